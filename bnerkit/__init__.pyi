@@ -1,0 +1,8 @@
+from .errors import BnerWarning as BnerWarning
+from .errors import BoundaryWarning as BoundaryWarning
+from .errors import ConvergenceWarning as ConvergenceWarning
+from .errors import DataWarning as DataWarning
+from .errors import InputError as InputError
+from .errors import SamplingWarning as SamplingWarning
+
+__version__: str

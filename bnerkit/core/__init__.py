@@ -1,0 +1,1 @@
+"""Arrays only: sufficient statistics, likelihood, optimiser and conditional laws."""

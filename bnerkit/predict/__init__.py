@@ -1,0 +1,1 @@
+"""The one predictor that every engine shares."""

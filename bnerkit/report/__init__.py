@@ -1,0 +1,1 @@
+"""Comparisons, figures, pages and output files."""
