@@ -1,0 +1,187 @@
+"""Write tables to CSV, Parquet and Excel files, whole or not at all."""
+
+from __future__ import annotations
+
+import os
+import re
+import secrets
+import shutil
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ..errors import InputError, listing
+
+TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".xlsx")
+
+_FORMULA_START = re.compile(r"[\t\r]|\s*[=+\-@]")
+_SIGNED_NUMBER = re.compile(r"[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_EXCEL_ROWS, _EXCEL_COLUMNS = 1_048_576, 16_384
+
+
+def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write a data frame to a CSV, TSV, Parquet or Excel file.
+
+    The file appears whole or not at all, and an earlier file of that name survives a failure.
+
+    Parameters
+    ----------
+    frame : pandas.DataFrame
+        The table, such as ``estimates.table``. Its index is written as leading columns,
+        unless it only numbers the rows.
+    path : str or path-like
+        The suffix chooses the format: ``.csv``, ``.tsv``, ``.parquet`` or ``.xlsx``.
+
+    Raises
+    ------
+    InputError
+        If the suffix is not known, the file cannot be written, or the format cannot hold
+        the table.
+
+    Notes
+    -----
+    Labels never become spreadsheet formulas. Excel files store them as strings. In CSV and TSV
+    files, text that starts with ``=``, ``+``, ``-``, ``@``, a tab or a carriage return gets a
+    leading apostrophe, unless it is a plain number such as ``-5``.
+
+    Examples
+    --------
+    >>> bk.write_table(estimates.table, "estimates.xlsx")  # doctest: +SKIP
+    """
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(
+            f"write_table takes a pandas data frame, not {type(frame).__name__}. "
+            "For estimates, pass their .table."
+        )
+    check_destination(path)
+    suffix = Path(path).suffix.lower()
+    frame = _index_as_columns(frame)
+    with atomic_path(path) as temporary:
+        if suffix == ".xlsx":
+            _write_excel(frame, temporary)
+        elif suffix == ".parquet":
+            _write_parquet(frame, temporary)
+        else:
+            sep = "\t" if suffix == ".tsv" else ","
+            _defused(frame).to_csv(temporary, sep=sep, index=False, lineterminator="\n")
+
+
+def csv_text(frame: pd.DataFrame) -> str:
+    """Return what ``write_table`` would put in a CSV file."""
+    return _defused(_index_as_columns(frame)).to_csv(index=False, lineterminator="\n")
+
+
+def check_destination(
+    path: str | os.PathLike[str], suffixes: Collection[str] = TABLE_SUFFIXES
+) -> None:
+    """Refuse a path that could not be written, before long work is spent on its contents."""
+    if Path(path).suffix.lower() not in suffixes:
+        raise InputError(f"Cannot write '{path}': its name must end in one of {listing(suffixes)}.")
+    target = _target(path)
+    try:
+        if target.exists() and not target.is_file():
+            raise InputError(f"Cannot write '{path}': it is a folder or device, not a file.")
+        if not target.parent.is_dir():
+            raise InputError(f"Cannot write '{path}': there is no folder '{target.parent}'.")
+        if target.exists() and not os.access(target, os.W_OK):
+            raise InputError(f"Cannot write '{path}': the file is read-only.")
+        # Permission bits do not reveal a read-only disk or share; trying does.
+        _create_beside(target).unlink()
+    except OSError as error:
+        raise _unwritable(path, error) from error
+
+
+@contextmanager
+def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a temporary file, with the same suffix, that replaces ``path`` on success."""
+    target = _target(path)
+    try:
+        temporary = _create_beside(target)
+        try:
+            if target.is_file():
+                shutil.copymode(target, temporary)
+            yield temporary
+            with temporary.open("rb+") as written:
+                os.fsync(written.fileno())
+            temporary.replace(target)
+        finally:
+            temporary.unlink(missing_ok=True)
+    except OSError as error:
+        raise _unwritable(path, error) from error
+
+
+def _target(path: str | os.PathLike[str]) -> Path:
+    """Follow symbolic links, so that replacing a file does not replace a link to it."""
+    return Path(os.path.realpath(Path(path).expanduser()))
+
+
+def _create_beside(target: Path) -> Path:
+    # The tempfile module would make the result readable by its owner alone.
+    temporary = target.with_name(f".bnerkit-{secrets.token_hex(6)}{target.suffix}")
+    temporary.touch(exist_ok=False)
+    return temporary
+
+
+def _unwritable(path: str | os.PathLike[str], error: OSError) -> InputError:
+    return InputError(f"Cannot write '{path}': {error.strerror or error}.")
+
+
+def _index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    index = frame.index
+    numbers_rows = index.name in (None, "line", "row") and index.dtype.kind in "iu"
+    repeats_columns = all(name in frame.columns for name in index.names)
+    return frame.reset_index(drop=numbers_rows or repeats_columns or index.empty)
+
+
+def _defused(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return a copy in which a spreadsheet takes no header or cell for a formula."""
+    result = frame.rename(columns=_defuse)
+    for position, dtype in enumerate(frame.dtypes):
+        if dtype.kind in "OU":
+            cells = [_defuse(cell) for cell in frame.iloc[:, position]]
+            result.isetitem(position, pd.Series(cells, index=frame.index, dtype=object))
+    return result
+
+
+def _defuse(cell: Any) -> Any:
+    risky = isinstance(cell, str) and _FORMULA_START.match(cell)
+    return f"'{cell}" if risky and not _SIGNED_NUMBER.fullmatch(cell) else cell
+
+
+def _write_parquet(frame: pd.DataFrame, path: Path) -> None:
+    try:
+        frame.to_parquet(path, index=False)
+    except (ValueError, TypeError, NotImplementedError) as error:
+        raise InputError(
+            f"Parquet cannot hold this table ({error}). Give each column one type and a name "
+            "of its own, or write a .csv file."
+        ) from error
+
+
+def _write_excel(frame: pd.DataFrame, path: Path) -> None:
+    from xlsxwriter.exceptions import FileCreateError
+
+    if len(frame) >= _EXCEL_ROWS or frame.shape[1] > _EXCEL_COLUMNS:
+        raise InputError(
+            f"A table of {len(frame):,} rows and {frame.shape[1]:,} columns does not fit in an "
+            "Excel sheet. Write a .csv or .parquet file."
+        )
+    try:
+        with pd.ExcelWriter(path, engine="xlsxwriter") as writer:
+            sheet = writer.book.add_worksheet("table")
+            # The strings_to_formulas option would still let "{=...}" through as a formula.
+            sheet.add_write_handler(str, _write_string)
+            frame.to_excel(writer, sheet_name="table", index=False, freeze_panes=(1, 0))
+            sheet.autofit()
+    except FileCreateError as error:
+        raise OSError(str(error)) from error
+    except ValueError as error:
+        raise InputError(f"Excel cannot hold this table ({error}). Write a .csv file.") from error
+
+
+def _write_string(sheet: Any, row: int, column: int, text: str, *style: Any) -> int:
+    write = sheet.write_string if text else sheet.write_blank
+    return write(row, column, text, *style)
