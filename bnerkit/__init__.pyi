@@ -1,3 +1,4 @@
+from .data.files import read_table as read_table
 from .errors import BnerWarning as BnerWarning
 from .errors import BoundaryWarning as BoundaryWarning
 from .errors import ConvergenceWarning as ConvergenceWarning

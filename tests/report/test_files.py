@@ -18,7 +18,7 @@ TABLE = pd.DataFrame({"domain": ["Ávila", "León"], "estimate": [-0.125, np.nan
         ("out.csv", pd.read_csv),
         ("out.TSV", lambda path: pd.read_csv(path, sep="\t")),
         ("out.parquet", pd.read_parquet),
-        ("out.xlsx", pd.read_excel),
+        ("out.xlsx", lambda path: pd.read_excel(path, engine="openpyxl")),
     ],
 )
 def test_each_format_holds_the_table(tmp_path, name, read):

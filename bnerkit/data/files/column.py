@@ -1,0 +1,228 @@
+"""Decide whether one column of cells holds numbers, truth values or labels."""
+
+from __future__ import annotations
+
+import unicodedata
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ...errors import DataWarning, InputError, counted, listing, warn
+from . import numbers
+from .numbers import matches
+from .request import PADDING, Request, folded, option, trimmed
+
+_MOST_NUMBERED_LEVELS = 30
+_CLASS = r"[0-9]+ ?\+|[<>≤≥]=? ?[0-9]+|[0-9]+ ?(?:-|–|to) ?[0-9]+|[0-9]+ (?:or|and) [a-z]+"
+_AMOUNT = r"[-(]?[$€£¥₫] ?[-0-9., ]+\)?|[-0-9., ]+\x{a0}?[$€£¥₫%]"
+_EXACT_DIGITS = 15
+_PROBE_ROWS = 10_000
+_MOST_COMPARED_LABELS = 20_000
+
+
+class Column:
+    """A column's texts, each judged once however many rows repeat it."""
+
+    def __init__(self, name: str, cells: pa.Array, index: pd.Index, request: Request) -> None:
+        self.name, self.index, self.request = name, index, request
+        self.texts, self.rows = _texts_and_rows(cells)
+        self.empty = pc.equal(self.texts, "").to_numpy(zero_copy_only=False)
+
+    @cached_property
+    def absent(self) -> np.ndarray:
+        """Which texts mean missing, should the column turn out to hold numbers."""
+        given = self.request.missing
+        return self.empty | self._among(numbers.USUAL_MISSING if given is None else given)
+
+    @cached_property
+    def readings(self) -> numbers.Readings:
+        """Which texts are numbers under each decimal mark."""
+        point, comma = numbers.readings(self.texts, self.request.thousands)
+        return numbers.Readings(point & ~self.absent, comma & ~self.absent)
+
+    @cached_property
+    def words(self) -> np.ndarray:
+        """Which texts are neither numbers nor missing."""
+        return ~(self.readings.point | self.readings.comma | self.absent)
+
+    def holds_numbers(self) -> bool:
+        """Tell numbers from labels, and refuse numbers with stray words among them."""
+        numeric = ~(self.words | self.absent)
+        if not self.words.any():
+            return not self._holds_digit_codes()
+        if not numeric.any():
+            if self.words.sum() > _MOST_NUMBERED_LEVELS and self._all(self.words, _AMOUNT):
+                raise self._stray_words()
+            return False
+        counts = np.bincount(self.rows, minlength=len(self.texts))
+        word_rows, number_rows = counts[self.words].sum(), counts[numeric].sum()
+        if self.words.sum() > numeric.sum() and word_rows >= number_rows:
+            return False
+        if self._all(numeric, "[0-9]+"):
+            if matches(self.texts, "0[0-9]+").sum() > 1:
+                return False
+            if numeric.sum() <= _MOST_NUMBERED_LEVELS:
+                share = word_rows / (word_rows + number_rows)
+                if self._all(self.words, _CLASS) and (word_rows > 1 or share > 0.1):
+                    return False
+                if counts[self.words].min() >= 5 and share >= 0.01:
+                    self._warn(
+                        f"mixes numbers with words ({self._cite(self.words)}), so it was read as "
+                        "categories. If the words mean missing, empty those cells or list them "
+                        "in missing=[...]."
+                    )
+                    return False
+        raise self._stray_words()
+
+    def as_numbers(self, elsewhere: set[str], customary: dict[str, str]) -> np.ndarray:
+        """Convert the cells, given other columns' decimal marks and the separator's custom."""
+        mark = self.request.decimal_mark or self._decimal_mark(elsewhere, customary)
+        valid = self.readings.point if mark == "." else self.readings.comma
+        if (unfit := ~valid & ~self.absent).any():
+            raise InputError(
+                f"{self._subject} has {self._cite(unfit)}, which is not a number when the decimal "
+                f"mark is {mark!r}. Correct the cell, or check decimal (--decimal)."
+            )
+        plain = numbers.to_plain(self.texts.filter(valid), mark)
+        values = np.full(len(self.texts), np.nan)
+        values[valid] = plain.cast(pa.float64()).to_numpy()
+        values[np.isin(values, missing_numbers(self.request))] = np.nan
+        if not np.isnan(values).any() and matches(plain, f"-?[0-9]{{1,{_EXACT_DIGITS}}}").all():
+            values = values.astype(np.int64)
+        return values[self.rows]
+
+    def as_truth_values(self) -> pd.Series | None:
+        """Convert a column of TRUE and FALSE, or return None for any other."""
+        true, false = self._among(["true"]), self._among(["false"])
+        if not (true | false | self.absent).all():
+            return None
+        values = pd.Series(true[self.rows], index=self.index)
+        if self.absent.any():
+            return values.astype("boolean").mask(self.absent[self.rows])
+        return values
+
+    def as_categories(self) -> pd.Series:
+        """Return the cells as text, without the marks that programs write for missing."""
+        if self.request.missing is not None or not self.words.any():
+            return self.as_text(self.absent)
+        marked = self._among(numbers.PROGRAM_MISSING)
+        if marked.any() and self._all(self.words, "[A-Z]{2}"):
+            marked &= ~matches(self.texts, "NA")
+        if marked.any():
+            self._warn(
+                f"holds text, in which {self._cite(marked)} was read as missing. If it is a real "
+                f"label, pass codes=[{self.name!r}]."
+            )
+        return self.as_text(self.empty | marked)
+
+    def as_text(self, absent: np.ndarray) -> pd.Series:
+        """Return the cells as text with composed accents."""
+        texts = self.texts
+        accented = pc.invert(pc.string_is_ascii(texts))
+        composed = [trimmed(text) for text in texts.filter(accented).to_pylist()]
+        texts = pc.replace_with_mask(texts, accented, pa.array(composed, texts.type))
+        if len(texts) <= _MOST_COMPARED_LABELS:
+            self._warn_of_near_twins(texts.filter(~absent).to_pylist())
+        cells = texts.take(pa.array(self.rows, mask=absent[self.rows]))
+        return cells.to_pandas().set_axis(self.index)
+
+    def _warn_of_near_twins(self, labels: list[str]) -> None:
+        seen: dict[str, str] = {}
+        for label in labels:
+            twin = seen.setdefault(folded(unicodedata.normalize("NFKC", label)).rstrip("."), label)
+            if twin != label:
+                self._warn(
+                    f"has both {twin!r} and {label!r}, which count as different labels. If they "
+                    "mean the same, spell them alike."
+                )
+                return
+
+    def _holds_digit_codes(self) -> bool:
+        """Tell whether conversion to numbers would lose leading zeros or trailing digits."""
+        fragile = matches(self.texts, f"0[0-9]+|[0-9]{{{_EXACT_DIGITS + 1},}}") & ~self.absent
+        if not fragile.any() or not self._all(~self.absent, "[0-9]+"):
+            return False
+        lengths = pc.binary_length(self.texts).to_numpy()[~self.absent]
+        if lengths.min() < lengths.max():
+            self._warn(
+                f"was read as text, to keep every digit of {self._cite(fragile)}. If it holds "
+                f"quantities, correct such cells; if labels, pass codes=[{self.name!r}]."
+            )
+        return True
+
+    def _decimal_mark(self, elsewhere: set[str], customary: dict[str, str]) -> str:
+        point, comma = self.readings
+        own = self.readings.marks
+        if len(own) == 2:
+            raise InputError(
+                f"{self._subject} mixes decimal points, as in {self._cite(point & ~comma)}, with "
+                f"decimal commas, as in {self._cite(comma & ~point)}. Use one decimal mark."
+            )
+        if own and (not elsewhere or own <= elsewhere):
+            return own.pop()
+        doubtful = numbers.two_faced(self.texts) & point & comma
+        if not doubtful.any():
+            return own.pop() if own else "."
+        if not own:
+            signs = {
+                sign for sign in ".," if (doubtful & matches(self.texts, f".*[{sign}].*")).any()
+            }
+            votes = elsewhere | {customary[sign] for sign in signs if sign in customary}
+            if len(votes) == 1:
+                return votes.pop()
+        raise InputError(
+            f"{self._subject} has {self._cite(doubtful)}, and the file does not show whether that "
+            f"mark separates decimals or thousands. Pass {option('decimal', '.')} or "
+            f"{option('decimal', ',')}."
+        )
+
+    def _stray_words(self) -> InputError:
+        examples = listing(self.texts.filter(self.words)[:7].to_pylist())
+        others = f" The words are {examples}." if self.words.sum() > 1 else ""
+        return InputError(
+            f"{self._subject} holds numbers, but {self._cite(self.words)} is not one.{others} "
+            "Correct or empty such cells. In Python, missing=[...] lists words that mean missing, "
+            f"and codes=[{self.name!r}] reads the column as labels."
+        )
+
+    def _among(self, spellings: tuple[str, ...] | list[str]) -> np.ndarray:
+        known = pa.array([trimmed(text).lower() for text in spellings], self.texts.type)
+        return pc.is_in(pc.utf8_lower(self.texts), known).to_numpy(zero_copy_only=False)
+
+    def _all(self, chosen: np.ndarray, pattern: str) -> bool:
+        return bool(matches(self.texts.filter(chosen), pattern).all())
+
+    def _cite(self, chosen: np.ndarray) -> str:
+        """Quote the first of the chosen cells, with its place and the number of others."""
+        rows = np.flatnonzero(chosen[self.rows])
+        text = self.texts[self.rows[rows[0]]].as_py()
+        others = f", and {counted(len(rows) - 1, 'more cell')}" if len(rows) > 1 else ""
+        return f"{text[:60]!r} ({self.index.name} {self.index[rows[0]]}{others})"
+
+    def _warn(self, predicate: str) -> None:
+        warn(f"{self._subject} {predicate}", DataWarning)
+
+    @property
+    def _subject(self) -> str:
+        return f"Column {self.name!r} of {self.request}"
+
+
+def _texts_and_rows(cells: pa.Array) -> tuple[pa.Array, np.ndarray]:
+    """Return the trimmed texts, and the position among them of each row's text."""
+    if len(cells) > 10 * _PROBE_ROWS:
+        # Finding repeats costs more than it saves among ids and measurements.
+        probe = cells.take(np.linspace(0, len(cells) - 1, _PROBE_ROWS).astype(int))
+        if len(probe.unique()) > 0.98 * _PROBE_ROWS:
+            return pc.utf8_trim(cells, PADDING), np.arange(len(cells))
+    raw = pc.dictionary_encode(cells)
+    bare = pc.dictionary_encode(pc.utf8_trim(raw.dictionary, PADDING))
+    return bare.dictionary, bare.indices.to_numpy()[raw.indices.to_numpy()]
+
+
+def missing_numbers(request: Request) -> list[float]:
+    """Return the caller's missing values that are numbers, so that -99 also covers -99.0."""
+    given = pa.array(request.missing or (), pa.string())
+    return [float(text) for text in given.filter(matches(given, r"-?[0-9]+\.?[0-9]*")).to_pylist()]

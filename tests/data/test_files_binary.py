@@ -1,0 +1,106 @@
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet
+import pyreadstat
+import pytest
+import xlsxwriter
+
+import bnerkit as bk
+
+pytestmark = pytest.mark.filterwarnings("error::bnerkit.errors.DataWarning")
+
+TABLE = pd.DataFrame(
+    {"Area": ["07", "NA", "León"], "food": [1.234, np.nan, 2.5e-7], "size": [1, 2, 3]}
+)
+WRITERS = {
+    "xlsx": bk.write_table,
+    "parquet": lambda frame, path: frame.set_axis([9, 4, 6]).to_parquet(path),
+    "dta": pyreadstat.write_dta,
+    "sav": pyreadstat.write_sav,
+    "xpt": pyreadstat.write_xport,
+}
+
+
+def workbook(folder, **sheets):
+    path = folder / "book.xlsx"
+    with xlsxwriter.Workbook(path) as book:
+        for name, rows in sheets.items():
+            sheet = book.add_worksheet(name)
+            for number, row in enumerate(rows):
+                sheet.write_row(number, 0, row)
+    return path
+
+
+@pytest.mark.parametrize("suffix", WRITERS)
+def test_formats_give_the_same_frame(tmp_path, suffix):
+    path = tmp_path / f"data.{suffix.upper()}"
+    WRITERS[suffix](TABLE, path)
+    frame = bk.read_table(path, codes=["area"])
+    first = 2 if suffix == "xlsx" else 1
+    expected = TABLE.rename(columns=str.lower).set_axis(pd.RangeIndex(first, first + 3, name="row"))
+    pd.testing.assert_frame_equal(frame, expected, rtol=1e-14, atol=0)
+    chosen = bk.read_table(path, columns=["SIZE"], missing=[2])
+    np.testing.assert_array_equal(chosen, [[1], [np.nan], [3]])
+
+
+@pytest.mark.parametrize("suffix", WRITERS)
+def test_truncated_files_are_refused(tmp_path, suffix):
+    path = tmp_path / f"data.{suffix}"
+    WRITERS[suffix](TABLE, path)
+    path.write_bytes(path.read_bytes()[:200])
+    with pytest.raises(bk.InputError, match="damaged"):
+        bk.read_table(path)
+
+
+def test_sheet_with_title_margin_and_numbers_stored_as_text(tmp_path):
+    rows = [[], ["", "Title"], ["", "area", "x"], ["", 7, 1.234], [], ["", "08", "2,5"]]
+    frame = bk.read_table(workbook(tmp_path, data=rows), codes=["area"])
+    assert frame.to_dict("index") == {4: {"area": "7", "x": 1.234}, 6: {"area": "08", "x": 2.5}}
+
+
+def test_stray_word_names_its_sheet_row(tmp_path):
+    path = workbook(tmp_path, data=[["a", "x"], [1, 1.5], [2, "see note"], [3, 2.5]])
+    with pytest.raises(bk.InputError, match=r"'x'.*'see note' \(row 3\)"):
+        bk.read_table(path)
+
+
+def test_choice_of_sheet(tmp_path):
+    path = workbook(tmp_path, notes=[["Read me"], ["first"]], one=[["x"], [1]], two=[["y"], [2]])
+    for options in ({"columns": ["y"]}, {"sheet": "Two"}, {"sheet": 3}, {"sheet": "3"}):
+        assert bk.read_table(path, **options).to_dict("list") == {"y": [2]}
+    with pytest.raises(bk.InputError, match=r"several sheets.*--sheet"):
+        bk.read_table(path)
+    with pytest.raises(bk.InputError, match="no sheet 0"):
+        bk.read_table(path, sheet=0)
+
+
+@pytest.mark.parametrize("suffix", ["dta", "sav"])
+def test_value_labels(tmp_path, suffix):
+    path = tmp_path / f"data.{suffix}"
+    frame = pd.DataFrame({"area": [2, 1, 1], "school": [2, np.nan, 1], "age": [30, 99, 41]})
+    labels = {
+        "area": {1: "North", 2: "South"},
+        "school": {1: "Primary", 2: "College", 3: "Unused"},
+        "age": {99: "Refused"},
+    }
+    WRITERS[suffix](frame, path, variable_value_labels=labels)
+    with pytest.warns(bk.DataWarning, match="'age'.*Refused"):
+        result = bk.read_table(path, codes=["area"])
+    assert result[["area", "age"]].to_dict("list") == {"area": [2, 1, 1], "age": [30, 99, 41]}
+    assert result["school"].cat.categories.tolist() == ["Primary", "College"]
+    assert result["school"].cat.codes.tolist() == [1, -1, 0]
+    stored = bk.read_table(path, value_labels=False)
+    np.testing.assert_array_equal(stored["school"], frame["school"])
+
+
+def test_parquet_decimals_and_long_codes(tmp_path):
+    path = tmp_path / "data.parquet"
+    pyarrow.parquet.write_table(
+        pa.table({"id": [2**53 + 1, None], "x": [Decimal("1.5")] * 2}), path
+    )
+    frame = bk.read_table(path, codes=["id"])
+    assert frame["id"].tolist() == [2**53 + 1, pd.NA]
+    assert (frame["x"].dtype, frame["x"].sum()) == (np.float64, 3)
