@@ -61,7 +61,7 @@ class Column:
         word_rows, number_rows = counts[self.words].sum(), counts[numeric].sum()
         if self.words.sum() > numeric.sum() and word_rows >= number_rows:
             return False
-        if self._all(numeric, "[0-9]+"):
+        if numbers.only_digits(self.texts)[numeric].all():
             if matches(self.texts, "0[0-9]+").sum() > 1:
                 return False
             if numeric.sum() <= _MOST_NUMBERED_LEVELS:
@@ -86,11 +86,11 @@ class Column:
                 f"{self._subject} has {self._cite(unfit)}, which is not a number when the decimal "
                 f"mark is {mark!r}. Correct the cell, or check decimal (--decimal)."
             )
-        plain = numbers.to_plain(self.texts.filter(valid), mark)
         values = np.full(len(self.texts), np.nan)
-        values[valid] = plain.cast(pa.float64()).to_numpy()
+        values[valid] = numbers.to_floats(pc.filter(self.texts, valid), mark)
         values[np.isin(values, missing_numbers(self.request))] = np.nan
-        if not np.isnan(values).any() and matches(plain, f"-?[0-9]{{1,{_EXACT_DIGITS}}}").all():
+        whole = (np.abs(values) < 10**_EXACT_DIGITS) & (values == np.trunc(values))
+        if whole.all() and not pc.any(pc.match_substring(self.texts, mark)).as_py():
             values = values.astype(np.int64)
         return values[self.rows]
 
@@ -122,10 +122,10 @@ class Column:
         """Return the cells as text with composed accents."""
         texts = self.texts
         accented = pc.invert(pc.string_is_ascii(texts))
-        composed = [trimmed(text) for text in texts.filter(accented).to_pylist()]
+        composed = [trimmed(text) for text in pc.filter(texts, accented).to_pylist()]
         texts = pc.replace_with_mask(texts, accented, pa.array(composed, texts.type))
         if len(texts) <= _MOST_COMPARED_LABELS:
-            self._warn_of_near_twins(texts.filter(~absent).to_pylist())
+            self._warn_of_near_twins(pc.filter(texts, ~absent).to_pylist())
         cells = texts.take(pa.array(self.rows, mask=absent[self.rows]))
         return cells.to_pandas().set_axis(self.index)
 
@@ -142,8 +142,10 @@ class Column:
 
     def _holds_digit_codes(self) -> bool:
         """Tell whether conversion to numbers would lose leading zeros or trailing digits."""
+        if not (numbers.only_digits(self.texts) | self.absent).all():
+            return False
         fragile = matches(self.texts, f"0[0-9]+|[0-9]{{{_EXACT_DIGITS + 1},}}") & ~self.absent
-        if not fragile.any() or not self._all(~self.absent, "[0-9]+"):
+        if not fragile.any():
             return False
         lengths = pc.binary_length(self.texts).to_numpy()[~self.absent]
         if lengths.min() < lengths.max():
@@ -180,7 +182,7 @@ class Column:
         )
 
     def _stray_words(self) -> InputError:
-        examples = listing(self.texts.filter(self.words)[:7].to_pylist())
+        examples = listing(pc.filter(self.texts, self.words)[:7].to_pylist())
         others = f" The words are {examples}." if self.words.sum() > 1 else ""
         return InputError(
             f"{self._subject} holds numbers, but {self._cite(self.words)} is not one.{others} "
@@ -193,7 +195,7 @@ class Column:
         return pc.is_in(pc.utf8_lower(self.texts), known).to_numpy(zero_copy_only=False)
 
     def _all(self, chosen: np.ndarray, pattern: str) -> bool:
-        return bool(matches(self.texts.filter(chosen), pattern).all())
+        return bool(matches(pc.filter(self.texts, chosen), pattern).all())
 
     def _cite(self, chosen: np.ndarray) -> str:
         """Quote the first of the chosen cells, with its place and the number of others."""
@@ -225,4 +227,6 @@ def _texts_and_rows(cells: pa.Array) -> tuple[pa.Array, np.ndarray]:
 def missing_numbers(request: Request) -> list[float]:
     """Return the caller's missing values that are numbers, so that -99 also covers -99.0."""
     given = pa.array(request.missing or (), pa.string())
-    return [float(text) for text in given.filter(matches(given, r"-?[0-9]+\.?[0-9]*")).to_pylist()]
+    return [
+        float(text) for text in pc.filter(given, matches(given, r"-?[0-9]+\.?[0-9]*")).to_pylist()
+    ]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +41,7 @@ def matches(texts: pa.Array, pattern: str) -> np.ndarray:
 
 def readings(texts: pa.Array, thousands: str | None = None) -> Readings:
     """Try both decimal marks on each text."""
-    if pc.all(pc.ascii_is_decimal(texts)).as_py():
+    if only_digits(texts).all():
         return Readings(*np.ones((2, len(texts)), dtype=bool))
     return Readings(*(matches(texts, _pattern(mark, thousands)) for mark in ".,"))
 
@@ -57,13 +58,20 @@ def marks_shown(texts: Iterable[str]) -> set[str]:
     return found.marks if (found.point | found.comma).all() else set()
 
 
-def to_plain(texts: pa.Array, mark: str) -> pa.Array:
-    """Respell numbers without grouping and with a decimal point."""
-    if matches(texts, r"-?[0-9]*" + (r"\.?[0-9]*" if mark == "." else "")).all():
-        return texts
-    grouping = _OTHER_MARK[mark] + _SPACES + _APOSTROPHES
-    texts = pc.replace_substring_regex(pc.utf8_ltrim(texts, "+"), f"[{grouping}]", "")
-    return pc.replace_substring(pc.replace_substring(texts, "−", "-"), ",", ".")
+def to_floats(texts: pa.Array, mark: str) -> np.ndarray:
+    """Convert texts that are numbers under the given decimal mark."""
+    if mark == ".":
+        with suppress(pa.ArrowInvalid):
+            return texts.cast(pa.float64()).to_numpy()
+    for char in _OTHER_MARK[mark] + _SPACES + _APOSTROPHES:
+        texts = pc.replace_substring(texts, char, "")
+    texts = pc.replace_substring(pc.replace_substring(texts, "−", "-"), ",", ".")
+    return texts.cast(pa.float64()).to_numpy()
+
+
+def only_digits(texts: pa.Array) -> np.ndarray:
+    """Tell which texts consist of digits alone."""
+    return pc.ascii_is_decimal(texts).to_numpy(zero_copy_only=False)
 
 
 def looks_like_value(text: str) -> bool:

@@ -86,7 +86,7 @@ def _regular_blocks(data: bytes, layout: Layout, positions: list[int]) -> list[_
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
         ):
             kept = _not_blank(batch)
-            cells = [batch.column(position).filter(kept) for position in positions]
+            cells = [pc.filter(batch.column(position), kept) for position in positions]
             blocks.append((line + np.flatnonzero(kept), cells))
             line += batch.num_rows
     except pa.ArrowInvalid:
