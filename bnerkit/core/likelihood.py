@@ -1,0 +1,182 @@
+"""The deviance (-2 log-likelihood) with beta profiled out, and its analytic derivatives.
+
+With ``P_g`` the inverse of ``Ve + size_g Vu`` and ``R_g`` the residual scatter of stratum g,
+
+    deviance = nK log 2pi + sum_g [ -count_g log|P_g| + tr(P_g R_g) ].
+
+REML adds ``log|X'V^-1 X| - p log 2pi``, as nlme and statsmodels do. Derivatives are taken by the
+lower triangle of Vu, then that of Ve, in which V is linear.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .matrices import Array, invert, invert_scaled, symmetric_basis, transpose
+from .statistics import Statistics
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The likelihood at b pairs of covariance matrices.
+
+    Attributes
+    ----------
+    deviance : (b,) NaN where the covariances are unusable.
+    shift, shift_cov : (b, p), (b, p, p) generalised least squares on ``design.x``.
+    precision, scatter : (b, G, K, K) ``P_g`` and ``R_g``.
+    x_residual : (b, G, p, K) scatter of the covariates against the residuals.
+    """
+
+    stats: Statistics
+    reml: bool
+    deviance: Array
+    shift: Array
+    shift_cov: Array
+    precision: Array
+    scatter: Array
+    x_residual: Array
+
+    @property
+    def beta(self) -> Array:
+        """The coefficients on the user's scale, ``(b, p)``."""
+        return self.stats.to_beta(self.shift)
+
+    @property
+    def beta_cov(self) -> Array:
+        """The inverse of X'V^-1 X on the user's scale, ``(b, p, p)``."""
+        to_user = self.stats.design.to_user
+        return to_user @ self.shift_cov @ to_user.T
+
+
+def evaluate(stats: Statistics, cov_u: Array, cov_e: Array, *, reml: bool) -> Evaluation:
+    """Evaluate the deviance at covariances ``(b, K, K)``; ``stats`` holds b data sets or one."""
+    design = stats.design
+    (n, p), member = design.x.shape, design.membership
+    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+        precision, determinant = invert(
+            cov_e[:, None] + design.stratum_size[:, None, None] * cov_u[:, None]
+        )
+        shift_cov, log_information = invert_scaled(_weighted_xx(stats, precision))
+        score = (stats.xy * precision[:, :, design.owner]).sum((1, 3))
+        shift = (shift_cov @ score[..., None])[..., 0]
+
+        coefficients = design.by_response(shift)[:, None]
+        x_residual = stats.xy - design.xx @ coefficients
+        scatter = (
+            stats.yy - transpose(stats.xy) @ coefficients - transpose(coefficients) @ x_residual
+        )
+        deviance = (
+            n * member.shape[1] * np.log(2 * np.pi)
+            + np.log(determinant) @ design.stratum_count
+            + (precision * scatter).sum((1, 2, 3))
+        )
+    if reml:
+        log_basis = 2 * np.log(np.abs(np.diag(design.to_basis))).sum()
+        deviance = deviance + log_information + log_basis - p * np.log(2 * np.pi)
+    return Evaluation(stats, reml, deviance, shift, shift_cov, precision, scatter, x_residual)
+
+
+def gradient(at: Evaluation) -> Array:
+    """Return the gradient of the deviance, ``(b, m)``."""
+    return _gradient(at, _sandwich(at, at.scatter + _leverage(at)))
+
+
+def derivatives(at: Evaluation) -> tuple[Array, Array]:
+    """Return the gradient ``(b, m)`` and the exact Hessian ``(b, m, m)`` of the deviance."""
+    sandwich = _sandwich(at, at.scatter + _leverage(at))
+    slopes = _precision_slopes(at)
+    owner = at.stats.design.owner
+    pull = (slopes[..., owner, :] * at.x_residual[:, None]).sum((2, 4))
+    hessian = (
+        _traces(at, 2 * sandwich - _counted_precision(at))
+        - 2 * pull @ at.shift_cov @ transpose(pull)
+        - _coefficient_traces(at, slopes)
+    )
+    return _gradient(at, sandwich), hessian
+
+
+def information(at: Evaluation) -> Array:
+    """Return the expected Fisher information of the variance parameters, ``(b, m, m)``."""
+    traces = _traces(at, _counted_precision(at) - 2 * _sandwich(at, _leverage(at)))
+    return (traces + _coefficient_traces(at, _precision_slopes(at))) / 2
+
+
+def _weighted_xx(stats: Statistics, weights: Array) -> Array:
+    """Sum X'WX over strata, for K x K weights ``(..., G, K, K)``."""
+    design = stats.design
+    edges = np.searchsorted(design.owner, np.arange(design.responses + 1))
+    spans = [slice(*edges[k : k + 2]) for k in range(design.responses)]
+    total = np.empty(weights.shape[:-3] + design.xx.shape[1:])
+    for k, rows in enumerate(spans):
+        for j, columns in enumerate(spans):
+            total[..., rows, columns] = np.tensordot(
+                weights[..., k, j], design.xx[:, rows, columns], 1
+            )
+    return total
+
+
+def _leverage(at: Evaluation) -> Array:
+    """Return the scatter that estimating beta takes out of each stratum; REML puts it back."""
+    if not at.reml:
+        return np.zeros_like(at.precision)
+    design = at.stats.design
+    leverage = np.empty_like(at.precision)
+    for k, j in np.ndindex(leverage.shape[2:]):
+        block = at.shift_cov * np.outer(design.owner == k, design.owner == j)
+        leverage[..., k, j] = np.tensordot(block, design.xx, ((1, 2), (1, 2)))
+    return leverage
+
+
+def _sandwich(at: Evaluation, filling: Array) -> Array:
+    return at.precision @ filling @ at.precision
+
+
+def _counted_precision(at: Evaluation) -> Array:
+    return at.stats.design.stratum_count[:, None, None] * at.precision
+
+
+def _loadings(at: Evaluation) -> tuple[Array, Array]:
+    """Return how much of Vu and of Ve each stratum holds, ``(2, G)``, and the matrix basis."""
+    size = at.stats.design.stratum_size
+    return np.stack([size, np.ones_like(size)]), symmetric_basis(at.precision.shape[-1])
+
+
+def _gradient(at: Evaluation, sandwich: Array) -> Array:
+    loadings, basis = _loadings(at)
+    by_matrix = loadings @ (_counted_precision(at) - sandwich).reshape(*sandwich.shape[:2], -1)
+    return (by_matrix @ basis.reshape(len(basis), -1).T).reshape(len(sandwich), -1)
+
+
+def _traces(at: Evaluation, right: Array) -> Array:
+    """Sum ``tr(dV_i P dV_j right)`` over strata."""
+    loadings, basis = _loadings(at)
+    batch, strata, size = right.shape[:3]
+    pairs = (loadings[:, None] * loadings).reshape(4, strata)
+    outer = at.precision.reshape(batch, strata, -1, 1) * right.reshape(batch, strata, 1, -1)
+    summed = pairs @ outer.reshape(batch, strata, -1)
+    selector = np.einsum("iab,jcd->bcdaij", basis, basis).reshape(size**4, -1)
+    blocks = (summed @ selector).reshape(batch, 2, 2, len(basis), len(basis))
+    return blocks.transpose(0, 1, 3, 2, 4).reshape(batch, 2 * len(basis), -1)
+
+
+def _precision_slopes(at: Evaluation) -> Array:
+    """Return ``P dV_i P`` for each parameter and stratum, ``(b, m, G, K, K)``."""
+    loadings, basis = _loadings(at)
+    precision = at.precision
+    rows, columns = np.tril_indices(precision.shape[-1])
+    by_row = np.moveaxis(precision, 2, 1)
+    half = by_row[:, rows, :, :, None] * by_row[:, columns, :, None, :]
+    slopes = (half + transpose(half)) * (basis.sum((1, 2)) / 2)[:, None, None, None]
+    return np.concatenate([slopes * loadings[0][:, None, None], slopes], axis=1)
+
+
+def _coefficient_traces(at: Evaluation, slopes: Array) -> Array | float:
+    """Return the part of REML's curvature that comes through log|X'V^-1 X|."""
+    if not at.reml:
+        return 0.0
+    product = at.shift_cov[:, None] @ _weighted_xx(at.stats, slopes)
+    flat = product.reshape(*product.shape[:2], -1)
+    return flat @ transpose(transpose(product).reshape(flat.shape))
