@@ -1,0 +1,87 @@
+"""From population rows to distinct cells, coded as the survey was."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from ..core.matrices import Array
+from ..errors import InputError, in_rows, listing
+from . import frames, limits
+from .labels import factorise, match
+from .model import Model
+
+_ROWS_AT_ONCE = 250_000
+
+
+def covariates_like_survey(model: Model, data: pd.DataFrame) -> tuple[pd.DataFrame, list[Array]]:
+    """Return the population's covariates in the survey's types, and a sort key for each."""
+    names = list(model._covariates.columns)
+    frames.require_columns(data, names, "population")
+    frames.refuse_missing(data, names, "population")
+    columns: dict[str, Array | pd.Categorical] = {}
+    keys = []
+    for name in names:
+        in_survey = model._covariates[name]
+        if not isinstance(in_survey.dtype, pd.CategoricalDtype):
+            values = frames.to_numbers(data[name], "population")
+            whole = in_survey.dtype != float and (values == values.astype(in_survey.dtype)).all()
+            columns[name] = values.astype(in_survey.dtype) if whole else values
+            keys.append(values)
+            continue
+        codes, levels = factorise(data[name])
+        found = match(levels, in_survey.cat.categories, repr(name))
+        if (found < 0).any():
+            raise InputError(
+                f"{name!r} has the level {listing(levels[found < 0])} "
+                f"{in_rows(data.index[found[codes] < 0])} of the population but not in the survey, "
+                "so the model has no coefficient for it. Merge it with a level that the survey "
+                f"has: {listing(in_survey.cat.categories)}."
+            )
+        columns[name] = pd.Categorical.from_codes(found[codes], dtype=in_survey.dtype)
+        keys.append(codes)
+    return pd.DataFrame(columns, index=data.index, copy=False), keys
+
+
+def number_distinct(domain: Array, keys: Iterable[Array]) -> tuple[Array, Array]:
+    """Return the rank of each row among the distinct ones, and the first row of each rank."""
+    combined, span = domain.astype(np.int64), int(domain.max(initial=0)) + 1
+    for key in keys:
+        if key.dtype.kind == "f":
+            key = _ranks(key)
+        size = int(key.max(initial=0)) + 1
+        if span * size >= 2**62:
+            combined, span = _ranks(combined), len(combined)
+        combined, span = combined * size + key, span * size
+    cell = _ranks(combined)
+    first = np.empty(cell.max(initial=-1) + 1, dtype=np.intp)
+    first[cell[::-1]] = np.arange(len(cell))[::-1]
+    return cell, first
+
+
+def _ranks(values: Array) -> Array:
+    # Hashing wins when values repeat, and sorting when they do not.
+    head = values[:: max(1, len(values) // 2000)]
+    if len(np.unique(head)) < 0.9 * len(head):
+        return pd.factorize(values, sort=True)[0]
+    return np.unique(values, return_inverse=True)[1]
+
+
+def encode(model: Model, covariates: pd.DataFrame) -> Array:
+    """Return the design matrices of the cells side by side, built a chunk at a time."""
+    survey, owner = model._survey, model._survey.design.owner
+    remedy = "Round continuous covariates so that rows merge into cells, or use fewer terms."
+    size = len(covariates) * len(owner)
+    limits.check_limit("distinct population rows x terms", size, limits.DESIGN_ENTRIES, remedy)
+    x = np.empty((len(covariates), len(owner)), order="F")
+    for k, coding in enumerate(model._codings):
+        if k and coding is model._codings[0]:
+            x[:, owner == k] = x[:, owner == 0]
+            continue
+        coding.check_portable(model._covariates.iloc[survey.rows], survey.x[:, owner == k])
+        for start in range(0, len(x), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            x[rows, owner == k] = coding.encode(covariates.iloc[rows], "population")
+    return x

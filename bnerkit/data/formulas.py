@@ -1,0 +1,184 @@
+"""Formulas: which columns they use, and one coding for both the survey and the census."""
+
+from __future__ import annotations
+
+import ast
+import re
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula
+from formulaic.errors import DataMismatchWarning, FormulaicError
+
+from ..core.matrices import Array
+from ..errors import InputError, in_rows, listing, suggestion
+from . import limits
+
+_QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
+_BARE_NAME = re.compile(r"[^\W\d][\w. ]*(?<![ ])")
+
+
+def quote_columns(text: str, columns: Iterable[Any], flags: int = 0) -> tuple[str, list[str]]:
+    """Put backticks round the awkward column names in ``text``, and list the columns it uses.
+
+    formulaic's own list misses the arguments of stateful terms and splits names at dots. Only text
+    that is already in the formula gets quoted, so a column's name never becomes code.
+    """
+    bare = sorted((c for c in columns if isinstance(c, str) and _BARE_NAME.fullmatch(c)), key=len)
+    names = "|".join(map(re.escape, reversed(bare))) or "(?!)"
+    used: dict[str, None] = {}
+
+    def quote(found: re.Match[str]) -> str:
+        word = found[0]
+        if word[0] in "\"'":
+            return word
+        used[word.strip("`")] = None
+        return word if word[0] == "`" or word.isidentifier() else f"`{word}`"
+
+    pattern = rf"{_QUOTED}|(?<![\w.])(?:{names})(?!\w|\s*\(|\s*=[^=])"
+    return re.sub(pattern, quote, text, flags=flags), list(used)
+
+
+def split_formula(formula: Any) -> tuple[str, str]:
+    """Return the response column and the right side."""
+    sides = formula.split("~", 1) if isinstance(formula, str) else []
+    if len(sides) != 2 or not all(side.strip() for side in sides):
+        raise InputError(
+            f"{formula!r} is not a formula. Write 'response ~ covariates', such as "
+            "'food ~ family + rural', or 'food ~ 1' for none."
+        )
+    return sides[0].strip().strip("`"), sides[1].strip()
+
+
+class Coding:
+    """The right side of one formula, with whatever its terms learnt from the survey."""
+
+    def __init__(self, text: str, columns: Iterable[Any], context: Mapping[str, Any]) -> None:
+        self._known = list(columns)
+        self.text, self.columns = quote_columns(text, self._known)
+        self._context = dict(context)
+        self._spec: Any = None
+
+    def declares_factor(self, column: str) -> bool:
+        """Say whether the formula wraps ``column`` in ``C()``."""
+        return bool(re.search(rf"\bC\(\s*`?{re.escape(column)}`?\s*[,)]", self.text))
+
+    @property
+    def terms(self) -> list[str]:
+        """The names of the design columns."""
+        return [str(name) for name in self._spec.column_names]
+
+    def learn(self, survey: pd.DataFrame) -> Array:
+        """Fix the coding on the survey, and return the survey's design matrix."""
+        remedy = "Merge levels, or use fewer covariates."
+        for name in self.columns:
+            if isinstance(survey[name].dtype, pd.CategoricalDtype) or self.declares_factor(name):
+                what = f"levels of {name!r}"
+                limits.check_limit(what, survey[name].nunique(), limits.TERMS, remedy)
+        # Interactions can multiply into a huge matrix, so count their columns first.
+        if len(survey) > 20_000 and re.search(r"[:*/]", self.text):
+            self._refuse_wide_interactions(survey, remedy)
+
+        def build() -> Any:
+            matrix = Formula(self.text).get_model_matrix(
+                survey, output="numpy", na_action="ignore", context=self._context
+            )
+            if not hasattr(matrix, "shape"):
+                raise InputError(
+                    f"The formula part {self.text!r} has a '|' or a second '~'. Give fixed effects "
+                    "only: the domain effect comes from the domain argument."
+                )
+            self._spec = matrix.model_spec
+            return matrix
+
+        matrix = self._evaluate(build, survey, "survey")
+        if not matrix.shape[1]:
+            raise InputError(f"{self.text!r} has no terms. Write '~ 1' for an intercept alone.")
+        limits.check_limit(f"terms in {self.text!r}", matrix.shape[1], limits.TERMS, remedy)
+        return matrix
+
+    def encode(self, frame: pd.DataFrame, what: str) -> Array:
+        """Code other rows exactly as the survey's were."""
+        return self._evaluate(
+            lambda: self._spec.get_model_matrix(frame, context=self._context), frame, what
+        )
+
+    def check_portable(self, survey: pd.DataFrame, matrix: Array) -> None:
+        """Refuse terms such as ``x - x.mean()``, which would be coded afresh in the census."""
+        if not re.search(r"[({]", self.text):
+            return
+        rows = np.unique(np.linspace(0, len(survey) - 1, 5).astype(int))[:-1]
+        again = self.encode(survey.iloc[rows], "survey")
+        differs = (np.abs(again - matrix[rows]) > 1e-8 * np.abs(matrix).max(0)).any(0)
+        if differs.any():
+            raise InputError(
+                f"The term {listing(np.array(self.terms)[differs])} depends on the other rows of "
+                "its table, so the population would be coded differently from the survey. Use "
+                "center(), scale(), poly() or bs(), which remember the survey, or fixed numbers."
+            )
+
+    def _refuse_wide_interactions(self, survey: pd.DataFrame, remedy: str) -> None:
+        for term in re.split(r"\+(?![^()]*\))", self.text):
+            if "(" in term.replace("C(", ""):
+                continue
+            factors = [
+                name
+                for name in quote_columns(term, self.columns)[1]
+                if isinstance(survey[name].dtype, pd.CategoricalDtype) or self.declares_factor(name)
+            ]
+            width = np.prod([survey[name].nunique() - 1.0 for name in factors])
+            limits.check_limit(f"terms in {term.strip()!r}", width, limits.TERMS, remedy)
+
+    def _evaluate(self, build: Callable[[], Any], frame: pd.DataFrame, what: str) -> Array:
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("error", DataMismatchWarning)
+                matrix = np.asarray(build(), dtype=float)
+        except InputError:
+            raise
+        except (FormulaicError, DataMismatchWarning, SyntaxError, TypeError, ValueError) as error:
+            raise InputError(self._explain(error, what)) from error
+        faulty = ~np.isfinite(matrix)
+        if faulty.any():
+            column = int(faulty.any(0).argmax())
+            raise InputError(
+                f"The term {self.terms[column]!r} is infinite or undefined "
+                f"{in_rows(frame.index[faulty[:, column]])} of the {what}. "
+                "Change the term, or correct those rows."
+            )
+        return matrix
+
+    def _explain(self, error: Exception, what: str) -> str:
+        message = re.sub(r"\x1b\[[\d;]*m|[⧛⧚]", "", " ".join(str(error).split()))
+        if absent := re.search(r"NameError: (?:name '|`)(.+?)['`] is not", message):
+            return f"The {what} has no column {absent[1]!r}. {suggestion(absent[1], self._known)}"
+        if unseen := re.search(r"categories outside .*?: \{(.*)\}", message):
+            levels = re.sub(r"np\.\w+\((.*?)\)", r"\1", unseen[1])
+            return (
+                f"A factor in {self.text!r} has the level {levels} in the {what}, for which the "
+                "model has no coefficient. Merge it with a level that the survey has."
+            )
+        remedy = "Check the formula; put unusual column names in backticks."
+        if "bound" in message:
+            remedy = "Give the spline a lower_bound and an upper_bound that cover the population."
+        return f"{self.text!r} cannot be applied to the {what}: {message} {remedy}"
+
+    def nonlinear_terms(self) -> list[str]:
+        """List the terms whose domain mean does not follow from the means of the columns."""
+        return [term for term in self.terms if term != "Intercept" and not self._is_linear(term)]
+
+    def _is_linear(self, term: str) -> bool:
+        if term in self.columns:
+            return True
+        try:
+            call = ast.parse(term, mode="eval").body
+        except SyntaxError:
+            return False
+        return (
+            isinstance(call, ast.Call)
+            and ast.unparse(call.func) in {"center", "scale"}
+            and ast.unparse(call.args[0]) in self.columns
+        )

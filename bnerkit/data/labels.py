@@ -1,0 +1,70 @@
+"""Ordering and matching of labels: domain codes, unit ids and the levels of factors."""
+
+from __future__ import annotations
+
+import numbers
+import re
+import unicodedata
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.matrices import Array
+from ..errors import InputError, listing
+
+_WHOLE = re.compile(r"[+-]?\d{1,30}(\.0*)?")
+
+
+def canonical(label: Any) -> str:
+    """Return the spelling that 7, 7.0, "7" and " 07" share."""
+    if isinstance(label, bool | np.bool_):
+        return str(label)
+    if isinstance(label, numbers.Real) and float(label).is_integer():
+        return str(int(label))  # type: ignore[call-overload]
+    text = unicodedata.normalize("NFC", str(label)).strip()
+    return str(int(text.split(".")[0])) if _WHOLE.fullmatch(text) else text
+
+
+def _sort_key(label: Any) -> tuple[int, float, str, str]:
+    text = canonical(label)
+    if _WHOLE.fullmatch(text) or isinstance(label, float):
+        return 0, float(text), text, str(label)
+    return 1, 0.0, text, str(label)
+
+
+def factorise(column: pd.Series) -> tuple[Array, pd.Index]:
+    """Return codes and the labels in use, in an order that ignores their type: "2" < "10"."""
+    codes, found = pd.factorize(column)
+    labels = pd.Index(found)
+    if isinstance(labels, pd.CategoricalIndex):
+        labels = labels.astype(labels.categories.dtype)
+    keys = [_sort_key(label) for label in labels]
+    order = np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=np.intp)
+    return np.argsort(order)[codes], labels[order]
+
+
+def match(wanted: pd.Index, known: pd.Index, what: str) -> Array:
+    """Find each of the distinct ``wanted`` labels among the distinct ``known`` ones, or -1.
+
+    Labels that differ only in spelling match, unless a table holds both spellings.
+    """
+    found = known.get_indexer(wanted)
+    if (found >= 0).all():
+        return found
+    wanted_keys, known_keys = ([canonical(label) for label in side] for side in (wanted, known))
+    position = {key: index for index, key in enumerate(known_keys)}
+    wanted_counts, known_counts = Counter(wanted_keys), Counter(known_keys)
+    for index in np.flatnonzero(found < 0):
+        key = wanted_keys[index]
+        if key not in position:
+            continue
+        if wanted_counts[key] > 1 or known_counts[key] > 1:
+            sides = [wanted[np.array(wanted_keys) == key], known[np.array(known_keys) == key]]
+            raise InputError(
+                f"The codes of {what} are ambiguous: {listing(sides[0])} in one table could be "
+                f"{listing(sides[1])} in the other. Spell each code the same way in both."
+            )
+        found[index] = position[key]
+    return found

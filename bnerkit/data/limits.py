@@ -1,0 +1,17 @@
+"""Sizes past which a job is refused at once, before it can exhaust memory."""
+
+from __future__ import annotations
+
+from ..errors import InputError
+
+TERMS = 300
+DOMAINS = 200_000
+SURVEY_ROWS = 10_000_000
+POPULATION_ROWS = 200_000_000
+DESIGN_ENTRIES = 1_000_000_000
+
+
+def check_limit(what: str, size: float, limit: int, remedy: str) -> None:
+    """Refuse ``size`` of ``what`` if it is over ``limit``."""
+    if size > limit:
+        raise InputError(f"There are {size:,.0f} {what}; the limit is {limit:,}. {remedy}")

@@ -1,0 +1,112 @@
+"""Finding the sampled units in the population, so that only the others are predicted."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from ..core.matrices import Array
+from ..errors import InputError, counted, in_rows, listing
+from . import frames
+from .cells import number_distinct
+from .labels import match
+from .model import Model
+from .population import Population, check_ids
+
+_OTHER_LINKS = (
+    'If the population holds only the non-sampled units, use link="rest"; if the two tables '
+    'do not agree unit for unit, use link="none".'
+)
+
+
+def rows_of_sample(
+    model: Model, population: Population, row_domain: Array, unit_domain: Array
+) -> Array:
+    """Return the population rows of the sampled units, matched by id.
+
+    ``row_domain`` and ``unit_domain`` give the population's domain for each of its rows and for
+    each sorted survey row; the latter is -1 where the population lacks the domain.
+    """
+    name = str(population.id)
+    frames.require_columns(model.data, [name], "survey")
+    check_ids(model.data, name, "survey")
+    rows = model._survey.rows[unit_domain >= 0]
+    ids = pd.Index(model.data[name].to_numpy()[rows])
+    found = match(ids, pd.Index(population.data[name].to_numpy()), repr(name))
+    if (found < 0).any():
+        raise InputError(
+            f"The population lacks the {name!r} of {counted((found < 0).sum(), 'sampled unit')}: "
+            f"{listing(ids[found < 0])} {in_rows(model.data.index[rows[found < 0]])} of the "
+            f"survey. {_OTHER_LINKS}"
+        )
+    moved = row_domain[found] != unit_domain[unit_domain >= 0]
+    if moved.any():
+        raise InputError(
+            f"The units with {name!r} {listing(ids[moved])} have one {model.domain!r} in the "
+            f'survey and another in the population. Correct one table, or use link="none".'
+        )
+    return found
+
+
+def refuse_oversampled(labels: pd.Index, sample_sizes: Array, sizes: Array, domain: str) -> None:
+    """Refuse domains with more sampled units than the population holds."""
+    over = np.flatnonzero(sample_sizes > sizes * (1 + 1e-9))
+    if len(over):
+        cases = [f"{listing([labels[d]])} ({sample_sizes[d]} > {sizes[d]:g})" for d in over[:6]]
+        raise InputError(
+            f"The survey has more units than the population in {counted(len(over), 'domain')} of "
+            f"{domain!r}: {', '.join(cases)}. {_OTHER_LINKS}"
+        )
+
+
+def subtract_cells(
+    model: Model, x: Array, count: Array, cell_domain: Array, unit_domain: Array
+) -> Array:
+    """Return N_dt - n_dt. Cells that the model cannot tell apart are pooled into the first."""
+    survey, inside = model._survey, unit_domain >= 0
+    both = np.vstack([x, survey.x[inside]])
+    # Rounding lets values that went through a text file, or another formula path, still agree.
+    rounded = np.round((both - survey.x.mean(0)) / (survey.x.std(0) + 1e-6 * abs(both).max(0)), 8)
+    group, first = number_distinct(np.r_[cell_domain, unit_domain[inside]], (rounded + 0.0).T)
+    held = np.bincount(group[: len(x)], count, len(first))
+    taken = np.bincount(group[len(x) :], minlength=len(first))
+    short = taken > held * (1 + 1e-9)
+    if short.any():
+        rows = survey.rows[inside][short[group[len(x) :]]]
+        example = model.data.iloc[rows[:1]][[model.domain, *model._covariates.columns]]
+        cell = ", ".join(f"{name}={listing(column)}" for name, column in example.items())
+        worst = group[len(x) :][short[group[len(x) :]]][0]
+        raise InputError(
+            f"The survey has more units than the population in {counted(short.sum(), 'cell')}, "
+            f"such as {cell} ({taken[worst]} > {held[worst]:g}), "
+            f"{in_rows(model.data.index[np.sort(rows)])} of the survey. {_OTHER_LINKS}"
+        )
+    rest = np.zeros(len(x))
+    present = first < len(x)
+    rest[first[present]] = np.where(held - taken > 1e-9 * held, held - taken, 0)[present]
+    return rest
+
+
+def subtract_means(model: Model, x: Array, count: Array, unit_domain: Array) -> tuple[Array, Array]:
+    """Return the covariate means and sizes of the non-sampled part of each domain."""
+    inside = unit_domain >= 0
+    totals = x * count[:, None]
+    np.subtract.at(totals, unit_domain[inside], model._survey.x[inside])
+    rest = count - np.bincount(unit_domain[inside], minlength=len(count))
+    return totals / np.where(rest > 0, rest, 1)[:, None], rest
+
+
+def check_means_suffice(model: Model, data: pd.DataFrame, row_domain: Array) -> None:
+    """Refuse a model or a table for which domain means of the covariates are not enough."""
+    repeated = np.bincount(row_domain)[row_domain] > 1
+    if repeated.any():
+        raise InputError(
+            f"A population of means has one row per domain, but {model.domain!r} repeats "
+            f"{in_rows(data.index[repeated])}. For cells, use bk.Population(data, count=...)."
+        )
+    if terms := [term for coding in model._codings for term in coding.nonlinear_terms()]:
+        raise InputError(
+            f"The domain mean of {listing(dict.fromkeys(terms))} does not follow from covariate "
+            "means. Add each such term to both tables as a numeric column (a share, for a level "
+            "of a factor), or give the population as units or cells."
+        )

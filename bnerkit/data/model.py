@@ -1,0 +1,254 @@
+"""`Model`: a survey and its formulas, checked and reduced to arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.matrices import Array
+from ..core.statistics import Design, Statistics, build_design, summarise
+from ..display import Printable, Summary
+from ..errors import DataWarning, InputError, counted, in_rows, listing, warn
+from ..running import one_blas_thread
+from . import frames, identifiability, limits
+from .formulas import Coding, split_formula
+from .labels import factorise
+from .transforms import Transform, resolve_transforms, to_model_scale
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The usable rows as arrays, sorted by domain and then by response.
+
+    Sorting by content makes every result, random ones too, independent of the order of the rows.
+
+    Attributes
+    ----------
+    rows : (n,) the position in ``Model.data`` of each sorted row.
+    z, y : (n, K) the responses, as observed and transformed.
+    x : (n, p) the design matrices side by side, in the user's coding.
+    weights : (n,) the design weights; ones if there are none.
+    """
+
+    rows: Array
+    z: Array
+    y: Array
+    x: Array
+    weights: Array
+    stats: Statistics
+
+    @property
+    def design(self) -> Design:
+        """The covariates, in the form that the likelihood uses."""
+        return self.stats.design
+
+
+class Model(Printable):
+    """A nested error regression for one or two responses, with its survey.
+
+    Unit j of domain d follows ``g(z_dj) = X_dj beta + u_d + e_dj``, with independent
+    ``u_d ~ N(0, Vu)`` and ``e_dj ~ N(0, Ve)``. Each response has its own covariates.
+
+    Parameters
+    ----------
+    formulas : str or list of str
+        One formula per response, such as ``"food ~ family + rural"``. The left side is a column
+        on its original scale. The right side is run as Python code by formulaic, so do not take
+        formulas from people whom you do not trust. Nothing in the data is ever evaluated.
+    data : pandas, polars or Arrow table
+        The survey, one row per unit. It is copied and never modified. Rows with a missing value
+        in a column that the model uses are left out, with a warning.
+    domain : str
+        The column that names each unit's domain.
+    transform : str, Transform or list of them
+        ``"log"``, ``"identity"``, ``"shifted-log"``, ``"box-cox"`` or an object such as
+        ``bk.Log(shift=1)``; a list gives one per response.
+    weights : str, optional
+        The column of design weights. Only direct estimates use them.
+    context : mapping, optional
+        Your own functions and constants, for use in the formulas.
+
+    Attributes
+    ----------
+    formulas, responses : tuple of str
+    transforms : tuple of Transform
+        With any ``"auto"`` parameter replaced by the chosen value.
+    data : pandas.DataFrame
+        The rows that are used, in their original order.
+    sizes : pandas.Series
+        The sample size of each domain.
+    terms : pandas.MultiIndex
+        The coefficients, by response and term.
+    notes : list of str
+        The warnings that were raised.
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> survey = bk.datasets.spain().survey
+    >>> bk.Model(["food ~ family", "nonfood ~ family"], survey, domain="province").responses
+    ('food', 'nonfood')
+    """
+
+    def __init__(
+        self,
+        formulas: str | Sequence[str],
+        data: Any,
+        *,
+        domain: str,
+        transform: str | Transform | Sequence[str | Transform] = "log",
+        weights: str | None = None,
+        context: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.formulas = tuple(formulas) if isinstance(formulas, list | tuple) else (formulas,)
+        self.domain, self.weights = domain, weights
+        self.notes: list[str] = []
+        frame = frames.as_frame(data, "survey")
+        limits.check_limit("survey rows", len(frame), limits.SURVEY_ROWS, "Fit regions apart.")
+        sides = [split_formula(formula) for formula in self.formulas]
+        self.responses = tuple(response for response, _ in sides)
+        self._codings = [Coding(right, frame.columns, context or {}) for _, right in sides]
+        self._requested = resolve_transforms(transform, len(sides))
+        covariates = list(dict.fromkeys(c for coding in self._codings for c in coding.columns))
+        self._check_responses(frame, covariates)
+
+        used = [*self.responses, *covariates, domain, *([] if weights is None else [weights])]
+        frames.require_columns(frame, used, "survey")
+        self.data = self._complete_rows(frame, list(dict.fromkeys(used)))
+        self._covariates = pd.DataFrame(
+            {
+                name: frames.to_covariate(
+                    self.data[name],
+                    declared_factor=any(coding.declares_factor(name) for coding in self._codings),
+                )
+                for name in covariates
+            },
+            index=self.data.index,
+        )
+        with one_blas_thread():
+            self._survey = self._reduce()
+
+    def _check_responses(self, frame: pd.DataFrame, covariates: list[str]) -> None:
+        if len(self.responses) not in (1, 2):
+            raise InputError(
+                f"The model takes one or two formulas, not {len(self.responses)}. "
+                "Fit further responses in models of their own."
+            )
+        if len(set(self.responses)) < len(self.responses):
+            raise InputError(
+                f"Both formulas have the response {self.responses[0]!r}. Give each its own."
+            )
+        for name in self.responses:
+            if name not in frame.columns and any(sign in name for sign in "(+*/"):
+                raise InputError(
+                    f"The left side {name!r} must be one column, on its original scale. Use "
+                    "transform= for a log, and one formula for each response."
+                )
+            if name in covariates:
+                raise InputError(
+                    f"{name!r} is both a response and a covariate. Remove it from the right side: "
+                    "the model already links the responses through their correlations."
+                )
+
+    def _complete_rows(self, frame: pd.DataFrame, used: list[str]) -> pd.DataFrame:
+        missing = {name: frames.is_missing(frame[name]) for name in used}
+        incomplete = np.any(list(missing.values()), axis=0)
+        if not incomplete.any():
+            return frame
+        by_column = ", ".join(f"{name!r}: {m.sum():,}" for name, m in missing.items() if m.any())
+        if incomplete.all():
+            raise InputError(
+                f"Every survey row has a missing value ({by_column}). "
+                "Fill them in, or leave those columns out of the model."
+            )
+        warn(
+            f"Dropped {counted(incomplete.sum(), 'survey row')} of {len(frame):,} with missing "
+            f"values ({by_column}): rows {listing(frame.index[incomplete])}.",
+            DataWarning,
+            self.notes,
+        )
+        return frame[~incomplete]
+
+    def _reduce(self) -> Survey:
+        z = np.column_stack([frames.to_numbers(self.data[r], "survey") for r in self.responses])
+        self._check_range(z)
+        weights = np.ones(len(z))
+        if self.weights is not None:
+            weights = frames.to_amounts(self.data[self.weights], "survey")
+        codes, labels = factorise(self.data[self.domain])
+        limits.check_limit("domains", len(labels), limits.DOMAINS, "Check the domain column.")
+        self.sizes = pd.Series(np.bincount(codes), index=labels.rename(self.domain), name="n")
+        identifiability.check_domains(self.sizes.to_numpy(), self.domain)
+        identifiability.check_varies(z, self.responses)
+
+        matrices = self._design_matrices()
+        rows = np.lexsort((*z.T, codes))
+        z, matrices = z[rows], [matrix[rows] for matrix in matrices]
+        design = build_design(matrices, codes[rows])
+        self.transforms = self._requested
+        if any(transform._is_free for transform in self._requested):
+            from .transform_choice import choose_transforms
+
+            identifiability.check_variation(design, z, self.responses, self.domain)
+            self.transforms = choose_transforms(self._requested, design, z[None])[0]
+        y = to_model_scale(self.transforms, z)
+        if not np.isfinite(y).all():
+            faulty = in_rows(self.data.index[np.sort(rows[~np.isfinite(y).all(1)])])
+            raise InputError(f"The transformation is not finite {faulty}. Choose another.")
+        identifiability.check_variation(design, y, self.responses, self.domain)
+        return Survey(rows, z, y, np.hstack(matrices), weights[rows], summarise(design, y[None]))
+
+    def _design_matrices(self) -> list[Array]:
+        learnt: dict[str, tuple[Coding, Array]] = {}
+        for name, coding in zip(self.responses, self._codings, strict=True):
+            if coding.text not in learnt:
+                matrix = coding.learn(self._covariates)
+                remedy = "Use fewer terms, or fit regions apart."
+                limits.check_limit("rows x terms", matrix.size, limits.DESIGN_ENTRIES // 10, remedy)
+                identifiability.check_terms(matrix, coding.terms, name)
+                learnt[coding.text] = coding, matrix
+        self._codings = [learnt[coding.text][0] for coding in self._codings]
+        pairs = zip(self.responses, self._codings, strict=True)
+        self.terms = pd.MultiIndex.from_tuples(
+            [(name, term) for name, coding in pairs for term in coding.terms],
+            names=["response", "term"],
+        )
+        return [learnt[coding.text][1] for coding in self._codings]
+
+    def _check_range(self, z: Array) -> None:
+        for name, transform, values in zip(self.responses, self._requested, z.T, strict=True):
+            faulty = values <= transform.lower
+            if faulty.any():
+                fault = "zero or negative" if transform.lower == 0 else f"{transform.lower} or less"
+                raise InputError(
+                    f"{name!r} is {fault} {in_rows(self.data.index[faulty])}, where its "
+                    f"transformation ({transform}) is undefined. Drop those rows, add a shift, as "
+                    'in transform=bk.Log(shift=...) or "shifted-log", or use "identity".'
+                )
+
+    def _in_data_order(self, values: Array) -> pd.DataFrame:
+        """Label ``(n, K)`` values of the sorted rows, in the order of the user's rows."""
+        order = np.argsort(self._survey.rows)
+        return pd.DataFrame(values[order], index=self.data.index, columns=list(self.responses))
+
+    def _facts(self) -> dict[str, str]:
+        facts = {}
+        for k, formula in enumerate(self.formulas):
+            chosen = ", chosen by REML" if self._requested[k]._is_free else ""
+            facts[f"Response {k + 1}"] = f"{formula}  ({self.transforms[k]}{chosen})"
+        least, most = self.sizes.min(), self.sizes.max()
+        each = f"{least:,}" if least == most else f"{least:,} to {most:,}"
+        facts["Survey"] = (
+            f"{len(self.data):,} units in {len(self.sizes):,} domains of {self.domain}, {each} each"
+        )
+        if self.weights is not None:
+            facts["Weights"] = f"{self.weights}: used by direct estimates only, not by the model"
+        return facts
+
+    def _describe(self) -> Summary:
+        kind = "Bivariate nested" if len(self.responses) == 2 else "Nested"
+        return Summary.of(f"{kind} error regression model", self._facts(), notes=self.notes)

@@ -1,0 +1,50 @@
+"""Choice of a transformation's parameter by Jacobian-adjusted REML, response by response."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.optimize.elementwise import find_minimum
+
+from ..core.matrices import Array
+from ..core.optimiser import maximise, moment_start
+from ..core.statistics import Design, summarise
+from .transforms import Transform
+
+_GRID = np.linspace(0, 1, 9)
+
+
+def choose_transforms(
+    requested: tuple[Transform, ...], design: Design, z: Array
+) -> list[tuple[Transform, ...]]:
+    """Return the transformations for each of b data sets ``(b, n, K)``."""
+    by_response = [
+        _choose(family, design.response(k), z[..., k]) if family._is_free else [family] * len(z)
+        for k, family in enumerate(requested)
+    ]
+    return list(zip(*by_response, strict=True))
+
+
+def _choose(family: Transform, design: Design, z: Array) -> list[Transform]:
+    def deviance(positions: Array, members: Array) -> Array:
+        scaled = []
+        for position, values in zip(_fold(positions), z[members.astype(int)], strict=True):
+            candidate = family._candidate(position, values)
+            # With a Jacobian of 1, restricted likelihoods of different candidates are comparable.
+            scaled.append(candidate.forward(values) / np.exp(candidate.log_jacobian(values).mean()))
+        with np.errstate(all="ignore"):
+            stats = summarise(design, np.array(scaled)[..., None])
+            found = maximise(stats, *moment_start(stats), reml=True).deviance
+        return np.where(np.isfinite(found), found, 1e300)
+
+    members = np.arange(len(z))
+    on_grid = [deviance(np.full(len(z), position), members) for position in _GRID]
+    best = _GRID[np.argmin(on_grid, axis=0)]
+    bracket = (best - _GRID[1], best, best + _GRID[1])
+    refined = find_minimum(deviance, bracket, args=(members,), tolerances={"xatol": 1e-5})
+    positions = _fold(np.where(np.isfinite(refined.x), refined.x, best))
+    return [family._candidate(p, values) for p, values in zip(positions, z, strict=True)]
+
+
+def _fold(positions: Array) -> Array:
+    """Reflect at the ends of the range, so that a best value there is bracketed too."""
+    return 1 - np.abs(1 - np.abs(positions))

@@ -1,0 +1,222 @@
+"""Transformations y = g(z) from a response to the scale on which the model is normal."""
+
+from __future__ import annotations
+
+import numbers
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+from scipy import special
+
+from ..core.matrices import Array
+from ..errors import InputError, check_choice
+
+
+class Transform(ABC):
+    """An increasing transformation of one response. Subclass it to write your own."""
+
+    @abstractmethod
+    def forward(self, z: Array) -> Array:
+        """Return y = g(z)."""
+
+    @abstractmethod
+    def inverse(self, y: Array) -> Array:
+        """Return z, for any real y."""
+
+    @abstractmethod
+    def log_jacobian(self, z: Array) -> Array:
+        """Return log g'(z)."""
+
+    @property
+    def lower(self) -> float:
+        """The value that z must exceed."""
+        return -np.inf
+
+    @property
+    def _is_free(self) -> bool:
+        """Whether a parameter is still to be chosen from the data."""
+        return False
+
+    def _candidate(self, position: float, z: Array) -> Transform:
+        """Set the free parameter by its ``position``, from 0 to 1, in the range searched."""
+        return self
+
+    def _outside(self, y: Array) -> Array:
+        """Mark the values of y that no z maps to."""
+        return np.zeros(np.shape(y), dtype=bool)
+
+
+@dataclass(frozen=True)
+class Identity(Transform):
+    """No transformation: y = z."""
+
+    def forward(self, z: Array) -> Array:
+        """Return z."""
+        return z
+
+    def inverse(self, y: Array) -> Array:
+        """Return y."""
+        return y
+
+    def log_jacobian(self, z: Array) -> Array:
+        """Return zeros."""
+        return np.zeros(np.shape(z))
+
+    def __str__(self) -> str:
+        return "identity"
+
+
+@dataclass(frozen=True)
+class Log(Transform):
+    """The shifted logarithm, y = log(z + shift).
+
+    Parameters
+    ----------
+    shift : float or "auto"
+        ``"auto"`` chooses it by Jacobian-adjusted REML, and again in each bootstrap replicate.
+    """
+
+    shift: float | Literal["auto"] = 0.0
+
+    def __post_init__(self) -> None:
+        _check_parameter("shift", self.shift, may_be_auto=True)
+
+    def forward(self, z: Array) -> Array:
+        """Return log(z + shift)."""
+        return np.log(z + _known(self.shift))
+
+    def inverse(self, y: Array) -> Array:
+        """Return exp(y) - shift."""
+        return np.exp(y) - _known(self.shift) if self.shift else np.exp(y)
+
+    def log_jacobian(self, z: Array) -> Array:
+        """Return -log(z + shift)."""
+        return -self.forward(z)
+
+    @property
+    def lower(self) -> float:
+        """Minus the shift."""
+        return -np.inf if self.shift == "auto" else 0.0 - self.shift
+
+    @property
+    def _is_free(self) -> bool:
+        return self.shift == "auto"
+
+    def _candidate(self, position: float, z: Array) -> Transform:
+        # The likelihood is unbounded as the least z + shift nears 0, so the search stops short.
+        least = z.min()
+        gap = np.quantile(z[z > least], 0.5) - least
+        return Log(float(gap * 10 ** (5 * position - 3) - least))
+
+    def __str__(self) -> str:
+        return f"log, shift {_shown(self.shift)}" if self.shift else "log"
+
+
+@dataclass(frozen=True)
+class BoxCox(Transform):
+    """The Box-Cox transformation, y = ((z + shift)^power - 1) / power; the log at power 0.
+
+    Parameters
+    ----------
+    power : float or "auto"
+        ``"auto"`` chooses it by Jacobian-adjusted REML, and again in each bootstrap replicate.
+    shift : float
+        Added first, for responses that can be zero or negative.
+    bounds : (float, float)
+        The range in which ``"auto"`` searches.
+    """
+
+    power: float | Literal["auto"] = "auto"
+    shift: float = 0.0
+    bounds: tuple[float, float] = (-1.0, 2.0)
+
+    def __post_init__(self) -> None:
+        _check_parameter("power", self.power, may_be_auto=True)
+        _check_parameter("shift", self.shift, may_be_auto=False)
+        if np.shape(self.bounds) != (2,) or not -np.inf < self.bounds[0] < self.bounds[1] < np.inf:
+            raise InputError(f"bounds must be (lower, upper), such as (0, 1), not {self.bounds!r}.")
+
+    def forward(self, z: Array) -> Array:
+        """Return the Box-Cox transform of z + shift."""
+        return special.boxcox(z + self.shift, _known(self.power))
+
+    def inverse(self, y: Array) -> Array:
+        """Return z; a y beyond the transformation's range counts as being at its end."""
+        power = _known(self.power)
+        if power == 0:
+            return np.exp(y) - self.shift
+        return np.exp(np.log1p(np.maximum(power * y, 1e-15 - 1)) / power) - self.shift
+
+    def log_jacobian(self, z: Array) -> Array:
+        """Return (power - 1) log(z + shift)."""
+        return (_known(self.power) - 1) * np.log(z + self.shift)
+
+    @property
+    def lower(self) -> float:
+        """Minus the shift."""
+        return 0.0 - self.shift
+
+    @property
+    def _is_free(self) -> bool:
+        return self.power == "auto"
+
+    def _candidate(self, position: float, z: Array) -> Transform:
+        return replace(self, power=float(np.interp(position, (0, 1), self.bounds)))
+
+    def _outside(self, y: Array) -> Array:
+        return _known(self.power) * y <= -1
+
+    def __str__(self) -> str:
+        shift = f", shift {_shown(self.shift)}" if self.shift else ""
+        return f"Box-Cox, power {_shown(self.power)}{shift}"
+
+
+def resolve_transforms(transform: Any, responses: int) -> tuple[Transform, ...]:
+    """Return one transformation per response from a name, an object or a list of them."""
+    given = list(transform) if isinstance(transform, list | tuple) else [transform] * responses
+    if len(given) != responses:
+        raise InputError(
+            f"There are {len(given)} transformations for {responses} formulas. "
+            "Give one for all, or one each."
+        )
+    for item in given:
+        if not isinstance(item, Transform):
+            check_choice("transform", item, _NAMED)
+    return tuple(item if isinstance(item, Transform) else _NAMED[item] for item in given)
+
+
+def to_responses(transforms: tuple[Transform, ...], y: Array) -> Array:
+    """Transform ``(..., K)`` back to the original scale."""
+    return np.stack([g.inverse(y[..., k]) for k, g in enumerate(transforms)], axis=-1)
+
+
+def to_model_scale(transforms: tuple[Transform, ...], z: Array) -> Array:
+    """Transform ``(..., K)`` to the scale of the model."""
+    return np.stack([g.forward(z[..., k]) for k, g in enumerate(transforms)], axis=-1)
+
+
+def _check_parameter(name: str, value: Any, *, may_be_auto: bool) -> None:
+    is_number = isinstance(value, numbers.Real) and np.isfinite(float(value))
+    if not is_number and not (may_be_auto and value == "auto"):
+        also = ' or "auto"' if may_be_auto else ""
+        raise InputError(f"{name} must be a finite number{also}, not {value!r}.")
+
+
+def _known(value: float | str) -> float:
+    if isinstance(value, str):
+        raise InputError('An "auto" parameter is chosen by bk.Model. Use model.transforms.')
+    return value
+
+
+def _shown(value: float | str) -> str:
+    return value if isinstance(value, str) else f"{value:.4g}"
+
+
+_NAMED: dict[str, Transform] = {
+    "log": Log(),
+    "identity": Identity(),
+    "shifted-log": Log("auto"),
+    "box-cox": BoxCox(),
+}
