@@ -1,10 +1,33 @@
+from . import datasets as datasets
 from .data.files import read_table as read_table
+from .data.model import Model as Model
+from .data.population import Population as Population
+from .data.transforms import BoxCox as BoxCox
+from .data.transforms import Identity as Identity
+from .data.transforms import Log as Log
+from .data.transforms import Transform as Transform
+from .engines.direct import direct as direct
+from .engines.fit import Fit as Fit
+from .engines.likelihood import LikelihoodFit as LikelihoodFit
+from .engines.likelihood import fit_ml as fit_ml
+from .engines.likelihood import fit_reml as fit_reml
+from .engines.univariate import fit_univariate as fit_univariate
 from .errors import BnerWarning as BnerWarning
 from .errors import BoundaryWarning as BoundaryWarning
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DataWarning as DataWarning
 from .errors import InputError as InputError
 from .errors import SamplingWarning as SamplingWarning
+from .predict.estimates import Estimates as Estimates
+from .predict.indicators import Additive as Additive
+from .predict.indicators import Indicator as Indicator
+from .predict.indicators import NonAdditive as NonAdditive
+from .predict.ready import gini as gini
+from .predict.ready import head_count as head_count
+from .predict.ready import poverty_gap as poverty_gap
+from .predict.ready import quantile as quantile
+from .predict.ready import ratio_above as ratio_above
+from .predict.truth import true_values as true_values
 from .report.files import write_table as write_table
 
 __version__: str

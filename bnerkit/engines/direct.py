@@ -1,0 +1,123 @@
+"""Direct (Hájek) estimates, which use each domain's own sample and no model."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import stdtrit
+
+from ..core.matrices import Array
+from ..data.census import Census, Groups, build_census, survey_as_census
+from ..data.model import Model
+from ..data.population import Population
+from ..errors import InputError, check_level
+from ..predict.estimates import Estimates, make_table
+from ..predict.indicators import Additive, Indicator, Indicators, NonAdditive, resolve_indicators
+from ..predict.ready import Gini, Quantile
+from .fit import check_model
+
+
+def direct(
+    model: Model,
+    population: Population | None = None,
+    *,
+    indicators: Indicators = None,
+    groups: Groups = None,
+    level: float = 0.95,
+) -> Estimates:
+    """Return weighted sample means and ratios, with linearised variances.
+
+    Each estimate is a ratio ``sum(w a) / sum(w b)``, with variance
+    ``(1 - f) n / (n - 1) sum(w^2 (a - estimate b)^2) / sum(w b)^2``. Domains are treated as strata
+    of independently drawn units, and intervals use Student's t. The error is missing for a single
+    unit and for non-additive indicators; the estimate too, for a domain without a sample.
+
+    Parameters
+    ----------
+    model : Model
+        Gives the survey, the responses and the weights.
+    population : Population, optional
+        Adds the unsampled domains and ``N``. If it is linked, ``f`` is n / N; otherwise 0. If the
+        model has no weights, units are weighted by N / n, which matters only in groups.
+    indicators, groups, level
+        As in `LikelihoodFit.predict`.
+
+    Returns
+    -------
+    Estimates
+    """
+    check_model(model)
+    check_level(level)
+    notes: list[str] = []
+    if population is None:
+        census = survey_as_census(model, groups)
+    else:
+        census = build_census(model, population, groups, notes, with_covariates=False)
+    resolved = resolve_indicators(indicators, model, means_only=census.means_only)
+    sample = _Sample(model, census)
+    estimate, variance = np.stack([sample.estimate(item) for item in resolved], axis=-1)
+    margin = np.where(
+        variance == 0, 0, stdtrit(sample.df, (1 + level) / 2)[:, None] * variance**0.5
+    )
+    limits = (estimate - margin, estimate + margin)
+    table = make_table(census, resolved, "direct", "design", estimate, variance**0.5, *limits)
+    if population is None:
+        table["N"] = np.nan
+    return Estimates(table, level=level, model=model, notes=notes)
+
+
+class _Sample:
+    """The sampled units of each area, with their weights."""
+
+    def __init__(self, model: Model, census: Census) -> None:
+        self._census, self._domain = census, census.unit_domain
+        self._area = census.area[self._domain]
+        self._z = list(model._survey.z[census.unit_rows].T)
+        self._n = np.bincount(self._domain, minlength=len(census.area))
+        sizes = census.rest + census.linked * self._n
+        self._unsampled_share = census.rest / sizes
+        self._weights = model._survey.weights[census.unit_rows]
+        if model.weights is None and len(census.labels) < len(census.area):
+            self._weights = sizes[self._domain] / self._n[self._domain]
+        self.df = np.bincount(census.area, np.maximum(self._n - 1, 0))
+
+    def estimate(self, indicator: Indicator) -> Array:
+        """Return the estimates and their variances, ``(2, A)``."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            if isinstance(indicator, NonAdditive):
+                return self._non_additive(indicator)
+            if isinstance(indicator, Additive):
+                return self._ratio(indicator._of_units(self._z), np.ones(len(self._area)))
+            return self._ratio(self._z[0], self._z[0] + self._z[1])
+
+    def _ratio(self, top: Array, bottom: Array) -> Array:
+        census, domain, n = self._census, self._domain, self._n
+        total = np.bincount(self._area, self._weights * bottom, len(census.labels))
+        estimate = np.bincount(self._area, self._weights * top, len(total)) / total
+        scores = self._weights * (top - estimate[self._area] * bottom)
+        scores -= (np.bincount(domain, scores, len(n)) / n)[domain]
+        by_domain = self._unsampled_share * n / (n - 1) * np.bincount(domain, scores**2, len(n))
+        by_domain = np.where((n == 0) | (self._unsampled_share == 0), 0, by_domain)
+        return np.array([estimate, np.bincount(census.area, by_domain) / total**2])
+
+    def _non_additive(self, indicator: NonAdditive) -> Array:
+        census = self._census
+        result = np.full((2, len(census.labels)), np.nan)
+        edges = np.searchsorted(self._area, np.arange(len(census.labels) + 1))
+        for area in np.flatnonzero(census.sample_sizes):
+            units = slice(edges[area], edges[area + 1])
+            weights = self._weights[units]
+            if not weights.any():
+                continue
+            if np.ptp(weights) == 0:
+                result[0, area] = indicator._of_domains([z[None, units] for z in self._z])[0]
+            elif isinstance(indicator, Quantile | Gini):
+                result[0, area] = indicator._of_weighted(
+                    self._z[indicator.response][units], weights
+                )
+            else:
+                raise InputError(
+                    f"Indicator {indicator.name!r} takes no weights, and they differ within a "
+                    "domain. Leave it out of the direct estimates."
+                )
+        result[1, np.bincount(census.area, census.rest) == 0] = 0
+        return result

@@ -1,0 +1,137 @@
+"""Empirical best prediction from one estimate of the parameters."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..core.matrices import Array
+from ..errors import ConvergenceWarning, InputError, warn
+from ..predict.batch import Batch, Streams
+from ..predict.estimates import BootstrapCounts, Estimates, make_table
+from ..predict.intervals import central_quantiles, studentised_interval
+from ..predict.job import Job
+from ..predict.predictor import REPLICATE_TOLERANCE, Predictor, afford, mean_and_variance
+from ..running import progress_bar, stream
+from .bootstrap import Bootstrap
+
+if TYPE_CHECKING:
+    from .likelihood import LikelihoodFit
+
+# Units that "auto" may simulate beyond ``draws``, to quieten estimates and interval ends.
+_SPARE_FOR_ESTIMATES = 1e7
+_SPARE_FOR_INTERVALS = 4e6
+
+
+def predict_plug_in(fit: LikelihoodFit, job: Job) -> Estimates:
+    """Predict with the estimated parameters taken as known."""
+    batch, streams = job.batch(fit._parameters), Streams([stream(job.seed, 0)])
+    predictor = Predictor(job.census, job.indicators, batch, job.algorithm)
+    sampler, auto = predictor.sampler, job.algorithm == "auto"
+    count = afford(sampler, job.draws, _SPARE_FOR_INTERVALS * auto, most=2000)
+    job.check_cost(count * sampler.units, "lower draws")
+    with progress_bar("Simulating", count * sampler.units, job.progress) as advance:
+        draws = sampler.draw_many(batch, count, streams, advance)
+
+    if predictor.units_drawn(1) < sampler.units / 2 or not sampler.units:
+        (mean,), (variance,) = _estimate(predictor, batch, streams, job)
+    else:
+        # Most of the work would be done twice, so the draws at hand fill the gaps.
+        exact = np.array(predictor.closed_forms(batch))[:, 0]
+        mean, variance = np.where(np.isnan(exact), mean_and_variance(draws), exact)
+    limits = np.where(variance > 0, central_quantiles(draws, job.level), mean)
+    if job.algorithm == "paper":
+        variance, limits = np.full_like(variance, np.nan), np.full_like(limits, np.nan)
+    return _assemble(fit, job, "plug-in", mean, np.sqrt(variance), limits)
+
+
+def predict_bootstrap(fit: LikelihoodFit, job: Job, count: int) -> Estimates:
+    """Predict, and measure the error by ``count`` replicates of the parametric bootstrap."""
+    batch, streams = job.batch(fit._parameters), Streams([stream(job.seed, 0)])
+    census, indicators, model = job.census, job.indicators, job.model
+    predictor = Predictor(census, indicators, batch, job.algorithm)
+    # The true values always share a domain effect, whatever recipe predicts them.
+    world = (
+        predictor if job.algorithm != "paper" else Predictor(census, indicators, batch, "simulate")
+    )
+    bootstrap = Bootstrap(
+        design=model._survey.design,
+        parameters=fit._parameters,
+        transforms=model.transforms,
+        requested=model._requested,
+        reml=fit.reml,
+        correlated=fit.correlated,
+        truth=world.sampler,
+        predictor=predictor.with_tolerance(REPLICATE_TOLERANCE),
+        draws=job.draws,
+        seed=job.seed,
+    )
+    units = predictor.units_drawn(job.draws) + count * bootstrap.units_drawn()
+    job.check_cost(units, "lower bootstrap (0 gives plug-in errors) or draws")
+    (mean,), (variance,) = _estimate(predictor, batch, streams, job)
+    # The pivot must be scaled here as it is in the replicates.
+    (coarse,) = bootstrap.predictor.closed_forms(batch)[1]
+    variance = np.where(np.isnan(coarse), variance, coarse)
+
+    replicates = bootstrap.run(count, job)
+    good = replicates.converged
+    counts = BootstrapCounts(count, int(replicates.on_boundary.sum()), int((~good).sum()))
+    _report_failures(counts, job)
+    predictions, variances, truths = (values[good] for values in replicates[:3])
+    errors = predictions - truths
+    limits = [
+        studentised_interval(
+            *(values[..., i] for values in (mean, variance, predictions, variances, truths)),
+            job.level,
+            indicator._scale(model.transforms),
+        )
+        for i, indicator in enumerate(indicators)
+    ]
+    rmse = np.sqrt((errors**2).mean(0))
+    return _assemble(fit, job, "bootstrap", mean, rmse, np.stack(limits, -1), counts, errors)
+
+
+def _estimate(
+    predictor: Predictor, batch: Batch, streams: Streams, job: Job
+) -> tuple[Array, Array]:
+    spare = _SPARE_FOR_ESTIMATES * (job.algorithm == "auto")
+    with progress_bar("Simulating", predictor.units_drawn(job.draws), job.progress) as advance:
+        return predictor.moments(batch, streams, job.draws, spare_units=spare, advance=advance)
+
+
+def _report_failures(counts: BootstrapCounts, job: Job) -> None:
+    if counts.failed == counts.replicates:
+        raise InputError(
+            f"None of the {counts.replicates} bootstrap refits converged. Check the fit with "
+            "bk.validate, simplify the model, or use bootstrap=0."
+        )
+    if counts.failed:
+        warn(
+            f"{counts.failed} of {counts.replicates} bootstrap refits did not converge, and are "
+            "left out of the MSE and the intervals. If they are many, simplify the model.",
+            ConvergenceWarning,
+            job.notes,
+        )
+
+
+def _assemble(
+    fit: LikelihoodFit,
+    job: Job,
+    uncertainty: str,
+    mean: Array,
+    rmse: Array,
+    limits: Array,
+    counts: BootstrapCounts | None = None,
+    errors: Array | None = None,
+) -> Estimates:
+    return Estimates(
+        make_table(job.census, job.indicators, fit._method, uncertainty, mean, rmse, *limits),
+        level=job.level,
+        model=job.model,
+        fit=fit,
+        seed=job.seed,
+        notes=job.notes,
+        bootstrap=counts,
+        errors=errors,
+    )

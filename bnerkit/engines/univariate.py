@@ -1,0 +1,113 @@
+"""The baseline: one statsmodels MixedLM per response, so no correlations."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.likelihood import evaluate
+from ..core.optimiser import Optimum, fit_from_scatter, join_responses
+from ..data.model import Model
+from ..errors import ConvergenceWarning, warn
+from ..running import one_blas_thread
+from .fit import check_model
+from .likelihood import LikelihoodFit
+
+# MixedLM's optimisers often raise, or stop short, on small surveys, and each in different places.
+_OPTIMISERS = (
+    ("bfgs", {"gtol": 1e-7}),
+    ("powell", {"xtol": 1e-7, "ftol": 1e-12}),
+    ("nm", {"xtol": 1e-7, "ftol": 1e-12, "maxiter": 300}),
+)
+_AT_MAXIMUM, _NEAR_MAXIMUM = 2e-6, 2e-4  # excess deviance
+
+
+class UnivariateFit(LikelihoodFit):
+    """A `LikelihoodFit` whose estimates come from statsmodels."""
+
+    _method = "univariate"
+    _title = "Univariate baseline: one statsmodels MixedLM (REML) per response"
+
+
+def mixedlm_attempts(model: Model, k: int, *, reml: bool = True) -> Iterator[Optimum]:
+    """Yield statsmodels' fit of response ``k`` by each optimiser that does not fail.
+
+    Nothing of bnerkit's own likelihood enters, so these also serve as an independent check.
+    """
+    from statsmodels.regression.mixed_linear_model import MixedLM
+
+    design, y = model._survey.design.response(k), model._survey.y[:, k]
+    # Standardised data spare MixedLM its trouble with awkward units.
+    offset = design.x.T @ y / len(y)
+    residuals = y - design.x @ offset
+    scale, (n, p) = residuals.std(), design.x.shape
+    log_basis = np.log(np.abs(np.diag(design.to_basis))).sum()
+    rescaling = 2 * ((n - reml * p) * np.log(scale) + reml * log_basis)
+    mixed = MixedLM(residuals / scale, design.x, groups=design.domain)
+    for method, options in _OPTIMISERS:
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("ignore")
+                result = mixed.fit(reml=reml, method=method, **options)
+                deviance = rescaling - 2 * result.llf
+        except (np.linalg.LinAlgError, ValueError, ArithmeticError):
+            continue
+        if np.isfinite(deviance):
+            yield Optimum(
+                beta=(design.to_user @ (offset + scale * np.asarray(result.fe_params)))[None],
+                cov_u=scale**2 * np.asarray(result.cov_re).reshape(1, 1, 1),
+                cov_e=np.full((1, 1, 1), scale**2 * result.scale),
+                deviance=np.array([deviance]),
+                converged=np.array([result.converged]),
+                on_boundary=np.array([False]),
+                steps=np.array([0]),
+            )
+
+
+def fit_univariate(model: Model) -> LikelihoodFit:
+    """Fit one statsmodels ``MixedLM`` per response, by REML, ignoring the correlations.
+
+    Its predictions go through the same predictor as the bivariate fit's, so any difference is
+    what ignoring the correlations costs. If none of three MixedLM optimisers reaches the maximum,
+    bnerkit's own fit of that response stands in, with a warning. The bootstrap refits with
+    bnerkit's optimiser, which maximises the same likelihood much faster.
+
+    Parameters
+    ----------
+    model : Model
+
+    Returns
+    -------
+    LikelihoodFit
+    """
+    check_model(model)
+    parts, replaced = [], []
+    with one_blas_thread():
+        for k, name in enumerate(model.responses):
+            stats = model._survey.stats.response(k)
+            own = fit_from_scatter(stats, reml=True)
+            best, shortfall = own, _NEAR_MAXIMUM
+            for attempt in mixedlm_attempts(model, k):
+                at = evaluate(stats, attempt.cov_u, attempt.cov_e, reml=True)
+                excess = at.deviance[0] - own.deviance[0]
+                # Near a zero variance, MixedLM can return coefficients that are not the GLS ones.
+                gap = np.abs(attempt.beta - at.beta)[0] / np.sqrt(np.diag(at.beta_cov[0]))
+                if excess < shortfall and gap.max() < 1e-3:
+                    best, shortfall = attempt, excess
+                if shortfall < _AT_MAXIMUM:
+                    break
+            if best is own:
+                replaced.append(name)
+            parts.append(replace(best, converged=own.converged, on_boundary=own.on_boundary))
+        fit = UnivariateFit(model, join_responses(parts), reml=True, correlated=False)
+    for name in replaced:
+        warn(
+            f"statsmodels MixedLM did not reach the maximum for {name!r} with any optimiser, so "
+            "bnerkit's own REML fit of that response stands in.",
+            ConvergenceWarning,
+            fit.notes,
+        )
+    return fit

@@ -1,0 +1,186 @@
+"""Additive indicators that depend on one linear combination of y, integrated exactly.
+
+Given the domain effect, a unit's first two moments are smooth functions of one number, its
+*location*. So cells with nearly the same location can be pooled, however many rows a census has.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.special import log_ndtr, logit, ndtr
+
+from ..core.matrices import Array
+from ..data.census import Census
+from ..data.transforms import Log, Transform
+from .batch import CHUNK, Batch, add_by, spans
+from .indicators import Indicator, MeanOfRatios
+from .quadrature import OVER_EFFECTS, OVER_UNITS, normal_rule
+from .ready import Gap, HeadCount, RatioAbove
+
+_BIN = 0.25  # the width of a pool, relative to the scale on which the curve bends
+_PROBIT_TO_LOGIT = 2.0  # a normal distribution function bends about twice as fast as the logistic
+
+
+@dataclass(frozen=True)
+class Curve:
+    """``moments(location, spread)`` gives E h and E h^2 when ``contrast @ y`` is so distributed.
+
+    ``has_threshold`` marks a kink or a step in h, which only the unit error smooths out.
+    """
+
+    contrast: Array
+    moments: Callable[[Array, Array], tuple[Array, Array]]
+    has_threshold: bool = True
+
+    def spread(self, cov: Array) -> Array:
+        """Return the standard deviation of the combination under covariances ``(..., K, K)``."""
+        return np.sqrt(np.maximum(cov @ self.contrast @ self.contrast, 0))
+
+    def width(self, cov_e: Array) -> float:
+        """Return the scale on which the curve bends."""
+        return float(self.spread(cov_e).min()) / _PROBIT_TO_LOGIT if self.has_threshold else 1.0
+
+
+@dataclass(frozen=True)
+class Pools:
+    """Cells, or pools of them, as a curve sees them.
+
+    Attributes
+    ----------
+    location : (b, C); domain : (C,)
+    weights : (W, b or 1, C) row 0 counts units; later rows are other sums over them.
+    """
+
+    location: Array
+    domain: Array
+    weights: Array
+
+
+def logistic_values(location: Array, spread: Array) -> Iterator[tuple[Array, Array, float]]:
+    """Yield the logistic of ``location + spread Z``, with Z and its weight, node by node."""
+    # One exponential serves every node.
+    odds = np.exp(-np.clip(location, -300, 300))
+    for node, weight in zip(*normal_rule(float(spread.max()), OVER_UNITS), strict=True):
+        value = odds * np.exp(-np.clip(spread * node, -300, 300))
+        value += 1
+        yield np.reciprocal(value, out=value), node, weight
+
+
+def _share_moments(location: Array, spread: Array) -> tuple[Array, Array]:
+    first, second = np.zeros(location.shape), np.zeros(location.shape)
+    for value, _, weight in logistic_values(location, spread):
+        weighted = weight * value
+        first += weighted
+        weighted *= value
+        second += weighted
+    return first, second
+
+
+def _below_moments(threshold: float, location: Array, spread: Array) -> tuple[Array, Array]:
+    probability = ndtr((threshold - location) / spread)
+    return probability, probability
+
+
+def _gap_moments(line: float, shift: float, location: Array, spread: Array) -> tuple[Array, Array]:
+    """Use the partial moments of a lognormal below the line."""
+    margin = location - np.log(line + shift)
+    below, first, second = (
+        np.exp(r * margin + (r * spread) ** 2 / 2 + log_ndtr(-margin / spread - r * spread))
+        for r in range(3)
+    )
+    scale = 1 + shift / line
+    return scale * (below - first), scale**2 * (below - 2 * first + second)
+
+
+SHARE = Curve(np.array([1.0, -1.0]), _share_moments, has_threshold=False)
+
+
+def curve_for(indicator: Indicator, transforms: tuple[Transform, ...]) -> Curve | None:
+    """Return the indicator's curve under these transformations, if it has one."""
+    plain_logs = all(transform == Log() for transform in transforms)
+    if isinstance(indicator, MeanOfRatios) and plain_logs:
+        return SHARE
+    if isinstance(indicator, RatioAbove) and plain_logs:
+        return Curve(-SHARE.contrast, partial(_below_moments, -logit(indicator.value)))
+    if not isinstance(indicator, HeadCount | Gap):
+        return None
+    transform, own = transforms[indicator.response], np.eye(len(transforms))[indicator.response]
+    if indicator.value <= transform.lower:
+        return Curve(own, partial(_below_moments, -np.inf))
+    if isinstance(indicator, HeadCount):
+        threshold = float(transform.forward(np.array([indicator.value]))[0])
+        return Curve(own, partial(_below_moments, threshold))
+    if type(transform) is Log:
+        return Curve(own, partial(_gap_moments, indicator.value, -transform.lower))
+    return None
+
+
+def squared_counts(census: Census, cells: slice) -> Array:
+    """Return each cell's sum of squared unit weights: its count, unless that has a fraction."""
+    count = census.count[cells]
+    return count if census.whole else np.floor(count) + (count % 1) ** 2
+
+
+def pool_cells(census: Census, location: Array, weights: Array, width: float) -> Pools:
+    """Replace the cells in each narrow bin by two points with their mean and variance."""
+    unpooled = Pools(location, census.cell_domain, weights)
+    if len(location) > 1 or location.shape[1] < 8 * len(census.area):
+        return unpooled
+    step, least = _BIN * width, location.min()
+    bins = np.floor((location.max() - least) / step) + 1
+    if bins * len(census.area) > 4 * location.shape[1]:
+        return unpooled
+
+    bins = int(bins)
+    sums = np.zeros((len(weights) + 2, len(census.area) * bins))
+    for cells in spans(location.shape[1], CHUNK):
+        position = (location[0, cells] - least) / step
+        index = position.astype(np.intp)
+        position -= index
+        domain = census.cell_domain[cells]
+        index += (domain - domain[0]) * bins
+        first_moment = weights[0, 0, cells] * position
+        terms = [*weights[:, 0, cells], first_moment, first_moment * position]
+        for total, term in zip(sums[:, domain[0] * bins :], terms, strict=True):
+            binned = np.bincount(index, term)
+            total[: len(binned)] += binned
+    used = np.flatnonzero(sums[0])
+    if 2 * len(used) >= location.shape[1]:
+        return unpooled
+    mean, square = sums[-2:, used] / sums[0, used]
+    points = (used % bins + mean)[:, None] + np.sqrt(np.maximum(square - mean**2, 0))[:, None] * [
+        -1,
+        1,
+    ]
+    return Pools(
+        least + step * points.reshape(1, -1),
+        np.repeat(used // bins, 2),
+        np.repeat(sums[:-2, None, used] / 2, 2, axis=-1),
+    )
+
+
+def curve_moments(curve: Curve, census: Census, batch: Batch) -> tuple[Array, Array]:
+    """Return the mean and variance of each domain's non-sampled total, ``(b, D)``."""
+    parameters, width = batch.parameters, curve.width(batch.parameters.cov_e)
+    location = (parameters.beta * curve.contrast[census.owner]) @ census.x.T
+    counts = census.count[None]
+    if not census.whole:
+        counts = np.stack([census.count, squared_counts(census, slice(None))])
+    pools = pool_cells(census, location, counts[:, None], width)
+
+    centre, spread = batch.law.mean @ curve.contrast, curve.spread(batch.law.cov)
+    nodes, node_weights = normal_rule(float(spread.max()) / width, OVER_EFFECTS)
+    effects = centre + nodes[:, None, None] * spread
+    unit_spread = curve.spread(parameters.cov_e)[:, None]
+    totals, variances = np.zeros((2, *effects.shape))
+    for cells in spans(len(pools.domain), CHUNK // (2 * len(nodes) * len(batch))):
+        domain = pools.domain[cells]
+        first, second = curve.moments(pools.location[:, cells] + effects[..., domain], unit_spread)
+        add_by(totals, first * pools.weights[0, :, cells], domain)
+        add_by(variances, (second - first**2) * pools.weights[-1, :, cells], domain)
+    mean = np.tensordot(node_weights, totals, 1)
+    return mean, np.tensordot(node_weights, np.maximum(variances, 0) + (totals - mean) ** 2, 1)

@@ -1,0 +1,185 @@
+"""`Estimates`: the table that every method returns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ..core.matrices import Array
+from ..data.census import Census
+from ..display import Printable, Summary
+from ..errors import InputError, suggestion
+from .indicators import Indicator
+
+if TYPE_CHECKING:
+    from ..data.model import Model
+    from ..engines.fit import Fit
+
+
+@dataclass(frozen=True)
+class BootstrapCounts:
+    """How the refits of a bootstrap ended.
+
+    Attributes
+    ----------
+    replicates : int
+        The number asked for.
+    boundary : int
+        Refits with a singular covariance of the domain effects. They are valid, and are used.
+    failed : int
+        Refits that did not converge. They are left out of the MSE and the intervals.
+    """
+
+    replicates: int
+    boundary: int
+    failed: int
+
+
+def make_table(
+    census: Census,
+    indicators: Sequence[Indicator],
+    method: str,
+    uncertainty: str,
+    estimate: Array,
+    rmse: Array,
+    lower: Array,
+    upper: Array,
+) -> pd.DataFrame:
+    """Lay out arrays ``(A, indicators)`` in the columns that all methods share."""
+    count = len(indicators)
+    sizes = census.sizes.astype(np.int64) if census.whole else census.sizes
+    cv = np.divide(rmse, np.abs(estimate), out=np.full(rmse.shape, np.nan), where=estimate != 0)
+    return pd.DataFrame(
+        {
+            "domain": census.labels.repeat(count),
+            "indicator": [indicator.name for indicator in indicators] * len(census.labels),
+            "method": method,
+            "estimate": estimate.ravel(),
+            "rmse": rmse.ravel(),
+            "cv": cv.ravel(),
+            "lower": lower.ravel(),
+            "upper": upper.ravel(),
+            "uncertainty": uncertainty,
+            "n": census.sample_sizes.repeat(count),
+            "N": sizes.repeat(count),
+        }
+    )
+
+
+class Estimates(Printable):
+    """Estimates by domain and indicator, from ``fit.predict`` or `direct`.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        One row per domain and indicator, with the columns ``domain``, ``indicator``, ``method``,
+        ``estimate``, ``rmse``, ``cv``, ``lower``, ``upper``, ``uncertainty``, ``n`` and ``N``.
+    level : float
+        The level of the intervals.
+    model : Model
+    fit : Fit or None
+        The fit that made the estimates; None for direct ones.
+    seed : int or None
+        Passing it as ``rng`` repeats the result.
+    bootstrap : BootstrapCounts or None
+    notes : list of str
+        The warnings that were raised.
+    """
+
+    def __init__(
+        self,
+        table: pd.DataFrame,
+        *,
+        level: float,
+        model: Model,
+        fit: Fit | None = None,
+        seed: int | None = None,
+        notes: Sequence[str] = (),
+        bootstrap: BootstrapCounts | None = None,
+        errors: Array | None = None,
+    ) -> None:
+        self.table, self.level, self.model, self.fit = table, level, model, fit
+        self.seed, self.notes, self.bootstrap = seed, list(notes), bootstrap
+        self._errors = errors
+        # Kept apart, so that sorting or filtering the table cannot mislabel the stored draws.
+        self._names = list(table["indicator"].unique())
+        self._domains = pd.Index(table["domain"].iloc[:: len(self._names)], name="domain")
+
+    def wide(self, column: str = "estimate") -> pd.DataFrame:
+        """Return one column of the table, with a row per domain and a column per indicator.
+
+        Parameters
+        ----------
+        column : str
+            Such as ``"estimate"``, ``"rmse"`` or ``"cv"``.
+        """
+        if column not in self.table:
+            raise InputError(f"There is no column {column!r}. {suggestion(column, self.table)}")
+        wide = self.table.pivot(index="domain", columns="indicator", values=column)
+        return wide.reindex(index=self._domains, columns=self._names)
+
+    def errors(self, indicator: str) -> pd.DataFrame:
+        """Return the bootstrap errors (prediction less truth), by replicate and domain.
+
+        Parameters
+        ----------
+        indicator : str
+
+        Returns
+        -------
+        pandas.DataFrame
+            For a Bayesian fit, the estimate less each posterior draw.
+        """
+        if self._errors is None:
+            raise InputError(
+                "These estimates have no replicates. Predict with bootstrap=400, or from a "
+                "Bayesian fit."
+            )
+        return pd.DataFrame(self._errors[:, :, self._column(indicator)], columns=self._domains)
+
+    def mse_matrix(self, first: str, second: str) -> pd.DataFrame:
+        """Return the 2 x 2 matrix of mean squared errors of two indicators, for each domain.
+
+        Parameters
+        ----------
+        first, second : str
+            Names of indicators.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by domain and indicator, so that ``.loc[domain]`` is one matrix. For a Bayesian
+            fit it is the posterior covariance.
+        """
+        pair = np.stack([self.errors(first), self.errors(second)], axis=-1)
+        matrices = np.einsum("bdi,bdj->dij", pair, pair) / len(pair)
+        index = pd.MultiIndex.from_product(
+            [self._domains, [first, second]], names=["domain", "indicator"]
+        )
+        return pd.DataFrame(matrices.reshape(-1, 2), index=index, columns=[first, second])
+
+    def _column(self, indicator: str) -> int:
+        if indicator not in self._names:
+            raise InputError(
+                f"There is no indicator {indicator!r}. {suggestion(str(indicator), self._names)}"
+            )
+        return self._names.index(indicator)
+
+    def _describe(self) -> Summary:
+        method, uncertainty = (", ".join(self.table[c].unique()) for c in ("method", "uncertainty"))
+        if counts := self.bootstrap:
+            uncertainty += (
+                f", {counts.replicates} replicates ({counts.boundary} on the boundary, "
+                f"{counts.failed} failed)"
+            )
+        facts = {
+            "Method": method,
+            "Uncertainty": f"{uncertainty}; {100 * self.level:g}% intervals",
+            "Size": f"{len(self._domains):,} domains, {len(self._names)} indicators",
+        }
+        shown = self.table.drop(columns=["method", "uncertainty"])
+        return Summary.of("Small area estimates", facts, {"Table": shown}, self.notes, most=12)

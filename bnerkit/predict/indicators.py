@@ -1,0 +1,211 @@
+"""What to estimate: the four standard targets, and indicators that users write."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from ..core.matrices import Array
+from ..data.model import Model
+from ..data.transforms import Transform
+from ..errors import InputError, in_rows, listing, suggestion
+
+Indicators: TypeAlias = "str | Indicator | Sequence[str | Indicator] | None"
+
+
+class Indicator:
+    """A named function of a domain's units. Make one with `Additive` or `NonAdditive`."""
+
+    def __init__(self, name: str) -> None:
+        if not isinstance(name, str) or not name:
+            raise InputError(f"An indicator's first argument is its name, as text, not {name!r}.")
+        self.name = name
+
+    def _bind(self, responses: tuple[str, ...]) -> Indicator:
+        """Return the indicator for a model with these responses."""
+        return self
+
+    def _scale(self, transforms: tuple[Transform, ...]) -> str:
+        """Name the scale on which intervals are formed, so that they stay within range."""
+        return "identity"
+
+    def _call(self, function: Callable[..., Any], z: Sequence[Array], shape: tuple) -> Array:
+        """Run a user's function on arrays that it cannot alter, and check what comes back."""
+        frozen = [np.broadcast_to(values, values.shape) for values in z]
+        try:
+            result = np.asarray(function(*frozen), dtype=float)
+        except (TypeError, ValueError, IndexError) as error:
+            raise InputError(
+                f"The function of indicator {self.name!r} failed: {error}. It is called with "
+                f"{len(z)} read-only NumPy array(s), one per response, and must return numbers."
+            ) from error
+        if result.shape != shape:
+            raise InputError(
+                f"The function of indicator {self.name!r} returned shape {result.shape}, not "
+                f"{shape}. bk.Additive needs one value per unit; bk.NonAdditive, one per domain."
+            )
+        if not np.isfinite(result).all():
+            raise InputError(
+                f"Indicator {self.name!r} is infinite or undefined for some observed or simulated "
+                "units. Make its function finite wherever the responses can fall."
+            )
+        return result
+
+    def __repr__(self) -> str:
+        return f"<indicator {self.name!r}>"
+
+
+class Additive(Indicator):
+    """The domain mean of a function of one unit.
+
+    Parameters
+    ----------
+    name : str
+        Its name in the table of estimates.
+    function : callable
+        Takes one array per response, on the original scale, and works element by element.
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> bk.Additive("total_spending", lambda food, nonfood: food + nonfood)
+    <indicator 'total_spending'>
+    """
+
+    def __init__(self, name: str, function: Callable[..., Any]) -> None:
+        super().__init__(name)
+        self.function = function
+
+    def _of_units(self, z: Sequence[Array]) -> Array:
+        flat = [values.ravel() for values in z]
+        return self._call(self.function, flat, flat[0].shape).reshape(z[0].shape)
+
+
+class NonAdditive(Indicator):
+    """A function of all the units of a domain, such as a quantile.
+
+    Parameters
+    ----------
+    name : str
+        Its name in the table of estimates.
+    function : callable
+        Takes one 1-D array per response, holding the whole domain, and returns a number.
+    vectorized : bool
+        If true, ``function`` takes arrays of shape (draws, units) and reduces the last axis,
+        which is much faster for small domains.
+
+    Examples
+    --------
+    >>> import numpy as np, bnerkit as bk
+    >>> bk.NonAdditive("median_total", lambda food, nonfood: np.median(food + nonfood))
+    <indicator 'median_total'>
+    """
+
+    def __init__(
+        self, name: str, function: Callable[..., Any], *, vectorized: bool = False
+    ) -> None:
+        super().__init__(name)
+        self.function, self.vectorized = function, vectorized
+
+    def _of_domains(self, z: Sequence[Array]) -> Array:
+        """Evaluate each row of arrays ``(draws, units)``."""
+        if self.vectorized:
+            return self._call(self.function, z, z[0].shape[:1])
+        return np.array([self._call(self.function, row, ()) for row in zip(*z, strict=True)])
+
+
+class Mean(Additive):
+    """The domain mean of one response."""
+
+    def __init__(self, name: str, response: int) -> None:
+        Indicator.__init__(self, name)
+        self.response = response
+
+    def _of_units(self, z: Sequence[Array]) -> Array:
+        return z[self.response]
+
+    def _scale(self, transforms: tuple[Transform, ...]) -> str:
+        return "log" if transforms[self.response].lower >= 0 else "identity"
+
+
+class MeanOfRatios(Additive):
+    """A_d, the domain mean of z1 / (z1 + z2)."""
+
+    def __init__(self) -> None:
+        Indicator.__init__(self, "mean_of_ratios")
+
+    def _of_units(self, z: Sequence[Array]) -> Array:
+        return z[0] / (z[0] + z[1])
+
+    def _scale(self, transforms: tuple[Transform, ...]) -> str:
+        return _share_scale(transforms)
+
+
+class RatioOfMeans(Indicator):
+    """R_d, the domain total of z1 over that of z1 + z2."""
+
+    def __init__(self) -> None:
+        super().__init__("ratio_of_means")
+
+    def _scale(self, transforms: tuple[Transform, ...]) -> str:
+        return _share_scale(transforms)
+
+
+def _share_scale(transforms: tuple[Transform, ...]) -> str:
+    return "logit" if all(transform.lower >= 0 for transform in transforms) else "identity"
+
+
+def is_ratio(indicator: Indicator) -> bool:
+    """Say whether the indicator is A_d or R_d."""
+    return isinstance(indicator, MeanOfRatios | RatioOfMeans)
+
+
+def resolve_indicators(
+    indicators: Indicators, model: Model, *, means_only: bool = False
+) -> tuple[Indicator, ...]:
+    """Turn the user's ``indicators`` argument into indicators for this model."""
+    if indicators is None and means_only:
+        indicators = [f"mean_{name}" for name in model.responses]
+    survey = model._survey
+    return indicators_for(indicators, model.responses, survey.z, model.data.index[survey.rows])
+
+
+def indicators_for(
+    indicators: Indicators, responses: tuple[str, ...], z: Array, rows: pd.Index
+) -> tuple[Indicator, ...]:
+    """Resolve ``indicators`` for responses with the values ``z`` in the labelled rows."""
+    standard: list[Indicator] = [Mean(f"mean_{r}", k) for k, r in enumerate(responses)]
+    if len(responses) == 2:
+        standard += [MeanOfRatios(), RatioOfMeans()]
+    has_shares = (z >= 0).all() and (z.sum(1) > 0).all()
+    if indicators is None:
+        indicators = standard if has_shares else standard[: z.shape[1]]
+
+    by_name = {indicator.name: indicator for indicator in standard}
+    resolved = []
+    for item in indicators if isinstance(indicators, list | tuple) else [indicators]:
+        if isinstance(item, str) and item not in by_name:
+            raise InputError(
+                f"This model has no indicator {item!r}. {suggestion(item, by_name)} "
+                "Ratios need two responses."
+            )
+        if not isinstance(item, str | Indicator):
+            raise InputError(
+                f"{item!r} is not an indicator. Give a list of names and indicators, and wrap a "
+                "function as bk.Additive(name, function) or bk.NonAdditive(name, function)."
+            )
+        resolved.append(by_name[item] if isinstance(item, str) else item._bind(responses))
+    names = [indicator.name for indicator in resolved]
+    if not names or len(set(names)) < len(names):
+        raise InputError(
+            f"Give one or more indicators with different names, not [{listing(names)}]."
+        )
+    if any(isinstance(item, MeanOfRatios) for item in resolved) and not z.sum(1).all():
+        raise InputError(
+            f"The two responses sum to zero {in_rows(rows[z.sum(1) == 0])}, so those units have "
+            "no ratio. Drop the rows, or leave out 'mean_of_ratios'."
+        )
+    return tuple(resolved)

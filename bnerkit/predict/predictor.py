@@ -1,0 +1,245 @@
+"""The shared predictor: decides what is integrated and what is simulated, and does both."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..core.matrices import Array, diagonal
+from ..data.census import Census
+from ..data.transforms import Identity, Log
+from .batch import CHUNK, Batch, Streams, spans, sum_by
+from .curves import curve_for, curve_moments
+from .indicators import Additive, Indicator, Mean, MeanOfRatios, RatioOfMeans
+from .sampler import Advance, Sampler, has_matched_totals, observed_totals
+from .sums import (
+    all_logs,
+    linear_moments,
+    lognormal_totals,
+    ratio_moments,
+    roughness,
+    share_log_variance,
+    share_moments,
+    shifted_away,
+    sum_cells,
+)
+
+ALGORITHMS = ("auto", "simulate", "paper")
+
+ESTIMATE_TOLERANCE = 0.02
+# A bias b in a replicate's prediction adds only b^2 to its squared error, so replicates can
+# tolerate more: this much costs less than the noise of 200 draws.
+REPLICATE_TOLERANCE = 0.15
+_WIDEST_SHARE = 0.05  # variance of the logit of a domain's mean share, given its effect
+
+
+@dataclass(frozen=True)
+class _Gap:
+    """Areas and indicators with no accurate closed form, and how to draw them instead."""
+
+    sampler: Sampler
+    domains: Array
+    areas: Array
+    columns: list[int]
+
+
+class Predictor:
+    """Turns batches of parameters into the indicators of a census's areas.
+
+    Parameters
+    ----------
+    reference : Batch
+        One typical member, at which the accuracy of each approximation is judged.
+    algorithm : {"auto", "simulate", "paper"}
+    tolerance : float
+        The `roughness` above which a domain is simulated.
+    """
+
+    def __init__(
+        self,
+        census: Census,
+        indicators: Sequence[Indicator],
+        reference: Batch,
+        algorithm: str,
+        tolerance: float = ESTIMATE_TOLERANCE,
+    ) -> None:
+        self.census, self.indicators = census, indicators
+        self._reference, self._algorithm, self._tolerance = reference, algorithm, tolerance
+
+    @cached_property
+    def sampler(self) -> Sampler:
+        """Draws all the indicators jointly."""
+        return self._sampler(np.arange(len(self.census.labels)), self.indicators)[0]
+
+    def with_tolerance(self, tolerance: float) -> Predictor:
+        """Return the same predictor with another threshold for simulating."""
+        return Predictor(self.census, self.indicators, self._reference, self._algorithm, tolerance)
+
+    def units_drawn(self, draws: int) -> float:
+        """Return how many units `moments` simulates for each member."""
+        return sum(draws * gap.sampler.units for gap in self._gaps)
+
+    def moments(
+        self,
+        batch: Batch,
+        streams: Streams,
+        draws: int,
+        *,
+        spare_units: float = 0,
+        advance: Advance = None,
+    ) -> tuple[Array, Array]:
+        """Return the predictive mean and variance, ``(b, A, indicators)``.
+
+        What has no closed form is averaged over ``draws`` draws, or over as many as
+        ``spare_units`` simulated units pay for.
+        """
+        mean, variance = self.closed_forms(batch)
+        for gap in self._gaps:
+            count, where = afford(gap.sampler, draws, spare_units), np.ix_(gap.areas, gap.columns)
+            for row in range(len(batch)):
+                one = slice(row, row + 1)
+                member = batch.take(one).in_domains(gap.domains)
+                values = gap.sampler.draw_many(member, count, streams.take(one), advance)
+                mean[row][where], variance[row][where] = mean_and_variance(values)
+        return mean, variance
+
+    def closed_forms(self, batch: Batch) -> tuple[Array, Array]:
+        """Return the mean and variance where they need no simulation, and NaN elsewhere."""
+        shape = (len(batch), len(self.census.labels), len(self.indicators))
+        mean, variance = np.full((2, *shape), np.nan)
+        for rows in spans(len(batch), CHUNK // max(1, len(self.census.count))):
+            totals = _Totals(self.census, batch.take(rows))
+            for column, indicator in enumerate(self.indicators):
+                if self._has_closed_form(indicator):
+                    mean[rows, :, column], variance[rows, :, column] = totals.moments(indicator)
+        for gap in self._gaps:
+            where = np.ix_(np.arange(len(batch)), gap.areas, gap.columns)
+            mean[where] = variance[where] = np.nan
+        return mean, variance
+
+    def _has_closed_form(self, indicator: Indicator) -> bool:
+        transforms = self._reference.transforms
+        if self._algorithm != "auto":
+            return False
+        if isinstance(indicator, Mean):
+            return type(transforms[indicator.response]) in (Log, Identity)
+        if isinstance(indicator, RatioOfMeans):
+            return all_logs(transforms) and len(self.census.area) == len(self.census.labels)
+        return curve_for(indicator, transforms) is not None
+
+    @cached_property
+    def _gaps(self) -> list[_Gap]:
+        every_area, gaps = np.arange(len(self.census.labels)), []
+        closed = [self._has_closed_form(indicator) for indicator in self.indicators]
+        wanted = [(every_area, [column for column, has in enumerate(closed) if not has])]
+        for column, indicator in enumerate(self.indicators):
+            if closed[column] and isinstance(indicator, RatioOfMeans):
+                wanted.append((np.flatnonzero(self._rough), [column]))
+        for areas, columns in wanted:
+            if len(areas) and columns:
+                sampler, domains = self._sampler(areas, [self.indicators[c] for c in columns])
+                gaps.append(_Gap(sampler, domains, areas, columns))
+        return gaps
+
+    def _sampler(self, areas: Array, indicators: Sequence[Indicator]) -> tuple[Sampler, Array]:
+        census, transforms = self.census, self._reference.transforms
+        domains = np.flatnonzero(np.isin(census.area, areas))
+        matched = None
+        if self._algorithm == "auto" and has_matched_totals(indicators, transforms):
+            matched = census.rest > 0
+            if all_logs(transforms):
+                matched &= ~self._rough
+            if any(isinstance(indicator, MeanOfRatios) for indicator in indicators):
+                matched &= ~self._small & ~self._wide_share
+            matched = matched[domains]
+        if len(areas) < len(census.labels):
+            area = np.searchsorted(areas, census.area[domains])
+            census = census.keep(domains, area, census.labels[areas])
+        shared = self._algorithm != "paper"
+        return Sampler(census, indicators, matched, shared_effect=shared), domains
+
+    @cached_property
+    def _rough(self) -> Array:
+        census, batch = self.census, self._reference
+        observed = census.observed(batch.survey)[0].T
+        domain = census.unit_domain[: observed.shape[1]]
+        known = sum_by(observed, domain, len(census.area)).T + shifted_away(
+            census, batch.transforms
+        )
+        sums = sum_cells(census, batch.parameters.beta, cubes=True)
+        return (roughness(sums, batch, known) > self._tolerance) & (census.rest > 0)
+
+    @property
+    def _small(self) -> Array:
+        """Mark the domains in which drawing the units costs no more than matching moments."""
+        return self.census.rest <= 10 + 2 * np.minimum(np.diff(self.census.cell_edges), 50)
+
+    @cached_property
+    def _wide_share(self) -> Array:
+        batch = self._reference
+        sums = sum_cells(self.census, batch.parameters.beta, share=True)
+        mean, variance, _ = share_moments(sums, batch.law.mean, batch.parameters.cov_e)
+        rest = np.maximum(self.census.rest, 1)
+        return share_log_variance(mean, variance, rest)[1][0] > _WIDEST_SHARE
+
+
+class _Totals:
+    """Closed-form moments for one part of a batch, sharing the passes over the cells."""
+
+    def __init__(self, census: Census, batch: Batch) -> None:
+        self._census, self._batch = census, batch
+
+    def moments(self, indicator: Indicator) -> tuple[Array, Array]:
+        census = self._census
+        if isinstance(indicator, RatioOfMeans):
+            seen = observed_totals(census, self._batch.survey, [Mean("z", 0), Mean("z", 1)])
+            known = np.moveaxis(seen, 0, -1) + shifted_away(census, self._batch.transforms)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                return ratio_moments(known, *self._lognormal)
+        assert isinstance(indicator, Additive)
+        mean, variance = (
+            sum_by(values, census.area, len(census.labels)) for values in self._rest(indicator)
+        )
+        seen = observed_totals(census, self._batch.survey, [indicator])[0]
+        return (mean + seen) / census.sizes, variance / census.sizes**2
+
+    def _rest(self, indicator: Additive) -> tuple[Array, Array]:
+        transforms = self._batch.transforms
+        if curve := curve_for(indicator, transforms):
+            return curve_moments(curve, self._census, self._batch)
+        assert isinstance(indicator, Mean)
+        k = indicator.response
+        if type(transforms[k]) is Identity:
+            mean, cov = self._linear
+            return mean[..., k], cov[..., k, k]
+        mean, log_cov = self._lognormal
+        shift = self._census.rest * transforms[k].lower
+        return mean[..., k] + shift, mean[..., k] ** 2 * np.expm1(diagonal(log_cov)[..., k])
+
+    @cached_property
+    def _linear(self) -> tuple[Array, Array]:
+        return linear_moments(self._census, self._batch)
+
+    @cached_property
+    def _lognormal(self) -> tuple[Array, Array]:
+        # Beside a log, an untransformed response may overflow; its column is never read.
+        with np.errstate(
+            all="warn" if all_logs(self._batch.transforms) else "ignore", under="ignore"
+        ):
+            sums = sum_cells(self._census, self._batch.parameters.beta)
+            return lognormal_totals(sums, self._batch)
+
+
+def afford(sampler: Sampler, draws: int, spare_units: float, most: int = 20_000) -> int:
+    """Return at least ``draws``, and more while they cost under ``spare_units`` units."""
+    cost = sampler.units + 10 * len(sampler.census.area)
+    return max(draws, int(min(most, spare_units / cost)))
+
+
+def mean_and_variance(draws: Array) -> tuple[Array, Array]:
+    """Summarise the first axis; draws that are all alike give their value and zero, exactly."""
+    centred = draws - draws[0]
+    return draws[0] + centred.mean(0), centred.var(0, ddof=1)

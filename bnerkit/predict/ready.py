@@ -1,0 +1,178 @@
+"""Ready indicators of poverty and inequality."""
+
+from __future__ import annotations
+
+import copy
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..core.matrices import Array
+from ..data.transforms import Transform
+from ..errors import InputError, suggestion
+from .indicators import Additive, Indicator, NonAdditive
+
+
+class _OfResponse(Indicator):
+    """An indicator of one response, which is found by name once the model is known."""
+
+    def __init__(self, name: str, column: str, value: float = 0.0) -> None:
+        Indicator.__init__(self, name)
+        self.column, self.value, self.response = column, float(value), 0
+
+    def _bind(self, responses: tuple[str, ...]) -> Indicator:
+        if self.column not in responses:
+            raise InputError(
+                f"Indicator {self.name!r} needs the response {self.column!r}, which the model "
+                f"lacks. {suggestion(str(self.column), responses)}"
+            )
+        bound = copy.copy(self)
+        bound.response = responses.index(self.column)
+        return bound
+
+
+class HeadCount(_OfResponse, Additive):
+    """See `head_count`."""
+
+    def _of_units(self, z: Sequence[Array]) -> Array:
+        return (z[self.response] < self.value).astype(float)
+
+    def _scale(self, transforms: tuple[Transform, ...]) -> str:
+        return "arcsine"
+
+
+class Gap(_OfResponse, Additive):
+    """See `poverty_gap`."""
+
+    def _of_units(self, z: Sequence[Array]) -> Array:
+        return np.maximum(1 - z[self.response] / self.value, 0)
+
+    def _scale(self, transforms: tuple[Transform, ...]) -> str:
+        return "arcsine" if transforms[self.response].lower >= 0 else "root"
+
+
+class Quantile(_OfResponse, NonAdditive):
+    """See `quantile`."""
+
+    def _of_domains(self, z: Sequence[Array]) -> Array:
+        return np.quantile(z[self.response], self.value, axis=-1)
+
+    def _scale(self, transforms: tuple[Transform, ...]) -> str:
+        return "log" if transforms[self.response].lower >= 0 else "identity"
+
+    def _of_weighted(self, values: Array, weights: Array) -> float:
+        return float(np.quantile(values, self.value, weights=weights, method="inverted_cdf"))
+
+
+class Gini(_OfResponse, NonAdditive):
+    """See `gini`."""
+
+    def _of_domains(self, z: Sequence[Array]) -> Array:
+        ordered = np.sort(z[self.response], axis=-1)
+        size = ordered.shape[-1]
+        return ordered @ ((2 * np.arange(size) + 1) / size - 1) / ordered.sum(-1)
+
+    def _scale(self, transforms: tuple[Transform, ...]) -> str:
+        return "arcsine" if transforms[self.response].lower >= 0 else "identity"
+
+    def _of_weighted(self, values: Array, weights: Array) -> float:
+        order = np.argsort(values)
+        values, weights = values[order], weights[order] / weights.sum()
+        return float((weights * values) @ (2 * weights.cumsum() - weights - 1) / (weights @ values))
+
+
+class RatioAbove(Additive):
+    """See `ratio_above`."""
+
+    def __init__(self, name: str, value: float) -> None:
+        Indicator.__init__(self, name)
+        self.value = value
+
+    def _bind(self, responses: tuple[str, ...]) -> Indicator:
+        if len(responses) != 2:
+            raise InputError(f"Indicator {self.name!r} needs two responses. Add a second formula.")
+        return self
+
+    def _of_units(self, z: Sequence[Array]) -> Array:
+        return (z[0] > self.value * (z[0] + z[1])).astype(float)
+
+    def _scale(self, transforms: tuple[Transform, ...]) -> str:
+        return "arcsine"
+
+
+def head_count(response: str, threshold: float, *, name: str | None = None) -> Indicator:
+    """Return the proportion of units whose response is below a threshold.
+
+    Parameters
+    ----------
+    response : str
+    threshold : float
+        On the original scale of the response.
+    name : str, optional
+        The default is ``head_count_<response>``.
+    """
+    _check_between("threshold", threshold, -np.inf, np.inf)
+    return HeadCount(name or f"head_count_{response}", response, threshold)
+
+
+def poverty_gap(response: str, threshold: float, *, name: str | None = None) -> Indicator:
+    """Return the mean relative shortfall, ``max(1 - z / threshold, 0)``.
+
+    Parameters
+    ----------
+    response : str
+    threshold : float
+        Positive, on the original scale of the response.
+    name : str, optional
+        The default is ``poverty_gap_<response>``.
+    """
+    _check_between("threshold", threshold, 0, np.inf)
+    return Gap(name or f"poverty_gap_{response}", response, threshold)
+
+
+def quantile(response: str, probability: float, *, name: str | None = None) -> Indicator:
+    """Return a quantile of a response, interpolated as NumPy and R do by default.
+
+    Parameters
+    ----------
+    response : str
+    probability : float
+        Between 0 and 1.
+    name : str, optional
+        The default is like ``q50_<response>``.
+    """
+    _check_between("probability", probability, 0, 1)
+    return Quantile(name or f"q{100 * probability:g}_{response}", response, probability)
+
+
+def gini(response: str, *, name: str | None = None) -> Indicator:
+    """Return the Gini coefficient: the mean absolute difference over twice the mean.
+
+    Parameters
+    ----------
+    response : str
+    name : str, optional
+        The default is ``gini_<response>``.
+    """
+    return Gini(name or f"gini_{response}", response)
+
+
+def ratio_above(threshold: float, *, name: str | None = None) -> Indicator:
+    """Return the proportion of units whose ratio z1 / (z1 + z2) exceeds a threshold.
+
+    Parameters
+    ----------
+    threshold : float
+        A fraction, between 0 and 1.
+    name : str, optional
+        The default is like ``ratio_above_0.5``.
+    """
+    _check_between("threshold", threshold, 0, 1)
+    return RatioAbove(name or f"ratio_above_{threshold:g}", float(threshold))
+
+
+def _check_between(name: str, value: Any, lower: float, upper: float) -> None:
+    if not isinstance(value, numbers.Real) or not lower < float(value) < upper:
+        raise InputError(f"{name} must be a number between {lower} and {upper}, not {value!r}.")

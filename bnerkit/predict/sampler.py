@@ -1,0 +1,128 @@
+"""Joint draws of the indicators: bootstrap truths, posterior draws and simulated predictions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..core.matrices import Array, apply, root
+from ..data.census import Census
+from ..data.transforms import Identity, Log, Transform
+from .batch import CHUNK, Batch, Streams, spans, sum_by
+from .indicators import Additive, Indicator, Mean, MeanOfRatios, NonAdditive, RatioOfMeans
+from .simulation import simulate_units, unit_count
+from .sums import all_logs, draw_matched, linear_moments
+
+Advance = Callable[[float], None] | None
+
+
+def has_matched_totals(indicators: Sequence[Indicator], transforms: tuple[Transform, ...]) -> bool:
+    """Say whether all the indicators follow from domain totals whose moments are known."""
+    if not all(isinstance(item, Mean | MeanOfRatios | RatioOfMeans) for item in indicators):
+        return False
+    if any(isinstance(item, MeanOfRatios) for item in indicators):
+        return all(transform == Log() for transform in transforms)
+    return all_logs(transforms) or all(transform == Identity() for transform in transforms)
+
+
+def observed_totals(census: Census, survey: Array, additive: Sequence[Additive]) -> Array:
+    """Sum additive indicators over each area's observed units, ``(len(additive), b, A)``."""
+    z = list(np.moveaxis(census.observed(survey), -1, 0))
+    totals = np.zeros((len(additive), len(survey), len(census.labels)))
+    for total, indicator in zip(totals, additive if z[0].size else (), strict=False):
+        total += sum_by(indicator._of_units(z), census.observed_area, len(census.labels))
+    return totals
+
+
+def only_domains(census: Census, domains: Array) -> Census:
+    """Return a census of some domains, each its own area."""
+    if len(domains) == len(census.area) == len(census.labels):
+        return census
+    return census.keep(domains, np.arange(len(domains)), census.labels[census.area[domains]])
+
+
+class Sampler:
+    """Draws the indicators of every area, once for each member of a batch.
+
+    Parameters
+    ----------
+    matched : (D,) bool, optional
+        The domains whose totals are drawn from their moments. The rest are drawn unit by unit.
+    shared_effect : bool
+        False for the paper's independent draws.
+    """
+
+    def __init__(
+        self,
+        census: Census,
+        indicators: Sequence[Indicator],
+        matched: Array | None = None,
+        *,
+        shared_effect: bool = True,
+    ) -> None:
+        self.census, self.indicators, self._shared_effect = census, indicators, shared_effect
+        # The responses' own totals come first: R_d is made from them.
+        self._additive: list[Additive] = [Mean("total", k) for k in range(census.owner[-1] + 1)]
+        self._additive += [
+            item for item in indicators if isinstance(item, Additive) and not isinstance(item, Mean)
+        ]
+        self._others = [item for item in indicators if isinstance(item, NonAdditive)]
+        matched = np.zeros(len(census.area), dtype=bool) if matched is None else matched
+        self._matched, self._simulated = np.flatnonzero(matched), np.flatnonzero(~matched)
+        self._matched_census = only_domains(census, self._matched)
+        self._simulated_census = only_domains(census, self._simulated) if matched.any() else census
+        self.units = unit_count(self._simulated_census)
+
+    def draw(self, batch: Batch, streams: Streams, advance: Advance = None) -> Array:
+        """Return one draw per member, ``(b, A, indicators)``."""
+        census = self.census
+        rest = np.zeros((len(self._additive), len(batch), len(census.area)))
+        rest[..., self._simulated], others = simulate_units(
+            self._simulated_census,
+            batch.in_domains(self._simulated),
+            streams,
+            self._additive,
+            self._others,
+            shared_effect=self._shared_effect,
+            advance=advance,
+        )
+        if len(self._matched):
+            rest[..., self._matched] = self._draw_matched(batch.in_domains(self._matched), streams)
+        totals = sum_by(rest, census.area, len(census.labels))
+        totals += observed_totals(census, batch.survey, self._additive)
+
+        columns = []
+        for indicator in self.indicators:
+            if isinstance(indicator, RatioOfMeans):
+                columns.append(totals[0] / (totals[0] + totals[1]))
+            elif isinstance(indicator, Mean):
+                columns.append(totals[indicator.response] / census.sizes)
+            elif isinstance(indicator, Additive):
+                columns.append(totals[self._additive.index(indicator)] / census.sizes)
+            elif isinstance(indicator, NonAdditive):
+                columns.append(others[self._others.index(indicator)])
+        return np.stack(columns, axis=-1)
+
+    def draw_many(
+        self, batch: Batch, count: int, streams: Streams, advance: Advance = None
+    ) -> Array:
+        """Return ``count`` draws for a batch of one."""
+        blocks = spans(count, 16 * CHUNK // len(self.census.area))
+        return np.concatenate(
+            [self.draw(batch.repeat(rows.stop - rows.start), streams, advance) for rows in blocks]
+        )
+
+    def _draw_matched(self, batch: Batch, streams: Streams) -> Array:
+        census, parts = self._matched_census, []
+        # Members that share their coefficients also share one pass over the cells.
+        size = len(batch) if len(batch.parameters) == 1 else CHUNK // len(census.count)
+        for rows in spans(len(batch), size):
+            part, own = batch.take(rows), streams.take(rows)
+            if all_logs(batch.transforms):
+                share = len(self._additive) > len(batch.transforms)
+                parts.append(draw_matched(census, part, own, share=share))
+            else:
+                mean, cov = linear_moments(census, part)
+                parts.append(np.moveaxis(mean + apply(root(cov), own.normal(*mean.shape)), -1, 0))
+        return np.concatenate(parts, axis=1)
