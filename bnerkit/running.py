@@ -79,18 +79,20 @@ def run_tasks(
     function: Callable[[Any], T],
     tasks: Sequence[Any],
     *,
-    n_jobs: int,
+    n_jobs: int | None,
     progress: bool | None,
     label: str,
+    ordered: bool = True,
 ) -> Iterator[T]:
-    """Yield ``function(task)`` for each task in order, through joblib if ``n_jobs`` is not 1."""
+    """Yield ``function(task)`` for each task, through joblib if ``n_jobs`` is not 1."""
     results: Any
-    if n_jobs == 1 or len(tasks) == 1:
+    if n_jobs == 1 or len(tasks) <= 1:
         results = (_single_threaded(function, task) for task in tasks)
     else:
         from joblib import Parallel, delayed
 
-        results = Parallel(n_jobs=n_jobs, return_as="generator")(
+        kind = "generator" if ordered else "generator_unordered"
+        results = Parallel(n_jobs=n_jobs, return_as=kind, batch_size=1)(
             delayed(_single_threaded)(function, task) for task in tasks
         )
     with progress_bar(label, len(tasks), progress) as advance, closing(results):

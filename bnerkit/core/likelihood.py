@@ -11,10 +11,11 @@ lower triangle of Vu, then that of Ve, in which V is linear.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
-from .matrices import Array, invert, invert_scaled, symmetric_basis, transpose
+from .matrices import Array, invert, invert_scaled, symmetric_basis, transpose, triangle
 from .statistics import Statistics
 
 
@@ -106,27 +107,18 @@ def information(at: Evaluation) -> Array:
 
 def _weighted_xx(stats: Statistics, weights: Array) -> Array:
     """Sum X'WX over strata, for K x K weights ``(..., G, K, K)``."""
-    design = stats.design
-    edges = np.searchsorted(design.owner, np.arange(design.responses + 1))
-    spans = [slice(*edges[k : k + 2]) for k in range(design.responses)]
-    total = np.empty(weights.shape[:-3] + design.xx.shape[1:])
-    for k, rows in enumerate(spans):
-        for j, columns in enumerate(spans):
-            total[..., rows, columns] = np.tensordot(
-                weights[..., k, j], design.xx[:, rows, columns], 1
-            )
+    design, lead = stats.design, weights.shape[:-3]
+    total = np.empty(lead + design.xx.shape[1:])
+    for k, j, block, xx in design.blocks:
+        total[..., *block] = (weights[..., k, j] @ xx).reshape(total[..., *block].shape)
     return total
 
 
 def _leverage(at: Evaluation) -> Array:
     """Return the scatter that estimating beta takes out of each stratum; REML puts it back."""
-    if not at.reml:
-        return np.zeros_like(at.precision)
-    design = at.stats.design
-    leverage = np.empty_like(at.precision)
-    for k, j in np.ndindex(leverage.shape[2:]):
-        block = at.shift_cov * np.outer(design.owner == k, design.owner == j)
-        leverage[..., k, j] = np.tensordot(block, design.xx, ((1, 2), (1, 2)))
+    leverage = np.zeros_like(at.precision)
+    for k, j, block, xx in at.stats.design.blocks if at.reml else ():
+        leverage[..., k, j] = at.shift_cov[:, *block].reshape(len(leverage), -1) @ xx.T
     return leverage
 
 
@@ -141,7 +133,7 @@ def _counted_precision(at: Evaluation) -> Array:
 def _loadings(at: Evaluation) -> tuple[Array, Array]:
     """Return how much of Vu and of Ve each stratum holds, ``(2, G)``, and the matrix basis."""
     size = at.stats.design.stratum_size
-    return np.stack([size, np.ones_like(size)]), symmetric_basis(at.precision.shape[-1])
+    return size ** np.array([[1], [0]]), symmetric_basis(at.precision.shape[-1])
 
 
 def _gradient(at: Evaluation, sandwich: Array) -> Array:
@@ -157,16 +149,21 @@ def _traces(at: Evaluation, right: Array) -> Array:
     pairs = (loadings[:, None] * loadings).reshape(4, strata)
     outer = at.precision.reshape(batch, strata, -1, 1) * right.reshape(batch, strata, 1, -1)
     summed = pairs @ outer.reshape(batch, strata, -1)
-    selector = np.einsum("iab,jcd->bcdaij", basis, basis).reshape(size**4, -1)
-    blocks = (summed @ selector).reshape(batch, 2, 2, len(basis), len(basis))
+    blocks = (summed @ _trace_selector(size)).reshape(batch, 2, 2, len(basis), len(basis))
     return blocks.transpose(0, 1, 3, 2, 4).reshape(batch, 2 * len(basis), -1)
+
+
+@cache
+def _trace_selector(size: int) -> Array:
+    basis = symmetric_basis(size)
+    return np.einsum("iab,jcd->bcdaij", basis, basis).reshape(size**4, -1)
 
 
 def _precision_slopes(at: Evaluation) -> Array:
     """Return ``P dV_i P`` for each parameter and stratum, ``(b, m, G, K, K)``."""
     loadings, basis = _loadings(at)
     precision = at.precision
-    rows, columns = np.tril_indices(precision.shape[-1])
+    rows, columns = triangle(precision.shape[-1])
     by_row = np.moveaxis(precision, 2, 1)
     half = by_row[:, rows, :, :, None] * by_row[:, columns, :, None, :]
     slopes = (half + transpose(half)) * (basis.sum((1, 2)) / 2)[:, None, None, None]

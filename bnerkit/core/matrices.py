@@ -6,6 +6,7 @@ singular matrices that boundary fits produce.
 
 from __future__ import annotations
 
+from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -87,9 +88,16 @@ def invert_scaled(stack: Array) -> tuple[Array, Array]:
     return inverse, np.where(usable, log_determinant + 2 * np.log(scale).sum(-1), np.nan)
 
 
+@cache
+def triangle(size: int) -> tuple[Array, Array]:
+    """Return the rows and columns of a lower triangle."""
+    return np.tril_indices(size)
+
+
+@cache
 def symmetric_basis(size: int) -> Array:
     """Return the derivative of a symmetric matrix by each entry of its lower triangle."""
-    rows, columns = np.tril_indices(size)
+    rows, columns = triangle(size)
     basis = np.zeros((len(rows), size, size))
     basis[np.arange(len(rows)), rows, columns] = basis[np.arange(len(rows)), columns, rows] = 1
     return basis
@@ -97,5 +105,5 @@ def symmetric_basis(size: int) -> Array:
 
 def lower_triangle(stack: Array) -> Array:
     """Return the entries of each lower triangle, in the order of `symmetric_basis`."""
-    rows, columns = np.tril_indices(stack.shape[-1])
+    rows, columns = triangle(stack.shape[-1])
     return stack[..., rows, columns]

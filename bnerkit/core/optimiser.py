@@ -12,23 +12,20 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from .chart import Chart, canonical, zero_if_not_finite
 from .laws import Parameters
 from .likelihood import derivatives, evaluate
 from .matrices import (
     Array,
     covariance,
-    diagonal,
     diagonal_matrix,
-    lower_triangle,
-    root,
-    symmetric_basis,
     transpose,
 )
 from .statistics import Statistics
 
 MOST_STEPS = 100
-_CONVERGED = 1e-10  # predicted fall in deviance
-_ROUNDING = 1e-6  # the same, accepted when no step can lower the deviance any further
+_CONVERGED = 1e-7  # predicted fall in deviance; the last step then squares the error
+_ROUNDING = 1e-5  # the same, accepted when no step can lower the deviance any further
 _SINGULAR = 1e-7  # a canonical ratio times the mean sample size
 _LONGEST_STEP = 1.5
 
@@ -112,16 +109,15 @@ def scattered_starts(stats: Statistics) -> tuple[Array, Array]:
     cov_u, cov_e = (matrix[0] for matrix in moment_start(stats))
     design = stats.design
     small = len(design.sizes) < 30 or design.stratum_count[0] < 10 * design.x.shape[1]
-    ratios = [0.03, 0.5, 8.0, 300.0] if small else [0.03, 8.0]
-    starts = [(cov_u, cov_e)]
-    for ratio in ratios:
+    # Rival maxima differ in how much of the spread they leave to the domains.
+    starts = [(cov_u, cov_e), (0.1 * cov_u, cov_e + 0.5 * cov_u), (4 * cov_u, cov_e)]
+    for ratio in [0.03, 0.5, 8.0, 300.0] if small else []:
         spread = np.sqrt(ratio * np.diag(cov_e))
         error = cov_e / max(1.0, np.sqrt(ratio))
         if design.responses == 1:
             starts.append((covariance(spread), error))
             continue
-        tilts = [(1, 1), (1, 0.1), (0.1, 1)] if small else [(1, 1)]
-        for tilt in tilts:
+        for tilt in [(1, 1), (1, 0.1), (0.1, 1)]:
             starts += [(covariance(spread * tilt, rho), error) for rho in (-0.95, 0.95)]
     if small and design.responses == 2:
         for rho in (-0.95, 0.95):
@@ -161,79 +157,11 @@ def maximise(stats: Statistics, cov_u: Array, cov_e: Array, *, reml: bool) -> Op
     return Optimum(at.beta, cov_u, cov_e, at.deviance, converged, on_boundary, steps)
 
 
-def canonical(cov_u: Array, cov_e: Array) -> tuple[Array, Array]:
-    """Return F and descending ratios such that Ve = F F' and Vu = F diag(ratios) F'."""
-    factor = root(cov_e)
-    inverse = diagonal_matrix(1 / diagonal(factor))
-    if factor.shape[-1] == 2:
-        inverse[:, 1, 0] = -factor[:, 1, 0] * inverse[:, 0, 0] * inverse[:, 1, 1]
-    ratios, rotation = np.linalg.eigh(_finite(inverse @ cov_u @ transpose(inverse)))
-    return factor @ rotation[..., ::-1], np.maximum(ratios[..., ::-1], 0)
-
-
-@dataclass(frozen=True)
-class Chart:
-    """Local coordinates: steps in the Cholesky factors of Vu and Ve, in the canonical basis.
-
-    ``reach`` scales each row of Vu's factor, so that a unit step is a large one in any direction.
-    """
-
-    basis: Array
-    spread: Array
-    reach: Array
-
-    @classmethod
-    def at(cls, cov_u: Array, cov_e: Array, mean_size: float) -> Chart:
-        """Centre the coordinates on the given covariances."""
-        basis, ratios = canonical(cov_u, cov_e)
-        return cls(basis, np.sqrt(ratios), np.sqrt(ratios + 1 / mean_size))
-
-    def take(self, index: Array) -> Chart:
-        """Select members of the batch."""
-        return Chart(self.basis[index], self.spread[index], self.reach[index])
-
-    def move(self, step: Array) -> tuple[Array, Array]:
-        """Return Vu and Ve after a step ``(b, m)``."""
-        size = self.spread.shape[-1]
-        rows, columns = np.tril_indices(size)
-        factors = np.zeros((2, len(step), size, size))
-        factors[0][:, rows, columns], factors[1][:, rows, columns] = np.split(step, 2, axis=1)
-        effects = diagonal_matrix(self.spread) + self.reach[..., None] * factors[0]
-        errors = np.tril(factors[1], -1) + diagonal_matrix(np.exp(diagonal(factors[1])))
-        effects, errors = self.basis @ effects, self.basis @ errors
-        return effects @ transpose(effects), errors @ transpose(errors)
-
-    def pull_back(self, gradient: Array, hessian: Array) -> tuple[Array, Array]:
-        """Express derivatives by the entries of Vu and Ve in these coordinates."""
-        size = self.spread.shape[-1]
-        rows, columns = np.tril_indices(size)
-        count, basis = len(rows), symmetric_basis(size)
-        halved = (basis / basis.sum((1, 2), keepdims=True)).reshape(count, -1)
-        vectors = transpose(self.basis)
-        outer = vectors[:, rows, :, None] * vectors[:, columns, None, :]
-        directions = transpose(lower_triangle(outer + transpose(outer)))
-
-        jacobian, bend = np.zeros_like(hessian), np.zeros_like(hessian)
-        ones = np.ones_like(self.spread)
-        for part, (spread, reach) in enumerate([(self.spread, self.reach), (ones, ones)]):
-            span = slice(part * count, (part + 1) * count)
-            jacobian[:, span, span] = directions * (reach[:, rows] * spread[:, columns])[:, None]
-            slope = vectors @ (gradient[:, span] @ halved).reshape(-1, size, size) @ self.basis
-            slope = 2 * slope * reach[:, :, None] * reach[:, None, :]
-            weight = (columns[:, None] == columns) + part * np.diag(rows == columns).astype(float)
-            bend[:, span, span] = slope[:, rows][:, :, rows] * weight
-        return (gradient[:, None] @ jacobian)[:, 0], transpose(jacobian) @ hessian @ jacobian + bend
-
-
-def _finite(values: Array) -> Array:
-    return np.where(np.isfinite(values), values, 0.0)
-
-
 def _newton_step(gradient: Array, hessian: Array) -> tuple[Array, Array]:
     """Return a descent step of bounded length, and the fall in deviance that it promises."""
     usable = np.isfinite(gradient).all(1) & np.isfinite(hessian).all((1, 2))
-    curvature, axes = np.linalg.eigh(_finite(hessian))
-    slope = (_finite(gradient)[:, None] @ axes)[:, 0]
+    curvature, axes = np.linalg.eigh(zero_if_not_finite(hessian))
+    slope = (zero_if_not_finite(gradient)[:, None] @ axes)[:, 0]
     along = -slope / np.maximum(np.abs(curvature), 1e-8)
     # Negative curvature with no slope is a saddle, such as a zero variance that should grow.
     downhill = curvature < -1e-5
@@ -253,7 +181,7 @@ def _line_search(
     reml: bool,
 ) -> tuple[Array, Array]:
     """Shorten each step until it lowers the deviance; return which did, and the steps."""
-    moved = finished & (np.abs(step).max(1) < 1e-3)
+    moved = finished & (np.abs(step).max(1) < 1e-2)
     waiting = np.flatnonzero(~finished & np.isfinite(fall))
     for _ in range(12):
         if not len(waiting):

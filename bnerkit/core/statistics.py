@@ -9,6 +9,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
@@ -55,7 +57,18 @@ class Design:
         """The number of responses, K."""
         return int(self.owner[-1]) + 1
 
-    @property
+    @cached_property
+    def blocks(self) -> list[tuple[int, int, tuple[slice, slice], Array]]:
+        """For each pair of responses, where its block of ``xx`` lies, and that block flattened."""
+        edges = np.searchsorted(self.owner, np.arange(self.responses + 1))
+        spans = list(enumerate(slice(start, stop) for start, stop in pairwise(edges)))
+        return [
+            (k, j, (rows, columns), self.xx[:, rows, columns].reshape(len(self.xx), -1))
+            for k, rows in spans
+            for j, columns in spans
+        ]
+
+    @cached_property
     def membership(self) -> Array:
         """The (p, K) indicator of which response owns each column."""
         return np.eye(self.responses)[self.owner]
@@ -167,7 +180,8 @@ def build_design(matrices: Sequence[Array], domain: Array) -> Design:
 def summarise(design: Design, y: Array) -> Statistics:
     """Reduce transformed responses ``(b, n, K)`` to their sufficient statistics."""
     offset = ((design.x.T @ y) * design.membership).sum(-1) / y.shape[1]
-    residuals = y - design.x @ design.by_response(offset)
+    residuals = design.x @ design.by_response(-offset)
+    residuals += y
     y_mean = domain_means(residuals, design.sizes)
     residuals -= np.repeat(y_mean, design.sizes, axis=1)
 

@@ -77,9 +77,14 @@ class Census:
 
     def observed(self, z: Array) -> Array:
         """Pick the units that count towards the target from survey values ``(b, n, K)``."""
-        return z[:, self.unit_rows] if self.linked else z[:, :0]
+        if not self.linked:
+            return z[:, :0]
+        return z if self._has_whole_survey(z.shape[1]) else z.take(self.unit_rows, axis=1)
 
-    @property
+    def _has_whole_survey(self, rows: int) -> bool:
+        return len(self.unit_rows) == rows and bool((np.diff(self.unit_rows) > 0).all())
+
+    @cached_property
     def observed_area(self) -> Array:
         """The area of each `observed` unit."""
         return self.area[self.unit_domain] if self.linked else self.area[:0]

@@ -35,13 +35,13 @@ def check_terms(matrix: Array, terms: Sequence[str], response: str) -> None:
             f"only {counted(len(matrix), 'usable row')}. Use fewer terms."
         )
     lengths = np.linalg.norm(matrix, axis=0)
-    triangle = np.linalg.qr(matrix / np.where(lengths > 0, lengths, 1), mode="r")
+    triangle = np.asarray(np.linalg.qr(matrix / np.where(lengths > 0, lengths, 1), mode="r"))
     dependent = np.flatnonzero(np.abs(np.diag(triangle)) < _COLLINEAR)
     if not len(dependent):
         return
-    first = dependent[0]
+    first = int(dependent[0])
     weights = np.linalg.solve(triangle[:first, :first], triangle[:first, first])
-    partners = [terms[j] for j in np.flatnonzero(np.abs(weights) > 1e-7)]
+    partners = [terms[j] for j in np.flatnonzero(np.abs(weights) > 1e-7).tolist()]
     cause = f"is a combination of {listing(partners)}" if partners else "is zero in every row"
     raise InputError(
         f"The terms of {response!r} are collinear: {terms[first]!r} {cause}. "
@@ -63,8 +63,8 @@ def check_variation(design: Design, y: Array, responses: Sequence[str], domain: 
     """Require variation that the terms leave over, both between and within domains."""
     n, domains = len(y), len(design.sizes)
     for k, name in enumerate(responses):
-        own = design.x_within[:, design.owner == k]
-        between_terms = own.shape[1] - _span(own).shape[1]
+        own = design.xx[0][np.ix_(design.owner == k, design.owner == k)]
+        between_terms = (np.linalg.eigvalsh(own) < 1e-13 * n).sum()
         if between_terms >= domains:
             raise InputError(
                 f"The terms of {name!r} explain every difference between the {domains} values of "

@@ -189,6 +189,8 @@ def resolve_transforms(transform: Any, responses: int) -> tuple[Transform, ...]:
 
 def to_responses(transforms: tuple[Transform, ...], y: Array) -> Array:
     """Transform ``(..., K)`` back to the original scale."""
+    if transforms[0] == transforms[-1]:
+        return transforms[0].inverse(y)
     return np.stack([g.inverse(y[..., k]) for k, g in enumerate(transforms)], axis=-1)
 
 

@@ -103,7 +103,8 @@ class Bootstrap:
         factor = root(self.parameters.cov_e[0]).T
         centre = np.repeat(effects[:, :surveyed], design.sizes, axis=1)
         centre += design.fitted(self.parameters.beta)
-        y = centre + streams.normal(*centre.shape) @ factor
+        y = streams.normal(*centre.shape) @ factor
+        y += centre
         if self.requested != self.transforms:
             self._redraw_outside(y, centre, factor, streams)
         return y, effects[:, position]

@@ -82,7 +82,11 @@ def predict_bootstrap(fit: LikelihoodFit, job: Job, count: int) -> Estimates:
     errors = predictions - truths
     limits = [
         studentised_interval(
-            *(values[..., i] for values in (mean, variance, predictions, variances, truths)),
+            mean[:, i],
+            variance[:, i],
+            predictions[..., i],
+            variances[..., i],
+            truths[..., i],
             job.level,
             indicator._scale(model.transforms),
         )

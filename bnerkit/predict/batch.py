@@ -28,8 +28,10 @@ def members(values: Array, rows: slice) -> Array:
 def add_by(totals: Array, values: Array, index: Array) -> None:
     """Add ``values[..., j]`` to ``totals[..., index[j]]``, for a sorted index."""
     if len(index):
-        starts = np.flatnonzero(np.r_[True, index[1:] != index[:-1]])
-        totals[..., index[starts]] += np.add.reduceat(values, starts, axis=-1)
+        starts = np.concatenate([[0], np.flatnonzero(index[1:] != index[:-1]) + 1])
+        first, last = index[0], index[-1]
+        where = slice(first, last + 1) if last - first < len(starts) else index[starts]
+        totals[..., where] += np.add.reduceat(values, starts, axis=-1)
 
 
 def sum_by(values: Array, index: Array, size: int) -> Array:

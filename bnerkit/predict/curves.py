@@ -6,7 +6,7 @@ Given the domain effect, a unit's first two moments are smooth functions of one 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -60,24 +60,22 @@ class Pools:
     weights: Array
 
 
-def logistic_values(location: Array, spread: Array) -> Iterator[tuple[Array, Array, float]]:
-    """Yield the logistic of ``location + spread Z``, with Z and its weight, node by node."""
-    # One exponential serves every node.
+def logistic_at_nodes(location: Array, spread: Array) -> tuple[Array, Array, Array]:
+    """Return the logistic of ``location + spread Z`` as ``(..., b, nodes, C)``, Z and its weights.
+
+    ``location`` is ``(..., b, C)`` and ``spread`` is ``(b, 1)``.
+    """
+    nodes, weights = normal_rule(float(spread.max()), OVER_UNITS)
+    # The odds factorise, so one exponential per cell serves every node.
     odds = np.exp(-np.clip(location, -300, 300))
-    for node, weight in zip(*normal_rule(float(spread.max()), OVER_UNITS), strict=True):
-        value = odds * np.exp(-np.clip(spread * node, -300, 300))
-        value += 1
-        yield np.reciprocal(value, out=value), node, weight
+    values = odds[..., None, :] * np.exp(-np.clip(spread * nodes, -300, 300))[..., None]
+    values += 1
+    return np.reciprocal(values, out=values), nodes, weights
 
 
 def _share_moments(location: Array, spread: Array) -> tuple[Array, Array]:
-    first, second = np.zeros(location.shape), np.zeros(location.shape)
-    for value, _, weight in logistic_values(location, spread):
-        weighted = weight * value
-        first += weighted
-        weighted *= value
-        second += weighted
-    return first, second
+    values, _, weights = logistic_at_nodes(location, spread)
+    return weights @ values, weights @ np.square(values, out=values)
 
 
 def _below_moments(threshold: float, location: Array, spread: Array) -> tuple[Array, Array]:
@@ -177,7 +175,7 @@ def curve_moments(curve: Curve, census: Census, batch: Batch) -> tuple[Array, Ar
     effects = centre + nodes[:, None, None] * spread
     unit_spread = curve.spread(parameters.cov_e)[:, None]
     totals, variances = np.zeros((2, *effects.shape))
-    for cells in spans(len(pools.domain), CHUNK // (2 * len(nodes) * len(batch))):
+    for cells in spans(len(pools.domain), max(32, CHUNK // (4 * len(nodes) * len(batch)))):
         domain = pools.domain[cells]
         first, second = curve.moments(pools.location[:, cells] + effects[..., domain], unit_spread)
         add_by(totals, first * pools.weights[0, :, cells], domain)

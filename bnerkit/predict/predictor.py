@@ -31,8 +31,8 @@ ALGORITHMS = ("auto", "simulate", "paper")
 
 ESTIMATE_TOLERANCE = 0.02
 # A bias b in a replicate's prediction adds only b^2 to its squared error, so replicates can
-# tolerate more: this much costs less than the noise of 200 draws.
-REPLICATE_TOLERANCE = 0.15
+# tolerate more: this much costs less than the noise of 200 draws would.
+REPLICATE_TOLERANCE = 0.3
 _WIDEST_SHARE = 0.05  # variance of the logit of a domain's mean share, given its effect
 
 
@@ -43,7 +43,7 @@ class _Gap:
     sampler: Sampler
     domains: Array
     areas: Array
-    columns: list[int]
+    columns: Array
 
 
 class Predictor:
@@ -141,7 +141,7 @@ class Predictor:
         for areas, columns in wanted:
             if len(areas) and columns:
                 sampler, domains = self._sampler(areas, [self.indicators[c] for c in columns])
-                gaps.append(_Gap(sampler, domains, areas, columns))
+                gaps.append(_Gap(sampler, domains, areas, np.array(columns)))
         return gaps
 
     def _sampler(self, areas: Array, indicators: Sequence[Indicator]) -> tuple[Sampler, Array]:

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import ndtr
 
-from ..core.matrices import Array, root
+from ..core.matrices import Array, root, triangle
 from ..data.census import Census
 from .batch import CHUNK, Batch, Streams, add_by, members, spans
 from .indicators import Additive, NonAdditive
@@ -62,7 +62,7 @@ def simulate_units(
             scale = members(factor, rows)
             scale = scale if shared_effect else scale[:, domain]
             noise = own.normal(count, responses, len(domain))
-            for k, j in zip(*np.tril_indices(responses), strict=True):
+            for k, j in zip(*triangle(responses), strict=True):
                 y[k] += scale[..., k, j] * noise[:, j]
             z = [transform.inverse(y[k]) for k, transform in enumerate(batch.transforms)]
 

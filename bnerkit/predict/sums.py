@@ -14,8 +14,8 @@ from scipy.special import expit, logit
 from ..core.matrices import Array, apply, diagonal, root
 from ..data.census import Census
 from ..data.transforms import Log, Transform
-from .batch import CHUNK, Batch, Streams, add_by, spans
-from .curves import SHARE, Pools, logistic_values, pool_cells, squared_counts
+from .batch import CHUNK, Batch, Streams, add_by, members, spans
+from .curves import SHARE, Pools, logistic_at_nodes, pool_cells, squared_counts
 from .quadrature import OVER_EFFECTS, normal_rule
 
 
@@ -152,20 +152,21 @@ def share_moments(sums: CellSums, effects: Array, cov_e: Array) -> tuple[Array, 
     assert pools is not None
     spread = SHARE.spread(cov_e)[:, None]
     # E[exp(e_k) | e_1 - e_2], over its mean, is exp(tilt Z - tilt^2 / 2).
-    tilt = (cov_e @ SHARE.contrast).T[..., None] / np.maximum(spread, 1e-300)
+    tilt = (cov_e @ SHARE.contrast / spread)[..., None]
     centre = effects @ SHARE.contrast
     moments = np.zeros((4, *centre.shape))
-    for cells in spans(len(pools.domain), CHUNK // (4 * len(centre))):
-        domain = pools.domain[cells]
-        location = pools.location[:, cells] + centre[:, domain]
-        terms = np.zeros((4, *location.shape))
-        for value, node, weight in logistic_values(location, spread):
-            terms[2:] += value * (weight * np.expm1(tilt * node - tilt**2 / 2))
-            weighted = weight * value
-            terms[0] += weighted
-            terms[1] += weighted * value
-        terms[1] -= terms[0] ** 2
-        add_by(moments, terms * pools.weights[..., cells], domain)
+    for rows in spans(len(centre), CHUNK // (4 * len(pools.domain) + 1)):
+        own_tilt = members(tilt, rows)
+        for cells in spans(len(pools.domain), CHUNK // 4):
+            domain = pools.domain[cells]
+            location = members(pools.location, rows)[:, cells] + centre[rows][:, domain]
+            values, nodes, weights = logistic_at_nodes(location, members(spread, rows))
+            tilted = (weights * np.expm1(own_tilt * nodes - own_tilt**2 / 2)) @ values
+            mean = weights @ values
+            variance = weights @ np.square(values, out=values) - mean**2
+            terms = [mean, variance, tilted[:, 0], tilted[:, 1]]
+            for total, term, weight in zip(moments, terms, pools.weights, strict=True):
+                add_by(total[rows], term * members(weight, rows)[:, cells], domain)
     with_totals = np.moveaxis(moments[2:], 0, -1) / np.where(sums.total > 0, sums.total, 1)
     return moments[0], np.maximum(moments[1], 0), with_totals
 
