@@ -6,6 +6,13 @@ from .data.transforms import BoxCox as BoxCox
 from .data.transforms import Identity as Identity
 from .data.transforms import Log as Log
 from .data.transforms import Transform as Transform
+from .engines.bayes.estimates import BayesEstimates as BayesEstimates
+from .engines.bayes.fit import BayesFit as BayesFit
+from .engines.bayes.fit import fit_bayes as fit_bayes
+from .engines.bayes.priors import LKJ as LKJ
+from .engines.bayes.priors import HalfT as HalfT
+from .engines.bayes.priors import Normal as Normal
+from .engines.bayes.priors import Priors as Priors
 from .engines.direct import direct as direct
 from .engines.fit import Fit as Fit
 from .engines.likelihood import LikelihoodFit as LikelihoodFit
@@ -28,6 +35,17 @@ from .predict.ready import poverty_gap as poverty_gap
 from .predict.ready import quantile as quantile
 from .predict.ready import ratio_above as ratio_above
 from .predict.truth import true_values as true_values
+from .report.comparison import Comparison as Comparison
+from .report.comparison import compare as compare
 from .report.files import write_table as write_table
+from .study.methods import Method as Method
+from .study.results import Study as Study
+from .study.run import run_study as run_study
+from .study.scenarios import DesignScenario as DesignScenario
+from .study.scenarios import ModelScenario as ModelScenario
+from .study.scenarios import Replicate as Replicate
+from .study.scenarios import Scenario as Scenario
+from .study.validate import Validation as Validation
+from .study.validate import validate as validate
 
 __version__: str

@@ -1,0 +1,173 @@
+"""The ``bnerkit`` command: its options, and how it reports trouble."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from . import __version__
+from .errors import BnerWarning, InputError
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+
+def _option(text: str, *names: str, **settings: Any) -> Any:
+    return typer.Option(*names, help=text, **settings)
+
+
+def _file_option(text: str, **settings: Any) -> Any:
+    return _option(text, rich_help_panel="Reading files (detected if not given)", **settings)
+
+
+@contextmanager
+def _plain_messages() -> Iterator[None]:
+    """Show each warning once as a line, and turn bad input and Ctrl-C into exit statuses."""
+    shown: set[str] = set()
+
+    def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            print(f"Warning: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", BnerWarning)
+        warnings.showwarning = show
+        try:
+            yield
+        except InputError as error:
+            print(f"Error: {error}", file=sys.stderr)
+            raise typer.Exit(2) from None
+        except KeyboardInterrupt:
+            print("Interrupted.", file=sys.stderr)
+            raise typer.Exit(130) from None
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"bnerkit {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, _option("Show the version.", "--version", callback=_show_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Small area estimation with the bivariate nested error regression model."""
+
+
+@app.command()
+def demo(
+    name: Annotated[
+        str, typer.Argument(help="spain (synthetic, full size) or vietnam (real, known truth).")
+    ] = "spain",
+    out: Annotated[Path | None, _option("A folder for report.html and estimates.csv.")] = None,
+    seed: Annotated[int, _option("The seed of the analysis, and of Vietnam's sample.", min=0)] = 1,
+) -> None:
+    """Run a whole analysis on example data."""
+    with _plain_messages():
+        from .commands import run_demo
+
+        run_demo(name, out, seed)
+
+
+@app.command()
+def estimate(
+    survey: Annotated[Path, typer.Argument(help="CSV, Excel, Parquet, Stata, SPSS or SAS.")],
+    population: Annotated[Path, typer.Argument(help="Its units or, with --count, its cells.")],
+    formula: Annotated[
+        list[str], _option('Such as "food ~ family"; once per response.', "--formula", "-f")
+    ],
+    domain: Annotated[str, _option("The column of domains, in both files.")],
+    count: Annotated[str | None, _option("The population's column of cell counts.")] = None,
+    id: Annotated[str | None, _option("The column of unit ids, in both files.")] = None,
+    link: Annotated[str | None, _option("Where the sample is: id, cells, rest or none.")] = None,
+    means: Annotated[
+        bool, _option("The population has one row of covariate means per domain.", "--means")
+    ] = False,
+    weights: Annotated[str | None, _option("Design weights, for direct estimates.")] = None,
+    transform: Annotated[
+        list[str] | None, _option("log (default), identity, shifted-log or box-cox; or one each.")
+    ] = None,
+    method: Annotated[
+        list[str] | None, _option("ebp (default), bayes, univariate or direct; may repeat.")
+    ] = None,
+    groups: Annotated[str | None, _option("Estimate for this column's groups, or 'all'.")] = None,
+    bootstrap: Annotated[int, _option("Replicates; 0 gives plug-in errors.", min=0)] = 400,
+    level: Annotated[float, _option("The level of the intervals.")] = 0.95,
+    algorithm: Annotated[str, _option("auto, simulate or paper.")] = "auto",
+    seed: Annotated[int | None, _option("Makes the result repeatable.", min=0)] = None,
+    jobs: Annotated[int, _option("Processes; -1 uses every core.")] = 1,
+    out: Annotated[Path | None, _option("A .csv, .tsv, .parquet or .xlsx file.")] = None,
+    report: Annotated[Path | None, _option("A self-contained .html page.")] = None,
+    sep: Annotated[str | None, _file_option("The separator, such as ';' or tab.")] = None,
+    decimal: Annotated[str | None, _file_option("The decimal mark.")] = None,
+    thousands: Annotated[str | None, _file_option("The thousands separator.")] = None,
+    encoding: Annotated[str | None, _file_option("Such as cp1250.")] = None,
+    sheet: Annotated[str | None, _file_option("A sheet's name, or its number from 1.")] = None,
+    header_row: Annotated[int | None, _file_option("The header's line, from 1.")] = None,
+    missing: Annotated[list[str] | None, _file_option("A missing value; may repeat.")] = None,
+    codes: Annotated[list[str] | None, _file_option("A column of labels; may repeat.")] = None,
+) -> None:
+    """Estimate domain means and ratios from a survey file and a population file.
+
+    Formulas are run as code. The table goes to standard output, as CSV unless that is a terminal.
+    """
+    with _plain_messages():
+        from . import commands
+        from .data.model import Model
+        from .data.population import Population
+
+        methods, transforms = method or ["ebp"], transform or ["log"]
+        commands.check_request(methods, [survey, population], out, report)
+        if means and count is None:
+            raise InputError("--means needs the column of domain sizes. Give it as --count.")
+        responses, right_sides = commands.formula_parts(formula)
+        grouping = None if groups == "all" else groups
+        reading = {
+            "codes": [name for name in (domain, id, grouping, *(codes or [])) if name],
+            "sep": sep,
+            "decimal": decimal,
+            "thousands": thousands,
+            "encoding": encoding,
+            "sheet": sheet,
+            "header_row": header_row,
+            "missing": missing or None,
+        }
+        linked_id = id if link in (None, "id") else None
+        model = Model(
+            formula,
+            commands.read_columns(
+                survey, [*responses, domain, linked_id, weights], right_sides, reading
+            ),
+            domain=domain,
+            transform=transforms if len(transforms) > 1 else transforms[0],
+            weights=weights,
+        )
+        table = commands.read_columns(
+            population, [domain, count, linked_id, grouping], right_sides, reading
+        )
+        if means and count is not None:
+            target = Population.from_means(table, count=count, link=link or "cells")
+        else:
+            target = Population(table, count=count, id=linked_id, link=link)
+        results = commands.run_methods(
+            model,
+            target,
+            methods,
+            seed,
+            bootstrap,
+            {"level": level, "groups": groups},
+            {"algorithm": algorithm, "n_jobs": jobs},
+        )
+        commands.deliver(results, out, report)
+
+
+def main() -> None:
+    """Run the command line."""
+    app(prog_name="bnerkit")

@@ -1,0 +1,157 @@
+"""What the command line does, once its options are parsed."""
+
+from __future__ import annotations
+
+import re
+import sys
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from . import datasets
+from .data.files import read_table
+from .data.formulas import quote_columns, split_formula
+from .data.model import Model
+from .data.population import Population
+from .display import table_text
+from .errors import InputError, check_choice
+from .predict.estimates import Estimates
+from .report.comparison import compare
+from .report.files import check_destination, csv_text, write_table
+from .running import entropy
+from .study.methods import Method
+
+METHODS = ("ebp", "bayes", "univariate", "direct")
+
+
+def say(message: str) -> None:
+    """Write a message to standard error."""
+    print(message, file=sys.stderr, flush=True)
+
+
+def check_request(
+    methods: Sequence[str], inputs: Sequence[Path], out: Path | None, report: Path | None
+) -> None:
+    """Refuse a request that cannot succeed, before any long work."""
+    for method in methods:
+        check_choice("--method", method, METHODS)
+    if out is not None:
+        check_destination(out)
+    if report is not None:
+        check_destination(report, (".html", ".htm"))
+    if out is not None and out.exists() and any(p.exists() and out.samefile(p) for p in inputs):
+        raise InputError(f"--out {str(out)!r} would overwrite an input file. Choose another name.")
+
+
+def read_columns(
+    path: Path, names: Sequence[str | None], right_sides: Sequence[str], options: dict[str, Any]
+) -> pd.DataFrame:
+    """Read the named columns, and those that the right sides of the formulas use."""
+
+    def needed(header: list[str]) -> list[str]:
+        used = [c for side in right_sides for c in quote_columns(side, header, re.IGNORECASE)[1]]
+        return list(dict.fromkeys([*filter(None, names), *used]))
+
+    table = read_table(path, columns=needed, **options)
+    for side in right_sides:
+        # The reader kept only the columns found, so a misspelt one must be named here.
+        words = [word.strip() for word in re.split(r"[+:*]", side)]
+        absent = [word for word in words if word.isidentifier() and word not in table]
+        if absent:
+            read_table(path, columns=absent, **options)
+    return table
+
+
+def formula_parts(formulas: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Return the responses and the right sides."""
+    sides = [split_formula(formula) for formula in formulas]
+    return [left for left, _ in sides], [right for _, right in sides]
+
+
+def run_methods(
+    model: Model,
+    population: Population,
+    methods: Sequence[str],
+    seed: int | None,
+    bootstrap: int,
+    shared: dict[str, Any],
+    simulation: dict[str, Any],
+) -> list[Estimates]:
+    """Run each method once. ``simulation`` holds the options that direct estimates lack."""
+    if seed is None and set(methods) != {"direct"}:
+        seed = entropy(None) % 10**9
+        say(f"Using --seed {seed}")
+    results = []
+    for name in dict.fromkeys(methods):
+        options = shared | ({} if name == "direct" else simulation)
+        options |= {"bootstrap": bootstrap} if name in ("ebp", "univariate") else {}
+        started = time.perf_counter()
+        results.append(Method(name, **options)(model, population, seed))
+        counts = results[-1].bootstrap
+        refits = (
+            f", {counts.boundary} of {counts.replicates} refits on the boundary" if counts else ""
+        )
+        say(f"{name}: {time.perf_counter() - started:.1f} s{refits}")
+    return results
+
+
+def deliver(results: list[Estimates], out: Path | None, report: Path | None) -> None:
+    """Write the report, and the table to a file or to standard output."""
+    comparison = compare(*results)
+    if report is not None:
+        comparison.to_html(report)
+        say(f"Wrote {report}")
+    if out is not None:
+        write_table(comparison.table, out)
+        say(f"Wrote {out}")
+    elif sys.stdout.isatty():
+        print(table_text(comparison.table))
+    else:
+        sys.stdout.buffer.write(csv_text(comparison.table).encode())
+        sys.stdout.flush()
+
+
+def run_demo(name: str, out: Path | None, seed: int) -> None:
+    """Analyse an example data set, and print what the methods made of it."""
+    check_choice("demo", name, ["spain", "vietnam"])
+    real = name == "vietnam"
+    data = datasets.vietnam(rng=seed) if real else datasets.spain()
+    if out is not None:
+        try:
+            out.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"--out {str(out)!r} cannot be a folder: {error.strerror}.") from error
+        check_destination(out / "estimates.csv")
+    print(data, end="\n\n", flush=True)
+    methods = METHODS if real else ("ebp", "direct")
+    results = run_methods(data.model(), data.population, methods, seed, 400, {}, {})
+    comparison = compare(*results, truth=data.truth)
+    print(f"\n{results[0].fit}\n")
+    summary = comparison.summary()
+    if real:
+        print("Against the known truth, over the communes (intervals should cover 0.95):")
+        print(table_text(summary[["bias", "root_mse", "coverage", "mean_width"]]))
+    else:
+        print(_selected_provinces(results), "\n\nAverages over the 52 synthetic provinces:")
+        print(table_text(summary.drop(columns="domains")))
+    if out is not None:
+        comparison.to_html(out / "report.html")
+        write_table(comparison.table, out / "estimates.csv")
+        say(f"Wrote {out / 'report.html'} and {out / 'estimates.csv'}")
+
+
+def _selected_provinces(results: list[Estimates]) -> str:
+    """Lay out every fourth province by sample size, as the paper does."""
+    short = {"mean_of_ratios": "A", "ratio_of_means": "R"}
+    columns = {"n": results[0].wide("n").iloc[:, 0]}
+    for indicator, letter in short.items():
+        for result in reversed(results):
+            method = result.table["method"].iloc[0]
+            columns[f"{letter} {method}"] = 100 * result.wide()[indicator]
+            columns[f"cv {letter} {method}"] = 100 * result.wide("cv")[indicator]
+    table = pd.DataFrame(columns).sort_values("n").iloc[[*range(0, 52, 4), 51]]
+    heading = "Food share in percent, synthetic data (A: mean of ratios; R: ratio of means)"
+    return f"{heading}\n{table_text(table.round(2))}"

@@ -1,0 +1,125 @@
+"""Finished replicates on disk, so that an interrupted study resumes where it stopped.
+
+Format 1 is a folder. ``study.json`` holds the format number, the seed and digests of the other
+settings. ``<scenario's digest>-<replicate>.npz`` holds one replicate: its arrays, and its labels
+as JSON. Nothing is pickled, and a file appears under its name only once it is whole.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import zipfile
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import DataWarning, InputError, listing, warn
+from .fingerprint import fingerprint
+from .methods import Outcome, Plan, Record
+
+FORMAT = 1
+
+
+class Checkpoint:
+    """A folder that belongs to one study's settings."""
+
+    def __init__(self, folder: str | Path) -> None:
+        self._folder = Path(folder)
+        self._index = self._folder / "study.json"
+        self._stored: dict[str, Any] = {}
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            if self._index.exists():
+                self._stored = json.loads(self._index.read_text(encoding="utf-8"))
+                known = self._stored["format"] <= FORMAT
+            else:
+                known = not any(self._folder.glob("*.npz"))
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise InputError(
+                f"{str(folder)!r} cannot serve as a checkpoint ({error}). Name another folder."
+            ) from error
+        if not known:
+            raise InputError(
+                f"{str(folder)!r} holds results that this version of bnerkit did not write. "
+                "Upgrade bnerkit, or name an empty folder."
+            )
+
+    @property
+    def seed(self) -> int | None:
+        """The seed of the stored study, if there is one."""
+        return self._stored["settings"]["seed"] if self._stored else None
+
+    def claim(self, plan: Plan, notes: list[str]) -> None:
+        """Record the settings, or refuse if they differ from those stored."""
+        settings = {
+            "seed": plan.seed,
+            "level": plan.level,
+            "indicators": fingerprint(plan.indicators),
+            "methods": {name: fingerprint(method) for name, method in plan.methods.items()},
+        }
+        scenarios = {name: fingerprint(scenario) for name, scenario in plan.scenarios.items()}
+        stored = self._stored or {
+            "format": FORMAT,
+            "bnerkit": version("bnerkit"),
+            "settings": settings,
+            "scenarios": {},
+        }
+        changed = [name for name, value in settings.items() if stored["settings"][name] != value]
+        changed += [
+            f"scenario {name}"
+            for name, digest in scenarios.items()
+            if stored["scenarios"].setdefault(name, digest) != digest
+        ]
+        if changed:
+            raise InputError(
+                f"The checkpoint {str(self._folder)!r} belongs to other settings: "
+                f"{listing(changed)} changed. Restore them, or name another folder."
+            )
+        if stored["bnerkit"] != version("bnerkit"):
+            message = f"The checkpoint was begun with bnerkit {stored['bnerkit']}."
+            warn(f"{message} Name another folder to start afresh.", DataWarning, notes)
+        partial = self._index.with_suffix(".partial")
+        partial.write_text(json.dumps(stored, indent=1) + "\n", encoding="utf-8")
+        partial.replace(self._index)
+
+    def _path(self, task: tuple[str, int]) -> Path:
+        return self._folder / f"{fingerprint(task[0])[:12]}-{task[1]:06d}.npz"
+
+    def save(self, task: tuple[str, int], record: Record) -> None:
+        """Store one replicate."""
+        arrays: dict[str, Any] = {"truth": record.truth, "sample_sizes": record.sample_sizes}
+        outcomes = {}
+        for position, (name, outcome) in enumerate(record.outcomes.items()):
+            arrays[f"method{position}"] = np.array(list(outcome.columns.values()))
+            outcomes[name] = vars(outcome) | {"columns": list(outcome.columns)}
+        labels = {"domains": record.domains, "indicators": record.indicators, "outcomes": outcomes}
+        partial = self._path(task).with_suffix(f".{os.getpid()}.partial")
+        with partial.open("wb") as file:
+            np.savez(file, labels=json.dumps(labels, default=str), **arrays)
+        partial.replace(self._path(task))
+
+    def load(self, task: tuple[str, int], notes: list[str]) -> Record | None:
+        """Return a stored replicate, or None if it has to be run."""
+        path = self._path(task)
+        if not path.exists():
+            return None
+        try:
+            with path.open("rb") as file, np.load(file) as arrays:
+                labels = json.loads(str(arrays["labels"]))
+                outcomes = {}
+                for position, (name, stored) in enumerate(labels["outcomes"].items()):
+                    columns = dict(zip(stored["columns"], arrays[f"method{position}"], strict=True))
+                    outcomes[name] = Outcome(**stored | {"columns": columns})
+                return Record(
+                    labels["domains"],
+                    labels["indicators"],
+                    arrays["sample_sizes"],
+                    arrays["truth"],
+                    outcomes,
+                )
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            warn(f"{path.name} is damaged, so that replicate is run again.", DataWarning, notes)
+            return None

@@ -1,0 +1,97 @@
+"""The parameter values under examination, from a fit or from another program."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.laws import Parameters
+from ..core.matrices import Array
+from ..core.profile import from_theta, is_correlation
+from ..data.model import Model
+from ..engines.fit import variance_labels
+from ..engines.likelihood import LikelihoodFit
+from ..errors import InputError, listing
+
+
+@dataclass(frozen=True)
+class Claim:
+    """What a fit says of a model. Parts that it does not give are None, and are not checked."""
+
+    model: Model
+    reml: bool
+    correlated: bool
+    cov_u: Array
+    cov_e: Array
+    beta: Array | None
+    loglik: float | None
+    beta_se: Array | None = None
+    effects: Array | None = None
+
+    def parameters(self, fallback_beta: Array) -> Parameters:
+        """Return the values as a batch of one."""
+        beta = fallback_beta if self.beta is None else self.beta
+        return Parameters(beta[None], self.cov_u[None], self.cov_e[None])
+
+
+def claim_of_fit(fit: LikelihoodFit) -> Claim:
+    """Read the public attributes, since those are what people report."""
+    return Claim(
+        model=fit.model,
+        reml=fit.reml,
+        correlated=fit.correlated,
+        cov_u=fit.cov_u.to_numpy(),
+        cov_e=fit.cov_e.to_numpy(),
+        beta=fit.beta.to_numpy(),
+        loglik=fit.loglik,
+        beta_se=fit.beta_se.to_numpy(),
+        effects=fit.random_effects.to_numpy(),
+    )
+
+
+def claim_of_values(
+    model: Model, theta: Any, cov_u: Any, cov_e: Any, beta: Any, loglik: Any, reml: bool
+) -> Claim:
+    """Check the shapes of values copied from another program."""
+    labels = variance_labels(model.responses).index
+    if (theta is None) == (cov_u is None) or (cov_u is None) != (cov_e is None):
+        raise InputError(
+            f"To validate values from another program, give either theta=({', '.join(labels)}), "
+            "or both cov_u and cov_e."
+        )
+    if theta is not None:
+        theta = _numbers("theta", theta, labels)
+        if (theta[~is_correlation(len(theta))] < 0).any():
+            raise InputError(f"theta holds a negative variance. Its order is {listing(labels)}.")
+        cov_u, cov_e = from_theta(theta)
+    responses = pd.Index(model.responses)
+    return Claim(
+        model=model,
+        reml=reml,
+        correlated=len(responses) == 2,
+        cov_u=_numbers("cov_u", cov_u, responses, square=True),
+        cov_e=_numbers("cov_e", cov_e, responses, square=True),
+        beta=None if beta is None else _numbers("beta", beta, model.terms),
+        loglik=None
+        if loglik is None
+        else float(_numbers("loglik", loglik, pd.Index(["loglik"]))[0]),
+    )
+
+
+def _numbers(name: str, given: Any, labels: pd.Index, *, square: bool = False) -> Array:
+    if isinstance(given, pd.Series | pd.DataFrame) and set(given.index) == set(labels):
+        given = given.loc[labels, labels] if square else given.loc[labels]
+    shape = (len(labels),) * (1 + square)
+    try:
+        values = np.asarray(given, dtype=float).reshape(shape)
+        if np.isfinite(values).all():
+            return values
+    except (TypeError, ValueError):
+        pass
+    raise InputError(
+        f"{name} must hold {' x '.join(map(str, shape))} finite numbers, in the order "
+        f"{listing(labels, 12)}."
+    )

@@ -1,0 +1,121 @@
+"""Running a study: every method on the same replicates of every scenario."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from ..errors import ConvergenceWarning, InputError, check_count, check_level, warn
+from ..predict.indicators import Indicators
+from ..running import Seed, check_jobs, entropy, run_tasks
+from .checkpoint import Checkpoint
+from .methods import Plan, Record, resolve_methods
+from .results import Study
+from .scenarios import Scenario
+
+
+def run_study(
+    scenarios: Scenario | Mapping[str, Scenario],
+    methods: Any = ("ebp", "direct"),
+    *,
+    replicates: int = 200,
+    indicators: Indicators = None,
+    level: float = 0.95,
+    rng: Seed = None,
+    n_jobs: int | None = None,
+    checkpoint: str | Path | None = None,
+    progress: bool | None = None,
+) -> Study:
+    """Judge methods against the truth, on the same replicates.
+
+    Parameters
+    ----------
+    scenarios : Scenario, or mapping from name to Scenario
+    methods : list, or mapping from name to method
+        A method is ``"ebp"``, ``"plug-in"``, ``"ml"``, ``"bayes"``, ``"univariate"`` or
+        ``"direct"``, a `Method`, or your own ``function(model, population, rng)``. That returns
+        `Estimates`, or a frame with ``domain``, ``indicator``, ``estimate`` and perhaps ``rmse``,
+        ``lower`` and ``upper``.
+    replicates : int
+    indicators : list of str or Indicator, optional
+    level : float
+        The level of the intervals. Your own functions must use the same one.
+    rng : int or numpy.random.Generator, optional
+        One seed gives the same figures however the replicates are shared out.
+    n_jobs : int, optional
+        Processes; -1 uses every core. The default follows ``joblib.parallel_config``, so that
+        inside ``parallel_config(backend="dask")`` the replicates run on the cluster.
+    checkpoint : path, optional
+        A folder that keeps each replicate as it finishes. Run again to resume, or to add
+        replicates or scenarios. A folder made with other settings is refused.
+    progress : bool, optional
+
+    Returns
+    -------
+    Study
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> study = bk.run_study(bk.ModelScenario(), ["plug-in", "direct"], replicates=3, rng=1)
+    >>> list(study.table.columns)
+    ['scenario', 'indicator', 'method', 'measure', 'value', 'mcse']
+    """
+    named = dict(scenarios) if isinstance(scenarios, Mapping) else {"scenario": scenarios}
+    if not named or not all(
+        isinstance(k, str) and isinstance(v, Scenario) for k, v in named.items()
+    ):
+        raise InputError(
+            "scenarios must be a bk.ModelScenario or bk.DesignScenario, or a mapping from names "
+            "(as text) to them."
+        )
+    check_count("replicates", replicates, 2)
+    check_level(level)
+    if n_jobs is not None:
+        check_jobs(n_jobs)
+    resolved = resolve_methods(methods)
+    store = None if checkpoint is None else Checkpoint(checkpoint)
+    seed = entropy(store.seed if rng is None and store is not None else rng)
+    plan = Plan(named, resolved, indicators, float(level), seed)
+
+    notes: list[str] = []
+    done: dict[tuple[str, int], Record] = {}
+    tasks = [(name, index) for name in named for index in range(replicates)]
+    if store is not None:
+        store.claim(plan, notes)
+        done = {task: record for task in tasks if (record := store.load(task, notes))}
+    # Each task carries only its own scenario to a worker.
+    plans = {name: replace(plan, scenarios={name: named[name]}) for name in named}
+    waiting = [partial(plans[task[0]].run, task) for task in tasks if task not in done]
+    for task, record in run_tasks(
+        _call, waiting, n_jobs=n_jobs, progress=progress, label="Replicates", ordered=False
+    ):
+        done[task] = record
+        if store is not None:
+            store.save(task, record)
+
+    records = {name: [done[name, index] for index in range(replicates)] for name in named}
+    _report_failures(records, notes)
+    return Study(plan, records, notes)
+
+
+def _call(task: Any) -> Any:
+    return task()
+
+
+def _report_failures(records: dict[str, list[Record]], notes: list[str]) -> None:
+    for scenario, own in records.items():
+        errors = {m: [e for r in own if (e := r.outcomes[m].error)] for m in own[0].outcomes}
+        for method, messages in errors.items():
+            if not messages:
+                continue
+            message = (
+                f"Method {method!r} failed on {len(messages)} of {len(own)} replicates of "
+                f"{scenario!r}. The first error: {messages[0]}"
+            )
+            if all(len(others) == len(own) for others in errors.values()):
+                raise InputError(message)
+            warn(f"{message} See study.failures.", ConvergenceWarning, notes)

@@ -1,0 +1,231 @@
+"""Scenarios: ways to draw a survey together with the truth that it should recover."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..core.matrices import Array, covariance, root
+from ..data import frames, limits
+from ..data.labels import factorise, match
+from ..data.model import Model
+from ..data.population import Population
+from ..data.transforms import Transform, resolve_transforms, to_responses
+from ..errors import InputError, check_choice, check_count, listing
+from ..predict.indicators import Indicators
+from ..predict.truth import true_values
+from ..running import Seed, entropy, stream
+
+_SHAPES = ("normal", "heavy-tailed", "skewed")
+
+
+class Replicate(NamedTuple):
+    """One draw from a scenario. ``truth`` is laid out as `true_values` returns it."""
+
+    model: Model
+    population: Population
+    truth: pd.DataFrame
+
+
+class Scenario(ABC):
+    """A source of replicates with the same domains each time. Subclass it to write your own."""
+
+    @abstractmethod
+    def draw(self, rng: Seed = None, indicators: Indicators = None) -> Replicate:
+        """Return one replicate.
+
+        Parameters
+        ----------
+        rng : int or numpy.random.Generator, optional
+        indicators : list of str or Indicator, optional
+            Those whose true values are wanted.
+        """
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelScenario(Scenario):
+    """Synthetic populations drawn afresh from the model. The defaults are the paper's Simulation 1.
+
+    The covariates and the sample's positions stay fixed. The responses are named ``z1`` and
+    ``z2``, and the domains are numbered from 1 in the column ``domain``.
+
+    Parameters
+    ----------
+    domains : int
+    sample_size, population_size : int or sequence of int
+        One for all domains, or one each. A sample size may be 0.
+    beta : sequence of sequences
+        For each of one or two responses, an intercept and then slopes. Each slope has a covariate
+        of its own.
+    var_u, var_e : sequence of float
+        For each response, the variances of the domain effects and the unit errors.
+    rho_u, rho_e : float
+    errors, effects : {"normal", "heavy-tailed", "skewed"}
+        Normal, Student's t with 5 degrees of freedom, or chi-squared with 4; always centred, and
+        scaled to the given covariance.
+    covariates : {"binary", "normal"}
+        Fair coins, or standard normals.
+    transform : str or Transform
+        The true transformation, which the fitted model also uses.
+    covariate_seed : int
+    """
+
+    domains: int = 50
+    sample_size: int | Sequence[int] = 10
+    population_size: int | Sequence[int] = 200
+    beta: Sequence[Sequence[float]] = ((10.0, 10.0), (10.0, 10.0))
+    var_u: Sequence[float] = (0.75, 1.0)
+    rho_u: float = -0.8
+    var_e: Sequence[float] = (0.5, 0.75)
+    rho_e: float = 0.8
+    errors: str = "normal"
+    effects: str = "normal"
+    covariates: str = "binary"
+    transform: str | Transform = "log"
+    covariate_seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_count("domains", self.domains, 2)
+        check_choice("errors", self.errors, _SHAPES)
+        check_choice("effects", self.effects, _SHAPES)
+        check_choice("covariates", self.covariates, ["binary", "normal"])
+        if len(self.beta) not in (1, 2) or not all(np.ndim(b) == 1 and len(b) for b in self.beta):
+            raise InputError("beta needs one or two sequences, as in ((10, 10), (10, 10)).")
+        for name, least in (("var_u", 0.0), ("var_e", 1e-300)):
+            values = np.asarray(getattr(self, name), dtype=float)
+            if values.shape != (len(self.beta),) or not (values >= least).all():
+                raise InputError(f"{name} needs a positive variance for each response in beta.")
+        if not (abs(self.rho_u) <= 1 and abs(self.rho_e) < 1):
+            raise InputError("rho_u must lie in [-1, 1], and rho_e strictly inside it.")
+        sample, population = self._sizes("sample_size", 0), self._sizes("population_size", 1)
+        if (sample > population).any():
+            raise InputError("A sample_size exceeds its population_size. Lower it.")
+        remedy = "Use smaller domains: every unit is drawn in every replicate."
+        limits.check_limit("units in the scenario", population.sum(), limits.SURVEY_ROWS, remedy)
+        if resolve_transforms(self.transform, 1)[0]._is_free:
+            raise InputError("The scenario's transform needs its parameter, as in bk.BoxCox(0.5).")
+
+    def _sizes(self, name: str, least: int) -> Array:
+        return _sizes(name, getattr(self, name), self.domains, least)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Workers rebuild the frame faster than they could receive it.
+        return {name: value for name, value in vars(self).items() if name != "_frame"}
+
+    @cached_property
+    def _frame(self) -> pd.DataFrame:
+        sizes, random = self._sizes("population_size", 1), stream(self.covariate_seed)
+        domain = np.repeat(np.arange(self.domains), sizes)
+        unit = np.arange(len(domain))
+        sampled = unit - (sizes.cumsum() - sizes)[domain] < self._sizes("sample_size", 0)[domain]
+        columns = {"unit": unit, "domain": domain + 1, "sampled": sampled}
+        for name in (name for names in self._covariate_names for name in names):
+            values = random.standard_normal(len(unit))
+            columns[name] = values if self.covariates == "normal" else (values > 0).astype(float)
+        return pd.DataFrame(columns)
+
+    @property
+    def _covariate_names(self) -> list[list[str]]:
+        return [[f"x{k}{j}" for j in range(1, len(b))] for k, b in enumerate(self.beta, 1)]
+
+    def draw(self, rng: Seed = None, indicators: Indicators = None) -> Replicate:
+        """Draw a population, and take its sample. See `Scenario.draw`."""
+        frame, random = self._frame, stream(entropy(rng))
+        terms = dict(zip(["z1", "z2"], self._covariate_names, strict=False))
+        pairs = zip(self.beta, terms.values(), strict=True)
+        y = np.column_stack([b[0] + frame[x].to_numpy() @ np.array(b[1:]) for b, x in pairs])
+        effects = _noise(random, self.effects, self.domains, self.var_u, self.rho_u)
+        y += effects[frame["domain"].to_numpy() - 1]
+        y += _noise(random, self.errors, len(y), self.var_e, self.rho_e)
+        z = to_responses(resolve_transforms(self.transform, len(terms)), y)
+        units = frame.assign(**dict(zip(terms, z.T, strict=True)))
+        formulas = [f"{name} ~ {' + '.join(x) or '1'}" for name, x in terms.items()]
+        return Replicate(
+            Model(formulas, units[frame["sampled"]], domain="domain", transform=self.transform),
+            Population(frame, id="unit"),
+            true_values(units, list(terms), domain="domain", indicators=indicators),
+        )
+
+
+class DesignScenario(Scenario):
+    """Repeated simple random samples, domain by domain, from one fixed population.
+
+    Parameters
+    ----------
+    formulas, domain, transform
+        As in `Model`.
+    data : pandas, polars or Arrow table
+        Every unit, with its responses.
+    sample_size : int or mapping from domain to int
+        A domain with fewer units is taken whole.
+    """
+
+    def __init__(
+        self,
+        formulas: str | Sequence[str],
+        data: Any,
+        *,
+        domain: str,
+        sample_size: Any,
+        transform: Any = "log",
+    ) -> None:
+        whole = Model(formulas, data, domain=domain, transform=transform)
+        columns = [*whole.responses, *whole._covariates.columns, domain]
+        frame = frames.as_frame(data, "population")
+        frames.refuse_missing(frame, columns, "population")
+        self.formulas, self.responses = whole.formulas, whole.responses
+        self.domain, self.transform = domain, transform
+        self.data = frame[list(dict.fromkeys(columns))].assign(_unit=np.arange(len(frame)))
+        self._codes, labels = factorise(frame[domain])
+        if not np.isscalar(sample_size):
+            given = pd.Series(sample_size)
+            found = match(labels, given.index, "the domains in sample_size")
+            if (found < 0).any():
+                raise InputError(f"sample_size lacks {listing(labels[found < 0])}. Add them.")
+            sample_size = given.to_numpy()[found]
+        self.sample_size = _sizes("sample_size", sample_size, len(labels), 0)
+
+    def draw(self, rng: Seed = None, indicators: Indicators = None) -> Replicate:
+        """Draw a sample. See `Scenario.draw`."""
+        order = np.lexsort((stream(entropy(rng)).random(len(self.data)), self._codes))
+        codes = self._codes[order]
+        rank = np.arange(len(codes)) - np.searchsorted(codes, codes)
+        survey = self.data.iloc[np.sort(order[rank < self.sample_size[codes]])]
+        return Replicate(
+            Model(self.formulas, survey, domain=self.domain, transform=self.transform),
+            Population(self.data.drop(columns=list(self.responses)), id="_unit"),
+            true_values(self.data, self.responses, domain=self.domain, indicators=indicators),
+        )
+
+
+def _sizes(name: str, given: Any, domains: int, least: int) -> Array:
+    values = np.asarray(given)
+    if (
+        values.shape not in [(), (domains,)]
+        or values.dtype.kind not in "iu"
+        or values.min() < least
+    ):
+        raise InputError(
+            f"{name} must be a whole number of at least {least}, or one for each of the "
+            f"{domains} domains."
+        )
+    return np.broadcast_to(values, domains)
+
+
+def _noise(
+    random: np.random.Generator, shape: str, count: int, variances: Sequence[float], rho: float
+) -> Array:
+    size = (count, len(variances))
+    if shape == "skewed":
+        standard = (random.chisquare(4, size) - 4) / np.sqrt(8)
+    else:
+        standard = random.standard_normal(size)
+    if shape == "heavy-tailed":
+        standard *= np.sqrt(3 / random.chisquare(5, (count, 1)))
+    return standard @ root(covariance(np.sqrt(variances), rho)).T

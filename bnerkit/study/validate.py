@@ -1,0 +1,142 @@
+"""`validate`: independent checks of whether a likelihood fit can be trusted."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.likelihood import evaluate
+from ..data.model import Model
+from ..display import Printable, Summary
+from ..engines.fit import Fit
+from ..engines.likelihood import LikelihoodFit, fit_reml
+from ..errors import InputError, check_count
+from ..running import Seed, entropy, one_blas_thread, stream
+from . import checks
+from .claims import claim_of_fit, claim_of_values
+
+
+class Validation(Printable):
+    """The result of `validate`.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        ``check``, ``figure``, ``tolerance``, ``verdict`` and ``detail``. A verdict is ``pass``,
+        ``fail``, ``advice`` or ``skipped``.
+    passed : bool
+        Whether no check failed. Advice does not count as failure.
+    """
+
+    def __init__(self, table: pd.DataFrame) -> None:
+        self.table, self.passed = table, not (table["verdict"] == "fail").any()
+
+    def _describe(self) -> Summary:
+        counts = self.table["verdict"].value_counts()
+        facts = {"Verdicts": ", ".join(f"{count} {verdict}" for verdict, count in counts.items())}
+        notable = self.table[self.table["verdict"] != "pass"]
+        notes = [f"{row.check} ({row.verdict}): {row.detail}." for row in notable.itertuples()]
+        tables = {"Checks": self.table.set_index("check").drop(columns="detail")}
+        return Summary.of(
+            f"Validation {'passed' if self.passed else 'FAILED'}", facts, tables, notes
+        )
+
+
+def validate(
+    fit: Fit | Model,
+    bayes: Fit | None = None,
+    *,
+    theta: Any = None,
+    cov_u: Any = None,
+    cov_e: Any = None,
+    beta: Any = None,
+    loglik: float | None = None,
+    reml: bool = True,
+    tolerance: float = 0.05,
+    restarts: int = 30,
+    rng: Seed = 0,
+) -> Validation:
+    """Check a likelihood fit, ours or another program's, in several independent ways.
+
+    Parameters
+    ----------
+    fit : Fit or Model
+        A likelihood fit; or a model, with values from another program. For a Bayesian fit, the
+        REML fit of its model is checked and placed in its posterior.
+    bayes : Fit, optional
+        A Bayesian fit of the same model, in whose posterior the estimates should lie.
+    theta : sequence of float, optional
+        Another program's (var u1, var u2, rho_u, var e1, var e2, rho_e), or (var u, var e).
+    cov_u, cov_e : array-like, optional
+        The same as matrices.
+    beta : array-like, optional
+        Its coefficients, in the order of ``model.terms``.
+    loglik : float, optional
+        Its log-likelihood.
+    reml : bool
+        False if it fitted by maximum likelihood.
+    tolerance : float
+        How far from the maximum the values may be, in standard errors. Raise it for values copied
+        with fewer than four digits.
+    restarts : int
+        The number of random starts.
+    rng : int or numpy.random.Generator
+
+    Returns
+    -------
+    Validation
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> model = bk.ModelScenario(domains=10).draw(rng=1).model
+    >>> bk.validate(bk.fit_reml(model)).passed
+    True
+    >>> bk.validate(model, theta=(1, 1, 0, 1, 1, 0)).passed
+    False
+    """
+    check_count("restarts", restarts, 1)
+    if not isinstance(tolerance, numbers.Real) or not float(tolerance) > 0:
+        raise InputError(f"tolerance must be a positive number, such as 0.05, not {tolerance!r}.")
+    if isinstance(fit, Model):
+        claim = claim_of_values(fit, theta, cov_u, cov_e, beta, loglik, reml)
+    elif not isinstance(fit, Fit):
+        raise InputError(f"validate takes a fit or a bk.Model, not {type(fit).__name__}.")
+    elif any(value is not None for value in (theta, cov_u, cov_e, beta, loglik)):
+        raise InputError(
+            "To check other values, pass the model: bk.validate(fit.model, theta=...)."
+        )
+    elif isinstance(fit, LikelihoodFit):
+        claim = claim_of_fit(fit)
+    else:
+        claim, bayes = claim_of_fit(fit_reml(fit.model)), fit
+    if bayes is not None and not _is_posterior_of(bayes, claim.model):
+        raise InputError("bayes must be the result of bk.fit_bayes on the same model and survey.")
+
+    first, claim = checks.check_range(claim)
+    rows = [first]
+    if first.verdict == "pass":
+        with one_blas_thread():
+            stats = claim.model._survey.stats
+            at = evaluate(stats, claim.cov_u[None], claim.cov_e[None], reml=claim.reml)
+            parameters = claim.parameters(at.beta[0])
+            rows += checks.check_optimality(claim, at, tolerance, restarts, stream(entropy(rng)))
+            rows += checks.check_reported(claim, at, tolerance)
+            rows += checks.check_dense(claim, parameters)
+            rows += checks.check_statsmodels(claim, at, tolerance)
+            if bayes is not None:
+                rows += checks.check_posterior(claim, parameters, bayes)
+            rows += checks.advise_on_shape(claim, parameters)
+    return Validation(pd.DataFrame(rows))
+
+
+def _is_posterior_of(bayes: Any, model: Model) -> bool:
+    return (
+        isinstance(bayes, Fit)
+        and not isinstance(bayes, LikelihoodFit)
+        and bayes.model.terms.equals(model.terms)
+        and np.array_equal(bayes.model._survey.y, model._survey.y)
+    )
