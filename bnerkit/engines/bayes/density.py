@@ -1,0 +1,138 @@
+"""The log posterior of the variance parameters and its gradient, as one compiled function.
+
+PyTensor compiles a graph node by node, and this density with its automatic gradient makes about
+300 nodes. As plain loops it compiles many times faster, and once for every model.
+
+The six parameters are sigma_u1, sigma_u2, sigma_e1, sigma_e2, rho_u and rho_e.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numba
+import numpy as np
+
+from ...core.matrices import Array
+
+ORIGIN, STEP, FREE, UNIT, SCALE, SHAPE = range(6)  # the rows of the settings
+KNEE = 0.1
+
+
+def _compiled(function: Callable[..., Any]) -> Any:
+    # Reassociation lets the sums vectorise; NaN and infinity must keep their meaning.
+    compiled = numba.njit(fastmath={"reassoc", "contract"}, error_model="numpy")(function)
+    with suppress(RuntimeError):  # nowhere to write a cache
+        compiled.enable_caching()
+    return compiled
+
+
+@_compiled
+def log_posterior(point: Array, settings: Array, strata: Array) -> Array:
+    """Return the gradient by ``point``, then the log density up to a constant: 7 numbers.
+
+    Parameters
+    ----------
+    point : (6,) the sampler's coordinates; see `Coordinates`.
+    settings : (6, 6) by parameter; ``SHAPE`` is a half t's df or an LKJ's eta.
+    strata : (G + 1, 2 + 3T) size, count, and the packed lower triangles of the terms of `Quadratic`
+        for the entries 11, 21 and 22 of the precision. The last row's first triangle is the prior.
+    """
+    out, value, slope = np.empty(7), np.empty(6), np.empty(6)
+    total = 0.0
+    for i in range(6):
+        x = settings[ORIGIN, i] + settings[STEP, i] * point[i]
+        shape, tail = settings[SHAPE, i], math.log1p(math.exp(-abs(x)))
+        if settings[FREE, i] == 0:
+            value[i], slope[i], out[i] = 1.0 if i < 4 else 0.0, 0.0, -x
+            total -= x * x / 2
+        elif i < 4:
+            softplus = (x + abs(x)) / 2 + tail
+            logistic, angle = math.exp(x - softplus), KNEE * softplus
+            value[i] = settings[UNIT, i] * math.sinh(angle)
+            slope[i] = settings[UNIT, i] * math.cosh(angle) * KNEE * logistic
+            width = shape * settings[SCALE, i] * settings[SCALE, i]
+            total += math.log(slope[i]) - (shape + 1) / 2 * math.log1p(value[i] * value[i] / width)
+            out[i] = 1 - logistic + KNEE * logistic * math.tanh(angle)
+            out[i] -= (shape + 1) * value[i] * slope[i] / (width + value[i] * value[i])
+        else:
+            value[i] = math.tanh(x)
+            slope[i] = 1 / (math.cosh(x) * math.cosh(x))
+            total += shape * math.log(slope[i])
+            out[i] = -2 * shape * value[i]
+    u1, u2, e1, e2, rho_u, rho_e = value[0], value[1], value[2], value[3], value[4], value[5]
+
+    groups, packed = strata.shape[0] - 1, (strata.shape[1] - 2) // 3
+    precision, form = np.empty(3 * groups), np.empty(packed)
+    for t in range(packed):
+        form[t] = strata[groups, 2 + t]
+    for g in range(groups):
+        n = strata[g, 0]
+        v11, v22 = e1 * e1 + n * u1 * u1, e2 * e2 + n * u2 * u2
+        v21 = rho_e * e1 * e2 + n * rho_u * u1 * u2
+        determinant = v11 * v22 - v21 * v21
+        total -= strata[g, 1] * math.log(determinant) / 2
+        p11, p21, p22 = v22 / determinant, -v21 / determinant, v11 / determinant
+        precision[3 * g], precision[3 * g + 1], precision[3 * g + 2] = p11, p21, p22
+        for t in range(packed):
+            form[t] += (
+                p11 * strata[g, 2 + t]
+                + p21 * strata[g, 2 + packed + t]
+                + p22 * strata[g, 2 + 2 * packed + t]
+            )
+
+    # Sweeping the coefficients out leaves minus their covariance, minus their mean in the last
+    # row, and the least value of the form in the corner. The pivots give the determinant.
+    p = int(math.sqrt(2 * packed)) - 1
+    column, last = np.empty(p + 1), packed - p - 1
+    for k in range(p):
+        start = k * (k + 1) // 2
+        for i in range(p + 1):
+            column[i] = form[start + i] if i < k else form[i * (i + 1) // 2 + k]
+        pivot = column[k]
+        total -= math.log(pivot) / 2
+        for i in range(p + 1):
+            row, ratio = i * (i + 1) // 2, column[i] / pivot
+            for j in range(i + 1):
+                form[row + j] -= ratio * column[j]
+            form[start + i if i < k else row + k] = ratio
+        form[start + k] = -1 / pivot
+    total -= form[packed - 1] / 2
+
+    # Now the second moments of [w, 1], doubled off the diagonal to stand for both triangles.
+    for i in range(p):
+        row = i * (i + 1) // 2
+        for j in range(i + 1):
+            form[row + j] = (form[last + i] * form[last + j] - form[row + j]) * (2 - (i == j))
+    for i in range(p):
+        form[last + i] *= -2
+    form[packed - 1] = 1.0
+
+    # By each stratum's covariance the slope is (P R P - count P) / 2, R the expected scatter.
+    du11 = du21 = du22 = de11 = de21 = de22 = 0.0
+    for g in range(groups):
+        r11 = r21 = r22 = 0.0
+        for t in range(packed):
+            r11 += form[t] * strata[g, 2 + t]
+            r21 += form[t] * strata[g, 2 + packed + t] / 2
+            r22 += form[t] * strata[g, 2 + 2 * packed + t]
+        p11, p21, p22 = precision[3 * g], precision[3 * g + 1], precision[3 * g + 2]
+        n, count = strata[g, 0], strata[g, 1]
+        d11 = p11 * (p11 * r11 + 2 * p21 * r21 - count) + p21 * p21 * r22
+        d22 = p22 * (p22 * r22 + 2 * p21 * r21 - count) + p21 * p21 * r11
+        d21 = p21 * (p11 * r11 + p21 * r21 + p22 * r22 - count) + p11 * p22 * r21
+        de11, de21, de22 = de11 + d11, de21 + d21, de22 + d22
+        du11, du21, du22 = du11 + n * d11, du21 + n * d21, du22 + n * d22
+    out[0] += slope[0] * (du11 * u1 + du21 * rho_u * u2)
+    out[1] += slope[1] * (du22 * u2 + du21 * rho_u * u1)
+    out[2] += slope[2] * (de11 * e1 + de21 * rho_e * e2)
+    out[3] += slope[3] * (de22 * e2 + de21 * rho_e * e1)
+    out[4] += slope[4] * du21 * u1 * u2
+    out[5] += slope[5] * de21 * e1 * e2
+    for i in range(6):
+        out[i] *= settings[STEP, i]
+    out[6] = total
+    return out

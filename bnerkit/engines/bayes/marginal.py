@@ -1,0 +1,117 @@
+"""The PyMC model that is sampled: the variance parameters, with u and beta integrated out.
+
+Every number comes in as ``pm.Data``, so one compiled model serves all surveys and all priors.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numba
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Apply
+from pytensor.link.numba.dispatch import numba_funcify
+
+from ...core.matrices import Array, correlation, diagonal
+from .density import FREE, KNEE, ORIGIN, SCALE, SHAPE, STEP, UNIT, log_posterior
+from .libraries import Op, pm
+from .quadratic import Quadratic
+from .resolved import ResolvedPriors
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """The map from the sampler's six unconstrained numbers to the variance parameters.
+
+    With ``x = origin + step * point``, a correlation is ``tanh(x)`` and a standard deviation is
+    ``unit * sinh(0.1 softplus(x))``. That grows exponentially above ``unit``, as under a log, but
+    linearly below it, down to a tenth of it. Under a log, a domain variance that may be zero has a
+    long tail that ends in a wall, where NUTS diverges. A parameter that the model lacks or fixes
+    keeps its coordinate, as an independent standard normal.
+    """
+
+    settings: Array
+    responses: int
+
+    def parameters(self, points: Array) -> tuple[Array, Array]:
+        """Return sigma ``(..., 2, K)`` and rho ``(..., 2)``: domain effects, then errors."""
+        x = self.settings[ORIGIN] + self.settings[STEP] * points
+        sigma = self.settings[UNIT, :4] * np.sinh(KNEE * np.logaddexp(0, x[..., :4]))
+        rho = np.where(self.settings[FREE, 4:], np.tanh(x[..., 4:]), 0.0)
+        return sigma.reshape(*rho.shape, 2)[..., : self.responses], rho
+
+
+def choose_coordinates(form: Quadratic, priors: ResolvedPriors) -> Coordinates:
+    """Place the origin near the REML estimates, with steps of about one posterior sd."""
+    responses, domains = len(form.cov_e), form.count[1:].sum()
+    noise = form.cov_e * domains / (form.size @ form.count)
+    # Moved inside the parameter space by about what the survey can resolve.
+    cov = np.stack([form.cov_u + noise / np.sqrt(domains), form.cov_e])
+    start = np.minimum(np.sqrt(diagonal(cov)), 3 * priors.scale)
+    unit = np.minimum(np.sqrt(diagonal(np.stack([noise, form.cov_e / 100]))), priors.scale)
+    angle = np.arcsinh(start / unit) / KNEE
+    spread = 1 / np.sqrt([domains, form.count[0]])
+
+    settings = np.zeros((6, 6))
+    settings[STEP] = 1
+    sigmas, rhos = np.arange(4).reshape(2, 2)[:, :responses], 4 + np.flatnonzero(priors.free)
+    settings[FREE, sigmas] = settings[FREE, rhos] = 1
+    settings[ORIGIN, sigmas] = angle + np.log(-np.expm1(-angle))
+    settings[STEP, sigmas] = spread[:, None] / (KNEE * np.sqrt(2))
+    settings[UNIT, sigmas], settings[SCALE, sigmas] = unit, priors.scale
+    settings[SHAPE, sigmas], settings[SHAPE, 4:] = priors.df, priors.eta
+    if responses == 2:
+        settings[ORIGIN, rhos] = np.arctanh(correlation(cov)[priors.free] * (1 - 1e-12))
+        settings[STEP, rhos] = spread[priors.free]
+    return Coordinates(settings, responses)
+
+
+def marginal_data(form: Quadratic, coordinates: Coordinates) -> dict[str, Array]:
+    """Lay the numbers out as `log_posterior` reads them."""
+    rows, columns = np.tril_indices(len(form.prior))
+    groups = len(form.size)
+    strata = np.zeros((groups + 1, 2 + 3 * len(rows)))
+    terms = form.terms[:, rows, columns].reshape(-1, groups, len(rows))
+    strata[:-1, : 2 + len(terms) * len(rows)] = np.column_stack([form.size, form.count, *terms])
+    strata[-1, 2 : 2 + len(rows)] = form.prior[rows, columns]
+    return {"settings": coordinates.settings, "strata": strata}
+
+
+class LogPosterior(Op):
+    """`log_posterior` as a PyTensor operation, with the outputs value and gradient."""
+
+    __props__ = ()
+
+    def make_node(self, *inputs: Any) -> Apply:
+        """Declare the outputs."""
+        return Apply(self, list(inputs), [pt.dscalar(), pt.tensor(dtype="float64", shape=(6,))])
+
+    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
+        """Evaluate outside numba."""
+        result = log_posterior(*inputs)
+        outputs[0][0], outputs[1][0] = np.asarray(result[6]), result[:6]
+
+    def pullback(self, inputs: Any, outputs: Any, slopes: Any) -> list[Any]:
+        """Differentiate the value by the point; the data are constants."""
+        return [slopes[0] * outputs[1], *(data.zeros_like() for data in inputs[1:])]
+
+
+@numba_funcify.register(LogPosterior)
+def _in_numba(op: LogPosterior, **_: Any) -> Any:
+    @numba.njit
+    def evaluate(point: Array, settings: Array, strata: Array) -> tuple[Array, Array]:
+        result = log_posterior(point, settings, strata)
+        return np.asarray(result[6]), result[:6]
+
+    return evaluate
+
+
+def marginal_model(data: dict[str, Array]) -> pm.Model:
+    """Build the model around the arrays of `marginal_data`."""
+    with pm.Model(model=None) as model:
+        point = pm.Flat("point", shape=6)
+        shared = [pm.Data(name, data[name]) for name in ("settings", "strata")]
+        pm.Potential("log_posterior", LogPosterior()(point, *shared)[0])
+    return model

@@ -1,0 +1,101 @@
+"""The survey and the coefficients' prior as one quadratic form, scaled for the sampler.
+
+Given the covariances, -2 log density is quadratic in the coefficients w. Stratum g adds
+``tr(P_g R_g(w))``, which is linear in the entries of its precision ``P_g``. So the whole form is
+
+    [w, 1] M [w, 1]',    M = prior + sum of (entry of P_g) x (a fixed matrix),
+
+and one Cholesky factor of M both integrates w out and gives its conditional law.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ...core.matrices import Array, invert, lower_triangle, transpose
+from ...core.optimiser import fit_from_scatter
+from ...core.statistics import Statistics
+from ...predict.batch import spans
+from .resolved import ResolvedPriors
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """The form, in coefficients whose posterior is about standard normal.
+
+    Attributes
+    ----------
+    size, count : (G,) the strata.
+    terms : (entries * G, p + 1, p + 1) by lower-triangle entry of the precision, then by stratum.
+    prior : (p + 1, p + 1)
+    centre, whitener : (p,), (p, p) ``shift = centre + whitener @ w``.
+    cov_u, cov_e : (K, K) the REML estimates, near which the posterior is expected.
+    """
+
+    size: Array
+    count: Array
+    terms: Array
+    prior: Array
+    centre: Array
+    whitener: Array
+    cov_u: Array
+    cov_e: Array
+
+    def draw_shift(self, cov_u: Array, cov_e: Array, rng: np.random.Generator) -> Array:
+        """Draw the coefficients exactly, given each of b pairs of covariances."""
+        precision = invert(cov_e[:, None] + self.size[:, None, None] * cov_u[:, None])[0]
+        weights = transpose(lower_triangle(precision)).reshape(len(precision), -1)
+        w = rng.standard_normal((len(weights), len(self.centre)))
+        for rows in spans(len(w), max(1, 2_000_000 // self.prior.size)):
+            factor = np.linalg.cholesky(self.prior + np.tensordot(weights[rows], self.terms, 1))
+            right = (w[rows] - factor[:, -1, :-1])[..., None]
+            w[rows] = np.linalg.solve(transpose(factor[:, :-1, :-1]), right)[..., 0]
+        return self.centre + w @ self.whitener.T
+
+
+def build_quadratic(stats: Statistics, priors: ResolvedPriors) -> Quadratic:
+    """Centre and whiten the form at the REML covariances, so that no large terms cancel in it."""
+    design, terms = stats.design, _terms(stats)
+    reml = fit_from_scatter(stats, reml=True).parameters
+    cov_u, cov_e = reml.cov_u[0], reml.cov_e[0]
+    precision = invert(cov_e + design.stratum_size[:, None, None] * cov_u)[0]
+    form = np.tensordot(lower_triangle(precision).T.ravel(), terms, 1)
+    prior_rows = np.column_stack([priors.rows, -priors.target])
+
+    # QR of the stacked roots, since the square of a very tight prior would swamp the data.
+    upper = np.linalg.cholesky(form[:-1, :-1]).T
+    data_rows = np.column_stack([upper, solve_triangular(upper, form[:-1, -1], trans="T")])
+    joint = np.linalg.qr(np.vstack([prior_rows, data_rows]), mode="r")[:-1]
+    whitener = solve_triangular(joint[:, :-1], np.eye(len(joint)))
+    centre = -whitener @ joint[:, -1]
+    change = np.block([[whitener, centre[:, None]], [np.zeros(len(centre)), 1.0]])
+    prior_rows = prior_rows @ change
+    return Quadratic(
+        size=design.stratum_size,
+        count=design.stratum_count,
+        terms=change.T @ terms @ change,
+        prior=prior_rows.T @ prior_rows,
+        centre=centre,
+        whitener=whitener,
+        cov_u=cov_u,
+        cov_e=cov_e,
+    )
+
+
+def _terms(stats: Statistics) -> Array:
+    """Return what multiplies each entry of each precision, as a form in ``[shift, 1]``."""
+    design, xy, yy = stats.design, stats.xy[0], stats.yy[0]
+    scatter = np.block([[design.xx, xy], [transpose(xy), yy]])
+    p, responses = design.membership.shape
+    # The residual of response k is [x | y] @ pick[k] @ [shift, 1].
+    pick = np.zeros((responses, p + responses, p + 1))
+    pick[design.owner, np.arange(p), np.arange(p)] = -1
+    pick[np.arange(responses), p + np.arange(responses), p] = 1
+    terms = []
+    for k, j in zip(*np.tril_indices(responses), strict=True):
+        product = pick[k].T @ scatter @ pick[j]
+        terms.append(product if k == j else product + transpose(product))
+    return np.concatenate(terms)

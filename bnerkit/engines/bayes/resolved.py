@@ -1,0 +1,139 @@
+"""Priors as arrays: the user's choices and the defaults, worked out for one model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ...core.laws import Parameters
+from ...core.matrices import Array, covariance, diagonal
+from ...core.statistics import Statistics
+from ...data.model import Model
+from ...display import Summary
+from ...errors import InputError, suggestion
+from ..fit import check_model
+from .priors import LKJ, HalfT, Normal, Priors
+
+_WIDTH = 10.0  # of the default for the coefficients, in standard deviations of the response
+_NORMAL_DF = 1e7  # stands for infinity, so that one compiled density serves every df
+
+
+@dataclass(frozen=True)
+class ResolvedPriors:
+    """The priors of one model. Leading axes of length 2 are the domain effects, then the errors.
+
+    Attributes
+    ----------
+    rows, target : (p, p), (p,)
+        ``rows @ shift - target`` is standard normal, for the shift of `Statistics.to_beta`. A flat
+        coefficient has a row of zeros.
+    scale, df : (2, K) the half t priors of the standard deviations.
+    eta, free : (2,) the LKJ concentrations, and whether each correlation is estimated.
+    """
+
+    rows: Array
+    target: Array
+    scale: Array
+    df: Array
+    eta: Array
+    free: Array
+    summary: Summary
+
+    def draw(self, stats: Statistics, count: int, rng: np.random.Generator) -> Parameters:
+        """Draw parameters from the prior."""
+        if not self.rows.any(1).all():
+            raise InputError(
+                "A flat prior cannot be drawn from. Give every coefficient a bk.Normal prior, or "
+                "leave it at the default."
+            )
+        noise = rng.standard_normal((count, len(self.target)))
+        shift = np.linalg.solve(self.rows, (self.target + noise).T).T
+        sigma = self.scale * np.abs(rng.standard_t(self.df, (count, *self.df.shape)))
+        rho = self.free * (2 * rng.beta(self.eta, self.eta, (count, 2)) - 1)
+        return Parameters(stats.to_beta(shift), *covariance(sigma, rho).swapaxes(0, 1))
+
+
+def residual_spread(stats: Statistics) -> Array:
+    """Return the standard deviation of each response's least-squares residuals."""
+    design = stats.design
+    return np.sqrt(diagonal(stats.yy[0].sum(0)) / (len(design.x) - design.membership.sum(0)))
+
+
+def resolve_priors(priors: Priors | None, model: Model) -> ResolvedPriors:
+    """Fill in the defaults, and check the names that the user's priors mention."""
+    check_model(model)
+    priors = Priors() if priors is None else priors
+    if not isinstance(priors, Priors):
+        raise InputError(f"priors must be a bk.Priors(...), not {type(priors).__name__}.")
+    rows, target, facts = _coefficients(priors.beta, model)
+    spreads, correlations = [], [priors.rho_u, priors.rho_e]
+    for part, given, rho in zip("ue", (priors.sigma_u, priors.sigma_e), correlations, strict=True):
+        spreads.append(_spreads(given, model))
+        for name, prior in zip(model.responses, spreads[-1], strict=True):
+            facts[f"sigma_{part}[{name}]"] = str(prior)
+        if len(model.responses) == 2:
+            facts[f"rho_{part}"] = str(rho) if isinstance(rho, LKJ) else "fixed at 0"
+    return ResolvedPriors(
+        rows=rows,
+        target=target,
+        scale=np.array([[prior.scale for prior in part] for part in spreads], dtype=float),
+        df=np.minimum([[prior.df for prior in part] for part in spreads], _NORMAL_DF),
+        eta=np.array([rho.eta if isinstance(rho, LKJ) else 1.0 for rho in correlations], float),
+        free=np.array([isinstance(rho, LKJ) and len(model.responses) == 2 for rho in correlations]),
+        summary=Summary.of("Priors, on the scale of the transformed responses", facts),
+    )
+
+
+def _spreads(given: Any, model: Model) -> list[HalfT]:
+    chosen = given if isinstance(given, Mapping) else dict.fromkeys(model.responses, given)
+    for name in chosen:
+        if name not in model.responses:
+            hint = suggestion(str(name), model.responses)
+            raise InputError(f"The priors name {name!r}, which is not a response. {hint}")
+    defaults = zip(model.responses, residual_spread(model._survey.stats), strict=True)
+    return [chosen.get(name) or HalfT(float(spread)) for name, spread in defaults]
+
+
+def _by_term(given: Any, model: Model) -> list[Any]:
+    """Return the prior given for each coefficient, or None."""
+    if not isinstance(given, Mapping):
+        return [given] * len(model.terms)
+    pairs = list(model.terms)
+    terms = list(dict.fromkeys(term for _, term in pairs))
+    for key in given:
+        if key not in pairs and key not in terms:
+            hint = suggestion(str(key), pairs if isinstance(key, tuple) else terms)
+            raise InputError(f"The priors name {key!r}, which is not a term of the model. {hint}")
+    return [given.get(pair, given.get(pair[1])) for pair in pairs]
+
+
+def _coefficients(given: Any, model: Model) -> tuple[Array, Array, dict[str, str]]:
+    survey, chosen = model._survey, _by_term(given, model)
+    design, offset = survey.design, survey.stats.offset[0]
+    blocks, targets, facts = [], [], {}
+    for k, response in enumerate(model.responses):
+        own = np.flatnonzero(design.owner == k)
+        named = [j for j in own if chosen[j] is not None]
+        to_user = design.to_user[np.ix_(named, own)]
+        # The default covers the directions that the named coefficients leave free. That is its
+        # law given them, so an intercept still follows a slope whose prior was replaced.
+        rest = np.linalg.qr(to_user.T, mode="complete")[0][:, len(named) :].T
+        mean, width = survey.y[:, k].mean(), _WIDTH * survey.y[:, k].std()
+        normals = [chosen[j] if isinstance(chosen[j], Normal) else None for j in named]
+        weight = np.array([1 / prior.sd if prior else 0.0 for prior in normals])
+        centre = np.array([prior.mean if prior else 0.0 for prior in normals])
+        blocks.append(np.vstack([rest / width, to_user * weight[:, None]]))
+        targets += [
+            rest @ (mean * design.x[:, own].mean(0) - offset[own]) / width,
+            weight * (centre - to_user @ offset[own]),
+        ]
+        facts |= {f"beta[{response}, {model.terms[j][1]}]": str(chosen[j]) for j in named}
+        if len(rest):
+            facts[f"beta[{response}{', the rest' if named else ''}]"] = (
+                f"Normal: fitted values around {mean:.4g}, sd {width:.4g} per orthogonalised term"
+            )
+    return block_diag(*blocks), np.concatenate(targets), facts
