@@ -1,4 +1,5 @@
 from . import datasets as datasets
+from . import plots as plots
 from .data.files import read_table as read_table
 from .data.model import Model as Model
 from .data.population import Population as Population
@@ -7,12 +8,13 @@ from .data.transforms import Identity as Identity
 from .data.transforms import Log as Log
 from .data.transforms import Transform as Transform
 from .engines.bayes.estimates import BayesEstimates as BayesEstimates
-from .engines.bayes.fit import BayesFit as BayesFit
+from .engines.bayes.explicit import pymc_model as pymc_model
 from .engines.bayes.fit import fit_bayes as fit_bayes
 from .engines.bayes.priors import LKJ as LKJ
 from .engines.bayes.priors import HalfT as HalfT
 from .engines.bayes.priors import Normal as Normal
 from .engines.bayes.priors import Priors as Priors
+from .engines.bayes.result import BayesFit as BayesFit
 from .engines.direct import direct as direct
 from .engines.fit import Fit as Fit
 from .engines.likelihood import LikelihoodFit as LikelihoodFit

@@ -9,9 +9,6 @@ The six parameters are sigma_u1, sigma_u2, sigma_e1, sigma_e2, rho_u and rho_e.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from contextlib import suppress
-from typing import Any
 
 import numba
 import numpy as np
@@ -22,17 +19,10 @@ ORIGIN, STEP, FREE, UNIT, SCALE, SHAPE = range(6)  # the rows of the settings
 KNEE = 0.1
 
 
-def _compiled(function: Callable[..., Any]) -> Any:
-    # Reassociation lets the sums vectorise; NaN and infinity must keep their meaning.
-    compiled = numba.njit(fastmath={"reassoc", "contract"}, error_model="numpy")(function)
-    with suppress(RuntimeError):  # nowhere to write a cache
-        compiled.enable_caching()
-    return compiled
-
-
-@_compiled
-def log_posterior(point: Array, settings: Array, strata: Array) -> Array:
-    """Return the gradient by ``point``, then the log density up to a constant: 7 numbers.
+# Reassociation lets the sums vectorise; NaN and infinity must keep their meaning.
+@numba.njit(fastmath={"reassoc", "contract"}, error_model="numpy")
+def log_posterior(point: Array, settings: Array, strata: Array) -> tuple[Array, Array]:
+    """Return the log density, up to a constant, and its gradient by ``point``.
 
     Parameters
     ----------
@@ -41,13 +31,13 @@ def log_posterior(point: Array, settings: Array, strata: Array) -> Array:
     strata : (G + 1, 2 + 3T) size, count, and the packed lower triangles of the terms of `Quadratic`
         for the entries 11, 21 and 22 of the precision. The last row's first triangle is the prior.
     """
-    out, value, slope = np.empty(7), np.empty(6), np.empty(6)
+    gradient, value, slope = np.empty(6), np.empty(6), np.empty(6)
     total = 0.0
     for i in range(6):
         x = settings[ORIGIN, i] + settings[STEP, i] * point[i]
         shape, tail = settings[SHAPE, i], math.log1p(math.exp(-abs(x)))
         if settings[FREE, i] == 0:
-            value[i], slope[i], out[i] = 1.0 if i < 4 else 0.0, 0.0, -x
+            value[i], slope[i], gradient[i] = 1.0 if i < 4 else 0.0, 0.0, -x
             total -= x * x / 2
         elif i < 4:
             softplus = (x + abs(x)) / 2 + tail
@@ -56,13 +46,13 @@ def log_posterior(point: Array, settings: Array, strata: Array) -> Array:
             slope[i] = settings[UNIT, i] * math.cosh(angle) * KNEE * logistic
             width = shape * settings[SCALE, i] * settings[SCALE, i]
             total += math.log(slope[i]) - (shape + 1) / 2 * math.log1p(value[i] * value[i] / width)
-            out[i] = 1 - logistic + KNEE * logistic * math.tanh(angle)
-            out[i] -= (shape + 1) * value[i] * slope[i] / (width + value[i] * value[i])
+            gradient[i] = 1 - logistic + KNEE * logistic * math.tanh(angle)
+            gradient[i] -= (shape + 1) * value[i] * slope[i] / (width + value[i] * value[i])
         else:
             value[i] = math.tanh(x)
             slope[i] = 1 / (math.cosh(x) * math.cosh(x))
             total += shape * math.log(slope[i])
-            out[i] = -2 * shape * value[i]
+            gradient[i] = -2 * shape * value[i]
     u1, u2, e1, e2, rho_u, rho_e = value[0], value[1], value[2], value[3], value[4], value[5]
 
     groups, packed = strata.shape[0] - 1, (strata.shape[1] - 2) // 3
@@ -126,13 +116,12 @@ def log_posterior(point: Array, settings: Array, strata: Array) -> Array:
         d21 = p21 * (p11 * r11 + p21 * r21 + p22 * r22 - count) + p11 * p22 * r21
         de11, de21, de22 = de11 + d11, de21 + d21, de22 + d22
         du11, du21, du22 = du11 + n * d11, du21 + n * d21, du22 + n * d22
-    out[0] += slope[0] * (du11 * u1 + du21 * rho_u * u2)
-    out[1] += slope[1] * (du22 * u2 + du21 * rho_u * u1)
-    out[2] += slope[2] * (de11 * e1 + de21 * rho_e * e2)
-    out[3] += slope[3] * (de22 * e2 + de21 * rho_e * e1)
-    out[4] += slope[4] * du21 * u1 * u2
-    out[5] += slope[5] * de21 * e1 * e2
+    gradient[0] += slope[0] * (du11 * u1 + du21 * rho_u * u2)
+    gradient[1] += slope[1] * (du22 * u2 + du21 * rho_u * u1)
+    gradient[2] += slope[2] * (de11 * e1 + de21 * rho_e * e2)
+    gradient[3] += slope[3] * (de22 * e2 + de21 * rho_e * e1)
+    gradient[4] += slope[4] * du21 * u1 * u2
+    gradient[5] += slope[5] * de21 * e1 * e2
     for i in range(6):
-        out[i] *= settings[STEP, i]
-    out[6] = total
-    return out
+        gradient[i] *= settings[STEP, i]
+    return np.asarray(total), gradient

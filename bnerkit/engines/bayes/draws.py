@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ...core.laws import EffectLaw, Parameters, conditional_law
-from ...core.matrices import Array, covariance
+from ...core.laws import Parameters
+from ...core.matrices import Array, apply, covariance, invert
 from ...core.statistics import Statistics
 from ...data.model import Model
-from ...predict.batch import spans
+from ...errors import InputError, listing
 
 SAMPLE = ("chain", "draw")
+LEAST_DRAWS = 10
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,11 @@ class Draws:
         """The numbers of chains and of draws in each."""
         return self.beta.shape[0], self.beta.shape[1]
 
+    def thinned(self, step: int) -> Draws:
+        """Keep every ``step``-th draw of each chain."""
+        statistics = {name: values[:, ::step] for name, values in self.sample_stats.items()}
+        return Draws(self.beta[:, ::step], self.sigma[:, ::step], self.rho[:, ::step], statistics)
+
     def parameters(self) -> Parameters:
         """Return all the draws as one batch, chain after chain."""
         cov = covariance(np.concatenate(self.sigma), np.concatenate(self.rho))
@@ -56,9 +62,10 @@ class Draws:
             variables[f"sigma_{part}"] = (*SAMPLE, "response"), self.sigma[:, :, index]
             if len(model.responses) == 2:
                 variables[f"rho_{part}"] = SAMPLE, self.rho[:, :, index]
+        variables = {name: (dims, values.copy()) for name, (dims, values) in variables.items()}
         if effects is not None:
             variables["u"] = (*SAMPLE, "domain", "response"), by_chain(effects, self.shape)
-        return dataset(variables, model).copy(deep=True)
+        return dataset(variables, model)
 
 
 def by_chain(values: Array, shape: tuple[int, int]) -> Array:
@@ -66,10 +73,54 @@ def by_chain(values: Array, shape: tuple[int, int]) -> Array:
     return values.reshape(*shape, *values.shape[1:])
 
 
-def effect_laws(stats: Statistics, parameters: Parameters) -> Iterator[tuple[slice, EffectLaw]]:
-    """Yield the conditional laws of the effects, in blocks of draws of bounded size."""
-    for rows in spans(len(parameters), 200_000 // len(stats.design.sizes)):
-        yield rows, conditional_law(stats, parameters.take(rows))
+def read_draws(idata: Any, model: Model) -> Draws:
+    """Undo `Draws.labelled`, checking that the posterior describes ``model``."""
+    wanted: dict[str, list[str]] = {"beta": ["coefficient"]}
+    wanted |= {"sigma_u": ["response"], "sigma_e": ["response"]}
+    if len(model.responses) == 2:
+        wanted |= {"rho_u": [], "rho_e": []}
+    posterior, labels, found = getattr(idata, "posterior", {}), model_coordinates(model), {}
+    for name, dims in wanted.items():
+        if name not in posterior or set(posterior[name].dims) != {*SAMPLE, *dims}:
+            raise InputError(
+                f"idata needs a posterior with {name!r}, by {listing((*SAMPLE, *dims))}. Pass the "
+                "idata of bk.fit_bayes, or draws from bk.pymc_model."
+            )
+        values = posterior[name].transpose(*SAMPLE, ...)
+        for dim in dims:
+            if list(values[dim].values) != list(labels[dim]):
+                raise InputError(
+                    f"The posterior's {dim} labels are {listing(values[dim].values)}, but the "
+                    f"model's are {listing(labels[dim])}. Pass the model that was sampled."
+                )
+        found[name] = np.array(values, dtype=float)
+    zero = np.zeros(found["beta"].shape[:2])
+    sigma = np.stack([found["sigma_u"], found["sigma_e"]], axis=2)
+    rho = np.stack([found.get("rho_u", zero), found.get("rho_e", zero)], axis=2)
+    valid = np.isfinite(found["beta"].sum() + sigma.sum()) and (np.abs(rho) <= 1).all()
+    if zero.shape[1] < LEAST_DRAWS or not valid:
+        raise InputError(
+            f"The posterior needs at least {LEAST_DRAWS} draws in each chain, all finite and in "
+            "range. Sample again, and let every chain finish."
+        )
+    given = getattr(idata, "sample_stats", None)
+    variables = {} if given is None else given.data_vars
+    statistics = {name: np.array(v) for name, v in variables.items() if v.dims == SAMPLE}
+    return Draws(found["beta"], sigma, rho, statistics)
+
+
+def mean_effects(stats: Statistics, parameters: Parameters) -> Array:
+    """Average E[u_d | y_s] = G_d (mean y_d - B' mean x_d) over the draws, ``(D, K)``.
+
+    G_d is the same throughout a stratum, so no array has both a draw and a domain axis.
+    """
+    design = stats.design
+    scaled = design.stratum_size[:, None, None] * parameters.cov_u[:, None]
+    gain = scaled @ invert(parameters.cov_e[:, None] + scaled)[0]
+    moments = np.tensordot(gain, stats.to_shift(parameters.beta), (0, 0)) / len(gain)
+    slopes = (moments * design.membership.T).sum(2)[design.stratum]
+    explained = (slopes * design.x_mean[:, None]).sum(-1)
+    return apply(gain.mean(0)[design.stratum], stats.y_mean[0]) - explained
 
 
 def storable(labels: pd.Index) -> Array:

@@ -7,10 +7,14 @@ Python 3.11 gets PyMC 5 and ArviZ 0.23 (``InferenceData``); later ones get PyMC 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import xarray as xr
+from numba.core.compiler_lock import global_compiler_lock
+from numba.extending import register_jitable
+from numba.np import arrayobj
 
 with warnings.catch_warnings():
     # ArviZ 0.23 announces its successor on import.
@@ -20,7 +24,7 @@ with warnings.catch_warnings():
     import pymc as pm
     import pytensor
 
-__all__ = ["Op", "bundle", "nutpie", "pm"]
+__all__ = ["Op", "bundle", "compile_model", "nutpie", "pm"]
 
 
 class Op(pytensor.graph.Op):
@@ -38,3 +42,33 @@ def bundle(groups: Mapping[str, xr.Dataset]) -> Any:
     if az.__version__.startswith("0."):
         return az.InferenceData(**groups)
     return xr.DataTree.from_dict(dict(groups))
+
+
+def compile_model(model: pm.Model) -> Any:
+    """Compile a PyMC model for nutpie, without the work that sampling does not need."""
+    # nutpie's helper functions run once per chain, which does not repay compiling them.
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""), _plain_shape_errors():
+        return nutpie.compile_pymc_model(model)
+
+
+@register_jitable
+def _raise_plainly(source: Any, target: Any) -> None:
+    raise ValueError("cannot assign slice from input of different size")
+
+
+@contextmanager
+def _plain_shape_errors() -> Iterator[None]:
+    """Have numba leave the shapes out of one error message, in what is compiled meanwhile.
+
+    nutpie's wrappers assign a slice and cannot be cached. To word that assignment's error, which
+    nutpie discards, numba would compile its string formatting in every process: most of a warm
+    start. If numba renames the hook, compiling is only slower.
+    """
+    hook = "raise_with_shape_context"
+    with global_compiler_lock:
+        original = getattr(arrayobj, hook, None)
+        setattr(arrayobj, hook, _raise_plainly)
+        try:
+            yield
+        finally:
+            setattr(arrayobj, hook, original)

@@ -5,16 +5,18 @@ Every number comes in as ``pm.Data``, so one compiled model serves all surveys a
 
 from __future__ import annotations
 
+import hashlib
+import inspect
 from dataclasses import dataclass
 from typing import Any
 
-import numba
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Apply
-from pytensor.link.numba.dispatch import numba_funcify
+from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 
 from ...core.matrices import Array, correlation, diagonal
+from . import density
 from .density import FREE, KNEE, ORIGIN, SCALE, SHAPE, STEP, UNIT, log_posterior
 from .libraries import Op, pm
 from .quadratic import Quadratic
@@ -89,23 +91,19 @@ class LogPosterior(Op):
         return Apply(self, list(inputs), [pt.dscalar(), pt.tensor(dtype="float64", shape=(6,))])
 
     def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
-        """Evaluate outside numba."""
-        result = log_posterior(*inputs)
-        outputs[0][0], outputs[1][0] = np.asarray(result[6]), result[:6]
+        """Evaluate under PyTensor's other backends."""
+        outputs[0][0], outputs[1][0] = log_posterior(*inputs)
 
     def pullback(self, inputs: Any, outputs: Any, slopes: Any) -> list[Any]:
         """Differentiate the value by the point; the data are constants."""
         return [slopes[0] * outputs[1], *(data.zeros_like() for data in inputs[1:])]
 
 
-@numba_funcify.register(LogPosterior)
-def _in_numba(op: LogPosterior, **_: Any) -> Any:
-    @numba.njit
-    def evaluate(point: Array, settings: Array, strata: Array) -> tuple[Array, Array]:
-        result = log_posterior(point, settings, strata)
-        return np.asarray(result[6]), result[:6]
-
-    return evaluate
+@register_funcify_and_cache_key(LogPosterior)
+def _in_numba(op: LogPosterior, **_: Any) -> tuple[Any, str]:
+    """Name the function by its source, so that PyTensor's cache on disk never serves an old one."""
+    source = inspect.getsource(density)
+    return log_posterior, hashlib.sha256(source.encode()).hexdigest()
 
 
 def marginal_model(data: dict[str, Array]) -> pm.Model:

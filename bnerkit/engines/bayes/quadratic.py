@@ -15,8 +15,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from ...core.laws import Parameters
 from ...core.matrices import Array, invert, lower_triangle, transpose
-from ...core.optimiser import fit_from_scatter
+from ...core.optimiser import moment_start, refit
 from ...core.statistics import Statistics
 from ...predict.batch import spans
 from .resolved import ResolvedPriors
@@ -59,7 +60,7 @@ class Quadratic:
 def build_quadratic(stats: Statistics, priors: ResolvedPriors) -> Quadratic:
     """Centre and whiten the form at the REML covariances, so that no large terms cancel in it."""
     design, terms = stats.design, _terms(stats)
-    reml = fit_from_scatter(stats, reml=True).parameters
+    reml = refit(stats, Parameters(stats.offset, *moment_start(stats)), reml=True)
     cov_u, cov_e = reml.cov_u[0], reml.cov_e[0]
     precision = invert(cov_e + design.stratum_size[:, None, None] * cov_u)[0]
     form = np.tensordot(lower_triangle(precision).T.ravel(), terms, 1)

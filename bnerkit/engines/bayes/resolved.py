@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from ...core.laws import Parameters
-from ...core.matrices import Array, covariance, diagonal
+from ...core.matrices import Array, diagonal
 from ...core.statistics import Statistics
 from ...data.model import Model
 from ...display import Summary
 from ...errors import InputError, suggestion
 from ..fit import check_model
+from .draws import Draws
 from .priors import LKJ, HalfT, Normal, Priors
 
 _WIDTH = 10.0  # of the default for the coefficients, in standard deviations of the response
@@ -33,6 +33,7 @@ class ResolvedPriors:
         coefficient has a row of zeros.
     scale, df : (2, K) the half t priors of the standard deviations.
     eta, free : (2,) the LKJ concentrations, and whether each correlation is estimated.
+    facts : each prior in words.
     """
 
     rows: Array
@@ -41,10 +42,15 @@ class ResolvedPriors:
     df: Array
     eta: Array
     free: Array
-    summary: Summary
+    facts: dict[str, str]
 
-    def draw(self, stats: Statistics, count: int, rng: np.random.Generator) -> Parameters:
-        """Draw parameters from the prior."""
+    @property
+    def summary(self) -> Summary:
+        """The priors, for printing."""
+        return Summary.of("Priors, on the scale of the transformed responses", self.facts)
+
+    def draw(self, stats: Statistics, count: int, rng: np.random.Generator) -> Draws:
+        """Draw one chain of parameters from the prior."""
         if not self.rows.any(1).all():
             raise InputError(
                 "A flat prior cannot be drawn from. Give every coefficient a bk.Normal prior, or "
@@ -54,7 +60,7 @@ class ResolvedPriors:
         shift = np.linalg.solve(self.rows, (self.target + noise).T).T
         sigma = self.scale * np.abs(rng.standard_t(self.df, (count, *self.df.shape)))
         rho = self.free * (2 * rng.beta(self.eta, self.eta, (count, 2)) - 1)
-        return Parameters(stats.to_beta(shift), *covariance(sigma, rho).swapaxes(0, 1))
+        return Draws(stats.to_beta(shift)[None], sigma[None], rho[None], {})
 
 
 def residual_spread(stats: Statistics) -> Array:
@@ -84,7 +90,7 @@ def resolve_priors(priors: Priors | None, model: Model) -> ResolvedPriors:
         df=np.minimum([[prior.df for prior in part] for part in spreads], _NORMAL_DF),
         eta=np.array([rho.eta if isinstance(rho, LKJ) else 1.0 for rho in correlations], float),
         free=np.array([isinstance(rho, LKJ) and len(model.responses) == 2 for rho in correlations]),
-        summary=Summary.of("Priors, on the scale of the transformed responses", facts),
+        facts=facts,
     )
 
 

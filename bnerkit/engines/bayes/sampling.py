@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pytensor
 
 from ...core.matrices import Array, covariance
 from ...core.statistics import Statistics
 from ...running import one_blas_thread, stream
 from .draws import Draws
-from .libraries import nutpie
+from .libraries import compile_model, nutpie
 from .marginal import choose_coordinates, marginal_data, marginal_model
 from .quadratic import build_quadratic
 from .resolved import ResolvedPriors
@@ -37,9 +36,7 @@ _STATISTICS = {
 def compiled_model() -> Any:
     """Compile the marginal model, once in each process."""
     placeholder = {"settings": np.zeros((6, 6)), "strata": np.zeros((2, 2))}
-    # nutpie's helper functions run once per chain, which does not repay compiling them.
-    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
-        return nutpie.compile_pymc_model(marginal_model(placeholder))
+    return compile_model(marginal_model(placeholder))
 
 
 def sample_posterior(

@@ -1,0 +1,137 @@
+"""The groups of an ArviZ result: the posterior, and the large ones that are made on request."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ...core.laws import Parameters, conditional_law
+from ...core.matrices import Array, apply, root
+from ...data.model import Model
+from ...errors import DataWarning, InputError, warn
+from ...predict.batch import spans
+from ...running import stream
+from .draws import SAMPLE, Draws, by_chain, dataset, storable
+from .pointwise import domain_log_likelihood, unit_log_likelihood
+from .resolved import ResolvedPriors
+
+MOST_ENTRIES = 250_000_000  # in one group: 2 GB
+_BLOCK = 200_000  # draws times rows that are worked on at once
+
+
+@dataclass(frozen=True)
+class GroupMaker:
+    """Makes each group from the draws. The same seed gives the same groups, whichever are made."""
+
+    model: Model
+    draws: Draws
+    seed: int
+
+    def idata(self, leave_out: str | None, predictive: bool, priors: ResolvedPriors | None) -> Any:
+        """Return the posterior for ArviZ, with the groups that the arguments ask for."""
+        from .libraries import bundle
+
+        groups = self._prior(priors) if priors else {}
+        if leave_out:
+            groups["log_likelihood"] = self._log_likelihood(leave_out)
+        if predictive:
+            groups["posterior_predictive"] = self._posterior_predictive()
+        if groups:
+            groups["observed_data"] = self._responses(self.model._survey.y[self._order], ())
+        return bundle(self._posterior() | groups)
+
+    def _posterior(self) -> dict[str, xr.Dataset]:
+        entries = len(self._parameters) * self.model._survey.stats.y_mean.size
+        if entries > MOST_ENTRIES:
+            warn(
+                f"The draws of u would take {entries * 8 / 1e9:.2g} GB, so the posterior leaves "
+                "them out. Use fit.to_arviz(thin=...) for fewer draws, or fit.random_effects.",
+                DataWarning,
+            )
+        effects = self._effects if entries <= MOST_ENTRIES else None
+        groups = {"posterior": self.draws.labelled(self.model, effects)}
+        if self.draws.sample_stats:
+            statistics = {name: (SAMPLE, v.copy()) for name, v in self.draws.sample_stats.items()}
+            groups["sample_stats"] = dataset(statistics, self.model)
+        return groups
+
+    def _log_likelihood(self, leave_out: str) -> xr.Dataset:
+        """Return the log density of each unit, or of each domain, given the rest."""
+        by_unit, parameters = leave_out == "unit", self._parameters
+        function = unit_log_likelihood if by_unit else domain_log_likelihood
+        order = self._order if by_unit else np.arange(len(self.model.sizes))
+        values = _allocate("log-likelihood", len(parameters), len(order))
+        for rows in spans(len(parameters), _BLOCK // len(self._order)):
+            values[rows] = function(self.model, parameters.take(rows))[:, order]
+        return self._group({"z": ((*SAMPLE, leave_out), by_chain(values, self.draws.shape))})
+
+    def _posterior_predictive(self) -> xr.Dataset:
+        """Redraw the survey's units, given each draw of the parameters and the domain effects."""
+        y = _allocate("posterior predictive", len(self._parameters), *self.model._survey.y.shape)
+        self._draw_units(y, self._parameters, self._effects, stream(self.seed, 13))
+        return self._responses(by_chain(y, self.draws.shape), SAMPLE)
+
+    def _prior(self, priors: ResolvedPriors) -> dict[str, xr.Dataset]:
+        """Return one chain of draws from the prior, and the surveys that they generate."""
+        survey, random, count = self.model._survey, stream(self.seed, 14), self.draws.shape[1]
+        y = _allocate("prior predictive", count, *survey.y.shape)
+        draws = priors.draw(survey.stats, count, random)
+        parameters = draws.parameters()
+        normals = random.standard_normal((count, *survey.stats.y_mean.shape[1:]))
+        effects = apply(root(parameters.cov_u)[:, None], normals)
+        self._draw_units(y, parameters, effects, random)
+        return {
+            "prior": draws.labelled(self.model, effects),
+            "prior_predictive": self._responses(y[None], SAMPLE),
+        }
+
+    @cached_property
+    def _parameters(self) -> Parameters:
+        return self.draws.parameters()
+
+    @cached_property
+    def _order(self) -> Array:
+        """The sorted rows, in the order of the user's rows."""
+        return np.argsort(self.model._survey.rows)
+
+    @cached_property
+    def _effects(self) -> Array:
+        stats, random = self.model._survey.stats, stream(self.seed, 12)
+        effects = np.empty((len(self._parameters), *stats.y_mean.shape[1:]))
+        for rows in spans(len(effects), _BLOCK // effects.shape[1]):
+            law = conditional_law(stats, self._parameters.take(rows))
+            effects[rows] = law.draw(random.standard_normal(law.mean.shape))
+        return effects
+
+    def _draw_units(
+        self, out: Array, parameters: Parameters, effects: Array, random: np.random.Generator
+    ) -> None:
+        design = self.model._survey.design
+        for rows in spans(len(out), _BLOCK // out.shape[1]):
+            y = design.fitted(parameters.beta[rows]) + effects[rows][:, design.domain]
+            y += apply(root(parameters.cov_e[rows])[:, None], random.standard_normal(y.shape))
+            out[rows] = y[:, self._order]
+
+    def _responses(self, y: Array, leading: tuple[str, ...]) -> xr.Dataset:
+        # A slash would start a new group in netCDF.
+        names = [f"y_{name}".replace("/", "%2F") for name in self.model.responses]
+        return self._group({name: ((*leading, "unit"), y[..., k]) for k, name in enumerate(names)})
+
+    def _group(self, variables: dict) -> xr.Dataset:
+        group, index = dataset(variables, self.model), self.model.data.index
+        labelled = "unit" in group.dims and index.is_unique
+        return group.assign_coords(unit=storable(index)) if labelled else group
+
+
+def _allocate(group: str, *shape: int) -> Array:
+    entries = int(np.prod(shape))
+    if entries > MOST_ENTRIES:
+        raise InputError(
+            f"The {group} draws would take {entries * 8 / 1e9:.2g} GB. Keep fewer of them, with a "
+            f"thin= about {-(-entries // MOST_ENTRIES)} times as large."
+        )
+    return np.empty(shape)

@@ -1,0 +1,285 @@
+"""`BayesFit`: posterior draws, and what can be asked of them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...core.matrices import Array
+from ...data.census import Groups
+from ...data.model import Model
+from ...data.population import Population
+from ...errors import (
+    InputError,
+    SamplingWarning,
+    check_choice,
+    check_count,
+    check_level,
+    counted,
+    warn,
+)
+from ...predict.indicators import Indicators
+from ...predict.job import MOST_UNITS, prepare_job
+from ...predict.posterior import predict_posterior
+from ...running import Seed, entropy, one_blas_thread
+from ..fit import Fit, check_model, variance_labels
+from .diagnostics import convergence
+from .draws import Draws, by_chain, mean_effects, read_draws
+from .estimates import BayesEstimates
+from .groups import GroupMaker
+from .priors import Priors
+from .resolved import resolve_priors
+
+_MOST_R_HAT, _LEAST_ESS_PER_CHAIN = 1.01, 100
+
+
+class BayesFit(Fit):
+    """The result of `fit_bayes`. Estimates are posterior means, and standard errors posterior sds.
+
+    Attributes
+    ----------
+    priors : Priors or None
+        None if the draws came through `from_idata`.
+    seed : int
+        Passing it as ``rng`` repeats the fit.
+    converged : bool
+        Whether every R-hat is under 1.01, every bulk ESS is at least 100 for each chain, and no
+        transition diverged.
+    divergences : int
+
+    See Also
+    --------
+    Fit : The attributes that all fits share.
+    """
+
+    _title = "Bayesian fit"
+
+    def __init__(self, model: Model, draws: Draws, *, priors: Priors | None, seed: int) -> None:
+        self.priors, self.seed, self._draws = priors, seed, draws
+        self._batch = draws.parameters()
+        self._values = np.concatenate([draws.beta, draws.variances()], axis=-1)
+        self._r_hat, self._ess = convergence(self._values)
+        self.divergences = int(np.sum(draws.sample_stats.get("diverging", 0)))
+        faults = self._faults()
+        super().__init__(
+            model,
+            self._batch.mean(),
+            beta_se=np.std(self._batch.beta, axis=0, ddof=1),
+            effects=mean_effects(model._survey.stats, self._batch),
+            converged=not faults,
+        )
+        if faults:
+            warn(
+                f"The posterior draws may be unreliable: {'; '.join(faults)}. Raise draws and "
+                "tune; if that does not help, use a simpler model or more informative priors.",
+                SamplingWarning,
+                self.notes,
+            )
+
+    @classmethod
+    def from_idata(cls, model: Model, idata: Any, *, rng: Seed = None) -> BayesFit:
+        """Make a fit from draws that were saved, or sampled from an extended `pymc_model`.
+
+        The domain effects are drawn afresh from their law under ``model``. So an extension may
+        change the priors or add outside data, but not the survey's own likelihood.
+
+        Parameters
+        ----------
+        model : Model
+            The model, with the survey, that was sampled.
+        idata : arviz.InferenceData or xarray.DataTree
+        rng : int or numpy.random.Generator, optional
+        """
+        check_model(model)
+        return cls(model, read_draws(idata, model), priors=None, seed=entropy(rng))
+
+    def _faults(self) -> list[str]:
+        r_hat, ess = np.nanmax(self._r_hat), np.nanmin(self._ess)
+        least = _LEAST_ESS_PER_CHAIN * self._draws.shape[0]
+        checks = {
+            f"R-hat reaches {r_hat:.3f} (wanted under {_MOST_R_HAT})": r_hat < _MOST_R_HAT,
+            f"the bulk ESS falls to {ess:.0f} (wanted {least})": ess >= least,
+            f"{counted(self.divergences, 'transition')} diverged": not self.divergences,
+        }
+        return [fault for fault, passed in checks.items() if not passed]
+
+    def _facts(self) -> dict[str, str]:
+        chains, draws = self._draws.shape
+        priors = resolve_priors(self.priors, self.model).facts if self.priors else {}
+        return {
+            "Sample": f"{counted(chains, 'chain')} of {draws:,} draws",
+            "Converged": (
+                f"{'yes' if self.converged else 'no'}: R-hat up to {np.nanmax(self._r_hat):.3f}, "
+                f"bulk ESS from {np.nanmin(self._ess):,.0f}, {self.divergences:,} divergent"
+            ),
+        } | {f"Prior of {name}": text for name, text in priors.items()}
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws for ArviZ: ``InferenceData`` under ArviZ 0.23, a ``DataTree`` under ArviZ 1.
+
+        The posterior holds ``beta``, ``sigma_u``, ``sigma_e``, ``u`` and, for two responses,
+        ``rho_u`` and ``rho_e``.
+        """
+        return self.to_arviz()
+
+    def to_arviz(
+        self,
+        *,
+        log_likelihood: str | None = None,
+        posterior_predictive: bool = False,
+        prior_predictive: bool = False,
+        thin: int = 1,
+    ) -> Any:
+        """Return a new `idata` with further groups. They are large, so each is made on request.
+
+        Parameters
+        ----------
+        log_likelihood : {"unit", "domain"}, optional
+            What ``arviz.loo`` and ``arviz.compare`` should leave out. The domain effect is
+            integrated out and the transformation's Jacobian is included.
+        posterior_predictive : bool
+            Redraw the survey's units, in their own domains. Like ``observed_data``, the variables
+            are ``y_<response>``, on the transformed scale.
+        prior_predictive : bool
+            Add the groups ``prior`` and ``prior_predictive``, as one chain.
+        thin : int
+            Keep every ``thin``-th draw, in all groups.
+        """
+        if log_likelihood is not None:
+            check_choice("log_likelihood", log_likelihood, ["unit", "domain"])
+        check_count("thin", thin, 1)
+        priors = resolve_priors(self._known_priors(), self.model) if prior_predictive else None
+        maker = GroupMaker(self.model, self._draws.thinned(thin), self.seed)
+        with one_blas_thread():
+            return maker.idata(log_likelihood, posterior_predictive, priors)
+
+    def prior_sensitivity(
+        self,
+        population: Population,
+        alternatives: Mapping[str, Priors] | None = None,
+        *,
+        indicators: Indicators = None,
+        rng: Seed = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Refit under other priors, and show how far the estimates move.
+
+        Parameters
+        ----------
+        population : Population
+        alternatives : mapping from name to Priors, optional
+            By default: flat coefficients, narrow and wide priors for the standard deviations, and
+            LKJ concentrations of 0.5 and 4, each in place of that part of the fit's own priors.
+        indicators, rng, progress
+            As in `predict`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by priors and indicator. ``mean_shift`` and ``max_shift`` summarise the absolute
+            change over domains, and the ``_sd`` columns give it in posterior standard deviations.
+            Then come the domain ``most_moved``, the mean ``width_ratio`` of the intervals, and
+            whether the refit ``converged``. The first rows refit the same priors, so they show how
+            much of a shift is Monte Carlo error.
+        """
+        from .sensitivity import prior_sensitivity
+
+        return prior_sensitivity(self, population, alternatives, indicators, entropy(rng), progress)
+
+    def _known_priors(self) -> Priors:
+        if self.priors is None:
+            raise InputError("A fit made by from_idata has no record of priors. Use bk.fit_bayes.")
+        return self.priors
+
+    def coefficients(self, level: float = 0.95) -> pd.DataFrame:
+        """Return the coefficients' posterior means, sds, central intervals, R-hat and bulk ESS.
+
+        Parameters
+        ----------
+        level : float
+        """
+        return self._table(slice(len(self.beta)), self.model.terms, level)
+
+    def variance_parameters(self, level: float = 0.95) -> pd.DataFrame:
+        """Return the variances and correlations, with the columns of `coefficients`.
+
+        Parameters
+        ----------
+        level : float
+
+        Returns
+        -------
+        pandas.DataFrame
+            A correlation that is fixed at zero has no R-hat or ESS.
+        """
+        labels = variance_labels(self.model.responses).index
+        return self._table(slice(len(self.beta), None), labels, level)
+
+    def _table(self, which: slice, index: pd.Index, level: float) -> pd.DataFrame:
+        check_level(level)
+        values: Array = np.concatenate(self._values[..., which])
+        lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        columns = {
+            "estimate": values.mean(0),
+            "std_error": values.std(0, ddof=1),
+            "lower": lower,
+            "upper": upper,
+            "r_hat": self._r_hat[which],
+            "ess": self._ess[which],
+        }
+        return pd.DataFrame(columns, index)
+
+    def predict(
+        self,
+        population: Population,
+        *,
+        indicators: Indicators = None,
+        groups: Groups = None,
+        level: float = 0.95,
+        algorithm: str = "auto",
+        draws: int = 200,
+        rng: Seed = None,
+        n_jobs: int = 1,
+        progress: bool | None = None,
+        max_units: float = MOST_UNITS,
+    ) -> BayesEstimates:
+        """Return the posterior of each indicator in each domain.
+
+        Each posterior draw of the parameters gives one draw of the population. Sampled units enter
+        with their observed values, if the population is linked. A domain without a sample gets a
+        fresh effect from the model.
+
+        Parameters
+        ----------
+        population, indicators, groups, level, algorithm, rng, n_jobs, progress, max_units
+            As in `LikelihoodFit.predict`.
+        draws : int
+            Not used: the fit's posterior draws set the number. It is accepted so that one call
+            serves every kind of fit.
+
+        Returns
+        -------
+        BayesEstimates
+        """
+        with one_blas_thread():
+            job = prepare_job(
+                self.model,
+                self._parameters,
+                population,
+                indicators=indicators,
+                groups=groups,
+                level=level,
+                algorithm=algorithm,
+                draws=draws,
+                rng=rng,
+                n_jobs=n_jobs,
+                progress=progress,
+                max_units=max_units,
+            )
+            table, values = predict_posterior(job, self._batch)
+        return BayesEstimates(table, by_chain(values, self._draws.shape), job=job, fit=self)
