@@ -15,7 +15,7 @@ def number(value: float) -> str:
     """Round to four significant digits, for display only."""
     if np.isnan(value):
         return "-"
-    if 1e4 <= abs(value) < 1e12:
+    if 999.95 <= abs(value) < 1e12:
         return f"{value:,.0f}"
     return f"{value:.4g}"
 
@@ -38,17 +38,22 @@ def _layout(frame: pd.DataFrame, most: int | None) -> dict[str, Any]:
         pd.api.types.is_integer_dtype(frame.index)
     )
     # Codes and counts are not measurements, so they keep all their digits.
-    exact = {name: _in_full for name in ("domain", "N") if name in frame.columns}
+    special = {"domain": in_full, "N": in_full, "p_value": _p_value}
     return {
         "float_format": number,
-        "formatters": exact,
+        "formatters": {name: special[name] for name in special if name in frame.columns},
         "na_rep": "-",
         "index": labelled,
         "max_rows": most,
     }
 
 
-def _in_full(value: Any) -> str:
+def _p_value(value: float) -> str:
+    return "<0.0001" if value < 1e-4 else f"{value:.4f}"
+
+
+def in_full(value: Any) -> str:
+    """Show a code or a count with all its digits."""
     return f"{value:.12g}" if isinstance(value, float) else str(value)
 
 

@@ -90,7 +90,9 @@ class Comparison(Printable):
         order = pd.factorize(summary.index.get_level_values("indicator"))[0]
         return summary.iloc[np.argsort(order, kind="stable")]
 
-    def to_html(self, path: str | Path) -> None:
+    def to_html(
+        self, path: str | Path, *, title: str | None = None, description: str | None = None
+    ) -> None:
         """Write one self-contained page, which opens offline.
 
         It holds the model, each engine's parameters, the warnings, the estimates, figures, the
@@ -99,10 +101,13 @@ class Comparison(Printable):
         Parameters
         ----------
         path : str or Path
+            Its name ends in ``.html``.
+        title, description : str, optional
+            Plain text for the top of the page, such as the source of the data.
         """
         from .page import write_page
 
-        write_page(self, path)
+        write_page(self, path, title=title, description=description)
 
     def _describe(self) -> Summary:
         facts = {

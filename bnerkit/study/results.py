@@ -79,11 +79,14 @@ class Study(Printable):
     ----------
     level : float
     seed : int
+    scenarios : dict
+        Each `Scenario`, by name.
     notes : list of str
     """
 
     def __init__(self, plan: Plan, records: dict[str, list[Record]], notes: list[str]) -> None:
         self.level, self.seed, self.notes = plan.level, plan.seed, notes
+        self.scenarios = dict(plan.scenarios)
         self._methods = list(plan.methods)
         self._stacks = {name: _Stack(own) for name, own in records.items()}
 

@@ -1,0 +1,33 @@
+"""Figures of fits, estimates, posteriors and studies.
+
+Each function draws on the matplotlib ``ax`` or ``axes`` that it is given, or on a new figure, and
+returns the axes. A method keeps its colour and marker from one figure to the next.
+"""
+
+from .report.domain_plots import estimates, intervals, relative_errors
+from .report.fit_plots import (
+    effect_histogram,
+    qq,
+    residual_histogram,
+    residuals_against_fitted,
+    shrinkage,
+)
+from .report.map_plots import maps
+from .report.posterior_plots import posterior
+from .report.study_plots import correlation_gain, coverage, error
+
+__all__ = [
+    "correlation_gain",
+    "coverage",
+    "effect_histogram",
+    "error",
+    "estimates",
+    "intervals",
+    "maps",
+    "posterior",
+    "qq",
+    "relative_errors",
+    "residual_histogram",
+    "residuals_against_fitted",
+    "shrinkage",
+]

@@ -1,0 +1,182 @@
+"""Maps of an estimate and of its relative error."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.patches import Patch
+
+from ..core.matrices import Array
+from ..data.labels import match
+from ..errors import DataWarning, InputError, counted, listing, suggestion, warn
+from .canvas import choose, heading, panels, plain
+from .domain_plots import Results, as_comparison
+
+_BLANK: dict[str, Any] = {"facecolor": "#f2f2f2", "edgecolor": "#aaaaaa", "hatch": "////"}
+_MOST_NAMED = 100
+
+
+def maps(
+    results: Results,
+    shapes: Any,
+    indicator: str | None = None,
+    *,
+    key: str | None = None,
+    method: str | None = None,
+    axes: Any = None,
+) -> Any:
+    """Map an estimate beside its relative root MSE. This needs the ``maps`` extra.
+
+    Codes match as they do between survey and population, so 7 finds ``"07"``. A domain may have
+    several shapes. Shapes without a figure are hatched.
+
+    Parameters
+    ----------
+    results : Comparison, Estimates or list of Estimates
+    shapes : path, dict or geopandas.GeoDataFrame
+        A GeoJSON feature collection, in a file or parsed, or a frame of polygons.
+    indicator, method : str, optional
+        The default is the first of each.
+    key : str, optional
+        The property or column that holds the domain codes; ``"id"`` also finds GeoJSON's feature
+        ids. The default is the name of the model's domain column.
+    axes : two matplotlib axes, optional
+
+    Returns
+    -------
+    numpy.ndarray of matplotlib.axes.Axes
+
+    Warns
+    -----
+    DataWarning
+        Naming the domains that have no shape.
+    """
+    comparison = as_comparison(results)
+    method = choose("method", method, comparison.estimates)
+    rows = comparison.table[comparison.table["method"] == method]
+    indicator = choose("indicator", indicator, rows["indicator"].unique())
+    rows = rows[rows["indicator"] == indicator]
+    key = comparison.estimates[method].model.domain if key is None else key
+    frame = _polygons(shapes, key)
+    found = _join(frame[key], pd.Index(rows["domain"]), key)
+
+    west, south, east, north = frame.total_bounds
+    geographic = frame.crs is not None and frame.crs.is_geographic
+    aspect = 1 / np.cos(np.radians((south + north) / 2)) if geographic else 1.0
+    height = float(np.clip(4 * aspect * (north - south) / (east - west), 2, 6.5))
+    axes = panels(axes, 2, (5.0, height + 0.6))
+    sides = [
+        (rows["estimate"], "viridis", plain(indicator, 40), f"Estimate ({plain(method, 24)})"),
+        (100 * rows["cv"], "YlOrBr", "Relative root MSE", "Percent of the estimate"),
+    ]
+    for ax, (column, colours, title, label) in zip(axes, sides, strict=True):
+        values = np.where(found >= 0, column.to_numpy(dtype=float)[found], np.nan)
+        _shade(ax, frame.geometry, values, colours, label)
+        blank = {} if np.isfinite(values).all() else {"no figure": Patch(**_BLANK)}
+        heading(ax, title, blank)
+        ax.set_aspect(aspect)
+        ax.set_axis_off()
+    return axes
+
+
+def _shade(ax: Axes, geometry: Any, values: Array, colours: str, label: str) -> None:
+    known = np.isfinite(values)
+    width = 0.4 if len(values) < 300 else 0.15
+    if not known.all():
+        geometry[~known].plot(ax=ax, aspect=None, linewidth=width, **_BLANK)
+    if known.any():
+        scale = ScalarMappable(Normalize(values[known].min(), values[known].max()), colours)
+        # The bar comes first, because it widens a scale whose values are all equal.
+        ax.figure.colorbar(scale, cax=ax.inset_axes((1.03, 0.1, 0.04, 0.8)), label=label)
+        fills = scale.to_rgba(values[known])
+        geometry[known].plot(ax=ax, aspect=None, color=fills, edgecolor="#555555", linewidth=width)
+
+
+def _join(codes: pd.Series, domains: pd.Index, key: str) -> Array:
+    """Return each shape's position among the domains, or -1."""
+    positions, distinct = pd.factorize(codes)
+    matched = match(pd.Index(np.asarray(distinct)), domains, "the domains and the shapes")
+    found = np.r_[matched, -1][positions].astype(int)
+    lost = domains[~np.isin(np.arange(len(domains)), found)]
+    if len(lost) == len(domains):
+        raise InputError(
+            f"No domain ({listing(domains)}) matches the shapes' {key!r} ({listing(distinct)}). "
+            "Name the property that holds the domain codes with key=."
+        )
+    if len(lost):
+        spare = distinct[matched < 0]
+        hint = f" Shapes without a domain: {listing(spare, 12)}." if len(spare) else ""
+        warn(
+            f"The map leaves out {counted(len(lost), 'domain')} with no shape: "
+            f"{listing(lost, _MOST_NAMED)}.{hint} Check the codes in {key!r}.",
+            DataWarning,
+        )
+    return found
+
+
+def _polygons(shapes: Any, key: str) -> Any:
+    try:
+        import geopandas
+    except ImportError as error:
+        raise InputError('Maps need geopandas. Run: pip install "bnerkit[maps]"') from error
+    if isinstance(shapes, str | os.PathLike):
+        shapes = _read_json(Path(shapes))
+    if isinstance(shapes, Mapping):
+        shapes = _from_geojson(shapes, geopandas)
+    if not isinstance(shapes, geopandas.GeoDataFrame):
+        raise InputError(
+            f"shapes must be GeoJSON (a path or a dict) or a GeoDataFrame, not "
+            f"{type(shapes).__name__}. Read other formats with geopandas.read_file."
+        )
+    if key not in shapes.columns and key in shapes.index.names:
+        shapes = shapes.reset_index()
+    if key not in shapes.columns:
+        known = shapes.columns.drop(shapes.geometry.name)
+        raise InputError(
+            f"The shapes have no property {key!r}; name the one with the domain codes with key=. "
+            f"{suggestion(str(key), known)}"
+        )
+    frame = shapes[shapes.geom_type.isin(["Polygon", "MultiPolygon", "GeometryCollection"])]
+    frame = frame[~frame.is_empty]
+    if frame.empty:
+        raise InputError("The shapes hold no polygons. Pass the boundaries of the domains.")
+    return frame.reset_index(drop=True)
+
+
+def _read_json(path: Path) -> Any:
+    try:
+        return json.loads(path.expanduser().read_bytes())
+    except OSError as error:
+        raise InputError(f"Cannot read '{path}': {error.strerror}. Check the path.") from error
+    except ValueError as error:
+        raise InputError(
+            f"'{path}' is not GeoJSON ({error}). Read other formats with geopandas.read_file."
+        ) from error
+
+
+def _from_geojson(collection: Mapping[str, Any], geopandas: Any) -> Any:
+    from shapely.errors import ShapelyError
+
+    try:
+        features = [
+            {**item, "properties": {"id": item.get("id"), **(item.get("properties") or {})}}
+            for item in collection["features"]
+        ]
+        frame = geopandas.GeoDataFrame.from_features(features).dropna(axis=1, how="all")
+        south, north = frame.total_bounds[[1, 3]]
+    except (KeyError, TypeError, ValueError, AttributeError, ShapelyError) as error:
+        raise InputError(
+            f"The shapes are not a GeoJSON FeatureCollection of polygons ({error!r}). Export "
+            "them as one, or read them with geopandas.read_file."
+        ) from error
+    # GeoJSON should be in degrees, but older files hold projected coordinates.
+    return frame.set_crs(4326) if south >= -90 and north <= 90 else frame

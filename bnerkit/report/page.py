@@ -1,0 +1,214 @@
+"""One self-contained HTML page that records a comparison."""
+
+from __future__ import annotations
+
+import os
+import platform
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from importlib import metadata
+from typing import Any, NamedTuple
+
+import jinja2
+import numpy as np
+import pandas as pd
+
+from .. import __version__
+from ..display import in_full, number
+from ..engines.fit import Fit
+from ..predict.estimates import Estimates
+from .comparison import Comparison
+from .files import atomic_path, check_destination
+from .page_figures import draw_pictures
+from .palette import looks
+
+# Past these the page grows slow to write and to open. It says what it leaves out.
+_MOST_ESTIMATES = 40_000
+_MOST_PICTURES = 12
+_MOST_OPEN_ROWS = 20
+_LIBRARIES = (
+    "numpy",
+    "scipy",
+    "pandas",
+    "formulaic",
+    "statsmodels",
+    "pymc",
+    "nutpie",
+    "matplotlib",
+)
+_SUMMARY_HEADINGS = {
+    "domains": "Domains",
+    "mean_rmse": "Root MSE",
+    "mean_cv": "CV %",
+    "mean_width": "Interval width",
+    "bias": "Bias",
+    "root_mse": "Root MSE",
+    "coverage": "Coverage %",
+}
+
+
+class _Table(NamedTuple):
+    """Cells as text. The first ``labels`` columns name the row; ``groups`` span the others."""
+
+    labels: int
+    groups: list[tuple[str, int]]
+    headings: list[str]
+    rows: list[Any]
+
+
+def write_page(
+    comparison: Comparison,
+    path: str | os.PathLike[str],
+    *,
+    title: str | None = None,
+    description: str | None = None,
+) -> None:
+    """Write the page, whole or not at all. See `Comparison.to_html`."""
+    check_destination(path, (".html", ".htm"))
+    results, table = comparison.estimates, comparison.table
+    fits = _distinct(results, lambda own: own.fit)
+    indicators = list(table["indicator"].unique())
+    pictures, checks = draw_pictures(comparison, indicators[:_MOST_PICTURES], fits)
+    domains = table["domain"].unique()
+    listed = min(len(domains), max(1, _MOST_ESTIMATES * len(domains) // len(table)))
+    shown = table[table["domain"].isin(domains[:listed])]
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "templates"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["commas"] = "{:,}".format
+    page = environment.get_template("page.html").render(
+        title=title or "Small area estimates",
+        description=description,
+        domains=len(domains),
+        listed=listed,
+        unfolded=listed <= _MOST_OPEN_ROWS,
+        colours={name: look.color for name, look in looks(results).items()},
+        methods=list(results),
+        notes=_notes(comparison),
+        models={names: m._facts() for names, m in _distinct(results, lambda e: e.model).items()},
+        fits={names: (fit._title, fit._facts()) for names, fit in fits.items()},
+        parameters=_parameter_tables(fits),
+        summary=_summary_table(comparison),
+        estimates={
+            name: _estimates_table(shown[shown["indicator"] == name]) for name in indicators
+        },
+        pictures=pictures,
+        checks=checks,
+        runs=_runs_table(results),
+        versions=dict(_versions()),
+    )
+    with atomic_path(path) as temporary:
+        temporary.write_text(page, encoding="utf-8", errors="replace")
+
+
+def _distinct(results: Mapping[str, Estimates], part: Callable[[Estimates], Any]) -> dict[str, Any]:
+    """Return each model or fit once, under the names of the methods that share it."""
+    sharing: dict[int, list[str]] = {}
+    for name, own in results.items():
+        if part(own) is not None:
+            sharing.setdefault(id(part(own)), []).append(name)
+    return {", ".join(names): part(results[names[0]]) for names in sharing.values()}
+
+
+def _notes(comparison: Comparison) -> dict[str, list[str]]:
+    """Return each warning once, with the methods that it concerns."""
+    notes: dict[str, list[str]] = {}
+    for name, own in comparison.estimates.items():
+        for note in dict.fromkeys([*own.model.notes, *getattr(own.fit, "notes", []), *own.notes]):
+            notes.setdefault(note, []).append(name)
+    return notes | {note: [] for note in comparison.notes}
+
+
+def _numbers(values: Iterable[float]) -> list[str]:
+    return [number(value) for value in np.asarray(values, dtype=float).tolist()]
+
+
+def _ranges(frame: pd.DataFrame) -> list[str]:
+    ends = zip(_numbers(frame["lower"]), _numbers(frame["upper"]), strict=True)
+    return ["-" if lower == upper == "-" else f"{lower} to {upper}" for lower, upper in ends]
+
+
+def _parameter_tables(fits: Mapping[str, Fit]) -> dict[str, _Table]:
+    if not fits:
+        return {}
+    return {
+        "Coefficients": _side_by_side({name: f.coefficients() for name, f in fits.items()}),
+        "Variances and correlations": _side_by_side(
+            {name: fit.variance_parameters() for name, fit in fits.items()}
+        ),
+    }
+
+
+def _side_by_side(frames: Mapping[str, pd.DataFrame]) -> _Table:
+    first, *others = (frame.index for frame in frames.values())
+    index = first.append(others).unique()
+    columns = [list(index.get_level_values(level)) for level in range(index.nlevels)]
+    for frame in frames.values():
+        own = frame.reindex(index)
+        columns += [_numbers(own["estimate"]), _numbers(own["std_error"]), _ranges(own)]
+    headings = [name.capitalize() for name in index.names]
+    headings += ["Estimate", "SE", "95% interval"] * len(frames)
+    groups = [(name, 3) for name in frames]
+    return _Table(index.nlevels, groups, headings, list(zip(*columns, strict=True)))
+
+
+def _summary_table(comparison: Comparison) -> _Table:
+    summary = comparison.summary()
+    summary[summary.columns.intersection(["mean_cv", "coverage"])] *= 100
+    indicators = summary.index.get_level_values("indicator")
+    columns = [
+        list(indicators.where(~indicators.duplicated(), "")),
+        list(summary.index.get_level_values("method")),
+        *(_numbers(summary[name]) for name in summary),
+    ]
+    groups = [("", 1), ("Reported by the method", 3)]
+    groups += [("Against the truth", 3)] * ("bias" in summary)
+    headings = ["Indicator", "Method", *(_SUMMARY_HEADINGS[name] for name in summary)]
+    return _Table(2, groups, headings, list(zip(*columns, strict=True)))
+
+
+def _estimates_table(rows: pd.DataFrame) -> _Table:
+    domains = rows.groupby("domain", sort=False).first()
+    shared = {
+        "n": [f"{size:,}" for size in domains["n"]],
+        "N": ["-" if pd.isna(size) else f"{size:,.12g}" for size in domains["N"]],
+    }
+    if "truth" in domains:
+        shared["Truth"] = _numbers(domains["truth"])
+    columns = [[in_full(label) for label in domains.index], *shared.values()]
+    headings, groups = ["Domain", *shared], [("", len(shared))]
+    for name, frame in rows.groupby("method", sort=False):
+        own = frame.set_index("domain").reindex(domains.index)
+        percents = ["-" if np.isnan(cv) else f"{100 * cv:.1f}" for cv in own["cv"]]
+        columns += [_numbers(own["estimate"]), percents, _ranges(own)]
+        headings += ["Estimate", "CV %", "Interval"]
+        groups.append((name, 3))
+    return _Table(1, groups, headings, list(zip(*columns, strict=True)))
+
+
+def _runs_table(results: Mapping[str, Estimates]) -> _Table:
+    rows = []
+    for name, own in results.items():
+        seeds = (own.seed, getattr(own.fit, "seed", None))
+        texts = ["-" if seed is None else str(seed) for seed in seeds]
+        uncertainty = ", ".join(own.table["uncertainty"].unique())
+        if counts := own.bootstrap:
+            uncertainty += (
+                f", {counts.replicates:,} replicates ({counts.boundary:,} on the boundary, "
+                f"{counts.failed:,} failed)"
+            )
+        rows.append([name, uncertainty, f"{100 * own.level:g}%", *texts])
+    headings = ["Method", "Uncertainty", "Intervals", "Seed of the prediction", "Seed of the fit"]
+    return _Table(2, [], headings, rows)
+
+
+def _versions() -> Iterator[tuple[str, str]]:
+    yield from (("bnerkit", __version__), ("Python", platform.python_version()))
+    for name in _LIBRARIES:
+        try:
+            yield name, metadata.version(name)
+        except metadata.PackageNotFoundError:
+            continue

@@ -1,0 +1,96 @@
+"""The posterior of the variance parameters, under what the likelihood says of them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..core.matrices import Array
+from ..engines.fit import Fit, variance_labels
+from ..engines.likelihood import LikelihoodFit, fit_reml
+from ..errors import InputError
+from .canvas import choose_several, heading, panels, plain, say_why_empty
+from .palette import OWN
+
+_PROFILE_POINTS = 25
+
+
+def posterior(
+    bayes: Fit,
+    fit: LikelihoodFit | None = None,
+    *,
+    parameters: Sequence[str] | None = None,
+    axes: Any = None,
+) -> Any:
+    """Draw the REML estimate and profile likelihood over the posterior of each variance parameter.
+
+    The likelihood is no density, so it is scaled to the height of the histogram. Where the two
+    differ in shape, the prior or the averaging over other parameters matters.
+
+    Parameters
+    ----------
+    bayes : BayesFit
+    fit : LikelihoodFit, optional
+        A likelihood fit of the same model. The default is its REML fit.
+    parameters : list of str, optional
+        Row labels of ``variance_parameters``, such as ``"rho_u"``. The default is all.
+    axes : matplotlib axes, optional
+        One for each parameter.
+
+    Returns
+    -------
+    numpy.ndarray of matplotlib.axes.Axes
+    """
+    if not hasattr(bayes, "idata") or not isinstance(fit, LikelihoodFit | None):
+        raise InputError(
+            "posterior takes a Bayesian fit and then, optionally, a likelihood fit, as in "
+            "bk.plots.posterior(bk.fit_bayes(model), bk.fit_reml(model))."
+        )
+    responses = bayes.model.responses
+    fit = fit_reml(bayes.model) if fit is None else fit
+    if fit.model.responses != responses:
+        raise InputError("The two fits have different responses. Fit both to the same model.")
+    labels = variance_labels(responses)
+    names = choose_several("parameter", parameters, labels.index)
+    axes = panels(axes, len(names), (3.7, 2.9), columns=min(3, len(names)))
+    estimates = fit.variance_parameters(method="wald")["estimate"]
+    handles: dict[str, Any] = {}
+    for ax, name in zip(axes, names, strict=True):
+        response, term = labels.loc[name]
+        draws = np.asarray(bayes.idata.posterior[term.replace("var", "sigma")], dtype=float)
+        if term.startswith("var"):
+            draws = draws.reshape(-1, len(responses))[:, responses.index(response)] ** 2
+        handles |= _draw(ax, name, draws.ravel(), fit, estimates[name])
+        ax.set_xlabel(plain(name, 36))
+    heading(axes[0], "", handles)
+    return axes
+
+
+def _draw(ax: Axes, name: str, draws: Array, fit: LikelihoodFit, estimate: float) -> dict[str, Any]:
+    if np.ptp(draws) == 0:
+        say_why_empty(ax, f"Fixed at {draws[0]:g} by the prior")
+        ax.set_xticks([])
+        return {}
+    # A variance's far tail would squeeze the rest of the picture into a corner.
+    low, high = np.quantile(draws, [0.001, 0.995])
+    low, high = np.fmin(low, estimate), np.fmax(high, estimate)
+    counts, edges = np.histogram(draws, 35, (low, high))
+    heights = counts / (len(draws) * np.diff(edges))
+    bars = ax.stairs(heights, edges, fill=True, color=OWN["bayes"].color, alpha=0.4, linewidth=0)
+    handles: dict[str, Any] = {"posterior": bars}
+    colour = OWN[fit._method].color
+    if np.isfinite(estimate):
+        line = ax.axvline(estimate, color=colour, linestyle="--", linewidth=1.2)
+        handles["REML" if fit.reml else "ML"] = line
+    if fit.correlated or not name.startswith("rho"):
+        values = np.linspace(low, high, _PROFILE_POINTS)
+        values = np.unique(np.r_[values, estimate] if np.isfinite(estimate) else values)
+        likelihood = np.exp(fit.profile(name, values)["loglik"] - fit.loglik)
+        (handles["profile likelihood"],) = ax.plot(values, heights.max() * likelihood, color=colour)
+    ax.set_yticks([])
+    ax.spines["left"].set_visible(False)
+    ax.locator_params(axis="x", nbins=4)
+    return handles
