@@ -13,7 +13,7 @@ import pandas as pd
 
 from . import datasets
 from .data.files import read_table
-from .data.formulas import quote_columns, split_formula
+from .data.formulas import alias_columns, split_formula
 from .data.model import Model
 from .data.population import Population
 from .display import table_text
@@ -52,7 +52,7 @@ def read_columns(
     """Read the named columns, and those that the right sides of the formulas use."""
 
     def needed(header: list[str]) -> list[str]:
-        used = [c for side in right_sides for c in quote_columns(side, header, re.IGNORECASE)[1]]
+        used = [c for side in right_sides for c in alias_columns(side, header, re.IGNORECASE)[1]]
         return list(dict.fromkeys([*filter(None, names), *used]))
 
     table = read_table(path, columns=needed, **options)
@@ -138,7 +138,7 @@ def run_demo(name: str, out: Path | None, seed: int) -> None:
         print(_selected_provinces(results), "\n\nAverages over the 52 synthetic provinces:")
         print(table_text(summary.drop(columns="domains")))
     if out is not None:
-        comparison.to_html(out / "report.html")
+        comparison.to_html(out / "report.html", description=data.description)
         write_table(comparison.table, out / "estimates.csv")
         say(f"Wrote {out / 'report.html'} and {out / 'estimates.csv'}")
 

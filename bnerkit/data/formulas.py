@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import keyword
 import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping
@@ -21,25 +22,25 @@ _QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
 _BARE_NAME = re.compile(r"[^\W\d][\w. ]*(?<![ ])")
 
 
-def quote_columns(text: str, columns: Iterable[Any], flags: int = 0) -> tuple[str, list[str]]:
-    """Put backticks round the awkward column names in ``text``, and list the columns it uses.
+def alias_columns(text: str, columns: Iterable[Any], flags: int = 0) -> tuple[str, dict[str, str]]:
+    """Find the columns that ``text`` uses, and replace awkward names by plain aliases.
 
-    formulaic's own list misses the arguments of stateful terms and splits names at dots. Only text
-    that is already in the formula gets quoted, so a column's name never becomes code.
+    Returns the new text, and each column's name in it. formulaic's own list misses the arguments
+    of stateful terms, and its quoting fails for some accents. A name never becomes code.
     """
     bare = sorted((c for c in columns if isinstance(c, str) and _BARE_NAME.fullmatch(c)), key=len)
     names = "|".join(map(re.escape, reversed(bare))) or "(?!)"
-    used: dict[str, None] = {}
+    aliases: dict[str, str] = {}
 
-    def quote(found: re.Match[str]) -> str:
-        word = found[0]
-        if word[0] in "\"'":
-            return word
-        used[word.strip("`")] = None
-        return word if word[0] == "`" or word.isidentifier() else f"`{word}`"
+    def replace(found: re.Match[str]) -> str:
+        if found[0][0] in "\"'":
+            return found[0]
+        name = found[0].strip("`")
+        plain = name.isascii() and name.isidentifier() and not keyword.iskeyword(name)
+        return aliases.setdefault(name, name if plain else f"column_{len(aliases)}__")
 
     pattern = rf"{_QUOTED}|(?<![\w.])(?:{names})(?!\w|\s*\(|\s*=[^=])"
-    return re.sub(pattern, quote, text, flags=flags), list(used)
+    return re.sub(pattern, replace, text, flags=flags), aliases
 
 
 def split_formula(formula: Any) -> tuple[str, str]:
@@ -58,21 +59,36 @@ class Coding:
 
     def __init__(self, text: str, columns: Iterable[Any], context: Mapping[str, Any]) -> None:
         self._known = list(columns)
-        self.text, self.columns = quote_columns(text, self._known)
+        self.text = text
+        self._code, self._aliases = alias_columns(text, self._known)
+        self.columns = list(self._aliases)
         self._context = dict(context)
         self._spec: Any = None
 
     def declares_factor(self, column: str) -> bool:
         """Say whether the formula wraps ``column`` in ``C()``."""
-        return bool(re.search(rf"\bC\(\s*`?{re.escape(column)}`?\s*[,)]", self.text))
+        alias = self._aliases.get(column)
+        return alias is not None and bool(re.search(rf"\bC\(\s*{alias}\s*[,)]", self._code))
+
+    def _aliased(self, frame: pd.DataFrame) -> pd.DataFrame:
+        return frame if self._code == self.text else frame.rename(columns=self._aliases)
+
+    def _restored(self, text: str) -> str:
+        names = {alias: name for name, alias in self._aliases.items()}
+        return re.sub(r"column_\d+__", lambda found: names.get(found[0], found[0]), text)
 
     @property
     def terms(self) -> list[str]:
         """The names of the design columns."""
-        return [str(name) for name in self._spec.column_names]
+        return [self._restored(name) for name in self._spec.column_names]
 
     def learn(self, survey: pd.DataFrame) -> Array:
         """Fix the coding on the survey, and return the survey's design matrix."""
+        if re.search(r"~|^[^({]*\||(?<!\w)\(\s*[01]\b[^()]*\|", re.sub(_QUOTED, "", self.text)):
+            raise InputError(
+                f"The formula part {self.text!r} has a '|' or a second '~'. Give fixed effects "
+                "only: the domain effect comes from the domain argument."
+            )
         remedy = "Merge levels, or use fewer covariates."
         for name in self.columns:
             if isinstance(survey[name].dtype, pd.CategoricalDtype) or self.declares_factor(name):
@@ -83,14 +99,9 @@ class Coding:
             self._refuse_wide_interactions(survey, remedy)
 
         def build() -> Any:
-            matrix = Formula(self.text).get_model_matrix(
-                survey, output="numpy", na_action="ignore", context=self._context
+            matrix = Formula(self._code).get_model_matrix(
+                self._aliased(survey), output="numpy", na_action="ignore", context=self._context
             )
-            if not hasattr(matrix, "shape"):
-                raise InputError(
-                    f"The formula part {self.text!r} has a '|' or a second '~'. Give fixed effects "
-                    "only: the domain effect comes from the domain argument."
-                )
             self._spec = matrix.model_spec
             return matrix
 
@@ -103,7 +114,9 @@ class Coding:
     def encode(self, frame: pd.DataFrame, what: str) -> Array:
         """Code other rows exactly as the survey's were."""
         return self._evaluate(
-            lambda: self._spec.get_model_matrix(frame, context=self._context), frame, what
+            lambda: self._spec.get_model_matrix(self._aliased(frame), context=self._context),
+            frame,
+            what,
         )
 
     def check_portable(self, survey: pd.DataFrame, matrix: Array) -> None:
@@ -126,7 +139,7 @@ class Coding:
                 continue
             factors = [
                 name
-                for name in quote_columns(term, self.columns)[1]
+                for name in alias_columns(term, self.columns)[1]
                 if isinstance(survey[name].dtype, pd.CategoricalDtype) or self.declares_factor(name)
             ]
             width = np.prod([survey[name].nunique() - 1.0 for name in factors])
@@ -153,6 +166,7 @@ class Coding:
 
     def _explain(self, error: Exception, what: str) -> str:
         message = re.sub(r"\x1b\[[\d;]*m|[⧛⧚]", "", " ".join(str(error).split()))
+        message = self._restored(message)
         if absent := re.search(r"NameError: (?:name '|`)(.+?)['`] is not", message):
             return f"The {what} has no column {absent[1]!r}. {suggestion(absent[1], self._known)}"
         if unseen := re.search(r"categories outside .*?: \{(.*)\}", message):
@@ -168,10 +182,10 @@ class Coding:
 
     def nonlinear_terms(self) -> list[str]:
         """List the terms whose domain mean does not follow from the means of the columns."""
-        return [term for term in self.terms if term != "Intercept" and not self._is_linear(term)]
+        return [self._restored(t) for t in self._spec.column_names if not self._is_linear(t)]
 
     def _is_linear(self, term: str) -> bool:
-        if term in self.columns:
+        if term in ("Intercept", *self._aliases.values()):
             return True
         try:
             call = ast.parse(term, mode="eval").body
@@ -180,5 +194,5 @@ class Coding:
         return (
             isinstance(call, ast.Call)
             and ast.unparse(call.func) in {"center", "scale"}
-            and ast.unparse(call.args[0]) in self.columns
+            and ast.unparse(call.args[0]) in self._aliases.values()
         )

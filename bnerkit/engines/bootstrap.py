@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ..core.chart import canonical
 from ..core.laws import EffectLaw, Parameters
-from ..core.matrices import Array, apply, root
+from ..core.matrices import Array, apply, root, transpose
 from ..core.optimiser import Optimum, moment_start, refit, refit_separately
 from ..core.statistics import Design, summarise
 from ..data.transform_choice import choose_transforms
@@ -19,6 +20,8 @@ from ..predict.job import Job, make_batch
 from ..predict.predictor import Predictor
 from ..predict.sampler import Sampler
 from ..running import run_tasks, stream
+
+_NOTABLE_SHRINKAGE = 0.04  # the change in a shrinkage factor that is worth a second bootstrap
 
 
 class Replicates(NamedTuple):
@@ -53,6 +56,23 @@ class Bootstrap:
     def units_drawn(self) -> float:
         """Return how many population units one replicate simulates."""
         return self.truth.units + self.predictor.units_drawn(self.draws)
+
+    def lifted(self) -> Bootstrap | None:
+        """Return a bootstrap for intervals if Vu is too near singular for this one, else None.
+
+        A world with no domain variance in some direction never makes the errors that a small one
+        would, so its intervals are too short. Each canonical variance ratio is therefore moved to
+        the mode of ``ratio^(1/4)`` times its likelihood, as that is in a balanced design.
+        """
+        sizes = self.design.sizes
+        basis, ratios = canonical(self.parameters.cov_u, self.parameters.cov_e)
+        ratios, freedom = ratios * sizes.mean(), len(sizes) - 1
+        middle = freedom * ratios + 1
+        lifted = (middle + np.sqrt(middle**2 + 2 * freedom - 1)) / (2 * freedom - 1)
+        if (1 / (1 + ratios) - 1 / (1 + lifted)).max() < _NOTABLE_SHRINKAGE:
+            return None
+        cov_u = (basis * lifted[:, None] / sizes.mean()) @ transpose(basis)
+        return replace(self, parameters=replace(self.parameters, cov_u=cov_u))
 
     def run(self, count: int, job: Job) -> Replicates:
         """Run replicates in blocks whose size depends on the problem, never on ``n_jobs``."""

@@ -14,13 +14,13 @@ from ..predict.intervals import central_quantiles, studentised_interval
 from ..predict.job import Job
 from ..predict.predictor import REPLICATE_TOLERANCE, Predictor, afford, mean_and_variance
 from ..running import progress_bar, stream
-from .bootstrap import Bootstrap
+from .bootstrap import Bootstrap, Replicates
 
 if TYPE_CHECKING:
     from .likelihood import LikelihoodFit
 
 # Units that "auto" may simulate beyond ``draws``, to quieten estimates and interval ends.
-_SPARE_FOR_ESTIMATES = 1e7
+_SPARE_FOR_ESTIMATES = 5e6
 _SPARE_FOR_INTERVALS = 4e6
 
 
@@ -28,19 +28,12 @@ def predict_plug_in(fit: LikelihoodFit, job: Job) -> Estimates:
     """Predict with the estimated parameters taken as known."""
     batch, streams = job.batch(fit._parameters), Streams([stream(job.seed, 0)])
     predictor = Predictor(job.census, job.indicators, batch, job.algorithm)
-    sampler, auto = predictor.sampler, job.algorithm == "auto"
-    count = afford(sampler, job.draws, _SPARE_FOR_INTERVALS * auto, most=2000)
-    job.check_cost(count * sampler.units, "lower draws")
-    with progress_bar("Simulating", count * sampler.units, job.progress) as advance:
-        draws = sampler.draw_many(batch, count, streams, advance)
-
-    if predictor.units_drawn(1) < sampler.units / 2 or not sampler.units:
+    if job.level is None:
+        job.check_cost(predictor.units_drawn(job.draws), "lower draws")
         (mean,), (variance,) = _estimate(predictor, batch, streams, job)
+        limits = np.full((2, *mean.shape), np.nan)
     else:
-        # Most of the work would be done twice, so the draws at hand fill the gaps.
-        exact = np.array(predictor.closed_forms(batch))[:, 0]
-        mean, variance = np.where(np.isnan(exact), mean_and_variance(draws), exact)
-    limits = np.where(variance > 0, central_quantiles(draws, job.level), mean)
+        mean, variance, limits = _estimate_with_limits(predictor, batch, streams, job)
     if job.algorithm == "paper":
         variance, limits = np.full_like(variance, np.nan), np.full_like(limits, np.nan)
     return _assemble(fit, job, "plug-in", mean, np.sqrt(variance), limits)
@@ -67,26 +60,29 @@ def predict_bootstrap(fit: LikelihoodFit, job: Job, count: int) -> Estimates:
         draws=job.draws,
         seed=job.seed,
     )
-    units = predictor.units_drawn(job.draws) + count * bootstrap.units_drawn()
+    for_intervals = None if job.level is None else bootstrap.lifted()
+    runs = 1 if for_intervals is None else 2
+    units = predictor.units_drawn(job.draws) + runs * count * bootstrap.units_drawn()
     job.check_cost(units, "lower bootstrap (0 gives plug-in errors) or draws")
     (mean,), (variance,) = _estimate(predictor, batch, streams, job)
     # The pivot must be scaled here as it is in the replicates.
     (coarse,) = bootstrap.predictor.closed_forms(batch)[1]
     variance = np.where(np.isnan(coarse), variance, coarse)
 
-    replicates = bootstrap.run(count, job)
-    good = replicates.converged
-    counts = BootstrapCounts(count, int(replicates.on_boundary.sum()), int((~good).sum()))
-    _report_failures(counts, job)
-    predictions, variances, truths = (values[good] for values in replicates[:3])
-    errors = predictions - truths
+    replicates = _converged(bootstrap.run(count, job), job, "MSE")
+    errors = replicates.predictions - replicates.truths
+    counts = BootstrapCounts(
+        count, int(replicates.on_boundary.sum()), count - len(errors), for_intervals is not None
+    )
+    if for_intervals is not None:
+        replicates = _converged(for_intervals.run(count, job), job, "intervals")
     limits = [
         studentised_interval(
             mean[:, i],
             variance[:, i],
-            predictions[..., i],
-            variances[..., i],
-            truths[..., i],
+            replicates.predictions[..., i],
+            replicates.variances[..., i],
+            replicates.truths[..., i],
             job.level,
             indicator._scale(model.transforms),
         )
@@ -104,19 +100,39 @@ def _estimate(
         return predictor.moments(batch, streams, job.draws, spare_units=spare, advance=advance)
 
 
-def _report_failures(counts: BootstrapCounts, job: Job) -> None:
-    if counts.failed == counts.replicates:
+def _estimate_with_limits(
+    predictor: Predictor, batch: Batch, streams: Streams, job: Job
+) -> tuple[Array, Array, Array]:
+    sampler = predictor.sampler
+    count = afford(sampler, job.draws, _SPARE_FOR_INTERVALS * (job.algorithm == "auto"), most=1000)
+    job.check_cost(count * sampler.units, "lower draws")
+    with progress_bar("Simulating", count * sampler.units, job.progress) as advance:
+        draws = sampler.draw_many(batch, count, streams, advance)
+    if count == job.draws and predictor.units_drawn(1) >= sampler.units > 0:
+        # Simulating again would double the work, so the draws at hand fill the gaps.
+        exact = np.array(predictor.closed_forms(batch))[:, 0]
+        mean, variance = np.where(np.isnan(exact), mean_and_variance(draws), exact)
+    else:
+        (mean,), (variance,) = _estimate(predictor, batch, streams, job)
+    return mean, variance, np.where(variance > 0, central_quantiles(draws, job.level), mean)
+
+
+def _converged(replicates: Replicates, job: Job, purpose: str) -> Replicates:
+    """Keep the replicates whose refit converged, and say how many did not."""
+    good = replicates.converged
+    if not good.any():
         raise InputError(
-            f"None of the {counts.replicates} bootstrap refits converged. Check the fit with "
+            f"None of the {len(good)} bootstrap refits converged. Check the fit with "
             "bk.validate, simplify the model, or use bootstrap=0."
         )
-    if counts.failed:
+    if not good.all():
         warn(
-            f"{counts.failed} of {counts.replicates} bootstrap refits did not converge, and are "
-            "left out of the MSE and the intervals. If they are many, simplify the model.",
+            f"{(~good).sum()} of {len(good)} bootstrap refits for the {purpose} did not converge, "
+            "and are left out. If they are many, simplify the model.",
             ConvergenceWarning,
             job.notes,
         )
+    return Replicates(*(values[good] for values in replicates))
 
 
 def _assemble(

@@ -88,8 +88,8 @@ class LikelihoodFit(Fit):
             if self.correlated and np.diag(matrix).all():
                 cause = f"the domain effects have correlation {np.sign(matrix[0, 1]):+.0f}"
             warn(
-                f"The maximum is on the boundary: {cause}. The fit is valid, but intervals built "
-                "on it can be too narrow; bk.fit_bayes allows for the uncertainty.",
+                f"The maximum is on the boundary: {cause}. The fit is valid, but the rmse of "
+                "its predictions can be too small; bk.fit_bayes allows for the uncertainty.",
                 BoundaryWarning,
                 self.notes,
             )
@@ -230,7 +230,7 @@ class LikelihoodFit(Fit):
         *,
         indicators: Indicators = None,
         groups: Groups = None,
-        level: float = 0.95,
+        level: float | None = 0.95,
         algorithm: str = "auto",
         draws: int = 200,
         bootstrap: int = 400,
@@ -253,8 +253,8 @@ class LikelihoodFit(Fit):
         groups : str or mapping, optional
             Estimate for groups of domains instead: a population column, a mapping from domain to
             group, or ``"all"`` for the whole population.
-        level : float
-            The level of the intervals.
+        level : float or None
+            The level of the intervals. None skips them, which makes plug-in prediction faster.
         algorithm : {"auto", "simulate", "paper"}
             ``"auto"`` uses closed forms and quadrature where they are accurate, and simulates the
             rest. ``"simulate"`` draws every unit, with a shared domain effect. ``"paper"`` draws

@@ -19,8 +19,8 @@ from .likelihood import LikelihoodFit
 # MixedLM's optimisers often raise, or stop short, on small surveys, and each in different places.
 _OPTIMISERS = (
     ("bfgs", {"gtol": 1e-7}),
-    ("powell", {"xtol": 1e-7, "ftol": 1e-12}),
-    ("nm", {"xtol": 1e-7, "ftol": 1e-12, "maxiter": 300}),
+    ("powell", {"ftol": 1e-12}),
+    ("nm", {"ftol": 1e-12, "maxiter": 300}),
 )
 _AT_MAXIMUM, _NEAR_MAXIMUM = 2e-6, 2e-4  # excess deviance
 

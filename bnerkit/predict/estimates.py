@@ -31,12 +31,16 @@ class BootstrapCounts:
     boundary : int
         Refits with a singular covariance of the domain effects. They are valid, and are used.
     failed : int
-        Refits that did not converge. They are left out of the MSE and the intervals.
+        Refits that did not converge. They are left out.
+    lifted : bool
+        Whether the intervals come from a second run of as many replicates, with the covariance of
+        the domain effects lifted away from the boundary. The counts describe the first.
     """
 
     replicates: int
     boundary: int
     failed: int
+    lifted: bool
 
 
 def make_table(
@@ -94,7 +98,7 @@ class Estimates(Printable):
         self,
         table: pd.DataFrame,
         *,
-        level: float,
+        level: float | None,
         model: Model,
         fit: Fit | None = None,
         seed: int | None = None,
@@ -178,7 +182,8 @@ class Estimates(Printable):
             )
         facts = {
             "Method": method,
-            "Uncertainty": f"{uncertainty}; {100 * self.level:g}% intervals",
+            "Uncertainty": uncertainty
+            + (f"; {100 * self.level:g}% intervals" if self.level else ""),
             "Size": f"{len(self._domains):,} domains, {len(self._names)} indicators",
         }
         shown = self.table.drop(columns=["method", "uncertainty"])

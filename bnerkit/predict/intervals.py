@@ -36,8 +36,10 @@ _SCALES = {
 }
 
 
-def central_quantiles(draws: Array, level: float) -> Array:
+def central_quantiles(draws: Array, level: float | None) -> Array:
     """Return the ends of a central interval, placed so that a further draw is covered at level."""
+    if level is None:
+        return np.full((2, *draws.shape[1:]), np.nan)
     return np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
 
 
@@ -47,7 +49,7 @@ def studentised_interval(
     predictions: Array,
     variances: Array,
     truths: Array,
-    level: float,
+    level: float | None,
     scale_name: str,
 ) -> Array:
     """Return bootstrap-t limits ``(2, A)`` from replicates ``(B, A)`` of one indicator.
@@ -65,4 +67,4 @@ def studentised_interval(
     pivots = errors / np.sqrt(variances + padding)
     spread = np.sqrt(variance * scale.slope(centre) ** 2 + padding)
     limits = scale.back(scale.forward(centre) + central_quantiles(pivots, level) * spread)
-    return np.where(mse > 0, limits, estimate)
+    return np.where((mse > 0) | np.isnan(limits), limits, estimate)

@@ -31,7 +31,7 @@ class Job:
     model: Model
     census: Census
     indicators: tuple[Indicator, ...]
-    level: float
+    level: float | None
     algorithm: str
     draws: int
     seed: int
@@ -73,7 +73,7 @@ def prepare_job(
     *,
     indicators: Indicators,
     groups: Groups,
-    level: float,
+    level: float | None,
     algorithm: str,
     draws: int,
     rng: Seed,
@@ -82,7 +82,8 @@ def prepare_job(
     max_units: float,
 ) -> Job:
     """Check the arguments of ``predict``, and join the population to the survey."""
-    check_level(level)
+    if level is not None:
+        check_level(level)
     check_choice("algorithm", algorithm, ALGORITHMS)
     check_count("draws", draws, 2)
     check_jobs(n_jobs)
