@@ -4,7 +4,6 @@
 """
 
 import numpy as np
-from scipy.linalg import block_diag
 
 
 def covariances(theta):
@@ -18,7 +17,7 @@ def covariances(theta):
 
 def stacked_design(xs):
     """X = col(X_dj), with X_dj = diag(x_dj1, x_dj2)."""
-    return np.vstack([block_diag(*rows) for rows in zip(*xs, strict=True)])
+    return np.hstack([np.kron(x, np.eye(len(xs))[:, [k]]) for k, x in enumerate(xs)])
 
 
 def marginal_covariance(domain, cov_u, cov_e):
