@@ -15,7 +15,7 @@ import numpy as np
 
 from ...core.matrices import Array
 
-ORIGIN, STEP, FREE, UNIT, SCALE, SHAPE = range(6)  # the rows of the settings
+ORIGIN, STEP, SHEAR, FREE, UNIT, SCALE, SHAPE = range(7)  # the rows of the settings
 KNEE = 0.1
 
 
@@ -27,14 +27,14 @@ def log_posterior(point: Array, settings: Array, strata: Array) -> tuple[Array, 
     Parameters
     ----------
     point : (6,) the sampler's coordinates; see `Coordinates`.
-    settings : (6, 6) by parameter; ``SHAPE`` is a half t's df or an LKJ's eta.
+    settings : (7, 6) by parameter; ``SHAPE`` is a half t's df or an LKJ's eta.
     strata : (G + 1, 2 + 3T) size, count, and the packed lower triangles of the terms of `Quadratic`
         for the entries 11, 21 and 22 of the precision. The last row's first triangle is the prior.
     """
     gradient, value, slope = np.empty(6), np.empty(6), np.empty(6)
     total = 0.0
     for i in range(6):
-        x = settings[ORIGIN, i] + settings[STEP, i] * point[i]
+        x = settings[ORIGIN, i] + settings[STEP, i] * point[i] + settings[SHEAR, i] * point[i - 1]
         shape, tail = settings[SHAPE, i], math.log1p(math.exp(-abs(x)))
         if settings[FREE, i] == 0:
             value[i], slope[i], gradient[i] = 1.0 if i < 4 else 0.0, 0.0, -x
@@ -88,7 +88,8 @@ def log_posterior(point: Array, settings: Array, strata: Array) -> tuple[Array, 
             row, ratio = i * (i + 1) // 2, column[i] / pivot
             for j in range(i + 1):
                 form[row + j] -= ratio * column[j]
-            form[start + i if i < k else row + k] = ratio
+        for i in range(p + 1):
+            form[start + i if i < k else i * (i + 1) // 2 + k] = column[i] / pivot
         form[start + k] = -1 / pivot
     total -= form[packed - 1] / 2
 
@@ -124,4 +125,6 @@ def log_posterior(point: Array, settings: Array, strata: Array) -> tuple[Array, 
     gradient[5] += slope[5] * de21 * e1 * e2
     for i in range(6):
         gradient[i] *= settings[STEP, i]
+        if i < 5:
+            gradient[i] += gradient[i + 1] * settings[SHEAR, i + 1]
     return np.asarray(total), gradient

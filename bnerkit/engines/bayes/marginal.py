@@ -17,7 +17,7 @@ from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 
 from ...core.matrices import Array, correlation, diagonal
 from . import density
-from .density import FREE, KNEE, ORIGIN, SCALE, SHAPE, STEP, UNIT, log_posterior
+from .density import FREE, KNEE, ORIGIN, SCALE, SHAPE, SHEAR, STEP, UNIT, log_posterior
 from .libraries import Op, pm
 from .quadratic import Quadratic
 from .resolved import ResolvedPriors
@@ -27,11 +27,12 @@ from .resolved import ResolvedPriors
 class Coordinates:
     """The map from the sampler's six unconstrained numbers to the variance parameters.
 
-    With ``x = origin + step * point``, a correlation is ``tanh(x)`` and a standard deviation is
-    ``unit * sinh(0.1 softplus(x))``. That grows exponentially above ``unit``, as under a log, but
-    linearly below it, down to a tenth of it. Under a log, a domain variance that may be zero has a
-    long tail that ends in a wall, where NUTS diverges. A parameter that the model lacks or fixes
-    keeps its coordinate, as an independent standard normal.
+    With ``x[i] = origin[i] + step[i] * point[i] + shear[i] * point[i - 1]``, a correlation is
+    ``tanh(x)`` and a standard deviation is ``unit * sinh(0.1 softplus(x))``. That grows
+    exponentially above ``unit``, as under a log, but linearly below it, down to a tenth of it.
+    Under a log, a domain variance that may be zero has a long tail that ends in a wall, which is
+    hard for NUTS. A parameter that the model lacks or fixes keeps its coordinate, as an
+    independent standard normal.
     """
 
     settings: Array
@@ -40,6 +41,7 @@ class Coordinates:
     def parameters(self, points: Array) -> tuple[Array, Array]:
         """Return sigma ``(..., 2, K)`` and rho ``(..., 2)``: domain effects, then errors."""
         x = self.settings[ORIGIN] + self.settings[STEP] * points
+        x += self.settings[SHEAR] * np.roll(points, 1, axis=-1)
         sigma = self.settings[UNIT, :4] * np.sinh(KNEE * np.logaddexp(0, x[..., :4]))
         rho = np.where(self.settings[FREE, 4:], np.tanh(x[..., 4:]), 0.0)
         return sigma.reshape(*rho.shape, 2)[..., : self.responses], rho
@@ -56,7 +58,7 @@ def choose_coordinates(form: Quadratic, priors: ResolvedPriors) -> Coordinates:
     angle = np.arcsinh(start / unit) / KNEE
     spread = 1 / np.sqrt([domains, form.count[0]])
 
-    settings = np.zeros((6, 6))
+    settings = np.zeros((7, 6))
     settings[STEP] = 1
     sigmas, rhos = np.arange(4).reshape(2, 2)[:, :responses], 4 + np.flatnonzero(priors.free)
     settings[FREE, sigmas] = settings[FREE, rhos] = 1
@@ -67,6 +69,10 @@ def choose_coordinates(form: Quadratic, priors: ResolvedPriors) -> Coordinates:
     if responses == 2:
         settings[ORIGIN, rhos] = np.arctanh(correlation(cov)[priors.free] * (1 - 1e-12))
         settings[STEP, rhos] = spread[priors.free]
+        # Two estimated spreads have correlation rho^2: a narrow ridge, unless it is sheared away.
+        ridge = priors.free * correlation(np.stack([form.cov_u + noise, form.cov_e])) ** 2
+        settings[SHEAR, [1, 3]] = settings[STEP, [1, 3]] * ridge
+        settings[STEP, [1, 3]] *= np.sqrt(1 - ridge**2 + 1e-12)
     return Coordinates(settings, responses)
 
 

@@ -35,7 +35,7 @@ _STATISTICS = {
 @cache
 def compiled_model() -> Any:
     """Compile the marginal model, once in each process."""
-    placeholder = {"settings": np.zeros((6, 6)), "strata": np.zeros((2, 2))}
+    placeholder = {"settings": np.zeros((2, 2)), "strata": np.zeros((2, 2))}
     return compile_model(marginal_model(placeholder))
 
 
