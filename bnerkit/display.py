@@ -38,7 +38,7 @@ def _layout(frame: pd.DataFrame, most: int | None) -> dict[str, Any]:
         pd.api.types.is_integer_dtype(frame.index)
     )
     # Codes and counts are not measurements, so they keep all their digits.
-    special = {"domain": in_full, "N": in_full, "p_value": _p_value}
+    special = {"domain": in_full, "N": in_full, "p_value": _p_value, "r_hat": "{:.3f}".format}
     return {
         "float_format": number,
         "formatters": {name: special[name] for name in special if name in frame.columns},
@@ -75,7 +75,7 @@ class Summary(str):
         width = max(map(len, facts), default=0)
         text = [title, *(f"  {name:<{width}}  {value}" for name, value in facts.items())]
         rows = "".join(
-            f'<tr><th style="text-align:left">{escape(name)}</th>'
+            f'<tr><th style="text-align:left;white-space:nowrap">{escape(name)}</th>'
             f'<td style="text-align:left">{escape(str(value))}</td></tr>'
             for name, value in facts.items()
         )

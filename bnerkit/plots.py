@@ -12,9 +12,10 @@ from .report.fit_plots import (
     residuals_against_fitted,
     shrinkage,
 )
+from .report.gain_plots import correlation_gain
 from .report.map_plots import maps
 from .report.posterior_plots import posterior
-from .report.study_plots import correlation_gain, coverage, error
+from .report.study_plots import coverage, error
 
 __all__ = [
     "correlation_gain",

@@ -59,8 +59,8 @@ def heading(ax: Axes, title: str, handles: Mapping[str, Any] | None = None, **op
     if handles:
         labels = [plain(name, 30) for name in handles]
         points = 72 * ax.bbox.width / ax.figure.dpi
-        entry = 6 * max(map(len, labels)) + 30
-        columns = int(np.clip(0.95 * points // entry, 1, len(labels)))
+        widths = [5.2 * len(label) + 27 for label in labels]
+        columns = len(labels) if sum(widths) < points else max(1, int(points // max(widths)))
         legend = ax.legend(
             list(handles.values()),
             ["-"] * len(labels),
@@ -80,7 +80,7 @@ def heading(ax: Axes, title: str, handles: Mapping[str, Any] | None = None, **op
         for text, label in zip(legend.get_texts(), labels, strict=True):
             text.set_text(label)
         pad += 2 + 14 * -(-len(labels) // columns)
-    ax.set_title(title, loc="left", fontsize=11, fontweight="bold", pad=pad)
+    ax.set_title(title, loc="left", fontsize=11, fontweight="bold", pad=pad, y=1)
 
 
 def say_why_empty(ax: Axes, reason: str) -> None:

@@ -30,7 +30,7 @@ from .palette import looks
 Results = Comparison | Estimates | Sequence[Estimates]
 
 MOST_SIDE_BY_SIDE = 60  # domains whose intervals can be told apart across one page
-_SIZE = (9.0, 4.2)
+_SIZE = (9.0, 4.6)
 
 
 def estimates(
@@ -44,7 +44,7 @@ def estimates(
     """Draw each method's estimates, with the domains ordered by sample size.
 
     Direct estimates should scatter around the model's on the left, and close in on the right.
-    Domains of one size are ordered by their estimate.
+    If all samples have one size, the domains are ordered by their estimate.
 
     Parameters
     ----------
@@ -137,9 +137,25 @@ def intervals(
             ax.fill_between(edges, lower, upper, alpha=0.25, linewidth=0, rasterized=True, **style)
         view.points(ax, name, view.column(name, "estimate"), offset, scale=0.75)
     view.truth(ax)
-    levels = {view.comparison.estimates[name].level for name in view.methods}
+    levels = {given for name in view.methods if (given := view.comparison.estimates[name].level)}
     level = f"{100 * levels.pop():g}% " if len(levels) == 1 else ""
-    return view.finish(ax, f"Estimate and {level}interval")
+    view.finish(ax, f"Estimate and {level}interval")
+    _trim_to_models(ax, view)
+    return ax
+
+
+def _trim_to_models(ax: Axes, view: _View) -> None:
+    """Keep the huge direct interval of a sample of two from flattening all the others."""
+    models = [name for name in view.methods if not view.is_direct(name)]
+    ends = [view.column(name, end) for name in models for end in ("lower", "upper")]
+    if not np.isfinite(ends).any():
+        return
+    values = np.concatenate([*ends, *(np.asarray(line.get_ydata()) for line in ax.lines)])
+    values = values[np.isfinite(values)]
+    room, (bottom, top) = 0.15 * np.ptp(values), ax.get_ylim()
+    if 0 < 1.6 * np.ptp(values) < top - bottom:
+        ax.set_ylim(max(bottom, values.min() - room), min(top, values.max() + room))
+        ax.set_xlabel(f"{ax.get_xlabel()} (some direct intervals run off the scale)")
 
 
 def as_comparison(results: Any) -> Comparison:
@@ -184,18 +200,19 @@ class _View:
                 )
             self.sizes = self.sizes.iloc[found]
         if order != "domain":
-            leading = self.column(min(self.methods, key=self._is_direct), "estimate")
-            keys = [leading, self.sizes.to_numpy()] if order == "n" else [leading]
-            self.sizes = self.sizes.iloc[np.lexsort(keys)]
+            leading = self.column(min(self.methods, key=self.is_direct), "estimate")
+            by_size = order == "n" and self.sizes.nunique() > 1
+            key = self.sizes.to_numpy() if by_size else leading
+            self.sizes = self.sizes.iloc[np.argsort(key, kind="stable")]
         self.x = np.arange(len(self.sizes))
-        self._marker_size = float(np.clip(34 / len(self.x) ** 0.45, 1.5, 6))
+        self._marker_size = float(np.clip(26 / len(self.x) ** 0.35, 1.8, 6.5))
 
-    def _is_direct(self, method: str) -> bool:
+    def is_direct(self, method: str) -> bool:
         return self.comparison.estimates[method].fit is None
 
     def layer(self, method: str) -> float:
         """Stack the methods: direct estimates behind, and the first model in front."""
-        return 2.0 if self._is_direct(method) else 2.4 - self.methods.index(method) / 100
+        return 2.0 if self.is_direct(method) else 2.4 - self.methods.index(method) / 100
 
     def column(self, method: str, name: str) -> Any:
         return self._rows[method][name].reindex(self.sizes.index).to_numpy(dtype=float)
@@ -203,20 +220,22 @@ class _View:
     def points(self, ax: Axes, method: str, y: Any, offset: float = 0, scale: float = 1) -> None:
         look, size = self.looks[method], scale * self._marker_size
         # Hollow markers let methods that agree show through one another.
-        hollow = scale == 1 and size > 3 and self.layer(method) < max(map(self.layer, self.methods))
+        hollow = (
+            scale == 1 and size > 2.5 and self.layer(method) < max(map(self.layer, self.methods))
+        )
+        style: dict[str, Any] = {"linestyle": "none", **look._asdict()}
+        style["markerfacecolor"] = "none" if hollow else look.color
         ax.plot(
             self.x + offset,
             y,
-            linestyle="none",
             markersize=size * (1.2 if hollow else 0.9),
-            markerfacecolor="none" if hollow else look.color,
             markeredgewidth=min(1.1, size / 4),
             zorder=self.layer(method),
             rasterized=len(y) > MOST_VECTOR_POINTS,
             label=plain(method),
-            **look._asdict(),
+            **style,
         )
-        self._handles[method] = Line2D([], [], linestyle="none", **look._asdict())
+        self._handles[method] = Line2D([], [], **style)
 
     def truth(self, ax: Axes) -> None:
         if "truth" not in self._first:
@@ -246,9 +265,11 @@ class _View:
         ordered = {"n": ", by sample size", "estimate": ", by estimate", "domain": ""}[self._order]
         if count <= points / (20 if by_size else 8.5):
             labels = [plain(name, 20) + f" ({n:,})" * by_size for name, n in self.sizes.items()]
-            upright = 6 * max(map(len, labels)) * count > points
-            size = 9 if count <= 30 else 7.5
-            ax.set_xticks(self.x, labels, rotation=90 * upright, fontsize=size)
+            style: dict[str, Any] = {"fontsize": 9 if count <= 30 else 7.5}
+            if 6 * max(map(len, labels)) * count > points:
+                slant = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
+                style |= slant if count <= points / 20 else {"rotation": 90}
+            ax.set_xticks(self.x, labels, **style)
             ax.set_xlabel(f"Domain{ordered}" + " (in brackets)" * by_size)
             return
         ticks = np.unique(np.linspace(0, count - 1, max(3, int(points / 42))).round().astype(int))
@@ -257,7 +278,7 @@ class _View:
             ax.set_xlabel(f"Sample size of each of {count:,} domains, in order")
         else:
             ax.set_xticks(ticks, [f"{tick + 1:,}" for tick in ticks])
-            ordered = f" of {self.sizes.iloc[0]:,} sampled, by estimate" if by_size else ordered
+            ordered = f" (n = {self.sizes.iloc[0]:,} in each), by estimate" if by_size else ordered
             ax.set_xlabel(f"Position among {count:,} domains{ordered}")
 
 

@@ -61,8 +61,9 @@ def residual_histogram(fit: Fit, *, axes: Any = None) -> Any:
 def residuals_against_fitted(fit: Fit, *, axes: Any = None) -> Any:
     """Draw the standardised residuals against the fitted values, on the transformed scale.
 
-    A line joins the mean residuals of up to twenty groups of equal size. It should stay near zero.
-    Beyond 30,000 units, shaded cells count the points.
+    A line joins the mean residuals of up to ten groups of equal size. It should not bend, though
+    with small samples shrinkage alone makes it rise gently. Beyond 30,000 units, shaded cells
+    count the points.
 
     Parameters
     ----------
@@ -82,15 +83,15 @@ def residuals_against_fitted(fit: Fit, *, axes: Any = None) -> Any:
             cells.set_rasterized(True)
             ax.figure.colorbar(cells, ax=ax, label="Units")
         else:
-            alpha = float(np.clip(12 / len(x) ** 0.45, 0.1, 0.8))
+            alpha = float(np.clip(12 / len(x) ** 0.45, 0.2, 0.8))
             ax.plot(x, y, alpha=alpha, **_dots(fit, len(x)))
         # Equal fitted values share a group, so that ties cannot fake a trend.
-        edges = np.quantile(x, np.linspace(0, 1, int(np.clip(len(x) // 30, 2, 20)), endpoint=False))
+        edges = np.quantile(x, np.linspace(0, 1, int(np.clip(len(x) // 30, 2, 10)), endpoint=False))
         means = pd.DataFrame({"x": x, "y": y}).groupby(np.searchsorted(edges, x, "right")).mean()
         (trend,) = ax.plot(means["x"], means["y"], color="black", linewidth=1.4)
         ax.axhline(0, **GUIDE)
         ax.set(xlabel="Fitted value (model scale)", ylabel="Standardised residual")
-        ax.locator_params(axis="x", nbins=6)
+        ax.locator_params(axis="x", nbins=4)
         heading(ax, plain(name, 40), {"local mean": trend})
     return axes
 
@@ -167,8 +168,8 @@ def shrinkage(fit: Fit, *, axes: Any = None) -> Any:
         (diagonal,) = ax.plot([raw.min(), raw.max()], [raw.min(), raw.max()], **GUIDE)
         pooled = ax.axhline(0, **GUIDE | {"linestyle": ":"})
         ax.set(xlabel="Mean residual of the domain", ylabel="Predicted effect")
-        ax.locator_params(axis="x", nbins=6)
-        heading(ax, plain(name, 40), {"no shrinkage": diagonal, "full shrinkage": pooled})
+        ax.locator_params(axis="x", nbins=4)
+        heading(ax, plain(name, 40), {"unshrunk": diagonal, "zero": pooled})
     if varied:
         ticks = np.unique(np.geomspace(sizes.min(), sizes.max(), 5).round())
         bar = ax.figure.colorbar(dots, ax=ax, label="Sample size", ticks=ticks, format="{x:,.0f}")

@@ -5,15 +5,16 @@ from __future__ import annotations
 import json
 import os
 from collections.abc import Mapping
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
-from matplotlib.patches import Patch
+from matplotlib.collections import PatchCollection
+from matplotlib.patches import Patch, PathPatch
+from matplotlib.path import Path as Outline
 
 from ..core.matrices import Array
 from ..data.labels import match
@@ -73,32 +74,47 @@ def maps(
     geographic = frame.crs is not None and frame.crs.is_geographic
     aspect = 1 / np.cos(np.radians((south + north) / 2)) if geographic else 1.0
     height = float(np.clip(4 * aspect * (north - south) / (east - west), 2, 6.5))
-    axes = panels(axes, 2, (5.0, height + 0.6))
+    axes = panels(axes, 2, (4.6, height + 1.2))
     sides = [
         (rows["estimate"], "viridis", plain(indicator, 40), f"Estimate ({plain(method, 24)})"),
         (100 * rows["cv"], "YlOrBr", "Relative root MSE", "Percent of the estimate"),
     ]
+    outlines = [_outline(shape) for shape in frame.geometry]
+    gaps = (found < 0).any() or rows["cv"].iloc[found].isna().any()
     for ax, (column, colours, title, label) in zip(axes, sides, strict=True):
         values = np.where(found >= 0, column.to_numpy(dtype=float)[found], np.nan)
-        _shade(ax, frame.geometry, values, colours, label)
-        blank = {} if np.isfinite(values).all() else {"no figure": Patch(**_BLANK)}
-        heading(ax, title, blank)
-        ax.set_aspect(aspect)
+        _shade(ax, outlines, values, colours, label)
+        heading(ax, title, {"no figure": Patch(**_BLANK)} if gaps else {})
+        ax.set_aspect(aspect, adjustable="datalim")
         ax.set_axis_off()
     return axes
 
 
-def _shade(ax: Axes, geometry: Any, values: Array, colours: str, label: str) -> None:
+def _outline(shape: Any) -> Outline:
+    """Trace a shape; geopandas' own plotting would redraw the whole figure at every call."""
+    import shapely
+
+    # Normalising winds the holes against the outer ring, which keeps them unfilled.
+    polygons = shapely.get_parts(shapely.get_parts(shape.normalize()))
+    rings = [shapely.get_coordinates(ring) for ring in shapely.get_rings(polygons)]
+    return Outline.make_compound_path(*(Outline(ring, closed=True) for ring in rings))
+
+
+def _shade(ax: Axes, outlines: list[Outline], values: Array, colours: str, label: str) -> None:
     known = np.isfinite(values)
     width = 0.4 if len(values) < 300 else 0.15
     if not known.all():
-        geometry[~known].plot(ax=ax, aspect=None, linewidth=width, **_BLANK)
+        blank = [PathPatch(outline) for outline in compress(outlines, ~known)]
+        ax.add_collection(PatchCollection(blank, linewidth=width, **_BLANK))
     if known.any():
-        scale = ScalarMappable(Normalize(values[known].min(), values[known].max()), colours)
-        # The bar comes first, because it widens a scale whose values are all equal.
-        ax.figure.colorbar(scale, cax=ax.inset_axes((1.03, 0.1, 0.04, 0.8)), label=label)
-        fills = scale.to_rgba(values[known])
-        geometry[known].plot(ax=ax, aspect=None, color=fills, edgecolor="#555555", linewidth=width)
+        patches = [PathPatch(outline) for outline in compress(outlines, known)]
+        shaded = PatchCollection(
+            patches, array=values[known], cmap=colours, edgecolor="#555555", linewidth=width
+        )
+        ax.add_collection(shaded)
+        ax.figure.colorbar(shaded, ax=ax, label=label, location="bottom", shrink=0.8, pad=0.02)
+    ax.margins(0.01)
+    ax.autoscale_view()
 
 
 def _join(codes: pd.Series, domains: pd.Index, key: str) -> Array:

@@ -123,7 +123,9 @@ def _notes(comparison: Comparison) -> dict[str, list[str]]:
 
 
 def _numbers(values: Iterable[float]) -> list[str]:
-    return [number(value) for value in np.asarray(values, dtype=float).tolist()]
+    """Round to four digits, with the trailing zeros that keep a column even."""
+    floats = np.asarray(values, dtype=float).tolist()
+    return [f"{value:#.4g}" if 1e-4 <= abs(value) < 999 else number(value) for value in floats]
 
 
 def _ranges(frame: pd.DataFrame) -> list[str]:
@@ -162,7 +164,8 @@ def _summary_table(comparison: Comparison) -> _Table:
     columns = [
         list(indicators.where(~indicators.duplicated(), "")),
         list(summary.index.get_level_values("method")),
-        *(_numbers(summary[name]) for name in summary),
+        [f"{count:,}" for count in summary["domains"]],
+        *(_numbers(summary[name]) for name in summary.columns[1:]),
     ]
     groups = [("", 1), ("Reported by the method", 3)]
     groups += [("Against the truth", 3)] * ("bias" in summary)
@@ -200,7 +203,8 @@ def _runs_table(results: Mapping[str, Estimates]) -> _Table:
                 f", {counts.replicates:,} replicates ({counts.boundary:,} on the boundary, "
                 f"{counts.failed:,} failed)"
             )
-        rows.append([name, uncertainty, f"{100 * own.level:g}%", *texts])
+        level = "-" if own.level is None else f"{100 * own.level:g}%"
+        rows.append([name, uncertainty, level, *texts])
     headings = ["Method", "Uncertainty", "Intervals", "Seed of the prediction", "Seed of the fit"]
     return _Table(2, [], headings, rows)
 

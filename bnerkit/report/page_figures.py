@@ -6,7 +6,7 @@ import base64
 import io
 import warnings
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import matplotlib as mpl
 import matplotlib.style
@@ -42,18 +42,22 @@ def draw_pictures(
 def _by_domain(comparison: Comparison, indicator: str) -> Picture:
     labels = comparison.table["domain"].unique()
     few = len(labels) <= domain_plots.MOST_SIDE_BY_SIDE
-    long_names = len(labels) <= 30 and max(len(str(label)) for label in labels) > 6
-    figure = Figure((_WIDTH, 8.4 if long_names else 6.6), layout="constrained")
-    above, below = figure.subplots(2)
+    figure, axes = _grid(2, 1, 2.5, left=1.05, above=0.4)
+    above, below = axes.ravel()
     if few:
         domain_plots.intervals(comparison, indicator, order="n", ax=above)
     else:
         domain_plots.estimates(comparison, indicator, ax=above)
     domain_plots.relative_errors(comparison, indicator, ax=below)
+    for ax in (above, below):
+        ax.set_title("", loc="left")  # the page has the heading
+    if any(label.get_rotation() for label in below.get_xticklabels()):
+        # Only measuring can make room for the domains' names.
+        figure.set(figheight=8.4, layout_engine="constrained")
     return _picture(
         figure,
         f"Estimates of {indicator}{' with their intervals' * few}, and below them the relative "
-        "error that each method reports. Domains are ordered by sample size.",
+        "error that each method reports.",
     )
 
 
@@ -63,22 +67,20 @@ def _checks(fits: dict[str, Fit]) -> Iterator[Picture]:
     name, fit = next(iter(fits.items()))
     count = len(fit.model.responses)
 
-    figure = Figure((_WIDTH, 3.1 * count), layout="constrained")
-    axes = figure.subplots(count, 3, squeeze=False).T
-    fit_plots.residual_histogram(fit, axes=axes[0])
-    fit_plots.qq(fit, axes=axes[1])
-    fit_plots.residuals_against_fitted(fit, axes=axes[2])
+    figure, axes = _grid(count, 3, 2.1, left=0.8, right=0.65)
+    fit_plots.residual_histogram(fit, axes=axes[:, 0])
+    fit_plots.qq(fit, axes=axes[:, 1])
+    fit_plots.residuals_against_fitted(fit, axes=axes[:, 2])
     yield _picture(
         figure,
-        f"Residuals of the {name} fit. The model takes them to be normal, with a mean and a "
-        "spread that do not follow the fitted value.",
+        f"Residuals of the {name} fit. The model takes them to be normal, with a constant "
+        "spread. With small samples, shrinkage alone makes the local mean rise gently.",
     )
 
-    figure = Figure((_WIDTH, 3.1 * count), layout="constrained")
-    axes = figure.subplots(count, 3, squeeze=False).T
-    fit_plots.effect_histogram(fit, axes=axes[0])
-    fit_plots.qq(fit, "effects", axes=axes[1])
-    fit_plots.shrinkage(fit, axes=axes[2])
+    figure, axes = _grid(count, 3, 2.1, left=0.8, right=0.65)
+    fit_plots.effect_histogram(fit, axes=axes[:, 0])
+    fit_plots.qq(fit, "effects", axes=axes[:, 1])
+    fit_plots.shrinkage(fit, axes=axes[:, 2])
     yield _picture(
         figure,
         f"Domain effects of the {name} fit, which the model takes to be normal, and how far each "
@@ -89,13 +91,32 @@ def _checks(fits: dict[str, Fit]) -> Iterator[Picture]:
     bayes = next((own for own in fits.values() if not isinstance(own, LikelihoodFit)), None)
     if bayes is not None:
         same = (own for own in likelihoods if own.model is bayes.model and own.correlated)
-        figure = Figure((_WIDTH, 2.7 * count), layout="constrained")
-        posterior(bayes, next(same, None), axes=figure.subplots(count, count + 1))
+        figure, axes = _grid(count, count + 1, 1.9, left=0.55, above=0.35)
+        posterior(bayes, next(same, None), axes=axes)
         yield _picture(
             figure,
             "The posterior of each variance parameter, under the likelihood estimate and the "
             "profile likelihood, which is scaled to the same height.",
         )
+
+
+def _grid(
+    rows: int, columns: int, height: float, *, left: float, right: float = 0.25, above: float = 0.6
+) -> tuple[Figure, Any]:
+    """Lay out panels with margins in inches, since matplotlib's own layout doubles the time."""
+    below = 0.55
+    total = rows * (above + height + below)
+    width = (_WIDTH - right) / columns - left
+    figure = Figure((_WIDTH, total))
+    figure.subplots_adjust(
+        left=left / _WIDTH,
+        right=1 - right / _WIDTH,
+        bottom=below / total,
+        top=1 - above / total,
+        wspace=left / width,
+        hspace=(above + below) / height,
+    )
+    return figure, figure.subplots(rows, columns, squeeze=False)
 
 
 def _picture(figure: Figure, caption: str) -> Picture:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from scipy.interpolate import PchipInterpolator
 
 from ..core.matrices import Array
 from ..engines.fit import Fit, variance_labels
@@ -15,7 +16,7 @@ from ..errors import InputError
 from .canvas import choose_several, heading, panels, plain, say_why_empty
 from .palette import OWN
 
-_PROFILE_POINTS = 25
+_PROFILE_POINTS = 10
 
 
 def posterior(
@@ -27,8 +28,9 @@ def posterior(
 ) -> Any:
     """Draw the REML estimate and profile likelihood over the posterior of each variance parameter.
 
-    The likelihood is no density, so it is scaled to the height of the histogram. Where the two
-    differ in shape, the prior or the averaging over other parameters matters.
+    The likelihood is no density, so it is scaled to the height of the histogram; the curve is
+    interpolated between ten exact points. Where the two differ in shape, the prior or the
+    averaging over other parameters matters.
 
     Parameters
     ----------
@@ -55,7 +57,7 @@ def posterior(
         raise InputError("The two fits have different responses. Fit both to the same model.")
     labels = variance_labels(responses)
     names = choose_several("parameter", parameters, labels.index)
-    axes = panels(axes, len(names), (3.7, 2.9), columns=min(3, len(names)))
+    axes = panels(axes, len(names), (3.7, 2.7), columns=min(3, len(names)))
     estimates = fit.variance_parameters(method="wald")["estimate"]
     handles: dict[str, Any] = {}
     for ax, name in zip(axes, names, strict=True):
@@ -86,11 +88,26 @@ def _draw(ax: Axes, name: str, draws: Array, fit: LikelihoodFit, estimate: float
         line = ax.axvline(estimate, color=colour, linestyle="--", linewidth=1.2)
         handles["REML" if fit.reml else "ML"] = line
     if fit.correlated or not name.startswith("rho"):
-        values = np.linspace(low, high, _PROFILE_POINTS)
-        values = np.unique(np.r_[values, estimate] if np.isfinite(estimate) else values)
-        likelihood = np.exp(fit.profile(name, values)["loglik"] - fit.loglik)
-        (handles["profile likelihood"],) = ax.plot(values, heights.max() * likelihood, color=colour)
+        values, likelihood = _profile(fit, name, low, high, estimate)
+        (handles["profile"],) = ax.plot(values, heights.max() * likelihood, color=colour)
     ax.set_yticks([])
     ax.spines["left"].set_visible(False)
     ax.locator_params(axis="x", nbins=4)
     return handles
+
+
+def _profile(
+    fit: LikelihoodFit, name: str, low: float, high: float, estimate: float
+) -> tuple[Array, Array]:
+    """Return the relative profile likelihood on a fine grid, from a few costly maximisations."""
+    # The signed root of the deviance is nearly straight in a standard deviation.
+    power = 2 if name.startswith("var") else 1
+    ends = low ** (1 / power), high ** (1 / power)
+    knots, grid = (np.linspace(*ends, count) ** power for count in (_PROFILE_POINTS, 200))
+    if np.isfinite(estimate):
+        knots[np.abs(knots - estimate).argmin()] = estimate
+        grid = np.sort(np.r_[grid, estimate])
+    drop = np.maximum(fit.loglik - fit.profile(name, knots)["loglik"].to_numpy(), 0)
+    root = np.where(knots < estimate, -1, 1) * np.sqrt(drop)
+    curve = PchipInterpolator(knots ** (1 / power), root)
+    return grid, np.exp(-(curve(grid ** (1 / power)) ** 2))
