@@ -1,0 +1,123 @@
+import base64
+import copy
+import re
+import sys
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import matplotlib as mpl
+import pytest
+from matplotlib import pyplot
+
+import bnerkit as bk
+from bnerkit.report import page
+from tests import synthetic
+
+MARKUP = "<script>$x$</script>"
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.addresses, self.rows, self.text, self._in_cell = set(), [], [], "", False
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+        self.addresses += [value for name, value in attrs if name in ("src", "href")]
+        if tag == "tr":
+            self.rows.append([])
+        if tag in ("td", "th"):
+            self.rows[-1].append("")
+            self._in_cell = True
+
+    def handle_endtag(self, tag):
+        self._in_cell &= tag not in ("td", "th")
+
+    def handle_data(self, data):
+        self.text += data
+        if self._in_cell:
+            self.rows[-1][-1] += data
+
+    def row(self, *start):
+        return next(row[len(start) :] for row in self.rows if tuple(row[: len(start)]) == start)
+
+    def figure_texts(self):
+        images = [a.partition(",")[2] for a in self.addresses if a.startswith("data:image/svg")]
+        return [set(ElementTree.fromstring(base64.b64decode(i)).itertext()) for i in images]
+
+
+@pytest.fixture(scope="module")
+def written(analysis, tmp_path_factory):
+    """One response, with markup in every label, and a note from every source."""
+    rename = {"area": {1: MARKUP, 3: "北京\x01"}}
+    survey, frame = (
+        data.astype({"area": object}).replace(rename)
+        for data in (analysis.survey, analysis.population.data)
+    )
+    model, population = synthetic.model(survey, "other ~ size"), bk.Population(frame, id="unit")
+    ebp = bk.fit_reml(model).predict(population, bootstrap=20, rng=4321)
+    comparison = bk.compare(bk.direct(model, population), **{f"_{MARKUP}": ebp})
+    for k, source in enumerate([model, ebp.fit, ebp, comparison]):
+        source.notes.append(f"note {k} {MARKUP}")
+    path = tmp_path_factory.mktemp("page") / "report.html"
+    with mpl.rc_context({"svg.fonttype": "path"}), pytest.MonkeyPatch.context() as patch:
+        patch.setitem(sys.modules, "geopandas", None)
+        comparison.to_html(path, title=MARKUP, description=f"Synthetic {MARKUP}")
+        assert mpl.rcParams["svg.fonttype"] == "path"
+    assert not pyplot.get_fignums()
+    return Page(path), ebp
+
+
+def test_the_page_holds_the_numbers(written):
+    found, ebp = written
+    row = ebp.table.set_index("domain").loc[MARKUP]
+    n, size, *_, estimate, cv, interval = found.row(MARKUP)
+    assert (n, size, cv) == ("7", "20", f"{100 * row['cv']:.1f}")
+    shown = [float(text) for text in (estimate, *interval.split(" to "))]
+    assert shown == pytest.approx(list(row[["estimate", "lower", "upper"]]), rel=1e-3)
+    assert found.row("2")[:5] == ["0", "20", "-", "-", "-"]
+    slope = float(found.row("other", "size")[0])
+    assert slope == pytest.approx(ebp.fit.beta["other", "size"], rel=1e-3)
+    assert float(found.row("var_e[other]")[0]) == pytest.approx(ebp.fit.cov_e.iloc[0, 0], rel=1e-3)
+    assert "4321" in found.row(f"_{MARKUP}")
+    for text in ("other ~ size", "20 replicates", f"bnerkit {bk.__version__}", "Synthetic"):
+        assert text in found.text
+
+
+def test_each_warning_appears_once(written):
+    assert re.findall(r"note (\d) <script>", written[0].text) == ["0", "1", "2", "3"]
+
+
+def test_the_page_is_self_contained_and_labels_stay_text(written):
+    found, _ = written
+    assert not found.tags & {"script", "link", "iframe"}
+    assert all(address.startswith(("#", "data:")) for address in found.addresses)
+    by_domain, residuals, effects = found.figure_texts()
+    assert {f"{MARKUP} (7)", f"_{MARKUP}", "北京  (3)"} <= by_domain
+    assert "Standardised residual" in residuals
+    assert "Predicted effect" in effects
+
+
+def test_what_is_left_out_is_stated(analysis, tmp_path, monkeypatch):
+    monkeypatch.setattr(page, "_MOST_ESTIMATES", 12)
+    monkeypatch.setattr(page, "_MOST_PICTURES", 1)
+    bk.compare(analysis.direct, truth=analysis.truth).to_html(tmp_path / "report.html")
+    found = Page(tmp_path / "report.html")
+    assert "only the first 3 of 10 domains" in found.text
+    assert "Only the first 1 of 4 indicators" in found.text
+    assert {row[0] for row in found.rows if row[0].isdigit()} == {"1", "2", "3"}
+    assert len(found.figure_texts()) == 1
+    assert float(found.row("1")[2]) == pytest.approx(analysis.truth["value"][0], rel=1e-3)
+
+
+def test_a_failure_leaves_the_old_page(analysis, tmp_path):
+    path = tmp_path / "report.html"
+    path.write_text("old")
+    broken = copy.copy(analysis.comparison)
+    broken.table = broken.table.drop(columns="estimate")
+    with pytest.raises(KeyError):
+        broken.to_html(path)
+    with pytest.raises(bk.InputError, match="must end in"):
+        analysis.comparison.to_html(tmp_path / "report.pdf")
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
