@@ -13,7 +13,7 @@ import pandas as pd
 
 from . import datasets
 from .data.files import read_table
-from .data.formulas import alias_columns, split_formula
+from .data.formulas import alias_columns, check_left_side, split_formula
 from .data.model import Model
 from .data.population import Population
 from .display import table_text
@@ -68,6 +68,10 @@ def read_columns(
 def formula_parts(formulas: Sequence[str]) -> tuple[list[str], list[str]]:
     """Return the responses and the right sides."""
     sides = [split_formula(formula) for formula in formulas]
+    for formula, (left, _) in zip(formulas, sides, strict=True):
+        # The file is not read yet, so only backticks can vouch for a name that looks like code.
+        if "`" not in formula.split("~")[0] and re.search(r"\w\(|\+", left):
+            check_left_side(left, [])
     return [left for left, _ in sides], [right for _, right in sides]
 
 

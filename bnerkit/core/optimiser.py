@@ -9,6 +9,7 @@ Vu at an ordinary zero of a factor, with quadratic convergence.
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
+from itertools import product
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from .likelihood import derivatives, evaluate
 from .matrices import (
     Array,
     covariance,
+    diagonal,
     diagonal_matrix,
     transpose,
 )
@@ -53,9 +55,23 @@ class Optimum:
 
 
 def fit_from_scatter(stats: Statistics, *, reml: bool) -> Optimum:
-    """Fit one data set from many starts and keep the best: small surveys have local maxima."""
-    starts = scattered_starts(stats)
-    found = maximise(stats.take(np.zeros(len(starts[0]), dtype=int)), *starts, reml=reml)
+    """Fit one data set from several starts, and keep the best.
+
+    Rival maxima arise in small surveys, and where a covariate acts differently within and between
+    domains. The latter shows as a Ve far from the least-squares one. Both get many more starts.
+    """
+    design, (cov_u, cov_e) = stats.design, moment_start(stats)
+    starts = [(cov_u, cov_e), (0.1 * cov_u, cov_e + 0.5 * cov_u), (4 * cov_u, cov_e)]
+    if len(design.sizes) >= 30 and design.stratum_count[0] >= 10 * design.x.shape[1]:
+        best = _best_of(stats, starts, reml)
+        if best.converged[0] and np.abs(canonical(best.cov_e, cov_e)[1] - 1).max() < 0.1:
+            return best
+    return _best_of(stats, starts + _wide_starts(cov_u, cov_e), reml)
+
+
+def _best_of(stats: Statistics, starts: list[tuple[Array, Array]], reml: bool) -> Optimum:
+    cov_u, cov_e = np.concatenate(starts, axis=1)
+    found = maximise(stats.take(np.zeros(len(starts), dtype=int)), cov_u, cov_e, reml=reml)
     # Among searches that tie, prefer one that converged.
     merit = np.nan_to_num(found.deviance, nan=np.inf) + _ROUNDING * ~found.converged
     return found.take(np.argmin(merit, keepdims=True))
@@ -104,26 +120,19 @@ def moment_start(stats: Statistics) -> tuple[Array, Array]:
     return between + 0.02 * cov_e / design.sizes.mean(), cov_e
 
 
-def scattered_starts(stats: Statistics) -> tuple[Array, Array]:
-    """Return fixed, widely spread starts for one data set; more of them when it is small."""
-    cov_u, cov_e = (matrix[0] for matrix in moment_start(stats))
-    design = stats.design
-    small = len(design.sizes) < 30 or design.stratum_count[0] < 10 * design.x.shape[1]
-    # Rival maxima differ in how much of the spread they leave to the domains.
-    starts = [(cov_u, cov_e), (0.1 * cov_u, cov_e + 0.5 * cov_u), (4 * cov_u, cov_e)]
-    for ratio in [0.03, 0.5, 8.0, 300.0] if small else []:
-        spread = np.sqrt(ratio * np.diag(cov_e))
-        error = cov_e / max(1.0, np.sqrt(ratio))
-        if design.responses == 1:
-            starts.append((covariance(spread), error))
-            continue
-        for tilt in [(1, 1), (1, 0.1), (0.1, 1)]:
-            starts += [(covariance(spread * tilt, rho), error) for rho in (-0.95, 0.95)]
-    if small and design.responses == 2:
-        for rho in (-0.95, 0.95):
-            error = covariance(np.sqrt(np.diag(cov_e)), rho)
-            starts += [(cov_u, error), (0.03 * cov_e, error), (30 * cov_u, error)]
-    return np.array([u for u, _ in starts]), np.array([e for _, e in starts])
+def _wide_starts(cov_u: Array, cov_e: Array) -> list[tuple[Array, Array]]:
+    """Spread starts over the sizes and signs of both matrices, around moment estimates."""
+    starts, spread = [], np.sqrt(diagonal(cov_e))
+    bivariate = spread.size == 2
+    tilts = np.array([[1, 1], [1, 0.1], [0.1, 1]] if bivariate else [[1]])
+    correlations = [-0.95, 0.95] if bivariate else [0.0]
+    for ratio, tilt, rho in product([0.03, 0.5, 8.0, 300.0], tilts, correlations):
+        effects = covariance(np.sqrt(ratio) * spread * tilt, rho)
+        starts.append((effects, cov_e / max(1.0, np.sqrt(ratio))))
+    for rho in (-0.95, 0.95) if bivariate else ():
+        errors = covariance(spread, rho)
+        starts += [(cov_u, errors), (0.03 * cov_e, errors), (30 * cov_u, errors)]
+    return starts
 
 
 def maximise(stats: Statistics, cov_u: Array, cov_e: Array, *, reml: bool) -> Optimum:

@@ -54,6 +54,15 @@ def split_formula(formula: Any) -> tuple[str, str]:
     return sides[0].strip().strip("`"), sides[1].strip()
 
 
+def check_left_side(response: str, columns: Iterable[Any]) -> None:
+    """Refuse an expression where a column is expected."""
+    if any(sign in response for sign in "(+*/") and response not in list(columns):
+        raise InputError(
+            f"The left side {response!r} must be one column, on its original scale. Use the "
+            "transform option for a log, and one formula for each response."
+        )
+
+
 class Coding:
     """The right side of one formula, with whatever its terms learnt from the survey."""
 

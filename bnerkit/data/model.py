@@ -15,7 +15,7 @@ from ..display import Printable, Summary
 from ..errors import DataWarning, InputError, counted, in_rows, listing, warn
 from ..running import one_blas_thread
 from . import frames, identifiability, limits
-from .formulas import Coding, split_formula
+from .formulas import Coding, check_left_side, split_formula
 from .labels import factorise
 from .transforms import Transform, resolve_transforms, to_model_scale
 
@@ -143,11 +143,7 @@ class Model(Printable):
                 f"Both formulas have the response {self.responses[0]!r}. Give each its own."
             )
         for name in self.responses:
-            if name not in frame.columns and any(sign in name for sign in "(+*/"):
-                raise InputError(
-                    f"The left side {name!r} must be one column, on its original scale. Use "
-                    "transform= for a log, and one formula for each response."
-                )
+            check_left_side(name, frame.columns)
             if name in covariates:
                 raise InputError(
                     f"{name!r} is both a response and a covariate. Remove it from the right side: "
