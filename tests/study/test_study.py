@@ -1,0 +1,227 @@
+import os
+import shutil
+import subprocess
+import sys
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import bnerkit as bk
+from tests import synthetic
+
+SMALL = bk.ModelScenario(domains=6, sample_size=[0, 4, 4, 6, 6, 6], population_size=12)
+RATIO = ["mean_of_ratios"]
+
+
+def guess(model, population, rng):
+    estimate = 0.5 + 0.1 * rng.standard_normal(6)
+    return pd.DataFrame(
+        {
+            "domain": range(1, 7),
+            "indicator": "mean_of_ratios",
+            "estimate": estimate,
+            "lower": estimate - 0.2,
+            "upper": estimate + 0.2,
+            "pid": os.getpid(),
+        }
+    )
+
+
+def run(methods=("direct", guess), scenario=SMALL, **options):
+    return bk.run_study(
+        scenario, methods, **{"replicates": 6, "indicators": RATIO, "rng": 1} | options
+    )
+
+
+def by_hand(rows):
+    error = rows["estimate"] - rows["truth"]
+    miss = (rows["lower"] - rows["truth"]).clip(lower=0) + (rows["truth"] - rows["upper"]).clip(
+        lower=0
+    )
+    means = (
+        rows.assign(error=error, square=error**2, miss=miss, hit=miss == 0)
+        .groupby("domain")
+        .mean(numeric_only=True)
+    )
+    return pd.Series(
+        {
+            "AB": means["error"].abs().mean(),
+            "RE": np.sqrt(means["square"]).mean(),
+            "RAB": 100 * (means["error"].abs() / means["truth"]).mean(),
+            "RRE": 100 * (np.sqrt(means["square"]) / means["truth"]).mean(),
+            "coverage": means["hit"].mean(),
+            "interval_score": (means["upper"] - means["lower"] + 40 * means["miss"]).mean(),
+        }
+    )
+
+
+def assert_jackknifed(table, measure, replicates):
+    table = table.set_index("measure").loc[measure(replicates).index]
+    left_out = pd.DataFrame([measure(replicates[replicates["replicate"] != r]) for r in range(6)])
+    assert_allclose(table["value"], measure(replicates))
+    assert_allclose(table["mcse"], np.sqrt(5 * left_out.var(ddof=0)))
+
+
+def test_measures_and_their_errors_follow_the_papers_definitions():
+    study = run()
+    assert_jackknifed(
+        study.table.query("method == 'guess'"), by_hand, study.replicates.query("method == 'guess'")
+    )
+    assert set(study.measures(by="n")["n"]) == {0, 4, 6}
+    assert study.summary().loc[("scenario", "mean_of_ratios", "guess"), "width"] == pytest.approx(
+        0.4
+    )
+
+
+def test_differences_are_paired_on_the_domains_that_both_methods_reach():
+    def difference(rows):
+        return by_hand(rows.query("method == 'guess'")) - by_hand(rows.query("method == 'direct'"))
+
+    study = run()
+    assert_jackknifed(
+        study.differences("guess", "direct"), difference, study.replicates.query("domain > 1")
+    )
+
+
+def test_adding_a_method_leaves_the_others_alone_and_rates_are_counted():
+    alone, both = run([guess]), run(["plug-in", guess])
+    assert_allclose(both.table.query("method == 'guess'")["value"], alone.table["value"])
+    rates = both.summary().xs("plug-in", level="method").iloc[0]
+    assert 0 < rates["boundary_rate"] <= 1 and rates["unconverged_rate"] == 0
+
+
+def test_failures_are_counted_and_kept():
+    def flaky(model, population, rng):
+        if rng.random() < 0.5:
+            raise ZeroDivisionError("unlucky")
+        return guess(model, population, rng)
+
+    with pytest.warns(bk.ConvergenceWarning, match="ZeroDivisionError: unlucky"):
+        study = run([flaky])
+    assert 0 < study.summary()["failure_rate"].item() == len(study.failures) / 6 < 1
+    with pytest.raises(bk.InputError, match="must return Estimates"):
+        run({"nothing": lambda *_: None})
+
+
+@pytest.mark.parametrize("shape", ["normal", "heavy-tailed", "skewed"])
+def test_model_scenario_has_its_stated_parameters_and_shape(shape):
+    drawn = bk.ModelScenario(domains=400, sample_size=30, population_size=30, errors=shape).draw(1)
+    fit = bk.fit_reml(drawn.model)
+    found = fit.variance_parameters(method="wald")
+    # Normal-theory standard errors are half the true ones under t with 5 degrees of freedom.
+    allowed = found["std_error"] * (4 if shape == "normal" else 8)
+    assert (abs(found["estimate"] - [0.75, 1, -0.8, 0.5, 0.75, 0.8]) < allowed).all()
+    assert (abs(fit.beta - 10) < 4 * fit.beta_se).all()
+    residuals = fit.residuals()["z1"]
+    assert (stats.skew(residuals) > 1) == (shape == "skewed")
+    assert (stats.kurtosis(residuals) > 1) == (shape != "normal")
+    assert_allclose(bk.direct(drawn.model).table["estimate"], drawn.truth["value"])
+
+
+def test_design_scenario_samples_without_bias(units):
+    scenario = bk.DesignScenario(synthetic.FORMULAS, units, domain="area", sample_size=5)
+    assert set(scenario.draw(1).model.sizes) == {5}
+    table = run(["direct"], scenario, replicates=30).table.set_index("measure")
+    assert abs(table.loc["bias", "value"]) < 4 * table.loc["bias", "mcse"] < 0.03
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: bk.ModelScenario(sample_size=300), "exceeds"),
+        (lambda: bk.ModelScenario(sample_size=[1, 2]), "each of the 50"),
+        (lambda: bk.ModelScenario(rho_e=1), "rho_e"),
+        (lambda: bk.ModelScenario(var_u=(1, -1)), "var_u"),
+        (lambda: bk.Method("ebp", bootstraps=1), "Did you mean 'bootstrap'"),
+        (lambda: run(["ebp", "ebp"]), "distinct names"),
+        (lambda: run(["eblup"]), "'plug-in'"),
+        (lambda: run(scenario="simulation 1"), "ModelScenario"),
+    ],
+)
+def test_bad_studies(make, message):
+    with pytest.raises(bk.InputError, match=message):
+        make()
+
+
+@pytest.mark.filterwarnings("error::bnerkit.errors.ConvergenceWarning")
+def test_a_dask_cluster_gives_the_same_figures():
+    from distributed import Client, LocalCluster
+
+    methods = {"ebp": bk.Method("ebp", bootstrap=5), "guess": guess}
+    settings = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with (
+        LocalCluster(**settings) as cluster,
+        Client(cluster) as client,
+        joblib.parallel_config(backend="dask"),
+    ):
+        workers, spread = set(client.run(os.getpid).values()), run(methods)
+    assert set(spread.replicates.query("method == 'guess'")["pid"]) <= workers and len(workers) == 2
+    pd.testing.assert_frame_equal(spread.table, run(methods).table, check_exact=True)
+
+
+def test_a_killed_study_resumes_without_repeating_or_losing_replicates(tmp_path):
+    script = (
+        "import sys, tests.study.test_study as t; t.run(replicates=9999, checkpoint=sys.argv[1])"
+    )
+    with subprocess.Popen(
+        [sys.executable, "-c", script, tmp_path], cwd=Path(__file__).parents[2]
+    ) as child:
+        while len(list(tmp_path.glob("*.npz"))) < 3 and child.poll() is None:
+            time.sleep(0.02)
+        child.kill()
+    finished = len(list(tmp_path.glob("*.npz")))
+    resumed = run(replicates=finished + 3, checkpoint=tmp_path, rng=None)
+    made_by = resumed.replicates.groupby("replicate")["pid"].max()
+    assert list(made_by) == [child.pid] * finished + [os.getpid()] * 3
+    pd.testing.assert_frame_equal(
+        resumed.table, run(replicates=finished + 3).table, check_exact=True
+    )
+
+
+def shifted_by(amount):
+    return {"mine": lambda *arguments: guess(*arguments).assign(estimate=amount)}
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"rng": 2}, "seed"),
+        ({"level": 0.9}, "level"),
+        ({"indicators": [*RATIO, "mean_z1"]}, "indicators"),
+        ({"methods": shifted_by(0.6)}, "methods"),
+        ({"scenario": replace(SMALL, rho_u=0)}, "scenario"),
+    ],
+)
+def test_a_checkpoint_refuses_other_settings(tmp_path, change, named):
+    options = {"methods": shifted_by(0.5), "replicates": 2, "checkpoint": tmp_path}
+    run(**options)
+    run(**options | {"methods": shifted_by(0.5)})
+    with pytest.raises(bk.InputError, match=f"other settings: '{named}"):
+        run(**options | change)
+
+
+def test_a_damaged_replicate_is_run_again(tmp_path):
+    expected = run(checkpoint=tmp_path).table
+    next(tmp_path.glob("*.npz")).write_bytes(b"PK")
+    with pytest.warns(bk.DataWarning, match="damaged"):
+        pd.testing.assert_frame_equal(run(checkpoint=tmp_path).table, expected)
+
+
+@pytest.mark.filterwarnings("ignore:The checkpoint was begun")
+def test_a_checkpoint_of_format_1_still_opens(tmp_path, monkeypatch):
+    folder = shutil.copytree(Path(__file__).parent / "checkpoint_format_1", tmp_path / "stored")
+    monkeypatch.setattr(bk.ModelScenario, "draw", lambda *_: pytest.fail("a replicate was rerun"))
+    study = run(["plug-in", "direct"], replicates=2, checkpoint=folder)
+    assert_allclose(study.summary()["RE"], [0.031576316, 0.12516766], rtol=1e-6)

@@ -1,0 +1,139 @@
+import io
+import signal
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from typer.testing import CliRunner
+
+import bnerkit as bk
+from bnerkit.cli import app
+from tests import synthetic
+
+FORMULAS = ["-f", synthetic.FORMULAS[0], "-f", synthetic.FORMULAS[1], "--domain", "area"]
+
+
+@pytest.fixture
+def files(units, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    synthetic.survey(units).to_csv("survey.csv", index=False)
+    synthetic.frame(units).to_csv("census.csv", index=False)
+    synthetic.cells(units).to_csv("cells.csv", index=False)
+    return tmp_path
+
+
+def estimate(*options, survey="survey.csv", population="census.csv", formulas=FORMULAS):
+    arguments = ["estimate", survey, population, *formulas, "--bootstrap", "10", "--seed", "1"]
+    return CliRunner().invoke(app, [*arguments, *options])
+
+
+def table_of(result, **options):
+    assert result.exit_code == 0, result.output
+    return pd.read_csv(io.StringIO(result.stdout), **options)
+
+
+def test_standard_output_is_the_librarys_table(files, fit, population):
+    table = table_of(estimate("--id", "unit", "--method", "ebp", "--method", "direct"))
+    expected = bk.compare(
+        fit.predict(population, bootstrap=10, rng=1), bk.direct(fit.model, population)
+    )
+    pd.testing.assert_frame_equal(table, expected.table, rtol=1e-9)
+
+
+def test_messy_files_give_the_same_numbers(files, units):
+    expected = table_of(estimate("--count", "N", population="cells.csv"))
+    survey = synthetic.survey(units).rename(columns={"food": " Food ", "size": "SIZE"})
+    text = "Budget survey\n\n" + survey.to_csv(sep=";", decimal=",")
+    (files / "messy.csv").write_text(text, encoding="utf-16")
+    cells = synthetic.cells(units)
+    cells.assign(area=cells["area"].map("{:02d}".format)).to_excel("cells.xlsx", index=False)
+    table = table_of(
+        estimate("--count", "N", survey="messy.csv", population="cells.xlsx"), dtype={"domain": str}
+    )
+    assert_allclose(table[["estimate", "rmse"]], expected[["estimate", "rmse"]], rtol=1e-9)
+    assert table["domain"].iloc[0] == "01"
+
+
+def test_out_and_report_are_written_and_warnings_go_to_standard_error(files, units):
+    synthetic.frame(units).query("area != 3").to_csv("census.csv", index=False)
+    result = estimate(
+        "--out", "e.parquet", "--report", "r.html", "--method", "ebp", "--method", "univariate"
+    )
+    assert result.exit_code == 0 and not result.stdout
+    assert result.stderr.count("Warning: The population lacks 1 survey domain ('3')") == 1
+    assert set(pd.read_parquet("e.parquet")["method"]) == {"ebp", "univariate"}
+    assert "mean_of_ratios" in (files / "r.html").read_text(encoding="utf-8")
+
+
+def test_groups_and_covariate_means(files, units):
+    units.groupby("area").agg(size=("size", "mean"), N=("size", "count")).to_csv("means.csv")
+    options = ["--transform", "identity", "--groups", "all"]
+    formulas = ["-f", "food ~ size", "--domain", "area"]
+    means = table_of(
+        estimate(*options, "--means", "--count", "N", population="means.csv", formulas=formulas)
+    )
+    pd.testing.assert_frame_equal(
+        means, table_of(estimate(*options, "--id", "unit", formulas=formulas))
+    )
+    assert list(means["N"]) == [400]
+
+
+@pytest.mark.parametrize(
+    ("options", "settings", "message"),
+    [
+        ([], {"survey": "absent.csv"}, "absent.csv"),
+        (["--count", "M"], {}, "'M'"),
+        (["--method", "magic"], {}, "'ebp', 'bayes'"),
+        (["--transform", "sqrt"], {}, "'box-cox'"),
+        (["--link", "id"], {}, "id"),
+        (["--report", "nowhere/r.html"], {}, "nowhere"),
+        (["--out", "survey.csv"], {}, "overwrite an input"),
+        ([], {"formulas": ["-f", "food ~ sise", "--domain", "area"]}, "Did you mean 'size'"),
+        ([], {"formulas": ["-f", "np.log(food) ~ size", "--domain", "area"]}, "original scale"),
+    ],
+)
+def test_bad_input_gives_one_message_status_2_and_no_file(files, options, settings, message):
+    before = {path: path.read_bytes() for path in files.iterdir()}
+    result = estimate("--out", "e.csv", *options, **settings)
+    assert result.exit_code == 2 and not result.stdout
+    assert result.stderr.startswith("Error: ") and result.stderr.count("\n") == 1
+    assert message in result.stderr
+    assert {path: path.read_bytes() for path in files.iterdir()} == before
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_ctrl_c_stops_cleanly(files):
+    command = [sys.executable, "-m", "bnerkit", "estimate", "survey.csv", "census.csv", *FORMULAS]
+    command += [
+        "--method",
+        "direct",
+        "--method",
+        "ebp",
+        "--bootstrap",
+        "1000000",
+        "--seed",
+        "1",
+        "--out",
+        "e.csv",
+    ]
+
+    def allow_interrupts():
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    with subprocess.Popen(
+        command, stderr=subprocess.PIPE, text=True, preexec_fn=allow_interrupts
+    ) as child:
+        assert child.stderr.readline().startswith("direct:")
+        child.send_signal(signal.SIGINT)
+        assert child.stderr.read() == "Interrupted.\n"
+    assert child.returncode == 130 and not (files / "e.csv").exists()
+
+
+def test_default_demo_is_the_synthetic_spain(tmp_path):
+    result = CliRunner().invoke(app, ["demo", "--out", str(tmp_path / "demo")])
+    assert result.exit_code == 0 and "Synthetic Spain" in result.stdout
+    table = pd.read_csv(tmp_path / "demo" / "estimates.csv").query("method == 'ebp'")
+    assert len(table) == 52 * 4 and table["N"].sum() == 4 * 18_500_000
+    assert "Synthetic" in (tmp_path / "demo" / "report.html").read_text(encoding="utf-8")

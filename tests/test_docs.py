@@ -1,0 +1,52 @@
+"""The code in the README, the manual and the docstrings runs, and the manual's links resolve."""
+
+import doctest
+import re
+from pathlib import Path
+
+import pytest
+
+import bnerkit as bk
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def code_of(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+def case(page):
+    # Pages that sample share the process that has already compiled the Bayesian model.
+    samples = any("fit_bayes" in block for block in code_of(page))
+    return pytest.param(page, id=page.name, marks=[pytest.mark.xdist_group("bayes")] * samples)
+
+
+@pytest.mark.parametrize("page", [case(page) for page in PAGES if code_of(page)])
+def test_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for block in code_of(page):
+        exec(compile(block, page.name, "exec"), namespace)
+    assert namespace["bk"] is bk
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_resolve(page):
+    for target in re.findall(r"\]\((?!http)([^)]+)\)", page.read_text(encoding="utf-8")):
+        name, _, anchor = target.partition("#")
+        path = page.parent / name if name else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+@pytest.mark.xdist_group("bayes")
+def test_docstring_examples(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runner = doctest.DocTestRunner()
+    for name in set(bk.__all__) - {"datasets", "plots"}:
+        for example in doctest.DocTestFinder(recurse=False).find(getattr(bk, name), name, globs={}):
+            runner.run(example)
+    assert runner.tries > 10 and runner.failures == 0
