@@ -6,6 +6,7 @@ Python 3.11 gets PyMC 5 and ArviZ 0.23 (``InferenceData``); later ones get PyMC 
 
 from __future__ import annotations
 
+import logging
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -16,15 +17,27 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
 from numba.np import arrayobj
 
-with warnings.catch_warnings():
-    # ArviZ 0.23 announces its successor on import.
-    warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Hide ArviZ 0.23's notice of its successor, and PyTensor's wish for a C compiler."""
+    logger = logging.getLogger("pytensor.configdefaults")
+    was_disabled, logger.disabled = logger.disabled, True
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
+            yield
+    finally:
+        logger.disabled = was_disabled
+
+
+with _quietly():
     import arviz as az
     import nutpie
     import pymc as pm
     import pytensor
 
-__all__ = ["Op", "bundle", "compile_model", "nutpie", "pm"]
+__all__ = ["Op", "az", "bundle", "compile_model", "nutpie", "pm"]
 
 
 class Op(pytensor.graph.Op):
