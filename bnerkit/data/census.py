@@ -219,6 +219,9 @@ def _locate_survey_domains(
     if (position < 0).any():
         absent = surveyed[position < 0]
         hint = " If one was fully sampled, give it a row with a count of 0." * (link == "rest")
+        unsampled = labels.delete(position[position >= 0])
+        if len(unsampled):
+            hint += f" Check the spelling of those without a sample: {listing(unsampled)}."
         warn(
             f"The population lacks {counted(len(absent), 'survey domain')} ({listing(absent)}): "
             f"used in the fit, but given no estimate.{hint}",

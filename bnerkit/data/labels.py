@@ -23,7 +23,7 @@ def canonical(label: Any) -> str:
         return str(label)
     if isinstance(label, numbers.Real) and float(label).is_integer():
         return str(int(label))  # type: ignore[call-overload]
-    text = unicodedata.normalize("NFC", str(label)).strip()
+    text = " ".join(unicodedata.normalize("NFC", str(label)).split())
     return str(int(text.split(".")[0])) if _WHOLE.fullmatch(text) else text
 
 

@@ -82,7 +82,7 @@ class Estimates(Printable):
     table : pandas.DataFrame
         One row per domain and indicator, with the columns ``domain``, ``indicator``, ``method``,
         ``estimate``, ``rmse``, ``cv``, ``lower``, ``upper``, ``uncertainty``, ``n`` and ``N``.
-    level : float
+    level : float or None
         The level of the intervals.
     model : Model
     fit : Fit or None

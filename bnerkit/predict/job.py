@@ -55,7 +55,8 @@ class Job:
                 f"This would simulate {units:.2g} units ({self.census.rest.sum():,.0f} in each "
                 f"draw), about {hours:.2g} hours on one core. The means and ratios of "
                 'log responses need almost none with algorithm="auto". Otherwise '
-                f"{fewer}, predict fewer domains, or go ahead with max_units={1.1 * units:.2g}."
+                f"{fewer}, ask for fewer indicators or domains, or go ahead with "
+                f"max_units={1.1 * units:.2g}."
             )
 
 

@@ -66,8 +66,14 @@ class Comparison(Printable):
         known = table[["lower", "upper", "truth"]].notna().all(axis=1)
         table["covered"] = pd.Series(covered, dtype="boolean").where(known)
 
-    def summary(self) -> pd.DataFrame:
+    def summary(self, *, common: bool = False) -> pd.DataFrame:
         """Return averages over domains, a row for each indicator and method.
+
+        Parameters
+        ----------
+        common : bool
+            Use only the domains that every method estimates. Direct estimates skip the unsampled
+            domains, which are the hardest, so by default the averages can flatter them.
 
         Returns
         -------
@@ -77,6 +83,10 @@ class Comparison(Printable):
             ``coverage`` are what really happened.
         """
         table = self.table.assign(width=self.table["upper"] - self.table["lower"])
+        if common:
+            cells = table.groupby(["domain", "indicator"], sort=False)
+            methods = table.groupby("indicator")["method"].transform("nunique")
+            table = table[cells["estimate"].transform("count") == methods].copy()
         columns: dict[str, tuple[str, Any]] = {"domains": ("estimate", "count")}
         columns |= {f"mean_{name}": (name, "mean") for name in ("rmse", "cv", "width")}
         if "truth" in table:
@@ -114,8 +124,10 @@ class Comparison(Printable):
             "Methods": ", ".join(self.estimates),
             "Domains": f"{self.table['domain'].nunique():,}",
         }
-        tables = {"Averages over domains": self.summary()}
-        return Summary.of("Comparison of methods", facts, tables, self.notes)
+        summary, notes = self.summary(), list(self.notes)
+        if summary["domains"].nunique() > 1:
+            notes.append("The methods reach different domains; see summary(common=True).")
+        return Summary.of("Comparison of methods", facts, {"Averages over domains": summary}, notes)
 
 
 def compare(*estimates: Estimates, truth: Any = None, **named: Estimates) -> Comparison:

@@ -136,7 +136,9 @@ class ModelScenario(Scenario):
 
     def draw(self, rng: Seed = None, indicators: Indicators = None) -> Replicate:
         """Draw a population, and take its sample. See `Scenario.draw`."""
-        frame, random = self._frame, stream(entropy(rng))
+        frame, seed = self._frame, entropy(rng)
+        # The errors must not repeat the covariates' random numbers.
+        random = stream(seed, 1) if seed == self.covariate_seed else stream(seed)
         terms = dict(zip(["z1", "z2"], self._covariate_names, strict=False))
         pairs = zip(self.beta, terms.values(), strict=True)
         y = np.column_stack([b[0] + frame[x].to_numpy() @ np.array(b[1:]) for b, x in pairs])

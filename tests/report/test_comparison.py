@@ -59,3 +59,12 @@ def test_gaps_in_the_truth_are_named(fit, truth):
         bk.compare(direct, truth=truth.assign(indicator=truth["indicator"] + "!"))
     with pytest.raises(bk.InputError, match="one or more Estimates"):
         bk.compare(fit)
+
+
+def test_common_summary_leaves_out_domains_that_a_method_cannot_reach(analysis):
+    comparison = analysis.comparison
+    assert set(comparison.summary()["domains"]) == {9, 10} and "common=True" in repr(comparison)
+    common = comparison.summary(common=True)
+    expected = analysis.ebp.wide("rmse").drop(2)["mean_food"].mean()
+    assert set(common["domains"]) == {9}
+    assert common.loc[("mean_food", "ebp"), "mean_rmse"] == pytest.approx(expected)
