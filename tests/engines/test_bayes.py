@@ -19,7 +19,10 @@ from bnerkit.engines.bayes import groups, sampling
 from bnerkit.engines.bayes.libraries import az
 from tests import dense, synthetic
 
-pytestmark = pytest.mark.filterwarnings("error::bnerkit.errors.SamplingWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("error::bnerkit.errors.SamplingWarning"),
+    pytest.mark.xdist_group("bayes"),
+]
 
 # Domain 1 has no sample, domain 2 one unit, and domain 3 is sampled whole.
 UNITS = synthetic.census(5, sizes=(30, 30, 6, *[30] * 9), sampled=(0, 1, *[6] * 10))
@@ -172,6 +175,14 @@ def test_draws_of_the_indicators_are_labelled(estimates):
     above = estimates.exceedance(row["indicator"], row["upper"]).loc[5]
     assert above["probability"] == pytest.approx(0.025, abs=0.001)
     assert above["mcse"] == pytest.approx(az.mcse(1.0 * (own > row["upper"])), rel=0.01)
+
+
+def test_a_mean_that_one_draw_dominates_is_warned_about():
+    model, population, _ = bk.ModelScenario(domains=4, sample_size=(0, 10, 10, 10)).draw(1)
+    fit = bk.fit_bayes(model, priors=bk.Priors(sigma_u=bk.HalfT(2, 1)), rng=1)
+    with pytest.warns(bk.SamplingWarning, match="means of domains 1, so"):
+        fit.predict(population, rng=1)
+    assert not fit.predict(population, indicators=["mean_of_ratios"], rng=1).notes
 
 
 def test_ranks_are_those_of_the_draws(estimates):

@@ -98,7 +98,7 @@ def read_draws(idata: Any, model: Model) -> Draws:
     sigma = np.stack([found["sigma_u"], found["sigma_e"]], axis=2)
     rho = np.stack([found.get("rho_u", zero), found.get("rho_e", zero)], axis=2)
     valid = np.isfinite(found["beta"].sum() + sigma.sum()) and (np.abs(rho) <= 1).all()
-    if zero.shape[1] < LEAST_DRAWS or not valid:
+    if len(zero.T) < LEAST_DRAWS or not valid:
         raise InputError(
             f"The posterior needs at least {LEAST_DRAWS} draws in each chain, all finite and in "
             "range. Sample again, and let every chain finish."

@@ -11,9 +11,10 @@ import xarray as xr
 from scipy.stats import rankdata
 
 from ...core.matrices import Array
-from ...errors import InputError, check_level
+from ...errors import InputError, SamplingWarning, check_level, listing, warn
 from ...predict.batch import spans
 from ...predict.estimates import Estimates
+from ...predict.indicators import Mean
 from ...predict.job import Job
 from .diagnostics import mean_error
 from .draws import SAMPLE, storable
@@ -42,6 +43,22 @@ class BayesEstimates(Estimates):
             errors=(estimate - draws).reshape(-1, *estimate.shape),
         )
         self._draws, self._too_narrow = draws, job.algorithm == "paper"
+        self._check_tails([isinstance(item, Mean) for item in job.indicators])
+
+    def _check_tails(self, is_mean: list[bool]) -> None:
+        """Warn where one draw makes a tenth of a mean, as exp of a heavy tail can."""
+        sizes = np.abs(self._draws[..., is_mean])
+        share = max(0.1, 20 / (sizes.shape[0] * sizes.shape[1]))
+        erratic = ~(sizes.max((0, 1)) <= share * sizes.sum((0, 1))).all(1)
+        if erratic.any():
+            warn(
+                f"Single draws dominate the posterior means of domains "
+                f"{listing(self._domains[erratic])}, so their estimate and rmse are erratic. The "
+                "intervals and ratios still hold. Use the median of the draws, or a lighter "
+                "tail, as in bk.Priors(sigma_u=bk.HalfT(scale, df=math.inf)).",
+                SamplingWarning,
+                self.notes,
+            )
 
     @property
     def draws(self) -> xr.DataArray:
@@ -103,8 +120,8 @@ class BayesEstimates(Estimates):
             The ``mean``, ``median``, ``lower`` and ``upper`` of the rank. The interval of a domain
             takes in every rank that it ties for. A domain without an estimate has no rank.
         """
-        level = self.level if level is None else level
-        check_level(level)
+        wanted: float = self.level if level is None else level
+        check_level(wanted)
         draws = np.concatenate(self._spread(indicator)) * (1 if ascending else -1)
         known = ~np.isnan(draws).any(0)
         first, last = (rankdata(draws[:, known], tie, axis=1) for tie in ("min", "max"))
@@ -112,8 +129,8 @@ class BayesEstimates(Estimates):
         columns = {
             "mean": middle.mean(0),
             "median": np.median(middle, axis=0),
-            "lower": np.quantile(first, (1 - level) / 2, axis=0, method="lower"),
-            "upper": np.quantile(last, (1 + level) / 2, axis=0, method="higher"),
+            "lower": np.quantile(first, (1 - wanted) / 2, axis=0, method="lower"),
+            "upper": np.quantile(last, (1 + wanted) / 2, axis=0, method="higher"),
         }
         return pd.DataFrame(columns, self._domains[known]).reindex(self._domains)
 

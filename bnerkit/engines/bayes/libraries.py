@@ -45,12 +45,12 @@ class Op(pytensor.graph.Op):
 
     if pytensor.__version__.startswith("2."):
 
-        def L_op(self, inputs: Any, outputs: Any, slopes: Any) -> Any:
+        def L_op(self: Any, inputs: Any, outputs: Any, slopes: Any) -> Any:
             """Forward PyTensor 2's name."""
             return self.pullback(inputs, outputs, slopes)
 
 
-def bundle(groups: Mapping[str, xr.Dataset]) -> Any:
+def bundle(groups: Mapping[str, Any]) -> Any:
     """Gather groups of draws in the container that the installed ArviZ takes."""
     if az.__version__.startswith("0."):
         return az.InferenceData(**groups)

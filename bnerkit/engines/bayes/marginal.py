@@ -117,5 +117,5 @@ def marginal_model(data: dict[str, Array]) -> pm.Model:
     with pm.Model(model=None) as model:
         point = pm.Flat("point", shape=6)
         shared = [pm.Data(name, data[name]) for name in ("settings", "strata")]
-        pm.Potential("log_posterior", LogPosterior()(point, *shared)[0])
+        pm.Potential("log_posterior", LogPosterior().make_node(point, *shared).outputs[0])
     return model

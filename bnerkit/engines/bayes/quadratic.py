@@ -69,7 +69,7 @@ def build_quadratic(stats: Statistics, priors: ResolvedPriors) -> Quadratic:
     # QR of the stacked roots, since the square of a very tight prior would swamp the data.
     upper = np.linalg.cholesky(form[:-1, :-1]).T
     data_rows = np.column_stack([upper, solve_triangular(upper, form[:-1, -1], trans="T")])
-    joint = np.linalg.qr(np.vstack([prior_rows, data_rows]), mode="r")[:-1]
+    joint = np.linalg.qr(np.vstack([prior_rows, data_rows])).R[:-1]
     whitener = solve_triangular(joint[:, :-1], np.eye(len(joint)))
     centre = -whitener @ joint[:, -1]
     change = np.block([[whitener, centre[:, None]], [np.zeros(len(centre)), 1.0]])

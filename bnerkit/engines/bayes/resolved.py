@@ -120,7 +120,8 @@ def _by_term(given: Any, model: Model) -> list[Any]:
 def _coefficients(given: Any, model: Model) -> tuple[Array, Array, dict[str, str]]:
     survey, chosen = model._survey, _by_term(given, model)
     design, offset = survey.design, survey.stats.offset[0]
-    blocks, targets, facts = [], [], {}
+    blocks, targets = [], []
+    facts: dict[str, str] = {}
     for k, response in enumerate(model.responses):
         own = np.flatnonzero(design.owner == k)
         named = [j for j in own if chosen[j] is not None]

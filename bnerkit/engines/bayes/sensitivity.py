@@ -45,7 +45,8 @@ def prior_sensitivity(
 
     # One seed for all the predictions, so that the noise of drawing the population cancels.
     options: dict[str, Any] = {"indicators": indicators, "rng": seed, "progress": False}
-    base, (chains, draws), tables = fit.predict(population, **options), fit._draws.shape, {}
+    base, (chains, draws) = fit.predict(population, **options), fit._draws.shape
+    tables: dict[str, pd.DataFrame] = {}
     with progress_bar("Refitting", len(alternatives) + 1, progress) as advance:
         for name, other in {_SAME: priors, **alternatives}.items():
             random = stream(seed, 15, len(tables))
