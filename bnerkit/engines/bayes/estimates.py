@@ -120,8 +120,8 @@ class BayesEstimates(Estimates):
             The ``mean``, ``median``, ``lower`` and ``upper`` of the rank. The interval of a domain
             takes in every rank that it ties for. A domain without an estimate has no rank.
         """
-        level = self._level if level is None else level
-        check_level(level)
+        wanted: float = self._level if level is None else level
+        check_level(wanted)
         draws = np.concatenate(self._spread(indicator)) * (1 if ascending else -1)
         known = ~np.isnan(draws).any(0)
         first, last = (rankdata(draws[:, known], tie, axis=1) for tie in ("min", "max"))
@@ -129,8 +129,8 @@ class BayesEstimates(Estimates):
         columns = {
             "mean": middle.mean(0),
             "median": np.median(middle, axis=0),
-            "lower": np.quantile(first, (1 - level) / 2, axis=0, method="lower"),
-            "upper": np.quantile(last, (1 + level) / 2, axis=0, method="higher"),
+            "lower": np.quantile(first, (1 - wanted) / 2, axis=0, method="lower"),
+            "upper": np.quantile(last, (1 + wanted) / 2, axis=0, method="higher"),
         }
         return pd.DataFrame(columns, self._domains[known]).reindex(self._domains)
 
