@@ -5,6 +5,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import scipy
 
@@ -124,31 +126,34 @@ class Profile:
     def _constrained(self, index: int, value: float) -> float:
         lower, upper = self._lower.copy(), self._upper.copy()
         lower[index] = upper[index] = value
-        starts = [self._best]
-        spread = ~self._rho & ~self._error
-        if self._best[spread].min() < 2 * self._step[0] or (
-            self._rho.any() and abs(self._best[2]) > 0.99
-        ):
-            # Near the boundary a zero spread is a stationary point and rho_u can change sign.
-            lifted = np.where(spread, np.maximum(self._best, 0.3), self._best)
-            signs = (-0.8, 0.8) if self._rho.any() and index != 2 else (0.0,)
-            starts += [np.where(self._rho & ~self._error, sign, lifted) for sign in signs]
-        return (
-            min(
-                float(
-                    scipy.optimize.minimize(
-                        self._objective,
-                        np.clip(start, lower, upper) / self._step,
-                        jac=True,
-                        method="L-BFGS-B",
-                        bounds=list(zip(lower / self._step, upper / self._step, strict=True)),
-                        options={"ftol": 1e-9, "gtol": 1e-4},
-                    ).fun
-                )
-                for start in starts
+
+        def search(start: Array) -> Any:
+            return scipy.optimize.minimize(
+                self._objective,
+                np.clip(start, lower, upper) / self._step,
+                jac=True,
+                method="L-BFGS-B",
+                bounds=list(zip(lower / self._step, upper / self._step, strict=True)),
+                options={"ftol": 1e-9, "gtol": 1e-4},
             )
-            + self.least
-        )
+
+        first = search(self._best)
+        others = self._further_starts(index, first.x * self._step)
+        return self.least + float(min([first.fun, *(search(start).fun for start in others)]))
+
+    def _further_starts(self, index: int, reached: Array) -> list[Array]:
+        """Near the boundary a zero spread is a stationary point, and rho_u can change sign."""
+        spread, rho_u = ~self._rho & ~self._error, self._rho & ~self._error
+        both = np.array([self._best, reached])
+        starts = []
+        if both[:, spread].min() < 2 * self._step[0] or (np.abs(both[:, rho_u]) > 0.99).any():
+            lifted = np.where(spread, np.maximum(self._best, 0.3), self._best)
+            signs = (-0.8, 0.8) if rho_u.any() and not rho_u[index] else (0.0,)
+            starts += [np.where(rho_u, sign, lifted) for sign in signs]
+        if rho_u[index]:
+            # With either variance at zero, any correlation fits equally well.
+            starts += [np.where(np.arange(6) == k, 0, self._best) for k in (0, 1)]
+        return starts
 
     def _objective(self, scaled: Array) -> tuple[float, Array]:
         point = scaled * self._step

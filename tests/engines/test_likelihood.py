@@ -132,3 +132,19 @@ def test_summary_says_that_weights_are_unused_and_escapes_labels(survey):
     summary = bk.fit_reml(synthetic.model(survey, weights="w")).summary()
     assert "direct estimates only" in summary and "z<b>" in summary
     assert "z&lt;b&gt;" in summary._repr_html_() and "z<b>" not in summary._repr_html_()
+
+
+def test_profile_of_rho_u_never_falls_below_that_of_a_zero_variance():
+    scenario = bk.ModelScenario(
+        domains=12,
+        sample_size=[2, 2, 2, 3, 3, 4, 4, 6, 6, 8, 12, 20],
+        population_size=100,
+        beta=((1.0, 0.5), (2.0, -0.5)),
+        var_u=(0.4, 0.4),
+        rho_u=0.6,
+        var_e=(1.0, 0.5),
+        rho_e=0.3,
+    )
+    fit = bk.fit_reml(scenario.draw(rng=2).model)
+    plateau = fit.profile("var_u[z1]", [0])["loglik"].item()
+    assert fit.profile("rho_u", [-0.8, -0.7, -0.6])["loglik"].min() > plateau - 1e-4
