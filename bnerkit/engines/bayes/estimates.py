@@ -42,7 +42,7 @@ class BayesEstimates(Estimates):
             notes=job.notes,
             errors=(estimate - draws).reshape(-1, *estimate.shape),
         )
-        self._draws, self._level, self._too_narrow = draws, job.level, job.algorithm == "paper"
+        self._draws, self._too_narrow = draws, job.algorithm == "paper"
         self._check_tails([isinstance(item, Mean) for item in job.indicators])
 
     def _check_tails(self, is_mean: list[bool]) -> None:
@@ -101,16 +101,13 @@ class BayesEstimates(Estimates):
         columns = {"probability": above.mean((0, 1)), "mcse": mean_error(above)}
         return pd.DataFrame(columns, self._domains)
 
-    def ranks(
-        self, indicator: str, *, level: float | None = None, ascending: bool = True
-    ) -> pd.DataFrame:
+    def ranks(self, indicator: str, *, level: float = 0.95, ascending: bool = True) -> pd.DataFrame:
         """Return each domain's posterior rank, with an interval.
 
         Parameters
         ----------
         indicator : str
-        level : float, optional
-            The default is the level of the table's intervals.
+        level : float
         ascending : bool
             Whether rank 1 is the lowest value.
 
@@ -120,8 +117,7 @@ class BayesEstimates(Estimates):
             The ``mean``, ``median``, ``lower`` and ``upper`` of the rank. The interval of a domain
             takes in every rank that it ties for. A domain without an estimate has no rank.
         """
-        wanted: float = self._level if level is None else level
-        check_level(wanted)
+        check_level(level)
         draws = np.concatenate(self._spread(indicator)) * (1 if ascending else -1)
         known = ~np.isnan(draws).any(0)
         first, last = (rankdata(draws[:, known], tie, axis=1) for tie in ("min", "max"))
@@ -129,8 +125,8 @@ class BayesEstimates(Estimates):
         columns = {
             "mean": middle.mean(0),
             "median": np.median(middle, axis=0),
-            "lower": np.quantile(first, (1 - wanted) / 2, axis=0, method="lower"),
-            "upper": np.quantile(last, (1 + wanted) / 2, axis=0, method="higher"),
+            "lower": np.quantile(first, (1 - level) / 2, axis=0, method="lower"),
+            "upper": np.quantile(last, (1 + level) / 2, axis=0, method="higher"),
         }
         return pd.DataFrame(columns, self._domains[known]).reindex(self._domains)
 
