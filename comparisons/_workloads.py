@@ -1,0 +1,123 @@
+"""The timed jobs of speed.py. Each runs in a process of its own, so that its memory is its own."""
+
+import json
+import resource
+import sys
+import time
+import warnings
+
+import numpy as np
+import pandas as pd
+
+
+def best_of(repeats, work):
+    seconds = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        result = work()
+        seconds.append(time.perf_counter() - started)
+    return min(seconds), result
+
+
+def vietnam(repeats):
+    import statsmodels.formula.api as smf
+
+    import bnerkit as bk
+
+    data, right = bk.datasets.vietnam_households(), "hhsize + educyr + farm + urban"
+    formulas = [f"food ~ {right}", f"nonfood ~ {right}"]
+    ours, fit = best_of(
+        5 * repeats, lambda: bk.fit_reml(bk.Model(formulas, data, domain="commune"))
+    )
+    mixedlm, _ = best_of(
+        repeats, lambda: smf.mixedlm(f"np.log(food) ~ {right}", data, groups="commune").fit()
+    )
+    return {"seconds": ours, "mixedlm": mixedlm, "loglik": fit.loglik}
+
+
+def spain(repeats, households, bootstrap):
+    import bnerkit as bk
+
+    data = bk.datasets.spain(households=households)
+
+    def work():
+        return bk.fit_reml(data.model()).predict(data.population, bootstrap=bootstrap, rng=1)
+
+    return {"seconds": best_of(repeats, work)[0]}
+
+
+def population_draw(repeats, households):
+    rng = np.random.default_rng(1)
+    return {
+        "seconds": best_of(repeats, lambda: np.exp(rng.standard_normal((households, 2))).size)[0]
+    }
+
+
+def synthetic_census(rows, domains=100, sample=5000):
+    """Return a survey, and a census in which no two rows are alike."""
+    rng = np.random.default_rng(1)
+    census = pd.DataFrame(
+        {
+            "area": rng.integers(domains, size=rows),
+            "x": rng.standard_normal(rows),
+            "rural": rng.integers(2, size=rows).astype(float),
+        }
+    )
+    survey = census.head(sample)
+    y = survey[["x", "rural"]].to_numpy() @ [[0.3, 0.5], [-0.1, -0.3]] + [1.0, 2.0]
+    y += rng.multivariate_normal([0, 0], [[0.05, 0.04], [0.04, 0.1]], domains)[survey["area"]]
+    y += rng.multivariate_normal([0, 0], [[0.45, 0.14], [0.14, 0.32]], sample)
+    return survey.assign(food=np.exp(y[:, 0]), nonfood=np.exp(y[:, 1])), census
+
+
+def census(repeats, rows, bootstrap):
+    import bnerkit as bk
+
+    survey, frame = synthetic_census(rows)
+
+    def work():
+        model = bk.Model(["food ~ x + rural", "nonfood ~ x + rural"], survey, domain="area")
+        return bk.fit_reml(model).predict(bk.Population(frame), bootstrap=bootstrap, rng=1)
+
+    # Coding the census and the point estimates are charged to the replicates too.
+    seconds, result = best_of(repeats, work)
+    return {"seconds": seconds / bootstrap, "mean": result.wide()["mean_food"].mean()}
+
+
+def svy_sae(repeats, rows):
+    import polars as pl
+    from svy_sae.core.enumerations import Indicator
+    from svy_sae.models import UnitLevel
+
+    survey, frame = (pl.from_pandas(table) for table in synthetic_census(rows))
+
+    def work():
+        return UnitLevel(survey).ebp(
+            y="food",
+            x=["x", "rural"],
+            area="area",
+            pop_data=frame,
+            transformation="log",
+            indicators=[Indicator.MEAN],
+            n_mc=200,
+            rstate=1,
+        )
+
+    work()  # the first call compiles
+    seconds, result = best_of(repeats, work)
+    return {"seconds": seconds, "mean": float(np.mean([row.pred for row in result.prediction]))}
+
+
+def peak_megabytes():
+    # Linux's ru_maxrss survives exec, so it can report the parent's peak; VmHWM does not.
+    try:
+        with open("/proc/self/status") as status:  # noqa: PTH123
+            return next(int(line.split()[1]) for line in status if "VmHWM" in line) * 1024 / 1e6
+    except OSError:
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    measured = globals()[sys.argv[1]](*map(int, sys.argv[2:]))
+    print(json.dumps(measured | {"megabytes": peak_megabytes()}))
