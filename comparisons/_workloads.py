@@ -58,7 +58,7 @@ def synthetic_census(rows, domains=100, sample=5000):
     rng = np.random.default_rng(1)
     census = pd.DataFrame(
         {
-            "area": rng.integers(domains, size=rows),
+            "area": np.arange(rows) % domains,  # equal sizes, so that svy-sae compiles only once
             "x": rng.standard_normal(rows),
             "rural": rng.integers(2, size=rows).astype(float),
         }
@@ -99,6 +99,7 @@ def svy_sae(repeats, rows):
             pop_data=frame,
             transformation="log",
             indicators=[Indicator.MEAN],
+            threshold=1.0,  # required, though a mean does not use it
             n_mc=200,
             rstate=1,
         )

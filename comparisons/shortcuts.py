@@ -55,7 +55,7 @@ study = bk.run_study(
         "ratio of predicted means": ratio_of_predicted_means,
     },
     indicators=RATIOS,
-    replicates=2 if args.quick else 200,
+    replicates=2 if args.quick else 100,
     rng=args.seed,
     n_jobs=args.jobs,
     checkpoint=checkpoint(args, "shortcuts"),

@@ -49,7 +49,7 @@ def nlme_seconds(our_loglik):
 def svy_sae_seconds(our_mean):
     if args.quick or not succeeds(args.peer_python, "-c", "import svy_sae"):
         return math.nan
-    peer = timed("svy_sae", ROWS, python=args.peer_python)
+    peer = timed("svy_sae", ROWS, python=args.peer_python, repeats=2)
     if abs(peer["mean"] / our_mean - 1) > 0.02:
         sys.exit(f"svy-sae estimated something else: {peer['mean']}, not {our_mean}")
     return peer["seconds"]
@@ -87,9 +87,7 @@ rows += [
     row("Spain x 10", tenfold, ours, "times Spain's time", tenfold / ours, "<=", 1.3),
 ]
 
-census, larger = (
-    timed("census", size, BOOTSTRAP // 4, repeats=min(2, REPEATS)) for size in (ROWS, 5 * ROWS)
-)
+census, larger = (timed("census", size, BOOTSTRAP // 4, repeats=1) for size in (ROWS, 5 * ROWS))
 ours, fivefold, peer = census["seconds"], larger["seconds"], svy_sae_seconds(census["mean"])
 rows += [
     row("census replicate", ours, peer, "times faster than svy-sae", peer / ours, ">=", 20),

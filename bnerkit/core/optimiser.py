@@ -18,6 +18,7 @@ from .laws import Parameters
 from .likelihood import derivatives, evaluate
 from .matrices import (
     Array,
+    correlation,
     covariance,
     diagonal,
     diagonal_matrix,
@@ -66,7 +67,12 @@ def fit_from_scatter(stats: Statistics, *, reml: bool) -> Optimum:
         best = _best_of(stats, starts, reml)
         if best.converged[0] and np.abs(canonical(best.cov_e, cov_e)[1] - 1).max() < 0.1:
             return best
-    return _best_of(stats, starts + _wide_starts(cov_u, cov_e), reml)
+    starts += _wide_starts(cov_u, cov_e) + _ridge_starts(stats, cov_u)
+    best = _best_of(stats, starts, reml)
+    for _ in range(3):  # progress along a ridge is slow, so the leader gets more steps
+        if best.steps[0] == MOST_STEPS and not best.converged[0]:
+            best = maximise(stats, best.cov_u, best.cov_e, reml=reml)
+    return best
 
 
 def _best_of(stats: Statistics, starts: list[tuple[Array, Array]], reml: bool) -> Optimum:
@@ -133,6 +139,26 @@ def _wide_starts(cov_u: Array, cov_e: Array) -> list[tuple[Array, Array]]:
         errors = covariance(spread, rho)
         starts += [(cov_u, errors), (0.03 * cov_e, errors), (30 * cov_u, errors)]
     return starts
+
+
+def _ridge_starts(stats: Statistics, cov_u: Array) -> list[tuple[Array, Array]]:
+    """Start along the ridge that arises if one combination of y is almost fitted within domains.
+
+    With different covariates for each response, maxima lie there that other starts do not reach.
+    """
+    xx, xy = stats.design.xx[0], stats.xy[0, 0]
+    scatter = stats.yy[0, 0] - xy.T @ np.linalg.pinv(xx, 1e-12, hermitian=True) @ xy
+    if len(scatter) == 1 or not 0.9 < abs(rho := float(correlation(scatter))) < 1:
+        return []
+    spread = np.sqrt(diagonal(scatter)[None] / stats.design.stratum_count[0])
+    return [
+        (
+            effects,
+            covariance(spread * np.sqrt(length), np.sign(rho) * (1 - (1 - abs(rho)) / length)),
+        )
+        for length in (1.0, 5.0, 30.0, 200.0)
+        for effects in (cov_u, cov_u * np.array([[1, -1], [-1, 1]]))
+    ]
 
 
 def maximise(stats: Statistics, cov_u: Array, cov_e: Array, *, reml: bool) -> Optimum:

@@ -154,3 +154,20 @@ def test_batched_warm_refits_match_single_fits_even_from_the_boundary():
     assert batch.converged.all()
     assert_allclose(batch.deviance, [one.deviance[0] for one in single], atol=1e-7)
     assert list(batch.on_boundary) == [one.on_boundary[0] for one in single]
+
+
+def test_a_maximum_on_the_ridge_of_nearly_proportional_errors_is_found():
+    """y1 lacks a covariate that y2 has, and their errors are almost perfectly correlated."""
+    rng, domain = np.random.default_rng(1), np.repeat(np.arange(6), 3)
+    x, w, shared = rng.normal(size=(3, 18))
+    y = (
+        np.c_[0.1 * shared + w, shared + 0.01 * rng.normal(size=18)]
+        + rng.normal(size=(6, 2))[domain]
+    )
+    xs = [np.c_[np.ones(18), x], np.c_[np.ones(18), x, w]]
+    found = fit_from_scatter(summarise(build_design(xs, domain), y[None]), reml=True)
+    # The other starts all end at a local maximum, whose deviance is 96.8.
+    assert found.converged[0] and found.deviance[0] < 34
+    assert_allclose(
+        -found.deviance[0] / 2, dense.loglik(xs, y, domain, found.cov_u[0], found.cov_e[0], True)
+    )
