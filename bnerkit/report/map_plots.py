@@ -143,7 +143,9 @@ def _polygons(shapes: Any, key: str) -> Any:
     try:
         import geopandas
     except ImportError as error:
-        raise InputError("Maps need geopandas (the maps extra). Run: pip install geopandas") from error
+        raise InputError(
+            "Maps need geopandas (the maps extra). Run: pip install geopandas"
+        ) from error
     if isinstance(shapes, str | os.PathLike):
         shapes = _read_json(Path(shapes))
     if isinstance(shapes, Mapping):
