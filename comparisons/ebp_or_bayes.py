@@ -3,7 +3,7 @@
 D counts the sampled domains. Each scenario has further domains without a sample, for n = 0.
 """
 
-from _common import arguments, checkpoint, save, save_figure
+from _common import arguments, checkpoint, save
 from _published import RATIOS, SPAIN
 
 import bnerkit as bk

@@ -31,7 +31,7 @@ shortcuts = table("shortcuts").query(
 )
 bk.plots.coverage(shortcuts, "mean_of_ratios", ax=axes[0])
 bk.plots.error(
-    shortcuts.query("scenario == 'equal levels'"), "ratio_of_means", measure="RE", ax=axes[1]
+    shortcuts.query("scenario == 'equal levels'"), "ratio_of_means", measure="bias", ax=axes[1]
 )
 save_figure("shortcuts", figure, args)
 
