@@ -101,6 +101,7 @@ def svy_sae(repeats, rows):
             indicators=[Indicator.MEAN],
             threshold=1.0,  # required, though a mean does not use it
             n_mc=200,
+            n_reps=0,  # no bootstrap: this is the work of one replicate
             rstate=1,
         )
 

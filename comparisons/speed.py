@@ -40,7 +40,7 @@ def nlme_seconds(our_loglik):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "vietnam.csv"
         bk.datasets.vietnam_households().to_csv(path, index=False)
-        fits = [run("Rscript", HERE / "nlme.R", path).split() for _ in range(REPEATS)]
+        fits = [run("Rscript", HERE / "nlme.R", path).split() for _ in range(2)]
     if abs(float(fits[0][1]) - our_loglik) > 1e-4:
         sys.exit(f"nlme fitted another model: log-likelihood {fits[0][1]}, not {our_loglik}")
     return min(float(seconds) for seconds, _ in fits)

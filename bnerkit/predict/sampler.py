@@ -12,7 +12,7 @@ from ..data.transforms import Identity, Log, Transform
 from .batch import CHUNK, Batch, Streams, spans, sum_by
 from .indicators import Additive, Indicator, Mean, MeanOfRatios, NonAdditive, RatioOfMeans
 from .simulation import simulate_units, unit_count
-from .sums import all_logs, draw_matched, linear_moments
+from .sums import CellSums, all_logs, draw_matched, linear_moments, sum_cells
 
 Advance = Callable[[float], None] | None
 
@@ -73,6 +73,7 @@ class Sampler:
         self._matched_census = only_domains(census, self._matched)
         self._simulated_census = only_domains(census, self._simulated) if matched.any() else census
         self.units = unit_count(self._simulated_census)
+        self._last_sums: tuple[Array, CellSums] | None = None
 
     def draw(self, batch: Batch, streams: Streams, advance: Advance = None) -> Array:
         """Return one draw per member, ``(b, A, indicators)``."""
@@ -113,6 +114,14 @@ class Sampler:
             [self.draw(batch.repeat(rows.stop - rows.start), streams, advance) for rows in blocks]
         )
 
+    def _sum_cells(self, beta: Array) -> CellSums:
+        """Pass over the cells, unless the last pass had this beta, as in a bootstrap's world."""
+        last = self._last_sums
+        if last is None or not np.array_equal(last[0], beta):
+            share = len(self._additive) > self.census.owner[-1] + 1
+            last = self._last_sums = beta, sum_cells(self._matched_census, beta, share=share)
+        return last[1]
+
     def _draw_matched(self, batch: Batch, streams: Streams) -> Array:
         census, parts = self._matched_census, []
         # Members that share their coefficients also share one pass over the cells.
@@ -120,8 +129,7 @@ class Sampler:
         for rows in spans(len(batch), size):
             part, own = batch.take(rows), streams.take(rows)
             if all_logs(batch.transforms):
-                share = len(self._additive) > len(batch.transforms)
-                parts.append(draw_matched(census, part, own, share=share))
+                parts.append(draw_matched(census, self._sum_cells(part.parameters.beta), part, own))
             else:
                 mean, cov = linear_moments(census, part)
                 parts.append(np.moveaxis(mean + apply(root(cov), own.normal(*mean.shape)), -1, 0))

@@ -177,20 +177,19 @@ def share_log_variance(mean: Array, variance: Array, count: Array) -> tuple[Arra
     return share, np.log1p(variance / (count * share * (1 - share)) ** 2)
 
 
-def draw_matched(census: Census, batch: Batch, streams: Streams, *, share: bool) -> Array:
+def draw_matched(census: Census, sums: CellSums, batch: Batch, streams: Streams) -> Array:
     """Draw each domain's totals of the responses and of the shares jointly, ``(K [+ 1], b, D)``.
 
-    Every domain must have non-sampled units.
+    Shares are drawn if ``sums`` has their pools. Every domain must have non-sampled units.
     """
     responses, cov_e = len(batch.transforms), batch.parameters.cov_e
     normals = streams.normal(len(batch), len(census.area), 2 * responses + 1)
     effects, noise = batch.law.draw(normals[..., :responses]), normals[..., responses:-1]
-    sums = sum_cells(census, batch.parameters.beta, share=share)
     log_cov = sums.log_cov(cov_e)
     factor = root(log_cov)
     totals = sums.expected(effects + apply(factor, noise), diagonal(cov_e[:, None] - log_cov))
     totals = np.moveaxis(totals + shifted_away(census, batch.transforms), -1, 0)
-    if not share:
+    if sums.pools is None:
         return totals
 
     mean, variance, with_totals = share_moments(sums, effects, cov_e)
