@@ -248,7 +248,7 @@ def test_assumptions_are_reported(read, text, message):
         (CLEAN, {"encoding": "klingon"}, "not known"),
         (CLEAN.encode("cp1252"), {"encoding": "utf-8"}, "Line 2 of"),
         (CLEAN.encode() + b"11,C\xe1diz,1,1\n", {}, "on line 5 is in another encoding"),
-        (gzip.compress(CLEAN.encode())[:-9], {}, "damaged"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], {}, "damaged"),
         (b"PK\x03\x04abc", {}, ".xlsx workbook"),
         (bytes(range(256)), {}, "not a text file"),
     ],
