@@ -91,7 +91,7 @@ def test_residuals_follow_the_users_rows(survey):
 
 
 def test_non_convergence_is_reported_apart_from_the_boundary(survey, monkeypatch):
-    monkeypatch.setattr(optimiser, "MOST_STEPS", 1)
+    monkeypatch.setattr(optimiser, "MOST_STEPS", 0)
     with pytest.warns(bk.ConvergenceWarning):
         fit = bk.fit_reml(synthetic.model(survey))
     assert not fit.converged and not fit.on_boundary

@@ -180,5 +180,5 @@ def test_maps_refuse_what_they_cannot_draw(analysis, tmp_path, monkeypatch):
         with pytest.raises(bk.InputError, match=message):
             bk.plots.maps(analysis.ebp, shapes)
     monkeypatch.setitem(sys.modules, "geopandas", None)
-    with pytest.raises(bk.InputError, match=r"bnerkit\[maps\]"):
+    with pytest.raises(bk.InputError, match="pip install geopandas"):
         bk.plots.maps(analysis.ebp, {})
