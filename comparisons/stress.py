@@ -1,8 +1,7 @@
 """Fit seeded awkward data sets: no crash, no NaN, and no maximum missed.
 
 Each fit is held against 60 random starts, and every 25th also against a general-purpose optimiser.
-Fits that report non-convergence are counted, and held to the same reference. The exit status is 1
-if any data set fails.
+The exit status is 1 if any fit falls short, gives a NaN or does not converge.
 """
 
 import sys
@@ -114,5 +113,5 @@ if __name__ == "__main__":
     found["below_reference"] = found["shortfall"] > 1e-4
     totals = {"fitted": len(found), **found.drop(columns="shortfall").sum()}
     save("stress", pd.DataFrame([totals | {"largest_shortfall": found["shortfall"].max()}]), args)
-    faulty = found[found[["with_nan", "below_reference"]].any(axis=1)]
+    faulty = found[found[["unconverged", "with_nan", "below_reference"]].any(axis=1)]
     sys.exit(f"Faulty data sets:\n{faulty.to_string()}" if len(faulty) else 0)

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .likelihood import Evaluation, derivatives
 from .matrices import (
     Array,
     diagonal,
     diagonal_matrix,
-    lower_triangle,
     root,
     symmetric_basis,
     transpose,
@@ -60,26 +60,24 @@ class Chart:
         effects, errors = self.basis @ effects, self.basis @ errors
         return effects @ transpose(effects), errors @ transpose(errors)
 
-    def pull_back(self, gradient: Array, hessian: Array) -> tuple[Array, Array]:
-        """Express derivatives by the entries of Vu and Ve in these coordinates."""
+    def derivatives(self, at: Evaluation) -> tuple[Array, Array]:
+        """Return the gradient and the Hessian of the deviance in these coordinates."""
+        gradient, hessian = derivatives(at, self.basis)
         size = self.spread.shape[-1]
         rows, columns = triangle(size)
         count, basis = len(rows), symmetric_basis(size)
         halved = (basis / basis.sum((1, 2), keepdims=True)).reshape(count, -1)
-        vectors = transpose(self.basis)
-        outer = vectors[:, rows, :, None] * vectors[:, columns, None, :]
-        directions = transpose(lower_triangle(outer + transpose(outer)))
 
-        jacobian, bend = np.zeros_like(hessian), np.zeros_like(hessian)
+        stretch, bend = np.zeros_like(gradient), np.zeros_like(hessian)
         ones = np.ones_like(self.spread)
         for part, (spread, reach) in enumerate([(self.spread, self.reach), (ones, ones)]):
             span = slice(part * count, (part + 1) * count)
-            jacobian[:, span, span] = directions * (reach[:, rows] * spread[:, columns])[:, None]
-            slope = vectors @ (gradient[:, span] @ halved).reshape(-1, size, size) @ self.basis
+            stretch[:, span] = (1 + (rows == columns)) * reach[:, rows] * spread[:, columns]
+            slope = (gradient[:, span] @ halved).reshape(-1, size, size)
             slope = 2 * slope * reach[:, :, None] * reach[:, None, :]
             weight = (columns[:, None] == columns) + part * np.diag(rows == columns).astype(float)
             bend[:, span, span] = slope[:, rows][:, :, rows] * weight
-        return (gradient[:, None] @ jacobian)[:, 0], transpose(jacobian) @ hessian @ jacobian + bend
+        return stretch * gradient, stretch[:, :, None] * hessian * stretch[:, None] + bend
 
 
 def zero_if_not_finite(values: Array) -> Array:

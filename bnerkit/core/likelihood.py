@@ -82,27 +82,36 @@ def evaluate(stats: Statistics, cov_u: Array, cov_e: Array, *, reml: bool) -> Ev
 
 def gradient(at: Evaluation) -> Array:
     """Return the gradient of the deviance, ``(b, m)``."""
-    return _gradient(at, _sandwich(at, at.scatter + _leverage(at)))
+    sandwich = at.precision @ (at.scatter + _leverage(at)) @ at.precision
+    return _gradient(at, _counted(at, at.precision) - sandwich)
 
 
-def derivatives(at: Evaluation) -> tuple[Array, Array]:
-    """Return the gradient ``(b, m)`` and the exact Hessian ``(b, m, m)`` of the deviance."""
-    sandwich = _sandwich(at, at.scatter + _leverage(at))
-    slopes = _precision_slopes(at)
-    owner = at.stats.design.owner
-    pull = (slopes[..., owner, :] * at.x_residual[:, None]).sum((2, 4))
+def derivatives(at: Evaluation, frame: Array) -> tuple[Array, Array]:
+    """Return the gradient ``(b, m)`` and the exact Hessian ``(b, m, m)`` of the deviance.
+
+    They are by A and B in ``Vu = F A F'`` and ``Ve = F B F'``, for frames F ``(b, K, K)``.
+    Changing frame afterwards would square the rounding error of nearly singular covariances,
+    enough to make a maximum look like a saddle.
+    """
+    half = at.precision @ frame[:, None]
+    precision = transpose(frame)[:, None] @ half
+    sandwich = transpose(half) @ (at.scatter + _leverage(at)) @ half
+    slopes = _precision_slopes(at, half)
+    pull = (slopes[..., at.stats.design.owner, :] * at.x_residual[:, None]).sum((2, 4))
     hessian = (
-        _traces(at, 2 * sandwich - _counted_precision(at))
+        _traces(at, precision, 2 * sandwich - _counted(at, precision))
         - 2 * pull @ at.shift_cov @ transpose(pull)
         - _coefficient_traces(at, slopes)
     )
-    return _gradient(at, sandwich), hessian
+    return _gradient(at, _counted(at, precision) - sandwich), hessian
 
 
 def information(at: Evaluation) -> Array:
     """Return the expected Fisher information of the variance parameters, ``(b, m, m)``."""
-    traces = _traces(at, _counted_precision(at) - 2 * _sandwich(at, _leverage(at)))
-    return (traces + _coefficient_traces(at, _precision_slopes(at))) / 2
+    precision = at.precision
+    right = _counted(at, precision) - 2 * precision @ _leverage(at) @ precision
+    coefficients = _coefficient_traces(at, _precision_slopes(at, precision))
+    return (_traces(at, precision, right) + coefficients) / 2
 
 
 def _weighted_xx(stats: Statistics, weights: Array) -> Array:
@@ -122,12 +131,8 @@ def _leverage(at: Evaluation) -> Array:
     return leverage
 
 
-def _sandwich(at: Evaluation, filling: Array) -> Array:
-    return at.precision @ filling @ at.precision
-
-
-def _counted_precision(at: Evaluation) -> Array:
-    return at.stats.design.stratum_count[:, None, None] * at.precision
+def _counted(at: Evaluation, by_stratum: Array) -> Array:
+    return at.stats.design.stratum_count[:, None, None] * by_stratum
 
 
 def _loadings(at: Evaluation) -> tuple[Array, Array]:
@@ -136,18 +141,19 @@ def _loadings(at: Evaluation) -> tuple[Array, Array]:
     return size ** np.array([[1], [0]]), symmetric_basis(at.precision.shape[-1])
 
 
-def _gradient(at: Evaluation, sandwich: Array) -> Array:
+def _gradient(at: Evaluation, right: Array) -> Array:
+    """Sum ``tr(dV_i right)`` over strata."""
     loadings, basis = _loadings(at)
-    by_matrix = loadings @ (_counted_precision(at) - sandwich).reshape(*sandwich.shape[:2], -1)
-    return (by_matrix @ basis.reshape(len(basis), -1).T).reshape(len(sandwich), -1)
+    by_matrix = loadings @ right.reshape(*right.shape[:2], -1)
+    return (by_matrix @ basis.reshape(len(basis), -1).T).reshape(len(right), -1)
 
 
-def _traces(at: Evaluation, right: Array) -> Array:
-    """Sum ``tr(dV_i P dV_j right)`` over strata."""
+def _traces(at: Evaluation, left: Array, right: Array) -> Array:
+    """Sum ``tr(dV_i left dV_j right)`` over strata."""
     loadings, basis = _loadings(at)
     batch, strata, size = right.shape[:3]
     pairs = (loadings[:, None] * loadings).reshape(4, strata)
-    outer = at.precision.reshape(batch, strata, -1, 1) * right.reshape(batch, strata, 1, -1)
+    outer = left.reshape(batch, strata, -1, 1) * right.reshape(batch, strata, 1, -1)
     summed = pairs @ outer.reshape(batch, strata, -1)
     blocks = (summed @ _trace_selector(size)).reshape(batch, 2, 2, len(basis), len(basis))
     return blocks.transpose(0, 1, 3, 2, 4).reshape(batch, 2 * len(basis), -1)
@@ -159,14 +165,13 @@ def _trace_selector(size: int) -> Array:
     return np.einsum("iab,jcd->bcdaij", basis, basis).reshape(size**4, -1)
 
 
-def _precision_slopes(at: Evaluation) -> Array:
-    """Return ``P dV_i P`` for each parameter and stratum, ``(b, m, G, K, K)``."""
+def _precision_slopes(at: Evaluation, half: Array) -> Array:
+    """Return ``P dV_i P`` for each parameter and stratum, ``(b, m, G, K, K)``, from ``P F``."""
     loadings, basis = _loadings(at)
-    precision = at.precision
-    rows, columns = triangle(precision.shape[-1])
-    by_row = np.moveaxis(precision, 2, 1)
-    half = by_row[:, rows, :, :, None] * by_row[:, columns, :, None, :]
-    slopes = (half + transpose(half)) * (basis.sum((1, 2)) / 2)[:, None, None, None]
+    rows, columns = triangle(half.shape[-1])
+    by_column = np.moveaxis(half, 3, 1)
+    outer = by_column[:, rows, :, :, None] * by_column[:, columns, :, None, :]
+    slopes = (outer + transpose(outer)) * (basis.sum((1, 2)) / 2)[:, None, None, None]
     return np.concatenate([slopes * loadings[0][:, None, None], slopes], axis=1)
 
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from .chart import Chart, canonical, zero_if_not_finite
 from .laws import Parameters
-from .likelihood import derivatives, evaluate
+from .likelihood import evaluate
 from .matrices import (
     Array,
     correlation,
@@ -172,7 +172,7 @@ def maximise(stats: Statistics, cov_u: Array, cov_e: Array, *, reml: bool) -> Op
             batch = stats.take(active)
             at = evaluate(batch, cov_u[active], cov_e[active], reml=reml)
             chart = Chart.at(cov_u[active], cov_e[active], mean_size)
-            step, fall = _newton_step(*chart.pull_back(*derivatives(at)))
+            step, fall = _newton_step(*chart.derivatives(at))
             finished = fall < _CONVERGED
             moved, step = _line_search(batch, chart, step, at.deviance, fall, finished, reml)
             cov_u[active[moved]], cov_e[active[moved]] = chart.take(moved).move(step[moved])

@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from ..core.chart import Chart
-from ..core.likelihood import derivatives, evaluate, information
+from ..core.likelihood import evaluate, information
 from ..core.matrices import Array, covariance, lower_triangle, symmetric_basis
 from ..core.optimiser import maximise, moment_start
 from ..core.statistics import Statistics
@@ -76,7 +76,7 @@ def least_curvature(stats: Statistics, cov_u: Array, cov_e: Array, reml: bool) -
     """
     at = evaluate(stats, cov_u[None], cov_e[None], reml=reml)
     chart = Chart.at(cov_u[None], cov_e[None], stats.design.sizes.mean())
-    return float(np.linalg.eigvalsh(chart.pull_back(*derivatives(at))[1][0])[0])
+    return float(np.linalg.eigvalsh(chart.derivatives(at)[1][0])[0])
 
 
 def best_of_restarts(

@@ -58,13 +58,17 @@ def test_gradient_hessian_and_information(case, reml):
     cov_u, cov_e = dense.covariances(theta)
     basis = symmetric_basis(len(xs))
     slopes = [(e, 0 * e) for e in basis] + [(0 * e, e) for e in basis]
-    score, expected, observed = dense.score_and_information(
-        xs, y, domain, cov_u, cov_e, reml, slopes
-    )
+    score, expected, _ = dense.score_and_information(xs, y, domain, cov_u, cov_e, reml, slopes)
     at = evaluate(stats, cov_u[None], cov_e[None], reml=reml)
     assert_allclose(-gradient(at)[0] / 2, score, rtol=1e-7, atol=1e-8)
-    assert_allclose(derivatives(at)[1][0] / 2, observed, rtol=1e-7, atol=1e-7)
     assert_allclose(information(at)[0], expected, rtol=1e-7, atol=1e-8)
+
+    frame = np.array([[1.3, -0.4], [0.7, 0.5]])[: len(xs), : len(xs)]
+    framed = [(frame @ u @ frame.T, frame @ e @ frame.T) for u, e in slopes]
+    score, _, observed = dense.score_and_information(xs, y, domain, cov_u, cov_e, reml, framed)
+    first, second = derivatives(at, frame[None])
+    assert_allclose(-first[0] / 2, score, rtol=1e-7, atol=1e-8)
+    assert_allclose(second[0] / 2, observed, rtol=1e-7, atol=1e-7)
 
 
 @given(cases(st.floats(-0.95, 0.95)))
@@ -171,3 +175,15 @@ def test_a_maximum_on_the_ridge_of_nearly_proportional_errors_is_found():
     assert_allclose(
         -found.deviance[0] / 2, dense.loglik(xs, y, domain, found.cov_u[0], found.cov_e[0], True)
     )
+
+
+def test_nearly_proportional_responses_converge_to_the_maximum_of_their_unmixed_form():
+    rng, domain = np.random.default_rng(0), np.repeat(np.arange(20), 4)
+    design = build_design([np.ones((80, 1))] * 2, domain)
+    y = rng.normal(size=(80, 2)) + rng.normal(size=(20, 1))[domain] * [1, 0]
+    plain, mixed = (
+        fit_from_scatter(summarise(design, (y @ mixing)[None]), reml=True)
+        for mixing in (np.eye(2), [[1, 1], [0, 1e-4]])
+    )
+    assert mixed.converged[0]
+    assert_allclose(mixed.deviance, plain.deviance + 2 * 79 * np.log(1e-4), rtol=0, atol=1e-5)
