@@ -1,4 +1,6 @@
+import shutil
 from decimal import Decimal
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -20,8 +22,17 @@ WRITERS = {
     "parquet": lambda frame, path: frame.set_axis([9, 4, 6]).to_parquet(path),
     "dta": pyreadstat.write_dta,
     "sav": pyreadstat.write_sav,
+    "zsav": lambda frame, path: pyreadstat.write_sav(frame, path, compress=True),
     "xpt": pyreadstat.write_xport,
 }
+
+
+def stored_copy(frame, path):
+    """TABLE, which is synthetic, as LibreOffice 7.4 and R's haven 2.5 wrote it."""
+    shutil.copy(Path(__file__).parent / "written_elsewhere" / f"table{path.suffix.lower()}", path)
+
+
+WRITERS |= dict.fromkeys(["xls", "xlsm", "ods", "sas7bdat"], stored_copy)
 
 
 def workbook(folder, **sheets):
@@ -39,7 +50,7 @@ def test_formats_give_the_same_frame(tmp_path, suffix):
     path = tmp_path / f"data.{suffix.upper()}"
     WRITERS[suffix](TABLE, path)
     frame = bk.read_table(path, codes=["area"])
-    first = 2 if suffix == "xlsx" else 1
+    first = 2 if suffix in ("xlsx", "xls", "xlsm", "ods") else 1
     expected = TABLE.rename(columns=str.lower).set_axis(pd.RangeIndex(first, first + 3, name="row"))
     pd.testing.assert_frame_equal(frame, expected, rtol=1e-14, atol=0)
     chosen = bk.read_table(path, columns=["SIZE"], missing=[2])
@@ -52,6 +63,28 @@ def test_truncated_files_are_refused(tmp_path, suffix):
     WRITERS[suffix](TABLE, path)
     path.write_bytes(path.read_bytes()[:200])
     with pytest.raises(bk.InputError, match="damaged"):
+        bk.read_table(path)
+
+
+def test_spss_portable_file(tmp_path):
+    plain = TABLE.replace({"León": "Leon"})
+    pyreadstat.write_por(plain, tmp_path / "data.por")
+    frame = bk.read_table(tmp_path / "data.por", columns=list(TABLE), codes=["Area"])
+    pd.testing.assert_frame_equal(frame.reset_index(drop=True), plain, rtol=1e-12)
+
+
+def test_error_cells_are_read_as_their_text_would_be(tmp_path):
+    path = tmp_path / "book.xlsx"
+    with xlsxwriter.Workbook(path) as book:
+        book.add_worksheet("notes")
+        sheet = book.add_worksheet("data")
+        sheet.write_row("Z2", ["a", "x", "y"])
+        for row in (3, 4, 5):
+            sheet.write_row(f"Z{row}", [row, 1.5, 2.5])
+        sheet.write_formula("AA4", "=NA()", value="#N/A")
+        sheet.write_formula("AB5", "=1/0", value="#DIV/0!")
+    assert bk.read_table(path, columns=["x"])["x"].isna().tolist() == [False, True, False]
+    with pytest.raises(bk.InputError, match=r"'y'.*'#DIV/0!' \(row 5\)"):
         bk.read_table(path)
 
 
