@@ -19,8 +19,9 @@ def _option(text: str, *names: str, **settings: Any) -> Any:
     return typer.Option(*names, help=text, **settings)
 
 
-def _file_option(text: str, **settings: Any) -> Any:
-    return _option(text, rich_help_panel="Reading files (detected if not given)", **settings)
+def _file_option(text: str) -> Any:
+    panel = "Reading files (detected if not given; survey=VALUE or population=VALUE sets one)"
+    return _option(text, rich_help_panel=panel)
 
 
 @contextmanager
@@ -92,7 +93,18 @@ def estimate(
     ] = False,
     weights: Annotated[str | None, _option("Design weights, for direct estimates.")] = None,
     transform: Annotated[
-        list[str] | None, _option("log (default), identity, shifted-log or box-cox; or one each.")
+        list[str] | None,
+        _option(
+            "log (default), identity, shifted-log or box-cox, with a fixed parameter as in "
+            "box-cox:0.5; once, or once per response."
+        ),
+    ] = None,
+    indicator: Annotated[
+        list[str] | None,
+        _option(
+            "Such as mean_food, ratio_of_means, head_count:food:900, poverty_gap:food:900, "
+            "quantile:food:0.5, gini:food or ratio_above:0.4; may repeat."
+        ),
     ] = None,
     method: Annotated[
         list[str] | None, _option("ebp (default), bayes, univariate or direct; may repeat.")
@@ -101,20 +113,24 @@ def estimate(
     bootstrap: Annotated[int, _option("Replicates; 0 gives plug-in errors.", min=0)] = 400,
     level: Annotated[float, _option("The level of the intervals.")] = 0.95,
     algorithm: Annotated[str, _option("auto, simulate or paper.")] = "auto",
+    draws: Annotated[int, _option("Draws of the population, where simulated.", min=2)] = 200,
+    max_units: Annotated[float | None, _option("Raises the limit on simulated units.")] = None,
     seed: Annotated[int | None, _option("Makes the result repeatable.", min=0)] = None,
     jobs: Annotated[int, _option("Processes; -1 uses every core.")] = 1,
     out: Annotated[Path | None, _option("A .csv, .tsv, .parquet or .xlsx file.")] = None,
     report: Annotated[Path | None, _option("A self-contained .html page.")] = None,
-    sep: Annotated[str | None, _file_option("The separator, such as ';' or tab.")] = None,
-    decimal: Annotated[str | None, _file_option("The decimal mark.")] = None,
-    thousands: Annotated[str | None, _file_option("The thousands separator.")] = None,
-    encoding: Annotated[str | None, _file_option("Such as cp1250.")] = None,
-    sheet: Annotated[str | None, _file_option("A sheet's name, or its number from 1.")] = None,
-    header_row: Annotated[int | None, _file_option("The header's line, from 1.")] = None,
+    sep: Annotated[list[str] | None, _file_option("The separator, such as ';' or tab.")] = None,
+    decimal: Annotated[list[str] | None, _file_option("The decimal mark.")] = None,
+    thousands: Annotated[list[str] | None, _file_option("The thousands separator.")] = None,
+    encoding: Annotated[list[str] | None, _file_option("Such as cp1250.")] = None,
+    sheet: Annotated[
+        list[str] | None, _file_option("A sheet's name, or its number from 1.")
+    ] = None,
+    header_row: Annotated[list[str] | None, _file_option("The header's line, from 1.")] = None,
     missing: Annotated[list[str] | None, _file_option("A missing value; may repeat.")] = None,
     codes: Annotated[list[str] | None, _file_option("A column of labels; may repeat.")] = None,
 ) -> None:
-    """Estimate domain means and ratios from a survey file and a population file.
+    """Estimate domain means, ratios and other indicators from a survey file and a population file.
 
     Formulas are run as code. The table goes to standard output, as CSV unless that is a terminal.
     """
@@ -122,48 +138,60 @@ def estimate(
         from . import commands
         from .data.model import Model
         from .data.population import Population
+        from .option_values import parse_indicators, parse_transform, reading_options
 
-        methods, transforms = method or ["ebp"], transform or ["log"]
+        methods = method or ["ebp"]
+        transforms = [parse_transform(text) for text in transform or ["log"]]
+        indicators = parse_indicators(indicator or []) or None
         commands.check_request(methods, [survey, population], out, report)
         if means and count is None:
             raise InputError("--means needs the column of domain sizes. Give it as --count.")
         responses, right_sides = commands.formula_parts(formula)
-        grouping = None if groups == "all" else groups
         reading = {
-            "codes": [name for name in (domain, id, grouping, *(codes or [])) if name],
+            "codes": codes,
             "sep": sep,
             "decimal": decimal,
             "thousands": thousands,
             "encoding": encoding,
             "sheet": sheet,
             "header_row": header_row,
-            "missing": missing or None,
+            "missing": missing,
         }
         linked_id = id if link in (None, "id") else None
+        sample = commands.read_columns(
+            survey,
+            [domain, linked_id],
+            [*responses, weights],
+            right_sides,
+            reading_options(reading, "survey"),
+        )
         model = Model(
             formula,
-            commands.read_columns(
-                survey, [*responses, domain, linked_id, weights], right_sides, reading
-            ),
+            sample,
             domain=domain,
             transform=transforms if len(transforms) > 1 else transforms[0],
             weights=weights,
         )
         table = commands.read_columns(
-            population, [domain, count, linked_id, grouping], right_sides, reading
+            population,
+            [domain, linked_id, None if groups == "all" else groups],
+            [count],
+            right_sides,
+            reading_options(reading, "population"),
         )
         if means and count is not None:
             target = Population.from_means(table, count=count, link=link or "cells")
         else:
             target = Population(table, count=count, id=linked_id, link=link)
+        limit = {} if max_units is None else {"max_units": max_units}
         results = commands.run_methods(
             model,
             target,
             methods,
             seed,
             bootstrap,
-            {"level": level, "groups": groups},
-            {"algorithm": algorithm, "n_jobs": jobs},
+            {"indicators": indicators, "level": level, "groups": groups},
+            {"algorithm": algorithm, "draws": draws, "n_jobs": jobs} | limit,
         )
         commands.deliver(results, out, report)
 

@@ -13,11 +13,13 @@ import pandas as pd
 
 from . import datasets
 from .data.files import read_table
+from .data.files.request import folded
 from .data.formulas import alias_columns, check_left_side, split_formula
+from .data.labels import factorise
 from .data.model import Model
 from .data.population import Population
 from .display import table_text
-from .errors import InputError, check_choice
+from .errors import InputError, check_choice, suggestion
 from .predict.estimates import Estimates
 from .report.comparison import compare
 from .report.files import check_destination, csv_text, write_table
@@ -47,13 +49,19 @@ def check_request(
 
 
 def read_columns(
-    path: Path, names: Sequence[str | None], right_sides: Sequence[str], options: dict[str, Any]
+    path: Path,
+    keys: Sequence[str | None],
+    amounts: Sequence[str | None],
+    right_sides: Sequence[str],
+    options: dict[str, Any],
 ) -> pd.DataFrame:
-    """Read the named columns, and those that the right sides of the formulas use."""
+    """Read the named columns of labels and of numbers, and those that the formulas use."""
+    factors = options.get("codes", [])
+    options = options | {"codes": [*filter(None, keys), *factors]}
 
     def needed(header: list[str]) -> list[str]:
         used = [c for side in right_sides for c in alias_columns(side, header, re.IGNORECASE)[1]]
-        return list(dict.fromkeys([*filter(None, names), *used]))
+        return list(dict.fromkeys([*filter(None, [*amounts, *keys]), *used]))
 
     table = read_table(path, columns=needed, **options)
     for side in right_sides:
@@ -62,6 +70,16 @@ def read_columns(
         absent = [word for word in words if word.isidentifier() and word not in table]
         if absent:
             read_table(path, columns=absent, **options)
+    in_use = {folded(name): name for name in table.columns}
+    for factor in factors:
+        if (name := in_use.get(folded(factor))) is None:
+            raise InputError(
+                f"--codes {factor!r} is not a column that is used from '{path}'. "
+                f"{suggestion(factor, table.columns)}"
+            )
+        # Labels stored as numbers, as in Stata, would otherwise be fitted as a straight line.
+        if name not in keys:
+            table[name] = pd.Categorical(table[name], factorise(table[name].dropna())[1])
     return table
 
 

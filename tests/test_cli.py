@@ -56,6 +56,49 @@ def test_messy_files_give_the_same_numbers(files, units):
     assert table["domain"].iloc[0] == "01"
 
 
+def test_an_option_can_be_for_one_file(files, units):
+    expected = table_of(estimate("--id", "unit"))
+    with pd.ExcelWriter("both.xlsx") as book:
+        survey = synthetic.survey(units)
+        pd.concat([survey, survey.iloc[:1].assign(food=-99)]).to_excel(book, sheet_name="sample")
+        synthetic.frame(units).to_excel(book, sheet_name="frame", startrow=2)
+    options = ["--id", "unit", "--sheet", "sample", "--sheet", "population=frame"]
+    options += ["--header-row", "population=3", "--missing", "survey=-99"]
+    result = estimate(*options, survey="both.xlsx", population="both.xlsx")
+    pd.testing.assert_frame_equal(table_of(result), expected, rtol=1e-7)  # Excel keeps 16 digits
+    assert "Dropped 1 survey row" in result.stderr
+
+
+def test_codes_make_a_factor_whatever_type_the_file_stores(files, units):
+    synthetic.survey(units).to_stata("survey.dta", write_index=False)
+    declared = ["-f", "food ~ C(size)", "--domain", "area"]
+    formulas = ["-f", "food ~ size", "--domain", "area"]
+    table = table_of(estimate("--codes", "Size", survey="survey.dta", formulas=formulas))
+    pd.testing.assert_frame_equal(table, table_of(estimate(formulas=declared)), rtol=1e-9)
+
+
+def test_ready_indicators_and_fixed_transformations(files, survey, population):
+    asked = {
+        "ratio_of_means": "ratio_of_means",
+        "head_count:food:4": bk.head_count("food", 4, name="head_count_food_4"),
+        "head_count:food:6.5": bk.head_count("food", 6.5, name="head_count_food_6.5"),
+        "poverty_gap:other:5": bk.poverty_gap("other", 5),
+        "quantile:food:0.25": bk.quantile("food", 0.25),
+        "gini:other": bk.gini("other"),
+        "ratio_above:0.6": bk.ratio_above(0.6),
+    }
+    options = [
+        "--id=unit",
+        "--draws=5",
+        "--transform=box-cox:0.1:0.2",
+        "--transform=shifted-log:0.1",
+    ]
+    table = table_of(estimate(*options, *(f"--indicator={text}" for text in asked)))
+    fit = bk.fit_reml(synthetic.model(survey, transform=[bk.BoxCox(0.1, 0.2), bk.Log(0.1)]))
+    expected = fit.predict(population, indicators=[*asked.values()], draws=5, bootstrap=10, rng=1)
+    pd.testing.assert_frame_equal(table, expected.table, rtol=1e-6)
+
+
 def test_out_and_report_are_written_and_warnings_go_to_standard_error(files, units):
     synthetic.frame(units).query("area != 3").to_csv("census.csv", index=False)
     result = estimate(
@@ -87,6 +130,15 @@ def test_groups_and_covariate_means(files, units):
         (["--count", "M"], {}, "'M'"),
         (["--method", "magic"], {}, "'ebp', 'bayes'"),
         (["--transform", "sqrt"], {}, "'box-cox'"),
+        (["--transform", "identity:1"], {}, "too many parts"),
+        (["--transform", "box-cox:0,5"], {}, "decimal point"),
+        (["--indicator", "head_count:food"], {}, "head_count:RESPONSE:THRESHOLD"),
+        (["--indicator", "median:food"], {}, "quantile:RESPONSE:PROBABILITY"),
+        (["--indicator", "gini:fod"], {}, "Did you mean 'food'"),
+        (["--indicator", "gini:food", "--max-units", "10"], {}, "max_units="),
+        (["--sep", ";", "--sep", ","], {}, "--sep 'survey=;' --sep 'population=,'"),
+        (["--header-row", "first"], {}, "whole number"),
+        (["--codes", "sise"], {}, "Did you mean 'size'"),
         (["--link", "id"], {}, "id"),
         (["--report", "nowhere/r.html"], {}, "nowhere"),
         (["--out", "survey.csv"], {}, "overwrite an input"),

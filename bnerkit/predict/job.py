@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -88,6 +89,8 @@ def prepare_job(
     check_choice("algorithm", algorithm, ALGORITHMS)
     check_count("draws", draws, 2)
     check_jobs(n_jobs)
+    if not isinstance(max_units, numbers.Real) or not float(max_units) >= 0:
+        raise InputError(f"max_units must be a number of units, such as 1e11, not {max_units!r}.")
     notes: list[str] = []
     census = build_census(model, population, groups, notes)
     resolved = resolve_indicators(indicators, model, means_only=census.means_only)
