@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The install skips compiling, so Python must be free to cache what it compiles on first import.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint notebooks
 
