@@ -24,6 +24,7 @@ from ..errors import (
     check_choice,
     check_count,
     check_level,
+    listing,
     suggestion,
     warn,
 )
@@ -34,6 +35,8 @@ from ..running import Seed, one_blas_thread
 from .ebp import predict_bootstrap, predict_plug_in
 from .fit import Fit, check_model, variance_labels
 from .variance import METHODS, VarianceInference
+
+_FAINT = 0.01  # about the weight that a domain's own sample then gets
 
 
 class LikelihoodFit(Fit):
@@ -83,16 +86,23 @@ class LikelihoodFit(Fit):
                 self.notes,
             )
         elif self.on_boundary:
-            matrix = self.cov_u.to_numpy()
-            cause = "a domain variance is zero"
-            if self.correlated and np.diag(matrix).all():
-                cause = f"the domain effects have correlation {np.sign(matrix[0, 1]):+.0f}"
             warn(
-                f"The maximum is on the boundary: {cause}. The fit is valid, but the rmse of "
-                "its predictions can be too small; bk.fit_bayes allows for the uncertainty.",
+                f"The maximum is on the boundary: {self._boundary_cause()}. The fit is valid, but "
+                "the rmse of its predictions can be too small; bk.fit_bayes allows for the "
+                "uncertainty.",
                 BoundaryWarning,
                 self.notes,
             )
+
+    def _boundary_cause(self) -> str:
+        responses = np.array(self.model.responses)
+        ratios = np.diag(self.cov_u) / np.diag(self.cov_e) * self.model.sizes.mean()
+        if not ratios.all():
+            return f"the domain variance is zero for {listing(responses[ratios == 0])}"
+        cause = f"the domain effects have correlation {np.sign(self.cov_u.iloc[0, -1]):+.0f}"
+        if (faint := ratios < _FAINT).any():
+            cause += f", though their variance is nearly zero for {listing(responses[faint])}"
+        return cause
 
     @property
     def _title(self) -> str:  # type: ignore[override]

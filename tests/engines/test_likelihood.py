@@ -104,7 +104,8 @@ def test_tiny_surveys_give_finite_results_and_report_the_boundary(domain_effect)
     if not domain_effect:
         for name in ("food", "other"):
             survey[name] /= np.exp(np.log(survey[name]).groupby(survey["area"]).transform("mean"))
-    with pytest.warns(bk.BoundaryWarning):
+    cause = "have correlation" if domain_effect else "variance is zero for 'food', 'other'"
+    with pytest.warns(bk.BoundaryWarning, match=cause):
         fit = bk.fit_reml(synthetic.model(survey, ["food ~ 1", "other ~ 1"]))
     assert fit.converged and fit.on_boundary
     assert np.isfinite(fit.variance_parameters()[["lower", "upper"]].to_numpy()).all()
