@@ -157,7 +157,7 @@ def estimate(
             "header_row": header_row,
             "missing": missing,
         }
-        linked_id = id if link in (None, "id") else None
+        linked_id = id if link in (None, "id", "rest") else None
         sample = commands.read_columns(
             survey,
             [domain, linked_id],

@@ -10,7 +10,7 @@ import pandas as pd
 from ..core.matrices import Array
 from ..errors import InputError, in_rows, listing
 from . import frames, limits
-from .labels import factorise, match
+from .labels import factorise, match, value_label_hint
 from .model import Model
 
 _ROWS_AT_ONCE = 250_000
@@ -26,7 +26,12 @@ def covariates_like_survey(model: Model, data: pd.DataFrame) -> tuple[pd.DataFra
     for name in names:
         in_survey = model._covariates[name]
         if not isinstance(in_survey.dtype, pd.CategoricalDtype):
-            values = frames.to_numbers(data[name], "population")
+            try:
+                values = frames.to_numbers(data[name], "population")
+            except InputError as error:
+                labelled = isinstance(data[name].dtype, pd.CategoricalDtype)
+                hint = value_label_hint(data[name].unique(), in_survey.unique()) if labelled else ""
+                raise InputError(f"{error}{hint}") from None
             whole = in_survey.dtype != float and (values == values.astype(in_survey.dtype)).all()
             columns[name] = values.astype(in_survey.dtype) if whole else values
             keys.append(values)
@@ -39,6 +44,7 @@ def covariates_like_survey(model: Model, data: pd.DataFrame) -> tuple[pd.DataFra
                 f"{in_rows(data.index[found[codes] < 0])} of the population but not in the survey, "
                 "so the model has no coefficient for it. Merge it with a level that the survey "
                 f"has: {listing(in_survey.cat.categories)}."
+                + value_label_hint(levels, in_survey.cat.categories)
             )
         columns[name] = pd.Categorical.from_codes(found[codes], dtype=in_survey.dtype)
         keys.append(codes)

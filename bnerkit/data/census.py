@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from ..core.matrices import Array
 from ..errors import DataWarning, InputError, counted, listing, warn
-from . import cells, frames, limits, linking
-from .labels import factorise, match
+from . import agreement, cells, frames, limits, linking
+from .groups import Groups, membership
+from .labels import check_spellings, factorise, match, value_label_hint
 from .model import Model
 from .population import Population
-
-Groups: TypeAlias = str | Mapping[Any, Any] | pd.Series | None
 
 
 @dataclass(frozen=True)
@@ -137,19 +134,28 @@ def build_census(
     row_domain, labels = factorise(data[model.domain])
     limits.check_limit("domains", len(labels), limits.DOMAINS, "Check the domain column.")
     position = _locate_survey_domains(model, labels, link, notes)
+    check_spellings(labels, f"{model.domain!r} in the population", notes)
     unit_domain = position[model._survey.design.domain]
     sample_sizes = np.bincount(unit_domain[unit_domain >= 0], minlength=len(labels))
 
     counts = population._counts
     if link == "id":
         counts = counts.copy()
-        counts[linking.rows_of_sample(model, population, row_domain, unit_domain)] = 0
+        sample_rows = linking.rows_of_sample(model, population, row_domain, unit_domain)
+        counts[sample_rows] = 0
     sizes = np.bincount(row_domain, counts)
     if link == "cells":
         linking.refuse_oversampled(labels, sample_sizes, sizes, model.domain)
+    elif link == "rest":
+        agreement.check_rest(model, population, notes)
+    elif link == "none":
+        agreement.check_unlinked(labels, sample_sizes, sizes, notes)
 
     if with_covariates:
-        x, count, cell_domain = _cells(model, population, counts, row_domain, unit_domain)
+        x, count, cell_domain = _cells(model, population, counts, row_domain, unit_domain, notes)
+        if link == "id":
+            theirs = cells.covariates_like_survey(model, data.iloc[sample_rows])[0]
+            agreement.compare_units(model, theirs, model._survey.rows[unit_domain >= 0], notes)
     else:
         count, cell_domain = sizes - (link == "cells") * sample_sizes, np.arange(len(labels))
         x = np.empty((len(labels), 0))
@@ -175,8 +181,8 @@ def build_census(
         linked=link != "none",
         means_only=population._means_only,
     )
-    membership = None if groups is None else _membership(groups, data, row_domain, labels)
-    return _into_areas(census, membership, notes)
+    group = None if groups is None else membership(groups, data, row_domain, labels)
+    return _into_areas(census, group, notes)
 
 
 def survey_as_census(model: Model, groups: Groups) -> Census:
@@ -186,7 +192,12 @@ def survey_as_census(model: Model, groups: Groups) -> Census:
 
 
 def _cells(
-    model: Model, population: Population, counts: Array, row_domain: Array, unit_domain: Array
+    model: Model,
+    population: Population,
+    counts: Array,
+    row_domain: Array,
+    unit_domain: Array,
+    notes: list[str] | None,
 ) -> tuple[Array, Array, Array]:
     data = population.data
     if population._means_only:
@@ -197,8 +208,12 @@ def _cells(
         data, counts, row_domain = data[kept], counts[kept], row_domain[kept]
     covariates, keys = cells.covariates_like_survey(model, data)
     cell, first = cells.number_distinct(row_domain, keys)
-    x = cells.encode(model, covariates.iloc[first])
+    covariates = covariates.iloc[first]
+    if population.link == "cells" and not population._means_only:
+        covariates = linking.snap_to_survey(model, covariates)
+    x = cells.encode(model, covariates)
     count, cell_domain = np.bincount(cell, counts), row_domain[first]
+    agreement.compare_means(model, covariates, count, notes)
     if population.link == "cells" and population._means_only:
         x, count = linking.subtract_means(model, x, count, unit_domain)
     elif population.link == "cells":
@@ -215,6 +230,7 @@ def _locate_survey_domains(
         raise InputError(
             f"No {model.domain!r} of the survey ({listing(surveyed)}) is in the population "
             f"({listing(labels)}). Use the same codes in both tables."
+            + value_label_hint(surveyed, labels)
         )
     if (position < 0).any():
         absent = surveyed[position < 0]
@@ -231,46 +247,18 @@ def _locate_survey_domains(
     return position
 
 
-def _membership(
-    groups: Groups, data: pd.DataFrame, row_domain: Array, labels: pd.Index
-) -> pd.Series:
-    """Return each domain's group."""
-    if isinstance(groups, str):
-        if groups == "all" and groups not in data.columns:
-            return pd.Series("all", index=labels)
-        frames.require_columns(data, [groups], "population")
-        frames.refuse_missing(data, [groups], "population")
-        by_domain = data[groups].groupby(row_domain)
-        split = by_domain.nunique().to_numpy() > 1
-        if split.any():
-            raise InputError(
-                f"The domains {listing(labels[split])} lie in more than one {groups!r}. "
-                "A group must be made of whole domains: correct the column."
-            )
-        return by_domain.first()
-    if not isinstance(groups, Mapping | pd.Series):
-        raise InputError('groups must be a column, a mapping from domain to group, or "all".')
-    given = pd.Series(groups).dropna()
-    if not given.index.is_unique:
-        twice = given.index[given.index.duplicated()].unique()
-        raise InputError(f"groups lists {listing(twice)} more than once. Give each one group.")
-    found = match(labels, given.index, "the domains in groups")
-    if (found < 0).any():
-        raise InputError(f"groups has no entry for {listing(labels[found < 0])}. Add one for each.")
-    return given.iloc[found]
-
-
-def _into_areas(census: Census, membership: pd.Series | None, notes: list[str] | None) -> Census:
+def _into_areas(census: Census, group: pd.Series | None, notes: list[str] | None) -> Census:
     occupied = np.flatnonzero(census.sizes > 0)
     if not len(occupied):
         raise InputError("Every count in the population is zero. Check the count column.")
     if len(occupied) < len(census.labels):
         empty = listing(census.labels[census.sizes == 0])
         warn(f"These domains hold no units and get no estimate: {empty}.", DataWarning, notes)
-    elif membership is None:
+    elif group is None:
         return census
-    if membership is None:
+    if group is None:
         return census.keep(occupied, np.arange(len(occupied)), census.labels[occupied])
-    area, labels = factorise(membership.iloc[occupied])
+    area, labels = factorise(group.iloc[occupied])
+    check_spellings(labels, "groups", notes)
     order = np.argsort(area, kind="stable")
     return census.keep(occupied[order], area[order], labels)

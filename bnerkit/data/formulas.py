@@ -8,6 +8,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,13 @@ from ..errors import InputError, in_rows, listing, suggestion
 from . import limits
 
 _QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
-_BARE_NAME = re.compile(r"[^\W\d][\w. ]*(?<![ ])")
+_BARE_NAME = re.compile(r"[^\W\d][\w. \u0300-\u036f]*(?<![ ])")
+_FROM_R = {
+    "factor": "Write C(x) for a factor.",
+    "relevel": "Write C(x, contr.treatment('level')) to choose the reference level.",
+    "offset": "The model has no offsets: divide the response, or add a covariate.",
+    "ns": "Write cr(x, df=...) for a natural spline.",
+}
 
 
 def alias_columns(text: str, columns: Iterable[Any], flags: int = 0) -> tuple[str, dict[str, str]]:
@@ -28,18 +35,21 @@ def alias_columns(text: str, columns: Iterable[Any], flags: int = 0) -> tuple[st
     Returns the new text, and each column's name in it. formulaic's own list misses the arguments
     of stateful terms, and its quoting fails for some accents. A name never becomes code.
     """
-    bare = sorted((c for c in columns if isinstance(c, str) and _BARE_NAME.fullmatch(c)), key=len)
-    names = "|".join(map(re.escape, reversed(bare))) or "(?!)"
+    bare = [c for c in columns if isinstance(c, str) and _BARE_NAME.fullmatch(c)]
+    # An accent may be one character or two, and look the same.
+    spelt = {normalize(form, c): c for c in bare for form in ("NFC", "NFD")} | {c: c for c in bare}
+    names = "|".join(map(re.escape, sorted(spelt, key=len, reverse=True))) or "(?!)"
     aliases: dict[str, str] = {}
 
     def replace(found: re.Match[str]) -> str:
         if found[0][0] in "\"'":
             return found[0]
         name = found[0].strip("`")
+        name = spelt.get(name, name)
         plain = name.isascii() and name.isidentifier() and not keyword.iskeyword(name)
         return aliases.setdefault(name, name if plain else f"column_{len(aliases)}__")
 
-    pattern = rf"{_QUOTED}|(?<![\w.])(?:{names})(?!\w|\s*\(|\s*=[^=])"
+    pattern = rf"{_QUOTED}|(?<![\w.\u0300-\u036f])(?:{names})(?![\w\u0300-\u036f]|\s*\(|\s*=[^=])"
     return re.sub(pattern, replace, text, flags=flags), aliases
 
 
@@ -98,6 +108,10 @@ class Coding:
                 f"The formula part {self.text!r} has a '|' or a second '~'. Give fixed effects "
                 "only: the domain effect comes from the domain argument."
             )
+        if re.search(r"(?:^|[+(])\s*\.\s*(?:$|[-+)*^:])", self._code):
+            raise InputError(f"{self.text!r} has '.' for all columns. Name each covariate.")
+        if re.search(r"\bas\.factor\(", self._code):
+            raise InputError(f"Formulas have no function 'as.factor'. {_FROM_R['factor']}")
         remedy = "Merge levels, or use fewer covariates."
         for name in self.columns:
             if isinstance(survey[name].dtype, pd.CategoricalDtype) or self.declares_factor(name):
@@ -130,17 +144,29 @@ class Coding:
 
     def check_portable(self, survey: pd.DataFrame, matrix: Array) -> None:
         """Refuse terms such as ``x - x.mean()``, which would be coded afresh in the census."""
-        if not re.search(r"[({]", self.text):
+        computed = re.sub(r"\bC\(\s*\w+\s*\)", "", self._code)
+        if not re.search(r"[({]", computed):
             return
-        rows = np.unique(np.linspace(0, len(survey) - 1, 5).astype(int))[:-1]
-        again = self.encode(survey.iloc[rows], "survey")
-        differs = (np.abs(again - matrix[rows]) > 1e-8 * np.abs(matrix).max(0)).any(0)
-        if differs.any():
-            raise InputError(
-                f"The term {listing(np.array(self.terms)[differs])} depends on the other rows of "
-                "its table, so the population would be coded differently from the survey. Use "
-                "center(), scale(), poly() or bs(), which remember the survey, or fixed numbers."
-            )
+        # Whatever a term learns from its table differs most between a column's two ends.
+        size, scale = max(1, min(25, len(survey) // 3)), np.abs(matrix).max(0)
+        orders = [
+            np.argsort(pd.factorize(survey[name], sort=True)[0], kind="stable")
+            for name, alias in self._aliases.items()
+            if re.search(rf"[({{].*\b{alias}\b", computed)
+        ]
+        orders = orders or [np.arange(len(survey))]
+        for rows in (end for order in orders for end in (order[:size], order[-size:])):
+            try:
+                again = self.encode(survey.iloc[rows], "survey")
+                terms = np.array(self.terms)[~(abs(again - matrix[rows]) <= 1e-8 * scale).all(0)]
+            except InputError:
+                terms = np.array([self.text])
+            if len(terms):
+                raise InputError(
+                    f"The term {listing(terms)} depends on the other rows of its table, so the "
+                    "population would be coded differently from the survey. Use center(), "
+                    "scale(), poly() or bs(), which remember the survey, or fixed numbers."
+                )
 
     def _refuse_wide_interactions(self, survey: pd.DataFrame, remedy: str) -> None:
         for term in re.split(r"\+(?![^()]*\))", self.text):
@@ -177,6 +203,9 @@ class Coding:
         message = re.sub(r"\x1b\[[\d;]*m|[⧛⧚]", "", " ".join(str(error).split()))
         message = self._restored(message)
         if absent := re.search(r"NameError: (?:name '|`)(.+?)['`] is not", message):
+            if re.search(rf"(?<![\w.]){re.escape(absent[1])}\(", self.text):
+                remedy = _FROM_R.get(absent[1], "Use np, or supply it in context=.")
+                return f"Formulas have no function {absent[1]!r}. {remedy}"
             return f"The {what} has no column {absent[1]!r}. {suggestion(absent[1], self._known)}"
         if unseen := re.search(r"categories outside .*?: \{(.*)\}", message):
             levels = re.sub(r"np\.\w+\((.*?)\)", r"\1", unseen[1])

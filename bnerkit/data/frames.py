@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,8 @@ from ..errors import InputError, counted, in_rows, listing, suggestion
 from .labels import factorise
 
 _MOST_NUMERIC_LEVELS = 20
+_FORMATTED_NUMBER = re.compile(r"\s*[-+]?[$€£]?\d[\d.,'\s]*[$€£%]?\s*")
+_TWO_READINGS = re.compile(r"\s*[-+]?[1-9]\d{0,2}\.\d{3}\s*")
 
 
 def as_frame(data: Any, what: str) -> pd.DataFrame:
@@ -53,7 +56,12 @@ def is_missing(column: pd.Series) -> Array:
         return np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
     missing = column.isna().to_numpy()
     if not types.is_numeric_dtype(column):
-        blanks = [x for x in column.unique() if isinstance(x, str) and not x.strip()]
+        try:
+            blanks = [x for x in column.unique() if isinstance(x, str) and not x.strip()]
+        except (TypeError, NotImplementedError):
+            raise InputError(
+                f"{column.name!r} holds lists or other collections. Give each cell one value."
+            ) from None
         missing = missing | column.isin(blanks).to_numpy() if blanks else missing
     return missing
 
@@ -77,17 +85,37 @@ def to_numbers(column: pd.Series, what: str) -> Array:
             "Convert it to plain numbers or to labels."
         )
     if types.is_numeric_dtype(column):
-        values = column.to_numpy(dtype=float)
+        single = getattr(column.dtype, "numpy_dtype", column.dtype) == np.float32
+        values = widened(column.to_numpy(np.float32)) if single else column.to_numpy(dtype=float)
     else:
         values = _parse(column)
         if np.isnan(values).any():
             raise InputError(_stray_words(column, np.isnan(values), what))
+        _refuse_two_readings(column, what)
     if not np.isfinite(values).all():
         rows = in_rows(column.index[~np.isfinite(values)])
         raise InputError(
             f"{column.name!r} is infinite {rows} of the {what}. Correct or remove those rows."
         )
     return values
+
+
+def widened(values: Array) -> Array:
+    """Return single-precision values as the decimals that they stand for: 0.2, not 0.200000003."""
+    import pyarrow as pa
+
+    decimals = pa.array(values).cast(pa.string()).cast(pa.float64()).to_numpy()
+    return np.where(values == np.trunc(values), values, decimals)
+
+
+def _refuse_two_readings(column: pd.Series, what: str) -> None:
+    pointed = [x for x in column.unique() if isinstance(x, str) and "." in x]
+    if pointed and all(map(_TWO_READINGS.fullmatch, pointed)):
+        raise InputError(
+            f"{column.name!r} in the {what} is text such as {listing(pointed[:1])}, in which the "
+            "point may mark decimals or thousands. Convert it to numbers, or read the file with "
+            "bk.read_table."
+        )
 
 
 def to_amounts(column: pd.Series, what: str, *, positive: bool = False) -> Array:
@@ -106,6 +134,9 @@ def to_covariate(column: pd.Series, *, declared_factor: bool) -> Array | pd.Cate
     """Return a survey covariate as numbers, or as a factor with only the levels in use."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         used = column.cat.remove_unused_categories()
+        is_word = _are_words(used.cat.categories)
+        if not declared_factor and is_word.any() and (~is_word).sum() > _MOST_NUMERIC_LEVELS:
+            _refuse_numbers_as_text(column, is_word, used.cat.codes.to_numpy())
         return pd.Categorical.from_codes(used.cat.codes, list(used.cat.categories))
     inferred = types.infer_dtype(column)
     numeric = inferred in {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}
@@ -115,13 +146,18 @@ def to_covariate(column: pd.Series, *, declared_factor: bool) -> Array | pd.Cate
         return to_numbers(column, "survey")
     codes, levels = factorise(column)
     if not declared_factor:
-        _refuse_numbers_as_text(column, np.isnan(_parse(levels.to_series())), codes)
+        _refuse_numbers_as_text(column, _are_words(levels), codes)
     return pd.Categorical.from_codes(codes, list(levels))
 
 
 def _parse(column: pd.Series) -> Array:
     parsed = pd.to_numeric(column.astype(object), errors="coerce")
     return parsed.to_numpy(dtype=float, na_value=np.nan)
+
+
+def _are_words(levels: pd.Index) -> Array:
+    formatted = [isinstance(x, str) and bool(_FORMATTED_NUMBER.fullmatch(x)) for x in levels]
+    return np.isnan(_parse(pd.Series(list(levels), dtype=object))) & ~np.array(formatted)
 
 
 def _refuse_numbers_as_text(column: pd.Series, is_word: Array, codes: Array) -> None:
@@ -134,7 +170,7 @@ def _refuse_numbers_as_text(column: pd.Series, is_word: Array, codes: Array) -> 
     elif many_numbers and not words.any():
         raise InputError(
             f"{column.name!r} holds {counted(len(is_word), 'different number')} stored as text. "
-            f"Convert it with pandas.to_numeric. {as_factor}"
+            f"Convert it to numbers, or read the file with bk.read_table. {as_factor}"
         )
 
 

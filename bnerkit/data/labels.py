@@ -6,13 +6,14 @@ import numbers
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core.matrices import Array
-from ..errors import InputError, listing
+from ..errors import DataWarning, InputError, listing, warn
 
 _WHOLE = re.compile(r"[+-]?\d{1,30}(\.0*)?")
 
@@ -43,6 +44,35 @@ def factorise(column: pd.Series) -> tuple[Array, pd.Index]:
     keys = [_sort_key(label) for label in labels]
     order = np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=np.intp)
     return np.argsort(order)[codes], labels[order]
+
+
+def check_spellings(labels: pd.Index, what: str, notes: list[str] | None) -> None:
+    """Point out distinct labels of one column that may be the same label."""
+    if labels.dtype.kind in "iufb":
+        return
+    seen: dict[str, Any] = {}
+    for label in labels:
+        twin = seen.setdefault(canonical(label), label)
+        if twin is label:
+            continue
+        both = f"{what} has both {listing([twin])} and {listing([label])}"
+        if isinstance(twin, str) != isinstance(label, str):
+            raise InputError(f"{both}: a number and a text. Convert the column to one type.")
+        warn(
+            f"{both}, which count as different labels. If they mean the same, spell them alike.",
+            DataWarning,
+            notes,
+        )
+        return
+
+
+def value_label_hint(one: Iterable[Any], other: Iterable[Any]) -> str:
+    """Suggest the usual cause when one table has codes and the other has words."""
+    coded = [all(_WHOLE.fullmatch(canonical(label)) for label in side) for side in (one, other)]
+    return (coded[0] != coded[1]) * (
+        " If the words are a Stata or SPSS file's value labels, read that file with "
+        "value_labels=False, or name the column in codes (--codes)."
+    )
 
 
 def match(wanted: pd.Index, known: pd.Index, what: str) -> Array:

@@ -59,6 +59,21 @@ def refuse_oversampled(labels: pd.Index, sample_sizes: Array, sizes: Array, doma
         )
 
 
+def snap_to_survey(model: Model, covariates: pd.DataFrame) -> pd.DataFrame:
+    """Give cells the survey's value of a covariate wherever the two agree to single precision.
+
+    Stata stores no more by default, and its sampled units would otherwise be found in no cell.
+    """
+    covariates = covariates.copy()
+    for name in covariates.select_dtypes(float):
+        values, in_survey = covariates[name].to_numpy(), model._covariates[name].to_numpy(float)
+        known = np.unique(in_survey)
+        nearest = known[np.searchsorted((known[1:] + known[:-1]) / 2, values)]
+        tolerance = np.minimum(2e-7 * np.abs(nearest), 1e-4 * in_survey.std())
+        covariates[name] = np.where(np.abs(values - nearest) <= tolerance, nearest, values)
+    return covariates
+
+
 def subtract_cells(
     model: Model, x: Array, count: Array, cell_domain: Array, unit_domain: Array
 ) -> Array:

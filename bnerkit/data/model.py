@@ -16,7 +16,7 @@ from ..errors import DataWarning, InputError, counted, in_rows, listing, warn
 from ..running import one_blas_thread
 from . import frames, identifiability, limits
 from .formulas import Coding, check_left_side, split_formula
-from .labels import factorise
+from .labels import check_spellings, factorise
 from .transforms import Transform, resolve_transforms, to_model_scale
 
 
@@ -129,6 +129,8 @@ class Model(Printable):
             },
             index=self.data.index,
         )
+        for name, column in self._covariates.select_dtypes("category").items():
+            check_spellings(column.cat.categories, f"{name!r} in the survey", self.notes)
         with one_blas_thread():
             self._survey = self._reduce()
 
@@ -172,11 +174,13 @@ class Model(Printable):
     def _reduce(self) -> Survey:
         z = np.column_stack([frames.to_numbers(self.data[r], "survey") for r in self.responses])
         self._check_range(z)
+        self._requested = tuple(g._for_survey(z[:, k]) for k, g in enumerate(self._requested))
         weights = np.ones(len(z))
         if self.weights is not None:
             weights = frames.to_amounts(self.data[self.weights], "survey")
         codes, labels = factorise(self.data[self.domain])
         limits.check_limit("domains", len(labels), limits.DOMAINS, "Check the domain column.")
+        check_spellings(labels, f"{self.domain!r} in the survey", self.notes)
         self.sizes = pd.Series(np.bincount(codes), index=labels.rename(self.domain), name="n")
         identifiability.check_domains(self.sizes.to_numpy(), self.domain)
         identifiability.check_varies(z, self.responses)

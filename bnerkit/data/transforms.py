@@ -43,6 +43,10 @@ class Transform(ABC):
         """Set the free parameter by its ``position``, from 0 to 1, in the range searched."""
         return self
 
+    def _for_survey(self, z: Array) -> Transform:
+        """Fill in any default that depends on the survey's values of the response."""
+        return self
+
     def _outside(self, y: Array) -> Array:
         """Mark the values of y that no z maps to."""
         return np.zeros(np.shape(y), dtype=bool)
@@ -126,17 +130,23 @@ class BoxCox(Transform):
         Added first, for responses that can be zero or negative.
     bounds : (float, float)
         The range in which ``"auto"`` searches.
+    ceiling : float, optional
+        The largest value to simulate under a negative power, whose inverse is infinite at a finite
+        y. `Model` sets it to ten times the survey's largest, counted from ``-shift``.
     """
 
     power: float | Literal["auto"] = "auto"
     shift: float = 0.0
     bounds: tuple[float, float] = (-1.0, 2.0)
+    ceiling: float | None = None
 
     def __post_init__(self) -> None:
         _check_parameter("power", self.power, may_be_auto=True)
         _check_parameter("shift", self.shift, may_be_auto=False)
         if np.shape(self.bounds) != (2,) or not -np.inf < self.bounds[0] < self.bounds[1] < np.inf:
             raise InputError(f"bounds must be (lower, upper), such as (0, 1), not {self.bounds!r}.")
+        if self.ceiling is not None:
+            _check_parameter("ceiling", self.ceiling, may_be_auto=False)
 
     def forward(self, z: Array) -> Array:
         """Return the Box-Cox transform of z + shift."""
@@ -147,7 +157,10 @@ class BoxCox(Transform):
         power = _known(self.power)
         if power == 0:
             return np.exp(y) - self.shift
-        return np.exp(np.log1p(np.maximum(power * y, 1e-15 - 1)) / power) - self.shift
+        with np.errstate(divide="ignore", over="ignore"):
+            z = np.exp(np.log1p(np.maximum(power * y, 1e-15 * (power > 0) - 1)) / power)
+        z -= self.shift
+        return np.minimum(z, self.ceiling) if power < 0 and self.ceiling is not None else z
 
     def log_jacobian(self, z: Array) -> Array:
         """Return (power - 1) log(z + shift)."""
@@ -165,7 +178,25 @@ class BoxCox(Transform):
     def _candidate(self, position: float, z: Array) -> Transform:
         return replace(self, power=float(np.interp(position, (0, 1), self.bounds)))
 
+    @property
+    def _has_pole(self) -> bool:
+        return (self.bounds[0] if self.power == "auto" else self.power) < 0
+
+    def _for_survey(self, z: Array) -> Transform:
+        if not self._has_pole:
+            return self
+        if self.ceiling is None:
+            return replace(self, ceiling=float(10 * (z.max() + self.shift) - self.shift))
+        if self.ceiling < z.max():
+            raise InputError(
+                f"The ceiling {self.ceiling:g} is below the survey's largest value, {z.max():g}. "
+                "Raise it."
+            )
+        return self
+
     def _outside(self, y: Array) -> Array:
+        if self._has_pole and self.ceiling is not None:
+            return y > self.forward(np.array(self.ceiling))
         return _known(self.power) * y <= -1
 
     def __str__(self) -> str:

@@ -6,10 +6,11 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ..core.matrices import Array
-from ..data.census import Census, Groups, build_census, survey_as_census
+from ..data.census import Census, build_census, survey_as_census
+from ..data.groups import Groups
 from ..data.model import Model
 from ..data.population import Population
-from ..errors import InputError, check_level
+from ..errors import DataWarning, InputError, check_level, in_rows, listing, warn
 from ..predict.estimates import Estimates, make_table
 from ..predict.indicators import Additive, Indicator, Indicators, NonAdditive, resolve_indicators
 from ..predict.ready import Gini, Quantile
@@ -54,6 +55,7 @@ def direct(
         census = build_census(model, population, groups, notes, with_covariates=False)
     resolved = resolve_indicators(indicators, model, means_only=census.means_only)
     sample = _Sample(model, census)
+    sample.warn_of_gaps(model, notes)
     estimate, variance = np.stack([sample.estimate(item) for item in resolved], axis=-1)
     margin = np.where(
         variance == 0, 0, stdtrit(sample.df, (1 + level) / 2)[:, None] * variance**0.5
@@ -69,16 +71,39 @@ class _Sample:
     """The sampled units of each area, with their weights."""
 
     def __init__(self, model: Model, census: Census) -> None:
-        self._census, self._domain = census, census.unit_domain
+        weighted = model._survey.weights[census.unit_rows] > 0
+        rows = census.unit_rows[weighted]
+        self._census, self._domain = census, census.unit_domain[weighted]
         self._area = census.area[self._domain]
-        self._z = list(model._survey.z[census.unit_rows].T)
+        self._z = list(model._survey.z[rows].T)
         self._n = np.bincount(self._domain, minlength=len(census.area))
-        sizes = census.rest + census.linked * self._n
-        self._unsampled_share = census.rest / sizes
-        self._weights = model._survey.weights[census.unit_rows]
+        sampled = np.bincount(census.unit_domain, minlength=len(census.area))
+        sizes = census.rest + census.linked * sampled
+        self._unsampled_share = (sizes - census.linked * self._n) / sizes
+        self._weights = model._survey.weights[rows]
         if model.weights is None and len(census.labels) < len(census.area):
             self._weights = sizes[self._domain] / self._n[self._domain]
         self.df = np.bincount(census.area, np.maximum(self._n - 1, 0))
+
+    def warn_of_gaps(self, model: Model, notes: list[str]) -> None:
+        """Name the units that do not count, and the groups that the sample covers in part."""
+        census, rows = self._census, self._census.unit_rows
+        if len(self._domain) < len(rows):
+            weightless = np.sort(model._survey.rows[rows[model._survey.weights[rows] == 0]])
+            warn(
+                f"{model.weights!r} is zero {in_rows(model.data.index[weightless])}. Direct "
+                "estimates and their errors leave those units out, though n counts them.",
+                DataWarning,
+                notes,
+            )
+        seen, unseen = (np.bincount(census.area, has) > 0 for has in (self._n > 0, self._n == 0))
+        if (seen & unseen).any():
+            warn(
+                f"The groups {listing(census.labels[seen & unseen])} have domains without a "
+                "sample. Their direct estimates rest on the sampled domains alone.",
+                DataWarning,
+                notes,
+            )
 
     def estimate(self, indicator: Indicator) -> Array:
         """Return the estimates and their variances, ``(2, A)``."""
@@ -106,7 +131,7 @@ class _Sample:
         for area in np.flatnonzero(census.sample_sizes):
             units = slice(edges[area], edges[area + 1])
             weights = self._weights[units]
-            if not weights.any():
+            if not len(weights):
                 continue
             if np.ptp(weights) == 0:
                 result[0, area] = indicator._of_domains([z[None, units] for z in self._z])[0]
@@ -119,5 +144,5 @@ class _Sample:
                     f"Indicator {indicator.name!r} takes no weights, and they differ within a "
                     "domain. Leave it out of the direct estimates."
                 )
-        result[1, np.bincount(census.area, census.rest) == 0] = 0
+        result[1, np.bincount(census.area, self._unsampled_share) == 0] = 0
         return result

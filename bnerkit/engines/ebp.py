@@ -70,7 +70,9 @@ def predict_bootstrap(fit: LikelihoodFit, job: Job, count: int) -> Estimates:
     variance = np.where(np.isnan(coarse), variance, coarse)
 
     replicates = _converged(bootstrap.run(count, job), job, "MSE")
-    errors = replicates.predictions - replicates.truths
+    # Where every unit is observed, predictions and truths differ by rounding alone.
+    observed = (np.bincount(census.area, census.rest) == 0)[:, None]
+    errors = np.where(observed, 0, replicates.predictions - replicates.truths)
     counts = BootstrapCounts(
         count, int(replicates.on_boundary.sum()), count - len(errors), for_intervals is not None
     )
@@ -89,7 +91,8 @@ def predict_bootstrap(fit: LikelihoodFit, job: Job, count: int) -> Estimates:
         for i, indicator in enumerate(indicators)
     ]
     rmse = np.sqrt((errors**2).mean(0))
-    return _assemble(fit, job, "bootstrap", mean, rmse, np.stack(limits, -1), counts, errors)
+    ends = np.where(observed & (job.level is not None), mean, np.stack(limits, -1))
+    return _assemble(fit, job, "bootstrap", mean, rmse, ends, counts, errors)
 
 
 def _estimate(

@@ -14,7 +14,7 @@ from ..core.likelihood import evaluate
 from ..core.optimiser import Optimum, fit_from_scatter, join_responses
 from ..core.profile import is_correlation
 from ..core.statistics import Statistics
-from ..data.census import Groups
+from ..data.groups import Groups
 from ..data.model import Model
 from ..data.population import Population
 from ..errors import (

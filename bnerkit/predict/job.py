@@ -5,20 +5,20 @@ from __future__ import annotations
 import numbers
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from ..core.laws import Parameters, conditional_law
-from ..core.matrices import Array, apply, root
+from ..core.matrices import Array
 from ..core.statistics import Statistics
-from ..data.census import Census, Groups, build_census
+from ..data.census import Census, build_census
+from ..data.groups import Groups
 from ..data.model import Model
 from ..data.population import Population
-from ..data.transforms import Identity, to_responses
-from ..errors import DataWarning, InputError, check_choice, check_count, check_level, listing, warn
+from ..data.transforms import Identity
+from ..errors import InputError, check_choice, check_count, check_level, listing
 from ..running import Seed, check_jobs, entropy
 from .batch import Batch
-from .indicators import Indicator, Indicators, Mean, NonAdditive, is_ratio, resolve_indicators
+from .indicators import Indicator, Indicators, Mean, NonAdditive, resolve_indicators
 from .predictor import ALGORITHMS
+from .support import check_support
 
 MOST_UNITS = 3e10
 _UNITS_PER_SECOND = 1.5e7  # rough, for one core
@@ -109,7 +109,7 @@ def prepare_job(
     )
     _check_means_only(job)
     _check_whole_areas(job)
-    _check_support(job, typical)
+    check_support(job, typical)
     return job
 
 
@@ -137,43 +137,4 @@ def _check_whole_areas(job: Job) -> None:
             f"{listing([job.census.labels[largest]])} has {size:,.0f} units, about "
             f"{size * 80 / 1e9:.2g} GB; the limit is {_LARGEST_WHOLE_AREA:,} units. Use an "
             "additive indicator or smaller domains."
-        )
-
-
-def _check_support(job: Job, typical: Parameters) -> None:
-    """Say when the normal model puts units where a transformation or a ratio breaks down."""
-    model = job.model
-    needs_positive = any(map(is_ratio, job.indicators)) and any(
-        transform.lower < 0 for transform in model.transforms
-    )
-    if not needs_positive and not any(
-        g._outside(np.array([-1e300, 1e300])).any() for g in model.transforms
-    ):
-        return
-    rng, design = np.random.default_rng(0), model._survey.design
-    fitted = design.fitted(typical.beta)[0][rng.integers(len(design.x), size=50_000)]
-    y = fitted + apply(root(typical.cov_u + typical.cov_e), rng.standard_normal(fitted.shape))
-    for k, (name, transform) in enumerate(zip(model.responses, model.transforms, strict=True)):
-        outside = transform._outside(y[:, k]).mean()
-        if outside and transform._outside(np.array(1e300)):
-            raise InputError(
-                f"Under its transformation ({transform}), the model gives some units an infinite "
-                f"{name!r}. Use a power of 0 or more, as in bk.BoxCox(bounds=(0, 2)), or a log."
-            )
-        if outside > 1e-3:
-            warn(
-                f"About {outside:.1%} of simulated units fall below the range of the "
-                f"transformation of {name!r} ({transform}), and count as {transform.lower:g}. "
-                "A lower power would avoid that.",
-                DataWarning,
-                job.notes,
-            )
-    negative = (to_responses(model.transforms, y).sum(1) <= 0).mean() if needs_positive else 0
-    if negative > 1e-4:
-        warn(
-            f"The model gives about {negative:.2%} of units a total z1 + z2 of zero or less, so "
-            "estimates of ratios can be erratic. Use a log for both responses, or ask only for "
-            "the means.",
-            DataWarning,
-            job.notes,
         )

@@ -117,7 +117,6 @@ def test_callable_columns_see_the_header_and_help_find_it(read):
         ("a,x\nu,1.234\n", {}, 1.234),
         ("a;x\nu;1,234\n", {}, 1.234),
         ("a\tx\n0,5\t1.234\n", {"columns": ["x"]}, 1234),
-        ("a\tx\n0.5\t1.234\n", {}, 1.234),
         ("a;x\nu;1.234\n", {"decimal": "."}, 1.234),
         ("a;x\nu;1.234\n", {"thousands": "."}, 1234),
         ("a,x\nu,1.234\n", {"decimal": ","}, 1234),
@@ -276,3 +275,19 @@ def test_long_columns_without_repeats(read):
     frame = read(column(*(f" {i}.5" for i in range(count)), "NA"), codes=["id"])
     np.testing.assert_array_equal(frame["x"], np.append(np.arange(count) + 0.5, np.nan))
     assert frame.loc[count + 2, "id"] == str(count)
+
+
+def test_a_decimal_mark_taken_from_another_column_is_announced(read):
+    with pytest.warns(bk.DataWarning, match=r"'1.234' \(line 2\).*--thousands \."):
+        frame = read("y;month\n1.234;01.2020\n980;12.2020\n")
+    assert frame["y"].tolist() == [1.234, 980]
+    with pytest.warns(bk.DataWarning, match="other columns have one"):
+        assert read("a\tx\n0.5\t1.234\n")["x"].item() == 1.234
+    assert read("y;month\n1.234;01.2020\n980;12.2020\n", columns=["y"], thousands=".")[
+        "y"
+    ].tolist() == [1234, 980]
+
+
+def test_codes_that_merge_as_numbers_are_pointed_out(read):
+    with pytest.warns(bk.DataWarning, match=r"both '1.1' and '1.10'.*codes=\['x'\]"):
+        read(column(*["1.1", "1.2", "1.10"] * 2))

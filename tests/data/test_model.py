@@ -28,6 +28,12 @@ def put(column, value, rows=(2, 41)):
         (put("size", "three", [41]), r"'size' should be numeric but holds 'three' in 1 row \(41\)"),
         (put("w", -1.0), r"'w' is negative in 2 rows \(2, 41\)"),
         (lambda s: s.assign(size=s["food"].astype(str)), "stored as text"),
+        (lambda s: s.assign(size=s["food"].astype(str).str.replace(".", ",")), "stored as text"),
+        (
+            lambda s: put("size", "unknown")(s.assign(size=s["food"])).astype({"size": "category"}),
+            r"holds 'unknown' in 2 rows \(2, 41\)",
+        ),
+        (lambda s: s.assign(kind=[["a"]] * 60), "'kind' holds lists"),
         (lambda s: s.assign(size=pd.Timestamp("2020")), "Convert it"),
         (lambda s: s.rename(columns={"size": "Size"}), "no column 'size'. Did you mean 'Size'"),
         (lambda s: s.drop(columns="area"), "no column 'area'"),
@@ -65,6 +71,9 @@ def test_bad_surveys(survey, change, message):
         ("food ~ size + (1 | area)", "domain argument"),
         ("food ~ size +", "Check the formula"),
         ("food ~ np.log(rooms)", "no column 'rooms'"),
+        ("food ~ factor(size)", r"no function 'factor'. Write C\(x\)"),
+        ("food ~ as.factor(size)", r"Write C\(x\)"),
+        ("food ~ . - area", "Name each covariate"),
         ("food ~ 0", "no terms"),
         ("food ~ np.log(size - 1)", r"infinite or undefined in \d+ rows"),
         ("food ~ C(kind, levels=['a', 'b'])", "level 'c'"),
@@ -143,7 +152,33 @@ def test_transformations_invert_and_know_their_jacobian(transform):
 
 def test_box_cox_beyond_its_range_is_never_silent(survey, population):
     options = {"indicators": ["mean_food"], "bootstrap": 0, "draws": 5}
-    with pytest.raises(bk.InputError, match="infinite 'food'"):
+    with pytest.warns(bk.DataWarning, match="no finite mean.*stop at"):
         bk.fit_reml(synthetic.model(survey, transform=bk.BoxCox(-1))).predict(population, **options)
     with pytest.warns(bk.DataWarning, match="below the range"):
         bk.fit_reml(synthetic.model(survey, transform=bk.BoxCox(1))).predict(population, **options)
+    with pytest.raises(bk.InputError, match="below the survey's largest"):
+        synthetic.model(survey, transform=bk.BoxCox(-1, ceiling=2))
+
+
+@pytest.mark.filterwarnings("error::bnerkit.errors.DataWarning")
+def test_a_negative_power_stays_finite_in_the_bootstrap_and_near_the_log():
+    units = synthetic.census(2, theta=(0.09, 0.1, 0, 0.09, 0.1, 0))
+    survey, population = synthetic.survey(units), bk.Population(units, id="unit")
+    tables = [
+        bk.fit_reml(synthetic.model(survey, "food ~ size", transform=transform))
+        .predict(population, bootstrap=30, draws=30, rng=1)
+        .table
+        for transform in ("log", bk.BoxCox(bounds=(-1, -0.3)))
+    ]
+    np.testing.assert_allclose(tables[1]["estimate"], tables[0]["estimate"], rtol=0.2)
+    assert (tables[1]["rmse"] < 3 * tables[0]["rmse"]).all()
+
+
+@pytest.mark.filterwarnings("error::bnerkit.errors.DataWarning")
+def test_indicators_that_ignore_the_tail_need_no_warning_under_a_negative_power(survey, population):
+    fit = bk.fit_reml(synthetic.model(survey, "food ~ size", transform=bk.BoxCox(-1)))
+    assert fit.model.transforms[0].ceiling == 10 * survey["food"].max()
+    options = {"indicators": [bk.head_count("food", 5)], "bootstrap": 0, "rng": 1}
+    drawn = fit.predict(population, algorithm="simulate", draws=1000, **options).table
+    gap = fit.predict(population, **options).table["estimate"] - drawn["estimate"]
+    assert (gap.abs() < 4 * drawn["rmse"] / np.sqrt(1000)).all()

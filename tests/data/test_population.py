@@ -24,6 +24,7 @@ def put(column, value):
         (put("size", np.inf), {}, r"'size' is infinite in 1 row \(7\)"),
         (put("size", "two"), {}, r"holds 'two' in 1 row \(7\)"),
         (put("N", -1), {"count": "N"}, r"'N' is negative in 1 row \(7\)"),
+        (put("N", "1.200"), {"count": "N"}, "decimals or thousands"),
         (put("N", None), {"count": "N"}, r"'N' is missing in 1 row \(7\)"),
         (put("N", 2), {"count": "N", "id": "unit"}, 'link="cells"'),
         (
@@ -75,6 +76,20 @@ def test_survey_domain_missing_from_the_population_still_informs_the_fit(fit, un
     assert_allclose(result.wide(), estimates(fit, units, id="unit").wide().drop(4), rtol=1e-6)
 
 
+@pytest.mark.parametrize("single", ["survey", "cells"])
+def test_cells_are_found_when_one_table_is_in_single_precision(units, single):
+    units = units.assign(size=units["size"] * 1.1)
+    tables = {"survey": synthetic.survey(units), "cells": synthetic.cells(units)}
+
+    def analyse():
+        fit = bk.fit_reml(synthetic.model(tables["survey"], "food ~ kind + np.log(size)"))
+        return estimates(fit, tables["cells"], count="N").wide()
+
+    expected = analyse()
+    tables[single] = tables[single].astype({"size": "float32"}).astype({"size": float})
+    assert_allclose(analyse(), expected, rtol=1e-6)
+
+
 def test_empty_cells_need_no_coefficient_and_empty_domains_are_named(fit, units):
     cells = synthetic.cells(units)
     extra = pd.DataFrame({"area": [1, 99], "kind": "unseen", "size": 1, "N": 0})
@@ -105,6 +120,10 @@ def test_census_is_coded_as_the_survey_was(survey, formula):
     ("formula", "message"),
     [
         ("food ~ I(size - size.mean())", "depends on the other rows"),
+        ("food ~ I(size > size.mean())", "depends on the other rows"),
+        ("food ~ kind + I(size >= np.median(size))", "depends on the other rows"),
+        ("food ~ I(size - size.min())", "depends on the other rows"),
+        ("food ~ I(size / size.std())", "depends on the other rows"),
         ("food ~ C(size)", r"level 9"),
         ("food ~ bs(size, df=3)", "upper_bound"),
     ],

@@ -68,3 +68,19 @@ def test_weighted_gini_and_quantile_equal_those_of_repeated_units(survey):
     assert result.loc[2, "q31_food"] == np.quantile(food, 0.31, method="inverted_cdf")
     with pytest.raises(bk.InputError, match="takes no weights"):
         bk.direct(model, indicators=[bk.NonAdditive("most", lambda food, other: food.max())])
+
+
+def test_units_of_zero_weight_count_as_not_sampled(survey, population):
+    survey = survey.assign(w=np.where(survey.index.isin([0, 1, 2, 3, 4, 40]), 0, survey["size"]))
+    with pytest.warns(bk.DataWarning, match=r"'w' is zero in 6 rows \(0, 1, 2, 3, 4, 40\)"):
+        result = bk.direct(synthetic.model(survey, weights="w"), population)
+    without = bk.direct(synthetic.model(survey[survey["w"] > 0], weights="w"), population)
+    columns = ["estimate", "rmse", "lower", "upper"]
+    assert_allclose(result.table[columns], without.table[columns])
+    assert result.wide("rmse").loc[1].isna().all()
+
+
+def test_a_group_with_an_unsampled_domain_is_named(survey, population):
+    model = synthetic.model(survey[survey["area"] != 2])
+    with pytest.warns(bk.DataWarning, match="groups 'low' have domains without a sample"):
+        bk.direct(model, population, groups={d: "low" if d < 5 else "high" for d in range(1, 11)})

@@ -150,6 +150,8 @@ def test_ratios_of_untransformed_responses_come_with_a_warning(survey, populatio
     fit = bk.fit_reml(synthetic.model(survey, transform="identity"))
     with pytest.warns(bk.DataWarning, match="zero or less"):
         fit.predict(population, bootstrap=0, draws=5)
+    with pytest.warns(bk.DataWarning, match="negative 'food', so 'gini_food'"):
+        fit.predict(population, indicators=[bk.gini("food")], bootstrap=0, draws=5)
 
 
 @pytest.mark.parametrize(

@@ -70,6 +70,12 @@ def test_awkward_column_names(units, expected, formulas):
     assert_allclose(result.table[NUMBERS], expected, rtol=1e-6)
 
 
+def test_an_accent_may_be_one_character_or_two(units, expected):
+    formulas = ["food ~ kind + center(tamaño)", "other ~ taman\u0303o"]
+    result = analyse(units, formulas, lambda frame: frame.rename(columns={"size": "taman\u0303o"}))
+    assert_allclose(result.table[NUMBERS], expected, rtol=1e-6)
+
+
 def test_rows_cells_and_rest_describe_one_population(fit, units, expected):
     rest = units[~units["sampled"]]
     for population in [

@@ -88,6 +88,7 @@ class Column:
             )
         values = np.full(len(self.texts), np.nan)
         values[valid] = numbers.to_floats(pc.filter(self.texts, valid), mark)
+        self._warn_of_merged_codes(values, mark)
         values[np.isin(values, missing_numbers(self.request))] = np.nan
         whole = (np.abs(values) < 10**_EXACT_DIGITS) & (values == np.trunc(values))
         if whole.all() and not pc.any(pc.match_substring(self.texts, mark)).as_py():
@@ -140,6 +141,20 @@ class Column:
                 )
                 return
 
+    def _warn_of_merged_codes(self, values: np.ndarray, mark: str) -> None:
+        """Point out repeated cells such as 1.1 and 1.10, which as codes would be different."""
+        if len(values) > min(_MOST_COMPARED_LABELS, len(self.rows) / 2):
+            return
+        seen: dict[float, str] = {}
+        for value, text in zip(values.tolist(), self.texts.to_pylist(), strict=True):
+            twin = seen.setdefault(value, text)
+            if twin != text and mark in twin and mark in text and not value.is_integer():
+                self._warn(
+                    f"has both {twin!r} and {text!r}, which were read as one number. If they are "
+                    f"different codes, pass codes=[{self.name!r}]."
+                )
+                return
+
     def _holds_digit_codes(self) -> bool:
         """Tell whether conversion to numbers would lose leading zeros or trailing digits."""
         if not (numbers.only_digits(self.texts) | self.absent).all():
@@ -174,7 +189,15 @@ class Column:
             }
             votes = elsewhere | {customary[sign] for sign in signs if sign in customary}
             if len(votes) == 1:
-                return votes.pop()
+                mark = votes.pop()
+                # A date or a code such as 01.2020 in another column can pass for evidence.
+                if mark in signs and mark not in customary:
+                    self._warn(
+                        f"has {self._cite(doubtful)}, read with {mark!r} as its decimal mark "
+                        f"because other columns have one. Confirm with {option('decimal', mark)}, "
+                        f"or pass {option('thousands', mark)}."
+                    )
+                return mark
         raise InputError(
             f"{self._subject} has {self._cite(doubtful)}, and the file does not show whether that "
             f"mark separates decimals or thousands. Pass {option('decimal', '.')} or "

@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from ...errors import DataWarning, InputError, listing, warn
+from ..frames import widened
 from .column import Column, missing_numbers
 from .header import select
 from .request import Request, option, reading_as, trimmed
@@ -63,7 +64,10 @@ def read_package_file(request: Request) -> pd.DataFrame:
     columns = {}
     for name, position in selection.positions.items():
         values = stored[names[position]]
-        if described.readstat_variable_types[names[position]] == "string":
+        stored_as = described.readstat_variable_types[names[position]]
+        if stored_as == "float" and values.dtype.kind == "f":
+            values = pd.Series(widened(values.to_numpy("float32")), index=stored.index)
+        if stored_as == "string":
             cells = pa.array(values.fillna("").astype(object), pa.large_string())
             column = Column(name, cells, stored.index, request)
             values = column.as_text(column.empty)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ...core.matrices import Array
-from ...data.census import Groups
+from ...data.groups import Groups
 from ...data.model import Model
 from ...data.population import Population
 from ...errors import (

@@ -1,0 +1,92 @@
+"""Warnings for a survey and a population that can be joined, but contradict each other."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from ..core.matrices import Array
+from ..errors import DataWarning, counted, listing, warn
+from .labels import canonical
+from .model import Model
+from .population import Population
+
+_FAR = 3.0  # survey standard deviations between the two tables' means
+
+
+def compare_units(
+    model: Model, covariates: pd.DataFrame, survey_rows: Array, notes: list[str] | None
+) -> None:
+    """Warn if the population's ``covariates`` for the sampled units are not the survey's."""
+    differing = {}
+    for name, theirs in covariates.items():
+        ours = model._covariates[name].iloc[survey_rows]
+        if isinstance(ours.dtype, pd.CategoricalDtype):
+            differs = ours.to_numpy() != theirs.to_numpy()
+        else:
+            ours = ours.to_numpy(dtype=float)
+            differs = np.abs(ours - theirs.to_numpy(dtype=float)) > 0.01 * ours.std() + 1e-6 * abs(
+                ours
+            )
+        if differs.any():
+            differing[name] = differs
+    if differing:
+        by_column = ", ".join(f"{name!r}: {rows.sum():,}" for name, rows in differing.items())
+        rows = np.sort(survey_rows[np.any(list(differing.values()), axis=0)])
+        warn(
+            f"The population has other covariates than the survey for "
+            f"{counted(len(rows), 'sampled unit')} ({by_column}): survey rows "
+            f"{listing(model.data.index[rows])}. Check that the ids, units and codes agree.",
+            DataWarning,
+            notes,
+        )
+
+
+def compare_means(
+    model: Model, covariates: pd.DataFrame, count: Array, notes: list[str] | None
+) -> None:
+    """Warn of a numeric covariate that seems to be in other units in the population."""
+    for name in covariates.select_dtypes(["number", "bool"]) if count.any() else ():
+        ours = model._covariates[name].to_numpy(dtype=float)
+        mean = np.average(covariates[name].to_numpy(dtype=float), weights=count)
+        if abs(mean - ours.mean()) > _FAR * ours.std() + 1e-6 * abs(mean):
+            warn(
+                f"{name!r} averages {mean:.6g} in the population, but {ours.mean():.6g} (standard "
+                f"deviation {ours.std():.3g}) in the survey, so the estimates extrapolate. "
+                "Check that both tables use the same units.",
+                DataWarning,
+                notes,
+            )
+
+
+def check_rest(model: Model, population: Population, notes: list[str] | None) -> None:
+    """Warn if a population of non-sampled units holds the ids of sampled ones."""
+    name = population.id
+    if name is None or list(model.data.columns).count(name) != 1:
+        return
+    sampled, held = model.data[name].dropna(), population.data[name].dropna()
+    if (sampled.dtype.kind in "iuf") != (held.dtype.kind in "iuf"):
+        sampled, held = sampled.map(canonical), held.map(canonical)
+    if len(again := sampled[sampled.isin(held)]):
+        warn(
+            f'Under link="rest" the population holds only non-sampled units, but it has the '
+            f"{name!r} of {counted(len(again), 'sampled unit')} ({listing(again)}). If they are "
+            'the same units they count twice: use link="id".',
+            DataWarning,
+            notes,
+        )
+
+
+def check_unlinked(
+    labels: pd.Index, sample_sizes: Array, sizes: Array, notes: list[str] | None
+) -> None:
+    """Warn of domains that are smaller than their sample, which only a link would refuse."""
+    over = (sample_sizes > sizes * (1 + 1e-9)) & (sizes > 0)
+    if over.any():
+        warn(
+            f"The survey has more units than the population in {counted(over.sum(), 'domain')} "
+            f"({listing(labels[over])}). If the population's rows are cells, name their count; "
+            'if they are the non-sampled units, use link="rest".',
+            DataWarning,
+            notes,
+        )
