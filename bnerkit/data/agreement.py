@@ -59,6 +59,24 @@ def compare_means(
             )
 
 
+def check_spline_range(
+    model: Model, covariates: pd.DataFrame, count: Array, notes: list[str] | None
+) -> None:
+    """Warn of units beyond the survey's range in a spline, where its ends are mere guesses."""
+    for name in dict.fromkeys(c for coding in model._codings for c in coding.extended_columns()):
+        if isinstance(covariates[name].dtype, pd.CategoricalDtype):
+            continue
+        least, most = model._covariates[name].min(), model._covariates[name].max()
+        if beyond := count[~covariates[name].between(least, most).to_numpy()].sum():
+            warn(
+                f"{beyond:,.0f} of the {count.sum():,.0f} units have a {name!r} beyond the "
+                f"survey's range ({least:g} to {most:g}), where its spline is extrapolated. "
+                "To hold the spline level there, write bs(..., extrapolation='clip').",
+                DataWarning,
+                notes,
+            )
+
+
 def check_rest(model: Model, population: Population, notes: list[str] | None) -> None:
     """Warn if a population of non-sampled units holds the ids of sampled ones."""
     name = population.id

@@ -214,6 +214,7 @@ def _cells(
     x = cells.encode(model, covariates)
     count, cell_domain = np.bincount(cell, counts), row_domain[first]
     agreement.compare_means(model, covariates, count, notes)
+    agreement.check_spline_range(model, covariates, count, notes)
     if population.link == "cells" and population._means_only:
         x, count = linking.subtract_means(model, x, count, unit_domain)
     elif population.link == "cells":

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from formulaic import Formula
 from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.transforms import basis_spline, stateful_transform
 
 from ..core.matrices import Array
 from ..errors import InputError, in_rows, listing, suggestion
@@ -27,6 +28,14 @@ _FROM_R = {
     "offset": "The model has no offsets: divide the response, or add a covariate.",
     "ns": "Write cr(x, df=...) for a natural spline.",
 }
+
+
+@stateful_transform
+def extending_spline(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
+    """Return ``bs()``, continued past the survey's range as in R, unless bounds are given."""
+    if not options.keys() & {"lower_bound", "upper_bound"}:
+        options.setdefault("extrapolation", "extend")
+    return basis_spline(x, *args, _state=_state, **options)
 
 
 def alias_columns(text: str, columns: Iterable[Any], flags: int = 0) -> tuple[str, dict[str, str]]:
@@ -81,13 +90,26 @@ class Coding:
         self.text = text
         self._code, self._aliases = alias_columns(text, self._known)
         self.columns = list(self._aliases)
-        self._context = dict(context)
+        self._context = {"bs": extending_spline, **context}
         self._spec: Any = None
 
     def declares_factor(self, column: str) -> bool:
         """Say whether the formula wraps ``column`` in ``C()``."""
         alias = self._aliases.get(column)
         return alias is not None and bool(re.search(rf"\bC\(\s*{alias}\s*[,)]", self._code))
+
+    def extended_columns(self) -> list[str]:
+        """List the columns inside an `extending_spline` that was left to its default."""
+        calls = [
+            call
+            for call in self._spec.transform_state
+            if call.startswith("bs(") and not re.search("_bound|extrapolation", call)
+        ]
+        return [
+            name
+            for name, alias in self._aliases.items()
+            if any(re.search(rf"\b{alias}\b(?!\s*[=(])", call) for call in calls)
+        ]
 
     def _aliased(self, frame: pd.DataFrame) -> pd.DataFrame:
         return frame if self._code == self.text else frame.rename(columns=self._aliases)

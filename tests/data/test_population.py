@@ -125,12 +125,24 @@ def test_census_is_coded_as_the_survey_was(survey, formula):
         ("food ~ I(size - size.min())", "depends on the other rows"),
         ("food ~ I(size / size.std())", "depends on the other rows"),
         ("food ~ C(size)", r"level 9"),
-        ("food ~ bs(size, df=3)", "upper_bound"),
+        ("food ~ bs(size, df=3, upper_bound=5)", "upper_bound"),
     ],
 )
 def test_terms_that_cannot_carry_over(survey, units, formula, message):
     with pytest.raises(bk.InputError, match=message):
         estimates(bk.fit_reml(synthetic.model(survey, formula)), units.assign(size=9))
+
+
+def test_a_spline_continues_past_the_surveys_range(survey, units):
+    wider = units.assign(size=units["size"].mask(units.index.isin([7, 90]), 4.5))
+    spline, cubic, level = (
+        bk.fit_reml(synthetic.model(survey, f"food ~ {term}"))
+        for term in ("bs(size, df=3)", "poly(size, 3)", "bs(size, df=3, extrapolation='clip')")
+    )
+    with pytest.warns(bk.DataWarning, match=r"2 of the 400 units.*'size'.*\(1 to 4\)"):
+        assert_allclose(estimates(spline, wider).wide(), estimates(cubic, wider).wide())
+    clipped = wider.assign(size=wider["size"].clip(upper=4))
+    assert_allclose(estimates(level, wider).wide(), estimates(cubic, clipped).wide())
 
 
 def test_unlinked_population_predicts_every_row(fit, units):
