@@ -15,7 +15,7 @@ scenarios = {name: bk.ModelScenario(domains=30, rho_u=u, rho_e=e) for name, u, e
 study = bk.run_study(
     scenarios,
     {name: bk.Method(name, bootstrap=0) for name in ("ebp", "univariate")},
-    replicates=2 if args.quick else 30,
+    replicates=2 if args.quick else 100,
     rng=args.seed,
     n_jobs=args.jobs,
     checkpoint=checkpoint(args, "correlation"),

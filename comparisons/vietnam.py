@@ -19,7 +19,7 @@ study = bk.run_study(
         "ebp": bk.Method("ebp", bootstrap=replicates),
         "bayes": bk.Method("bayes", fit={"draws": 500, "tune": 400, "chains": 2}),
     },
-    replicates=2 if args.quick else 40,
+    replicates=2 if args.quick else 200,
     rng=args.seed,
     n_jobs=args.jobs,
     checkpoint=checkpoint(args, "vietnam"),

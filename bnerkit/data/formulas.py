@@ -7,6 +7,7 @@ import keyword
 import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping
+from textwrap import shorten
 from typing import Any
 from unicodedata import normalize
 
@@ -153,7 +154,9 @@ class Coding:
         matrix = self._evaluate(build, survey, "survey")
         if not matrix.shape[1]:
             raise InputError(f"{self.text!r} has no terms. Write '~ 1' for an intercept alone.")
-        limits.check_limit(f"terms in {self.text!r}", matrix.shape[1], limits.TERMS, remedy)
+        limits.check_limit(
+            f"terms in {shorten(self.text, 80)!r}", matrix.shape[1], limits.TERMS, remedy
+        )
         return matrix
 
     def encode(self, frame: pd.DataFrame, what: str) -> Array:

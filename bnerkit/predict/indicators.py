@@ -141,7 +141,7 @@ class MeanOfRatios(Additive):
         return z[0] / (z[0] + z[1])
 
     def _scale(self, transforms: tuple[Transform, ...]) -> str:
-        return _share_scale(transforms)
+        return "logit" if _all_positive(transforms) else "identity"
 
 
 class RatioOfMeans(Indicator):
@@ -151,11 +151,11 @@ class RatioOfMeans(Indicator):
         super().__init__("ratio_of_means")
 
     def _scale(self, transforms: tuple[Transform, ...]) -> str:
-        return _share_scale(transforms)
+        return "probit" if _all_positive(transforms) else "identity"
 
 
-def _share_scale(transforms: tuple[Transform, ...]) -> str:
-    return "logit" if all(transform.lower >= 0 for transform in transforms) else "identity"
+def _all_positive(transforms: tuple[Transform, ...]) -> bool:
+    return all(transform.lower >= 0 for transform in transforms)
 
 
 def is_ratio(indicator: Indicator) -> bool:

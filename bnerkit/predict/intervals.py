@@ -6,31 +6,73 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import expit, logit, ndtr, ndtri
 
 from ..core.matrices import Array
 
+_TINY, _NEARLY_ONE = 1e-150, 1 - 1e-15
+
+
+def lognormal_parameters(mean: Array, variance: Array) -> tuple[Array, Array]:
+    """Return the mean and variance of a normal X from those of exp(X)."""
+    log_variance = np.log1p(variance / mean / mean)
+    return np.log(mean) - log_variance / 2, log_variance
+
+
+def probit_parameters(mean: Array, variance: Array) -> tuple[Array, Array]:
+    """Return the mean and variance of a normal X from those of Phi(X).
+
+    With h the probit of ``mean`` and ``sin(angle) = var X / (1 + var X)``, the delta method's
+    variance is the integral of ``exp(h^2 sin t / (1 + sin t))`` from 0 to that angle.
+    """
+    probit = ndtri(mean)
+    square = np.maximum(probit**2, 1e-20)
+    target = np.maximum(2 * np.pi * variance * np.exp(square), _TINY)
+
+    def integrand(angle: Array) -> Array:
+        return np.exp(square - square / (1 + np.sin(angle)))
+
+    nodes, weights = np.polynomial.legendre.leggauss(8)
+    angle = np.minimum(np.log1p(square * target) / square, 1.5)
+    for _ in range(4):  # Newton's method on the log, which is concave, from below the root
+        heights = (w * integrand(angle * (1 + t) / 2) for t, w in zip(nodes, weights, strict=True))
+        area = angle / 2 * sum(heights)
+        angle = np.minimum(angle - np.log(area / target) * area / integrand(angle), 1.5)
+    rest = 1 - np.sin(angle)
+    return probit / np.sqrt(rest), np.sin(angle) / rest
+
 
 class _Scale(NamedTuple):
+    """A transformation, and what it makes of a predictive mean and variance."""
+
     forward: Callable[[Array], Array]
-    slope: Callable[[Array], Array]
     back: Callable[[Array], Array]
     ends: tuple[float, float]
+    parameters: Callable[[Array, Array], tuple[Array, Array]]
 
 
-_TINY, _NEARLY_ONE = 1e-150, 1 - 1e-15
+def _linearised(
+    forward: Callable[[Array], Array],
+    slope: Callable[[Array], Array],
+    back: Callable[[Array], Array],
+    ends: tuple[float, float],
+) -> _Scale:
+    return _Scale(forward, back, ends, lambda mean, var: (forward(mean), var * slope(mean) ** 2))
+
+
 _SCALES = {
-    "identity": _Scale(np.asarray, np.ones_like, np.asarray, (-np.inf, np.inf)),
-    "log": _Scale(np.log, np.reciprocal, np.exp, (_TINY, np.inf)),
-    "logit": _Scale(logit, lambda p: 1 / (p * (1 - p)), expit, (_TINY, _NEARLY_ONE)),
+    "identity": _linearised(np.asarray, np.ones_like, np.asarray, (-np.inf, np.inf)),
+    "log": _Scale(np.log, np.exp, (_TINY, np.inf), lognormal_parameters),
+    "probit": _Scale(ndtri, ndtr, (_TINY, _NEARLY_ONE), probit_parameters),
+    "logit": _linearised(logit, lambda p: 1 / (p * (1 - p)), expit, (_TINY, _NEARLY_ONE)),
     # Proportions and gaps can be exactly zero, where a log is not finite.
-    "arcsine": _Scale(
+    "arcsine": _linearised(
         lambda p: np.arcsin(np.sqrt(p)),
         lambda p: 0.5 / np.sqrt(p * (1 - p)),
         lambda angle: np.sin(np.clip(angle, 0, np.pi / 2)) ** 2,
         (_TINY, _NEARLY_ONE),
     ),
-    "root": _Scale(
+    "root": _linearised(
         np.sqrt, lambda x: 0.5 / np.sqrt(x), lambda r: np.maximum(r, 0) ** 2, (_TINY, np.inf)
     ),
 }
@@ -60,11 +102,11 @@ def studentised_interval(
     """
     scale = _SCALES[scale_name]
     centre, predictions, truths = (np.clip(x, *scale.ends) for x in (estimate, predictions, truths))
-    errors = scale.forward(truths) - scale.forward(predictions)
-    variances = variances * scale.slope(predictions) ** 2
+    centre, variance = scale.parameters(centre, variance)
+    centres, variances = scale.parameters(predictions, variances)
+    errors = scale.forward(truths) - centres
     mse = (errors**2).mean(0)
     padding = np.maximum(mse - variances.mean(0), 0.02 * mse) + _TINY
     pivots = errors / np.sqrt(variances + padding)
-    spread = np.sqrt(variance * scale.slope(centre) ** 2 + padding)
-    limits = scale.back(scale.forward(centre) + central_quantiles(pivots, level) * spread)
+    limits = scale.back(centre + central_quantiles(pivots, level) * np.sqrt(variance + padding))
     return np.where((mse > 0) | np.isnan(limits), limits, estimate)
