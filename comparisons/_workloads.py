@@ -80,8 +80,8 @@ def census(repeats, rows, bootstrap):
         return bk.fit_reml(model).predict(bk.Population(frame), bootstrap=bootstrap, rng=1)
 
     # Coding the census and the point estimates are charged to the replicates too.
-    seconds, result = best_of(repeats, work)
-    return {"seconds": seconds / bootstrap, "mean": result.wide()["mean_food"].mean()}
+    seconds, results = best_of(1, lambda: [work() for _ in range(repeats)])
+    return {"seconds": seconds / repeats / bootstrap, "mean": results[0].wide()["mean_food"].mean()}
 
 
 def svy_sae(repeats, rows):

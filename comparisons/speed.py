@@ -87,7 +87,12 @@ rows += [
     row("Spain x 10", tenfold, ours, "times Spain's time", tenfold / ours, "<=", 1.3),
 ]
 
-census, larger = (timed("census", size, BOOTSTRAP // 4, repeats=1) for size in (ROWS, 5 * ROWS))
+# The best of several short runs catches quiet moments that a long run cannot. So both sizes do
+# the same total work, in the order A B B A, which also cancels a drift in the machine's speed.
+order = (1, 5) if args.quick else (1, 5, 5, 1)
+runs = [timed("census", k * ROWS, BOOTSTRAP // 4, repeats=5 // k) for k in order]
+means = pd.DataFrame(runs, index=order).groupby(level=0).mean()
+census, larger = means.loc[1], means.loc[5]
 ours, fivefold, peer = census["seconds"], larger["seconds"], svy_sae_seconds(census["mean"])
 rows += [
     row("census replicate", ours, peer, "times faster than svy-sae", peer / ours, ">=", 20),
