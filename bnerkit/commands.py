@@ -14,7 +14,7 @@ import pandas as pd
 from . import datasets
 from .data.files import read_table
 from .data.files.request import folded
-from .data.formulas import alias_columns, check_left_side, split_formula
+from .data.formula_text import alias_columns, check_left_side, split_formula
 from .data.labels import factorise
 from .data.model import Model
 from .data.population import Population

@@ -15,7 +15,8 @@ from ..display import Printable, Summary
 from ..errors import DataWarning, InputError, counted, in_rows, listing, warn
 from ..running import one_blas_thread
 from . import frames, identifiability, limits
-from .formulas import Coding, check_left_side, split_formula
+from .formula_text import check_left_side, split_formula
+from .formulas import Coding
 from .labels import check_spellings, factorise
 from .transforms import Transform, resolve_transforms, to_model_scale
 
