@@ -8,6 +8,7 @@ import pandas as pd
 from ..core.matrices import Array
 from ..errors import DataWarning, counted, listing, warn
 from .labels import canonical
+from .linking import exceeds
 from .model import Model
 from .population import Population
 
@@ -25,9 +26,8 @@ def compare_units(
             differs = ours.to_numpy() != theirs.to_numpy()
         else:
             ours = ours.to_numpy(dtype=float)
-            differs = np.abs(ours - theirs.to_numpy(dtype=float)) > 0.01 * ours.std() + 1e-6 * abs(
-                ours
-            )
+            tolerance = 0.01 * ours.std() + 1e-6 * np.abs(ours)
+            differs = np.abs(ours - theirs.to_numpy(dtype=float)) > tolerance
         if differs.any():
             differing[name] = differs
     if differing:
@@ -99,7 +99,7 @@ def check_unlinked(
     labels: pd.Index, sample_sizes: Array, sizes: Array, notes: list[str] | None
 ) -> None:
     """Warn of domains that are smaller than their sample, which only a link would refuse."""
-    over = (sample_sizes > sizes * (1 + 1e-9)) & (sizes > 0)
+    over = exceeds(sample_sizes, sizes) & (sizes > 0)
     if over.any():
         warn(
             f"The survey has more units than the population in {counted(over.sum(), 'domain')} "

@@ -17,7 +17,6 @@ from .labels import factorise
 
 _MOST_NUMERIC_LEVELS = 20
 _FORMATTED_NUMBER = re.compile(r"\s*[-+]?[$€£]?\d[\d.,'\s]*[$€£%]?\s*")
-_TWO_READINGS = re.compile(r"\s*[-+]?[1-9]\d{0,2}\.\d{3}\s*")
 
 
 def as_frame(data: Any, what: str) -> pd.DataFrame:
@@ -109,8 +108,12 @@ def widened(values: Array) -> Array:
 
 
 def _refuse_two_readings(column: pd.Series, what: str) -> None:
+    import pyarrow as pa
+
+    from .files.numbers import two_faced
+
     pointed = [x for x in column.unique() if isinstance(x, str) and "." in x]
-    if pointed and all(map(_TWO_READINGS.fullmatch, pointed)):
+    if pointed and two_faced(pa.array([text.strip() for text in pointed])).all():
         raise InputError(
             f"{column.name!r} in the {what} is text such as {listing(pointed[:1])}, in which the "
             "point may mark decimals or thousands. Convert it to numbers, or read the file with "

@@ -48,9 +48,14 @@ def rows_of_sample(
     return found
 
 
+def exceeds(sampled: Array, held: Array) -> Array:
+    """Mark where the sample outnumbers the population, by more than the rounding of its counts."""
+    return sampled > held * (1 + 1e-9)
+
+
 def refuse_oversampled(labels: pd.Index, sample_sizes: Array, sizes: Array, domain: str) -> None:
     """Refuse domains with more sampled units than the population holds."""
-    over = np.flatnonzero(sample_sizes > sizes * (1 + 1e-9))
+    over = np.flatnonzero(exceeds(sample_sizes, sizes))
     if len(over):
         cases = [f"{listing([labels[d]])} ({sample_sizes[d]} > {sizes[d]:g})" for d in over[:6]]
         raise InputError(
@@ -85,7 +90,7 @@ def subtract_cells(
     group, first = number_distinct(np.r_[cell_domain, unit_domain[inside]], (rounded + 0.0).T)
     held = np.bincount(group[: len(x)], count, len(first))
     taken = np.bincount(group[len(x) :], minlength=len(first))
-    short = taken > held * (1 + 1e-9)
+    short = exceeds(taken, held)
     if short.any():
         rows = survey.rows[inside][short[group[len(x) :]]]
         example = model.data.iloc[rows[:1]][[model.domain, *model._covariates.columns]]

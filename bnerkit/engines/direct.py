@@ -128,11 +128,9 @@ class _Sample:
         census = self._census
         result = np.full((2, len(census.labels)), np.nan)
         edges = np.searchsorted(self._area, np.arange(len(census.labels) + 1))
-        for area in np.flatnonzero(census.sample_sizes):
+        for area in np.flatnonzero(np.diff(edges)):
             units = slice(edges[area], edges[area + 1])
             weights = self._weights[units]
-            if not len(weights):
-                continue
             if np.ptp(weights) == 0:
                 result[0, area] = indicator._of_domains([z[None, units] for z in self._z])[0]
             elif isinstance(indicator, Quantile | Gini):

@@ -24,7 +24,10 @@ _IGNORE_THE_TAIL = HeadCount | Gap | Quantile | RatioAbove | MeanOfRatios
 def check_support(job: Job, typical: Parameters) -> None:
     """Raise whichever of the warnings apply at typical values of the parameters."""
     model = job.model
-    if all(g.lower >= 0 and not isinstance(g, BoxCox) for g in model.transforms):
+    signs_matter = any(g.lower < 0 for g in model.transforms) and any(
+        is_ratio(item) or isinstance(item, Gini) for item in job.indicators
+    )
+    if not signs_matter and not any(isinstance(g, BoxCox) for g in model.transforms):
         return
     rng, design = np.random.default_rng(0), model._survey.design
     fitted = design.fitted(typical.beta)[0][rng.integers(len(design.x), size=_UNITS)]
