@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bnerkit as bk
+from bnerkit.data import limits
 from tests import synthetic
 
 
@@ -55,6 +56,13 @@ def put(column, value):
 def test_bad_populations(fit, units, change, options, message):
     with pytest.raises(bk.InputError, match=message):
         estimates(fit, change(synthetic.frame(units).assign(N=1)), **options)
+
+
+@pytest.mark.parametrize("limit", ["POPULATION_ROWS", "DESIGN_ENTRIES"])
+def test_limits_are_enforced(fit, units, monkeypatch, limit):
+    monkeypatch.setattr(limits, limit, 2)
+    with pytest.raises(bk.InputError, match=r"population rows.*the limit is 2"):
+        estimates(fit, units)
 
 
 def test_a_bare_table_is_not_a_population(fit, units):

@@ -141,6 +141,29 @@ def test_corn_samples_cleanly(reference_folder):
     assert fit.converged and fit.tidy()["ess"].min() > 1000
 
 
+@pytest.mark.parametrize("transform", ["log", bk.BoxCox(bounds=(0, 1)), "shifted-log"], ids=str)
+def test_ready_indicators_of_a_tiny_survey_are_finite_and_exact_where_it_is_whole(transform):
+    units = synthetic.census(3, sizes=[3] + [10] * 5, sampled=3)
+    fit = bk.fit_bayes(
+        synthetic.model(synthetic.survey(units), "food ~ 1", transform=transform), rng=1
+    )
+    asked = [bk.head_count("food", 6), bk.poverty_gap("food", 6), bk.quantile("food", 0.5)]
+    table = fit.predict(bk.Population(units, id="unit"), indicators=asked, rng=1).table
+    assert np.isfinite(table[["estimate", "rmse", "lower", "upper"]].to_numpy()).all()
+    food = units.loc[units["area"] == 1, "food"]
+    observed = [(food < 6).mean(), (1 - food / 6).clip(lower=0).mean(), food.median()]
+    assert list(table.query("domain == 1")["estimate"]) == pytest.approx(observed)
+
+
+def test_a_nation_known_by_covariate_means_sums_the_joint_draws_of_its_domains():
+    fit = bk.fit_bayes(synthetic.model(SURVEY, "food ~ size", transform="identity"), rng=1)
+    means = UNITS.groupby("area").agg(size=("size", "mean"), N=("size", "count"))
+    known = bk.Population.from_means(means.reset_index(), count="N")
+    nation, domains = fit.predict(known, groups="all", rng=2), fit.predict(POPULATION, rng=2)
+    summed = domains.draws.values[..., 0] @ means["N"].to_numpy() / len(UNITS)
+    np.testing.assert_allclose(nation.draws.values[..., 0, 0], summed)
+
+
 def test_tight_priors_and_fixed_correlations_hold():
     beta = {("food", "size"): bk.Normal(0.5, 1e-9)}
     fit = bk.fit_bayes(MODEL, priors=bk.Priors(beta=beta, rho_u=0, rho_e=0), rng=1)
