@@ -1,6 +1,7 @@
 from . import datasets as datasets
 from . import plots as plots
-from .data.files import read_table as read_table
+from .checks.validate import Validation as Validation
+from .checks.validate import validate as validate
 from .data.model import Model as Model
 from .data.population import Population as Population
 from .data.transforms import BoxCox as BoxCox
@@ -27,6 +28,8 @@ from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DataWarning as DataWarning
 from .errors import InputError as InputError
 from .errors import SamplingWarning as SamplingWarning
+from .files.read import read_table as read_table
+from .files.write import write_table as write_table
 from .predict.estimates import Estimates as Estimates
 from .predict.indicators import Additive as Additive
 from .predict.indicators import Indicator as Indicator
@@ -39,7 +42,6 @@ from .predict.ready import ratio_above as ratio_above
 from .predict.truth import true_values as true_values
 from .report.comparison import Comparison as Comparison
 from .report.comparison import compare as compare
-from .report.files import write_table as write_table
 from .study.methods import Method as Method
 from .study.results import Study as Study
 from .study.run import run_study as run_study
@@ -47,7 +49,5 @@ from .study.scenarios import DesignScenario as DesignScenario
 from .study.scenarios import ModelScenario as ModelScenario
 from .study.scenarios import Replicate as Replicate
 from .study.scenarios import Scenario as Scenario
-from .study.validate import Validation as Validation
-from .study.validate import validate as validate
 
 __version__: str

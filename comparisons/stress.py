@@ -14,9 +14,9 @@ from joblib import Parallel, delayed
 from scipy.optimize import minimize
 
 import bnerkit as bk
+from bnerkit.checks.optimality import best_of_restarts
 from bnerkit.core.likelihood import evaluate
 from bnerkit.core.matrices import covariance, root
-from bnerkit.study.optimality import best_of_restarts
 
 
 def awkward_model(rng):

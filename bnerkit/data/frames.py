@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from pandas.api import types
 
 from ..core.matrices import Array
 from ..errors import InputError, counted, in_rows, listing, suggestion
+from ..files.numbers import two_faced, widened
 from .labels import factorise
 
 _MOST_NUMERIC_LEVELS = 20
@@ -99,19 +101,7 @@ def to_numbers(column: pd.Series, what: str) -> Array:
     return values
 
 
-def widened(values: Array) -> Array:
-    """Return single-precision values as the decimals that they stand for: 0.2, not 0.200000003."""
-    import pyarrow as pa
-
-    decimals = pa.array(values).cast(pa.string()).cast(pa.float64()).to_numpy()
-    return np.where(values == np.trunc(values), values, decimals)
-
-
 def _refuse_two_readings(column: pd.Series, what: str) -> None:
-    import pyarrow as pa
-
-    from .files.numbers import two_faced
-
     pointed = [x for x in column.unique() if isinstance(x, str) and "." in x]
     if pointed and two_faced(pa.array([text.strip() for text in pointed])).all():
         raise InputError(

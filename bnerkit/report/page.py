@@ -15,9 +15,9 @@ import pandas as pd
 from .. import __version__
 from ..display import in_full, number
 from ..engines.fit import Fit
+from ..files.write import atomic_path, check_destination
 from ..predict.estimates import Estimates
 from .comparison import Comparison
-from .files import atomic_path, check_destination
 from .page_figures import draw_pictures
 from .palette import looks
 

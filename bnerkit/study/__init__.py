@@ -1,1 +1,1 @@
-"""Validation and replicated studies."""
+"""Scenarios, and replicated studies of methods."""

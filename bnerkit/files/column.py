@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ...errors import DataWarning, InputError, counted, listing, warn
+from ..errors import DataWarning, InputError, counted, listing, warn
 from . import numbers
 from .numbers import matches
 from .request import PADDING, Request, folded, option, trimmed

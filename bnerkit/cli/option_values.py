@@ -6,10 +6,10 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from .data.transforms import BoxCox, Log, Transform, resolve_transforms
-from .errors import InputError, listing
-from .predict import ready
-from .predict.indicators import Indicator
+from ..data.transforms import BoxCox, Log, Transform, resolve_transforms
+from ..errors import InputError, listing
+from ..predict import ready
+from ..predict.indicators import Indicator
 
 _READY: dict[str, tuple[Callable[..., Indicator], list[str]]] = {
     "head_count": (ready.head_count, ["RESPONSE", "THRESHOLD"]),

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from ...errors import InputError, counted
+from ..errors import InputError, counted
 from .request import PADDING, Request, option
 
 _BLOCK_ROWS = 2_000

@@ -69,6 +69,12 @@ def to_floats(texts: pa.Array, mark: str) -> np.ndarray:
     return texts.cast(pa.float64()).to_numpy()
 
 
+def widened(values: np.ndarray) -> np.ndarray:
+    """Return single-precision values as the decimals that they stand for: 0.2, not 0.200000003."""
+    decimals = pa.array(values).cast(pa.string()).cast(pa.float64()).to_numpy()
+    return np.where(values == np.trunc(values), values, decimals)
+
+
 def only_digits(texts: pa.Array) -> np.ndarray:
     """Tell which texts consist of digits alone."""
     return pc.ascii_is_decimal(texts).to_numpy(zero_copy_only=False)

@@ -9,8 +9,8 @@ from typing import Annotated, Any
 
 import typer
 
-from . import __version__
-from .errors import BnerWarning, InputError
+from .. import __version__
+from ..errors import BnerWarning, InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -135,9 +135,9 @@ def estimate(
     Formulas are run as code. The table goes to standard output, as CSV unless that is a terminal.
     """
     with _plain_messages():
+        from ..data.model import Model
+        from ..data.population import Population
         from . import commands
-        from .data.model import Model
-        from .data.population import Population
         from .option_values import parse_indicators, parse_transform, reading_options
 
         methods = method or ["ebp"]

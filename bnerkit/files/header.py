@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ...errors import InputError, listing, suggestion
+from ..errors import InputError, listing, suggestion
 from .numbers import looks_like_value
 from .request import Request, folded, option, trimmed
 

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from ...errors import DataWarning, InputError, listing, warn
+from ..errors import DataWarning, InputError, listing, warn
 from .column import Column
 from .header import Row, Selection
 from .numbers import looks_like_value, marks_shown, matches

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ...errors import InputError
+from ..errors import InputError
 from .request import ColumnChooser, Request
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ import gzip
 import re
 from collections.abc import Iterable
 
-from ...errors import DataWarning, InputError, warn
+from ..errors import DataWarning, InputError, warn
 from .request import Request, option, reading_as
 
 # The UTF-32 marks come first because one begins like UTF-16's.

@@ -15,7 +15,7 @@ from ..engines.fit import Fit
 from ..engines.likelihood import LikelihoodFit, fit_reml
 from ..errors import InputError, check_count
 from ..running import Seed, entropy, one_blas_thread, stream
-from . import checks
+from . import rows as checks
 from .claims import claim_of_fit, claim_of_values
 
 

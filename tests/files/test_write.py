@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import bnerkit as bk
-from bnerkit.report.files import atomic_path, check_destination, csv_text
+from bnerkit.files.write import atomic_path, check_destination, csv_text
 
 LABELS = ["=1+1", "{=SUM(A1)}", "@home", "+A1", "-2+3", "\t=1", "-5", "07", "Ávila"]
 TABLE = pd.DataFrame({"domain": ["Ávila", "León"], "estimate": [-0.125, np.nan], "n": [3, 0]})

@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ...errors import DataWarning, InputError, warn
+from ..errors import DataWarning, InputError, warn
 from .encoding import load_utf8, review_guess
 from .grid import Grid, to_frame
 from .header import HEAD_ROWS, Row, find_header, likely_header, select

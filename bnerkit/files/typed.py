@@ -8,10 +8,10 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from ...errors import DataWarning, InputError, listing, warn
-from ..frames import widened
+from ..errors import DataWarning, InputError, listing, warn
 from .column import Column, missing_numbers
 from .header import select
+from .numbers import widened
 from .request import Request, option, reading_as, trimmed
 
 _PACKAGE_READERS = {

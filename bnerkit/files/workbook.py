@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-from ...errors import InputError, listing, suggestion
+from ..errors import InputError, listing, suggestion
 from .error_cells import error_cells
 from .grid import Grid, to_frame
 from .header import HEAD_ROWS, Row, Selection, find_header, select

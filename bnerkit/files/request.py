@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from ...errors import InputError, check_choice, check_count
+from ..errors import InputError, check_choice, check_count
 
 ColumnChooser = Callable[[list[str]], Iterable[str]]
 

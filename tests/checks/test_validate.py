@@ -9,9 +9,10 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import bnerkit as bk
+from bnerkit.checks import claims, dense
+from bnerkit.checks import rows as checks
 from bnerkit.core.likelihood import evaluate
 from bnerkit.core.optimiser import maximise
-from bnerkit.study import checks, claims, dense
 from tests import synthetic
 
 

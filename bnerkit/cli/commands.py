@@ -11,20 +11,20 @@ from typing import Any
 
 import pandas as pd
 
-from . import datasets
-from .data.files import read_table
-from .data.files.request import folded
-from .data.formula_text import alias_columns, check_left_side, split_formula
-from .data.labels import factorise
-from .data.model import Model
-from .data.population import Population
-from .display import table_text
-from .errors import InputError, check_choice, suggestion
-from .predict.estimates import Estimates
-from .report.comparison import compare
-from .report.files import check_destination, csv_text, write_table
-from .running import entropy
-from .study.methods import Method
+from .. import datasets
+from ..data.formula_text import alias_columns, check_left_side, split_formula
+from ..data.labels import factorise
+from ..data.model import Model
+from ..data.population import Population
+from ..display import table_text
+from ..errors import InputError, check_choice, suggestion
+from ..files.read import read_table
+from ..files.request import folded
+from ..files.write import check_destination, csv_text, write_table
+from ..predict.estimates import Estimates
+from ..report.comparison import compare
+from ..running import entropy
+from ..study.methods import Method
 
 METHODS = ("ebp", "bayes", "univariate", "direct")
 

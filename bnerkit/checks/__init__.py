@@ -1,0 +1,1 @@
+"""`validate`, and the plain twins that the fast code is held to."""

@@ -1,0 +1,1 @@
+"""Reading and writing tables: text, Excel, Parquet, Stata, SPSS and SAS files."""
