@@ -42,7 +42,7 @@ def true_errors(scenario, count, rng):
         z1, z2 = np.exp(np.moveaxis(y, -1, 0))
         true = np.stack([(z1 / (z1 + z2)).mean(-1), z1.sum(-1) / (z1 + z2).sum(-1)], axis=-1)
         y = y.reshape(BLOCK, -1, 2)[:, sampled]
-        stats = summarise(survey.design, y)
+        stats = summarise(survey.regressors, y)
         found = refit(stats, truth, reml=True)
         if not found.converged.all():
             raise RuntimeError("A refit did not converge.")

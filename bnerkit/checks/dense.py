@@ -9,7 +9,7 @@ import scipy
 
 from ..core.likelihood import evaluate
 from ..core.matrices import Array
-from ..core.statistics import build_design, summarise
+from ..core.statistics import build_regressors, summarise
 from ..data.model import Survey
 
 _MOST_UNITS_PER_DOMAIN = 250
@@ -29,20 +29,20 @@ class DenseCheck:
 
 def dense_check(survey: Survey, beta: Array, cov_u: Array, cov_e: Array, reml: bool) -> DenseCheck:
     """Recompute the likelihood on the whole survey or, if that is large, on a bounded part."""
-    design, responses = survey.design, len(cov_e)
-    sizes = np.minimum(design.sizes, _MOST_UNITS_PER_DOMAIN)
+    regressors, responses = survey.regressors, len(cov_e)
+    sizes = np.minimum(regressors.sizes, _MOST_UNITS_PER_DOMAIN)
     stride = int(np.ceil(sizes.sum() / _MOST_UNITS))
     domains = np.arange(0, len(sizes), stride)
-    starts = design.sizes.cumsum() - design.sizes
+    starts = regressors.sizes.cumsum() - regressors.sizes
     blocks = [
-        starts[d] + np.linspace(0, design.sizes[d] - 1, sizes[d]).round().astype(int)
+        starts[d] + np.linspace(0, regressors.sizes[d] - 1, sizes[d]).round().astype(int)
         for d in domains
     ]
     rows = np.concatenate(blocks)
-    bases = [_basis(survey.x[rows][:, design.owner == k]) for k in range(responses)]
+    bases = [_basis(survey.x[rows][:, regressors.owner == k]) for k in range(responses)]
     owner = np.repeat(np.arange(responses), [basis.shape[1] for basis, _ in bases])
     x = np.hstack([basis for basis, _ in bases])
-    residuals = survey.y - survey.x @ design.by_response(beta)
+    residuals = survey.y - survey.x @ regressors.by_response(beta)
 
     log_determinant, whitened, effects, first = 0.0, [], [], 0
     for block in blocks:
@@ -63,10 +63,10 @@ def dense_check(survey: Survey, beta: Array, cov_u: Array, cov_e: Array, reml: b
     stats, offset = survey.stats, 0.0
     if len(rows) < len(survey.y):
         codes = np.repeat(np.arange(len(domains)), sizes[domains])
-        part = build_design([basis for basis, _ in bases], codes)
+        part = build_regressors([basis for basis, _ in bases], codes)
         stats, offset = summarise(part, survey.y[None, rows]), log_scale
     fast = evaluate(stats, cov_u[None], cov_e[None], reml=reml).deviance[0] + offset
-    whole = sizes[domains] == design.sizes[domains]
+    whole = sizes[domains] == regressors.sizes[domains]
     return DenseCheck(
         -(deviance + log_scale) / 2, -fast / 2, len(rows), domains[whole], np.array(effects)[whole]
     )

@@ -18,7 +18,7 @@ def distance_to_maximum(stats: Statistics, cov_u: Array, cov_e: Array, reml: boo
     It is zero exactly where the Karush-Kuhn-Tucker conditions hold. The score comes from finite
     differences, so it does not rest on the optimiser's own gradient.
     """
-    chart = Chart.at(cov_u[None], cov_e[None], stats.design.sizes.mean())
+    chart = Chart.at(cov_u[None], cov_e[None], stats.regressors.sizes.mean())
     basis, reach = chart.basis[0], chart.reach[0]
     unit = symmetric_basis(len(basis))
     zero, count = np.zeros_like(unit), len(unit)
@@ -75,7 +75,7 @@ def least_curvature(stats: Statistics, cov_u: Array, cov_e: Array, reml: bool) -
     Those coordinates are unconstrained, so it is non-negative at any maximum, singular or not.
     """
     at = evaluate(stats, cov_u[None], cov_e[None], reml=reml)
-    chart = Chart.at(cov_u[None], cov_e[None], stats.design.sizes.mean())
+    chart = Chart.at(cov_u[None], cov_e[None], stats.regressors.sizes.mean())
     return float(np.linalg.eigvalsh(chart.derivatives(at)[1][0])[0])
 
 

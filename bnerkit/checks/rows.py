@@ -12,7 +12,7 @@ import scipy
 from ..core.laws import Parameters, conditional_law
 from ..core.likelihood import Evaluation, evaluate
 from ..core.matrices import Array, correlation, root
-from ..core.optimiser import fit_from_scatter
+from ..core.optimiser import fit_from_many_starts
 from ..core.profile import is_correlation, to_theta
 from ..engines.fit import variance_labels
 from ..engines.univariate import mixedlm_attempts
@@ -78,13 +78,13 @@ def check_reported(claim: Claim, at: Evaluation, tolerance: float) -> Iterator[R
     """Check that the other reported figures follow from the variance parameters."""
     std_error = np.sqrt(np.diag(at.beta_cov[0]))
     if claim.beta is not None:
-        gaps = np.abs(claim.beta - at.beta[0]) / std_error
-        worst = ": ".join(claim.model.terms[gaps.argmax()])
+        differences = np.abs(claim.beta - at.beta[0]) / std_error
+        worst = ": ".join(claim.model.terms[differences.argmax()])
         detail = f"standard errors from generalised least squares; largest for {worst}"
-        yield judged("coefficients", gaps.max(), tolerance, detail)
+        yield judged("coefficients", differences.max(), tolerance, detail)
     if claim.beta_se is not None:
-        gap = np.abs(claim.beta_se / std_error - 1).max()
-        yield judged("standard errors", gap, 1e-4, "relative to the inverse of X'V^-1 X")
+        difference = np.abs(claim.beta_se / std_error - 1).max()
+        yield judged("standard errors", difference, 1e-4, "relative to the inverse of X'V^-1 X")
     if claim.loglik is not None:
         loglik = -at.deviance[0] / 2
         # Other programs print two or three decimals.
@@ -100,20 +100,22 @@ def check_dense(claim: Claim, parameters: Parameters) -> Iterator[Row]:
     detail = f"difference from full matrices, on {found.units:,} of {len(survey.y):,} units"
     yield judged("dense likelihood", abs(found.dense - found.fast), _AGREEMENT, detail)
     if claim.effects is not None and len(found.whole):
-        gap = np.abs(claim.effects[found.whole] - found.effects) / np.sqrt(np.diag(claim.cov_e))
+        difference = np.abs(claim.effects[found.whole] - found.effects) / np.sqrt(
+            np.diag(claim.cov_e)
+        )
         detail = f"error standard deviations from dense BLUPs, in {len(found.whole):,} domains"
-        yield judged("domain effects", gap.max(), 1e-4, detail)
+        yield judged("domain effects", difference.max(), 1e-4, detail)
 
 
 def check_statsmodels(claim: Claim, at: Evaluation, tolerance: float) -> Iterator[Row]:
     """Compare with MixedLM where the two models coincide: with both correlations at zero."""
-    model, gaps, total = claim.model, [], 0.0
+    model, differences, total = claim.model, [], 0.0
     if len(model.sizes) > _LARGEST_FOR_STATSMODELS:
         yield Row("statsmodels", np.nan, np.nan, "skipped", "too many domains for MixedLM")
         return
     for k in range(len(model.responses)):
         stats = model._survey.stats.response(k)
-        ours, theirs = fit_from_scatter(stats, reml=claim.reml).deviance[0], []
+        ours, theirs = fit_from_many_starts(stats, reml=claim.reml).deviance[0], []
         for attempt in mixedlm_attempts(model, k, reml=claim.reml):
             there = evaluate(stats, attempt.cov_u, attempt.cov_e, reml=claim.reml).deviance[0]
             theirs.append((abs(attempt.deviance[0] - ours), there, attempt.deviance[0]))
@@ -124,12 +126,12 @@ def check_statsmodels(claim: Claim, at: Evaluation, tolerance: float) -> Iterato
             return
         _, there, deviance = min(theirs)
         # MixedLM stopping short is no fault of the fit; another value at the same point would be.
-        gaps += [abs(there - deviance) / 2, (ours - deviance) / 2]
+        differences += [abs(there - deviance) / 2, (ours - deviance) / 2]
         total += deviance
     # The fit contains the model without correlations, so it cannot be worse.
-    gaps.append((at.deviance[0] - total) / 2)
+    differences.append((at.deviance[0] - total) / 2)
     detail = f"with correlations at zero, MixedLM reaches {-total / 2:.4f}"
-    yield judged("statsmodels", max(gaps), max(_AGREEMENT, tolerance**2 / 2), detail)
+    yield judged("statsmodels", max(differences), max(_AGREEMENT, tolerance**2 / 2), detail)
 
 
 def check_posterior(claim: Claim, parameters: Parameters, bayes: Any) -> Iterator[Row]:
@@ -160,7 +162,7 @@ def advise_on_shape(claim: Claim, parameters: Parameters) -> Iterator[Row]:
     """Look for skewness, heavy tails and outliers, which make the model doubtful, not the fit."""
     survey = claim.model._survey
     law = conditional_law(survey.stats, parameters)
-    fitted = survey.design.fitted(parameters.beta)[0] + law.mean[0][survey.design.domain]
+    fitted = survey.regressors.fitted(parameters.beta)[0] + law.mean[0][survey.regressors.domain]
     spread = np.sqrt(np.maximum(np.diagonal(claim.cov_u - law.cov[0], axis1=1, axis2=2), 0))
     for k, name in enumerate(claim.model.responses):
         rows = claim.model.data.index[survey.rows]

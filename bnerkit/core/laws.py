@@ -71,7 +71,7 @@ def conditional_law(
     ``sampled`` lists, for each wanted domain, its position in the survey or -1 if it has no
     sample. The default is the survey's own domains.
     """
-    sizes, means = stats.design.sizes, stats.residual_means(parameters.beta)
+    sizes, means = stats.regressors.sizes, stats.residual_means(parameters.beta)
     if sampled is not None:
         sizes, means = np.where(sampled >= 0, sizes[sampled], 0), means[:, sampled]
     return effect_law(parameters, sizes, means)

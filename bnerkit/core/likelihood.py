@@ -1,6 +1,6 @@
 """The deviance (-2 log-likelihood) with beta profiled out, and its analytic derivatives.
 
-With ``P_g`` the inverse of ``Ve + size_g Vu`` and ``R_g`` the residual scatter of stratum g,
+With ``P_g`` the inverse of ``Ve + size_g Vu`` and ``R_g`` the residual scatter of size class g,
 
     deviance = nK log 2pi + sum_g [ -count_g log|P_g| + tr(P_g R_g) ].
 
@@ -26,7 +26,7 @@ class Evaluation:
     Attributes
     ----------
     deviance : (b,) NaN where the covariances are unusable.
-    shift, shift_cov : (b, p), (b, p, p) generalised least squares on ``design.x``.
+    delta, delta_cov : (b, p), (b, p, p) generalised least squares on ``regressors.x``.
     precision, scatter : (b, G, K, K) ``P_g`` and ``R_g``.
     x_residual : (b, G, p, K) scatter of the covariates against the residuals.
     """
@@ -34,8 +34,8 @@ class Evaluation:
     stats: Statistics
     reml: bool
     deviance: Array
-    shift: Array
-    shift_cov: Array
+    delta: Array
+    delta_cov: Array
     precision: Array
     scatter: Array
     x_residual: Array
@@ -43,41 +43,41 @@ class Evaluation:
     @property
     def beta(self) -> Array:
         """The coefficients on the user's scale, ``(b, p)``."""
-        return self.stats.to_beta(self.shift)
+        return self.stats.to_beta(self.delta)
 
     @property
     def beta_cov(self) -> Array:
         """The inverse of X'V^-1 X on the user's scale, ``(b, p, p)``."""
-        to_user = self.stats.design.to_user
-        return to_user @ self.shift_cov @ to_user.T
+        to_user = self.stats.regressors.to_user
+        return to_user @ self.delta_cov @ to_user.T
 
 
 def evaluate(stats: Statistics, cov_u: Array, cov_e: Array, *, reml: bool) -> Evaluation:
     """Evaluate the deviance at covariances ``(b, K, K)``; ``stats`` holds b data sets or one."""
-    design = stats.design
-    (n, p), member = design.x.shape, design.membership
+    regressors = stats.regressors
+    (n, p), member = regressors.x.shape, regressors.membership
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
         precision, determinant = invert(
-            cov_e[:, None] + design.stratum_size[:, None, None] * cov_u[:, None]
+            cov_e[:, None] + regressors.class_size[:, None, None] * cov_u[:, None]
         )
-        shift_cov, log_information = invert_scaled(_weighted_xx(stats, precision))
-        score = (stats.xy * precision[:, :, design.owner]).sum((1, 3))
-        shift = (shift_cov @ score[..., None])[..., 0]
+        delta_cov, log_information = invert_scaled(_weighted_xx(stats, precision))
+        score = (stats.xy * precision[:, :, regressors.owner]).sum((1, 3))
+        delta = (delta_cov @ score[..., None])[..., 0]
 
-        coefficients = design.by_response(shift)[:, None]
-        x_residual = stats.xy - design.xx @ coefficients
+        coefficients = regressors.by_response(delta)[:, None]
+        x_residual = stats.xy - regressors.xx @ coefficients
         scatter = (
             stats.yy - transpose(stats.xy) @ coefficients - transpose(coefficients) @ x_residual
         )
         deviance = (
             n * member.shape[1] * np.log(2 * np.pi)
-            + np.log(determinant) @ design.stratum_count
+            + np.log(determinant) @ regressors.class_count
             + (precision * scatter).sum((1, 2, 3))
         )
     if reml:
-        log_basis = 2 * np.log(np.abs(np.diag(design.to_basis))).sum()
+        log_basis = 2 * np.log(np.abs(np.diag(regressors.to_basis))).sum()
         deviance = deviance + log_information + log_basis - p * np.log(2 * np.pi)
-    return Evaluation(stats, reml, deviance, shift, shift_cov, precision, scatter, x_residual)
+    return Evaluation(stats, reml, deviance, delta, delta_cov, precision, scatter, x_residual)
 
 
 def gradient(at: Evaluation) -> Array:
@@ -97,10 +97,10 @@ def derivatives(at: Evaluation, frame: Array) -> tuple[Array, Array]:
     precision = transpose(frame)[:, None] @ half
     sandwich = transpose(half) @ (at.scatter + _leverage(at)) @ half
     slopes = _precision_slopes(at, half)
-    pull = (slopes[..., at.stats.design.owner, :] * at.x_residual[:, None]).sum((2, 4))
+    pull = (slopes[..., at.stats.regressors.owner, :] * at.x_residual[:, None]).sum((2, 4))
     hessian = (
         _traces(at, precision, 2 * sandwich - _counted(at, precision))
-        - 2 * pull @ at.shift_cov @ transpose(pull)
+        - 2 * pull @ at.delta_cov @ transpose(pull)
         - _coefficient_traces(at, slopes)
     )
     return _gradient(at, _counted(at, precision) - sandwich), hessian
@@ -115,46 +115,46 @@ def information(at: Evaluation) -> Array:
 
 
 def _weighted_xx(stats: Statistics, weights: Array) -> Array:
-    """Sum X'WX over strata, for K x K weights ``(..., G, K, K)``."""
-    design, lead = stats.design, weights.shape[:-3]
-    total = np.empty(lead + design.xx.shape[1:])
-    for k, j, block, xx in design.blocks:
+    """Sum X'WX over size classes, for K x K weights ``(..., G, K, K)``."""
+    regressors, lead = stats.regressors, weights.shape[:-3]
+    total = np.empty(lead + regressors.xx.shape[1:])
+    for k, j, block, xx in regressors.blocks:
         total[..., *block] = (weights[..., k, j] @ xx).reshape(total[..., *block].shape)
     return total
 
 
 def _leverage(at: Evaluation) -> Array:
-    """Return the scatter that estimating beta takes out of each stratum; REML puts it back."""
+    """Return the scatter that estimating beta takes out of each size class; REML puts it back."""
     leverage = np.zeros_like(at.precision)
-    for k, j, block, xx in at.stats.design.blocks if at.reml else ():
-        leverage[..., k, j] = at.shift_cov[:, *block].reshape(len(leverage), -1) @ xx.T
+    for k, j, block, xx in at.stats.regressors.blocks if at.reml else ():
+        leverage[..., k, j] = at.delta_cov[:, *block].reshape(len(leverage), -1) @ xx.T
     return leverage
 
 
-def _counted(at: Evaluation, by_stratum: Array) -> Array:
-    return at.stats.design.stratum_count[:, None, None] * by_stratum
+def _counted(at: Evaluation, by_class: Array) -> Array:
+    return at.stats.regressors.class_count[:, None, None] * by_class
 
 
 def _loadings(at: Evaluation) -> tuple[Array, Array]:
-    """Return how much of Vu and of Ve each stratum holds, ``(2, G)``, and the matrix basis."""
-    size = at.stats.design.stratum_size
+    """Return how much of Vu and of Ve each size class holds, ``(2, G)``, and the matrix basis."""
+    size = at.stats.regressors.class_size
     return size ** np.array([[1], [0]]), symmetric_basis(at.precision.shape[-1])
 
 
 def _gradient(at: Evaluation, right: Array) -> Array:
-    """Sum ``tr(dV_i right)`` over strata."""
+    """Sum ``tr(dV_i right)`` over size classes."""
     loadings, basis = _loadings(at)
     by_matrix = loadings @ right.reshape(*right.shape[:2], -1)
     return (by_matrix @ basis.reshape(len(basis), -1).T).reshape(len(right), -1)
 
 
 def _traces(at: Evaluation, left: Array, right: Array) -> Array:
-    """Sum ``tr(dV_i left dV_j right)`` over strata."""
+    """Sum ``tr(dV_i left dV_j right)`` over size classes."""
     loadings, basis = _loadings(at)
-    batch, strata, size = right.shape[:3]
-    pairs = (loadings[:, None] * loadings).reshape(4, strata)
-    outer = left.reshape(batch, strata, -1, 1) * right.reshape(batch, strata, 1, -1)
-    summed = pairs @ outer.reshape(batch, strata, -1)
+    batch, classes, size = right.shape[:3]
+    pairs = (loadings[:, None] * loadings).reshape(4, classes)
+    outer = left.reshape(batch, classes, -1, 1) * right.reshape(batch, classes, 1, -1)
+    summed = pairs @ outer.reshape(batch, classes, -1)
     blocks = (summed @ _trace_selector(size)).reshape(batch, 2, 2, len(basis), len(basis))
     return blocks.transpose(0, 1, 3, 2, 4).reshape(batch, 2 * len(basis), -1)
 
@@ -166,7 +166,7 @@ def _trace_selector(size: int) -> Array:
 
 
 def _precision_slopes(at: Evaluation, half: Array) -> Array:
-    """Return ``P dV_i P`` for each parameter and stratum, ``(b, m, G, K, K)``, from ``P F``."""
+    """Return ``P dV_i P`` for each parameter and size class, ``(b, m, G, K, K)``, from ``P F``."""
     loadings, basis = _loadings(at)
     rows, columns = triangle(half.shape[-1])
     by_column = np.moveaxis(half, 3, 1)
@@ -179,6 +179,6 @@ def _coefficient_traces(at: Evaluation, slopes: Array) -> Array | float:
     """Return the part of REML's curvature that comes through log|X'V^-1 X|."""
     if not at.reml:
         return 0.0
-    product = at.shift_cov[:, None] @ _weighted_xx(at.stats, slopes)
+    product = at.delta_cov[:, None] @ _weighted_xx(at.stats, slopes)
     flat = product.reshape(*product.shape[:2], -1)
     return flat @ transpose(transpose(product).reshape(flat.shape))

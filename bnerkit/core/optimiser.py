@@ -55,15 +55,15 @@ class Optimum:
         return Optimum(*(getattr(self, field.name)[index] for field in fields(self)))
 
 
-def fit_from_scatter(stats: Statistics, *, reml: bool) -> Optimum:
+def fit_from_many_starts(stats: Statistics, *, reml: bool) -> Optimum:
     """Fit one data set from several starts, and keep the best.
 
     Rival maxima arise in small surveys, and where a covariate acts differently within and between
     domains. The latter shows as a Ve far from the least-squares one. Both get many more starts.
     """
-    design, (cov_u, cov_e) = stats.design, moment_start(stats)
+    regressors, (cov_u, cov_e) = stats.regressors, moment_start(stats)
     starts = [(cov_u, cov_e), (0.1 * cov_u, cov_e + 0.5 * cov_u), (4 * cov_u, cov_e)]
-    if len(design.sizes) >= 30 and design.stratum_count[0] >= 10 * design.x.shape[1]:
+    if len(regressors.sizes) >= 30 and regressors.class_count[0] >= 10 * regressors.x.shape[1]:
         best = _best_of(stats, starts, reml)
         if best.converged[0] and np.abs(canonical(best.cov_e, cov_e)[1] - 1).max() < 0.1:
             return best
@@ -84,13 +84,13 @@ def _best_of(stats: Statistics, starts: list[tuple[Array, Array]], reml: bool) -
 
 
 def refit(stats: Statistics, start: Parameters, *, reml: bool) -> Optimum:
-    """Fit a batch of data sets from one warm start, retrying from scatter any that fail."""
+    """Fit a batch of data sets from one warm start, retrying failures from many starts."""
     shape = (len(stats), *start.cov_u.shape[1:])
     cov_u, cov_e = np.broadcast_to(start.cov_u, shape), np.broadcast_to(start.cov_e, shape)
     # A singular Vu is a stationary point of the Cholesky factor, so start just inside.
-    found = maximise(stats, cov_u + 0.02 * cov_e / stats.design.sizes.mean(), cov_e, reml=reml)
+    found = maximise(stats, cov_u + 0.02 * cov_e / stats.regressors.sizes.mean(), cov_e, reml=reml)
     for index in np.flatnonzero(~found.converged):
-        retry = fit_from_scatter(stats.take(np.array([index])), reml=reml)
+        retry = fit_from_many_starts(stats.take(np.array([index])), reml=reml)
         for field in fields(found):
             getattr(found, field.name)[index] = getattr(retry, field.name)[0]
     return found
@@ -99,8 +99,8 @@ def refit(stats: Statistics, start: Parameters, *, reml: bool) -> Optimum:
 def refit_separately(stats: Statistics, start: Parameters, *, reml: bool) -> Optimum:
     """Fit each response alone, which fixes both correlations at zero."""
     parts = [
-        refit(stats.response(k), start.response(k, stats.design.owner), reml=reml)
-        for k in range(stats.design.responses)
+        refit(stats.response(k), start.response(k, stats.regressors.owner), reml=reml)
+        for k in range(stats.regressors.responses)
     ]
     return join_responses(parts)
 
@@ -120,10 +120,10 @@ def join_responses(parts: list[Optimum]) -> Optimum:
 
 def moment_start(stats: Statistics) -> tuple[Array, Array]:
     """Return rough, positive definite Vu and Ve from the least-squares residuals."""
-    design = stats.design
-    cov_e = stats.yy[:, 0] / design.stratum_count[0]
-    between = transpose(stats.y_mean) @ stats.y_mean / len(design.sizes)
-    return between + 0.02 * cov_e / design.sizes.mean(), cov_e
+    regressors = stats.regressors
+    cov_e = stats.yy[:, 0] / regressors.class_count[0]
+    between = transpose(stats.y_mean) @ stats.y_mean / len(regressors.sizes)
+    return between + 0.02 * cov_e / regressors.sizes.mean(), cov_e
 
 
 def _wide_starts(cov_u: Array, cov_e: Array) -> list[tuple[Array, Array]]:
@@ -146,11 +146,11 @@ def _ridge_starts(stats: Statistics, cov_u: Array) -> list[tuple[Array, Array]]:
 
     With different covariates for each response, maxima lie there that other starts do not reach.
     """
-    xx, xy = stats.design.xx[0], stats.xy[0, 0]
+    xx, xy = stats.regressors.xx[0], stats.xy[0, 0]
     scatter = stats.yy[0, 0] - xy.T @ np.linalg.pinv(xx, 1e-12, hermitian=True) @ xy
     if len(scatter) == 1 or not 0.9 < abs(rho := float(correlation(scatter))) < 1:
         return []
-    spread = np.sqrt(diagonal(scatter)[None] / stats.design.stratum_count[0])
+    spread = np.sqrt(diagonal(scatter)[None] / stats.regressors.class_count[0])
     return [
         (
             effects,
@@ -164,7 +164,7 @@ def _ridge_starts(stats: Statistics, cov_u: Array) -> list[tuple[Array, Array]]:
 def maximise(stats: Statistics, cov_u: Array, cov_e: Array, *, reml: bool) -> Optimum:
     """Climb from each start ``(b, K, K)`` to a maximum of its own data set's likelihood."""
     cov_u, cov_e = np.array(cov_u, dtype=float), np.array(cov_e, dtype=float)
-    mean_size = stats.design.sizes.mean()
+    mean_size = stats.regressors.sizes.mean()
     converged, steps = np.zeros(len(stats), dtype=bool), np.zeros(len(stats), dtype=int)
     active = np.arange(len(stats))
     with np.errstate(all="ignore"):

@@ -76,7 +76,7 @@ class Profile:
         self._rho = is_correlation(count)
         self._error = np.arange(count) >= count // 2
         self._unit = np.ones(count)
-        sizes = stats.design.sizes
+        sizes = stats.regressors.sizes
         self._unit[~self._rho] = np.sqrt(
             np.r_[np.diag(cov_u + cov_e / sizes.mean()), np.diag(cov_e)]
         )

@@ -1,8 +1,9 @@
 """Sufficient statistics: one pass over the survey, after which nothing depends on n.
 
-The likelihood splits into *strata*, each a set of independent K-vectors with covariance
-``Ve + size * Vu``. Stratum 0 holds the n - D within-domain contrasts (size 0). Each other stratum
-holds the scaled means of all the domains that share one sample size.
+The likelihood splits into *size classes*, each a set of independent K-vectors with covariance
+``Ve + size * Vu``. Class 0 holds the n - D within-domain contrasts (size 0). Each other class
+holds the scaled means of all the domains that share one sample size. A *scatter* is a matrix of
+sums of squares and products.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ from .matrices import Array, transpose
 
 
 @dataclass(frozen=True)
-class Design:
+class Regressors:
     """The survey's covariates: everything that stays fixed when responses are redrawn.
 
     Each response's columns are replaced by an orthogonal basis with unit mean square, so that
@@ -34,9 +35,9 @@ class Design:
     sizes : (D,) sample sizes, all positive.
     x_mean : (D, p) domain means of ``x``.
     x_within : (n, p) ``x`` less its domain means.
-    stratum : (D,) each domain's stratum, from 1 to G - 1.
-    stratum_size, stratum_count : (G,) the size, and the number of vectors, of each stratum.
-    xx : (G, p, p) scatter of ``x`` in each stratum.
+    size_class : (D,) each domain's size class, from 1 to G - 1.
+    class_size, class_count : (G,) the size, and the number of vectors, of each size class.
+    xx : (G, p, p) scatter of ``x`` in each size class.
     """
 
     x: Array
@@ -47,9 +48,9 @@ class Design:
     sizes: Array
     x_mean: Array
     x_within: Array
-    stratum: Array
-    stratum_size: Array
-    stratum_count: Array
+    size_class: Array
+    class_size: Array
+    class_count: Array
     xx: Array
 
     @property
@@ -81,8 +82,8 @@ class Design:
         """Return X beta, ``(b, n, K)``, for coefficients ``(b, p)`` on the user's scale."""
         return self.x @ self.by_response(beta @ self.to_basis.T)
 
-    def response(self, k: int) -> Design:
-        """Return the design of response ``k`` alone."""
+    def response(self, k: int) -> Regressors:
+        """Return the regressors of response ``k`` alone."""
         own = self.owner == k
         return replace(
             self,
@@ -98,18 +99,19 @@ class Design:
 
 @dataclass(frozen=True)
 class Statistics:
-    """Sufficient statistics of b sets of responses on one design.
+    """Sufficient statistics of b sets of responses on the same regressors.
 
-    They describe least-squares residuals, not y itself, so no large sums are ever subtracted.
+    They describe least-squares residuals, not y itself, so no large sums are ever subtracted. The
+    coefficients of those residuals are called ``delta``; `to_beta` turns them into the user's.
 
     Attributes
     ----------
-    offset : (b, p) the least-squares coefficients on ``design.x`` that were taken out.
+    offset : (b, p) the least-squares coefficients on ``regressors.x`` that were taken out.
     y_mean : (b, D, K) domain means of the residuals.
-    xy : (b, G, p, K) and yy : (b, G, K, K) scatter in each stratum.
+    xy : (b, G, p, K) and yy : (b, G, K, K) scatter in each size class.
     """
 
-    design: Design
+    regressors: Regressors
     offset: Array
     y_mean: Array
     xy: Array
@@ -121,34 +123,36 @@ class Statistics:
     def take(self, index: Array) -> Statistics:
         """Select or repeat members of the batch."""
         return Statistics(
-            self.design, self.offset[index], self.y_mean[index], self.xy[index], self.yy[index]
+            self.regressors, self.offset[index], self.y_mean[index], self.xy[index], self.yy[index]
         )
 
     def response(self, k: int) -> Statistics:
         """Return the statistics of response ``k`` alone."""
-        own, one = self.design.owner == k, slice(k, k + 1)
+        own, one = self.regressors.owner == k, slice(k, k + 1)
         return Statistics(
-            self.design.response(k),
+            self.regressors.response(k),
             self.offset[:, own],
             self.y_mean[..., one],
             self.xy[:, :, own][..., one],
             self.yy[..., one, one],
         )
 
-    def to_beta(self, shift: Array) -> Array:
-        """Turn coefficients of the residuals on ``design.x`` into the user's beta."""
-        return (self.offset + shift) @ self.design.to_user.T
+    def to_beta(self, delta: Array) -> Array:
+        """Turn coefficients of the residuals on ``regressors.x`` into the user's beta."""
+        return (self.offset + delta) @ self.regressors.to_user.T
 
-    def to_shift(self, beta: Array) -> Array:
+    def to_delta(self, beta: Array) -> Array:
         """Invert `to_beta`."""
-        return beta @ self.design.to_basis.T - self.offset
+        return beta @ self.regressors.to_basis.T - self.offset
 
     def residual_means(self, beta: Array) -> Array:
         """Return the domain means of y - X beta, ``(b, D, K)``."""
-        return self.y_mean - self.design.x_mean @ self.design.by_response(self.to_shift(beta))
+        return self.y_mean - self.regressors.x_mean @ self.regressors.by_response(
+            self.to_delta(beta)
+        )
 
 
-def build_design(matrices: Sequence[Array], domain: Array) -> Design:
+def build_regressors(matrices: Sequence[Array], domain: Array) -> Regressors:
     """Prepare one full-rank ``(n, p_k)`` matrix per response; rows sorted by ``domain``."""
     n = len(domain)
     factors = [np.linalg.qr(matrix) for matrix in matrices]
@@ -157,11 +161,12 @@ def build_design(matrices: Sequence[Array], domain: Array) -> Design:
     sizes = np.bincount(domain)
     x_mean = domain_means(x, sizes)
     x_within = x - x_mean[domain]
-    distinct, stratum, counts = np.unique(sizes, return_inverse=True, return_counts=True)
+    distinct, size_class, counts = np.unique(sizes, return_inverse=True, return_counts=True)
     between = [
-        size * x_mean[stratum == g].T @ x_mean[stratum == g] for g, size in enumerate(distinct)
+        size * x_mean[size_class == g].T @ x_mean[size_class == g]
+        for g, size in enumerate(distinct)
     ]
-    return Design(
+    return Regressors(
         x=x,
         owner=np.repeat(np.arange(len(matrices)), [matrix.shape[1] for matrix in matrices]),
         to_user=solve_triangular(to_basis, np.eye(len(to_basis))),
@@ -170,31 +175,35 @@ def build_design(matrices: Sequence[Array], domain: Array) -> Design:
         sizes=sizes,
         x_mean=x_mean,
         x_within=x_within,
-        stratum=stratum + 1,
-        stratum_size=np.r_[0, distinct].astype(float),
-        stratum_count=np.r_[n - len(sizes), counts].astype(float),
+        size_class=size_class + 1,
+        class_size=np.r_[0, distinct].astype(float),
+        class_count=np.r_[n - len(sizes), counts].astype(float),
         xx=np.stack([x_within.T @ x_within, *between]),
     )
 
 
-def summarise(design: Design, y: Array) -> Statistics:
+def summarise(regressors: Regressors, y: Array) -> Statistics:
     """Reduce transformed responses ``(b, n, K)`` to their sufficient statistics."""
-    offset = ((design.x.T @ y) * design.membership).sum(-1) / y.shape[1]
-    residuals = design.x @ design.by_response(-offset)
+    offset = ((regressors.x.T @ y) * regressors.membership).sum(-1) / y.shape[1]
+    residuals = regressors.x @ regressors.by_response(-offset)
     residuals += y
-    y_mean = domain_means(residuals, design.sizes)
-    residuals -= np.repeat(y_mean, design.sizes, axis=1)
+    y_mean = domain_means(residuals, regressors.sizes)
+    residuals -= np.repeat(y_mean, regressors.sizes, axis=1)
 
-    order = np.argsort(design.stratum, kind="stable")
-    starts = np.searchsorted(design.stratum[order], np.arange(1, len(design.stratum_size)))
-    weighted = (y_mean * design.sizes[:, None])[:, order, None, :]
+    order = np.argsort(regressors.size_class, kind="stable")
+    starts = np.searchsorted(regressors.size_class[order], np.arange(1, len(regressors.class_size)))
+    weighted = (y_mean * regressors.sizes[:, None])[:, order, None, :]
 
-    def strata(within: Array, means: Array) -> Array:
+    def classes(within: Array, means: Array) -> Array:
         between = np.add.reduceat(means[..., order, :, None] * weighted, starts, axis=1)
         return np.concatenate([(transpose(within) @ residuals)[:, None], between], axis=1)
 
     return Statistics(
-        design, offset, y_mean, strata(design.x_within, design.x_mean), strata(residuals, y_mean)
+        regressors,
+        offset,
+        y_mean,
+        classes(regressors.x_within, regressors.x_mean),
+        classes(residuals, y_mean),
     )
 
 

@@ -77,10 +77,10 @@ def _ranks(values: Array) -> Array:
 
 def encode(model: Model, covariates: pd.DataFrame) -> Array:
     """Return the design matrices of the cells side by side, built a chunk at a time."""
-    survey, owner = model._survey, model._survey.design.owner
+    survey, owner = model._survey, model._survey.regressors.owner
     remedy = "Round continuous covariates so that rows merge into cells, or use fewer terms."
     size = len(covariates) * len(owner)
-    limits.check_limit("distinct population rows x terms", size, limits.DESIGN_ENTRIES, remedy)
+    limits.check_limit("distinct population rows x terms", size, limits.MATRIX_ENTRIES, remedy)
     x = np.empty((len(covariates), len(owner)), order="F")
     for k, coding in enumerate(model._codings):
         if k and coding is model._codings[0]:

@@ -135,7 +135,7 @@ def build_census(
     limits.check_limit("domains", len(labels), limits.DOMAINS, "Check the domain column.")
     position = _locate_survey_domains(model, labels, link, notes)
     check_spellings(labels, f"{model.domain!r} in the population", notes)
-    unit_domain = position[model._survey.design.domain]
+    unit_domain = position[model._survey.regressors.domain]
     sample_sizes = np.bincount(unit_domain[unit_domain >= 0], minlength=len(labels))
 
     counts = population._counts
@@ -175,7 +175,7 @@ def build_census(
         x=x,
         count=count,
         cell_domain=cell_domain,
-        owner=model._survey.design.owner,
+        owner=model._survey.regressors.owner,
         unit_rows=unit_rows,
         unit_domain=unit_domain[unit_rows],
         linked=link != "none",

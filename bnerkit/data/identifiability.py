@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..core.matrices import Array
-from ..core.statistics import Design, domain_means
+from ..core.statistics import Regressors, domain_means
 from ..errors import InputError, counted, listing
 
 _COLLINEAR = 1e-10
@@ -59,11 +59,13 @@ def check_varies(z: Array, responses: Sequence[str]) -> None:
             )
 
 
-def check_variation(design: Design, y: Array, responses: Sequence[str], domain: str) -> None:
+def check_variation(
+    regressors: Regressors, y: Array, responses: Sequence[str], domain: str
+) -> None:
     """Require variation that the terms leave over, both between and within domains."""
-    n, domains = len(y), len(design.sizes)
+    n, domains = len(y), len(regressors.sizes)
     for k, name in enumerate(responses):
-        own = design.xx[0][np.ix_(design.owner == k, design.owner == k)]
+        own = regressors.xx[0][np.ix_(regressors.owner == k, regressors.owner == k)]
         between_terms = (np.linalg.eigvalsh(own) < 1e-13 * n).sum()
         if between_terms >= domains:
             raise InputError(
@@ -71,14 +73,14 @@ def check_variation(design: Design, y: Array, responses: Sequence[str], domain: 
                 f"{domain!r}, which leaves none for the domain effects. Remove {domain!r} from the "
                 "formula, or some covariates that are constant within domains."
             )
-    span = _span(design.x_within)
+    span = _span(regressors.x_within)
     if n - domains - span.shape[1] < len(responses):
         raise InputError(
             f"{counted(n, 'unit')} in {domains} domains are too few to estimate the unit errors "
             f"beside {counted(span.shape[1], 'term')} varying within domains. "
             "Use fewer terms, merge domains or add units."
         )
-    within = y - domain_means(y, design.sizes)[design.domain]
+    within = y - domain_means(y, regressors.sizes)[regressors.domain]
     residuals = within - span @ (span.T @ within)
     lengths = np.linalg.norm(residuals, axis=0)
     noise = 1e-7 * np.linalg.norm(within, axis=0) + 1e-13 * np.linalg.norm(y, axis=0)

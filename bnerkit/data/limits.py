@@ -8,7 +8,7 @@ TERMS = 300
 DOMAINS = 200_000
 SURVEY_ROWS = 10_000_000
 POPULATION_ROWS = 200_000_000
-DESIGN_ENTRIES = 1_000_000_000
+MATRIX_ENTRIES = 1_000_000_000
 
 
 def check_limit(what: str, size: float, limit: int, remedy: str) -> None:

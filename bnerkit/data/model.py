@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.matrices import Array
-from ..core.statistics import Design, Statistics, build_design, summarise
+from ..core.statistics import Regressors, Statistics, build_regressors, summarise
 from ..display import Printable, Summary
 from ..errors import DataWarning, InputError, counted, in_rows, listing, warn
 from ..running import one_blas_thread
@@ -43,9 +43,9 @@ class Survey:
     stats: Statistics
 
     @property
-    def design(self) -> Design:
+    def regressors(self) -> Regressors:
         """The covariates, in the form that the likelihood uses."""
-        return self.stats.design
+        return self.stats.regressors
 
 
 class Model(Printable):
@@ -186,30 +186,32 @@ class Model(Printable):
         identifiability.check_domains(self.sizes.to_numpy(), self.domain)
         identifiability.check_varies(z, self.responses)
 
-        matrices = self._design_matrices()
+        matrices = self._model_matrices()
         rows = np.lexsort((*z.T, codes))
         z, matrices = z[rows], [matrix[rows] for matrix in matrices]
-        design = build_design(matrices, codes[rows])
+        regressors = build_regressors(matrices, codes[rows])
         self.transforms = self._requested
         if any(transform._is_free for transform in self._requested):
             from .transform_choice import choose_transforms
 
-            identifiability.check_variation(design, z, self.responses, self.domain)
-            self.transforms = choose_transforms(self._requested, design, z[None])[0]
+            identifiability.check_variation(regressors, z, self.responses, self.domain)
+            self.transforms = choose_transforms(self._requested, regressors, z[None])[0]
         y = to_model_scale(self.transforms, z)
         if not np.isfinite(y).all():
             faulty = in_rows(self.data.index[np.sort(rows[~np.isfinite(y).all(1)])])
             raise InputError(f"The transformation is not finite {faulty}. Choose another.")
-        identifiability.check_variation(design, y, self.responses, self.domain)
-        return Survey(rows, z, y, np.hstack(matrices), weights[rows], summarise(design, y[None]))
+        identifiability.check_variation(regressors, y, self.responses, self.domain)
+        return Survey(
+            rows, z, y, np.hstack(matrices), weights[rows], summarise(regressors, y[None])
+        )
 
-    def _design_matrices(self) -> list[Array]:
+    def _model_matrices(self) -> list[Array]:
         learnt: dict[str, tuple[Coding, Array]] = {}
         for name, coding in zip(self.responses, self._codings, strict=True):
             if coding.text not in learnt:
                 matrix = coding.learn(self._covariates)
                 remedy = "Use fewer terms, or fit regions apart."
-                limits.check_limit("rows x terms", matrix.size, limits.DESIGN_ENTRIES // 10, remedy)
+                limits.check_limit("rows x terms", matrix.size, limits.MATRIX_ENTRIES // 10, remedy)
                 identifiability.check_terms(matrix, coding.terms, name)
                 learnt[coding.text] = coding, matrix
         self._codings = [learnt[coding.text][0] for coding in self._codings]

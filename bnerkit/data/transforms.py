@@ -111,8 +111,8 @@ class Log(Transform):
     def _candidate(self, position: float, z: Array) -> Transform:
         # The likelihood is unbounded as the least z + shift nears 0, so the search stops short.
         least = z.min()
-        gap = np.quantile(z[z > least], 0.5) - least
-        return Log(float(gap * 10 ** (5 * position - 3) - least))
+        width = np.quantile(z[z > least], 0.5) - least
+        return Log(float(width * 10 ** (5 * position - 3) - least))
 
     def __str__(self) -> str:
         return f"log, shift {_shown(self.shift)}" if self.shift else "log"

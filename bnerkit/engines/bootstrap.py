@@ -12,7 +12,7 @@ from ..core.chart import canonical
 from ..core.laws import EffectLaw, Parameters
 from ..core.matrices import Array, apply, root, transpose
 from ..core.optimiser import Optimum, moment_start, refit, refit_separately
-from ..core.statistics import Design, summarise
+from ..core.statistics import Regressors, summarise
 from ..data.transform_choice import choose_transforms
 from ..data.transforms import Transform, to_model_scale, to_responses
 from ..predict.batch import Batch, Streams, spans
@@ -42,7 +42,7 @@ class Bootstrap:
     data are chosen again in every replicate.
     """
 
-    design: Design
+    regressors: Regressors
     parameters: Parameters
     transforms: tuple[Transform, ...]
     requested: tuple[Transform, ...]
@@ -64,7 +64,7 @@ class Bootstrap:
         would, so its intervals are too short. Each canonical variance ratio is therefore moved to
         the mode of ``ratio^(1/4)`` times its likelihood, as that is in a balanced design.
         """
-        sizes = self.design.sizes
+        sizes = self.regressors.sizes
         basis, ratios = canonical(self.parameters.cov_u, self.parameters.cov_e)
         ratios, freedom = ratios * sizes.mean(), len(sizes) - 1
         middle = freedom * ratios + 1
@@ -76,8 +76,8 @@ class Bootstrap:
 
     def run(self, count: int, job: Job) -> Replicates:
         """Run replicates in blocks whose size depends on the problem, never on ``n_jobs``."""
-        (n, p), strata = self.design.x.shape, len(self.design.stratum_size)
-        memory = n + len(self.truth.census.area) + p * (p + strata)
+        (n, p), classes = self.regressors.x.shape, len(self.regressors.class_size)
+        memory = n + len(self.truth.census.area) + p * (p + classes)
         work = self.units_drawn() + len(self.truth.census.count)
         size = int(np.clip(min(5e5 // memory, 2e7 // (work + 1)), 1, 100))
         tasks = list(spans(count, size))
@@ -96,7 +96,7 @@ class Bootstrap:
         predictions, variances = np.full((2, *truths.shape), np.nan)
         converged, on_boundary = np.zeros((2, len(y)), dtype=bool)
         for part, transforms, transformed in self._transform(y, z):
-            stats = summarise(self.design, transformed)
+            stats = summarise(self.regressors, transformed)
             # A newly chosen transformation changes the scale, so the fit is no guide to it.
             start = self.parameters
             if transforms != self.transforms:
@@ -114,15 +114,19 @@ class Bootstrap:
 
     def _draw_survey(self, streams: Streams) -> tuple[Array, Array]:
         """Return the survey's y ``(b, n, K)`` and the effects of the census's domains."""
-        design, sampled = self.design, self.truth.census.sampled
-        count, responses, surveyed = len(streams.generators), design.responses, len(design.sizes)
+        regressors, sampled = self.regressors, self.truth.census.sampled
+        count, responses, surveyed = (
+            len(streams.generators),
+            regressors.responses,
+            len(regressors.sizes),
+        )
         # Domains without a sample come after the survey's own.
         position = np.where(sampled >= 0, sampled, surveyed + np.cumsum(sampled < 0) - 1)
         normals = streams.normal(count, surveyed + (sampled < 0).sum(), responses)
         effects = apply(root(self.parameters.cov_u), normals)
         factor = root(self.parameters.cov_e[0]).T
-        centre = np.repeat(effects[:, :surveyed], design.sizes, axis=1)
-        centre += design.fitted(self.parameters.beta)
+        centre = np.repeat(effects[:, :surveyed], regressors.sizes, axis=1)
+        centre += regressors.fitted(self.parameters.beta)
         y = streams.normal(*centre.shape) @ factor
         y += centre
         if self.requested != self.transforms:
@@ -148,7 +152,7 @@ class Bootstrap:
         if self.requested == self.transforms:
             yield slice(0, len(y)), self.transforms, y
             return
-        for row, chosen in enumerate(choose_transforms(self.requested, self.design, z)):
+        for row, chosen in enumerate(choose_transforms(self.requested, self.regressors, z)):
             yield slice(row, row + 1), chosen, to_model_scale(chosen, z[row : row + 1])
 
 

@@ -55,7 +55,7 @@ def direct(
         census = build_census(model, population, groups, notes, with_covariates=False)
     resolved = resolve_indicators(indicators, model, means_only=census.means_only)
     sample = _Sample(model, census)
-    sample.warn_of_gaps(model, notes)
+    sample.warn_of_omissions(model, notes)
     estimate, variance = np.stack([sample.estimate(item) for item in resolved], axis=-1)
     margin = np.where(
         variance == 0, 0, stdtrit(sample.df, (1 + level) / 2)[:, None] * variance**0.5
@@ -85,7 +85,7 @@ class _Sample:
             self._weights = sizes[self._domain] / self._n[self._domain]
         self.df = np.bincount(census.area, np.maximum(self._n - 1, 0))
 
-    def warn_of_gaps(self, model: Model, notes: list[str]) -> None:
+    def warn_of_omissions(self, model: Model, notes: list[str]) -> None:
         """Name the units that do not count, and the groups that the sample covers in part."""
         census, rows = self._census, self._census.unit_rows
         if len(self._domain) < len(rows):

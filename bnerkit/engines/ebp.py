@@ -49,7 +49,7 @@ def predict_bootstrap(fit: LikelihoodFit, job: Job, count: int) -> Estimates:
         predictor if job.algorithm != "paper" else Predictor(census, indicators, batch, "simulate")
     )
     bootstrap = Bootstrap(
-        design=model._survey.design,
+        regressors=model._survey.regressors,
         parameters=fit._parameters,
         transforms=model.transforms,
         requested=model._requested,
@@ -112,7 +112,7 @@ def _estimate_with_limits(
     with progress_bar("Simulating", count * sampler.units, job.progress) as advance:
         draws = sampler.draw_many(batch, count, streams, advance)
     if count == job.draws and predictor.units_drawn(1) >= sampler.units > 0:
-        # Simulating again would double the work, so the draws at hand fill the gaps.
+        # Simulating again would double the work, so the draws at hand serve for the rest.
         exact = np.array(predictor.closed_forms(batch))[:, 0]
         mean, variance = np.where(np.isnan(exact), mean_and_variance(draws), exact)
     else:

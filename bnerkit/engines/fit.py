@@ -145,9 +145,9 @@ class Fit(Printable, ABC):
 
     def _fitted(self, kind: str) -> Array:
         check_choice("kind", kind, ["conditional", "marginal"])
-        design = self.model._survey.design
-        fixed = design.fitted(self._parameters.beta)[0]
-        return fixed + self._effects[design.domain] if kind == "conditional" else fixed
+        regressors = self.model._survey.regressors
+        fixed = regressors.fitted(self._parameters.beta)[0]
+        return fixed + self._effects[regressors.domain] if kind == "conditional" else fixed
 
     def _describe(self) -> Summary:
         return self.summary()

@@ -11,7 +11,7 @@ from scipy.special import chdtrc, ndtr, ndtri
 
 from ..core.laws import conditional_law
 from ..core.likelihood import evaluate
-from ..core.optimiser import Optimum, fit_from_scatter, join_responses
+from ..core.optimiser import Optimum, fit_from_many_starts, join_responses
 from ..core.profile import is_correlation
 from ..core.statistics import Statistics
 from ..data.groups import Groups
@@ -226,7 +226,7 @@ class LikelihoodFit(Fit):
         if not self.correlated:
             by_response = rows[~is_correlation(len(rows))].reshape(2, -1).T
             pieces = [
-                (own, stats.response(k), parameters.response(k, stats.design.owner))
+                (own, stats.response(k), parameters.response(k, stats.regressors.owner))
                 for k, own in enumerate(by_response)
             ]
         return [
@@ -309,9 +309,9 @@ class LikelihoodFit(Fit):
 
 
 def fit_apart(stats: Statistics, *, reml: bool) -> Optimum:
-    """Fit each response alone, from scattered starts."""
-    responses = range(stats.design.responses)
-    return join_responses([fit_from_scatter(stats.response(k), reml=reml) for k in responses])
+    """Fit each response alone, from many starts."""
+    responses = range(stats.regressors.responses)
+    return join_responses([fit_from_many_starts(stats.response(k), reml=reml) for k in responses])
 
 
 def fit_reml(model: Model, *, correlated: bool = True) -> LikelihoodFit:
@@ -359,5 +359,7 @@ def fit_ml(model: Model, *, correlated: bool = True) -> LikelihoodFit:
 def _fit(model: Model, *, reml: bool, correlated: bool) -> LikelihoodFit:
     check_model(model)
     with one_blas_thread():
-        optimum = (fit_from_scatter if correlated else fit_apart)(model._survey.stats, reml=reml)
+        optimum = (fit_from_many_starts if correlated else fit_apart)(
+            model._survey.stats, reml=reml
+        )
         return LikelihoodFit(model, optimum, reml=reml, correlated=correlated)

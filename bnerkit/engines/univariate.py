@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.likelihood import evaluate
-from ..core.optimiser import Optimum, fit_from_scatter, join_responses
+from ..core.optimiser import Optimum, fit_from_many_starts, join_responses
 from ..data.model import Model
 from ..errors import ConvergenceWarning, warn
 from ..running import one_blas_thread
@@ -39,14 +39,14 @@ def mixedlm_attempts(model: Model, k: int, *, reml: bool = True) -> Iterator[Opt
     """
     from statsmodels.regression.mixed_linear_model import MixedLM
 
-    design, y = model._survey.design.response(k), model._survey.y[:, k]
+    regressors, y = model._survey.regressors.response(k), model._survey.y[:, k]
     # Standardised data spare MixedLM its trouble with awkward units.
-    offset = design.x.T @ y / len(y)
-    residuals = y - design.x @ offset
-    scale, (n, p) = residuals.std(), design.x.shape
-    log_basis = np.log(np.abs(np.diag(design.to_basis))).sum()
+    offset = regressors.x.T @ y / len(y)
+    residuals = y - regressors.x @ offset
+    scale, (n, p) = residuals.std(), regressors.x.shape
+    log_basis = np.log(np.abs(np.diag(regressors.to_basis))).sum()
     rescaling = 2 * ((n - reml * p) * np.log(scale) + reml * log_basis)
-    mixed = MixedLM(residuals / scale, design.x, groups=design.domain)
+    mixed = MixedLM(residuals / scale, regressors.x, groups=regressors.domain)
     for method, options in _OPTIMISERS:
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -57,7 +57,7 @@ def mixedlm_attempts(model: Model, k: int, *, reml: bool = True) -> Iterator[Opt
             continue
         if np.isfinite(deviance):
             yield Optimum(
-                beta=(design.to_user @ (offset + scale * np.asarray(result.fe_params)))[None],
+                beta=(regressors.to_user @ (offset + scale * np.asarray(result.fe_params)))[None],
                 cov_u=scale**2 * np.asarray(result.cov_re).reshape(1, 1, 1),
                 cov_e=np.full((1, 1, 1), scale**2 * result.scale),
                 deviance=np.array([deviance]),
@@ -88,14 +88,14 @@ def fit_univariate(model: Model) -> LikelihoodFit:
     with one_blas_thread():
         for k, name in enumerate(model.responses):
             stats = model._survey.stats.response(k)
-            own = fit_from_scatter(stats, reml=True)
+            own = fit_from_many_starts(stats, reml=True)
             best, shortfall = own, _NEAR_MAXIMUM
             for attempt in mixedlm_attempts(model, k):
                 at = evaluate(stats, attempt.cov_u, attempt.cov_e, reml=True)
                 excess = at.deviance[0] - own.deviance[0]
                 # Near a zero variance, MixedLM can return coefficients that are not the GLS ones.
-                gap = np.abs(attempt.beta - at.beta)[0] / np.sqrt(np.diag(at.beta_cov[0]))
-                if excess < shortfall and gap.max() < 1e-3:
+                distance = np.abs(attempt.beta - at.beta)[0] / np.sqrt(np.diag(at.beta_cov[0]))
+                if excess < shortfall and distance.max() < 1e-3:
                     best, shortfall = attempt, excess
                 if shortfall < _AT_MAXIMUM:
                     break

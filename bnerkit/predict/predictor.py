@@ -37,7 +37,7 @@ _WIDEST_SHARE = 0.05  # variance of the logit of a domain's mean share, given it
 
 
 @dataclass(frozen=True)
-class _Gap:
+class _Simulated:
     """Areas and indicators with no accurate closed form, and how to draw them instead."""
 
     sampler: Sampler
@@ -80,7 +80,7 @@ class Predictor:
 
     def units_drawn(self, draws: int) -> float:
         """Return how many units `moments` simulates for each member."""
-        return sum(draws * gap.sampler.units for gap in self._gaps)
+        return sum(draws * part.sampler.units for part in self._simulated)
 
     def moments(
         self,
@@ -97,12 +97,15 @@ class Predictor:
         ``spare_units`` simulated units pay for.
         """
         mean, variance = self.closed_forms(batch)
-        for gap in self._gaps:
-            count, where = afford(gap.sampler, draws, spare_units), np.ix_(gap.areas, gap.columns)
+        for part in self._simulated:
+            count, where = (
+                afford(part.sampler, draws, spare_units),
+                np.ix_(part.areas, part.columns),
+            )
             for row in range(len(batch)):
                 one = slice(row, row + 1)
-                member = batch.take(one).in_domains(gap.domains)
-                values = gap.sampler.draw_many(member, count, streams.take(one), advance)
+                member = batch.take(one).in_domains(part.domains)
+                values = part.sampler.draw_many(member, count, streams.take(one), advance)
                 mean[row][where], variance[row][where] = mean_and_variance(values)
         return mean, variance
 
@@ -115,8 +118,8 @@ class Predictor:
             for column, indicator in enumerate(self.indicators):
                 if self._has_closed_form(indicator):
                     mean[rows, :, column], variance[rows, :, column] = totals.moments(indicator)
-        for gap in self._gaps:
-            where = np.ix_(np.arange(len(batch)), gap.areas, gap.columns)
+        for part in self._simulated:
+            where = np.ix_(np.arange(len(batch)), part.areas, part.columns)
             mean[where] = variance[where] = np.nan
         return mean, variance
 
@@ -131,8 +134,8 @@ class Predictor:
         return curve_for(indicator, transforms) is not None
 
     @cached_property
-    def _gaps(self) -> list[_Gap]:
-        every_area, gaps = np.arange(len(self.census.labels)), []
+    def _simulated(self) -> list[_Simulated]:
+        every_area, parts = np.arange(len(self.census.labels)), []
         closed = [self._has_closed_form(indicator) for indicator in self.indicators]
         wanted = [(every_area, [column for column, has in enumerate(closed) if not has])]
         for column, indicator in enumerate(self.indicators):
@@ -141,8 +144,8 @@ class Predictor:
         for areas, columns in wanted:
             if len(areas) and columns:
                 sampler, domains = self._sampler(areas, [self.indicators[c] for c in columns])
-                gaps.append(_Gap(sampler, domains, areas, np.array(columns)))
-        return gaps
+                parts.append(_Simulated(sampler, domains, areas, np.array(columns)))
+        return parts
 
     def _sampler(self, areas: Array, indicators: Sequence[Indicator]) -> tuple[Sampler, Array]:
         census, transforms = self.census, self._reference.transforms

@@ -43,7 +43,7 @@ class HeadCount(_OfResponse, Additive):
         return "arcsine"
 
 
-class Gap(_OfResponse, Additive):
+class PovertyGap(_OfResponse, Additive):
     """See `poverty_gap`."""
 
     def _of_units(self, z: Sequence[Array]) -> Array:
@@ -129,7 +129,7 @@ def poverty_gap(response: str, threshold: float, *, name: str | None = None) -> 
         The default is ``poverty_gap_<response>``.
     """
     _check_between("threshold", threshold, 0, np.inf)
-    return Gap(name or f"poverty_gap_{response}", response, threshold)
+    return PovertyGap(name or f"poverty_gap_{response}", response, threshold)
 
 
 def quantile(response: str, probability: float, *, name: str | None = None) -> Indicator:

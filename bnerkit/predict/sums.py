@@ -108,15 +108,15 @@ def ratio_moments(known: Array, mean: Array, log_cov: Array) -> tuple[Array, Arr
     first, second = median[:, None] * np.exp(along[:, None] * nodes[:, None, None])
     known_first, known_both, both = known[..., 0], known.sum(-1), first + second
     centre = (known_first + median[0]) / (known_both + median.sum(0))
-    shift, square = np.zeros((2, *centre.shape))
+    first_moment, second_moment = np.zeros((2, *centre.shape))
     for node, weight in zip(
         *normal_rule(float((across * matters).max()), OVER_EFFECTS), strict=True
     ):
         level = np.exp(across * node)
         deviation = (known_first + first * level) / (known_both + both * level) - centre
-        shift += weight * np.tensordot(weights, deviation, 1)
-        square += weight * np.tensordot(weights, deviation**2, 1)
-    return centre + shift, np.maximum(square - shift**2, 0)
+        first_moment += weight * np.tensordot(weights, deviation, 1)
+        second_moment += weight * np.tensordot(weights, deviation**2, 1)
+    return centre + first_moment, np.maximum(second_moment - first_moment**2, 0)
 
 
 def roughness(sums: CellSums, batch: Batch, known: Array) -> Array:

@@ -12,13 +12,13 @@ from ..core.matrices import Array, apply, root
 from ..data.transforms import BoxCox, to_responses
 from ..errors import DataWarning, listing, warn
 from .indicators import MeanOfRatios, is_ratio
-from .ready import Gap, Gini, HeadCount, Quantile, RatioAbove
+from .ready import Gini, HeadCount, PovertyGap, Quantile, RatioAbove
 
 if TYPE_CHECKING:
     from .job import Job
 
 _UNITS, _CELLS = 50_000, 200_000  # the most that a check looks at
-_IGNORE_THE_TAIL = HeadCount | Gap | Quantile | RatioAbove | MeanOfRatios
+_IGNORE_THE_TAIL = HeadCount | PovertyGap | Quantile | RatioAbove | MeanOfRatios
 
 
 def check_support(job: Job, typical: Parameters) -> None:
@@ -29,8 +29,8 @@ def check_support(job: Job, typical: Parameters) -> None:
     )
     if not signs_matter and not any(isinstance(g, BoxCox) for g in model.transforms):
         return
-    rng, design = np.random.default_rng(0), model._survey.design
-    fitted = design.fitted(typical.beta)[0][rng.integers(len(design.x), size=_UNITS)]
+    rng, regressors = np.random.default_rng(0), model._survey.regressors
+    fitted = regressors.fitted(typical.beta)[0][rng.integers(len(regressors.x), size=_UNITS)]
     y = fitted + apply(root(typical.cov_u + typical.cov_e), rng.standard_normal(fitted.shape))
     for k, transform in enumerate(model.transforms):
         if isinstance(transform, BoxCox) and transform._has_pole:

@@ -43,7 +43,7 @@ def estimates(
 ) -> Axes:
     """Draw each method's estimates, with the domains ordered by sample size.
 
-    Direct estimates should scatter around the model's on the left, and close in on the right.
+    Direct estimates should stray from the model's on the left, and close in on the right.
     If all samples have one size, the domains are ordered by their estimate.
 
     Parameters

@@ -154,7 +154,7 @@ def shrinkage(fit: Fit, *, axes: Any = None) -> Any:
     if varied:
         shade = {"c": sizes, "cmap": "viridis_r", "norm": LogNorm(sizes.min(), sizes.max())}
     for k, (ax, name) in enumerate(zip(axes, fit.model.responses, strict=True)):
-        raw = np.bincount(survey.design.domain, residuals[:, k]) / sizes
+        raw = np.bincount(survey.regressors.domain, residuals[:, k]) / sizes
         dots = ax.scatter(
             raw,
             fit.random_effects[name],

@@ -80,11 +80,11 @@ def maps(
         (100 * rows["cv"], "YlOrBr", "Relative root MSE", "Percent of the estimate"),
     ]
     outlines = [_outline(shape) for shape in frame.geometry]
-    gaps = (found < 0).any() or rows["cv"].iloc[found].isna().any()
+    blanks = (found < 0).any() or rows["cv"].iloc[found].isna().any()
     for ax, (column, colours, title, label) in zip(axes, sides, strict=True):
         values = np.where(found >= 0, column.to_numpy(dtype=float)[found], np.nan)
         _shade(ax, outlines, values, colours, label)
-        heading(ax, title, {"no figure": Patch(**_BLANK)} if gaps else {})
+        heading(ax, title, {"no figure": Patch(**_BLANK)} if blanks else {})
         ax.set_aspect(aspect, adjustable="datalim")
         ax.set_axis_off()
     return axes

@@ -9,9 +9,9 @@ from scipy.optimize import minimize
 from bnerkit.core.laws import Parameters, conditional_law
 from bnerkit.core.likelihood import derivatives, evaluate, gradient, information
 from bnerkit.core.matrices import symmetric_basis
-from bnerkit.core.optimiser import fit_from_scatter, refit
+from bnerkit.core.optimiser import fit_from_many_starts, refit
 from bnerkit.core.profile import Profile, theta_covariance, to_theta
-from bnerkit.core.statistics import build_design, summarise
+from bnerkit.core.statistics import build_regressors, summarise
 from tests import dense
 
 
@@ -29,7 +29,7 @@ def make_case(seed, responses, rho_u):
         rng.normal(5, 1, (len(domain), responses))
         + rng.normal(size=(len(sizes), responses))[domain]
     )
-    return xs, y, domain, theta, summarise(build_design(xs, domain), y[None])
+    return xs, y, domain, theta, summarise(build_regressors(xs, domain), y[None])
 
 
 def cases(rho_u):
@@ -126,7 +126,7 @@ def test_optimum_is_no_worse_than_a_general_optimiser_on_dense_matrices():
     boundaries = []
     for seed in range(6):
         xs, y, domain, theta, stats = make_case(seed, 2, 0.3)
-        found = fit_from_scatter(stats, reml=True)
+        found = fit_from_many_starts(stats, reml=True)
         assert found.converged[0]
         assert -found.deviance[0] / 2 > dense_maximum(xs, y, domain, theta) - 1e-7
         assert found.on_boundary[0] == (np.linalg.eigvalsh(found.cov_u[0])[0] < 1e-12)
@@ -136,7 +136,7 @@ def test_optimum_is_no_worse_than_a_general_optimiser_on_dense_matrices():
 
 def test_profile_interval_ends_where_the_dense_profile_has_fallen():
     xs, y, domain, _, stats = make_case(4, 2, 0.3)
-    found = fit_from_scatter(stats, reml=True)
+    found = fit_from_many_starts(stats, reml=True)
     profile = Profile(stats, found.cov_u[0], found.cov_e[0], reml=True)
     theta = to_theta(found.cov_u[0], found.cov_e[0])
     for index, side in [(0, 1), (3, 0), (5, 0), (5, 1)]:
@@ -148,13 +148,13 @@ def test_profile_interval_ends_where_the_dense_profile_has_fallen():
 def test_batched_warm_refits_match_single_fits_even_from_the_boundary():
     rng = np.random.default_rng(0)
     domain = np.repeat(np.arange(12), 5)
-    design = build_design([np.ones((60, 1))] * 2, domain)
+    regressors = build_regressors([np.ones((60, 1))] * 2, domain)
     stats = summarise(
-        design, rng.normal(size=(12, 60, 2)) + 0.5 * rng.normal(size=(12, 12, 2))[:, domain]
+        regressors, rng.normal(size=(12, 60, 2)) + 0.5 * rng.normal(size=(12, 12, 2))[:, domain]
     )
     start = Parameters(np.zeros((1, 2)), np.zeros((1, 2, 2)), np.eye(2)[None])
     batch = refit(stats, start, reml=True)
-    single = [fit_from_scatter(stats.take(np.array([b])), reml=True) for b in range(12)]
+    single = [fit_from_many_starts(stats.take(np.array([b])), reml=True) for b in range(12)]
     assert batch.converged.all()
     assert_allclose(batch.deviance, [one.deviance[0] for one in single], atol=1e-7)
     assert list(batch.on_boundary) == [one.on_boundary[0] for one in single]
@@ -169,7 +169,7 @@ def test_a_maximum_on_the_ridge_of_nearly_proportional_errors_is_found():
         + rng.normal(size=(6, 2))[domain]
     )
     xs = [np.c_[np.ones(18), x], np.c_[np.ones(18), x, w]]
-    found = fit_from_scatter(summarise(build_design(xs, domain), y[None]), reml=True)
+    found = fit_from_many_starts(summarise(build_regressors(xs, domain), y[None]), reml=True)
     # The other starts all end at a local maximum, whose deviance is 96.8.
     assert found.converged[0] and found.deviance[0] < 34
     assert_allclose(
@@ -179,10 +179,10 @@ def test_a_maximum_on_the_ridge_of_nearly_proportional_errors_is_found():
 
 def test_nearly_proportional_responses_converge_to_the_maximum_of_their_unmixed_form():
     rng, domain = np.random.default_rng(0), np.repeat(np.arange(20), 4)
-    design = build_design([np.ones((80, 1))] * 2, domain)
+    regressors = build_regressors([np.ones((80, 1))] * 2, domain)
     y = rng.normal(size=(80, 2)) + rng.normal(size=(20, 1))[domain] * [1, 0]
     plain, mixed = (
-        fit_from_scatter(summarise(design, (y @ mixing)[None]), reml=True)
+        fit_from_many_starts(summarise(regressors, (y @ mixing)[None]), reml=True)
         for mixing in (np.eye(2), [[1, 1], [0, 1e-4]])
     )
     assert mixed.converged[0]

@@ -58,7 +58,7 @@ def test_bad_populations(fit, units, change, options, message):
         estimates(fit, change(synthetic.frame(units).assign(N=1)), **options)
 
 
-@pytest.mark.parametrize("limit", ["POPULATION_ROWS", "DESIGN_ENTRIES"])
+@pytest.mark.parametrize("limit", ["POPULATION_ROWS", "MATRIX_ENTRIES"])
 def test_limits_are_enforced(fit, units, monkeypatch, limit):
     monkeypatch.setattr(limits, limit, 2)
     with pytest.raises(bk.InputError, match=r"population rows.*the limit is 2"):

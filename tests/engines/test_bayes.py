@@ -51,7 +51,7 @@ def test_one_response_matches_a_dense_grid_posterior():
     model = synthetic.model(SURVEY, "other ~ size")
     priors = bk.Priors(beta="flat", sigma_u=bk.HalfT(0.4), sigma_e=bk.HalfT(1, 5))
     fit, survey = bk.fit_bayes(model, priors=priors, rng=1), model._survey
-    data = [survey.x], survey.y, survey.design.domain
+    data = [survey.x], survey.y, survey.regressors.domain
     grid = [(u, e) for u in np.arange(0.025, 2.5, 0.05) for e in np.arange(0.3, 0.95, 0.03)]
     logs, values = [], []
     for u, e in grid:
@@ -67,8 +67,8 @@ def test_one_response_matches_a_dense_grid_posterior():
 
 def test_effects_are_drawn_from_their_dense_conditional_law(bayes):
     survey, batch = MODEL._survey, bayes._batch
-    rows = survey.design.domain == MODEL.sizes.index.get_loc(5)
-    xs = [survey.x[rows][:, survey.design.owner == k] for k in range(2)]
+    rows = survey.regressors.domain == MODEL.sizes.index.get_loc(5)
+    xs = [survey.x[rows][:, survey.regressors.owner == k] for k in range(2)]
     effects, standard = np.concatenate(bayes.idata.posterior["u"].sel(domain=5).values), []
     for u, beta, cov_u, cov_e in zip(
         effects[:1500], batch.beta, batch.cov_u, batch.cov_e, strict=False

@@ -36,8 +36,8 @@ every_case = pytest.mark.parametrize(("model", "priors"), CASES.values(), ids=CA
 
 def arrays(model, keep=slice(None)):
     survey = model._survey
-    xs = [survey.x[keep][:, survey.design.owner == k] for k in range(survey.y.shape[1])]
-    return xs, survey.y[keep], survey.design.domain[keep]
+    xs = [survey.x[keep][:, survey.regressors.owner == k] for k in range(survey.y.shape[1])]
+    return xs, survey.y[keep], survey.regressors.domain[keep]
 
 
 def log_prior(priors, sigma, rho):
@@ -148,11 +148,11 @@ def test_coefficients_are_drawn_from_their_dense_conditional_law():
     (model, priors), count = CASES["two"], 20_000
     form = build_quadratic(model._survey.stats, resolve_priors(priors, model))
     covs = dense.covariances((2.0, 0.1, -0.7, 0.2, 0.9, 0.8))
-    shift = form.draw_shift(*(np.tile(c, (count, 1, 1)) for c in covs), np.random.default_rng(3))
+    delta = form.draw_delta(*(np.tile(c, (count, 1, 1)) for c in covs), np.random.default_rng(3))
     gls, gls_cov = dense.gls(*arrays(model), *covs)
     precision = np.linalg.inv(gls_cov) + np.eye(len(gls)) / NORMAL.sd**2
     mean = np.linalg.solve(precision, np.linalg.solve(gls_cov, gls) + NORMAL.mean / NORMAL.sd**2)
-    standard = (model._survey.stats.to_beta(shift) - mean) @ np.linalg.cholesky(precision)
+    standard = (model._survey.stats.to_beta(delta) - mean) @ np.linalg.cholesky(precision)
     assert np.abs(standard.mean(0)).max() < 4 / np.sqrt(count)
     assert np.abs(np.cov(standard.T) - np.eye(len(gls))).max() < 4 * np.sqrt(2 / count)
 
@@ -161,7 +161,7 @@ def test_coefficients_are_drawn_from_their_dense_conditional_law():
 def test_pointwise_densities_are_ratios_of_dense_ones(model):
     theta = (0.3, 0.2, 1.0, 0.5, 0.4, -0.6) if model is TWO else (0.3, 0.5)
     at = (np.linspace(0, 1, len(model.terms)), *dense.covariances(theta))
-    parameters, domain = Parameters(*(x[None] for x in at)), model._survey.design.domain
+    parameters, domain = Parameters(*(x[None] for x in at)), model._survey.regressors.domain
 
     def density(keep):
         # The Jacobian of the log is 1 / z.

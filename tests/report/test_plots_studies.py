@@ -17,8 +17,8 @@ def doubled(model, population, rng):
 
 @pytest.fixture(scope="module")
 def study():
-    design = {"domains": 4, "population_size": 12, "sample_size": [3, 6] * 2}
-    scenarios = {k: bk.ModelScenario(rho_u=u, rho_e=e, **design) for k, (u, e) in PAIRS.items()}
+    regressors = {"domains": 4, "population_size": 12, "sample_size": [3, 6] * 2}
+    scenarios = {k: bk.ModelScenario(rho_u=u, rho_e=e, **regressors) for k, (u, e) in PAIRS.items()}
     return bk.run_study(scenarios, ["direct", doubled], replicates=3, level=0.8, rng=1)
 
 

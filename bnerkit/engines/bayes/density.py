@@ -21,15 +21,16 @@ KNEE = 0.1
 
 # Reassociation lets the sums vectorise; NaN and infinity must keep their meaning.
 @numba.njit(fastmath={"reassoc", "contract"}, error_model="numpy")
-def log_posterior(point: Array, settings: Array, strata: Array) -> tuple[Array, Array]:
+def log_posterior(point: Array, settings: Array, classes: Array) -> tuple[Array, Array]:
     """Return the log density, up to a constant, and its gradient by ``point``.
 
     Parameters
     ----------
     point : (6,) the sampler's coordinates; see `Coordinates`.
     settings : (7, 6) by parameter; ``SHAPE`` is a half t's df or an LKJ's eta.
-    strata : (G + 1, 2 + 3T) size, count, and the packed lower triangles of the terms of `Quadratic`
-        for the entries 11, 21 and 22 of the precision. The last row's first triangle is the prior.
+    classes : (G + 1, 2 + 3T) size, count, and the packed lower triangles of the terms of
+        `Quadratic` for the entries 11, 21 and 22 of the precision. The last row's first triangle is
+        the prior.
     """
     gradient, value, slope = np.empty(6), np.empty(6), np.empty(6)
     total = 0.0
@@ -55,23 +56,23 @@ def log_posterior(point: Array, settings: Array, strata: Array) -> tuple[Array, 
             gradient[i] = -2 * shape * value[i]
     u1, u2, e1, e2, rho_u, rho_e = value[0], value[1], value[2], value[3], value[4], value[5]
 
-    groups, packed = strata.shape[0] - 1, (strata.shape[1] - 2) // 3
+    groups, packed = classes.shape[0] - 1, (classes.shape[1] - 2) // 3
     precision, form = np.empty(3 * groups), np.empty(packed)
     for t in range(packed):
-        form[t] = strata[groups, 2 + t]
+        form[t] = classes[groups, 2 + t]
     for g in range(groups):
-        n = strata[g, 0]
+        n = classes[g, 0]
         v11, v22 = e1 * e1 + n * u1 * u1, e2 * e2 + n * u2 * u2
         v21 = rho_e * e1 * e2 + n * rho_u * u1 * u2
         determinant = v11 * v22 - v21 * v21
-        total -= strata[g, 1] * math.log(determinant) / 2
+        total -= classes[g, 1] * math.log(determinant) / 2
         p11, p21, p22 = v22 / determinant, -v21 / determinant, v11 / determinant
         precision[3 * g], precision[3 * g + 1], precision[3 * g + 2] = p11, p21, p22
         for t in range(packed):
             form[t] += (
-                p11 * strata[g, 2 + t]
-                + p21 * strata[g, 2 + packed + t]
-                + p22 * strata[g, 2 + 2 * packed + t]
+                p11 * classes[g, 2 + t]
+                + p21 * classes[g, 2 + packed + t]
+                + p22 * classes[g, 2 + 2 * packed + t]
             )
 
     # Sweeping the coefficients out leaves minus their covariance, minus their mean in the last
@@ -102,16 +103,16 @@ def log_posterior(point: Array, settings: Array, strata: Array) -> tuple[Array, 
         form[last + i] *= -2
     form[packed - 1] = 1.0
 
-    # By each stratum's covariance the slope is (P R P - count P) / 2, R the expected scatter.
+    # By each size class's covariance the slope is (P R P - count P) / 2, R the expected scatter.
     du11 = du21 = du22 = de11 = de21 = de22 = 0.0
     for g in range(groups):
         r11 = r21 = r22 = 0.0
         for t in range(packed):
-            r11 += form[t] * strata[g, 2 + t]
-            r21 += form[t] * strata[g, 2 + packed + t] / 2
-            r22 += form[t] * strata[g, 2 + 2 * packed + t]
+            r11 += form[t] * classes[g, 2 + t]
+            r21 += form[t] * classes[g, 2 + packed + t] / 2
+            r22 += form[t] * classes[g, 2 + 2 * packed + t]
         p11, p21, p22 = precision[3 * g], precision[3 * g + 1], precision[3 * g + 2]
-        n, count = strata[g, 0], strata[g, 1]
+        n, count = classes[g, 0], classes[g, 1]
         d11 = p11 * (p11 * r11 + 2 * p21 * r21 - count) + p21 * p21 * r22
         d22 = p22 * (p22 * r22 + 2 * p21 * r21 - count) + p21 * p21 * r11
         d21 = p21 * (p11 * r11 + p21 * r21 + p22 * r22 - count) + p11 * p22 * r21

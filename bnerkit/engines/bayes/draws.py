@@ -112,15 +112,15 @@ def read_draws(idata: Any, model: Model) -> Draws:
 def mean_effects(stats: Statistics, parameters: Parameters) -> Array:
     """Average E[u_d | y_s] = G_d (mean y_d - B' mean x_d) over the draws, ``(D, K)``.
 
-    G_d is the same throughout a stratum, so no array has both a draw and a domain axis.
+    G_d is the same throughout a size class, so no array has both a draw and a domain axis.
     """
-    design = stats.design
-    scaled = design.stratum_size[:, None, None] * parameters.cov_u[:, None]
+    regressors = stats.regressors
+    scaled = regressors.class_size[:, None, None] * parameters.cov_u[:, None]
     gain = scaled @ invert(parameters.cov_e[:, None] + scaled)[0]
-    moments = np.tensordot(gain, stats.to_shift(parameters.beta), (0, 0)) / len(gain)
-    slopes = (moments * design.membership.T).sum(2)[design.stratum]
-    explained = (slopes * design.x_mean[:, None]).sum(-1)
-    return apply(gain.mean(0)[design.stratum], stats.y_mean[0]) - explained
+    moments = np.tensordot(gain, stats.to_delta(parameters.beta), (0, 0)) / len(gain)
+    slopes = (moments * regressors.membership.T).sum(2)[regressors.size_class]
+    explained = (slopes * regressors.x_mean[:, None]).sum(-1)
+    return apply(gain.mean(0)[regressors.size_class], stats.y_mean[0]) - explained
 
 
 def storable(labels: pd.Index) -> Array:

@@ -54,7 +54,7 @@ def pymc_model(model: Model, *, priors: Priors | None = None, form: str = "colla
     with pm.Model(coords=model_coordinates(model), model=None) as built:
         # The coefficients on a scale where the sampler need not learn their correlations.
         whitened = pm.Flat("beta_whitened", shape=len(model.terms))
-        to_beta = stats.design.to_user @ quadratic.whitener
+        to_beta = stats.regressors.to_user @ quadratic.whitener
         beta = stats.to_beta(quadratic.centre[None])[0] + to_beta @ whitened
         pm.Deterministic("beta", beta, dims="coefficient")
         augmented = pt.concatenate([whitened, [1.0]])
@@ -83,7 +83,7 @@ def _spread(part: int, priors: ResolvedPriors, quadratic: Quadratic) -> tuple[An
 
 
 def _collapsed(quadratic: Quadratic, augmented: Any, effects: tuple, errors: tuple) -> Any:
-    """Return the log density of the transformed responses, from the statistics of the strata."""
+    """Return the log density of the transformed responses, from the sufficient statistics."""
     (sigma_u, rho_u), (sigma_e, rho_e) = effects, errors
     size, count = pm.Data("size", quadratic.size), pm.Data("count", quadratic.count)
     terms = pm.Data(
@@ -107,7 +107,7 @@ def _observe_units(
     """Add non-centred effects, and the bivariate normal as y1 times y2 given y1."""
     (sigma_u, rho_u), (sigma_e, rho_e) = effects, errors
     stats, y = model._survey.stats, model._survey.y
-    design = stats.design
+    regressors = stats.regressors
     standard = pm.Normal("u_standard", dims=("response", "domain"))
     u = [sigma_u[0] * standard[0]]
     if rho_u is not None:
@@ -115,9 +115,9 @@ def _observe_units(
     pm.Deterministic("u", pt.stack(u, axis=1), dims=("domain", "response"))
 
     def mean(k: int) -> Any:
-        x: Array = design.x * design.membership[:, k]
+        x: Array = regressors.x * regressors.membership[:, k]
         fixed = x @ (stats.offset[0] + quadratic.centre) + (x @ quadratic.whitener) @ whitened
-        return fixed + u[k][design.domain]
+        return fixed + u[k][regressors.domain]
 
     first = mean(0)
     pm.Normal("y1", first, sigma_e[0], observed=y[:, 0])

@@ -110,9 +110,9 @@ class GroupMaker:
     def _draw_units(
         self, out: Array, parameters: Parameters, effects: Array, random: np.random.Generator
     ) -> None:
-        design = self.model._survey.design
+        regressors = self.model._survey.regressors
         for rows in spans(len(out), _BLOCK // out.shape[1]):
-            y = design.fitted(parameters.beta[rows]) + effects[rows][:, design.domain]
+            y = regressors.fitted(parameters.beta[rows]) + effects[rows][:, regressors.domain]
             y += apply(root(parameters.cov_e[rows])[:, None], random.standard_normal(y.shape))
             out[rows] = y[:, self._order]
 

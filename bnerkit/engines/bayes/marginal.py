@@ -80,11 +80,11 @@ def marginal_data(form: Quadratic, coordinates: Coordinates) -> dict[str, Array]
     """Lay the numbers out as `log_posterior` reads them."""
     rows, columns = np.tril_indices(len(form.prior))
     groups = len(form.size)
-    strata = np.zeros((groups + 1, 2 + 3 * len(rows)))
+    classes = np.zeros((groups + 1, 2 + 3 * len(rows)))
     terms = form.terms[:, rows, columns].reshape(-1, groups, len(rows))
-    strata[:-1, : 2 + len(terms) * len(rows)] = np.column_stack([form.size, form.count, *terms])
-    strata[-1, 2 : 2 + len(rows)] = form.prior[rows, columns]
-    return {"settings": coordinates.settings, "strata": strata}
+    classes[:-1, : 2 + len(terms) * len(rows)] = np.column_stack([form.size, form.count, *terms])
+    classes[-1, 2 : 2 + len(rows)] = form.prior[rows, columns]
+    return {"settings": coordinates.settings, "classes": classes}
 
 
 class LogPosterior(Op):
@@ -116,6 +116,6 @@ def marginal_model(data: dict[str, Array]) -> pm.Model:
     """Build the model around the arrays of `marginal_data`."""
     with pm.Model(model=None) as model:
         point = pm.Flat("point", shape=6)
-        shared = [pm.Data(name, data[name]) for name in ("settings", "strata")]
+        shared = [pm.Data(name, data[name]) for name in ("settings", "classes")]
         pm.Potential("log_posterior", LogPosterior().make_node(point, *shared).outputs[0])
     return model

@@ -17,11 +17,11 @@ from ...data.model import Model
 
 def unit_log_likelihood(model: Model, parameters: Parameters) -> Array:
     """Return log p(z_dj | the other units of d), ``(b, n)``, for the survey's sorted rows."""
-    design = model._survey.design
-    residuals = model._survey.y - design.fitted(parameters.beta)
-    totals = domain_means(residuals, design.sizes) * design.sizes[:, None]
-    others = design.sizes[design.domain] - 1
-    their_mean = (totals[:, design.domain] - residuals) / np.maximum(others, 1)[:, None]
+    regressors = model._survey.regressors
+    residuals = model._survey.y - regressors.fitted(parameters.beta)
+    totals = domain_means(residuals, regressors.sizes) * regressors.sizes[:, None]
+    others = regressors.sizes[regressors.domain] - 1
+    their_mean = (totals[:, regressors.domain] - residuals) / np.maximum(others, 1)[:, None]
     law = effect_law(parameters, others, their_mean)
     cov = law.cov + parameters.cov_e[:, None]
     return _log_normal(residuals - law.mean, cov) + _log_jacobian(model)
@@ -29,11 +29,11 @@ def unit_log_likelihood(model: Model, parameters: Parameters) -> Array:
 
 def domain_log_likelihood(model: Model, parameters: Parameters) -> Array:
     """Return log p(all the units of d), ``(b, D)``."""
-    design = model._survey.design
-    sizes, cov_e = design.sizes, parameters.cov_e[:, None]
-    residuals = model._survey.y - design.fitted(parameters.beta)
+    regressors = model._survey.regressors
+    sizes, cov_e = regressors.sizes, parameters.cov_e[:, None]
+    residuals = model._survey.y - regressors.fitted(parameters.beta)
     means = domain_means(residuals, sizes)
-    within = _log_normal(residuals - means[:, design.domain], cov_e) + _log_jacobian(model)
+    within = _log_normal(residuals - means[:, regressors.domain], cov_e) + _log_jacobian(model)
     cov_mean = cov_e + sizes[:, None, None] * parameters.cov_u[:, None]
     between = _log_normal(means * np.sqrt(sizes)[:, None], cov_mean)
     # The n deviations from the mean span only n - 1 dimensions, so one constant is taken back.

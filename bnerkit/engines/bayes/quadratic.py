@@ -1,6 +1,6 @@
 """The survey and the coefficients' prior as one quadratic form, scaled for the sampler.
 
-Given the covariances, -2 log density is quadratic in the coefficients w. Stratum g adds
+Given the covariances, -2 log density is quadratic in the coefficients w. Class g adds
 ``tr(P_g R_g(w))``, which is linear in the entries of its precision ``P_g``. So the whole form is
 
     [w, 1] M [w, 1]',    M = prior + sum of (entry of P_g) x (a fixed matrix),
@@ -29,10 +29,10 @@ class Quadratic:
 
     Attributes
     ----------
-    size, count : (G,) the strata.
-    terms : (entries * G, p + 1, p + 1) by lower-triangle entry of the precision, then by stratum.
+    size, count : (G,) the size classes.
+    terms : (entries * G, p + 1, p + 1) by lower-triangle entry of the precision, then by class.
     prior : (p + 1, p + 1)
-    centre, whitener : (p,), (p, p) ``shift = centre + whitener @ w``.
+    centre, whitener : (p,), (p, p) ``delta = centre + whitener @ w``.
     cov_u, cov_e : (K, K) the REML estimates, near which the posterior is expected.
     """
 
@@ -45,7 +45,7 @@ class Quadratic:
     cov_u: Array
     cov_e: Array
 
-    def draw_shift(self, cov_u: Array, cov_e: Array, rng: np.random.Generator) -> Array:
+    def draw_delta(self, cov_u: Array, cov_e: Array, rng: np.random.Generator) -> Array:
         """Draw the coefficients exactly, given each of b pairs of covariances."""
         precision = invert(cov_e[:, None] + self.size[:, None, None] * cov_u[:, None])[0]
         weights = transpose(lower_triangle(precision)).reshape(len(precision), -1)
@@ -59,10 +59,10 @@ class Quadratic:
 
 def build_quadratic(stats: Statistics, priors: ResolvedPriors) -> Quadratic:
     """Centre and whiten the form at the REML covariances, so that no large terms cancel in it."""
-    design, terms = stats.design, _terms(stats)
+    regressors, terms = stats.regressors, _terms(stats)
     reml = refit(stats, Parameters(stats.offset, *moment_start(stats)), reml=True)
     cov_u, cov_e = reml.cov_u[0], reml.cov_e[0]
-    precision = invert(cov_e + design.stratum_size[:, None, None] * cov_u)[0]
+    precision = invert(cov_e + regressors.class_size[:, None, None] * cov_u)[0]
     form = np.tensordot(lower_triangle(precision).T.ravel(), terms, 1)
     prior_rows = np.column_stack([priors.rows, -priors.target])
 
@@ -75,8 +75,8 @@ def build_quadratic(stats: Statistics, priors: ResolvedPriors) -> Quadratic:
     change = np.block([[whitener, centre[:, None]], [np.zeros(len(centre)), 1.0]])
     prior_rows = prior_rows @ change
     return Quadratic(
-        size=design.stratum_size,
-        count=design.stratum_count,
+        size=regressors.class_size,
+        count=regressors.class_count,
         terms=change.T @ terms @ change,
         prior=prior_rows.T @ prior_rows,
         centre=centre,
@@ -87,13 +87,13 @@ def build_quadratic(stats: Statistics, priors: ResolvedPriors) -> Quadratic:
 
 
 def _terms(stats: Statistics) -> Array:
-    """Return what multiplies each entry of each precision, as a form in ``[shift, 1]``."""
-    design, xy, yy = stats.design, stats.xy[0], stats.yy[0]
-    scatter = np.block([[design.xx, xy], [transpose(xy), yy]])
-    p, responses = design.membership.shape
-    # The residual of response k is [x | y] @ pick[k] @ [shift, 1].
+    """Return what multiplies each entry of each precision, as a form in ``[delta, 1]``."""
+    regressors, xy, yy = stats.regressors, stats.xy[0], stats.yy[0]
+    scatter = np.block([[regressors.xx, xy], [transpose(xy), yy]])
+    p, responses = regressors.membership.shape
+    # The residual of response k is [x | y] @ pick[k] @ [delta, 1].
     pick = np.zeros((responses, p + responses, p + 1))
-    pick[design.owner, np.arange(p), np.arange(p)] = -1
+    pick[regressors.owner, np.arange(p), np.arange(p)] = -1
     pick[np.arange(responses), p + np.arange(responses), p] = 1
     terms = []
     for k, j in zip(*np.tril_indices(responses), strict=True):

@@ -29,7 +29,7 @@ class ResolvedPriors:
     Attributes
     ----------
     rows, target : (p, p), (p,)
-        ``rows @ shift - target`` is standard normal, for the shift of `Statistics.to_beta`. A flat
+        ``rows @ delta - target`` is standard normal, for the delta of `Statistics.to_beta`. A flat
         coefficient has a row of zeros.
     scale, df : (2, K) the half t priors of the standard deviations.
     eta, free : (2,) the LKJ concentrations, and whether each correlation is estimated.
@@ -57,16 +57,18 @@ class ResolvedPriors:
                 "leave it at the default."
             )
         noise = rng.standard_normal((count, len(self.target)))
-        shift = np.linalg.solve(self.rows, (self.target + noise).T).T
+        delta = np.linalg.solve(self.rows, (self.target + noise).T).T
         sigma = self.scale * np.abs(rng.standard_t(self.df, (count, *self.df.shape)))
         rho = self.free * (2 * rng.beta(self.eta, self.eta, (count, 2)) - 1)
-        return Draws(stats.to_beta(shift)[None], sigma[None], rho[None], {})
+        return Draws(stats.to_beta(delta)[None], sigma[None], rho[None], {})
 
 
 def residual_spread(stats: Statistics) -> Array:
     """Return the standard deviation of each response's least-squares residuals."""
-    design = stats.design
-    return np.sqrt(diagonal(stats.yy[0].sum(0)) / (len(design.x) - design.membership.sum(0)))
+    regressors = stats.regressors
+    return np.sqrt(
+        diagonal(stats.yy[0].sum(0)) / (len(regressors.x) - regressors.membership.sum(0))
+    )
 
 
 def resolve_priors(priors: Priors | None, model: Model) -> ResolvedPriors:
@@ -119,13 +121,13 @@ def _by_term(given: Any, model: Model) -> list[Any]:
 
 def _coefficients(given: Any, model: Model) -> tuple[Array, Array, dict[str, str]]:
     survey, chosen = model._survey, _by_term(given, model)
-    design, offset = survey.design, survey.stats.offset[0]
+    regressors, offset = survey.regressors, survey.stats.offset[0]
     blocks, targets = [], []
     facts: dict[str, str] = {}
     for k, response in enumerate(model.responses):
-        own = np.flatnonzero(design.owner == k)
+        own = np.flatnonzero(regressors.owner == k)
         named = [j for j in own if chosen[j] is not None]
-        to_user = design.to_user[np.ix_(named, own)]
+        to_user = regressors.to_user[np.ix_(named, own)]
         # The default covers the directions that the named coefficients leave free. That is its
         # law given them, so an intercept still follows a slope whose prior was replaced.
         rest = np.linalg.qr(to_user.T, mode="complete")[0][:, len(named) :].T
@@ -135,7 +137,7 @@ def _coefficients(given: Any, model: Model) -> tuple[Array, Array, dict[str, str
         centre = np.array([prior.mean if prior else 0.0 for prior in normals])
         blocks.append(np.vstack([rest / width, to_user * weight[:, None]]))
         targets += [
-            rest @ (mean * design.x[:, own].mean(0) - offset[own]) / width,
+            rest @ (mean * regressors.x[:, own].mean(0) - offset[own]) / width,
             weight * (centre - to_user @ offset[own]),
         ]
         facts |= {f"beta[{response}, {model.terms[j][1]}]": str(chosen[j]) for j in named}

@@ -35,7 +35,7 @@ _STATISTICS = {
 @cache
 def compiled_model() -> Any:
     """Compile the marginal model, once in each process."""
-    placeholder = {"settings": np.zeros((2, 2)), "strata": np.zeros((2, 2))}
+    placeholder = {"settings": np.zeros((2, 2)), "classes": np.zeros((2, 2))}
     return compile_model(marginal_model(placeholder))
 
 
@@ -62,11 +62,11 @@ def sample_posterior(
             tune=tune,
             chains=chains,
             seed=int(stream(seed, 10).integers(1, 2**63)),
-            progress_bar=talk and data["strata"].size * (draws + tune) * chains > _LONG_WORK,
+            progress_bar=talk and data["classes"].size * (draws + tune) * chains > _LONG_WORK,
         )
         sigma, rho = coordinates.parameters(points)
         cov = covariance(sigma, rho).reshape(-1, 2, *form.cov_e.shape)
-        beta = stats.to_beta(form.draw_shift(cov[:, 0], cov[:, 1], stream(seed, 11)))
+        beta = stats.to_beta(form.draw_delta(cov[:, 0], cov[:, 1], stream(seed, 11)))
     return Draws(beta.reshape(chains, draws, -1), sigma, rho, sample_stats)
 
 

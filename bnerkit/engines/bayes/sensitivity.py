@@ -77,16 +77,16 @@ def reasonable_alternatives(priors: Priors, model: Model) -> dict[str, Priors]:
 
 def _movement(base: Estimates, other: Estimates) -> pd.DataFrame:
     """Summarise over domains, for each indicator, how ``other`` differs from ``base``."""
-    shift, spread = (other.wide() - base.wide()).abs(), base.wide("rmse")
+    change, spread = (other.wide() - base.wide()).abs(), base.wide("rmse")
     spread = spread.where(spread > 0)
     widths = [each.wide("upper") - each.wide("lower") for each in (other, base)]
     return pd.DataFrame(
         {
-            "mean_shift": shift.mean(),
-            "max_shift": shift.max(),
-            "mean_shift_sd": (shift / spread).mean(),
-            "max_shift_sd": (shift / spread).max(),
-            "most_moved": (shift / spread).fillna(0).idxmax(),
+            "mean_shift": change.mean(),
+            "max_shift": change.max(),
+            "mean_shift_sd": (change / spread).mean(),
+            "max_shift_sd": (change / spread).max(),
+            "most_moved": (change / spread).fillna(0).idxmax(),
             "width_ratio": (widths[0] / widths[1]).where(spread.notna()).mean(),
         }
     )
