@@ -8,12 +8,12 @@ from .data.transforms import BoxCox as BoxCox
 from .data.transforms import Identity as Identity
 from .data.transforms import Log as Log
 from .data.transforms import Transform as Transform
+from .engines.bayes.distributions import LKJ as LKJ
+from .engines.bayes.distributions import HalfT as HalfT
+from .engines.bayes.distributions import Normal as Normal
 from .engines.bayes.estimates import BayesEstimates as BayesEstimates
 from .engines.bayes.explicit import pymc_model as pymc_model
 from .engines.bayes.fit import fit_bayes as fit_bayes
-from .engines.bayes.priors import LKJ as LKJ
-from .engines.bayes.priors import HalfT as HalfT
-from .engines.bayes.priors import Normal as Normal
 from .engines.bayes.priors import Priors as Priors
 from .engines.bayes.result import BayesFit as BayesFit
 from .engines.direct import direct as direct

@@ -7,14 +7,14 @@ It works on bnerkit's private arrays, 100 populations at a time, which is far fa
 import numpy as np
 from _published import RATIOS
 
-from bnerkit.core.laws import Parameters
 from bnerkit.core.matrices import covariance
+from bnerkit.core.noise import Streams
 from bnerkit.core.optimiser import refit
-from bnerkit.core.statistics import summarise
-from bnerkit.data.census import build_census
-from bnerkit.predict.batch import Streams
+from bnerkit.core.parameters import Parameters
+from bnerkit.data.joining import build_census
+from bnerkit.data.model import survey_of
+from bnerkit.predict.batch import GivenSurvey
 from bnerkit.predict.indicators import resolve_indicators
-from bnerkit.predict.job import make_batch
 from bnerkit.predict.predictor import Predictor
 
 BLOCK = 100
@@ -23,13 +23,15 @@ BLOCK = 100
 def true_errors(scenario, count, rng):
     """Return prediction less truth for A_d and R_d, as (count, domains, 2)."""
     model, population, _ = scenario.draw(1)
-    census, survey, frame = build_census(model, population), model._survey, population.data
+    census, survey, frame = build_census(model, population), survey_of(model), population.data
     sampled = model.data["unit"].to_numpy()[survey.rows]
     beta = np.array(scenario.beta)
     cov_u = covariance(np.sqrt(scenario.var_u), scenario.rho_u)
     cov_e = covariance(np.sqrt(scenario.var_e), scenario.rho_e)
-    truth = Parameters(beta.reshape(1, -1), cov_u[None], cov_e[None])
-    typical = make_batch(census, survey.stats, truth, survey.z[None], model.transforms)
+    truth = Parameters.of(beta.reshape(1, -1), cov_u[None], cov_e[None])
+    typical = GivenSurvey(survey.likelihood(), truth, survey.z[None], model.transforms).batch(
+        census
+    )
     predictor = Predictor(census, resolve_indicators(RATIOS, model), typical, "auto")
     fixed = (beta[:, 0] + frame[["x11", "x21"]].to_numpy() * beta[:, 1]).reshape(
         scenario.domains, -1, 2
@@ -42,10 +44,10 @@ def true_errors(scenario, count, rng):
         z1, z2 = np.exp(np.moveaxis(y, -1, 0))
         true = np.stack([(z1 / (z1 + z2)).mean(-1), z1.sum(-1) / (z1 + z2).sum(-1)], axis=-1)
         y = y.reshape(BLOCK, -1, 2)[:, sampled]
-        stats = summarise(survey.regressors, y)
-        found = refit(stats, truth, reml=True)
+        likelihood = survey.likelihood().of_responses(y)
+        found = refit(likelihood, truth.covs)
         if not found.converged.all():
             raise RuntimeError("A refit did not converge.")
-        batch = make_batch(census, stats, found.parameters, np.exp(y), model.transforms)
+        batch = GivenSurvey(likelihood, found.parameters, np.exp(y), model.transforms).batch(census)
         errors.append(predictor.moments(batch, Streams([rng]), 200)[0] - true)
     return np.concatenate(errors)

@@ -17,6 +17,7 @@ import bnerkit as bk
 from bnerkit.checks.optimality import best_of_restarts
 from bnerkit.core.likelihood import evaluate
 from bnerkit.core.matrices import covariance, root
+from bnerkit.data.model import survey_of
 
 
 def awkward_model(rng):
@@ -71,7 +72,7 @@ def general_optimum(fit, rng):
         factors[:, 0, *lower] = point.reshape(2, -1)
         factors = basis @ factors
         cov_u, cov_e = factors @ factors.swapaxes(-1, -2)
-        value = evaluate(fit.model._survey.stats, cov_u, cov_e, reml=fit.reml).deviance[0]
+        value = evaluate(survey_of(fit.model).stats, cov_u, cov_e, reml=fit.reml).deviance[0]
         return value if np.isfinite(value) else 1e15
 
     starts = np.tile(np.eye(size)[lower], 2) + 0.3 * rng.standard_normal((2, 2 * len(lower[0])))
@@ -88,7 +89,7 @@ def examine(seed, index):
         except bk.InputError:  # not identifiable, and refused as such
             refused += 1
     fit = (bk.fit_ml if index % 5 == 4 else bk.fit_reml)(model)
-    best = best_of_restarts(model._survey.stats, fit.reml, 60, rng)
+    best = best_of_restarts(survey_of(model).stats, fit.reml, 60, rng)
     numbers = [fit.beta, fit.beta_se, fit.cov_u, fit.cov_e, fit.random_effects, fit.loglik]
     if index % 25 == 0:
         best = max(best, general_optimum(fit, rng))

@@ -1,41 +1,97 @@
 import ast
+import re
 import subprocess
 import sys
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
+
+import pytest
 
 import bnerkit as bk
 
 PACKAGE = Path(bk.__file__).parent
-LAYERS = ["core", "data", "predict", "engines", "study", "report"]
+# A part may import only from those before it.
+LAYERS = [
+    *["errors", "display", "running", "core", "files", "data", "predict", "engines", "checks"],
+    *["study", "datasets", "report", "plots", "cli", "__main__"],
+]
 
 
-def imports(path):
-    """Yield the dotted names that a module imports at run time."""
-    tree = ast.parse(path.read_text(encoding="utf-8"))
-    tree.body = [
-        n for n in tree.body if not (isinstance(n, ast.If) and "TYPE_CHECKING" in ast.dump(n.test))
-    ]
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            base = path.relative_to(PACKAGE.parent).parts[: -node.level] if node.level else ()
-            yield [*base, *(node.module or "").split(".")]
+def import_graph(package):
+    """Map each module to all that it imports: in functions and under TYPE_CHECKING too."""
+    paths = {
+        ".".join(path.relative_to(package.parent).with_suffix("").parts): path
+        for path in package.rglob("*.py")
+    }
+    graph = {}
+    for module, path in paths.items():
+        names = []
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                names += [alias.name for alias in node.names]
+            elif isinstance(node, ast.ImportFrom):
+                parents = module.split(".")[: -node.level] if node.level else []
+                base = ".".join([*parents, *filter(None, [node.module])])
+                for alias in node.names:
+                    inner = f"{base}.{alias.name}"
+                    names.append(inner if inner in paths or f"{inner}.__init__" in paths else base)
+        graph[module] = {f"{n}.__init__" if f"{n}.__init__" in paths else n for n in names}
+    return graph
 
 
-def test_imports_point_up_the_layers_and_heavy_libraries_stay_in_their_engines():
+GRAPH = import_graph(PACKAGE)
+
+
+def test_no_circle_of_imports():
+    assert len(list(TopologicalSorter(GRAPH).static_order())) > len(GRAPH) > 80
+
+
+@pytest.mark.parametrize(
+    "back",
+    [
+        "def later():\n    from . import first",
+        "if TYPE_CHECKING:\n    from .first import name",
+        "class Late:\n    def method(self):\n        import ring.first",
+    ],
+)
+def test_a_hidden_circle_would_be_found(tmp_path, back):
+    (tmp_path / "ring").mkdir()
+    (tmp_path / "ring" / "first.py").write_text("from .second import name")
+    (tmp_path / "ring" / "second.py").write_text(back)
+    with pytest.raises(CycleError):
+        TopologicalSorter(import_graph(tmp_path / "ring")).prepare()
+
+
+def test_imports_run_one_way_and_heavy_libraries_stay_in_their_engines():
     checked = 0
-    for path in PACKAGE.rglob("*.py"):
-        place = path.relative_to(PACKAGE).parts
-        for name in imports(path):
-            if name[0] == "bnerkit" and name[1] in LAYERS and place[0] in LAYERS:
-                assert LAYERS.index(name[1]) <= LAYERS.index(place[0]), (place, name)
+    for module, imported in GRAPH.items():
+        for name in imported:
+            top, part = [*name.split("."), ""][:2]
+            if top == "bnerkit" and part != "__init__":
+                assert LAYERS.index(part) <= LAYERS.index(module.split(".")[1]), (module, name)
                 checked += 1
-            if name[0] in {"pymc", "pytensor", "arviz", "nutpie"}:
-                assert place[:2] == ("engines", "bayes"), (place, name)
-            if name[0] == "statsmodels":
-                assert place == ("engines", "univariate.py")
+            if top in {"pymc", "pytensor", "arviz", "nutpie", "numba"}:
+                assert module.startswith("bnerkit.engines.bayes."), (module, name)
+            if top == "statsmodels":
+                assert module == "bnerkit.engines.univariate"
+            if top == "pandas":
+                assert not module.startswith("bnerkit.core."), module
     assert checked > 100
+
+
+def test_survey_of_is_the_one_way_into_a_model():
+    private = set(vars(bk.ModelScenario(domains=3).draw(1).model)) | set(vars(bk.Model))
+    names = "|".join(name for name in private if re.match("_[a-z]", name))
+    readers = [
+        path.name
+        for path in PACKAGE.rglob("*.py")
+        if re.search(rf"(?<!self)\.({names})\b", path.read_text(encoding="utf-8"))
+    ]
+    assert readers == ["model.py"]
+
+
+def test_every_fit_has_the_same_predict():
+    assert bk.LikelihoodFit.predict is bk.BayesFit.predict is bk.Fit.predict
 
 
 def test_a_likelihood_analysis_loads_no_heavy_library():

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.laws import Parameters
 from ..core.matrices import Array
+from ..core.parameters import Parameters
 from ..core.profile import from_theta, is_correlation
 from ..data.model import Model
 from ..engines.fit import variance_labels
@@ -34,7 +34,7 @@ class Claim:
     def parameters(self, fallback_beta: Array) -> Parameters:
         """Return the values as a batch of one."""
         beta = fallback_beta if self.beta is None else self.beta
-        return Parameters(beta[None], self.cov_u[None], self.cov_e[None])
+        return Parameters.of(beta[None], self.cov_u[None], self.cov_e[None])
 
 
 def claim_of_fit(fit: LikelihoodFit) -> Claim:
@@ -64,9 +64,9 @@ def claim_of_values(
         )
     if theta is not None:
         theta = _numbers("theta", theta, labels)
-        if (theta[~is_correlation(len(theta))] < 0).any():
+        if (theta[~is_correlation(2, len(model.responses))] < 0).any():
             raise InputError(f"theta holds a negative variance. Its order is {listing(labels)}.")
-        cov_u, cov_e = from_theta(theta)
+        cov_u, cov_e = from_theta(theta, len(model.responses))
     responses = pd.Index(model.responses)
     return Claim(
         model=model,

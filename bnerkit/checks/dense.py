@@ -10,7 +10,7 @@ import scipy
 from ..core.likelihood import evaluate
 from ..core.matrices import Array
 from ..core.statistics import build_regressors, summarise
-from ..data.model import Survey
+from ..data.survey import Survey
 
 _MOST_UNITS_PER_DOMAIN = 250
 _MOST_UNITS = 10_000

@@ -8,7 +8,8 @@ import scipy
 from ..core.chart import Chart
 from ..core.likelihood import evaluate, information
 from ..core.matrices import Array, covariance, lower_triangle, symmetric_basis
-from ..core.optimiser import maximise, moment_start
+from ..core.one_level import OneLevel
+from ..core.optimiser import maximise
 from ..core.statistics import Statistics
 
 
@@ -18,8 +19,8 @@ def distance_to_maximum(stats: Statistics, cov_u: Array, cov_e: Array, reml: boo
     It is zero exactly where the Karush-Kuhn-Tucker conditions hold. The score comes from finite
     differences, so it does not rest on the optimiser's own gradient.
     """
-    chart = Chart.at(cov_u[None], cov_e[None], stats.regressors.sizes.mean())
-    basis, reach = chart.basis[0], chart.reach[0]
+    chart = Chart.at(np.array([[cov_u, cov_e]]), OneLevel(stats).mean_sizes)
+    basis, reach = chart.frames[0, 0], chart.reach[0, 0]
     unit = symmetric_basis(len(basis))
     zero, count = np.zeros_like(unit), len(unit)
     steps_u = np.concatenate([(basis * reach) @ unit @ (basis * reach).T, zero])
@@ -42,7 +43,7 @@ def distance_to_maximum(stats: Statistics, cov_u: Array, cov_e: Array, reml: boo
         score[u] - fisher[u, e] @ solved[:, 0],
         fisher[u, u] - fisher[u, e] @ solved[:, 1:],
     )
-    here = lower_triangle(np.diag((chart.spread[0] / reach) ** 2))
+    here = lower_triangle(np.diag((chart.spread[0, 0] / reach) ** 2))
     gain = score[e] @ solved[:, 0] / 2 + _best_gain(slope, curvature, here, unit)
     return float(np.sqrt(2 * max(gain, 0)))
 
@@ -74,16 +75,17 @@ def least_curvature(stats: Statistics, cov_u: Array, cov_e: Array, reml: bool) -
 
     Those coordinates are unconstrained, so it is non-negative at any maximum, singular or not.
     """
-    at = evaluate(stats, cov_u[None], cov_e[None], reml=reml)
-    chart = Chart.at(cov_u[None], cov_e[None], stats.regressors.sizes.mean())
-    return float(np.linalg.eigvalsh(chart.derivatives(at)[1][0])[0])
+    likelihood, covs = OneLevel(stats, reml), np.array([[cov_u, cov_e]])
+    chart = Chart.at(covs, likelihood.mean_sizes)
+    hessian = chart.pull_back(*likelihood.derivatives(likelihood.evaluate(covs), chart.frames))[1]
+    return float(np.linalg.eigvalsh(hessian[0])[0])
 
 
 def best_of_restarts(
     stats: Statistics, reml: bool, count: int, random: np.random.Generator
 ) -> float:
     """Return the highest log-likelihood reached from ``count`` random starts."""
-    spread = np.sqrt(np.diag(moment_start(stats)[1][0]))
+    spread = np.sqrt(np.diag(OneLevel(stats).moment_start()[0, 1]))
     cov_u, cov_e = (
         covariance(
             spread * np.exp(random.uniform(-reach, reach, (count, len(spread)))),
@@ -91,5 +93,7 @@ def best_of_restarts(
         )
         for reach in (3.0, 1.0)
     )
-    found = maximise(stats.take(np.zeros(count, dtype=int)), cov_u, cov_e, reml=reml)
+    found = maximise(
+        OneLevel(stats, reml).take(np.zeros(count, dtype=int)), np.stack([cov_u, cov_e], 1)
+    )
     return -float(np.nanmin(found.deviance)) / 2

@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from ..core.laws import Parameters, conditional_law
-from ..core.likelihood import Evaluation, evaluate
+from ..core.likelihood import Evaluation
 from ..core.matrices import Array, correlation, root
+from ..core.one_level import OneLevel
 from ..core.optimiser import fit_from_many_starts
+from ..core.parameters import Parameters
 from ..core.profile import is_correlation, to_theta
+from ..data.model import survey_of
 from ..engines.fit import variance_labels
 from ..engines.univariate import mixedlm_attempts
 from . import optimality
@@ -56,7 +58,7 @@ def check_optimality(
     claim: Claim, at: Evaluation, tolerance: float, restarts: int, random: np.random.Generator
 ) -> Iterator[Row]:
     """Check the first- and second-order conditions, and look for a better maximum."""
-    stats, reml = claim.model._survey.stats, claim.reml
+    stats, reml = survey_of(claim.model).stats, claim.reml
     parts = [(stats, claim.cov_u, claim.cov_e)]
     if not claim.correlated:
         parts = [
@@ -95,7 +97,7 @@ def check_reported(claim: Claim, at: Evaluation, tolerance: float) -> Iterator[R
 
 def check_dense(claim: Claim, parameters: Parameters) -> Iterator[Row]:
     """Recompute the likelihood and the effects from each domain's full covariance matrix."""
-    survey = claim.model._survey
+    survey = survey_of(claim.model)
     found = dense_check(survey, parameters.beta[0], claim.cov_u, claim.cov_e, claim.reml)
     detail = f"difference from full matrices, on {found.units:,} of {len(survey.y):,} units"
     yield judged("dense likelihood", abs(found.dense - found.fast), _AGREEMENT, detail)
@@ -114,10 +116,10 @@ def check_statsmodels(claim: Claim, at: Evaluation, tolerance: float) -> Iterato
         yield Row("statsmodels", np.nan, np.nan, "skipped", "too many domains for MixedLM")
         return
     for k in range(len(model.responses)):
-        stats = model._survey.stats.response(k)
-        ours, theirs = fit_from_many_starts(stats, reml=claim.reml).deviance[0], []
+        stats = survey_of(model).stats.response(k)
+        ours, theirs = fit_from_many_starts(OneLevel(stats, claim.reml)).deviance[0], []
         for attempt in mixedlm_attempts(model, k, reml=claim.reml):
-            there = evaluate(stats, attempt.cov_u, attempt.cov_e, reml=claim.reml).deviance[0]
+            there = OneLevel(stats, claim.reml).evaluate(attempt.covs).deviance[0]
             theirs.append((abs(attempt.deviance[0] - ours), there, attempt.deviance[0]))
             if theirs[-1][0] < _AGREEMENT:
                 break
@@ -143,8 +145,8 @@ def check_posterior(claim: Claim, parameters: Parameters, bayes: Any) -> Iterato
         return values.reshape(values.shape[0] * values.shape[1], -1)
 
     names = ["sigma_u", "rho_u", "sigma_e", "rho_e"][:: 3 - len(responses)]
-    theta = to_theta(claim.cov_u, claim.cov_e)
-    estimates = np.where(is_correlation(len(theta)), theta, np.sqrt(np.abs(theta)))
+    theta = to_theta(np.array([claim.cov_u, claim.cov_e]))
+    estimates = np.where(is_correlation(2, len(responses)), theta, np.sqrt(np.abs(theta)))
     labels = [label.replace("var_", "sigma_") for label in variance_labels(responses).index]
     entries = list(zip(labels, estimates, np.hstack([flat(name) for name in names]).T, strict=True))
     beta, draws = parameters.beta[0], flat("beta")
@@ -160,8 +162,8 @@ def check_posterior(claim: Claim, parameters: Parameters, bayes: Any) -> Iterato
 
 def advise_on_shape(claim: Claim, parameters: Parameters) -> Iterator[Row]:
     """Look for skewness, heavy tails and outliers, which make the model doubtful, not the fit."""
-    survey = claim.model._survey
-    law = conditional_law(survey.stats, parameters)
+    survey = survey_of(claim.model)
+    law = survey.likelihood().law(parameters).effects
     fitted = survey.regressors.fitted(parameters.beta)[0] + law.mean[0][survey.regressors.domain]
     spread = np.sqrt(np.maximum(np.diagonal(claim.cov_u - law.cov[0], axis1=1, axis2=2), 0))
     for k, name in enumerate(claim.model.responses):

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.likelihood import evaluate
-from ..data.model import Model
+from ..data.model import Model, survey_of
 from ..display import Printable, Summary
 from ..engines.fit import Fit
 from ..engines.likelihood import LikelihoodFit, fit_reml
@@ -120,7 +120,7 @@ def validate(
     rows = [first]
     if first.verdict == "pass":
         with one_blas_thread():
-            stats = claim.model._survey.stats
+            stats = survey_of(claim.model).stats
             at = evaluate(stats, claim.cov_u[None], claim.cov_e[None], reml=claim.reml)
             parameters = claim.parameters(at.beta[0])
             rows += checks.check_optimality(claim, at, tolerance, restarts, stream(entropy(rng)))
@@ -138,5 +138,5 @@ def _is_posterior_of(bayes: Any, model: Model) -> bool:
         isinstance(bayes, Fit)
         and not isinstance(bayes, LikelihoodFit)
         and bayes.model.terms.equals(model.terms)
-        and np.array_equal(bayes.model._survey.y, model._survey.y)
+        and np.array_equal(survey_of(bayes.model).y, survey_of(model).y)
     )

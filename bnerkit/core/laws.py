@@ -1,77 +1,147 @@
-"""Batches of parameter values, and the law of the domain effects given the sample."""
+"""Laws: how to draw what was not observed, y = x'beta + u_d + e.
+
+Prediction draws from a law given the survey. The bootstrap and model-based scenarios draw from the
+same objects, given nothing. Arrays lead with the batch's b members; one with a single member is
+shared by all.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .matrices import Array, apply, invert, root, transpose
-from .statistics import Statistics
+from .matrices import Array, apply, members, root, transpose
+from .noise import Shape, Streams, normal
+from .parameters import Parameters
 
 
 @dataclass(frozen=True)
-class Parameters:
-    """b values of the parameters: ``beta`` (b, p), ``cov_u`` and ``cov_e`` (b, K, K)."""
-
-    beta: Array
-    cov_u: Array
-    cov_e: Array
-
-    def __len__(self) -> int:
-        return len(self.beta)
-
-    def take(self, index: Array | slice) -> Parameters:
-        """Select members of the batch."""
-        return Parameters(self.beta[index], self.cov_u[index], self.cov_e[index])
-
-    def mean(self) -> Parameters:
-        """Return the average of the batch, as a batch of one."""
-        return Parameters(*(x.mean(0, keepdims=True) for x in (self.beta, self.cov_u, self.cov_e)))
-
-    def response(self, k: int, owner: Array) -> Parameters:
-        """Return the parameters of response ``k`` alone."""
-        one = slice(k, k + 1)
-        return Parameters(
-            self.beta[:, owner == k], self.cov_u[:, one, one], self.cov_e[:, one, one]
-        )
-
-
-@dataclass(frozen=True)
-class EffectLaw:
-    """Independent normal laws of the effects: ``mean`` (b, D, K) and ``cov`` (b, D, K, K)."""
+class Effects:
+    """Independent domain effects, with ``mean`` (b, D, K) and ``cov`` (b, D, K, K)."""
 
     mean: Array
     cov: Array
+    shape: Shape = normal
 
-    def draw(self, normals: Array) -> Array:
-        """Turn standard normals ``(b, D, K)`` into effects."""
-        return self.mean + apply(root(self.cov), normals)
+    @classmethod
+    def known(cls, values: Array) -> Effects:
+        """Return effects that are certain to have these values."""
+        return cls(values, np.broadcast_to(0.0, (1, *values.shape[1:], values.shape[-1])))
 
+    def take(self, rows: slice) -> Effects:
+        """Select members."""
+        return replace(self, mean=members(self.mean, rows), cov=members(self.cov, rows))
 
-def effect_law(parameters: Parameters, sizes: Array, residual_means: Array) -> EffectLaw:
-    """Return u_d | y_s ~ N(G_d r_d, Vu - G_d Vu), where G_d = n_d Vu (Ve + n_d Vu)^-1.
-
-    Vu is never inverted, so it may be singular. A domain of size 0 gets N(0, Vu).
-    """
-    distinct, which = np.unique(sizes, return_inverse=True)
-    cov_u, cov_e = parameters.cov_u[:, None], parameters.cov_e[:, None]
-    weight = cov_u @ invert(cov_e + distinct[:, None, None] * cov_u)[0]
-    # Vu (Ve + n Vu)^-1 Ve equals Vu - G Vu, without the cancellation when n is large.
-    cov = weight @ cov_e
-    mean = apply(weight[:, which], residual_means * sizes[:, None])
-    return EffectLaw(mean, ((cov + transpose(cov)) / 2)[:, which])
+    def draw(self, streams: Streams) -> Array:
+        """Draw each member's effects once, ``(b, D, K)``."""
+        if not self.cov.any():
+            return self.mean
+        return self.mean + apply(root(self.cov), streams.draw(self.shape, *self.mean.shape))
 
 
-def conditional_law(
-    stats: Statistics, parameters: Parameters, sampled: Array | None = None
-) -> EffectLaw:
-    """Return the law of the effects given the sample.
+@dataclass(frozen=True)
+class Errors:
+    """Independent unit errors, with mean zero and ``cov`` (b, K, K) in every domain."""
 
-    ``sampled`` lists, for each wanted domain, its position in the survey or -1 if it has no
-    sample. The default is the survey's own domains.
-    """
-    sizes, means = stats.regressors.sizes, stats.residual_means(parameters.beta)
-    if sampled is not None:
-        sizes, means = np.where(sampled >= 0, sizes[sampled], 0), means[:, sampled]
-    return effect_law(parameters, sizes, means)
+    cov: Array
+    shape: Shape = normal
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether every unit's error is N(0, ``cov``). A subclass is taken not to be."""
+        return type(self) is Errors and self.shape is normal
+
+    def take(self, rows: slice) -> Errors:
+        """Select members."""
+        return replace(self, cov=members(self.cov, rows))
+
+    def in_domains(self, domains: Array) -> Errors:
+        """Keep what belongs to some domains."""
+        return self
+
+    def draw(self, streams: Streams, count: int, domain: Array) -> Array:
+        """Draw ``(count, n, K)`` errors for units in the given domains."""
+        noise = streams.draw(self.shape, count, len(domain), self.cov.shape[-1])
+        factor = transpose(root(self.cov))
+        return noise * factor if factor.shape[-1] == 1 else noise @ factor
+
+
+@dataclass(frozen=True)
+class ErrorsByDomain(Errors):
+    """Unit errors with a covariance for each domain: ``cov`` is (b, D, K, K)."""
+
+    def in_domains(self, domains: Array) -> Errors:
+        """Keep the covariances of some domains."""
+        return replace(self, cov=self.cov[:, domains])
+
+    def draw(self, streams: Streams, count: int, domain: Array) -> Array:
+        """Draw ``(count, n, K)`` errors for units in the given domains."""
+        noise = streams.draw(self.shape, count, len(domain), self.cov.shape[-1])
+        return apply(root(self.cov)[:, domain], noise)
+
+
+@dataclass(frozen=True)
+class Law:
+    """b laws of the transformed responses of units in D domains, with ``beta`` (b, p)."""
+
+    beta: Array
+    effects: Effects
+    errors: Errors
+
+    @classmethod
+    def before_sampling(
+        cls, parameters: Parameters, domains: int, effects: Shape = normal, errors: Shape = normal
+    ) -> Law:
+        """Return the model's own law, in which every domain has a fresh effect."""
+        count, size = len(parameters), parameters.covs.shape[-1]
+        cov = np.broadcast_to(parameters.cov_u[:, None], (count, domains, size, size))
+        fresh = Effects(np.zeros((count, domains, size)), cov, effects)
+        return cls(parameters.beta, fresh, Errors(parameters.cov_e, errors))
+
+    def __len__(self) -> int:
+        return len(self.effects.mean)
+
+    @property
+    def is_normal(self) -> bool:
+        """Whether the closed forms hold. Any other law is simulated."""
+        return self.effects.shape is normal and self.errors.is_plain
+
+    def take(self, rows: slice) -> Law:
+        """Select members."""
+        return Law(members(self.beta, rows), self.effects.take(rows), self.errors.take(rows))
+
+    def repeat(self, times: int) -> Law:
+        """Repeat a batch of one."""
+        mean = np.broadcast_to(self.effects.mean, (times, *self.effects.mean.shape[1:]))
+        return replace(self, effects=replace(self.effects, mean=mean))
+
+    def in_domains(self, domains: Array) -> Law:
+        """Keep some domains, in the given order."""
+        mean, cov = self.effects.mean[:, domains], self.effects.cov[:, domains]
+        effects = replace(self.effects, mean=mean, cov=cov)
+        return replace(self, effects=effects, errors=self.errors.in_domains(domains))
+
+    def unit_by_unit(self) -> Law:
+        """Return the paper's recipe: each unit has its marginal law, and shares nothing."""
+        errors = ErrorsByDomain(self.errors.cov[:, None] + self.effects.cov)
+        return Law(self.beta, Effects.known(self.effects.mean), errors)
+
+    def realise(self, streams: Streams) -> Law:
+        """Draw all that units share. Under the law returned, they are independent."""
+        return replace(self, effects=Effects.known(self.effects.draw(streams)))
+
+    def draw_units(
+        self, fixed: Array, domain: Array, streams: Streams, repeats: Array | None = None
+    ) -> Array:
+        """Draw y ``(b, n, K)`` under a law from `realise`.
+
+        ``fixed`` is x'beta ``(b, C, K)`` for rows in the given domains. Each row is one unit, or
+        ``repeats`` of them.
+        """
+        centre = self.effects.mean.take(domain, axis=1)
+        centre += fixed
+        if repeats is not None:
+            centre, domain = np.repeat(centre, repeats, axis=1), np.repeat(domain, repeats)
+        centre += self.errors.draw(streams, len(self), domain)
+        return centre

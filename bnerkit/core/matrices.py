@@ -107,3 +107,8 @@ def lower_triangle(stack: Array) -> Array:
     """Return the entries of each lower triangle, in the order of `symmetric_basis`."""
     rows, columns = triangle(stack.shape[-1])
     return stack[..., rows, columns]
+
+
+def members(values: Array, rows: slice) -> Array:
+    """Select members of a batch; an array with a single member is shared by all."""
+    return values if len(values) == 1 else values[rows]

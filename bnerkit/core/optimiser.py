@@ -9,22 +9,13 @@ Vu at an ordinary zero of a factor, with quadratic convergence.
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
-from itertools import product
 
 import numpy as np
 
 from .chart import Chart, canonical, zero_if_not_finite
-from .laws import Parameters
-from .likelihood import evaluate
-from .matrices import (
-    Array,
-    correlation,
-    covariance,
-    diagonal,
-    diagonal_matrix,
-    transpose,
-)
-from .statistics import Statistics
+from .matrices import Array, diagonal_matrix, transpose
+from .objective import Likelihood
+from .parameters import Parameters
 
 MOST_STEPS = 100
 _CONVERGED = 1e-7  # predicted fall in deviance; the last step then squares the error
@@ -38,8 +29,7 @@ class Optimum:
     """Where b searches ended; every attribute has b as its first axis."""
 
     beta: Array
-    cov_u: Array
-    cov_e: Array
+    covs: Array
     deviance: Array
     converged: Array
     on_boundary: Array
@@ -48,59 +38,64 @@ class Optimum:
     @property
     def parameters(self) -> Parameters:
         """The estimates."""
-        return Parameters(self.beta, self.cov_u, self.cov_e)
+        return Parameters(self.beta, self.covs)
 
     def take(self, index: Array) -> Optimum:
         """Select members of the batch."""
         return Optimum(*(getattr(self, field.name)[index] for field in fields(self)))
 
 
-def fit_from_many_starts(stats: Statistics, *, reml: bool) -> Optimum:
+def fit_from_many_starts(likelihood: Likelihood) -> Optimum:
     """Fit one data set from several starts, and keep the best.
 
     Rival maxima arise in small surveys, and where a covariate acts differently within and between
     domains. The latter shows as a Ve far from the least-squares one. Both get many more starts.
     """
-    regressors, (cov_u, cov_e) = stats.regressors, moment_start(stats)
-    starts = [(cov_u, cov_e), (0.1 * cov_u, cov_e + 0.5 * cov_u), (4 * cov_u, cov_e)]
-    if len(regressors.sizes) >= 30 and regressors.class_count[0] >= 10 * regressors.x.shape[1]:
-        best = _best_of(stats, starts, reml)
-        if best.converged[0] and np.abs(canonical(best.cov_e, cov_e)[1] - 1).max() < 0.1:
+    starts = np.repeat(likelihood.moment_start(), 3, axis=0)
+    starts[1, -1] += 0.5 * starts[0, 0]
+    starts[1:, 0] *= np.array([0.1, 4])[:, None, None]
+    counts, terms = likelihood.counts, len(likelihood.regressors.owner)
+    if counts[0] >= 30 and counts[-1] - counts[-2] >= 10 * terms:
+        best = _best_of(likelihood, starts)
+        if (
+            best.converged[0]
+            and np.abs(canonical(best.covs[:, -1], starts[:1, -1])[1] - 1).max() < 0.1
+        ):
             return best
-    starts += _wide_starts(cov_u, cov_e) + _ridge_starts(stats, cov_u)
-    best = _best_of(stats, starts, reml)
-    for _ in range(3):  # progress along a ridge is slow, so the leader gets more steps
-        if best.steps[0] == MOST_STEPS and not best.converged[0]:
-            best = maximise(stats, best.cov_u, best.cov_e, reml=reml)
-    return best
+    return _best_of(likelihood, np.concatenate([starts, likelihood.wide_starts()]))
 
 
-def _best_of(stats: Statistics, starts: list[tuple[Array, Array]], reml: bool) -> Optimum:
-    cov_u, cov_e = np.concatenate(starts, axis=1)
-    found = maximise(stats.take(np.zeros(len(starts), dtype=int)), cov_u, cov_e, reml=reml)
+def _best_of(likelihood: Likelihood, starts: Array) -> Optimum:
+    found = maximise(likelihood.take(np.zeros(len(starts), dtype=int)), starts)
     # Among searches that tie, prefer one that converged.
     merit = np.nan_to_num(found.deviance, nan=np.inf) + _ROUNDING * ~found.converged
     return found.take(np.argmin(merit, keepdims=True))
 
 
-def refit(stats: Statistics, start: Parameters, *, reml: bool) -> Optimum:
-    """Fit a batch of data sets from one warm start, retrying failures from many starts."""
-    shape = (len(stats), *start.cov_u.shape[1:])
-    cov_u, cov_e = np.broadcast_to(start.cov_u, shape), np.broadcast_to(start.cov_e, shape)
-    # A singular Vu is a stationary point of the Cholesky factor, so start just inside.
-    found = maximise(stats, cov_u + 0.02 * cov_e / stats.regressors.sizes.mean(), cov_e, reml=reml)
+def fit_apart(likelihood: Likelihood) -> Optimum:
+    """Fit each response of one data set alone, which fixes the correlations at zero."""
+    responses = range(likelihood.regressors.responses)
+    return join_responses([fit_from_many_starts(likelihood.response(k)) for k in responses])
+
+
+def refit(likelihood: Likelihood, start: Array) -> Optimum:
+    """Fit a batch of data sets from warm covariances, retrying failures from many starts."""
+    covs = np.array(np.broadcast_to(start, (len(likelihood), *start.shape[1:])))
+    # A singular covariance is a stationary point of the Cholesky factor, so start just inside.
+    covs[:, :-1] += 0.02 * covs[:, -1:] / likelihood.mean_sizes[:, None, None]
+    found = maximise(likelihood, covs)
     for index in np.flatnonzero(~found.converged):
-        retry = fit_from_many_starts(stats.take(np.array([index])), reml=reml)
+        retry = fit_from_many_starts(likelihood.take(np.array([index])))
         for field in fields(found):
             getattr(found, field.name)[index] = getattr(retry, field.name)[0]
     return found
 
 
-def refit_separately(stats: Statistics, start: Parameters, *, reml: bool) -> Optimum:
-    """Fit each response alone, which fixes both correlations at zero."""
+def refit_apart(likelihood: Likelihood, start: Array) -> Optimum:
+    """Do as `refit`, for each response alone."""
     parts = [
-        refit(stats.response(k), start.response(k, stats.regressors.owner), reml=reml)
-        for k in range(stats.regressors.responses)
+        refit(likelihood.response(k), start[..., k : k + 1, k : k + 1])
+        for k in range(likelihood.regressors.responses)
     ]
     return join_responses(parts)
 
@@ -109,8 +104,7 @@ def join_responses(parts: list[Optimum]) -> Optimum:
     """Combine one-response optima into that of the model without correlations."""
     return Optimum(
         beta=np.hstack([part.beta for part in parts]),
-        cov_u=diagonal_matrix(np.hstack([part.cov_u[:, 0] for part in parts])),
-        cov_e=diagonal_matrix(np.hstack([part.cov_e[:, 0] for part in parts])),
+        covs=diagonal_matrix(np.concatenate([part.covs[..., 0] for part in parts], axis=-1)),
         deviance=np.sum([part.deviance for part in parts], axis=0),
         converged=np.all([part.converged for part in parts], axis=0),
         on_boundary=np.any([part.on_boundary for part in parts], axis=0),
@@ -118,78 +112,32 @@ def join_responses(parts: list[Optimum]) -> Optimum:
     )
 
 
-def moment_start(stats: Statistics) -> tuple[Array, Array]:
-    """Return rough, positive definite Vu and Ve from the least-squares residuals."""
-    regressors = stats.regressors
-    cov_e = stats.yy[:, 0] / regressors.class_count[0]
-    between = transpose(stats.y_mean) @ stats.y_mean / len(regressors.sizes)
-    return between + 0.02 * cov_e / regressors.sizes.mean(), cov_e
-
-
-def _wide_starts(cov_u: Array, cov_e: Array) -> list[tuple[Array, Array]]:
-    """Spread starts over the sizes and signs of both matrices, around moment estimates."""
-    starts, spread = [], np.sqrt(diagonal(cov_e))
-    bivariate = spread.size == 2
-    tilts = np.array([[1, 1], [1, 0.1], [0.1, 1]] if bivariate else [[1]])
-    correlations = [-0.95, 0.95] if bivariate else [0.0]
-    for ratio, tilt, rho in product([0.03, 0.5, 8.0, 300.0], tilts, correlations):
-        effects = covariance(np.sqrt(ratio) * spread * tilt, rho)
-        starts.append((effects, cov_e / max(1.0, np.sqrt(ratio))))
-    for rho in (-0.95, 0.95) if bivariate else ():
-        errors = covariance(spread, rho)
-        starts += [(cov_u, errors), (0.03 * cov_e, errors), (30 * cov_u, errors)]
-    return starts
-
-
-def _ridge_starts(stats: Statistics, cov_u: Array) -> list[tuple[Array, Array]]:
-    """Start along the ridge that arises if one combination of y is almost fitted within domains.
-
-    With different covariates for each response, maxima lie there that other starts do not reach.
-    """
-    xx, xy = stats.regressors.xx[0], stats.xy[0, 0]
-    scatter = stats.yy[0, 0] - xy.T @ np.linalg.pinv(xx, 1e-12, hermitian=True) @ xy
-    if len(scatter) == 1 or not 0.9 < abs(rho := float(correlation(scatter))) < 1:
-        return []
-    spread = np.sqrt(diagonal(scatter)[None] / stats.regressors.class_count[0])
-    return [
-        (
-            effects,
-            covariance(spread * np.sqrt(length), np.sign(rho) * (1 - (1 - abs(rho)) / length)),
-        )
-        for length in (1.0, 5.0, 30.0, 200.0)
-        for effects in (cov_u, cov_u * np.array([[1, -1], [-1, 1]]))
-    ]
-
-
-def maximise(stats: Statistics, cov_u: Array, cov_e: Array, *, reml: bool) -> Optimum:
-    """Climb from each start ``(b, K, K)`` to a maximum of its own data set's likelihood."""
-    cov_u, cov_e = np.array(cov_u, dtype=float), np.array(cov_e, dtype=float)
-    mean_size = stats.regressors.sizes.mean()
-    converged, steps = np.zeros(len(stats), dtype=bool), np.zeros(len(stats), dtype=int)
-    active = np.arange(len(stats))
+def maximise(likelihood: Likelihood, starts: Array) -> Optimum:
+    """Climb from each start to a maximum of its own data set's likelihood."""
+    covs, count, mean_sizes = np.array(starts, dtype=float), len(starts), likelihood.mean_sizes
+    converged, steps = np.zeros(count, dtype=bool), np.zeros(count, dtype=int)
+    active = np.arange(count)
     with np.errstate(all="ignore"):
         for _ in range(MOST_STEPS):
-            batch = stats.take(active)
-            at = evaluate(batch, cov_u[active], cov_e[active], reml=reml)
-            chart = Chart.at(cov_u[active], cov_e[active], mean_size)
-            step, fall = _newton_step(*chart.derivatives(at))
+            batch = likelihood.take(active)
+            at, chart = batch.evaluate(covs[active]), Chart.at(covs[active], mean_sizes)
+            step, fall = _newton_step(*chart.pull_back(*batch.derivatives(at, chart.frames)))
             finished = fall < _CONVERGED
-            moved, step = _line_search(batch, chart, step, at.deviance, fall, finished, reml)
-            cov_u[active[moved]], cov_e[active[moved]] = chart.take(moved).move(step[moved])
+            moved, step = _line_search(batch, chart, step, at.deviance, fall, finished)
+            covs[active[moved]] = chart.take(moved).move(step[moved])
             steps[active] += 1
             converged[active] = finished | (~moved & (fall < _ROUNDING))
             active = active[moved & ~finished]
             if not len(active):
                 break
 
-        basis, ratios = canonical(cov_u, cov_e)
-    singular = ratios * mean_size < _SINGULAR
-    on_boundary = singular.any(-1)
-    snapped = (basis * np.where(singular, 0, ratios)[:, None]) @ transpose(basis)
-    cov_u[on_boundary] = snapped[on_boundary]
-    at = evaluate(stats, cov_u, cov_e, reml=reml)
+        frames, ratios = canonical(covs[:, :-1], covs[:, -1:])
+    singular = ratios * mean_sizes[:, None] < _SINGULAR
+    snapped = (frames * np.where(singular, 0, ratios)[..., None, :]) @ transpose(frames)
+    covs[:, :-1][singular.any(-1)] = snapped[singular.any(-1)]
+    at = likelihood.evaluate(covs)
     converged &= np.isfinite(at.deviance)
-    return Optimum(at.beta, cov_u, cov_e, at.deviance, converged, on_boundary, steps)
+    return Optimum(at.beta, covs, at.deviance, converged, np.any(singular, axis=(1, 2)), steps)
 
 
 def _newton_step(gradient: Array, hessian: Array) -> tuple[Array, Array]:
@@ -207,13 +155,12 @@ def _newton_step(gradient: Array, hessian: Array) -> tuple[Array, Array]:
 
 
 def _line_search(
-    stats: Statistics,
+    likelihood: Likelihood,
     chart: Chart,
     step: Array,
     deviance: Array,
     fall: Array,
     finished: Array,
-    reml: bool,
 ) -> tuple[Array, Array]:
     """Shorten each step until it lowers the deviance; return which did, and the steps."""
     moved = finished & (np.abs(step).max(1) < 1e-2)
@@ -221,7 +168,7 @@ def _line_search(
     for _ in range(12):
         if not len(waiting):
             break
-        trial = evaluate(stats.take(waiting), *chart.take(waiting).move(step[waiting]), reml=reml)
+        trial = likelihood.take(waiting).evaluate(chart.take(waiting).move(step[waiting]))
         lower = trial.deviance < deviance[waiting]
         moved[waiting[lower]] = True
         waiting = waiting[~lower & (fall[waiting] >= _ROUNDING)]

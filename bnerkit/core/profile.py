@@ -1,6 +1,7 @@
 """The paper's variance parameters: their information, constrained fits and profile intervals.
 
-``theta`` is (var u1, var u2, rho_u, var e1, var e2, rho_e), or (var u, var e) for one response.
+``theta`` is (var u1, var u2, rho_u, var e1, var e2, rho_e), or (var u, var e) for one response. A
+further level of effects has its own, between those of u and e.
 """
 
 from __future__ import annotations
@@ -10,47 +11,40 @@ from typing import Any
 import numpy as np
 import scipy
 
-from .likelihood import evaluate, gradient, information
 from .matrices import Array, correlation, covariance, diagonal
-from .statistics import Statistics
+from .objective import Likelihood
 
 _NEARLY_ONE = 1 - 1e-9
 
 
-def to_theta(cov_u: Array, cov_e: Array) -> Array:
-    """Return theta ``(..., m)``; a correlation is NaN where one of its variances is zero."""
-    parts = [
-        np.concatenate([diagonal(cov), correlation(cov)[..., None]], axis=-1)
-        if cov.shape[-1] == 2
-        else diagonal(cov)
-        for cov in (cov_u, cov_e)
-    ]
-    return np.concatenate(parts, axis=-1)
+def to_theta(covs: Array) -> Array:
+    """Return theta for ``(L + 1, K, K)``; a correlation is NaN where a variance of it is zero."""
+    if covs.shape[-1] == 1:
+        return covs.ravel()
+    return np.column_stack([diagonal(covs), correlation(covs)]).ravel()
 
 
-def from_theta(theta: Array) -> tuple[Array, Array]:
-    """Return Vu and Ve for one theta."""
-    effects, errors = (
-        covariance(np.sqrt(half[:2]), np.nan_to_num(half[2]) if len(half) == 3 else 0.0)
-        for half in np.split(np.asarray(theta, dtype=float), 2)
-    )
-    return effects, errors
+def from_theta(theta: Array, responses: int) -> Array:
+    """Return the covariances ``(L + 1, K, K)`` for one theta."""
+    levels = np.asarray(theta, dtype=float).reshape(-1, 2 * responses - 1)
+    rho = np.nan_to_num(levels[:, 2]) if responses == 2 else 0.0
+    return covariance(np.sqrt(levels[:, :responses]), rho)
 
 
-def is_correlation(count: int) -> Array:
-    """Mark the correlations among ``count`` variance parameters."""
-    return np.arange(count) % 3 == 2
+def is_correlation(levels: int, responses: int) -> Array:
+    """Mark the correlations in a theta made of ``levels`` covariances."""
+    return np.tile(np.arange(2 * responses - 1) == 2, levels)
 
 
-def theta_covariance(stats: Statistics, cov_u: Array, cov_e: Array, *, reml: bool) -> Array:
+def theta_covariance(likelihood: Likelihood, covs: Array) -> Array:
     """Return the inverse Fisher information of theta; NaN where theta has no derivative."""
-    fisher = information(evaluate(stats, cov_u[None], cov_e[None], reml=reml))[0]
+    fisher = likelihood.information(likelihood.evaluate(covs[None]))[0]
     scale = np.outer(*[np.sqrt(np.diag(fisher))] * 2)
     inverse = np.linalg.pinv(fisher / scale, hermitian=True) / scale
-    if len(inverse) == 2:
+    if covs.shape[-1] == 1:
         return inverse
-    jacobian = np.zeros((6, 6))
-    for start, cov in ((0, cov_u), (3, cov_e)):
+    jacobian = np.zeros_like(inverse)
+    for start, cov in zip(range(0, len(inverse), 3), covs, strict=True):
         jacobian[start, start] = jacobian[start + 1, start + 2] = 1
         (first, second), rho = np.diag(cov), correlation(cov)
         jacobian[start + 2, start : start + 3] = (
@@ -68,20 +62,18 @@ class Profile:
     Fisher z of rho_e, within bounds, so that it can rest on the boundary.
     """
 
-    def __init__(self, stats: Statistics, cov_u: Array, cov_e: Array, *, reml: bool) -> None:
-        self._stats, self._reml = stats, reml
-        self.theta = np.nan_to_num(to_theta(cov_u, cov_e))
-        self.least = float(evaluate(stats, cov_u[None], cov_e[None], reml=reml).deviance[0])
-        count = len(self.theta)
-        self._rho = is_correlation(count)
-        self._error = np.arange(count) >= count // 2
-        self._unit = np.ones(count)
-        sizes = stats.regressors.sizes
-        self._unit[~self._rho] = np.sqrt(
-            np.r_[np.diag(cov_u + cov_e / sizes.mean()), np.diag(cov_e)]
-        )
+    def __init__(self, likelihood: Likelihood, covs: Array) -> None:
+        self._likelihood, self._responses = likelihood, covs.shape[-1]
+        self.theta = np.nan_to_num(to_theta(covs))
+        self.least = float(likelihood.evaluate(covs[None]).deviance[0])
+        self._rho = is_correlation(*covs.shape[:2])
+        self._level = np.repeat(np.arange(len(covs)), len(self.theta) // len(covs))
+        self._error = self._level == len(covs) - 1
+        noise = np.r_[1 / likelihood.mean_sizes, 0][:, None] * np.diag(covs[-1])
+        self._unit = np.ones(len(self.theta))
+        self._unit[~self._rho] = np.sqrt(diagonal(covs) + noise).ravel()
         # One step of this size costs about one unit of deviance.
-        self._step = 1 / np.sqrt(np.where(self._error, sizes.sum(), len(sizes)))
+        self._step = 1 / np.sqrt(likelihood.counts[self._level])
         self._lower = np.where(self._error, -10.0, np.where(self._rho, -1.0, 0.0))
         self._upper = np.where(self._error, 10.0, np.where(self._rho, 1.0, 1e6))
         self._best = self._encode(self.theta)
@@ -143,31 +135,34 @@ class Profile:
 
     def _further_starts(self, index: int, reached: Array) -> list[Array]:
         """Near the boundary a zero spread is a stationary point, and rho_u can change sign."""
-        spread, rho_u = ~self._rho & ~self._error, self._rho & ~self._error
-        both = np.array([self._best, reached])
-        starts = []
-        if both[:, spread].min() < 2 * self._step[0] or (np.abs(both[:, rho_u]) > 0.99).any():
-            lifted = np.where(spread, np.maximum(self._best, 0.3), self._best)
-            signs = (-0.8, 0.8) if rho_u.any() and not rho_u[index] else (0.0,)
-            starts += [np.where(rho_u, sign, lifted) for sign in signs]
-        if rho_u[index]:
-            # With either variance at zero, any correlation fits equally well.
-            starts += [np.where(np.arange(6) == k, 0, self._best) for k in (0, 1)]
+        both, starts = np.array([self._best, reached]), []
+        for level in np.unique(self._level[~self._error]):
+            spread, rho = (self._level == level) & ~self._rho, (self._level == level) & self._rho
+            small = (both < 2 * self._step)[:, spread].any()
+            if small or (np.abs(both[:, rho]) > 0.99).any():
+                lifted = np.where(spread, np.maximum(self._best, 0.3), self._best)
+                signs = (-0.8, 0.8) if rho.any() and not rho[index] else (0.0,)
+                starts += [np.where(rho, sign, lifted) for sign in signs]
+            if rho[index]:
+                # With either variance at zero, any correlation fits equally well.
+                places = np.arange(len(rho))
+                starts += [np.where(places == k, 0, self._best) for k in places[spread]]
         return starts
 
     def _objective(self, scaled: Array) -> tuple[float, Array]:
         point = scaled * self._step
         theta = self._decode(point)
-        cov_u, cov_e = from_theta(theta)
-        at = evaluate(self._stats, cov_u[None], cov_e[None], reml=self._reml)
+        covs = from_theta(theta, self._responses)
+        at = self._likelihood.evaluate(covs[None])
         if not np.isfinite(at.deviance[0]):
             return 1e12, np.zeros_like(point)
+        by_level = (np.split(x, len(covs)) for x in (theta, self._likelihood.gradient(at)[0]))
         slopes = []
-        for half, slope in zip(np.split(theta, 2), np.split(gradient(at)[0], 2), strict=True):
-            if len(half) == 1:
-                slopes.append(2 * np.sqrt(half) * slope)
+        for own, slope in zip(*by_level, strict=True):
+            if len(own) == 1:
+                slopes.append(2 * np.sqrt(own) * slope)
                 continue
-            (first, second), rho = np.sqrt(half[:2]), half[2]
+            (first, second), rho = np.sqrt(own[:2]), own[2]
             slopes.append(
                 [
                     2 * first * slope[0] + rho * second * slope[1],

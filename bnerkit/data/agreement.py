@@ -9,7 +9,7 @@ from ..core.matrices import Array
 from ..errors import DataWarning, counted, listing, warn
 from .labels import canonical
 from .linking import exceeds
-from .model import Model
+from .model import Model, survey_of
 from .population import Population
 
 _FAR = 3.0  # survey standard deviations between the two tables' means
@@ -21,7 +21,7 @@ def compare_units(
     """Warn if the population's ``covariates`` for the sampled units are not the survey's."""
     differing = {}
     for name, theirs in covariates.items():
-        ours = model._covariates[name].iloc[survey_rows]
+        ours = survey_of(model).covariates[name].iloc[survey_rows]
         if isinstance(ours.dtype, pd.CategoricalDtype):
             differs = ours.to_numpy() != theirs.to_numpy()
         else:
@@ -47,7 +47,7 @@ def compare_means(
 ) -> None:
     """Warn of a numeric covariate that seems to be in other units in the population."""
     for name in covariates.select_dtypes(["number", "bool"]) if count.any() else ():
-        ours = model._covariates[name].to_numpy(dtype=float)
+        ours = survey_of(model).covariates[name].to_numpy(dtype=float)
         mean = np.average(covariates[name].to_numpy(dtype=float), weights=count)
         if abs(mean - ours.mean()) > _FAR * ours.std() + 1e-6 * abs(mean):
             warn(
@@ -63,10 +63,15 @@ def check_spline_range(
     model: Model, covariates: pd.DataFrame, count: Array, notes: list[str] | None
 ) -> None:
     """Warn of units beyond the survey's range in a spline, where its ends are mere guesses."""
-    for name in dict.fromkeys(c for coding in model._codings for c in coding.extended_columns()):
+    for name in dict.fromkeys(
+        c for coding in survey_of(model).codings for c in coding.extended_columns()
+    ):
         if isinstance(covariates[name].dtype, pd.CategoricalDtype):
             continue
-        least, most = model._covariates[name].min(), model._covariates[name].max()
+        least, most = (
+            survey_of(model).covariates[name].min(),
+            survey_of(model).covariates[name].max(),
+        )
         if beyond := count[~covariates[name].between(least, most).to_numpy()].sum():
             warn(
                 f"{beyond:,.0f} of the {count.sum():,.0f} units have a {name!r} beyond the "

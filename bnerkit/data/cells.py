@@ -11,20 +11,20 @@ from ..core.matrices import Array
 from ..errors import InputError, in_rows, listing
 from . import frames, limits
 from .labels import factorise, match, value_label_hint
-from .model import Model
+from .model import Model, survey_of
 
 _ROWS_AT_ONCE = 250_000
 
 
 def covariates_like_survey(model: Model, data: pd.DataFrame) -> tuple[pd.DataFrame, list[Array]]:
     """Return the population's covariates in the survey's types, and a sort key for each."""
-    names = list(model._covariates.columns)
+    names = list(survey_of(model).covariates.columns)
     frames.require_columns(data, names, "population")
     frames.refuse_missing(data, names, "population")
     columns: dict[str, Array | pd.Categorical] = {}
     keys = []
     for name in names:
-        in_survey = model._covariates[name]
+        in_survey = survey_of(model).covariates[name]
         if not isinstance(in_survey.dtype, pd.CategoricalDtype):
             try:
                 values = frames.to_numbers(data[name], "population")
@@ -77,16 +77,18 @@ def _ranks(values: Array) -> Array:
 
 def encode(model: Model, covariates: pd.DataFrame) -> Array:
     """Return the design matrices of the cells side by side, built a chunk at a time."""
-    survey, owner = model._survey, model._survey.regressors.owner
+    survey, owner = survey_of(model), survey_of(model).regressors.owner
     remedy = "Round continuous covariates so that rows merge into cells, or use fewer terms."
     size = len(covariates) * len(owner)
     limits.check_limit("distinct population rows x terms", size, limits.MATRIX_ENTRIES, remedy)
     x = np.empty((len(covariates), len(owner)), order="F")
-    for k, coding in enumerate(model._codings):
-        if k and coding is model._codings[0]:
+    for k, coding in enumerate(survey_of(model).codings):
+        if k and coding is survey_of(model).codings[0]:
             x[:, owner == k] = x[:, owner == 0]
             continue
-        coding.check_portable(model._covariates.iloc[survey.rows], survey.x[:, owner == k])
+        coding.check_portable(
+            survey_of(model).covariates.iloc[survey.rows], survey.x[:, owner == k]
+        )
         for start in range(0, len(x), _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)
             x[rows, owner == k] = coding.encode(covariates.iloc[rows], "population")

@@ -10,7 +10,7 @@ from ..errors import InputError, counted, in_rows, listing
 from . import frames
 from .cells import number_distinct
 from .labels import match
-from .model import Model
+from .model import Model, survey_of
 from .population import Population, check_ids
 
 _OTHER_LINKS = (
@@ -30,7 +30,7 @@ def rows_of_sample(
     name = str(population.id)
     frames.require_columns(model.data, [name], "survey")
     check_ids(model.data, name, "survey")
-    rows = model._survey.rows[unit_domain >= 0]
+    rows = survey_of(model).rows[unit_domain >= 0]
     ids = pd.Index(model.data[name].to_numpy()[rows])
     found = match(ids, pd.Index(population.data[name].to_numpy()), repr(name))
     if (found < 0).any():
@@ -71,7 +71,10 @@ def snap_to_survey(model: Model, covariates: pd.DataFrame) -> pd.DataFrame:
     """
     covariates = covariates.copy()
     for name in covariates.select_dtypes(float):
-        values, in_survey = covariates[name].to_numpy(), model._covariates[name].to_numpy(float)
+        values, in_survey = (
+            covariates[name].to_numpy(),
+            survey_of(model).covariates[name].to_numpy(float),
+        )
         known = np.unique(in_survey)
         nearest = known[np.searchsorted((known[1:] + known[:-1]) / 2, values)]
         tolerance = np.minimum(2e-7 * np.abs(nearest), 1e-4 * in_survey.std())
@@ -83,7 +86,7 @@ def subtract_cells(
     model: Model, x: Array, count: Array, cell_domain: Array, unit_domain: Array
 ) -> Array:
     """Return N_dt - n_dt. Cells that the model cannot tell apart are pooled into the first."""
-    survey, inside = model._survey, unit_domain >= 0
+    survey, inside = survey_of(model), unit_domain >= 0
     both = np.vstack([x, survey.x[inside]])
     # Rounding lets values that went through a text file, or another formula path, still agree.
     rounded = np.round((both - survey.x.mean(0)) / (survey.x.std(0) + 1e-6 * abs(both).max(0)), 8)
@@ -93,7 +96,7 @@ def subtract_cells(
     short = exceeds(taken, held)
     if short.any():
         rows = survey.rows[inside][short[group[len(x) :]]]
-        example = model.data.iloc[rows[:1]][[model.domain, *model._covariates.columns]]
+        example = model.data.iloc[rows[:1]][[model.domain, *survey_of(model).covariates.columns]]
         cell = ", ".join(f"{name}={listing(column)}" for name, column in example.items())
         worst = group[len(x) :][short[group[len(x) :]]][0]
         raise InputError(
@@ -111,7 +114,7 @@ def subtract_means(model: Model, x: Array, count: Array, unit_domain: Array) -> 
     """Return the covariate means and sizes of the non-sampled part of each domain."""
     inside = unit_domain >= 0
     totals = x * count[:, None]
-    np.subtract.at(totals, unit_domain[inside], model._survey.x[inside])
+    np.subtract.at(totals, unit_domain[inside], survey_of(model).x[inside])
     rest = count - np.bincount(unit_domain[inside], minlength=len(count))
     return totals / np.where(rest > 0, rest, 1)[:, None], rest
 
@@ -124,7 +127,7 @@ def check_means_suffice(model: Model, data: pd.DataFrame, row_domain: Array) -> 
             f"A population of means has one row per domain, but {model.domain!r} repeats "
             f"{in_rows(data.index[repeated])}. For cells, use bk.Population(data, count=...)."
         )
-    if terms := [term for coding in model._codings for term in coding.nonlinear_terms()]:
+    if terms := [term for coding in survey_of(model).codings for term in coding.nonlinear_terms()]:
         raise InputError(
             f"The domain mean of {listing(dict.fromkeys(terms))} does not follow from covariate "
             "means. Add each such term to both tables as a numeric column (a share, for a level "

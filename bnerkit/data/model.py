@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core.matrices import Array
-from ..core.statistics import Regressors, Statistics, build_regressors, summarise
+from ..core.one_level import OneLevel
+from ..core.statistics import build_regressors, summarise
 from ..display import Printable, Summary
 from ..errors import DataWarning, InputError, counted, in_rows, listing, warn
 from ..running import one_blas_thread
@@ -18,34 +18,8 @@ from . import frames, identifiability, limits
 from .formula_text import check_left_side, split_formula
 from .formulas import Coding
 from .labels import check_spellings, factorise
+from .survey import Survey
 from .transforms import Transform, resolve_transforms, to_model_scale
-
-
-@dataclass(frozen=True)
-class Survey:
-    """The usable rows as arrays, sorted by domain and then by response.
-
-    Sorting by content makes every result, random ones too, independent of the order of the rows.
-
-    Attributes
-    ----------
-    rows : (n,) the position in ``Model.data`` of each sorted row.
-    z, y : (n, K) the responses, as observed and transformed.
-    x : (n, p) the design matrices side by side, in the user's coding.
-    weights : (n,) the design weights; ones if there are none.
-    """
-
-    rows: Array
-    z: Array
-    y: Array
-    x: Array
-    weights: Array
-    stats: Statistics
-
-    @property
-    def regressors(self) -> Regressors:
-        """The covariates, in the form that the likelihood uses."""
-        return self.stats.regressors
 
 
 class Model(Printable):
@@ -195,14 +169,23 @@ class Model(Printable):
             from .transform_choice import choose_transforms
 
             identifiability.check_variation(regressors, z, self.responses, self.domain)
-            self.transforms = choose_transforms(self._requested, regressors, z[None])[0]
+            untransformed = OneLevel(summarise(regressors, z[None]))
+            self.transforms = choose_transforms(self._requested, untransformed, z[None])[0]
         y = to_model_scale(self.transforms, z)
         if not np.isfinite(y).all():
             faulty = in_rows(self.data.index[np.sort(rows[~np.isfinite(y).all(1)])])
             raise InputError(f"The transformation is not finite {faulty}. Choose another.")
         identifiability.check_variation(regressors, y, self.responses, self.domain)
         return Survey(
-            rows, z, y, np.hstack(matrices), weights[rows], summarise(regressors, y[None])
+            rows=rows,
+            z=z,
+            y=y,
+            x=np.hstack(matrices),
+            weights=weights[rows],
+            stats=summarise(regressors, y[None]),
+            covariates=self._covariates,
+            codings=self._codings,
+            requested=self._requested,
         )
 
     def _model_matrices(self) -> list[Array]:
@@ -233,25 +216,36 @@ class Model(Printable):
                     'in transform=bk.Log(shift=...) or "shifted-log", or use "identity".'
                 )
 
-    def _in_data_order(self, values: Array) -> pd.DataFrame:
-        """Label ``(n, K)`` values of the sorted rows, in the order of the user's rows."""
-        order = np.argsort(self._survey.rows)
-        return pd.DataFrame(values[order], index=self.data.index, columns=list(self.responses))
-
-    def _facts(self) -> dict[str, str]:
-        facts = {}
-        for k, formula in enumerate(self.formulas):
-            chosen = ", chosen by REML" if self._requested[k]._is_free else ""
-            facts[f"Response {k + 1}"] = f"{formula}  ({self.transforms[k]}{chosen})"
-        least, most = self.sizes.min(), self.sizes.max()
-        each = f"{least:,}" if least == most else f"{least:,} to {most:,}"
-        facts["Survey"] = (
-            f"{len(self.data):,} units in {len(self.sizes):,} domains of {self.domain}, {each} each"
-        )
-        if self.weights is not None:
-            facts["Weights"] = f"{self.weights}: used by direct estimates only, not by the model"
-        return facts
-
     def _describe(self) -> Summary:
         kind = "Bivariate nested" if len(self.responses) == 2 else "Nested"
-        return Summary.of(f"{kind} error regression model", self._facts(), notes=self.notes)
+        return Summary.of(f"{kind} error regression model", facts_of(self), notes=self.notes)
+
+
+def check_model(model: Any) -> None:
+    """Refuse anything but a `Model`."""
+    if not isinstance(model, Model):
+        raise InputError(
+            f"Expected a bk.Model, not {type(model).__name__}. "
+            "Build one with bk.Model(formulas, survey, domain=...)."
+        )
+
+
+def survey_of(model: Model) -> Survey:
+    """Return the model's arrays. No other module reads a model's private attributes."""
+    return model._survey
+
+
+def facts_of(model: Model) -> dict[str, str]:
+    """Describe the model in labelled lines, for summaries and the report."""
+    facts = {}
+    for k, formula in enumerate(model.formulas):
+        chosen = ", chosen by REML" if model._requested[k]._is_free else ""
+        facts[f"Response {k + 1}"] = f"{formula}  ({model.transforms[k]}{chosen})"
+    least, most = model.sizes.min(), model.sizes.max()
+    each = f"{least:,}" if least == most else f"{least:,} to {most:,}"
+    facts["Survey"] = (
+        f"{len(model.data):,} units in {len(model.sizes):,} domains of {model.domain}, {each} each"
+    )
+    if model.weights is not None:
+        facts["Weights"] = f"{model.weights}: used by direct estimates only, not by the model"
+    return facts

@@ -6,25 +6,29 @@ import numpy as np
 from scipy.optimize.elementwise import find_minimum
 
 from ..core.matrices import Array
-from ..core.optimiser import maximise, moment_start
-from ..core.statistics import Regressors, summarise
+from ..core.objective import Likelihood
+from ..core.optimiser import maximise
 from .transforms import Transform
 
 _GRID = np.linspace(0, 1, 9)
 
 
 def choose_transforms(
-    requested: tuple[Transform, ...], regressors: Regressors, z: Array
+    requested: tuple[Transform, ...], likelihood: Likelihood, z: Array
 ) -> list[tuple[Transform, ...]]:
-    """Return the transformations for each of b data sets ``(b, n, K)``."""
+    """Return the transformations for each of b data sets ``(b, n, K)``.
+
+    ``likelihood`` gives the regressors and the kind of model; its own responses do not matter.
+    """
+    likelihood = likelihood.restricted()
     by_response = [
-        _choose(family, regressors.response(k), z[..., k]) if family._is_free else [family] * len(z)
+        _choose(family, likelihood.response(k), z[..., k]) if family._is_free else [family] * len(z)
         for k, family in enumerate(requested)
     ]
     return list(zip(*by_response, strict=True))
 
 
-def _choose(family: Transform, regressors: Regressors, z: Array) -> list[Transform]:
+def _choose(family: Transform, likelihood: Likelihood, z: Array) -> list[Transform]:
     def deviance(positions: Array, members: Array) -> Array:
         scaled = []
         for position, values in zip(_fold(positions), z[members.astype(int)], strict=True):
@@ -32,8 +36,8 @@ def _choose(family: Transform, regressors: Regressors, z: Array) -> list[Transfo
             # With a Jacobian of 1, restricted likelihoods of different candidates are comparable.
             scaled.append(candidate.forward(values) / np.exp(candidate.log_jacobian(values).mean()))
         with np.errstate(all="ignore"):
-            stats = summarise(regressors, np.array(scaled)[..., None])
-            found = maximise(stats, *moment_start(stats), reml=True).deviance
+            candidates = likelihood.of_responses(np.array(scaled)[..., None])
+            found = maximise(candidates, candidates.moment_start()).deviance
         return np.where(np.isfinite(found), found, 1e300)
 
     members = np.arange(len(z))

@@ -6,15 +6,15 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ..core.matrices import Array
-from ..data.census import Census, build_census, survey_as_census
+from ..data.census import Census
 from ..data.groups import Groups
-from ..data.model import Model
+from ..data.joining import build_census, survey_as_census
+from ..data.model import Model, check_model, survey_of
 from ..data.population import Population
 from ..errors import DataWarning, InputError, check_level, in_rows, listing, warn
 from ..predict.estimates import Estimates, make_table
 from ..predict.indicators import Additive, Indicator, Indicators, NonAdditive, resolve_indicators
 from ..predict.ready import Gini, Quantile
-from .fit import check_model
 
 
 def direct(
@@ -40,7 +40,7 @@ def direct(
         Adds the unsampled domains and ``N``. If it is linked, ``f`` is n / N; otherwise 0. If the
         model has no weights, units are weighted by N / n, which matters only in groups.
     indicators, groups, level
-        As in `LikelihoodFit.predict`.
+        As in `Fit.predict`.
 
     Returns
     -------
@@ -71,16 +71,16 @@ class _Sample:
     """The sampled units of each area, with their weights."""
 
     def __init__(self, model: Model, census: Census) -> None:
-        weighted = model._survey.weights[census.unit_rows] > 0
+        weighted = survey_of(model).weights[census.unit_rows] > 0
         rows = census.unit_rows[weighted]
         self._census, self._domain = census, census.unit_domain[weighted]
         self._area = census.area[self._domain]
-        self._z = list(model._survey.z[rows].T)
+        self._z = list(survey_of(model).z[rows].T)
         self._n = np.bincount(self._domain, minlength=len(census.area))
         sampled = np.bincount(census.unit_domain, minlength=len(census.area))
         sizes = census.rest + census.linked * sampled
         self._unsampled_share = (sizes - census.linked * self._n) / sizes
-        self._weights = model._survey.weights[rows]
+        self._weights = survey_of(model).weights[rows]
         if model.weights is None and len(census.labels) < len(census.area):
             self._weights = sizes[self._domain] / self._n[self._domain]
         self.df = np.bincount(census.area, np.maximum(self._n - 1, 0))
@@ -89,7 +89,7 @@ class _Sample:
         """Name the units that do not count, and the groups that the sample covers in part."""
         census, rows = self._census, self._census.unit_rows
         if len(self._domain) < len(rows):
-            weightless = np.sort(model._survey.rows[rows[model._survey.weights[rows] == 0]])
+            weightless = np.sort(survey_of(model).rows[rows[survey_of(model).weights[rows] == 0]])
             warn(
                 f"{model.weights!r} is zero {in_rows(model.data.index[weightless])}. Direct "
                 "estimates and their errors leave those units out, though n counts them.",

@@ -2,82 +2,85 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ..core.matrices import Array
+from ..core.chart import canonical
+from ..core.matrices import Array, transpose
+from ..core.noise import Streams
+from ..core.parameters import Parameters
 from ..errors import ConvergenceWarning, InputError, warn
-from ..predict.batch import Batch, Streams
-from ..predict.estimates import BootstrapCounts, Estimates, make_table
+from ..predict.estimates import BootstrapCounts
 from ..predict.intervals import central_quantiles, studentised_interval
 from ..predict.job import Job
 from ..predict.predictor import REPLICATE_TOLERANCE, Predictor, afford, mean_and_variance
 from ..running import progress_bar, stream
-from .bootstrap import Bootstrap, Replicates
-
-if TYPE_CHECKING:
-    from .likelihood import LikelihoodFit
+from .bootstrap import Bootstrap, Refit, Replicates, World
 
 # Units that "auto" may simulate beyond ``draws``, to quieten estimates and interval ends.
 _SPARE_FOR_ESTIMATES = 5e6
 _SPARE_FOR_INTERVALS = 4e6
+_NOTABLE_SHRINKAGE = 0.04  # the change in a shrinkage factor that is worth a second bootstrap
 
 
-def predict_plug_in(fit: LikelihoodFit, job: Job) -> Estimates:
+class Prediction(NamedTuple):
+    """Arrays ``(A, indicators)``; ``limits`` has two of them, and ``errors`` one per replicate."""
+
+    uncertainty: str
+    estimate: Array
+    rmse: Array
+    limits: Array
+    counts: BootstrapCounts | None = None
+    errors: Array | None = None
+
+
+def predict_plug_in(job: Job) -> Prediction:
     """Predict with the estimated parameters taken as known."""
-    batch, streams = job.batch(fit._parameters), Streams([stream(job.seed, 0)])
-    predictor = Predictor(job.census, job.indicators, batch, job.algorithm)
-    if job.level is None:
-        job.check_cost(predictor.units_drawn(job.draws), "lower draws")
-        (mean,), (variance,) = _estimate(predictor, batch, streams, job)
+    options, streams = job.options, Streams([stream(job.seed, 0)])
+    predictor = Predictor(job.census, job.indicators, job.typical, options.algorithm)
+    if options.level is None:
+        job.check_cost(predictor.units_drawn(options.draws), "lower draws")
+        (mean,), (variance,) = _estimate(predictor, streams, job)
         limits = np.full((2, *mean.shape), np.nan)
     else:
-        mean, variance, limits = _estimate_with_limits(predictor, batch, streams, job)
-    if job.algorithm == "paper":
+        mean, variance, limits = _estimate_with_limits(predictor, streams, job)
+    if options.algorithm == "paper":
         variance, limits = np.full_like(variance, np.nan), np.full_like(limits, np.nan)
-    return _assemble(fit, job, "plug-in", mean, np.sqrt(variance), limits)
+    return Prediction("plug-in", mean, np.sqrt(variance), limits)
 
 
-def predict_bootstrap(fit: LikelihoodFit, job: Job, count: int) -> Estimates:
-    """Predict, and measure the error by ``count`` replicates of the parametric bootstrap."""
-    batch, streams = job.batch(fit._parameters), Streams([stream(job.seed, 0)])
-    census, indicators, model = job.census, job.indicators, job.model
-    predictor = Predictor(census, indicators, batch, job.algorithm)
+def predict_bootstrap(job: Job, world: World, refit: Refit, counts: Array) -> Prediction:
+    """Predict, and measure the error by the parametric bootstrap.
+
+    ``counts`` are the numbers of effects at each level of the survey, then of its units.
+    """
+    census, indicators, options, batch = job.census, job.indicators, job.options, job.typical
+    predictor = Predictor(census, indicators, batch, options.algorithm)
     # The true values always share a domain effect, whatever recipe predicts them.
-    world = (
-        predictor if job.algorithm != "paper" else Predictor(census, indicators, batch, "simulate")
-    )
-    bootstrap = Bootstrap(
-        regressors=model._survey.regressors,
-        parameters=fit._parameters,
-        transforms=model.transforms,
-        requested=model._requested,
-        reml=fit.reml,
-        correlated=fit.correlated,
-        truth=world.sampler,
-        predictor=predictor.with_tolerance(REPLICATE_TOLERANCE),
-        draws=job.draws,
-        seed=job.seed,
-    )
-    for_intervals = None if job.level is None else bootstrap.lifted()
-    runs = 1 if for_intervals is None else 2
-    units = predictor.units_drawn(job.draws) + runs * count * bootstrap.units_drawn()
+    shared = options.algorithm != "paper"
+    truth = (predictor if shared else Predictor(census, indicators, batch, "simulate")).sampler
+    coarser = predictor.with_tolerance(REPLICATE_TOLERANCE)
+    bootstrap = Bootstrap(world, refit, truth, coarser, options, job.seed)
+    lifted = None if options.level is None else _lifted(world.parameters, counts)
+    count = options.bootstrap * (1 if lifted is None else 2)
+    units = predictor.units_drawn(options.draws) + count * bootstrap.units_drawn()
     job.check_cost(units, "lower bootstrap (0 gives plug-in errors) or draws")
-    (mean,), (variance,) = _estimate(predictor, batch, streams, job)
+    (mean,), (variance,) = _estimate(predictor, Streams([stream(job.seed, 0)]), job)
     # The pivot must be scaled here as it is in the replicates.
     (coarse,) = bootstrap.predictor.closed_forms(batch)[1]
     variance = np.where(np.isnan(coarse), variance, coarse)
 
-    replicates = _converged(bootstrap.run(count, job), job, "MSE")
+    replicates = _converged(bootstrap.run(), job, "MSE")
     # Where every unit is observed, predictions and truths differ by rounding alone.
-    observed = (np.bincount(census.area, census.rest) == 0)[:, None]
+    observed = (np.bincount(census.area, census.rest_weight) == 0)[:, None]
     errors = np.where(observed, 0, replicates.predictions - replicates.truths)
-    counts = BootstrapCounts(
-        count, int(replicates.on_boundary.sum()), count - len(errors), for_intervals is not None
-    )
-    if for_intervals is not None:
-        replicates = _converged(for_intervals.run(count, job), job, "intervals")
+    asked, boundary = options.bootstrap, int(replicates.on_boundary.sum())
+    endings = BootstrapCounts(asked, boundary, asked - len(errors), lifted is not None)
+    if lifted is not None:
+        again = replace(bootstrap, world=replace(world, parameters=lifted))
+        replicates = _converged(again.run(), job, "intervals")
     limits = [
         studentised_interval(
             mean[:, i],
@@ -85,39 +88,60 @@ def predict_bootstrap(fit: LikelihoodFit, job: Job, count: int) -> Estimates:
             replicates.predictions[..., i],
             replicates.variances[..., i],
             replicates.truths[..., i],
-            job.level,
-            indicator._scale(model.transforms),
+            options.level,
+            indicator._scale(job.model.transforms),
         )
         for i, indicator in enumerate(indicators)
     ]
     rmse = np.sqrt((errors**2).mean(0))
-    ends = np.where(observed & (job.level is not None), mean, np.stack(limits, -1))
-    return _assemble(fit, job, "bootstrap", mean, rmse, ends, counts, errors)
+    ends = np.where(observed & (options.level is not None), mean, np.stack(limits, -1))
+    return Prediction("bootstrap", mean, rmse, ends, endings, errors)
 
 
-def _estimate(
-    predictor: Predictor, batch: Batch, streams: Streams, job: Job
-) -> tuple[Array, Array]:
-    spare = _SPARE_FOR_ESTIMATES * (job.algorithm == "auto")
-    with progress_bar("Simulating", predictor.units_drawn(job.draws), job.progress) as advance:
-        return predictor.moments(batch, streams, job.draws, spare_units=spare, advance=advance)
+def _lifted(parameters: Parameters, counts: Array) -> Parameters | None:
+    """Return parameters for the intervals if the effects are too near singular, else None.
+
+    A world with no domain variance in some direction never makes the errors that a small one
+    would, so its intervals are too short. Each canonical variance ratio is therefore moved to
+    the mode of ``ratio^(1/4)`` times its likelihood, as that is in a balanced design.
+    """
+    mean_size, freedom = counts[-1] / counts[0], counts[0] - 1
+    basis, ratios = canonical(parameters.cov_u, parameters.cov_e)
+    ratios *= mean_size
+    middle = freedom * ratios + 1
+    lifted = (middle + np.sqrt(middle**2 + 2 * freedom - 1)) / (2 * freedom - 1)
+    if (1 / (1 + ratios) - 1 / (1 + lifted)).max() < _NOTABLE_SHRINKAGE:
+        return None
+    cov_u = (basis * lifted[:, None] / mean_size) @ transpose(basis)
+    return Parameters.of(parameters.beta, cov_u, parameters.cov_e)
+
+
+def _estimate(predictor: Predictor, streams: Streams, job: Job) -> tuple[Array, Array]:
+    options, batch = job.options, job.typical
+    spare = _SPARE_FOR_ESTIMATES * (options.algorithm == "auto")
+    with progress_bar(
+        "Simulating", predictor.units_drawn(options.draws), options.progress
+    ) as advance:
+        return predictor.moments(batch, streams, options.draws, spare_units=spare, advance=advance)
 
 
 def _estimate_with_limits(
-    predictor: Predictor, batch: Batch, streams: Streams, job: Job
+    predictor: Predictor, streams: Streams, job: Job
 ) -> tuple[Array, Array, Array]:
-    sampler = predictor.sampler
-    count = afford(sampler, job.draws, _SPARE_FOR_INTERVALS * (job.algorithm == "auto"), most=1000)
+    options, batch, sampler = job.options, job.typical, predictor.sampler
+    count = afford(
+        sampler, options.draws, _SPARE_FOR_INTERVALS * (options.algorithm == "auto"), most=1000
+    )
     job.check_cost(count * sampler.units, "lower draws")
-    with progress_bar("Simulating", count * sampler.units, job.progress) as advance:
+    with progress_bar("Simulating", count * sampler.units, options.progress) as advance:
         draws = sampler.draw_many(batch, count, streams, advance)
-    if count == job.draws and predictor.units_drawn(1) >= sampler.units > 0:
+    if count == options.draws and predictor.units_drawn(1) >= sampler.units > 0:
         # Simulating again would double the work, so the draws at hand serve for the rest.
         exact = np.array(predictor.closed_forms(batch))[:, 0]
         mean, variance = np.where(np.isnan(exact), mean_and_variance(draws), exact)
     else:
-        (mean,), (variance,) = _estimate(predictor, batch, streams, job)
-    return mean, variance, np.where(variance > 0, central_quantiles(draws, job.level), mean)
+        (mean,), (variance,) = _estimate(predictor, streams, job)
+    return mean, variance, np.where(variance > 0, central_quantiles(draws, options.level), mean)
 
 
 def _converged(replicates: Replicates, job: Job, purpose: str) -> Replicates:
@@ -136,25 +160,3 @@ def _converged(replicates: Replicates, job: Job, purpose: str) -> Replicates:
             job.notes,
         )
     return Replicates(*(values[good] for values in replicates))
-
-
-def _assemble(
-    fit: LikelihoodFit,
-    job: Job,
-    uncertainty: str,
-    mean: Array,
-    rmse: Array,
-    limits: Array,
-    counts: BootstrapCounts | None = None,
-    errors: Array | None = None,
-) -> Estimates:
-    return Estimates(
-        make_table(job.census, job.indicators, fit._method, uncertainty, mean, rmse, *limits),
-        level=job.level,
-        model=job.model,
-        fit=fit,
-        seed=job.seed,
-        notes=job.notes,
-        bootstrap=counts,
-        errors=errors,
-    )

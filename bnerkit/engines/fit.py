@@ -3,25 +3,27 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Generic, cast
 
 import numpy as np
 import pandas as pd
+from typing_extensions import TypeVar
 
-from ..core.laws import Parameters
 from ..core.matrices import Array
-from ..data.model import Model
+from ..core.parameters import Parameters
+from ..data.groups import Groups
+from ..data.model import Model, facts_of, survey_of
+from ..data.population import Population
 from ..display import Printable, Summary
-from ..errors import InputError, check_choice
+from ..errors import check_choice
+from ..predict.batch import GivenSurvey, Inference
+from ..predict.estimates import Estimates, make_table
+from ..predict.indicators import Indicators
+from ..predict.job import MOST_UNITS, Job, Options, prepare_job
+from ..running import Seed, one_blas_thread
+from .ebp import Prediction, predict_plug_in
 
-
-def check_model(model: Any) -> None:
-    """Refuse anything but a `Model`."""
-    if not isinstance(model, Model):
-        raise InputError(
-            f"Expected a bk.Model, not {type(model).__name__}. "
-            "Build one with bk.Model(formulas, survey, domain=...)."
-        )
+Result = TypeVar("Result", bound=Estimates, default=Estimates, covariant=True)
 
 
 def variance_labels(responses: tuple[str, ...]) -> pd.DataFrame:
@@ -33,7 +35,7 @@ def variance_labels(responses: tuple[str, ...]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["parameter", "response", "term"]).set_index("parameter")
 
 
-class Fit(Printable, ABC):
+class Fit(Printable, ABC, Generic[Result]):
     """A fitted model. For a Bayesian fit the estimates are posterior means.
 
     Attributes
@@ -51,6 +53,7 @@ class Fit(Printable, ABC):
     """
 
     _title: str
+    _method: str
 
     def __init__(
         self,
@@ -115,7 +118,7 @@ class Fit(Printable, ABC):
             f"Coefficients, with {intervals}": self.coefficients(level),
             f"Variance parameters, with {intervals}": self.variance_parameters(level),
         }
-        facts = self.model._facts() | self._facts()
+        facts = facts_of(self.model) | self._facts()
         return Summary.of(self._title, facts, tables, self.model.notes + self.notes)
 
     def fitted(self, kind: str = "conditional") -> pd.DataFrame:
@@ -126,7 +129,7 @@ class Fit(Printable, ABC):
         kind : {"conditional", "marginal"}
             With or without the predicted domain effects.
         """
-        return self.model._in_data_order(self._fitted(kind))
+        return self._by_row(self._fitted(kind))
 
     def residuals(self, kind: str = "conditional", *, standardised: bool = False) -> pd.DataFrame:
         """Return the residuals of the survey's rows, on the transformed scale.
@@ -138,14 +141,115 @@ class Fit(Printable, ABC):
         standardised : bool
             Centre them and divide by their standard deviation, as the paper does.
         """
-        residuals = self.model._survey.y - self._fitted(kind)
+        residuals = survey_of(self.model).y - self._fitted(kind)
         if standardised:
             residuals = (residuals - residuals.mean(0)) / np.std(residuals, axis=0, ddof=1)
-        return self.model._in_data_order(residuals)
+        return self._by_row(residuals)
+
+    def predict(
+        self,
+        population: Population,
+        *,
+        indicators: Indicators = None,
+        groups: Groups = None,
+        level: float | None = 0.95,
+        algorithm: str = "auto",
+        draws: int = 200,
+        bootstrap: int = 400,
+        rng: Seed = None,
+        n_jobs: int = 1,
+        progress: bool | None = None,
+        max_units: float = MOST_UNITS,
+    ) -> Result:
+        """Estimate each indicator in each domain.
+
+        A likelihood fit gives the empirical best predictor. A Bayesian fit draws the population
+        once for each posterior draw, so it uses neither ``draws`` nor ``bootstrap``.
+
+        Sampled units enter with their observed values, if the population is linked. A domain
+        without a sample gets a fresh effect from the model.
+
+        Parameters
+        ----------
+        population : Population
+        indicators : list of str or Indicator, optional
+            The default is each mean and, for two responses that are never negative,
+            ``"mean_of_ratios"`` (A_d) and ``"ratio_of_means"`` (R_d).
+        groups : str or mapping, optional
+            Estimate for groups of domains instead: a population column, a mapping from domain to
+            group, or ``"all"`` for the whole population.
+        level : float or None
+            The level of the intervals. None skips them, which makes plug-in prediction faster.
+        algorithm : {"auto", "simulate", "paper"}
+            ``"auto"`` uses closed forms and quadrature where they are accurate, and simulates the
+            rest. ``"simulate"`` draws every unit, with a shared domain effect. ``"paper"`` draws
+            units independently, as published.
+        draws : int
+            Draws of the population wherever it is simulated; ``"auto"`` adds more if cheap.
+        bootstrap : int
+            Replicates of the parametric bootstrap, each with a refit. With 0, ``rmse`` and the
+            intervals take the parameters as known.
+        rng : int or numpy.random.Generator, optional
+            One seed gives one result, whatever ``n_jobs`` is.
+        n_jobs : int
+            Processes for the bootstrap or the posterior draws; -1 uses every core.
+        progress : bool, optional
+            By default a bar shows for long work in a terminal or a notebook.
+        max_units : float
+            A job that would simulate more units than this is refused at once, with its cost.
+
+        Returns
+        -------
+        Estimates
+            `BayesEstimates`, from a Bayesian fit.
+        """
+        options = Options(
+            indicators=indicators,
+            groups=groups,
+            level=level,
+            algorithm=algorithm,
+            draws=draws,
+            bootstrap=bootstrap,
+            rng=rng,
+            n_jobs=n_jobs,
+            progress=progress,
+            max_units=max_units,
+        )
+        with one_blas_thread():
+            return self._predict(prepare_job(self.model, self._inference(), population, options))
+
+    def _inference(self) -> Inference:
+        """Return what the predictor needs of the fit. By default, its point estimates."""
+        survey = survey_of(self.model)
+        return GivenSurvey(
+            survey.likelihood(), self._parameters, survey.z[None], self.model.transforms
+        )
+
+    def _predict(self, job: Job) -> Result:
+        """Predict, and measure the error. By default, with the parameters taken as known."""
+        return cast(Result, self._estimates(job, predict_plug_in(job)))
+
+    def _estimates(self, job: Job, found: Prediction) -> Estimates:
+        columns = (found.estimate, found.rmse, *found.limits)
+        return Estimates(
+            make_table(job.census, job.indicators, self._method, found.uncertainty, *columns),
+            level=job.options.level,
+            model=self.model,
+            fit=self,
+            seed=job.seed,
+            notes=job.notes,
+            bootstrap=found.counts,
+            errors=found.errors,
+        )
+
+    def _by_row(self, values: Array) -> pd.DataFrame:
+        """Label ``(n, K)`` values of the sorted rows, in the order of the user's rows."""
+        model = self.model
+        return pd.DataFrame(values[survey_of(model).data_order], model.data.index, model.responses)
 
     def _fitted(self, kind: str) -> Array:
         check_choice("kind", kind, ["conditional", "marginal"])
-        regressors = self.model._survey.regressors
+        regressors = survey_of(self.model).regressors
         fixed = regressors.fitted(self._parameters.beta)[0]
         return fixed + self._effects[regressors.domain] if kind == "conditional" else fixed
 

@@ -9,31 +9,26 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtr, ndtri
 
-from ..core.laws import conditional_law
-from ..core.likelihood import evaluate
-from ..core.optimiser import Optimum, fit_from_many_starts, join_responses
+from ..core.optimiser import Optimum, fit_apart, fit_from_many_starts
 from ..core.profile import is_correlation
-from ..core.statistics import Statistics
-from ..data.groups import Groups
-from ..data.model import Model
-from ..data.population import Population
+from ..data.model import Model, check_model, survey_of
 from ..errors import (
     BoundaryWarning,
     ConvergenceWarning,
     InputError,
     check_choice,
-    check_count,
     check_level,
     listing,
     suggestion,
     warn,
 )
 from ..predict.estimates import Estimates
-from ..predict.indicators import Indicators
-from ..predict.job import MOST_UNITS, prepare_job
-from ..running import Seed, one_blas_thread
-from .ebp import predict_bootstrap, predict_plug_in
-from .fit import Fit, check_model, variance_labels
+from ..predict.job import Job
+from ..running import one_blas_thread
+from .bootstrap import World
+from .ebp import predict_bootstrap
+from .fit import Fit, variance_labels
+from .refitting import LikelihoodRefit
 from .variance import METHODS, VarianceInference
 
 _FAINT = 0.01  # about the weight that a domain's own sample then gets
@@ -60,19 +55,19 @@ class LikelihoodFit(Fit):
     _method = "ebp"
 
     def __init__(self, model: Model, optimum: Optimum, *, reml: bool, correlated: bool) -> None:
-        stats, parameters = model._survey.stats, optimum.parameters
-        at = evaluate(stats, parameters.cov_u, parameters.cov_e, reml=reml)
+        likelihood, parameters = survey_of(model).likelihood(reml=reml), optimum.parameters
+        self._likelihood, at = likelihood, likelihood.evaluate(parameters.covs)
         super().__init__(
             model,
             parameters,
             beta_se=np.sqrt(np.diag(at.beta_cov[0])),
-            effects=conditional_law(stats, parameters).mean[0],
+            effects=likelihood.law(parameters).effects.mean[0],
             converged=optimum.converged[0],
         )
         self.reml, self.correlated = reml, correlated and len(model.responses) == 2
         self.loglik, self.on_boundary = -float(at.deviance[0]) / 2, bool(optimum.on_boundary[0])
         count = len(self.beta) + 2 * len(model.responses) + 2 * self.correlated
-        observations = model._survey.y.size - reml * len(self.beta)
+        observations = survey_of(model).y.size - reml * len(self.beta)
         self.aic = 2 * count - 2 * self.loglik
         self.bic = float(count * np.log(observations)) - 2 * self.loglik
         self._warn()
@@ -209,7 +204,7 @@ class LikelihoodFit(Fit):
             raise InputError("This fit has no correlations. Fit two responses with bk.fit_reml.")
         profile = self._variance_parts[0][1].profile
         with one_blas_thread():
-            apart = fit_apart(self.model._survey.stats, reml=self.reml).deviance[0]
+            apart = fit_apart(self._likelihood).deviance[0]
             singly = [min(apart, profile.deviance(index, 0.0)) for index in (2, 5)]
         statistic, df = np.maximum(np.array([apart, *singly]) + 2 * self.loglik, 0), [2, 1, 1]
         return pd.DataFrame(
@@ -220,98 +215,26 @@ class LikelihoodFit(Fit):
     @cached_property
     def _variance_parts(self) -> list[tuple[Any, VarianceInference]]:
         """Pair the rows of the variance table with the likelihood that determines them."""
-        stats, parameters = self.model._survey.stats, self._parameters
-        rows = np.arange(len(variance_labels(self.model.responses)))
-        pieces = [(rows, stats, parameters)]
-        if not self.correlated:
-            by_response = rows[~is_correlation(len(rows))].reshape(2, -1).T
-            pieces = [
-                (own, stats.response(k), parameters.response(k, stats.regressors.owner))
-                for k, own in enumerate(by_response)
-            ]
+        covs, rows = self._parameters.covs[0], np.arange(len(variance_labels(self.model.responses)))
+        if self.correlated:
+            return [(rows, VarianceInference(self._likelihood, covs))]
+        by_response = rows[~is_correlation(*covs.shape[:2])].reshape(len(covs), -1).T
         return [
-            (own, VarianceInference(part, at.cov_u[0], at.cov_e[0], reml=self.reml))
-            for own, part, at in pieces
+            (own, VarianceInference(self._likelihood.response(k), covs[:, k, k, None, None]))
+            for k, own in enumerate(by_response)
         ]
 
-    def predict(
-        self,
-        population: Population,
-        *,
-        indicators: Indicators = None,
-        groups: Groups = None,
-        level: float | None = 0.95,
-        algorithm: str = "auto",
-        draws: int = 200,
-        bootstrap: int = 400,
-        rng: Seed = None,
-        n_jobs: int = 1,
-        progress: bool | None = None,
-        max_units: float = MOST_UNITS,
-    ) -> Estimates:
-        """Return the empirical best predictor of each indicator in each domain.
-
-        Sampled units enter with their observed values, if the population is linked. A domain
-        without a sample gets a fresh effect from the model.
-
-        Parameters
-        ----------
-        population : Population
-        indicators : list of str or Indicator, optional
-            The default is each mean and, for two responses that are never negative,
-            ``"mean_of_ratios"`` (A_d) and ``"ratio_of_means"`` (R_d).
-        groups : str or mapping, optional
-            Estimate for groups of domains instead: a population column, a mapping from domain to
-            group, or ``"all"`` for the whole population.
-        level : float or None
-            The level of the intervals. None skips them, which makes plug-in prediction faster.
-        algorithm : {"auto", "simulate", "paper"}
-            ``"auto"`` uses closed forms and quadrature where they are accurate, and simulates the
-            rest. ``"simulate"`` draws every unit, with a shared domain effect. ``"paper"`` draws
-            units independently, as published.
-        draws : int
-            Draws of the population wherever it is simulated; ``"auto"`` adds more if cheap.
-        bootstrap : int
-            Replicates of the parametric bootstrap, each with a refit. With 0, ``rmse`` and the
-            intervals take the parameters as known.
-        rng : int or numpy.random.Generator, optional
-            One seed gives one result, whatever ``n_jobs`` is.
-        n_jobs : int
-            Processes for the bootstrap; -1 uses every core.
-        progress : bool, optional
-            By default a bar shows for long work in a terminal or a notebook.
-        max_units : float
-            A job that would simulate more units than this is refused at once, with its cost.
-
-        Returns
-        -------
-        Estimates
-        """
-        check_count("bootstrap", bootstrap, 0)
-        with one_blas_thread():
-            job = prepare_job(
-                self.model,
-                self._parameters,
-                population,
-                indicators=indicators,
-                groups=groups,
-                level=level,
-                algorithm=algorithm,
-                draws=draws,
-                rng=rng,
-                n_jobs=n_jobs,
-                progress=progress,
-                max_units=max_units,
-            )
-            if bootstrap:
-                return predict_bootstrap(self, job, bootstrap)
-            return predict_plug_in(self, job)
-
-
-def fit_apart(stats: Statistics, *, reml: bool) -> Optimum:
-    """Fit each response alone, from many starts."""
-    responses = range(stats.regressors.responses)
-    return join_responses([fit_from_many_starts(stats.response(k), reml=reml) for k in responses])
+    def _predict(self, job: Job) -> Estimates:
+        if not job.options.bootstrap:
+            return super()._predict(job)
+        survey, transforms = survey_of(self.model), self.model.transforms
+        world = World(
+            self._parameters, survey.regressors, transforms, survey.requested != transforms
+        )
+        refit = LikelihoodRefit(
+            self._likelihood, self._parameters, self.correlated, transforms, survey.requested
+        )
+        return self._estimates(job, predict_bootstrap(job, world, refit, self._likelihood.counts))
 
 
 def fit_reml(model: Model, *, correlated: bool = True) -> LikelihoodFit:
@@ -359,7 +282,6 @@ def fit_ml(model: Model, *, correlated: bool = True) -> LikelihoodFit:
 def _fit(model: Model, *, reml: bool, correlated: bool) -> LikelihoodFit:
     check_model(model)
     with one_blas_thread():
-        optimum = (fit_from_many_starts if correlated else fit_apart)(
-            model._survey.stats, reml=reml
-        )
+        fit = fit_from_many_starts if correlated else fit_apart
+        optimum = fit(survey_of(model).likelihood(reml=reml))
         return LikelihoodFit(model, optimum, reml=reml, correlated=correlated)

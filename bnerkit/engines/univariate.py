@@ -8,12 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.likelihood import evaluate
 from ..core.optimiser import Optimum, fit_from_many_starts, join_responses
-from ..data.model import Model
+from ..data.model import Model, check_model, survey_of
 from ..errors import ConvergenceWarning, warn
 from ..running import one_blas_thread
-from .fit import check_model
 from .likelihood import LikelihoodFit
 
 # MixedLM's optimisers often raise, or stop short, on small surveys, and each in different places.
@@ -39,7 +37,7 @@ def mixedlm_attempts(model: Model, k: int, *, reml: bool = True) -> Iterator[Opt
     """
     from statsmodels.regression.mixed_linear_model import MixedLM
 
-    regressors, y = model._survey.regressors.response(k), model._survey.y[:, k]
+    regressors, y = survey_of(model).regressors.response(k), survey_of(model).y[:, k]
     # Standardised data spare MixedLM its trouble with awkward units.
     offset = regressors.x.T @ y / len(y)
     residuals = y - regressors.x @ offset
@@ -58,8 +56,7 @@ def mixedlm_attempts(model: Model, k: int, *, reml: bool = True) -> Iterator[Opt
         if np.isfinite(deviance):
             yield Optimum(
                 beta=(regressors.to_user @ (offset + scale * np.asarray(result.fe_params)))[None],
-                cov_u=scale**2 * np.asarray(result.cov_re).reshape(1, 1, 1),
-                cov_e=np.full((1, 1, 1), scale**2 * result.scale),
+                covs=scale**2 * np.append(result.cov_re, result.scale).reshape(1, 2, 1, 1),
                 deviance=np.array([deviance]),
                 converged=np.array([result.converged]),
                 on_boundary=np.array([False]),
@@ -87,11 +84,11 @@ def fit_univariate(model: Model) -> LikelihoodFit:
     parts, replaced = [], []
     with one_blas_thread():
         for k, name in enumerate(model.responses):
-            stats = model._survey.stats.response(k)
-            own = fit_from_many_starts(stats, reml=True)
+            likelihood = survey_of(model).likelihood().response(k)
+            own = fit_from_many_starts(likelihood)
             best, shortfall = own, _NEAR_MAXIMUM
             for attempt in mixedlm_attempts(model, k):
-                at = evaluate(stats, attempt.cov_u, attempt.cov_e, reml=True)
+                at = likelihood.evaluate(attempt.covs)
                 excess = at.deviance[0] - own.deviance[0]
                 # Near a zero variance, MixedLM can return coefficients that are not the GLS ones.
                 distance = np.abs(attempt.beta - at.beta)[0] / np.sqrt(np.diag(at.beta_cov[0]))

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..core.matrices import Array
+from ..core.objective import Likelihood
 from ..core.profile import Profile, is_correlation, theta_covariance, to_theta
-from ..core.statistics import Statistics
 
 METHODS = ("auto", "transformed", "profile", "wald")
 _QUADRATIC = 0.5  # the largest standard error, on the log or z scale, at which "auto" trusts it
@@ -16,15 +16,15 @@ _QUADRATIC = 0.5  # the largest standard error, on the log or z scale, at which 
 class VarianceInference:
     """The variance parameters of one optimum, in the paper's order."""
 
-    def __init__(self, stats: Statistics, cov_u: Array, cov_e: Array, *, reml: bool) -> None:
-        self.theta = to_theta(cov_u, cov_e)
-        self.std_error = np.sqrt(np.abs(np.diag(theta_covariance(stats, cov_u, cov_e, reml=reml))))
-        self.profile = Profile(stats, cov_u, cov_e, reml=reml)
+    def __init__(self, likelihood: Likelihood, covs: Array) -> None:
+        self.theta, self._rho = to_theta(covs), is_correlation(*covs.shape[:2])
+        self.std_error = np.sqrt(np.abs(np.diag(theta_covariance(likelihood, covs))))
+        self.profile = Profile(likelihood, covs)
         self._profiled: dict[tuple[int, float], tuple[float, float]] = {}
 
     def limits(self, level: float, method: str) -> Array:
         """Return the ends of each interval, ``(m, 2)``."""
-        theta, rho = self.theta[:, None], is_correlation(len(self.theta))[:, None]
+        theta, rho = self.theta[:, None], self._rho[:, None]
         quantile = float(ndtri((1 + level) / 2))
         margins = self.std_error[:, None] * [-quantile, quantile]
         if method == "wald":

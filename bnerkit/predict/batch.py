@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
-from ..core.laws import EffectLaw, Parameters
-from ..core.matrices import Array
+from ..core.laws import Law
+from ..core.matrices import Array, members
+from ..core.objective import Likelihood
+from ..core.parameters import Parameters
+from ..data.census import Census
 from ..data.transforms import Transform
 
 CHUNK = 2**16  # values handled at once: small enough to stay in the processor's cache
@@ -18,11 +22,6 @@ def spans(total: int, size: int) -> Iterator[slice]:
     """Cut ``range(total)`` into slices of at most ``size``."""
     size = max(1, size)
     return (slice(start, min(start + size, total)) for start in range(0, total, size))
-
-
-def members(values: Array, rows: slice) -> Array:
-    """Select members of a batch; an array with a single member is shared by all."""
-    return values if len(values) == 1 else values[rows]
 
 
 def add_by(totals: Array, values: Array, index: Array) -> None:
@@ -43,55 +42,67 @@ def sum_by(values: Array, index: Array, size: int) -> Array:
 
 @dataclass(frozen=True)
 class Batch:
-    """b parameter values, each with the law of the effects of a census's domains.
+    """b laws for the domains of a census, with what turns their draws into responses.
 
-    ``survey`` holds the survey's responses ``(b, n, K)`` on their original scale. Any part may
-    have a single member, which all then share.
+    ``survey`` holds the survey's responses ``(b, n, K)`` on their original scale. It may have a
+    single member, which all then share.
     """
 
-    parameters: Parameters
-    law: EffectLaw
+    law: Law
     survey: Array
     transforms: tuple[Transform, ...]
 
     def __len__(self) -> int:
-        return len(self.law.mean)
+        return len(self.law)
 
     def take(self, rows: slice) -> Batch:
         """Select members."""
-        return Batch(
-            self.parameters if len(self.parameters) == 1 else self.parameters.take(rows),
-            EffectLaw(members(self.law.mean, rows), members(self.law.cov, rows)),
-            members(self.survey, rows),
-            self.transforms,
-        )
+        return Batch(self.law.take(rows), members(self.survey, rows), self.transforms)
 
     def repeat(self, times: int) -> Batch:
         """Repeat a batch of one."""
-        mean = np.broadcast_to(self.law.mean, (times, *self.law.mean.shape[1:]))
-        return Batch(self.parameters, EffectLaw(mean, self.law.cov), self.survey, self.transforms)
+        return replace(self, law=self.law.repeat(times))
 
     def in_domains(self, domains: Array) -> Batch:
         """Keep the laws of some domains."""
-        law = EffectLaw(self.law.mean[:, domains], self.law.cov[:, domains])
-        return Batch(self.parameters, law, self.survey, self.transforms)
+        return replace(self, law=self.law.in_domains(domains))
+
+
+class Inference(Protocol):
+    """What an engine has learnt: b parameter values, which give any census its laws."""
+
+    def __len__(self) -> int: ...
+
+    def take(self, rows: slice) -> Inference:
+        """Select members, such as a block of posterior draws."""
+
+    def typical(self, census: Census) -> Batch:
+        """Return a batch of one that stands for them all, to judge approximations by."""
+
+    def batch(self, census: Census) -> Batch:
+        """Return each member's law for the census's domains."""
 
 
 @dataclass(frozen=True)
-class Streams:
-    """Random numbers for a batch: one generator for each member, or one for them all."""
+class GivenSurvey:
+    """The usual `Inference`: each parameter value gives the model's law, given the survey."""
 
-    generators: Sequence[np.random.Generator]
+    likelihood: Likelihood
+    parameters: Parameters
+    z: Array
+    transforms: tuple[Transform, ...]
 
-    def take(self, rows: slice) -> Streams:
-        """Select the generators of some members."""
-        return self if len(self.generators) == 1 else Streams(self.generators[rows])
+    def __len__(self) -> int:
+        return len(self.parameters)
 
-    def normal(self, count: int, *shape: int) -> Array:
-        """Draw standard normals ``(count, *shape)``."""
-        if len(self.generators) == 1:
-            return self.generators[0].standard_normal((count, *shape))
-        normals = np.empty((count, *shape))
-        for generator, member in zip(self.generators, normals, strict=True):
-            generator.standard_normal(out=member)
-        return normals
+    def take(self, rows: slice) -> GivenSurvey:
+        """Select parameter values, for a single survey."""
+        return replace(self, parameters=self.parameters.take(rows))
+
+    def typical(self, census: Census) -> Batch:
+        """Condition on the survey at the mean of the parameter values."""
+        return replace(self, parameters=self.parameters.mean()).batch(census)
+
+    def batch(self, census: Census) -> Batch:
+        """Condition on the survey at each of the parameter values."""
+        return Batch(self.likelihood.law(self.parameters, census.sampled), self.z, self.transforms)

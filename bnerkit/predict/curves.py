@@ -52,7 +52,7 @@ class Pools:
     Attributes
     ----------
     location : (b, C); domain : (C,)
-    weights : (W, b or 1, C) row 0 counts units; later rows are other sums over them.
+    weights : (W, b or 1, C) row 0 sums their weights; later rows are other sums over them.
     """
 
     location: Array
@@ -117,15 +117,9 @@ def curve_for(indicator: Indicator, transforms: tuple[Transform, ...]) -> Curve 
     return None
 
 
-def squared_counts(census: Census, cells: slice) -> Array:
-    """Return each cell's sum of squared unit weights: its count, unless that has a fraction."""
-    count = census.count[cells]
-    return count if census.whole else np.floor(count) + (count % 1) ** 2
-
-
 def pool_cells(census: Census, location: Array, weights: Array, width: float) -> Pools:
     """Replace the cells in each narrow bin by two points with their mean and variance."""
-    unpooled = Pools(location, census.cell_domain, weights)
+    unpooled = Pools(location, census.cells.domain, weights)
     if len(location) > 1 or location.shape[1] < 8 * len(census.area):
         return unpooled
     step, least = _BIN * width, location.min()
@@ -139,7 +133,7 @@ def pool_cells(census: Census, location: Array, weights: Array, width: float) ->
         position = (location[0, cells] - least) / step
         index = position.astype(np.intp)
         position -= index
-        domain = census.cell_domain[cells]
+        domain = census.cells.domain[cells]
         index += (domain - domain[0]) * bins
         first_moment = weights[0, 0, cells] * position
         terms = [*weights[:, 0, cells], first_moment, first_moment * position]
@@ -163,22 +157,23 @@ def pool_cells(census: Census, location: Array, weights: Array, width: float) ->
 
 def curve_moments(curve: Curve, census: Census, batch: Batch) -> tuple[Array, Array]:
     """Return the mean and variance of each domain's non-sampled total, ``(b, D)``."""
-    parameters, width = batch.parameters, curve.width(batch.parameters.cov_e)
-    location = (parameters.beta * curve.contrast[census.owner]) @ census.x.T
-    counts = census.count[None]
-    if not census.whole:
-        counts = np.stack([census.count, squared_counts(census, slice(None))])
+    cells, cov_e = census.cells, batch.law.errors.cov
+    location, width = (
+        (batch.law.beta * curve.contrast[census.owner]) @ cells.x.T,
+        curve.width(cov_e),
+    )
+    counts = np.stack([cells.weight_sum(power) for power in ([1] if cells.unweighted else [1, 2])])
     pools = pool_cells(census, location, counts[:, None], width)
 
-    centre, spread = batch.law.mean @ curve.contrast, curve.spread(batch.law.cov)
+    centre, spread = batch.law.effects.mean @ curve.contrast, curve.spread(batch.law.effects.cov)
     nodes, node_weights = normal_rule(float(spread.max()) / width, OVER_EFFECTS)
     effects = centre + nodes[:, None, None] * spread
-    unit_spread = curve.spread(parameters.cov_e)[:, None]
+    unit_spread = curve.spread(cov_e)[:, None]
     totals, variances = np.zeros((2, *effects.shape))
-    for cells in spans(len(pools.domain), max(32, CHUNK // (4 * len(nodes) * len(batch)))):
-        domain = pools.domain[cells]
-        first, second = curve.moments(pools.location[:, cells] + effects[..., domain], unit_spread)
-        add_by(totals, first * pools.weights[0, :, cells], domain)
-        add_by(variances, (second - first**2) * pools.weights[-1, :, cells], domain)
+    for rows in spans(len(pools.domain), max(32, CHUNK // (4 * len(nodes) * len(batch)))):
+        domain = pools.domain[rows]
+        first, second = curve.moments(pools.location[:, rows] + effects[..., domain], unit_spread)
+        add_by(totals, first * pools.weights[0, :, rows], domain)
+        add_by(variances, (second - first**2) * pools.weights[-1, :, rows], domain)
     mean = np.tensordot(node_weights, totals, 1)
     return mean, np.tensordot(node_weights, np.maximum(variances, 0) + (totals - mean) ** 2, 1)

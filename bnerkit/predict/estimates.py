@@ -4,20 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core.matrices import Array
 from ..data.census import Census
+from ..data.model import Model
 from ..display import Printable, Summary
 from ..errors import InputError, suggestion
 from .indicators import Indicator
-
-if TYPE_CHECKING:
-    from ..data.model import Model
-    from ..engines.fit import Fit
 
 
 @dataclass(frozen=True)
@@ -55,7 +52,7 @@ def make_table(
 ) -> pd.DataFrame:
     """Lay out arrays ``(A, indicators)`` in the columns that all methods share."""
     count = len(indicators)
-    sizes = census.sizes.astype(np.int64) if census.whole else census.sizes
+    sizes = census.sizes.astype(np.int64) if census.cells.whole else census.sizes
     cv = np.divide(rmse, np.abs(estimate), out=np.full(rmse.shape, np.nan), where=estimate != 0)
     return pd.DataFrame(
         {
@@ -100,7 +97,7 @@ class Estimates(Printable):
         *,
         level: float | None,
         model: Model,
-        fit: Fit | None = None,
+        fit: Any = None,
         seed: int | None = None,
         notes: Sequence[str] = (),
         bootstrap: BootstrapCounts | None = None,

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.matrices import Array
-from ..data.model import Model
+from ..data.model import Model, survey_of
 from ..data.transforms import Transform
 from ..errors import InputError, in_rows, listing, suggestion
 
@@ -31,6 +31,10 @@ class Indicator:
     def _scale(self, transforms: tuple[Transform, ...]) -> str:
         """Name the scale on which intervals are formed, so that they stay within range."""
         return "identity"
+
+    def _of_domains(self, z: Sequence[Array], weight: Array | None = None) -> Array:
+        """Evaluate each row of whole domains ``(draws, units)``. This defines the indicator."""
+        raise NotImplementedError
 
     def _call(self, function: Callable[..., Any], z: Sequence[Array], shape: tuple) -> Array:
         """Run a user's function on arrays that it cannot alter, and check what comes back."""
@@ -83,6 +87,13 @@ class Additive(Indicator):
         flat = [values.ravel() for values in z]
         return self._call(self.function, flat, flat[0].shape).reshape(z[0].shape)
 
+    def _weighted(self, z: Sequence[Array], weight: Array | None) -> Array:
+        """Return what each unit adds to its domain's total."""
+        return self._of_units(z) if weight is None else self._of_units(z) * weight
+
+    def _of_domains(self, z: Sequence[Array], weight: Array | None = None) -> Array:
+        return self._weighted(z, weight).mean(-1) / (1 if weight is None else weight.mean())
+
 
 class NonAdditive(Indicator):
     """A function of all the units of a domain, such as a quantile.
@@ -110,8 +121,7 @@ class NonAdditive(Indicator):
         super().__init__(name)
         self.function, self.vectorized = function, vectorized
 
-    def _of_domains(self, z: Sequence[Array]) -> Array:
-        """Evaluate each row of arrays ``(draws, units)``."""
+    def _of_domains(self, z: Sequence[Array], weight: Array | None = None) -> Array:
         if self.vectorized:
             return self._call(self.function, z, z[0].shape[:1])
         return np.array([self._call(self.function, row, ()) for row in zip(*z, strict=True)])
@@ -150,6 +160,10 @@ class RatioOfMeans(Indicator):
     def __init__(self) -> None:
         super().__init__("ratio_of_means")
 
+    def _of_domains(self, z: Sequence[Array], weight: Array | None = None) -> Array:
+        first, second = (np.average(values, axis=-1, weights=weight) for values in z)
+        return first / (first + second)
+
     def _scale(self, transforms: tuple[Transform, ...]) -> str:
         return "probit" if _all_positive(transforms) else "identity"
 
@@ -169,7 +183,7 @@ def resolve_indicators(
     """Turn the user's ``indicators`` argument into indicators for this model."""
     if indicators is None and means_only:
         indicators = [f"mean_{name}" for name in model.responses]
-    survey = model._survey
+    survey = survey_of(model)
     return indicators_for(indicators, model.responses, survey.z, model.data.index[survey.rows])
 
 

@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import numbers
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
-from ..core.laws import Parameters, conditional_law
-from ..core.matrices import Array
-from ..core.statistics import Statistics
-from ..data.census import Census, build_census
+from ..data.census import Census
 from ..data.groups import Groups
+from ..data.joining import build_census
 from ..data.model import Model
 from ..data.population import Population
 from ..data.transforms import Identity
 from ..errors import InputError, check_choice, check_count, check_level, listing
 from ..running import Seed, check_jobs, entropy
-from .batch import Batch
+from .batch import Batch, Inference
 from .indicators import Indicator, Indicators, Mean, NonAdditive, resolve_indicators
 from .predictor import ALGORITHMS
 from .support import check_support
@@ -25,32 +23,53 @@ _UNITS_PER_SECOND = 1.5e7  # rough, for one core
 _LARGEST_WHOLE_AREA = 30_000_000
 
 
-@dataclass(frozen=True)
-class Job:
-    """Everything about a call to ``predict`` that does not depend on the engine."""
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The options of `Fit.predict`, which describes them, checked. Every engine has this set."""
 
-    model: Model
-    census: Census
-    indicators: tuple[Indicator, ...]
+    indicators: Indicators
+    groups: Groups
     level: float | None
     algorithm: str
     draws: int
-    seed: int
+    bootstrap: int
+    rng: Seed
     n_jobs: int
     progress: bool | None
     max_units: float
-    notes: list[str] = field(default_factory=list)
 
-    def batch(self, parameters: Parameters) -> Batch:
-        """Condition on the survey under each of the parameter values."""
-        survey = self.model._survey
-        return make_batch(
-            self.census, survey.stats, parameters, survey.z[None], self.model.transforms
-        )
+    def __post_init__(self) -> None:
+        if self.level is not None:
+            check_level(self.level)
+        check_choice("algorithm", self.algorithm, ALGORITHMS)
+        check_count("draws", self.draws, 2)
+        check_count("bootstrap", self.bootstrap, 0)
+        check_jobs(self.n_jobs)
+        if not isinstance(self.max_units, numbers.Real) or not float(self.max_units) >= 0:
+            raise InputError(
+                f"max_units must be a number of units, such as 1e11, not {self.max_units!r}."
+            )
+
+
+@dataclass(frozen=True)
+class Job:
+    """A call to ``predict``, with the population joined to the survey.
+
+    ``typical`` is the batch of one that stands for the ``inference``.
+    """
+
+    model: Model
+    inference: Inference
+    census: Census
+    typical: Batch
+    indicators: tuple[Indicator, ...]
+    options: Options
+    seed: int
+    notes: list[str]
 
     def check_cost(self, units: float, fewer: str) -> None:
         """Refuse at once a job that would simulate more than ``max_units`` units."""
-        if units > self.max_units:
+        if units > self.options.max_units:
             hours = units / _UNITS_PER_SECOND / 3600
             raise InputError(
                 f"This would simulate {units:.2g} units ({self.census.rest.sum():,.0f} in each "
@@ -61,55 +80,18 @@ class Job:
             )
 
 
-def make_batch(
-    census: Census, stats: Statistics, parameters: Parameters, z: Array, transforms: tuple
-) -> Batch:
-    """Pair parameter values with the laws that they give the effects of the census's domains."""
-    return Batch(parameters, conditional_law(stats, parameters, census.sampled), z, transforms)
-
-
 def prepare_job(
-    model: Model,
-    typical: Parameters,
-    population: Population,
-    *,
-    indicators: Indicators,
-    groups: Groups,
-    level: float | None,
-    algorithm: str,
-    draws: int,
-    rng: Seed,
-    n_jobs: int,
-    progress: bool | None,
-    max_units: float,
+    model: Model, inference: Inference, population: Population, options: Options
 ) -> Job:
-    """Check the arguments of ``predict``, and join the population to the survey."""
-    if level is not None:
-        check_level(level)
-    check_choice("algorithm", algorithm, ALGORITHMS)
-    check_count("draws", draws, 2)
-    check_jobs(n_jobs)
-    if not isinstance(max_units, numbers.Real) or not float(max_units) >= 0:
-        raise InputError(f"max_units must be a number of units, such as 1e11, not {max_units!r}.")
+    """Join the population to the survey, and check that the indicators can be estimated."""
     notes: list[str] = []
-    census = build_census(model, population, groups, notes)
-    resolved = resolve_indicators(indicators, model, means_only=census.means_only)
-    job = Job(
-        model,
-        census,
-        resolved,
-        level,
-        algorithm,
-        draws,
-        entropy(rng),
-        n_jobs,
-        progress,
-        max_units,
-        notes,
-    )
+    census = build_census(model, population, options.groups, notes)
+    indicators = resolve_indicators(options.indicators, model, means_only=census.means_only)
+    typical = inference.typical(census)
+    job = Job(model, inference, census, typical, indicators, options, entropy(options.rng), notes)
     _check_means_only(job)
     _check_whole_areas(job)
-    check_support(job, typical)
+    check_support(model, census, typical.law, indicators, notes)
     return job
 
 

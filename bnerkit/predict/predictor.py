@@ -9,9 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from ..core.matrices import Array, diagonal
+from ..core.noise import Streams
 from ..data.census import Census
 from ..data.transforms import Identity, Log
-from .batch import CHUNK, Batch, Streams, spans, sum_by
+from .batch import CHUNK, Batch, spans, sum_by
 from .curves import curve_for, curve_moments
 from .indicators import Additive, Indicator, Mean, MeanOfRatios, RatioOfMeans
 from .sampler import Advance, Sampler, has_matched_totals, observed_totals
@@ -68,6 +69,7 @@ class Predictor:
     ) -> None:
         self.census, self.indicators = census, indicators
         self._reference, self._algorithm, self._tolerance = reference, algorithm, tolerance
+        self._integrates = algorithm == "auto" and reference.law.is_normal
 
     @cached_property
     def sampler(self) -> Sampler:
@@ -113,7 +115,7 @@ class Predictor:
         """Return the mean and variance where they need no simulation, and NaN elsewhere."""
         shape = (len(batch), len(self.census.labels), len(self.indicators))
         mean, variance = np.full((2, *shape), np.nan)
-        for rows in spans(len(batch), CHUNK // max(1, len(self.census.count))):
+        for rows in spans(len(batch), CHUNK // max(1, len(self.census.cells))):
             totals = _Totals(self.census, batch.take(rows))
             for column, indicator in enumerate(self.indicators):
                 if self._has_closed_form(indicator):
@@ -125,7 +127,7 @@ class Predictor:
 
     def _has_closed_form(self, indicator: Indicator) -> bool:
         transforms = self._reference.transforms
-        if self._algorithm != "auto":
+        if not self._integrates:
             return False
         if isinstance(indicator, Mean):
             return type(transforms[indicator.response]) in (Log, Identity)
@@ -151,8 +153,8 @@ class Predictor:
         census, transforms = self.census, self._reference.transforms
         domains = np.flatnonzero(np.isin(census.area, areas))
         matched = None
-        if self._algorithm == "auto" and has_matched_totals(indicators, transforms):
-            matched = census.rest > 0
+        if self._integrates and has_matched_totals(indicators, transforms):
+            matched = census.rest_weight > 0
             if all_logs(transforms):
                 matched &= ~self._rough
             if any(isinstance(indicator, MeanOfRatios) for indicator in indicators):
@@ -168,12 +170,14 @@ class Predictor:
     def _rough(self) -> Array:
         census, batch = self.census, self._reference
         observed = census.observed(batch.survey)[0].T
+        if census.observed_weight is not None:
+            observed = observed * census.observed_weight
         domain = census.unit_domain[: observed.shape[1]]
         known = sum_by(observed, domain, len(census.area)).T + shifted_away(
             census, batch.transforms
         )
-        sums = sum_cells(census, batch.parameters.beta, cubes=True)
-        return (roughness(sums, batch, known) > self._tolerance) & (census.rest > 0)
+        sums = sum_cells(census, batch.law.beta, cubes=True)
+        return (roughness(sums, batch, known) > self._tolerance) & (census.rest_weight > 0)
 
     @property
     def _small(self) -> Array:
@@ -183,9 +187,9 @@ class Predictor:
     @cached_property
     def _wide_share(self) -> Array:
         batch = self._reference
-        sums = sum_cells(self.census, batch.parameters.beta, share=True)
-        mean, variance, _ = share_moments(sums, batch.law.mean, batch.parameters.cov_e)
-        rest = np.maximum(self.census.rest, 1)
+        sums = sum_cells(self.census, batch.law.beta, share=True)
+        mean, variance, _ = share_moments(sums, batch.law.effects.mean, batch.law.errors.cov)
+        rest = np.where(self.census.rest_weight > 0, self.census.rest_weight, 1)
         return share_log_variance(mean, variance, rest)[1][0] > _WIDEST_SHARE
 
 
@@ -207,7 +211,7 @@ class _Totals:
             sum_by(values, census.area, len(census.labels)) for values in self._rest(indicator)
         )
         seen = observed_totals(census, self._batch.survey, [indicator])[0]
-        return (mean + seen) / census.sizes, variance / census.sizes**2
+        return (mean + seen) / census.total_weight, variance / census.total_weight**2
 
     def _rest(self, indicator: Additive) -> tuple[Array, Array]:
         transforms = self._batch.transforms
@@ -219,7 +223,7 @@ class _Totals:
             mean, cov = self._linear
             return mean[..., k], cov[..., k, k]
         mean, log_cov = self._lognormal
-        shift = self._census.rest * transforms[k].lower
+        shift = self._census.rest_weight * transforms[k].lower
         return mean[..., k] + shift, mean[..., k] ** 2 * np.expm1(diagonal(log_cov)[..., k])
 
     @cached_property
@@ -232,7 +236,7 @@ class _Totals:
         with np.errstate(
             all="warn" if all_logs(self._batch.transforms) else "ignore", under="ignore"
         ):
-            sums = sum_cells(self._census, self._batch.parameters.beta)
+            sums = sum_cells(self._census, self._batch.law.beta)
             return lognormal_totals(sums, self._batch)
 
 

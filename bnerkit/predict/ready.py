@@ -56,7 +56,7 @@ class PovertyGap(_OfResponse, Additive):
 class Quantile(_OfResponse, NonAdditive):
     """See `quantile`."""
 
-    def _of_domains(self, z: Sequence[Array]) -> Array:
+    def _of_domains(self, z: Sequence[Array], weight: Array | None = None) -> Array:
         return np.quantile(z[self.response], self.value, axis=-1)
 
     def _scale(self, transforms: tuple[Transform, ...]) -> str:
@@ -69,7 +69,7 @@ class Quantile(_OfResponse, NonAdditive):
 class Gini(_OfResponse, NonAdditive):
     """See `gini`."""
 
-    def _of_domains(self, z: Sequence[Array]) -> Array:
+    def _of_domains(self, z: Sequence[Array], weight: Array | None = None) -> Array:
         ordered = np.sort(z[self.response], axis=-1)
         size = ordered.shape[-1]
         return ordered @ ((2 * np.arange(size) + 1) / size - 1) / ordered.sum(-1)

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ..core.matrices import Array, apply, root
+from ..core.noise import Streams
 from ..data.census import Census
 from ..data.transforms import Identity, Log, Transform
-from .batch import CHUNK, Batch, Streams, spans, sum_by
+from .batch import CHUNK, Batch, spans, sum_by
 from .indicators import Additive, Indicator, Mean, MeanOfRatios, NonAdditive, RatioOfMeans
 from .simulation import simulate_units, unit_count
 from .sums import CellSums, all_logs, draw_matched, linear_moments, sum_cells
@@ -31,7 +33,9 @@ def observed_totals(census: Census, survey: Array, additive: Sequence[Additive])
     z = list(np.moveaxis(census.observed(survey), -1, 0))
     totals = np.zeros((len(additive), len(survey), len(census.labels)))
     for total, indicator in zip(totals, additive if z[0].size else (), strict=False):
-        total += sum_by(indicator._of_units(z), census.observed_area, len(census.labels))
+        total += sum_by(
+            indicator._weighted(z, census.observed_weight), census.observed_area, len(census.labels)
+        )
     return totals
 
 
@@ -78,6 +82,8 @@ class Sampler:
     def draw(self, batch: Batch, streams: Streams, advance: Advance = None) -> Array:
         """Return one draw per member, ``(b, A, indicators)``."""
         census = self.census
+        if not self._shared_effect:
+            batch = replace(batch, law=batch.law.unit_by_unit())
         rest = np.zeros((len(self._additive), len(batch), len(census.area)))
         rest[..., self._simulated], others = simulate_units(
             self._simulated_census,
@@ -85,7 +91,6 @@ class Sampler:
             streams,
             self._additive,
             self._others,
-            shared_effect=self._shared_effect,
             advance=advance,
         )
         if len(self._matched):
@@ -98,9 +103,9 @@ class Sampler:
             if isinstance(indicator, RatioOfMeans):
                 columns.append(totals[0] / (totals[0] + totals[1]))
             elif isinstance(indicator, Mean):
-                columns.append(totals[indicator.response] / census.sizes)
+                columns.append(totals[indicator.response] / census.total_weight)
             elif isinstance(indicator, Additive):
-                columns.append(totals[self._additive.index(indicator)] / census.sizes)
+                columns.append(totals[self._additive.index(indicator)] / census.total_weight)
             elif isinstance(indicator, NonAdditive):
                 columns.append(others[self._others.index(indicator)])
         return np.stack(columns, axis=-1)
@@ -125,11 +130,11 @@ class Sampler:
     def _draw_matched(self, batch: Batch, streams: Streams) -> Array:
         census, parts = self._matched_census, []
         # Members that share their coefficients also share one pass over the cells.
-        size = len(batch) if len(batch.parameters) == 1 else CHUNK // len(census.count)
+        size = len(batch) if len(batch.law.beta) == 1 else CHUNK // len(census.cells)
         for rows in spans(len(batch), size):
             part, own = batch.take(rows), streams.take(rows)
             if all_logs(batch.transforms):
-                parts.append(draw_matched(census, self._sum_cells(part.parameters.beta), part, own))
+                parts.append(draw_matched(census, self._sum_cells(part.law.beta), part, own))
             else:
                 mean, cov = linear_moments(census, part)
                 parts.append(np.moveaxis(mean + apply(root(cov), own.normal(*mean.shape)), -1, 0))

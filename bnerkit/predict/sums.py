@@ -11,11 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logit
 
-from ..core.matrices import Array, apply, diagonal, root
+from ..core.matrices import Array, apply, diagonal, members, root
+from ..core.noise import Streams
 from ..data.census import Census
 from ..data.transforms import Log, Transform
-from .batch import CHUNK, Batch, Streams, add_by, members, spans
-from .curves import SHARE, Pools, logistic_at_nodes, pool_cells, squared_counts
+from .batch import CHUNK, Batch, add_by, spans
+from .curves import SHARE, Pools, logistic_at_nodes, pool_cells
 from .quadrature import OVER_EFFECTS, normal_rule
 
 
@@ -26,14 +27,14 @@ def all_logs(transforms: tuple[Transform, ...]) -> bool:
 
 @dataclass(frozen=True)
 class CellSums:
-    """Sums over the non-sampled units of a = exp(x'beta), by domain.
+    """Sums over the non-sampled units of a = weight x exp(x'beta), by domain.
 
     Attributes
     ----------
     total : (b, D, K) the sum of a.
     overlap : (b, D, K, K) the sum of a_k a_l, over the product of the totals.
     cubes : (b, D, K) the sum of a^3 over the cubed total; zero unless asked for.
-    pools : for the share; its weights are counts, squared counts, and the latter times each a.
+    pools : for the share; it sums the weights, their squares, and the weights times each a.
     """
 
     total: Array
@@ -52,22 +53,23 @@ class CellSums:
 
 def sum_cells(census: Census, beta: Array, *, cubes: bool = False, share: bool = False) -> CellSums:
     """Make one pass over the cells for coefficients ``(b, p)``."""
-    size, responses, count = len(beta), int(census.owner[-1]) + 1, len(census.count)
+    size, responses, count = len(beta), int(census.owner[-1]) + 1, len(census.cells)
     total, cubed = np.zeros((2, responses, size, len(census.area)))
     products = np.zeros((responses, *total.shape))
     location, weights = np.empty((size, count * share)), np.empty((4, size, count * share))
     for cells in spans(count, CHUNK // size):
-        domain, squared = census.cell_domain[cells], squared_counts(census, cells)
+        domain, mass = census.cells.domain[cells], census.cells.weight_sum(1, cells)
+        squared = mass if census.cells.unweighted else census.cells.weight_sum(2, cells)
         predictor = census.linear_predictor(beta, cells)
         level = np.exp(predictor)
         weighted = level * squared
-        add_by(total, weighted if census.whole else level * census.count[cells], domain)
+        add_by(total, weighted if squared is mass else level * mass, domain)
         add_by(products, weighted[:, None] * level, domain)
         if cubes:
-            add_by(cubed, weighted * level**2, domain)
+            add_by(cubed, level * level * level * census.cells.weight_sum(3, cells), domain)
         if share:
             location[:, cells] = predictor[0] - predictor[1]
-            weights[0, :, cells], weights[1, :, cells] = census.count[cells], squared
+            weights[0, :, cells], weights[1, :, cells] = mass, squared
             weights[2:, :, cells] = weighted
     scale = np.where(total > 0, total, 1)
     return CellSums(
@@ -80,14 +82,14 @@ def sum_cells(census: Census, beta: Array, *, cubes: bool = False, share: bool =
 
 def shifted_away(census: Census, transforms: tuple[Transform, ...]) -> Array:
     """Return what the shifts of the logs take from each non-sampled total, ``(D, K)``."""
-    return census.rest[:, None] * np.array([transform.lower for transform in transforms])
+    return census.rest_weight[:, None] * np.array([transform.lower for transform in transforms])
 
 
 def lognormal_totals(sums: CellSums, batch: Batch) -> tuple[Array, Array]:
     """Return the exact means ``(b, D, K)`` and the matched log-covariances of the totals."""
-    cov_e = batch.parameters.cov_e
-    mean = sums.expected(batch.law.mean, diagonal(batch.law.cov + cov_e[:, None]))
-    return mean, batch.law.cov + sums.log_cov(cov_e)
+    cov_e = batch.law.errors.cov
+    mean = sums.expected(batch.law.effects.mean, diagonal(batch.law.effects.cov + cov_e[:, None]))
+    return mean, batch.law.effects.cov + sums.log_cov(cov_e)
 
 
 def ratio_moments(known: Array, mean: Array, log_cov: Array) -> tuple[Array, Array]:
@@ -125,7 +127,7 @@ def roughness(sums: CellSums, batch: Batch, known: Array) -> Array:
     It is the error in the sums' third cumulant relative to their variance, which is the leading
     relative error in the variance of their logs, times their part in the spread of R_d.
     """
-    cov_e = batch.parameters.cov_e
+    cov_e = batch.law.errors.cov
     excess = np.expm1(diagonal(cov_e))[:, None]
     variance = diagonal(sums.overlap) * excess
     third = sums.cubes * excess**2 * (excess + 3)
@@ -135,7 +137,7 @@ def roughness(sums: CellSums, batch: Batch, known: Array) -> Array:
     whole = known + mean
     with np.errstate(invalid="ignore", divide="ignore"):
         slope = np.nan_to_num(mean / whole * [1, -1][: mean.shape[-1]])
-        from_sums = (apply(log_cov - batch.law.cov, slope) * slope).sum(-1)
+        from_sums = (apply(log_cov - batch.law.effects.cov, slope) * slope).sum(-1)
         part = np.nan_to_num(from_sums / (apply(log_cov, slope) * slope).sum(-1))
     # Totals that a shift could bring near zero give a ratio that is no longer smooth.
     lowest = known + mean * np.exp(-6 * np.sqrt(diagonal(log_cov)) - diagonal(log_cov) / 2)
@@ -182,9 +184,10 @@ def draw_matched(census: Census, sums: CellSums, batch: Batch, streams: Streams)
 
     Shares are drawn if ``sums`` has their pools. Every domain must have non-sampled units.
     """
-    responses, cov_e = len(batch.transforms), batch.parameters.cov_e
-    normals = streams.normal(len(batch), len(census.area), 2 * responses + 1)
-    effects, noise = batch.law.draw(normals[..., :responses]), normals[..., responses:-1]
+    responses, cov_e = len(batch.transforms), batch.law.errors.cov
+    effects = batch.law.effects.draw(streams)
+    normals = streams.normal(len(batch), len(census.area), responses + 1)
+    noise = normals[..., :-1]
     log_cov = sums.log_cov(cov_e)
     factor = root(log_cov)
     totals = sums.expected(effects + apply(factor, noise), diagonal(cov_e[:, None] - log_cov))
@@ -202,22 +205,24 @@ def draw_matched(census: Census, sums: CellSums, batch: Batch, streams: Streams)
     own = np.sqrt(np.maximum(room**2 - second**2, 0))
     standard = first * noise[..., 0] + second * noise[..., 1] + own * normals[..., -1]
     # On the logit scale the draw cannot leave (0, 1); the offset keeps its mean.
-    centre, log_variance = share_log_variance(mean, variance, census.rest)
+    centre, log_variance = share_log_variance(mean, variance, census.rest_weight)
     drawn = expit(logit(centre) - log_variance * (0.5 - centre) + np.sqrt(log_variance) * standard)
-    return np.concatenate([totals, (drawn * census.rest)[None]])
+    return np.concatenate([totals, (drawn * census.rest_weight)[None]])
 
 
 def linear_moments(census: Census, batch: Batch) -> tuple[Array, Array]:
     """Return the mean ``(b, D, K)`` and covariance of the non-sampled totals of y itself."""
-    beta, rest = batch.parameters.beta, census.rest
+    beta, rest = batch.law.beta, census.rest_weight
     totals = np.zeros((len(batch.transforms), len(beta), len(rest)))
     squared = np.zeros(len(rest))
-    for cells in spans(len(census.count), CHUNK // len(beta)):
-        domain = census.cell_domain[cells]
-        add_by(totals, census.linear_predictor(beta, cells) * census.count[cells], domain)
-        add_by(squared, squared_counts(census, cells), domain)
+    for cells in spans(len(census.cells), CHUNK // len(beta)):
+        domain = census.cells.domain[cells]
+        add_by(
+            totals, census.linear_predictor(beta, cells) * census.cells.weight_sum(1, cells), domain
+        )
+        add_by(squared, census.cells.weight_sum(2, cells), domain)
     return (
-        np.moveaxis(totals, 0, -1) + rest[:, None] * batch.law.mean,
-        rest[:, None, None] ** 2 * batch.law.cov
-        + squared[:, None, None] * batch.parameters.cov_e[:, None],
+        np.moveaxis(totals, 0, -1) + rest[:, None] * batch.law.effects.mean,
+        rest[:, None, None] ** 2 * batch.law.effects.cov
+        + squared[:, None, None] * batch.law.errors.cov[:, None],
     )

@@ -25,7 +25,7 @@ def true_values(
     responses : str or list of str
     domain : str
     indicators : list of str or Indicator, optional
-        As in `LikelihoodFit.predict`.
+        As in `Fit.predict`.
 
     Returns
     -------

@@ -1,23 +1,15 @@
-"""`compare`: several methods' estimates in one table, beside the truth if it is known."""
+"""`compare`, and the `Comparison` that it returns."""
 
 from __future__ import annotations
 
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from ..data import frames
-from ..data.labels import match
-from ..display import Printable, Summary
-from ..errors import DataWarning, InputError, counted, listing, warn
 from ..predict.estimates import Estimates
-from ..study.measures import covers
+from .side_by_side import SideBySide, name_estimates
 
 
-class Comparison(Printable):
+class Comparison(SideBySide):
     """The result of `compare`.
 
     Attributes
@@ -29,76 +21,6 @@ class Comparison(Printable):
         Each `Estimates`, under its name in the ``method`` column.
     notes : list of str
     """
-
-    def __init__(self, estimates: dict[str, Estimates], truth: Any = None) -> None:
-        self.estimates = estimates
-        self.notes: list[str] = []
-        parts = [own.table.assign(method=name) for name, own in estimates.items()]
-        labels = pd.Index(parts[0]["domain"].unique())
-        for part in parts[1:]:
-            part["domain"] = _respell(part["domain"], labels)
-        self.table = pd.concat(parts, ignore_index=True)
-        if len({own.level for own in estimates.values()}) > 1:
-            warn("The intervals compared have different levels.", DataWarning, self.notes)
-        if truth is not None:
-            self._add_truth(_long_truth(truth, next(iter(estimates.values())).model.domain))
-
-    def _add_truth(self, truth: pd.DataFrame) -> None:
-        table = self.table
-        truth["domain"] = _respell(truth["domain"], pd.Index(table["domain"].unique()))
-        values = truth.set_index(["domain", "indicator"])["value"]
-        if not values.index.is_unique:
-            twice = listing(values.index[values.index.duplicated()])
-            raise InputError(f"The truth has more than one value for {twice}. Keep one of each.")
-        cells = pd.MultiIndex.from_frame(table[["domain", "indicator"]])
-        table["truth"] = values.reindex(cells).to_numpy(dtype=float)
-        unknown = cells[table["truth"].isna()].unique()
-        if table["truth"].isna().all():
-            raise InputError(
-                f"The truth matches none of the estimates, such as {listing(unknown, 2)}. "
-                "Use the same domains and indicator names."
-            )
-        if len(unknown):
-            message = f"The truth lacks {counted(len(unknown), 'value')} ({listing(unknown, 3)})"
-            warn(f"{message}, which are left out of the errors.", DataWarning, self.notes)
-        table["error"] = table["estimate"] - table["truth"]
-        covered = covers(table["lower"], table["upper"], table["truth"])
-        known = table[["lower", "upper", "truth"]].notna().all(axis=1)
-        table["covered"] = pd.Series(covered, dtype="boolean").where(known)
-
-    def summary(self, *, common: bool = False) -> pd.DataFrame:
-        """Return averages over domains, a row for each indicator and method.
-
-        Parameters
-        ----------
-        common : bool
-            Use only the domains that every method estimates. Direct estimates skip the unsampled
-            domains, which are the hardest, so by default the averages can flatter them.
-
-        Returns
-        -------
-        pandas.DataFrame
-            ``domains`` counts those with an estimate; ``mean_rmse``, ``mean_cv`` and ``mean_width``
-            are what the method reports of itself. With a truth, ``bias``, ``root_mse`` and
-            ``coverage`` are what really happened.
-        """
-        table = self.table.assign(width=self.table["upper"] - self.table["lower"])
-        if common:
-            cells = table.groupby(["domain", "indicator"], sort=False)
-            methods = table.groupby("indicator")["method"].transform("nunique")
-            table = table[cells["estimate"].transform("count") == methods].copy()
-        columns: dict[str, tuple[str, Any]] = {"domains": ("estimate", "count")}
-        columns |= {f"mean_{name}": (name, "mean") for name in ("rmse", "cv", "width")}
-        if "truth" in table:
-            table["covered"] = table["covered"].astype(float)
-            columns |= {
-                "bias": ("error", "mean"),
-                "root_mse": ("error", lambda errors: np.sqrt((errors**2).mean())),
-                "coverage": ("covered", "mean"),
-            }
-        summary = table.groupby(["indicator", "method"], sort=False).agg(**columns)
-        order = pd.factorize(summary.index.get_level_values("indicator"))[0]
-        return summary.iloc[np.argsort(order, kind="stable")]
 
     def to_html(
         self, path: str | Path, *, title: str | None = None, description: str | None = None
@@ -115,19 +37,10 @@ class Comparison(Printable):
         title, description : str, optional
             Plain text for the top of the page, such as the source of the data.
         """
+        # The page needs matplotlib, which is slow to import.
         from .page import write_page
 
         write_page(self, path, title=title, description=description)
-
-    def _describe(self) -> Summary:
-        facts = {
-            "Methods": ", ".join(self.estimates),
-            "Domains": f"{self.table['domain'].nunique():,}",
-        }
-        summary, notes = self.summary(), list(self.notes)
-        if summary["domains"].nunique() > 1:
-            notes.append("The methods reach different domains; see summary(common=True).")
-        return Summary.of("Comparison of methods", facts, {"Averages over domains": summary}, notes)
 
 
 def compare(*estimates: Estimates, truth: Any = None, **named: Estimates) -> Comparison:
@@ -147,46 +60,4 @@ def compare(*estimates: Estimates, truth: Any = None, **named: Estimates) -> Com
     -------
     Comparison
     """
-    given = [*estimates, *named.values()]
-    if not given or not all(isinstance(item, Estimates) for item in given):
-        raise InputError(
-            "compare takes one or more Estimates, as in bk.compare(fit.predict(population), "
-            "bk.direct(model))."
-        )
-    first_rows = [item.table.iloc[0] for item in estimates]
-    methods = Counter([*(row["method"] for row in first_rows), *named])
-    labelled: dict[str, Estimates] = {}
-    for item, row in zip(estimates, first_rows, strict=True):
-        name = row["method"] + f" ({row['uncertainty']})" * (methods[row["method"]] > 1)
-        labelled[f"{name} {len(labelled) + 1}" if name in labelled else name] = item
-    return Comparison(labelled | named, truth)
-
-
-def _respell(domains: pd.Series, known: pd.Index) -> pd.Series:
-    """Spell domain codes as ``known`` does, where they match."""
-    own = pd.Index(domains.unique())
-    if own.isin(known).all():
-        return domains
-    found = match(own, known, "the domains")
-    return domains.map(
-        {old: known[j] if j >= 0 else old for old, j in zip(own, found, strict=True)}
-    )
-
-
-def _long_truth(truth: Any, domain: str) -> pd.DataFrame:
-    truth = truth.table if isinstance(truth, Estimates) else truth
-    frame = frames.as_frame(
-        truth.to_frame("value") if isinstance(truth, pd.Series) else truth, "truth"
-    )
-    if frame.index.nlevels == 2:
-        frame = frame.rename_axis(["domain", "indicator"]).reset_index()
-    if "domain" not in frame:
-        frame = frame if domain in frame else frame.rename_axis(domain).reset_index()
-        frame = frame.rename(columns={domain: "domain"})
-    if "indicator" not in frame:
-        numeric = frame.drop(columns="domain").select_dtypes("number").columns
-        return frame.melt("domain", numeric, var_name="indicator")
-    for name in ("value", "truth", "estimate"):
-        if name in frame:
-            return frame[["domain", "indicator", name]].rename(columns={name: "value"})
-    raise InputError("The truth needs the columns domain, indicator and value. Rename them.")
+    return Comparison(name_estimates(estimates, named), truth)

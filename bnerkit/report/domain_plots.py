@@ -24,10 +24,10 @@ from .canvas import (
     plain,
     say_why_empty,
 )
-from .comparison import Comparison, compare
 from .palette import looks
+from .side_by_side import SideBySide, name_estimates
 
-Results = Comparison | Estimates | Sequence[Estimates]
+Results = SideBySide | Estimates | Sequence[Estimates]
 
 MOST_SIDE_BY_SIDE = 60  # domains whose intervals can be told apart across one page
 _SIZE = (9.0, 4.6)
@@ -158,9 +158,9 @@ def _trim_to_models(ax: Axes, view: _View) -> None:
         ax.set_xlabel(f"{ax.get_xlabel()} (some direct intervals run off the scale)")
 
 
-def as_comparison(results: Any) -> Comparison:
+def as_comparison(results: Any) -> SideBySide:
     """Take estimates, alone or in a list, for their comparison."""
-    if isinstance(results, Comparison):
+    if isinstance(results, SideBySide):
         return results
     items = list(results) if isinstance(results, list | tuple) else [results]
     if not items or not all(isinstance(item, Estimates) for item in items):
@@ -168,7 +168,7 @@ def as_comparison(results: Any) -> Comparison:
             f"Expected a Comparison, Estimates or a list of Estimates, not "
             f"{type(results).__name__}. Pass fit.predict(population) or bk.compare(...)."
         )
-    return compare(*items)
+    return SideBySide(name_estimates(items, {}))
 
 
 class _View:

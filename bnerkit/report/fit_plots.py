@@ -14,6 +14,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.special import betaincinv, ndtri
 
 from ..core.matrices import Array
+from ..data.model import survey_of
 from ..engines.fit import Fit
 from ..errors import InputError, check_choice
 from .canvas import GUIDE, MOST_VECTOR_POINTS, heading, panels, plain, say_why_empty
@@ -147,7 +148,7 @@ def shrinkage(fit: Fit, *, axes: Any = None) -> Any:
     numpy.ndarray of matplotlib.axes.Axes
     """
     axes = _panels(fit, axes)
-    survey, sizes = fit.model._survey, fit.model.sizes.to_numpy()
+    survey, sizes = survey_of(fit.model), fit.model.sizes.to_numpy()
     residuals = survey.y - fit._fitted("marginal")
     varied = sizes.min() < sizes.max()
     shade: dict[str, Any] = {"color": _colour(fit)}
@@ -184,7 +185,7 @@ def _panels(fit: Any, axes: Any) -> Any:
 
 
 def _colour(fit: Fit) -> str:
-    return OWN[getattr(fit, "_method", "bayes")].color
+    return OWN[fit._method].color
 
 
 def _dots(fit: Fit, count: int) -> dict[str, Any]:

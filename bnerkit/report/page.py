@@ -13,13 +13,14 @@ import numpy as np
 import pandas as pd
 
 from .. import __version__
+from ..data.model import facts_of
 from ..display import in_full, number
 from ..engines.fit import Fit
 from ..files.write import atomic_path, check_destination
 from ..predict.estimates import Estimates
-from .comparison import Comparison
 from .page_figures import draw_pictures
 from .palette import looks
+from .side_by_side import SideBySide
 
 # Past these the page grows slow to write and to open. It says what it leaves out.
 _MOST_ESTIMATES = 40_000
@@ -56,7 +57,7 @@ class _Table(NamedTuple):
 
 
 def write_page(
-    comparison: Comparison,
+    comparison: SideBySide,
     path: str | os.PathLike[str],
     *,
     title: str | None = None,
@@ -88,7 +89,7 @@ def write_page(
         colours={name: look.color for name, look in looks(results).items()},
         methods=list(results),
         notes=_notes(comparison),
-        models={names: m._facts() for names, m in _distinct(results, lambda e: e.model).items()},
+        models={names: facts_of(m) for names, m in _distinct(results, lambda e: e.model).items()},
         fits={names: (fit._title, fit._facts()) for names, fit in fits.items()},
         parameters=_parameter_tables(fits),
         summary=_summary_table(comparison),
@@ -113,7 +114,7 @@ def _distinct(results: Mapping[str, Estimates], part: Callable[[Estimates], Any]
     return {", ".join(names): part(results[names[0]]) for names in sharing.values()}
 
 
-def _notes(comparison: Comparison) -> dict[str, list[str]]:
+def _notes(comparison: SideBySide) -> dict[str, list[str]]:
     """Return each warning once, with the methods that it concerns."""
     notes: dict[str, list[str]] = {}
     for name, own in comparison.estimates.items():
@@ -157,7 +158,7 @@ def _side_by_side(frames: Mapping[str, pd.DataFrame]) -> _Table:
     return _Table(index.nlevels, groups, headings, list(zip(*columns, strict=True)))
 
 
-def _summary_table(comparison: Comparison) -> _Table:
+def _summary_table(comparison: SideBySide) -> _Table:
     summary = comparison.summary()
     summary[summary.columns.intersection(["mean_cv", "coverage"])] *= 100
     indicators = summary.index.get_level_values("indicator")

@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 from ..engines.fit import Fit
 from ..engines.likelihood import LikelihoodFit
 from . import domain_plots, fit_plots
-from .comparison import Comparison
 from .posterior_plots import posterior
+from .side_by_side import SideBySide
 
 _WIDTH = 10.0
 # Text stays text, so the browser can draw scripts that matplotlib's font lacks.
@@ -31,7 +31,7 @@ class Picture(NamedTuple):
 
 
 def draw_pictures(
-    comparison: Comparison, indicators: list[str], fits: dict[str, Fit]
+    comparison: SideBySide, indicators: list[str], fits: dict[str, Fit]
 ) -> tuple[dict[str, Picture], list[Picture]]:
     """Return a picture for each indicator, and the pictures that check the model."""
     with mpl.style.context(["default", _SETTINGS]), warnings.catch_warnings():
@@ -39,7 +39,7 @@ def draw_pictures(
         return {name: _by_domain(comparison, name) for name in indicators}, list(_checks(fits))
 
 
-def _by_domain(comparison: Comparison, indicator: str) -> Picture:
+def _by_domain(comparison: SideBySide, indicator: str) -> Picture:
     labels = comparison.table["domain"].unique()
     few = len(labels) <= domain_plots.MOST_SIDE_BY_SIDE
     figure, axes = _grid(2, 1, 2.5, left=1.05, above=0.4)

@@ -16,6 +16,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .stored_names import is_ours, stored_name, stored_state
+
 _LIBRARIES = (
     str(Path(__file__).parents[1]),
     *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
@@ -55,18 +57,19 @@ def _describe(value: Any, parents: tuple[int, ...]) -> Any:
         return describe([value.__func__, value.__self__])
     if isinstance(value, FunctionType) and not value.__code__.co_filename.startswith(_LIBRARIES):
         return [_source(value), describe(_surroundings(value))]
-    if isinstance(value, type) and not value.__module__.startswith("bnerkit"):
-        members = [
-            vars(base) for base in value.__mro__ if not base.__module__.startswith("bnerkit")
-        ]
+    if isinstance(value, type) and is_ours(value):
+        return stored_name(value)
+    if isinstance(value, type):
+        members = [vars(base) for base in value.__mro__ if not is_ours(base)]
         methods = [[f for f in own.values() if isinstance(f, FunctionType)] for own in members]
         return [value.__name__, describe(methods)]
-    if isinstance(value, type | ModuleType | FunctionType) or inspect.isroutine(value):
+    if isinstance(value, ModuleType | FunctionType) or inspect.isroutine(value):
         return value.__name__
     if is_dataclass(value):
-        return describe([type(value), {f.name: getattr(value, f.name) for f in fields(value)}])
+        state = {f.name: getattr(value, f.name) for f in fields(value)}
+        return describe([type(value), stored_state(type(value), state)])
     if hasattr(value, "__dict__") and not isinstance(value, np.ufunc):
-        return describe([type(value), vars(value)])
+        return describe([type(value), stored_state(type(value), vars(value))])
     return repr(value).split(" at 0x")[0]
 
 

@@ -16,6 +16,7 @@ from ..core.matrices import Array
 from ..data.model import Model
 from ..data.population import Population
 from ..engines.direct import direct
+from ..engines.fit import Fit
 from ..engines.likelihood import LikelihoodFit, fit_ml, fit_reml
 from ..engines.univariate import fit_univariate
 from ..errors import BnerWarning, InputError, check_choice, listing, suggestion
@@ -45,7 +46,7 @@ class Method:
         self, engine: str, *, fit: Mapping[str, Any] | None = None, **options: Any
     ) -> None:
         check_choice("engine", engine, ENGINES)
-        predict: Callable[..., Any] = direct if engine == "direct" else LikelihoodFit.predict
+        predict: Callable[..., Any] = direct if engine == "direct" else Fit.predict
         known = set(inspect.signature(predict).parameters) - {"self", "model", "population", "rng"}
         known -= {"bootstrap"} if engine == "bayes" else set()
         for name in sorted(set(options) - known):
@@ -63,7 +64,7 @@ class Method:
             options.pop("progress", None)
             return direct(model, population, **options)
         if self.engine == "bayes":
-            from ..engines.bayes import fit_bayes
+            from ..engines.bayes.fit import fit_bayes
 
             settings = {"progress": options.get("progress"), "rng": rng} | self.fit
             return fit_bayes(model, **settings).predict(population, rng=rng, **options)

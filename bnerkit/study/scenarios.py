@@ -11,10 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.matrices import Array, covariance, root
+from ..core import noise
+from ..core.laws import Law
+from ..core.matrices import Array, covariance
+from ..core.parameters import Parameters
 from ..data import frames, limits
 from ..data.labels import factorise, match
-from ..data.model import Model
+from ..data.model import Model, survey_of
 from ..data.population import Population
 from ..data.transforms import Transform, resolve_transforms, to_responses
 from ..errors import InputError, check_choice, check_count, listing
@@ -22,7 +25,7 @@ from ..predict.indicators import Indicators
 from ..predict.truth import true_values
 from ..running import Seed, entropy, stream
 
-_SHAPES = ("normal", "heavy-tailed", "skewed")
+_SHAPES = {"normal": noise.normal, "heavy-tailed": noise.heavy_tailed, "skewed": noise.skewed}
 
 
 class Replicate(NamedTuple):
@@ -134,6 +137,13 @@ class ModelScenario(Scenario):
     def _covariate_names(self) -> list[list[str]]:
         return [[f"x{k}{j}" for j in range(1, len(b))] for k, b in enumerate(self.beta, 1)]
 
+    def _law(self) -> Law:
+        covs = covariance(np.sqrt([self.var_u, self.var_e]), np.array([self.rho_u, self.rho_e]))
+        parameters = Parameters(np.concatenate(self.beta)[None], covs[None])
+        return Law.before_sampling(
+            parameters, self.domains, _SHAPES[self.effects], _SHAPES[self.errors]
+        )
+
     def draw(self, rng: Seed = None, indicators: Indicators = None) -> Replicate:
         """Draw a population, and take its sample. See `Scenario.draw`."""
         frame, seed = self._frame, entropy(rng)
@@ -141,10 +151,9 @@ class ModelScenario(Scenario):
         random = stream(seed, 1) if seed == self.covariate_seed else stream(seed)
         terms = dict(zip(["z1", "z2"], self._covariate_names, strict=False))
         pairs = zip(self.beta, terms.values(), strict=True)
-        y = np.column_stack([b[0] + frame[x].to_numpy() @ np.array(b[1:]) for b, x in pairs])
-        effects = _noise(random, self.effects, self.domains, self.var_u, self.rho_u)
-        y += effects[frame["domain"].to_numpy() - 1]
-        y += _noise(random, self.errors, len(y), self.var_e, self.rho_e)
+        fixed = np.column_stack([b[0] + frame[x].to_numpy() @ np.array(b[1:]) for b, x in pairs])
+        streams, domain = noise.Streams([random]), frame["domain"].to_numpy() - 1
+        (y,) = self._law().realise(streams).draw_units(fixed[None], domain, streams)
         z = to_responses(resolve_transforms(self.transform, len(terms)), y)
         units = frame.assign(**dict(zip(terms, z.T, strict=True)))
         formulas = [f"{name} ~ {' + '.join(x) or '1'}" for name, x in terms.items()]
@@ -178,7 +187,7 @@ class DesignScenario(Scenario):
         transform: Any = "log",
     ) -> None:
         whole = Model(formulas, data, domain=domain, transform=transform)
-        columns = [*whole.responses, *whole._covariates.columns, domain]
+        columns = [*whole.responses, *survey_of(whole).covariates.columns, domain]
         frame = frames.as_frame(data, "population")
         frames.refuse_missing(frame, columns, "population")
         self.formulas, self.responses = whole.formulas, whole.responses
@@ -218,16 +227,3 @@ def _sizes(name: str, given: Any, domains: int, least: int) -> Array:
             f"{domains} domains."
         )
     return np.broadcast_to(values, domains)
-
-
-def _noise(
-    random: np.random.Generator, shape: str, count: int, variances: Sequence[float], rho: float
-) -> Array:
-    size = (count, len(variances))
-    if shape == "skewed":
-        standard = (random.chisquare(4, size) - 4) / np.sqrt(8)
-    else:
-        standard = random.standard_normal(size)
-    if shape == "heavy-tailed":
-        standard *= np.sqrt(3 / random.chisquare(5, (count, 1)))
-    return standard @ root(covariance(np.sqrt(variances), rho)).T

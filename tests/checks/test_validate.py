@@ -12,7 +12,9 @@ import bnerkit as bk
 from bnerkit.checks import claims, dense
 from bnerkit.checks import rows as checks
 from bnerkit.core.likelihood import evaluate
+from bnerkit.core.one_level import OneLevel
 from bnerkit.core.optimiser import maximise
+from bnerkit.data.model import survey_of
 from tests import synthetic
 
 
@@ -55,8 +57,8 @@ def two_peaks():
     model = synthetic.model(
         pd.DataFrame({"area": area, "x": between + within, "y": y}), "y ~ x", transform="identity"
     )
-    stats = model._survey.stats.take(np.zeros(2, dtype=int))
-    peaks = maximise(stats, np.array([[[0.01]], [[30.0]]]), np.array([[[4.0]], [[0.3]]]), reml=True)
+    stats = survey_of(model).stats.take(np.zeros(2, dtype=int))
+    peaks = maximise(OneLevel(stats), np.reshape([0.01, 4.0, 30.0, 0.3], (2, 2, 1, 1)))
     assert abs(np.diff(peaks.deviance)) > 0.1
     return model, peaks
 
@@ -64,9 +66,9 @@ def two_peaks():
 def test_a_local_maximum_passes_the_local_checks_and_fails_restarts(two_peaks):
     model, peaks = two_peaks
     worse = peaks.deviance.argmax()
-    assert failed(model, cov_u=peaks.cov_u[worse], cov_e=peaks.cov_e[worse]) - {"statsmodels"} == {
-        "restarts"
-    }
+    assert failed(
+        model, cov_u=peaks.parameters.cov_u[worse], cov_e=peaks.parameters.cov_e[worse]
+    ) - {"statsmodels"} == {"restarts"}
     assert bk.fit_reml(model).loglik == pytest.approx(-peaks.deviance.min() / 2)
 
 
@@ -76,7 +78,7 @@ def test_a_saddle_passes_first_order_and_fails_second(two_peaks):
     def profile(ratio):
         def deviance(var_e):
             return evaluate(
-                model._survey.stats,
+                survey_of(model).stats,
                 np.full((1, 1, 1), ratio * var_e),
                 np.full((1, 1, 1), var_e),
                 reml=True,
@@ -85,7 +87,8 @@ def test_a_saddle_passes_first_order_and_fails_second(two_peaks):
         return minimize_scalar(deviance, bounds=(0.05, 20))
 
     ratio = minimize_scalar(
-        lambda r: -profile(r).fun, bounds=sorted((peaks.cov_u / peaks.cov_e).ravel())
+        lambda r: -profile(r).fun,
+        bounds=sorted((peaks.parameters.cov_u / peaks.parameters.cov_e).ravel()),
     ).x
     names = failed(model, theta=[ratio * profile(ratio).x, profile(ratio).x])
     assert "second-order optimality" in names and "first-order optimality" not in names
@@ -107,8 +110,8 @@ def test_a_wrong_reported_figure_fails_its_own_check(fit, attribute, check):
 
 def test_corrupt_statistics_fail_the_independent_checks(survey):
     model = synthetic.model(survey)
-    stats = model._survey.stats
-    model._survey = replace(model._survey, stats=replace(stats, yy=1.01 * stats.yy))
+    stats = survey_of(model).stats
+    model._survey = replace(survey_of(model), stats=replace(stats, yy=1.01 * stats.yy))
     names = failed(bk.fit_reml(model))
     assert {"dense likelihood", "statsmodels"} <= names and "first-order optimality" not in names
 

@@ -6,10 +6,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
-from bnerkit.core.laws import Parameters, conditional_law
 from bnerkit.core.likelihood import derivatives, evaluate, gradient, information
 from bnerkit.core.matrices import symmetric_basis
+from bnerkit.core.one_level import OneLevel
 from bnerkit.core.optimiser import fit_from_many_starts, refit
+from bnerkit.core.parameters import Parameters
 from bnerkit.core.profile import Profile, theta_covariance, to_theta
 from bnerkit.core.statistics import build_regressors, summarise
 from tests import dense
@@ -81,7 +82,7 @@ def test_information_of_the_papers_parameters(case):
     ]
     cov_u, cov_e = dense.covariances(theta)
     expected = dense.score_and_information(xs, y, domain, cov_u, cov_e, True, slopes)[1]
-    ours = theta_covariance(stats, cov_u, cov_e, reml=True)
+    ours = theta_covariance(OneLevel(stats), np.array([cov_u, cov_e]))
     assert_allclose(ours, np.linalg.inv(expected), rtol=1e-5, atol=1e-6)
 
 
@@ -91,7 +92,7 @@ def test_conditional_law(case):
     cov_u, cov_e = dense.covariances(theta)
     beta = dense.gls(xs, y, domain, cov_u, cov_e)[0] + 0.1
     wanted = np.r_[np.unique(domain), -1]
-    law = conditional_law(stats, Parameters(beta[None], cov_u[None], cov_e[None]), wanted)
+    law = OneLevel(stats).law(Parameters.of(beta[None], cov_u[None], cov_e[None]), wanted).effects
     for position, d in enumerate(wanted):
         rows = domain == d
         mean, cov = np.zeros(len(xs)), cov_u + cov_e
@@ -105,7 +106,7 @@ def test_conditional_law_at_a_singular_covariance():
     xs, y, domain, theta, stats = make_case(1, 2, rho_u=-1.0)
     cov_u, cov_e = dense.covariances(theta)
     beta = dense.gls(xs, y, domain, cov_u, cov_e)[0]
-    law = conditional_law(stats, Parameters(beta[None], cov_u[None], cov_e[None]))
+    law = OneLevel(stats).law(Parameters.of(beta[None], cov_u[None], cov_e[None])).effects
     cross = np.kron((domain == 1)[None], cov_u)
     weights = cross @ np.linalg.inv(dense.marginal_covariance(domain, cov_u, cov_e))
     assert_allclose(law.mean[0, 1], weights @ (y.ravel() - dense.stacked_design(xs) @ beta))
@@ -126,19 +127,19 @@ def test_optimum_is_no_worse_than_a_general_optimiser_on_dense_matrices():
     boundaries = []
     for seed in range(6):
         xs, y, domain, theta, stats = make_case(seed, 2, 0.3)
-        found = fit_from_many_starts(stats, reml=True)
+        found = fit_from_many_starts(OneLevel(stats))
         assert found.converged[0]
         assert -found.deviance[0] / 2 > dense_maximum(xs, y, domain, theta) - 1e-7
-        assert found.on_boundary[0] == (np.linalg.eigvalsh(found.cov_u[0])[0] < 1e-12)
+        assert found.on_boundary[0] == (np.linalg.eigvalsh(found.covs[0, 0])[0] < 1e-12)
         boundaries.append(found.on_boundary[0])
     assert any(boundaries) and not all(boundaries)
 
 
 def test_profile_interval_ends_where_the_dense_profile_has_fallen():
     xs, y, domain, _, stats = make_case(4, 2, 0.3)
-    found = fit_from_many_starts(stats, reml=True)
-    profile = Profile(stats, found.cov_u[0], found.cov_e[0], reml=True)
-    theta = to_theta(found.cov_u[0], found.cov_e[0])
+    found = fit_from_many_starts(OneLevel(stats))
+    profile = Profile(OneLevel(stats), found.covs[0])
+    theta = to_theta(found.covs[0])
     for index, side in [(0, 1), (3, 0), (5, 0), (5, 1)]:
         end = profile.interval(index, 3.84)[side]
         fall = -found.deviance[0] / 2 - dense_maximum(xs, y, domain, theta, (index, end))
@@ -152,9 +153,9 @@ def test_batched_warm_refits_match_single_fits_even_from_the_boundary():
     stats = summarise(
         regressors, rng.normal(size=(12, 60, 2)) + 0.5 * rng.normal(size=(12, 12, 2))[:, domain]
     )
-    start = Parameters(np.zeros((1, 2)), np.zeros((1, 2, 2)), np.eye(2)[None])
-    batch = refit(stats, start, reml=True)
-    single = [fit_from_many_starts(stats.take(np.array([b])), reml=True) for b in range(12)]
+    start = np.array([[np.zeros((2, 2)), np.eye(2)]])
+    batch = refit(OneLevel(stats), start)
+    single = [fit_from_many_starts(OneLevel(stats.take(np.array([b])))) for b in range(12)]
     assert batch.converged.all()
     assert_allclose(batch.deviance, [one.deviance[0] for one in single], atol=1e-7)
     assert list(batch.on_boundary) == [one.on_boundary[0] for one in single]
@@ -169,11 +170,12 @@ def test_a_maximum_on_the_ridge_of_nearly_proportional_errors_is_found():
         + rng.normal(size=(6, 2))[domain]
     )
     xs = [np.c_[np.ones(18), x], np.c_[np.ones(18), x, w]]
-    found = fit_from_many_starts(summarise(build_regressors(xs, domain), y[None]), reml=True)
+    found = fit_from_many_starts(OneLevel(summarise(build_regressors(xs, domain), y[None])))
     # The other starts all end at a local maximum, whose deviance is 96.8.
     assert found.converged[0] and found.deviance[0] < 34
     assert_allclose(
-        -found.deviance[0] / 2, dense.loglik(xs, y, domain, found.cov_u[0], found.cov_e[0], True)
+        -found.deviance[0] / 2,
+        dense.loglik(xs, y, domain, found.covs[0, 0], found.covs[0, 1], True),
     )
 
 
@@ -182,7 +184,7 @@ def test_nearly_proportional_responses_converge_to_the_maximum_of_their_unmixed_
     regressors = build_regressors([np.ones((80, 1))] * 2, domain)
     y = rng.normal(size=(80, 2)) + rng.normal(size=(20, 1))[domain] * [1, 0]
     plain, mixed = (
-        fit_from_many_starts(summarise(regressors, (y @ mixing)[None]), reml=True)
+        fit_from_many_starts(OneLevel(summarise(regressors, (y @ mixing)[None])))
         for mixing in (np.eye(2), [[1, 1], [0, 1e-4]])
     )
     assert mixed.converged[0]

@@ -15,6 +15,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import bnerkit as bk
+from bnerkit.data.model import survey_of
 from bnerkit.engines.bayes import groups, sampling
 from bnerkit.engines.bayes.libraries import az
 from tests import dense, synthetic
@@ -50,7 +51,7 @@ def gaps_in_mcse(first, second):
 def test_one_response_matches_a_dense_grid_posterior():
     model = synthetic.model(SURVEY, "other ~ size")
     priors = bk.Priors(beta="flat", sigma_u=bk.HalfT(0.4), sigma_e=bk.HalfT(1, 5))
-    fit, survey = bk.fit_bayes(model, priors=priors, rng=1), model._survey
+    fit, survey = bk.fit_bayes(model, priors=priors, rng=1), survey_of(model)
     data = [survey.x], survey.y, survey.regressors.domain
     grid = [(u, e) for u in np.arange(0.025, 2.5, 0.05) for e in np.arange(0.3, 0.95, 0.03)]
     logs, values = [], []
@@ -66,7 +67,7 @@ def test_one_response_matches_a_dense_grid_posterior():
 
 
 def test_effects_are_drawn_from_their_dense_conditional_law(bayes):
-    survey, batch = MODEL._survey, bayes._batch
+    survey, batch = survey_of(MODEL), bayes._batch
     rows = survey.regressors.domain == MODEL.sizes.index.get_loc(5)
     xs = [survey.x[rows][:, survey.regressors.owner == k] for k in range(2)]
     effects, standard = np.concatenate(bayes.idata.posterior["u"].sel(domain=5).values), []

@@ -10,15 +10,17 @@ from scipy import stats
 from scipy.signal import lfilter
 
 import bnerkit as bk
-from bnerkit.core.laws import Parameters, conditional_law
 from bnerkit.core.matrices import covariance
+from bnerkit.core.one_level import OneLevel
+from bnerkit.core.parameters import Parameters
+from bnerkit.data.model import survey_of
 from bnerkit.engines.bayes import diagnostics, pointwise
 from bnerkit.engines.bayes.density import log_posterior
 from bnerkit.engines.bayes.draws import mean_effects
 from bnerkit.engines.bayes.libraries import az
 from bnerkit.engines.bayes.marginal import choose_coordinates, marginal_data
+from bnerkit.engines.bayes.priors import resolve_priors
 from bnerkit.engines.bayes.quadratic import build_quadratic
-from bnerkit.engines.bayes.resolved import resolve_priors
 from tests import dense, synthetic
 
 SURVEY = synthetic.survey(synthetic.census(3, sizes=(8,) * 6, sampled=(1, 2, 4, 4, 5, 8)))
@@ -35,7 +37,7 @@ every_case = pytest.mark.parametrize(("model", "priors"), CASES.values(), ids=CA
 
 
 def arrays(model, keep=slice(None)):
-    survey = model._survey
+    survey = survey_of(model)
     xs = [survey.x[keep][:, survey.regressors.owner == k] for k in range(survey.y.shape[1])]
     return xs, survey.y[keep], survey.regressors.domain[keep]
 
@@ -91,7 +93,7 @@ def test_collapsed_log_density_equals_the_dense_one(model, priors):
 @every_case
 def test_sampled_log_density_equals_the_dense_one_with_beta_integrated_out(model, priors):
     resolved = resolve_priors(priors, model)
-    form = build_quadratic(model._survey.stats, resolved)
+    form = build_quadratic(survey_of(model).stats, resolved)
     coordinates = choose_coordinates(form, resolved)
     data = marginal_data(form, coordinates).values()
     xs, y, domain = arrays(model)
@@ -146,13 +148,13 @@ def test_textbook_form_integrates_to_the_collapsed_form(model, priors):
 
 def test_coefficients_are_drawn_from_their_dense_conditional_law():
     (model, priors), count = CASES["two"], 20_000
-    form = build_quadratic(model._survey.stats, resolve_priors(priors, model))
+    form = build_quadratic(survey_of(model).stats, resolve_priors(priors, model))
     covs = dense.covariances((2.0, 0.1, -0.7, 0.2, 0.9, 0.8))
     delta = form.draw_delta(*(np.tile(c, (count, 1, 1)) for c in covs), np.random.default_rng(3))
     gls, gls_cov = dense.gls(*arrays(model), *covs)
     precision = np.linalg.inv(gls_cov) + np.eye(len(gls)) / NORMAL.sd**2
     mean = np.linalg.solve(precision, np.linalg.solve(gls_cov, gls) + NORMAL.mean / NORMAL.sd**2)
-    standard = (model._survey.stats.to_beta(delta) - mean) @ np.linalg.cholesky(precision)
+    standard = (survey_of(model).stats.to_beta(delta) - mean) @ np.linalg.cholesky(precision)
     assert np.abs(standard.mean(0)).max() < 4 / np.sqrt(count)
     assert np.abs(np.cov(standard.T) - np.eye(len(gls))).max() < 4 * np.sqrt(2 / count)
 
@@ -161,11 +163,11 @@ def test_coefficients_are_drawn_from_their_dense_conditional_law():
 def test_pointwise_densities_are_ratios_of_dense_ones(model):
     theta = (0.3, 0.2, 1.0, 0.5, 0.4, -0.6) if model is TWO else (0.3, 0.5)
     at = (np.linspace(0, 1, len(model.terms)), *dense.covariances(theta))
-    parameters, domain = Parameters(*(x[None] for x in at)), model._survey.regressors.domain
+    parameters, domain = Parameters.of(*(x[None] for x in at)), survey_of(model).regressors.domain
 
     def density(keep):
         # The Jacobian of the log is 1 / z.
-        return dense.log_density(*arrays(model, keep), *at) - model._survey.y[keep].sum()
+        return dense.log_density(*arrays(model, keep), *at) - survey_of(model).y[keep].sum()
 
     rows = np.arange(len(domain))
     units = [density(rows >= 0) - density(rows != j) for j in rows]
@@ -175,9 +177,9 @@ def test_pointwise_densities_are_ratios_of_dense_ones(model):
 
 
 def test_mean_effects_average_the_conditional_means():
-    summary = TWO._survey.stats
+    summary = survey_of(TWO).stats
     drawn = resolve_priors(None, TWO).draw(summary, 50, np.random.default_rng(4)).parameters()
-    expected = conditional_law(summary, drawn).mean.mean(0)
+    expected = OneLevel(summary).law(drawn).effects.mean.mean(0)
     np.testing.assert_allclose(mean_effects(summary, drawn), expected, atol=1e-10)
 
 
@@ -188,7 +190,7 @@ def test_prior_draws_follow_the_priors_on_the_users_scale():
         rho_u=bk.LKJ(4),
         rho_e=0,
     )
-    drawn = resolve_priors(priors, TWO).draw(TWO._survey.stats, 4000, np.random.default_rng(5))
+    drawn = resolve_priors(priors, TWO).draw(survey_of(TWO).stats, 4000, np.random.default_rng(5))
     beta, y = pd.DataFrame(drawn.beta[0], columns=TWO.terms), np.log(SURVEY["other"])
     level = beta["other", "Intercept"] + beta["other", "size"] * SURVEY["size"].mean()
     laws = [

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bnerkit as bk
-from bnerkit.engines import bootstrap
+from bnerkit.engines import refitting
 from tests import synthetic
 
 
@@ -117,14 +117,14 @@ def test_mse_matrix_holds_the_mses_and_their_cross_product(fit, population):
 
 
 def test_failed_refits_are_counted_and_reported(fit, population, monkeypatch):
-    refit = bootstrap.refit
+    refit = refitting.refit
 
     def failing(*args, **kwargs):
         found = refit(*args, **kwargs)
-        found.cov_e[:3] = np.nan
+        found.covs[:3] = np.nan
         return replace(found, converged=np.arange(len(found.converged)) >= 3)
 
-    monkeypatch.setattr(bootstrap, "refit", failing)
+    monkeypatch.setattr(refitting, "refit", failing)
     with pytest.warns(bk.ConvergenceWarning, match="3 of 20"):
         result = fit.predict(population, bootstrap=20, rng=1)
     assert result.bootstrap.failed == 3 and len(result.errors("mean_food")) == 17
@@ -141,9 +141,9 @@ def test_intervals_cover_at_their_level_with_ten_domains():
 
 
 def test_chosen_transformation_is_chosen_again(survey, population, monkeypatch):
-    chosen, choose = [], bootstrap.choose_transforms
+    chosen, choose = [], refitting.choose_transforms
     monkeypatch.setattr(
-        bootstrap, "choose_transforms", lambda *a: chosen.extend(choose(*a)) or chosen
+        refitting, "choose_transforms", lambda *a: chosen.extend(choose(*a)) or chosen
     )
     fit = bk.fit_reml(synthetic.model(survey, transform=[bk.BoxCox(bounds=(0, 1)), "shifted-log"]))
     result = fit.predict(population, indicators=["mean_food"], bootstrap=8, draws=20, rng=1)

@@ -7,10 +7,14 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import bnerkit as bk
-from bnerkit.core.laws import Parameters, effect_law
-from bnerkit.data.census import build_census
+from bnerkit.core.laws import Errors, Law
+from bnerkit.core.noise import Streams
+from bnerkit.core.one_level import effects_given
+from bnerkit.core.parameters import Parameters
+from bnerkit.data.joining import build_census
+from bnerkit.data.model import survey_of
 from bnerkit.predict import curves
-from bnerkit.predict.batch import Batch, Streams
+from bnerkit.predict.batch import Batch
 from bnerkit.predict.indicators import resolve_indicators
 from bnerkit.predict.predictor import Predictor
 from bnerkit.predict.quadrature import OVER_UNITS, normal_rule
@@ -36,10 +40,14 @@ def setting(theta, indicators, transform="log"):
     model = synthetic.model(synthetic.survey(units), transform=transform)
     census = build_census(model, bk.Population(units, id="unit"))
     beta = np.array([[1, 0.3, 0.6, 0.2, 1.5, 0.1]])
-    parameters = Parameters(beta, *(cov[None] for cov in dense.covariances(theta)))
-    means = model._survey.stats.residual_means(beta)[:, census.sampled]
-    law = effect_law(parameters, census.sample_sizes, means)
-    batch = Batch(parameters, law, model._survey.z[None], model.transforms)
+    parameters = Parameters.of(beta, *(cov[None] for cov in dense.covariances(theta)))
+    means = survey_of(model).stats.residual_means(beta)[:, census.sampled]
+    effects = effects_given(parameters, census.sample_sizes, means)
+    batch = Batch(
+        Law(parameters.beta, effects, Errors(parameters.cov_e)),
+        survey_of(model).z[None],
+        model.transforms,
+    )
     resolved = resolve_indicators(indicators, model)
     return batch, *(Predictor(census, resolved, batch, name) for name in ("auto", "simulate"))
 
@@ -98,9 +106,9 @@ def test_means_under_other_transformations(transform):
 def test_lognormal_means_have_their_exact_variance_however_heavy_the_tail():
     batch, auto, _ = setting(THETAS["heavy tails"], ["mean_food"])
     census = auto.census
-    own = census.cell_domain == 2
+    own = census.cells.domain == 2
     centre = np.repeat(
-        census.x[own, :4] @ batch.parameters.beta[0, :4], census.count[own].astype(int)
+        census.cells.x[own, :4] @ batch.law.beta[0, :4], census.cells.count[own].astype(int)
     )
     cov = 0.5 + 3 * np.eye(25)
     means = np.exp(centre + 3.5 / 2) / 25
@@ -130,8 +138,12 @@ def test_pooling_a_continuous_covariate_changes_nothing_that_matters(survey, mon
     model = synthetic.model(survey[survey["area"] < 5])
     fit = bk.fit_reml(model)
     census = build_census(model, bk.Population(rows))
-    law = effect_law(fit._parameters, census.sample_sizes, np.zeros((1, 4, 2)))
-    batch = Batch(fit._parameters, law, model._survey.z[None], model.transforms)
+    effects = effects_given(fit._parameters, census.sample_sizes, np.zeros((1, 4, 2)))
+    batch = Batch(
+        Law(fit._parameters.beta, effects, Errors(fit._parameters.cov_e)),
+        survey_of(model).z[None],
+        model.transforms,
+    )
     predictor = Predictor(census, resolve_indicators(STANDARD + READY, model), batch, "auto")
     sizes, pool = [], curves.pool_cells
     monkeypatch.setattr(curves, "pool_cells", lambda *a: sizes.append(pool(*a)) or sizes[-1])

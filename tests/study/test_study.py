@@ -1,3 +1,4 @@
+import json
 import os
 import shutil
 import subprocess
@@ -15,6 +16,7 @@ from scipy import stats
 
 import bnerkit as bk
 from tests import synthetic
+from tests.study import settings
 
 SMALL = bk.ModelScenario(domains=6, sample_size=[0, 4, 4, 6, 6, 6], population_size=12)
 RATIO = ["mean_of_ratios"]
@@ -225,3 +227,8 @@ def test_a_checkpoint_of_format_1_still_opens(tmp_path, monkeypatch):
     monkeypatch.setattr(bk.ModelScenario, "draw", lambda *_: pytest.fail("a replicate was rerun"))
     study = run(["plug-in", "direct"], replicates=2, checkpoint=folder)
     assert_allclose(study.summary()["RE"], [0.031576316, 0.12516766], rtol=1e-6)
+
+
+def test_settings_keep_the_digests_that_checkpoints_store():
+    stored = json.loads((Path(__file__).parent / "stored_digests.json").read_text())
+    assert settings.digests() == stored

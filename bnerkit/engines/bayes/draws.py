@@ -3,20 +3,28 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ...core.laws import Parameters
 from ...core.matrices import Array, apply, covariance, invert
+from ...core.parameters import Parameters
 from ...core.statistics import Statistics
 from ...data.model import Model
 from ...errors import InputError, listing
 
 SAMPLE = ("chain", "draw")
 LEAST_DRAWS = 10
+
+
+class RunLength(NamedTuple):
+    """The draws to keep from each chain, the tuning steps before them, and the chains."""
+
+    draws: int
+    tune: int
+    chains: int
 
 
 @dataclass(frozen=True)
@@ -48,7 +56,7 @@ class Draws:
     def parameters(self) -> Parameters:
         """Return all the draws as one batch, chain after chain."""
         cov = covariance(np.concatenate(self.sigma), np.concatenate(self.rho))
-        return Parameters(np.concatenate(self.beta), cov[:, 0], cov[:, 1])
+        return Parameters(np.concatenate(self.beta), cov)
 
     def variances(self) -> Array:
         """Return the variances and correlations ``(C, S, m)``, as `variance_labels` lists them."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numbers
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,11 +15,9 @@ from ...predict.batch import spans
 from ...predict.estimates import Estimates
 from ...predict.indicators import Mean
 from ...predict.job import Job
+from ..fit import Fit
 from .diagnostics import mean_error
 from .draws import SAMPLE, storable
-
-if TYPE_CHECKING:
-    from ..fit import Fit
 
 
 class BayesEstimates(Estimates):
@@ -35,14 +32,14 @@ class BayesEstimates(Estimates):
         estimate = table["estimate"].to_numpy().reshape(draws.shape[2:])
         super().__init__(
             table,
-            level=job.level,
+            level=job.options.level,
             model=job.model,
             fit=fit,
             seed=job.seed,
             notes=job.notes,
             errors=(estimate - draws).reshape(-1, *estimate.shape),
         )
-        self._draws, self._too_narrow = draws, job.algorithm == "paper"
+        self._draws, self._too_narrow = draws, job.options.algorithm == "paper"
         self._check_tails([isinstance(item, Mean) for item in job.indicators])
 
     def _check_tails(self, is_mean: list[bool]) -> None:

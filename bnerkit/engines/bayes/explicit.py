@@ -8,14 +8,14 @@ import numpy as np
 import pytensor.tensor as pt
 
 from ...core.matrices import Array
-from ...data.model import Model
+from ...data.model import Model, survey_of
 from ...errors import check_choice
 from .draws import model_coordinates
 from .libraries import pm
 from .marginal import choose_coordinates, marginal_data, marginal_model
-from .priors import Priors
+from .priors import Priors, resolve_priors
 from .quadratic import Quadratic, build_quadratic
-from .resolved import ResolvedPriors, resolve_priors
+from .resolved import ResolvedPriors
 
 
 def pymc_model(model: Model, *, priors: Priors | None = None, form: str = "collapsed") -> pm.Model:
@@ -46,7 +46,7 @@ def pymc_model(model: Model, *, priors: Priors | None = None, form: str = "colla
     """
     check_choice("form", form, ["collapsed", "textbook", "marginal"])
     resolved = resolve_priors(priors, model)
-    stats = model._survey.stats
+    stats = survey_of(model).stats
     quadratic = build_quadratic(stats, resolved)
     if form == "marginal":
         return marginal_model(marginal_data(quadratic, choose_coordinates(quadratic, resolved)))
@@ -106,7 +106,7 @@ def _observe_units(
 ) -> None:
     """Add non-centred effects, and the bivariate normal as y1 times y2 given y1."""
     (sigma_u, rho_u), (sigma_e, rho_e) = effects, errors
-    stats, y = model._survey.stats, model._survey.y
+    stats, y = survey_of(model).stats, survey_of(model).y
     regressors = stats.regressors
     standard = pm.Normal("u_standard", dims=("response", "domain"))
     u = [sigma_u[0] * standard[0]]

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import sys
-
 from ...data.model import Model
 from ...errors import check_count
-from ...running import Seed, entropy, one_blas_thread, wants_progress
-from .draws import LEAST_DRAWS
+from ...running import Seed, entropy, wants_progress
+from .draws import LEAST_DRAWS, RunLength
 from .priors import Priors
-from .resolved import resolve_priors
-from .result import BayesFit
+from .result import BayesFit, sample_fit
 
 
 def fit_bayes(
@@ -61,15 +58,5 @@ def fit_bayes(
     check_count("draws", draws, LEAST_DRAWS)
     check_count("tune", tune, 10)
     check_count("chains", chains, 1)
-    seed, resolved, talk = entropy(rng), resolve_priors(priors, model), wants_progress(progress)
-    if talk:
-        print(resolved.summary, file=sys.stderr, flush=True)
-    # PyMC takes seconds to import, so the arguments are checked first.
-    from .sampling import sample_posterior
-
-    stats = model._survey.stats
-    sample = sample_posterior(
-        stats, resolved, draws=draws, tune=tune, chains=chains, seed=seed, talk=talk
-    )
-    with one_blas_thread():
-        return BayesFit(model, sample, priors=priors or Priors(), seed=seed)
+    size = RunLength(draws=draws, tune=tune, chains=chains)
+    return sample_fit(model, priors, size, entropy(rng), wants_progress(progress))

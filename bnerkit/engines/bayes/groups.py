@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...core.laws import Parameters, conditional_law
-from ...core.matrices import Array, apply, root
-from ...data.model import Model
+from ...core.laws import Effects, Errors, Law
+from ...core.matrices import Array
+from ...core.noise import Streams
+from ...core.parameters import Parameters
+from ...data.model import Model, survey_of
 from ...errors import DataWarning, InputError, warn
 from ...predict.batch import spans
 from ...running import stream
@@ -41,11 +43,11 @@ class GroupMaker:
         if predictive:
             groups["posterior_predictive"] = self._posterior_predictive()
         if groups:
-            groups["observed_data"] = self._responses(self.model._survey.y[self._order], ())
+            groups["observed_data"] = self._responses(survey_of(self.model).y[self._order], ())
         return bundle(self._posterior() | groups)
 
     def _posterior(self) -> dict[str, xr.Dataset]:
-        entries = len(self._parameters) * self.model._survey.stats.y_mean.size
+        entries = len(self._parameters) * survey_of(self.model).stats.y_mean.size
         if entries > MOST_ENTRIES:
             warn(
                 f"The draws of u would take {entries * 8 / 1e9:.2g} GB, so the posterior leaves "
@@ -71,18 +73,18 @@ class GroupMaker:
 
     def _posterior_predictive(self) -> xr.Dataset:
         """Redraw the survey's units, given each draw of the parameters and the domain effects."""
-        y = _allocate("posterior predictive", len(self._parameters), *self.model._survey.y.shape)
+        y = _allocate("posterior predictive", len(self._parameters), *survey_of(self.model).y.shape)
         self._draw_units(y, self._parameters, self._effects, stream(self.seed, 13))
         return self._responses(by_chain(y, self.draws.shape), SAMPLE)
 
     def _prior(self, priors: ResolvedPriors) -> dict[str, xr.Dataset]:
         """Return one chain of draws from the prior, and the surveys that they generate."""
-        survey, random, count = self.model._survey, stream(self.seed, 14), self.draws.shape[1]
+        survey, random, count = survey_of(self.model), stream(self.seed, 14), self.draws.shape[1]
         y = _allocate("prior predictive", count, *survey.y.shape)
         draws = priors.draw(survey.stats, count, random)
         parameters = draws.parameters()
-        normals = random.standard_normal((count, *survey.stats.y_mean.shape[1:]))
-        effects = apply(root(parameters.cov_u)[:, None], normals)
+        law = Law.before_sampling(parameters, len(self.model.sizes))
+        effects = law.effects.draw(Streams([random]))
         self._draw_units(y, parameters, effects, random)
         return {
             "prior": draws.labelled(self.model, effects),
@@ -93,27 +95,28 @@ class GroupMaker:
     def _parameters(self) -> Parameters:
         return self.draws.parameters()
 
-    @cached_property
+    @property
     def _order(self) -> Array:
-        """The sorted rows, in the order of the user's rows."""
-        return np.argsort(self.model._survey.rows)
+        return survey_of(self.model).data_order
 
     @cached_property
     def _effects(self) -> Array:
-        stats, random = self.model._survey.stats, stream(self.seed, 12)
-        effects = np.empty((len(self._parameters), *stats.y_mean.shape[1:]))
+        survey, streams = survey_of(self.model), Streams([stream(self.seed, 12)])
+        effects = np.empty((len(self._parameters), *survey.stats.y_mean.shape[1:]))
         for rows in spans(len(effects), _BLOCK // effects.shape[1]):
-            law = conditional_law(stats, self._parameters.take(rows))
-            effects[rows] = law.draw(random.standard_normal(law.mean.shape))
+            effects[rows] = (
+                survey.likelihood().law(self._parameters.take(rows)).effects.draw(streams)
+            )
         return effects
 
     def _draw_units(
         self, out: Array, parameters: Parameters, effects: Array, random: np.random.Generator
     ) -> None:
-        regressors = self.model._survey.regressors
+        regressors = survey_of(self.model).regressors
+        law = Law(parameters.beta, Effects.known(effects), Errors(parameters.cov_e))
         for rows in spans(len(out), _BLOCK // out.shape[1]):
-            y = regressors.fitted(parameters.beta[rows]) + effects[rows][:, regressors.domain]
-            y += apply(root(parameters.cov_e[rows])[:, None], random.standard_normal(y.shape))
+            fixed = regressors.fitted(parameters.beta[rows])
+            y = law.take(rows).draw_units(fixed, regressors.domain, Streams([random]))
             out[rows] = y[:, self._order]
 
     def _responses(self, y: Array, leading: tuple[str, ...]) -> xr.Dataset:

@@ -9,29 +9,30 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...core.laws import Parameters, effect_law
 from ...core.matrices import Array, apply, invert
+from ...core.one_level import effects_given
+from ...core.parameters import Parameters
 from ...core.statistics import domain_means
-from ...data.model import Model
+from ...data.model import Model, survey_of
 
 
 def unit_log_likelihood(model: Model, parameters: Parameters) -> Array:
     """Return log p(z_dj | the other units of d), ``(b, n)``, for the survey's sorted rows."""
-    regressors = model._survey.regressors
-    residuals = model._survey.y - regressors.fitted(parameters.beta)
+    regressors = survey_of(model).regressors
+    residuals = survey_of(model).y - regressors.fitted(parameters.beta)
     totals = domain_means(residuals, regressors.sizes) * regressors.sizes[:, None]
     others = regressors.sizes[regressors.domain] - 1
     their_mean = (totals[:, regressors.domain] - residuals) / np.maximum(others, 1)[:, None]
-    law = effect_law(parameters, others, their_mean)
+    law = effects_given(parameters, others, their_mean)
     cov = law.cov + parameters.cov_e[:, None]
     return _log_normal(residuals - law.mean, cov) + _log_jacobian(model)
 
 
 def domain_log_likelihood(model: Model, parameters: Parameters) -> Array:
     """Return log p(all the units of d), ``(b, D)``."""
-    regressors = model._survey.regressors
+    regressors = survey_of(model).regressors
     sizes, cov_e = regressors.sizes, parameters.cov_e[:, None]
-    residuals = model._survey.y - regressors.fitted(parameters.beta)
+    residuals = survey_of(model).y - regressors.fitted(parameters.beta)
     means = domain_means(residuals, sizes)
     within = _log_normal(residuals - means[:, regressors.domain], cov_e) + _log_jacobian(model)
     cov_mean = cov_e + sizes[:, None, None] * parameters.cov_u[:, None]
@@ -48,5 +49,5 @@ def _log_normal(residuals: Array, cov: Array) -> Array:
 
 
 def _log_jacobian(model: Model) -> Array:
-    pairs = zip(model.transforms, model._survey.z.T, strict=True)
+    pairs = zip(model.transforms, survey_of(model).z.T, strict=True)
     return np.sum([transform.log_jacobian(z) for transform, z in pairs], axis=0)

@@ -5,83 +5,15 @@ from __future__ import annotations
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
-import numpy as np
-
+from ...data.model import Model, check_model
+from ...display import Summary
 from ...errors import InputError
+from .distributions import LKJ, HalfT, Normal
+from .resolved import ResolvedPriors, resolve
 
-if TYPE_CHECKING:
-    from ...data.model import Model
-    from ...display import Summary
-
-
-def _check_number(name: str, value: Any, least: float, *, infinite: bool = False) -> None:
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not is_number or not value > least or (value == np.inf and not infinite):
-        above = f" above {least:g}" if np.isfinite(least) else ""
-        raise InputError(f"{name} must be a finite number{above}, not {value!r}.")
-
-
-@dataclass(frozen=True)
-class Normal:
-    """A normal prior for a coefficient, on the scale of ``fit.beta``.
-
-    Parameters
-    ----------
-    mean, sd : float
-    """
-
-    mean: float
-    sd: float
-
-    def __post_init__(self) -> None:
-        _check_number("The mean of a Normal prior", self.mean, -np.inf)
-        _check_number("The sd of a Normal prior", self.sd, 0)
-
-    def __str__(self) -> str:
-        return f"Normal(mean={self.mean:.4g}, sd={self.sd:.4g})"
-
-
-@dataclass(frozen=True)
-class HalfT:
-    """A half Student t prior for a standard deviation of the transformed response.
-
-    Parameters
-    ----------
-    scale : float
-    df : float
-        1 gives the half-Cauchy, and ``math.inf`` the half-normal.
-    """
-
-    scale: float
-    df: float = 3.0
-
-    def __post_init__(self) -> None:
-        _check_number("The scale of a HalfT prior", self.scale, 0)
-        _check_number("The df of a HalfT prior", self.df, 0, infinite=True)
-
-    def __str__(self) -> str:
-        return f"HalfT(scale={self.scale:.4g}, df={self.df:g})"
-
-
-@dataclass(frozen=True)
-class LKJ:
-    """An LKJ prior for a correlation, with density proportional to (1 - rho^2)^(eta - 1).
-
-    Parameters
-    ----------
-    eta : float
-        The concentration. 1 is uniform, and larger values favour correlations near zero.
-    """
-
-    eta: float = 1.0
-
-    def __post_init__(self) -> None:
-        _check_number("The eta of an LKJ prior", self.eta, 0)
-
-    def __str__(self) -> str:
-        return f"LKJ(eta={self.eta:g})"
+_UNIFORM = LKJ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,8 +42,8 @@ class Priors:
     beta: Normal | Literal["flat"] | Mapping[Any, Normal | Literal["flat"]] | None = None
     sigma_u: HalfT | Mapping[str, HalfT] | None = None
     sigma_e: HalfT | Mapping[str, HalfT] | None = None
-    rho_u: LKJ | Literal[0] = LKJ()
-    rho_e: LKJ | Literal[0] = LKJ()
+    rho_u: LKJ | Literal[0] = _UNIFORM
+    rho_e: LKJ | Literal[0] = _UNIFORM
 
     def __post_init__(self) -> None:
         for name in ("beta", "sigma_u", "sigma_e"):
@@ -134,9 +66,18 @@ class Priors:
         ----------
         model : Model
         """
-        from .resolved import resolve_priors
-
         return resolve_priors(self, model).summary
+
+
+def resolve_priors(priors: Priors | None, model: Model) -> ResolvedPriors:
+    """Fill in the defaults, and check the names that the user's priors mention."""
+    check_model(model)
+    priors = Priors() if priors is None else priors
+    if not isinstance(priors, Priors):
+        raise InputError(f"priors must be a bk.Priors(...), not {type(priors).__name__}.")
+    return resolve(
+        model, priors.beta, [priors.sigma_u, priors.sigma_e], [priors.rho_u, priors.rho_e]
+    )
 
 
 def _check_kind(name: str, item: Any) -> None:

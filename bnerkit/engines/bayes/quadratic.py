@@ -15,9 +15,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ...core.laws import Parameters
 from ...core.matrices import Array, invert, lower_triangle, transpose
-from ...core.optimiser import moment_start, refit
+from ...core.one_level import OneLevel
+from ...core.optimiser import refit
 from ...core.statistics import Statistics
 from ...predict.batch import spans
 from .resolved import ResolvedPriors
@@ -60,8 +60,8 @@ class Quadratic:
 def build_quadratic(stats: Statistics, priors: ResolvedPriors) -> Quadratic:
     """Centre and whiten the form at the REML covariances, so that no large terms cancel in it."""
     regressors, terms = stats.regressors, _terms(stats)
-    reml = refit(stats, Parameters(stats.offset, *moment_start(stats)), reml=True)
-    cov_u, cov_e = reml.cov_u[0], reml.cov_e[0]
+    likelihood = OneLevel(stats)
+    cov_u, cov_e = refit(likelihood, likelihood.moment_start()).covs[0]
     precision = invert(cov_e + regressors.class_size[:, None, None] * cov_u)[0]
     form = np.tensordot(lower_triangle(precision).T.ravel(), terms, 1)
     prior_rows = np.column_stack([priors.rows, -priors.target])

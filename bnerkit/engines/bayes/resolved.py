@@ -11,12 +11,11 @@ from scipy.linalg import block_diag
 
 from ...core.matrices import Array, diagonal
 from ...core.statistics import Statistics
-from ...data.model import Model
+from ...data.model import Model, survey_of
 from ...display import Summary
 from ...errors import InputError, suggestion
-from ..fit import check_model
+from .distributions import LKJ, HalfT, Normal
 from .draws import Draws
-from .priors import LKJ, HalfT, Normal, Priors
 
 _WIDTH = 10.0  # of the default for the coefficients, in standard deviations of the response
 _NORMAL_DF = 1e7  # stands for infinity, so that one compiled density serves every df
@@ -71,15 +70,11 @@ def residual_spread(stats: Statistics) -> Array:
     )
 
 
-def resolve_priors(priors: Priors | None, model: Model) -> ResolvedPriors:
-    """Fill in the defaults, and check the names that the user's priors mention."""
-    check_model(model)
-    priors = Priors() if priors is None else priors
-    if not isinstance(priors, Priors):
-        raise InputError(f"priors must be a bk.Priors(...), not {type(priors).__name__}.")
-    rows, target, facts = _coefficients(priors.beta, model)
-    spreads, correlations = [], [priors.rho_u, priors.rho_e]
-    for part, given, rho in zip("ue", (priors.sigma_u, priors.sigma_e), correlations, strict=True):
+def resolve(model: Model, beta: Any, sigmas: list[Any], correlations: list[Any]) -> ResolvedPriors:
+    """Work out the fields of `Priors`; the lists are for the domain effects, then the errors."""
+    rows, target, facts = _coefficients(beta, model)
+    spreads = []
+    for part, given, rho in zip("ue", sigmas, correlations, strict=True):
         spreads.append(_spreads(given, model))
         for name, prior in zip(model.responses, spreads[-1], strict=True):
             facts[f"sigma_{part}[{name}]"] = str(prior)
@@ -102,7 +97,7 @@ def _spreads(given: Any, model: Model) -> list[HalfT]:
         if name not in model.responses:
             hint = suggestion(str(name), model.responses)
             raise InputError(f"The priors name {name!r}, which is not a response. {hint}")
-    defaults = zip(model.responses, residual_spread(model._survey.stats), strict=True)
+    defaults = zip(model.responses, residual_spread(survey_of(model).stats), strict=True)
     return [chosen.get(name) or HalfT(float(spread)) for name, spread in defaults]
 
 
@@ -120,7 +115,7 @@ def _by_term(given: Any, model: Model) -> list[Any]:
 
 
 def _coefficients(given: Any, model: Model) -> tuple[Array, Array, dict[str, str]]:
-    survey, chosen = model._survey, _by_term(given, model)
+    survey, chosen = survey_of(model), _by_term(given, model)
     regressors, offset = survey.regressors, survey.stats.offset[0]
     blocks, targets = [], []
     facts: dict[str, str] = {}

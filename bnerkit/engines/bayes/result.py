@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -10,8 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ...core.matrices import Array
-from ...data.groups import Groups
-from ...data.model import Model
+from ...data.model import Model, check_model, survey_of
 from ...data.population import Population
 from ...errors import (
     InputError,
@@ -22,22 +22,24 @@ from ...errors import (
     counted,
     warn,
 )
+from ...predict.batch import GivenSurvey, Inference
+from ...predict.estimates import Estimates
 from ...predict.indicators import Indicators
-from ...predict.job import MOST_UNITS, prepare_job
+from ...predict.job import Job
 from ...predict.posterior import predict_posterior
-from ...running import Seed, entropy, one_blas_thread
-from ..fit import Fit, check_model, variance_labels
+from ...running import Seed, entropy, one_blas_thread, stream
+from ..fit import Fit, variance_labels
 from .diagnostics import convergence
-from .draws import Draws, by_chain, mean_effects, read_draws
+from .draws import Draws, RunLength, by_chain, mean_effects, read_draws
 from .estimates import BayesEstimates
 from .groups import GroupMaker
-from .priors import Priors
-from .resolved import resolve_priors
+from .priors import Priors, resolve_priors
+from .sensitivity import checked_alternatives, movements
 
 _MOST_R_HAT, _LEAST_ESS_PER_CHAIN = 1.01, 100
 
 
-class BayesFit(Fit):
+class BayesFit(Fit[BayesEstimates]):
     """The result of `fit_bayes`. Estimates are posterior means, and standard errors posterior sds.
 
     Attributes
@@ -56,7 +58,7 @@ class BayesFit(Fit):
     Fit : The attributes that all fits share.
     """
 
-    _title = "Bayesian fit"
+    _title, _method = "Bayesian fit", "bayes"
 
     def __init__(self, model: Model, draws: Draws, *, priors: Priors | None, seed: int) -> None:
         self.priors, self.seed, self._draws = priors, seed, draws
@@ -69,7 +71,7 @@ class BayesFit(Fit):
             model,
             self._batch.mean(),
             beta_se=np.std(self._batch.beta, axis=0, ddof=1),
-            effects=mean_effects(model._survey.stats, self._batch),
+            effects=mean_effects(survey_of(model).stats, self._batch),
             converged=not faults,
         )
         if faults:
@@ -187,9 +189,18 @@ class BayesFit(Fit):
             whether the refit ``converged``. The first rows refit the same priors, so they show how
             much of a shift is Monte Carlo error.
         """
-        from .sensitivity import prior_sensitivity
+        priors, seed, (chains, draws) = self._known_priors(), entropy(rng), self._draws.shape
+        alternatives = checked_alternatives(alternatives, priors, self.model)
+        # One seed for all the predictions, so that the noise of drawing the population cancels.
+        options: dict[str, Any] = {"indicators": indicators, "rng": seed, "progress": False}
 
-        return prior_sensitivity(self, population, alternatives, indicators, entropy(rng), progress)
+        def estimates_under(other: Priors, run: int) -> Estimates:
+            length, own = RunLength(draws, 1000, chains), entropy(stream(seed, 15, run))
+            return sample_fit(self.model, other, length, own, False).predict(population, **options)
+
+        return movements(
+            self.predict(population, **options), estimates_under, alternatives, progress
+        )
 
     def _known_priors(self) -> Priors:
         if self.priors is None:
@@ -234,52 +245,25 @@ class BayesFit(Fit):
         }
         return pd.DataFrame(columns, index)
 
-    def predict(
-        self,
-        population: Population,
-        *,
-        indicators: Indicators = None,
-        groups: Groups = None,
-        level: float = 0.95,
-        algorithm: str = "auto",
-        draws: int = 200,
-        rng: Seed = None,
-        n_jobs: int = 1,
-        progress: bool | None = None,
-        max_units: float = MOST_UNITS,
-    ) -> BayesEstimates:
-        """Return the posterior of each indicator in each domain.
+    def _inference(self) -> Inference:
+        survey = survey_of(self.model)
+        return GivenSurvey(survey.likelihood(), self._batch, survey.z[None], self.model.transforms)
 
-        Each posterior draw of the parameters gives one draw of the population. Sampled units enter
-        with their observed values, if the population is linked. A domain without a sample gets a
-        fresh effect from the model.
-
-        Parameters
-        ----------
-        population, indicators, groups, level, algorithm, rng, n_jobs, progress, max_units
-            As in `LikelihoodFit.predict`.
-        draws : int
-            Not used: the fit's posterior draws set the number. It is accepted so that one call
-            serves every kind of fit.
-
-        Returns
-        -------
-        BayesEstimates
-        """
-        with one_blas_thread():
-            job = prepare_job(
-                self.model,
-                self._parameters,
-                population,
-                indicators=indicators,
-                groups=groups,
-                level=level,
-                algorithm=algorithm,
-                draws=draws,
-                rng=rng,
-                n_jobs=n_jobs,
-                progress=progress,
-                max_units=max_units,
-            )
-            table, values = predict_posterior(job, self._batch)
+    def _predict(self, job: Job) -> BayesEstimates:
+        table, values = predict_posterior(job, self._method)
         return BayesEstimates(table, by_chain(values, self._draws.shape), job=job, fit=self)
+
+
+def sample_fit(
+    model: Model, priors: Priors | None, length: RunLength, seed: int, talk: bool
+) -> BayesFit:
+    """Sample the posterior; ``talk`` shows the priors and the progress."""
+    resolved = resolve_priors(priors, model)
+    if talk:
+        print(resolved.summary, file=sys.stderr, flush=True)
+    # PyMC takes seconds to import, so the arguments are checked first.
+    from .sampling import sample_posterior
+
+    sample = sample_posterior(survey_of(model).stats, resolved, length, seed, talk)
+    with one_blas_thread():
+        return BayesFit(model, sample, priors=priors or Priors(), seed=seed)

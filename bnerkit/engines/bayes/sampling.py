@@ -12,7 +12,7 @@ import pyarrow as pa
 from ...core.matrices import Array, covariance
 from ...core.statistics import Statistics
 from ...running import one_blas_thread, stream
-from .draws import Draws
+from .draws import Draws, RunLength
 from .libraries import compile_model, nutpie
 from .marginal import choose_coordinates, marginal_data, marginal_model
 from .quadratic import build_quadratic
@@ -42,14 +42,12 @@ def compiled_model() -> Any:
 def sample_posterior(
     stats: Statistics,
     priors: ResolvedPriors,
-    *,
-    draws: int,
-    tune: int,
-    chains: int,
+    length: RunLength,
     seed: int,
     talk: bool,
 ) -> Draws:
     """Sample the variance parameters by NUTS, then the coefficients exactly."""
+    draws, tune, chains = length
     if talk and not compiled_model.cache_info().currsize:
         print("Compiling the sampler, once for this process...", file=sys.stderr, flush=True)
     with one_blas_thread():

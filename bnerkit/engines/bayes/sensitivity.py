@@ -2,37 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...data.model import Model
-from ...data.population import Population
+from ...data.model import Model, survey_of
 from ...errors import InputError
 from ...predict.estimates import Estimates
-from ...predict.indicators import Indicators
-from ...running import progress_bar, stream
-from .fit import fit_bayes
-from .priors import LKJ, HalfT, Priors
-from .resolved import residual_spread, resolve_priors
-from .result import BayesFit
+from ...running import progress_bar
+from .distributions import LKJ, HalfT
+from .priors import Priors, resolve_priors
+from .resolved import residual_spread
 
 _SAME = "same priors, new draws"
 
 
-def prior_sensitivity(
-    fit: BayesFit,
-    population: Population,
-    alternatives: Mapping[str, Priors] | None,
-    indicators: Indicators,
-    seed: int,
-    progress: bool | None,
-) -> pd.DataFrame:
-    """Make the table of `BayesFit.prior_sensitivity`."""
-    model, priors = fit.model, fit._known_priors()
+def checked_alternatives(alternatives: Any, priors: Priors, model: Model) -> dict[str, Priors]:
+    """Return the priors to try by name, beginning with the fit's own."""
     if alternatives is None:
         alternatives = reasonable_alternatives(priors, model)
     if not isinstance(alternatives, Mapping) or _SAME in alternatives:
@@ -42,26 +31,28 @@ def prior_sensitivity(
         )
     for other in alternatives.values():
         resolve_priors(other, model)
+    return {_SAME: priors, **alternatives}
 
-    # One seed for all the predictions, so that the noise of drawing the population cancels.
-    options: dict[str, Any] = {"indicators": indicators, "rng": seed, "progress": False}
-    base, (chains, draws) = fit.predict(population, **options), fit._draws.shape
-    tables: dict[str, pd.DataFrame] = {}
-    with progress_bar("Refitting", len(alternatives) + 1, progress) as advance:
-        for name, other in {_SAME: priors, **alternatives}.items():
-            random = stream(seed, 15, len(tables))
-            refit = fit_bayes(
-                model, draws=draws, chains=chains, priors=other, rng=random, progress=False
-            )
-            table = _movement(base, refit.predict(population, **options))
-            tables[name] = table.assign(converged=refit.converged)
+
+def movements(
+    base: Estimates,
+    estimates_under: Callable[[Priors, int], Estimates],
+    alternatives: Mapping[str, Priors],
+    progress: bool | None,
+) -> pd.DataFrame:
+    """Make the table of `BayesFit.prior_sensitivity`, from a numbered run for each alternative."""
+    tables = {}
+    with progress_bar("Refitting", len(alternatives), progress) as advance:
+        for run, (name, priors) in enumerate(alternatives.items()):
+            other = estimates_under(priors, run)
+            tables[name] = _movement(base, other).assign(converged=other.fit.converged)
             advance()
     return pd.concat(tables, names=["priors", "indicator"])
 
 
 def reasonable_alternatives(priors: Priors, model: Model) -> dict[str, Priors]:
     """Vary one part of the priors at a time. A correlation fixed at zero stays fixed."""
-    spreads = dict(zip(model.responses, residual_spread(model._survey.stats), strict=True))
+    spreads = dict(zip(model.responses, residual_spread(survey_of(model).stats), strict=True))
     narrow = {name: HalfT(spread / 2, np.inf) for name, spread in spreads.items()}
     wide = {name: HalfT(5 * spread, 1) for name, spread in spreads.items()}
     alternatives = {

@@ -1,0 +1,104 @@
+"""`Likelihood`: all that the optimiser, the profiles and the bootstrap know of a model."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import Any, Protocol, Self
+
+from .laws import Law
+from .matrices import Array
+from .parameters import Parameters
+from .statistics import Regressors
+
+
+class Evaluated(Protocol):
+    """A likelihood at b sets of covariances, with beta at its generalised least squares value."""
+
+    @property
+    def deviance(self) -> Array:
+        """-2 log-likelihood ``(b,)``; NaN where the covariances are unusable."""
+
+    @property
+    def beta(self) -> Array:
+        """The coefficients on the user's scale, ``(b, p)``."""
+
+    @property
+    def beta_cov(self) -> Array:
+        """The inverse of X'V^-1 X on the user's scale, ``(b, p, p)``."""
+
+
+class Likelihood(ABC):
+    """The likelihoods of b data sets on the same regressors, as functions of the covariances.
+
+    ``covs`` is always ``(b, L + 1, K, K)``, as in `Parameters`. Derivatives are by the lower
+    triangle of each matrix in turn, which makes m variance parameters.
+    """
+
+    reml: bool
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def regressors(self) -> Regressors:
+        """What stays fixed when the responses are redrawn."""
+
+    @property
+    @abstractmethod
+    def counts(self) -> Array:
+        """The number of effects at each level, then of units, ``(L + 1,)``."""
+
+    @property
+    def mean_sizes(self) -> Array:
+        """The mean number of units that share an effect at each level, ``(L,)``."""
+        return self.counts[-1] / self.counts[:-1]
+
+    def restricted(self) -> Self:
+        """Return the same likelihood under REML. Subclasses are dataclasses."""
+        return replace(self, reml=True)  # type: ignore[type-var]
+
+    @abstractmethod
+    def take(self, index: Array) -> Self:
+        """Select or repeat members of the batch."""
+
+    @abstractmethod
+    def response(self, k: int) -> Self:
+        """Return the likelihood of response ``k`` alone."""
+
+    @abstractmethod
+    def of_responses(self, y: Array) -> Self:
+        """Return the likelihoods of other transformed responses ``(b, n, K)``."""
+
+    @abstractmethod
+    def evaluate(self, covs: Array) -> Evaluated:
+        """Evaluate each data set at its own covariances, or a single one at them all."""
+
+    @abstractmethod
+    def gradient(self, at: Any) -> Array:
+        """Return the gradient of the deviance ``(b, m)`` at a result of `evaluate`."""
+
+    @abstractmethod
+    def derivatives(self, at: Any, frames: Array) -> tuple[Array, Array]:
+        """Return the gradient and the Hessian by each A in ``cov = F A F'``, for frames F."""
+
+    @abstractmethod
+    def information(self, at: Any) -> Array:
+        """Return the expected Fisher information of the variance parameters, ``(b, m, m)``."""
+
+    @abstractmethod
+    def moment_start(self) -> Array:
+        """Return rough, positive definite covariances for each data set."""
+
+    @abstractmethod
+    def wide_starts(self) -> Array:
+        """Return many more starts for a single data set, in search of rival maxima."""
+
+    @abstractmethod
+    def law(self, parameters: Parameters, sampled: Array | None = None) -> Law:
+        """Return the law of unobserved units, given the data.
+
+        ``sampled`` lists, for each wanted domain, its position in the survey or -1 if it has no
+        sample. The default is the survey's own domains.
+        """

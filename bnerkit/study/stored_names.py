@@ -1,0 +1,50 @@
+"""bnerkit's own objects as a checkpoint's digests describe them, whatever the code calls them.
+
+A digest covers the names of classes and attributes. So that old checkpoints still resume, a name
+that has changed since format 1 is put back here, and an attribute added since is left out unless
+it changes what the object means.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+_CLASSES = {"PovertyGap": "Gap", "Regressors": "Design"}
+_ATTRIBUTES = {
+    "Statistics": {"regressors": "design"},
+    "Regressors": {
+        "size_class": "stratum",
+        "class_size": "stratum_size",
+        "class_count": "stratum_count",
+    },
+}
+# Attributes that only repeat what the others determine.
+_DERIVED = {
+    "Survey": {"covariates", "codings", "requested"},
+    "LikelihoodFit": {"_likelihood"},
+}
+# Options added since, which count only when they are not None.
+_OPTIONS: dict[str, set[str]] = {}
+
+
+def is_ours(kind: type) -> bool:
+    """Say whether a class belongs to bnerkit."""
+    return kind.__module__.startswith("bnerkit")
+
+
+def stored_name(kind: type) -> str:
+    """Return the name under which one of our classes enters a digest."""
+    return _CLASSES.get(kind.__name__, kind.__name__)
+
+
+def stored_state(kind: type, state: dict[str, Any]) -> dict[str, Any]:
+    """Return an object's attributes as they enter a digest. Users' subclasses inherit the rules."""
+    for name in (base.__name__ for base in kind.__mro__ if is_ours(base)):
+        if name == "Parameters":
+            covs = state["covs"]
+            state = {"beta": state["beta"], "cov_u": covs[:, 0], "cov_e": covs[:, -1]}
+            state |= {"covs": covs} if covs.shape[1] > 2 else {}
+        unset = {key for key in _OPTIONS.get(name, ()) if state.get(key) is None}
+        left_out, renamed = _DERIVED.get(name, set()) | unset, _ATTRIBUTES.get(name, {})
+        state = {renamed.get(k, k): value for k, value in state.items() if k not in left_out}
+    return state
