@@ -16,7 +16,7 @@ from .engines.bayes.explicit import pymc_model as pymc_model
 from .engines.bayes.fit import fit_bayes as fit_bayes
 from .engines.bayes.priors import Priors as Priors
 from .engines.bayes.result import BayesFit as BayesFit
-from .engines.direct import direct as direct
+from .engines.direct.estimator import direct as direct
 from .engines.fit import Fit as Fit
 from .engines.likelihood import LikelihoodFit as LikelihoodFit
 from .engines.likelihood import fit_ml as fit_ml
@@ -27,6 +27,7 @@ from .errors import BoundaryWarning as BoundaryWarning
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DataWarning as DataWarning
 from .errors import InputError as InputError
+from .errors import ModelWarning as ModelWarning
 from .errors import SamplingWarning as SamplingWarning
 from .files.read import read_table as read_table
 from .files.write import write_table as write_table
@@ -42,10 +43,10 @@ from .predict.ready import ratio_above as ratio_above
 from .predict.truth import true_values as true_values
 from .report.comparison import Comparison as Comparison
 from .report.comparison import compare as compare
+from .study.design_scenario import DesignScenario as DesignScenario
 from .study.methods import Method as Method
 from .study.results import Study as Study
 from .study.run import run_study as run_study
-from .study.scenarios import DesignScenario as DesignScenario
 from .study.scenarios import ModelScenario as ModelScenario
 from .study.scenarios import Replicate as Replicate
 from .study.scenarios import Scenario as Scenario

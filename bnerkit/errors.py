@@ -27,8 +27,12 @@ class DataWarning(BnerWarning):
     """Part of the data was left out, or does not suit what was asked of it."""
 
 
+class ModelWarning(BnerWarning):
+    """The survey contradicts the model, or its estimates."""
+
+
 class BoundaryWarning(BnerWarning):
-    """The likelihood is highest at a singular covariance of the domain effects."""
+    """The likelihood is highest at a singular covariance of domain or cluster effects."""
 
 
 class ConvergenceWarning(BnerWarning):

@@ -56,7 +56,7 @@ def claim_of_values(
     model: Model, theta: Any, cov_u: Any, cov_e: Any, beta: Any, loglik: Any, reml: bool
 ) -> Claim:
     """Check the shapes of values copied from another program."""
-    labels = variance_labels(model.responses).index
+    labels = variance_labels(model).index
     if (theta is None) == (cov_u is None) or (cov_u is None) != (cov_e is None):
         raise InputError(
             f"To validate values from another program, give either theta=({', '.join(labels)}), "

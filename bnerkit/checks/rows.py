@@ -147,7 +147,7 @@ def check_posterior(claim: Claim, parameters: Parameters, bayes: Any) -> Iterato
     names = ["sigma_u", "rho_u", "sigma_e", "rho_e"][:: 3 - len(responses)]
     theta = to_theta(np.array([claim.cov_u, claim.cov_e]))
     estimates = np.where(is_correlation(2, len(responses)), theta, np.sqrt(np.abs(theta)))
-    labels = [label.replace("var_", "sigma_") for label in variance_labels(responses).index]
+    labels = [label.replace("var_", "sigma_") for label in variance_labels(claim.model).index]
     entries = list(zip(labels, estimates, np.hstack([flat(name) for name in names]).T, strict=True))
     beta, draws = parameters.beta[0], flat("beta")
     worst = int(np.argmax(np.abs(beta - draws.mean(0)) / draws.std(0)))

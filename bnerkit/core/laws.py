@@ -1,4 +1,4 @@
-"""Laws: how to draw what was not observed, y = x'beta + u_d + e.
+"""Laws: how to draw what was not observed, y = x'beta + u_d [+ v_dc] + e.
 
 Prediction draws from a law given the survey. The bootstrap and model-based scenarios draw from the
 same objects, given nothing. Arrays lead with the batch's b members; one with a single member is
@@ -38,6 +38,36 @@ class Effects:
         if not self.cov.any():
             return self.mean
         return self.mean + apply(root(self.cov), streams.draw(self.shape, *self.mean.shape))
+
+
+@dataclass(frozen=True)
+class ClusterEffects:
+    """Independent cluster effects given their domain's: v | u ~ N(offset - gain u, cov).
+
+    ``offset`` is (b, S + 1, K), and ``gain`` and ``cov`` are (b, S + 1, K, K): one for each of the
+    survey's S clusters, then one for every other cluster.
+    """
+
+    offset: Array
+    gain: Array
+    cov: Array
+
+    @classmethod
+    def known(cls, values: Array, cov_c: Array) -> ClusterEffects:
+        """Fix the effects ``(b, S, K)`` of the survey's clusters, and leave the others fresh."""
+        offset = np.pad(values, [(0, 0), (0, 1), (0, 0)])
+        cov = np.pad(cov_c[:, None], [(0, 0), (values.shape[1], 0), (0, 0), (0, 0)])
+        return cls(offset, np.zeros_like(cov[:1]), cov)
+
+    def take(self, rows: slice) -> ClusterEffects:
+        """Select members."""
+        return ClusterEffects(*(members(x, rows) for x in (self.offset, self.gain, self.cov)))
+
+    def of(self, numbers: Array) -> tuple[Array, Array, Array]:
+        """Return the offset, loading and cov in u + v = offset + loading u + N(0, cov)."""
+        which = np.minimum(numbers, self.offset.shape[1] - 1)
+        loading = np.eye(self.gain.shape[-1]) - self.gain
+        return self.offset[:, which], loading[:, which], self.cov[:, which]
 
 
 @dataclass(frozen=True)
@@ -88,6 +118,7 @@ class Law:
     beta: Array
     effects: Effects
     errors: Errors
+    clusters: ClusterEffects | None = None
 
     @classmethod
     def before_sampling(
@@ -97,7 +128,10 @@ class Law:
         count, size = len(parameters), parameters.covs.shape[-1]
         cov = np.broadcast_to(parameters.cov_u[:, None], (count, domains, size, size))
         fresh = Effects(np.zeros((count, domains, size)), cov, effects)
-        return cls(parameters.beta, fresh, Errors(parameters.cov_e, errors))
+        clusters = None
+        if parameters.cov_cluster is not None:
+            clusters = ClusterEffects.known(np.zeros((1, 0, size)), parameters.cov_cluster)
+        return cls(parameters.beta, fresh, Errors(parameters.cov_e, errors), clusters)
 
     def __len__(self) -> int:
         return len(self.effects.mean)
@@ -109,7 +143,10 @@ class Law:
 
     def take(self, rows: slice) -> Law:
         """Select members."""
-        return Law(members(self.beta, rows), self.effects.take(rows), self.errors.take(rows))
+        clusters = None if self.clusters is None else self.clusters.take(rows)
+        return Law(
+            members(self.beta, rows), self.effects.take(rows), self.errors.take(rows), clusters
+        )
 
     def repeat(self, times: int) -> Law:
         """Repeat a batch of one."""
@@ -122,19 +159,32 @@ class Law:
         effects = replace(self.effects, mean=mean, cov=cov)
         return replace(self, effects=effects, errors=self.errors.in_domains(domains))
 
+    def by_cluster(self, domain: Array, numbers: Array) -> Law:
+        """Return a one-level law whose domains are these clusters, with the effects u + v.
+
+        Each cluster's own law is right. They are independent only after `realise`.
+        """
+        if self.clusters is None:
+            return self.in_domains(domain)
+        offset, loading, cov = self.clusters.of(numbers)
+        if self.effects.cov.any():
+            cov = cov + loading @ self.effects.cov[:, domain] @ transpose(loading)
+        effects = Effects(offset + apply(loading, self.effects.mean[:, domain]), cov)
+        return Law(self.beta, effects, self.errors.in_domains(domain))
+
     def unit_by_unit(self) -> Law:
         """Return the paper's recipe: each unit has its marginal law, and shares nothing."""
         errors = ErrorsByDomain(self.errors.cov[:, None] + self.effects.cov)
         return Law(self.beta, Effects.known(self.effects.mean), errors)
 
     def realise(self, streams: Streams) -> Law:
-        """Draw all that units share. Under the law returned, they are independent."""
+        """Draw the domain effects. Under the law returned, they are known."""
         return replace(self, effects=Effects.known(self.effects.draw(streams)))
 
     def draw_units(
         self, fixed: Array, domain: Array, streams: Streams, repeats: Array | None = None
     ) -> Array:
-        """Draw y ``(b, n, K)`` under a law from `realise`.
+        """Draw y ``(b, n, K)`` under a one-level law from `realise`.
 
         ``fixed`` is x'beta ``(b, C, K)`` for rows in the given domains. Each row is one unit, or
         ``repeats`` of them.

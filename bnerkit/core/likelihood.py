@@ -54,12 +54,16 @@ class Evaluation:
 
 def evaluate(stats: Statistics, cov_u: Array, cov_e: Array, *, reml: bool) -> Evaluation:
     """Evaluate the deviance at covariances ``(b, K, K)``; ``stats`` holds b data sets or one."""
+    size = stats.regressors.class_size[:, None, None]
+    with np.errstate(invalid="ignore", over="ignore"):
+        return evaluate_classes(stats, cov_e[:, None] + size * cov_u[:, None], reml=reml)
+
+
+def evaluate_classes(stats: Statistics, covs: Array, *, reml: bool) -> Evaluation:
+    """Evaluate the deviance, given the covariance in each size class, ``(b, G, K, K)``."""
     regressors = stats.regressors
-    (n, p), member = regressors.x.shape, regressors.membership
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-        precision, determinant = invert(
-            cov_e[:, None] + regressors.class_size[:, None, None] * cov_u[:, None]
-        )
+        precision, determinant = invert(covs)
         delta_cov, log_information = invert_scaled(_weighted_xx(stats, precision))
         score = (stats.xy * precision[:, :, regressors.owner]).sum((1, 3))
         delta = (delta_cov @ score[..., None])[..., 0]
@@ -70,13 +74,12 @@ def evaluate(stats: Statistics, cov_u: Array, cov_e: Array, *, reml: bool) -> Ev
             stats.yy - transpose(stats.xy) @ coefficients - transpose(coefficients) @ x_residual
         )
         deviance = (
-            n * member.shape[1] * np.log(2 * np.pi)
+            len(regressors.x) * regressors.responses * np.log(2 * np.pi)
             + np.log(determinant) @ regressors.class_count
             + (precision * scatter).sum((1, 2, 3))
         )
     if reml:
-        log_basis = 2 * np.log(np.abs(np.diag(regressors.to_basis))).sum()
-        deviance = deviance + log_information + log_basis - p * np.log(2 * np.pi)
+        deviance = deviance + log_information + regressors.reml_constant
     return Evaluation(stats, reml, deviance, delta, delta_cov, precision, scatter, x_residual)
 
 

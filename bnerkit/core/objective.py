@@ -83,6 +83,10 @@ class Likelihood(ABC):
     def derivatives(self, at: Any, frames: Array) -> tuple[Array, Array]:
         """Return the gradient and the Hessian by each A in ``cov = F A F'``, for frames F."""
 
+    def quick_derivatives(self, at: Any, frames: Array) -> tuple[Array, Array]:
+        """Do as `derivatives`, with any Hessian that is good enough for the first steps."""
+        return self.derivatives(at, frames)
+
     @abstractmethod
     def information(self, at: Any) -> Array:
         """Return the expected Fisher information of the variance parameters, ``(b, m, m)``."""

@@ -18,6 +18,7 @@ from .objective import Likelihood
 from .parameters import Parameters
 
 MOST_STEPS = 100
+_QUICK_STEPS = 10  # after these, a search that has not ended is worth the exact Hessian
 _CONVERGED = 1e-7  # predicted fall in deviance; the last step then squares the error
 _ROUNDING = 1e-5  # the same, accepted when no step can lower the deviance any further
 _SINGULAR = 1e-7  # a canonical ratio times the mean sample size
@@ -118,10 +119,11 @@ def maximise(likelihood: Likelihood, starts: Array) -> Optimum:
     converged, steps = np.zeros(count, dtype=bool), np.zeros(count, dtype=int)
     active = np.arange(count)
     with np.errstate(all="ignore"):
-        for _ in range(MOST_STEPS):
+        for taken in range(MOST_STEPS):
             batch = likelihood.take(active)
             at, chart = batch.evaluate(covs[active]), Chart.at(covs[active], mean_sizes)
-            step, fall = _newton_step(*chart.pull_back(*batch.derivatives(at, chart.frames)))
+            derivatives = batch.quick_derivatives if taken < _QUICK_STEPS else batch.derivatives
+            step, fall = _newton_step(*chart.pull_back(*derivatives(at, chart.frames)))
             finished = fall < _CONVERGED
             moved, step = _line_search(batch, chart, step, at.deviance, fall, finished)
             covs[active[moved]] = chart.take(moved).move(step[moved])

@@ -17,7 +17,7 @@ class Parameters:
     ----------
     beta : (b, p)
     covs : (b, L + 1, K, K) the covariances of each of L levels of effects, then of the errors.
-        The paper's model has one level, so these are Vu and Ve.
+        The paper's model has one level, so these are Vu and Ve; clusters add Vc between them.
     """
 
     beta: Array
@@ -32,6 +32,11 @@ class Parameters:
     def cov_u(self) -> Array:
         """The covariance of the domain effects, ``(b, K, K)``."""
         return self.covs[:, 0]
+
+    @property
+    def cov_cluster(self) -> Array | None:
+        """The covariance of the cluster effects, ``(b, K, K)``, if the model has them."""
+        return self.covs[:, 1] if self.covs.shape[1] > 2 else None
 
     @property
     def cov_e(self) -> Array:

@@ -74,6 +74,12 @@ class Regressors:
         """The (p, K) indicator of which response owns each column."""
         return np.eye(self.responses)[self.owner]
 
+    @cached_property
+    def reml_constant(self) -> float:
+        """What turns log|X'V^-1 X| on the basis into REML's term for the user's X."""
+        log_basis = 2 * np.log(np.abs(np.diag(self.to_basis))).sum()
+        return float(log_basis - len(self.owner) * np.log(2 * np.pi))
+
     def by_response(self, coefficients: Array) -> Array:
         """Spread coefficients ``(b, p)`` into matrices ``(b, p, K)``, so that x @ B fits y."""
         return coefficients[..., None] * self.membership
@@ -158,7 +164,13 @@ def build_regressors(matrices: Sequence[Array], domain: Array) -> Regressors:
     factors = [np.linalg.qr(matrix) for matrix in matrices]
     x = np.hstack([q for q, _ in factors]) * np.sqrt(n)
     to_basis = block_diag(*[r for _, r in factors]) / np.sqrt(n)
-    sizes = np.bincount(domain)
+    owner = np.repeat(np.arange(len(matrices)), [matrix.shape[1] for matrix in matrices])
+    return group_regressors(x, owner, to_basis, domain)
+
+
+def group_regressors(x: Array, owner: Array, to_basis: Array, domain: Array) -> Regressors:
+    """Summarise a basis by the groups of rows that share an effect: domains, or clusters."""
+    n, sizes = len(domain), np.bincount(domain)
     x_mean = domain_means(x, sizes)
     x_within = x - x_mean[domain]
     distinct, size_class, counts = np.unique(sizes, return_inverse=True, return_counts=True)
@@ -168,7 +180,7 @@ def build_regressors(matrices: Sequence[Array], domain: Array) -> Regressors:
     ]
     return Regressors(
         x=x,
-        owner=np.repeat(np.arange(len(matrices)), [matrix.shape[1] for matrix in matrices]),
+        owner=owner,
         to_user=solve_triangular(to_basis, np.eye(len(to_basis))),
         to_basis=to_basis,
         domain=domain,
@@ -182,11 +194,17 @@ def build_regressors(matrices: Sequence[Array], domain: Array) -> Regressors:
     )
 
 
-def summarise(regressors: Regressors, y: Array) -> Statistics:
-    """Reduce transformed responses ``(b, n, K)`` to their sufficient statistics."""
+def least_squares(regressors: Regressors, y: Array) -> tuple[Array, Array]:
+    """Return the coefficients ``(b, p)`` and the residuals of ``y`` ``(b, n, K)`` on the basis."""
     offset = ((regressors.x.T @ y) * regressors.membership).sum(-1) / y.shape[1]
     residuals = regressors.x @ regressors.by_response(-offset)
     residuals += y
+    return offset, residuals
+
+
+def summarise(regressors: Regressors, y: Array) -> Statistics:
+    """Reduce transformed responses ``(b, n, K)`` to their sufficient statistics."""
+    offset, residuals = least_squares(regressors, y)
     y_mean = domain_means(residuals, regressors.sizes)
     residuals -= np.repeat(y_mean, regressors.sizes, axis=1)
 

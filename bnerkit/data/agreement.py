@@ -21,7 +21,7 @@ def compare_units(
     """Warn if the population's ``covariates`` for the sampled units are not the survey's."""
     differing = {}
     for name, theirs in covariates.items():
-        ours = survey_of(model).covariates[name].iloc[survey_rows]
+        ours = survey_of(model).covariates.get(name, model.data[name]).iloc[survey_rows]
         if isinstance(ours.dtype, pd.CategoricalDtype):
             differs = ours.to_numpy() != theirs.to_numpy()
         else:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-
 import numpy as np
 import pandas as pd
 
@@ -49,30 +47,6 @@ def covariates_like_survey(model: Model, data: pd.DataFrame) -> tuple[pd.DataFra
         columns[name] = pd.Categorical.from_codes(found[codes], dtype=in_survey.dtype)
         keys.append(codes)
     return pd.DataFrame(columns, index=data.index, copy=False), keys
-
-
-def number_distinct(domain: Array, keys: Iterable[Array]) -> tuple[Array, Array]:
-    """Return the rank of each row among the distinct ones, and the first row of each rank."""
-    combined, span = domain.astype(np.int64), int(domain.max(initial=0)) + 1
-    for key in keys:
-        if key.dtype.kind == "f":
-            key = _ranks(key)
-        size = int(key.max(initial=0)) + 1
-        if span * size >= 2**62:
-            combined, span = _ranks(combined), len(combined)
-        combined, span = combined * size + key, span * size
-    cell = _ranks(combined)
-    first = np.empty(cell.max(initial=-1) + 1, dtype=np.intp)
-    first[cell[::-1]] = np.arange(len(cell))[::-1]
-    return cell, first
-
-
-def _ranks(values: Array) -> Array:
-    # Hashing wins when values repeat, and sorting when they do not.
-    head = values[:: max(1, len(values) // 2000)]
-    if len(np.unique(head)) < 0.9 * len(head):
-        return pd.factorize(values, sort=True)[0]
-    return np.unique(values, return_inverse=True)[1]
 
 
 def encode(model: Model, covariates: pd.DataFrame) -> Array:

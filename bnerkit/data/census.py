@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,12 +25,15 @@ class Cells:
     x : (C, p) the terms, in the user's coding.
     domain, count : (C,) counts are positive.
     weight : (C,) or None if every weight is 1.
+    cluster : (C,) or None without clusters. A sampled cluster has its position in the survey, and
+        any other a higher number of its own. A cluster's cells lie together.
     """
 
     x: Array
     domain: Array
     count: Array
     weight: Array | None = None
+    cluster: Array | None = None
 
     def __len__(self) -> int:
         return len(self.count)
@@ -57,6 +61,22 @@ class Cells:
         return Cells(*(None if part is None else part[index] for part in parts))  # type: ignore[arg-type]
 
 
+class CensusClusters(NamedTuple):
+    """The M clusters of a census.
+
+    Attributes
+    ----------
+    of_cell : (C,) each cell's cluster, from 0 to M - 1.
+    domain, number : (M,) each cluster's domain, and its number in ``Cells.cluster``.
+    copies : (M,) how many clusters, each with an effect of its own, share out those cells evenly.
+    """
+
+    of_cell: Array
+    domain: Array
+    number: Array
+    copies: Array
+
+
 @dataclass(frozen=True)
 class Census:
     """The cells to predict and the observed units of D domains, which make up A areas.
@@ -74,6 +94,10 @@ class Census:
     unit_rows, unit_domain : (m,) the sorted survey rows that lie in these domains.
     linked : whether those units are part of the target, with their observed values.
     survey_weight : (n,) what each sorted survey row counts for, or None for 1.
+    cluster_size : the units in a cluster, if the population has no codes. All the cells of a domain
+        then have one ``cluster``, which stands for many.
+    assumption : how the population's clusters were found, in words.
+    parts : (A rows) the columns that together make ``labels``, if they are several.
     """
 
     labels: pd.Index
@@ -87,6 +111,9 @@ class Census:
     linked: bool
     means_only: bool = False
     survey_weight: Array | None = None
+    cluster_size: float | None = None
+    assumption: str | None = None
+    parts: pd.DataFrame | None = None
 
     @cached_property
     def cell_edges(self) -> Array:
@@ -141,6 +168,40 @@ class Census:
         """The weight of each `observed` unit, or None for 1."""
         return None if self.survey_weight is None else self.observed(self.survey_weight[None])[0]
 
+    @cached_property
+    def clusters(self) -> CensusClusters | None:
+        """The clusters that hold cells, if the model has that level."""
+        cluster = self.cells.cluster
+        if cluster is None:
+            return None
+        begins = np.diff(cluster, prepend=-1) != 0
+        domain = self.cells.domain[begins]
+        copies = np.ones(len(domain), dtype=int)
+        if self.cluster_size is not None:
+            copies = np.maximum(np.round(self.rest[domain] / self.cluster_size), 1).astype(int)
+        return CensusClusters(np.cumsum(begins) - 1, domain, cluster[begins], copies)
+
+    @cached_property
+    def by_cluster(self) -> Census:
+        """The same cells, with each of `clusters` as a domain, and each domain as an area."""
+        clusters = self.clusters
+        assert clusters is not None
+        return replace(
+            self,
+            labels=self.domain_labels,
+            area=clusters.domain,
+            domain_labels=self.domain_labels[clusters.domain],
+            sampled=self.sampled[clusters.domain],
+            cells=replace(self.cells, domain=clusters.of_cell, cluster=None),
+            unit_rows=self.unit_rows[:0],
+            unit_domain=self.unit_domain[:0],
+        )
+
+    @property
+    def effect_count(self) -> int:
+        """The number of effects in one draw of the population."""
+        return len(self.area) + (0 if self.clusters is None else int(self.clusters.copies.sum()))
+
     def linear_predictor(self, beta: Array, rows: slice | Array) -> Array:
         """Return x'beta as ``(K, b, cells)``."""
         x = self.cells.x[rows]
@@ -160,6 +221,7 @@ class Census:
             self,
             labels=labels,
             area=area,
+            parts=None,
             sampled=self.sampled[domains],
             domain_labels=self.domain_labels[domains],
             cells=replace(cells, domain=position[cells.domain]),

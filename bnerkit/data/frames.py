@@ -123,6 +123,15 @@ def to_amounts(column: pd.Series, what: str, *, positive: bool = False) -> Array
     return values
 
 
+def unit_weights(frame: pd.DataFrame, name: str, what: str) -> Array:
+    """Return how much each row's units count for."""
+    if not isinstance(name, str):
+        raise InputError(f"unit_weights must be a column's name, not a {type(name).__name__}.")
+    require_columns(frame, [name], what)
+    refuse_missing(frame, [name], what)
+    return to_amounts(frame[name], what)
+
+
 def to_covariate(column: pd.Series, *, declared_factor: bool) -> Array | pd.Categorical:
     """Return a survey covariate as numbers, or as a factor with only the levels in use."""
     if isinstance(column.dtype, pd.CategoricalDtype):

@@ -10,6 +10,7 @@ import pandas as pd
 from ..core.matrices import Array
 from ..errors import InputError, listing
 from . import frames
+from .keys import with_joined_index
 from .labels import match
 
 Groups: TypeAlias = str | Mapping[Any, Any] | pd.Series | None
@@ -40,7 +41,7 @@ def membership(
 
 
 def _from_mapping(groups: Mapping[Any, Any] | pd.Series, labels: pd.Index) -> pd.Series:
-    given = pd.Series(groups).dropna()
+    given = with_joined_index(pd.Series(groups).dropna())
     # Row numbers would match whole-number domain codes, and give a plausible wrong answer.
     numbered = given.index.name in (None, "line", "row") and given.index.dtype.kind in "iu"
     if isinstance(groups, pd.Series) and numbered and len(given) > len(labels):

@@ -63,22 +63,64 @@ def check_variation(
     regressors: Regressors, y: Array, responses: Sequence[str], domain: str
 ) -> None:
     """Require variation that the terms leave over, both between and within domains."""
-    n, domains = len(y), len(regressors.sizes)
-    for k, name in enumerate(responses):
-        own = regressors.xx[0][np.ix_(regressors.owner == k, regressors.owner == k)]
-        between_terms = (np.linalg.eigvalsh(own) < 1e-13 * n).sum()
-        if between_terms >= domains:
+    for name, terms in zip(responses, _constant_within(regressors), strict=True):
+        if terms >= (domains := len(regressors.sizes)):
             raise InputError(
                 f"The terms of {name!r} explain every difference between the {domains} values of "
                 f"{domain!r}, which leaves none for the domain effects. Remove {domain!r} from the "
                 "formula, or some covariates that are constant within domains."
             )
-    span = _span(regressors.x_within)
-    if n - domains - span.shape[1] < len(responses):
+    _check_errors(regressors, y, responses, "domain", "merge domains")
+
+
+def check_clusters(
+    by_domain: Regressors,
+    by_cluster: Regressors,
+    y: Array,
+    responses: Sequence[str],
+    domain: str,
+    cluster: str,
+) -> None:
+    """Require that the cluster effects can be told from the domain effects and from the errors."""
+    spare = len(by_cluster.sizes) - len(by_domain.sizes)
+    if not spare:
         raise InputError(
-            f"{counted(n, 'unit')} in {domains} domains are too few to estimate the unit errors "
-            f"beside {counted(span.shape[1], 'term')} varying within domains. "
-            "Use fewer terms, merge domains or add units."
+            f"Every {domain!r} has a single {cluster!r} in the survey, so the cluster effects "
+            "cannot be told from the domain effects. Use larger domains, or leave out cluster=."
+        )
+    if by_cluster.sizes.max() < 2:
+        raise InputError(
+            f"Every {cluster!r} has a single unit, so the cluster effects cannot be told from the "
+            "unit errors. Check that it is the cluster and not a unit id, or leave out cluster=."
+        )
+    between = _constant_within(by_cluster) - _constant_within(by_domain)
+    for name, terms in zip(responses, between, strict=True):
+        if terms >= spare:
+            raise InputError(
+                f"The terms of {name!r} explain every difference between the clusters of a domain, "
+                f"which leaves none for the cluster effects. Remove {cluster!r} from the formula, "
+                "or some covariates that are constant within clusters, or leave out cluster=."
+            )
+    _check_errors(by_cluster, y, responses, "cluster", "leave out cluster=")
+
+
+def _constant_within(regressors: Regressors) -> Array:
+    """Count, for each response, the combinations of terms that do not vary within groups."""
+    blocks = (np.ix_(own, own) for own in regressors.membership.T > 0)
+    values = (np.linalg.eigvalsh(regressors.xx[0][block]) for block in blocks)
+    return np.array([(own < 1e-13 * len(regressors.x)).sum() for own in values])
+
+
+def _check_errors(
+    regressors: Regressors, y: Array, responses: Sequence[str], group: str, remedy: str
+) -> None:
+    """Require variation within each ``group`` of rows, beyond what the terms explain."""
+    n, groups, span = len(y), len(regressors.sizes), _span(regressors.x_within)
+    if n - groups - span.shape[1] < len(responses):
+        raise InputError(
+            f"{counted(n, 'unit')} in {groups} {group}s are too few to estimate the unit errors "
+            f"beside {counted(span.shape[1], 'term')} varying within {group}s. "
+            f"Use fewer terms, {remedy} or add units."
         )
     within = y - domain_means(y, regressors.sizes)[regressors.domain]
     residuals = within - span @ (span.T @ within)
@@ -87,14 +129,14 @@ def check_variation(
     for name, exact in zip(responses, lengths <= noise, strict=True):
         if exact:
             raise InputError(
-                f"{name!r} is fitted exactly by its domain and the covariates, so its error "
-                "variance is zero. Check that it varies within domains and is not derived from "
+                f"{name!r} is fitted exactly by its {group} and the covariates, so its error "
+                f"variance is zero. Check that it varies within {group}s and is not derived from "
                 "a covariate."
             )
     if len(responses) == 2 and 1 - abs((residuals / lengths).prod(1).sum()) < 1e-9:
         raise InputError(
             f"{responses[0]!r} and {responses[1]!r} are proportional (perfectly correlated, given "
-            "the domain and the covariates), so their joint model is singular. Model one alone."
+            f"the {group} and the covariates), so their joint model is singular. Model one alone."
         )
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -9,7 +11,9 @@ from ..core.matrices import Array
 from ..errors import DataWarning, InputError, counted, listing, warn
 from . import agreement, cells, frames, limits, linking
 from .census import Cells, Census
+from .clustering import Clustering, find_clustering
 from .groups import Groups, membership
+from .keys import factorise_key, name_of, number_distinct, parts_of
 from .labels import check_spellings, factorise, match, value_label_hint
 from .model import Model, survey_of
 from .population import Population
@@ -21,6 +25,7 @@ def build_census(
     groups: Groups = None,
     notes: list[str] | None = None,
     *,
+    unit_weights: str | None = None,
     with_covariates: bool = True,
 ) -> Census:
     """Join a population to the survey. Direct estimates need only its sizes, not covariates."""
@@ -29,41 +34,45 @@ def build_census(
             f"The population must be a bk.Population, not {type(population).__name__}. "
             "Wrap the table, as in bk.Population(table, count=...)."
         )
-    data, link = population.data, population.link
-    frames.require_columns(data, [model.domain], "population")
-    frames.refuse_missing(data, [model.domain], "population")
-    row_domain, labels = factorise(data[model.domain])
+    data, link, survey = population.data, population.link, survey_of(model)
+    row_domain, labels = factorise_key(data, model.domain, "population", notes)
     limits.check_limit("domains", len(labels), limits.DOMAINS, "Check the domain column.")
     position = _locate_survey_domains(model, labels, link, notes)
-    check_spellings(labels, f"{model.domain!r} in the population", notes)
-    unit_domain = position[survey_of(model).regressors.domain]
+    unit_domain = position[survey.regressors.domain]
     sample_sizes = np.bincount(unit_domain[unit_domain >= 0], minlength=len(labels))
 
-    counts = population._counts
+    counts, sample_rows = population._counts, None
     if link == "id":
         counts = counts.copy()
         sample_rows = linking.rows_of_sample(model, population, row_domain, unit_domain)
         counts[sample_rows] = 0
     sizes = np.bincount(row_domain, counts)
     if link == "cells":
-        linking.refuse_oversampled(labels, sample_sizes, sizes, model.domain)
+        linking.refuse_oversampled(labels, sample_sizes, sizes, name_of(model.domain))
     elif link == "rest":
         agreement.check_rest(model, population, notes)
     elif link == "none":
         agreement.check_unlinked(labels, sample_sizes, sizes, notes)
 
+    clustering = survey_weight = None
     if with_covariates:
-        x, count, cell_domain = _cells(model, population, counts, row_domain, unit_domain, notes)
-        if link == "id":
+        row_weight = _row_weights(population, unit_weights)
+        if unit_weights is not None and link != "none":
+            survey_weight = frames.unit_weights(model.data, unit_weights, "survey")[survey.rows]
+        clustering = find_clustering(model, population, row_domain, position, sample_rows, notes)
+        row_cluster = None if clustering is None else clustering.of_row
+        rows = Cells(np.empty((len(data), 0)), row_domain, counts, row_weight, row_cluster)
+        found = _distinct_cells(model, population, rows, notes)
+        if link == "cells":
+            found = _less_sample(model, population, found, unit_domain, survey_weight, clustering)
+        if sample_rows is not None:
             theirs = cells.covariates_like_survey(model, data.iloc[sample_rows])[0]
-            agreement.compare_units(model, theirs, survey_of(model).rows[unit_domain >= 0], notes)
+            if row_weight is not None and unit_weights not in theirs:
+                theirs[unit_weights] = row_weight[sample_rows]
+            agreement.compare_units(model, theirs, survey.rows[unit_domain >= 0], notes)
     else:
-        count, cell_domain = sizes - (link == "cells") * sample_sizes, np.arange(len(labels))
-        x = np.empty((len(labels), 0))
-    if not (count > 0).all():
-        x, count, cell_domain = x[count > 0], count[count > 0], cell_domain[count > 0]
-    # Sums of fractions such as 0.1 miss a whole number by rounding alone.
-    count = np.where(np.abs(count - np.round(count)) < 1e-12 * count, np.round(count), count)
+        count = sizes - (link == "cells") * sample_sizes
+        found = Cells(np.empty((len(labels), 0)), np.arange(len(labels)), count)
 
     sampled = np.full(len(labels), -1)
     sampled[position[position >= 0]] = np.flatnonzero(position >= 0)
@@ -74,12 +83,16 @@ def build_census(
         area=np.arange(len(labels)),
         domain_labels=labels,
         sampled=sampled,
-        cells=Cells(x, cell_domain, count),
-        owner=survey_of(model).regressors.owner,
+        cells=_occupied(found),
+        owner=survey.regressors.owner,
         unit_rows=unit_rows,
         unit_domain=unit_domain[unit_rows],
         linked=link != "none",
         means_only=population._means_only,
+        survey_weight=survey_weight,
+        cluster_size=population.cluster_size,
+        assumption=None if clustering is None else clustering.assumption,
+        parts=parts_of(data, model.domain, row_domain),
     )
     group = None if groups is None else membership(groups, data, row_domain, labels)
     return _into_areas(census, group, notes)
@@ -91,45 +104,71 @@ def survey_as_census(model: Model, groups: Groups) -> Census:
     return build_census(model, population, groups, with_covariates=False)
 
 
-def _cells(
-    model: Model,
-    population: Population,
-    counts: Array,
-    row_domain: Array,
-    unit_domain: Array,
-    notes: list[str] | None,
-) -> tuple[Array, Array, Array]:
+def _row_weights(population: Population, name: str | None) -> Array | None:
+    if name is not None and population._means_only:
+        raise InputError(
+            "unit_weights need a population of units or cells: means of the covariates do not say "
+            "which units weigh more. Leave them out, or give such a table."
+        )
+    return None if name is None else frames.unit_weights(population.data, name, "population")
+
+
+def _distinct_cells(
+    model: Model, population: Population, rows: Cells, notes: list[str] | None
+) -> Cells:
+    """Merge the population's ``rows``, which have no terms yet, and code what remains."""
     data = population.data
     if population._means_only:
-        linking.check_means_suffice(model, data, row_domain)
-    if population.count is not None and not counts.all():
+        linking.check_means_suffice(model, data, rows.domain)
+    if population.count is not None and not rows.count.all():
         # An empty cell may have a level that the survey lacks: it needs no coefficient.
-        kept = (counts > 0) | population._means_only
-        data, counts, row_domain = data[kept], counts[kept], row_domain[kept]
+        kept = (rows.count > 0) | population._means_only
+        data, rows = data[kept], rows.take(kept)
     covariates, keys = cells.covariates_like_survey(model, data)
-    cell, first = cells.number_distinct(row_domain, keys)
+    keys = [key for key in (rows.cluster, *keys, rows.weight) if key is not None]
+    cell, first = number_distinct(rows.domain, keys)
     covariates = covariates.iloc[first]
     if population.link == "cells" and not population._means_only:
         covariates = linking.snap_to_survey(model, covariates)
-    x = cells.encode(model, covariates)
-    count, cell_domain = np.bincount(cell, counts), row_domain[first]
+    x, count = cells.encode(model, covariates), np.bincount(cell, rows.count)
     agreement.compare_means(model, covariates, count, notes)
     agreement.check_spline_range(model, covariates, count, notes)
-    if population.link == "cells" and population._means_only:
-        x, count = linking.subtract_means(model, x, count, unit_domain)
-    elif population.link == "cells":
-        count = linking.subtract_cells(model, x, count, cell_domain, unit_domain)
-    return x, count, cell_domain
+    return replace(rows.take(first), x=x, count=count)
+
+
+def _less_sample(
+    model: Model,
+    population: Population,
+    whole: Cells,
+    unit_domain: Array,
+    survey_weight: Array | None,
+    clustering: Clustering | None,
+) -> Cells:
+    if population._means_only:
+        x, count = linking.subtract_means(model, whole.x, whole.count, unit_domain)
+        return replace(whole, x=x, count=count)
+    unit_cluster = np.full(len(unit_domain), -1) if clustering is None else clustering.of_unit
+    count = linking.subtract_cells(model, whole, unit_domain, survey_weight, unit_cluster)
+    return replace(whole, count=count)
+
+
+def _occupied(found: Cells) -> Cells:
+    if not (found.count > 0).all():
+        found = found.take(found.count > 0)
+    # Sums of fractions such as 0.1 miss a whole number by rounding alone.
+    count, whole = found.count, np.round(found.count)
+    return replace(found, count=np.where(np.abs(count - whole) < 1e-12 * count, whole, count))
 
 
 def _locate_survey_domains(
     model: Model, labels: pd.Index, link: str, notes: list[str] | None
 ) -> Array:
     surveyed = model.sizes.index
-    position = match(surveyed, labels, repr(model.domain))
+    domain = repr(name_of(model.domain))
+    position = match(surveyed, labels, domain)
     if (position < 0).all():
         raise InputError(
-            f"No {model.domain!r} of the survey ({listing(surveyed)}) is in the population "
+            f"No {domain} of the survey ({listing(surveyed)}) is in the population "
             f"({listing(labels)}). Use the same codes in both tables."
             + value_label_hint(surveyed, labels)
         )
@@ -149,16 +188,19 @@ def _locate_survey_domains(
 
 
 def _into_areas(census: Census, group: pd.Series | None, notes: list[str] | None) -> Census:
-    occupied = np.flatnonzero(census.sizes > 0)
+    occupied = np.flatnonzero(census.total_weight > 0)
     if not len(occupied):
-        raise InputError("Every count in the population is zero. Check the count column.")
+        raise InputError(
+            "Every count in the population is zero, or every unit weight. Check that column."
+        )
     if len(occupied) < len(census.labels):
-        empty = listing(census.labels[census.sizes == 0])
+        empty = listing(census.labels[census.total_weight == 0])
         warn(f"These domains hold no units and get no estimate: {empty}.", DataWarning, notes)
     elif group is None:
         return census
     if group is None:
-        return census.keep(occupied, np.arange(len(occupied)), census.labels[occupied])
+        kept = census.keep(occupied, np.arange(len(occupied)), census.labels[occupied])
+        return replace(kept, parts=None if census.parts is None else census.parts.iloc[occupied])
     area, labels = factorise(group.iloc[occupied])
     check_spellings(labels, "groups", notes)
     order = np.argsort(area, kind="stable")

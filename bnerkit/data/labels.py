@@ -16,6 +16,7 @@ from ..core.matrices import Array
 from ..errors import DataWarning, InputError, listing, warn
 
 _WHOLE = re.compile(r"[+-]?\d{1,30}(\.0*)?")
+JOIN = " | "  # between the codes of a key of several columns
 
 
 def canonical(label: Any) -> str:
@@ -25,6 +26,8 @@ def canonical(label: Any) -> str:
     if isinstance(label, numbers.Real) and float(label).is_integer():
         return str(int(label))  # type: ignore[call-overload]
     text = " ".join(unicodedata.normalize("NFC", str(label)).split())
+    if JOIN in text:
+        return JOIN.join(map(canonical, text.split(JOIN)))
     return str(int(text.split(".")[0])) if _WHOLE.fullmatch(text) else text
 
 

@@ -8,7 +8,8 @@ import pandas as pd
 from ..core.matrices import Array
 from ..errors import InputError, counted, in_rows, listing
 from . import frames
-from .cells import number_distinct
+from .census import Cells
+from .keys import columns_of, name_of, number_distinct
 from .labels import match
 from .model import Model, survey_of
 from .population import Population, check_ids
@@ -42,8 +43,8 @@ def rows_of_sample(
     moved = row_domain[found] != unit_domain[unit_domain >= 0]
     if moved.any():
         raise InputError(
-            f"The units with {name!r} {listing(ids[moved])} have one {model.domain!r} in the "
-            f'survey and another in the population. Correct one table, or use link="none".'
+            f"The units with {name!r} {listing(ids[moved])} have one {name_of(model.domain)!r} in "
+            'the survey and another in the population. Correct one table, or use link="none".'
         )
     return found
 
@@ -83,31 +84,48 @@ def snap_to_survey(model: Model, covariates: pd.DataFrame) -> pd.DataFrame:
 
 
 def subtract_cells(
-    model: Model, x: Array, count: Array, cell_domain: Array, unit_domain: Array
+    model: Model, cells: Cells, unit_domain: Array, unit_weight: Array | None, unit_cluster: Array
 ) -> Array:
-    """Return N_dt - n_dt. Cells that the model cannot tell apart are pooled into the first."""
-    survey, inside = survey_of(model), unit_domain >= 0
-    both = np.vstack([x, survey.x[inside]])
+    """Return N_dt - n_dt. A unit of a known cluster comes out of that cluster's cells."""
+    survey, inside = survey_of(model), np.flatnonzero(unit_domain >= 0)
+    theirs, ours = cells.x, survey.x
+    if cells.weight is not None and unit_weight is not None:
+        theirs, ours = np.c_[theirs, cells.weight], np.c_[ours, unit_weight]
+    both = np.vstack([theirs, ours[inside]])
     # Rounding lets values that went through a text file, or another formula path, still agree.
-    rounded = np.round((both - survey.x.mean(0)) / (survey.x.std(0) + 1e-6 * abs(both).max(0)), 8)
-    group, first = number_distinct(np.r_[cell_domain, unit_domain[inside]], (rounded + 0.0).T)
-    held = np.bincount(group[: len(x)], count, len(first))
-    taken = np.bincount(group[len(x) :], minlength=len(first))
+    rounded = np.round((both - ours.mean(0)) / (ours.std(0) + 1e-6 * abs(both).max(0)), 8)
+    kind = number_distinct(np.r_[cells.domain, unit_domain[inside]], (rounded + 0.0).T)[0]
+    cell_kind, unit_kind = kind[: len(cells)], kind[len(cells) :]
+
+    count, known = cells.count, unit_cluster[inside] >= 0
+    if cells.cluster is not None and known.any():
+        clusters = np.r_[cells.cluster, unit_cluster[inside][known]]
+        finer = number_distinct(np.r_[cell_kind, unit_kind[known]], [clusters])[0]
+        count = _take_out(model, count, finer[: len(cells)], finer[len(cells) :], inside[known])
+    return _take_out(model, count, cell_kind, unit_kind[~known], inside[~known])
+
+
+def _take_out(
+    model: Model, count: Array, cell_kind: Array, unit_kind: Array, units: Array
+) -> Array:
+    """Take the sampled ``units`` out of the first cells of their own kind."""
+    kinds = max(cell_kind.max(initial=0), unit_kind.max(initial=0)) + 1
+    held, taken = np.bincount(cell_kind, count, kinds), np.bincount(unit_kind, minlength=kinds)
     short = exceeds(taken, held)
     if short.any():
-        rows = survey.rows[inside][short[group[len(x) :]]]
-        example = model.data.iloc[rows[:1]][[model.domain, *survey_of(model).covariates.columns]]
+        survey = survey_of(model)
+        rows, worst = survey.rows[units[short[unit_kind]]], unit_kind[short[unit_kind]][0]
+        shown = dict.fromkeys([*columns_of(model.domain, model.cluster), *survey.covariates])
+        example = model.data.iloc[rows[:1]][list(shown)]
         cell = ", ".join(f"{name}={listing(column)}" for name, column in example.items())
-        worst = group[len(x) :][short[group[len(x) :]]][0]
         raise InputError(
             f"The survey has more units than the population in {counted(short.sum(), 'cell')}, "
             f"such as {cell} ({taken[worst]} > {held[worst]:g}), "
             f"{in_rows(model.data.index[np.sort(rows)])} of the survey. {_OTHER_LINKS}"
         )
-    rest = np.zeros(len(x))
-    present = first < len(x)
-    rest[first[present]] = np.where(held - taken > 1e-9 * held, held - taken, 0)[present]
-    return rest
+    so_far = pd.Series(count).groupby(cell_kind).cumsum().to_numpy()
+    rest = np.minimum(so_far - taken[cell_kind], count)
+    return np.where(rest > 1e-9 * count, rest, 0)
 
 
 def subtract_means(model: Model, x: Array, count: Array, unit_domain: Array) -> tuple[Array, Array]:
@@ -124,7 +142,7 @@ def check_means_suffice(model: Model, data: pd.DataFrame, row_domain: Array) -> 
     repeated = np.bincount(row_domain)[row_domain] > 1
     if repeated.any():
         raise InputError(
-            f"A population of means has one row per domain, but {model.domain!r} repeats "
+            f"A population of means has one row per domain, but {name_of(model.domain)!r} repeats "
             f"{in_rows(data.index[repeated])}. For cells, use bk.Population(data, count=...)."
         )
     if terms := [term for coding in survey_of(model).codings for term in coding.nonlinear_terms()]:

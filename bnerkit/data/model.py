@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from ..core.matrices import Array
-from ..core.one_level import OneLevel
 from ..core.statistics import build_regressors, summarise
 from ..display import Printable, Summary
 from ..errors import DataWarning, InputError, counted, in_rows, listing, warn
@@ -17,8 +16,9 @@ from ..running import one_blas_thread
 from . import frames, identifiability, limits
 from .formula_text import check_left_side, split_formula
 from .formulas import Coding
-from .labels import check_spellings, factorise
-from .survey import Survey
+from .keys import Columns, as_key, columns_of, factorise_key, name_of
+from .labels import check_spellings
+from .survey import Survey, find_clusters, likelihood_of
 from .transforms import Transform, resolve_transforms, to_model_scale
 
 
@@ -37,13 +37,20 @@ class Model(Printable):
     data : pandas, polars or Arrow table
         The survey, one row per unit. It is copied and never modified. Rows with a missing value
         in a column that the model uses are left out, with a warning.
-    domain : str
-        The column that names each unit's domain.
+    domain : str or list of str
+        The column that names each unit's domain, or several that do so together. Their codes then
+        make one label, such as ``"North | 3"``.
     transform : str, Transform or list of them
         ``"log"``, ``"identity"``, ``"shifted-log"``, ``"box-cox"`` or an object such as
         ``bk.Log(shift=1)``; a list gives one per response.
     weights : str, optional
-        The column of design weights. Only direct estimates use them.
+        The column of design weights. Direct estimates use them, and so does a fit with
+        ``weighted=True``.
+    cluster : str or list of str, optional
+        The sampling clusters, within domains: a code in two domains names two clusters. Each gets
+        an effect ``v_dc ~ N(0, Vc)`` beside its domain's, and direct errors allow for them.
+    strata : str or list of str, optional
+        The strata of the design, for direct errors. By default they are the domains.
     context : mapping, optional
         Your own functions and constants, for use in the formulas.
 
@@ -74,13 +81,17 @@ class Model(Printable):
         formulas: str | Sequence[str],
         data: Any,
         *,
-        domain: str,
+        domain: Columns,
         transform: str | Transform | Sequence[str | Transform] = "log",
         weights: str | None = None,
+        cluster: Columns | None = None,
+        strata: Columns | None = None,
         context: Mapping[str, Any] | None = None,
     ) -> None:
         self.formulas = tuple(formulas) if isinstance(formulas, list | tuple) else (formulas,)
-        self.domain, self.weights = domain, weights
+        self.domain, self.weights = as_key(domain, "domain"), weights
+        self.cluster = None if cluster is None else as_key(cluster, "cluster")
+        self.strata = None if strata is None else as_key(strata, "strata")
         self.notes: list[str] = []
         frame = frames.as_frame(data, "survey")
         limits.check_limit("survey rows", len(frame), limits.SURVEY_ROWS, "Fit regions apart.")
@@ -91,7 +102,8 @@ class Model(Printable):
         covariates = list(dict.fromkeys(c for coding in self._codings for c in coding.columns))
         self._check_responses(frame, covariates)
 
-        used = [*self.responses, *covariates, domain, *([] if weights is None else [weights])]
+        used = [*self.responses, *covariates, *columns_of(self.domain, weights)]
+        used += columns_of(self.cluster, self.strata)
         frames.require_columns(frame, used, "survey")
         self.data = self._complete_rows(frame, list(dict.fromkeys(used)))
         self._covariates = pd.DataFrame(
@@ -153,29 +165,41 @@ class Model(Printable):
         weights = np.ones(len(z))
         if self.weights is not None:
             weights = frames.to_amounts(self.data[self.weights], "survey")
-        codes, labels = factorise(self.data[self.domain])
+        domain = name_of(self.domain)
+        codes, labels = factorise_key(self.data, self.domain, "survey", self.notes)
         limits.check_limit("domains", len(labels), limits.DOMAINS, "Check the domain column.")
-        check_spellings(labels, f"{self.domain!r} in the survey", self.notes)
-        self.sizes = pd.Series(np.bincount(codes), index=labels.rename(self.domain), name="n")
-        identifiability.check_domains(self.sizes.to_numpy(), self.domain)
+        self.sizes = pd.Series(np.bincount(codes), index=labels.rename(domain), name="n")
+        identifiability.check_domains(self.sizes.to_numpy(), domain)
         identifiability.check_varies(z, self.responses)
+        cluster, strata = (
+            None if key is None else factorise_key(self.data, key, "survey", self.notes)
+            for key in (self.cluster, self.strata)
+        )
 
         matrices = self._model_matrices()
-        rows = np.lexsort((*z.T, codes))
+        rows = np.lexsort((weights, *z.T, *([] if cluster is None else [cluster[0]]), codes))
         z, matrices = z[rows], [matrix[rows] for matrix in matrices]
         regressors = build_regressors(matrices, codes[rows])
+        clusters = cluster and find_clusters(regressors, cluster[0][rows], cluster[1])
+
+        def check_variation(values: Array) -> None:
+            identifiability.check_variation(regressors, values, self.responses, domain)
+            if clusters is not None and self.cluster is not None:
+                names = (self.responses, domain, name_of(self.cluster))
+                identifiability.check_clusters(regressors, clusters.regressors, values, *names)
+
         self.transforms = self._requested
         if any(transform._is_free for transform in self._requested):
             from .transform_choice import choose_transforms
 
-            identifiability.check_variation(regressors, z, self.responses, self.domain)
-            untransformed = OneLevel(summarise(regressors, z[None]))
+            check_variation(z)
+            untransformed = likelihood_of(summarise(regressors, z[None]), clusters, z)
             self.transforms = choose_transforms(self._requested, untransformed, z[None])[0]
         y = to_model_scale(self.transforms, z)
         if not np.isfinite(y).all():
             faulty = in_rows(self.data.index[np.sort(rows[~np.isfinite(y).all(1)])])
             raise InputError(f"The transformation is not finite {faulty}. Choose another.")
-        identifiability.check_variation(regressors, y, self.responses, self.domain)
+        check_variation(y)
         return Survey(
             rows=rows,
             z=z,
@@ -186,6 +210,8 @@ class Model(Printable):
             covariates=self._covariates,
             codings=self._codings,
             requested=self._requested,
+            clusters=clusters,
+            strata=None if strata is None else strata[0][rows],
         )
 
     def _model_matrices(self) -> list[Array]:
@@ -244,8 +270,18 @@ def facts_of(model: Model) -> dict[str, str]:
     least, most = model.sizes.min(), model.sizes.max()
     each = f"{least:,}" if least == most else f"{least:,} to {most:,}"
     facts["Survey"] = (
-        f"{len(model.data):,} units in {len(model.sizes):,} domains of {model.domain}, {each} each"
+        f"{len(model.data):,} units in {len(model.sizes):,} domains of {name_of(model.domain)}, "
+        f"{each} each"
     )
+    survey = model._survey
+    if model.cluster is not None and survey.clusters is not None:
+        count = len(survey.clusters.domain)
+        facts["Clusters"] = f"{count:,} of {name_of(model.cluster)}, each with an effect of its own"
+    if model.strata is not None and survey.strata is not None:
+        count = survey.strata.max() + 1
+        facts["Strata"] = (
+            f"{count:,} of {name_of(model.strata)}, for the errors of direct estimates"
+        )
     if model.weights is not None:
-        facts["Weights"] = f"{model.weights}: used by direct estimates only, not by the model"
+        facts["Weights"] = f"{model.weights}: for direct estimates, and fits with weighted=True"
     return facts

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,9 @@ class Population(Printable):
         included, and subtracted by domain and covariates. ``"rest"``: not in the rows.
         ``"none"``: unknown, so every row is predicted. The default is ``"id"`` if ``id`` is given,
         else ``"cells"`` if ``count`` is, else ``"none"``.
+    cluster_size : float, optional
+        The typical number of units in a cluster, for a model with clusters and a table without
+        their codes. Each domain is then cut into clusters of that size, none of them sampled.
 
     See Also
     --------
@@ -41,11 +45,22 @@ class Population(Printable):
     """
 
     def __init__(
-        self, data: Any, *, count: str | None = None, id: str | None = None, link: str | None = None
+        self,
+        data: Any,
+        *,
+        count: str | None = None,
+        id: str | None = None,
+        link: str | None = None,
+        cluster_size: float | None = None,
     ) -> None:
         if link is None:
             link = "id" if id is not None else "cells" if count is not None else "none"
         check_choice("link", link, _LINKS)
+        if cluster_size is not None and not _is_size(cluster_size):
+            raise InputError(
+                f"cluster_size must be a number of units, at least 1, not {cluster_size!r}."
+            )
+        self.cluster_size = cluster_size
         self.data = frames.as_frame(data, "population")
         self.count, self.id, self.link = count, id, link
         self._means_only = False
@@ -68,7 +83,9 @@ class Population(Printable):
                 )
 
     @classmethod
-    def from_means(cls, data: Any, *, count: str, link: str = "cells") -> Population:
+    def from_means(
+        cls, data: Any, *, count: str, link: str = "cells", cluster_size: float | None = None
+    ) -> Population:
         """Describe a population by its domain sizes and covariate means alone.
 
         That is enough for the means of untransformed responses, with terms that are plain numeric
@@ -82,13 +99,15 @@ class Population(Printable):
             The column of domain sizes.
         link : {"cells", "rest", "none"}
             By default the sizes and means include the sampled units.
+        cluster_size : float, optional
+            As in `Population`.
 
         Returns
         -------
         Population
         """
         check_choice("link", link, ["cells", "rest", "none"])
-        population = cls(data, count=count, link=link)
+        population = cls(data, count=count, link=link, cluster_size=cluster_size)
         population._means_only = True
         return population
 
@@ -99,7 +118,14 @@ class Population(Printable):
             "Units": f"{self._counts.sum():,.0f}",
             "Link": f"{self.link}: {_LINKS[self.link]}",
         }
+        if self.cluster_size is not None:
+            facts["Clusters"] = f"about {self.cluster_size:g} units each"
         return Summary.of("Population", facts)
+
+
+def _is_size(value: Any) -> bool:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return is_number and 1 <= float(value) < np.inf
 
 
 def check_ids(frame: Any, name: str, what: str) -> None:

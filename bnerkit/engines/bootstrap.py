@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..core.laws import Law
+from ..core.laws import ClusterEffects, Law
 from ..core.matrices import Array
 from ..core.noise import Streams
 from ..core.parameters import Parameters
 from ..core.statistics import Regressors
+from ..data.survey import Clusters
 from ..data.transforms import Transform, to_responses
 from ..predict.batch import Batch, Inference, spans
 from ..predict.job import Options
@@ -30,8 +31,15 @@ class Refitted(NamedTuple):
     on_boundary: Array
 
 
-# Takes surveys (b, n, K), transformed and as observed. The bootstrap knows no more of an engine.
-Refit = Callable[[Array, Array], Iterable[Refitted]]
+class Refit(Protocol):
+    """A way to fit again. The bootstrap knows no more of an engine."""
+
+    @property
+    def classes(self) -> int:
+        """About how many vectors of the terms one fit holds, which limits the size of a block."""
+
+    def __call__(self, y: Array, z: Array) -> Iterable[Refitted]:
+        """Fit surveys ``(b, n, K)``, which come both transformed and as observed."""
 
 
 class Replicates(NamedTuple):
@@ -54,6 +62,7 @@ class World:
 
     parameters: Parameters
     regressors: Regressors
+    clusters: Clusters | None
     transforms: tuple[Transform, ...]
     observable: bool
 
@@ -65,21 +74,28 @@ class World:
         law = Law.before_sampling(self.parameters, surveyed + (sampled < 0).sum())
         law = law.repeat(len(streams.generators)).realise(streams)
         fixed = self.regressors.fitted(law.beta)
-        y = law.draw_units(fixed, self.regressors.domain, streams)
+        own, group = law, self.regressors.domain
+        if (clusters := self.clusters) is not None:
+            numbers, group = np.arange(len(clusters.domain)), clusters.regressors.domain
+            own = law.by_cluster(clusters.domain, numbers).realise(streams)
+            drawn = own.effects.mean - law.effects.mean[:, clusters.domain]
+            law = replace(law, clusters=ClusterEffects.known(drawn, self.parameters.covs[:, 1]))
+        y = own.draw_units(fixed, group, streams)
         if self.observable:
-            self._redraw_outside(y, law, fixed, streams)
+            self._redraw_outside(y, own, fixed, group, streams)
         return y, Batch(law.in_domains(position), to_responses(self.transforms, y), self.transforms)
 
-    def _redraw_outside(self, y: Array, law: Law, fixed: Array, streams: Streams) -> None:
+    def _redraw_outside(
+        self, y: Array, law: Law, fixed: Array, group: Array, streams: Streams
+    ) -> None:
         """Redraw sampled units beyond a Box-Cox range: no survey could have held them."""
         for one, values in zip(spans(len(y), 1), y, strict=True):
             for _ in range(50):
                 marks = [g._outside(values[:, k]) for k, g in enumerate(self.transforms)]
                 if not (outside := np.any(marks, axis=0)).any():
                     break
-                domain = self.regressors.domain[outside]
                 values[outside] = law.take(one).draw_units(
-                    fixed[:, outside], domain, streams.take(one)
+                    fixed[:, outside], group[outside], streams.take(one)
                 )[0]
 
 
@@ -102,7 +118,7 @@ class Bootstrap:
         """Run replicates in blocks whose size depends on the problem, never on ``n_jobs``."""
         regressors, census, options = self.world.regressors, self.truth.census, self.options
         n, p = regressors.x.shape
-        memory = n + len(census.area) + p * (p + len(regressors.class_size))
+        memory = n + census.effect_count + p * (p + self.refit.classes)
         work = self.units_drawn() + len(census.cells)
         size = int(np.clip(min(5e5 // memory, 2e7 // (work + 1)), 1, 100))
         tasks = list(spans(options.bootstrap, size))

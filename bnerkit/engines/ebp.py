@@ -105,15 +105,23 @@ def _lifted(parameters: Parameters, counts: Array) -> Parameters | None:
     would, so its intervals are too short. Each canonical variance ratio is therefore moved to
     the mode of ``ratio^(1/4)`` times its likelihood, as that is in a balanced design.
     """
-    mean_size, freedom = counts[-1] / counts[0], counts[0] - 1
-    basis, ratios = canonical(parameters.cov_u, parameters.cov_e)
-    ratios *= mean_size
-    middle = freedom * ratios + 1
-    lifted = (middle + np.sqrt(middle**2 + 2 * freedom - 1)) / (2 * freedom - 1)
-    if (1 / (1 + ratios) - 1 / (1 + lifted)).max() < _NOTABLE_SHRINKAGE:
-        return None
-    cov_u = (basis * lifted[:, None] / mean_size) @ transpose(basis)
-    return Parameters.of(parameters.beta, cov_u, parameters.cov_e)
+    # At each level, the effects that are free to vary around those of the level above.
+    mean_size, freedom = (
+        (counts[-1] / counts[:-1])[:, None],
+        np.diff(np.r_[1, counts[:-1]])[:, None],
+    )
+    covs, moved = parameters.covs.copy(), False
+    noise = covs[:, -1].copy()
+    for level in reversed(range(len(mean_size))):
+        basis, ratios = canonical(covs[:, level], noise)
+        ratios *= mean_size[level]
+        middle = freedom[level] * ratios + 1
+        lifted = (middle + np.sqrt(middle**2 + 2 * freedom[level] - 1)) / (2 * freedom[level] - 1)
+        if (1 / (1 + ratios) - 1 / (1 + lifted)).max() >= _NOTABLE_SHRINKAGE:
+            covs[:, level] = (basis * lifted[:, None] / mean_size[level]) @ transpose(basis)
+            moved = True
+        noise += mean_size[level] * covs[:, level]
+    return Parameters(parameters.beta, covs) if moved else None
 
 
 def _estimate(predictor: Predictor, streams: Streams, job: Job) -> tuple[Array, Array]:

@@ -12,24 +12,32 @@ from typing_extensions import TypeVar
 from ..core.matrices import Array
 from ..core.parameters import Parameters
 from ..data.groups import Groups
+from ..data.keys import name_of
 from ..data.model import Model, facts_of, survey_of
 from ..data.population import Population
 from ..display import Printable, Summary
 from ..errors import check_choice
-from ..predict.batch import GivenSurvey, Inference
+from ..predict.batch import Inference
 from ..predict.estimates import Estimates, make_table
 from ..predict.indicators import Indicators
 from ..predict.job import MOST_UNITS, Job, Options, prepare_job
 from ..running import Seed, one_blas_thread
 from .ebp import Prediction, predict_plug_in
+from .weights import Weighted, WeightsTest, examine_weights, inference_for, warn_if_informative
 
 Result = TypeVar("Result", bound=Estimates, default=Estimates, covariant=True)
 
 
-def variance_labels(responses: tuple[str, ...]) -> pd.DataFrame:
+def level_names(model: Model) -> list[str]:
+    """Name the model's covariances, in the order of `Parameters.covs`."""
+    return ["u", "e"] if model.cluster is None else ["u", "cluster", "e"]
+
+
+def variance_labels(model: Model) -> pd.DataFrame:
     """Name the variance parameters in the paper's order, with each one's response and term."""
+    responses = model.responses
     rows = []
-    for part in "ue":
+    for part in level_names(model):
         rows += [(f"var_{part}[{name}]", name, f"var_{part}") for name in responses]
         rows += [(f"rho_{part}", "", f"rho_{part}")] * (len(responses) - 1)
     return pd.DataFrame(rows, columns=["parameter", "response", "term"]).set_index("parameter")
@@ -47,6 +55,9 @@ class Fit(Printable, ABC, Generic[Result]):
         The covariance matrices of the domain effects and of the unit errors.
     random_effects : pandas.DataFrame
         The predicted effect of each sampled domain.
+    cov_cluster, cluster_effects : pandas.DataFrame or None
+        The same for the clusters, if the model has them; the effects are by domain and cluster.
+    weighted : bool or "unscaled"
     converged : bool
     notes : list of str
         The warnings that were raised.
@@ -63,6 +74,8 @@ class Fit(Printable, ABC, Generic[Result]):
         beta_se: Array,
         effects: Array,
         converged: bool,
+        cluster_effects: Array | None = None,
+        weighted: Weighted = False,
     ) -> None:
         responses = pd.Index(model.responses, name="response")
         self.model, self._parameters, self._effects = model, parameters, effects
@@ -71,6 +84,13 @@ class Fit(Printable, ABC, Generic[Result]):
         self.cov_u = pd.DataFrame(parameters.cov_u[0], responses, responses, copy=True)
         self.cov_e = pd.DataFrame(parameters.cov_e[0], responses, responses, copy=True)
         self.random_effects = pd.DataFrame(effects, model.sizes.index, responses, copy=True)
+        self.cov_cluster = self.cluster_effects = None
+        if (clusters := survey_of(model).clusters) is not None and model.cluster is not None:
+            self.cov_cluster = pd.DataFrame(parameters.covs[0, 1], responses, responses, copy=True)
+            codes = clusters.labels[clusters.code].rename(name_of(model.cluster))
+            index = pd.MultiIndex.from_arrays([model.sizes.index[clusters.domain], codes])
+            self.cluster_effects = pd.DataFrame(cluster_effects, index, responses, copy=True)
+        self._cluster_effects, self.weighted = cluster_effects, weighted
         self.converged = bool(converged)
         self.notes: list[str] = []
 
@@ -100,7 +120,7 @@ class Fit(Printable, ABC, Generic[Result]):
             The columns ``kind`` (``coefficient`` or ``variance``), ``response`` and ``term``, then
             those of `coefficients`.
         """
-        variances = variance_labels(self.model.responses).join(self.variance_parameters(level))
+        variances = variance_labels(self.model).join(self.variance_parameters(level))
         coefficients = self.coefficients(level).reset_index()
         parts = [coefficients.assign(kind="coefficient"), variances.assign(kind="variance")]
         return pd.concat(parts, ignore_index=True)[["kind", *coefficients.columns]]
@@ -127,7 +147,7 @@ class Fit(Printable, ABC, Generic[Result]):
         Parameters
         ----------
         kind : {"conditional", "marginal"}
-            With or without the predicted domain effects.
+            With or without the predicted effects of domains and clusters.
         """
         return self._by_row(self._fitted(kind))
 
@@ -137,7 +157,7 @@ class Fit(Printable, ABC, Generic[Result]):
         Parameters
         ----------
         kind : {"conditional", "marginal"}
-            With or without the predicted domain effects taken out.
+            With or without the predicted effects of domains and clusters taken out.
         standardised : bool
             Centre them and divide by their standard deviation, as the paper does.
         """
@@ -152,6 +172,7 @@ class Fit(Printable, ABC, Generic[Result]):
         *,
         indicators: Indicators = None,
         groups: Groups = None,
+        unit_weights: str | None = None,
         level: float | None = 0.95,
         algorithm: str = "auto",
         draws: int = 200,
@@ -178,6 +199,9 @@ class Fit(Printable, ABC, Generic[Result]):
         groups : str or mapping, optional
             Estimate for groups of domains instead: a population column, a mapping from domain to
             group, or ``"all"`` for the whole population.
+        unit_weights : str, optional
+            A column of both tables that says how much each unit counts for. With household size,
+            the indicators describe persons, who share their household's responses.
         level : float or None
             The level of the intervals. None skips them, which makes plug-in prediction faster.
         algorithm : {"auto", "simulate", "paper"}
@@ -206,6 +230,7 @@ class Fit(Printable, ABC, Generic[Result]):
         options = Options(
             indicators=indicators,
             groups=groups,
+            unit_weights=unit_weights,
             level=level,
             algorithm=algorithm,
             draws=draws,
@@ -216,14 +241,32 @@ class Fit(Printable, ABC, Generic[Result]):
             max_units=max_units,
         )
         with one_blas_thread():
-            return self._predict(prepare_job(self.model, self._inference(), population, options))
+            job = prepare_job(self.model, self._inference(), population, options)
+            if not self.weighted:
+                warn_if_informative(self.model, job.notes)
+            return self._predict(job)
+
+    def weights_test(self) -> WeightsTest:
+        """Test whether the design weights are informative: related to the model's errors.
+
+        If they are, a fit without ``weighted=True`` is biased.
+
+        Returns
+        -------
+        WeightsTest
+            With ``statistic`` and ``p_value``.
+        """
+        with one_blas_thread():
+            return examine_weights(self.model)
+
+    @property
+    def _label(self) -> str:
+        """What the ``method`` column says."""
+        return "weighted-" * bool(self.weighted) + self._method
 
     def _inference(self) -> Inference:
         """Return what the predictor needs of the fit. By default, its point estimates."""
-        survey = survey_of(self.model)
-        return GivenSurvey(
-            survey.likelihood(), self._parameters, survey.z[None], self.model.transforms
-        )
+        return inference_for(self.model, self._parameters, self.weighted)
 
     def _predict(self, job: Job) -> Result:
         """Predict, and measure the error. By default, with the parameters taken as known."""
@@ -232,7 +275,7 @@ class Fit(Printable, ABC, Generic[Result]):
     def _estimates(self, job: Job, found: Prediction) -> Estimates:
         columns = (found.estimate, found.rmse, *found.limits)
         return Estimates(
-            make_table(job.census, job.indicators, self._method, found.uncertainty, *columns),
+            make_table(job.census, job.indicators, self._label, found.uncertainty, *columns),
             level=job.options.level,
             model=self.model,
             fit=self,
@@ -240,6 +283,7 @@ class Fit(Printable, ABC, Generic[Result]):
             notes=job.notes,
             bootstrap=found.counts,
             errors=found.errors,
+            clusters=job.census.assumption,
         )
 
     def _by_row(self, values: Array) -> pd.DataFrame:
@@ -249,9 +293,13 @@ class Fit(Printable, ABC, Generic[Result]):
 
     def _fitted(self, kind: str) -> Array:
         check_choice("kind", kind, ["conditional", "marginal"])
-        regressors = survey_of(self.model).regressors
-        fixed = regressors.fitted(self._parameters.beta)[0]
-        return fixed + self._effects[regressors.domain] if kind == "conditional" else fixed
+        survey = survey_of(self.model)
+        fitted = survey.regressors.fitted(self._parameters.beta)[0]
+        if kind == "conditional":
+            fitted += self._effects[survey.regressors.domain]
+            if survey.clusters is not None and self._cluster_effects is not None:
+                fitted += self._cluster_effects[survey.clusters.regressors.domain]
+        return fitted
 
     def _describe(self) -> Summary:
         return self.summary()

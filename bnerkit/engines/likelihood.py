@@ -9,9 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtr, ndtri
 
+from ..core.chart import canonical
+from ..core.matrices import Array
 from ..core.optimiser import Optimum, fit_apart, fit_from_many_starts
+from ..core.parameters import Parameters
 from ..core.profile import is_correlation
-from ..data.model import Model, check_model, survey_of
+from ..data.model import Model, survey_of
 from ..errors import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -27,9 +30,10 @@ from ..predict.job import Job
 from ..running import one_blas_thread
 from .bootstrap import World
 from .ebp import predict_bootstrap
-from .fit import Fit, variance_labels
+from .fit import Fit, level_names, variance_labels
 from .refitting import LikelihoodRefit
 from .variance import METHODS, VarianceInference
+from .weights import Weighted, check_weighted, weighted_statistics
 
 _FAINT = 0.01  # about the weight that a domain's own sample then gets
 
@@ -41,8 +45,10 @@ class LikelihoodFit(Fit):
     ----------
     loglik : float
         The (restricted) log-likelihood of the transformed responses, in nlme's convention.
+        A weighted fit takes it, and its variances, from the unweighted likelihood.
     on_boundary : bool
-        Whether the maximum is at a singular ``cov_u``. That is a valid fit, not a failure.
+        Whether the maximum is at a singular ``cov_u`` or ``cov_cluster``. That is a valid fit,
+        not a failure.
     aic, bic : float
         As nlme computes them. Compare REML fits only if their formulas and transformations agree.
     reml, correlated : bool
@@ -54,19 +60,34 @@ class LikelihoodFit(Fit):
 
     _method = "ebp"
 
-    def __init__(self, model: Model, optimum: Optimum, *, reml: bool, correlated: bool) -> None:
-        likelihood, parameters = survey_of(model).likelihood(reml=reml), optimum.parameters
-        self._likelihood, at = likelihood, likelihood.evaluate(parameters.covs)
+    def __init__(
+        self,
+        model: Model,
+        optimum: Optimum,
+        *,
+        reml: bool,
+        correlated: bool,
+        weighted: Weighted = False,
+    ) -> None:
+        survey, parameters = survey_of(model), optimum.parameters
+        self._likelihood = survey.likelihood(reml=reml)
+        at = self._likelihood.evaluate(parameters.covs)
+        beta_cov, law = at.beta_cov[0], self._likelihood.law(parameters)
+        if (stats := weighted_statistics(model, weighted)) is not None:
+            parameters = Parameters(stats.evaluate(parameters.covs).beta, parameters.covs)
+            beta_cov, law = stats.beta_cov(parameters.covs), stats.law(parameters)
         super().__init__(
             model,
             parameters,
-            beta_se=np.sqrt(np.diag(at.beta_cov[0])),
-            effects=likelihood.law(parameters).effects.mean[0],
+            beta_se=np.sqrt(np.diag(beta_cov)),
+            effects=law.effects.mean[0],
             converged=optimum.converged[0],
+            cluster_effects=survey.cluster_effects(law),
+            weighted=weighted,
         )
         self.reml, self.correlated = reml, correlated and len(model.responses) == 2
         self.loglik, self.on_boundary = -float(at.deviance[0]) / 2, bool(optimum.on_boundary[0])
-        count = len(self.beta) + 2 * len(model.responses) + 2 * self.correlated
+        count = len(self.beta) + len(level_names(model)) * (len(model.responses) + self.correlated)
         observations = survey_of(model).y.size - reml * len(self.beta)
         self.aic = 2 * count - 2 * self.loglik
         self.bic = float(count * np.log(observations)) - 2 * self.loglik
@@ -90,11 +111,20 @@ class LikelihoodFit(Fit):
             )
 
     def _boundary_cause(self) -> str:
+        covs, sizes = self._parameters.covs[0], self._likelihood.mean_sizes
+        least = canonical(covs[:-1], covs[-1:])[1].min(-1) * sizes
+        # statsmodels stops short of zero, so the nearest level counts even if it is not singular.
+        levels = np.flatnonzero(least <= max(1e-6, least.min()))
+        causes = (self._singularity(["domain", "cluster"][k], covs[k], sizes[k]) for k in levels)
+        return ", and ".join(causes)
+
+    def _singularity(self, noun: str, cov: Array, mean_size: float) -> str:
         responses = np.array(self.model.responses)
-        ratios = np.diag(self.cov_u) / np.diag(self.cov_e) * self.model.sizes.mean()
-        if not ratios.all():
-            return f"the domain variance is zero for {listing(responses[ratios == 0])}"
-        cause = f"the domain effects have correlation {np.sign(self.cov_u.iloc[0, -1]):+.0f}"
+        ratios = np.diag(cov) / np.diag(self.cov_e) * mean_size
+        zero = ratios == 0 if self.correlated else ratios <= max(1e-6, ratios.min())
+        if zero.any():
+            return f"the {noun} variance is zero for {listing(responses[zero])}"
+        cause = f"the {noun} effects have correlation {np.sign(cov[0, -1]):+.0f}"
         if (faint := ratios < _FAINT).any():
             cause += f", though their variance is nearly zero for {listing(responses[faint])}"
         return cause
@@ -106,7 +136,8 @@ class LikelihoodFit(Fit):
 
     def _facts(self) -> dict[str, str]:
         return {
-            "Log-likelihood": f"{self.loglik:.3f}  (AIC {self.aic:.1f}, BIC {self.bic:.1f})",
+            "Log-likelihood": f"{self.loglik:.3f}  (AIC {self.aic:.1f}, BIC {self.bic:.1f})"
+            + ", without weights" * bool(self.weighted),
             "Converged": "yes" if self.converged else "no",
             "On the boundary": "yes" if self.on_boundary else "no",
         }
@@ -150,7 +181,7 @@ class LikelihoodFit(Fit):
         """
         check_level(level)
         check_choice("method", method, METHODS)
-        labels = variance_labels(self.model.responses).index
+        labels = variance_labels(self.model).index
         table = np.zeros((len(labels), 4))
         with one_blas_thread():
             for rows, part in self._variance_parts:
@@ -172,7 +203,7 @@ class LikelihoodFit(Fit):
         pandas.DataFrame
             The columns ``value`` and ``loglik``.
         """
-        labels = variance_labels(self.model.responses).index
+        labels = variance_labels(self.model).index
         free = {
             labels[row]: (part.profile, index)
             for rows, part in self._variance_parts
@@ -202,20 +233,23 @@ class LikelihoodFit(Fit):
         """
         if not self.correlated:
             raise InputError("This fit has no correlations. Fit two responses with bk.fit_reml.")
-        profile = self._variance_parts[0][1].profile
+        profile, terms = self._variance_parts[0][1].profile, variance_labels(self.model)["term"]
+        places = np.flatnonzero(terms.str.startswith("rho"))
         with one_blas_thread():
             apart = fit_apart(self._likelihood).deviance[0]
-            singly = [min(apart, profile.deviance(index, 0.0)) for index in (2, 5)]
-        statistic, df = np.maximum(np.array([apart, *singly]) + 2 * self.loglik, 0), [2, 1, 1]
+            singly = [min(apart, profile.deviance(index, 0.0)) for index in places]
+        statistic = np.maximum(np.array([apart, *singly]) + 2 * self.loglik, 0)
+        names, df = list(terms.iloc[places]), [len(places), *[1] * len(places)]
+        hypotheses = [f"{name} = 0" for name in [" = ".join(names), *names]]
         return pd.DataFrame(
             {"statistic": statistic, "df": df, "p_value": chdtrc(df, statistic)},
-            index=pd.Index(["rho_u = rho_e = 0", "rho_u = 0", "rho_e = 0"], name="hypothesis"),
+            index=pd.Index(hypotheses, name="hypothesis"),
         )
 
     @cached_property
     def _variance_parts(self) -> list[tuple[Any, VarianceInference]]:
         """Pair the rows of the variance table with the likelihood that determines them."""
-        covs, rows = self._parameters.covs[0], np.arange(len(variance_labels(self.model.responses)))
+        covs, rows = self._parameters.covs[0], np.arange(len(variance_labels(self.model)))
         if self.correlated:
             return [(rows, VarianceInference(self._likelihood, covs))]
         by_response = rows[~is_correlation(*covs.shape[:2])].reshape(len(covs), -1).T
@@ -228,16 +262,21 @@ class LikelihoodFit(Fit):
         if not job.options.bootstrap:
             return super()._predict(job)
         survey, transforms = survey_of(self.model), self.model.transforms
-        world = World(
-            self._parameters, survey.regressors, transforms, survey.requested != transforms
-        )
+        chosen = survey.requested != transforms
+        world = World(self._parameters, survey.regressors, survey.clusters, transforms, chosen)
+        stats = weighted_statistics(self.model, self.weighted)
         refit = LikelihoodRefit(
-            self._likelihood, self._parameters, self.correlated, transforms, survey.requested
+            self._likelihood,
+            self._parameters,
+            self.correlated,
+            transforms,
+            survey.requested,
+            None if stats is None else stats.weighting,
         )
         return self._estimates(job, predict_bootstrap(job, world, refit, self._likelihood.counts))
 
 
-def fit_reml(model: Model, *, correlated: bool = True) -> LikelihoodFit:
+def fit_reml(model: Model, *, correlated: bool = True, weighted: Weighted = False) -> LikelihoodFit:
     """Fit the model by restricted maximum likelihood.
 
     Safeguarded Newton steps climb from several starts, on sufficient statistics. They can reach a
@@ -247,7 +286,11 @@ def fit_reml(model: Model, *, correlated: bool = True) -> LikelihoodFit:
     ----------
     model : Model
     correlated : bool
-        False fixes both correlations at zero.
+        False fixes every correlation at zero.
+    weighted : bool or "unscaled"
+        Let the model's design weights enter the coefficients and the prediction: the pseudo-EBP.
+        True scales them within each domain, so that a domain counts for its sample's precision.
+        ``"unscaled"`` leaves them as given, as R's emdi does.
 
     Returns
     -------
@@ -260,28 +303,30 @@ def fit_reml(model: Model, *, correlated: bool = True) -> LikelihoodFit:
     >>> bk.fit_reml(model).converged
     True
     """
-    return _fit(model, reml=True, correlated=correlated)
+    return _fit(model, reml=True, correlated=correlated, weighted=weighted)
 
 
-def fit_ml(model: Model, *, correlated: bool = True) -> LikelihoodFit:
+def fit_ml(model: Model, *, correlated: bool = True, weighted: Weighted = False) -> LikelihoodFit:
     """Fit the model by maximum likelihood, so that different formulas can be compared.
 
     Parameters
     ----------
     model : Model
     correlated : bool
-        False fixes both correlations at zero.
+        False fixes every correlation at zero.
+    weighted : bool or "unscaled"
+        As in `fit_reml`.
 
     Returns
     -------
     LikelihoodFit
     """
-    return _fit(model, reml=False, correlated=correlated)
+    return _fit(model, reml=False, correlated=correlated, weighted=weighted)
 
 
-def _fit(model: Model, *, reml: bool, correlated: bool) -> LikelihoodFit:
-    check_model(model)
+def _fit(model: Model, *, reml: bool, correlated: bool, weighted: Weighted) -> LikelihoodFit:
+    weighted = check_weighted(model, weighted)
     with one_blas_thread():
         fit = fit_from_many_starts if correlated else fit_apart
         optimum = fit(survey_of(model).likelihood(reml=reml))
-        return LikelihoodFit(model, optimum, reml=reml, correlated=correlated)
+        return LikelihoodFit(model, optimum, reml=reml, correlated=correlated, weighted=weighted)

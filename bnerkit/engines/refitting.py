@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,9 +11,11 @@ from ..core.matrices import Array
 from ..core.objective import Likelihood
 from ..core.optimiser import refit, refit_apart
 from ..core.parameters import Parameters
+from ..core.weighting import Weighting
 from ..data.transform_choice import choose_transforms
 from ..data.transforms import Transform, to_model_scale
-from ..predict.batch import GivenSurvey, spans
+from ..predict.batch import GivenSurvey, Inference, spans
+from ..predict.weighted import GivenWeightedSurvey
 from .bootstrap import Refitted
 
 
@@ -30,6 +32,15 @@ class LikelihoodRefit:
     correlated: bool
     transforms: tuple[Transform, ...]
     requested: tuple[Transform, ...]
+    weighting: Weighting | None
+
+    @property
+    def classes(self) -> int:
+        """See `Refit`."""
+        regressors = (
+            self.likelihood.regressors if self.weighting is None else self.weighting.regressors
+        )
+        return len(regressors.class_size) + int(self.likelihood.counts[1:-1].sum())
 
     def __call__(self, y: Array, z: Array) -> Iterator[Refitted]:
         """Refit all the surveys at once or, if their transformations differ, one by one."""
@@ -51,5 +62,9 @@ class LikelihoodRefit:
             np.where(good, found.beta, self.start.beta),
             np.where(good[..., None, None], found.covs, start),
         )
-        inference = GivenSurvey(likelihood, usable, z, transforms)
+        inference: Inference = GivenSurvey(likelihood, usable, z, transforms)
+        if self.weighting is not None:
+            weighted = self.weighting.summarise(y)
+            usable = replace(usable, beta=weighted.evaluate(usable.covs).beta)
+            inference = GivenWeightedSurvey(weighted, usable, y, z, transforms)
         return Refitted(rows, inference, found.converged, found.on_boundary)

@@ -13,6 +13,7 @@ from functools import partial
 import numpy as np
 from scipy.special import log_ndtr, logit, ndtr
 
+from ..core.laws import Law
 from ..core.matrices import Array
 from ..data.census import Census
 from ..data.transforms import Log, Transform
@@ -157,23 +158,29 @@ def pool_cells(census: Census, location: Array, weights: Array, width: float) ->
 
 def curve_moments(curve: Curve, census: Census, batch: Batch) -> tuple[Array, Array]:
     """Return the mean and variance of each domain's non-sampled total, ``(b, D)``."""
-    cells, cov_e = census.cells, batch.law.errors.cov
+    _, weights, totals, variances = curve_at_nodes(curve, census, batch.law)
+    mean = np.tensordot(weights, totals, 1)
+    return mean, np.tensordot(weights, variances + (totals - mean) ** 2, 1)
+
+
+def curve_at_nodes(curve: Curve, census: Census, law: Law) -> tuple[Array, Array, Array, Array]:
+    """Return a rule's nodes and weights for the effect, and the totals' moments at each node."""
+    cells, cov_e = census.cells, law.errors.cov
     location, width = (
-        (batch.law.beta * curve.contrast[census.owner]) @ cells.x.T,
+        (law.beta * curve.contrast[census.owner]) @ cells.x.T,
         curve.width(cov_e),
     )
     counts = np.stack([cells.weight_sum(power) for power in ([1] if cells.unweighted else [1, 2])])
     pools = pool_cells(census, location, counts[:, None], width)
 
-    centre, spread = batch.law.effects.mean @ curve.contrast, curve.spread(batch.law.effects.cov)
+    centre, spread = law.effects.mean @ curve.contrast, curve.spread(law.effects.cov)
     nodes, node_weights = normal_rule(float(spread.max()) / width, OVER_EFFECTS)
     effects = centre + nodes[:, None, None] * spread
     unit_spread = curve.spread(cov_e)[:, None]
     totals, variances = np.zeros((2, *effects.shape))
-    for rows in spans(len(pools.domain), max(32, CHUNK // (4 * len(nodes) * len(batch)))):
+    for rows in spans(len(pools.domain), max(32, CHUNK // (4 * len(nodes) * len(law)))):
         domain = pools.domain[rows]
         first, second = curve.moments(pools.location[:, rows] + effects[..., domain], unit_spread)
         add_by(totals, first * pools.weights[0, :, rows], domain)
         add_by(variances, (second - first**2) * pools.weights[-1, :, rows], domain)
-    mean = np.tensordot(node_weights, totals, 1)
-    return mean, np.tensordot(node_weights, np.maximum(variances, 0) + (totals - mean) ** 2, 1)
+    return nodes, node_weights, totals, np.maximum(variances, 0)

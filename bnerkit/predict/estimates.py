@@ -54,7 +54,7 @@ def make_table(
     count = len(indicators)
     sizes = census.sizes.astype(np.int64) if census.cells.whole else census.sizes
     cv = np.divide(rmse, np.abs(estimate), out=np.full(rmse.shape, np.nan), where=estimate != 0)
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {
             "domain": census.labels.repeat(count),
             "indicator": [indicator.name for indicator in indicators] * len(census.labels),
@@ -69,6 +69,15 @@ def make_table(
             "N": sizes.repeat(count),
         }
     )
+    return with_parts(table, census.parts)
+
+
+def with_parts(table: pd.DataFrame, parts: pd.DataFrame | None) -> pd.DataFrame:
+    """Append the columns that together name each domain, so that the table can be joined back."""
+    if parts is None:
+        return table
+    repeated = parts.iloc[np.arange(len(table)) * len(parts) // len(table)].set_axis(table.index)
+    return table.join(repeated, rsuffix="_code")
 
 
 class Estimates(Printable):
@@ -87,6 +96,8 @@ class Estimates(Printable):
     seed : int or None
         Passing it as ``rng`` repeats the result.
     bootstrap : BootstrapCounts or None
+    clusters : str or None
+        For a model with clusters, what was assumed of the population's.
     notes : list of str
         The warnings that were raised.
     """
@@ -102,10 +113,11 @@ class Estimates(Printable):
         notes: Sequence[str] = (),
         bootstrap: BootstrapCounts | None = None,
         errors: Array | None = None,
+        clusters: str | None = None,
     ) -> None:
         self.table, self.level, self.model, self.fit = table, level, model, fit
         self.seed, self.notes, self.bootstrap = seed, list(notes), bootstrap
-        self._errors = errors
+        self.clusters, self._errors = clusters, errors
         # Kept apart, so that sorting or filtering the table cannot mislabel the stored draws.
         self._names = list(table["indicator"].unique())
         self._domains = pd.Index(table["domain"].iloc[:: len(self._names)], name="domain")
@@ -183,5 +195,7 @@ class Estimates(Printable):
             + (f"; {100 * self.level:g}% intervals" if self.level else ""),
             "Size": f"{len(self._domains):,} domains, {len(self._names)} indicators",
         }
+        if self.clusters is not None and not any(self.clusters in note for note in self.notes):
+            facts["Clusters"] = self.clusters
         shown = self.table.drop(columns=["method", "uncertainty"])
         return Summary.of("Small area estimates", facts, {"Table": shown}, self.notes, most=12)

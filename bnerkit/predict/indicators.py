@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -36,11 +37,13 @@ class Indicator:
         """Evaluate each row of whole domains ``(draws, units)``. This defines the indicator."""
         raise NotImplementedError
 
-    def _call(self, function: Callable[..., Any], z: Sequence[Array], shape: tuple) -> Array:
+    def _call(
+        self, function: Callable[..., Any], z: Sequence[Array], shape: tuple, **named: Array
+    ) -> Array:
         """Run a user's function on arrays that it cannot alter, and check what comes back."""
         frozen = [np.broadcast_to(values, values.shape) for values in z]
         try:
-            result = np.asarray(function(*frozen), dtype=float)
+            result = np.asarray(function(*frozen, **named), dtype=float)
         except (TypeError, ValueError, IndexError) as error:
             raise InputError(
                 f"The function of indicator {self.name!r} failed: {error}. It is called with "
@@ -70,7 +73,8 @@ class Additive(Indicator):
     name : str
         Its name in the table of estimates.
     function : callable
-        Takes one array per response, on the original scale, and works element by element.
+        Takes one array per response, on the original scale, and works element by element. If it
+        has a further argument named ``weights``, that gets the units' ``unit_weights``.
 
     Examples
     --------
@@ -83,13 +87,15 @@ class Additive(Indicator):
         super().__init__(name)
         self.function = function
 
-    def _of_units(self, z: Sequence[Array]) -> Array:
-        flat = [values.ravel() for values in z]
-        return self._call(self.function, flat, flat[0].shape).reshape(z[0].shape)
+    def _of_units(self, z: Sequence[Array], weight: Array | None = None) -> Array:
+        flat, named = [values.ravel() for values in z], _weights_for(self.function, z, weight)
+        named = {name: np.broadcast_to(w, z[0].shape).ravel() for name, w in named.items()}
+        return self._call(self.function, flat, flat[0].shape, **named).reshape(z[0].shape)
 
     def _weighted(self, z: Sequence[Array], weight: Array | None) -> Array:
         """Return what each unit adds to its domain's total."""
-        return self._of_units(z) if weight is None else self._of_units(z) * weight
+        values = self._of_units(z, weight)
+        return values if weight is None else values * weight
 
     def _of_domains(self, z: Sequence[Array], weight: Array | None = None) -> Array:
         return self._weighted(z, weight).mean(-1) / (1 if weight is None else weight.mean())
@@ -103,7 +109,9 @@ class NonAdditive(Indicator):
     name : str
         Its name in the table of estimates.
     function : callable
-        Takes one 1-D array per response, holding the whole domain, and returns a number.
+        Takes one 1-D array per response, holding the whole domain, and returns a number. If it has
+        a further argument named ``weights``, that gets what each unit counts for. Without one,
+        units with whole-number weights are repeated, and other unequal weights are refused.
     vectorized : bool
         If true, ``function`` takes arrays of shape (draws, units) and reduces the last axis,
         which is much faster for small domains.
@@ -122,9 +130,36 @@ class NonAdditive(Indicator):
         self.function, self.vectorized = function, vectorized
 
     def _of_domains(self, z: Sequence[Array], weight: Array | None = None) -> Array:
+        named = _weights_for(self.function, z, weight)
+        if weight is not None and not named:
+            if not (weight % 1).any():
+                z = [np.repeat(values, weight.astype(int), axis=-1) for values in z]
+            elif np.ptp(weight):
+                raise InputError(
+                    f"Indicator {self.name!r} takes no weights, and they differ within a domain. "
+                    "Give its function a last argument named weights, or leave it out."
+                )
         if self.vectorized:
-            return self._call(self.function, z, z[0].shape[:1])
-        return np.array([self._call(self.function, row, ()) for row in zip(*z, strict=True)])
+            return self._call(self.function, z, z[0].shape[:1], **named)
+        rows = zip(*z, strict=True)
+        return np.array([self._call(self.function, row, (), **named) for row in rows])
+
+
+def _weights_for(
+    function: Callable[..., Any], z: Sequence[Array], weight: Array | None
+) -> dict[str, Array]:
+    """Return ``weights`` for a function that has such an argument, beyond its responses."""
+    try:
+        arguments = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return {}
+    for position, argument in enumerate(arguments):
+        further = position >= len(z) or argument.kind == argument.KEYWORD_ONLY
+        # Without unit weights, a default of the function's own stands.
+        needed = weight is not None or argument.default is argument.empty
+        if argument.name == "weights" and further and needed:
+            return {"weights": np.broadcast_to(1.0 if weight is None else weight, z[0].shape[-1])}
+    return {}
 
 
 class Mean(Additive):
@@ -134,7 +169,7 @@ class Mean(Additive):
         Indicator.__init__(self, name)
         self.response = response
 
-    def _of_units(self, z: Sequence[Array]) -> Array:
+    def _of_units(self, z: Sequence[Array], weight: Array | None = None) -> Array:
         return z[self.response]
 
     def _scale(self, transforms: tuple[Transform, ...]) -> str:
@@ -147,7 +182,7 @@ class MeanOfRatios(Additive):
     def __init__(self) -> None:
         Indicator.__init__(self, "mean_of_ratios")
 
-    def _of_units(self, z: Sequence[Array]) -> Array:
+    def _of_units(self, z: Sequence[Array], weight: Array | None = None) -> Array:
         return z[0] / (z[0] + z[1])
 
     def _scale(self, transforms: tuple[Transform, ...]) -> str:

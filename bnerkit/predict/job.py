@@ -29,6 +29,7 @@ class Options:
 
     indicators: Indicators
     groups: Groups
+    unit_weights: str | None
     level: float | None
     algorithm: str
     draws: int
@@ -85,7 +86,9 @@ def prepare_job(
 ) -> Job:
     """Join the population to the survey, and check that the indicators can be estimated."""
     notes: list[str] = []
-    census = build_census(model, population, options.groups, notes)
+    census = build_census(
+        model, population, options.groups, notes, unit_weights=options.unit_weights
+    )
     indicators = resolve_indicators(options.indicators, model, means_only=census.means_only)
     typical = inference.typical(census)
     job = Job(model, inference, census, typical, indicators, options, entropy(options.rng), notes)

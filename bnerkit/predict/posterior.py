@@ -23,7 +23,8 @@ def predict_posterior(job: Job, method: str) -> tuple[pd.DataFrame, Array]:
     census, options, count = job.census, job.options, len(job.inference)
     sampler = Predictor(census, job.indicators, job.typical, options.algorithm).sampler
     job.check_cost(count * sampler.units, "fit with fewer draws or chains")
-    size = int(np.clip(2e7 // (sampler.units + len(census.cells) + 30 * len(census.area)), 1, 500))
+    work = sampler.units + len(census.cells) + 30 * census.effect_count + len(census.unit_rows)
+    size = int(np.clip(2e7 // work, 1, 500))
     tasks = [(rows.start, job.inference.take(rows)) for rows in spans(count, size)]
     draw = partial(_draw, sampler, job.seed)
     blocks = run_tasks(

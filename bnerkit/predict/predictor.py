@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,16 +13,14 @@ from ..core.matrices import Array, diagonal
 from ..core.noise import Streams
 from ..data.census import Census
 from ..data.transforms import Identity, Log
+from . import cluster_sums, curves, sums
 from .batch import CHUNK, Batch, spans, sum_by
-from .curves import curve_for, curve_moments
+from .curves import curve_for
 from .indicators import Additive, Indicator, Mean, MeanOfRatios, RatioOfMeans
 from .sampler import Advance, Sampler, has_matched_totals, observed_totals
 from .sums import (
     all_logs,
-    linear_moments,
-    lognormal_totals,
     ratio_moments,
-    roughness,
     share_log_variance,
     share_moments,
     shifted_away,
@@ -35,6 +34,23 @@ ESTIMATE_TOLERANCE = 0.02
 # tolerate more: this much costs less than the noise of 200 draws would.
 REPLICATE_TOLERANCE = 0.3
 _WIDEST_SHARE = 0.05  # variance of the logit of a domain's mean share, given its effect
+
+
+class _Route(NamedTuple):
+    """The closed forms for the totals of a census's domains."""
+
+    lognormal_moments: Callable[[Census, Batch], tuple[Array, Array]]
+    linear_moments: Callable[[Census, Batch], tuple[Array, Array]]
+    curve_moments: Callable[[curves.Curve, Census, Batch], tuple[Array, Array]]
+    roughness: Callable[[Census, Batch, Array], Array]
+
+
+def _route(census: Census) -> _Route:
+    if census.clusters is None:
+        return _Route(
+            sums.lognormal_moments, sums.linear_moments, curves.curve_moments, sums.roughness
+        )
+    return _Route(*(getattr(cluster_sums, name) for name in _Route._fields))
 
 
 @dataclass(frozen=True)
@@ -153,7 +169,11 @@ class Predictor:
         census, transforms = self.census, self._reference.transforms
         domains = np.flatnonzero(np.isin(census.area, areas))
         matched = None
-        if self._integrates and has_matched_totals(indicators, transforms):
+        if (
+            self._integrates
+            and census.clusters is None
+            and has_matched_totals(indicators, transforms)
+        ):
             matched = census.rest_weight > 0
             if all_logs(transforms):
                 matched &= ~self._rough
@@ -176,8 +196,9 @@ class Predictor:
         known = sum_by(observed, domain, len(census.area)).T + shifted_away(
             census, batch.transforms
         )
-        sums = sum_cells(census, batch.law.beta, cubes=True)
-        return (roughness(sums, batch, known) > self._tolerance) & (census.rest_weight > 0)
+        return (_route(census).roughness(census, batch, known) > self._tolerance) & (
+            census.rest_weight > 0
+        )
 
     @property
     def _small(self) -> Array:
@@ -187,8 +208,8 @@ class Predictor:
     @cached_property
     def _wide_share(self) -> Array:
         batch = self._reference
-        sums = sum_cells(self.census, batch.law.beta, share=True)
-        mean, variance, _ = share_moments(sums, batch.law.effects.mean, batch.law.errors.cov)
+        cell_sums = sum_cells(self.census, batch.law.beta, share=True)
+        mean, variance, _ = share_moments(cell_sums, batch.law.effects.mean, batch.law.errors.cov)
         rest = np.where(self.census.rest_weight > 0, self.census.rest_weight, 1)
         return share_log_variance(mean, variance, rest)[1][0] > _WIDEST_SHARE
 
@@ -216,7 +237,7 @@ class _Totals:
     def _rest(self, indicator: Additive) -> tuple[Array, Array]:
         transforms = self._batch.transforms
         if curve := curve_for(indicator, transforms):
-            return curve_moments(curve, self._census, self._batch)
+            return _route(self._census).curve_moments(curve, self._census, self._batch)
         assert isinstance(indicator, Mean)
         k = indicator.response
         if type(transforms[k]) is Identity:
@@ -228,7 +249,7 @@ class _Totals:
 
     @cached_property
     def _linear(self) -> tuple[Array, Array]:
-        return linear_moments(self._census, self._batch)
+        return _route(self._census).linear_moments(self._census, self._batch)
 
     @cached_property
     def _lognormal(self) -> tuple[Array, Array]:
@@ -236,13 +257,12 @@ class _Totals:
         with np.errstate(
             all="warn" if all_logs(self._batch.transforms) else "ignore", under="ignore"
         ):
-            sums = sum_cells(self._census, self._batch.law.beta)
-            return lognormal_totals(sums, self._batch)
+            return _route(self._census).lognormal_moments(self._census, self._batch)
 
 
 def afford(sampler: Sampler, draws: int, spare_units: float, most: int = 20_000) -> int:
     """Return at least ``draws``, and more while they cost under ``spare_units`` units."""
-    cost = sampler.units + 10 * len(sampler.census.area)
+    cost = sampler.units + 10 * sampler.census.effect_count
     return max(draws, int(min(most, spare_units / cost)))
 
 

@@ -36,7 +36,7 @@ class _OfResponse(Indicator):
 class HeadCount(_OfResponse, Additive):
     """See `head_count`."""
 
-    def _of_units(self, z: Sequence[Array]) -> Array:
+    def _of_units(self, z: Sequence[Array], weight: Array | None = None) -> Array:
         return (z[self.response] < self.value).astype(float)
 
     def _scale(self, transforms: tuple[Transform, ...]) -> str:
@@ -46,7 +46,7 @@ class HeadCount(_OfResponse, Additive):
 class PovertyGap(_OfResponse, Additive):
     """See `poverty_gap`."""
 
-    def _of_units(self, z: Sequence[Array]) -> Array:
+    def _of_units(self, z: Sequence[Array], weight: Array | None = None) -> Array:
         return np.maximum(1 - z[self.response] / self.value, 0)
 
     def _scale(self, transforms: tuple[Transform, ...]) -> str:
@@ -57,30 +57,40 @@ class Quantile(_OfResponse, NonAdditive):
     """See `quantile`."""
 
     def _of_domains(self, z: Sequence[Array], weight: Array | None = None) -> Array:
-        return np.quantile(z[self.response], self.value, axis=-1)
+        if weight is None:
+            return np.quantile(z[self.response], self.value, axis=-1)
+        ordered, weights = _sorted_with(z[self.response], weight)
+        so_far = weights.cumsum(-1)
+
+        def value_past(amount: float) -> Array:
+            index = np.minimum((so_far <= amount).sum(-1, keepdims=True), len(weight) - 1)
+            return np.take_along_axis(ordered, index, -1)[..., 0]
+
+        if (weight % 1).any():
+            # The least value at which the distribution function reaches the probability.
+            return value_past(self.value * weight.sum() * (1 - 1e-12))
+        # Whole weights are so many repeated units, between which NumPy would interpolate.
+        below, fraction = divmod(self.value * (weight.sum() - 1), 1)
+        return (1 - fraction) * value_past(below) + fraction * value_past(below + (fraction > 0))
 
     def _scale(self, transforms: tuple[Transform, ...]) -> str:
         return "log" if transforms[self.response].lower >= 0 else "identity"
-
-    def _of_weighted(self, values: Array, weights: Array) -> float:
-        return float(np.quantile(values, self.value, weights=weights, method="inverted_cdf"))
 
 
 class Gini(_OfResponse, NonAdditive):
     """See `gini`."""
 
     def _of_domains(self, z: Sequence[Array], weight: Array | None = None) -> Array:
-        ordered = np.sort(z[self.response], axis=-1)
-        size = ordered.shape[-1]
-        return ordered @ ((2 * np.arange(size) + 1) / size - 1) / ordered.sum(-1)
+        if weight is None:
+            ordered = np.sort(z[self.response], axis=-1)
+            size = ordered.shape[-1]
+            return ordered @ ((2 * np.arange(size) + 1) / size - 1) / ordered.sum(-1)
+        ordered, shares = _sorted_with(z[self.response], weight / weight.sum())
+        amounts = shares * ordered
+        return (amounts * (2 * shares.cumsum(-1) - shares - 1)).sum(-1) / amounts.sum(-1)
 
     def _scale(self, transforms: tuple[Transform, ...]) -> str:
         return "arcsine" if transforms[self.response].lower >= 0 else "identity"
-
-    def _of_weighted(self, values: Array, weights: Array) -> float:
-        order = np.argsort(values)
-        values, weights = values[order], weights[order] / weights.sum()
-        return float((weights * values) @ (2 * weights.cumsum() - weights - 1) / (weights @ values))
 
 
 class RatioAbove(Additive):
@@ -95,11 +105,16 @@ class RatioAbove(Additive):
             raise InputError(f"Indicator {self.name!r} needs two responses. Add a second formula.")
         return self
 
-    def _of_units(self, z: Sequence[Array]) -> Array:
+    def _of_units(self, z: Sequence[Array], weight: Array | None = None) -> Array:
         return (z[0] > self.value * (z[0] + z[1])).astype(float)
 
     def _scale(self, transforms: tuple[Transform, ...]) -> str:
         return "arcsine"
+
+
+def _sorted_with(values: Array, weight: Array) -> tuple[Array, Array]:
+    order = np.argsort(values, axis=-1)
+    return np.take_along_axis(values, order, -1), weight[order]
 
 
 def head_count(response: str, threshold: float, *, name: str | None = None) -> Indicator:
@@ -134,6 +149,9 @@ def poverty_gap(response: str, threshold: float, *, name: str | None = None) -> 
 
 def quantile(response: str, probability: float, *, name: str | None = None) -> Indicator:
     """Return a quantile of a response, interpolated as NumPy and R do by default.
+
+    Whole-number ``unit_weights`` count as repeated units. With other weights it is the least value
+    at which the weighted distribution function reaches the probability.
 
     Parameters
     ----------

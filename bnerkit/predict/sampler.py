@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -82,8 +81,6 @@ class Sampler:
     def draw(self, batch: Batch, streams: Streams, advance: Advance = None) -> Array:
         """Return one draw per member, ``(b, A, indicators)``."""
         census = self.census
-        if not self._shared_effect:
-            batch = replace(batch, law=batch.law.unit_by_unit())
         rest = np.zeros((len(self._additive), len(batch), len(census.area)))
         rest[..., self._simulated], others = simulate_units(
             self._simulated_census,
@@ -91,6 +88,7 @@ class Sampler:
             streams,
             self._additive,
             self._others,
+            shared_effect=self._shared_effect,
             advance=advance,
         )
         if len(self._matched):
@@ -114,7 +112,7 @@ class Sampler:
         self, batch: Batch, count: int, streams: Streams, advance: Advance = None
     ) -> Array:
         """Return ``count`` draws for a batch of one."""
-        blocks = spans(count, 16 * CHUNK // len(self.census.area))
+        blocks = spans(count, 16 * CHUNK // self.census.effect_count)
         return np.concatenate(
             [self.draw(batch.repeat(rows.stop - rows.start), streams, advance) for rows in blocks]
         )

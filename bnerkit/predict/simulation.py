@@ -27,29 +27,45 @@ def simulate_units(
     additive: Sequence[Additive],
     others: Sequence[NonAdditive] = (),
     *,
+    shared_effect: bool = True,
     advance: Callable[[float], None] | None = None,
 ) -> tuple[Array, Array]:
     """Draw every non-sampled unit once from each of the batch's laws.
+
+    With ``shared_effect``, a domain's units share one draw of its effect, and a cluster's of its
+    own. Without, each unit is drawn independently from its marginal law, as in the paper.
 
     Returns
     -------
     totals : (len(additive), b, D) sums over the non-sampled units of each domain.
     values : (len(others), b, A) the non-additive indicators, observed units included.
     """
-    size, law = len(batch), batch.law.realise(streams)
+    size, law = len(batch), batch.law.realise(streams) if shared_effect else batch.law
+    if (clusters := census.clusters) is not None:
+        every = (
+            np.repeat(values, clusters.copies) for values in (clusters.domain, clusters.number)
+        )
+        law = law.by_cluster(*every)
+    law = law.realise(streams) if shared_effect else law.unit_by_unit()
     totals = np.zeros((len(additive), size, len(census.area)))
     values = np.zeros((len(others), size, len(census.labels)))
     observed = census.observed(batch.survey) if others else batch.survey
     observed_edges = np.searchsorted(census.observed_area, np.arange(len(census.labels) + 1))
 
-    for chunk, (cells, repeats, fraction) in enumerate(_chunks(census, by_area=bool(others))):
+    for chunk, (start, cells, repeats, fraction) in enumerate(
+        _chunks(census, by_area=bool(others))
+    ):
         cell_domain, weight = census.cells.domain[cells], census.cells.weight
         domain = np.repeat(cell_domain, repeats)
         weight = None if weight is None else np.repeat(weight[cells], repeats)
+        group = _cluster_of_units(census, start, cells, repeats)
         for rows in spans(size, CHUNK // max(1, len(domain))):
             part, own = law.take(rows), streams.take(rows)
             fixed = np.moveaxis(census.linear_predictor(part.beta, cells), 0, -1)
-            y = part.draw_units(fixed, cell_domain, own, repeats)
+            if group is None:
+                y = part.draw_units(fixed, cell_domain, own, repeats)
+            else:
+                y = part.draw_units(np.repeat(fixed, repeats, axis=1), group, own)
             z = [transform.inverse(y[..., k]) for k, transform in enumerate(batch.transforms)]
 
             for total, indicator in zip(totals, additive if len(domain) else (), strict=False):
@@ -67,8 +83,8 @@ def simulate_units(
     return totals, values
 
 
-def _chunks(census: Census, *, by_area: bool) -> Iterator[tuple[slice, Array, Array | None]]:
-    """Yield runs of cells, how many units to draw from each, and what fraction each unit is."""
+def _chunks(census: Census, *, by_area: bool) -> Iterator[tuple[int, slice, Array, Array | None]]:
+    """Yield runs of units: the first's number, their cells, how many of each, their fractions."""
     ends = np.cumsum(np.ceil(census.cells.count).astype(np.int64))
     edges = np.r_[0, ends]
     if by_area:
@@ -85,7 +101,20 @@ def _chunks(census: Census, *, by_area: bool) -> Iterator[tuple[slice, Array, Ar
             count, complete = census.cells.count[cells], last == ends[cells]
             fraction = np.ones(stop - start)
             fraction[last[complete] - start - 1] = (count + 1 - np.ceil(count))[complete]
-        yield cells, repeats, fraction
+        yield start, cells, repeats, fraction
+
+
+def _cluster_of_units(census: Census, start: int, cells: slice, repeats: Array) -> Array | None:
+    """Return each unit's cluster, counting every copy; None if the model has no clusters."""
+    clusters = census.clusters
+    if clusters is None:
+        return None
+    own = np.repeat(clusters.of_cell[cells], repeats)
+    if census.cluster_size is None:
+        return own
+    # The units are dealt round like cards, so that every copy gets its part of each cell.
+    first = np.cumsum(clusters.copies) - clusters.copies
+    return first[own] + np.arange(start, start + len(own)) % clusters.copies[own]
 
 
 def _whole_area(

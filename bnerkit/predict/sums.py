@@ -92,6 +92,11 @@ def lognormal_totals(sums: CellSums, batch: Batch) -> tuple[Array, Array]:
     return mean, batch.law.effects.cov + sums.log_cov(cov_e)
 
 
+def lognormal_moments(census: Census, batch: Batch) -> tuple[Array, Array]:
+    """Do as `lognormal_totals`, with a pass over the cells of its own."""
+    return lognormal_totals(sum_cells(census, batch.law.beta), batch)
+
+
 def ratio_moments(known: Array, mean: Array, log_cov: Array) -> tuple[Array, Array]:
     """Return the mean and variance of R_d, where the totals are ``known`` plus a lognormal.
 
@@ -121,27 +126,36 @@ def ratio_moments(known: Array, mean: Array, log_cov: Array) -> tuple[Array, Arr
     return centre + first_moment, np.maximum(second_moment - first_moment**2, 0)
 
 
-def roughness(sums: CellSums, batch: Batch, known: Array) -> Array:
+def roughness(census: Census, batch: Batch, known: Array) -> Array:
     """Gauge, by domain, how far matching the sums to a lognormal can move R_d.
 
     It is the error in the sums' third cumulant relative to their variance, which is the leading
     relative error in the variance of their logs, times their part in the spread of R_d.
     """
-    cov_e = batch.law.errors.cov
+    sums, cov_e = sum_cells(census, batch.law.beta, cubes=True), batch.law.errors.cov
     excess = np.expm1(diagonal(cov_e))[:, None]
     variance = diagonal(sums.overlap) * excess
     third = sums.cubes * excess**2 * (excess + 3)
     mismatch = np.abs(third - 3 * variance**2) / np.where(variance > 0, variance, 1)
 
     mean, log_cov = lognormal_totals(sums, batch)
-    whole = known + mean
+    slope = ratio_slope(known, mean)
     with np.errstate(invalid="ignore", divide="ignore"):
-        slope = np.nan_to_num(mean / whole * [1, -1][: mean.shape[-1]])
         from_sums = (apply(log_cov - batch.law.effects.cov, slope) * slope).sum(-1)
         part = np.nan_to_num(from_sums / (apply(log_cov, slope) * slope).sum(-1))
-    # Totals that a shift could bring near zero give a ratio that is no longer smooth.
+    return np.where(stays_positive(known, mean, log_cov), mismatch.max(-1) * part, np.inf)[0]
+
+
+def ratio_slope(known: Array, mean: Array) -> Array:
+    """Return how the log ratio of a domain's totals moves with the log of each unknown part."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.nan_to_num(mean / (known + mean) * [1, -1][: mean.shape[-1]])
+
+
+def stays_positive(known: Array, mean: Array, log_cov: Array) -> Array:
+    """Mark the totals that no shift could bring near zero, where their ratio is not smooth."""
     lowest = known + mean * np.exp(-6 * np.sqrt(diagonal(log_cov)) - diagonal(log_cov) / 2)
-    return np.where(lowest.sum(-1) > 0, mismatch.max(-1) * part, np.inf)[0]
+    return lowest.sum(-1) > 0
 
 
 def share_moments(sums: CellSums, effects: Array, cov_e: Array) -> tuple[Array, Array, Array]:

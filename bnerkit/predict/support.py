@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtr
@@ -28,8 +29,13 @@ def check_support(
     signs_matter = any(g.lower < 0 for g in model.transforms) and any(
         is_ratio(item) or isinstance(item, Gini) for item in indicators
     )
-    if not signs_matter and not any(isinstance(g, BoxCox) for g in model.transforms):
+    has_box_cox = any(isinstance(g, BoxCox) for g in model.transforms)
+    if not (signs_matter or has_box_cox) or not len(census.cells):
         return
+    areas, labels = census.area, census.labels
+    if (clusters := census.clusters) is not None:
+        census, law = census.by_cluster, law.by_cluster(clusters.domain, clusters.number)
+        census = replace(census, area=areas[clusters.domain], labels=labels)
     y = _units_like_the_surveys(model, law)
     messages: list[str] = []
     for k, transform in enumerate(model.transforms):

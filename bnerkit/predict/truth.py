@@ -9,12 +9,19 @@ import numpy as np
 import pandas as pd
 
 from ..data import frames
-from ..data.labels import factorise
+from ..data.keys import Columns, as_key, factorise_key, parts_of
+from ..errors import InputError, listing
+from .estimates import with_parts
 from .indicators import Additive, Indicators, NonAdditive, indicators_for
 
 
 def true_values(
-    data: Any, responses: str | Sequence[str], *, domain: str, indicators: Indicators = None
+    data: Any,
+    responses: str | Sequence[str],
+    *,
+    domain: Columns,
+    indicators: Indicators = None,
+    unit_weights: str | None = None,
 ) -> pd.DataFrame:
     """Compute indicators from every unit of a population, to judge estimates against.
 
@@ -23,8 +30,8 @@ def true_values(
     data : pandas, polars or Arrow table
         One row per unit, with the responses.
     responses : str or list of str
-    domain : str
-    indicators : list of str or Indicator, optional
+    domain : str or list of str
+    indicators, unit_weights
         As in `Fit.predict`.
 
     Returns
@@ -34,24 +41,38 @@ def true_values(
     """
     names = (responses,) if isinstance(responses, str) else tuple(responses)
     frame = frames.as_frame(data, "population")
-    frames.require_columns(frame, [*names, domain], "population")
-    frames.refuse_missing(frame, [*names, domain], "population")
+    key = as_key(domain, "domain")
+    codes, labels = factorise_key(frame, key, "population")
+    frames.require_columns(frame, names, "population")
+    frames.refuse_missing(frame, names, "population")
     z = np.array([frames.to_numbers(frame[name], "population") for name in names])
     resolved = indicators_for(indicators, names, z.T, frame.index)
-    codes, labels = factorise(frame[domain])
-    sizes, columns = np.bincount(codes), []
+    weight = None
+    if unit_weights is not None:
+        weight = frames.unit_weights(frame, unit_weights, "population")
+    totals, columns = np.bincount(codes, weight), []
+    if not totals.all():
+        raise InputError(
+            f"{unit_weights!r} is zero for every unit of {listing(labels[totals == 0])}, so those "
+            "domains have no indicators. Remove their rows."
+        )
     for indicator in resolved:
         if isinstance(indicator, Additive):
-            columns.append(np.bincount(codes, indicator._of_units(list(z))) / sizes)
+            columns.append(np.bincount(codes, indicator._weighted(list(z), weight)) / totals)
         elif isinstance(indicator, NonAdditive):
-            parts = np.split(z[:, None, np.argsort(codes)], sizes.cumsum()[:-1], axis=-1)
-            columns.append(np.concatenate([indicator._of_domains(list(part)) for part in parts]))
+            values = []
+            for rows in np.split(np.argsort(codes), np.bincount(codes).cumsum()[:-1]):
+                own = None if weight is None else weight[rows]
+                values.append(indicator._of_domains(list(z[:, None, rows]), own))
+            columns.append(np.concatenate(values))
         else:
-            columns.append(np.bincount(codes, z[0]) / np.bincount(codes, z.sum(0)))
-    return pd.DataFrame(
+            first, second = z if weight is None else z * weight
+            columns.append(np.bincount(codes, first) / np.bincount(codes, first + second))
+    table = pd.DataFrame(
         {
             "domain": labels.repeat(len(resolved)),
             "indicator": [indicator.name for indicator in resolved] * len(labels),
             "value": np.column_stack(columns).ravel(),
         }
     )
+    return with_parts(table, parts_of(frame, key, codes))

@@ -17,6 +17,7 @@ from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path as Outline
 
 from ..core.matrices import Array
+from ..data.keys import Columns, Key, as_key, columns_of, labels_of_rows, name_of
 from ..data.labels import match
 from ..errors import DataWarning, InputError, counted, listing, suggestion, warn
 from .canvas import choose, heading, panels, plain
@@ -31,7 +32,7 @@ def maps(
     shapes: Any,
     indicator: str | None = None,
     *,
-    key: str | None = None,
+    key: Columns | None = None,
     method: str | None = None,
     axes: Any = None,
 ) -> Any:
@@ -47,9 +48,9 @@ def maps(
         A GeoJSON feature collection, in a file or parsed, or a frame of polygons.
     indicator, method : str, optional
         The default is the first of each.
-    key : str, optional
+    key : str or list of str, optional
         The property or column that holds the domain codes; ``"id"`` also finds GeoJSON's feature
-        ids. The default is the name of the model's domain column.
+        ids. The default is the model's domain column, or columns.
     axes : two matplotlib axes, optional
 
     Returns
@@ -66,9 +67,9 @@ def maps(
     rows = comparison.table[comparison.table["method"] == method]
     indicator = choose("indicator", indicator, rows["indicator"].unique())
     rows = rows[rows["indicator"] == indicator]
-    key = comparison.estimates[method].model.domain if key is None else key
+    key = comparison.estimates[method].model.domain if key is None else as_key(key, "key")
     frame = _polygons(shapes, key)
-    found = _join(frame[key], pd.Index(rows["domain"]), key)
+    found = _join(labels_of_rows(frame, key, "shapes"), pd.Index(rows["domain"]), name_of(key))
 
     west, south, east, north = frame.total_bounds
     geographic = frame.crs is not None and frame.crs.is_geographic
@@ -139,7 +140,7 @@ def _join(codes: pd.Series, domains: pd.Index, key: str) -> Array:
     return found
 
 
-def _polygons(shapes: Any, key: str) -> Any:
+def _polygons(shapes: Any, key: Key) -> Any:
     try:
         import geopandas
     except ImportError as error:
@@ -155,14 +156,15 @@ def _polygons(shapes: Any, key: str) -> Any:
             f"shapes must be GeoJSON (a path or a dict) or a GeoDataFrame, not "
             f"{type(shapes).__name__}. Read other formats with geopandas.read_file."
         )
-    if key not in shapes.columns and key in shapes.index.names:
-        shapes = shapes.reset_index()
-    if key not in shapes.columns:
-        known = shapes.columns.drop(shapes.geometry.name)
-        raise InputError(
-            f"The shapes have no property {key!r}; name the one with the domain codes with key=. "
-            f"{suggestion(str(key), known)}"
-        )
+    for name in columns_of(key):
+        if name not in shapes.columns and name in shapes.index.names:
+            shapes = shapes.reset_index()
+        if name not in shapes.columns:
+            known = shapes.columns.drop(shapes.geometry.name)
+            raise InputError(
+                f"The shapes have no property {name!r}; name the one with the domain codes with "
+                f"key=. {suggestion(str(name), known)}"
+            )
     frame = shapes[shapes.geom_type.isin(["Polygon", "MultiPolygon", "GeometryCollection"])]
     frame = frame[~frame.is_empty]
     if frame.empty:

@@ -55,7 +55,7 @@ def posterior(
     fit = fit_reml(bayes.model) if fit is None else fit
     if fit.model.responses != responses:
         raise InputError("The two fits have different responses. Fit both to the same model.")
-    labels = variance_labels(responses)
+    labels = variance_labels(fit.model)
     names = choose_several("parameter", parameters, labels.index)
     axes = panels(axes, len(names), (3.7, 2.7), columns=min(3, len(names)))
     estimates = fit.variance_parameters(method="wald")["estimate"]

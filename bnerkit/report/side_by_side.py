@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..data import frames
+from ..data.keys import Key, labels_of_rows, name_of
 from ..data.labels import match
 from ..display import Printable, Summary
 from ..errors import DataWarning, InputError, counted, listing, warn
@@ -131,11 +132,17 @@ def _respell(domains: pd.Series, known: pd.Index) -> pd.Series:
     )
 
 
-def _long_truth(truth: Any, domain: str) -> pd.DataFrame:
+def _long_truth(truth: Any, key: Key) -> pd.DataFrame:
     truth = truth.table if isinstance(truth, Estimates) else truth
     frame = frames.as_frame(
         truth.to_frame("value") if isinstance(truth, pd.Series) else truth, "truth"
     )
+    if isinstance(key, tuple) and "domain" not in frame:
+        frame = frame.reset_index() if set(key) <= set(frame.index.names) else frame
+        if set(key) <= set(frame.columns):
+            labels = labels_of_rows(frame, key, "truth")
+            frame = frame.drop(columns=list(key)).assign(domain=labels)
+    domain = name_of(key)
     if frame.index.nlevels == 2:
         frame = frame.rename_axis(["domain", "indicator"]).reset_index()
     if "domain" not in frame:

@@ -13,9 +13,10 @@ import numpy as np
 import pandas as pd
 
 from ..core.matrices import Array
+from ..data.keys import columns_of
 from ..data.model import Model
 from ..data.population import Population
-from ..engines.direct import direct
+from ..engines.direct.estimator import direct
 from ..engines.fit import Fit
 from ..engines.likelihood import LikelihoodFit, fit_ml, fit_reml
 from ..engines.univariate import fit_univariate
@@ -155,7 +156,7 @@ class Plan:
                 for label, method in self.methods.items()
             }
         sizes = drawn.model.sizes.reindex(domains, fill_value=0).to_numpy()
-        truth = _arrange(drawn.truth, cells)["value"]
+        truth = _arrange(drawn.truth, cells, drawn.model)["value"]
         return task, Record(domains.tolist(), indicators.tolist(), sizes, truth, outcomes)
 
     def _apply(
@@ -165,7 +166,7 @@ class Plan:
         try:
             own = isinstance(method, Method)
             result = method(drawn.model, drawn.population, rng, **(shared if own else {}))
-            columns = _arrange(getattr(result, "table", result), cells)
+            columns = _arrange(getattr(result, "table", result), cells, drawn.model)
             if not np.isfinite(columns.get("estimate", np.nan)).any():
                 raise InputError("The method gave no estimate for any domain and indicator.")
         except Exception as error:  # a failure is a result, and is counted
@@ -174,7 +175,7 @@ class Plan:
         return Outcome(columns, getattr(fit, "on_boundary", None), getattr(fit, "converged", None))
 
 
-def _arrange(table: Any, cells: pd.MultiIndex) -> dict[str, Array]:
+def _arrange(table: Any, cells: pd.MultiIndex, model: Model) -> dict[str, Array]:
     if not isinstance(table, pd.DataFrame) or not {"domain", "indicator"} <= set(table.columns):
         raise InputError(
             "A method must return Estimates, or a DataFrame with domain, indicator and estimate."
@@ -183,5 +184,5 @@ def _arrange(table: Any, cells: pd.MultiIndex) -> dict[str, Array]:
     return {
         str(name): column.to_numpy(dtype=float).reshape(cells.levshape)
         for name, column in values.items()
-        if name not in ("n", "N", "cv")
+        if name not in ("n", "N", "cv", *columns_of(model.domain))
     }

@@ -15,12 +15,11 @@ from ..core import noise
 from ..core.laws import Law
 from ..core.matrices import Array, covariance
 from ..core.parameters import Parameters
-from ..data import frames, limits
-from ..data.labels import factorise, match
-from ..data.model import Model, survey_of
+from ..data import limits
+from ..data.model import Model
 from ..data.population import Population
 from ..data.transforms import Transform, resolve_transforms, to_responses
-from ..errors import InputError, check_choice, check_count, listing
+from ..errors import InputError, check_choice, check_count
 from ..predict.indicators import Indicators
 from ..predict.truth import true_values
 from ..running import Seed, entropy, stream
@@ -115,7 +114,7 @@ class ModelScenario(Scenario):
             raise InputError("The scenario's transform needs its parameter, as in bk.BoxCox(0.5).")
 
     def _sizes(self, name: str, least: int) -> Array:
-        return _sizes(name, getattr(self, name), self.domains, least)
+        return whole_sizes(name, getattr(self, name), self.domains, least)
 
     def __getstate__(self) -> dict[str, Any]:
         # Workers rebuild the frame faster than they could receive it.
@@ -164,58 +163,8 @@ class ModelScenario(Scenario):
         )
 
 
-class DesignScenario(Scenario):
-    """Repeated simple random samples, domain by domain, from one fixed population.
-
-    Parameters
-    ----------
-    formulas, domain, transform
-        As in `Model`.
-    data : pandas, polars or Arrow table
-        Every unit, with its responses.
-    sample_size : int or mapping from domain to int
-        A domain with fewer units is taken whole.
-    """
-
-    def __init__(
-        self,
-        formulas: str | Sequence[str],
-        data: Any,
-        *,
-        domain: str,
-        sample_size: Any,
-        transform: Any = "log",
-    ) -> None:
-        whole = Model(formulas, data, domain=domain, transform=transform)
-        columns = [*whole.responses, *survey_of(whole).covariates.columns, domain]
-        frame = frames.as_frame(data, "population")
-        frames.refuse_missing(frame, columns, "population")
-        self.formulas, self.responses = whole.formulas, whole.responses
-        self.domain, self.transform = domain, transform
-        self.data = frame[list(dict.fromkeys(columns))].assign(_unit=np.arange(len(frame)))
-        self._codes, labels = factorise(frame[domain])
-        if not np.isscalar(sample_size):
-            given = pd.Series(sample_size)
-            found = match(labels, given.index, "the domains in sample_size")
-            if (found < 0).any():
-                raise InputError(f"sample_size lacks {listing(labels[found < 0])}. Add them.")
-            sample_size = given.to_numpy()[found]
-        self.sample_size = _sizes("sample_size", sample_size, len(labels), 0)
-
-    def draw(self, rng: Seed = None, indicators: Indicators = None) -> Replicate:
-        """Draw a sample. See `Scenario.draw`."""
-        order = np.lexsort((stream(entropy(rng)).random(len(self.data)), self._codes))
-        codes = self._codes[order]
-        rank = np.arange(len(codes)) - np.searchsorted(codes, codes)
-        survey = self.data.iloc[np.sort(order[rank < self.sample_size[codes]])]
-        return Replicate(
-            Model(self.formulas, survey, domain=self.domain, transform=self.transform),
-            Population(self.data.drop(columns=list(self.responses)), id="_unit"),
-            true_values(self.data, self.responses, domain=self.domain, indicators=indicators),
-        )
-
-
-def _sizes(name: str, given: Any, domains: int, least: int) -> Array:
+def whole_sizes(name: str, given: Any, domains: int, least: int, of: str = "domains") -> Array:
+    """Return one whole number for each of the domains, from one for all or one each."""
     values = np.asarray(given)
     if (
         values.shape not in [(), (domains,)]
@@ -224,6 +173,6 @@ def _sizes(name: str, given: Any, domains: int, least: int) -> Array:
     ):
         raise InputError(
             f"{name} must be a whole number of at least {least}, or one for each of the "
-            f"{domains} domains."
+            f"{domains} {of}."
         )
     return np.broadcast_to(values, domains)

@@ -23,8 +23,15 @@ _DERIVED = {
     "Survey": {"covariates", "codings", "requested"},
     "LikelihoodFit": {"_likelihood"},
 }
-# Options added since, which count only when they are not None.
-_OPTIONS: dict[str, set[str]] = {}
+# Options added since, which count only when they are set.
+_OPTIONS = {
+    "Model": {"cluster", "strata"},
+    "Survey": {"clusters", "strata"},
+    "Estimates": {"clusters"},
+    "Fit": {"cov_cluster", "cluster_effects", "_cluster_effects", "weighted"},
+    "Population": {"cluster_size"},
+    "DesignScenario": {"_design", "unit_weights"},
+}
 
 
 def is_ours(kind: type) -> bool:
@@ -37,6 +44,10 @@ def stored_name(kind: type) -> str:
     return _CLASSES.get(kind.__name__, kind.__name__)
 
 
+def _is_unset(value: Any) -> bool:
+    return value is None or value is False
+
+
 def stored_state(kind: type, state: dict[str, Any]) -> dict[str, Any]:
     """Return an object's attributes as they enter a digest. Users' subclasses inherit the rules."""
     for name in (base.__name__ for base in kind.__mro__ if is_ours(base)):
@@ -44,7 +55,7 @@ def stored_state(kind: type, state: dict[str, Any]) -> dict[str, Any]:
             covs = state["covs"]
             state = {"beta": state["beta"], "cov_u": covs[:, 0], "cov_e": covs[:, -1]}
             state |= {"covs": covs} if covs.shape[1] > 2 else {}
-        unset = {key for key in _OPTIONS.get(name, ()) if state.get(key) is None}
+        unset = {key for key in _OPTIONS.get(name, ()) if _is_unset(state.get(key))}
         left_out, renamed = _DERIVED.get(name, set()) | unset, _ATTRIBUTES.get(name, {})
         state = {renamed.get(k, k): value for k, value in state.items() if k not in left_out}
     return state

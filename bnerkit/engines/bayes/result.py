@@ -228,7 +228,7 @@ class BayesFit(Fit[BayesEstimates]):
         pandas.DataFrame
             A correlation that is fixed at zero has no R-hat or ESS.
         """
-        labels = variance_labels(self.model.responses).index
+        labels = variance_labels(self.model).index
         return self._table(slice(len(self.beta), None), labels, level)
 
     def _table(self, which: slice, index: pd.Index, level: float) -> pd.DataFrame:

@@ -1,0 +1,1 @@
+"""Direct estimates, which use each area's own sample and no model."""

@@ -1,0 +1,136 @@
+"""The sample as its design made it: weights, strata and clusters, and the variance of a total."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...core.matrices import Array
+from ...data import frames
+from ...data.census import Census
+from ...data.keys import name_of, number_distinct
+from ...data.model import Model, survey_of
+from ...errors import DataWarning, in_rows, listing, warn
+
+
+class Sample:
+    """The units of A areas that carry weight, sorted by area.
+
+    Clusters are taken as drawn with replacement within strata, as survey programs do by default.
+    Without clusters, each unit is one.
+
+    Attributes
+    ----------
+    area, weight : (m,) ``weight`` is the design weight times the ``unit_weight``.
+    z : K arrays (m,)
+    n, df : (A,) the units, and the degrees of freedom: clusters less strata, but at least 1.
+    correction : (A,) the share of the variance that is left, since the population is finite.
+    whole : (A,) whether the area was taken whole.
+    lone : (A,) whether a cluster without a peer makes the variance unknown.
+    """
+
+    def __init__(self, model: Model, census: Census, unit_weights: str | None) -> None:
+        survey, self._model, self._census = survey_of(model), model, census
+        counted = survey.weights[census.unit_rows] > 0
+        rows, domain = census.unit_rows[counted], census.unit_domain[counted]
+        self._by_domain = np.bincount(domain, minlength=len(census.area))
+        sampled = np.bincount(census.unit_domain, minlength=len(census.area))
+        sizes = census.rest + census.linked * sampled
+        unsampled_share = (sizes - census.linked * self._by_domain) / sizes
+
+        weight, self.unit_weight = survey.weights[rows], None
+        if model.weights is None and len(census.labels) < len(census.area):
+            weight = sizes[domain] / self._by_domain[domain]
+        if unit_weights is not None:
+            self.unit_weight = frames.unit_weights(model.data, unit_weights, "survey")[survey.rows][
+                rows
+            ]
+            weight = weight * self.unit_weight
+        self.area, self.weight, self.z = census.area[domain], weight, list(survey.z[rows].T)
+        self.n = self.total(np.ones(len(rows)))
+        self.clustered = survey.clusters is not None
+        self.whole = np.bincount(census.area, unsampled_share) == 0
+
+        # Every cluster of a stratum counts, whether or not it has units in an area.
+        stratum = survey.regressors.domain if survey.strata is None else survey.strata
+        draw = (
+            np.arange(len(stratum))
+            if survey.clusters is None
+            else survey.clusters.regressors.domain
+        )
+        cluster, first = number_distinct(stratum, [draw])
+        drawn = np.bincount(stratum[first], np.bincount(cluster, survey.weights) > 0)
+        # A piece is a cluster's part of an area, and a cell is a stratum's part.
+        self._piece, first = number_distinct(self.area, [cluster[rows]])
+        self._cell, head = number_distinct(self.area[first], [stratum[rows][first]])
+        unit = first[head]
+        self._cell_area, self._drawn = self.area[unit], drawn[stratum[rows][unit]]
+        self._present = np.bincount(self._cell)
+
+        # The population's sizes say what share was drawn only of units, and only by domain.
+        by_domain = survey.clusters is None and _alike(stratum, survey.regressors.domain)
+        left = unsampled_share if by_domain else 1.0 * (unsampled_share > 0)
+        self._left = np.bincount(self._cell[self._piece], left[domain]) / np.bincount(
+            self._cell[self._piece]
+        )
+        with np.errstate(invalid="ignore"):
+            self.correction = self.total(weight**2 * left[domain]) / self.total(weight**2)
+        areas = len(census.labels)
+        pieces = np.bincount(self._cell_area, self._present, areas)
+        alone = np.bincount(self._cell_area, (self._drawn == 1) & (self._left > 0), areas) > 0
+        carrying = np.bincount(self.area[first], np.bincount(self._piece, weight) > 0, areas)
+        self.lone = (alone | (carrying == 1)) & ~self.whole
+        self.df = np.maximum(pieces - np.bincount(self._cell_area, minlength=areas), 1)
+
+    def total(self, values: Array) -> Array:
+        """Sum by area."""
+        return np.bincount(self.area, values, len(self._census.labels))
+
+    def units_by_area(self) -> list[tuple[int, slice]]:
+        """List the areas that have weight, each with its units."""
+        edges = np.searchsorted(self.area, np.arange(len(self.n) + 1))
+        return [(a, slice(edges[a], edges[a + 1])) for a in np.flatnonzero(self.total(self.weight))]
+
+    def variance(self, influence: Array) -> Array:
+        """Return the variance of estimates that each unit moves by its weight x ``influence``."""
+        totals = np.bincount(self._piece, self.weight * influence)
+        mean = np.bincount(self._cell, totals) / self._drawn
+        squares = np.bincount(self._cell, (totals - mean[self._cell]) ** 2)
+        squares += (self._drawn - self._present) * mean**2
+        by_cell = self._left * self._drawn / np.maximum(self._drawn - 1, 1) * squares
+        variance = np.bincount(self._cell_area, by_cell, len(self.n))
+        return np.where(self.lone | (self.n == 0), np.nan, variance)
+
+    def warn_of_omissions(self, notes: list[str]) -> None:
+        """Name the units that do not count, and the areas that the sample covers badly."""
+        model, census = self._model, self._census
+        survey, rows = survey_of(model), census.unit_rows
+        if len(self.area) < len(rows):
+            weightless = np.sort(survey.rows[rows[survey.weights[rows] == 0]])
+            warn(
+                f"{model.weights!r} is zero {in_rows(model.data.index[weightless])}. Direct "
+                "estimates and their errors leave those units out, though n counts them.",
+                DataWarning,
+                notes,
+            )
+        if (partial := (self.n > 0) & (np.bincount(census.area, self._by_domain == 0) > 0)).any():
+            warn(
+                f"The groups {listing(census.labels[partial])} have domains without a "
+                "sample. Their direct estimates rest on the sampled domains alone.",
+                DataWarning,
+                notes,
+            )
+        if self.lone.any() and (model.cluster is not None or model.strata is not None):
+            drawn = "unit" if model.cluster is None else f"cluster ({name_of(model.cluster)!r})"
+            warn(
+                f"The direct errors of {listing(census.labels[self.lone])} are missing: a lone "
+                f"{drawn} is all that was sampled there, or in one of its strata, and one cannot "
+                "show a variance. Merge such a stratum with a similar one (strata=), or estimate "
+                "for larger areas.",
+                DataWarning,
+                notes,
+            )
+
+
+def _alike(one: Array, other: Array) -> bool:
+    """Say whether two codings, each numbered from 0, group the rows in the same way."""
+    return one.max() == other.max() == number_distinct(one, [other])[0].max()
