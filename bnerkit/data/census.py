@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.matrices import Array
+from .keys import number_distinct
 
 
 @dataclass(frozen=True)
@@ -94,8 +95,8 @@ class Census:
     unit_rows, unit_domain : (m,) the sorted survey rows that lie in these domains.
     linked : whether those units are part of the target, with their observed values.
     survey_weight : (n,) what each sorted survey row counts for, or None for 1.
-    cluster_size : the units in a cluster, if the population has no codes. All the cells of a domain
-        then have one ``cluster``, which stands for many.
+    sampled_clusters : the number of the survey's clusters.
+    copies : (D,) if not None, a domain's unsampled clusters have one number, and are this many.
     assumption : how the population's clusters were found, in words.
     parts : (A rows) the columns that together make ``labels``, if they are several.
     """
@@ -111,7 +112,8 @@ class Census:
     linked: bool
     means_only: bool = False
     survey_weight: Array | None = None
-    cluster_size: float | None = None
+    sampled_clusters: int = 0
+    copies: Array | None = None
     assumption: str | None = None
     parts: pd.DataFrame | None = None
 
@@ -177,9 +179,31 @@ class Census:
         begins = np.diff(cluster, prepend=-1) != 0
         domain = self.cells.domain[begins]
         copies = np.ones(len(domain), dtype=int)
-        if self.cluster_size is not None:
-            copies = np.maximum(np.round(self.rest[domain] / self.cluster_size), 1).astype(int)
+        if self.copies is not None:
+            copies = np.where(cluster[begins] < self.sampled_clusters, 1, self.copies[domain])
         return CensusClusters(np.cumsum(begins) - 1, domain, cluster[begins], copies)
+
+    def with_even_clusters(self) -> Census:
+        """Deal each domain's unsampled clusters' units out evenly among about as many.
+
+        Cells then merge across clusters. No unit's own law changes, so neither does the mean of a
+        total; its variance changes a little.
+        """
+        cells, clusters = self.cells, self.clusters
+        if cells.cluster is None or clusters is None or self.copies is not None:
+            return self
+        sizes = np.bincount(clusters.of_cell, cells.weight_sum())
+        sizes *= clusters.number >= self.sampled_clusters
+        total, squares = (np.bincount(clusters.domain, sizes**k, len(self.area)) for k in (1, 2))
+        copies = np.round(total**2 / np.where(squares > 0, squares, 1)).clip(1).astype(int)
+        fresh = cells.cluster >= self.sampled_clusters
+        cluster = np.where(fresh, self.sampled_clusters + cells.domain, cells.cluster)
+        keys = [cluster, *cells.x.T, *([] if cells.weight is None else [cells.weight])]
+        cell, first = number_distinct(cells.domain, keys)
+        merged = replace(
+            cells.take(first), count=np.bincount(cell, cells.count), cluster=cluster[first]
+        )
+        return replace(self, cells=merged, copies=copies)
 
     @cached_property
     def by_cluster(self) -> Census:
@@ -222,6 +246,7 @@ class Census:
             labels=labels,
             area=area,
             parts=None,
+            copies=None if self.copies is None else self.copies[domains],
             sampled=self.sampled[domains],
             domain_labels=self.domain_labels[domains],
             cells=replace(cells, domain=position[cells.domain]),

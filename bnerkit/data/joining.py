@@ -90,10 +90,13 @@ def build_census(
         linked=link != "none",
         means_only=population._means_only,
         survey_weight=survey_weight,
-        cluster_size=population.cluster_size,
+        sampled_clusters=0 if survey.clusters is None else len(survey.clusters.domain),
         assumption=None if clustering is None else clustering.assumption,
         parts=parts_of(data, model.domain, row_domain),
     )
+    if clustering is not None and population.cluster_size is not None:
+        copies = np.round(census.rest / population.cluster_size).clip(1).astype(int)
+        census = replace(census, copies=copies)
     group = None if groups is None else membership(groups, data, row_domain, labels)
     return _into_areas(census, group, notes)
 

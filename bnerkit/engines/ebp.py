@@ -15,7 +15,7 @@ from ..errors import ConvergenceWarning, InputError, warn
 from ..predict.estimates import BootstrapCounts
 from ..predict.intervals import central_quantiles, studentised_interval
 from ..predict.job import Job
-from ..predict.predictor import REPLICATE_TOLERANCE, Predictor, afford, mean_and_variance
+from ..predict.predictor import Predictor, afford, mean_and_variance
 from ..running import progress_bar, stream
 from .bootstrap import Bootstrap, Refit, Replicates, World
 
@@ -61,8 +61,7 @@ def predict_bootstrap(job: Job, world: World, refit: Refit, counts: Array) -> Pr
     # The true values always share a domain effect, whatever recipe predicts them.
     shared = options.algorithm != "paper"
     truth = (predictor if shared else Predictor(census, indicators, batch, "simulate")).sampler
-    coarser = predictor.with_tolerance(REPLICATE_TOLERANCE)
-    bootstrap = Bootstrap(world, refit, truth, coarser, options, job.seed)
+    bootstrap = Bootstrap(world, refit, truth, predictor.for_replicates(), options, job.seed)
     lifted = None if options.level is None else _lifted(world.parameters, counts)
     count = options.bootstrap * (1 if lifted is None else 2)
     units = predictor.units_drawn(options.draws) + count * bootstrap.units_drawn()

@@ -32,7 +32,7 @@ ALGORITHMS = ("auto", "simulate", "paper")
 ESTIMATE_TOLERANCE = 0.02
 # A bias b in a replicate's prediction adds only b^2 to its squared error, so replicates can
 # tolerate more: this much costs less than the noise of 200 draws would.
-REPLICATE_TOLERANCE = 0.3
+_REPLICATE_TOLERANCE = 0.3
 _WIDEST_SHARE = 0.05  # variance of the logit of a domain's mean share, given its effect
 
 
@@ -92,9 +92,12 @@ class Predictor:
         """Draws all the indicators jointly."""
         return self._sampler(np.arange(len(self.census.labels)), self.indicators)[0]
 
-    def with_tolerance(self, tolerance: float) -> Predictor:
-        """Return the same predictor with another threshold for simulating."""
-        return Predictor(self.census, self.indicators, self._reference, self._algorithm, tolerance)
+    def for_replicates(self) -> Predictor:
+        """Return a quicker predictor, which is accurate enough inside a bootstrap."""
+        census = self.census.with_even_clusters() if self._integrates else self.census
+        return Predictor(
+            census, self.indicators, self._reference, self._algorithm, _REPLICATE_TOLERANCE
+        )
 
     def units_drawn(self, draws: int) -> float:
         """Return how many units `moments` simulates for each member."""

@@ -110,7 +110,7 @@ def _cluster_of_units(census: Census, start: int, cells: slice, repeats: Array) 
     if clusters is None:
         return None
     own = np.repeat(clusters.of_cell[cells], repeats)
-    if census.cluster_size is None:
+    if census.copies is None:
         return own
     # The units are dealt round like cards, so that every copy gets its part of each cell.
     first = np.cumsum(clusters.copies) - clusters.copies
