@@ -24,6 +24,10 @@ def _file_option(text: str) -> Any:
     return _option(text, rich_help_panel=panel)
 
 
+def _design_option(text: str, *names: str) -> Any:
+    return _option(text, *names, rich_help_panel="The survey's design")
+
+
 @contextmanager
 def _plain_messages() -> Iterator[None]:
     """Show each warning once as a line, and turn bad input and Ctrl-C into exit statuses."""
@@ -84,14 +88,36 @@ def estimate(
     formula: Annotated[
         list[str], _option('Such as "food ~ family"; once per response.', "--formula", "-f")
     ],
-    domain: Annotated[str, _option("The column of domains, in both files.")],
+    domain: Annotated[
+        list[str], _option("The column of domains, in both files; repeat it if several name one.")
+    ],
     count: Annotated[str | None, _option("The population's column of cell counts.")] = None,
     id: Annotated[str | None, _option("The column of unit ids, in both files.")] = None,
     link: Annotated[str | None, _option("Where the sample is: id, cells, rest or none.")] = None,
     means: Annotated[
         bool, _option("The population has one row of covariate means per domain.", "--means")
     ] = False,
-    weights: Annotated[str | None, _option("Design weights, for direct estimates.")] = None,
+    weights: Annotated[
+        str | None, _design_option("Design weights, for direct estimates and --weighted.")
+    ] = None,
+    weighted: Annotated[
+        bool, _design_option("Let the weights enter the model's fit and prediction.", "--weighted")
+    ] = False,
+    unscaled: Annotated[
+        bool, _design_option("As --weighted, with the weights as given, like emdi.", "--unscaled")
+    ] = False,
+    cluster: Annotated[
+        list[str] | None, _design_option("The column of sampling clusters; may repeat.")
+    ] = None,
+    cluster_size: Annotated[
+        float | None, _design_option("Units per cluster, for a population without that column.")
+    ] = None,
+    strata: Annotated[
+        list[str] | None, _design_option("The column of strata, for direct errors; may repeat.")
+    ] = None,
+    unit_weights: Annotated[
+        str | None, _option("What each unit counts for, such as household size; in both files.")
+    ] = None,
     transform: Annotated[
         list[str] | None,
         _option(
@@ -137,6 +163,7 @@ def estimate(
     with _plain_messages():
         from ..data.model import Model
         from ..data.population import Population
+        from ..engines.weights import check_weighted
         from . import commands
         from .option_values import parse_indicators, parse_transform, reading_options
 
@@ -146,6 +173,10 @@ def estimate(
         commands.check_request(methods, [survey, population], out, report)
         if means and count is None:
             raise InputError("--means needs the column of domain sizes. Give it as --count.")
+        if cluster_size is not None and not cluster:
+            raise InputError(
+                "--cluster-size needs the survey's clusters. Name them with --cluster."
+            )
         responses, right_sides = commands.formula_parts(formula)
         reading = {
             "codes": codes,
@@ -160,10 +191,11 @@ def estimate(
         linked_id = id if link in (None, "id", "rest") else None
         sample = commands.read_columns(
             survey,
-            [domain, linked_id],
+            [*domain, linked_id, *(cluster or []), *(strata or [])],
             [*responses, weights],
             right_sides,
             reading_options(reading, "survey"),
+            optional=[unit_weights],
         )
         model = Model(
             formula,
@@ -171,18 +203,28 @@ def estimate(
             domain=domain,
             transform=transforms if len(transforms) > 1 else transforms[0],
             weights=weights,
+            cluster=cluster or None,
+            strata=strata or None,
         )
+        weighting = check_weighted(model, "unscaled" if unscaled else weighted)
+        # Strata may be covariates too, and must then be read as they were in the survey.
+        design = [*(cluster or []), *(strata or [])]
         table = commands.read_columns(
             population,
-            [domain, linked_id, None if groups == "all" else groups],
-            [count],
+            [*domain, linked_id, None if groups == "all" else groups, *design],
+            [count, unit_weights],
             right_sides,
             reading_options(reading, "population"),
+            optional=[name for name in design if name not in domain],
         )
         if means and count is not None:
-            target = Population.from_means(table, count=count, link=link or "cells")
+            target = Population.from_means(
+                table, count=count, link=link or "cells", cluster_size=cluster_size
+            )
         else:
-            target = Population(table, count=count, id=linked_id, link=link)
+            target = Population(
+                table, count=count, id=linked_id, link=link, cluster_size=cluster_size
+            )
         limit = {} if max_units is None else {"max_units": max_units}
         results = commands.run_methods(
             model,
@@ -190,8 +232,14 @@ def estimate(
             methods,
             seed,
             bootstrap,
-            {"indicators": indicators, "level": level, "groups": groups},
+            {
+                "indicators": indicators,
+                "level": level,
+                "groups": groups,
+                "unit_weights": unit_weights,
+            },
             {"algorithm": algorithm, "draws": draws, "n_jobs": jobs} | limit,
+            weighting,
         )
         commands.deliver(results, out, report)
 

@@ -17,6 +17,7 @@ from ..data.labels import factorise
 from ..data.model import Model
 from ..data.population import Population
 from ..display import table_text
+from ..engines.weights import Weighted
 from ..errors import InputError, check_choice, suggestion
 from ..files.read import read_table
 from ..files.request import folded
@@ -54,14 +55,21 @@ def read_columns(
     amounts: Sequence[str | None],
     right_sides: Sequence[str],
     options: dict[str, Any],
+    optional: Sequence[str | None] = (),
 ) -> pd.DataFrame:
-    """Read the named columns of labels and of numbers, and those that the formulas use."""
+    """Read the named columns of labels and of numbers, and those that the formulas use.
+
+    The ``optional`` ones are read if the file has them; whatever needs one will say so.
+    """
     factors = options.get("codes", [])
     options = options | {"codes": [*filter(None, keys), *factors]}
 
     def needed(header: list[str]) -> list[str]:
         used = [c for side in right_sides for c in alias_columns(side, header, re.IGNORECASE)[1]]
-        return list(dict.fromkeys([*filter(None, [*amounts, *keys]), *used]))
+        present = {folded(name) for name in header}
+        named = filter(None, [*amounts, *keys, *optional])
+        kept = [name for name in named if name not in optional or folded(name) in present]
+        return list(dict.fromkeys([*kept, *used]))
 
     table = read_table(path, columns=needed, **options)
     for side in right_sides:
@@ -101,6 +109,7 @@ def run_methods(
     bootstrap: int,
     shared: dict[str, Any],
     simulation: dict[str, Any],
+    weighted: Weighted = False,
 ) -> list[Estimates]:
     """Run each method once. ``simulation`` holds the options that direct estimates lack."""
     if seed is None and set(methods) != {"direct"}:
@@ -110,6 +119,8 @@ def run_methods(
     for name in dict.fromkeys(methods):
         options = shared | ({} if name == "direct" else simulation)
         options |= {"bootstrap": bootstrap} if name in ("ebp", "univariate") else {}
+        if weighted and name != "direct":
+            options["fit"] = {"weighted": weighted}
         started = time.perf_counter()
         results.append(Method(name, **options)(model, population, seed))
         counts = results[-1].bootstrap
@@ -123,6 +134,8 @@ def run_methods(
 def deliver(results: list[Estimates], out: Path | None, report: Path | None) -> None:
     """Write the report, and the table to a file or to standard output."""
     comparison = compare(*results)
+    for assumption in dict.fromkeys(own.clusters for own in results if own.clusters):
+        say(f"Clusters: {assumption}")
     if report is not None:
         comparison.to_html(report)
         say(f"Wrote {report}")

@@ -139,7 +139,7 @@ def evaluate(stats: Statistics, domain: Array, covs: Array, *, reml: bool) -> Ev
             + (precision * scatter).sum((1, 2))
             + (transpose(to_residual) @ form @ to_residual)[:, 0, 0]
         )
-        residuals = [combine(values, to_residual) for values in (solved, sums)]
+        residuals = combine(solved, to_residual), combine(sums, to_residual)
     if reml:
         deviance = deviance + log_information + regressors.reml_constant
     terms = (solved[..., :p], sums[..., :p])

@@ -139,7 +139,7 @@ class Fit(Printable, ABC, Generic[Result]):
             f"Variance parameters, with {intervals}": self.variance_parameters(level),
         }
         facts = facts_of(self.model) | self._facts()
-        return Summary.of(self._title, facts, tables, self.model.notes + self.notes)
+        return Summary.of(self._heading, facts, tables, self.model.notes + self.notes)
 
     def fitted(self, kind: str = "conditional") -> pd.DataFrame:
         """Return the fitted values of the survey's rows, on the transformed scale.
@@ -258,6 +258,11 @@ class Fit(Printable, ABC, Generic[Result]):
         """
         with one_blas_thread():
             return examine_weights(self.model)
+
+    @property
+    def _heading(self) -> str:
+        unscaled = "unscaled " * (self.weighted == "unscaled")
+        return self._title + f", with {unscaled}design weights" * bool(self.weighted)
 
     @property
     def _label(self) -> str:

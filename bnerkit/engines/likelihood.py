@@ -234,7 +234,7 @@ class LikelihoodFit(Fit):
         if not self.correlated:
             raise InputError("This fit has no correlations. Fit two responses with bk.fit_reml.")
         profile, terms = self._variance_parts[0][1].profile, variance_labels(self.model)["term"]
-        places = np.flatnonzero(terms.str.startswith("rho"))
+        places = np.flatnonzero(terms.str.startswith("rho")).tolist()
         with one_blas_thread():
             apart = fit_apart(self._likelihood).deviance[0]
             singly = [min(apart, profile.deviance(index, 0.0)) for index in places]

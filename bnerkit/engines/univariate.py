@@ -9,10 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.optimiser import Optimum, fit_from_many_starts, join_responses
-from ..data.model import Model, check_model, survey_of
+from ..data.model import Model, survey_of
 from ..errors import ConvergenceWarning, warn
 from ..running import one_blas_thread
 from .likelihood import LikelihoodFit
+from .weights import Weighted, check_weighted
 
 # MixedLM's optimisers often raise, or stop short, on small surveys, and each in different places.
 _OPTIMISERS = (
@@ -35,7 +36,7 @@ def mixedlm_attempts(model: Model, k: int, *, reml: bool = True) -> Iterator[Opt
 
     Nothing of bnerkit's own likelihood enters, so these also serve as an independent check.
     """
-    from statsmodels.regression.mixed_linear_model import MixedLM
+    from statsmodels.regression.mixed_linear_model import MixedLM, VCSpec
 
     regressors, y = survey_of(model).regressors.response(k), survey_of(model).y[:, k]
     # Standardised data spare MixedLM its trouble with awkward units.
@@ -44,7 +45,16 @@ def mixedlm_attempts(model: Model, k: int, *, reml: bool = True) -> Iterator[Opt
     scale, (n, p) = residuals.std(), regressors.x.shape
     log_basis = np.log(np.abs(np.diag(regressors.to_basis))).sum()
     rescaling = 2 * ((n - reml * p) * np.log(scale) + reml * log_basis)
-    mixed = MixedLM(residuals / scale, regressors.x, groups=regressors.domain)
+    components = None
+    if (clusters := survey_of(model).clusters) is not None:
+        # One variance component, with a column for each of a domain's clusters.
+        by_domain = np.split(clusters.regressors.domain, regressors.sizes.cumsum()[:-1])
+        columns = [1.0 * (own[:, None] == np.unique(own)) for own in by_domain]
+        names = [[str(c) for c in range(own.shape[1])] for own in columns]
+        components = VCSpec(["cluster"], [names], [columns])
+    mixed = MixedLM(
+        residuals / scale, regressors.x, regressors.domain, np.ones((n, 1)), exog_vc=components
+    )
     for method, options in _OPTIMISERS:
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -54,9 +64,10 @@ def mixedlm_attempts(model: Model, k: int, *, reml: bool = True) -> Iterator[Opt
         except (np.linalg.LinAlgError, ValueError, ArithmeticError):
             continue
         if np.isfinite(deviance):
+            variances = np.r_[np.ravel(result.cov_re), result.vcomp, result.scale]
             yield Optimum(
                 beta=(regressors.to_user @ (offset + scale * np.asarray(result.fe_params)))[None],
-                covs=scale**2 * np.append(result.cov_re, result.scale).reshape(1, 2, 1, 1),
+                covs=scale**2 * variances.reshape(1, -1, 1, 1),
                 deviance=np.array([deviance]),
                 converged=np.array([result.converged]),
                 on_boundary=np.array([False]),
@@ -64,7 +75,7 @@ def mixedlm_attempts(model: Model, k: int, *, reml: bool = True) -> Iterator[Opt
             )
 
 
-def fit_univariate(model: Model) -> LikelihoodFit:
+def fit_univariate(model: Model, *, weighted: Weighted = False) -> LikelihoodFit:
     """Fit one statsmodels ``MixedLM`` per response, by REML, ignoring the correlations.
 
     Its predictions go through the same predictor as the bivariate fit's, so any difference is
@@ -75,12 +86,15 @@ def fit_univariate(model: Model) -> LikelihoodFit:
     Parameters
     ----------
     model : Model
+        Its clusters, if it has any, are a variance component of each ``MixedLM``.
+    weighted : bool or "unscaled"
+        As in `fit_reml`: the variances are MixedLM's, and the weights enter all that follows.
 
     Returns
     -------
     LikelihoodFit
     """
-    check_model(model)
+    weighted = check_weighted(model, weighted)
     parts, replaced = [], []
     with one_blas_thread():
         for k, name in enumerate(model.responses):
@@ -99,7 +113,9 @@ def fit_univariate(model: Model) -> LikelihoodFit:
             if best is own:
                 replaced.append(name)
             parts.append(replace(best, converged=own.converged, on_boundary=own.on_boundary))
-        fit = UnivariateFit(model, join_responses(parts), reml=True, correlated=False)
+        fit = UnivariateFit(
+            model, join_responses(parts), reml=True, correlated=False, weighted=weighted
+        )
     for name in replaced:
         warn(
             f"statsmodels MixedLM did not reach the maximum for {name!r} with any optimiser, so "

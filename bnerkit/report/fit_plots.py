@@ -21,12 +21,12 @@ from .canvas import GUIDE, MOST_VECTOR_POINTS, heading, panels, plain, say_why_e
 from .palette import OWN
 
 _SIZE = (4.6, 3.6)
-_NO_EFFECTS = "Every effect is zero:\nthe domain variance is estimated as zero"
+_NOUNS = {"residuals": "residual", "effects": "effect", "clusters": "cluster effect"}
 _MOST_POINTS = 30_000
 _QQ_TAIL = 500
 
 
-def effect_histogram(fit: Fit, *, axes: Any = None) -> Any:
+def effect_histogram(fit: Fit, of: str = "effects", *, axes: Any = None) -> Any:
     """Draw the standardised domain effects, with a density estimate and the normal density.
 
     As in the paper, they are centred and divided by their standard deviation.
@@ -34,6 +34,8 @@ def effect_histogram(fit: Fit, *, axes: Any = None) -> Any:
     Parameters
     ----------
     fit : Fit
+    of : {"effects", "clusters"}
+        The effects of the domains, or of the clusters.
     axes : matplotlib axes, optional
         One for each response.
 
@@ -41,7 +43,8 @@ def effect_histogram(fit: Fit, *, axes: Any = None) -> Any:
     -------
     numpy.ndarray of matplotlib.axes.Axes
     """
-    return _histograms(fit, "effects", axes)
+    check_choice("of", of, ["effects", "clusters"])
+    return _histograms(fit, of, axes)
 
 
 def residual_histogram(fit: Fit, *, axes: Any = None) -> Any:
@@ -107,13 +110,14 @@ def qq(fit: Fit, of: str = "residuals", *, axes: Any = None) -> Any:
     ----------
     fit, axes
         As in `effect_histogram`.
-    of : {"residuals", "effects"}
+    of : {"residuals", "effects", "clusters"}
+        The last two are the effects of the domains and of the clusters.
 
     Returns
     -------
     numpy.ndarray of matplotlib.axes.Axes
     """
-    check_choice("of", of, ["residuals", "effects"])
+    check_choice("of", of, _NOUNS)
     axes = _panels(fit, axes)
     for ax, name, values in _standardised(fit, of, axes):
         count = len(values)
@@ -127,7 +131,7 @@ def qq(fit: Fit, of: str = "residuals", *, axes: Any = None) -> Any:
         band = ax.fill_between(normal, lower, upper, color="#e0e0e0", linewidth=0, rasterized=many)
         ax.plot(normal, np.sort(values)[ranks - 1], **_dots(fit, min(count, 400)))
         ax.plot(normal[[0, -1]], normal[[0, -1]], **GUIDE)
-        ax.set(xlabel="Normal quantile", ylabel=f"Standardised {of[:-1]}")
+        ax.set(xlabel="Normal quantile", ylabel=f"Standardised {_NOUNS[of]}")
         heading(ax, name, {"95% pointwise band": band})
     return axes
 
@@ -136,7 +140,8 @@ def shrinkage(fit: Fit, *, axes: Any = None) -> Any:
     """Draw each domain's predicted effect against its mean residual from the regression alone.
 
     Without shrinkage the points would lie on the diagonal. Small samples are pulled furthest
-    towards zero; with two responses, each effect also borrows from the other response.
+    towards zero; with two responses, each effect also borrows from the other response. The mean
+    residuals of a weighted fit are weighted.
 
     Parameters
     ----------
@@ -150,12 +155,14 @@ def shrinkage(fit: Fit, *, axes: Any = None) -> Any:
     axes = _panels(fit, axes)
     survey, sizes = survey_of(fit.model), fit.model.sizes.to_numpy()
     residuals = survey.y - fit._fitted("marginal")
+    domain = survey.regressors.domain
+    weights = survey.weights if fit.weighted else np.ones(len(domain))
     varied = sizes.min() < sizes.max()
     shade: dict[str, Any] = {"color": _colour(fit)}
     if varied:
         shade = {"c": sizes, "cmap": "viridis_r", "norm": LogNorm(sizes.min(), sizes.max())}
     for k, (ax, name) in enumerate(zip(axes, fit.model.responses, strict=True)):
-        raw = np.bincount(survey.regressors.domain, residuals[:, k]) / sizes
+        raw = np.bincount(domain, weights * residuals[:, k]) / np.bincount(domain, weights)
         dots = ax.scatter(
             raw,
             fit.random_effects[name],
@@ -202,13 +209,18 @@ def _dots(fit: Fit, count: int) -> dict[str, Any]:
 def _standardised(fit: Fit, of: str, axes: Any) -> Iterator[tuple[Axes, str, Array]]:
     """Yield the panels that have something to show, and explain the others."""
     frame = fit.random_effects if of == "effects" else fit.residuals()
+    if of == "clusters":
+        if fit.cluster_effects is None:
+            raise InputError("This model has no clusters. Name them in bk.Model(..., cluster=...).")
+        frame = fit.cluster_effects
     for ax, name in zip(axes, fit.model.responses, strict=True):
         values = frame[name].to_numpy()
         # Standardising what an optimiser left of a zero variance would only magnify noise.
         if values.std() > 1e-6 * np.sqrt(fit.cov_e.loc[name, name]):
             yield ax, plain(name, 40), (values - values.mean()) / values.std(ddof=1)
         else:
-            say_why_empty(ax, _NO_EFFECTS)
+            level = "cluster" if of == "clusters" else "domain"
+            say_why_empty(ax, f"Every effect is zero:\nthe {level} variance is estimated as zero")
             ax.set_xticks([])
             heading(ax, plain(name, 40))
 
@@ -223,7 +235,7 @@ def _histograms(fit: Fit, of: str, axes: Any) -> Any:
         grid, density = _kernel_density(values)
         (kernel,) = ax.plot(grid, density, color=_colour(fit))
         (normal,) = ax.plot(grid, np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi), **GUIDE)
-        ax.set(xlabel=f"Standardised {of[:-1]}", ylabel="Density")
+        ax.set(xlabel=f"Standardised {_NOUNS[of]}", ylabel="Density")
         ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
         heading(ax, name, {"kernel estimate": kernel, "normal": normal})
     return axes

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from .. import __version__
-from ..data.model import facts_of
+from ..data.model import Model, facts_of
 from ..display import in_full, number
 from ..engines.fit import Fit
 from ..files.write import atomic_path, check_destination
@@ -89,8 +89,11 @@ def write_page(
         colours={name: look.color for name, look in looks(results).items()},
         methods=list(results),
         notes=_notes(comparison),
-        models={names: facts_of(m) for names, m in _distinct(results, lambda e: e.model).items()},
-        fits={names: (fit._title, fit._facts()) for names, fit in fits.items()},
+        models={
+            names: facts_of(model) | _clusters_assumed(results, model)
+            for names, model in _distinct(results, lambda own: own.model).items()
+        },
+        fits={names: (fit._heading, fit._facts()) for names, fit in fits.items()},
         parameters=_parameter_tables(fits),
         summary=_summary_table(comparison),
         estimates={
@@ -112,6 +115,12 @@ def _distinct(results: Mapping[str, Estimates], part: Callable[[Estimates], Any]
         if part(own) is not None:
             sharing.setdefault(id(part(own)), []).append(name)
     return {", ".join(names): part(results[names[0]]) for names in sharing.values()}
+
+
+def _clusters_assumed(results: Mapping[str, Estimates], model: Model) -> dict[str, str]:
+    said = dict.fromkeys(own.clusters for own in results.values() if own.model is model)
+    text = " ".join(filter(None, said))
+    return {"Population's clusters": text} if text else {}
 
 
 def _notes(comparison: SideBySide) -> dict[str, list[str]]:

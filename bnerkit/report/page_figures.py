@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from ..engines.fit import Fit
 from ..engines.likelihood import LikelihoodFit
 from . import domain_plots, fit_plots
-from .posterior_plots import posterior
+from .posterior_plots import posterior, posterior_grid
 from .side_by_side import SideBySide
 
 _WIDTH = 10.0
@@ -87,11 +87,19 @@ def _checks(fits: dict[str, Fit]) -> Iterator[Picture]:
         "is shrunk from the domain's mean residual towards zero.",
     )
 
+    if fit.cluster_effects is not None:
+        figure, axes = _grid(count, 2, 2.1, left=0.8, right=0.65)
+        fit_plots.effect_histogram(fit, "clusters", axes=axes[:, 0])
+        fit_plots.qq(fit, "clusters", axes=axes[:, 1])
+        yield _picture(
+            figure, f"Cluster effects of the {name} fit, which are taken to be normal too."
+        )
+
     likelihoods = [own for own in fits.values() if isinstance(own, LikelihoodFit)]
     bayes = next((own for own in fits.values() if not isinstance(own, LikelihoodFit)), None)
     if bayes is not None:
         same = (own for own in likelihoods if own.model is bayes.model and own.correlated)
-        figure, axes = _grid(count, count + 1, 1.9, left=0.55, above=0.35)
+        figure, axes = _grid(*posterior_grid(bayes), 1.9, left=0.55, above=0.35)
         posterior(bayes, next(same, None), axes=axes)
         yield _picture(
             figure,

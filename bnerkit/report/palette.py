@@ -40,7 +40,7 @@ def looks(methods: Iterable[str]) -> dict[str, Look]:
     names = sorted(set(methods), key=lambda name: (name not in OWN, name not in _ALIASES, name))
     found: dict[str, Look] = {}
     for name in names:
-        own = OWN.get(_ALIASES.get(name, name))
+        own = OWN.get(_ALIASES.get(name, name.removeprefix("weighted-")))
         if own is not None and own not in found.values():
             found[name] = own
             continue

@@ -53,8 +53,10 @@ def posterior(
         )
     responses = bayes.model.responses
     fit = fit_reml(bayes.model) if fit is None else fit
-    if fit.model.responses != responses:
-        raise InputError("The two fits have different responses. Fit both to the same model.")
+    if not variance_labels(fit.model).equals(variance_labels(bayes.model)):
+        raise InputError(
+            "The two fits have different responses or clusters. Fit both to the same model."
+        )
     labels = variance_labels(fit.model)
     names = choose_several("parameter", parameters, labels.index)
     axes = panels(axes, len(names), (3.7, 2.7), columns=min(3, len(names)))
@@ -69,6 +71,12 @@ def posterior(
         ax.set_xlabel(plain(name, 36))
     heading(axes[0], "", handles)
     return axes
+
+
+def posterior_grid(bayes: Fit) -> tuple[int, int]:
+    """Return the rows and columns in which `posterior` lays out all the parameters."""
+    count = len(variance_labels(bayes.model))
+    return -(-count // 3), min(3, count)
 
 
 def _draw(ax: Axes, name: str, draws: Array, fit: LikelihoodFit, estimate: float) -> dict[str, Any]:

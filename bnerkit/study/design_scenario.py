@@ -134,7 +134,7 @@ class DesignScenario(Scenario):
     def draw(self, rng: Seed = None, indicators: Indicators = None) -> Replicate:
         """Draw a sample. See `Scenario.draw`."""
         design, random = self._design or _Design(), stream(entropy(rng))
-        group, wanted, chance = self._codes, self.sample_size, 1.0
+        group, wanted, chance = self._codes, self.sample_size, np.ones(1)
         if (stage := design.first_stage) is not None:
             drawn, chances = draw_sample(stage.stratum, stage.wanted, stage.measure, False, random)
             group, wanted, chance = (

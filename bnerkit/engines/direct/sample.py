@@ -88,7 +88,8 @@ class Sample:
     def units_by_area(self) -> list[tuple[int, slice]]:
         """List the areas that have weight, each with its units."""
         edges = np.searchsorted(self.area, np.arange(len(self.n) + 1))
-        return [(a, slice(edges[a], edges[a + 1])) for a in np.flatnonzero(self.total(self.weight))]
+        areas = np.flatnonzero(self.total(self.weight)).tolist()
+        return [(area, slice(edges[area], edges[area + 1])) for area in areas]
 
     def variance(self, influence: Array) -> Array:
         """Return the variance of estimates that each unit moves by its weight x ``influence``."""
