@@ -11,7 +11,7 @@ import pyarrow as pa
 from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from ..errors import InputError, listing, suggestion
-from .error_cells import error_cells
+from .error_cells import with_errors_as_text
 from .grid import Grid, to_frame
 from .header import HEAD_ROWS, Row, Selection, find_header, select
 from .request import Request, folded, option, reading_as, trimmed
@@ -59,9 +59,9 @@ def _candidates(book: CalamineWorkbook, request: Request) -> list[str]:
 
 
 def _load(book: CalamineWorkbook, name: str, request: Request) -> _Sheet:
+    if copy := with_errors_as_text(request.path, name):
+        book = CalamineWorkbook.from_filelike(copy)
     rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-    for row, column, text in error_cells(request.path, name):
-        rows[row][column] = text
     numbered = islice(enumerate(rows, 1), (request.header_row or 1) - 1, None)
     return {number: row for number, row in numbered if any(map(_text, row))}
 

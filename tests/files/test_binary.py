@@ -1,4 +1,5 @@
 import shutil
+import zipfile
 from decimal import Decimal
 from pathlib import Path
 
@@ -86,6 +87,24 @@ def test_error_cells_are_read_as_their_text_would_be(tmp_path):
     assert bk.read_table(path, columns=["x"])["x"].isna().tolist() == [False, True, False]
     with pytest.raises(bk.InputError, match=r"'y'.*'#DIV/0!' \(row 5\)"):
         bk.read_table(path)
+
+
+@pytest.mark.parametrize("cell", ['<c r="B3" t="e">', "<c t='e' r='B3'>", '<c t="e">'])
+def test_any_error_is_found_and_no_text_is_taken_for_one(tmp_path, cell):
+    """The sheet is edited as other programs write it: with inline text, and a newer error."""
+    rows = [["id", "note"], [1, 111], [2, 222], [3, "a"], [4, "b"]]
+    edits = {
+        '<c r="B2"><v>111</v>': '<c r="B2" t="inlineStr"><is><t>c t="e"</t></is>',
+        '<c r="B3"><v>222</v>': f"{cell}<v>#SPILL!</v>",
+    }
+    path = tmp_path / "edited.xlsx"
+    with zipfile.ZipFile(workbook(tmp_path, data=rows)) as old, zipfile.ZipFile(path, "w") as new:
+        for name in old.namelist():
+            content = old.read(name).decode()
+            for before, after in edits.items():
+                content = content.replace(before, after)
+            new.writestr(name, content)
+    assert bk.read_table(path)["note"].tolist() == ['c t="e"', "#SPILL!", "a", "b"]
 
 
 def test_sheet_with_title_margin_and_numbers_stored_as_text(tmp_path):
