@@ -15,7 +15,6 @@ from scipy.optimize import minimize
 
 import bnerkit as bk
 from bnerkit.checks.optimality import best_of_restarts
-from bnerkit.core.likelihood import evaluate
 from bnerkit.core.matrices import covariance, root
 from bnerkit.data.model import survey_of
 
@@ -65,14 +64,13 @@ def awkward_model(rng):
 def general_optimum(fit, rng):
     """Climb with numerical gradients in plain Cholesky coordinates, from random starts."""
     basis, size = root(fit.cov_e.to_numpy()), len(fit.cov_e)
-    lower = np.tril_indices(size)
+    lower, likelihood = np.tril_indices(size), survey_of(fit.model).likelihood(reml=fit.reml)
 
     def deviance(point):
-        factors = np.zeros((2, 1, size, size))
-        factors[:, 0, *lower] = point.reshape(2, -1)
+        factors = np.zeros((1, 2, size, size))
+        factors[0][:, *lower] = point.reshape(2, -1)
         factors = basis @ factors
-        cov_u, cov_e = factors @ factors.swapaxes(-1, -2)
-        value = evaluate(survey_of(fit.model).stats, cov_u, cov_e, reml=fit.reml).deviance[0]
+        value = likelihood.evaluate(factors @ factors.swapaxes(-1, -2)).deviance[0]
         return value if np.isfinite(value) else 1e15
 
     starts = np.tile(np.eye(size)[lower], 2) + 0.3 * rng.standard_normal((2, 2 * len(lower[0])))
@@ -89,7 +87,7 @@ def examine(seed, index):
         except bk.InputError:  # not identifiable, and refused as such
             refused += 1
     fit = (bk.fit_ml if index % 5 == 4 else bk.fit_reml)(model)
-    best = best_of_restarts(survey_of(model).stats, fit.reml, 60, rng)
+    best = best_of_restarts(survey_of(model).likelihood(reml=fit.reml), 60, rng)
     numbers = [fit.beta, fit.beta_se, fit.cov_u, fit.cov_e, fit.random_effects, fit.loglik]
     if index % 25 == 0:
         best = max(best, general_optimum(fit, rng))

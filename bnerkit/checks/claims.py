@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ..core.matrices import Array
+from ..core.objective import Likelihood
 from ..core.parameters import Parameters
-from ..core.profile import from_theta, is_correlation
-from ..data.model import Model
+from ..core.profile import from_theta
+from ..data.model import Model, survey_of
 from ..engines.fit import variance_labels
 from ..engines.likelihood import LikelihoodFit
 from ..errors import InputError, listing
@@ -19,22 +20,29 @@ from ..errors import InputError, listing
 
 @dataclass(frozen=True)
 class Claim:
-    """What a fit says of a model. Parts that it does not give are None, and are not checked."""
+    """What a fit says of a model. Parts that it does not give are None, and are not checked.
+
+    ``covs`` is ``(L + 1, K, K)``: the covariance of each level of effects, then of the errors.
+    """
 
     model: Model
     reml: bool
     correlated: bool
-    cov_u: Array
-    cov_e: Array
+    covs: Array
     beta: Array | None
     loglik: float | None
     beta_se: Array | None = None
     effects: Array | None = None
 
+    @property
+    def likelihood(self) -> Likelihood:
+        """The likelihood that the values are said to maximise."""
+        return survey_of(self.model).likelihood(reml=self.reml)
+
     def parameters(self, fallback_beta: Array) -> Parameters:
         """Return the values as a batch of one."""
         beta = fallback_beta if self.beta is None else self.beta
-        return Parameters.of(beta[None], self.cov_u[None], self.cov_e[None])
+        return Parameters(beta[None], self.covs[None])
 
 
 def claim_of_fit(fit: LikelihoodFit) -> Claim:
@@ -43,8 +51,7 @@ def claim_of_fit(fit: LikelihoodFit) -> Claim:
         model=fit.model,
         reml=fit.reml,
         correlated=fit.correlated,
-        cov_u=fit.cov_u.to_numpy(),
-        cov_e=fit.cov_e.to_numpy(),
+        covs=np.array([fit.cov_u, fit.cov_e]),
         beta=fit.beta.to_numpy(),
         loglik=fit.loglik,
         beta_se=fit.beta_se.to_numpy(),
@@ -56,7 +63,7 @@ def claim_of_values(
     model: Model, theta: Any, cov_u: Any, cov_e: Any, beta: Any, loglik: Any, reml: bool
 ) -> Claim:
     """Check the shapes of values copied from another program."""
-    labels = variance_labels(model.responses).index
+    labels, responses = variance_labels(model.responses).index, pd.Index(model.responses)
     if (theta is None) == (cov_u is None) or (cov_u is None) != (cov_e is None):
         raise InputError(
             f"To validate values from another program, give either theta=({', '.join(labels)}), "
@@ -64,16 +71,17 @@ def claim_of_values(
         )
     if theta is not None:
         theta = _numbers("theta", theta, labels)
-        if (theta[~is_correlation(2, len(model.responses))] < 0).any():
+        if (theta[labels.str.startswith("var_")] < 0).any():
             raise InputError(f"theta holds a negative variance. Its order is {listing(labels)}.")
-        cov_u, cov_e = from_theta(theta, len(model.responses))
-    responses = pd.Index(model.responses)
+        covs = from_theta(theta, len(responses))
+    else:
+        given = {"cov_u": cov_u, "cov_e": cov_e}
+        covs = np.array([_numbers(*item, responses, square=True) for item in given.items()])
     return Claim(
         model=model,
         reml=reml,
         correlated=len(responses) == 2,
-        cov_u=_numbers("cov_u", cov_u, responses, square=True),
-        cov_e=_numbers("cov_e", cov_e, responses, square=True),
+        covs=covs,
         beta=None if beta is None else _numbers("beta", beta, model.terms),
         loglik=None
         if loglik is None

@@ -1,81 +1,194 @@
-"""The likelihood from each domain's full covariance matrix, as a check on the fast one."""
+"""Hands a survey of any size and scaling to the plain likelihood, by exact changes of coordinates.
+
+Responses are put in units of their error's standard deviation, and covariates are made
+orthonormal. A domain too large for full matrices has its units rotated: for an orthogonal Q, the
+rows of Q'[Z | X | y] follow the same model, because errors are independent and alike. With the Q of
+a QR decomposition, one row for each effect still involves the effects, a few more hold errors
+alone, and all the others are zero.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy
 
-from ..core.likelihood import evaluate
 from ..core.matrices import Array
-from ..core.statistics import build_regressors, summarise
 from ..data.survey import Survey
+from . import plain_likelihood as plain
+from .plain_likelihood import Domain
 
-_MOST_UNITS_PER_DOMAIN = 250
-_MOST_UNITS = 10_000
+_WHOLE = 1_000_000  # a domain is not rotated if its size times the survey's is within this
+_MOST_EFFECTS, _MOST_ENTRIES = 1000, 50_000_000  # of one domain; its units times its effects
+# The largest variance over the least. Full matrices lose about that many times the rounding error.
+_WELL_CONDITIONED, _HOPELESS = 1e5, 1e13
 
 
 @dataclass(frozen=True)
-class DenseCheck:
-    """Both log-likelihoods of the ``units`` examined, and the BLUPs of the ``whole`` domains."""
+class DenseFit:
+    """What the plain likelihood makes of some covariances, in the user's units."""
 
-    dense: float
-    fast: float
-    units: int
-    whole: Array
-    effects: Array
+    loglik: float
+    beta: Array
+    beta_se: Array
 
 
-def dense_check(survey: Survey, beta: Array, cov_u: Array, cov_e: Array, reml: bool) -> DenseCheck:
-    """Recompute the likelihood on the whole survey or, if that is large, on a bounded part."""
-    regressors, responses = survey.regressors, len(cov_e)
-    sizes = np.minimum(regressors.sizes, _MOST_UNITS_PER_DOMAIN)
-    stride = int(np.ceil(sizes.sum() / _MOST_UNITS))
-    domains = np.arange(0, len(sizes), stride)
-    starts = regressors.sizes.cumsum() - regressors.sizes
-    blocks = [
-        starts[d] + np.linspace(0, regressors.sizes[d] - 1, sizes[d]).round().astype(int)
-        for d in domains
-    ]
-    rows = np.concatenate(blocks)
-    bases = [_basis(survey.x[rows][:, regressors.owner == k]) for k in range(responses)]
-    owner = np.repeat(np.arange(responses), [basis.shape[1] for basis, _ in bases])
-    x = np.hstack([basis for basis, _ in bases])
-    residuals = survey.y - survey.x @ regressors.by_response(beta)
+@dataclass(frozen=True)
+class DenseSurvey:
+    """A survey's rows, sorted by domain, with covariances ``(L + 1, K, K)``.
 
-    log_determinant, whitened, effects, first = 0.0, [], [], 0
-    for block in blocks:
-        size = len(block)
-        cov = np.kron(np.ones((size, size)), cov_u) + np.kron(np.eye(size), cov_e)
-        factor = np.linalg.cholesky(cov)
-        stacked = x[first : first + size, None, :] * (owner == np.arange(responses)[:, None])
-        both = np.c_[stacked.reshape(len(cov), -1), residuals[block].ravel()]
-        whitened.append(scipy.linalg.solve_triangular(factor, both, lower=True))
-        weighted = scipy.linalg.cho_solve((factor, True), both[:, -1])
-        effects.append(cov_u @ weighted.reshape(size, responses).sum(0))
-        log_determinant, first = log_determinant + 2 * np.log(np.diag(factor)).sum(), first + size
-    pivots = np.abs(np.diag(np.linalg.qr(np.vstack(whitened), mode="r")))
-    deviance = (len(rows) * responses - reml * len(owner)) * np.log(2 * np.pi) + log_determinant
-    deviance += pivots[-1] ** 2 + reml * 2 * np.log(pivots[:-1]).sum()
+    Attributes
+    ----------
+    x, owner : (n, p), (p,) the terms, and the response that each belongs to.
+    y : (n, K)
+    levels : (L, n) which effect each row has at each level; the first are the domains, from 0.
+    """
 
-    log_scale = reml * 2 * sum(scale for _, scale in bases)
-    stats, offset = survey.stats, 0.0
-    if len(rows) < len(survey.y):
-        codes = np.repeat(np.arange(len(domains)), sizes[domains])
-        part = build_regressors([basis for basis, _ in bases], codes)
-        stats, offset = summarise(part, survey.y[None, rows]), log_scale
-    fast = evaluate(stats, cov_u[None], cov_e[None], reml=reml).deviance[0] + offset
-    whole = sizes[domains] == regressors.sizes[domains]
-    return DenseCheck(
-        -(deviance + log_scale) / 2, -fast / 2, len(rows), domains[whole], np.array(effects)[whole]
-    )
+    x: Array
+    owner: Array
+    y: Array
+    levels: Array
+    covs: Array
+
+    @classmethod
+    def of(cls, survey: Survey, covs: Array) -> DenseSurvey:
+        """Take the rows themselves, and none of the statistics made from them."""
+        regressors = survey.regressors
+        return cls(survey.x, regressors.owner, survey.y, regressors.domain[None], covs)
+
+    @cached_property
+    def scale(self) -> Array:
+        """The unit in which the plain code sees each response."""
+        return np.sqrt(np.diag(self.covs[-1]))
+
+    @cached_property
+    def obstacle(self) -> str:
+        """Say why the plain likelihood cannot be computed; nothing if it can."""
+        if self._condition > _HOPELESS:
+            return "the covariances are too near singular for full matrices"
+        effects = 1 + sum(
+            np.bincount(np.unique([self.levels[0], codes], axis=1)[0]) for codes in self.levels[1:]
+        )
+        if np.max(effects) > _MOST_EFFECTS or max(np.diff(self._edges) * effects) > _MOST_ENTRIES:
+            return "a domain has too many effects for full matrices"
+        return ""
+
+    def fit(self, *, reml: bool) -> DenseFit:
+        """Return the log-likelihood, and the coefficients with their standard errors."""
+        domains, y, zero_rows = self._all_domains
+        delta, cov = plain.gls(domains, y)
+        _, to_basis, least_squares = self._orthonormal
+        # Undo each change of coordinates: the rows of zeros, the units, and the basis.
+        loglik = (
+            plain.loglik(domains, y, delta, cov, reml=reml)
+            - zero_rows * np.linalg.slogdet(2 * np.pi * self._scaled_covs[-1])[1] / 2
+            - len(self.y) * np.log(self.scale).sum()
+            - reml * np.log(np.abs(np.diag(to_basis))).sum()
+        )
+        to_user = scipy.linalg.solve_triangular(to_basis, np.eye(len(delta)))
+        beta_se = np.sqrt(np.diag(to_user @ cov @ to_user.T))
+        return DenseFit(float(loglik), to_user @ (least_squares + delta), beta_se)
+
+    def effects(self, beta: Array) -> Array:
+        """Return the BLUP of each domain's effect at these coefficients, ``(D, K)``."""
+        domains, y, _ = self._all_domains
+        _, to_basis, least_squares = self._orthonormal
+        delta, count = to_basis @ beta - least_squares, len(self._edges) - 1
+        found = [plain.blup(domains[d], y[d], delta)[0][: len(self.scale)] for d in range(count)]
+        return np.array(found) * self.scale
+
+    def rows_of(self, domain: int) -> slice:
+        """Return a domain's rows; -1 stands for a domain that has none."""
+        return slice(0, 0) if domain < 0 else slice(*self._edges[domain : domain + 2])
+
+    def sample_and_rest(self, domain: int, x: Array) -> tuple[Domain, Array, Domain]:
+        """Return a domain's sample, its responses, and further units with terms ``x``.
+
+        They take the user's beta, and give responses in units of `scale`. The further units share
+        the domain's effect with the sample, and no other.
+        """
+        rows, by_term = self.rows_of(domain), self.scale[self.owner]
+        table = np.hstack([self.x[rows] / by_term, self.y[rows] / self.scale])
+        sample, y, _ = self._domain(table, self._members(rows))
+        members = [np.ones((len(x), 1)), *[np.eye(len(x))] * (len(self.levels) - 1)]
+        rest, size = self._stack(x / by_term, members), len(self.scale)
+        # Both need the same u_d: the domain's effect, the sample's own effects, then the rest's.
+        cov = scipy.linalg.block_diag(sample.Vu, rest.Vu[size:, size:])
+        z_sample = np.pad(sample.Z, [(0, 0), (0, len(rest.Vu) - size)])
+        z_rest = np.insert(rest.Z, [size] * (len(sample.Vu) - size), 0, axis=1)
+        return sample._replace(Z=z_sample, Vu=cov), y, rest._replace(Z=z_rest, Vu=cov)
+
+    @cached_property
+    def _edges(self) -> Array:
+        return np.r_[0, np.bincount(self.levels[0]).cumsum()]
+
+    @cached_property
+    def _scaled_covs(self) -> Array:
+        return self.covs / np.outer(self.scale, self.scale)
+
+    @cached_property
+    def _condition(self) -> float:
+        largest = np.diff(self._edges).max() * self._scaled_covs[:-1].sum(0).trace() + 1
+        return float(largest / max(np.linalg.eigvalsh(self._scaled_covs[-1])[0], 1e-100))
+
+    @cached_property
+    def _orthonormal(self) -> tuple[Array, Array, Array]:
+        """Return [basis | residuals], the map from beta to that basis, and least squares on it."""
+        table, triangles = np.empty((len(self.y), len(self.owner) + len(self.scale))), []
+        least_squares = np.empty(len(self.owner))
+        for k, scale in enumerate(self.scale):
+            own, y = np.flatnonzero(self.owner == k), self.y[:, k] / scale
+            basis, triangle = np.linalg.qr(self.x[:, own])
+            table[:, own], least_squares[own] = basis, y @ basis
+            table[:, len(self.owner) + k] = y - basis @ least_squares[own]
+            triangles.append(triangle / scale)
+        return table, scipy.linalg.block_diag(*triangles), least_squares
+
+    @cached_property
+    def _all_domains(self) -> tuple[list[Domain], list[Array], int]:
+        """Return the domains, then the rows of errors alone as one more, and the rows left out."""
+        table, terms = self._orthonormal[0], len(self.owner)
+        domains, y, pooled = [], [], table[:0]
+        for rows in map(self.rows_of, range(len(self._edges) - 1)):
+            domain, y_d, errors = self._domain(table[rows], self._members(rows))
+            domains.append(domain)
+            y.append(y_d)
+            pooled = np.concatenate([pooled, errors])
+            # Rows of errors alone are alike in every domain, so they can be rotated together.
+            if len(pooled) > 2 * table.shape[1] + 50:
+                pooled = _rotate(pooled)
+        if len(pooled):
+            domains.append(self._stack(pooled[:, :terms], [np.zeros((len(pooled), 1))]))
+            y.append(pooled[:, terms:].ravel())
+        return domains, y, len(table) - sum(map(len, y)) // len(self.scale)
+
+    def _members(self, rows: slice) -> list[Array]:
+        """Return, for each level, a column for each effect that marks the units which share it."""
+        nested = [1.0 * (codes[:, None] == np.unique(codes)) for codes in self.levels[1:, rows]]
+        return [np.ones((rows.stop - rows.start, 1)), *nested]
+
+    def _domain(self, table: Array, members: list[Array]) -> tuple[Domain, Array, Array]:
+        """Return the model and the responses for rows [x | y], and any rows of errors alone."""
+        errors, terms = table[:0], len(self.owner)
+        if len(table) * len(self.y) > _WHOLE or self._condition > _WELL_CONDITIONED:
+            ends = np.cumsum([level.shape[1] for level in members])
+            rotated = _rotate(np.hstack([*members, table]))
+            *members, table = np.split(rotated[: ends[-1]], ends, axis=1)
+            errors = rotated[ends[-1] :, ends[-1] :]
+        return self._stack(table[:, :terms], members), table[:, terms:].flatten(), errors
+
+    def _stack(self, x: Array, members: Sequence[Array]) -> Domain:
+        """Build the paper's model, with these columns of effects in place of its column of ones."""
+        covs, size = self._scaled_covs, len(self.scale)
+        blocks = [cov for cov, own in zip(covs, members, strict=False) for _ in own.T]
+        cov_u = blocks[0] if len(blocks) == 1 else scipy.linalg.block_diag(*blocks)
+        domain = Domain.of([x[:, self.owner == k] for k in range(size)], cov_u, covs[-1])
+        return domain._replace(Z=np.kron(np.hstack(members), np.eye(size)))
 
 
-def _basis(x: Array) -> tuple[Array, float]:
-    """Return orthonormal columns spanning ``x``, and the log volume that they leave out."""
-    lengths = np.linalg.norm(x, axis=0)
-    x, lengths = x[:, lengths > 0], lengths[lengths > 0]
-    basis, triangle, order = scipy.linalg.qr(x / lengths, mode="economic", pivoting=True)
-    kept = np.abs(np.diag(triangle)) > 1e-11
-    return basis[:, kept], float(np.log(np.abs(np.diag(triangle) * lengths[order])[kept]).sum())
+def _rotate(rows: Array) -> Array:
+    """Return Q' times the rows, for the Q of their QR decomposition, less the rows of zeros."""
+    return np.asarray(np.linalg.qr(rows, mode="r"))

@@ -1,4 +1,4 @@
-"""Whether given covariances are a maximum of the likelihood, on the boundary or inside it."""
+"""Whether covariances ``(L + 1, K, K)`` maximise a likelihood, on the boundary or inside it."""
 
 from __future__ import annotations
 
@@ -6,94 +6,103 @@ import numpy as np
 import scipy
 
 from ..core.chart import Chart
-from ..core.likelihood import evaluate, information
-from ..core.matrices import Array, covariance, lower_triangle, symmetric_basis
-from ..core.one_level import OneLevel
+from ..core.matrices import Array, covariance, lower_triangle, symmetric_basis, transpose
+from ..core.objective import Likelihood
 from ..core.optimiser import maximise
-from ..core.statistics import Statistics
+
+_MOST_SWEEPS = 500
 
 
-def distance_to_maximum(stats: Statistics, cov_u: Array, cov_e: Array, reml: bool) -> float:
-    """Return the length, in standard errors, of the best scoring step that keeps Vu valid.
+def distance_to_maximum(likelihood: Likelihood, covs: Array) -> float:
+    """Return the length, in standard errors, of the best scoring step that keeps ``covs`` valid.
 
     It is zero exactly where the Karush-Kuhn-Tucker conditions hold. The score comes from finite
     differences, so it does not rest on the optimiser's own gradient.
     """
-    chart = Chart.at(np.array([[cov_u, cov_e]]), OneLevel(stats).mean_sizes)
-    basis, reach = chart.frames[0, 0], chart.reach[0, 0]
-    unit = symmetric_basis(len(basis))
-    zero, count = np.zeros_like(unit), len(unit)
-    steps_u = np.concatenate([(basis * reach) @ unit @ (basis * reach).T, zero])
-    steps_e = np.concatenate([zero, basis @ unit @ basis.T])
-    jacobian = np.hstack([lower_triangle(steps_u), lower_triangle(steps_e)])
-    fisher = information(evaluate(stats, cov_u[None], cov_e[None], reml=reml))[0]
-    fisher = jacobian @ fisher @ jacobian.T
+    chart = Chart.at(covs[None], likelihood.mean_sizes)
+    frames, unit = chart.frames[0] * chart.reach[0][:, None], symmetric_basis(covs.shape[-1])
+    # Each step moves one entry of one matrix, in that matrix's own frame.
+    steps = np.zeros((len(covs), len(unit), *covs.shape))
+    for level, frame in enumerate(frames):
+        steps[level, :, level] = frame @ unit @ transpose(frame)
+    steps = steps.reshape(-1, *covs.shape)
+    jacobian = lower_triangle(steps).reshape(len(steps), -1)
+    fisher = jacobian @ likelihood.information(likelihood.evaluate(covs[None]))[0] @ jacobian.T
 
-    width = 3e-3 / np.sqrt(np.diag(fisher))[:, None, None]
+    width = 3e-3 / np.sqrt(np.diag(fisher))
     ahead, behind = (
-        evaluate(stats, cov_u + h * steps_u, cov_e + h * steps_e, reml=reml).deviance
-        for h in (width, -width)
+        likelihood.evaluate(covs + h[:, None, None, None] * steps).deviance for h in (width, -width)
     )
-    score = (behind - ahead) / (4 * width.ravel())
+    score = (behind - ahead) / (4 * width)
+    if not np.isfinite(score).all():
+        return np.nan
 
-    # Maximise over Ve freely, which leaves a quadratic in Vu to maximise over its cone.
-    u, e = slice(0, count), slice(count, None)
+    # Maximise over Ve freely, which leaves a quadratic in the effects' covariances.
+    u, e = slice(0, -len(unit)), slice(-len(unit), None)
     solved = np.linalg.solve(fisher[e, e], np.c_[score[e], fisher[e, u]])
-    slope, curvature = (
-        score[u] - fisher[u, e] @ solved[:, 0],
-        fisher[u, u] - fisher[u, e] @ solved[:, 1:],
-    )
-    here = lower_triangle(np.diag((chart.spread[0, 0] / reach) ** 2))
+    slope = score[u] - fisher[u, e] @ solved[:, 0]
+    curvature = fisher[u, u] - fisher[u, e] @ solved[:, 1:]
+    ratios = (chart.spread[0, :-1] / chart.reach[0, :-1]) ** 2
+    here = np.concatenate([lower_triangle(np.diag(level)) for level in ratios])
     gain = score[e] @ solved[:, 0] / 2 + _best_gain(slope, curvature, here, unit)
     return float(np.sqrt(2 * max(gain, 0)))
 
 
 def _best_gain(slope: Array, curvature: Array, here: Array, unit: Array) -> float:
-    def gain(target: Array) -> float:
-        return float((slope - curvature @ (target - here) / 2) @ (target - here))
+    """Maximise a concave quadratic over valid matrices, by improving each level in turn."""
+    levels, step, gain = np.arange(len(here)).reshape(-1, len(unit)), np.zeros(len(here)), 0.0
+    for _ in range(_MOST_SWEEPS if len(levels) > 1 else 1):
+        for own in levels:
+            pull, block = (slope - curvature @ step)[own], curvature[np.ix_(own, own)]
+            step[own] += _best_step(pull, block, (here + step)[own], unit)
+        before, gain = gain, float((slope - curvature @ step / 2) @ step)
+        if gain - before <= 1e-8 * gain + 1e-14:
+            break
+    return gain
 
-    free = here + np.linalg.lstsq(curvature, slope)[0]
-    if np.linalg.eigvalsh(np.tensordot(free, unit, 1))[0] >= 0:
-        return gain(free)
+
+def _best_step(slope: Array, curvature: Array, here: Array, unit: Array) -> Array:
+    """Return the best step for one matrix: the free one, or else one to a singular matrix."""
+    free = np.linalg.lstsq(curvature, slope)[0]
+    if np.linalg.eigvalsh(np.tensordot(here + free, unit, 1))[0] >= 0:
+        return free
     if len(here) == 1:
-        return gain(np.zeros(1))
+        return -here
 
-    def loss_on_ray(angle: float) -> float:
+    def to_ray(angle: float) -> Array:
         direction = np.array([np.cos(angle), np.sin(angle)])
         ray = lower_triangle(np.outer(direction, direction))
-        return -gain(ray * max(ray @ (slope + curvature @ here), 0) / (ray @ curvature @ ray))
+        return ray * max(ray @ (slope + curvature @ here), 0) / (ray @ curvature @ ray) - here
 
-    angles = np.linspace(-np.pi / 2, np.pi / 2, 181)
-    best = min(angles, key=loss_on_ray)
+    def loss(angle: float) -> float:
+        step = to_ray(angle)
+        return float((curvature @ step / 2 - slope) @ step)
+
+    best = min(np.linspace(-np.pi / 2, np.pi / 2, 181), key=loss)
     bounds = (best - 0.02, best + 0.02)
-    refined = scipy.optimize.minimize_scalar(loss_on_ray, bounds=bounds, options={"xatol": 1e-10})
-    return -min(float(refined.fun), loss_on_ray(best))
+    refined = scipy.optimize.minimize_scalar(loss, bounds=bounds, options={"xatol": 1e-10})
+    return to_ray(min(best, refined.x, key=loss))
 
 
-def least_curvature(stats: Statistics, cov_u: Array, cov_e: Array, reml: bool) -> float:
+def least_curvature(likelihood: Likelihood, covs: Array) -> float:
     """Return the least eigenvalue of the deviance's Hessian in Cholesky coordinates.
 
     Those coordinates are unconstrained, so it is non-negative at any maximum, singular or not.
     """
-    likelihood, covs = OneLevel(stats, reml), np.array([[cov_u, cov_e]])
-    chart = Chart.at(covs, likelihood.mean_sizes)
-    hessian = chart.pull_back(*likelihood.derivatives(likelihood.evaluate(covs), chart.frames))[1]
-    return float(np.linalg.eigvalsh(hessian[0])[0])
+    at, chart = likelihood.evaluate(covs[None]), Chart.at(covs[None], likelihood.mean_sizes)
+    hessian = chart.pull_back(*likelihood.derivatives(at, chart.frames))[1][0]
+    return float(np.linalg.eigvalsh(hessian)[0]) if np.isfinite(hessian).all() else np.nan
 
 
-def best_of_restarts(
-    stats: Statistics, reml: bool, count: int, random: np.random.Generator
-) -> float:
+def best_of_restarts(likelihood: Likelihood, count: int, random: np.random.Generator) -> float:
     """Return the highest log-likelihood reached from ``count`` random starts."""
-    spread = np.sqrt(np.diag(OneLevel(stats).moment_start()[0, 1]))
-    cov_u, cov_e = (
+    spread = np.sqrt(np.diag(likelihood.moment_start()[0, -1]))
+    starts = [
         covariance(
             spread * np.exp(random.uniform(-reach, reach, (count, len(spread)))),
             random.uniform(-0.98, 0.98, count),
         )
-        for reach in (3.0, 1.0)
-    )
-    found = maximise(
-        OneLevel(stats, reml).take(np.zeros(count, dtype=int)), np.stack([cov_u, cov_e], 1)
-    )
+        for reach in [3.0] * len(likelihood.mean_sizes) + [1.0]
+    ]
+    found = maximise(likelihood.take(np.zeros(count, dtype=int)), np.stack(starts, axis=1))
     return -float(np.nanmin(found.deviance)) / 2

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.likelihood import evaluate
 from ..data.model import Model, survey_of
 from ..display import Printable, Summary
 from ..engines.fit import Fit
@@ -17,6 +16,8 @@ from ..errors import InputError, check_count
 from ..running import Seed, entropy, one_blas_thread, stream
 from . import rows as checks
 from .claims import claim_of_fit, claim_of_values
+from .dense import DenseSurvey
+from .predictions import check_predictions
 
 
 class Validation(Printable):
@@ -84,6 +85,7 @@ def validate(
     restarts : int
         The number of random starts.
     rng : int or numpy.random.Generator
+        Seeds those starts, and the simulation that checks the predictor.
 
     Returns
     -------
@@ -120,13 +122,13 @@ def validate(
     rows = [first]
     if first.verdict == "pass":
         with one_blas_thread():
-            stats = survey_of(claim.model).stats
-            at = evaluate(stats, claim.cov_u[None], claim.cov_e[None], reml=claim.reml)
-            parameters = claim.parameters(at.beta[0])
-            rows += checks.check_optimality(claim, at, tolerance, restarts, stream(entropy(rng)))
-            rows += checks.check_reported(claim, at, tolerance)
-            rows += checks.check_dense(claim, parameters)
-            rows += checks.check_statsmodels(claim, at, tolerance)
+            at, seed = claim.likelihood.evaluate(claim.covs[None]), entropy(rng)
+            fast_loglik, parameters = -at.deviance[0] / 2, claim.parameters(at.beta[0])
+            dense = DenseSurvey.of(survey_of(claim.model), claim.covs)
+            rows += checks.check_optimality(claim, fast_loglik, tolerance, restarts, stream(seed))
+            rows += checks.check_dense(claim, fast_loglik, dense, tolerance)
+            rows.append(checks.check_statsmodels(claim, fast_loglik, tolerance))
+            rows.append(check_predictions(claim.model, parameters, dense, stream(seed, 1)))
             if bayes is not None:
                 rows += checks.check_posterior(claim, parameters, bayes)
             rows += checks.advise_on_shape(claim, parameters)

@@ -1,10 +1,10 @@
 """Each check must pass on a sound fit, and fail on one spoiled in the way it is meant to catch."""
 
+import tracemalloc
 from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
-import pandas as pd
 import pytest
 from scipy.optimize import minimize_scalar
 
@@ -16,6 +16,7 @@ from bnerkit.core.one_level import OneLevel
 from bnerkit.core.optimiser import maximise
 from bnerkit.data.model import survey_of
 from tests import synthetic
+from tests.checks.rivals import model_with_two_maxima
 
 
 def failed(*arguments, **options):
@@ -50,13 +51,7 @@ def test_a_false_boundary_fails_both_orders(survey):
 
 @pytest.fixture(scope="module")
 def two_peaks():
-    """A covariate with opposite slopes within and between domains."""
-    rng, area = np.random.default_rng(2), np.repeat(np.arange(12), 3)
-    between, within = 3 * rng.normal(size=12)[area], rng.normal(size=36)
-    y = between - within + 0.8 * rng.normal(size=36)
-    model = synthetic.model(
-        pd.DataFrame({"area": area, "x": between + within, "y": y}), "y ~ x", transform="identity"
-    )
+    model = model_with_two_maxima()
     stats = survey_of(model).stats.take(np.zeros(2, dtype=int))
     peaks = maximise(OneLevel(stats), np.reshape([0.01, 4.0, 30.0, 0.3], (2, 2, 1, 1)))
     assert abs(np.diff(peaks.deviance)) > 0.1
@@ -116,12 +111,39 @@ def test_corrupt_statistics_fail_the_independent_checks(survey):
     assert {"dense likelihood", "statsmodels"} <= names and "first-order optimality" not in names
 
 
-def test_dense_check_on_a_bounded_subset_can_pass_and_fail(fit, monkeypatch):
-    monkeypatch.setattr(dense, "_MOST_UNITS", 12)
-    row = bk.validate(fit, restarts=1).table.set_index("check").loc["dense likelihood"]
-    assert row["verdict"] == "pass" and "12 of 60 units" in row["detail"]
-    monkeypatch.setattr(dense, "evaluate", lambda s, u, e, reml: evaluate(s, 1.1 * u, e, reml=reml))
-    assert failed(fit) == {"dense likelihood"}
+DENSE_ROWS = ["coefficients", "standard errors", "reported log-likelihood", "dense likelihood"]
+DENSE_ROWS += ["domain effects", "predictions"]
+
+
+def test_large_domains_are_checked_in_full_and_in_little_memory(monkeypatch):
+    fit = bk.fit_reml(synthetic.model(synthetic.census(sizes=[3, 500, 20_000, 30_000])))
+    monkeypatch.setattr(checks, "_LARGEST_FOR_STATSMODELS", 0)
+    tracemalloc.start()
+    try:
+        table = bk.validate(fit, restarts=1).table.set_index("check")
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert (table.loc[DENSE_ROWS, "verdict"] == "pass").all() and peak < 50e6
+    assert "all 50,503 units" in table.loc["dense likelihood", "detail"]
+
+
+def test_awkward_units_pass_when_rotated(survey, monkeypatch):
+    monkeypatch.setattr(dense, "_WHOLE", 0)
+    scaled = survey.assign(
+        food=survey["food"] * 1e6 + 1e12, other=survey["other"] * 1e-6, size=survey["size"] + 1e7
+    )
+    checked = bk.validate(bk.fit_reml(synthetic.model(scaled, transform="identity")), restarts=1)
+    assert (checked.table.set_index("check").loc[DENSE_ROWS, "verdict"] == "pass").all()
+
+
+@pytest.mark.parametrize(
+    ("limit", "reason"), [("_MOST_ENTRIES", "too many effects"), ("_HOPELESS", "near singular")]
+)
+def test_what_cannot_be_computed_is_skipped(fit, monkeypatch, limit, reason):
+    monkeypatch.setattr(dense, limit, 1)
+    table = bk.validate(fit, restarts=1).table.query("verdict == 'skipped'")
+    assert list(table["check"]) == DENSE_ROWS and table["detail"].str.contains(reason).all()
 
 
 def test_impossible_covariances_fail(fit):

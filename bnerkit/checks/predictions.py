@@ -1,0 +1,153 @@
+"""Holds the fast predictor to the plain EBP, on a small population like the survey."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from ..core.matrices import Array
+from ..core.noise import Streams
+from ..core.parameters import Parameters
+from ..data.census import Cells, Census
+from ..data.model import Model, survey_of
+from ..predict.batch import GivenSurvey
+from ..predict.indicators import Indicator, Mean, MeanOfRatios, NonAdditive, RatioOfMeans
+from ..predict.predictor import Predictor
+from ..predict.ready import head_count, poverty_gap, quantile, ratio_above
+from .dense import DenseSurvey
+from .monte_carlo import Run
+from .plain_ebp import plain_ebp
+from .verdicts import Row, judged, skipped
+
+# Each of the predictor's indicators, with its definition on whole domains (L, N_d, K).
+_Targets: TypeAlias = dict[Indicator, Callable[[Array], Array]]
+
+_DRAWS = 2000
+_LIMIT = 6.0  # standard errors; a normal error exceeds it twice in a billion comparisons
+_LARGEST_LINKED = 100  # sampled units; more would drown the simulated ones
+_CELLS = 4
+_FEW, _MANY = 2, 12  # units in a cell: so few are drawn one by one, and so many as totals
+
+
+def check_predictions(
+    model: Model, parameters: Parameters, dense: DenseSurvey, random: np.random.Generator
+) -> Row:
+    """Compare estimates, their variances and the quantiles of draws with the plain EBP's."""
+    if dense.obstacle:
+        return skipped("predictions", dense.obstacle)
+    survey = survey_of(model)
+    worst: dict[str, float] = {}
+    inference = GivenSurvey(survey.likelihood(), parameters, survey.z[None], model.transforms)
+    # The predictor draws totals only if every indicator asked of it follows from them.
+    families = [_of_totals(model), _of_units(model)]
+    with np.errstate(all="ignore"):
+        for census in _small_censuses(model, dense, random):
+            batch, streams = inference.batch(census), Streams([random])
+            plain = _plain_draws(model, parameters.beta[0], dense, census, families, random)
+            if not all(np.isfinite(draws).all() for draws in plain):
+                return skipped("predictions", "simulated responses overflow")
+            for targets, draws in zip(families, plain, strict=True):
+                predictor = Predictor(census, list(targets), batch, "auto")
+                (mean,), (variance,) = predictor.moments(batch, streams, _DRAWS)
+                simulated = np.isnan(predictor.closed_forms(batch)[0][0])
+                fast = predictor.sampler.draw_many(batch, _DRAWS, streams)
+                run = Run(draws, np.array([_resolution(item) for item in targets]))
+                errors = {
+                    "estimate": run.mean_errors(mean, variance, simulated),
+                    "variance": np.where(simulated, 0, run.variance_errors(variance)),
+                    "draws": run.quantile_errors(fast),
+                }
+                for what, found in errors.items():
+                    for indicator, error in zip(targets, found.max(0), strict=True):
+                        name = f"the {what} of {indicator.name}"
+                        worst[name] = np.maximum(worst.get(name, 0), error)
+    name = list(worst)[np.argmax(list(worst.values()))]
+    detail = f"Monte Carlo standard errors from the plain EBP; largest for {name}"
+    return judged("predictions", worst[name], _LIMIT, detail)
+
+
+def _resolution(indicator: Indicator) -> float:
+    """Return the least difference that counts. Proportions are integrated to about six decimals."""
+    return 0.0 if isinstance(indicator, Mean | NonAdditive) else 1e-6
+
+
+def _of_totals(model: Model) -> _Targets:
+    targets: _Targets = {}
+    for k, name in enumerate(model.responses):
+        targets[Mean(f"mean_{name}", k)] = lambda z, k=k: z[..., k].mean(1)  # type: ignore[misc]
+    if _has_shares(model):
+        targets[MeanOfRatios()] = lambda z: (z[..., 0] / z.sum(2)).mean(1)
+        targets[RatioOfMeans()] = lambda z: z[..., 0].sum(1) / z.sum((1, 2))
+    return targets
+
+
+def _of_units(model: Model) -> _Targets:
+    first, last, survey = model.responses[0], model.responses[-1], survey_of(model)
+    low, line = np.median(survey.z[:, 0]), np.median(survey.z[:, -1])
+    targets: _Targets = {
+        head_count(first, low): lambda z: (z[..., 0] < low).mean(1),
+        quantile(last, 0.5): lambda z: np.median(z[..., -1], axis=1),
+    }
+    if line > 0:
+        targets[poverty_gap(last, line)] = lambda z: np.maximum(1 - z[..., -1] / line, 0).mean(1)
+    if _has_shares(model):
+        targets[ratio_above(0.5)] = lambda z: (z[..., 0] > z[..., 1]).mean(1)
+    return {indicator._bind(model.responses): h for indicator, h in targets.items()}
+
+
+def _has_shares(model: Model) -> bool:
+    """Say whether z1 / (z1 + z2) has a mean, which it need not if the total can be near zero."""
+    return len(model.responses) == 2 and all(g.lower >= 0 for g in model.transforms)
+
+
+def _small_censuses(
+    model: Model, dense: DenseSurvey, random: np.random.Generator
+) -> Iterator[Census]:
+    """Yield a linked and an unlinked census, whose cells are rows of the survey."""
+    sizes = model.sizes.to_numpy()
+    small = random.permutation(np.flatnonzero(sizes <= _LARGEST_LINKED))[:2]
+    plans = [(True, small), (False, np.array([sizes.argmax(), -1]))]
+    for linked, sampled in plans if len(small) else plans[1:]:
+        areas = np.arange(len(sampled))
+        domain, units = areas.repeat(_CELLS), [np.r_[dense.rows_of(d)] for d in sampled]
+        x = dense.x[random.integers(len(dense.x), size=len(domain))]
+        yield Census(
+            labels=pd.Index(areas),
+            area=areas,
+            domain_labels=pd.Index(areas),
+            sampled=sampled,
+            cells=Cells(x, domain, np.array([_MANY, _FEW], dtype=float)[domain]),
+            owner=dense.owner,
+            unit_rows=np.concatenate(units),
+            unit_domain=areas.repeat([len(rows) for rows in units]),
+            linked=linked,
+        )
+
+
+def _plain_draws(
+    model: Model,
+    beta: Array,
+    dense: DenseSurvey,
+    census: Census,
+    families: list[_Targets],
+    random: np.random.Generator,
+) -> list[Array]:
+    """Return ``(L, D, indicators)`` draws for each family of targets."""
+
+    def g_inverse(y: Array) -> Array:
+        parts = [g.inverse(y[..., k] * dense.scale[k]) for k, g in enumerate(model.transforms)]
+        return np.stack(parts, axis=-1)
+
+    def h(z: Array) -> Array:
+        return np.column_stack([target(z) for family in families for target in family.values()])
+
+    cells, draws = census.cells, []
+    for area, domain in enumerate(census.sampled):
+        x = cells.x.repeat((cells.count * (cells.domain == area)).astype(int), axis=0)
+        z_s = survey_of(model).z[dense.rows_of(domain if census.linked else -1)]
+        sample, y_s, rest = dense.sample_and_rest(domain, x)
+        draws.append(plain_ebp(h, g_inverse, beta, sample, y_s, rest, z_s, _DRAWS, random))
+    return np.split(np.stack(draws, axis=1), np.cumsum([len(f) for f in families[:-1]]), axis=-1)

@@ -1,0 +1,199 @@
+"""Every row of `validate` must object when the fast code behind it is spoiled.
+
+Each fault is patched in before the model is built, so the fit and the validator both run on it.
+"""
+
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import bnerkit as bk
+from bnerkit.checks import rows as checks
+from bnerkit.core import chart, laws, likelihood, one_level, optimiser
+from bnerkit.data import model as model_module
+from bnerkit.predict import curves, predictor, sampler, sums
+from tests import synthetic
+from tests.checks.rivals import model_with_two_maxima
+
+pytestmark = pytest.mark.filterwarnings("ignore::bnerkit.errors.ConvergenceWarning")
+
+SURVEY = synthetic.survey(synthetic.census(1, sizes=(6,) * 40))
+RESPONSES = ("food", "other")
+FAULTS = {}
+
+
+def caught_by(*rows, verdict="fail", build=lambda: synthetic.model(SURVEY)):
+    def register(fault):
+        FAULTS[fault.__name__] = fault, set(rows), verdict, build
+        return fault
+
+    return register
+
+
+def alter_result(patch, owner, name, change):
+    sound = getattr(owner, name)
+    patch.setattr(owner, name, lambda *given, **options: change(sound(*given, **options)))
+
+
+@caught_by("valid covariances")
+def steps_lose_their_symmetry(patch):
+    alter_result(patch, chart.Chart, "move", lambda covs: covs * [[1, 1], [0.99, 1]])
+
+
+@caught_by("first-order optimality")
+def the_optimiser_stops_at_once(patch):
+    patch.setattr(optimiser, "_CONVERGED", 1e6)
+
+
+@caught_by("second-order optimality")
+def every_fit_snaps_to_the_boundary(patch):
+    patch.setattr(optimiser, "_SINGULAR", np.inf)
+
+
+@caught_by("restarts", build=model_with_two_maxima)
+def the_lowest_maximum_is_kept(patch):
+    def worst_of(likelihood, starts):
+        found = optimiser.maximise(likelihood.take(np.zeros(len(starts), dtype=int)), starts)
+        return found.take(found.deviance.argmax(keepdims=True))
+
+    patch.setattr(optimiser, "_best_of", worst_of)
+
+
+@caught_by("coefficients", "standard errors")
+def evaluate_doubles_standard_errors_and_adds_to_beta(patch):
+    class Spoiled(likelihood.Evaluation):
+        beta = property(lambda at: 1.02 * likelihood.Evaluation.beta.fget(at))
+        beta_cov = property(lambda at: 4 * likelihood.Evaluation.beta_cov.fget(at))
+
+    alter_result(patch, likelihood, "evaluate", lambda at: Spoiled(**vars(at)))
+
+
+@caught_by("reported log-likelihood", "dense likelihood")
+def evaluate_has_a_wrong_constant(patch):
+    alter_result(patch, likelihood, "evaluate", lambda at: replace(at, deviance=at.deviance + 1e-3))
+
+
+@caught_by("statsmodels", "dense likelihood")
+def sums_of_squares_are_too_large(patch):
+    alter_result(patch, model_module, "summarise", lambda stats: replace(stats, yy=1.01 * stats.yy))
+
+
+@caught_by("domain effects")
+def effects_shrink_too_little(patch):
+    sound = one_level.effects_given
+    patch.setattr(one_level, "effects_given", lambda at, sizes, means: sound(at, sizes + 1, means))
+
+
+@caught_by("predictions")
+def lognormal_means_lose_half_their_correction(patch):
+    sound = sums.CellSums.expected
+    patch.setattr(sums.CellSums, "expected", lambda own, u, variance: sound(own, u, variance / 2))
+
+
+@caught_by("predictions")
+def quadrature_ignores_the_effect(patch):
+    sound = curves.normal_rule
+
+    def rule(spread, tolerance):
+        nodes, weights = sound(spread, tolerance)
+        return nodes * (tolerance != curves.OVER_EFFECTS), weights
+
+    patch.setattr(curves, "normal_rule", rule)
+
+
+@caught_by("predictions")
+def the_variance_of_the_ratio_doubles(patch):
+    alter_result(patch, predictor, "ratio_moments", lambda found: (found[0], 2 * found[1]))
+
+
+@caught_by("predictions")
+def simulated_units_share_no_effect(patch):
+    patch.setattr(laws.Law, "realise", lambda law, streams: law.unit_by_unit())
+
+
+@caught_by("predictions", build=lambda: synthetic.model(SURVEY, transform=bk.BoxCox(0.2)))
+def simulated_errors_are_too_wide(patch):
+    alter_result(patch, laws.Errors, "draw", lambda errors: 1.2 * errors)
+
+
+@caught_by("predictions")
+def matched_totals_are_too_large(patch):
+    alter_result(patch, sampler, "draw_matched", lambda totals: 1.1 * totals)
+
+
+@caught_by("predictions")
+def observed_units_are_left_out(patch):
+    alter_result(patch, predictor, "observed_totals", np.zeros_like)
+
+
+@caught_by(
+    *(f"posterior: sigma_{part}[{name}]" for part in "ue" for name in RESPONSES),
+    *("posterior: rho_u", "posterior: rho_e", "posterior: beta"),
+)
+def the_statistics_mix_the_responses(patch):
+    sound, mixing = model_module.summarise, np.array([[3, -3], [-2, 3]])
+    patch.setattr(model_module, "summarise", lambda regressors, y: sound(regressors, y @ mixing))
+
+
+@caught_by(
+    *(
+        f"{figure}: {part} of {name}"
+        for figure in ("skewness", "kurtosis", "outliers")
+        for part in ("residuals", "effects")
+        for name in RESPONSES
+    ),
+    verdict="advice",
+)
+def the_first_effect_is_wild(patch):
+    def change(effects):
+        effects.mean[:, 0] += 10
+        return effects
+
+    alter_result(patch, one_level, "effects_given", change)
+
+
+class Posterior(bk.Fit):
+    """Stands in for a sampler: normal draws around a sound fit, with its standard errors."""
+
+    coefficients = variance_parameters = _facts = None
+
+    def __init__(self, fit):
+        random, table = np.random.default_rng(0), fit.variance_parameters(method="wald")
+        theta = random.normal(table["estimate"], table["std_error"], (2, 500, 6))
+        posterior = {
+            "beta": random.normal(fit.beta, fit.beta_se, (2, 500, len(fit.beta))),
+            "sigma_u": np.abs(theta[..., :2]) ** 0.5,
+            "rho_u": theta[..., 2],
+            "sigma_e": theta[..., 3:5] ** 0.5,
+            "rho_e": theta[..., 5],
+        }
+        self.model, self.idata = fit.model, SimpleNamespace(posterior=posterior)
+
+
+@pytest.fixture(scope="module")
+def posterior():
+    return Posterior(bk.fit_reml(synthetic.model(SURVEY)))
+
+
+def verdicts(model, bayes):
+    table = bk.validate(bk.fit_reml(model), bayes, restarts=8).table
+    # That row is named after whichever coefficient is furthest out.
+    return table.set_index(table["check"].str.replace(r"beta\[.*", "beta", regex=True))["verdict"]
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_the_fault_is_caught(name, posterior, monkeypatch):
+    fault, rows, verdict, build = FAULTS[name]
+    fault(monkeypatch)
+    if "statsmodels" not in rows:  # it is the slowest row
+        monkeypatch.setattr(checks, "_LARGEST_FOR_STATSMODELS", 0)
+    found = verdicts(build(), posterior if "posterior: beta" in rows else None)
+    assert found[list(rows)].to_dict() == dict.fromkeys(rows, verdict)
+
+
+def test_every_row_has_a_fault_and_passes_without_it(posterior):
+    found = verdicts(posterior.model, posterior)
+    assert set(found.index) == set().union(*(rows for _, rows, _, _ in FAULTS.values()))
+    assert (found == "pass").all()
