@@ -1,5 +1,7 @@
 """algorithm="auto" against long runs of "simulate", and "simulate" against plain NumPy."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,7 +15,7 @@ from bnerkit.core.one_level import effects_given
 from bnerkit.core.parameters import Parameters
 from bnerkit.data.joining import build_census
 from bnerkit.data.model import survey_of
-from bnerkit.predict import curves
+from bnerkit.predict import curves, predictor
 from bnerkit.predict.batch import Batch
 from bnerkit.predict.indicators import resolve_indicators
 from bnerkit.predict.predictor import Predictor
@@ -32,6 +34,7 @@ THETAS = {
 STANDARD = ["mean_food", "mean_other", "mean_of_ratios", "ratio_of_means"]
 READY = [bk.head_count("food", 3), bk.poverty_gap("other", 6), bk.ratio_above(0.5)]
 DRAWS = 8000
+PROBABILITIES = np.array([0.025, 0.16, 0.5, 0.84, 0.975])
 
 
 def setting(theta, indicators, transform="log"):
@@ -56,33 +59,140 @@ def streams(seed):
     return Streams([np.random.default_rng(seed)])
 
 
+def kurtosis(run):
+    return stats.kurtosis(run, fisher=False)
+
+
+def assert_means_agree(mean, long_run, own_draws):
+    """Within 2% of the predictive spread, beyond Monte Carlo error."""
+    noise = np.sqrt(1 / len(long_run) + 1 / own_draws)
+    assert (np.abs(mean - long_run.mean(0)) / long_run.std(0) < 0.02 + 3.5 * noise).all()
+
+
+def assert_spreads_agree(spread, long_run, own_draws):
+    """Within 3%, beyond Monte Carlo error. A run too heavy-tailed to tell is refused."""
+    assert (kurtosis(long_run) < 30).all()
+    noise = np.sqrt((1 / len(long_run) + 1 / own_draws) * (kurtosis(long_run) - 1)) / 2
+    assert (np.abs(spread / long_run.std(0) - 1) < 0.03 + 3.5 * noise).all()
+
+
 def assert_agree(mean, spread, long_run, own_draws):
-    """Means within 2% of the predictive spread and spreads within 3%, beyond Monte Carlo error."""
-    sd, noise = long_run.std(0), np.sqrt(1 / len(long_run) + 1 / own_draws)
-    kurtosis = ((long_run - long_run.mean(0)) ** 4).mean(0) / sd**4
-    assert (np.abs(mean - long_run.mean(0)) / sd < 0.02 + 3.5 * noise).all()
-    # Beyond this kurtosis a run cannot judge a spread; test_lognormal_means... covers those.
-    judged = kurtosis < 30
-    assert judged.mean() > 0.3
-    assert (np.abs(spread / sd - 1) < 0.03 + 3.5 * noise * np.sqrt(kurtosis - 1) / 2)[judged].all()
+    assert_means_agree(mean, long_run, own_draws)
+    assert_spreads_agree(spread, long_run, own_draws)
+
+
+def assert_draws_agree(draws, long_run):
+    """Judge all draws of STANDARD by their quantiles, which no tail can upset.
+
+    Their moments are judged too, as they are and on the log scale, wherever a run can tell.
+    """
+    cuts, p = np.quantile(long_run, PROBABILITIES, axis=0), PROBABILITIES[:, None, None]
+    noise = np.sqrt(p * (1 - p) * (1 / len(long_run) + 1 / len(draws)))
+    # A spread that is 3% out moves these probabilities by up to 0.007.
+    assert (np.abs((draws <= cuts[:, None]).mean(1) - p) < 0.005 + 3.5 * noise).all()
+    logs = [np.dstack([np.log(r[..., :2]), special.logit(r[..., 2:])]) for r in (draws, long_run)]
+    for ours, theirs in [(draws, long_run), logs]:
+        assert_means_agree(ours.mean(0), theirs, len(ours))
+        light = kurtosis(theirs) < 30
+        assert_spreads_agree(ours.std(0)[light], theirs[:, light], len(ours))
+
+
+def exact_spreads(batch, census):
+    """Return the spreads of STANDARD + READY from each unit's normal law; NaN for the others.
+
+    A mean's comes from its lognormal variance, and a proportion's from a fine grid of effects. So
+    they hold where the spread is made by values too rare for any run.
+    """
+    spreads = np.full((len(census.area), len(STANDARD + READY)), np.nan)
+    grid, cov_e = np.linspace(-10, 10, 801), batch.law.errors.cov[0]
+    density = stats.norm.pdf(grid) / stats.norm.pdf(grid).sum()
+    for d, row in enumerate(spreads):
+        own, cov_u = census.cells.domain == d, batch.law.effects.cov[0, d]
+        count, terms = census.cells.count[own], census.cells.x[own] * batch.law.beta
+        centre = terms @ np.eye(2)[census.owner] + batch.law.effects.mean[0, d]
+        var_u, var_e = np.diag(cov_u), np.diag(cov_e)
+        means = np.exp(centre + (var_u + var_e) / 2)
+        row[:2] = (count @ means) ** 2 * np.expm1(var_u)
+        row[:2] += count @ means**2 * np.exp(var_u) * np.expm1(var_e)
+        for column, contrast, line in [(4, np.array([1, 0]), np.log(3)), (6, np.array([-1, 1]), 0)]:
+            sd_u, sd_e = (np.sqrt(contrast @ cov @ contrast) for cov in (cov_u, cov_e))
+            p = special.ndtr((line - centre @ contrast - sd_u * grid[:, None]) / sd_e)
+            total = p @ count
+            row[column] = density @ ((p * (1 - p)) @ count + (total - density @ total) ** 2)
+    return np.sqrt(spreads) / census.sizes[:, None]
+
+
+def assert_moments_agree(auto, batch, long_run):
+    """Judge every spread: exactly, by the run, or both."""
+    (mean,), (variance,) = auto.moments(batch, streams(2), DRAWS)
+    own_draws = np.where(np.isnan(auto.closed_forms(batch)[0][0]), DRAWS, np.inf)
+    assert_means_agree(mean, long_run, own_draws)
+    spread, exact = np.sqrt(variance), exact_spreads(batch, auto.census)
+    known = np.isfinite(exact)
+    assert_allclose(spread[known], exact[known], rtol=1e-3)
+    by_run = ~known | (kurtosis(long_run) < 30)
+    assert_spreads_agree(spread[by_run], long_run[:, by_run], own_draws[by_run])
+
+
+@cache
+def long_run_of(name):
+    batch, _, simulate = setting(THETAS[name], STANDARD + READY)
+    return simulate.sampler.draw_many(batch, 2 * DRAWS, streams(1))
 
 
 @pytest.mark.parametrize("name", THETAS)
 def test_auto_agrees_with_a_long_simulation(name):
-    batch, auto, simulate = setting(THETAS[name], STANDARD + READY)
-    long_run = simulate.sampler.draw_many(batch, 2 * DRAWS, streams(1))
-    (mean,), (variance,) = auto.moments(batch, streams(2), DRAWS)
-    varies = long_run.std(0) > 0
-    simulated = np.isnan(auto.closed_forms(batch)[0][0])
-    own_draws = np.where(simulated, DRAWS, np.inf)[varies]
-    assert_agree(mean[varies], np.sqrt(variance)[varies], long_run[:, varies], own_draws)
+    batch, auto, _ = setting(THETAS[name], STANDARD + READY)
+    long_run = long_run_of(name)
+    assert_moments_agree(auto, batch, long_run)
 
     _, auto, _ = setting(THETAS[name], STANDARD)
     matched = auto.sampler.draw_many(batch, DRAWS, streams(3))
-    assert_agree(matched.mean(0), matched.std(0), long_run[..., :4], DRAWS)
+    assert_draws_agree(matched, long_run[..., :4])
     for domain in (4, 5):
         ours, theirs = (np.corrcoef(np.log(run[:, domain, :4].T)) for run in (matched, long_run))
         assert_allclose(ours, theirs, atol=0.05)
+
+
+def test_a_wrong_spread_is_caught_however_heavy_the_tail(monkeypatch):
+    """Each fault is confined to the first mean in one domain, whose kurtosis is far above 30."""
+    batch, auto, _ = setting(THETAS["heavy effects"], STANDARD + READY)
+    long_run, widen = long_run_of("heavy effects"), np.ones((6, 2))
+    assert kurtosis(long_run)[2, 0] > 100
+    widen[2, 0] = 1.1
+
+    logs = np.log(long_run[..., :2])
+    draws = np.exp(logs.mean(0) + widen * (logs - logs.mean(0)))
+    draws *= long_run[..., :2].mean(0) / draws.mean(0)
+    with pytest.raises(AssertionError):
+        assert_draws_agree(draws, long_run[..., :2])
+
+    def spoiled(sums, batch, sound=predictor.lognormal_totals):
+        mean, log_cov = sound(sums, batch)
+        log_cov[:, 2, 0, 0] *= 1.01
+        return mean, log_cov
+
+    monkeypatch.setattr(predictor, "lognormal_totals", spoiled)
+    with pytest.raises(AssertionError, match="Not equal to tolerance"):
+        assert_moments_agree(auto, batch, long_run)
+
+
+def test_matching_totals_that_the_rule_would_simulate_is_caught():
+    batch, auto, _ = setting(THETAS["heavy tails"], STANDARD[:2])
+    matched = auto.with_tolerance(np.inf).sampler.draw_many(batch, DRAWS, streams(3))
+    with pytest.raises(AssertionError):
+        assert_draws_agree(matched, long_run_of("heavy tails")[..., :2])
+
+
+@pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="roughness weighs a total by its part in R_d, which the other response's effect hides",
+)
+def test_a_skewed_mean_beside_a_wide_effect():
+    batch, auto, simulate = setting((8, 0, 0, 0.1, 1.5, 0), STANDARD[:2])
+    long_run = simulate.sampler.draw_many(batch, DRAWS, streams(1))
+    assert_draws_agree(auto.sampler.draw_many(batch, DRAWS, streams(3)), long_run)
 
 
 def test_the_rule_simulates_small_heavy_domains_and_not_large_light_ones():
@@ -144,13 +254,13 @@ def test_pooling_a_continuous_covariate_changes_nothing_that_matters(survey, mon
         survey_of(model).z[None],
         model.transforms,
     )
-    predictor = Predictor(census, resolve_indicators(STANDARD + READY, model), batch, "auto")
+    auto = Predictor(census, resolve_indicators(STANDARD + READY, model), batch, "auto")
     sizes, pool = [], curves.pool_cells
     monkeypatch.setattr(curves, "pool_cells", lambda *a: sizes.append(pool(*a)) or sizes[-1])
-    pooled = predictor.closed_forms(batch)
+    pooled = auto.closed_forms(batch)
     assert max(len(pools.domain) for pools in sizes) < 1000
     monkeypatch.setattr(curves, "_BIN", 1e-9)
-    mean, variance = predictor.closed_forms(batch)
+    mean, variance = auto.closed_forms(batch)
     assert len(sizes[-1].domain) == 80_000
     assert (np.abs(pooled[0] - mean) <= 1e-3 * np.sqrt(variance)).all()
     assert_allclose(pooled[1], variance, rtol=1e-3)
