@@ -1,6 +1,8 @@
 import os
+from functools import cache
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -27,8 +29,29 @@ def households():
 @pytest.fixture(scope="session")
 def reference_folder():
     if "BNERKIT_REFERENCE" not in os.environ:
-        pytest.skip("BNERKIT_REFERENCE does not name a folder with the corn and soybean files")
+        pytest.skip(
+            "BNERKIT_REFERENCE does not name a folder with other programs' data and answers"
+        )
     return Path(os.environ["BNERKIT_REFERENCE"])
+
+
+@pytest.fixture(scope="session")
+def poverty(reference_folder):
+    """Read a table of the poverty examples by name. Tests share it, so none may change it."""
+    return cache(lambda name: pd.read_csv(reference_folder / "poverty" / f"{name}.csv"))
+
+
+@pytest.fixture(scope="session")
+def eusilc_model(poverty):
+    """Build the model of emdi's examples, with its terms in emdi's order, from `Model` options."""
+    survey = poverty("eusilcA_smp").astype({"gender": pd.CategoricalDtype(["male", "female"])})
+    formula = "eqIncome ~ " + " + ".join(survey.loc[:, "gender":"tax_adj"])
+    return lambda **options: bk.Model(formula, survey, domain="district", **options)
+
+
+@pytest.fixture(scope="session")
+def eusilc_population(poverty):
+    return bk.Population(poverty("eusilcA_pop"), link="none")
 
 
 @pytest.fixture

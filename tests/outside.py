@@ -1,9 +1,13 @@
-"""Answers from other programs.
+"""Answers from other programs, and how to compare ours with them.
 
 `NLME` is from R 4.2.2 with nlme 3.1-162, on the stacked data: a general 2 x 2 random effect,
 ``varIdent`` by response and ``corSymm`` within the unit (comparisons/nlme.R fits that model).
 The corn and soybean figures are for the data of Battese, Harter and Fuller (1988).
 """
+
+import numpy as np
+
+import bnerkit as bk
 
 NLME = {
     "vietnam": {
@@ -63,3 +67,40 @@ SAE = {
 
 def numbers(text):
     return [float(word) for word in text.split()]
+
+
+def parameters_of(fit):
+    """Return a one-response fit's parameters in the order of the ``*_fit.csv`` files."""
+    return np.r_[fit.beta, fit.cov_u.iloc[0], fit.cov_e.iloc[0]]
+
+
+def emdi_indicators(response="eqIncome", line=10885.33):
+    """Return emdi's indicators under its names, except the quintile share, which we lack."""
+    quantiles = {"Median" if p == 50 else f"Quantile_{p}": p / 100 for p in (10, 25, 50, 75, 90)}
+    return [
+        bk.Additive("Mean", lambda z: z),
+        bk.head_count(response, line, name="Head_Count"),
+        bk.poverty_gap(response, line, name="Poverty_Gap"),
+        bk.gini(response, name="Gini"),
+        *(bk.quantile(response, p, name=name) for name, p in quantiles.items()),
+    ]
+
+
+def monte_carlo_errors(ours, theirs, their_draws, our_draws=np.inf, exact=()):
+    """Return ours less theirs in Monte Carlo standard errors, by domain and indicator.
+
+    ``ours`` are plug-in estimates, so their rmse is the spread of one draw. Those named in
+    ``exact`` are closed forms, and the rest average ``our_draws`` draws.
+    """
+    estimates = ours.wide()
+    assert set(estimates.index) == set(theirs.index)
+    noise = np.sqrt(1 / their_draws + ~estimates.columns.isin(exact) / our_draws)
+    return (estimates - theirs[estimates.columns]) / (ours.wide("rmse") * noise)
+
+
+def assert_only_noise(errors):
+    """Each indicator's errors are independent standard normals: no outlier, bias or excess."""
+    domains, values = len(errors), errors.to_numpy()
+    assert np.abs(values).max() < 4.5
+    assert np.abs(values.mean(0)).max() < 4 / np.sqrt(domains)
+    assert np.sqrt((values**2).mean(0)).max() < 1 + 4 / np.sqrt(2 * domains)
