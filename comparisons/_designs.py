@@ -68,7 +68,11 @@ def scenario(frame, design):
     domain = frame.large if two_stage else frame.small
     data, options = frame.data.copy(), {"sample_size": frame.units}
     logs = np.log(data[frame.responses[1]])
+    terms = frame.terms
     if two_stage:
+        # A cluster's size sets its units' weights, and a design variable belongs in the model.
+        data["cluster_units"] = data.groupby(frame.cluster)[frame.cluster].transform("size")
+        terms += " + log(cluster_units)"
         options = {"cluster": frame.cluster, "clusters": frame.clusters}
         # Taking most of a cluster would leave its weights nothing to do.
         options["sample_size"] = frame.within // 2 if informative else frame.within
@@ -80,7 +84,7 @@ def scenario(frame, design):
         leans = lean(clusters, data.groupby(frame.cluster)[domain].first())
         data["cluster_lean"] = data[frame.cluster].map(leans)
         options["clusters_proportional_to"] = "cluster_lean"
-    formulas = [f"{name} ~ {frame.terms}" for name in frame.responses]
+    formulas = [f"{name} ~ {terms}" for name in frame.responses]
     return bk.DesignScenario(formulas, data, domain=domain, **options)
 
 

@@ -13,8 +13,9 @@ from ..core.objective import Likelihood
 from ..core.parameters import Parameters
 from ..core.profile import from_theta
 from ..data.model import Model, survey_of
-from ..engines.fit import variance_labels
+from ..engines.fit import level_names, variance_labels
 from ..engines.likelihood import LikelihoodFit
+from ..engines.weights import Weighted
 from ..errors import InputError, listing
 
 
@@ -23,6 +24,7 @@ class Claim:
     """What a fit says of a model. Parts that it does not give are None, and are not checked.
 
     ``covs`` is ``(L + 1, K, K)``: the covariance of each level of effects, then of the errors.
+    ``effects`` are those of the domains, then of any clusters.
     """
 
     model: Model
@@ -32,7 +34,8 @@ class Claim:
     beta: Array | None
     loglik: float | None
     beta_se: Array | None = None
-    effects: Array | None = None
+    effects: list[Array] | None = None
+    weighted: Weighted = False
 
     @property
     def likelihood(self) -> Likelihood:
@@ -51,23 +54,28 @@ def claim_of_fit(fit: LikelihoodFit) -> Claim:
         model=fit.model,
         reml=fit.reml,
         correlated=fit.correlated,
-        covs=np.array([fit.cov_u, fit.cov_e]),
+        covs=np.array([cov for cov in (fit.cov_u, fit.cov_cluster, fit.cov_e) if cov is not None]),
         beta=fit.beta.to_numpy(),
         loglik=fit.loglik,
         beta_se=fit.beta_se.to_numpy(),
-        effects=fit.random_effects.to_numpy(),
+        effects=[
+            own.to_numpy() for own in (fit.random_effects, fit.cluster_effects) if own is not None
+        ],
+        weighted=fit.weighted,
     )
 
 
 def claim_of_values(
-    model: Model, theta: Any, cov_u: Any, cov_e: Any, beta: Any, loglik: Any, reml: bool
+    model: Model, theta: Any, matrices: dict[str, Any], beta: Any, loglik: Any, reml: bool
 ) -> Claim:
     """Check the shapes of values copied from another program."""
     labels, responses = variance_labels(model).index, pd.Index(model.responses)
-    if (theta is None) == (cov_u is None) or (cov_u is None) != (cov_e is None):
+    needed = [f"cov_{level}" for level in level_names(model)]
+    given = {name: cov for name, cov in matrices.items() if cov is not None}
+    if list(given) != (needed if theta is None else []):
         raise InputError(
             f"To validate values from another program, give either theta=({', '.join(labels)}), "
-            "or both cov_u and cov_e."
+            f"or each of {', '.join(needed)}."
         )
     if theta is not None:
         theta = _numbers("theta", theta, labels)
@@ -75,7 +83,6 @@ def claim_of_values(
             raise InputError(f"theta holds a negative variance. Its order is {listing(labels)}.")
         covs = from_theta(theta, len(responses))
     else:
-        given = {"cov_u": cov_u, "cov_e": cov_e}
         covs = np.array([_numbers(*item, responses, square=True) for item in given.items()])
     return Claim(
         model=model,

@@ -18,8 +18,10 @@ import scipy
 
 from ..core.matrices import Array
 from ..data.survey import Survey
+from ..engines.weights import Weighted
 from . import plain_likelihood as plain
 from .plain_likelihood import Domain
+from .plain_weighted import WeightedDomain, weighted_effects, weighted_fit
 
 _WHOLE = 1_000_000  # a domain is not rotated if its size times the survey's is within this
 _MOST_EFFECTS, _MOST_ENTRIES = 1000, 50_000_000  # of one domain; its units times its effects
@@ -45,6 +47,7 @@ class DenseSurvey:
     x, owner : (n, p), (p,) the terms, and the response that each belongs to.
     y : (n, K)
     levels : (L, n) which effect each row has at each level; the first are the domains, from 0.
+    weights : (n,)
     """
 
     x: Array
@@ -52,12 +55,15 @@ class DenseSurvey:
     y: Array
     levels: Array
     covs: Array
+    weights: Array
 
     @classmethod
     def of(cls, survey: Survey, covs: Array) -> DenseSurvey:
         """Take the rows themselves, and none of the statistics made from them."""
         regressors = survey.regressors
-        return cls(survey.x, regressors.owner, survey.y, regressors.domain[None], covs)
+        levels = [regressors.domain]
+        levels += [] if survey.clusters is None else [survey.clusters.regressors.domain]
+        return cls(survey.x, regressors.owner, survey.y, np.array(levels), covs, survey.weights)
 
     @cached_property
     def scale(self) -> Array:
@@ -76,7 +82,7 @@ class DenseSurvey:
             return "a domain has too many effects for full matrices"
         return ""
 
-    def fit(self, *, reml: bool) -> DenseFit:
+    def fit(self, *, reml: bool, weighted: Weighted = False) -> DenseFit:
         """Return the log-likelihood, and the coefficients with their standard errors."""
         domains, y, zero_rows = self._all_domains
         delta, cov = plain.gls(domains, y)
@@ -88,38 +94,63 @@ class DenseSurvey:
             - len(self.y) * np.log(self.scale).sum()
             - reml * np.log(np.abs(np.diag(to_basis))).sum()
         )
+        if weighted:
+            delta, cov = weighted_fit(
+                self._weighted_domains, *self._three_covs, scaled=weighted is True
+            )
         to_user = scipy.linalg.solve_triangular(to_basis, np.eye(len(delta)))
         beta_se = np.sqrt(np.diag(to_user @ cov @ to_user.T))
         return DenseFit(float(loglik), to_user @ (least_squares + delta), beta_se)
 
-    def effects(self, beta: Array) -> Array:
-        """Return the BLUP of each domain's effect at these coefficients, ``(D, K)``."""
-        domains, y, _ = self._all_domains
+    def effects(self, beta: Array, weighted: Weighted = False) -> list[Array]:
+        """Return the predicted effects of the domains, then of any clusters, at this beta."""
         _, to_basis, least_squares = self._orthonormal
         delta, count = to_basis @ beta - least_squares, len(self._edges) - 1
-        found = [plain.blup(domains[d], y[d], delta)[0][: len(self.scale)] for d in range(count)]
-        return np.array(found) * self.scale
+        if weighted:
+            found = [weighted_effects(d, delta, *self._three_covs) for d in self._weighted_domains]
+        else:
+            domains, y, _ = self._all_domains
+            found = [plain.blup(domains[d], y[d], delta)[0] for d in range(count)]
+        found = [own.reshape(-1, len(self.scale)) * self.scale for own in found]
+        levels = [np.array([own[0] for own in found]), np.concatenate([own[1:] for own in found])]
+        return levels[: len(self.levels)]
 
     def rows_of(self, domain: int) -> slice:
         """Return a domain's rows; -1 stands for a domain that has none."""
         return slice(0, 0) if domain < 0 else slice(*self._edges[domain : domain + 2])
 
-    def sample_and_rest(self, domain: int, x: Array) -> tuple[Domain, Array, Domain]:
+    def sample_and_rest(
+        self, domain: int, x: Array, cluster: Array | None = None
+    ) -> tuple[Domain, Array, Domain]:
         """Return a domain's sample, its responses, and further units with terms ``x``.
 
-        They take the user's beta, and give responses in units of `scale`. The further units share
-        the domain's effect with the sample, and no other.
+        They take the user's beta, and give responses in units of `scale`. The further units' codes
+        of ``cluster`` are the survey's, or higher ones for clusters without a sample.
         """
         rows, by_term = self.rows_of(domain), self.scale[self.owner]
         table = np.hstack([self.x[rows] / by_term, self.y[rows] / self.scale])
         sample, y, _ = self._domain(table, self._members(rows))
-        members = [np.ones((len(x), 1)), *[np.eye(len(x))] * (len(self.levels) - 1)]
-        rest, size = self._stack(x / by_term, members), len(self.scale)
-        # Both need the same u_d: the domain's effect, the sample's own effects, then the rest's.
-        cov = scipy.linalg.block_diag(sample.Vu, rest.Vu[size:, size:])
-        z_sample = np.pad(sample.Z, [(0, 0), (0, len(rest.Vu) - size)])
-        z_rest = np.insert(rest.Z, [size] * (len(sample.Vu) - size), 0, axis=1)
-        return sample._replace(Z=z_sample, Vu=cov), y, rest._replace(Z=z_rest, Vu=cov)
+        members = [np.ones((len(x), 1))]
+        if cluster is not None:
+            members.append(1.0 * (cluster[:, None] == np.union1d(self.levels[1, rows], cluster)))
+        rest = self._stack(x / by_term, members)
+        # Both need the same u_d: the domain's effect, the sample's clusters', then the others'.
+        z_sample = np.pad(sample.Z, [(0, 0), (0, len(rest.Vu) - len(sample.Vu))])
+        return sample._replace(Z=z_sample, Vu=rest.Vu), y, rest
+
+    @property
+    def _three_covs(self) -> tuple[Array, Array, Array]:
+        covs = self._scaled_covs
+        return covs[0], covs[1:-1].sum(0), covs[-1]
+
+    @cached_property
+    def _weighted_domains(self) -> list[WeightedDomain]:
+        table, terms, domains = self._orthonormal[0], len(self.owner), []
+        for rows in map(self.rows_of, range(len(self._edges) - 1)):
+            x = table[rows, None, :terms] * (self.owner == np.arange(len(self.scale))[:, None])
+            cluster = self.levels[-1, rows] - self.levels[-1, rows.start]
+            domains.append(WeightedDomain(x, table[rows, terms:], self.weights[rows], cluster))
+        return domains
 
     @cached_property
     def _edges(self) -> Array:

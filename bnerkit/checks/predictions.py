@@ -114,16 +114,23 @@ def _small_censuses(
         areas = np.arange(len(sampled))
         domain, units = areas.repeat(_CELLS), [np.r_[dense.rows_of(d)] for d in sampled]
         x = dense.x[random.integers(len(dense.x), size=len(domain))]
+        cluster, surveyed = None, int(dense.levels[-1].max()) + 1
+        if len(dense.levels) > 1:
+            # Each domain's first cell joins a sampled cluster if it can; the last two share one.
+            cluster = surveyed + _CELLS * domain + np.tile([0, 1, 2, 2], len(areas))
+            for area in np.flatnonzero(sampled >= 0):
+                cluster[_CELLS * area] = dense.levels[1, units[area][0]]
         yield Census(
             labels=pd.Index(areas),
             area=areas,
             domain_labels=pd.Index(areas),
             sampled=sampled,
-            cells=Cells(x, domain, np.array([_MANY, _FEW], dtype=float)[domain]),
+            cells=Cells(x, domain, np.array([_MANY, _FEW], dtype=float)[domain], cluster=cluster),
             owner=dense.owner,
             unit_rows=np.concatenate(units),
             unit_domain=areas.repeat([len(rows) for rows in units]),
             linked=linked,
+            sampled_clusters=surveyed,
         )
 
 
@@ -146,8 +153,11 @@ def _plain_draws(
 
     cells, draws = census.cells, []
     for area, domain in enumerate(census.sampled):
-        x = cells.x.repeat((cells.count * (cells.domain == area)).astype(int), axis=0)
+        repeats = (cells.count * (cells.domain == area)).astype(int)
+        x, cluster = cells.x.repeat(repeats, axis=0), cells.cluster
         z_s = survey_of(model).z[dense.rows_of(domain if census.linked else -1)]
-        sample, y_s, rest = dense.sample_and_rest(domain, x)
+        sample, y_s, rest = dense.sample_and_rest(
+            domain, x, None if cluster is None else cluster.repeat(repeats)
+        )
         draws.append(plain_ebp(h, g_inverse, beta, sample, y_s, rest, z_s, _DRAWS, random))
     return np.split(np.stack(draws, axis=1), np.cumsum([len(f) for f in families[:-1]]), axis=-1)

@@ -16,13 +16,15 @@ from ..core.profile import is_correlation, to_theta
 from ..data.model import survey_of
 from ..engines.fit import variance_labels
 from ..engines.univariate import mixedlm_attempts
+from ..engines.weights import CLEAR, examine_weights
 from . import optimality
 from .claims import Claim
 from .dense import DenseSurvey
 from .verdicts import Row, judged, skipped
 
 _AGREEMENT = 1e-4  # between two computations of one log-likelihood
-_LARGEST_FOR_STATSMODELS = 3000  # domains
+_LARGEST_FOR_STATSMODELS = 3000  # domains or clusters
+_EFFECTS = ("domain effects", "cluster effects")
 
 
 def check_range(claim: Claim) -> tuple[Row, Claim]:
@@ -34,7 +36,9 @@ def check_range(claim: Claim) -> tuple[Row, Claim]:
         excess = max(0, -np.linalg.eigvalsh(scaled[:-1]).min(), asymmetry)
         if covs.shape[-1] == 2 and abs(correlation(covs[-1])) >= 1:
             excess = np.inf
-    row = judged("valid covariances", excess, 1e-4, "symmetric; Ve positive, Vu not negative")
+    row = judged(
+        "valid covariances", excess, 1e-4, "symmetric; Ve positive, the others not negative"
+    )
     return row, replace(claim, covs=root(covs) @ transpose(root(covs)))
 
 
@@ -69,19 +73,19 @@ def check_dense(
             "standard errors": claim.beta_se,
             "reported log-likelihood": claim.loglik,
             "dense likelihood": fast_loglik,
-            "domain effects": claim.effects,
-        }
+        } | dict(zip(_EFFECTS, claim.effects or (), strict=False))
         yield from (skipped(name, dense.obstacle) for name, f in figures.items() if f is not None)
         return
-    plain = dense.fit(reml=claim.reml)
+    plain = dense.fit(reml=claim.reml, weighted=claim.weighted)
+    solution = "the weighted equation" if claim.weighted else "generalised least squares"
     if claim.beta is not None:
         differences = np.abs(claim.beta - plain.beta) / plain.beta_se
         worst = ": ".join(claim.model.terms[differences.argmax()])
-        detail = f"standard errors from generalised least squares; largest for {worst}"
+        detail = f"standard errors from {solution}; largest for {worst}"
         yield judged("coefficients", differences.max(), tolerance, detail)
     if claim.beta_se is not None:
         difference = np.abs(claim.beta_se / plain.beta_se - 1).max()
-        yield judged("standard errors", difference, 1e-4, "relative to the inverse of X'V^-1 X")
+        yield judged("standard errors", difference, 1e-4, f"relative to those of {solution}")
     if claim.loglik is not None:
         # Other programs print two or three decimals.
         allowed = _AGREEMENT if claim.beta_se is not None else 0.01
@@ -90,16 +94,17 @@ def check_dense(
     detail = f"difference from full matrices, on all {len(dense.y):,} units"
     yield judged("dense likelihood", abs(fast_loglik - plain.loglik), _AGREEMENT, detail)
     if claim.effects is not None and claim.beta is not None:
-        difference = (np.abs(claim.effects - dense.effects(claim.beta)) / dense.scale).max()
-        detail = f"error standard deviations from dense BLUPs, in {len(claim.effects):,} domains"
-        yield judged("domain effects", difference, 1e-4, detail)
+        expected = dense.effects(claim.beta, claim.weighted)
+        for name, ours, theirs in zip(_EFFECTS, claim.effects, expected, strict=False):
+            detail = f"error standard deviations from the plain ones, over all {len(ours):,}"
+            yield judged(name, (np.abs(ours - theirs) / dense.scale).max(), 1e-4, detail)
 
 
 def check_statsmodels(claim: Claim, fast_loglik: float, tolerance: float) -> Row:
     """Compare with MixedLM where the two models coincide: with both correlations at zero."""
     model, differences, total = claim.model, [], 0.0
-    if len(model.sizes) > _LARGEST_FOR_STATSMODELS:
-        return skipped("statsmodels", "too many domains for MixedLM")
+    if claim.likelihood.counts[-2] > _LARGEST_FOR_STATSMODELS:
+        return skipped("statsmodels", "too many domains or clusters for MixedLM")
     for k in range(len(model.responses)):
         likelihood = claim.likelihood.response(k)
         ours, theirs = fit_from_many_starts(likelihood).deviance[0], []
@@ -146,16 +151,33 @@ def check_posterior(claim: Claim, parameters: Parameters, bayes: Any) -> Iterato
 
 def advise_on_shape(claim: Claim, parameters: Parameters) -> Iterator[Row]:
     """Look for skewness, heavy tails and outliers, which make the model doubtful, not the fit."""
-    survey = survey_of(claim.model)
-    law = claim.likelihood.law(parameters).effects
-    fitted = survey.regressors.fitted(parameters.beta)[0] + law.mean[0][survey.regressors.domain]
-    spread = np.sqrt(np.maximum(diagonal(claim.covs[0] - law.cov[0]), 0))
-    for k, name in enumerate(claim.model.responses):
-        rows = claim.model.data.index[survey.rows]
+    model, survey, law = claim.model, survey_of(claim.model), claim.likelihood.law(parameters)
+    effects, rows = law.effects, model.data.index[survey.rows]
+    fitted = (
+        survey.regressors.fitted(parameters.beta)[0] + effects.mean[0][survey.regressors.domain]
+    )
+    # Each predicted effect, with the covariance that is left of it.
+    levels = [("effects", "domain", model.sizes.index, effects.mean[0], effects.cov[0])]
+    if (clusters := survey.clusters) is not None and law.clusters is not None:
+        gain, own = law.clusters.gain[0, :-1], survey.cluster_effects(law)
+        left = law.clusters.cov[0, :-1] + gain @ effects.cov[0, clusters.domain] @ transpose(gain)
+        levels.append(("cluster effects", "cluster", clusters.labels[clusters.code], own, left))
+        fitted += levels[-1][3][clusters.regressors.domain]
+    for k, name in enumerate(model.responses):
         yield from _shape(f"residuals of {name}", (survey.y - fitted)[:, k], "row", rows)
-        if spread[:, k].min() > 1e-6 * np.sqrt(claim.covs[-1, k, k]):
-            effects = law.mean[0, :, k] / spread[:, k]
-            yield from _shape(f"effects of {name}", effects, "domain", claim.model.sizes.index)
+        for cov, (what, noun, labels, mean, left) in zip(claim.covs, levels, strict=False):
+            spread = np.sqrt(np.maximum(cov[k, k] - left[:, k, k], 0))
+            if spread.min() > 1e-6 * np.sqrt(claim.covs[-1, k, k]):
+                yield from _shape(f"{what} of {name}", mean[:, k] / spread, noun, labels)
+
+
+def advise_on_weights(claim: Claim) -> Iterator[Row]:
+    """Say whether a fit that ignores the design weights is biased."""
+    if claim.model.weights is not None and not claim.weighted:
+        test = examine_weights(claim.model)
+        verdict = "advice" if test.informative else "pass"
+        detail = "p-value of weights_test" + "; fit with weighted=True" * test.informative
+        yield Row("informative weights", test.p_value, CLEAR, verdict, detail)
 
 
 def _shape(what: str, values: Array, noun: str, labels: Any) -> Iterator[Row]:

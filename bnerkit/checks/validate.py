@@ -53,6 +53,7 @@ def validate(
     theta: Any = None,
     cov_u: Any = None,
     cov_e: Any = None,
+    cov_cluster: Any = None,
     beta: Any = None,
     loglik: float | None = None,
     reml: bool = True,
@@ -70,8 +71,9 @@ def validate(
     bayes : Fit, optional
         A Bayesian fit of the same model, in whose posterior the estimates should lie.
     theta : sequence of float, optional
-        Another program's (var u1, var u2, rho_u, var e1, var e2, rho_e), or (var u, var e).
-    cov_u, cov_e : array-like, optional
+        Another program's (var u1, var u2, rho_u, var e1, var e2, rho_e), or (var u, var e). The
+        clusters' parameters, if there are any, come between those of u and e.
+    cov_u, cov_e, cov_cluster : array-like, optional
         The same as matrices.
     beta : array-like, optional
         Its coefficients, in the order of ``model.terms``.
@@ -104,19 +106,22 @@ def validate(
     if not isinstance(tolerance, numbers.Real) or not float(tolerance) > 0:
         raise InputError(f"tolerance must be a positive number, such as 0.05, not {tolerance!r}.")
     if isinstance(fit, Model):
-        claim = claim_of_values(fit, theta, cov_u, cov_e, beta, loglik, reml)
+        matrices = {"cov_u": cov_u, "cov_cluster": cov_cluster, "cov_e": cov_e}
+        claim = claim_of_values(fit, theta, matrices, beta, loglik, reml)
     elif not isinstance(fit, Fit):
         raise InputError(f"validate takes a fit or a bk.Model, not {type(fit).__name__}.")
-    elif any(value is not None for value in (theta, cov_u, cov_e, beta, loglik)):
+    elif any(value is not None for value in (theta, cov_u, cov_e, cov_cluster, beta, loglik)):
         raise InputError(
             "To check other values, pass the model: bk.validate(fit.model, theta=...)."
         )
     elif isinstance(fit, LikelihoodFit):
         claim = claim_of_fit(fit)
     else:
-        claim, bayes = claim_of_fit(fit_reml(fit.model)), fit
+        claim, bayes = claim_of_fit(fit_reml(fit.model, weighted=fit.weighted)), fit
     if bayes is not None and not _is_posterior_of(bayes, claim.model):
         raise InputError("bayes must be the result of bk.fit_bayes on the same model and survey.")
+    if bayes is not None and bool(bayes.weighted) != bool(claim.weighted):
+        raise InputError("Only one of the two fits is weighted. Give both the same weighted=.")
 
     first, claim = checks.check_range(claim)
     rows = [first]
@@ -132,6 +137,7 @@ def validate(
             if bayes is not None:
                 rows += checks.check_posterior(claim, parameters, bayes)
             rows += checks.advise_on_shape(claim, parameters)
+            rows += checks.advise_on_weights(claim)
     return Validation(pd.DataFrame(rows))
 
 
@@ -140,5 +146,6 @@ def _is_posterior_of(bayes: Any, model: Model) -> bool:
         isinstance(bayes, Fit)
         and not isinstance(bayes, LikelihoodFit)
         and bayes.model.terms.equals(model.terms)
+        and bayes.model.cluster == model.cluster
         and np.array_equal(survey_of(bayes.model).y, survey_of(model).y)
     )

@@ -14,7 +14,7 @@ import numpy as np
 
 from .chart import Chart, canonical, zero_if_not_finite
 from .matrices import Array, diagonal_matrix, transpose
-from .objective import Likelihood
+from .objective import Evaluated, Likelihood
 from .parameters import Parameters
 
 MOST_STEPS = 100
@@ -117,15 +117,15 @@ def maximise(likelihood: Likelihood, starts: Array) -> Optimum:
     """Climb from each start to a maximum of its own data set's likelihood."""
     covs, count, mean_sizes = np.array(starts, dtype=float), len(starts), likelihood.mean_sizes
     converged, steps = np.zeros(count, dtype=bool), np.zeros(count, dtype=int)
-    active = np.arange(count)
+    active, reached = np.arange(count), None
     with np.errstate(all="ignore"):
         for taken in range(MOST_STEPS):
             batch = likelihood.take(active)
-            at, chart = batch.evaluate(covs[active]), Chart.at(covs[active], mean_sizes)
+            at, chart = reached or batch.evaluate(covs[active]), Chart.at(covs[active], mean_sizes)
             derivatives = batch.quick_derivatives if taken < _QUICK_STEPS else batch.derivatives
             step, fall = _newton_step(*chart.pull_back(*derivatives(at, chart.frames)))
             finished = fall < _CONVERGED
-            moved, step = _line_search(batch, chart, step, at.deviance, fall, finished)
+            moved, step, reached = _line_search(batch, chart, step, at.deviance, fall, finished)
             covs[active[moved]] = chart.take(moved).move(step[moved])
             steps[active] += 1
             converged[active] = finished | (~moved & (fall < _ROUNDING))
@@ -163,16 +163,21 @@ def _line_search(
     deviance: Array,
     fall: Array,
     finished: Array,
-) -> tuple[Array, Array]:
-    """Shorten each step until it lowers the deviance; return which did, and the steps."""
+) -> tuple[Array, Array, Evaluated | None]:
+    """Shorten each step until it lowers the deviance; return which did, and the steps.
+
+    If every unfinished search took its whole step, also return the evaluation there.
+    """
     moved = finished & (np.abs(step).max(1) < 1e-2)
     waiting = np.flatnonzero(~finished & np.isfinite(fall))
-    for _ in range(12):
+    for tries in range(12):
         if not len(waiting):
             break
         trial = likelihood.take(waiting).evaluate(chart.take(waiting).move(step[waiting]))
         lower = trial.deviance < deviance[waiting]
         moved[waiting[lower]] = True
+        if not tries and lower.all():
+            return moved, step, trial
         waiting = waiting[~lower & (fall[waiting] >= _ROUNDING)]
         step[waiting] /= 3
-    return moved, step
+    return moved, step, None

@@ -21,7 +21,7 @@ from ..predict.weighted import GivenWeightedSurvey
 
 Weighted: TypeAlias = bool | Literal["unscaled"]
 
-_CLEAR = 0.001  # the p-value, and
+CLEAR = 0.001  # the p-value, and
 _NOTABLE = 0.02  # the lean in error standard deviations, that together bring a warning
 _FEWEST_GROUPS = 8  # effective number from which a spread between groups can be trusted
 
@@ -93,6 +93,11 @@ class WeightsTest(Printable):
     df: tuple[float, float]
     lean: pd.Series
 
+    @property
+    def informative(self) -> bool:
+        """Whether the lean is both clear (p under 0.001) and large enough to matter (0.02)."""
+        return bool(self.p_value < CLEAR and self.lean.abs().max() > _NOTABLE)
+
     def _describe(self) -> Summary:
         facts = {
             "F": f"{number(self.statistic)} on {self.df[0]:g} and {self.df[1]:.3g} df",
@@ -161,8 +166,9 @@ def warn_if_informative(model: Model, notes: list[str]) -> None:
     if model.weights is None:
         return
     test = examine_weights(model)
-    response = test.lean.abs().idxmax()
-    if test.p_value < _CLEAR and abs(lean := test.lean[response]) > _NOTABLE:
+    if test.informative:
+        response = test.lean.abs().idxmax()
+        lean = test.lean[response]
         warn(
             f"The weights {model.weights!r} are informative (p = {test.p_value:.1g}): given the "
             f"covariates, the sample leans {abs(lean):.2f} standard deviations towards "

@@ -90,7 +90,11 @@ def roughness(census: Census, batch: Batch, known: Array) -> Array:
         pull += share[:, domain] * np.expm1(shared)
     uneven = 3 * totals.share * (pull - diagonal(totals.relative_cov)[:, domain]) ** 2
     excess = np.expm1(diagonal(batch.law.errors.cov))[:, None]
-    of_units = cell_sums.cubes * excess**2 * (excess + 3) * np.exp(3 * diagonal(clusters.own_cov))
+    # The first term has already counted what a lognormal would give each cluster's own sum.
+    of_units = (
+        cell_sums.cubes * excess**2 * (excess + 3) - 3 * (diagonal(cell_sums.overlap) * excess) ** 2
+    )
+    of_units *= np.exp(3 * diagonal(clusters.own_cov))
     of_clusters = np.expm1(diagonal(clusters.own_cov)) ** 3 / clusters.copies[:, None] ** 2
     error = clusters.total(uneven + totals.share**3 * (of_units + of_clusters))
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -179,7 +179,8 @@ class Predictor:
         ):
             matched = census.rest_weight > 0
             if all_logs(transforms):
-                matched &= ~self._rough
+                means = any(isinstance(indicator, Mean) for indicator in indicators)
+                matched &= ~(self._rough_for_means if means else self._rough)
             if any(isinstance(indicator, MeanOfRatios) for indicator in indicators):
                 matched &= ~self._small & ~self._wide_share
             matched = matched[domains]
@@ -191,6 +192,13 @@ class Predictor:
 
     @cached_property
     def _rough(self) -> Array:
+        return self._too_rough(_route(self.census).roughness)
+
+    @cached_property
+    def _rough_for_means(self) -> Array:
+        return self._too_rough(partial(sums.roughness, means=True))
+
+    def _too_rough(self, roughness: Callable[[Census, Batch, Array], Array]) -> Array:
         census, batch = self.census, self._reference
         observed = census.observed(batch.survey)[0].T
         if census.observed_weight is not None:
@@ -199,9 +207,7 @@ class Predictor:
         known = sum_by(observed, domain, len(census.area)).T + shifted_away(
             census, batch.transforms
         )
-        return (_route(census).roughness(census, batch, known) > self._tolerance) & (
-            census.rest_weight > 0
-        )
+        return (roughness(census, batch, known) > self._tolerance) & (census.rest_weight > 0)
 
     @property
     def _small(self) -> Array:

@@ -126,11 +126,12 @@ def ratio_moments(known: Array, mean: Array, log_cov: Array) -> tuple[Array, Arr
     return centre + first_moment, np.maximum(second_moment - first_moment**2, 0)
 
 
-def roughness(census: Census, batch: Batch, known: Array) -> Array:
+def roughness(census: Census, batch: Batch, known: Array, *, means: bool = False) -> Array:
     """Gauge, by domain, how far matching the sums to a lognormal can move R_d.
 
     It is the error in the sums' third cumulant relative to their variance, which is the leading
     relative error in the variance of their logs, times their part in the spread of R_d.
+    With ``means``, each sum's part in the spread of its own mean counts too.
     """
     sums, cov_e = sum_cells(census, batch.law.beta, cubes=True), batch.law.errors.cov
     excess = np.expm1(diagonal(cov_e))[:, None]
@@ -143,7 +144,9 @@ def roughness(census: Census, batch: Batch, known: Array) -> Array:
     with np.errstate(invalid="ignore", divide="ignore"):
         from_sums = (apply(log_cov - batch.law.effects.cov, slope) * slope).sum(-1)
         part = np.nan_to_num(from_sums / (apply(log_cov, slope) * slope).sum(-1))
-    return np.where(stays_positive(known, mean, log_cov), mismatch.max(-1) * part, np.inf)[0]
+        own_part = np.nan_to_num(1 - diagonal(batch.law.effects.cov) / diagonal(log_cov))
+    rough = (mismatch * np.maximum(part[..., None], means * own_part)).max(-1)
+    return np.where(stays_positive(known, mean, log_cov), rough, np.inf)[0]
 
 
 def ratio_slope(known: Array, mean: Array) -> Array:

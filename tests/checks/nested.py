@@ -46,6 +46,8 @@ class Nested:
         pulled = np.einsum("bmij,bj->bmi", slopes, py)
         return first - np.einsum("bmi,bi->bm", pulled, py), 2 * pulled @ at.p @ pulled.mT - second
 
+    quick_derivatives = derivatives
+
     def _slopes(self, frames):
         basis = symmetric_basis(self.y.shape[1])
         by_member = [zip(self.shared, member, strict=True) for member in frames]

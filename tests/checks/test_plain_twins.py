@@ -72,7 +72,7 @@ def test_changes_of_coordinates_are_exact(name, nested, whole, monkeypatch):
         levels.append(3 * levels[0] + np.arange(len(survey.y)) % 3)
         covs = np.insert(covs, 1, 0.1 * np.eye(size) + 0.05, axis=0)
     handed = handing.DenseSurvey(
-        survey.x, survey.regressors.owner, survey.y, np.array(levels), covs
+        survey.x, survey.regressors.owner, survey.y, np.array(levels), covs, survey.weights
     )
     for reml in (True, False):
         exact = Nested(dense.stacked_design(xs), survey.y, levels, reml).evaluate(covs[None])
@@ -84,9 +84,11 @@ def test_changes_of_coordinates_are_exact(name, nested, whole, monkeypatch):
     beta = found.beta + 0.1
     weighted = exact.inverse[0] @ (survey.y.ravel() - dense.stacked_design(xs) @ beta)
     effects = np.eye(6)[levels[0]].T @ weighted.reshape(-1, size) @ covs[0]
-    assert_allclose(handed.effects(beta), effects, atol=1e-12)
+    assert_allclose(handed.effects(beta)[0], effects, atol=1e-12)
 
-    sample, y_s, rest = handed.sample_and_rest(5, survey.x[:3])
+    sample, y_s, rest = handed.sample_and_rest(
+        5, survey.x[:3], np.arange(50, 53) if nested else None
+    )
     mean = (rest.Z @ plain.blup(sample, y_s, beta)[0]).reshape(3, size) * handed.scale
     assert_allclose(mean, np.tile(effects[5], (3, 1)), atol=1e-12)
     expected = np.kron(np.ones((3, 3)), covs[0]) + np.kron(np.eye(3), covs[1:].sum(0))

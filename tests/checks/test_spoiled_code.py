@@ -7,14 +7,16 @@ from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import bnerkit as bk
 from bnerkit.checks import rows as checks
-from bnerkit.core import chart, laws, likelihood, one_level, optimiser
+from bnerkit.checks import validate as validate_module
+from bnerkit.core import chart, laws, likelihood, one_level, optimiser, two_level, weighting
 from bnerkit.data import model as model_module
-from bnerkit.predict import curves, predictor, sampler, sums
-from tests import synthetic
+from bnerkit.predict import cluster_sums, curves, predictor, sampler, sums
+from tests import designs, synthetic
 from tests.checks.rivals import model_with_two_maxima
 
 pytestmark = pytest.mark.filterwarnings("ignore::bnerkit.errors.ConvergenceWarning")
@@ -110,7 +112,12 @@ def the_variance_of_the_ratio_doubles(patch):
 
 @caught_by("predictions")
 def simulated_units_share_no_effect(patch):
-    patch.setattr(laws.Law, "realise", lambda law, streams: law.unit_by_unit())
+    sound = sampler.simulate_units
+    patch.setattr(
+        sampler,
+        "simulate_units",
+        lambda *given, **options: sound(*given, **options | {"shared_effect": False}),
+    )
 
 
 @caught_by("predictions", build=lambda: synthetic.model(SURVEY, transform=bk.BoxCox(0.2)))
@@ -154,6 +161,68 @@ def the_first_effect_is_wild(patch):
     alter_result(patch, one_level, "effects_given", change)
 
 
+def clustered():
+    return designs.model(designs.survey(designs.census(domains=20)))
+
+
+@caught_by("dense likelihood", "reported log-likelihood", build=clustered)
+def clusters_have_a_wrong_constant(patch):
+    alter_result(patch, two_level, "evaluate", lambda at: replace(at, deviance=at.deviance + 1e-3))
+
+
+@caught_by("cluster effects", build=clustered)
+def cluster_effects_shrink_too_little(patch):
+    sound = two_level.cluster_effects
+    patch.setattr(two_level, "cluster_effects", lambda at, n, means: sound(at, n + 1, means))
+
+
+@caught_by("predictions", build=clustered)
+def clusters_do_not_covary(patch):
+    patch.setattr(cluster_sums, "comb", lambda *_: 0)
+    alter_result(patch, cluster_sums, "lognormal_moments", lambda found: (found[0], found[1] / 3))
+
+
+@caught_by(
+    *(
+        f"{figure}: cluster effects of {name}"
+        for figure in ("skewness", "kurtosis", "outliers")
+        for name in RESPONSES
+    ),
+    verdict="advice",
+    build=clustered,
+)
+def the_first_cluster_is_wild(patch):
+    def change(effects):
+        effects.offset[:, 0] += 10
+        return effects
+
+    alter_result(patch, two_level, "cluster_effects", change)
+
+
+@caught_by("informative weights", verdict="advice", build=clustered)
+def weights_follow_the_wrong_order(patch):
+    def change(survey):
+        return replace(survey, weights=np.sort(survey.weights)[survey.y[:, 0].argsort().argsort()])
+
+    alter_result(patch, model_module.Model, "_reduce", change)
+
+
+@pytest.mark.parametrize("weighted", [True, "unscaled"])
+@pytest.mark.parametrize("cluster", [None, "psu"])
+def test_spoiled_weighting_is_caught(weighted, cluster, monkeypatch):
+    def failed():
+        model = designs.model(designs.survey(designs.census()), cluster=cluster)
+        table = bk.validate(bk.fit_reml(model, weighted=weighted), restarts=2).table
+        return set(table.query("verdict == 'fail'")["check"])
+
+    monkeypatch.setattr(checks, "_LARGEST_FOR_STATSMODELS", 0)
+    monkeypatch.setattr(validate_module, "check_predictions", lambda *_: checks.skipped("", ""))
+    assert not failed()
+    sound = weighting.Level.of
+    monkeypatch.setattr(weighting.Level, "of", lambda group, weights: sound(group, weights**0.5))
+    assert failed() >= {"coefficients", "standard errors", "domain effects"}
+
+
 class Posterior(bk.Fit):
     """Stands in for a sampler: normal draws around a sound fit, with its standard errors."""
 
@@ -169,6 +238,7 @@ class Posterior(bk.Fit):
             "sigma_e": theta[..., 3:5] ** 0.5,
             "rho_e": theta[..., 5],
         }
+        self.weighted = False
         self.model, self.idata = fit.model, SimpleNamespace(posterior=posterior)
 
 
@@ -194,6 +264,6 @@ def test_the_fault_is_caught(name, posterior, monkeypatch):
 
 
 def test_every_row_has_a_fault_and_passes_without_it(posterior):
-    found = verdicts(posterior.model, posterior)
+    found = pd.concat([verdicts(posterior.model, posterior), verdicts(clustered(), None)])
     assert set(found.index) == set().union(*(rows for _, rows, _, _ in FAULTS.values()))
     assert (found == "pass").all()

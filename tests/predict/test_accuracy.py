@@ -167,28 +167,25 @@ def test_a_wrong_spread_is_caught_however_heavy_the_tail(monkeypatch):
     with pytest.raises(AssertionError):
         assert_draws_agree(draws, long_run[..., :2])
 
-    def spoiled(sums, batch, sound=predictor.lognormal_totals):
+    def spoiled(sums, batch, sound=predictor.sums.lognormal_totals):
         mean, log_cov = sound(sums, batch)
         log_cov[:, 2, 0, 0] *= 1.01
         return mean, log_cov
 
-    monkeypatch.setattr(predictor, "lognormal_totals", spoiled)
+    monkeypatch.setattr(predictor.sums, "lognormal_totals", spoiled)
     with pytest.raises(AssertionError, match="Not equal to tolerance"):
         assert_moments_agree(auto, batch, long_run)
 
 
 def test_matching_totals_that_the_rule_would_simulate_is_caught():
     batch, auto, _ = setting(THETAS["heavy tails"], STANDARD[:2])
-    matched = auto.with_tolerance(np.inf).sampler.draw_many(batch, DRAWS, streams(3))
+    matched = Predictor(auto.census, auto.indicators, batch, "auto", np.inf).sampler.draw_many(
+        batch, DRAWS, streams(3)
+    )
     with pytest.raises(AssertionError):
         assert_draws_agree(matched, long_run_of("heavy tails")[..., :2])
 
 
-@pytest.mark.xfail(
-    strict=True,
-    raises=AssertionError,
-    reason="roughness weighs a total by its part in R_d, which the other response's effect hides",
-)
 def test_a_skewed_mean_beside_a_wide_effect():
     batch, auto, simulate = setting((8, 0, 0, 0.1, 1.5, 0), STANDARD[:2])
     long_run = simulate.sampler.draw_many(batch, DRAWS, streams(1))
