@@ -46,6 +46,50 @@ def spain(repeats, households, bootstrap):
     return {"seconds": best_of(repeats, work)[0]}
 
 
+def simulated(repeats, households):
+    """Time an indicator whose bootstrap truths are drawn unit by unit."""
+    import bnerkit as bk
+
+    data = bk.datasets.spain(households=households)
+    fit, options = bk.fit_reml(data.model()), {"indicators": bk.head_count("food", 0.25), "rng": 1}
+    return {
+        "seconds": best_of(repeats, lambda: fit.predict(data.population, bootstrap=2, **options))[0]
+    }
+
+
+def pakistan_model(frame, **options):
+    import bnerkit as bk
+
+    formulas = [f"{name} ~ {frame.terms}" for name in frame.responses]
+    sample = frame.data.dropna(subset="weight")
+    return lambda: bk.Model(formulas, sample, domain="division", weights="weight", **options)
+
+
+def two_level_fit(repeats):
+    import _designs
+
+    import bnerkit as bk
+
+    model = pakistan_model(_designs.pakistan(), cluster="psu")
+    seconds, fit = best_of(5 * repeats, lambda: bk.fit_reml(model()))
+    return {"seconds": seconds, "loglik": fit.loglik}
+
+
+def pakistan(repeats, bootstrap, weighted, clusters):
+    import _designs
+
+    import bnerkit as bk
+
+    frame = _designs.pakistan()
+    model = pakistan_model(frame, **({"cluster": "psu"} if clusters else {}))
+
+    def work():
+        fit = bk.fit_reml(model(), **({"weighted": True} if weighted else {}))
+        return fit.predict(bk.Population(frame.data, id="household"), bootstrap=bootstrap, rng=1)
+
+    return {"seconds": best_of(repeats, work)[0]}
+
+
 def population_draw(repeats, households):
     rng = np.random.default_rng(1)
     return {

@@ -1,46 +1,53 @@
-"""Time bnerkit beside its peers in one run. A peer that is not installed is reported as not run."""
+"""Time bnerkit beside its peers in one run. A peer that is not installed is reported as not run.
+
+So is the work on Pakistan's households, unless BNERKIT_REFERENCE names a folder with pakistan.csv.
+"""
 
 import json
 import math
+import os
 import shutil
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 from _common import HERE, arguments, save
+from _designs import pakistan, vietnam
 from _workloads import best_of
 
-import bnerkit as bk
 
-
-def peer_option(parser):
+def options(parser):
     parser.add_argument("--peer-python", default=sys.executable, help="a Python that has svy-sae")
+    parser.add_argument(
+        "--released", type=Path, help="a checkout of an earlier bnerkit, to time too"
+    )
 
 
-def run(*command):
-    return subprocess.run(
-        list(map(str, command)), capture_output=True, text=True, check=True
-    ).stdout
+def run(*command, source=HERE.parent):
+    # From another folder, so that "python -c" cannot pick up the checkout that it stands in.
+    settings = {"env": os.environ | {"PYTHONPATH": str(source.resolve())}, "cwd": HERE}
+    command = list(map(str, command))
+    return subprocess.run(command, capture_output=True, text=True, check=True, **settings).stdout
 
 
 def succeeds(*command):
     return shutil.which(command[0]) and not subprocess.run(command, capture_output=True).returncode
 
 
-def timed(workload, *sizes, python=sys.executable, repeats=None):
-    output = run(python, HERE / "_workloads.py", workload, repeats or REPEATS, *sizes)
+def timed(workload, *sizes, python=sys.executable, repeats=None, **where):
+    output = run(python, HERE / "_workloads.py", workload, repeats or REPEATS, *sizes, **where)
     return json.loads(output.splitlines()[-1])
 
 
-def nlme_seconds(our_loglik):
+def nlme_seconds(data, terms, groups, our_loglik):
     if args.quick or not succeeds("Rscript", "-e", "library(nlme)"):
         return math.nan
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "vietnam.csv"
-        bk.datasets.vietnam_households().to_csv(path, index=False)
-        fits = [run("Rscript", HERE / "nlme.R", path).split() for _ in range(2)]
+        data.to_csv(path := Path(folder) / "households.csv", index=False)
+        fits = [run("Rscript", HERE / "nlme.R", path, terms, groups).split() for _ in range(2)]
     if abs(float(fits[0][1]) - our_loglik) > 1e-4:
         sys.exit(f"nlme fitted another model: log-likelihood {fits[0][1]}, not {our_loglik}")
     return min(float(seconds) for seconds, _ in fits)
@@ -61,51 +68,90 @@ def row(work, ours, against, measure, figure, sign, target):
     return work, ours, against, measure, figure, f"{sign} {target}", verdict
 
 
-args = arguments(__doc__, peer_option)
-REPEATS, BOOTSTRAP = (1, 10) if args.quick else (3, 400)
-HOUSEHOLDS, ROWS = (1_000_000, 20_000) if args.quick else (18_500_000, 1_000_000)
-rows, nan = [], math.nan
+def faster(work, ours, peer, seconds, target):
+    return row(work, ours, seconds, f"times faster than {peer}", seconds / ours, ">=", target)
 
-reml = timed("vietnam")
-ours = reml["seconds"]
-for peer, seconds, target in [
-    ("nlme", nlme_seconds(reml["loglik"]), 100),
-    ("MixedLM", reml["mixedlm"], 3),
-]:
-    rows.append(
-        row(
-            "Vietnam REML", ours, seconds, f"times faster than {peer}", seconds / ours, ">=", target
-        )
+
+def slower(work, ours, what, seconds, target):
+    return row(work, ours, seconds, f"times {what}", ours / seconds, "<=", target)
+
+
+def fits():
+    ours, frame = timed("vietnam"), vietnam()
+    nlme = nlme_seconds(frame.data, frame.terms, "commune", ours["loglik"])
+    yield faster("Vietnam REML", ours["seconds"], "nlme", nlme, 100)
+    yield faster("Vietnam REML", ours["seconds"], "MixedLM", ours["mixedlm"], 3)
+    seconds = nlme = math.nan
+    if frame := pakistan():
+        ours, sample = timed("two_level_fit"), frame.data.dropna(subset="weight")
+        seconds = ours["seconds"]
+        nlme = nlme_seconds(sample, frame.terms, "division/psu", ours["loglik"])
+    yield faster("Pakistan two-level REML", seconds, "nlme", nlme, 50)
+
+
+def designs():
+    def seconds(weighted, clusters, **where):
+        if not pakistan():
+            return math.nan
+        return timed("pakistan", BOOTSTRAP, weighted, clusters, **where)["seconds"]
+
+    plain = seconds(0, 0, source=args.released or HERE.parent)
+    what = f"the {'released ' * bool(args.released)}plain call"
+    yield slower("Pakistan weighted", seconds(1, 0), what, plain, 1.5)
+    yield slower("Pakistan two-level", seconds(0, 1), what, plain, 5)
+    yield slower("Pakistan weighted two-level", seconds(1, 1), what, plain, 5)
+
+
+def national_scale():
+    draw = timed("population_draw", HOUSEHOLDS)["seconds"]
+    spain, larger = (timed("spain", size, BOOTSTRAP) for size in (HOUSEHOLDS, 10 * HOUSEHOLDS))
+    ours = spain["seconds"]
+    yield row("Spain", ours, draw, "draws of the population", ours / draw, "<=", 5)
+    yield row("Spain", ours, math.nan, "MB", spain["megabytes"], "<=", 500)
+    yield slower("Spain x 10", larger["seconds"], "Spain's time", ours, 1.3)
+
+    # The best of several short runs catches quiet moments that a long run cannot. So both sizes do
+    # the same total work, in the order A B B A, which also cancels a drift in the machine's speed.
+    order = (1, 5) if args.quick else (1, 5, 5, 1)
+    runs = [timed("census", k * ROWS, BOOTSTRAP // 4, repeats=5 // k) for k in order]
+    means = pd.DataFrame(runs, index=order).groupby(level=0).mean()
+    ours, fivefold = means["seconds"]
+    yield faster("census replicate", ours, "svy-sae", svy_sae_seconds(means.loc[1, "mean"]), 20)
+    yield slower("census x 5 replicate", fivefold, "the time", ours, 5.5)
+    yield row(
+        "census x 5 replicate", fivefold, math.nan, "MB", means.loc[5, "megabytes"], "<=", 2000
     )
 
-draw = timed("population_draw", HOUSEHOLDS)["seconds"]
-spain, larger = (timed("spain", size, BOOTSTRAP) for size in (HOUSEHOLDS, 10 * HOUSEHOLDS))
-ours, tenfold = spain["seconds"], larger["seconds"]
-rows += [
-    row("Spain", ours, draw, "draws of the population", ours / draw, "<=", 5),
-    row("Spain", ours, nan, "MB", spain["megabytes"], "<=", 500),
-    row("Spain x 10", tenfold, ours, "times Spain's time", tenfold / ours, "<=", 1.3),
-]
 
-# The best of several short runs catches quiet moments that a long run cannot. So both sizes do
-# the same total work, in the order A B B A, which also cancels a drift in the machine's speed.
-order = (1, 5) if args.quick else (1, 5, 5, 1)
-runs = [timed("census", k * ROWS, BOOTSTRAP // 4, repeats=5 // k) for k in order]
-means = pd.DataFrame(runs, index=order).groupby(level=0).mean()
-census, larger = means.loc[1], means.loc[5]
-ours, fivefold, peer = census["seconds"], larger["seconds"], svy_sae_seconds(census["mean"])
-rows += [
-    row("census replicate", ours, peer, "times faster than svy-sae", peer / ours, ">=", 20),
-    row("census x 5 replicate", fivefold, ours, "times the time", fivefold / ours, "<=", 5.5),
-    row("census x 5 replicate", fivefold, nan, "MB", larger["megabytes"], "<=", 2000),
-]
+def start_up(arguments, **where):
+    return best_of(REPEATS, lambda: run(sys.executable, *arguments, **where))[0]
 
-for work, options in {
-    "import bnerkit": ["-c", "import bnerkit"],
-    "bnerkit --help": ["-m", "bnerkit", "--help"],
-}.items():
-    ours = best_of(REPEATS, lambda options=options: run(sys.executable, *options))[0]
-    rows.append(row(work, ours, nan, "seconds", ours, "<=", 1))
 
+def against_release():
+    """Time each job in both checkouts, in the order A B B A, and keep each one's best."""
+    jobs = {
+        "Vietnam REML": lambda **where: timed("vietnam", **where)["seconds"],
+        "Spain": lambda **where: timed("spain", HOUSEHOLDS, BOOTSTRAP, **where)["seconds"],
+        "census replicate": lambda **where: timed(
+            "census", ROWS, BOOTSTRAP // 4, repeats=1, **where
+        )["seconds"],
+        "Spain, a head count": lambda **where: timed("simulated", HOUSEHOLDS, **where)["seconds"],
+    } | {work: partial(start_up, command) for work, command in STARTS.items()}
+    for work, job in jobs.items() if args.released else ():
+        first, *ours, last = (
+            job(source=s) for s in (args.released, *[HERE.parent] * 2, args.released)
+        )
+        yield slower(work, min(ours), "the released time", min(first, last), 1.1)
+
+
+args = arguments(__doc__, options)
+REPEATS, BOOTSTRAP = (1, 10) if args.quick else (3, 400)
+HOUSEHOLDS, ROWS = (1_000_000, 20_000) if args.quick else (18_500_000, 1_000_000)
+STARTS = {"import bnerkit": ["-c", "import bnerkit"], "bnerkit --help": ["-m", "bnerkit", "--help"]}
+
+rows = [*fits(), *designs(), *national_scale()]
+for work, command in STARTS.items():
+    seconds = start_up(command)
+    rows.append(row(work, seconds, math.nan, "seconds", seconds, "<=", 1))
 columns = ["work", "seconds", "against", "measure", "figure", "target", "verdict"]
-save("speed", pd.DataFrame(rows, columns=columns), args)
+save("speed", pd.DataFrame([*rows, *against_release()], columns=columns), args)

@@ -99,6 +99,10 @@ class Likelihood(ABC):
     def wide_starts(self) -> Array:
         """Return many more starts for a single data set, in search of rival maxima."""
 
+    def law_before_sampling(self, parameters: Parameters, domains: int) -> Law:
+        """Return the law of units in new domains, from which the bootstrap draws its worlds."""
+        return Law.before_sampling(parameters, domains)
+
     @abstractmethod
     def law(self, parameters: Parameters, sampled: Array | None = None) -> Law:
         """Return the law of unobserved units, given the data.

@@ -11,8 +11,8 @@ import numpy as np
 from ..core.laws import ClusterEffects, Law
 from ..core.matrices import Array
 from ..core.noise import Streams
+from ..core.objective import Likelihood
 from ..core.parameters import Parameters
-from ..core.statistics import Regressors
 from ..data.survey import Clusters
 from ..data.transforms import Transform, to_responses
 from ..predict.batch import Batch, Inference, spans
@@ -61,20 +61,21 @@ class World:
     """
 
     parameters: Parameters
-    regressors: Regressors
+    likelihood: Likelihood
     clusters: Clusters | None
     transforms: tuple[Transform, ...]
     observable: bool
 
     def draw(self, sampled: Array, streams: Streams) -> tuple[Array, Batch]:
         """Return surveys y ``(b, n, K)``, and the laws of their populations' other units."""
-        surveyed = len(self.regressors.sizes)
+        regressors = self.likelihood.regressors
+        surveyed = len(regressors.sizes)
         # Domains without a sample come after the survey's own.
         position = np.where(sampled >= 0, sampled, surveyed + np.cumsum(sampled < 0) - 1)
-        law = Law.before_sampling(self.parameters, surveyed + (sampled < 0).sum())
+        law = self.likelihood.law_before_sampling(self.parameters, surveyed + (sampled < 0).sum())
         law = law.repeat(len(streams.generators)).realise(streams)
-        fixed = self.regressors.fitted(law.beta)
-        own, group = law, self.regressors.domain
+        fixed = regressors.fitted(law.beta)
+        own, group = law, regressors.domain
         if (clusters := self.clusters) is not None:
             numbers, group = np.arange(len(clusters.domain)), clusters.regressors.domain
             own = law.by_cluster(clusters.domain, numbers).realise(streams)
@@ -116,7 +117,11 @@ class Bootstrap:
 
     def run(self) -> Replicates:
         """Run replicates in blocks whose size depends on the problem, never on ``n_jobs``."""
-        regressors, census, options = self.world.regressors, self.truth.census, self.options
+        regressors, census, options = (
+            self.world.likelihood.regressors,
+            self.truth.census,
+            self.options,
+        )
         n, p = regressors.x.shape
         memory = n + census.effect_count + p * (p + self.refit.classes)
         work = self.units_drawn() + len(census.cells)

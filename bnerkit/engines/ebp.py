@@ -51,18 +51,15 @@ def predict_plug_in(job: Job) -> Prediction:
     return Prediction("plug-in", mean, np.sqrt(variance), limits)
 
 
-def predict_bootstrap(job: Job, world: World, refit: Refit, counts: Array) -> Prediction:
-    """Predict, and measure the error by the parametric bootstrap.
-
-    ``counts`` are the numbers of effects at each level of the survey, then of its units.
-    """
+def predict_bootstrap(job: Job, world: World, refit: Refit) -> Prediction:
+    """Predict, and measure the error by the parametric bootstrap."""
     census, indicators, options, batch = job.census, job.indicators, job.options, job.typical
     predictor = Predictor(census, indicators, batch, options.algorithm)
     # The true values always share a domain effect, whatever recipe predicts them.
     shared = options.algorithm != "paper"
     truth = (predictor if shared else Predictor(census, indicators, batch, "simulate")).sampler
     bootstrap = Bootstrap(world, refit, truth, predictor.for_replicates(), options, job.seed)
-    lifted = None if options.level is None else _lifted(world.parameters, counts)
+    lifted = None if options.level is None else _lifted(world)
     count = options.bootstrap * (1 if lifted is None else 2)
     units = predictor.units_drawn(options.draws) + count * bootstrap.units_drawn()
     job.check_cost(units, "lower bootstrap (0 gives plug-in errors) or draws")
@@ -97,13 +94,14 @@ def predict_bootstrap(job: Job, world: World, refit: Refit, counts: Array) -> Pr
     return Prediction("bootstrap", mean, rmse, ends, endings, errors)
 
 
-def _lifted(parameters: Parameters, counts: Array) -> Parameters | None:
+def _lifted(world: World) -> Parameters | None:
     """Return parameters for the intervals if the effects are too near singular, else None.
 
-    A world with no domain variance in some direction never makes the errors that a small one
-    would, so its intervals are too short. Each canonical variance ratio is therefore moved to
-    the mode of ``ratio^(1/4)`` times its likelihood, as that is in a balanced design.
+    A world whose effects have no variance in some direction never makes the errors that a small
+    one would, so its intervals are too short. Each canonical variance ratio is therefore moved to
+    the mode of ``ratio^(1/4)`` times its likelihood, as that is in a balanced survey.
     """
+    parameters, counts = world.parameters, world.likelihood.counts
     # At each level, the effects that are free to vary around those of the level above.
     mean_size, freedom = (
         (counts[-1] / counts[:-1])[:, None],

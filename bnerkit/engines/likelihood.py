@@ -263,7 +263,7 @@ class LikelihoodFit(Fit):
             return super()._predict(job)
         survey, transforms = survey_of(self.model), self.model.transforms
         chosen = survey.requested != transforms
-        world = World(self._parameters, survey.regressors, survey.clusters, transforms, chosen)
+        world = World(self._parameters, self._likelihood, survey.clusters, transforms, chosen)
         stats = weighted_statistics(self.model, self.weighted)
         refit = LikelihoodRefit(
             self._likelihood,
@@ -273,7 +273,7 @@ class LikelihoodFit(Fit):
             survey.requested,
             None if stats is None else stats.weighting,
         )
-        return self._estimates(job, predict_bootstrap(job, world, refit, self._likelihood.counts))
+        return self._estimates(job, predict_bootstrap(job, world, refit))
 
 
 def fit_reml(model: Model, *, correlated: bool = True, weighted: Weighted = False) -> LikelihoodFit:

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 import bnerkit as bk
 from bnerkit.cli import app
-from tests import synthetic
+from tests import designs, synthetic
 
 FORMULAS = ["-f", synthetic.FORMULAS[0], "-f", synthetic.FORMULAS[1], "--domain", "area"]
 
@@ -189,3 +189,59 @@ def test_default_demo_is_the_synthetic_spain(tmp_path):
     table = pd.read_csv(tmp_path / "demo" / "estimates.csv").query("method == 'ebp'")
     assert len(table) == 52 * 4 and table["N"].sum() == 4 * 18_500_000
     assert "Synthetic" in (tmp_path / "demo" / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.fixture
+def clustered(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    units = designs.census(domains=12).eval("prov = (area - 1) // 4").eval("dist = area - 4 * prov")
+    designs.survey(units).to_csv("survey.csv", index=False)
+    units.drop(columns=["food", "other", "w"]).to_csv("census.csv", index=False)
+    units.drop(columns=["food", "other", "w", "psu"]).to_csv("uncoded.csv", index=False)
+    return units
+
+
+DESIGNED = ["-f", designs.FORMULAS[0], "-f", designs.FORMULAS[1], "--domain", "prov"]
+DESIGNED += ["--domain", "dist", "--id", "unit", "--weights", "w", "--cluster", "psu"]
+
+
+@pytest.mark.parametrize(
+    ("census", "options", "size", "weighted"),
+    [
+        ("census.csv", ["--weighted"], None, True),
+        ("uncoded.csv", ["--cluster-size", "8", "--unscaled"], 8, "unscaled"),
+    ],
+)
+def test_a_design_gives_the_librarys_table(clustered, census, options, size, weighted):
+    options = [
+        *options,
+        "--strata",
+        "prov",
+        "--unit-weights",
+        "size",
+        "--method=ebp",
+        "--method=direct",
+    ]
+    result = estimate(*options, population=census, formulas=DESIGNED)
+    design = {"domain": ["prov", "dist"], "weights": "w", "cluster": "psu", "strata": "prov"}
+    model = bk.Model(designs.FORMULAS, designs.survey(clustered), **design)
+    population = bk.Population(clustered, id="unit", cluster_size=size)
+    fit = bk.fit_reml(model, weighted=weighted)
+    ebp = fit.predict(population, unit_weights="size", bootstrap=10, rng=1)
+    expected = bk.compare(ebp, bk.direct(model, population, unit_weights="size")).table
+    pd.testing.assert_frame_equal(table_of(result), expected, rtol=1e-7)
+    assert expected["domain"].nunique() == 12 and ebp.clusters in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("options", "formulas", "message"),
+    [
+        ([], DESIGNED, "--cluster-size"),
+        (["--cluster-size", "8"], DESIGNED[:-2], "Name them with --cluster"),
+        (["--weighted"], DESIGNED[:-4], "--weights"),
+        (["--unit-weights", "people"], DESIGNED[:-2], "people"),
+    ],
+)
+def test_an_incomplete_design_names_what_it_lacks(clustered, options, formulas, message):
+    result = estimate(*options, population="uncoded.csv", formulas=formulas)
+    assert result.exit_code == 2 and message in result.stderr

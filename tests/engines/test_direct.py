@@ -1,10 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import bnerkit as bk
-from tests import synthetic
+from tests import designs, synthetic
 
 
 def test_unweighted_mean_has_the_textbook_variance_and_interval(fit, survey, population):
@@ -13,7 +14,12 @@ def test_unweighted_mean_has_the_textbook_variance_and_interval(fit, survey, pop
     error = food.sem() * np.sqrt(1 - 6 / 40)
     assert_allclose(result.wide()["mean_food"], food.mean())
     assert_allclose(result.wide("rmse")["mean_food"], error)
-    assert_allclose(result.wide("upper")["mean_food"], food.mean() + stats.t.ppf(0.975, 5) * error)
+    margin = stats.t.ppf(0.975, 5) * error
+    assert_allclose(result.wide("upper")["mean_food"], food.mean() * np.exp(margin / food.mean()))
+    signed = synthetic.model(survey.assign(food=survey["food"] - 5), transform="identity")
+    assert_allclose(
+        bk.direct(signed, population).wide("upper")["mean_food"], food.mean() - 5 + margin
+    )
     alone = bk.direct(fit.model)
     assert_allclose(alone.wide("rmse")["mean_food"], food.sem())
     assert alone.table["N"].isna().all()
@@ -84,3 +90,78 @@ def test_a_group_with_an_unsampled_domain_is_named(survey, population):
     model = synthetic.model(survey[survey["area"] != 2])
     with pytest.warns(bk.DataWarning, match="groups 'low' have domains without a sample"):
         bk.direct(model, population, groups={d: "low" if d < 5 else "high" for d in range(1, 11)})
+
+
+CLUSTERED = designs.survey(designs.census(domains=9)).eval("zone = (area + psu) % 3")
+
+
+@pytest.mark.parametrize("strata", [None, "zone"])
+@pytest.mark.parametrize("groups", [None, {d: d % 2 for d in range(1, 10)}])
+def test_errors_are_those_of_cluster_totals_within_strata(strata, groups):
+    result = bk.direct(designs.model(CLUSTERED, strata=strata), groups=groups)
+    area = CLUSTERED["area"].map(groups) if groups else CLUSTERED["area"]
+    total, stratum = CLUSTERED.eval("food + other"), CLUSTERED[strata or "area"].rename("stratum")
+    for label, row in (
+        result.table.query("indicator == 'ratio_of_means'").set_index("domain").iterrows()
+    ):
+        weight = CLUSTERED["w"] * (area == label)
+        scores = weight * (CLUSTERED["food"] - row["estimate"] * total) / (weight @ total)
+        totals = (
+            scores.groupby([stratum, CLUSTERED["area"], CLUSTERED["psu"]]).sum().groupby("stratum")
+        )
+        assert row["rmse"] == pytest.approx(np.sqrt((totals.size() * totals.var()).sum()))
+        assert 0 < row["lower"] < row["estimate"] < row["upper"] < 1
+
+
+@pytest.mark.parametrize("strata", [None, "zone"])
+def test_a_lone_cluster_gives_a_missing_error_and_a_warning(strata):
+    model = designs.model(CLUSTERED.query("area != 2 or psu == 1"), strata=strata)
+    asked = ["mean_food", bk.head_count("food", 5), bk.quantile("food", 0.5), bk.gini("food")]
+    with pytest.warns(bk.DataWarning, match="errors of 2 are missing: a lone cluster"):
+        table = bk.direct(model, indicators=asked).table.set_index("domain")
+    assert table.loc[2, "estimate"].notna().all()
+    assert table.loc[2, ["rmse", "cv", "lower", "upper"]].isna().all(axis=None)
+    assert (table.drop(2).query("indicator == 'mean_food'")["rmse"] > 0).all()
+
+
+def test_proportions_get_exact_intervals_and_gaps_stay_in_range():
+    poor, rank = np.repeat([0, 1, 4, 10], 10), np.tile(np.arange(10), 4)
+    data = pd.DataFrame({"area": poor, "food": np.where(rank < poor, 1 + rank / 3, 6.0 + rank)})
+    asked = [
+        bk.head_count("food", 5),
+        bk.poverty_gap("food", 5),
+        bk.Additive("own", lambda z: z < 5),
+    ]
+    result = bk.direct(synthetic.model(data, "food ~ 1"), indicators=asked)
+    lower, upper = result.wide("lower"), result.wide("upper")
+    exact = [stats.binomtest(hits, 10).proportion_ci() for hits in (0, 1, 4, 10)]
+    for name in ("head_count_food", "own"):
+        assert_allclose(np.c_[lower[name], upper[name]], exact, atol=1e-9)
+    assert ((lower >= 0) & (lower <= result.wide()) & (lower < upper) & (upper <= 1)).all(axis=None)
+    assert (upper["poverty_gap_food"] < upper["head_count_food"]).all()
+
+
+def test_the_ginis_error_is_the_jackknifes():
+    survey = synthetic.survey(synthetic.census(1, [400] * 2, 400)).eval("w = 1 + size")
+    result = bk.direct(synthetic.model(survey, weights="w"), indicators=bk.gini("food"))
+    z, w = survey.query("area == 1")[["food", "w"]].to_numpy().T
+    weights = w * (1 - np.eye(400))
+    left_out = ((weights @ np.abs(z - z[:, None])) * weights).sum(1) / (
+        2 * weights.sum(1) * (weights @ z)
+    )
+    assert result.table["rmse"][0] == pytest.approx(np.sqrt(399 * left_out.var()), rel=0.04)
+
+
+@pytest.mark.parametrize(
+    "options", [{"sample_size": 60}, {"sample_size": 4, "cluster": "psu", "clusters": 15}]
+)
+def test_errors_and_intervals_hold_over_repeated_samples(options):
+    units = designs.census(2, domains=8, clusters=150, units=8)
+    scenario = bk.DesignScenario("food ~ 1", units, domain="area", **options)
+    asked = ["mean_food", bk.quantile("food", 0.5), bk.gini("food")]
+    asked += [bk.head_count("food", 4), bk.poverty_gap("food", 4)]
+    found = bk.run_study(scenario, ["direct"], replicates=40, indicators=asked, rng=1).summary()
+    assert_allclose(found["reported_rmse"], found["RE"], rtol=0.2)
+    # 320 intervals have a standard error of 1.2 points. Small samples understate a Gini.
+    assert found["coverage"].drop("gini_food", level="indicator").between(0.91, 0.995).all()
+    assert found["coverage"].min() > 0.85

@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -91,3 +93,47 @@ def test_corn_eblups_match_sae(corn, reference_folder, formula, fitter):
     table = fit.predict(bk.Population.from_means(counties, count="N"), bootstrap=20, rng=1).table
     assert_allclose(table["estimate"], numbers(eblups), atol=1e-3, rtol=0)
     assert np.isfinite(table["rmse"]).all()
+
+
+@pytest.fixture(scope="module")
+def pakistan_model(reference_folder):
+    survey = pd.read_csv(reference_folder / "pakistan.csv").dropna(subset="weight")
+
+    def model(terms="log(hhsize) + rooms + head_reads + region", **options):
+        formulas = [f"{z} ~ {terms}" for z in ("food", "nonfood")]
+        return bk.Model(formulas, survey, cluster="psu", weights="weight", **options)
+
+    return model
+
+
+@pytest.mark.reference
+def test_two_levels_match_nlme(pakistan_model, reference_folder):
+    answer = json.loads((reference_folder / "nlme_extended.json").read_text())[
+        "pakistan_two_levels"
+    ]
+    model, theta = (
+        pakistan_model(domain="division"),
+        [*answer["u"], *answer["cluster"], *answer["e"]],
+    )
+    fit, beta = bk.fit_reml(model), np.reshape(list(answer["beta"].values()), (-1, 2)).T.ravel()
+    # The largest differences seen are 1e-7 in the log-likelihood and 1e-4 of a parameter.
+    assert fit.loglik == pytest.approx(answer["loglik"], abs=1e-4)
+    assert_allclose(fit.variance_parameters(method="wald")["estimate"], theta, rtol=1e-3)
+    assert_allclose(fit.beta, beta, rtol=1e-3)
+    assert bk.validate(model, theta=theta, beta=beta, loglik=answer["loglik"], restarts=3).passed
+
+
+@pytest.mark.reference
+@pytest.mark.parametrize("by", ["division", "region"])
+def test_direct_errors_match_rs_survey(pakistan_model, reference_folder, by):
+    theirs = pd.read_csv(reference_folder / "pakistan_survey.csv").query("by == @by")
+    ours = bk.direct(pakistan_model("1", domain=by, strata="division"))
+    names = {
+        "mean_food": "mean",
+        "mean_of_ratios": "mean_of_ratios",
+        "ratio_of_means": "ratio_of_means",
+    }
+    assert list(ours.wide().index.astype(str)) == list(theirs["domain"])
+    for column, suffix in [("estimate", ""), ("rmse", "_se")]:
+        expected = theirs[[name + suffix for name in names.values()]]
+        assert_allclose(ours.wide(column)[list(names)], expected, rtol=1e-9)

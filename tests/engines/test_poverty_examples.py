@@ -9,6 +9,9 @@ from tests import outside
 
 pytestmark = pytest.mark.reference
 
+PLUG_IN = {"draws": 400, "bootstrap": 0, "level": None, "rng": 1}
+INTEGRATED = ["Head_Count", "Poverty_Gap"]  # under a log
+
 
 @pytest.fixture(scope="module")
 def sae_fit(poverty):
@@ -58,14 +61,7 @@ def test_parameters_match_emdi(emdi_fit, eusilc_model, poverty):
 
 
 def test_estimates_match_emdi(emdi_fit, eusilc_population, poverty):
-    ours = emdi_fit.predict(
-        eusilc_population,
-        indicators=outside.emdi_indicators(),
-        draws=400,
-        bootstrap=0,
-        level=None,
-        rng=1,
-    )
+    ours = emdi_fit.predict(eusilc_population, indicators=outside.emdi_indicators(), **PLUG_IN)
     theirs = poverty("emdi_boxcox").set_index("Domain")
     errors = outside.monte_carlo_errors(ours, theirs, 1000, 400, exact=["Head_Count"])
     assert errors.shape == (94, 9)
@@ -76,3 +72,22 @@ def test_estimates_match_emdi(emdi_fit, eusilc_population, poverty):
             outside.assert_only_noise(
                 outside.monte_carlo_errors(ours, biased, 1000, 400, exact=["Head_Count"])
             )
+
+
+def test_unscaled_weights_reproduce_emdis_pseudo_ebp(eusilc_model, eusilc_population, poverty):
+    fit = bk.fit_reml(eusilc_model(weights="weight"), weighted="unscaled")
+    theirs = poverty("emdi_log_weights_fit").set_index("name")["value"]
+    assert_allclose(fit.beta, theirs.iloc[: len(fit.beta)], rtol=1e-6)
+    ours = fit.predict(eusilc_population, indicators=outside.emdi_indicators(), **PLUG_IN)
+    theirs = poverty("emdi_log_weights").set_index("Domain")
+    errors = outside.monte_carlo_errors(ours, theirs, 500, 400, exact=INTEGRATED)
+    outside.assert_only_noise(errors)
+
+
+def test_unit_weights_reproduce_emdis_pop_weights(eusilc_model, eusilc_population, poverty):
+    ours = bk.fit_reml(eusilc_model()).predict(
+        eusilc_population, indicators=outside.emdi_indicators(), unit_weights="eqsize", **PLUG_IN
+    )
+    theirs = poverty("emdi_log_popweights").set_index("Domain")
+    errors = outside.monte_carlo_errors(ours, theirs, 200, 400, exact=INTEGRATED)
+    outside.assert_only_noise(errors)

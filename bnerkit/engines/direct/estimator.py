@@ -140,7 +140,7 @@ def _weight_for(sample: Sample, units: slice) -> Array | None:
     if np.ptp(design) <= 1e-12 * design.max():
         return own
     # Whole design weights would be read as repeats, and a result would depend on their scale.
-    return weight / (2 * weight.sum())
+    return weight / weight.sum()
 
 
 def _quantile(indicator: Quantile, estimate: Array, sample: Sample, level: float) -> _Found:
