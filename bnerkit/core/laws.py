@@ -93,8 +93,8 @@ class Errors:
     def draw(self, streams: Streams, count: int, domain: Array) -> Array:
         """Draw ``(count, n, K)`` errors for units in the given domains."""
         noise = streams.draw(self.shape, count, len(domain), self.cov.shape[-1])
-        factor = transpose(root(self.cov))
-        return noise * factor if factor.shape[-1] == 1 else noise @ factor
+        factor = root(self.cov)
+        return noise * factor if factor.shape[-1] == 1 else transpose(factor @ transpose(noise))
 
 
 @dataclass(frozen=True)
@@ -189,9 +189,10 @@ class Law:
         ``fixed`` is x'beta ``(b, C, K)`` for rows in the given domains. Each row is one unit, or
         ``repeats`` of them.
         """
-        centre = self.effects.mean.take(domain, axis=1)
-        centre += fixed
+        # Each response lies whole in memory, where the transformations are quickest.
+        centre = transpose(self.effects.mean).take(domain, axis=-1)
+        centre += transpose(fixed)
         if repeats is not None:
-            centre, domain = np.repeat(centre, repeats, axis=1), np.repeat(domain, repeats)
-        centre += self.errors.draw(streams, len(self), domain)
-        return centre
+            centre, domain = np.repeat(centre, repeats, axis=-1), np.repeat(domain, repeats)
+        centre += transpose(self.errors.draw(streams, len(self), domain))
+        return transpose(centre)
