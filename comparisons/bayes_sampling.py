@@ -13,12 +13,13 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import nutpie
 import pandas as pd
 from _common import arguments, save
 
 import bnerkit as bk
-from bnerkit.engines.bayes.libraries import compile_model, nutpie
-from bnerkit.engines.bayes.sampling import TARGET_ACCEPT
+from bnerkit.engines.bayes.compiled import compile_model
+from bnerkit.engines.bayes.ordinary import TARGET_ACCEPT
 from bnerkit.running import one_blas_thread
 
 START = """

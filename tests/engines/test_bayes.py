@@ -16,7 +16,7 @@ from scipy.special import logsumexp
 
 import bnerkit as bk
 from bnerkit.data.model import survey_of
-from bnerkit.engines.bayes import groups, sampling
+from bnerkit.engines.bayes import compiled, groups
 from bnerkit.engines.bayes.libraries import az
 from tests import dense, synthetic
 
@@ -100,7 +100,7 @@ def test_a_seed_repeats_the_fit_quietly_and_nothing_recompiles(bayes, estimates,
     np.testing.assert_array_equal(again.idata.posterior["u"], bayes.idata.posterior["u"])
     pd.testing.assert_frame_equal(again.predict(POPULATION, rng=2).table, estimates.table)
     assert not bk.fit_bayes(MODEL, rng=2).beta.equals(bayes.beta)
-    assert sampling.compiled_model.cache_info().misses == 1
+    assert compiled.compiled_model.cache_info().misses == 1
 
 
 def test_extreme_scales_give_the_same_posterior():

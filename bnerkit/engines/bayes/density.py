@@ -19,9 +19,7 @@ ORIGIN, STEP, SHEAR, FREE, UNIT, SCALE, SHAPE = range(7)  # the rows of the sett
 KNEE = 0.1
 
 
-# Reassociation lets the sums vectorise; NaN and infinity must keep their meaning.
-@numba.njit(fastmath={"reassoc", "contract"}, error_model="numpy")
-def log_posterior(point: Array, settings: Array, classes: Array) -> tuple[Array, Array]:
+def plain_log_posterior(point: Array, settings: Array, classes: Array) -> tuple[Array, Array]:
     """Return the log density, up to a constant, and its gradient by ``point``.
 
     Parameters
@@ -129,3 +127,9 @@ def log_posterior(point: Array, settings: Array, classes: Array) -> tuple[Array,
         if i < 5:
             gradient[i] += gradient[i + 1] * settings[SHEAR, i + 1]
     return np.asarray(total), gradient
+
+
+# Reassociation lets the sums vectorise; NaN and infinity must keep their meaning.
+log_posterior = numba.njit(
+    plain_log_posterior, fastmath={"reassoc", "contract"}, error_model="numpy"
+)

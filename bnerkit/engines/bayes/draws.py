@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ...core.matrices import Array, apply, covariance, invert
+from ...core.matrices import Array, apply, covariance, invert, transpose
 from ...core.parameters import Parameters
 from ...core.statistics import Statistics
+from ...data.labels import match, value_label_hint
 from ...data.model import Model
-from ...errors import InputError, listing
+from ...errors import InputError, counted, listing
 
 SAMPLE = ("chain", "draw")
 LEAST_DRAWS = 10
@@ -28,6 +29,32 @@ class RunLength(NamedTuple):
 
 
 @dataclass(frozen=True)
+class SampledEffects:
+    """Domain effects that were sampled along with the parameters, under any prior.
+
+    Attributes
+    ----------
+    values : (C, S, E, K)
+    labels : (E,) the survey's domains, and perhaps others, in any order.
+    sampled : (D,) the position among them of each of the survey's domains.
+    """
+
+    values: Array
+    labels: pd.Index
+    sampled: Array
+
+    @property
+    def in_survey(self) -> Array:
+        """The effects of the survey's domains, ``(C, S, D, K)``."""
+        return self.values[:, :, self.sampled]
+
+    def spread(self) -> Array:
+        """Return each draw's mean of u u' over the survey's domains, ``(C, S, K, K)``."""
+        effects = self.in_survey
+        return transpose(effects) @ effects / len(self.sampled)
+
+
+@dataclass(frozen=True)
 class Draws:
     """Arrays whose leading axes are chain and draw.
 
@@ -36,12 +63,14 @@ class Draws:
     beta : (C, S, p)
     sigma, rho : (C, S, 2, K), (C, S, 2) for the domain effects, then the errors.
     sample_stats : (C, S) each.
+    effects : None if the effects follow from the parameters, as the model's own do.
     """
 
     beta: Array
     sigma: Array
     rho: Array
     sample_stats: dict[str, Array]
+    effects: SampledEffects | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -51,7 +80,9 @@ class Draws:
     def thinned(self, step: int) -> Draws:
         """Keep every ``step``-th draw of each chain."""
         statistics = {name: values[:, ::step] for name, values in self.sample_stats.items()}
-        return Draws(self.beta[:, ::step], self.sigma[:, ::step], self.rho[:, ::step], statistics)
+        beta, sigma, rho = (values[:, ::step] for values in (self.beta, self.sigma, self.rho))
+        effects = self.effects and replace(self.effects, values=self.effects.values[:, ::step])
+        return Draws(beta, sigma, rho, statistics, effects)
 
     def parameters(self) -> Parameters:
         """Return all the draws as one batch, chain after chain."""
@@ -64,57 +95,25 @@ class Draws:
         return np.concatenate([self.sigma**2, correlations], axis=-1).reshape(*self.shape, -1)
 
     def labelled(self, model: Model, effects: Array | None) -> xr.Dataset:
-        """Label the draws for ArviZ, with ``effects`` ``(C * S, D, K)`` if there are any."""
+        """Label the draws for ArviZ, with their own effects or else ``effects`` (C * S, D, K)."""
         variables: dict = {"beta": ((*SAMPLE, "coefficient"), self.beta)}
         for index, part in enumerate("ue"):
             variables[f"sigma_{part}"] = (*SAMPLE, "response"), self.sigma[:, :, index]
             if len(model.responses) == 2:
                 variables[f"rho_{part}"] = SAMPLE, self.rho[:, :, index]
         variables = {name: (dims, values.copy()) for name, (dims, values) in variables.items()}
+        by_domain = (*SAMPLE, "domain", "response")
+        if self.effects is not None:
+            variables["u"] = by_domain, self.effects.values.copy()
+            return dataset(variables, model, domain=storable(self.effects.labels))
         if effects is not None:
-            variables["u"] = (*SAMPLE, "domain", "response"), by_chain(effects, self.shape)
+            variables["u"] = by_domain, by_chain(effects, self.shape)
         return dataset(variables, model)
 
 
 def by_chain(values: Array, shape: tuple[int, int]) -> Array:
     """Split the leading axis into chain and draw."""
     return values.reshape(*shape, *values.shape[1:])
-
-
-def read_draws(idata: Any, model: Model) -> Draws:
-    """Undo `Draws.labelled`, checking that the posterior describes ``model``."""
-    wanted: dict[str, list[str]] = {"beta": ["coefficient"]}
-    wanted |= {"sigma_u": ["response"], "sigma_e": ["response"]}
-    if len(model.responses) == 2:
-        wanted |= {"rho_u": [], "rho_e": []}
-    posterior, labels, found = getattr(idata, "posterior", {}), model_coordinates(model), {}
-    for name, dims in wanted.items():
-        if name not in posterior or set(posterior[name].dims) != {*SAMPLE, *dims}:
-            raise InputError(
-                f"idata needs a posterior with {name!r}, by {listing((*SAMPLE, *dims))}. Pass the "
-                "idata of bk.fit_bayes, or draws from bk.pymc_model."
-            )
-        values = posterior[name].transpose(*SAMPLE, ...)
-        for dim in dims:
-            if list(values[dim].values) != list(labels[dim]):
-                raise InputError(
-                    f"The posterior's {dim} labels are {listing(values[dim].values)}, but the "
-                    f"model's are {listing(labels[dim])}. Pass the model that was sampled."
-                )
-        found[name] = np.array(values, dtype=float)
-    zero = np.zeros(found["beta"].shape[:2])
-    sigma = np.stack([found["sigma_u"], found["sigma_e"]], axis=2)
-    rho = np.stack([found.get("rho_u", zero), found.get("rho_e", zero)], axis=2)
-    valid = np.isfinite(found["beta"].sum() + sigma.sum()) and (np.abs(rho) <= 1).all()
-    if len(zero.T) < LEAST_DRAWS or not valid:
-        raise InputError(
-            f"The posterior needs at least {LEAST_DRAWS} draws in each chain, all finite and in "
-            "range. Sample again, and let every chain finish."
-        )
-    given = getattr(idata, "sample_stats", None)
-    variables = {} if given is None else given.data_vars
-    statistics = {name: np.array(v) for name, v in variables.items() if v.dims == SAMPLE}
-    return Draws(found["beta"], sigma, rho, statistics)
 
 
 def mean_effects(stats: Statistics, parameters: Parameters) -> Array:
@@ -140,6 +139,25 @@ def storable(labels: pd.Index) -> Array:
     return np.array(text if len(set(text)) == len(text) else [repr(label) for label in labels])
 
 
+def locate_survey_domains(model: Model, labels: pd.Index, source: str) -> Array:
+    """Return the position of each of the survey's domains among the labels that ``source`` has."""
+    if labels.hasnans or not labels.is_unique:
+        faulty = labels[labels.duplicated() | labels.isna()].unique()
+        raise InputError(
+            f"The labels of {source} are repeated or missing: {listing(faulty)}. List each domain "
+            "once."
+        )
+    sampled = model.sizes.index
+    position = match(sampled, labels, "the domains")
+    if (position < 0).any():
+        raise InputError(
+            f"{source} lacks {counted((position < 0).sum(), 'domain')} of the survey "
+            f"({listing(sampled[position < 0])}); it has {listing(labels) or 'none'}. Include "
+            f"every sampled domain, labelled as in the survey.{value_label_hint(sampled, labels)}"
+        )
+    return position
+
+
 def model_coordinates(model: Model) -> dict[str, Array]:
     """Return the labels of the dimensions that the parameters have."""
     return {
@@ -149,8 +167,8 @@ def model_coordinates(model: Model) -> dict[str, Array]:
     }
 
 
-def dataset(variables: dict, model: Model) -> xr.Dataset:
-    """Build a group from ``name: (dims, values)``. Other dimensions count from zero."""
-    group, labels = xr.Dataset(variables), model_coordinates(model)
+def dataset(variables: dict, model: Model, **given: Array) -> xr.Dataset:
+    """Build a group from ``name: (dims, values)``. Unlabelled dimensions count from zero."""
+    group, labels = xr.Dataset(variables), model_coordinates(model) | given
     sizes = group.sizes.items()
     return group.assign_coords({dim: labels.get(str(dim), np.arange(n)) for dim, n in sizes})

@@ -46,7 +46,8 @@ def fit_bayes(
     Warns
     -----
     SamplingWarning
-        On a high R-hat, a low effective sample size or divergences.
+        On a high R-hat, a low effective sample size or divergences. Also if the compiled sampler
+        does not work with the installed libraries, and PyMC's slower NUTS takes its place.
 
     Examples
     --------

@@ -18,7 +18,7 @@ from ...errors import DataWarning, InputError, warn
 from ...predict.batch import spans
 from ...running import stream
 from .draws import SAMPLE, Draws, by_chain, dataset, storable
-from .pointwise import domain_log_likelihood, unit_log_likelihood
+from .pointwise import domain_log_likelihood, unit_log_likelihood, unit_log_likelihood_given
 from .resolved import ResolvedPriors
 
 MOST_ENTRIES = 250_000_000  # in one group: 2 GB
@@ -48,13 +48,14 @@ class GroupMaker:
 
     def _posterior(self) -> dict[str, xr.Dataset]:
         entries = len(self._parameters) * survey_of(self.model).stats.y_mean.size
-        if entries > MOST_ENTRIES:
+        redrawn = self.draws.effects is None
+        if redrawn and entries > MOST_ENTRIES:
             warn(
                 f"The draws of u would take {entries * 8 / 1e9:.2g} GB, so the posterior leaves "
                 "them out. Use fit.to_arviz(thin=...) for fewer draws, or fit.random_effects.",
                 DataWarning,
             )
-        effects = self._effects if entries <= MOST_ENTRIES else None
+        effects = self._effects if redrawn and entries <= MOST_ENTRIES else None
         groups = {"posterior": self.draws.labelled(self.model, effects)}
         if self.draws.sample_stats:
             statistics = {name: (SAMPLE, v.copy()) for name, v in self.draws.sample_stats.items()}
@@ -64,11 +65,21 @@ class GroupMaker:
     def _log_likelihood(self, leave_out: str) -> xr.Dataset:
         """Return the log density of each unit, or of each domain, given the rest."""
         by_unit, parameters = leave_out == "unit", self._parameters
+        if not by_unit and self.draws.effects is not None:
+            raise InputError(
+                'log_likelihood="domain" integrates a normal effect out, which does not hold with '
+                'effects="sampled". Use log_likelihood="unit", or refit without the domain.'
+            )
         function = unit_log_likelihood if by_unit else domain_log_likelihood
         order = self._order if by_unit else np.arange(len(self.model.sizes))
         values = _allocate("log-likelihood", len(parameters), len(order))
         for rows in spans(len(parameters), _BLOCK // len(self._order)):
-            values[rows] = function(self.model, parameters.take(rows))[:, order]
+            if self.draws.effects is None:
+                block = function(self.model, parameters.take(rows))
+            else:
+                effects = self._effects[rows]
+                block = unit_log_likelihood_given(self.model, parameters.take(rows), effects)
+            values[rows] = block[:, order]
         return self._group({"z": ((*SAMPLE, leave_out), by_chain(values, self.draws.shape))})
 
     def _posterior_predictive(self) -> xr.Dataset:
@@ -101,6 +112,8 @@ class GroupMaker:
 
     @cached_property
     def _effects(self) -> Array:
+        if self.draws.effects is not None:
+            return np.concatenate(self.draws.effects.in_survey)
         survey, streams = survey_of(self.model), Streams([stream(self.seed, 12)])
         effects = np.empty((len(self._parameters), *survey.stats.y_mean.shape[1:]))
         for rows in spans(len(effects), _BLOCK // effects.shape[1]):

@@ -1,4 +1,4 @@
-"""PyMC, ArviZ and nutpie, imported quietly, and every difference between their versions.
+"""PyMC, PyTensor and ArviZ, imported quietly, and every difference between their versions.
 
 Python 3.11 gets PyMC 5 and ArviZ 0.23 (``InferenceData``); later ones get PyMC 6 and ArviZ 1
 (``DataTree``).
@@ -13,9 +13,6 @@ from contextlib import contextmanager
 from typing import Any
 
 import xarray as xr
-from numba.core.compiler_lock import global_compiler_lock
-from numba.extending import register_jitable
-from numba.np import arrayobj
 
 
 @contextmanager
@@ -33,11 +30,10 @@ def _quietly() -> Iterator[None]:
 
 with _quietly():
     import arviz as az
-    import nutpie
     import pymc as pm
     import pytensor
 
-__all__ = ["Op", "az", "bundle", "compile_model", "nutpie", "pm"]
+__all__ = ["Op", "az", "bundle", "pm", "pytensor", "shape_of"]
 
 
 class Op(pytensor.graph.Op):
@@ -57,31 +53,8 @@ def bundle(groups: Mapping[str, Any]) -> Any:
     return xr.DataTree.from_dict(dict(groups))
 
 
-def compile_model(model: pm.Model) -> Any:
-    """Compile a PyMC model for nutpie, without the work that sampling does not need."""
-    # nutpie's helper functions run once per chain, which does not repay compiling them.
-    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""), _plain_shape_errors():
-        return nutpie.compile_pymc_model(model)
-
-
-@register_jitable
-def _raise_plainly(source: Any, target: Any) -> None:
-    raise ValueError("cannot assign slice from input of different size")
-
-
-@contextmanager
-def _plain_shape_errors() -> Iterator[None]:
-    """Have numba leave the shapes out of one error message, in what is compiled meanwhile.
-
-    nutpie's wrappers assign a slice and cannot be cached. To word that assignment's error, which
-    nutpie discards, numba would compile its string formatting in every process: most of a warm
-    start. If numba renames the hook, compiling is only slower.
-    """
-    hook = "raise_with_shape_context"
-    with global_compiler_lock:
-        original = getattr(arrayobj, hook, None)
-        setattr(arrayobj, hook, _raise_plainly)
-        try:
-            yield
-        finally:
-            setattr(arrayobj, hook, original)
+def shape_of(variable: Any) -> tuple[int, ...]:
+    """Work out a variable's shape, without drawing it or starting a compiler."""
+    with pytensor.config.change_flags(cxx=""):
+        shape = variable.shape.eval(mode=pytensor.compile.mode.Mode("py", "fast_run"))
+    return tuple(map(int, shape))

@@ -7,13 +7,13 @@ from __future__ import annotations
 
 import hashlib
 import inspect
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Apply
-from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 
 from ...core.matrices import Array, correlation, diagonal
 from . import density
@@ -87,6 +87,17 @@ def marginal_data(form: Quadratic, coordinates: Coordinates) -> dict[str, Array]
     return {"settings": coordinates.settings, "classes": classes}
 
 
+def trial_data() -> dict[str, Array]:
+    """Return the `marginal_data` of a small made-up problem, with one coefficient."""
+    settings = np.ones((7, 6))
+    settings[ORIGIN, :4], settings[ORIGIN, 4:], settings[SHEAR] = 8, 0, 0
+    classes = np.zeros((3, 11))
+    classes[:2, :2] = [[0, 20], [5, 5]]
+    classes[:2, [4, 10]] = [[20, 25], [30, 20]]  # the responses' sums of squares
+    classes[2, 2] = 1
+    return {"settings": settings, "classes": classes}
+
+
 class LogPosterior(Op):
     """`log_posterior` as a PyTensor operation, with the outputs value and gradient."""
 
@@ -105,11 +116,18 @@ class LogPosterior(Op):
         return [slopes[0] * outputs[1], *(data.zeros_like() for data in inputs[1:])]
 
 
-@register_funcify_and_cache_key(LogPosterior)
-def _in_numba(op: LogPosterior, **_: Any) -> tuple[Any, str]:
-    """Name the function by its source, so that PyTensor's cache on disk never serves an old one."""
-    source = inspect.getsource(density)
-    return log_posterior, hashlib.sha256(source.encode()).hexdigest()
+def register_with_numba() -> None:
+    """Have PyTensor's numba backend call the compiled density directly, through a private hook."""
+    from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
+
+    # Named by its source, so that PyTensor's cache on disk never serves an old one.
+    key = hashlib.sha256(inspect.getsource(density).encode()).hexdigest()
+    register_funcify_and_cache_key(LogPosterior)(lambda op, **_: (log_posterior, key))
+
+
+# Without the hook, the operation still works through `perform`.
+with suppress(Exception):
+    register_with_numba()
 
 
 def marginal_model(data: dict[str, Array]) -> pm.Model:

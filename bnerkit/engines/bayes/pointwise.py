@@ -1,4 +1,4 @@
-"""Pointwise log-likelihoods with the domain effects integrated out, for cross-validation.
+"""Pointwise log-likelihoods, for cross-validation. Normal domain effects are integrated out.
 
 Each is the density of what is left out given everything else and the parameters. Weighting
 posterior draws by its reciprocal gives exactly the posterior without that unit or domain. The
@@ -26,6 +26,13 @@ def unit_log_likelihood(model: Model, parameters: Parameters) -> Array:
     law = effects_given(parameters, others, their_mean)
     cov = law.cov + parameters.cov_e[:, None]
     return _log_normal(residuals - law.mean, cov) + _log_jacobian(model)
+
+
+def unit_log_likelihood_given(model: Model, parameters: Parameters, effects: Array) -> Array:
+    """Return log p(z_dj | u_d), ``(b, n)``, which holds under any prior of the effects."""
+    regressors = survey_of(model).regressors
+    mean = regressors.fitted(parameters.beta) + effects[:, regressors.domain]
+    return _log_normal(survey_of(model).y - mean, parameters.cov_e[:, None]) + _log_jacobian(model)
 
 
 def domain_log_likelihood(model: Model, parameters: Parameters) -> Array:

@@ -18,7 +18,7 @@ from .distributions import LKJ, HalfT, Normal
 from .draws import Draws
 
 _WIDTH = 10.0  # of the default for the coefficients, in standard deviations of the response
-_NORMAL_DF = 1e7  # stands for infinity, so that one compiled density serves every df
+NORMAL_DF = 1e7  # stands for infinity, so that one compiled density serves every df
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ def resolve(model: Model, beta: Any, sigmas: list[Any], correlations: list[Any])
         rows=rows,
         target=target,
         scale=np.array([[prior.scale for prior in part] for part in spreads], dtype=float),
-        df=np.minimum([[prior.df for prior in part] for part in spreads], _NORMAL_DF),
+        df=np.minimum([[prior.df for prior in part] for part in spreads], NORMAL_DF),
         eta=np.array([rho.eta if isinstance(rho, LKJ) else 1.0 for rho in correlations], float),
         free=np.array([isinstance(rho, LKJ) and len(model.responses) == 2 for rho in correlations]),
         facts=facts,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -22,7 +22,7 @@ from ...errors import (
     counted,
     warn,
 )
-from ...predict.batch import GivenSurvey, Inference
+from ...predict.batch import GivenSurvey, Inference, spans
 from ...predict.estimates import Estimates
 from ...predict.indicators import Indicators
 from ...predict.job import Job
@@ -30,10 +30,12 @@ from ...predict.posterior import predict_posterior
 from ...running import Seed, entropy, one_blas_thread, stream
 from ..fit import Fit, variance_labels
 from .diagnostics import convergence
-from .draws import Draws, RunLength, by_chain, mean_effects, read_draws
+from .draws import Draws, RunLength, by_chain, mean_effects
 from .estimates import BayesEstimates
 from .groups import GroupMaker
 from .priors import Priors, resolve_priors
+from .reading import read_draws
+from .sampled import GivenEffects, warn_of_discarded_effects
 from .sensitivity import checked_alternatives, movements
 
 _MOST_R_HAT, _LEAST_ESS_PER_CHAIN = 1.01, 100
@@ -50,7 +52,7 @@ class BayesFit(Fit[BayesEstimates]):
         Passing it as ``rng`` repeats the fit.
     converged : bool
         Whether every R-hat is under 1.01, every bulk ESS is at least 100 for each chain, and no
-        transition diverged.
+        transition diverged. Sampled effects are judged too.
     divergences : int
 
     See Also
@@ -60,20 +62,34 @@ class BayesFit(Fit[BayesEstimates]):
 
     _title, _method = "Bayesian fit", "bayes"
 
-    def __init__(self, model: Model, draws: Draws, *, priors: Priors | None, seed: int) -> None:
+    def __init__(
+        self,
+        model: Model,
+        draws: Draws,
+        *,
+        priors: Priors | None,
+        seed: int,
+        notes: Sequence[str] = (),
+    ) -> None:
         self.priors, self.seed, self._draws = priors, seed, draws
         self._batch = draws.parameters()
         self._values = np.concatenate([draws.beta, draws.variances()], axis=-1)
         self._r_hat, self._ess = convergence(self._values)
+        self._worst = self._worst_diagnostics()
         self.divergences = int(np.sum(draws.sample_stats.get("diverging", 0)))
         faults = self._faults()
+        if draws.effects is None:
+            effects = mean_effects(survey_of(model).stats, self._batch)
+        else:
+            effects = draws.effects.in_survey.mean((0, 1))
         super().__init__(
             model,
             self._batch.mean(),
             beta_se=np.std(self._batch.beta, axis=0, ddof=1),
-            effects=mean_effects(survey_of(model).stats, self._batch),
+            effects=effects,
             converged=not faults,
         )
+        self.notes += notes
         if faults:
             warn(
                 f"The posterior draws may be unreliable: {'; '.join(faults)}. Raise draws and "
@@ -83,24 +99,54 @@ class BayesFit(Fit[BayesEstimates]):
             )
 
     @classmethod
-    def from_idata(cls, model: Model, idata: Any, *, rng: Seed = None) -> BayesFit:
-        """Make a fit from draws that were saved, or sampled from an extended `pymc_model`.
+    def from_idata(
+        cls, model: Model, idata: Any, *, rng: Seed = None, effects: str = "redraw"
+    ) -> BayesFit:
+        """Make a fit from draws that were saved, or sampled from a PyMC model of your own.
 
-        The domain effects are drawn afresh from their law under ``model``. So an extension may
-        change the priors or add outside data, but not the survey's own likelihood.
+        Given its domain's effect, each unit must still be normal, as ``model`` has it.
 
         Parameters
         ----------
         model : Model
             The model, with the survey, that was sampled.
         idata : arviz.InferenceData or xarray.DataTree
+            Its posterior has the variables and dimensions of `idata`.
         rng : int or numpy.random.Generator, optional
+        effects : {"redraw", "sampled"}
+            ``"redraw"`` draws independent normal domain effects afresh, given the survey.
+            ``"sampled"`` uses the posterior's own ``u``, whatever its prior. That must cover the
+            survey's domains, and may cover others. ``sigma_u`` and ``rho_u`` are then optional:
+            where they are missing, the spread of ``u`` over the survey's domains stands for them.
+
+        Returns
+        -------
+        BayesFit
+
+        Warns
+        -----
+        DataWarning
+            If ``"redraw"`` discards draws of ``u`` that are plainly not the model's own.
         """
         check_model(model)
-        return cls(model, read_draws(idata, model), priors=None, seed=entropy(rng))
+        check_choice("effects", effects, ["redraw", "sampled"])
+        draws = read_draws(idata, model, with_effects=effects == "sampled")
+        fit = cls(model, draws, priors=None, seed=entropy(rng))
+        if effects == "redraw":
+            warn_of_discarded_effects(idata, draws, model, fit.notes)
+        return fit
+
+    def _worst_diagnostics(self) -> tuple[float, float]:
+        """Return the highest R-hat and the least ESS, over the parameters and sampled effects."""
+        found = [(self._r_hat, self._ess)]
+        if self._draws.effects is not None:
+            flat = self._draws.effects.values.reshape(*self._draws.shape, -1)
+            found += [convergence(flat[..., part]) for part in spans(flat.shape[-1], 500)]
+        r_hat, ess = np.concatenate(found, axis=1)
+        return np.nanmax(r_hat), np.nanmin(ess)
 
     def _faults(self) -> list[str]:
-        r_hat, ess = np.nanmax(self._r_hat), np.nanmin(self._ess)
+        r_hat, ess = self._worst
         least = _LEAST_ESS_PER_CHAIN * self._draws.shape[0]
         checks = {
             f"R-hat reaches {r_hat:.3f} (wanted under {_MOST_R_HAT})": r_hat < _MOST_R_HAT,
@@ -112,20 +158,26 @@ class BayesFit(Fit[BayesEstimates]):
     def _facts(self) -> dict[str, str]:
         chains, draws = self._draws.shape
         priors = resolve_priors(self.priors, self.model).facts if self.priors else {}
-        return {
+        r_hat, ess = self._worst
+        facts = {
             "Sample": f"{counted(chains, 'chain')} of {draws:,} draws",
             "Converged": (
-                f"{'yes' if self.converged else 'no'}: R-hat up to {np.nanmax(self._r_hat):.3f}, "
-                f"bulk ESS from {np.nanmin(self._ess):,.0f}, {self.divergences:,} divergent"
+                f"{'yes' if self.converged else 'no'}: R-hat up to {r_hat:.3f}, "
+                f"bulk ESS from {ess:,.0f}, {self.divergences:,} divergent"
             ),
-        } | {f"Prior of {name}": text for name, text in priors.items()}
+        }
+        if self._draws.effects is not None:
+            facts["Effects"] = (
+                f"as sampled, for {counted(len(self._draws.effects.labels), 'domain')}"
+            )
+        return facts | {f"Prior of {name}": text for name, text in priors.items()}
 
     @cached_property
     def idata(self) -> Any:
         """The draws for ArviZ: ``InferenceData`` under ArviZ 0.23, a ``DataTree`` under ArviZ 1.
 
         The posterior holds ``beta``, ``sigma_u``, ``sigma_e``, ``u`` and, for two responses,
-        ``rho_u`` and ``rho_e``.
+        ``rho_u`` and ``rho_e``. Sampled effects come back as they were given.
         """
         return self.to_arviz()
 
@@ -143,7 +195,8 @@ class BayesFit(Fit[BayesEstimates]):
         ----------
         log_likelihood : {"unit", "domain"}, optional
             What ``arviz.loo`` and ``arviz.compare`` should leave out. The domain effect is
-            integrated out and the transformation's Jacobian is included.
+            integrated out and the transformation's Jacobian is included. With sampled effects,
+            ``"unit"`` conditions on the effect instead, and ``"domain"`` is refused.
         posterior_predictive : bool
             Redraw the survey's units, in their own domains. Like ``observed_data``, the variables
             are ``y_<response>``, on the transformed scale.
@@ -246,10 +299,19 @@ class BayesFit(Fit[BayesEstimates]):
         return pd.DataFrame(columns, index)
 
     def _inference(self) -> Inference:
+        if self._draws.effects is not None:
+            return GivenEffects.of(self._draws, self.model)
         survey = survey_of(self.model)
         return GivenSurvey(survey.likelihood(), self._batch, survey.z[None], self.model.transforms)
 
     def _predict(self, job: Job) -> BayesEstimates:
+        if isinstance(job.inference, GivenEffects):
+            if job.options.algorithm == "paper":
+                raise InputError(
+                    'algorithm="paper" gives each unit a normal effect of its own, so it cannot '
+                    'use effects="sampled". Predict with "auto" or "simulate".'
+                )
+            job.inference.warn_of_fresh_effects(job.census, job.notes)
         table, values = predict_posterior(job, self._method)
         return BayesEstimates(table, by_chain(values, self._draws.shape), job=job, fit=self)
 
@@ -264,6 +326,7 @@ def sample_fit(
     # PyMC takes seconds to import, so the arguments are checked first.
     from .sampling import sample_posterior
 
-    sample = sample_posterior(survey_of(model).stats, resolved, length, seed, talk)
+    notes: list[str] = []
+    sample = sample_posterior(model, resolved, length, seed, talk, notes)
     with one_blas_thread():
-        return BayesFit(model, sample, priors=priors or Priors(), seed=seed)
+        return BayesFit(model, sample, priors=priors or Priors(), seed=seed, notes=notes)

@@ -1,95 +1,94 @@
-"""Compiling the model once, and drawing from the posterior with nutpie."""
+"""Drawing from the posterior: with the compiled sampler, or without it if it does not work."""
 
 from __future__ import annotations
 
 import sys
+from dataclasses import replace
 from functools import cache
-from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
-from ...core.matrices import Array, covariance
+from ...core.matrices import covariance, diagonal
 from ...core.statistics import Statistics
+from ...data.model import Model, survey_of
+from ...errors import SamplingWarning, warn
 from ...running import one_blas_thread, stream
-from .draws import Draws, RunLength
-from .libraries import compile_model, nutpie
-from .marginal import choose_coordinates, marginal_data, marginal_model
-from .quadratic import build_quadratic
+from . import compiled
+from .collapsed import collapsed_model
+from .draws import Draws, RunLength, model_coordinates
+from .named import whitening
+from .ordinary import sample_ordinary
+from .quadratic import Quadratic, build_quadratic
+from .reading import read_draws
 from .resolved import ResolvedPriors
 
-TARGET_ACCEPT = 0.9
 _LONG_WORK = 2e8  # data entries times iterations: about a second of sampling
-# nutpie's names for the sampler's statistics, and ArviZ's.
-_STATISTICS = {
-    "diverging": "diverging",
-    "energy": "energy",
-    "logp": "lp",
-    "depth": "tree_depth",
-    "n_steps": "n_steps",
-    "step_size": "step_size",
-    "mean_tree_accept": "acceptance_rate",
-}
 
 
 @cache
-def compiled_model() -> Any:
-    """Compile the marginal model, once in each process."""
-    placeholder = {"settings": np.zeros((2, 2)), "classes": np.zeros((2, 2))}
-    return compile_model(marginal_model(placeholder))
+def known_fault() -> str | None:
+    """Try the compiled sampler once in each process, since even a failure takes seconds."""
+    return compiled.find_fault()
 
 
 def sample_posterior(
+    model: Model, priors: ResolvedPriors, length: RunLength, seed: int, talk: bool, notes: list[str]
+) -> Draws:
+    """Sample by the fastest route that the installed libraries allow."""
+    if talk and not known_fault.cache_info().currsize:
+        print("Compiling the sampler, once for this process...", file=sys.stderr, flush=True)
+    stats = survey_of(model).stats
+    with one_blas_thread():
+        form = build_quadratic(stats, priors)
+        if not (fault := known_fault()):
+            try:
+                return _sample_marginal(stats, priors, form, length, seed, talk)
+            except Exception:
+                # If the trial still passes, this survey is the cause, and another sampler no cure.
+                if not (fault := compiled.find_fault()):
+                    raise
+        warn(
+            f"The compiled sampler does not work with the installed PyTensor, nutpie and numba "
+            f"({fault}), so PyMC's own NUTS samples the collapsed model. The posterior is the "
+            "same, but sampling is slower. Upgrade bnerkit, or install earlier versions of those.",
+            SamplingWarning,
+            notes,
+        )
+        return _sample_collapsed(model, priors, form, length, seed, talk)
+
+
+def _sample_marginal(
     stats: Statistics,
     priors: ResolvedPriors,
+    form: Quadratic,
     length: RunLength,
     seed: int,
     talk: bool,
 ) -> Draws:
     """Sample the variance parameters by NUTS, then the coefficients exactly."""
+    from .marginal import choose_coordinates, marginal_data
+
     draws, tune, chains = length
-    if talk and not compiled_model.cache_info().currsize:
-        print("Compiling the sampler, once for this process...", file=sys.stderr, flush=True)
-    with one_blas_thread():
-        form = build_quadratic(stats, priors)
-        coordinates = choose_coordinates(form, priors)
-        data = marginal_data(form, coordinates)
-        points, sample_stats = _run(
-            compiled_model().with_data(**data),
-            draws=draws,
-            tune=tune,
-            chains=chains,
-            seed=int(stream(seed, 10).integers(1, 2**63)),
-            progress_bar=talk and data["classes"].size * (draws + tune) * chains > _LONG_WORK,
-        )
-        sigma, rho = coordinates.parameters(points)
-        cov = covariance(sigma, rho).reshape(-1, 2, *form.cov_e.shape)
-        beta = stats.to_beta(form.draw_delta(cov[:, 0], cov[:, 1], stream(seed, 11)))
+    coordinates = choose_coordinates(form, priors)
+    data = marginal_data(form, coordinates)
+    progress = talk and data["classes"].size * (draws + tune) * chains > _LONG_WORK
+    own_seed = int(stream(seed, 10).integers(1, 2**63))
+    points, sample_stats = compiled.run(data, length, own_seed, progress)
+    sigma, rho = coordinates.parameters(points)
+    cov = covariance(sigma, rho).reshape(-1, 2, *form.cov_e.shape)
+    beta = stats.to_beta(form.draw_delta(cov[:, 0], cov[:, 1], stream(seed, 11)))
     return Draws(beta.reshape(chains, draws, -1), sigma, rho, sample_stats)
 
 
-def _run(compiled: Any, *, draws: int, **options: Any) -> tuple[Array, dict[str, Array]]:
-    # A blocking call would swallow Ctrl-C and return a partial trace. The raw trace skips a
-    # conversion that takes longer than the sampling.
-    sampler = nutpie.sample(
-        compiled,
-        draws=draws,
-        target_accept=TARGET_ACCEPT,
-        blocking=False,
-        return_raw_trace=True,
-        **options,
-    )
-    try:
-        values, statistics = sampler.wait().get_arrow_trace()
-    except KeyboardInterrupt:
-        sampler.cancel()
-        raise
-
-    def kept(chains: list[Any], name: str) -> list[pa.Array]:
-        return [pa.array(chain.column(name))[-draws:] for chain in chains]
-
-    points = np.array([chain.flatten().to_numpy() for chain in kept(values, "point")])
-    return points.reshape(len(points), draws, -1), {
-        ours: np.array([chain.to_numpy(zero_copy_only=False) for chain in kept(statistics, theirs)])
-        for theirs, ours in _STATISTICS.items()
-    }
+def _sample_collapsed(
+    model: Model, priors: ResolvedPriors, form: Quadratic, length: RunLength, seed: int, talk: bool
+) -> Draws:
+    """Sample the coefficients and the variance parameters together, from near the REML fit."""
+    stats = survey_of(model).stats
+    built = collapsed_model(stats, priors, form, model_coordinates(model))
+    start = {"sigma_e": np.sqrt(diagonal(form.cov_e))}
+    if built["beta"] in built.free_RVs:
+        start["beta"] = whitening(stats, form).centre
+    draws = read_draws(sample_ordinary(built, start, length, seed, talk), model)
+    kept = {name: draws.sample_stats[name] for name in compiled.STATISTICS.values()}
+    return replace(draws, sample_stats=kept)

@@ -1,0 +1,48 @@
+"""The collapsed form: named priors, and a likelihood with the domain effects integrated out."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from ...core.matrices import Array
+from ...core.statistics import Statistics
+from .libraries import pm
+from .named import Spread, add_coefficients, add_spread, whitening
+from .quadratic import Quadratic
+from .resolved import ResolvedPriors
+
+
+def collapsed_model(
+    stats: Statistics, priors: ResolvedPriors, quadratic: Quadratic, coords: dict[str, Array]
+) -> pm.Model:
+    """Build the model from sufficient statistics, so that its cost does not grow with n."""
+    with pm.Model(coords=coords, model=None) as built:
+        beta = add_coefficients(stats, priors, quadratic)
+        effects, errors = add_spread("u", priors, 0), add_spread("e", priors, 1)
+        if "beta_whitened" not in built:
+            pm.Deterministic("beta_whitened", whitening(stats, quadratic).forward(beta))
+        pm.Potential("likelihood", _likelihood(quadratic, built["beta_whitened"], effects, errors))
+    return built
+
+
+def _likelihood(quadratic: Quadratic, whitened: Any, effects: Spread, errors: Spread) -> Any:
+    """Return the log density of the transformed responses."""
+    size, count = pm.Data("size", quadratic.size), pm.Data("count", quadratic.count)
+    terms = pm.Data(
+        "terms", quadratic.terms.reshape(-1, len(quadratic.size), *quadratic.prior.shape)
+    )
+    augmented = pt.concatenate([whitened, [1.0]])
+    scatter = (terms * augmented[:, None] * augmented).sum((-2, -1))
+    variance = errors.sigma[:, None] ** 2 + size * effects.sigma[:, None] ** 2
+    if effects.rho is None:
+        determinant, weighted = variance[0], scatter[0]
+    else:
+        within, between = (part.rho * part.sigma[0] * part.sigma[1] for part in (errors, effects))
+        shared = within + size * between
+        determinant = variance[0] * variance[1] - shared**2
+        weighted = variance[1] * scatter[0] - shared * scatter[1] + variance[0] * scatter[2]
+    constant = len(quadratic.cov_e) * np.log(2 * np.pi)
+    return -(count * (constant + pt.log(determinant)) + weighted / determinant).sum() / 2
