@@ -60,10 +60,8 @@ class DenseSurvey:
     @classmethod
     def of(cls, survey: Survey, covs: Array) -> DenseSurvey:
         """Take the rows themselves, and none of the statistics made from them."""
-        regressors = survey.regressors
-        levels = [regressors.domain]
-        levels += [] if survey.clusters is None else [survey.clusters.regressors.domain]
-        return cls(survey.x, regressors.owner, survey.y, np.array(levels), covs, survey.weights)
+        owner, levels = survey.regressors.owner, np.array(survey.groups)
+        return cls(survey.x, owner, survey.y, levels, covs, survey.weights)
 
     @cached_property
     def scale(self) -> Array:

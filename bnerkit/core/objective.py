@@ -20,6 +20,14 @@ class Evaluated(Protocol):
         """-2 log-likelihood ``(b,)``; NaN where the covariances are unusable."""
 
     @property
+    def delta(self) -> Array:
+        """The coefficients as `Statistics` has them, ``(b, p)``."""
+
+    @property
+    def delta_cov(self) -> Array:
+        """Their covariance, ``(b, p, p)``."""
+
+    @property
     def beta(self) -> Array:
         """The coefficients on the user's scale, ``(b, p)``."""
 

@@ -46,6 +46,16 @@ class Nesting:
         log_determinant = np.log(by_size) @ counts + np.log(of_total * of_domain).sum(1)
         return cls(sizes, domain, starts, precision, noise, domain_precision, log_determinant)
 
+    @property
+    def effect_cov(self) -> Array:
+        """The covariance C_d of u_d given the sample."""
+        return self.noise - self.noise @ self.domain_precision @ self.noise
+
+    @property
+    def shared(self) -> Array:
+        """Q_c C_d Q_c, which the domain effect takes from each cluster's precision."""
+        return self.cluster_precision @ self.effect_cov[:, self.domain] @ self.cluster_precision
+
     def by_domain(self, values: Array) -> Array:
         """Sum ``(b, S, ...)`` over the clusters of each domain."""
         return np.add.reduceat(values, self.starts, axis=1)

@@ -35,7 +35,7 @@ def gradient(at: Evaluation, along: Array) -> Array:
     """Return the gradient of the deviance, ``(b, m)``."""
     nesting, precision = at.nesting, at.error_precision
     by_domain = nesting.domain_precision - at.sums * transpose(at.sums)
-    by_cluster = nesting.cluster_precision - _shared(at) - at.solved * transpose(at.solved)
+    by_cluster = nesting.cluster_precision - nesting.shared - at.solved * transpose(at.solved)
     within = at.scatter
     if at.reml:
         by_domain = by_domain - combine(at.x_sums, at.delta_cov) @ transpose(at.x_sums)
@@ -94,8 +94,8 @@ def _plain_traces(at: Evaluation, along: Array) -> Array:
     own = precision @ of_clusters
     sums = nesting.by_domain(own @ precision)
     reach = (nesting.noise @ nesting.domain_precision)[:, :, None]
-    lower = _pairs(own - 2 * _shared(at)[:, :, None] @ of_clusters, own)
-    lower += _pairs(_effect_cov(at)[:, :, None] @ sums)
+    lower = _pairs(own - 2 * nesting.shared[:, :, None] @ of_clusters, own)
+    lower += _pairs(nesting.effect_cov[:, :, None] @ sums)
     within = _pairs(at.error_precision[:, None, None] @ along[:, None, 2])
     lower[:, count:, count:] += at.stats.regressors.class_count[0] * within
     cross = _pairs(reach @ of_domains @ transpose(reach), sums)
@@ -133,18 +133,6 @@ def _within(at: Evaluation, along: Array, scatter: Array) -> Array:
 def _precision_slopes(at: Evaluation, along: Array) -> Array:
     """Return Ve^-1 E Ve^-1 for each direction of Ve."""
     return at.error_precision[:, None] @ along[:, 2] @ at.error_precision[:, None]
-
-
-def _effect_cov(at: Evaluation) -> Array:
-    """Return the covariance C_d of u_d given the sample."""
-    noise = at.nesting.noise
-    return noise - noise @ at.nesting.domain_precision @ noise
-
-
-def _shared(at: Evaluation) -> Array:
-    """Return Q_c C_d Q_c, which the domain effect takes from each cluster's precision."""
-    precision = at.nesting.cluster_precision
-    return precision @ _effect_cov(at)[:, at.nesting.domain] @ precision
 
 
 def _leverage(at: Evaluation) -> Array:

@@ -87,6 +87,12 @@ class Survey:
         """The terms, in the form that the likelihood uses."""
         return self.stats.regressors
 
+    @property
+    def groups(self) -> list[Array]:
+        """Which effect each row has at each level: its domain's, then any cluster's."""
+        clusters = [] if self.clusters is None else [self.clusters.regressors.domain]
+        return [self.regressors.domain, *clusters]
+
     @cached_property
     def data_order(self) -> Array:
         """The index that puts sorted rows back in the order of ``Model.data``."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import fdtrc
 
+from ..core.laws import Law
 from ..core.matrices import Array
 from ..core.parameters import Parameters
 from ..core.statistics import domain_means
@@ -64,6 +66,11 @@ def weighted_statistics(model: Model, weighted: Weighted) -> WeightedStatistics 
     cluster = None if survey.clusters is None else survey.clusters.regressors.domain
     weighting = weigh(survey.regressors, cluster, survey.weights, scaled=weighted is True)
     return weighting.summarise(survey.y[None])
+
+
+def law_given_survey(model: Model, weighted: Weighted) -> Callable[[Parameters], Law]:
+    """Return what gives parameter values their law for the survey's own domains."""
+    return (weighted_statistics(model, weighted) or survey_of(model).likelihood()).law
 
 
 def inference_for(model: Model, parameters: Parameters, weighted: Weighted) -> Inference:
@@ -144,9 +151,7 @@ def examine_weights(model: Model) -> WeightsTest:
     if not free.any():
         return WeightsTest(0.0, 1.0, (0, 0), leans)
 
-    groupings = [regressors.domain]
-    groupings += [] if survey.clusters is None else [survey.clusters.regressors.domain]
-    for group in groupings if survey.clusters is not None else [*groupings, np.arange(len(mean))]:
+    for group in [*survey.groups, np.arange(len(mean))][:2]:
         starts = np.flatnonzero(np.diff(group, prepend=-1))
         share = np.add.reduceat(leverage[:, free], starts)
         groups = float(1 / (share**2).sum(0).max())

@@ -22,6 +22,7 @@ _ATTRIBUTES = {
 _DERIVED = {
     "Survey": {"covariates", "codings", "requested"},
     "LikelihoodFit": {"_likelihood"},
+    "BayesFit": {"_worst"},
 }
 # Options added since, which count only when they are set.
 _OPTIONS = {
@@ -29,6 +30,8 @@ _OPTIONS = {
     "Survey": {"clusters", "strata"},
     "Estimates": {"clusters"},
     "Fit": {"cov_cluster", "cluster_effects", "_cluster_effects", "weighted"},
+    "Priors": {"sigma_cluster", "rho_cluster"},
+    "Draws": {"effects"},
     "Population": {"cluster_size"},
     "DesignScenario": {"_design", "unit_weights"},
 }

@@ -16,11 +16,11 @@ from bnerkit.core.parameters import Parameters
 from bnerkit.data.model import survey_of
 from bnerkit.engines.bayes import diagnostics, pointwise
 from bnerkit.engines.bayes.density import log_posterior
-from bnerkit.engines.bayes.draws import mean_effects
+from bnerkit.engines.bayes.effects import mean_effects
 from bnerkit.engines.bayes.libraries import az
 from bnerkit.engines.bayes.marginal import choose_coordinates, marginal_data
 from bnerkit.engines.bayes.priors import resolve_priors
-from bnerkit.engines.bayes.quadratic import build_quadratic
+from bnerkit.engines.bayes.target import build_target
 from tests import dense, synthetic
 
 SURVEY = synthetic.survey(synthetic.census(3, sizes=(8,) * 6, sampled=(1, 2, 4, 4, 5, 8)))
@@ -93,7 +93,7 @@ def test_collapsed_log_density_equals_the_dense_one(model, priors):
 @every_case
 def test_sampled_log_density_equals_the_dense_one_with_beta_integrated_out(model, priors):
     resolved = resolve_priors(priors, model)
-    form = build_quadratic(survey_of(model).stats, resolved)
+    form = build_target(model, resolved, False).quadratic
     coordinates = choose_coordinates(form, resolved)
     data = marginal_data(form, coordinates).values()
     xs, y, domain = arrays(model)
@@ -148,7 +148,7 @@ def test_textbook_form_integrates_to_the_collapsed_form(model, priors):
 
 def test_coefficients_are_drawn_from_their_dense_conditional_law():
     (model, priors), count = CASES["two"], 20_000
-    form = build_quadratic(survey_of(model).stats, resolve_priors(priors, model))
+    form = build_target(model, resolve_priors(priors, model), False).quadratic
     covs = dense.covariances((2.0, 0.1, -0.7, 0.2, 0.9, 0.8))
     delta = form.draw_delta(*(np.tile(c, (count, 1, 1)) for c in covs), np.random.default_rng(3))
     gls, gls_cov = dense.gls(*arrays(model), *covs)

@@ -1,4 +1,4 @@
-"""The collapsed form: named priors, and a likelihood with the domain effects integrated out."""
+"""The collapsed form: named priors, and a likelihood with the effects integrated out."""
 
 from __future__ import annotations
 
@@ -8,23 +8,27 @@ import numpy as np
 import pytensor.tensor as pt
 
 from ...core.matrices import Array
-from ...core.statistics import Statistics
+from .clustered import clustered_data, clustered_likelihood
 from .libraries import pm
 from .named import Spread, add_coefficients, add_spread, whitening
 from .quadratic import Quadratic
-from .resolved import ResolvedPriors
+from .target import Target
 
 
-def collapsed_model(
-    stats: Statistics, priors: ResolvedPriors, quadratic: Quadratic, coords: dict[str, Array]
-) -> pm.Model:
+def collapsed_model(target: Target, coords: dict[str, Array]) -> pm.Model:
     """Build the model from sufficient statistics, so that its cost does not grow with n."""
+    stats, priors, quadratic = target.stats, target.priors, target.quadratic
     with pm.Model(coords=coords, model=None) as built:
         beta = add_coefficients(stats, priors, quadratic)
-        effects, errors = add_spread("u", priors, 0), add_spread("e", priors, 1)
+        spreads = [add_spread(name, priors, level) for level, name in enumerate(priors.levels)]
         if "beta_whitened" not in built:
             pm.Deterministic("beta_whitened", whitening(stats, quadratic).forward(beta))
-        pm.Potential("likelihood", _likelihood(quadratic, built["beta_whitened"], effects, errors))
+        if target.cluster_domain is None:
+            likelihood = _likelihood(quadratic, built["beta_whitened"], *spreads)
+        else:
+            data = {name: pm.Data(name, x) for name, x in clustered_data(target).items()}
+            likelihood = clustered_likelihood(data, built["beta_whitened"], spreads)
+        pm.Potential("likelihood", likelihood)
     return built
 
 

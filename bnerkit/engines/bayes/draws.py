@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -9,12 +10,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ...core.matrices import Array, apply, covariance, invert, transpose
+from ...core.matrices import Array, covariance, transpose
 from ...core.parameters import Parameters
-from ...core.statistics import Statistics
+from ...data.keys import joined
 from ...data.labels import match, value_label_hint
-from ...data.model import Model
+from ...data.model import Model, survey_of
 from ...errors import InputError, counted, listing
+from ..fit import level_names
 
 SAMPLE = ("chain", "draw")
 LEAST_DRAWS = 10
@@ -61,7 +63,7 @@ class Draws:
     Attributes
     ----------
     beta : (C, S, p)
-    sigma, rho : (C, S, 2, K), (C, S, 2) for the domain effects, then the errors.
+    sigma, rho : (C, S, L + 1, K), (C, S, L + 1) for each level of effects, then the errors.
     sample_stats : (C, S) each.
     effects : None if the effects follow from the parameters, as the model's own do.
     """
@@ -94,40 +96,29 @@ class Draws:
         correlations = self.rho[..., None][..., : self.sigma.shape[-1] - 1]
         return np.concatenate([self.sigma**2, correlations], axis=-1).reshape(*self.shape, -1)
 
-    def labelled(self, model: Model, effects: Array | None) -> xr.Dataset:
-        """Label the draws for ArviZ, with their own effects or else ``effects`` (C * S, D, K)."""
+    def labelled(self, model: Model, effects: Sequence[Array]) -> xr.Dataset:
+        """Label the draws for ArviZ, with any ``effects`` of domains, then of clusters.
+
+        Those are ``(C * S, D, K)``. The draws' own effects of the domains take precedence.
+        """
         variables: dict = {"beta": ((*SAMPLE, "coefficient"), self.beta)}
-        for index, part in enumerate("ue"):
+        for index, part in enumerate(level_names(model)):
             variables[f"sigma_{part}"] = (*SAMPLE, "response"), self.sigma[:, :, index]
             if len(model.responses) == 2:
                 variables[f"rho_{part}"] = SAMPLE, self.rho[:, :, index]
         variables = {name: (dims, values.copy()) for name, (dims, values) in variables.items()}
         by_domain = (*SAMPLE, "domain", "response")
+        for name, dim, values in zip("uv", ("domain", "cluster"), effects, strict=False):
+            variables[name] = (*SAMPLE, dim, "response"), by_chain(values, self.shape)
         if self.effects is not None:
             variables["u"] = by_domain, self.effects.values.copy()
             return dataset(variables, model, domain=storable(self.effects.labels))
-        if effects is not None:
-            variables["u"] = by_domain, by_chain(effects, self.shape)
         return dataset(variables, model)
 
 
 def by_chain(values: Array, shape: tuple[int, int]) -> Array:
     """Split the leading axis into chain and draw."""
     return values.reshape(*shape, *values.shape[1:])
-
-
-def mean_effects(stats: Statistics, parameters: Parameters) -> Array:
-    """Average E[u_d | y_s] = G_d (mean y_d - B' mean x_d) over the draws, ``(D, K)``.
-
-    G_d is the same throughout a size class, so no array has both a draw and a domain axis.
-    """
-    regressors = stats.regressors
-    scaled = regressors.class_size[:, None, None] * parameters.cov_u[:, None]
-    gain = scaled @ invert(parameters.cov_e[:, None] + scaled)[0]
-    moments = np.tensordot(gain, stats.to_delta(parameters.beta), (0, 0)) / len(gain)
-    slopes = (moments * regressors.membership.T).sum(2)[regressors.size_class]
-    explained = (slopes * regressors.x_mean[:, None]).sum(-1)
-    return apply(gain.mean(0)[regressors.size_class], stats.y_mean[0]) - explained
 
 
 def storable(labels: pd.Index) -> Array:
@@ -160,11 +151,15 @@ def locate_survey_domains(model: Model, labels: pd.Index, source: str) -> Array:
 
 def model_coordinates(model: Model) -> dict[str, Array]:
     """Return the labels of the dimensions that the parameters have."""
-    return {
+    coordinates = {
         "coefficient": np.array([f"{response}: {term}" for response, term in model.terms]),
         "response": np.array(model.responses),
         "domain": storable(model.sizes.index),
     }
+    if (clusters := survey_of(model).clusters) is not None:
+        pairs = zip(model.sizes.index[clusters.domain], clusters.labels[clusters.code], strict=True)
+        coordinates["cluster"] = np.array([joined(pair) for pair in pairs])
+    return coordinates
 
 
 def dataset(variables: dict, model: Model, **given: Array) -> xr.Dataset:

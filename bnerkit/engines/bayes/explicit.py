@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from ...data.model import Model, survey_of
+from ...data.model import Model
 from ...errors import InputError, check_choice
 from .collapsed import collapsed_model
 from .draws import model_coordinates
 from .libraries import pm
 from .priors import Priors, resolve_priors
-from .quadratic import build_quadratic
+from .target import build_target, check_pseudo_posterior
 from .textbook import textbook_model
 
 
@@ -20,6 +20,7 @@ def pymc_model(
     *,
     priors: Priors | None = None,
     form: str = "collapsed",
+    weighted: bool = False,
     standard_effects: Callable[[], Any] | None = None,
     domains: Iterable[Any] | None = None,
 ) -> pm.Model:
@@ -37,6 +38,10 @@ def pymc_model(
         domain effects integrated out of its potential ``likelihood``. ``"textbook"`` adds the
         effects ``u`` and observes every unit, as ``y``. ``"marginal"`` is what `fit_bayes` samples:
         six unconstrained numbers under one compiled density, with ``beta`` integrated out too.
+        A model with clusters adds ``sigma_cluster``, ``rho_cluster`` and, in the textbook form,
+        their effects ``v``. It has no marginal form.
+    weighted : bool
+        The pseudo-posterior of `fit_bayes`. It rests on weighted means, so it has no textbook form.
     standard_effects : callable, optional
         Another prior for the textbook form's effects. It is called inside the model, without
         arguments, and returns a variable by domain and response to take the place of independent
@@ -67,13 +72,16 @@ def pymc_model(
             "standard_effects must be a function that makes the variable, such as "
             'lambda: pm.StudentT("t", nu=4, dims=("domain", "response")).'
         )
-    resolved = resolve_priors(priors, model)
-    stats = survey_of(model).stats
-    quadratic = build_quadratic(stats, resolved)
+    resolved, weighted = resolve_priors(priors, model), check_pseudo_posterior(model, weighted)
+    if (form == "textbook" and weighted) or (form == "marginal" and model.cluster is not None):
+        option = "weighted=True" if form == "textbook" else "a model with cluster="
+        raise InputError(f'The {form} form is not built for {option}. Use form="collapsed".')
+    target = build_target(model, resolved, weighted)
+    quadratic = target.quadratic
     if form == "textbook":
         return textbook_model(model, resolved, quadratic, standard_effects, domains)
     if form == "collapsed":
-        return collapsed_model(stats, resolved, quadratic, model_coordinates(model))
+        return collapsed_model(target, model_coordinates(model))
     # Only this form needs numba.
     from .marginal import choose_coordinates, marginal_data, marginal_model
 

@@ -17,6 +17,7 @@ def fit_bayes(
     tune: int = 1000,
     chains: int = 4,
     priors: Priors | None = None,
+    weighted: bool = False,
     rng: Seed = None,
     progress: bool | None = None,
 ) -> BayesFit:
@@ -26,6 +27,8 @@ def fit_bayes(
     coefficients integrated out. Those are then drawn exactly, so the cost does not grow with the
     sample size. The first call in a process compiles the sampler, which then serves every model.
 
+    With clusters, NUTS samples the coefficients too, and each number of them is compiled once.
+
     Parameters
     ----------
     model : Model
@@ -34,6 +37,9 @@ def fit_bayes(
     chains : int
     priors : Priors, optional
         ``bk.Priors().describe(model)`` shows the defaults.
+    weighted : bool
+        Sample the pseudo-posterior, whose likelihood has weighted means and effective sample sizes,
+        and predict as a weighted `fit_reml` does.
     rng : int or numpy.random.Generator, optional
     progress : bool, optional
         Whether to show the priors and the progress on standard error. By default they show in a
@@ -60,4 +66,4 @@ def fit_bayes(
     check_count("tune", tune, 10)
     check_count("chains", chains, 1)
     size = RunLength(draws=draws, tune=tune, chains=chains)
-    return sample_fit(model, priors, size, entropy(rng), wants_progress(progress))
+    return sample_fit(model, priors, weighted, size, entropy(rng), wants_progress(progress))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +17,7 @@ from ...data.model import Model, survey_of
 from ...errors import DataWarning, InputError, warn
 from ...predict.batch import spans
 from ...running import stream
+from ..weights import law_given_survey
 from .draws import SAMPLE, Draws, by_chain, dataset, storable
 from .pointwise import domain_log_likelihood, unit_log_likelihood, unit_log_likelihood_given
 from .resolved import ResolvedPriors
@@ -32,6 +33,7 @@ class GroupMaker:
     model: Model
     draws: Draws
     seed: int
+    weighted: bool
 
     def idata(self, leave_out: str | None, predictive: bool, priors: ResolvedPriors | None) -> Any:
         """Return the posterior for ArviZ, with the groups that the arguments ask for."""
@@ -47,7 +49,8 @@ class GroupMaker:
         return bundle(self._posterior() | groups)
 
     def _posterior(self) -> dict[str, xr.Dataset]:
-        entries = len(self._parameters) * survey_of(self.model).stats.y_mean.size
+        survey = survey_of(self.model)
+        entries = len(self._parameters) * survey.likelihood().counts[:-1].sum() * survey.y.shape[1]
         redrawn = self.draws.effects is None
         if redrawn and entries > MOST_ENTRIES:
             warn(
@@ -55,16 +58,23 @@ class GroupMaker:
                 "them out. Use fit.to_arviz(thin=...) for fewer draws, or fit.random_effects.",
                 DataWarning,
             )
-        effects = self._effects if redrawn and entries <= MOST_ENTRIES else None
+        effects = self._effects if entries <= MOST_ENTRIES else []
         groups = {"posterior": self.draws.labelled(self.model, effects)}
         if self.draws.sample_stats:
             statistics = {name: (SAMPLE, v.copy()) for name, v in self.draws.sample_stats.items()}
             groups["sample_stats"] = dataset(statistics, self.model)
+        # So that a saved posterior predicts as it did.
+        groups["posterior"].attrs |= {"weighted": 1} if self.weighted else {}
         return groups
 
     def _log_likelihood(self, leave_out: str) -> xr.Dataset:
         """Return the log density of each unit, or of each domain, given the rest."""
         by_unit, parameters = leave_out == "unit", self._parameters
+        if self.weighted:
+            raise InputError(
+                "log_likelihood is not built for weighted=True: a pseudo-posterior is not the "
+                "posterior of the units' own densities. Compare unweighted fits."
+            )
         if not by_unit and self.draws.effects is not None:
             raise InputError(
                 'log_likelihood="domain" integrates a normal effect out, which does not hold with '
@@ -77,7 +87,7 @@ class GroupMaker:
             if self.draws.effects is None:
                 block = function(self.model, parameters.take(rows))
             else:
-                effects = self._effects[rows]
+                effects = self._on_units(self._effects, rows)
                 block = unit_log_likelihood_given(self.model, parameters.take(rows), effects)
             values[rows] = block[:, order]
         return self._group({"z": ((*SAMPLE, leave_out), by_chain(values, self.draws.shape))})
@@ -95,7 +105,7 @@ class GroupMaker:
         draws = priors.draw(survey.stats, count, random)
         parameters = draws.parameters()
         law = Law.before_sampling(parameters, len(self.model.sizes))
-        effects = law.effects.draw(Streams([random]))
+        effects = self._draw_effects(law, Streams([random]))
         self._draw_units(y, parameters, effects, random)
         return {
             "prior": draws.labelled(self.model, effects),
@@ -111,25 +121,41 @@ class GroupMaker:
         return survey_of(self.model).data_order
 
     @cached_property
-    def _effects(self) -> Array:
-        if self.draws.effects is not None:
-            return np.concatenate(self.draws.effects.in_survey)
-        survey, streams = survey_of(self.model), Streams([stream(self.seed, 12)])
-        effects = np.empty((len(self._parameters), *survey.stats.y_mean.shape[1:]))
-        for rows in spans(len(effects), _BLOCK // effects.shape[1]):
-            effects[rows] = (
-                survey.likelihood().law(self._parameters.take(rows)).effects.draw(streams)
-            )
-        return effects
+    def _effects(self) -> list[Array]:
+        """The draws of u ``(b, D, K)``, then of any clusters' v."""
+        law_of, streams = (
+            law_given_survey(self.model, self.weighted),
+            Streams([stream(self.seed, 12)]),
+        )
+        given = None if self.draws.effects is None else np.concatenate(self.draws.effects.in_survey)
+        blocks, effects = [], survey_of(self.model).likelihood().counts[-2]
+        for rows in spans(len(self._parameters), _BLOCK // effects):
+            law = law_of(self._parameters.take(rows))
+            law = law if given is None else replace(law, effects=Effects.known(given[rows]))
+            blocks.append(self._draw_effects(law, streams))
+        return [np.concatenate(level) for level in zip(*blocks, strict=True)]
+
+    def _draw_effects(self, law: Law, streams: Streams) -> list[Array]:
+        law, clusters = law.realise(streams), survey_of(self.model).clusters
+        if clusters is None:
+            return [law.effects.mean]
+        both = law.by_cluster(clusters.domain, np.arange(len(clusters.domain))).effects.draw(
+            streams
+        )
+        return [law.effects.mean, both - law.effects.mean[:, clusters.domain]]
+
+    def _on_units(self, effects: list[Array], rows: slice) -> Array:
+        """Add up the effects that each of the survey's units has, ``(b, n, K)``."""
+        groups = survey_of(self.model).groups
+        return np.sum([own[rows][:, group] for own, group in zip(effects, groups, strict=True)], 0)
 
     def _draw_units(
-        self, out: Array, parameters: Parameters, effects: Array, random: np.random.Generator
+        self, out: Array, parameters: Parameters, effects: list[Array], random: np.random.Generator
     ) -> None:
-        regressors = survey_of(self.model).regressors
-        law = Law(parameters.beta, Effects.known(effects), Errors(parameters.cov_e))
+        regressors, errors = survey_of(self.model).regressors, Errors(parameters.cov_e)
         for rows in spans(len(out), _BLOCK // out.shape[1]):
-            fixed = regressors.fitted(parameters.beta[rows])
-            y = law.take(rows).draw_units(fixed, regressors.domain, Streams([random]))
+            y = regressors.fitted(parameters.beta[rows]) + self._on_units(effects, rows)
+            y += errors.take(rows).draw(Streams([random]), len(y), regressors.domain)
             out[rows] = y[:, self._order]
 
     def _responses(self, y: Array, leading: tuple[str, ...]) -> xr.Dataset:

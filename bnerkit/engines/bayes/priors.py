@@ -10,6 +10,7 @@ from typing import Any, Literal
 from ...data.model import Model, check_model
 from ...display import Summary
 from ...errors import InputError
+from ..fit import level_names
 from .distributions import LKJ, HalfT, Normal
 from .resolved import ResolvedPriors, resolve
 
@@ -26,9 +27,9 @@ class Priors:
         A mapping's keys are terms, or ``(response, term)`` pairs, which take precedence. By default
         the fitted values lie around the mean of the transformed response, with ten of its standard
         deviations for each orthogonalised term, so the covariates' coding does not matter.
-    sigma_u, sigma_e : HalfT or mapping from response to HalfT, optional
+    sigma_u, sigma_e, sigma_cluster : HalfT or mapping from response to HalfT, optional
         The default scale is the standard deviation of the least-squares residuals.
-    rho_u, rho_e : LKJ or 0
+    rho_u, rho_e, rho_cluster : LKJ or 0
         0 fixes the correlation at zero. The default is uniform. One response has no correlations.
 
     Examples
@@ -44,15 +45,17 @@ class Priors:
     sigma_e: HalfT | Mapping[str, HalfT] | None = None
     rho_u: LKJ | Literal[0] = _UNIFORM
     rho_e: LKJ | Literal[0] = _UNIFORM
+    sigma_cluster: HalfT | Mapping[str, HalfT] | None = None
+    rho_cluster: LKJ | Literal[0] | None = None
 
     def __post_init__(self) -> None:
-        for name in ("beta", "sigma_u", "sigma_e"):
+        for name in ("beta", "sigma_u", "sigma_e", "sigma_cluster"):
             given = getattr(self, name)
             if isinstance(given, Mapping):
                 object.__setattr__(self, name, dict(given))
             for item in given.values() if isinstance(given, Mapping) else [given]:
                 _check_kind(name, item)
-        for name in ("rho_u", "rho_e"):
+        for name in ("rho_u", "rho_e", *["rho_cluster"] * (self.rho_cluster is not None)):
             given = getattr(self, name)
             if not isinstance(given, LKJ) and not (isinstance(given, numbers.Real) and given == 0):
                 raise InputError(
@@ -75,9 +78,16 @@ def resolve_priors(priors: Priors | None, model: Model) -> ResolvedPriors:
     priors = Priors() if priors is None else priors
     if not isinstance(priors, Priors):
         raise InputError(f"priors must be a bk.Priors(...), not {type(priors).__name__}.")
-    return resolve(
-        model, priors.beta, [priors.sigma_u, priors.sigma_e], [priors.rho_u, priors.rho_e]
+    if model.cluster is None and (priors.sigma_cluster, priors.rho_cluster) != (None, None):
+        raise InputError(
+            "The priors describe clusters, and the model has none. Name them in "
+            "bk.Model(..., cluster=...), or leave out sigma_cluster and rho_cluster."
+        )
+    sigmas, rhos = (
+        [getattr(priors, f"{kind}_{level}") for level in level_names(model)]
+        for kind in ("sigma", "rho")
     )
+    return resolve(model, priors.beta, sigmas, [_UNIFORM if rho is None else rho for rho in rhos])
 
 
 def _check_kind(name: str, item: Any) -> None:

@@ -16,8 +16,6 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ...core.matrices import Array, invert, lower_triangle, transpose
-from ...core.one_level import OneLevel
-from ...core.optimiser import refit
 from ...core.statistics import Statistics
 from ...predict.batch import spans
 from .resolved import ResolvedPriors
@@ -33,7 +31,7 @@ class Quadratic:
     terms : (entries * G, p + 1, p + 1) by lower-triangle entry of the precision, then by class.
     prior : (p + 1, p + 1)
     centre, whitener : (p,), (p, p) ``delta = centre + whitener @ w``.
-    cov_u, cov_e : (K, K) the REML estimates, near which the posterior is expected.
+    covs : (L + 1, K, K) the REML estimates, near which the posterior is expected.
     """
 
     size: Array
@@ -42,8 +40,17 @@ class Quadratic:
     prior: Array
     centre: Array
     whitener: Array
-    cov_u: Array
-    cov_e: Array
+    covs: Array
+
+    @property
+    def cov_u(self) -> Array:
+        """The estimate of Vu."""
+        return self.covs[0]
+
+    @property
+    def cov_e(self) -> Array:
+        """The estimate of Ve."""
+        return self.covs[-1]
 
     def draw_delta(self, cov_u: Array, cov_e: Array, rng: np.random.Generator) -> Array:
         """Draw the coefficients exactly, given each of b pairs of covariances."""
@@ -57,18 +64,16 @@ class Quadratic:
         return self.centre + w @ self.whitener.T
 
 
-def build_quadratic(stats: Statistics, priors: ResolvedPriors) -> Quadratic:
-    """Centre and whiten the form at the REML covariances, so that no large terms cancel in it."""
+def build_quadratic(
+    stats: Statistics, priors: ResolvedPriors, covs: Array, delta: Array, delta_cov: Array
+) -> Quadratic:
+    """Centre and whiten the form at a likelihood fit, so that no large terms cancel in it."""
     regressors, terms = stats.regressors, _terms(stats)
-    likelihood = OneLevel(stats)
-    cov_u, cov_e = refit(likelihood, likelihood.moment_start()).covs[0]
-    precision = invert(cov_e + regressors.class_size[:, None, None] * cov_u)[0]
-    form = np.tensordot(lower_triangle(precision).T.ravel(), terms, 1)
     prior_rows = np.column_stack([priors.rows, -priors.target])
 
     # QR of the stacked roots, since the square of a very tight prior would swamp the data.
-    upper = np.linalg.cholesky(form[:-1, :-1]).T
-    data_rows = np.column_stack([upper, solve_triangular(upper, form[:-1, -1], trans="T")])
+    inverse = solve_triangular(np.linalg.cholesky(delta_cov), np.eye(len(delta)), lower=True)
+    data_rows = np.column_stack([inverse, -inverse @ delta])
     joint = np.linalg.qr(np.vstack([prior_rows, data_rows])).R[:-1]
     whitener = solve_triangular(joint[:, :-1], np.eye(len(joint)))
     centre = -whitener @ joint[:, -1]
@@ -81,8 +86,7 @@ def build_quadratic(stats: Statistics, priors: ResolvedPriors) -> Quadratic:
         prior=prior_rows.T @ prior_rows,
         centre=centre,
         whitener=whitener,
-        cov_u=cov_u,
-        cov_e=cov_e,
+        covs=covs,
     )
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from ...core.matrices import Array, correlation, diagonal
 from ...data.model import Model
 from ...errors import InputError, listing
+from ..fit import level_names
 from .draws import (
     LEAST_DRAWS,
     SAMPLE,
@@ -23,7 +24,9 @@ _DIMS = {
     "beta": ["coefficient"],
     "sigma_u": ["response"],
     "sigma_e": ["response"],
+    "sigma_cluster": ["response"],
     "rho_u": [],
+    "rho_cluster": [],
     "rho_e": [],
     "u": ["domain", "response"],
 }
@@ -36,18 +39,24 @@ def read_draws(idata: Any, model: Model, *, with_effects: bool = False) -> Draws
     """
     posterior = getattr(idata, "posterior", {})
     beta = _read(posterior, "beta", model)
-    names = ["sigma_u", "sigma_e", "rho_u", "rho_e"][: 2 * len(model.responses)]
-    found, effects = dict.fromkeys(["rho_u", "rho_e"], np.zeros(beta.shape[:2])), None
+    sigmas, rhos = (
+        [f"{kind}_{level}" for level in level_names(model)] for kind in ("sigma", "rho")
+    )
+    if model.cluster is None and "sigma_cluster" in posterior:
+        raise InputError(
+            "The posterior has clusters, and the model none. Pass the model that was sampled."
+        )
+    names = sigmas + rhos * (len(model.responses) - 1)
+    found, effects = dict.fromkeys(rhos, np.zeros(beta.shape[:2])), None
     if with_effects:
         effects = read_effects(posterior, model)
         spread = effects.spread()
         found["sigma_u"] = np.sqrt(diagonal(spread))
         if len(model.responses) == 2:
             found["rho_u"] = np.nan_to_num(correlation(spread))
-        names = [name for name in names if name.endswith("_e") or _has(posterior, name)]
+        names = [name for name in names if not name.endswith("_u") or _has(posterior, name)]
     found |= {name: _read(posterior, name, model) for name in names}
-    sigma = np.stack([found["sigma_u"], found["sigma_e"]], axis=2)
-    rho = np.stack([found["rho_u"], found["rho_e"]], axis=2)
+    sigma, rho = (np.stack([found[name] for name in own], axis=2) for own in (sigmas, rhos))
 
     given = getattr(idata, "sample_stats", None)
     variables = {} if given is None else given.data_vars

@@ -14,6 +14,7 @@ from ...core.statistics import Statistics
 from ...data.model import Model, survey_of
 from ...display import Summary
 from ...errors import InputError, suggestion
+from ..fit import level_names
 from .distributions import LKJ, HalfT, Normal
 from .draws import Draws
 
@@ -23,16 +24,16 @@ NORMAL_DF = 1e7  # stands for infinity, so that one compiled density serves ever
 
 @dataclass(frozen=True)
 class ResolvedPriors:
-    """The priors of one model. Leading axes of length 2 are the domain effects, then the errors.
+    """The priors of one model. Leading axes of length L + 1 follow `Parameters.covs`.
 
     Attributes
     ----------
     rows, target : (p, p), (p,)
         ``rows @ delta - target`` is standard normal, for the delta of `Statistics.to_beta`. A flat
         coefficient has a row of zeros.
-    scale, df : (2, K) the half t priors of the standard deviations.
-    eta, free : (2,) the LKJ concentrations, and whether each correlation is estimated.
-    facts : each prior in words.
+    scale, df : (L + 1, K) the half t priors of the standard deviations.
+    eta, free : (L + 1,) the LKJ concentrations, and whether each correlation is estimated.
+    facts, levels : each prior in words; the name of each level.
     """
 
     rows: Array
@@ -42,6 +43,7 @@ class ResolvedPriors:
     eta: Array
     free: Array
     facts: dict[str, str]
+    levels: list[str]
 
     @property
     def summary(self) -> Summary:
@@ -58,7 +60,7 @@ class ResolvedPriors:
         noise = rng.standard_normal((count, len(self.target)))
         delta = np.linalg.solve(self.rows, (self.target + noise).T).T
         sigma = self.scale * np.abs(rng.standard_t(self.df, (count, *self.df.shape)))
-        rho = self.free * (2 * rng.beta(self.eta, self.eta, (count, 2)) - 1)
+        rho = self.free * (2 * rng.beta(self.eta, self.eta, (count, len(self.eta))) - 1)
         return Draws(stats.to_beta(delta)[None], sigma[None], rho[None], {})
 
 
@@ -71,10 +73,10 @@ def residual_spread(stats: Statistics) -> Array:
 
 
 def resolve(model: Model, beta: Any, sigmas: list[Any], correlations: list[Any]) -> ResolvedPriors:
-    """Work out the fields of `Priors`; the lists are for the domain effects, then the errors."""
+    """Work out the fields of `Priors`; the lists have an entry for each level."""
     rows, target, facts = _coefficients(beta, model)
     spreads = []
-    for part, given, rho in zip("ue", sigmas, correlations, strict=True):
+    for part, given, rho in zip(level_names(model), sigmas, correlations, strict=True):
         spreads.append(_spreads(given, model))
         for name, prior in zip(model.responses, spreads[-1], strict=True):
             facts[f"sigma_{part}[{name}]"] = str(prior)
@@ -88,6 +90,7 @@ def resolve(model: Model, beta: Any, sigmas: list[Any], correlations: list[Any])
         eta=np.array([rho.eta if isinstance(rho, LKJ) else 1.0 for rho in correlations], float),
         free=np.array([isinstance(rho, LKJ) and len(model.responses) == 2 for rho in correlations]),
         facts=facts,
+        levels=level_names(model),
     )
 
 

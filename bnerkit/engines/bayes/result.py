@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ...core.matrices import Array
-from ...data.model import Model, check_model, survey_of
+from ...data.model import Model, check_model
 from ...data.population import Population
 from ...errors import (
     InputError,
@@ -22,21 +22,24 @@ from ...errors import (
     counted,
     warn,
 )
-from ...predict.batch import GivenSurvey, Inference, spans
+from ...predict.batch import Inference, spans
 from ...predict.estimates import Estimates
 from ...predict.indicators import Indicators
 from ...predict.job import Job
 from ...predict.posterior import predict_posterior
 from ...running import Seed, entropy, one_blas_thread, stream
 from ..fit import Fit, variance_labels
+from ..weights import inference_for
 from .diagnostics import convergence
-from .draws import Draws, RunLength, by_chain, mean_effects
+from .draws import Draws, RunLength, by_chain
+from .effects import mean_effects_of
 from .estimates import BayesEstimates
 from .groups import GroupMaker
 from .priors import Priors, resolve_priors
 from .reading import read_draws
 from .sampled import GivenEffects, warn_of_discarded_effects
 from .sensitivity import checked_alternatives, movements
+from .target import build_target, check_pseudo_posterior
 
 _MOST_R_HAT, _LEAST_ESS_PER_CHAIN = 1.01, 100
 
@@ -70,6 +73,7 @@ class BayesFit(Fit[BayesEstimates]):
         priors: Priors | None,
         seed: int,
         notes: Sequence[str] = (),
+        weighted: bool = False,
     ) -> None:
         self.priors, self.seed, self._draws = priors, seed, draws
         self._batch = draws.parameters()
@@ -78,16 +82,15 @@ class BayesFit(Fit[BayesEstimates]):
         self._worst = self._worst_diagnostics()
         self.divergences = int(np.sum(draws.sample_stats.get("diverging", 0)))
         faults = self._faults()
-        if draws.effects is None:
-            effects = mean_effects(survey_of(model).stats, self._batch)
-        else:
-            effects = draws.effects.in_survey.mean((0, 1))
+        effects, cluster_effects = mean_effects_of(model, draws, weighted)
         super().__init__(
             model,
             self._batch.mean(),
             beta_se=np.std(self._batch.beta, axis=0, ddof=1),
             effects=effects,
             converged=not faults,
+            cluster_effects=cluster_effects,
+            weighted=weighted,
         )
         self.notes += notes
         if faults:
@@ -100,7 +103,13 @@ class BayesFit(Fit[BayesEstimates]):
 
     @classmethod
     def from_idata(
-        cls, model: Model, idata: Any, *, rng: Seed = None, effects: str = "redraw"
+        cls,
+        model: Model,
+        idata: Any,
+        *,
+        rng: Seed = None,
+        effects: str = "redraw",
+        weighted: bool | None = None,
     ) -> BayesFit:
         """Make a fit from draws that were saved, or sampled from a PyMC model of your own.
 
@@ -118,6 +127,9 @@ class BayesFit(Fit[BayesEstimates]):
             ``"sampled"`` uses the posterior's own ``u``, whatever its prior. That must cover the
             survey's domains, and may cover others. ``sigma_u`` and ``rho_u`` are then optional:
             where they are missing, the spread of ``u`` over the survey's domains stands for them.
+        weighted : bool, optional
+            Whether the draws are of a pseudo-posterior. The `idata` of a weighted fit records that;
+            say True for your own draws from ``pymc_model(..., weighted=True)``.
 
         Returns
         -------
@@ -131,9 +143,13 @@ class BayesFit(Fit[BayesEstimates]):
         check_model(model)
         check_choice("effects", effects, ["redraw", "sampled"])
         draws = read_draws(idata, model, with_effects=effects == "sampled")
-        fit = cls(model, draws, priors=None, seed=entropy(rng))
+        if weighted is None:
+            weighted = bool(idata.posterior.attrs.get("weighted", False))
+        if (weighted := check_pseudo_posterior(model, weighted)) and effects == "sampled":
+            raise InputError('effects="sampled" is not built for weighted=True. Use "redraw".')
+        fit = cls(model, draws, priors=None, seed=entropy(rng), weighted=weighted)
         if effects == "redraw":
-            warn_of_discarded_effects(idata, draws, model, fit.notes)
+            warn_of_discarded_effects(idata, draws, model, weighted, fit.notes)
         return fit
 
     def _worst_diagnostics(self) -> tuple[float, float]:
@@ -177,7 +193,8 @@ class BayesFit(Fit[BayesEstimates]):
         """The draws for ArviZ: ``InferenceData`` under ArviZ 0.23, a ``DataTree`` under ArviZ 1.
 
         The posterior holds ``beta``, ``sigma_u``, ``sigma_e``, ``u`` and, for two responses,
-        ``rho_u`` and ``rho_e``. Sampled effects come back as they were given.
+        ``rho_u`` and ``rho_e``. Clusters add ``sigma_cluster``, ``rho_cluster`` and their effects
+        ``v``. Sampled effects come back as they were given.
         """
         return self.to_arviz()
 
@@ -209,7 +226,7 @@ class BayesFit(Fit[BayesEstimates]):
             check_choice("log_likelihood", log_likelihood, ["unit", "domain"])
         check_count("thin", thin, 1)
         priors = resolve_priors(self._known_priors(), self.model) if prior_predictive else None
-        maker = GroupMaker(self.model, self._draws.thinned(thin), self.seed)
+        maker = GroupMaker(self.model, self._draws.thinned(thin), self.seed, bool(self.weighted))
         with one_blas_thread():
             return maker.idata(log_likelihood, posterior_predictive, priors)
 
@@ -249,7 +266,9 @@ class BayesFit(Fit[BayesEstimates]):
 
         def estimates_under(other: Priors, run: int) -> Estimates:
             length, own = RunLength(draws, 1000, chains), entropy(stream(seed, 15, run))
-            return sample_fit(self.model, other, length, own, False).predict(population, **options)
+            return sample_fit(self.model, other, bool(self.weighted), length, own, False).predict(
+                population, **options
+            )
 
         return movements(
             self.predict(population, **options), estimates_under, alternatives, progress
@@ -301,8 +320,7 @@ class BayesFit(Fit[BayesEstimates]):
     def _inference(self) -> Inference:
         if self._draws.effects is not None:
             return GivenEffects.of(self._draws, self.model)
-        survey = survey_of(self.model)
-        return GivenSurvey(survey.likelihood(), self._batch, survey.z[None], self.model.transforms)
+        return inference_for(self.model, self._batch, self.weighted)
 
     def _predict(self, job: Job) -> BayesEstimates:
         if isinstance(job.inference, GivenEffects):
@@ -312,21 +330,25 @@ class BayesFit(Fit[BayesEstimates]):
                     'use effects="sampled". Predict with "auto" or "simulate".'
                 )
             job.inference.warn_of_fresh_effects(job.census, job.notes)
-        table, values = predict_posterior(job, self._method)
+        table, values = predict_posterior(job, self._label)
         return BayesEstimates(table, by_chain(values, self._draws.shape), job=job, fit=self)
 
 
 def sample_fit(
-    model: Model, priors: Priors | None, length: RunLength, seed: int, talk: bool
+    model: Model, priors: Priors | None, weighted: bool, length: RunLength, seed: int, talk: bool
 ) -> BayesFit:
     """Sample the posterior; ``talk`` shows the priors and the progress."""
-    resolved = resolve_priors(priors, model)
+    resolved, weighted = resolve_priors(priors, model), check_pseudo_posterior(model, weighted)
     if talk:
         print(resolved.summary, file=sys.stderr, flush=True)
     # PyMC takes seconds to import, so the arguments are checked first.
     from .sampling import sample_posterior
 
     notes: list[str] = []
-    sample = sample_posterior(model, resolved, length, seed, talk, notes)
     with one_blas_thread():
-        return BayesFit(model, sample, priors=priors or Priors(), seed=seed, notes=notes)
+        target = build_target(model, resolved, weighted)
+    sample = sample_posterior(model, target, length, seed, talk, notes)
+    with one_blas_thread():
+        return BayesFit(
+            model, sample, priors=priors or Priors(), seed=seed, notes=notes, weighted=weighted
+        )

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core.laws import Effects, Errors, Law
+from ...core.laws import Effects
 from ...core.matrices import Array, diagonal
+from ...core.objective import Likelihood
 from ...core.parameters import Parameters
 from ...data.census import Census
 from ...data.labels import match
@@ -17,6 +18,7 @@ from ...data.model import Model, survey_of
 from ...data.transforms import Transform
 from ...errors import DataWarning, InputError, counted, listing, warn
 from ...predict.batch import Batch
+from ..weights import law_given_survey
 from .diagnostics import mean_error
 from .draws import LEAST_DRAWS, Draws, by_chain
 from .reading import read_effects
@@ -41,6 +43,7 @@ class GivenEffects:
     effects: Array
     labels: pd.Index
     source: str
+    likelihood: Likelihood
     z: Array
     transforms: tuple[Transform, ...]
 
@@ -54,10 +57,21 @@ class GivenEffects:
         with np.errstate(divide="ignore", invalid="ignore"):
             ratio = np.sqrt((diagonal(spread) / diagonal(parameters.cov_u)).mean(0))
         if np.allclose(ratio, 1) or not ((ratio < _AGREEMENT) & (ratio > 1 / _AGREEMENT)).all():
-            parameters = Parameters.of(parameters.beta, spread, parameters.cov_e)
+            parameters = Parameters(
+                parameters.beta, np.concatenate([spread[:, None], parameters.covs[:, 1:]], axis=1)
+            )
             source = "the spread of u over the survey's domains"
         effects, labels = np.concatenate(draws.effects.values), draws.effects.labels
-        return cls(parameters, effects, labels, source, survey_of(model).z[None], model.transforms)
+        survey = survey_of(model)
+        return cls(
+            parameters,
+            effects,
+            labels,
+            source,
+            survey.likelihood(),
+            survey.z[None],
+            model.transforms,
+        )
 
     def __len__(self) -> int:
         return len(self.parameters)
@@ -99,11 +113,14 @@ class GivenEffects:
         if fresh.any():
             mean[:, fresh] = 0
             cov = np.where(fresh[:, None, None], parameters.cov_u[:, None], cov)
-        law = Law(parameters.beta, Effects(mean, cov), Errors(parameters.cov_e))
+        # Given the domain effects, all else has the model's own law.
+        law = replace(self.likelihood.law(parameters, census.sampled), effects=Effects(mean, cov))
         return Batch(law, self.z, self.transforms)
 
 
-def warn_of_discarded_effects(idata: Any, draws: Draws, model: Model, notes: list[str]) -> None:
+def warn_of_discarded_effects(
+    idata: Any, draws: Draws, model: Model, weighted: bool, notes: list[str]
+) -> None:
     """Warn if ``idata`` has draws of u that drawing afresh would plainly not reproduce."""
     try:
         effects = read_effects(idata.posterior, model)
@@ -113,7 +130,9 @@ def warn_of_discarded_effects(idata: Any, draws: Draws, model: Model, notes: lis
         others = effects.labels.delete(effects.sampled)
         reason = f"cover domains without a sample ({listing(others)})"
     else:
-        apart = model.sizes.index[_unlike_the_model(replace(draws, effects=effects), model)]
+        apart = model.sizes.index[
+            _unlike_the_model(replace(draws, effects=effects), model, weighted)
+        ]
         if not len(apart):
             return
         reason = f"differ from what normal effects would give in domains {listing(apart)}"
@@ -125,13 +144,13 @@ def warn_of_discarded_effects(idata: Any, draws: Draws, model: Model, notes: lis
     )
 
 
-def _unlike_the_model(draws: Draws, model: Model) -> Array:
+def _unlike_the_model(draws: Draws, model: Model, weighted: bool) -> Array:
     """Mark the domains whose draws, standardised by the model's own law, are far off centre."""
     chains, length = draws.shape
     step = min(chains * length * len(model.sizes) // _COMPARED, length // LEAST_DRAWS)
     draws = draws.thinned(max(step, 1))
     assert draws.effects is not None
-    law = survey_of(model).likelihood().law(draws.parameters()).effects
+    law = law_given_survey(model, weighted)(draws.parameters()).effects
     sd = np.sqrt(np.maximum(diagonal(law.cov), 0))
     distance = np.concatenate(draws.effects.in_survey) - law.mean
     scores = np.divide(distance, sd, out=np.zeros_like(sd), where=sd > 0).reshape(len(sd), -1)

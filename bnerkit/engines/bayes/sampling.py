@@ -9,18 +9,17 @@ from functools import cache
 import numpy as np
 
 from ...core.matrices import covariance, diagonal
-from ...core.statistics import Statistics
-from ...data.model import Model, survey_of
+from ...data.model import Model
 from ...errors import SamplingWarning, warn
 from ...running import one_blas_thread, stream
 from . import compiled
+from .clustered_sampling import sample_clustered
 from .collapsed import collapsed_model
 from .draws import Draws, RunLength, model_coordinates
 from .named import whitening
 from .ordinary import sample_ordinary
-from .quadratic import Quadratic, build_quadratic
 from .reading import read_draws
-from .resolved import ResolvedPriors
+from .target import Target
 
 _LONG_WORK = 2e8  # data entries times iterations: about a second of sampling
 
@@ -32,17 +31,17 @@ def known_fault() -> str | None:
 
 
 def sample_posterior(
-    model: Model, priors: ResolvedPriors, length: RunLength, seed: int, talk: bool, notes: list[str]
+    model: Model, target: Target, length: RunLength, seed: int, talk: bool, notes: list[str]
 ) -> Draws:
     """Sample by the fastest route that the installed libraries allow."""
+    if target.cluster_domain is not None:
+        return sample_clustered(target, length, seed, talk, notes)
     if talk and not known_fault.cache_info().currsize:
         print("Compiling the sampler, once for this process...", file=sys.stderr, flush=True)
-    stats = survey_of(model).stats
     with one_blas_thread():
-        form = build_quadratic(stats, priors)
         if not (fault := known_fault()):
             try:
-                return _sample_marginal(stats, priors, form, length, seed, talk)
+                return _sample_marginal(target, length, seed, talk)
             except Exception:
                 # If the trial still passes, this survey is the cause, and another sampler no cure.
                 if not (fault := compiled.find_fault()):
@@ -54,22 +53,15 @@ def sample_posterior(
             SamplingWarning,
             notes,
         )
-        return _sample_collapsed(model, priors, form, length, seed, talk)
+        return _sample_collapsed(model, target, length, seed, talk)
 
 
-def _sample_marginal(
-    stats: Statistics,
-    priors: ResolvedPriors,
-    form: Quadratic,
-    length: RunLength,
-    seed: int,
-    talk: bool,
-) -> Draws:
+def _sample_marginal(target: Target, length: RunLength, seed: int, talk: bool) -> Draws:
     """Sample the variance parameters by NUTS, then the coefficients exactly."""
     from .marginal import choose_coordinates, marginal_data
 
-    draws, tune, chains = length
-    coordinates = choose_coordinates(form, priors)
+    (draws, tune, chains), stats, form = length, target.stats, target.quadratic
+    coordinates = choose_coordinates(form, target.priors)
     data = marginal_data(form, coordinates)
     progress = talk and data["classes"].size * (draws + tune) * chains > _LONG_WORK
     own_seed = int(stream(seed, 10).integers(1, 2**63))
@@ -81,11 +73,11 @@ def _sample_marginal(
 
 
 def _sample_collapsed(
-    model: Model, priors: ResolvedPriors, form: Quadratic, length: RunLength, seed: int, talk: bool
+    model: Model, target: Target, length: RunLength, seed: int, talk: bool
 ) -> Draws:
     """Sample the coefficients and the variance parameters together, from near the REML fit."""
-    stats = survey_of(model).stats
-    built = collapsed_model(stats, priors, form, model_coordinates(model))
+    stats, form = target.stats, target.quadratic
+    built = collapsed_model(target, model_coordinates(model))
     start = {"sigma_e": np.sqrt(diagonal(form.cov_e))}
     if built["beta"] in built.free_RVs:
         start["beta"] = whitening(stats, form).centre

@@ -13,6 +13,7 @@ from ...data.model import Model, survey_of
 from ...errors import InputError
 from ...predict.estimates import Estimates
 from ...running import progress_bar
+from ..fit import level_names
 from .distributions import LKJ, HalfT
 from .priors import Priors, resolve_priors
 from .resolved import residual_spread
@@ -54,15 +55,20 @@ def reasonable_alternatives(priors: Priors, model: Model) -> dict[str, Priors]:
     """Vary one part of the priors at a time. A correlation fixed at zero stays fixed."""
     spreads = dict(zip(model.responses, residual_spread(survey_of(model).stats), strict=True))
     narrow = {name: HalfT(spread / 2, np.inf) for name, spread in spreads.items()}
-    wide = {name: HalfT(5 * spread, 1) for name, spread in spreads.items()}
+    wide: Any = {name: HalfT(5 * spread, 1) for name, spread in spreads.items()}
     alternatives = {
         "flat coefficients": replace(priors, beta="flat"),
         "narrow half-normal sigma_u": replace(priors, sigma_u=narrow),
-        "wide half-Cauchy sigmas": replace(priors, sigma_u=wide, sigma_e=wide),
+        "wide half-Cauchy sigmas": replace(
+            priors, **{f"sigma_{n}": wide for n in level_names(model)}
+        ),
     }
     for eta in (0.5, 4.0) if len(model.responses) == 2 else ():
         rho_u, rho_e = (rho and LKJ(eta) for rho in (priors.rho_u, priors.rho_e))
-        alternatives[f"LKJ({eta:g}) correlations"] = replace(priors, rho_u=rho_u, rho_e=rho_e)
+        other = replace(priors, rho_u=rho_u, rho_e=rho_e)
+        if model.cluster is not None and priors.rho_cluster != 0:
+            other = replace(other, rho_cluster=LKJ(eta))
+        alternatives[f"LKJ({eta:g}) correlations"] = other
     return {name: other for name, other in alternatives.items() if other != priors}
 
 

@@ -1,4 +1,4 @@
-"""The textbook form: y_dj = X_dj beta + u_d + e_dj, with every unit observed."""
+"""The textbook form: y_dj = X_dj beta + u_d [+ v_dc] + e_dj, with every unit observed."""
 
 from __future__ import annotations
 
@@ -40,12 +40,17 @@ def textbook_model(
         d = pm.Data("domain_of_unit", position[regressors.domain[rows]], dims="unit")
 
         beta = add_coefficients(survey.stats, priors, quadratic)
-        effects, errors = add_spread("u", priors, 0), add_spread("e", priors, 1)
+        effects, errors = add_spread("u", priors, 0), add_spread("e", priors, -1)
         # u_d ~ N(0, Vu), written as a multiple of standard normals so that Vu may be small.
         standard = _checked(standard_effects or _independent_normals, len(labels), model)
         u = pm.Deterministic("u", effects.correlate(standard), dims=("domain", "response"))
 
         mean = x @ regressors.by_response(beta) + u[d]
+        if survey.clusters is not None:
+            c = pm.Data("cluster_of_unit", survey.groups[1][rows], dims="unit")
+            standard = pm.Normal("v_standard", 0.0, 1.0, dims=("response", "cluster")).T
+            v = add_spread("cluster", priors, 1).correlate(standard)
+            mean += pm.Deterministic("v", v, dims=("cluster", "response"))[c]
         observed = {"observed": survey.y[rows], "dims": ("unit", "response")}
         if len(model.responses) == 2:
             pm.MvNormal("y", mean, errors.cov, **observed)
