@@ -79,6 +79,15 @@ def test_effects_are_drawn_from_their_dense_conditional_law(bayes):
     assert stats.kstest(np.ravel(standard), "norm").pvalue > 0.001
 
 
+def test_the_models_own_effects_predict_alike_whether_sampled_or_redrawn(bayes, estimates):
+    fit = bk.BayesFit.from_idata(MODEL, bayes.idata, effects="sampled")
+    with pytest.warns(bk.DataWarning, match=r"\(1\).*from sigma_u and rho_u"):
+        sampled = fit.predict(POPULATION, rng=3)
+    error = np.hypot(sampled.mcse(), estimates.mcse())
+    assert ((sampled.wide() - estimates.wide()).abs() <= 4 * error).all(axis=None)
+    assert not bk.BayesFit.from_idata(MODEL, bayes.idata).notes
+
+
 def test_the_fit_reports_what_its_draws_hold(bayes):
     posterior, table = bayes.idata.posterior, bayes.variance_parameters(0.8)
     assert bayes.converged and not bayes.notes

@@ -1,0 +1,197 @@
+"""`fit_bayes` when a private hook of PyTensor, nutpie or numba is missing or has changed.
+
+The slow sampler is replaced here by stored draws. test_bayes_ordinary.py runs it.
+"""
+
+import importlib.util
+import pkgutil
+import signal
+import sys
+from contextlib import suppress
+from functools import cache
+from types import SimpleNamespace
+
+import numba.core.compiler_lock
+import numba.extending
+import nutpie
+import pytest
+from numba.np import arrayobj
+from nutpie.compile_pymc import CompiledPyMCModel
+from pytensor.link.numba.dispatch import basic
+
+import bnerkit as bk
+from bnerkit.engines import bayes
+from bnerkit.engines.bayes import compiled, sampling
+from tests import synthetic
+
+pytestmark = [
+    pytest.mark.filterwarnings("error::bnerkit.errors.SamplingWarning"),
+    pytest.mark.xdist_group("bayes"),
+]
+
+MODEL = synthetic.model(synthetic.survey(synthetic.census()), "food ~ 1")
+REGISTER = basic, "register_funcify_and_cache_key"
+SAVE_TIME = {
+    "lock": (numba.core.compiler_lock, "global_compiler_lock"),
+    "register_jitable": (numba.extending, "register_jitable"),
+    "shape error": (arrayobj, "raise_with_shape_context"),
+}
+
+
+def takes_other_arguments(one, two, three):
+    raise AssertionError("No caller passes three arguments.")
+
+
+def in_compiler(spoil):
+    def apply(patch):
+        # Compile anew, and keep the process's compiled model for the other tests.
+        patch.setattr(compiled, "compiled_model", compiled.compiled_model.__wrapped__)
+        spoil(patch)
+
+    return apply
+
+
+def in_sampler(change):
+    """Pass nutpie.sample's result through ``change``."""
+    sample = nutpie.sample
+    return lambda patch: patch.setattr(nutpie, "sample", lambda *a, **k: change(sample(*a, **k)))
+
+
+def in_trace(change):
+    """Pass the raw trace's two lists of tables through ``change``."""
+
+    def sampler(real):
+        tables = change(*real.wait().get_arrow_trace())
+        return SimpleNamespace(wait=lambda: SimpleNamespace(get_arrow_trace=lambda: tables))
+
+    return in_sampler(sampler)
+
+
+def without_statistic(name):
+    return in_trace(lambda values, stats: (values, [t.drop_columns(name) for t in stats]))
+
+
+def without_option(name):
+    def sample(*args, real=nutpie.sample, **options):
+        return real(*args, **{key: value for key, value in options.items() if key != name})
+
+    return lambda patch: patch.setattr(nutpie, "sample", sample)
+
+
+def with_other_data(self, real=CompiledPyMCModel.with_data, **data):
+    return real(self, **data | {"classes": 2 * data["classes"]})
+
+
+FAULTS = {
+    "no register": in_compiler(lambda p: p.delattr(*REGISTER)),
+    "other register": in_compiler(lambda p: p.setattr(*REGISTER, takes_other_arguments)),
+    "no dispatch module": in_compiler(lambda p: p.setitem(sys.modules, basic.__name__, None)),
+    "no compiler": in_compiler(lambda p: p.delattr(nutpie, "compile_pymc_model")),
+    "no nutpie": lambda p: p.setitem(sys.modules, "nutpie", None),
+    "no with_data": lambda p: p.delattr(CompiledPyMCModel, "with_data"),
+    "other with_data": lambda p: p.setattr(CompiledPyMCModel, "with_data", takes_other_arguments),
+    "with_data silently wrong": lambda p: p.setattr(
+        CompiledPyMCModel, "with_data", with_other_data
+    ),
+    "no raw trace": without_option("return_raw_trace"),
+    "always blocking": without_option("blocking"),
+    "no get_arrow_trace": in_sampler(lambda real: SimpleNamespace(wait=lambda: [real.wait()])),
+    "tables swapped": in_trace(lambda values, stats: (stats, values)),
+    "chains silently reordered": in_trace(lambda values, stats: (values[::-1], stats)),
+    **{f"no statistic {name}": without_statistic(name) for name in compiled.STATISTICS},
+}
+
+
+@pytest.fixture(scope="module")
+def fast():
+    return bk.fit_bayes(MODEL, rng=1)
+
+
+@pytest.fixture
+def slow_runs(fast, monkeypatch):
+    """Stand in for a new process, and list the models that reach the slow sampler."""
+    runs = []
+    monkeypatch.setattr(sampling, "known_fault", cache(sampling.known_fault.__wrapped__))
+    monkeypatch.setattr(
+        sampling, "sample_ordinary", lambda built, *_: runs.append(built) or fast.idata
+    )
+    return runs
+
+
+@pytest.mark.parametrize("spoil", FAULTS.values(), ids=FAULTS)
+def test_a_broken_hook_leads_to_the_collapsed_model(spoil, slow_runs, monkeypatch):
+    spoil(monkeypatch)
+    with pytest.warns(bk.SamplingWarning, match="samples the collapsed model") as caught:
+        fit = bk.fit_bayes(MODEL, rng=1)
+    assert fit.notes == [str(caught[-1].message)] and fit.converged
+    assert len(slow_runs) == 1 and "likelihood" in slow_runs[0]
+
+
+def test_a_hook_that_breaks_after_the_trial_is_found_too(slow_runs, monkeypatch):
+    assert not bk.fit_bayes(MODEL, rng=1).notes and not slow_runs
+    FAULTS["no with_data"](monkeypatch)
+    with pytest.warns(bk.SamplingWarning, match="AttributeError.*with_data"):
+        bk.fit_bayes(MODEL, rng=1)
+
+
+def test_everything_imports_and_builds_without_any_hook(monkeypatch):
+    names = [f"{bayes.__name__}.{found.name}" for found in pkgutil.iter_modules(bayes.__path__)]
+    specs = [importlib.import_module(name).__spec__ for name in names]
+    for hook in [REGISTER, *SAVE_TIME.values()]:
+        monkeypatch.delattr(*hook)
+    monkeypatch.setitem(sys.modules, "nutpie", None)
+    for spec in specs:
+        spec.loader.exec_module(importlib.util.module_from_spec(spec))
+    for form, name in [("textbook", "y"), ("collapsed", "likelihood"), ("marginal", "point")]:
+        assert name in bk.pymc_model(MODEL, form=form)
+
+
+def shape_error():
+    return getattr(arrayobj, "raise_with_shape_context", "missing")
+
+
+@pytest.mark.parametrize("changed", [False, True], ids=["missing", "changed"])
+@pytest.mark.parametrize("hook", SAVE_TIME.values(), ids=SAVE_TIME)
+def test_a_hook_that_only_saves_time_is_done_without(hook, changed, monkeypatch):
+    monkeypatch.setattr(nutpie, "compile_pymc_model", lambda model: shape_error())
+    original = shape_error()
+    assert compiled.compile_model(None) is compiled._raise_plainly and shape_error() is original
+    if changed:
+        monkeypatch.setattr(*hook, takes_other_arguments)
+    else:
+        monkeypatch.delattr(*hook)
+    before = shape_error()
+    assert compiled.compile_model(None) is before is shape_error()
+
+
+def test_a_fault_of_the_input_is_not_taken_for_a_hook(slow_runs, monkeypatch):
+    with pytest.raises(bk.InputError, match="not a term"):
+        bk.fit_bayes(MODEL, priors=bk.Priors(beta={"size": "flat"}))
+
+    def run(data, length, *rest, real=compiled.run):
+        if length.draws == 123:
+            raise RuntimeError("All initialization points failed")
+        return real(data, length, *rest)
+
+    monkeypatch.setattr(compiled, "run", run)
+    with pytest.raises(RuntimeError, match="initialization"):
+        bk.fit_bayes(MODEL, draws=123)
+    assert not slow_runs
+
+
+@pytest.mark.parametrize("disguised", [False, True])
+def test_ctrl_c_while_compiling_is_not_taken_for_a_hook(disguised, slow_runs, monkeypatch):
+    def interrupted():
+        with suppress(*[BaseException] * disguised):
+            signal.raise_signal(signal.SIGINT)
+        raise SystemError("returned a result with an exception set")
+
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(compiled, "compiled_model", interrupted)
+            bk.fit_bayes(MODEL)
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert not bk.fit_bayes(MODEL, rng=1).notes and not slow_runs
