@@ -40,7 +40,7 @@ class ConvergenceWarning(BnerWarning):
 
 
 class SamplingWarning(BnerWarning):
-    """Posterior draws show a high R-hat, a low effective sample size or divergences."""
+    """Posterior draws may be unreliable, or came from a slower sampler than the usual one."""
 
 
 def warn(message: str, category: type[BnerWarning], notes: list[str] | None = None) -> None:

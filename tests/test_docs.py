@@ -22,7 +22,10 @@ def case(page):
     return pytest.param(page, id=page.name, marks=[pytest.mark.xdist_group("bayes")] * samples)
 
 
-@pytest.mark.parametrize("page", [case(page) for page in PAGES if code_of(page)])
+# The tests of the PyMC models run pymc.md, with short chains.
+@pytest.mark.parametrize(
+    "page", [case(page) for page in PAGES if code_of(page) and page.name != "pymc.md"]
+)
 def test_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}
