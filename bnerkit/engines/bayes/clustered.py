@@ -24,10 +24,10 @@ class _Symmetric(NamedTuple):
     second: Any
 
     @classmethod
-    def of(cls, spread: Spread, absent: float) -> _Symmetric:
+    def of(cls, spread: Spread, zero: Any, absent: float) -> _Symmetric:
         sigma = spread.sigma
         if spread.rho is None:
-            return cls(sigma[0] ** 2, 0.0, absent)
+            return cls(sigma[0] ** 2, zero, zero + absent)
         return cls(sigma[0] ** 2, spread.rho * sigma[0] * sigma[1], sigma[1] ** 2)
 
     @property
@@ -78,7 +78,9 @@ def clustered_data(target: Target) -> dict[str, Array]:
 
 def clustered_likelihood(data: Mapping[str, Any], whitened: Any, spreads: Sequence[Spread]) -> Any:
     """Return the log density of the transformed responses, given tensors of `clustered_data`."""
-    cov_u, cov_c, cov_e = map(_Symmetric.of, spreads, (0.0, 0.0, 1.0))
+    # The deviations hold none of Vu. A constant zero would send PyTensor's rewrites into a loop.
+    zero = data["loadings"][0, 0]
+    cov_u, cov_c, cov_e = map(_Symmetric.of, spreads, [zero] * 3, (0.0, 0.0, 1.0))
     constant = (1 if spreads[0].rho is None else 2) * np.log(2 * np.pi)
     augmented = pt.concatenate([whitened, [1.0]])
 

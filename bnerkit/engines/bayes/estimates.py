@@ -38,6 +38,7 @@ class BayesEstimates(Estimates):
             seed=job.seed,
             notes=job.notes,
             errors=(estimate - draws).reshape(-1, *estimate.shape),
+            clusters=job.census.assumption,
         )
         self._draws, self._too_narrow = draws, job.options.algorithm == "paper"
         self._check_tails([isinstance(item, Mean) for item in job.indicators])
