@@ -157,7 +157,7 @@ def test_sampling_matches_a_grid_posterior(bayes):
     at = survey_of(ONE).likelihood().evaluate(sigma[..., None, None] ** 2)
     logs = stats.t.logpdf(sigma / 0.5, 3).sum(1) - at.deviance / 2
     exact, table = np.exp(logs - logsumexp(logs)) @ np.c_[at.beta, sigma**2], bayes.tidy()
-    assert bayes.converged
+    assert bayes.converged and not bayes.notes
     assert (abs(table["estimate"] - exact) < 4 * table["std_error"] / np.sqrt(table["ess"])).all()
 
 

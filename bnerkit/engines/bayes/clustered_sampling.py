@@ -55,9 +55,9 @@ def sample_clustered(
 
     found = {name: np.asarray(values) for name, values in trace.posterior.data_vars.items()}
     delta = target.quadratic.centre + found["whitened"] @ target.quadratic.whitener.T
-    rho = np.where(
-        data["free"], 2 * found.get("rho_unit", np.full((*delta.shape[:2], 3), 0.5)) - 1, 0
-    )
+    rho = np.zeros((*delta.shape[:2], 3))
+    if responses == 2:
+        rho = np.where(data["free"], 2 * found["rho_unit"] - 1, 0)
     given = trace.sample_stats
     statistics = {
         ours: np.asarray(given[theirs if theirs in given else ours])
@@ -77,9 +77,9 @@ def sampler_data(target: Target) -> dict[str, Array]:
         "unit": unit,
         "scale": priors.scale / unit,
         "df": priors.df,
-        "eta": priors.eta,
-        "free": priors.free * 1.0,
     }
+    if target.stats.regressors.responses == 2:  # nutpie refuses data that the model does not use
+        data |= {"eta": priors.eta, "free": priors.free * 1.0}
     return {name: np.ascontiguousarray(values) for name, values in data.items()}
 
 
