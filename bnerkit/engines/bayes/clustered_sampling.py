@@ -7,6 +7,7 @@ surveys and priors that have the same numbers of responses and coefficients.
 from __future__ import annotations
 
 import sys
+import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import lru_cache
@@ -38,7 +39,7 @@ def sample_clustered(
     data, (responses, terms) = sampler_data(target), target.stats.regressors.membership.T.shape
     layout = tuple((name, x.dtype.name, x.ndim) for name, x in data.items()), responses, terms
     if talk and not _compiled.cache_info().currsize:
-        print("Compiling the sampler for clusters...", file=sys.stderr, flush=True)
+        print("Compiling the sampler, which can take a minute...", file=sys.stderr, flush=True)
     try:
         with interruptible():
             trace = _run(_compiled(layout).with_data(**data), length, seed, talk)
@@ -112,7 +113,9 @@ def sampler_model(arrays: Mapping[str, Array], responses: int, terms: int) -> pm
 def _compiled(layout: _Layout) -> Any:
     arrays, responses, terms = layout
     placeholders = {name: np.ones((2,) * axes, dtype) for name, dtype, axes in arrays}
-    return compile_model(sampler_model(placeholders, responses, terms))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Loop fusion failed")  # it only leaves two loops apart
+        return compile_model(sampler_model(placeholders, responses, terms))
 
 
 def _run(compiled: Any, length: RunLength, seed: int, talk: bool) -> Any:
