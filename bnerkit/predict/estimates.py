@@ -77,7 +77,7 @@ def with_parts(table: pd.DataFrame, parts: pd.DataFrame | None) -> pd.DataFrame:
     if parts is None:
         return table
     repeated = parts.iloc[np.arange(len(table)) * len(parts) // len(table)].set_axis(table.index)
-    return table.join(repeated, rsuffix="_code")
+    return table.join(repeated.rename(columns=lambda name: name + "_code" * (name in table)))
 
 
 class Estimates(Printable):

@@ -131,7 +131,7 @@ def test_extreme_units_give_the_same_fit(survey, transform):
 def test_summary_says_that_weights_are_unused_and_escapes_labels(survey):
     survey = survey.assign(w=2.0, kind=survey["kind"].replace({"b": "z<b>"}))
     summary = bk.fit_reml(synthetic.model(survey, weights="w")).summary()
-    assert "direct estimates only" in summary and "z<b>" in summary
+    assert "fits with weighted=True" in summary and "z<b>" in summary
     assert "z&lt;b&gt;" in summary._repr_html_() and "z<b>" not in summary._repr_html_()
 
 
