@@ -4,6 +4,7 @@ Each function draws on the matplotlib ``ax`` or ``axes`` that it is given, or on
 returns the axes. A method keeps its colour and marker from one figure to the next.
 """
 
+from .report.check_plot import check
 from .report.domain_plots import estimates, intervals, relative_errors
 from .report.fit_plots import (
     effect_histogram,
@@ -18,6 +19,7 @@ from .report.posterior_plots import posterior
 from .report.study_plots import coverage, error
 
 __all__ = [
+    "check",
     "correlation_gain",
     "coverage",
     "effect_histogram",

@@ -91,3 +91,22 @@ def scenario(frame, design):
 def one_level(model):
     """Return the same model without its clusters."""
     return bk.Model(model.formulas, model.data, domain=model.domain, weights=model.weights)
+
+
+def summarise(study):
+    """Return bias in percent of the mean true value, root MSE over the direct one, and coverage."""
+    keys = ["scenario", "indicator", "method"]
+    table = study.table.set_index(["measure", *keys]).sort_index()
+    value, mcse = table["value"], table["mcse"]
+    rows = study.replicates.reindex(columns=[*keys, "truth", "warned"]).groupby(keys).mean()
+    direct = value["RE"].xs("direct", level="method").reindex(rows.index.droplevel("method"))
+    columns = {
+        "bias": 100 * value["bias"] / rows["truth"],
+        "bias_mcse": 100 * mcse["bias"] / rows["truth"],
+        "root_mse_ratio": value["RE"].reindex(rows.index) / direct.to_numpy(),
+        "coverage": 100 * value["coverage"],
+        "coverage_mcse": 100 * mcse["coverage"],
+        "warned": 100 * rows["warned"],
+        "failed": 100 * value["failure_rate"],
+    }
+    return pd.DataFrame(columns).rename_axis(index={"scenario": "population"}).reset_index()

@@ -6,7 +6,7 @@ Pakistan is left out unless BNERKIT_REFERENCE names a folder that holds pakistan
 import numpy as np
 import pandas as pd
 from _common import arguments, checkpoint, save
-from _designs import DESIGNS, chem97, one_level, pakistan, scenario, vietnam
+from _designs import DESIGNS, chem97, one_level, pakistan, scenario, summarise, vietnam
 
 import bnerkit as bk
 
@@ -53,25 +53,6 @@ def methods(design, bootstrap):
 def bayes(design):
     options = {"draws": 500, "tune": 400, "chains": 2, "weighted": design in DESIGNS[1::2]}
     return {"direct": "direct", "bayes": bk.Method("bayes", fit=options)}
-
-
-def summarise(study):
-    """Return bias in percent of the mean true value, root MSE over the direct one, and coverage."""
-    keys = ["scenario", "indicator", "method"]
-    table = study.table.set_index(["measure", *keys]).sort_index()
-    value, mcse = table["value"], table["mcse"]
-    rows = study.replicates.reindex(columns=[*keys, "truth", "warned"]).groupby(keys).mean()
-    direct = value["RE"].xs("direct", level="method").reindex(rows.index.droplevel("method"))
-    columns = {
-        "bias": 100 * value["bias"] / rows["truth"],
-        "bias_mcse": 100 * mcse["bias"] / rows["truth"],
-        "root_mse_ratio": value["RE"].reindex(rows.index) / direct.to_numpy(),
-        "coverage": 100 * value["coverage"],
-        "coverage_mcse": 100 * mcse["coverage"],
-        "warned": 100 * rows["warned"],
-        "failed": 100 * value["failure_rate"],
-    }
-    return pd.DataFrame(columns).rename_axis(index={"scenario": "population"}).reset_index()
 
 
 def verdicts(table):

@@ -24,7 +24,8 @@ class Claim:
     """What a fit says of a model. Parts that it does not give are None, and are not checked.
 
     ``covs`` is ``(L + 1, K, K)``: the covariance of each level of effects, then of the errors.
-    ``effects`` are those of the domains, then of any clusters.
+    ``effects`` are those of the domains, then of any clusters. ``zeros`` has the coefficients and
+    then the variances of each logistic part, by its response's position.
     """
 
     model: Model
@@ -36,6 +37,8 @@ class Claim:
     beta_se: Array | None = None
     effects: list[Array] | None = None
     weighted: Weighted = False
+    error_scales: Array | None = None
+    zeros: dict[int, Array] | None = None
 
     @property
     def likelihood(self) -> Likelihood:
@@ -50,6 +53,8 @@ class Claim:
 
 def claim_of_fit(fit: LikelihoodFit) -> Claim:
     """Read the public attributes, since those are what people report."""
+    responses, zeros = fit.model.responses, survey_of(fit.model).zeros
+    table = fit.zero_parameters()["estimate"] if zeros else pd.Series()
     return Claim(
         model=fit.model,
         reml=fit.reml,
@@ -62,6 +67,8 @@ def claim_of_fit(fit: LikelihoodFit) -> Claim:
             own.to_numpy() for own in (fit.random_effects, fit.cluster_effects) if own is not None
         ],
         weighted=fit.weighted,
+        error_scales=None if fit.error_scales is None else fit.error_scales.to_numpy(),
+        zeros={k: table[responses[k]].to_numpy() for k in zeros},
     )
 
 

@@ -89,13 +89,11 @@ class DenseSurvey:
         loglik = (
             plain.loglik(domains, y, delta, cov, reml=reml)
             - zero_rows * np.linalg.slogdet(2 * np.pi * self._scaled_covs[-1])[1] / 2
-            - len(self.y) * np.log(self.scale).sum()
+            - np.isfinite(self.y).sum(0) @ np.log(self.scale)
             - reml * np.log(np.abs(np.diag(to_basis))).sum()
         )
         if weighted:
-            delta, cov = weighted_fit(
-                self._weighted_domains, *self._three_covs, scaled=weighted is True
-            )
+            delta, cov = self._weighted_fit(weighted)
         to_user = scipy.linalg.solve_triangular(to_basis, np.eye(len(delta)))
         beta_se = np.sqrt(np.diag(to_user @ cov @ to_user.T))
         return DenseFit(float(loglik), to_user @ (least_squares + delta), beta_se)
@@ -105,7 +103,7 @@ class DenseSurvey:
         _, to_basis, least_squares = self._orthonormal
         delta, count = to_basis @ beta - least_squares, len(self._edges) - 1
         if weighted:
-            found = [weighted_effects(d, delta, *self._three_covs) for d in self._weighted_domains]
+            found = self._weighted_effects(delta)
         else:
             domains, y, _ = self._all_domains
             found = [plain.blup(domains[d], y[d], delta)[0] for d in range(count)]
@@ -135,6 +133,12 @@ class DenseSurvey:
         # Both need the same u_d: the domain's effect, the sample's clusters', then the others'.
         z_sample = np.pad(sample.Z, [(0, 0), (0, len(rest.Vu) - len(sample.Vu))])
         return sample._replace(Z=z_sample, Vu=rest.Vu), y, rest
+
+    def _weighted_fit(self, weighted: Weighted) -> tuple[Array, Array]:
+        return weighted_fit(self._weighted_domains, *self._three_covs, scaled=weighted is True)
+
+    def _weighted_effects(self, delta: Array) -> list[Array]:
+        return [weighted_effects(d, delta, *self._three_covs) for d in self._weighted_domains]
 
     @property
     def _three_covs(self) -> tuple[Array, Array, Array]:
@@ -171,7 +175,7 @@ class DenseSurvey:
         for k, scale in enumerate(self.scale):
             own, y = np.flatnonzero(self.owner == k), self.y[:, k] / scale
             basis, triangle = np.linalg.qr(self.x[:, own])
-            table[:, own], least_squares[own] = basis, y @ basis
+            table[:, own], least_squares[own] = basis, np.nan_to_num(y, nan=np.nanmean(y)) @ basis
             table[:, len(self.owner) + k] = y - basis @ least_squares[own]
             triangles.append(triangle / scale)
         return table, scipy.linalg.block_diag(*triangles), least_squares

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -12,14 +13,19 @@ from ..core.matrices import Array
 from ..core.noise import Streams
 from ..core.parameters import Parameters
 from ..data.census import Cells, Census
-from ..data.model import Model, survey_of
-from ..predict.batch import GivenSurvey
+from ..data.joining import with_halves_as_cells
+from ..data.model import Model, options_in_use, survey_of
+from ..data.transforms import to_responses
+from ..predict.batch import GivenSurvey, Inference
 from ..predict.indicators import Indicator, Mean, MeanOfRatios, NonAdditive, RatioOfMeans
 from ..predict.predictor import Predictor
 from ..predict.ready import head_count, poverty_gap, quantile, ratio_above
+from ..predict.refined import Refined
+from .claims import Claim
 from .dense import DenseSurvey
 from .monte_carlo import Run
 from .plain_ebp import plain_ebp
+from .refined import PlainDomains
 from .verdicts import Row, judged, skipped
 
 # Each of the predictor's indicators, with its definition on whole domains (L, N_d, K).
@@ -28,25 +34,35 @@ _Targets: TypeAlias = dict[Indicator, Callable[[Array], Array]]
 _DRAWS = 2000
 _LIMIT = 6.0  # standard errors; a normal error exceeds it twice in a billion comparisons
 _LARGEST_LINKED = 100  # sampled units; more would drown the simulated ones
-_CELLS = 4
+_CELLS, _WITH_HALVES = 4, 8
 _FEW, _MANY = 2, 12  # units in a cell: so few are drawn one by one, and so many as totals
 
 
 def check_predictions(
-    model: Model, parameters: Parameters, dense: DenseSurvey, random: np.random.Generator
+    claim: Claim, parameters: Parameters, dense: DenseSurvey, random: np.random.Generator
 ) -> Row:
     """Compare estimates, their variances and the quantiles of draws with the plain EBP's."""
     if dense.obstacle:
         return skipped("predictions", dense.obstacle)
-    survey = survey_of(model)
+    model, survey, beta = claim.model, survey_of(claim.model), parameters.beta[0]
     worst: dict[str, float] = {}
-    inference = GivenSurvey(survey.likelihood(), parameters, survey.z[None], model.transforms)
+    likelihood, refined = survey.likelihood(), None
+    inference: Inference = GivenSurvey(likelihood, parameters, survey.z[None], model.transforms)
+    if options_in_use(model):
+        zeros = {}
+        if (refiner := survey.refiner(linked=claim.correlated)) is not None:
+            refinements = refiner.estimate(survey.y[None], likelihood.law(parameters))
+            inference = Refined(inference, refiner, refinements)
+            fits = {k: refiner.fit_zeros(k, survey.y) for k in survey.zeros}
+            zeros = {k: np.r_[fit.beta, fit.variances] for k, fit in fits.items()}
+        refined = PlainDomains(claim, beta, dense, zeros)
     # The predictor draws totals only if every indicator asked of it follows from them.
     families = [_of_totals(model), _of_units(model)]
     with np.errstate(all="ignore"):
         for census in _small_censuses(model, dense, random):
+            plain = _plain_draws(model, beta, dense, refined, census, families, random)
+            census = with_halves_as_cells(census, survey) if census.linked else census
             batch, streams = inference.batch(census), Streams([random])
-            plain = _plain_draws(model, parameters.beta[0], dense, census, families, random)
             if not all(np.isfinite(draws).all() for draws in plain):
                 return skipped("predictions", "simulated responses overflow")
             for targets, draws in zip(families, plain, strict=True):
@@ -78,7 +94,7 @@ def _of_totals(model: Model) -> _Targets:
     targets: _Targets = {}
     for k, name in enumerate(model.responses):
         targets[Mean(f"mean_{name}", k)] = lambda z, k=k: z[..., k].mean(1)  # type: ignore[misc]
-    if _has_shares(model):
+    if _has_shares(model) and len(survey_of(model).zeros) < 2:
         targets[MeanOfRatios()] = lambda z: (z[..., 0] / z.sum(2)).mean(1)
         targets[RatioOfMeans()] = lambda z: z[..., 0].sum(1) / z.sum((1, 2))
     return targets
@@ -86,7 +102,7 @@ def _of_totals(model: Model) -> _Targets:
 
 def _of_units(model: Model) -> _Targets:
     first, last, survey = model.responses[0], model.responses[-1], survey_of(model)
-    low, line = np.median(survey.z[:, 0]), np.median(survey.z[:, -1])
+    low, line = np.nanmedian(np.where(np.isnan(survey.y), np.nan, survey.z), axis=0)[[0, -1]]
     targets: _Targets = {
         head_count(first, low): lambda z: (z[..., 0] < low).mean(1),
         quantile(last, 0.5): lambda z: np.median(z[..., -1], axis=1),
@@ -109,8 +125,12 @@ def _small_censuses(
     """Yield a linked and an unlinked census, whose cells are rows of the survey."""
     sizes = model.sizes.to_numpy()
     small = random.permutation(np.flatnonzero(sizes <= _LARGEST_LINKED))[:2]
-    plans = [(True, small), (False, np.array([sizes.argmax(), -1]))]
-    for linked, sampled in plans if len(small) else plans[1:]:
+    plans = [(True, small, [_MANY, _FEW]), (False, np.array([sizes.argmax(), -1]), [_MANY, _FEW])]
+    # Missing halves show best where there is little else to predict.
+    lacking = np.bincount(dense.levels[0], np.isnan(survey_of(model).z).any(1))
+    with_halves = np.flatnonzero((lacking > 0) & (sizes <= _LARGEST_LINKED))[:_WITH_HALVES]
+    plans.append((True, with_halves, [1] * len(with_halves)))
+    for linked, sampled, counts in (plan for plan in plans if len(plan[1])):
         areas = np.arange(len(sampled))
         domain, units = areas.repeat(_CELLS), [np.r_[dense.rows_of(d)] for d in sampled]
         x = dense.x[random.integers(len(dense.x), size=len(domain))]
@@ -125,7 +145,7 @@ def _small_censuses(
             area=areas,
             domain_labels=pd.Index(areas),
             sampled=sampled,
-            cells=Cells(x, domain, np.array([_MANY, _FEW], dtype=float)[domain], cluster=cluster),
+            cells=Cells(x, domain, np.array(counts, dtype=float)[domain], cluster=cluster),
             owner=dense.owner,
             unit_rows=np.concatenate(units),
             unit_domain=areas.repeat([len(rows) for rows in units]),
@@ -138,6 +158,7 @@ def _plain_draws(
     model: Model,
     beta: Array,
     dense: DenseSurvey,
+    refined: PlainDomains | None,
     census: Census,
     families: list[_Targets],
     random: np.random.Generator,
@@ -155,9 +176,12 @@ def _plain_draws(
     for area, domain in enumerate(census.sampled):
         repeats = (cells.count * (cells.domain == area)).astype(int)
         x, cluster = cells.x.repeat(repeats, axis=0), cells.cluster
+        cluster = None if cluster is None else cluster.repeat(repeats)
+        if refined is not None:
+            back = partial(to_responses, model.transforms)
+            draws.append(h(refined.draw(domain, x, cluster, census.linked, back, _DRAWS, random)))
+            continue
         z_s = survey_of(model).z[dense.rows_of(domain if census.linked else -1)]
-        sample, y_s, rest = dense.sample_and_rest(
-            domain, x, None if cluster is None else cluster.repeat(repeats)
-        )
+        sample, y_s, rest = dense.sample_and_rest(domain, x, cluster)
         draws.append(plain_ebp(h, g_inverse, beta, sample, y_s, rest, z_s, _DRAWS, random))
     return np.split(np.stack(draws, axis=1), np.cumsum([len(f) for f in families[:-1]]), axis=-1)

@@ -105,6 +105,8 @@ def check_statsmodels(claim: Claim, fast_loglik: float, tolerance: float) -> Row
     model, differences, total = claim.model, [], 0.0
     if claim.likelihood.counts[-2] > _LARGEST_FOR_STATSMODELS:
         return skipped("statsmodels", "too many domains or clusters for MixedLM")
+    if survey_of(model).scaled:
+        return skipped("statsmodels", "MixedLM has no scales by domain")
     for k in range(len(model.responses)):
         likelihood = claim.likelihood.response(k)
         ours, theirs = fit_from_many_starts(likelihood).deviance[0], []
@@ -163,12 +165,20 @@ def advise_on_shape(claim: Claim, parameters: Parameters) -> Iterator[Row]:
         left = law.clusters.cov[0, :-1] + gain @ effects.cov[0, clusters.domain] @ transpose(gain)
         levels.append(("cluster effects", "cluster", clusters.labels[clusters.code], own, left))
         fitted += levels[-1][3][clusters.regressors.domain]
+    residuals = survey.y - fitted
+    if claim.error_scales is not None:
+        residuals /= claim.error_scales[survey.regressors.domain]
     for k, name in enumerate(model.responses):
-        yield from _shape(f"residuals of {name}", (survey.y - fitted)[:, k], "row", rows)
+        shown = ~np.isnan(residuals[:, k])
+        if not survey.empirical:
+            yield from _shape(f"residuals of {name}", residuals[shown, k], "row", rows[shown])
         for cov, (what, noun, labels, mean, left) in zip(claim.covs, levels, strict=False):
             spread = np.sqrt(np.maximum(cov[k, k] - left[:, k, k], 0))
-            if spread.min() > 1e-6 * np.sqrt(claim.covs[-1, k, k]):
-                yield from _shape(f"{what} of {name}", mean[:, k] / spread, noun, labels)
+            told = spread > 1e-6 * np.sqrt(claim.covs[-1, k, k])
+            if told.all() or (survey.is_uneven and told.sum() > 2):
+                yield from _shape(
+                    f"{what} of {name}", mean[told, k] / spread[told], noun, labels[told]
+                )
 
 
 def advise_on_weights(claim: Claim) -> Iterator[Row]:

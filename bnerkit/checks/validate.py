@@ -16,8 +16,9 @@ from ..errors import InputError, check_count
 from ..running import Seed, entropy, one_blas_thread, stream
 from . import rows as checks
 from .claims import claim_of_fit, claim_of_values
-from .dense import DenseSurvey
+from .dense_uneven import dense_survey
 from .predictions import check_predictions
+from .refined import check_scales, check_zeros
 
 
 class Validation(Printable):
@@ -129,11 +130,12 @@ def validate(
         with one_blas_thread():
             at, seed = claim.likelihood.evaluate(claim.covs[None]), entropy(rng)
             fast_loglik, parameters = -at.deviance[0] / 2, claim.parameters(at.beta[0])
-            dense = DenseSurvey.of(survey_of(claim.model), claim.covs)
+            dense = dense_survey(survey_of(claim.model), claim.covs)
             rows += checks.check_optimality(claim, fast_loglik, tolerance, restarts, stream(seed))
             rows += checks.check_dense(claim, fast_loglik, dense, tolerance)
+            rows += [*check_scales(claim, dense), *check_zeros(claim, dense, tolerance)]
             rows.append(checks.check_statsmodels(claim, fast_loglik, tolerance))
-            rows.append(check_predictions(claim.model, parameters, dense, stream(seed, 1)))
+            rows.append(check_predictions(claim, parameters, dense, stream(seed, 1)))
             if bayes is not None:
                 rows += checks.check_posterior(claim, parameters, bayes)
             rows += checks.advise_on_shape(claim, parameters)
@@ -146,6 +148,6 @@ def _is_posterior_of(bayes: Any, model: Model) -> bool:
         isinstance(bayes, Fit)
         and not isinstance(bayes, LikelihoodFit)
         and bayes.model.terms.equals(model.terms)
-        and bayes.model.cluster == model.cluster
-        and np.array_equal(survey_of(bayes.model).y, survey_of(model).y)
+        and (bayes.model.cluster, bayes.model.variance) == (model.cluster, model.variance)
+        and np.array_equal(survey_of(bayes.model).y, survey_of(model).y, equal_nan=True)
     )

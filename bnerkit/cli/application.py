@@ -28,6 +28,10 @@ def _design_option(text: str, *names: str) -> Any:
     return _option(text, *names, rich_help_panel="The survey's design")
 
 
+def _response_option(text: str, *names: str) -> Any:
+    return _option(text, *names, rich_help_panel="Beyond the paper's model of the responses")
+
+
 @contextmanager
 def _plain_messages() -> Iterator[None]:
     """Show each warning once as a line, and turn bad input and Ctrl-C into exit statuses."""
@@ -125,6 +129,18 @@ def estimate(
             "box-cox:0.5; once, or once per response."
         ),
     ] = None,
+    zeros: Annotated[
+        bool, _response_option("Model whether a response is zero, and its size if not.", "--zeros")
+    ] = False,
+    variance: Annotated[
+        str, _response_option("common, or domain for an error scale in each domain.")
+    ] = "common",
+    errors: Annotated[
+        str, _response_option("normal, or empirical to draw from the residuals.")
+    ] = "normal",
+    keep_missing: Annotated[
+        bool, _response_option("Keep rows that have one of two responses.", "--keep-missing")
+    ] = False,
     indicator: Annotated[
         list[str] | None,
         _option(
@@ -205,6 +221,10 @@ def estimate(
             weights=weights,
             cluster=cluster or None,
             strata=strata or None,
+            zeros=zeros,
+            variance=variance,
+            errors=errors,
+            missing="keep" if keep_missing else "drop",
         )
         weighting = check_weighted(model, "unscaled" if unscaled else weighted)
         # Strata may be covariates too, and must then be read as they were in the survey.

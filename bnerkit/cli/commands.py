@@ -22,7 +22,7 @@ from ..errors import InputError, check_choice, suggestion
 from ..files.read import read_table
 from ..files.request import folded
 from ..files.write import check_destination, csv_text, write_table
-from ..predict.estimates import Estimates
+from ..predict.estimates import Estimates, verdict_counts
 from ..report.comparison import compare
 from ..running import entropy
 from ..study.methods import Method
@@ -127,7 +127,8 @@ def run_methods(
         refits = (
             f", {counts.boundary} of {counts.replicates} refits on the boundary" if counts else ""
         )
-        say(f"{name}: {time.perf_counter() - started:.1f} s{refits}")
+        checks = f"; checks against the survey: {verdict_counts(results[-1].check())}"
+        say(f"{name}: {time.perf_counter() - started:.1f} s{refits}" + checks * (name != "direct"))
     return results
 
 

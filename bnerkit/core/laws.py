@@ -7,13 +7,18 @@ shared by all.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .matrices import Array, apply, members, root, transpose
 from .noise import Shape, Streams, normal
 from .parameters import Parameters
+
+# A drawn scale stays within this factor of its median. Under a log, a scale without a bound would
+# give the response an infinite mean.
+WIDEST_SCALE = 3.0
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,14 @@ class Effects:
     def take(self, rows: slice) -> Effects:
         """Select members."""
         return replace(self, mean=members(self.mean, rows), cov=members(self.cov, rows))
+
+    def repeat(self, times: int) -> Effects:
+        """Repeat a batch of one."""
+        return replace(self, mean=np.broadcast_to(self.mean, (times, *self.mean.shape[1:])))
+
+    def in_domains(self, domains: Array) -> Effects:
+        """Keep some domains, in the given order."""
+        return replace(self, mean=self.mean[:, domains], cov=self.cov[:, domains])
 
     def draw(self, streams: Streams) -> Array:
         """Draw each member's effects once, ``(b, D, K)``."""
@@ -92,9 +105,37 @@ class Errors:
 
     def draw(self, streams: Streams, count: int, domain: Array) -> Array:
         """Draw ``(count, n, K)`` errors for units in the given domains."""
-        noise = streams.draw(self.shape, count, len(domain), self.cov.shape[-1])
-        factor = root(self.cov)
+        noise, factor = self._noise(streams, count, len(domain)), root(self.cov)
         return noise * factor if factor.shape[-1] == 1 else transpose(factor @ transpose(noise))
+
+    def _noise(self, streams: Streams, count: int, units: int) -> Array:
+        return streams.draw(self.shape, count, units, self.cov.shape[-1])
+
+
+@dataclass(frozen=True)
+class Residuals(Errors):
+    """Errors with the shape of a ``pool`` (b, n, K), whose rows are drawn with ``chances`` (b, n).
+
+    Under those chances, which are equal if None, the pool has mean zero and unit covariance.
+    """
+
+    pool: Array = field(kw_only=True)
+    chances: Array | None = field(kw_only=True)
+
+    def take(self, rows: slice) -> Residuals:
+        """Select members."""
+        chances = None if self.chances is None else members(self.chances, rows)
+        return Residuals(members(self.cov, rows), pool=members(self.pool, rows), chances=chances)
+
+    def _noise(self, streams: Streams, count: int, units: int) -> Array:
+        def pick(generator: np.random.Generator, size: tuple[int, ...]) -> Array:
+            chances = None if self.chances is None else self.chances[0]
+            return self.pool[0].take(generator.choice(self.pool.shape[1], size, p=chances), axis=0)
+
+        if len(self.pool) == 1:
+            return streams.draw(pick, count, units)
+        each = (slice(row, row + 1) for row in range(count))
+        return np.concatenate([self.take(one)._noise(streams.take(one), 1, units) for one in each])
 
 
 @dataclass(frozen=True)
@@ -112,13 +153,35 @@ class ErrorsByDomain(Errors):
 
 
 @dataclass(frozen=True)
+class Zeros:
+    """Whether a unit's ``response`` is zero: it is if a draw from ``odds`` is positive.
+
+    That law has logistic errors. Added to its draw is ``on_other[:, 0]`` if the other response is
+    zero, and otherwise ``on_other[:, 1]`` times the other's y.
+    """
+
+    response: int
+    odds: Law
+    on_other: Array
+
+    def take(self, rows: slice) -> Zeros:
+        """Select members."""
+        return Zeros(self.response, self.odds.take(rows), members(self.on_other, rows))
+
+
+@dataclass(frozen=True)
 class Law:
-    """b laws of the transformed responses of units in D domains, with ``beta`` (b, p)."""
+    """b laws of the transformed responses of units in D domains, with ``beta`` (b, p).
+
+    ``scales`` are the logs of what each domain's errors are multiplied by.
+    """
 
     beta: Array
     effects: Effects
     errors: Errors
     clusters: ClusterEffects | None = None
+    scales: Effects | None = None
+    zeros: tuple[Zeros, ...] = ()
 
     @classmethod
     def before_sampling(
@@ -139,25 +202,38 @@ class Law:
     @property
     def is_normal(self) -> bool:
         """Whether the closed forms hold. Any other law is simulated."""
-        return self.effects.shape is normal and self.errors.is_plain
+        refined = self.scales is not None or bool(self.zeros)
+        return self.effects.shape is normal and self.errors.is_plain and not refined
 
     def take(self, rows: slice) -> Law:
         """Select members."""
-        clusters = None if self.clusters is None else self.clusters.take(rows)
         return Law(
-            members(self.beta, rows), self.effects.take(rows), self.errors.take(rows), clusters
+            members(self.beta, rows),
+            self.effects.take(rows),
+            self.errors.take(rows),
+            self.clusters and self.clusters.take(rows),
+            self.scales and self.scales.take(rows),
+            tuple(part.take(rows) for part in self.zeros),
         )
 
     def repeat(self, times: int) -> Law:
         """Repeat a batch of one."""
-        mean = np.broadcast_to(self.effects.mean, (times, *self.effects.mean.shape[1:]))
-        return replace(self, effects=replace(self.effects, mean=mean))
+        return replace(
+            self,
+            effects=self.effects.repeat(times),
+            scales=self.scales and self.scales.repeat(times),
+            zeros=self._zeros(lambda odds: odds.repeat(times)),
+        )
 
     def in_domains(self, domains: Array) -> Law:
         """Keep some domains, in the given order."""
-        mean, cov = self.effects.mean[:, domains], self.effects.cov[:, domains]
-        effects = replace(self.effects, mean=mean, cov=cov)
-        return replace(self, effects=effects, errors=self.errors.in_domains(domains))
+        return replace(
+            self,
+            effects=self.effects.in_domains(domains),
+            errors=self.errors.in_domains(domains),
+            scales=self.scales and self.scales.in_domains(domains),
+            zeros=self._zeros(lambda odds: odds.in_domains(domains)),
+        )
 
     def by_cluster(self, domain: Array, numbers: Array) -> Law:
         """Return a one-level law whose domains are these clusters, with the effects u + v.
@@ -169,8 +245,31 @@ class Law:
         offset, loading, cov = self.clusters.of(numbers)
         if self.effects.cov.any():
             cov = cov + loading @ self.effects.cov[:, domain] @ transpose(loading)
-        effects = Effects(offset + apply(loading, self.effects.mean[:, domain]), cov)
-        return Law(self.beta, effects, self.errors.in_domains(domain))
+        return Law(
+            self.beta,
+            Effects(offset + apply(loading, self.effects.mean[:, domain]), cov),
+            self.errors.in_domains(domain),
+            scales=self.scales and self.scales.in_domains(domain),
+            zeros=self._zeros(lambda odds: odds.by_cluster(domain, numbers)),
+        )
+
+    def with_fresh_clusters(self) -> Law:
+        """Forget what is known of the survey's clusters."""
+        own = self.clusters
+        fresh = own and ClusterEffects(own.offset[:, -1:], own.gain[:, -1:], own.cov[:, -1:])
+        return replace(self, clusters=fresh, zeros=self._zeros(Law.with_fresh_clusters))
+
+    def with_clusters_of(self, drawn: Law, domain: Array) -> Law:
+        """Fix the first clusters at those of ``drawn``, a realised result of `by_cluster`."""
+        assert self.clusters is not None
+        own = drawn.effects.mean - self.effects.mean[:, domain]
+        zeros = tuple(
+            replace(part, odds=part.odds.with_clusters_of(theirs.odds, domain))
+            for part, theirs in zip(self.zeros, drawn.zeros, strict=True)
+        )
+        return replace(
+            self, clusters=ClusterEffects.known(own, self.clusters.cov[:, -1]), zeros=zeros
+        )
 
     def unit_by_unit(self) -> Law:
         """Return the paper's recipe: each unit has its marginal law, and shares nothing."""
@@ -178,8 +277,14 @@ class Law:
         return Law(self.beta, Effects.known(self.effects.mean), errors)
 
     def realise(self, streams: Streams) -> Law:
-        """Draw the domain effects. Under the law returned, they are known."""
-        return replace(self, effects=Effects.known(self.effects.draw(streams)))
+        """Draw the domains' effects and scales. Under the law returned, they are known."""
+        effects, scales = Effects.known(self.effects.draw(streams)), self.scales
+        if scales is not None:
+            bound = np.log(WIDEST_SCALE)
+            apart = bound * np.tanh((scales.draw(streams) - scales.mean) / bound)
+            scales = Effects.known(scales.mean + apart)
+        zeros = self._zeros(lambda odds: odds.realise(streams))
+        return replace(self, effects=effects, scales=scales, zeros=zeros)
 
     def draw_units(
         self, fixed: Array, domain: Array, streams: Streams, repeats: Array | None = None
@@ -194,5 +299,37 @@ class Law:
         centre += transpose(fixed)
         if repeats is not None:
             centre, domain = np.repeat(centre, repeats, axis=-1), np.repeat(domain, repeats)
-        centre += transpose(self.errors.draw(streams, len(self), domain))
+        errors = transpose(self.errors.draw(streams, len(self), domain))
+        if self.scales is not None:
+            errors *= np.exp(transpose(self.scales.mean)).take(domain, axis=-1)
+        centre += errors
         return transpose(centre)
+
+    def draw_zeros(
+        self, y: Array, x: Array, domain: Array, streams: Streams, repeats: Array | None = None
+    ) -> None:
+        """Put NaN for the zeros in ``y`` from `draw_units`, for rows with terms ``x`` (C, p)."""
+        for part in self.zeros:
+            fixed = (part.odds.beta @ x.T)[..., None]
+            odds, other = (
+                part.odds.draw_units(fixed, domain, streams, repeats),
+                y[..., -1 - part.response],
+            )
+            linked = np.where(np.isnan(other), part.on_other[:, :1], part.on_other[:, 1:] * other)
+            y[..., part.response][odds[..., 0] + linked > 0] = np.nan
+
+    def given_halves(self, y: Array, known: Array, domain: Array) -> Array:
+        """Turn pairs ``(b, m, 2)`` from `draw_units` into draws given the halves that are known.
+
+        The known half's error differs from the one drawn, and the other's moves by its regression
+        on that difference. Under normal errors this is exactly the conditional law.
+        """
+        cov = self.errors.cov[:, None]
+        slope = cov[..., 0, 1, None] / np.diagonal(cov, axis1=-2, axis2=-1)[..., ::-1]
+        if self.scales is not None:
+            logs = self.scales.mean[:, domain]
+            slope = slope * np.exp(logs - logs[..., ::-1])
+        return np.where(np.isnan(known), y + slope * (known - y)[..., ::-1], known)
+
+    def _zeros(self, change: Callable[[Law], Law]) -> tuple[Zeros, ...]:
+        return tuple(replace(part, odds=change(part.odds)) for part in self.zeros)

@@ -29,6 +29,11 @@ def skewed(generator: np.random.Generator, size: tuple[int, ...]) -> Array:
     return (generator.chisquare(4, size) - 4) / np.sqrt(8)
 
 
+def logistic(generator: np.random.Generator, size: tuple[int, ...]) -> Array:
+    """Draw from the standard logistic law, which lies under a logit. Its variance is not 1."""
+    return generator.logistic(size=size)
+
+
 @dataclass(frozen=True)
 class Streams:
     """Random numbers for a batch: one generator for each member, or one for them all."""

@@ -63,8 +63,8 @@ class Likelihood(ABC):
         """The mean number of units that share an effect at each level, ``(L,)``."""
         return self.counts[-1] / self.counts[:-1]
 
-    def restricted(self) -> Self:
-        """Return the same likelihood under REML. Subclasses are dataclasses."""
+    def for_transforms(self) -> Self:
+        """Return the likelihood that chooses a transformation: REML. Subclasses are dataclasses."""
         return replace(self, reml=True)  # type: ignore[type-var]
 
     @abstractmethod

@@ -1,4 +1,4 @@
-"""Pairs of Vu and Ve from which to climb."""
+"""Covariances from which to climb."""
 
 from __future__ import annotations
 
@@ -31,6 +31,19 @@ def spread_out(cov_u: Array, cov_e: Array) -> list[tuple[Array, Array]]:
         errors = covariance(spread, rho)
         starts += [(cov_u, errors), (0.03 * cov_e, errors), (30 * cov_u, errors)]
     return starts
+
+
+def for_two_levels(cov_e: Array) -> Array:
+    """Spread starts ``(many, 3, K, K)`` over the sizes and signs of Vu and Vc."""
+    spread = np.sqrt(diagonal(cov_e))
+    signs = [(0.9, -0.9), (-0.9, 0.9)] if len(spread) == 2 else [(0.0, 0.0)]
+    ratios = [(0.01, 0.01), (0.01, 3.0), (3.0, 0.01), (100.0, 3.0), (3.0, 100.0)]
+    return np.array(
+        [
+            [*covariance(np.sqrt(own)[:, None] * spread, np.array(rho)), cov_e]
+            for own, rho in product(np.array(ratios), signs)
+        ]
+    )
 
 
 def along_ridge(stats: Statistics, cov_u: Array) -> list[tuple[Array, Array]]:

@@ -15,14 +15,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import product
 
 import numpy as np
 from typing_extensions import override
 
+from . import starts
 from . import two_level_slopes as slopes
 from .laws import ClusterEffects, Effects, Errors, Law
-from .matrices import Array, apply, covariance, diagonal, invert, transpose
+from .matrices import Array, apply, invert, transpose
 from .objective import Likelihood
 from .one_level import effects_given
 from .parameters import Parameters
@@ -127,16 +127,7 @@ class TwoLevel(Likelihood):
 
     @override
     def wide_starts(self) -> Array:
-        cov_e = self.moment_start()[0, -1]
-        spread = np.sqrt(diagonal(cov_e))
-        signs = [(0.9, -0.9), (-0.9, 0.9)] if len(spread) == 2 else [(0.0, 0.0)]
-        ratios = [(0.01, 0.01), (0.01, 3.0), (3.0, 0.01), (100.0, 3.0), (3.0, 100.0)]
-        return np.array(
-            [
-                [*covariance(np.sqrt(own)[:, None] * spread, np.array(rho)), cov_e]
-                for own, rho in product(np.array(ratios), signs)
-            ]
-        )
+        return starts.for_two_levels(self.moment_start()[0, -1])
 
     @override
     def law(self, parameters: Parameters, sampled: Array | None = None) -> Law:

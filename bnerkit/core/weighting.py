@@ -10,6 +10,7 @@ u_d plus noise of covariance sum(p_c^2) Vc + sum(p_j^2) Ve.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from .laws import Errors, Law
 from .likelihood import Evaluation, evaluate_classes
 from .matrices import Array, transpose
 from .parameters import Parameters
-from .statistics import Regressors, Statistics, least_squares
+from .statistics import Regressors, Statistics, domain_means, least_squares
 from .two_level import cluster_effects, domain_effects
 
 
@@ -156,6 +157,22 @@ def weigh(regressors: Regressors, cluster: Array | None, weights: Array, scaled:
     return replace(weighting, regressors=weighted)
 
 
+class GroupMeans(NamedTuple):
+    """The mean residuals ``(b, G, K)`` of the clusters, or of domains that have none.
+
+    Attributes
+    ----------
+    group, domain : (n,) each row's group; (G,) each group's domain.
+    mass : the weight behind each mean, zero where there is none.
+    """
+
+    group: Array
+    domain: Array
+    mass: Array
+    weighted: Array
+    plain: Array
+
+
 @dataclass(frozen=True)
 class WeightedStatistics:
     """Weighted ``stats`` of b data sets, with the clusters' mean residuals ``(b, S, K)``."""
@@ -174,16 +191,26 @@ class WeightedStatistics:
         coefficients = self.stats.regressors.by_response(self.stats.to_delta(beta))
         return self.cluster_y - self.weighting.cluster_x @ coefficients
 
-    def law(
-        self, parameters: Parameters, sampled: Array | None = None, offsets: Array | float = 0.0
-    ) -> Law:
-        """Return the law given the weighted means; ``offsets`` are added to those of clusters."""
+    def group_means(self, beta: Array, y: Array) -> GroupMeans:
+        """Return each cluster's mean residuals, with and without the weights."""
+        weighting, regressors = self.weighting, self.stats.regressors
+        group, domain = weighting.units.group, weighting.clusters.group
+        sizes, coefficients = (
+            np.bincount(group),
+            regressors.by_response(beta @ regressors.to_basis.T),
+        )
+        plain = domain_means(y, sizes) - domain_means(regressors.x, sizes) @ coefficients
+        mass = weighting.cluster_mass[None, :, None]
+        return GroupMeans(group, domain, mass, self.cluster_means(beta), plain)
+
+    def law(self, parameters: Parameters, sampled: Array | None = None) -> Law:
+        """Return the law given the weighted means."""
         weighting, means = self.weighting, self.stats.residual_means(parameters.beta)
         own = weighting.loadings[:, -len(weighting.mass) :]
         noise = np.einsum("ld,blij->bdij", own[1:] / own[0], parameters.covs[:, 1:])
         clusters = None
         if weighting.has_clusters:
-            means_of_clusters = self.cluster_means(parameters.beta) + offsets
+            means_of_clusters = self.cluster_means(parameters.beta)
             clusters = cluster_effects(parameters, 1 / weighting.units.squares(), means_of_clusters)
         effects = domain_effects(parameters.cov_u, noise, means, sampled)
         return Law(parameters.beta, effects, Errors(parameters.cov_e), clusters)

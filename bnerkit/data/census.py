@@ -28,6 +28,8 @@ class Cells:
     weight : (C,) or None if every weight is 1.
     cluster : (C,) or None without clusters. A sampled cluster has its position in the survey, and
         any other a higher number of its own. A cluster's cells lie together.
+    row : (C,) or None if all would be -1. A sampled unit that lacks one response is a cell of its
+        own, and has its sorted row of the survey here.
     """
 
     x: Array
@@ -35,6 +37,7 @@ class Cells:
     count: Array
     weight: Array | None = None
     cluster: Array | None = None
+    row: Array | None = None
 
     def __len__(self) -> int:
         return len(self.count)
@@ -92,7 +95,7 @@ class Census:
     domain_labels : (D,)
     sampled : (D,) each domain's position in the survey, or -1.
     owner : (p,) the response of each column of ``cells.x``.
-    unit_rows, unit_domain : (m,) the sorted survey rows that lie in these domains.
+    unit_rows, unit_domain : (m,) the sorted survey rows in these domains, unless they are cells.
     linked : whether those units are part of the target, with their observed values.
     survey_weight : (n,) what each sorted survey row counts for, or None for 1.
     sampled_clusters : the number of the survey's clusters.
@@ -137,12 +140,16 @@ class Census:
     @cached_property
     def sample_sizes(self) -> Array:
         """The sample size of each area."""
-        return np.bincount(self.area[self.unit_domain], minlength=len(self.labels))
+        halves = self.cells.domain[slice(0) if self.cells.row is None else self.cells.row >= 0]
+        return np.bincount(self.area[np.r_[self.unit_domain, halves]], minlength=len(self.labels))
 
     @cached_property
     def sizes(self) -> Array:
         """The population size of each area."""
-        return np.bincount(self.area, self.rest, len(self.labels)) + self.linked * self.sample_sizes
+        areas = len(self.labels)
+        return np.bincount(self.area, self.rest, areas) + np.bincount(
+            self.observed_area, None, areas
+        )
 
     @cached_property
     def total_weight(self) -> Array:

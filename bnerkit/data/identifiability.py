@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
+import pandas as pd
 
 from ..core.matrices import Array
-from ..core.statistics import Regressors, domain_means
+from ..core.statistics import Regressors, build_regressors, domain_means, group_regressors
 from ..errors import InputError, counted, listing
 
 _COLLINEAR = 1e-10
@@ -52,6 +54,7 @@ def check_terms(matrix: Array, terms: Sequence[str], response: str) -> None:
 def check_varies(z: Array, responses: Sequence[str]) -> None:
     """Require that no response is constant."""
     for values, name in zip(z.T, responses, strict=True):
+        values = values[~np.isnan(values)]
         if np.ptp(values) <= 1e-13 * np.abs(values).max():
             raise InputError(
                 f"{name!r} is constant ({values[0]:g} in every row), so there is nothing to model. "
@@ -59,7 +62,60 @@ def check_varies(z: Array, responses: Sequence[str]) -> None:
             )
 
 
-def check_variation(
+def check_levels(
+    levels: Sequence[tuple[Regressors, str]], y: Array, responses: Sequence[str]
+) -> None:
+    """Require variation at each level: the terms by domain, then by any cluster, with its name."""
+    (by_domain, domain), (by_cluster, cluster) = levels[0], levels[-1]
+    _check_variation(by_domain, y, responses, domain)
+    if len(levels) == 2:
+        _check_clusters(by_domain, by_cluster, y, responses, domain, cluster)
+
+
+def check_shown(
+    levels: Sequence[tuple[Regressors, str]],
+    y: Array,
+    matrices: Sequence[Array],
+    terms: pd.MultiIndex,
+    shown: str,
+) -> None:
+    """Hold each response to the same checks in the rows that show it, and the pairs likewise."""
+    responses, seen = list(terms.unique("response")), ~np.isnan(y)
+
+    def groups(regressors: Regressors, rows: Array) -> Array:
+        return np.unique(regressors.domain[rows], return_inverse=True)[1]
+
+    for k, (name, matrix, rows) in enumerate(zip(responses, matrices, seen.T, strict=True)):
+        with _among(rows, f"{name!r} is {shown}"):
+            check_terms(matrix[rows], [term for own, term in terms if own == name], name)
+            own = [(build_regressors([matrix[rows]], groups(r, rows)), key) for r, key in levels]
+            check_domains(own[0][0].sizes, own[0][1])
+            check_levels(own, y[rows, k, None], [name])
+    if len(responses) == 1:
+        return
+    rows, whole = seen[:, 0] & seen[:, 1], levels[-1][0]
+    if not rows.any():
+        raise InputError(
+            f"There is no row in which both responses are {shown}, so the correlation of their "
+            "errors cannot be estimated. Model each alone."
+        )
+    with _among(rows, f"both responses are {shown}"):
+        pairs = group_regressors(whole.x[rows], whole.owner, whole.to_basis, groups(whole, rows))
+        group = "domain" if len(levels) == 1 else "cluster"
+        _check_errors(pairs, y[rows], responses, group, "model each response alone")
+
+
+@contextmanager
+def _among(rows: Array, condition: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(
+            f"In the {counted(rows.sum(), 'row')} where {condition}: {error}"
+        ) from None
+
+
+def _check_variation(
     regressors: Regressors, y: Array, responses: Sequence[str], domain: str
 ) -> None:
     """Require variation that the terms leave over, both between and within domains."""
@@ -73,7 +129,7 @@ def check_variation(
     _check_errors(regressors, y, responses, "domain", "merge domains")
 
 
-def check_clusters(
+def _check_clusters(
     by_domain: Regressors,
     by_cluster: Regressors,
     y: Array,

@@ -17,6 +17,7 @@ from .keys import factorise_key, name_of, number_distinct, parts_of
 from .labels import check_spellings, factorise, match, value_label_hint
 from .model import Model, survey_of
 from .population import Population
+from .survey import Survey
 
 
 def build_census(
@@ -97,6 +98,8 @@ def build_census(
     if clustering is not None and population.cluster_size is not None:
         copies = np.round(census.rest / population.cluster_size).clip(1).astype(int)
         census = replace(census, copies=copies)
+    if with_covariates and census.linked:
+        census = with_halves_as_cells(census, survey)
     group = None if groups is None else membership(groups, data, row_domain, labels)
     return _into_areas(census, group, notes)
 
@@ -153,6 +156,30 @@ def _less_sample(
     unit_cluster = np.full(len(unit_domain), -1) if clustering is None else clustering.of_unit
     count = linking.subtract_cells(model, whole, unit_domain, survey_weight, unit_cluster)
     return replace(whole, count=count)
+
+
+def with_halves_as_cells(census: Census, survey: Survey) -> Census:
+    """Move the sampled units that lack a response among those to predict."""
+    lacking = np.isnan(survey.z[census.unit_rows]).any(1)
+    if not lacking.any():
+        return census
+    old, rows = census.cells, census.unit_rows[lacking]
+    weight = None if census.survey_weight is None else census.survey_weight[rows]
+    both = Cells(
+        np.vstack([old.x, survey.x[rows]]),
+        np.r_[old.domain, census.unit_domain[lacking]],
+        np.r_[old.count, np.ones(len(rows))],
+        None if old.weight is None else np.r_[old.weight, weight],
+        None if old.cluster is None else np.r_[old.cluster, survey.groups[-1][rows]],
+        np.r_[np.full(len(old), -1), rows],
+    )
+    order = np.lexsort([key for key in (both.cluster, both.domain) if key is not None])
+    return replace(
+        census,
+        cells=both.take(order),
+        unit_rows=census.unit_rows[~lacking],
+        unit_domain=census.unit_domain[~lacking],
+    )
 
 
 def _occupied(found: Cells) -> Cells:

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ..core.matrices import Array
+from ..core.patterns import filled
 from ..core.statistics import build_regressors, summarise
 from ..display import Printable, Summary
-from ..errors import DataWarning, InputError, counted, in_rows, listing, warn
+from ..errors import DataWarning, InputError, check_choice, counted, in_rows, listing, warn
 from ..running import one_blas_thread
-from . import frames, identifiability, limits
+from . import frames, identifiability, limits, responses
 from .formula_text import check_left_side, split_formula
 from .formulas import Coding
 from .keys import Columns, as_key, columns_of, factorise_key, name_of
@@ -36,7 +37,7 @@ class Model(Printable):
         formulas from people whom you do not trust. Nothing in the data is ever evaluated.
     data : pandas, polars or Arrow table
         The survey, one row per unit. It is copied and never modified. Rows with a missing value
-        in a column that the model uses are left out, with a warning.
+        in a column that the model uses are left out, with a warning; see ``missing``.
     domain : str or list of str
         The column that names each unit's domain, or several that do so together. Their codes then
         make one label, such as ``"North | 3"``.
@@ -51,6 +52,16 @@ class Model(Printable):
         an effect ``v_dc ~ N(0, Vc)`` beside its domain's, and direct errors allow for them.
     strata : str or list of str, optional
         The strata of the design, for direct errors. By default they are the domains.
+    zeros : bool
+        Give each response that has zeros two parts: a logistic model of whether it is zero, with
+        effects of its own, and the model above for its size if it is not.
+    variance : {"common", "domain"}
+        With ``"domain"``, each domain's errors have a scale of their own, shrunk to the common one.
+    errors : {"normal", "empirical"}
+        With ``"empirical"``, prediction and the bootstrap draw errors from the fit's residuals.
+    missing : {"drop", "keep"}
+        With ``"keep"``, a row that lacks one of two responses stays in. If the population is
+        linked, its missing half is predicted given the other.
     context : mapping, optional
         Your own functions and constants, for use in the formulas.
 
@@ -86,8 +97,26 @@ class Model(Printable):
         weights: str | None = None,
         cluster: Columns | None = None,
         strata: Columns | None = None,
+        zeros: bool = False,
+        variance: str = "common",
+        errors: str = "normal",
+        missing: str = "drop",
         context: Mapping[str, Any] | None = None,
     ) -> None:
+        if not isinstance(zeros, bool | np.bool_):
+            raise InputError(
+                f"zeros must be True or False, not {zeros!r}. True serves every response that has "
+                "zeros."
+            )
+        check_choice("variance", variance, ["common", "domain"])
+        check_choice("errors", errors, ["normal", "empirical"])
+        check_choice("missing", missing, ["drop", "keep"])
+        self.zeros, self.variance, self.errors, self.missing = (
+            bool(zeros),
+            variance,
+            errors,
+            missing,
+        )
         self.formulas = tuple(formulas) if isinstance(formulas, list | tuple) else (formulas,)
         self.domain, self.weights = as_key(domain, "domain"), weights
         self.cluster = None if cluster is None else as_key(cluster, "cluster")
@@ -141,6 +170,9 @@ class Model(Printable):
 
     def _complete_rows(self, frame: pd.DataFrame, used: list[str]) -> pd.DataFrame:
         missing = {name: frames.is_missing(frame[name]) for name in used}
+        halves = np.sum([missing[name] for name in self.responses], axis=0) < len(self.responses)
+        if self.missing == "keep":
+            missing |= {name: missing[name] & ~halves for name in self.responses}
         incomplete = np.any(list(missing.values()), axis=0)
         if not incomplete.any():
             return frame
@@ -150,18 +182,23 @@ class Model(Printable):
                 f"Every survey row has a missing value ({by_column}). "
                 "Fill them in, or leave those columns out of the model."
             )
+        could_stay = any((missing[name] & halves).any() for name in self.responses)
         warn(
             f"Dropped {counted(incomplete.sum(), 'survey row')} of {len(frame):,} with missing "
-            f"values ({by_column}): rows {listing(frame.index[incomplete])}.",
+            f"values ({by_column}): rows {listing(frame.index[incomplete])}."
+            + ' To keep rows that have one of the responses, use missing="keep" (--keep-missing).'
+            * (could_stay and not self.zeros),
             DataWarning,
             self.notes,
         )
         return frame[~incomplete]
 
     def _reduce(self) -> Survey:
-        z = np.column_stack([frames.to_numbers(self.data[r], "survey") for r in self.responses])
-        self._check_range(z)
-        self._requested = tuple(g._for_survey(z[:, k]) for k, g in enumerate(self._requested))
+        z = responses.read_responses(self.data, self.responses)
+        sizes = responses.sizes_of(z, self.responses, zeros=self.zeros)
+        responses.check_range(sizes, self.responses, self._requested, self.data.index)
+        pairs = zip(self._requested, sizes.T, strict=True)
+        self._requested = tuple(g._for_survey(own[~np.isnan(own)]) for g, own in pairs)
         weights = np.ones(len(z))
         if self.weights is not None:
             weights = frames.to_amounts(self.data[self.weights], "survey")
@@ -170,7 +207,7 @@ class Model(Printable):
         limits.check_limit("domains", len(labels), limits.DOMAINS, "Check the domain column.")
         self.sizes = pd.Series(np.bincount(codes), index=labels.rename(domain), name="n")
         identifiability.check_domains(self.sizes.to_numpy(), domain)
-        identifiability.check_varies(z, self.responses)
+        identifiability.check_varies(sizes, self.responses)
         cluster, strata = (
             None if key is None else factorise_key(self.data, key, "survey", self.notes)
             for key in (self.cluster, self.strata)
@@ -178,40 +215,48 @@ class Model(Printable):
 
         matrices = self._model_matrices()
         rows = np.lexsort((weights, *z.T, *([] if cluster is None else [cluster[0]]), codes))
-        z, matrices = z[rows], [matrix[rows] for matrix in matrices]
+        z, sizes, matrices = z[rows], sizes[rows], [matrix[rows] for matrix in matrices]
         regressors = build_regressors(matrices, codes[rows])
         clusters = cluster and find_clusters(regressors, cluster[0][rows], cluster[1])
 
         def check_variation(values: Array) -> None:
-            identifiability.check_variation(regressors, values, self.responses, domain)
+            levels = [(regressors, domain)]
             if clusters is not None and self.cluster is not None:
-                names = (self.responses, domain, name_of(self.cluster))
-                identifiability.check_clusters(regressors, clusters.regressors, values, *names)
+                levels.append((clusters.regressors, name_of(self.cluster)))
+            if np.isnan(values).any():
+                shown = "not zero" if self.zeros else "observed"
+                identifiability.check_shown(levels, values, matrices, self.terms, shown)
+            else:
+                identifiability.check_levels(levels, values, self.responses)
 
         self.transforms = self._requested
         if any(transform._is_free for transform in self._requested):
             from .transform_choice import choose_transforms
 
-            check_variation(z)
-            untransformed = likelihood_of(summarise(regressors, z[None]), clusters, z)
-            self.transforms = choose_transforms(self._requested, untransformed, z[None])[0]
-        y = to_model_scale(self.transforms, z)
-        if not np.isfinite(y).all():
-            faulty = in_rows(self.data.index[np.sort(rows[~np.isfinite(y).all(1)])])
-            raise InputError(f"The transformation is not finite {faulty}. Choose another.")
+            check_variation(sizes)
+            untransformed = likelihood_of(regressors, clusters, sizes)
+            self.transforms = choose_transforms(self._requested, untransformed, sizes[None])[0]
+        y = to_model_scale(self.transforms, sizes)
+        if (faulty := (~np.isfinite(y) & ~np.isnan(sizes)).any(1)).any():
+            where = in_rows(self.data.index[np.sort(rows[faulty])])
+            raise InputError(f"The transformation is not finite {where}. Choose another.")
         check_variation(y)
+        responses.warn_of_spikes(sizes, self.responses, self.transforms, self.notes)
         return Survey(
             rows=rows,
             z=z,
             y=y,
             x=np.hstack(matrices),
             weights=weights[rows],
-            stats=summarise(regressors, y[None]),
+            stats=summarise(regressors, filled(regressors, y)[None]),
             covariates=self._covariates,
             codings=self._codings,
             requested=self._requested,
             clusters=clusters,
             strata=None if strata is None else strata[0][rows],
+            zeros=tuple(np.flatnonzero((z == 0).any(0) & self.zeros).tolist()),
+            scaled=self.variance == "domain",
+            empirical=self.errors == "empirical",
         )
 
     def _model_matrices(self) -> list[Array]:
@@ -230,17 +275,6 @@ class Model(Printable):
             names=["response", "term"],
         )
         return [learnt[coding.text][1] for coding in self._codings]
-
-    def _check_range(self, z: Array) -> None:
-        for name, transform, values in zip(self.responses, self._requested, z.T, strict=True):
-            faulty = values <= transform.lower
-            if faulty.any():
-                fault = "zero or negative" if transform.lower == 0 else f"{transform.lower} or less"
-                raise InputError(
-                    f"{name!r} is {fault} {in_rows(self.data.index[faulty])}, where its "
-                    f"transformation ({transform}) is undefined. Drop those rows, add a shift, as "
-                    'in transform=bk.Log(shift=...) or "shifted-log", or use "identity".'
-                )
 
     def _describe(self) -> Summary:
         kind = "Bivariate nested" if len(self.responses) == 2 else "Nested"
@@ -261,6 +295,18 @@ def survey_of(model: Model) -> Survey:
     return model._survey
 
 
+def options_in_use(model: Model) -> str:
+    """Name the options that take the responses beyond the paper's model; nothing if none does."""
+    survey = model._survey
+    used = {
+        "zeros=True": bool(survey.zeros),
+        'variance="domain"': survey.scaled,
+        'errors="empirical"': survey.empirical,
+        'missing="keep"': np.isnan(survey.z).any(),
+    }
+    return " and ".join(name for name, is_used in used.items() if is_used)
+
+
 def facts_of(model: Model) -> dict[str, str]:
     """Describe the model in labelled lines, for summaries and the report."""
     facts = {}
@@ -274,6 +320,15 @@ def facts_of(model: Model) -> dict[str, str]:
         f"{each} each"
     )
     survey = model._survey
+    for name, lacking in zip(model.responses, np.isnan(survey.y).sum(0), strict=True):
+        if lacking and model.zeros:
+            share = lacking / len(survey.y)
+            facts[f"Zeros of {name}"] = f"{share:.1%} of units, with a logistic model of their own"
+        elif lacking:
+            facts[f"Missing {name}"] = f"{counted(lacking, 'unit')}, kept for the other response"
+    if survey.scaled or survey.empirical:
+        shape = "shaped as the residuals are" if survey.empirical else "normal"
+        facts["Errors"] = shape + ", with a scale for each domain" * survey.scaled
     if model.cluster is not None and survey.clusters is not None:
         count = len(survey.clusters.domain)
         facts["Clusters"] = f"{count:,} of {name_of(model.cluster)}, each with an effect of its own"

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from ..core.grouping import Grouping
 from ..core.laws import Law
 from ..core.matrices import Array
 from ..core.objective import Likelihood
 from ..core.one_level import OneLevel
+from ..core.refinements import Refiner
 from ..core.statistics import Regressors, Statistics, group_regressors, summarise
 from ..core.two_level import TwoLevel
+from ..core.uneven import Uneven
 from .formulas import Coding
 from .keys import number_distinct
 from .transforms import Transform
@@ -44,12 +47,18 @@ def find_clusters(regressors: Regressors, codes: Array, labels: pd.Index) -> Clu
 
 
 def likelihood_of(
-    stats: Statistics, clusters: Clusters | None, y: Array, reml: bool = True
+    regressors: Regressors, clusters: Clusters | None, y: Array, scaled: bool = False
 ) -> Likelihood:
-    """Return the likelihood of responses ``y``, whose statistics by domain are ``stats``."""
+    """Return the REML likelihood of responses ``y``; if ``scaled``, domains differ in scale."""
+    if scaled or np.isnan(y).any():
+        return Uneven.of(_grouping(regressors, clusters), y[None], scaled)
     if clusters is None:
-        return OneLevel(stats, reml)
-    return TwoLevel(stats.regressors, summarise(clusters.regressors, y[None]), reml)
+        return OneLevel(summarise(regressors, y[None]))
+    return TwoLevel(regressors, summarise(clusters.regressors, y[None]))
+
+
+def _grouping(regressors: Regressors, clusters: Clusters | None) -> Grouping:
+    return Grouping(regressors, None if clusters is None else clusters.regressors.domain)
 
 
 @dataclass(frozen=True)
@@ -61,13 +70,17 @@ class Survey:
     Attributes
     ----------
     rows : (n,) the position in ``Model.data`` of each sorted row.
-    z, y : (n, K) the responses, as observed and transformed.
+    z, y : (n, K) the responses, as observed and transformed. A missing one is NaN in both, and a
+        zero that is modelled apart is NaN in y.
+    stats : those of y, with least-squares values in place of NaN.
     x : (n, p) the model matrices side by side, in the user's coding.
     weights : (n,) the design weights; ones if there are none.
     covariates : the columns that the formulas use, in the order of ``Model.data``.
     codings : how each formula turns those columns into terms.
     requested : the transformations as given, before any ``"auto"`` parameter was chosen.
     strata : (n,) each row's stratum, if the model names them.
+    zeros : the responses whose zeros are modelled apart.
+    scaled, empirical : whether errors have a scale in each domain, and the residuals' shape.
     """
 
     rows: Array
@@ -81,6 +94,9 @@ class Survey:
     requested: tuple[Transform, ...]
     clusters: Clusters | None
     strata: Array | None
+    zeros: tuple[int, ...] = ()
+    scaled: bool = False
+    empirical: bool = False
 
     @property
     def regressors(self) -> Regressors:
@@ -92,6 +108,23 @@ class Survey:
         """Which effect each row has at each level: its domain's, then any cluster's."""
         clusters = [] if self.clusters is None else [self.clusters.regressors.domain]
         return [self.regressors.domain, *clusters]
+
+    @property
+    def grouping(self) -> Grouping:
+        """The rows in their clusters or, without those, their domains."""
+        return _grouping(self.regressors, self.clusters)
+
+    @property
+    def is_uneven(self) -> bool:
+        """Whether rows differ in what they show of y, or in their scale."""
+        return self.scaled or bool(np.isnan(self.y).any())
+
+    def refiner(self, *, weighted: bool = False, linked: bool = True) -> Refiner | None:
+        """Return what estimates the model's additions to the paper's law, if it has any."""
+        if not (self.zeros or self.scaled or self.empirical):
+            return None
+        options = self.scaled, self.empirical, self.zeros, linked
+        return Refiner(self.grouping, self.x, *options, self.weights if weighted else None)
 
     @cached_property
     def data_order(self) -> Array:
@@ -108,4 +141,7 @@ class Survey:
 
     def likelihood(self, *, reml: bool = True) -> Likelihood:
         """Return the likelihood that the model gives these data."""
-        return likelihood_of(self.stats, self.clusters, self.y, reml)
+        if self.clusters is None and not self.is_uneven:
+            return OneLevel(self.stats, reml)
+        found = likelihood_of(self.regressors, self.clusters, self.y, self.scaled)
+        return replace(found, reml=reml)  # type: ignore[type-var]

@@ -19,8 +19,9 @@ def choose_transforms(
     """Return the transformations for each of b data sets ``(b, n, K)``.
 
     ``likelihood`` gives the regressors and the kind of model; its own responses do not matter.
+    NaN marks a value that is not shown.
     """
-    likelihood = likelihood.restricted()
+    likelihood = likelihood.for_transforms()
     by_response = [
         _choose(family, likelihood.response(k), z[..., k]) if family._is_free else [family] * len(z)
         for k, family in enumerate(requested)
@@ -32,9 +33,10 @@ def _choose(family: Transform, likelihood: Likelihood, z: Array) -> list[Transfo
     def deviance(positions: Array, members: Array) -> Array:
         scaled = []
         for position, values in zip(_fold(positions), z[members.astype(int)], strict=True):
-            candidate = family._candidate(position, values)
+            shown = values[~np.isnan(values)]
+            candidate = family._candidate(position, shown)
             # With a Jacobian of 1, restricted likelihoods of different candidates are comparable.
-            scaled.append(candidate.forward(values) / np.exp(candidate.log_jacobian(values).mean()))
+            scaled.append(candidate.forward(values) / np.exp(candidate.log_jacobian(shown).mean()))
         with np.errstate(all="ignore"):
             candidates = likelihood.of_responses(np.array(scaled)[..., None])
             found = maximise(candidates, candidates.moment_start()).deviance
@@ -46,7 +48,7 @@ def _choose(family: Transform, likelihood: Likelihood, z: Array) -> list[Transfo
     bracket = (best - _GRID[1], best, best + _GRID[1])
     refined = find_minimum(deviance, bracket, args=(members,), tolerances={"xatol": 1e-5})
     positions = _fold(np.where(np.isfinite(refined.x), refined.x, best))
-    return [family._candidate(p, values) for p, values in zip(positions, z, strict=True)]
+    return [family._candidate(p, own[~np.isnan(own)]) for p, own in zip(positions, z, strict=True)]
 
 
 def _fold(positions: Array) -> Array:

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..core.laws import ClusterEffects, Law
+from ..core.laws import Law
 from ..core.matrices import Array
 from ..core.noise import Streams
 from ..core.objective import Likelihood
 from ..core.parameters import Parameters
-from ..data.survey import Clusters
+from ..core.refinements import Refinements
+from ..data.survey import Survey
 from ..data.transforms import Transform, to_responses
 from ..predict.batch import Batch, Inference, spans
 from ..predict.job import Options
@@ -62,29 +63,37 @@ class World:
 
     parameters: Parameters
     likelihood: Likelihood
-    clusters: Clusters | None
+    refinements: Refinements | None
+    survey: Survey
     transforms: tuple[Transform, ...]
     observable: bool
 
-    def draw(self, sampled: Array, streams: Streams) -> tuple[Array, Batch]:
-        """Return surveys y ``(b, n, K)``, and the laws of their populations' other units."""
-        regressors = self.likelihood.regressors
+    def draw(self, sampled: Array, streams: Streams, *, whole: bool = False) -> tuple[Array, Batch]:
+        """Return surveys y ``(b, n, K)``, and the laws of their populations' other units.
+
+        Unless ``whole``, the surveys lack the responses that the real one lacks.
+        """
+        survey, regressors = self.survey, self.survey.regressors
         surveyed = len(regressors.sizes)
         # Domains without a sample come after the survey's own.
         position = np.where(sampled >= 0, sampled, surveyed + np.cumsum(sampled < 0) - 1)
         law = self.likelihood.law_before_sampling(self.parameters, surveyed + (sampled < 0).sum())
+        if self.refinements is not None:
+            law = self.refinements.before_sampling(law)
         law = law.repeat(len(streams.generators)).realise(streams)
-        fixed = regressors.fitted(law.beta)
-        own, group = law, regressors.domain
-        if (clusters := self.clusters) is not None:
-            numbers, group = np.arange(len(clusters.domain)), clusters.regressors.domain
-            own = law.by_cluster(clusters.domain, numbers).realise(streams)
-            drawn = own.effects.mean - law.effects.mean[:, clusters.domain]
-            law = replace(law, clusters=ClusterEffects.known(drawn, self.parameters.covs[:, 1]))
+        fixed, own, group = regressors.fitted(law.beta), law, survey.groups[-1]
+        if (clusters := survey.clusters) is not None:
+            own = law.by_cluster(clusters.domain, np.arange(len(clusters.domain))).realise(streams)
+            law = law.with_clusters_of(own, clusters.domain)
         y = own.draw_units(fixed, group, streams)
         if self.observable:
             self._redraw_outside(y, own, fixed, group, streams)
-        return y, Batch(law.in_domains(position), to_responses(self.transforms, y), self.transforms)
+        own.draw_zeros(y, survey.x, group, streams)
+        if (lacking := np.isnan(survey.z)).any() and not whole:
+            y[:, lacking] = np.nan
+        z = to_responses(self.transforms, y)
+        z = np.where(np.isnan(y), 0, z) if law.zeros else z
+        return y, Batch(law.in_domains(position), z, self.transforms)
 
     def _redraw_outside(
         self, y: Array, law: Law, fixed: Array, group: Array, streams: Streams
@@ -100,26 +109,36 @@ class World:
                 )[0]
 
 
+def streams_of(seed: int, replicates: Iterable[int]) -> Streams:
+    """Return the random numbers of some replicates. `World.draw` is the first to use them."""
+    return Streams([stream(seed, 1, b) for b in replicates])
+
+
 @dataclass(frozen=True)
 class Bootstrap:
-    """A world to draw from, and the method to repeat in it: ``refit``, then ``predictor``."""
+    """A world to draw from, and the method to repeat in it: ``refit``, then ``predictor``.
+
+    Without a ``truth`` to draw the populations, their values are left as NaN.
+    """
 
     world: World
     refit: Refit
-    truth: Sampler
+    truth: Sampler | None
     predictor: Predictor
     options: Options
     seed: int
 
     def units_drawn(self) -> float:
         """Return how many population units one replicate simulates."""
-        return self.truth.units + self.predictor.units_drawn(self.options.draws)
+        return (self.truth.units if self.truth else 0) + self.predictor.units_drawn(
+            self.options.draws
+        )
 
     def run(self) -> Replicates:
         """Run replicates in blocks whose size depends on the problem, never on ``n_jobs``."""
         regressors, census, options = (
             self.world.likelihood.regressors,
-            self.truth.census,
+            (self.truth or self.predictor).census,
             self.options,
         )
         n, p = regressors.x.shape
@@ -133,14 +152,17 @@ class Bootstrap:
         return Replicates(*map(np.concatenate, zip(*blocks, strict=True)))
 
     def _block(self, rows: slice) -> Replicates:
-        streams = Streams([stream(self.seed, 1, b) for b in range(rows.start, rows.stop)])
-        y, populations = self.world.draw(self.truth.census.sampled, streams)
-        truths = self.truth.draw(populations, streams)
+        streams = streams_of(self.seed, range(rows.start, rows.stop))
+        census = self.predictor.census
+        y, populations = self.world.draw(census.sampled, streams)
+        shape = (len(y), len(census.labels), len(self.predictor.indicators))
+        predictions, variances, truths = np.full((3, *shape), np.nan)
+        if self.truth is not None:
+            truths = self.truth.draw(populations, streams)
 
-        predictions, variances = np.full((2, *truths.shape), np.nan)
         converged, on_boundary = np.zeros((2, len(y)), dtype=bool)
         for found in self.refit(y, populations.survey):
-            part, batch = found.rows, found.inference.batch(self.predictor.census)
+            part, batch = found.rows, found.inference.batch(census)
             converged[part], on_boundary[part] = found.converged, found.on_boundary
             predictions[part], variances[part] = self.predictor.moments(
                 batch, streams.take(part), self.options.draws

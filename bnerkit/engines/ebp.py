@@ -11,8 +11,10 @@ from ..core.chart import canonical
 from ..core.matrices import Array, transpose
 from ..core.noise import Streams
 from ..core.parameters import Parameters
+from ..data.model import Model, survey_of
 from ..errors import ConvergenceWarning, InputError, warn
 from ..predict.estimates import BootstrapCounts
+from ..predict.indicators import Indicator
 from ..predict.intervals import central_quantiles, studentised_interval
 from ..predict.job import Job
 from ..predict.predictor import Predictor, afford, mean_and_variance
@@ -26,7 +28,11 @@ _NOTABLE_SHRINKAGE = 0.04  # the change in a shrinkage factor that is worth a se
 
 
 class Prediction(NamedTuple):
-    """Arrays ``(A, indicators)``; ``limits`` has two of them, and ``errors`` one per replicate."""
+    """Arrays ``(A, indicators)``; ``limits`` has two of them, and ``errors`` one per replicate.
+
+    ``replicates`` are all that the bootstrap ran in the fitted world, converged or not, and
+    ``spread`` is the error at each area's own level, which its ``rmse`` averages over.
+    """
 
     uncertainty: str
     estimate: Array
@@ -34,6 +40,8 @@ class Prediction(NamedTuple):
     limits: Array
     counts: BootstrapCounts | None = None
     errors: Array | None = None
+    replicates: Replicates | None = None
+    spread: Array | None = None
 
 
 def predict_plug_in(job: Job) -> Prediction:
@@ -68,7 +76,8 @@ def predict_bootstrap(job: Job, world: World, refit: Refit) -> Prediction:
     (coarse,) = bootstrap.predictor.closed_forms(batch)[1]
     variance = np.where(np.isnan(coarse), variance, coarse)
 
-    replicates = _converged(bootstrap.run(), job, "MSE")
+    first = bootstrap.run()
+    replicates = _converged(first, job, "MSE")
     # Where every unit is observed, predictions and truths differ by rounding alone.
     observed = (np.bincount(census.area, census.rest_weight) == 0)[:, None]
     errors = np.where(observed, 0, replicates.predictions - replicates.truths)
@@ -85,13 +94,21 @@ def predict_bootstrap(job: Job, world: World, refit: Refit) -> Prediction:
             replicates.variances[..., i],
             replicates.truths[..., i],
             options.level,
-            indicator._scale(job.model.transforms),
+            _interval_scale(indicator, job.model),
         )
         for i, indicator in enumerate(indicators)
     ]
     rmse = np.sqrt((errors**2).mean(0))
     ends = np.where(observed & (options.level is not None), mean, np.stack(limits, -1))
-    return Prediction("bootstrap", mean, rmse, ends, endings, errors)
+    spread = np.where(observed, 0, np.sqrt(variance)) if shared else None
+    return Prediction("bootstrap", mean, rmse, ends, endings, errors, first, spread)
+
+
+def _interval_scale(indicator: Indicator, model: Model) -> str:
+    """Name the scale of an interval. With zeros, a true value can lie at the end of its range."""
+    scale = indicator._scale(model.transforms)
+    closed = {"log": "root", "logit": "arcsine", "probit": "arcsine"}
+    return closed.get(scale, scale) if survey_of(model).zeros else scale
 
 
 def _lifted(world: World) -> Parameters | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Generic, cast
 
 import numpy as np
@@ -16,13 +17,16 @@ from ..data.keys import name_of
 from ..data.model import Model, facts_of, survey_of
 from ..data.population import Population
 from ..display import Printable, Summary
-from ..errors import check_choice
+from ..errors import InputError, check_choice, check_level
 from ..predict.batch import Inference
-from ..predict.estimates import Estimates, make_table
+from ..predict.estimates import Estimates, SurveyCheck, make_table
 from ..predict.indicators import Indicators
 from ..predict.job import MOST_UNITS, Job, Options, prepare_job
 from ..running import Seed, one_blas_thread
+from .bootstrap import World
 from .ebp import Prediction, predict_plug_in
+from .guard.verdicts import check_against_survey
+from .refitting import LikelihoodRefit, world_and_refit
 from .weights import Weighted, WeightsTest, examine_weights, inference_for, warn_if_informative
 
 Result = TypeVar("Result", bound=Estimates, default=Estimates, covariant=True)
@@ -43,6 +47,19 @@ def variance_labels(model: Model) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["parameter", "response", "term"]).set_index("parameter")
 
 
+def zero_labels(model: Model, *, linked: bool = True, with_variances: bool = True) -> pd.MultiIndex:
+    """Name the parameters of each logistic part: its coefficients, then its variances."""
+    labels, refiner = [], survey_of(model).refiner(linked=linked)
+    assert refiner is not None
+    for k in refiner.zeros:
+        name, other = model.responses[k], model.responses[-1 - k]
+        terms = [term for own, term in model.terms if own == name]
+        terms += np.array([f"{other} is zero", f"{other}, transformed"])[refiner.links(k)].tolist()
+        terms += [f"var_{level}" for level in level_names(model)[:-1]] * with_variances
+        labels += [(name, term) for term in terms]
+    return pd.MultiIndex.from_tuples(labels, names=["response", "term"])
+
+
 class Fit(Printable, ABC, Generic[Result]):
     """A fitted model. For a Bayesian fit the estimates are posterior means.
 
@@ -57,6 +74,9 @@ class Fit(Printable, ABC, Generic[Result]):
         The predicted effect of each sampled domain.
     cov_cluster, cluster_effects : pandas.DataFrame or None
         The same for the clusters, if the model has them; the effects are by domain and cluster.
+    error_scales : pandas.DataFrame or None
+        With ``variance="domain"``, each sampled domain's error standard deviations, as multiples
+        of those in ``cov_e``.
     weighted : bool or "unscaled"
     converged : bool
     notes : list of str
@@ -91,6 +111,7 @@ class Fit(Printable, ABC, Generic[Result]):
             index = pd.MultiIndex.from_arrays([model.sizes.index[clusters.domain], codes])
             self.cluster_effects = pd.DataFrame(cluster_effects, index, responses, copy=True)
         self._cluster_effects, self.weighted = cluster_effects, weighted
+        self.error_scales: pd.DataFrame | None = None
         self.converged = bool(converged)
         self.notes: list[str] = []
 
@@ -106,6 +127,30 @@ class Fit(Printable, ABC, Generic[Result]):
     def _facts(self) -> dict[str, str]:
         """Describe how the fit ended, for the summary."""
 
+    def zero_parameters(self, level: float = 0.95) -> pd.DataFrame:
+        """Return the logistic models of being zero, for a model with ``zeros=True``.
+
+        Parameters
+        ----------
+        level : float
+            The level of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``std_error``, ``lower`` and ``upper``, by response and term. Coefficients
+            are on the log odds of a zero. The variances of the effects follow them; a likelihood
+            fit gives those no standard error.
+        """
+        check_level(level)
+        if not survey_of(self.model).zeros:
+            raise InputError(
+                "This model has no part for zeros. That needs zeros=True in bk.Model, and a "
+                "response that has some."
+            )
+        with one_blas_thread():
+            return self._zero_table(level)
+
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """Return every parameter in one long table.
 
@@ -117,12 +162,14 @@ class Fit(Printable, ABC, Generic[Result]):
         Returns
         -------
         pandas.DataFrame
-            The columns ``kind`` (``coefficient`` or ``variance``), ``response`` and ``term``, then
-            those of `coefficients`.
+            The columns ``kind`` (``coefficient``, ``variance`` or ``zeros``), ``response`` and
+            ``term``, then those of `coefficients`.
         """
         variances = variance_labels(self.model).join(self.variance_parameters(level))
         coefficients = self.coefficients(level).reset_index()
         parts = [coefficients.assign(kind="coefficient"), variances.assign(kind="variance")]
+        if survey_of(self.model).zeros:
+            parts.append(self.zero_parameters(level).reset_index().assign(kind="zeros"))
         return pd.concat(parts, ignore_index=True)[["kind", *coefficients.columns]]
 
     def summary(self, level: float = 0.95) -> Summary:
@@ -138,7 +185,14 @@ class Fit(Printable, ABC, Generic[Result]):
             f"Coefficients, with {intervals}": self.coefficients(level),
             f"Variance parameters, with {intervals}": self.variance_parameters(level),
         }
+        if survey_of(self.model).zeros:
+            tables[f"Log odds of a zero, with {intervals}"] = self.zero_parameters(level)
         facts = facts_of(self.model) | self._facts()
+        if self.error_scales is not None:
+            ranges = self.error_scales.agg(["min", "max"]).items()
+            facts["Error scales"] = "; ".join(
+                "{}: {:.2f} to {:.2f}".format(n, *r) for n, r in ranges
+            )
         return Summary.of(self._heading, facts, tables, self.model.notes + self.notes)
 
     def fitted(self, kind: str = "conditional") -> pd.DataFrame:
@@ -160,10 +214,15 @@ class Fit(Printable, ABC, Generic[Result]):
             With or without the predicted effects of domains and clusters taken out.
         standardised : bool
             Centre them and divide by their standard deviation, as the paper does.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A response that is missing, or a zero under ``zeros=True``, has no residual.
         """
         residuals = survey_of(self.model).y - self._fitted(kind)
         if standardised:
-            residuals = (residuals - residuals.mean(0)) / np.std(residuals, axis=0, ddof=1)
+            residuals = (residuals - np.nanmean(residuals, 0)) / np.nanstd(residuals, 0, ddof=1)
         return self._by_row(residuals)
 
     def predict(
@@ -188,7 +247,8 @@ class Fit(Printable, ABC, Generic[Result]):
         once for each posterior draw, so it uses neither ``draws`` nor ``bootstrap``.
 
         Sampled units enter with their observed values, if the population is linked. A domain
-        without a sample gets a fresh effect from the model.
+        without a sample gets a fresh effect from the model. The estimates are then held against the
+        survey, and a clear and large disagreement raises a `ModelWarning`; see `Estimates.check`.
 
         Parameters
         ----------
@@ -277,8 +337,26 @@ class Fit(Printable, ABC, Generic[Result]):
         """Predict, and measure the error. By default, with the parameters taken as known."""
         return cast(Result, self._estimates(job, predict_plug_in(job)))
 
+    def _zero_table(self, level: float) -> pd.DataFrame:
+        raise NotImplementedError
+
+    def _set_scales(self, scales: Array) -> None:
+        self.error_scales = pd.DataFrame(scales, self.model.sizes.index, self.cov_e.index)
+
+    def _replicate(self) -> tuple[World, LikelihoodRefit]:
+        """Return the fitted model, and how to fit its replicates. By default, REML stands in."""
+        options = {"reml": True, "correlated": True}
+        return world_and_refit(self.model, self._parameters, weighted=self.weighted, **options)
+
+    @cached_property
+    def _replication(self) -> tuple[World, LikelihoodRefit]:
+        return self._replicate()
+
+    def _check(self, job: Job, found: Prediction) -> SurveyCheck:
+        return check_against_survey(job, found, lambda: self._replication, bool(self.weighted))
+
     def _estimates(self, job: Job, found: Prediction) -> Estimates:
-        columns = (found.estimate, found.rmse, *found.limits)
+        columns, checked = (found.estimate, found.rmse, *found.limits), self._check(job, found)
         return Estimates(
             make_table(job.census, job.indicators, self._label, found.uncertainty, *columns),
             level=job.options.level,
@@ -289,6 +367,7 @@ class Fit(Printable, ABC, Generic[Result]):
             bootstrap=found.counts,
             errors=found.errors,
             clusters=job.census.assumption,
+            checked=checked,
         )
 
     def _by_row(self, values: Array) -> pd.DataFrame:

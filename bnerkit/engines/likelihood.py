@@ -10,10 +10,11 @@ import pandas as pd
 from scipy.special import chdtrc, ndtr, ndtri
 
 from ..core.chart import canonical
-from ..core.matrices import Array
+from ..core.matrices import Array, diagonal
 from ..core.optimiser import Optimum, fit_apart, fit_from_many_starts
 from ..core.parameters import Parameters
 from ..core.profile import is_correlation
+from ..core.scales import estimate_scales
 from ..data.model import Model, survey_of
 from ..errors import (
     BoundaryWarning,
@@ -25,13 +26,15 @@ from ..errors import (
     suggestion,
     warn,
 )
+from ..predict.batch import Inference
 from ..predict.estimates import Estimates
 from ..predict.job import Job
+from ..predict.refined import Refined
 from ..running import one_blas_thread
 from .bootstrap import World
 from .ebp import predict_bootstrap
-from .fit import Fit, level_names, variance_labels
-from .refitting import LikelihoodRefit
+from .fit import Fit, level_names, variance_labels, zero_labels
+from .refitting import LikelihoodRefit, world_and_refit
 from .variance import METHODS, VarianceInference
 from .weights import Weighted, check_weighted, weighted_statistics
 
@@ -45,7 +48,9 @@ class LikelihoodFit(Fit):
     ----------
     loglik : float
         The (restricted) log-likelihood of the transformed responses, in nlme's convention.
-        A weighted fit takes it, and its variances, from the unweighted likelihood.
+        A weighted fit takes it, and its variances, from the unweighted likelihood. With
+        ``zeros=True`` it is that of the values that are not zero, and with ``variance="domain"`` it
+        takes the estimated scales as given.
     on_boundary : bool
         Whether the maximum is at a singular ``cov_u`` or ``cov_cluster``. That is a valid fit,
         not a failure.
@@ -88,8 +93,14 @@ class LikelihoodFit(Fit):
         self.reml, self.correlated = reml, correlated and len(model.responses) == 2
         self.loglik, self.on_boundary = -float(at.deviance[0]) / 2, bool(optimum.on_boundary[0])
         count = len(self.beta) + len(level_names(model)) * (len(model.responses) + self.correlated)
-        observations = survey_of(model).y.size - reml * len(self.beta)
-        self.aic = 2 * count - 2 * self.loglik
+        refinements = survey.refiner() and self._replication[0].refinements
+        if refinements and refinements.scales:
+            count += estimate_scales(survey.grouping, survey.y[None]).freedom[0]
+            logs = refinements.scales
+            self._set_scales(np.exp(logs.mean + diagonal(logs.cov) / 2)[0, :-1])
+        self.converged &= not refinements or bool(np.all(refinements.converged))
+        observations = np.isfinite(survey.y).sum() - reml * len(self.beta)
+        self.aic = float(2 * count) - 2 * self.loglik
         self.bic = float(count * np.log(observations)) - 2 * self.loglik
         self._warn()
 
@@ -258,22 +269,36 @@ class LikelihoodFit(Fit):
             for k, own in enumerate(by_response)
         ]
 
+    def _zero_table(self, level: float) -> pd.DataFrame:
+        refiner, y = self._replication[1].refiner, survey_of(self.model).y
+        assert refiner is not None
+        rows = []
+        for k in refiner.zeros:
+            found = refiner.fit_zeros(k, y)
+            errors = np.r_[np.sqrt(np.diag(found.beta_cov)), np.nan * found.variances]
+            rows.append(np.c_[np.r_[found.beta, found.variances], errors])
+        estimate, error = np.concatenate(rows).T
+        margin = ndtri((1 + level) / 2) * error
+        columns = {"estimate": estimate, "std_error": error}
+        limits = {"lower": estimate - margin, "upper": estimate + margin}
+        return pd.DataFrame(columns | limits, zero_labels(self.model, linked=refiner.linked))
+
+    def _replicate(self) -> tuple[World, LikelihoodRefit]:
+        options = {"reml": self.reml, "correlated": self.correlated}
+        return world_and_refit(self.model, self._parameters, weighted=self.weighted, **options)
+
+    def _inference(self) -> Inference:
+        plain = super()._inference()
+        if survey_of(self.model).refiner() is None:
+            return plain
+        world, refit = self._replication
+        assert refit.refiner is not None and world.refinements is not None
+        return Refined(plain, refit.refiner, world.refinements)
+
     def _predict(self, job: Job) -> Estimates:
         if not job.options.bootstrap:
             return super()._predict(job)
-        survey, transforms = survey_of(self.model), self.model.transforms
-        chosen = survey.requested != transforms
-        world = World(self._parameters, self._likelihood, survey.clusters, transforms, chosen)
-        stats = weighted_statistics(self.model, self.weighted)
-        refit = LikelihoodRefit(
-            self._likelihood,
-            self._parameters,
-            self.correlated,
-            transforms,
-            survey.requested,
-            None if stats is None else stats.weighting,
-        )
-        return self._estimates(job, predict_bootstrap(job, world, refit))
+        return self._estimates(job, predict_bootstrap(job, *self._replication))
 
 
 def fit_reml(model: Model, *, correlated: bool = True, weighted: Weighted = False) -> LikelihoodFit:

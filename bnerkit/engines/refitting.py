@@ -1,4 +1,4 @@
-"""How a likelihood fit repeats itself on the bootstrap's surveys."""
+"""How a likelihood fit turns its estimates into laws, and repeats itself on other surveys."""
 
 from __future__ import annotations
 
@@ -7,16 +7,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..core.laws import Law
 from ..core.matrices import Array
 from ..core.objective import Likelihood
-from ..core.optimiser import refit, refit_apart
+from ..core.optimiser import Optimum, refit, refit_apart
 from ..core.parameters import Parameters
+from ..core.refinements import Refiner
+from ..core.uneven import Uneven
+from ..core.uneven_weighting import UnevenWeighting
 from ..core.weighting import Weighting
+from ..data.model import Model, survey_of
 from ..data.transform_choice import choose_transforms
 from ..data.transforms import Transform, to_model_scale
 from ..predict.batch import GivenSurvey, Inference, spans
+from ..predict.refined import Refined
 from ..predict.weighted import GivenWeightedSurvey
-from .bootstrap import Refitted
+from .bootstrap import Refitted, World
+from .weights import Weighted, weighting_of
 
 
 @dataclass(frozen=True)
@@ -32,39 +39,85 @@ class LikelihoodRefit:
     correlated: bool
     transforms: tuple[Transform, ...]
     requested: tuple[Transform, ...]
-    weighting: Weighting | None
+    weighting: Weighting | UnevenWeighting | None
+    refiner: Refiner | None
 
     @property
     def classes(self) -> int:
         """See `Refit`."""
-        regressors = (
-            self.likelihood.regressors if self.weighting is None else self.weighting.regressors
-        )
-        return len(regressors.class_size) + int(self.likelihood.counts[1:-1].sum())
+        counts = self.likelihood.counts
+        if isinstance(self.likelihood, Uneven):
+            return 6 * int(counts[-2])
+        source = self.weighting if isinstance(self.weighting, Weighting) else self.likelihood
+        return len(source.regressors.class_size) + int(counts[1:-1].sum())
 
     def __call__(self, y: Array, z: Array) -> Iterator[Refitted]:
-        """Refit all the surveys at once or, if their transformations differ, one by one."""
-        if self.requested == self.transforms:
-            yield self._fit(slice(0, len(y)), y, z, self.transforms)
-            return
-        choices = choose_transforms(self.requested, self.likelihood, z)
-        for one, chosen in zip(spans(len(z), 1), choices, strict=True):
-            yield self._fit(one, to_model_scale(chosen, z[one]), z[one], chosen)
-
-    def _fit(self, rows: slice, y: Array, z: Array, transforms: tuple[Transform, ...]) -> Refitted:
+        """Refit all the surveys at once. If their transformations differ, yield them one by one."""
+        choices = None
+        if self.requested != self.transforms:
+            sizes = np.where(np.isnan(y), np.nan, z)
+            choices = choose_transforms(self.requested, self.likelihood, sizes)
+            y = np.array([to_model_scale(*pair) for pair in zip(choices, sizes, strict=True)])
         likelihood = self.likelihood.of_responses(y)
         # A newly chosen transformation changes the scale, so the fit is no guide to it.
-        start = self.start.covs if transforms == self.transforms else likelihood.moment_start()
+        start = self.start.covs if choices is None else likelihood.moment_start()
         found = (refit if self.correlated else refit_apart)(likelihood, start)
         # The start stands in for failed refits, so that they cannot disturb the rest of the batch.
         good = found.converged[:, None]
-        usable = Parameters(
-            np.where(good, found.beta, self.start.beta),
-            np.where(good[..., None, None], found.covs, start),
+        found = replace(
+            found,
+            beta=np.where(good, found.beta, self.start.beta),
+            covs=np.where(good[..., None, None], found.covs, start),
         )
+        if choices is None:
+            yield self._infer(slice(0, len(y)), likelihood, found, y, z, self.transforms)
+        for one, chosen in zip(spans(len(y), 1), choices or (), strict=False):
+            own = likelihood.take(np.r_[one]), found.take(np.r_[one])
+            yield self._infer(one, *own, y[one], z[one], chosen)
+
+    def _infer(
+        self,
+        rows: slice,
+        likelihood: Likelihood,
+        found: Optimum,
+        y: Array,
+        z: Array,
+        transforms: tuple[Transform, ...],
+    ) -> Refitted:
+        usable, good = found.parameters, found.converged[:, None]
         inference: Inference = GivenSurvey(likelihood, usable, z, transforms)
-        if self.weighting is not None:
-            weighted = self.weighting.summarise(y)
-            usable = replace(usable, beta=weighted.evaluate(usable.covs).beta)
+        weighted = None if self.weighting is None else self.weighting.summarise(y)
+        if weighted is not None:
+            usable = replace(
+                usable, beta=np.where(good, weighted.evaluate(usable.covs).beta, usable.beta)
+            )
             inference = GivenWeightedSurvey(weighted, usable, y, z, transforms)
-        return Refitted(rows, inference, found.converged, found.on_boundary)
+        if self.refiner is None:
+            return Refitted(rows, inference, found.converged, found.on_boundary)
+        refinements = self.refiner.estimate(
+            y, (likelihood if weighted is None else weighted).law(usable)
+        )
+        converged = found.converged & refinements.converged
+        return Refitted(
+            rows, Refined(inference, self.refiner, refinements), converged, found.on_boundary
+        )
+
+
+def world_and_refit(
+    model: Model, parameters: Parameters, *, reml: bool, correlated: bool, weighted: Weighted
+) -> tuple[World, LikelihoodRefit]:
+    """Return the model at these parameters, and the likelihood method to repeat in it."""
+    survey, transforms = survey_of(model), model.transforms
+    likelihood, weighting = survey.likelihood(reml=reml), weighting_of(model, weighted)
+    refiner, refinements = survey.refiner(weighted=bool(weighted), linked=correlated), None
+    if refiner is not None:
+        law: Law = (weighting.summarise(survey.y[None]) if weighting else likelihood).law(
+            parameters
+        )
+        refinements = refiner.estimate(survey.y[None], law)
+    world = World(
+        parameters, likelihood, refinements, survey, transforms, survey.requested != transforms
+    )
+    return world, LikelihoodRefit(
+        likelihood, parameters, correlated, transforms, survey.requested, weighting, refiner
+    )

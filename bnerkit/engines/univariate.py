@@ -10,7 +10,7 @@ import numpy as np
 
 from ..core.optimiser import Optimum, fit_from_many_starts, join_responses
 from ..data.model import Model, survey_of
-from ..errors import ConvergenceWarning, warn
+from ..errors import ConvergenceWarning, InputError, warn
 from ..running import one_blas_thread
 from .likelihood import LikelihoodFit
 from .weights import Weighted, check_weighted
@@ -38,23 +38,23 @@ def mixedlm_attempts(model: Model, k: int, *, reml: bool = True) -> Iterator[Opt
     """
     from statsmodels.regression.mixed_linear_model import MixedLM, VCSpec
 
-    regressors, y = survey_of(model).regressors.response(k), survey_of(model).y[:, k]
+    survey = survey_of(model)
+    regressors, seen = survey.regressors.response(k), ~np.isnan(survey.y[:, k])
+    x, y, domain = regressors.x[seen], survey.y[seen, k], regressors.domain[seen]
     # Standardised data spare MixedLM its trouble with awkward units.
-    offset = regressors.x.T @ y / len(y)
-    residuals = y - regressors.x @ offset
-    scale, (n, p) = residuals.std(), regressors.x.shape
+    offset = np.linalg.lstsq(x, y)[0]
+    residuals = y - x @ offset
+    scale, (n, p) = residuals.std(), x.shape
     log_basis = np.log(np.abs(np.diag(regressors.to_basis))).sum()
     rescaling = 2 * ((n - reml * p) * np.log(scale) + reml * log_basis)
     components = None
-    if (clusters := survey_of(model).clusters) is not None:
+    if survey.clusters is not None:
         # One variance component, with a column for each of a domain's clusters.
-        by_domain = np.split(clusters.regressors.domain, regressors.sizes.cumsum()[:-1])
+        by_domain = np.split(survey.groups[1][seen], np.flatnonzero(np.diff(domain)) + 1)
         columns = [1.0 * (own[:, None] == np.unique(own)) for own in by_domain]
         names = [[str(c) for c in range(own.shape[1])] for own in columns]
         components = VCSpec(["cluster"], [names], [columns])
-    mixed = MixedLM(
-        residuals / scale, regressors.x, regressors.domain, np.ones((n, 1)), exog_vc=components
-    )
+    mixed = MixedLM(residuals / scale, x, domain, np.ones((n, 1)), exog_vc=components)
     for method, options in _OPTIMISERS:
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -95,6 +95,11 @@ def fit_univariate(model: Model, *, weighted: Weighted = False) -> LikelihoodFit
     LikelihoodFit
     """
     weighted = check_weighted(model, weighted)
+    if survey_of(model).scaled:
+        raise InputError(
+            'The baseline is not built for variance="domain": MixedLM has one error variance. '
+            "Use bk.fit_reml(model, correlated=False)."
+        )
     parts, replaced = [], []
     with one_blas_thread():
         for k, name in enumerate(model.responses):

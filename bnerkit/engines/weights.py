@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import fdtrc
 
+from ..core.grouping import Grouping
 from ..core.laws import Law
-from ..core.matrices import Array
 from ..core.parameters import Parameters
-from ..core.statistics import domain_means
-from ..core.weighting import WeightedStatistics, weigh
+from ..core.uneven_weighting import UnevenWeighting, WeightedPatterns
+from ..core.weighting import WeightedStatistics, Weighting, weigh
 from ..data.model import Model, check_model, survey_of
 from ..display import Printable, Summary, number
 from ..errors import InputError, ModelWarning, in_rows, warn
@@ -58,14 +58,22 @@ def _require_weights(model: Model, what: str) -> None:
         )
 
 
-def weighted_statistics(model: Model, weighted: Weighted) -> WeightedStatistics | None:
-    """Return the survey's weighted statistics, or None for a fit without weights."""
+def weighting_of(model: Model, weighted: Weighted) -> Weighting | UnevenWeighting | None:
+    """Return what weights any responses of the survey's units, or None for an unweighted fit."""
     if not weighted:
         return None
-    survey = survey_of(model)
-    cluster = None if survey.clusters is None else survey.clusters.regressors.domain
-    weighting = weigh(survey.regressors, cluster, survey.weights, scaled=weighted is True)
-    return weighting.summarise(survey.y[None])
+    survey, scaled = survey_of(model), weighted is True
+    if survey.is_uneven:
+        return UnevenWeighting(survey.grouping, survey.weights, scaled, survey.scaled)
+    return weigh(survey.regressors, survey.grouping.cluster, survey.weights, scaled)
+
+
+def weighted_statistics(
+    model: Model, weighted: Weighted
+) -> WeightedStatistics | WeightedPatterns | None:
+    """Return the survey's weighted statistics, or None for a fit without weights."""
+    weighting = weighting_of(model, weighted)
+    return None if weighting is None else weighting.summarise(survey_of(model).y[None])
 
 
 def law_given_survey(model: Model, weighted: Weighted) -> Callable[[Parameters], Law]:
@@ -125,18 +133,16 @@ def examine_weights(model: Model) -> WeightsTest:
     survey, responses = survey_of(model), pd.Index(model.responses, name="response")
     regressors, size = survey.regressors, len(responses)
 
-    def centred(values: Array) -> Array:
-        return values - domain_means(values, regressors.sizes)[regressors.domain]
-
+    by_domain = Grouping(regressors, None)
     mean = (np.bincount(regressors.domain, survey.weights) / regressors.sizes)[regressors.domain]
     relative = np.divide(survey.weights, mean, out=np.ones(len(mean)), where=mean > 0) - 1
     scores, leverage = np.zeros((2, len(mean), size))
     slopes, lean = np.zeros((2, size))
     for k in range(size if np.abs(relative).max() > 1e-6 else 0):
-        x, both = (
-            regressors.x_within[:, regressors.owner == k],
-            centred(np.c_[relative, survey.y[:, k]]),
-        )
+        seen, own = 1.0 * ~np.isnan(survey.y[:, k, None]), regressors.x[:, regressors.owner == k]
+        table = np.c_[own, relative, np.nan_to_num(survey.y[:, k])]
+        table = (table - by_domain.means(table, seen)[regressors.domain]) * seen
+        x, both = table[:, :-2], table[:, -2:]
         # A term that is constant within domains leaves only rounding, which must not count.
         inverse = np.linalg.pinv(x.T @ x + 1e-12 * len(x) * np.eye(x.shape[1]), hermitian=True)
         weight, y = (both - x @ (inverse @ (x.T @ both))).T
@@ -146,7 +152,8 @@ def examine_weights(model: Model) -> WeightsTest:
                 weight**2 / (weight @ weight),
             )
             scores[:, k] = weight * (y - slopes[k] * weight) / (weight @ weight)
-            lean[k] = -(weight @ y) / len(y) / np.sqrt(y @ y / regressors.class_count[0])
+            freedom = seen.sum() - np.count_nonzero(by_domain.total(seen))
+            lean[k] = -(weight @ y) / seen.sum() / np.sqrt(y @ y / freedom)
     leans, free = pd.Series(lean, responses, name="lean"), leverage.any(0)
     if not free.any():
         return WeightsTest(0.0, 1.0, (0, 0), leans)

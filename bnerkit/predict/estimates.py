@@ -16,6 +16,9 @@ from ..display import Printable, Summary
 from ..errors import InputError, suggestion
 from .indicators import Indicator
 
+CHECKS = ("level", "dispersion", "shrinkage")
+CHECK_COLUMNS = ["indicator", "check", "figure", "verdict", "detail"]
+
 
 @dataclass(frozen=True)
 class BootstrapCounts:
@@ -38,6 +41,15 @@ class BootstrapCounts:
     boundary: int
     failed: int
     lifted: bool
+
+
+@dataclass(frozen=True)
+class SurveyCheck:
+    """The ``table`` of `Estimates.check`, and the survey's values ``(A, indicators)`` behind it."""
+
+    table: pd.DataFrame
+    direct: Array
+    std_error: Array
 
 
 def make_table(
@@ -80,6 +92,13 @@ def with_parts(table: pd.DataFrame, parts: pd.DataFrame | None) -> pd.DataFrame:
     return table.join(repeated.rename(columns=lambda name: name + "_code" * (name in table)))
 
 
+def verdict_counts(checks: pd.DataFrame) -> str:
+    """Return such words as ``'11 pass, 1 fail'``."""
+    return ", ".join(
+        f"{count} {verdict}" for verdict, count in checks["verdict"].value_counts().items()
+    )
+
+
 class Estimates(Printable):
     """Estimates by domain and indicator, from ``fit.predict`` or `direct`.
 
@@ -114,10 +133,11 @@ class Estimates(Printable):
         bootstrap: BootstrapCounts | None = None,
         errors: Array | None = None,
         clusters: str | None = None,
+        checked: SurveyCheck | None = None,
     ) -> None:
         self.table, self.level, self.model, self.fit = table, level, model, fit
         self.seed, self.notes, self.bootstrap = seed, list(notes), bootstrap
-        self.clusters, self._errors = clusters, errors
+        self.clusters, self._errors, self._checked = clusters, errors, checked
         # Kept apart, so that sorting or filtering the table cannot mislabel the stored draws.
         self._names = list(table["indicator"].unique())
         self._domains = pd.Index(table["domain"].iloc[:: len(self._names)], name="domain")
@@ -134,6 +154,32 @@ class Estimates(Printable):
             raise InputError(f"There is no column {column!r}. {suggestion(column, self.table)}")
         wide = self.table.pivot(index="domain", columns="indicator", values=column)
         return wide.reindex(index=self._domains, columns=self._names)
+
+    def check(self) -> pd.DataFrame:
+        """Hold the estimates against the survey's own values, in three ways for each indicator.
+
+        ``level`` is the model's estimate for all the sampled areas together, over the direct one.
+        ``dispersion`` is the mean squared difference of the areas' estimates from their direct
+        values, over the sampling variance of those; about 1 or less is right. ``shrinkage`` is the
+        slope of the true values on the estimates, as the direct values show it; 1 is right.
+
+        A check fails if the difference is large enough to matter, clear beside the survey's
+        sampling error, and beyond what replicates from the fitted model show. ``predict`` then
+        raises a `ModelWarning`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``indicator``, ``check``, ``figure``, ``verdict`` and ``detail``. A verdict is ``pass``,
+            ``fail`` or ``skipped``.
+        """
+        if self._checked is not None:
+            return self._checked.table.copy()
+        detail = "These are not a model's estimates, so there is nothing to hold them against."
+        rows = [
+            (name, check, np.nan, "skipped", detail) for name in self._names for check in CHECKS
+        ]
+        return pd.DataFrame(rows, columns=CHECK_COLUMNS)
 
     def errors(self, indicator: str) -> pd.DataFrame:
         """Return the bootstrap errors (prediction less truth), by replicate and domain.
@@ -197,5 +243,7 @@ class Estimates(Printable):
         }
         if self.clusters is not None and not any(self.clusters in note for note in self.notes):
             facts["Clusters"] = self.clusters
+        if self._checked is not None:
+            facts["Against the survey"] = verdict_counts(self._checked.table)
         shown = self.table.drop(columns=["method", "uncertainty"])
         return Summary.of("Small area estimates", facts, {"Table": shown}, self.notes, most=12)

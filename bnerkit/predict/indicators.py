@@ -189,6 +189,20 @@ class MeanOfRatios(Additive):
         return "logit" if _all_positive(transforms) else "identity"
 
 
+class MeanOfDefinedRatios(NonAdditive):
+    """A_d over the units that have a ratio. One whose responses are both zero has none."""
+
+    def __init__(self) -> None:
+        Indicator.__init__(self, "mean_of_ratios")
+
+    def _of_domains(self, z: Sequence[Array], weight: Array | None = None) -> Array:
+        top, bottom = (np.average(part, axis=-1, weights=weight) for part in ratio_parts(self, z))
+        return share(top, bottom)
+
+    def _scale(self, transforms: tuple[Transform, ...]) -> str:
+        return "logit" if _all_positive(transforms) else "identity"
+
+
 class RatioOfMeans(Indicator):
     """R_d, the domain total of z1 over that of z1 + z2."""
 
@@ -197,7 +211,7 @@ class RatioOfMeans(Indicator):
 
     def _of_domains(self, z: Sequence[Array], weight: Array | None = None) -> Array:
         first, second = (np.average(values, axis=-1, weights=weight) for values in z)
-        return first / (first + second)
+        return share(first, first + second)
 
     def _scale(self, transforms: tuple[Transform, ...]) -> str:
         return "probit" if _all_positive(transforms) else "identity"
@@ -209,7 +223,29 @@ def _all_positive(transforms: tuple[Transform, ...]) -> bool:
 
 def is_ratio(indicator: Indicator) -> bool:
     """Say whether the indicator is A_d or R_d."""
-    return isinstance(indicator, MeanOfRatios | RatioOfMeans)
+    return isinstance(indicator, MeanOfRatios | MeanOfDefinedRatios | RatioOfMeans)
+
+
+def share(top: Array, bottom: Array) -> Array:
+    """Divide. Where all is zero, as a tiny domain with zeros can be, the share is zero."""
+    return top / np.where(bottom == 0, np.inf, bottom)
+
+
+def is_quotient(indicator: Indicator) -> bool:
+    """Say whether the indicator is one total over another, which `ratio_parts` then gives."""
+    return isinstance(indicator, Additive) or is_ratio(indicator)
+
+
+def ratio_parts(
+    indicator: Indicator, z: Sequence[Array], weight: Array | None = None
+) -> tuple[Array, Array]:
+    """Return each unit's part of the two totals, before any weighting."""
+    if isinstance(indicator, Additive):
+        return indicator._of_units(z, weight), np.ones(z[0].shape)
+    total = z[0] + z[1]
+    if isinstance(indicator, MeanOfDefinedRatios):
+        return share(z[0], total), 1.0 * (total != 0)
+    return z[0], total
 
 
 def resolve_indicators(
@@ -219,17 +255,25 @@ def resolve_indicators(
     if indicators is None and means_only:
         indicators = [f"mean_{name}" for name in model.responses]
     survey = survey_of(model)
-    return indicators_for(indicators, model.responses, survey.z, model.data.index[survey.rows])
+    rows = model.data.index[survey.rows]
+    return indicators_for(indicators, model.responses, survey.z, rows, len(survey.zeros) == 2)
 
 
 def indicators_for(
-    indicators: Indicators, responses: tuple[str, ...], z: Array, rows: pd.Index
+    indicators: Indicators,
+    responses: tuple[str, ...],
+    z: Array,
+    rows: pd.Index,
+    zeros: bool = False,
 ) -> tuple[Indicator, ...]:
-    """Resolve ``indicators`` for responses with the values ``z`` in the labelled rows."""
+    """Resolve ``indicators`` for responses with the values ``z`` in the labelled rows.
+
+    With ``zeros``, a unit may have a total of zero, and A_d leaves it out.
+    """
     standard: list[Indicator] = [Mean(f"mean_{r}", k) for k, r in enumerate(responses)]
     if len(responses) == 2:
-        standard += [MeanOfRatios(), RatioOfMeans()]
-    has_shares = (z >= 0).all() and (z.sum(1) > 0).all()
+        standard += [MeanOfDefinedRatios() if zeros else MeanOfRatios(), RatioOfMeans()]
+    has_shares = not (z < 0).any() and (zeros or z.sum(1).all())
     if indicators is None:
         indicators = standard if has_shares else standard[: z.shape[1]]
 
@@ -255,6 +299,7 @@ def indicators_for(
     if any(isinstance(item, MeanOfRatios) for item in resolved) and not z.sum(1).all():
         raise InputError(
             f"The two responses sum to zero {in_rows(rows[z.sum(1) == 0])}, so those units have "
-            "no ratio. Drop the rows, or leave out 'mean_of_ratios'."
+            "no ratio. Drop the rows, leave out 'mean_of_ratios', or use zeros=True, under which "
+            "it is the mean over the other units."
         )
     return tuple(resolved)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from ..data.census import Census
 from ..data.groups import Groups
 from ..data.joining import build_census
-from ..data.model import Model
+from ..data.model import Model, options_in_use
 from ..data.population import Population
 from ..data.transforms import Identity
 from ..errors import InputError, check_choice, check_count, check_level, listing
@@ -86,6 +86,8 @@ def prepare_job(
 ) -> Job:
     """Join the population to the survey, and check that the indicators can be estimated."""
     notes: list[str] = []
+    if options.algorithm == "paper" and (given := options_in_use(model)):
+        raise InputError(f'algorithm="paper" is not built for {given}. Use "auto" or "simulate".')
     census = build_census(
         model, population, options.groups, notes, unit_weights=options.unit_weights
     )

@@ -85,7 +85,8 @@ class Predictor:
     ) -> None:
         self.census, self.indicators = census, indicators
         self._reference, self._algorithm, self._tolerance = reference, algorithm, tolerance
-        self._integrates = algorithm == "auto" and reference.law.is_normal
+        is_plain = reference.law.is_normal and census.cells.row is None
+        self._integrates = algorithm == "auto" and is_plain
 
     @cached_property
     def sampler(self) -> Sampler:

@@ -12,7 +12,7 @@ import numpy as np
 from ..core.matrices import Array
 from ..data.transforms import Transform
 from ..errors import InputError, suggestion
-from .indicators import Additive, Indicator, NonAdditive
+from .indicators import Additive, Indicator, NonAdditive, share
 
 
 class _OfResponse(Indicator):
@@ -84,10 +84,10 @@ class Gini(_OfResponse, NonAdditive):
         if weight is None:
             ordered = np.sort(z[self.response], axis=-1)
             size = ordered.shape[-1]
-            return ordered @ ((2 * np.arange(size) + 1) / size - 1) / ordered.sum(-1)
+            return share(ordered @ ((2 * np.arange(size) + 1) / size - 1), ordered.sum(-1))
         ordered, shares = _sorted_with(z[self.response], weight / weight.sum())
         amounts = shares * ordered
-        return (amounts * (2 * shares.cumsum(-1) - shares - 1)).sum(-1) / amounts.sum(-1)
+        return share((amounts * (2 * shares.cumsum(-1) - shares - 1)).sum(-1), amounts.sum(-1))
 
     def _scale(self, transforms: tuple[Transform, ...]) -> str:
         return "arcsine" if transforms[self.response].lower >= 0 else "identity"

@@ -11,7 +11,7 @@ from ..core.noise import Streams
 from ..data.census import Census
 from ..data.transforms import Identity, Log, Transform
 from .batch import CHUNK, Batch, spans, sum_by
-from .indicators import Additive, Indicator, Mean, MeanOfRatios, NonAdditive, RatioOfMeans
+from .indicators import Additive, Indicator, Mean, MeanOfRatios, NonAdditive, RatioOfMeans, share
 from .simulation import simulate_units, unit_count
 from .sums import CellSums, all_logs, draw_matched, linear_moments, sum_cells
 
@@ -99,7 +99,7 @@ class Sampler:
         columns = []
         for indicator in self.indicators:
             if isinstance(indicator, RatioOfMeans):
-                columns.append(totals[0] / (totals[0] + totals[1]))
+                columns.append(share(totals[0], totals[0] + totals[1]))
             elif isinstance(indicator, Mean):
                 columns.append(totals[indicator.response] / census.total_weight)
             elif isinstance(indicator, Additive):
@@ -121,8 +121,8 @@ class Sampler:
         """Pass over the cells, unless the last pass had this beta, as in a bootstrap's world."""
         last = self._last_sums
         if last is None or not np.array_equal(last[0], beta):
-            share = len(self._additive) > self.census.owner[-1] + 1
-            last = self._last_sums = beta, sum_cells(self._matched_census, beta, share=share)
+            shares = len(self._additive) > self.census.owner[-1] + 1
+            last = self._last_sums = beta, sum_cells(self._matched_census, beta, share=shares)
         return last[1]
 
     def _draw_matched(self, batch: Batch, streams: Streams) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.special import ndtr
 from ..core.matrices import Array, members
 from ..core.noise import Streams
 from ..data.census import Census
+from ..data.transforms import to_model_scale, to_responses
 from .batch import CHUNK, Batch, add_by, spans
 from .indicators import Additive, NonAdditive
 
@@ -55,18 +57,12 @@ def simulate_units(
     for chunk, (start, cells, repeats, fraction) in enumerate(
         _chunks(census, by_area=bool(others))
     ):
-        cell_domain, weight = census.cells.domain[cells], census.cells.weight
-        domain = np.repeat(cell_domain, repeats)
+        domain, weight = np.repeat(census.cells.domain[cells], repeats), census.cells.weight
         weight = None if weight is None else np.repeat(weight[cells], repeats)
         group = _cluster_of_units(census, start, cells, repeats)
         for rows in spans(size, CHUNK // max(1, len(domain))):
-            part, own = law.take(rows), streams.take(rows)
-            fixed = np.moveaxis(census.linear_predictor(part.beta, cells), 0, -1)
-            if group is None:
-                y = part.draw_units(fixed, cell_domain, own, repeats)
-            else:
-                y = part.draw_units(np.repeat(fixed, repeats, axis=1), group, own)
-            z = [transform.inverse(y[..., k]) for k, transform in enumerate(batch.transforms)]
+            part, own = replace(batch, law=law).take(rows), streams.take(rows)
+            z = _draw_responses(census, part, cells, repeats, group, own)
 
             for total, indicator in zip(totals, additive if len(domain) else (), strict=False):
                 of_units = indicator._weighted(z, weight)
@@ -81,6 +77,36 @@ def simulate_units(
             if advance is not None:
                 advance(len(part) * len(domain))
     return totals, values
+
+
+def _draw_responses(
+    census: Census,
+    batch: Batch,
+    cells: slice,
+    repeats: Array,
+    group: Array | None,
+    streams: Streams,
+) -> list[Array]:
+    """Draw each response ``(b, units)`` under realised laws, of domains or of each ``group``."""
+    law, x, domain = batch.law, census.cells.x[cells], census.cells.domain[cells]
+    fixed = np.moveaxis(census.linear_predictor(law.beta, cells), 0, -1)
+    if group is None:
+        y = law.draw_units(fixed, domain, streams, repeats)
+        law.draw_zeros(y, x, domain, streams, repeats)
+    else:
+        y = law.draw_units(np.repeat(fixed, repeats, axis=1), group, streams)
+        law.draw_zeros(y, np.repeat(x, repeats, axis=0) if law.zeros else x, group, streams)
+    z = [transform.inverse(y[..., k]) for k, transform in enumerate(batch.transforms)]
+    for k in (part.response for part in law.zeros):
+        z[k] = np.where(np.isnan(y[..., k]), 0, z[k])
+    if census.cells.row is not None:
+        row = np.repeat(census.cells.row[cells], repeats)
+        units, known = np.flatnonzero(row >= 0), batch.survey[:, row[row >= 0]]
+        own = (np.repeat(domain, repeats) if group is None else group)[units]
+        given = law.given_halves(y[:, units], to_model_scale(batch.transforms, known), own)
+        given = np.where(np.isnan(known), to_responses(batch.transforms, given), known)
+        z[0][:, units], z[1][:, units] = given[..., 0], given[..., 1]
+    return z
 
 
 def _chunks(census: Census, *, by_area: bool) -> Iterator[tuple[int, slice, Array, Array | None]]:

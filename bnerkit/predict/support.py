@@ -15,11 +15,13 @@ from ..data.census import Census
 from ..data.model import Model, survey_of
 from ..data.transforms import BoxCox, to_responses
 from ..errors import DataWarning, listing, warn
-from .indicators import Indicator, MeanOfRatios, is_ratio
+from .indicators import Indicator, MeanOfDefinedRatios, MeanOfRatios, is_ratio
 from .ready import Gini, HeadCount, PovertyGap, Quantile, RatioAbove
 
 _UNITS, _CELLS = 50_000, 200_000  # the most that a check looks at
-_IGNORE_THE_TAIL = HeadCount | PovertyGap | Quantile | RatioAbove | MeanOfRatios
+_IGNORE_THE_TAIL = (
+    HeadCount | PovertyGap | Quantile | RatioAbove | MeanOfRatios | MeanOfDefinedRatios
+)
 
 
 def check_support(

@@ -12,7 +12,7 @@ from ..data import frames
 from ..data.keys import Columns, as_key, factorise_key, parts_of
 from ..errors import InputError, listing
 from .estimates import with_parts
-from .indicators import Additive, Indicators, NonAdditive, indicators_for
+from .indicators import Additive, Indicators, NonAdditive, indicators_for, share
 
 
 def true_values(
@@ -22,6 +22,7 @@ def true_values(
     domain: Columns,
     indicators: Indicators = None,
     unit_weights: str | None = None,
+    zeros: bool = False,
 ) -> pd.DataFrame:
     """Compute indicators from every unit of a population, to judge estimates against.
 
@@ -33,6 +34,8 @@ def true_values(
     domain : str or list of str
     indicators, unit_weights
         As in `Fit.predict`.
+    zeros : bool
+        As under ``Model(zeros=True)``, let A_d leave out the units whose two responses are zero.
 
     Returns
     -------
@@ -46,7 +49,7 @@ def true_values(
     frames.require_columns(frame, names, "population")
     frames.refuse_missing(frame, names, "population")
     z = np.array([frames.to_numbers(frame[name], "population") for name in names])
-    resolved = indicators_for(indicators, names, z.T, frame.index)
+    resolved = indicators_for(indicators, names, z.T, frame.index, zeros)
     weight = None
     if unit_weights is not None:
         weight = frames.unit_weights(frame, unit_weights, "population")
@@ -67,7 +70,7 @@ def true_values(
             columns.append(np.concatenate(values))
         else:
             first, second = z if weight is None else z * weight
-            columns.append(np.bincount(codes, first) / np.bincount(codes, first + second))
+            columns.append(share(np.bincount(codes, first), np.bincount(codes, first + second)))
     table = pd.DataFrame(
         {
             "domain": labels.repeat(len(resolved)),

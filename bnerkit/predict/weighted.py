@@ -13,10 +13,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.matrices import Array
+from ..core.grouping import quotient
+from ..core.matrices import Array, apply
 from ..core.parameters import Parameters
-from ..core.statistics import domain_means
-from ..core.weighting import Level, WeightedStatistics
+from ..core.tree import by_domain
+from ..core.uneven_weighting import WeightedPatterns
+from ..core.weighting import WeightedStatistics
 from ..data.census import Census
 from ..data.transforms import Transform, to_responses
 from .batch import Batch
@@ -26,7 +28,7 @@ from .batch import Batch
 class GivenWeightedSurvey:
     """The `Inference` of a weighted fit, for transformed responses ``y`` ``(b, n, K)``."""
 
-    weighted: WeightedStatistics
+    weighted: WeightedStatistics | WeightedPatterns
     parameters: Parameters
     y: Array
     z: Array
@@ -45,32 +47,34 @@ class GivenWeightedSurvey:
 
     def batch(self, census: Census) -> Batch:
         """Condition on the weighted means at each of the parameter values."""
-        weighting, beta = self.weighted.weighting, self.parameters.beta
-        units, domain = weighting.units, weighting.clusters.group
-        sampled, means = np.bincount(units.group), self.weighted.cluster_means(beta)
-        # Each sampled cluster will count for its units in the population, not for its weight.
-        sizes = census.linked * sampled + _unsampled_units(census, len(sampled))
-        as_counted = Level.of(domain, sizes + 1e-9)
-        offsets = (weighting.clusters.mean(means) - as_counted.mean(means))[:, domain]
-        law = self.weighted.law(self.parameters, census.sampled, offsets)
+        law = self.weighted.law(self.parameters, census.sampled)
+        if law.clusters is None and not census.linked:
+            return Batch(law, self.z, self.transforms)
+        group, domain, mass, weighted, plain = self.weighted.group_means(law.beta, self.y)
+        if law.clusters is not None:
+            as_counted = (counted_sizes(census, group)[:, None] + 1e-9) * (mass > 0)
+            offsets = _mean(weighted, mass, domain) - _mean(weighted, as_counted, domain)
+            moved = apply(law.clusters.gain, np.pad(offsets, [(0, 0), (0, 1), (0, 0)]))
+            law = replace(law, clusters=replace(law.clusters, offset=law.clusters.offset + moved))
+            weighted = weighted + offsets
         if not census.linked:
             return Batch(law, self.z, self.transforms)
 
-        regressors = weighting.regressors
-        terms = domain_means(regressors.x, sampled)
-        plain = domain_means(self.y, sampled) - terms @ regressors.by_response(
-            beta @ regressors.to_basis.T
-        )
         # A domain that was taken whole has no selection to undo.
-        partial = np.isin(domain, census.sampled[census.rest > 0])
-        moves = np.where(partial[:, None], means + offsets - plain, 0)
-        z = to_responses(self.transforms, self.y + np.repeat(moves, sampled, axis=1))
-        return Batch(law, np.where(partial[units.group, None], z, self.z), self.transforms)
+        partial = np.isin(domain, census.sampled[census.rest > 0])[group, None]
+        z = to_responses(self.transforms, self.y + (weighted - plain).take(group, axis=1))
+        return Batch(law, np.where(partial & ~np.isnan(self.y), z, self.z), self.transforms)
 
 
-def _unsampled_units(census: Census, clusters: int) -> Array:
-    """Count the units to predict in each of the survey's clusters."""
-    cells = census.cells
+def _mean(values: Array, weight: Array, domain: Array) -> Array:
+    """Give each cluster its domain's weighted mean."""
+    return quotient(by_domain(values * weight, domain), by_domain(weight, domain))[:, domain]
+
+
+def counted_sizes(census: Census, group: Array) -> Array:
+    """Return what each sampled cluster counts for in the target: its units, not its weight."""
+    cells, clusters, sizes = census.cells, group[-1] + 1, census.linked * np.bincount(group)
     if cells.cluster is None:
-        return np.zeros(clusters)
-    return np.bincount(np.minimum(cells.cluster, clusters), cells.count, clusters + 1)[:-1]
+        return sizes
+    count = cells.count if cells.row is None else cells.count * (cells.row < 0)
+    return sizes + np.bincount(np.minimum(cells.cluster, clusters), count, clusters + 1)[:-1]

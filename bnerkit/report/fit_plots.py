@@ -81,7 +81,8 @@ def residuals_against_fitted(fit: Fit, *, axes: Any = None) -> Any:
     axes = _panels(fit, axes)
     fitted, residuals = fit.fitted(), fit.residuals(standardised=True)
     for ax, name in zip(axes, fit.model.responses, strict=True):
-        x, y = fitted[name].to_numpy(), residuals[name].to_numpy()
+        shown = residuals[name].notna().to_numpy()
+        x, y = fitted[name].to_numpy()[shown], residuals[name].to_numpy()[shown]
         if len(x) > _MOST_POINTS:
             cells = ax.hexbin(x, y, gridsize=60, mincnt=1, bins="log", linewidths=0.1)
             cells.set_rasterized(True)
@@ -162,7 +163,12 @@ def shrinkage(fit: Fit, *, axes: Any = None) -> Any:
     if varied:
         shade = {"c": sizes, "cmap": "viridis_r", "norm": LogNorm(sizes.min(), sizes.max())}
     for k, (ax, name) in enumerate(zip(axes, fit.model.responses, strict=True)):
-        raw = np.bincount(domain, weights * residuals[:, k]) / np.bincount(domain, weights)
+        own = weights * ~np.isnan(residuals[:, k])
+        total = np.bincount(domain, own)
+        raw = np.bincount(domain, own * np.nan_to_num(residuals[:, k])) / np.where(
+            total, total, np.nan
+        )
+        ends = [np.nanmin(raw), np.nanmax(raw)]
         dots = ax.scatter(
             raw,
             fit.random_effects[name],
@@ -173,7 +179,7 @@ def shrinkage(fit: Fit, *, axes: Any = None) -> Any:
             rasterized=len(raw) > MOST_VECTOR_POINTS,
             **shade,
         )
-        (diagonal,) = ax.plot([raw.min(), raw.max()], [raw.min(), raw.max()], **GUIDE)
+        (diagonal,) = ax.plot(ends, ends, **GUIDE)
         pooled = ax.axhline(0, **GUIDE | {"linestyle": ":"})
         ax.set(xlabel="Mean residual of the domain", ylabel="Predicted effect")
         ax.locator_params(axis="x", nbins=4)
@@ -214,7 +220,7 @@ def _standardised(fit: Fit, of: str, axes: Any) -> Iterator[tuple[Axes, str, Arr
             raise InputError("This model has no clusters. Name them in bk.Model(..., cluster=...).")
         frame = fit.cluster_effects
     for ax, name in zip(axes, fit.model.responses, strict=True):
-        values = frame[name].to_numpy()
+        values = frame[name].dropna().to_numpy()
         # Standardising what an optimiser left of a zero variance would only magnify noise.
         if values.std() > 1e-6 * np.sqrt(fit.cov_e.loc[name, name]):
             yield ax, plain(name, 40), (values - values.mean()) / values.std(ddof=1)

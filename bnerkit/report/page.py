@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 
 from .. import __version__
-from ..data.model import Model, facts_of
+from ..data.model import Model, facts_of, survey_of
 from ..display import in_full, number
 from ..engines.fit import Fit
 from ..files.write import atomic_path, check_destination
-from ..predict.estimates import Estimates
+from ..predict.estimates import CHECKS, Estimates
 from .page_figures import draw_pictures
 from .palette import looks
 from .side_by_side import SideBySide
@@ -101,6 +101,7 @@ def write_page(
         },
         pictures=pictures,
         checks=checks,
+        verdicts=_verdicts_table(results),
         runs=_runs_table(results),
         versions=dict(_versions()),
     )
@@ -146,12 +147,23 @@ def _ranges(frame: pd.DataFrame) -> list[str]:
 def _parameter_tables(fits: Mapping[str, Fit]) -> dict[str, _Table]:
     if not fits:
         return {}
+    zeros = {name: f.zero_parameters() for name, f in fits.items() if survey_of(f.model).zeros}
     return {
         "Coefficients": _side_by_side({name: f.coefficients() for name, f in fits.items()}),
         "Variances and correlations": _side_by_side(
             {name: fit.variance_parameters() for name, fit in fits.items()}
         ),
-    }
+    } | ({"Log odds of a zero": _side_by_side(zeros)} if zeros else {})
+
+
+def _verdicts_table(results: Mapping[str, Estimates]) -> _Table:
+    rows = []
+    for name, own in results.items():
+        for indicator, checks in own.check().groupby("indicator", sort=False) if own.fit else ():
+            pairs = zip(_numbers(checks["figure"]), checks["verdict"], strict=True)
+            cells = [f"{figure} {verdict.replace('fail', 'FAIL')}" for figure, verdict in pairs]
+            rows.append([indicator, name, *cells])
+    return _Table(2, [], ["Indicator", "Method", *map(str.capitalize, CHECKS)], rows)
 
 
 def _side_by_side(frames: Mapping[str, pd.DataFrame]) -> _Table:

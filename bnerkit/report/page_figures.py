@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from ..engines.fit import Fit
 from ..engines.likelihood import LikelihoodFit
 from . import domain_plots, fit_plots
+from .check_plot import check
 from .posterior_plots import posterior, posterior_grid
 from .side_by_side import SideBySide
 
@@ -36,7 +37,23 @@ def draw_pictures(
     """Return a picture for each indicator, and the pictures that check the model."""
     with mpl.style.context(["default", _SETTINGS]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        return {name: _by_domain(comparison, name) for name in indicators}, list(_checks(fits))
+        pictures = {name: _by_domain(comparison, name) for name in indicators}
+        return pictures, [*_failed_checks(comparison), *_checks(fits)]
+
+
+def _failed_checks(comparison: SideBySide) -> Iterator[Picture]:
+    """Show the first two estimates that the survey contradicts."""
+    failed = [
+        (own, indicator)
+        for own in comparison.estimates.values()
+        for indicator in own.check().query("verdict == 'fail'")["indicator"].unique()
+    ][:2]
+    if failed:
+        figure, axes = _grid(1, 2, 3.4, left=1.1)
+        for ax, (own, indicator) in zip(axes[0], failed, strict=False):
+            check(own, indicator, ax=ax)
+        axes[0, 1].set_visible(len(failed) == 2)
+        yield _picture(figure, "Estimates that the survey contradicts, against its direct values.")
 
 
 def _by_domain(comparison: SideBySide, indicator: str) -> Picture:

@@ -60,7 +60,7 @@ class DesignScenario(Scenario):
 
     Parameters
     ----------
-    formulas, domain, transform
+    formulas, domain, transform, zeros, variance, errors
         As in `Model`.
     data : pandas, polars or Arrow table
         Every unit, with its responses.
@@ -98,13 +98,17 @@ class DesignScenario(Scenario):
         clusters: Any = None,
         clusters_proportional_to: str | None = None,
         unit_weights: str | None = None,
+        zeros: bool = False,
+        variance: str = "common",
+        errors: str = "normal",
     ) -> None:
         if (cluster is None) != (clusters is None) or (clusters_proportional_to and not cluster):
             raise InputError(
                 "A two-stage design needs both cluster=, the column, and clusters=, how many to "
                 "draw in each stratum."
             )
-        whole = Model(formulas, data, domain=domain, transform=transform)
+        self.zeros, self.variance, self.errors = zeros, variance, errors
+        whole = Model(formulas, data, domain=domain, transform=transform, **self._options)
         self.formulas, self.responses = whole.formulas, whole.responses
         self.domain, self.transform, self.unit_weights = whole.domain, transform, unit_weights
         strata = None if strata is None else as_key(strata, "strata")
@@ -131,6 +135,10 @@ class DesignScenario(Scenario):
         design = _Design(strata, cluster, first_stage, _measure(frame, proportional_to), poisson)
         self._design = design if strata or cluster or proportional_to or poisson else None
 
+    @property
+    def _options(self) -> dict[str, Any]:
+        return {"zeros": self.zeros, "variance": self.variance, "errors": self.errors}
+
     def draw(self, rng: Seed = None, indicators: Indicators = None) -> Replicate:
         """Draw a sample. See `Scenario.draw`."""
         design, random = self._design or _Design(), stream(entropy(rng))
@@ -152,6 +160,7 @@ class DesignScenario(Scenario):
             weights="_weight",
             cluster=design.cluster,
             strata=design.strata,
+            **self._options,
         )
         truth = true_values(
             self.data,
@@ -159,6 +168,7 @@ class DesignScenario(Scenario):
             domain=self.domain,
             indicators=indicators,
             unit_weights=self.unit_weights,
+            zeros=self.zeros,
         )
         return Replicate(
             model, Population(self.data.drop(columns=list(self.responses)), id="_unit"), truth

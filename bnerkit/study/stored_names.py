@@ -23,18 +23,21 @@ _DERIVED = {
     "Survey": {"covariates", "codings", "requested"},
     "LikelihoodFit": {"_likelihood"},
     "BayesFit": {"_worst"},
+    "Fit": {"_replication"},
+    "Estimates": {"_checked"},
 }
 # Options added since, which count only when they are set.
 _OPTIONS = {
-    "Model": {"cluster", "strata"},
-    "Survey": {"clusters", "strata"},
+    "Model": {"cluster", "strata", "zeros", "variance", "errors", "missing"},
+    "Survey": {"clusters", "strata", "zeros", "scaled", "empirical"},
     "Estimates": {"clusters"},
-    "Fit": {"cov_cluster", "cluster_effects", "_cluster_effects", "weighted"},
+    "Fit": {"cov_cluster", "cluster_effects", "_cluster_effects", "weighted", "error_scales"},
     "Priors": {"sigma_cluster", "rho_cluster"},
-    "Draws": {"effects"},
+    "Draws": {"effects", "extras"},
     "Population": {"cluster_size"},
-    "DesignScenario": {"_design", "unit_weights"},
+    "DesignScenario": {"_design", "unit_weights", "zeros", "variance", "errors"},
 }
+_DEFAULTS = {"variance": "common", "errors": "normal", "missing": "drop", "zeros": ()}
 
 
 def is_ours(kind: type) -> bool:
@@ -47,8 +50,9 @@ def stored_name(kind: type) -> str:
     return _CLASSES.get(kind.__name__, kind.__name__)
 
 
-def _is_unset(value: Any) -> bool:
-    return value is None or value is False
+def _is_unset(name: str, value: Any) -> bool:
+    is_default = isinstance(value, str | tuple) and value == _DEFAULTS.get(name)
+    return value is None or value is False or is_default
 
 
 def stored_state(kind: type, state: dict[str, Any]) -> dict[str, Any]:
@@ -58,7 +62,7 @@ def stored_state(kind: type, state: dict[str, Any]) -> dict[str, Any]:
             covs = state["covs"]
             state = {"beta": state["beta"], "cov_u": covs[:, 0], "cov_e": covs[:, -1]}
             state |= {"covs": covs} if covs.shape[1] > 2 else {}
-        unset = {key for key in _OPTIONS.get(name, ()) if _is_unset(state.get(key))}
+        unset = {key for key in _OPTIONS.get(name, ()) if _is_unset(key, state.get(key))}
         left_out, renamed = _DERIVED.get(name, set()) | unset, _ATTRIBUTES.get(name, {})
         state = {renamed.get(k, k): value for k, value in state.items() if k not in left_out}
     return state

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import bnerkit as bk
+from bnerkit.checks.claims import claim_of_fit
 from bnerkit.checks.dense import DenseSurvey
 from bnerkit.checks.monte_carlo import Run
 from bnerkit.checks.predictions import check_predictions
@@ -19,7 +20,7 @@ def row_for(survey, transform, inflation=1):
     covs = inflation * np.array([fit.cov_u, fit.cov_e])
     parameters = Parameters(fit.beta.to_numpy()[None], covs[None])
     dense = DenseSurvey.of(survey_of(fit.model), covs)
-    return check_predictions(fit.model, parameters, dense, np.random.default_rng(0))
+    return check_predictions(claim_of_fit(fit), parameters, dense, np.random.default_rng(0))
 
 
 @pytest.mark.parametrize(

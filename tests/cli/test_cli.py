@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 import bnerkit as bk
 from bnerkit.cli import app
-from tests import designs, synthetic
+from tests import designs, responses, synthetic
 
 FORMULAS = ["-f", synthetic.FORMULAS[0], "-f", synthetic.FORMULAS[1], "--domain", "area"]
 
@@ -245,3 +245,43 @@ def test_a_design_gives_the_librarys_table(clustered, census, options, size, wei
 def test_an_incomplete_design_names_what_it_lacks(clustered, options, formulas, message):
     result = estimate(*options, population="uncoded.csv", formulas=formulas)
     assert result.exit_code == 2 and message in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("change", "flags", "options"),
+    [
+        (
+            responses.with_zeros,
+            ["--zeros", "--variance", "domain"],
+            {"zeros": True, "variance": "domain"},
+        ),
+        (
+            responses.with_halves,
+            ["--keep-missing", "--errors", "empirical"],
+            {"missing": "keep", "errors": "empirical"},
+        ),
+    ],
+)
+def test_the_flags_for_real_responses_are_the_librarys_options(files, change, flags, options):
+    units = responses.with_scales(designs.census())
+    survey, formulas = change(responses.survey(units)), designs.FORMULAS
+    survey.to_csv("survey.csv", index=False)
+    units.to_csv("census.csv", index=False)
+    result = estimate(
+        "--id", "unit", *flags, formulas=["-f", formulas[0], "-f", formulas[1], "--domain", "area"]
+    )
+    fit = bk.fit_reml(bk.Model(formulas, survey, domain="area", **options))
+    expected = fit.predict(bk.Population(units, id="unit"), bootstrap=10, rng=1).table
+    pd.testing.assert_frame_equal(table_of(result), expected, rtol=1e-6)
+    assert "checks against the survey: " in result.stderr
+
+
+def test_a_failed_check_is_shown(files):
+    units = responses.with_zeros(designs.census(domains=30)).eval("food = 1000 * food")
+    responses.survey(units).to_csv("survey.csv", index=False)
+    units.to_csv("census.csv", index=False)
+    result = estimate(
+        "--transform", "shifted-log:1", formulas=["-f", "food ~ size", "--domain", "area"]
+    )
+    assert result.exit_code == 0 and "Warning: The survey contradicts" in result.stderr
+    assert "--zeros" in result.stderr and " fail" in result.stderr

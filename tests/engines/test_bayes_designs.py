@@ -10,13 +10,17 @@ from scipy.special import logsumexp
 import bnerkit as bk
 from bnerkit.core.matrices import covariance
 from bnerkit.core.parameters import Parameters
+from bnerkit.data.joining import build_census
 from bnerkit.data.model import survey_of
-from bnerkit.engines.bayes import clustered_sampling, pointwise
+from bnerkit.engines.bayes import joint_sampling, pointwise, reusing
+from bnerkit.engines.bayes.leaning import UncertainLean
 from bnerkit.engines.bayes.libraries import az
 from bnerkit.engines.bayes.priors import resolve_priors
 from bnerkit.engines.bayes.target import build_target
-from bnerkit.engines.weights import weighted_statistics
-from tests import designs
+from bnerkit.engines.weights import inference_for, weighted_statistics
+from bnerkit.predict.indicators import Mean
+from bnerkit.predict.predictor import Predictor
+from tests import designs, responses
 from tests.engines.test_bayes_densities import evaluator
 
 pytestmark = pytest.mark.xdist_group("clusters")
@@ -109,8 +113,8 @@ def test_the_sampled_model_has_the_priors_that_were_asked_for():
         **{f"sigma_{level}": prior for level, prior in zip(LEVELS, spreads, strict=True)},
     )
     target = build_target(MODEL, resolve_priors(priors, MODEL), False)
-    data, rng, differences = clustered_sampling.sampler_data(target), np.random.default_rng(3), []
-    built = clustered_sampling.sampler_model(data, 2, 5)
+    data, rng, differences = joint_sampling.sampler_data(target), np.random.default_rng(3), []
+    built = joint_sampling.sampler_model(data, joint_sampling.sizes_of(target))
     evaluate = evaluator(built, [built.logp(jacobian=False), *built.free_RVs])
     for _ in range(3):
         point = [rng.normal(size=shape) for shape in (5, (3, 2), 3)]
@@ -190,8 +194,9 @@ def test_without_nutpie_pymc_samples_the_same_model(monkeypatch):
     def stand_in(built, *_):
         raise LookupError(sorted(var.name for var in built.free_RVs))
 
-    monkeypatch.setattr(clustered_sampling, "_compiled", lambda layout: None)
-    monkeypatch.setattr(clustered_sampling, "sample_ordinary", stand_in)
+    monkeypatch.setattr(reusing, "_compile", lambda *_: None)
+    monkeypatch.setattr(reusing, "_COMPILED", {})
+    monkeypatch.setattr(reusing, "sample_ordinary", stand_in)
     with (
         pytest.warns(bk.SamplingWarning, match="own NUTS"),
         pytest.raises(LookupError, match="whitened"),
@@ -241,3 +246,28 @@ def test_the_pseudo_posterior_follows_the_weighted_fit_and_survives_saving(tmp_p
 def test_what_is_not_built_is_refused_by_name(call, message):
     with pytest.raises(bk.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("cluster", [None, "psu"])
+def test_draws_of_a_weighted_sample_have_the_variance_of_the_real_error(cluster):
+    """Half of each domain is sampled, with very uneven weights. The parameters are known."""
+    covs = np.array([designs.COV_U, designs.COV_C * (cluster is not None), designs.COV_E])
+    units = designs.census(5, domains=1500, covs=covs).eval("food = log(food)")
+    data = responses.survey(units, 3, 8)
+    weights = np.exp(np.random.default_rng(0).normal(0, 1, len(units)))
+    data = data.assign(w=weights[data.index if cluster is None else data.index // 8])
+    model = designs.model(data, designs.FORMULAS[0], cluster, transform="identity")
+    covs = covs[[0, 1, 2] if cluster else [0, 2], :1, :1]
+    given = inference_for(model, Parameters(np.array([[1, 0.2, 0.3]]), covs[None]), True)
+    census, rng = build_census(model, bk.Population(units, id="unit")), np.random.default_rng(1)
+    truth, mean = units.groupby("area")["food"].mean().to_numpy(), [Mean("mean", 0)]
+
+    def moments(inference):
+        batch = inference.batch(census)
+        return np.squeeze(Predictor(census, mean, batch, "auto").closed_forms(batch))
+
+    estimate, variance = moments(given)
+    moves = moments(UncertainLean(given, rng.standard_normal((1, 1500, 1))))[0] - estimate
+    real, error = ((estimate - truth) ** 2).mean(), 4 * np.sqrt(3 / 1500)
+    assert variance.mean() < (1 - error) * real
+    assert variance.mean() + (moves**2).mean() == pytest.approx(real, rel=error)

@@ -1,51 +1,20 @@
 """The likelihood with clusters, in ordinary PyMC, with both levels of effects integrated out.
 
-It is that of `core.two_level` or, with weights, the size classes of `core.weighting`. Symmetric
-2 x 2 matrices are kept as their three entries, since PyTensor is slow on stacks of small matrices.
-One response is treated as two, of which the second is always zero and adds only a constant.
+It is that of `core.two_level` or, with weights, the size classes of `core.weighting`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 
 from ...core.matrices import Array
 from .named import Spread, times
+from .symmetric import Evidence, Symmetric
 from .target import Target
-
-
-class _Symmetric(NamedTuple):
-    first: Any
-    shared: Any
-    second: Any
-
-    @classmethod
-    def of(cls, spread: Spread, zero: Any, absent: float) -> _Symmetric:
-        sigma = spread.sigma
-        if spread.rho is None:
-            return cls(sigma[0] ** 2, zero, zero + absent)
-        return cls(sigma[0] ** 2, spread.rho * sigma[0] * sigma[1], sigma[1] ** 2)
-
-    @property
-    def determinant(self) -> Any:
-        return self.first * self.second - self.shared**2
-
-    @property
-    def adjugate(self) -> _Symmetric:
-        return _Symmetric(self.second, -self.shared, self.first)
-
-    def plus(self, factor: Any, other: _Symmetric) -> _Symmetric:
-        return _Symmetric(*(a + factor * b for a, b in zip(self, other, strict=True)))
-
-    def times(self, one: Any, two: Any) -> tuple[Any, Any]:
-        return self.first * one + self.shared * two, self.shared * one + self.second * two
-
-    def form(self, one: Any, two: Any) -> Any:
-        return self.first * one**2 + 2 * self.shared * one * two + self.second * two**2
 
 
 def clustered_data(target: Target) -> dict[str, Array]:
@@ -78,9 +47,8 @@ def clustered_data(target: Target) -> dict[str, Array]:
 
 def clustered_likelihood(data: Mapping[str, Any], whitened: Any, spreads: Sequence[Spread]) -> Any:
     """Return the log density of the transformed responses, given tensors of `clustered_data`."""
-    # The deviations hold none of Vu. A constant zero would send PyTensor's rewrites into a loop.
-    zero = data["loadings"][0, 0]
-    cov_u, cov_c, cov_e = map(_Symmetric.of, spreads, [zero] * 3, (0.0, 0.0, 1.0))
+    zero = data["loadings"][0, 0]  # the deviations hold none of Vu
+    cov_u, cov_c, cov_e = map(Symmetric.of, spreads, [zero] * 3, (0.0, 0.0, 1.0))
     constant = (1 if spreads[0].rho is None else 2) * np.log(2 * np.pi)
     augmented = pt.concatenate([whitened, [1.0]])
 
@@ -95,18 +63,12 @@ def clustered_likelihood(data: Mapping[str, Any], whitened: Any, spreads: Sequen
 
     size, residuals = data["cluster_size"], times(data["cluster_residuals"], augmented)
     cov = cov_e.plus(size, cov_c)
-    precision = _Symmetric(*(size * entry / cov.determinant for entry in cov.adjugate))  # Q_c
+    precision = Symmetric(*(size * entry / cov.determinant for entry in cov.adjugate))  # Q_c
     deviance += (
         constant + pt.log(cov.determinant) + precision.form(residuals[0], residuals[1])
     ).sum()
 
     # A domain's effect ties its clusters together, through T = sum Q_c and s = sum Q_c r_c.
-    pieces = pt.stack([*precision, *precision.times(residuals[0], residuals[1])], axis=1)
-    sums = pt.inc_subtensor(data["zero_by_domain"][data["domain_of_cluster"]], pieces)
-    total = _Symmetric(sums[:, 0], sums[:, 1], sums[:, 2])
-    trace = (
-        total.first * cov_u.first + 2 * total.shared * cov_u.shared + total.second * cov_u.second
-    )
-    determinant = 1 + trace + total.determinant * cov_u.determinant  # of I + T Vu
-    explained = cov_u.plus(cov_u.determinant, total.adjugate).form(sums[:, 3], sums[:, 4])
-    return -(deviance + (pt.log(determinant) - explained / determinant).sum()) / 2
+    evidence = Evidence(precision, precision.times(residuals[0], residuals[1]))
+    evidence = evidence.by_domain(data["zero_by_domain"], data["domain_of_cluster"])
+    return -(deviance + evidence.integrate(cov_u)[0]) / 2

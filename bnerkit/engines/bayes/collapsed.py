@@ -13,6 +13,8 @@ from .libraries import pm
 from .named import Spread, add_coefficients, add_spread, whitening
 from .quadratic import Quadratic
 from .target import Target
+from .uneven import add_scales, uneven_data, uneven_likelihood
+from .zeros import add_zeros, zero_data
 
 
 def collapsed_model(target: Target, coords: dict[str, Array]) -> pm.Model:
@@ -23,7 +25,15 @@ def collapsed_model(target: Target, coords: dict[str, Array]) -> pm.Model:
         spreads = [add_spread(name, priors, level) for level, name in enumerate(priors.levels)]
         if "beta_whitened" not in built:
             pm.Deterministic("beta_whitened", whitening(stats, quadratic).forward(beta))
-        if target.cluster_domain is None:
+        if (survey := target.uneven) is not None:
+            data = {name: pm.Data(name, x) for name, x in uneven_data(survey, quadratic).items()}
+            scale = add_scales(stats.regressors.responses) if survey.scaled else None
+            likelihood = uneven_likelihood(data, built["beta_whitened"], spreads, scale)
+            if survey.zeros:
+                arrays = zero_data(survey)
+                data = {name: pm.Data(name, x) for name, x in arrays.items()}
+                add_zeros(data, arrays["zero_terms"].shape[-1])
+        elif target.cluster_domain is None:
             likelihood = _likelihood(quadratic, built["beta_whitened"], *spreads)
         else:
             data = {name: pm.Data(name, x) for name, x in clustered_data(target).items()}

@@ -16,10 +16,28 @@ from ...data.keys import joined
 from ...data.labels import match, value_label_hint
 from ...data.model import Model, survey_of
 from ...errors import InputError, counted, listing
-from ..fit import level_names
+from ..fit import level_names, zero_labels
 
 SAMPLE = ("chain", "draw")
 LEAST_DRAWS = 10
+# The variables of the scales by domain and of the logistic part, with their dimensions.
+EXTRA_DIMS = {
+    "scale": ["domain", "response"],
+    "sigma_scale": ["response"],
+    "rho_scale": [],
+    "zeros_beta": ["zero_term"],
+    "zeros_sigma_u": ["zero_response"],
+    "zeros_u": ["domain", "zero_response"],
+    "zeros_sigma_cluster": ["zero_response"],
+    "zeros_v": ["cluster", "zero_response"],
+}
+
+
+def extra_names(model: Model) -> list[str]:
+    """List those of `EXTRA_DIMS` that the model has."""
+    survey, names = survey_of(model), list(EXTRA_DIMS)
+    of_scales, of_zeros = names[: 1 + len(model.responses)], names[3 : 4 + 2 * len(survey.groups)]
+    return of_scales * survey.scaled + of_zeros * bool(survey.zeros)
 
 
 class RunLength(NamedTuple):
@@ -66,6 +84,7 @@ class Draws:
     sigma, rho : (C, S, L + 1, K), (C, S, L + 1) for each level of effects, then the errors.
     sample_stats : (C, S) each.
     effects : None if the effects follow from the parameters, as the model's own do.
+    extras : the variables of `extra_names`, if there are any.
     """
 
     beta: Array
@@ -73,6 +92,7 @@ class Draws:
     rho: Array
     sample_stats: dict[str, Array]
     effects: SampledEffects | None = None
+    extras: dict[str, Array] | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -84,7 +104,8 @@ class Draws:
         statistics = {name: values[:, ::step] for name, values in self.sample_stats.items()}
         beta, sigma, rho = (values[:, ::step] for values in (self.beta, self.sigma, self.rho))
         effects = self.effects and replace(self.effects, values=self.effects.values[:, ::step])
-        return Draws(beta, sigma, rho, statistics, effects)
+        extras = self.extras and {name: values[:, ::step] for name, values in self.extras.items()}
+        return Draws(beta, sigma, rho, statistics, effects, extras)
 
     def parameters(self) -> Parameters:
         """Return all the draws as one batch, chain after chain."""
@@ -106,6 +127,8 @@ class Draws:
             variables[f"sigma_{part}"] = (*SAMPLE, "response"), self.sigma[:, :, index]
             if len(model.responses) == 2:
                 variables[f"rho_{part}"] = SAMPLE, self.rho[:, :, index]
+        for name, values in (self.extras or {}).items():
+            variables[name] = (*SAMPLE, *EXTRA_DIMS[name]), values
         variables = {name: (dims, values.copy()) for name, (dims, values) in variables.items()}
         by_domain = (*SAMPLE, "domain", "response")
         for name, dim, values in zip("uv", ("domain", "cluster"), effects, strict=False):
@@ -159,6 +182,10 @@ def model_coordinates(model: Model) -> dict[str, Array]:
     if (clusters := survey_of(model).clusters) is not None:
         pairs = zip(model.sizes.index[clusters.domain], clusters.labels[clusters.code], strict=True)
         coordinates["cluster"] = np.array([joined(pair) for pair in pairs])
+    if zeros := survey_of(model).zeros:
+        coordinates["zero_response"] = np.array(model.responses)[list(zeros)]
+        labels = zero_labels(model, with_variances=False)
+        coordinates["zero_term"] = np.array([f"{response}: {term}" for response, term in labels])
     return coordinates
 
 

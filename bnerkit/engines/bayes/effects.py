@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
-from ...core.laws import Effects
 from ...core.matrices import Array, apply, invert
 from ...core.parameters import Parameters
 from ...core.statistics import Statistics
+from ...core.weighting import WeightedStatistics
 from ...data.model import Model, survey_of
 from ...predict.batch import spans
-from ..weights import law_given_survey, weighted_statistics
+from ..weights import weighted_statistics
 from .draws import Draws
+from .refined import laws_of
 
 _BLOCK = 200_000  # draws times clusters that are worked on at once
 
@@ -21,22 +20,20 @@ _BLOCK = 200_000  # draws times clusters that are worked on at once
 def mean_effects_of(model: Model, draws: Draws, weighted: bool) -> tuple[Array, Array | None]:
     """Return the mean effects of the survey's domains, and of its clusters if it has any."""
     survey, parameters = survey_of(model), draws.parameters()
-    given = None if draws.effects is None else np.concatenate(draws.effects.in_survey)
-    if survey.clusters is None:
-        if given is not None:
-            return given.mean(0), None
-        return mean_effects(
-            (weighted_statistics(model, weighted) or survey).stats, parameters
-        ), None
-    law_of, of_domains, of_clusters = law_given_survey(model, weighted), [], []
-    blocks = list(spans(len(parameters), _BLOCK // len(survey.clusters.domain)))
-    for rows in blocks:
-        law = law_of(parameters.take(rows))
-        law = law if given is None else replace(law, effects=Effects.known(given[rows]))
+    if survey.clusters is None and not survey.is_uneven:
+        if draws.effects is not None:
+            return np.concatenate(draws.effects.in_survey).mean(0), None
+        pseudo = weighted_statistics(model, weighted)
+        stats = pseudo.stats if isinstance(pseudo, WeightedStatistics) else survey.stats
+        return mean_effects(stats, parameters), None
+    law_of, of_domains, of_clusters = laws_of(model, draws, weighted), [], []
+    blocks = list(spans(len(parameters), _BLOCK // len(survey.grouping.domain)))
+    for law in map(law_of, blocks):
         of_domains.append(law.effects.mean.mean(0))
         of_clusters.append(survey.cluster_effects(law))
     sizes = [rows.stop - rows.start for rows in blocks]
-    return np.average(of_domains, 0, sizes), np.average(np.array(of_clusters), 0, sizes)
+    clusters = None if survey.clusters is None else np.average(np.array(of_clusters), 0, sizes)
+    return np.average(of_domains, 0, sizes), clusters
 
 
 def mean_effects(stats: Statistics, parameters: Parameters) -> Array:

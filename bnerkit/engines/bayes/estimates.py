@@ -15,6 +15,7 @@ from ...predict.batch import spans
 from ...predict.estimates import Estimates
 from ...predict.indicators import Mean
 from ...predict.job import Job
+from ..ebp import Prediction
 from ..fit import Fit
 from .diagnostics import mean_error
 from .draws import SAMPLE, storable
@@ -30,6 +31,8 @@ class BayesEstimates(Estimates):
 
     def __init__(self, table: pd.DataFrame, draws: Array, *, job: Job, fit: Fit) -> None:
         estimate = table["estimate"].to_numpy().reshape(draws.shape[2:])
+        rmse = table["rmse"].to_numpy().reshape(estimate.shape)
+        checked = fit._check(job, Prediction("posterior", estimate, rmse, np.empty(0)))
         super().__init__(
             table,
             level=job.options.level,
@@ -39,6 +42,7 @@ class BayesEstimates(Estimates):
             notes=job.notes,
             errors=(estimate - draws).reshape(-1, *estimate.shape),
             clusters=job.census.assumption,
+            checked=checked,
         )
         self._draws, self._too_narrow = draws, job.options.algorithm == "paper"
         self._check_tails([isinstance(item, Mean) for item in job.indicators])

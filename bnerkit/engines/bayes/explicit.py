@@ -11,7 +11,7 @@ from .collapsed import collapsed_model
 from .draws import model_coordinates
 from .libraries import pm
 from .priors import Priors, resolve_priors
-from .target import build_target, check_pseudo_posterior
+from .target import build_target, check_pseudo_posterior, refuse_beyond_the_paper
 from .textbook import textbook_model
 
 
@@ -39,7 +39,8 @@ def pymc_model(
         effects ``u`` and observes every unit, as ``y``. ``"marginal"`` is what `fit_bayes` samples:
         six unconstrained numbers under one compiled density, with ``beta`` integrated out too.
         A model with clusters adds ``sigma_cluster``, ``rho_cluster`` and, in the textbook form,
-        their effects ``v``. It has no marginal form.
+        their effects ``v``. It has no marginal form. One with zeros, scales by domain or missing
+        halves has only the collapsed form.
     weighted : bool
         The pseudo-posterior of `fit_bayes`. It rests on weighted means, so it has no textbook form.
     standard_effects : callable, optional
@@ -76,6 +77,8 @@ def pymc_model(
     if (form == "textbook" and weighted) or (form == "marginal" and model.cluster is not None):
         option = "weighted=True" if form == "textbook" else "a model with cluster="
         raise InputError(f'The {form} form is not built for {option}. Use form="collapsed".')
+    if form != "collapsed":
+        refuse_beyond_the_paper(model, f"The {form} form", 'Use form="collapsed".')
     target = build_target(model, resolved, weighted)
     quadratic = target.quadratic
     if form == "textbook":

@@ -27,7 +27,8 @@ def fit_bayes(
     coefficients integrated out. Those are then drawn exactly, so the cost does not grow with the
     sample size. The first call in a process compiles the sampler, which then serves every model.
 
-    With clusters, NUTS samples the coefficients too, and each number of them is compiled once.
+    With clusters, zeros, scales by domain or missing halves, NUTS samples the coefficients too, and
+    each shape of model is compiled once.
 
     Parameters
     ----------

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ...core.laws import Effects, Errors, Law
+from ...core.laws import Errors, Law
 from ...core.matrices import Array
 from ...core.noise import Streams
 from ...core.parameters import Parameters
@@ -17,9 +17,9 @@ from ...data.model import Model, survey_of
 from ...errors import DataWarning, InputError, warn
 from ...predict.batch import spans
 from ...running import stream
-from ..weights import law_given_survey
 from .draws import SAMPLE, Draws, by_chain, dataset, storable
 from .pointwise import domain_log_likelihood, unit_log_likelihood, unit_log_likelihood_given
+from .refined import laws_of
 from .resolved import ResolvedPriors
 
 MOST_ENTRIES = 250_000_000  # in one group: 2 GB
@@ -123,16 +123,15 @@ class GroupMaker:
     @cached_property
     def _effects(self) -> list[Array]:
         """The draws of u ``(b, D, K)``, then of any clusters' v."""
-        law_of, streams = (
-            law_given_survey(self.model, self.weighted),
+        law_of = laws_of(self.model, self.draws, self.weighted)
+        streams, effects = (
             Streams([stream(self.seed, 12)]),
+            len(survey_of(self.model).grouping.domain),
         )
-        given = None if self.draws.effects is None else np.concatenate(self.draws.effects.in_survey)
-        blocks, effects = [], survey_of(self.model).likelihood().counts[-2]
-        for rows in spans(len(self._parameters), _BLOCK // effects):
-            law = law_of(self._parameters.take(rows))
-            law = law if given is None else replace(law, effects=Effects.known(given[rows]))
-            blocks.append(self._draw_effects(law, streams))
+        blocks = [
+            self._draw_effects(law_of(rows), streams)
+            for rows in spans(len(self._parameters), _BLOCK // effects)
+        ]
         return [np.concatenate(level) for level in zip(*blocks, strict=True)]
 
     def _draw_effects(self, law: Law, streams: Streams) -> list[Array]:

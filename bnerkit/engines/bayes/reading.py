@@ -12,10 +12,12 @@ from ...data.model import Model
 from ...errors import InputError, listing
 from ..fit import level_names
 from .draws import (
+    EXTRA_DIMS,
     LEAST_DRAWS,
     SAMPLE,
     Draws,
     SampledEffects,
+    extra_names,
     locate_survey_domains,
     model_coordinates,
 )
@@ -29,7 +31,7 @@ _DIMS = {
     "rho_cluster": [],
     "rho_e": [],
     "u": ["domain", "response"],
-}
+} | EXTRA_DIMS
 
 
 def read_draws(idata: Any, model: Model, *, with_effects: bool = False) -> Draws:
@@ -61,7 +63,22 @@ def read_draws(idata: Any, model: Model, *, with_effects: bool = False) -> Draws
     given = getattr(idata, "sample_stats", None)
     variables = {} if given is None else given.data_vars
     statistics = {name: np.array(v) for name, v in variables.items() if v.dims == SAMPLE}
-    return Draws(beta, sigma, rho, statistics, effects)
+    return Draws(beta, sigma, rho, statistics, effects, _read_extras(posterior, model))
+
+
+def _read_extras(posterior: Any, model: Model) -> dict[str, Array] | None:
+    names = extra_names(model)
+    for name, option in (("sigma_scale", 'variance="domain"'), ("zeros_beta", "zeros=True")):
+        if name not in names and _has(posterior, name):
+            raise InputError(
+                f"The posterior has {name!r}, but the model lacks {option}. Pass the model that "
+                "was sampled."
+            )
+    extras = {name: _read(posterior, name, model) for name in names}
+    for name in (name for name in names if "domain" in EXTRA_DIMS[name]):
+        labels = pd.Index(list(posterior[name]["domain"].values), tupleize_cols=False)
+        extras[name] = extras[name][:, :, locate_survey_domains(model, labels, name)]
+    return extras or None
 
 
 def read_effects(posterior: Any, model: Model) -> SampledEffects:

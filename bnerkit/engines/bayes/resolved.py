@@ -12,6 +12,7 @@ from scipy.linalg import block_diag
 from ...core.matrices import Array, diagonal
 from ...core.statistics import Statistics
 from ...data.model import Model, survey_of
+from ...data.survey import Survey
 from ...display import Summary
 from ...errors import InputError, suggestion
 from ..fit import level_names
@@ -19,6 +20,8 @@ from .distributions import LKJ, HalfT, Normal
 from .draws import Draws
 
 _WIDTH = 10.0  # of the default for the coefficients, in standard deviations of the response
+SCALE_SPREAD = 0.3  # of the half-normal prior on the standard deviation of the log error scales
+ZERO_COEFFICIENT_SD, ZERO_SPREAD = 5.0, 1.0  # on the log odds of a zero
 NORMAL_DF = 1e7  # stands for infinity, so that one compiled density serves every df
 
 
@@ -64,12 +67,10 @@ class ResolvedPriors:
         return Draws(stats.to_beta(delta)[None], sigma[None], rho[None], {})
 
 
-def residual_spread(stats: Statistics) -> Array:
+def residual_spread(survey: Survey) -> Array:
     """Return the standard deviation of each response's least-squares residuals."""
-    regressors = stats.regressors
-    return np.sqrt(
-        diagonal(stats.yy[0].sum(0)) / (len(regressors.x) - regressors.membership.sum(0))
-    )
+    freedom = np.isfinite(survey.y).sum(0) - survey.regressors.membership.sum(0)
+    return np.sqrt(diagonal(survey.stats.yy[0].sum(0)) / freedom)
 
 
 def resolve(model: Model, beta: Any, sigmas: list[Any], correlations: list[Any]) -> ResolvedPriors:
@@ -82,6 +83,12 @@ def resolve(model: Model, beta: Any, sigmas: list[Any], correlations: list[Any])
             facts[f"sigma_{part}[{name}]"] = str(prior)
         if len(model.responses) == 2:
             facts[f"rho_{part}"] = str(rho) if isinstance(rho, LKJ) else "fixed at 0"
+    if survey_of(model).scaled:
+        facts["sigma_scale"] = str(HalfT(SCALE_SPREAD, np.inf))
+        facts |= {"rho_scale": str(LKJ())} if len(model.responses) == 2 else {}
+    if survey_of(model).zeros:
+        facts["zeros_beta"] = f"Normal: sd {ZERO_COEFFICIENT_SD:g} per orthogonalised term"
+        facts |= {f"zeros_sigma_{n}": str(HalfT(ZERO_SPREAD)) for n in level_names(model)[:-1]}
     return ResolvedPriors(
         rows=rows,
         target=target,
@@ -100,7 +107,7 @@ def _spreads(given: Any, model: Model) -> list[HalfT]:
         if name not in model.responses:
             hint = suggestion(str(name), model.responses)
             raise InputError(f"The priors name {name!r}, which is not a response. {hint}")
-    defaults = zip(model.responses, residual_spread(survey_of(model).stats), strict=True)
+    defaults = zip(model.responses, residual_spread(survey_of(model)), strict=True)
     return [chosen.get(name) or HalfT(float(spread)) for name, spread in defaults]
 
 
@@ -129,7 +136,7 @@ def _coefficients(given: Any, model: Model) -> tuple[Array, Array, dict[str, str
         # The default covers the directions that the named coefficients leave free. That is its
         # law given them, so an intercept still follows a slope whose prior was replaced.
         rest = np.linalg.qr(to_user.T, mode="complete")[0][:, len(named) :].T
-        mean, width = survey.y[:, k].mean(), _WIDTH * survey.y[:, k].std()
+        mean, width = np.nanmean(survey.y[:, k]), _WIDTH * np.nanstd(survey.y[:, k])
         normals = [chosen[j] if isinstance(chosen[j], Normal) else None for j in named]
         weight = np.array([1 / prior.sd if prior else 0.0 for prior in normals])
         centre = np.array([prior.mean if prior else 0.0 for prior in normals])

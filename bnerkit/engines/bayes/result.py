@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -27,19 +28,22 @@ from ...predict.estimates import Estimates
 from ...predict.indicators import Indicators
 from ...predict.job import Job
 from ...predict.posterior import predict_posterior
+from ...predict.weighted import GivenWeightedSurvey
 from ...running import Seed, entropy, one_blas_thread, stream
-from ..fit import Fit, variance_labels
+from ..fit import Fit, variance_labels, zero_labels
 from ..weights import inference_for
 from .diagnostics import convergence
 from .draws import Draws, RunLength, by_chain
 from .effects import mean_effects_of
 from .estimates import BayesEstimates
 from .groups import GroupMaker
+from .leaning import UncertainLean
 from .priors import Priors, resolve_priors
 from .reading import read_draws
+from .refined import GivenExtras
 from .sampled import GivenEffects, warn_of_discarded_effects
 from .sensitivity import checked_alternatives, movements
-from .target import build_target, check_pseudo_posterior
+from .target import build_target, check_pseudo_posterior, refuse_beyond_the_paper
 
 _MOST_R_HAT, _LEAST_ESS_PER_CHAIN = 1.01, 100
 
@@ -93,6 +97,8 @@ class BayesFit(Fit[BayesEstimates]):
             weighted=weighted,
         )
         self.notes += notes
+        if draws.extras and "scale" in draws.extras:
+            self._set_scales(draws.extras["scale"].mean((0, 1)))
         if faults:
             warn(
                 f"The posterior draws may be unreliable: {'; '.join(faults)}. Raise draws and "
@@ -142,6 +148,8 @@ class BayesFit(Fit[BayesEstimates]):
         """
         check_model(model)
         check_choice("effects", effects, ["redraw", "sampled"])
+        if effects == "sampled":
+            refuse_beyond_the_paper(model, 'effects="sampled"', 'Use "redraw".')
         draws = read_draws(idata, model, with_effects=effects == "sampled")
         if weighted is None:
             weighted = bool(idata.posterior.attrs.get("weighted", False))
@@ -155,8 +163,9 @@ class BayesFit(Fit[BayesEstimates]):
     def _worst_diagnostics(self) -> tuple[float, float]:
         """Return the highest R-hat and the least ESS, over the parameters and sampled effects."""
         found = [(self._r_hat, self._ess)]
-        if self._draws.effects is not None:
-            flat = self._draws.effects.values.reshape(*self._draws.shape, -1)
+        effects = [] if self._draws.effects is None else [self._draws.effects.values]
+        for values in [*effects, *(self._draws.extras or {}).values()]:
+            flat = values.reshape(*self._draws.shape, -1)
             found += [convergence(flat[..., part]) for part in spans(flat.shape[-1], 500)]
         r_hat, ess = np.concatenate(found, axis=1)
         return np.nanmax(r_hat), np.nanmin(ess)
@@ -194,7 +203,8 @@ class BayesFit(Fit[BayesEstimates]):
 
         The posterior holds ``beta``, ``sigma_u``, ``sigma_e``, ``u`` and, for two responses,
         ``rho_u`` and ``rho_e``. Clusters add ``sigma_cluster``, ``rho_cluster`` and their effects
-        ``v``. Sampled effects come back as they were given.
+        ``v``. Sampled effects come back as they were given. ``variance="domain"`` adds ``scale``,
+        ``sigma_scale`` and ``rho_scale``, and ``zeros=True`` the variables named ``zeros_...``.
         """
         return self.to_arviz()
 
@@ -225,6 +235,9 @@ class BayesFit(Fit[BayesEstimates]):
         if log_likelihood is not None:
             check_choice("log_likelihood", log_likelihood, ["unit", "domain"])
         check_count("thin", thin, 1)
+        if log_likelihood or posterior_predictive or prior_predictive:
+            what, remedy = "A log-likelihood or predictive group", "Use estimates.check()."
+            refuse_beyond_the_paper(self.model, what, remedy)
         priors = resolve_priors(self._known_priors(), self.model) if prior_predictive else None
         maker = GroupMaker(self.model, self._draws.thinned(thin), self.seed, bool(self.weighted))
         with one_blas_thread():
@@ -304,22 +317,25 @@ class BayesFit(Fit[BayesEstimates]):
         return self._table(slice(len(self.beta), None), labels, level)
 
     def _table(self, which: slice, index: pd.Index, level: float) -> pd.DataFrame:
-        check_level(level)
-        values: Array = np.concatenate(self._values[..., which])
-        lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
-        columns = {
-            "estimate": values.mean(0),
-            "std_error": values.std(0, ddof=1),
-            "lower": lower,
-            "upper": upper,
-            "r_hat": self._r_hat[which],
-            "ess": self._ess[which],
-        }
-        return pd.DataFrame(columns, index)
+        return _summarise(
+            self._values[..., which], self._r_hat[which], self._ess[which], index, level
+        )
+
+    def _zero_table(self, level: float) -> pd.DataFrame:
+        extras, labels = self._draws.extras, zero_labels(self.model)
+        assert extras is not None
+        spreads = [values for name, values in extras.items() if name.startswith("zeros_sigma")]
+        is_variance = ~labels.isin(zero_labels(self.model, with_variances=False))
+        values = np.empty((*self._draws.shape, len(labels)))
+        values[..., ~is_variance] = extras["zeros_beta"]
+        values[..., is_variance] = np.stack(spreads, axis=-1).reshape(*self._draws.shape, -1) ** 2
+        return _summarise(values, *convergence(values), labels, level)
 
     def _inference(self) -> Inference:
         if self._draws.effects is not None:
             return GivenEffects.of(self._draws, self.model)
+        if self._draws.extras is not None:
+            return GivenExtras.of(self._draws, self.model)
         return inference_for(self.model, self._batch, self.weighted)
 
     def _predict(self, job: Job) -> BayesEstimates:
@@ -330,8 +346,24 @@ class BayesFit(Fit[BayesEstimates]):
                     'use effects="sampled". Predict with "auto" or "simulate".'
                 )
             job.inference.warn_of_fresh_effects(job.census, job.notes)
+        if isinstance(job.inference, GivenWeightedSurvey):
+            shape = (len(self._batch), *self._effects.shape)
+            normals = stream(job.seed, 4).standard_normal(shape)
+            job = replace(job, inference=UncertainLean(job.inference, normals))
         table, values = predict_posterior(job, self._label)
         return BayesEstimates(table, by_chain(values, self._draws.shape), job=job, fit=self)
+
+
+def _summarise(
+    draws: Array, r_hat: Array, ess: Array, index: pd.Index, level: float
+) -> pd.DataFrame:
+    check_level(level)
+    values = np.concatenate(draws)
+    lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    columns = {"estimate": values.mean(0), "std_error": values.std(0, ddof=1)}
+    return pd.DataFrame(
+        columns | {"lower": lower, "upper": upper, "r_hat": r_hat, "ess": ess}, index
+    )
 
 
 def sample_fit(

@@ -18,10 +18,10 @@ from ...data.model import Model, survey_of
 from ...data.transforms import Transform
 from ...errors import DataWarning, InputError, counted, listing, warn
 from ...predict.batch import Batch
-from ..weights import law_given_survey
 from .diagnostics import mean_error
 from .draws import LEAST_DRAWS, Draws, by_chain
 from .reading import read_effects
+from .refined import laws_of
 
 _AGREEMENT = 1.25  # the factor within which sigma_u counts as the standard deviation of u
 _COMPARED = 1_000_000  # draws times domains that are compared with the model's own law
@@ -150,7 +150,7 @@ def _unlike_the_model(draws: Draws, model: Model, weighted: bool) -> Array:
     step = min(chains * length * len(model.sizes) // _COMPARED, length // LEAST_DRAWS)
     draws = draws.thinned(max(step, 1))
     assert draws.effects is not None
-    law = law_given_survey(model, weighted)(draws.parameters()).effects
+    law = laws_of(model, replace(draws, effects=None), weighted)(slice(None)).effects
     sd = np.sqrt(np.maximum(diagonal(law.cov), 0))
     distance = np.concatenate(draws.effects.in_survey) - law.mean
     scores = np.divide(distance, sd, out=np.zeros_like(sd), where=sd > 0).reshape(len(sd), -1)

@@ -13,9 +13,9 @@ from ...data.model import Model
 from ...errors import SamplingWarning, warn
 from ...running import one_blas_thread, stream
 from . import compiled
-from .clustered_sampling import sample_clustered
 from .collapsed import collapsed_model
 from .draws import Draws, RunLength, model_coordinates
+from .joint_sampling import sample_jointly
 from .named import whitening
 from .ordinary import sample_ordinary
 from .reading import read_draws
@@ -34,8 +34,8 @@ def sample_posterior(
     model: Model, target: Target, length: RunLength, seed: int, talk: bool, notes: list[str]
 ) -> Draws:
     """Sample by the fastest route that the installed libraries allow."""
-    if target.cluster_domain is not None:
-        return sample_clustered(target, length, seed, talk, notes)
+    if target.cluster_domain is not None or target.uneven is not None:
+        return sample_jointly(model, target, length, seed, talk, notes)
     if talk and not known_fault.cache_info().currsize:
         print("Compiling the sampler, once for this process...", file=sys.stderr, flush=True)
     with one_blas_thread():

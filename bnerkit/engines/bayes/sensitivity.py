@@ -53,7 +53,7 @@ def movements(
 
 def reasonable_alternatives(priors: Priors, model: Model) -> dict[str, Priors]:
     """Vary one part of the priors at a time. A correlation fixed at zero stays fixed."""
-    spreads = dict(zip(model.responses, residual_spread(survey_of(model).stats), strict=True))
+    spreads = dict(zip(model.responses, residual_spread(survey_of(model)), strict=True))
     narrow = {name: HalfT(spread / 2, np.inf) for name, spread in spreads.items()}
     wide: Any = {name: HalfT(5 * spread, 1) for name, spread in spreads.items()}
     alternatives = {

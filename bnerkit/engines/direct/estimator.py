@@ -10,17 +10,17 @@ from scipy.special import stdtrit
 from ...core.matrices import Array
 from ...data.groups import Groups
 from ...data.joining import build_census, survey_as_census
-from ...data.model import Model, check_model
+from ...data.model import Model, check_model, survey_of
 from ...data.population import Population
-from ...errors import check_level
+from ...errors import DataWarning, check_level, warn
 from ...predict.estimates import Estimates, make_table
 from ...predict.indicators import (
-    Additive,
     Indicator,
     Indicators,
     Mean,
-    NonAdditive,
+    is_quotient,
     is_ratio,
+    ratio_parts,
     resolve_indicators,
 )
 from ...predict.ready import Gini, PovertyGap, Quantile
@@ -68,19 +68,39 @@ def direct(
     else:
         census = build_census(model, population, groups, notes, with_covariates=False)
     resolved = resolve_indicators(indicators, model, means_only=census.means_only)
-    sample = Sample(model, census, unit_weights)
-    sample.warn_of_omissions(notes)
+    lacking = np.isnan(survey_of(model).z)
+    needs = [tuple(_needs(item, model) & lacking.any(0)) for item in resolved]
+    samples = {
+        own: Sample(model, census, unit_weights, ~(lacking & own).any(1))
+        for own in sorted(set(needs))
+    }
+    samples[max(samples)].warn_of_omissions(notes)
+    if any(map(any, needs)):
+        warn(
+            "Each direct estimate leaves out the rows that lack a response that it needs, though "
+            "n counts them. It is biased unless those rows are like the others.",
+            DataWarning,
+            notes,
+        )
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        found = [_estimate(item, sample, level) for item in resolved]
+        found = [
+            _estimate(item, samples[own], level) for item, own in zip(resolved, needs, strict=True)
+        ]
     estimate, variance, limits = (np.stack(part, axis=-1) for part in zip(*found, strict=True))
     # An area that was taken whole is known. Any other is not, however alike its sampled units are.
-    whole = sample.whole[:, None]
+    whole = np.column_stack([samples[own].whole for own in needs])
     limits = np.where(whole, estimate, np.where(limits[0] == limits[1], np.nan, limits))
     rmse = np.where(whole, 0, np.sqrt(variance))
     table = make_table(census, resolved, "direct", "design", estimate, rmse, *limits)
     if population is None:
         table["N"] = np.nan
     return Estimates(table, level=level, model=model, notes=notes)
+
+
+def _needs(indicator: Indicator, model: Model) -> Array:
+    """Mark the responses that an indicator reads."""
+    every = np.arange(len(model.responses))
+    return every == getattr(indicator, "response", every)
 
 
 class _Found(NamedTuple):
@@ -90,12 +110,9 @@ class _Found(NamedTuple):
 
 
 def _estimate(indicator: Indicator, sample: Sample, level: float) -> _Found:
-    if isinstance(indicator, NonAdditive):
+    if not is_quotient(indicator):
         return _non_additive(indicator, sample, level)
-    if isinstance(indicator, Additive):
-        top, bottom = indicator._of_units(sample.z, sample.unit_weight), np.ones(len(sample.area))
-    else:
-        top, bottom = sample.z[0], sample.z[0] + sample.z[1]
+    top, bottom = ratio_parts(indicator, sample.z, sample.unit_weight)
     estimate, variance = _ratio(top, bottom, sample)
     in_range = bool((top >= 0).all() and (top <= bottom).all())
     if in_range and is_ratio(indicator):
@@ -117,7 +134,7 @@ def _ratio(top: Array, bottom: Array, sample: Sample) -> tuple[Array, Array]:
     return estimate, sample.variance(top - estimate[sample.area] * bottom) / total**2
 
 
-def _non_additive(indicator: NonAdditive, sample: Sample, level: float) -> _Found:
+def _non_additive(indicator: Indicator, sample: Sample, level: float) -> _Found:
     estimate = np.full(len(sample.n), np.nan)
     for area, units in sample.units_by_area():
         weight = _weight_for(sample, units)

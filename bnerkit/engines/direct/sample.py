@@ -16,7 +16,7 @@ class Sample:
     """The units of A areas that carry weight, sorted by area.
 
     Clusters are taken as drawn with replacement within strata, as survey programs do by default.
-    Without clusters, each unit is one.
+    Without clusters, each unit is one. Only the survey's rows that are marked as ``shown`` count.
 
     Attributes
     ----------
@@ -28,9 +28,11 @@ class Sample:
     lone : (A,) whether a cluster without a peer makes the variance unknown.
     """
 
-    def __init__(self, model: Model, census: Census, unit_weights: str | None) -> None:
+    def __init__(
+        self, model: Model, census: Census, unit_weights: str | None, shown: Array
+    ) -> None:
         survey, self._model, self._census = survey_of(model), model, census
-        counted = survey.weights[census.unit_rows] > 0
+        counted = ((survey.weights > 0) & shown)[census.unit_rows]
         rows, domain = census.unit_rows[counted], census.unit_domain[counted]
         self._by_domain = np.bincount(domain, minlength=len(census.area))
         sampled = np.bincount(census.unit_domain, minlength=len(census.area))
@@ -105,7 +107,7 @@ class Sample:
         """Name the units that do not count, and the areas that the sample covers badly."""
         model, census = self._model, self._census
         survey, rows = survey_of(model), census.unit_rows
-        if len(self.area) < len(rows):
+        if not survey.weights[rows].all():
             weightless = np.sort(survey.rows[rows[survey.weights[rows] == 0]])
             warn(
                 f"{model.weights!r} is zero {in_rows(model.data.index[weightless])}. Direct "

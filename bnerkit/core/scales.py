@@ -1,0 +1,113 @@
+"""Each domain's own error scale, shrunk to the common one.
+
+A domain's residual standard deviation, over the average of all, measures its scale with a noise
+that follows from its degrees of freedom. What the measures vary beyond that noise is the true
+spread of the scales. They are then shrunk just as domain means are, with both responses together.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln
+
+from .grouping import Grouping, quotient
+from .laws import Effects
+from .matrices import Array, apply, diagonal, diagonal_matrix, transpose
+from .tree import Level
+
+LEAST = 0.05  # no scale is smaller, so that a domain of tied values cannot outweigh the survey
+_DOUBT = 1.5  # standard errors, within which a spread is taken as none
+
+
+class Scales(NamedTuple):
+    """The scales of b data sets.
+
+    Attributes
+    ----------
+    logs : their law on the log scale, ``(b, D + 1, K)``; the last is for a domain without a sample.
+        On average the squared scale is 1, so Ve is the average covariance.
+    working : (b, D, K) the fixed scales under which the likelihood is taken.
+    freedom : (b,) the number of parameters that they amount to.
+    """
+
+    logs: Effects
+    working: Array
+    freedom: Array
+
+
+def estimate_scales(grouping: Grouping, y: Array) -> Scales:
+    """Estimate the scales from the spread of ``y`` ``(b, n, K)`` within groups."""
+    parts = [_shrink(*_measure(grouping, member)) for member in y]
+    mean, cov, working, freedom = map(np.array, zip(*parts, strict=True))
+    return Scales(Effects(mean, cov), working, freedom)
+
+
+def _measure(grouping: Grouping, y: Array) -> tuple[Array, Array, Array]:
+    """Return each domain's sums of squares, their degrees of freedom, and how they correlate."""
+    regressors, seen, residuals = grouping.regressors, 1.0 * ~np.isnan(y), np.empty(y.shape)
+    for k, own in enumerate(regressors.membership.T > 0):
+        table, weight = np.c_[regressors.x[:, own], np.nan_to_num(y[:, k])], seen[:, k, None]
+        table = (table - grouping.means(table, weight)[grouping.group]) * weight
+        x, values = table[:, :-1], table[:, -1]
+        # A term that is constant within groups leaves only rounding, which must not count.
+        residuals[:, k] = values - x @ np.linalg.solve(
+            x.T @ x + 1e-12 * len(x) * np.eye(x.shape[1]), x.T @ values
+        )
+
+    def by_domain(values: Array, domain: Array = regressors.domain) -> Array:
+        return np.column_stack([np.bincount(domain, column) for column in values.T])
+
+    freedom = by_domain(np.maximum(grouping.total(seen) - 1, 0), grouping.domain)
+    both = seen.prod(1) > 0
+    rho_squared = quotient(residuals[both].prod(1).sum() ** 2, (residuals[both] ** 2).sum(0).prod())
+    overlap = quotient(by_domain(1.0 * both[:, None])[:, 0], np.sqrt(by_domain(seen).prod(1)))
+    return by_domain(residuals**2), freedom, min(rho_squared, 0.999) * overlap
+
+
+def _shrink(squares: Array, freedom: Array, link: Array) -> tuple[Array, Array, Array, float]:
+    size, has = freedom.shape[1], freedom > 0
+    df = np.where(has, freedom, 1)
+    # The mean of a sample's standard deviation, over the true one.
+    shortfall = np.sqrt(2 / df) * np.exp(gammaln((df + 1) / 2) - gammaln(df / 2))
+    measure, noise = np.sqrt(squares / df) / shortfall, np.sqrt(1 / shortfall**2 - 1)
+    shape = np.where(np.eye(size), 1, link[:, None, None] * _outer(has))
+    noise_cov, spread = shape * _outer(noise), np.zeros((size, size))
+
+    # A first pass trusts each domain by its noise alone, and a second by the true spread too.
+    for _ in range(2):
+        trust = has / (noise**2 + np.diag(spread))
+        relative = quotient(measure, quotient((trust * measure).sum(0), trust.sum(0)))
+        # The average was fitted to these same domains, which draws them towards it.
+        apart = (relative - 1) / np.sqrt(np.maximum(1 - quotient(trust, trust.sum(0)), 1e-12))
+        excess = (_outer(apart) - noise_cov) / (1 + noise_cov)
+        spread = quotient((_outer(trust) * excess).sum(0), _outer(trust).sum(0))
+        values, axes = np.linalg.eigh(spread)
+        # Noise alone shows a spread half the time, which would cost precision for nothing.
+        along = np.einsum("ki,dkj,ji->di", axes, noise_cov, axes)
+        doubt = _DOUBT**2 * quotient(np.array(2.0), (has.prod(1)[:, None] / along**2).sum(0))
+        spread = (axes * np.maximum(values - quotient(doubt, values), 0)) @ axes.T
+
+    precision = np.linalg.inv(noise_cov * (1 + spread)) * _outer(has)
+    level = Level.of(precision, spread)
+    gain = level.left @ precision
+    scale = np.maximum(np.vstack([1 + apply(gain, relative - 1), np.ones(size)]), LEAST)
+    cov = np.concatenate([level.left, spread[None]])
+
+    def average(values: Array) -> Array:
+        return quotient((freedom * values).sum(0), freedom.sum(0))
+
+    # A lognormal law with these relative moments.
+    variance = np.log1p(diagonal(cov))
+    stretch = diagonal_matrix(np.sqrt(quotient(variance, diagonal(cov))))
+    level_of_all = average((scale**2 * (1 + diagonal(cov)))[:-1])
+    logs = np.log(scale) - variance / 2 - np.log(np.where(level_of_all > 0, level_of_all, 1)) / 2
+    # Scales that were fitted to the squares would shrink Ve, unless the squares keep their sum.
+    kept = quotient((squares / scale[:-1] ** 2).sum(0), squares.sum(0))
+    working = scale[:-1] * np.sqrt(np.where(kept > 0, kept, 1))
+    return logs, stretch @ cov @ transpose(stretch), working, float(diagonal(gain).sum())
+
+
+def _outer(values: Array) -> Array:
+    return values[..., :, None] * values[..., None, :]

@@ -1,0 +1,1 @@
+"""The guard that holds every model's estimates against the survey."""
