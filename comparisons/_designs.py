@@ -62,7 +62,7 @@ def lean(values, domain):
     return np.exp(0.5 * (centred / centred.std()).clip(-2, 2))
 
 
-def scenario(frame, design):
+def scenario(frame, design, **of_model):
     """Informative stages favour high values of the second response."""
     two_stage, informative = design in DESIGNS[2:], design in DESIGNS[1::2]
     domain = frame.large if two_stage else frame.small
@@ -85,7 +85,7 @@ def scenario(frame, design):
         data["cluster_lean"] = data[frame.cluster].map(leans)
         options["clusters_proportional_to"] = "cluster_lean"
     formulas = [f"{name} ~ {terms}" for name in frame.responses]
-    return bk.DesignScenario(formulas, data, domain=domain, **options)
+    return bk.DesignScenario(formulas, data, domain=domain, **options, **of_model)
 
 
 def one_level(model):

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from _common import arguments, checkpoint, save
-from _designs import pakistan, summarise, vietnam
+from _designs import pakistan, scenario, summarise, vietnam
 from scipy.special import expit
 
 import bnerkit as bk
@@ -27,11 +27,16 @@ class Variant:
     predict: dict | None = None  # None for Bayes
     indicators: list | None = None
     lose: str | None = None
+    weighted: bool = False
 
     def __call__(self, model, population, rng):
         data = model.data if self.lose is None else lose(model, self.lose)
-        model = bk.Model(model.formulas, data, domain=model.domain, **self.options)
-        fit = bk.fit_reml(model) if self.predict else bk.fit_bayes(model, rng=rng, **CHAINS)
+        design = {"domain": model.domain, "weights": model.weights, "cluster": model.cluster}
+        model = bk.Model(model.formulas, data, **design, **self.options)
+        if self.predict:
+            fit = bk.fit_reml(model, weighted=self.weighted)
+        else:
+            fit = bk.fit_bayes(model, rng=rng, **CHAINS)
         shared = {"indicators": self.indicators, "rng": rng, "progress": False}
         estimates = fit.predict(population, **shared, **(self.predict or {}))
         failed = (estimates.check()["verdict"] == "fail").any()
@@ -56,7 +61,7 @@ def zeros(frames, predict):
     for item in ("education", "tobacco") if "Pakistan" in frames else ():
         frame = frames["Pakistan"]
         data = frame.data.assign(rest=frame.data.eval(f"food + nonfood - {item}"))
-        scenario = simple_samples(frame._replace(data=data), [item, "rest"], zeros=True)
+        source = simple_samples(frame._replace(data=data), [item, "rest"], zeros=True)
         indicators = [f"mean_{item}", "mean_of_ratios", "ratio_of_means"]
         variant = partial(Variant, indicators=indicators)
         methods = {"zeros, Box-Cox": variant({"zeros": True, "transform": "box-cox"}, predict)}
@@ -71,7 +76,7 @@ def zeros(frames, predict):
             methods["zeros, log"] = variant({"zeros": True}, PLUG_IN)
             for name, shifted in {"Log(1)": bk.Log(1), "shifted-log": "shifted-log"}.items():
                 methods[name] = Variant({"transform": [shifted, "log"]}, PLUG_IN, indicators[:1])
-        yield item, scenario, indicators, methods
+        yield item, source, indicators, methods
 
 
 def spread(frames, predict):
@@ -88,11 +93,11 @@ def spread(frames, predict):
 
 def tails(frames, predict):
     for shape in ("heavy-tailed", "skewed") if predict else ():
-        scenario = bk.ModelScenario(domains=30, errors=shape)
+        source = bk.ModelScenario(domains=30, errors=shape)
         methods = {"the paper's": Variant({}, predict)}
         yield (
             shape,
-            scenario,
+            source,
             None,
             methods | {"residuals": Variant({"errors": "empirical"}, predict)},
         )
@@ -112,6 +117,31 @@ def halves(frames, predict):
         yield name, simple_samples(frame, frame.responses), None, methods
 
 
+def with_designs(frames, predict):
+    """Draw clusters, and then units, in favour of the rich."""
+    if "Pakistan" in frames and predict:
+        frame = frames["Pakistan"]
+        data = frame.data.assign(rest=frame.data.eval("food + nonfood - education"))
+        frame = frame._replace(data=data, responses=("education", "rest"))
+        options = {"zeros": True, "transform": "box-cox"}
+        method = Variant(options, predict, weighted=True)
+        yield (
+            "Pakistan education",
+            scenario(frame, "combined", zeros=True),
+            None,
+            {"zeros, Box-Cox": method},
+        )
+    if predict:
+        options = {"missing": "keep", "variance": "domain", "errors": "empirical"}
+        method = Variant(options, predict, lose="by chance", weighted=True)
+        yield (
+            "Vietnam",
+            scenario(frames["Vietnam"], "combined"),
+            None,
+            {"halves, scales, residuals": method},
+        )
+
+
 def true_model(frames, predict):
     """Make the paper's model true: scales can only cost, and any warning is a false alarm."""
     indicators = [
@@ -123,13 +153,13 @@ def true_model(frames, predict):
     ]
     for domains, size in ((10, 5), (30, 10), (50, 25)) if predict else ((30, 10),):
         sizes = {"domains": domains, "sample_size": size}
-        scenario = bk.ModelScenario(**sizes, beta=((0.5, 0.5), (1.0, 0.5)), var_u=(0.15, 0.2))
+        source = bk.ModelScenario(**sizes, beta=((0.5, 0.5), (1.0, 0.5)), var_u=(0.15, 0.2))
         variant = partial(Variant, predict=predict and PLUG_IN, indicators=indicators)
         methods = {"the paper's": variant(), "scales": variant({"variance": "domain"})}
-        yield f"D={domains}, n={size}", scenario, indicators, methods
+        yield f"D={domains}, n={size}", source, indicators, methods
 
 
-PARTS = {part.__name__: part for part in (zeros, spread, tails, halves, true_model)}
+PARTS = {part.__name__: part for part in (zeros, spread, tails, halves, with_designs, true_model)}
 
 
 def parts_option(parser):
@@ -146,9 +176,9 @@ if __name__ == "__main__":
     for part in args.only or PARTS:
         tables = []
         for engine, (predict, replicates) in engines.items():
-            for case, scenario, indicators, methods in PARTS[part](frames, predict):
+            for case, source, indicators, methods in PARTS[part](frames, predict):
                 study = bk.run_study(
-                    {case: scenario},
+                    {case: source},
                     {"direct": "direct"} | methods,
                     indicators=indicators,
                     replicates=replicates,

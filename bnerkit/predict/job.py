@@ -101,6 +101,11 @@ def prepare_job(
 
 
 def _check_means_only(job: Job) -> None:
+    if job.census.means_only and job.typical.law.zeros:
+        raise InputError(
+            "zeros=True cannot be predicted from covariate means: the chance of a zero is not "
+            "linear in them. Give the population as units or cells."
+        )
     refused = [
         item.name
         for item in job.indicators

@@ -327,6 +327,11 @@ def test_a_spike_of_zeros_under_a_shift_is_warned_of(transform):
         designs.model(responses.survey(BOTH_ZEROS), **options)
 
 
+MEANS = bk.Population.from_means(
+    UNITS.groupby("area", as_index=False).mean().assign(N=48), count="N"
+)
+
+
 def changed(**columns):
     return SURVEY.assign(**{name: SURVEY.eval(text) for name, text in columns.items()})
 
@@ -351,6 +356,14 @@ def changed(**columns):
         (
             lambda: designs.model(HALVES, missing="keep", zeros=True),
             "not built for rows with a missing",
+        ),
+        (
+            lambda: bk.fit_reml(
+                designs.model(
+                    responses.survey(BOTH_ZEROS), cluster=None, zeros=True, transform="identity"
+                )
+            ).predict(MEANS),
+            "from covariate means",
         ),
         (lambda: designs.model(SURVEY, zeros="food"), "True or False"),
         (lambda: designs.model(SURVEY, variance="area"), "'common', 'domain'"),
