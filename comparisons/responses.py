@@ -176,6 +176,8 @@ if __name__ == "__main__":
     for part in args.only or PARTS:
         tables = []
         for engine, (predict, replicates) in engines.items():
+            if args.quick and engine == "bayes" and part != "spread":
+                continue  # each kind of model takes a minute or two to compile
             for case, source, indicators, methods in PARTS[part](frames, predict):
                 study = bk.run_study(
                     {case: source},

@@ -66,10 +66,10 @@ def plain_scales(
         apart = r / np.sqrt(np.maximum(1 - a / a.sum(0), 1e-12))
         excess = [(np.outer(apart[d], apart[d]) - N[d]) / (1 + N[d]) for d in range(D)]
         values, axes = eigh(np.average(excess, axis=0, weights=a[:, None] * a[..., None] + 1e-300))
-        # Each eigenvalue shrinks by its own variance, and to zero within 1.5 standard errors.
+        # Each eigenvalue shrinks by its own variance, and to zero within two standard errors.
         for i, axis in enumerate(axes.T):
             variance = 2 / sum((axis @ own @ axis) ** -2 for own in N[known.all(1)])
-            values[i] = max(values[i] - 1.5**2 * variance / values[i], 0) if values[i] > 0 else 0
+            values[i] = max(values[i] - 2**2 * variance / values[i], 0) if values[i] > 0 else 0
         Omega = axes @ np.diag(values) @ axes.T
 
     s, C = np.ones((D + 1, K)), np.array([Omega] * (D + 1))

@@ -18,7 +18,7 @@ from .matrices import Array, apply, diagonal, diagonal_matrix, transpose
 from .tree import Level
 
 LEAST = 0.05  # no scale is smaller, so that a domain of tied values cannot outweigh the survey
-_DOUBT = 1.5  # standard errors, within which a spread is taken as none
+_DOUBT = 2.0  # standard errors, within which a spread is taken as none
 
 
 class Scales(NamedTuple):
