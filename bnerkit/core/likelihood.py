@@ -16,17 +16,16 @@ from functools import cache
 import numpy as np
 
 from .matrices import Array, invert, invert_scaled, symmetric_basis, transpose, triangle
+from .objective import Evaluated
 from .statistics import Statistics
 
 
 @dataclass(frozen=True)
-class Evaluation:
+class Evaluation(Evaluated):
     """The likelihood at b pairs of covariance matrices.
 
     Attributes
     ----------
-    deviance : (b,) NaN where the covariances are unusable.
-    delta, delta_cov : (b, p), (b, p, p) generalised least squares on ``regressors.x``.
     precision, scatter : (b, G, K, K) ``P_g`` and ``R_g``.
     x_residual : (b, G, p, K) scatter of the covariates against the residuals.
     """
@@ -39,17 +38,6 @@ class Evaluation:
     precision: Array
     scatter: Array
     x_residual: Array
-
-    @property
-    def beta(self) -> Array:
-        """The coefficients on the user's scale, ``(b, p)``."""
-        return self.stats.to_beta(self.delta)
-
-    @property
-    def beta_cov(self) -> Array:
-        """The inverse of X'V^-1 X on the user's scale, ``(b, p, p)``."""
-        to_user = self.stats.regressors.to_user
-        return to_user @ self.delta_cov @ to_user.T
 
 
 def evaluate(stats: Statistics, cov_u: Array, cov_e: Array, *, reml: bool) -> Evaluation:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import Any, Protocol, Self
+from typing import Any, Self
 
 from .laws import Law
 from .matrices import Array
@@ -12,28 +12,31 @@ from .parameters import Parameters
 from .statistics import Regressors
 
 
-class Evaluated(Protocol):
-    """A likelihood at b sets of covariances, with beta at its generalised least squares value."""
+class Evaluated:
+    """A likelihood at b sets of covariances, with beta at its generalised least squares value.
 
-    @property
-    def deviance(self) -> Array:
-        """-2 log-likelihood ``(b,)``; NaN where the covariances are unusable."""
+    Attributes
+    ----------
+    stats : the statistics, with their ``regressors`` and ``to_beta``.
+    deviance : (b,) -2 log-likelihood; NaN where the covariances are unusable.
+    delta, delta_cov : (b, p), (b, p, p) the coefficients as ``stats`` has them.
+    """
 
-    @property
-    def delta(self) -> Array:
-        """The coefficients as `Statistics` has them, ``(b, p)``."""
-
-    @property
-    def delta_cov(self) -> Array:
-        """Their covariance, ``(b, p, p)``."""
+    stats: Any
+    deviance: Array
+    delta: Array
+    delta_cov: Array
 
     @property
     def beta(self) -> Array:
         """The coefficients on the user's scale, ``(b, p)``."""
+        return self.stats.to_beta(self.delta)
 
     @property
     def beta_cov(self) -> Array:
         """The inverse of X'V^-1 X on the user's scale, ``(b, p, p)``."""
+        to_user = self.stats.regressors.to_user
+        return to_user @ self.delta_cov @ to_user.T
 
 
 class Likelihood(ABC):

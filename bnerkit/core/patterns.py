@@ -63,6 +63,15 @@ class Patterns:
         )
 
     @property
+    def regressors(self) -> Regressors:
+        """The terms."""
+        return self.grouping.regressors
+
+    def to_beta(self, delta: Array) -> Array:
+        """Turn coefficients of the residuals into the user's beta."""
+        return (self.offset + delta) @ self.regressors.to_user.T
+
+    @property
     def owner(self) -> Array:
         """The response of each of the p + K columns."""
         return np.r_[self.grouping.regressors.owner, np.arange(self.shown.shape[1])]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .matrices import Array, invert, invert_scaled, transpose
+from .objective import Evaluated
 from .statistics import Statistics
 
 
@@ -79,13 +80,11 @@ def inner(left: Array, right: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Evaluation:
+class Evaluation(Evaluated):
     """The likelihood at b sets of covariances.
 
     Attributes
     ----------
-    deviance : (b,) NaN where the covariances are unusable.
-    delta, delta_cov : (b, p), (b, p, p) generalised least squares on ``regressors.x``.
     error_precision : (b, K, K) the inverse of Ve.
     x_solved, x_sums : (b, S, K, p), (b, D, K, p) `Nesting.solve` of the terms.
     solved, sums : (b, S, K, 1), (b, D, K, 1) the same of the residuals.
@@ -105,17 +104,6 @@ class Evaluation:
     sums: Array
     x_residual: Array
     scatter: Array
-
-    @property
-    def beta(self) -> Array:
-        """The coefficients on the user's scale, ``(b, p)``."""
-        return self.stats.to_beta(self.delta)
-
-    @property
-    def beta_cov(self) -> Array:
-        """The inverse of X'V^-1 X on the user's scale, ``(b, p, p)``."""
-        to_user = self.stats.regressors.to_user
-        return to_user @ self.delta_cov @ to_user.T
 
 
 def evaluate(stats: Statistics, domain: Array, covs: Array, *, reml: bool) -> Evaluation:

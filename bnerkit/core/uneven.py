@@ -18,7 +18,7 @@ from . import starts
 from .grouping import Grouping
 from .laws import Errors, Law
 from .matrices import Array, invert, invert_scaled, symmetric_basis, transpose
-from .objective import Likelihood
+from .objective import Evaluated, Likelihood
 from .parameters import Parameters
 from .patterns import Patterns, summarise
 from .scales import estimate_scales
@@ -29,25 +29,14 @@ _STEP = 1e-40
 
 
 @dataclass(frozen=True)
-class Evaluation:
-    """The likelihood at b sets of covariances; see `objective.Evaluated`."""
+class Evaluation(Evaluated):
+    """The likelihood at b sets of covariances."""
 
     stats: Patterns
     covs: Array
     deviance: Array
     delta: Array
     delta_cov: Array
-
-    @property
-    def beta(self) -> Array:
-        """The coefficients on the user's scale, ``(b, p)``."""
-        return (self.stats.offset + self.delta) @ self.stats.grouping.regressors.to_user.T
-
-    @property
-    def beta_cov(self) -> Array:
-        """The inverse of X'V^-1 X on the user's scale, ``(b, p, p)``."""
-        to_user = self.stats.grouping.regressors.to_user
-        return to_user @ self.delta_cov @ to_user.T
 
 
 class Precisions:
@@ -140,7 +129,7 @@ def evaluate(
             - (delta * form[:, -1, :-1]).sum(1)
         )
     if reml:
-        deviance = deviance + log_information + stats.grouping.regressors.reml_constant
+        deviance = deviance + log_information + stats.regressors.reml_constant
     return Evaluation(stats, covs, deviance, delta, delta_cov)
 
 
@@ -179,7 +168,7 @@ class Uneven(Likelihood):
     @property
     @override
     def regressors(self) -> Regressors:
-        return self.stats.grouping.regressors
+        return self.stats.regressors
 
     @property
     @override

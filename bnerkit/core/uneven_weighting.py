@@ -89,7 +89,7 @@ class WeightedPatterns:
     def beta_cov(self, covs: Array) -> Array:
         """Return the covariance of the weighted beta under the model, for one data set."""
         stats, mass = self.of_beta.stats, self.of_beta.mass[0]
-        grouping, regressors = stats.grouping, stats.grouping.regressors
+        grouping, regressors = stats.grouping, stats.regressors
         solution, group = Solution(stats, covs, self.of_beta.powers), grouping.group
         pattern = (~np.isnan(self.y[0, :, None]) == stats.shown).all(-1).argmax(1)
         x = regressors.x[:, None] * regressors.membership.T - solution.effects[0, group, :, :-1]

@@ -20,7 +20,8 @@ def check(estimates: Estimates, indicator: str | None = None, *, ax: Axes | None
 
     The points should straddle the diagonal, and about 19 in 20 of their bars should reach it. A
     cloud to one side shows a bias in level. One that is somewhat steeper than the diagonal is
-    usual, since an estimate follows the noise of its own direct value.
+    usual, since an estimate follows the noise of its own direct value. A small sample understates a
+    Gini coefficient, so those points lie below the diagonal; the checks allow for that.
 
     Parameters
     ----------
@@ -62,7 +63,8 @@ def check(estimates: Estimates, indicator: str | None = None, *, ax: Axes | None
             axis.set_minor_formatter(NullFormatter())
     else:
         ax.locator_params(nbins=5)
-    for axis in (ax.xaxis, ax.yaxis):
+    # Beyond that, long numbers would run together, and powers of ten are easier to read.
+    for axis in (ax.xaxis, ax.yaxis) if ax.get_xscale() == "linear" or most < 300 * least else ():
         axis.set_major_formatter(FuncFormatter(lambda value, _: number(value)))
     method, many = estimates.table["method"].iloc[0], len(x) > MOST_VECTOR_POINTS
     bars = ax.vlines(x, *reach, color="#c4c4c4", linewidth=0.8, zorder=1, rasterized=many)
