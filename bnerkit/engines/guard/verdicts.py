@@ -50,6 +50,9 @@ def check_against_survey(
             with np.errstate(all="ignore"):
                 values = guard.jackknife.values(indicator, guard.responses)
                 own = [guard.judge(kind, column, values) for kind in _CONTRASTS]
+            if own[0][1] == "fail":
+                swamped = (np.nan, "skipped", "the error in level swamps this check")
+                own[1:] = [row if row[1] == "fail" else swamped for row in own[1:]]
             direct[:, column], variance[:, column] = values.direct[0], values.variance[0]
         except Exception as error:
             # A user's function need not work on a sample, which is no reason to lose the estimates.
