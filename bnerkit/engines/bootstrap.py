@@ -152,6 +152,9 @@ class Bootstrap:
         return Replicates(*map(np.concatenate, zip(*blocks, strict=True)))
 
     def _block(self, rows: slice) -> Replicates:
+        # glibc hands freed memory back, to be paged in again, until it has seen a large array
+        # freed. This one is never touched, and saves a fifth of a large survey's time.
+        np.empty(4_000_000)
         streams = streams_of(self.seed, range(rows.start, rows.stop))
         census = self.predictor.census
         y, populations = self.world.draw(census.sampled, streams)
