@@ -110,6 +110,10 @@ class Likelihood(ABC):
     def wide_starts(self) -> Array:
         """Return many more starts for a single data set, in search of rival maxima."""
 
+    @abstractmethod
+    def levels_disagree(self, covs: Array) -> bool:
+        """Say whether a level of one data set would have less variance with slopes of its own."""
+
     def law_before_sampling(self, parameters: Parameters, domains: int) -> Law:
         """Return the law of units in new domains, from which the bootstrap draws its worlds."""
         return Law.before_sampling(parameters, domains)

@@ -90,6 +90,10 @@ class OneLevel(Likelihood):
         return np.concatenate([np.stack(pair, axis=1) for pair in pairs])
 
     @override
+    def levels_disagree(self, covs: Array) -> bool:
+        return starts.errors_disagree(self.stats, covs[-1])
+
+    @override
     def law(self, parameters: Parameters, sampled: Array | None = None) -> Law:
         sizes, means = self.regressors.sizes, self.stats.residual_means(parameters.beta)
         if sampled is not None:

@@ -50,18 +50,19 @@ def fit_from_many_starts(likelihood: Likelihood) -> Optimum:
     """Fit one data set from several starts, and keep the best.
 
     Rival maxima arise in small surveys, and where a covariate acts differently within and between
-    domains. The latter shows as a Ve far from the least-squares one. Both get many more starts.
+    groups. The latter shows as a Ve far from the least-squares one, or as more variance at some
+    level than slopes of its own would leave. Both get many more starts.
     """
     starts = np.repeat(likelihood.moment_start(), 3, axis=0)
     starts[1, -1] += 0.5 * starts[0, 0]
     starts[1:, 0] *= np.array([0.1, 4])[:, None, None]
     counts, terms = likelihood.counts, len(likelihood.regressors.owner)
-    if counts[0] >= 30 and counts[-1] - counts[-2] >= 10 * terms:
+    # Many clusters pin the lower levels down, so that fewer domains will do.
+    many = counts[0] >= 30 or (counts[0] >= 20 and counts[-2] >= 4 * counts[0])
+    if many and counts[-1] - counts[-2] >= 10 * terms:
         best = _best_of(likelihood, starts)
-        if (
-            best.converged[0]
-            and np.abs(canonical(best.covs[:, -1], starts[:1, -1])[1] - 1).max() < 0.1
-        ):
+        usual = np.abs(canonical(best.covs[:, -1], starts[:1, -1])[1] - 1).max() < 0.1
+        if best.converged[0] and usual and not likelihood.levels_disagree(best.covs[0]):
             return best
     return _best_of(likelihood, np.concatenate([starts, likelihood.wide_starts()]))
 

@@ -38,6 +38,7 @@ def for_two_levels(cov_e: Array) -> Array:
     spread = np.sqrt(diagonal(cov_e))
     signs = [(0.9, -0.9), (-0.9, 0.9)] if len(spread) == 2 else [(0.0, 0.0)]
     ratios = [(0.01, 0.01), (0.01, 3.0), (3.0, 0.01), (100.0, 3.0), (3.0, 100.0)]
+    ratios += [(1000.0, 0.1), (300.0, 100.0), (0.1, 100.0)]
     return np.array(
         [
             [*covariance(np.sqrt(own)[:, None] * spread, np.array(rho)), cov_e]
@@ -64,3 +65,19 @@ def along_ridge(stats: Statistics, cov_u: Array) -> list[tuple[Array, Array]]:
         for length in (1.0, 5.0, 30.0, 200.0)
         for effects in (cov_u, cov_u * np.array([[1, -1], [-1, 1]]))
     ]
+
+
+def exceeds_own_fit(cov: Array, scatter: Array, freedom: float, margin: float) -> bool:
+    """Say whether ``cov`` passes, by the share ``margin``, what x leaves of y in a scatter."""
+    size = len(cov)
+    xx, xy, yy = scatter[:-size, :-size], scatter[:-size, -size:], scatter[-size:, -size:]
+    inverse = np.linalg.pinv(xx, 1e-10, hermitian=True)
+    allowed = (1 + margin) * (yy - xy.T @ inverse @ xy) - (freedom - np.trace(inverse @ xx)) * cov
+    return bool(np.linalg.eigvalsh(allowed / np.sqrt(np.outer(*[np.diag(cov)] * 2)))[0] < 0)
+
+
+def errors_disagree(stats: Statistics, cov_e: Array) -> bool:
+    """Do as `exceeds_own_fit`, within the groups of a single data set."""
+    xy, regressors = stats.xy[0, 0], stats.regressors
+    scatter = np.block([[regressors.xx[0], xy], [xy.T, stats.yy[0, 0]]])
+    return exceeds_own_fit(cov_e, scatter, regressors.class_count[0], 0.05)

@@ -130,6 +130,16 @@ class TwoLevel(Likelihood):
         return starts.for_two_levels(self.moment_start()[0, -1])
 
     @override
+    def levels_disagree(self, covs: Array) -> bool:
+        by_cluster, clusters = self.stats.regressors, np.bincount(self._domain)
+        means = np.hstack([by_cluster.x_mean, self.stats.y_mean[0]])
+        means -= domain_means(means, clusters)[self._domain]
+        cov = covs[1] + covs[2] * np.mean(1 / by_cluster.sizes)
+        # Clusters are fewer than units, so their variance is known less well.
+        between = starts.exceeds_own_fit(cov, means.T @ means, (clusters - 1).sum(), 0.25)
+        return between or starts.errors_disagree(self.stats, covs[2])
+
+    @override
     def law(self, parameters: Parameters, sampled: Array | None = None) -> Law:
         sizes, means = self.stats.regressors.sizes, self.stats.residual_means(parameters.beta)
         nesting = Nesting.at(parameters.covs, sizes, self._domain)

@@ -234,6 +234,11 @@ class Uneven(Likelihood):
         return np.concatenate([np.stack(pair, axis=1) for pair in pairs])
 
     @override
+    def levels_disagree(self, covs: Array) -> bool:
+        # Patterns split the groups, which leaves no simple measure. So always search widely.
+        return True
+
+    @override
     def law(self, parameters: Parameters, sampled: Array | None = None) -> Law:
         return law_given(self.stats, parameters, sampled)
 

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
+import bnerkit as bk
 from bnerkit.core.matrices import symmetric_basis
 from bnerkit.core.optimiser import fit_from_many_starts, refit
 from bnerkit.core.parameters import Parameters
@@ -123,3 +124,13 @@ def test_batched_refits_from_the_boundary_match_single_fits():
     single = [fit_from_many_starts(likelihood.take(np.array([b]))).deviance[0] for b in range(6)]
     assert batch.converged.all()
     assert_allclose(batch.deviance, single, rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("cluster", [None, "psu"])
+def test_a_rival_maximum_is_found_when_a_slope_differs_between_domains(cluster):
+    """The pooled slope is the one between domains. The best fit has the one within them."""
+    units, rng = designs.census(domains=40, units=4), np.random.default_rng(0)
+    within, between = rng.normal(size=len(units)), rng.normal(size=41)[units["area"]]
+    data = units.assign(x=0.1 * within + 2 * between, y=np.log(units["food"]) + 1.5 * within)
+    fit = bk.fit_reml(designs.model(data, "y ~ x", cluster, transform="identity"))
+    assert fit.beta["y", "x"] == pytest.approx(15, abs=1)
