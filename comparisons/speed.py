@@ -128,7 +128,7 @@ def start_up(arguments, **where):
 
 
 def against_release():
-    """Time each job in both checkouts, in the order A B B A, and keep each one's best."""
+    """Time each job in both checkouts, four times in turn, and keep each one's best."""
     jobs = {
         "Vietnam REML": lambda **where: timed("vietnam", **where)["seconds"],
         "Spain": lambda **where: timed("spain", HOUSEHOLDS, BOOTSTRAP, **where)["seconds"],
@@ -138,10 +138,8 @@ def against_release():
         "Spain, a head count": lambda **where: timed("simulated", HOUSEHOLDS, **where)["seconds"],
     } | {work: partial(start_up, command) for work, command in STARTS.items()}
     for work, job in jobs.items() if args.released else ():
-        first, *ours, last = (
-            job(source=s) for s in (args.released, *[HERE.parent] * 2, args.released)
-        )
-        yield slower(work, min(ours), "the released time", min(first, last), 1.1)
+        times = [job(source=s) for s in (args.released, HERE.parent) * 4]
+        yield slower(work, min(times[1::2]), "the released time", min(times[::2]), 1.1)
 
 
 args = arguments(__doc__, options)
