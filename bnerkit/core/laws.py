@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -97,7 +98,7 @@ class Errors:
 
     def take(self, rows: slice) -> Errors:
         """Select members."""
-        return replace(self, cov=members(self.cov, rows))
+        return self if len(self.cov) == 1 else replace(self, cov=self.cov[rows])
 
     def in_domains(self, domains: Array) -> Errors:
         """Keep what belongs to some domains."""
@@ -105,8 +106,12 @@ class Errors:
 
     def draw(self, streams: Streams, count: int, domain: Array) -> Array:
         """Draw ``(count, n, K)`` errors for units in the given domains."""
-        noise, factor = self._noise(streams, count, len(domain)), root(self.cov)
+        noise, factor = self._noise(streams, count, len(domain)), self._factor
         return noise * factor if factor.shape[-1] == 1 else transpose(factor @ transpose(noise))
+
+    @cached_property
+    def _factor(self) -> Array:
+        return root(self.cov)
 
     def _noise(self, streams: Streams, count: int, units: int) -> Array:
         return streams.draw(self.shape, count, units, self.cov.shape[-1])
@@ -149,7 +154,7 @@ class ErrorsByDomain(Errors):
     def draw(self, streams: Streams, count: int, domain: Array) -> Array:
         """Draw ``(count, n, K)`` errors for units in the given domains."""
         noise = streams.draw(self.shape, count, len(domain), self.cov.shape[-1])
-        return apply(root(self.cov)[:, domain], noise)
+        return apply(self._factor[:, domain], noise)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from ..core.matrices import Array, members
 from ..core.noise import Streams
 from ..data.census import Census
 from ..data.transforms import to_model_scale, to_responses
-from .batch import CHUNK, Batch, add_by, spans
+from .batch import CHUNK, Batch, spans
 from .indicators import Additive, NonAdditive
 
 
@@ -57,16 +57,20 @@ def simulate_units(
     for chunk, (start, cells, repeats, fraction) in enumerate(
         _chunks(census, by_area=bool(others))
     ):
-        domain, weight = np.repeat(census.cells.domain[cells], repeats), census.cells.weight
+        domain, weight, count = census.cells.domain[cells], census.cells.weight, int(repeats.sum())
+        # Each domain's first cell in this run, and its first unit.
+        firsts = np.flatnonzero(np.diff(domain, prepend=-1))
+        starts = (np.cumsum(repeats) - repeats)[firsts]
         weight = None if weight is None else np.repeat(weight[cells], repeats)
         group = _cluster_of_units(census, start, cells, repeats)
-        for rows in spans(size, CHUNK // max(1, len(domain))):
+        for rows in spans(size, CHUNK // max(1, count)):
             part, own = replace(batch, law=law).take(rows), streams.take(rows)
             z = _draw_responses(census, part, cells, repeats, group, own)
 
-            for total, indicator in zip(totals, additive if len(domain) else (), strict=False):
+            for total, indicator in zip(totals, additive if len(starts) else (), strict=False):
                 of_units = indicator._weighted(z, weight)
-                add_by(total[rows], of_units if fraction is None else of_units * fraction, domain)
+                of_units = of_units if fraction is None else of_units * fraction
+                total[rows, domain[firsts]] += np.add.reduceat(of_units, starts, axis=-1)
             if others:
                 units = slice(observed_edges[chunk], observed_edges[chunk + 1])
                 seen = members(observed, rows)[:, units]
@@ -75,7 +79,7 @@ def simulate_units(
                     everyone = np.r_[census.observed_weight[units], weight]
                 values[:, rows, chunk] = _whole_area(others, z, seen, everyone, fraction, own)
             if advance is not None:
-                advance(len(part) * len(domain))
+                advance(len(part) * count)
     return totals, values
 
 
