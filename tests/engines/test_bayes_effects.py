@@ -15,7 +15,10 @@ import bnerkit as bk
 from bnerkit.engines.bayes.libraries import az
 from tests import dense, synthetic
 
-pytestmark = pytest.mark.filterwarnings("error::bnerkit.errors.BnerWarning")
+# The draws here are made up, so the survey rightly contradicts their estimates.
+pytestmark = pytest.mark.filterwarnings(
+    "error::bnerkit.errors.BnerWarning", "ignore::bnerkit.errors.ModelWarning"
+)
 
 # Domains 1 and 2 have no sample.
 UNITS = synthetic.census(5, sizes=(200, 200, *[30] * 10), sampled=(0, 0, *[6] * 10))
