@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
+from numpy.polynomial import Polynomial
 from scipy.optimize.elementwise import find_minimum
 
 from ..core.matrices import Array
@@ -11,44 +15,81 @@ from ..core.optimiser import maximise
 from .transforms import Transform
 
 _GRID = np.linspace(0, 1, 9)
+_WINDOW = np.linspace(-0.1, 0.1, 5)  # positions around a choice that is known to be close
+
+# The deviance of some data sets, by their numbers, each at its own position in the range.
+Deviance = Callable[[Array, Array], Array]
 
 
 def choose_transforms(
-    requested: tuple[Transform, ...], likelihood: Likelihood, z: Array
+    requested: tuple[Transform, ...], likelihood: Likelihood, z: Array, near: Array | None = None
 ) -> list[tuple[Transform, ...]]:
     """Return the transformations for each of b data sets ``(b, n, K)``.
 
     ``likelihood`` gives the regressors and the kind of model; its own responses do not matter.
-    NaN marks a value that is not shown.
+    NaN marks a value that is not shown. ``near`` holds the `positions` of an earlier choice, for
+    data sets that were drawn under it.
     """
-    likelihood = likelihood.for_transforms()
-    by_response = [
-        _choose(family, likelihood.response(k), z[..., k]) if family._is_free else [family] * len(z)
-        for k, family in enumerate(requested)
-    ]
+    likelihood, by_response = likelihood.for_transforms(), []
+    for k, family in enumerate(requested):
+        chosen = [family] * len(z)
+        if family._is_free:
+            deviance = partial(_deviance, family, likelihood.response(k), z[..., k])
+            best = (
+                np.full(len(z), np.nan) if near is None else _look_near(deviance, near[k], len(z))
+            )
+            if len(lost := np.flatnonzero(np.isnan(best))):
+                best[lost] = _search(deviance, lost)
+            chosen = [
+                family._candidate(*own) for own in zip(best, map(_shown, z[..., k]), strict=True)
+            ]
+        by_response.append(chosen)
     return list(zip(*by_response, strict=True))
 
 
-def _choose(family: Transform, likelihood: Likelihood, z: Array) -> list[Transform]:
-    def deviance(positions: Array, members: Array) -> Array:
-        scaled = []
-        for position, values in zip(_fold(positions), z[members.astype(int)], strict=True):
-            shown = values[~np.isnan(values)]
-            candidate = family._candidate(position, shown)
-            # With a Jacobian of 1, restricted likelihoods of different candidates are comparable.
-            scaled.append(candidate.forward(values) / np.exp(candidate.log_jacobian(shown).mean()))
-        with np.errstate(all="ignore"):
-            candidates = likelihood.of_responses(np.array(scaled)[..., None])
-            found = maximise(candidates, candidates.moment_start()).deviance
-        return np.where(np.isfinite(found), found, 1e300)
+def positions(requested: tuple[Transform, ...], chosen: tuple[Transform, ...], z: Array) -> Array:
+    """Return where in its range each parameter was chosen, for responses ``(n, K)``."""
+    pairs = enumerate(zip(requested, chosen, strict=True))
+    return np.array([own._position(_shown(z[:, k])) if g._is_free else 0 for k, (g, own) in pairs])
 
-    members = np.arange(len(z))
-    on_grid = [deviance(np.full(len(z), position), members) for position in _GRID]
+
+def _shown(values: Array) -> Array:
+    return values[~np.isnan(values)]
+
+
+def _deviance(
+    family: Transform, likelihood: Likelihood, z: Array, positions: Array, members: Array
+) -> Array:
+    # With a Jacobian of 1, restricted likelihoods of different candidates are comparable.
+    scaled = [
+        family._candidate(position, _shown(z[member]))._normalised(z[member])
+        for position, member in zip(_fold(positions), members.astype(int), strict=True)
+    ]
+    with np.errstate(all="ignore"):
+        candidates = likelihood.of_responses(np.array(scaled)[..., None])
+        found = maximise(candidates, candidates.moment_start()).deviance
+    return np.where(np.isfinite(found), found, 1e300)
+
+
+def _search(deviance: Deviance, members: Array) -> Array:
+    on_grid = [deviance(np.full(len(members), position), members) for position in _GRID]
     best = _GRID[np.argmin(on_grid, axis=0)]
     bracket = (best - _GRID[1], best, best + _GRID[1])
     refined = find_minimum(deviance, bracket, args=(members,), tolerances={"xatol": 1e-5})
-    positions = _fold(np.where(np.isfinite(refined.x), refined.x, best))
-    return [family._candidate(p, own[~np.isnan(own)]) for p, own in zip(positions, z, strict=True)]
+    return _fold(np.where(np.isfinite(refined.x), refined.x, best))
+
+
+def _look_near(deviance: Deviance, position: float, count: int) -> Array:
+    """Interpolate the deviance, which is smooth, in a window. NaN if its minimum is not inside."""
+    window = np.clip(position, _WINDOW[-1], 1 - _WINDOW[-1]) + _WINDOW
+    values = np.array([deviance(np.full(count, at), np.arange(count)) for at in window])
+    best = np.full(count, np.nan)
+    for member in np.flatnonzero((values < 1e300).all(0) & (np.diff(values, 2, 0) > 0).all(0)):
+        curve = Polynomial.fit(window, values[:, member] - values[2, member], len(window) - 1)
+        flat = curve.deriv().roots()
+        inside = flat.real[(flat.imag == 0) & (abs(flat.real - window[2]) < _WINDOW[-1])]
+        best[member] = inside[0] if len(inside) == 1 else np.nan
+    return best
 
 
 def _fold(positions: Array) -> Array:

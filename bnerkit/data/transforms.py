@@ -43,6 +43,14 @@ class Transform(ABC):
         """Set the free parameter by its ``position``, from 0 to 1, in the range searched."""
         return self
 
+    def _position(self, z: Array) -> float:
+        """Undo `_candidate`."""
+        raise NotImplementedError
+
+    def _normalised(self, z: Array) -> Array:
+        """Return g(z), scaled so that its Jacobian is 1. NaN is passed over."""
+        return self.forward(z) / np.exp(self.log_jacobian(z[~np.isnan(z)]).mean())
+
     def _for_survey(self, z: Array) -> Transform:
         """Fill in any default that depends on the survey's values of the response."""
         return self
@@ -110,9 +118,10 @@ class Log(Transform):
 
     def _candidate(self, position: float, z: Array) -> Transform:
         # The likelihood is unbounded as the least z + shift nears 0, so the search stops short.
-        least = z.min()
-        width = np.quantile(z[z > least], 0.5) - least
-        return Log(float(width * 10 ** (5 * position - 3) - least))
+        return Log(float(_above_least(z) * 10 ** (5 * position - 3) - z.min()))
+
+    def _position(self, z: Array) -> float:
+        return float(np.log10((_known(self.shift) + z.min()) / _above_least(z)) + 3) / 5
 
     def __str__(self) -> str:
         return f"log, shift {_shown(self.shift)}" if self.shift else "log"
@@ -178,6 +187,15 @@ class BoxCox(Transform):
     def _candidate(self, position: float, z: Array) -> Transform:
         return replace(self, power=float(np.interp(position, (0, 1), self.bounds)))
 
+    def _position(self, z: Array) -> float:
+        return float(np.interp(_known(self.power), self.bounds, (0, 1)))
+
+    def _normalised(self, z: Array) -> Array:
+        # One log and one exponential, which NumPy does several times as fast as a power.
+        logs, power = np.log(z + self.shift), _known(self.power)
+        y = np.expm1(power * logs) / power if power else logs
+        return y / np.exp((power - 1) * logs[~np.isnan(logs)].mean())
+
     @property
     def _has_pole(self) -> bool:
         return (self.bounds[0] if self.power == "auto" else self.power) < 0
@@ -228,6 +246,10 @@ def to_responses(transforms: tuple[Transform, ...], y: Array) -> Array:
 def to_model_scale(transforms: tuple[Transform, ...], z: Array) -> Array:
     """Transform ``(..., K)`` to the scale of the model."""
     return np.stack([g.forward(z[..., k]) for k, g in enumerate(transforms)], axis=-1)
+
+
+def _above_least(z: Array) -> float:
+    return np.quantile(z[z > z.min()], 0.5) - z.min()
 
 
 def _check_parameter(name: str, value: Any, *, may_be_auto: bool) -> None:

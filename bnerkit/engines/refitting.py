@@ -17,7 +17,7 @@ from ..core.uneven import Uneven
 from ..core.uneven_weighting import UnevenWeighting
 from ..core.weighting import Weighting
 from ..data.model import Model, survey_of
-from ..data.transform_choice import choose_transforms
+from ..data.transform_choice import choose_transforms, positions
 from ..data.transforms import Transform, to_model_scale
 from ..predict.batch import GivenSurvey, Inference, spans
 from ..predict.refined import Refined
@@ -31,7 +31,7 @@ class LikelihoodRefit:
     """A `Refit` that climbs from the fit's own estimates, ``start``.
 
     ``requested`` are the transformations as the user gave them: any that were chosen from the
-    data are chosen again for every survey.
+    data are chosen again for every survey, starting near the positions ``chosen_at``.
     """
 
     likelihood: Likelihood
@@ -41,6 +41,7 @@ class LikelihoodRefit:
     requested: tuple[Transform, ...]
     weighting: Weighting | UnevenWeighting | None
     refiner: Refiner | None
+    chosen_at: Array
 
     @property
     def classes(self) -> int:
@@ -56,7 +57,7 @@ class LikelihoodRefit:
         choices = None
         if self.requested != self.transforms:
             sizes = np.where(np.isnan(y), np.nan, z)
-            choices = choose_transforms(self.requested, self.likelihood, sizes)
+            choices = choose_transforms(self.requested, self.likelihood, sizes, self.chosen_at)
             y = np.array([to_model_scale(*pair) for pair in zip(choices, sizes, strict=True)])
         likelihood = self.likelihood.of_responses(y)
         # A newly chosen transformation changes the scale, so the fit is no guide to it.
@@ -118,6 +119,8 @@ def world_and_refit(
     world = World(
         parameters, likelihood, refinements, survey, transforms, survey.requested != transforms
     )
+    requested = survey.requested
+    at = positions(requested, transforms, np.where(np.isnan(survey.y), np.nan, survey.z))
     return world, LikelihoodRefit(
-        likelihood, parameters, correlated, transforms, survey.requested, weighting, refiner
+        likelihood, parameters, correlated, transforms, requested, weighting, refiner, at
     )

@@ -6,7 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bnerkit as bk
+from bnerkit.data.model import survey_of
+from bnerkit.data.transform_choice import choose_transforms, positions
 from bnerkit.engines import refitting
+from bnerkit.engines.bootstrap import streams_of
 from tests import synthetic
 
 
@@ -158,3 +161,24 @@ def test_progress_goes_to_standard_error_when_asked(fit, population, capsys):
     fit.predict(population, bootstrap=5, progress=True)
     captured = capsys.readouterr()
     assert "Bootstrap" in captured.err and not captured.out
+
+
+@pytest.mark.parametrize("transform", ["box-cox", "shifted-log"])
+@pytest.mark.parametrize("start", [None, 0.0, 1.0])
+def test_a_replicate_chooses_the_transformation_that_a_full_search_does(survey, transform, start):
+    """Also from a start so far off that the minimum is outside its window."""
+    model = synthetic.model(survey.assign(other=survey["other"] + 2), transform=transform)
+    world, refit = bk.fit_reml(model)._replication
+    z = world.draw(np.arange(3), streams_of(1, range(12)))[1].survey
+    near = refit.chosen_at if start is None else np.full(2, start)
+    quick, full = (
+        choose_transforms(refit.requested, refit.likelihood, z, at) for at in (near, None)
+    )
+    quick, full = (
+        np.array([positions(refit.requested, *own) for own in zip(chosen, z, strict=True)])
+        for chosen in (quick, full)
+    )
+    assert (np.abs(quick - full).max(0) < 0.02 * full.std(0) + 1e-5).all()
+    assert np.allclose(
+        positions(refit.requested, model.transforms, survey_of(model).z), refit.chosen_at
+    )
