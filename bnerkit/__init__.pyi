@@ -39,7 +39,10 @@ from .predict.ready import gini as gini
 from .predict.ready import head_count as head_count
 from .predict.ready import poverty_gap as poverty_gap
 from .predict.ready import quantile as quantile
+from .predict.ready import quintile_share_ratio as quintile_share_ratio
 from .predict.ready import ratio_above as ratio_above
+from .predict.ready import squared_poverty_gap as squared_poverty_gap
+from .predict.ready import theil as theil
 from .predict.truth import true_values as true_values
 from .report.comparison import Comparison as Comparison
 from .report.comparison import compare as compare

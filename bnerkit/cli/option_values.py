@@ -14,8 +14,11 @@ from ..predict.indicators import Indicator
 _READY: dict[str, tuple[Callable[..., Indicator], list[str]]] = {
     "head_count": (ready.head_count, ["RESPONSE", "THRESHOLD"]),
     "poverty_gap": (ready.poverty_gap, ["RESPONSE", "THRESHOLD"]),
+    "squared_poverty_gap": (ready.squared_poverty_gap, ["RESPONSE", "THRESHOLD"]),
     "quantile": (ready.quantile, ["RESPONSE", "PROBABILITY"]),
     "gini": (ready.gini, ["RESPONSE"]),
+    "quintile_share_ratio": (ready.quintile_share_ratio, ["RESPONSE"]),
+    "theil": (ready.theil, ["RESPONSE"]),
     "ratio_above": (ready.ratio_above, ["THRESHOLD"]),
 }
 _FILES = ("survey", "population")
@@ -37,7 +40,9 @@ def _indicator(text: str) -> str | Indicator:
     if kind not in _READY:
         if rest and not kind.startswith("mean_"):
             forms = (":".join([name, *parts]) for name, (_, parts) in _READY.items())
-            raise InputError(f"--indicator {text!r} is not known. Write one of {listing(forms)}.")
+            raise InputError(
+                f"--indicator {text!r} is not known. Write one of {listing(forms, len(_READY))}."
+            )
         return text
     make, wanted = _READY[kind]
     given = rest.rsplit(":", len(wanted) - 1)  # a response's name may hold a colon

@@ -206,9 +206,30 @@ class Law:
 
     @property
     def is_normal(self) -> bool:
-        """Whether the closed forms hold. Any other law is simulated."""
+        """Whether the closed forms hold."""
         refined = self.scales is not None or bool(self.zeros)
         return self.effects.shape is normal and self.errors.is_plain and not refined
+
+    def directions(self, owner: Array) -> Array:
+        """Return the coefficients ``(J, b, p)`` of a unit's *locations*.
+
+        They are all that the law reads of its terms: x'beta for each response, and then the odds
+        of each of ``zeros``.
+        """
+        own = [self.beta * (owner == k) for k in range(owner[-1] + 1)]
+        return np.stack(np.broadcast_arrays(*own, *(part.odds.beta for part in self.zeros)))
+
+    def rulers(self, owner: Array, response: int | None = None) -> Array:
+        """Return the first member's `directions` ``(J, p)``, in units of the errors that blur them.
+
+        Given a ``response``, only those that its own distribution depends on.
+        """
+        directions, responses = self.directions(owner)[:, 0], owner[-1] + 1
+        cov = self.errors.cov.reshape(-1, responses, responses).mean(0)
+        if response is not None and all(part.response != response for part in self.zeros):
+            return directions[[response]] / np.sqrt(cov[response, response])
+        factor = root(cov + 0.01 * cov * np.eye(responses))
+        return np.r_[np.linalg.solve(factor, directions[:responses]), directions[responses:] / 1.8]
 
     def take(self, rows: slice) -> Law:
         """Select members."""

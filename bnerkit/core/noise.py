@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cache, lru_cache
 from typing import TypeAlias
 
 import numpy as np
+from scipy.special import ndtri
 
 from .matrices import Array
 
@@ -60,3 +62,61 @@ class Streams:
         if len(self.generators) == 1:
             return shape(self.generators[0], (count, *size))
         return np.array([shape(generator, size) for generator in self.generators])
+
+
+@dataclass(frozen=True)
+class Stratified(Streams):
+    """Normals for draws that are to be averaged: each number falls once in each of equal strata.
+
+    Every draw has the right law, but their mean is far less noisy (a Latin hypercube).
+    """
+
+    def take(self, rows: slice) -> Streams:
+        """Return the one generator."""
+        return self
+
+    def normal(self, count: int, *size: int) -> Array:
+        """Draw ``(count, *size)``, stratified along the first axis."""
+        table = _stratified(count)
+        return table.take(self.generators[0].integers(table.shape[1], size=size), axis=1)
+
+
+@lru_cache(maxsize=4)
+def _stratified(count: int) -> Array:
+    """Return columns to pick from, which is several times as quick as making each afresh."""
+    random = np.random.default_rng(count)
+    strata = random.permuted(np.indices((count, 2**20 // count + 1))[0], axis=0)
+    return ndtri((strata + random.random(strata.shape).clip(1e-12)) / count)
+
+
+@dataclass(frozen=True)
+class Balanced(Streams):
+    """Points of equal weight that stand for normals in an integral. ``count`` must be even.
+
+    They come in opposite pairs, with a variance of exactly 1. The numbers of one domain are
+    exactly uncorrelated, in one call and from call to call, as far as there is room.
+    """
+
+    earlier: dict[int, list[Array]] = field(default_factory=dict)
+
+    def normal(self, count: int, *size: int) -> Array:
+        """Return ``(count, D, K)``."""
+        half, earlier = count // 2, self.earlier.setdefault(size[0], [])
+        sizes = np.broadcast_to(_sizes(half)[:, None, None], (half, *size))
+        points = self.generators[0].permuted(sizes, axis=0)
+        points *= self.generators[0].choice([-1, 1], points.shape)
+        for column in np.moveaxis(points, -1, 0):
+            # Unequal sizes keep a column from being a combination of the others.
+            column += 1e-3 * self.generators[0].standard_normal(column.shape)
+            for other in earlier[-(half - 1) :]:
+                column -= other * (other * column).mean(0)
+            column /= np.sqrt((column**2).mean(0))
+            earlier.append(column)
+        return np.concatenate([points, -points])
+
+
+@cache
+def _sizes(count: int) -> Array:
+    """Cut |Z| into equal strata. Each point has its stratum's fourth moment, to keep the tail."""
+    fine = ndtri(0.5 + (np.arange(64 * count) + 0.5) / (128 * count))
+    return (fine.reshape(count, -1) ** 4).mean(1) ** 0.25

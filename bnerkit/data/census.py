@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -30,6 +31,10 @@ class Cells:
         any other a higher number of its own. A cluster's cells lie together.
     row : (C,) or None if all would be -1. A sampled unit that lacks one response is a cell of its
         own, and has its sorted row of the survey here.
+    copies : (C,) or None if all would be 1. How many unsampled clusters, each with an effect of its
+        own, share out the cells of this number evenly.
+    stands_for : (C,) or None if it is ``count``. The rows of a large census are summarised in
+        stand-in cells, whose counts and weights are rounded together; this is their true count.
     """
 
     x: Array
@@ -38,6 +43,8 @@ class Cells:
     weight: Array | None = None
     cluster: Array | None = None
     row: Array | None = None
+    copies: Array | None = None
+    stands_for: Array | None = None
 
     def __len__(self) -> int:
         return len(self.count)
@@ -52,6 +59,11 @@ class Cells:
         """Whether every unit counts for exactly 1, so that `weight_sum` is just the count."""
         return self.weight is None and self.whole
 
+    @property
+    def units(self) -> Array:
+        """How many of the population's units each cell holds."""
+        return self.count if self.stands_for is None else self.stands_for
+
     def weight_sum(self, power: int = 1, rows: slice = slice(None)) -> Array:
         """Sum a power of the weights in each cell: 1 for a total's mean, 2 for its variance."""
         count = self.count[rows]
@@ -63,6 +75,32 @@ class Cells:
         """Select cells."""
         parts = (getattr(self, field.name) for field in fields(self))
         return Cells(*(None if part is None else part[index] for part in parts))  # type: ignore[arg-type]
+
+    @classmethod
+    def join(cls, parts: Sequence[Cells]) -> Cells:
+        """Put cells together, and sort them by domain and cluster."""
+
+        def column(name: str) -> Array | None:
+            if all(getattr(part, name) is None for part in parts):
+                return None
+            usual = {"weight": 1.0, "row": -1, "copies": 1}
+            own = [getattr(part, "units" if name == "stands_for" else name) for part in parts]
+            return np.concatenate(
+                [
+                    np.full(len(p), usual[name]) if x is None else x
+                    for p, x in zip(parts, own, strict=True)
+                ]
+            )
+
+        both = cls(*(column(field.name) for field in fields(cls)))  # type: ignore[arg-type]
+        return both.take(
+            np.lexsort([key for key in (both.cluster, both.domain) if key is not None])
+        )
+
+    def merged(self, cell: Array, first: Array) -> Cells:
+        """Merge the cells that `number_distinct` found alike."""
+        units = None if self.stands_for is None else np.bincount(cell, self.stands_for)
+        return replace(self.take(first), count=np.bincount(cell, self.count), stands_for=units)
 
 
 class CensusClusters(NamedTuple):
@@ -79,6 +117,12 @@ class CensusClusters(NamedTuple):
     domain: Array
     number: Array
     copies: Array
+
+
+def effective_copies(kind: Array, sizes: Array, copies: Array | int = 1) -> Array:
+    """Return, by kind, how many equal clusters would be as noisy as those of these sizes."""
+    total, squares = np.bincount(kind, sizes), np.bincount(kind, sizes**2 / copies)
+    return np.round(total**2 / np.where(squares > 0, squares, 1)).clip(1).astype(int)
 
 
 @dataclass(frozen=True)
@@ -99,7 +143,6 @@ class Census:
     linked : whether those units are part of the target, with their observed values.
     survey_weight : (n,) what each sorted survey row counts for, or None for 1.
     sampled_clusters : the number of the survey's clusters.
-    copies : (D,) if not None, a domain's unsampled clusters have one number, and are this many.
     assumption : how the population's clusters were found, in words.
     parts : (A rows) the columns that together make ``labels``, if they are several.
     """
@@ -116,7 +159,6 @@ class Census:
     means_only: bool = False
     survey_weight: Array | None = None
     sampled_clusters: int = 0
-    copies: Array | None = None
     assumption: str | None = None
     parts: pd.DataFrame | None = None
 
@@ -128,7 +170,7 @@ class Census:
     @cached_property
     def rest(self) -> Array:
         """The number of predicted units in each domain."""
-        return np.bincount(self.cells.domain, self.cells.count, len(self.area))
+        return np.bincount(self.cells.domain, self.cells.units, len(self.area))
 
     @cached_property
     def rest_weight(self) -> Array:
@@ -185,9 +227,8 @@ class Census:
             return None
         begins = np.diff(cluster, prepend=-1) != 0
         domain = self.cells.domain[begins]
-        copies = np.ones(len(domain), dtype=int)
-        if self.copies is not None:
-            copies = np.where(cluster[begins] < self.sampled_clusters, 1, self.copies[domain])
+        copies = self.cells.copies
+        copies = np.ones(len(domain), dtype=int) if copies is None else copies[begins]
         return CensusClusters(np.cumsum(begins) - 1, domain, cluster[begins], copies)
 
     def with_even_clusters(self) -> Census:
@@ -197,20 +238,17 @@ class Census:
         total; its variance changes a little.
         """
         cells, clusters = self.cells, self.clusters
-        if cells.cluster is None or clusters is None or self.copies is not None:
+        if cells.cluster is None or clusters is None:
             return self
         sizes = np.bincount(clusters.of_cell, cells.weight_sum())
         sizes *= clusters.number >= self.sampled_clusters
-        total, squares = (np.bincount(clusters.domain, sizes**k, len(self.area)) for k in (1, 2))
-        copies = np.round(total**2 / np.where(squares > 0, squares, 1)).clip(1).astype(int)
+        copies = effective_copies(clusters.domain, sizes, clusters.copies)
         fresh = cells.cluster >= self.sampled_clusters
         cluster = np.where(fresh, self.sampled_clusters + cells.domain, cells.cluster)
+        cells = replace(cells, cluster=cluster, copies=np.where(fresh, copies[cells.domain], 1))
         keys = [cluster, *cells.x.T, *([] if cells.weight is None else [cells.weight])]
-        cell, first = number_distinct(cells.domain, keys)
-        merged = replace(
-            cells.take(first), count=np.bincount(cell, cells.count), cluster=cluster[first]
-        )
-        return replace(self, cells=merged, copies=copies)
+        keys += [] if cells.row is None else [cells.row + 1]
+        return replace(self, cells=cells.merged(*number_distinct(cells.domain, keys)))
 
     @cached_property
     def by_cluster(self) -> Census:
@@ -223,7 +261,7 @@ class Census:
             area=clusters.domain,
             domain_labels=self.domain_labels[clusters.domain],
             sampled=self.sampled[clusters.domain],
-            cells=replace(self.cells, domain=clusters.of_cell, cluster=None),
+            cells=replace(self.cells, domain=clusters.of_cell, cluster=None, copies=None),
             unit_rows=self.unit_rows[:0],
             unit_domain=self.unit_domain[:0],
         )
@@ -235,8 +273,21 @@ class Census:
 
     def linear_predictor(self, beta: Array, rows: slice | Array) -> Array:
         """Return x'beta as ``(K, b, cells)``."""
-        x = self.cells.x[rows]
-        return np.stack([(beta * (self.owner == k)) @ x.T for k in range(self.owner[-1] + 1)])
+        own = np.concatenate([beta * (self.owner == k) for k in range(self.owner[-1] + 1)])
+        return (own @ self.cells.x[rows].T).reshape(len(own) // len(beta), len(beta), -1)
+
+    def domains_in(self, areas: Array) -> Array:
+        """Return the domains of some areas."""
+        return np.flatnonzero(np.isin(self.area, areas))
+
+    def in_areas(self, areas: Array) -> tuple[Census, Array]:
+        """Keep some areas, which must be in order. Also return their domains."""
+        domains = self.domains_in(areas)
+        if len(areas) == len(self.labels):
+            return self, domains
+        return self.keep(
+            domains, np.searchsorted(areas, self.area[domains]), self.labels[areas]
+        ), domains
 
     def keep(self, domains: Array, area: Array, labels: pd.Index) -> Census:
         """Keep ``domains`` in the given order, as members of new areas."""
@@ -253,7 +304,6 @@ class Census:
             labels=labels,
             area=area,
             parts=None,
-            copies=None if self.copies is None else self.copies[domains],
             sampled=self.sampled[domains],
             domain_labels=self.domain_labels[domains],
             cells=replace(cells, domain=position[cells.domain]),

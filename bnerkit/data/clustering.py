@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from ..core.grouping import quotient
 from ..core.matrices import Array
 from ..errors import DataWarning, InputError, counted, listing, warn
+from .census import Cells, Census, effective_copies
 from .keys import columns_of, factorise_key, name_of, number_distinct
 from .labels import match
 from .model import Model, survey_of
 from .population import Population
+
+_MANY_CLUSTERS, _KINDS, _FEWEST_OF_A_KIND = 100, 8, 30
 
 
 class Clustering(NamedTuple):
@@ -104,3 +110,45 @@ def find_clustering(
             notes,
         )
     return Clustering(number[of_row], np.where(found[unit_cluster], unit_cluster, -1), assumption)
+
+
+def kinds_of_cluster(
+    domain: Array, fresh: Array, sizes: Array, places: Array
+) -> tuple[Array, Array]:
+    """Sort a domain's unsampled clusters into a few kinds, if it has very many.
+
+    Clusters of one kind have similar ``places`` (M, J), the mean locations of their units. Pooling
+    their units then keeps how rich and poor clusters differ, at a cost that does not grow with
+    their number. Returns, for each cluster, the first of its kind and the kind's copies.
+    """
+    first, copies = np.arange(len(domain)), np.ones(len(domain), dtype=int)
+    counts = np.bincount(domain, fresh)
+    own = np.flatnonzero(fresh & (counts[domain] > _MANY_CLUSTERS))
+    if len(own):
+        by_domain = pd.DataFrame(places[own]).groupby(domain[own])
+        apart = places[own] - by_domain.transform("mean").to_numpy()
+        along = apart @ np.linalg.eigh(apart.T @ apart)[1][:, -1]
+        rank = pd.Series(along).groupby(domain[own]).rank(method="first", pct=True).to_numpy()
+        wanted = np.minimum(_KINDS, counts[domain[own]] // _FEWEST_OF_A_KIND)
+        kind, head = number_distinct(domain[own], [np.ceil(rank * wanted).astype(int)])
+        first[own], copies[own] = own[head][kind], effective_copies(kind, sizes[own])[kind]
+    return first, copies
+
+
+def with_kinds_of_cluster(census: Census, rulers: Array) -> Census:
+    """Apply `kinds_of_cluster` to a census, whose locations are its terms times ``rulers``."""
+    cells, clusters = census.cells, census.clusters
+    if clusters is None:
+        return census
+    mass = cells.weight_sum()
+    sizes = np.bincount(clusters.of_cell, mass)
+    totals = [np.bincount(clusters.of_cell, mass * own) for own in rulers @ cells.x.T]
+    fresh = (clusters.number >= census.sampled_clusters) & (clusters.copies == 1) & (sizes > 0)
+    first, copies = kinds_of_cluster(
+        clusters.domain, fresh, sizes, quotient(np.array(totals), sizes).T
+    )
+    if (first == np.arange(len(first))).all():
+        return census
+    number, copies = clusters.number[first], copies * clusters.copies
+    cells = replace(cells, cluster=number[clusters.of_cell], copies=copies[clusters.of_cell])
+    return replace(census, cells=Cells.join([cells]))

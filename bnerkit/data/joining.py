@@ -97,7 +97,7 @@ def build_census(
     )
     if clustering is not None and population.cluster_size is not None:
         copies = np.round(census.rest / population.cluster_size).clip(1).astype(int)
-        census = replace(census, copies=copies)
+        census = replace(census, cells=replace(census.cells, copies=copies[census.cells.domain]))
     if with_covariates and census.linked:
         census = with_halves_as_cells(census, survey)
     group = None if groups is None else membership(groups, data, row_domain, labels)
@@ -165,18 +165,13 @@ def with_halves_as_cells(census: Census, survey: Survey) -> Census:
         return census
     old, rows = census.cells, census.unit_rows[lacking]
     weight = None if census.survey_weight is None else census.survey_weight[rows]
-    both = Cells(
-        np.vstack([old.x, survey.x[rows]]),
-        np.r_[old.domain, census.unit_domain[lacking]],
-        np.r_[old.count, np.ones(len(rows))],
-        None if old.weight is None else np.r_[old.weight, weight],
-        None if old.cluster is None else np.r_[old.cluster, survey.groups[-1][rows]],
-        np.r_[np.full(len(old), -1), rows],
+    cluster = None if old.cluster is None else survey.groups[-1][rows]
+    own = Cells(
+        survey.x[rows], census.unit_domain[lacking], np.ones(len(rows)), weight, cluster, rows
     )
-    order = np.lexsort([key for key in (both.cluster, both.domain) if key is not None])
     return replace(
         census,
-        cells=both.take(order),
+        cells=Cells.join([old, own]),
         unit_rows=census.unit_rows[~lacking],
         unit_domain=census.unit_domain[~lacking],
     )

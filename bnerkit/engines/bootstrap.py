@@ -19,7 +19,7 @@ from ..data.transforms import Transform, to_responses
 from ..predict.batch import Batch, Inference, spans
 from ..predict.job import Options
 from ..predict.predictor import Predictor
-from ..predict.sampler import Sampler
+from ..predict.sampler import Drawer
 from ..running import run_tasks, stream
 
 
@@ -123,7 +123,7 @@ class Bootstrap:
 
     world: World
     refit: Refit
-    truth: Sampler | None
+    truth: Drawer | None
     predictor: Predictor
     options: Options
     seed: int
@@ -143,7 +143,7 @@ class Bootstrap:
         )
         n, p = regressors.x.shape
         memory = n + census.effect_count + p * (p + self.refit.classes)
-        work = self.units_drawn() + len(census.cells)
+        work = self.units_drawn() + len(census.cells) + (self.truth.work if self.truth else 0)
         size = int(np.clip(min(5e5 // memory, 2e7 // (work + 1)), 1, 100))
         tasks = list(spans(options.bootstrap, size))
         blocks = run_tasks(

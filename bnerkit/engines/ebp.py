@@ -71,10 +71,11 @@ def predict_bootstrap(job: Job, world: World, refit: Refit) -> Prediction:
     count = options.bootstrap * (1 if lifted is None else 2)
     units = predictor.units_drawn(options.draws) + count * bootstrap.units_drawn()
     job.check_cost(units, "lower bootstrap (0 gives plug-in errors) or draws")
-    (mean,), (variance,) = _estimate(predictor, Streams([stream(job.seed, 0)]), job)
-    # The pivot must be scaled here as it is in the replicates.
-    (coarse,) = bootstrap.predictor.closed_forms(batch)[1]
-    variance = np.where(np.isnan(coarse), variance, coarse)
+    (mean,), (variance,) = _estimate(predictor, Streams([stream(job.seed, 0)]), job, spread=False)
+    # The pivot must be centred and scaled here as it is in the replicates.
+    coarse = np.array(bootstrap.predictor.closed_forms(batch))[:, 0]
+    centre, unit = np.where(np.isnan(coarse), [mean, variance], coarse)
+    noise = bootstrap.predictor.variance_noise(options.draws)
 
     first = bootstrap.run()
     replicates = _converged(first, job, "MSE")
@@ -88,13 +89,14 @@ def predict_bootstrap(job: Job, world: World, refit: Refit) -> Prediction:
         replicates = _converged(again.run(), job, "intervals")
     limits = [
         studentised_interval(
-            mean[:, i],
-            variance[:, i],
+            centre[:, i],
+            unit[:, i],
             replicates.predictions[..., i],
             replicates.variances[..., i],
             replicates.truths[..., i],
             options.level,
             _interval_scale(indicator, job.model),
+            noise[:, i],
         )
         for i, indicator in enumerate(indicators)
     ]
@@ -138,13 +140,17 @@ def _lifted(world: World) -> Parameters | None:
     return Parameters(parameters.beta, covs) if moved else None
 
 
-def _estimate(predictor: Predictor, streams: Streams, job: Job) -> tuple[Array, Array]:
+def _estimate(
+    predictor: Predictor, streams: Streams, job: Job, spread: bool = True
+) -> tuple[Array, Array]:
     options, batch = job.options, job.typical
     spare = _SPARE_FOR_ESTIMATES * (options.algorithm == "auto")
     with progress_bar(
         "Simulating", predictor.units_drawn(options.draws), options.progress
     ) as advance:
-        return predictor.moments(batch, streams, options.draws, spare_units=spare, advance=advance)
+        return predictor.moments(
+            batch, streams, options.draws, spare_units=spare, advance=advance, spread=spread
+        )
 
 
 def _estimate_with_limits(

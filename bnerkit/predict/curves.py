@@ -20,7 +20,7 @@ from ..data.transforms import Log, Transform
 from .batch import CHUNK, Batch, add_by, spans
 from .indicators import Indicator, MeanOfRatios
 from .quadrature import OVER_EFFECTS, OVER_UNITS, normal_rule
-from .ready import HeadCount, PovertyGap, RatioAbove
+from .ready import HeadCount, PovertyGap, RatioAbove, SquaredPovertyGap
 
 _BIN = 0.25  # the width of a pool, relative to the scale on which the curve bends
 _PROBIT_TO_LOGIT = 2.0  # a normal distribution function bends about twice as fast as the logistic
@@ -105,7 +105,9 @@ def curve_for(indicator: Indicator, transforms: tuple[Transform, ...]) -> Curve 
         return SHARE
     if isinstance(indicator, RatioAbove) and plain_logs:
         return Curve(-SHARE.contrast, partial(_below_moments, -logit(indicator.value)))
-    if not isinstance(indicator, HeadCount | PovertyGap):
+    if not isinstance(indicator, HeadCount | PovertyGap) or isinstance(
+        indicator, SquaredPovertyGap
+    ):
         return None
     transform, own = transforms[indicator.response], np.eye(len(transforms))[indicator.response]
     if indicator.value <= transform.lower:

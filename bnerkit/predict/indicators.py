@@ -145,6 +145,12 @@ class NonAdditive(Indicator):
         return np.array([self._call(self.function, row, (), **named) for row in rows])
 
 
+def reads_weights(indicator: Indicator, responses: int) -> bool:
+    """Say whether a user's additive function is given the units' weights."""
+    function, z = getattr(indicator, "function", None), [np.ones(1)] * responses
+    return function is not None and bool(_weights_for(function, z, np.ones(1)))
+
+
 def _weights_for(
     function: Callable[..., Any], z: Sequence[Array], weight: Array | None
 ) -> dict[str, Array]:

@@ -93,17 +93,23 @@ def studentised_interval(
     truths: Array,
     level: float | None,
     scale_name: str,
+    noise: Array | float = 0.0,
 ) -> Array:
     """Return bootstrap-t limits ``(2, A)`` from replicates ``(B, A)`` of one indicator.
 
     Errors are taken on a scale without bounds, and divided by the replicate's own predictive
     spread. That spread is padded by the part of the MSE that it misses on average, which keeps the
-    pivot finite when a refit estimates no domain variance.
+    pivot finite when a refit estimates no domain variance. ``noise`` is the relative variance of
+    ``variances`` that come from few draws. They are shrunk to their mean, or it would widen the
+    interval.
     """
     scale = _SCALES[scale_name]
     centre, predictions, truths = (np.clip(x, *scale.ends) for x in (estimate, predictions, truths))
     centre, variance = scale.parameters(centre, variance)
     centres, variances = scale.parameters(predictions, variances)
+    usual, seen = variances.mean(0), variances.var(0) + _TINY
+    kept = np.maximum(1 - noise * (variances**2).mean(0) / (1 + noise) / seen, 0)
+    variance, variances = (kept * own + (1 - kept) * usual for own in (variance, variances))
     errors = scale.forward(truths) - centres
     mse = (errors**2).mean(0)
     padding = np.maximum(mse - variances.mean(0), 0.02 * mse) + _TINY

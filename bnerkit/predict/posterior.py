@@ -15,7 +15,7 @@ from .estimates import make_table
 from .intervals import central_quantiles
 from .job import Job
 from .predictor import Predictor, mean_and_variance
-from .sampler import Sampler
+from .sampler import Drawer
 
 
 def predict_posterior(job: Job, method: str) -> tuple[pd.DataFrame, Array]:
@@ -23,7 +23,7 @@ def predict_posterior(job: Job, method: str) -> tuple[pd.DataFrame, Array]:
     census, options, count = job.census, job.options, len(job.inference)
     sampler = Predictor(census, job.indicators, job.typical, options.algorithm).sampler
     job.check_cost(count * sampler.units, "fit with fewer draws or chains")
-    work = sampler.units + len(census.cells) + 30 * census.effect_count + len(census.unit_rows)
+    work = sampler.work + len(census.cells) + 20 * census.effect_count + len(census.unit_rows)
     size = int(np.clip(2e7 // work, 1, 500))
     tasks = [(rows.start, job.inference.take(rows)) for rows in spans(count, size)]
     draw = partial(_draw, sampler, job.seed)
@@ -40,6 +40,6 @@ def predict_posterior(job: Job, method: str) -> tuple[pd.DataFrame, Array]:
     return make_table(census, job.indicators, method, "posterior", mean, spread, *limits), draws
 
 
-def _draw(sampler: Sampler, seed: int, task: tuple[int, Inference]) -> Array:
+def _draw(sampler: Drawer, seed: int, task: tuple[int, Inference]) -> Array:
     start, inference = task
     return sampler.draw(inference.batch(sampler.census), Streams([stream(seed, 2, start)]))

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
+from itertools import product
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from ..core.matrices import Array, diagonal
-from ..core.noise import Streams
+from ..core.noise import Stratified, Streams
 from ..data.census import Census
 from ..data.transforms import Identity, Log
 from . import cluster_sums, curves, sums
 from .batch import CHUNK, Batch, spans, sum_by
 from .curves import curve_for
-from .indicators import Additive, Indicator, Mean, MeanOfRatios, RatioOfMeans
-from .sampler import Advance, Sampler, has_matched_totals, observed_totals
+from .indicators import Additive, Indicator, Mean, MeanOfRatios, NonAdditive, RatioOfMeans
+from .integration.integrator import Integrator
+from .integration.rule import can_integrate, integrators
+from .sampler import Advance, Drawer, Sampler, has_matched_totals, observed_totals
 from .sums import (
     all_logs,
     ratio_moments,
@@ -34,6 +37,9 @@ ESTIMATE_TOLERANCE = 0.02
 # tolerate more: this much costs less than the noise of 200 draws would.
 _REPLICATE_TOLERANCE = 0.3
 _WIDEST_SHARE = 0.05  # variance of the logit of a domain's mean share, given its effect
+_FEWEST_DRAWS = 20
+
+Way = TypeVar("Way", Integrator, Sampler)
 
 
 class _Route(NamedTuple):
@@ -54,17 +60,19 @@ def _route(census: Census) -> _Route:
 
 
 @dataclass(frozen=True)
-class _Simulated:
-    """Areas and indicators with no accurate closed form, and how to draw them instead."""
+class _Part(Generic[Way]):
+    """Some areas and indicators with no accurate closed form, and the way to them instead."""
 
-    sampler: Sampler
-    domains: Array
+    way: Way
     areas: Array
+    domains: Array
     columns: Array
 
 
 class Predictor:
     """Turns batches of parameters into the indicators of a census's areas.
+
+    Each takes the quickest way that is accurate: a closed form, else integration, else simulation.
 
     Parameters
     ----------
@@ -72,7 +80,9 @@ class Predictor:
         One typical member, at which the accuracy of each approximation is judged.
     algorithm : {"auto", "simulate", "paper"}
     tolerance : float
-        The `roughness` above which a domain is simulated.
+        The `roughness` above which a domain's totals are not matched to a lognormal.
+    quick : bool
+        Whether it predicts inside a bootstrap, which needs less accuracy.
     """
 
     def __init__(
@@ -82,27 +92,46 @@ class Predictor:
         reference: Batch,
         algorithm: str,
         tolerance: float = ESTIMATE_TOLERANCE,
+        quick: bool = False,
     ) -> None:
-        self.census, self.indicators = census, indicators
+        self.census, self.indicators, self._quick = census, indicators, quick
         self._reference, self._algorithm, self._tolerance = reference, algorithm, tolerance
         is_plain = reference.law.is_normal and census.cells.row is None
         self._integrates = algorithm == "auto" and is_plain
 
     @cached_property
-    def sampler(self) -> Sampler:
+    def sampler(self) -> Drawer:
         """Draws all the indicators jointly."""
-        return self._sampler(np.arange(len(self.census.labels)), self.indicators)[0]
+        every = np.arange(len(self.census.labels))
+        matched = self._matched(self.indicators)
+        unmatched = every if matched is None else np.unique(self.census.area[~matched])
+        parts: list[tuple[Sampler | Integrator, Array, Array]] = [
+            *self._integrators(self.indicators, unmatched)
+        ]
+        left = np.setdiff1d(every, [area for _, own, _ in parts for area in own])
+        if len(left):
+            parts.append(self._sampler(left, self.indicators))
+        return Drawer(self.census, parts)
 
     def for_replicates(self) -> Predictor:
         """Return a quicker predictor, which is accurate enough inside a bootstrap."""
-        census = self.census.with_even_clusters() if self._integrates else self.census
+        census = self.census
+        if self._algorithm == "auto":
+            census = census.with_even_clusters()
         return Predictor(
-            census, self.indicators, self._reference, self._algorithm, _REPLICATE_TOLERANCE
+            census, self.indicators, self._reference, self._algorithm, _REPLICATE_TOLERANCE, True
         )
 
     def units_drawn(self, draws: int) -> float:
         """Return how many units `moments` simulates for each member."""
-        return sum(draws * part.sampler.units for part in self._simulated)
+        return sum(self._draws(part, draws) * part.way.units for part in self._parts[1])
+
+    def variance_noise(self, draws: int) -> Array:
+        """Return the relative variance ``(A, indicators)`` of the variances from `moments`."""
+        noise = np.zeros((len(self.census.labels), len(self.indicators)))
+        for part in self._parts[1]:
+            noise[np.ix_(part.areas, part.columns)] = 2 / (self._draws(part, draws) - 1)
+        return noise
 
     def moments(
         self,
@@ -112,26 +141,25 @@ class Predictor:
         *,
         spare_units: float = 0,
         advance: Advance = None,
+        spread: bool = True,
     ) -> tuple[Array, Array]:
         """Return the predictive mean and variance, ``(b, A, indicators)``.
 
-        What has no closed form is averaged over ``draws`` draws, or over as many as
-        ``spare_units`` simulated units pay for.
+        What must be simulated is averaged over ``draws`` draws, or over as many as ``spare_units``
+        simulated units pay for. Without ``spread``, a rough variance will do.
         """
-        mean, variance = self.closed_forms(batch)
-        for part in self._simulated:
-            count, where = (
-                afford(part.sampler, draws, spare_units),
-                np.ix_(part.areas, part.columns),
-            )
-            for row in range(len(batch)):
-                one = slice(row, row + 1)
-                member = batch.take(one).in_domains(part.domains)
-                values = part.sampler.draw_many(member, count, streams.take(one), advance)
+        mean, variance = self.closed_forms(batch, spread=spread)
+        for part in self._parts[1]:
+            count = afford(part.way, self._draws(part, draws), spare_units)
+            where, drawer = np.ix_(part.areas, part.columns), Drawer.of(part.way)
+            for row, one in enumerate(spans(len(batch), 1)):
+                member, own = batch.take(one).in_domains(part.domains), streams.take(one)
+                own = Stratified(own.generators) if count < draws else own
+                values = drawer.draw_many(member, count, own, advance)
                 mean[row][where], variance[row][where] = mean_and_variance(values)
         return mean, variance
 
-    def closed_forms(self, batch: Batch) -> tuple[Array, Array]:
+    def closed_forms(self, batch: Batch, *, spread: bool = True) -> tuple[Array, Array]:
         """Return the mean and variance where they need no simulation, and NaN elsewhere."""
         shape = (len(batch), len(self.census.labels), len(self.indicators))
         mean, variance = np.full((2, *shape), np.nan)
@@ -140,10 +168,29 @@ class Predictor:
             for column, indicator in enumerate(self.indicators):
                 if self._has_closed_form(indicator):
                     mean[rows, :, column], variance[rows, :, column] = totals.moments(indicator)
-        for part in self._simulated:
-            where = np.ix_(np.arange(len(batch)), part.areas, part.columns)
+        integrated, simulated = self._parts
+        for part, (row, one) in product(integrated, enumerate(spans(len(batch), 1))):
+            member, where = (
+                batch.take(one).in_domains(part.domains),
+                np.ix_(part.areas, part.columns),
+            )
+            mean[row][where], variance[row][where] = (
+                part.way.quick_moments(member)
+                if self._quick
+                else part.way.moments(member, spread=spread)
+            )
+        for own in simulated:
+            where = np.ix_(np.arange(len(batch)), own.areas, own.columns)
             mean[where] = variance[where] = np.nan
         return mean, variance
+
+    def _draws(self, part: _Part[Sampler], draws: int) -> int:
+        """Stratified draws leave so little noise in a mean that a replicate needs far fewer."""
+        law, own = self._reference.law, part.way.indicators
+        if not self._quick or self._algorithm != "auto" or any(type(x) is NonAdditive for x in own):
+            return draws
+        only_normals = law.errors.is_plain and not law.zeros
+        return min(draws, max(_FEWEST_DRAWS, draws // (10 if only_normals else 3)))
 
     def _has_closed_form(self, indicator: Indicator) -> bool:
         transforms = self._reference.transforms
@@ -156,40 +203,64 @@ class Predictor:
         return curve_for(indicator, transforms) is not None
 
     @cached_property
-    def _simulated(self) -> list[_Simulated]:
-        every_area, parts = np.arange(len(self.census.labels)), []
-        closed = [self._has_closed_form(indicator) for indicator in self.indicators]
-        wanted = [(every_area, [column for column, has in enumerate(closed) if not has])]
-        for column, indicator in enumerate(self.indicators):
-            if closed[column] and isinstance(indicator, RatioOfMeans):
-                wanted.append((np.flatnonzero(self._rough), [column]))
-        for areas, columns in wanted:
-            if len(areas) and columns:
-                sampler, domains = self._sampler(areas, [self.indicators[c] for c in columns])
-                parts.append(_Simulated(sampler, domains, areas, np.array(columns)))
-        return parts
+    def _parts(self) -> tuple[list[_Part[Integrator]], list[_Part[Sampler]]]:
+        """What is integrated, and what is simulated."""
+        every, batch = np.arange(len(self.census.labels)), self._reference
+        wanted: dict[object, tuple[Array, list[int]]] = {}
+        for column, item in enumerate(self.indicators):
+            if not self._has_closed_form(item):
+                # One indicator that must be simulated should not take the others with it.
+                is_custom = type(item) in (Additive, NonAdditive) or not can_integrate(item, batch)
+                wanted.setdefault(column if is_custom else "ready", (every, []))[1].append(column)
+            elif isinstance(item, RatioOfMeans):
+                wanted[column] = np.flatnonzero(self._rough), [column]
 
-    def _sampler(self, areas: Array, indicators: Sequence[Indicator]) -> tuple[Sampler, Array]:
+        integrated: list[_Part[Integrator]] = []
+        left: dict[bytes, tuple[Array, list[int]]] = {}
+        for areas, columns in wanted.values():
+            own = [self.indicators[column] for column in columns]
+            matched = self._matched(own)
+            # Draws of matched totals are cheap, and serve a ratio of several domains well.
+            asked = areas if matched is None else np.intersect1d(areas, self.census.area[~matched])
+            for found in self._integrators(own, asked):
+                integrated.append(_Part(*found, np.array(columns)))
+                areas = np.setdiff1d(areas, found[1])
+            if len(areas):
+                left.setdefault(areas.tobytes(), (areas, []))[1].extend(columns)
+        return integrated, [
+            _Part(*self._sampler(areas, [self.indicators[c] for c in columns]), np.array(columns))
+            for areas, columns in left.values()
+        ]
+
+    def _integrators(
+        self, indicators: Sequence[Indicator], areas: Array
+    ) -> Iterator[tuple[Integrator, Array, Array]]:
+        if self._algorithm == "auto" and not self.census.means_only:
+            yield from integrators(
+                self.census, indicators, self._reference, areas, quick=self._quick
+            )
+
+    def _sampler(
+        self, areas: Array, indicators: Sequence[Indicator]
+    ) -> tuple[Sampler, Array, Array]:
+        (census, domains), matched = self.census.in_areas(areas), self._matched(indicators)
+        matched, shared = None if matched is None else matched[domains], self._algorithm != "paper"
+        return Sampler(census, indicators, matched, shared_effect=shared), areas, domains
+
+    def _matched(self, indicators: Sequence[Indicator]) -> Array | None:
+        """Mark the domains whose totals can be drawn from their moments, if any can."""
         census, transforms = self.census, self._reference.transforms
-        domains = np.flatnonzero(np.isin(census.area, areas))
-        matched = None
-        if (
-            self._integrates
-            and census.clusters is None
-            and has_matched_totals(indicators, transforms)
-        ):
-            matched = census.rest_weight > 0
-            if all_logs(transforms):
-                means = any(isinstance(indicator, Mean) for indicator in indicators)
-                matched &= ~(self._rough_for_means if means else self._rough)
-            if any(isinstance(indicator, MeanOfRatios) for indicator in indicators):
-                matched &= ~self._small & ~self._wide_share
-            matched = matched[domains]
-        if len(areas) < len(census.labels):
-            area = np.searchsorted(areas, census.area[domains])
-            census = census.keep(domains, area, census.labels[areas])
-        shared = self._algorithm != "paper"
-        return Sampler(census, indicators, matched, shared_effect=shared), domains
+        if not self._integrates or census.clusters is not None:
+            return None
+        if not has_matched_totals(indicators, transforms):
+            return None
+        matched = census.rest_weight > 0
+        if all_logs(transforms):
+            means = any(isinstance(indicator, Mean) for indicator in indicators)
+            matched &= ~(self._rough_for_means if means else self._rough)
+        if any(isinstance(indicator, MeanOfRatios) for indicator in indicators):
+            matched &= ~self._small & ~self._wide_share
+        return matched
 
     @cached_property
     def _rough(self) -> Array:
@@ -270,9 +341,9 @@ class _Totals:
             return _route(self._census).lognormal_moments(self._census, self._batch)
 
 
-def afford(sampler: Sampler, draws: int, spare_units: float, most: int = 20_000) -> int:
+def afford(sampler: Sampler | Drawer, draws: int, spare_units: float, most: int = 20_000) -> int:
     """Return at least ``draws``, and more while they cost under ``spare_units`` units."""
-    cost = sampler.units + 10 * sampler.census.effect_count
+    cost = sampler.work
     return max(draws, int(min(most, spare_units / cost)))
 
 

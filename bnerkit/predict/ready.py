@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.special import xlogy
 
 from ..core.matrices import Array
 from ..data.transforms import Transform
@@ -53,14 +54,33 @@ class PovertyGap(_OfResponse, Additive):
         return "arcsine" if transforms[self.response].lower >= 0 else "root"
 
 
-class Quantile(_OfResponse, NonAdditive):
-    """See `quantile`."""
+class SquaredPovertyGap(PovertyGap):
+    """See `squared_poverty_gap`."""
+
+    def _of_units(self, z: Sequence[Array], weight: Array | None = None) -> Array:
+        return super()._of_units(z) ** 2
+
+
+class Ranked(_OfResponse, NonAdditive):
+    """An indicator that reads one response in ascending order."""
 
     def _of_domains(self, z: Sequence[Array], weight: Array | None = None) -> Array:
-        if weight is None:
-            return np.quantile(z[self.response], self.value, axis=-1)
-        ordered, weights = _sorted_with(z[self.response], weight)
-        so_far = weights.cumsum(-1)
+        return self._of_ordered(*in_order(z[self.response], weight))
+
+    def _of_ordered(self, ordered: Array, weights: Array | None) -> Array:
+        """Evaluate sorted rows ``(draws, units)``, with their weights sorted alike."""
+        raise NotImplementedError
+
+
+class Quantile(Ranked):
+    """See `quantile`."""
+
+    def _of_ordered(self, ordered: Array, weights: Array | None) -> Array:
+        if weights is None:
+            below, fraction = divmod(self.value * (ordered.shape[-1] - 1), 1)
+            low, high = ordered[..., int(below)], ordered[..., int(below) + (fraction > 0)]
+            return low + fraction * (high - low)
+        so_far, weight = weights.cumsum(-1), weights[0]
 
         def value_past(amount: float) -> Array:
             index = np.minimum((so_far <= amount).sum(-1, keepdims=True), len(weight) - 1)
@@ -77,20 +97,59 @@ class Quantile(_OfResponse, NonAdditive):
         return "log" if transforms[self.response].lower >= 0 else "identity"
 
 
-class Gini(_OfResponse, NonAdditive):
+class Gini(Ranked):
     """See `gini`."""
 
-    def _of_domains(self, z: Sequence[Array], weight: Array | None = None) -> Array:
-        if weight is None:
-            ordered = np.sort(z[self.response], axis=-1)
+    def _of_ordered(self, ordered: Array, weights: Array | None) -> Array:
+        if weights is None:
             size = ordered.shape[-1]
             return share(ordered @ ((2 * np.arange(size) + 1) / size - 1), ordered.sum(-1))
-        ordered, shares = _sorted_with(z[self.response], weight / weight.sum())
+        shares = weights / weights[0].sum()
         amounts = shares * ordered
         return share((amounts * (2 * shares.cumsum(-1) - shares - 1)).sum(-1), amounts.sum(-1))
 
     def _scale(self, transforms: tuple[Transform, ...]) -> str:
         return "arcsine" if transforms[self.response].lower >= 0 else "identity"
+
+
+class QuintileShareRatio(Ranked):
+    """See `quintile_share_ratio`."""
+
+    def _of_ordered(self, ordered: Array, weights: Array | None) -> Array:
+        weights = np.ones(ordered.shape[-1]) if weights is None else weights
+        shares = weights / weights.sum(-1, keepdims=True)
+        ends = shares.cumsum(-1)
+        top, bottom = (
+            (np.clip(inside, 0, shares) * ordered).sum(-1)
+            for inside in (ends - 0.8, 0.2 - ends + shares)
+        )
+        if not (bottom > 0).all():
+            raise InputError(
+                f"{self.name!r} is undefined where the lowest fifth has a total {self.column!r} of "
+                "zero or less, as it does for some observed or simulated units. Use bk.gini, or a "
+                "response that is always positive, under a log."
+            )
+        return top / bottom
+
+    def _scale(self, transforms: tuple[Transform, ...]) -> str:
+        return "log"
+
+
+class Theil(_OfResponse, NonAdditive):
+    """See `theil`."""
+
+    def _of_domains(self, z: Sequence[Array], weight: Array | None = None) -> Array:
+        values = z[self.response]
+        if (values < 0).any():
+            raise InputError(
+                f"{self.name!r} is undefined for a negative {self.column!r}, which some observed "
+                "or simulated units have. Use bk.gini, or a transformation that keeps it positive."
+            )
+        relative = share(values, np.average(values, -1, weight, keepdims=True))
+        return np.average(xlogy(relative, relative), -1, weight)
+
+    def _scale(self, transforms: tuple[Transform, ...]) -> str:
+        return "root"
 
 
 class RatioAbove(Additive):
@@ -112,7 +171,10 @@ class RatioAbove(Additive):
         return "arcsine"
 
 
-def _sorted_with(values: Array, weight: Array) -> tuple[Array, Array]:
+def in_order(values: Array, weight: Array | None) -> tuple[Array, Array | None]:
+    """Sort each row, and give each its own copy of the weights in the same order."""
+    if weight is None:
+        return np.sort(values, axis=-1), None
     order = np.argsort(values, axis=-1)
     return np.take_along_axis(values, order, -1), weight[order]
 
@@ -147,6 +209,21 @@ def poverty_gap(response: str, threshold: float, *, name: str | None = None) -> 
     return PovertyGap(name or f"poverty_gap_{response}", response, threshold)
 
 
+def squared_poverty_gap(response: str, threshold: float, *, name: str | None = None) -> Indicator:
+    """Return the mean squared relative shortfall, which weighs the poorest most.
+
+    Parameters
+    ----------
+    response : str
+    threshold : float
+        Positive, on the original scale of the response.
+    name : str, optional
+        The default is ``squared_poverty_gap_<response>``.
+    """
+    _check_between("threshold", threshold, 0, np.inf)
+    return SquaredPovertyGap(name or f"squared_poverty_gap_{response}", response, threshold)
+
+
 def quantile(response: str, probability: float, *, name: str | None = None) -> Indicator:
     """Return a quantile of a response, interpolated as NumPy and R do by default.
 
@@ -175,6 +252,33 @@ def gini(response: str, *, name: str | None = None) -> Indicator:
         The default is ``gini_<response>``.
     """
     return Gini(name or f"gini_{response}", response)
+
+
+def quintile_share_ratio(response: str, *, name: str | None = None) -> Indicator:
+    """Return the total of the highest fifth of the units, over that of the lowest fifth.
+
+    A unit on the edge of a fifth counts in part, so that each holds exactly a fifth of the weight.
+
+    Parameters
+    ----------
+    response : str
+    name : str, optional
+        The default is ``quintile_share_ratio_<response>``.
+    """
+    return QuintileShareRatio(name or f"quintile_share_ratio_{response}", response)
+
+
+def theil(response: str, *, name: str | None = None) -> Indicator:
+    """Return the Theil index: the mean of r log r, where r is a unit's value over the mean.
+
+    Parameters
+    ----------
+    response : str
+        It must never be negative.
+    name : str, optional
+        The default is ``theil_<response>``.
+    """
+    return Theil(name or f"theil_{response}", response)
 
 
 def ratio_above(threshold: float, *, name: str | None = None) -> Indicator:

@@ -12,6 +12,7 @@ from ..data.census import Census
 from ..data.transforms import Identity, Log, Transform
 from .batch import CHUNK, Batch, spans, sum_by
 from .indicators import Additive, Indicator, Mean, MeanOfRatios, NonAdditive, RatioOfMeans, share
+from .integration.integrator import Integrator
 from .simulation import simulate_units, unit_count
 from .sums import CellSums, all_logs, draw_matched, linear_moments, sum_cells
 
@@ -76,6 +77,7 @@ class Sampler:
         self._matched_census = only_domains(census, self._matched)
         self._simulated_census = only_domains(census, self._simulated) if matched.any() else census
         self.units = unit_count(self._simulated_census)
+        self.work = self.units + 10 * census.effect_count
         self._last_sums: tuple[Array, CellSums] | None = None
 
     def draw(self, batch: Batch, streams: Streams, advance: Advance = None) -> Array:
@@ -108,15 +110,6 @@ class Sampler:
                 columns.append(others[self._others.index(indicator)])
         return np.stack(columns, axis=-1)
 
-    def draw_many(
-        self, batch: Batch, count: int, streams: Streams, advance: Advance = None
-    ) -> Array:
-        """Return ``count`` draws for a batch of one."""
-        blocks = spans(count, 16 * CHUNK // self.census.effect_count)
-        return np.concatenate(
-            [self.draw(batch.repeat(rows.stop - rows.start), streams, advance) for rows in blocks]
-        )
-
     def _sum_cells(self, beta: Array) -> CellSums:
         """Pass over the cells, unless the last pass had this beta, as in a bootstrap's world."""
         last = self._last_sums
@@ -137,3 +130,47 @@ class Sampler:
                 mean, cov = linear_moments(census, part)
                 parts.append(np.moveaxis(mean + apply(root(cov), own.normal(*mean.shape)), -1, 0))
         return np.concatenate(parts, axis=1)
+
+
+class Drawer:
+    """Draws a census's indicators, given the way to draw each part of its areas and domains.
+
+    Attributes
+    ----------
+    units : how many are simulated in one draw.
+    work : the whole cost of a draw, in simulated units.
+    """
+
+    def __init__(
+        self, census: Census, parts: Sequence[tuple[Sampler | Integrator, Array, Array]]
+    ) -> None:
+        self.census, self._parts = census, parts
+        self.units = sum(way.units for way, _, _ in parts)
+        self.work = sum(way.work for way, _, _ in parts)
+
+    @classmethod
+    def of(cls, sampler: Sampler) -> Drawer:
+        """Return one that has a single way."""
+        census = sampler.census
+        return cls(census, [(sampler, np.arange(len(census.labels)), np.arange(len(census.area)))])
+
+    def draw(self, batch: Batch, streams: Streams, advance: Advance = None) -> Array:
+        """Return one draw per member, ``(b, A, indicators)``."""
+        values = np.empty((len(batch), len(self.census.labels), len(self._parts[0][0].indicators)))
+        for way, areas, domains in self._parts:
+            own = batch if len(self._parts) == 1 else batch.in_domains(domains)
+            values[:, areas] = (
+                way.draw(own, streams, advance)
+                if isinstance(way, Sampler)
+                else way.draw(own, streams)
+            )
+        return values
+
+    def draw_many(
+        self, batch: Batch, count: int, streams: Streams, advance: Advance = None
+    ) -> Array:
+        """Return ``count`` draws for a batch of one."""
+        blocks = spans(count, 16 * CHUNK // self.census.effect_count)
+        return np.concatenate(
+            [self.draw(batch.repeat(rows.stop - rows.start), streams, advance) for rows in blocks]
+        )

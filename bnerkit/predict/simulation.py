@@ -9,12 +9,14 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import ndtr
 
+from ..core.laws import Law
 from ..core.matrices import Array, members
-from ..core.noise import Streams
+from ..core.noise import Stratified, Streams
 from ..data.census import Census
-from ..data.transforms import to_model_scale, to_responses
+from ..data.transforms import Transform, to_model_scale, to_responses
 from .batch import CHUNK, Batch, spans
 from .indicators import Additive, NonAdditive
+from .ready import Ranked, in_order
 
 
 def unit_count(census: Census) -> float:
@@ -52,38 +54,48 @@ def simulate_units(
     totals = np.zeros((len(additive), size, len(census.area)))
     values = np.zeros((len(others), size, len(census.labels)))
     observed = census.observed(batch.survey) if others else batch.survey
+    observed_weight = census.observed_weight
+    if observed_weight is None:
+        observed_weight = np.ones(len(census.observed_area))
     observed_edges = np.searchsorted(census.observed_area, np.arange(len(census.labels) + 1))
 
-    for chunk, (start, cells, repeats, fraction) in enumerate(
-        _chunks(census, by_area=bool(others))
-    ):
+    for start, areas, cells, repeats, fraction in _chunks(census, bool(others), CHUNK // size):
         domain, weight, count = census.cells.domain[cells], census.cells.weight, int(repeats.sum())
         # Each domain's first cell in this run, and its first unit.
         firsts = np.flatnonzero(np.diff(domain, prepend=-1))
         starts = (np.cumsum(repeats) - repeats)[firsts]
+        edges = np.r_[starts, count][np.searchsorted(census.area[domain[firsts]], areas)]
         weight = None if weight is None else np.repeat(weight[cells], repeats)
         group = _cluster_of_units(census, start, cells, repeats)
-        for rows in spans(size, CHUNK // max(1, count)):
+        for rows in spans(
+            size, size if isinstance(streams, Stratified) else CHUNK // max(1, count)
+        ):
             part, own = replace(batch, law=law).take(rows), streams.take(rows)
-            z = _draw_responses(census, part, cells, repeats, group, own)
+            z = draw_responses(census, part, cells, repeats, group, own)
 
             for total, indicator in zip(totals, additive if len(starts) else (), strict=False):
                 of_units = indicator._weighted(z, weight)
                 of_units = of_units if fraction is None else of_units * fraction
                 total[rows, domain[firsts]] += np.add.reduceat(of_units, starts, axis=-1)
-            if others:
-                units = slice(observed_edges[chunk], observed_edges[chunk + 1])
-                seen = members(observed, rows)[:, units]
-                everyone = weight
-                if weight is not None and census.observed_weight is not None:
-                    everyone = np.r_[census.observed_weight[units], weight]
-                values[:, rows, chunk] = _whole_area(others, z, seen, everyone, fraction, own)
+            for area, ends in zip(areas, pairwise(edges), strict=False):
+                seen, drawn = slice(*observed_edges[area : area + 2]), slice(*ends)
+                everyone = None
+                if weight is not None:
+                    everyone = np.r_[observed_weight[seen], weight[drawn]]
+                values[:, rows, area] = _whole_area(
+                    others,
+                    [response[:, drawn] for response in z],
+                    members(observed, rows)[:, seen],
+                    everyone,
+                    None if fraction is None else fraction[drawn],
+                    own,
+                )
             if advance is not None:
                 advance(len(part) * count)
     return totals, values
 
 
-def _draw_responses(
+def draw_responses(
     census: Census,
     batch: Batch,
     cells: slice,
@@ -100,9 +112,7 @@ def _draw_responses(
     else:
         y = law.draw_units(np.repeat(fixed, repeats, axis=1), group, streams)
         law.draw_zeros(y, np.repeat(x, repeats, axis=0) if law.zeros else x, group, streams)
-    z = [transform.inverse(y[..., k]) for k, transform in enumerate(batch.transforms)]
-    for k in (part.response for part in law.zeros):
-        z[k] = np.where(np.isnan(y[..., k]), 0, z[k])
+    z = responses_of(y, law, batch.transforms)
     if census.cells.row is not None:
         row = np.repeat(census.cells.row[cells], repeats)
         units, known = np.flatnonzero(row >= 0), batch.survey[:, row[row >= 0]]
@@ -113,16 +123,33 @@ def _draw_responses(
     return z
 
 
-def _chunks(census: Census, *, by_area: bool) -> Iterator[tuple[int, slice, Array, Array | None]]:
-    """Yield runs of units: the first's number, their cells, how many of each, their fractions."""
+def responses_of(y: Array, law: Law, transforms: tuple[Transform, ...]) -> list[Array]:
+    """Turn drawn y ``(..., K)``, with NaN for a zero, into each response."""
+    z = [transform.inverse(y[..., k]) for k, transform in enumerate(transforms)]
+    for k in (part.response for part in law.zeros):
+        z[k] = np.where(np.isnan(y[..., k]), 0, z[k])
+    return z
+
+
+def _chunks(
+    census: Census, by_area: bool, size: int
+) -> Iterator[tuple[int, Array, slice, Array, Array | None]]:
+    """Yield runs of units: the first's number, areas, cells, how many of each, and any fractions.
+
+    A run ``by_area`` holds whole areas, about ``size`` units in all. It lists them and the next.
+    """
     ends = np.cumsum(np.ceil(census.cells.count).astype(np.int64))
     edges = np.r_[0, ends]
     if by_area:
         first_domains = np.searchsorted(census.area, np.arange(len(census.labels) + 1))
-        cuts = edges[census.cell_edges[first_domains]]
+        begins = edges[census.cell_edges[first_domains]]
+        firsts = np.flatnonzero(np.diff(begins[:-1] // max(1, size), prepend=-1))
+        heads = np.r_[firsts, len(census.labels)]
+        cuts, runs = begins[heads], [np.arange(low, high + 1) for low, high in pairwise(heads)]
     else:
         cuts = np.r_[np.arange(0, edges[-1], CHUNK), edges[-1]]
-    for start, stop in pairwise(cuts):
+        runs = [np.arange(0)] * (len(cuts) - 1)
+    for areas, (start, stop) in zip(runs, pairwise(cuts), strict=True):
         cells = slice(np.searchsorted(ends, start, "right"), np.searchsorted(edges, stop))
         last = np.minimum(ends[cells], stop)
         repeats, fraction = last - np.maximum(edges[cells], start), None
@@ -131,7 +158,7 @@ def _chunks(census: Census, *, by_area: bool) -> Iterator[tuple[int, slice, Arra
             count, complete = census.cells.count[cells], last == ends[cells]
             fraction = np.ones(stop - start)
             fraction[last[complete] - start - 1] = (count + 1 - np.ceil(count))[complete]
-        yield start, cells, repeats, fraction
+        yield start, areas, cells, repeats, fraction
 
 
 def _cluster_of_units(census: Census, start: int, cells: slice, repeats: Array) -> Array | None:
@@ -140,7 +167,7 @@ def _cluster_of_units(census: Census, start: int, cells: slice, repeats: Array) 
     if clusters is None:
         return None
     own = np.repeat(clusters.of_cell[cells], repeats)
-    if census.copies is None:
+    if census.cells.copies is None:
         return own
     # The units are dealt round like cards, so that every copy gets its part of each cell.
     first = np.cumsum(clusters.copies) - clusters.copies
@@ -155,18 +182,33 @@ def _whole_area(
     fraction: Array | None,
     streams: Streams,
 ) -> Array:
-    count = len(z[0])
-    seen = np.broadcast_to(observed, (count, *observed.shape[1:]))
-    units = [np.hstack([seen[..., k], values]) for k, values in enumerate(z)]
+    count, seen = len(z[0]), observed.shape[1]
+    units = list(np.empty((len(z), count, seen + z[0].shape[1])))
+    for k, own in enumerate(units):
+        own[:, :seen], own[:, seen:] = observed[..., k], z[k]
     if fraction is None or (fraction == 1).all():
-        return np.array([indicator._of_domains(units, weight) for indicator in indicators])
+        return _of_units(indicators, units, weight)
     # Systematic rounding keeps each fractional unit with probability equal to its fraction.
-    edges = np.r_[0, np.cumsum(np.r_[np.ones(seen.shape[1]), fraction])]
+    edges = np.r_[0, np.cumsum(np.r_[np.ones(seen), fraction])]
     edges /= min(edges[-1], 1.0)
     result = np.empty((len(indicators), count))
     for row, offset in enumerate(ndtr(streams.normal(count, 1)[:, 0])):
         kept = np.diff(np.floor(edges + offset)) > 0
         chosen = [values[row : row + 1, kept] for values in units]
         own = None if weight is None else weight[kept]
-        result[:, row] = [indicator._of_domains(chosen, own)[0] for indicator in indicators]
+        result[:, row] = _of_units(indicators, chosen, own)[:, 0]
     return result
+
+
+def _of_units(indicators: Sequence[NonAdditive], z: list[Array], weight: Array | None) -> Array:
+    """Evaluate whole areas, sorting each response at most once."""
+    ordered: dict[int, tuple[Array, Array | None]] = {}
+    values = np.empty((len(indicators), len(z[0])))
+    for row, item in enumerate(indicators):
+        if not isinstance(item, Ranked):
+            values[row] = item._of_domains(z, weight)
+            continue
+        if item.response not in ordered:
+            ordered[item.response] = in_order(z[item.response], weight)
+        values[row] = item._of_ordered(*ordered[item.response])
+    return values

@@ -76,5 +76,5 @@ def counted_sizes(census: Census, group: Array) -> Array:
     cells, clusters, sizes = census.cells, group[-1] + 1, census.linked * np.bincount(group)
     if cells.cluster is None:
         return sizes
-    count = cells.count if cells.row is None else cells.count * (cells.row < 0)
+    count = cells.units if cells.row is None else cells.units * (cells.row < 0)
     return sizes + np.bincount(np.minimum(cells.cluster, clusters), count, clusters + 1)[:-1]

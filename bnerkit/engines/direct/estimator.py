@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import stdtrit, xlogy
 
 from ...core.matrices import Array
 from ...data.groups import Groups
@@ -23,7 +23,7 @@ from ...predict.indicators import (
     ratio_parts,
     resolve_indicators,
 )
-from ...predict.ready import Gini, PovertyGap, Quantile
+from ...predict.ready import Gini, PovertyGap, Quantile, QuintileShareRatio, Theil
 from . import intervals
 from .sample import Sample
 
@@ -146,6 +146,14 @@ def _non_additive(indicator: Indicator, sample: Sample, level: float) -> _Found:
         variance = sample.variance(_gini_influence(values, estimate, sample))
         form = intervals.share if (values >= 0).all() else intervals.symmetric
         return _Found(estimate, variance, form(estimate, variance, sample, level))
+    if isinstance(indicator, Theil | QuintileShareRatio):
+        slopes = _theil_influence if isinstance(indicator, Theil) else _quintile_influence
+        values, influence = sample.z[indicator.response], np.zeros(len(sample.area))
+        for area, units in sample.units_by_area():
+            weight = sample.weight[units]
+            influence[units] = slopes(values[units], weight, estimate[area]) / weight.sum()
+        variance = sample.variance(influence)
+        return _Found(estimate, variance, intervals.positive(estimate, variance, sample, level))
     return _Found(estimate, estimate * np.nan, np.full((2, len(estimate)), np.nan))
 
 
@@ -194,3 +202,15 @@ def _gini_influence(values: Array, gini: Array, sample: Sample) -> Array:
         apart = z * (2 * shares.cumsum() - 1) + mean - 2 * (shares * z).cumsum()
         influence[order] = (apart - gini[area] * (z + mean)) / (mean * weight.sum())
     return influence
+
+
+def _theil_influence(z: Array, weight: Array, theil: float) -> Array:
+    relative = z / np.average(z, weights=weight)
+    return xlogy(relative, relative) - (theil + 1) * relative + 1
+
+
+def _quintile_influence(z: Array, weight: Array, ratio: float) -> Array:
+    low, high = np.quantile(z, [0.2, 0.8], weights=weight, method="inverted_cdf")
+    # The means of these are the two fifths' totals, and small errors in the ends do not move them.
+    top, bottom = 0.2 * high + np.maximum(z - high, 0), 0.2 * low + np.minimum(z - low, 0)
+    return (top - ratio * bottom) / np.average(bottom, weights=weight)

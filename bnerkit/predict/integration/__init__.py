@@ -1,0 +1,1 @@
+"""Indicators of large areas under any law and transformation, without drawing their units."""

@@ -1,0 +1,201 @@
+"""What is known of whole areas given their effects: means, and one response's distribution.
+
+Both count the units that are listed one by one, such as the observed ones, beside the mixture.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from ...core.laws import Law
+from ...core.matrices import Array
+from ...data.transforms import Transform
+from ..batch import sum_by
+from ..indicators import Additive
+from ..ready import HeadCount
+from .grid import Marginal
+from .joint import joint_mean
+from .mixture import Components
+
+
+class Resolution(NamedTuple):
+    """How finely the integrals are taken.
+
+    Attributes
+    ----------
+    width : of a component, in standard deviations of the errors.
+    parts : into which a step of the grid is cut for the distribution function.
+    detail : see `Marginal`.
+    nodes : along each axis, for a function of both responses.
+    """
+
+    width: float
+    parts: int
+    detail: float
+    nodes: int
+
+
+class Listed(NamedTuple):
+    """Units ``z`` (b or 1, n, K), sorted by ``area``, with their shares of its weight."""
+
+    z: Array
+    area: Array
+    share: Array
+
+
+class Areas:
+    """A areas under b laws from `Layout.realise`. Each part is worked out when first asked for.
+
+    ``components`` gives those of one response, or of both for None. ``rest`` is the share of each
+    area's weight that they hold.
+    """
+
+    def __init__(
+        self,
+        law: Law,
+        transforms: tuple[Transform, ...],
+        components: Callable[[int | None], Components],
+        listed: Sequence[Listed],
+        rest: Array,
+        resolution: Resolution,
+    ) -> None:
+        self.law, self.transforms, self.listed = law, transforms, listed
+        self._components, self._rest, self.resolution = components, rest, resolution
+        self._distributions: dict[int, Distribution] = {}
+        self._means: dict[object, Array] = {}
+
+    def distribution(self, k: int) -> Distribution:
+        """Return the distribution of response ``k``."""
+        if k not in self._distributions:
+            self._distributions[k] = Distribution(self, k, self._components(k))
+        return self._distributions[k]
+
+    def mean(self, term: Additive) -> Array:
+        """Return the mean of a function of one unit, ``(b, A)``."""
+        k = getattr(term, "response", 0 if len(self.transforms) == 1 else None)
+        key = type(term), k, getattr(term, "value", getattr(term, "function", None))
+        if key not in self._means:
+            if k is None:
+                mixture = self._components(None).given(self.law)
+                mean = joint_mean(term, mixture, self.transforms, self.resolution.nodes)
+            else:
+                mean = self._of_one(term, k)
+            for z, area, share in self.listed:
+                values = term._of_units(list(np.moveaxis(z, -1, 0)))
+                mean = mean + sum_by(values * share, area, len(self._rest))
+            self._means[key] = mean
+        return self._means[key]
+
+    def _of_one(self, term: Additive, k: int) -> Array:
+        own, transform = self.distribution(k), self.transforms[k]
+        # A user's function may jump anywhere, so it is looked at closely.
+        parts = 8 * self.resolution.parts
+        parts = 24 * self.resolution.nodes if hasattr(term, "function") else parts
+
+        def of_y(y: Array) -> Array:
+            if isinstance(term, HeadCount) and term.value > transform.lower:
+                line = transform.forward(np.array([term.value]))
+                reached = transform.inverse(y[-1:]) >= term.value
+                return np.clip((line - y) / (y[1] - y[0]) + 0.5, ~reached, 1)
+            return term._of_units([transform.inverse(y)] * len(self.transforms))
+
+        mean = own.marginal.mean(of_y, parts)
+        if own.has_zeros:
+            at_zero = term._of_units([np.zeros(1)] * len(self.transforms))
+            mean += (self._rest - own.marginal.masses.sum(-1)) * at_zero
+        return mean
+
+
+class Distribution:
+    """One response in each area, by the share of weight *above* each point of a fine grid."""
+
+    def __init__(self, areas: Areas, k: int, components: Components) -> None:
+        self._transform, self._parts = areas.transforms[k], areas.resolution.parts
+        self.has_zeros = any(part.response == k for part in areas.law.zeros)
+        self._listed, self._k = areas.listed, k
+        ends = [self._to_y(_ends(z[..., k], self.has_zeros)) for z, _, _ in areas.listed]
+        cover = np.concatenate([np.empty(0), *ends])
+        mixture = components.given(areas.law)
+        self.marginal = Marginal(mixture, k, cover[np.isfinite(cover)], areas.resolution.detail)
+        self._step = self.marginal.step / self._parts
+
+    def _to_y(self, z: Array) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            y = self._transform.forward(z)
+        return np.where(np.isnan(y) | (self.has_zeros & (z == 0)), -np.inf, y)
+
+    def _place(self, z: Array) -> Array:
+        """Return where values lie on the grid, in steps; a zero is far below it."""
+        return (self._to_y(z) - self.marginal.start) / self._step
+
+    @cached_property
+    def above(self) -> Array:
+        """The shares ``(b, A, points)``. A listed unit counts in part at its nearest point."""
+        above = self.marginal.above(self._parts)
+        areas, points = above.shape[1:]
+        for z, area, share in self._listed:
+            index, part = np.divmod(np.clip(self._place(z[..., self._k]) + 0.5, 0, points - 1), 1)
+            index = (
+                index.astype(np.intp) + points * (area + areas * np.arange(len(z))[:, None])
+            ).ravel()
+            whole, partly = (
+                np.bincount(index, own.ravel(), len(z) * areas * points).reshape(-1, areas, points)
+                for own in (np.broadcast_to(share, part.shape), share * (1 - part))
+            )
+            above += whole[..., ::-1].cumsum(-1)[..., ::-1] - partly
+        return above
+
+    @cached_property
+    def z(self) -> Array:
+        """The response at each point."""
+        return self._transform.inverse(self.marginal.points(self._parts))
+
+    @cached_property
+    def widths(self) -> Array:
+        """Weights that integrate over z. The first also spans the way up from any zeros."""
+        edges = self._transform.inverse(self.marginal.points(self._parts, 2)[1:] - self._step / 2)
+        widths = (27 * np.diff(edges[1:-1]) - (edges[3:] - edges[:-3])) / 24
+        widths[0] += edges[1] * self.has_zeros
+        return widths
+
+    def quantile(self, probability: Array | float) -> Array:
+        """Invert the distribution function, which is nearly straight on the probit scale."""
+        wanted = np.broadcast_to(1 - probability, self.above.shape[:2])[..., None]
+        passed = np.count_nonzero(self.above > wanted, axis=-1, keepdims=True)
+        index = np.clip(passed, 1, len(self.z) - 1)
+        ends = [np.take_along_axis(self.above, at, -1) for at in (index - 1, index)]
+        low, high, middle = (ndtri(np.clip(x, ndtr(-8), ndtr(8))) for x in (*ends, wanted))
+        part = np.clip((low - middle) / np.maximum(low - high, 1e-300), 0, 1)
+        z = self._transform.inverse(self.marginal.start + self._step * (index - 1 + part))
+        return np.where(self.has_zeros & (passed == 0), 0, z)[..., 0]
+
+    def excess(self, probability: float, quantile: Array) -> Array:
+        """Return the mean of ``max(z - quantile, 0)``, at the quantile of this probability."""
+        index = np.clip(np.searchsorted(self.z, quantile) - 1, 1, len(self.z) - 2)[..., None]
+        terms = self.above * self.widths
+        before, own, after = (np.take_along_axis(terms, index + i, -1)[..., 0] for i in (-1, 0, 1))
+        # The trapezoid rule from the point below, with Euler and Maclaurin's correction.
+        beyond = (
+            (terms * (np.arange(len(self.z)) > index)).sum(-1) + own / 2 + (after - before) / 24
+        )
+        at_point = np.take_along_axis(self.above, index, -1)[..., 0]
+        return beyond - (quantile - self.z[index[..., 0]]) * (at_point + 1 - probability) / 2
+
+    def distance(self, z: Array, area: Array) -> Array:
+        """Return how far values ``(..., b, n)`` are from their area's units, up to a constant."""
+        slope = 1 - 2 * self.above
+        so_far = np.cumsum(slope * self.widths, axis=-1)
+        index = np.clip(self._place(z), 0, len(self.z) - 1).astype(np.intp)
+        edge = self._transform.inverse(self.marginal.points(self._parts) + self._step / 2)[index]
+        index += len(self.z) * (area + slope.shape[1] * np.arange(len(slope))[:, None])
+        return so_far.take(index) + slope.take(index) * (z - edge)
+
+
+def _ends(z: Array, has_zeros: bool) -> Array:
+    z = z[z != 0] if has_zeros else z
+    return np.array([z.min(), z.max()] if z.size else [])

@@ -1,0 +1,186 @@
+"""Draws and moments of the indicators of some large areas, at a cost that ignores their size."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...core.laws import Law, Residuals
+from ...core.matrices import Array
+from ...core.noise import Balanced, Streams
+from ...data.census import Census
+from ...running import stream
+from ..batch import CHUNK, Batch, spans
+from ..indicators import Additive, Indicator
+from ..simulation import draw_responses
+from .areas import Areas, Listed, Resolution
+from .functionals import evaluate, terms_of
+from .miniature import Miniature, Pairs
+from .mixture import Components, Layout
+
+FINE = Resolution(width=0.4, parts=8, detail=0.06, nodes=7)
+COARSE = Resolution(width=1.0, parts=3, detail=0.15, nodes=3)
+_SINGLY = 24  # the most copies of a cluster whose effects are drawn one by one
+_FINE_DRAWS, _MOST_DRAWS, _WORK = 64, 2048, 5e7
+
+
+class Integrator:
+    """Integrates over the units of a census's areas, given draws of their effects.
+
+    Parameters
+    ----------
+    reference : Law
+        A typical one, by which cells are pooled.
+    pairs : (A,) or None
+        The size of each area's `Miniature`. Without them it gives only `quick_moments`.
+    nodes : (int, int)
+        `Resolution.nodes` for fine work and for coarse.
+    """
+
+    def __init__(
+        self,
+        census: Census,
+        indicators: Sequence[Indicator],
+        reference: Law,
+        pairs: Array | None,
+        nodes: tuple[int, int] = (FINE.nodes, COARSE.nodes),
+    ) -> None:
+        self.census, self.indicators, self._reference = census, indicators, reference
+        self.fine, self.coarse = FINE._replace(nodes=nodes[0]), COARSE._replace(nodes=nodes[1])
+        self.layout = layout = Layout(census, 1 if pairs is None else _SINGLY)
+        self._miniature = None if pairs is None else Miniature(layout, pairs)
+        self._pooled: dict[tuple, Components] = {}
+        cells, areas = census.cells, len(census.labels)
+        area, total = census.area[cells.domain], census.total_weight
+        self._rest = np.bincount(area, cells.weight_sum() * layout.drawn, areas) / total
+        self._noise = np.bincount(area, cells.weight_sum(2) * layout.drawn, areas) / total**2
+        self._halves = replace(census, cells=cells.take(~layout.drawn))
+        self.units = len(self._halves.cells)
+
+    @property
+    def work(self) -> float:
+        """The cost of one draw, in simulated units."""
+        return self.units + len(self._miniature or ()) + self._size(self.fine) / 8
+
+    def draw(self, batch: Batch, streams: Streams) -> Array:
+        """Return one draw per member, ``(b, A, indicators)``."""
+        law = self.layout.realise(batch.law, streams)
+        values, noise, _ = self.evaluate(replace(batch, law=law), self.fine, streams, noisy=True)
+        for column, indicator in enumerate(self.indicators):
+            # Cutting the noise alike on both sides keeps a draw in range, and keeps its mean.
+            scale, own = indicator._scale(batch.transforms), values[..., column]
+            if scale != "identity":
+                room = np.abs(own if scale in ("log", "root") else np.minimum(own, 1 - own))
+                noise[..., column] = np.clip(noise[..., column], -room, room)
+        return values + noise
+
+    def moments(self, batch: Batch, *, spread: bool = True) -> tuple[Array, Array]:
+        """Return the mean and variance ``(A, indicators)`` for a batch of one.
+
+        Many coarse integrals give the part that is due to the effects, unless its ``spread`` is
+        wanted only roughly. A few fine ones correct them, and measure the units' own noise.
+        """
+        few, streams = self.at_points(batch, _FINE_DRAWS), Streams([stream(0, 1)])
+        values, _, noise = self.evaluate(few, self.fine, streams, noisy=True)
+        if not spread:
+            return values.mean(0), values.var(0) + noise.mean(0)
+        count = np.clip(_WORK // self._size(self.coarse), _MOST_DRAWS / 4, _MOST_DRAWS) // 2 * 2
+        rough, many = (
+            self.evaluate(own, self.coarse, Streams([stream(0, 1)]))[0]
+            for own in (few, self.at_points(batch, int(count)))
+        )
+        return many.mean(0) + (values - rough).mean(0), many.var(0) + noise.mean(0)
+
+    def quick_moments(self, batch: Batch) -> tuple[Array, Array]:
+        """Do as `moments` coarsely, leaving out the units' own noise."""
+        law = batch.law
+        has_more = law.scales is not None or law.zeros or law.clusters is not None
+        count = 16 if has_more or len(self.census.area) > len(self.census.labels) else 6
+        values = self.evaluate(self.at_points(batch, count), self.coarse, Streams([stream(0, 1)]))[
+            0
+        ]
+        return values.mean(0), values.var(0)
+
+    def at_points(self, batch: Batch, count: int) -> Batch:
+        """Fix the effects of a batch of one at points that stand for their law."""
+        law = self.layout.realise(batch.law.repeat(count), Balanced([stream(0, 0)]))
+        return replace(batch, law=law)
+
+    def _size(self, resolution: Resolution) -> int:
+        """Return about how many numbers one member's integrals hold."""
+        terms = [term for item in self.indicators for term in terms_of(item) or ()]
+        responses = self.census.owner[-1] + 1
+        rough = isinstance(self._reference.errors, Residuals)
+        points = int(16 / resolution.detail) if rough else 50
+        work = len(self._components(resolution.width, 0)) * points
+        work += len(self.census.labels) * points * resolution.parts
+        if responses == 2 and not all(hasattr(term, "response") for term in terms):
+            nodes = resolution.nodes**2 * (2 * resolution.nodes if rough else 1)
+            work += len(self._components(resolution.width, None)) * nodes
+        return work
+
+    def evaluate(
+        self, batch: Batch, resolution: Resolution, streams: Streams, *, noisy: bool = False
+    ) -> Array:
+        """Return the indicators given a realised law, a draw of their noise, and its variance."""
+        census, miniature = self.census, self._miniature if noisy else None
+        found = np.zeros((3, len(batch), len(census.labels), len(self.indicators)))
+        work = self._size(resolution) + self.units + 2 * len(miniature or ())
+        work += len(census.cells) * (len(batch.law.beta) > 1)
+        components = partial(self._components, resolution.width)
+        for rows in spans(len(batch), 4 * CHUNK // work):
+            part, own = batch.take(rows), streams.take(rows)
+            listed = self._listed(part, own)
+            areas = Areas(part.law, part.transforms, components, listed, self._rest, resolution)
+            pairs = (
+                self._no_pairs(part)
+                if miniature is None
+                else miniature.draw(part.law, part.transforms, own)
+            )
+            for column, indicator in enumerate(self.indicators):
+                value, shifts = evaluate(indicator, areas, pairs, self._noise)
+                found[:, rows, :, column] = value, pairs.total(shifts), pairs.total(shifts**2)
+        return found
+
+    def _components(self, width: float, response: int | None) -> Components:
+        if (width, response) not in self._pooled:
+            rulers = self._reference.rulers(self.census.owner, response)
+            self._pooled[width, response] = Components(self.layout, rulers, width)
+        return self._pooled[width, response]
+
+    def _no_pairs(self, batch: Batch) -> Pairs:
+        z = [np.empty((2, len(batch), 0))] * len(batch.transforms)
+        return Pairs(z, np.empty(0, int), np.empty(0), len(self.census.labels))
+
+    def _listed(self, batch: Batch, streams: Streams) -> list[Listed]:
+        """Return the observed units, and a draw of the sampled ones that lack a response."""
+        census, halves, listed = self.census, self._halves, []
+        if len(area := census.observed_area):
+            weight = 1 if census.observed_weight is None else census.observed_weight
+            listed.append(
+                Listed(census.observed(batch.survey), area, weight / census.total_weight[area])
+            )
+        if self.units:
+            site = self.layout.first[self.layout.cluster[~self.layout.drawn]]
+            z = draw_responses(halves, batch, slice(None), np.ones(self.units, int), site, streams)
+            area = census.area[halves.cells.domain]
+            listed.append(
+                Listed(np.stack(z, -1), area, halves.cells.weight_sum() / census.total_weight[area])
+            )
+        return listed
+
+
+def forgiving(indicator: Indicator) -> Indicator:
+    """Let a user's function be undefined at nodes so far out that no unit would ever fall there."""
+    if type(indicator) is not Additive:
+        return indicator
+    return Additive(indicator.name, partial(_finite, indicator.function))
+
+
+def _finite(function: Callable[..., Any], *z: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(np.asarray(function(*z), dtype=float), nan=0, posinf=0, neginf=0)
