@@ -6,13 +6,16 @@ import difflib
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 from pathlib import Path
 from types import FrameType
 from typing import Any
 
 _PACKAGE = str(Path(__file__).parent)
+_HELD: ContextVar[list[Any] | None] = ContextVar("held", default=None)
 
 
 class InputError(ValueError):
@@ -45,6 +48,9 @@ class SamplingWarning(BnerWarning):
 
 def warn(message: str, category: type[BnerWarning], notes: list[str] | None = None) -> None:
     """Warn at the user's own line, and keep the message in ``notes`` for summaries."""
+    if (held := _HELD.get()) is not None:
+        held.append((message, category))
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
@@ -52,6 +58,17 @@ def warn(message: str, category: type[BnerWarning], notes: list[str] | None = No
     if notes is not None:
         notes.append(message)
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def held_back() -> Iterator[list[tuple[str, type[BnerWarning]]]]:
+    """Collect this thread's warnings instead, so that a worker can hand them to its caller."""
+    held: list[tuple[str, type[BnerWarning]]] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
 
 
 def listing(items: Iterable[Any], most: int = 6) -> str:

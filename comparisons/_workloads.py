@@ -1,10 +1,11 @@
 """The timed jobs of speed.py. Each runs in a process of its own, so that its memory is its own."""
 
 import json
-import resource
+import os
 import sys
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -46,8 +47,75 @@ def spain(repeats, households, bootstrap):
     return {"seconds": best_of(repeats, work)[0]}
 
 
+def poverty_map(repeats, households, bootstrap, chosen, ratios):
+    """Time Spain under Box-Cox, with its power given or ``chosen`` again in each replicate."""
+    import bnerkit as bk
+
+    data = bk.datasets.spain(households=households)
+    indicators = ["mean_food", bk.head_count("food", 0.25), bk.poverty_gap("food", 0.25)]
+    indicators += [bk.quantile("food", 0.5), bk.gini("food")]
+
+    def work():
+        fit = bk.fit_reml(data.model(transform=bk.BoxCox("auto" if chosen else 0.1)))
+        asked = ["mean_of_ratios", "ratio_of_means"] if ratios else indicators
+        return fit.predict(data.population, indicators=asked, bootstrap=bootstrap, rng=1)
+
+    return {"seconds": best_of(repeats, work)[0]}
+
+
+def census_file(repeats, path, bootstrap):
+    """Time all from the file on. A release that cannot take a path reads the table first."""
+    import _censuses
+
+    import bnerkit as bk
+
+    survey = _censuses.survey()
+
+    def work():
+        fit = bk.fit_reml(bk.Model(_censuses.FORMULAS, survey, domain="area"))
+        try:
+            population = bk.Population(path)
+        except bk.InputError:
+            population = bk.Population(bk.read_table(path))
+        return fit.predict(population, bootstrap=bootstrap, rng=1)
+
+    seconds, result = best_of(repeats, work)
+    return {"seconds": seconds, "mean": result.wide()["mean_food"].mean()}
+
+
+def emdi_example(repeats, bootstrap):
+    import bnerkit as bk
+
+    folder = Path(os.environ["BNERKIT_REFERENCE"]) / "poverty"
+    survey, census = (pd.read_csv(folder / f"eusilcA_{name}.csv") for name in ("smp", "pop"))
+    terms = (
+        "gender + eqsize + cash + self_empl + unempl_ben + age_ben + surv_ben + sick_ben + dis_ben"
+        " + rent + fam_allow + house_allow + cap_inv + tax_adj"
+    )
+    line = 0.6 * survey["eqIncome"].median()
+    indicators = ["mean_eqIncome", bk.gini("eqIncome")]
+    indicators += [kind("eqIncome", line) for kind in (bk.head_count, bk.poverty_gap)]
+    indicators += [bk.quantile("eqIncome", p) for p in (0.1, 0.25, 0.5, 0.75, 0.9)]
+
+    def work():
+        model = bk.Model(f"eqIncome ~ {terms}", survey, domain="district", transform="box-cox")
+        return bk.fit_reml(model).predict(
+            bk.Population(census), indicators=indicators, bootstrap=bootstrap, rng=1
+        )
+
+    return {"seconds": best_of(repeats, work)[0]}
+
+
+def first_bayes(repeats):
+    """Time the process's first call, with the imports that it sets off."""
+    import bnerkit as bk
+
+    model = bk.datasets.vietnam().model()
+    return {"seconds": best_of(1, lambda: bk.fit_bayes(model, rng=1))[0]}
+
+
 def simulated(repeats, households):
-    """Time an indicator whose bootstrap truths are drawn unit by unit."""
+    """Time a head count, with so few replicates that the first release can run it too."""
     import bnerkit as bk
 
     data = bk.datasets.spain(households=households)
@@ -160,10 +228,14 @@ def peak_megabytes():
         with open("/proc/self/status") as status:  # noqa: PTH123
             return next(int(line.split()[1]) for line in status if "VmHWM" in line) * 1024 / 1e6
     except OSError:
+        if sys.platform == "win32":
+            return float("nan")
+        import resource
+
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    measured = globals()[sys.argv[1]](*map(int, sys.argv[2:]))
+    measured = globals()[sys.argv[1]](*(int(x) if x.isdecimal() else x for x in sys.argv[2:]))
     print(json.dumps(measured | {"megabytes": peak_megabytes()}))

@@ -1,6 +1,7 @@
 """Time bnerkit beside its peers in one run. A peer that is not installed is reported as not run.
 
-So is the work on Pakistan's households, unless BNERKIT_REFERENCE names a folder with pakistan.csv.
+So is the work on Pakistan's households and on emdi's example, unless BNERKIT_REFERENCE names a
+folder with pakistan.csv and poverty/. The largest census needs 1 GB of temporary space.
 """
 
 import json
@@ -14,6 +15,7 @@ from functools import partial
 from pathlib import Path
 
 import pandas as pd
+from _censuses import write_census
 from _common import HERE, arguments, save
 from _designs import pakistan, vietnam
 from _workloads import best_of
@@ -123,6 +125,70 @@ def national_scale():
     )
 
 
+def poverty_maps():
+    draw, draws = timed("population_draw", HOUSEHOLDS)["seconds"], "draws of the population"
+
+    def seconds(households, chosen, ratios):
+        return timed("poverty_map", households, BOOTSTRAP, chosen, ratios)["seconds"]
+
+    ours, larger = seconds(HOUSEHOLDS, 0, 0), seconds(10 * HOUSEHOLDS, 0, 0)
+    yield row("Spain, poverty", ours, draw, draws, ours / draw, "<=", 10)
+    yield slower("Spain x 10, poverty", larger, "Spain's time", ours, 1.3)
+    for work, chosen, ratios in [
+        ("poverty, power chosen", 1, 0),
+        ("Box-Cox ratios", 0, 1),
+        ("Box-Cox ratios, power chosen", 1, 1),
+    ]:
+        ours = seconds(HOUSEHOLDS, chosen, ratios)
+        yield row(f"Spain, {work}", ours, draw, draws, ours / draw, "<=", 30)
+
+
+def released(workload, *sizes, repeats=1):
+    if not args.released:
+        return {"seconds": math.nan}
+    return timed(workload, *sizes, repeats=repeats, source=args.released)
+
+
+def census_files():
+    """Time each job twice, on either side of the one that it is held against, and take the mean."""
+    with tempfile.TemporaryDirectory() as folder:
+        small, large = (Path(folder) / f"{name}.parquet" for name in ("small", "large"))
+        write_census(small, FILE_ROWS)
+        write_census(large, 10 * FILE_ROWS)
+        job = partial(timed, "census_file", repeats=1)
+        runs = [job(small, 0), job(small, BOOTSTRAP)]
+        theirs, tenfold = released("census_file", small, 0), job(large, BOOTSTRAP)
+        runs += [job(small, BOOTSTRAP), job(small, 0)]
+    means = pd.DataFrame(runs, index=[0, 1, 1, 0]).groupby(level=0).mean()
+    if abs(theirs.get("mean", runs[0]["mean"]) / runs[0]["mean"] - 1) > 1e-3:
+        sys.exit(f"The release estimated something else: {theirs['mean']}, not {runs[0]['mean']}")
+    (point, whole), before = means["seconds"], theirs["seconds"]
+    yield slower("census file, estimates", point, "the released time", before, 0.5)
+    yield slower("census file, bootstrap", whole - point, "the released estimates", before, 1)
+    yield row(
+        "census file", whole, math.nan, "MB", max(own["megabytes"] for own in runs), "<=", 1500
+    )
+    yield slower("census file x 10", tenfold["seconds"], "the time", whole, 11)
+    yield row(
+        "census file x 10", tenfold["seconds"], math.nan, "MB", tenfold["megabytes"], "<=", 2000
+    )
+
+
+def examples():
+    ours = theirs = math.nan
+    if (Path(os.environ.get("BNERKIT_REFERENCE", ".")) / "poverty").exists():
+        first = timed("emdi_example", BOOTSTRAP, repeats=1)["seconds"]
+        theirs = released("emdi_example", BOOTSTRAP)["seconds"]
+        ours = (first + timed("emdi_example", BOOTSTRAP, repeats=1)["seconds"]) / 2
+    yield faster("emdi's example", ours, "the release", theirs, 10)
+    # The first process of each fills its cache, and is not counted.
+    runs = [
+        [job("first_bayes")["seconds"] for job in (timed, released)] for _ in range(1 + REPEATS)
+    ]
+    ours, theirs = map(min, zip(*runs[1:], strict=True))
+    yield slower("first fit_bayes", ours, "the released time", theirs, 0.5)
+
+
 def start_up(arguments, **where):
     return best_of(REPEATS, lambda: run(sys.executable, *arguments, **where))[0]
 
@@ -145,9 +211,10 @@ def against_release():
 args = arguments(__doc__, options)
 REPEATS, BOOTSTRAP = (1, 10) if args.quick else (3, 400)
 HOUSEHOLDS, ROWS = (1_000_000, 20_000) if args.quick else (18_500_000, 1_000_000)
+FILE_ROWS = 30_000 if args.quick else 10_000_000
 STARTS = {"import bnerkit": ["-c", "import bnerkit"], "bnerkit --help": ["-m", "bnerkit", "--help"]}
 
-rows = [*fits(), *designs(), *national_scale()]
+rows = [*fits(), *designs(), *national_scale(), *poverty_maps(), *census_files(), *examples()]
 for work, command in STARTS.items():
     seconds = start_up(command)
     rows.append(row(work, seconds, math.nan, "seconds", seconds, "<=", 1))

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections import Counter
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -10,7 +13,6 @@ from ..errors import DataWarning, counted, listing, warn
 from .labels import canonical
 from .linking import exceeds
 from .model import Model, survey_of
-from .population import Population
 
 _FAR = 3.0  # survey standard deviations between the two tables' means
 
@@ -42,13 +44,25 @@ def compare_units(
         )
 
 
-def compare_means(
-    model: Model, covariates: pd.DataFrame, count: Array, notes: list[str] | None
-) -> None:
-    """Warn of a numeric covariate that seems to be in other units in the population."""
-    for name in covariates.select_dtypes(["number", "bool"]) if count.any() else ():
-        ours = survey_of(model).covariates[name].to_numpy(dtype=float)
-        mean = np.average(covariates[name].to_numpy(dtype=float), weights=count)
+def tally(model: Model, covariates: pd.DataFrame, count: Array) -> Counter[Any]:
+    """Return the sums over some rows that `warn_of_extrapolation` needs."""
+    survey, sums = survey_of(model), Counter[Any]({None: count.sum()})
+    splined = {name for coding in survey.codings for name in coding.extended_columns()}
+    for name, column in covariates.items():
+        if not isinstance(column.dtype, pd.CategoricalDtype):
+            sums["total", name] = count @ column.to_numpy(dtype=float)
+            if name in splined:
+                inside = column.between(*survey.covariates[name].agg(["min", "max"]))
+                sums["beyond", name] = count[~inside.to_numpy()].sum()
+    return sums
+
+
+def warn_of_extrapolation(model: Model, sums: Counter[Any], notes: list[str] | None) -> None:
+    """Warn of a covariate that seems to be in other units, or runs past the ends of its spline."""
+    for name, column in survey_of(model).covariates.items():
+        if ("total", name) not in sums or not sums[None]:
+            continue
+        ours, mean = column.to_numpy(dtype=float), sums["total", name] / sums[None]
         if abs(mean - ours.mean()) > _FAR * ours.std() + 1e-6 * abs(mean):
             warn(
                 f"{name!r} averages {mean:.6g} in the population, but {ours.mean():.6g} (standard "
@@ -57,37 +71,22 @@ def compare_means(
                 DataWarning,
                 notes,
             )
-
-
-def check_spline_range(
-    model: Model, covariates: pd.DataFrame, count: Array, notes: list[str] | None
-) -> None:
-    """Warn of units beyond the survey's range in a spline, where its ends are mere guesses."""
-    for name in dict.fromkeys(
-        c for coding in survey_of(model).codings for c in coding.extended_columns()
-    ):
-        if isinstance(covariates[name].dtype, pd.CategoricalDtype):
-            continue
-        least, most = (
-            survey_of(model).covariates[name].min(),
-            survey_of(model).covariates[name].max(),
-        )
-        if beyond := count[~covariates[name].between(least, most).to_numpy()].sum():
+        if beyond := sums["beyond", name]:
             warn(
-                f"{beyond:,.0f} of the {count.sum():,.0f} units have a {name!r} beyond the "
-                f"survey's range ({least:g} to {most:g}), where its spline is extrapolated. "
-                "To hold the spline level there, write bs(..., extrapolation='clip').",
+                f"{beyond:,.0f} of the {sums[None]:,.0f} units have a {name!r} beyond the "
+                f"survey's range ({ours.min():g} to {ours.max():g}), where its spline is "
+                "extrapolated. To hold the spline level there, write "
+                "bs(..., extrapolation='clip').",
                 DataWarning,
                 notes,
             )
 
 
-def check_rest(model: Model, population: Population, notes: list[str] | None) -> None:
+def check_rest(model: Model, ids: pd.Series | None, notes: list[str] | None) -> None:
     """Warn if a population of non-sampled units holds the ids of sampled ones."""
-    name = population.id
-    if name is None or list(model.data.columns).count(name) != 1:
+    if ids is None or list(model.data.columns).count(name := ids.name) != 1:
         return
-    sampled, held = model.data[name].dropna(), population.data[name].dropna()
+    sampled, held = model.data[name].dropna(), ids.dropna()
     if (sampled.dtype.kind in "iuf") != (held.dtype.kind in "iuf"):
         sampled, held = sampled.map(canonical), held.map(canonical)
     if len(again := sampled[sampled.isin(held)]):

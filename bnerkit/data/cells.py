@@ -7,20 +7,18 @@ import pandas as pd
 
 from ..core.matrices import Array
 from ..errors import InputError, in_rows, listing
+from ..files.pieces import ROWS_AT_ONCE
 from . import frames, limits
 from .labels import factorise, match, value_label_hint
 from .model import Model, survey_of
 
-_ROWS_AT_ONCE = 250_000
 
-
-def covariates_like_survey(model: Model, data: pd.DataFrame) -> tuple[pd.DataFrame, list[Array]]:
-    """Return the population's covariates in the survey's types, and a sort key for each."""
+def covariates_like_survey(model: Model, data: pd.DataFrame) -> pd.DataFrame:
+    """Return the population's covariates in the survey's types."""
     names = list(survey_of(model).covariates.columns)
     frames.require_columns(data, names, "population")
     frames.refuse_missing(data, names, "population")
     columns: dict[str, Array | pd.Categorical] = {}
-    keys = []
     for name in names:
         in_survey = survey_of(model).covariates[name]
         if not isinstance(in_survey.dtype, pd.CategoricalDtype):
@@ -32,7 +30,6 @@ def covariates_like_survey(model: Model, data: pd.DataFrame) -> tuple[pd.DataFra
                 raise InputError(f"{error}{hint}") from None
             whole = in_survey.dtype != float and (values == values.astype(in_survey.dtype)).all()
             columns[name] = values.astype(in_survey.dtype) if whole else values
-            keys.append(values)
             continue
         codes, levels = factorise(data[name])
         found = match(levels, in_survey.cat.categories, repr(name))
@@ -45,25 +42,61 @@ def covariates_like_survey(model: Model, data: pd.DataFrame) -> tuple[pd.DataFra
                 + value_label_hint(levels, in_survey.cat.categories)
             )
         columns[name] = pd.Categorical.from_codes(found[codes], dtype=in_survey.dtype)
-        keys.append(codes)
-    return pd.DataFrame(columns, index=data.index, copy=False), keys
+    return pd.DataFrame(columns, index=data.index, copy=False)
+
+
+def distinct_columns(model: Model) -> Array:
+    """Return each term's column in `encode_distinct`. Two formulas often have the same terms."""
+    codings, owner = survey_of(model).codings, survey_of(model).regressors.owner
+    shared = codings[-1] is codings[0]
+    return np.arange(len(owner)) % (len(owner) // len(codings) if shared else len(owner))
+
+
+def check_portable(model: Model) -> None:
+    """Refuse terms that would be coded in the population otherwise than in the survey."""
+    survey = survey_of(model)
+    for coding, k in dict(zip(survey.codings, range(2), strict=False)).items():
+        coding.check_portable(
+            survey.covariates.iloc[survey.rows], survey.x[:, survey.regressors.owner == k]
+        )
+
+
+def encode_distinct(model: Model, covariates: pd.DataFrame) -> Array:
+    """Return the design matrices of the different right sides, side by side."""
+    parts = [
+        coding.encode(covariates, "population")
+        for coding in dict.fromkeys(survey_of(model).codings)
+    ]
+    return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+
+def check_size(model: Model, rows: int) -> None:
+    """Refuse more distinct rows than can be held."""
+    remedy = (
+        "Only large domains are summarised, and not for a custom non-additive indicator or another "
+        'algorithm than "auto". Round continuous covariates so that rows merge into cells, or '
+        "predict some of the domains at a time."
+    )
+    size = rows * len(survey_of(model).regressors.owner)
+    limits.check_limit("distinct population rows x terms", size, limits.MATRIX_ENTRIES, remedy)
 
 
 def encode(model: Model, covariates: pd.DataFrame) -> Array:
     """Return the design matrices of the cells side by side, built a chunk at a time."""
-    survey, owner = survey_of(model), survey_of(model).regressors.owner
-    remedy = "Round continuous covariates so that rows merge into cells, or use fewer terms."
-    size = len(covariates) * len(owner)
-    limits.check_limit("distinct population rows x terms", size, limits.MATRIX_ENTRIES, remedy)
-    x = np.empty((len(covariates), len(owner)), order="F")
-    for k, coding in enumerate(survey_of(model).codings):
-        if k and coding is survey_of(model).codings[0]:
-            x[:, owner == k] = x[:, owner == 0]
-            continue
-        coding.check_portable(
-            survey_of(model).covariates.iloc[survey.rows], survey.x[:, owner == k]
-        )
-        for start in range(0, len(x), _ROWS_AT_ONCE):
-            rows = slice(start, start + _ROWS_AT_ONCE)
-            x[rows, owner == k] = coding.encode(covariates.iloc[rows], "population")
+    check_size(model, len(covariates))
+    columns = distinct_columns(model)
+    x = np.empty((len(covariates), len(columns)), order="F")
+    for start in range(0, len(x), ROWS_AT_ONCE):
+        rows = slice(start, start + ROWS_AT_ONCE)
+        x[rows] = encode_distinct(model, covariates.iloc[rows])[:, columns]
     return x
+
+
+def sort_keys(covariates: pd.DataFrame) -> list[Array]:
+    """Return keys for `number_distinct`, whose order ignores how a factor's levels are stored."""
+    return [
+        factorise(own.cat.categories.to_series())[0][own.cat.codes]
+        if isinstance(own.dtype, pd.CategoricalDtype)
+        else own.to_numpy(float)
+        for _, own in covariates.items()
+    ]

@@ -77,7 +77,7 @@ class Cells:
         return Cells(*(None if part is None else part[index] for part in parts))  # type: ignore[arg-type]
 
     @classmethod
-    def join(cls, parts: Sequence[Cells]) -> Cells:
+    def join(cls, parts: Sequence[Cells], *, sort: bool = True) -> Cells:
         """Put cells together, and sort them by domain and cluster."""
 
         def column(name: str) -> Array | None:
@@ -93,9 +93,8 @@ class Cells:
             )
 
         both = cls(*(column(field.name) for field in fields(cls)))  # type: ignore[arg-type]
-        return both.take(
-            np.lexsort([key for key in (both.cluster, both.domain) if key is not None])
-        )
+        keys = [key for key in (both.cluster, both.domain) if key is not None]
+        return both.take(np.lexsort(keys)) if sort else both
 
     def merged(self, cell: Array, first: Array) -> Cells:
         """Merge the cells that `number_distinct` found alike."""

@@ -38,6 +38,7 @@ class Clustering(NamedTuple):
 def find_clustering(
     model: Model,
     population: Population,
+    table: pd.DataFrame,
     row_domain: Array,
     position: Array,
     sample_rows: Array | None,
@@ -64,7 +65,7 @@ def find_clustering(
         if notes is not None:
             notes.append(assumption)
         return Clustering(sampled + row_domain, np.full(len(unit_cluster), -1), assumption)
-    if not set(columns_of(model.cluster)) <= set(population.data.columns):
+    if not set(columns_of(model.cluster)) <= set(table.columns):
         raise InputError(
             f"The model has clusters, but the population has no column {name!r}. The error of an "
             "estimate depends on how many clusters a domain holds. Add the column, or give the "
@@ -72,7 +73,7 @@ def find_clustering(
             "(--cluster-size)."
         )
 
-    codes, labels = factorise_key(population.data, model.cluster, "population", notes)
+    codes, labels = factorise_key(table, model.cluster, "population", notes)
     domain, code = (
         position[clusters.domain],
         match(clusters.labels, labels, repr(name))[clusters.code],
@@ -112,6 +113,11 @@ def find_clustering(
     return Clustering(number[of_row], np.where(found[unit_cluster], unit_cluster, -1), assumption)
 
 
+def has_many_clusters(domain: Array, fresh: Array) -> Array:
+    """Mark the ``fresh`` clusters of the domains that have too many to keep apart."""
+    return fresh & (np.bincount(domain, fresh)[domain] > _MANY_CLUSTERS)
+
+
 def kinds_of_cluster(
     domain: Array, fresh: Array, sizes: Array, places: Array
 ) -> tuple[Array, Array]:
@@ -123,7 +129,7 @@ def kinds_of_cluster(
     """
     first, copies = np.arange(len(domain)), np.ones(len(domain), dtype=int)
     counts = np.bincount(domain, fresh)
-    own = np.flatnonzero(fresh & (counts[domain] > _MANY_CLUSTERS))
+    own = np.flatnonzero(has_many_clusters(domain, fresh))
     if len(own):
         by_domain = pd.DataFrame(places[own]).groupby(domain[own])
         apart = places[own] - by_domain.transform("mean").to_numpy()

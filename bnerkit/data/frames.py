@@ -123,10 +123,15 @@ def to_amounts(column: pd.Series, what: str, *, positive: bool = False) -> Array
     return values
 
 
-def unit_weights(frame: pd.DataFrame, name: str, what: str) -> Array:
-    """Return how much each row's units count for."""
+def check_weights_name(name: Any) -> None:
+    """Refuse ``unit_weights`` that are given as values."""
     if not isinstance(name, str):
         raise InputError(f"unit_weights must be a column's name, not a {type(name).__name__}.")
+
+
+def unit_weights(frame: pd.DataFrame, name: str, what: str) -> Array:
+    """Return how much each row's units count for."""
+    check_weights_name(name)
     require_columns(frame, [name], what)
     refuse_missing(frame, [name], what)
     return to_amounts(frame[name], what)

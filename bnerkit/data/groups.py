@@ -16,12 +16,16 @@ from .labels import match
 Groups: TypeAlias = str | Mapping[Any, Any] | pd.Series | None
 
 
+def by_name(groups: Groups, data: pd.DataFrame) -> Groups:
+    """Return the name of a Series that is one of the table's columns; leave anything else."""
+    is_column = isinstance(groups, pd.Series) and groups.name in list(data.columns)
+    return groups.name if is_column and groups.equals(data[groups.name]) else groups  # type: ignore[union-attr]
+
+
 def membership(
     groups: Groups, data: pd.DataFrame, row_domain: Array, labels: pd.Index
 ) -> pd.Series:
     """Return each domain's group, from a column of ``data`` or a mapping."""
-    if isinstance(groups, pd.Series) and groups.name in list(data.columns):
-        groups = groups.name if groups.equals(data[groups.name]) else groups
     if isinstance(groups, Mapping | pd.Series):
         return _from_mapping(groups, labels)
     if not isinstance(groups, str):

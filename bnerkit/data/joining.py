@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,14 +10,16 @@ import pandas as pd
 
 from ..core.matrices import Array
 from ..errors import DataWarning, InputError, counted, listing, warn
-from . import agreement, cells, frames, limits, linking
+from . import agreement, frames, limits, linking
 from .census import Cells, Census
 from .clustering import Clustering, find_clustering
-from .groups import Groups, membership
-from .keys import factorise_key, name_of, number_distinct, parts_of
+from .coding import read_cells
+from .groups import Groups, by_name, membership
+from .keys import factorise_key, name_of, parts_of
 from .labels import check_spellings, factorise, match, value_label_hint
 from .model import Model, survey_of
 from .population import Population
+from .roster import read_roster
 from .survey import Survey
 
 
@@ -28,48 +31,70 @@ def build_census(
     *,
     unit_weights: str | None = None,
     with_covariates: bool = True,
+    rulers: Callable[[], Array] | None = None,
+    n_jobs: int = 1,
+    progress: bool | None = None,
 ) -> Census:
-    """Join a population to the survey. Direct estimates need only its sizes, not covariates."""
-    if not isinstance(population, Population):
-        raise InputError(
-            f"The population must be a bk.Population, not {type(population).__name__}. "
-            "Wrap the table, as in bk.Population(table, count=...)."
-        )
-    data, link, survey = population.data, population.link, survey_of(model)
+    """Join a population to the survey. Direct estimates need only its sizes, not covariates.
+
+    ``rulers`` gives the fit's `Law.rulers`, by which the rows of a large population may be binned.
+    """
+    check_population(population)
+    link, survey = population.link, survey_of(model)
+    if population._file is None:
+        groups = by_name(groups, population.data)
+    _check_unit_weights(population, unit_weights)
+    amounts = [*survey.covariates, *filter(None, [unit_weights])] if with_covariates else []
+    how = {"n_jobs": n_jobs, "progress": progress, "notes": notes}
+    roster = read_roster(
+        model, population, [groups] if isinstance(groups, str) else [], amounts, how
+    )
+    data = roster.table
     row_domain, labels = factorise_key(data, model.domain, "population", notes)
     limits.check_limit("domains", len(labels), limits.DOMAINS, "Check the domain column.")
     position = _locate_survey_domains(model, labels, link, notes)
     unit_domain = position[survey.regressors.domain]
     sample_sizes = np.bincount(unit_domain[unit_domain >= 0], minlength=len(labels))
 
-    counts, sample_rows = population._counts, None
+    counts, sample_rows = roster.counts, None
     if link == "id":
         counts = counts.copy()
-        sample_rows = linking.rows_of_sample(model, population, row_domain, unit_domain)
+        sample_rows = linking.rows_of_sample(
+            model, population.id, roster.ids, row_domain, unit_domain
+        )
         counts[sample_rows] = 0
     sizes = np.bincount(row_domain, counts)
     if link == "cells":
         linking.refuse_oversampled(labels, sample_sizes, sizes, name_of(model.domain))
     elif link == "rest":
-        agreement.check_rest(model, population, notes)
+        agreement.check_rest(model, roster.ids, notes)
     elif link == "none":
         agreement.check_unlinked(labels, sample_sizes, sizes, notes)
 
     clustering = survey_weight = None
     if with_covariates:
-        row_weight = _row_weights(population, unit_weights)
         if unit_weights is not None and link != "none":
             survey_weight = frames.unit_weights(model.data, unit_weights, "survey")[survey.rows]
-        clustering = find_clustering(model, population, row_domain, position, sample_rows, notes)
+        clustering = find_clustering(
+            model, population, data, row_domain, position, sample_rows, notes
+        )
         row_cluster = None if clustering is None else clustering.of_row
-        rows = Cells(np.empty((len(data), 0)), row_domain, counts, row_weight, row_cluster)
-        found = _distinct_cells(model, population, rows, notes)
+        entries = Cells(np.empty((len(data), 0)), row_domain, counts, None, row_cluster)
+        found, stand_ins, theirs = read_cells(
+            model,
+            population,
+            roster,
+            entries,
+            (unit_domain, sample_rows),
+            unit_weights,
+            rulers,
+            notes,
+        )
         if link == "cells":
             found = _less_sample(model, population, found, unit_domain, survey_weight, clustering)
-        if sample_rows is not None:
-            theirs = cells.covariates_like_survey(model, data.iloc[sample_rows])[0]
-            if row_weight is not None and unit_weights not in theirs:
-                theirs[unit_weights] = row_weight[sample_rows]
+        if stand_ins is not None:
+            found = Cells.join([found, stand_ins]) if found.count.any() else stand_ins
+        if theirs is not None:
             agreement.compare_units(model, theirs, survey.rows[unit_domain >= 0], notes)
     else:
         count = sizes - (link == "cells") * sample_sizes
@@ -110,36 +135,24 @@ def survey_as_census(model: Model, groups: Groups) -> Census:
     return build_census(model, population, groups, with_covariates=False)
 
 
-def _row_weights(population: Population, name: str | None) -> Array | None:
-    if name is not None and population._means_only:
+def check_population(population: Population) -> None:
+    """Refuse anything but a `Population`."""
+    if not isinstance(population, Population):
+        raise InputError(
+            f"The population must be a bk.Population, not {type(population).__name__}. "
+            "Wrap the table, as in bk.Population(table, count=...)."
+        )
+
+
+def _check_unit_weights(population: Population, name: str | None) -> None:
+    if name is None:
+        return
+    frames.check_weights_name(name)
+    if population._means_only:
         raise InputError(
             "unit_weights need a population of units or cells: means of the covariates do not say "
             "which units weigh more. Leave them out, or give such a table."
         )
-    return None if name is None else frames.unit_weights(population.data, name, "population")
-
-
-def _distinct_cells(
-    model: Model, population: Population, rows: Cells, notes: list[str] | None
-) -> Cells:
-    """Merge the population's ``rows``, which have no terms yet, and code what remains."""
-    data = population.data
-    if population._means_only:
-        linking.check_means_suffice(model, data, rows.domain)
-    if population.count is not None and not rows.count.all():
-        # An empty cell may have a level that the survey lacks: it needs no coefficient.
-        kept = (rows.count > 0) | population._means_only
-        data, rows = data[kept], rows.take(kept)
-    covariates, keys = cells.covariates_like_survey(model, data)
-    keys = [key for key in (rows.cluster, *keys, rows.weight) if key is not None]
-    cell, first = number_distinct(rows.domain, keys)
-    covariates = covariates.iloc[first]
-    if population.link == "cells" and not population._means_only:
-        covariates = linking.snap_to_survey(model, covariates)
-    x, count = cells.encode(model, covariates), np.bincount(cell, rows.count)
-    agreement.compare_means(model, covariates, count, notes)
-    agreement.check_spline_range(model, covariates, count, notes)
-    return replace(rows.take(first), x=x, count=count)
 
 
 def _less_sample(

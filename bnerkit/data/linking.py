@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -12,7 +14,7 @@ from .census import Cells
 from .keys import columns_of, name_of, number_distinct
 from .labels import match
 from .model import Model, survey_of
-from .population import Population, check_ids
+from .population import check_ids
 
 _OTHER_LINKS = (
     'If the population holds only the non-sampled units, use link="rest"; if the two tables '
@@ -21,19 +23,19 @@ _OTHER_LINKS = (
 
 
 def rows_of_sample(
-    model: Model, population: Population, row_domain: Array, unit_domain: Array
+    model: Model, name: Any, held: pd.Series | None, row_domain: Array, unit_domain: Array
 ) -> Array:
-    """Return the population rows of the sampled units, matched by id.
+    """Return the population rows of the sampled units, among those whose ids are ``held``.
 
     ``row_domain`` and ``unit_domain`` give the population's domain for each of its rows and for
     each sorted survey row; the latter is -1 where the population lacks the domain.
     """
-    name = str(population.id)
     frames.require_columns(model.data, [name], "survey")
     check_ids(model.data, name, "survey")
     rows = survey_of(model).rows[unit_domain >= 0]
     ids = pd.Index(model.data[name].to_numpy()[rows])
-    found = match(ids, pd.Index(population.data[name].to_numpy()), repr(name))
+    assert held is not None
+    found = match(ids, pd.Index(held.to_numpy()), repr(name))
     if (found < 0).any():
         raise InputError(
             f"The population lacks the {name!r} of {counted((found < 0).sum(), 'sampled unit')}: "

@@ -3,14 +3,33 @@
 from __future__ import annotations
 
 import numbers
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from ..core.matrices import Array
 from ..display import Printable, Summary
-from ..errors import InputError, check_choice, in_rows, listing
+from ..errors import InputError, check_choice, in_rows, listing, suggestion
+from ..files.pieces import Piece, open_table
+from ..files.read import readable, request_for
+from ..files.request import Request, folded
 from . import frames, limits
 
+_READING = (
+    "codes",
+    "sheet",
+    "sep",
+    "decimal",
+    "thousands",
+    "encoding",
+    "header_row",
+    "missing",
+    "value_labels",
+)
 _LINKS = {
     "id": "the sampled units are among the rows, found by their id",
     "cells": "the sampled units are included, and subtracted by domain and covariates",
@@ -24,8 +43,10 @@ class Population(Printable):
 
     Parameters
     ----------
-    data : pandas, polars or Arrow table
-        One row per unit or, with ``count``, per cell. It is copied and never modified.
+    data : pandas, polars or Arrow table, or a path
+        One row per unit or, with ``count``, per cell. A table is copied and never modified. A path
+        names a file that `read_table` reads, or a folder of Parquet files. It is read each time it
+        is used, and only for the columns needed; Parquet and text are read in pieces.
     count : str, optional
         The column that holds the number of units in each row. Counts may be fractional.
     id : str, optional
@@ -38,6 +59,8 @@ class Population(Printable):
     cluster_size : float, optional
         The typical number of units in a cluster, for a model with clusters and a table without
         their codes. Each domain is then cut into clusters of that size, none of them sampled.
+    reading : dict, optional
+        For a path, options of `read_table`, such as ``{"decimal": ","}``.
 
     See Also
     --------
@@ -52,6 +75,7 @@ class Population(Printable):
         id: str | None = None,
         link: str | None = None,
         cluster_size: float | None = None,
+        reading: Mapping[str, Any] | None = None,
     ) -> None:
         if link is None:
             link = "id" if id is not None else "cells" if count is not None else "none"
@@ -60,27 +84,41 @@ class Population(Printable):
             raise InputError(
                 f"cluster_size must be a number of units, at least 1, not {cluster_size!r}."
             )
-        self.cluster_size = cluster_size
-        self.data = frames.as_frame(data, "population")
-        self.count, self.id, self.link = count, id, link
+        if link == "id" and id is None:
+            raise InputError('link="id" needs the column that identifies units. Give id=.')
+        self.count, self.id, self.link, self.cluster_size = count, id, link, cluster_size
         self._means_only = False
-        remedy = "Count the identical rows, and pass the cells with count=."
+        self._file: Request | None = None
+        if isinstance(data, str | os.PathLike):
+            self._file = _request(data, reading or {})
+            return
+        if reading:
+            raise InputError("reading holds the options for a file. Give a path, or leave it out.")
+        self.data = frames.as_frame(data, "population")
+        remedy = "Give the path of a Parquet file instead, or counts of cells with count=."
         limits.check_limit("population rows", len(self.data), limits.POPULATION_ROWS, remedy)
-        frames.require_columns(self.data, {count, id} - {None}, "population")
+        self._counts = counts_of(self.data, count, id, link)
 
-        self._counts = np.ones(len(self.data))
-        if count is not None:
-            frames.refuse_missing(self.data, [count], "population")
-            self._counts = frames.to_amounts(self.data[count], "population")
-        if link == "id":
-            if id is None:
-                raise InputError('link="id" needs the column that identifies units. Give id=.')
-            check_ids(self.data, id, "population")
-            if (self._counts != 1).any():
-                raise InputError(
-                    f'link="id" needs one unit per row, but {count!r} is not 1 '
-                    f'{in_rows(self.data.index[self._counts != 1])}. Use link="cells".'
-                )
+    def __getattr__(self, name: str) -> Any:
+        if name == "data" and vars(self).get("_file"):
+            raise AttributeError(
+                f"This population is read in pieces from {self._file}, so it holds no data. "
+                "Read the table with bk.read_table."
+            )
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+    def _open(
+        self, needed: Sequence[str], optional: Sequence[str], labels: Sequence[str]
+    ) -> tuple[list[Piece], list[str]] | pd.DataFrame:
+        """Open the file for some columns; ``labels`` among them are read as codes."""
+        assert self._file is not None
+
+        def chosen(header: list[str]) -> list[str]:
+            present = set(map(folded, header))
+            return list(dict.fromkeys([*needed, *(x for x in optional if folded(x) in present)]))
+
+        codes = tuple(dict.fromkeys([*labels, *self._file.codes]))
+        return open_table(replace(self._file, columns=chosen, codes=codes))
 
     @classmethod
     def from_means(
@@ -107,17 +145,17 @@ class Population(Printable):
         Population
         """
         check_choice("link", link, ["cells", "rest", "none"])
-        population = cls(data, count=count, link=link, cluster_size=cluster_size)
+        table = frames.as_frame(data, "population")
+        population = cls(table, count=count, link=link, cluster_size=cluster_size)
         population._means_only = True
         return population
 
     def _describe(self) -> Summary:
         rows = "domain means" if self._means_only else "units" if self.count is None else "cells"
-        facts = {
-            "Rows": f"{len(self.data):,} {rows}",
-            "Units": f"{self._counts.sum():,.0f}",
-            "Link": f"{self.link}: {_LINKS[self.link]}",
-        }
+        facts = {"Rows": f"{rows}, in {self._file}"}
+        if self._file is None:
+            facts = {"Rows": f"{len(self.data):,} {rows}", "Units": f"{self._counts.sum():,.0f}"}
+        facts["Link"] = f"{self.link}: {_LINKS[self.link]}"
         if self.cluster_size is not None:
             facts["Clusters"] = f"about {self.cluster_size:g} units each"
         return Summary.of("Population", facts)
@@ -128,7 +166,33 @@ def _is_size(value: Any) -> bool:
     return is_number and 1 <= float(value) < np.inf
 
 
-def check_ids(frame: Any, name: str, what: str) -> None:
+def _request(path: str | os.PathLike[str], reading: Mapping[str, Any]) -> Request:
+    if unknown := [name for name in reading if name not in _READING]:
+        raise InputError(
+            f"reading has no option {unknown[0]!r}. {suggestion(unknown[0], _READING)}"
+        )
+    # Workers, and later calls, may stand in another folder.
+    return request_for(readable(path, or_folder=True).absolute(), **reading)
+
+
+def counts_of(frame: pd.DataFrame, count: str | None, id: str | None, link: str) -> Array:
+    """Check the columns that a `Population` names, and return the units in each row."""
+    frames.require_columns(frame, {count, id} - {None}, "population")
+    counts = np.ones(len(frame))
+    if count is not None:
+        frames.refuse_missing(frame, [count], "population")
+        counts = frames.to_amounts(frame[count], "population")
+    if link == "id":
+        check_ids(frame, id, "population")
+        if (counts != 1).any():
+            raise InputError(
+                f'link="id" needs one unit per row, but {count!r} is not 1 '
+                f'{in_rows(frame.index[counts != 1])}. Use link="cells".'
+            )
+    return counts
+
+
+def check_ids(frame: Any, name: Any, what: str) -> None:
     """Require an id for each row, and no id twice."""
     others = 'or use link="cells" to match by covariates, or link="none" not to match at all'
     missing = frames.is_missing(frame[name])

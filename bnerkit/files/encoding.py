@@ -35,10 +35,10 @@ _NOT_WESTERN = re.compile(
 )
 
 
-def load_utf8(request: Request) -> tuple[bytes, str | None]:
-    """Return the file as UTF-8 with plain line ends, and the encoding if it was a guess."""
+def load_utf8(request: Request, raw: bytes | None = None) -> tuple[bytes, str | None]:
+    """Return the file, or its ``raw`` bytes, as plain UTF-8 lines; and any guessed encoding."""
     with reading_as("text", request):
-        raw = request.path.read_bytes()
+        raw = request.path.read_bytes() if raw is None else raw
         if raw.startswith(b"\x1f\x8b"):
             raw = gzip.decompress(raw)
     for signature, kind in _SIGNATURES.items():
@@ -54,6 +54,12 @@ def load_utf8(request: Request) -> tuple[bytes, str | None]:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     # Old DOS programs end a file with Ctrl-Z.
     return data.rstrip(b" \n\x00\x1a"), guess
+
+
+def has_byte_lines(start: bytes, request: Request) -> bool:
+    """Tell from a file's first bytes whether it can be cut wherever a byte is a line feed."""
+    wide = b"\x00" in start or re.match("(?i)utf.?(16|32)", request.encoding or "")
+    return not wide and not start.startswith((b"\x1f\x8b", *_SIGNATURES))
 
 
 def review_guess(guess: str, accented: Iterable[tuple[int, str]], request: Request) -> None:

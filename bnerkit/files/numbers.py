@@ -71,7 +71,11 @@ def to_floats(texts: pa.Array, mark: str) -> np.ndarray:
 
 def widened(values: np.ndarray) -> np.ndarray:
     """Return single-precision values as the decimals that they stand for: 0.2, not 0.200000003."""
-    decimals = pa.array(values).cast(pa.string()).cast(pa.float64()).to_numpy()
+    # Text is slow, and most single-precision columns repeat a few rounded values.
+    distinct = pc.dictionary_encode(pa.array(values))
+    decimals = (
+        distinct.dictionary.cast(pa.string()).cast(pa.float64()).take(distinct.indices).to_numpy()
+    )
     return np.where(values == np.trunc(values), values, decimals)
 
 

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
-_PARQUET = (".parquet", ".pq")
+PARQUET = (".parquet", ".pq")
 _PACKAGES = (".dta", ".sav", ".zsav", ".por", ".sas7bdat", ".xpt")
 
 
@@ -90,25 +90,55 @@ def read_table(
     --------
     >>> survey = bk.read_table("survey.csv", codes=["province"])  # doctest: +SKIP
     """
-    request = Request(
-        path=_readable(path),
-        columns=columns if columns is None or callable(columns) else _strings("columns", columns),
-        codes=_strings("codes", codes),
+    request = request_for(
+        readable(path),
+        columns=columns,
+        codes=codes,
         sheet=sheet,
-        sep="\t" if sep in ("tab", r"\t") else sep,
+        sep=sep,
         decimal=decimal,
         thousands=thousands,
         encoding=encoding,
         header_row=header_row,
-        missing=None if missing is None else _strings("missing", missing),
+        missing=missing,
         value_labels=value_labels,
     )
+    return read_request(request)
+
+
+def request_for(
+    path: Path,
+    *,
+    columns: Iterable[str] | ColumnChooser | None = None,
+    codes: Iterable[str] = (),
+    missing: Iterable[str | float] | None = None,
+    sep: str | None = None,
+    **others: Any,
+) -> Request:
+    """Check the arguments of `read_table`."""
+    return Request(
+        path=path,
+        columns=columns if columns is None or callable(columns) else _strings("columns", columns),
+        codes=_strings("codes", codes),
+        sep="\t" if sep in ("tab", r"\t") else sep,
+        missing=None if missing is None else _strings("missing", missing),
+        **others,
+    )
+
+
+def is_text(path: Path) -> bool:
+    """Say whether the suffix leaves a file to be read as delimited text."""
+    return path.suffix.lower() not in (*_WORKBOOKS, *PARQUET, *_PACKAGES)
+
+
+def read_request(request: Request) -> pd.DataFrame:
+    """Read a whole file."""
     suffix = request.path.suffix.lower()
     if suffix in _WORKBOOKS:
         from .workbook import read_workbook
 
         return read_workbook(request)
-    if suffix in _PARQUET:
+    if suffix in PARQUET:
         from .typed import read_parquet
 
         return read_parquet(request)
@@ -121,12 +151,13 @@ def read_table(
     return read_text(request)
 
 
-def _readable(path: str | os.PathLike[str]) -> Path:
+def readable(path: str | os.PathLike[str], *, or_folder: bool = False) -> Path:
+    """Return the path, once it is known that there is something to read."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read_table takes the path of a file, not {type(path).__name__}.")
     file = Path(os.path.expanduser(path))  # noqa: PTH111 (Path.expanduser fails on "~$book.xlsx")
     try:
-        if file.is_dir():
+        if file.is_dir() and not or_folder:
             raise InputError(f"'{file}' is a folder, not a file.")
         if not file.exists():
             raise InputError(f"The file '{file}' does not exist.")

@@ -23,14 +23,14 @@ class Request:
     path: Path
     columns: tuple[str, ...] | ColumnChooser | None
     codes: tuple[str, ...]
-    sheet: str | int | None
     sep: str | None
-    decimal: str | None
-    thousands: str | None
-    encoding: str | None
-    header_row: int | None
     missing: tuple[str, ...] | None
-    value_labels: bool
+    sheet: str | int | None = None
+    decimal: str | None = None
+    thousands: str | None = None
+    encoding: str | None = None
+    header_row: int | None = None
+    value_labels: bool = True
 
     def __post_init__(self) -> None:
         if self.sep is not None and not _is_separator(self.sep):

@@ -5,8 +5,9 @@ from __future__ import annotations
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,9 +30,11 @@ _CUSTOMARY_DECIMAL = {",": {".": "."}, " ": {".": "."}, ";": {",": ","}}
 _ONE_COLUMN = "\x1f"
 
 
-def read_text(request: Request) -> pd.DataFrame:
-    """Read a CSV or other delimited file."""
-    data, guess = load_utf8(request)
+def read_text(
+    request: Request, raw: bytes | None = None, renumber: Callable[[Any], Any] = np.asarray
+) -> pd.DataFrame:
+    """Read a delimited file, or some ``raw`` bytes whose lines ``renumber`` places in it."""
+    data, guess = load_utf8(request, raw)
     declared = _EXCEL_DECLARATION.match(data)
     start = request.header_row or (2 if declared else 1)
     sep = request.sep or (declared[1].decode() if declared else _separator(data, start, request))
@@ -50,6 +53,7 @@ def read_text(request: Request) -> pd.DataFrame:
     layout = Layout(sep, header.number, first_line, len(names))
     positions = sorted(set(selection.positions.values()))
     lines, cells = split_body(data, layout, sorted({0, *positions}), request)
+    lines = renumber(lines)
     del data
     if guess:
         accented = list(_accented_names(header, [names[position] for position in positions]))

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from ..errors import DataWarning, InputError, listing, warn
 from .column import Column, missing_numbers
-from .header import select
+from .header import Selection, select
 from .numbers import widened
 from .request import Request, option, reading_as, trimmed
 
@@ -27,16 +27,31 @@ _PANDAS_ROW_LABELS = re.compile(r"__index_level_\d+__")
 
 def read_parquet(request: Request) -> pd.DataFrame:
     """Read a Parquet file."""
-    import pyarrow.parquet
-
-    with reading_as("Parquet", request):
-        file = pyarrow.parquet.ParquetFile(request.path)
-    with file:
-        names = [name for name in file.schema_arrow.names if not _PANDAS_ROW_LABELS.fullmatch(name)]
+    with open_parquet(request) as file:
+        names = parquet_names(file)
         selection = select(names, request)
         with reading_as("Parquet", request):
             table = file.read(sorted({names[at] for at in selection.positions.values()}))
-    index = _row_numbers(table.num_rows, request)
+    return from_arrow(table, names, selection, _row_numbers(table.num_rows, request), request)
+
+
+def open_parquet(request: Request) -> Any:
+    """Open a Parquet file, reading only its footer."""
+    import pyarrow.parquet
+
+    with reading_as("Parquet", request):
+        return pyarrow.parquet.ParquetFile(request.path)
+
+
+def parquet_names(file: Any) -> list[str]:
+    """List an open file's columns."""
+    return [name for name in file.schema_arrow.names if not _PANDAS_ROW_LABELS.fullmatch(name)]
+
+
+def from_arrow(
+    table: Any, names: list[str], selection: Selection, index: pd.Index, request: Request
+) -> pd.DataFrame:
+    """Convert the selected columns of an Arrow table."""
     columns = {}
     for name, position in selection.positions.items():
         cells = table[names[position]]

@@ -5,9 +5,10 @@ from __future__ import annotations
 import numbers
 from dataclasses import dataclass
 
+from ..core.matrices import Array
 from ..data.census import Census
 from ..data.groups import Groups
-from ..data.joining import build_census
+from ..data.joining import build_census, check_population, survey_as_census
 from ..data.model import Model, options_in_use
 from ..data.population import Population
 from ..data.transforms import Identity
@@ -15,6 +16,7 @@ from ..errors import InputError, check_choice, check_count, check_level, listing
 from ..running import Seed, check_jobs, entropy
 from .batch import Batch, Inference
 from .indicators import Indicator, Indicators, Mean, NonAdditive, resolve_indicators
+from .integration.functionals import has_known_form
 from .predictor import ALGORITHMS
 from .support import check_support
 
@@ -88,10 +90,27 @@ def prepare_job(
     notes: list[str] = []
     if options.algorithm == "paper" and (given := options_in_use(model)):
         raise InputError(f'algorithm="paper" is not built for {given}. Use "auto" or "simulate".')
-    census = build_census(
-        model, population, options.groups, notes, unit_weights=options.unit_weights
+    check_population(population)
+    indicators = resolve_indicators(options.indicators, model, means_only=population._means_only)
+
+    def rulers() -> Array:
+        own = survey_as_census(model, None)
+        return inference.typical(own).law.rulers(own.owner)
+
+    # Stand-ins have weights of their own, which a user's function must not take for the units'.
+    needs_rows = options.algorithm != "auto" or any(
+        not has_known_form(item, len(model.responses)) for item in indicators
     )
-    indicators = resolve_indicators(options.indicators, model, means_only=census.means_only)
+    census = build_census(
+        model,
+        population,
+        options.groups,
+        notes,
+        unit_weights=options.unit_weights,
+        rulers=None if needs_rows else rulers,
+        n_jobs=options.n_jobs,
+        progress=options.progress,
+    )
     typical = inference.typical(census)
     job = Job(model, inference, census, typical, indicators, options, entropy(options.rng), notes)
     _check_means_only(job)

@@ -34,7 +34,7 @@ _OPTIONS = {
     "Fit": {"cov_cluster", "cluster_effects", "_cluster_effects", "weighted", "error_scales"},
     "Priors": {"sigma_cluster", "rho_cluster"},
     "Draws": {"effects", "extras"},
-    "Population": {"cluster_size"},
+    "Population": {"cluster_size", "_file"},
     "DesignScenario": {"_design", "unit_weights", "zeros", "variance", "errors"},
 }
 _DEFAULTS = {"variance": "common", "errors": "normal", "missing": "drop", "zeros": ()}

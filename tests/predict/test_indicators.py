@@ -48,7 +48,11 @@ def test_simulation_memory_is_bounded(fit):
     population = bk.Population(cells, count="N", link="rest")
     tracemalloc.start()
     result = fit.predict(
-        population, indicators=[bk.Additive("one", lambda a, b: a > 0)], draws=2, bootstrap=0
+        population,
+        indicators=[bk.Additive("one", lambda a, b: a > 0)],
+        algorithm="simulate",
+        draws=2,
+        bootstrap=0,
     )
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

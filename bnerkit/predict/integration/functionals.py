@@ -9,7 +9,15 @@ import numpy as np
 from scipy.special import xlogy
 
 from ...core.matrices import Array
-from ..indicators import Additive, Indicator, Mean, MeanOfDefinedRatios, RatioOfMeans, share
+from ..indicators import (
+    Additive,
+    Indicator,
+    Mean,
+    MeanOfDefinedRatios,
+    RatioOfMeans,
+    reads_weights,
+    share,
+)
 from ..ready import Gini, Quantile, QuintileShareRatio, Ranked, Theil
 from .areas import Areas
 from .miniature import Pairs
@@ -48,6 +56,11 @@ def terms_of(indicator: Indicator) -> list[Additive] | None:
     if isinstance(indicator, Quantile):
         return []
     return [Mean("z", indicator.response)] if isinstance(indicator, Ranked) else None
+
+
+def has_known_form(indicator: Indicator, responses: int) -> bool:
+    """Say whether the indicator reads only the responses, and in a way that `evaluate` knows."""
+    return terms_of(indicator) is not None and not reads_weights(indicator, responses)
 
 
 def evaluate(indicator: Indicator, areas: Areas, pairs: Pairs, noise: Array) -> Noisy:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ...core.grouping import quotient
 from ...core.laws import Law, Residuals
 from ...core.matrices import Array
 from ...core.noise import Balanced, Streams
@@ -25,7 +26,8 @@ from .mixture import Components, Layout
 FINE = Resolution(width=0.4, parts=8, detail=0.06, nodes=7)
 COARSE = Resolution(width=1.0, parts=3, detail=0.15, nodes=3)
 _SINGLY = 24  # the most copies of a cluster whose effects are drawn one by one
-_FINE_DRAWS, _MOST_DRAWS, _WORK = 64, 2048, 5e7
+_FINE_DRAWS = 48
+_UNITS, _NUMBERS = 2e7, 6e7  # the work that `moments` spends on fine integrals, and on coarse ones
 
 
 class Integrator:
@@ -84,16 +86,19 @@ class Integrator:
         Many coarse integrals give the part that is due to the effects, unless its ``spread`` is
         wanted only roughly. A few fine ones correct them, and measure the units' own noise.
         """
-        few, streams = self.at_points(batch, _FINE_DRAWS), Streams([stream(0, 1)])
+        streams = Streams([stream(0, 1)])
+        count = _afford(2 * self.work, _FINE_DRAWS, _FINE_DRAWS * (16 if spread else 1), _UNITS)
+        few = self.at_points(batch, count)
         values, _, noise = self.evaluate(few, self.fine, streams, noisy=True)
         if not spread:
             return values.mean(0), values.var(0) + noise.mean(0)
-        count = np.clip(_WORK // self._size(self.coarse), _MOST_DRAWS / 4, _MOST_DRAWS) // 2 * 2
-        rough, many = (
-            self.evaluate(own, self.coarse, Streams([stream(0, 1)]))[0]
-            for own in (few, self.at_points(batch, int(count)))
+        many = self.at_points(batch, _afford(self._size(self.coarse), 512, 8192, _NUMBERS))
+        rough, wide = (
+            self.evaluate(own, self.coarse, Streams([stream(0, 1)]))[0] for own in (few, many)
         )
-        return many.mean(0) + (values - rough).mean(0), many.var(0) + noise.mean(0)
+        noise = noise.mean(0)
+        correction = quotient(values.var(0) + noise, rough.var(0) + noise)
+        return wide.mean(0) + (values - rough).mean(0), (wide.var(0) + noise) * correction
 
     def quick_moments(self, batch: Batch) -> tuple[Array, Array]:
         """Do as `moments` coarsely, leaving out the units' own noise."""
@@ -172,6 +177,10 @@ class Integrator:
                 Listed(np.stack(z, -1), area, halves.cells.weight_sum() / census.total_weight[area])
             )
         return listed
+
+
+def _afford(cost: float, least: int, most: int, budget: float) -> int:
+    return int(np.clip(budget // cost, least, most)) // 2 * 2
 
 
 def forgiving(indicator: Indicator) -> Indicator:

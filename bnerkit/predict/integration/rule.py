@@ -20,9 +20,9 @@ from ...data.clustering import with_kinds_of_cluster
 from ...errors import InputError
 from ...running import stream
 from ..batch import Batch, spans
-from ..indicators import Additive, Indicator, reads_weights
+from ..indicators import Additive, Indicator
 from ..ready import Quantile, Ranked
-from .functionals import terms_of
+from .functionals import has_known_form, terms_of
 from .integrator import COARSE, FINE, Integrator, forgiving
 from .miniature import Miniature
 from .mixture import Layout
@@ -31,7 +31,7 @@ FEWEST_UNITS = 2000
 _PER_SQUARED_SKEW, _MOST_NEEDED = 100, 200_000
 _PER_LISTED_UNIT = 10  # or a quantile would hang on single observed values, which a grid blurs
 _PER_EFFECT = 40  # or simulating is no slower
-_PER_PAIR = 8
+_PER_PAIR, _MOST_PAIRS = 8, 4000
 _LENIENCE = 8  # of all these, in a bootstrap's predictions
 _NODES = (3, 5, 7, 11, 15, 23, 31, 47)
 _FINE_ERROR, _COARSE_ERROR = 0.01, 0.07  # in predictive standard deviations
@@ -50,7 +50,7 @@ def can_integrate(indicator: Indicator, batch: Batch) -> bool:
         for part in batch.law.zeros
     ):
         return False
-    return terms_of(indicator) is not None and not reads_weights(indicator, len(batch.transforms))
+    return has_known_form(indicator, len(batch.transforms))
 
 
 def integrators(
@@ -81,7 +81,7 @@ def integrators(
         large &= (
             units * (2 if quick else 1) >= _PER_LISTED_UNIT * census.linked * census.sample_sizes
         )
-    chosen, pairs = np.flatnonzero(large), (needed // _PER_PAIR).astype(int)
+    chosen, pairs = np.flatnonzero(large), np.minimum(needed // _PER_PAIR, _MOST_PAIRS).astype(int)
     if not len(chosen) or _is_too_wide(census, batch):
         return
     if (nodes := _nodes_needed(census, indicators, batch, chosen, pairs)) is None:
