@@ -56,7 +56,9 @@ def poverty_map(repeats, households, bootstrap, chosen, ratios):
     indicators += [bk.quantile("food", 0.5), bk.gini("food")]
 
     def work():
-        fit = bk.fit_reml(data.model(transform=bk.BoxCox("auto" if chosen else 0.1)))
+        transform = bk.BoxCox("auto" if chosen else 0.1)
+        design = {"domain": data.domain, "weights": data.weights}
+        fit = bk.fit_reml(bk.Model(data.formulas, data.survey, transform=transform, **design))
         asked = ["mean_of_ratios", "ratio_of_means"] if ratios else indicators
         return fit.predict(data.population, indicators=asked, bootstrap=bootstrap, rng=1)
 

@@ -18,8 +18,8 @@ import pandas as pd
 from _common import arguments, save
 
 import bnerkit as bk
-from bnerkit.engines.bayes.compiled import compile_model
-from bnerkit.engines.bayes.ordinary import TARGET_ACCEPT
+from bnerkit.engines.bayes.compiling import compile_model
+from bnerkit.engines.bayes.draws import TARGET_ACCEPT
 from bnerkit.running import one_blas_thread
 
 START = """

@@ -106,6 +106,15 @@ def test_a_likelihood_analysis_loads_no_heavy_library():
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == ""
 
 
+def test_the_default_bayesian_fit_does_not_wait_for_pymc():
+    script = (
+        "import sys, bnerkit as bk\n"
+        "bk.fit_bayes(bk.ModelScenario(domains=20).draw(1).model, rng=1).summary()\n"
+        "print(*{'pymc', 'pytensor'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == ""
+
+
 def test_every_public_name_loads_and_is_documented():
     assert {"Model", "Population", "fit_reml", "fit_bayes", "validate"} <= set(bk.__all__)
     reference = (Path(__file__).parents[1] / "docs" / "reference.md").read_text(encoding="utf-8")

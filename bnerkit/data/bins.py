@@ -12,6 +12,7 @@ have the right mean and variance; under the fitted one, so do those of every bin
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -90,19 +91,21 @@ class Binning:
         return cls(columns, x.mean(0), scale, rulers, np.maximum(widths, least))
 
     def summarise(self, x: Array, group: Array, rows: Cells) -> Bins:
-        """Bin rows, sorted by group, whose distinct terms are ``x``. It overwrites ``x``."""
-        x -= self.centre
+        """Bin rows, sorted by group, whose distinct terms are ``x``."""
+        x = np.subtract(x, self.centre, order="F")
         x /= self.scale
-        mass, located = rows.weight_sum(), x @ self.rulers.T
+        mass, located = rows.weight_sum(), self.rulers @ x.T
         # The offset keeps a typical value from lying on an edge, where rounding would decide.
-        place = np.floor(located / self.widths[group, None] + 1 / np.pi).astype(np.int64)
+        place = np.floor(located / self.widths[group] + 1 / np.pi).astype(np.int64).T
         own, first = _number_bins(group, place)
-        plain = np.column_stack([rows.units, mass, rows.weight_sum(2)])
-        squares = (located[:, :, None] * located[:, None]).reshape(len(x), -1)
-        weighted = _summing(own, mass)
-        sums = np.hstack([_summing(own) @ plain, weighted @ x, weighted @ squares])
+        unit = (mass == 1).all()
+        values = chain(x.T, (one * other for one in located for other in located))
+        plain = [rows.units, mass, rows.weight_sum(2)]
+        columns = chain(plain, values if unit else (mass * column for column in values))
+        sums = np.column_stack([np.bincount(own, column) for column in columns])
 
-        x *= np.sqrt(mass)[:, None]
+        if not unit:
+            x *= np.sqrt(mass)[:, None]
         starts = np.flatnonzero(np.diff(group, prepend=-1))
         products = np.array([part.T @ part for part in np.split(x, starts[1:])])
         return Bins(group[first], place[first], sums, group[starts], products)
@@ -170,11 +173,9 @@ def _number_bins(group: Array, place: Array) -> tuple[Array, Array]:
     return number_distinct(group, (place - place.min(0)).T)
 
 
-def _summing(index: Array, weight: Array | None = None) -> csr_array:
+def _summing(index: Array) -> csr_array:
     """Return the matrix that sums rows by their index."""
-    return csr_array(
-        (np.ones(len(index)) if weight is None else weight, (index, np.arange(len(index))))
-    )
+    return csr_array((np.ones(len(index)), (index, np.arange(len(index)))))
 
 
 def _power(cov: Array, power: float) -> Array:

@@ -140,22 +140,20 @@ class _Coder:
         order = np.flatnonzero(~exact)
         if not len(order):
             return None, exact
-        x = cells.encode_distinct(
-            self.model, covariates if len(order) == len(exact) else covariates.iloc[order]
-        )
-        used = np.arange(len(order))
-        if self.sample_marks is not None:
+        order = order[
+            np.argsort(group[order].astype(np.min_scalar_type(group.max())), kind="stable")
+        ]
+        try:
+            x = cells.encode_distinct(self.model, covariates.iloc[order])
+        except InputError:
+            cells.encode_distinct(self.model, covariates)  # names the rows in their own order
+            raise
+        if (known := self.sample_marks) is not None:
             # Sampled units are to be taken out of rows like their own, so those must stay.
             marks = _marks(x, rows.domain[order], self.binning)
-            alike = np.searchsorted(self.sample_marks, marks - 1e-6) < np.searchsorted(
-                self.sample_marks, marks + 1e-6
-            )
-            exact[order[alike]], used = True, used[~alike]
-        if not len(used):
-            return None, exact
-        own = group[order[used]]
-        used = used[np.argsort(own.astype(np.min_scalar_type(own.max())), kind="stable")]
-        return self.binning.summarise(x[used], group[order[used]], rows.take(order[used])), exact
+            alike = known.searchsorted(marks - 1e-6) < known.searchsorted(marks + 1e-6)
+            exact[order[alike]], order, x = True, order[~alike], x[~alike]
+        return self.binning.summarise(x, group[order], rows.take(order)) if len(x) else None, exact
 
 
 def read_cells(

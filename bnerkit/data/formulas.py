@@ -114,8 +114,12 @@ class Coding:
 
     def encode(self, frame: pd.DataFrame, what: str) -> Array:
         """Code other rows exactly as the survey's were."""
+        # A frame is built column by column, which is much the quicker for many rows.
+        output = "pandas" if len(frame) > 20_000 else "numpy"
         return self._evaluate(
-            lambda: self._spec.get_model_matrix(self._aliased(frame), context=self._context),
+            lambda: self._spec.get_model_matrix(
+                self._aliased(frame), context=self._context, output=output
+            ),
             frame,
             what,
         )

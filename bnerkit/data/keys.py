@@ -107,6 +107,15 @@ def number_distinct(domain: Array, keys: Iterable[Array]) -> tuple[Array, Array]
 
 
 def _ranks(values: Array) -> Array:
+    if (
+        values.dtype.kind == "i"
+        and len(values)
+        and values.min() >= 0
+        and values.max() < 8 * len(values)
+    ):
+        used = np.zeros(values.max() + 1, dtype=bool)
+        used[values] = True
+        return (np.cumsum(used) - 1)[values]
     # Hashing wins when values repeat, and sorting when they do not.
     head = values[:: max(1, len(values) // 2000)]
     if len(np.unique(head)) < 0.9 * len(head):

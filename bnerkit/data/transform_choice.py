@@ -34,7 +34,9 @@ def choose_transforms(
     for k, family in enumerate(requested):
         chosen = [family] * len(z)
         if family._is_free:
-            deviance = partial(_deviance, family, likelihood.response(k), z[..., k])
+            deviance = partial(
+                _deviance, family, likelihood.response(k), z[..., k], near is not None
+            )
             best = (
                 np.full(len(z), np.nan) if near is None else _look_near(deviance, near[k], len(z))
             )
@@ -58,11 +60,18 @@ def _shown(values: Array) -> Array:
 
 
 def _deviance(
-    family: Transform, likelihood: Likelihood, z: Array, positions: Array, members: Array
+    family: Transform,
+    likelihood: Likelihood,
+    z: Array,
+    quick: bool,
+    positions: Array,
+    members: Array,
 ) -> Array:
+    normalise = (type(family) if quick else Transform)._normalised
     # With a Jacobian of 1, restricted likelihoods of different candidates are comparable.
+    # Checkpoints hold a digest of a fit's choice, so only replicates may round it otherwise.
     scaled = [
-        family._candidate(position, _shown(z[member]))._normalised(z[member])
+        normalise(family._candidate(position, _shown(z[member])), z[member])
         for position, member in zip(_fold(positions), members.astype(int), strict=True)
     ]
     with np.errstate(all="ignore"):

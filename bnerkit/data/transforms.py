@@ -47,6 +47,10 @@ class Transform(ABC):
         """Undo `_candidate`."""
         raise NotImplementedError
 
+    def _quick_forward(self, z: Array) -> Array:
+        """Do as `forward`, to within rounding."""
+        return self.forward(z)
+
     def _normalised(self, z: Array) -> Array:
         """Return g(z), scaled so that its Jacobian is 1. NaN is passed over."""
         return self.forward(z) / np.exp(self.log_jacobian(z[~np.isnan(z)]).mean())
@@ -190,11 +194,19 @@ class BoxCox(Transform):
     def _position(self, z: Array) -> float:
         return float(np.interp(_known(self.power), self.bounds, (0, 1)))
 
+    def _quick_forward(self, z: Array) -> Array:
+        return self._of_logs(np.log(z + self.shift))
+
     def _normalised(self, z: Array) -> Array:
-        # One log and one exponential, which NumPy does several times as fast as a power.
-        logs, power = np.log(z + self.shift), _known(self.power)
-        y = np.expm1(power * logs) / power if power else logs
-        return y / np.exp((power - 1) * logs[~np.isnan(logs)].mean())
+        logs = np.log(z + self.shift)
+        return self._of_logs(logs) / np.exp((_known(self.power) - 1) * logs[~np.isnan(logs)].mean())
+
+    def _of_logs(self, logs: Array) -> Array:
+        # NumPy's exponential is several times as quick as SciPy's transformation.
+        power = _known(self.power)
+        if abs(power) < 1e-3:
+            return np.expm1(power * logs) / power if power else logs
+        return (np.exp(power * logs) - 1) / power
 
     @property
     def _has_pole(self) -> bool:

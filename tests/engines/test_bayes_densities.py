@@ -15,10 +15,10 @@ from bnerkit.core.one_level import OneLevel
 from bnerkit.core.parameters import Parameters
 from bnerkit.data.model import survey_of
 from bnerkit.engines.bayes import diagnostics, pointwise
+from bnerkit.engines.bayes.coordinates import choose_coordinates, marginal_data
 from bnerkit.engines.bayes.density import log_posterior
 from bnerkit.engines.bayes.effects import mean_effects
 from bnerkit.engines.bayes.libraries import az
-from bnerkit.engines.bayes.marginal import choose_coordinates, marginal_data
 from bnerkit.engines.bayes.priors import resolve_priors
 from bnerkit.engines.bayes.target import build_target
 from tests import dense, synthetic

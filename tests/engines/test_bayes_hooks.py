@@ -21,7 +21,7 @@ from pytensor.link.numba.dispatch import basic
 
 import bnerkit as bk
 from bnerkit.engines import bayes
-from bnerkit.engines.bayes import compiled, sampling
+from bnerkit.engines.bayes import compiled, compiling, density, ordinary, sampling
 from tests import synthetic
 
 pytestmark = [
@@ -78,21 +78,23 @@ def without_option(name):
     return lambda patch: patch.setattr(nutpie, "sample", sample)
 
 
-def with_other_data(self, real=CompiledPyMCModel.with_data, **data):
-    return real(self, **data | {"classes": 2 * data["classes"]})
+def with_other_data(self, start, real=CompiledPyMCModel._make_model):
+    self.user_data[-11 * 3 :] *= 2
+    return real(self, start)
 
 
+MAKE = CompiledPyMCModel, "_make_model"
 FAULTS = {
-    "no register": in_compiler(lambda p: p.delattr(*REGISTER)),
-    "other register": in_compiler(lambda p: p.setattr(*REGISTER, takes_other_arguments)),
-    "no dispatch module": in_compiler(lambda p: p.setitem(sys.modules, basic.__name__, None)),
-    "no compiler": in_compiler(lambda p: p.delattr(nutpie, "compile_pymc_model")),
-    "no nutpie": lambda p: p.setitem(sys.modules, "nutpie", None),
-    "no with_data": lambda p: p.delattr(CompiledPyMCModel, "with_data"),
-    "other with_data": lambda p: p.setattr(CompiledPyMCModel, "with_data", takes_other_arguments),
-    "with_data silently wrong": lambda p: p.setattr(
-        CompiledPyMCModel, "with_data", with_other_data
+    "no model class": in_compiler(lambda p: p.delattr(nutpie.compile_pymc, "CompiledPyMCModel")),
+    "other fields": in_compiler(
+        lambda p: p.setattr(
+            nutpie.compile_pymc, "CompiledPyMCModel", nutpie.compile_pymc.CompiledModel
+        )
     ),
+    "no cfunc": in_compiler(lambda p: p.delattr(numba, "cfunc")),
+    "no nutpie": lambda p: p.setitem(sys.modules, "nutpie", None),
+    "other _make_model": lambda p: p.setattr(*MAKE, takes_other_arguments),
+    "data silently wrong": lambda p: p.setattr(*MAKE, with_other_data),
     "no raw trace": without_option("return_raw_trace"),
     "always blocking": without_option("blocking"),
     "no get_arrow_trace": in_sampler(lambda real: SimpleNamespace(wait=lambda: [real.wait()])),
@@ -113,7 +115,7 @@ def slow_runs(fast, monkeypatch):
     runs = []
     monkeypatch.setattr(sampling, "known_fault", cache(sampling.known_fault.__wrapped__))
     monkeypatch.setattr(
-        sampling, "sample_ordinary", lambda built, *_: runs.append(built) or fast.idata
+        ordinary, "sample_ordinary", lambda built, *_: runs.append(built) or fast.idata
     )
     return runs
 
@@ -129,8 +131,8 @@ def test_a_broken_hook_leads_to_the_collapsed_model(spoil, slow_runs, monkeypatc
 
 def test_a_hook_that_breaks_after_the_trial_is_found_too(slow_runs, monkeypatch):
     assert not bk.fit_bayes(MODEL, rng=1).notes and not slow_runs
-    FAULTS["no with_data"](monkeypatch)
-    with pytest.warns(bk.SamplingWarning, match="AttributeError.*with_data"):
+    FAULTS["other _make_model"](monkeypatch)
+    with pytest.warns(bk.SamplingWarning, match="TypeError.*three"):
         bk.fit_bayes(MODEL, rng=1)
 
 
@@ -146,6 +148,16 @@ def test_everything_imports_and_builds_without_any_hook(monkeypatch):
         assert name in bk.pymc_model(MODEL, form=form)
 
 
+def test_the_sampler_needs_no_folder_for_its_cache(slow_runs, monkeypatch):
+    def cfunc(signature, *, cache, real=numba.cfunc, **options):
+        if cache:
+            raise RuntimeError("cannot cache function: no locator available")
+        return real(signature, cache=True, **options)  # which saves the test compiling
+
+    monkeypatch.setattr(numba, "cfunc", cfunc)
+    assert all(function.address for function in density.callbacks())
+
+
 def shape_error():
     return getattr(arrayobj, "raise_with_shape_context", "missing")
 
@@ -155,13 +167,13 @@ def shape_error():
 def test_a_hook_that_only_saves_time_is_done_without(hook, changed, monkeypatch):
     monkeypatch.setattr(nutpie, "compile_pymc_model", lambda model: shape_error())
     original = shape_error()
-    assert compiled.compile_model(None) is compiled._raise_plainly and shape_error() is original
+    assert compiling.compile_model(None) is compiling._raise_plainly and shape_error() is original
     if changed:
         monkeypatch.setattr(*hook, takes_other_arguments)
     else:
         monkeypatch.delattr(*hook)
     before = shape_error()
-    assert compiled.compile_model(None) is before is shape_error()
+    assert compiling.compile_model(None) is before is shape_error()
 
 
 def test_a_fault_of_the_input_is_not_taken_for_a_hook(slow_runs, monkeypatch):

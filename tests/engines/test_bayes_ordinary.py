@@ -134,7 +134,7 @@ def test_the_fallback_has_the_posterior_of_the_compiled_sampler(monkeypatch, cap
     )
     fast = bk.fit_bayes(model, rng=1)
     monkeypatch.setattr(sampling, "known_fault", cache(sampling.known_fault.__wrapped__))
-    monkeypatch.delattr(type(compiled.compiled_model()), "with_data")
+    monkeypatch.delattr(type(compiled.compiled_model()), "_make_model")
     with interpreted(), pytest.warns(bk.SamplingWarning):
         slow = bk.fit_bayes(model, draws=400, tune=100, chains=1, rng=1)
     assert "collapsed model" in slow.notes[0] and capfd.readouterr() == ("", "")

@@ -1,14 +1,15 @@
-"""The fast sampler: nutpie on the marginal model, compiled once for every survey.
+"""The fast sampler: nutpie on the density of the marginal model, which serves every survey.
 
-It leans on parts of PyTensor, nutpie and numba that any release may change. None of them is
-touched on import, and `find_fault` says whether they still do what is expected of them.
+That density is one compiled function, which numba keeps on disk. Handing it straight to nutpie
+saves importing PyMC and compiling a wrapper, which would take seconds in every process. This leans
+on parts of nutpie that any release may change. None of them is touched on import, and `find_fault`
+says whether they still do what is expected of them.
 """
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import suppress
+from dataclasses import MISSING, fields, replace
 from functools import cache
 from typing import Any
 
@@ -16,10 +17,11 @@ import numpy as np
 import pyarrow as pa
 
 from ...core.matrices import Array
-from .draws import RunLength
+from .coordinates import trial_data
+from .density import callbacks, packed, plain_log_posterior
+from .draws import TARGET_ACCEPT, RunLength
 from .interrupts import interruptible
-from .libraries import pm, pytensor
-from .ordinary import TARGET_ACCEPT
+from .quiet import quietly
 
 # nutpie's names for the sampler's statistics, and ArviZ's.
 STATISTICS = {
@@ -35,34 +37,38 @@ STATISTICS = {
 
 @cache
 def compiled_model() -> Any:
-    """Compile the marginal model, once in each process."""
-    from .marginal import marginal_model, register_with_numba
+    """Return what nutpie would make of ``pymc_model(form="marginal")``, without its data."""
+    with quietly():
+        from nutpie.compile_pymc import CompiledPyMCModel
 
-    register_with_numba()
-    placeholder = {"settings": np.zeros((2, 2)), "classes": np.zeros((2, 2))}
-    return compile_model(marginal_model(placeholder))
-
-
-def compile_model(model: pm.Model) -> Any:
-    """Compile a PyMC model for nutpie, without the work that sampling does not need."""
-    import nutpie
-
-    # nutpie's helper functions run once per chain, which does not repay compiling them.
-    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""), _plain_shape_errors():
-        return nutpie.compile_pymc_model(model)
+    unused: Any = {own.name: None for own in fields(CompiledPyMCModel) if own.default is MISSING}
+    log_density, copy_point = callbacks()
+    return replace(
+        CompiledPyMCModel(**unused),
+        compiled_logp_func=log_density,
+        compiled_expand_func=copy_point,
+        initial_point_func=lambda seed: np.random.default_rng(seed).uniform(-1, 1, 6),
+        n_expanded=6,
+        shape_info=(["point"], [slice(0, 6)], [(6,)]),
+        dims={},
+        _n_dim=6,
+        _shapes={"point": (6,)},
+        _coords={},
+    )
 
 
 def run(
     data: dict[str, Array], length: RunLength, seed: int, progress: bool
 ) -> tuple[Array, dict[str, Array]]:
     """Return the points ``(C, S, 6)`` and the sampler's statistics, given `marginal_data`."""
+    model = replace(compiled_model(), user_data=packed(**data))
     import nutpie
 
     draws, tune, chains = length
     # A blocking call would swallow Ctrl-C and return a partial trace. The raw trace skips a
     # conversion that takes longer than the sampling.
     sampler = nutpie.sample(
-        compiled_model().with_data(**data),
+        model,
         draws=draws,
         tune=tune,
         chains=chains,
@@ -97,9 +103,6 @@ def find_fault() -> str | None:
     """
     try:
         with interruptible():
-            from .density import plain_log_posterior
-            from .marginal import trial_data
-
             data = trial_data()
             points, statistics = run(data, RunLength(draws=5, tune=10, chains=2), 1, False)
         expected = [plain_log_posterior(at, **data)[0] for at in np.concatenate(points)]
@@ -110,30 +113,3 @@ def find_fault() -> str | None:
     except Exception as error:
         return f"{type(error).__name__}: {str(error).strip()}".splitlines()[0][:200]
     return None
-
-
-def _raise_plainly(source: Any, target: Any) -> None:
-    raise ValueError("cannot assign slice from input of different size")
-
-
-@contextmanager
-def _plain_shape_errors() -> Iterator[None]:
-    """Have numba leave the shapes out of one error message, in what is compiled meanwhile.
-
-    nutpie's wrappers assign a slice and cannot be cached. To word that assignment's error, which
-    nutpie discards, numba would compile its string formatting in every process: most of a warm
-    start. If any of these hooks has changed, compiling is only slower.
-    """
-    hook = "raise_with_shape_context"
-    with ExitStack() as undo:
-        with suppress(Exception):
-            from numba.core.compiler_lock import global_compiler_lock
-            from numba.extending import register_jitable
-            from numba.np import arrayobj
-
-            undo.enter_context(global_compiler_lock)
-            original = getattr(arrayobj, hook)
-            if len(inspect.signature(original).parameters) == 2:
-                setattr(arrayobj, hook, register_jitable(_raise_plainly))
-                undo.callback(setattr, arrayobj, hook, original)
-        yield

@@ -9,6 +9,8 @@ The six parameters are sigma_u1, sigma_u2, sigma_e1, sigma_e2, rho_u and rho_e.
 from __future__ import annotations
 
 import math
+from functools import partial
+from typing import Any
 
 import numba
 import numpy as np
@@ -133,3 +135,50 @@ def plain_log_posterior(point: Array, settings: Array, classes: Array) -> tuple[
 log_posterior = numba.njit(
     plain_log_posterior, fastmath={"reassoc", "contract"}, error_model="numpy"
 )
+
+_DOUBLES = numba.types.CPointer(numba.types.double)
+_SETTINGS = 2 + 7 * 6  # where they end in `packed`
+
+
+def packed(settings: Array, classes: Array) -> Array:
+    """Put the data in one block of memory, for `callbacks` to read."""
+    return np.r_[classes.shape, settings.ravel(), classes.ravel()]
+
+
+def _log_density(size: int, point: Any, gradient: Any, value: Any, data: Any) -> int:
+    rows, columns = int(data[0]), int(data[1])
+    every = numba.carray(data, _SETTINGS + rows * columns)
+    settings, classes = every[2:_SETTINGS].reshape(7, 6), every[_SETTINGS:].reshape(rows, columns)
+    total, slope = log_posterior(numba.carray(point, 6), settings, classes)
+    value[0] = total.item()
+    finite = math.isfinite(value[0])
+    for i in range(6):
+        gradient[i] = slope[i]
+        finite &= math.isfinite(slope[i])
+    return 0 if finite else 3  # nutpie takes a positive code for a divergence
+
+
+def _copy_point(size: int, expanded: int, point: Any, out: Any, data: Any) -> int:
+    for i in range(6):
+        out[i] = point[i]
+    return 0
+
+
+def callbacks() -> tuple[Any, Any]:
+    """Return the two C functions that nutpie calls: for the density, and to record a draw.
+
+    They lie in this file because numba's cache is renewed only when a function's own file changes.
+    """
+    size, status = numba.types.uint64, numba.types.int64
+
+    def compile_both(cache: bool) -> tuple[Any, Any]:
+        build = partial(numba.cfunc, cache=cache, error_model="numpy")
+        return (
+            build(status(size, *[_DOUBLES] * 4))(_log_density),
+            build(status(size, size, *[_DOUBLES] * 3))(_copy_point),
+        )
+
+    try:
+        return compile_both(True)
+    except (RuntimeError, OSError):  # there is no folder to write the cache to
+        return compile_both(False)

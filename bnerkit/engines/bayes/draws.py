@@ -20,6 +20,7 @@ from ..fit import level_names, zero_labels
 
 SAMPLE = ("chain", "draw")
 LEAST_DRAWS = 10
+TARGET_ACCEPT = 0.9
 # The variables of the scales by domain and of the logistic part, with their dimensions.
 EXTRA_DIMS = {
     "scale": ["domain", "response"],

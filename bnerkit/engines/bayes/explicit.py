@@ -86,6 +86,7 @@ def pymc_model(
     if form == "collapsed":
         return collapsed_model(target, model_coordinates(model))
     # Only this form needs numba.
-    from .marginal import choose_coordinates, marginal_data, marginal_model
+    from .coordinates import choose_coordinates, marginal_data
+    from .marginal import marginal_model
 
     return marginal_model(marginal_data(quadratic, choose_coordinates(quadratic, resolved)))

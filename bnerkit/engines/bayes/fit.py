@@ -25,7 +25,7 @@ def fit_bayes(
 
     NUTS samples the standard deviations and correlations, with the domain effects and the
     coefficients integrated out. Those are then drawn exactly, so the cost does not grow with the
-    sample size. The first call in a process compiles the sampler, which then serves every model.
+    sample size. The very first call compiles the sampler, which is kept on disk for every model.
 
     With clusters, zeros, scales by domain or missing halves, NUTS samples the coefficients too, and
     each shape of model is compiled once.

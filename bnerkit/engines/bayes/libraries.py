@@ -6,29 +6,14 @@ Python 3.11 gets PyMC 5 and ArviZ 0.23 (``InferenceData``); later ones get PyMC 
 
 from __future__ import annotations
 
-import logging
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any
 
 import xarray as xr
 
+from .quiet import quietly
 
-@contextmanager
-def _quietly() -> Iterator[None]:
-    """Hide ArviZ 0.23's notice of its successor, and PyTensor's wish for a C compiler."""
-    logger = logging.getLogger("pytensor.configdefaults")
-    was_disabled, logger.disabled = logger.disabled, True
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
-            yield
-    finally:
-        logger.disabled = was_disabled
-
-
-with _quietly():
+with quietly():
     import arviz as az
     import pymc as pm
     import pytensor

@@ -8,11 +8,9 @@ from typing import Any
 
 from ...core.matrices import Array
 from ...running import progress_bar, stream
-from .draws import RunLength
+from .draws import TARGET_ACCEPT, RunLength
 from .interrupts import interruptible
 from .libraries import pm
-
-TARGET_ACCEPT = 0.9
 
 
 def sample_ordinary(

@@ -373,7 +373,7 @@ def sample_fit(
     resolved, weighted = resolve_priors(priors, model), check_pseudo_posterior(model, weighted)
     if talk:
         print(resolved.summary, file=sys.stderr, flush=True)
-    # PyMC takes seconds to import, so the arguments are checked first.
+    # The samplers take seconds to import, so the arguments are checked first.
     from .sampling import sample_posterior
 
     notes: list[str] = []

@@ -13,11 +13,11 @@ import numpy as np
 from ...core.matrices import Array
 from ...errors import SamplingWarning, warn
 from ...running import stream
-from .compiled import STATISTICS, compile_model
-from .draws import RunLength
+from .compiled import STATISTICS
+from .compiling import compile_model
+from .draws import TARGET_ACCEPT, RunLength, sample_ordinary
 from .interrupts import interruptible
 from .libraries import pm
-from .ordinary import TARGET_ACCEPT, sample_ordinary
 
 _MOST_KEPT = 16
 _COMPILED: dict[Any, Any] = {}

@@ -13,11 +13,8 @@ from ...data.model import Model
 from ...errors import SamplingWarning, warn
 from ...running import one_blas_thread, stream
 from . import compiled
-from .collapsed import collapsed_model
+from .coordinates import choose_coordinates, marginal_data
 from .draws import Draws, RunLength, model_coordinates
-from .joint_sampling import sample_jointly
-from .named import whitening
-from .ordinary import sample_ordinary
 from .reading import read_draws
 from .target import Target
 
@@ -33,11 +30,13 @@ def known_fault() -> str | None:
 def sample_posterior(
     model: Model, target: Target, length: RunLength, seed: int, talk: bool, notes: list[str]
 ) -> Draws:
-    """Sample by the fastest route that the installed libraries allow."""
+    """Sample by the fastest route that the installed libraries allow. Only the others need PyMC."""
     if target.cluster_domain is not None or target.uneven is not None:
+        from .joint_sampling import sample_jointly
+
         return sample_jointly(model, target, length, seed, talk, notes)
     if talk and not known_fault.cache_info().currsize:
-        print("Compiling the sampler, once for this process...", file=sys.stderr, flush=True)
+        print("Compiling the sampler, or loading it from disk...", file=sys.stderr, flush=True)
     with one_blas_thread():
         if not (fault := known_fault()):
             try:
@@ -58,8 +57,6 @@ def sample_posterior(
 
 def _sample_marginal(target: Target, length: RunLength, seed: int, talk: bool) -> Draws:
     """Sample the variance parameters by NUTS, then the coefficients exactly."""
-    from .marginal import choose_coordinates, marginal_data
-
     (draws, tune, chains), stats, form = length, target.stats, target.quadratic
     coordinates = choose_coordinates(form, target.priors)
     data = marginal_data(form, coordinates)
@@ -76,6 +73,10 @@ def _sample_collapsed(
     model: Model, target: Target, length: RunLength, seed: int, talk: bool
 ) -> Draws:
     """Sample the coefficients and the variance parameters together, from near the REML fit."""
+    from .collapsed import collapsed_model
+    from .named import whitening
+    from .ordinary import sample_ordinary
+
     stats, form = target.stats, target.quadratic
     built = collapsed_model(target, model_coordinates(model))
     start = {"sigma_e": np.sqrt(diagonal(form.cov_e))}

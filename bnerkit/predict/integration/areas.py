@@ -126,8 +126,8 @@ class Distribution:
 
     def _to_y(self, z: Array) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
-            y = self._transform.forward(z)
-        return np.where(np.isnan(y) | (self.has_zeros & (z == 0)), -np.inf, y)
+            y = np.fmax(self._transform._quick_forward(z), -np.inf)
+        return np.where(z == 0, -np.inf, y) if self.has_zeros else y
 
     def _place(self, z: Array) -> Array:
         """Return where values lie on the grid, in steps; a zero is far below it."""
@@ -139,10 +139,10 @@ class Distribution:
         above = self.marginal.above(self._parts)
         areas, points = above.shape[1:]
         for z, area, share in self._listed:
-            index, part = np.divmod(np.clip(self._place(z[..., self._k]) + 0.5, 0, points - 1), 1)
-            index = (
-                index.astype(np.intp) + points * (area + areas * np.arange(len(z))[:, None])
-            ).ravel()
+            place = np.clip(self._place(z[..., self._k]) + 0.5, 0, points - 1)
+            index = place.astype(np.intp)
+            part = place - index
+            index = (index + points * (area + areas * np.arange(len(z))[:, None])).ravel()
             whole, partly = (
                 np.bincount(index, own.ravel(), len(z) * areas * points).reshape(-1, areas, points)
                 for own in (np.broadcast_to(share, part.shape), share * (1 - part))

@@ -55,6 +55,8 @@ class Integrator:
         self.fine, self.coarse = FINE._replace(nodes=nodes[0]), COARSE._replace(nodes=nodes[1])
         self.layout = layout = Layout(census, 1 if pairs is None else _SINGLY)
         self._miniature = None if pairs is None else Miniature(layout, pairs)
+        read = {getattr(item, "response", None) for item in indicators}
+        self._only = read.pop() if len(read) == 1 else None
         self._pooled: dict[tuple, Components] = {}
         cells, areas = census.cells, len(census.labels)
         area, total = census.area[cells.domain], census.total_weight
@@ -144,7 +146,7 @@ class Integrator:
             pairs = (
                 self._no_pairs(part)
                 if miniature is None
-                else miniature.draw(part.law, part.transforms, own)
+                else miniature.draw(part.law, part.transforms, own, self._only)
             )
             for column, indicator in enumerate(self.indicators):
                 value, shifts = evaluate(indicator, areas, pairs, self._noise)

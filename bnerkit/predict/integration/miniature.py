@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.laws import Law
+from ...core.laws import Effects, Errors, Law
 from ...core.matrices import Array
 from ...core.noise import Streams
 from ...data.transforms import Transform
@@ -61,10 +61,20 @@ class Miniature:
     def __len__(self) -> int:
         return len(self._area)
 
-    def draw(self, law: Law, transforms: tuple[Transform, ...], streams: Streams) -> Pairs:
-        """Draw both units of each pair, in one cluster, under a law from `Layout.realise`."""
-        site = self._site
+    def draw(
+        self, law: Law, transforms: tuple[Transform, ...], streams: Streams, only: int | None = None
+    ) -> Pairs:
+        """Draw both units of each pair, in one cluster, under a law from `Layout.realise`.
+
+        If ``only`` one response is read, it may stand in for the other.
+        """
+        site, responses = self._site, len(transforms)
         fixed = np.moveaxis(law.directions(self._owner)[: len(transforms)] @ self._x.T, 0, -1)
+        if only is not None and law.is_normal:
+            one = slice(only, only + 1)
+            effects = Effects(law.effects.mean[..., one], law.effects.cov[..., one, one])
+            law = Law(law.beta, effects, Errors(law.errors.cov[:, one, one]))
+            fixed, transforms = fixed[..., one], transforms[one]
         if any(own.effects.cov.any() for own in (law, *(part.odds for part in law.zeros))):
             law, site = law.in_domains(site).realise(streams), np.arange(len(site))
         y = np.empty((len(transforms), 2, len(law), len(site)))
@@ -73,4 +83,4 @@ class Miniature:
             law.draw_zeros(drawn, self._x, site, streams)
             y[:, unit] = np.moveaxis(drawn, -1, 0)
         z = responses_of(np.moveaxis(y, 0, -1), law, transforms)
-        return Pairs(z, self._area, self._amplitude, self._areas)
+        return Pairs(z * (responses // len(z)), self._area, self._amplitude, self._areas)
