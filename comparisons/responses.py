@@ -165,6 +165,7 @@ PARTS = {part.__name__: part for part in (zeros, spread, tails, halves, with_des
 
 def parts_option(parser):
     parser.add_argument("--only", choices=PARTS, nargs="+", help="the parts to run")
+    parser.add_argument("--engine", choices=["likelihood", "bayes"], help="keep the other's rows")
 
 
 if __name__ == "__main__":
@@ -174,6 +175,7 @@ if __name__ == "__main__":
     engines = {"likelihood": (BOOTSTRAP, 200), "bayes": (None, 50)}
     if args.quick:
         engines = {"likelihood": ({"bootstrap": 3, "draws": 3}, 2), "bayes": (None, 2)}
+    engines = {args.engine: engines[args.engine]} if args.engine else engines
     for part in args.only or PARTS:
         tables = []
         for engine, (predict, replicates) in engines.items():
@@ -192,4 +194,7 @@ if __name__ == "__main__":
                 tables.append(summarise(study).assign(engine=engine))
         if tables:
             table = pd.concat(tables).dropna(subset="bias").set_index("engine").reset_index()
-            save(f"responses_{part}", table.rename(columns={"population": "case"}), args)
+            table = table.rename(columns={"population": "case"})
+            if args.engine and (path := args.out / f"responses_{part}.csv").exists():
+                table = pd.concat([pd.read_csv(path).query("engine != @args.engine"), table])
+            save(f"responses_{part}", table, args)

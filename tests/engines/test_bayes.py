@@ -385,4 +385,4 @@ def test_a_plain_script_runs_one_chain_and_can_be_interrupted(tmp_path):
     )
     assert done.stdout == "True 1\ninterrupted\n", done.stderr
     priors = bk.Priors().describe(bk.ModelScenario().draw(1).model)
-    assert done.stderr == f"{priors}\nCompiling the sampler, once for this process...\n"
+    assert done.stderr == f"{priors}\nCompiling the sampler, or loading it from disk...\n"

@@ -15,9 +15,10 @@ from ...errors import SamplingWarning, warn
 from ...running import stream
 from .compiled import STATISTICS
 from .compiling import compile_model
-from .draws import TARGET_ACCEPT, RunLength, sample_ordinary
+from .draws import TARGET_ACCEPT, RunLength
 from .interrupts import interruptible
 from .libraries import pm
+from .ordinary import sample_ordinary
 
 _MOST_KEPT = 16
 _COMPILED: dict[Any, Any] = {}

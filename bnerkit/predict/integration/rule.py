@@ -33,6 +33,7 @@ _PER_LISTED_UNIT = 10  # or a quantile would hang on single observed values, whi
 _PER_EFFECT = 40  # or simulating is no slower
 _PER_PAIR, _MOST_PAIRS = 8, 4000
 _LENIENCE = 8  # of all these, in a bootstrap's predictions
+_REFINED_LENIENCE = 2  # under other laws than the normal, whose integrals cost more
 _NODES = (3, 5, 7, 11, 15, 23, 31, 47)
 _FINE_ERROR, _COARSE_ERROR = 0.01, 0.07  # in predictive standard deviations
 _AREAS_AT_ONCE, _AREAS_PROBED = 100, 12
@@ -57,7 +58,8 @@ def integrators(
     census: Census, indicators: Sequence[Indicator], batch: Batch, areas: Array, *, quick: bool
 ) -> Iterator[tuple[Integrator, Array, Array]]:
     """Yield integrators for those of ``areas`` that qualify, each with its areas and domains."""
-    lenience, law = _LENIENCE if quick else 1, batch.law
+    law = batch.law
+    lenience = 1 if not quick else _LENIENCE if law.is_normal else _REFINED_LENIENCE
     areas = areas[_effective_units(census)[areas] * lenience >= FEWEST_UNITS]
     if not len(areas) or not all(can_integrate(item, batch) for item in indicators):
         return
