@@ -88,7 +88,9 @@ def demo(
 @app.command()
 def estimate(
     survey: Annotated[Path, typer.Argument(help="CSV, Excel, Parquet, Stata, SPSS or SAS.")],
-    population: Annotated[Path, typer.Argument(help="Its units or, with --count, its cells.")],
+    population: Annotated[
+        Path, typer.Argument(help="Its units or, with --count, its cells; may be a Parquet folder.")
+    ],
     formula: Annotated[
         list[str], _option('Such as "food ~ family"; once per response.', "--formula", "-f")
     ],
@@ -145,7 +147,8 @@ def estimate(
         list[str] | None,
         _option(
             "Such as mean_food, ratio_of_means, head_count:food:900, poverty_gap:food:900, "
-            "quantile:food:0.5, gini:food or ratio_above:0.4; may repeat."
+            "squared_poverty_gap:food:900, quantile:food:0.5, gini:food, theil:food, "
+            "quintile_share_ratio:food or ratio_above:0.4; may repeat."
         ),
     ] = None,
     method: Annotated[
@@ -178,7 +181,6 @@ def estimate(
     """
     with _plain_messages():
         from ..data.model import Model
-        from ..data.population import Population
         from ..engines.weights import check_weighted
         from . import commands
         from .option_values import parse_indicators, parse_transform, reading_options
@@ -227,24 +229,15 @@ def estimate(
             missing="keep" if keep_missing else "drop",
         )
         weighting = check_weighted(model, "unscaled" if unscaled else weighted)
-        # Strata may be covariates too, and must then be read as they were in the survey.
-        design = [*(cluster or []), *(strata or [])]
-        table = commands.read_columns(
+        target = commands.open_population(
             population,
-            [*domain, linked_id, None if groups == "all" else groups, *design],
-            [count, unit_weights],
-            right_sides,
+            model,
+            {"count": count, "id": linked_id, "link": link, "cluster_size": cluster_size},
+            [] if groups in (None, "all") else [groups],
+            [unit_weights],
             reading_options(reading, "population"),
-            optional=[name for name in design if name not in domain],
+            means=means,
         )
-        if means and count is not None:
-            target = Population.from_means(
-                table, count=count, link=link or "cells", cluster_size=cluster_size
-            )
-        else:
-            target = Population(
-                table, count=count, id=linked_id, link=link, cluster_size=cluster_size
-            )
         limit = {} if max_units is None else {"max_units": max_units}
         results = commands.run_methods(
             model,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +13,14 @@ import pandas as pd
 
 from .. import datasets
 from ..data.formula_text import alias_columns, check_left_side, split_formula
+from ..data.keys import columns_of
 from ..data.labels import factorise
-from ..data.model import Model
+from ..data.model import Model, survey_of
 from ..data.population import Population
 from ..display import table_text
 from ..engines.weights import Weighted
 from ..errors import InputError, check_choice, suggestion
+from ..files.pieces import is_worth_cutting
 from ..files.read import read_table
 from ..files.request import folded
 from ..files.write import check_destination, csv_text, write_table
@@ -78,17 +80,47 @@ def read_columns(
         absent = [word for word in words if word.isidentifier() and word not in table]
         if absent:
             read_table(path, columns=absent, **options)
-    in_use = {folded(name): name for name in table.columns}
-    for factor in factors:
-        if (name := in_use.get(folded(factor))) is None:
-            raise InputError(
-                f"--codes {factor!r} is not a column that is used from '{path}'. "
-                f"{suggestion(factor, table.columns)}"
-            )
+    for name in _in_use(factors, table.columns, path):
         # Labels stored as numbers, as in Stata, would otherwise be fitted as a straight line.
         if name not in keys:
             table[name] = pd.Categorical(table[name], factorise(table[name].dropna())[1])
     return table
+
+
+def _in_use(factors: Sequence[str], columns: Iterable[str], path: Path) -> list[str]:
+    known = {folded(name): name for name in columns}
+    if unused := [factor for factor in factors if folded(factor) not in known]:
+        raise InputError(
+            f"--codes {unused[0]!r} is not a column that is used from '{path}'. "
+            f"{suggestion(unused[0], known.values())}"
+        )
+    return [known[folded(factor)] for factor in factors]
+
+
+def open_population(
+    path: Path,
+    model: Model,
+    arguments: dict[str, Any],
+    labels: Sequence[str | None],
+    amounts: Sequence[str | None],
+    options: dict[str, Any],
+    *,
+    means: bool,
+) -> Population:
+    """Make a `Population` with these ``arguments``. A large file is left to be read in pieces."""
+    domain, design = columns_of(model.domain), columns_of(model.cluster, model.strata)
+    # Strata may be covariates too, and must then be read as they were in the survey.
+    keys, amounts = [*domain, arguments["id"], *labels, *design], [arguments["count"], *amounts]
+    if not means and is_worth_cutting(path.expanduser()):
+        used = filter(None, [*keys, *amounts, *survey_of(model).covariates])
+        codes = [*filter(None, keys), *_in_use(options.get("codes", []), used, path)]
+        return Population(path, **arguments, reading=options | {"codes": codes})
+    optional = [name for name in design if name not in domain]
+    table = read_columns(path, keys, amounts, formula_parts(model.formulas)[1], options, optional)
+    if not means:
+        return Population(table, **arguments)
+    shared = {name: arguments[name] for name in ("count", "cluster_size")}
+    return Population.from_means(table, link=arguments["link"] or "cells", **shared)
 
 
 def formula_parts(formulas: Sequence[str]) -> tuple[list[str], list[str]]:

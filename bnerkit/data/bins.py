@@ -24,7 +24,6 @@ from .keys import number_distinct
 
 _NARROWEST = 0.45
 _MOST_BINS = 400  # about, in one domain
-_POINTS_PER_TERM = 3  # among a domain's heavier bins, to carry the covariance of the terms
 
 
 class Bins(NamedTuple):
@@ -33,8 +32,8 @@ class Bins(NamedTuple):
     Attributes
     ----------
     group, place : (B,), (B, J) each bin's group and its whole-number coordinates.
-    sums : (B, 3 + q + J J) units, weight and squared weight; then, weighted, the terms and the
-        products of the locations.
+    sums : (B, 4 + q + J J) units, weight and squared weight; then, weighted, x'x, the terms, and
+        the products of the locations.
     groups, products : (G,), (G, q, q) each group's weighted sum of x x'.
     """
 
@@ -69,6 +68,7 @@ class Binning:
     centre, scale : (q,)
     rulers : (J, q) give the locations, in units of the errors that blur them.
     widths : of the bins of each group.
+    pushes : how many directions, for each term, carry the covariance inside a group's bins.
     """
 
     columns: Array
@@ -76,19 +76,22 @@ class Binning:
     scale: Array
     rulers: Array
     widths: Array
+    pushes: float
 
     @classmethod
-    def of(cls, x: Array, columns: Array, rulers: Array, sizes: Array, widen: float = 1) -> Binning:
-        """Suit the bins to rows like ``x`` ``(n, q)``, in groups whose domains have these sizes."""
+    def of(cls, x: Array, columns: Array, rulers: Array, sizes: Array) -> Binning:
+        """Suit the bins to a survey's terms ``(n, q)``, and to the size of each group's domain."""
         scale = np.where(np.ptp(x, axis=0) > 0, x.std(0), 1)
         rulers = rulers @ np.eye(x.shape[1])[columns] * scale
         # The error grows as the width's fourth power, and must stay below the units' own noise.
-        widths = np.maximum((15 / np.sqrt(np.maximum(sizes, 1))) ** 0.25, _NARROWEST) * widen
+        widths = np.maximum((15 / np.sqrt(np.maximum(sizes, 1))) ** 0.25, _NARROWEST)
         spreads = np.sqrt(np.linalg.eigvalsh(np.atleast_2d(np.cov(rulers @ (x / scale).T))).clip(0))
         least = _NARROWEST
         while np.prod(1 + 5 * spreads / least) > _MOST_BINS:
             least *= 1.1
-        return cls(columns, x.mean(0), scale, rulers, np.maximum(widths, least))
+        # The fewer rows a survey has for each term, the further beta moves.
+        pushes = min(1.5 + 150 * x.shape[1] / len(x), 25)
+        return cls(columns, x.mean(0), scale, rulers, np.maximum(widths, least), pushes)
 
     def summarise(self, x: Array, group: Array, rows: Cells) -> Bins:
         """Bin rows, sorted by group, whose distinct terms are ``x``."""
@@ -99,7 +102,11 @@ class Binning:
         place = np.floor(located / self.widths[group] + 1 / np.pi).astype(np.int64).T
         own, first = _number_bins(group, place)
         unit = (mass == 1).all()
-        values = chain(x.T, (one * other for one in located for other in located))
+        values = chain(
+            [np.einsum("ij,ij->i", x, x)],
+            x.T,
+            (one * other for one in located for other in located),
+        )
         plain = [rows.units, mass, rows.weight_sum(2)]
         columns = chain(plain, values if unit else (mass * column for column in values))
         sums = np.column_stack([np.bincount(own, column) for column in columns])
@@ -139,34 +146,37 @@ class Binning:
     def _of_group(self, sums: Array, products: Array) -> tuple[Array, Array]:
         """Return the stand-ins' terms, and the bin of each."""
         (size, terms), mass = self.rulers.shape, sums[:, 1]
-        means = sums[:, 3 : 3 + terms] / mass[:, None]
+        lengths, means = sums[:, 3] / mass, sums[:, 4 : 4 + terms] / mass[:, None]
         located = means @ self.rulers.T
-        spreads = sums[:, 3 + terms :].reshape(-1, size, size) / mass[:, None, None]
+        spreads = sums[:, 4 + terms :].reshape(-1, size, size) / mass[:, None, None]
         spreads -= located[:, :, None] * located[:, None]
         within = (products - means.T @ (means * mass[:, None])) / mass.sum()
+        # Inside a bin the terms follow the locations by their regression, and some is left over.
+        slopes = _power(self.rulers @ within @ self.rulers.T, -1) @ self.rulers @ within
+        left = within - within @ self.rulers.T @ slopes
+        left_in_bin = lengths - (means**2).sum(1) - (spreads * (slopes @ slopes.T)).sum((1, 2))
 
-        # A bin has a pair of points along each of its axes, and a heavy bin has several such sets.
-        several = mass**2 > sums[:, 2] * (1 + 1e-9)
-        share = mass * several / max(mass @ several, 1e-300)
-        sets = np.ceil(share * _POINTS_PER_TERM * (terms + size) / (2 * size - 1) - 1e-6).clip(1)
-        points = np.where(several, 2 * size * sets, 1).astype(int)
+        # Points come in fours: two opposite ones along an axis of the bin's locations, pushed one
+        # way in the other directions, and two along the next axis, pushed the other way.
+        share = np.sqrt(mass) * (mass**2 > sums[:, 2] * (1 + 1e-9))
+        fours = share / max(share.sum(), 1e-300) * self.pushes * terms
+        least = size // 2 if size % 2 == 0 else size
+        fours = np.where(share > 0, least * np.ceil(fours / least - 1e-6).clip(1), 0).astype(int)
+        points = np.maximum(4 * fours, 1)
         own = np.repeat(np.arange(len(mass)), points)
         nth = np.arange(len(own)) - (np.cumsum(points) - points)[own]
         offsets = (
             _power(spreads, 0.5)[own, nth // 2 % size] * (np.sqrt(size) * (-1) ** nth)[:, None]
         )
 
-        # The terms follow the locations by their regression, and the rest is spread at random.
-        slopes = _power(self.rulers @ within @ self.rulers.T, -1) @ self.rulers @ within
-        left = within - within @ self.rulers.T @ slopes
-        chance = (mass / points / mass.sum())[own, None]
-        noise = np.random.default_rng(0).standard_normal((len(own), terms))
-        noise -= (_summing(own) @ noise / points[:, None])[own]
-        noise -= (
-            offsets @ _power(offsets.T @ (chance * offsets), -1) @ (offsets.T @ (chance * noise))
-        )
-        noise = noise @ (_power(noise.T @ (chance * noise), -0.5) @ _power(left, 0.5))
-        return means[own] + offsets @ slopes + noise, own
+        bin_of = np.repeat(np.arange(len(mass)), fours)
+        pushes = np.random.default_rng(0).standard_normal((len(bin_of), terms))
+        pushes *= np.sqrt(np.maximum(left_in_bin[bin_of], 1e-9) / (pushes**2).sum(1))[:, None]
+        chance = (mass[bin_of] / fours[bin_of] / mass.sum())[:, None]
+        pushes = pushes @ (_power(pushes.T @ (chance * pushes), -0.5) @ _power(left, 0.5))
+        x = means[own] + offsets @ slopes
+        x[fours[own] > 0] += (pushes[:, None] * np.array([[1], [1], [-1], [-1]])).reshape(-1, terms)
+        return x, own
 
 
 def _number_bins(group: Array, place: Array) -> tuple[Array, Array]:

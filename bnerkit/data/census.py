@@ -118,6 +118,12 @@ class CensusClusters(NamedTuple):
     copies: Array
 
 
+def whole_if_near(count: Array) -> Array:
+    """Mend sums of fractions such as 0.1, which miss a whole number by rounding alone."""
+    whole = np.round(count)
+    return np.where(np.abs(count - whole) < 1e-12 * count, whole, count)
+
+
 def effective_copies(kind: Array, sizes: Array, copies: Array | int = 1) -> Array:
     """Return, by kind, how many equal clusters would be as noisy as those of these sizes."""
     total, squares = np.bincount(kind, sizes), np.bincount(kind, sizes**2 / copies)
@@ -169,7 +175,7 @@ class Census:
     @cached_property
     def rest(self) -> Array:
         """The number of predicted units in each domain."""
-        return np.bincount(self.cells.domain, self.cells.units, len(self.area))
+        return whole_if_near(np.bincount(self.cells.domain, self.cells.units, len(self.area)))
 
     @cached_property
     def rest_weight(self) -> Array:

@@ -11,7 +11,7 @@ import pandas as pd
 from ..core.matrices import Array
 from ..errors import DataWarning, InputError, counted, listing, warn
 from . import agreement, frames, limits, linking
-from .census import Cells, Census
+from .census import Cells, Census, whole_if_near
 from .clustering import Clustering, find_clustering
 from .coding import read_cells
 from .groups import Groups, by_name, membership
@@ -193,9 +193,7 @@ def with_halves_as_cells(census: Census, survey: Survey) -> Census:
 def _occupied(found: Cells) -> Cells:
     if not (found.count > 0).all():
         found = found.take(found.count > 0)
-    # Sums of fractions such as 0.1 miss a whole number by rounding alone.
-    count, whole = found.count, np.round(found.count)
-    return replace(found, count=np.where(np.abs(count - whole) < 1e-12 * count, whole, count))
+    return replace(found, count=whole_if_near(found.count))
 
 
 def _locate_survey_domains(

@@ -116,6 +116,13 @@ def frame_pieces(frame: pd.DataFrame) -> list[Piece]:
     return [_InMemory(frame.iloc[start : start + size]) for start in range(0, len(frame), size)]
 
 
+def is_worth_cutting(path: Path) -> bool:
+    """Say whether `open_table` may return pieces."""
+    if path.is_dir() or path.suffix.lower() in PARQUET:
+        return True
+    return is_text(path) and path.is_file() and path.stat().st_size > 2 * _TEXT_BYTES
+
+
 def open_table(request: Request) -> tuple[list[Piece], list[str]] | pd.DataFrame:
     """Return a large table's pieces and the columns selected; or a table that must be read whole.
 
@@ -128,9 +135,7 @@ def open_table(request: Request) -> tuple[list[Piece], list[str]] | pd.DataFrame
             return pieces, columns
         if path.is_dir():
             raise InputError(f"{request} has no data: its Parquet files hold no rows.")
-    elif (
-        is_text(path) and path.stat().st_size > 2 * _TEXT_BYTES and (found := _text_pieces(request))
-    ):
+    elif is_worth_cutting(path) and (found := _text_pieces(request)):
         return found
     return read_request(request)
 

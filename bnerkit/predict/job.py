@@ -15,14 +15,13 @@ from ..data.transforms import Identity
 from ..errors import InputError, check_choice, check_count, check_level, listing
 from ..running import Seed, check_jobs, entropy
 from .batch import Batch, Inference
-from .indicators import Indicator, Indicators, Mean, NonAdditive, resolve_indicators
+from .indicators import Indicator, Indicators, Mean, resolve_indicators
 from .integration.functionals import has_known_form
 from .predictor import ALGORITHMS
 from .support import check_support
 
 MOST_UNITS = 3e10
 _UNITS_PER_SECOND = 1.5e7  # rough, for one core
-_LARGEST_WHOLE_AREA = 30_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,9 +74,9 @@ class Job:
         if units > self.options.max_units:
             hours = units / _UNITS_PER_SECOND / 3600
             raise InputError(
-                f"This would simulate {units:.2g} units ({self.census.rest.sum():,.0f} in each "
-                f"draw), about {hours:.2g} hours on one core. The means and ratios of "
-                'log responses need almost none with algorithm="auto". Otherwise '
+                f"This would simulate {units:.2g} units, in a population of "
+                f"{self.census.sizes.sum():,.0f}: about {hours:.2g} hours on one core. In large "
+                'areas, the ready indicators need none with algorithm="auto". Otherwise '
                 f"{fewer}, ask for fewer indicators or domains, or go ahead with "
                 f"max_units={1.1 * units:.2g}."
             )
@@ -114,7 +113,6 @@ def prepare_job(
     typical = inference.typical(census)
     job = Job(model, inference, census, typical, indicators, options, entropy(options.rng), notes)
     _check_means_only(job)
-    _check_whole_areas(job)
     check_support(model, census, typical.law, indicators, notes)
     return job
 
@@ -135,17 +133,4 @@ def _check_means_only(job: Job) -> None:
             f"{listing(refused)} cannot be estimated from covariate means, which determine only "
             'the means of untransformed responses. Use transform="identity" and ask for the means, '
             "or give the population as units or cells."
-        )
-
-
-def _check_whole_areas(job: Job) -> None:
-    names = [item.name for item in job.indicators if isinstance(item, NonAdditive)]
-    largest = int(job.census.sizes.argmax())
-    size = job.census.sizes[largest]
-    if names and size > _LARGEST_WHOLE_AREA:
-        raise InputError(
-            f"{listing(names)} needs a whole domain in memory, and "
-            f"{listing([job.census.labels[largest]])} has {size:,.0f} units, about "
-            f"{size * 80 / 1e9:.2g} GB; the limit is {_LARGEST_WHOLE_AREA:,} units. Use an "
-            "additive indicator or smaller domains."
         )

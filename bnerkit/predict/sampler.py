@@ -10,11 +10,14 @@ from ..core.matrices import Array, apply, root
 from ..core.noise import Streams
 from ..data.census import Census
 from ..data.transforms import Identity, Log, Transform
+from ..errors import InputError, listing
 from .batch import CHUNK, Batch, spans, sum_by
 from .indicators import Additive, Indicator, Mean, MeanOfRatios, NonAdditive, RatioOfMeans, share
 from .integration.integrator import Integrator
 from .simulation import simulate_units, unit_count
 from .sums import CellSums, all_logs, draw_matched, linear_moments, sum_cells
+
+_LARGEST_WHOLE_AREA = 30_000_000
 
 Advance = Callable[[float], None] | None
 
@@ -46,6 +49,17 @@ def only_domains(census: Census, domains: Array) -> Census:
     return census.keep(domains, np.arange(len(domains)), census.labels[census.area[domains]])
 
 
+def _check_whole_areas(census: Census, indicators: Sequence[Indicator]) -> None:
+    largest = int(census.sizes.argmax())
+    if indicators and (size := census.sizes[largest]) > _LARGEST_WHOLE_AREA:
+        raise InputError(
+            f"Simulating {listing(item.name for item in indicators)} needs a whole domain in "
+            f"memory, and {listing([census.labels[largest]])} has {size:,.0f} units, about "
+            f"{size * 80 / 1e9:.2g} GB; the limit is {_LARGEST_WHOLE_AREA:,} units. Use ready or "
+            'additive indicators with algorithm="auto", or smaller domains.'
+        )
+
+
 class Sampler:
     """Draws the indicators of every area, once for each member of a batch.
 
@@ -72,6 +86,7 @@ class Sampler:
             item for item in indicators if isinstance(item, Additive) and not isinstance(item, Mean)
         ]
         self._others = [item for item in indicators if isinstance(item, NonAdditive)]
+        _check_whole_areas(census, self._others)
         matched = np.zeros(len(census.area), dtype=bool) if matched is None else matched
         self._matched, self._simulated = np.flatnonzero(matched), np.flatnonzero(~matched)
         self._matched_census = only_domains(census, self._matched)

@@ -54,7 +54,7 @@ class Integrator:
         self.census, self.indicators, self._reference = census, indicators, reference
         self.fine, self.coarse = FINE._replace(nodes=nodes[0]), COARSE._replace(nodes=nodes[1])
         self.layout = layout = Layout(census, 1 if pairs is None else _SINGLY)
-        self._miniature = None if pairs is None else Miniature(layout, pairs)
+        self._miniature = None if pairs is None else Miniature(layout, reference.beta, pairs)
         read = {getattr(item, "response", None) for item in indicators}
         self._only = read.pop() if len(read) == 1 else None
         self._pooled: dict[tuple, Components] = {}

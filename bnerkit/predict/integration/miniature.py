@@ -20,11 +20,9 @@ from ..batch import sum_by
 from ..simulation import responses_of
 from .mixture import Layout
 
-_GOLDEN = (5**0.5 - 1) / 2
-
 
 class Pairs(NamedTuple):
-    """Drawn pairs: ``z`` has each response ``(2, b, n)``; the rest is as in `Miniature`."""
+    """Drawn pairs, sorted by ``area``. ``z`` has each response ``(2, b, n)``."""
 
     z: list[Array]
     area: Array
@@ -41,22 +39,29 @@ class Pairs(NamedTuple):
 
 
 class Miniature:
-    """Cells picked evenly along each area's running sum of squared weights, ``counts`` of them."""
+    """Picks ``counts`` cells of each area, evenly over their locations under ``beta`` (1, p).
 
-    def __init__(self, layout: Layout, counts: Array) -> None:
-        census, self._areas = layout.census, len(counts)
-        squares = census.cells.weight_sum(2) * layout.drawn
-        area = census.area[census.cells.domain]
-        totals = np.bincount(area, squares, len(counts))
-        self._area = own = np.repeat(np.arange(len(counts)), counts)
-        nth = np.arange(len(own)) - (np.cumsum(counts) - counts)[own]
-        # An even stride could fall in step with a pattern in the cells.
-        places = own + (nth + 0.01 + 0.98 * (nth * _GOLDEN % 1)) / counts[own]
-        cell = np.searchsorted(np.cumsum(squares / totals[area]), places)
-        cluster = layout.cluster[cell]
-        self._site = layout.first[cluster] + nth % layout.sites[cluster]
-        self._x, self._owner = census.cells.x[cell], census.owner
-        self._amplitude = (np.sqrt(totals / (2 * counts)) / census.total_weight)[own]
+    Units far from the middle make much of the noise, so they are picked more often and count less.
+    """
+
+    def __init__(self, layout: Layout, beta: Array, counts: Array) -> None:
+        census, self._layout, areas = layout.census, layout, len(counts)
+        squares, area = census.cells.weight_sum(2) * layout.drawn, census.area[census.cells.domain]
+
+        def mean(values: Array) -> Array:
+            return (np.bincount(area, squares * values) / np.bincount(area, squares))[area]
+
+        apart = [own - mean(own) for own in census.linear_predictor(beta, slice(None))[:, 0]]
+        apart = [own / np.sqrt(mean(own**2) + 1e-12) for own in apart]
+        favour = 1 + np.mean(np.square(apart), axis=0)
+        totals = np.bincount(area, squares * favour, areas)
+        self._order = np.lexsort([apart[-1], np.floor(2 * apart[0]), area])
+        self._so_far = np.cumsum((squares * favour / totals[area])[self._order])
+        self._amplitude = (
+            np.sqrt((totals / (2 * counts))[area] / favour) / census.total_weight[area]
+        )
+        self._area = own = np.repeat(np.arange(areas), counts)
+        self._nth, self._counts = np.arange(len(own)) - (np.cumsum(counts) - counts)[own], counts
 
     def __len__(self) -> int:
         return len(self._area)
@@ -68,8 +73,14 @@ class Miniature:
 
         If ``only`` one response is read, it may stand in for the other.
         """
-        site, responses = self._site, len(transforms)
-        fixed = np.moveaxis(law.directions(self._owner)[: len(transforms)] @ self._x.T, 0, -1)
+        layout, area, nth, responses = self._layout, self._area, self._nth, len(transforms)
+        within = streams.generators[0].uniform(1e-4, 1 - 1e-4, len(area))
+        cell = self._order[
+            np.searchsorted(self._so_far, area + (nth + within) / self._counts[area])
+        ]
+        cluster, x = layout.cluster[cell], layout.census.cells.x[cell]
+        site = layout.first[cluster] + nth % layout.sites[cluster]
+        fixed = np.moveaxis(law.directions(layout.census.owner)[: len(transforms)] @ x.T, 0, -1)
         if only is not None and law.is_normal:
             one = slice(only, only + 1)
             effects = Effects(law.effects.mean[..., one], law.effects.cov[..., one, one])
@@ -80,7 +91,7 @@ class Miniature:
         y = np.empty((len(transforms), 2, len(law), len(site)))
         for unit in range(2):
             drawn = law.draw_units(fixed, site, streams)
-            law.draw_zeros(drawn, self._x, site, streams)
+            law.draw_zeros(drawn, x, site, streams)
             y[:, unit] = np.moveaxis(drawn, -1, 0)
         z = responses_of(np.moveaxis(y, 0, -1), law, transforms)
-        return Pairs(z * (responses // len(z)), self._area, self._amplitude, self._areas)
+        return Pairs(z * (responses // len(z)), area, self._amplitude[cell], len(self._counts))

@@ -7,6 +7,7 @@ units, and the more so the more skewed they are.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -107,19 +108,21 @@ def _units_needed(census: Census, indicators: Sequence[Indicator], batch: Batch)
     """Judge the skewness of all that the indicators average, from a trial draw of each area."""
     layout, streams, areas = Layout(census, 1), Streams([stream(0, 2)]), len(census.labels)
     law = layout.realise(batch.law, streams)
-    z = Miniature(layout, np.full(areas, FEWEST_UNITS // 2)).draw(law, batch.transforms, streams).z
-    z = [np.concatenate(own.reshape(2, areas, -1), axis=1) for own in z]
+    pairs = Miniature(layout, law.beta, np.full(areas, FEWEST_UNITS // 2)).draw(
+        law, batch.transforms, streams
+    )
+    z = [np.concatenate(own.reshape(2, areas, -1), axis=1) for own in pairs.z]
+    mean = partial(np.average, axis=1, weights=np.tile(pairs.amplitude.reshape(areas, -1) ** 2, 2))
     squared = np.zeros(areas)
     for item in indicators:
         if isinstance(item, Quantile):
             squared = np.maximum(squared, 1 / min(item.value, 1 - item.value))
         for term in terms_of(item) or ():
             apart = term._of_units(z)
-            apart = apart - apart.mean(1, keepdims=True)
-            spread = apart.std(1, keepdims=True)
-            skew = (quotient(apart, spread) ** 3).mean(1)
+            varies, apart = np.ptp(apart, axis=1) > 0, apart - mean(apart)[:, None]
+            skew = quotient(mean(apart * apart * apart), mean(apart * apart) ** 1.5)
             # What never varied in the trial may yet be a rare event.
-            squared = np.maximum(squared, np.where(spread[:, 0] > 0, skew**2, np.inf))
+            squared = np.maximum(squared, np.where(varies, skew**2, np.inf))
     return np.clip(_PER_SQUARED_SKEW * squared, FEWEST_UNITS, _MOST_NEEDED)
 
 

@@ -1,0 +1,74 @@
+"""Synthetic populations with areas large enough to be integrated, and summarised in stand-ins."""
+
+import numpy as np
+import pandas as pd
+
+import bnerkit as bk
+from bnerkit.data.joining import build_census
+from bnerkit.predict.indicators import resolve_indicators
+from tests import designs, responses
+
+INDICATORS = [
+    *["mean_food", "mean_of_ratios", "ratio_of_means"],
+    *[bk.head_count("food", 4), bk.poverty_gap("other", 7), bk.squared_poverty_gap("food", 6)],
+    *[bk.ratio_above(0.5), bk.quantile("food", 0.6), bk.quantile("other", 0.2), bk.gini("food")],
+    *[bk.theil("food"), bk.quintile_share_ratio("other")],
+    bk.Additive("log_total", lambda food, other: np.log1p(food + other)),
+]
+CASES = {
+    "log, a continuous covariate, unit weights": {"continuous": True, "unit_weights": "w"},
+    "Box-Cox, groups": {"box_cox": True, "groups": {1: "a", 2: "b", 99: "a"}},
+    "Box-Cox, scales": {"box_cox": True, "variance": "domain"},
+    "Box-Cox, zeros": {"box_cox": True, "zeros": ["food"], "continuous": True},
+    "zeros in both": {"zeros": ["food", "other"]},
+    "residuals": {"errors": "empirical"},
+    "missing halves": {"missing": "keep"},
+    "few clusters": {"per_cluster": 400},
+    "many clusters": {"per_cluster": 20, "continuous": True},
+    "cluster_size, with every option": {
+        "per_cluster": 20,
+        "cluster_size": 20,
+        "zeros": ["food"],
+        "variance": "domain",
+        "errors": "empirical",
+        "weighted": True,
+    },
+}
+
+
+def rest(size, per_cluster=100, continuous=False, areas=(1, 2, 99)):
+    """Return non-sampled units for the model of `designs`. Area 99 has no sample."""
+    rng, count = np.random.default_rng(0), len(areas) * size
+    return pd.DataFrame(
+        {
+            "area": np.repeat(areas, size),
+            "psu": np.arange(count) % size // per_cluster + 1,
+            "size": rng.uniform(1, 4, count) if continuous else rng.integers(1, 5, count),
+            "town": rng.integers(2, size=count).take(np.arange(count) // per_cluster),
+            "w": rng.integers(1, 4, count),
+        }
+    )
+
+
+def fit_of(box_cox=False, zeros=(), per_cluster=None, weighted=False, **options):
+    units = designs.census(1, 12, 6, 10)
+    units = responses.with_scales(units) if "variance" in options else units
+    survey = responses.survey(responses.with_zeros(units, zeros), 5, 8)
+    survey = responses.with_halves(survey) if "missing" in options else survey
+    transform = [bk.BoxCox(0.3), bk.BoxCox(0.1)] if box_cox else "log"
+    cluster = "psu" if per_cluster else None
+    model = designs.model(
+        survey, cluster=cluster, transform=transform, zeros=bool(zeros), **options
+    )
+    return bk.fit_reml(model, weighted=weighted)
+
+
+def setting(size, groups=None, unit_weights=None, cluster_size=None, continuous=False, **options):
+    """Return a census, the indicators, and the fit's batch."""
+    fit, frame = fit_of(**options), rest(size, options.get("per_cluster", 100), continuous)
+    population = bk.Population(frame, link="rest", cluster_size=cluster_size)
+    census = build_census(fit.model, population, groups, unit_weights=unit_weights)
+    # The lowest fifth of a response with many zeros has no total, and its quantile no spread.
+    undefined = ("quintile_share_ratio_other", "q20_other") * ("other" in options.get("zeros", ()))
+    indicators = [x for x in resolve_indicators(INDICATORS, fit.model) if x.name not in undefined]
+    return census, indicators, fit._inference().typical(census)
