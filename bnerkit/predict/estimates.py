@@ -64,7 +64,8 @@ def make_table(
 ) -> pd.DataFrame:
     """Lay out arrays ``(A, indicators)`` in the columns that all methods share."""
     count = len(indicators)
-    sizes = census.sizes.astype(np.int64) if census.cells.whole else census.sizes
+    whole = census.cells.whole and not (census.sizes % 1).any()
+    sizes = census.sizes.astype(np.int64) if whole else census.sizes
     cv = np.divide(rmse, np.abs(estimate), out=np.full(rmse.shape, np.nan), where=estimate != 0)
     table = pd.DataFrame(
         {

@@ -123,13 +123,16 @@ class QuintileShareRatio(Ranked):
             (np.clip(inside, 0, shares) * ordered).sum(-1)
             for inside in (ends - 0.8, 0.2 - ends + shares)
         )
-        if not (bottom > 0).all():
+        self._check(top, bottom)
+        return top / bottom
+
+    def _check(self, top: Array, bottom: Array) -> None:
+        if not (bottom > 1e-7 * np.abs(top)).all():
             raise InputError(
                 f"{self.name!r} is undefined where the lowest fifth has a total {self.column!r} of "
                 "zero or less, as it does for some observed or simulated units. Use bk.gini, or a "
                 "response that is always positive, under a log."
             )
-        return top / bottom
 
     def _scale(self, transforms: tuple[Transform, ...]) -> str:
         return "log"

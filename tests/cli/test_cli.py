@@ -56,6 +56,17 @@ def test_messy_files_give_the_same_numbers(files, units):
     assert table["domain"].iloc[0] == "01"
 
 
+def test_a_parquet_folder_is_read_in_pieces(files, units):
+    asked = ["--id", "unit", "--method", "ebp", "--method", "direct", "--indicator", "theil:food"]
+    synthetic.frame(units).rename(columns={"size": "SIZE"}).to_parquet(
+        "parts", partition_cols=["area"]
+    )
+    expected = table_of(estimate(*asked))
+    pd.testing.assert_frame_equal(table_of(estimate(*asked, population="parts")), expected)
+    unused = estimate(*asked, "--codes", "population=other", population="parts")
+    assert unused.exit_code == 2 and "--codes 'other' is not a column that is used" in unused.stderr
+
+
 def test_an_option_can_be_for_one_file(files, units):
     expected = table_of(estimate("--id", "unit"))
     with pd.ExcelWriter("both.xlsx") as book:

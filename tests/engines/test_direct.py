@@ -141,6 +141,15 @@ def test_proportions_get_exact_intervals_and_gaps_stay_in_range():
     assert (upper["poverty_gap_food"] < upper["head_count_food"]).all()
 
 
+@pytest.mark.parametrize("indicator", [bk.theil("food"), bk.quintile_share_ratio("food")])
+def test_the_errors_of_other_measures_of_inequality_are_the_jackknifes(indicator):
+    survey = synthetic.survey(synthetic.census(1, [900] * 2, 900)).eval("w = 1 + size")
+    result = bk.direct(synthetic.model(survey, weights="w"), indicators=indicator)
+    z, w = survey.query("area == 1")[["food", "w"]].to_numpy().T
+    left_out = [indicator._of_domains([np.delete(z, i)[None]], np.delete(w, i)) for i in range(900)]
+    assert result.table["rmse"][0] == pytest.approx(np.sqrt(899 * np.var(left_out)), rel=0.05)
+
+
 def test_the_ginis_error_is_the_jackknifes():
     survey = synthetic.survey(synthetic.census(1, [400] * 2, 400)).eval("w = 1 + size")
     result = bk.direct(synthetic.model(survey, weights="w"), indicators=bk.gini("food"))

@@ -24,6 +24,25 @@ def test_user_functions_reproduce_the_standard_indicators(fit, population):
         assert_allclose(wide[:, :2], wide[:, 2:])
 
 
+def test_the_newer_indicators_by_hand():
+    frame = pd.DataFrame({"area": 1, "z": [1.0, 2, 3, 4, 10, 20], "w": [1, 3, 1, 2, 2, 1]})
+    asked = [bk.squared_poverty_gap("z", 4), bk.quintile_share_ratio("z"), bk.theil("z")]
+    plain = bk.true_values(frame, "z", domain="area", indicators=asked)["value"]
+    relative = frame["z"] / frame["z"].mean()
+    # A fifth of six units is one, and a fifth of the next.
+    assert_allclose(plain, [14 / 16 / 6, 22 / 1.4, (relative * np.log(relative)).mean()])
+    weighted = bk.true_values(frame, "z", domain="area", indicators=asked, unit_weights="w")
+    repeated = bk.true_values(
+        frame.loc[frame.index.repeat(frame["w"])], "z", domain="area", indicators=asked
+    )
+    assert_allclose(weighted["value"], repeated["value"])
+    for item, low in [(asked[1], 0), (asked[2], -1)]:
+        with pytest.raises(bk.InputError, match=f"{item.name}' is undefined"):
+            bk.true_values(
+                frame.assign(z=[low, low, 3, 4, 5, 6]), "z", domain="area", indicators=item
+            )
+
+
 def test_fractional_counts_weigh_in_as_fractions(fit, units):
     cells = synthetic.cells(units).assign(N=lambda c: c["N"] / 3.3)
     population = bk.Population(cells, count="N", link="none")
@@ -78,7 +97,10 @@ def test_a_billion_units_are_no_trouble_for_the_standard_indicators(fit, billion
             "hours on one core.*lower bootstrap",
         ),
         ({"algorithm": "paper", "bootstrap": 0}, r"2e\+11 units.*max_units="),
-        ({"indicators": [bk.gini("food")]}, "whole domain in memory.*GB"),
+        (
+            {"indicators": [bk.NonAdditive("top", lambda a, b: a.max())]},
+            "whole domain in memory.*GB",
+        ),
     ],
 )
 def test_a_job_too_large_to_simulate_is_refused_with_its_cost(fit, billion, options, message):

@@ -178,3 +178,12 @@ def test_points_that_stand_for_normals():
     points = np.concatenate([balanced.normal(512, 5, size) for size in (2, 1, 2)], axis=-1)
     assert_allclose(np.einsum("ldi,ldj->dij", points, points) / 512, [np.eye(5)] * 5, atol=1e-12)
     assert_allclose((points**4).mean(0), 3, atol=0.15)
+
+
+def test_a_ratio_to_a_fifth_of_zeros_is_refused(billions):
+    fit, population = (
+        large.fit_of(zeros=["food", "other"]),
+        bk.Population(billions, count="N", link="rest"),
+    )
+    with pytest.raises(bk.InputError, match="lowest fifth"):
+        fit.predict(population, indicators=bk.quintile_share_ratio("other"), bootstrap=0)

@@ -87,7 +87,9 @@ def evaluate(indicator: Indicator, areas: Areas, pairs: Pairs, noise: Array) -> 
         return _quantile(indicator, areas, pairs, noise)
     if isinstance(indicator, QuintileShareRatio):
         top, most = (_excess(indicator.response, p, areas, pairs, noise) for p in (0.8, 0.2))
-        return _quotient(top, Noisy(*map(np.subtract, terms[0], most)), pairs)
+        bottom = Noisy(*map(np.subtract, terms[0], most))
+        indicator._check(top.value, bottom.value)
+        return _quotient(top, bottom, pairs)
     return terms[0]
 
 

@@ -22,7 +22,7 @@ from ...errors import InputError
 from ...running import stream
 from ..batch import Batch, spans
 from ..indicators import Additive, Indicator
-from ..ready import Quantile, Ranked
+from ..ready import Quantile, Ranked, Theil
 from .functionals import has_known_form, terms_of
 from .integrator import COARSE, FINE, Integrator, forgiving
 from .miniature import Miniature
@@ -45,6 +45,8 @@ def can_integrate(indicator: Indicator, batch: Batch) -> bool:
     """Say whether there is any way to, for an area that is large enough."""
     errors = batch.law.errors
     if type(errors) not in (Errors, Residuals) or errors.shape is not normal:
+        return False
+    if isinstance(indicator, Theil) and batch.transforms[indicator.response].lower < 0:
         return False
     # Zeros in the midst of a response's range would be a step in its distribution function.
     if isinstance(indicator, Ranked) and any(
