@@ -1,5 +1,6 @@
 from . import datasets as datasets
 from . import plots as plots
+from .checks.choice import compare_models as compare_models
 from .checks.validate import Validation as Validation
 from .checks.validate import validate as validate
 from .data.model import Model as Model
@@ -43,6 +44,7 @@ from .predict.ready import quintile_share_ratio as quintile_share_ratio
 from .predict.ready import ratio_above as ratio_above
 from .predict.ready import squared_poverty_gap as squared_poverty_gap
 from .predict.ready import theil as theil
+from .predict.thresholds import Relative as Relative
 from .predict.truth import true_values as true_values
 from .report.comparison import Comparison as Comparison
 from .report.comparison import compare as compare

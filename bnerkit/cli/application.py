@@ -2,12 +2,14 @@
 
 import sys
 import warnings
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from .. import __version__
 from ..errors import BnerWarning, InputError
@@ -30,6 +32,21 @@ def _design_option(text: str, *names: str) -> Any:
 
 def _response_option(text: str, *names: str) -> Any:
     return _option(text, *names, rich_help_panel="Beyond the paper's model of the responses")
+
+
+def _release_option(text: str, *names: str, **settings: Any) -> Any:
+    return _option(text, *names, rich_help_panel="Estimates to publish", **settings)
+
+
+class _OneValueEach(TyperCommand):
+    """Refuses a single-valued option that is given twice, of which the last would silently win."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        given = Counter(self.make_parser(ctx).parse_args(list(args))[2])
+        for option, count in given.items():
+            if count > 1 and not (option.multiple or getattr(option, "is_flag", False)):
+                ctx.fail(f"{option.opts[0]} is given {count} times, but takes one value. Keep one.")
+        return super().parse_args(ctx, args)
 
 
 @contextmanager
@@ -70,7 +87,7 @@ def _root(
     """Small area estimation with the bivariate nested error regression model."""
 
 
-@app.command()
+@app.command(cls=_OneValueEach)
 def demo(
     name: Annotated[
         str, typer.Argument(help="spain (synthetic, full size) or vietnam (real, known truth).")
@@ -85,7 +102,7 @@ def demo(
         run_demo(name, out, seed)
 
 
-@app.command()
+@app.command(cls=_OneValueEach)
 def estimate(
     survey: Annotated[Path, typer.Argument(help="CSV, Excel, Parquet, Stata, SPSS or SAS.")],
     population: Annotated[
@@ -148,13 +165,35 @@ def estimate(
         _option(
             "Such as mean_food, ratio_of_means, head_count:food:900, poverty_gap:food:900, "
             "squared_poverty_gap:food:900, quantile:food:0.5, gini:food, theil:food, "
-            "quintile_share_ratio:food or ratio_above:0.4; may repeat."
+            "quintile_share_ratio:food or ratio_above:0.4; may repeat. A threshold may be a "
+            "column, or 60% for that much of the median."
         ),
     ] = None,
     method: Annotated[
         list[str] | None, _option("ebp (default), bayes, univariate or direct; may repeat.")
     ] = None,
-    groups: Annotated[str | None, _option("Estimate for this column's groups, or 'all'.")] = None,
+    groups: Annotated[
+        list[str] | None, _option("Estimate for this column's groups, or 'all'; may repeat.")
+    ] = None,
+    mse: Annotated[
+        str, _release_option("unconditional, the paper's; or conditional, at each domain's level.")
+    ] = "unconditional",
+    benchmark: Annotated[
+        list[str] | None,
+        _release_option("direct; known values such as mean_food=5200; or a file of them by group."),
+    ] = None,
+    benchmark_by: Annotated[
+        list[str] | None, _release_option("Benchmark within this column's groups; may repeat.")
+    ] = None,
+    release: Annotated[
+        bool, _release_option("Add quality flags, and the gain over direct estimates.", "--release")
+    ] = False,
+    cv_limits: Annotated[
+        str | None, _release_option("The CVs for caution and to suppress: 0.2,0.3 by default.")
+    ] = None,
+    min_n: Annotated[
+        int | None, _release_option("Flag areas with a smaller sample to suppress.", min=0)
+    ] = None,
     bootstrap: Annotated[int, _option("Replicates; 0 gives plug-in errors.", min=0)] = 400,
     level: Annotated[float, _option("The level of the intervals.")] = 0.95,
     algorithm: Annotated[str, _option("auto, simulate or paper.")] = "auto",
@@ -182,13 +221,32 @@ def estimate(
     with _plain_messages():
         from ..data.model import Model
         from ..engines.weights import check_weighted
+        from ..predict.lines import columns_read
+        from ..predict.release import check_rules
         from . import commands
-        from .option_values import parse_indicators, parse_transform, reading_options
+        from .option_values import (
+            parse_benchmark,
+            parse_indicators,
+            parse_limits,
+            parse_transform,
+            reading_options,
+        )
 
         methods = method or ["ebp"]
         transforms = [parse_transform(text) for text in transform or ["log"]]
         indicators = parse_indicators(indicator or []) or None
         commands.check_request(methods, [survey, population], out, report)
+        targets = parse_benchmark(benchmark or [], benchmark_by or [])
+        rules: dict[str, Any] = {}
+        if release or cv_limits is not None or min_n is not None:
+            rules = {"cv_limits": parse_limits(cv_limits), "min_n": min_n or 0}
+            check_rules(**rules)
+        if targets is not None and set(methods) == {"direct"}:
+            raise InputError(
+                "--benchmark moves a model's estimates. Add --method ebp, or leave it out."
+            )
+        areas = [name for name in [*(groups or []), *(benchmark_by or [])] if name != "all"]
+        lines = list(columns_read([item for item in indicators or [] if not isinstance(item, str)]))
         if means and count is None:
             raise InputError("--means needs the column of domain sizes. Give it as --count.")
         if cluster_size is not None and not cluster:
@@ -207,13 +265,16 @@ def estimate(
             "missing": missing,
         }
         linked_id = id if link in (None, "id", "rest") else None
+        design = [*domain, *(cluster or []), *(strata or [])]
+        subgroups = [name for name in areas if name not in design]
+        coded = commands.not_in_formulas(subgroups, right_sides)
         sample = commands.read_columns(
             survey,
-            [*domain, linked_id, *(cluster or []), *(strata or [])],
+            [*domain, linked_id, *(cluster or []), *(strata or []), *coded],
             [*responses, weights],
             right_sides,
             reading_options(reading, "survey"),
-            optional=[unit_weights],
+            optional=[unit_weights, *lines, *subgroups],
         )
         model = Model(
             formula,
@@ -233,13 +294,13 @@ def estimate(
             population,
             model,
             {"count": count, "id": linked_id, "link": link, "cluster_size": cluster_size},
-            [] if groups in (None, "all") else [groups],
-            [unit_weights],
+            coded,
+            [unit_weights, *lines, *subgroups],
             reading_options(reading, "population"),
             means=means,
         )
         limit = {} if max_units is None else {"max_units": max_units}
-        results = commands.run_methods(
+        results, failures = commands.run_methods(
             model,
             target,
             methods,
@@ -248,13 +309,15 @@ def estimate(
             {
                 "indicators": indicators,
                 "level": level,
-                "groups": groups,
+                "groups": groups or None,
                 "unit_weights": unit_weights,
             },
-            {"algorithm": algorithm, "draws": draws, "n_jobs": jobs} | limit,
+            {"algorithm": algorithm, "draws": draws, "n_jobs": jobs, "mse": mse}
+            | limit
+            | {"benchmark": targets, "benchmark_by": benchmark_by or None},
             weighting,
         )
-        commands.deliver(results, out, report)
+        commands.deliver(results, failures, out, report, rules)
 
 
 def main() -> None:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import re
 import sys
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,7 @@ from ..files.read import read_table
 from ..files.request import folded
 from ..files.write import check_destination, csv_text, write_table
 from ..predict.estimates import Estimates, verdict_counts
+from ..predict.release import benchmark_lines, with_rules
 from ..report.comparison import compare
 from ..running import entropy
 from ..study.methods import Method
@@ -123,6 +125,12 @@ def open_population(
     return Population.from_means(table, link=arguments["link"] or "cells", **shared)
 
 
+def not_in_formulas(names: Sequence[str], right_sides: Sequence[str]) -> list[str]:
+    """Keep the columns that no formula uses. To read a covariate as codes would change it."""
+    used = [c for side in right_sides for c in alias_columns(side, list(names), re.IGNORECASE)[1]]
+    return [name for name in names if name not in used]
+
+
 def formula_parts(formulas: Sequence[str]) -> tuple[list[str], list[str]]:
     """Return the responses and the right sides."""
     sides = [split_formula(formula) for formula in formulas]
@@ -142,44 +150,89 @@ def run_methods(
     shared: dict[str, Any],
     simulation: dict[str, Any],
     weighted: Weighted = False,
-) -> list[Estimates]:
-    """Run each method once. ``simulation`` holds the options that direct estimates lack."""
+) -> tuple[list[Estimates], dict[str, Exception]]:
+    """Run each method once. ``simulation`` holds the options that direct estimates lack.
+
+    One that fails does not stop the others, and its error is returned; unless they all fail.
+    """
     if seed is None and set(methods) != {"direct"}:
         seed = entropy(None) % 10**9
         say(f"Using --seed {seed}")
-    results = []
+    results, failures = [], {}
     for name in dict.fromkeys(methods):
         options = shared | ({} if name == "direct" else simulation)
         options |= {"bootstrap": bootstrap} if name in ("ebp", "univariate") else {}
         if weighted and name != "direct":
             options["fit"] = {"weighted": weighted}
         started = time.perf_counter()
-        results.append(Method(name, **options)(model, population, seed))
+        try:
+            results.append(Method(name, **options)(model, population, seed))
+        except Exception as error:
+            failures[name] = error
+            continue
         counts = results[-1].bootstrap
         refits = (
             f", {counts.boundary} of {counts.replicates} refits on the boundary" if counts else ""
         )
         checks = f"; checks against the survey: {verdict_counts(results[-1].check())}"
         say(f"{name}: {time.perf_counter() - started:.1f} s{refits}" + checks * (name != "direct"))
-    return results
+    if not results:
+        raise next(iter(failures.values()))
+    return results, failures
 
 
-def deliver(results: list[Estimates], out: Path | None, report: Path | None) -> None:
-    """Write the report, and the table to a file or to standard output."""
+def deliver(
+    results: list[Estimates],
+    failures: dict[str, Exception],
+    out: Path | None,
+    report: Path | None,
+    rules: dict[str, Any],
+) -> None:
+    """Write the table, to a file or to standard output, and the report.
+
+    With ``rules`` for the quality flags, it is the release view. Then end as the failures require.
+    """
     comparison = compare(*results)
+    for own in results:
+        for name, text in {} if own.benchmarks is None else benchmark_lines(own.benchmarks).items():
+            say(f"Benchmark of {name} by {own.table['method'].iloc[0]}: {text}")
     for assumption in dict.fromkeys(own.clusters for own in results if own.clusters):
         say(f"Clusters: {assumption}")
-    if report is not None:
-        comparison.to_html(report)
-        say(f"Wrote {report}")
+    table = comparison.table
+    if rules:
+        table = pd.concat([own.release(**rules) for own in results], ignore_index=True)
     if out is not None:
-        write_table(comparison.table, out)
-        say(f"Wrote {out}")
+        record = None
+        if out.suffix.lower() == ".xlsx":
+            record = pd.concat([own.metadata() for own in results], ignore_index=True)
+            record = with_rules(record, **rules) if rules else record
+        _write(out, partial(write_table, table, metadata=record), failures)
     elif sys.stdout.isatty():
-        print(table_text(comparison.table))
+        print(table_text(table))
     else:
-        sys.stdout.buffer.write(csv_text(comparison.table).encode())
+        sys.stdout.buffer.write(csv_text(table).encode())
         sys.stdout.flush()
+    if report is not None:
+        _write(report, comparison.to_html, failures)
+    _end(failures)
+
+
+def _write(path: Path, write: Callable[[Path], None], failures: dict[str, Exception]) -> None:
+    """Write one file. Its failure must not cost the other."""
+    try:
+        write(path)
+        say(f"Wrote {path}")
+    except InputError as error:
+        failures[f"Writing {path.name}"] = error
+
+
+def _end(failures: dict[str, Exception]) -> None:
+    for name, error in failures.items():
+        kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+        say(f"Error: {name} failed: {kind}{error}")
+    if failures:
+        say("All else was written.")
+        raise SystemExit(2 if all(isinstance(e, InputError) for e in failures.values()) else 1)
 
 
 def run_demo(name: str, out: Path | None, seed: int) -> None:
@@ -195,9 +248,13 @@ def run_demo(name: str, out: Path | None, seed: int) -> None:
         check_destination(out / "estimates.csv")
     print(data, end="\n\n", flush=True)
     methods = METHODS if real else ("ebp", "direct")
-    results = run_methods(data.model(), data.population, methods, seed, 400, {}, {})
+    conditional = {"mse": "conditional"}
+    results, failures = run_methods(
+        data.model(), data.population, methods, seed, 400, {}, conditional
+    )
     comparison = compare(*results, truth=data.truth)
-    print(f"\n{results[0].fit}\n")
+    print(f"\n{results[0].fit or data.model()}\n")
+    print("The models' errors and CVs are conditional: those at each domain's own level.")
     summary = comparison.summary()
     if real:
         print("Against the known truth, over the communes (intervals should cover 0.95):")
@@ -206,9 +263,11 @@ def run_demo(name: str, out: Path | None, seed: int) -> None:
         print(_selected_provinces(results), "\n\nAverages over the 52 synthetic provinces:")
         print(table_text(summary.drop(columns="domains")))
     if out is not None:
-        comparison.to_html(out / "report.html", description=data.description)
-        write_table(comparison.table, out / "estimates.csv")
-        say(f"Wrote {out / 'report.html'} and {out / 'estimates.csv'}")
+        _write(out / "estimates.csv", partial(write_table, comparison.table), failures)
+        _write(
+            out / "report.html", partial(comparison.to_html, description=data.description), failures
+        )
+    _end(failures)
 
 
 def _selected_provinces(results: list[Estimates]) -> str:

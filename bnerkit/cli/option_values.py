@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
+from ..data.keys import as_key, labels_of_rows
 from ..data.transforms import BoxCox, Log, Transform, resolve_transforms
 from ..errors import InputError, listing
+from ..files.read import read_table
 from ..predict import ready
 from ..predict.indicators import Indicator
+from ..predict.release import CV_LIMITS
+from ..predict.thresholds import Relative
 
 _READY: dict[str, tuple[Callable[..., Indicator], list[str]]] = {
     "head_count": (ready.head_count, ["RESPONSE", "THRESHOLD"]),
@@ -49,7 +55,38 @@ def _indicator(text: str) -> str | Indicator:
     if len(given) < len(wanted) or not all(given):
         raise InputError(f"--indicator {text!r} is incomplete. Write {':'.join([kind, *wanted])}.")
     pairs = zip(wanted, given, strict=True)
-    return make(*(part if role == "RESPONSE" else _number(part, text) for role, part in pairs))
+    return make(*(_argument(role, part, text) for role, part in pairs))
+
+
+def _argument(role: str, part: str, text: str) -> Any:
+    """Read a threshold as a number, a percentage of the median, or the name of a column."""
+    if role == "THRESHOLD" and part.endswith("%"):
+        return Relative(_number(part[:-1], text) / 100)
+    is_name = role == "THRESHOLD" and not re.fullmatch(r"[-+\d.,\s]*([eE][-+]?\d+)?", part)
+    return part if is_name or role == "RESPONSE" else _number(part, text)
+
+
+def parse_benchmark(texts: Sequence[str], by: Sequence[str]) -> Any:
+    """Read ``direct``, values such as ``mean_food=5200``, or the name of a table of values."""
+    if not texts or list(texts) == ["direct"]:
+        return texts[0] if texts else None
+    if len(texts) == 1 and by and Path(texts[0]).suffix[1:2].isalpha():
+        table = read_table(texts[0], codes=by)
+        labels = labels_of_rows(table, as_key(by, "--benchmark-by"), "table of benchmarks")
+        return table.drop(columns=list(by)).set_axis(labels.tolist())
+    pairs = [text.rpartition("=") for text in texts]
+    if by or not all(name for name, _, _ in pairs) or len({p[0] for p in pairs}) < len(pairs):
+        raise InputError(
+            f"--benchmark {listing(texts)} is not understood. Write direct; or one value for each "
+            "indicator, as in mean_food=5200; or, with --benchmark-by, the name of a table with "
+            "that column and one for each indicator."
+        )
+    return {name: _number(value, f"{name}={value}") for name, _, value in pairs}
+
+
+def parse_limits(text: str | None) -> Any:
+    """Read one or two limits of the CV, such as ``0.2,0.3``."""
+    return CV_LIMITS if text is None else tuple(_number(part, text) for part in text.split(","))
 
 
 def parse_transform(text: str) -> Transform:

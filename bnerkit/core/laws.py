@@ -53,6 +53,25 @@ class Effects:
             return self.mean
         return self.mean + apply(root(self.cov), streams.draw(self.shape, *self.mean.shape))
 
+    def of_several(self, copies: Array, streams: Streams) -> Effects:
+        """Draw the mean and covariance of ``copies`` independent effects, without drawing each."""
+        shape, factor, size = self.mean.shape, root(self.cov), self.mean.shape[-1]
+        mean = self.mean + apply(factor, streams.normal(*shape)) / np.sqrt(copies)[:, None]
+        if (copies == 1).all():
+            return Effects.known(mean)
+        # Bartlett's factor of a Wishart matrix, with lognormals standing in for its chi-squares.
+        freedom = np.maximum(copies[:, None] - 1 - np.arange(size), 0)
+        spread, normals = (
+            np.log1p(2 / np.maximum(freedom, 1)),
+            streams.normal(*shape[:2], 2 * size - 1),
+        )
+        squares = freedom * np.exp(np.sqrt(spread) * normals[..., :size] - spread / 2)
+        bartlett = np.sqrt(squares)[..., None] * np.eye(size)
+        if size == 2:
+            bartlett[..., 1, 0] = normals[..., 2] * (copies > 1)
+        factor = factor @ bartlett
+        return Effects(mean, factor @ transpose(factor) / copies[:, None, None])
+
 
 @dataclass(frozen=True)
 class ClusterEffects:
@@ -286,15 +305,27 @@ class Law:
         return replace(self, clusters=fresh, zeros=self._zeros(Law.with_fresh_clusters))
 
     def with_clusters_of(self, drawn: Law, domain: Array) -> Law:
-        """Fix the first clusters at those of ``drawn``, a realised result of `by_cluster`."""
+        """Fix the first clusters at those of ``drawn``, a realised result of `by_cluster`.
+
+        Any covariance that is left in its effects is how the copies of one cluster differ.
+        """
         assert self.clusters is not None
         own = drawn.effects.mean - self.effects.mean[:, domain]
         zeros = tuple(
             replace(part, odds=part.odds.with_clusters_of(theirs.odds, domain))
             for part, theirs in zip(self.zeros, drawn.zeros, strict=True)
         )
+        clusters = ClusterEffects.known(own, self.clusters.cov[:, -1])
+        if drawn.effects.cov.any():
+            left = np.pad(drawn.effects.cov, [(0, 0), (0, 1), (0, 0), (0, 0)])
+            clusters = replace(clusters, cov=clusters.cov + left)
+        return replace(self, clusters=clusters, zeros=zeros)
+
+    def of_several(self, copies: Array, streams: Streams) -> Law:
+        """Apply `Effects.of_several` to a result of `by_cluster`."""
+        effects = self.effects.of_several(copies, streams)
         return replace(
-            self, clusters=ClusterEffects.known(own, self.clusters.cov[:, -1]), zeros=zeros
+            self, effects=effects, zeros=self._zeros(lambda odds: odds.of_several(copies, streams))
         )
 
     def unit_by_unit(self) -> Law:

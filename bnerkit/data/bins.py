@@ -141,6 +141,7 @@ class Binning:
             None,
             shared.copies,
             units,
+            shared.trait,
         )
 
     def _of_group(self, sums: Array, products: Array) -> tuple[Array, Array]:

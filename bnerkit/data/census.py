@@ -12,6 +12,7 @@ import pandas as pd
 
 from ..core.matrices import Array
 from .keys import number_distinct
+from .traits import Traits
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Cells:
         own, share out the cells of this number evenly.
     stands_for : (C,) or None if it is ``count``. The rows of a large census are summarised in
         stand-in cells, whose counts and weights are rounded together; this is their true count.
+    trait : (C,) each cell's row of `Traits`, or None if no indicator reads a column.
     """
 
     x: Array
@@ -45,6 +47,7 @@ class Cells:
     row: Array | None = None
     copies: Array | None = None
     stands_for: Array | None = None
+    trait: Array | None = None
 
     def __len__(self) -> int:
         return len(self.count)
@@ -137,6 +140,10 @@ class Census:
     An *area* is what one estimate describes: a domain, or a group of domains. Domains are sorted
     by area, and cells and units by domain.
 
+    Subgroups, such as women, split the model's domains. The D "domains" here are then *slices*: a
+    domain's part of one area. An area has at most one slice of a domain, so its own law needs
+    nothing more; only joint draws must give a domain's slices the same effects.
+
     Attributes
     ----------
     labels : (A,) the areas.
@@ -150,6 +157,8 @@ class Census:
     sampled_clusters : the number of the survey's clusters.
     assumption : how the population's clusters were found, in words.
     parts : (A rows) the columns that together make ``labels``, if they are several.
+    larger : (A,) the group in which each area is benchmarked, if that was asked for.
+    whole : (D,) a number that the slices of one domain share, or None if no domain is split.
     """
 
     labels: pd.Index
@@ -166,6 +175,9 @@ class Census:
     sampled_clusters: int = 0
     assumption: str | None = None
     parts: pd.DataFrame | None = None
+    larger: pd.Series | None = None
+    whole: Array | None = None
+    traits: Traits | None = None
 
     @cached_property
     def cell_edges(self) -> Array:
@@ -224,13 +236,63 @@ class Census:
         """The weight of each `observed` unit, or None for 1."""
         return None if self.survey_weight is None else self.observed(self.survey_weight[None])[0]
 
+    def trait_of(self, rows: Array) -> Array | None:
+        """Return the traits of some sorted survey rows, if they are wanted and known."""
+        known = self.traits and self.traits.of_survey
+        return None if known is None else known[rows]  # type: ignore[index]
+
+    @cached_property
+    def observed_trait(self) -> Array | None:
+        """The trait of each `observed` unit."""
+        return self.trait_of(self.unit_rows[: len(self.observed_area)])
+
+    def of_whole(self, values: Array) -> Array:
+        """Give each slice the total of its whole domain."""
+        return values if self.whole is None else np.bincount(self.whole, values)[self.whole]
+
+    @cached_property
+    def unsplit(self) -> tuple[Census, Array]:
+        """The whole domains, without their terms, and the position of each slice's among them."""
+        assert self.whole is not None
+        _, first, whole = np.unique(self.whole, return_index=True, return_inverse=True)
+        cells = replace(self.cells, x=self.cells.x[:, :0], domain=whole[self.cells.domain])
+        order = np.argsort(whole[self.unit_domain], kind="stable")
+        return replace(
+            self,
+            labels=self.domain_labels[first],
+            area=np.arange(len(first)),
+            domain_labels=self.domain_labels[first],
+            sampled=self.sampled[first],
+            cells=Cells.join([cells]),
+            unit_rows=self.unit_rows[order],
+            unit_domain=whole[self.unit_domain[order]],
+            whole=None,
+        ), whole
+
+    @cached_property
+    def sizes_only(self) -> Census:
+        """What direct estimates need: every sampled unit as a unit, and a count of the others."""
+        cells, domains = self.cells, np.arange(len(self.area))
+        halves = np.empty(0, int) if cells.row is None else np.flatnonzero(cells.row >= 0)
+        rows = np.r_[self.unit_rows, halves if cells.row is None else cells.row[halves]]
+        domain = np.r_[self.unit_domain, cells.domain[halves]]
+        rest = self.rest - np.bincount(cells.domain[halves], minlength=len(domains))
+        order = np.lexsort([rows, domain])
+        return replace(
+            self,
+            cells=Cells(np.empty((len(domains), 0)), domains, rest),
+            unit_rows=rows[order],
+            unit_domain=domain[order],
+            survey_weight=None,
+        )
+
     @cached_property
     def clusters(self) -> CensusClusters | None:
         """The clusters that hold cells, if the model has that level."""
         cluster = self.cells.cluster
         if cluster is None:
             return None
-        begins = np.diff(cluster, prepend=-1) != 0
+        begins = (np.diff(cluster, prepend=-1) != 0) | (np.diff(self.cells.domain, prepend=-1) != 0)
         domain = self.cells.domain[begins]
         copies = self.cells.copies
         copies = np.ones(len(domain), dtype=int) if copies is None else copies[begins]
@@ -252,7 +314,7 @@ class Census:
         cluster = np.where(fresh, self.sampled_clusters + cells.domain, cells.cluster)
         cells = replace(cells, cluster=cluster, copies=np.where(fresh, copies[cells.domain], 1))
         keys = [cluster, *cells.x.T, *([] if cells.weight is None else [cells.weight])]
-        keys += [] if cells.row is None else [cells.row + 1]
+        keys += [key + 1 for key in (cells.row, cells.trait) if key is not None]
         return replace(self, cells=cells.merged(*number_distinct(cells.domain, keys)))
 
     @cached_property
@@ -269,6 +331,7 @@ class Census:
             cells=replace(self.cells, domain=clusters.of_cell, cluster=None, copies=None),
             unit_rows=self.unit_rows[:0],
             unit_domain=self.unit_domain[:0],
+            whole=None,
         )
 
     @property
@@ -309,6 +372,8 @@ class Census:
             labels=labels,
             area=area,
             parts=None,
+            larger=None,
+            whole=None if self.whole is None else self.whole[domains],
             sampled=self.sampled[domains],
             domain_labels=self.domain_labels[domains],
             cells=replace(cells, domain=position[cells.domain]),

@@ -251,6 +251,8 @@ def _with_binning(
             )
             group, first = number_distinct(entries.domain, [entries.cluster[:]])  # type: ignore[index]
 
+    if entries.trait is not None:
+        group, first = number_distinct(group, [entries.trait])
     binning, marks = Binning.of(x, distinct, rulers, sizes[entries.domain[first]]), None
     if coder.link == "cells":
         marks = np.sort(_marks(x, unit_domain, binning))
@@ -268,7 +270,9 @@ def _marks(x: Array, domain: Array, binning: Binning) -> Array:
 
 def _merged(covariates: pd.DataFrame, rows: Cells) -> tuple[pd.DataFrame, Cells]:
     keys = [
-        key for key in (rows.cluster, *cells.sort_keys(covariates), rows.weight) if key is not None
+        key
+        for key in (rows.cluster, *cells.sort_keys(covariates), rows.weight, rows.trait)
+        if key is not None
     ]
     cell, first = number_distinct(rows.domain, keys)
     return covariates.iloc[first], rows.merged(cell, first)

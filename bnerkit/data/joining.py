@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -14,13 +14,14 @@ from . import agreement, frames, limits, linking
 from .census import Cells, Census, whole_if_near
 from .clustering import Clustering, find_clustering
 from .coding import read_cells
-from .groups import Groups, by_name, membership
-from .keys import factorise_key, name_of, parts_of
-from .labels import check_spellings, factorise, match, value_label_hint
+from .groups import Areas, Groups, by_name, columns_named, find_areas, larger_areas
+from .keys import factorise_key, name_of
+from .labels import match, value_label_hint
 from .model import Model, survey_of
 from .population import Population
 from .roster import read_roster
 from .survey import Survey
+from .traits import BothTables, Traits
 
 
 def build_census(
@@ -30,6 +31,8 @@ def build_census(
     notes: list[str] | None = None,
     *,
     unit_weights: str | None = None,
+    columns: Mapping[str, bool] | None = None,
+    benchmark_by: Groups = None,
     with_covariates: bool = True,
     rulers: Callable[[], Array] | None = None,
     n_jobs: int = 1,
@@ -37,24 +40,23 @@ def build_census(
 ) -> Census:
     """Join a population to the survey. Direct estimates need only its sizes, not covariates.
 
-    ``rulers`` gives the fit's `Law.rulers`, by which the rows of a large population may be binned.
+    ``columns`` are those that indicators read, marked if they must be numbers. ``rulers`` gives the
+    fit's `Law.rulers`, by which the rows of a large population may be binned.
     """
     check_population(population)
     link, survey = population.link, survey_of(model)
     if population._file is None:
-        groups = by_name(groups, population.data)
+        groups, benchmark_by = (by_name(own, population.data) for own in (groups, benchmark_by))
     _check_unit_weights(population, unit_weights)
     amounts = [*survey.covariates, *filter(None, [unit_weights])] if with_covariates else []
+    named = [*columns_named(groups, "groups"), *columns_named(benchmark_by, "benchmark_by")]
     how = {"n_jobs": n_jobs, "progress": progress, "notes": notes}
-    roster = read_roster(
-        model, population, [groups] if isinstance(groups, str) else [], amounts, how
-    )
+    roster = read_roster(model, population, named, columns or {}, amounts, how)
     data = roster.table
     row_domain, labels = factorise_key(data, model.domain, "population", notes)
     limits.check_limit("domains", len(labels), limits.DOMAINS, "Check the domain column.")
     position = _locate_survey_domains(model, labels, link, notes)
     unit_domain = position[survey.regressors.domain]
-    sample_sizes = np.bincount(unit_domain[unit_domain >= 0], minlength=len(labels))
 
     counts, sample_rows = roster.counts, None
     if link == "id":
@@ -63,15 +65,25 @@ def build_census(
             model, population.id, roster.ids, row_domain, unit_domain
         )
         counts[sample_rows] = 0
-    sizes = np.bincount(row_domain, counts)
-    if link == "cells":
-        linking.refuse_oversampled(labels, sample_sizes, sizes, name_of(model.domain))
     elif link == "rest":
         agreement.check_rest(model, roster.ids, notes)
     elif link == "none":
-        agreement.check_unlinked(labels, sample_sizes, sizes, notes)
+        sample_sizes = np.bincount(unit_domain[unit_domain >= 0], minlength=len(labels))
+        agreement.check_unlinked(labels, sample_sizes, np.bincount(row_domain, counts), notes)
+
+    both = BothTables(model, data, row_domain, unit_domain, sample_rows, link != "none", notes)
+    areas = find_areas(groups, both, labels)
+    slices, unit_slice = len(areas.domain), areas.of_unit
+    limits.check_limit("domains", slices, limits.DOMAINS, "Use fewer subgroups.")
+    sizes = np.bincount(areas.of_row, counts, slices)
+    if link == "cells":
+        sample_sizes = np.bincount(unit_slice[unit_slice >= 0], minlength=slices)
+        linking.refuse_oversampled(areas.names(labels), sample_sizes, sizes, name_of(model.domain))
+        sizes -= sample_sizes
+    traits, row_trait = both.traits(columns) if columns else (None, None)
 
     clustering = survey_weight = None
+    found = Cells(np.empty((slices, 0)), np.arange(slices), sizes)
     if with_covariates:
         if unit_weights is not None and link != "none":
             survey_weight = frames.unit_weights(model.data, unit_weights, "survey")[survey.rows]
@@ -79,54 +91,56 @@ def build_census(
             model, population, data, row_domain, position, sample_rows, notes
         )
         row_cluster = None if clustering is None else clustering.of_row
-        entries = Cells(np.empty((len(data), 0)), row_domain, counts, None, row_cluster)
+        entries = Cells(
+            np.empty((len(data), 0)), areas.of_row, counts, None, row_cluster, trait=row_trait
+        )
+        sample = unit_slice, sample_rows
         found, stand_ins, theirs = read_cells(
-            model,
-            population,
-            roster,
-            entries,
-            (unit_domain, sample_rows),
-            unit_weights,
-            rulers,
-            notes,
+            model, population, roster, entries, sample, unit_weights, rulers, notes
         )
         if link == "cells":
-            found = _less_sample(model, population, found, unit_domain, survey_weight, clustering)
+            found = _less_sample(
+                model, population, found, unit_slice, survey_weight, clustering, traits
+            )
         if stand_ins is not None:
             found = Cells.join([found, stand_ins]) if found.count.any() else stand_ins
         if theirs is not None:
             agreement.compare_units(model, theirs, survey.rows[unit_domain >= 0], notes)
-    else:
-        count = sizes - (link == "cells") * sample_sizes
-        found = Cells(np.empty((len(labels), 0)), np.arange(len(labels)), count)
 
     sampled = np.full(len(labels), -1)
     sampled[position[position >= 0]] = np.flatnonzero(position >= 0)
-    unit_rows = np.flatnonzero(unit_domain >= 0)
-    unit_rows = unit_rows[np.argsort(unit_domain[unit_rows], kind="stable")]
+    unit_rows = np.flatnonzero(unit_slice >= 0)
+    unit_rows = unit_rows[np.argsort(unit_slice[unit_rows], kind="stable")]
     census = Census(
-        labels=labels,
-        area=np.arange(len(labels)),
-        domain_labels=labels,
-        sampled=sampled,
+        labels=labels[areas.domain],
+        area=np.arange(slices),
+        domain_labels=labels[areas.domain],
+        sampled=sampled[areas.domain],
         cells=_occupied(found),
         owner=survey.regressors.owner,
         unit_rows=unit_rows,
-        unit_domain=unit_domain[unit_rows],
+        unit_domain=unit_slice[unit_rows],
         linked=link != "none",
         means_only=population._means_only,
         survey_weight=survey_weight,
         sampled_clusters=0 if survey.clusters is None else len(survey.clusters.domain),
         assumption=None if clustering is None else clustering.assumption,
-        parts=parts_of(data, model.domain, row_domain),
+        whole=areas.domain if areas.is_split else None,
+        traits=traits,
     )
     if clustering is not None and population.cluster_size is not None:
-        copies = np.round(census.rest / population.cluster_size).clip(1).astype(int)
-        census = replace(census, cells=replace(census.cells, copies=copies[census.cells.domain]))
+        census = _with_clusters_of_size(census, population.cluster_size)
     if with_covariates and census.linked:
         census = with_halves_as_cells(census, survey)
-    group = None if groups is None else membership(groups, data, row_domain, labels)
-    return _into_areas(census, group, notes)
+    larger = None if benchmark_by is None else larger_areas(benchmark_by, both, areas)
+    return _into_areas(census, areas, larger, notes)
+
+
+def _with_clusters_of_size(census: Census, size: float) -> Census:
+    """Cut each domain into clusters. A subgroup is taken to be spread over all of them."""
+    copies = np.round(census.of_whole(census.rest) / size)
+    copies = np.minimum(copies, np.ceil(census.rest)).clip(1).astype(int)
+    return replace(census, cells=replace(census.cells, copies=copies[census.cells.domain]))
 
 
 def survey_as_census(model: Model, groups: Groups) -> Census:
@@ -162,12 +176,16 @@ def _less_sample(
     unit_domain: Array,
     survey_weight: Array | None,
     clustering: Clustering | None,
+    traits: Traits | None,
 ) -> Cells:
     if population._means_only:
         x, count = linking.subtract_means(model, whole.x, whole.count, unit_domain)
         return replace(whole, x=x, count=count)
     unit_cluster = np.full(len(unit_domain), -1) if clustering is None else clustering.of_unit
-    count = linking.subtract_cells(model, whole, unit_domain, survey_weight, unit_cluster)
+    unit_trait = None if traits is None else traits.of_survey
+    count = linking.subtract_cells(
+        model, whole, unit_domain, survey_weight, unit_cluster, unit_trait
+    )
     return replace(whole, count=count)
 
 
@@ -184,7 +202,7 @@ def with_halves_as_cells(census: Census, survey: Survey) -> Census:
     )
     return replace(
         census,
-        cells=Cells.join([old, own]),
+        cells=Cells.join([old, replace(own, trait=census.trait_of(rows))]),
         unit_rows=census.unit_rows[~lacking],
         unit_domain=census.unit_domain[~lacking],
     )
@@ -223,21 +241,26 @@ def _locate_survey_domains(
     return position
 
 
-def _into_areas(census: Census, group: pd.Series | None, notes: list[str] | None) -> Census:
+def _into_areas(
+    census: Census, areas: Areas, larger: pd.Series | None, notes: list[str] | None
+) -> Census:
+    """Gather the slices that hold units into their areas."""
     occupied = np.flatnonzero(census.total_weight > 0)
     if not len(occupied):
         raise InputError(
             "Every count in the population is zero, or every unit weight. Check that column."
         )
-    if len(occupied) < len(census.labels):
-        empty = listing(census.labels[census.total_weight == 0])
-        warn(f"These domains hold no units and get no estimate: {empty}.", DataWarning, notes)
-    elif group is None:
-        return census
-    if group is None:
-        kept = census.keep(occupied, np.arange(len(occupied)), census.labels[occupied])
-        return replace(kept, parts=None if census.parts is None else census.parts.iloc[occupied])
-    area, labels = factorise(group.iloc[occupied])
-    check_spellings(labels, "groups", notes)
+    kept, area = np.unique(areas.area[occupied], return_inverse=True)
+    empty = areas.labels.delete(kept) if areas.is_split else census.labels.delete(occupied)
+    if len(empty):
+        noun = "groups" if areas.is_split else "domains"
+        warn(
+            f"These {noun} hold no units and get no estimate: {listing(empty)}.", DataWarning, notes
+        )
     order = np.argsort(area, kind="stable")
-    return census.keep(occupied[order], area[order], labels)
+    if np.array_equal(occupied[order], census.area):
+        census = replace(census, area=area, labels=areas.labels[kept])
+    else:
+        census = census.keep(occupied[order], area[order], areas.labels[kept])
+    parts, larger = (None if own is None else own.iloc[kept] for own in (areas.parts, larger))
+    return replace(census, parts=parts, larger=larger)

@@ -86,7 +86,12 @@ def snap_to_survey(model: Model, covariates: pd.DataFrame) -> pd.DataFrame:
 
 
 def subtract_cells(
-    model: Model, cells: Cells, unit_domain: Array, unit_weight: Array | None, unit_cluster: Array
+    model: Model,
+    cells: Cells,
+    unit_domain: Array,
+    unit_weight: Array | None,
+    unit_cluster: Array,
+    unit_trait: Array | None,
 ) -> Array:
     """Return N_dt - n_dt. A unit of a known cluster comes out of that cluster's cells."""
     survey, inside = survey_of(model), np.flatnonzero(unit_domain >= 0)
@@ -96,7 +101,10 @@ def subtract_cells(
     both = np.vstack([theirs, ours[inside]])
     # Rounding lets values that went through a text file, or another formula path, still agree.
     rounded = np.round((both - ours.mean(0)) / (ours.std(0) + 1e-6 * abs(both).max(0)), 8)
-    kind = number_distinct(np.r_[cells.domain, unit_domain[inside]], (rounded + 0.0).T)[0]
+    keys = [*(rounded + 0.0).T]
+    if cells.trait is not None and unit_trait is not None:
+        keys.append(np.r_[cells.trait, unit_trait[inside]])
+    kind = number_distinct(np.r_[cells.domain, unit_domain[inside]], keys)[0]
     cell_kind, unit_kind = kind[: len(cells)], kind[len(cells) :]
 
     count, known = cells.count, unit_cluster[inside] >= 0

@@ -295,6 +295,20 @@ def survey_of(model: Model) -> Survey:
     return model._survey
 
 
+def on_rows(model: Model, rows: Array) -> Model:
+    """Return the same model for some of its rows, with the transformations that it has chosen."""
+    shared = ("domain", "weights", "cluster", "strata", "zeros", "variance", "errors", "missing")
+    options = {name: getattr(model, name) for name in shared}
+    context = model._codings[0].context
+    return Model(
+        model.formulas,
+        model.data.iloc[rows],
+        transform=model.transforms,
+        context=context,
+        **options,
+    )
+
+
 def options_in_use(model: Model) -> str:
     """Name the options that take the responses beyond the paper's model; nothing if none does."""
     survey = model._survey

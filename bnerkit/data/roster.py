@@ -6,7 +6,7 @@ It reads only their columns and the ids, so a fault in them shows before the lon
 from __future__ import annotations
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -22,6 +22,7 @@ from .labels import canonical
 from .model import Model
 from .passes import Passes
 from .population import Population, check_ids, counts_of
+from .traits import own_traits
 
 _SLICES = 32  # of the ids' hashes, which are searched for repeats one slice at a time
 _COUNT = -1  # labels a column of counts, and is not the name of any key
@@ -33,7 +34,7 @@ class Roster:
 
     Attributes
     ----------
-    table : the columns that name domains, clusters and groups. A small table has all its columns.
+    table : the columns of domains, clusters, groups and traits. A small table has all its columns.
     counts, rows : the units and the rows of each entry.
     ids : those of the first entries, which are single rows and include every sampled unit.
     passes : None for a small table.
@@ -59,19 +60,24 @@ def read_roster(
     model: Model,
     population: Population,
     group: Sequence[str],
+    traits: Mapping[str, bool],
     amounts: Sequence[str],
     how: dict[str, Any],
 ) -> Roster:
-    """Open a population for its keys, any ``group`` column, and ``amounts`` to read later."""
+    """Open a population for its keys, ``group`` columns and ``traits``, and ``amounts`` for later.
+
+    Traits are marked if they must be numbers.
+    """
     domain, link, name = columns_of(model.domain), population.link, population.id
     cluster = columns_of(model.cluster) if population.cluster_size is None else []
     named = [own for own in (population.count, name) if own is not None]
-    keys = list(dict.fromkeys([*domain, *cluster, *group]))
+    coded = [*domain, *cluster, *group]
+    keys, amounts = list(dict.fromkeys([*coded, *traits])), [*amounts, *traits]
     if (file := population._file) is None:
         opened: Any = population.data
     else:
         needed = [*domain, *named, *amounts, *(own for own in group if own != "all")]
-        labels = [own for own in [*keys, name] if own is not None]
+        labels = [own for own in [*coded, name] if own is not None]
         opened = population._open(needed, keys, labels)
         # A text file does not say which labels are numbers, but the survey does.
         numeric = [own for own in labels if own not in file.codes and own in model.data]
@@ -97,7 +103,7 @@ def read_roster(
     if name is not None and link in ("id", "rest") and list(model.data.columns).count(name) == 1:
         sought = pd.Series([canonical(label) for label in model.data[name].dropna().unique()])
     hashed = link == "id" and file is not None
-    work = partial(_read, keys, population.count, name, link, sought, hashed)
+    work = partial(_read, keys, traits, population.count, name, link, sought, hashed)
     found = passes.total(work, _merge, [*keys, *named], "Counting the population")
     if hashed:
         _refuse_repeats(passes, name, found.hashes)
@@ -126,6 +132,7 @@ def _plain(frame: pd.DataFrame) -> pd.DataFrame:
 
 def _read(
     keys: list[str],
+    traits: Mapping[str, bool],
     count: str | None,
     name: str | None,
     link: str,
@@ -134,6 +141,7 @@ def _read(
     frame: pd.DataFrame,
 ) -> _Found:
     frames.refuse_missing(frame, keys, "population")
+    own_traits(frame, traits, "population")  # here an error can still name its rows
     counts = counts_of(frame, count, name, link)
     single = np.zeros(len(frame), bool) if sought is None else _might_be(frame[name], sought)
     singles = _plain(frame.loc[single, list(dict.fromkeys([*keys, *[name] * (name is not None)]))])

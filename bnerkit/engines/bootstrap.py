@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -16,7 +16,7 @@ from ..core.parameters import Parameters
 from ..core.refinements import Refinements
 from ..data.survey import Survey
 from ..data.transforms import Transform, to_responses
-from ..predict.batch import Batch, Inference, spans
+from ..predict.batch import Batch, Inference, batch_for, spans
 from ..predict.job import Options
 from ..predict.predictor import Predictor
 from ..predict.sampler import Drawer
@@ -44,13 +44,17 @@ class Refit(Protocol):
 
 
 class Replicates(NamedTuple):
-    """Predictions, their variances and the truths ``(B, A, I)``, and how each refit ended."""
+    """Predictions, their variances and the truths ``(B, A, I)``, and how each refit ended.
+
+    ``measured`` is what the bootstrap's ``measure`` made of each survey.
+    """
 
     predictions: Array
     variances: Array
     truths: Array
     converged: Array
     on_boundary: Array
+    measured: Array
 
 
 @dataclass(frozen=True)
@@ -118,7 +122,8 @@ def streams_of(seed: int, replicates: Iterable[int]) -> Streams:
 class Bootstrap:
     """A world to draw from, and the method to repeat in it: ``refit``, then ``predictor``.
 
-    Without a ``truth`` to draw the populations, their values are left as NaN.
+    Without a ``truth`` to draw the populations, their values are left as NaN. ``medians`` sets any
+    relative lines from each survey, and ``measure`` takes any other figures from it.
     """
 
     world: World
@@ -127,6 +132,8 @@ class Bootstrap:
     predictor: Predictor
     options: Options
     seed: int
+    medians: Callable[[Array], Array] | None = None
+    measure: Callable[[Batch], Array] | None = None
 
     def units_drawn(self) -> float:
         """Return how many population units one replicate simulates."""
@@ -158,6 +165,8 @@ class Bootstrap:
         streams = streams_of(self.seed, range(rows.start, rows.stop))
         census = self.predictor.census
         y, populations = self.world.draw(census.sampled, streams)
+        if self.medians is not None:
+            populations = replace(populations, medians=self.medians(populations.survey))
         shape = (len(y), len(census.labels), len(self.predictor.indicators))
         predictions, variances, truths = np.full((3, *shape), np.nan)
         if self.truth is not None:
@@ -165,10 +174,15 @@ class Bootstrap:
 
         converged, on_boundary = np.zeros((2, len(y)), dtype=bool)
         for found in self.refit(y, populations.survey):
-            part, batch = found.rows, found.inference.batch(census)
+            part, batch = found.rows, batch_for(found.inference.batch, census)
+            if populations.medians is not None:
+                batch = replace(batch, medians=populations.medians[part])
             converged[part], on_boundary[part] = found.converged, found.on_boundary
             predictions[part], variances[part] = self.predictor.moments(
                 batch, streams.take(part), self.options.draws
             )
         converged &= np.isfinite(predictions).all((1, 2))
-        return Replicates(predictions, variances, truths, converged, on_boundary & converged)
+        measured = np.empty((len(y), 0)) if self.measure is None else self.measure(populations)
+        return Replicates(
+            predictions, variances, truths, converged, on_boundary & converged, measured
+        )

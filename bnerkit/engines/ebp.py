@@ -13,12 +13,15 @@ from ..core.noise import Streams
 from ..core.parameters import Parameters
 from ..data.model import Model, survey_of
 from ..errors import ConvergenceWarning, InputError, warn
+from ..predict.conditional import conditional_errors
 from ..predict.estimates import BootstrapCounts
 from ..predict.indicators import Indicator
-from ..predict.intervals import central_quantiles, studentised_interval
+from ..predict.intervals import central_quantiles, studentise
 from ..predict.job import Job
+from ..predict.joint import population_drawer
 from ..predict.predictor import Predictor, afford, mean_and_variance
 from ..running import progress_bar, stream
+from .benchmarks.benchmark import Adjustment, Benchmark
 from .bootstrap import Bootstrap, Refit, Replicates, World
 
 # Units that "auto" may simulate beyond ``draws``, to quieten estimates and interval ends.
@@ -28,10 +31,16 @@ _NOTABLE_SHRINKAGE = 0.04  # the change in a shrinkage factor that is worth a se
 
 
 class Prediction(NamedTuple):
-    """Arrays ``(A, indicators)``; ``limits`` has two of them, and ``errors`` one per replicate.
+    """Arrays ``(A, indicators)``; ``limits`` has two of them.
 
-    ``replicates`` are all that the bootstrap ran in the fitted world, converged or not, and
-    ``spread`` is the error at each area's own level, which its ``rmse`` averages over.
+    Attributes
+    ----------
+    errors, plausible : one for each replicate or draw: the error, and a value of the truth.
+    replicates : all that the bootstrap ran in the fitted world, converged or not.
+    spread : the error at each area's own level, with the parameters taken as known.
+    conditional : the conditional rmse, if ``rmse`` is the paper's.
+    adjustment : what a benchmark does. The ``estimate`` and ``spread`` are from before it, and the
+        rest from after.
     """
 
     uncertainty: str
@@ -42,9 +51,12 @@ class Prediction(NamedTuple):
     errors: Array | None = None
     replicates: Replicates | None = None
     spread: Array | None = None
+    plausible: Array | None = None
+    adjustment: Adjustment | None = None
+    conditional: Array | None = None
 
 
-def predict_plug_in(job: Job) -> Prediction:
+def predict_plug_in(job: Job, benchmark: Benchmark | None) -> Prediction:
     """Predict with the estimated parameters taken as known."""
     options, streams = job.options, Streams([stream(job.seed, 0)])
     predictor = Predictor(job.census, job.indicators, job.typical, options.algorithm)
@@ -56,54 +68,108 @@ def predict_plug_in(job: Job) -> Prediction:
         mean, variance, limits = _estimate_with_limits(predictor, streams, job)
     if options.algorithm == "paper":
         variance, limits = np.full_like(variance, np.nan), np.full_like(limits, np.nan)
-    return Prediction("plug-in", mean, np.sqrt(variance), limits)
+    found = Prediction("plug-in", mean, np.sqrt(variance), limits)
+    if benchmark is None:
+        return found
+    move = benchmark.of_estimates(mean)
+    return found._replace(
+        rmse=found.rmse * move.slope(mean), limits=move(limits), spread=found.rmse, adjustment=move
+    )
 
 
-def predict_bootstrap(job: Job, world: World, refit: Refit) -> Prediction:
+def predict_bootstrap(
+    job: Job, world: World, refit: Refit, benchmark: Benchmark | None
+) -> Prediction:
     """Predict, and measure the error by the parametric bootstrap."""
     census, indicators, options, batch = job.census, job.indicators, job.options, job.typical
     predictor = Predictor(census, indicators, batch, options.algorithm)
     # The true values always share a domain effect, whatever recipe predicts them.
-    shared = options.algorithm != "paper"
-    truth = (predictor if shared else Predictor(census, indicators, batch, "simulate")).sampler
-    bootstrap = Bootstrap(world, refit, truth, predictor.for_replicates(), options, job.seed)
-    lifted = None if options.level is None else _lifted(world)
+    shared, conditional = options.algorithm != "paper", options.mse == "conditional"
+    truth = population_drawer(
+        job, predictor if shared else Predictor(census, indicators, batch, "simulate")
+    )
+    bootstrap = Bootstrap(
+        world,
+        refit,
+        truth,
+        predictor.for_replicates(),
+        options,
+        job.seed,
+        job.medians,
+        None if benchmark is None else benchmark.direct,
+    )
+    lifted = _lifted(world) if conditional or options.level is not None else None
     count = options.bootstrap * (1 if lifted is None else 2)
     units = predictor.units_drawn(options.draws) + count * bootstrap.units_drawn()
     job.check_cost(units, "lower bootstrap (0 gives plug-in errors) or draws")
-    (mean,), (variance,) = _estimate(predictor, Streams([stream(job.seed, 0)]), job, spread=False)
+    (mean,), (variance,) = _estimate(predictor, Streams([stream(job.seed, 0)]), job, conditional)
     # The pivot must be centred and scaled here as it is in the replicates.
     coarse = np.array(bootstrap.predictor.closed_forms(batch))[:, 0]
     centre, unit = np.where(np.isnan(coarse), [mean, variance], coarse)
-    noise = bootstrap.predictor.variance_noise(options.draws)
+    estimate, stretch, move = mean, np.ones(1), None
+    if benchmark is not None:
+        move, own = benchmark.of_estimates(mean), benchmark.adjustment(centre, benchmark.known)
+        estimate, stretch = move(mean), move.slope(mean)
+        centre, unit = own(centre), unit * own.slope(centre) ** 2
 
     first = bootstrap.run()
-    replicates = _converged(first, job, "MSE")
-    # Where every unit is observed, predictions and truths differ by rounding alone.
-    observed = (np.bincount(census.area, census.rest_weight) == 0)[:, None]
-    errors = np.where(observed, 0, replicates.predictions - replicates.truths)
+    replicates = _benchmarked(_converged(first, job, "MSE"), benchmark)
+    errors = (replicates.predictions - replicates.truths) * stretch
     asked, boundary = options.bootstrap, int(replicates.on_boundary.sum())
     endings = BootstrapCounts(asked, boundary, asked - len(errors), lifted is not None)
+    # If every unit is observed, or a given benchmark is of one area, only rounding is left.
+    known = (np.bincount(census.area, census.rest_weight) == 0)[:, None]
+    known = known | (np.abs(errors).max(0) < 1e-10 * np.abs(replicates.truths * stretch).max(0))
     if lifted is not None:
         again = replace(bootstrap, world=replace(world, parameters=lifted))
-        replicates = _converged(again.run(), job, "intervals")
-    limits = [
-        studentised_interval(
-            centre[:, i],
-            unit[:, i],
+        replicates = _benchmarked(_converged(again.run(), job, "intervals"), benchmark)
+
+    noise = bootstrap.predictor.variance_noise(options.draws)
+    least = (variance if conditional else unit) * (move is None)
+    limits, plausible, at_own_level = [], [], []
+    for i, item in enumerate(indicators):
+        drawn = (
             replicates.predictions[..., i],
             replicates.variances[..., i],
             replicates.truths[..., i],
-            options.level,
-            _interval_scale(indicator, job.model),
-            noise[:, i],
         )
-        for i, indicator in enumerate(indicators)
-    ]
-    rmse = np.sqrt((errors**2).mean(0))
-    ends = np.where(observed & (options.level is not None), mean, np.stack(limits, -1))
-    spread = np.where(observed, 0, np.sqrt(variance)) if shared else None
-    return Prediction("bootstrap", mean, rmse, ends, endings, errors, first, spread)
+        found = studentise(
+            centre[:, i], unit[:, i], *drawn, _interval_scale(item, job.model), noise[:, i]
+        )
+        found = found._replace(estimate=estimate[:, i], known=found.known | known[:, i])
+        limits.append(found.limits(options.level))
+        plausible.append(found.draws())
+        real = estimate[:, i], unit[:, i], least[:, i]
+        at_own_level.append(
+            conditional_errors(*real, *drawn, item._scale(batch.transforms), census.sizes)
+        )
+    own_errors = np.where(known, 0, np.stack(at_own_level, -1))
+    errors = own_errors if conditional else np.where(known, 0, errors)
+    return Prediction(
+        "conditional-bootstrap" if conditional else "bootstrap",
+        mean,
+        np.sqrt((errors**2).mean(0)),
+        np.stack(limits, -1),
+        endings,
+        errors,
+        first,
+        np.sqrt(variance) * (np.bincount(census.area, census.rest_weight) > 0)[:, None]
+        if shared
+        else None,
+        np.stack(plausible, -1),
+        move,
+        None if conditional else np.sqrt((own_errors**2).mean(0)),
+    )
+
+
+def _benchmarked(replicates: Replicates, benchmark: Benchmark | None) -> Replicates:
+    if benchmark is None:
+        return replicates
+    own = replicates.predictions
+    move = benchmark.of_replicates(own, replicates.truths, replicates.measured)
+    return replicates._replace(
+        predictions=move(own), variances=replicates.variances * move.slope(own) ** 2
+    )
 
 
 def _interval_scale(indicator: Indicator, model: Model) -> str:

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
-from typing import Generic, cast
+from typing import Any, Generic, cast
 
 import numpy as np
 import pandas as pd
@@ -19,10 +21,12 @@ from ..data.population import Population
 from ..display import Printable, Summary
 from ..errors import InputError, check_choice, check_level
 from ..predict.batch import Inference
-from ..predict.estimates import Estimates, SurveyCheck, make_table
+from ..predict.estimates import Estimates
 from ..predict.indicators import Indicators
 from ..predict.job import MOST_UNITS, Job, Options, prepare_job
 from ..running import Seed, one_blas_thread
+from .assembly import assemble
+from .benchmarks.benchmark import Benchmark
 from .bootstrap import World
 from .ebp import Prediction, predict_plug_in
 from .guard.verdicts import check_against_survey
@@ -172,6 +176,27 @@ class Fit(Printable, ABC, Generic[Result]):
             parts.append(self.zero_parameters(level).reset_index().assign(kind="zeros"))
         return pd.concat(parts, ignore_index=True)[["kind", *coefficients.columns]]
 
+    def r_squared(self) -> pd.DataFrame:
+        """Return how the variance of each transformed response divides among the model's parts.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By response. ``marginal`` is the share that the covariates explain, and ``conditional``
+            adds the effects' (Nakagawa and Schielzeth 2013). ``icc_domain`` is the intraclass
+            correlation: that of two units of one domain, given their covariates. With clusters, it
+            is for units in different clusters, and ``icc_cluster`` for two in the same one.
+        """
+        shown = ~np.isnan(survey_of(self.model).y)
+        explained = np.var(self._fitted("marginal"), axis=0, ddof=1, where=shown)
+        *shared, left = np.diagonal(self._parameters.covs[0], axis1=1, axis2=2).cumsum(0)
+        total = explained + left
+        columns = {"marginal": explained / total, "conditional": (explained + shared[-1]) / total}
+        columns |= {
+            f"icc_{k}": v / left for k, v in zip(["domain", "cluster"], shared, strict=False)
+        }
+        return pd.DataFrame(columns, self.cov_e.index)
+
     def summary(self, level: float = 0.95) -> Summary:
         """Return the fit as text, which a notebook shows as tables.
 
@@ -187,6 +212,7 @@ class Fit(Printable, ABC, Generic[Result]):
         }
         if survey_of(self.model).zeros:
             tables[f"Log odds of a zero, with {intervals}"] = self.zero_parameters(level)
+        tables["R-squared and intraclass correlation (ICC)"] = self.r_squared()
         facts = facts_of(self.model) | self._facts()
         if self.error_scales is not None:
             ranges = self.error_scales.agg(["min", "max"]).items()
@@ -233,6 +259,9 @@ class Fit(Printable, ABC, Generic[Result]):
         groups: Groups = None,
         unit_weights: str | None = None,
         level: float | None = 0.95,
+        mse: str = "unconditional",
+        benchmark: str | Mapping[str, Any] | None = None,
+        benchmark_by: Groups = None,
         algorithm: str = "auto",
         draws: int = 200,
         bootstrap: int = 400,
@@ -256,14 +285,25 @@ class Fit(Printable, ABC, Generic[Result]):
         indicators : list of str or Indicator, optional
             The default is each mean and, for two responses that are never negative,
             ``"mean_of_ratios"`` (A_d) and ``"ratio_of_means"`` (R_d).
-        groups : str or mapping, optional
-            Estimate for groups of domains instead: a population column, a mapping from domain to
-            group, or ``"all"`` for the whole population.
+        groups : str, list of str or mapping, optional
+            Estimate for other areas than the domains: those of some population columns, which may
+            split or cross domains, as ``["province", "sex"]`` does; a mapping from domain to
+            group; or ``"all"`` for the whole population.
         unit_weights : str, optional
             A column of both tables that says how much each unit counts for. With household size,
             the indicators describe persons, who share their household's responses.
         level : float or None
             The level of the intervals. None skips them, which makes plug-in prediction faster.
+        mse : {"unconditional", "conditional"}
+            What the bootstrap's ``rmse`` measures. The paper's averages over every effect that the
+            domain might have had. ``"conditional"`` is the error at the domain's own level, which
+            is the one to base a CV on. Plug-in and posterior errors are always conditional.
+        benchmark : "direct" or mapping, optional
+            Move the estimates so that they add up to the survey's direct estimates, or to known
+            values such as ``{"mean_food": 5200}``. See ``Estimates.benchmarks``.
+        benchmark_by : str, list of str or mapping, optional
+            Do that within each of some groups, given as for ``groups``. Known values are then
+            mappings from group to value.
         algorithm : {"auto", "simulate", "paper"}
             ``"auto"`` uses closed forms and quadrature where they are accurate, and simulates the
             rest. ``"simulate"`` draws every unit, with a shared domain effect. ``"paper"`` draws
@@ -292,6 +332,9 @@ class Fit(Printable, ABC, Generic[Result]):
             groups=groups,
             unit_weights=unit_weights,
             level=level,
+            mse=mse,
+            benchmark=benchmark,
+            benchmark_by=benchmark_by,
             algorithm=algorithm,
             draws=draws,
             bootstrap=bootstrap,
@@ -304,7 +347,7 @@ class Fit(Printable, ABC, Generic[Result]):
             job = prepare_job(self.model, self._inference(), population, options)
             if not self.weighted:
                 warn_if_informative(self.model, job.notes)
-            return self._predict(job)
+            return self._predict(job, None if benchmark is None else Benchmark(job))
 
     def weights_test(self) -> WeightsTest:
         """Test whether the design weights are informative: related to the model's errors.
@@ -333,9 +376,10 @@ class Fit(Printable, ABC, Generic[Result]):
         """Return what the predictor needs of the fit. By default, its point estimates."""
         return inference_for(self.model, self._parameters, self.weighted)
 
-    def _predict(self, job: Job) -> Result:
+    def _predict(self, job: Job, benchmark: Benchmark | None) -> Result:
         """Predict, and measure the error. By default, with the parameters taken as known."""
-        return cast(Result, self._estimates(job, predict_plug_in(job)))
+        table, parts = self._assemble(job, predict_plug_in(job, benchmark), benchmark)
+        return cast(Result, Estimates(table, **parts))
 
     def _zero_table(self, level: float) -> pd.DataFrame:
         raise NotImplementedError
@@ -352,23 +396,14 @@ class Fit(Printable, ABC, Generic[Result]):
     def _replication(self) -> tuple[World, LikelihoodRefit]:
         return self._replicate()
 
-    def _check(self, job: Job, found: Prediction) -> SurveyCheck:
-        return check_against_survey(job, found, lambda: self._replication, bool(self.weighted))
-
-    def _estimates(self, job: Job, found: Prediction) -> Estimates:
-        columns, checked = (found.estimate, found.rmse, *found.limits), self._check(job, found)
-        return Estimates(
-            make_table(job.census, job.indicators, self._label, found.uncertainty, *columns),
-            level=job.options.level,
-            model=self.model,
-            fit=self,
-            seed=job.seed,
-            notes=job.notes,
-            bootstrap=found.counts,
-            errors=found.errors,
-            clusters=job.census.assumption,
-            checked=checked,
-        )
+    def _assemble(
+        self, job: Job, found: Prediction, benchmark: Benchmark | None
+    ) -> tuple[pd.DataFrame, dict[str, Any]]:
+        """Check a prediction, and return the table and the other arguments of `Estimates`."""
+        asked = replace(job, indicators=job.indicators[: job.asked])
+        checked = check_against_survey(asked, found, lambda: self._replication, bool(self.weighted))
+        table, parts = assemble(asked, found, benchmark, self._label)
+        return table, parts | {"fit": self, "checked": checked}
 
     def _by_row(self, values: Array) -> pd.DataFrame:
         """Label ``(n, K)`` values of the sorted rows, in the order of the user's rows."""

@@ -31,6 +31,7 @@ from ..predict.estimates import Estimates
 from ..predict.job import Job
 from ..predict.refined import Refined
 from ..running import one_blas_thread
+from .benchmarks.benchmark import Benchmark
 from .bootstrap import World
 from .ebp import predict_bootstrap
 from .fit import Fit, level_names, variance_labels, zero_labels
@@ -295,10 +296,13 @@ class LikelihoodFit(Fit):
         assert refit.refiner is not None and world.refinements is not None
         return Refined(plain, refit.refiner, world.refinements)
 
-    def _predict(self, job: Job) -> Estimates:
+    def _predict(self, job: Job, benchmark: Benchmark | None) -> Estimates:
         if not job.options.bootstrap:
-            return super()._predict(job)
-        return self._estimates(job, predict_bootstrap(job, *self._replication))
+            return super()._predict(job, benchmark)
+        table, parts = self._assemble(
+            job, predict_bootstrap(job, *self._replication, benchmark), benchmark
+        )
+        return Estimates(table, **parts)
 
 
 def fit_reml(model: Model, *, correlated: bool = True, weighted: Weighted = False) -> LikelihoodFit:

@@ -44,6 +44,8 @@ def read_workbook(request: Request) -> pd.DataFrame:
 def _candidates(book: CalamineWorkbook, request: Request) -> list[str]:
     sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
     visible = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
+    if request.sheet is None and visible == ["table", "metadata"]:
+        return visible[:1]  # one of our own workbooks
     if request.sheet is None:
         return visible
     asked = str(request.sheet)

@@ -14,15 +14,17 @@ from typing import Any
 import pandas as pd
 
 from ..errors import InputError, listing
+from .excel import write_workbook
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".xlsx")
 
 _FORMULA_START = re.compile(r"[\t\r]|\s*[=+\-@]")
 _SIGNED_NUMBER = re.compile(r"[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
-_EXCEL_ROWS, _EXCEL_COLUMNS = 1_048_576, 16_384
 
 
-def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+def write_table(
+    frame: pd.DataFrame, path: str | os.PathLike[str], *, metadata: pd.DataFrame | None = None
+) -> None:
     """Write a data frame to a CSV, TSV, Parquet or Excel file.
 
     The file appears whole or not at all, and an earlier file of that name survives a failure.
@@ -34,6 +36,8 @@ def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
         unless it only numbers the rows.
     path : str or path-like
         The suffix chooses the format: ``.csv``, ``.tsv``, ``.parquet`` or ``.xlsx``.
+    metadata : pandas.DataFrame, optional
+        A second sheet for an Excel file, such as ``estimates.metadata()``.
 
     Raises
     ------
@@ -56,12 +60,14 @@ def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
             f"write_table takes a pandas data frame, not {type(frame).__name__}. "
             "For estimates, pass their .table."
         )
-    check_destination(path)
+    check_destination(path, TABLE_SUFFIXES if metadata is None else (".xlsx",))
     suffix = Path(path).suffix.lower()
     frame = _index_as_columns(frame)
     with atomic_path(path) as temporary:
         if suffix == ".xlsx":
-            _write_excel(frame, temporary)
+            write_workbook(
+                {"table": frame} | ({} if metadata is None else {"metadata": metadata}), temporary
+            )
         elif suffix == ".parquet":
             _write_parquet(frame, temporary)
         else:
@@ -159,29 +165,3 @@ def _write_parquet(frame: pd.DataFrame, path: Path) -> None:
             f"Parquet cannot hold this table ({error}). Give each column one type and a name "
             "of its own, or write a .csv file."
         ) from error
-
-
-def _write_excel(frame: pd.DataFrame, path: Path) -> None:
-    from xlsxwriter.exceptions import FileCreateError
-
-    if len(frame) >= _EXCEL_ROWS or frame.shape[1] > _EXCEL_COLUMNS:
-        raise InputError(
-            f"A table of {len(frame):,} rows and {frame.shape[1]:,} columns does not fit in an "
-            "Excel sheet. Write a .csv or .parquet file."
-        )
-    try:
-        with pd.ExcelWriter(path, engine="xlsxwriter") as writer:
-            sheet = writer.book.add_worksheet("table")
-            # The strings_to_formulas option would still let "{=...}" through as a formula.
-            sheet.add_write_handler(str, _write_string)
-            frame.to_excel(writer, sheet_name="table", index=False, freeze_panes=(1, 0))
-            sheet.autofit()
-    except FileCreateError as error:
-        raise OSError(str(error)) from error
-    except ValueError as error:
-        raise InputError(f"Excel cannot hold this table ({error}). Write a .csv file.") from error
-
-
-def _write_string(sheet: Any, row: int, column: int, text: str, *style: Any) -> int:
-    write = sheet.write_string if text else sheet.write_blank
-    return write(row, column, text, *style)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -45,19 +45,22 @@ class Batch:
     """b laws for the domains of a census, with what turns their draws into responses.
 
     ``survey`` holds the survey's responses ``(b, n, K)`` on their original scale. It may have a
-    single member, which all then share.
+    single member, which all then share. ``medians`` (b or 1, K) set any relative lines, if those
+    are not the real survey's.
     """
 
     law: Law
     survey: Array
     transforms: tuple[Transform, ...]
+    medians: Array | None = None
 
     def __len__(self) -> int:
         return len(self.law)
 
     def take(self, rows: slice) -> Batch:
         """Select members."""
-        return Batch(self.law.take(rows), members(self.survey, rows), self.transforms)
+        medians = None if self.medians is None else members(self.medians, rows)
+        return Batch(self.law.take(rows), members(self.survey, rows), self.transforms, medians)
 
     def repeat(self, times: int) -> Batch:
         """Repeat a batch of one."""
@@ -81,6 +84,14 @@ class Inference(Protocol):
 
     def batch(self, census: Census) -> Batch:
         """Return each member's law for the census's domains."""
+
+
+def batch_for(laws: Callable[[Census], Batch], census: Census) -> Batch:
+    """Call a method of an `Inference`, which knows only whole domains, for any census."""
+    if census.whole is None:
+        return laws(census)
+    unsplit, whole = census.unsplit
+    return laws(unsplit).in_domains(whole)
 
 
 @dataclass(frozen=True)

@@ -30,12 +30,14 @@ _PROBIT_TO_LOGIT = 2.0  # a normal distribution function bends about twice as fa
 class Curve:
     """``moments(location, spread)`` gives E h and E h^2 when ``contrast @ y`` is so distributed.
 
-    ``has_threshold`` marks a kink or a step in h, which only the unit error smooths out.
+    ``has_threshold`` marks a kink or a step in h, which only the unit error smooths out. A
+    threshold that differs by member or by cell is an ``offset`` that is taken off the location.
     """
 
     contrast: Array
     moments: Callable[[Array, Array], tuple[Array, Array]]
     has_threshold: bool = True
+    offset: Array | None = None
 
     def spread(self, cov: Array) -> Array:
         """Return the standard deviation of the combination under covariances ``(..., K, K)``."""
@@ -104,12 +106,20 @@ def curve_for(indicator: Indicator, transforms: tuple[Transform, ...]) -> Curve 
     if isinstance(indicator, MeanOfRatios) and plain_logs:
         return SHARE
     if isinstance(indicator, RatioAbove) and plain_logs:
-        return Curve(-SHARE.contrast, partial(_below_moments, -logit(indicator.value)))
+        return _below(-SHARE.contrast, -logit(indicator.value))
     if not isinstance(indicator, HeadCount | PovertyGap) or isinstance(
         indicator, SquaredPovertyGap
     ):
         return None
     transform, own = transforms[indicator.response], np.eye(len(transforms))[indicator.response]
+    if np.ndim(indicator.value) or indicator.line is not None:
+        line = np.maximum(indicator.value, np.nextafter(transform.lower + 1e-300, np.inf))
+        offset = transform.forward(np.atleast_1d(line))
+        if isinstance(indicator, HeadCount):
+            return _below(own, offset)
+        return (
+            Curve(own, partial(_gap_moments, 1, 0), offset=offset) if transform == Log() else None
+        )
     if indicator.value <= transform.lower:
         return Curve(own, partial(_below_moments, -np.inf))
     if isinstance(indicator, HeadCount):
@@ -118,6 +128,10 @@ def curve_for(indicator: Indicator, transforms: tuple[Transform, ...]) -> Curve 
     if type(transform) is Log:
         return Curve(own, partial(_gap_moments, indicator.value, -transform.lower))
     return None
+
+
+def _below(contrast: Array, threshold: Array | float) -> Curve:
+    return Curve(contrast, partial(_below_moments, 0), offset=np.asarray(threshold))
 
 
 def pool_cells(census: Census, location: Array, weights: Array, width: float) -> Pools:
@@ -172,6 +186,8 @@ def curve_at_nodes(curve: Curve, census: Census, law: Law) -> tuple[Array, Array
         (law.beta * curve.contrast[census.owner]) @ cells.x.T,
         curve.width(cov_e),
     )
+    if curve.offset is not None:
+        location = location - curve.offset
     counts = np.stack([cells.weight_sum(power) for power in ([1] if cells.unweighted else [1, 2])])
     pools = pool_cells(census, location, counts[:, None], width)
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import os
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,11 +11,21 @@ import numpy as np
 import pandas as pd
 
 from ..core.matrices import Array
-from ..data.census import Census
-from ..data.model import Model
+from ..data.model import Model, facts_of
 from ..display import Printable, Summary
-from ..errors import InputError, suggestion
-from .indicators import Indicator
+from ..errors import InputError, check_level, suggestion
+from ..files.write import write_table
+from .intervals import central_quantiles
+from .ranking import find_pairs, rank_table
+from .release import (
+    CV_LIMITS,
+    benchmark_lines,
+    check_rules,
+    flagged,
+    versions,
+    with_gain,
+    with_rules,
+)
 
 CHECKS = ("level", "dispersion", "shrinkage")
 CHECK_COLUMNS = ["indicator", "check", "figure", "verdict", "detail"]
@@ -52,47 +63,6 @@ class SurveyCheck:
     std_error: Array
 
 
-def make_table(
-    census: Census,
-    indicators: Sequence[Indicator],
-    method: str,
-    uncertainty: str,
-    estimate: Array,
-    rmse: Array,
-    lower: Array,
-    upper: Array,
-) -> pd.DataFrame:
-    """Lay out arrays ``(A, indicators)`` in the columns that all methods share."""
-    count = len(indicators)
-    whole = census.cells.whole and not (census.sizes % 1).any()
-    sizes = census.sizes.astype(np.int64) if whole else census.sizes
-    cv = np.divide(rmse, np.abs(estimate), out=np.full(rmse.shape, np.nan), where=estimate != 0)
-    table = pd.DataFrame(
-        {
-            "domain": census.labels.repeat(count),
-            "indicator": [indicator.name for indicator in indicators] * len(census.labels),
-            "method": method,
-            "estimate": estimate.ravel(),
-            "rmse": rmse.ravel(),
-            "cv": cv.ravel(),
-            "lower": lower.ravel(),
-            "upper": upper.ravel(),
-            "uncertainty": uncertainty,
-            "n": census.sample_sizes.repeat(count),
-            "N": sizes.repeat(count),
-        }
-    )
-    return with_parts(table, census.parts)
-
-
-def with_parts(table: pd.DataFrame, parts: pd.DataFrame | None) -> pd.DataFrame:
-    """Append the columns that together name each domain, so that the table can be joined back."""
-    if parts is None:
-        return table
-    repeated = parts.iloc[np.arange(len(table)) * len(parts) // len(table)].set_axis(table.index)
-    return table.join(repeated.rename(columns=lambda name: name + "_code" * (name in table)))
-
-
 def verdict_counts(checks: pd.DataFrame) -> str:
     """Return such words as ``'11 pass, 1 fail'``."""
     return ", ".join(
@@ -108,6 +78,7 @@ class Estimates(Printable):
     table : pandas.DataFrame
         One row per domain and indicator, with the columns ``domain``, ``indicator``, ``method``,
         ``estimate``, ``rmse``, ``cv``, ``lower``, ``upper``, ``uncertainty``, ``n`` and ``N``.
+        A benchmark adds the ``unadjusted`` estimate, and the ``factor`` that moved it.
     level : float or None
         The level of the intervals.
     model : Model
@@ -118,6 +89,9 @@ class Estimates(Printable):
     bootstrap : BootstrapCounts or None
     clusters : str or None
         For a model with clusters, what was assumed of the population's.
+    benchmarks : pandas.DataFrame or None
+        For each ``group`` and ``indicator``, what the ``unadjusted`` estimates added up to, the
+        ``target``, the ``factor``, and ``how`` it was applied or why it was not.
     notes : list of str
         The warnings that were raised.
     """
@@ -135,10 +109,17 @@ class Estimates(Printable):
         errors: Array | None = None,
         clusters: str | None = None,
         checked: SurveyCheck | None = None,
+        plausible: Array | None = None,
+        benchmarks: pd.DataFrame | None = None,
+        options: Mapping[str, str] | None = None,
+        direct: Callable[[], pd.DataFrame | None] | None = None,
+        conditional: Array | None = None,
     ) -> None:
         self.table, self.level, self.model, self.fit = table, level, model, fit
         self.seed, self.notes, self.bootstrap = seed, list(notes), bootstrap
         self.clusters, self._errors, self._checked = clusters, errors, checked
+        self.benchmarks, self._plausible = benchmarks, plausible
+        self._options, self._direct, self._conditional = dict(options or {}), direct, conditional
         # Kept apart, so that sorting or filtering the table cannot mislabel the stored draws.
         self._names = list(table["indicator"].unique())
         self._domains = pd.Index(table["domain"].iloc[:: len(self._names)], name="domain")
@@ -192,14 +173,10 @@ class Estimates(Printable):
         Returns
         -------
         pandas.DataFrame
-            For a Bayesian fit, the estimate less each posterior draw.
+            With ``mse="conditional"``, they are rescaled to each domain's own level. For a Bayesian
+            fit, they are the estimate less each posterior draw.
         """
-        if self._errors is None:
-            raise InputError(
-                "These estimates have no replicates. Predict with bootstrap=400, or from a "
-                "Bayesian fit."
-            )
-        return pd.DataFrame(self._errors[:, :, self._column(indicator)], columns=self._domains)
+        return pd.DataFrame(self._replicated(self._errors, indicator), columns=self._domains)
 
     def mse_matrix(self, first: str, second: str) -> pd.DataFrame:
         """Return the 2 x 2 matrix of mean squared errors of two indicators, for each domain.
@@ -222,6 +199,167 @@ class Estimates(Printable):
         )
         return pd.DataFrame(matrices.reshape(-1, 2), index=index, columns=[first, second])
 
+    def difference(
+        self, indicator: str, first: Any, second: Any, *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Return one domain's or group's value less another's, with its error and interval.
+
+        Their errors are not independent: all share the parameters, and subgroups of one domain
+        share its effect. So the difference is taken within each replicate or posterior draw.
+
+        Parameters
+        ----------
+        indicator : str
+        first, second : label or list of labels
+            Lists are paired off, and a single label is held against a whole list. A label of
+            several columns may be a tuple, such as ``("North", "female")``.
+        level : float
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each pair: ``first``, ``second``, ``estimate``, ``rmse``, ``lower`` and
+            ``upper``. Each interval is for its own pair, and does not allow for making many.
+        """
+        check_level(level)
+        draws, errors = self._spread(indicator), self._replicated(self._errors, indicator)
+        one, other = find_pairs(first, second, self._domains)
+        estimate = self.wide()[indicator].to_numpy()
+        lower, upper = central_quantiles(draws[:, one] - draws[:, other], level)
+        return pd.DataFrame(
+            {
+                "first": self._domains[one],
+                "second": self._domains[other],
+                "estimate": estimate[one] - estimate[other],
+                "rmse": np.sqrt(((errors[:, one] - errors[:, other]) ** 2).mean(0)),
+                "lower": lower,
+                "upper": upper,
+            }
+        )
+
+    def ranks(self, indicator: str, *, level: float = 0.95, ascending: bool = True) -> pd.DataFrame:
+        """Return each domain's rank, with an interval.
+
+        The domains are ranked in each posterior draw. For the bootstrap, each replicate's errors
+        are carried over to the real estimates as for the intervals, and the results are ranked.
+
+        Parameters
+        ----------
+        indicator : str
+        level : float
+        ascending : bool
+            Whether rank 1 is the lowest value.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The ``mean``, ``median``, ``lower`` and ``upper`` of the rank. The interval of a domain
+            takes in every rank that it ties for. A domain without an estimate has no rank.
+        """
+        check_level(level)
+        return rank_table(self._spread(indicator) * (1 if ascending else -1), self._domains, level)
+
+    def release(
+        self, *, cv_limits: float | tuple[float, float] = CV_LIMITS, min_n: int = 0
+    ) -> pd.DataFrame:
+        """Return the table with flags of quality, and the gain over the direct estimates.
+
+        No value is removed. The paper's MSE overstates the CV of a poor area's mean, so predict
+        with ``mse="conditional"`` first.
+
+        Parameters
+        ----------
+        cv_limits : float or (float, float)
+            The CVs above which an estimate is flagged ``caution``, and ``suppress``.
+        min_n : int
+            An area with a smaller sample is flagged ``suppress``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of ``table``; ``direct`` and ``direct_rmse``; ``gain``, which is the direct
+            rmse over the model's; and ``quality`` (``publish``, ``caution`` or ``suppress``) with
+            its ``reason``.
+        """
+        check_rules(cv_limits, min_n)
+        direct = self._direct() if self._direct else None if self.fit else self.table
+        return flagged(with_gain(self.table, direct), cv_limits, min_n)
+
+    def metadata(self) -> pd.DataFrame:
+        """Return a record of the model, options, warnings, checks, seed and versions.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns ``method``, ``section``, ``item`` and ``value``, all text.
+        """
+        fit, notes = self.fit, [*self.model.notes, *getattr(self.fit, "notes", []), *self.notes]
+        seeds = {"seed": self.seed, "seed of the fit": getattr(fit, "seed", None)}
+        sections: dict[str, Mapping[Any, Any]] = {
+            "model": facts_of(self.model),
+            "fit": {"Engine": fit._heading} | fit._facts() if fit else {},
+            "estimates": self._facts(),
+            "options": self._options,
+            "warnings": dict(enumerate(dict.fromkeys(notes), 1)) or {"": "none"},
+            "checks": {
+                f"{row['indicator']}: {row['check']}": f"{row['verdict']}: {row['detail']}"
+                for _, row in self.check().iterrows()
+                if fit
+            },
+            "seed": {name: seed for name, seed in seeds.items() if seed is not None},
+            "version": dict(versions()),
+        }
+        method = self.table["method"].iloc[0]
+        rows = [
+            (method, name, *map(str, pair))
+            for name, own in sections.items()
+            for pair in own.items()
+        ]
+        return pd.DataFrame(rows, columns=["method", "section", "item", "value"])
+
+    def to_excel(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        cv_limits: float | tuple[float, float] = CV_LIMITS,
+        min_n: int = 0,
+    ) -> None:
+        """Write a workbook with two sheets: ``table``, which is `release`, and `metadata`.
+
+        Parameters
+        ----------
+        path : str or path-like
+            Its name ends in ``.xlsx``.
+        cv_limits, min_n
+            As in `release`.
+        """
+        table = self.release(cv_limits=cv_limits, min_n=min_n)
+        write_table(table, path, metadata=with_rules(self.metadata(), cv_limits, min_n))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The way to the direct estimates holds the user's functions, which may not pickle.
+        direct = self._direct() if self._direct else None
+        return vars(self) | {"_direct": None if direct is None else direct.copy}
+
+    def _conditional_cv(self, indicator: str) -> pd.Series | None:
+        """Return the conditional CV by domain, if the table has the paper's."""
+        if self._conditional is None:
+            return None
+        estimate = self.wide()[indicator].abs()
+        return self._conditional[:, self._column(indicator)] / estimate.where(estimate > 0)
+
+    def _spread(self, indicator: str) -> Array:
+        """Return joint draws of the true values, ``(draws, domains)``."""
+        return self._replicated(self._plausible, indicator)
+
+    def _replicated(self, values: Array | None, indicator: str) -> Array:
+        if values is None:
+            raise InputError(
+                "These estimates have no replicates. Predict with bootstrap=400, or from a "
+                "Bayesian fit."
+            )
+        return values[:, :, self._column(indicator)]
+
     def _column(self, indicator: str) -> int:
         if indicator not in self._names:
             raise InputError(
@@ -229,7 +367,7 @@ class Estimates(Printable):
             )
         return self._names.index(indicator)
 
-    def _describe(self) -> Summary:
+    def _facts(self) -> dict[str, str]:
         method, uncertainty = (", ".join(self.table[c].unique()) for c in ("method", "uncertainty"))
         if counts := self.bootstrap:
             uncertainty += (
@@ -246,5 +384,14 @@ class Estimates(Printable):
             facts["Clusters"] = self.clusters
         if self._checked is not None:
             facts["Against the survey"] = verdict_counts(self._checked.table)
+        if self.benchmarks is not None:
+            facts |= {
+                f"Benchmark of {k}": text for k, text in benchmark_lines(self.benchmarks).items()
+            }
+        return facts
+
+    def _describe(self) -> Summary:
         shown = self.table.drop(columns=["method", "uncertainty"])
-        return Summary.of("Small area estimates", facts, {"Table": shown}, self.notes, most=12)
+        return Summary.of(
+            "Small area estimates", self._facts(), {"Table": shown}, self.notes, most=12
+        )

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
-from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -29,6 +30,18 @@ class Indicator:
         """Return the indicator for a model with these responses."""
         return self
 
+    def _reads(self) -> dict[str, bool]:
+        """Name the columns that it reads beside the responses, marked if they must be numbers."""
+        return {}
+
+    def _knowing(self, traits: pd.DataFrame, medians: Callable[[], Array]) -> Self:
+        """Hand it the distinct values of those columns, and the median of each response."""
+        return self
+
+    def _for(self, trait: Array | None, medians: Array | None = None) -> Self:
+        """Return it for units with these rows of the traits, in surveys with ``medians`` (b, K)."""
+        return self
+
     def _scale(self, transforms: tuple[Transform, ...]) -> str:
         """Name the scale on which intervals are formed, so that they stay within range."""
         return "identity"
@@ -47,7 +60,8 @@ class Indicator:
         except (TypeError, ValueError, IndexError) as error:
             raise InputError(
                 f"The function of indicator {self.name!r} failed: {error}. It is called with "
-                f"{len(z)} read-only NumPy array(s), one per response, and must return numbers."
+                f"{len(z)} read-only NumPy array(s), one per response and then one for each of its "
+                "columns, and must return numbers."
             ) from error
         if result.shape != shape:
             raise InputError(
@@ -65,7 +79,58 @@ class Indicator:
         return f"<indicator {self.name!r}>"
 
 
-class Additive(Indicator):
+class _Custom(Indicator):
+    """An indicator that may call a user's function, on the responses and then on ``columns``."""
+
+    columns: tuple[str, ...] = ()
+    _values: tuple[Array, ...] = ()
+
+    def _take_columns(self, columns: str | Sequence[str]) -> None:
+        names: Any = columns if isinstance(columns, list | tuple) else [columns]
+        if not all(isinstance(name, str) for name in names):
+            raise InputError(f"columns must be a list of names of columns, not {columns!r}.")
+        if names:
+            self.columns = tuple(names)
+
+    def _bind(self, responses: tuple[str, ...]) -> Indicator:
+        if clash := [name for name in self.columns if name in responses]:
+            raise InputError(
+                f"Indicator {self.name!r} lists the response {clash[0]!r} in its columns. Leave it "
+                "out: the function gets every response first."
+            )
+        return self
+
+    def _reads(self) -> dict[str, bool]:
+        return dict.fromkeys(self.columns, False)
+
+    def _knowing(self, traits: pd.DataFrame, medians: Callable[[], Array]) -> Self:
+        return self._with(np.asarray(traits[name]) for name in self.columns)
+
+    def _for(self, trait: Array | None, medians: Array | None = None) -> Self:
+        return self._with(rows_of(self, values, trait) for values in self._values)
+
+    def _with(self, values: Iterable[Array]) -> Self:
+        if not self.columns:
+            return self
+        own = copy.copy(self)
+        own._values = tuple(values)
+        return own
+
+    def _arguments(self, z: Sequence[Array]) -> list[Array]:
+        return [*z, *(np.broadcast_to(values, z[0].shape) for values in self._values)]
+
+
+def rows_of(indicator: Indicator, values: Array, trait: Array | None) -> Array:
+    """Look up some units' values of a column."""
+    if trait is None:
+        raise InputError(
+            f"Indicator {indicator.name!r} reads {listing(indicator._reads())}, which the survey "
+            "lacks. Add the column to it."
+        )
+    return values[trait]
+
+
+class Additive(_Custom):
     """The domain mean of a function of one unit.
 
     Parameters
@@ -75,6 +140,9 @@ class Additive(Indicator):
     function : callable
         Takes one array per response, on the original scale, and works element by element. If it
         has a further argument named ``weights``, that gets the units' ``unit_weights``.
+    columns : list of str, optional
+        Further columns of the population, such as household size. ``function`` gets an array for
+        each, after the responses.
 
     Examples
     --------
@@ -83,11 +151,15 @@ class Additive(Indicator):
     <indicator 'total_spending'>
     """
 
-    def __init__(self, name: str, function: Callable[..., Any]) -> None:
+    def __init__(
+        self, name: str, function: Callable[..., Any], *, columns: str | Sequence[str] = ()
+    ) -> None:
         super().__init__(name)
         self.function = function
+        self._take_columns(columns)
 
     def _of_units(self, z: Sequence[Array], weight: Array | None = None) -> Array:
+        z = self._arguments(z)
         flat, named = [values.ravel() for values in z], _weights_for(self.function, z, weight)
         named = {name: np.broadcast_to(w, z[0].shape).ravel() for name, w in named.items()}
         return self._call(self.function, flat, flat[0].shape, **named).reshape(z[0].shape)
@@ -101,7 +173,7 @@ class Additive(Indicator):
         return self._weighted(z, weight).mean(-1) / (1 if weight is None else weight.mean())
 
 
-class NonAdditive(Indicator):
+class NonAdditive(_Custom):
     """A function of all the units of a domain, such as a quantile.
 
     Parameters
@@ -115,6 +187,8 @@ class NonAdditive(Indicator):
     vectorized : bool
         If true, ``function`` takes arrays of shape (draws, units) and reduces the last axis,
         which is much faster for small domains.
+    columns : list of str, optional
+        As in `Additive`.
 
     Examples
     --------
@@ -124,12 +198,19 @@ class NonAdditive(Indicator):
     """
 
     def __init__(
-        self, name: str, function: Callable[..., Any], *, vectorized: bool = False
+        self,
+        name: str,
+        function: Callable[..., Any],
+        *,
+        vectorized: bool = False,
+        columns: str | Sequence[str] = (),
     ) -> None:
         super().__init__(name)
         self.function, self.vectorized = function, vectorized
+        self._take_columns(columns)
 
     def _of_domains(self, z: Sequence[Array], weight: Array | None = None) -> Array:
+        z = self._arguments(z)
         named = _weights_for(self.function, z, weight)
         if weight is not None and not named:
             if not (weight % 1).any():
@@ -145,10 +226,12 @@ class NonAdditive(Indicator):
         return np.array([self._call(self.function, row, (), **named) for row in rows])
 
 
-def reads_weights(indicator: Indicator, responses: int) -> bool:
-    """Say whether a user's additive function is given the units' weights."""
+def reads_more(indicator: Indicator, responses: int) -> bool:
+    """Say whether a user's function is given more than the responses: weights, or columns."""
     function, z = getattr(indicator, "function", None), [np.ones(1)] * responses
-    return function is not None and bool(_weights_for(function, z, np.ones(1)))
+    return function is not None and bool(
+        indicator._reads() or _weights_for(function, z, np.ones(1))
+    )
 
 
 def _weights_for(

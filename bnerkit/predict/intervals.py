@@ -85,17 +85,34 @@ def central_quantiles(draws: Array, level: float | None) -> Array:
     return np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
 
 
-def studentised_interval(
+class Studentised(NamedTuple):
+    """Values ``(B, A)`` that the truth may have, on an unbounded scale, unless it is known."""
+
+    values: Array
+    scale: _Scale
+    estimate: Array
+    known: Array
+
+    def limits(self, level: float | None) -> Array:
+        """Return the ends of an interval, ``(2, A)``."""
+        limits = self.scale.back(central_quantiles(self.values, level))
+        return np.where(self.known & (level is not None), self.estimate, limits)
+
+    def draws(self) -> Array:
+        """Return the values on the indicator's own scale, jointly for all the areas."""
+        return np.where(self.known, self.estimate, self.scale.back(self.values))
+
+
+def studentise(
     estimate: Array,
     variance: Array,
     predictions: Array,
     variances: Array,
     truths: Array,
-    level: float | None,
     scale_name: str,
     noise: Array | float = 0.0,
-) -> Array:
-    """Return bootstrap-t limits ``(2, A)`` from replicates ``(B, A)`` of one indicator.
+) -> Studentised:
+    """Carry the errors of replicates ``(B, A)`` of one indicator over to the real estimate.
 
     Errors are taken on a scale without bounds, and divided by the replicate's own predictive
     spread. That spread is padded by the part of the MSE that it misses on average, which keeps the
@@ -114,5 +131,4 @@ def studentised_interval(
     mse = (errors**2).mean(0)
     padding = np.maximum(mse - variances.mean(0), 0.02 * mse) + _TINY
     pivots = errors / np.sqrt(variances + padding)
-    limits = scale.back(centre + central_quantiles(pivots, level) * np.sqrt(variance + padding))
-    return np.where((mse > 0) | np.isnan(limits), limits, estimate)
+    return Studentised(centre + pivots * np.sqrt(variance + padding), scale, estimate, mse == 0)

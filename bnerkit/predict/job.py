@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 from ..core.matrices import Array
 from ..data.census import Census
@@ -14,9 +17,10 @@ from ..data.population import Population
 from ..data.transforms import Identity
 from ..errors import InputError, check_choice, check_count, check_level, listing
 from ..running import Seed, check_jobs, entropy
-from .batch import Batch, Inference
-from .indicators import Indicator, Indicators, Mean, resolve_indicators
+from .batch import Batch, Inference, batch_for
+from .indicators import Indicator, Indicators, Mean, RatioOfMeans, resolve_indicators
 from .integration.functionals import has_known_form
+from .lines import SurveyMedians, columns_read, informed_by_survey, relative_responses
 from .predictor import ALGORITHMS
 from .support import check_support
 
@@ -32,6 +36,9 @@ class Options:
     groups: Groups
     unit_weights: str | None
     level: float | None
+    mse: str
+    benchmark: str | Mapping[str, Any] | None
+    benchmark_by: Groups
     algorithm: str
     draws: int
     bootstrap: int
@@ -43,6 +50,11 @@ class Options:
     def __post_init__(self) -> None:
         if self.level is not None:
             check_level(self.level)
+        check_choice("mse", self.mse, ["unconditional", "conditional"])
+        if self.benchmark is None and self.benchmark_by is not None:
+            raise InputError(
+                'benchmark_by needs a benchmark. Add benchmark="direct", or the known values.'
+            )
         check_choice("algorithm", self.algorithm, ALGORITHMS)
         check_count("draws", self.draws, 2)
         check_count("bootstrap", self.bootstrap, 0)
@@ -57,7 +69,8 @@ class Options:
 class Job:
     """A call to ``predict``, with the population joined to the survey.
 
-    ``typical`` is the batch of one that stands for the ``inference``.
+    ``typical`` is the batch of one that stands for the ``inference``. The first ``asked``
+    indicators are the user's; any others are means that a benchmark needs.
     """
 
     model: Model
@@ -68,6 +81,13 @@ class Job:
     options: Options
     seed: int
     notes: list[str]
+    asked: int
+
+    @cached_property
+    def medians(self) -> SurveyMedians | None:
+        """The way to take a survey's medians, if they set a line."""
+        is_needed = relative_responses(self.indicators)
+        return SurveyMedians(self.model, self.options.unit_weights) if is_needed else None
 
     def check_cost(self, units: float, fewer: str) -> None:
         """Refuse at once a job that would simulate more than ``max_units`` units."""
@@ -91,6 +111,12 @@ def prepare_job(
         raise InputError(f'algorithm="paper" is not built for {given}. Use "auto" or "simulate".')
     check_population(population)
     indicators = resolve_indicators(options.indicators, model, means_only=population._means_only)
+    asked = len(indicators)
+    if options.benchmark is not None and any(isinstance(x, RatioOfMeans) for x in indicators):
+        present = [item.response for item in indicators if isinstance(item, Mean)]
+        indicators += tuple(
+            Mean(f"mean_{name}", k) for k, name in enumerate(model.responses) if k not in present
+        )
 
     def rulers() -> Array:
         own = survey_as_census(model, None)
@@ -106,12 +132,17 @@ def prepare_job(
         options.groups,
         notes,
         unit_weights=options.unit_weights,
+        columns=columns_read(indicators),
+        benchmark_by=options.benchmark_by,
         rulers=None if needs_rows else rulers,
         n_jobs=options.n_jobs,
         progress=options.progress,
     )
-    typical = inference.typical(census)
-    job = Job(model, inference, census, typical, indicators, options, entropy(options.rng), notes)
+    indicators = informed_by_survey(indicators, census, model, options.unit_weights)
+    typical = batch_for(inference.typical, census)
+    job = Job(
+        model, inference, census, typical, indicators, options, entropy(options.rng), notes, asked
+    )
     _check_means_only(job)
     check_support(model, census, typical.law, indicators, notes)
     return job

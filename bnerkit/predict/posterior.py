@@ -5,23 +5,22 @@ from __future__ import annotations
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from ..core.matrices import Array
 from ..core.noise import Streams
 from ..running import run_tasks, stream
-from .batch import Inference, spans
-from .estimates import make_table
-from .intervals import central_quantiles
+from .batch import Inference, batch_for, spans
 from .job import Job
-from .predictor import Predictor, mean_and_variance
+from .joint import population_drawer
+from .predictor import Predictor
 from .sampler import Drawer
 
 
-def predict_posterior(job: Job, method: str) -> tuple[pd.DataFrame, Array]:
-    """Return the table, and the draws ``(len(job.inference), A, indicators)`` behind it."""
+def draw_posterior(job: Job) -> Array:
+    """Return the draws ``(len(job.inference), A, indicators)``."""
     census, options, count = job.census, job.options, len(job.inference)
-    sampler = Predictor(census, job.indicators, job.typical, options.algorithm).sampler
+    predictor = Predictor(census, job.indicators, job.typical, options.algorithm)
+    sampler = population_drawer(job, predictor, anchored=True)
     job.check_cost(count * sampler.units, "fit with fewer draws or chains")
     work = sampler.work + len(census.cells) + 20 * census.effect_count + len(census.unit_rows)
     size = int(np.clip(2e7 // work, 1, 500))
@@ -30,16 +29,11 @@ def predict_posterior(job: Job, method: str) -> tuple[pd.DataFrame, Array]:
     blocks = run_tasks(
         draw, tasks, n_jobs=options.n_jobs, progress=options.progress, label="Predicting"
     )
-    draws = np.concatenate(list(blocks))
-
-    mean, variance = mean_and_variance(draws)
-    limits = central_quantiles(draws, options.level)
-    if options.algorithm == "paper":
-        variance, limits = np.full_like(variance, np.nan), np.full_like(limits, np.nan)
-    spread = np.sqrt(variance)
-    return make_table(census, job.indicators, method, "posterior", mean, spread, *limits), draws
+    return np.concatenate(list(blocks))
 
 
 def _draw(sampler: Drawer, seed: int, task: tuple[int, Inference]) -> Array:
     start, inference = task
-    return sampler.draw(inference.batch(sampler.census), Streams([stream(seed, 2, start)]))
+    return sampler.draw(
+        batch_for(inference.batch, sampler.census), Streams([stream(seed, 2, start)])
+    )

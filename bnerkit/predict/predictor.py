@@ -20,6 +20,7 @@ from .curves import curve_for
 from .indicators import Additive, Indicator, Mean, MeanOfRatios, NonAdditive, RatioOfMeans
 from .integration.integrator import Integrator
 from .integration.rule import can_integrate, integrators
+from .lines import with_one_line
 from .sampler import Advance, Drawer, Sampler, has_matched_totals, observed_totals
 from .sums import (
     all_logs,
@@ -95,7 +96,7 @@ class Predictor:
         quick: bool = False,
     ) -> None:
         self.census, self.indicators, self._quick = census, indicators, quick
-        self._reference, self._algorithm, self._tolerance = reference, algorithm, tolerance
+        self._reference, self.algorithm, self._tolerance = reference, algorithm, tolerance
         is_plain = reference.law.is_normal and census.cells.row is None
         self._integrates = algorithm == "auto" and is_plain
 
@@ -116,10 +117,10 @@ class Predictor:
     def for_replicates(self) -> Predictor:
         """Return a quicker predictor, which is accurate enough inside a bootstrap."""
         census = self.census
-        if self._algorithm == "auto":
+        if self.algorithm == "auto":
             census = census.with_even_clusters()
         return Predictor(
-            census, self.indicators, self._reference, self._algorithm, _REPLICATE_TOLERANCE, True
+            census, self.indicators, self._reference, self.algorithm, _REPLICATE_TOLERANCE, True
         )
 
     def units_drawn(self, draws: int) -> float:
@@ -187,7 +188,7 @@ class Predictor:
     def _draws(self, part: _Part[Sampler], draws: int) -> int:
         """Stratified draws leave so little noise in a mean that a replicate needs far fewer."""
         law, own = self._reference.law, part.way.indicators
-        if not self._quick or self._algorithm != "auto" or any(type(x) is NonAdditive for x in own):
+        if not self._quick or self.algorithm != "auto" or any(type(x) is NonAdditive for x in own):
             return draws
         only_normals = law.errors.is_plain and not law.zeros
         return min(draws, max(_FEWEST_DRAWS, draws // (10 if only_normals else 3)))
@@ -235,16 +236,15 @@ class Predictor:
     def _integrators(
         self, indicators: Sequence[Indicator], areas: Array
     ) -> Iterator[tuple[Integrator, Array, Array]]:
-        if self._algorithm == "auto" and not self.census.means_only:
-            yield from integrators(
-                self.census, indicators, self._reference, areas, quick=self._quick
-            )
+        if self.algorithm == "auto" and not self.census.means_only:
+            for fixed, own in with_one_line(self.census, indicators, areas):
+                yield from integrators(self.census, fixed, self._reference, own, quick=self._quick)
 
     def _sampler(
         self, areas: Array, indicators: Sequence[Indicator]
     ) -> tuple[Sampler, Array, Array]:
         (census, domains), matched = self.census.in_areas(areas), self._matched(indicators)
-        matched, shared = None if matched is None else matched[domains], self._algorithm != "paper"
+        matched, shared = None if matched is None else matched[domains], self.algorithm != "paper"
         return Sampler(census, indicators, matched, shared_effect=shared), areas, domains
 
     def _matched(self, indicators: Sequence[Indicator]) -> Array | None:
@@ -304,7 +304,7 @@ class _Totals:
     def moments(self, indicator: Indicator) -> tuple[Array, Array]:
         census = self._census
         if isinstance(indicator, RatioOfMeans):
-            seen = observed_totals(census, self._batch.survey, [Mean("z", 0), Mean("z", 1)])
+            seen = observed_totals(census, self._batch, [Mean("z", 0), Mean("z", 1)])
             known = np.moveaxis(seen, 0, -1) + shifted_away(census, self._batch.transforms)
             with np.errstate(divide="ignore", invalid="ignore"):
                 return ratio_moments(known, *self._lognormal)
@@ -312,12 +312,14 @@ class _Totals:
         mean, variance = (
             sum_by(values, census.area, len(census.labels)) for values in self._rest(indicator)
         )
-        seen = observed_totals(census, self._batch.survey, [indicator])[0]
+        seen = observed_totals(census, self._batch, [indicator])[0]
         return (mean + seen) / census.total_weight, variance / census.total_weight**2
 
     def _rest(self, indicator: Additive) -> tuple[Array, Array]:
         transforms = self._batch.transforms
-        if curve := curve_for(indicator, transforms):
+        if curve := curve_for(
+            indicator._for(self._census.cells.trait, self._batch.medians), transforms
+        ):
             return _route(self._census).curve_moments(curve, self._census, self._batch)
         assert isinstance(indicator, Mean)
         k = indicator.response

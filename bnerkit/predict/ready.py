@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import copy
-import numbers
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy.special import xlogy
@@ -13,7 +11,8 @@ from scipy.special import xlogy
 from ..core.matrices import Array
 from ..data.transforms import Transform
 from ..errors import InputError, suggestion
-from .indicators import Additive, Indicator, NonAdditive, share
+from .indicators import Indicator, NonAdditive, share
+from .thresholds import Lined, Threshold, check_between
 
 
 class _OfResponse(Indicator):
@@ -34,7 +33,7 @@ class _OfResponse(Indicator):
         return bound
 
 
-class HeadCount(_OfResponse, Additive):
+class HeadCount(_OfResponse, Lined):
     """See `head_count`."""
 
     def _of_units(self, z: Sequence[Array], weight: Array | None = None) -> Array:
@@ -44,8 +43,10 @@ class HeadCount(_OfResponse, Additive):
         return "arcsine"
 
 
-class PovertyGap(_OfResponse, Additive):
+class PovertyGap(_OfResponse, Lined):
     """See `poverty_gap`."""
+
+    _range = (0, np.inf)
 
     def _of_units(self, z: Sequence[Array], weight: Array | None = None) -> Array:
         return np.maximum(1 - z[self.response] / self.value, 0)
@@ -155,12 +156,13 @@ class Theil(_OfResponse, NonAdditive):
         return "root"
 
 
-class RatioAbove(Additive):
+class RatioAbove(Lined):
     """See `ratio_above`."""
 
-    def __init__(self, name: str, value: float) -> None:
+    _range = (0, 1)
+
+    def __init__(self, name: str) -> None:
         Indicator.__init__(self, name)
-        self.value = value
 
     def _bind(self, responses: tuple[str, ...]) -> Indicator:
         if len(responses) != 2:
@@ -182,49 +184,49 @@ def in_order(values: Array, weight: Array | None) -> tuple[Array, Array | None]:
     return np.take_along_axis(values, order, -1), weight[order]
 
 
-def head_count(response: str, threshold: float, *, name: str | None = None) -> Indicator:
+def head_count(response: str, threshold: Threshold, *, name: str | None = None) -> Indicator:
     """Return the proportion of units whose response is below a threshold.
 
     Parameters
     ----------
     response : str
-    threshold : float
-        On the original scale of the response.
+    threshold : float, str or Relative
+        On the original scale of the response: a number, the name of a population column with each
+        unit's own line, or a fraction of the median such as ``bk.Relative(0.6)``.
     name : str, optional
         The default is ``head_count_<response>``.
     """
-    _check_between("threshold", threshold, -np.inf, np.inf)
-    return HeadCount(name or f"head_count_{response}", response, threshold)
+    return HeadCount(name or f"head_count_{response}", response)._at(threshold)
 
 
-def poverty_gap(response: str, threshold: float, *, name: str | None = None) -> Indicator:
+def poverty_gap(response: str, threshold: Threshold, *, name: str | None = None) -> Indicator:
     """Return the mean relative shortfall, ``max(1 - z / threshold, 0)``.
 
     Parameters
     ----------
     response : str
-    threshold : float
-        Positive, on the original scale of the response.
+    threshold : float, str or Relative
+        As in `head_count`, and positive.
     name : str, optional
         The default is ``poverty_gap_<response>``.
     """
-    _check_between("threshold", threshold, 0, np.inf)
-    return PovertyGap(name or f"poverty_gap_{response}", response, threshold)
+    return PovertyGap(name or f"poverty_gap_{response}", response)._at(threshold)
 
 
-def squared_poverty_gap(response: str, threshold: float, *, name: str | None = None) -> Indicator:
+def squared_poverty_gap(
+    response: str, threshold: Threshold, *, name: str | None = None
+) -> Indicator:
     """Return the mean squared relative shortfall, which weighs the poorest most.
 
     Parameters
     ----------
     response : str
-    threshold : float
-        Positive, on the original scale of the response.
+    threshold : float, str or Relative
+        As in `head_count`, and positive.
     name : str, optional
         The default is ``squared_poverty_gap_<response>``.
     """
-    _check_between("threshold", threshold, 0, np.inf)
-    return SquaredPovertyGap(name or f"squared_poverty_gap_{response}", response, threshold)
+    return SquaredPovertyGap(name or f"squared_poverty_gap_{response}", response)._at(threshold)
 
 
 def quantile(response: str, probability: float, *, name: str | None = None) -> Indicator:
@@ -241,7 +243,7 @@ def quantile(response: str, probability: float, *, name: str | None = None) -> I
     name : str, optional
         The default is like ``q50_<response>``.
     """
-    _check_between("probability", probability, 0, 1)
+    check_between("probability", probability, 0, 1)
     return Quantile(name or f"q{100 * probability:g}_{response}", response, probability)
 
 
@@ -284,20 +286,17 @@ def theil(response: str, *, name: str | None = None) -> Indicator:
     return Theil(name or f"theil_{response}", response)
 
 
-def ratio_above(threshold: float, *, name: str | None = None) -> Indicator:
+def ratio_above(threshold: float | str, *, name: str | None = None) -> Indicator:
     """Return the proportion of units whose ratio z1 / (z1 + z2) exceeds a threshold.
 
     Parameters
     ----------
-    threshold : float
-        A fraction, between 0 and 1.
+    threshold : float or str
+        A fraction, between 0 and 1, or the name of a population column of such fractions.
     name : str, optional
         The default is like ``ratio_above_0.5``.
     """
-    _check_between("threshold", threshold, 0, 1)
-    return RatioAbove(name or f"ratio_above_{threshold:g}", float(threshold))
-
-
-def _check_between(name: str, value: Any, lower: float, upper: float) -> None:
-    if not isinstance(value, numbers.Real) or not lower < float(value) < upper:
-        raise InputError(f"{name} must be a number between {lower} and {upper}, not {value!r}.")
+    if not isinstance(threshold, str):
+        check_between("threshold", threshold, 0, 1, ", or the name of a column")
+    shown = threshold if isinstance(threshold, str) else f"{threshold:g}"
+    return RatioAbove(name or f"ratio_above_{shown}")._at(threshold)

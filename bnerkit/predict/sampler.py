@@ -31,14 +31,16 @@ def has_matched_totals(indicators: Sequence[Indicator], transforms: tuple[Transf
     return all_logs(transforms) or all(transform == Identity() for transform in transforms)
 
 
-def observed_totals(census: Census, survey: Array, additive: Sequence[Additive]) -> Array:
+def observed_totals(census: Census, batch: Batch, additive: Sequence[Additive]) -> Array:
     """Sum additive indicators over each area's observed units, ``(len(additive), b, A)``."""
-    z = list(np.moveaxis(census.observed(survey), -1, 0))
-    totals = np.zeros((len(additive), len(survey), len(census.labels)))
+    z = list(np.moveaxis(census.observed(batch.survey), -1, 0))
+    size = len(batch.survey) if batch.medians is None else len(batch)
+    totals = np.zeros((len(additive), size, len(census.labels)))
     for total, indicator in zip(totals, additive if z[0].size else (), strict=False):
-        total += sum_by(
-            indicator._weighted(z, census.observed_weight), census.observed_area, len(census.labels)
+        values = indicator._for(census.observed_trait, batch.medians)._weighted(
+            z, census.observed_weight
         )
+        total += sum_by(values, census.observed_area, len(census.labels))
     return totals
 
 
@@ -111,7 +113,7 @@ class Sampler:
         if len(self._matched):
             rest[..., self._matched] = self._draw_matched(batch.in_domains(self._matched), streams)
         totals = sum_by(rest, census.area, len(census.labels))
-        totals += observed_totals(census, batch.survey, self._additive)
+        totals += observed_totals(census, batch, self._additive)
 
         columns = []
         for indicator in self.indicators:

@@ -57,6 +57,9 @@ def simulate_units(
     observed_weight = census.observed_weight
     if observed_weight is None:
         observed_weight = np.ones(len(census.observed_area))
+    observed_trait = (
+        census.observed_area if census.observed_trait is None else census.observed_trait
+    )
     observed_edges = np.searchsorted(census.observed_area, np.arange(len(census.labels) + 1))
 
     for start, areas, cells, repeats, fraction in _chunks(census, bool(others), CHUNK // size):
@@ -66,7 +69,8 @@ def simulate_units(
         starts = (np.cumsum(repeats) - repeats)[firsts]
         edges = np.r_[starts, count][np.searchsorted(census.area[domain[firsts]], areas)]
         weight = None if weight is None else np.repeat(weight[cells], repeats)
-        group = _cluster_of_units(census, start, cells, repeats)
+        group, trait = _cluster_of_units(census, start, cells, repeats), census.cells.trait
+        trait = None if trait is None else np.repeat(trait[cells], repeats)
         for rows in spans(
             size, size if isinstance(streams, Stratified) else CHUNK // max(1, count)
         ):
@@ -74,19 +78,21 @@ def simulate_units(
             z = draw_responses(census, part, cells, repeats, group, own)
 
             for total, indicator in zip(totals, additive if len(starts) else (), strict=False):
-                of_units = indicator._weighted(z, weight)
+                of_units = indicator._for(trait, part.medians)._weighted(z, weight)
                 of_units = of_units if fraction is None else of_units * fraction
                 total[rows, domain[firsts]] += np.add.reduceat(of_units, starts, axis=-1)
             for area, ends in zip(areas, pairwise(edges), strict=False):
                 seen, drawn = slice(*observed_edges[area : area + 2]), slice(*ends)
-                everyone = None
-                if weight is not None:
-                    everyone = np.r_[observed_weight[seen], weight[drawn]]
+                weights, traits = (
+                    None if rest is None else np.r_[known[seen], rest[drawn]]
+                    for known, rest in ((observed_weight, weight), (observed_trait, trait))
+                )
                 values[:, rows, area] = _whole_area(
                     others,
                     [response[:, drawn] for response in z],
                     members(observed, rows)[:, seen],
-                    everyone,
+                    weights,
+                    traits,
                     None if fraction is None else fraction[drawn],
                     own,
                 )
@@ -179,6 +185,7 @@ def _whole_area(
     z: list[Array],
     observed: Array,
     weight: Array | None,
+    trait: Array | None,
     fraction: Array | None,
     streams: Streams,
 ) -> Array:
@@ -187,7 +194,7 @@ def _whole_area(
     for k, own in enumerate(units):
         own[:, :seen], own[:, seen:] = observed[..., k], z[k]
     if fraction is None or (fraction == 1).all():
-        return _of_units(indicators, units, weight)
+        return _of_units(indicators, units, weight, trait)
     # Systematic rounding keeps each fractional unit with probability equal to its fraction.
     edges = np.r_[0, np.cumsum(np.r_[np.ones(seen), fraction])]
     edges /= min(edges[-1], 1.0)
@@ -195,18 +202,20 @@ def _whole_area(
     for row, offset in enumerate(ndtr(streams.normal(count, 1)[:, 0])):
         kept = np.diff(np.floor(edges + offset)) > 0
         chosen = [values[row : row + 1, kept] for values in units]
-        own = None if weight is None else weight[kept]
-        result[:, row] = _of_units(indicators, chosen, own)[:, 0]
+        own = (None if values is None else values[kept] for values in (weight, trait))
+        result[:, row] = _of_units(indicators, chosen, *own)[:, 0]
     return result
 
 
-def _of_units(indicators: Sequence[NonAdditive], z: list[Array], weight: Array | None) -> Array:
+def _of_units(
+    indicators: Sequence[NonAdditive], z: list[Array], weight: Array | None, trait: Array | None
+) -> Array:
     """Evaluate whole areas, sorting each response at most once."""
     ordered: dict[int, tuple[Array, Array | None]] = {}
     values = np.empty((len(indicators), len(z[0])))
     for row, item in enumerate(indicators):
         if not isinstance(item, Ranked):
-            values[row] = item._of_domains(z, weight)
+            values[row] = item._for(trait)._of_domains(z, weight)
             continue
         if item.response not in ordered:
             ordered[item.response] = in_order(z[item.response], weight)

@@ -10,9 +10,11 @@ import pandas as pd
 
 from ..data import frames
 from ..data.keys import Columns, as_key, factorise_key, parts_of
+from ..data.traits import own_traits
 from ..errors import InputError, listing
-from .estimates import with_parts
 from .indicators import Additive, Indicators, NonAdditive, indicators_for, share
+from .lines import columns_read, informed, median_of
+from .table import with_parts
 
 
 def true_values(
@@ -33,7 +35,7 @@ def true_values(
     responses : str or list of str
     domain : str or list of str
     indicators, unit_weights
-        As in `Fit.predict`.
+        As in `Fit.predict`. A `Relative` line is a fraction of this population's own median.
     zeros : bool
         As under ``Model(zeros=True)``, let A_d leave out the units whose two responses are zero.
 
@@ -53,6 +55,8 @@ def true_values(
     weight = None
     if unit_weights is not None:
         weight = frames.unit_weights(frame, unit_weights, "population")
+    traits, trait = own_traits(frame, columns_read(resolved), "population"), np.arange(len(frame))
+    resolved = informed(resolved, traits, lambda: median_of(0)._of_domains([z], weight))
     totals, columns = np.bincount(codes, weight), []
     if not totals.all():
         raise InputError(
@@ -61,12 +65,14 @@ def true_values(
         )
     for indicator in resolved:
         if isinstance(indicator, Additive):
-            columns.append(np.bincount(codes, indicator._weighted(list(z), weight)) / totals)
+            columns.append(
+                np.bincount(codes, indicator._for(trait)._weighted(list(z), weight)) / totals
+            )
         elif isinstance(indicator, NonAdditive):
             values = []
             for rows in np.split(np.argsort(codes), np.bincount(codes).cumsum()[:-1]):
                 own = None if weight is None else weight[rows]
-                values.append(indicator._of_domains(list(z[:, None, rows]), own))
+                values.append(indicator._for(rows)._of_domains(list(z[:, None, rows]), own))
             columns.append(np.concatenate(values))
         else:
             first, second = z if weight is None else z * weight

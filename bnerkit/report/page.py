@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import os
-import platform
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from importlib import metadata
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
 import pandas as pd
 
-from .. import __version__
 from ..data.model import Model, facts_of, survey_of
 from ..display import in_full, number
 from ..engines.fit import Fit
 from ..files.write import atomic_path, check_destination
 from ..predict.estimates import CHECKS, Estimates
+from ..predict.release import benchmark_lines, versions
 from .page_figures import draw_pictures
 from .palette import looks
 from .side_by_side import SideBySide
@@ -26,16 +24,17 @@ from .side_by_side import SideBySide
 _MOST_ESTIMATES = 40_000
 _MOST_PICTURES = 12
 _MOST_OPEN_ROWS = 20
-_LIBRARIES = (
-    "numpy",
-    "scipy",
-    "pandas",
-    "formulaic",
-    "statsmodels",
-    "pymc",
-    "nutpie",
-    "matplotlib",
-)
+_ERRORS = {
+    "conditional-bootstrap": "the conditional MSE: the error at each domain's own level, with the "
+    "uncertainty of the parameters.",
+    "bootstrap": "the paper's unconditional MSE in the summary and the figures: an average over "
+    "every effect that a domain might have had. The tables by domain show the conditional CV "
+    "first, which is the one to judge a domain by.",
+    "plug-in": "the error at each domain's own level, with the parameters taken as known.",
+    "posterior": "the posterior standard deviation, which is conditional on each domain's own "
+    "data.",
+    "design": "the standard error under the survey's design.",
+}
 _SUMMARY_HEADINGS = {
     "domains": "Domains",
     "mean_rmse": "Root MSE",
@@ -88,6 +87,14 @@ def write_page(
         unfolded=listed <= _MOST_OPEN_ROWS,
         colours={name: look.color for name, look in looks(results).items()},
         methods=list(results),
+        kinds={
+            name: _ERRORS.get(own.table["uncertainty"].iloc[0], "") for name, own in results.items()
+        },
+        benchmarks={
+            name: benchmark_lines(own.benchmarks)
+            for name, own in results.items()
+            if own.benchmarks is not None
+        },
         notes=_notes(comparison),
         models={
             names: facts_of(model) | _clusters_assumed(results, model)
@@ -97,13 +104,14 @@ def write_page(
         parameters=_parameter_tables(fits),
         summary=_summary_table(comparison),
         estimates={
-            name: _estimates_table(shown[shown["indicator"] == name]) for name in indicators
+            name: _estimates_table(shown[shown["indicator"] == name], results)
+            for name in indicators
         },
         pictures=pictures,
         checks=checks,
         verdicts=_verdicts_table(results),
         runs=_runs_table(results),
-        versions=dict(_versions()),
+        versions=dict(versions()),
     )
     with atomic_path(path) as temporary:
         temporary.write_text(page, encoding="utf-8", errors="replace")
@@ -195,7 +203,7 @@ def _summary_table(comparison: SideBySide) -> _Table:
     return _Table(2, groups, headings, list(zip(*columns, strict=True)))
 
 
-def _estimates_table(rows: pd.DataFrame) -> _Table:
+def _estimates_table(rows: pd.DataFrame, results: Mapping[str, Estimates]) -> _Table:
     domains = rows.groupby("domain", sort=False).first()
     shared = {
         "n": [f"{size:,}" for size in domains["n"]],
@@ -207,10 +215,13 @@ def _estimates_table(rows: pd.DataFrame) -> _Table:
     headings, groups = ["Domain", *shared], [("", len(shared))]
     for name, frame in rows.groupby("method", sort=False):
         own = frame.set_index("domain").reindex(domains.index)
-        percents = ["-" if np.isnan(cv) else f"{100 * cv:.1f}" for cv in own["cv"]]
-        columns += [_numbers(own["estimate"]), percents, _ranges(own)]
-        headings += ["Estimate", "CV %", "Interval"]
-        groups.append((name, 3))
+        cvs = {"CV %": own["cv"]}
+        if (conditional := results[name]._conditional_cv(rows["indicator"].iloc[0])) is not None:
+            cvs = {"CV %": conditional.reindex(domains.index), "Paper's CV %": own["cv"]}
+        percents = [["-" if np.isnan(cv) else f"{100 * cv:.1f}" for cv in x] for x in cvs.values()]
+        columns += [_numbers(own["estimate"]), *percents, _ranges(own)]
+        headings += ["Estimate", *cvs, "Interval"]
+        groups.append((name, 2 + len(cvs)))
     return _Table(1, groups, headings, list(zip(*columns, strict=True)))
 
 
@@ -229,12 +240,3 @@ def _runs_table(results: Mapping[str, Estimates]) -> _Table:
         rows.append([name, uncertainty, level, *texts])
     headings = ["Method", "Uncertainty", "Intervals", "Seed of the prediction", "Seed of the fit"]
     return _Table(2, [], headings, rows)
-
-
-def _versions() -> Iterator[tuple[str, str]]:
-    yield from (("bnerkit", __version__), ("Python", platform.python_version()))
-    for name in _LIBRARIES:
-        try:
-            yield name, metadata.version(name)
-        except metadata.PackageNotFoundError:
-            continue

@@ -81,6 +81,8 @@ class DesignScenario(Scenario):
         A positive column; clusters are drawn in proportion to their means of it.
     unit_weights : str, optional
         As in `true_values`. Give the methods the same: ``bk.Method("ebp", unit_weights=...)``.
+    columns : list of str, optional
+        Further columns that indicators or methods read, such as a poverty line.
     """
 
     def __init__(
@@ -101,6 +103,7 @@ class DesignScenario(Scenario):
         zeros: bool = False,
         variance: str = "common",
         errors: str = "normal",
+        columns: Sequence[str] = (),
     ) -> None:
         if (cluster is None) != (clusters is None) or (clusters_proportional_to and not cluster):
             raise InputError(
@@ -113,7 +116,11 @@ class DesignScenario(Scenario):
         self.domain, self.transform, self.unit_weights = whole.domain, transform, unit_weights
         strata = None if strata is None else as_key(strata, "strata")
         cluster = None if cluster is None else as_key(cluster, "cluster")
-        columns = [*whole.responses, *survey_of(whole).covariates]
+        columns = [
+            *whole.responses,
+            *survey_of(whole).covariates,
+            *([columns] if isinstance(columns, str) else columns),
+        ]
         columns += columns_of(self.domain, strata, cluster, unit_weights)
         frame = frames.as_frame(data, "population")
         frames.require_columns(frame, columns, "population")

@@ -24,13 +24,13 @@ _DERIVED = {
     "LikelihoodFit": {"_likelihood"},
     "BayesFit": {"_worst"},
     "Fit": {"_replication"},
-    "Estimates": {"_checked"},
+    "Estimates": {"_checked", "_plausible", "_options", "_direct", "_conditional"},
 }
 # Options added since, which count only when they are set.
 _OPTIONS = {
     "Model": {"cluster", "strata", "zeros", "variance", "errors", "missing"},
     "Survey": {"clusters", "strata", "zeros", "scaled", "empirical"},
-    "Estimates": {"clusters"},
+    "Estimates": {"clusters", "benchmarks"},
     "Fit": {"cov_cluster", "cluster_effects", "_cluster_effects", "weighted", "error_scales"},
     "Priors": {"sigma_cluster", "rho_cluster"},
     "Draws": {"effects", "extras"},

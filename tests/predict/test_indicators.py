@@ -198,7 +198,7 @@ def test_ratios_of_untransformed_responses_come_with_a_warning(survey, populatio
         ({"rng": -1}, "seed"),
         ({"n_jobs": 0}, "n_jobs"),
         ({"groups": {1: "a"}}, "no entry for 2"),
-        ({"groups": "kind"}, "more than one 'kind'"),
+        ({"groups": 3}, "groups must be a column"),
     ],
 )
 def test_bad_requests(fit, population, options, message):

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import ndtr
 
-from bnerkit.predict.intervals import lognormal_parameters, probit_parameters, studentised_interval
+from bnerkit.predict.intervals import lognormal_parameters, probit_parameters, studentise
 
 
 @pytest.mark.parametrize("centre", [-9, -3, 0, 0.4, 2])
@@ -26,8 +26,8 @@ def test_a_wide_share_gets_the_t_interval_of_its_probit():
     # For Phi(sd Z), the mean is 1/2 and the variance is an arcsine.
     on_shares = (np.arcsin(variances / (1 + variances)) / (2 * np.pi))[:, None]
     half, truths = np.full((count + 1, 1), 0.5), ndtr(rng.normal(size=(count, 1)))
-    limits = studentised_interval(
-        half[0], on_shares[0], half[1:], on_shares[1:], truths, 0.95, "probit"
+    limits = studentise(half[0], on_shares[0], half[1:], on_shares[1:], truths, "probit").limits(
+        0.95
     )
     quantile = stats.t.ppf(0.975, 7)
     mcse = np.sqrt(0.025 * 0.975 / count) / stats.t.pdf(quantile, 7)

@@ -22,7 +22,7 @@ SAMPLE = ("chain", "draw")
 LEAST_DRAWS = 10
 TARGET_ACCEPT = 0.9
 # The variables of the scales by domain and of the logistic part, with their dimensions.
-EXTRA_DIMS = {
+EXTRA_DIMS: dict[str, list[str]] = {
     "scale": ["domain", "response"],
     "sigma_scale": ["response"],
     "rho_scale": [],

@@ -3,22 +3,49 @@
 from __future__ import annotations
 
 import numbers
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.stats import rankdata
 
 from ...core.matrices import Array
-from ...errors import InputError, SamplingWarning, check_level, listing, warn
+from ...errors import InputError, SamplingWarning, listing, warn
 from ...predict.batch import spans
 from ...predict.estimates import Estimates
 from ...predict.indicators import Mean
+from ...predict.intervals import central_quantiles
 from ...predict.job import Job
+from ...predict.predictor import mean_and_variance
+from ...running import stream
+from ..benchmarks.benchmark import Benchmark
+from ..benchmarks.posterior import benchmarked_draws
 from ..ebp import Prediction
-from ..fit import Fit
 from .diagnostics import mean_error
 from .draws import SAMPLE, storable
+
+
+def summarise_draws(job: Job, draws: Array, benchmark: Benchmark | None) -> Prediction:
+    """Turn posterior draws ``(S, A, indicators)`` into estimates, benchmarked if that is asked."""
+    (mean, variance), move = mean_and_variance(draws), None
+    estimate, spread = mean, np.sqrt(variance)
+    if benchmark is not None:
+        move = benchmark.of_estimates(mean)
+        estimate, draws = move(mean), benchmarked_draws(benchmark, draws, move, stream(job.seed, 6))
+        variance = mean_and_variance(draws)[1]
+    rmse, limits = np.sqrt(variance), central_quantiles(draws, job.options.level)
+    if job.options.algorithm == "paper":
+        rmse, spread, limits = (np.full_like(own, np.nan) for own in (rmse, spread, limits))
+    return Prediction(
+        "posterior",
+        mean,
+        rmse,
+        limits,
+        errors=estimate - draws,
+        spread=spread,
+        plausible=draws,
+        adjustment=move,
+    )
 
 
 class BayesEstimates(Estimates):
@@ -29,23 +56,10 @@ class BayesEstimates(Estimates):
     Estimates : The table, and the attributes that all methods share.
     """
 
-    def __init__(self, table: pd.DataFrame, draws: Array, *, job: Job, fit: Fit) -> None:
-        estimate = table["estimate"].to_numpy().reshape(draws.shape[2:])
-        rmse = table["rmse"].to_numpy().reshape(estimate.shape)
-        checked = fit._check(job, Prediction("posterior", estimate, rmse, np.empty(0)))
-        super().__init__(
-            table,
-            level=job.options.level,
-            model=job.model,
-            fit=fit,
-            seed=job.seed,
-            notes=job.notes,
-            errors=(estimate - draws).reshape(-1, *estimate.shape),
-            clusters=job.census.assumption,
-            checked=checked,
-        )
+    def __init__(self, table: pd.DataFrame, draws: Array, *, job: Job, **parts: Any) -> None:
+        super().__init__(table, plausible=draws.reshape(-1, *draws.shape[2:]), **parts)
         self._draws, self._too_narrow = draws, job.options.algorithm == "paper"
-        self._check_tails([isinstance(item, Mean) for item in job.indicators])
+        self._check_tails([isinstance(item, Mean) for item in job.indicators[: job.asked]])
 
     def _check_tails(self, is_mean: list[bool]) -> None:
         """Warn where one draw makes a tenth of a mean, as exp of a heavy tail can."""
@@ -98,39 +112,10 @@ class BayesEstimates(Estimates):
         """
         if not isinstance(threshold, numbers.Real) or np.isnan(float(threshold)):
             raise InputError(f"threshold must be one number, such as 0.4, not {threshold!r}.")
-        draws = self._spread(indicator)
+        draws = self._spread(indicator).reshape(self._draws.shape[:3])
         above = np.where(np.isnan(draws), np.nan, draws > threshold)
         columns = {"probability": above.mean((0, 1)), "mcse": mean_error(above)}
         return pd.DataFrame(columns, self._domains)
-
-    def ranks(self, indicator: str, *, level: float = 0.95, ascending: bool = True) -> pd.DataFrame:
-        """Return each domain's posterior rank, with an interval.
-
-        Parameters
-        ----------
-        indicator : str
-        level : float
-        ascending : bool
-            Whether rank 1 is the lowest value.
-
-        Returns
-        -------
-        pandas.DataFrame
-            The ``mean``, ``median``, ``lower`` and ``upper`` of the rank. The interval of a domain
-            takes in every rank that it ties for. A domain without an estimate has no rank.
-        """
-        check_level(level)
-        draws = np.concatenate(self._spread(indicator)) * (1 if ascending else -1)
-        known = ~np.isnan(draws).any(0)
-        first, last = (rankdata(draws[:, known], tie, axis=1) for tie in ("min", "max"))
-        middle = (first + last) / 2
-        columns = {
-            "mean": middle.mean(0),
-            "median": np.median(middle, axis=0),
-            "lower": np.quantile(first, (1 - level) / 2, axis=0, method="lower"),
-            "upper": np.quantile(last, (1 + level) / 2, axis=0, method="higher"),
-        }
-        return pd.DataFrame(columns, self._domains[known]).reindex(self._domains)
 
     def _spread(self, indicator: str) -> Array:
         if self._too_narrow:
@@ -138,4 +123,4 @@ class BayesEstimates(Estimates):
                 'Draws made with algorithm="paper" understate the uncertainty. Predict with '
                 '"auto" or "simulate".'
             )
-        return self._draws[..., self._column(indicator)]
+        return super()._spread(indicator)

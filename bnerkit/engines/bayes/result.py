@@ -27,15 +27,16 @@ from ...predict.batch import Inference, spans
 from ...predict.estimates import Estimates
 from ...predict.indicators import Indicators
 from ...predict.job import Job
-from ...predict.posterior import predict_posterior
+from ...predict.posterior import draw_posterior
 from ...predict.weighted import GivenWeightedSurvey
 from ...running import Seed, entropy, one_blas_thread, stream
+from ..benchmarks.benchmark import Benchmark
 from ..fit import Fit, variance_labels, zero_labels
 from ..weights import inference_for
 from .diagnostics import convergence
 from .draws import Draws, RunLength, by_chain
 from .effects import mean_effects_of
-from .estimates import BayesEstimates
+from .estimates import BayesEstimates, summarise_draws
 from .groups import GroupMaker
 from .leaning import UncertainLean
 from .priors import Priors, resolve_priors
@@ -338,7 +339,7 @@ class BayesFit(Fit[BayesEstimates]):
             return GivenExtras.of(self._draws, self.model)
         return inference_for(self.model, self._batch, self.weighted)
 
-    def _predict(self, job: Job) -> BayesEstimates:
+    def _predict(self, job: Job, benchmark: Benchmark | None) -> BayesEstimates:
         if isinstance(job.inference, GivenEffects):
             if job.options.algorithm == "paper":
                 raise InputError(
@@ -350,8 +351,10 @@ class BayesFit(Fit[BayesEstimates]):
             shape = (len(self._batch), *self._effects.shape)
             normals = stream(job.seed, 4).standard_normal(shape)
             job = replace(job, inference=UncertainLean(job.inference, normals))
-        table, values = predict_posterior(job, self._label)
-        return BayesEstimates(table, by_chain(values, self._draws.shape), job=job, fit=self)
+        found = summarise_draws(job, draw_posterior(job), benchmark)
+        table, parts = self._assemble(job, found, benchmark)
+        draws = by_chain(parts.pop("plausible"), self._draws.shape)
+        return BayesEstimates(table, draws, job=job, **parts)
 
 
 def _summarise(

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import stdtrit, xlogy
 
 from ...core.matrices import Array
+from ...data.census import Census
 from ...data.groups import Groups
 from ...data.joining import build_census, survey_as_census
 from ...data.model import Model, check_model, survey_of
 from ...data.population import Population
+from ...data.traits import Traits, own_traits
 from ...errors import DataWarning, check_level, warn
-from ...predict.estimates import Estimates, make_table
+from ...predict.estimates import Estimates
 from ...predict.indicators import (
     Indicator,
     Indicators,
@@ -23,7 +28,10 @@ from ...predict.indicators import (
     ratio_parts,
     resolve_indicators,
 )
+from ...predict.lines import columns_read, informed_by_survey
 from ...predict.ready import Gini, PovertyGap, Quantile, QuintileShareRatio, Theil
+from ...predict.release import as_text
+from ...predict.table import make_table
 from . import intervals
 from .sample import Sample
 
@@ -54,7 +62,8 @@ def direct(
         without clusters, variances shrink by 1 - n / N. If the model has no weights, units are
         weighted by N / n, which matters only in groups.
     indicators, groups, unit_weights, level
-        As in `Fit.predict`. Only the survey needs the column of ``unit_weights``.
+        As in `Fit.predict`. Only the survey needs the column of ``unit_weights``. The errors take
+        a `Relative` line as known.
 
     Returns
     -------
@@ -63,19 +72,55 @@ def direct(
     check_model(model)
     check_level(level)
     notes: list[str] = []
+    resolved = resolve_indicators(
+        indicators, model, means_only=getattr(population, "_means_only", False)
+    )
+    columns = columns_read(resolved)
+    in_survey = population is None or set(columns) <= set(model.data.columns)
     if population is None:
         census = survey_as_census(model, groups)
     else:
-        census = build_census(model, population, groups, notes, with_covariates=False)
-    resolved = resolve_indicators(indicators, model, means_only=census.means_only)
+        asked = None if in_survey else columns
+        census = build_census(
+            model, population, groups, notes, columns=asked, with_covariates=False
+        )
+    if columns and in_survey:
+        traits = Traits(own_traits(model.data, columns, "survey"), survey_of(model).rows)
+        census = replace(census, traits=traits)
+    resolved = informed_by_survey(resolved, census, model, unit_weights)
+    table = direct_table(model, census, resolved, unit_weights, level, notes)
+    if population is None:
+        table["N"] = np.nan
+    options = {"groups": groups, "unit_weights": unit_weights, "level": level}
+    return Estimates(
+        table, level=level, model=model, notes=notes, options=as_text(options, resolved)
+    )
+
+
+def samples_for(
+    model: Model, census: Census, indicators: Sequence[Indicator], unit_weights: str | None
+) -> list[Sample]:
+    """Return, for each indicator, the sample of the rows that show the responses that it reads."""
     lacking = np.isnan(survey_of(model).z)
-    needs = [tuple(_needs(item, model) & lacking.any(0)) for item in resolved]
+    needs = [tuple(_needs(item, model) & lacking.any(0)) for item in indicators]
     samples = {
-        own: Sample(model, census, unit_weights, ~(lacking & own).any(1))
-        for own in sorted(set(needs))
+        own: Sample(model, census, unit_weights, ~(lacking & own).any(1)) for own in set(needs)
     }
-    samples[max(samples)].warn_of_omissions(notes)
-    if any(map(any, needs)):
+    return [samples[own] for own in needs]
+
+
+def direct_table(
+    model: Model,
+    census: Census,
+    indicators: Sequence[Indicator],
+    unit_weights: str | None,
+    level: float,
+    notes: list[str],
+) -> pd.DataFrame:
+    """Return the table of direct estimates for a census's areas."""
+    samples = samples_for(model, census, indicators, unit_weights)
+    min(samples, key=lambda own: len(own.rows)).warn_of_omissions(notes)
+    if any((_needs(item, model) & np.isnan(survey_of(model).z)).any() for item in indicators):
         warn(
             "Each direct estimate leaves out the rows that lack a response that it needs, though "
             "n counts them. It is biased unless those rows are like the others.",
@@ -83,18 +128,13 @@ def direct(
             notes,
         )
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        found = [
-            _estimate(item, samples[own], level) for item, own in zip(resolved, needs, strict=True)
-        ]
+        found = [_estimate(item, own, level) for item, own in zip(indicators, samples, strict=True)]
     estimate, variance, limits = (np.stack(part, axis=-1) for part in zip(*found, strict=True))
     # An area that was taken whole is known. Any other is not, however alike its sampled units are.
-    whole = np.column_stack([samples[own].whole for own in needs])
+    whole = np.column_stack([own.whole for own in samples])
     limits = np.where(whole, estimate, np.where(limits[0] == limits[1], np.nan, limits))
     rmse = np.where(whole, 0, np.sqrt(variance))
-    table = make_table(census, resolved, "direct", "design", estimate, rmse, *limits)
-    if population is None:
-        table["N"] = np.nan
-    return Estimates(table, level=level, model=model, notes=notes)
+    return make_table(census, indicators, "direct", "design", estimate, rmse, *limits)
 
 
 def _needs(indicator: Indicator, model: Model) -> Array:
@@ -112,7 +152,7 @@ class _Found(NamedTuple):
 def _estimate(indicator: Indicator, sample: Sample, level: float) -> _Found:
     if not is_quotient(indicator):
         return _non_additive(indicator, sample, level)
-    top, bottom = ratio_parts(indicator, sample.z, sample.unit_weight)
+    top, bottom = ratio_parts(indicator._for(sample.trait), sample.z, sample.unit_weight)
     estimate, variance = _ratio(top, bottom, sample)
     in_range = bool((top >= 0).all() and (top <= bottom).all())
     if in_range and is_ratio(indicator):
@@ -138,7 +178,8 @@ def _non_additive(indicator: Indicator, sample: Sample, level: float) -> _Found:
     estimate = np.full(len(sample.n), np.nan)
     for area, units in sample.units_by_area():
         weight = _weight_for(sample, units)
-        estimate[area] = indicator._of_domains([z[None, units] for z in sample.z], weight)[0]
+        own = indicator._for(None if sample.trait is None else sample.trait[units])
+        estimate[area] = own._of_domains([z[None, units] for z in sample.z], weight)[0]
     if isinstance(indicator, Quantile):
         return _quantile(indicator, estimate, sample, level)
     if isinstance(indicator, Gini):

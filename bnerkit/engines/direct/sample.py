@@ -22,6 +22,7 @@ class Sample:
     ----------
     area, weight : (m,) ``weight`` is the design weight times the ``unit_weight``.
     z : K arrays (m,)
+    rows, trait : (m,) the sorted survey rows, and their traits if any are read.
     n, df : (A,) the units, and the degrees of freedom: clusters less strata, but at least 1.
     correction : (A,) the share of the variance that is left, since the population is finite.
     whole : (A,) whether the area was taken whole.
@@ -37,7 +38,10 @@ class Sample:
         self._by_domain = np.bincount(domain, minlength=len(census.area))
         sampled = np.bincount(census.unit_domain, minlength=len(census.area))
         sizes = census.rest + census.linked * sampled
-        unsampled_share = (sizes - census.linked * self._by_domain) / sizes
+        # The design knows whole domains, and a subgroup's part of their samples is left to chance.
+        is_whole = census.linked & (sizes == self._by_domain)
+        sizes, self._by_domain = census.of_whole(sizes), census.of_whole(self._by_domain)
+        unsampled_share = ~is_whole * (sizes - census.linked * self._by_domain) / sizes
 
         weight, self.unit_weight = survey.weights[rows], None
         if model.weights is None and len(census.labels) < len(census.area):
@@ -48,6 +52,7 @@ class Sample:
             ]
             weight = weight * self.unit_weight
         self.area, self.weight, self.z = census.area[domain], weight, list(survey.z[rows].T)
+        self.rows, self.trait = rows, census.trait_of(rows)
         self.n = self.total(np.ones(len(rows)))
         self.clustered = survey.clusters is not None
         self.whole = np.bincount(census.area, unsampled_share) == 0
@@ -103,8 +108,8 @@ class Sample:
         variance = np.bincount(self._cell_area, by_cell, len(self.n))
         return np.where(self.lone | (self.n == 0), np.nan, variance)
 
-    def warn_of_omissions(self, notes: list[str]) -> None:
-        """Name the units that do not count, and the areas that the sample covers badly."""
+    def warn_of_omissions(self, notes: list[str], *, errors: bool = True) -> None:
+        """Name the units that do not count, the areas covered badly, and any missing ``errors``."""
         model, census = self._model, self._census
         survey, rows = survey_of(model), census.unit_rows
         if not survey.weights[rows].all():
@@ -122,7 +127,7 @@ class Sample:
                 DataWarning,
                 notes,
             )
-        if self.lone.any() and (model.cluster is not None or model.strata is not None):
+        if errors and self.lone.any() and (model.cluster is not None or model.strata is not None):
             drawn = "unit" if model.cluster is None else f"cluster ({name_of(model.cluster)!r})"
             warn(
                 f"The direct errors of {listing(census.labels[self.lone])} are missing: a lone "

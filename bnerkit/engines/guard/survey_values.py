@@ -14,8 +14,10 @@ from ...core.grouping import quotient
 from ...core.matrices import Array
 from ...core.noise import Streams
 from ...data import frames
+from ...data.keys import number_distinct
 from ...data.model import survey_of
 from ...data.transforms import to_model_scale, to_responses
+from ...errors import InputError
 from ...predict.batch import sum_by
 from ...predict.indicators import Indicator, is_quotient, ratio_parts
 from ...predict.job import Job
@@ -44,21 +46,25 @@ class Jackknife:
 
     def __init__(self, job: Job) -> None:
         survey, census = survey_of(job.model), job.census
-        domain = _positions(job)[survey.regressors.domain]
+        domain = np.full(len(survey.rows), -1)
+        domain[census.sizes_only.unit_rows] = census.sizes_only.unit_domain
         rows = np.flatnonzero((domain >= 0) & (survey.weights > 0))
+        if not len(rows):
+            raise InputError("no sampled unit could be placed in an area.")
         domain, areas = domain[rows], len(census.labels)
         self._areas, self._folds = areas, max(_FEWEST_FOLDS, _FOLDS_IN_ALL // areas)
 
         draw = rows if survey.clusters is None else survey.groups[1][rows]
-        begins = np.diff(draw, prepend=-1) != 0
-        area = census.area[domain[begins]]
+        piece, first = number_distinct(draw, [domain])
+        area = census.area[domain[first]]
         # The rows are sorted by their responses, so they must be shuffled.
         rank = np.empty(len(area), dtype=int)
         rank[np.argsort(area + stream(0).random(len(area)))] = np.arange(len(area))
-        cell = (area * self._folds + rank % self._folds)[np.cumsum(begins) - 1]
+        cell = (area * self._folds + rank % self._folds)[piece]
         order = np.argsort(cell.astype(np.min_scalar_type(areas * self._folds)), kind="stable")
         self._rows, self._cell, domain = rows[order], cell[order], domain[order]
 
+        self._trait, self._medians = census.trait_of(self._rows), job.medians
         self._unit_weight, weight = None, survey.weights[self._rows]
         if (name := job.options.unit_weights) is not None:
             self._unit_weight = frames.unit_weights(job.model.data, name, "survey")[
@@ -85,7 +91,8 @@ class Jackknife:
             self._present.sum(-1),
         )
         if is_quotient(indicator):
-            parts = ratio_parts(indicator, own, self._unit_weight)
+            medians = self._medians(z) if self._medians and len(z) > 1 else None
+            parts = ratio_parts(indicator._for(self._trait, medians), own, self._unit_weight)
             top, bottom = (self._by_fold(part * self._weight) for part in parts)
             total, size = top.sum(-1), bottom.sum(-1)
             direct, without = total / size, (total[..., None] - top) / (size[..., None] - bottom)
@@ -121,7 +128,10 @@ class Jackknife:
             for out in [*folds[: len(folds) * (len(folds) > 1)], self._folds]:
                 kept = fold != out
                 shares = None if equal else weight[kept] / weight[kept].sum()
-                found[:, area, out] = indicator._of_domains([x[:, kept] for x in own], shares)
+                trait = None if self._trait is None else self._trait[units][kept]
+                found[:, area, out] = indicator._for(trait)._of_domains(
+                    [x[:, kept] for x in own], shares
+                )
         return found[..., -1], found[..., :-1]
 
 

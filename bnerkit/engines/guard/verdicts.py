@@ -44,7 +44,7 @@ def check_against_survey(
 ) -> SurveyCheck:
     """Run every check, and warn of each indicator that fails one."""
     guard, rows = _Guard(job, found, replication), []
-    direct, variance = np.full((2, *found.estimate.shape), np.nan)
+    direct, variance = np.full((2, len(found.estimate), len(job.indicators)), np.nan)
     for column, indicator in enumerate(job.indicators):
         try:
             with np.errstate(all="ignore"):
@@ -145,7 +145,7 @@ class _Guard:
             job.options, bootstrap=_REPLICATES, draws=_DRAWS, progress=False, n_jobs=1
         )
         predictor = Predictor(job.census, job.indicators, job.typical, "auto").for_replicates()
-        bootstrap = Bootstrap(*self._replication(), None, predictor, options, job.seed)
+        bootstrap = Bootstrap(*self._replication(), None, predictor, options, job.seed, job.medians)
         return (
             bootstrap.run() if _REPLICATES * bootstrap.units_drawn() <= options.max_units else None
         )

@@ -15,7 +15,7 @@ from ..indicators import (
     Mean,
     MeanOfDefinedRatios,
     RatioOfMeans,
-    reads_weights,
+    reads_more,
     share,
 )
 from ..ready import Gini, Quantile, QuintileShareRatio, Ranked, Theil
@@ -60,7 +60,7 @@ def terms_of(indicator: Indicator) -> list[Additive] | None:
 
 def has_known_form(indicator: Indicator, responses: int) -> bool:
     """Say whether the indicator reads only the responses, and in a way that `evaluate` knows."""
-    return terms_of(indicator) is not None and not reads_weights(indicator, responses)
+    return terms_of(indicator) is not None and not reads_more(indicator, responses)
 
 
 def evaluate(indicator: Indicator, areas: Areas, pairs: Pairs, noise: Array) -> Noisy:

@@ -139,7 +139,9 @@ class Integrator:
         work = self._size(resolution) + self.units + 2 * len(miniature or ())
         work += len(census.cells) * (len(batch.law.beta) > 1)
         components = partial(self._components, resolution.width)
-        for rows in spans(len(batch), 4 * CHUNK // work):
+        # Members share a grid, and so a line on it.
+        one_line = batch.medians is None or len(batch.medians) == 1
+        for rows in spans(len(batch), one_line * 4 * CHUNK // work):
             part, own = batch.take(rows), streams.take(rows)
             listed = self._listed(part, own)
             areas = Areas(part.law, part.transforms, components, listed, self._rest, resolution)
@@ -149,7 +151,9 @@ class Integrator:
                 else miniature.draw(part.law, part.transforms, own, self._only)
             )
             for column, indicator in enumerate(self.indicators):
-                value, shifts = evaluate(indicator, areas, pairs, self._noise)
+                value, shifts = evaluate(
+                    indicator._for(None, part.medians), areas, pairs, self._noise
+                )
                 found[:, rows, :, column] = value, pairs.total(shifts), pairs.total(shifts**2)
         return found
 

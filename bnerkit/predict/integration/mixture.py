@@ -14,8 +14,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ...core.grouping import quotient
-from ...core.laws import Effects, Law
-from ...core.matrices import Array, apply, root, transpose
+from ...core.laws import Law
+from ...core.matrices import Array
 from ...core.noise import Streams
 from ...data.census import Census
 from ...data.keys import number_distinct
@@ -58,29 +58,7 @@ class Layout:
         law = law.realise(streams)
         if law.clusters is None:
             return law
-        law = law.by_cluster(self.domain, self._number)
-
-        def drawn(own: Law) -> Law:
-            return replace(own, effects=_of_several(own.effects, self.copies, streams))
-
-        return replace(drawn(law), zeros=tuple(replace(z, odds=drawn(z.odds)) for z in law.zeros))
-
-
-def _of_several(effects: Effects, copies: Array, streams: Streams) -> Effects:
-    """Draw the mean and covariance of ``copies`` independent effects, without drawing each."""
-    shape, factor, size = effects.mean.shape, root(effects.cov), effects.mean.shape[-1]
-    mean = effects.mean + apply(factor, streams.normal(*shape)) / np.sqrt(copies)[:, None]
-    if (copies == 1).all():
-        return Effects.known(mean)
-    # Bartlett's factor of a Wishart matrix, with lognormals standing in for its chi-squares.
-    freedom = np.maximum(copies[:, None] - 1 - np.arange(size), 0)
-    spread, normals = np.log1p(2 / np.maximum(freedom, 1)), streams.normal(*shape[:2], 2 * size - 1)
-    squares = freedom * np.exp(np.sqrt(spread) * normals[..., :size] - spread / 2)
-    bartlett = np.sqrt(squares)[..., None] * np.eye(size)
-    if size == 2:
-        bartlett[..., 1, 0] = normals[..., 2] * (copies > 1)
-    factor = factor @ bartlett
-    return Effects(mean, factor @ transpose(factor) / copies[:, None, None])
+        return law.by_cluster(self.domain, self._number).of_several(self.copies, streams)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Benchmarking: moving estimates so that they add up to figures for larger areas."""

@@ -1,0 +1,109 @@
+"""What the estimates must add up to: the survey's direct estimates, or values that were given."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...core.matrices import Array
+from ...data.keys import with_joined_index
+from ...data.labels import match
+from ...errors import InputError, listing, suggestion
+from ...predict.batch import Batch, sum_by
+from ...predict.indicators import Additive
+from ...predict.job import Job
+from ..direct.estimator import samples_for
+
+
+class DirectTargets:
+    """Takes each group's direct estimates of the additive indicators, as `direct` does."""
+
+    def __init__(self, job: Job, group: Array, labels: pd.Index) -> None:
+        sizes = job.census.sizes_only
+        order = np.argsort(group[sizes.area], kind="stable")
+        census = sizes.keep(order, group[sizes.area][order], labels)
+        self._indicators, self._groups = job.indicators, len(labels)
+        self.samples = samples_for(job.model, census, job.indicators, job.options.unit_weights)
+        if (lacking := np.any([own.total(own.weight) == 0 for own in self.samples], axis=0)).any():
+            raise InputError(
+                f'benchmark="direct" needs a sample in every group, and {listing(labels[lacking])} '
+                "has none. Benchmark by larger groups, or give the values."
+            )
+
+    def __call__(self, surveys: Batch) -> Array:
+        """Return ``(b, G, indicators)``, with NaN for those that are not additive."""
+        found = np.full((len(surveys.survey), self._groups, len(self._indicators)), np.nan)
+        for column, (item, own) in enumerate(zip(self._indicators, self.samples, strict=True)):
+            if isinstance(item, Additive):
+                z = list(np.moveaxis(surveys.survey[:, own.rows], -1, 0))
+                values = item._for(own.trait, surveys.medians)._of_units(z, own.unit_weight)
+                found[..., column] = sum_by(
+                    values * own.weight, own.area, self._groups
+                ) / own.total(own.weight)
+        return found
+
+
+def given_targets(given: Any, names: list[str], labels: pd.Index, by_group: bool) -> Array:
+    """Check a mapping from indicator to its values, and return ``(G, I)``, with NaN for none."""
+    if not isinstance(given, Mapping | pd.Series | pd.DataFrame) or not len(given):
+        raise InputError(
+            'benchmark must be "direct", or a mapping from indicator to its known value, such as '
+            f"{{{names[0]!r}: 0.16}}; not {given!r}."
+        )
+    targets = np.full((len(labels), len(names)), np.nan)
+    for name, values in given.items():
+        if name not in names:
+            raise InputError(
+                f"benchmark names {name!r}, which is not being estimated. "
+                f"{suggestion(str(name), names)}"
+            )
+        if isinstance(values, Mapping | pd.Series):
+            values = _by_group(str(name), with_joined_index(pd.Series(values)), labels, by_group)
+        elif len(labels) > 1:
+            raise InputError(
+                f"With benchmark_by, the benchmark of {name!r} must map each group to its value: "
+                f"{listing(labels)}."
+            )
+        else:
+            values = [values]
+        for label, value in zip(labels, values, strict=True):
+            if (
+                isinstance(value, bool)
+                or not isinstance(value, numbers.Real)
+                or not np.isfinite(float(value))
+            ):
+                raise InputError(
+                    f"The benchmark of {name!r}{where(label, by_group)} must be a number, not "
+                    f"{value!r}."
+                )
+        targets[:, names.index(str(name))] = values
+    return targets
+
+
+def where(label: Any, by_group: bool) -> str:
+    """Return ``" in 'North'"``, or nothing for the whole population."""
+    return f" in {listing([label])}" * by_group
+
+
+def _by_group(name: str, values: pd.Series, labels: pd.Index, by_group: bool) -> list[Any]:
+    if not values.index.is_unique:
+        twice = listing(values.index[values.index.duplicated()])
+        raise InputError(f"The benchmark of {name!r} lists {twice} more than once. Keep one value.")
+    found = match(values.index, labels, f"the groups in the benchmark of {name!r}")
+    if (found < 0).any():
+        remedy = suggestion(str(values.index[found < 0][0]), labels)
+        raise InputError(
+            f"The benchmark of {name!r} names the unknown group "
+            f"{listing(values.index[found < 0])}. "
+            + (remedy if by_group else "Name the column of those groups in benchmark_by.")
+        )
+    if len(found) < len(labels):
+        raise InputError(
+            f"The benchmark of {name!r} lacks {listing(labels.delete(found))}. Give every group a "
+            "value."
+        )
+    return values.iloc[np.argsort(found)].tolist()

@@ -1,0 +1,99 @@
+"""The arithmetic of benchmarking: one factor for each group, so that its areas add up to a target.
+
+A mean is multiplied by the factor. A share has its odds multiplied, which keeps it in [0, 1].
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.matrices import Array
+from .batch import sum_by
+
+_WIDEST = 60.0  # the log of the largest odds ratio that is tried
+
+
+def moved(values: Array, factor: Array, on_odds: Array | bool) -> Array:
+    """Multiply values by a factor or, where ``on_odds``, their odds."""
+    return values * factor / np.where(on_odds, 1 + values * (factor - 1), 1)
+
+
+def slope(values: Array, factor: Array, on_odds: Array | bool) -> Array:
+    """Return the derivative of `moved` by the values."""
+    return factor / np.where(on_odds, 1 + values * (factor - 1), 1) ** 2
+
+
+def odds_ratio(new: Array, old: Array) -> Array:
+    """Return the factor that moves a share from ``old`` to ``new``; 1 if none could."""
+    top, bottom = new * (1 - old), old * (1 - new)
+    return np.divide(top, bottom, out=np.ones(top.shape), where=top * bottom != 0)
+
+
+def solve(
+    values: Array,
+    target: Array,
+    total: Callable[[Array], Array],
+    spread: Callable[[Array], Array],
+    on_odds: bool,
+) -> Array:
+    """Return the factors, shaped as ``target``, with which the ``total`` of the values meets it.
+
+    ``spread`` gives each value its factor. A target out of reach is approached as far as can be.
+    """
+    if not on_odds:
+        now = total(values)
+        return np.divide(target, now, out=np.ones(now.shape), where=now != 0)
+    # Newton's method on the log of the factor, inside a bracket that it cannot leave.
+    log, low, high = (np.full(target.shape, x) for x in (0.0, -_WIDEST, _WIDEST))
+    for _ in range(80):
+        own = moved(values, spread(np.exp(log)), True)
+        excess, rate = total(own) - target, total(own * (1 - own))
+        busy = (np.abs(excess) > 1e-13 * np.abs(target)) & (rate > 1e-20)
+        if not busy.any():
+            break
+        low, high = np.where(excess < 0, log, low), np.where(excess > 0, log, high)
+        step = log - np.clip(excess / np.where(busy, rate, 1), -3, 3)
+        log = np.where(busy, np.where((low < step) & (step < high), step, (low + high) / 2), log)
+    return np.exp(log)
+
+
+@dataclass(frozen=True)
+class Margins:
+    """A areas in G groups. Values have the areas on their last axis.
+
+    Attributes
+    ----------
+    group, share : (A,) each area's group, and its share of the group's weight.
+    free : (A,) whether it has any unit to predict. An area that was observed whole does not move.
+    """
+
+    group: Array
+    share: Array
+    free: Array
+
+    def total(self, values: Array) -> Array:
+        """Return each group's weighted mean."""
+        order = np.argsort(self.group, kind="stable")
+        return sum_by((values * self.share)[..., order], self.group[order], self.group.max() + 1)
+
+    def by_area(self, factors: Array) -> Array:
+        """Give each area its group's factor."""
+        return np.where(self.free, factors[..., self.group], 1)
+
+    def factors(self, values: Array, target: Array, on_odds: bool) -> Array:
+        """Return each group's factor."""
+        left = target - self.total(values * ~self.free)
+        return solve(values * self.free, left, self.total, self.by_area, on_odds)
+
+    def reach(self, values: Array, on_odds: bool) -> tuple[Array, Array]:
+        """Return the ends of the targets that a positive factor can meet."""
+        fixed = self.total(values * ~self.free)
+        if on_odds:
+            return fixed + self.total(self.free & (values >= 1)), fixed + self.total(
+                self.free & (values > 0)
+            )
+        now = self.total(values * self.free)
+        return np.where(now < 0, -np.inf, fixed), np.where(now > 0, np.inf, fixed)

@@ -1,0 +1,100 @@
+"""Giving indicators what they read beside the responses: columns, and the survey's medians."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
+
+import numpy as np
+import pandas as pd
+
+from ..core.matrices import Array
+from ..data import frames
+from ..data.census import Census
+from ..data.model import Model, survey_of
+from .indicators import Indicator
+from .ready import Quantile
+from .thresholds import Lined, Relative
+
+
+def columns_read(indicators: Sequence[Indicator]) -> dict[str, bool]:
+    """Return the columns that any of them reads, marked if they must be numbers."""
+    pairs = [pair for item in indicators for pair in item._reads().items()]
+    return {name: (name, True) in pairs for name, _ in pairs}
+
+
+def relative_responses(indicators: Sequence[Indicator]) -> list[int]:
+    """List the responses whose medians set a line."""
+    own = [item for item in indicators if isinstance(getattr(item, "line", None), Relative)]
+    return sorted({item.response for item in own})  # type: ignore[attr-defined]
+
+
+def median_of(k: int) -> Quantile:
+    """Return the indicator that is the median of response ``k``."""
+    median = Quantile("median", "", 0.5)
+    median.response = k
+    return median
+
+
+def informed(
+    indicators: Sequence[Indicator], traits: pd.DataFrame | None, medians: Callable[[], Array]
+) -> tuple[Indicator, ...]:
+    """Hand each indicator the `Traits` and, if it asks for them, the ``medians`` (K,)."""
+    table, once = pd.DataFrame() if traits is None else traits, cache(medians)
+    return tuple(item._knowing(table, once) for item in indicators)
+
+
+def informed_by_survey(
+    indicators: Sequence[Indicator], census: Census, model: Model, unit_weights: str | None
+) -> tuple[Indicator, ...]:
+    """Do as `informed`, with a census's traits and the survey's medians."""
+    return informed(
+        indicators,
+        census.traits and census.traits.table,
+        lambda: SurveyMedians(model, unit_weights)(survey_of(model).z[None])[0],
+    )
+
+
+class SurveyMedians:
+    """The weighted median of each response, as `direct` takes it, in surveys ``(b, n, K)``."""
+
+    def __init__(self, model: Model, unit_weights: str | None) -> None:
+        survey, self._weight = survey_of(model), None
+        if unit_weights is not None:
+            self._weight = frames.unit_weights(model.data, unit_weights, "survey")[survey.rows]
+        if np.ptp(survey.weights):
+            weight = survey.weights * (1 if self._weight is None else self._weight)
+            self._weight = weight / weight.sum()  # or whole weights would be read as repeats
+        self._shown = ~np.isnan(survey.z.T)
+
+    def __call__(self, z: Array) -> Array:
+        """Return ``(b, K)``."""
+        return np.column_stack(
+            [
+                median_of(0)._of_domains(
+                    [z[:, own, k]], None if self._weight is None else self._weight[own]
+                )
+                for k, own in enumerate(self._shown)
+            ]
+        )
+
+
+def with_one_line(
+    census: Census, indicators: Sequence[Indicator], areas: Array
+) -> Iterator[tuple[Sequence[Indicator], Array]]:
+    """Yield sets of ``areas`` whose units all have the same lines, and the indicators at those."""
+    varying = [item for item in indicators if isinstance(item, Lined) and item._reads()]
+    if not varying:
+        yield indicators, areas
+        return
+    trait = np.concatenate(
+        [own for own in (census.cells.trait, census.observed_trait) if own is not None]
+    )
+    by_area = pd.DataFrame(np.column_stack([item.value[trait] for item in varying])).groupby(
+        np.r_[census.area[census.cells.domain], census.observed_area]
+    )
+    lines, highest = by_area.min().loc[areas], by_area.max().loc[areas]
+    lines = lines[(lines == highest).all(axis=1)]
+    for values, own in lines.groupby(list(lines)):
+        fixed = {item: item._fixed(value) for item, value in zip(varying, values, strict=True)}
+        yield [fixed.get(item, item) for item in indicators], own.index.to_numpy()  # type: ignore[call-overload]

@@ -1,0 +1,130 @@
+"""From files to a release, by the command in the manual: on synthetic files, and on Pakistan's."""
+
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from typer.testing import CliRunner
+
+import bnerkit as bk
+from bnerkit.cli import app
+from tests import publishing, synthetic
+from tests.cli.test_cli import estimate, table_of
+
+MANUAL = Path(__file__).parents[2] / "docs" / "release.md"
+
+
+def synthetic_households():
+    units = publishing.with_cluster_effects(publishing.units(sizes=(150,) * 12, sampled=24))
+    rng, names = (
+        np.random.default_rng(1),
+        {"unit": "household", "area": "division", "size": "hhsize"},
+    )
+    return units.rename(columns=names | {"other": "nonfood", "region": "province"}).assign(
+        rooms=rng.integers(1, 5, len(units)),
+        head_reads=rng.choice(["yes", "no"], len(units)),
+        region=units["town"],
+        weight=units["weight"].where(units["sampled"]),
+    )
+
+
+@pytest.mark.parametrize(
+    "source", ["synthetic", pytest.param("Pakistan", marks=pytest.mark.reference)]
+)
+def test_the_manuals_command(source, request, tmp_path, monkeypatch):
+    if source == "synthetic":
+        units = synthetic_households()
+    else:
+        units = pd.read_csv(request.getfixturevalue("reference_folder") / "pakistan.csv")
+    monkeypatch.chdir(tmp_path)
+    sample = units.dropna(subset="weight")
+    sample.to_csv("sample.csv", index=False)
+    units.drop(columns=["food", "nonfood", "weight"]).to_csv("households.csv", index=False)
+    (command,) = re.findall(
+        r"```sh\n(bnerkit estimate sample.csv.*?)```", MANUAL.read_text("utf-8"), re.S
+    )
+    result = CliRunner().invoke(app, shlex.split(command.replace("\\\n", ""))[1:])
+    assert result.exit_code == 0, result.output
+
+    table, record = pd.read_excel("release.xlsx", sheet_name=None).values()
+    persons = table["domain"].map(units.groupby("division")["hhsize"].sum())
+    totals = (table["estimate"] * persons).groupby(table["indicator"]).sum() / units["hhsize"].sum()
+    weight = sample.eval("weight * hhsize")
+    line = 0.6 * np.quantile(sample["nonfood"], 0.5, weights=weight, method="inverted_cdf")
+    direct = np.average([sample["food"], sample["nonfood"] < line], axis=1, weights=weight)
+    assert_allclose(totals[["mean_food", "head_count_nonfood"]], direct, rtol=1e-9)
+    assert set(table["method"]) == {"weighted-ebp"}
+    assert table["gain"].median() > (1 if source == "Pakistan" else 0)
+    assert set(table["quality"]) <= {"publish", "caution", "suppress"}
+    assert f"{line:.12g}, which is 0.6" in record["value"].str.cat() and "Clusters" in set(
+        record["item"]
+    )
+
+    poor = (units["nonfood"] < 0.6 * np.median(units["nonfood"].repeat(units["hhsize"]))) * units[
+        "hhsize"
+    ]
+    truth = poor.groupby(units["division"]).sum() / units.groupby("division")["hhsize"].sum()
+    rows = table[table["indicator"] == "head_count_nonfood"].set_index("domain")
+    assert truth.between(rows["lower"], rows["upper"]).mean() > 0.95 - 3 * np.sqrt(
+        0.0475 / len(rows)
+    )
+    page = Path("release.html").read_text("utf-8")
+    assert "shows the conditional MSE" in page and "was benchmarked" in page
+
+
+@pytest.fixture
+def units(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    units = publishing.units()
+    synthetic.survey(units).to_csv("survey.csv", index=False)
+    units[publishing.COLUMNS].to_csv("census.csv", index=False)
+    return units
+
+
+def test_subgroups_lines_and_targets_from_a_file_are_the_librarys(units):
+    known = pd.DataFrame({"sex": ["m", "f"], "head_count_food": [0.4, 0.45]})
+    known.to_csv("known.csv", index=False, sep=";", decimal=",")
+    flags = "--id unit --groups size --groups sex --indicator head_count:food:own_line"
+    table = table_of(estimate(*flags.split(), "--benchmark", "known.csv", "--benchmark-by", "sex"))
+    expected = publishing.fit(units).predict(
+        publishing.population(units),
+        indicators=bk.head_count("food", "own_line"),
+        groups=["size", "sex"],
+        benchmark=known.set_index("sex"),
+        benchmark_by="sex",
+        bootstrap=10,
+        rng=1,
+    )
+    pd.testing.assert_frame_equal(table, expected.table, check_dtype=False)
+
+
+def test_given_values_and_quality_flags(units):
+    table = table_of(
+        estimate("--benchmark", "mean_food=8.5", "--method=ebp", "--method=direct", "--min-n", "13")
+    )
+    assert table.query("indicator == 'mean_food' and method == 'ebp'")[
+        "estimate"
+    ].mean() == pytest.approx(8.5)
+    assert set(table["reason"]) == {"n under 13"}
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--benchmark 8.5", "is not understood"),
+        ("--benchmark mean_food=8 --benchmark mean_food=9", "is not understood"),
+        ("--benchmark mean_food=8,5", "is not a number"),
+        ("--benchmark direct --method direct", "Add --method ebp"),
+        ("--benchmark none.csv --benchmark-by sex", "does not exist"),
+        ("--cv-limits 20,30", "such as (0.2, 0.3)"),
+        ("--indicator head_count:food:lime", "'lime'"),
+        ("--mse own", "mse='own' is not known"),
+    ],
+)
+def test_bad_options(units, flags, message):
+    result = estimate(*flags.split())
+    assert result.exit_code == 2 and message in result.stderr
