@@ -43,7 +43,7 @@ class ConvergenceWarning(BnerWarning):
 
 
 class SamplingWarning(BnerWarning):
-    """Posterior draws may be unreliable, or came from a slower sampler than the usual one."""
+    """Draws or replicates are too few or unreliable, or come from a slower sampler than usual."""
 
 
 def warn(message: str, category: type[BnerWarning], notes: list[str] | None = None) -> None:

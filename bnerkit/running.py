@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import sys
+import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager
-from functools import cache
+import warnings
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from functools import cache, partial
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -85,20 +87,39 @@ def run_tasks(
     ordered: bool = True,
 ) -> Iterator[T]:
     """Yield ``function(task)`` for each task, through joblib if ``n_jobs`` is not 1."""
-    results: Any
     if n_jobs == 1 or len(tasks) <= 1:
         results = (_single_threaded(function, task) for task in tasks)
     else:
-        from joblib import Parallel, delayed
-
-        kind = "generator" if ordered else "generator_unordered"
-        results = Parallel(n_jobs=n_jobs, return_as=kind, batch_size=1)(
-            delayed(_single_threaded)(function, task) for task in tasks
-        )
+        results = _in_parallel(function, tasks, n_jobs, ordered)
     with progress_bar(label, len(tasks), progress) as advance, closing(results):
         for result in results:
             advance()
             yield result
+
+
+def _in_parallel(
+    function: Callable[[Any], T], tasks: Sequence[Any], n_jobs: int | None, ordered: bool
+) -> Generator[T, None, None]:
+    # Workers may be threads, in which any library's own catch_warnings can leave its filters set.
+    with warnings.catch_warnings(), one_blas_thread():
+        import joblib
+
+        call = joblib.delayed(_single_threaded)
+        if joblib.parallel.get_active_backend()[0].supports_return_generator:
+            kind = "generator" if ordered else "generator_unordered"
+            parallel = joblib.Parallel(n_jobs=n_jobs, return_as=kind, batch_size=1)
+            yield from parallel(call(function, task) for task in tasks)
+            return
+        # The multiprocessing backend returns only whole lists, and cannot pickle a lambda.
+        size = 4 * joblib.effective_n_jobs(n_jobs)
+        with joblib.Parallel(n_jobs=n_jobs) as parallel:
+            for start in range(0, len(tasks), size):
+                calls = (
+                    partial(_single_threaded, function, own) for own in tasks[start : start + size]
+                )
+                yield from parallel(
+                    (joblib.wrap_non_picklable_objects(own), (), {}) for own in calls
+                )
 
 
 @cache
@@ -106,9 +127,20 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def one_blas_thread() -> Any:
-    """Limit BLAS to one thread: the matrices are small, and threads change the rounding."""
-    return _controller().limit(limits=1, user_api="blas")
+_LIMITING = threading.RLock()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Limit BLAS to one thread: the matrices are small, and threads change the rounding.
+
+    The limit is the whole process's, so only one thread at a time sets it and puts it back.
+    """
+    with ExitStack() as undo:
+        if _LIMITING.acquire(blocking=False):
+            undo.callback(_LIMITING.release)
+            undo.enter_context(_controller().limit(limits=1, user_api="blas"))
+        yield
 
 
 def _single_threaded(function: Callable[[Any], T], task: Any) -> T:

@@ -20,9 +20,9 @@ STANDARD = ["mean_nonfood", "mean_of_ratios", "ratio_of_means"]
 class Case:
     """Simple random samples by domain, from a real population or from the model fitted to it."""
 
-    def __init__(self, frame, region, units, domains=None, real=True):
+    def __init__(self, frame, region, units, every=1, real=True):
         data = frame.data.rename(columns={frame.small: "area"})
-        data = data[data["area"].isin(data["area"].unique()[:domains])]
+        data = data[data["area"].isin(data["area"].unique()[::every])]
         data = data.assign(
             unit=np.arange(len(data)), zone=data.groupby("area")[region].transform("first")
         )
@@ -185,7 +185,7 @@ if __name__ == "__main__":
     args = arguments(__doc__)
     cases = {
         "model, 194 domains": Case(vietnam(), "urban", 5, real=False),
-        "model, 20 domains": Case(vietnam(), "urban", 5, domains=20, real=False),
+        "model, 20 domains": Case(vietnam(), "urban", 5, every=10, real=False),
         "Vietnam": Case(vietnam(), "urban", 5),
     }
     if (frame := pakistan()) and not args.quick:

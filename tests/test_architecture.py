@@ -12,7 +12,18 @@ import bnerkit as bk
 PACKAGE = Path(bk.__file__).parent
 # A part may import only from those before it.
 LAYERS = [
-    *["errors", "display", "running", "core", "files", "data", "predict", "engines", "checks"],
+    *[
+        "errors",
+        "settings",
+        "display",
+        "running",
+        "core",
+        "files",
+        "data",
+        "predict",
+        "engines",
+        "checks",
+    ],
     *["study", "datasets", "report", "plots", "cli", "__main__"],
 ]
 

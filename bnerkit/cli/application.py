@@ -235,7 +235,7 @@ def estimate(
         methods = method or ["ebp"]
         transforms = [parse_transform(text) for text in transform or ["log"]]
         indicators = parse_indicators(indicator or []) or None
-        commands.check_request(methods, [survey, population], out, report)
+        commands.check_request(methods, [survey, population, *(benchmark or [])], out, report)
         targets = parse_benchmark(benchmark or [], benchmark_by or [])
         rules: dict[str, Any] = {}
         if release or cv_limits is not None or min_n is not None:

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import os
 import re
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,10 +24,11 @@ from ..data.population import Population
 from ..display import table_text
 from ..engines.weights import Weighted
 from ..errors import InputError, check_choice, suggestion
+from ..files.paths import as_path, free_name
 from ..files.pieces import is_worth_cutting
 from ..files.read import read_table
 from ..files.request import folded
-from ..files.write import check_destination, csv_text, write_table
+from ..files.write import SavedElsewhere, check_destination, csv_text, write_table
 from ..predict.estimates import Estimates, verdict_counts
 from ..predict.release import benchmark_lines, with_rules
 from ..report.comparison import compare
@@ -40,7 +44,7 @@ def say(message: str) -> None:
 
 
 def check_request(
-    methods: Sequence[str], inputs: Sequence[Path], out: Path | None, report: Path | None
+    methods: Sequence[str], inputs: Sequence[Path | str], out: Path | None, report: Path | None
 ) -> None:
     """Refuse a request that cannot succeed, before any long work."""
     for method in methods:
@@ -49,7 +53,8 @@ def check_request(
         check_destination(out)
     if report is not None:
         check_destination(report, (".html", ".htm"))
-    if out is not None and out.exists() and any(p.exists() and out.samefile(p) for p in inputs):
+    existing = [own for own in map(as_path, inputs) if os.path.exists(own)]  # noqa: PTH110 (it never raises)
+    if out is not None and as_path(out).exists() and any(map(as_path(out).samefile, existing)):
         raise InputError(f"--out {str(out)!r} would overwrite an input file. Choose another name.")
 
 
@@ -113,7 +118,7 @@ def open_population(
     domain, design = columns_of(model.domain), columns_of(model.cluster, model.strata)
     # Strata may be covariates too, and must then be read as they were in the survey.
     keys, amounts = [*domain, arguments["id"], *labels, *design], [arguments["count"], *amounts]
-    if not means and is_worth_cutting(path.expanduser()):
+    if not means and is_worth_cutting(as_path(path)):
         used = filter(None, [*keys, *amounts, *survey_of(model).covariates])
         codes = [*filter(None, keys), *_in_use(options.get("codes", []), used, path)]
         return Population(path, **arguments, reading=options | {"codes": codes})
@@ -218,12 +223,20 @@ def deliver(
 
 
 def _write(path: Path, write: Callable[[Path], None], failures: dict[str, Exception]) -> None:
-    """Write one file. Its failure must not cost the other."""
+    """Write one file. If it can no longer be written, the long work must not be lost with it."""
     try:
         write(path)
         say(f"Wrote {path}")
+        return
     except InputError as error:
-        failures[f"Writing {path.name}"] = error
+        failures[f"Writing {path.name}"] = first = error
+    for folder in () if isinstance(first, SavedElsewhere) else (path.parent, tempfile.gettempdir()):
+        with suppress(InputError):
+            write(spare := free_name(as_path(folder) / path.name))
+            failures[f"Writing {path.name}"] = InputError(
+                f"{first} The results are saved as '{spare}' instead."
+            )
+            return
 
 
 def _end(failures: dict[str, Exception]) -> None:
@@ -241,6 +254,7 @@ def run_demo(name: str, out: Path | None, seed: int) -> None:
     real = name == "vietnam"
     data = datasets.vietnam(rng=seed) if real else datasets.spain()
     if out is not None:
+        out = as_path(out)
         try:
             out.mkdir(parents=True, exist_ok=True)
         except OSError as error:

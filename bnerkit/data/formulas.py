@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ast
 import re
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from textwrap import shorten
 from typing import Any
@@ -17,6 +16,7 @@ from formulaic.transforms import basis_spline, stateful_transform
 
 from ..core.matrices import Array
 from ..errors import InputError, in_rows, listing, suggestion
+from ..settings import filtered
 from . import limits
 from .formula_text import QUOTED, alias_columns
 
@@ -24,7 +24,7 @@ _FROM_R = {
     "factor": "Write C(x) for a factor.",
     "relevel": "Write C(x, contr.treatment('level')) to choose the reference level.",
     "offset": "The model has no offsets: divide the response, or add a covariate.",
-    "ns": "Write cr(x, df=...) for a natural spline.",
+    "ns": "Write cr(x, df=4, constraints='center') for a natural spline.",
 }
 
 
@@ -101,6 +101,8 @@ class Coding:
         # Interactions can multiply into a huge matrix, so count their columns first.
         if len(survey) > 20_000 and re.search(r"[:*/]", self.text):
             self._refuse_wide_interactions(survey, remedy)
+        if len(survey) * limits.TERMS > limits.SURVEY_ENTRIES:
+            limits.check_survey_size(len(survey) * self._width(survey))
 
         def build() -> Any:
             matrix = Formula(self._code).get_model_matrix(
@@ -115,7 +117,20 @@ class Coding:
         limits.check_limit(
             f"terms in {shorten(self.text, 80)!r}", matrix.shape[1], limits.TERMS, remedy
         )
+        limits.check_survey_size(matrix.size)
         return matrix
+
+    def _width(self, survey: pd.DataFrame) -> int:
+        """Count the terms on a few rows that have every level, or return 0 if that fails."""
+        rows = [np.arange(0, len(survey), 1 + len(survey) // 2000)]
+        for name in filter(self.declares_factor, self.columns):
+            rows.append(np.flatnonzero(~survey[name].duplicated()))
+        few = self._aliased(survey.iloc[np.unique(np.concatenate(rows))])
+        try:
+            with filtered("ignore"):
+                return Formula(self._code).get_model_matrix(few, context=self._context).shape[1]
+        except Exception:  # the whole survey will show what is wrong
+            return 0
 
     def encode(self, frame: pd.DataFrame, what: str) -> Array:
         """Code other rows exactly as the survey's were."""
@@ -169,9 +184,11 @@ class Coding:
 
     def _evaluate(self, build: Callable[[], Any], frame: pd.DataFrame, what: str) -> Array:
         try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("error", DataMismatchWarning)
-                matrix = np.asarray(build(), dtype=float)
+            while True:
+                with filtered("error", DataMismatchWarning) as stands, np.errstate(all="ignore"):
+                    matrix = np.asarray(build(), dtype=float)
+                    if stands():  # or an unknown level might have passed for the first
+                        break
         except InputError:
             raise
         except (FormulaicError, DataMismatchWarning, SyntaxError, TypeError, ValueError) as error:

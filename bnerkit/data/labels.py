@@ -49,15 +49,17 @@ def factorise(column: pd.Series) -> tuple[Array, pd.Index]:
     return np.argsort(order)[codes], labels[order]
 
 
+def twin_spellings(labels: pd.Index) -> list[tuple[Any, Any]]:
+    """Pair up the distinct labels that differ only in case, spacing or leading zeros."""
+    seen: dict[str, Any] = {}
+    texts = [] if labels.dtype.kind in "iufb" else labels
+    pairs = ((seen.setdefault(canonical(label).casefold(), label), label) for label in texts)
+    return [(twin, label) for twin, label in pairs if twin is not label]
+
+
 def check_spellings(labels: pd.Index, what: str, notes: list[str] | None) -> None:
     """Point out distinct labels of one column that may be the same label."""
-    if labels.dtype.kind in "iufb":
-        return
-    seen: dict[str, Any] = {}
-    for label in labels:
-        twin = seen.setdefault(canonical(label), label)
-        if twin is label:
-            continue
+    for twin, label in twin_spellings(labels)[:1]:
         both = f"{what} has both {listing([twin])} and {listing([label])}"
         if isinstance(twin, str) != isinstance(label, str):
             raise InputError(f"{both}: a number and a text. Convert the column to one type.")
@@ -66,7 +68,6 @@ def check_spellings(labels: pd.Index, what: str, notes: list[str] | None) -> Non
             DataWarning,
             notes,
         )
-        return
 
 
 def value_label_hint(one: Iterable[Any], other: Iterable[Any]) -> str:

@@ -12,7 +12,7 @@ from ..errors import InputError, counted, in_rows, listing
 from . import frames
 from .census import Cells
 from .keys import columns_of, name_of, number_distinct
-from .labels import match
+from .labels import match, twin_spellings
 from .model import Model, survey_of
 from .population import check_ids
 
@@ -125,6 +125,7 @@ def _take_out(
     if short.any():
         survey = survey_of(model)
         rows, worst = survey.rows[units[short[unit_kind]]], unit_kind[short[unit_kind]][0]
+        _refuse_twin_spellings(model, rows)
         shown = dict.fromkeys([*columns_of(model.domain, model.cluster), *survey.covariates])
         example = model.data.iloc[rows[:1]][list(shown)]
         cell = ", ".join(f"{name}={listing(column)}" for name, column in example.items())
@@ -136,6 +137,20 @@ def _take_out(
     so_far = pd.Series(count).groupby(cell_kind).cumsum().to_numpy()
     rest = np.minimum(so_far - taken[cell_kind], count)
     return np.where(rest > 1e-9 * count, rest, 0)
+
+
+def _refuse_twin_spellings(model: Model, rows: Array) -> None:
+    """Name the likelier cause, if survey rows that fit no cell have a level spelt in two ways."""
+    for name, column in survey_of(model).covariates.select_dtypes("category").items():
+        for twins in twin_spellings(column.cat.categories):
+            if column.iloc[rows].isin(twins).any():
+                rarer = min(twins, key=lambda label: (column == label).sum())
+                raise InputError(
+                    f"{name!r} is spelt both {listing(twins[:1])} and {listing(twins[1:])} in the "
+                    f"survey, with {listing([rarer])} {in_rows(column.index[column == rarer])}. "
+                    "They count as different levels, and the population has too few units of one. "
+                    "Spell them alike."
+                )
 
 
 def subtract_means(model: Model, x: Array, count: Array, unit_domain: Array) -> tuple[Array, Array]:

@@ -264,8 +264,6 @@ class Model(Printable):
         for name, coding in zip(self.responses, self._codings, strict=True):
             if coding.text not in learnt:
                 matrix = coding.learn(self._covariates)
-                remedy = "Use fewer terms, or fit regions apart."
-                limits.check_limit("rows x terms", matrix.size, limits.MATRIX_ENTRIES // 10, remedy)
                 identifiability.check_terms(matrix, coding.terms, name)
                 learnt[coding.text] = coding, matrix
         self._codings = [learnt[coding.text][0] for coding in self._codings]

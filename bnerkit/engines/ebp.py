@@ -16,7 +16,7 @@ from ..errors import ConvergenceWarning, InputError, warn
 from ..predict.conditional import conditional_errors
 from ..predict.estimates import BootstrapCounts
 from ..predict.indicators import Indicator
-from ..predict.intervals import central_quantiles, studentise
+from ..predict.intervals import central_quantiles, studentise, warn_if_too_few
 from ..predict.job import Job
 from ..predict.joint import population_drawer
 from ..predict.predictor import Predictor, afford, mean_and_variance
@@ -124,6 +124,7 @@ def predict_bootstrap(
         again = replace(bootstrap, world=replace(world, parameters=lifted))
         replicates = _benchmarked(_converged(again.run(), job, "intervals"), benchmark)
 
+    warn_if_too_few(len(replicates.truths), options.level, "replicates", "bootstrap", job.notes)
     noise = bootstrap.predictor.variance_noise(options.draws)
     least = (variance if conditional else unit) * (move is None)
     limits, plausible, at_own_level = [], [], []
@@ -227,6 +228,7 @@ def _estimate_with_limits(
         sampler, options.draws, _SPARE_FOR_INTERVALS * (options.algorithm == "auto"), most=1000
     )
     job.check_cost(count * sampler.units, "lower draws")
+    warn_if_too_few(count, options.level, "draws", "draws", job.notes)
     with progress_bar("Simulating", count * sampler.units, options.progress) as advance:
         draws = sampler.draw_many(batch, count, streams, advance)
     if count == options.draws and predictor.units_drawn(1) >= sampler.units > 0:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -12,6 +11,7 @@ from ..core.optimiser import Optimum, fit_from_many_starts, join_responses
 from ..data.model import Model, survey_of
 from ..errors import ConvergenceWarning, InputError, warn
 from ..running import one_blas_thread
+from ..settings import filtered, importing
 from .likelihood import LikelihoodFit
 from .weights import Weighted, check_weighted
 
@@ -36,7 +36,8 @@ def mixedlm_attempts(model: Model, k: int, *, reml: bool = True) -> Iterator[Opt
 
     Nothing of bnerkit's own likelihood enters, so these also serve as an independent check.
     """
-    from statsmodels.regression.mixed_linear_model import MixedLM, VCSpec
+    with importing():
+        from statsmodels.regression.mixed_linear_model import MixedLM, VCSpec
 
     survey = survey_of(model)
     regressors, seen = survey.regressors.response(k), ~np.isnan(survey.y[:, k])
@@ -57,8 +58,7 @@ def mixedlm_attempts(model: Model, k: int, *, reml: bool = True) -> Iterator[Opt
     mixed = MixedLM(residuals / scale, x, domain, np.ones((n, 1)), exog_vc=components)
     for method, options in _OPTIMISERS:
         try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("ignore")
+            with filtered("ignore"), np.errstate(all="ignore"):
                 result = mixed.fit(reml=reml, method=method, **options)
                 deviance = rescaling - 2 * result.llf
         except (np.linalg.LinAlgError, ValueError, ArithmeticError):

@@ -251,5 +251,8 @@ def missing_numbers(request: Request) -> list[float]:
     """Return the caller's missing values that are numbers, so that -99 also covers -99.0."""
     given = pa.array(request.missing or (), pa.string())
     return [
-        float(text) for text in pc.filter(given, matches(given, r"-?[0-9]+\.?[0-9]*")).to_pylist()
+        float(text)
+        for text in pc.filter(
+            given, matches(given, r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+        ).to_pylist()
     ]

@@ -62,23 +62,25 @@ def has_byte_lines(start: bytes, request: Request) -> bool:
     return not wide and not start.startswith((b"\x1f\x8b", *_SIGNATURES))
 
 
-def review_guess(guess: str, accented: Iterable[tuple[int, str]], request: Request) -> None:
-    """Warn of a guessed encoding, or refuse it, given the lines and texts that depend on it."""
+def review_guess(guess: str, accented: Iterable[tuple[int | str, str]], request: Request) -> None:
+    """Warn of a guessed encoding, or refuse it, given the lines or places of the texts at stake."""
     example = None
     for line, text in accented:
+        place = line if isinstance(line, str) else f"line {line}"
+        at = f"{text!r} {'in' if isinstance(line, str) else 'on'} {place}"
         if guess == "utf-8" and "\ufffd" in text:
             raise InputError(
-                f"{request} is mostly UTF-8, but {text!r} on line {line} is in another encoding. "
+                f"{request} is mostly UTF-8, but {at} is in another encoding. "
                 f"Save it all as UTF-8, or name the encoding, as in {option('encoding', 'cp1252')}."
             )
         if guess == "cp1252" and _NOT_WESTERN.search(text):
             raise InputError(
                 f"{request} is not UTF-8, and its code page cannot be told: as Western European "
-                f"text, line {line} would hold {text!r}. Name the encoding, as in "
+                f"text, {place} would hold {text!r}. Name the encoding, as in "
                 f"{option('encoding', 'cp1250')} for Central Europe, cp1251 for Cyrillic, cp1254 "
                 "for Turkish or cp1252 for Western Europe."
             )
-        example = example or f"{text!r} on line {line}"
+        example = example or at
     if example and guess == "cp1252":
         warn(
             f"{request} is not UTF-8 and was read as cp1252 (Western European), which gives "
@@ -92,6 +94,11 @@ def _as_utf8(raw: bytes, request: Request) -> tuple[bytes, str | None]:
     known = next(marked, None) or request.encoding or _unmarked_utf16(raw)
     if known:
         return _decode(raw, known, request).encode(), None
+    return guessed(raw)
+
+
+def guessed(raw: bytes) -> tuple[bytes, str | None]:
+    """Return bytes of unknown encoding as UTF-8, and the encoding if it is only a guess."""
     if raw.isascii():
         return raw, None
     text = raw.decode(errors="replace")

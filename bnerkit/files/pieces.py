@@ -23,7 +23,7 @@ from .header import HEAD_ROWS, select
 from .read import PARQUET, is_text, read_request
 from .request import Request, reading_as
 from .text import read_text
-from .typed import from_arrow, open_parquet, parquet_names
+from .typed import from_arrow, open_parquet, parquet_names, range_columns
 
 ROWS_AT_ONCE = 250_000
 _BATCHES = 4  # in a piece, if it can be cut there
@@ -67,9 +67,11 @@ class _RowGroups:
             names = list(dict.fromkeys([*stored, *self.constants]))
             selection = select(names, request)
             wanted = {names[at] for at in selection.positions.values()}
-            read = sorted(wanted.intersection(stored)) or stored[:1]
+            read = sorted(wanted.intersection(file.schema_arrow.names)) or stored[:1]
             for batch in file.iter_batches(ROWS_AT_ONCE, self.groups, read, use_threads=False):
-                table = {name: batch[name] for name in read}
+                table = {name: batch[name] for name in read} | range_columns(
+                    file, row - 1, len(batch)
+                )
                 for name in wanted.difference(stored):
                     table[name] = pa.repeat(self.constants[name], len(batch))
                 index = pd.RangeIndex(row, row := row + len(batch), name="row")

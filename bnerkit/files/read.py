@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
+from .paths import as_path
 from .request import ColumnChooser, Request
 
 if TYPE_CHECKING:
@@ -143,7 +144,7 @@ def read_request(request: Request) -> pd.DataFrame:
 
         return read_parquet(request)
     if suffix in _PACKAGES:
-        from .typed import read_package_file
+        from .packages import read_package_file
 
         return read_package_file(request)
     from .text import read_text
@@ -155,7 +156,7 @@ def readable(path: str | os.PathLike[str], *, or_folder: bool = False) -> Path:
     """Return the path, once it is known that there is something to read."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read_table takes the path of a file, not {type(path).__name__}.")
-    file = Path(os.path.expanduser(path))  # noqa: PTH111 (Path.expanduser fails on "~$book.xlsx")
+    file = as_path(path)
     try:
         if file.is_dir() and not or_folder:
             raise InputError(f"'{file}' is a folder, not a file.")

@@ -1,27 +1,19 @@
-"""Read formats that store each column's type: Parquet, Stata, SPSS and SAS."""
+"""Read Parquet, and what it shares with the other formats that store each column's type."""
 
 from __future__ import annotations
 
 import re
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..errors import DataWarning, InputError, listing, warn
-from .column import Column, missing_numbers
+from ..errors import InputError
+from .column import missing_numbers
 from .header import Selection, select
-from .numbers import widened
-from .request import Request, option, reading_as, trimmed
+from .request import Request, reading_as
 
-_PACKAGE_READERS = {
-    ".dta": ("a Stata file", "read_dta"),
-    ".sav": ("an SPSS file", "read_sav"),
-    ".zsav": ("an SPSS file", "read_sav"),
-    ".por": ("an SPSS portable file", "read_por"),
-    ".sas7bdat": ("a SAS data set", "read_sas7bdat"),
-    ".xpt": ("a SAS transport file", "read_xport"),
-}
 _PANDAS_ROW_LABELS = re.compile(r"__index_level_\d+__")
 
 
@@ -31,8 +23,14 @@ def read_parquet(request: Request) -> pd.DataFrame:
         names = parquet_names(file)
         selection = select(names, request)
         with reading_as("Parquet", request):
-            table = file.read(sorted({names[at] for at in selection.positions.values()}))
-    return from_arrow(table, names, selection, _row_numbers(table.num_rows, request), request)
+            wanted, count = (
+                {names[at] for at in selection.positions.values()},
+                file.metadata.num_rows,
+            )
+            ranges = range_columns(file, 0, count)
+            stored = file.read(sorted(wanted.difference(ranges)))
+    table = dict(zip(stored.column_names, stored.columns, strict=True)) | ranges
+    return from_arrow(table, names, selection, row_numbers(count, request), request)
 
 
 def open_parquet(request: Request) -> Any:
@@ -45,7 +43,22 @@ def open_parquet(request: Request) -> Any:
 
 def parquet_names(file: Any) -> list[str]:
     """List an open file's columns."""
-    return [name for name in file.schema_arrow.names if not _PANDAS_ROW_LABELS.fullmatch(name)]
+    stored = [name for name in file.schema_arrow.names if not _PANDAS_ROW_LABELS.fullmatch(name)]
+    return [*stored, *range_columns(file, 0, 0)]
+
+
+def range_columns(file: Any, first: int, count: int) -> dict[str, pa.Array]:
+    """Return some rows of a named index such as 1, 2, 3, of which pandas stores only the ends."""
+    columns, taken = {}, (None, "line", "row", *file.schema_arrow.names)
+    for own in (file.schema_arrow.pandas_metadata or {}).get("index_columns", ()):
+        if isinstance(own, dict) and own["name"] not in taken:
+            values = range(own["start"], own["stop"], own["step"])
+            # A program that filtered the rows may have left the note as it was.
+            if len(values) == file.metadata.num_rows:
+                columns[str(own["name"])] = pa.array(
+                    values.start + values.step * np.arange(first, first + count)
+                )
+    return columns
 
 
 def from_arrow(
@@ -63,96 +76,29 @@ def from_arrow(
         values = cells.to_pandas(types_mapper=pd.ArrowDtype if exact else None).set_axis(index)
         if exact:
             values = values.convert_dtypes()
-        columns[name] = values if is_code else _without_missing(values, request)
+        columns[name] = values if is_code else without_missing(values, request)
     return pd.DataFrame(columns, index=index, copy=False)
 
 
-def read_package_file(request: Request) -> pd.DataFrame:
-    """Read a Stata, SPSS or SAS file."""
-    _, described = _read_stat(request, metadataonly=True)
-    names = described.column_names
-    selection = select(names, request)
-    stored, described = _read_stat(
-        request, usecols=sorted({names[at] for at in selection.positions.values()})
-    )
-    stored.index = _row_numbers(len(stored), request)
-    columns = {}
-    for name, position in selection.positions.items():
-        values = stored[names[position]]
-        stored_as = described.readstat_variable_types[names[position]]
-        if stored_as == "float" and values.dtype.kind == "f":
-            values = pd.Series(widened(values.to_numpy("float32")), index=stored.index)
-        if stored_as == "string":
-            cells = pa.array(values.fillna("").astype(object), pa.large_string())
-            column = Column(name, cells, stored.index, request)
-            values = column.as_text(column.empty)
-        else:
-            values = _plain_numbers(values)
-        if name not in selection.codes:
-            values = _without_missing(values, request)
-            labels = described.variable_value_labels.get(names[position])
-            if labels and request.value_labels:
-                values = _labelled(name, values, labels, request)
-        columns[name] = values
-    return pd.DataFrame(columns, index=stored.index, copy=False)
-
-
-def _read_stat(request: Request, **options: Any) -> tuple[pd.DataFrame, Any]:
-    import pyreadstat
-
-    kind, reader = _PACKAGE_READERS[request.path.suffix.lower()]
-    if request.encoding and reader != "read_por":
-        options["encoding"] = request.encoding
-    with reading_as(kind, request):
-        try:
-            return getattr(pyreadstat, reader)(str(request.path), **options)
-        except (UnicodeDecodeError, pyreadstat.ReadstatError) as error:
-            if isinstance(error, UnicodeDecodeError) or re.search(
-                "encod|character set", str(error)
-            ):
-                raise InputError(
-                    f"The text in {request} cannot be decoded ({error}). Name its encoding, as in "
-                    f"{option('encoding', 'cp1252')}."
-                ) from error
-            raise
-
-
-def _row_numbers(count: int, request: Request) -> pd.Index:
+def row_numbers(count: int, request: Request) -> pd.Index:
+    """Return the index of a table, which must have rows."""
     if not count:
         raise InputError(f"{request} has no data: it holds no rows.")
     return pd.RangeIndex(1, count + 1, name="row")
 
 
-def _plain_numbers(values: pd.Series) -> pd.Series:
-    """Give numbers the type they would have from a text file: SPSS and SAS store only floats."""
-    values = values.infer_objects()
-    if values.dtype.kind == "f" and ((values % 1 == 0) & (values.abs() < 2**53)).all():
-        return values.astype("int64")
-    return values
-
-
-def _without_missing(values: pd.Series, request: Request) -> pd.Series:
+def without_missing(values: pd.Series, request: Request) -> pd.Series:
+    """Mask the values that the caller says are missing."""
     if not request.missing:
         return values
-    marks = missing_numbers(request) if values.dtype.kind in "iuf" else request.missing
-    return values.mask(values.isin(marks))
-
-
-def _labelled(name: str, values: pd.Series, labels: dict[Any, str], request: Request) -> pd.Series:
-    """Return categories in the order of their codes, if every value has a label of its own."""
-    present = pd.Index(values.dropna().unique())
-    used = {code: trimmed(labels[code]) for code in sorted(present.intersection(list(labels)))}
-    if not used:
-        return values
-    if len(set(used.values())) == len(present):
-        categories = pd.Categorical.from_codes(
-            pd.Index(list(used)).get_indexer(values), list(used.values())
-        )
-        return pd.Series(categories, index=values.index)
-    warn(
-        f"Column {name!r} of {request} keeps its stored values, because not every one has a label "
-        f"of its own ({listing(f'{code}: {label}' for code, label in used.items())}). If one "
-        "stands for a missing answer, recode it or list it in missing=[...].",
-        DataWarning,
+    dtype = (
+        values.cat.categories.dtype
+        if isinstance(values.dtype, pd.CategoricalDtype)
+        else values.dtype
     )
-    return values
+    if dtype.kind not in "iuf":
+        return values.mask(values.isin(request.missing))
+    # In single precision, -99.9 is another number than in double.
+    with np.errstate(over="ignore"):
+        marks = np.array(missing_numbers(request), dtype if dtype.kind == "f" else float)
+    return values.mask(values.isin(marks))

@@ -15,6 +15,7 @@ import pandas as pd
 
 from ..errors import InputError, listing
 from .excel import write_workbook
+from .paths import as_path, free_name
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".xlsx")
 
@@ -28,6 +29,8 @@ def write_table(
     """Write a data frame to a CSV, TSV, Parquet or Excel file.
 
     The file appears whole or not at all, and an earlier file of that name survives a failure.
+    If that file cannot be replaced, as while Excel has it open, the table is saved under another
+    name, which the error gives.
 
     Parameters
     ----------
@@ -84,7 +87,7 @@ def check_destination(
     path: str | os.PathLike[str], suffixes: Collection[str] = TABLE_SUFFIXES
 ) -> None:
     """Refuse a path that could not be written, before long work is spent on its contents."""
-    if Path(path).suffix.lower() not in suffixes:
+    if as_path(path).suffix.lower() not in suffixes:
         raise InputError(f"Cannot write '{path}': its name must end in one of {listing(suffixes)}.")
     target = _target(path)
     try:
@@ -112,16 +115,31 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
             yield temporary
             with temporary.open("rb+") as written:
                 os.fsync(written.fileno())
-            temporary.replace(target)
+            _put_in_place(temporary, target, path)
         finally:
             temporary.unlink(missing_ok=True)
     except OSError as error:
         raise _unwritable(path, error) from error
 
 
+class SavedElsewhere(InputError):
+    """A file could not be replaced, and its contents are under the name in the message."""
+
+
+def _put_in_place(temporary: Path, target: Path, path: str | os.PathLike[str]) -> None:
+    try:
+        temporary.replace(target)
+    except OSError as error:
+        spare = temporary.rename(free_name(target))
+        raise SavedElsewhere(
+            f"Cannot replace '{path}' ({error.strerror or error}); another program may have it "
+            f"open. The results are saved as '{spare}' instead."
+        ) from error
+
+
 def _target(path: str | os.PathLike[str]) -> Path:
     """Follow symbolic links, so that replacing a file does not replace a link to it."""
-    return Path(os.path.realpath(Path(path).expanduser()))
+    return Path(os.path.realpath(as_path(path)))
 
 
 def _create_beside(target: Path) -> Path:
@@ -138,7 +156,7 @@ def _unwritable(path: str | os.PathLike[str], error: OSError) -> InputError:
 def _index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
     index = frame.index
     numbers_rows = index.name in (None, "line", "row") and index.dtype.kind in "iu"
-    repeats_columns = all(name in frame.columns for name in index.names)
+    repeats_columns = all(name in list(frame.columns) for name in index.names)
     return frame.reset_index(drop=numbers_rows or repeats_columns or index.empty)
 
 

@@ -15,7 +15,7 @@ from ..data.model import Model, facts_of
 from ..display import Printable, Summary
 from ..errors import InputError, check_level, suggestion
 from ..files.write import write_table
-from .intervals import central_quantiles
+from .intervals import central_quantiles, warn_if_too_few
 from .ranking import find_pairs, rank_table
 from .release import (
     CV_LIMITS,
@@ -221,8 +221,7 @@ class Estimates(Printable):
             A row for each pair: ``first``, ``second``, ``estimate``, ``rmse``, ``lower`` and
             ``upper``. Each interval is for its own pair, and does not allow for making many.
         """
-        check_level(level)
-        draws, errors = self._spread(indicator), self._replicated(self._errors, indicator)
+        draws, errors = self._draws_for(indicator, level), self._replicated(self._errors, indicator)
         one, other = find_pairs(first, second, self._domains)
         estimate = self.wide()[indicator].to_numpy()
         lower, upper = central_quantiles(draws[:, one] - draws[:, other], level)
@@ -256,8 +255,8 @@ class Estimates(Printable):
             The ``mean``, ``median``, ``lower`` and ``upper`` of the rank. The interval of a domain
             takes in every rank that it ties for. A domain without an estimate has no rank.
         """
-        check_level(level)
-        return rank_table(self._spread(indicator) * (1 if ascending else -1), self._domains, level)
+        draws = self._draws_for(indicator, level)
+        return rank_table(draws if ascending else -draws, self._domains, level)
 
     def release(
         self, *, cv_limits: float | tuple[float, float] = CV_LIMITS, min_n: int = 0
@@ -347,6 +346,12 @@ class Estimates(Printable):
             return None
         estimate = self.wide()[indicator].abs()
         return self._conditional[:, self._column(indicator)] / estimate.where(estimate > 0)
+
+    def _draws_for(self, indicator: str, level: float) -> Array:
+        check_level(level)
+        draws = self._spread(indicator)
+        warn_if_too_few(len(draws), level, "replicates or draws", "their number")
+        return draws
 
     def _spread(self, indicator: str) -> Array:
         """Return joint draws of the true values, ``(draws, domains)``."""

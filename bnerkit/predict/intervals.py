@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import expit, logit, ndtr, ndtri
 
 from ..core.matrices import Array
+from ..errors import SamplingWarning, warn
 
 _TINY, _NEARLY_ONE = 1e-150, 1 - 1e-15
 
@@ -83,6 +84,20 @@ def central_quantiles(draws: Array, level: float | None) -> Array:
     if level is None:
         return np.full((2, *draws.shape[1:]), np.nan)
     return np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
+
+
+def warn_if_too_few(
+    count: int, level: float | None, noun: str, option: str, notes: list[str] | None = None
+) -> None:
+    """Warn if even the lowest and highest of ``count`` values would not hold a further one."""
+    if level is not None and count < (least := int(np.ceil(2 / (1 - level) - 1 - 1e-9))):
+        warn(
+            f"A {100 * level:g}% interval needs at least {least} {noun}. With {count} it is too "
+            f"short, and covers about {(count - 1) / (count + 1):.0%}. Raise {option}, or lower "
+            "level.",
+            SamplingWarning,
+            notes,
+        )
 
 
 class Studentised(NamedTuple):

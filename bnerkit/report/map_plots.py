@@ -20,6 +20,7 @@ from ..core.matrices import Array
 from ..data.keys import Columns, Key, as_key, columns_of, labels_of_rows, name_of
 from ..data.labels import match
 from ..errors import DataWarning, InputError, counted, listing, suggestion, warn
+from ..files.paths import as_path
 from .canvas import choose, heading, panels, plain
 from .domain_plots import Results, as_comparison
 
@@ -148,7 +149,7 @@ def _polygons(shapes: Any, key: Key) -> Any:
             "Maps need geopandas (the maps extra). Run: pip install geopandas"
         ) from error
     if isinstance(shapes, str | os.PathLike):
-        shapes = _read_json(Path(shapes))
+        shapes = _read_json(as_path(shapes))
     if isinstance(shapes, Mapping):
         shapes = _from_geojson(shapes, geopandas)
     if not isinstance(shapes, geopandas.GeoDataFrame):
@@ -174,7 +175,7 @@ def _polygons(shapes: Any, key: Key) -> Any:
 
 def _read_json(path: Path) -> Any:
     try:
-        return json.loads(path.expanduser().read_bytes())
+        return json.loads(path.read_bytes())
     except OSError as error:
         raise InputError(f"Cannot read '{path}': {error.strerror}. Check the path.") from error
     except ValueError as error:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import base64
 import io
-import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ from matplotlib.figure import Figure
 
 from ..engines.fit import Fit
 from ..engines.likelihood import LikelihoodFit
+from ..settings import ALONE, filtered
 from . import domain_plots, fit_plots
 from .check_plot import check
 from .posterior_plots import posterior, posterior_grid
@@ -35,8 +35,8 @@ def draw_pictures(
     comparison: SideBySide, indicators: list[str], fits: dict[str, Fit]
 ) -> tuple[dict[str, Picture], list[Picture]]:
     """Return a picture for each indicator, and the pictures that check the model."""
-    with mpl.style.context(["default", _SETTINGS]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+    glyphs = filtered("ignore", message="Glyph .* missing|Matplotlib currently does not support")
+    with ALONE, mpl.style.context(["default", _SETTINGS]), glyphs:
         pictures = {name: _by_domain(comparison, name) for name in indicators}
         return pictures, [*_failed_checks(comparison), *_checks(fits)]
 

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import DataWarning, InputError, listing, warn
+from ..files.paths import as_path
 from .fingerprint import fingerprint
 from .methods import Outcome, Plan, Record
 
@@ -27,7 +28,10 @@ class Checkpoint:
     """A folder that belongs to one study's settings."""
 
     def __init__(self, folder: str | Path) -> None:
-        self._folder = Path(folder)
+        self._folder = as_path(folder, "checkpoint")
+        # Format 1 could take "~" for the name of a folder, and its studies must still resume.
+        if os.path.exists(Path(folder) / "study.json") and not os.path.exists(self._folder):  # noqa: PTH110
+            self._folder = Path(folder)
         self._index = self._folder / "study.json"
         self._stored: dict[str, Any] = {}
         try:
@@ -82,14 +86,31 @@ class Checkpoint:
             message = f"The checkpoint was begun with bnerkit {stored['bnerkit']}."
             warn(f"{message} Name another folder to start afresh.", DataWarning, notes)
         partial = self._index.with_suffix(".partial")
-        partial.write_text(json.dumps(stored, indent=1) + "\n", encoding="utf-8")
-        partial.replace(self._index)
+        try:
+            partial.write_text(json.dumps(stored, indent=1) + "\n", encoding="utf-8")
+            partial.replace(self._index)
+        except OSError as error:
+            raise InputError(
+                f"The checkpoint {str(self._folder)!r} cannot be written ({error.strerror}). Name "
+                "another folder, or copy this one to a place where you may write."
+            ) from error
 
     def _path(self, task: tuple[str, int]) -> Path:
         return self._folder / f"{fingerprint(task[0])[:12]}-{task[1]:06d}.npz"
 
-    def save(self, task: tuple[str, int], record: Record) -> None:
-        """Store one replicate."""
+    def save(self, task: tuple[str, int], record: Record, notes: list[str]) -> None:
+        """Store one replicate. If that fails, the study goes on without its checkpoint."""
+        try:
+            self._write(task, record)
+        except OSError as error:
+            message = (
+                f"The checkpoint can no longer be written ({error.strerror}). The study goes on, "
+                "but could not resume. Save its results when it ends."
+            )
+            if message not in notes:
+                warn(message, DataWarning, notes)
+
+    def _write(self, task: tuple[str, int], record: Record) -> None:
         arrays: dict[str, Any] = {"truth": record.truth, "sample_sizes": record.sample_sizes}
         outcomes = {}
         for position, (name, outcome) in enumerate(record.outcomes.items()):

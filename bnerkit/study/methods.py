@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import warnings
 import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -24,6 +23,7 @@ from ..errors import BnerWarning, InputError, check_choice, listing, suggestion
 from ..predict.estimates import Estimates
 from ..predict.indicators import Indicators
 from ..running import stream
+from ..settings import filtered
 from .scenarios import Replicate, Scenario
 
 ENGINES = ("ebp", "ml", "bayes", "univariate", "direct")
@@ -140,8 +140,7 @@ class Plan:
         name, index = task
         # Streams follow names, so adding a method or a scenario leaves the others' figures alone.
         key = (zlib.crc32(name.encode()), index)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", BnerWarning)
+        with filtered("ignore", BnerWarning):
             try:
                 drawn = self.scenarios[name].draw(stream(self.seed, *key), self.indicators)
             except InputError as error:

@@ -95,7 +95,7 @@ def run_study(
     ):
         done[task] = record
         if store is not None:
-            store.save(task, record)
+            store.save(task, record, notes)
 
     records = {name: [done[name, index] for index in range(replicates)] for name in named}
     _report_failures(records, notes)

@@ -9,9 +9,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 
 from ...core.matrices import Array
+from .libraries import pt
 from .named import Spread, times
 from .symmetric import Evidence, Symmetric
 from .target import Target

@@ -5,11 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 
 from ...core.matrices import Array
 from .clustered import clustered_data, clustered_likelihood
-from .libraries import pm
+from .libraries import pm, pt
 from .named import Spread, add_coefficients, add_spread, whitening
 from .quadratic import Quadratic
 from .target import Target

@@ -21,7 +21,7 @@ from .coordinates import trial_data
 from .density import callbacks, packed, plain_log_posterior
 from .draws import TARGET_ACCEPT, RunLength
 from .interrupts import interruptible
-from .quiet import quietly
+from .quiet import quietly, with_caches
 
 # nutpie's names for the sampler's statistics, and ArviZ's.
 STATISTICS = {
@@ -42,7 +42,8 @@ def compiled_model() -> Any:
         from nutpie.compile_pymc import CompiledPyMCModel
 
     unused: Any = {own.name: None for own in fields(CompiledPyMCModel) if own.default is MISSING}
-    log_density, copy_point = callbacks()
+    with with_caches():
+        log_density, copy_point = callbacks()
     return replace(
         CompiledPyMCModel(**unused),
         compiled_logp_func=log_density,

@@ -8,14 +8,17 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from .libraries import pm, pytensor
+from .quiet import quietly, with_caches
 
 
 def compile_model(model: pm.Model) -> Any:
     """Compile it."""
-    import nutpie
+    with quietly():
+        import nutpie
 
     # nutpie's helper functions run once per chain, which does not repay compiling them.
-    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""), _plain_shape_errors():
+    flags = pytensor.config.change_flags
+    with with_caches(), flags(mode="FAST_COMPILE", cxx=""), _plain_shape_errors():
         return nutpie.compile_pymc_model(model)
 
 

@@ -14,7 +14,7 @@ from ...errors import InputError, SamplingWarning, listing, warn
 from ...predict.batch import spans
 from ...predict.estimates import Estimates
 from ...predict.indicators import Mean
-from ...predict.intervals import central_quantiles
+from ...predict.intervals import central_quantiles, warn_if_too_few
 from ...predict.job import Job
 from ...predict.predictor import mean_and_variance
 from ...running import stream
@@ -33,6 +33,7 @@ def summarise_draws(job: Job, draws: Array, benchmark: Benchmark | None) -> Pred
         move = benchmark.of_estimates(mean)
         estimate, draws = move(mean), benchmarked_draws(benchmark, draws, move, stream(job.seed, 6))
         variance = mean_and_variance(draws)[1]
+    warn_if_too_few(len(draws), job.options.level, "draws", "the fit's draws", job.notes)
     rmse, limits = np.sqrt(variance), central_quantiles(draws, job.options.level)
     if job.options.algorithm == "paper":
         rmse, spread, limits = (np.full_like(own, np.nan) for own in (rmse, spread, limits))

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from ...data.model import Model
-from ...errors import InputError, check_choice
+from ...errors import InputError, SamplingWarning, check_choice, warn
 from .collapsed import collapsed_model
 from .draws import model_coordinates
-from .libraries import pm
+from .libraries import pm, runs_as_python
 from .priors import Priors, resolve_priors
 from .target import build_target, check_pseudo_posterior, refuse_beyond_the_paper
 from .textbook import textbook_model
@@ -79,6 +79,13 @@ def pymc_model(
         raise InputError(f'The {form} form is not built for {option}. Use form="collapsed".')
     if form != "collapsed":
         refuse_beyond_the_paper(model, f"The {form} form", 'Use form="collapsed".')
+    if runs_as_python():
+        warn(
+            "PyTensor finds no C++ compiler, so pm.sample would run this model as plain Python, "
+            'which is tens of times slower. Use pm.sample(nuts_sampler="nutpie"), which needs '
+            "none; or install g++, or Python 3.12 or later. bk.fit_bayes is not affected.",
+            SamplingWarning,
+        )
     target = build_target(model, resolved, weighted)
     quadratic = target.quadratic
     if form == "textbook":

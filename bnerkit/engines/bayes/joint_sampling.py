@@ -9,14 +9,13 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 import numpy as np
-import pytensor.tensor as pt
 
 from ...core.matrices import Array, diagonal
 from ...data.model import Model, survey_of
 from ...running import entropy, stream
 from .clustered import clustered_data, clustered_likelihood
 from .draws import Draws, RunLength, extra_names, model_coordinates
-from .libraries import pm
+from .libraries import pm, pt
 from .named import Spread, times
 from .reusing import sample_reusing
 from .target import Target

@@ -10,13 +10,10 @@ import inspect
 from contextlib import suppress
 from typing import Any
 
-import pytensor.tensor as pt
-from pytensor.graph import Apply
-
 from ...core.matrices import Array
 from . import density
 from .density import log_posterior
-from .libraries import Op, pm
+from .libraries import Apply, Op, pm, pt
 
 
 class LogPosterior(Op):

@@ -9,11 +9,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 
 from ...core.matrices import Array
 from ...core.statistics import Statistics
-from .libraries import pm
+from .libraries import pm, pt
 from .quadratic import Quadratic
 from .resolved import NORMAL_DF, ResolvedPriors
 

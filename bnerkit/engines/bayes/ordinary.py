@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 from ...core.matrices import Array
 from ...running import progress_bar, stream
+from ...settings import filtered, importing
 from .draws import TARGET_ACCEPT, RunLength
 from .interrupts import interruptible
 from .libraries import pm
+from .quiet import with_caches
 
 
 def sample_ordinary(
@@ -19,8 +20,8 @@ def sample_ordinary(
     """Run PyMC's own NUTS from near ``start``, and return the trace for `read_draws`."""
     draws, tune, chains = length
     bar = progress_bar("Sampling", (draws + tune) * chains, talk)
-    with interruptible(), bar as advance, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")  # none is needed
+    no_blas = filtered("ignore", message="PyTensor could not link to a BLAS")  # none is needed
+    with with_caches(), importing(), interruptible(), bar as advance, no_blas:
         return pm.sample(
             model=built,
             draws=draws,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
@@ -13,6 +12,7 @@ import numpy as np
 from ...core.matrices import Array
 from ...errors import SamplingWarning, warn
 from ...running import stream
+from ...settings import ALONE, filtered, importing
 from .compiled import STATISTICS
 from .compiling import compile_model
 from .draws import TARGET_ACCEPT, RunLength
@@ -41,9 +41,11 @@ def sample_reusing(
     layout = (build, *sizes.items(), *((name, x.dtype.name, x.ndim) for name, x in arrays.items()))
     try:
         with interruptible():
-            if layout not in _COMPILED:
-                _keep(layout, _compile(build(arrays, sizes), talk))
-            trace = _run(_COMPILED[layout].with_data(**arrays), length, seed, talk)
+            with ALONE:  # PyMC changes PyTensor's settings as it builds
+                if layout not in _COMPILED:
+                    _keep(layout, _compile(build(arrays, sizes), talk))
+                compiled = _COMPILED[layout].with_data(**arrays)
+            trace = _run(compiled, length, seed, talk)
     except MemoryError:
         raise
     except Exception as error:
@@ -72,8 +74,7 @@ def _keep(layout: Any, compiled: Any) -> None:
 def _compile(built: pm.Model, talk: bool) -> Any:
     if talk:
         print("Compiling the sampler, which can take a minute...", file=sys.stderr, flush=True)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Loop fusion failed")  # it only leaves two loops apart
+    with importing(), filtered("ignore", message="Loop fusion failed"):  # two loops stay apart
         return compile_model(built)
 
 

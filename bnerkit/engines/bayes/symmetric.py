@@ -7,8 +7,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import pytensor.tensor as pt
-
+from .libraries import pt
 from .named import Spread
 
 

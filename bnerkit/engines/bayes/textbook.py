@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pytensor.tensor as pt
 
 from ...data.model import Model, survey_of
 from ...errors import InputError
 from .draws import locate_survey_domains, model_coordinates, storable
-from .libraries import pm, shape_of
+from .libraries import pm, pt, shape_of
 from .named import add_coefficients, add_spread
 from .quadratic import Quadratic
 from .resolved import ResolvedPriors

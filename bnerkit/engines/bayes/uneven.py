@@ -10,12 +10,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 
 from ...core.laws import WIDEST_SCALE
 from ...core.matrices import Array
 from ...data.survey import Survey
-from .libraries import pm
+from .libraries import pm, pt
 from .named import Spread, times
 from .quadratic import Quadratic
 from .resolved import SCALE_SPREAD

@@ -10,13 +10,12 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 from scipy.linalg import block_diag
 
 from ...core.logistic import orthogonalise
 from ...core.matrices import Array
 from ...data.survey import Survey
-from .libraries import pm
+from .libraries import pm, pt
 from .named import times
 from .resolved import ZERO_COEFFICIENT_SD, ZERO_SPREAD
 

@@ -1,0 +1,60 @@
+"""Repeated flags, a method that fails, and an output that can no longer be written."""
+
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+from bnerkit.cli import app, commands
+from bnerkit.study import methods
+from tests.cli.test_cli import FORMULAS, estimate, files, table_of  # noqa: F401
+
+pytestmark = pytest.mark.usefixtures("files")
+
+
+def test_several_columns_name_a_domain():
+    for name in ("survey.csv", "census.csv"):
+        table = pd.read_csv(name)
+        table.assign(prov=(table["area"] - 1) // 2, dist=table["area"] % 2).to_csv(
+            name, index=False
+        )
+    table = table_of(estimate("--domain", "prov", "--domain", "dist", formulas=FORMULAS[:4]))
+    assert table["domain"].nunique() == 10
+
+
+@pytest.mark.parametrize("flags", ["--id unit --id area", "--seed=2", "--out a.csv --out b.csv"])
+def test_a_single_valued_flag_given_twice_is_refused(flags):
+    result = estimate(*flags.split())
+    assert result.exit_code == 2 and "is given 2 times" in result.output
+    assert not Path("b.csv").exists()
+
+
+@pytest.fixture
+def broken_baseline(monkeypatch):
+    def fail(*_, **__):
+        raise PermissionError(13, "Permission denied")
+
+    monkeypatch.setattr(methods, "fit_univariate", fail)
+
+
+def test_methods_that_finished_are_written(broken_baseline):
+    result = estimate("--method=univariate", "--method=ebp", "--out", "a.csv")
+    assert result.exit_code == 1 and "univariate failed: PermissionError" in result.stderr
+    assert set(pd.read_csv("a.csv")["method"]) == {"ebp"}
+
+
+def test_the_demo_writes_what_finished(broken_baseline, monkeypatch):
+    monkeypatch.setattr(commands, "METHODS", ("univariate", "direct"))
+    monkeypatch.setenv("HOME", str(Path.cwd()))
+    result = CliRunner().invoke(app, ["demo", "vietnam", "--out", "~/demo"])
+    assert result.exit_code == 1 and Path("demo/report.html").exists(), result.output
+    assert set(pd.read_csv("demo/estimates.csv")["method"]) == {"direct"}
+
+
+def test_an_output_that_is_blocked_during_the_run_is_saved(monkeypatch):
+    sound = commands.compare
+    monkeypatch.setattr(commands, "compare", lambda *x: Path("a.csv").mkdir() or sound(*x))
+    result = estimate("--out", "a.csv")
+    assert result.exit_code == 2 and "saved as 'a-2.csv'" in result.stderr
+    assert len(pd.read_csv("a-2.csv")) == 40
