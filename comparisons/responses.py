@@ -28,11 +28,13 @@ class Variant:
     indicators: list | None = None
     lose: str | None = None
     weighted: bool = False
+    terms: str | None = None
 
     def __call__(self, model, population, rng):
         data = model.data if self.lose is None else lose(model, self.lose)
         design = {"domain": model.domain, "weights": model.weights, "cluster": model.cluster}
-        model = bk.Model(model.formulas, data, **design, **self.options)
+        formulas = [f"{name} ~ {self.terms}" for name in model.responses] if self.terms else None
+        model = bk.Model(formulas or model.formulas, data, **design | self.options)
         if self.predict:
             fit = bk.fit_reml(model, weighted=self.weighted)
         else:
@@ -90,6 +92,19 @@ def spread(frames, predict):
             options |= {"the paper's": {}}
         methods = {label: Variant(own, predict, indicators) for label, own in options.items()}
         yield name, simple_samples(frame, ["nonfood"]), indicators, methods
+
+
+def spread_terms(frames, predict):
+    """Try another model where `spread` misses. It was chosen after that result, in a pilot."""
+    if "Pakistan" in frames and predict:
+        frame = frames["Pakistan"]
+        _, _, indicators, _ = next(spread({"Pakistan": frame}, predict))
+        options = {"variance": "domain", "errors": "empirical", "cluster": "psu"}
+        method = Variant(
+            options, predict, indicators, terms=frame.terms.replace("rooms", "log(rooms)")
+        )
+        source = simple_samples(frame, ["nonfood"], columns=["psu"])
+        yield "Pakistan", source, indicators, {"scales, residuals, clusters, log(rooms)": method}
 
 
 def tails(frames, predict):
@@ -160,7 +175,10 @@ def true_model(frames, predict):
         yield f"D={domains}, n={size}", source, indicators, methods
 
 
-PARTS = {part.__name__: part for part in (zeros, spread, tails, halves, with_designs, true_model)}
+PARTS = {
+    part.__name__: part
+    for part in (zeros, spread, spread_terms, tails, halves, with_designs, true_model)
+}
 
 
 def parts_option(parser):

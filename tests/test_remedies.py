@@ -41,7 +41,12 @@ def test_messages_name_only_functions_arguments_and_flags_that_exist():
     arguments = {name for own in callables for name in inspect.signature(own).parameters}
     # Of formulaic, PyMC and the command line's values.
     arguments |= {"extrapolation", "constraints", "context", "dims", "nu", "coords", "nuts_sampler"}
-    arguments |= {"survey", "population", "mean_food"}
+    arguments |= {
+        "survey",
+        "population",
+        "mean_food",
+        *inspect.signature(bk.Comparison.summary).parameters,
+    }
     commands = typer.main.get_command(app).commands.values()
     flags = {flag for command in commands for option in command.params for flag in option.opts}
     text = "\n".join(messages())

@@ -110,7 +110,7 @@ def test_the_multiprocessing_backend_takes_lambdas(fit, population):
 
 
 FIRST_CALLS = """
-import os, warnings
+import os, sys, warnings
 import bnerkit as bk
 
 model, population, _ = bk.ModelScenario(domains=8, population_size=30).draw(1)
@@ -119,7 +119,7 @@ before = list(warnings.filters)
 fits = [fit(model) for fit in fits]
 estimates = [fit.predict(population, bootstrap=40) for fit in fits]
 bk.pymc_model(model), fits[2].idata, bk.validate(fits[0]), estimates[0].to_excel("a.xlsx")
-bk.read_table("a.xlsx")
+bk.read_table("a.xlsx"), sys.modules["pytensor"].config.compiledir
 added = [own for own in warnings.filters if own not in before]
 assert not added and list(warnings.filters) == before, added
 assert not os.environ.keys() & {"XDG_CACHE_HOME", "PYTENSOR_FLAGS"}
