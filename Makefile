@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # The install skips compiling, so Python must be free to cache what it compiles on first import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint notebooks
+.PHONY: demo test lint notebooks docs
 
 demo: $(VENV)/.examples
 	$(BIN)/bnerkit demo vietnam
@@ -21,9 +21,12 @@ lint: $(VENV)/.dev
 notebooks: $(VENV)/.dev
 	$(BIN)/python notebooks/run.py
 
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs/site . site
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.examples $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.examples $(VENV)/.dev $(VENV)/.docs: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@

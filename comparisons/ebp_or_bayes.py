@@ -22,6 +22,15 @@ for d in (10, 30):
 scenarios["D=10, n=10, small effects"] = scenario(10, 10, **SPAIN)
 for shape in ("heavy-tailed", "skewed"):
     scenarios[f"D=30, n=10, {shape}"] = scenario(30, 10, errors=shape)
+scenarios["D=8, n=5, as in notebook 5"] = scenario(
+    8,
+    5,
+    beta=((-0.8, 0.3), (0.8, 0.3)),
+    var_u=(0.1, 0.15),
+    rho_u=0.6,
+    var_e=(0.45, 0.32),
+    rho_e=0.4,
+)
 if args.quick:
     scenarios = dict(list(scenarios.items())[:1])
 

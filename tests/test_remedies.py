@@ -57,7 +57,8 @@ def test_messages_name_only_functions_arguments_and_flags_that_exist():
     for name, given in calls:
         found = eval(f"bk.{name}")
         for keyword in re.findall(r"(\w+)=", given):
-            assert keyword in inspect.signature(found).parameters, name
+            taker = bk.Fit.predict if found is bk.Method else found
+            assert keyword in inspect.signature(taker).parameters, name
 
 
 @pytest.fixture(scope="module")

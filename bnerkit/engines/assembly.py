@@ -13,6 +13,7 @@ import pandas as pd
 from ..data.census import Census
 from ..data.model import Model
 from ..errors import InputError, held_back
+from ..predict.descriptions import described
 from ..predict.indicators import Indicator
 from ..predict.job import Job
 from ..predict.release import as_text
@@ -49,6 +50,7 @@ def assemble(
         "plausible": None if found.plausible is None else found.plausible[shown],
         "clusters": census.assumption,
         "benchmarks": benchmarks,
+        "words": described(job.indicators, job.model.responses),
         "options": as_text({name: getattr(options, name) for name in recorded}, job.indicators),
         "direct": partial(
             _direct, job.model, census.sizes_only, job.indicators, options.unit_weights

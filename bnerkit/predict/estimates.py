@@ -114,12 +114,14 @@ class Estimates(Printable):
         options: Mapping[str, str] | None = None,
         direct: Callable[[], pd.DataFrame | None] | None = None,
         conditional: Array | None = None,
+        words: Mapping[str, tuple[str, str]] | None = None,
     ) -> None:
         self.table, self.level, self.model, self.fit = table, level, model, fit
         self.seed, self.notes, self.bootstrap = seed, list(notes), bootstrap
         self.clusters, self._errors, self._checked = clusters, errors, checked
         self.benchmarks, self._plausible = benchmarks, plausible
         self._options, self._direct, self._conditional = dict(options or {}), direct, conditional
+        self._words = dict(words or {})
         # Kept apart, so that sorting or filtering the table cannot mislabel the stored draws.
         self._names = list(table["indicator"].unique())
         self._domains = pd.Index(table["domain"].iloc[:: len(self._names)], name="domain")

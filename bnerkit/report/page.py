@@ -16,6 +16,7 @@ from ..engines.fit import Fit
 from ..files.write import atomic_path, check_destination
 from ..predict.estimates import CHECKS, Estimates
 from ..predict.release import benchmark_lines, versions
+from .method_words import method_in_words
 from .page_figures import draw_pictures
 from .palette import looks
 from .side_by_side import SideBySide
@@ -24,17 +25,6 @@ from .side_by_side import SideBySide
 _MOST_ESTIMATES = 40_000
 _MOST_PICTURES = 12
 _MOST_OPEN_ROWS = 20
-_ERRORS = {
-    "conditional-bootstrap": "the conditional MSE: the error at each domain's own level, with the "
-    "uncertainty of the parameters.",
-    "bootstrap": "the paper's unconditional MSE in the summary and the figures: an average over "
-    "every effect that a domain might have had. The tables by domain show the conditional CV "
-    "first, which is the one to judge a domain by.",
-    "plug-in": "the error at each domain's own level, with the parameters taken as known.",
-    "posterior": "the posterior standard deviation, which is conditional on each domain's own "
-    "data.",
-    "design": "the standard error under the survey's design.",
-}
 _SUMMARY_HEADINGS = {
     "domains": "Domains",
     "mean_rmse": "Root MSE",
@@ -68,6 +58,9 @@ def write_page(
     fits = _distinct(results, lambda own: own.fit)
     indicators = list(table["indicator"].unique())
     pictures, checks = draw_pictures(comparison, indicators[:_MOST_PICTURES], fits)
+    words = {name: (name, "") for name in indicators}
+    for own in reversed(results.values()):
+        words |= {name: pair for name, pair in own._words.items() if name in words}
     domains = table["domain"].unique()
     listed = min(len(domains), max(1, _MOST_ESTIMATES * len(domains) // len(table)))
     shown = table[table["domain"].isin(domains[:listed])]
@@ -87,9 +80,8 @@ def write_page(
         unfolded=listed <= _MOST_OPEN_ROWS,
         colours={name: look.color for name, look in looks(results).items()},
         methods=list(results),
-        kinds={
-            name: _ERRORS.get(own.table["uncertainty"].iloc[0], "") for name, own in results.items()
-        },
+        kinds={name: method_in_words(own) for name, own in results.items()},
+        words=words,
         benchmarks={
             name: benchmark_lines(own.benchmarks)
             for name, own in results.items()
@@ -197,8 +189,8 @@ def _summary_table(comparison: SideBySide) -> _Table:
         [f"{count:,}" for count in summary["domains"]],
         *(_numbers(summary[name]) for name in summary.columns[1:]),
     ]
-    groups = [("", 1), ("Reported by the method", 3)]
-    groups += [("Against the truth", 3)] * ("bias" in summary)
+    groups = [("", 1), ("Claimed by the method", 3)]
+    groups += [("Real, against the truth", 3)] * ("bias" in summary)
     headings = ["Indicator", "Method", *(_SUMMARY_HEADINGS[name] for name in summary)]
     return _Table(2, groups, headings, list(zip(*columns, strict=True)))
 

@@ -24,7 +24,7 @@ _DERIVED = {
     "LikelihoodFit": {"_likelihood"},
     "BayesFit": {"_worst"},
     "Fit": {"_replication"},
-    "Estimates": {"_checked", "_plausible", "_options", "_direct", "_conditional"},
+    "Estimates": {"_checked", "_plausible", "_options", "_direct", "_conditional", "_words"},
 }
 # Options added since, which count only when they are set.
 _OPTIONS = {

@@ -159,7 +159,7 @@ def test_groups_and_covariate_means(files, units):
 )
 def test_bad_input_gives_one_message_status_2_and_no_file(files, options, settings, message):
     before = {path: path.read_bytes() for path in files.iterdir()}
-    result = estimate("--out", "e.csv", *options, **settings)
+    result = estimate(*["--out", "e.csv"] * ("--out" not in options), *options, **settings)
     assert result.exit_code == 2 and not result.stdout
     assert result.stderr.startswith("Error: ") and result.stderr.count("\n") == 1
     assert message in result.stderr

@@ -73,7 +73,11 @@ def test_the_manuals_command(source, request, tmp_path, monkeypatch):
         0.0475 / len(rows)
     )
     page = Path("release.html").read_text("utf-8")
-    assert "shows the conditional MSE" in page and "was benchmarked" in page
+    assert "Head count of nonfood" in page and "60% of the survey&#39;s median" in page
+    assert (
+        "It uses the design weights. It shows the conditional MSE" in page
+        and "was benchmarked" in page
+    )
 
 
 @pytest.fixture

@@ -58,6 +58,8 @@ def test_the_kind_of_mse_changes_only_the_errors(units, estimates):
     papers = estimates.fit.predict(publishing.population(units), bootstrap=100, rng=1)
     same = ["estimate", "lower", "upper"]
     assert_allclose(papers.table[same], estimates.table[same])
+    reported = papers._conditional_cv("mean_food")
+    assert_allclose(reported, estimates.wide("cv")["mean_food"], rtol=1e-3)
     assert set(papers.table["uncertainty"]) == {"bootstrap"}
     assert set(estimates.table["uncertainty"]) == {"conditional-bootstrap"}
     assert_allclose(

@@ -72,7 +72,8 @@ def written(analysis, tmp_path_factory):
 def test_the_page_holds_the_numbers(written):
     found, ebp = written
     row = ebp.table.set_index("domain").loc[MARKUP]
-    n, size, *_, estimate, cv, interval = found.row(MARKUP)
+    n, size, *_, estimate, conditional, cv, interval = found.row(MARKUP)
+    assert conditional == f"{100 * ebp._conditional_cv(row['indicator'])[MARKUP]:.1f}" != cv
     assert (n, size, cv) == ("7", "20", f"{100 * row['cv']:.1f}")
     shown = [float(text) for text in (estimate, *interval.split(" to "))]
     assert shown == pytest.approx(list(row[["estimate", "lower", "upper"]]), rel=1e-3)

@@ -18,6 +18,7 @@ from ...data.model import Model, check_model, survey_of
 from ...data.population import Population
 from ...data.traits import Traits, own_traits
 from ...errors import DataWarning, check_level, warn
+from ...predict.descriptions import described
 from ...predict.estimates import Estimates
 from ...predict.indicators import (
     Indicator,
@@ -93,7 +94,12 @@ def direct(
         table["N"] = np.nan
     options = {"groups": groups, "unit_weights": unit_weights, "level": level}
     return Estimates(
-        table, level=level, model=model, notes=notes, options=as_text(options, resolved)
+        table,
+        level=level,
+        model=model,
+        notes=notes,
+        options=as_text(options, resolved),
+        words=described(resolved, model.responses),
     )
 
 

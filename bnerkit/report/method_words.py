@@ -1,0 +1,38 @@
+"""A method and its kind of error in words, for a reader of the report."""
+
+from __future__ import annotations
+
+from ..predict.estimates import Estimates
+
+_METHODS = {
+    "ebp": "Empirical best predictor: a model fitted to the whole survey predicts the units that "
+    "were not sampled.",
+    "bayes": "Bayesian estimate: the model's prediction, averaged over all the parameter values "
+    "that the survey leaves open.",
+    "univariate": "Univariate baseline: a separate model for each response, which ignores how they "
+    "are correlated.",
+    "direct": "Direct estimate: from each area's own sample alone, with no model.",
+}
+_ERRORS = {
+    "conditional-bootstrap": (
+        "the conditional MSE: the error at each domain's own level, with the uncertainty of the "
+        "parameters."
+    ),
+    "bootstrap": (
+        "the paper's unconditional MSE in the summary and the figures: an average over every "
+        "effect that a domain might have had. The tables by domain show the conditional CV first, "
+        "which is the one to judge a domain by."
+    ),
+    "plug-in": "the error at each domain's own level, with the parameters taken as known.",
+    "posterior": "the posterior standard deviation, which is conditional on each domain's data.",
+    "design": "the standard error under the survey's design.",
+}
+
+
+def method_in_words(estimates: Estimates) -> str:
+    """Say what made the estimates, and which error they show."""
+    method, uncertainty = map(str, estimates.table[["method", "uncertainty"]].iloc[0])
+    parts = [_METHODS.get(method.removeprefix("weighted-"))]
+    parts += ["It uses the design weights."] * method.startswith("weighted-")
+    parts += [f"It shows {_ERRORS.get(uncertainty)}"] * (uncertainty in _ERRORS)
+    return " ".join(filter(None, parts))
