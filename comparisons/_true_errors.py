@@ -14,8 +14,8 @@ from bnerkit.core.parameters import Parameters
 from bnerkit.data.joining import build_census
 from bnerkit.data.model import survey_of
 from bnerkit.predict.batch import GivenSurvey
-from bnerkit.predict.indicators import resolve_indicators
 from bnerkit.predict.predictor import Predictor
+from bnerkit.predict.resolving import resolve_indicators
 
 BLOCK = 100
 

@@ -181,8 +181,12 @@ def judged(case, engine, runs):
     ).reset_index()
 
 
+def parts_option(parser):
+    parser.add_argument("--only", choices=["conditional", "features"], help="the part to run")
+
+
 if __name__ == "__main__":
-    args = arguments(__doc__)
+    args = arguments(__doc__, parts_option)
     cases = {
         "model, 194 domains": Case(vietnam(), "urban", 5, real=False),
         "model, 20 domains": Case(vietnam(), "urban", 5, every=10, real=False),
@@ -196,12 +200,14 @@ if __name__ == "__main__":
         tasks = range(2 if args.quick else replicates)
         return Parallel(args.jobs)(delayed(work)(case, (args.seed, r), bootstrap) for r in tasks)
 
-    tables = [conditional(name, run(by_level, case, 200, 99)) for name, case in cases.items()]
-    save("release_conditional", pd.concat(tables), args)
-    cases.pop("model, 20 domains", None)
-    tables = [
-        judged(name, engine, run(features, case, replicates, bootstrap))
-        for name, case in cases.items()
-        for engine, replicates, bootstrap in [("ebp", 100, 99), ("bayes", 50, 0)]
-    ]
-    save("release_features", pd.concat(tables), args)
+    if args.only != "features":
+        tables = [conditional(name, run(by_level, case, 200, 99)) for name, case in cases.items()]
+        save("release_conditional", pd.concat(tables), args)
+    if args.only != "conditional":
+        cases.pop("model, 20 domains", None)
+        tables = [
+            judged(name, engine, run(features, case, replicates, bootstrap))
+            for name, case in cases.items()
+            for engine, replicates, bootstrap in [("ebp", 100, 99), ("bayes", 50, 0)]
+        ]
+        save("release_features", pd.concat(tables), args)

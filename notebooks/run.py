@@ -34,7 +34,7 @@ def execute(path: Path) -> nbformat.NotebookNode:
     with tempfile.TemporaryDirectory() as folder:
         if os.name == "posix":  # private socket files, in place of unencrypted TCP ports
             manager.transport, manager.ip = "ipc", str(Path(folder, "kernel"))
-        return client.execute(cwd=str(HERE), env=environment, cleanup_kc=True)
+        return client.execute(cwd=str(path.parent), env=environment, cleanup_kc=True)
 
 
 def lighten(notebook: nbformat.NotebookNode) -> None:
@@ -51,19 +51,20 @@ def lighten(notebook: nbformat.NotebookNode) -> None:
 def main() -> int:
     """Run the chosen notebooks, and return 1 if any of them fails."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help="parts of file names, such as 04; default: all")
+    parser.add_argument("names", nargs="*", help="such as 04 or solutions/04; default: all")
     parser.add_argument("--write", action="store_true", help="save the new output in the notebooks")
     args = parser.parse_args()
 
-    paths = sorted(HERE.glob("*.ipynb"))
-    names = [Path(name).name for name in args.names]
+    paths = [*sorted(HERE.glob("*.ipynb")), *sorted(HERE.glob("solutions/*.ipynb"))]
+    labels = {path: path.relative_to(HERE).as_posix() for path in paths}
+    names = [Path(name).as_posix().removeprefix("notebooks/") for name in args.names]
     for name in names:
-        if not any(name in path.name for path in paths):
+        if not any(label.startswith(name) for label in labels.values()):
             parser.error(f"{name!r} matches none of {', '.join(path.stem for path in paths)}")
 
     failed = False
     for path in paths:
-        if names and not any(name in path.name for name in names):
+        if names and not labels[path].startswith(tuple(names)):
             continue
         start, verdict = time.perf_counter(), "ok"
         try:
@@ -75,7 +76,7 @@ def main() -> int:
             if args.write:
                 lighten(notebook)
                 nbformat.write(notebook, path)
-        print(f"{path.name:<36}{time.perf_counter() - start:6.1f} s  {verdict}", flush=True)
+        print(f"{labels[path]:<46}{time.perf_counter() - start:6.1f} s  {verdict}", flush=True)
     return int(failed)
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 
 import bnerkit as bk
 from bnerkit.data.joining import build_census
-from bnerkit.predict.indicators import resolve_indicators
+from bnerkit.predict.resolving import resolve_indicators
 from tests import designs, responses
 
 INDICATORS = [

@@ -97,7 +97,7 @@ def demo(
 ) -> None:
     """Run a whole analysis on example data."""
     with _plain_messages():
-        from .commands import run_demo
+        from .demo import run_demo
 
         run_demo(name, out, seed)
 
@@ -223,7 +223,7 @@ def estimate(
         from ..engines.weights import check_weighted
         from ..predict.lines import columns_read
         from ..predict.release import check_rules
-        from . import commands
+        from . import commands, inputs
         from .option_values import (
             parse_benchmark,
             parse_indicators,
@@ -253,7 +253,7 @@ def estimate(
             raise InputError(
                 "--cluster-size needs the survey's clusters. Name them with --cluster."
             )
-        responses, right_sides = commands.formula_parts(formula)
+        responses, right_sides = inputs.formula_parts(formula)
         reading = {
             "codes": codes,
             "sep": sep,
@@ -267,8 +267,8 @@ def estimate(
         linked_id = id if link in (None, "id", "rest") else None
         design = [*domain, *(cluster or []), *(strata or [])]
         subgroups = [name for name in areas if name not in design]
-        coded = commands.not_in_formulas(subgroups, right_sides)
-        sample = commands.read_columns(
+        coded = inputs.not_in_formulas(subgroups, right_sides)
+        sample = inputs.read_columns(
             survey,
             [*domain, linked_id, *(cluster or []), *(strata or []), *coded],
             [*responses, weights],
@@ -290,7 +290,7 @@ def estimate(
             missing="keep" if keep_missing else "drop",
         )
         weighting = check_weighted(model, "unscaled" if unscaled else weighted)
-        target = commands.open_population(
+        target = inputs.open_population(
             population,
             model,
             {"count": count, "id": linked_id, "link": link, "cluster_size": cluster_size},

@@ -1,13 +1,12 @@
-"""What the command line does, once its options are parsed."""
+"""Running the methods that a command asks for, and delivering their results."""
 
 from __future__ import annotations
 
 import os
-import re
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -15,19 +14,12 @@ from typing import Any
 
 import pandas as pd
 
-from .. import datasets
-from ..data.formula_text import alias_columns, check_left_side, split_formula
-from ..data.keys import columns_of
-from ..data.labels import factorise
-from ..data.model import Model, survey_of
+from ..data.model import Model
 from ..data.population import Population
 from ..display import table_text
 from ..engines.weights import Weighted
-from ..errors import InputError, check_choice, suggestion
+from ..errors import InputError, check_choice
 from ..files.paths import as_path, free_name
-from ..files.pieces import is_worth_cutting
-from ..files.read import read_table
-from ..files.request import folded
 from ..files.write import SavedElsewhere, check_destination, csv_text, write_table
 from ..predict.estimates import Estimates, verdict_counts
 from ..predict.release import benchmark_lines, with_rules
@@ -56,94 +48,6 @@ def check_request(
     existing = [own for own in map(as_path, inputs) if os.path.exists(own)]  # noqa: PTH110 (it never raises)
     if out is not None and as_path(out).exists() and any(map(as_path(out).samefile, existing)):
         raise InputError(f"--out {str(out)!r} would overwrite an input file. Choose another name.")
-
-
-def read_columns(
-    path: Path,
-    keys: Sequence[str | None],
-    amounts: Sequence[str | None],
-    right_sides: Sequence[str],
-    options: dict[str, Any],
-    optional: Sequence[str | None] = (),
-) -> pd.DataFrame:
-    """Read the named columns of labels and of numbers, and those that the formulas use.
-
-    The ``optional`` ones are read if the file has them; whatever needs one will say so.
-    """
-    factors = options.get("codes", [])
-    options = options | {"codes": [*filter(None, keys), *factors]}
-
-    def needed(header: list[str]) -> list[str]:
-        used = [c for side in right_sides for c in alias_columns(side, header, re.IGNORECASE)[1]]
-        present = {folded(name) for name in header}
-        named = filter(None, [*amounts, *keys, *optional])
-        kept = [name for name in named if name not in optional or folded(name) in present]
-        return list(dict.fromkeys([*kept, *used]))
-
-    table = read_table(path, columns=needed, **options)
-    for side in right_sides:
-        # The reader kept only the columns found, so a misspelt one must be named here.
-        words = [word.strip() for word in re.split(r"[+:*]", side)]
-        absent = [word for word in words if word.isidentifier() and word not in table]
-        if absent:
-            read_table(path, columns=absent, **options)
-    for name in _in_use(factors, table.columns, path):
-        # Labels stored as numbers, as in Stata, would otherwise be fitted as a straight line.
-        if name not in keys:
-            table[name] = pd.Categorical(table[name], factorise(table[name].dropna())[1])
-    return table
-
-
-def _in_use(factors: Sequence[str], columns: Iterable[str], path: Path) -> list[str]:
-    known = {folded(name): name for name in columns}
-    if unused := [factor for factor in factors if folded(factor) not in known]:
-        raise InputError(
-            f"--codes {unused[0]!r} is not a column that is used from '{path}'. "
-            f"{suggestion(unused[0], known.values())}"
-        )
-    return [known[folded(factor)] for factor in factors]
-
-
-def open_population(
-    path: Path,
-    model: Model,
-    arguments: dict[str, Any],
-    labels: Sequence[str | None],
-    amounts: Sequence[str | None],
-    options: dict[str, Any],
-    *,
-    means: bool,
-) -> Population:
-    """Make a `Population` with these ``arguments``. A large file is left to be read in pieces."""
-    domain, design = columns_of(model.domain), columns_of(model.cluster, model.strata)
-    # Strata may be covariates too, and must then be read as they were in the survey.
-    keys, amounts = [*domain, arguments["id"], *labels, *design], [arguments["count"], *amounts]
-    if not means and is_worth_cutting(as_path(path)):
-        used = filter(None, [*keys, *amounts, *survey_of(model).covariates])
-        codes = [*filter(None, keys), *_in_use(options.get("codes", []), used, path)]
-        return Population(path, **arguments, reading=options | {"codes": codes})
-    optional = [name for name in design if name not in domain]
-    table = read_columns(path, keys, amounts, formula_parts(model.formulas)[1], options, optional)
-    if not means:
-        return Population(table, **arguments)
-    shared = {name: arguments[name] for name in ("count", "cluster_size")}
-    return Population.from_means(table, link=arguments["link"] or "cells", **shared)
-
-
-def not_in_formulas(names: Sequence[str], right_sides: Sequence[str]) -> list[str]:
-    """Keep the columns that no formula uses. To read a covariate as codes would change it."""
-    used = [c for side in right_sides for c in alias_columns(side, list(names), re.IGNORECASE)[1]]
-    return [name for name in names if name not in used]
-
-
-def formula_parts(formulas: Sequence[str]) -> tuple[list[str], list[str]]:
-    """Return the responses and the right sides."""
-    sides = [split_formula(formula) for formula in formulas]
-    for formula, (left, _) in zip(formulas, sides, strict=True):
-        # The file is not read yet, so only backticks can vouch for a name that looks like code.
-        if "`" not in formula.split("~")[0] and re.search(r"\w\(|\+", left):
-            check_left_side(left, [])
-    return [left for left, _ in sides], [right for _, right in sides]
 
 
 def run_methods(
@@ -211,18 +115,18 @@ def deliver(
         if out.suffix.lower() == ".xlsx":
             record = pd.concat([own.metadata() for own in results], ignore_index=True)
             record = with_rules(record, **rules) if rules else record
-        _write(out, partial(write_table, table, metadata=record), failures)
+        write_file(out, partial(write_table, table, metadata=record), failures)
     elif sys.stdout.isatty():
         print(table_text(table))
     else:
         sys.stdout.buffer.write(csv_text(table).encode())
         sys.stdout.flush()
     if report is not None:
-        _write(report, comparison.to_html, failures)
-    _end(failures)
+        write_file(report, comparison.to_html, failures)
+    end_with(failures)
 
 
-def _write(path: Path, write: Callable[[Path], None], failures: dict[str, Exception]) -> None:
+def write_file(path: Path, write: Callable[[Path], None], failures: dict[str, Exception]) -> None:
     """Write one file. If it can no longer be written, the long work must not be lost with it."""
     try:
         write(path)
@@ -239,60 +143,11 @@ def _write(path: Path, write: Callable[[Path], None], failures: dict[str, Except
             return
 
 
-def _end(failures: dict[str, Exception]) -> None:
+def end_with(failures: dict[str, Exception]) -> None:
+    """Report any failures, and exit with the status that they call for."""
     for name, error in failures.items():
         kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
         say(f"Error: {name} failed: {kind}{error}")
     if failures:
         say("All else was written.")
         raise SystemExit(2 if all(isinstance(e, InputError) for e in failures.values()) else 1)
-
-
-def run_demo(name: str, out: Path | None, seed: int) -> None:
-    """Analyse an example data set, and print what the methods made of it."""
-    check_choice("demo", name, ["spain", "vietnam"])
-    real = name == "vietnam"
-    data = datasets.vietnam(rng=seed) if real else datasets.spain()
-    if out is not None:
-        out = as_path(out)
-        try:
-            out.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"--out {str(out)!r} cannot be a folder: {error.strerror}.") from error
-        check_destination(out / "estimates.csv")
-    print(data, end="\n\n", flush=True)
-    methods = METHODS if real else ("ebp", "direct")
-    conditional = {"mse": "conditional"}
-    results, failures = run_methods(
-        data.model(), data.population, methods, seed, 400, {}, conditional
-    )
-    comparison = compare(*results, truth=data.truth)
-    print(f"\n{results[0].fit or data.model()}\n")
-    print("The models' errors and CVs are conditional: those at each domain's own level.")
-    summary = comparison.summary()
-    if real:
-        print("Against the known truth, over the communes (intervals should cover 0.95):")
-        print(table_text(summary[["bias", "root_mse", "coverage", "mean_width"]]))
-    else:
-        print(_selected_provinces(results), "\n\nAverages over the 52 synthetic provinces:")
-        print(table_text(summary.drop(columns="domains")))
-    if out is not None:
-        _write(out / "estimates.csv", partial(write_table, comparison.table), failures)
-        _write(
-            out / "report.html", partial(comparison.to_html, description=data.description), failures
-        )
-    _end(failures)
-
-
-def _selected_provinces(results: list[Estimates]) -> str:
-    """Lay out every fourth province by sample size, as the paper does."""
-    short = {"mean_of_ratios": "A", "ratio_of_means": "R"}
-    columns = {"n": results[0].wide("n").iloc[:, 0]}
-    for indicator, letter in short.items():
-        for result in reversed(results):
-            method = result.table["method"].iloc[0]
-            columns[f"{letter} {method}"] = 100 * result.wide()[indicator]
-            columns[f"cv {letter} {method}"] = 100 * result.wide("cv")[indicator]
-    table = pd.DataFrame(columns).sort_values("n").iloc[[*range(0, 52, 4), 51]]
-    heading = "Food share in percent, synthetic data (A: mean of ratios; R: ratio of means)"
-    return f"{heading}\n{table_text(table.round(2))}"

@@ -20,7 +20,7 @@ from ..predict.release import as_text
 from ..predict.table import make_table
 from .benchmarks.benchmark import Benchmark
 from .direct.estimator import direct_table
-from .ebp import Prediction
+from .prediction import Prediction
 
 _RECORDED = ("groups", "unit_weights", "level", "mse", "benchmark", "benchmark_by", "algorithm")
 

@@ -28,8 +28,9 @@ from ..running import Seed, one_blas_thread
 from .assembly import assemble
 from .benchmarks.benchmark import Benchmark
 from .bootstrap import World
-from .ebp import Prediction, predict_plug_in
+from .ebp import predict_plug_in
 from .guard.verdicts import check_against_survey
+from .prediction import Prediction
 from .refitting import LikelihoodRefit, world_and_refit
 from .weights import Weighted, WeightsTest, examine_weights, inference_for, warn_if_informative
 

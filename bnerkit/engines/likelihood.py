@@ -33,7 +33,7 @@ from ..predict.refined import Refined
 from ..running import one_blas_thread
 from .benchmarks.benchmark import Benchmark
 from .bootstrap import World
-from .ebp import predict_bootstrap
+from .bootstrap_errors import predict_bootstrap
 from .fit import Fit, level_names, variance_labels, zero_labels
 from .refitting import LikelihoodRefit, world_and_refit
 from .variance import METHODS, VarianceInference

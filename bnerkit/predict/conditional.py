@@ -14,6 +14,8 @@ from scipy.special import ndtri
 from ..core.grouping import quotient
 from ..core.matrices import Array
 
+_FEWEST_AREAS = 5
+
 
 def unit_at(level: Array, scale: str, sizes: Array) -> Array:
     """Return how the variance of an estimate of ``sizes`` units grows with its level."""
@@ -44,13 +46,32 @@ def conditional_errors(
     ``variance`` is the real survey's predictive variance, worked out as the replicates' are, and
     ``least`` is what the MSE cannot be less than.
     """
-    units = unit_at(predictions, scale, sizes)
+    # A value that can be zero still has an error there.
+    floor = (scale == "root") * np.abs(truths).mean(0) / 10
+    units = unit_at(predictions + floor, scale, sizes)
+    if scale == "arcsine":
+        # The unit is too small for a prediction near 0 or 1, and those few would swamp the rest.
+        usual = units.mean(0)
+        units = (units + usual) * (units / (units + usual)).mean(0)
     errors = (predictions - truths) / np.sqrt(units)
     seen, claimed = (errors**2).mean(0), (variances / units).mean(0)
+    excess = _steadied(quotient(errors**2 - variances / units, claimed), claimed > 0)
     # A benchmark to known values removes a share of the variance, instead of adding to it.
-    mse = np.where(
-        seen > claimed,
-        variance + (seen - claimed) * unit_at(estimate, scale, sizes),
-        variance * quotient(seen, claimed),
-    )
+    added = np.where(claimed > 0, excess * claimed, seen) * unit_at(estimate + floor, scale, sizes)
+    mse = variance + np.where(excess < 0, excess * variance, added)
     return errors * np.sqrt(quotient(np.maximum(mse, least), seen))
+
+
+def _steadied(excess: Array, usable: Array) -> Array:
+    """Average ``(B, A)`` over the replicates, and shrink the areas' means towards their own mean.
+
+    The excess is small and much alike in all areas, so most of what one area shows is Monte Carlo
+    noise. None moves by over two standard errors, in case it really is unlike the others.
+    """
+    mean, noise = excess.mean(0), excess.var(0) / max(len(excess) - 1, 1)
+    if usable.sum() < _FEWEST_AREAS:
+        return mean
+    centre, usual = mean[usable].mean(), noise[usable].mean()
+    trust = max(1 - quotient(usual, mean[usable].var(ddof=1)).item(), 0)
+    reach = 2 * np.sqrt(noise)
+    return np.where(usable, mean + np.clip((1 - trust) * (centre - mean), -reach, reach), mean)

@@ -18,10 +18,11 @@ from ..data.transforms import Identity
 from ..errors import InputError, check_choice, check_count, check_level, listing
 from ..running import Seed, check_jobs, entropy
 from .batch import Batch, Inference, batch_for
-from .indicators import Indicator, Indicators, Mean, RatioOfMeans, resolve_indicators
+from .indicators import Indicator, Indicators, Mean, RatioOfMeans
 from .integration.functionals import has_known_form
 from .lines import SurveyMedians, columns_read, informed_by_survey, relative_responses
 from .predictor import ALGORITHMS
+from .resolving import resolve_indicators
 from .support import check_support
 
 MOST_UNITS = 3e10

@@ -12,8 +12,9 @@ from ..data import frames
 from ..data.keys import Columns, as_key, factorise_key, parts_of
 from ..data.traits import own_traits
 from ..errors import InputError, listing
-from .indicators import Additive, Indicators, NonAdditive, indicators_for, share
+from .indicators import Additive, Indicators, NonAdditive, share
 from .lines import columns_read, informed, median_of
+from .resolving import indicators_for
 from .table import with_parts
 
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
-from bnerkit.cli import app, commands
+from bnerkit.cli import app, commands, demo
 from bnerkit.study import methods
 from tests.cli.test_cli import FORMULAS, estimate, files, table_of  # noqa: F401
 
@@ -45,7 +45,7 @@ def test_methods_that_finished_are_written(broken_baseline):
 
 
 def test_the_demo_writes_what_finished(broken_baseline, monkeypatch):
-    monkeypatch.setattr(commands, "METHODS", ("univariate", "direct"))
+    monkeypatch.setattr(demo, "METHODS", ("univariate", "direct"))
     monkeypatch.setenv("HOME", str(Path.cwd()))
     result = CliRunner().invoke(app, ["demo", "vietnam", "--out", "~/demo"])
     assert result.exit_code == 1 and Path("demo/report.html").exists(), result.output

@@ -11,8 +11,8 @@ import bnerkit as bk
 from bnerkit.core.parameters import Parameters
 from bnerkit.data.joining import build_census, survey_as_census
 from bnerkit.files import pieces
-from bnerkit.predict.indicators import resolve_indicators
 from bnerkit.predict.predictor import Predictor
+from bnerkit.predict.resolving import resolve_indicators
 from tests import designs, large, synthetic
 
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.special import logit
 
 import bnerkit as bk
-from tests import publishing
+from tests import publishing, synthetic
 from tests.publishing import totals
 
 pytestmark = pytest.mark.filterwarnings("ignore:Benchmarking moves")
@@ -193,3 +193,38 @@ def test_a_group_without_a_sample_has_no_direct_target():
         publishing.fit(units).predict(
             publishing.population(units), benchmark="direct", benchmark_by="region"
         )
+
+
+@pytest.mark.filterwarnings("ignore::bnerkit.BnerWarning")
+@pytest.mark.parametrize(
+    ("options", "lacking"),
+    [
+        ({"zeros": True, "errors": "empirical"}, 0),
+        ({"missing": "keep", "variance": "domain", "transform": bk.BoxCox(0.1)}, np.nan),
+    ],
+)
+def test_a_release_of_every_other_kind_of_model(units, options, lacking):
+    """It is weighted and clustered too, and by persons in subgroups, with both kinds of line."""
+    data = units.assign(food=units["food"].mask(units["unit"] % 3 == 0, lacking))
+    model = synthetic.model(synthetic.survey(data), weights="weight", cluster="psu", **options)
+    lines = [bk.head_count("other", bk.Relative(0.8)), bk.poverty_gap("other", "own_line")]
+    asked = {"indicators": ["mean_food", *lines, bk.quantile("food", 0.3)], "unit_weights": "size"}
+    found = bk.fit_reml(model, weighted=True).predict(
+        publishing.population(units),
+        groups=["region", "sex"],
+        benchmark="direct",
+        benchmark_by="sex",
+        mse="conditional",
+        bootstrap=8,
+        draws=20,
+        rng=1,
+        **asked,
+    )
+    persons, wide = (
+        units.groupby(["region", "sex"])["size"].sum().to_numpy(),
+        found.wide().iloc[:, :3],
+    )
+    direct = bk.direct(model, publishing.population(units), groups="sex", **asked).wide()
+    assert_allclose(np.average(wide[::2], 0, persons[::2]), direct.iloc[0, :3], rtol=1e-9)
+    view = found.release()
+    assert view["rmse"].between(1e-3, 5).all() and view["direct"].notna().all()

@@ -17,9 +17,9 @@ from bnerkit.data.joining import build_census
 from bnerkit.data.model import survey_of
 from bnerkit.predict import curves, predictor
 from bnerkit.predict.batch import Batch
-from bnerkit.predict.indicators import resolve_indicators
 from bnerkit.predict.predictor import Predictor
 from bnerkit.predict.quadrature import OVER_UNITS, normal_rule
+from bnerkit.predict.resolving import resolve_indicators
 from tests import dense, synthetic
 
 THETAS = {

@@ -10,8 +10,8 @@ from bnerkit.core.noise import Streams
 from bnerkit.core.parameters import Parameters
 from bnerkit.data.joining import build_census
 from bnerkit.engines.weights import inference_for
-from bnerkit.predict.indicators import resolve_indicators
 from bnerkit.predict.predictor import Predictor
+from bnerkit.predict.resolving import resolve_indicators
 from tests import dense, designs
 
 UNITS = designs.census()

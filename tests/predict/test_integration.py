@@ -12,9 +12,9 @@ import bnerkit as bk
 from bnerkit.core.laws import Effects
 from bnerkit.core.noise import Balanced, Stratified
 from bnerkit.data.joining import build_census
-from bnerkit.predict.indicators import resolve_indicators
 from bnerkit.predict.integration.miniature import Pairs
 from bnerkit.predict.predictor import Predictor
+from bnerkit.predict.resolving import resolve_indicators
 from tests import large, synthetic
 from tests.predict.test_accuracy import assert_agree, streams
 

@@ -20,7 +20,7 @@ from ...predict.predictor import mean_and_variance
 from ...running import stream
 from ..benchmarks.benchmark import Benchmark
 from ..benchmarks.posterior import benchmarked_draws
-from ..ebp import Prediction
+from ..prediction import Prediction
 from .diagnostics import mean_error
 from .draws import SAMPLE, storable
 

@@ -27,7 +27,7 @@ from ...predict.job import Job
 from ...predict.predictor import Predictor
 from ...predict.ready import Quantile
 from ..bootstrap import Bootstrap, Refit, Replicates, World, streams_of
-from ..ebp import Prediction
+from ..prediction import Prediction
 from ..weights import examine_weights
 from .contrasts import Contrast, Dispersion, Level, Shrinkage
 from .survey_values import Jackknife, SurveyValues, completed
