@@ -4,7 +4,8 @@ A row's errors have the precision P of its pattern, divided by its domain's scal
 group, that gives the T and s of `tree`, which integrates out one or two levels of effects.
 
 The gradient is the EM algorithm's. Second derivatives come from it by the complex step: for a tiny
-h, the imaginary part of f(x + ih) is h f'(x), with no cancellation.
+h, the imaginary part of f(x + ih) is h f'(x), with no cancellation. That is slow, so the first
+steps of a search use the average information in their place.
 """
 
 from __future__ import annotations
@@ -72,13 +73,14 @@ class Solution:
         columns, tree, owner = stats.columns(), self.precisions.tree, stats.owner
         self.solved, self.effects = tree.solve(self.precisions.pulls(columns).sum(2))
         self.errors = columns - self.effects[:, :, None]
+        self._pulls = self.precisions.pulls(self.errors)
         # Adds the residuals of all the responses into one column.
         terms = columns.shape[-1] - 1
         self._fold = np.eye(terms + 1)[np.minimum(np.arange(len(owner)), terms)]
         within = (stats.within * self.precisions.of_patterns[..., owner[:, None], owner]).sum(1)
         # Every term is a sum of squares, so that nothing cancels.
         self.form = self._fold.T @ within @ self._fold
-        self.form = self.form + _inner(self.errors, self.precisions.pulls(self.errors))
+        self.form = self.form + _inner(self.errors, self._pulls)
         for level, solved in zip(tree.levels, self.solved, strict=True):
             self.form += _inner(solved, level.cov @ solved)
 
@@ -109,6 +111,51 @@ class Solution:
         ) + membership.T @ within @ membership
         own = precisions.of_patterns
         return np.stack([*slopes, (count.sum(1) * own - own @ expected @ own).sum(1)], axis=1)
+
+    def average_information(self, at: Evaluation, along: Array) -> Array:
+        """Return ``w_i' P w_j`` for the vectors ``w_i = V_i P y``, one for each direction V_i.
+
+        It is the mean of the deviance's Hessian and its expectation, which cancels the traces.
+        """
+        stats, precisions = self.stats, self.precisions
+        entries, membership = along.shape[2], np.eye(stats.shown.shape[1])[stats.owner]
+        to_residual = np.concatenate([-at.delta, np.ones_like(at.delta[:, :1])], 1)
+
+        def residual(columns: Array) -> Array:
+            flat = columns.reshape(len(columns), -1, columns.shape[-1])
+            return (flat @ to_residual[..., None]).reshape(columns.shape[:-1])
+
+        def moved(level: int, vectors: Array) -> Array:
+            flat = vectors.reshape(len(vectors), -1, vectors.shape[-1])
+            maps = along[:, level].transpose(0, 3, 2, 1).reshape(len(flat), flat.shape[-1], -1)
+            return (flat @ maps).reshape(*vectors.shape, entries)
+
+        # An effect's vector is constant in its group. The errors' has a mean and deviations too.
+        of_effects = [moved(level, residual(own)) for level, own in enumerate(self.solved)]
+        of_effects[0] = of_effects[0][:, stats.grouping.domain]
+        scales = stats.scales[:, :, None]
+        standard = (
+            precisions.of_patterns[:, None] * (residual(self.errors) / scales)[..., None, :]
+        ).sum(-1)
+        of_errors = moved(-1, standard) * scales[..., None]
+        means = np.concatenate(
+            [*(np.broadcast_to(own[:, :, None], of_errors.shape) for own in of_effects), of_errors],
+            -1,
+        )
+        solved, effects = precisions.tree.solve(precisions.pulls(means).sum(2))
+        errors = means - effects[:, :, None]
+        form, crossed = _inner(errors, precisions.pulls(errors)), _inner(self._pulls, errors)
+        for level, own, others in zip(precisions.tree.levels, solved, self.solved, strict=True):
+            form += _inner(own, level.cov @ own)
+            crossed += _inner(others, level.cov @ own)
+
+        to_errors = (to_residual @ self._fold.T)[:, None, :, None] * membership
+        deviations = moved(-1, to_errors @ precisions.of_patterns)
+        pulled = precisions.of_patterns[:, :, None] @ deviations
+        scattered = np.einsum("bmij,bmjke->bmike", stats.within, pulled)
+        form[:, -entries:, -entries:] += _inner(deviations, scattered)
+        crossed[..., -entries:] += self._fold.T @ np.einsum("bmike,ik->bie", scattered, membership)
+        return form - transpose(crossed[:, :-1]) @ at.delta_cov @ crossed[:, :-1]
 
 
 def evaluate(
@@ -205,6 +252,13 @@ class Uneven(Likelihood):
     @override
     def derivatives(self, at: Evaluation, frames: Array) -> tuple[Array, Array]:
         return self._differentiate(at, _directions(at, frames), data=True)
+
+    @override
+    def quick_derivatives(self, at: Evaluation, frames: Array) -> tuple[Array, Array]:
+        along, solution = _directions(at, frames), Solution(at.stats, at.covs)
+        gradient = _along(along, solution.slopes(reml=self.reml))
+        usable = np.isfinite(at.deviance)[:, None]
+        return np.where(usable, gradient, np.nan), solution.average_information(at, along)
 
     @override
     def information(self, at: Evaluation) -> Array:

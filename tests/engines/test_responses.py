@@ -70,6 +70,19 @@ def test_on_whole_rows_the_uneven_likelihood_is_the_usual_one(cluster, reml):
     assert_allclose(*(fit_from_many_starts(own).deviance for own in (usual, uneven)))
 
 
+@pytest.mark.parametrize("cluster", [None, "psu"])
+@pytest.mark.parametrize("reml", [True, False])
+def test_average_information_is_halfway_from_the_hessian_to_its_expectation(cluster, reml):
+    model = designs.model(HALVES, cluster=cluster, missing="keep", variance="domain")
+    likelihood = survey_of(model).likelihood(reml=reml)
+    at = likelihood.evaluate(likelihood.moment_start())
+    frames = np.broadcast_to(np.eye(2), at.covs.shape)
+    gradient, hessian = likelihood.derivatives(at, frames)
+    quick, average = likelihood.quick_derivatives(at, frames)
+    assert_allclose(quick, gradient, 1e-8)
+    assert_allclose(average, hessian / 2 + likelihood.information(at), 1e-7, 1e-7)
+
+
 @pytest.mark.parametrize("weighted", [True, "unscaled"])
 def test_without_clusters_the_two_weightings_agree(weighted):
     model = designs.model(SURVEY, cluster=None)
