@@ -78,14 +78,21 @@ def maps(
     height = float(np.clip(4 * aspect * (north - south) / (east - west), 2, 6.5))
     axes = panels(axes, 2, (4.6, height + 1.2))
     sides = [
-        (rows["estimate"], "viridis", plain(indicator, 40), f"Estimate ({plain(method, 24)})"),
-        (100 * rows["cv"], "YlOrBr", "Relative root MSE", "Percent of the estimate"),
+        (
+            rows["estimate"],
+            "viridis",
+            plain(indicator, 40),
+            f"Estimate ({plain(method, 24)})",
+            np.inf,
+        ),
+        # One estimate near zero would otherwise leave every other area in the palest colour.
+        (100 * rows["cv"], "YlOrBr", "Relative root MSE", "Percent of the estimate", 100),
     ]
     outlines = [_outline(shape) for shape in frame.geometry]
     blanks = (found < 0).any() or rows["cv"].iloc[found].isna().any()
-    for ax, (column, colours, title, label) in zip(axes, sides, strict=True):
+    for ax, (column, colours, title, label, most) in zip(axes, sides, strict=True):
         values = np.where(found >= 0, column.to_numpy(dtype=float)[found], np.nan)
-        _shade(ax, outlines, values, colours, label)
+        _shade(ax, outlines, values, colours, label, most)
         heading(ax, title, {"no figure": Patch(**_BLANK)} if blanks else {})
         ax.set_aspect(aspect, adjustable="datalim")
         ax.set_axis_off()
@@ -102,7 +109,9 @@ def _outline(shape: Any) -> Outline:
     return Outline.make_compound_path(*(Outline(ring, closed=True) for ring in rings))
 
 
-def _shade(ax: Axes, outlines: list[Outline], values: Array, colours: str, label: str) -> None:
+def _shade(
+    ax: Axes, outlines: list[Outline], values: Array, colours: str, label: str, most: float
+) -> None:
     known = np.isfinite(values)
     width = 0.4 if len(values) < 300 else 0.15
     if not known.all():
@@ -114,7 +123,12 @@ def _shade(ax: Axes, outlines: list[Outline], values: Array, colours: str, label
             patches, array=values[known], cmap=colours, edgecolor="#555555", linewidth=width
         )
         ax.add_collection(shaded)
-        ax.figure.colorbar(shaded, ax=ax, label=label, location="bottom", shrink=0.8, pad=0.02)
+        if beyond := values[known].min() < most < values[known].max():
+            shaded.set_clim(vmax=most)
+        placed: dict[str, Any] = {"location": "bottom", "shrink": 0.8, "pad": 0.02}
+        ax.figure.colorbar(
+            shaded, ax=ax, label=label, extend="max" if beyond else "neither", **placed
+        )
     ax.margins(0.01)
     ax.autoscale_view()
 

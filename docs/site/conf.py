@@ -28,6 +28,7 @@ napoleon_use_ivar = True
 napoleon_use_rtype = False
 
 html_theme, html_title, html_copy_source = "furo", "bnerkit", False
+html_static_path, html_css_files = ["static"], ["manual.css"]
 html_show_copyright = False
 
 

@@ -140,6 +140,15 @@ def test_maps_colour_each_shape_by_its_own_domain(analysis, tmp_path, form):
         assert_allclose(np.stack(fills(ax)), expected, atol=0.02)
 
 
+def test_one_huge_cv_does_not_wash_out_the_map(analysis):
+    table = analysis.ebp.table
+    cv = table["domain"].map({1: 30.0, 2: 0.0}).fillna(0.5)
+    estimates = bk.Estimates(table.assign(cv=cv), level=0.95, model=analysis.ebp.model)
+    _, error = bk.plots.maps(estimates, squares(range(1, 11)))
+    assert_allclose(np.stack(fills(error)[:3]), mpl.colormaps["YlOrBr"]([1.0, 0, 0.5]), atol=0.02)
+    assert error.collections[0].colorbar.extend == "max"
+
+
 def test_maps_name_lost_domains_and_hatch_gaps(analysis):
     shapes = squares([1, 2, 3, 4, 5, 6, 7, 8, 99, None])
     with pytest.warns(bk.DataWarning, match=r"2 domains with no shape: 9, 10\..*99"):
