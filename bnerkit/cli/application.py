@@ -22,7 +22,7 @@ def _option(text: str, *names: str, **settings: Any) -> Any:
 
 
 def _file_option(text: str) -> Any:
-    panel = "Reading files (detected if not given; survey=VALUE or population=VALUE sets one)"
+    panel = "Reading files (survey=VALUE or population=VALUE sets one file)"
     return _option(text, rich_help_panel=panel)
 
 
@@ -45,7 +45,8 @@ class _OneValueEach(TyperCommand):
         given = Counter(self.make_parser(ctx).parse_args(list(args))[2])
         for option, count in given.items():
             if count > 1 and not (option.multiple or getattr(option, "is_flag", False)):
-                ctx.fail(f"{option.opts[0]} is given {count} times, but takes one value. Keep one.")
+                remedy = "Join those columns into one" if option.name == "id" else "Keep one"
+                ctx.fail(f"{option.opts[0]} is given {count} times, but takes one value. {remedy}.")
         return super().parse_args(ctx, args)
 
 
@@ -136,7 +137,10 @@ def estimate(
         float | None, _design_option("Units per cluster, for a population without that column.")
     ] = None,
     strata: Annotated[
-        list[str] | None, _design_option("The column of strata, for direct errors; may repeat.")
+        list[str] | None,
+        _design_option(
+            "The strata, for direct errors. If they lie within domains, repeat it to name both."
+        ),
     ] = None,
     unit_weights: Annotated[
         str | None, _option("What each unit counts for, such as household size; in both files.")
@@ -241,6 +245,11 @@ def estimate(
         if release or cv_limits is not None or min_n is not None:
             rules = {"cv_limits": parse_limits(cv_limits), "min_n": min_n or 0}
             check_rules(**rules)
+            if mse != "conditional" and bootstrap and {"ebp", "univariate"} & set(methods):
+                commands.say(
+                    "Warning: The flags rest on the paper's MSE, which overstates the CV of a poor "
+                    "area's mean. Add --mse conditional."
+                )
         if targets is not None and set(methods) == {"direct"}:
             raise InputError(
                 "--benchmark moves a model's estimates. Add --method ebp, or leave it out."
@@ -317,7 +326,8 @@ def estimate(
             | {"benchmark": targets, "benchmark_by": benchmark_by or None},
             weighting,
         )
-        commands.deliver(results, failures, out, report, rules)
+        files = {"survey": survey.name, "population": population.name}
+        commands.deliver(results, failures, out, report, rules, files)
 
 
 def main() -> None:

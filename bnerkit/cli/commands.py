@@ -14,7 +14,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..data.model import Model
+from ..data.model import Model, facts_of
 from ..data.population import Population
 from ..display import table_text
 from ..engines.weights import Weighted
@@ -22,7 +22,13 @@ from ..errors import InputError, check_choice
 from ..files.paths import as_path, free_name
 from ..files.write import SavedElsewhere, check_destination, csv_text, write_table
 from ..predict.estimates import Estimates, verdict_counts
-from ..predict.release import benchmark_lines, with_rules
+from ..predict.release import (
+    benchmark_lines,
+    unsampled_in_words,
+    with_meanings,
+    with_rules,
+    with_section,
+)
 from ..report.comparison import compare
 from ..running import entropy
 from ..study.methods import Method
@@ -80,9 +86,7 @@ def run_methods(
             failures[name] = error
             continue
         counts = results[-1].bootstrap
-        refits = (
-            f", {counts.boundary} of {counts.replicates} refits on the boundary" if counts else ""
-        )
+        refits = f", {counts.replicates} refits of which {counts.failed} failed" if counts else ""
         checks = f"; checks against the survey: {verdict_counts(results[-1].check())}"
         say(f"{name}: {time.perf_counter() - started:.1f} s{refits}" + checks * (name != "direct"))
     if not results:
@@ -96,6 +100,7 @@ def deliver(
     out: Path | None,
     report: Path | None,
     rules: dict[str, Any],
+    files: dict[str, str],
 ) -> None:
     """Write the table, to a file or to standard output, and the report.
 
@@ -107,6 +112,10 @@ def deliver(
             say(f"Benchmark of {name} by {own.table['method'].iloc[0]}: {text}")
     for assumption in dict.fromkeys(own.clusters for own in results if own.clusters):
         say(f"Clusters: {assumption}")
+    if strata := facts_of(results[0].model).get("Strata"):
+        say(f"Strata: {strata}")
+    if unsampled := unsampled_in_words(comparison.table):
+        say(unsampled)
     table = comparison.table
     if rules:
         table = pd.concat([own.release(**rules) for own in results], ignore_index=True)
@@ -114,7 +123,9 @@ def deliver(
         record = None
         if out.suffix.lower() == ".xlsx":
             record = pd.concat([own.metadata() for own in results], ignore_index=True)
+            record = with_section(record, "files", files)
             record = with_rules(record, **rules) if rules else record
+            record = with_meanings(record, table)
         write_file(out, partial(write_table, table, metadata=record), failures)
     elif sys.stdout.isatty():
         print(table_text(table))
@@ -122,7 +133,7 @@ def deliver(
         sys.stdout.buffer.write(csv_text(table).encode())
         sys.stdout.flush()
     if report is not None:
-        write_file(report, comparison.to_html, failures)
+        write_file(report, partial(comparison.to_html, **rules), failures)
     end_with(failures)
 
 

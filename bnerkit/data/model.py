@@ -343,12 +343,12 @@ def facts_of(model: Model) -> dict[str, str]:
         facts["Errors"] = shape + ", with a scale for each domain" * survey.scaled
     if model.cluster is not None and survey.clusters is not None:
         count = len(survey.clusters.domain)
-        facts["Clusters"] = f"{count:,} of {name_of(model.cluster)}, each with an effect of its own"
+        facts["Clusters"] = f"{count:,} ({name_of(model.cluster)}), each with an effect of its own"
     if model.strata is not None and survey.strata is not None:
         count = survey.strata.max() + 1
-        facts["Strata"] = (
-            f"{count:,} of {name_of(model.strata)}, for the errors of direct estimates"
-        )
+        pairs = np.unique(np.c_[survey.strata, survey.regressors.domain], axis=0)
+        lie = "cut across domains" if len(pairs) > count else "lie within domains"
+        facts["Strata"] = f"{count:,} ({name_of(model.strata)}), for direct errors; they {lie}"
     if model.weights is not None:
         facts["Weights"] = f"{model.weights}: for direct estimates, and fits with weighted=True"
     return facts

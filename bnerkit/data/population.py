@@ -84,6 +84,11 @@ class Population(Printable):
             raise InputError(
                 f"cluster_size must be a number of units, at least 1, not {cluster_size!r}."
             )
+        if isinstance(id, list) or isinstance(count, list):
+            raise InputError(
+                "id and count each name one column. If several columns identify a unit, join them "
+                "into one in both tables."
+            )
         if link == "id" and id is None:
             raise InputError('link="id" needs the column that identifies units. Give id=.')
         self.count, self.id, self.link, self.cluster_size = count, id, link, cluster_size
@@ -194,7 +199,10 @@ def counts_of(frame: pd.DataFrame, count: str | None, id: str | None, link: str)
 
 def check_ids(frame: Any, name: Any, what: str) -> None:
     """Require an id for each row, and no id twice."""
-    others = 'or use link="cells" to match by covariates, or link="none" not to match at all'
+    others = (
+        'or use link="cells" (--link cells) to match by covariates, or link="none" not to match '
+        "at all"
+    )
     missing = frames.is_missing(frame[name])
     if missing.any():
         raise InputError(
@@ -205,5 +213,6 @@ def check_ids(frame: Any, name: Any, what: str) -> None:
     if repeated.any():
         raise InputError(
             f"The id {name!r} repeats in the {what}: {listing(frame[name][repeated].unique())} "
-            f"{in_rows(frame.index[repeated])}. Give each unit its own id, {others}."
+            f"{in_rows(frame.index[repeated])}. Give each unit its own id, by joining columns if "
+            f"need be, {others}."
         )

@@ -40,6 +40,7 @@ def assemble(
         benchmarks = benchmark.table(found.estimate, move)
     recorded = [name for name in _RECORDED if name != "mse" or found.counts]
     recorded += ["draws"] * (found.uncertainty != "posterior")
+    population = {"population's units": census.sizes.sum(), "sample located in it": census.linked}
     return table, {
         "level": options.level,
         "model": job.model,
@@ -50,8 +51,10 @@ def assemble(
         "plausible": None if found.plausible is None else found.plausible[shown],
         "clusters": census.assumption,
         "benchmarks": benchmarks,
-        "words": described(job.indicators, job.model.responses),
-        "options": as_text({name: getattr(options, name) for name in recorded}, job.indicators),
+        "words": described(job.indicators, job.model.responses, options.unit_weights),
+        "options": as_text(
+            {name: getattr(options, name) for name in recorded} | population, job.indicators
+        ),
         "direct": partial(
             _direct, job.model, census.sizes_only, job.indicators, options.unit_weights
         ),

@@ -12,10 +12,14 @@ from ..errors import InputError
 
 _ROWS, _COLUMNS, _CHARACTERS = 1_048_576, 16_384, 32_767
 _EXACT = 10**15  # Excel keeps 15 digits of a number
+_FEW_DIGITS = "[>=100]#,##0.0;[>=0.01]0.0000;General"
 
 
-def write_workbook(sheets: Mapping[str, pd.DataFrame], path: Path) -> None:
-    """Write each table to a sheet of its name, without its index."""
+def write_workbook(sheets: Mapping[str, pd.DataFrame], path: Path, *, readable: bool) -> None:
+    """Write each table to a sheet of its name, without its index.
+
+    If ``readable``, fractions show few digits. The cells hold them all.
+    """
     from xlsxwriter.exceptions import FileCreateError
 
     prepared = {name: _prepared(frame) for name, frame in sheets.items()}
@@ -35,6 +39,10 @@ def write_workbook(sheets: Mapping[str, pd.DataFrame], path: Path) -> None:
                     freeze_panes=(above + 1, 0),
                 )
                 sheet.autofit()
+                for position, (_, column) in enumerate(frame.items() if readable else ()):
+                    if column.dtype.kind == "f" and (column % 1 > 0).any():
+                        style = writer.book.add_format({"num_format": _FEW_DIGITS})
+                        sheet.set_column(position, position, 12, style)
     except FileCreateError as error:
         raise OSError(str(error)) from error
     except ValueError as error:

@@ -76,9 +76,13 @@ def _regular_blocks(data: bytes, layout: Layout, positions: list[int]) -> list[_
     start = sum(map(len, islice(stream, layout.first_line - 1)))
     names = [str(position) for position in range(layout.width)]
     blocks, line = [], layout.first_line
+    # Arrow's threads may let go of their input last. If that were Python's memory, and Python were
+    # exiting by then, the process would abort. So they get a copy of their own.
+    own = pa.BufferOutputStream()
+    own.write(memoryview(data)[start:])
     try:
         for batch in pyarrow.csv.open_csv(
-            pa.BufferReader(pa.py_buffer(data)[start:]),
+            pa.BufferReader(own.getvalue()),
             pyarrow.csv.ReadOptions(column_names=names),
             pyarrow.csv.ParseOptions(
                 delimiter=layout.sep, newlines_in_values=True, ignore_empty_lines=False

@@ -68,9 +68,8 @@ def write_table(
     frame = _index_as_columns(frame)
     with atomic_path(path) as temporary:
         if suffix == ".xlsx":
-            write_workbook(
-                {"table": frame} | ({} if metadata is None else {"metadata": metadata}), temporary
-            )
+            sheets = {"table": frame} | ({} if metadata is None else {"metadata": metadata})
+            write_workbook(sheets, temporary, readable=metadata is not None)
         elif suffix == ".parquet":
             _write_parquet(frame, temporary)
         else:

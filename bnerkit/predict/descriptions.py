@@ -36,10 +36,12 @@ _OF_ONE_RESPONSE: dict[type, tuple[str, str]] = {
 
 
 def described(
-    indicators: Sequence[Indicator], responses: Sequence[str]
+    indicators: Sequence[Indicator], responses: Sequence[str], unit_weights: str | None
 ) -> dict[str, tuple[str, str]]:
     """Return a readable name and a sentence for each indicator."""
-    return {item.name: _describe(item, responses) for item in indicators}
+    counting = f" Each unit counts in proportion to its {unit_weights}." * bool(unit_weights)
+    words = {item.name: _describe(item, responses) for item in indicators}
+    return {name: (title, text + counting) for name, (title, text) in words.items()}
 
 
 def _describe(item: Indicator, responses: Sequence[str]) -> tuple[str, str]:

@@ -13,7 +13,7 @@ import pandas as pd
 from ..core.matrices import Array
 from ..data.model import Model, facts_of
 from ..display import Printable, Summary
-from ..errors import InputError, check_level, suggestion
+from ..errors import InputError, check_level, counted, suggestion
 from ..files.write import write_table
 from .intervals import central_quantiles, warn_if_too_few
 from .ranking import find_pairs, rank_table
@@ -22,8 +22,10 @@ from .release import (
     benchmark_lines,
     check_rules,
     flagged,
+    unsampled_in_words,
     versions,
     with_gain,
+    with_meanings,
     with_rules,
 )
 
@@ -300,6 +302,7 @@ class Estimates(Printable):
             "model": facts_of(self.model),
             "fit": {"Engine": fit._heading} | fit._facts() if fit else {},
             "estimates": self._facts(),
+            "indicators": {name: meaning for name, (_, meaning) in self._words.items()},
             "options": self._options,
             "warnings": dict(enumerate(dict.fromkeys(notes), 1)) or {"": "none"},
             "checks": {
@@ -335,7 +338,8 @@ class Estimates(Printable):
             As in `release`.
         """
         table = self.release(cv_limits=cv_limits, min_n=min_n)
-        write_table(table, path, metadata=with_rules(self.metadata(), cv_limits, min_n))
+        record = with_rules(self.metadata(), cv_limits, min_n)
+        write_table(table, path, metadata=with_meanings(record, table))
 
     def __getstate__(self) -> dict[str, Any]:
         # The way to the direct estimates holds the user's functions, which may not pickle.
@@ -381,12 +385,16 @@ class Estimates(Printable):
                 f", {counts.replicates} replicates ({counts.boundary} on the boundary, "
                 f"{counts.failed} failed)"
             )
+        domains = counted(len(self._domains), "domain")
+        indicators = counted(len(self._names), "indicator")
         facts = {
             "Method": method,
             "Uncertainty": uncertainty
             + (f"; {100 * self.level:g}% intervals" if self.level else ""),
-            "Size": f"{len(self._domains):,} domains, {len(self._names)} indicators",
+            "Size": f"{domains}, {indicators}",
         }
+        if self.fit and (unsampled := unsampled_in_words(self.table)):
+            facts["Unsampled"] = unsampled
         if self.clusters is not None and not any(self.clusters in note for note in self.notes):
             facts["Clusters"] = self.clusters
         if self._checked is not None:

@@ -24,9 +24,14 @@ class _OfResponse(Indicator):
 
     def _bind(self, responses: tuple[str, ...]) -> Indicator:
         if self.column not in responses:
+            # One response is no near miss for a sum that holds it.
+            is_sum = not isinstance(self.column, str) or "+" in self.column
+            nearest = "" if is_sum else f"{suggestion(self.column, responses)} "
             raise InputError(
                 f"Indicator {self.name!r} needs the response {self.column!r}, which the model "
-                f"lacks. {suggestion(str(self.column), responses)}"
+                f"lacks. {nearest}For a total, or an amount per head, make that a column of the "
+                "survey and give it a model of its own. In Python, bk.Additive can instead take "
+                "any function of both responses."
             )
         bound = copy.copy(self)
         bound.response = responses.index(self.column)

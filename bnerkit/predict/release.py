@@ -13,11 +13,28 @@ import pandas as pd
 
 from .. import __version__
 from ..display import in_full, number
-from ..errors import InputError, check_count
+from ..errors import InputError, check_count, counted
 from .indicators import Indicator
 from .thresholds import Lined, Relative
 
 CV_LIMITS = (0.2, 0.3)
+_MEANINGS = {
+    "rmse": "The root mean squared error that the method claims: the typical size of its error",
+    "cv": "The rmse over the estimate, as a fraction",
+    "lower": "The lower end of the interval",
+    "upper": "The upper end of the interval",
+    "uncertainty": "How the rmse was found",
+    "n": "The units (rows) in the sample",
+    "N": "The units in the population",
+    "unadjusted": "The estimate before benchmarking",
+    "factor": "What benchmarking multiplied the estimate by; for a proportion, its odds",
+    "direct": "The estimate from the area's own sample alone",
+    "direct_rmse": "Its standard error. From a few units or clusters it is noisy, and often too "
+    "small",
+    "gain": "The direct_rmse over the rmse. It is as noisy as the former",
+    "quality": "Whether to publish, by the rules above",
+    "reason": "The rule that applied, or that the area has no sample",
+}
 _LIBRARIES = (
     "numpy",
     "scipy",
@@ -53,6 +70,7 @@ def flagged(table: pd.DataFrame, cv_limits: Any, min_n: int) -> pd.DataFrame:
         (cv.isna(), "suppress", "no CV"),
         (cv > suppress, "suppress", f"CV over {100 * suppress:g}%"),
         (cv > caution, "caution", f"CV over {100 * caution:g}%"),
+        (table["n"] == 0, "publish", "no sample"),
     ]
     broken, qualities, reasons = zip(*rules, strict=True)
     return table.assign(
@@ -80,10 +98,27 @@ def with_rules(record: pd.DataFrame, cv_limits: Any, min_n: int) -> pd.DataFrame
         "suppress": f"CV over {100 * suppress:g}% or unknown"
         + f", or n under {min_n}" * (min_n > 0),
     }
-    rows = pd.DataFrame(
-        [("all", "quality", *pair) for pair in rules.items()], columns=record.columns
-    )
+    return with_section(record, "quality", rules)
+
+
+def with_meanings(record: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
+    """Add what the table's columns hold to some metadata, for a reader without the manual."""
+    return with_section(record, "columns", {x: _MEANINGS[x] for x in table if x in _MEANINGS})
+
+
+def with_section(record: pd.DataFrame, name: str, items: Mapping[str, str]) -> pd.DataFrame:
+    """Add items that concern every method to some metadata."""
+    rows = pd.DataFrame([("all", name, *pair) for pair in items.items()], columns=record.columns)
     return pd.concat([record, rows], ignore_index=True)
+
+
+def unsampled_in_words(table: pd.DataFrame) -> str:
+    """Say how many areas have no sample; nothing if all have one."""
+    sizes = table.groupby("domain", sort=False)["n"].max()
+    return (
+        f"No sample in {(sizes == 0).sum():,} of {counted(len(sizes), 'area')}: their estimates "
+        "rest on the model alone, and have no direct one to check them."
+    ) * bool((sizes == 0).any())
 
 
 def as_text(options: Mapping[str, Any], indicators: Sequence[Indicator]) -> dict[str, str]:

@@ -45,7 +45,10 @@ def indicators_for(
         if isinstance(item, str) and item not in by_name:
             raise InputError(
                 f"This model has no indicator {item!r}. {suggestion(item, by_name)} "
-                "Ratios need two responses."
+                + "Ratios need two responses. " * (len(responses) == 1)
+                + "Others need arguments, as a poverty rate does: "
+                f"bk.head_count({responses[0]!r}, 900), or --indicator "
+                f"head_count:{responses[0]}:900."
             )
         if not isinstance(item, str | Indicator):
             raise InputError(

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ..predict.estimates import Estimates
+from ..predict.release import CV_LIMITS
 from .side_by_side import SideBySide, name_estimates
 
 
@@ -23,7 +24,13 @@ class Comparison(SideBySide):
     """
 
     def to_html(
-        self, path: str | Path, *, title: str | None = None, description: str | None = None
+        self,
+        path: str | Path,
+        *,
+        title: str | None = None,
+        description: str | None = None,
+        cv_limits: float | tuple[float, float] | None = None,
+        min_n: int = 0,
     ) -> None:
         """Write one self-contained page, which opens offline.
 
@@ -36,11 +43,15 @@ class Comparison(SideBySide):
             Its name ends in ``.html``.
         title, description : str, optional
             Plain text for the top of the page, such as the source of the data.
+        cv_limits, min_n : optional
+            Either adds the quality flags of `Estimates.release` to the tables.
         """
         # The page needs matplotlib, which is slow to import.
         from .page import write_page
 
-        write_page(self, path, title=title, description=description)
+        rules = {"cv_limits": CV_LIMITS if cv_limits is None else cv_limits, "min_n": min_n}
+        is_flagged = cv_limits is not None or min_n
+        write_page(self, path, title, description, rules if is_flagged else {})
 
 
 def compare(*estimates: Estimates, truth: Any = None, **named: Estimates) -> Comparison:

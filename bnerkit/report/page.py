@@ -15,7 +15,7 @@ from ..display import in_full, number
 from ..engines.fit import Fit
 from ..files.write import atomic_path, check_destination
 from ..predict.estimates import CHECKS, Estimates
-from ..predict.release import benchmark_lines, versions
+from ..predict.release import benchmark_lines, flagged, unsampled_in_words, versions
 from .method_words import method_in_words
 from .page_figures import draw_pictures
 from .palette import looks
@@ -48,13 +48,14 @@ class _Table(NamedTuple):
 def write_page(
     comparison: SideBySide,
     path: str | os.PathLike[str],
-    *,
-    title: str | None = None,
-    description: str | None = None,
+    title: str | None,
+    description: str | None,
+    rules: Mapping[str, Any],
 ) -> None:
     """Write the page, whole or not at all. See `Comparison.to_html`."""
     check_destination(path, (".html", ".htm"))
     results, table = comparison.estimates, comparison.table
+    table = flagged(table, **rules) if rules else table
     fits = _distinct(results, lambda own: own.fit)
     indicators = list(table["indicator"].unique())
     pictures, checks = draw_pictures(comparison, indicators[:_MOST_PICTURES], fits)
@@ -64,6 +65,7 @@ def write_page(
     domains = table["domain"].unique()
     listed = min(len(domains), max(1, _MOST_ESTIMATES * len(domains) // len(table)))
     shown = table[table["domain"].isin(domains[:listed])]
+    summary, common = comparison.summary(), comparison.summary(common=True)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "templates"),
         autoescape=True,
@@ -82,6 +84,7 @@ def write_page(
         methods=list(results),
         kinds={name: method_in_words(own) for name, own in results.items()},
         words=words,
+        uncertainties=set(table["uncertainty"]),
         benchmarks={
             name: benchmark_lines(own.benchmarks)
             for name, own in results.items()
@@ -94,7 +97,11 @@ def write_page(
         },
         fits={names: (fit._heading, fit._facts()) for names, fit in fits.items()},
         parameters=_parameter_tables(fits),
-        summary=_summary_table(comparison),
+        summary=_summary_table(summary),
+        common=None
+        if summary["domains"].equals(common["domains"]) or common.empty
+        else _summary_table(common),
+        unsampled=unsampled_in_words(table) if fits else "",
         estimates={
             name: _estimates_table(shown[shown["indicator"] == name], results)
             for name in indicators
@@ -179,8 +186,7 @@ def _side_by_side(frames: Mapping[str, pd.DataFrame]) -> _Table:
     return _Table(index.nlevels, groups, headings, list(zip(*columns, strict=True)))
 
 
-def _summary_table(comparison: SideBySide) -> _Table:
-    summary = comparison.summary()
+def _summary_table(summary: pd.DataFrame) -> _Table:
     summary[summary.columns.intersection(["mean_cv", "coverage"])] *= 100
     indicators = summary.index.get_level_values("indicator")
     columns = [
@@ -213,7 +219,11 @@ def _estimates_table(rows: pd.DataFrame, results: Mapping[str, Estimates]) -> _T
         percents = [["-" if np.isnan(cv) else f"{100 * cv:.1f}" for cv in x] for x in cvs.values()]
         columns += [_numbers(own["estimate"]), *percents, _ranges(own)]
         headings += ["Estimate", *cvs, "Interval"]
-        groups.append((name, 2 + len(cvs)))
+        if is_flagged := "quality" in own:
+            flags = own["quality"] + (": " + own["reason"]).where(own["reason"] != "", "")
+            columns.append(list(flags.fillna("-")))
+            headings.append("Quality")
+        groups.append((name, 2 + len(cvs) + is_flagged))
     return _Table(1, groups, headings, list(zip(*columns, strict=True)))
 
 

@@ -5,6 +5,7 @@ import shlex
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -80,6 +81,19 @@ def test_the_manuals_command(source, request, tmp_path, monkeypatch):
     )
 
 
+def test_the_readmes_command(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"division": "province", "psu": "village", "hhsize": "family", "town": "urban"}
+    units = synthetic_households().drop(columns="province").rename(columns=names)
+    units.dropna(subset="weight").to_csv("survey.csv", index=False)
+    units[["household", "province", "village", "family"]].to_csv("census.csv", index=False)
+    readme = (MANUAL.parents[1] / "README.md").read_text("utf-8")
+    (command,) = re.findall(r"```sh\nbnerkit (.*?)```", readme, re.S)
+    flags = [*shlex.split(command.replace("\\\n", "")), "--bootstrap=40", "--seed=1"]
+    assert CliRunner().invoke(app, flags).exit_code == 0
+    assert bk.read_table("estimates.xlsx")["rmse"].notna().sum() == 4 * 12
+
+
 @pytest.fixture
 def units(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -132,3 +146,47 @@ def test_given_values_and_quality_flags(units):
 def test_bad_options(units, flags, message):
     result = estimate(*flags.split())
     assert result.exit_code == 2 and message in result.stderr
+
+
+def test_a_reader_of_the_report_or_workbook_alone_learns_what_the_figures_are(units):
+    synthetic.survey(units).query("area != area.max()").to_csv("survey.csv", index=False)
+    flags = "--id unit --unit-weights size --indicator mean_food --method ebp --method direct"
+    flags += " --strata sex --cv-limits 0.9 --benchmark direct --out r.xlsx --report r.html"
+    said = estimate(*flags.split()).stderr
+    for words in (
+        "No sample in 1 of 12 areas",
+        "Strata: 2 (sex), for direct errors; they cut across domains",
+        "Add --mse conditional",
+        "The benchmark moves domains without a sample",
+    ):
+        assert words in said
+
+    page = Path("r.html").read_text("utf-8")
+    assert page.count("<td>publish: no sample</td>") == 1 and "No sample in 1 of 12" in page
+    assert "Each unit counts in proportion to its size" in page
+    overall, common = page.split("that every method reaches")
+    assert "<th>ebp</th><td>12</td>" in overall and "<th>ebp</th><td>11</td>" in common
+
+    table, record = pd.read_excel("r.xlsx", sheet_name=None).values()
+    explained = set(record.query("section == 'columns'")["item"])
+    assert set(table) - explained == {"domain", "indicator", "method", "estimate"}
+    assert {"survey.csv", "census.csv", "720"} <= set(record["value"].astype(str))
+    cell = openpyxl.load_workbook("r.xlsx")["table"]["D2"]
+    assert "0.0000" in cell.number_format and cell.value != round(cell.value, 8)
+
+
+@pytest.mark.parametrize(
+    ("flags", "remedy"),
+    [
+        ("--indicator head_count:food+other:9", "lacks. For a total"),
+        ("--indicator poverty_rate", "--indicator head_count:food:900"),
+        ("--id unit --id area", "Join those"),
+    ],
+)
+def test_a_newcomers_guesses_get_their_remedy(units, flags, remedy):
+    assert remedy in estimate(*flags.split()).stderr
+
+
+def test_an_id_of_several_columns_gets_its_remedy(units):
+    with pytest.raises(bk.InputError, match="join them"):
+        bk.Population(units, id=["area", "unit"])

@@ -62,7 +62,7 @@ class Benchmark:
             self.direct = DirectTargets(job, group, self._labels)
             real = Batch(job.typical.law, survey_of(job.model).z[None], job.model.transforms)
             self.known = self.direct(real)[0]
-            self.direct.samples[0].warn_of_omissions(job.notes, errors=False)
+            self.direct.samples[0].warn_of_omissions(job.notes, as_targets=True)
         else:
             self.known = given_targets(given, self._names, self._labels, self._by_group)
 

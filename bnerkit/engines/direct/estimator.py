@@ -92,7 +92,7 @@ def direct(
         model=model,
         notes=notes,
         options=as_text(options, resolved),
-        words=described(resolved, model.responses),
+        words=described(resolved, model.responses, unit_weights),
     )
 
 

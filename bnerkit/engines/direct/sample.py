@@ -108,8 +108,8 @@ class Sample:
         variance = np.bincount(self._cell_area, by_cell, len(self.n))
         return np.where(self.lone | (self.n == 0), np.nan, variance)
 
-    def warn_of_omissions(self, notes: list[str], *, errors: bool = True) -> None:
-        """Name the units that do not count, the areas covered badly, and any missing ``errors``."""
+    def warn_of_omissions(self, notes: list[str], *, as_targets: bool = False) -> None:
+        """Name the units that do not count, the areas covered badly, and any missing errors."""
         model, census = self._model, self._census
         survey, rows = survey_of(model), census.unit_rows
         if not survey.weights[rows].all():
@@ -121,13 +121,22 @@ class Sample:
                 notes,
             )
         if (partial := (self.n > 0) & (np.bincount(census.area, self._by_domain == 0) > 0)).any():
-            warn(
-                f"The groups {listing(census.labels[partial])} have domains without a "
-                "sample. Their direct estimates rest on the sampled domains alone.",
-                DataWarning,
-                notes,
+            names = listing(census.labels[partial])
+            of_groups = (
+                f"The groups {names} have domains without a sample. Their direct estimates rest "
+                "on the sampled domains alone."
             )
-        if errors and self.lone.any() and (model.cluster is not None or model.strata is not None):
+            of_targets = (
+                f"The benchmark{f' of {names}' * (len(partial) > 1)} moves domains without a "
+                "sample too. That is right if the design weights make the sampled domains stand "
+                "for them, as when domains are left out by chance. If not, give known values."
+            )
+            warn(of_targets if as_targets else of_groups, DataWarning, notes)
+        if (
+            not as_targets
+            and self.lone.any()
+            and (model.cluster is not None or model.strata is not None)
+        ):
             drawn = "unit" if model.cluster is None else f"cluster ({name_of(model.cluster)!r})"
             warn(
                 f"The direct errors of {listing(census.labels[self.lone])} are missing: a lone "

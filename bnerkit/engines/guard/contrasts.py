@@ -147,7 +147,7 @@ class Dispersion(Contrast):
         shown = [f"{x:.1%}" if self.relative else number(x) for x in (apart, noise)]
         return (
             f"areas typically differ from their direct values by {shown[0]}, and sampling error "
-            f"explains {shown[1]}"
+            f"alone would give {shown[1]}"
         )
 
 
