@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from .matrices import Array, apply, members, root, transpose
-from .noise import Shape, Streams, normal
+from .noise import Shape, Streams, choose, normal
 from .parameters import Parameters
 
 # A drawn scale stays within this factor of its median. Under a log, a scale without a bound would
@@ -153,8 +153,9 @@ class Residuals(Errors):
 
     def _noise(self, streams: Streams, count: int, units: int) -> Array:
         def pick(generator: np.random.Generator, size: tuple[int, ...]) -> Array:
-            chances = None if self.chances is None else self.chances[0]
-            return self.pool[0].take(generator.choice(self.pool.shape[1], size, p=chances), axis=0)
+            if self.chances is None:
+                return self.pool[0].take(generator.choice(self.pool.shape[1], size), axis=0)
+            return self.pool[0].take(choose(generator, self.chances[0], size), axis=0)
 
         if len(self.pool) == 1:
             return streams.draw(pick, count, units)

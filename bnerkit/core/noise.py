@@ -36,6 +36,19 @@ def logistic(generator: np.random.Generator, size: tuple[int, ...]) -> Array:
     return generator.logistic(size=size)
 
 
+def choose(generator: np.random.Generator, chances: Array, size: tuple[int, ...]) -> Array:
+    """Draw the indices that ``generator.choice`` would, with far fewer binary searches."""
+    ends, uniform = chances.cumsum(), generator.random(size)
+    ends /= ends[-1]
+    # Cut (0, 1) into slots. Most lie within one index's share, and need no search.
+    slots = 2 ** int(min(16 * len(ends), uniform.size // 4)).bit_length()
+    at_edges = ends.searchsorted(np.arange(slots + 1) / slots, "right")
+    found = np.where(np.diff(at_edges), -1, at_edges[:-1]).take((uniform * slots).astype(np.intp))
+    unsure = found < 0
+    found[unsure] = ends.searchsorted(uniform[unsure], "right")
+    return found
+
+
 @dataclass(frozen=True)
 class Streams:
     """Random numbers for a batch: one generator for each member, or one for them all."""

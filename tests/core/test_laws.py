@@ -39,3 +39,11 @@ def test_the_manuals_law_reaches_prediction_and_the_bootstrap(units, monkeypatch
     spread = np.sqrt(fit.cov_e.iloc[0, 0])
     assert_allclose(result.table["estimate"], np.sqrt(12) * spread, rtol=0.01)
     assert abs(result.errors("range").mean(axis=None)) < 0.3 * spread
+
+
+@pytest.mark.parametrize("size", [(1,), (3, 7), (4, 5000)])
+def test_choose_draws_what_numpy_does(size):
+    chances = np.random.default_rng(0).lognormal(0, 2, 50) * (np.arange(50) % 7 > 0)
+    chances /= chances.sum()
+    ours = noise.choose(np.random.default_rng(1), chances, size)
+    assert (ours == np.random.default_rng(1).choice(50, size, p=chances)).all()
