@@ -34,7 +34,7 @@ def test_summaries_cover_the_clusters():
         table["estimate"] <= table["upper"]
     ).all()
     assert FIT.aic == pytest.approx(2 * (5 + 9) - 2 * FIT.loglik)
-    assert "61 of psu" in FIT.summary() and len(FIT.tidy()) == 14
+    assert "61 (psu)" in FIT.summary() and len(FIT.tidy()) == 14
     test, apart = FIT.correlation_test(), bk.fit_reml(MODEL, correlated=False)
     assert list(test["df"]) == [3, 1, 1, 1]
     assert test["statistic"].iloc[0] == pytest.approx(2 * (FIT.loglik - apart.loglik))
