@@ -194,7 +194,7 @@ if __name__ == "__main__":
     }
     if (frame := pakistan()) and not args.quick:
         cases["Pakistan"] = Case(frame, "province", 24)
-    cases = {"model": cases["model, 20 domains"]} if args.quick else cases
+    cases = {"Vietnam": cases["Vietnam"]} if args.quick else cases
 
     def run(work, case, replicates, bootstrap):
         tasks = range(2 if args.quick else replicates)

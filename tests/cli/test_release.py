@@ -169,7 +169,15 @@ def test_a_reader_of_the_report_or_workbook_alone_learns_what_the_figures_are(un
 
     table, record = pd.read_excel("r.xlsx", sheet_name=None).values()
     explained = set(record.query("section == 'columns'")["item"])
-    assert set(table) - explained == {"domain", "indicator", "method", "estimate"}
+    assert set(table) - explained == {
+        "domain",
+        "indicator",
+        "method",
+        "estimate",
+        "uncertainty",
+        "N",
+    }
+    assert record["item"].nunique() == record["item"].str.casefold().nunique()
     assert {"survey.csv", "census.csv", "720"} <= set(record["value"].astype(str))
     cell = openpyxl.load_workbook("r.xlsx")["table"]["D2"]
     assert "0.0000" in cell.number_format and cell.value != round(cell.value, 8)
