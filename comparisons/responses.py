@@ -74,8 +74,7 @@ def zeros(frames, predict):
                 "variance": "domain",
                 "errors": "empirical",
             }
-            if item == "education":
-                methods["zeros, Box-Cox, scales, residuals"] = variant(refined, predict)
+            methods["zeros, Box-Cox, scales, residuals"] = variant(refined, predict)
             methods["zeros, log"] = variant({"zeros": True}, PLUG_IN)
             for name, shifted in {"Log(1)": bk.Log(1), "shifted-log": "shifted-log"}.items():
                 methods[name] = Variant({"transform": [shifted, "log"]}, PLUG_IN, indicators[:1])
