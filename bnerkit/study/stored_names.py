@@ -7,6 +7,7 @@ it changes what the object means.
 
 from __future__ import annotations
 
+import os
 from typing import Any
 
 _CLASSES = {"PovertyGap": "Gap", "Regressors": "Design"}
@@ -57,6 +58,9 @@ def _is_unset(name: str, value: Any) -> bool:
 
 def stored_state(kind: type, state: dict[str, Any]) -> dict[str, Any]:
     """Return an object's attributes as they enter a digest. Users' subclasses inherit the rules."""
+    if kind.__module__.startswith("formulaic") and not os.getenv("PYTHONHASHSEED", "").isdigit():
+        # Terms cache a hash that differs in each process. Digests under a fixed seed keep it.
+        state = {key: value for key, value in state.items() if key != "_hash"}
     for name in (base.__name__ for base in kind.__mro__ if is_ours(base)):
         if name == "Parameters":
             covs = state["covs"]

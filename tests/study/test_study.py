@@ -232,3 +232,10 @@ def test_a_checkpoint_of_format_1_still_opens(tmp_path, monkeypatch):
 def test_settings_keep_the_digests_that_checkpoints_store():
     stored = json.loads((Path(__file__).parent / "stored_digests.json").read_text())
     assert settings.digests() == stored
+
+
+def test_a_model_that_a_method_reads_has_one_digest_in_every_process(monkeypatch):
+    monkeypatch.delenv("PYTHONHASHSEED", raising=False)
+    code = "from tests.study.settings import *; print(fingerprint(MODEL))"
+    other = subprocess.check_output([sys.executable, "-c", code], cwd=Path(__file__).parents[2])
+    assert other.decode().strip() == settings.fingerprint(settings.MODEL)
