@@ -159,6 +159,7 @@ class Census:
     parts : (A rows) the columns that together make ``labels``, if they are several.
     larger : (A,) the group in which each area is benchmarked, if that was asked for.
     whole : (D,) a number that the slices of one domain share, or None if no domain is split.
+    split : the census whose slices these domains were put together from, if any.
     """
 
     labels: pd.Index
@@ -178,6 +179,7 @@ class Census:
     larger: pd.Series | None = None
     whole: Array | None = None
     traits: Traits | None = None
+    split: Census | None = None
 
     @cached_property
     def cell_edges(self) -> Array:
@@ -267,7 +269,14 @@ class Census:
             unit_rows=self.unit_rows[order],
             unit_domain=whole[self.unit_domain[order]],
             whole=None,
+            split=self,
         ), whole
+
+    @cached_property
+    def rows_taken_whole(self) -> Array:
+        """The sorted survey rows in domains, or in slices of them, that have no unsampled unit."""
+        own = (self if self.split is None else self.split).sizes_only
+        return own.unit_rows[own.rest[own.unit_domain] == 0]
 
     @cached_property
     def sizes_only(self) -> Census:

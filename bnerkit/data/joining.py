@@ -71,7 +71,7 @@ def build_census(
         sample_sizes = np.bincount(unit_domain[unit_domain >= 0], minlength=len(labels))
         agreement.check_unlinked(labels, sample_sizes, np.bincount(row_domain, counts), notes)
 
-    both = BothTables(model, data, row_domain, unit_domain, sample_rows, link != "none", notes)
+    both = BothTables(model, data, row_domain, unit_domain, sample_rows, link, notes)
     areas = find_areas(groups, both, labels)
     slices, unit_slice = len(areas.domain), areas.of_unit
     limits.check_limit("domains", slices, limits.DOMAINS, "Use fewer subgroups.")

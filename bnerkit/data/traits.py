@@ -74,7 +74,7 @@ class BothTables:
     row_domain: Array
     unit_domain: Array
     sample_rows: Array | None
-    linked: bool
+    link: str
     notes: list[str] | None
 
     def column(self, name: str, *, numeric: bool = False, as_labels: bool = False) -> Column:
@@ -88,14 +88,15 @@ class BothTables:
             values = pd.Index(np.asarray(values))
         inside, of_unit = self.unit_domain >= 0, np.zeros(len(self.unit_domain), dtype=int)
         by_domain = not varies_within(codes, self.row_domain).any()
+        splits_sample = by_domain and self._splits_sample(name)
         if self.sample_rows is not None:
             of_unit[inside] = codes[self.sample_rows]
-        elif by_domain:
+        elif by_domain and not (splits_sample and self.link == "rest"):
             of_unit = codes[np.unique(self.row_domain, return_index=True)[1]][self.unit_domain]
         elif name in self.model.data:
             values, of_unit[inside] = self._from_survey(name, values, numeric, as_labels)
             return Column(values, codes, of_unit)
-        elif self.linked:
+        elif self.link != "none":
             raise InputError(
                 f"{name!r} varies within the population's domains, and the survey has no such "
                 "column, so its units cannot be placed. Add the column, link the tables by id=, "
@@ -103,7 +104,7 @@ class BothTables:
             )
         else:
             return Column(values, codes, None)
-        if name in self.model.data and not (as_labels and by_domain):
+        if name in self.model.data and (splits_sample or not (as_labels and by_domain)):
             self._compare(name, values, of_unit[inside])
         return Column(values, codes, of_unit)
 
@@ -116,6 +117,15 @@ class BothTables:
         }
         return Traits(pd.DataFrame(table), of_survey), trait
 
+    def _splits_sample(self, name: str) -> bool:
+        """Say whether the survey has such a column, with several values in some domain."""
+        if name not in self.model.data:
+            return False
+        own = self._sampled(name)[name]
+        shown = ~frames.is_missing(own)
+        domain = self.unit_domain[self.unit_domain >= 0][shown]
+        return bool(shown.any() and varies_within(factorise(own[shown])[0], domain).any())
+
     def _sampled(self, name: str) -> pd.DataFrame:
         frames.require_columns(self.model.data, [name], "survey")
         return self.model.data[[name]].iloc[survey_of(self.model).rows[self.unit_domain >= 0]]
@@ -126,7 +136,14 @@ class BothTables:
         codes, own = factorise(read_column(self._sampled(name), name, "survey", numeric=numeric))
         found = match(own, values, repr(name))
         new = own[found < 0]
-        if len(new) and (as_labels or (len(new) == len(own) and values.dtype.kind not in "iuf")):
+        if as_labels and self.link == "rest" and 0 < len(new) < len(own):
+            warn(
+                f"{name!r} is {listing(new)} in the survey alone, so that group is taken to be "
+                "sampled whole. If it is not, use the same codes in both tables.",
+                DataWarning,
+                self.notes,
+            )
+        elif len(new) and (as_labels or (len(new) == len(own) and values.dtype.kind not in "iuf")):
             raise InputError(
                 f"{name!r} is {listing(new)} in the survey, but only {listing(values)} in the "
                 f"population. Use the same codes in both tables.{value_label_hint(own, values)}"

@@ -16,6 +16,7 @@ from ..predict.estimates import BootstrapCounts
 from ..predict.intervals import studentise, warn_if_too_few
 from ..predict.job import Job
 from ..predict.joint import population_drawer
+from ..predict.lines import relative_responses
 from ..predict.predictor import Predictor
 from ..predict.ready import Quantile
 from ..running import stream
@@ -71,14 +72,16 @@ def predict_bootstrap(
     asked, boundary = options.bootstrap, int(replicates.on_boundary.sum())
     # If every unit is observed, or a given benchmark is of one area, only rounding is left.
     observed = (np.bincount(census.area, census.rest_weight) == 0)[:, None]
-    known = observed | (np.abs(errors).max(0) < 1e-10 * np.abs(replicates.truths).max(0))
+    # A relative line is estimated, though, so its error reaches every area.
+    known = observed & [not relative_responses([item]) for item in job.indicators]
+    known |= np.abs(errors).max(0) < 1e-10 * np.abs(replicates.truths).max(0)
     if lifted is not None:
         again = replace(bootstrap, world=replace(world, parameters=lifted))
         replicates = _benchmarked(_converged(again.run(), job, "intervals"), benchmark)
 
     noise = bootstrap.predictor.variance_noise(options.draws)
     limits, plausible = _intervals(job, real, replicates, noise, known)
-    least = (variance if conditional else rough) * (move is None)
+    least = (variance if conditional else rough) * (benchmark is None or ~benchmark.moves)
     at_own_level = np.where(known, 0, _conditional(job, real, replicates, least))
     errors = at_own_level if conditional else np.where(known, 0, errors * real.stretch)
     failed = int((~first.converged).sum())

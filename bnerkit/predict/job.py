@@ -20,7 +20,7 @@ from ..running import Seed, check_jobs, entropy
 from .batch import Batch, Inference, batch_for
 from .indicators import Indicator, Indicators, Mean, RatioOfMeans
 from .integration.functionals import has_known_form
-from .lines import SurveyMedians, columns_read, informed_by_survey, relative_responses
+from .lines import SurveyMedians, check_lines, columns_read, informed_by_survey, relative_responses
 from .predictor import ALGORITHMS
 from .resolving import resolve_indicators
 from .support import check_support
@@ -88,7 +88,9 @@ class Job:
     def medians(self) -> SurveyMedians | None:
         """The way to take a survey's medians, if they set a line."""
         is_needed = relative_responses(self.indicators)
-        return SurveyMedians(self.model, self.options.unit_weights) if is_needed else None
+        return (
+            SurveyMedians(self.model, self.census, self.options.unit_weights) if is_needed else None
+        )
 
     def check_cost(self, units: float, fewer: str) -> None:
         """Refuse at once a job that would simulate more than ``max_units`` units."""
@@ -145,6 +147,7 @@ def prepare_job(
         model, inference, census, typical, indicators, options, entropy(options.rng), notes, asked
     )
     _check_means_only(job)
+    check_lines(model, indicators, notes)
     check_support(model, census, typical.law, indicators, notes)
     return job
 

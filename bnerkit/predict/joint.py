@@ -19,7 +19,7 @@ from ..data.model import survey_of
 from ..running import stream
 from .batch import Batch
 from .job import Job
-from .lines import SurveyMedians, median_of, relative_responses
+from .lines import median_of, relative_responses
 from .predictor import Predictor
 from .sampler import Advance, Drawer
 
@@ -102,7 +102,8 @@ class JointDrawer(Drawer):
                 ],
                 axis=0,
             )
-            self._scale = SurveyMedians(job.model, job.options.unit_weights)(z) / usual
+            assert job.medians is not None
+            self._scale = job.medians(z) / usual
 
     def draw(self, batch: Batch, streams: Streams, advance: Advance = None) -> Array:
         """See `Drawer.draw`."""

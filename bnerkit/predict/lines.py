@@ -12,6 +12,7 @@ from ..core.matrices import Array
 from ..data import frames
 from ..data.census import Census
 from ..data.model import Model, survey_of
+from ..errors import DataWarning, counted, warn
 from .indicators import Indicator
 from .ready import Quantile
 from .thresholds import Lined, Relative
@@ -51,21 +52,22 @@ def informed_by_survey(
     return informed(
         indicators,
         census.traits and census.traits.table,
-        lambda: SurveyMedians(model, unit_weights)(survey_of(model).z[None])[0],
+        lambda: SurveyMedians(model, census, unit_weights)(survey_of(model).z[None])[0],
     )
 
 
 class SurveyMedians:
     """The weighted median of each response, as `direct` takes it, in surveys ``(b, n, K)``."""
 
-    def __init__(self, model: Model, unit_weights: str | None) -> None:
-        survey, self._weight = survey_of(model), None
+    def __init__(self, model: Model, census: Census, unit_weights: str | None) -> None:
+        survey, weight = survey_of(model), None
         if unit_weights is not None:
-            self._weight = frames.unit_weights(model.data, unit_weights, "survey")[survey.rows]
-        if np.ptp(survey.weights):
-            weight = survey.weights * (1 if self._weight is None else self._weight)
-            self._weight = weight / weight.sum()  # or whole weights would be read as repeats
-        self._shown = ~np.isnan(survey.z.T)
+            weight = frames.unit_weights(model.data, unit_weights, "survey")[survey.rows]
+        design = survey.weights if model.weights is not None else _sizes_over_samples(model, census)
+        if np.ptp(design) > 1e-12 * design.max():
+            weight = design * (1 if weight is None else weight)
+            weight = weight / weight.sum()  # or whole weights would be read as repeats
+        self._weight, self._shown = weight, ~np.isnan(survey.z.T)
 
     def __call__(self, z: Array) -> Array:
         """Return ``(b, K)``."""
@@ -77,6 +79,29 @@ class SurveyMedians:
                 for k, own in enumerate(self._shown)
             ]
         )
+
+
+def _sizes_over_samples(model: Model, census: Census) -> Array:
+    """Return each sorted survey row's N / n, or ones if the census lacks one of its domains."""
+    regressors = survey_of(model).regressors
+    units = np.bincount(census.unit_domain, minlength=len(census.area))
+    sizes = np.bincount(census.sampled + 1, census.rest + census.linked * units)[1:]
+    if len(sizes) < len(regressors.sizes) or not sizes.all():
+        return np.ones(len(regressors.domain))
+    return (sizes / regressors.sizes)[regressors.domain]
+
+
+def check_lines(model: Model, indicators: Sequence[Indicator], notes: list[str]) -> None:
+    """Warn if a median that sets a line rests on only some of the survey's rows."""
+    for k in relative_responses(indicators):
+        if lacking := int(np.isnan(survey_of(model).z[:, k]).sum()):
+            warn(
+                f"The relative line leaves out the {counted(lacking, 'row')} without "
+                f"{model.responses[k]!r}. Unless those are like the others it is biased, and the "
+                "errors do not allow for that. If so, give the line as a number.",
+                DataWarning,
+                notes,
+            )
 
 
 def with_one_line(

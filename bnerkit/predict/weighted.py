@@ -60,8 +60,8 @@ class GivenWeightedSurvey:
         if not census.linked:
             return Batch(law, self.z, self.transforms)
 
-        # A domain that was taken whole has no selection to undo.
-        partial = np.isin(domain, census.sampled[census.rest > 0])[group, None]
+        partial = np.isin(domain, census.sampled)[group, None]
+        partial[census.rows_taken_whole] = False  # there is no selection to undo
         z = to_responses(self.transforms, self.y + (weighted - plain).take(group, axis=1))
         return Batch(law, np.where(partial & ~np.isnan(self.y), z, self.z), self.transforms)
 

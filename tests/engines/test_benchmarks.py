@@ -228,3 +228,14 @@ def test_a_release_of_every_other_kind_of_model(units, options, lacking):
     assert_allclose(np.average(wide[::2], 0, persons[::2]), direct.iloc[0, :3], rtol=1e-9)
     view = found.release()
     assert view["rmse"].between(1e-3, 5).all() and view["direct"].notna().all()
+
+
+def test_a_benchmark_leaves_the_conditional_errors_of_other_indicators_alone():
+    units = publishing.units()
+    fit, population = publishing.fit(units), publishing.population(units)
+    asked = {"indicators": ["mean_food", bk.head_count("food", 6)], "bootstrap": 40, "rng": 1}
+    plain, moved = (
+        fit.predict(population, mse="conditional", benchmark=own, **asked).wide("rmse")
+        for own in (None, {"mean_food": units["food"].mean()})
+    )
+    assert_allclose(moved["head_count_food"], plain["head_count_food"])

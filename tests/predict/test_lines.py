@@ -110,6 +110,32 @@ def test_a_relative_line_is_a_fraction_of_the_weighted_median(units):
     )
 
 
+def test_without_weights_the_median_allows_for_the_sizes_of_the_domains():
+    units = publishing.units(sizes=(400, 400, *[20] * 10))
+    fit, survey = publishing.fit(units), synthetic.survey(units)
+    sizes = survey["area"].map(units["area"].value_counts())
+    median = np.quantile(survey["food"], 0.5, weights=sizes, method="inverted_cdf")
+    assert abs(median / survey["food"].median() - 1) > 0.02
+    lines = [bk.poverty_gap("food", bk.Relative(1)), bk.poverty_gap("food", median, name="fixed")]
+    found = fit.predict(publishing.population(units), indicators=lines, **PLUG_IN)
+    assert_allclose(*found.wide().to_numpy().T)
+
+
+@pytest.mark.parametrize(
+    "asked",
+    [
+        {"indicators": bk.head_count("food", bk.Relative(0.6))},
+        {"indicators": "mean_food", "benchmark": "direct"},
+    ],
+)
+def test_a_line_or_target_from_only_some_rows_is_warned_of(units, asked):
+    units = units.assign(food=units["food"].mask(units.index % 7 == 0))
+    with pytest.warns(bk.DataWarning, match="leaves? out the .*rows"):
+        publishing.fit(units, missing="keep").predict(
+            publishing.population(units), **asked, **PLUG_IN
+        )
+
+
 @pytest.mark.parametrize(("size", "transform"), [(200, "log"), (2500, bk.BoxCox(0.1))])
 def test_a_relative_line_is_estimated_again_in_each_replicate(size, transform):
     """Half of every population is below its own median. So the error is all the survey's line's."""

@@ -57,6 +57,7 @@ class UncertainLean:
                 law, clusters=replace(clusters, offset=clusters.offset + apply(clusters.gain, own))
             )
         of_units = moves[:, weighting.regressors.domain]
+        of_units[:, census.rows_taken_whole] = 0
         z = to_responses(
             batch.transforms, to_model_scale(batch.transforms, batch.survey) + of_units
         )
@@ -67,7 +68,7 @@ class UncertainLean:
         parameters, sizes = self.given.parameters, counted_sizes(census, units.group)
         whole = np.full(clusters.group[-1] + 2, np.inf)
         whole[census.sampled] = np.where(
-            census.rest > 0,
+            census.sizes_only.rest > 0,
             census.rest + np.bincount(census.unit_domain, minlength=len(census.area)),
             np.inf,
         )

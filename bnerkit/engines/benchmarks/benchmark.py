@@ -55,14 +55,14 @@ class Benchmark:
             pd.Series("all", census.labels) if census.larger is None else census.larger
         )
         weight = census.total_weight
-        free = np.bincount(census.area, census.rest_weight) > 0
+        free = np.bincount(census.area, census.rest_weight * (census.sizes_only.rest > 0)) > 0
         self.margins = Margins(group, weight / np.bincount(group, weight)[group], free)
         self.direct = None
         if isinstance(given, str) and given == "direct":
             self.direct = DirectTargets(job, group, self._labels)
             real = Batch(job.typical.law, survey_of(job.model).z[None], job.model.transforms)
             self.known = self.direct(real)[0]
-            self.direct.samples[0].warn_of_omissions(job.notes, as_targets=True)
+            self.direct.warn_of_omissions(job)
         else:
             self.known = given_targets(given, self._names, self._labels, self._by_group)
 

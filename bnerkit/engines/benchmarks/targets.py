@@ -12,11 +12,11 @@ import pandas as pd
 from ...core.matrices import Array
 from ...data.keys import with_joined_index
 from ...data.labels import match
-from ...errors import InputError, listing, suggestion
+from ...errors import DataWarning, InputError, listing, suggestion, warn
 from ...predict.batch import Batch, sum_by
 from ...predict.indicators import Additive
 from ...predict.job import Job
-from ..direct.estimator import samples_for
+from ..direct.estimator import lacks_rows, samples_for
 
 
 class DirectTargets:
@@ -32,6 +32,24 @@ class DirectTargets:
             raise InputError(
                 f'benchmark="direct" needs a sample in every group, and {listing(labels[lacking])} '
                 "has none. Benchmark by larger groups, or give the values."
+            )
+
+    def warn_of_omissions(self, job: Job) -> None:
+        """Say which of the survey's rows, and of the population's domains, the targets lack."""
+        self.samples[0].warn_of_omissions(job.notes, as_targets=True)
+        partial = [
+            item.name
+            for item in job.indicators
+            if isinstance(item, Additive) and lacks_rows(item, job.model)
+        ]
+        if partial:
+            warn(
+                f"The direct benchmarks of {listing(partial)} leave out the rows that lack a "
+                "response. Unless those are like the others, that brings back the bias that "
+                'missing="keep" removes, and the errors do not allow for it. If so, give known '
+                "values, or no benchmark.",
+                DataWarning,
+                job.notes,
             )
 
     def __call__(self, surveys: Batch) -> Array:

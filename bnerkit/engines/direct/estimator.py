@@ -119,7 +119,7 @@ def direct_table(
     """Return the table of direct estimates for a census's areas."""
     samples = samples_for(model, census, indicators, unit_weights)
     min(samples, key=lambda own: len(own.rows)).warn_of_omissions(notes)
-    if any((_needs(item, model) & np.isnan(survey_of(model).z)).any() for item in indicators):
+    if any(lacks_rows(item, model) for item in indicators):
         warn(
             "Each direct estimate leaves out the rows that lack a response that it needs, though "
             "n counts them. It is biased unless those rows are like the others.",
@@ -134,6 +134,11 @@ def direct_table(
     limits = np.where(whole, estimate, np.where(limits[0] == limits[1], np.nan, limits))
     rmse = np.where(whole, 0, np.sqrt(variance))
     return make_table(census, indicators, "direct", "design", estimate, rmse, *limits)
+
+
+def lacks_rows(indicator: Indicator, model: Model) -> bool:
+    """Say whether some of the survey's rows lack a response that the indicator reads."""
+    return bool((_needs(indicator, model) & np.isnan(survey_of(model).z)).any())
 
 
 def _needs(indicator: Indicator, model: Model) -> Array:

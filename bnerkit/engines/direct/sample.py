@@ -46,6 +46,9 @@ class Sample:
         weight, self.unit_weight = survey.weights[rows], None
         if model.weights is None and len(census.labels) < len(census.area):
             weight = sizes[domain] / self._by_domain[domain]
+        # In an area that was taken whole, each unit stands for itself alone.
+        self.whole = np.bincount(census.area, unsampled_share) == 0
+        weight = np.where(self.whole[census.area[domain]], 1.0, weight)
         if unit_weights is not None:
             self.unit_weight = frames.unit_weights(model.data, unit_weights, "survey")[survey.rows][
                 rows
@@ -55,7 +58,6 @@ class Sample:
         self.rows, self.trait = rows, census.trait_of(rows)
         self.n = self.total(np.ones(len(rows)))
         self.clustered = survey.clusters is not None
-        self.whole = np.bincount(census.area, unsampled_share) == 0
 
         # Every cluster of a stratum counts, whether or not it has units in an area.
         stratum = survey.regressors.domain if survey.strata is None else survey.strata
