@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -65,13 +66,19 @@ def _prepared(frame: pd.DataFrame) -> pd.DataFrame:
                 "Excel cell. Write a .csv or .parquet file."
             )
         if any(map(_is_long, distinct)):
-            cells = [str(x) if pd.api.types.is_integer(x) else x for x in column.astype(object)]
+            cells = [str(int(x)) if _is_whole(x) else x for x in column.astype(object)]
             frame.isetitem(position, pd.Series(cells, frame.index, dtype=object))
     return frame
 
 
+def _is_whole(value: Any) -> bool:
+    if isinstance(value, Decimal):
+        return value.is_finite() and value == value.to_integral_value()
+    return pd.api.types.is_integer(value)
+
+
 def _is_long(value: Any) -> bool:
-    return pd.api.types.is_integer(value) and abs(int(value)) >= _EXACT
+    return _is_whole(value) and abs(int(value)) >= _EXACT
 
 
 def _write_string(sheet: Any, row: int, column: int, text: str, *style: Any) -> int:

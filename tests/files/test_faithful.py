@@ -2,6 +2,7 @@
 
 import struct
 import warnings
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
@@ -103,10 +104,11 @@ def test_a_named_range_index_is_a_column(tmp_path, units, fit, population, monke
     pd.testing.assert_frame_equal(found, expected)
 
 
-@pytest.mark.parametrize("dtype", ["int64", "uint64", "Int64", "category", object])
+@pytest.mark.parametrize("dtype", ["int64", "uint64", "Int64", "category", object, Decimal])
 def test_long_codes_keep_their_digits_in_a_workbook(tmp_path, dtype):
     codes = [7, *range(10**16 + 1, 10**16 + 11)]
-    frame = pd.DataFrame({"domain": pd.Series(codes, dtype=dtype), "n": 3})
+    column = list(map(Decimal, codes)) if dtype is Decimal else pd.Series(codes, dtype=dtype)
+    frame = pd.DataFrame({"domain": column, "n": 3})
     bk.write_table(frame, tmp_path / "a.xlsx")
     found = bk.read_table(tmp_path / "a.xlsx", codes=["domain"])
     assert list(found["domain"]) == list(map(str, codes)) and found["n"].dtype.kind == "i"
