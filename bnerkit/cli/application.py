@@ -274,13 +274,13 @@ def estimate(
             "missing": missing,
         }
         linked_id = id if link in (None, "id", "rest") else None
-        design = [*domain, *(cluster or []), *(strata or [])]
-        subgroups = [name for name in areas if name not in design]
+        design = [*(cluster or []), *(strata or [])]
+        subgroups = [name for name in areas if name not in [*domain, *design]]
         coded = inputs.not_in_formulas(subgroups, right_sides)
         sample = inputs.read_columns(
             survey,
-            [*domain, linked_id, *(cluster or []), *(strata or []), *coded],
-            [*responses, weights],
+            [*domain, linked_id, *inputs.not_in_formulas(design, right_sides), *coded],
+            [*responses, weights, *design],
             right_sides,
             reading_options(reading, "survey"),
             optional=[unit_weights, *lines, *subgroups],
@@ -326,7 +326,7 @@ def estimate(
             | {"benchmark": targets, "benchmark_by": benchmark_by or None},
             weighting,
         )
-        files = {"survey": survey.name, "population": population.name}
+        files = {"survey file": survey.name, "population file": population.name}
         commands.deliver(results, failures, out, report, rules, files)
 
 

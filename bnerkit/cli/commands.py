@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import inspect
 import os
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import fields
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,11 +19,14 @@ import pandas as pd
 from ..data.model import Model, facts_of
 from ..data.population import Population
 from ..display import table_text
+from ..engines.benchmarks.targets import check_names
+from ..engines.fit import Fit
 from ..engines.weights import Weighted
 from ..errors import InputError, check_choice
 from ..files.paths import as_path, free_name
 from ..files.write import SavedElsewhere, check_destination, csv_text, write_table
 from ..predict.estimates import Estimates, verdict_counts
+from ..predict.job import Options, with_means
 from ..predict.release import (
     benchmark_lines,
     unsampled_in_words,
@@ -29,6 +34,7 @@ from ..predict.release import (
     with_rules,
     with_section,
 )
+from ..predict.resolving import resolve_indicators
 from ..report.comparison import compare
 from ..running import entropy
 from ..study.methods import Method
@@ -70,9 +76,12 @@ def run_methods(
 
     One that fails does not stop the others, and its error is returned; unless they all fail.
     """
-    if seed is None and set(methods) != {"direct"}:
-        seed = entropy(None) % 10**9
-        say(f"Using --seed {seed}")
+    if set(methods) != {"direct"}:
+        replicates = {"bootstrap": bootstrap} if {"ebp", "univariate"} & set(methods) else {}
+        _check_options(model, population, shared | simulation | replicates)
+        if seed is None:
+            seed = entropy(None) % 10**9
+            say(f"Using --seed {seed}")
     results, failures = [], {}
     for name in dict.fromkeys(methods):
         options = shared | ({} if name == "direct" else simulation)
@@ -92,6 +101,17 @@ def run_methods(
     if not results:
         raise next(iter(failures.values()))
     return results, failures
+
+
+def _check_options(model: Model, population: Population, given: dict[str, Any]) -> None:
+    """Refuse a mistyped option now, or the methods that do not read it would be written alone."""
+    usual = inspect.signature(Fit.predict).parameters
+    options = Options(
+        **{own.name: given.get(own.name, usual[own.name].default) for own in fields(Options)}
+    )
+    if isinstance(options.benchmark, Mapping | pd.DataFrame):
+        asked = resolve_indicators(options.indicators, model, means_only=population._means_only)
+        check_names(options.benchmark, [item.name for item in with_means(asked, model)])
 
 
 def deliver(

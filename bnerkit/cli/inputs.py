@@ -78,15 +78,15 @@ def open_population(
     means: bool,
 ) -> Population:
     """Make a `Population` with these ``arguments``. A large file is left to be read in pieces."""
-    domain, design = columns_of(model.domain), columns_of(model.cluster, model.strata)
-    # Strata may be covariates too, and must then be read as they were in the survey.
+    domain, right_sides = columns_of(model.domain), formula_parts(model.formulas)[1]
+    design = not_in_formulas(columns_of(model.cluster, model.strata), right_sides)
     keys, amounts = [*domain, arguments["id"], *labels, *design], [arguments["count"], *amounts]
     if not means and is_worth_cutting(as_path(path)):
         used = filter(None, [*keys, *amounts, *survey_of(model).covariates])
         codes = [*filter(None, keys), *_in_use(options.get("codes", []), used, path)]
         return Population(path, **arguments, reading=options | {"codes": codes})
     optional = [name for name in design if name not in domain]
-    table = read_columns(path, keys, amounts, formula_parts(model.formulas)[1], options, optional)
+    table = read_columns(path, keys, amounts, right_sides, options, optional)
     if not means:
         return Population(table, **arguments)
     shared = {name: arguments[name] for name in ("count", "cluster_size")}

@@ -115,11 +115,8 @@ def prepare_job(
     check_population(population)
     indicators = resolve_indicators(options.indicators, model, means_only=population._means_only)
     asked = len(indicators)
-    if options.benchmark is not None and any(isinstance(x, RatioOfMeans) for x in indicators):
-        present = [item.response for item in indicators if isinstance(item, Mean)]
-        indicators += tuple(
-            Mean(f"mean_{name}", k) for k, name in enumerate(model.responses) if k not in present
-        )
+    if options.benchmark is not None:
+        indicators = with_means(indicators, model)
 
     def rulers() -> Array:
         own = survey_as_census(model, None)
@@ -150,6 +147,15 @@ def prepare_job(
     check_lines(model, indicators, notes)
     check_support(model, census, typical.law, indicators, notes)
     return job
+
+
+def with_means(indicators: tuple[Indicator, ...], model: Model) -> tuple[Indicator, ...]:
+    """Add the means that a benchmarked R_d follows, if it is among the indicators."""
+    if not any(isinstance(item, RatioOfMeans) for item in indicators):
+        return indicators
+    present = [item.response for item in indicators if isinstance(item, Mean)]
+    means = (Mean(f"mean_{name}", k) for k, name in enumerate(model.responses) if k not in present)
+    return (*indicators, *means)
 
 
 def _check_means_only(job: Job) -> None:

@@ -58,3 +58,16 @@ def test_an_output_that_is_blocked_during_the_run_is_saved(monkeypatch):
     result = estimate("--out", "a.csv")
     assert result.exit_code == 2 and "saved as 'a-2.csv'" in result.stderr
     assert len(pd.read_csv("a-2.csv")) == 40
+
+
+@pytest.mark.parametrize("flags", ["--algorithm typo", "--mse typo", "--benchmark typo=3"])
+def test_a_mistyped_option_leaves_an_earlier_output_alone(flags):
+    Path("a.csv").write_text("kept")
+    result = estimate("--method=direct", "--method=ebp", "--out", "a.csv", *flags.split())
+    assert result.exit_code == 2 and "typo" in result.output
+    assert Path("a.csv").read_text() == "kept"
+
+
+def test_strata_that_are_a_covariate_leave_the_model_as_it_is():
+    plain, stratified = (table_of(estimate(*own)) for own in ([], ["--strata", "size"]))
+    pd.testing.assert_frame_equal(plain, stratified)

@@ -73,12 +73,8 @@ def given_targets(given: Any, names: list[str], labels: pd.Index, by_group: bool
             f"{{{names[0]!r}: 0.16}}; not {given!r}."
         )
     targets = np.full((len(labels), len(names)), np.nan)
+    check_names(given, names)
     for name, values in given.items():
-        if name not in names:
-            raise InputError(
-                f"benchmark names {name!r}, which is not being estimated. "
-                f"{suggestion(str(name), names)}"
-            )
         if isinstance(values, Mapping | pd.Series):
             values = _by_group(str(name), with_joined_index(pd.Series(values)), labels, by_group)
         elif len(labels) > 1:
@@ -100,6 +96,16 @@ def given_targets(given: Any, names: list[str], labels: pd.Index, by_group: bool
                 )
         targets[:, names.index(str(name))] = values
     return targets
+
+
+def check_names(given: Any, names: list[str]) -> None:
+    """Refuse a target for anything but the indicators of these ``names``."""
+    for name, _ in given.items():
+        if name not in names:
+            raise InputError(
+                f"benchmark names {name!r}, which is not being estimated. "
+                f"{suggestion(str(name), names)}"
+            )
 
 
 def where(label: Any, by_group: bool) -> str:
