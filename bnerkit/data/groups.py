@@ -106,6 +106,19 @@ def find_areas(groups: Groups, both: BothTables, domains: pd.Index) -> Areas:
     return Areas(of_row, of_unit, domain, area, labels, parts if len(names) > 1 else None)
 
 
+def areas_of_rows(
+    table: pd.DataFrame, domain: Any, groups: Groups
+) -> tuple[Array, pd.Index, pd.DataFrame | None]:
+    """Return each row's area, the areas' labels and their parts, where there is no survey."""
+    names = _in_table(by_name(groups, table), "groups", table)
+    key = as_key(names, "groups") if names else domain
+    codes, labels = factorise_key(table, key, "population")
+    if names or groups is None:
+        return codes, labels, parts_of(table, key, codes)
+    area, labels = factorise(_from_mapping(groups, labels, "groups"))
+    return area[codes], labels, None
+
+
 def larger_areas(by: Groups, both: BothTables, areas: Areas) -> pd.Series:
     """Return the group that each area lies in, and is benchmarked in."""
     if not (names := _in_table(by, "benchmark_by", both.table)):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import inspect
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -243,8 +243,9 @@ def _weights_for(
         return {}
     for position, argument in enumerate(arguments):
         further = position >= len(z) or argument.kind == argument.KEYWORD_ONLY
-        # Without unit weights, a default of the function's own stands.
-        needed = weight is not None or argument.default is argument.empty
+        # Without unit weights, a default of the function's own stands. Several never mean units.
+        is_own = weight is None or isinstance(argument.default, Collection)
+        needed = argument.default is argument.empty or not is_own
         if argument.name == "weights" and further and needed:
             return {"weights": np.broadcast_to(1.0 if weight is None else weight, z[0].shape[-1])}
     return {}

@@ -55,6 +55,8 @@ class Lined(Additive):
         if isinstance(threshold, str | Relative):
             self.line = threshold
         else:
+            if isinstance(threshold, np.ndarray) and not threshold.ndim:
+                threshold = threshold.item()  # as NumPy's weighted quantile is
             check_between("threshold", threshold, *self._range, ", or the name of a column")
             self.value = float(threshold)
         return self

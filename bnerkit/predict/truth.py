@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..data import frames
-from ..data.keys import Columns, as_key, factorise_key, parts_of
+from ..data.groups import Groups, areas_of_rows
+from ..data.keys import Columns, as_key
 from ..data.traits import own_traits
 from ..errors import InputError, listing
 from .indicators import Additive, Indicators, NonAdditive, share
@@ -24,6 +25,7 @@ def true_values(
     *,
     domain: Columns,
     indicators: Indicators = None,
+    groups: Groups = None,
     unit_weights: str | None = None,
     zeros: bool = False,
 ) -> pd.DataFrame:
@@ -35,7 +37,7 @@ def true_values(
         One row per unit, with the responses.
     responses : str or list of str
     domain : str or list of str
-    indicators, unit_weights
+    indicators, groups, unit_weights
         As in `Fit.predict`. A `Relative` line is a fraction of this population's own median.
     zeros : bool
         As under ``Model(zeros=True)``, let A_d leave out the units whose two responses are zero.
@@ -47,8 +49,7 @@ def true_values(
     """
     names = (responses,) if isinstance(responses, str) else tuple(responses)
     frame = frames.as_frame(data, "population")
-    key = as_key(domain, "domain")
-    codes, labels = factorise_key(frame, key, "population")
+    codes, labels, parts = areas_of_rows(frame, as_key(domain, "domain"), groups)
     frames.require_columns(frame, names, "population")
     frames.refuse_missing(frame, names, "population")
     z = np.array([frames.to_numbers(frame[name], "population") for name in names])
@@ -85,4 +86,4 @@ def true_values(
             "value": np.column_stack(columns).ravel(),
         }
     )
-    return with_parts(table, parts_of(frame, key, codes))
+    return with_parts(table, parts)

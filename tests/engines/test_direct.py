@@ -174,3 +174,16 @@ def test_errors_and_intervals_hold_over_repeated_samples(options):
     # 320 intervals have a standard error of 1.2 points. Small samples understate a Gini.
     assert found["coverage"].drop("gini_food", level="indicator").between(0.91, 0.995).all()
     assert found["coverage"].min() > 0.85
+
+
+def test_a_sample_of_zeros_gives_no_error_of_zero(survey, population):
+    survey = survey.assign(food=survey["food"].where(survey["area"] > 1, 0))
+    errors = bk.direct(synthetic.model(survey, zeros=True), population).wide("rmse")
+    assert errors.iloc[0].drop("mean_other").isna().all() and (errors.iloc[1:] > 0).all(axis=None)
+
+
+def test_design_weights_do_not_replace_a_functions_own(survey):
+    model = synthetic.model(survey.assign(w=survey["size"] + 0.5), weights="w")
+    blend = bk.NonAdditive("blend", lambda a, b, weights=(0.3, 0.7): weights[0] * a.max())
+    with pytest.raises(bk.InputError, match="takes no weights"):
+        bk.direct(model, indicators=blend)

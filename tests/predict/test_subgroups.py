@@ -143,3 +143,11 @@ def test_tables_that_disagree_on_a_subgroup_say_so(units):
         other.predict(populations(units)["rest"], groups="sex", **EXACT)
     with pytest.warns(bk.DataWarning, match="another 'sex' than the population in 144 rows"):
         other.predict(populations(units)["id"], groups="sex", **EXACT)
+
+
+@pytest.mark.parametrize("groups", [BY_SEX, "region", "all", {d: d % 3 for d in range(1, 13)}])
+def test_true_values_describe_the_same_groups(units, groups):
+    whole = bk.direct(synthetic.model(units), groups=groups).table
+    truth = bk.true_values(units, ["food", "other"], domain="area", groups=groups)
+    assert truth["domain"].tolist() == whole["domain"].tolist()
+    assert_allclose(truth["value"], whole["estimate"])

@@ -44,8 +44,8 @@ def direct(
     Variances are linearised, and allow for the model's ``strata`` and ``cluster``. Intervals stay
     in range: they are formed on the log scale for positive means and the logit scale for shares,
     and from an effective sample size for proportions and poverty gaps. The error is missing for a
-    lone unit or cluster, and for a custom non-additive indicator; the estimate too, for a domain
-    without a sample.
+    lone unit or cluster, for a mean or ratio whose sampled values are all alike, and for a custom
+    non-additive indicator; the estimate too, for a domain without a sample.
 
     Parameters
     ----------
@@ -132,6 +132,7 @@ def direct_table(
     # An area that was taken whole is known. Any other is not, however alike its sampled units are.
     whole = np.column_stack([own.whole for own in samples])
     limits = np.where(whole, estimate, np.where(limits[0] == limits[1], np.nan, limits))
+    variance = np.where((variance == 0) & np.isnan(limits[0]), np.nan, variance)
     rmse = np.where(whole, 0, np.sqrt(variance))
     return make_table(census, indicators, "direct", "design", estimate, rmse, *limits)
 
