@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from ..core.logistic import MOST_VARIANCE, PRIOR_SD
+from ..core.logistic import PRIOR_SD, most_variance
 from ..core.matrices import Array, diagonal
 from ..data.model import survey_of
 from .claims import Claim
@@ -76,12 +76,13 @@ class PlainZeros:
             return total - np.mean((self.x @ at[:terms]) ** 2) / PRIOR_SD**2 / 2
 
         here, longest = loglik(values), 0.0
+        most = most_variance(np.isnan(self.dense.y[:, self.k]))
         for step in steps:
             one, two = loglik(values + step), loglik(values + 2 * step)
             slope, curvature = (4 * one - two - 3 * here) / 2, abs(two - 2 * one + here)
             # A variance may rest against an end of its range.
             own = values[terms:][step[terms:] > 0]
-            if not ((own == 0) & (slope < 0) | (own > 0.999 * MOST_VARIANCE) & (slope > 0)).any():
+            if not ((own == 0) & (slope < 0) | (own > 0.999 * most) & (slope > 0)).any():
                 longest = max(longest, abs(slope) / np.sqrt(curvature + 1e-14))
         return longest
 

@@ -21,7 +21,15 @@ from .tree import Tree
 # A level of a factor may have no zeros at all. A faint normal prior on the coefficients of the
 # orthogonalised terms then keeps them finite, and otherwise moves nothing.
 PRIOR_SD = 30.0
-MOST_VARIANCE = 100.0
+
+
+def most_variance(outcome: Array) -> float:
+    """Return the largest variance of effects that so many of the rarer outcome may show.
+
+    Laplace's approximation is poor for rare outcomes. With one or two, it can rise without end.
+    """
+    rarer = min(outcome.sum(), len(outcome) - outcome.sum())
+    return float(np.clip(rarer / 2, 0.5, 100))
 
 
 @dataclass(frozen=True)
@@ -73,7 +81,8 @@ def fit_logistic(
         slope = laplace.gradient() - np.r_[penalty, np.zeros(len(unit))]
         return penalty @ laplace.beta / 2 - laplace.loglik(), -slope @ step
 
-    bounds = [(None, None)] * terms + [(-0.3 / own, MOST_VARIANCE / own) for own in unit]
+    most = most_variance(outcome)
+    bounds = [(None, None)] * terms + [(-0.3 / own, (most - 0.3) / own) for own in unit]
     found = scipy.optimize.minimize(
         objective,
         np.zeros(len(start)),
@@ -83,7 +92,8 @@ def fit_logistic(
         options={"ftol": 1e-13, "gtol": 1e-4, "maxiter": 500},
     )
     slope = objective(found.x)[1]
-    free = np.r_[np.ones(terms, dtype=bool), laplace.variances > 1e-12] | (slope < 0)
+    room = np.where(slope[terms:] < 0, most - laplace.variances, laplace.variances)
+    free = np.r_[np.ones(terms, dtype=bool), room > 1e-12]
     return LogisticFit(
         to_user @ laplace.beta,
         to_user @ laplace.beta_cov() @ to_user.T,

@@ -51,15 +51,21 @@ def check_terms(matrix: Array, terms: Sequence[str], response: str) -> None:
     )
 
 
-def check_varies(z: Array, responses: Sequence[str]) -> None:
-    """Require that no response is constant."""
-    for values, name in zip(z.T, responses, strict=True):
-        values = values[~np.isnan(values)]
-        if np.ptp(values) <= 1e-13 * np.abs(values).max():
+def check_varies(z: Array, responses: Sequence[str], *, zeros: bool) -> None:
+    """Require that no response is constant, apart from any ``zeros``, which are NaN here."""
+    for column, name in zip(z.T, responses, strict=True):
+        values = column[~np.isnan(column)]
+        if np.ptp(values) > 1e-13 * np.abs(values).max():
+            continue
+        if zeros and len(values) < len(column):
             raise InputError(
-                f"{name!r} is constant ({values[0]:g} in every row), so there is nothing to model. "
-                "Check the column."
+                f"{name!r} is only ever 0 or {values[0]:g}, and zeros=True needs amounts that "
+                "vary. For a proportion, model the amount behind it and use bk.head_count."
             )
+        raise InputError(
+            f"{name!r} is constant ({values[0]:g} in every row), so there is nothing to model. "
+            "Check the column."
+        )
 
 
 def check_levels(

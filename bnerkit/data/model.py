@@ -17,7 +17,7 @@ from ..running import one_blas_thread
 from . import frames, identifiability, limits, responses
 from .formula_text import check_left_side, split_formula
 from .formulas import Coding
-from .keys import Columns, as_key, columns_of, factorise_key, name_of
+from .keys import Columns, as_key, columns_of, factorise_key, name_of, number_distinct
 from .labels import check_spellings
 from .survey import Survey, find_clusters, likelihood_of
 from .transforms import Transform, resolve_transforms, to_model_scale
@@ -207,7 +207,7 @@ class Model(Printable):
         limits.check_limit("domains", len(labels), limits.DOMAINS, "Check the domain column.")
         self.sizes = pd.Series(np.bincount(codes), index=labels.rename(domain), name="n")
         identifiability.check_domains(self.sizes.to_numpy(), domain)
-        identifiability.check_varies(sizes, self.responses)
+        identifiability.check_varies(sizes, self.responses, zeros=self.zeros)
         cluster, strata = (
             None if key is None else factorise_key(self.data, key, "survey", self.notes)
             for key in (self.cluster, self.strata)
@@ -218,6 +218,8 @@ class Model(Printable):
         z, sizes, matrices = z[rows], sizes[rows], [matrix[rows] for matrix in matrices]
         regressors = build_regressors(matrices, codes[rows])
         clusters = cluster and find_clusters(regressors, cluster[0][rows], cluster[1])
+        if clusters and strata:
+            self._check_nesting(clusters.regressors.domain, strata[0][rows])
 
         def check_variation(values: Array) -> None:
             levels = [(regressors, domain)]
@@ -258,6 +260,18 @@ class Model(Printable):
             scaled=self.variance == "domain",
             empirical=self.errors == "empirical",
         )
+
+    def _check_nesting(self, cluster: Array, stratum: Array) -> None:
+        """Warn of cluster codes that may restart in each stratum."""
+        if split := int((np.bincount(cluster[number_distinct(cluster, [stratum])[1]]) > 1).sum()):
+            warn(
+                f"Several strata share {counted(split, 'cluster')}. The model takes each as one "
+                "cluster, and direct errors as one in each stratum. If the codes restart in each "
+                f"stratum, use cluster={columns_of(self.strata, self.cluster)}, or repeat "
+                "--cluster.",
+                DataWarning,
+                self.notes,
+            )
 
     def _model_matrices(self) -> list[Array]:
         learnt: dict[str, tuple[Coding, Array]] = {}

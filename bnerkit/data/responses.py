@@ -77,10 +77,11 @@ def warn_of_spikes(
     for name, transform, values in zip(names, transforms, sizes.T, strict=True):
         if isinstance(transform, Log | BoxCox) and has_spike(values):
             share = (values == 0).sum() / (~np.isnan(values)).sum()
+            rest = "a shift, as now" if (values < 0).any() else 'transform="box-cox"'
             warn(
                 f"{name!r} is zero in {share:.0%} of the survey. A shift ({transform}) cannot make "
                 "such a spike normal, and estimates can be many times too large. Model the zeros "
-                'with zeros=True (--zeros), and the rest with transform="box-cox".',
+                f"with zeros=True (--zeros), and the rest with {rest}.",
                 ModelWarning,
                 notes,
             )

@@ -43,6 +43,11 @@ def probit_parameters(mean: Array, variance: Array) -> tuple[Array, Array]:
     return probit / np.sqrt(rest), np.sin(angle) / rest
 
 
+def _root_parameters(mean: Array, variance: Array) -> tuple[Array, Array]:
+    # The slope of a root has no bound near zero, but a root's variance is at most the mean.
+    return np.sqrt(mean), np.minimum(variance / (4 * mean), mean)
+
+
 class _Scale(NamedTuple):
     """A transformation, and what it makes of a predictive mean and variance."""
 
@@ -73,9 +78,7 @@ _SCALES = {
         lambda angle: np.sin(np.clip(angle, 0, np.pi / 2)) ** 2,
         (_TINY, _NEARLY_ONE),
     ),
-    "root": _linearised(
-        np.sqrt, lambda x: 0.5 / np.sqrt(x), lambda r: np.maximum(r, 0) ** 2, (_TINY, np.inf)
-    ),
+    "root": _Scale(np.sqrt, lambda r: np.maximum(r, 0) ** 2, (_TINY, np.inf), _root_parameters),
 }
 
 

@@ -136,8 +136,8 @@ class QuintileShareRatio(Ranked):
         if not (bottom > 1e-7 * np.abs(top)).all():
             raise InputError(
                 f"{self.name!r} is undefined where the lowest fifth has a total {self.column!r} of "
-                "zero or less, as it does for some observed or simulated units. Use bk.gini, or a "
-                "response that is always positive, under a log."
+                "zero or less, as it does for some observed or simulated units. Leave it out, and "
+                "use bk.gini or bk.theil, which allow zeros."
             )
 
     def _scale(self, transforms: tuple[Transform, ...]) -> str:

@@ -134,6 +134,9 @@ class DesignScenario(Scenario):
         if cluster is not None:
             keys = [factorise_key(frame, key, "population")[0] for key in (self.domain, cluster)]
             of_unit, first = number_distinct(self._codes, keys)
+            if len(first) > len(number_distinct(keys[0], keys[1:])[1]):
+                # The codes restart in each stratum, which the model must be told.
+                cluster = as_key(columns_of(strata, cluster), "cluster")
             measure = _measure(frame, clusters_proportional_to)
             if measure is not None:
                 measure = np.bincount(of_unit, measure) / np.bincount(of_unit)

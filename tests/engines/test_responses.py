@@ -16,7 +16,7 @@ from bnerkit.core.uneven import Uneven
 from bnerkit.core.uneven_weighting import UnevenWeighting
 from bnerkit.data.model import survey_of
 from bnerkit.engines.weights import weighted_statistics
-from tests import designs, responses
+from tests import designs, responses, synthetic
 from tests.engines.glmer import write as glmer
 
 UNITS = designs.census(domains=12)
@@ -398,3 +398,16 @@ def changed(**columns):
 def test_faults_are_named(call, message):
     with pytest.raises(bk.InputError, match=message):
         call()
+
+
+def test_two_zeros_in_one_domain_do_not_run_away():
+    units = synthetic.census(sizes=(100,) * 35, sampled=25)
+    units.loc[units.index[:2], "food"] = 0
+    fit = bk.fit_reml(synthetic.model(synthetic.survey(units), zeros=True))
+    assert fit.converged and fit.zero_parameters()["estimate"].iloc[-1] == pytest.approx(1)
+    assert bk.validate(fit).passed
+
+
+def test_a_response_of_zeros_and_ones_is_refused_by_name(survey):
+    with pytest.raises(bk.InputError, match="only ever 0 or 1"):
+        synthetic.model(survey.assign(food=1 * (survey["food"] > 5)), zeros=True)

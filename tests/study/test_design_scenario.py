@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 import bnerkit as bk
 from bnerkit.study.sampling import draw_sample
-from tests import designs
+from tests import designs, publishing, synthetic
 
 UNITS = designs.census(domains=4).eval("lean = other ** 2").query("rank < 3 + psu")
 TWO_STAGE = {"cluster": "psu", "clusters": 3, "sample_size": 3}
@@ -72,3 +72,13 @@ def test_a_replicate_knows_its_design():
 def test_bad_designs(options, message):
     with pytest.raises(bk.InputError, match=message):
         scenario(**{"sample_size": 3} | options)
+
+
+def test_cluster_codes_that_restart_in_each_stratum_stay_apart():
+    units = publishing.units().assign(psu=lambda table: table.index % 3)
+    design = {"domain": "area", "strata": ["area", "sex"], "cluster": "psu"}
+    source = bk.DesignScenario(synthetic.FORMULAS, units, **design, clusters=2, sample_size=3)
+    model = source.draw(rng=1).model
+    assert len(bk.fit_reml(model).cluster_effects) == 12 * 2 * 2
+    with pytest.warns(bk.DataWarning, match=r"cluster=\['area', 'sex', 'psu'\]"):
+        bk.Model(model.formulas, model.data, **design)

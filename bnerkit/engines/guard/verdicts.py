@@ -166,7 +166,7 @@ class _Guard:
 def _advice(model: Model, indicator: Indicator, check: str, weighted: bool) -> str:
     """Name the options that are likely to help, the likeliest first."""
     survey = survey_of(model)
-    if not survey.zeros and any(map(has_spike, survey.z.T)):
+    if not survey.zeros and any(has_spike(z) and not (z < 0).any() for z in survey.z.T):
         return 'Model the zeros with zeros=True (--zeros), and the rest with transform="box-cox".'
     if model.weights is not None and not weighted and examine_weights(model).informative:
         return "The weights are informative: fit with weighted=True (--weighted)."
