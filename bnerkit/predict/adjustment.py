@@ -1,6 +1,8 @@
 """The arithmetic of benchmarking: one factor for each group, so that its areas add up to a target.
 
 A mean is multiplied by the factor. A share has its odds multiplied, which keeps it in [0, 1].
+A negative mean is divided by it. So all move the same way, and a total near zero, where means of
+both signs cancel, needs no huge factor.
 """
 
 from __future__ import annotations
@@ -18,12 +20,16 @@ _WIDEST = 60.0  # the log of the largest odds ratio that is tried
 
 def moved(values: Array, factor: Array, on_odds: Array | bool) -> Array:
     """Multiply values by a factor or, where ``on_odds``, their odds."""
-    return values * factor / np.where(on_odds, 1 + values * (factor - 1), 1)
+    return values * factor / np.where(on_odds, 1 + values * (factor - 1), _back(values, factor))
 
 
 def slope(values: Array, factor: Array, on_odds: Array | bool) -> Array:
     """Return the derivative of `moved` by the values."""
-    return factor / np.where(on_odds, 1 + values * (factor - 1), 1) ** 2
+    return factor / np.where(on_odds, (1 + values * (factor - 1)) ** 2, _back(values, factor))
+
+
+def _back(values: Array, factor: Array) -> Array:
+    return np.where(values < 0, factor**2, 1)
 
 
 def odds_ratio(new: Array, old: Array) -> Array:
@@ -44,8 +50,12 @@ def solve(
     ``spread`` gives each value its factor. A target out of reach is approached as far as can be.
     """
     if not on_odds:
-        now = total(values)
-        return np.divide(target, now, out=np.ones(now.shape), where=now != 0)
+        # The root of above * factor - below / factor = target, in the form that keeps its digits.
+        above, below = total(np.maximum(values, 0)), total(np.maximum(-values, 0))
+        size = np.abs(target) + np.sqrt(target**2 + 4 * above * below)
+        top, bottom = np.where(target > 0, size, 2 * below), np.where(target > 0, 2 * above, size)
+        factor = np.divide(top, bottom, out=np.ones(top.shape), where=bottom != 0)
+        return np.maximum(factor, np.exp(-_WIDEST))
     # Newton's method on the log of the factor, inside a bracket that it cannot leave.
     log, low, high = (np.full(target.shape, x) for x in (0.0, -_WIDEST, _WIDEST))
     for _ in range(80):
@@ -95,5 +105,5 @@ class Margins:
             return fixed + self.total(self.free & (values >= 1)), fixed + self.total(
                 self.free & (values > 0)
             )
-        now = self.total(values * self.free)
-        return np.where(now < 0, -np.inf, fixed), np.where(now > 0, np.inf, fixed)
+        below, above = (self.total(self.free & own) > 0 for own in (values < 0, values > 0))
+        return np.where(below, -np.inf, fixed), np.where(above, np.inf, fixed)

@@ -239,3 +239,16 @@ def test_a_benchmark_leaves_the_conditional_errors_of_other_indicators_alone():
         for own in (None, {"mean_food": units["food"].mean()})
     )
     assert_allclose(moved["head_count_food"], plain["head_count_food"])
+
+
+@pytest.mark.parametrize("target", [-0.1, 0, 0.1])
+def test_means_of_both_signs_need_no_huge_factor(target):
+    units = publishing.units()
+    units["food"] = np.log(units["food"]) - np.log(units["food"]).mean()
+    fit = publishing.fit(units, transform=["identity", "log"])
+    asked = {"indicators": "mean_food", "benchmark": {"mean_food": target}, "rng": 1}
+    found = fit.predict(publishing.population(units), bootstrap=40, **asked)
+    assert_allclose(publishing.totals(found), target, atol=1e-12)
+    moves = found.table.eval("estimate - unadjusted")
+    assert abs(np.sign(moves).sum()) == len(moves) and moves.abs().max() < 0.5
+    assert found.table.eval("lower < estimate < upper and rmse < 0.4").all()
