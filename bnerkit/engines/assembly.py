@@ -44,6 +44,7 @@ def assemble(
     return table, {
         "level": options.level,
         "model": job.model,
+        "groups": options.groups,
         "seed": job.seed,
         "notes": job.notes,
         "bootstrap": found.counts,

@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from ..core.matrices import Array
+from ..data.groups import Groups, columns_named
 from ..data.model import Model, facts_of
 from ..display import Printable, Summary
-from ..errors import InputError, check_level, counted, suggestion
+from ..errors import InputError, SamplingWarning, check_level, counted, suggestion, warn
 from ..files.write import write_table
 from .intervals import central_quantiles, warn_if_too_few
 from .ranking import find_pairs, rank_table
@@ -117,6 +118,7 @@ class Estimates(Printable):
         direct: Callable[[], pd.DataFrame | None] | None = None,
         conditional: Array | None = None,
         words: Mapping[str, tuple[str, str]] | None = None,
+        groups: Groups = None,
     ) -> None:
         self.table, self.level, self.model, self.fit = table, level, model, fit
         self.seed, self.notes, self.bootstrap = seed, list(notes), bootstrap
@@ -124,6 +126,8 @@ class Estimates(Printable):
         self.benchmarks, self._plausible = benchmarks, plausible
         self._options, self._direct, self._conditional = dict(options or {}), direct, conditional
         self._words = dict(words or {})
+        # The columns that name the areas if those are groups: none, for a mapping.
+        self._grouping = None if groups is None else columns_named(groups, "groups")
         # Kept apart, so that sorting or filtering the table cannot mislabel the stored draws.
         self._names = list(table["indicator"].unique())
         self._domains = pd.Index(table["domain"].iloc[:: len(self._names)], name="domain")
@@ -357,6 +361,13 @@ class Estimates(Printable):
         check_level(level)
         draws = self._spread(indicator)
         warn_if_too_few(len(draws), level, "replicates or draws", "their number")
+        plain = self.level is None and self._conditional is not None
+        if plain and self.bootstrap and self.bootstrap.boundary:
+            warn(
+                "Near the boundary, intervals need a second bootstrap, which level=None left out. "
+                "These may be far too short. Predict with a level.",
+                SamplingWarning,
+            )
         return draws
 
     def _spread(self, indicator: str) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..data import frames
-from ..data.keys import Key, labels_of_rows, name_of
+from ..data.keys import as_key, labels_of_rows, name_of
 from ..data.labels import match
 from ..display import Printable, Summary
 from ..errors import DataWarning, InputError, counted, listing, warn
@@ -32,9 +32,10 @@ class SideBySide(Printable):
         if len({own.level for own in estimates.values()}) > 1:
             warn("The intervals compared have different levels.", DataWarning, self.notes)
         if truth is not None:
-            self._add_truth(_long_truth(truth, next(iter(estimates.values())).model.domain))
+            first = next(iter(estimates.values()))
+            self._add_truth(_long_truth(truth, first), grouped=first._grouping is not None)
 
-    def _add_truth(self, truth: pd.DataFrame) -> None:
+    def _add_truth(self, truth: pd.DataFrame, *, grouped: bool) -> None:
         table = self.table
         truth["domain"] = _respell(truth["domain"], pd.Index(table["domain"].unique()))
         values = truth.set_index(["domain", "indicator"])["value"]
@@ -48,6 +49,14 @@ class SideBySide(Printable):
             raise InputError(
                 f"The truth matches none of the estimates, such as {listing(unknown, 2)}. "
                 "Use the same domains and indicator names."
+            )
+        if grouped and len(others := truth["domain"][~truth["domain"].isin(table["domain"])]):
+            warn(
+                f"The estimates are of groups, and the truth has other areas too "
+                f"({listing(others.unique(), 3)}). If it is by domain, the errors are wrong: give "
+                "true_values the same groups=.",
+                DataWarning,
+                self.notes,
             )
         if len(unknown):
             message = f"The truth lacks {counted(len(unknown), 'value')} ({listing(unknown, 3)})"
@@ -132,11 +141,14 @@ def _respell(domains: pd.Series, known: pd.Index) -> pd.Series:
     )
 
 
-def _long_truth(truth: Any, key: Key) -> pd.DataFrame:
+def _long_truth(truth: Any, estimates: Estimates) -> pd.DataFrame:
     truth = truth.table if isinstance(truth, Estimates) else truth
     frame = frames.as_frame(
         truth.to_frame("value") if isinstance(truth, pd.Series) else truth, "truth"
     )
+    key, grouping = estimates.model.domain, estimates._grouping
+    if grouping and set(grouping) <= {*frame.columns, *frame.index.names}:
+        key = as_key(grouping, "groups")
     if isinstance(key, tuple) and "domain" not in frame:
         frame = frame.reset_index() if set(key) <= set(frame.index.names) else frame
         if set(key) <= set(frame.columns):

@@ -168,6 +168,12 @@ class Plan:
             columns = _arrange(getattr(result, "table", result), cells, drawn.model)
             if not np.isfinite(columns.get("estimate", np.nan)).any():
                 raise InputError("The method gave no estimate for any domain and indicator.")
+            is_grouped = isinstance(result, Estimates) and result._grouping is not None
+            if is_grouped and not cells.levels[0].isin(result.table["domain"]).all():
+                raise InputError(
+                    "The method estimates groups, but the scenario's truth is of other areas. "
+                    "Leave out groups=, or write a Scenario whose truth is by those groups."
+                )
         except Exception as error:  # a failure is a result, and is counted
             return Outcome({}, error=f"{type(error).__name__}: {error}")
         fit = getattr(result, "fit", None)

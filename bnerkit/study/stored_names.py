@@ -25,7 +25,15 @@ _DERIVED = {
     "LikelihoodFit": {"_likelihood"},
     "BayesFit": {"_worst"},
     "Fit": {"_replication"},
-    "Estimates": {"_checked", "_plausible", "_options", "_direct", "_conditional", "_words"},
+    "Estimates": {
+        "_checked",
+        "_plausible",
+        "_options",
+        "_direct",
+        "_conditional",
+        "_words",
+        "_grouping",
+    },
 }
 # Options added since, which count only when they are set.
 _OPTIONS = {

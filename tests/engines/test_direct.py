@@ -187,3 +187,17 @@ def test_design_weights_do_not_replace_a_functions_own(survey):
     blend = bk.NonAdditive("blend", lambda a, b, weights=(0.3, 0.7): weights[0] * a.max())
     with pytest.raises(bk.InputError, match="takes no weights"):
         bk.direct(model, indicators=blend)
+
+
+def test_clusters_that_happen_to_agree_give_no_error_of_zero(survey):
+    survey = survey.assign(psu=np.arange(len(survey)) // 3 % 2)
+    survey.loc[survey["area"] == 1, "food"] = [1, 8, 9, 2, 7, 9]
+    model = synthetic.model(survey, cluster="psu")
+    row = bk.direct(model, indicators=bk.head_count("food", 3)).table.iloc[0]
+    assert row["estimate"] == pytest.approx(1 / 3) and np.isnan(row["rmse"])
+
+
+def test_a_quintile_share_ratio_claims_nothing_impossible(survey):
+    model = synthetic.model(survey[(survey["area"] > 1) | (np.arange(len(survey)) < 3)])
+    table = bk.direct(model, indicators=bk.quintile_share_ratio("food")).table
+    assert np.isnan(table["rmse"].iloc[0]) and (table["lower"].iloc[1:] >= 1).all()

@@ -116,3 +116,13 @@ def test_the_workbook_records_how_it_was_made(estimates, tmp_path):
     assert len(bk.read_table(tmp_path / "release.xlsx")) == len(estimates.table)
     with pytest.raises(bk.InputError, match=r"must end in one of '.xlsx'"):
         estimates.to_excel(tmp_path / "release.csv")
+
+
+def test_a_difference_warns_if_its_second_bootstrap_was_left_out():
+    units = publishing.units()
+    units["food"] = np.random.default_rng(1).lognormal(size=len(units))
+    found = publishing.fit(units).predict(
+        publishing.population(units), indicators="mean_food", bootstrap=40, level=None, rng=1
+    )
+    with pytest.warns(bk.SamplingWarning, match="level=None left out"):
+        found.difference("mean_food", 1, 2)

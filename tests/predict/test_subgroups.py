@@ -151,3 +151,24 @@ def test_true_values_describe_the_same_groups(units, groups):
     truth = bk.true_values(units, ["food", "other"], domain="area", groups=groups)
     assert truth["domain"].tolist() == whole["domain"].tolist()
     assert_allclose(truth["value"], whole["estimate"])
+
+
+@pytest.mark.parametrize("groups", [["third"], ["third", "sex"]])
+def test_a_wide_truth_is_matched_by_the_groups_columns(units, groups):
+    units = units.assign(third=units["area"] % 3 + 1)
+    whole = bk.direct(synthetic.model(units), indicators="mean_food", groups=groups)
+    truth = units.groupby(groups, as_index=False).agg(mean_food=("food", "mean"))
+    assert_allclose(bk.compare(whole, truth=truth).table["error"], 0, atol=1e-12)
+
+
+def test_groups_are_not_scored_against_domains_with_the_same_codes(units):
+    units = units.assign(third=units["area"] % 3 + 1)
+    by_domain = bk.true_values(units, ["food", "other"], domain="area")
+    with pytest.warns(bk.DataWarning, match="the truth has other areas"):
+        bk.compare(bk.direct(synthetic.model(units), groups="third"), truth=by_domain)
+    source = bk.DesignScenario(
+        synthetic.FORMULAS, units, domain="area", sample_size=5, columns="third"
+    )
+    methods = {"direct": "direct", "grouped": bk.Method("direct", groups="third")}
+    failures = bk.run_study(source, methods, replicates=2, rng=1).failures
+    assert len(failures) == 2 and "truth is of other areas" in failures.to_string()

@@ -93,7 +93,7 @@ class GivenEffects:
 
     def warn_of_fresh_effects(self, census: Census, notes: list[str]) -> None:
         """Name the domains of the census that have no draws."""
-        fresh = census.domain_labels[self._locate(census) < 0]
+        fresh = census.domain_labels[self._locate(census) < 0].unique()
         if len(fresh):
             warn(
                 f"u has no draws for {counted(len(fresh), 'domain')} of the population "

@@ -44,7 +44,7 @@ def direct(
     Variances are linearised, and allow for the model's ``strata`` and ``cluster``. Intervals stay
     in range: they are formed on the log scale for positive means and the logit scale for shares,
     and from an effective sample size for proportions and poverty gaps. The error is missing for a
-    lone unit or cluster, for a mean or ratio whose sampled values are all alike, and for a custom
+    lone unit or cluster, for sampled units or clusters that are all alike, and for a custom
     non-additive indicator; the estimate too, for a domain without a sample.
 
     Parameters
@@ -90,6 +90,7 @@ def direct(
         table,
         level=level,
         model=model,
+        groups=groups,
         notes=notes,
         options=as_text(options, resolved),
         words=described(resolved, model.responses, unit_weights),
@@ -131,8 +132,12 @@ def direct_table(
     estimate, variance, limits = (np.stack(part, axis=-1) for part in zip(*found, strict=True))
     # An area that was taken whole is known. Any other is not, however alike its sampled units are.
     whole = np.column_stack([own.whole for own in samples])
-    limits = np.where(whole, estimate, np.where(limits[0] == limits[1], np.nan, limits))
-    variance = np.where((variance == 0) & np.isnan(limits[0]), np.nan, variance)
+    alike = variance <= (1e-12 * estimate) ** 2
+    limits = np.where(np.abs(limits[1] - limits[0]) <= 1e-9 * np.abs(estimate), np.nan, limits)
+    # A proportion of 0 or 1 keeps the usual error of zero, since its interval shows the doubt.
+    at_an_end = np.isin(estimate, (0, 1)) & ~np.isnan(limits[0])
+    variance = np.where(alike & ~at_an_end, np.nan, variance)
+    limits = np.where(whole, estimate, limits)
     rmse = np.where(whole, 0, np.sqrt(variance))
     return make_table(census, indicators, "direct", "design", estimate, rmse, *limits)
 
@@ -199,7 +204,9 @@ def _non_additive(indicator: Indicator, sample: Sample, level: float) -> _Found:
             weight = sample.weight[units]
             influence[units] = slopes(values[units], weight, estimate[area]) / weight.sum()
         variance = sample.variance(influence)
-        return _Found(estimate, variance, intervals.positive(estimate, variance, sample, level))
+        least = 1.0 * isinstance(indicator, QuintileShareRatio)
+        limits = least + intervals.positive(estimate - least, variance, sample, level)
+        return _Found(estimate, variance, limits)
     return _Found(estimate, estimate * np.nan, np.full((2, len(estimate)), np.nan))
 
 
