@@ -81,6 +81,19 @@ def zeros(frames, predict):
         yield item, source, indicators, methods
 
 
+def zeros_scales(frames, predict):
+    """Try scales where Bayes misses in `zeros`. It has no empirical errors."""
+    if "Pakistan" in frames and not predict:
+        item, source, indicators, _ = next(zeros(frames, predict))
+        options = {"zeros": True, "transform": "box-cox", "variance": "domain"}
+        yield (
+            item,
+            source,
+            indicators,
+            {"zeros, Box-Cox, scales": Variant(options, None, indicators)},
+        )
+
+
 def spread(frames, predict):
     for name, frame in frames.items():
         line = frame.data["nonfood"].quantile(0.2)
@@ -176,7 +189,7 @@ def true_model(frames, predict):
 
 PARTS = {
     part.__name__: part
-    for part in (zeros, spread, spread_terms, tails, halves, with_designs, true_model)
+    for part in (zeros, zeros_scales, spread, spread_terms, tails, halves, with_designs, true_model)
 }
 
 
