@@ -7,7 +7,7 @@ from _published import RATIOS
 
 import bnerkit as bk
 
-DRAWS = 200
+DRAWS, UNITS = 200, 200
 
 
 def shared_effect(model, population, rng):
@@ -17,16 +17,21 @@ def shared_effect(model, population, rng):
 
 def independent_draws(model, population, rng):
     """Follow the paper, and form the intervals that bnerkit withholds from such draws."""
-    kept = []
+    kept = {}
 
-    def keep_both_ratios(z1, z2):
-        kept.append([(z1 / (z1 + z2)).mean(-1), z1.sum(-1) / (z1 + z2).sum(-1)])
-        return kept[-1][0]
+    def keep_both_ratios(z1, z2, domain):
+        both = [(z1 / (z1 + z2)).mean(-1), z1.sum(-1) / (z1 + z2).sum(-1)]
+        if z1.shape[-1] == UNITS:  # the check against the survey calls this on samples too
+            kept.setdefault(np.ravel(domain)[0], []).append(both)
+        return both[0]
 
-    spy = bk.NonAdditive("spy", keep_both_ratios, vectorized=True)
+    spy = bk.NonAdditive("spy", keep_both_ratios, vectorized=True, columns=model.domain)
     options = {"algorithm": "paper", "draws": DRAWS, "bootstrap": 0, "rng": rng}
     table = bk.fit_reml(model).predict(population, indicators=[*RATIOS, spy], **options).table
-    lower, upper = np.quantile(kept, [0.025, 0.975], axis=-1, method="weibull").reshape(2, -1)
+    # Any later draws are that check's own replicates.
+    drawn = np.array([np.hstack(kept[domain])[:, :DRAWS] for domain in sorted(kept)])
+    assert np.allclose(drawn[:, 0].mean(-1), table.query("indicator == 'spy'")["estimate"])
+    lower, upper = np.quantile(drawn, [0.025, 0.975], axis=-1, method="weibull").reshape(2, -1)
     return table.query("indicator != 'spy'").assign(lower=lower, upper=upper)
 
 
@@ -60,6 +65,7 @@ study = bk.run_study(
     n_jobs=args.jobs,
     checkpoint=checkpoint(args, "shortcuts"),
 )
+assert study.failures.empty, study.failures
 pairs = [("independent draws", "shared effect"), ("ratio of predicted means", "ebp")]
 table = pd.concat([study.measures(by="n"), *(study.differences(*pair, by="n") for pair in pairs)])
 save("shortcuts", table.query("measure in ['RE', 'bias', 'coverage']"), args)
