@@ -10,9 +10,17 @@ import pandas as pd
 
 from ..core.matrices import Array
 from ..errors import DataWarning, InputError, listing, warn
-from .keys import as_key, columns_of, factorise_key, name_of, parts_of, with_joined_index
+from .keys import (
+    as_key,
+    columns_of,
+    factorise_key,
+    name_of,
+    parts_of,
+    varies_within,
+    with_joined_index,
+)
 from .labels import check_spellings, factorise, match
-from .traits import BothTables, Column, number_together, varies_within
+from .traits import BothTables, Column, number_together
 
 Groups: TypeAlias = str | Sequence[str] | Mapping[Any, Any] | pd.Series | None
 

@@ -121,3 +121,8 @@ def _ranks(values: Array) -> Array:
     if len(np.unique(head)) < 0.9 * len(head):
         return pd.factorize(values, sort=True)[0]
     return np.unique(values, return_inverse=True)[1]
+
+
+def varies_within(codes: Array, group: Array) -> Array:
+    """Mark the groups whose rows do not all have one code."""
+    return np.bincount(group[number_distinct(group, [codes])[1]]) > 1

@@ -17,7 +17,7 @@ from ..running import one_blas_thread
 from . import frames, identifiability, limits, responses
 from .formula_text import check_left_side, split_formula
 from .formulas import Coding
-from .keys import Columns, as_key, columns_of, factorise_key, name_of, number_distinct
+from .keys import Columns, as_key, columns_of, factorise_key, name_of, varies_within
 from .labels import check_spellings
 from .survey import Survey, find_clusters, likelihood_of
 from .transforms import Transform, resolve_transforms, to_model_scale
@@ -263,7 +263,7 @@ class Model(Printable):
 
     def _check_nesting(self, cluster: Array, stratum: Array) -> None:
         """Warn of cluster codes that may restart in each stratum."""
-        if split := int((np.bincount(cluster[number_distinct(cluster, [stratum])[1]]) > 1).sum()):
+        if split := int(varies_within(stratum, cluster).sum()):
             warn(
                 f"Several strata share {counted(split, 'cluster')}. The model takes each as one "
                 "cluster, and direct errors as one in each stratum. If the codes restart in each "

@@ -15,7 +15,7 @@ import pandas as pd
 from ..core.matrices import Array
 from ..errors import DataWarning, InputError, in_rows, listing, warn
 from . import frames
-from .keys import number_distinct
+from .keys import number_distinct, varies_within
 from .labels import factorise, match, value_label_hint
 from .model import Model, survey_of
 
@@ -52,11 +52,6 @@ def own_traits(frame: pd.DataFrame, wanted: Mapping[str, bool], what: str) -> pd
     return pd.DataFrame(
         {name: read_column(frame, name, what, numeric=own).array for name, own in wanted.items()}
     )
-
-
-def varies_within(codes: Array, group: Array) -> Array:
-    """Mark the groups whose rows do not all have one code."""
-    return np.bincount(group[number_distinct(group, [codes])[1]]) > 1
 
 
 @dataclass(frozen=True)
