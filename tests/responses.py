@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import expit
 
+import bnerkit as bk
 from tests import designs
 
 
@@ -40,3 +41,9 @@ def with_scales(units, spread=0.35, seed=0):
 
 def survey(units, clusters=4, taken=5):
     return units[(units["psu"] <= clusters) & (units["rank"] < taken)]
+
+
+UNITS = designs.census(domains=12)
+SURVEY, POPULATION = survey(UNITS), bk.Population(UNITS, id="unit")
+HALVES = with_halves(SURVEY)
+BOTH_ZEROS = with_zeros(UNITS, ["food", "other"])

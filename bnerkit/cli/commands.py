@@ -27,7 +27,7 @@ from ..files.paths import as_path, free_name
 from ..files.write import SavedElsewhere, check_destination, csv_text, write_table
 from ..predict.estimates import Estimates, verdict_counts
 from ..predict.job import Options, with_means
-from ..predict.release import (
+from ..predict.record import (
     benchmark_lines,
     unsampled_in_words,
     with_meanings,

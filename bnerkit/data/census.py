@@ -212,6 +212,11 @@ class Census:
             self.observed_area, None, areas
         )
 
+    @property
+    def domain_sizes(self) -> Array:
+        """The population size of each domain, or of each slice of one."""
+        return self.rest + self.linked * np.bincount(self.unit_domain, minlength=len(self.area))
+
     @cached_property
     def total_weight(self) -> Array:
         """What all the units of each area count for: the divisor of a mean."""

@@ -16,7 +16,7 @@ from ..errors import InputError, held_back
 from ..predict.descriptions import described
 from ..predict.indicators import Indicator
 from ..predict.job import Job
-from ..predict.release import as_text
+from ..predict.record import as_text
 from ..predict.table import make_table
 from .benchmarks.benchmark import Benchmark
 from .direct.estimator import direct_table
@@ -60,6 +60,7 @@ def assemble(
             _direct, job.model, census.sizes_only, job.indicators, options.unit_weights
         ),
         "conditional": None if found.conditional is None else found.conditional[shown],
+        "unlifted": found.unlifted,
     }
 
 

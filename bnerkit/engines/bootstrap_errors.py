@@ -52,7 +52,8 @@ def predict_bootstrap(
     census, options, conditional = job.census, job.options, job.options.mse == "conditional"
     predictor = Predictor(census, job.indicators, job.typical, options.algorithm)
     bootstrap = _bootstrap_for(job, predictor, world, refit, benchmark)
-    lifted = lifted_parameters(world) if conditional or options.level is not None else None
+    needed = lifted_parameters(world)
+    lifted = needed if conditional or options.level is not None else None
     count = options.bootstrap * (1 if lifted is None else 2)
     units = predictor.units_drawn(options.draws) + count * bootstrap.units_drawn()
     job.check_cost(units, "lower bootstrap (0 gives plug-in errors) or draws")
@@ -97,6 +98,7 @@ def predict_bootstrap(
         plausible=plausible,
         adjustment=move,
         conditional=None if conditional else np.sqrt((at_own_level**2).mean(0)),
+        unlifted=lifted is not needed,
     )
 
 

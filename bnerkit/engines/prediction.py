@@ -21,6 +21,7 @@ class Prediction(NamedTuple):
     conditional : the conditional rmse, if ``rmse`` is the paper's.
     adjustment : what a benchmark does. The ``estimate`` and ``spread`` are from before it, and the
         rest from after.
+    unlifted : whether ``plausible`` lacks the second bootstrap that a fit near the boundary needs.
     """
 
     uncertainty: str
@@ -34,3 +35,4 @@ class Prediction(NamedTuple):
     plausible: Array | None = None
     adjustment: Adjustment | None = None
     conditional: Array | None = None
+    unlifted: bool = False

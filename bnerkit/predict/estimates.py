@@ -18,17 +18,15 @@ from ..errors import InputError, SamplingWarning, check_level, counted, suggesti
 from ..files.write import write_table
 from .intervals import central_quantiles, warn_if_too_few
 from .ranking import find_pairs, rank_table
-from .release import (
-    CV_LIMITS,
+from .record import (
+    as_table,
     benchmark_lines,
-    check_rules,
-    flagged,
     unsampled_in_words,
     versions,
-    with_gain,
     with_meanings,
     with_rules,
 )
+from .release import CV_LIMITS, check_rules, flagged, with_gain
 
 CHECKS = ("level", "dispersion", "shrinkage")
 CHECK_COLUMNS = ["indicator", "check", "figure", "verdict", "detail"]
@@ -119,13 +117,14 @@ class Estimates(Printable):
         conditional: Array | None = None,
         words: Mapping[str, tuple[str, str]] | None = None,
         groups: Groups = None,
+        unlifted: bool = False,
     ) -> None:
         self.table, self.level, self.model, self.fit = table, level, model, fit
         self.seed, self.notes, self.bootstrap = seed, list(notes), bootstrap
         self.clusters, self._errors, self._checked = clusters, errors, checked
         self.benchmarks, self._plausible = benchmarks, plausible
         self._options, self._direct, self._conditional = dict(options or {}), direct, conditional
-        self._words = dict(words or {})
+        self._words, self._unlifted = dict(words or {}), unlifted
         # The columns that name the areas if those are groups: none, for a mapping.
         self._grouping = None if groups is None else columns_named(groups, "groups")
         # Kept apart, so that sorting or filtering the table cannot mislabel the stored draws.
@@ -317,13 +316,7 @@ class Estimates(Printable):
             "seed": {name: seed for name, seed in seeds.items() if seed is not None},
             "version": dict(versions()),
         }
-        method = self.table["method"].iloc[0]
-        rows = [
-            (method, name, *map(str, pair))
-            for name, own in sections.items()
-            for pair in own.items()
-        ]
-        return pd.DataFrame(rows, columns=["method", "section", "item", "value"])
+        return as_table(self.table["method"].iloc[0], sections)
 
     def to_excel(
         self,
@@ -361,8 +354,7 @@ class Estimates(Printable):
         check_level(level)
         draws = self._spread(indicator)
         warn_if_too_few(len(draws), level, "replicates or draws", "their number")
-        plain = self.level is None and self._conditional is not None
-        if plain and self.bootstrap and self.bootstrap.boundary:
+        if self._unlifted:
             warn(
                 "Near the boundary, intervals need a second bootstrap, which level=None left out. "
                 "These may be far too short. Predict with a level.",

@@ -84,8 +84,7 @@ class SurveyMedians:
 def _sizes_over_samples(model: Model, census: Census) -> Array:
     """Return each sorted survey row's N / n, or ones if the census lacks one of its domains."""
     regressors = survey_of(model).regressors
-    units = np.bincount(census.unit_domain, minlength=len(census.area))
-    sizes = np.bincount(census.sampled + 1, census.rest + census.linked * units)[1:]
+    sizes = np.bincount(census.sampled + 1, census.domain_sizes)[1:]
     if len(sizes) < len(regressors.sizes) or not sizes.all():
         return np.ones(len(regressors.domain))
     return (sizes / regressors.sizes)[regressors.domain]

@@ -15,7 +15,8 @@ from ..display import in_full, number
 from ..engines.fit import Fit
 from ..files.write import atomic_path, check_destination
 from ..predict.estimates import CHECKS, Estimates
-from ..predict.release import benchmark_lines, flagged, unsampled_in_words, versions
+from ..predict.record import benchmark_lines, unsampled_in_words, versions
+from ..predict.release import flagged
 from .method_words import method_in_words
 from .page_figures import draw_pictures
 from .palette import looks

@@ -33,6 +33,7 @@ _DERIVED = {
         "_conditional",
         "_words",
         "_grouping",
+        "_unlifted",
     },
 }
 # Options added since, which count only when they are set.

@@ -23,7 +23,7 @@ from ...predict.estimates import Estimates
 from ...predict.indicators import Indicator, Indicators, Mean, is_quotient, is_ratio, ratio_parts
 from ...predict.lines import columns_read, informed_by_survey
 from ...predict.ready import Gini, PovertyGap, Quantile, QuintileShareRatio, Theil
-from ...predict.release import as_text
+from ...predict.record import as_text
 from ...predict.resolving import resolve_indicators
 from ...predict.table import make_table
 from . import intervals

@@ -36,8 +36,7 @@ class Sample:
         counted = ((survey.weights > 0) & shown)[census.unit_rows]
         rows, domain = census.unit_rows[counted], census.unit_domain[counted]
         self._by_domain = np.bincount(domain, minlength=len(census.area))
-        sampled = np.bincount(census.unit_domain, minlength=len(census.area))
-        sizes = census.rest + census.linked * sampled
+        sizes = census.domain_sizes
         # The design knows whole domains, and a subgroup's part of their samples is left to chance.
         is_whole = census.linked & (sizes == self._by_domain)
         sizes, self._by_domain = census.of_whole(sizes), census.of_whole(self._by_domain)
