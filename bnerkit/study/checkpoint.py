@@ -18,7 +18,7 @@ import numpy as np
 
 from ..errors import DataWarning, InputError, listing, warn
 from ..files.paths import as_path
-from .fingerprint import fingerprint
+from .fingerprint import fingerprint, has_fingerprint
 from .methods import Outcome, Plan, Record
 
 FORMAT = 1
@@ -58,25 +58,23 @@ class Checkpoint:
 
     def claim(self, plan: Plan, notes: list[str]) -> None:
         """Record the settings, or refuse if they differ from those stored."""
-        settings = {
-            "seed": plan.seed,
-            "level": plan.level,
-            "indicators": fingerprint(plan.indicators),
-            "methods": {name: fingerprint(method) for name, method in plan.methods.items()},
-        }
-        scenarios = {name: fingerprint(scenario) for name, scenario in plan.scenarios.items()}
         stored = self._stored or {
             "format": FORMAT,
             "bnerkit": version("bnerkit"),
-            "settings": settings,
+            "settings": {
+                "seed": plan.seed,
+                "level": plan.level,
+                "indicators": fingerprint(plan.indicators),
+                "methods": {name: fingerprint(method) for name, method in plan.methods.items()},
+            },
             "scenarios": {},
         }
-        changed = [name for name, value in settings.items() if stored["settings"][name] != value]
-        changed += [
-            f"scenario {name}"
-            for name, digest in scenarios.items()
-            if stored["scenarios"].setdefault(name, digest) != digest
-        ]
+        changed = _changed(stored["settings"], plan) if self._stored else []
+        for name, scenario in plan.scenarios.items():
+            if name not in stored["scenarios"]:
+                stored["scenarios"][name] = fingerprint(scenario)
+            elif not has_fingerprint(scenario, stored["scenarios"][name]):
+                changed.append(f"scenario {name}")
         if changed:
             raise InputError(
                 f"The checkpoint {str(self._folder)!r} belongs to other settings: "
@@ -144,3 +142,16 @@ class Checkpoint:
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             warn(f"{path.name} is damaged, so that replicate is run again.", DataWarning, notes)
             return None
+
+
+def _changed(settings: dict[str, Any], plan: Plan) -> list[str]:
+    """Name the stored settings that the plan does not share."""
+    methods = settings["methods"]
+    same = {
+        "seed": settings["seed"] == plan.seed,
+        "level": settings["level"] == plan.level,
+        "indicators": has_fingerprint(plan.indicators, settings["indicators"]),
+        "methods": methods.keys() == plan.methods.keys()
+        and all(has_fingerprint(plan.methods[name], digest) for name, digest in methods.items()),
+    }
+    return [name for name, is_same in same.items() if not is_same]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dis
 import hashlib
 import inspect
 import json
@@ -22,6 +23,7 @@ _LIBRARIES = (
     str(Path(__file__).parents[1]),
     *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
 )
+_READS_A_GLOBAL = {"LOAD_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS"}
 
 
 def fingerprint(value: Any) -> str:
@@ -29,11 +31,23 @@ def fingerprint(value: Any) -> str:
     return _digest(json.dumps(_describe(value, ())))
 
 
+def has_fingerprint(value: Any, digest: str) -> bool:
+    """Say whether a stored digest is this value's.
+
+    Some checkpoints of format 1 also digested any global variable that shares its name with an
+    attribute that a function reads, such as a ``table`` beside ``estimates.table``.
+    """
+    return any(
+        digest == _digest(json.dumps(_describe(value, (), namesakes)))
+        for namesakes in (False, True)
+    )
+
+
 def _digest(text: str) -> str:
     return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:24]
 
 
-def _describe(value: Any, parents: tuple[int, ...]) -> Any:
+def _describe(value: Any, parents: tuple[int, ...], namesakes: bool = False) -> Any:
     if isinstance(value, np.generic | np.ndarray):
         value = value.tolist()
     if isinstance(value, float) and value.is_integer():
@@ -42,7 +56,7 @@ def _describe(value: Any, parents: tuple[int, ...]) -> Any:
         return value
     if id(value) in parents:
         return "itself"
-    describe = partial(_describe, parents=(*parents, id(value)))
+    describe = partial(_describe, parents=(*parents, id(value)), namesakes=namesakes)
     if isinstance(value, pd.DataFrame | pd.Series | pd.Index):
         return _digest(pd.DataFrame(value).to_csv(lineterminator="\n"))
     if isinstance(value, Mapping):
@@ -56,7 +70,7 @@ def _describe(value: Any, parents: tuple[int, ...]) -> Any:
     if isinstance(value, MethodType):
         return describe([value.__func__, value.__self__])
     if isinstance(value, FunctionType) and not value.__code__.co_filename.startswith(_LIBRARIES):
-        return [_source(value), describe(_surroundings(value))]
+        return [_source(value), describe(_surroundings(value, namesakes))]
     if isinstance(value, type) and is_ours(value):
         return stored_name(value)
     if isinstance(value, type):
@@ -96,9 +110,13 @@ def _codes(code: CodeType) -> list[CodeType]:
     return [code, *(nested for item in inner for nested in _codes(item))]
 
 
-def _surroundings(function: FunctionType) -> list[Any]:
+def _surroundings(function: FunctionType, namesakes: bool) -> list[Any]:
     """Return the values outside a function's text that it reads."""
-    names = {name for code in _codes(function.__code__) for name in code.co_names}
+    codes = _codes(function.__code__)
+    steps = (step for code in codes for step in dis.get_instructions(code))
+    names = {step.argval for step in steps if step.opname in _READS_A_GLOBAL}
+    if namesakes:
+        names = {name for code in codes for name in code.co_names}
     return [
         {name: function.__globals__[name] for name in names if name in function.__globals__},
         [cell.cell_contents for cell in function.__closure__ or ()],

@@ -16,7 +16,7 @@ from scipy import stats
 
 import bnerkit as bk
 from tests import synthetic
-from tests.study import settings
+from tests.study import own_method, settings
 
 SMALL = bk.ModelScenario(domains=6, sample_size=[0, 4, 4, 6, 6, 6], population_size=12)
 RATIO = ["mean_of_ratios"]
@@ -227,6 +227,22 @@ def test_a_checkpoint_of_format_1_still_opens(tmp_path, monkeypatch):
     monkeypatch.setattr(bk.ModelScenario, "draw", lambda *_: pytest.fail("a replicate was rerun"))
     study = run(["plug-in", "direct"], replicates=2, checkpoint=folder)
     assert_allclose(study.summary()["RE"], [0.031576316, 0.12516766], rtol=1e-6)
+
+
+def test_only_the_variables_that_a_method_reads_count_as_its_settings(tmp_path, monkeypatch):
+    expected = own_method.run(tmp_path).table
+    monkeypatch.setattr(own_method, "table", expected)
+    pd.testing.assert_frame_equal(own_method.run(tmp_path).table, expected)
+    monkeypatch.setattr(own_method, "level", 0.8)
+    with pytest.raises(bk.InputError, match="other settings: 'methods"):
+        own_method.run(tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore:The checkpoint was begun")
+def test_a_checkpoint_that_digested_a_namesake_still_resumes(tmp_path, monkeypatch):
+    folder = shutil.copytree(Path(__file__).parent / "checkpoint_of_own_method", tmp_path / "old")
+    monkeypatch.setattr(bk.ModelScenario, "draw", lambda *_: pytest.fail("a replicate was rerun"))
+    assert own_method.run(folder).replicates["replicate"].nunique() == 2
 
 
 def test_settings_keep_the_digests_that_checkpoints_store():
