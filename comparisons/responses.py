@@ -16,6 +16,7 @@ import bnerkit as bk
 
 BOOTSTRAP = {"bootstrap": 79, "draws": 25}
 PLUG_IN = {"bootstrap": 0}
+NO_INTERVALS = {"bootstrap": 0, "level": None}
 CHAINS = {"draws": 500, "tune": 400, "chains": 2, "progress": False}
 
 
@@ -92,6 +93,16 @@ def zeros_scales(frames, predict):
             indicators,
             {"zeros, Box-Cox, scales": Variant(options, None, indicators)},
         )
+
+
+def zeros_share(frames, predict):
+    """Find which part of `zeros` is biased. A head count below any amount is the share of zeros."""
+    if "Pakistan" in frames and predict:
+        item, source, indicators, _ = next(zeros(frames, predict))
+        line = frames["Pakistan"].data[item].pipe(lambda own: own[own > 0].min() / 2)
+        indicators = [indicators[0], bk.head_count(item, line, name="share_of_zeros")]
+        method = Variant({"zeros": True, "transform": "box-cox"}, NO_INTERVALS, indicators)
+        yield item, source, indicators, {"zeros, Box-Cox": method}
 
 
 def spread(frames, predict):
@@ -189,8 +200,33 @@ def true_model(frames, predict):
 
 PARTS = {
     part.__name__: part
-    for part in (zeros, zeros_scales, spread, spread_terms, tails, halves, with_designs, true_model)
+    for part in (
+        zeros,
+        zeros_scales,
+        zeros_share,
+        spread,
+        spread_terms,
+        tails,
+        halves,
+        with_designs,
+        true_model,
+    )
 }
+
+
+def where_misses_fall(study):
+    """Return the median domain's coverage, and the worst tenth's share of all the misses."""
+    rows, keys = study.replicates, ["scenario", "indicator", "method"]
+    rows = rows[rows["lower"].notna()]
+    missed = ~rows["truth"].between(rows["lower"], rows["upper"])
+    rates = missed.groupby([rows[key] for key in [*keys, "domain"]]).mean().groupby(keys)
+    columns = {
+        "median_coverage": 100 - 100 * rates.median(),
+        "misses_in_worst_tenth": rates.agg(
+            lambda own: 100 * own.nlargest(round(len(own) / 10)).sum() / (own.sum() or np.nan)
+        ),
+    }
+    return pd.DataFrame(columns).rename_axis(index={"scenario": "population"}).reset_index()
 
 
 def parts_option(parser):
@@ -221,7 +257,10 @@ if __name__ == "__main__":
                     n_jobs=args.jobs,
                     checkpoint=checkpoint(args, f"responses-{engine}-{part}-{case}"),
                 )
-                tables.append(summarise(study).assign(engine=engine))
+                table = summarise(study).assign(engine=engine)
+                if part == "spread":
+                    table = table.merge(where_misses_fall(study), how="left")
+                tables.append(table)
         if tables:
             table = pd.concat(tables).dropna(subset="bias").set_index("engine").reset_index()
             table = table.rename(columns={"population": "case"})
