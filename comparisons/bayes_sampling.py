@@ -121,7 +121,8 @@ def starts():
     """Time the first fit of a new process, with an empty cache on disk and then a filled one."""
     figures = {}
     with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={cache}"}
+        caches = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
+        environment = os.environ | caches
         for name in ("empty cache", "filled cache"):
             output = subprocess.check_output([sys.executable, "-c", START], env=environment)
             figures["imports and data, s"], figures[f"first fit, {name}, s"] = map(
