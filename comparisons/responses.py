@@ -13,6 +13,7 @@ from _designs import pakistan, scenario, summarise, vietnam
 from scipy.special import expit
 
 import bnerkit as bk
+from bnerkit.study.measures import covers
 
 BOOTSTRAP = {"bootstrap": 79, "draws": 25}
 PLUG_IN = {"bootstrap": 0}
@@ -218,7 +219,7 @@ def where_misses_fall(study):
     """Return the median domain's coverage, and the worst tenth's share of all the misses."""
     rows, keys = study.replicates, ["scenario", "indicator", "method"]
     rows = rows[rows["lower"].notna()]
-    missed = ~rows["truth"].between(rows["lower"], rows["upper"])
+    missed = ~covers(rows["lower"], rows["upper"], rows["truth"])
     rates = missed.groupby([rows[key] for key in [*keys, "domain"]]).mean().groupby(keys)
     columns = {
         "median_coverage": 100 - 100 * rates.median(),

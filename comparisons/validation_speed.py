@@ -1,11 +1,9 @@
 """Time `bk.validate` on large synthetic surveys."""
 
-import time
-
 import numpy as np
 import pandas as pd
 from _common import arguments, save
-from _workloads import peak_megabytes
+from _workloads import best_of, peak_megabytes
 
 import bnerkit as bk
 
@@ -19,10 +17,9 @@ def synthetic(rows, domains, rng):
 
 
 def timed(model):
-    fit, started = bk.fit_reml(model), time.perf_counter()
-    passed = bk.validate(fit).passed
-    seconds, domains = time.perf_counter() - started, model.data[model.domain].nunique()
-    return len(model.data), domains, passed, seconds, peak_megabytes()
+    fit = bk.fit_reml(model)
+    seconds, passed = best_of(1, lambda: bk.validate(fit).passed)
+    return len(model.data), len(model.sizes), passed, seconds, peak_megabytes()
 
 
 args = arguments(__doc__)
