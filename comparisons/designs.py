@@ -80,6 +80,14 @@ def verdicts(table):
     return found.assign(missed=missed).reset_index()
 
 
+def largest_factors(study):
+    """Return the largest estimate over its truth, which shows if one sample makes an error."""
+    rows = study.replicates.rename(columns={"scenario": "population"})
+    factor = (rows["estimate"] / rows["truth"]).rename("largest_factor")
+    keys = [rows[key] for key in ("population", "indicator", "method")]
+    return factor.groupby(keys).max().reset_index()
+
+
 def parts_option(parser):
     parser.add_argument(
         "--only", choices=["likelihood", "bayes"], help="fill its checkpoints alone"
@@ -102,7 +110,8 @@ if __name__ == "__main__":
                 n_jobs=args.jobs,
                 checkpoint=checkpoint(args, f"designs-{part}-{design}"),
             )
-            table = summarise(study).assign(design=design)
+            table = summarise(study).merge(largest_factors(study), how="left")
+            table["design"] = design
             tables.append(table[table["method"] == "bayes"] if part == "bayes" else table)
     table = pd.concat(tables).set_index(["population", "design"]).reset_index()
     save("designs", table, args)
