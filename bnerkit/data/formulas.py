@@ -47,11 +47,6 @@ class Coding:
         self._context = {"bs": extending_spline, **context}
         self._spec: Any = None
 
-    @property
-    def context(self) -> dict[str, Any]:
-        """The names that the formula may use beside its columns."""
-        return self._context
-
     def declares_factor(self, column: str) -> bool:
         """Say whether the formula wraps ``column`` in ``C()``."""
         alias = self._aliases.get(column)

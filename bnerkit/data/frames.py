@@ -41,6 +41,11 @@ def as_frame(data: Any, what: str) -> pd.DataFrame:
     return frame
 
 
+def is_table(data: Any) -> bool:
+    """Say whether something is a pandas, polars or Arrow table."""
+    return isinstance(data, pd.DataFrame) or hasattr(data, "to_pandas")
+
+
 def require_columns(frame: pd.DataFrame, names: Iterable[Any], what: str) -> None:
     """Refuse a table in which a needed column is absent or appears twice."""
     columns = list(frame.columns)

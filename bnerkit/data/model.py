@@ -126,7 +126,8 @@ class Model(Printable):
         limits.check_limit("survey rows", len(frame), limits.SURVEY_ROWS, "Fit regions apart.")
         sides = [split_formula(formula) for formula in self.formulas]
         self.responses = tuple(response for response, _ in sides)
-        self._codings = [Coding(right, frame.columns, context or {}) for _, right in sides]
+        self._context = dict(context or {})
+        self._codings = [Coding(right, frame.columns, self._context) for _, right in sides]
         self._requested = resolve_transforms(transform, len(sides))
         covariates = list(dict.fromkeys(c for coding in self._codings for c in coding.columns))
         self._check_responses(frame, covariates)
@@ -288,6 +289,9 @@ class Model(Printable):
         )
         return [learnt[coding.text][1] for coding in self._codings]
 
+    def _public_settings(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        return arguments | {"transform": self._requested, "context": self._context or None}
+
     def _describe(self) -> Summary:
         kind = "Bivariate nested" if len(self.responses) == 2 else "Nested"
         return Summary.of(f"{kind} error regression model", facts_of(self), notes=self.notes)
@@ -311,12 +315,11 @@ def on_rows(model: Model, rows: Array) -> Model:
     """Return the same model for some of its rows, with the transformations that it has chosen."""
     shared = ("domain", "weights", "cluster", "strata", "zeros", "variance", "errors", "missing")
     options = {name: getattr(model, name) for name in shared}
-    context = model._codings[0].context
     return Model(
         model.formulas,
         model.data.iloc[rows],
         transform=model.transforms,
-        context=context,
+        context=model._context,
         **options,
     )
 

@@ -155,6 +155,12 @@ class Population(Printable):
         population._means_only = True
         return population
 
+    def _public_settings(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        if (file := self._file) is None:
+            return arguments | {"from_means": self._means_only or None}
+        reading = {name: getattr(file, name) for name in _READING}
+        return arguments | {"data": file.path.as_posix(), "reading": reading}
+
     def _describe(self) -> Summary:
         rows = "domain means" if self._means_only else "units" if self.count is None else "cells"
         facts = {"Rows": f"{rows}, in {self._file}"}

@@ -154,6 +154,11 @@ class LikelihoodFit(Fit):
             "On the boundary": "yes" if self.on_boundary else "no",
         }
 
+    def _public_settings(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        # The estimates follow from these, and their last digits depend on the processor.
+        options = {"reml": self.reml, "correlated": self.correlated, "weighted": self.weighted}
+        return {"model": self.model, "method": self._method} | options
+
     def coefficients(self, level: float = 0.95) -> pd.DataFrame:
         """Return the coefficients with standard errors, z, p-values and Wald intervals.
 

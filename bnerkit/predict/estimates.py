@@ -27,6 +27,7 @@ from .record import (
     with_rules,
 )
 from .release import CV_LIMITS, check_rules, flagged, with_gain
+from .table import completed_table, normal_limits, normal_limits_note, read_results
 
 CHECKS = ("level", "dispersion", "shrinkage")
 CHECK_COLUMNS = ["indicator", "check", "figure", "verdict", "detail"]
@@ -72,7 +73,7 @@ def verdict_counts(checks: pd.DataFrame) -> str:
 
 
 class Estimates(Printable):
-    """Estimates by domain and indicator, from ``fit.predict`` or `direct`.
+    """Estimates by domain and indicator, from ``fit.predict``, `direct` or `from_table`.
 
     Attributes
     ----------
@@ -82,9 +83,10 @@ class Estimates(Printable):
         A benchmark adds the ``unadjusted`` estimate, and the ``factor`` that moved it.
     level : float or None
         The level of the intervals.
-    model : Model
+    model : Model or None
+        None for a table from elsewhere.
     fit : Fit or None
-        The fit that made the estimates; None for direct ones.
+        The fit that made the estimates, if one did.
     seed : int or None
         Passing it as ``rng`` repeats the result.
     bootstrap : BootstrapCounts or None
@@ -101,8 +103,8 @@ class Estimates(Printable):
         self,
         table: pd.DataFrame,
         *,
-        level: float | None,
-        model: Model,
+        level: float | None = None,
+        model: Model | None = None,
         fit: Any = None,
         seed: int | None = None,
         notes: Sequence[str] = (),
@@ -129,7 +131,51 @@ class Estimates(Printable):
         self._grouping = None if groups is None else columns_named(groups, "groups")
         # Kept apart, so that sorting or filtering the table cannot mislabel the stored draws.
         self._names = list(table["indicator"].unique())
-        self._domains = pd.Index(table["domain"].iloc[:: len(self._names)], name="domain")
+        self._domains = pd.Index(table["domain"].drop_duplicates(), name="domain")
+
+    @classmethod
+    def from_table(cls, frame: Any, method: str | None = None, *, level: float = 0.95) -> Estimates:
+        """Take any method's results, so that they can be compared, plotted and reported.
+
+        Parameters
+        ----------
+        frame : pandas, polars or Arrow table
+            A row for each ``domain`` and ``indicator``, in any order, with its ``estimate``. It may
+            have ``rmse``, ``lower`` and ``upper``, ``n`` and ``N``. Other columns are kept, and
+            ``cv`` is worked out afresh.
+        method : str, optional
+            The method's name. The default is that in the column ``method``.
+        level : float
+            The level of the intervals. A table with ``rmse`` and no limits gets normal ones at
+            this level, and a note that says so.
+
+        Returns
+        -------
+        Estimates
+
+        Examples
+        --------
+        >>> import bnerkit as bk, pandas as pd
+        >>> frame = pd.DataFrame({"domain": [2, 1], "indicator": "mean", "estimate": [5.0, 4.0]})
+        >>> bk.Estimates.from_table(frame, method="mine").wide()["mean"].tolist()
+        [4.0, 5.0]
+        """
+        check_level(level)
+        results, notes = read_results(frame, "table"), []
+        if method is None and "method" in results and results["method"].nunique() == 1:
+            method = str(results["method"].dropna().iloc[0])
+        if not isinstance(method, str) or not method:
+            raise InputError(
+                'The table needs the name of its method, as in from_table(frame, method="sae") or '
+                "bk.compare(sae=frame)."
+            )
+        if "rmse" in results and "lower" not in results:
+            limits = normal_limits(results["estimate"], results["rmse"], level)
+            results["lower"], results["upper"] = limits
+            notes.append(normal_limits_note(method, level))
+        has_limits = "lower" in results and results["lower"].notna().any()
+        table = completed_table(results, method)
+        return Estimates(table, level=level if has_limits else None, notes=notes)
 
     def wide(self, column: str = "estimate") -> pd.DataFrame:
         """Return one column of the table, with a row per domain and a column per indicator.
@@ -164,7 +210,7 @@ class Estimates(Printable):
         """
         if self._checked is not None:
             return self._checked.table.copy()
-        detail = "These are not a model's estimates, so there is nothing to hold them against."
+        detail = "No fit made these estimates, so there is nothing to hold them against."
         rows = [
             (name, check, np.nan, "skipped", detail) for name in self._names for check in CHECKS
         ]
@@ -288,7 +334,7 @@ class Estimates(Printable):
             its ``reason``.
         """
         check_rules(cv_limits, min_n)
-        direct = self._direct() if self._direct else None if self.fit else self.table
+        direct = self._direct() if self._direct else self.table if self._is_direct else None
         return flagged(with_gain(self.table, direct), cv_limits, min_n)
 
     def metadata(self) -> pd.DataFrame:
@@ -299,15 +345,15 @@ class Estimates(Printable):
         pandas.DataFrame
             The columns ``method``, ``section``, ``item`` and ``value``, all text.
         """
-        fit, notes = self.fit, [*self.model.notes, *getattr(self.fit, "notes", []), *self.notes]
+        fit = self.fit
         seeds = {"seed": self.seed, "seed of the fit": getattr(fit, "seed", None)}
         sections: dict[str, Mapping[Any, Any]] = {
-            "model": facts_of(self.model),
+            "model": facts_of(self.model) if self.model else {},
             "fit": {"Engine": fit._heading} | fit._facts() if fit else {},
             "estimates": self._facts(),
             "indicators": {name: meaning for name, (_, meaning) in self._words.items()},
             "options": self._options,
-            "warnings": dict(enumerate(dict.fromkeys(notes), 1)) or {"": "none"},
+            "warnings": dict(enumerate(self._all_notes, 1)) or {"": "none"},
             "checks": {
                 f"{row['indicator']}: {row['check']}": f"{row['verdict']}: {row['detail']}"
                 for _, row in self.check().iterrows()
@@ -342,6 +388,19 @@ class Estimates(Printable):
         # The way to the direct estimates holds the user's functions, which may not pickle.
         direct = self._direct() if self._direct else None
         return vars(self) | {"_direct": None if direct is None else direct.copy}
+
+    def _public_settings(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        return {"table": self.table, "level": self.level, "model": self.model, "fit": self.fit}
+
+    @property
+    def _is_direct(self) -> bool:
+        return self.fit is None and self.table["method"].iloc[0] == "direct"
+
+    @property
+    def _all_notes(self) -> list[str]:
+        """The warnings of the model, the fit and the prediction, each once."""
+        sources = self.model, self.fit, self
+        return list(dict.fromkeys(note for x in sources for note in getattr(x, "notes", ())))
 
     def _conditional_cv(self, indicator: str) -> pd.Series | None:
         """Return the conditional CV by domain, if the table has the paper's."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy.special import xlogy
@@ -18,9 +19,15 @@ from .thresholds import Lined, Threshold, check_between
 class _OfResponse(Indicator):
     """An indicator of one response, which is found by name once the model is known."""
 
+    _made_by: str  # the public function that makes it
+
     def __init__(self, name: str, column: str, value: float = 0.0) -> None:
         Indicator.__init__(self, name)
         self.column, self.value, self.response = column, float(value), 0
+
+    def _public_settings(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        line = getattr(self, "line", None) or self.value
+        return {"made_by": self._made_by, "name": self.name, "response": self.column, "at": line}
 
     def _bind(self, responses: tuple[str, ...]) -> Indicator:
         if self.column not in responses:
@@ -41,6 +48,8 @@ class _OfResponse(Indicator):
 class HeadCount(_OfResponse, Lined):
     """See `head_count`."""
 
+    _made_by = "head_count"
+
     def _of_units(self, z: Sequence[Array], weight: Array | None = None) -> Array:
         return (z[self.response] < self.value).astype(float)
 
@@ -51,6 +60,7 @@ class HeadCount(_OfResponse, Lined):
 class PovertyGap(_OfResponse, Lined):
     """See `poverty_gap`."""
 
+    _made_by = "poverty_gap"
     _range = (0, np.inf)
 
     def _of_units(self, z: Sequence[Array], weight: Array | None = None) -> Array:
@@ -62,6 +72,8 @@ class PovertyGap(_OfResponse, Lined):
 
 class SquaredPovertyGap(PovertyGap):
     """See `squared_poverty_gap`."""
+
+    _made_by = "squared_poverty_gap"
 
     def _of_units(self, z: Sequence[Array], weight: Array | None = None) -> Array:
         return super()._of_units(z) ** 2
@@ -80,6 +92,8 @@ class Ranked(_OfResponse, NonAdditive):
 
 class Quantile(Ranked):
     """See `quantile`."""
+
+    _made_by = "quantile"
 
     def _of_ordered(self, ordered: Array, weights: Array | None) -> Array:
         if weights is None:
@@ -106,6 +120,8 @@ class Quantile(Ranked):
 class Gini(Ranked):
     """See `gini`."""
 
+    _made_by = "gini"
+
     def _of_ordered(self, ordered: Array, weights: Array | None) -> Array:
         if weights is None:
             size = ordered.shape[-1]
@@ -120,6 +136,8 @@ class Gini(Ranked):
 
 class QuintileShareRatio(Ranked):
     """See `quintile_share_ratio`."""
+
+    _made_by = "quintile_share_ratio"
 
     def _of_ordered(self, ordered: Array, weights: Array | None) -> Array:
         weights = np.ones(ordered.shape[-1]) if weights is None else weights
@@ -147,6 +165,8 @@ class QuintileShareRatio(Ranked):
 class Theil(_OfResponse, NonAdditive):
     """See `theil`."""
 
+    _made_by = "theil"
+
     def _of_domains(self, z: Sequence[Array], weight: Array | None = None) -> Array:
         values = z[self.response]
         if (values < 0).any():
@@ -168,6 +188,9 @@ class RatioAbove(Lined):
 
     def __init__(self, name: str) -> None:
         Indicator.__init__(self, name)
+
+    def _public_settings(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        return {"made_by": "ratio_above", "name": self.name, "at": self.line or self.value}
 
     def _bind(self, responses: tuple[str, ...]) -> Indicator:
         if len(responses) != 2:

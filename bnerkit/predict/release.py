@@ -33,6 +33,7 @@ def flagged(table: pd.DataFrame, cv_limits: Any, min_n: int) -> pd.DataFrame:
     rules = [
         (table["estimate"].isna(), "suppress", "no estimate"),
         (table["n"] < min_n, "suppress", f"n under {min_n}"),
+        (table["n"].isna() & (min_n > 0), "suppress", "no n"),
         (cv.isna(), "suppress", "no CV"),
         (cv > suppress, "suppress", f"CV over {100 * suppress:g}%"),
         (cv > caution, "caution", f"CV over {100 * caution:g}%"),

@@ -5,7 +5,6 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from ..predict.estimates import Estimates
 from ..predict.release import CV_LIMITS
 from .side_by_side import SideBySide, name_estimates
 
@@ -54,7 +53,7 @@ class Comparison(SideBySide):
         write_page(self, path, title, description, rules if is_flagged else {})
 
 
-def compare(*estimates: Estimates, truth: Any = None, **named: Estimates) -> Comparison:
+def compare(*estimates: Any, truth: Any = None, **named: Any) -> Comparison:
     """Put several methods' estimates side by side.
 
     Parameters
@@ -64,8 +63,9 @@ def compare(*estimates: Estimates, truth: Any = None, **named: Estimates) -> Com
     truth : table, optional
         The true values: as `true_values` returns them, or with a row per domain and a column per
         indicator.
-    **named : Estimates
-        Estimates under names of your own.
+    **named : Estimates or table
+        Estimates under names of your own. A table is anyone's results, as `Estimates.from_table`
+        takes them, with 95% intervals.
 
     Returns
     -------

@@ -186,7 +186,8 @@ class _View:
         rows = rows[rows["method"].isin(self.methods)]
         self._rows = {name: own.set_index("domain") for name, own in rows.groupby("method")}
         self._first = rows.drop_duplicates("domain").set_index("domain")
-        self._order = order
+        # A table from elsewhere may not give the sample sizes.
+        self._order = order = "estimate" if order == "n" and self._first["n"].hasnans else order
         self._handles: dict[str, Line2D] = {}
 
         self.sizes = self._first["n"]
@@ -208,7 +209,7 @@ class _View:
         self._marker_size = float(np.clip(26 / len(self.x) ** 0.35, 1.8, 6.5))
 
     def is_direct(self, method: str) -> bool:
-        return self.comparison.estimates[method].fit is None
+        return self.comparison.estimates[method]._is_direct
 
     def layer(self, method: str) -> float:
         """Stack the methods: direct estimates behind, and the first model in front."""

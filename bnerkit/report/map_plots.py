@@ -68,7 +68,9 @@ def maps(
     rows = comparison.table[comparison.table["method"] == method]
     indicator = choose("indicator", indicator, rows["indicator"].unique())
     rows = rows[rows["indicator"] == indicator]
-    key = comparison.estimates[method].model.domain if key is None else as_key(key, "key")
+    models = [item.model for item in (comparison.estimates[method], *comparison.estimates.values())]
+    default = next((model.domain for model in models if model is not None), "domain")
+    key = default if key is None else as_key(key, "key")
     frame = _polygons(shapes, key)
     found = _join(labels_of_rows(frame, key, "shapes"), pd.Index(rows["domain"]), name_of(key))
 

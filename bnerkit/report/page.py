@@ -136,7 +136,7 @@ def _notes(comparison: SideBySide) -> dict[str, list[str]]:
     """Return each warning once, with the methods that it concerns."""
     notes: dict[str, list[str]] = {}
     for name, own in comparison.estimates.items():
-        for note in dict.fromkeys([*own.model.notes, *getattr(own.fit, "notes", []), *own.notes]):
+        for note in own._all_notes:
             notes.setdefault(note, []).append(name)
     return notes | {note: [] for note in comparison.notes}
 
@@ -205,8 +205,8 @@ def _summary_table(summary: pd.DataFrame) -> _Table:
 def _estimates_table(rows: pd.DataFrame, results: Mapping[str, Estimates]) -> _Table:
     domains = rows.groupby("domain", sort=False).first()
     shared = {
-        "n": [f"{size:,}" for size in domains["n"]],
-        "N": ["-" if pd.isna(size) else f"{size:,.12g}" for size in domains["N"]],
+        name: ["-" if pd.isna(size) else f"{size:,.12g}" for size in domains[name]]
+        for name in ("n", "N")
     }
     if "truth" in domains:
         shared["Truth"] = _numbers(domains["truth"])

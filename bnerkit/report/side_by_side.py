@@ -28,11 +28,26 @@ class SideBySide(Printable):
         labels = pd.Index(parts[0]["domain"].unique())
         for part in parts[1:]:
             part["domain"] = _respell(part["domain"], labels)
-        self.table = pd.concat(parts, ignore_index=True)
-        if len({own.level for own in estimates.values()}) > 1:
+        self.table = table = pd.concat(parts, ignore_index=True)
+        if table["n"].isna().any():
+            # A table from elsewhere may lack the sample sizes that the others know.
+            table["n"] = table["n"].fillna(table.groupby("domain")["n"].transform("max"))
+            if table["n"].notna().all():
+                table["n"] = table["n"].astype(np.int64)
+        shared = table.groupby("method")["domain"].agg(lambda domains: domains.isin(labels).any())
+        if not shared.all():
+            warn(
+                f"{listing(shared.index[~shared])} has no domain in common with "
+                f"{next(iter(estimates))!r} ({listing(labels, 3)}). If they describe the same "
+                "areas, use the same codes.",
+                DataWarning,
+                self.notes,
+            )
+        if len({own.level for own in estimates.values()} - {None}) > 1:
             warn("The intervals compared have different levels.", DataWarning, self.notes)
         if truth is not None:
-            first = next(iter(estimates.values()))
+            # The truth may name its domains as the survey does, which only a model knows.
+            first = min(estimates.values(), key=lambda item: item.model is None)
             self._add_truth(_long_truth(truth, first), grouped=first._grouping is not None)
 
     def _add_truth(self, truth: pd.DataFrame, *, grouped: bool) -> None:
@@ -106,28 +121,32 @@ class SideBySide(Printable):
             "Domains": f"{self.table['domain'].nunique():,}",
         }
         summary, notes = self.summary(), list(self.notes)
+        notes += [x for item in self.estimates.values() if item.model is None for x in item.notes]
         if summary["domains"].nunique() > 1:
             notes.append("The methods reach different domains; see summary(common=True).")
         return Summary.of("Comparison of methods", facts, {"Averages over domains": summary}, notes)
 
 
-def name_estimates(
-    estimates: Sequence[Estimates], named: Mapping[str, Estimates]
-) -> dict[str, Estimates]:
-    """Name estimates by their method, beside those that the user has ``named``."""
+def name_estimates(estimates: Sequence[Any], named: Mapping[str, Any]) -> dict[str, Estimates]:
+    """Name estimates and tables by their method, beside those that the user has ``named``."""
     given = [*estimates, *named.values()]
-    if not given or not all(isinstance(item, Estimates) for item in given):
+    if not given or not all(isinstance(x, Estimates) or frames.is_table(x) for x in given):
         raise InputError(
             "compare takes one or more Estimates, as in bk.compare(fit.predict(population), "
-            "bk.direct(model))."
+            "bk.direct(model)), or tables of results, as in bk.compare(sae=frame)."
         )
-    first_rows = [item.table.iloc[0] for item in estimates]
+    unnamed = [_as_estimates(item, None) for item in estimates]
+    first_rows = [item.table.iloc[0] for item in unnamed]
     methods = Counter([*(row["method"] for row in first_rows), *named])
     labelled: dict[str, Estimates] = {}
-    for item, row in zip(estimates, first_rows, strict=True):
+    for item, row in zip(unnamed, first_rows, strict=True):
         name = row["method"] + f" ({row['uncertainty']})" * (methods[row["method"]] > 1)
         labelled[f"{name} {len(labelled) + 1}" if name in labelled else name] = item
-    return labelled | dict(named)
+    return labelled | {name: _as_estimates(item, name) for name, item in named.items()}
+
+
+def _as_estimates(item: Any, method: str | None) -> Estimates:
+    return item if isinstance(item, Estimates) else Estimates.from_table(item, method)
 
 
 def _respell(domains: pd.Series, known: pd.Index) -> pd.Series:
@@ -146,7 +165,7 @@ def _long_truth(truth: Any, estimates: Estimates) -> pd.DataFrame:
     frame = frames.as_frame(
         truth.to_frame("value") if isinstance(truth, pd.Series) else truth, "truth"
     )
-    key, grouping = estimates.model.domain, estimates._grouping
+    key, grouping = getattr(estimates.model, "domain", "domain"), estimates._grouping
     if grouping and set(grouping) <= {*frame.columns, *frame.index.names}:
         key = as_key(grouping, "groups")
     if isinstance(key, tuple) and "domain" not in frame:

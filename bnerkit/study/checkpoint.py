@@ -1,12 +1,15 @@
 """Finished replicates on disk, so that an interrupted study resumes where it stopped.
 
-Format 1 is a folder. ``study.json`` holds the format number, the seed and digests of the other
-settings. ``<scenario's digest>-<replicate>.npz`` holds one replicate: its arrays, and its labels
-as JSON. Nothing is pickled, and a file appears under its name only once it is whole.
+A checkpoint is a folder. ``study.json`` holds the format number, the seed, the level and digests of
+the other settings. ``<hash of the scenario's name>-<replicate>.npz`` holds one replicate: its
+arrays, and its labels as JSON. Nothing is pickled, and a file appears only once it is whole.
+
+Formats 1 and 2 differ only in their digests. Resuming a study of format 1 rewrites those.
 """
 
 from __future__ import annotations
 
+import hashlib
 import json
 import os
 import zipfile
@@ -18,10 +21,11 @@ import numpy as np
 
 from ..errors import DataWarning, InputError, listing, warn
 from ..files.paths import as_path
-from .fingerprint import fingerprint, has_fingerprint
+from . import format_1
+from .digests import Digest
 from .methods import Outcome, Plan, Record
 
-FORMAT = 1
+FORMAT = 2
 
 
 class Checkpoint:
@@ -57,35 +61,49 @@ class Checkpoint:
         return self._stored["settings"]["seed"] if self._stored else None
 
     def claim(self, plan: Plan, notes: list[str]) -> None:
-        """Record the settings, or refuse if they differ from those stored."""
+        """Record the settings, with any new methods and scenarios, or refuse if others differ."""
         stored = self._stored or {
-            "format": FORMAT,
             "bnerkit": version("bnerkit"),
-            "settings": {
-                "seed": plan.seed,
-                "level": plan.level,
-                "indicators": fingerprint(plan.indicators),
-                "methods": {name: fingerprint(method) for name, method in plan.methods.items()},
-            },
+            "settings": {"seed": plan.seed, "level": plan.level, "methods": {}},
             "scenarios": {},
         }
-        changed = _changed(stored["settings"], plan) if self._stored else []
-        for name, scenario in plan.scenarios.items():
-            if name not in stored["scenarios"]:
-                stored["scenarios"][name] = fingerprint(scenario)
-            elif not has_fingerprint(scenario, stored["scenarios"][name]):
-                changed.append(f"scenario {name}")
+        settings, unchecked = stored["settings"], stored.setdefault("unchecked", {})
+        changed = [name for name in ("seed", "level") if settings[name] != getattr(plan, name)]
+        entries = [("indicators", settings, "indicators", plan.indicators)]
+        entries += [(f"methods: {k}", settings["methods"], k, v) for k, v in plan.methods.items()]
+        entries += [(f"scenario {k}", stored["scenarios"], k, v) for k, v in plan.scenarios.items()]
+        for label, digests, key, value in entries:
+            digest = Digest.of(value)
+            try:
+                if key in digests and not _matches(value, digest, digests[key]):
+                    changed.append(label)
+            except format_1.Unverifiable as error:
+                unchecked[label] = str(error)
+            if not isinstance(digests.get(key), list):
+                digests[key] = digest
         if changed:
             raise InputError(
                 f"The checkpoint {str(self._folder)!r} belongs to other settings: "
-                f"{listing(changed)} changed. Restore them, or name another folder."
+                f"{listing(changed)} changed. Restore them, give a changed method or scenario a "
+                "new name, or name another folder."
+            )
+        if doubts := [f"{x!r} ({unchecked[x]})" for x, *_ in entries if x in unchecked]:
+            warn(
+                f"An earlier bnerkit began this checkpoint, so these settings could not be checked "
+                f"against it: {'; '.join(doubts)}. The study resumes as if they were the same. If "
+                "they have changed, name another folder.",
+                DataWarning,
+                notes,
             )
         if stored["bnerkit"] != version("bnerkit"):
             message = f"The checkpoint was begun with bnerkit {stored['bnerkit']}."
             warn(f"{message} Name another folder to start afresh.", DataWarning, notes)
+        self._write_index(stored | {"format": FORMAT})
+
+    def _write_index(self, index: dict[str, Any]) -> None:
         partial = self._index.with_suffix(".partial")
         try:
-            partial.write_text(json.dumps(stored, indent=1) + "\n", encoding="utf-8")
+            partial.write_text(json.dumps(index, indent=1) + "\n", encoding="utf-8")
             partial.replace(self._index)
         except OSError as error:
             raise InputError(
@@ -94,7 +112,8 @@ class Checkpoint:
             ) from error
 
     def _path(self, task: tuple[str, int]) -> Path:
-        return self._folder / f"{fingerprint(task[0])[:12]}-{task[1]:06d}.npz"
+        scenario = hashlib.sha256(json.dumps(task[0]).encode()).hexdigest()[:12]
+        return self._folder / f"{scenario}-{task[1]:06d}.npz"
 
     def save(self, task: tuple[str, int], record: Record, notes: list[str]) -> None:
         """Store one replicate. If that fails, the study goes on without its checkpoint."""
@@ -144,14 +163,8 @@ class Checkpoint:
             return None
 
 
-def _changed(settings: dict[str, Any], plan: Plan) -> list[str]:
-    """Name the stored settings that the plan does not share."""
-    methods = settings["methods"]
-    same = {
-        "seed": settings["seed"] == plan.seed,
-        "level": settings["level"] == plan.level,
-        "indicators": has_fingerprint(plan.indicators, settings["indicators"]),
-        "methods": methods.keys() == plan.methods.keys()
-        and all(has_fingerprint(plan.methods[name], digest) for name, digest in methods.items()),
-    }
-    return [name for name, is_same in same.items() if not is_same]
+def _matches(value: Any, digest: Digest, stored: str | list[Any]) -> bool:
+    """Compare with a stored digest. One of format 1 is text, and stays until its owner returns."""
+    if isinstance(stored, str):
+        return format_1.matches(value, stored)
+    return digest.matches(Digest(*stored))

@@ -149,6 +149,18 @@ class DesignScenario(Scenario):
     def _options(self) -> dict[str, Any]:
         return {"zeros": self.zeros, "variance": self.variance, "errors": self.errors}
 
+    def _public_settings(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        design = self._design or _Design()
+        settings = {
+            "strata": design.strata,
+            "cluster": design.cluster,
+            "proportional_to": design.measure,
+            "poisson": design.poisson,
+        }
+        if (stage := design.first_stage) is not None:
+            settings |= {"clusters": stage.wanted, "clusters_proportional_to": stage.measure}
+        return arguments | settings
+
     def draw(self, rng: Seed = None, indicators: Indicators = None) -> Replicate:
         """Draw a sample. See `Scenario.draw`."""
         design, random = self._design or _Design(), stream(entropy(rng))

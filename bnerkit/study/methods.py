@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.matrices import Array
+from ..data import frames
 from ..data.keys import columns_of
 from ..data.model import Model
 from ..data.population import Population
@@ -22,6 +23,7 @@ from ..engines.univariate import fit_univariate
 from ..errors import BnerWarning, InputError, check_choice, listing, suggestion
 from ..predict.estimates import Estimates
 from ..predict.indicators import Indicators
+from ..predict.table import read_results
 from ..running import stream
 from ..settings import filtered
 from .scenarios import Replicate, Scenario
@@ -135,38 +137,46 @@ class Plan:
     level: float
     seed: int
 
-    def run(self, task: tuple[str, int]) -> tuple[tuple[str, int], Record]:
-        """Run every method on one replicate of one scenario."""
+    def run(
+        self, task: tuple[str, int], stored: Record | None = None
+    ) -> tuple[tuple[str, int], Record]:
+        """Run the methods on one replicate of one scenario, unless it has them ``stored``."""
         name, index = task
+        done = {} if stored is None else stored.outcomes
+        waiting = {label: method for label, method in self.methods.items() if label not in done}
         # Streams follow names, so adding a method or a scenario leaves the others' figures alone.
         key = (zlib.crc32(name.encode()), index)
         with filtered("ignore", BnerWarning):
             try:
                 drawn = self.scenarios[name].draw(stream(self.seed, *key), self.indicators)
             except InputError as error:
-                failures = dict.fromkeys(self.methods, Outcome({}, error=f"InputError: {error}"))
-                return task, Record([], [], np.empty(0), np.empty((0, 0)), failures)
+                failures = dict.fromkeys(waiting, Outcome({}, error=f"InputError: {error}"))
+                record = Record([], [], np.empty(0), np.empty((0, 0)), done | failures)
+                return task, _checked_against(stored, record, task)
             domains, indicators = (drawn.truth[c].unique() for c in ("domain", "indicator"))
             cells = pd.MultiIndex.from_product([domains, indicators])
-            outcomes = {
-                label: self._apply(
-                    method, drawn, cells, stream(self.seed, *key, zlib.crc32(label.encode()))
-                )
-                for label, method in self.methods.items()
-            }
-        sizes = drawn.model.sizes.reindex(domains, fill_value=0).to_numpy()
-        truth = _arrange(drawn.truth, cells, drawn.model)["value"]
-        return task, Record(domains.tolist(), indicators.tolist(), sizes, truth, outcomes)
+            sizes = drawn.model.sizes.reindex(domains, fill_value=0).to_numpy()
+            truth = _arrange(drawn.truth, cells, drawn.model)["value"]
+            record = Record(domains.tolist(), indicators.tolist(), sizes, truth, dict(done))
+            _checked_against(stored, record, task)
+            for label, method in waiting.items():
+                rng = stream(self.seed, *key, zlib.crc32(label.encode()))
+                record.outcomes[label] = self._apply(method, drawn, cells, rng)
+        return task, record
 
     def _apply(
         self, method: Callable[..., Any], drawn: Replicate, cells: pd.MultiIndex, rng: Any
     ) -> Outcome:
-        shared = {"indicators": self.indicators, "level": self.level, "progress": False}
         try:
-            own = isinstance(method, Method)
-            result = method(drawn.model, drawn.population, rng, **(shared if own else {}))
-            columns = _arrange(getattr(result, "table", result), cells, drawn.model)
-            if not np.isfinite(columns.get("estimate", np.nan)).any():
+            result = method(drawn.model, drawn.population, rng, **self._settings_for(method))
+            table = getattr(result, "table", result)
+            if not frames.is_table(table):
+                raise InputError(
+                    "A method must return Estimates, or a DataFrame with domain, indicator and "
+                    "estimate."
+                )
+            columns = _arrange(read_results(table, "method's table"), cells, drawn.model)
+            if not np.isfinite(columns["estimate"]).any():
                 raise InputError("The method gave no estimate for any domain and indicator.")
             is_grouped = isinstance(result, Estimates) and result._grouping is not None
             if is_grouped and not cells.levels[0].isin(result.table["domain"]).all():
@@ -179,12 +189,43 @@ class Plan:
         fit = getattr(result, "fit", None)
         return Outcome(columns, getattr(fit, "on_boundary", None), getattr(fit, "converged", None))
 
+    def _settings_for(self, method: Callable[..., Any]) -> dict[str, Any]:
+        """Return the study's settings that a method asks for, by naming them as arguments."""
+        settings = {"indicators": self.indicators, "level": self.level}
+        if isinstance(method, Method):
+            return settings | {"progress": False}
+        try:
+            parameters = inspect.signature(method).parameters
+        except (TypeError, ValueError):
+            return {}
+        asked = set(list(parameters)[3:]) | {
+            name for name, item in parameters.items() if item.kind == item.KEYWORD_ONLY
+        }
+        # What a partial has fixed stands, and so does a default where the study names nothing.
+        asked -= set(getattr(method, "keywords", ()))
+        return {
+            name: value
+            for name, value in settings.items()
+            if name in asked
+            and (value is not None or parameters[name].default is inspect.Parameter.empty)
+        }
 
-def _arrange(table: Any, cells: pd.MultiIndex, model: Model) -> dict[str, Array]:
-    if not isinstance(table, pd.DataFrame) or not {"domain", "indicator"} <= set(table.columns):
+
+def _checked_against(stored: Record | None, record: Record, task: tuple[str, int]) -> Record:
+    """Refuse a replicate that was drawn again for a new method, and came out differently."""
+    if stored is None:
+        return record
+    pairs = (stored.truth, record.truth), (stored.sample_sizes, record.sample_sizes)
+    if not all(a.shape == b.shape and np.allclose(a, b, 1e-8, 0, True) for a, b in pairs):
         raise InputError(
-            "A method must return Estimates, or a DataFrame with domain, indicator and estimate."
+            f"Replicate {task[1]} of {task[0]!r} is not the one that the checkpoint holds, so a "
+            "new method cannot be run on it. Make the scenario draw from its rng alone, and name "
+            "another folder."
         )
+    return record
+
+
+def _arrange(table: pd.DataFrame, cells: pd.MultiIndex, model: Model) -> dict[str, Array]:
     values = table.set_index(["domain", "indicator"]).select_dtypes("number").reindex(cells)
     return {
         str(name): column.to_numpy(dtype=float).reshape(cells.levshape)

@@ -151,11 +151,11 @@ class Study(Printable):
     def failures(self) -> pd.DataFrame:
         """The ``error`` of each replicate on which a method failed."""
         rows = [
-            (scenario, index, method, outcome.error)
+            (scenario, index, method, record.outcomes[method].error)
             for scenario, stack in self._stacks.items()
             for index, record in enumerate(stack.records)
-            for method, outcome in record.outcomes.items()
-            if outcome.error
+            for method in self._methods
+            if record.outcomes[method].error
         ]
         return pd.DataFrame(rows, columns=["scenario", "replicate", "method", "error"])
 

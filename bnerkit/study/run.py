@@ -8,8 +8,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..errors import ConvergenceWarning, InputError, check_count, check_level, warn
+from ..errors import ConvergenceWarning, DataWarning, InputError, check_count, check_level, warn
 from ..predict.indicators import Indicators
+from ..predict.table import normal_limits, normal_limits_note
 from ..running import Seed, check_jobs, entropy, run_tasks
 from .checkpoint import Checkpoint
 from .methods import Plan, Record, resolve_methods
@@ -38,11 +39,12 @@ def run_study(
         A method is ``"ebp"``, ``"plug-in"``, ``"ml"``, ``"bayes"``, ``"univariate"`` or
         ``"direct"``, a `Method`, or your own ``function(model, population, rng)``. That returns
         `Estimates`, or a frame with ``domain``, ``indicator``, ``estimate`` and perhaps ``rmse``,
-        ``lower`` and ``upper``.
+        ``lower`` and ``upper``; an ``rmse`` alone gets normal limits. A function with further
+        arguments named ``indicators`` or ``level`` is given the study's.
     replicates : int
     indicators : list of str or Indicator, optional
     level : float
-        The level of the intervals. Your own functions must use the same one.
+        The level of the intervals.
     rng : int or numpy.random.Generator, optional
         One seed gives the same figures however the replicates are shared out.
     n_jobs : int, optional
@@ -50,7 +52,7 @@ def run_study(
         inside ``parallel_config(backend="dask")`` the replicates run on the cluster.
     checkpoint : path, optional
         A folder that keeps each replicate as it finishes. Run again to resume, or to add
-        replicates or scenarios. A folder made with other settings is refused.
+        replicates, scenarios or methods. A folder made with other settings is refused.
     progress : bool, optional
 
     Returns
@@ -89,7 +91,11 @@ def run_study(
         done = {task: record for task in tasks if (record := store.load(task, notes))}
     # Each task carries only its own scenario to a worker.
     plans = {name: replace(plan, scenarios={name: named[name]}) for name in named}
-    waiting = [partial(plans[task[0]].run, task) for task in tasks if task not in done]
+    waiting = [
+        partial(plans[task[0]].run, task, done.get(task))
+        for task in tasks
+        if task not in done or not resolved.keys() <= done[task].outcomes.keys()
+    ]
     for task, record in run_tasks(
         _call, waiting, n_jobs=n_jobs, progress=progress, label="Replicates", ordered=False
     ):
@@ -98,7 +104,8 @@ def run_study(
             store.save(task, record, notes)
 
     records = {name: [done[name, index] for index in range(replicates)] for name in named}
-    _report_failures(records, notes)
+    _report_failures(records, list(resolved), notes)
+    _add_normal_limits(records, plan, notes)
     return Study(plan, records, notes)
 
 
@@ -106,9 +113,23 @@ def _call(task: Any) -> Any:
     return task()
 
 
-def _report_failures(records: dict[str, list[Record]], notes: list[str]) -> None:
+def _add_normal_limits(records: dict[str, list[Record]], plan: Plan, notes: list[str]) -> None:
+    """Give intervals to the methods that return an rmse alone, and say so."""
+    for method in plan.methods:
+        every = [item.outcomes[method].columns for items in records.values() for item in items]
+        lacking = [columns for columns in every if "rmse" in columns and "lower" not in columns]
+        for columns in lacking:
+            limits = normal_limits(columns["estimate"], columns["rmse"], plan.level)
+            columns["lower"], columns["upper"] = limits
+        if lacking:
+            warn(normal_limits_note(method, plan.level), DataWarning, notes)
+
+
+def _report_failures(
+    records: dict[str, list[Record]], methods: list[str], notes: list[str]
+) -> None:
     for scenario, own in records.items():
-        errors = {m: [e for r in own if (e := r.outcomes[m].error)] for m in own[0].outcomes}
+        errors = {m: [e for r in own if (e := r.outcomes[m].error)] for m in methods}
         for method, messages in errors.items():
             if not messages:
                 continue

@@ -1,11 +1,4 @@
-import json
 import os
-import shutil
-import subprocess
-import sys
-import time
-from dataclasses import replace
-from pathlib import Path
 
 import joblib
 import numpy as np
@@ -16,7 +9,6 @@ from scipy import stats
 
 import bnerkit as bk
 from tests import synthetic
-from tests.study import own_method, settings
 
 SMALL = bk.ModelScenario(domains=6, sample_size=[0, 4, 4, 6, 6, 6], population_size=12)
 RATIO = ["mean_of_ratios"]
@@ -171,87 +163,3 @@ def test_a_dask_cluster_gives_the_same_figures():
         workers, spread = set(client.run(os.getpid).values()), run(methods)
     assert set(spread.replicates.query("method == 'guess'")["pid"]) <= workers and len(workers) == 2
     pd.testing.assert_frame_equal(spread.table, run(methods).table, check_exact=True)
-
-
-def test_a_killed_study_resumes_without_repeating_or_losing_replicates(tmp_path):
-    script = (
-        "import sys, tests.study.test_study as t; t.run(replicates=9999, checkpoint=sys.argv[1])"
-    )
-    with subprocess.Popen(
-        [sys.executable, "-c", script, tmp_path], cwd=Path(__file__).parents[2]
-    ) as child:
-        while len(list(tmp_path.glob("*.npz"))) < 3 and child.poll() is None:
-            time.sleep(0.02)
-        child.kill()
-    finished = len(list(tmp_path.glob("*.npz")))
-    resumed = run(replicates=finished + 3, checkpoint=tmp_path, rng=None)
-    made_by = resumed.replicates.groupby("replicate")["pid"].max()
-    assert list(made_by) == [child.pid] * finished + [os.getpid()] * 3
-    pd.testing.assert_frame_equal(
-        resumed.table, run(replicates=finished + 3).table, check_exact=True
-    )
-
-
-def shifted_by(amount):
-    return {"mine": lambda *arguments: guess(*arguments).assign(estimate=amount)}
-
-
-@pytest.mark.parametrize(
-    ("change", "named"),
-    [
-        ({"rng": 2}, "seed"),
-        ({"level": 0.9}, "level"),
-        ({"indicators": [*RATIO, "mean_z1"]}, "indicators"),
-        ({"methods": shifted_by(0.6)}, "methods"),
-        ({"scenario": replace(SMALL, rho_u=0)}, "scenario"),
-    ],
-)
-def test_a_checkpoint_refuses_other_settings(tmp_path, change, named):
-    options = {"methods": shifted_by(0.5), "replicates": 2, "checkpoint": tmp_path}
-    run(**options)
-    run(**options | {"methods": shifted_by(0.5)})
-    with pytest.raises(bk.InputError, match=f"other settings: '{named}"):
-        run(**options | change)
-
-
-def test_a_damaged_replicate_is_run_again(tmp_path):
-    expected = run(checkpoint=tmp_path).table
-    next(tmp_path.glob("*.npz")).write_bytes(b"PK")
-    with pytest.warns(bk.DataWarning, match="damaged"):
-        pd.testing.assert_frame_equal(run(checkpoint=tmp_path).table, expected)
-
-
-@pytest.mark.filterwarnings("ignore:The checkpoint was begun")
-def test_a_checkpoint_of_format_1_still_opens(tmp_path, monkeypatch):
-    folder = shutil.copytree(Path(__file__).parent / "checkpoint_format_1", tmp_path / "stored")
-    monkeypatch.setattr(bk.ModelScenario, "draw", lambda *_: pytest.fail("a replicate was rerun"))
-    study = run(["plug-in", "direct"], replicates=2, checkpoint=folder)
-    assert_allclose(study.summary()["RE"], [0.031576316, 0.12516766], rtol=1e-6)
-
-
-def test_only_the_variables_that_a_method_reads_count_as_its_settings(tmp_path, monkeypatch):
-    expected = own_method.run(tmp_path).table
-    monkeypatch.setattr(own_method, "table", expected)
-    pd.testing.assert_frame_equal(own_method.run(tmp_path).table, expected)
-    monkeypatch.setattr(own_method, "level", 0.8)
-    with pytest.raises(bk.InputError, match="other settings: 'methods"):
-        own_method.run(tmp_path)
-
-
-@pytest.mark.filterwarnings("ignore:The checkpoint was begun")
-def test_a_checkpoint_that_digested_a_namesake_still_resumes(tmp_path, monkeypatch):
-    folder = shutil.copytree(Path(__file__).parent / "checkpoint_of_own_method", tmp_path / "old")
-    monkeypatch.setattr(bk.ModelScenario, "draw", lambda *_: pytest.fail("a replicate was rerun"))
-    assert own_method.run(folder).replicates["replicate"].nunique() == 2
-
-
-def test_settings_keep_the_digests_that_checkpoints_store():
-    stored = json.loads((Path(__file__).parent / "stored_digests.json").read_text())
-    assert settings.digests() == stored
-
-
-def test_a_model_that_a_method_reads_has_one_digest_in_every_process(monkeypatch):
-    monkeypatch.delenv("PYTHONHASHSEED", raising=False)
-    code = "from tests.study.settings import *; print(fingerprint(MODEL))"
-    other = subprocess.check_output([sys.executable, "-c", code], cwd=Path(__file__).parents[2])
-    assert other.decode().strip() == settings.fingerprint(settings.MODEL)

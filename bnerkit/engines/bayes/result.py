@@ -198,6 +198,9 @@ class BayesFit(Fit[BayesEstimates]):
             )
         return facts | {f"Prior of {name}": text for name, text in priors.items()}
 
+    def _public_settings(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        return {"model": self.model, "beta": self._draws.beta, "weighted": self.weighted}
+
     @cached_property
     def idata(self) -> Any:
         """The draws for ArviZ: ``InferenceData`` under ArviZ 0.23, a ``DataTree`` under ArviZ 1.
