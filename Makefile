@@ -5,13 +5,16 @@ BIN := $(VENV)/bin
 # The install skips compiling, so Python must be free to cache what it compiles on first import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint notebooks docs
+.PHONY: demo test test-slow lint notebooks docs
 
 demo: $(VENV)/.examples
 	$(BIN)/bnerkit demo vietnam
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 --dist loadgroup
+	$(BIN)/python -m pytest -n 2 --dist loadgroup -m "not slow"
+
+test-slow: $(VENV)/.dev
+	$(BIN)/python -m pytest -n 2 --dist loadgroup -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from .core.matrices import Array, covariance, root
+from .core.arrays import Array
+from .core.matrices import covariance, root
 from .data.model import Model
-from .data.population import Population
+from .data.population import Population, source_of
 from .display import Printable, Summary
 from .errors import InputError, check_count
 from .predict.truth import true_values
@@ -50,7 +52,7 @@ class Dataset(Printable):
     def _describe(self) -> Summary:
         facts = {
             "Survey": f"{len(self.survey):,} rows: {', '.join(self.survey.columns)}",
-            "Population": f"{self.population._counts.sum():,.0f} units",
+            "Population": f"{np.sum(cast(Array, source_of(self.population).counts)):,.0f} units",
             "Formulas": "; ".join(self.formulas),
         }
         return Summary.of(self.description, facts)

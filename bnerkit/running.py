@@ -115,10 +115,11 @@ def _in_parallel(
         with joblib.Parallel(n_jobs=n_jobs) as parallel:
             for start in range(0, len(tasks), size):
                 calls = (
-                    partial(_single_threaded, function, own) for own in tasks[start : start + size]
+                    partial(_single_threaded, function, task)
+                    for task in tasks[start : start + size]
                 )
                 yield from parallel(
-                    (joblib.wrap_non_picklable_objects(own), (), {}) for own in calls
+                    (joblib.wrap_non_picklable_objects(call), (), {}) for call in calls
                 )
 
 

@@ -44,9 +44,9 @@ def filtered(
         yield lambda: entry in _filters()
     finally:
         pattern.thread = -1
-        for own in (filters, _filters()):
+        for active in (filters, _filters()):
             with suppress(ValueError):
-                own.remove(entry)
+                active.remove(entry)
 
 
 @contextmanager

@@ -13,9 +13,11 @@ from bnerkit.core.optimiser import refit
 from bnerkit.core.parameters import Parameters
 from bnerkit.data.joining import build_census
 from bnerkit.data.model import survey_of
-from bnerkit.predict.batch import GivenSurvey
+from bnerkit.engines.estimator import Estimator
+from bnerkit.predict.indicators import resolve_indicators
+from bnerkit.predict.inference import Inference
 from bnerkit.predict.predictor import Predictor
-from bnerkit.predict.resolving import resolve_indicators
+from bnerkit.predict.routes import Effort
 
 BLOCK = 100
 
@@ -29,9 +31,7 @@ def true_errors(scenario, count, rng):
     cov_u = covariance(np.sqrt(scenario.var_u), scenario.rho_u)
     cov_e = covariance(np.sqrt(scenario.var_e), scenario.rho_e)
     truth = Parameters.of(beta.reshape(1, -1), cov_u[None], cov_e[None])
-    typical = GivenSurvey(survey.likelihood(), truth, survey.z[None], model.transforms).batch(
-        census
-    )
+    typical = Estimator.of(model).at(truth).batch(census)
     predictor = Predictor(census, resolve_indicators(RATIOS, model), typical, "auto")
     fixed = (beta[:, 0] + frame[["x11", "x21"]].to_numpy() * beta[:, 1]).reshape(
         scenario.domains, -1, 2
@@ -48,6 +48,8 @@ def true_errors(scenario, count, rng):
         found = refit(likelihood, truth.covs)
         if not found.converged.all():
             raise RuntimeError("A refit did not converge.")
-        batch = GivenSurvey(likelihood, found.parameters, np.exp(y), model.transforms).batch(census)
-        errors.append(predictor.moments(batch, Streams([rng]), 200)[0] - true)
+        batch = Inference(likelihood, found.parameters, np.exp(y), model.transforms, ()).batch(
+            census
+        )
+        errors.append(predictor.moments(batch, Streams([rng]), Effort(200))[0] - true)
     return np.concatenate(errors)

@@ -1,7 +1,8 @@
-"""The timed jobs of speed.py. Each runs in a process of its own, so that its memory is its own."""
+"""The timed jobs of the speed scripts. Each runs in a new process, which measures its memory."""
 
 import json
 import os
+import subprocess
 import sys
 import time
 import warnings
@@ -9,6 +10,21 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+
+HERE = Path(__file__).parent
+STARTS = {"import bnerkit": ["-c", "import bnerkit"], "bnerkit --help": ["-m", "bnerkit", "--help"]}
+
+
+def run(*command, source=HERE.parent):
+    # From another folder, so that "python -c" cannot pick up the checkout that it stands in.
+    settings = {"env": os.environ | {"PYTHONPATH": str(source.resolve())}, "cwd": HERE}
+    command = list(map(str, command))
+    return subprocess.run(command, capture_output=True, text=True, check=True, **settings).stdout
+
+
+def in_new_process(workload, repeats, *sizes, python=sys.executable, **where):
+    output = run(python, HERE / "_workloads.py", workload, repeats, *sizes, **where)
+    return json.loads(output.splitlines()[-1])
 
 
 def best_of(repeats, work):

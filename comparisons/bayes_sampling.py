@@ -18,13 +18,13 @@ import pandas as pd
 from _common import arguments, save
 
 import bnerkit as bk
-from bnerkit.engines.bayes.compiling import compile_model
-from bnerkit.engines.bayes.draws import TARGET_ACCEPT
+from bnerkit.bayes.draws import TARGET_ACCEPT
+from bnerkit.bayes.samplers import compile_model
 from bnerkit.running import one_blas_thread
 
 START = """
 import time, bnerkit as bk
-from bnerkit.engines.bayes import sampling
+from bnerkit.bayes import sampling
 model = bk.datasets.spain().model()
 imported = time.process_time()
 bk.fit_bayes(model, rng=1, progress=False)

@@ -4,7 +4,6 @@ So is the work on Pakistan's households and on emdi's example, unless BNERKIT_RE
 folder with pakistan.csv and poverty/. The largest census needs 1 GB of temporary space.
 """
 
-import json
 import math
 import os
 import shutil
@@ -18,30 +17,20 @@ import pandas as pd
 from _censuses import write_census
 from _common import HERE, arguments, save
 from _designs import pakistan, vietnam
-from _workloads import best_of
+from _workloads import STARTS, best_of, in_new_process, run
 
 
 def options(parser):
     parser.add_argument("--peer-python", default=sys.executable, help="a Python that has svy-sae")
-    parser.add_argument(
-        "--released", type=Path, help="a checkout of an earlier bnerkit, to time too"
-    )
-
-
-def run(*command, source=HERE.parent):
-    # From another folder, so that "python -c" cannot pick up the checkout that it stands in.
-    settings = {"env": os.environ | {"PYTHONPATH": str(source.resolve())}, "cwd": HERE}
-    command = list(map(str, command))
-    return subprocess.run(command, capture_output=True, text=True, check=True, **settings).stdout
+    parser.add_argument("--released", type=Path, help="a checkout of commit bc447bf, to time too")
 
 
 def succeeds(*command):
     return shutil.which(command[0]) and not subprocess.run(command, capture_output=True).returncode
 
 
-def timed(workload, *sizes, python=sys.executable, repeats=None, **where):
-    output = run(python, HERE / "_workloads.py", workload, repeats or REPEATS, *sizes, **where)
-    return json.loads(output.splitlines()[-1])
+def timed(workload, *sizes, repeats=None, **where):
+    return in_new_process(workload, repeats or REPEATS, *sizes, **where)
 
 
 def nlme_seconds(data, terms, groups, our_loglik):
@@ -189,34 +178,14 @@ def examples():
     yield slower("first fit_bayes", ours, "the released time", theirs, 0.5)
 
 
-def start_up(arguments, **where):
-    return best_of(REPEATS, lambda: run(sys.executable, *arguments, **where))[0]
-
-
-def against_release():
-    """Time each job in both checkouts, four times in turn, and keep each one's best."""
-    jobs = {
-        "Vietnam REML": lambda **where: timed("vietnam", **where)["seconds"],
-        "Spain": lambda **where: timed("spain", HOUSEHOLDS, BOOTSTRAP, **where)["seconds"],
-        "census replicate": lambda **where: timed(
-            "census", ROWS, BOOTSTRAP // 4, repeats=1, **where
-        )["seconds"],
-        "Spain, a head count": lambda **where: timed("simulated", HOUSEHOLDS, **where)["seconds"],
-    } | {work: partial(start_up, command) for work, command in STARTS.items()}
-    for work, job in jobs.items() if args.released else ():
-        times = [job(source=s) for s in (args.released, HERE.parent) * 4]
-        yield slower(work, min(times[1::2]), "the released time", min(times[::2]), 1.1)
-
-
 args = arguments(__doc__, options)
 REPEATS, BOOTSTRAP = (1, 10) if args.quick else (3, 400)
 HOUSEHOLDS, ROWS = (1_000_000, 20_000) if args.quick else (18_500_000, 1_000_000)
 FILE_ROWS = 30_000 if args.quick else 10_000_000
-STARTS = {"import bnerkit": ["-c", "import bnerkit"], "bnerkit --help": ["-m", "bnerkit", "--help"]}
 
 rows = [*fits(), *designs(), *national_scale(), *poverty_maps(), *census_files(), *examples()]
 for work, command in STARTS.items():
-    seconds = start_up(command)
+    seconds = best_of(REPEATS, partial(run, sys.executable, *command))[0]
     rows.append(row(work, seconds, math.nan, "seconds", seconds, "<=", 1))
 columns = ["work", "seconds", "against", "measure", "figure", "target", "verdict"]
-save("speed", pd.DataFrame([*rows, *against_release()], columns=columns), args)
+save("speed", pd.DataFrame(rows, columns=columns), args)

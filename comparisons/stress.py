@@ -14,7 +14,7 @@ from joblib import Parallel, delayed
 from scipy.optimize import minimize
 
 import bnerkit as bk
-from bnerkit.checks.optimality import best_of_restarts
+from bnerkit.checks.fits.optimality import best_of_restarts
 from bnerkit.core.matrices import covariance, root
 from bnerkit.data.model import survey_of
 

@@ -5,7 +5,7 @@ import pandas as pd
 
 import bnerkit as bk
 from bnerkit.data.joining import build_census
-from bnerkit.predict.resolving import resolve_indicators
+from bnerkit.predict.indicators import resolve_indicators
 from tests import designs, responses
 
 INDICATORS = [
@@ -71,4 +71,4 @@ def setting(size, groups=None, unit_weights=None, cluster_size=None, continuous=
     # The lowest fifth of a response with many zeros has no total, and its quantile no spread.
     undefined = ("quintile_share_ratio_other", "q20_other") * ("other" in options.get("zeros", ()))
     indicators = [x for x in resolve_indicators(INDICATORS, fit.model) if x.name not in undefined]
-    return census, indicators, fit._inference().typical(census)
+    return census, indicators, fit._inference.typical(census)

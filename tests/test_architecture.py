@@ -12,20 +12,20 @@ import bnerkit as bk
 PACKAGE = Path(bk.__file__).parent
 # A part may import only from those before it.
 LAYERS = [
-    *[
-        "errors",
-        "settings",
-        "display",
-        "running",
-        "core",
-        "files",
-        "data",
-        "predict",
-        "engines",
-        "checks",
-    ],
+    *["plain", "errors", "settings", "display", "running", "core", "files", "data", "predict"],
+    *["checks.estimates", "engines", "bayes", "checks.fits"],
     *["study", "datasets", "report", "plots", "cli", "__main__"],
 ]
+
+
+def layer_of(module):
+    """Return the position in LAYERS. The two packages that only hold others come first."""
+    if module in ("bnerkit.__init__", "bnerkit.checks.__init__"):
+        return -1
+    (position,) = [
+        k for k, part in enumerate(LAYERS) if f"{module}.".startswith(f"bnerkit.{part}.")
+    ]
+    return position
 
 
 def import_graph(package):
@@ -77,12 +77,12 @@ def test_imports_run_one_way_and_heavy_libraries_stay_in_their_engines():
     checked = 0
     for module, imported in GRAPH.items():
         for name in imported:
-            top, part = [*name.split("."), ""][:2]
-            if top == "bnerkit" and part != "__init__":
-                assert LAYERS.index(part) <= LAYERS.index(module.split(".")[1]), (module, name)
+            top = name.split(".")[0]
+            if top == "bnerkit":
+                assert layer_of(name) <= layer_of(module), (module, name)
                 checked += 1
             if top in {"pymc", "pytensor", "arviz", "nutpie", "numba"}:
-                assert module.startswith("bnerkit.engines.bayes."), (module, name)
+                assert module.startswith("bnerkit.bayes."), (module, name)
             if top == "statsmodels":
                 assert module == "bnerkit.engines.univariate"
             if top == "pandas":
@@ -90,15 +90,20 @@ def test_imports_run_one_way_and_heavy_libraries_stay_in_their_engines():
     assert checked > 100
 
 
-def test_survey_of_is_the_one_way_into_a_model():
-    private = set(vars(bk.ModelScenario(domains=3).draw(1).model)) | set(vars(bk.Model))
+@pytest.mark.parametrize("kind", ["model", "population"])
+def test_one_file_reads_the_private_fields_of(kind):
+    """All others go through ``survey_of`` and ``source_of``."""
+    instance = getattr(bk.ModelScenario(domains=3).draw(1), kind)
+    private = set(vars(instance)) | set(vars(type(instance)))
+    # Every object that a checkpoint or a notebook can describe has these two.
+    private -= {"_public_settings", "_describe"}
     names = "|".join(name for name in private if re.match("_[a-z]", name))
     readers = [
         path.name
         for path in PACKAGE.rglob("*.py")
         if re.search(rf"(?<!self)\.({names})\b", path.read_text(encoding="utf-8"))
     ]
-    assert readers == ["model.py"]
+    assert set(readers) <= {f"{kind}.py"} and names
 
 
 def test_every_fit_has_the_same_predict():

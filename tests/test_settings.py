@@ -86,8 +86,8 @@ def test_a_filter_hides_only_its_own_threads_warnings():
 def test_threads_that_compile_leave_pytensor_as_it_was(monkeypatch):
     import nutpie
 
-    from bnerkit.engines.bayes.compiling import compile_model
-    from bnerkit.engines.bayes.libraries import pytensor
+    from bnerkit.bayes.libraries import pytensor
+    from bnerkit.bayes.samplers import compile_model
 
     # Each lingers inside the changed settings, so that the other would come in if it could.
     monkeypatch.setattr(nutpie, "compile_pymc_model", threading.Event().wait)
@@ -149,7 +149,7 @@ def test_first_calls_add_no_filters_and_need_no_home(tmp_path):
 
 @pytest.mark.xdist_group("bayes")
 def test_a_pymc_model_says_if_it_would_run_as_python(fit):
-    from bnerkit.engines.bayes.libraries import pytensor
+    from bnerkit.bayes.libraries import pytensor
 
     with pytensor.config.change_flags(cxx=""), warnings.catch_warnings(record=True) as shown:
         warnings.simplefilter("always")

@@ -1,1 +1,1 @@
-"""`validate`, and the plain twins that the fast code is held to."""
+"""Checks: of estimates against the survey, and of a fit against the plain twins."""

@@ -224,7 +224,9 @@ def estimate(
     """
     with _plain_messages():
         from ..data.model import Model
-        from ..engines.weights import check_weighted
+        from ..engines.weights import weighting_for
+
+        pass
         from ..predict.lines import columns_read
         from ..predict.release import check_rules
         from . import commands, inputs
@@ -298,7 +300,7 @@ def estimate(
             errors=errors,
             missing="keep" if keep_missing else "drop",
         )
-        weighting = check_weighted(model, "unscaled" if unscaled else weighted)
+        weighting = weighting_for(model, "unscaled" if unscaled else weighted).option
         target = inputs.open_population(
             population,
             model,

@@ -17,7 +17,7 @@ from typing import Any
 import pandas as pd
 
 from ..data.model import Model, facts_of
-from ..data.population import Population
+from ..data.population import Population, source_of
 from ..display import table_text
 from ..engines.benchmarks.targets import check_names
 from ..engines.fit import Fit
@@ -26,7 +26,8 @@ from ..errors import InputError, check_choice
 from ..files.paths import as_path, free_name
 from ..files.write import SavedElsewhere, check_destination, csv_text, write_table
 from ..predict.estimates import Estimates, verdict_counts
-from ..predict.job import Options, with_means
+from ..predict.indicators import resolve_indicators
+from ..predict.problem import Options, with_means
 from ..predict.record import (
     benchmark_lines,
     unsampled_in_words,
@@ -34,7 +35,6 @@ from ..predict.record import (
     with_rules,
     with_section,
 )
-from ..predict.resolving import resolve_indicators
 from ..report.comparison import compare
 from ..running import entropy
 from ..study.methods import Method
@@ -57,7 +57,7 @@ def check_request(
         check_destination(out)
     if report is not None:
         check_destination(report, (".html", ".htm"))
-    existing = [own for own in map(as_path, inputs) if os.path.exists(own)]  # noqa: PTH110 (it never raises)
+    existing = [path for path in map(as_path, inputs) if os.path.exists(path)]  # noqa: PTH110 (it never raises)
     if out is not None and as_path(out).exists() and any(map(as_path(out).samefile, existing)):
         raise InputError(f"--out {str(out)!r} would overwrite an input file. Choose another name.")
 
@@ -107,10 +107,15 @@ def _check_options(model: Model, population: Population, given: dict[str, Any]) 
     """Refuse a mistyped option now, or the methods that do not read it would be written alone."""
     usual = inspect.signature(Fit.predict).parameters
     options = Options(
-        **{own.name: given.get(own.name, usual[own.name].default) for own in fields(Options)}
+        **{
+            field.name: given.get(field.name, usual[field.name].default)
+            for field in fields(Options)
+        }
     )
     if isinstance(options.benchmark, Mapping | pd.DataFrame):
-        asked = resolve_indicators(options.indicators, model, means_only=population._means_only)
+        asked = resolve_indicators(
+            options.indicators, model, means_only=source_of(population).means_only
+        )
         check_names(options.benchmark, [item.name for item in with_means(asked, model)])
 
 
@@ -127,22 +132,24 @@ def deliver(
     With ``rules`` for the quality flags, it is the release view. Then end as the failures require.
     """
     comparison = compare(*results)
-    for own in results:
-        for name, text in {} if own.benchmarks is None else benchmark_lines(own.benchmarks).items():
-            say(f"Benchmark of {name} by {own.table['method'].iloc[0]}: {text}")
-    for assumption in dict.fromkeys(own.clusters for own in results if own.clusters):
+    for estimates in results:
+        for name, text in (
+            {} if estimates.benchmarks is None else benchmark_lines(estimates.benchmarks).items()
+        ):
+            say(f"Benchmark of {name} by {estimates.table['method'].iloc[0]}: {text}")
+    for assumption in dict.fromkeys(result.clusters for result in results if result.clusters):
         say(f"Clusters: {assumption}")
-    if strata := facts_of(results[0].model).get("Strata"):
+    if (model := results[0].model) and (strata := facts_of(model).get("Strata")):
         say(f"Strata: {strata}")
     if unsampled := unsampled_in_words(comparison.table):
         say(unsampled)
     table = comparison.table
     if rules:
-        table = pd.concat([own.release(**rules) for own in results], ignore_index=True)
+        table = pd.concat([result.release(**rules) for result in results], ignore_index=True)
     if out is not None:
         record = None
         if out.suffix.lower() == ".xlsx":
-            record = pd.concat([own.metadata() for own in results], ignore_index=True)
+            record = pd.concat([result.metadata() for result in results], ignore_index=True)
             record = with_section(record, "files", files)
             record = with_rules(record, **rules) if rules else record
             record = with_meanings(record, table)

@@ -120,9 +120,11 @@ def reading_options(given: Mapping[str, Sequence[str] | None], file: str) -> dic
     options: dict[str, Any] = {}
     for name, values in given.items():
         parts = [value.partition("=") for value in values or ()]
-        own = [value for prefix, sign, value in parts if sign and prefix == file]
+        for_file = [value for prefix, sign, value in parts if sign and prefix == file]
         shared = ["".join(part) for part in parts if not (part[1] and part[0] in _FILES)]
-        chosen = [*shared, *own] if name in _REPEATABLE else list(dict.fromkeys(own or shared))
+        chosen = (
+            [*shared, *for_file] if name in _REPEATABLE else list(dict.fromkeys(for_file or shared))
+        )
         if name not in _REPEATABLE and len(chosen) > 1:
             flag = f"--{name.replace('_', '-')}"
             raise InputError(

@@ -1,175 +1,156 @@
-"""The deviance (-2 log-likelihood) with beta profiled out, and its analytic derivatives.
-
-With ``P_g`` the inverse of ``Ve + size_g Vu`` and ``R_g`` the residual scatter of size class g,
-
-    deviance = nK log 2pi + sum_g [ -count_g log|P_g| + tr(P_g R_g) ].
-
-REML adds ``log|X'V^-1 X| - p log 2pi``, as nlme and statsmodels do. Derivatives are taken by the
-lower triangle of Vu, then that of Ve, in which V is linear.
-"""
+"""`Likelihood`: all that the optimiser, the profiles and the bootstrap know of a model."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cache
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
+from typing_extensions import override
 
-from .matrices import Array, invert, invert_scaled, symmetric_basis, transpose, triangle
-from .objective import Evaluated
-from .statistics import Statistics
+from .arrays import Array
+from .batches import Batched
+from .effects import Effects
+from .laws import NestedErrorLaw
+from .parameters import Parameters
+from .statistics import Regressors
 
 
-@dataclass(frozen=True)
-class Evaluation(Evaluated):
-    """The likelihood at b pairs of covariance matrices.
+class Evaluated:
+    """A likelihood at b sets of covariances, with beta at its generalised least squares value.
 
     Attributes
     ----------
-    precision, scatter : (b, G, K, K) ``P_g`` and ``R_g``.
-    x_residual : (b, G, p, K) scatter of the covariates against the residuals.
+    stats : the statistics, with their ``regressors`` and ``to_beta``.
+    deviance : (b,) -2 log-likelihood; NaN where the covariances are unusable.
+    delta, delta_cov : (b, p), (b, p, p) the coefficients as ``stats`` has them.
     """
 
-    stats: Statistics
-    reml: bool
+    stats: Any
     deviance: Array
     delta: Array
     delta_cov: Array
-    precision: Array
-    scatter: Array
-    x_residual: Array
+
+    @property
+    def beta(self) -> Array:
+        """The coefficients on the user's scale, ``(b, p)``."""
+        return self.stats.to_beta(self.delta)
+
+    @property
+    def beta_cov(self) -> Array:
+        """The inverse of X'V^-1 X on the user's scale, ``(b, p, p)``."""
+        to_user = self.stats.regressors.to_user
+        return to_user @ self.delta_cov @ to_user.T
 
 
-def evaluate(stats: Statistics, cov_u: Array, cov_e: Array, *, reml: bool) -> Evaluation:
-    """Evaluate the deviance at covariances ``(b, K, K)``; ``stats`` holds b data sets or one."""
-    size = stats.regressors.class_size[:, None, None]
-    with np.errstate(invalid="ignore", over="ignore"):
-        return evaluate_classes(stats, cov_e[:, None] + size * cov_u[:, None], reml=reml)
+class Given(Batched, ABC):
+    """What b surveys say about their effects: statistics from which the conditional law follows."""
+
+    @abstractmethod
+    def law(self, parameters: Parameters, sampled: Array | None = None) -> NestedErrorLaw:
+        """Return the law of unobserved units, given the data.
+
+        ``sampled`` lists, for each wanted domain, its position in the survey or -1 if it has no
+        sample. The default is the survey's own domains.
+        """
+
+    @abstractmethod
+    def evaluate(self, covs: Array) -> Evaluated:
+        """Evaluate each data set at its own covariances, or a single one at them all."""
+
+    def beta_cov(self, covs: Array) -> Array:
+        """Return the covariance ``(p, p)`` of the estimate of beta, for a single survey."""
+        return self.evaluate(covs).beta_cov[0]
+
+    @property
+    @abstractmethod
+    def scales(self) -> Array:
+        """The error scale that is taken as known in each group, ``(b or 1, G, K)``."""
+
+    @property
+    @abstractmethod
+    def vectors(self) -> int:
+        """About how many vectors of the terms one evaluation holds, which bounds a batch's size."""
 
 
-def evaluate_classes(stats: Statistics, covs: Array, *, reml: bool) -> Evaluation:
-    """Evaluate the deviance, given the covariance in each size class, ``(b, G, K, K)``."""
-    regressors = stats.regressors
-    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-        precision, determinant = invert(covs)
-        delta_cov, log_information = invert_scaled(_weighted_xx(stats, precision))
-        score = (stats.xy * precision[:, :, regressors.owner]).sum((1, 3))
-        delta = (delta_cov @ score[..., None])[..., 0]
+class Likelihood(Given):
+    """The likelihoods of b data sets on the same regressors, as functions of the covariances.
 
-        coefficients = regressors.by_response(delta)[:, None]
-        x_residual = stats.xy - regressors.xx @ coefficients
-        scatter = (
-            stats.yy - transpose(stats.xy) @ coefficients - transpose(coefficients) @ x_residual
-        )
-        deviance = (
-            len(regressors.x) * regressors.responses * np.log(2 * np.pi)
-            + np.log(determinant) @ regressors.class_count
-            + (precision * scatter).sum((1, 2, 3))
-        )
-    if reml:
-        deviance = deviance + log_information + regressors.reml_constant
-    return Evaluation(stats, reml, deviance, delta, delta_cov, precision, scatter, x_residual)
-
-
-def gradient(at: Evaluation) -> Array:
-    """Return the gradient of the deviance, ``(b, m)``."""
-    sandwich = at.precision @ (at.scatter + _leverage(at)) @ at.precision
-    return _gradient(at, _counted(at, at.precision) - sandwich)
-
-
-def derivatives(at: Evaluation, frame: Array) -> tuple[Array, Array]:
-    """Return the gradient ``(b, m)`` and the exact Hessian ``(b, m, m)`` of the deviance.
-
-    They are by A and B in ``Vu = F A F'`` and ``Ve = F B F'``, for frames F ``(b, K, K)``.
-    Changing frame afterwards would square the rounding error of nearly singular covariances,
-    enough to make a maximum look like a saddle.
+    ``covs`` is always ``(b, L + 1, K, K)``, as in `Parameters`. Derivatives are by the lower
+    triangle of each matrix in turn, which makes m variance parameters.
     """
-    half = at.precision @ frame[:, None]
-    precision = transpose(frame)[:, None] @ half
-    sandwich = transpose(half) @ (at.scatter + _leverage(at)) @ half
-    slopes = _precision_slopes(at, half)
-    pull = (slopes[..., at.stats.regressors.owner, :] * at.x_residual[:, None]).sum((2, 4))
-    hessian = (
-        _traces(at, precision, 2 * sandwich - _counted(at, precision))
-        - 2 * pull @ at.delta_cov @ transpose(pull)
-        - _coefficient_traces(at, slopes)
-    )
-    return _gradient(at, _counted(at, precision) - sandwich), hessian
 
+    reml: bool
 
-def information(at: Evaluation) -> Array:
-    """Return the expected Fisher information of the variance parameters, ``(b, m, m)``."""
-    precision = at.precision
-    right = _counted(at, precision) - 2 * precision @ _leverage(at) @ precision
-    coefficients = _coefficient_traces(at, _precision_slopes(at, precision))
-    return (_traces(at, precision, right) + coefficients) / 2
+    @abstractmethod
+    def __len__(self) -> int: ...
 
+    @property
+    @abstractmethod
+    def regressors(self) -> Regressors:
+        """What stays fixed when the responses are redrawn."""
 
-def _weighted_xx(stats: Statistics, weights: Array) -> Array:
-    """Sum X'WX over size classes, for K x K weights ``(..., G, K, K)``."""
-    regressors, lead = stats.regressors, weights.shape[:-3]
-    total = np.empty(lead + regressors.xx.shape[1:])
-    for k, j, block, xx in regressors.blocks:
-        total[..., *block] = (weights[..., k, j] @ xx).reshape(total[..., *block].shape)
-    return total
+    @property
+    @abstractmethod
+    def counts(self) -> Array:
+        """The number of effects at each level, then of units, ``(L + 1,)``."""
 
+    @property
+    def mean_sizes(self) -> Array:
+        """The mean number of units that share an effect at each level, ``(L,)``."""
+        return self.counts[-1] / self.counts[:-1]
 
-def _leverage(at: Evaluation) -> Array:
-    """Return the scatter that estimating beta takes out of each size class; REML puts it back."""
-    leverage = np.zeros_like(at.precision)
-    for k, j, block, xx in at.stats.regressors.blocks if at.reml else ():
-        leverage[..., k, j] = at.delta_cov[:, *block].reshape(len(leverage), -1) @ xx.T
-    return leverage
+    def for_transforms(self) -> Self:
+        """Return the REML likelihood, by which a transformation's parameter is chosen."""
+        return replace(self, reml=True)  # type: ignore[type-var]
 
+    @abstractmethod
+    def response(self, k: int) -> Self:
+        """Return the likelihood of response ``k`` alone."""
 
-def _counted(at: Evaluation, by_class: Array) -> Array:
-    return at.stats.regressors.class_count[:, None, None] * by_class
+    @abstractmethod
+    def of_responses(self, y: Array) -> Self:
+        """Return the likelihoods of other transformed responses ``(b, n, K)``."""
 
+    @abstractmethod
+    def gradient(self, at: Any) -> Array:
+        """Return the gradient of the deviance ``(b, m)`` at a result of `evaluate`."""
 
-def _loadings(at: Evaluation) -> tuple[Array, Array]:
-    """Return how much of Vu and of Ve each size class holds, ``(2, G)``, and the matrix basis."""
-    size = at.stats.regressors.class_size
-    return size ** np.array([[1], [0]]), symmetric_basis(at.precision.shape[-1])
+    @abstractmethod
+    def derivatives(self, at: Any, frames: Array) -> tuple[Array, Array]:
+        """Return the gradient and the Hessian by each A in ``cov = F A F'``, for frames F."""
 
+    def quick_derivatives(self, at: Any, frames: Array) -> tuple[Array, Array]:
+        """Do as `derivatives`, with any Hessian that is good enough for the first steps."""
+        return self.derivatives(at, frames)
 
-def _gradient(at: Evaluation, right: Array) -> Array:
-    """Sum ``tr(dV_i right)`` over size classes."""
-    loadings, basis = _loadings(at)
-    by_matrix = loadings @ right.reshape(*right.shape[:2], -1)
-    return (by_matrix @ basis.reshape(len(basis), -1).T).reshape(len(right), -1)
+    @abstractmethod
+    def information(self, at: Any) -> Array:
+        """Return the expected Fisher information of the variance parameters, ``(b, m, m)``."""
 
+    @abstractmethod
+    def moment_start(self) -> Array:
+        """Return rough, positive definite covariances for each data set."""
 
-def _traces(at: Evaluation, left: Array, right: Array) -> Array:
-    """Sum ``tr(dV_i left dV_j right)`` over size classes."""
-    loadings, basis = _loadings(at)
-    batch, classes, size = right.shape[:3]
-    pairs = (loadings[:, None] * loadings).reshape(4, classes)
-    outer = left.reshape(batch, classes, -1, 1) * right.reshape(batch, classes, 1, -1)
-    summed = pairs @ outer.reshape(batch, classes, -1)
-    blocks = (summed @ _trace_selector(size)).reshape(batch, 2, 2, len(basis), len(basis))
-    return blocks.transpose(0, 1, 3, 2, 4).reshape(batch, 2 * len(basis), -1)
+    @abstractmethod
+    def wide_starts(self) -> Array:
+        """Return many more starts for a single data set, in search of rival maxima."""
 
+    @abstractmethod
+    def levels_disagree(self, covs: Array) -> bool:
+        """Say whether a covariate seems to act differently within groups than between them.
 
-@cache
-def _trace_selector(size: int) -> Array:
-    basis = symmetric_basis(size)
-    return np.einsum("iab,jcd->bcdaij", basis, basis).reshape(size**4, -1)
+        That gives the likelihood rival maxima. It shows as a fitted variance that is well above
+        what a regression at that level alone leaves.
+        """
 
+    @property
+    @override
+    def scales(self) -> Array:
+        return np.broadcast_to(1.0, (1, self.counts[-2], self.regressors.responses))
 
-def _precision_slopes(at: Evaluation, half: Array) -> Array:
-    """Return ``P dV_i P`` for each parameter and size class, ``(b, m, G, K, K)``, from ``P F``."""
-    loadings, basis = _loadings(at)
-    rows, columns = triangle(half.shape[-1])
-    by_column = np.moveaxis(half, 3, 1)
-    outer = by_column[:, rows, :, :, None] * by_column[:, columns, :, None, :]
-    slopes = (outer + transpose(outer)) * (basis.sum((1, 2)) / 2)[:, None, None, None]
-    return np.concatenate([slopes * loadings[0][:, None, None], slopes], axis=1)
-
-
-def _coefficient_traces(at: Evaluation, slopes: Array) -> Array | float:
-    """Return the part of REML's curvature that comes through log|X'V^-1 X|."""
-    if not at.reml:
-        return 0.0
-    product = at.delta_cov[:, None] @ _weighted_xx(at.stats, slopes)
-    flat = product.reshape(*product.shape[:2], -1)
-    return flat @ transpose(transpose(product).reshape(flat.shape))
+    def law_before_sampling(self, parameters: Parameters, domains: int) -> NestedErrorLaw:
+        """Return the law of units in new domains, from which the bootstrap draws."""
+        effects = Effects.before_sampling(parameters.covs[:, :-1], domains)
+        return NestedErrorLaw.of(parameters, self.regressors.owner, effects)

@@ -13,9 +13,9 @@ import numpy as np
 import scipy
 from scipy.special import expit, log_expit
 
-from .grouping import Grouping
-from .laws import ClusterEffects, Effects
-from .matrices import Array
+from .arrays import Array
+from .effects import Effects
+from .levels import Grouping
 from .tree import Tree
 
 # A level of a factor may have no zeros at all. A faint normal prior on the coefficients of the
@@ -48,7 +48,6 @@ class LogisticFit:
     loglik: float
     converged: bool
     effects: Effects
-    clusters: ClusterEffects | None
 
 
 def orthogonalise(x: Array) -> tuple[Array, Array]:
@@ -60,9 +59,7 @@ def orthogonalise(x: Array) -> tuple[Array, Array]:
     return left[:, kept] * size, right[kept].T / values[kept] / lengths[:, None] * size
 
 
-def fit_logistic(
-    grouping: Grouping, x: Array, outcome: Array, weights: Array | None
-) -> LogisticFit:
+def fit_logistic(grouping: Grouping, x: Array, outcome: Array, weights: Array) -> LogisticFit:
     """Fit ``outcome`` ``(n,)`` on ``x`` ``(n, q)``; design weights make a pseudo-likelihood."""
     basis, to_user = orthogonalise(x)
     laplace, terms = _Laplace(grouping, basis, outcome, weights), basis.shape[1]
@@ -70,19 +67,19 @@ def fit_logistic(
     # The search runs in units of about one standard error, from a least-squares guess.
     share = (outcome.sum() + 0.5) / (len(x) + 1)
     guess = np.log(share / (1 - share)) + np.clip((outcome - share) / (share * (1 - share)), -4, 4)
-    start = np.r_[guess @ laplace.x / len(x), np.full(grouping.levels, 0.3)]
+    start = np.r_[guess @ laplace.x / len(x), np.full(len(grouping.levels), 0.3)]
     laplace.move(start)
-    unit = [np.sqrt(2 / (own**2).sum()) for own in laplace.tree.precisions()]
+    unit = [np.sqrt(2 / (precision**2).sum()) for precision in laplace.tree.precisions()]
     step = scipy.linalg.block_diag(np.linalg.cholesky(laplace.beta_cov()), np.diag(unit))
 
     def objective(point: Array) -> tuple[float, Array]:
         laplace.move(start + step @ point)
         penalty = laplace.beta / PRIOR_SD**2
-        slope = laplace.gradient() - np.r_[penalty, np.zeros(len(unit))]
-        return penalty @ laplace.beta / 2 - laplace.loglik(), -slope @ step
+        derivative = laplace.gradient() - np.r_[penalty, np.zeros(len(unit))]
+        return penalty @ laplace.beta / 2 - laplace.loglik(), -derivative @ step
 
     most = most_variance(outcome)
-    bounds = [(None, None)] * terms + [(-0.3 / own, (most - 0.3) / own) for own in unit]
+    bounds = [(None, None)] * terms + [(-0.3 / size, (most - 0.3) / size) for size in unit]
     found = scipy.optimize.minimize(
         objective,
         np.zeros(len(start)),
@@ -91,26 +88,25 @@ def fit_logistic(
         bounds=bounds,
         options={"ftol": 1e-13, "gtol": 1e-4, "maxiter": 500},
     )
-    slope = objective(found.x)[1]
-    room = np.where(slope[terms:] < 0, most - laplace.variances, laplace.variances)
+    derivative = objective(found.x)[1]
+    room = np.where(derivative[terms:] < 0, most - laplace.variances, laplace.variances)
     free = np.r_[np.ones(terms, dtype=bool), room > 1e-12]
     return LogisticFit(
         to_user @ laplace.beta,
         to_user @ laplace.beta_cov() @ to_user.T,
         laplace.variances,
         laplace.loglik(),
-        bool(np.abs(slope[free]).max() < 0.02),
-        *laplace.law(),
+        bool(np.abs(derivative[free]).max() < 0.02),
+        laplace.law(),
     )
 
 
 class _Laplace:
     """The approximation at one point after another. Each mode starts the search for the next."""
 
-    def __init__(self, grouping: Grouping, x: Array, outcome: Array, weights: Array | None) -> None:
+    def __init__(self, grouping: Grouping, x: Array, outcome: Array, weights: Array) -> None:
         self.grouping, self.x, self.outcome = grouping, x, outcome
-        self.mass, power = grouping.scaled_weights(np.ones(len(x)) if weights is None else weights)
-        self.powers = [np.ones(grouping.domain[-1] + 1), power][: grouping.levels]
+        self.mass, self.powers = grouping.scaled_weights(weights)
         self.mode = np.zeros(len(grouping.domain))
 
     def move(self, point: Array) -> None:
@@ -118,7 +114,10 @@ class _Laplace:
         self.beta, variances = np.split(point, [self.x.shape[1]])
         self.variances = np.where(variances > 1e-12, variances, 0)
         grouping, fixed = self.grouping, self.x @ self.beta
-        covs = [_boxed(own / power) for own, power in zip(self.variances, self.powers, strict=True)]
+        covs = [
+            _boxed(variance / power)
+            for variance, power in zip(self.variances, self.powers, strict=True)
+        ]
         for _ in range(200):
             self.odds = fixed + self.mode[grouping.group]
             self.p = expit(self.odds)
@@ -147,10 +146,10 @@ class _Laplace:
         by_beta = (self.residual + skew - self.precision * moved.ravel()[grouping.group]) @ self.x
         by_variance = []
         levels = zip(self.tree.levels, self.solved, bent, self.powers, strict=True)
-        for depth, (level, solved, own, power) in enumerate(levels):
+        for depth, (level, solved, correction, power) in enumerate(levels):
             passed = level.passed.ravel()
             above = self.tree.levels[0].left.ravel()[grouping.domain] if depth else 0
-            squares = (solved * (solved / 2 + own)).ravel() + above * passed**2 / 2
+            squares = (solved * (solved / 2 + correction)).ravel() + above * passed**2 / 2
             by_variance.append((squares / power - passed / 2).sum())
         return np.r_[by_beta, by_variance]
 
@@ -160,7 +159,7 @@ class _Laplace:
         explained = scores.T @ self.tree.solve(scores[None, :, None])[1][0, :, 0]
         return np.linalg.inv(self.x.T @ pulls - explained + np.eye(len(explained)) / PRIOR_SD**2)
 
-    def law(self) -> tuple[Effects, ClusterEffects | None]:
+    def law(self) -> Effects:
         # The effects' law is skewed, so its mean lies to one side of its mode.
         score = _boxed(self.score + self.grouping.total(self._skew()))
         return self.tree.law(score, _boxed(self.variances), _boxed(self.powers[-1]))

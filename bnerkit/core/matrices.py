@@ -7,12 +7,10 @@ singular matrices that boundary fits produce.
 from __future__ import annotations
 
 from functools import cache
-from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array: TypeAlias = NDArray[Any]
+from .arrays import Array
 
 
 def transpose(stack: Array) -> Array:
@@ -109,6 +107,13 @@ def lower_triangle(stack: Array) -> Array:
     return stack[..., rows, columns]
 
 
-def members(values: Array, rows: slice) -> Array:
-    """Select members of a batch; an array with a single member is shared by all."""
-    return values if len(values) == 1 else values[rows]
+def inner(left: Array, right: Array) -> Array:
+    """Return the products ``(b, q, r)`` of columns ``(b, ..., q)`` with ``(b, ..., r)``."""
+    flat = [side.reshape(len(side), -1, side.shape[-1]) for side in (left, right)]
+    return transpose(flat[0]) @ flat[1]
+
+
+def combine(columns: Array, weights: Array) -> Array:
+    """Return combinations of columns ``(b, ..., q)``, with ``weights`` ``(b, q, r)``."""
+    flat = columns.reshape(len(columns), -1, columns.shape[-1])
+    return (flat @ weights).reshape(*columns.shape[:-1], -1)

@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy.special import ndtri
 
-from .matrices import Array
+from .arrays import Array
 
 # Draws vectors, along the last axis, with mean zero and the identity as their covariance.
 Shape: TypeAlias = Callable[[np.random.Generator, tuple[int, ...]], Array]
@@ -34,19 +34,6 @@ def skewed(generator: np.random.Generator, size: tuple[int, ...]) -> Array:
 def logistic(generator: np.random.Generator, size: tuple[int, ...]) -> Array:
     """Draw from the standard logistic law, which lies under a logit. Its variance is not 1."""
     return generator.logistic(size=size)
-
-
-def choose(generator: np.random.Generator, chances: Array, size: tuple[int, ...]) -> Array:
-    """Draw the indices that ``generator.choice`` would, with far fewer binary searches."""
-    ends, uniform = chances.cumsum(), generator.random(size)
-    ends /= ends[-1]
-    # Cut (0, 1) into slots. Most lie within one index's share, and need no search.
-    slots = 2 ** int(min(16 * len(ends), uniform.size // 4)).bit_length()
-    at_edges = ends.searchsorted(np.arange(slots + 1) / slots, "right")
-    found = np.where(np.diff(at_edges), -1, at_edges[:-1]).take((uniform * slots).astype(np.intp))
-    unsure = found < 0
-    found[unsure] = ends.searchsorted(uniform[unsure], "right")
-    return found
 
 
 @dataclass(frozen=True)
@@ -84,10 +71,6 @@ class Stratified(Streams):
     Every draw has the right law, but their mean is far less noisy (a Latin hypercube).
     """
 
-    def take(self, rows: slice) -> Streams:
-        """Return the one generator."""
-        return self
-
     def normal(self, count: int, *size: int) -> Array:
         """Draw ``(count, *size)``, stratified along the first axis."""
         table = _stratified(count)
@@ -96,7 +79,7 @@ class Stratified(Streams):
 
 @lru_cache(maxsize=4)
 def _stratified(count: int) -> Array:
-    """Return columns to pick from, which is several times as quick as making each afresh."""
+    """Return a cached table of stratified normal columns. Picking from it beats drawing afresh."""
     random = np.random.default_rng(count)
     strata = random.permuted(np.indices((count, 2**20 // count + 1))[0], axis=0)
     return ndtri((strata + random.random(strata.shape).clip(1e-12)) / count)

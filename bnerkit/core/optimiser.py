@@ -12,9 +12,10 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from .chart import Chart, canonical, zero_if_not_finite
-from .matrices import Array, diagonal_matrix, transpose
-from .objective import Evaluated, Likelihood
+from .arrays import Array
+from .batches import Batched, PerMember
+from .likelihood import Evaluated, Likelihood
+from .matrices import diagonal, diagonal_matrix, root, symmetric_basis, transpose, triangle
 from .parameters import Parameters
 
 MOST_STEPS = 100
@@ -26,24 +27,20 @@ _LONGEST_STEP = 1.5
 
 
 @dataclass(frozen=True)
-class Optimum:
+class Optimum(Batched):
     """Where b searches ended; every attribute has b as its first axis."""
 
-    beta: Array
-    covs: Array
-    deviance: Array
-    converged: Array
-    on_boundary: Array
-    steps: Array
+    beta: PerMember
+    covs: PerMember
+    deviance: PerMember
+    converged: PerMember
+    on_boundary: PerMember
+    steps: PerMember
 
     @property
     def parameters(self) -> Parameters:
         """The estimates."""
         return Parameters(self.beta, self.covs)
-
-    def take(self, index: Array) -> Optimum:
-        """Select members of the batch."""
-        return Optimum(*(getattr(self, field.name)[index] for field in fields(self)))
 
 
 def fit_from_many_starts(likelihood: Likelihood) -> Optimum:
@@ -122,12 +119,17 @@ def maximise(likelihood: Likelihood, starts: Array) -> Optimum:
     with np.errstate(all="ignore"):
         for taken in range(MOST_STEPS):
             batch = likelihood.take(active)
-            at, chart = reached or batch.evaluate(covs[active]), Chart.at(covs[active], mean_sizes)
+            at, coordinates = (
+                reached or batch.evaluate(covs[active]),
+                CholeskyCoordinates.at(covs[active], mean_sizes),
+            )
             derivatives = batch.quick_derivatives if taken < _QUICK_STEPS else batch.derivatives
-            step, fall = _newton_step(*chart.pull_back(*derivatives(at, chart.frames)))
+            step, fall = _newton_step(*coordinates.pull_back(*derivatives(at, coordinates.frames)))
             finished = fall < _CONVERGED
-            moved, step, reached = _line_search(batch, chart, step, at.deviance, fall, finished)
-            covs[active[moved]] = chart.take(moved).move(step[moved])
+            moved, step, reached = _line_search(
+                batch, coordinates, step, at.deviance, fall, finished
+            )
+            covs[active[moved]] = coordinates.take(moved).move(step[moved])
             steps[active] += 1
             converged[active] = finished | (~moved & (fall < _ROUNDING))
             active = active[moved & ~finished]
@@ -147,19 +149,19 @@ def _newton_step(gradient: Array, hessian: Array) -> tuple[Array, Array]:
     """Return a descent step of bounded length, and the fall in deviance that it promises."""
     usable = np.isfinite(gradient).all(1) & np.isfinite(hessian).all((1, 2))
     curvature, axes = np.linalg.eigh(zero_if_not_finite(hessian))
-    slope = (zero_if_not_finite(gradient)[:, None] @ axes)[:, 0]
-    along = -slope / np.maximum(np.abs(curvature), 1e-8)
-    # Negative curvature with no slope is a saddle, such as a zero variance that should grow.
+    derivative = (zero_if_not_finite(gradient)[:, None] @ axes)[:, 0]
+    along = -derivative / np.maximum(np.abs(curvature), 1e-8)
+    # Negative curvature with no gradient is a saddle, such as a zero variance that should grow.
     downhill = curvature < -1e-5
-    escape = np.where(slope > 0, -1, 1) * np.maximum(np.abs(along), 0.1)
+    escape = np.where(derivative > 0, -1, 1) * np.maximum(np.abs(along), 0.1)
     along = np.clip(np.where(downhill, escape, along), -_LONGEST_STEP, _LONGEST_STEP)
-    fall = -(slope * along + np.minimum(curvature, 0) * along**2).sum(1) / 2
+    fall = -(derivative * along + np.minimum(curvature, 0) * along**2).sum(1) / 2
     return (axes @ along[..., None])[..., 0], np.where(usable, fall, np.nan)
 
 
 def _line_search(
     likelihood: Likelihood,
-    chart: Chart,
+    coordinates: CholeskyCoordinates,
     step: Array,
     deviance: Array,
     fall: Array,
@@ -174,7 +176,7 @@ def _line_search(
     for tries in range(12):
         if not len(waiting):
             break
-        trial = likelihood.take(waiting).evaluate(chart.take(waiting).move(step[waiting]))
+        trial = likelihood.take(waiting).evaluate(coordinates.take(waiting).move(step[waiting]))
         lower = trial.deviance < deviance[waiting]
         moved[waiting[lower]] = True
         if not tries and lower.all():
@@ -182,3 +184,75 @@ def _line_search(
         waiting = waiting[~lower & (fall[waiting] >= _ROUNDING)]
         step[waiting] /= 3
     return moved, step, None
+
+
+def canonical(cov_u: Array, cov_e: Array) -> tuple[Array, Array]:
+    """Return F and descending ratios such that Ve = F F' and Vu = F diag(ratios) F'."""
+    factor = root(cov_e)
+    inverse = diagonal_matrix(1 / diagonal(factor))
+    if factor.shape[-1] == 2:
+        inverse[..., 1, 0] = -factor[..., 1, 0] * inverse[..., 0, 0] * inverse[..., 1, 1]
+    ratios, rotation = np.linalg.eigh(zero_if_not_finite(inverse @ cov_u @ transpose(inverse)))
+    return factor @ rotation[..., ::-1], np.maximum(ratios[..., ::-1], 0)
+
+
+@dataclass(frozen=True)
+class CholeskyCoordinates(Batched):
+    """Coordinates without constraints: steps in each Cholesky factor, in its canonical basis.
+
+    Attributes
+    ----------
+    frames : (b, L + 1, K, K) the errors use the frame of the first level.
+    spread : (b, L + 1, K) the diagonal of each factor at the centre; ones for the errors.
+    reach : (b, L + 1, K) scales each row of a factor, so that a unit step is a large one in any
+        direction.
+    """
+
+    frames: PerMember
+    spread: PerMember
+    reach: PerMember
+
+    @classmethod
+    def at(cls, covs: Array, mean_sizes: Array) -> CholeskyCoordinates:
+        """Centre the coordinates on the given covariances."""
+        frames, ratios = canonical(covs[:, :-1], covs[:, -1:])
+        spread, reach = np.ones((2, *covs.shape[:-1]))
+        spread[:, :-1], reach[:, :-1] = np.sqrt(ratios), np.sqrt(ratios + 1 / mean_sizes[:, None])
+        return cls(np.concatenate([frames, frames[:, :1]], axis=1), spread, reach)
+
+    def move(self, step: Array) -> Array:
+        """Return the covariances after a step ``(b, m)``."""
+        rows, columns = triangle(self.spread.shape[-1])
+        factors = np.zeros(self.frames.shape)
+        factors[..., rows, columns] = step.reshape(*factors.shape[:2], len(rows))
+        factors *= self.reach[..., None]
+        # The errors' diagonal moves on the log scale, so that Ve stays positive definite.
+        along = np.arange(self.spread.shape[-1])
+        factors[:, -1, along, along] = np.expm1(factors[:, -1, along, along])
+        factors = self.frames @ (factors + diagonal_matrix(self.spread))
+        return factors @ transpose(factors)
+
+    def pull_back(self, gradient: Array, hessian: Array) -> tuple[Array, Array]:
+        """Turn `Likelihood.derivatives` in these frames into derivatives by the coordinates."""
+        batch, levels, size = self.spread.shape
+        rows, columns = triangle(size)
+        count, basis = len(rows), symmetric_basis(size)
+        halved = (basis / basis.sum((1, 2), keepdims=True)).reshape(count, -1)
+        stretch = (1 + (rows == columns)) * self.reach[..., rows] * self.spread[..., columns]
+        stretch = stretch.reshape(batch, -1)
+        hessian = stretch[:, :, None] * hessian * stretch[:, None]
+
+        # A covariance is quadratic in its factor, so its gradient adds to the curvature.
+        derivative = (gradient.reshape(batch, levels, count) @ halved).reshape(self.frames.shape)
+        derivative = 2 * derivative * self.reach[..., :, None] * self.reach[..., None, :]
+        bend = derivative[:, :, rows[:, None], rows] * (columns[:, None] == columns)
+        bend[:, -1] *= 1 + np.diag(rows == columns)
+        for level in range(levels):
+            span = slice(level * count, (level + 1) * count)
+            hessian[:, span, span] += bend[:, level]
+        return stretch * gradient, hessian
+
+
+def zero_if_not_finite(values: Array) -> Array:
+    """Keep a failed member of a batch from making LAPACK raise for all."""
+    return np.where(np.isfinite(values), values, 0.0)

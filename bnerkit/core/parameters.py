@@ -6,11 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .matrices import Array
+from .arrays import Array
+from .batches import Batched, PerMember
 
 
 @dataclass(frozen=True)
-class Parameters:
+class Parameters(Batched):
     """b values of the parameters.
 
     Attributes
@@ -20,8 +21,8 @@ class Parameters:
         The paper's model has one level, so these are Vu and Ve; clusters add Vc between them.
     """
 
-    beta: Array
-    covs: Array
+    beta: PerMember
+    covs: PerMember
 
     @classmethod
     def of(cls, beta: Array, *covs: Array) -> Parameters:
@@ -34,25 +35,12 @@ class Parameters:
         return self.covs[:, 0]
 
     @property
-    def cov_cluster(self) -> Array | None:
-        """The covariance of the cluster effects, ``(b, K, K)``, if the model has them."""
-        return self.covs[:, 1] if self.covs.shape[1] > 2 else None
-
-    @property
     def cov_e(self) -> Array:
         """The covariance of the unit errors, ``(b, K, K)``."""
         return self.covs[:, -1]
 
     def __len__(self) -> int:
         return len(self.beta)
-
-    def take(self, index: Array | slice) -> Parameters:
-        """Select members of the batch."""
-        return Parameters(self.beta[index], self.covs[index])
-
-    def mean(self) -> Parameters:
-        """Return the average of the batch, as a batch of one."""
-        return Parameters(self.beta.mean(0, keepdims=True), self.covs.mean(0, keepdims=True))
 
     def response(self, k: int, owner: Array) -> Parameters:
         """Return the parameters of response ``k`` alone."""

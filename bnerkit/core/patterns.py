@@ -7,59 +7,56 @@ all. Each data set of a batch may have patterns of its own.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .grouping import Grouping, quotient
-from .matrices import Array, covariance
-from .statistics import Regressors
+from .arrays import Array, quotient
+from .batches import Batched, PerMember
+from .levels import Grouping
+from .matrices import transpose
+from .statistics import Regressors, SizeClasses
 
 _PATTERNS = {1: np.array([[True]]), 2: np.array([[True, True], [True, False], [False, True]])}
 
 
 @dataclass(frozen=True)
-class Patterns:
+class Patterns(Batched):
     """The statistics of b data sets in G groups and M patterns. They describe ``[x | residuals]``.
 
     Attributes
     ----------
-    shown : (M, K) the patterns.
+    shown : (M, K) the patterns that occur.
     offset : (b, p) the least-squares coefficients that were taken out.
     count : (b, G, M) rows, or their mass.
     means : (b, G, M, p + K)
     within : (b, M, p + K, p + K) the scatter around them, in units of each group's scale.
     scales : (b, G, K) the standard deviation of each group's errors, over the common one.
-    start : (b, L + 1, K, K) rough covariances.
+    powers : for each level, (b, groups or 1) what its groups count for; see `scaled_weights`.
     """
 
     grouping: Grouping
     shown: Array
-    offset: Array
-    count: Array
-    means: Array
-    within: Array
-    scales: Array
-    start: Array
-
-    def take(self, index: Array) -> Patterns:
-        """Select or repeat members of the batch."""
-        arrays = (getattr(self, field.name)[index] for field in fields(self)[2:])
-        return Patterns(self.grouping, self.shown, *arrays)
+    offset: PerMember
+    count: PerMember
+    means: PerMember
+    within: PerMember
+    scales: PerMember
+    powers: tuple[PerMember, ...]
 
     def response(self, k: int) -> Patterns:
         """Return the statistics of response ``k`` alone."""
-        own, kept, one = self.owner == k, self.shown[:, k], slice(k, k + 1)
+        terms, kept, one = self.owner == k, self.shown[:, k], slice(k, k + 1)
         return replace(
             self,
             grouping=self.grouping.response(k),
             shown=self.shown[kept, one],
             offset=self.offset[:, self.grouping.regressors.owner == k],
             count=self.count[..., kept],
-            means=self.means[:, :, kept][..., own],
-            within=self.within[:, kept][:, :, own][..., own],
+            means=self.means[:, :, kept][..., terms],
+            within=self.within[:, kept][:, :, terms][..., terms],
             scales=self.scales[..., one],
-            start=self.start[..., one, one],
         )
 
     @property
@@ -88,61 +85,85 @@ class Patterns:
         coefficients = regressors.by_response(beta @ regressors.to_basis.T - self.offset)
         return self.means[..., terms:] - self.means[..., :terms] @ coefficients[:, None]
 
+    def by_response(self, values: Array) -> tuple[Array, Array]:
+        """Average ``(b, G, M, K)`` over the rows that show each response; also count those."""
+        count = self.count[..., None] * self.shown
+        total = count.sum(2)
+        return quotient((values * count).sum(2), total), total
 
-def summarise(
-    grouping: Grouping, y: Array, scales: Array | None = None, mass: Array | None = None
+    def size_classes(self) -> SizeClasses:
+        """Return those of one data set of whole rows, in which each domain's mass is its size."""
+        size, means = self.count[0, :, 0], self.means[0, :, 0]
+        between = size[:, None, None] * means[:, :, None] * means[:, None]
+        count = np.r_[(size - 1).sum(), np.ones(len(size))]
+        return SizeClasses(np.r_[0, size], count, np.concatenate([self.within[0], between]))
+
+
+def summarise_patterns(
+    grouping: Grouping,
+    y: Array,
+    scales: Array,
+    mass: Array | float = 1.0,
+    powers: Sequence[Array] = (),
 ) -> Patterns:
-    """Reduce ``y`` ``(b, n, K)``, given any ``scales`` ``(b, D, K)`` and ``mass`` ``(b, n)``."""
-    scales = (
-        np.ones((*y.shape[:1], len(grouping.domain), y.shape[2]))
-        if scales is None
-        else (scales[:, grouping.domain])
-    )
-    mass = np.ones(y.shape[:2]) if mass is None else mass
-    parts = [_summarise_one(grouping, *member) for member in zip(y, scales, mass, strict=True)]
-    return Patterns(grouping, _PATTERNS[y.shape[2]], *map(np.array, zip(*parts, strict=True)))
+    """Reduce ``y`` ``(b, n, K)``, given each group's ``scales`` and each row's ``mass``.
+
+    Whatever all the data sets share, such as the terms' means, is worked out once.
+    """
+    regressors, seen = grouping.regressors, shown_in(y)
+    offset, residuals = _least_squares(regressors, y, seen)
+    is_pattern = [(seen == pattern).all(-1) for pattern in _PATTERNS[y.shape[-1]]]
+    occurring = [m for m, rows in enumerate(is_pattern) if rows.any()] or [0]
+    (count, _, size), terms, groups = y.shape, len(regressors.owner), len(grouping.domain)
+    counts = np.empty((count, groups, len(occurring)))
+    means = np.empty((*counts.shape, terms + size))
+    within = np.empty((count, len(occurring), terms + size, terms + size))
+    for m, pattern in enumerate(occurring):
+        weight = (mass * is_pattern[pattern])[..., None]
+        counts[..., m] = grouping.total(weight[..., 0], -1)
+        root_weight = np.sqrt(weight) / scales.take(grouping.group, axis=1)
+        deviations = []
+        for values, owner, columns in (
+            (regressors.x, regressors.owner, slice(terms)),
+            (residuals, slice(None), slice(terms, None)),
+        ):
+            means[:, :, m, columns] = mean = grouping.means(values, weight)
+            deviations.append((values - mean.take(grouping.group, 1)) * root_weight[..., owner])
+        x, r = deviations
+        within[:, m, :terms, :terms] = transpose(x) @ x
+        within[:, m, :terms, terms:] = crossed = transpose(x) @ r
+        within[:, m, terms:, :terms] = transpose(crossed)
+        within[:, m, terms:, terms:] = transpose(r) @ r
+
+    def each(values: Array) -> Array:
+        return np.broadcast_to(values, (count, *values.shape[1:]))
+
+    powers = tuple(map(each, powers or [np.ones((1, 1))] * len(grouping.levels)))
+    shown = _PATTERNS[size][occurring]
+    return Patterns(grouping, shown, offset, counts, means, within, each(scales), powers)
 
 
-def least_squares(regressors: Regressors, y: Array) -> tuple[Array, Array]:
-    """Return the coefficients ``(p,)`` and the residuals of ``y`` ``(n, K)``, where it is shown."""
-    offset = np.empty(len(regressors.owner))
-    for own, values in zip(regressors.membership.T > 0, y.T, strict=True):
-        x = regressors.x[:, own] * ~np.isnan(values)[:, None]
-        offset[own] = np.linalg.pinv(x.T @ x, hermitian=True) @ (x.T @ np.nan_to_num(values))
-    return offset, y - regressors.x @ regressors.by_response(offset)
+def shown_in(y: Array) -> Array:
+    """Mark the values that are not NaN, with a single member if all the data sets agree."""
+    seen = ~np.isnan(y)
+    return seen[:1] if (seen == seen[:1]).all() else seen
+
+
+def _least_squares(regressors: Regressors, y: Array, seen: Array) -> tuple[Array, Array]:
+    """Regress each response on the rows that show it. The other rows get a residual of zero."""
+    offset, y = np.empty((len(y), len(regressors.owner))), np.where(seen, y, 0)
+    for k, columns in enumerate(regressors.membership.T > 0):
+        x = regressors.x[:, columns]
+        inverse = np.linalg.pinv((x.T * seen[:, None, :, k]) @ x, hermitian=True)
+        offset[:, columns] = (inverse @ (y[..., k] @ x)[..., None])[..., 0]
+    return offset, (y - regressors.x @ regressors.by_response(offset)) * seen
 
 
 def filled(regressors: Regressors, y: Array) -> Array:
     """Put least-squares values in place of NaN."""
     if not np.isnan(y).any():
         return y
-    fitted = regressors.x @ regressors.by_response(least_squares(regressors, y)[0])
+    fitted = regressors.x @ regressors.by_response(
+        _least_squares(regressors, y[None], shown_in(y[None]))[0][0]
+    )
     return np.where(np.isnan(y), fitted, y)
-
-
-def _summarise_one(grouping: Grouping, y: Array, scales: Array, mass: Array) -> tuple[Array, ...]:
-    regressors, seen = grouping.regressors, ~np.isnan(y)
-    offset, residuals = least_squares(regressors, y)
-    residuals = np.where(seen, residuals, 0)
-    table = np.hstack([regressors.x, residuals])
-    unit = np.hstack([scales[:, regressors.owner], scales])[grouping.group]
-    counts, means, within = [], [], []
-    for pattern in _PATTERNS[y.shape[1]]:
-        weight = (mass * (seen == pattern).all(1))[:, None]
-        counts.append(grouping.total(weight[:, 0]))
-        means.append(grouping.means(table, weight))
-        deviations = (table - means[-1][grouping.group]) / unit
-        within.append(deviations.T @ (deviations * weight))
-    start = _rough_covariances(grouping, residuals, 1.0 * seen)
-    return offset, np.stack(counts, 1), np.stack(means, 1), np.array(within), scales, start
-
-
-def _rough_covariances(grouping: Grouping, residuals: Array, seen: Array) -> Array:
-    means, groups = grouping.means(residuals, seen), (grouping.total(seen) > 0).sum(0)
-    deviations = (residuals - means[grouping.group]) * seen
-    var_e = quotient((deviations**2).sum(0), seen.sum(0) - groups)
-    var_u = quotient((means**2).sum(0) + 0.02 * var_e, groups) / grouping.levels
-    pairs = deviations[seen.all(1)]
-    rho = quotient(pairs.prod(1).sum(), np.sqrt((pairs**2).sum(0).prod()))
-    spreads = np.sqrt([*[var_u] * grouping.levels, var_e])
-    return covariance(spreads, np.r_[np.zeros(grouping.levels), np.clip(rho, -0.99, 0.99)])

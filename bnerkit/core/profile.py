@@ -1,4 +1,4 @@
-"""The paper's variance parameters: their information, constrained fits and profile intervals.
+"""The paper's variance parameters: their standard errors, constrained fits and intervals.
 
 ``theta`` is (var u1, var u2, rho_u, var e1, var e2, rho_e), or (var u, var e) for one response. A
 further level of effects has its own, between those of u and e.
@@ -10,10 +10,14 @@ from typing import Any
 
 import numpy as np
 import scipy
+from scipy.special import ndtri
 
-from .matrices import Array, correlation, covariance, diagonal
-from .objective import Likelihood
+from .arrays import Array
+from .likelihood import Likelihood
+from .matrices import correlation, covariance, diagonal
 
+INTERVAL_METHODS = ("auto", "transformed", "profile", "wald")
+_QUADRATIC = 0.5  # the largest standard error, on the log or z scale, at which "auto" trusts it
 _NEARLY_ONE = 1 - 1e-9
 
 
@@ -134,15 +138,15 @@ class Profile:
         return self.least + float(min([first.fun, *(search(start).fun for start in others)]))
 
     def _further_starts(self, index: int, reached: Array) -> list[Array]:
-        """Near the boundary a zero spread is a stationary point, and rho_u can change sign."""
+        """Return more starts: a zero variance is a stationary point, and rho_u may change sign."""
         both, starts = np.array([self._best, reached]), []
         for level in np.unique(self._level[~self._error]):
             spread, rho = (self._level == level) & ~self._rho, (self._level == level) & self._rho
             small = (both < 2 * self._step)[:, spread].any()
             if small or (np.abs(both[:, rho]) > 0.99).any():
-                lifted = np.where(spread, np.maximum(self._best, 0.3), self._best)
+                raised = np.where(spread, np.maximum(self._best, 0.3), self._best)
                 signs = (-0.8, 0.8) if rho.any() and not rho[index] else (0.0,)
-                starts += [np.where(rho, sign, lifted) for sign in signs]
+                starts += [np.where(rho, sign, raised) for sign in signs]
             if rho[index]:
                 # With either variance at zero, any correlation fits equally well.
                 places = np.arange(len(rho))
@@ -157,22 +161,24 @@ class Profile:
         if not np.isfinite(at.deviance[0]):
             return 1e12, np.zeros_like(point)
         by_level = (np.split(x, len(covs)) for x in (theta, self._likelihood.gradient(at)[0]))
-        slopes = []
-        for own, slope in zip(*by_level, strict=True):
-            if len(own) == 1:
-                slopes.append(2 * np.sqrt(own) * slope)
+        derivatives = []
+        for of_level, derivative in zip(*by_level, strict=True):
+            if len(of_level) == 1:
+                derivatives.append(2 * np.sqrt(of_level) * derivative)
                 continue
-            (first, second), rho = np.sqrt(own[:2]), own[2]
-            slopes.append(
+            (first, second), rho = np.sqrt(of_level[:2]), of_level[2]
+            derivatives.append(
                 [
-                    2 * first * slope[0] + rho * second * slope[1],
-                    2 * second * slope[2] + rho * first * slope[1],
-                    first * second * slope[1],
+                    2 * first * derivative[0] + rho * second * derivative[1],
+                    2 * second * derivative[2] + rho * first * derivative[1],
+                    first * second * derivative[1],
                 ]
             )
         stretch = np.where(self._rho, 1 - theta**2, np.sqrt(np.abs(theta)))
         stretch = np.where(self._error, stretch, self._unit)
-        return float(at.deviance[0] - self.least), np.concatenate(slopes) * stretch * self._step
+        return float(at.deviance[0] - self.least), np.concatenate(
+            derivatives
+        ) * stretch * self._step
 
     def _encode(self, theta: Array) -> Array:
         point = np.where(self._rho, theta, np.sqrt(np.abs(theta)) / self._unit)
@@ -186,3 +192,31 @@ class Profile:
         rho, spread = self._error & self._rho, self._error & ~self._rho
         value[rho], value[spread] = np.tanh(point[rho]), np.exp(point[spread])
         return np.where(self._rho, value, (value * self._unit) ** 2)
+
+
+class VarianceInference:
+    """The variance parameters of one optimum, in the paper's order."""
+
+    def __init__(self, likelihood: Likelihood, covs: Array) -> None:
+        self.theta, self._rho = to_theta(covs), is_correlation(*covs.shape[:2])
+        self.std_error = np.sqrt(np.abs(np.diag(theta_covariance(likelihood, covs))))
+        self.profile = Profile(likelihood, covs)
+        self._profiled: dict[tuple[int, float], tuple[float, float]] = {}
+
+    def limits(self, level: float, method: str) -> Array:
+        """Return the ends of each interval, ``(m, 2)``."""
+        theta, rho = self.theta[:, None], self._rho[:, None]
+        quantile = float(ndtri((1 + level) / 2))
+        margins = self.std_error[:, None] * [-quantile, quantile]
+        if method == "wald":
+            return theta + margins
+        with np.errstate(all="ignore"):
+            margins /= np.where(rho, 1 - theta**2, theta)
+            limits = np.where(rho, np.tanh(np.arctanh(theta) + margins), theta * np.exp(margins))
+        trusted = margins[:, 1] < _QUADRATIC * quantile
+        for index in range(len(theta)):
+            if method == "profile" or (method == "auto" and not trusted[index]):
+                if (index, level) not in self._profiled:
+                    self._profiled[index, level] = self.profile.interval(index, quantile**2)
+                limits[index] = self._profiled[index, level]
+        return limits

@@ -1,4 +1,4 @@
-"""Each domain's own error scale, shrunk to the common one.
+"""``variance="domain"``: an error scale for each domain, shrunk to the common one.
 
 A domain's residual standard deviation, over the average of all, measures its scale with a noise
 that follows from its degrees of freedom. What the measures vary beyond that noise is the true
@@ -7,48 +7,115 @@ spread of the scales. They are then shrunk just as domain means are, with both r
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import gammaln
+from typing_extensions import override
 
-from .grouping import Grouping, quotient
-from .laws import Effects
-from .matrices import Array, apply, diagonal, diagonal_matrix, transpose
-from .tree import Level
+from .arrays import Array, quotient
+from .effects import Effects
+from .laws import Density, Errors, Extension, Law, NestedErrorLaw, Units
+from .levels import Grouping
+from .matrices import apply, diagonal, diagonal_matrix, transpose
+from .noise import Streams
+from .tree import Elimination
 
 LEAST = 0.05  # no scale is smaller, so that a domain of tied values cannot outweigh the survey
 _DOUBT = 2.0  # standard errors, within which a spread is taken as none
 
 
+# A drawn scale stays within this factor of its median. Under a log, a scale without a bound would
+# give the response an infinite mean.
+WIDEST_SCALE = 3.0
+
+
+@dataclass(frozen=True)
+class LogScales(Effects):
+    """The logs of the domains' scales: normal, but squeezed to within `WIDEST_SCALE`."""
+
+    @override
+    def draw(self, streams: Streams, copies: Array | None = None) -> Self:
+        bound, apart = np.log(WIDEST_SCALE), super().draw(streams).mean - self.mean
+        return self.with_domains(self.mean + bound * np.tanh(apart / bound))
+
+
+@dataclass(frozen=True)
+class ScaledErrors(Errors):
+    """Wraps the ``common`` errors, and multiplies each by its domain's scale."""
+
+    common: Errors = field(kw_only=True)
+    logs: LogScales = field(kw_only=True)
+
+    @override
+    def draw(self, units: Units, streams: Streams, count: int) -> Array:
+        errors = self.common.draw(units, streams, count)
+        errors *= self._scale_of(units)
+        return errors
+
+    @override
+    def describe(self, density: Density) -> Density | None:
+        return self.common.describe(replace(density, scale=np.exp(self.logs.mean)))
+
+    @override
+    def cov_of(self, units: Units) -> Array:
+        return self.common.cov_of(units) * _outer(self._scale_of(units))
+
+    def _scale_of(self, units: Units) -> Array:
+        by_row = np.exp(transpose(self.logs.mean)).take(units.group, axis=-1)
+        return transpose(units.by_unit(by_row))
+
+
+@dataclass(frozen=True)
+class DomainScales(Extension):
+    """Gives a law `ScaledErrors`. On average the squared scale is 1, so Ve is the average one."""
+
+    logs: LogScales
+
+    @classmethod
+    def estimate(cls, grouping: Grouping, y: Array, *_: object) -> DomainScales:
+        """Estimate them from surveys ``(b, n, K)``, apart from the other parameters."""
+        return cls(estimate_scales(grouping, y).logs)
+
+    @override
+    def apply(self, law: NestedErrorLaw, sampled: Array) -> Law:
+        logs = self.logs.in_domains(sampled)
+        return replace(law, errors=ScaledErrors(law.errors.cov, common=law.errors, logs=logs))
+
+
 class Scales(NamedTuple):
-    """The scales of b data sets.
+    """The estimated scales of b data sets.
 
     Attributes
     ----------
-    logs : their law on the log scale, ``(b, D + 1, K)``; the last is for a domain without a sample.
-        On average the squared scale is 1, so Ve is the average covariance.
-    working : (b, D, K) the fixed scales under which the likelihood is taken.
+    logs : their law, for the survey's D domains and then one without a sample.
+    working : (b, D, K) the values at which the likelihood takes them as known.
     freedom : (b,) the number of parameters that they amount to.
     """
 
-    logs: Effects
+    logs: LogScales
     working: Array
     freedom: Array
+
+    @property
+    def mean(self) -> Array:
+        """The mean scale of each of the survey's domains, ``(b, D, K)``."""
+        return np.exp(self.logs.mean + diagonal(self.logs.cov) / 2)[:, :-1]
 
 
 def estimate_scales(grouping: Grouping, y: Array) -> Scales:
     """Estimate the scales from the spread of ``y`` ``(b, n, K)`` within groups."""
     parts = [_shrink(*_measure(grouping, member)) for member in y]
     mean, cov, working, freedom = map(np.array, zip(*parts, strict=True))
-    return Scales(Effects(mean, cov), working, freedom)
+    return Scales(LogScales.of(mean, cov), working, freedom)
 
 
 def _measure(grouping: Grouping, y: Array) -> tuple[Array, Array, Array]:
     """Return each domain's sums of squares, their degrees of freedom, and how they correlate."""
     regressors, seen, residuals = grouping.regressors, 1.0 * ~np.isnan(y), np.empty(y.shape)
-    for k, own in enumerate(regressors.membership.T > 0):
-        table, weight = np.c_[regressors.x[:, own], np.nan_to_num(y[:, k])], seen[:, k, None]
+    for k, terms in enumerate(regressors.membership.T > 0):
+        table, weight = np.c_[regressors.x[:, terms], np.nan_to_num(y[:, k])], seen[:, k, None]
         table = (table - grouping.means(table, weight)[grouping.group]) * weight
         x, values = table[:, :-1], table[:, -1]
         # A term that is constant within groups leaves only rounding, which must not count.
@@ -90,7 +157,7 @@ def _shrink(squares: Array, freedom: Array, link: Array) -> tuple[Array, Array, 
         spread = (axes * np.maximum(values - quotient(doubt, values), 0)) @ axes.T
 
     precision = np.linalg.inv(noise_cov * (1 + spread)) * _outer(has)
-    level = Level.of(precision, spread)
+    level = Elimination.of(precision, spread)
     gain = level.left @ precision
     scale = np.maximum(np.vstack([1 + apply(gain, relative - 1), np.ones(size)]), LEAST)
     cov = np.concatenate([level.left, spread[None]])

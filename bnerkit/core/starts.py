@@ -1,4 +1,4 @@
-"""Covariances from which to climb."""
+"""Starting values for the optimiser, and signs that it needs more of them."""
 
 from __future__ import annotations
 
@@ -6,8 +6,9 @@ from itertools import product
 
 import numpy as np
 
-from .matrices import Array, correlation, covariance, diagonal, transpose
-from .statistics import Statistics
+from .arrays import Array, run_starts
+from .matrices import correlation, covariance, diagonal, transpose
+from .statistics import Statistics, domain_means
 
 
 def moments(stats: Statistics) -> tuple[Array, Array]:
@@ -41,16 +42,17 @@ def for_two_levels(cov_e: Array) -> Array:
     ratios += [(1000.0, 0.1), (300.0, 100.0), (0.1, 100.0)]
     return np.array(
         [
-            [*covariance(np.sqrt(own)[:, None] * spread, np.array(rho)), cov_e]
-            for own, rho in product(np.array(ratios), signs)
+            [*covariance(np.sqrt(ratio)[:, None] * spread, np.array(rho)), cov_e]
+            for ratio, rho in product(np.array(ratios), signs)
         ]
     )
 
 
 def along_ridge(stats: Statistics, cov_u: Array) -> list[tuple[Array, Array]]:
-    """Start along the ridge that arises if one combination of y is almost fitted within domains.
+    """Start with errors whose correlation is near +/-1, if the scatter within domains has one.
 
-    With different covariates for each response, maxima lie there that other starts do not reach.
+    The likelihood then has a ridge. With different covariates for each response, maxima lie on it
+    that other starts do not reach.
     """
     xx, xy = stats.regressors.xx[0], stats.xy[0, 0]
     scatter = stats.yy[0, 0] - xy.T @ np.linalg.pinv(xx, 1e-12, hermitian=True) @ xy
@@ -67,8 +69,11 @@ def along_ridge(stats: Statistics, cov_u: Array) -> list[tuple[Array, Array]]:
     ]
 
 
-def exceeds_own_fit(cov: Array, scatter: Array, freedom: float, margin: float) -> bool:
-    """Say whether ``cov`` passes, by the share ``margin``, what x leaves of y in a scatter."""
+def exceeds_residual_cov(cov: Array, scatter: Array, freedom: float, margin: float) -> bool:
+    """Say whether ``cov`` exceeds the residual covariance of y on x by more than ``margin``.
+
+    Both come from a scatter of [x | y]. If so, the terms have other slopes here than in the fit.
+    """
     size = len(cov)
     xx, xy, yy = scatter[:-size, :-size], scatter[:-size, -size:], scatter[-size:, -size:]
     inverse = np.linalg.pinv(xx, 1e-10, hermitian=True)
@@ -77,7 +82,14 @@ def exceeds_own_fit(cov: Array, scatter: Array, freedom: float, margin: float) -
 
 
 def errors_disagree(stats: Statistics, cov_e: Array) -> bool:
-    """Do as `exceeds_own_fit`, within the groups of a single data set."""
-    xy, regressors = stats.xy[0, 0], stats.regressors
-    scatter = np.block([[regressors.xx[0], xy], [xy.T, stats.yy[0, 0]]])
-    return exceeds_own_fit(cov_e, scatter, regressors.class_count[0], 0.05)
+    """Do as `exceeds_residual_cov`, within the groups of a single data set."""
+    classes = stats.size_classes()
+    return exceeds_residual_cov(cov_e, classes.scatter[0], classes.count[0], 0.05)
+
+
+def clusters_disagree(means: Array, domain: Array, cov: Array) -> bool:
+    """Do as `exceeds_residual_cov`, for clusters' ``means`` of [x | y] around their domains'."""
+    sizes = np.diff(np.r_[run_starts(domain), len(domain)])
+    apart = means - np.repeat(domain_means(means, sizes), sizes, axis=0)
+    # Clusters are fewer than units, so their variance is known less well.
+    return exceeds_residual_cov(cov, apart.T @ apart, (sizes - 1).sum(), 0.25)

@@ -16,7 +16,9 @@ from itertools import pairwise
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
-from .matrices import Array, transpose
+from .arrays import Array
+from .batches import Batched, PerMember
+from .matrices import transpose
 
 
 @dataclass(frozen=True)
@@ -90,21 +92,30 @@ class Regressors:
 
     def response(self, k: int) -> Regressors:
         """Return the regressors of response ``k`` alone."""
-        own = self.owner == k
+        terms = self.owner == k
         return replace(
             self,
-            x=self.x[:, own],
-            owner=np.zeros(own.sum(), dtype=int),
-            to_user=self.to_user[np.ix_(own, own)],
-            to_basis=self.to_basis[np.ix_(own, own)],
-            x_mean=self.x_mean[:, own],
-            x_within=self.x_within[:, own],
-            xx=self.xx[:, own][:, :, own],
+            x=self.x[:, terms],
+            owner=np.zeros(terms.sum(), dtype=int),
+            to_user=self.to_user[np.ix_(terms, terms)],
+            to_basis=self.to_basis[np.ix_(terms, terms)],
+            x_mean=self.x_mean[:, terms],
+            x_within=self.x_within[:, terms],
+            xx=self.xx[:, terms][:, :, terms],
         )
 
 
 @dataclass(frozen=True)
-class Statistics:
+class SizeClasses:
+    """One data set's G size classes, with the ``scatter`` of [x | residuals], (G, p + K, p + K)."""
+
+    size: Array
+    count: Array
+    scatter: Array
+
+
+@dataclass(frozen=True)
+class Statistics(Batched):
     """Sufficient statistics of b sets of responses on the same regressors.
 
     They describe least-squares residuals, not y itself, so no large sums are ever subtracted. The
@@ -118,28 +129,22 @@ class Statistics:
     """
 
     regressors: Regressors
-    offset: Array
-    y_mean: Array
-    xy: Array
-    yy: Array
+    offset: PerMember
+    y_mean: PerMember
+    xy: PerMember
+    yy: PerMember
 
     def __len__(self) -> int:
         return len(self.offset)
 
-    def take(self, index: Array) -> Statistics:
-        """Select or repeat members of the batch."""
-        return Statistics(
-            self.regressors, self.offset[index], self.y_mean[index], self.xy[index], self.yy[index]
-        )
-
     def response(self, k: int) -> Statistics:
         """Return the statistics of response ``k`` alone."""
-        own, one = self.regressors.owner == k, slice(k, k + 1)
+        terms, one = self.regressors.owner == k, slice(k, k + 1)
         return Statistics(
             self.regressors.response(k),
-            self.offset[:, own],
+            self.offset[:, terms],
             self.y_mean[..., one],
-            self.xy[:, :, own][..., one],
+            self.xy[:, :, terms][..., one],
             self.yy[..., one, one],
         )
 
@@ -156,6 +161,12 @@ class Statistics:
         return self.y_mean - self.regressors.x_mean @ self.regressors.by_response(
             self.to_delta(beta)
         )
+
+    def size_classes(self) -> SizeClasses:
+        """Return those of a single data set."""
+        regressors, xy = self.regressors, self.xy[0]
+        scatter = np.block([[regressors.xx, xy], [transpose(xy), self.yy[0]]])
+        return SizeClasses(regressors.class_size, regressors.class_count, scatter)
 
 
 def build_regressors(matrices: Sequence[Array], domain: Array) -> Regressors:

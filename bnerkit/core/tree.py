@@ -15,12 +15,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .laws import ClusterEffects, Effects
-from .matrices import Array, transpose
+from .arrays import Array, sum_runs
+from .effects import EffectLevel, Effects, with_zero_last
+from .matrices import invert, transpose
 
 
-class Level(NamedTuple):
-    """The groups of one level: T, V, ``(I + T V)^-1`` and the determinant of ``I + T V``."""
+class Elimination(NamedTuple):
+    """One level's effects, integrated out: T, V, ``(I + T V)^-1`` and ``|I + T V|``."""
 
     precision: Array
     cov: Array
@@ -28,7 +29,7 @@ class Level(NamedTuple):
     determinant: Array
 
     @classmethod
-    def of(cls, precision: Array, cov: Array) -> Level:
+    def of(cls, precision: Array, cov: Array) -> Elimination:
         """Integrate out effects with this covariance."""
         sum_ = np.eye(cov.shape[-1]) + precision @ cov
         if cov.shape[-1] == 1:
@@ -56,69 +57,76 @@ class Tree:
     Methods take q scores for each group at once, as ``(b, G, K, q)``.
     """
 
-    levels: list[Level]
+    levels: list[Elimination]
     domain: Array
 
     @classmethod
     def of(cls, precision: Array, covs: Sequence[Array], domain: Array) -> Tree:
         """Build it from the groups' T, and each level's covariances ``(b, groups or 1, K, K)``."""
-        levels = [Level.of(precision, covs[-1])]
+        levels = [Elimination.of(precision, covs[-1])]
         if len(covs) == 2:
-            levels.insert(0, Level.of(by_domain(levels[0].passed, domain), covs[0]))
+            levels.insert(0, Elimination.of(sum_runs(levels[0].passed, domain, 1), covs[0]))
         return cls(levels, domain)
+
+    @classmethod
+    def of_whole_rows(cls, covs: Array, sizes: Array, domain: Array) -> Tree:
+        """Build it for groups of ``sizes`` rows that show every response, under ``covs``."""
+        precision = sizes[:, None, None] * invert(covs[:, -1:])[0]
+        return cls.of(precision, [covs[:, k, None] for k in range(covs.shape[1] - 1)], domain)
 
     def solve(self, scores: Array) -> tuple[list[Array], Array]:
         """Return Z'V^-1 y at each level, and the mean of each group's total effect.
 
         A level's predicted effects are its covariance times the former.
         """
-        top, own = self.levels[0], self.levels[-1]
-        if own is top:
+        top, bottom = self.levels[0], self.levels[-1]
+        if bottom is top:
             solved = top.damping @ scores
             return [solved], top.cov @ solved
-        of_domains = top.damping @ by_domain(own.damping @ scores, self.domain)
+        of_domains = top.damping @ sum_runs(bottom.damping @ scores, self.domain, 1)
         shared = (top.cov @ of_domains)[:, self.domain]
-        of_clusters = own.damping @ (scores - own.precision @ shared)
-        return [of_domains, of_clusters], shared + own.cov @ of_clusters
+        of_clusters = bottom.damping @ (scores - bottom.precision @ shared)
+        return [of_domains, of_clusters], shared + bottom.cov @ of_clusters
 
     def precisions(self) -> list[Array]:
         """Return each group's block of Z'V^-1 Z, at each level."""
-        top, own = self.levels[0], self.levels[-1]
-        if own is top:
+        top, bottom = self.levels[0], self.levels[-1]
+        if bottom is top:
             return [top.passed]
-        return [top.passed, own.passed - own.passed @ top.left[:, self.domain] @ own.passed]
+        return [
+            top.passed,
+            bottom.passed - bottom.passed @ top.left[:, self.domain] @ bottom.passed,
+        ]
 
     def total_cov(self, power: Array | float = 1.0) -> Array:
         """Return the covariance of each group's total effect, given the data.
 
         ``power`` is what a cluster's covariance was divided by, to weight it.
         """
-        top, own = self.levels[0], self.levels[-1]
-        if own is top:
+        top, bottom = self.levels[0], self.levels[-1]
+        if bottom is top:
             return top.left
-        return own.left * power + transpose(own.damping) @ top.left[:, self.domain] @ own.damping
+        return (
+            bottom.left * power
+            + transpose(bottom.damping) @ top.left[:, self.domain] @ bottom.damping
+        )
 
-    def law(
-        self, scores: Array, covs: Array, power: Array | float = 1.0
-    ) -> tuple[Effects, ClusterEffects | None]:
+    def law(self, scores: Array, covs: Array, power: Array | float = 1.0) -> Effects:
         """Return the effects given one score ``(b, G, K, 1)``, under ``covs`` ``(b, L, K, K)``.
 
         One more domain, and one more cluster, come last and stand for those without a sample.
         """
-
-        def padded(values: Array) -> Array:
-            return np.concatenate([values, np.zeros_like(values[:, :1])], axis=1)
-
-        top, own = self.levels[0], self.levels[-1]
+        top = self.levels[0]
         mean = (top.cov @ self.solve(scores)[0][0])[..., 0]
-        effects = Effects(padded(mean), np.concatenate([top.left, covs[:, :1]], axis=1))
-        if own is top:
-            return effects, None
-        offset, gain = padded(own.left @ scores)[..., 0], padded(own.left @ own.precision)
-        left = np.concatenate([own.left * power, covs[:, 1:2]], axis=1)
-        return effects, ClusterEffects(offset, gain, left)
-
-
-def by_domain(values: Array, domain: Array) -> Array:
-    """Sum ``(b, G, ...)`` over the groups of each domain."""
-    return np.add.reduceat(values, np.flatnonzero(np.diff(domain, prepend=-1)), axis=1)
+        levels = [
+            EffectLevel(with_zero_last(mean), np.concatenate([top.left, covs[:, :1]], axis=1))
+        ]
+        for level in self.levels[1:]:
+            left = level.left
+            mean, gain = (
+                with_zero_last(left @ scores)[..., 0],
+                with_zero_last(left @ level.precision),
+            )
+            cov = np.concatenate([left * power, covs[:, 1:2]], axis=1)
+            levels.append(EffectLevel(mean, cov, gain))
+        return Effects(tuple(levels))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.matrices import Array
+from ..core.arrays import Array
 from ..errors import DataWarning, counted, listing, warn
 from .labels import canonical
 from .linking import exceeds

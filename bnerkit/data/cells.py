@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from ..core.matrices import Array
+from ..core.arrays import Array
 from ..errors import InputError, in_rows, listing
 from ..files.pieces import ROWS_AT_ONCE
 from . import frames, limits
@@ -53,7 +53,7 @@ def distinct_columns(model: Model) -> Array:
 
 
 def check_portable(model: Model) -> None:
-    """Refuse terms that would be coded in the population otherwise than in the survey."""
+    """Refuse terms whose coding depends on the table, such as ``x - x.mean()``."""
     survey = survey_of(model)
     for coding, k in dict(zip(survey.codings, range(2), strict=False)).items():
         coding.check_portable(
@@ -95,8 +95,8 @@ def encode(model: Model, covariates: pd.DataFrame) -> Array:
 def sort_keys(covariates: pd.DataFrame) -> list[Array]:
     """Return keys for `number_distinct`, whose order ignores how a factor's levels are stored."""
     return [
-        factorise(own.cat.categories.to_series())[0][own.cat.codes]
-        if isinstance(own.dtype, pd.CategoricalDtype)
-        else own.to_numpy(float)
-        for _, own in covariates.items()
+        factorise(column.cat.categories.to_series())[0][column.cat.codes]
+        if isinstance(column.dtype, pd.CategoricalDtype)
+        else column.to_numpy(float)
+        for _, column in covariates.items()
     ]

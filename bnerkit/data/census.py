@@ -3,16 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..core.matrices import Array
-from .keys import number_distinct
+from ..core.arrays import Array, run_starts
+from ..core.levels import Level
 from .traits import Traits
+
+
+def at(column: Array, index: Any) -> Array:
+    """Select from a column of `Cells`. One with no axis is a single value that all cells share."""
+    return column[index] if column.ndim else column
+
+
+def unless_shared(column: Array) -> Array | None:
+    """Return None for weights that are all 1, for which indicators have quicker formulas."""
+    return column if column.ndim else None
 
 
 @dataclass(frozen=True)
@@ -23,31 +33,33 @@ class Cells:
     one unit counts for in an indicator. So a household of five has one error, and five times the
     weight. A count of 2.3 stands for two units, and a third with 0.3 of their weight.
 
+    The columns after ``count`` are (C,), or by default one neutral value that costs no memory.
+
     Attributes
     ----------
     x : (C, p) the terms, in the user's coding.
     domain, count : (C,) counts are positive.
-    weight : (C,) or None if every weight is 1.
-    cluster : (C,) or None without clusters. A sampled cluster has its position in the survey, and
-        any other a higher number of its own. A cluster's cells lie together.
-    row : (C,) or None if all would be -1. A sampled unit that lacks one response is a cell of its
-        own, and has its sorted row of the survey here.
-    copies : (C,) or None if all would be 1. How many unsampled clusters, each with an effect of its
-        own, share out the cells of this number evenly.
-    stands_for : (C,) or None if it is ``count``. The rows of a large census are summarised in
-        stand-in cells, whose counts and weights are rounded together; this is their true count.
-    trait : (C,) each cell's row of `Traits`, or None if no indicator reads a column.
+    weight : what each unit counts for.
+    cluster : a sampled cluster has its position in the survey, and any other a higher number of its
+        own. A cluster's cells lie together.
+    row : a sampled unit that lacks one response is a cell of its own, and has its sorted row of the
+        survey here. Any other cell has -1.
+    copies : how many unsampled clusters, each with an effect of its own, share out the cells of
+        this number evenly.
+    surplus : the true number of units, less ``count``. The rows of a large census are summarised in
+        stand-in cells, whose counts are rounded and whose weights make up for that.
+    trait : each cell's row of `Traits`.
     """
 
     x: Array
     domain: Array
     count: Array
-    weight: Array | None = None
-    cluster: Array | None = None
-    row: Array | None = None
-    copies: Array | None = None
-    stands_for: Array | None = None
-    trait: Array | None = None
+    weight: Array = field(default_factory=lambda: np.array(1.0))
+    cluster: Array = field(default_factory=lambda: np.array(0))
+    row: Array = field(default_factory=lambda: np.array(-1))
+    copies: Array = field(default_factory=lambda: np.array(1))
+    surplus: Array = field(default_factory=lambda: np.array(0.0))
+    trait: Array = field(default_factory=lambda: np.array(0))
 
     def __len__(self) -> int:
         return len(self.count)
@@ -60,77 +72,57 @@ class Cells:
     @property
     def unweighted(self) -> bool:
         """Whether every unit counts for exactly 1, so that `weight_sum` is just the count."""
-        return self.weight is None and self.whole
+        return not self.weight.ndim and self.whole
 
     @property
     def units(self) -> Array:
         """How many of the population's units each cell holds."""
-        return self.count if self.stands_for is None else self.stands_for
+        return self.count + self.surplus
+
+    @property
+    def unsampled(self) -> Array:
+        """Mark the cells of which nothing was observed, ``(C,)``: all but the missing halves."""
+        return np.broadcast_to(self.row < 0, len(self))
+
+    def varying(self, *names: str) -> list[Array]:
+        """Return those of these columns that can tell cells apart."""
+        return [column for name in names if (column := getattr(self, name)).ndim]
 
     def weight_sum(self, power: int = 1, rows: slice = slice(None)) -> Array:
         """Sum a power of the weights in each cell: 1 for a total's mean, 2 for its variance."""
         count = self.count[rows]
         if power > 1 and not self.whole:
             count = np.floor(count) + (count % 1) ** power
-        return count if self.weight is None else count * self.weight[rows] ** power
+        return count * self.weight[rows] ** power if self.weight.ndim else count
 
-    def take(self, index: Array) -> Cells:
+    def take(self, index: Array | slice) -> Cells:
         """Select cells."""
-        parts = (getattr(self, field.name) for field in fields(self))
-        return Cells(*(None if part is None else part[index] for part in parts))  # type: ignore[arg-type]
+        return Cells(*(at(getattr(self, column.name), index) for column in fields(self)))
 
     @classmethod
     def join(cls, parts: Sequence[Cells], *, sort: bool = True) -> Cells:
         """Put cells together, and sort them by domain and cluster."""
 
-        def column(name: str) -> Array | None:
-            if all(getattr(part, name) is None for part in parts):
-                return None
-            usual = {"weight": 1.0, "row": -1, "copies": 1}
-            own = [getattr(part, "units" if name == "stands_for" else name) for part in parts]
-            return np.concatenate(
-                [
-                    np.full(len(p), usual[name]) if x is None else x
-                    for p, x in zip(parts, own, strict=True)
-                ]
-            )
+        def joined(name: str) -> Array:
+            columns = [getattr(part, name) for part in parts]
+            if not any(column.ndim for column in columns):
+                return columns[0]
+            pairs = zip(parts, columns, strict=True)
+            return np.concatenate([x if x.ndim else np.full(len(part), x) for part, x in pairs])
 
-        both = cls(*(column(field.name) for field in fields(cls)))  # type: ignore[arg-type]
-        keys = [key for key in (both.cluster, both.domain) if key is not None]
-        return both.take(np.lexsort(keys)) if sort else both
+        both = cls(*(joined(column.name) for column in fields(cls)))
+        return both.take(np.lexsort(both.varying("cluster", "domain"))) if sort else both
 
     def merged(self, cell: Array, first: Array) -> Cells:
         """Merge the cells that `number_distinct` found alike."""
-        units = None if self.stands_for is None else np.bincount(cell, self.stands_for)
-        return replace(self.take(first), count=np.bincount(cell, self.count), stands_for=units)
-
-
-class CensusClusters(NamedTuple):
-    """The M clusters of a census.
-
-    Attributes
-    ----------
-    of_cell : (C,) each cell's cluster, from 0 to M - 1.
-    domain, number : (M,) each cluster's domain, and its number in ``Cells.cluster``.
-    copies : (M,) how many clusters, each with an effect of its own, share out those cells evenly.
-    """
-
-    of_cell: Array
-    domain: Array
-    number: Array
-    copies: Array
+        surplus = np.bincount(cell, self.surplus) if self.surplus.ndim else self.surplus
+        return replace(self.take(first), count=np.bincount(cell, self.count), surplus=surplus)
 
 
 def whole_if_near(count: Array) -> Array:
     """Mend sums of fractions such as 0.1, which miss a whole number by rounding alone."""
     whole = np.round(count)
     return np.where(np.abs(count - whole) < 1e-12 * count, whole, count)
-
-
-def effective_copies(kind: Array, sizes: Array, copies: Array | int = 1) -> Array:
-    """Return, by kind, how many equal clusters would be as noisy as those of these sizes."""
-    total, squares = np.bincount(kind, sizes), np.bincount(kind, sizes**2 / copies)
-    return np.round(total**2 / np.where(squares > 0, squares, 1)).clip(1).astype(int)
 
 
 @dataclass(frozen=True)
@@ -153,8 +145,8 @@ class Census:
     owner : (p,) the response of each column of ``cells.x``.
     unit_rows, unit_domain : (m,) the sorted survey rows in these domains, unless they are cells.
     linked : whether those units are part of the target, with their observed values.
-    survey_weight : (n,) what each sorted survey row counts for, or None for 1.
-    sampled_clusters : the number of the survey's clusters.
+    survey_weight : (n,) what each sorted survey row counts for, or a single 1.
+    sampled_clusters : the number of the survey's clusters; 0 if the model has no such level.
     assumption : how the population's clusters were found, in words.
     parts : (A rows) the columns that together make ``labels``, if they are several.
     larger : (A,) the group in which each area is benchmarked, if that was asked for.
@@ -172,7 +164,7 @@ class Census:
     unit_domain: Array
     linked: bool
     means_only: bool = False
-    survey_weight: Array | None = None
+    survey_weight: Array = field(default_factory=lambda: np.array(1.0))
     sampled_clusters: int = 0
     assumption: str | None = None
     parts: pd.DataFrame | None = None
@@ -194,14 +186,14 @@ class Census:
     @cached_property
     def rest_weight(self) -> Array:
         """What those units count for, by domain."""
-        if self.cells.weight is None:
+        if not self.cells.weight.ndim:
             return self.rest
         return np.bincount(self.cells.domain, self.cells.weight_sum(), len(self.area))
 
     @cached_property
     def sample_sizes(self) -> Array:
         """The sample size of each area."""
-        halves = self.cells.domain[slice(0) if self.cells.row is None else self.cells.row >= 0]
+        halves = self.cells.domain[~self.cells.unsampled]
         return np.bincount(self.area[np.r_[self.unit_domain, halves]], minlength=len(self.labels))
 
     @cached_property
@@ -239,9 +231,10 @@ class Census:
         return self.area[self.unit_domain] if self.linked else self.area[:0]
 
     @cached_property
-    def observed_weight(self) -> Array | None:
-        """The weight of each `observed` unit, or None for 1."""
-        return None if self.survey_weight is None else self.observed(self.survey_weight[None])[0]
+    def observed_weight(self) -> Array:
+        """The weight of each `observed` unit."""
+        count = len(self.observed_area)
+        return np.broadcast_to(at(self.survey_weight, self.unit_rows[:count]), count)
 
     def trait_of(self, rows: Array) -> Array | None:
         """Return the traits of some sorted survey rows, if they are wanted and known."""
@@ -257,9 +250,15 @@ class Census:
         """Give each slice the total of its whole domain."""
         return values if self.whole is None else np.bincount(self.whole, values)[self.whole]
 
-    @cached_property
+    @property
     def unsplit(self) -> tuple[Census, Array]:
         """The whole domains, without their terms, and the position of each slice's among them."""
+        if self.whole is None:
+            return self, np.arange(len(self.area))
+        return self._joined_slices
+
+    @cached_property
+    def _joined_slices(self) -> tuple[Census, Array]:
         assert self.whole is not None
         _, first, whole = np.unique(self.whole, return_index=True, return_inverse=True)
         cells = replace(self.cells, x=self.cells.x[:, :0], domain=whole[self.cells.domain])
@@ -280,15 +279,15 @@ class Census:
     @cached_property
     def rows_taken_whole(self) -> Array:
         """The sorted survey rows in domains, or in slices of them, that have no unsampled unit."""
-        own = (self if self.split is None else self.split).sizes_only
-        return own.unit_rows[own.rest[own.unit_domain] == 0]
+        finest = (self if self.split is None else self.split).sizes_only
+        return finest.unit_rows[finest.rest[finest.unit_domain] == 0]
 
     @cached_property
     def sizes_only(self) -> Census:
-        """What direct estimates need: every sampled unit as a unit, and a count of the others."""
+        """The census as direct estimates need it: the sampled units, and counts of the rest."""
         cells, domains = self.cells, np.arange(len(self.area))
-        halves = np.empty(0, int) if cells.row is None else np.flatnonzero(cells.row >= 0)
-        rows = np.r_[self.unit_rows, halves if cells.row is None else cells.row[halves]]
+        halves = np.flatnonzero(~cells.unsampled)
+        rows = np.r_[self.unit_rows, np.broadcast_to(cells.row, len(cells))[halves]]
         domain = np.r_[self.unit_domain, cells.domain[halves]]
         rest = self.rest - np.bincount(cells.domain[halves], minlength=len(domains))
         order = np.lexsort([rows, domain])
@@ -297,66 +296,44 @@ class Census:
             cells=Cells(np.empty((len(domains), 0)), domains, rest),
             unit_rows=rows[order],
             unit_domain=domain[order],
-            survey_weight=None,
+            survey_weight=np.array(1.0),
+            sampled_clusters=0,
         )
 
     @cached_property
-    def clusters(self) -> CensusClusters | None:
-        """The clusters that hold cells, if the model has that level."""
-        cluster = self.cells.cluster
-        if cluster is None:
-            return None
-        begins = (np.diff(cluster, prepend=-1) != 0) | (np.diff(self.cells.domain, prepend=-1) != 0)
-        domain = self.cells.domain[begins]
-        copies = self.cells.copies
-        copies = np.ones(len(domain), dtype=int) if copies is None else copies[begins]
-        return CensusClusters(np.cumsum(begins) - 1, domain, cluster[begins], copies)
-
-    def with_even_clusters(self) -> Census:
-        """Deal each domain's unsampled clusters' units out evenly among about as many.
-
-        Cells then merge across clusters. No unit's own law changes, so neither does the mean of a
-        total; its variance changes a little.
-        """
-        cells, clusters = self.cells, self.clusters
-        if cells.cluster is None or clusters is None:
-            return self
-        sizes = np.bincount(clusters.of_cell, cells.weight_sum())
-        sizes *= clusters.number >= self.sampled_clusters
-        copies = effective_copies(clusters.domain, sizes, clusters.copies)
-        fresh = cells.cluster >= self.sampled_clusters
-        cluster = np.where(fresh, self.sampled_clusters + cells.domain, cells.cluster)
-        cells = replace(cells, cluster=cluster, copies=np.where(fresh, copies[cells.domain], 1))
-        keys = [cluster, *cells.x.T, *([] if cells.weight is None else [cells.weight])]
-        keys += [key + 1 for key in (cells.row, cells.trait) if key is not None]
-        return replace(self, cells=cells.merged(*number_distinct(cells.domain, keys)))
+    def levels(self) -> list[Level]:
+        """The domains, then the clusters that hold cells if the model has that level."""
+        cells = self.cells
+        levels = [Level.of(cells.domain, np.arange(len(self.area)))]
+        if self.sampled_clusters:
+            begins = np.zeros(len(cells), dtype=bool)
+            begins[run_starts(cells.cluster)] = begins[run_starts(cells.domain)] = True
+            copies = np.broadcast_to(cells.copies, len(cells))[begins]
+            of_cell = np.cumsum(begins) - 1
+            levels.append(Level(of_cell, cells.domain[begins], cells.cluster[begins], copies))
+        return levels
 
     @cached_property
-    def by_cluster(self) -> Census:
-        """The same cells, with each of `clusters` as a domain, and each domain as an area."""
-        clusters = self.clusters
-        assert clusters is not None
+    def by_group(self) -> Census:
+        """The same cells, with the groups of the last level as domains, and domains as areas."""
+        level = self.levels[-1]
         return replace(
             self,
             labels=self.domain_labels,
-            area=clusters.domain,
-            domain_labels=self.domain_labels[clusters.domain],
-            sampled=self.sampled[clusters.domain],
-            cells=replace(self.cells, domain=clusters.of_cell, cluster=None, copies=None),
+            area=level.domain,
+            domain_labels=self.domain_labels[level.domain],
+            sampled=self.sampled[level.domain],
+            cells=replace(self.cells, domain=level.of_row),
             unit_rows=self.unit_rows[:0],
             unit_domain=self.unit_domain[:0],
+            sampled_clusters=0,
             whole=None,
         )
 
     @property
     def effect_count(self) -> int:
         """The number of effects in one draw of the population."""
-        return len(self.area) + (0 if self.clusters is None else int(self.clusters.copies.sum()))
-
-    def linear_predictor(self, beta: Array, rows: slice | Array) -> Array:
-        """Return x'beta as ``(K, b, cells)``."""
-        own = np.concatenate([beta * (self.owner == k) for k in range(self.owner[-1] + 1)])
-        return (own @ self.cells.x[rows].T).reshape(len(own) // len(beta), len(beta), -1)
+        return sum(int(level.copies.sum()) for level in self.levels)
 
     def domains_in(self, areas: Array) -> Array:
         """Return the domains of some areas."""

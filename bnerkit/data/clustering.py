@@ -1,4 +1,4 @@
-"""Which of the population's clusters are the survey's."""
+"""A population's clusters: which are the survey's, and how to pool many that are not."""
 
 from __future__ import annotations
 
@@ -8,12 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.grouping import quotient
-from ..core.matrices import Array
+from ..core.arrays import Array, quotient
 from ..errors import DataWarning, InputError, counted, listing, warn
-from .census import Cells, Census, effective_copies
+from .census import Cells, Census
 from .keys import columns_of, factorise_key, name_of, number_distinct
-from .labels import match
+from .labels import factorise, match
 from .model import Model, survey_of
 from .population import Population
 
@@ -27,12 +26,29 @@ class Clustering(NamedTuple):
     ----------
     of_row : (rows,) each population row's cluster.
     of_unit : (n,) each sorted survey row's cluster, or -1 if the population lacks it.
+    sampled : the number of the survey's clusters.
     assumption : what was done, in words.
+    size : the units in each cluster, if the table has no codes.
     """
 
     of_row: Array
     of_unit: Array
-    assumption: str
+    sampled: int = 0
+    assumption: str | None = None
+    size: float | None = None
+
+    @classmethod
+    def none(cls, units: int) -> Clustering:
+        """Return that of a model without clusters, with so many sampled units."""
+        return cls(np.array(0), np.full(units, -1))
+
+    def cut(self, census: Census) -> Census:
+        """Cut each domain into clusters of any ``size``. A subgroup is spread over them all."""
+        if self.size is None:
+            return census
+        copies = np.round(census.of_whole(census.rest) / self.size)
+        copies = np.minimum(copies, np.ceil(census.rest)).clip(1).astype(int)
+        return replace(census, cells=replace(census.cells, copies=copies[census.cells.domain]))
 
 
 def find_clustering(
@@ -43,20 +59,17 @@ def find_clustering(
     position: Array,
     sample_rows: Array | None,
     notes: list[str] | None,
-) -> Clustering | None:
-    """Match clusters by domain and code; return None if the model has none.
+) -> Clustering:
+    """Match clusters by domain and code.
 
     ``position`` gives each survey domain's place in the population, or -1. ``sample_rows`` are the
     population's rows for the sampled units of those domains, if ids say so.
     """
-    clusters = survey_of(model).clusters
-    if clusters is None or model.cluster is None:
-        return None
-    name, sampled, unit_cluster = (
-        name_of(model.cluster),
-        len(clusters.domain),
-        clusters.regressors.domain,
-    )
+    survey = survey_of(model)
+    if model.cluster is None:
+        return Clustering.none(len(survey.rows))
+    name, clusters = name_of(model.cluster), survey.levels[1]
+    sampled, unit_cluster = len(clusters.domain), clusters.of_row
     if population.cluster_size is not None:
         assumption = (
             f"Each domain is taken to hold clusters of about {population.cluster_size:g} units "
@@ -64,7 +77,8 @@ def find_clustering(
         )
         if notes is not None:
             notes.append(assumption)
-        return Clustering(sampled + row_domain, np.full(len(unit_cluster), -1), assumption)
+        none = np.full(len(unit_cluster), -1)
+        return Clustering(sampled + row_domain, none, sampled, assumption, population.cluster_size)
     if not set(columns_of(model.cluster)) <= set(table.columns):
         raise InputError(
             f"The model has clusters, but the population has no column {name!r}. The error of an "
@@ -74,10 +88,8 @@ def find_clustering(
         )
 
     codes, labels = factorise_key(table, model.cluster, "population", notes)
-    domain, code = (
-        position[clusters.domain],
-        match(clusters.labels, labels, repr(name))[clusters.code],
-    )
+    in_survey, surveyed = factorise(survey.labels[1].get_level_values(-1).to_series())
+    domain, code = position[clusters.domain], match(surveyed, labels, repr(name))[in_survey]
     pair, first = number_distinct(np.r_[row_domain, domain] + 1, [np.r_[codes, code] + 1])
     of_row, ours = pair[: len(codes)], pair[len(codes) :]
     found, inside = first[ours] < len(codes), domain >= 0
@@ -104,13 +116,15 @@ def find_clustering(
     if matched and lost.any() and population.link != "rest":
         warn(
             f"The population lacks {counted(lost.sum(), 'sampled cluster')} of {name!r} "
-            f"({listing(clusters.labels[clusters.code[lost]])}), or has their units under other "
+            f"({listing(surveyed[in_survey[lost]])}), or has their units under other "
             "codes. They inform only their domain's effect. If the codes should agree, correct "
             "them.",
             DataWarning,
             notes,
         )
-    return Clustering(number[of_row], np.where(found[unit_cluster], unit_cluster, -1), assumption)
+    return Clustering(
+        number[of_row], np.where(found[unit_cluster], unit_cluster, -1), sampled, assumption
+    )
 
 
 def has_many_clusters(domain: Array, fresh: Array) -> Array:
@@ -129,32 +143,58 @@ def kinds_of_cluster(
     """
     first, copies = np.arange(len(domain)), np.ones(len(domain), dtype=int)
     counts = np.bincount(domain, fresh)
-    own = np.flatnonzero(has_many_clusters(domain, fresh))
-    if len(own):
-        by_domain = pd.DataFrame(places[own]).groupby(domain[own])
-        apart = places[own] - by_domain.transform("mean").to_numpy()
+    chosen = np.flatnonzero(has_many_clusters(domain, fresh))
+    if len(chosen):
+        by_domain = pd.DataFrame(places[chosen]).groupby(domain[chosen])
+        apart = places[chosen] - by_domain.transform("mean").to_numpy()
         along = apart @ np.linalg.eigh(apart.T @ apart)[1][:, -1]
-        rank = pd.Series(along).groupby(domain[own]).rank(method="first", pct=True).to_numpy()
-        wanted = np.minimum(_KINDS, counts[domain[own]] // _FEWEST_OF_A_KIND)
-        kind, head = number_distinct(domain[own], [np.ceil(rank * wanted).astype(int)])
-        first[own], copies[own] = own[head][kind], effective_copies(kind, sizes[own])[kind]
+        rank = pd.Series(along).groupby(domain[chosen]).rank(method="first", pct=True).to_numpy()
+        wanted = np.minimum(_KINDS, counts[domain[chosen]] // _FEWEST_OF_A_KIND)
+        kind, head = number_distinct(domain[chosen], [np.ceil(rank * wanted).astype(int)])
+        first[chosen], copies[chosen] = (
+            chosen[head][kind],
+            effective_copies(kind, sizes[chosen])[kind],
+        )
     return first, copies
 
 
-def with_kinds_of_cluster(census: Census, rulers: Array) -> Census:
-    """Apply `kinds_of_cluster` to a census, whose locations are its terms times ``rulers``."""
-    cells, clusters = census.cells, census.clusters
-    if clusters is None:
-        return census
-    mass = cells.weight_sum()
-    sizes = np.bincount(clusters.of_cell, mass)
-    totals = [np.bincount(clusters.of_cell, mass * own) for own in rulers @ cells.x.T]
-    fresh = (clusters.number >= census.sampled_clusters) & (clusters.copies == 1) & (sizes > 0)
-    first, copies = kinds_of_cluster(
-        clusters.domain, fresh, sizes, quotient(np.array(totals), sizes).T
-    )
-    if (first == np.arange(len(first))).all():
-        return census
-    number, copies = clusters.number[first], copies * clusters.copies
-    cells = replace(cells, cluster=number[clusters.of_cell], copies=copies[clusters.of_cell])
-    return replace(census, cells=Cells.join([cells]))
+def with_kinds_of_cluster(census: Census, standardised: Array) -> Census:
+    """Apply `kinds_of_cluster` to a census, with the coefficients of `Density.standardised`."""
+    cells = census.cells
+    for level in census.levels[1:]:
+        mass = cells.weight_sum()
+        sizes = np.bincount(level.of_row, mass)
+        totals = [np.bincount(level.of_row, mass * place) for place in standardised @ cells.x.T]
+        fresh = (level.number >= census.sampled_clusters) & (level.copies == 1) & (sizes > 0)
+        places = quotient(np.array(totals), sizes).T
+        first, copies = kinds_of_cluster(level.domain, fresh, sizes, places)
+        if (first != np.arange(len(first))).any():
+            number, copies = level.number[first], copies * level.copies
+            cells = replace(cells, cluster=number[level.of_row], copies=copies[level.of_row])
+            census = replace(census, cells=Cells.join([cells]))
+    return census
+
+
+def effective_copies(kind: Array, sizes: Array, copies: Array | int = 1) -> Array:
+    """Return, by kind, how many equal clusters would be as noisy as those of these sizes."""
+    total, squares = np.bincount(kind, sizes), np.bincount(kind, sizes**2 / copies)
+    return np.round(total**2 / np.where(squares > 0, squares, 1)).clip(1).astype(int)
+
+
+def with_even_clusters(census: Census) -> Census:
+    """Replace each domain's unsampled clusters by equal ones, with about the same noise.
+
+    Cells then merge across clusters. No unit's own law changes, so neither does the mean of a
+    total; its variance changes a little.
+    """
+    cells, sampled = census.cells, census.sampled_clusters
+    for level in census.levels[1:]:
+        sizes = np.bincount(level.of_row, cells.weight_sum()) * (level.number >= sampled)
+        copies = effective_copies(level.domain, sizes, level.copies)
+        fresh = cells.cluster >= sampled
+        cluster = np.where(fresh, sampled + cells.domain, cells.cluster)
+        cells = replace(cells, cluster=cluster, copies=np.where(fresh, copies[cells.domain], 1))
+        keys = [cluster, *cells.x.T, *cells.varying("weight")]
+        keys += [key + 1 for key in cells.varying("row", "trait")]
+        census = replace(census, cells=cells.merged(*number_distinct(cells.domain, keys)))
+    return census

@@ -14,7 +14,7 @@ from formulaic import Formula
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.transforms import basis_spline, stateful_transform
 
-from ..core.matrices import Array
+from ..core.arrays import Array
 from ..errors import InputError, in_rows, listing, suggestion
 from ..settings import filtered
 from . import limits

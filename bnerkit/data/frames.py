@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 from pandas.api import types
 
-from ..core.matrices import Array
+from ..core.arrays import Array
 from ..errors import InputError, counted, in_rows, listing, suggestion
 from ..files.numbers import two_faced, widened
 from .labels import factorise

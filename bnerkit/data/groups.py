@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ..core.matrices import Array
+from ..core.arrays import Array
 from ..errors import DataWarning, InputError, listing, warn
 from .keys import (
     as_key,
@@ -87,7 +87,9 @@ def find_areas(groups: Groups, both: BothTables, domains: pd.Index) -> Areas:
     key = as_key(names, "groups")
     codes, labels = factorise_key(table, key, "population", both.notes)
     columns = [both.column(name, as_labels=True) for name in names]
-    if unplaced := [name for name, own in zip(names, columns, strict=True) if own.of_unit is None]:
+    if unplaced := [
+        name for name, column in zip(names, columns, strict=True) if column.of_unit is None
+    ]:
         warn(
             f"The survey has no column {unplaced[0]!r}, so its units are in no group: n is 0, and "
             "there are no direct estimates or checks. Add the column to get them.",
@@ -97,11 +99,13 @@ def find_areas(groups: Groups, both: BothTables, domains: pd.Index) -> Areas:
     # A combination that only the survey has, as when a subgroup was sampled whole, is an area too.
     inside = both.unit_domain >= 0
     columns = [
-        own._replace(of_unit=None if own.of_unit is None else own.of_unit[inside])
-        for own in columns
+        column._replace(of_unit=None if column.of_unit is None else column.of_unit[inside])
+        for column in columns
     ]
     codes, of_sampled, at = number_together(columns)
-    parts = pd.DataFrame({n: own.values[i] for n, own, i in zip(names, columns, at, strict=True)})
+    parts = pd.DataFrame(
+        {n: column.values[i] for n, column, i in zip(names, columns, at, strict=True)}
+    )
     labels = factorise_key(parts, key, "population", [])[1] if len(parts) > len(labels) else labels
     of_row, placed, (domain, area) = number_together(
         [

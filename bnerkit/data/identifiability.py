@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import numpy as np
 import pandas as pd
 
-from ..core.matrices import Array
+from ..core.arrays import Array
 from ..core.statistics import Regressors, build_regressors, domain_means, group_regressors
 from ..errors import InputError, counted, listing
 
@@ -93,10 +93,12 @@ def check_shown(
 
     for k, (name, matrix, rows) in enumerate(zip(responses, matrices, seen.T, strict=True)):
         with _among(rows, f"{name!r} is {shown}"):
-            check_terms(matrix[rows], [term for own, term in terms if own == name], name)
-            own = [(build_regressors([matrix[rows]], groups(r, rows)), key) for r, key in levels]
-            check_domains(own[0][0].sizes, own[0][1])
-            check_levels(own, y[rows, k, None], [name])
+            check_terms(matrix[rows], [term for response, term in terms if response == name], name)
+            by_level = [
+                (build_regressors([matrix[rows]], groups(r, rows)), key) for r, key in levels
+            ]
+            check_domains(by_level[0][0].sizes, by_level[0][1])
+            check_levels(by_level, y[rows, k, None], [name])
     if len(responses) == 1:
         return
     rows, whole = seen[:, 0] & seen[:, 1], levels[-1][0]
@@ -168,9 +170,9 @@ def _check_clusters(
 
 def _constant_within(regressors: Regressors) -> Array:
     """Count, for each response, the combinations of terms that do not vary within groups."""
-    blocks = (np.ix_(own, own) for own in regressors.membership.T > 0)
+    blocks = (np.ix_(terms, terms) for terms in regressors.membership.T > 0)
     values = (np.linalg.eigvalsh(regressors.xx[0][block]) for block in blocks)
-    return np.array([(own < 1e-13 * len(regressors.x)).sum() for own in values])
+    return np.array([(eigenvalues < 1e-13 * len(regressors.x)).sum() for eigenvalues in values])
 
 
 def _check_errors(

@@ -8,18 +8,18 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..core.matrices import Array
+from ..core.arrays import Array
 from ..errors import DataWarning, InputError, counted, listing, warn
 from . import agreement, frames, limits, linking
-from .census import Cells, Census, whole_if_near
+from .census import Cells, Census, at, whole_if_near
 from .clustering import Clustering, find_clustering
-from .coding import read_cells
 from .groups import Areas, Groups, by_name, columns_named, find_areas, larger_areas
 from .keys import factorise_key, name_of
 from .labels import match, value_label_hint
 from .model import Model, survey_of
-from .population import Population
-from .roster import read_roster
+from .population import Population, source_of
+from .streaming.coding import read_cells
+from .streaming.counting import count_entries
 from .survey import Survey
 from .traits import BothTables, Traits
 
@@ -34,39 +34,39 @@ def build_census(
     columns: Mapping[str, bool] | None = None,
     benchmark_by: Groups = None,
     with_covariates: bool = True,
-    rulers: Callable[[], Array] | None = None,
+    standardised: Callable[[], Array | None] | None = None,
     n_jobs: int = 1,
     progress: bool | None = None,
 ) -> Census:
     """Join a population to the survey. Direct estimates need only its sizes, not covariates.
 
-    ``columns`` are those that indicators read, marked if they must be numbers. ``rulers`` gives the
-    fit's `Law.rulers`, by which the rows of a large population may be binned.
+    ``columns`` are those that indicators read, marked if they must be numbers. ``standardised``
+    gives the fit's `Density.standardised`, by which the rows of a large population may be binned.
     """
-    check_population(population)
+    source = source_of(population)
     link, survey = population.link, survey_of(model)
-    if population._file is None:
-        groups, benchmark_by = (by_name(own, population.data) for own in (groups, benchmark_by))
+    if source.table is not None:
+        groups, benchmark_by = by_name(groups, source.table), by_name(benchmark_by, source.table)
     _check_unit_weights(population, unit_weights)
     amounts = [*survey.covariates, *filter(None, [unit_weights])] if with_covariates else []
     named = [*columns_named(groups, "groups"), *columns_named(benchmark_by, "benchmark_by")]
     how = {"n_jobs": n_jobs, "progress": progress, "notes": notes}
-    roster = read_roster(model, population, named, columns or {}, amounts, how)
-    data = roster.table
+    listed = count_entries(model, population, named, columns or {}, amounts, how)
+    data = listed.table
     row_domain, labels = factorise_key(data, model.domain, "population", notes)
     limits.check_limit("domains", len(labels), limits.DOMAINS, "Check the domain column.")
     position = _locate_survey_domains(model, labels, link, notes)
     unit_domain = position[survey.regressors.domain]
 
-    counts, sample_rows = roster.counts, None
+    counts, sample_rows = listed.counts, None
     if link == "id":
         counts = counts.copy()
         sample_rows = linking.rows_of_sample(
-            model, population.id, roster.ids, row_domain, unit_domain
+            model, population.id, listed.ids, row_domain, unit_domain
         )
         counts[sample_rows] = 0
     elif link == "rest":
-        agreement.check_rest(model, roster.ids, notes)
+        agreement.check_rest(model, listed.ids, notes)
     elif link == "none":
         sample_sizes = np.bincount(unit_domain[unit_domain >= 0], minlength=len(labels))
         agreement.check_unlinked(labels, sample_sizes, np.bincount(row_domain, counts), notes)
@@ -80,9 +80,9 @@ def build_census(
         sample_sizes = np.bincount(unit_slice[unit_slice >= 0], minlength=slices)
         linking.refuse_oversampled(areas.names(labels), sample_sizes, sizes, name_of(model.domain))
         sizes -= sample_sizes
-    traits, row_trait = both.traits(columns) if columns else (None, None)
+    traits, row_trait = both.traits(columns) if columns else (None, np.array(0))
 
-    clustering = survey_weight = None
+    clustering, survey_weight = Clustering.none(len(survey.rows)), np.array(1.0)
     found = Cells(np.empty((slices, 0)), np.arange(slices), sizes)
     if with_covariates:
         if unit_weights is not None and link != "none":
@@ -90,13 +90,11 @@ def build_census(
         clustering = find_clustering(
             model, population, data, row_domain, position, sample_rows, notes
         )
-        row_cluster = None if clustering is None else clustering.of_row
-        entries = Cells(
-            np.empty((len(data), 0)), areas.of_row, counts, None, row_cluster, trait=row_trait
-        )
+        no_terms = np.empty((len(data), 0))
+        entries = Cells(no_terms, areas.of_row, counts, cluster=clustering.of_row, trait=row_trait)
         sample = unit_slice, sample_rows
         found, stand_ins, theirs = read_cells(
-            model, population, roster, entries, sample, unit_weights, rulers, notes
+            model, population, listed, entries, sample, unit_weights, standardised, notes
         )
         if link == "cells":
             found = _less_sample(
@@ -121,26 +119,18 @@ def build_census(
         unit_rows=unit_rows,
         unit_domain=unit_slice[unit_rows],
         linked=link != "none",
-        means_only=population._means_only,
+        means_only=source.means_only,
         survey_weight=survey_weight,
-        sampled_clusters=0 if survey.clusters is None else len(survey.clusters.domain),
-        assumption=None if clustering is None else clustering.assumption,
+        sampled_clusters=clustering.sampled,
+        assumption=clustering.assumption,
         whole=areas.domain if areas.is_split else None,
         traits=traits,
     )
-    if clustering is not None and population.cluster_size is not None:
-        census = _with_clusters_of_size(census, population.cluster_size)
+    census = clustering.cut(census)
     if with_covariates and census.linked:
         census = with_halves_as_cells(census, survey)
     larger = None if benchmark_by is None else larger_areas(benchmark_by, both, areas)
     return _into_areas(census, areas, larger, notes)
-
-
-def _with_clusters_of_size(census: Census, size: float) -> Census:
-    """Cut each domain into clusters. A subgroup is taken to be spread over all of them."""
-    copies = np.round(census.of_whole(census.rest) / size)
-    copies = np.minimum(copies, np.ceil(census.rest)).clip(1).astype(int)
-    return replace(census, cells=replace(census.cells, copies=copies[census.cells.domain]))
 
 
 def survey_as_census(model: Model, groups: Groups) -> Census:
@@ -149,20 +139,11 @@ def survey_as_census(model: Model, groups: Groups) -> Census:
     return build_census(model, population, groups, with_covariates=False)
 
 
-def check_population(population: Population) -> None:
-    """Refuse anything but a `Population`."""
-    if not isinstance(population, Population):
-        raise InputError(
-            f"The population must be a bk.Population, not {type(population).__name__}. "
-            "Wrap the table, as in bk.Population(table, count=...)."
-        )
-
-
 def _check_unit_weights(population: Population, name: str | None) -> None:
     if name is None:
         return
     frames.check_weights_name(name)
-    if population._means_only:
+    if source_of(population).means_only:
         raise InputError(
             "unit_weights need a population of units or cells: means of the covariates do not say "
             "which units weigh more. Leave them out, or give such a table."
@@ -174,17 +155,16 @@ def _less_sample(
     population: Population,
     whole: Cells,
     unit_domain: Array,
-    survey_weight: Array | None,
-    clustering: Clustering | None,
+    survey_weight: Array,
+    clustering: Clustering,
     traits: Traits | None,
 ) -> Cells:
-    if population._means_only:
+    if source_of(population).means_only:
         x, count = linking.subtract_means(model, whole.x, whole.count, unit_domain)
         return replace(whole, x=x, count=count)
-    unit_cluster = np.full(len(unit_domain), -1) if clustering is None else clustering.of_unit
     unit_trait = None if traits is None else traits.of_survey
     count = linking.subtract_cells(
-        model, whole, unit_domain, survey_weight, unit_cluster, unit_trait
+        model, whole, unit_domain, survey_weight, clustering.of_unit, unit_trait
     )
     return replace(whole, count=count)
 
@@ -195,14 +175,19 @@ def with_halves_as_cells(census: Census, survey: Survey) -> Census:
     if not lacking.any():
         return census
     old, rows = census.cells, census.unit_rows[lacking]
-    weight = None if census.survey_weight is None else census.survey_weight[rows]
-    cluster = None if old.cluster is None else survey.groups[-1][rows]
-    own = Cells(
-        survey.x[rows], census.unit_domain[lacking], np.ones(len(rows)), weight, cluster, rows
+    trait = census.trait_of(rows)
+    halves = Cells(
+        survey.x[rows],
+        census.unit_domain[lacking],
+        np.ones(len(rows)),
+        weight=at(census.survey_weight, rows),
+        cluster=np.array(sum(level.of_row[rows] for level in survey.levels[1:])),
+        row=rows,
+        trait=np.array(0) if trait is None else trait,
     )
     return replace(
         census,
-        cells=Cells.join([old, replace(own, trait=census.trait_of(rows))]),
+        cells=Cells.join([old, halves]),
         unit_rows=census.unit_rows[~lacking],
         unit_domain=census.unit_domain[~lacking],
     )
@@ -262,5 +247,5 @@ def _into_areas(
         census = replace(census, area=area, labels=areas.labels[kept])
     else:
         census = census.keep(occupied[order], area[order], areas.labels[kept])
-    parts, larger = (None if own is None else own.iloc[kept] for own in (areas.parts, larger))
+    parts, larger = (None if table is None else table.iloc[kept] for table in (areas.parts, larger))
     return replace(census, parts=parts, larger=larger)

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ..core.matrices import Array
+from ..core.arrays import Array
 from ..errors import InputError, listing
 from . import frames
 from .labels import JOIN, canonical, check_spellings, factorise
@@ -70,8 +70,8 @@ def factorise_key(
         check_spellings(labels, f"{name!r} in the {what}", notes)
     if len(parts) == 1:
         return parts[0]
-    codes, first = number_distinct(parts[0][0], [own for own, _ in parts[1:]])
-    by_column = [labels[own[first]] for own, labels in parts]
+    codes, first = number_distinct(parts[0][0], [part_codes for part_codes, _ in parts[1:]])
+    by_column = [labels[part_codes[first]] for part_codes, labels in parts]
     return codes, pd.Index([joined(row) for row in zip(*by_column, strict=True)])
 
 

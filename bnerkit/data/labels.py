@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.matrices import Array
+from ..core.arrays import Array
 from ..errors import DataWarning, InputError, listing, warn
 
 _WHOLE = re.compile(r"[+-]?\d{1,30}(\.0*)?")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.matrices import Array
+from ..core.arrays import Array
 from ..errors import InputError, counted, in_rows, listing
 from . import frames
 from .census import Cells
@@ -89,26 +89,29 @@ def subtract_cells(
     model: Model,
     cells: Cells,
     unit_domain: Array,
-    unit_weight: Array | None,
+    unit_weight: Array,
     unit_cluster: Array,
     unit_trait: Array | None,
 ) -> Array:
     """Return N_dt - n_dt. A unit of a known cluster comes out of that cluster's cells."""
     survey, inside = survey_of(model), np.flatnonzero(unit_domain >= 0)
     theirs, ours = cells.x, survey.x
-    if cells.weight is not None and unit_weight is not None:
-        theirs, ours = np.c_[theirs, cells.weight], np.c_[ours, unit_weight]
+    if unit_weight.ndim:
+        theirs, ours = (
+            np.c_[theirs, np.broadcast_to(cells.weight, len(cells))],
+            np.c_[ours, unit_weight],
+        )
     both = np.vstack([theirs, ours[inside]])
     # Rounding lets values that went through a text file, or another formula path, still agree.
     rounded = np.round((both - ours.mean(0)) / (ours.std(0) + 1e-6 * abs(both).max(0)), 8)
     keys = [*(rounded + 0.0).T]
-    if cells.trait is not None and unit_trait is not None:
+    if unit_trait is not None:
         keys.append(np.r_[cells.trait, unit_trait[inside]])
     kind = number_distinct(np.r_[cells.domain, unit_domain[inside]], keys)[0]
     cell_kind, unit_kind = kind[: len(cells)], kind[len(cells) :]
 
     count, known = cells.count, unit_cluster[inside] >= 0
-    if cells.cluster is not None and known.any():
+    if known.any():
         clusters = np.r_[cells.cluster, unit_cluster[inside][known]]
         finer = number_distinct(np.r_[cell_kind, unit_kind[known]], [clusters])[0]
         count = _take_out(model, count, finer[: len(cells)], finer[len(cells) :], inside[known])

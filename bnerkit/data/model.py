@@ -8,18 +8,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.matrices import Array
-from ..core.patterns import filled
-from ..core.statistics import build_regressors, summarise
+from ..core.arrays import Array
+from ..core.levels import Grouping
+from ..core.statistics import build_regressors
 from ..display import Printable, Summary
 from ..errors import DataWarning, InputError, check_choice, counted, in_rows, listing, warn
 from ..running import one_blas_thread
 from . import frames, identifiability, limits, responses
 from .formula_text import check_left_side, split_formula
 from .formulas import Coding
-from .keys import Columns, as_key, columns_of, factorise_key, name_of, varies_within
+from .keys import (
+    Columns,
+    as_key,
+    columns_of,
+    factorise_key,
+    name_of,
+    number_distinct,
+    varies_within,
+)
 from .labels import check_spellings
-from .survey import Survey, find_clusters, likelihood_of
+from .survey import Survey, likelihood_of
 from .transforms import Transform, resolve_transforms, to_model_scale
 
 
@@ -199,7 +207,7 @@ class Model(Printable):
         sizes = responses.sizes_of(z, self.responses, zeros=self.zeros)
         responses.check_range(sizes, self.responses, self._requested, self.data.index)
         pairs = zip(self._requested, sizes.T, strict=True)
-        self._requested = tuple(g._for_survey(own[~np.isnan(own)]) for g, own in pairs)
+        self._requested = tuple(g._for_survey(values[~np.isnan(values)]) for g, values in pairs)
         weights = np.ones(len(z))
         if self.weights is not None:
             weights = frames.to_amounts(self.data[self.weights], "survey")
@@ -209,23 +217,33 @@ class Model(Printable):
         self.sizes = pd.Series(np.bincount(codes), index=labels.rename(domain), name="n")
         identifiability.check_domains(self.sizes.to_numpy(), domain)
         identifiability.check_varies(sizes, self.responses, zeros=self.zeros)
-        cluster, strata = (
-            None if key is None else factorise_key(self.data, key, "survey", self.notes)
-            for key in (self.cluster, self.strata)
-        )
+        # Any level below the domains: its name, each row's code, and the codes' labels.
+        nested = [
+            (name_of(key), *factorise_key(self.data, key, "survey", self.notes))
+            for key in filter(None, [self.cluster])
+        ]
+        strata = codes
+        if self.strata is not None:
+            strata = factorise_key(self.data, self.strata, "survey", self.notes)[0]
 
         matrices = self._model_matrices()
-        rows = np.lexsort((weights, *z.T, *([] if cluster is None else [cluster[0]]), codes))
+        rows = np.lexsort((weights, *z.T, *(code for _, code, _ in nested), codes))
         z, sizes, matrices = z[rows], sizes[rows], [matrix[rows] for matrix in matrices]
-        regressors = build_regressors(matrices, codes[rows])
-        clusters = cluster and find_clusters(regressors, cluster[0][rows], cluster[1])
-        if clusters and strata:
-            self._check_nesting(clusters.regressors.domain, strata[0][rows])
+        regressors, groups, labelled = (
+            build_regressors(matrices, codes[rows]),
+            [],
+            [self.sizes.index],
+        )
+        for name, code, known in nested:
+            group, first = number_distinct(regressors.domain, [code[rows]])
+            columns = [self.sizes.index[codes[rows[first]]], known[code[rows[first]]].rename(name)]
+            labelled.append(pd.MultiIndex.from_arrays(columns))
+            groups.append(group)
+            self._check_nesting(group, strata[rows])
+        grouping = Grouping.of(regressors, *groups)
 
         def check_variation(values: Array) -> None:
-            levels = [(regressors, domain)]
-            if clusters is not None and self.cluster is not None:
-                levels.append((clusters.regressors, name_of(self.cluster)))
+            levels = [(regressors, domain), *((grouping.by_group, name) for name, _, _ in nested)]
             if np.isnan(values).any():
                 shown = "not zero" if self.zeros else "observed"
                 identifiability.check_shown(levels, values, matrices, self.terms, shown)
@@ -237,7 +255,7 @@ class Model(Printable):
             from .transform_choice import choose_transforms
 
             check_variation(sizes)
-            untransformed = likelihood_of(regressors, clusters, sizes)
+            untransformed = likelihood_of(grouping, sizes)
             self.transforms = choose_transforms(self._requested, untransformed, sizes[None])[0]
         y = to_model_scale(self.transforms, sizes)
         if (faulty := (~np.isfinite(y) & ~np.isnan(sizes)).any(1)).any():
@@ -251,14 +269,14 @@ class Model(Printable):
             y=y,
             x=np.hstack(matrices),
             weights=weights[rows],
-            stats=summarise(regressors, filled(regressors, y)[None]),
+            grouping=grouping,
+            labels=labelled,
+            strata=strata[rows],
             covariates=self._covariates,
             codings=self._codings,
             requested=self._requested,
-            clusters=clusters,
-            strata=None if strata is None else strata[0][rows],
             zeros=tuple(np.flatnonzero((z == 0).any(0) & self.zeros).tolist()),
-            scaled=self.variance == "domain",
+            has_scales=self.variance == "domain",
             empirical=self.errors == "empirical",
         )
 
@@ -329,7 +347,7 @@ def options_in_use(model: Model) -> str:
     survey = model._survey
     used = {
         "zeros=True": bool(survey.zeros),
-        'variance="domain"': survey.scaled,
+        'variance="domain"': survey.has_scales,
         'errors="empirical"': survey.empirical,
         'missing="keep"': np.isnan(survey.z).any(),
     }
@@ -355,13 +373,12 @@ def facts_of(model: Model) -> dict[str, str]:
             facts[f"Zeros of {name}"] = f"{share:.1%} of units, with a logistic model of their own"
         elif lacking:
             facts[f"Missing {name}"] = f"{counted(lacking, 'unit')}, kept for the other response"
-    if survey.scaled or survey.empirical:
+    if survey.has_scales or survey.empirical:
         shape = "shaped as the residuals are" if survey.empirical else "normal"
-        facts["Errors"] = shape + ", with a scale for each domain" * survey.scaled
-    if model.cluster is not None and survey.clusters is not None:
-        count = len(survey.clusters.domain)
-        facts["Clusters"] = f"{count:,} ({name_of(model.cluster)}), each with an effect of its own"
-    if model.strata is not None and survey.strata is not None:
+        facts["Errors"] = shape + ", with a scale for each domain" * survey.has_scales
+    for labels in survey.labels[1:]:
+        facts["Clusters"] = f"{len(labels):,} ({labels.names[-1]}), each with an effect of its own"
+    if model.strata is not None:
         count = survey.strata.max() + 1
         pairs = np.unique(np.c_[survey.strata, survey.regressors.domain], axis=0)
         lie = "cut across domains" if len(pairs) > count else "lie within domains"
@@ -369,3 +386,9 @@ def facts_of(model: Model) -> dict[str, str]:
     if model.weights is not None:
         facts["Weights"] = f"{model.weights}: for direct estimates, and fits with weighted=True"
     return facts
+
+
+def refuse_options(model: Model, what: str, remedy: str) -> None:
+    """Refuse ``what`` for a model with any of the `options_in_use`."""
+    if options := options_in_use(model):
+        raise InputError(f"{what} is not built for {options}. {remedy}")

@@ -6,12 +6,12 @@ import numbers
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..core.matrices import Array
+from ..core.arrays import Array
 from ..display import Printable, Summary
 from ..errors import InputError, check_choice, in_rows, listing, suggestion
 from ..files.pieces import Piece, open_table
@@ -112,19 +112,6 @@ class Population(Printable):
             )
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
-    def _open(
-        self, needed: Sequence[str], optional: Sequence[str], labels: Sequence[str]
-    ) -> tuple[list[Piece], list[str]] | pd.DataFrame:
-        """Open the file for some columns; ``labels`` among them are read as codes."""
-        assert self._file is not None
-
-        def chosen(header: list[str]) -> list[str]:
-            present = set(map(folded, header))
-            return list(dict.fromkeys([*needed, *(x for x in optional if folded(x) in present)]))
-
-        codes = tuple(dict.fromkeys([*labels, *self._file.codes]))
-        return open_table(replace(self._file, columns=chosen, codes=codes))
-
     @classmethod
     def from_means(
         cls, data: Any, *, count: str, link: str = "cells", cluster_size: float | None = None
@@ -222,3 +209,37 @@ def check_ids(frame: Any, name: Any, what: str) -> None:
             f"{in_rows(frame.index[repeated])}. Give each unit its own id, by joining columns if "
             f"need be, {others}."
         )
+
+
+class Source(NamedTuple):
+    """Where a population's rows are: in a ``table`` with their ``counts``, or in a ``file``."""
+
+    table: pd.DataFrame | None
+    counts: Array | None
+    file: Request | None
+    means_only: bool
+
+    def open(
+        self, needed: Sequence[str], optional: Sequence[str], labels: Sequence[str]
+    ) -> tuple[list[Piece], list[str]] | pd.DataFrame:
+        """Open the file for some columns; ``labels`` among them are read as codes."""
+        assert self.file is not None
+
+        def chosen(header: list[str]) -> list[str]:
+            present = set(map(folded, header))
+            return list(dict.fromkeys([*needed, *(x for x in optional if folded(x) in present)]))
+
+        codes = tuple(dict.fromkeys([*labels, *self.file.codes]))
+        return open_table(replace(self.file, columns=chosen, codes=codes))
+
+
+def source_of(population: Population) -> Source:
+    """Return a population's rows. No other module reads a population's private attributes."""
+    if not isinstance(population, Population):
+        raise InputError(
+            f"The population must be a bk.Population, not {type(population).__name__}. "
+            "Wrap the table, as in bk.Population(table, count=...)."
+        )
+    if population._file is None:
+        return Source(population.data, population._counts, None, population._means_only)
+    return Source(None, None, population._file, population._means_only)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..core.matrices import Array
+from ..core.arrays import Array
 from ..errors import InputError, ModelWarning, in_rows, warn
 from . import frames
 from .transforms import BoxCox, Log, Transform

@@ -2,63 +2,43 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from ..core.grouping import Grouping
-from ..core.laws import Law
-from ..core.matrices import Array
-from ..core.objective import Likelihood
+from ..core.arrays import Array
+from ..core.hurdle import HurdleModel
+from ..core.laws import Extension
+from ..core.levels import Grouping, Level
+from ..core.likelihood import Given, Likelihood
 from ..core.one_level import OneLevel
-from ..core.refinements import Refiner
-from ..core.statistics import Regressors, Statistics, group_regressors, summarise
+from ..core.parameters import Parameters
+from ..core.pattern_likelihood import PatternLikelihood
+from ..core.patterns import filled
+from ..core.residuals import ResidualShape
+from ..core.scales import DomainScales
+from ..core.statistics import Regressors, Statistics, summarise
 from ..core.two_level import TwoLevel
-from ..core.uneven import Uneven
 from .formulas import Coding
-from .keys import number_distinct
 from .transforms import Transform
 
+# Estimates an extension from surveys y (b, n, K), their statistics and the fitted parameters.
+ExtensionFit: TypeAlias = Callable[[Array, Given, Parameters], Extension]
 
-@dataclass(frozen=True)
-class Clusters:
-    """The survey's S clusters, sorted by domain.
 
-    Attributes
-    ----------
-    regressors : the terms grouped by cluster, so that its ``domain`` is each row's cluster.
-    domain : (S,) each cluster's domain.
-    code : (S,) each cluster's position in ``labels``, which several domains may share.
+def likelihood_of(grouping: Grouping, y: Array, has_scales: bool = False) -> Likelihood:
+    """Return the REML likelihood of responses ``y`` ``(n, K)``.
+
+    `PatternLikelihood` could serve every survey. The other two are several times as fast.
     """
-
-    regressors: Regressors
-    domain: Array
-    code: Array
-    labels: pd.Index
-
-
-def find_clusters(regressors: Regressors, codes: Array, labels: pd.Index) -> Clusters:
-    """Make a cluster of each pair of a domain and a code, for rows that are sorted by both."""
-    cluster, first = number_distinct(regressors.domain, [codes])
-    grouped = group_regressors(regressors.x, regressors.owner, regressors.to_basis, cluster)
-    return Clusters(grouped, regressors.domain[first], codes[first], labels)
-
-
-def likelihood_of(
-    regressors: Regressors, clusters: Clusters | None, y: Array, scaled: bool = False
-) -> Likelihood:
-    """Return the REML likelihood of responses ``y``; if ``scaled``, domains differ in scale."""
-    if scaled or np.isnan(y).any():
-        return Uneven.of(_grouping(regressors, clusters), y[None], scaled)
-    if clusters is None:
-        return OneLevel(summarise(regressors, y[None]))
-    return TwoLevel(regressors, summarise(clusters.regressors, y[None]))
-
-
-def _grouping(regressors: Regressors, clusters: Clusters | None) -> Grouping:
-    return Grouping(regressors, None if clusters is None else clusters.regressors.domain)
+    if has_scales or np.isnan(y).any():
+        return PatternLikelihood.of(grouping, y[None], has_scales)
+    stats = summarise(grouping.by_group, y[None])
+    return OneLevel(stats) if len(grouping.levels) == 1 else TwoLevel(grouping, stats)
 
 
 @dataclass(frozen=True)
@@ -72,15 +52,16 @@ class Survey:
     rows : (n,) the position in ``Model.data`` of each sorted row.
     z, y : (n, K) the responses, as observed and transformed. A missing one is NaN in both, and a
         zero that is modelled apart is NaN in y.
-    stats : those of y, with least-squares values in place of NaN.
     x : (n, p) the model matrices side by side, in the user's coding.
     weights : (n,) the design weights; ones if there are none.
+    grouping : the levels of effects, and the terms as the likelihood takes them.
+    labels : for each level, its groups: the domains, then pairs of a domain and a cluster's code.
+    strata : (n,) each row's stratum; its domain if the model names none.
     covariates : the columns that the formulas use, in the order of ``Model.data``.
     codings : how each formula turns those columns into terms.
     requested : the transformations as given, before any ``"auto"`` parameter was chosen.
-    strata : (n,) each row's stratum, if the model names them.
     zeros : the responses whose zeros are modelled apart.
-    scaled, empirical : whether errors have a scale in each domain, and the residuals' shape.
+    has_scales, empirical : whether errors have a scale in each domain, and the residuals' shape.
     """
 
     rows: Array
@@ -88,60 +69,58 @@ class Survey:
     y: Array
     x: Array
     weights: Array
-    stats: Statistics
+    grouping: Grouping
+    labels: list[pd.Index]
+    strata: Array
     covariates: pd.DataFrame
     codings: list[Coding]
     requested: tuple[Transform, ...]
-    clusters: Clusters | None
-    strata: Array | None
-    zeros: tuple[int, ...] = ()
-    scaled: bool = False
-    empirical: bool = False
+    zeros: tuple[int, ...]
+    has_scales: bool
+    empirical: bool
 
     @property
     def regressors(self) -> Regressors:
         """The terms, in the form that the likelihood uses."""
-        return self.stats.regressors
+        return self.grouping.regressors
 
     @property
-    def groups(self) -> list[Array]:
-        """Which effect each row has at each level: its domain's, then any cluster's."""
-        clusters = [] if self.clusters is None else [self.clusters.regressors.domain]
-        return [self.regressors.domain, *clusters]
+    def levels(self) -> list[Level]:
+        """The domains, then any clusters."""
+        return self.grouping.levels
 
     @property
-    def grouping(self) -> Grouping:
-        """The rows in their clusters or, without those, their domains."""
-        return _grouping(self.regressors, self.clusters)
+    def sampling_units(self) -> Array:
+        """What the design drew each row in: its cluster or, without clusters, the row alone."""
+        return next((level.of_row for level in self.levels[1:]), np.arange(len(self.rows)))
 
-    @property
-    def is_uneven(self) -> bool:
-        """Whether rows differ in what they show of y, or in their scale."""
-        return self.scaled or bool(np.isnan(self.y).any())
-
-    def refiner(self, *, weighted: bool = False, linked: bool = True) -> Refiner | None:
-        """Return what estimates the model's additions to the paper's law, if it has any."""
-        if not (self.zeros or self.scaled or self.empirical):
-            return None
-        options = self.scaled, self.empirical, self.zeros, linked
-        return Refiner(self.grouping, self.x, *options, self.weights if weighted else None)
+    @cached_property
+    def stats(self) -> Statistics:
+        """The statistics of y by domain, with least-squares values in place of NaN."""
+        return summarise(self.regressors, filled(self.regressors, self.y)[None])
 
     @cached_property
     def data_order(self) -> Array:
         """The index that puts sorted rows back in the order of ``Model.data``."""
         return np.argsort(self.rows)
 
-    def cluster_effects(self, law: Law) -> Array | None:
-        """Return the mean effect of each cluster ``(S, K)`` under laws for the survey's domains."""
-        if self.clusters is None:
-            return None
-        domain = self.clusters.domain
-        together = law.by_cluster(domain, np.arange(len(domain))).effects.mean
-        return (together - law.effects.mean[:, domain]).mean(0)
-
     def likelihood(self, *, reml: bool = True) -> Likelihood:
         """Return the likelihood that the model gives these data."""
-        if self.clusters is None and not self.is_uneven:
-            return OneLevel(self.stats, reml)
-        found = likelihood_of(self.regressors, self.clusters, self.y, self.scaled)
-        return replace(found, reml=reml)  # type: ignore[type-var]
+        return replace(self._likelihood, reml=reml)  # type: ignore[type-var]
+
+    @cached_property
+    def _likelihood(self) -> Likelihood:
+        return likelihood_of(self.grouping, self.y, self.has_scales)
+
+    def hurdle(self, weights: Array, *, correlated: bool = True) -> HurdleModel:
+        """Return the logistic regressions of the zeros, of which there may be none."""
+        return HurdleModel(self.grouping, self.x, self.zeros, correlated, weights)
+
+    def extensions(self, weights: Array, *, correlated: bool = True) -> list[ExtensionFit]:
+        """List the ways to estimate what the model's options add to the paper's law."""
+        available: list[tuple[Any, ExtensionFit]] = [
+            (self.empirical, partial(ResidualShape.estimate, self.grouping, weights)),
+            (self.has_scales, partial(DomainScales.estimate, self.grouping)),
+            (self.zeros, self.hurdle(weights, correlated=correlated).estimate),
+        ]
+        return [estimate for is_used, estimate in available if is_used]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.matrices import Array
+from ..core.arrays import Array
 from ..errors import DataWarning, InputError, in_rows, listing, warn
 from . import frames
 from .keys import number_distinct, varies_within
@@ -47,10 +47,13 @@ def read_column(frame: pd.DataFrame, name: str, what: str, *, numeric: bool) -> 
     return frame[name]
 
 
-def own_traits(frame: pd.DataFrame, wanted: Mapping[str, bool], what: str) -> pd.DataFrame:
+def traits_by_row(frame: pd.DataFrame, wanted: Mapping[str, bool], what: str) -> pd.DataFrame:
     """Return the ``wanted`` columns, which are marked if they must be numbers, row for row."""
     return pd.DataFrame(
-        {name: read_column(frame, name, what, numeric=own).array for name, own in wanted.items()}
+        {
+            name: read_column(frame, name, what, numeric=is_numeric).array
+            for name, is_numeric in wanted.items()
+        }
     )
 
 
@@ -105,10 +108,13 @@ class BothTables:
 
     def traits(self, wanted: Mapping[str, bool]) -> tuple[Traits, Array]:
         """Return the distinct values of some columns, and each population row's trait."""
-        columns = {name: self.column(name, numeric=own) for name, own in wanted.items()}
+        columns = {
+            name: self.column(name, numeric=is_numeric) for name, is_numeric in wanted.items()
+        }
         trait, of_survey, first = number_together(list(columns.values()))
         table = {
-            name: own.values[at] for (name, own), at in zip(columns.items(), first, strict=True)
+            name: column.values[at]
+            for (name, column), at in zip(columns.items(), first, strict=True)
         }
         return Traits(pd.DataFrame(table), of_survey), trait
 
@@ -116,10 +122,10 @@ class BothTables:
         """Say whether the survey has such a column, with several values in some domain."""
         if name not in self.model.data:
             return False
-        own = self._sampled(name)[name]
-        shown = ~frames.is_missing(own)
+        surveyed = self._sampled(name)[name]
+        shown = ~frames.is_missing(surveyed)
         domain = self.unit_domain[self.unit_domain >= 0][shown]
-        return bool(shown.any() and varies_within(factorise(own[shown])[0], domain).any())
+        return bool(shown.any() and varies_within(factorise(surveyed[shown])[0], domain).any())
 
     def _sampled(self, name: str) -> pd.DataFrame:
         frames.require_columns(self.model.data, [name], "survey")
@@ -128,20 +134,25 @@ class BothTables:
     def _from_survey(
         self, name: str, values: pd.Index, numeric: bool, as_labels: bool
     ) -> tuple[pd.Index, Array]:
-        codes, own = factorise(read_column(self._sampled(name), name, "survey", numeric=numeric))
-        found = match(own, values, repr(name))
-        new = own[found < 0]
-        if as_labels and self.link == "rest" and 0 < len(new) < len(own):
+        codes, surveyed = factorise(
+            read_column(self._sampled(name), name, "survey", numeric=numeric)
+        )
+        found = match(surveyed, values, repr(name))
+        new = surveyed[found < 0]
+        if as_labels and self.link == "rest" and 0 < len(new) < len(surveyed):
             warn(
                 f"{name!r} is {listing(new)} in the survey alone, so that group is taken to be "
                 "sampled whole. If it is not, use the same codes in both tables.",
                 DataWarning,
                 self.notes,
             )
-        elif len(new) and (as_labels or (len(new) == len(own) and values.dtype.kind not in "iuf")):
+        elif len(new) and (
+            as_labels or (len(new) == len(surveyed) and values.dtype.kind not in "iuf")
+        ):
             raise InputError(
                 f"{name!r} is {listing(new)} in the survey, but only {listing(values)} in the "
-                f"population. Use the same codes in both tables.{value_label_hint(own, values)}"
+                "population. Use the same codes in both tables."
+                + value_label_hint(surveyed, values)
             )
         found[found < 0] = len(values) + np.arange(len(new))
         return values.append(new) if len(new) else values, found[codes]
@@ -153,8 +164,8 @@ class BothTables:
         if values.dtype.kind in "iuf" and ours.dtype.kind in "iuf":
             differs = ~np.isclose(ours.to_numpy(float), values.to_numpy(float)[theirs], 1e-6, 0)
         else:
-            codes, own = factorise(ours)
-            differs = match(own, values, repr(name))[codes] != theirs
+            codes, surveyed = factorise(ours)
+            differs = match(surveyed, values, repr(name))[codes] != theirs
         if differs.any():
             warn(
                 f"The survey has another {name!r} than the population "
@@ -169,7 +180,11 @@ def number_together(columns: list[Column]) -> tuple[Array, Array | None, list[Ar
 
     Also return each combination's position in each column's ``values``.
     """
-    known, rows = all(own.of_unit is not None for own in columns), len(columns[0].of_row)
-    codes = [np.r_[own.of_row, own.of_unit] if known else own.of_row for own in columns]
+    known, rows = all(column.of_unit is not None for column in columns), len(columns[0].of_row)
+    codes = [np.r_[column.of_row, column.of_unit] if known else column.of_row for column in columns]
     number, first = number_distinct(codes[0], codes[1:])
-    return number[:rows], number[rows:] if known else None, [own[first] for own in codes]
+    return (
+        number[:rows],
+        number[rows:] if known else None,
+        [of_column[first] for of_column in codes],
+    )

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy.optimize.elementwise import find_minimum
 
-from ..core.matrices import Array
-from ..core.objective import Likelihood
+from ..core.arrays import Array
+from ..core.likelihood import Likelihood
 from ..core.optimiser import maximise
 from .transforms import Transform
 
@@ -43,7 +43,7 @@ def choose_transforms(
             if len(lost := np.flatnonzero(np.isnan(best))):
                 best[lost] = _search(deviance, lost)
             chosen = [
-                family._candidate(*own) for own in zip(best, map(_shown, z[..., k]), strict=True)
+                family._candidate(*pair) for pair in zip(best, map(_shown, z[..., k]), strict=True)
             ]
         by_response.append(chosen)
     return list(zip(*by_response, strict=True))
@@ -52,7 +52,9 @@ def choose_transforms(
 def positions(requested: tuple[Transform, ...], chosen: tuple[Transform, ...], z: Array) -> Array:
     """Return where in its range each parameter was chosen, for responses ``(n, K)``."""
     pairs = enumerate(zip(requested, chosen, strict=True))
-    return np.array([own._position(_shown(z[:, k])) if g._is_free else 0 for k, (g, own) in pairs])
+    return np.array(
+        [chosen_g._position(_shown(z[:, k])) if g._is_free else 0 for k, (g, chosen_g) in pairs]
+    )
 
 
 def _shown(values: Array) -> Array:
@@ -70,12 +72,12 @@ def _deviance(
     normalise = (type(family) if quick else Transform)._normalised
     # With a Jacobian of 1, restricted likelihoods of different candidates are comparable.
     # Checkpoints hold a digest of a fit's choice, so only replicates may round it otherwise.
-    scaled = [
+    normalised = [
         normalise(family._candidate(position, _shown(z[member])), z[member])
         for position, member in zip(_fold(positions), members.astype(int), strict=True)
     ]
     with np.errstate(all="ignore"):
-        candidates = likelihood.of_responses(np.array(scaled)[..., None])
+        candidates = likelihood.of_responses(np.array(normalised)[..., None])
         found = maximise(candidates, candidates.moment_start()).deviance
     return np.where(np.isfinite(found), found, 1e300)
 
@@ -84,8 +86,8 @@ def _search(deviance: Deviance, members: Array) -> Array:
     on_grid = [deviance(np.full(len(members), position), members) for position in _GRID]
     best = _GRID[np.argmin(on_grid, axis=0)]
     bracket = (best - _GRID[1], best, best + _GRID[1])
-    refined = find_minimum(deviance, bracket, args=(members,), tolerances={"xatol": 1e-5})
-    return _fold(np.where(np.isfinite(refined.x), refined.x, best))
+    minimum = find_minimum(deviance, bracket, args=(members,), tolerances={"xatol": 1e-5})
+    return _fold(np.where(np.isfinite(minimum.x), minimum.x, best))
 
 
 def _look_near(deviance: Deviance, position: float, count: int) -> Array:

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 from scipy import special
 
-from ..core.matrices import Array
+from ..core.arrays import Array
 from ..errors import InputError, check_choice
 
 

@@ -2,45 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from typing_extensions import override
 
-from ..core.laws import Law
-from ..core.matrices import Array
+from ..checks.estimates.verdicts import FEWEST_REPLICATES
+from ..core.arrays import Array, spans
+from ..core.batches import members
+from ..core.effects import Effects
+from ..core.laws import Law, Units
 from ..core.noise import Streams
-from ..core.objective import Likelihood
 from ..core.parameters import Parameters
-from ..core.refinements import Refinements
-from ..data.survey import Survey
-from ..data.transforms import Transform, to_responses
-from ..predict.batch import Batch, Inference, batch_for, spans
-from ..predict.job import Options
+from ..predict.inference import Batch, Inference
 from ..predict.predictor import Predictor
-from ..predict.sampler import Drawer
+from ..predict.problem import Options, Problem
+from ..predict.routes import Advance, Effort, Route
 from ..running import run_tasks, stream
+from .benchmarks.benchmark import Benchmark
+from .estimator import Estimator
 
-
-class Refitted(NamedTuple):
-    """What an engine made of some ``rows`` of a block of surveys."""
-
-    rows: slice
-    inference: Inference
-    converged: Array
-    on_boundary: Array
-
-
-class Refit(Protocol):
-    """A way to fit again. The bootstrap knows no more of an engine."""
-
-    @property
-    def classes(self) -> int:
-        """About how many vectors of the terms one fit holds, which limits the size of a block."""
-
-    def __call__(self, y: Array, z: Array) -> Iterable[Refitted]:
-        """Fit surveys ``(b, n, K)``, which come both transformed and as observed."""
+_NULL_REPLICATES, _NULL_DRAWS = 49, 10  # for the checks against the survey
+_BLOCK = 500_000  # replicates times rows that are held at once
 
 
 class Replicates(NamedTuple):
@@ -58,99 +44,85 @@ class Replicates(NamedTuple):
 
 
 @dataclass(frozen=True)
-class World:
+class TrueModel:
     """A fitted model taken as true, from which surveys and their populations are drawn.
 
-    ``observable`` keeps sampled units within the range of the transformations, for a refit that
-    starts from the responses as observed.
+    ``fitted`` is the real survey's inference, and ``parameters`` are usually its estimates.
     """
 
+    estimator: Estimator
+    fitted: Inference
     parameters: Parameters
-    likelihood: Likelihood
-    refinements: Refinements | None
-    survey: Survey
-    transforms: tuple[Transform, ...]
-    observable: bool
 
     def draw(self, sampled: Array, streams: Streams, *, whole: bool = False) -> tuple[Array, Batch]:
         """Return surveys y ``(b, n, K)``, and the laws of their populations' other units.
 
+        ``sampled`` gives the position in the survey of each of the population's domains, or -1.
         Unless ``whole``, the surveys lack the responses that the real one lacks.
         """
-        survey, regressors = self.survey, self.survey.regressors
-        surveyed = len(regressors.sizes)
+        survey, estimator, unsampled = self.estimator.survey, self.estimator, sampled < 0
         # Domains without a sample come after the survey's own.
-        position = np.where(sampled >= 0, sampled, surveyed + np.cumsum(sampled < 0) - 1)
-        law = self.likelihood.law_before_sampling(self.parameters, surveyed + (sampled < 0).sum())
-        if self.refinements is not None:
-            law = self.refinements.before_sampling(law)
-        law = law.repeat(len(streams.generators)).realise(streams)
-        fixed, own, group = regressors.fitted(law.beta), law, survey.groups[-1]
-        if (clusters := survey.clusters) is not None:
-            own = law.by_cluster(clusters.domain, np.arange(len(clusters.domain))).realise(streams)
-            law = law.with_clusters_of(own, clusters.domain)
-        y = own.draw_units(fixed, group, streams)
-        if self.observable:
-            self._redraw_outside(y, own, fixed, group, streams)
-        own.draw_zeros(y, survey.x, group, streams)
+        surveyed = len(survey.regressors.sizes)
+        position = np.where(unsampled, surveyed + np.cumsum(unsampled) - 1, sampled)
+        domains = surveyed + unsampled.sum()
+        law: Law = estimator.likelihood.law_before_sampling(self.parameters, domains)
+        law = self.fitted.extended.of_law(law, np.full(domains, -1)).map(Effects, Effects.unsampled)
+
+        # The survey and its population share the effects of the domains and the sampled clusters.
+        law = law.repeat(len(streams.generators)).fix_effects(survey.levels, streams)
+        y = self._draw_survey(law.marginal(survey.levels), streams)
         if (lacking := np.isnan(survey.z)).any() and not whole:
             y[:, lacking] = np.nan
-        z = to_responses(self.transforms, y)
-        z = np.where(np.isnan(y), 0, z) if law.zeros else z
-        return y, Batch(law.in_domains(position), z, self.transforms)
+        populations = Batch(law.in_domains(position), y, estimator.transforms)
+        return y, replace(populations, survey=np.stack(populations.responses(y), axis=-1))
 
-    def _redraw_outside(
-        self, y: Array, law: Law, fixed: Array, group: Array, streams: Streams
-    ) -> None:
-        """Redraw sampled units beyond a Box-Cox range: no survey could have held them."""
-        for one, values in zip(spans(len(y), 1), y, strict=True):
+    def _draw_survey(self, law: Law, streams: Streams) -> Array:
+        x, group = self.estimator.survey.x, self.estimator.survey.grouping.group
+        y = np.require(law.draw_units(Units(x, group), streams), requirements="W")
+        # A refit that chooses a transformation starts from z, which must be within Box-Cox's range.
+        for one in spans(len(y) * self.estimator.chooses_transforms, 1):
             for _ in range(50):
-                marks = [g._outside(values[:, k]) for k, g in enumerate(self.transforms)]
-                if not (outside := np.any(marks, axis=0)).any():
+                pairs = zip(self.estimator.transforms, y[one.start].T, strict=True)
+                if not (outside := np.any([g._outside(values) for g, values in pairs], 0)).any():
                     break
-                values[outside] = law.take(one).draw_units(
-                    fixed[:, outside], group[outside], streams.take(one)
-                )[0]
+                units = Units(x[outside], group[outside])
+                y[one, outside] = law.take(one).draw_units(units, streams.take(one))
+        return y
 
 
 def streams_of(seed: int, replicates: Iterable[int]) -> Streams:
-    """Return the random numbers of some replicates. `World.draw` is the first to use them."""
+    """Return the random numbers of some replicates. `TrueModel.draw` is the first to use them."""
     return Streams([stream(seed, 1, b) for b in replicates])
 
 
 @dataclass(frozen=True)
 class Bootstrap:
-    """A world to draw from, and the method to repeat in it: ``refit``, then ``predictor``.
+    """A true ``model``, and the method to repeat under it.
 
-    Without a ``truth`` to draw the populations, their values are left as NaN. ``medians`` sets any
-    relative lines from each survey, and ``measure`` takes any other figures from it.
+    Attributes
+    ----------
+    truth, predictor : the routes to each population's true values, and to its predictions.
+    medians, measure : what sets any relative lines from each survey, and any benchmark's targets.
     """
 
-    world: World
-    refit: Refit
-    truth: Drawer | None
+    model: TrueModel
+    truth: Route
     predictor: Predictor
     options: Options
     seed: int
-    medians: Callable[[Array], Array] | None = None
-    measure: Callable[[Batch], Array] | None = None
-
-    def units_drawn(self) -> float:
-        """Return how many population units one replicate simulates."""
-        return (self.truth.units if self.truth else 0) + self.predictor.units_drawn(
-            self.options.draws
-        )
+    medians: Callable[[Array], Array]
+    measure: Callable[[Batch], Array]
 
     def run(self) -> Replicates:
         """Run replicates in blocks whose size depends on the problem, never on ``n_jobs``."""
-        regressors, census, options = (
-            self.world.likelihood.regressors,
-            (self.truth or self.predictor).census,
+        (n, p), census, options = (
+            self.model.estimator.survey.x.shape,
+            self.truth.census,
             self.options,
         )
-        n, p = regressors.x.shape
-        memory = n + census.effect_count + p * (p + self.refit.classes)
-        work = self.units_drawn() + len(census.cells) + (self.truth.work if self.truth else 0)
+        vectors = max(self.model.estimator.likelihood.vectors, self.model.fitted.given.vectors)
+        memory = n + census.effect_count + p * (p + vectors)
+        work = self.units_drawn() + len(census.cells) + self.truth.work
         size = int(np.clip(min(5e5 // memory, 2e7 // (work + 1)), 1, 100))
         tasks = list(spans(options.bootstrap, size))
         blocks = run_tasks(
@@ -162,27 +134,87 @@ class Bootstrap:
         # glibc hands freed memory back, to be paged in again, until it has seen a large array
         # freed. This one is never touched, and saves a fifth of a large survey's time.
         np.empty(4_000_000)
-        streams = streams_of(self.seed, range(rows.start, rows.stop))
-        census = self.predictor.census
-        y, populations = self.world.draw(census.sampled, streams)
-        if self.medians is not None:
-            populations = replace(populations, medians=self.medians(populations.survey))
-        shape = (len(y), len(census.labels), len(self.predictor.indicators))
-        predictions, variances, truths = np.full((3, *shape), np.nan)
-        if self.truth is not None:
-            truths = self.truth.draw(populations, streams)
+        streams, census = streams_of(self.seed, range(rows.start, rows.stop)), self.predictor.census
+        effort, start = Effort(self.options.draws), self.model.fitted.parameters
 
-        converged, on_boundary = np.zeros((2, len(y)), dtype=bool)
-        for found in self.refit(y, populations.survey):
-            part, batch = found.rows, batch_for(found.inference.batch, census)
-            if populations.medians is not None:
-                batch = replace(batch, medians=populations.medians[part])
-            converged[part], on_boundary[part] = found.converged, found.on_boundary
-            predictions[part], variances[part] = self.predictor.moments(
-                batch, streams.take(part), self.options.draws
-            )
-        converged &= np.isfinite(predictions).all((1, 2))
-        measured = np.empty((len(y), 0)) if self.measure is None else self.measure(populations)
+        # Draw.
+        y, populations = self.model.draw(census.sampled, streams)
+        populations = replace(populations, medians=self.medians(populations.survey))
+        truths = self.truth.draw(populations, streams)
+        # Refit, and predict.
+        found = []
+        for refitted in self.model.estimator.refit(y, populations.survey, start):
+            part, inference, converged, on_boundary = refitted
+            batch = replace(inference.batch(census), medians=members(populations.medians, part))
+            mean, variance = self.predictor.moments(batch, streams.take(part), effort)
+            converged = converged & np.isfinite(mean).all((1, 2))
+            found.append((mean, variance, converged, on_boundary & converged))
+        # Record.
+        predictions, variances, *flags = map(np.concatenate, zip(*found, strict=True))
         return Replicates(
-            predictions, variances, truths, converged, on_boundary & converged, measured
+            predictions, variances, truths, flags[0], flags[1], self.measure(populations)
         )
+
+    def units_drawn(self) -> float:
+        """Return how many population units one replicate simulates."""
+        return self.truth.units + self.predictor.units_for_moments(self.options.draws)
+
+
+class _NoTruth(Route):
+    """Leaves the true values missing, where only the predictions are wanted."""
+
+    @override
+    def draw(self, batch: Batch, streams: Streams, advance: Advance = None) -> Array:
+        return np.full((len(batch), len(self.census.labels), len(self.indicators)), np.nan)
+
+
+@dataclass(frozen=True)
+class ReplicatesForChecks:
+    """The `NullReplicates` of a fit: its bootstrap's if that ``ran``, or else some of their own."""
+
+    problem: Problem
+    model: Callable[[], TrueModel]
+    ran: Replicates | None
+
+    @property
+    def predictions(self) -> Array:
+        """See `NullReplicates`."""
+        return self._converged[1]
+
+    def surveys(self) -> Iterator[Array]:
+        """Draw the replicates' surveys again, which is cheaper than keeping them."""
+        problem, model, numbers = self.problem, self.model(), self._converged[0]
+        for rows in spans(len(numbers), _BLOCK // len(model.estimator.survey.y)):
+            streams = streams_of(problem.seed, numbers[rows].tolist())
+            yield model.draw(problem.census.sampled, streams, whole=True)[1].survey
+
+    @cached_property
+    def _converged(self) -> tuple[Array, Array]:
+        """The numbers of some replicates that converged, and their predictions."""
+        problem, replicates = self.problem, self.ran
+        if replicates is None or replicates.converged.sum() < FEWEST_REPLICATES:
+            options = replace(
+                problem.options,
+                bootstrap=_NULL_REPLICATES,
+                draws=_NULL_DRAWS,
+                progress=False,
+                n_jobs=1,
+            )
+            predictor = Predictor(
+                problem.census, problem.indicators, problem.typical
+            ).for_replicates()
+            truth = _NoTruth(predictor.census, problem.indicators)
+            bootstrap = Bootstrap(
+                self.model(),
+                truth,
+                predictor,
+                options,
+                problem.seed,
+                problem.medians,
+                Benchmark().measure,
+            )
+            if _NULL_REPLICATES * bootstrap.units_drawn() > options.max_units:
+                return np.empty(0), np.empty(0)
+            replicates = bootstrap.run()
+        numbers = np.flatnonzero(replicates.converged)[:_NULL_REPLICATES]
+        return numbers, replicates.predictions[numbers]

@@ -2,70 +2,53 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections.abc import Mapping
+import copy
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Generic, cast
+from typing import Any, Generic, Self, cast
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr, ndtri
 from typing_extensions import TypeVar
 
-from ..core.matrices import Array
+from ..checks.estimates.verdicts import check_against_survey
+from ..checks.estimates.weights import WeightsTest, examine_weights
+from ..core.arrays import Array, spans
+from ..core.laws import Law, Replacement
 from ..core.parameters import Parameters
+from ..core.profile import to_theta
 from ..data.groups import Groups
-from ..data.keys import name_of
 from ..data.model import Model, facts_of, survey_of
+from ..data.parameters import (
+    covariance_fault,
+    read_covariances,
+    read_numbers,
+    variance_labels,
+    zero_labels,
+)
 from ..data.population import Population
 from ..display import Printable, Summary
 from ..errors import InputError, check_choice, check_level
-from ..predict.batch import Inference
 from ..predict.estimates import Estimates
 from ..predict.indicators import Indicators
-from ..predict.job import MOST_UNITS, Job, Options, prepare_job
+from ..predict.inference import Extended, Inference
+from ..predict.law_check import check_law
+from ..predict.problem import MOST_UNITS, Options, Problem, pose_problem
 from ..running import Seed, one_blas_thread
-from .assembly import assemble
-from .benchmarks.benchmark import Benchmark
-from .bootstrap import World
+from .benchmarks.benchmark import Benchmark, benchmark_for
+from .bootstrap import ReplicatesForChecks, TrueModel
 from .ebp import predict_plug_in
-from .guard.verdicts import check_against_survey
-from .prediction import Prediction
-from .refitting import LikelihoodRefit, world_and_refit
-from .weights import Weighted, WeightsTest, examine_weights, inference_for, warn_if_informative
+from .estimator import Estimator
+from .prediction import Prediction, assemble
+
+_BLOCK = 200_000  # members times groups that are worked on at once
 
 Result = TypeVar("Result", bound=Estimates, default=Estimates, covariant=True)
 
 
-def level_names(model: Model) -> list[str]:
-    """Name the model's covariances, in the order of `Parameters.covs`."""
-    return ["u", "e"] if model.cluster is None else ["u", "cluster", "e"]
-
-
-def variance_labels(model: Model) -> pd.DataFrame:
-    """Name the variance parameters in the paper's order, with each one's response and term."""
-    responses = model.responses
-    rows = []
-    for part in level_names(model):
-        rows += [(f"var_{part}[{name}]", name, f"var_{part}") for name in responses]
-        rows += [(f"rho_{part}", "", f"rho_{part}")] * (len(responses) - 1)
-    return pd.DataFrame(rows, columns=["parameter", "response", "term"]).set_index("parameter")
-
-
-def zero_labels(model: Model, *, linked: bool = True, with_variances: bool = True) -> pd.MultiIndex:
-    """Name the parameters of each logistic part: its coefficients, then its variances."""
-    labels, refiner = [], survey_of(model).refiner(linked=linked)
-    assert refiner is not None
-    for k in refiner.zeros:
-        name, other = model.responses[k], model.responses[-1 - k]
-        terms = [term for own, term in model.terms if own == name]
-        terms += np.array([f"{other} is zero", f"{other}, transformed"])[refiner.links(k)].tolist()
-        terms += [f"var_{level}" for level in level_names(model)[:-1]] * with_variances
-        labels += [(name, term) for term in terms]
-    return pd.MultiIndex.from_tuples(labels, names=["response", "term"])
-
-
-class Fit(Printable, ABC, Generic[Result]):
+class Fit(Printable, Generic[Result]):
     """A fitted model. For a Bayesian fit the estimates are posterior means.
 
     Attributes
@@ -75,10 +58,8 @@ class Fit(Printable, ABC, Generic[Result]):
         The coefficients and their standard errors, indexed by response and term.
     cov_u, cov_e : pandas.DataFrame
         The covariance matrices of the domain effects and of the unit errors.
-    random_effects : pandas.DataFrame
-        The predicted effect of each sampled domain.
-    cov_cluster, cluster_effects : pandas.DataFrame or None
-        The same for the clusters, if the model has them; the effects are by domain and cluster.
+    cov_cluster : pandas.DataFrame or None
+        That of the cluster effects, if the model has them.
     error_scales : pandas.DataFrame or None
         With ``variance="domain"``, each sampled domain's error standard deviations, as multiples
         of those in ``cov_e``.
@@ -88,49 +69,153 @@ class Fit(Printable, ABC, Generic[Result]):
         The warnings that were raised.
     """
 
-    _title: str
-    _method: str
+    _title, _method = "Fit from given parameters", "given"
+    _has_posterior = False
 
     def __init__(
         self,
         model: Model,
-        parameters: Parameters,
+        estimator: Estimator,
+        inference: Inference,
         *,
         beta_se: Array,
-        effects: Array,
         converged: bool,
-        cluster_effects: Array | None = None,
-        weighted: Weighted = False,
     ) -> None:
-        responses = pd.Index(model.responses, name="response")
-        self.model, self._parameters, self._effects = model, parameters, effects
+        self.model, self._estimator, self._inference = model, estimator, inference
+        self._parameters = parameters = inference.parameters.averaged()
         self.beta = pd.Series(parameters.beta[0], model.terms, name="beta", copy=True)
         self.beta_se = pd.Series(beta_se, model.terms, name="beta_se")
-        self.cov_u = pd.DataFrame(parameters.cov_u[0], responses, responses, copy=True)
-        self.cov_e = pd.DataFrame(parameters.cov_e[0], responses, responses, copy=True)
-        self.random_effects = pd.DataFrame(effects, model.sizes.index, responses, copy=True)
-        self.cov_cluster = self.cluster_effects = None
-        if (clusters := survey_of(model).clusters) is not None and model.cluster is not None:
-            self.cov_cluster = pd.DataFrame(parameters.covs[0, 1], responses, responses, copy=True)
-            codes = clusters.labels[clusters.code].rename(name_of(model.cluster))
-            index = pd.MultiIndex.from_arrays([model.sizes.index[clusters.domain], codes])
-            self.cluster_effects = pd.DataFrame(cluster_effects, index, responses, copy=True)
-        self._cluster_effects, self.weighted = cluster_effects, weighted
+        self.cov_u, *nested, self.cov_e = (
+            pd.DataFrame(cov, self._responses, self._responses, copy=True)
+            for cov in parameters.covs[0]
+        )
+        self.cov_cluster: pd.DataFrame | None = next(iter(nested), None)
         self.error_scales: pd.DataFrame | None = None
-        self.converged = bool(converged)
+        self.weighted, self.converged = estimator.weighting.option, bool(converged)
         self.notes: list[str] = []
 
-    @abstractmethod
+    @staticmethod
+    def from_parameters(
+        model: Model, *, beta: Any, cov_u: Any, cov_e: Any, cov_cluster: Any = None, method: str
+    ) -> Fit:
+        """Make a fit from estimates that were found in any other way, to predict from them.
+
+        Its errors and intervals take those estimates as known.
+
+        Parameters
+        ----------
+        model : Model
+        beta : array-like
+            The coefficients, in the order of ``model.terms`` or labelled as they are.
+        cov_u, cov_e, cov_cluster : array-like
+            The covariance matrices, on the scale of the transformed responses.
+        method : str
+            What the ``method`` column says.
+
+        Returns
+        -------
+        Fit
+        """
+        estimator = Estimator.of(model)
+        covs = read_covariances(model, {"cov_u": cov_u, "cov_cluster": cov_cluster, "cov_e": cov_e})
+        if not covariance_fault(covs) < 1e-4:
+            raise InputError(
+                "The covariance matrices must be symmetric, with cov_e positive definite and no "
+                "negative eigenvalue in the others. Correct them."
+            )
+        parameters = Parameters(read_numbers("beta", beta, model.terms)[None], covs[None])
+        with one_blas_thread():
+            inference, unknown = estimator.at(parameters), np.full(len(model.terms), np.nan)
+        fit: Fit = Fit(model, estimator, inference, beta_se=unknown, converged=True)
+        fit._method = _check_method(method)
+        return fit
+
+    def with_law(self, law: Callable[[Any], Law], *, method: str | None = None) -> Self:
+        """Return the same fit, but with another way to draw the units that were not observed.
+
+        The new law serves prediction, the bootstrap's populations and surveys, and the checks
+        against the survey. The parameters are still estimated as before.
+
+        Parameters
+        ----------
+        law : callable
+            Takes the fit's own law and returns a `Law`. A dataclass with one field will do.
+        method : str, optional
+            What the ``method`` column says. By default, ``law``'s name is added to the fit's.
+
+        Returns
+        -------
+        Fit
+        """
+        if self._estimator.replacements:
+            raise InputError("This fit has another law already. Start from the original fit.")
+        replacement, other = Replacement(law), copy.copy(self)
+        other._estimator = replace(self._estimator, replacements=(replacement,))
+        extended = Extended((*self._inference.extended.extensions, replacement))
+        other._inference = self._inference.map(Extended, lambda _: extended)
+        name = getattr(law, "__name__", "law")
+        other._label = _check_method(f"{self._label}-{name}" if method is None else method)
+        other.notes = list(self.notes)
+        vars(other).pop("_true_model", None)
+        with one_blas_thread():
+            check_law(law, self._inference, survey_of(self.model), other.notes)
+        return other
+
+    @cached_property
+    def random_effects(self) -> pd.DataFrame:
+        """The predicted effect of each sampled domain."""
+        return self._effect_tables()[0]
+
+    @cached_property
+    def cluster_effects(self) -> pd.DataFrame | None:
+        """The predicted effect of each sampled cluster, by domain and cluster, if there are any."""
+        return next(iter(self._effect_tables()[1:]), None)
+
     def coefficients(self, level: float = 0.95) -> pd.DataFrame:
-        """Return the coefficients with ``estimate``, ``std_error``, ``lower`` and ``upper``."""
+        """Return the coefficients with standard errors, z, p-values and Wald intervals.
 
-    @abstractmethod
+        Parameters
+        ----------
+        level : float
+        """
+        check_level(level)
+        z, margin = self.beta / self.beta_se, ndtri((1 + level) / 2) * self.beta_se
+        return pd.DataFrame(
+            {
+                "estimate": self.beta,
+                "std_error": self.beta_se,
+                "z": z,
+                "p_value": 2 * ndtr(-np.abs(z)),
+                "lower": self.beta - margin,
+                "upper": self.beta + margin,
+            }
+        )
+
     def variance_parameters(self, level: float = 0.95) -> pd.DataFrame:
-        """Return the variances and correlations, with the same columns."""
+        """Return the variances and correlations, with whatever errors and intervals the fit has.
 
-    @abstractmethod
+        Parameters
+        ----------
+        level : float
+        """
+        check_level(level)
+        table = pd.DataFrame(
+            {"estimate": to_theta(self._parameters.covs[0])}, variance_labels(self.model).index
+        )
+        return table.assign(std_error=np.nan, lower=np.nan, upper=np.nan)
+
     def _facts(self) -> dict[str, str]:
         """Describe how the fit ended, for the summary."""
+        return {"Method": self._label}
+
+    def _public_settings(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        laws = [item.change for item in self._estimator.replacements]
+        shared = {"model": self.model, "method": self._label, "laws": laws or None}
+        return shared | self._identity()
+
+    def _identity(self) -> dict[str, Any]:
+        """Return what else tells this fit from others of its model, for a checkpoint."""
+        return {"beta": self._parameters.beta, "covs": self._parameters.covs}
 
     def zero_parameters(self, level: float = 0.95) -> pd.DataFrame:
         """Return the logistic models of being zero, for a model with ``zeros=True``.
@@ -321,7 +406,7 @@ class Fit(Printable, ABC, Generic[Result]):
         progress : bool, optional
             By default a bar shows for long work in a terminal or a notebook.
         max_units : float
-            A job that would simulate more units than this is refused at once, with its cost.
+            A call that would simulate more units than this is refused at once, with its cost.
 
         Returns
         -------
@@ -345,10 +430,18 @@ class Fit(Printable, ABC, Generic[Result]):
             max_units=max_units,
         )
         with one_blas_thread():
-            job = prepare_job(self.model, self._inference(), population, options)
-            if not self.weighted:
-                warn_if_informative(self.model, job.notes)
-            return self._predict(job, None if benchmark is None else Benchmark(job))
+            problem = pose_problem(self.model, self._inference, population, options)
+            self._estimator.weighting.warn(self.model, problem.notes)
+            moved_by = benchmark_for(problem)
+            found = self._predict(problem, moved_by)
+            # Only the indicators that were asked for are checked and shown.
+            problem = replace(problem, indicators=problem.indicators[: problem.asked])
+            null = ReplicatesForChecks(problem, lambda: self._true_model, found.replicates)
+            checked = check_against_survey(
+                problem, found.estimate, found.spread, null, bool(self.weighted)
+            )
+            table, parts = assemble(problem, found, moved_by, self._label)
+            return self._estimates(problem, table, parts | {"fit": self, "checked": checked})
 
     def weights_test(self) -> WeightsTest:
         """Test whether the design weights are informative: related to the model's errors.
@@ -368,43 +461,59 @@ class Fit(Printable, ABC, Generic[Result]):
         unscaled = "unscaled " * (self.weighted == "unscaled")
         return self._title + f", with {unscaled}design weights" * bool(self.weighted)
 
-    @property
+    @cached_property
     def _label(self) -> str:
         """What the ``method`` column says."""
         return "weighted-" * bool(self.weighted) + self._method
 
-    def _inference(self) -> Inference:
-        """Return what the predictor needs of the fit. By default, its point estimates."""
-        return inference_for(self.model, self._parameters, self.weighted)
-
-    def _predict(self, job: Job, benchmark: Benchmark | None) -> Result:
+    def _predict(self, problem: Problem, benchmark: Benchmark) -> Prediction:
         """Predict, and measure the error. By default, with the parameters taken as known."""
-        table, parts = self._assemble(job, predict_plug_in(job, benchmark), benchmark)
+        return predict_plug_in(problem, benchmark)
+
+    def _estimates(self, problem: Problem, table: pd.DataFrame, parts: dict[str, Any]) -> Result:
         return cast(Result, Estimates(table, **parts))
 
+    @cached_property
+    def _true_model(self) -> TrueModel:
+        """The model from which replicates are drawn. REML refits them, unless ML made this fit."""
+        is_single = len(self._inference) == 1
+        fitted = self._inference if is_single else self._estimator.at(self._parameters)
+        return TrueModel(self._estimator, fitted, fitted.parameters)
+
+    @cached_property
+    def _effects(self) -> list[Array]:
+        """The mean effects ``(G, K)`` at each level, over all the members."""
+        levels, inference = survey_of(self.model).levels, self._inference
+        with one_blas_thread():
+            sums = [
+                [means.sum(0) for means in inference.take(rows).survey_effects().means(levels)]
+                for rows in spans(len(inference), _BLOCK // len(levels[-1].domain))
+            ]
+        return [np.sum(blocks, axis=0) / len(inference) for blocks in zip(*sums, strict=True)]
+
+    def _effect_tables(self) -> list[pd.DataFrame]:
+        pairs = zip(self._effects, survey_of(self.model).labels, strict=True)
+        return [pd.DataFrame(values, index, self._responses, copy=True) for values, index in pairs]
+
+    @property
+    def _responses(self) -> pd.Index:
+        return pd.Index(self.model.responses, name="response")
+
     def _zero_table(self, level: float) -> pd.DataFrame:
-        raise NotImplementedError
+        survey, correlated, rows = survey_of(self.model), self._estimator.correlated, []
+        hurdle = survey.hurdle(self._estimator.weighting.weights, correlated=correlated)
+        for k in survey.zeros:
+            found = hurdle.fit(k, survey.y)
+            errors = np.r_[np.sqrt(np.diag(found.beta_cov)), np.nan * found.variances]
+            rows.append(np.c_[np.r_[found.beta, found.variances], errors])
+        estimate, error = np.concatenate(rows).T
+        margin = ndtri((1 + level) / 2) * error
+        columns = {"estimate": estimate, "std_error": error}
+        limits = {"lower": estimate - margin, "upper": estimate + margin}
+        return pd.DataFrame(columns | limits, zero_labels(self.model, correlated=correlated))
 
     def _set_scales(self, scales: Array) -> None:
         self.error_scales = pd.DataFrame(scales, self.model.sizes.index, self.cov_e.index)
-
-    def _replicate(self) -> tuple[World, LikelihoodRefit]:
-        """Return the fitted model, and how to fit its replicates. By default, REML stands in."""
-        options = {"reml": True, "correlated": True}
-        return world_and_refit(self.model, self._parameters, weighted=self.weighted, **options)
-
-    @cached_property
-    def _replication(self) -> tuple[World, LikelihoodRefit]:
-        return self._replicate()
-
-    def _assemble(
-        self, job: Job, found: Prediction, benchmark: Benchmark | None
-    ) -> tuple[pd.DataFrame, dict[str, Any]]:
-        """Check a prediction, and return the table and the other arguments of `Estimates`."""
-        asked = replace(job, indicators=job.indicators[: job.asked])
-        checked = check_against_survey(asked, found, lambda: self._replication, bool(self.weighted))
-        table, parts = assemble(asked, found, benchmark, self._label)
-        return table, parts | {"fit": self, "checked": checked}
 
     def _by_row(self, values: Array) -> pd.DataFrame:
         """Label ``(n, K)`` values of the sorted rows, in the order of the user's rows."""
@@ -416,10 +525,15 @@ class Fit(Printable, ABC, Generic[Result]):
         survey = survey_of(self.model)
         fitted = survey.regressors.fitted(self._parameters.beta)[0]
         if kind == "conditional":
-            fitted += self._effects[survey.regressors.domain]
-            if survey.clusters is not None and self._cluster_effects is not None:
-                fitted += self._cluster_effects[survey.clusters.regressors.domain]
+            for level, effects in zip(survey.levels, self._effects, strict=True):
+                fitted += effects[level.of_row]
         return fitted
 
     def _describe(self) -> Summary:
         return self.summary()
+
+
+def _check_method(method: Any) -> str:
+    if not isinstance(method, str) or not method:
+        raise InputError(f"method must be the method's name, as text, not {method!r}.")
+    return method

@@ -7,15 +7,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, ndtr, ndtri
+from scipy.special import chdtrc, ndtri
 
-from ..core.chart import canonical
-from ..core.matrices import Array, diagonal
-from ..core.optimiser import Optimum, fit_apart, fit_from_many_starts
-from ..core.parameters import Parameters
-from ..core.profile import is_correlation
+from ..core.arrays import Array
+from ..core.optimiser import Optimum, canonical, fit_apart, fit_from_many_starts
+from ..core.profile import INTERVAL_METHODS, VarianceInference, is_correlation
 from ..core.scales import estimate_scales
 from ..data.model import Model, survey_of
+from ..data.parameters import level_names, variance_labels
 from ..errors import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -26,18 +25,15 @@ from ..errors import (
     suggestion,
     warn,
 )
-from ..predict.batch import Inference
-from ..predict.estimates import Estimates
-from ..predict.job import Job
-from ..predict.refined import Refined
+from ..predict.problem import Problem
 from ..running import one_blas_thread
 from .benchmarks.benchmark import Benchmark
-from .bootstrap import World
 from .bootstrap_errors import predict_bootstrap
-from .fit import Fit, level_names, variance_labels, zero_labels
-from .refitting import LikelihoodRefit, world_and_refit
-from .variance import METHODS, VarianceInference
-from .weights import Weighted, check_weighted, weighted_statistics
+from .ebp import predict_plug_in
+from .estimator import Estimator
+from .fit import Fit
+from .prediction import Prediction
+from .weights import Weighted
 
 _FAINT = 0.01  # about the weight that a domain's own sample then gets
 
@@ -66,41 +62,26 @@ class LikelihoodFit(Fit):
 
     _method = "ebp"
 
-    def __init__(
-        self,
-        model: Model,
-        optimum: Optimum,
-        *,
-        reml: bool,
-        correlated: bool,
-        weighted: Weighted = False,
-    ) -> None:
-        survey, parameters = survey_of(model), optimum.parameters
-        self._likelihood = survey.likelihood(reml=reml)
-        at = self._likelihood.evaluate(parameters.covs)
-        beta_cov, law = at.beta_cov[0], self._likelihood.law(parameters)
-        if (stats := weighted_statistics(model, weighted)) is not None:
-            parameters = Parameters(stats.evaluate(parameters.covs).beta, parameters.covs)
-            beta_cov, law = stats.beta_cov(parameters.covs), stats.law(parameters)
+    def __init__(self, model: Model, estimator: Estimator, optimum: Optimum) -> None:
+        survey, inference = survey_of(model), estimator.at(optimum.parameters)
         super().__init__(
             model,
-            parameters,
-            beta_se=np.sqrt(np.diag(beta_cov)),
-            effects=law.effects.mean[0],
-            converged=optimum.converged[0],
-            cluster_effects=survey.cluster_effects(law),
-            weighted=weighted,
+            estimator,
+            inference,
+            beta_se=np.sqrt(np.diag(inference.given.beta_cov(optimum.covs))),
+            converged=optimum.converged[0] and inference.extended.converged[0],
         )
-        self.reml, self.correlated = reml, correlated and len(model.responses) == 2
-        self.loglik, self.on_boundary = -float(at.deviance[0]) / 2, bool(optimum.on_boundary[0])
+        self._likelihood = likelihood = estimator.likelihood
+        self.reml = likelihood.reml
+        self.correlated = estimator.correlated and len(model.responses) == 2
+        self.loglik = -float(likelihood.evaluate(optimum.covs).deviance[0]) / 2
+        self.on_boundary = bool(optimum.on_boundary[0])
         count = len(self.beta) + len(level_names(model)) * (len(model.responses) + self.correlated)
-        refinements = survey.refiner() and self._replication[0].refinements
-        if refinements and refinements.scales:
-            count += estimate_scales(survey.grouping, survey.y[None]).freedom[0]
-            logs = refinements.scales
-            self._set_scales(np.exp(logs.mean + diagonal(logs.cov) / 2)[0, :-1])
-        self.converged &= not refinements or bool(np.all(refinements.converged))
-        observations = np.isfinite(survey.y).sum() - reml * len(self.beta)
+        if survey.has_scales:
+            scales = estimate_scales(survey.grouping, survey.y[None])
+            count += scales.freedom[0]
+            self._set_scales(scales.mean[0])
+        observations = np.isfinite(survey.y).sum() - self.reml * len(self.beta)
         self.aic = float(2 * count) - 2 * self.loglik
         self.bic = float(count * np.log(observations)) - 2 * self.loglik
         self._warn()
@@ -154,30 +135,9 @@ class LikelihoodFit(Fit):
             "On the boundary": "yes" if self.on_boundary else "no",
         }
 
-    def _public_settings(self, arguments: dict[str, Any]) -> dict[str, Any]:
+    def _identity(self) -> dict[str, Any]:
         # The estimates follow from these, and their last digits depend on the processor.
-        options = {"reml": self.reml, "correlated": self.correlated, "weighted": self.weighted}
-        return {"model": self.model, "method": self._method} | options
-
-    def coefficients(self, level: float = 0.95) -> pd.DataFrame:
-        """Return the coefficients with standard errors, z, p-values and Wald intervals.
-
-        Parameters
-        ----------
-        level : float
-        """
-        check_level(level)
-        z, margin = self.beta / self.beta_se, ndtri((1 + level) / 2) * self.beta_se
-        return pd.DataFrame(
-            {
-                "estimate": self.beta,
-                "std_error": self.beta_se,
-                "z": z,
-                "p_value": 2 * ndtr(-np.abs(z)),
-                "lower": self.beta - margin,
-                "upper": self.beta + margin,
-            }
-        )
+        return {"reml": self.reml, "correlated": self.correlated, "weighted": self.weighted}
 
     def variance_parameters(self, level: float = 0.95, *, method: str = "auto") -> pd.DataFrame:
         """Return the variances and correlations, with standard errors and intervals.
@@ -197,7 +157,7 @@ class LikelihoodFit(Fit):
             Indexed by parameter. ``rho_u`` is missing if a domain variance is zero.
         """
         check_level(level)
-        check_choice("method", method, METHODS)
+        check_choice("method", method, INTERVAL_METHODS)
         labels = variance_labels(self.model).index
         table = np.zeros((len(labels), 4))
         with one_blas_thread():
@@ -271,43 +231,17 @@ class LikelihoodFit(Fit):
             return [(rows, VarianceInference(self._likelihood, covs))]
         by_response = rows[~is_correlation(*covs.shape[:2])].reshape(len(covs), -1).T
         return [
-            (own, VarianceInference(self._likelihood.response(k), covs[:, k, k, None, None]))
-            for k, own in enumerate(by_response)
+            (
+                of_response,
+                VarianceInference(self._likelihood.response(k), covs[:, k, k, None, None]),
+            )
+            for k, of_response in enumerate(by_response)
         ]
 
-    def _zero_table(self, level: float) -> pd.DataFrame:
-        refiner, y = self._replication[1].refiner, survey_of(self.model).y
-        assert refiner is not None
-        rows = []
-        for k in refiner.zeros:
-            found = refiner.fit_zeros(k, y)
-            errors = np.r_[np.sqrt(np.diag(found.beta_cov)), np.nan * found.variances]
-            rows.append(np.c_[np.r_[found.beta, found.variances], errors])
-        estimate, error = np.concatenate(rows).T
-        margin = ndtri((1 + level) / 2) * error
-        columns = {"estimate": estimate, "std_error": error}
-        limits = {"lower": estimate - margin, "upper": estimate + margin}
-        return pd.DataFrame(columns | limits, zero_labels(self.model, linked=refiner.linked))
-
-    def _replicate(self) -> tuple[World, LikelihoodRefit]:
-        options = {"reml": self.reml, "correlated": self.correlated}
-        return world_and_refit(self.model, self._parameters, weighted=self.weighted, **options)
-
-    def _inference(self) -> Inference:
-        plain = super()._inference()
-        if survey_of(self.model).refiner() is None:
-            return plain
-        world, refit = self._replication
-        assert refit.refiner is not None and world.refinements is not None
-        return Refined(plain, refit.refiner, world.refinements)
-
-    def _predict(self, job: Job, benchmark: Benchmark | None) -> Estimates:
-        if not job.options.bootstrap:
-            return super()._predict(job, benchmark)
-        table, parts = self._assemble(
-            job, predict_bootstrap(job, *self._replication, benchmark), benchmark
-        )
-        return Estimates(table, **parts)
+    def _predict(self, problem: Problem, benchmark: Benchmark) -> Prediction:
+        if not problem.options.bootstrap:
+            return predict_plug_in(problem, benchmark)
+        return predict_bootstrap(problem, self._true_model, benchmark)
 
 
 def fit_reml(model: Model, *, correlated: bool = True, weighted: Weighted = False) -> LikelihoodFit:
@@ -359,8 +293,7 @@ def fit_ml(model: Model, *, correlated: bool = True, weighted: Weighted = False)
 
 
 def _fit(model: Model, *, reml: bool, correlated: bool, weighted: Weighted) -> LikelihoodFit:
-    weighted = check_weighted(model, weighted)
     with one_blas_thread():
-        fit = fit_from_many_starts if correlated else fit_apart
-        optimum = fit(survey_of(model).likelihood(reml=reml))
-        return LikelihoodFit(model, optimum, reml=reml, correlated=correlated, weighted=weighted)
+        estimator = Estimator.of(model, weighted, reml=reml, correlated=correlated)
+        optimum = (fit_from_many_starts if correlated else fit_apart)(estimator.likelihood)
+        return LikelihoodFit(model, estimator, optimum)

@@ -7,13 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..core.arrays import run_starts
 from ..core.optimiser import Optimum, fit_from_many_starts, join_responses
 from ..data.model import Model, survey_of
 from ..errors import ConvergenceWarning, InputError, warn
 from ..running import one_blas_thread
 from ..settings import filtered, importing
+from .estimator import Estimator
 from .likelihood import LikelihoodFit
-from .weights import Weighted, check_weighted
+from .weights import Weighted
 
 # MixedLM's optimisers often raise, or stop short, on small surveys, and each in different places.
 _OPTIMISERS = (
@@ -49,11 +51,11 @@ def mixedlm_attempts(model: Model, k: int, *, reml: bool = True) -> Iterator[Opt
     log_basis = np.log(np.abs(np.diag(regressors.to_basis))).sum()
     rescaling = 2 * ((n - reml * p) * np.log(scale) + reml * log_basis)
     components = None
-    if survey.clusters is not None:
+    for level in survey.levels[1:]:
         # One variance component, with a column for each of a domain's clusters.
-        by_domain = np.split(survey.groups[1][seen], np.flatnonzero(np.diff(domain)) + 1)
-        columns = [1.0 * (own[:, None] == np.unique(own)) for own in by_domain]
-        names = [[str(c) for c in range(own.shape[1])] for own in columns]
+        by_domain = np.split(level.of_row[seen], run_starts(domain)[1:])
+        columns = [1.0 * (codes[:, None] == np.unique(codes)) for codes in by_domain]
+        names = [[str(c) for c in range(dummies.shape[1])] for dummies in columns]
         components = VCSpec(["cluster"], [names], [columns])
     mixed = MixedLM(residuals / scale, x, domain, np.ones((n, 1)), exog_vc=components)
     for method, options in _OPTIMISERS:
@@ -94,8 +96,8 @@ def fit_univariate(model: Model, *, weighted: Weighted = False) -> LikelihoodFit
     -------
     LikelihoodFit
     """
-    weighted = check_weighted(model, weighted)
-    if survey_of(model).scaled:
+    estimator = Estimator.of(model, weighted, correlated=False)
+    if survey_of(model).has_scales:
         raise InputError(
             'The baseline is not built for variance="domain": MixedLM has one error variance. '
             "Use bk.fit_reml(model, correlated=False)."
@@ -103,24 +105,22 @@ def fit_univariate(model: Model, *, weighted: Weighted = False) -> LikelihoodFit
     parts, replaced = [], []
     with one_blas_thread():
         for k, name in enumerate(model.responses):
-            likelihood = survey_of(model).likelihood().response(k)
-            own = fit_from_many_starts(likelihood)
-            best, shortfall = own, _NEAR_MAXIMUM
+            likelihood = estimator.likelihood.response(k)
+            ours = fit_from_many_starts(likelihood)
+            best, shortfall = ours, _NEAR_MAXIMUM
             for attempt in mixedlm_attempts(model, k):
                 at = likelihood.evaluate(attempt.covs)
-                excess = at.deviance[0] - own.deviance[0]
+                excess = at.deviance[0] - ours.deviance[0]
                 # Near a zero variance, MixedLM can return coefficients that are not the GLS ones.
                 distance = np.abs(attempt.beta - at.beta)[0] / np.sqrt(np.diag(at.beta_cov[0]))
                 if excess < shortfall and distance.max() < 1e-3:
                     best, shortfall = attempt, excess
                 if shortfall < _AT_MAXIMUM:
                     break
-            if best is own:
+            if best is ours:
                 replaced.append(name)
-            parts.append(replace(best, converged=own.converged, on_boundary=own.on_boundary))
-        fit = UnivariateFit(
-            model, join_responses(parts), reml=True, correlated=False, weighted=weighted
-        )
+            parts.append(replace(best, converged=ours.converged, on_boundary=ours.on_boundary))
+        fit = UnivariateFit(model, estimator, join_responses(parts))
     for name in replaced:
         warn(
             f"statsmodels MixedLM did not reach the maximum for {name!r} with any optimiser, so "

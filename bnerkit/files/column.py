@@ -172,18 +172,18 @@ class Column:
 
     def _decimal_mark(self, elsewhere: set[str], customary: dict[str, str]) -> str:
         point, comma = self.readings
-        own = self.readings.marks
-        if len(own) == 2:
+        marks = self.readings.marks
+        if len(marks) == 2:
             raise InputError(
                 f"{self._subject} mixes decimal points, as in {self._cite(point & ~comma)}, with "
                 f"decimal commas, as in {self._cite(comma & ~point)}. Use one decimal mark."
             )
-        if own and (not elsewhere or own <= elsewhere):
-            return own.pop()
+        if marks and (not elsewhere or marks <= elsewhere):
+            return marks.pop()
         doubtful = numbers.two_faced(self.texts) & point & comma
         if not doubtful.any():
-            return own.pop() if own else "."
-        if not own:
+            return marks.pop() if marks else "."
+        if not marks:
             signs = {
                 sign for sign in ".," if (doubtful & matches(self.texts, f".*[{sign}].*")).any()
             }

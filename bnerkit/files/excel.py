@@ -60,7 +60,7 @@ def _prepared(frame: pd.DataFrame) -> pd.DataFrame:
     frame = frame.rename(columns=lambda name: str(name) if _is_long(name) else name)
     for position, (name, column) in enumerate(frame.items()):
         distinct = column.dropna().tolist() if column.dtype.kind in "iuO" else []
-        if any(isinstance(own, str) and len(own) > _CHARACTERS for own in distinct):
+        if any(isinstance(value, str) and len(value) > _CHARACTERS for value in distinct):
             raise InputError(
                 f"{name!r} holds text of over {_CHARACTERS:,} characters, which does not fit in an "
                 "Excel cell. Write a .csv or .parquet file."

@@ -66,19 +66,21 @@ def _recode(stored: pd.DataFrame, described: Any, labelled: set[str], request: R
     """Decode, in place, the text and the value labels that were read byte for byte."""
     strings = [name for name in stored if described.readstat_variable_types[name] == "string"]
     labels = {
-        name: own for name, own in described.variable_value_labels.items() if name in labelled
+        name: of_column
+        for name, of_column in described.variable_value_labels.items()
+        if name in labelled
     }
     places = {str(name): "the header" for name in stored}
     for name in strings:
         places |= dict.fromkeys(stored[name].dropna().unique(), f"the column {name!r}")
-    for name, own in labels.items():
-        places |= dict.fromkeys(own.values(), f"the labels of {name!r}")
+    for name, of_column in labels.items():
+        places |= dict.fromkeys(of_column.values(), f"the labels of {name!r}")
     if texts := recoded(places, request):
         for name in strings:
             stored[name] = stored[name].map(lambda text: texts.get(text, text))
-        for name, own in labels.items():
+        for name, of_column in labels.items():
             described.variable_value_labels[name] = {
-                texts.get(k, k): texts.get(v, v) for k, v in own.items()
+                texts.get(k, k): texts.get(v, v) for k, v in of_column.items()
             }
 
 

@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from ..core.arrays import run_starts
 from ..errors import DataWarning, InputError, held_back, listing, warn
 from .encoding import has_byte_lines
 from .header import HEAD_ROWS, select
@@ -148,18 +149,20 @@ def _parquet_pieces(request: Request) -> tuple[list[Piece], int, list[str]]:
     pieces: list[Piece] = []
     rows, columns = 0, list[str]()
     for path, constants in zip(files, folders, strict=True):
-        own = replace(request, path=path)
-        with open_parquet(own) as file:
+        of_file = replace(request, path=path)
+        with open_parquet(of_file) as file:
             sizes = [file.metadata.row_group(i).num_rows for i in range(file.num_row_groups)]
-            found = select(list(dict.fromkeys([*parquet_names(file), *constants])), own).positions
+            found = select(
+                list(dict.fromkeys([*parquet_names(file), *constants])), of_file
+            ).positions
         columns, before = columns or list(found), np.cumsum([0, *sizes])
-        cuts = np.flatnonzero(np.diff(before[:-1] // (_BATCHES * ROWS_AT_ONCE), prepend=-1))
+        cuts = run_starts(before[:-1] // (_BATCHES * ROWS_AT_ONCE))
         name = None if path == request.path else path.relative_to(request.path).as_posix()
         for low, high in pairwise([*cuts, len(sizes)]):
             if before[high] > before[low]:
-                own = replace(own, columns=tuple(columns))
+                of_file = replace(of_file, columns=tuple(columns))
                 pieces.append(
-                    _RowGroups(own, range(low, high), int(before[low]) + 1, constants, name)
+                    _RowGroups(of_file, range(low, high), int(before[low]) + 1, constants, name)
                 )
         rows += int(before[-1])
     return pieces, rows, columns
@@ -186,16 +189,19 @@ def _folder_columns(paths: list[Path]) -> list[dict[str, Any]]:
         dict(map(unquote, part.split("=", 1)) for part in path.parts[:-1] if "=" in part)  # type: ignore[misc]
         for path in paths
     ]
-    for name in {name for own in found for name in own}:
+    for name in {name for partition in found for name in partition}:
         given = [
-            own
-            for own in found
-            if own.get(name, "").strip("_") not in ("", "HIVE_DEFAULT_PARTITION")
+            partition
+            for partition in found
+            if partition.get(name, "").strip("_") not in ("", "HIVE_DEFAULT_PARTITION")
         ]
-        whole = all(re.fullmatch("0|-?[1-9][0-9]{0,17}", own[name]) for own in given)
-        values = {own[name]: int(own[name]) if whole else own[name] for own in given}
-        for own in found:
-            own[name] = values.get(own.get(name))
+        whole = all(re.fullmatch("0|-?[1-9][0-9]{0,17}", partition[name]) for partition in given)
+        values = {
+            partition[name]: int(partition[name]) if whole else partition[name]
+            for partition in given
+        }
+        for partition in found:
+            partition[name] = values.get(partition.get(name))
     return found
 
 

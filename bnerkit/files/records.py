@@ -78,11 +78,11 @@ def _regular_blocks(data: bytes, layout: Layout, positions: list[int]) -> list[_
     blocks, line = [], layout.first_line
     # Arrow's threads may let go of their input last. If that were Python's memory, and Python were
     # exiting by then, the process would abort. So they get a copy of their own.
-    own = pa.BufferOutputStream()
-    own.write(memoryview(data)[start:])
+    copy = pa.BufferOutputStream()
+    copy.write(memoryview(data)[start:])
     try:
         for batch in pyarrow.csv.open_csv(
-            pa.BufferReader(own.getvalue()),
+            pa.BufferReader(copy.getvalue()),
             pyarrow.csv.ReadOptions(column_names=names),
             pyarrow.csv.ParseOptions(
                 delimiter=layout.sep, newlines_in_values=True, ignore_empty_lines=False

@@ -50,12 +50,12 @@ def parquet_names(file: Any) -> list[str]:
 def range_columns(file: Any, first: int, count: int) -> dict[str, pa.Array]:
     """Return some rows of a named index such as 1, 2, 3, of which pandas stores only the ends."""
     columns, taken = {}, (None, "line", "row", *file.schema_arrow.names)
-    for own in (file.schema_arrow.pandas_metadata or {}).get("index_columns", ()):
-        if isinstance(own, dict) and own["name"] not in taken:
-            values = range(own["start"], own["stop"], own["step"])
+    for column in (file.schema_arrow.pandas_metadata or {}).get("index_columns", ()):
+        if isinstance(column, dict) and column["name"] not in taken:
+            values = range(column["start"], column["stop"], column["step"])
             # A program that filtered the rows may have left the note as it was.
             if len(values) == file.metadata.num_rows:
-                columns[str(own["name"])] = pa.array(
+                columns[str(column["name"])] = pa.array(
                     values.start + values.step * np.arange(first, first + count)
                 )
     return columns

@@ -1,9 +1,13 @@
-"""Errors at each area's own level: the conditional MSE.
+"""The conditional MSE: an area's error given its own sample, not averaged over all its effects.
 
 The bootstrap gives every area a fresh effect, so its MSE is that of a typical area with the same
-covariates. But a poor area's mean has a smaller error than a rich one's, and a head count near 0
-a smaller one than near a half. The predictive variance knows that, but takes the parameters as
-known. So it gets what it misses in the replicates, measured in units that follow the level.
+covariates. But a poor area's mean has a smaller error than a rich one's, and a head count near 0 a
+smaller one than near a half. The predictive variance v reflects that, but takes the parameters as
+known. So the bootstrap supplies only what estimating them adds:
+
+    conditional MSE = v + f(estimate) x mean of [ (error*^2 - v*) / f(prediction*) ].
+
+Stars mark replicates, and f is the variance function: see `variance_function`.
 """
 
 from __future__ import annotations
@@ -11,14 +15,17 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtri
 
-from ..core.grouping import quotient
-from ..core.matrices import Array
+from ..core.arrays import Array, quotient
 
 _FEWEST_AREAS = 5
 
 
-def unit_at(level: Array, scale: str, sizes: Array) -> Array:
-    """Return how the variance of an estimate of ``sizes`` units grows with its level."""
+def variance_function(level: Array, scale: str, sizes: Array) -> Array:
+    """Return f(level), to which the variance of an estimate is taken to be proportional.
+
+    It is 1 for a value on the identity scale, level^2 on the log scale, and so on. ``sizes`` are
+    the areas' numbers of units.
+    """
     if scale == "identity":
         return np.ones(level.shape)
     if scale in ("log", "root"):
@@ -48,21 +55,23 @@ def conditional_errors(
     """
     # A value that can be zero still has an error there.
     floor = (scale == "root") * np.abs(truths).mean(0) / 10
-    units = unit_at(predictions + floor, scale, sizes)
+    units = variance_function(predictions + floor, scale, sizes)
     if scale == "arcsine":
         # The unit is too small for a prediction near 0 or 1, and those few would swamp the rest.
         usual = units.mean(0)
         units = (units + usual) * (units / (units + usual)).mean(0)
     errors = (predictions - truths) / np.sqrt(units)
     seen, claimed = (errors**2).mean(0), (variances / units).mean(0)
-    excess = _steadied(quotient(errors**2 - variances / units, claimed), claimed > 0)
+    excess = _shrunk_mean(quotient(errors**2 - variances / units, claimed), claimed > 0)
     # A benchmark to known values removes a share of the variance, instead of adding to it.
-    added = np.where(claimed > 0, excess * claimed, seen) * unit_at(estimate + floor, scale, sizes)
+    added = np.where(claimed > 0, excess * claimed, seen) * variance_function(
+        estimate + floor, scale, sizes
+    )
     mse = variance + np.where(excess < 0, excess * variance, added)
     return errors * np.sqrt(quotient(np.maximum(mse, least), seen))
 
 
-def _steadied(excess: Array, usable: Array) -> Array:
+def _shrunk_mean(excess: Array, usable: Array) -> Array:
     """Average ``(B, A)`` over the replicates, and shrink the areas' means towards their own mean.
 
     The excess is small and much alike in all areas, so most of what one area shows is Monte Carlo

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.matrices import Array
+from ..core.arrays import Array
 from ..data.groups import Groups, columns_named
 from ..data.model import Model, facts_of
 from ..display import Printable, Summary
@@ -46,8 +46,8 @@ class BootstrapCounts:
     failed : int
         Refits that did not converge. They are left out.
     lifted : bool
-        Whether the intervals come from a second run of as many replicates, with the covariance of
-        the domain effects lifted away from the boundary. The counts describe the first.
+        Whether the intervals come from a second run of as many replicates, in which a penalty keeps
+        the covariance of the effects off the boundary. The counts describe the first.
     """
 
     replicates: int
@@ -119,14 +119,14 @@ class Estimates(Printable):
         conditional: Array | None = None,
         words: Mapping[str, tuple[str, str]] | None = None,
         groups: Groups = None,
-        unlifted: bool = False,
+        lacks_penalty: bool = False,
     ) -> None:
         self.table, self.level, self.model, self.fit = table, level, model, fit
         self.seed, self.notes, self.bootstrap = seed, list(notes), bootstrap
         self.clusters, self._errors, self._checked = clusters, errors, checked
         self.benchmarks, self._plausible = benchmarks, plausible
         self._options, self._direct, self._conditional = dict(options or {}), direct, conditional
-        self._words, self._unlifted = dict(words or {}), unlifted
+        self._words, self._lacks_penalty = dict(words or {}), lacks_penalty
         # The columns that name the areas if those are groups: none, for a mapping.
         self._grouping = None if groups is None else columns_named(groups, "groups")
         # Kept apart, so that sorting or filtering the table cannot mislabel the stored draws.
@@ -166,8 +166,8 @@ class Estimates(Printable):
             method = str(results["method"].dropna().iloc[0])
         if not isinstance(method, str) or not method:
             raise InputError(
-                'The table needs the name of its method, as in from_table(frame, method="sae") or '
-                "bk.compare(sae=frame)."
+                'The table needs the name of its method, as in from_table(frame, method="sae"). '
+                "In bk.compare, pass it as a keyword argument."
             )
         if "rmse" in results and "lower" not in results:
             limits = normal_limits(results["estimate"], results["rmse"], level)
@@ -413,7 +413,7 @@ class Estimates(Printable):
         check_level(level)
         draws = self._spread(indicator)
         warn_if_too_few(len(draws), level, "replicates or draws", "their number")
-        if self._unlifted:
+        if self._lacks_penalty:
             warn(
                 "Near the boundary, intervals need a second bootstrap, which level=None left out. "
                 "These may be far too short. Predict with a level.",

@@ -1,4 +1,4 @@
-"""What to estimate: the four standard targets, and indicators that users write."""
+"""What to estimate: the four standard targets, indicators that users write, and naming them."""
 
 from __future__ import annotations
 
@@ -10,9 +10,10 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ..core.matrices import Array
+from ..core.arrays import Array
+from ..data.model import Model, survey_of
 from ..data.transforms import Transform
-from ..errors import InputError, listing
+from ..errors import InputError, in_rows, listing, suggestion
 
 Indicators: TypeAlias = "str | Indicator | Sequence[str | Indicator] | None"
 
@@ -33,12 +34,12 @@ class Indicator:
         """Name the columns that it reads beside the responses, marked if they must be numbers."""
         return {}
 
-    def _knowing(self, traits: pd.DataFrame, medians: Callable[[], Array]) -> Self:
-        """Hand it the distinct values of those columns, and the median of each response."""
+    def _with_columns(self, traits: pd.DataFrame, medians: Callable[[], Array]) -> Self:
+        """Return a copy that holds the distinct values of those columns, and the medians."""
         return self
 
     def _for(self, trait: Array | None, medians: Array | None = None) -> Self:
-        """Return it for units with these rows of the traits, in surveys with ``medians`` (b, K)."""
+        """Return a copy set up for some units: their rows of the traits, and ``medians`` (b, K)."""
         return self
 
     def _scale(self, transforms: tuple[Transform, ...]) -> str:
@@ -102,7 +103,7 @@ class _Custom(Indicator):
     def _reads(self) -> dict[str, bool]:
         return dict.fromkeys(self.columns, False)
 
-    def _knowing(self, traits: pd.DataFrame, medians: Callable[[], Array]) -> Self:
+    def _with_columns(self, traits: pd.DataFrame, medians: Callable[[], Array]) -> Self:
         return self._with(np.asarray(traits[name]) for name in self.columns)
 
     def _for(self, trait: Array | None, medians: Array | None = None) -> Self:
@@ -111,9 +112,9 @@ class _Custom(Indicator):
     def _with(self, values: Iterable[Array]) -> Self:
         if not self.columns:
             return self
-        own = copy.copy(self)
-        own._values = tuple(values)
-        return own
+        other = copy.copy(self)
+        other._values = tuple(values)
+        return other
 
     def _arguments(self, z: Sequence[Array]) -> list[Array]:
         return [*z, *(np.broadcast_to(values, z[0].shape) for values in self._values)]
@@ -244,8 +245,8 @@ def _weights_for(
     for position, argument in enumerate(arguments):
         further = position >= len(z) or argument.kind == argument.KEYWORD_ONLY
         # Without unit weights, a default of the function's own stands. Several never mean units.
-        is_own = weight is None or isinstance(argument.default, Collection)
-        needed = argument.default is argument.empty or not is_own
+        keeps_default = weight is None or isinstance(argument.default, Collection)
+        needed = argument.default is argument.empty or not keeps_default
         if argument.name == "weights" and further and needed:
             return {"weights": np.broadcast_to(1.0 if weight is None else weight, z[0].shape[-1])}
     return {}
@@ -335,3 +336,68 @@ def ratio_parts(
     if isinstance(indicator, MeanOfDefinedRatios):
         return share(z[0], total), 1.0 * (total != 0)
     return z[0], total
+
+
+def is_custom(indicator: Indicator) -> bool:
+    """Say whether the indicator is a user's function."""
+    return type(indicator) in (Additive, NonAdditive)
+
+
+def resolve_indicators(
+    indicators: Indicators, model: Model, *, means_only: bool = False
+) -> tuple[Indicator, ...]:
+    """Turn the user's ``indicators`` argument into indicators for this model."""
+    if indicators is None and means_only:
+        indicators = [f"mean_{name}" for name in model.responses]
+    survey = survey_of(model)
+    rows = model.data.index[survey.rows]
+    return indicators_for(indicators, model.responses, survey.z, rows, len(survey.zeros) == 2)
+
+
+def indicators_for(
+    indicators: Indicators,
+    responses: tuple[str, ...],
+    z: Array,
+    rows: pd.Index,
+    zeros: bool = False,
+) -> tuple[Indicator, ...]:
+    """Resolve ``indicators`` for responses with the values ``z`` in the labelled rows.
+
+    With ``zeros``, a unit may have a total of zero, and A_d leaves it out.
+    """
+    standard: list[Indicator] = [Mean(f"mean_{r}", k) for k, r in enumerate(responses)]
+    if len(responses) == 2:
+        standard += [MeanOfDefinedRatios() if zeros else MeanOfRatios(), RatioOfMeans()]
+    has_shares = not (z < 0).any() and (zeros or z.sum(1).all())
+    if indicators is None:
+        indicators = standard if has_shares else standard[: z.shape[1]]
+
+    by_name = {indicator.name: indicator for indicator in standard}
+    asked = []
+    for item in indicators if isinstance(indicators, list | tuple) else [indicators]:
+        if isinstance(item, str) and item not in by_name:
+            raise InputError(
+                f"This model has no indicator {item!r}. {suggestion(item, by_name)} "
+                + "Ratios need two responses. " * (len(responses) == 1)
+                + "Others need arguments, as a poverty rate does: "
+                f"bk.head_count({responses[0]!r}, 900), or --indicator "
+                f"head_count:{responses[0]}:900."
+            )
+        if not isinstance(item, str | Indicator):
+            raise InputError(
+                f"{item!r} is not an indicator. Give a list of names and indicators, and wrap a "
+                "function as bk.Additive(name, function) or bk.NonAdditive(name, function)."
+            )
+        asked.append(by_name[item] if isinstance(item, str) else item._bind(responses))
+    names = [indicator.name for indicator in asked]
+    if not names or len(set(names)) < len(names):
+        raise InputError(
+            f"Give one or more indicators with different names, not [{listing(names)}]."
+        )
+    if any(isinstance(item, MeanOfRatios) for item in asked) and not z.sum(1).all():
+        raise InputError(
+            f"The two responses sum to zero {in_rows(rows[z.sum(1) == 0])}, so those units have "
+            "no ratio. Drop the rows, leave out 'mean_of_ratios', or use zeros=True, under which "
+            "it is the mean over the other units."
+        )
+    return tuple(asked)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit, ndtr, ndtri
 
-from ..core.matrices import Array
+from ..core.arrays import Array
 from ..errors import SamplingWarning, warn
 
 _TINY, _NEARLY_ONE = 1e-150, 1 - 1e-15
@@ -44,7 +44,7 @@ def probit_parameters(mean: Array, variance: Array) -> tuple[Array, Array]:
 
 
 def _root_parameters(mean: Array, variance: Array) -> tuple[Array, Array]:
-    # The slope of a root has no bound near zero, but a root's variance is at most the mean.
+    # The derivative of a root has no bound near zero, but a root's variance is at most the mean.
     return np.sqrt(mean), np.minimum(variance / (4 * mean), mean)
 
 
@@ -59,11 +59,13 @@ class _Scale(NamedTuple):
 
 def _linearised(
     forward: Callable[[Array], Array],
-    slope: Callable[[Array], Array],
+    derivative: Callable[[Array], Array],
     back: Callable[[Array], Array],
     ends: tuple[float, float],
 ) -> _Scale:
-    return _Scale(forward, back, ends, lambda mean, var: (forward(mean), var * slope(mean) ** 2))
+    return _Scale(
+        forward, back, ends, lambda mean, var: (forward(mean), var * derivative(mean) ** 2)
+    )
 
 
 _SCALES = {
@@ -144,7 +146,7 @@ def studentise(
     centres, variances = scale.parameters(predictions, variances)
     usual, seen = variances.mean(0), variances.var(0) + _TINY
     kept = np.maximum(1 - noise * (variances**2).mean(0) / (1 + noise) / seen, 0)
-    variance, variances = (kept * own + (1 - kept) * usual for own in (variance, variances))
+    variance, variances = (kept * of_area + (1 - kept) * usual for of_area in (variance, variances))
     errors = scale.forward(truths) - centres
     mse = (errors**2).mean(0)
     padding = np.maximum(mse - variances.mean(0), 0.02 * mse) + _TINY

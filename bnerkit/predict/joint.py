@@ -10,18 +10,20 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from typing_extensions import override
 
+from ..core.arrays import Array
 from ..core.laws import Law
-from ..core.matrices import Array
+from ..core.levels import Level
 from ..core.noise import Streams
 from ..data.census import Cells, Census
 from ..data.model import survey_of
 from ..running import stream
-from .batch import Batch
-from .job import Job
+from .inference import Batch
 from .lines import median_of, relative_responses
 from .predictor import Predictor
-from .sampler import Advance, Drawer
+from .problem import Problem
+from .routes import Advance, Route
 
 _SPREAD_OVER = 50  # times a shared cluster's copies; what they then add again is negligible
 _ANCHOR_DRAWS = 200
@@ -38,41 +40,39 @@ class SharedEffects:
 
     def __init__(self, census: Census) -> None:
         whole = np.arange(len(census.area)) if census.whole is None else census.whole
-        _, first, position = np.unique(whole, return_index=True, return_inverse=True)
-        self._first, self._position, self.census = first, position, census
-        if (clusters := census.clusters) is None:
-            return
-        sampled = census.sampled_clusters
+        _, self._first, self._position = np.unique(whole, return_index=True, return_inverse=True)
+        self.census, self._levels = census, [Level.of(self._position, np.arange(len(self._first)))]
+        for level in census.levels[1:]:
+            self._share(level)
+
+    def _share(self, clusters: Level) -> None:
+        """Renumber the clusters: first the sampled ones, and those that lie in several slices."""
+        census, sampled = self.census, self.census.sampled_clusters
         is_shared = np.bincount(clusters.number, minlength=sampled) > 1
         is_shared[:sampled] = True
         count = int(is_shared.sum())
-        number = np.where(is_shared, is_shared.cumsum() - 1, count + np.arange(len(is_shared)))[
-            clusters.number
-        ]
-        own = number < count
-        self._domain, self._copies = np.zeros(count, int), np.ones(count, int)
-        self._domain[number[own]] = position[clusters.domain[own]]
-        np.maximum.at(self._copies, number[own], clusters.copies[own])
-
-        cells = replace(census.cells, cluster=number[clusters.of_cell])
-        if cells.copies is not None:
-            # The mean of the copies' effects is drawn here, and must not be drawn again.
-            units = np.ceil(np.bincount(clusters.of_cell, cells.count)).astype(int)
-            spread = np.minimum(units, _SPREAD_OVER * clusters.copies)
-            copies = np.where(own & (clusters.copies > 1), spread, clusters.copies)
-            cells = replace(cells, copies=copies[clusters.of_cell])
+        numbers = np.where(is_shared, is_shared.cumsum() - 1, count + np.arange(len(is_shared)))
+        number = numbers[clusters.number]
+        shared, level = number < count, Level.of(number, np.zeros(count, int))
+        level.domain[number[shared]] = self._position[clusters.domain[shared]]
+        np.maximum.at(level.copies, number[shared], clusters.copies[shared])
+        self._levels.append(level)
+        # The mean of the copies' effects is drawn here, and must not be drawn again.
+        units = np.ceil(np.bincount(clusters.of_row, census.cells.count)).astype(int)
+        spread = np.minimum(units, _SPREAD_OVER * clusters.copies)
+        copies = np.where(shared & (clusters.copies > 1), spread, clusters.copies)
+        cells = replace(
+            census.cells, cluster=number[clusters.of_row], copies=copies[clusters.of_row]
+        )
         self.census = replace(census, cells=Cells.join([cells]), sampled_clusters=count)
 
     def settle(self, law: Law, streams: Streams) -> Law:
         """Return the law of the slices, given a draw of all that they share."""
-        law = law.in_domains(self._first).realise(streams)
-        if self.census.clusters is not None:
-            own = law.by_cluster(self._domain, np.arange(len(self._domain)))
-            law = law.with_clusters_of(own.of_several(self._copies, streams), self._domain)
+        law = law.in_domains(self._first).fix_effects(self._levels, streams)
         return law.in_domains(self._position)
 
 
-class JointDrawer(Drawer):
+class JointDraws(Route):
     """Draws what the areas share, then any relative lines, and then the areas.
 
     A line follows the drawn population's median, if the census has all the survey's domains.
@@ -80,21 +80,23 @@ class JointDrawer(Drawer):
     size, so each draw's line gets a normal error of the same size.
     """
 
-    def __init__(self, job: Job, algorithm: str, *, anchored: bool) -> None:
-        self._shared = shared = SharedEffects(job.census)
-        census, typical, self.census = shared.census, job.typical, job.census
-        self._areas = Predictor(census, job.indicators, typical, algorithm).sampler
-        self._relative, self._scale = relative_responses(job.indicators), np.ones(1)
-        self._medians, self._anchored, drawers = None, anchored, [self._areas]
-        if self._relative and has_whole_survey(job):
+    def __init__(self, problem: Problem, algorithm: str, *, anchored: bool) -> None:
+        self._shared = shared = SharedEffects(problem.census)
+        super().__init__(problem.census, problem.indicators)
+        census, typical = shared.census, problem.typical
+        self._areas = Predictor(census, problem.indicators, typical, algorithm)
+        self._relative, self._scale = relative_responses(problem.indicators), np.ones(1)
+        self._medians: Predictor | None = None
+        self._anchored, routes = anchored, [self._areas]
+        if self._relative and has_whole_survey(problem):
             nation = replace(census, area=0 * census.area, labels=pd.Index(["all"]))
             medians = list(map(median_of, self._relative))
-            self._medians = Predictor(nation, medians, typical, algorithm).sampler
-            drawers.append(self._medians)
-        self.units, self.work = sum(x.units for x in drawers), sum(x.work for x in drawers)
+            self._medians = Predictor(nation, medians, typical, algorithm)
+            routes.append(self._medians)
+        self.units, self.work = sum(x.units for x in routes), sum(x.work for x in routes)
         if anchored and self._medians is not None:
-            job.check_cost(_ANCHOR_DRAWS * self._medians.units, "give the line as a number")
-            streams, z = Streams([stream(job.seed, 5)]), survey_of(job.model).z[None]
+            problem.check_cost(_ANCHOR_DRAWS * self._medians.units, "give the line as a number")
+            streams, z = Streams([stream(problem.seed, 5)]), survey_of(problem.model).z[None]
             usual = np.mean(
                 [
                     self._medians_of(self._settled(typical, streams), streams)
@@ -102,11 +104,10 @@ class JointDrawer(Drawer):
                 ],
                 axis=0,
             )
-            assert job.medians is not None
-            self._scale = job.medians(z) / usual
+            self._scale = problem.medians(z) / usual
 
+    @override
     def draw(self, batch: Batch, streams: Streams, advance: Advance = None) -> Array:
-        """See `Drawer.draw`."""
         batch = self._settled(batch, streams)
         if self._medians is not None:
             scale = self._scale ** (1 + streams.normal(len(batch), 1)) if self._anchored else 1
@@ -123,14 +124,14 @@ class JointDrawer(Drawer):
         return medians
 
 
-def has_whole_survey(job: Job) -> bool:
+def has_whole_survey(problem: Problem) -> bool:
     """Say whether the census has all the domains that the survey's median describes."""
-    return np.isin(np.arange(len(job.model.sizes)), job.census.sampled).all().item()
+    return np.isin(np.arange(len(problem.model.sizes)), problem.census.sampled).all().item()
 
 
-def population_drawer(job: Job, predictor: Predictor, *, anchored: bool = False) -> Drawer:
-    """Return the way to draw all the areas of one population."""
-    needs_more = job.census.whole is not None or relative_responses(job.indicators)
-    if predictor.algorithm == "paper" or not needs_more:
-        return predictor.sampler
-    return JointDrawer(job, predictor.algorithm, anchored=anchored)
+def whole_population(problem: Problem, predictor: Predictor, *, anchored: bool = False) -> Route:
+    """Return the route that draws all the areas jointly, as parts of one population."""
+    needs_more = problem.census.whole is not None or relative_responses(problem.indicators)
+    if predictor.task.algorithm == "paper" or not needs_more:
+        return predictor
+    return JointDraws(problem, predictor.task.algorithm, anchored=anchored)

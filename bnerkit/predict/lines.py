@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from ..core.matrices import Array
+from ..core.arrays import Array
 from ..data import frames
 from ..data.census import Census
 from ..data.model import Model, survey_of
@@ -26,8 +26,8 @@ def columns_read(indicators: Sequence[Indicator]) -> dict[str, bool]:
 
 def relative_responses(indicators: Sequence[Indicator]) -> list[int]:
     """List the responses whose medians set a line."""
-    own = [item for item in indicators if isinstance(getattr(item, "line", None), Relative)]
-    return sorted({item.response for item in own})  # type: ignore[attr-defined]
+    relative = [item for item in indicators if isinstance(getattr(item, "line", None), Relative)]
+    return sorted({item.response for item in relative})  # type: ignore[attr-defined]
 
 
 def median_of(k: int) -> Quantile:
@@ -40,9 +40,9 @@ def median_of(k: int) -> Quantile:
 def informed(
     indicators: Sequence[Indicator], traits: pd.DataFrame | None, medians: Callable[[], Array]
 ) -> tuple[Indicator, ...]:
-    """Hand each indicator the `Traits` and, if it asks for them, the ``medians`` (K,)."""
+    """Give each indicator the columns (`Traits`) and the ``medians`` (K,) that it reads."""
     table, once = pd.DataFrame() if traits is None else traits, cache(medians)
-    return tuple(item._knowing(table, once) for item in indicators)
+    return tuple(item._with_columns(table, once) for item in indicators)
 
 
 def informed_by_survey(
@@ -74,9 +74,9 @@ class SurveyMedians:
         return np.column_stack(
             [
                 median_of(0)._of_domains(
-                    [z[:, own, k]], None if self._weight is None else self._weight[own]
+                    [z[:, shown, k]], None if self._weight is None else self._weight[shown]
                 )
-                for k, own in enumerate(self._shown)
+                for k, shown in enumerate(self._shown)
             ]
         )
 
@@ -112,13 +112,13 @@ def with_one_line(
         yield indicators, areas
         return
     trait = np.concatenate(
-        [own for own in (census.cells.trait, census.observed_trait) if own is not None]
+        [x for x in (census.cells.trait, census.observed_trait) if x is not None]
     )
     by_area = pd.DataFrame(np.column_stack([item.value[trait] for item in varying])).groupby(
         np.r_[census.area[census.cells.domain], census.observed_area]
     )
     lines, highest = by_area.min().loc[areas], by_area.max().loc[areas]
     lines = lines[(lines == highest).all(axis=1)]
-    for values, own in lines.groupby(list(lines)):
+    for values, rows in lines.groupby(list(lines)):
         fixed = {item: item._fixed(value) for item, value in zip(varying, values, strict=True)}
-        yield [fixed.get(item, item) for item in indicators], own.index.to_numpy()  # type: ignore[call-overload]
+        yield [fixed.get(item, item) for item in indicators], rows.index.to_numpy()  # type: ignore[call-overload]

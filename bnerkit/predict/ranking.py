@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.matrices import Array
+from ..core.arrays import Array
 from ..data.keys import joined
 from ..data.labels import match
 from ..errors import InputError, listing, suggestion
@@ -45,7 +45,8 @@ def find_pairs(first: Any, second: Any, domains: pd.Index) -> tuple[Array, Array
 def _positions(given: Any, domains: pd.Index) -> Array:
     is_many = pd.api.types.is_list_like(given) and not isinstance(given, tuple)
     labels = [
-        joined(own) if isinstance(own, tuple) else own for own in (given if is_many else [given])
+        joined(label) if isinstance(label, tuple) else label
+        for label in (given if is_many else [given])
     ]
     codes, distinct = pd.factorize(pd.Index(labels), use_na_sentinel=False)
     found = match(distinct, domains, "the domains")

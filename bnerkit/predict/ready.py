@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import xlogy
 
-from ..core.matrices import Array
+from ..core.arrays import Array
 from ..data.transforms import Transform
 from ..errors import InputError, suggestion
 from .indicators import Indicator, NonAdditive, share

@@ -1,4 +1,4 @@
-"""The record of how estimates were made, in words: options, rules, benchmarks and versions."""
+"""The record of how estimates were made, in words: indicators, options, rules and versions."""
 
 from __future__ import annotations
 
@@ -12,7 +12,8 @@ import pandas as pd
 from .. import __version__
 from ..display import in_full, number
 from ..errors import counted
-from .indicators import Indicator
+from . import ready
+from .indicators import Additive, Indicator, Mean, RatioOfMeans, is_ratio
 from .release import check_rules
 from .thresholds import Lined, Relative
 
@@ -46,7 +47,9 @@ _LIBRARIES = (
 def as_table(method: str, sections: Mapping[str, Mapping[Any, Any]]) -> pd.DataFrame:
     """Lay out sections of metadata as text, with a row for each item."""
     rows = [
-        (method, name, *map(str, pair)) for name, own in sections.items() for pair in own.items()
+        (method, name, *map(str, pair))
+        for name, section in sections.items()
+        for pair in section.items()
     ]
     return pd.DataFrame(rows, columns=["method", "section", "item", "value"])
 
@@ -93,7 +96,7 @@ def as_text(options: Mapping[str, Any], indicators: Sequence[Indicator]) -> dict
 
 def _plain(value: Any) -> str:
     if isinstance(value, Mapping | pd.Series | pd.DataFrame):
-        shown = [f"{key}: {_plain(own)}" for key, own in list(value.items())[:200]]
+        shown = [f"{key}: {_plain(item)}" for key, item in list(value.items())[:200]]
         return "{" + ", ".join(shown + ["..."] * (len(value) > 200)) + "}"
     return ", ".join(value) if isinstance(value, list | tuple) else in_full(value)
 
@@ -107,9 +110,11 @@ def _threshold(item: Lined) -> str:
 def benchmark_lines(benchmarks: pd.DataFrame) -> dict[str, str]:
     """Say in a line what benchmarking did to each indicator."""
     lines = {}
-    for name, own in benchmarks.groupby("indicator", sort=False):
-        factors = " to ".join(dict.fromkeys(map(number, own["factor"].agg(["min", "max"]))))
-        how = own["how"].iloc[0]
+    for name, of_indicator in benchmarks.groupby("indicator", sort=False):
+        factors = " to ".join(
+            dict.fromkeys(map(number, of_indicator["factor"].agg(["min", "max"])))
+        )
+        how = of_indicator["how"].iloc[0]
         lines[str(name)] = f"{how} {factors}" if how.endswith("ratio") else how
     return lines
 
@@ -122,3 +127,73 @@ def versions() -> Iterator[tuple[str, str]]:
             yield name, metadata.version(name)
         except metadata.PackageNotFoundError:
             continue
+
+
+_OF_ONE_RESPONSE: dict[type, tuple[str, str]] = {
+    ready.HeadCount: ("Head count", "The proportion of units whose {z} is below {line}."),
+    ready.PovertyGap: (
+        "Poverty gap",
+        "The mean shortfall of {z} below {line}, as a fraction of it.",
+    ),
+    ready.SquaredPovertyGap: (
+        "Squared poverty gap",
+        "The mean squared shortfall of {z} below {line}, which weighs the poorest most.",
+    ),
+    ready.Quantile: ("Quantile", "The value of {z} below which {percent:g}% of the units lie."),
+    ready.Gini: (
+        "Gini coefficient",
+        "Inequality in {z}: 0 if all are equal, 1 if one unit has it all.",
+    ),
+    ready.Theil: (
+        "Theil index",
+        "Inequality in {z}: 0 if all are equal, and more as it is concentrated.",
+    ),
+    ready.QuintileShareRatio: (
+        "Quintile share ratio",
+        "The total {z} of the highest fifth of the units, over that of the lowest fifth.",
+    ),
+}
+
+
+def described(
+    indicators: Sequence[Indicator], responses: Sequence[str], unit_weights: str | None
+) -> dict[str, tuple[str, str]]:
+    """Return a readable name and a sentence for each indicator."""
+    counting = f" Each unit counts in proportion to its {unit_weights}." * bool(unit_weights)
+    words = {item.name: _in_words(item, responses) for item in indicators}
+    return {name: (title, text + counting) for name, (title, text) in words.items()}
+
+
+def _in_words(item: Indicator, responses: Sequence[str]) -> tuple[str, str]:
+    z, share = responses[getattr(item, "response", 0)], f"{responses[0]} in {' + '.join(responses)}"
+    line = _line_in_words(item) if isinstance(item, Lined) else ""
+    if isinstance(item, Mean):
+        return f"Mean of {z}", f"The average {z} of the area's units."
+    if isinstance(item, RatioOfMeans):
+        return (
+            "Ratio of means",
+            f"The share of {share}, in the area's totals. Large units count for more.",
+        )
+    if is_ratio(item):
+        return "Mean of ratios", f"Each unit's own share of {share}, averaged over the units."
+    if isinstance(item, ready.RatioAbove):
+        return (
+            "Proportion with a high share",
+            f"The proportion of units whose share of {share} is above {line}.",
+        )
+    if type(item) in _OF_ONE_RESPONSE:
+        title, text = _OF_ONE_RESPONSE[type(item)]
+        percent = 100 * item.value if isinstance(item, ready.Quantile) else 0
+        return f"{title} of {z}", text.format(z=z, line=line, percent=percent)
+    kind = (
+        "The mean of a function of each unit"
+        if isinstance(item, Additive)
+        else "A function of all the units"
+    )
+    return item.name, f"{kind}, written for this analysis."
+
+
+def _line_in_words(item: Lined) -> str:
+    if isinstance(item.line, Relative):
+        return f"{number(item.value)} ({100 * item.line.fraction:g}% of the survey's median)"
+    return number(item.value) if item.line is None else f"each unit's own {item.line}"

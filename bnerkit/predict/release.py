@@ -17,7 +17,7 @@ def check_rules(cv_limits: Any, min_n: Any) -> tuple[float, float]:
     """Return the CVs above which an estimate needs caution, and is suppressed."""
     check_count("min_n", min_n, 0)
     limits = list(cv_limits) if isinstance(cv_limits, list | tuple) else [cv_limits]
-    are_numbers = all(isinstance(own, numbers.Real) for own in limits)
+    are_numbers = all(isinstance(limit, numbers.Real) for limit in limits)
     if len(limits) not in (1, 2) or not are_numbers or not 0 < limits[0] <= limits[-1] <= 1:
         raise InputError(
             "cv_limits must be one or two rising fractions of at most 1, such as (0.2, 0.3) for "
@@ -48,10 +48,12 @@ def flagged(table: pd.DataFrame, cv_limits: Any, min_n: int) -> pd.DataFrame:
 def with_gain(table: pd.DataFrame, direct: pd.DataFrame | None) -> pd.DataFrame:
     """Add the direct estimates, and how many times as large their errors are."""
     cells = pd.MultiIndex.from_frame(table[["domain", "indicator"]])
-    own = pd.DataFrame(np.nan, cells, ["estimate", "rmse"])
+    beside = pd.DataFrame(np.nan, cells, ["estimate", "rmse"])
     if direct is not None:
-        own = direct.set_index(["domain", "indicator"]).reindex(cells)
-    table = table.assign(direct=own["estimate"].to_numpy(), direct_rmse=own["rmse"].to_numpy())
+        beside = direct.set_index(["domain", "indicator"]).reindex(cells)
+    table = table.assign(
+        direct=beside["estimate"].to_numpy(), direct_rmse=beside["rmse"].to_numpy()
+    )
     # A sample of equal values shows no error, which is not to say that it has none.
     errors = table[["direct_rmse", "rmse"]].where(lambda values: values > 0)
     return table.assign(gain=errors["direct_rmse"] / errors["rmse"])

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr
 
-from ..core.laws import Law
-from ..core.matrices import Array
+from ..core.arrays import Array
+from ..core.laws import Law, NestedErrorLaw, Units
 from ..core.noise import Streams
 from ..data.census import Census
 from ..data.model import Model, survey_of
@@ -34,16 +34,14 @@ def check_support(
     has_box_cox = any(isinstance(g, BoxCox) for g in model.transforms)
     if not (signs_matter or has_box_cox) or not len(census.cells):
         return
-    areas, labels = census.area, census.labels
-    if (clusters := census.clusters) is not None:
-        census, law = census.by_cluster, law.by_cluster(clusters.domain, clusters.number)
-        census = replace(census, area=areas[clusters.domain], labels=labels)
-    y = _units_like_the_surveys(model, law)
+    law, domain = law.marginal(census.levels), census.levels[-1].domain
+    census = replace(census.by_group, area=census.area[domain], labels=census.labels)
+    y, density = _units_like_the_surveys(model, law, len(domain)), law.density()
     messages: list[str] = []
     for k, transform in enumerate(model.transforms):
         if isinstance(transform, BoxCox) and transform._has_pole:
-            if not all(isinstance(item, _IGNORE_THE_TAIL) for item in indicators):
-                messages += _ceiling(census, law, k, model.responses[k], transform)
+            if density and not all(isinstance(item, _IGNORE_THE_TAIL) for item in indicators):
+                messages += _ceiling(census, density.linear[0], k, model.responses[k], transform)
         elif (outside := transform._outside(y[:, k]).mean()) > 1e-3:
             messages.append(
                 f"About {outside:.1%} of simulated units fall below the range of the "
@@ -54,20 +52,22 @@ def check_support(
         warn(message, DataWarning, notes)
 
 
-def _units_like_the_surveys(model: Model, law: Law) -> Array:
+def _units_like_the_surveys(model: Model, law: Law, domains: int) -> Array:
     """Draw y for units with the survey's covariates, each in a domain picked at random."""
-    rng, regressors = np.random.default_rng(0), survey_of(model).regressors
-    fixed = regressors.fitted(law.beta)[:, rng.integers(len(regressors.x), size=_UNITS)]
-    domain = rng.integers(law.effects.mean.shape[1], size=_UNITS)
-    return law.unit_by_unit().draw_units(fixed, domain, Streams([rng]))[0]
+    rng, x = np.random.default_rng(0), survey_of(model).x
+    units, streams = Units(x[rng.integers(len(x), size=_UNITS)], np.arange(_UNITS)), Streams([rng])
+    law = law.in_domains(rng.integers(domains, size=_UNITS)).draw_effects([], streams)
+    return law.draw_units(units, streams)[0]
 
 
-def _ceiling(census: Census, law: Law, k: int, response: str, transform: BoxCox) -> Iterator[str]:
-    """Name the domains in which units held at the ceiling make up over 1% of the total."""
-    rows, marginal = slice(None, None, 1 + len(census.cells) // _CELLS), law.unit_by_unit()
+def _ceiling(
+    census: Census, law: NestedErrorLaw, k: int, response: str, transform: BoxCox
+) -> Iterator[str]:
+    """Name the domains where draws beyond Box-Cox's range make up over 1% of the total."""
+    rows = slice(None, None, 1 + len(census.cells) // _CELLS)
     domain, weight = census.cells.domain[rows], census.cells.weight_sum(1, rows)
-    centre = census.linear_predictor(law.beta, rows)[k, 0] + law.effects.mean[0, domain, k]
-    spread = np.sqrt(marginal.errors.cov[0, domain, k, k])
+    centre = law.location(Units(census.cells.x[rows], domain))[0, :, k]
+    spread = np.sqrt(law.errors.cov[0, k, k] + law.effects.cov[0, domain, k, k])
     ceiling = np.array(transform.ceiling, dtype=float)
     held = ndtr((centre - transform.forward(ceiling)) / spread) * (ceiling + transform.shift)
     usual = transform.inverse(centre) + transform.shift

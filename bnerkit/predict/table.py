@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from ..core.matrices import Array
+from ..core.arrays import Array
 from ..data import frames
 from ..data.census import Census
 from ..data.labels import factorise

@@ -11,7 +11,7 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ..core.matrices import Array
+from ..core.arrays import Array
 from ..errors import InputError, listing
 from .indicators import Additive, rows_of
 
@@ -45,7 +45,7 @@ Threshold: TypeAlias = float | str | Relative
 
 
 class Lined(Additive):
-    """An indicator with a threshold, ``value``. Where a ``line`` gives it, that can be an array."""
+    """An indicator with a threshold, ``value``: a number, or an array that a ``line`` gives."""
 
     value: Any
     line: str | Relative | None = None
@@ -62,14 +62,14 @@ class Lined(Additive):
         return self
 
     def _fixed(self, value: Any, line: str | Relative | None = None) -> Self:
-        own = copy.copy(self)
-        own.value, own.line = value, line
-        return own
+        other = copy.copy(self)
+        other.value, other.line = value, line
+        return other
 
     def _reads(self) -> dict[str, bool]:
         return {self.line: True} if isinstance(self.line, str) else {}
 
-    def _knowing(self, traits: pd.DataFrame, medians: Callable[[], Array]) -> Self:
+    def _with_columns(self, traits: pd.DataFrame, medians: Callable[[], Array]) -> Self:
         if self.line is None:
             return self
         if isinstance(self.line, str):
@@ -87,7 +87,7 @@ class Lined(Additive):
     def _for(self, trait: Array | None, medians: Array | None = None) -> Self:
         if isinstance(self.line, str):
             return self._fixed(rows_of(self, self.value, trait))
-        if self.line is None or medians is None:
+        if self.line is None or medians is None or not medians.size:
             return self
         return self._fixed(np.maximum(self._of_medians(medians), self._range[0] + 1e-300))
 

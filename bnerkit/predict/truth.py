@@ -11,11 +11,10 @@ import pandas as pd
 from ..data import frames
 from ..data.groups import Groups, areas_of_rows
 from ..data.keys import Columns, as_key
-from ..data.traits import own_traits
+from ..data.traits import traits_by_row
 from ..errors import InputError, listing
-from .indicators import Additive, Indicators, NonAdditive, share
+from .indicators import Additive, Indicators, NonAdditive, indicators_for, share
 from .lines import columns_read, informed, median_of
-from .resolving import indicators_for
 from .table import with_parts
 
 
@@ -53,19 +52,19 @@ def true_values(
     frames.require_columns(frame, names, "population")
     frames.refuse_missing(frame, names, "population")
     z = np.array([frames.to_numbers(frame[name], "population") for name in names])
-    resolved = indicators_for(indicators, names, z.T, frame.index, zeros)
+    asked = indicators_for(indicators, names, z.T, frame.index, zeros)
     weight = None
     if unit_weights is not None:
         weight = frames.unit_weights(frame, unit_weights, "population")
-    traits, trait = own_traits(frame, columns_read(resolved), "population"), np.arange(len(frame))
-    resolved = informed(resolved, traits, lambda: median_of(0)._of_domains([z], weight))
+    traits, trait = traits_by_row(frame, columns_read(asked), "population"), np.arange(len(frame))
+    asked = informed(asked, traits, lambda: median_of(0)._of_domains([z], weight))
     totals, columns = np.bincount(codes, weight), []
     if not totals.all():
         raise InputError(
             f"{unit_weights!r} is zero for every unit of {listing(labels[totals == 0])}, so those "
             "domains have no indicators. Remove their rows."
         )
-    for indicator in resolved:
+    for indicator in asked:
         if isinstance(indicator, Additive):
             columns.append(
                 np.bincount(codes, indicator._for(trait)._weighted(list(z), weight)) / totals
@@ -73,16 +72,16 @@ def true_values(
         elif isinstance(indicator, NonAdditive):
             values = []
             for rows in np.split(np.argsort(codes), np.bincount(codes).cumsum()[:-1]):
-                own = None if weight is None else weight[rows]
-                values.append(indicator._for(rows)._of_domains(list(z[:, None, rows]), own))
+                unit_weight = None if weight is None else weight[rows]
+                values.append(indicator._for(rows)._of_domains(list(z[:, None, rows]), unit_weight))
             columns.append(np.concatenate(values))
         else:
             first, second = z if weight is None else z * weight
             columns.append(share(np.bincount(codes, first), np.bincount(codes, first + second)))
     table = pd.DataFrame(
         {
-            "domain": labels.repeat(len(resolved)),
-            "indicator": [indicator.name for indicator in resolved] * len(labels),
+            "domain": labels.repeat(len(asked)),
+            "indicator": [indicator.name for indicator in asked] * len(labels),
             "value": np.column_stack(columns).ravel(),
         }
     )

@@ -184,7 +184,9 @@ class _View:
         self.methods = choose_several("method", methods, rows["method"].unique())
         self.looks = looks(self.comparison.estimates)
         rows = rows[rows["method"].isin(self.methods)]
-        self._rows = {name: own.set_index("domain") for name, own in rows.groupby("method")}
+        self._rows = {
+            name: of_method.set_index("domain") for name, of_method in rows.groupby("method")
+        }
         self._first = rows.drop_duplicates("domain").set_index("domain")
         # A table from elsewhere may not give the sample sizes.
         self._order = order = "estimate" if order == "n" and self._first["n"].hasnans else order

@@ -13,12 +13,12 @@ from matplotlib.ticker import MaxNLocator
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import betaincinv, ndtri
 
-from ..core.matrices import Array
+from ..core.arrays import Array
 from ..data.model import survey_of
 from ..engines.fit import Fit
 from ..errors import InputError, check_choice
 from .canvas import GUIDE, MOST_VECTOR_POINTS, heading, panels, plain, say_why_empty
-from .palette import OWN
+from .palette import looks
 
 _SIZE = (4.6, 3.6)
 _NOUNS = {"residuals": "residual", "effects": "effect", "clusters": "cluster effect"}
@@ -163,9 +163,9 @@ def shrinkage(fit: Fit, *, axes: Any = None) -> Any:
     if varied:
         shade = {"c": sizes, "cmap": "viridis_r", "norm": LogNorm(sizes.min(), sizes.max())}
     for k, (ax, name) in enumerate(zip(axes, fit.model.responses, strict=True)):
-        own = weights * ~np.isnan(residuals[:, k])
-        total = np.bincount(domain, own)
-        raw = np.bincount(domain, own * np.nan_to_num(residuals[:, k])) / np.where(
+        shown_weights = weights * ~np.isnan(residuals[:, k])
+        total = np.bincount(domain, shown_weights)
+        raw = np.bincount(domain, shown_weights * np.nan_to_num(residuals[:, k])) / np.where(
             total, total, np.nan
         )
         ends = [np.nanmin(raw), np.nanmax(raw)]
@@ -198,7 +198,7 @@ def _panels(fit: Any, axes: Any) -> Any:
 
 
 def _colour(fit: Fit) -> str:
-    return OWN[fit._method].color
+    return looks([fit._method])[fit._method].color
 
 
 def _dots(fit: Fit, count: int) -> dict[str, Any]:

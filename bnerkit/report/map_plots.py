@@ -16,7 +16,7 @@ from matplotlib.collections import PatchCollection
 from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path as Outline
 
-from ..core.matrices import Array
+from ..core.arrays import Array
 from ..data.keys import Columns, Key, as_key, columns_of, labels_of_rows, name_of
 from ..data.labels import match
 from ..errors import DataWarning, InputError, counted, listing, suggestion, warn

@@ -57,12 +57,12 @@ def write_page(
     check_destination(path, (".html", ".htm"))
     results, table = comparison.estimates, comparison.table
     table = flagged(table, **rules) if rules else table
-    fits = _distinct(results, lambda own: own.fit)
+    fits = _distinct(results, lambda result: result.fit)
     indicators = list(table["indicator"].unique())
     pictures, checks = draw_pictures(comparison, indicators[:_MOST_PICTURES], fits)
     words = {name: (name, "") for name in indicators}
-    for own in reversed(results.values()):
-        words |= {name: pair for name, pair in own._words.items() if name in words}
+    for result in reversed(results.values()):
+        words |= {name: pair for name, pair in result._words.items() if name in words}
     domains = table["domain"].unique()
     listed = min(len(domains), max(1, _MOST_ESTIMATES * len(domains) // len(table)))
     shown = table[table["domain"].isin(domains[:listed])]
@@ -83,18 +83,18 @@ def write_page(
         unfolded=listed <= _MOST_OPEN_ROWS,
         colours={name: look.color for name, look in looks(results).items()},
         methods=list(results),
-        kinds={name: method_in_words(own) for name, own in results.items()},
+        kinds={name: method_in_words(result) for name, result in results.items()},
         words=words,
         uncertainties=set(table["uncertainty"]),
         benchmarks={
-            name: benchmark_lines(own.benchmarks)
-            for name, own in results.items()
-            if own.benchmarks is not None
+            name: benchmark_lines(result.benchmarks)
+            for name, result in results.items()
+            if result.benchmarks is not None
         },
         notes=_notes(comparison),
         models={
             names: facts_of(model) | _clusters_assumed(results, model)
-            for names, model in _distinct(results, lambda own: own.model).items()
+            for names, model in _distinct(results, lambda result: result.model).items()
         },
         fits={names: (fit._heading, fit._facts()) for names, fit in fits.items()},
         parameters=_parameter_tables(fits),
@@ -120,14 +120,14 @@ def write_page(
 def _distinct(results: Mapping[str, Estimates], part: Callable[[Estimates], Any]) -> dict[str, Any]:
     """Return each model or fit once, under the names of the methods that share it."""
     sharing: dict[int, list[str]] = {}
-    for name, own in results.items():
-        if part(own) is not None:
-            sharing.setdefault(id(part(own)), []).append(name)
+    for name, result in results.items():
+        if part(result) is not None:
+            sharing.setdefault(id(part(result)), []).append(name)
     return {", ".join(names): part(results[names[0]]) for names in sharing.values()}
 
 
 def _clusters_assumed(results: Mapping[str, Estimates], model: Model) -> dict[str, str]:
-    said = dict.fromkeys(own.clusters for own in results.values() if own.model is model)
+    said = dict.fromkeys(result.clusters for result in results.values() if result.model is model)
     text = " ".join(filter(None, said))
     return {"Population's clusters": text} if text else {}
 
@@ -135,8 +135,8 @@ def _clusters_assumed(results: Mapping[str, Estimates], model: Model) -> dict[st
 def _notes(comparison: SideBySide) -> dict[str, list[str]]:
     """Return each warning once, with the methods that it concerns."""
     notes: dict[str, list[str]] = {}
-    for name, own in comparison.estimates.items():
-        for note in own._all_notes:
+    for name, result in comparison.estimates.items():
+        for note in result._all_notes:
             notes.setdefault(note, []).append(name)
     return notes | {note: [] for note in comparison.notes}
 
@@ -166,8 +166,10 @@ def _parameter_tables(fits: Mapping[str, Fit]) -> dict[str, _Table]:
 
 def _verdicts_table(results: Mapping[str, Estimates]) -> _Table:
     rows = []
-    for name, own in results.items():
-        for indicator, checks in own.check().groupby("indicator", sort=False) if own.fit else ():
+    for name, result in results.items():
+        for indicator, checks in (
+            result.check().groupby("indicator", sort=False) if result.fit else ()
+        ):
             pairs = zip(_numbers(checks["figure"]), checks["verdict"], strict=True)
             cells = [f"{figure} {verdict.replace('fail', 'FAIL')}" for figure, verdict in pairs]
             rows.append([indicator, name, *cells])
@@ -179,8 +181,8 @@ def _side_by_side(frames: Mapping[str, pd.DataFrame]) -> _Table:
     index = first.append(others).unique()
     columns = [list(index.get_level_values(level)) for level in range(index.nlevels)]
     for frame in frames.values():
-        own = frame.reindex(index)
-        columns += [_numbers(own["estimate"]), _numbers(own["std_error"]), _ranges(own)]
+        aligned = frame.reindex(index)
+        columns += [_numbers(aligned["estimate"]), _numbers(aligned["std_error"]), _ranges(aligned)]
     headings = [name.capitalize() for name in index.names]
     headings += ["Estimate", "SE", "95% interval"] * len(frames)
     groups = [(name, 3) for name in frames]
@@ -213,15 +215,17 @@ def _estimates_table(rows: pd.DataFrame, results: Mapping[str, Estimates]) -> _T
     columns = [[in_full(label) for label in domains.index], *shared.values()]
     headings, groups = ["Domain", *shared], [("", len(shared))]
     for name, frame in rows.groupby("method", sort=False):
-        own = frame.set_index("domain").reindex(domains.index)
-        cvs = {"CV %": own["cv"]}
+        aligned = frame.set_index("domain").reindex(domains.index)
+        cvs = {"CV %": aligned["cv"]}
         if (conditional := results[name]._conditional_cv(rows["indicator"].iloc[0])) is not None:
-            cvs = {"CV %": conditional.reindex(domains.index), "Paper's CV %": own["cv"]}
+            cvs = {"CV %": conditional.reindex(domains.index), "Paper's CV %": aligned["cv"]}
         percents = [["-" if np.isnan(cv) else f"{100 * cv:.1f}" for cv in x] for x in cvs.values()]
-        columns += [_numbers(own["estimate"]), *percents, _ranges(own)]
+        columns += [_numbers(aligned["estimate"]), *percents, _ranges(aligned)]
         headings += ["Estimate", *cvs, "Interval"]
-        if is_flagged := "quality" in own:
-            flags = own["quality"] + (": " + own["reason"]).where(own["reason"] != "", "")
+        if is_flagged := "quality" in aligned:
+            flags = aligned["quality"] + (": " + aligned["reason"]).where(
+                aligned["reason"] != "", ""
+            )
             columns.append(list(flags.fillna("-")))
             headings.append("Quality")
         groups.append((name, 2 + len(cvs) + is_flagged))
@@ -230,16 +234,16 @@ def _estimates_table(rows: pd.DataFrame, results: Mapping[str, Estimates]) -> _T
 
 def _runs_table(results: Mapping[str, Estimates]) -> _Table:
     rows = []
-    for name, own in results.items():
-        seeds = (own.seed, getattr(own.fit, "seed", None))
+    for name, result in results.items():
+        seeds = (result.seed, getattr(result.fit, "seed", None))
         texts = ["-" if seed is None else str(seed) for seed in seeds]
-        uncertainty = ", ".join(own.table["uncertainty"].unique())
-        if counts := own.bootstrap:
+        uncertainty = ", ".join(result.table["uncertainty"].unique())
+        if counts := result.bootstrap:
             uncertainty += (
                 f", {counts.replicates:,} replicates ({counts.boundary:,} on the boundary, "
                 f"{counts.failed:,} failed)"
             )
-        level = "-" if own.level is None else f"{100 * own.level:g}%"
+        level = "-" if result.level is None else f"{100 * result.level:g}%"
         rows.append([name, uncertainty, level, *texts])
     headings = ["Method", "Uncertainty", "Intervals", "Seed of the prediction", "Seed of the fit"]
     return _Table(2, [], headings, rows)

@@ -44,14 +44,14 @@ def draw_pictures(
 def _failed_checks(comparison: SideBySide) -> Iterator[Picture]:
     """Show the first two estimates that the survey contradicts."""
     failed = [
-        (own, indicator)
-        for own in comparison.estimates.values()
-        for indicator in own.check().query("verdict == 'fail'")["indicator"].unique()
+        (result, indicator)
+        for result in comparison.estimates.values()
+        for indicator in result.check().query("verdict == 'fail'")["indicator"].unique()
     ][:2]
     if failed:
         figure, axes = _grid(1, 2, 3.4, left=1.1)
-        for ax, (own, indicator) in zip(axes[0], failed, strict=False):
-            check(own, indicator, ax=ax)
+        for ax, (result, indicator) in zip(axes[0], failed, strict=False):
+            check(result, indicator, ax=ax)
         axes[0, 1].set_visible(len(failed) == 2)
         yield _picture(figure, "Estimates that the survey contradicts, against its direct values.")
 
@@ -112,10 +112,10 @@ def _checks(fits: dict[str, Fit]) -> Iterator[Picture]:
             figure, f"Cluster effects of the {name} fit, which are taken to be normal too."
         )
 
-    likelihoods = [own for own in fits.values() if isinstance(own, LikelihoodFit)]
-    bayes = next((own for own in fits.values() if not isinstance(own, LikelihoodFit)), None)
+    likelihoods = [fit for fit in fits.values() if isinstance(fit, LikelihoodFit)]
+    bayes = next((fit for fit in fits.values() if fit._has_posterior), None)
     if bayes is not None:
-        same = (own for own in likelihoods if own.model is bayes.model and own.correlated)
+        same = (fit for fit in likelihoods if fit.model is bayes.model and fit.correlated)
         figure, axes = _grid(*posterior_grid(bayes), 1.9, left=0.55, above=0.35)
         posterior(bayes, next(same, None), axes=axes)
         yield _picture(

@@ -15,7 +15,7 @@ class Look(NamedTuple):
 
 
 # Okabe and Ito's colours for our methods; Paul Tol's darker ones fill up the spares.
-OWN = {
+RESERVED = {
     "ebp": Look("#0072B2", "o"),
     "bayes": Look("#D55E00", "s"),
     "univariate": Look("#009E73", "^"),
@@ -37,12 +37,14 @@ _ALIASES = {
 
 def looks(methods: Iterable[str]) -> dict[str, Look]:
     """Give each method its look, which follows from its name unless two would clash."""
-    names = sorted(set(methods), key=lambda name: (name not in OWN, name not in _ALIASES, name))
+    names = sorted(
+        set(methods), key=lambda name: (name not in RESERVED, name not in _ALIASES, name)
+    )
     found: dict[str, Look] = {}
     for name in names:
-        own = OWN.get(_ALIASES.get(name, name.removeprefix("weighted-")))
-        if own is not None and own not in found.values():
-            found[name] = own
+        reserved = RESERVED.get(_ALIASES.get(name, name.removeprefix("weighted-")))
+        if reserved is not None and reserved not in found.values():
+            found[name] = reserved
             continue
         start = zlib.crc32(name.encode(errors="replace"))
         found[name] = Look(

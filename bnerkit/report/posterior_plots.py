@@ -9,12 +9,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.interpolate import PchipInterpolator
 
-from ..core.matrices import Array
-from ..engines.fit import Fit, variance_labels
+from ..core.arrays import Array
+from ..data.parameters import variance_labels
+from ..engines.fit import Fit
 from ..engines.likelihood import LikelihoodFit, fit_reml
 from ..errors import InputError
 from .canvas import choose_several, heading, panels, plain, say_why_empty
-from .palette import OWN
+from .palette import RESERVED
 
 _PROFILE_POINTS = 10
 
@@ -89,9 +90,11 @@ def _draw(ax: Axes, name: str, draws: Array, fit: LikelihoodFit, estimate: float
     low, high = np.fmin(low, estimate), np.fmax(high, estimate)
     counts, edges = np.histogram(draws, 35, (low, high))
     heights = counts / (len(draws) * np.diff(edges))
-    bars = ax.stairs(heights, edges, fill=True, color=OWN["bayes"].color, alpha=0.4, linewidth=0)
+    bars = ax.stairs(
+        heights, edges, fill=True, color=RESERVED["bayes"].color, alpha=0.4, linewidth=0
+    )
     handles: dict[str, Any] = {"posterior": bars}
-    colour = OWN[fit._method].color
+    colour = RESERVED[fit._method].color
     if np.isfinite(estimate):
         line = ax.axvline(estimate, color=colour, linestyle="--", linewidth=1.2)
         handles["REML" if fit.reml else "ML"] = line

@@ -24,7 +24,7 @@ class SideBySide(Printable):
     def __init__(self, estimates: dict[str, Estimates], truth: Any = None) -> None:
         self.estimates = estimates
         self.notes: list[str] = []
-        parts = [own.table.assign(method=name) for name, own in estimates.items()]
+        parts = [result.table.assign(method=name) for name, result in estimates.items()]
         labels = pd.Index(parts[0]["domain"].unique())
         for part in parts[1:]:
             part["domain"] = _respell(part["domain"], labels)
@@ -43,7 +43,7 @@ class SideBySide(Printable):
                 DataWarning,
                 self.notes,
             )
-        if len({own.level for own in estimates.values()} - {None}) > 1:
+        if len({result.level for result in estimates.values()} - {None}) > 1:
             warn("The intervals compared have different levels.", DataWarning, self.notes)
         if truth is not None:
             # The truth may name its domains as the survey does, which only a model knows.
@@ -133,7 +133,7 @@ def name_estimates(estimates: Sequence[Any], named: Mapping[str, Any]) -> dict[s
     if not given or not all(isinstance(x, Estimates) or frames.is_table(x) for x in given):
         raise InputError(
             "compare takes one or more Estimates, as in bk.compare(fit.predict(population), "
-            "bk.direct(model)), or tables of results, as in bk.compare(sae=frame)."
+            "bk.direct(model)), or tables of results, each as a keyword argument that names it."
         )
     unnamed = [_as_estimates(item, None) for item in estimates]
     first_rows = [item.table.iloc[0] for item in unnamed]
@@ -151,12 +151,12 @@ def _as_estimates(item: Any, method: str | None) -> Estimates:
 
 def _respell(domains: pd.Series, known: pd.Index) -> pd.Series:
     """Spell domain codes as ``known`` does, where they match."""
-    own = pd.Index(domains.unique())
-    if own.isin(known).all():
+    distinct = pd.Index(domains.unique())
+    if distinct.isin(known).all():
         return domains
-    found = match(own, known, "the domains")
+    found = match(distinct, known, "the domains")
     return domains.map(
-        {old: known[j] if j >= 0 else old for old, j in zip(own, found, strict=True)}
+        {old: known[j] if j >= 0 else old for old, j in zip(distinct, found, strict=True)}
     )
 
 

@@ -128,10 +128,12 @@ def _draw(
 def _curves(ax: Axes, rows: pd.DataFrame, shown: dict[str, Look]) -> dict[str, Any]:
     handles = {}
     for name, look in shown.items():
-        own = rows[rows["method"] == name].sort_values("n")
+        of_method = rows[rows["method"] == name].sort_values("n")
         style = {"markersize": 6, "linewidth": 1.2, "capsize": 2, **look._asdict()}
         style["markerfacecolor"] = "none"  # methods that agree show through one another
-        handles[name] = ax.errorbar(own["n"], own["value"], yerr=own["margin"], **style).lines[0]
+        handles[name] = ax.errorbar(
+            of_method["n"], of_method["value"], yerr=of_method["margin"], **style
+        ).lines[0]
     sizes = np.unique(rows["n"])
     if sizes[-1] > 10 * max(sizes[0], 1):
         ax.set_xscale("symlog", linthresh=1, linscale=0.3)
@@ -155,9 +157,11 @@ def _rows(ax: Axes, rows: pd.DataFrame, shown: dict[str, Look]) -> dict[str, Any
     rows = rows.assign(line=rows.groupby(keys).ngroup())
     handles = {}
     for (name, look), offset in zip(shown.items(), dodge(len(shown)), strict=True):
-        own = rows[rows["method"] == name]
+        of_method = rows[rows["method"] == name]
         style = {"markersize": 4.5, "linestyle": "none", "elinewidth": 1.1, **look._asdict()}
-        bars = ax.errorbar(own["value"], own["line"] + offset, xerr=own["margin"], **style)
+        bars = ax.errorbar(
+            of_method["value"], of_method["line"] + offset, xerr=of_method["margin"], **style
+        )
         handles[name] = bars.lines[0]
     lines = rows.drop_duplicates("line").sort_values("line")
     labels = [plain(name, 40) for name in lines["scenario"]]

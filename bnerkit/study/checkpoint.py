@@ -69,7 +69,8 @@ class Checkpoint:
         }
         settings, unchecked = stored["settings"], stored.setdefault("unchecked", {})
         changed = [name for name in ("seed", "level") if settings[name] != getattr(plan, name)]
-        entries = [("indicators", settings, "indicators", plan.indicators)]
+        entries: list[tuple[str, Any, str, Any]] = []
+        entries += [("indicators", settings, "indicators", plan.indicators)]
         entries += [(f"methods: {k}", settings["methods"], k, v) for k, v in plan.methods.items()]
         entries += [(f"scenario {k}", stored["scenarios"], k, v) for k, v in plan.scenarios.items()]
         for label, digests, key, value in entries:
@@ -164,7 +165,7 @@ class Checkpoint:
 
 
 def _matches(value: Any, digest: Digest, stored: str | list[Any]) -> bool:
-    """Compare with a stored digest. One of format 1 is text, and stays until its owner returns."""
+    """Compare a setting with its stored digest: text in format 1, and a pair in format 2."""
     if isinstance(stored, str):
         return format_1.matches(value, stored)
     return digest.matches(Digest(*stored))

@@ -23,14 +23,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .. import __all__ as public_names
-from ..core.matrices import Array
+from .. import __all__ as public_names  # type: ignore[attr-defined]
+from ..core.arrays import Array
 from .introspection import (
+    code_of,
     is_ours,
     is_users_function,
     methods_of,
     our_attributes,
-    source_of,
     values_read_by,
 )
 
@@ -98,7 +98,7 @@ class _Description:
         if isinstance(value, MethodType):
             return self.of([value.__func__, value.__self__])
         if is_users_function(value):
-            return self.of([source_of(value), values_read_by(value)])
+            return self.of([code_of(value), values_read_by(value)])
         if isinstance(value, type):
             if is_ours(value):
                 return _public_base(value).__name__

@@ -20,11 +20,11 @@ import numpy as np
 import pandas as pd
 
 from .introspection import (
+    code_of,
     is_ours,
     is_users_function,
     methods_of,
     our_attributes,
-    source_of,
     values_read_by,
 )
 
@@ -117,7 +117,7 @@ def _describe(value: Any, parents: tuple[int, ...], namesakes: bool) -> Any:
     if isinstance(value, MethodType):
         return describe([value.__func__, value.__self__])
     if is_users_function(value):
-        return describe([source_of(value), values_read_by(value, namesakes=namesakes)])
+        return describe([code_of(value), values_read_by(value, namesakes=namesakes)])
     if isinstance(value, type):
         name = value.__name__
         if is_ours(value):
@@ -132,7 +132,7 @@ def _describe(value: Any, parents: tuple[int, ...], namesakes: bool) -> Any:
 
 def _state(value: Any) -> dict[str, Any]:
     """Return the attributes that were hashed. Those that a user's subclass adds all were."""
-    kind = type(value)
+    kind: type = type(value)
     state = vars(value) if not is_dataclass(value) else _fields(value)
     if kind.__module__.startswith("formulaic"):
         # Its terms cache a hash that differs in each process.

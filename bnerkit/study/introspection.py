@@ -47,7 +47,7 @@ def our_attributes(kind: type) -> frozenset[str]:
     return frozenset(names)
 
 
-def source_of(function: FunctionType) -> Any:
+def code_of(function: FunctionType) -> Any:
     """Return the text, which is the same in every version of Python, or else the bytecode."""
     if function.__name__ != "<lambda>":
         try:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..core.matrices import Array
+from ..core.arrays import Array
 
 
 def jackknifed_mean(values: Array) -> Array:

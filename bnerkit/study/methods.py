@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.matrices import Array
+from ..core.arrays import Array
 from ..data import frames
 from ..data.keys import columns_of
 from ..data.model import Model
@@ -67,7 +67,7 @@ class Method:
             options.pop("progress", None)
             return direct(model, population, **options)
         if self.engine == "bayes":
-            from ..engines.bayes.fit import fit_bayes
+            from ..bayes.fit import fit_bayes
 
             settings = {"progress": options.get("progress"), "rng": rng} | self.fit
             return fit_bayes(model, **settings).predict(population, rng=rng, **options)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.matrices import Array
+from ..core.arrays import Array
 from ..display import Printable, Summary
 from ..errors import InputError, check_choice
 from . import measures
@@ -36,8 +36,13 @@ class _Stack:
 
     def columns(self, method: str) -> dict[str, Array]:
         stored = [record.outcomes[method].columns for record in self.records]
-        names = dict.fromkeys([*STANDARD_COLUMNS, *(name for own in stored for name in own)])
-        return {name: np.array([own.get(name, self._missing) for own in stored]) for name in names}
+        names = dict.fromkeys(
+            [*STANDARD_COLUMNS, *(name for columns in stored for name in columns)]
+        )
+        return {
+            name: np.array([columns.get(name, self._missing) for columns in stored])
+            for name in names
+        }
 
     def rates(self, method: str) -> dict[str, Array]:
         outcomes = [record.outcomes[method] for record in self.records]
@@ -88,7 +93,7 @@ class Study(Printable):
         self.level, self.seed, self.notes = plan.level, plan.seed, notes
         self.scenarios = dict(plan.scenarios)
         self._methods = list(plan.methods)
-        self._stacks = {name: _Stack(own) for name, own in records.items()}
+        self._stacks = {name: _Stack(of_scenario) for name, of_scenario in records.items()}
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -182,9 +187,9 @@ class Study(Printable):
         self, stack: _Stack, columns: dict[str, Any], first: str, second: str | None, cut: Any
     ) -> dict[str, Array]:
         def of(method: str, beside: str) -> dict[str, Array]:
-            own, other = columns[method], columns[beside]
+            ours, other = columns[method], columns[beside]
             shared = {
-                name: np.where(np.isnan(other[name][cut]), np.nan, own[name][cut])
+                name: np.where(np.isnan(other[name][cut]), np.nan, ours[name][cut])
                 for name in STANDARD_COLUMNS
             }
             return measures.over_domains(stack.truth[cut], shared, self.level) | stack.rates(method)

@@ -78,10 +78,10 @@ def run_study(
     check_level(level)
     if n_jobs is not None:
         check_jobs(n_jobs)
-    resolved = resolve_methods(methods)
+    by_name = resolve_methods(methods)
     store = None if checkpoint is None else Checkpoint(checkpoint)
     seed = entropy(store.seed if rng is None and store is not None else rng)
-    plan = Plan(named, resolved, indicators, float(level), seed)
+    plan = Plan(named, by_name, indicators, float(level), seed)
 
     notes: list[str] = []
     done: dict[tuple[str, int], Record] = {}
@@ -94,7 +94,7 @@ def run_study(
     waiting = [
         partial(plans[task[0]].run, task, done.get(task))
         for task in tasks
-        if task not in done or not resolved.keys() <= done[task].outcomes.keys()
+        if task not in done or not by_name.keys() <= done[task].outcomes.keys()
     ]
     for task, record in run_tasks(
         _call, waiting, n_jobs=n_jobs, progress=progress, label="Replicates", ordered=False
@@ -104,7 +104,7 @@ def run_study(
             store.save(task, record, notes)
 
     records = {name: [done[name, index] for index in range(replicates)] for name in named}
-    _report_failures(records, list(resolved), notes)
+    _report_failures(records, list(by_name), notes)
     _add_normal_limits(records, plan, notes)
     return Study(plan, records, notes)
 
@@ -128,15 +128,15 @@ def _add_normal_limits(records: dict[str, list[Record]], plan: Plan, notes: list
 def _report_failures(
     records: dict[str, list[Record]], methods: list[str], notes: list[str]
 ) -> None:
-    for scenario, own in records.items():
-        errors = {m: [e for r in own if (e := r.outcomes[m].error)] for m in methods}
+    for scenario, of_scenario in records.items():
+        errors = {m: [e for r in of_scenario if (e := r.outcomes[m].error)] for m in methods}
         for method, messages in errors.items():
             if not messages:
                 continue
             message = (
-                f"Method {method!r} failed on {len(messages)} of {len(own)} replicates of "
+                f"Method {method!r} failed on {len(messages)} of {len(of_scenario)} replicates of "
                 f"{scenario!r}. The first error: {messages[0]}"
             )
-            if all(len(others) == len(own) for others in errors.values()):
+            if all(len(others) == len(of_scenario) for others in errors.values()):
                 raise InputError(message)
             warn(f"{message} See study.failures.", ConvergenceWarning, notes)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..core.matrices import Array
+from ..core.arrays import Array
 
 
 def inclusion_probabilities(group: Array, wanted: Array, measure: Array) -> Array:
@@ -38,11 +38,14 @@ def draw_sample(
     if poisson:
         return uniform < probability, probability
     order = np.lexsort((uniform, group))
-    own, drawn = group[order], np.empty(len(group), dtype=bool)
+    sorted_group, drawn = group[order], np.empty(len(group), dtype=bool)
     if measure is None:
-        drawn[order] = np.arange(len(own)) - np.searchsorted(own, own) < wanted[own]
+        drawn[order] = (
+            np.arange(len(sorted_group)) - np.searchsorted(sorted_group, sorted_group)
+            < wanted[sorted_group]
+        )
     else:
         # Each group's probabilities sum to a whole number, so the groups can share one line.
-        ends = np.cumsum(probability[order]) + random.random(len(wanted))[own]
+        ends = np.cumsum(probability[order]) + random.random(len(wanted))[sorted_group]
         drawn[order] = np.floor(ends) > np.floor(ends - probability[order])
     return drawn, probability

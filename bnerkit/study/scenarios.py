@@ -12,9 +12,10 @@ import numpy as np
 import pandas as pd
 
 from ..core import noise
-from ..core.laws import Law
-from ..core.matrices import Array, covariance
-from ..core.parameters import Parameters
+from ..core.arrays import Array
+from ..core.effects import Effects
+from ..core.laws import Errors, NestedErrorLaw, Units
+from ..core.matrices import covariance
 from ..data import limits
 from ..data.model import Model
 from ..data.population import Population
@@ -136,12 +137,14 @@ class ModelScenario(Scenario):
     def _covariate_names(self) -> list[list[str]]:
         return [[f"x{k}{j}" for j in range(1, len(b))] for k, b in enumerate(self.beta, 1)]
 
-    def _law(self) -> Law:
-        covs = covariance(np.sqrt([self.var_u, self.var_e]), np.array([self.rho_u, self.rho_e]))
-        parameters = Parameters(np.concatenate(self.beta)[None], covs[None])
-        return Law.before_sampling(
-            parameters, self.domains, _SHAPES[self.effects], _SHAPES[self.errors]
-        )
+    def _law(self) -> NestedErrorLaw:
+        covs = covariance(np.sqrt([self.var_u, self.var_e]), np.array([self.rho_u, self.rho_e]))[
+            None
+        ]
+        owner = np.repeat(np.arange(len(self.beta)), list(map(len, self.beta)))
+        effects = Effects.before_sampling(covs[:, :1], self.domains, _SHAPES[self.effects])
+        errors = Errors(covs[:, 1], _SHAPES[self.errors])
+        return NestedErrorLaw(np.concatenate(self.beta)[None], owner, effects, errors)
 
     def draw(self, rng: Seed = None, indicators: Indicators = None) -> Replicate:
         """Draw a population, and take its sample. See `Scenario.draw`."""
@@ -149,10 +152,9 @@ class ModelScenario(Scenario):
         # The errors must not repeat the covariates' random numbers.
         random = stream(seed, 1) if seed == self.covariate_seed else stream(seed)
         terms = dict(zip(["z1", "z2"], self._covariate_names, strict=False))
-        pairs = zip(self.beta, terms.values(), strict=True)
-        fixed = np.column_stack([b[0] + frame[x].to_numpy() @ np.array(b[1:]) for b, x in pairs])
-        streams, domain = noise.Streams([random]), frame["domain"].to_numpy() - 1
-        (y,) = self._law().realise(streams).draw_units(fixed[None], domain, streams)
+        x = np.hstack([np.c_[np.ones(len(frame)), frame[names]] for names in terms.values()])
+        streams, rows = noise.Streams([random]), Units(x, frame["domain"].to_numpy() - 1)
+        (y,) = self._law().draw_effects([], streams).draw_units(rows, streams)
         z = to_responses(resolve_transforms(self.transform, len(terms)), y)
         units = frame.assign(**dict(zip(terms, z.T, strict=True)))
         formulas = [f"{name} ~ {' + '.join(x) or '1'}" for name, x in terms.items()]

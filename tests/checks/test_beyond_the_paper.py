@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 import bnerkit as bk
-from bnerkit.core import laws, logistic, refinements, uneven
+from bnerkit.core import hurdle, logistic, pattern_likelihood, residuals, scales
+from bnerkit.engines import likelihood
+from bnerkit.predict import simulation
 from tests import designs, responses
 
 UNITS = responses.with_scales(designs.census(domains=10))
@@ -84,32 +86,41 @@ def spoiled(monkeypatch, owner, name, change):
 @pytest.mark.parametrize(
     ("case", "row", "owner", "name", "change"),
     [
-        ("halves", "predictions", laws.Law, "given_halves", lambda _, law, y, known, domain: y),
+        (
+            "halves",
+            "predictions",
+            simulation,
+            "with_halves",
+            lambda _, batch, y, *rest: batch.responses(y),
+        ),
         ("zeros", "zeros of food", logistic._Laplace, "_skew", lambda skew, _: 0 * skew),
-        ("zeros", "predictions", laws.Law, "draw_zeros", lambda *_: None),
+        (
+            "zeros",
+            "predictions",
+            hurdle.Hurdle,
+            "draw_units",
+            lambda _, law, *rest: law.sizes.draw_units(*rest),
+        ),
         (
             "scales",
             "dense likelihood",
-            uneven,
+            pattern_likelihood,
             "estimate_scales",
             lambda s, *_: s._replace(working=s.working**1.1),
         ),
         (
             "scales",
             "error scales",
-            refinements,
+            likelihood,
             "estimate_scales",
-            lambda s, *_: s._replace(logs=laws.Effects(1.1 * s.logs.mean, s.logs.cov)),
+            lambda s, *_: s._replace(logs=scales.LogScales.of(1.1 * s.logs.mean, s.logs.cov)),
         ),
-        ("residuals", "predictions", laws.Residuals, "_noise", lambda noise, *_: 0.7 * noise),
+        ("residuals", "predictions", residuals.Residuals, "_noise", lambda noise, *_: 0.7 * noise),
     ],
 )
 @pytest.mark.filterwarnings("ignore::bnerkit.errors.ConvergenceWarning")
 def test_spoiled_code_fails_its_row(monkeypatch, case, row, owner, name, change):
-    if name == "draw_zeros":
-        monkeypatch.setattr(owner, name, change)
-    else:
-        spoiled(monkeypatch, owner, name, change)
+    spoiled(monkeypatch, owner, name, change)
     assert verdicts(bk.fit_reml(model_of(case)))[row] == "fail"
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from bnerkit.checks import optimality
+from bnerkit.checks.fits import optimality
 from bnerkit.core.matrices import lower_triangle, symmetric_basis
 from bnerkit.core.optimiser import maximise
 from tests.checks.nested import Nested

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import bnerkit as bk
-from bnerkit.checks.claims import claim_of_fit
-from bnerkit.checks.dense import DenseSurvey
-from bnerkit.checks.monte_carlo import Run
-from bnerkit.checks.predictions import check_predictions
+from bnerkit.checks.fits.claims import claim_of_fit
+from bnerkit.checks.fits.dense import DenseSurvey
+from bnerkit.checks.fits.monte_carlo import Run
+from bnerkit.checks.fits.predictions import check_predictions
 from bnerkit.core.parameters import Parameters
 from bnerkit.data.model import survey_of
 from tests import synthetic

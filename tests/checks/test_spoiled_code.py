@@ -11,11 +11,13 @@ import pandas as pd
 import pytest
 
 import bnerkit as bk
-from bnerkit.checks import rows as checks
-from bnerkit.checks import validate as validate_module
-from bnerkit.core import chart, laws, likelihood, one_level, optimiser, two_level, weighting
+from bnerkit.checks.fits import rows as checks
+from bnerkit.checks.fits import validate as validate_module
+from bnerkit.core import laws, levels, one_level, optimiser, tree, two_level
 from bnerkit.data import model as model_module
-from bnerkit.predict import cluster_sums, curves, predictor, sampler, sums
+from bnerkit.data import survey as survey_module
+from bnerkit.predict import simulation
+from bnerkit.predict.closed_forms import clusters, curves, exact, matched, totals
 from tests import designs, synthetic
 from tests.checks.rivals import model_with_two_maxima
 
@@ -41,7 +43,9 @@ def alter_result(patch, owner, name, change):
 
 @caught_by("valid covariances")
 def steps_lose_their_symmetry(patch):
-    alter_result(patch, chart.Chart, "move", lambda covs: covs * [[1, 1], [0.99, 1]])
+    alter_result(
+        patch, optimiser.CholeskyCoordinates, "move", lambda covs: covs * [[1, 1], [0.99, 1]]
+    )
 
 
 @caught_by("first-order optimality")
@@ -65,21 +69,23 @@ def the_lowest_maximum_is_kept(patch):
 
 @caught_by("coefficients", "standard errors")
 def evaluate_doubles_standard_errors_and_adds_to_beta(patch):
-    class Spoiled(likelihood.Evaluation):
-        beta = property(lambda at: 1.02 * likelihood.Evaluation.beta.fget(at))
-        beta_cov = property(lambda at: 4 * likelihood.Evaluation.beta_cov.fget(at))
+    class Spoiled(one_level.Evaluation):
+        beta = property(lambda at: 1.02 * one_level.Evaluation.beta.fget(at))
+        beta_cov = property(lambda at: 4 * one_level.Evaluation.beta_cov.fget(at))
 
-    alter_result(patch, likelihood, "evaluate", lambda at: Spoiled(**vars(at)))
+    alter_result(patch, one_level, "evaluate", lambda at: Spoiled(**vars(at)))
 
 
 @caught_by("reported log-likelihood", "dense likelihood")
 def evaluate_has_a_wrong_constant(patch):
-    alter_result(patch, likelihood, "evaluate", lambda at: replace(at, deviance=at.deviance + 1e-3))
+    alter_result(patch, one_level, "evaluate", lambda at: replace(at, deviance=at.deviance + 1e-3))
 
 
 @caught_by("statsmodels", "dense likelihood")
 def sums_of_squares_are_too_large(patch):
-    alter_result(patch, model_module, "summarise", lambda stats: replace(stats, yy=1.01 * stats.yy))
+    alter_result(
+        patch, survey_module, "summarise", lambda stats: replace(stats, yy=1.01 * stats.yy)
+    )
 
 
 @caught_by("domain effects")
@@ -90,8 +96,8 @@ def effects_shrink_too_little(patch):
 
 @caught_by("predictions")
 def lognormal_means_lose_half_their_correction(patch):
-    sound = sums.CellSums.expected
-    patch.setattr(sums.CellSums, "expected", lambda own, u, variance: sound(own, u, variance / 2))
+    sound = totals.CellSums.expected
+    patch.setattr(totals.CellSums, "expected", lambda own, u, variance: sound(own, u, variance / 2))
 
 
 @caught_by("predictions")
@@ -107,17 +113,18 @@ def quadrature_ignores_the_effect(patch):
 
 @caught_by("predictions")
 def the_variance_of_the_ratio_doubles(patch):
-    alter_result(patch, predictor, "ratio_moments", lambda found: (found[0], 2 * found[1]))
+    alter_result(patch, totals, "ratio_moments", lambda found: (found[0], 2 * found[1]))
 
 
 @caught_by("predictions")
 def simulated_units_share_no_effect(patch):
-    sound = sampler.simulate_units
-    patch.setattr(
-        sampler,
-        "simulate_units",
-        lambda *given, **options: sound(*given, **options | {"shared_effect": False}),
-    )
+    sound = simulation.simulate
+
+    def simulate(census, batch, *others):
+        return sound(census, replace(batch, law=simulation.IndependentUnits(batch.law)), *others)
+
+    patch.setattr(simulation, "simulate", simulate)
+    patch.setattr(matched, "simulate", simulate)
 
 
 @caught_by("predictions", build=lambda: synthetic.model(SURVEY, transform=bk.BoxCox(0.2)))
@@ -127,12 +134,12 @@ def simulated_errors_are_too_wide(patch):
 
 @caught_by("predictions")
 def matched_totals_are_too_large(patch):
-    alter_result(patch, sampler, "draw_matched", lambda totals: 1.1 * totals)
+    alter_result(patch, matched, "draw_matched", lambda drawn: 1.1 * drawn)
 
 
 @caught_by("predictions")
 def observed_units_are_left_out(patch):
-    alter_result(patch, predictor, "observed_totals", np.zeros_like)
+    alter_result(patch, exact, "observed_totals", np.zeros_like)
 
 
 @caught_by(
@@ -140,8 +147,8 @@ def observed_units_are_left_out(patch):
     *("posterior: rho_u", "posterior: rho_e", "posterior: beta"),
 )
 def the_statistics_mix_the_responses(patch):
-    sound, mixing = model_module.summarise, np.array([[3, -3], [-2, 3]])
-    patch.setattr(model_module, "summarise", lambda regressors, y: sound(regressors, y @ mixing))
+    sound, mixing = survey_module.summarise, np.array([[3, -3], [-2, 3]])
+    patch.setattr(survey_module, "summarise", lambda regressors, y: sound(regressors, y @ mixing))
 
 
 @caught_by(
@@ -172,14 +179,17 @@ def clusters_have_a_wrong_constant(patch):
 
 @caught_by("cluster effects", build=clustered)
 def cluster_effects_shrink_too_little(patch):
-    sound = two_level.cluster_effects
-    patch.setattr(two_level, "cluster_effects", lambda at, n, means: sound(at, n + 1, means))
+    def change(effects):
+        effects.levels[1].mean[:] *= 1.05
+        return effects
+
+    alter_result(patch, tree.Tree, "law", change)
 
 
 @caught_by("predictions", build=clustered)
 def clusters_do_not_covary(patch):
-    patch.setattr(cluster_sums, "comb", lambda *_: 0)
-    alter_result(patch, cluster_sums, "lognormal_moments", lambda found: (found[0], found[1] / 3))
+    patch.setattr(clusters, "comb", lambda *_: 0)
+    alter_result(patch, clusters, "lognormal_moments", lambda found: (found[0], found[1] / 3))
 
 
 @caught_by(
@@ -193,10 +203,10 @@ def clusters_do_not_covary(patch):
 )
 def the_first_cluster_is_wild(patch):
     def change(effects):
-        effects.offset[:, 0] += 10
+        effects.levels[1].mean[:, 0] += 10
         return effects
 
-    alter_result(patch, two_level, "cluster_effects", change)
+    alter_result(patch, tree.Tree, "law", change)
 
 
 @caught_by("informative weights", verdict="advice", build=clustered)
@@ -218,15 +228,15 @@ def test_spoiled_weighting_is_caught(weighted, cluster, monkeypatch):
     monkeypatch.setattr(checks, "_LARGEST_FOR_STATSMODELS", 0)
     monkeypatch.setattr(validate_module, "check_predictions", lambda *_: checks.skipped("", ""))
     assert not failed()
-    sound = weighting.Level.of
-    monkeypatch.setattr(weighting.Level, "of", lambda group, weights: sound(group, weights**0.5))
+    sound = levels.Grouping.scaled_weights
+    monkeypatch.setattr(levels.Grouping, "scaled_weights", lambda self, w: sound(self, w**0.5))
     assert failed() >= {"coefficients", "standard errors", "domain effects"}
 
 
 class Posterior(bk.Fit):
     """Stands in for a sampler: normal draws around a sound fit, with its standard errors."""
 
-    coefficients = variance_parameters = _facts = None
+    _has_posterior = True
 
     def __init__(self, fit):
         random, table = np.random.default_rng(0), fit.variance_parameters(method="wald")

@@ -9,11 +9,11 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import bnerkit as bk
-from bnerkit.checks import claims, dense
-from bnerkit.checks import rows as checks
-from bnerkit.core.likelihood import evaluate
-from bnerkit.core.one_level import OneLevel
+from bnerkit.checks.fits import claims, dense
+from bnerkit.checks.fits import rows as checks
+from bnerkit.core.one_level import OneLevel, evaluate
 from bnerkit.core.optimiser import maximise
+from bnerkit.core.statistics import summarise
 from bnerkit.data.model import survey_of
 from tests import synthetic
 from tests.checks.rivals import model_with_two_maxima
@@ -103,11 +103,13 @@ def test_a_wrong_reported_figure_fails_its_own_check(fit, attribute, check):
     assert check in failed(fit) <= {check, "domain effects"}
 
 
-def test_corrupt_statistics_fail_the_independent_checks(survey):
-    model = synthetic.model(survey)
-    stats = survey_of(model).stats
-    model._survey = replace(survey_of(model), stats=replace(stats, yy=1.01 * stats.yy))
-    names = failed(bk.fit_reml(model))
+def test_corrupt_statistics_fail_the_independent_checks(survey, monkeypatch):
+    def corrupt(regressors, y):
+        stats = summarise(regressors, y)
+        return replace(stats, yy=1.01 * stats.yy)
+
+    monkeypatch.setattr("bnerkit.data.survey.summarise", corrupt)
+    names = failed(bk.fit_reml(synthetic.model(survey)))
     assert {"dense likelihood", "statsmodels"} <= names and "first-order optimality" not in names
 
 

@@ -6,9 +6,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
-from bnerkit.core.likelihood import derivatives, evaluate, gradient, information
 from bnerkit.core.matrices import symmetric_basis
-from bnerkit.core.one_level import OneLevel
+from bnerkit.core.one_level import OneLevel, derivatives, evaluate, gradient, information
 from bnerkit.core.optimiser import fit_from_many_starts, refit
 from bnerkit.core.parameters import Parameters
 from bnerkit.core.profile import Profile, theta_covariance, to_theta

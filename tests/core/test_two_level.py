@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import bnerkit as bk
+from bnerkit.core.levels import Level
 from bnerkit.core.matrices import symmetric_basis
 from bnerkit.core.optimiser import fit_from_many_starts, refit
 from bnerkit.core.parameters import Parameters
@@ -90,10 +91,10 @@ def test_law_is_the_conditional_normal(covs):
     cov = both[len(y) :, len(y) :] - gain @ both[: len(y), len(y) :] - np.kron(np.eye(4), covs[2])
     cov = cov.reshape(4, size, 4, size)
 
-    own = law.by_cluster(domain, numbers).effects
+    own = law.effects.descend(Level(domain, domain, numbers, 1 + 0 * domain))
     assert_allclose(own.mean.ravel(), gain @ (y - x @ beta), atol=1e-9)
     assert_allclose(own.cov[0], [cov[c, :, c] for c in range(4)], atol=1e-9)
-    loading = law.clusters.of(numbers)[1][0]
+    loading = law.effects.levels[1].of(numbers)[1][0]
     for c, other in [(0, 1), (0, 2)]:
         shared = loading[c] @ law.effects.cov[0, 0] @ loading[other].T
         assert_allclose(shared, cov[c, :, other], atol=1e-9)

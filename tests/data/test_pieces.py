@@ -1,5 +1,7 @@
 """A census that is read in pieces, from memory or from files, is the census read whole."""
 
+from dataclasses import replace
+
 import joblib
 import numpy as np
 import pandas as pd
@@ -11,8 +13,8 @@ import bnerkit as bk
 from bnerkit.core.parameters import Parameters
 from bnerkit.data.joining import build_census, survey_as_census
 from bnerkit.files import pieces
+from bnerkit.predict.indicators import resolve_indicators
 from bnerkit.predict.predictor import Predictor
-from bnerkit.predict.resolving import resolve_indicators
 from tests import designs, large, synthetic
 
 
@@ -198,11 +200,11 @@ def test_stand_ins_serve_the_fit_and_coefficients_far_from_it(unit_weights, monk
     )
     terms = " + ".join(frame.columns[:15])
     fit = bk.fit_reml(synthetic.model(survey, [f"food ~ {terms}", f"other ~ {terms}"]))
-    model, inference, population = fit.model, fit._inference(), bk.Population(frame)
+    model, inference, population = fit.model, fit._inference, bk.Population(frame)
     own = survey_as_census(model, None)
     exact, binned = (
-        build_census(model, population, unit_weights=unit_weights, rulers=rulers)
-        for rulers in (None, lambda: inference.typical(own).law.rulers(own.owner))
+        build_census(model, population, unit_weights=unit_weights, standardised=standardised)
+        for standardised in (None, lambda: inference.typical(own).law.density().standardised())
     )
     assert len(binned.cells) < len(exact.cells) / 4
     assert_allclose([binned.sizes, binned.total_weight], [exact.sizes, exact.total_weight])
@@ -212,12 +214,12 @@ def test_stand_ins_serve_the_fit_and_coefficients_far_from_it(unit_weights, monk
     steps = rng.multivariate_normal(np.zeros(32), np.kron(fit.cov_e, np.linalg.inv(x.T @ x)), 15)
     beta = fit.beta.to_numpy() + np.r_[steps, -steps]
     moved = Parameters(beta, fit._parameters.covs.repeat(30, axis=0))
-    moved = type(inference)(inference.likelihood, moved, inference.z, inference.transforms)
+    moved = replace(inference, parameters=moved)
 
     def predict(census):
         batch = inference.typical(census)
         predictor = Predictor(census, asked, batch, "auto")
-        return predictor.closed_forms(batch), predictor.for_replicates().closed_forms(
+        return predictor.exact_moments(batch), predictor.for_replicates().exact_moments(
             moved.batch(census)
         )[0]
 
@@ -242,7 +244,7 @@ def test_stand_ins_with_many_clusters_and_the_sample_taken_out(link, monkeypatch
     }
     whole = fit.predict(bk.Population(frame, id="unit"), **options).table
     monkeypatch.setattr(pieces, "ROWS_AT_ONCE", 4000)
-    monkeypatch.setattr("bnerkit.data.coding._LARGE_GROUP", 300)
+    monkeypatch.setattr("bnerkit.data.streaming.coding._LARGE_GROUP", 300)
     found = fit.predict(bk.Population(frame, id="unit", link=link), **options).table
     assert 0 < (abs(found["estimate"] - whole["estimate"]) / whole["rmse"]).max() < 0.02
     assert_allclose(found["rmse"], whole["rmse"], rtol=0.03)

@@ -208,7 +208,7 @@ def test_a_release_of_every_other_kind_of_model(units, options, lacking):
     data = units.assign(food=units["food"].mask(units["unit"] % 3 == 0, lacking))
     model = synthetic.model(synthetic.survey(data), weights="weight", cluster="psu", **options)
     lines = [bk.head_count("other", bk.Relative(0.8)), bk.poverty_gap("other", "own_line")]
-    asked = {"indicators": ["mean_food", *lines, bk.quantile("food", 0.3)], "unit_weights": "size"}
+    asked = {"indicators": ["mean_food", *lines, bk.quantile("food", 0.6)], "unit_weights": "size"}
     found = bk.fit_reml(model, weighted=True).predict(
         publishing.population(units),
         groups=["region", "sex"],

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import bnerkit as bk
 from bnerkit.data.model import survey_of
 from bnerkit.data.transform_choice import choose_transforms, positions
-from bnerkit.engines import refitting
+from bnerkit.engines import estimator
 from bnerkit.engines.bootstrap import streams_of
 from tests import synthetic
 
@@ -120,14 +120,14 @@ def test_mse_matrix_holds_the_mses_and_their_cross_product(fit, population):
 
 
 def test_failed_refits_are_counted_and_reported(fit, population, monkeypatch):
-    refit = refitting.refit
+    refit = estimator.refit
 
     def failing(*args, **kwargs):
         found = refit(*args, **kwargs)
         found.covs[:3] = np.nan
         return replace(found, converged=np.arange(len(found.converged)) >= 3)
 
-    monkeypatch.setattr(refitting, "refit", failing)
+    monkeypatch.setattr(estimator, "refit", failing)
     with pytest.warns(bk.ConvergenceWarning, match="3 of 20"):
         result = fit.predict(population, bootstrap=20, rng=1)
     assert result.bootstrap.failed == 3 and len(result.errors("mean_food")) == 17
@@ -144,9 +144,9 @@ def test_intervals_cover_at_their_level_with_ten_domains():
 
 
 def test_chosen_transformation_is_chosen_again(survey, population, monkeypatch):
-    chosen, choose = [], refitting.choose_transforms
+    chosen, choose = [], estimator.choose_transforms
     monkeypatch.setattr(
-        refitting, "choose_transforms", lambda *a: chosen.extend(choose(*a)) or chosen
+        estimator, "choose_transforms", lambda *a: chosen.extend(choose(*a)) or chosen
     )
     fit = bk.fit_reml(synthetic.model(survey, transform=[bk.BoxCox(bounds=(0, 1)), "shifted-log"]))
     result = fit.predict(population, indicators=["mean_food"], bootstrap=8, draws=20, rng=1)
@@ -168,17 +168,14 @@ def test_progress_goes_to_standard_error_when_asked(fit, population, capsys):
 def test_a_replicate_chooses_the_transformation_that_a_full_search_does(survey, transform, start):
     """Also from a start so far off that the minimum is outside its window."""
     model = synthetic.model(survey.assign(other=survey["other"] + 2), transform=transform)
-    world, refit = bk.fit_reml(model)._replication
-    z = world.draw(np.arange(3), streams_of(1, range(12)))[1].survey
-    near = refit.chosen_at if start is None else np.full(2, start)
+    truth = bk.fit_reml(model)._true_model
+    refit, requested = truth.estimator, survey_of(model).requested
+    z = truth.draw(np.arange(3), streams_of(1, range(12)))[1].survey
+    near = refit._positions if start is None else np.full(2, start)
+    quick, full = (choose_transforms(requested, refit.likelihood, z, at) for at in (near, None))
     quick, full = (
-        choose_transforms(refit.requested, refit.likelihood, z, at) for at in (near, None)
-    )
-    quick, full = (
-        np.array([positions(refit.requested, *own) for own in zip(chosen, z, strict=True)])
+        np.array([positions(requested, *own) for own in zip(chosen, z, strict=True)])
         for chosen in (quick, full)
     )
     assert (np.abs(quick - full).max(0) < 0.02 * full.std(0) + 1e-5).all()
-    assert np.allclose(
-        positions(refit.requested, model.transforms, survey_of(model).z), refit.chosen_at
-    )
+    assert np.allclose(positions(requested, model.transforms, survey_of(model).z), refit._positions)

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bnerkit as bk
+from bnerkit.core.laws import Units
 from bnerkit.core.noise import Streams
 from tests import designs, responses
 from tests.responses import UNITS
@@ -38,14 +39,17 @@ def test_scales_follow_the_true_ones_and_mend_the_gini():
     assert coverage[0] < 0.7 and coverage[1] > 0.95 - 3 * np.sqrt(0.05 / 60) and not own.notes
 
 
+def law_before_sampling(fit, domains):
+    law = fit._estimator.likelihood.law_before_sampling(fit._parameters, domains)
+    return fit._inference.extended.of_law(law, np.full(domains, -1))
+
+
 def test_scales_are_bounded_so_that_means_are_finite():
     fit = bk.fit_reml(
         designs.model(responses.survey(responses.with_scales(UNITS, 1.5)), variance="domain")
     )
-    law = fit._replicate()[0].refinements.before_sampling(
-        fit._likelihood.law_before_sampling(fit._parameters, 50_000)
-    )
-    drawn = law.realise(Streams([np.random.default_rng(0)])).scales.mean - law.scales.mean
+    logs = law_before_sampling(fit, 50_000).errors.logs
+    drawn = logs.draw(Streams([np.random.default_rng(0)])).mean - logs.mean
     assert 2.5 < np.exp(drawn.max()) < 3
 
 
@@ -57,9 +61,9 @@ def test_errors_are_the_residuals_rescaled_to_the_fitted_covariance(weighted):
         bk.Model(model.formulas, data, domain="domain", weights="w", errors="empirical"),
         weighted=weighted,
     )
-    law = fit._replicate()[0].refinements.before_sampling(fit._likelihood.law(fit._parameters))
-    (errors,) = law.errors.draw(
-        Streams([np.random.default_rng(1)]), 1, np.zeros(200_000, dtype=int)
+    units = Units(np.empty((200_000, 0)), np.zeros(200_000, dtype=int))
+    (errors,) = law_before_sampling(fit, 1).errors.draw(
+        units, Streams([np.random.default_rng(1)]), 1
     )
     assert len(np.unique(errors, axis=0)) == 500 and stats.skew(errors[:, 0]) > 0.8
     assert_allclose(errors.mean(0), 0, atol=4 / np.sqrt(200_000))

@@ -7,10 +7,10 @@ from numpy.testing import assert_allclose
 
 import bnerkit as bk
 from bnerkit.core.optimiser import fit_from_many_starts
-from bnerkit.core.uneven import Uneven
-from bnerkit.core.uneven_weighting import UnevenWeighting
+from bnerkit.core.parameters import Parameters
+from bnerkit.core.pattern_likelihood import PatternLikelihood
 from bnerkit.data.model import survey_of
-from bnerkit.engines.weights import weighted_statistics
+from bnerkit.engines.estimator import Estimator
 from tests import designs, responses
 from tests.responses import HALVES, SURVEY, UNITS
 
@@ -28,22 +28,22 @@ def test_partly_observed_pairs_match_nlme():
 
 @pytest.mark.parametrize("cluster", [None, "psu"])
 @pytest.mark.parametrize("reml", [True, False])
-def test_on_whole_rows_the_uneven_likelihood_is_the_usual_one(cluster, reml):
+def test_on_whole_rows_the_pattern_likelihood_is_the_usual_one(cluster, reml):
     survey = survey_of(designs.model(SURVEY, cluster=cluster))
-    usual, uneven = (
+    usual, general = (
         survey.likelihood(reml=reml),
-        Uneven.of(survey.grouping, survey.y[None], False, reml),
+        PatternLikelihood.of(survey.grouping, survey.y[None], False, reml),
     )
     covs = usual.moment_start()
     frames = np.broadcast_to([[1.0, 0.3], [-0.2, 0.8]], covs.shape)
     found = [
         (at.deviance, at.beta, own.gradient(at), *own.derivatives(at, frames), own.information(at))
-        for own in (usual, uneven)
+        for own in (usual, general)
         for at in [own.evaluate(covs)]
     ]
     for theirs, ours in zip(*found, strict=True):
         assert_allclose(ours, theirs, rtol=1e-8, atol=1e-8)
-    assert_allclose(*(fit_from_many_starts(own).deviance for own in (usual, uneven)))
+    assert_allclose(*(fit_from_many_starts(own).deviance for own in (usual, general)))
 
 
 @pytest.mark.parametrize("cluster", [None, "psu"])
@@ -60,20 +60,18 @@ def test_average_information_is_halfway_from_the_hessian_to_its_expectation(clus
 
 
 @pytest.mark.parametrize("weighted", [True, "unscaled"])
-def test_without_clusters_the_two_weightings_agree(weighted):
-    model = designs.model(SURVEY, cluster=None)
-    survey, parameters = survey_of(model), bk.fit_reml(model)._parameters
-    uneven = UnevenWeighting(survey.grouping, survey.weights, weighted is True, False)
-    found = [
-        (
-            own.evaluate(parameters.covs).beta,
-            own.beta_cov(parameters.covs),
-            own.law(parameters).effects.mean,
-        )
-        for own in (weighted_statistics(model, weighted), uneven.summarise(survey.y[None]))
-    ]
-    for theirs, ours in zip(*found, strict=True):
-        assert_allclose(ours, theirs, atol=1e-10)
+def test_one_incomplete_row_does_not_change_the_weighted_estimator(weighted):
+    """The row has almost no weight, so only the variances can notice that it lacks a response."""
+    data = designs.survey(UNITS)
+    data = data.assign(w=data["w"].mask(data.index == data.index[3], 1e-9))
+    found = []
+    for survey in (data, data.assign(food=data["food"].mask(data["w"] < 1e-6))):
+        estimator = Estimator.of(designs.model(survey, missing="keep"), weighted)
+        covs = np.array([[designs.COV_U, designs.COV_C, designs.COV_E]])
+        inference = estimator.at(Parameters(np.zeros((1, 5)), covs))
+        effects = inference.survey_effects().means(estimator.survey.levels)
+        found.append(np.concatenate([inference.parameters.beta, *effects], axis=None))
+    assert_allclose(*found, atol=1e-7)
 
 
 @pytest.mark.parametrize("link", ["id", "cells", "rest"])

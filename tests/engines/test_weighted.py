@@ -9,35 +9,38 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bnerkit as bk
-from bnerkit.engines.weights import examine_weights, weighted_statistics
+from bnerkit.checks.estimates.weights import examine_weights
 from tests import designs
 
 UNITS = designs.census(domains=12)
 SURVEY, POPULATION = designs.survey(UNITS), bk.Population(UNITS, id="unit")
 
 
-def dense_weighted(fit, scaled):
-    """Return the matrix H in beta = H y, and each domain's gain and weight shares."""
+def dense_weighted(fit, rescale):
+    """Return the matrix H in beta = H y, and that which turns residuals into domain effects.
+
+    Without clusters, these are You and Rao's formulas. With them, weights divide the covariances.
+    """
     cov_u, *cov_c, cov_e = designs.covs_of(fit)
     x, _ = designs.matrices(SURVEY)
-    metric, parts = np.zeros((len(x), len(x))), []
-    for area, own in SURVEY.groupby("area"):
-        p = (own["w"] / own["w"].sum()).to_numpy()
-        same = own["psu"].to_numpy()[:, None] == own["psu"].to_numpy()
-        to_domain = np.tile(p, (len(p), 1))
-        to_cluster = same * p / (same @ p)[:, None] if cov_c else to_domain
-        a, b, vc = p @ same @ p, p @ p, cov_c[0] if cov_c else 0
-        within, between = np.eye(len(p)) - to_cluster, to_cluster - to_domain
-        terms = [(within, b * cov_e), (to_domain, cov_u + a * vc + b * cov_e)]
+    metric, gains = np.zeros((len(x), len(x))), []
+    for area, units in SURVEY.groupby("area"):
+        p = (units["w"] / units["w"].sum()).to_numpy()
+        b, to_mean = p @ p, np.tile(p, (len(p), 1))
         if cov_c:
-            # Deviations between clusters get the covariance that their scatter has on average.
-            spread = between.T * p @ between
-            terms.append((between, b * (cov_e + np.sum(spread * same) / np.trace(spread) * vc)))
+            same = units["psu"].to_numpy()[:, None] == units["psu"].to_numpy()
+            power = same @ p**2 / (same @ p) / b
+            parts = [(1 + 0 * same, cov_u), (same / power, cov_c[0]), (np.diag(b / p), cov_e)]
+            block = np.linalg.inv(sum(np.kron(*part) for part in parts))
+            gain = np.tile(cov_u, len(p)) @ block
+        else:
+            terms = [(np.eye(len(p)) - to_mean, b * cov_e), (to_mean, cov_u + b * cov_e)]
+            block = sum(np.kron(m.T * p @ m, np.linalg.inv(cov)) for m, cov in terms)
+            gain = np.kron(p, cov_u @ np.linalg.inv(terms[1][1]))
         rows = np.repeat(SURVEY["area"].to_numpy() == area, 2)
-        block = sum(np.kron(m.T * p @ m, np.linalg.inv(cov)) for m, cov in terms)
-        metric[np.ix_(rows, rows)] = block * (1 if scaled else own["w"].sum() * b)
-        parts.append((cov_u @ np.linalg.inv(terms[1][1]), p, rows))
-    return np.linalg.solve(x.T @ metric @ x, x.T @ metric), parts
+        metric[np.ix_(rows, rows)] = block * (1 if rescale else units["w"].sum() * b)
+        gains.append((gain, rows))
+    return np.linalg.solve(x.T @ metric @ x, x.T @ metric), gains
 
 
 @pytest.mark.parametrize("cluster", [None, "psu"])
@@ -51,21 +54,8 @@ def test_coefficients_errors_and_effects_are_the_dense_ones(cluster, weighted):
     cov = hat @ designs.covariance(SURVEY, designs.covs_of(fit)) @ hat.T
     assert_allclose(fit.beta_se, np.sqrt(np.diag(cov)))
     residuals = y - x @ hat @ y
-    effects = [gain @ (p @ residuals[rows].reshape(-1, 2)) for gain, p, rows in parts]
+    effects = [gain @ residuals[rows] for gain, rows in parts]
     assert_allclose(fit.random_effects, effects, atol=1e-10)
-
-
-@pytest.mark.parametrize("cluster", [None, "psu"])
-def test_each_weighted_scatter_has_the_expectation_that_its_class_claims(cluster):
-    weighting = weighted_statistics(designs.model(SURVEY, "food ~ 1", cluster), True).weighting
-    own, groups = weighting.regressors, [weighting.regressors.domain, weighting.units.group]
-    for loading, group in zip(
-        weighting.loadings, [*groups[: 1 + bool(cluster)], np.arange(len(own.x))], strict=True
-    ):
-        # Independent effects of variance 1 give the scatter of their indicator columns.
-        parts = weighting.deviations(np.eye(group.max() + 1)[group])
-        expected = np.trace(weighting.scatter(parts, parts), axis1=1, axis2=2)
-        assert_allclose(own.class_count * loading, expected, atol=1e-9)
 
 
 @pytest.mark.parametrize("fitter", [bk.fit_reml, bk.fit_ml, bk.fit_univariate])

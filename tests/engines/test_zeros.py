@@ -24,7 +24,7 @@ def test_the_logistic_part_matches_glmer(case):
     table, survey = bk.fit_reml(model).zero_parameters(), survey_of(model)
     assert_allclose(table["estimate"], answer["beta"] + answer["variances"], rtol=1e-3)
     assert_allclose(table["std_error"].dropna(), answer["se"], rtol=1e-3)
-    loglik = survey.refiner().fit_zeros(0, survey.y).loglik
+    loglik = survey.hurdle(np.ones(len(survey.y))).fit(0, survey.y).loglik
     assert loglik == pytest.approx(answer["loglik"][0], abs=1e-4)
 
 
@@ -84,9 +84,9 @@ def test_every_indicator_has_intervals_with_zeros_clusters_and_weights():
 
 def test_the_bootstrap_gives_the_zeros_effects_of_their_own():
     fit = bk.fit_reml(designs.model(glmer.synthetic(), designs.FORMULAS[0], zeros=True))
-    world, streams = fit._replicate()[0], Streams([np.random.default_rng(b) for b in range(300)])
-    y, populations = world.draw(np.arange(20), streams)
-    effects = populations.law.zeros[0].odds.effects.mean[..., 0]
+    streams = Streams([np.random.default_rng(b) for b in range(300)])
+    y, populations = fit._true_model.draw(np.arange(20), streams)
+    effects = populations.law.logistic[0].odds.effects.mean[..., 0]
     assert effects.var() == pytest.approx(
         fit.zero_parameters().loc[("food", "var_u"), "estimate"], rel=4 * np.sqrt(2 / 6000)
     )

@@ -9,17 +9,18 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import bnerkit as bk
-from bnerkit.core.laws import Errors, Law
+from bnerkit.core.laws import NestedErrorLaw
 from bnerkit.core.noise import Streams
 from bnerkit.core.one_level import effects_given
 from bnerkit.core.parameters import Parameters
 from bnerkit.data.joining import build_census
 from bnerkit.data.model import survey_of
-from bnerkit.predict import curves, predictor
-from bnerkit.predict.batch import Batch
+from bnerkit.predict.closed_forms import curves, exact, totals
+from bnerkit.predict.indicators import resolve_indicators
+from bnerkit.predict.inference import Batch
 from bnerkit.predict.predictor import Predictor
 from bnerkit.predict.quadrature import OVER_UNITS, normal_rule
-from bnerkit.predict.resolving import resolve_indicators
+from bnerkit.predict.routes import Effort
 from tests import dense, synthetic
 
 THETAS = {
@@ -47,7 +48,7 @@ def setting(theta, indicators, transform="log"):
     means = survey_of(model).stats.residual_means(beta)[:, census.sampled]
     effects = effects_given(parameters, census.sample_sizes, means)
     batch = Batch(
-        Law(parameters.beta, effects, Errors(parameters.cov_e)),
+        NestedErrorLaw.of(parameters, census.owner, effects),
         survey_of(model).z[None],
         model.transforms,
     )
@@ -124,12 +125,12 @@ def exact_spreads(batch, census):
 
 def assert_moments_agree(auto, batch, long_run):
     """Judge every spread: exactly, by the run, or both."""
-    (mean,), (variance,) = auto.moments(batch, streams(2), DRAWS)
-    own_draws = np.where(np.isnan(auto.closed_forms(batch)[0][0]), DRAWS, np.inf)
+    (mean,), (variance,) = auto.moments(batch, streams(2), Effort(DRAWS))
+    own_draws = np.where(np.isnan(auto.exact_moments(batch)[0][0]), DRAWS, np.inf)
     assert_means_agree(mean, long_run, own_draws)
-    spread, exact = np.sqrt(variance), exact_spreads(batch, auto.census)
-    known = np.isfinite(exact)
-    assert_allclose(spread[known], exact[known], rtol=1e-3)
+    spread, expected = np.sqrt(variance), exact_spreads(batch, auto.census)
+    known = np.isfinite(expected)
+    assert_allclose(spread[known], expected[known], rtol=1e-3)
     by_run = ~known | (kurtosis(long_run) < 30)
     assert_spreads_agree(spread[by_run], long_run[:, by_run], own_draws[by_run])
 
@@ -137,7 +138,7 @@ def assert_moments_agree(auto, batch, long_run):
 @cache
 def long_run_of(name):
     batch, _, simulate = setting(THETAS[name], STANDARD + READY)
-    return simulate.sampler.draw_many(batch, 2 * DRAWS, streams(1))
+    return simulate.draw_many(batch, 2 * DRAWS, streams(1))
 
 
 @pytest.mark.parametrize("name", THETAS)
@@ -147,7 +148,7 @@ def test_auto_agrees_with_a_long_simulation(name):
     assert_moments_agree(auto, batch, long_run)
 
     _, auto, _ = setting(THETAS[name], STANDARD)
-    matched = auto.sampler.draw_many(batch, DRAWS, streams(3))
+    matched = auto.draw_many(batch, DRAWS, streams(3))
     assert_draws_agree(matched, long_run[..., :4])
     for domain in (4, 5):
         ours, theirs = (np.corrcoef(np.log(run[:, domain, :4].T)) for run in (matched, long_run))
@@ -167,19 +168,20 @@ def test_a_wrong_spread_is_caught_however_heavy_the_tail(monkeypatch):
     with pytest.raises(AssertionError):
         assert_draws_agree(draws, long_run[..., :2])
 
-    def spoiled(sums, batch, sound=predictor.sums.lognormal_totals):
+    def spoiled(sums, batch, sound=totals.lognormal_totals):
         mean, log_cov = sound(sums, batch)
         log_cov[:, 2, 0, 0] *= 1.01
         return mean, log_cov
 
-    monkeypatch.setattr(predictor.sums, "lognormal_totals", spoiled)
+    monkeypatch.setattr(totals, "lognormal_totals", spoiled)
     with pytest.raises(AssertionError, match="Not equal to tolerance"):
         assert_moments_agree(auto, batch, long_run)
 
 
-def test_matching_totals_that_the_rule_would_simulate_is_caught():
+def test_matching_totals_that_the_rule_would_simulate_is_caught(monkeypatch):
+    monkeypatch.setattr(exact, "_TOLERANCE", np.inf)
     batch, auto, _ = setting(THETAS["heavy tails"], STANDARD[:2])
-    matched = Predictor(auto.census, auto.indicators, batch, "auto", np.inf).sampler.draw_many(
+    matched = Predictor(auto.census, auto.indicators, batch, "auto").draw_many(
         batch, DRAWS, streams(3)
     )
     with pytest.raises(AssertionError):
@@ -188,14 +190,14 @@ def test_matching_totals_that_the_rule_would_simulate_is_caught():
 
 def test_a_skewed_mean_beside_a_wide_effect():
     batch, auto, simulate = setting((8, 0, 0, 0.1, 1.5, 0), STANDARD[:2])
-    long_run = simulate.sampler.draw_many(batch, DRAWS, streams(1))
-    assert_draws_agree(auto.sampler.draw_many(batch, DRAWS, streams(3)), long_run)
+    long_run = simulate.draw_many(batch, DRAWS, streams(1))
+    assert_draws_agree(auto.draw_many(batch, DRAWS, streams(3)), long_run)
 
 
 def test_the_rule_simulates_small_heavy_domains_and_not_large_light_ones():
     def simulated(name):
         batch, auto, _ = setting(THETAS[name], ["ratio_of_means"])
-        return np.isnan(auto.closed_forms(batch)[0][0, :, 0])
+        return np.isnan(auto.exact_moments(batch)[0][0, :, 0])
 
     assert simulated("heavy tails")[1:5].all() and not simulated("spain")[4:].any()
 
@@ -203,10 +205,10 @@ def test_the_rule_simulates_small_heavy_domains_and_not_large_light_ones():
 @pytest.mark.parametrize("transform", [bk.Log(shift=0.5), "identity", ["log", "identity"]])
 def test_means_under_other_transformations(transform):
     batch, auto, simulate = setting(THETAS["spain"], STANDARD[:2], transform)
-    long_run = simulate.sampler.draw_many(batch, DRAWS, streams(1))
-    (mean,), (variance,) = auto.closed_forms(batch)
+    long_run = simulate.draw_many(batch, DRAWS, streams(1))
+    (mean,), (variance,) = auto.exact_moments(batch)
     assert_agree(mean, np.sqrt(variance), long_run, np.inf)
-    matched = auto.sampler.draw_many(batch, DRAWS, streams(2))
+    matched = auto.draw_many(batch, DRAWS, streams(2))
     assert_agree(matched.mean(0), matched.std(0), long_run, DRAWS)
 
 
@@ -220,7 +222,8 @@ def test_lognormal_means_have_their_exact_variance_however_heavy_the_tail():
     cov = 0.5 + 3 * np.eye(25)
     means = np.exp(centre + 3.5 / 2) / 25
     assert_allclose(
-        np.array(auto.closed_forms(batch))[:, 0, 2, 0], [means.sum(), means @ np.expm1(cov) @ means]
+        np.array(auto.exact_moments(batch))[:, 0, 2, 0],
+        [means.sum(), means @ np.expm1(cov) @ means],
     )
 
 
@@ -247,17 +250,17 @@ def test_pooling_a_continuous_covariate_changes_nothing_that_matters(survey, mon
     census = build_census(model, bk.Population(rows))
     effects = effects_given(fit._parameters, census.sample_sizes, np.zeros((1, 4, 2)))
     batch = Batch(
-        Law(fit._parameters.beta, effects, Errors(fit._parameters.cov_e)),
+        NestedErrorLaw.of(fit._parameters, census.owner, effects),
         survey_of(model).z[None],
         model.transforms,
     )
     auto = Predictor(census, resolve_indicators(STANDARD + READY, model), batch, "auto")
     sizes, pool = [], curves.pool_cells
     monkeypatch.setattr(curves, "pool_cells", lambda *a: sizes.append(pool(*a)) or sizes[-1])
-    pooled = auto.closed_forms(batch)
+    pooled = auto.exact_moments(batch)
     assert max(len(pools.domain) for pools in sizes) < 1000
     monkeypatch.setattr(curves, "_BIN", 1e-9)
-    mean, variance = auto.closed_forms(batch)
+    mean, variance = auto.exact_moments(batch)
     assert len(sizes[-1].domain) == 80_000
     assert (np.abs(pooled[0] - mean) <= 1e-3 * np.sqrt(variance)).all()
     assert_allclose(pooled[1], variance, rtol=1e-3)

@@ -57,7 +57,7 @@ def test_an_rmse_alone_gets_normal_limits_and_says_so(ours):
 
 
 def test_tables_with_other_codes_are_warned_of(ours):
-    with pytest.warns(bk.DataWarning, match="'theirs' has no domain in common with 'ebp'"):
+    with pytest.warns(bk.DataWarning, match=r"'theirs' has no domain in common with 'ebp'"):
         bk.compare(ours, theirs=ours.table.eval("domain = domain + 100"))
 
 
@@ -96,7 +96,7 @@ def test_a_study_gives_an_rmse_alone_normal_limits():
     def rmse_alone(*arguments):
         return guess(*arguments).drop(columns=["lower", "upper"]).assign(rmse=0.1)[::-1]
 
-    with pytest.warns(bk.DataWarning, match="'rmse_alone' gives rmse and no limits"):
+    with pytest.warns(bk.DataWarning, match=r"'rmse_alone' gives rmse and no limits"):
         study = run([rmse_alone], level=0.9)
     assert_allclose(study.summary()["width"], 0.2 * stats.norm.ppf(0.95))
     assert "normal ones" in str(study)
@@ -106,5 +106,5 @@ def test_a_study_names_the_column_that_a_function_left_out():
     def misnamed(*arguments):
         return guess(*arguments).rename(columns={"estimate": "value"})
 
-    with pytest.raises(bk.InputError, match="lacks the column 'estimate'; it has .*'value'"):
+    with pytest.raises(bk.InputError, match=r"lacks the column 'estimate'; it has .*'value'"):
         run([misnamed])

@@ -9,9 +9,9 @@ import bnerkit as bk
 from bnerkit.core.noise import Streams
 from bnerkit.core.parameters import Parameters
 from bnerkit.data.joining import build_census
-from bnerkit.engines.weights import inference_for
+from bnerkit.engines.estimator import Estimator
+from bnerkit.predict.indicators import resolve_indicators
 from bnerkit.predict.predictor import Predictor
-from bnerkit.predict.resolving import resolve_indicators
 from tests import dense, designs
 
 UNITS = designs.census()
@@ -52,12 +52,12 @@ def test_closed_forms_agree_with_a_long_simulation(setting, options, transform):
     population = bk.Population(units, id="unit", **options)
     census = build_census(model, population, unit_weights="size")
     parameters = Parameters(np.array([[1, 0.2, 0.3, 1.5, 0.1]]), SETTINGS[setting][None])
-    batch = inference_for(model, parameters, False).batch(census)
+    batch = Estimator.of(model).at(parameters).batch(census)
     asked = STANDARD + READY if transform == "log" else [*STANDARD[:2], bk.head_count("food", 1.6)]
     auto = Predictor(census, resolve_indicators(asked, model), batch, "auto")
-    run = auto.sampler.draw_many(batch, 20_000, Streams([np.random.default_rng(1)]))
+    run = auto.draw_many(batch, 20_000, Streams([np.random.default_rng(1)]))
 
-    (mean,), (variance,) = auto.closed_forms(batch)
+    (mean,), (variance,) = auto.exact_moments(batch)
     closed, sd, noise = ~np.isnan(mean), run.std(0), 3.5 / np.sqrt(len(run))
     assert np.delete(closed, [3] * (transform == "log"), axis=1).all()
     assert closed[-1].all() or setting != "usual"
@@ -69,7 +69,7 @@ def test_closed_forms_agree_with_a_long_simulation(setting, options, transform):
     # Replicates merge the unsampled clusters, which must leave additive indicators' means alone.
     quick = auto.for_replicates()
     assert len(quick.census.cells) < len(census.cells) or options
-    assert_allclose(quick.closed_forms(batch)[0][0, :, :2], mean[:, :2])
+    assert_allclose(quick.exact_moments(batch)[0][0, :, :2], mean[:, :2])
 
 
 def test_simulation_follows_the_dense_conditional_law():

@@ -9,12 +9,12 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import bnerkit as bk
-from bnerkit.core.laws import Effects
 from bnerkit.core.noise import Balanced, Stratified
 from bnerkit.data.joining import build_census
-from bnerkit.predict.integration.miniature import Pairs
+from bnerkit.predict.indicators import resolve_indicators
+from bnerkit.predict.integration.finite_population import Pairs
 from bnerkit.predict.predictor import Predictor
-from bnerkit.predict.resolving import resolve_indicators
+from bnerkit.predict.routes import Effort
 from tests import large, synthetic
 from tests.predict.test_accuracy import assert_agree, streams
 
@@ -26,15 +26,15 @@ def compare(case):
     size = 7000 if "errors" in large.CASES[case] else 4400  # those residuals are more skewed
     census, indicators, batch = large.setting(size, **large.CASES[case])
     auto, simulate = (Predictor(census, indicators, batch, way) for way in ("auto", "simulate"))
-    assert auto.units_drawn(1) == 0 and auto.sampler.units < 100
-    run = simulate.sampler.draw_many(batch, RUN, streams(1))
-    (mean,), (variance,) = auto.closed_forms(batch, spread=False)
+    assert auto.units_for_moments(1) == 0 and auto.units < 100
+    run = simulate.draw_many(batch, RUN, streams(1))
+    (mean,), (variance,) = auto.moments(batch, streams(0), Effort(0, exact_variance=False))
     assert_agree(mean, np.sqrt(variance), run, 4 * RUN)
-    draws = auto.sampler.draw_many(batch, DRAWS, streams(2))
+    draws = auto.draw_many(batch, DRAWS, streams(2))
     assert_agree(draws.mean(0), draws.std(0), run, DRAWS)
     ours, theirs = (np.corrcoef(own[:, 0].T) for own in (draws, run))
     assert_allclose(ours, theirs, atol=4 * np.sqrt(1 / RUN + 1 / DRAWS))
-    (quick,), _ = auto.for_replicates().closed_forms(batch)
+    (quick,), _ = auto.for_replicates().exact_moments(batch)
     assert (np.abs(quick - mean) < 0.2 * np.sqrt(variance)).all()
 
 
@@ -54,11 +54,11 @@ def one_cell(transform, indicators, count=1e13):
     fit = bk.fit_reml(synthetic.model(synthetic.survey(synthetic.census()), transform=transform))
     cell = pd.DataFrame({"area": [1], "kind": "b", "size": 2, "N": count})
     census = build_census(fit.model, bk.Population(cell, count="N", link="none"))
-    batch = fit._inference().typical(census)
-    law = replace(batch.law, effects=Effects.known(batch.law.effects.mean))
+    batch = fit._inference.typical(census)
+    law = replace(batch.law, effects=batch.law.effects.with_domains(batch.law.effects.mean))
     batch, indicators = replace(batch, law=law), resolve_indicators(indicators, fit.model)
-    found = Predictor(census, indicators, batch, "auto").closed_forms(batch)
-    centre = census.linear_predictor(law.beta, slice(None))[:, 0, 0] + law.effects.mean[0, 0]
+    found = Predictor(census, indicators, batch, "auto").exact_moments(batch)
+    centre = law.fixed_part(census.cells.x)[:, 0, 0] + law.effects.mean[0, 0]
     return found[0][0, 0], np.sqrt(found[1][0, 0]), centre, law.errors.cov[0]
 
 
@@ -132,9 +132,9 @@ def test_small_skewed_and_rough_cases_are_simulated():
         fit = large.fit_of(box_cox=True)
         census = build_census(fit.model, bk.Population(large.rest(size), link="rest"))
         indicators = resolve_indicators(indicator, fit.model)
-        return Predictor(census, indicators, fit._inference().typical(census), "auto").units_drawn(
-            1
-        )
+        return Predictor(
+            census, indicators, fit._inference.typical(census), "auto"
+        ).units_for_moments(1)
 
     assert simulated(1900, bk.gini("food")) == 3 * 1900 and simulated(2100, bk.gini("food")) == 0
     assert simulated(5000, bk.quantile("food", 0.01)) and not simulated(

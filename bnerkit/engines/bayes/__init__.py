@@ -1,1 +1,1 @@
-"""The Bayesian engine: the only part of the package that imports PyMC, ArviZ or nutpie."""
+"""Holds only a name that caches on disk refer to. The Bayesian engine is `bnerkit.bayes`."""

@@ -2,43 +2,66 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
+from typing_extensions import override
 
-from ...core.matrices import Array
+from ...core.arrays import Array
 from ...data.labels import factorise
 from ...data.model import survey_of
 from ...display import number
 from ...errors import DataWarning, InputError, ModelWarning, listing, warn
-from ...predict.adjustment import Margins, moved, odds_ratio, slope
-from ...predict.batch import Batch
 from ...predict.indicators import Additive, Indicator, Mean, RatioOfMeans, share
-from ...predict.job import Job
+from ...predict.inference import Batch
+from ...predict.problem import Problem
+from .factors import Factors, Margins, moved, odds_ratio, solve
 from .targets import DirectTargets, given_targets, where
 
+_ROUNDS = 25
 _FAR = {False: 1.1, True: 1.25}  # a factor, or an odds ratio, beyond which the model is in doubt
 
 
-class Adjustment(NamedTuple):
-    """Each estimate's ``factor`` (..., A, I), and the ``targets`` (..., G, I) that it meets."""
-
-    factor: Array
-    on_odds: Array
-    targets: Array
-
-    def __call__(self, values: Array) -> Array:
-        """Move values."""
-        return moved(values, self.factor, self.on_odds)
-
-    def slope(self, values: Array) -> Array:
-        """Return how much a small change in the values is magnified."""
-        return np.abs(slope(values, self.factor, self.on_odds))
-
-
 class Benchmark:
-    """A job's benchmark, checked before any long work.
+    """The benchmark that moves nothing. `BenchmarkToTargets` is the one that does.
+
+    Attributes
+    ----------
+    moves : (I,) the indicators that it moves.
+    """
+
+    moves: Array = np.zeros(1, dtype=bool)
+
+    def of_estimates(self, estimate: Array) -> Factors:
+        """Return the factors for the real estimates ``(A, I)``, and check their size."""
+        return self.of_values(estimate)
+
+    def of_values(self, values: Array) -> Factors:
+        """Return the factors that bring any values ``(A, I)`` to the real targets."""
+        return Factors(np.ones(1), self.moves, np.empty(0))
+
+    def of_replicates(self, predictions: Array, truths: Array, measured: Array) -> Factors:
+        """Return the factors for replicates ``(B, A, I)``, given `measure` of their surveys."""
+        return self.of_values(predictions)
+
+    def of_draws(self, draws: Array, found: Factors, rng: np.random.Generator) -> Array:
+        """Move posterior draws ``(S, A, I)``, so that their means are the benchmarked estimates."""
+        return draws
+
+    def measure(self, surveys: Batch) -> Array:
+        """Take from each replicate's survey whatever its targets depend on."""
+        return np.empty((len(surveys.survey), 0))
+
+    def columns(self, estimate: Array, found: Factors) -> dict[str, Array]:
+        """Return the columns ``(A, I)`` that it adds to the table of estimates."""
+        return {}
+
+    def table(self, estimate: Array, found: Factors) -> pd.DataFrame | None:
+        """Describe what it did: see `Estimates.benchmarks`."""
+        return None
+
+
+class BenchmarkToTargets(Benchmark):
+    """Moves estimates to the survey's direct estimates, or to values that were given.
 
     Attributes
     ----------
@@ -48,9 +71,12 @@ class Benchmark:
     ratio, means : the columns of R_d and of its two means, if it is to follow them.
     """
 
-    def __init__(self, job: Job) -> None:
-        census, self._job, given = job.census, job, job.options.benchmark
-        self._by_group, self._names = census.larger is not None, [x.name for x in job.indicators]
+    def __init__(self, problem: Problem) -> None:
+        census, self._problem, given = problem.census, problem, problem.options.benchmark
+        self._by_group, self._names = (
+            census.larger is not None,
+            [x.name for x in problem.indicators],
+        )
         group, self._labels = factorise(
             pd.Series("all", census.labels) if census.larger is None else census.larger
         )
@@ -59,14 +85,16 @@ class Benchmark:
         self.margins = Margins(group, weight / np.bincount(group, weight)[group], free)
         self.direct = None
         if isinstance(given, str) and given == "direct":
-            self.direct = DirectTargets(job, group, self._labels)
-            real = Batch(job.typical.law, survey_of(job.model).z[None], job.model.transforms)
+            self.direct = DirectTargets(problem, group, self._labels)
+            real = Batch(
+                problem.typical.law, survey_of(problem.model).z[None], problem.model.transforms
+            )
             self.known = self.direct(real)[0]
-            self.direct.warn_of_omissions(job)
+            self.direct.warn_of_omissions(problem)
         else:
             self.known = given_targets(given, self._names, self._labels, self._by_group)
 
-        items, has_target = job.indicators, ~np.isnan(self.known[0])
+        items, has_target = problem.indicators, ~np.isnan(self.known[0])
         ratios = [i for i, x in enumerate(items) if isinstance(x, RatioOfMeans)]
         means = {x.response: i for i, x in enumerate(items) if isinstance(x, Mean)}
         self.ratio, self.means = None, []
@@ -83,11 +111,11 @@ class Benchmark:
                 f"{listing(ignored)} does not add up over domains, so it is left alone, and its "
                 "benchmark is not used.",
                 DataWarning,
-                job.notes,
+                problem.notes,
             )
 
     def _is_share(self, item: Indicator) -> bool:
-        model, census = self._job.model, self._job.census
+        model, census = self._problem.model, self._problem.census
         if type(item) is not Additive:
             return isinstance(item, RatioOfMeans) or item._scale(model.transforms) in (
                 "logit",
@@ -111,21 +139,24 @@ class Benchmark:
             )
         return totals
 
-    def of_estimates(self, estimate: Array) -> Adjustment:
-        """Return the real adjustment; refuse one that is impossible, and warn of a large one."""
+    def of_estimates(self, estimate: Array) -> Factors:
+        """Return the real factors; refuse one that is impossible, and warn of a large one."""
         inside = ((estimate >= 0) & (estimate <= 1)).all(0)
         self.on_odds &= inside | np.array(
-            [isinstance(x, RatioOfMeans) for x in self._job.indicators]
+            [isinstance(x, RatioOfMeans) for x in self._problem.indicators]
         )
         self._check_ratio()
         targets = self._completed(self.known, estimate)
         for column in self.additive:
             self._check_reach(column, estimate[:, column], targets[:, column])
-        found = self.adjustment(estimate, self.known)
+        found = self.of_values(estimate)
         table = self.table(estimate, found)
         for column in self.additive:
-            own = table[table["indicator"] == self._names[column]]
-            far = own[np.abs(np.log(own["factor"])) > np.log(_FAR[bool(self.on_odds[column])])]
+            rows_of_indicator = table[table["indicator"] == self._names[column]]
+            far = rows_of_indicator[
+                np.abs(np.log(rows_of_indicator["factor"]))
+                > np.log(_FAR[bool(self.on_odds[column])])
+            ]
             if len(far):
                 worst = far.loc[np.abs(np.log(far["factor"])).idxmax()]
                 others = f", and far in {listing(far['group'].drop(worst.name))}" * (len(far) > 1)
@@ -136,33 +167,77 @@ class Benchmark:
                     "That is more than a small correction. Check that the target is precise and "
                     "describes the same population, and see estimates.check().",
                     ModelWarning,
-                    self._job.notes,
+                    self._problem.notes,
                 )
         return found
 
-    def of_replicates(self, predictions: Array, truths: Array, measured: Array) -> Adjustment:
+    def of_replicates(self, predictions: Array, truths: Array, measured: Array) -> Factors:
         """Benchmark replicates to their own surveys or, if values were given, their own truths."""
         known = self.totals(truths) if self.direct is None else measured
-        return self.adjustment(predictions, np.where(np.isnan(self.known), np.nan, known))
+        return self._factors(predictions, np.where(np.isnan(self.known), np.nan, known))
 
-    def adjustment(self, values: Array, known: Array) -> Adjustment:
+    @override
+    def of_values(self, values: Array) -> Factors:
+        return self._factors(values, self.known)
+
+    def of_draws(self, draws: Array, found: Factors, rng: np.random.Generator) -> Array:
+        """Move draws ``(S, A, I)``, so that their means are the benchmarked estimates.
+
+        A given value is exact, so every draw is made to meet it. A direct estimate tells the
+        posterior nothing new, so moving to it is an error of known size. Each draw then gets a
+        normal error of that size, and a group's variance grows by the square of the move.
+        """
+        estimate, margins, draws = found(draws.mean(0)), self.margins, draws.copy()
+        normals = rng.standard_normal((len(draws), len(found.targets)))[:, margins.group]
+        for column in self.additive:
+            values, on_odds = draws[..., column], self.on_odds[column]
+            target = np.broadcast_to(found.targets[:, column], (len(values), len(found.targets)))
+            if self.direct is not None:
+                values = moved(values, found.factor[:, column] ** normals, on_odds)
+            # Meeting the targets disturbs the areas' means a little, and the reverse. So alternate.
+            for _ in range(_ROUNDS if self.direct is None else 1):
+                if self.direct is None:
+                    values = moved(
+                        values, margins.by_area(margins.factors(values, target, on_odds)), on_odds
+                    )
+                factor = solve(
+                    values, estimate[:, column], lambda x: x.mean(0), np.asarray, on_odds
+                )
+                values = moved(values, factor, on_odds)
+                if np.abs(factor - 1).max() < 1e-11:
+                    break
+            draws[..., column] = values
+        if self.ratio is not None:
+            means = draws[..., self.means]
+            draws[..., self.ratio] = share(means[..., 0], means.sum(-1))
+        return draws
+
+    @override
+    def measure(self, surveys: Batch) -> Array:
+        return super().measure(surveys) if self.direct is None else self.direct(surveys)
+
+    @override
+    def columns(self, estimate: Array, found: Factors) -> dict[str, Array]:
+        return {"unadjusted": estimate, "factor": np.where(self.moves, found.factor, np.nan)}
+
+    def _factors(self, values: Array, known: Array) -> Factors:
         """Return what brings values ``(..., A, I)`` to the ``known`` ones of their groups."""
         factor, targets = np.ones(values.shape), self._completed(known, values)
         for column in self.additive:
-            own = self.margins.factors(
+            of_groups = self.margins.factors(
                 values[..., column], targets[..., column], self.on_odds[column]
             )
-            factor[..., column] = self.margins.by_area(own)
+            factor[..., column] = self.margins.by_area(of_groups)
         if self.ratio is not None:
             means = (values * factor)[..., self.means]
             ratio = odds_ratio(share(means[..., 0], means.sum(-1)), values[..., self.ratio])
             factor[..., self.ratio] = np.where(self.margins.free, ratio, 1)
-        return Adjustment(factor, self.on_odds, targets)
+        return Factors(factor, self.on_odds, targets)
 
-    def table(self, estimate: Array, found: Adjustment) -> pd.DataFrame:
-        """Describe the real adjustment: see `Estimates.benchmarks`."""
+    def table(self, estimate: Array, found: Factors) -> pd.DataFrame:
+        """Describe the real factors: see `Estimates.benchmarks`."""
         totals, margins, parts = self.totals(estimate), self.margins, []
-        for column, item in enumerate(self._job.indicators):
+        for column, item in enumerate(self._problem.indicators):
             target, factor, adds_up = found.targets[:, column], np.nan, isinstance(item, Additive)
             if column == self.ratio:
                 how, factor = "follows the two means", odds_ratio(target, totals[:, column])  # type: ignore[assignment]
@@ -232,3 +307,8 @@ class Benchmark:
                     f"is impossible to meet: the estimates add up to {now:g}, and can be moved "
                     f"only to values strictly between {low:g} and {high:g}. {remedy}."
                 )
+
+
+def benchmark_for(problem: Problem) -> Benchmark:
+    """Return the benchmark that a problem asks for, checked before any long work."""
+    return Benchmark() if problem.options.benchmark is None else BenchmarkToTargets(problem)

@@ -9,38 +9,42 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core.matrices import Array
+from ...core.arrays import Array, sum_by
 from ...data.keys import with_joined_index
 from ...data.labels import match
 from ...errors import DataWarning, InputError, listing, suggestion, warn
-from ...predict.batch import Batch, sum_by
 from ...predict.indicators import Additive
-from ...predict.job import Job
+from ...predict.inference import Batch
+from ...predict.problem import Problem
 from ..direct.estimator import lacks_rows, samples_for
 
 
 class DirectTargets:
     """Takes each group's direct estimates of the additive indicators, as `direct` does."""
 
-    def __init__(self, job: Job, group: Array, labels: pd.Index) -> None:
-        sizes = job.census.sizes_only
+    def __init__(self, problem: Problem, group: Array, labels: pd.Index) -> None:
+        sizes = problem.census.sizes_only
         order = np.argsort(group[sizes.area], kind="stable")
         census = sizes.keep(order, group[sizes.area][order], labels)
-        self._indicators, self._groups = job.indicators, len(labels)
-        self.samples = samples_for(job.model, census, job.indicators, job.options.unit_weights)
-        if (lacking := np.any([own.total(own.weight) == 0 for own in self.samples], axis=0)).any():
+        self._indicators, self._groups = problem.indicators, len(labels)
+        self.samples = samples_for(
+            problem.model, census, problem.indicators, problem.options.unit_weights
+        )
+        if (
+            lacking := np.any([sample.total(sample.weight) == 0 for sample in self.samples], axis=0)
+        ).any():
             raise InputError(
                 f'benchmark="direct" needs a sample in every group, and {listing(labels[lacking])} '
                 "has none. Benchmark by larger groups, or give the values."
             )
 
-    def warn_of_omissions(self, job: Job) -> None:
+    def warn_of_omissions(self, problem: Problem) -> None:
         """Say which of the survey's rows, and of the population's domains, the targets lack."""
-        self.samples[0].warn_of_omissions(job.notes, as_targets=True)
+        self.samples[0].warn_of_omissions(problem.notes, as_targets=True)
         partial = [
             item.name
-            for item in job.indicators
-            if isinstance(item, Additive) and lacks_rows(item, job.model)
+            for item in problem.indicators
+            if isinstance(item, Additive) and lacks_rows(item, problem.model)
         ]
         if partial:
             warn(
@@ -49,19 +53,19 @@ class DirectTargets:
                 'missing="keep" removes, and the errors do not allow for it. If so, give known '
                 "values, or no benchmark.",
                 DataWarning,
-                job.notes,
+                problem.notes,
             )
 
     def __call__(self, surveys: Batch) -> Array:
         """Return ``(b, G, indicators)``, with NaN for those that are not additive."""
         found = np.full((len(surveys.survey), self._groups, len(self._indicators)), np.nan)
-        for column, (item, own) in enumerate(zip(self._indicators, self.samples, strict=True)):
+        for column, (item, sample) in enumerate(zip(self._indicators, self.samples, strict=True)):
             if isinstance(item, Additive):
-                z = list(np.moveaxis(surveys.survey[:, own.rows], -1, 0))
-                values = item._for(own.trait, surveys.medians)._of_units(z, own.unit_weight)
+                z = list(np.moveaxis(surveys.survey[:, sample.rows], -1, 0))
+                values = item._for(sample.trait, surveys.medians)._of_units(z, sample.unit_weight)
                 found[..., column] = sum_by(
-                    values * own.weight, own.area, self._groups
-                ) / own.total(own.weight)
+                    values * sample.weight, sample.area, self._groups
+                ) / sample.total(sample.weight)
         return found
 
 

@@ -10,21 +10,27 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit, xlogy
 
-from ...core.matrices import Array
+from ...core.arrays import Array
 from ...data.census import Census
 from ...data.groups import Groups
 from ...data.joining import build_census, survey_as_census
 from ...data.model import Model, check_model, survey_of
-from ...data.population import Population
-from ...data.traits import Traits, own_traits
+from ...data.population import Population, source_of
+from ...data.traits import Traits, traits_by_row
 from ...errors import DataWarning, check_level, warn
-from ...predict.descriptions import described
 from ...predict.estimates import Estimates
-from ...predict.indicators import Indicator, Indicators, Mean, is_quotient, is_ratio, ratio_parts
+from ...predict.indicators import (
+    Indicator,
+    Indicators,
+    Mean,
+    is_quotient,
+    is_ratio,
+    ratio_parts,
+    resolve_indicators,
+)
 from ...predict.lines import columns_read, informed_by_survey
 from ...predict.ready import Gini, PovertyGap, Quantile, QuintileShareRatio, Theil
-from ...predict.record import as_text
-from ...predict.resolving import resolve_indicators
+from ...predict.record import as_text, described
 from ...predict.table import make_table
 from . import intervals
 from .sample import Sample
@@ -66,10 +72,9 @@ def direct(
     check_model(model)
     check_level(level)
     notes: list[str] = []
-    resolved = resolve_indicators(
-        indicators, model, means_only=getattr(population, "_means_only", False)
-    )
-    columns = columns_read(resolved)
+    means_only = population is not None and source_of(population).means_only
+    chosen = resolve_indicators(indicators, model, means_only=means_only)
+    columns = columns_read(chosen)
     in_survey = population is None or set(columns) <= set(model.data.columns)
     if population is None:
         census = survey_as_census(model, groups)
@@ -79,10 +84,10 @@ def direct(
             model, population, groups, notes, columns=asked, with_covariates=False
         )
     if columns and in_survey:
-        traits = Traits(own_traits(model.data, columns, "survey"), survey_of(model).rows)
+        traits = Traits(traits_by_row(model.data, columns, "survey"), survey_of(model).rows)
         census = replace(census, traits=traits)
-    resolved = informed_by_survey(resolved, census, model, unit_weights)
-    table = direct_table(model, census, resolved, unit_weights, level, notes)
+    chosen = informed_by_survey(chosen, census, model, unit_weights)
+    table = direct_table(model, census, chosen, unit_weights, level, notes)
     if population is None:
         table["N"] = np.nan
     options = {"groups": groups, "unit_weights": unit_weights, "level": level}
@@ -92,8 +97,8 @@ def direct(
         model=model,
         groups=groups,
         notes=notes,
-        options=as_text(options, resolved),
-        words=described(resolved, model.responses, unit_weights),
+        options=as_text(options, chosen),
+        words=described(chosen, model.responses, unit_weights),
     )
 
 
@@ -104,9 +109,10 @@ def samples_for(
     lacking = np.isnan(survey_of(model).z)
     needs = [tuple(_needs(item, model) & lacking.any(0)) for item in indicators]
     samples = {
-        own: Sample(model, census, unit_weights, ~(lacking & own).any(1)) for own in set(needs)
+        needed: Sample(model, census, unit_weights, ~(lacking & needed).any(1))
+        for needed in set(needs)
     }
-    return [samples[own] for own in needs]
+    return [samples[needed] for needed in needs]
 
 
 def direct_table(
@@ -119,7 +125,7 @@ def direct_table(
 ) -> pd.DataFrame:
     """Return the table of direct estimates for a census's areas."""
     samples = samples_for(model, census, indicators, unit_weights)
-    min(samples, key=lambda own: len(own.rows)).warn_of_omissions(notes)
+    min(samples, key=lambda sample: len(sample.rows)).warn_of_omissions(notes)
     if any(lacks_rows(item, model) for item in indicators):
         warn(
             "Each direct estimate leaves out the rows that lack a response that it needs, though "
@@ -128,10 +134,12 @@ def direct_table(
             notes,
         )
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        found = [_estimate(item, own, level) for item, own in zip(indicators, samples, strict=True)]
+        found = [
+            _estimate(item, sample, level) for item, sample in zip(indicators, samples, strict=True)
+        ]
     estimate, variance, limits = (np.stack(part, axis=-1) for part in zip(*found, strict=True))
     # An area that was taken whole is known. Any other is not, however alike its sampled units are.
-    whole = np.column_stack([own.whole for own in samples])
+    whole = np.column_stack([sample.whole for sample in samples])
     alike = variance <= (1e-12 * estimate) ** 2
     limits = np.where(np.abs(limits[1] - limits[0]) <= 1e-9 * np.abs(estimate), np.nan, limits)
     # A proportion of 0 or 1 keeps the usual error of zero, since its interval shows the doubt.
@@ -188,8 +196,8 @@ def _non_additive(indicator: Indicator, sample: Sample, level: float) -> _Found:
     estimate = np.full(len(sample.n), np.nan)
     for area, units in sample.units_by_area():
         weight = _weight_for(sample, units)
-        own = indicator._for(None if sample.trait is None else sample.trait[units])
-        estimate[area] = own._of_domains([z[None, units] for z in sample.z], weight)[0]
+        in_area = indicator._for(None if sample.trait is None else sample.trait[units])
+        estimate[area] = in_area._of_domains([z[None, units] for z in sample.z], weight)[0]
     if isinstance(indicator, Quantile):
         return _quantile(indicator, estimate, sample, level)
     if isinstance(indicator, Gini):
@@ -198,11 +206,11 @@ def _non_additive(indicator: Indicator, sample: Sample, level: float) -> _Found:
         form = intervals.share if (values >= 0).all() else intervals.symmetric
         return _Found(estimate, variance, form(estimate, variance, sample, level))
     if isinstance(indicator, Theil | QuintileShareRatio):
-        slopes = _theil_influence if isinstance(indicator, Theil) else _quintile_influence
+        influence_of = _theil_influence if isinstance(indicator, Theil) else _quintile_influence
         values, influence = sample.z[indicator.response], np.zeros(len(sample.area))
         for area, units in sample.units_by_area():
             weight = sample.weight[units]
-            influence[units] = slopes(values[units], weight, estimate[area]) / weight.sum()
+            influence[units] = influence_of(values[units], weight, estimate[area]) / weight.sum()
         variance = sample.variance(influence)
         least = 1.0 * isinstance(indicator, QuintileShareRatio)
         limits = least + intervals.positive(estimate - least, variance, sample, level)
@@ -211,12 +219,14 @@ def _non_additive(indicator: Indicator, sample: Sample, level: float) -> _Found:
 
 
 def _weight_for(sample: Sample, units: slice) -> Array | None:
-    """Return the weights in a form that only equal design weights can pass for repeated units."""
+    """Return an indicator's weights: the unit weights alone, if the design weights are equal."""
     weight = sample.weight[units]
-    own = None if sample.unit_weight is None else sample.unit_weight[units]
-    design = weight if own is None else weight[own > 0] / own[own > 0]
+    unit_weight = None if sample.unit_weight is None else sample.unit_weight[units]
+    design = (
+        weight if unit_weight is None else weight[unit_weight > 0] / unit_weight[unit_weight > 0]
+    )
     if np.ptp(design) <= 1e-12 * design.max():
-        return own
+        return unit_weight
     # Whole design weights would be read as repeats, and a result would depend on their scale.
     return weight / weight.sum()
 
@@ -230,22 +240,22 @@ def _quantile(indicator: Quantile, estimate: Array, sample: Sample, level: float
     simple = p * (1 - p) / (sample.n - 1) * sample.correction
     spread = np.sqrt(np.where(variance == 0, simple, variance))
     margin = stdtrit(sample.df, (1 + level) / 2) * spread
-    limits, slope = np.full((2, len(estimate)), np.nan), np.full(len(estimate), np.nan)
+    limits, derivative = np.full((2, len(estimate)), np.nan), np.full(len(estimate), np.nan)
     for area, units in sample.units_by_area():
         if np.isfinite(margin[area]):
-            own, weight = values[units], sample.weight[units]
+            in_area, weight = values[units], sample.weight[units]
             ends = np.clip(p + np.array([-1, 1]) * margin[area], 0, 1)
-            limits[:, area] = np.quantile(own, ends, weights=weight, method="inverted_cdf")
-            # The error must not depend on the level, so the slope is taken over a fixed span.
+            limits[:, area] = np.quantile(in_area, ends, weights=weight, method="inverted_cdf")
+            # The error must not depend on the level, so the derivative is taken over a fixed span.
             span = np.clip(p + np.array([-2, 2]) * spread[area], 0, 1)
-            rise = np.quantile(own, span, weights=weight, method="inverted_cdf")
-            slope[area] = np.ptp(rise) / np.ptp(span)
+            rise = np.quantile(in_area, span, weights=weight, method="inverted_cdf")
+            derivative[area] = np.ptp(rise) / np.ptp(span)
     limits = np.array([np.minimum(limits[0], estimate), np.maximum(limits[1], estimate)])
-    return _Found(estimate, np.where(slope > 0, (slope * spread) ** 2, np.nan), limits)
+    return _Found(estimate, np.where(derivative > 0, (derivative * spread) ** 2, np.nan), limits)
 
 
 def _gini_influence(values: Array, gini: Array, sample: Sample) -> Array:
-    """Return the slope of each area's Gini by each unit's weight."""
+    """Return the derivative of each area's Gini by each unit's weight."""
     influence = np.zeros(len(values))
     for area, units in sample.units_by_area():
         order = units.start + np.argsort(values[units])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import betaincinv, expit, logit, stdtrit
 
-from ...core.matrices import Array
+from ...core.arrays import Array
 from .sample import Sample
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...core.matrices import Array
+from ...core.arrays import Array
 from ...data import frames
 from ...data.census import Census
 from ...data.keys import name_of, number_distinct
@@ -56,15 +56,11 @@ class Sample:
         self.area, self.weight, self.z = census.area[domain], weight, list(survey.z[rows].T)
         self.rows, self.trait = rows, census.trait_of(rows)
         self.n = self.total(np.ones(len(rows)))
-        self.clustered = survey.clusters is not None
+        self.clustered = model.cluster is not None
 
         # Every cluster of a stratum counts, whether or not it has units in an area.
-        stratum = survey.regressors.domain if survey.strata is None else survey.strata
-        draw = (
-            np.arange(len(stratum))
-            if survey.clusters is None
-            else survey.clusters.regressors.domain
-        )
+        stratum = survey.strata
+        draw = survey.sampling_units
         cluster, first = number_distinct(stratum, [draw])
         drawn = np.bincount(stratum[first], np.bincount(cluster, survey.weights) > 0)
         # A piece is a cluster's part of an area, and a cell is a stratum's part.
@@ -75,7 +71,7 @@ class Sample:
         self._present = np.bincount(self._cell)
 
         # The population's sizes say what share was drawn only of units, and only by domain.
-        by_domain = survey.clusters is None and _alike(stratum, survey.regressors.domain)
+        by_domain = not self.clustered and _alike(stratum, survey.regressors.domain)
         left = unsampled_share if by_domain else 1.0 * (unsampled_share > 0)
         self._left = np.bincount(self._cell[self._piece], left[domain]) / np.bincount(
             self._cell[self._piece]

@@ -12,14 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ...core.laws import Law
-from ...core.matrices import Array
+from ...core.arrays import Array, sum_by
+from ...core.laws import Density
 from ...data.transforms import Transform
-from ..batch import sum_by
 from ..indicators import Additive
 from ..ready import HeadCount
+from .bivariate import joint_mean
 from .grid import Marginal
-from .joint import joint_mean
 from .mixture import Components
 
 
@@ -49,7 +48,7 @@ class Listed(NamedTuple):
 
 
 class Areas:
-    """A areas under b laws from `Layout.realise`. Each part is worked out when first asked for.
+    """A areas under b laws whose effects are drawn. Each part is worked out when first asked for.
 
     ``components`` gives those of one response, or of both for None. ``rest`` is the share of each
     area's weight that they hold.
@@ -57,14 +56,14 @@ class Areas:
 
     def __init__(
         self,
-        law: Law,
+        density: Density,
         transforms: tuple[Transform, ...],
         components: Callable[[int | None], Components],
         listed: Sequence[Listed],
         rest: Array,
         resolution: Resolution,
     ) -> None:
-        self.law, self.transforms, self.listed = law, transforms, listed
+        self.density, self.transforms, self.listed = density, transforms, listed
         self._components, self._rest, self.resolution = components, rest, resolution
         self._distributions: dict[int, Distribution] = {}
         self._means: dict[object, Array] = {}
@@ -81,7 +80,7 @@ class Areas:
         key = type(term), k, getattr(term, "value", getattr(term, "function", None))
         if key not in self._means:
             if k is None:
-                mixture = self._components(None).given(self.law)
+                mixture = self._components(None).given(self.density)
                 mean = joint_mean(term, mixture, self.transforms, self.resolution.nodes)
             else:
                 mean = self._of_one(term, k)
@@ -92,7 +91,7 @@ class Areas:
         return self._means[key]
 
     def _of_one(self, term: Additive, k: int) -> Array:
-        own, transform = self.distribution(k), self.transforms[k]
+        distribution, transform = self.distribution(k), self.transforms[k]
         # A user's function may jump anywhere, so it is looked at closely.
         parts = 8 * self.resolution.parts
         parts = 24 * self.resolution.nodes if hasattr(term, "function") else parts
@@ -104,10 +103,10 @@ class Areas:
                 return np.clip((line - y) / (y[1] - y[0]) + 0.5, ~reached, 1)
             return term._of_units([transform.inverse(y)] * len(self.transforms))
 
-        mean = own.marginal.mean(of_y, parts)
-        if own.has_zeros:
+        mean = distribution.marginal.mean(of_y, parts)
+        if distribution.has_zeros:
             at_zero = term._of_units([np.zeros(1)] * len(self.transforms))
-            mean += (self._rest - own.marginal.masses.sum(-1)) * at_zero
+            mean += (self._rest - distribution.marginal.masses.sum(-1)) * at_zero
         return mean
 
 
@@ -116,11 +115,11 @@ class Distribution:
 
     def __init__(self, areas: Areas, k: int, components: Components) -> None:
         self._transform, self._parts = areas.transforms[k], areas.resolution.parts
-        self.has_zeros = any(part.response == k for part in areas.law.zeros)
+        self.has_zeros = k in areas.density.zeros
         self._listed, self._k = areas.listed, k
         ends = [self._to_y(_ends(z[..., k], self.has_zeros)) for z, _, _ in areas.listed]
         cover = np.concatenate([np.empty(0), *ends])
-        mixture = components.given(areas.law)
+        mixture = components.given(areas.density)
         self.marginal = Marginal(mixture, k, cover[np.isfinite(cover)], areas.resolution.detail)
         self._step = self.marginal.step / self._parts
 
@@ -144,8 +143,8 @@ class Distribution:
             part = place - index
             index = (index + points * (area + areas * np.arange(len(z))[:, None])).ravel()
             whole, partly = (
-                np.bincount(index, own.ravel(), len(z) * areas * points).reshape(-1, areas, points)
-                for own in (np.broadcast_to(share, part.shape), share * (1 - part))
+                np.bincount(index, mass.ravel(), len(z) * areas * points).reshape(-1, areas, points)
+                for mass in (np.broadcast_to(share, part.shape), share * (1 - part))
             )
             above += whole[..., ::-1].cumsum(-1)[..., ::-1] - partly
         return above
@@ -157,7 +156,7 @@ class Distribution:
 
     @cached_property
     def widths(self) -> Array:
-        """Weights that integrate over z. The first also spans the way up from any zeros."""
+        """The width in z of each grid step. The first also spans the gap from zero to the grid."""
         edges = self._transform.inverse(self.marginal.points(self._parts, 2)[1:] - self._step / 2)
         widths = (27 * np.diff(edges[1:-1]) - (edges[3:] - edges[:-3])) / 24
         widths[0] += edges[1] * self.has_zeros
@@ -178,22 +177,27 @@ class Distribution:
         """Return the mean of ``max(z - quantile, 0)``, at the quantile of this probability."""
         index = np.clip(np.searchsorted(self.z, quantile) - 1, 1, len(self.z) - 2)[..., None]
         terms = self.above * self.widths
-        before, own, after = (np.take_along_axis(terms, index + i, -1)[..., 0] for i in (-1, 0, 1))
+        before, nearest, after = (
+            np.take_along_axis(terms, index + i, -1)[..., 0] for i in (-1, 0, 1)
+        )
         # The trapezoid rule from the point below, with Euler and Maclaurin's correction.
         beyond = (
-            (terms * (np.arange(len(self.z)) > index)).sum(-1) + own / 2 + (after - before) / 24
+            (terms * (np.arange(len(self.z)) > index)).sum(-1) + nearest / 2 + (after - before) / 24
         )
         at_point = np.take_along_axis(self.above, index, -1)[..., 0]
         return beyond - (quantile - self.z[index[..., 0]]) * (at_point + 1 - probability) / 2
 
     def distance(self, z: Array, area: Array) -> Array:
-        """Return how far values ``(..., b, n)`` are from their area's units, up to a constant."""
-        slope = 1 - 2 * self.above
-        so_far = np.cumsum(slope * self.widths, axis=-1)
+        """Return E|z - Z| for values z ``(..., b, n)`` and a unit Z of their area, plus a constant.
+
+        This is the influence function of the mean absolute difference, and so of the Gini.
+        """
+        derivative = 1 - 2 * self.above
+        so_far = np.cumsum(derivative * self.widths, axis=-1)
         index = np.clip(self._place(z), 0, len(self.z) - 1).astype(np.intp)
         edge = self._transform.inverse(self.marginal.points(self._parts) + self._step / 2)[index]
-        index += len(self.z) * (area + slope.shape[1] * np.arange(len(slope))[:, None])
-        return so_far.take(index) + slope.take(index) * (z - edge)
+        index += len(self.z) * (area + derivative.shape[1] * np.arange(len(derivative))[:, None])
+        return so_far.take(index) + derivative.take(index) * (z - edge)
 
 
 def _ends(z: Array, has_zeros: bool) -> Array:

@@ -1,4 +1,4 @@
-"""Each ready indicator from an area's means and distribution, with how one unit would move it."""
+"""Each ready indicator as a functional of an area's distribution, with its influence function."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import xlogy
 
-from ...core.matrices import Array
+from ...core.arrays import Array
 from ..indicators import (
     Additive,
     Indicator,
@@ -20,7 +20,7 @@ from ..indicators import (
 )
 from ..ready import Gini, Quantile, QuintileShareRatio, Ranked, Theil
 from .areas import Areas
-from .miniature import Pairs
+from .finite_population import Pairs
 
 
 class Noisy(NamedTuple):
@@ -102,17 +102,20 @@ def _quotient(top: Noisy, bottom: Noisy, pairs: Pairs) -> Noisy:
 
 def _half_difference(indicator: Gini, areas: Areas, pairs: Pairs, noise: Array) -> Noisy:
     """Half the mean absolute difference is the integral of F (1 - F)."""
-    own, z = areas.distribution(indicator.response), pairs.z[indicator.response]
-    value = (own.above - own.above**2) @ own.widths
+    distribution, z = areas.distribution(indicator.response), pairs.z[indicator.response]
+    value = (distribution.above - distribution.above**2) @ distribution.widths
     if not z.size:
         return Noisy(value * (1 - noise), z[0])
     # No unit differs from itself, though two draws of it do.
     value -= pairs.total(np.abs(pairs.shifts(z)) * pairs.amplitude)
-    return Noisy(value, pairs.shifts(own.distance(z, pairs.area)))
+    return Noisy(value, pairs.shifts(distribution.distance(z, pairs.area)))
 
 
 def _around(k: int, p: Array | float, areas: Areas, noise: Array) -> tuple[Array, Array]:
-    """Return the mean and the slope of the quantile function, over the reach of the noise."""
+    """Return the quantile at ``p`` and its derivative by ``p``, from central differences.
+
+    The step is one standard deviation of the share of a finite area's units below the quantile.
+    """
     reach = np.minimum(np.sqrt(p * (1 - p) * noise), np.minimum(p, 1 - p) / 2)
     low, high = (areas.distribution(k).quantile(p + side * reach) for side in (-1, 1))
     return (low + high) / 2, (high - low) / (2 * reach)
@@ -123,15 +126,15 @@ def _quantile(indicator: Quantile, areas: Areas, pairs: Pairs, noise: Array) -> 
     k, p = indicator.response, indicator.value + (1 - 2 * indicator.value) * noise
     if not len(pairs.area):
         return Noisy(areas.distribution(k).quantile(p), pairs.z[k][0])
-    value, slope = _around(k, p, areas, noise)
+    value, derivative = _around(k, p, areas, noise)
     beyond = 1.0 * (pairs.z[k] > value[:, pairs.area])
-    return Noisy(value, slope[:, pairs.area] * pairs.shifts(beyond))
+    return Noisy(value, derivative[:, pairs.area] * pairs.shifts(beyond))
 
 
 def _excess(k: int, p: float, areas: Areas, pairs: Pairs, noise: Array) -> Noisy:
     """Return what the units above the quantile ``p`` add to the area's mean."""
-    own = areas.distribution(k)
-    quantile = own.quantile(p)
-    value = (1 - p) * quantile + own.excess(p, quantile)
+    distribution = areas.distribution(k)
+    quantile = distribution.quantile(p)
+    value = (1 - p) * quantile + distribution.excess(p, quantile)
     value -= p * (1 - p) * noise / 2 * _around(k, p, areas, noise)[1]
     return Noisy(value, pairs.shifts(np.maximum(pairs.z[k] - quantile[:, pairs.area], 0)))

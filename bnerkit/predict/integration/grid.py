@@ -13,8 +13,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial import Polynomial
 
-from ...core.laws import Residuals
-from ...core.matrices import Array, root
+from ...core.arrays import Array
+from ...core.matrices import root
 from .mixture import Mixture
 
 _NEIGHBOURS = 6  # on each side of a point, through which its polynomial goes
@@ -34,27 +34,29 @@ class Marginal:
     """
 
     def __init__(self, mixture: Mixture, k: int, cover: Array, detail: float) -> None:
-        errors, whole = mixture.law.errors, mixture.with_errors(mixture.law.errors.cov)
+        residuals, cov_e = mixture.density.residuals, mixture.density.cov
+        whole = mixture.with_errors(cov_e)
         mean, spread = whole.mean[..., k], np.sqrt(whole.cov[..., k, k])
         low, high, self.step = -_BELOW * spread, _ABOVE * spread, _STEP * spread.min()
-        if isinstance(errors, Residuals):
-            shape = _Shape(errors, k, mixture.scale[..., k], mixture.cov[..., k, k], detail)
+        if residuals is not None:
+            scale, blur = mixture.scale[..., k], mixture.cov[..., k, k]
+            shape = _Shape(residuals, cov_e[0], k, scale, blur, detail)
             (low, high), self.step = shape.reach, detail * shape.unit.min()
         self.start = min((mean + low).min(), cover.min(initial=np.inf) - self.step)
         end = max((mean + high).max(), cover.max(initial=-np.inf) + self.step)
         y = self.start + self.step * np.arange(int((end - self.start) / self.step) + 2)
 
         apart = y - mean[..., None]
-        if isinstance(errors, Residuals):
+        if residuals is not None:
             density = shape.density(apart)
         else:
             density = np.square(apart)
             density *= (-0.5 / spread**2)[..., None]
             density -= np.log(np.sqrt(2 * np.pi) * spread)[..., None]
             np.exp(np.maximum(density, -700, out=density), out=density)
-        if any(part.response == k for part in mixture.law.zeros):
-            slopes = whole.cov[..., k] / spread[..., None]
-            patterns = whole.patterns([slopes], [apart / spread[..., None]])
+        if k in mixture.density.zeros:
+            loadings = whole.cov[..., k] / spread[..., None]
+            patterns = whole.patterns([loadings], [apart / spread[..., None]])
             density *= sum(chance for zeros, chance in patterns.items() if k not in zeros)
         self.masses = mixture.average(density) * self.step
 
@@ -102,9 +104,17 @@ class _Shape:
     moments. One table is made for each of a few blurs, and the others lie between.
     """
 
-    def __init__(self, errors: Residuals, k: int, scale: Array, blur: Array, step: float) -> None:
-        spread = np.sqrt(errors.cov[0, k, k])
-        values = errors.pool[0] @ root(errors.cov[0])[k] / spread
+    def __init__(
+        self,
+        residuals: tuple[Array, Array],
+        cov: Array,
+        k: int,
+        scale: Array,
+        blur: Array,
+        step: float,
+    ) -> None:
+        (pool, chances), spread = residuals, np.sqrt(cov[k, k])
+        values = pool @ root(cov)[k] / spread
         self.unit = np.broadcast_to(spread * scale, blur.shape)
         self._blur = blur / self.unit**2
         most = float(self._blur.max())
@@ -116,7 +126,6 @@ class _Shape:
         size = 2 ** int(np.ceil(np.log2(24 * (high - self._low) / step)))
         self._spacing = (high - self._low) / size
         index, part = np.divmod((values - self._low) / self._spacing, 1)
-        chances = 1 / len(values) if errors.chances is None else errors.chances[0]
         masses = np.bincount(index.astype(int), chances * (1 - part), size)
         masses += np.bincount(index.astype(int) + 1, chances * part, size)
         waves = 2 * np.pi * np.fft.rfftfreq(size, self._spacing)

@@ -13,57 +13,48 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...core.grouping import quotient
-from ...core.laws import Law
-from ...core.matrices import Array
-from ...core.noise import Streams
+from ...core.arrays import Array, quotient
+from ...core.laws import Density, Law
 from ...data.census import Census
 from ...data.keys import number_distinct
 from ..quadrature import OVER_EFFECTS, normal_rule
 
 
-class Layout:
-    """The effects that are drawn for a census, called its *sites*.
+class Sites:
+    """The effects that are drawn for a census. A *site* is a domain, a cluster, or many alike.
 
-    A site is a domain or, if the model has clusters, one cluster or many alike. A cluster with at
-    most ``singly`` copies has a site for each.
+    A cluster with at most ``singly`` copies has a site for each.
 
     Attributes
     ----------
-    cluster : (C,) each cell's cluster, or its domain.
-    first, sites : by cluster, its first site and how many it has.
-    domain, copies : by site.
+    group : (C,) each cell's group at the last level: its cluster, or its domain.
+    first, count : by group, its first site and how many it has.
+    levels : the census's levels, with the sites as the groups of the last.
     """
 
     def __init__(self, census: Census, singly: int) -> None:
-        self.census, clusters = census, census.clusters
-        self.cluster, domain = census.cells.domain, np.arange(len(census.area))
-        copies, number = np.ones_like(domain), domain
-        if clusters is not None:
-            self.cluster, domain, number, copies = clusters
-        self.sites = np.where(copies <= singly, copies, 1)
-        self.first = np.cumsum(self.sites) - self.sites
-        self.domain, self.copies, self._number = (
-            np.repeat(values, self.sites) for values in (domain, copies // self.sites, number)
-        )
-        self.drawn = (
-            np.ones(len(census.cells), bool) if census.cells.row is None else census.cells.row < 0
-        )
+        *above, last = census.levels
+        self.census, self.group = census, last.of_row
+        self.count = np.where(last.copies <= singly, last.copies, 1)
+        self.first = np.cumsum(self.count) - self.count
+        self.levels = [*above, last.split(self.count)]
 
-    def realise(self, law: Law, streams: Streams) -> Law:
-        """Draw the effects. The law returned has the sites as its domains.
+    @property
+    def domain(self) -> Array:
+        """Each site's domain."""
+        return self.levels[-1].domain
 
-        The covariance left in its effects is how the clusters of one site differ.
-        """
-        law = law.realise(streams)
-        if law.clusters is None:
-            return law
-        return law.by_cluster(self.domain, self._number).of_several(self.copies, streams)
+
+def density_of(law: Law) -> Density:
+    """Return a law's density. The claim has made sure that it offers one."""
+    density = law.density()
+    assert density is not None
+    return density
 
 
 @dataclass(frozen=True)
 class Mixture:
-    """P components for each of b members, over the J locations of `Law.directions`.
+    """P components for each of b members, over the J locations of a `Density`.
 
     Attributes
     ----------
@@ -72,7 +63,7 @@ class Mixture:
     shares : (A, P) each component's share of its area's weight.
     """
 
-    law: Law
+    density: Density
     mean: Array
     cov: Array
     scale: Array
@@ -104,20 +95,21 @@ class Mixture:
         """
         found: dict[tuple, Array] = {(): np.ones(1)}
         responses = self.scale.shape[-1]
-        for position, part in enumerate(self.law.zeros):
-            other, before, found = responses - 1 - part.response, found, {}
+        for position, response in enumerate(self.density.zeros):
+            other, before, found = responses - 1 - response, found, {}
+            on_other = self.density.on_other[position]
             for zeros, chance in before.items():
-                contrast = np.zeros((len(part.on_other), self.mean.shape[-1]))
+                contrast = np.zeros((len(on_other), self.mean.shape[-1]))
                 contrast[:, responses + position] = 1
-                contrast[:, other] = part.on_other[:, 1] * (other not in zeros)
-                slopes = [(own * contrast).sum(-1) for own in loadings]
+                contrast[:, other] = on_other[:, 1] * (other not in zeros)
+                projections = [(loading * contrast).sum(-1) for loading in loadings]
                 variance = np.einsum("...i,...ij,...j->...", contrast, self.cov, contrast)
-                odds = (self.mean * contrast).sum(-1) + part.on_other[:, 0] * (other in zeros)
+                odds = (self.mean * contrast).sum(-1) + on_other[:, 0] * (other in zeros)
                 odds = odds[..., None] + sum(
-                    s[..., None] * x for s, x in zip(slopes, nodes, strict=True)
+                    s[..., None] * x for s, x in zip(projections, nodes, strict=True)
                 )
-                zero = _logistic_mean(odds, variance - sum(slope**2 for slope in slopes))
-                found[zeros], found[(*zeros, part.response)] = chance * (1 - zero), chance * zero
+                zero = _logistic_mean(odds, variance - sum(slope**2 for slope in projections))
+                found[zeros], found[(*zeros, response)] = chance * (1 - zero), chance * zero
         return found
 
 
@@ -133,27 +125,27 @@ def _logistic_mean(odds: Array, variance: Array) -> Array:
 
 
 class Components:
-    """Which cells make one component: those of a site within ``width`` by each of ``rulers``."""
+    """Which cells make one component: a site's, if their standardised locations are near."""
 
-    def __init__(self, layout: Layout, rulers: Array, width: float) -> None:
-        census, cells = layout.census, layout.census.cells
-        self._census, mass = census, cells.weight_sum() * layout.drawn
-        crowded = np.bincount(layout.cluster)[layout.cluster] > 6 / width
-        bins = np.floor(rulers @ cells.x.T / width)
+    def __init__(self, sites: Sites, standardised: Array, width: float) -> None:
+        census, cells = sites.census, sites.census.cells
+        self._census, mass = census, cells.weight_sum() * cells.unsampled
+        crowded = np.bincount(sites.group)[sites.group] > 6 / width
+        bins = np.floor(standardised @ cells.x.T / width)
         keys = [np.where(crowded, 0, np.arange(len(cells))), *bins]
-        pool, first = number_distinct(layout.cluster, keys)
-        total, cluster = np.bincount(pool, mass, len(first)), layout.cluster[first]
+        pool, first = number_distinct(sites.group, keys)
+        total, cluster = np.bincount(pool, mass, len(first)), sites.group[first]
         self._pool = pool
         self._last: tuple[Array, Array, Array] | None = None
         self._means = csr_array(
             (quotient(mass, total[pool]), (pool, np.arange(len(pool)))), (len(first), len(pool))
         )
         # A cluster with several sites gives each of them its part of every pool.
-        repeats = layout.sites[cluster] * (total > 0)
+        repeats = sites.count[cluster] * (total > 0)
         self._source = source = np.repeat(np.arange(len(first)), repeats)
         nth = np.arange(len(source)) - (np.cumsum(repeats) - repeats)[source]
-        self._site = layout.first[cluster[source]] + nth
-        area = census.area[layout.domain[self._site]]
+        self._site = sites.first[cluster[source]] + nth
+        area = census.area[sites.domain[self._site]]
         shares = total[source] / repeats[source] / census.total_weight[area]
         self._shares = csr_array(
             (shares, (area, np.arange(len(area)))), (len(census.labels), len(area))
@@ -162,29 +154,27 @@ class Components:
     def __len__(self) -> int:
         return len(self._site)
 
-    def given(self, law: Law) -> Mixture:
-        """Return the mixture under a law from `Layout.realise`."""
-        (mean, cov), site, start = self._locations(law), self._site, 0
-        mean = np.repeat(mean, len(law) // mean.shape[1], axis=1)
-        cov = np.repeat(cov, len(law) // cov.shape[1], axis=1)
-        for effects in (law.effects, *(part.odds.effects for part in law.zeros)):
-            own = slice(start, start := start + effects.mean.shape[-1])
-            mean[..., own] += np.swapaxes(effects.mean, 0, 1)[site]
+    def given(self, density: Density) -> Mixture:
+        """Return the mixture under the density of a law whose sites' effects have been drawn."""
+        (mean, cov), site, start = self._locations(density), self._site, 0
+        mean = np.repeat(mean, len(density.linear[0]) // mean.shape[1], axis=1)
+        cov = np.repeat(cov, len(density.linear[0]) // cov.shape[1], axis=1)
+        for effects in (law.effects for law in density.linear):
+            entries = slice(start, start := start + effects.mean.shape[-1])
+            mean[..., entries] += np.swapaxes(effects.mean, 0, 1)[site]
             if effects.cov.any():
-                cov[..., own, own] += np.swapaxes(effects.cov, 0, 1)[site]
-        scale = np.ones((1, 1, law.effects.mean.shape[-1]))
-        if law.scales is not None:
-            scale = np.exp(np.swapaxes(law.scales.mean, 0, 1))[site]
-        return Mixture(law, mean, cov, scale, self._shares)
+                cov[..., entries, entries] += np.swapaxes(effects.cov, 0, 1)[site]
+        scale = np.swapaxes(density.scale, 0, 1)
+        return Mixture(density, mean, cov, scale[site] if len(scale) > 1 else scale, self._shares)
 
-    def _locations(self, law: Law) -> tuple[Array, Array]:
-        """Pass over the cells, unless the last pass had these coefficients."""
-        directions, last = law.directions(self._census.owner).T, self._last
+    def _locations(self, density: Density) -> tuple[Array, Array]:
+        """Return the components' mean locations and their covariances, cached by coefficients."""
+        directions, last = density.coefficients.T, self._last
         if last is None or not np.array_equal(last[0], directions):
             shape, cells = directions.shape[1:], len(self._pool)
-            own = self._census.cells.x @ directions.reshape(len(directions), -1)
-            mean = self._means @ own
-            apart = (own - mean[self._pool]).reshape(cells, *shape)
+            of_cells = self._census.cells.x @ directions.reshape(len(directions), -1)
+            mean = self._means @ of_cells
+            apart = (of_cells - mean[self._pool]).reshape(cells, *shape)
             cov = self._means @ (apart[..., None] * apart[..., None, :]).reshape(cells, -1)
             mean, cov = mean.reshape(-1, *shape), cov.reshape(-1, *shape, shape[-1])
             last = self._last = directions, mean[self._source], cov[self._source]

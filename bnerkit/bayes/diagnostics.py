@@ -1,0 +1,72 @@
+"""R-hat and effective sample sizes, for many quantities at once.
+
+They follow Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), as ArviZ does. ArviZ loops over
+quantities, which would take longer than the sampling. Draws are ``(chains, draws, m)``; a quantity
+that never moves gets NaN.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import fft
+from scipy.special import ndtri
+from scipy.stats import rankdata
+
+from ..core.arrays import Array
+
+
+def convergence(draws: Array) -> tuple[Array, Array]:
+    """Return the rank-normalised split R-hat, which one chain has too, and the bulk ESS."""
+    halves = _split(draws)
+    bulk = _normal_scores(halves)
+    tails = _normal_scores(np.abs(halves - np.median(halves, axis=(0, 1))))
+    return np.fmax(_r_hat(bulk), _r_hat(tails)), _effective_size(bulk)
+
+
+def mean_error(draws: Array) -> Array:
+    """Return the Monte Carlo standard error of the mean; zero for a quantity that never moves."""
+    moves = np.ptp(draws, axis=(0, 1)) != 0
+    error = draws.std((0, 1), ddof=1) / np.sqrt(_effective_size(_split(draws)))
+    return np.where(moves, error, 0.0)
+
+
+def _split(draws: Array) -> Array:
+    half = draws.shape[1] // 2
+    return np.concatenate([draws[:, :half], draws[:, -half:]])
+
+
+def _normal_scores(draws: Array) -> Array:
+    ranks = rankdata(np.concatenate(draws), axis=0)
+    return ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(draws.shape)
+
+
+def _variances(draws: Array) -> tuple[Array, Array]:
+    """Return the variance within chains, and the estimate that adds the spread between them."""
+    within = draws.var(1, ddof=1).mean(0)
+    within = np.where(within > 0, within, np.nan)
+    return within, within * (1 - 1 / draws.shape[1]) + draws.mean(1).var(0, ddof=1)
+
+
+def _r_hat(draws: Array) -> Array:
+    within, pooled = _variances(draws)
+    return np.sqrt(pooled / within)
+
+
+def _effective_size(draws: Array) -> Array:
+    chains, length = draws.shape[:2]
+    within, pooled = _variances(draws)
+    padded = fft.next_fast_len(2 * length)
+    power = np.abs(fft.rfft(draws - draws.mean(1, keepdims=True), padded, axis=1)) ** 2
+    autocovariance = fft.irfft(power.mean(0), padded, axis=0)[:length] / length
+    correlations = 1 - (within - autocovariance) / pooled
+    correlations[0] = 1
+
+    # Geyer's rule: add pairs of lags while they stay positive, and never let them rise.
+    count = (length - 1) // 2
+    even = correlations[: 2 * count : 2]
+    pairs = even + correlations[1 : 2 * count : 2]
+    used = np.logical_and.accumulate(pairs > 0)
+    used[-1] = False
+    following = np.take_along_axis(even, used.sum(0)[None], axis=0)[0]
+    time = 2 * (np.minimum.accumulate(pairs) * used).sum(0) - 1 + np.maximum(following, 0)
+    return chains * length / np.maximum(time, 1 / np.log10(chains * length))

@@ -1,0 +1,143 @@
+"""Posterior draws of the indicators, and `BayesEstimates`: the common table, with those draws."""
+
+from __future__ import annotations
+
+import numbers
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..core.arrays import Array, spans
+from ..core.noise import Streams
+from ..engines.benchmarks.benchmark import Benchmark
+from ..engines.prediction import Prediction
+from ..errors import InputError, SamplingWarning, listing, warn
+from ..predict.estimates import Estimates
+from ..predict.indicators import Mean
+from ..predict.inference import Inference
+from ..predict.intervals import central_quantiles, warn_if_too_few
+from ..predict.joint import whole_population
+from ..predict.predictor import Predictor
+from ..predict.problem import Problem
+from ..predict.routes import Route, mean_and_variance
+from ..running import run_tasks, stream
+from .diagnostics import mean_error
+from .draws import SAMPLE, storable
+
+
+def draw_posterior(problem: Problem) -> Array:
+    """Draw the population once for each posterior draw: ``(S, A, indicators)``."""
+    census, options, count = problem.census, problem.options, len(problem.inference)
+    predictor = Predictor(census, problem.indicators, problem.typical, options.algorithm)
+    route = whole_population(problem, predictor, anchored=True)
+    problem.check_cost(count * route.units, "fit with fewer draws or chains")
+    work = route.work + len(census.cells) + 20 * census.effect_count + len(census.unit_rows)
+    size = int(np.clip(2e7 // work, 1, 500))
+    tasks = [(rows.start, problem.inference.take(rows)) for rows in spans(count, size)]
+    draw = partial(_draw, route, problem.seed)
+    blocks = run_tasks(
+        draw, tasks, n_jobs=options.n_jobs, progress=options.progress, label="Predicting"
+    )
+    return np.concatenate(list(blocks))
+
+
+def _draw(route: Route, seed: int, task: tuple[int, Inference]) -> Array:
+    start, inference = task
+    return route.draw(inference.batch(route.census), Streams([stream(seed, 2, start)]))
+
+
+def summarise_draws(problem: Problem, draws: Array, benchmark: Benchmark) -> Prediction:
+    """Turn posterior draws ``(S, A, indicators)`` into estimates."""
+    mean, variance = mean_and_variance(draws)
+    move, spread = benchmark.of_estimates(mean), np.sqrt(variance)
+    draws = benchmark.of_draws(draws, move, stream(problem.seed, 6))
+    warn_if_too_few(len(draws), problem.options.level, "draws", "the fit's draws", problem.notes)
+    rmse = np.sqrt(mean_and_variance(draws)[1])
+    limits = central_quantiles(draws, problem.options.level)
+    if problem.options.algorithm == "paper":
+        rmse, spread, limits = (np.full_like(values, np.nan) for values in (rmse, spread, limits))
+    errors = move(mean) - draws
+    return Prediction("posterior", mean, rmse, limits, spread, move, errors=errors, plausible=draws)
+
+
+class BayesEstimates(Estimates):
+    """The result of `BayesFit.predict`: `Estimates`, with the posterior draws.
+
+    See Also
+    --------
+    Estimates : The table, and the attributes that all methods share.
+    """
+
+    def __init__(
+        self, table: pd.DataFrame, draws: Array, *, problem: Problem, **parts: Any
+    ) -> None:
+        super().__init__(table, plausible=draws.reshape(-1, *draws.shape[2:]), **parts)
+        self._draws, self._too_narrow = draws, problem.options.algorithm == "paper"
+        self._check_tails([isinstance(item, Mean) for item in problem.indicators[: problem.asked]])
+
+    def _check_tails(self, is_mean: list[bool]) -> None:
+        """Warn where one draw makes a tenth of a mean, as exp of a heavy tail can."""
+        sizes = np.abs(self._draws[..., is_mean])
+        share = max(0.1, 20 / (sizes.shape[0] * sizes.shape[1]))
+        erratic = ~(sizes.max((0, 1)) <= share * sizes.sum((0, 1))).all(1)
+        if erratic.any():
+            warn(
+                f"Single draws dominate the posterior means of domains "
+                f"{listing(self._domains[erratic])}, so their estimate and rmse are erratic. The "
+                "intervals and ratios still hold. Use the median of the draws, or a lighter "
+                "tail, as in bk.Priors(sigma_u=bk.HalfT(scale, df=math.inf)).",
+                SamplingWarning,
+                self.notes,
+            )
+
+    @property
+    def draws(self) -> xr.DataArray:
+        """A copy of the draws, with the dimensions chain, draw, domain and indicator.
+
+        So that netCDF can hold them, domain labels other than numbers become text.
+        """
+        labels = [*map(np.arange, self._draws.shape[:2]), storable(self._domains), self._names]
+        dims = (*SAMPLE, "domain", "indicator")
+        return xr.DataArray(self._draws.copy(), dict(zip(dims, labels, strict=True)), dims, "value")
+
+    def mcse(self) -> pd.DataFrame:
+        """Return the Monte Carlo standard error of each estimate, laid out as `wide` is.
+
+        It allows for the autocorrelation of the chains.
+        """
+        flat = self._draws.reshape(*self._draws.shape[:2], -1)
+        errors = np.concatenate([mean_error(flat[..., s]) for s in spans(flat.shape[-1], 500)])
+        columns = pd.Index(self._names, name="indicator")
+        return pd.DataFrame(errors.reshape(len(self._domains), -1), self._domains, columns)
+
+    def exceedance(self, indicator: str, threshold: float) -> pd.DataFrame:
+        """Return the posterior probability that an indicator is above a threshold, by domain.
+
+        Parameters
+        ----------
+        indicator : str
+        threshold : float
+            Ratios are fractions, so 40% is 0.4.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns ``probability`` and ``mcse``.
+        """
+        if not isinstance(threshold, numbers.Real) or np.isnan(float(threshold)):
+            raise InputError(f"threshold must be one number, such as 0.4, not {threshold!r}.")
+        draws = self._spread(indicator).reshape(self._draws.shape[:3])
+        above = np.where(np.isnan(draws), np.nan, draws > threshold)
+        columns = {"probability": above.mean((0, 1)), "mcse": mean_error(above)}
+        return pd.DataFrame(columns, self._domains)
+
+    def _spread(self, indicator: str) -> Array:
+        if self._too_narrow:
+            raise InputError(
+                'Draws made with algorithm="paper" understate the uncertainty. Predict with '
+                '"auto" or "simulate".'
+            )
+        return super()._spread(indicator)

@@ -1,0 +1,1 @@
+"""Checks of estimates against the survey. Every call to ``predict`` runs them."""

@@ -1,1 +1,0 @@
-"""The guard that holds every model's estimates against the survey."""

@@ -1,0 +1,147 @@
+"""The route of closed forms: predictive means and variances without a single random draw."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+from typing_extensions import override
+
+from ...core.arrays import CHUNK, Array, spans, sum_by
+from ...core.matrices import diagonal
+from ...core.noise import Streams
+from ...data.census import Census
+from ...data.transforms import Identity, Log
+from ..indicators import Additive, Indicator, Mean, RatioOfMeans
+from ..inference import Batch
+from ..routes import Effort, Part, Route, Task
+from ..simulation import observed_totals
+from . import clusters, curves, totals
+
+# The `totals.roughness` above which a domain's totals are not matched to a lognormal. A bias b in
+# a replicate's prediction adds only b^2 to its squared error, so replicates can tolerate more.
+_TOLERANCE, _REPLICATE_TOLERANCE = 0.02, 0.3
+
+
+class _Formulas(NamedTuple):
+    """The moments of each domain's unobserved totals."""
+
+    lognormal_moments: Callable[[Census, Batch], tuple[Array, Array]]
+    linear_moments: Callable[[Census, Batch], tuple[Array, Array]]
+    curve_moments: Callable[[curves.Curve, Census, Batch], tuple[Array, Array]]
+    roughness: Callable[[Census, Batch, Array], Array]
+
+
+def _formulas(census: Census) -> _Formulas:
+    if census.sampled_clusters:
+        return _Formulas(*(getattr(clusters, name) for name in _Formulas._fields))
+    return _Formulas(
+        totals.lognormal_moments, totals.linear_moments, curves.curve_moments, totals.roughness
+    )
+
+
+def claim(task: Task, left: Array) -> Iterator[Part]:
+    """Claim the moments of the indicators that have a closed form, in all areas."""
+    if task.joint or not is_normal(task):
+        return
+    columns = np.flatnonzero([_has_closed_form(task, item) for item in task.indicators])
+    if len(columns):
+        census, indicators = task.census, task.chosen(columns)
+        declined = ~left[:, columns]
+        for column, item in enumerate(indicators):
+            if isinstance(item, RatioOfMeans):
+                declined[:, column] |= task.once(too_rough, False)
+        areas, domains = np.arange(len(census.labels)), np.arange(len(census.area))
+        yield Part(ClosedForms(census, indicators), areas, domains, columns, declined)
+
+
+def is_normal(task: Task) -> bool:
+    """Say whether every unit to predict follows the paper's law, which a missing half does not."""
+    return task.reference.law.normal() is not None and bool(task.census.cells.unsampled.all())
+
+
+def _has_closed_form(task: Task, indicator: Indicator) -> bool:
+    transforms = task.reference.transforms
+    if isinstance(indicator, Mean):
+        return type(transforms[indicator.response]) in (Log, Identity)
+    if isinstance(indicator, RatioOfMeans):
+        return totals.all_logs(transforms) and len(task.census.area) == len(task.census.labels)
+    return curves.curve_for(indicator, transforms) is not None
+
+
+def too_rough(task: Task, for_means: bool) -> Array:
+    """Mark the domains whose totals are too unlike a lognormal for R_d, or for their means too."""
+    census, batch = task.census, task.reference
+    observed = census.observed(batch.survey)[0].T * census.observed_weight
+    known = sum_by(observed, census.unit_domain[: observed.shape[1]], len(census.area)).T
+    known += totals.shifted_away(census, batch.transforms)
+    roughness = partial(totals.roughness, means=True) if for_means else _formulas(census).roughness
+    tolerance = _REPLICATE_TOLERANCE if task.quick else _TOLERANCE
+    return (roughness(census, batch, known) > tolerance) & (census.rest_weight > 0)
+
+
+class ClosedForms(Route):
+    """Gives moments by formula or by quadrature over a single variable."""
+
+    @override
+    def moments(self, batch: Batch, streams: Streams, effort: Effort) -> tuple[Array, Array]:
+        mean, variance = np.empty((2, len(batch), len(self.census.labels), len(self.indicators)))
+        for rows in spans(len(batch), CHUNK // max(1, len(self.census.cells))):
+            block = _Totals(self.census, batch.take(rows))
+            for column, indicator in enumerate(self.indicators):
+                mean[rows, :, column], variance[rows, :, column] = block.moments(indicator)
+        return mean, variance
+
+    @override
+    def draws_for(self, draws: int) -> int:
+        return 0
+
+
+class _Totals:
+    """Closed-form moments for one part of a batch, sharing the passes over the cells."""
+
+    def __init__(self, census: Census, batch: Batch) -> None:
+        self._census, self._batch = census, batch
+
+    def moments(self, indicator: Indicator) -> tuple[Array, Array]:
+        census = self._census
+        if isinstance(indicator, RatioOfMeans):
+            seen = observed_totals(census, self._batch, [Mean("z", 0), Mean("z", 1)])
+            known = np.moveaxis(seen, 0, -1) + totals.shifted_away(census, self._batch.transforms)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                return totals.ratio_moments(known, *self._lognormal)
+        assert isinstance(indicator, Additive)
+        mean, variance = (
+            sum_by(values, census.area, len(census.labels)) for values in self._rest(indicator)
+        )
+        seen = observed_totals(census, self._batch, [indicator])[0]
+        return (mean + seen) / census.total_weight, variance / census.total_weight**2
+
+    def _rest(self, indicator: Additive) -> tuple[Array, Array]:
+        transforms = self._batch.transforms
+        if curve := curves.curve_for(
+            indicator._for(self._census.cells.trait, self._batch.medians), transforms
+        ):
+            return _formulas(self._census).curve_moments(curve, self._census, self._batch)
+        assert isinstance(indicator, Mean)
+        k = indicator.response
+        if type(transforms[k]) is Identity:
+            mean, cov = self._linear
+            return mean[..., k], cov[..., k, k]
+        mean, log_cov = self._lognormal
+        shift = self._census.rest_weight * transforms[k].lower
+        return mean[..., k] + shift, mean[..., k] ** 2 * np.expm1(diagonal(log_cov)[..., k])
+
+    @cached_property
+    def _linear(self) -> tuple[Array, Array]:
+        return _formulas(self._census).linear_moments(self._census, self._batch)
+
+    @cached_property
+    def _lognormal(self) -> tuple[Array, Array]:
+        # Beside a log, an untransformed response may overflow; its column is never read.
+        with np.errstate(
+            all="warn" if totals.all_logs(self._batch.transforms) else "ignore", under="ignore"
+        ):
+            return _formulas(self._census).lognormal_moments(self._census, self._batch)

@@ -1,0 +1,212 @@
+"""The route of matched totals: joint draws of the means and ratios, without drawing any unit.
+
+A domain's totals of the responses and of the shares are drawn from a law with their exact means
+and covariances. A domain in which that is not accurate, or saves no time, is simulated instead.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy.special import expit, logit
+from typing_extensions import override
+
+from ...core.arrays import CHUNK, Array, add_by, spans
+from ...core.batches import members
+from ...core.laws import NestedErrorLaw
+from ...core.matrices import apply, diagonal, root
+from ...core.noise import Streams
+from ...data.census import Census
+from ...data.transforms import Identity, Log, Transform
+from ..indicators import Indicator, Mean, MeanOfRatios, RatioOfMeans
+from ..inference import Batch
+from ..routes import Advance, Part, Task
+from ..simulation import Simulation, simulate, thinning, unit_count
+from .curves import SHARE, logistic_at_nodes
+from .exact import is_normal, too_rough
+from .totals import CellSums, all_logs, linear_moments, shifted_away, sum_cells
+
+_WIDEST_SHARE = 0.05  # variance of the logit of a domain's mean share, given its effect
+
+
+def claim_whole_areas(task: Task, left: Array) -> Iterator[Part]:
+    """Claim the areas in which no domain is left to simulate."""
+    return _claim(task, left, whole=True)
+
+
+def claim_parts_of_areas(task: Task, left: Array) -> Iterator[Part]:
+    """Claim the areas in which some domains can be matched, and simulate the others."""
+    return _claim(task, left, whole=False)
+
+
+def _claim(task: Task, left: Array, *, whole: bool) -> Iterator[Part]:
+    census = task.census
+    if not is_normal(task) or census.sampled_clusters:
+        return
+    for areas, columns in task.bundles(left):
+        indicators = task.chosen(columns)
+        if not _follow_from_totals(indicators, task.reference.transforms):
+            continue
+        matched = _matched(task, indicators)
+        areas = np.intersect1d(areas, census.area[matched])
+        if whole:
+            areas = np.setdiff1d(areas, census.area[~matched & (census.rest_weight > 0)])
+        if len(areas):
+            part, domains = census.in_areas(areas)
+            route = MatchedTotals(part, indicators, matched[domains], thinning(task, indicators))
+            yield Part(route, areas, domains, columns)
+
+
+def _follow_from_totals(indicators: Sequence[Indicator], transforms: tuple[Transform, ...]) -> bool:
+    """Say whether all the indicators follow from domain totals whose moments are known."""
+    if not all(isinstance(item, Mean | MeanOfRatios | RatioOfMeans) for item in indicators):
+        return False
+    if any(isinstance(item, MeanOfRatios) for item in indicators):
+        return all(transform == Log() for transform in transforms)
+    return all_logs(transforms) or all(transform == Identity() for transform in transforms)
+
+
+def _matched(task: Task, indicators: Sequence[Indicator]) -> Array:
+    """Mark the domains whose totals are drawn from their moments."""
+    census = task.census
+    matched = census.rest_weight > 0
+    if all_logs(task.reference.transforms):
+        matched &= ~task.once(too_rough, any(isinstance(item, Mean) for item in indicators))
+    if any(isinstance(item, MeanOfRatios) for item in indicators):
+        # In a small domain, drawing the units costs no more than matching their moments.
+        matched &= census.rest > 10 + 2 * np.minimum(np.diff(census.cell_edges), 50)
+        matched &= ~task.once(_has_wide_share)
+    return matched
+
+
+def _has_wide_share(task: Task) -> Array:
+    census, law = task.census, task.reference.normal
+    sums = sum_cells(census, law, share=True)
+    mean, variance, _ = share_moments(sums, law.effects.mean, law.errors.cov)
+    rest = np.where(census.rest_weight > 0, census.rest_weight, 1)
+    return share_log_variance(mean, variance, rest)[1][0] > _WIDEST_SHARE
+
+
+class MatchedTotals(Simulation):
+    """Draws the totals of the ``matched`` (D,) domains from their moments."""
+
+    def __init__(
+        self, census: Census, indicators: Sequence[Indicator], matched: Array, thinning: int
+    ) -> None:
+        super().__init__(census, indicators, thinning)
+        self._matched, self._simulated = np.flatnonzero(matched), np.flatnonzero(~matched)
+        self._matched_census = _only_domains(census, self._matched)
+        self._simulated_census = _only_domains(census, self._simulated)
+        self.units = unit_count(self._simulated_census)
+        self.work = self.units + 10 * census.effect_count
+        self._last_sums: tuple[Array, CellSums] | None = None
+
+    @override
+    def draw_unobserved(
+        self, batch: Batch, streams: Streams, advance: Advance
+    ) -> tuple[Array, Array]:
+        totals = np.zeros((len(self.additive), len(batch), len(self.census.area)))
+        if len(self._simulated):
+            census, part = self._simulated_census, batch.in_domains(self._simulated)
+            totals[..., self._simulated], _ = simulate(
+                census, part, streams, self.additive, (), advance
+            )
+        totals[..., self._matched] = self._draw_matched(batch.in_domains(self._matched), streams)
+        return totals, totals[:0]
+
+    def _draw_matched(self, batch: Batch, streams: Streams) -> Array:
+        census, parts = self._matched_census, []
+        # Members that share their coefficients also share one pass over the cells.
+        size = len(batch) if len(batch.normal.beta) == 1 else CHUNK // len(census.cells)
+        for rows in spans(len(batch), size):
+            part, random = batch.take(rows), streams.take(rows)
+            if all_logs(batch.transforms):
+                parts.append(draw_matched(census, self._sum_cells(part.normal), part, random))
+            else:
+                mean, cov = linear_moments(census, part)
+                parts.append(
+                    np.moveaxis(mean + apply(root(cov), random.normal(*mean.shape)), -1, 0)
+                )
+        return np.concatenate(parts, axis=1)
+
+    def _sum_cells(self, law: NestedErrorLaw) -> CellSums:
+        """Return `sum_cells`, reusing the last result if beta is the same, as in a bootstrap."""
+        last = self._last_sums
+        if last is None or not np.array_equal(last[0], law.beta):
+            shares = len(self.additive) > self.census.owner[-1] + 1
+            last = self._last_sums = law.beta, sum_cells(self._matched_census, law, share=shares)
+        return last[1]
+
+
+def _only_domains(census: Census, domains: Array) -> Census:
+    """Return a census of some domains, each its own area."""
+    if len(domains) == len(census.area) == len(census.labels):
+        return census
+    return census.keep(domains, np.arange(len(domains)), census.labels[census.area[domains]])
+
+
+def share_moments(sums: CellSums, effects: Array, cov_e: Array) -> tuple[Array, Array, Array]:
+    """Describe each domain's sum of shares, given effects ``(b, D, 2)``.
+
+    Returns its mean and variance ``(b, D)``, and its covariance with each relative total
+    ``(b, D, 2)``.
+    """
+    pools = sums.pools
+    assert pools is not None
+    spread = SHARE.spread(cov_e)[:, None]
+    # E[exp(e_k) | e_1 - e_2], over its mean, is exp(tilt Z - tilt^2 / 2).
+    tilt = (cov_e @ SHARE.contrast / spread)[..., None]
+    centre = effects @ SHARE.contrast
+    moments = np.zeros((4, *centre.shape))
+    for rows in spans(len(centre), CHUNK // (4 * len(pools.domain) + 1)):
+        part_tilt = members(tilt, rows)
+        for cells in spans(len(pools.domain), CHUNK // 4):
+            domain = pools.domain[cells]
+            location = members(pools.location, rows)[:, cells] + centre[rows][:, domain]
+            values, nodes, weights = logistic_at_nodes(location, members(spread, rows))
+            tilted = (weights * np.expm1(part_tilt * nodes - part_tilt**2 / 2)) @ values
+            mean = weights @ values
+            variance = weights @ np.square(values, out=values) - mean**2
+            terms = [mean, variance, tilted[:, 0], tilted[:, 1]]
+            for total, term, weight in zip(moments, terms, pools.weights, strict=True):
+                add_by(total[rows], term * members(weight, rows)[:, cells], domain)
+    with_totals = np.moveaxis(moments[2:], 0, -1) / np.where(sums.total > 0, sums.total, 1)
+    return moments[0], np.maximum(moments[1], 0), with_totals
+
+
+def share_log_variance(mean: Array, variance: Array, count: Array) -> tuple[Array, Array]:
+    """Return the mean share, and the variance of its logit."""
+    share = np.clip(mean / count, 1e-100, 1 - 1e-15)
+    return share, np.log1p(variance / (count * share * (1 - share)) ** 2)
+
+
+def draw_matched(census: Census, sums: CellSums, batch: Batch, streams: Streams) -> Array:
+    """Draw each domain's totals of the responses and of the shares jointly, ``(K [+ 1], b, D)``.
+
+    Shares are drawn if ``sums`` has their pools. Every domain must have non-sampled units.
+    """
+    responses, cov_e = len(batch.transforms), batch.normal.errors.cov
+    effects = batch.normal.effects.draw(streams).mean
+    normals = streams.normal(len(batch), len(census.area), responses + 1)
+    noise = normals[..., :-1]
+    log_cov = sums.log_cov(cov_e)
+    factor = root(log_cov)
+    totals = sums.expected(effects + apply(factor, noise), diagonal(cov_e[:, None] - log_cov))
+    totals = np.moveaxis(totals + shifted_away(census, batch.transforms), -1, 0)
+    if sums.pools is None:
+        return totals
+
+    mean, variance, with_totals = share_moments(sums, effects, cov_e)
+    # Extend the Cholesky factor by the standardised sum of shares.
+    link = with_totals / np.sqrt(np.maximum(variance, 1e-300))[..., None]
+    first = np.clip(link[..., 0] / factor[..., 0, 0], -1, 1)
+    room = np.sqrt(1 - first**2)
+    second = (link[..., 1] - factor[..., 1, 0] * first) / np.maximum(factor[..., 1, 1], 1e-100)
+    second = np.clip(second, -room, room)
+    independent = np.sqrt(np.maximum(room**2 - second**2, 0))
+    standard = first * noise[..., 0] + second * noise[..., 1] + independent * normals[..., -1]
+    # On the logit scale the draw cannot leave (0, 1); the offset keeps its mean.
+    centre, log_variance = share_log_variance(mean, variance, census.rest_weight)
+    drawn = expit(logit(centre) - log_variance * (0.5 - centre) + np.sqrt(log_variance) * standard)
+    return np.concatenate([totals, (drawn * census.rest_weight)[None]])

@@ -1,0 +1,143 @@
+"""What every engine hands to the predictor: an `Inference`, which gives any census its laws."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from functools import reduce
+
+import numpy as np
+from typing_extensions import override
+
+from ..core.arrays import Array
+from ..core.batches import Batched, PerMember
+from ..core.effects import Effects
+from ..core.laws import Extension, Law, NestedErrorLaw
+from ..core.likelihood import Given
+from ..core.parameters import Parameters
+from ..data.census import Census
+from ..data.transforms import Transform
+
+
+@dataclass(frozen=True)
+class Batch(Batched):
+    """b laws for the domains of a census, with what turns their draws into responses.
+
+    Attributes
+    ----------
+    survey : (b or 1, n, K) the survey's responses, on their original scale.
+    medians : (b or 1, K) what sets any relative lines; (1, 0) leaves them at the real survey's.
+    """
+
+    law: Law
+    survey: PerMember
+    transforms: tuple[Transform, ...]
+    medians: PerMember = field(default_factory=lambda: np.empty((1, 0)))
+
+    def __len__(self) -> int:
+        return len(self.law)
+
+    @property
+    def normal(self) -> NestedErrorLaw:
+        """The law, as a normal `NestedErrorLaw`. Ask only if `Law.normal` offers one."""
+        law = self.law.normal()
+        assert law is not None
+        return law
+
+    def repeat(self, times: int) -> Batch:
+        """Repeat a batch of one."""
+        return replace(self, law=self.law.repeat(times))
+
+    def in_domains(self, domains: Array) -> Batch:
+        """Keep the laws of some domains."""
+        return replace(self, law=self.law.in_domains(domains))
+
+    def responses(self, y: Array) -> list[Array]:
+        """Undo the transformations of drawn y ``(..., K)``, and return each response."""
+        z = [transform.inverse(y[..., k]) for k, transform in enumerate(self.transforms)]
+        for k in self.law.zeros:
+            z[k] = np.where(np.isnan(y[..., k]), 0, z[k])
+        return z
+
+
+class Adjustment(Batched, ABC):
+    """A change to the paper's batch, which an option or an engine asks for."""
+
+    @abstractmethod
+    def apply(self, batch: Batch, census: Census, parameters: Parameters) -> Batch:
+        """Change the batch that these parameters give a census of whole domains."""
+
+    def of_survey(self, effects: Effects) -> Effects:
+        """Return the effects that a fit reports for the survey's domains; by default, unchanged."""
+        return effects
+
+
+@dataclass(frozen=True)
+class Extended(Adjustment):
+    """Applies the ``extensions`` of the law: scales, residuals, zeros, or a user's own."""
+
+    extensions: tuple[Extension, ...] = ()
+
+    @override
+    def apply(self, batch: Batch, census: Census, parameters: Parameters) -> Batch:
+        return replace(batch, law=self.of_law(batch.law, census.sampled))
+
+    def of_law(self, law: Law, sampled: Array) -> Law:
+        """Extend a law whose domains have these positions in the survey, or -1."""
+        for extension in sorted(self.extensions, key=lambda item: item.is_outermost):
+            law = extension.apply(law, sampled)
+        return law
+
+    @property
+    def converged(self) -> Array:
+        """Whether the estimates of every extension converged, for each member."""
+        return reduce(
+            np.logical_and, (x.converged for x in self.extensions), np.ones(1, dtype=bool)
+        )
+
+
+@dataclass(frozen=True)
+class Inference(Batched):
+    """An engine's result: b values of the parameters, and the survey to condition on.
+
+    A likelihood fit has one member, a Bayesian fit one for each draw, and a block of the bootstrap
+    one for each replicate. The paper's model has no ``adjustments`` that change anything.
+
+    Attributes
+    ----------
+    given : the survey's statistics, from which the effects' conditional law follows.
+    z : (b or 1, n, K) the survey's responses, on their original scale.
+    """
+
+    given: Given
+    parameters: Parameters
+    z: PerMember
+    transforms: tuple[Transform, ...]
+    adjustments: tuple[Adjustment, ...]
+
+    def __len__(self) -> int:
+        return len(self.parameters)
+
+    @property
+    def extended(self) -> Extended:
+        """The adjustment that holds the extensions of the law. There is always one."""
+        return next(self.parts(Extended))
+
+    def batch(self, census: Census) -> Batch:
+        """Return each member's law for the census's domains."""
+        whole, position = census.unsplit
+        batch = Batch(self.given.law(self.parameters, whole.sampled), self.z, self.transforms)
+        for adjustment in self.adjustments:
+            batch = adjustment.apply(batch, whole, self.parameters)
+        return batch if whole is census else batch.in_domains(position)
+
+    def typical(self, census: Census) -> Batch:
+        """Return a batch of one that stands for all the members, to judge approximations by."""
+        return self.averaged().batch(census)
+
+    def survey_effects(self) -> Effects:
+        """Return each member's law of the effects of the survey's own domains and clusters."""
+        effects = self.given.law(self.parameters).effects
+        for adjustment in self.adjustments:
+            effects = adjustment.of_survey(effects)
+        return effects

@@ -1,0 +1,190 @@
+"""`Problem`: a call to ``predict``, checked, with the population joined to the survey."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..data.census import Census
+from ..data.groups import Groups
+from ..data.joining import build_census, survey_as_census
+from ..data.model import Model, refuse_options
+from ..data.population import Population, source_of
+from ..data.transforms import Identity
+from ..errors import InputError, check_choice, check_count, check_level, listing
+from ..running import Seed, check_jobs, entropy
+from .indicators import Indicator, Indicators, Mean, RatioOfMeans, resolve_indicators
+from .inference import Batch, Inference
+from .integration.functionals import has_known_form
+from .lines import SurveyMedians, check_lines, columns_read, informed_by_survey, relative_responses
+from .predictor import ALGORITHMS
+from .support import check_support
+
+MOST_UNITS = 3e10
+_UNITS_PER_SECOND = 1.5e7  # rough, for one core
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The options of `Fit.predict`, which describes them, checked. Every engine has this set."""
+
+    indicators: Indicators
+    groups: Groups
+    unit_weights: str | None
+    level: float | None
+    mse: str
+    benchmark: str | Mapping[str, Any] | None
+    benchmark_by: Groups
+    algorithm: str
+    draws: int
+    bootstrap: int
+    rng: Seed
+    n_jobs: int
+    progress: bool | None
+    max_units: float
+
+    def __post_init__(self) -> None:
+        if self.level is not None:
+            check_level(self.level)
+        check_choice("mse", self.mse, ["unconditional", "conditional"])
+        if self.benchmark is None and self.benchmark_by is not None:
+            raise InputError(
+                'benchmark_by needs a benchmark. Add benchmark="direct", or the known values.'
+            )
+        check_choice("algorithm", self.algorithm, ALGORITHMS)
+        check_count("draws", self.draws, 2)
+        check_count("bootstrap", self.bootstrap, 0)
+        check_jobs(self.n_jobs)
+        if not isinstance(self.max_units, numbers.Real) or not float(self.max_units) >= 0:
+            raise InputError(
+                f"max_units must be a number of units, such as 1e11, not {self.max_units!r}."
+            )
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What to estimate, where, and from which ``inference``.
+
+    ``typical`` is the batch of one that stands for the ``inference``. The first ``asked``
+    indicators are the user's; any others are means that a benchmark needs.
+    """
+
+    model: Model
+    inference: Inference
+    census: Census
+    typical: Batch
+    indicators: tuple[Indicator, ...]
+    options: Options
+    seed: int
+    notes: list[str]
+    asked: int
+
+    @cached_property
+    def medians(self) -> Callable[[Array], Array]:
+        """The way to take `Batch.medians` from surveys ``(b, n, K)``; empty if they set no line."""
+        if not relative_responses(self.indicators):
+            return _no_medians
+        return SurveyMedians(self.model, self.census, self.options.unit_weights)
+
+    def check_cost(self, units: float, fewer: str) -> None:
+        """Refuse at once a call that would simulate more than ``max_units`` units."""
+        if units > self.options.max_units:
+            hours = units / _UNITS_PER_SECOND / 3600
+            raise InputError(
+                f"This would simulate {units:.2g} units, in a population of "
+                f"{self.census.sizes.sum():,.0f}: about {hours:.2g} hours on one core. In large "
+                'areas, the ready indicators need none with algorithm="auto". Otherwise '
+                f"{fewer}, ask for fewer indicators or domains, or go ahead with "
+                f"max_units={1.1 * units:.2g}."
+            )
+
+
+def pose_problem(
+    model: Model, inference: Inference, population: Population, options: Options
+) -> Problem:
+    """Join the population to the survey, and check that the indicators can be estimated."""
+    notes: list[str] = []
+    if options.algorithm == "paper":
+        refuse_options(model, 'algorithm="paper"', 'Use "auto" or "simulate".')
+    indicators = resolve_indicators(
+        options.indicators, model, means_only=source_of(population).means_only
+    )
+    asked = len(indicators)
+    if options.benchmark is not None:
+        indicators = with_means(indicators, model)
+
+    def standardised() -> Array | None:
+        density = inference.typical(survey_as_census(model, None)).law.density()
+        return None if density is None else density.standardised()
+
+    # Stand-ins have weights of their own, which a user's function must not take for the units'.
+    needs_rows = options.algorithm != "auto" or any(
+        not has_known_form(item, len(model.responses)) for item in indicators
+    )
+    census = build_census(
+        model,
+        population,
+        options.groups,
+        notes,
+        unit_weights=options.unit_weights,
+        columns=columns_read(indicators),
+        benchmark_by=options.benchmark_by,
+        standardised=None if needs_rows else standardised,
+        n_jobs=options.n_jobs,
+        progress=options.progress,
+    )
+    indicators = informed_by_survey(indicators, census, model, options.unit_weights)
+    typical = inference.typical(census)
+    problem = Problem(
+        model, inference, census, typical, indicators, options, entropy(options.rng), notes, asked
+    )
+    if options.algorithm == "paper" and typical.law.normal() is None:
+        raise InputError('algorithm="paper" needs the normal law. Use "auto" or "simulate".')
+    _check_means_only(problem)
+    check_lines(model, indicators, notes)
+    check_support(model, census, typical.law, indicators, notes)
+    return problem
+
+
+def with_means(indicators: tuple[Indicator, ...], model: Model) -> tuple[Indicator, ...]:
+    """Add the means that a benchmarked R_d follows, if it is among the indicators."""
+    if not any(isinstance(item, RatioOfMeans) for item in indicators):
+        return indicators
+    present = [item.response for item in indicators if isinstance(item, Mean)]
+    means = (Mean(f"mean_{name}", k) for k, name in enumerate(model.responses) if k not in present)
+    return (*indicators, *means)
+
+
+def _check_means_only(problem: Problem) -> None:
+    if problem.census.means_only and problem.typical.law.zeros:
+        raise InputError(
+            "zeros=True cannot be predicted from covariate means: the chance of a zero is not "
+            "linear in them. Give the population as units or cells."
+        )
+    # Errors of another shape leave a mean's expectation alone, but only a known law shows that.
+    if problem.census.means_only and problem.typical.law.density() is None:
+        raise InputError(
+            "This law cannot be predicted from covariate means, since it may not be linear in "
+            "them. Give the population as units or cells."
+        )
+    refused = [
+        item.name
+        for item in problem.indicators
+        if not (isinstance(item, Mean) and problem.model.transforms[item.response] == Identity())
+    ]
+    if problem.census.means_only and refused:
+        raise InputError(
+            f"{listing(refused)} cannot be estimated from covariate means, which determine only "
+            'the means of untransformed responses. Use transform="identity" and ask for the means, '
+            "or give the population as units or cells."
+        )
+
+
+def _no_medians(z: Array) -> Array:
+    return np.empty((1, 0))

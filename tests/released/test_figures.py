@@ -1,0 +1,51 @@
+"""Today's figures against those of commit 945b0dd, for the whole of `grid.CASES`."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from tests.released import grid
+
+STORED = dict(np.load(grid.STORED))
+# The chance that sound code fails a case, shared among that case's random figures.
+FALSE_ALARM = 1e-3
+
+
+def disagreements(name, found):
+    """Return the groups of figures that the release would not have given."""
+    assert {f"{name}/{group}" for group in found} == {k for k in STORED if k.startswith(f"{name}/")}
+    count, failed = sum(map(len, found.values())), []
+    for group, values in found.items():
+        mean, sd = STORED[f"{name}/{group}"]
+        shown = np.isfinite(mean)
+        if values.shape != mean.shape or (np.isfinite(values) != shown).any():
+            failed.append(group)
+            continue
+        gap, digits, sd = abs(values - mean)[shown], 1e-9 * (1 + abs(mean[shown])), sd[shown]
+        is_random = sd > digits
+        # A new draw, less the mean of the stored ones, over its standard error, is Student's t.
+        t = gap[is_random] / (sd[is_random] * np.sqrt(1 + 1 / grid.SEEDS))
+        largest = stats.t.isf(FALSE_ALARM / (2 * count), grid.SEEDS - 1)
+        # Many small shifts count too: the median of |t| is 0.7, though the figures move together.
+        has_drifted = len(t) >= 20 and np.median(t) > 2.5
+        if (gap > 1e3 * digits)[~is_random].any() or (t > largest).any() or has_drifted:
+            failed.append(group)
+    return failed
+
+
+def case(name):
+    is_quick = name.endswith(": plug-in") and name.split(":")[0] in ("paper", "weights", "halves")
+    return pytest.param(name, marks=[] if is_quick else [pytest.mark.slow])
+
+
+@pytest.mark.parametrize("name", [case(name) for name in grid.CASES])
+def test_the_figures_are_the_released_ones(name):
+    assert not disagreements(name, grid.figures(grid.CASES[name], 0))
+
+
+@pytest.mark.parametrize(
+    ("group", "factor"), [("covariances", 1.0001), ("estimates", 1.0001), ("rmse", 1.4)]
+)
+def test_a_figure_that_moved_would_be_caught(group, factor):
+    found = grid.figures(grid.CASES["paper: default"], 0)
+    assert disagreements("paper: default", found | {group: factor * found[group]}) == [group]
