@@ -88,23 +88,40 @@ def largest_factors(study):
     return factor.groupby(keys).max().reset_index()
 
 
-def parts_option(parser):
+def options(parser):
     parser.add_argument(
         "--only", choices=["likelihood", "bayes"], help="fill its checkpoints alone"
     )
+    parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=DESIGNS)
+    parser.add_argument(
+        "--update", metavar="METHOD", help="run this method alone, and replace its stored rows"
+    )
+
+
+def updated(stored, rows):
+    """Random streams follow the methods' names, so these rows are those of a whole run."""
+    keys = ["population", "design", "indicator", "method"]
+    stored, rows = stored.set_index(keys), rows.set_index(keys)
+    stored.loc[rows.index] = rows
+    return stored.reset_index()
 
 
 if __name__ == "__main__":
-    args = arguments(__doc__, parts_option)
+    args = arguments(__doc__, options)
     frames = {"Vietnam": vietnam()}
     if not args.quick:
         frames |= {"Pakistan": pakistan(), "Chem97": chem97()}
     tables = []
     for part, replicates in {"likelihood": 200, "bayes": 50}.items():
-        for design in DESIGNS if args.only in (None, part) else ():
+        for design in args.designs if args.only in (None, part) else ():
+            chosen = bayes(design) if part == "bayes" else methods(design, 9 if args.quick else 99)
+            if args.update:
+                if args.update not in chosen:
+                    continue
+                chosen = {name: chosen[name] for name in ("direct", args.update)}
             study = bk.run_study(
                 {name: scenario(frame, design) for name, frame in frames.items() if frame},
-                bayes(design) if part == "bayes" else methods(design, 9 if args.quick else 99),
+                chosen,
                 replicates=2 if args.quick else replicates,
                 rng=args.seed,
                 n_jobs=args.jobs,
@@ -114,5 +131,9 @@ if __name__ == "__main__":
             table["design"] = design
             tables.append(table[table["method"] == "bayes"] if part == "bayes" else table)
     table = pd.concat(tables).set_index(["population", "design"]).reset_index()
+    if args.update:
+        table = updated(
+            pd.read_csv(args.out / "designs.csv"), table[table["method"] == args.update]
+        )
     save("designs", table, args)
     save("designs_verdicts", verdicts(table), args)

@@ -1,4 +1,4 @@
-"""Zeros, unequal spread, heavy tails and missing halves; and how often the guard warns.
+"""Zeros, unequal spread, heavy tails and missing halves; and how often the checks warn.
 
 Pakistan is left out unless BNERKIT_REFERENCE names a folder that holds pakistan.csv.
 """

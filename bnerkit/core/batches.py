@@ -60,19 +60,16 @@ class Batched:
                     yield from part.parts(kind)
 
     def _each(self, of_array: Callable[[Array], Array], of_part: Callable[[Any], Any]) -> Self:
-        def visit(value: Any, per_member: bool) -> Any:
-            if type(value) is tuple:
-                items = tuple(visit(item, per_member) for item in value)
-                return value if all(map(operator.is_, items, value)) else items
-            if per_member:
-                return of_array(value)
-            return of_part(value) if isinstance(value, Batched) else value
-
         changes = {}
         for name, per_member in _layout(cast(type, type(self))):
             value = getattr(self, name)
-            if (changed := visit(value, per_member)) is not value:
-                changes[name] = changed
+            visit: Any = of_array if per_member else of_part
+            if type(value) is tuple:
+                items = [visit(x) if per_member or isinstance(x, Batched) else x for x in value]
+                if not all(map(operator.is_, items, value)):
+                    changes[name] = tuple(items)
+            elif (per_member or isinstance(value, Batched)) and (new := visit(value)) is not value:
+                changes[name] = new
         return replace(self, **changes) if changes else self  # type: ignore[type-var]
 
 

@@ -31,19 +31,20 @@ def choose_transforms(
     data sets that were drawn under it.
     """
     likelihood, by_response = likelihood.for_transforms(), []
+    z = np.ascontiguousarray(np.moveaxis(z, -1, 0))  # each response is passed over many times
     for k, family in enumerate(requested):
-        chosen = [family] * len(z)
+        chosen = [family] * len(z[k])
         if family._is_free:
-            deviance = partial(
-                _deviance, family, likelihood.response(k), z[..., k], near is not None
-            )
+            deviance = partial(_deviance, family, likelihood.response(k), z[k], near is not None)
             best = (
-                np.full(len(z), np.nan) if near is None else _look_near(deviance, near[k], len(z))
+                np.full(len(chosen), np.nan)
+                if near is None
+                else _look_near(deviance, near[k], len(chosen))
             )
             if len(lost := np.flatnonzero(np.isnan(best))):
                 best[lost] = _search(deviance, lost)
             chosen = [
-                family._candidate(*pair) for pair in zip(best, map(_shown, z[..., k]), strict=True)
+                family._candidate(*pair) for pair in zip(best, map(_shown, z[k]), strict=True)
             ]
         by_response.append(chosen)
     return list(zip(*by_response, strict=True))
@@ -58,7 +59,7 @@ def positions(requested: tuple[Transform, ...], chosen: tuple[Transform, ...], z
 
 
 def _shown(values: Array) -> Array:
-    return values[~np.isnan(values)]
+    return values[~missing] if (missing := np.isnan(values)).any() else values
 
 
 def _deviance(
@@ -71,7 +72,7 @@ def _deviance(
 ) -> Array:
     normalise = (type(family) if quick else Transform)._normalised
     # With a Jacobian of 1, restricted likelihoods of different candidates are comparable.
-    # Checkpoints hold a digest of a fit's choice, so only replicates may round it otherwise.
+    # Format 1 checkpoints hash a fit's choice, so only replicates may round it otherwise.
     normalised = [
         normalise(family._candidate(position, _shown(z[member])), z[member])
         for position, member in zip(_fold(positions), members.astype(int), strict=True)

@@ -199,7 +199,8 @@ class BoxCox(Transform):
 
     def _normalised(self, z: Array) -> Array:
         logs = np.log(z + self.shift)
-        return self._of_logs(logs) / np.exp((_known(self.power) - 1) * logs[~np.isnan(logs)].mean())
+        centre = np.nanmean(logs) if np.isnan(mean := logs.mean()) else mean
+        return self._of_logs(logs) / np.exp((_known(self.power) - 1) * centre)
 
     def _of_logs(self, logs: Array) -> Array:
         # NumPy's exponential is several times as quick as SciPy's transformation.

@@ -127,9 +127,8 @@ class Integration(Route):
         """Do as `_fine_moments` on a coarser grid, without the finite-population noise."""
         has_more = sum(len(effects.levels) for effects in batch.law.parts(Effects)) > 1
         count = 16 if has_more or len(self.census.area) > len(self.census.labels) else 6
-        values = self.evaluate(self.at_points(batch, count), self.coarse, Streams([stream(0, 1)]))[
-            0
-        ]
+        points, streams = self.at_points(batch, count), Streams([stream(0, 1)])
+        values = self.evaluate(points, self.coarse, streams)[0]
         return values.mean(0), values.var(0)
 
     def at_points(self, batch: Batch, count: int) -> Batch:
