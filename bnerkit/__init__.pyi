@@ -12,6 +12,7 @@ from .checks.fits.choice import compare_models as compare_models
 from .checks.fits.validate import Validation as Validation
 from .checks.fits.validate import validate as validate
 from .core.laws import Law as Law
+from .core.laws import NestedErrorLaw as NestedErrorLaw
 from .data.model import Model as Model
 from .data.population import Population as Population
 from .data.transforms import BoxCox as BoxCox

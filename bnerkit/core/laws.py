@@ -110,7 +110,7 @@ class Law(Batched, ABC):
 
         The law that is returned has the groups of the last level, and knows each one's u + v.
         """
-        law = self.map(Effects, lambda effects: effects.draw(streams))
+        law = self.map(Effects, lambda effects: effects.draw(streams))  # in whichever fields
         for level in levels[1:]:
             law = law.map(Effects, partial(_draw_level, level, streams))
         return law
@@ -169,7 +169,16 @@ class Errors(Batched):
 
 @dataclass(frozen=True)
 class NestedErrorLaw(Law):
-    """y = x'beta + u_d [+ v_dc] + e, with ``beta`` (b, p). ``owner`` is each term's response."""
+    """y = x'beta + u_d [+ v_dc] + e: the paper's law, which `Fit.with_law` hands to yours.
+
+    Its public parts are `location`, `draw_units` and ``errors.cov``.
+
+    Attributes
+    ----------
+    beta : (b, p) the coefficients of each member.
+    owner : (p,) each term's response.
+    effects, errors : the distributions of u, with any v, and of e.
+    """
 
     beta: PerMember
     owner: Array
@@ -188,7 +197,11 @@ class NestedErrorLaw(Law):
         return y
 
     def location(self, units: Units) -> Array:
-        """Return x'beta plus the mean of each unit's effects, ``(b, n, K)``."""
+        """Return x'beta + u for each unit, ``(b, n, K)``.
+
+        In `draw_units` the effects have been drawn: a drawn effect is stored as a mean, with no
+        variance left. Before `draw_effects`, their conditional mean stands in for them.
+        """
         # Each response lies whole in memory, where the transformations are quickest.
         centre = transpose(self.effects.mean).take(units.group, axis=-1)
         centre += np.swapaxes(self.fixed_part(units.x), 0, 1)

@@ -24,7 +24,8 @@ class Evaluated:
     ----------
     stats : the statistics, with their ``regressors`` and ``to_beta``.
     deviance : (b,) -2 log-likelihood; NaN where the covariances are unusable.
-    delta, delta_cov : (b, p), (b, p, p) the coefficients as ``stats`` has them.
+    delta, delta_cov : (b, p), (b, p, p) generalised less ordinary least squares coefficients, on
+        the orthogonal basis of the terms; and their covariance. `beta` gives the user's.
     """
 
     stats: Any

@@ -10,6 +10,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy.special import ndtri
 
+from ..errors import InputError
 from .arrays import Array
 
 # Draws vectors, along the last axis, with mean zero and the identity as their covariance.
@@ -56,12 +57,25 @@ class Streams:
         return normals
 
     def draw(self, shape: Shape, count: int, *size: int) -> Array:
-        """Draw standardised noise ``(count, *size)`` of any shape."""
+        """Return ``(count, *size)`` numbers from ``shape(generator, size)``, for count members."""
         if shape is normal:
             return self.normal(count, *size)
+        if isinstance(count, tuple) or len(self.generators) not in (1, count):
+            raise InputError(
+                "streams.draw takes a function, the number of members and then each further size, "
+                f"as in streams.draw(function, len(self), len(units), 1), not {(count, *size)}."
+            )
         if len(self.generators) == 1:
-            return shape(self.generators[0], (count, *size))
-        return np.array([shape(generator, size) for generator in self.generators])
+            drawn = np.asarray(shape(self.generators[0], (count, *size)))
+        else:
+            drawn = np.array([shape(generator, size) for generator in self.generators])
+        # A NumPy method whose first argument is not the size would take the size for a parameter.
+        if drawn.shape != (count, *size):
+            raise InputError(
+                "The function given to streams.draw must return an array of the size that it is "
+                "given, as lambda generator, size: generator.exponential(size=size) does."
+            )
+        return drawn
 
 
 @dataclass(frozen=True)

@@ -135,7 +135,11 @@ class Evaluation(Evaluated):
 
 
 def evaluate(stats: Statistics, cov_u: Array, cov_e: Array, *, reml: bool) -> Evaluation:
-    """Evaluate the deviance at covariances ``(b, K, K)``; ``stats`` holds b data sets or one."""
+    """Evaluate the deviance at covariances ``(b, K, K)``; ``stats`` holds b data sets or one.
+
+    The statistics are of least-squares residuals. So generalised least squares gives ``delta``, the
+    step from the least-squares coefficients to beta, and `Statistics.to_beta` adds it to them.
+    """
     regressors = stats.regressors
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
         size = regressors.class_size[:, None, None]

@@ -12,14 +12,15 @@ from ..errors import InputError
 from .inference import Batch
 
 
-def with_halves(batch: Batch, y: Array, units: Units, survey_row: Array) -> list[Array]:
-    """Turn drawn y ``(b, n, K)`` into responses. A unit with a ``survey_row`` keeps what it shows.
+def keep_observed_halves(
+    z: list[Array], y: Array, batch: Batch, units: Units, survey_row: Array
+) -> list[Array]:
+    """Change drawn responses ``z``, in place, so that a unit with a ``survey_row`` keeps its half.
 
-    Other units have -1 there. For a sampled one, the error of the half that is known differs from
-    the one drawn, and the other's moves by its regression on that difference. Under normal errors
-    this is exactly the conditional law.
+    ``y`` (b, n, K) are the same draws on the model's scale. Unsampled units have the row -1. For a
+    sampled one, the error of the half that is known differs from the one drawn, and the other's
+    moves by its regression on that difference. Under normal errors this is the conditional law.
     """
-    z = batch.responses(y)
     if not (survey_row >= 0).any():
         return z
     if (cov := batch.law.error_cov(units)) is None:

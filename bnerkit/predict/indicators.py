@@ -183,7 +183,8 @@ class NonAdditive(_Custom):
     function : callable
         Takes one 1-D array per response, holding the whole domain, and returns a number. If it has
         a further argument named ``weights``, that gets what each unit counts for. Without one,
-        units with whole-number weights are repeated, and other unequal weights are refused.
+        units with whole-number weights are repeated, and other unequal weights are refused. The
+        check against the survey passes the design weights, and is skipped if they are refused.
     vectorized : bool
         If true, ``function`` takes arrays of shape (draws, units) and reduces the last axis,
         which is much faster for small domains.
@@ -217,8 +218,9 @@ class NonAdditive(_Custom):
                 z = [np.repeat(values, weight.astype(int), axis=-1) for values in z]
             elif np.ptp(weight):
                 raise InputError(
-                    f"Indicator {self.name!r} takes no weights, and they differ within a domain. "
-                    "Give its function a last argument named weights, or leave it out."
+                    f"Indicator {self.name!r} takes no weights, and the unit or design weights "
+                    "differ within a domain. Give its function a last argument named weights, or "
+                    "leave it out."
                 )
         if self.vectorized:
             return self._call(self.function, z, z[0].shape[:1], **named)

@@ -19,6 +19,7 @@ from .inference import Inference
 
 _MEMBERS, _UNITS = 3, 7  # unlike each other and the number of responses, so that axes cannot mix
 _ERRORS = 20_000  # drawn to measure their moments
+_FARTHEST = 3.0  # standard deviations of bias, beyond which a law is on another scale
 _FORM = (
     "Write it as a @dataclass(frozen=True) subclass of bk.Law, with a field for the fit's own law"
 )
@@ -76,12 +77,23 @@ def _check_moments(law: Law, original: NestedErrorLaw, survey: Survey, notes: li
     spread = np.sqrt(np.diag(cov))
     errors, (i, j) = errors / spread, np.tril_indices(len(cov))
     gaps = np.c_[errors, errors[:, i] * errors[:, j] - cov[i, j] / (spread[i] * spread[j])]
+    if (abs(errors.mean(0)) > _FARTHEST).any():
+        raise InputError(
+            f"This law's units lie {abs(errors.mean(0)).max():.3g} standard deviations from the "
+            "fit's, on average. Return location(units) plus errors, on the scale of the "
+            "transformed responses: the predictor undoes the transformation."
+        )
     if (abs(gaps.mean(0)) > 0.05 + 5 * gaps.std(0) / np.sqrt(_ERRORS)).any():
         warn(
             f"In units of the fitted standard deviations, this law's errors have the means "
-            f"{errors.mean(0).round(2)} and covariances {np.cov(errors.T).round(2).tolist()}. The "
-            "parameters were estimated for errors with mean zero and covariance cov_e, so "
-            "estimates and their rmse will be biased. Centre the errors, and give them errors.cov.",
+            f"{errors.mean(0).round(2)} and the covariance {_rounded(np.cov(errors.T))}, not "
+            f"{_rounded(cov / np.outer(spread, spread))}. The parameters were estimated for errors "
+            "with mean zero and covariance cov_e, so the results will be biased. Centre the "
+            "errors, and scale them to have the covariance errors.cov.",
             ModelWarning,
             notes,
         )
+
+
+def _rounded(matrix: Array) -> object:
+    return np.round(matrix, 2).tolist()

@@ -22,7 +22,7 @@ from ..core.noise import Stratified, Streams
 from ..data.census import Census
 from ..errors import InputError, listing
 from .chunks import cut_census
-from .halves import with_halves
+from .halves import keep_observed_halves
 from .indicators import Additive, Indicator, Mean, NonAdditive, RatioOfMeans, share
 from .inference import Batch
 from .routes import Advance, Part, Route, Task
@@ -57,7 +57,8 @@ def simulate(
         for rows in spans(size, at_once):
             part, random = batch.take(rows), streams.take(rows)
             y = part.law.draw_units(chunk.units, random)  # x'beta + u + e
-            z = with_halves(part, y, chunk.units, chunk.survey_row)  # g^-1(y)
+            z = part.responses(y)  # g^-1(y)
+            z = keep_observed_halves(z, y, part, chunk.units, chunk.survey_row)  # missing="keep"
             for total, indicator in zip(totals, additive, strict=True):  # h(z)
                 total[rows, chunk.domains] += chunk.totals(indicator, z, part.medians)
             for area, units in chunk.whole_areas(z, members(observed, rows)):

@@ -137,6 +137,10 @@ def test_errors_with_other_moments_than_the_fitted_ones_are_warned_of(spoil):
         assert FIT.with_law(law_that_draws(draw)).notes != FIT.notes == FIT.with_law(Laplace).notes
 
 
+def noise(generator, size):
+    return generator.normal(size=size)
+
+
 def law_that_draws(function):
     return dataclass(frozen=True)(type("Mine", (OnlyDraws,), {"draw_units": function}))
 
@@ -148,6 +152,16 @@ def law_that_draws(function):
         (lambda paper: "laplace", "is no law"),
         (law_that_draws(lambda self, units, _: self.paper.location(units)[0]), r"\(3, 7, 2\)"),
         (law_that_draws(lambda *_: np.random.default_rng().normal(size=(3, 7, 2))), "streams.draw"),
+        (
+            law_that_draws(lambda _, __, streams: streams.draw(noise, (3, 7, 2))),
+            "each further size",
+        ),
+        (law_that_draws(lambda _, __, streams: streams.draw(noise, 7, 2)), "number of members"),
+        (
+            law_that_draws(lambda _, __, x: x.draw(np.random.Generator.exponential, 3, 7, 2)),
+            "size=size",
+        ),
+        (law_that_draws(lambda self, *x: np.exp(self.paper.draw_units(*x))), "transformed"),
     ],
 )
 def test_a_mistake_in_a_law_is_named(law, message):

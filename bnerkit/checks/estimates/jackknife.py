@@ -17,7 +17,7 @@ from ...data import frames
 from ...data.keys import number_distinct
 from ...data.model import survey_of
 from ...errors import InputError
-from ...predict.halves import with_halves
+from ...predict.halves import keep_observed_halves
 from ...predict.indicators import Indicator, is_quotient, ratio_parts
 from ...predict.inference import Batch
 from ...predict.problem import Problem
@@ -150,7 +150,8 @@ def completed(problem: Problem) -> Array:
         )
         law = problem.typical.law.in_domains(position).draw_effects(survey.levels, streams)
         batch = Batch(law, survey.z[None], problem.model.transforms)
-        z[:, rows] = np.stack(with_halves(batch, law.draw_units(units, streams), units, rows), -1)
+        y = law.draw_units(units, streams)
+        z[:, rows] = np.stack(keep_observed_halves(batch.responses(y), y, batch, units, rows), -1)
     return z
 
 

@@ -16,7 +16,7 @@ from ...core.laws import Law, Units
 from ...core.noise import Balanced, Streams
 from ...data.census import Census
 from ...running import stream
-from ..halves import with_halves
+from ..halves import keep_observed_halves
 from ..indicators import Additive, Indicator
 from ..inference import Batch
 from ..routes import Advance, Effort, Route
@@ -196,7 +196,8 @@ class Integration(Route):
             listed.append(Listed(census.observed(batch.survey), area, share))
         if self.units:
             units = Units(halves.x, self.sites.levels[-1].of_row[~census.cells.unsampled])
-            z = with_halves(batch, batch.law.draw_units(units, streams), units, halves.row)
+            y = batch.law.draw_units(units, streams)
+            z = keep_observed_halves(batch.responses(y), y, batch, units, halves.row)
             area = census.area[halves.domain]
             listed.append(
                 Listed(np.stack(z, -1), area, halves.weight_sum() / census.total_weight[area])
