@@ -70,7 +70,7 @@ class Streams:
         else:
             drawn = np.array([shape(generator, size) for generator in self.generators])
         # A NumPy method whose first argument is not the size would take the size for a parameter.
-        if drawn.shape != (count, *size):
+        if drawn.shape[: 1 + len(size)] != (count, *size):
             raise InputError(
                 "The function given to streams.draw must return an array of the size that it is "
                 "given, as lambda generator, size: generator.exponential(size=size) does."
