@@ -1,4 +1,4 @@
-"""Three real populations, and four designs by which to sample each."""
+"""Four real populations, and four designs by which to sample each."""
 
 import os
 from pathlib import Path
@@ -44,6 +44,18 @@ def pakistan():
     return Frame(
         pd.read_csv(path), ("food", "nonfood"), terms, "stratum", 24, "division", "psu", 6, 12
     )
+
+
+def us_households():
+    path = Path(os.environ.get("BNERKIT_REFERENCE", ".")) / "us_expenditure.csv"
+    if not path.exists():
+        return None
+    # A state must be large enough to be sampled from, and each keeps its own part of a cluster.
+    data = pd.read_csv(path, dtype={"psu": str})
+    data = data[data.groupby("state")["state"].transform("size") >= 100]
+    data = data.assign(psu=data.groupby(["state", "psu"]).ngroup())
+    terms = "size + vehicles + earners + educ"
+    return Frame(data, ("food", "nonfood"), terms, "state", 15, "state", "psu", 2, 12)
 
 
 def chem97():

@@ -11,7 +11,7 @@ from bnerkit.core.matrices import covariance
 from bnerkit.core.noise import Streams
 from bnerkit.core.optimiser import refit
 from bnerkit.core.parameters import Parameters
-from bnerkit.data.joining import build_census
+from bnerkit.data.joining import join
 from bnerkit.data.model import survey_of
 from bnerkit.engines.estimator import Estimator
 from bnerkit.predict.indicators import resolve_indicators
@@ -25,7 +25,7 @@ BLOCK = 100
 def true_errors(scenario, count, rng):
     """Return prediction less truth for A_d and R_d, as (count, domains, 2)."""
     model, population, _ = scenario.draw(1)
-    census, survey, frame = build_census(model, population), survey_of(model), population.data
+    census, survey, frame = join(model, population).census, survey_of(model), population.data
     sampled = model.data["unit"].to_numpy()[survey.rows]
     beta = np.array(scenario.beta)
     cov_u = covariance(np.sqrt(scenario.var_u), scenario.rho_u)

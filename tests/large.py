@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import bnerkit as bk
-from bnerkit.data.joining import build_census
+from bnerkit.data.joining import join
 from bnerkit.predict.indicators import resolve_indicators
 from tests import designs, responses
 
@@ -67,7 +67,7 @@ def setting(size, groups=None, unit_weights=None, cluster_size=None, continuous=
     """Return a census, the indicators, and the fit's batch."""
     fit, frame = fit_of(**options), rest(size, options.get("per_cluster", 100), continuous)
     population = bk.Population(frame, link="rest", cluster_size=cluster_size)
-    census = build_census(fit.model, population, groups, unit_weights=unit_weights)
+    census = join(fit.model, population, groups, unit_weights=unit_weights).census
     # The lowest fifth of a response with many zeros has no total, and its quantile no spread.
     undefined = ("quintile_share_ratio_other", "q20_other") * ("other" in options.get("zeros", ()))
     indicators = [x for x in resolve_indicators(INDICATORS, fit.model) if x.name not in undefined]

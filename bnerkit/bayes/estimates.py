@@ -20,7 +20,6 @@ from ..predict.indicators import Mean
 from ..predict.inference import Inference
 from ..predict.intervals import central_quantiles, warn_if_too_few
 from ..predict.joint import whole_population
-from ..predict.predictor import Predictor
 from ..predict.problem import Problem
 from ..predict.routes import Route, mean_and_variance
 from ..running import run_tasks, stream
@@ -31,8 +30,7 @@ from .draws import SAMPLE, storable
 def draw_posterior(problem: Problem) -> Array:
     """Draw the population once for each posterior draw: ``(S, A, indicators)``."""
     census, options, count = problem.census, problem.options, len(problem.inference)
-    predictor = Predictor(census, problem.indicators, problem.typical, options.algorithm)
-    route = whole_population(problem, predictor, anchored=True)
+    route = whole_population(problem, problem.predictor(), anchored=True)
     problem.check_cost(count * route.units, "fit with fewer draws or chains")
     work = route.work + len(census.cells) + 20 * census.effect_count + len(census.unit_rows)
     size = int(np.clip(2e7 // work, 1, 500))

@@ -106,16 +106,23 @@ def demo(
 @app.command(cls=_OneValueEach)
 def estimate(
     survey: Annotated[Path, typer.Argument(help="CSV, Excel, Parquet, Stata, SPSS or SAS.")],
-    population: Annotated[
-        Path, typer.Argument(help="Its units or, with --count, its cells; may be a Parquet folder.")
-    ],
     formula: Annotated[
         list[str], _option('Such as "food ~ family"; once per response.', "--formula", "-f")
     ],
     domain: Annotated[
         list[str], _option("The column of domains, in both files; repeat it if several name one.")
     ],
+    population: Annotated[
+        Path | None,
+        typer.Argument(
+            help="Its units, its cells or a sample; may be a Parquet folder. Direct estimates need "
+            "none."
+        ),
+    ] = None,
     count: Annotated[str | None, _option("The population's column of cell counts.")] = None,
+    population_weights: Annotated[
+        str | None, _option("The population's column of weights, if it is a sample.")
+    ] = None,
     id: Annotated[str | None, _option("The column of unit ids, in both files.")] = None,
     link: Annotated[str | None, _option("Where the sample is: id, cells, rest or none.")] = None,
     means: Annotated[
@@ -141,6 +148,23 @@ def estimate(
         _design_option(
             "The strata, for direct errors. If they lie within domains, repeat it to name both."
         ),
+    ] = None,
+    nest: Annotated[
+        bool | None,
+        _design_option(
+            "Whether cluster codes restart in each domain, or name one cluster wherever found.",
+            "--nest/--no-nest",
+        ),
+    ] = None,
+    certainty: Annotated[
+        str | None, _design_option("A column that is 1 for clusters taken with certainty.")
+    ] = None,
+    replicate_weights: Annotated[
+        list[str] | None,
+        _design_option("Their columns, for direct errors: a pattern such as 'rep*'; may repeat."),
+    ] = None,
+    replicate_factor: Annotated[
+        float | None, _design_option("What the replicates' sum of squares is multiplied by.")
     ] = None,
     unit_weights: Annotated[
         str | None, _option("What each unit counts for, such as household size; in both files.")
@@ -225,8 +249,6 @@ def estimate(
     with _plain_messages():
         from ..data.model import Model
         from ..engines.weights import weighting_for
-
-        pass
         from ..predict.lines import columns_read
         from ..predict.release import check_rules
         from . import commands, inputs
@@ -241,7 +263,9 @@ def estimate(
         methods = method or ["ebp"]
         transforms = [parse_transform(text) for text in transform or ["log"]]
         indicators = parse_indicators(indicator or []) or None
-        commands.check_request(methods, [survey, population, *(benchmark or [])], out, report)
+        commands.check_request(
+            methods, [survey, *filter(None, [population]), *(benchmark or [])], out, report
+        )
         targets = parse_benchmark(benchmark or [], benchmark_by or [])
         rules: dict[str, Any] = {}
         if release or cv_limits is not None or min_n is not None:
@@ -258,8 +282,12 @@ def estimate(
             )
         areas = [name for name in [*(groups or []), *(benchmark_by or [])] if name != "all"]
         lines = list(columns_read([item for item in indicators or [] if not isinstance(item, str)]))
-        if means and count is None:
-            raise InputError("--means needs the column of domain sizes. Give it as --count.")
+        of_population: dict[str, Any] = {"count": count, "weights": population_weights, "id": id}
+        of_population |= {"link": link, "cluster_size": cluster_size}
+        if population is None:
+            commands.check_without_population(methods, of_population | {"means": means or None})
+        if means and (count is None or population_weights is not None):
+            raise InputError("--means needs the column of domain sizes. Give it as --count alone.")
         if cluster_size is not None and not cluster:
             raise InputError(
                 "--cluster-size needs the survey's clusters. Name them with --cluster."
@@ -279,12 +307,14 @@ def estimate(
         design = [*(cluster or []), *(strata or [])]
         subgroups = [name for name in areas if name not in [*domain, *design]]
         coded = inputs.not_in_formulas(subgroups, right_sides)
+        of_survey = reading_options(reading, "survey")
+        replicates = inputs.matching_columns(survey, replicate_weights or [], weights, of_survey)
         sample = inputs.read_columns(
             survey,
             [*domain, linked_id, *inputs.not_in_formulas(design, right_sides), *coded],
-            [*responses, weights, *design],
+            [*responses, weights, *design, certainty, *replicates],
             right_sides,
-            reading_options(reading, "survey"),
+            of_survey,
             optional=[unit_weights, *lines, *subgroups],
         )
         model = Model(
@@ -295,20 +325,28 @@ def estimate(
             weights=weights,
             cluster=cluster or None,
             strata=strata or None,
+            nest=nest,
+            certainty=certainty,
+            replicate_weights=replicates or None,
+            replicate_factor=replicate_factor,
             zeros=zeros,
             variance=variance,
             errors=errors,
             missing="keep" if keep_missing else "drop",
         )
         weighting = weighting_for(model, "unscaled" if unscaled else weighted).option
-        target = inputs.open_population(
-            population,
-            model,
-            {"count": count, "id": linked_id, "link": link, "cluster_size": cluster_size},
-            coded,
-            [unit_weights, *lines, *subgroups],
-            reading_options(reading, "population"),
-            means=means,
+        target = (
+            None
+            if population is None
+            else inputs.open_population(
+                population,
+                model,
+                of_population | {"id": linked_id},
+                coded,
+                [unit_weights, *lines, *subgroups],
+                reading_options(reading, "population"),
+                means=means,
+            )
         )
         limit = {} if max_units is None else {"max_units": max_units}
         results, failures = commands.run_methods(
@@ -328,7 +366,10 @@ def estimate(
             | {"benchmark": targets, "benchmark_by": benchmark_by or None},
             weighting,
         )
-        files = {"survey file": survey.name, "population file": population.name}
+        files = {
+            "survey file": survey.name,
+            "population file": population.name if population else "none",
+        }
         commands.deliver(results, failures, out, report, rules, files)
 
 

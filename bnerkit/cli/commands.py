@@ -62,9 +62,21 @@ def check_request(
         raise InputError(f"--out {str(out)!r} would overwrite an input file. Choose another name.")
 
 
+def check_without_population(methods: Sequence[str], described: Mapping[str, Any]) -> None:
+    """Refuse what needs a population's file: a model, or the options that describe that file."""
+    if models := [name for name in methods if name != "direct"]:
+        raise InputError(
+            f"The method {models[0]!r} needs a population file. Name one after the survey; without "
+            "a census, name the survey again, with --population-weights. Or use --method direct."
+        )
+    if given := [name for name, value in described.items() if value is not None]:
+        flag = "population-weights" if given[0] == "weights" else given[0].replace("_", "-")
+        raise InputError(f"--{flag} describes a population file. Name one, or leave it out.")
+
+
 def run_methods(
     model: Model,
-    population: Population,
+    population: Population | None,
     methods: Sequence[str],
     seed: int | None,
     bootstrap: int,
@@ -76,7 +88,7 @@ def run_methods(
 
     One that fails does not stop the others, and its error is returned; unless they all fail.
     """
-    if set(methods) != {"direct"}:
+    if population is not None and set(methods) != {"direct"}:
         replicates = {"bootstrap": bootstrap} if {"ebp", "univariate"} & set(methods) else {}
         _check_options(model, population, shared | simulation | replicates)
         if seed is None:

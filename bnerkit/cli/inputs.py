@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Sequence
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from ..data.keys import columns_of
 from ..data.labels import factorise
 from ..data.model import Model, survey_of
 from ..data.population import Population
-from ..errors import InputError, suggestion
+from ..errors import InputError, held_back, suggestion
 from ..files.paths import as_path
 from ..files.pieces import is_worth_cutting
 from ..files.read import read_table
@@ -57,6 +58,33 @@ def read_columns(
     return table
 
 
+def matching_columns(
+    path: Path, patterns: Sequence[str], other: str | None, options: dict[str, Any]
+) -> list[str]:
+    """List a file's columns that match any of the ``patterns``, but for one ``other``."""
+    found: list[str] = []
+
+    def matches(header: list[str]) -> list[str]:
+        names = [name for name in header if folded(name) != folded(other or "")]
+        for text in patterns:
+            exact = [name for name in header if folded(name) == folded(text)]
+            for part in [] if exact else text.split(","):
+                if not (like := [x for x in names if fnmatchcase(folded(x), folded(part))]):
+                    raise InputError(
+                        f"--replicate-weights {part!r} matches no column of '{path}'. "
+                        f"{suggestion(part, names)}"
+                    )
+                found.extend(like)
+            found.extend(exact)
+        return found[:1]
+
+    if patterns:
+        with held_back():  # the real reading will say the same
+            options = options | {"codes": []}
+            read_table(path, columns=matches, **options)
+    return list(dict.fromkeys(found))
+
+
 def _in_use(factors: Sequence[str], columns: Iterable[str], path: Path) -> list[str]:
     known = {folded(name): name for name in columns}
     if unused := [factor for factor in factors if folded(factor) not in known]:
@@ -80,7 +108,10 @@ def open_population(
     """Make a `Population` with these ``arguments``. A large file is left to be read in pieces."""
     domain, right_sides = columns_of(model.domain), formula_parts(model.formulas)[1]
     design = not_in_formulas(columns_of(model.cluster, model.strata), right_sides)
-    keys, amounts = [*domain, arguments["id"], *labels, *design], [arguments["count"], *amounts]
+    keys, amounts = (
+        [*domain, arguments["id"], *labels, *design],
+        [arguments["count"], arguments["weights"], *amounts],
+    )
     if not means and is_worth_cutting(as_path(path)):
         used = filter(None, [*keys, *amounts, *survey_of(model).covariates])
         codes = [*filter(None, keys), *_in_use(options.get("codes", []), used, path)]

@@ -331,6 +331,13 @@ class Census:
         )
 
     @property
+    def fresh_levels(self) -> list[Level]:
+        """Levels with one group in each domain, which below the domains is an unsampled one."""
+        each = Level.of(*[np.arange(len(self.area))] * 2)
+        fresh = each._replace(number=np.full(len(self.area), self.sampled_clusters))
+        return [each, *[fresh] * (len(self.levels) - 1)]
+
+    @property
     def effect_count(self) -> int:
         """The number of effects in one draw of the population."""
         return sum(int(level.copies.sum()) for level in self.levels)

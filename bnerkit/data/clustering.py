@@ -11,11 +11,12 @@ import pandas as pd
 from ..core.arrays import Array, quotient
 from ..errors import DataWarning, InputError, counted, listing, warn
 from .census import Cells, Census
-from .keys import columns_of, factorise_key, name_of, number_distinct
+from .keys import columns_of, factorise_key, name_of, number_distinct, varies_within
 from .labels import factorise, match
 from .model import Model, survey_of
 from .population import Population
 
+_ENOUGH_CLUSTERS = 200.0  # in a domain, for the mean of their effects to be as good as zero
 _MANY_CLUSTERS, _KINDS, _FEWEST_OF_A_KIND = 100, 8, 30
 
 
@@ -28,7 +29,8 @@ class Clustering(NamedTuple):
     of_unit : (n,) each sorted survey row's cluster, or -1 if the population lacks it.
     sampled : the number of the survey's clusters.
     assumption : what was done, in words.
-    size : the units in each cluster, if the table has no codes.
+    size, most : the units in each cluster if the rows do not show them, and a domain's most.
+    psu : (rows,) in a population that is a sample, the cluster in which each row was drawn.
     """
 
     of_row: Array
@@ -36,6 +38,8 @@ class Clustering(NamedTuple):
     sampled: int = 0
     assumption: str | None = None
     size: float | None = None
+    most: float = np.inf
+    psu: Array = np.array(-1)
 
     @classmethod
     def none(cls, units: int) -> Clustering:
@@ -47,7 +51,7 @@ class Clustering(NamedTuple):
         if self.size is None:
             return census
         copies = np.round(census.of_whole(census.rest) / self.size)
-        copies = np.minimum(copies, np.ceil(census.rest)).clip(1).astype(int)
+        copies = np.minimum(copies, np.ceil(census.rest)).clip(1, self.most).astype(int)
         return replace(census, cells=replace(census.cells, copies=copies[census.cells.domain]))
 
 
@@ -55,6 +59,7 @@ def find_clustering(
     model: Model,
     population: Population,
     table: pd.DataFrame,
+    rows: float,
     row_domain: Array,
     position: Array,
     sample_rows: Array | None,
@@ -62,24 +67,30 @@ def find_clustering(
 ) -> Clustering:
     """Match clusters by domain and code.
 
-    ``position`` gives each survey domain's place in the population, or -1. ``sample_rows`` are the
-    population's rows for the sampled units of those domains, if ids say so.
+    The ``table`` stands for so many ``rows``. ``position`` gives each survey domain's place in the
+    population, or -1. ``sample_rows`` are the population's rows for the sampled units of those
+    domains, if ids say so.
     """
     survey = survey_of(model)
     if model.cluster is None:
         return Clustering.none(len(survey.rows))
     name, clusters = name_of(model.cluster), survey.levels[1]
     sampled, unit_cluster = len(clusters.domain), clusters.of_row
+    has_codes = set(columns_of(model.cluster)) <= set(table.columns)
+    if population.weights is not None and has_codes:
+        return _of_sample(model, population, table, rows, row_domain, notes)
     if population.cluster_size is not None:
         assumption = (
             f"Each domain is taken to hold clusters of about {population.cluster_size:g} units "
             "(cluster_size), none of them sampled."
+        ) + f" The population has no {name!r}, so its rows are taken to be drawn one by one." * (
+            population.weights is not None
         )
         if notes is not None:
             notes.append(assumption)
         none = np.full(len(unit_cluster), -1)
         return Clustering(sampled + row_domain, none, sampled, assumption, population.cluster_size)
-    if not set(columns_of(model.cluster)) <= set(table.columns):
+    if not has_codes:
         raise InputError(
             f"The model has clusters, but the population has no column {name!r}. The error of an "
             "estimate depends on how many clusters a domain holds. Add the column, or give the "
@@ -125,6 +136,42 @@ def find_clustering(
     return Clustering(
         number[of_row], np.where(found[unit_cluster], unit_cluster, -1), sampled, assumption
     )
+
+
+def _of_sample(
+    model: Model,
+    population: Population,
+    table: pd.DataFrame,
+    rows: float,
+    row_domain: Array,
+    notes: list[str] | None,
+) -> Clustering:
+    """Take a table's clusters as a sample: each stands for many, whose effects are not known."""
+    survey, key = survey_of(model), model.cluster or ""
+    codes, sampled = factorise_key(table, key, "population", notes)[0], len(survey.labels[1])
+    restart = model.nest is not False and not survey.design.crossing
+    psu, first = number_distinct(row_domain * restart, [codes])
+    if not varies_within(psu, row_domain).any():
+        warn(
+            f"The population has a lone cluster ({name_of(key)!r}) in each domain, which cannot "
+            "show how clusters differ in their covariates. The errors leave that out. Use a table "
+            "with more clusters, or larger domains.",
+            DataWarning,
+            notes,
+        )
+    size, most, many = rows / len(first), _ENOUGH_CLUSTERS, "many"
+    if population.cluster_size is not None:
+        size, most, many = (
+            population.cluster_size,
+            np.inf,
+            f"those of about {population.cluster_size:g} units",
+        )
+    assumption = (
+        f"The population's {name_of(key)!r} gives a sample of {counted(len(first), 'cluster')}. "
+        f"They stand for {many}, none of them sampled."
+    )
+    none = np.full(len(survey.rows), -1)
+    return Clustering(sampled + row_domain, none, sampled, assumption, size, most, psu)
 
 
 def has_many_clusters(domain: Array, fresh: Array) -> Array:

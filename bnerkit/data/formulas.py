@@ -52,6 +52,12 @@ class Coding:
         alias = self._aliases.get(column)
         return alias is not None and bool(re.search(rf"\bC\(\s*{alias}\s*[,)]", self._code))
 
+    def reads(self, column: str) -> Array:
+        """Mark the terms that depend on a column."""
+        alias, names = self._aliases.get(column), self._spec.column_names
+        bare = (re.sub(rf"\[.*?\](?=:|$)|{QUOTED}", "", name) for name in names)
+        return np.array([bool(alias and re.search(rf"(?<![\w.]){alias}\b", x)) for x in bare])
+
     def extended_columns(self) -> list[str]:
         """List the columns inside an `extending_spline` that was left to its default."""
         calls = [

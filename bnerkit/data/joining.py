@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,18 +14,34 @@ from ..errors import DataWarning, InputError, counted, listing, warn
 from . import agreement, frames, limits, linking
 from .census import Cells, Census, at, whole_if_near
 from .clustering import Clustering, find_clustering
+from .extrapolation import Outside
 from .groups import Areas, Groups, by_name, columns_named, find_areas, larger_areas
 from .keys import factorise_key, name_of
 from .labels import match, value_label_hint
 from .model import Model, survey_of
 from .population import Population, source_of
-from .streaming.coding import read_cells
+from .streaming.coding import Coded, read_cells
 from .streaming.counting import count_entries
 from .survey import Survey
 from .traits import BothTables, Traits
 
 
-def build_census(
+class Joined(NamedTuple):
+    """A ``census``, with what only its checks and its own sampling error need.
+
+    Attributes
+    ----------
+    outside : by column, the rows beyond the survey's range.
+    sample : the rows of a population that is a weighted sample, or else none. Their counts are the
+        weights, and their clusters are the sampling units.
+    """
+
+    census: Census
+    outside: dict[str, Outside]
+    sample: Cells
+
+
+def join(
     model: Model,
     population: Population,
     groups: Groups = None,
@@ -37,11 +54,13 @@ def build_census(
     standardised: Callable[[], Array | None] | None = None,
     n_jobs: int = 1,
     progress: bool | None = None,
-) -> Census:
+    is_the_survey: bool = False,
+) -> Joined:
     """Join a population to the survey. Direct estimates need only its sizes, not covariates.
 
     ``columns`` are those that indicators read, marked if they must be numbers. ``standardised``
     gives the fit's `Density.standardised`, by which the rows of a large population may be binned.
+    A population that ``is_the_survey`` only lists the sampled domains, and is not checked.
     """
     source = source_of(population)
     link, survey = population.link, survey_of(model)
@@ -58,13 +77,20 @@ def build_census(
     position = _locate_survey_domains(model, labels, link, notes)
     unit_domain = position[survey.regressors.domain]
 
-    counts, sample_rows = listed.counts, None
+    counts, sample_rows, means_only = listed.counts, None, source.means_only
+    if not is_the_survey:
+        agreement.check_sizes(model, source, listed, row_domain, position, notes)
+    if with_covariates:
+        means_only |= agreement.holds_means(model, source, listed, len(labels), notes)
+        if means_only:
+            linking.check_means_suffice(model, data, row_domain)
     if link == "id":
         counts = counts.copy()
         sample_rows = linking.rows_of_sample(
             model, population.id, listed.ids, row_domain, unit_domain
         )
-        counts[sample_rows] = 0
+        counts[sample_rows] -= 1
+        linking.refuse_light_rows(model, population.weights, counts[sample_rows], unit_domain)
     elif link == "rest":
         agreement.check_rest(model, listed.ids, notes)
     elif link == "none":
@@ -84,17 +110,26 @@ def build_census(
 
     clustering, survey_weight = Clustering.none(len(survey.rows)), np.array(1.0)
     found = Cells(np.empty((slices, 0)), np.arange(slices), sizes)
+    coded = Coded(found, None, None, {}, [])
     if with_covariates:
         if unit_weights is not None and link != "none":
             survey_weight = frames.unit_weights(model.data, unit_weights, "survey")[survey.rows]
         clustering = find_clustering(
-            model, population, data, row_domain, position, sample_rows, notes
+            model, population, data, listed.rows.sum(), row_domain, position, sample_rows, notes
         )
         no_terms = np.empty((len(data), 0))
         entries = Cells(no_terms, areas.of_row, counts, cluster=clustering.of_row, trait=row_trait)
         sample = unit_slice, sample_rows
-        found, stand_ins, theirs = read_cells(
-            model, population, listed, entries, sample, unit_weights, standardised, notes
+        found, stand_ins, theirs, *_ = coded = read_cells(
+            model,
+            population,
+            listed,
+            entries,
+            clustering.psu,
+            sample,
+            unit_weights,
+            standardised,
+            notes,
         )
         if link == "cells":
             found = _less_sample(
@@ -119,7 +154,7 @@ def build_census(
         unit_rows=unit_rows,
         unit_domain=unit_slice[unit_rows],
         linked=link != "none",
-        means_only=source.means_only,
+        means_only=means_only,
         survey_weight=survey_weight,
         sampled_clusters=clustering.sampled,
         assumption=clustering.assumption,
@@ -130,13 +165,36 @@ def build_census(
     if with_covariates and census.linked:
         census = with_halves_as_cells(census, survey)
     larger = None if benchmark_by is None else larger_areas(benchmark_by, both, areas)
-    return _into_areas(census, areas, larger, notes)
+    census, kept = _into_areas(census, areas, larger, notes)
+    place = np.full(slices, -1)
+    place[kept] = np.arange(len(kept))
+    outside = {name: _moved(found, place) for name, found in coded.outside.items()}
+    return Joined(census, outside, _as_sample(coded.drawn, place, census))
+
+
+def _moved(outside: Outside, place: Array) -> Outside:
+    """Give rows their slice's ``place`` in the census. An empty slice has none."""
+    rows = replace(outside.cells, domain=place[outside.cells.domain])
+    return outside._replace(
+        cells=rows.take(rows.domain >= 0), at_edge=outside.at_edge[rows.domain >= 0]
+    )
+
+
+def _as_sample(drawn: list[Cells], place: Array, census: Census) -> Cells:
+    """Sort a sample's rows by content, and make each its own sampling unit if it has no cluster."""
+    if not drawn:
+        return census.cells.take(slice(0))
+    rows = Cells.join(drawn, sort=False)
+    rows = replace(rows, domain=place[rows.domain]).take(place[rows.domain] >= 0)
+    keys = [rows.count, *rows.x.T, *rows.varying("weight", "trait", "cluster", "domain")]
+    rows = rows.take(np.lexsort(keys))
+    return rows if rows.cluster.ndim else replace(rows, cluster=np.arange(len(rows)))
 
 
 def survey_as_census(model: Model, groups: Groups) -> Census:
     """Describe the sampled domains alone, for direct estimates without a population."""
     population = Population(model.data, link="none")
-    return build_census(model, population, groups, with_covariates=False)
+    return join(model, population, groups, with_covariates=False, is_the_survey=True).census
 
 
 def _check_unit_weights(population: Population, name: str | None) -> None:
@@ -228,8 +286,8 @@ def _locate_survey_domains(
 
 def _into_areas(
     census: Census, areas: Areas, larger: pd.Series | None, notes: list[str] | None
-) -> Census:
-    """Gather the slices that hold units into their areas."""
+) -> tuple[Census, Array]:
+    """Gather the slices that hold units into their areas. Also list those slices, in order."""
     occupied = np.flatnonzero(census.total_weight > 0)
     if not len(occupied):
         raise InputError(
@@ -248,4 +306,4 @@ def _into_areas(
     else:
         census = census.keep(occupied[order], area[order], areas.labels[kept])
     parts, larger = (None if table is None else table.iloc[kept] for table in (areas.parts, larger))
-    return replace(census, parts=parts, larger=larger)
+    return replace(census, parts=parts, larger=larger), occupied[order]

@@ -51,6 +51,17 @@ def rows_of_sample(
     return found
 
 
+def refuse_light_rows(model: Model, name: str | None, rest: Array, unit_domain: Array) -> None:
+    """Refuse sampled units whose rows, less the units themselves, stand for a negative ``rest``."""
+    if (rest < 0).any():
+        rows = np.sort(survey_of(model).rows[unit_domain >= 0][rest < 0])
+        raise InputError(
+            f"The population's {name!r} is under 1 for the units {in_rows(model.data.index[rows])} "
+            "of the survey, but a sampled unit stands at least for itself. Scale the weights to "
+            'sum to the population\'s size, or use link="none".'
+        )
+
+
 def exceeds(sampled: Array, held: Array) -> Array:
     """Mark where the sample outnumbers the population, by more than the rounding of its counts."""
     return sampled > held * (1 + 1e-9)

@@ -15,16 +15,15 @@ from ..display import Printable, Summary
 from ..errors import DataWarning, InputError, check_choice, counted, in_rows, listing, warn
 from ..running import one_blas_thread
 from . import frames, identifiability, limits, responses
+from .design import DesignColumns, read_design
 from .formula_text import check_left_side, split_formula
 from .formulas import Coding
 from .keys import (
     Columns,
-    as_key,
     columns_of,
     factorise_key,
     name_of,
     number_distinct,
-    varies_within,
 )
 from .labels import check_spellings
 from .survey import Survey, likelihood_of
@@ -56,10 +55,24 @@ class Model(Printable):
         The column of design weights. Direct estimates use them, and so does a fit with
         ``weighted=True``.
     cluster : str or list of str, optional
-        The sampling clusters, within domains: a code in two domains names two clusters. Each gets
-        an effect ``v_dc ~ N(0, Vc)`` beside its domain's, and direct errors allow for them.
+        The sampling clusters. Each one's part of a domain gets an effect ``v_dc ~ N(0, Vc)`` beside
+        the domain's, and direct errors allow for them.
     strata : str or list of str, optional
-        The strata of the design, for direct errors. By default they are the domains.
+        The strata of the design, for direct errors. By default they are the domains or, if clusters
+        are kept whole across domains, there are none.
+    nest : bool, optional
+        For direct errors: True if the clusters' codes restart in each domain, and False if a code
+        names one cluster wherever it is found. By default they restart, unless the strata make it
+        plain that they do not; `direct` warns where the doubt changes an error.
+    certainty : str, optional
+        A column that is 1 for the clusters, or without clusters the units, that were taken with
+        certainty. They add nothing to a direct variance.
+    replicate_weights : list of str, optional
+        Columns of replicate weights, on the scale of ``weights``. Direct errors then come from
+        them alone.
+    replicate_factor : float or list of float, optional
+        A direct variance is the sum, over the replicates, of this factor times the squared
+        difference from the estimate. Give one, or one for each replicate.
     zeros : bool
         Give each response that has zeros two parts: a logistic model of whether it is zero, with
         effects of its own, and the model above for its size if it is not.
@@ -105,6 +118,10 @@ class Model(Printable):
         weights: str | None = None,
         cluster: Columns | None = None,
         strata: Columns | None = None,
+        nest: bool | None = None,
+        certainty: str | None = None,
+        replicate_weights: Sequence[str] | None = None,
+        replicate_factor: float | Sequence[float] | None = None,
         zeros: bool = False,
         variance: str = "common",
         errors: str = "normal",
@@ -126,9 +143,11 @@ class Model(Printable):
             missing,
         )
         self.formulas = tuple(formulas) if isinstance(formulas, list | tuple) else (formulas,)
-        self.domain, self.weights = as_key(domain, "domain"), weights
-        self.cluster = None if cluster is None else as_key(cluster, "cluster")
-        self.strata = None if strata is None else as_key(strata, "strata")
+        named = DesignColumns.checked(
+            domain, weights, cluster, strata, nest, certainty, replicate_weights, replicate_factor
+        )
+        self.domain, self.weights, self.cluster, self.strata = named[:4]
+        self.nest, self.certainty, self.replicate_weights, self.replicate_factor = named[4:]
         self.notes: list[str] = []
         frame = frames.as_frame(data, "survey")
         limits.check_limit("survey rows", len(frame), limits.SURVEY_ROWS, "Fit regions apart.")
@@ -143,7 +162,8 @@ class Model(Printable):
         used = [*self.responses, *covariates, *columns_of(self.domain, weights)]
         used += columns_of(self.cluster, self.strata)
         frames.require_columns(frame, used, "survey")
-        self.data = self._complete_rows(frame, list(dict.fromkeys(used)))
+        complete = self._complete_rows(frame, list(dict.fromkeys(used)))
+        self.data = frame if complete.all() else frame[complete]
         self._covariates = pd.DataFrame(
             {
                 name: frames.to_covariate(
@@ -157,7 +177,7 @@ class Model(Printable):
         for name, column in self._covariates.select_dtypes("category").items():
             check_spellings(column.cat.categories, f"{name!r} in the survey", self.notes)
         with one_blas_thread():
-            self._survey = self._reduce()
+            self._survey = self._reduce(named, frame, np.flatnonzero(complete))
 
     def _check_responses(self, frame: pd.DataFrame, covariates: list[str]) -> None:
         if len(self.responses) not in (1, 2):
@@ -177,14 +197,14 @@ class Model(Printable):
                     "the model already links the responses through their correlations."
                 )
 
-    def _complete_rows(self, frame: pd.DataFrame, used: list[str]) -> pd.DataFrame:
+    def _complete_rows(self, frame: pd.DataFrame, used: list[str]) -> Array:
         missing = {name: frames.is_missing(frame[name]) for name in used}
         halves = np.sum([missing[name] for name in self.responses], axis=0) < len(self.responses)
         if self.missing == "keep":
             missing |= {name: missing[name] & ~halves for name in self.responses}
         incomplete = np.any(list(missing.values()), axis=0)
         if not incomplete.any():
-            return frame
+            return ~incomplete
         by_column = ", ".join(f"{name!r}: {m.sum():,}" for name, m in missing.items() if m.any())
         if incomplete.all():
             raise InputError(
@@ -200,10 +220,12 @@ class Model(Printable):
             DataWarning,
             self.notes,
         )
-        return frame[~incomplete]
+        return ~incomplete
 
-    def _reduce(self) -> Survey:
+    def _reduce(self, named: DesignColumns, frame: pd.DataFrame, kept: Array) -> Survey:
+        """Turn ``data``, which is the ``kept`` rows of the user's ``frame``, into arrays."""
         z = responses.read_responses(self.data, self.responses)
+        responses.warn_of_top_codes(z, self.responses, self.data.index, self.notes)
         sizes = responses.sizes_of(z, self.responses, zeros=self.zeros)
         responses.check_range(sizes, self.responses, self._requested, self.data.index)
         pairs = zip(self._requested, sizes.T, strict=True)
@@ -222,9 +244,6 @@ class Model(Printable):
             (name_of(key), *factorise_key(self.data, key, "survey", self.notes))
             for key in filter(None, [self.cluster])
         ]
-        strata = codes
-        if self.strata is not None:
-            strata = factorise_key(self.data, self.strata, "survey", self.notes)[0]
 
         matrices = self._model_matrices()
         rows = np.lexsort((weights, *z.T, *(code for _, code, _ in nested), codes))
@@ -239,8 +258,8 @@ class Model(Printable):
             columns = [self.sizes.index[codes[rows[first]]], known[code[rows[first]]].rename(name)]
             labelled.append(pd.MultiIndex.from_arrays(columns))
             groups.append(group)
-            self._check_nesting(group, strata[rows])
         grouping = Grouping.of(regressors, *groups)
+        design = read_design(named, frame, kept[rows], codes[rows], weights[rows], self.notes)
 
         def check_variation(values: Array) -> None:
             levels = [(regressors, domain), *((grouping.by_group, name) for name, _, _ in nested)]
@@ -271,7 +290,7 @@ class Model(Printable):
             weights=weights[rows],
             grouping=grouping,
             labels=labelled,
-            strata=strata[rows],
+            design=design,
             covariates=self._covariates,
             codings=self._codings,
             requested=self._requested,
@@ -279,18 +298,6 @@ class Model(Printable):
             has_scales=self.variance == "domain",
             empirical=self.errors == "empirical",
         )
-
-    def _check_nesting(self, cluster: Array, stratum: Array) -> None:
-        """Warn of cluster codes that may restart in each stratum."""
-        if split := int(varies_within(stratum, cluster).sum()):
-            warn(
-                f"Several strata share {counted(split, 'cluster')}. The model takes each as one "
-                "cluster, and direct errors as one in each stratum. If the codes restart in each "
-                f"stratum, use cluster={columns_of(self.strata, self.cluster)}, or repeat "
-                "--cluster.",
-                DataWarning,
-                self.notes,
-            )
 
     def _model_matrices(self) -> list[Array]:
         learnt: dict[str, tuple[Coding, Array]] = {}
@@ -331,7 +338,7 @@ def survey_of(model: Model) -> Survey:
 
 def on_rows(model: Model, rows: Array) -> Model:
     """Return the same model for some of its rows, with the transformations that it has chosen."""
-    shared = ("domain", "weights", "cluster", "strata", "zeros", "variance", "errors", "missing")
+    shared = (*DesignColumns._fields, "zeros", "variance", "errors", "missing")
     options = {name: getattr(model, name) for name in shared}
     return Model(
         model.formulas,
@@ -378,13 +385,35 @@ def facts_of(model: Model) -> dict[str, str]:
         facts["Errors"] = shape + ", with a scale for each domain" * survey.has_scales
     for labels in survey.labels[1:]:
         facts["Clusters"] = f"{len(labels):,} ({labels.names[-1]}), each with an effect of its own"
-    if model.strata is not None:
-        count = survey.strata.max() + 1
-        pairs = np.unique(np.c_[survey.strata, survey.regressors.domain], axis=0)
-        lie = "cut across domains" if len(pairs) > count else "lie within domains"
-        facts["Strata"] = f"{count:,} ({name_of(model.strata)}), for direct errors; they {lie}"
+    facts |= _design_facts(model)
     if model.weights is not None:
         facts["Weights"] = f"{model.weights}: for direct estimates, and fits with weighted=True"
+    return facts
+
+
+def _design_facts(model: Model) -> dict[str, str]:
+    survey, facts = model._survey, {}
+    design = survey.design
+    if len(design.factors):
+        factors = " to ".join(dict.fromkeys(f"{x:.4g}" for x in np.sort(design.factors)[[0, -1]]))
+        return {
+            "Replicates": f"{len(design.factors):,}, with a factor of {factors}, for direct errors"
+        }
+    if model.strata is not None:
+        pairs = np.unique(np.c_[design.stratum, survey.regressors.domain], axis=0)
+        is_cut = len(pairs) > len(np.unique(design.stratum))
+        lie = "cut across domains" if is_cut else "lie within domains"
+        count = len(model.data[columns_of(model.strata)].drop_duplicates())
+        facts["Strata"] = f"{count:,} ({name_of(model.strata)}), for direct errors; they {lie}"
+    if design.crossing:
+        facts["Across domains"] = (
+            f"{counted(design.crossing, 'cluster')}, kept whole for direct errors"
+            + ", which then have no strata" * (model.strata is None)
+        )
+    if model.certainty is not None:
+        noun = "unit" if model.cluster is None else "cluster"
+        count = int(design.drawn @ design.certain)
+        facts["Certainty"] = f"{counted(count, noun)} ({model.certainty}), with no direct variance"
     return facts
 
 

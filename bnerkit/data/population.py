@@ -39,7 +39,7 @@ _LINKS = {
 
 
 class Population(Printable):
-    """A census, or counts of its cells, with the model's domain column and covariates.
+    """A census, counts of its cells or a weighted sample, with the model's domains and covariates.
 
     Parameters
     ----------
@@ -49,6 +49,11 @@ class Population(Printable):
         is used, and only for the columns needed; Parquet and text are read in pieces.
     count : str, optional
         The column that holds the number of units in each row. Counts may be fractional.
+    weights : str, optional
+        In place of ``count``, if the table is a sample: a larger survey, or the survey itself. The
+        column says how many units each row stands for. The table's own sampling error then enters
+        every error and interval. It is taken to be drawn within domains, and in the model's
+        clusters if there are any.
     id : str, optional
         The column that identifies units, in both the survey and the population.
     link : {"id", "cells", "rest", "none"}, optional
@@ -72,6 +77,7 @@ class Population(Printable):
         data: Any,
         *,
         count: str | None = None,
+        weights: str | None = None,
         id: str | None = None,
         link: str | None = None,
         cluster_size: float | None = None,
@@ -89,10 +95,20 @@ class Population(Printable):
                 "id and count each name one column. If several columns identify a unit, join them "
                 "into one in both tables."
             )
+        if pd.api.types.is_list_like(weights):
+            raise InputError(
+                f"weights must be one column's name, not a {type(weights).__name__}. Put the "
+                "values in a column, and leave out any replicate weights."
+            )
+        if count is not None and weights is not None:
+            raise InputError(
+                "Give count= for the cells of a census, or weights= (--population-weights) for a "
+                "sample, but not both."
+            )
         if link == "id" and id is None:
             raise InputError('link="id" needs the column that identifies units. Give id=.')
         self.count, self.id, self.link, self.cluster_size = count, id, link, cluster_size
-        self._means_only = False
+        self.weights, self._means_only = weights, False
         self._file: Request | None = None
         if isinstance(data, str | os.PathLike):
             self._file = _request(data, reading or {})
@@ -102,7 +118,12 @@ class Population(Printable):
         self.data = frames.as_frame(data, "population")
         remedy = "Give the path of a Parquet file instead, or counts of cells with count=."
         limits.check_limit("population rows", len(self.data), limits.POPULATION_ROWS, remedy)
-        self._counts = counts_of(self.data, count, id, link)
+        self._counts = counts_of(self.data, self._named)
+
+    @property
+    def _named(self) -> Named:
+        is_sample = self.weights is not None
+        return Named(self.weights if is_sample else self.count, self.id, self.link, is_sample)
 
     def __getattr__(self, name: str) -> Any:
         if name == "data" and vars(self).get("_file"):
@@ -118,8 +139,9 @@ class Population(Printable):
     ) -> Population:
         """Describe a population by its domain sizes and covariate means alone.
 
-        That is enough for the means of untransformed responses, with terms that are plain numeric
-        columns. Anything else depends on how the covariates are spread, and is refused.
+        That is enough for the means of untransformed responses and for their ratio R_d, with terms
+        that are plain numeric columns. Anything else depends on how the covariates are spread, and
+        is refused.
 
         Parameters
         ----------
@@ -150,6 +172,7 @@ class Population(Printable):
 
     def _describe(self) -> Summary:
         rows = "domain means" if self._means_only else "units" if self.count is None else "cells"
+        rows = rows if self.weights is None else f"sampled units, weighted by {self.weights}"
         facts = {"Rows": f"{rows}, in {self._file}"}
         if self._file is None:
             facts = {"Rows": f"{len(self.data):,} {rows}", "Units": f"{self._counts.sum():,.0f}"}
@@ -173,8 +196,18 @@ def _request(path: str | os.PathLike[str], reading: Mapping[str, Any]) -> Reques
     return request_for(readable(path, or_folder=True).absolute(), **reading)
 
 
-def counts_of(frame: pd.DataFrame, count: str | None, id: str | None, link: str) -> Array:
+class Named(NamedTuple):
+    """What a `Population` names. ``size`` is its column of counts or, in a sample, of weights."""
+
+    size: str | None
+    id: str | None
+    link: str
+    is_sample: bool
+
+
+def counts_of(frame: pd.DataFrame, named: Named) -> Array:
     """Check the columns that a `Population` names, and return the units in each row."""
+    count, id, link, is_sample = named
     frames.require_columns(frame, {count, id} - {None}, "population")
     counts = np.ones(len(frame))
     if count is not None:
@@ -182,12 +215,18 @@ def counts_of(frame: pd.DataFrame, count: str | None, id: str | None, link: str)
         counts = frames.to_amounts(frame[count], "population")
     if link == "id":
         check_ids(frame, id, "population")
-        if (counts != 1).any():
+        if not is_sample and (counts != 1).any():
             raise InputError(
                 f'link="id" needs one unit per row, but {count!r} is not 1 '
-                f'{in_rows(frame.index[counts != 1])}. Use link="cells".'
+                f'{in_rows(frame.index[counts != 1])}. Use link="cells" or, if the table is a '
+                "weighted sample, weights= (--population-weights)."
             )
     return counts
+
+
+def are_relative(weights: Array) -> bool:
+    """Say whether a sample's weights are too small to count the units that rows stand for."""
+    return bool(weights.mean() < 1 + 1e-6 and (weights != 1).any())
 
 
 def check_ids(frame: Any, name: Any, what: str) -> None:
@@ -218,6 +257,7 @@ class Source(NamedTuple):
     counts: Array | None
     file: Request | None
     means_only: bool
+    named: Named
 
     def open(
         self, needed: Sequence[str], optional: Sequence[str], labels: Sequence[str]
@@ -241,5 +281,7 @@ def source_of(population: Population) -> Source:
             "Wrap the table, as in bk.Population(table, count=...)."
         )
     if population._file is None:
-        return Source(population.data, population._counts, None, population._means_only)
-    return Source(None, None, population._file, population._means_only)
+        return Source(
+            population.data, population._counts, None, population._means_only, population._named
+        )
+    return Source(None, None, population._file, population._means_only, population._named)

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from ..errors import InputError, ModelWarning, in_rows, warn
+from ..errors import DataWarning, InputError, ModelWarning, in_rows, warn
 from . import frames
 from .transforms import BoxCox, Log, Transform
 
 _SPIKE, _FEWEST_IN_SPIKE = 0.02, 5  # the share of zeros, and their number, that bring a warning
+_NEIGHBOURS = 10  # the distinct values below the largest, with which it is compared
 
 
 def read_responses(data: pd.DataFrame, names: Sequence[str]) -> Array:
@@ -54,7 +56,13 @@ def check_range(
             'Drop those rows, add a shift, as in transform=bk.Log(shift=...) or "shifted-log", or '
             'use "identity".'
         )
-        if not values[faulty].any():
+        if (values < 0).any() and isinstance(transform, Log | BoxCox):
+            remedy = (
+                'If such values are real, use transform="identity", or add a shift of over '
+                f'{-np.nanmin(values):g}, as in transform=bk.Log(shift=...) or "shifted-log". If '
+                "they are codes for a missing answer, make them missing (--missing)."
+            )
+        elif not values[faulty].any():
             remedy = (
                 "If the zeros are real, model them with zeros=True (--zeros). If they are a few "
                 'errors or small amounts, drop those rows or use transform="shifted-log".'
@@ -83,5 +91,28 @@ def warn_of_spikes(
                 "such a spike normal, and estimates can be many times too large. Model the zeros "
                 f"with zeros=True (--zeros), and the rest with {rest}.",
                 ModelWarning,
+                notes,
+            )
+
+
+def warn_of_top_codes(z: Array, names: Sequence[str], rows: pd.Index, notes: list[str]) -> None:
+    """Warn of a largest value that seems to be a cap, or a code for a missing answer."""
+    for name, values in zip(names, z.T, strict=True):
+        distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+        # A score with few values may well have many at its best one.
+        if len(distinct) <= _NEIGHBOURS:
+            continue
+        top, count, below = distinct[-1], counts[-1], slice(-1 - _NEIGHBOURS, -1)
+        # Rounding, and households with a row for each member, repeat other values just as often.
+        times = count / np.median(counts[below])
+        gap = (top - distinct[-2]) / (distinct[-2] - np.median(distinct))
+        is_nines = bool(re.fullmatch(r"9{3,}[789](\.9+)?", f"{top:.15g}"))
+        if (count >= _FEWEST_IN_SPIKE and times >= 4) or (gap > 1 and (times >= 3 or is_nines)):
+            warn(
+                f"{name!r} has a spike at its largest value: it is {top:.15g} "
+                f"{in_rows(rows[values == top])}, and the next is {distinct[-2]:.6g}. If that is a "
+                "code for a missing answer, make it missing (--missing). If it is a top code, "
+                "means and measures of inequality come out too low: use the uncapped values.",
+                DataWarning,
                 notes,
             )

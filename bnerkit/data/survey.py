@@ -23,6 +23,7 @@ from ..core.residuals import ResidualShape
 from ..core.scales import DomainScales
 from ..core.statistics import Regressors, Statistics, summarise
 from ..core.two_level import TwoLevel
+from .design import Design
 from .formulas import Coding
 from .transforms import Transform
 
@@ -56,7 +57,7 @@ class Survey:
     weights : (n,) the design weights; ones if there are none.
     grouping : the levels of effects, and the terms as the likelihood takes them.
     labels : for each level, its groups: the domains, then pairs of a domain and a cluster's code.
-    strata : (n,) each row's stratum; its domain if the model names none.
+    design : the strata and the sampling units, for design-based errors.
     covariates : the columns that the formulas use, in the order of ``Model.data``.
     codings : how each formula turns those columns into terms.
     requested : the transformations as given, before any ``"auto"`` parameter was chosen.
@@ -71,7 +72,7 @@ class Survey:
     weights: Array
     grouping: Grouping
     labels: list[pd.Index]
-    strata: Array
+    design: Design
     covariates: pd.DataFrame
     codings: list[Coding]
     requested: tuple[Transform, ...]
@@ -89,11 +90,6 @@ class Survey:
         """The domains, then any clusters."""
         return self.grouping.levels
 
-    @property
-    def sampling_units(self) -> Array:
-        """What the design drew each row in: its cluster or, without clusters, the row alone."""
-        return next((level.of_row for level in self.levels[1:]), np.arange(len(self.rows)))
-
     @cached_property
     def stats(self) -> Statistics:
         """The statistics of y by domain, with least-squares values in place of NaN."""
@@ -103,6 +99,12 @@ class Survey:
     def data_order(self) -> Array:
         """The index that puts sorted rows back in the order of ``Model.data``."""
         return np.argsort(self.rows)
+
+    @cached_property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """The least and greatest value of each covariate that is a number."""
+        numeric = self.covariates.select_dtypes(exclude="category")
+        return {name: (float(x.min()), float(x.max())) for name, x in numeric.items()}
 
     def likelihood(self, *, reml: bool = True) -> Likelihood:
         """Return the likelihood that the model gives these data."""

@@ -53,7 +53,7 @@ def predict_bootstrap(problem: Problem, model: TrueModel, benchmark: Benchmark) 
     """Predict, and measure the error by the parametric bootstrap."""
     census, options = problem.census, problem.options
     conditional = options.mse == "conditional"
-    predictor = Predictor(census, problem.indicators, problem.typical, options.algorithm)
+    predictor = problem.predictor()
     bootstrap = _bootstrap_for(problem, predictor, model, benchmark)
     needed = penalised_parameters(model)
     penalised = needed if conditional or options.level is not None else None
@@ -113,7 +113,7 @@ def _bootstrap_for(
     of_truth = predictor
     if problem.options.algorithm == "paper":
         # The true values always share a domain effect, whatever recipe predicts them.
-        of_truth = Predictor(problem.census, problem.indicators, problem.typical, "simulate")
+        of_truth = problem.predictor("simulate")
     return Bootstrap(
         model,
         whole_population(problem, of_truth),

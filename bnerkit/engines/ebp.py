@@ -22,7 +22,7 @@ _SPARE_FOR_INTERVALS = 4e6
 def predict_plug_in(problem: Problem, benchmark: Benchmark) -> Prediction:
     """Predict with the estimated parameters taken as known."""
     options, streams = problem.options, Streams([stream(problem.seed, 0)])
-    predictor = Predictor(problem.census, problem.indicators, problem.typical, options.algorithm)
+    predictor = problem.predictor()
     if options.level is None:
         problem.check_cost(predictor.units_for_moments(options.draws), "lower draws")
         (mean,), (variance,) = best_prediction(predictor, streams, problem)

@@ -42,11 +42,14 @@ class AreaUnits(NamedTuple):
         edges, count = np.r_[0, np.cumsum(self.fraction)], len(self.z[0])
         edges /= min(edges[-1], 1.0)
         result = np.empty((len(indicators), count))
-        for row, offset in enumerate(ndtr(streams.normal(count, 1)[:, 0])):
-            kept = np.diff(np.floor(edges + offset)) > 0
-            columns = (None if x is None else x[kept] for x in self[1:])
-            rounded = AreaUnits([values[row : row + 1, kept] for values in self.z], *columns)
-            result[:, row] = rounded._of_whole_units(indicators)[:, 0]
+        kept = np.diff(np.floor(edges + ndtr(streams.normal(count, 1)))) > 0
+        # Draws that keep as many units go together, unless those carry weights or traits.
+        is_bare = self.weight is None and self.trait is None
+        together = kept.sum(1) if is_bare else np.arange(count)
+        for rows in (np.flatnonzero(together == key) for key in np.unique(together)):
+            z = [values[rows][kept[rows]].reshape(len(rows), -1) for values in self.z]
+            columns = (None if x is None else x[kept[rows[0]]] for x in self[1:])
+            result[:, rows] = AreaUnits(z, *columns)._of_whole_units(indicators)
         return result
 
     def _of_whole_units(self, indicators: Sequence[NonAdditive]) -> Array:

@@ -27,10 +27,20 @@ from .record import (
     with_rules,
 )
 from .release import CV_LIMITS, check_rules, flagged, with_gain
-from .table import completed_table, normal_limits, normal_limits_note, read_results
+from .table import KEYS, completed_table, normal_limits, normal_limits_note, read_results
 
 CHECKS = ("level", "dispersion", "shrinkage")
 CHECK_COLUMNS = ["indicator", "check", "figure", "verdict", "detail"]
+POPULATION_COLUMNS = [
+    "column",
+    "term",
+    "survey",
+    "population",
+    "std_error",
+    "outside",
+    "effect",
+    "verdict",
+]
 
 
 @dataclass(frozen=True)
@@ -58,11 +68,15 @@ class BootstrapCounts:
 
 @dataclass(frozen=True)
 class SurveyCheck:
-    """The ``table`` of `Estimates.check`, and the survey's values ``(A, indicators)`` behind it."""
+    """The ``table`` of `Estimates.check`, and the survey's values ``(A, indicators)`` behind it.
+
+    ``population`` is the table of `Estimates.check_population`.
+    """
 
     table: pd.DataFrame
     direct: Array
     std_error: Array
+    population: pd.DataFrame
 
 
 def verdict_counts(checks: pd.DataFrame) -> str:
@@ -120,13 +134,14 @@ class Estimates(Printable):
         words: Mapping[str, tuple[str, str]] | None = None,
         groups: Groups = None,
         lacks_penalty: bool = False,
+        df: pd.Series | None = None,
     ) -> None:
         self.table, self.level, self.model, self.fit = table, level, model, fit
         self.seed, self.notes, self.bootstrap = seed, list(notes), bootstrap
         self.clusters, self._errors, self._checked = clusters, errors, checked
         self.benchmarks, self._plausible = benchmarks, plausible
         self._options, self._direct, self._conditional = dict(options or {}), direct, conditional
-        self._words, self._lacks_penalty = dict(words or {}), lacks_penalty
+        self._words, self._lacks_penalty, self._df = dict(words or {}), lacks_penalty, df
         # The columns that name the areas if those are groups: none, for a mapping.
         self._grouping = None if groups is None else columns_named(groups, "groups")
         # Kept apart, so that sorting or filtering the table cannot mislabel the stored draws.
@@ -199,8 +214,8 @@ class Estimates(Printable):
         slope of the true values on the estimates, as the direct values show it; 1 is right.
 
         A check fails if the difference is large enough to matter, clear beside the survey's
-        sampling error, and beyond what replicates from the fitted model show. ``predict`` then
-        raises a `ModelWarning`.
+        sampling error, and either beyond what replicates from the fitted model show or due to the
+        population's covariates. ``predict`` then raises a `ModelWarning`.
 
         Returns
         -------
@@ -215,6 +230,27 @@ class Estimates(Printable):
             (name, check, np.nan, "skipped", detail) for name in self._names for check in CHECKS
         ]
         return pd.DataFrame(rows, columns=CHECK_COLUMNS)
+
+    def check_population(self) -> pd.DataFrame:
+        """Compare the population's covariates with the survey's, term by term.
+
+        A column is in doubt if it has values outside the survey's range, or if one of its terms
+        has a mean that the design does not allow for. It fails if that moves the estimates by half
+        a typical error on average or, for values outside the range, moves one area's by a fifth or
+        by four typical errors. ``predict`` then raises a `DataWarning`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each ``column`` and ``term``. ``survey`` is the term's weighted mean,
+            ``population`` its mean in the same mix of domains, and ``std_error`` that of their
+            difference. The rest describe the column: the population's rows ``outside`` the
+            survey's range; the ``effect``, as a fraction of the estimate that is moved; and the
+            ``verdict``. Without a fit there are no rows.
+        """
+        if self._checked is None:
+            return pd.DataFrame(columns=POPULATION_COLUMNS)
+        return self._checked.population.copy()
 
     def errors(self, indicator: str) -> pd.DataFrame:
         """Return the bootstrap errors (prediction less truth), by replicate and domain.
@@ -317,7 +353,8 @@ class Estimates(Printable):
         """Return the table with flags of quality, and the gain over the direct estimates.
 
         No value is removed. The paper's MSE overstates the CV of a poor area's mean, so predict
-        with ``mse="conditional"`` first.
+        with ``mse="conditional"`` first. A direct error on under 4 degrees of freedom is itself too
+        unsure to be flagged ``publish``.
 
         Parameters
         ----------
@@ -335,7 +372,7 @@ class Estimates(Printable):
         """
         check_rules(cv_limits, min_n)
         direct = self._direct() if self._direct else self.table if self._is_direct else None
-        return flagged(with_gain(self.table, direct), cv_limits, min_n)
+        return flagged(with_gain(self.table, direct), self._df_by_row(), cv_limits, min_n)
 
     def metadata(self) -> pd.DataFrame:
         """Return a record of the model, options, warnings, checks, seed and versions.
@@ -358,6 +395,10 @@ class Estimates(Printable):
                 f"{row['indicator']}: {row['check']}": f"{row['verdict']}: {row['detail']}"
                 for _, row in self.check().iterrows()
                 if fit
+            }
+            | {
+                f"population: {row['column']}": row["verdict"]
+                for _, row in self.check_population().iterrows()
             },
             "seed": {name: seed for name, seed in seeds.items() if seed is not None},
             "version": dict(versions()),
@@ -401,6 +442,13 @@ class Estimates(Printable):
         """The warnings of the model, the fit and the prediction, each once."""
         sources = self.model, self.fit, self
         return list(dict.fromkeys(note for x in sources for note in getattr(x, "notes", ())))
+
+    def _df_by_row(self) -> Array:
+        """Return the degrees of freedom of each error in the table. A model's are infinite."""
+        if self._df is None:
+            return np.full(len(self.table), np.inf)
+        cells = pd.MultiIndex.from_frame(self.table[KEYS])
+        return self._df.reindex(cells, fill_value=np.inf).to_numpy()
 
     def _conditional_cv(self, indicator: str) -> pd.Series | None:
         """Return the conditional CV by domain, if the table has the paper's."""

@@ -84,7 +84,9 @@ class JointDraws(Route):
         self._shared = shared = SharedEffects(problem.census)
         super().__init__(problem.census, problem.indicators)
         census, typical = shared.census, problem.typical
-        self._areas = Predictor(census, problem.indicators, typical, algorithm)
+        self._areas = Predictor(
+            census, problem.indicators, typical, algorithm, error=problem.population_error
+        )
         self._relative, self._scale = relative_responses(problem.indicators), np.ones(1)
         self._medians: Predictor | None = None
         self._anchored, routes = anchored, [self._areas]

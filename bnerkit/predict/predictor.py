@@ -19,8 +19,10 @@ from .closed_forms import exact, matched
 from .indicators import Indicator
 from .inference import Batch
 from .integration import claim as integration
+from .population_error import PopulationError
 from .routes import Advance, Effort, Part, Route, Task
 
+_NO_ERROR = PopulationError()
 # Each algorithm's claims, the quickest route first. The last takes whatever is left.
 ALGORITHMS: dict[str, list[Callable[[Task, Array], Iterable[Part]]]] = {
     "auto": [
@@ -49,7 +51,8 @@ def plan(task: Task) -> list[Part]:
 class Predictor(Route):
     """Turns batches of laws into the indicators of a census's areas, by the routes of a `plan`.
 
-    The arguments are those of `Task`.
+    The arguments are those of `Task`, and the ``error`` of the population's table, which is added
+    to whatever the routes give.
     """
 
     def __init__(
@@ -60,9 +63,10 @@ class Predictor(Route):
         algorithm: str = "auto",
         *,
         quick: bool = False,
+        error: PopulationError = _NO_ERROR,
     ) -> None:
         super().__init__(census, indicators)
-        self.task = Task(census, indicators, reference, algorithm, quick)
+        self.task, self._error = Task(census, indicators, reference, algorithm, quick), error
 
     @cached_property
     def for_moments(self) -> list[Part]:
@@ -88,7 +92,7 @@ class Predictor(Route):
         values = np.empty((len(batch), len(self.census.labels), len(self.indicators)))
         for part in self.for_draws:
             values[:, part.areas] = part.route.draw(self._cut(batch, part), streams, advance)
-        return values
+        return self._error.added_to(values, streams)
 
     @property
     def units(self) -> float:  # type: ignore[override]
@@ -116,7 +120,9 @@ class Predictor(Route):
         """Return a quicker predictor, which is accurate enough inside a bootstrap."""
         task = self.task
         census = with_even_clusters(task.census) if task.algorithm == "auto" else task.census
-        return Predictor(census, task.indicators, task.reference, task.algorithm, quick=True)
+        return Predictor(
+            census, task.indicators, task.reference, task.algorithm, quick=True, error=self._error
+        )
 
     def _gather(
         self, parts: list[Part], batch: Batch, streams: Streams, effort: Effort
@@ -126,7 +132,7 @@ class Predictor(Route):
             where: Any = (..., *np.ix_(part.areas, part.columns))
             moments = part.route.moments(self._cut(batch, part), streams, effort)
             found[where] = np.where(part.declined, found[where], moments)
-        return found[0], found[1]
+        return found[0], found[1] + self._error.variance(found[0])
 
     def _cut(self, batch: Batch, part: Part) -> Batch:
         return (

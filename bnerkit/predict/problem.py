@@ -11,19 +11,22 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
-from ..data.census import Census
+from ..data.census import Cells, Census
+from ..data.extrapolation import Outside
 from ..data.groups import Groups
-from ..data.joining import build_census, survey_as_census
+from ..data.joining import join, survey_as_census
 from ..data.model import Model, refuse_options
 from ..data.population import Population, source_of
 from ..data.transforms import Identity
 from ..errors import InputError, check_choice, check_count, check_level, listing
 from ..running import Seed, check_jobs, entropy
+from .closed_forms.exact import are_linear
 from .indicators import Indicator, Indicators, Mean, RatioOfMeans, resolve_indicators
 from .inference import Batch, Inference
 from .integration.functionals import has_known_form
 from .lines import SurveyMedians, check_lines, columns_read, informed_by_survey, relative_responses
-from .predictor import ALGORITHMS
+from .population_error import PopulationError, population_error
+from .predictor import ALGORITHMS, Predictor
 from .support import check_support
 
 MOST_UNITS = 3e10
@@ -72,7 +75,8 @@ class Problem:
     """What to estimate, where, and from which ``inference``.
 
     ``typical`` is the batch of one that stands for the ``inference``. The first ``asked``
-    indicators are the user's; any others are means that a benchmark needs.
+    indicators are the user's; any others are means that a benchmark needs. ``outside`` and
+    ``population_sample`` are as in `Joined`.
     """
 
     model: Model
@@ -84,6 +88,20 @@ class Problem:
     seed: int
     notes: list[str]
     asked: int
+    outside: dict[str, Outside]
+    population_sample: Cells
+
+    def predictor(self, algorithm: str | None = None) -> Predictor:
+        """Return the predictor, by the options' algorithm unless another is named."""
+        algorithm = algorithm or self.options.algorithm
+        return Predictor(
+            self.census, self.indicators, self.typical, algorithm, error=self.population_error
+        )
+
+    @cached_property
+    def population_error(self) -> PopulationError:
+        """The error that the population's table brings with it."""
+        return population_error(self.census, self.population_sample, self.typical, self.indicators)
 
     @cached_property
     def medians(self) -> Callable[[Array], Array]:
@@ -127,7 +145,7 @@ def pose_problem(
     needs_rows = options.algorithm != "auto" or any(
         not has_known_form(item, len(model.responses)) for item in indicators
     )
-    census = build_census(
+    census, outside, sample = join(
         model,
         population,
         options.groups,
@@ -142,11 +160,21 @@ def pose_problem(
     indicators = informed_by_survey(indicators, census, model, options.unit_weights)
     typical = inference.typical(census)
     problem = Problem(
-        model, inference, census, typical, indicators, options, entropy(options.rng), notes, asked
+        model,
+        inference,
+        census,
+        typical,
+        indicators,
+        options,
+        entropy(options.rng),
+        notes,
+        asked,
+        outside,
+        sample,
     )
     if options.algorithm == "paper" and typical.law.normal() is None:
         raise InputError('algorithm="paper" needs the normal law. Use "auto" or "simulate".')
-    _check_means_only(problem)
+    _check_means_only(problem, is_declared=source_of(population).means_only)
     check_lines(model, indicators, notes)
     check_support(model, census, typical.law, indicators, notes)
     return problem
@@ -161,7 +189,7 @@ def with_means(indicators: tuple[Indicator, ...], model: Model) -> tuple[Indicat
     return (*indicators, *means)
 
 
-def _check_means_only(problem: Problem) -> None:
+def _check_means_only(problem: Problem, *, is_declared: bool) -> None:
     if problem.census.means_only and problem.typical.law.zeros:
         raise InputError(
             "zeros=True cannot be predicted from covariate means: the chance of a zero is not "
@@ -173,16 +201,19 @@ def _check_means_only(problem: Problem) -> None:
             "This law cannot be predicted from covariate means, since it may not be linear in "
             "them. Give the population as units or cells."
         )
-    refused = [
-        item.name
-        for item in problem.indicators
-        if not (isinstance(item, Mean) and problem.model.transforms[item.response] == Identity())
-    ]
+    transforms = problem.model.transforms
+    refused = [x for x in problem.indicators if not are_linear([x], transforms)]
     if problem.census.means_only and refused:
+        are_means = all(isinstance(item, Mean | RatioOfMeans) for item in refused)
+        remedy = 'Use transform="identity"' if are_means else "Ask only for those"
         raise InputError(
-            f"{listing(refused)} cannot be estimated from covariate means, which determine only "
-            'the means of untransformed responses. Use transform="identity" and ask for the means, '
-            "or give the population as units or cells."
+            "The population has a row of means for each domain, as in bk.Population.from_means. "
+            * (not is_declared)
+            + f"{listing(item.name for item in refused)} cannot be estimated from covariate means, "
+            "which determine only the means of untransformed responses, and their "
+            f"'ratio_of_means'. {remedy}"
+            + ', with transform="identity"' * (not are_means and Identity() not in transforms)
+            + ", or give the population as units or cells."
         )
 
 

@@ -14,7 +14,7 @@ from ..display import in_full, number
 from ..errors import counted
 from . import ready
 from .indicators import Additive, Indicator, Mean, RatioOfMeans, is_ratio
-from .release import check_rules
+from .release import FEWEST_DF, check_rules
 from .thresholds import Lined, Relative
 
 _MEANINGS = {
@@ -58,9 +58,12 @@ def with_rules(record: pd.DataFrame, cv_limits: Any, min_n: int) -> pd.DataFrame
     """Add the rules of the quality flags to some metadata."""
     caution, suppress = check_rules(cv_limits, min_n)
     rules = {
-        "caution": f"CV over {100 * caution:g}%",
+        "caution": f"CV over {100 * caution:g}%, or a direct error on under {FEWEST_DF} "
+        "degrees of freedom",
         "suppress": f"CV over {100 * suppress:g}% or unknown"
-        + f", or n under {min_n}" * (min_n > 0),
+        + f", or n under {min_n}" * (min_n > 0)
+        + f". On under {FEWEST_DF} degrees of freedom the CV is first widened, by Student's 95% "
+        "quantile over the normal one",
     }
     return with_section(record, "quality", rules)
 

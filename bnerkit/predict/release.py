@@ -7,10 +7,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri, stdtrit
 
-from ..errors import InputError, check_count
+from ..core.arrays import Array
+from ..errors import InputError, check_count, counted
 
 CV_LIMITS = (0.2, 0.3)
+# On fewer degrees of freedom, Student's 95% interval is over 1.6 times as wide as a normal one.
+FEWEST_DF = 4
 
 
 def check_rules(cv_limits: Any, min_n: Any) -> tuple[float, float]:
@@ -26,17 +30,23 @@ def check_rules(cv_limits: Any, min_n: Any) -> tuple[float, float]:
     return limits[0], limits[-1]
 
 
-def flagged(table: pd.DataFrame, cv_limits: Any, min_n: int) -> pd.DataFrame:
-    """Add the ``quality`` of each estimate, and the ``reason`` for it."""
+def flagged(table: pd.DataFrame, df: Array, cv_limits: Any, min_n: int) -> pd.DataFrame:
+    """Add the ``quality`` of each estimate, whose error has ``df``, and the ``reason`` for it."""
     caution, suppress = check_rules(cv_limits, min_n)
     cv = table["cv"].mask((table["rmse"] == 0) & (table["n"] >= table["N"]), 0)
+    # The CV at which a normal interval would be as wide as Student's is.
+    is_unsure, widened = df < FEWEST_DF, cv * stdtrit(np.minimum(df, 1e6), 0.975) / ndtri(0.975)
+    few = np.array([f"{counted(x, 'degree')} of freedom" for x in range(FEWEST_DF + 1)])
+    few = few[np.minimum(df, FEWEST_DF).astype(int)]
     rules = [
         (table["estimate"].isna(), "suppress", "no estimate"),
         (table["n"] < min_n, "suppress", f"n under {min_n}"),
         (table["n"].isna() & (min_n > 0), "suppress", "no n"),
         (cv.isna(), "suppress", "no CV"),
         (cv > suppress, "suppress", f"CV over {100 * suppress:g}%"),
+        (is_unsure & (widened > suppress), "suppress", few),
         (cv > caution, "caution", f"CV over {100 * caution:g}%"),
+        (is_unsure, "caution", few),
         (table["n"] == 0, "publish", "no sample"),
     ]
     broken, qualities, reasons = zip(*rules, strict=True)

@@ -19,7 +19,7 @@ from ..core.laws import Law, NestedErrorLaw, Units
 from ..core.levels import Level
 from ..core.matrices import apply, root
 from ..core.noise import Stratified, Streams
-from ..data.census import Census
+from ..data.census import Cells, Census
 from ..errors import InputError, listing
 from .chunks import cut_census
 from .halves import keep_observed_halves
@@ -159,6 +159,17 @@ class _PaperSimulation(Simulation):
 def claim_for_independent_units(task: Task, left: Array) -> Iterator[Part]:
     """Claim all that is ``left``, for ``algorithm="paper"``."""
     return claim(task, left, _PaperSimulation)
+
+
+def draw_rows(
+    census: Census, batch: Batch, rows: Cells, count: int, streams: Streams
+) -> list[Array]:
+    """Draw ``count`` units for each of m rows from a batch of one, as K arrays ``(count, m)``.
+
+    The rows need not be the census's own. Those of a domain share an effect in each draw.
+    """
+    law = batch.law.marginal(census.fresh_levels).repeat(count).draw_effects([], streams)
+    return batch.responses(law.draw_units(Units(rows.x, rows.domain), streams))
 
 
 def unit_count(census: Census) -> float:

@@ -28,8 +28,11 @@ def check_support(
     model: Model, census: Census, law: Law, indicators: Sequence[Indicator], notes: list[str]
 ) -> None:
     """Raise whichever of the warnings apply under a typical law."""
-    signs_matter = any(g.lower < 0 for g in model.transforms) and any(
-        is_ratio(item) or isinstance(item, Gini) for item in indicators
+    # Domain means say nothing of single units, and give only ratios of whole domains' totals.
+    signs_matter = (
+        not census.means_only
+        and any(g.lower < 0 for g in model.transforms)
+        and any(is_ratio(item) or isinstance(item, Gini) for item in indicators)
     )
     has_box_cox = any(isinstance(g, BoxCox) for g in model.transforms)
     if not (signs_matter or has_box_cox) or not len(census.cells):
@@ -48,7 +51,7 @@ def check_support(
                 f"transformation of {model.responses[k]!r} ({transform}), and count as "
                 f"{transform.lower:g}. A lower power would avoid that."
             )
-    for message in [*messages, *_signs(indicators, to_responses(model.transforms, y))]:
+    for message in [*messages, *_signs(model, indicators, to_responses(model.transforms, y))]:
         warn(message, DataWarning, notes)
 
 
@@ -81,16 +84,25 @@ def _ceiling(
         )
 
 
-def _signs(indicators: Sequence[Indicator], z: Array) -> Iterator[str]:
+def _signs(model: Model, indicators: Sequence[Indicator], z: Array) -> Iterator[str]:
+    # A log is no remedy for a response that really is zero or negative.
+    survey = survey_of(model).z
+    has_negatives, has_zeros = np.any([survey < 0, survey == 0], axis=1)
     if any(map(is_ratio, indicators)) and (share := (z.sum(1) <= 0).mean()) > 1e-4:
+        remedy = "Use a log for both responses" + ", with zeros=True" * bool(has_zeros.any())
         yield (
             f"The model gives about {share:.2%} of units a total z1 + z2 of zero or less, so "
-            "estimates of ratios can be erratic. Use a log for both responses, or ask only for "
-            "the means."
+            "estimates of ratios can be erratic. "
+            + ("Ask" if has_negatives.any() else f"{remedy}, or ask")
+            + " only for the means."
         )
     for item in indicators:
         if isinstance(item, Gini) and (share := (z[:, item.response] < 0).mean()) > 0.01:
+            remedy = "Use a log" + " with zeros=True" * bool(has_zeros[item.response]) + ", or"
+            if has_negatives[item.response]:
+                remedy = "The survey has negative values too, so"
             yield (
                 f"The model gives about {share:.0%} of units a negative {item.column!r}, so "
-                f"{item.name!r} can be erratic and leave (0, 1). Use a log, or a quantile."
+                f"{item.name!r} can be erratic and leave (0, 1). {remedy} describe the spread by "
+                "quantiles."
             )

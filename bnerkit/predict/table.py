@@ -20,7 +20,7 @@ KEYS = ["domain", "indicator"]
 COLUMNS = [*KEYS, "method", "estimate", "rmse", "cv", "lower", "upper", "uncertainty", "n", "N"]
 _FIGURES = ("estimate", "rmse", "lower", "upper", "n", "N")
 # A user's own column of one of these names must not be overwritten by it later.
-_ADDED_LATER = ("unadjusted", "factor", "direct", "direct_rmse", "gain", "quality", "reason")
+_ADDED_LATER = ("unadjusted", "factor", "direct", "direct_rmse", "gain", "quality", "reason", "df")
 
 
 def make_table(

@@ -158,6 +158,11 @@ def _trim_to_models(ax: Axes, view: _View) -> None:
         ax.set_xlabel(f"{ax.get_xlabel()} (some direct intervals run off the scale)")
 
 
+def by_sample_size(results: Results, indicator: str) -> pd.Index:
+    """List the domains in the order in which `estimates` and `relative_errors` draw them."""
+    return _View(results, indicator, None, None, "n").sizes.index
+
+
 def as_comparison(results: Any) -> SideBySide:
     """Take estimates, alone or in a list, for their comparison."""
     if isinstance(results, SideBySide):
@@ -266,7 +271,7 @@ class _View:
         count, by_size = len(self.x), self._order == "n"
         points = 72 * ax.bbox.width / ax.figure.dpi
         ordered = {"n": ", by sample size", "estimate": ", by estimate", "domain": ""}[self._order]
-        if count <= points / (20 if by_size else 8.5):
+        if count <= points / 8.5:
             labels = [plain(name, 20) + f" ({n:,})" * by_size for name, n in self.sizes.items()]
             style: dict[str, Any] = {"fontsize": 9 if count <= 30 else 7.5}
             if 6 * max(map(len, labels)) * count > points:

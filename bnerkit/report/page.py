@@ -18,7 +18,7 @@ from ..predict.estimates import CHECKS, Estimates
 from ..predict.record import benchmark_lines, unsampled_in_words, versions
 from ..predict.release import flagged
 from .method_words import method_in_words
-from .page_figures import draw_pictures
+from .page_figures import Picture, draw_pictures
 from .palette import looks
 from .side_by_side import SideBySide
 
@@ -28,9 +28,9 @@ _MOST_PICTURES = 12
 _MOST_OPEN_ROWS = 20
 _SUMMARY_HEADINGS = {
     "domains": "Domains",
-    "mean_rmse": "Root MSE",
-    "mean_cv": "CV %",
-    "mean_width": "Interval width",
+    "median_rmse": "Root MSE",
+    "median_cv": "CV %",
+    "median_width": "Interval width",
     "bias": "Bias",
     "root_mse": "Root MSE",
     "coverage": "Coverage %",
@@ -56,7 +56,7 @@ def write_page(
     """Write the page, whole or not at all. See `Comparison.to_html`."""
     check_destination(path, (".html", ".htm"))
     results, table = comparison.estimates, comparison.table
-    table = flagged(table, **rules) if rules else table
+    table = flagged(table, comparison._df.loc[table.index].to_numpy(), **rules) if rules else table
     fits = _distinct(results, lambda result: result.fit)
     indicators = list(table["indicator"].unique())
     pictures, checks = draw_pictures(comparison, indicators[:_MOST_PICTURES], fits)
@@ -66,7 +66,11 @@ def write_page(
     domains = table["domain"].unique()
     listed = min(len(domains), max(1, _MOST_ESTIMATES * len(domains) // len(table)))
     shown = table[table["domain"].isin(domains[:listed])]
-    summary, common = comparison.summary(), comparison.summary(common=True)
+    marks = {
+        name: _marks(picture, shown[shown["indicator"] == name])
+        for name, picture in pictures.items()
+    }
+    summary, common = (comparison.summary(common=x, average="median") for x in (False, True))
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "templates"),
         autoescape=True,
@@ -110,6 +114,8 @@ def write_page(
         pictures=pictures,
         checks=checks,
         verdicts=_verdicts_table(results),
+        populations=_population_tables(results),
+        marks=marks,
         runs=_runs_table(results),
         versions=dict(versions()),
     )
@@ -176,6 +182,44 @@ def _verdicts_table(results: Mapping[str, Estimates]) -> _Table:
     return _Table(2, [], ["Indicator", "Method", *map(str.capitalize, CHECKS)], rows)
 
 
+def _population_tables(results: Mapping[str, Estimates]) -> dict[str, _Table]:
+    """Lay out each comparison of population and survey, once for the methods that share it."""
+    sharing: dict[str, tuple[list[str], pd.DataFrame]] = {}
+    for name, result in results.items():
+        if len(frame := result.check_population()):
+            names, first = sharing.setdefault(frame.drop(columns="effect").to_csv(), ([], frame))
+            first["effect"] = np.maximum(first["effect"], frame["effect"])
+            names.append(name)
+    headings = [
+        "Column",
+        "Term",
+        "Survey",
+        "Population",
+        "SE",
+        "Rows outside",
+        "Effect %",
+        "Verdict",
+    ]
+    tables = {}
+    for names, frame in sharing.values():
+        columns = [
+            list(frame["column"]),
+            list(frame["term"]),
+            *(_numbers(frame[name]) for name in ("survey", "population", "std_error")),
+            [f"{count:,}" for count in frame["outside"]],
+            [f"{100 * effect:.1f}" if effect else "-" for effect in frame["effect"]],
+            list(frame["verdict"].str.replace("fail", "FAIL")),
+        ]
+        tables[", ".join(names)] = _Table(2, [], headings, list(zip(*columns, strict=True)))
+    return tables
+
+
+def _marks(picture: Picture, rows: pd.DataFrame) -> list[tuple[str, str]]:
+    """Give each row of an indicator's table its domain's name, and its place across the figure."""
+    places = picture.places.reindex(rows["domain"].unique())
+    return [(in_full(name), f"{100 * place:.2f}") for name, place in places.items()]
+
+
 def _side_by_side(frames: Mapping[str, pd.DataFrame]) -> _Table:
     first, *others = (frame.index for frame in frames.values())
     index = first.append(others).unique()
@@ -190,7 +234,7 @@ def _side_by_side(frames: Mapping[str, pd.DataFrame]) -> _Table:
 
 
 def _summary_table(summary: pd.DataFrame) -> _Table:
-    summary[summary.columns.intersection(["mean_cv", "coverage"])] *= 100
+    summary[summary.columns.intersection(["median_cv", "coverage"])] *= 100
     indicators = summary.index.get_level_values("indicator")
     columns = [
         list(indicators.where(~indicators.duplicated(), "")),
@@ -198,7 +242,7 @@ def _summary_table(summary: pd.DataFrame) -> _Table:
         [f"{count:,}" for count in summary["domains"]],
         *(_numbers(summary[name]) for name in summary.columns[1:]),
     ]
-    groups = [("", 1), ("Claimed by the method", 3)]
+    groups = [("", 1), ("Claimed by the method: medians", 3)]
     groups += [("Real, against the truth", 3)] * ("bias" in summary)
     headings = ["Indicator", "Method", *(_SUMMARY_HEADINGS[name] for name in summary)]
     return _Table(2, groups, headings, list(zip(*columns, strict=True)))

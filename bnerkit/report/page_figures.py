@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import matplotlib as mpl
 import matplotlib.style
+import pandas as pd
 from matplotlib.figure import Figure
 
 from ..engines.fit import Fit
@@ -25,10 +26,14 @@ _SETTINGS = {"svg.fonttype": "none", "svg.hashsalt": "bnerkit"}
 
 
 class Picture(NamedTuple):
-    """An image as a data address, with its caption."""
+    """An image as a data address, with its caption.
+
+    ``places`` say how far across it each domain lies, as a fraction, if it shows domains.
+    """
 
     source: str
     caption: str
+    places: pd.Series = pd.Series()
 
 
 def draw_pictures(
@@ -71,11 +76,18 @@ def _by_domain(comparison: SideBySide, indicator: str) -> Picture:
     if any(label.get_rotation() for label in below.get_xticklabels()):
         # Only measuring can make room for the domains' names.
         figure.set(figheight=8.4, layout_engine="constrained")
-    return _picture(
+    picture = _picture(
         figure,
         f"Estimates of {indicator}{' with their intervals' * few}, and below them the relative "
-        "error that each method reports.",
+        "error that each method reports. To mark a domain here, choose its name in the table.",
     )
+    domains, box, (low, high) = (
+        domain_plots.by_sample_size(comparison, indicator),
+        below.get_position(),
+        below.get_xlim(),
+    )
+    along = (pd.Series(range(len(domains)), domains) - low) / (high - low)
+    return picture._replace(places=box.x0 + box.width * along)
 
 
 def _checks(fits: dict[str, Fit]) -> Iterator[Picture]:

@@ -13,7 +13,7 @@ from ..data import frames
 from ..data.keys import as_key, labels_of_rows, name_of
 from ..data.labels import match
 from ..display import Printable, Summary
-from ..errors import DataWarning, InputError, counted, listing, warn
+from ..errors import DataWarning, InputError, check_choice, counted, listing, warn
 from ..predict.estimates import Estimates
 from ..study.measures import covers
 
@@ -29,6 +29,7 @@ class SideBySide(Printable):
         for part in parts[1:]:
             part["domain"] = _respell(part["domain"], labels)
         self.table = table = pd.concat(parts, ignore_index=True)
+        self._df = pd.Series(np.concatenate([x._df_by_row() for x in estimates.values()]))
         if table["n"].isna().any():
             # A table from elsewhere may lack the sample sizes that the others know.
             table["n"] = table["n"].fillna(table.groupby("domain")["n"].transform("max"))
@@ -81,7 +82,7 @@ class SideBySide(Printable):
         known = table[["lower", "upper", "truth"]].notna().all(axis=1)
         table["covered"] = pd.Series(covered, dtype="boolean").where(known)
 
-    def summary(self, *, common: bool = False) -> pd.DataFrame:
+    def summary(self, *, common: bool = False, average: str = "mean") -> pd.DataFrame:
         """Return averages over domains, a row for each indicator and method.
 
         Parameters
@@ -89,6 +90,9 @@ class SideBySide(Printable):
         common : bool
             Use only the domains that every method estimates. Direct estimates skip the unsampled
             domains, which are the hardest, so by default the averages can flatter them.
+        average : {"mean", "median"}
+            How to average what the methods report; it begins those columns' names. One direct
+            interval from two clusters can swamp a mean.
 
         Returns
         -------
@@ -97,13 +101,14 @@ class SideBySide(Printable):
             are what the method reports of itself. With a truth, ``bias``, ``root_mse`` and
             ``coverage`` are what really happened.
         """
+        check_choice("average", average, ["mean", "median"])
         table = self.table.assign(width=self.table["upper"] - self.table["lower"])
         if common:
             cells = table.groupby(["domain", "indicator"], sort=False)
             methods = table.groupby("indicator")["method"].transform("nunique")
             table = table[cells["estimate"].transform("count") == methods].copy()
         columns: dict[str, tuple[str, Any]] = {"domains": ("estimate", "count")}
-        columns |= {f"mean_{name}": (name, "mean") for name in ("rmse", "cv", "width")}
+        columns |= {f"{average}_{name}": (name, average) for name in ("rmse", "cv", "width")}
         if "truth" in table:
             table["covered"] = table["covered"].astype(float)
             columns |= {

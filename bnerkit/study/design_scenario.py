@@ -182,6 +182,7 @@ class DesignScenario(Scenario):
             weights="_weight",
             cluster=design.cluster,
             strata=design.strata,
+            nest=None if design.cluster is None else True,
             **self._options,
         )
         truth = true_values(

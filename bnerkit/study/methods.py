@@ -15,7 +15,6 @@ from ..core.arrays import Array
 from ..data import frames
 from ..data.keys import columns_of
 from ..data.model import Model
-from ..data.population import Population
 from ..engines.direct.estimator import direct
 from ..engines.fit import Fit
 from ..engines.likelihood import LikelihoodFit, fit_ml, fit_reml
@@ -58,9 +57,7 @@ class Method:
             )
         self.engine, self.fit, self.options = engine, dict(fit or {}), options
 
-    def __call__(
-        self, model: Model, population: Population, rng: Any = None, **shared: Any
-    ) -> Estimates:
+    def __call__(self, model: Model, population: Any, rng: Any = None, **shared: Any) -> Estimates:
         """Fit and predict; ``shared`` options give way to the method's own."""
         options = shared | self.options
         if self.engine == "direct":

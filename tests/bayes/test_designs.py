@@ -16,7 +16,7 @@ from bnerkit.bayes.priors import resolve_priors
 from bnerkit.bayes.target import build_target
 from bnerkit.core.matrices import covariance
 from bnerkit.core.parameters import Parameters
-from bnerkit.data.joining import build_census
+from bnerkit.data.joining import join
 from bnerkit.data.model import survey_of
 from bnerkit.engines.estimator import Estimator
 from bnerkit.predict.indicators import Mean
@@ -292,7 +292,7 @@ def test_draws_of_a_weighted_sample_have_the_variance_of_the_real_error(cluster)
     covs = covs[[0, 1, 2] if cluster else [0, 2], :1, :1]
     estimator, known = Estimator.of(model, True), Parameters(np.array([[1, 0.2, 0.3]]), covs[None])
     given = replace(estimator.at(known), parameters=known)
-    census, rng = build_census(model, bk.Population(units, id="unit")), np.random.default_rng(1)
+    census, rng = join(model, bk.Population(units, id="unit")).census, np.random.default_rng(1)
     truth, mean = units.groupby("area")["food"].mean().to_numpy(), [Mean("mean", 0)]
 
     def moments(inference):

@@ -11,7 +11,7 @@ from pandas.testing import assert_frame_equal
 
 import bnerkit as bk
 from bnerkit.core.parameters import Parameters
-from bnerkit.data.joining import build_census, survey_as_census
+from bnerkit.data.joining import join, survey_as_census
 from bnerkit.files import pieces
 from bnerkit.predict.indicators import resolve_indicators
 from bnerkit.predict.predictor import Predictor
@@ -203,7 +203,7 @@ def test_stand_ins_serve_the_fit_and_coefficients_far_from_it(unit_weights, monk
     model, inference, population = fit.model, fit._inference, bk.Population(frame)
     own = survey_as_census(model, None)
     exact, binned = (
-        build_census(model, population, unit_weights=unit_weights, standardised=standardised)
+        join(model, population, unit_weights=unit_weights, standardised=standardised).census
         for standardised in (None, lambda: inference.typical(own).law.density().standardised())
     )
     assert len(binned.cells) < len(exact.cells) / 4

@@ -13,7 +13,7 @@ from bnerkit.core.laws import NestedErrorLaw
 from bnerkit.core.noise import Streams
 from bnerkit.core.one_level import effects_given
 from bnerkit.core.parameters import Parameters
-from bnerkit.data.joining import build_census
+from bnerkit.data.joining import join
 from bnerkit.data.model import survey_of
 from bnerkit.predict.closed_forms import curves, exact, totals
 from bnerkit.predict.indicators import resolve_indicators
@@ -42,7 +42,7 @@ def setting(theta, indicators, transform="log"):
     """Return both predictors at the true parameters, for domains from 1 to 600 units."""
     units = synthetic.census(1, [1, 6, 25, 30, 120, 600], [0, 2, 0, 10, 5, 50], theta)
     model = synthetic.model(synthetic.survey(units), transform=transform)
-    census = build_census(model, bk.Population(units, id="unit"))
+    census = join(model, bk.Population(units, id="unit")).census
     beta = np.array([[1, 0.3, 0.6, 0.2, 1.5, 0.1]])
     parameters = Parameters.of(beta, *(cov[None] for cov in dense.covariances(theta)))
     means = survey_of(model).stats.residual_means(beta)[:, census.sampled]
@@ -247,7 +247,7 @@ def test_pooling_a_continuous_covariate_changes_nothing_that_matters(survey, mon
     )
     model = synthetic.model(survey[survey["area"] < 5])
     fit = bk.fit_reml(model)
-    census = build_census(model, bk.Population(rows))
+    census = join(model, bk.Population(rows)).census
     effects = effects_given(fit._parameters, census.sample_sizes, np.zeros((1, 4, 2)))
     batch = Batch(
         NestedErrorLaw.of(fit._parameters, census.owner, effects),

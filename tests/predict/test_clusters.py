@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import bnerkit as bk
 from bnerkit.core.noise import Streams
 from bnerkit.core.parameters import Parameters
-from bnerkit.data.joining import build_census
+from bnerkit.data.joining import join
 from bnerkit.engines.estimator import Estimator
 from bnerkit.predict.indicators import resolve_indicators
 from bnerkit.predict.predictor import Predictor
@@ -50,7 +50,7 @@ def test_closed_forms_agree_with_a_long_simulation(setting, options, transform):
         units[["food", "other"]] = np.log(units[["food", "other"]])
     model = designs.model(designs.survey(units).query("area != 4"), transform=transform)
     population = bk.Population(units, id="unit", **options)
-    census = build_census(model, population, unit_weights="size")
+    census = join(model, population, unit_weights="size").census
     parameters = Parameters(np.array([[1, 0.2, 0.3, 1.5, 0.1]]), SETTINGS[setting][None])
     batch = Estimator.of(model).at(parameters).batch(census)
     asked = STANDARD + READY if transform == "log" else [*STANDARD[:2], bk.head_count("food", 1.6)]

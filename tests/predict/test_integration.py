@@ -10,7 +10,7 @@ from scipy import integrate, special, stats
 
 import bnerkit as bk
 from bnerkit.core.noise import Balanced, Stratified
-from bnerkit.data.joining import build_census
+from bnerkit.data.joining import join
 from bnerkit.predict.indicators import resolve_indicators
 from bnerkit.predict.integration.finite_population import Pairs
 from bnerkit.predict.predictor import Predictor
@@ -53,7 +53,7 @@ def one_cell(transform, indicators, count=1e13):
     """Return the indicators of a cell so large that it has no noise, and its normal law."""
     fit = bk.fit_reml(synthetic.model(synthetic.survey(synthetic.census()), transform=transform))
     cell = pd.DataFrame({"area": [1], "kind": "b", "size": 2, "N": count})
-    census = build_census(fit.model, bk.Population(cell, count="N", link="none"))
+    census = join(fit.model, bk.Population(cell, count="N", link="none")).census
     batch = fit._inference.typical(census)
     law = replace(batch.law, effects=batch.law.effects.with_domains(batch.law.effects.mean))
     batch, indicators = replace(batch, law=law), resolve_indicators(indicators, fit.model)
@@ -130,7 +130,7 @@ def test_billions_of_units_are_never_simulated(case, billions):
 def test_small_skewed_and_rough_cases_are_simulated():
     def simulated(size, indicator):
         fit = large.fit_of(box_cox=True)
-        census = build_census(fit.model, bk.Population(large.rest(size), link="rest"))
+        census = join(fit.model, bk.Population(large.rest(size), link="rest")).census
         indicators = resolve_indicators(indicator, fit.model)
         return Predictor(
             census, indicators, fit._inference.typical(census), "auto"

@@ -54,8 +54,7 @@ class Jackknife:
         domain, areas = domain[rows], len(census.labels)
         self._areas, self._folds = areas, max(_FEWEST_FOLDS, _FOLDS_IN_ALL // areas)
 
-        draw = survey.sampling_units[rows]
-        piece, first = number_distinct(draw, [domain])
+        piece, first = number_distinct(survey.design.psu[rows], [census.area[domain]])
         area = census.area[domain[first]]
         # The rows are sorted by their responses, so they must be shuffled.
         rank = np.empty(len(area), dtype=int)

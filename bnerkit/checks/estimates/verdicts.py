@@ -19,18 +19,21 @@ from ...core.arrays import Array
 from ...data.model import Model, survey_of
 from ...data.responses import has_spike
 from ...data.transforms import BoxCox
-from ...errors import InputError, ModelWarning, warn
+from ...errors import InputError, ModelWarning, listing, warn
 from ...predict.estimates import CHECK_COLUMNS, CHECKS, SurveyCheck
-from ...predict.indicators import Indicator, Mean, NonAdditive
+from ...predict.indicators import Additive, Indicator, Mean, NonAdditive
 from ...predict.problem import Problem
 from ...predict.ready import Quantile
 from .contrasts import Contrast, Dispersion, OverallLevel, Shrinkage
 from .jackknife import Jackknife, SurveyValues, completed
+from .population import check_population
 from .weights import examine_weights
 
 _CONTRASTS: tuple[type[Contrast], ...] = (OverallLevel, Dispersion, Shrinkage)
 FEWEST_REPLICATES = 20
 _FALSE_ALARMS = 2e-4  # of one check, if its statistic is normal
+_BEYOND_DESIGN = 4.0  # sampling errors
+_INHERITED = "the population's covariates bring that gap, which the design does not allow for"
 
 
 class NullReplicates(Protocol):
@@ -48,7 +51,10 @@ def check_against_survey(
     problem: Problem, estimate: Array, rmse: Array, null: NullReplicates, weighted: bool
 ) -> SurveyCheck:
     """Run every check of estimates ``(A, indicators)``, and warn of each indicator that fails."""
-    judge, rows = _Judge(problem, estimate, rmse, null), []
+    with np.errstate(all="ignore"):
+        population = check_population(problem, estimate, rmse)
+    differing = list(population.loc[population["verdict"] == "fail", "column"].unique())
+    judge, rows = _Judge(problem, estimate, rmse, null, bool(differing)), []
     direct, variance = np.full((2, len(estimate), len(problem.indicators)), np.nan)
     for column, indicator in enumerate(problem.indicators):
         try:
@@ -71,19 +77,34 @@ def check_against_survey(
         if failed:
             check, detail = failed[0]
             advice = _advice(problem.model, indicator, check, weighted)
+            if differing or _INHERITED in detail:
+                advice = (
+                    f"The two tables may disagree in {listing(differing) or 'their covariates'}: "
+                    "see estimates.check_population()."
+                    + " If the survey has design weights, name them in weights=."
+                    * (problem.model.weights is None)
+                )
             warn(
                 f"The survey contradicts the estimates of {indicator.name!r}: {detail}. {advice} "
                 "See estimates.check().",
                 ModelWarning,
                 problem.notes,
             )
-    return SurveyCheck(pd.DataFrame(rows, columns=CHECK_COLUMNS), direct, np.sqrt(variance))
+    return SurveyCheck(
+        pd.DataFrame(rows, columns=CHECK_COLUMNS), direct, np.sqrt(variance), population
+    )
 
 
 class _Judge:
     def __init__(
-        self, problem: Problem, estimate: Array, rmse: Array, null: NullReplicates
+        self,
+        problem: Problem,
+        estimate: Array,
+        rmse: Array,
+        null: NullReplicates,
+        tables_differ: bool,
     ) -> None:
+        self._tables_differ = tables_differ
         self._problem, self._estimate, self._rmse, self._null = problem, estimate, rmse, null
         self._values: dict[int, SurveyValues] = {}
 
@@ -113,6 +134,12 @@ class _Judge:
         if not seen.is_suspect():
             return figure, "pass", detail
 
+        is_beyond_design = (
+            isinstance(seen, OverallLevel) and abs(seen.statistic[0]) > _BEYOND_DESIGN
+        )
+        if is_beyond_design and self._tables_differ:
+            # Replicates would predict from the same census, and so excuse any fault of it.
+            return figure, "fail", f"{detail}; {_INHERITED}"
         predictions = self._null.predictions
         null = (
             kind(predictions[..., column], self._replicated(column), *context)
@@ -126,6 +153,10 @@ class _Judge:
         replicates = f"{len(scores)} replicates of the model"
         if isinstance(seen, OverallLevel) and seen.is_gross(np.median(scores)):
             return figure, "fail", f"{detail}; that is many times what {replicates} usually show"
+        # The direct mean over units has no bias, so the replicates' gap can only be the census's.
+        is_census = isinstance(indicator, Additive) and not len(self._problem.population_sample)
+        if is_beyond_design and is_census and np.median(scores) * np.sign(score) > _BEYOND_DESIGN:
+            return figure, "fail", f"{detail}; {_INHERITED}"
         if abs(score - scores.mean()) < limit or scores.min() <= score <= scores.max():
             return figure, "pass", f"{detail}; that is not clearly beyond {replicates}"
         if not seen.matters(null.statistic[usable].mean())[0]:

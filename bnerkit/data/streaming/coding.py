@@ -6,7 +6,6 @@ Identical rows merge. In a large population, the rows of large domains are summa
 from __future__ import annotations
 
 import operator
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -16,12 +15,13 @@ import pandas as pd
 
 from ...core.arrays import Array, quotient
 from ...errors import InputError
-from .. import agreement, cells, frames, linking
-from ..census import Cells
+from .. import cells, frames, linking
+from ..census import Cells, at
 from ..clustering import has_many_clusters, kinds_of_cluster
+from ..extrapolation import Outside, Tally
 from ..keys import number_distinct
 from ..model import Model, survey_of
-from ..population import Population, counts_of, source_of
+from ..population import Named, Population, counts_of, source_of
 from .bins import Binning, Bins
 from .counting import Entries, distinct_keys
 
@@ -30,11 +30,21 @@ _FEW_PATTERNS = 300  # of covariates in the survey, which leave the population f
 
 
 class Coded(NamedTuple):
-    """The cells of rows that are kept ``exact``, any ``stand_ins``, and the sampled units' rows."""
+    """What the pass has found.
+
+    Attributes
+    ----------
+    exact, stand_ins : the cells of the rows that are kept as they are, and any that stand for more.
+    sampled : the covariates of the sampled units' rows, if ids show them.
+    outside : by column, the rows beyond the survey's range.
+    drawn : each row of a population that is a sample, with its weight as its count.
+    """
 
     exact: Cells
     stand_ins: Cells | None
     sampled: pd.DataFrame | None
+    outside: dict[str, Outside]
+    drawn: list[Cells]
 
 
 class _Part(NamedTuple):
@@ -43,20 +53,23 @@ class _Part(NamedTuple):
     covariates: list[pd.DataFrame]
     cells: list[Cells]
     sampled: list[pd.DataFrame]
-    tally: Counter[Any]
+    tally: Tally
     bins: Bins | None
+    drawn: list[Cells]
 
 
 @dataclass(frozen=True)
 class _Coder:
-    """What a worker needs. ``entries`` hold the domain and cluster of each of the ``keys``."""
+    """What a worker needs. ``entries`` hold the domain and cluster of each of the ``keys``.
+
+    ``psu`` numbers their clusters in the design of a population that is a sample.
+    """
 
     model: Model
-    count: str | None
-    id: str | None
-    link: str
+    named: Named
     unit_weights: str | None
     means_only: bool
+    psu: Array
     keys: pd.MultiIndex | None = None
     entries: Cells | None = None
     sampled_ids: pd.Index | None = None
@@ -66,25 +79,27 @@ class _Coder:
 
     def of_frame(self, frame: pd.DataFrame) -> _Part:
         entry, rows, sampled = self._rows(frame)
-        return self.of_rows(frame, rows, sampled, None if self.group is None else self.group[entry])
+        group = None if self.group is None else self.group[entry]
+        return self.of_rows(frame, rows, sampled, group, at(self.psu, entry))
 
     def of_rows(
-        self, frame: pd.DataFrame, rows: Cells, sampled: Array, group: Array | None
+        self, frame: pd.DataFrame, rows: Cells, sampled: Array, group: Array | None, psu: Array
     ) -> _Part:
         """Code a frame. ``group`` numbers the rows to bin, and is -1 for the others."""
         theirs = cells.covariates_like_survey(self.model, frame.iloc[sampled])
         if self.unit_weights is not None and self.unit_weights not in theirs:
             theirs[self.unit_weights] = rows.weight[sampled]
         if self.sampled_ids is not None:
-            theirs.index = self.sampled_ids.get_indexer(frame[self.id].iloc[sampled])
+            theirs.index = self.sampled_ids.get_indexer(frame[self.named.id].iloc[sampled])
+        drawn = [self._as_drawn(frame, rows, sampled, psu)] if self.named.is_sample else []
         covariates, kept = self._covariates(frame, rows)
         rows, bins = rows.take(kept), None
-        tally = agreement.tally(self.model, covariates, rows.count)
+        tally = Tally.of(self.model, covariates, rows)
         if group is not None:
             bins, exact = self._bin(covariates, rows, group[kept])
             covariates, rows = covariates[exact], rows.take(exact)
         covariates, rows = _merged(covariates, rows)
-        return _Part([covariates], [rows], [theirs], tally, bins)
+        return _Part([covariates], [rows], [theirs], tally, bins, drawn)
 
     def places(self, frame: pd.DataFrame) -> Array:
         """Sum the weights and the weighted locations of the rows of each of the ``keys``."""
@@ -104,16 +119,24 @@ class _Coder:
         name = self.unit_weights
         return np.array(1.0) if name is None else frames.unit_weights(frame, name, "population")
 
+    def _as_drawn(self, frame: pd.DataFrame, rows: Cells, sampled: Array, psu: Array) -> Cells:
+        weight = rows.count + np.bincount(sampled, minlength=len(rows))
+        x = cells.encode(self.model, cells.covariates_like_survey(self.model, frame[weight > 0]))
+        return replace(replace(rows, count=weight, cluster=psu).take(weight > 0), x=x)
+
     def _rows(self, frame: pd.DataFrame) -> tuple[Array, Cells, Array]:
         assert self.keys is not None and self.entries is not None
         entry, distinct = distinct_keys(frame[list(self.keys.names)])
         entry = self.keys.get_indexer(pd.MultiIndex.from_frame(distinct))[entry]
         if (entry < 0).any():
             raise InputError("The population's file changed while it was being read. Try again.")
-        counts, sampled = counts_of(frame, self.count, None, "none").copy(), np.empty(0, int)
+        counts, sampled = (
+            counts_of(frame, self.named._replace(id=None, link="none")).copy(),
+            np.empty(0, int),
+        )
         if self.sampled_ids is not None:
-            sampled = np.flatnonzero(frame[self.id].isin(self.sampled_ids))
-            counts[sampled] = 0
+            sampled = np.flatnonzero(frame[self.named.id].isin(self.sampled_ids))
+            counts[sampled] -= 1
         return (
             entry,
             replace(self.entries.take(entry), count=counts, weight=self.weights(frame)),
@@ -122,11 +145,11 @@ class _Coder:
 
     def _covariates(self, frame: pd.DataFrame, rows: Cells) -> tuple[pd.DataFrame, Any]:
         kept: Any = slice(None)
-        if self.count is not None and not self.means_only and not rows.count.all():
+        if self.named.size is not None and not self.means_only and not rows.count.all():
             # An empty cell may have a level that the survey lacks: it needs no coefficient.
             kept = rows.count > 0
         covariates = cells.covariates_like_survey(self.model, frame[kept])
-        if self.link == "cells" and not self.means_only:
+        if self.named.link == "cells" and not self.means_only:
             covariates = linking.snap_to_survey(self.model, covariates)
         return covariates, kept
 
@@ -160,6 +183,7 @@ def read_cells(
     population: Population,
     listed: Entries,
     entries: Cells,
+    psu: Array,
     sample: tuple[Array, Array | None],
     unit_weights: str | None,
     standardised: Callable[[], Array | None] | None,
@@ -170,29 +194,30 @@ def read_cells(
     ``sample`` has each sorted survey row's domain or -1, and the entries that ids show to be
     sampled. ``standardised`` gives the fit's locations, if rows may be binned by them.
     """
-    (unit_domain, sample_rows), means_only = sample, source_of(population).means_only
-    coder = _Coder(
-        model, population.count, population.id, population.link, unit_weights, means_only
-    )
+    (unit_domain, sample_rows), source = sample, source_of(population)
+    coder = _Coder(model, source.named, unit_weights, source.means_only, psu)
     cells.check_portable(model)
     stand_ins = None
     if listed.passes is None:
-        if means_only:
-            linking.check_means_suffice(model, listed.table, entries.domain)
         rows = replace(entries, weight=coder.weights(listed.table))
         part = coder.of_rows(
-            listed.table, rows, np.empty(0, int) if sample_rows is None else sample_rows, None
+            listed.table, rows, np.empty(0, int) if sample_rows is None else sample_rows, None, psu
         )
         theirs = part.sampled[0]
     else:
         assert listed.as_read is not None
         entry, keys = distinct_keys(listed.as_read)
         first = np.unique(entry, return_index=True)[1]
-        coder = replace(coder, keys=pd.MultiIndex.from_frame(keys), entries=entries.take(first))
+        coder = replace(
+            coder,
+            keys=pd.MultiIndex.from_frame(keys),
+            entries=entries.take(first),
+            psu=at(psu, first),
+        )
         if sample_rows is not None and listed.ids is not None:
             coder = replace(coder, sampled_ids=pd.Index(listed.ids.iloc[sample_rows]))
         linked = [population.id] if sample_rows is not None else []
-        columns = [*keys, *survey_of(model).covariates, population.count, unit_weights, *linked]
+        columns = [*keys, *survey_of(model).covariates, source.named.size, unit_weights, *linked]
         named = [name for name in columns if name is not None]
         groups = None
         by = None if standardised is None or _has_few_patterns(model) else standardised()
@@ -209,8 +234,9 @@ def read_cells(
         _together(part) if len(part.cells) > 1 else (part.covariates[0], part.cells[0])
     )
     exact = replace(exact, x=cells.encode(model, covariates))
-    agreement.warn_of_extrapolation(model, part.tally, notes)
-    return Coded(exact, stand_ins, None if sample_rows is None else theirs)
+    part.tally.warn_of_gross_differences(model, notes)
+    theirs_by_id = None if sample_rows is None else theirs
+    return Coded(exact, stand_ins, theirs_by_id, part.tally.coded(model), part.drawn)
 
 
 def _has_few_patterns(model: Model) -> bool:
@@ -252,7 +278,7 @@ def _with_binning(
     for trait in entries.varying("trait"):
         group, first = number_distinct(group, [trait])
     binning, marks = Binning.of(x, distinct, standardised, sizes[entries.domain[first]]), None
-    if coder.link == "cells":
+    if coder.named.link == "cells":
         marks = np.sort(_marks(x, unit_domain, binning))
     group = np.where(is_large & (np.bincount(group, rows)[group] > _LARGE_GROUP), group, -1)
     return replace(
@@ -285,14 +311,14 @@ class _Merger:
     model: Model
 
     def __call__(self, one: _Part, other: _Part) -> _Part:
-        one.tally.update(other.tally)
         bins = one.bins.plus(other.bins) if one.bins and other.bins else one.bins or other.bins
         both = _Part(
             one.covariates + other.covariates,
             one.cells + other.cells,
             one.sampled + other.sampled,
-            one.tally,
+            one.tally.plus(self.model, other.tally),
             bins,
+            one.drawn + other.drawn,
         )
         # Merging only when the rows have doubled keeps the work in proportion to them.
         if sum(map(len, both.cells[1:])) <= len(both.cells[0]):

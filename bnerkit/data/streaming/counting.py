@@ -20,7 +20,7 @@ from .. import frames
 from ..keys import columns_of, number_distinct
 from ..labels import canonical
 from ..model import Model
-from ..population import Population, check_ids, counts_of, source_of
+from ..population import Named, Population, check_ids, counts_of, source_of
 from ..traits import traits_by_row
 from .passes import Passes
 
@@ -69,11 +69,12 @@ def count_entries(
     Traits are marked if they must be numbers.
     """
     domain, link, name = columns_of(model.domain), population.link, population.id
-    cluster = columns_of(model.cluster) if population.cluster_size is None else []
-    named = [column for column in (population.count, name) if column is not None]
+    source = source_of(population)
+    has_codes = population.cluster_size is None or source.named.is_sample
+    cluster = columns_of(model.cluster) if has_codes else []
+    named = [column for column in (source.named.size, name) if column is not None]
     coded = [*domain, *cluster, *group]
     keys, amounts = list(dict.fromkeys([*coded, *traits])), [*amounts, *traits]
-    source = source_of(population)
     if (file := source.file) is None:
         opened: Any = source.table
     else:
@@ -91,7 +92,7 @@ def count_entries(
             table = opened if file is None else _with_numbers(opened, numeric)
             counts = source.counts
             if counts is None:
-                counts = counts_of(table, population.count, name, link)
+                counts = counts_of(table, source.named)
             return Entries(
                 table, counts, np.ones(len(table)), None if name is None else table[name]
             )
@@ -106,7 +107,7 @@ def count_entries(
     if name is not None and link in ("id", "rest") and list(model.data.columns).count(name) == 1:
         sought = pd.Series([canonical(label) for label in model.data[name].dropna().unique()])
     hashed = link == "id" and file is not None
-    work = partial(_read, keys, traits, population.count, name, link, sought, hashed)
+    work = partial(_read, keys, traits, source.named, sought, hashed)
     found = passes.total(work, _merge, [*keys, *named], "Counting the population")
     if hashed:
         _refuse_repeats(passes, name, found.hashes)
@@ -136,16 +137,14 @@ def _plain(frame: pd.DataFrame) -> pd.DataFrame:
 def _read(
     keys: list[str],
     traits: Mapping[str, bool],
-    count: str | None,
-    name: str | None,
-    link: str,
+    named: Named,
     sought: pd.Series | None,
     hashed: bool,
     frame: pd.DataFrame,
 ) -> _Found:
     frames.refuse_missing(frame, keys, "population")
     traits_by_row(frame, traits, "population")  # here an error can still name its rows
-    counts = counts_of(frame, count, name, link)
+    counts, name = counts_of(frame, named), named.id
     single = np.zeros(len(frame), bool) if sought is None else _might_be(frame[name], sought)
     singles = _plain(frame.loc[single, list(dict.fromkeys([*keys, *[name] * (name is not None)]))])
     singles[_COUNT] = counts[single]

@@ -1,4 +1,4 @@
-"""Direct (Hájek) estimates, with linearised variances."""
+"""Direct (Hájek) estimates, with design-based errors."""
 
 from __future__ import annotations
 
@@ -12,12 +12,14 @@ from scipy.special import stdtrit, xlogy
 
 from ...core.arrays import Array
 from ...data.census import Census
+from ...data.design import Design
 from ...data.groups import Groups
-from ...data.joining import build_census, survey_as_census
+from ...data.joining import join, survey_as_census
+from ...data.keys import name_of
 from ...data.model import Model, check_model, survey_of
 from ...data.population import Population, source_of
 from ...data.traits import Traits, traits_by_row
-from ...errors import DataWarning, check_level, warn
+from ...errors import DataWarning, check_level, listing, warn
 from ...predict.estimates import Estimates
 from ...predict.indicators import (
     Indicator,
@@ -31,9 +33,26 @@ from ...predict.indicators import (
 from ...predict.lines import columns_read, informed_by_survey
 from ...predict.ready import Gini, PovertyGap, Quantile, QuintileShareRatio, Theil
 from ...predict.record import as_text, described
-from ...predict.table import make_table
+from ...predict.table import KEYS, make_table
 from . import intervals
 from .sample import Sample
+
+# For each of `Design.other_readings`: the change in an error that is worth a warning, and its text.
+_DOUBTS = {
+    "nest": (
+        0.02,
+        "Some codes of {cluster!r} occur in several domains, and are taken to name different "
+        "clusters there. If a code names one cluster wherever it is found, {change}. Say which it "
+        "is: nest=False (--no-nest) keeps such clusters whole, and nest=True (--nest) confirms "
+        "that the codes restart in each domain.",
+    ),
+    "certainty": (
+        0.1,
+        "Clusters taken with certainty add no variance. If their units are only a sample, "
+        "{change}. To count that, leave certainty out, give each such cluster a stratum of its "
+        "own, and give each of its units a code of its own in {cluster!r}.",
+    ),
+}
 
 
 def direct(
@@ -47,11 +66,12 @@ def direct(
 ) -> Estimates:
     """Return each area's weighted sample value of each indicator, with a design-based error.
 
-    Variances are linearised, and allow for the model's ``strata`` and ``cluster``. Intervals stay
-    in range: they are formed on the log scale for positive means and the logit scale for shares,
-    and from an effective sample size for proportions and poverty gaps. The error is missing for a
-    lone unit or cluster, for sampled units or clusters that are all alike, and for a custom
-    non-additive indicator; the estimate too, for a domain without a sample.
+    Variances come from the model's ``replicate_weights`` or, without those, by linearisation from
+    its ``strata``, ``cluster`` and ``certainty``. Intervals stay in range: they are formed on the
+    log scale for positive means and the logit scale for shares, and from an effective sample size
+    for proportions and poverty gaps. The error is missing for a lone unit or cluster, for sampled
+    units or clusters that are all alike, and for a custom non-additive indicator without replicate
+    weights; the estimate too, for a domain without a sample.
 
     Parameters
     ----------
@@ -80,14 +100,15 @@ def direct(
         census = survey_as_census(model, groups)
     else:
         asked = None if in_survey else columns
-        census = build_census(
-            model, population, groups, notes, columns=asked, with_covariates=False
-        )
+        census = join(model, population, groups, notes, columns=asked, with_covariates=False).census
     if columns and in_survey:
         traits = Traits(traits_by_row(model.data, columns, "survey"), survey_of(model).rows)
         census = replace(census, traits=traits)
     chosen = informed_by_survey(chosen, census, model, unit_weights)
     table = direct_table(model, census, chosen, unit_weights, level, notes)
+    _warn_of_other_readings(model, census, chosen, unit_weights, table, notes)
+    df = table.set_index(KEYS)["df"]
+    table = table.drop(columns="df")
     if population is None:
         table["N"] = np.nan
     options = {"groups": groups, "unit_weights": unit_weights, "level": level}
@@ -99,17 +120,22 @@ def direct(
         notes=notes,
         options=as_text(options, chosen),
         words=described(chosen, model.responses, unit_weights),
+        df=df,
     )
 
 
 def samples_for(
-    model: Model, census: Census, indicators: Sequence[Indicator], unit_weights: str | None
+    model: Model,
+    census: Census,
+    indicators: Sequence[Indicator],
+    unit_weights: str | None,
+    design: Design | None = None,
 ) -> list[Sample]:
     """Return, for each indicator, the sample of the rows that show the responses that it reads."""
-    lacking = np.isnan(survey_of(model).z)
+    lacking, design = np.isnan(survey_of(model).z), design or survey_of(model).design
     needs = [tuple(_needs(item, model) & lacking.any(0)) for item in indicators]
     samples = {
-        needed: Sample(model, census, unit_weights, ~(lacking & needed).any(1))
+        needed: Sample(model, census, unit_weights, ~(lacking & needed).any(1), design)
         for needed in set(needs)
     }
     return [samples[needed] for needed in needs]
@@ -123,9 +149,11 @@ def direct_table(
     level: float,
     notes: list[str],
 ) -> pd.DataFrame:
-    """Return the table of direct estimates for a census's areas."""
+    """Return the table of direct estimates for a census's areas, with a further column ``df``."""
     samples = samples_for(model, census, indicators, unit_weights)
-    min(samples, key=lambda sample: len(sample.rows)).warn_of_omissions(notes)
+    smallest = min(samples, key=lambda sample: len(sample.rows))
+    smallest.warn_of_omissions(notes)
+    smallest.warn_of_missing_errors(notes)
     if any(lacks_rows(item, model) for item in indicators):
         warn(
             "Each direct estimate leaves out the rows that lack a response that it needs, though "
@@ -133,11 +161,7 @@ def direct_table(
             DataWarning,
             notes,
         )
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        found = [
-            _estimate(item, sample, level) for item, sample in zip(indicators, samples, strict=True)
-        ]
-    estimate, variance, limits = (np.stack(part, axis=-1) for part in zip(*found, strict=True))
+    estimate, variance, limits = _estimate_all(indicators, samples, level)
     # An area that was taken whole is known. Any other is not, however alike its sampled units are.
     whole = np.column_stack([sample.whole for sample in samples])
     alike = variance <= (1e-12 * estimate) ** 2
@@ -147,7 +171,42 @@ def direct_table(
     variance = np.where(alike & ~at_an_end, np.nan, variance)
     limits = np.where(whole, estimate, limits)
     rmse = np.where(whole, 0, np.sqrt(variance))
-    return make_table(census, indicators, "direct", "design", estimate, rmse, *limits)
+    table = make_table(census, indicators, "direct", "design", estimate, rmse, *limits)
+    df = np.where(whole, np.inf, np.column_stack([sample.df for sample in samples]))
+    return table.assign(df=df.ravel())
+
+
+def _warn_of_other_readings(
+    model: Model,
+    census: Census,
+    indicators: Sequence[Indicator],
+    unit_weights: str | None,
+    table: pd.DataFrame,
+    notes: list[str],
+) -> None:
+    """Warn where another reading of the design's columns would change an error."""
+    rmse = table["rmse"].to_numpy().reshape(len(census.labels), -1)
+    for argument, design in survey_of(model).design.other_readings.items():
+        exposed = np.ones(len(rmse), dtype=bool)
+        if argument == "nest" and model.strata is None:
+            # An area of one domain has the same clusters under both readings.
+            exposed = np.bincount(census.area) > 1
+        if not exposed.any() or model.cluster is None:
+            continue
+        samples = samples_for(model, census, indicators, unit_weights, design)
+        other = np.sqrt(_estimate_all(indicators, samples, 0.95).variance)
+        change = np.nan_to_num(abs(other / np.where(rmse > 0, rmse, np.nan) - 1)) * exposed[:, None]
+        least, text = _DOUBTS[argument]
+        if change.max() > least:
+            area, column = worst = divmod(int(change.argmax()), len(indicators))
+            others = census.labels[change.max(1) > least].drop(census.labels[area])
+            words = (
+                f"the direct error of {indicators[column].name!r} in "
+                f"{listing(census.labels[[area]])} is {other[worst]:.3g}, not {rmse[worst]:.3g}"
+                + f", and those in {listing(others)} change too"
+                * bool(len(others))
+            )
+            warn(text.format(cluster=name_of(model.cluster), change=words), DataWarning, notes)
 
 
 def lacks_rows(indicator: Indicator, model: Model) -> bool:
@@ -165,6 +224,12 @@ class _Found(NamedTuple):
     estimate: Array
     variance: Array
     limits: Array
+
+
+def _estimate_all(indicators: Sequence[Indicator], samples: list[Sample], level: float) -> _Found:
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        found = [_estimate(*pair, level) for pair in zip(indicators, samples, strict=True)]
+    return _Found(*(np.stack(part, axis=-1) for part in zip(*found, strict=True)))
 
 
 def _estimate(indicator: Indicator, sample: Sample, level: float) -> _Found:
@@ -187,35 +252,47 @@ def _estimate(indicator: Indicator, sample: Sample, level: float) -> _Found:
 
 
 def _ratio(top: Array, bottom: Array, sample: Sample) -> tuple[Array, Array]:
-    total = sample.total(sample.weight * bottom)
-    estimate = sample.total(sample.weight * top) / total
-    return estimate, sample.variance(top - estimate[sample.area] * bottom) / total**2
+    estimate = sample.total(sample.weight * top) / sample.total(sample.weight * bottom)
+    return estimate, sample.variances.of_ratio(top, bottom, estimate)
 
 
 def _non_additive(indicator: Indicator, sample: Sample, level: float) -> _Found:
+    def value_of(units: slice, weight: Array | None) -> float:
+        in_area = indicator._for(None if sample.trait is None else sample.trait[units])
+        return in_area._of_domains([z[None, units] for z in sample.z], weight)[0]
+
     estimate = np.full(len(sample.n), np.nan)
     for area, units in sample.units_by_area():
-        weight = _weight_for(sample, units)
-        in_area = indicator._for(None if sample.trait is None else sample.trait[units])
-        estimate[area] = in_area._of_domains([z[None, units] for z in sample.z], weight)[0]
+        estimate[area] = value_of(units, _weight_for(sample, units))
     if isinstance(indicator, Quantile):
         return _quantile(indicator, estimate, sample, level)
-    if isinstance(indicator, Gini):
-        values = sample.z[indicator.response]
-        variance = sample.variance(_gini_influence(values, estimate, sample))
-        form = intervals.share if (values >= 0).all() else intervals.symmetric
-        return _Found(estimate, variance, form(estimate, variance, sample, level))
+    variance = sample.variances.of_statistic(
+        estimate,
+        lambda units, weight: value_of(units, weight / weight.sum()),
+        _influence(indicator, estimate, sample),
+    )
     if isinstance(indicator, Theil | QuintileShareRatio):
-        influence_of = _theil_influence if isinstance(indicator, Theil) else _quintile_influence
-        values, influence = sample.z[indicator.response], np.zeros(len(sample.area))
-        for area, units in sample.units_by_area():
-            weight = sample.weight[units]
-            influence[units] = influence_of(values[units], weight, estimate[area]) / weight.sum()
-        variance = sample.variance(influence)
         least = 1.0 * isinstance(indicator, QuintileShareRatio)
         limits = least + intervals.positive(estimate - least, variance, sample, level)
-        return _Found(estimate, variance, limits)
-    return _Found(estimate, estimate * np.nan, np.full((2, len(estimate)), np.nan))
+    elif isinstance(indicator, Gini) and (sample.z[indicator.response] >= 0).all():
+        limits = intervals.share(estimate, variance, sample, level)
+    else:
+        limits = intervals.symmetric(estimate, variance, sample, level)
+    return _Found(estimate, variance, limits)
+
+
+def _influence(indicator: Indicator, estimate: Array, sample: Sample) -> Array | None:
+    """Return the derivative of each area's value by each unit's weight, if it is known."""
+    if isinstance(indicator, Gini):
+        return _gini_influence(sample.z[indicator.response], estimate, sample)
+    if not isinstance(indicator, Theil | QuintileShareRatio):
+        return None
+    influence_of = _theil_influence if isinstance(indicator, Theil) else _quintile_influence
+    values, influence = sample.z[indicator.response], np.zeros(len(sample.area))
+    for area, units in sample.units_by_area():
+        weight = sample.weight[units]
+        influence[units] = influence_of(values[units], weight, estimate[area]) / weight.sum()
+    return influence
 
 
 def _weight_for(sample: Sample, units: slice) -> Array | None:
@@ -255,7 +332,6 @@ def _quantile(indicator: Quantile, estimate: Array, sample: Sample, level: float
 
 
 def _gini_influence(values: Array, gini: Array, sample: Sample) -> Array:
-    """Return the derivative of each area's Gini by each unit's weight."""
     influence = np.zeros(len(values))
     for area, units in sample.units_by_area():
         order = units.start + np.argsort(values[units])

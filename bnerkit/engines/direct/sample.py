@@ -1,38 +1,51 @@
-"""The sample as its design made it: weights, strata and clusters, and the variance of a total."""
+"""The sample as its design made it, cut into areas, and what it cannot say of them."""
 
 from __future__ import annotations
+
+from functools import cached_property
 
 import numpy as np
 
 from ...core.arrays import Array
 from ...data import frames
 from ...data.census import Census
+from ...data.design import Design
 from ...data.keys import name_of, number_distinct
 from ...data.model import Model, survey_of
 from ...errors import DataWarning, in_rows, listing, warn
+from .variances import Linearised, Replicated, Variances
+
+# By the cause in `Variances.unknown`.
+_WHY_UNKNOWN = {
+    "area": "a lone {drawn} is all that was sampled in each, and one cannot show a variance. "
+    "Estimate for larger areas (groups=), or take the errors from a model.",
+    "stratum": "a lone {drawn} is all that was sampled in one of their strata, and one cannot show "
+    "a variance. {merge} If it was taken with certainty, mark it in a column and name that in "
+    "certainty= (--certainty).",
+    "certain": "every {drawn} in them was taken with certainty, and adds no variance. Estimate for "
+    "larger areas (groups=), or take the errors from a model.",
+}
 
 
 class Sample:
     """The units of A areas that carry weight, sorted by area.
 
-    Clusters are taken as drawn with replacement within strata, as survey programs do by default.
-    Without clusters, each unit is one. Only the survey's rows that are marked as ``shown`` count.
+    Only the survey's rows that are marked as ``shown`` count.
 
     Attributes
     ----------
     area, weight : (m,) ``weight`` is the design weight times the ``unit_weight``.
     z : K arrays (m,)
     rows, trait : (m,) the sorted survey rows, and their traits if any are read.
-    n, df : (A,) the units, and the degrees of freedom: clusters less strata, but at least 1.
+    n : (A,) the units.
     correction : (A,) the share of the variance that is left, since the population is finite.
     whole : (A,) whether the area was taken whole.
-    lone : (A,) whether a cluster without a peer makes the variance unknown.
     """
 
     def __init__(
-        self, model: Model, census: Census, unit_weights: str | None, shown: Array
+        self, model: Model, census: Census, unit_weights: str | None, shown: Array, design: Design
     ) -> None:
-        survey, self._model, self._census = survey_of(model), model, census
+        survey, self._model, self._census, self._design = survey_of(model), model, census, design
         counted = ((survey.weights > 0) & shown)[census.unit_rows]
         rows, domain = census.unit_rows[counted], census.unit_domain[counted]
         self._by_domain = np.bincount(domain, minlength=len(census.area))
@@ -41,7 +54,6 @@ class Sample:
         is_whole = census.linked & (sizes == self._by_domain)
         sizes, self._by_domain = census.of_whole(sizes), census.of_whole(self._by_domain)
         unsampled_share = ~is_whole * (sizes - census.linked * self._by_domain) / sizes
-
         weight, self.unit_weight = survey.weights[rows], None
         if model.weights is None and len(census.labels) < len(census.area):
             weight = sizes[domain] / self._by_domain[domain]
@@ -49,41 +61,33 @@ class Sample:
         self.whole = np.bincount(census.area, unsampled_share) == 0
         weight = np.where(self.whole[census.area[domain]], 1.0, weight)
         if unit_weights is not None:
-            self.unit_weight = frames.unit_weights(model.data, unit_weights, "survey")[survey.rows][
-                rows
-            ]
+            of_rows = frames.unit_weights(model.data, unit_weights, "survey")
+            self.unit_weight = of_rows[survey.rows[rows]]
             weight = weight * self.unit_weight
         self.area, self.weight, self.z = census.area[domain], weight, list(survey.z[rows].T)
         self.rows, self.trait = rows, census.trait_of(rows)
         self.n = self.total(np.ones(len(rows)))
-        self.clustered = model.cluster is not None
-
-        # Every cluster of a stratum counts, whether or not it has units in an area.
-        stratum = survey.strata
-        draw = survey.sampling_units
-        cluster, first = number_distinct(stratum, [draw])
-        drawn = np.bincount(stratum[first], np.bincount(cluster, survey.weights) > 0)
-        # A piece is a cluster's part of an area, and a cell is a stratum's part.
-        self._piece, first = number_distinct(self.area, [cluster[rows]])
-        self._cell, head = number_distinct(self.area[first], [stratum[rows][first]])
-        unit = first[head]
-        self._cell_area, self._drawn = self.area[unit], drawn[stratum[rows][unit]]
-        self._present = np.bincount(self._cell)
-
+        # Replicate weights may hide clusters.
+        self.clustered = model.cluster is not None or bool(len(design.factors))
         # The population's sizes say what share was drawn only of units, and only by domain.
-        by_domain = not self.clustered and _alike(stratum, survey.regressors.domain)
-        left = unsampled_share if by_domain else 1.0 * (unsampled_share > 0)
-        self._left = np.bincount(self._cell[self._piece], left[domain]) / np.bincount(
-            self._cell[self._piece]
-        )
+        by_domain = not self.clustered and _alike(design.stratum, survey.regressors.domain)
+        self._left = (unsampled_share if by_domain else 1.0 * (unsampled_share > 0))[domain]
         with np.errstate(invalid="ignore"):
-            self.correction = self.total(weight**2 * left[domain]) / self.total(weight**2)
-        areas = len(census.labels)
-        pieces = np.bincount(self._cell_area, self._present, areas)
-        alone = np.bincount(self._cell_area, (self._drawn == 1) & (self._left > 0), areas) > 0
-        carrying = np.bincount(self.area[first], np.bincount(self._piece, weight) > 0, areas)
-        self.lone = (alone | (carrying == 1)) & ~self.whole
-        self.df = np.maximum(pieces - np.bincount(self._cell_area, minlength=areas), 1)
+            self.correction = self.total(weight**2 * self._left) / self.total(weight**2)
+
+    @cached_property
+    def variances(self) -> Variances:
+        """The way to the variances that the design asks for."""
+        design, units = self._design, (self.area, self.weight, len(self.n))
+        if not len(design.factors):
+            return Linearised(*units, design, self.rows, self._left)
+        main = survey_of(self._model).weights[self.rows, None]
+        return Replicated(*units, design.replicates[self.rows] / main, design.factors)
+
+    @property
+    def df(self) -> Array:
+        """Each area's degrees of freedom."""
+        return self.variances.df
 
     def total(self, values: Array) -> Array:
         """Sum by area."""
@@ -95,25 +99,15 @@ class Sample:
         areas = np.flatnonzero(self.total(self.weight)).tolist()
         return [(area, slice(edges[area], edges[area + 1])) for area in areas]
 
-    def variance(self, influence: Array) -> Array:
-        """Return the variance of estimates that each unit moves by its weight x ``influence``."""
-        totals = np.bincount(self._piece, self.weight * influence)
-        mean = np.bincount(self._cell, totals) / self._drawn
-        squares = np.bincount(self._cell, (totals - mean[self._cell]) ** 2)
-        squares += (self._drawn - self._present) * mean**2
-        by_cell = self._left * self._drawn / np.maximum(self._drawn - 1, 1) * squares
-        variance = np.bincount(self._cell_area, by_cell, len(self.n))
-        return np.where(self.lone | (self.n == 0), np.nan, variance)
-
     def warn_of_omissions(self, notes: list[str], *, as_targets: bool = False) -> None:
-        """Name the units that do not count, the areas covered badly, and any missing errors."""
+        """Name the units that do not count, and the areas that are covered badly."""
         model, census = self._model, self._census
         survey, rows = survey_of(model), census.unit_rows
         if not survey.weights[rows].all():
             weightless = np.sort(survey.rows[rows[survey.weights[rows] == 0]])
             warn(
                 f"{model.weights!r} is zero {in_rows(model.data.index[weightless])}. Direct "
-                "estimates and their errors leave those units out, though n counts them.",
+                "estimates leave those units out, though n counts them.",
                 DataWarning,
                 notes,
             )
@@ -129,20 +123,34 @@ class Sample:
                 "for them, as when domains are left out by chance. If not, give known values."
             )
             warn(of_targets if as_targets else of_groups, DataWarning, notes)
-        if (
-            not as_targets
-            and self.lone.any()
-            and (model.cluster is not None or model.strata is not None)
-        ):
-            drawn = "unit" if model.cluster is None else f"cluster ({name_of(model.cluster)!r})"
-            warn(
-                f"The direct errors of {listing(census.labels[self.lone])} are missing: a lone "
-                f"{drawn} is all that was sampled there, or in one of its strata, and one cannot "
-                "show a variance. Merge such a stratum with a similar one (strata=), or estimate "
-                "for larger areas.",
-                DataWarning,
-                notes,
-            )
+
+    def warn_of_missing_errors(self, notes: list[str]) -> None:
+        """Say why a named design leaves some errors unknown, and what would help."""
+        model, labels, variances = self._model, self._census.labels, self.variances
+        if not (self.clustered or model.strata is not None or model.certainty is not None):
+            return
+        drawn = "sampling unit" if self.clustered else "unit"
+        words = {
+            "drawn": drawn if model.cluster is None else f"cluster ({name_of(model.cluster)!r})",
+            "merge": "Merge that stratum with a similar one."
+            if model.strata is not None
+            else "The strata are the domains, so name larger ones in strata= (--strata).",
+        }
+        for cause, areas in variances.unknown.items():
+            if (areas := areas & ~self.whole).any():
+                why = _WHY_UNKNOWN[cause].format(**words)
+                message = f"The direct errors of {listing(labels[areas])} are missing: {why}"
+                warn(message, DataWarning, notes)
+        if isinstance(variances, Replicated):
+            thin = variances.empty.any(0) & (self.n > 0) & ~variances.unknown["area"] & ~self.whole
+            if thin.any():
+                warn(
+                    f"Some replicates give no weight to {listing(labels[thin])}, and are left out "
+                    "there, so those direct errors are too small. Estimate for larger areas "
+                    "(groups=).",
+                    DataWarning,
+                    notes,
+                )
 
 
 def _alike(one: Array, other: Array) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from ...core.arrays import CHUNK, Array, spans, sum_by
 from ...core.matrices import diagonal
 from ...core.noise import Streams
 from ...data.census import Census
-from ...data.transforms import Identity, Log
+from ...data.transforms import Identity, Log, Transform
 from ..indicators import Additive, Indicator, Mean, RatioOfMeans
 from ..inference import Batch
 from ..routes import Effort, Part, Route, Task
@@ -34,7 +34,8 @@ class _Formulas(NamedTuple):
     roughness: Callable[[Census, Batch, Array], Array]
 
 
-def _formulas(census: Census) -> _Formulas:
+def formulas_for(census: Census) -> _Formulas:
+    """Return the formulas for a census of one level, or of two."""
     if census.sampled_clusters:
         return _Formulas(*(getattr(clusters, name) for name in _Formulas._fields))
     return _Formulas(
@@ -51,15 +52,29 @@ def claim(task: Task, left: Array) -> Iterator[Part]:
         census, indicators = task.census, task.chosen(columns)
         declined = ~left[:, columns]
         for column, item in enumerate(indicators):
-            if isinstance(item, RatioOfMeans):
+            if isinstance(item, RatioOfMeans) and are_linear([item], task.reference.transforms):
+                declined[:, column] |= _Totals(census, task.reference).may_sum_to_zero()[0]
+            elif isinstance(item, RatioOfMeans):
                 declined[:, column] |= task.once(too_rough, False)
         areas, domains = np.arange(len(census.labels)), np.arange(len(census.area))
         yield Part(ClosedForms(census, indicators), areas, domains, columns, declined)
 
 
 def is_normal(task: Task) -> bool:
-    """Say whether every unit to predict follows the paper's law, which a missing half does not."""
-    return task.reference.law.normal() is not None and bool(task.census.cells.unsampled.all())
+    """Say whether there are units to predict, all by the paper's law. A missing half is not."""
+    unsampled = task.census.cells.unsampled
+    return task.reference.law.normal() is not None and bool(unsampled.all() and len(unsampled))
+
+
+def are_linear(indicators: Sequence[Indicator], transforms: tuple[Transform, ...]) -> bool:
+    """Say whether all the indicators follow from the totals of untransformed responses."""
+    plain = [transform == Identity() for transform in transforms]
+    return all(
+        plain[item.response]
+        if isinstance(item, Mean)
+        else isinstance(item, RatioOfMeans) and all(plain)
+        for item in indicators
+    )
 
 
 def _has_closed_form(task: Task, indicator: Indicator) -> bool:
@@ -67,7 +82,8 @@ def _has_closed_form(task: Task, indicator: Indicator) -> bool:
     if isinstance(indicator, Mean):
         return type(transforms[indicator.response]) in (Log, Identity)
     if isinstance(indicator, RatioOfMeans):
-        return totals.all_logs(transforms) and len(task.census.area) == len(task.census.labels)
+        by_domain = len(task.census.area) == len(task.census.labels)
+        return are_linear([indicator], transforms) or (totals.all_logs(transforms) and by_domain)
     return curves.curve_for(indicator, transforms) is not None
 
 
@@ -77,7 +93,9 @@ def too_rough(task: Task, for_means: bool) -> Array:
     observed = census.observed(batch.survey)[0].T * census.observed_weight
     known = sum_by(observed, census.unit_domain[: observed.shape[1]], len(census.area)).T
     known += totals.shifted_away(census, batch.transforms)
-    roughness = partial(totals.roughness, means=True) if for_means else _formulas(census).roughness
+    roughness = (
+        partial(totals.roughness, means=True) if for_means else formulas_for(census).roughness
+    )
     tolerance = _REPLICATE_TOLERANCE if task.quick else _TOLERANCE
     return (roughness(census, batch, known) > tolerance) & (census.rest_weight > 0)
 
@@ -108,9 +126,10 @@ class _Totals:
     def moments(self, indicator: Indicator) -> tuple[Array, Array]:
         census = self._census
         if isinstance(indicator, RatioOfMeans):
-            seen = observed_totals(census, self._batch, [Mean("z", 0), Mean("z", 1)])
-            known = np.moveaxis(seen, 0, -1) + totals.shifted_away(census, self._batch.transforms)
             with np.errstate(divide="ignore", invalid="ignore"):
+                if are_linear([indicator], self._batch.transforms):
+                    return totals.linear_ratio_moments(*self._linear_by_area)
+                known = self._seen + totals.shifted_away(census, self._batch.transforms)
                 return totals.ratio_moments(known, *self._lognormal)
         assert isinstance(indicator, Additive)
         mean, variance = (
@@ -119,12 +138,31 @@ class _Totals:
         seen = observed_totals(census, self._batch, [indicator])[0]
         return (mean + seen) / census.total_weight, variance / census.total_weight**2
 
+    def may_sum_to_zero(self) -> Array:
+        """Mark the areas in which R_d of untransformed responses is too erratic to integrate."""
+        mean, cov = self._linear_by_area
+        return mean.sum(-1) ** 2 <= 6**2 * cov.sum((-2, -1))
+
+    @cached_property
+    def _seen(self) -> Array:
+        seen = observed_totals(self._census, self._batch, [Mean("z", 0), Mean("z", 1)])
+        return np.moveaxis(seen, 0, -1)
+
+    @cached_property
+    def _linear_by_area(self) -> tuple[Array, Array]:
+        """The mean ``(b, A, 2)`` and covariance of each area's totals, with the observed units."""
+        area, count = self._census.area, len(self._census.labels)
+        mean, cov = (
+            np.moveaxis(sum_by(np.moveaxis(x, 1, -1), area, count), -1, 1) for x in self._linear
+        )
+        return mean + self._seen, cov
+
     def _rest(self, indicator: Additive) -> tuple[Array, Array]:
         transforms = self._batch.transforms
         if curve := curves.curve_for(
             indicator._for(self._census.cells.trait, self._batch.medians), transforms
         ):
-            return _formulas(self._census).curve_moments(curve, self._census, self._batch)
+            return formulas_for(self._census).curve_moments(curve, self._census, self._batch)
         assert isinstance(indicator, Mean)
         k = indicator.response
         if type(transforms[k]) is Identity:
@@ -136,7 +174,7 @@ class _Totals:
 
     @cached_property
     def _linear(self) -> tuple[Array, Array]:
-        return _formulas(self._census).linear_moments(self._census, self._batch)
+        return formulas_for(self._census).linear_moments(self._census, self._batch)
 
     @cached_property
     def _lognormal(self) -> tuple[Array, Array]:
@@ -144,4 +182,4 @@ class _Totals:
         with np.errstate(
             all="warn" if totals.all_logs(self._batch.transforms) else "ignore", under="ignore"
         ):
-            return _formulas(self._census).lognormal_moments(self._census, self._batch)
+            return formulas_for(self._census).lognormal_moments(self._census, self._batch)

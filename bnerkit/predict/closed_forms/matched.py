@@ -18,14 +18,14 @@ from ...core.laws import NestedErrorLaw
 from ...core.matrices import apply, diagonal, root
 from ...core.noise import Streams
 from ...data.census import Census
-from ...data.transforms import Identity, Log, Transform
+from ...data.transforms import Log, Transform
 from ..indicators import Indicator, Mean, MeanOfRatios, RatioOfMeans
 from ..inference import Batch
 from ..routes import Advance, Part, Task
 from ..simulation import Simulation, simulate, thinning, unit_count
 from .curves import SHARE, logistic_at_nodes
-from .exact import is_normal, too_rough
-from .totals import CellSums, all_logs, linear_moments, shifted_away, sum_cells
+from .exact import are_linear, formulas_for, is_normal, too_rough
+from .totals import CellSums, all_logs, shifted_away, sum_cells
 
 _WIDEST_SHARE = 0.05  # variance of the logit of a domain's mean share, given its effect
 
@@ -42,11 +42,14 @@ def claim_parts_of_areas(task: Task, left: Array) -> Iterator[Part]:
 
 def _claim(task: Task, left: Array, *, whole: bool) -> Iterator[Part]:
     census = task.census
-    if not is_normal(task) or census.sampled_clusters:
+    if not is_normal(task):
         return
     for areas, columns in task.bundles(left):
         indicators = task.chosen(columns)
-        if not _follow_from_totals(indicators, task.reference.transforms):
+        transforms = task.reference.transforms
+        if not (
+            are_linear(indicators, transforms) or _are_lognormal(indicators, transforms, census)
+        ):
             continue
         matched = _matched(task, indicators)
         areas = np.intersect1d(areas, census.area[matched])
@@ -58,13 +61,15 @@ def _claim(task: Task, left: Array, *, whole: bool) -> Iterator[Part]:
             yield Part(route, areas, domains, columns)
 
 
-def _follow_from_totals(indicators: Sequence[Indicator], transforms: tuple[Transform, ...]) -> bool:
-    """Say whether all the indicators follow from domain totals whose moments are known."""
+def _are_lognormal(
+    indicators: Sequence[Indicator], transforms: tuple[Transform, ...], census: Census
+) -> bool:
+    """Say whether all the indicators follow from the totals that `draw_matched` draws."""
     if not all(isinstance(item, Mean | MeanOfRatios | RatioOfMeans) for item in indicators):
         return False
     if any(isinstance(item, MeanOfRatios) for item in indicators):
-        return all(transform == Log() for transform in transforms)
-    return all_logs(transforms) or all(transform == Identity() for transform in transforms)
+        return len(census.levels) == 1 and all(transform == Log() for transform in transforms)
+    return len(census.levels) == 1 and all_logs(transforms)
 
 
 def _matched(task: Task, indicators: Sequence[Indicator]) -> Array:
@@ -99,7 +104,7 @@ class MatchedTotals(Simulation):
         self._matched_census = _only_domains(census, self._matched)
         self._simulated_census = _only_domains(census, self._simulated)
         self.units = unit_count(self._simulated_census)
-        self.work = self.units + 10 * census.effect_count
+        self.work = self.units + 10 * (self._simulated_census.effect_count + len(self._matched))
         self._last_sums: tuple[Array, CellSums] | None = None
 
     @override
@@ -124,7 +129,7 @@ class MatchedTotals(Simulation):
             if all_logs(batch.transforms):
                 parts.append(draw_matched(census, self._sum_cells(part.normal), part, random))
             else:
-                mean, cov = linear_moments(census, part)
+                mean, cov = formulas_for(census).linear_moments(census, part)
                 parts.append(
                     np.moveaxis(mean + apply(root(cov), random.normal(*mean.shape)), -1, 0)
                 )

@@ -9,8 +9,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
 
-from ...core.arrays import CHUNK, Array, add_by, spans
+from ...core.arrays import CHUNK, Array, add_by, quotient, spans
 from ...core.laws import NestedErrorLaw
 from ...core.matrices import apply, diagonal, root
 from ...data.census import Census
@@ -180,3 +181,20 @@ def linear_moments(census: Census, batch: Batch) -> tuple[Array, Array]:
         rest[:, None, None] ** 2 * batch.normal.effects.cov
         + squared[:, None, None] * batch.normal.errors.cov[:, None],
     )
+
+
+def linear_ratio_moments(mean: Array, cov: Array) -> tuple[Array, Array]:
+    """Return the mean and variance of T1 / S, where (T1, T2) is normal and S = T1 + T2.
+
+    Given S, T1 is normal too, which leaves an integral over S. That must lie far from zero.
+    """
+    spread = np.sqrt(cov.sum((-2, -1)))
+    along = quotient(cov[..., 0, :].sum(-1), spread)
+    across = np.maximum(cov[..., 0, 0] - along**2, 0)
+    nodes, weights = hermegauss(9)
+    nodes, weights = nodes[:, None, None], weights / weights.sum()
+    total, centre = mean.sum(-1) + spread * nodes, mean[..., 0] / mean.sum(-1)
+    deviation = (mean[..., 0] + along * nodes) / total - centre
+    shift = np.tensordot(weights, deviation, 1) * (spread > 0)
+    squares = np.tensordot(weights, deviation**2 + across / total**2, 1)
+    return centre + shift, np.maximum(squares - shift**2, 0) * cov.any((-2, -1))

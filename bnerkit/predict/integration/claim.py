@@ -47,7 +47,7 @@ _WIDEST = 300  # the range of y in standard deviations of its error, which sets 
 def claim(task: Task, left: Array) -> Iterator[Part]:
     """Claim the large areas, for the indicators that can be integrated."""
     census, batch = task.census, task.reference
-    for areas, columns in () if census.means_only else task.bundles(left):
+    for areas, columns in task.bundles(left):
         able = np.array([can_integrate(item, batch) for item in task.chosen(columns)])
         if not able.any() or (task.joint and not able.all()):
             continue
