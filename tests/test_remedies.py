@@ -39,7 +39,8 @@ def test_messages_name_only_functions_arguments_and_flags_that_exist():
         if inspect.isfunction(own)
     ]
     arguments = {name for own in callables for name in inspect.signature(own).parameters}
-    # Of formulaic, PyMC and the command line's values.
+    # Of NumPy, pandas, formulaic, PyMC and the command line's values.
+    arguments |= {"size", "like"}
     arguments |= {"extrapolation", "constraints", "context", "dims", "nu", "coords", "nuts_sampler"}
     arguments |= {
         "survey",

@@ -69,7 +69,9 @@ class DesignColumns(NamedTuple):
         if nest is not None and not isinstance(nest, bool | np.bool_):
             raise InputError(f"nest must be True or False, not {nest!r}.")
         if nest is not None and cluster is None:
-            raise InputError("nest says how to read the clusters' codes. Name them in cluster=.")
+            raise InputError(
+                "nest says how to read the clusters' codes. Name them in cluster= (--cluster)."
+            )
         if replicate_weights is not None or replicate_factor is not None:
             replicate_weights = _replicate_names(replicate_weights, weights, certainty)
             _factors(replicate_factor, len(replicate_weights))

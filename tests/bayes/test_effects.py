@@ -271,4 +271,5 @@ def test_a_posterior_saved_with_options_is_read_whole(stem):
     # With clusters, the release's weighted effects came from another estimator, which is near.
     atol = 0.1 * effects.std().max() if name == "clusters_weights" else 1e-9
     assert_allclose(fit.random_effects, effects, atol=atol)
-    assert np.isfinite(fit.predict(bk.Population(model.data), rng=1).table["rmse"]).all()
+    population = bk.Population(model.data, weights=model.weights)
+    assert np.isfinite(fit.predict(population, rng=1).table["rmse"]).all()

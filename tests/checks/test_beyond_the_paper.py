@@ -90,7 +90,7 @@ def spoiled(monkeypatch, owner, name, change):
             "halves",
             "predictions",
             simulation,
-            "with_halves",
+            "keep_observed_halves",
             lambda _, batch, y, *rest: batch.responses(y),
         ),
         ("zeros", "zeros of food", logistic._Laplace, "_skew", lambda skew, _: 0 * skew),

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bnerkit as bk
-from tests import synthetic
+from tests import districts, synthetic
 
 pytestmark = pytest.mark.filterwarnings("error::bnerkit.errors.DataWarning")
 
@@ -23,7 +23,7 @@ def predict(survey, frame, groups=None, **options):
             {"id": "unit"},
             r"other covariates than the survey for \d sampled unit.*'kind'",
         ),
-        (lambda u: u.assign(size=u["size"] * 100), {}, r"'size' averages 2\d\d.*same units"),
+        (lambda u: u.assign(size=u["size"] * 100), {}, r"'size' .*2\d\d.*same (codes and )?units"),
         (lambda u: u, {"id": "unit", "link": "rest"}, r'60 sampled units.*use link="id"'),
         (lambda u: u.astype({"unit": str}), {"id": "unit", "link": "rest"}, "60 sampled units"),
         (lambda u: u.iloc[38:], {}, r"more units than the population in 1 domain \(1\)"),
@@ -82,3 +82,92 @@ def test_stata_floats_mean_the_decimals_that_were_typed(units, tmp_path, formula
     for table in (single, bk.read_table(tmp_path / "survey.dta")):
         found = synthetic.plug_in(table, population, formula, level=None)
         assert_allclose(found["estimate"], expected["estimate"], rtol=1e-9)
+
+
+UNITS = districts.units()
+SURVEY, CENSUS = districts.sample(UNITS), districts.census(UNITS)
+
+
+def test_weights_that_were_scaled_within_parts_of_the_survey():
+    units = UNITS[(UNITS["district"] >= 10) | (UNITS["rank"] < 60)]
+    survey, population = districts.sample(units), bk.Population(districts.census(units))
+    model = districts.model(survey.assign(w=1.0), weights="w")
+    for call in (districts.plug_in, bk.direct):
+        with pytest.warns(bk.DataWarning, match=r"give 10 domains \(0, 1.* 33% .* gives them 7%"):
+            call(model, population)
+
+
+@pytest.mark.parametrize("scale", [1 / 20, 1e-6, 1e4])
+def test_one_common_rescaling_of_the_weights_is_harmless(scale):
+    expected, found = (
+        districts.plug_in(
+            districts.model(x, weights="w"), bk.Population(CENSUS), benchmark="direct"
+        )
+        for x in (SURVEY, SURVEY.assign(w=SURVEY["w"] * scale))
+    )
+    assert not found.notes
+    pd.testing.assert_frame_equal(found.table, expected.table)
+
+
+@pytest.mark.parametrize("cluster", [None, "psu"])
+@pytest.mark.parametrize("named", [{"id": "id"}, {}])
+@pytest.mark.filterwarnings("ignore::bnerkit.errors.BoundaryWarning")
+def test_the_survey_given_as_its_own_census(cluster, named):
+    survey = districts.sample_of_clusters(UNITS)
+    model = districts.model(survey, weights="w", cluster=cluster)
+    with pytest.warns(bk.DataWarning, match=r"sum to 12,000.* only 600 .*table, weights='w'"):
+        districts.plug_in(model, bk.Population(survey, **named), bootstrap=5)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        SURVEY.rename(columns={"w": "N"}),
+        districts.census(districts.sample(UNITS, 80, 1)).rename(columns={"w": "hh_weight"}),
+    ],
+)
+def test_a_count_that_is_plainly_a_surveys_weights(table):
+    name = table.columns[-1]
+    with pytest.warns(bk.DataWarning, match=rf"bk.Population\(table, weights='{name}'\)"):
+        districts.plug_in(districts.model(SURVEY), bk.Population(table, count=name, link="none"))
+
+
+def test_real_cells_are_not_taken_for_a_survey():
+    cells = CENSUS.groupby(["district", "educ", "urban"]).size().rename("N").reset_index()
+    for table in (cells, cells.assign(N=cells["N"] * 1.37)):
+        assert not districts.plug_in(districts.model(SURVEY), bk.Population(table, count="N")).notes
+
+
+@pytest.mark.parametrize(
+    ("food", "message"),
+    [
+        (SURVEY["food"].mask(np.arange(600) % 100 == 7, 99999), "it is 99999 in 6 rows"),
+        (SURVEY["food"].mask(np.arange(600) == 7, 999998), "it is 999998 in "),
+        (SURVEY["food"].clip(upper=1500), r"it is 1500 in \d\d rows"),
+        (SURVEY["food"].round(-1).clip(upper=1200), r"it is 1200 in \d+ rows"),
+    ],
+)
+def test_a_spike_at_the_largest_value(food, message):
+    with pytest.warns(bk.DataWarning, match=f"'food' has a spike.*{message}"):
+        districts.model(SURVEY.assign(food=food))
+
+
+@pytest.mark.parametrize(
+    "survey",
+    [
+        SURVEY.assign(food=SURVEY["food"].round(-2)),
+        SURVEY.assign(food=np.ceil(SURVEY["food"] / 200).clip(upper=5)),  # a score
+        SURVEY.loc[SURVEY.index.repeat(6)],  # a row for each member
+    ],
+)
+def test_other_ties_are_no_spike(survey):
+    assert not districts.model(survey).notes
+
+
+@pytest.mark.parametrize("link", ["cells", "none", "rest"])
+def test_domain_means_given_as_cells_never_give_a_head_count(link):
+    means = CENSUS.groupby("district")[["educ", "urban"]].mean().assign(N=400).reset_index()
+    population, poor = bk.Population(means, count="N", link=link), bk.head_count("food", 500)
+    with pytest.raises(bk.InputError, match=r"bk\.Population\.from_means") as caught:
+        districts.plug_in(districts.model(SURVEY), population, indicators=poor)
+    assert 'link="none"' not in str(caught.value)

@@ -10,8 +10,8 @@ import pytest
 from matplotlib import pyplot
 
 import bnerkit as bk
-from bnerkit.report import page
-from tests import synthetic
+from bnerkit.report import domain_plots, page
+from tests import districts, synthetic
 
 MARKUP = "<script>$x$</script>"
 
@@ -122,3 +122,43 @@ def test_a_failure_leaves_the_old_page(analysis, tmp_path):
     with pytest.raises(bk.InputError, match="must end in"):
         analysis.comparison.to_html(tmp_path / "report.pdf")
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.fixture(scope="module")
+def of_districts(tmp_path_factory):
+    """A census with a code for "unknown", and direct errors from two clusters in each district."""
+    units = districts.units(domains=80, size=100)
+    units["district"] = "district " + units["district"].astype(str)
+    model = districts.model(districts.sample_of_clusters(units, 2), "food ~ educ", cluster="psu")
+    census = bk.Population(units.assign(educ=units["educ"].mask(units["id"] % 200 == 7, 99)))
+    with pytest.warns(bk.BnerWarning):
+        comparison = bk.compare(districts.plug_in(model, census, level=0.9), bk.direct(model))
+    comparison.to_html(path := tmp_path_factory.mktemp("page") / "report.html")
+    return path, comparison
+
+
+def test_the_page_compares_the_population_with_the_survey(of_districts):
+    path, comparison = of_districts
+    survey, *_, outside, _, verdict = Page(path).row("educ", "educ")
+    assert float(survey) == pytest.approx(
+        comparison.estimates["ebp"].model.data["educ"].mean(), 1e-3
+    )
+    assert (outside, verdict) == ("40", "FAIL")
+
+
+def test_the_summary_takes_medians_of_what_is_claimed(of_districts):
+    path, comparison = of_districts
+    direct = comparison.table.query("method == 'direct'")
+    width = direct["upper"] - direct["lower"]
+    shown = float(Page(path).row("", "direct")[3].replace(",", ""))
+    assert shown == pytest.approx(width.median(), rel=1e-3) and width.mean() > 2 * shown
+
+
+def test_a_named_domain_can_be_found_in_the_figure(of_districts):
+    path, comparison = of_districts
+    text = path.read_text(encoding="utf-8")
+    links = dict(re.findall(r'<a href="#(f[\d-]+)">([^<]*)</a>', text))
+    marks = re.findall(r'<i id="([^"]*)" style="left:([\d.]+)%" title="([^"]*)"', text)
+    assert len(links) == 80 and {key: name for key, _, name in marks} == links
+    order = list(domain_plots.by_sample_size(comparison, "mean_food"))
+    assert [name for *_, name in sorted(marks, key=lambda mark: float(mark[1]))] == order

@@ -1,0 +1,577 @@
+"""Each warning's advice is followed, and the warning then goes away.
+
+A case names the function that warns and some of its words. It gives a call that warns, and then
+that call again after each remedy in the message. All the data are synthetic.
+"""
+
+import ast
+import math
+import warnings
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import geopandas
+import numpy as np
+import pandas as pd
+import pyreadstat
+import pytest
+from matplotlib import pyplot
+from shapely import box
+
+import bnerkit as bk
+from bnerkit.bayes import groups
+from tests import districts
+from tests.bayes import test_effects as by_hand
+
+UNITS = districts.units(domains=16, size=200)
+SURVEY, CENSUS = districts.sample(UNITS), districts.census(UNITS)
+CLUSTERED = districts.sample_of_clusters(UNITS)
+REST = CENSUS.drop(SURVEY.index)
+CELLS = CENSUS.groupby(["district", "educ", "urban"]).size().rename("N").reset_index()
+MEANS = CENSUS.groupby("district")[["educ", "urban"]].mean().assign(N=200).reset_index()
+ROW = np.arange(len(SURVEY))
+HALVES = SURVEY.assign(food=SURVEY["food"].mask(ROW % 9 == 0))
+ZEROS = SURVEY.assign(food=SURVEY["food"].mask(ROW % 4 == 0, 0))
+NEGATIVE = SURVEY.assign(food=SURVEY["food"] - 900, other=SURVEY["other"] - 700)
+CASES = []
+
+# These only say what was done, or need another installation or machine to cure.
+WITHOUT_ADVICE = {
+    "bayes.forms.pymc_model",
+    "bayes.samplers.sample_reusing",
+    "bayes.sampling.sample_posterior",
+    "data.joining._into_areas",
+    "data.streaming.passes.each",
+    "data.traits._compare",
+    "engines.benchmarks.benchmark.__init__",
+    "engines.direct.estimator.direct_table",
+    "engines.univariate.fit_univariate",
+    "report.side_by_side.__init__",
+    "study.checkpoint.load",
+    "study.checkpoint.save",
+    "study.run._add_normal_limits",
+}
+# No small survey brings these about, or their remedies have a test beside their cause.
+ELSEWHERE = {
+    "checks.fits.choice._criteria",
+    "engines.bootstrap_errors._converged",
+    "engines.direct.estimator._warn_of_other_readings",
+    "engines.direct.sample.warn_of_missing_errors",
+    "study.checkpoint.claim",
+    "study.run._report_failures",
+}
+
+
+def case(function, words, fault, *cures, marks=()):
+    CASES.append(pytest.param(words, fault, cures, id=f"{function}: {words}", marks=marks))
+
+
+def run(survey=SURVEY, census=CENSUS, fit=bk.fit_reml, model=None, of_census=None, **options):
+    """Return the call that makes a model, fits it and predicts."""
+
+    def call():
+        population = census
+        if not isinstance(census, bk.Population):
+            population = bk.Population(census, **(of_census or {}))
+        fitted = fit(districts.model(survey, **(model or {})))
+        return fitted.predict(population, **{"bootstrap": 0, "draws": 40, "rng": 1} | options)
+
+    return call
+
+
+def direct(survey=SURVEY, census=None, model=None, **options):
+    population = None if census is None else bk.Population(census)
+    return lambda: bk.direct(districts.model(survey, **(model or {})), population, **options)
+
+
+def read(text, name="table.csv", encoding_of_file="utf-8", **options):
+    def call():
+        Path(name).write_text(text, encoding=encoding_of_file)
+        return bk.read_table(name, **options)
+
+    return call
+
+
+def column(*values):
+    return "row,x\n" + "".join(f"{row},{value}\n" for row, value in enumerate(values))
+
+
+# The two tables.
+
+WEIGHTS, BY_ID, PSU = {"weights": "w"}, {"id": "id"}, {"cluster": "psu"}
+ONE_AND_TWO = CENSUS.assign(urban=CENSUS["urban"] + 1)
+UNKNOWN = CENSUS.assign(educ=CENSUS["educ"].mask(CENSUS["id"] % 200 == 199, 99))
+case(
+    "checks.estimates.population._warn",
+    "The population disagrees",
+    run(census=UNKNOWN),
+    run(census=UNKNOWN.replace({"educ": {99: 8}})),
+    run(census=UNKNOWN, model={"formulas": "food ~ np.clip(educ, 0, 16)"}),
+    run(census=UNKNOWN, model={"formulas": "food ~ log(educ + 1)"}),
+)
+CHANCE = np.where(UNITS["other"] > UNITS["other"].median(), 0.3, 0.06)
+INFORMATIVE = UNITS.assign(w=1 / CHANCE)[np.random.default_rng(1).random(len(UNITS)) < CHANCE]
+case(
+    "checks.estimates.population._warn",
+    "name its weights=",
+    run(INFORMATIVE),
+    run(INFORMATIVE, model=WEIGHTS),
+)
+case(
+    "checks.estimates.weights.warn_if_informative",
+    "are informative",
+    run(INFORMATIVE, model=WEIGHTS),
+    run(INFORMATIVE, model=WEIGHTS, fit=partial(bk.fit_reml, weighted=True)),
+)
+case(
+    "data.agreement.compare_units",
+    "other covariates than the survey",
+    run(census=ONE_AND_TWO, of_census=BY_ID),
+    run(of_census=BY_ID),
+)
+case(
+    "data.agreement.check_rest",
+    "they count twice",
+    run(of_census=BY_ID | {"link": "rest"}),
+    run(of_census=BY_ID | {"link": "id"}),
+)
+FEW_CELLS = CELLS.assign(educ=CELLS["educ"] // 4 * 4).groupby(list(CELLS)[:3]).sum().reset_index()
+case(
+    "data.agreement.check_unlinked",
+    "more units than the population",
+    run(census=FEW_CELLS),
+    run(census=FEW_CELLS, of_census={"count": "N", "link": "none"}),
+    run(census=REST.groupby("district").head(5), of_census={"link": "rest"}),
+)
+ROUNDED, LINEAR = MEANS.round(), {"transform": "identity"}
+case(
+    "data.agreement.holds_means",
+    "one row for each domain",
+    run(census=ROUNDED, of_census={"count": "N", "link": "none"}),
+    run(census=bk.Population.from_means(ROUNDED, count="N", link="none"), model=LINEAR),
+    run(census=CELLS, of_census={"count": "N", "link": "none"}),
+)
+case(
+    "data.agreement.check_sizes",
+    "looks like a sample",
+    run(census=SURVEY, of_census={"count": "w"}),
+    run(census=SURVEY, of_census=WEIGHTS),
+)
+case(
+    "data.agreement.check_sizes",
+    "no more than its rows",
+    run(census=SURVEY.assign(w=0.5), of_census=WEIGHTS),
+    run(census=SURVEY, of_census=WEIGHTS),
+)
+case(
+    "data.agreement._warn_of_total",
+    "but the population has only",
+    run(census=SURVEY, model=WEIGHTS, of_census=BY_ID),
+    run(census=SURVEY, model=WEIGHTS, of_census=BY_ID | WEIGHTS),
+)
+IN_PARTS = SURVEY.assign(w=np.where(SURVEY["district"] < 5, 9.0, 1.0))
+RESCALED = IN_PARTS.assign(
+    w=200 * IN_PARTS["w"] / IN_PARTS.groupby("district")["w"].transform("sum")
+)
+case(
+    "data.agreement._warn_of_shares",
+    "the population's table gives them",
+    run(IN_PARTS, model=WEIGHTS),
+    run(RESCALED, model=WEIGHTS),
+)
+case(
+    "data.extrapolation.warn_of_gross_differences",
+    "the same units",
+    run(census=CENSUS.eval("educ = 12 * educ")),
+    run(SURVEY.eval("educ = 12 * educ"), CENSUS.eval("educ = 12 * educ")),
+)
+SPLINE = "food ~ bs(educ, df=4{})"
+case(
+    "data.extrapolation.warn_of_gross_differences",
+    "spline is extrapolated",
+    run(census=UNKNOWN.replace({"educ": {99: 18}}), model={"formulas": SPLINE.format("")}),
+    run(
+        census=UNKNOWN.replace({"educ": {99: 18}}),
+        model={"formulas": SPLINE.format(", extrapolation='clip'")},
+    ),
+)
+case(
+    "data.clustering.find_clustering",
+    "If the codes should agree",
+    run(CLUSTERED, CENSUS.eval("psu = psu + 1000"), model=PSU),
+    run(CLUSTERED, model=PSU),
+)
+LONE = districts.sample_of_clusters(UNITS, 1, 20)
+case(
+    "data.clustering._of_sample",
+    "a lone cluster",
+    run(CLUSTERED, LONE, model=PSU, of_census=WEIGHTS),
+    run(CLUSTERED, CLUSTERED, model=PSU, of_census=WEIGHTS),
+    run(
+        *(x.eval("district = district // 2") for x in (CLUSTERED, LONE)),
+        model=PSU,
+        of_census=WEIGHTS,
+    ),
+)
+case(
+    "data.groups.find_areas",
+    "are in no group",
+    run(SURVEY.drop(columns="persons"), groups="persons"),
+    run(groups="persons"),
+)
+case(
+    "data.joining._locate_survey_domains",
+    "The population lacks 1 survey domain",
+    run(census=CENSUS.replace({"district": {3: 33}})),
+    run(),
+)
+case(
+    "data.traits._from_survey",
+    "in the survey alone",
+    run(SURVEY.replace({"persons": {4: 44}}), REST, of_census={"link": "rest"}, groups="persons"),
+    run(census=REST, of_census={"link": "rest"}, groups="persons"),
+)
+
+# The survey.
+
+RESTARTING = CLUSTERED.eval("part = psu % 2").eval("psu = psu // 2")
+case(
+    "data.design._warn_of_shared_clusters",
+    "Several strata share",
+    direct(RESTARTING, model={"cluster": "psu", "strata": ["district", "part"]}),
+    direct(
+        RESTARTING, model={"cluster": ["district", "part", "psu"], "strata": ["district", "part"]}
+    ),
+)
+KINDS = np.where(ROW % 2, "a", np.where(ROW < 9, "B", "b"))
+case(
+    "data.labels.check_spellings",
+    "spell them alike",
+    direct(SURVEY.assign(kind=KINDS), model={"formulas": "food ~ kind"}),
+    direct(SURVEY.assign(kind=np.char.lower(KINDS)), model={"formulas": "food ~ kind"}),
+)
+KEEP = {"missing": "keep"}
+case("data.model._complete_rows", "Dropped 36", run(HALVES), run(HALVES, model=KEEP))
+SHIFTED, HURDLE = {"transform": bk.Log(1)}, {"zeros": True, "transform": "box-cox"}
+case(
+    "data.responses.warn_of_spikes",
+    "is zero in",
+    run(ZEROS, model=SHIFTED),
+    run(ZEROS, model=HURDLE),
+)
+case(
+    "checks.estimates.verdicts.check_against_survey",
+    "The survey contradicts",
+    run(ZEROS, model=SHIFTED, indicators="mean_food"),
+    run(ZEROS, model=HURDLE, indicators="mean_food"),
+)
+# A symmetric response, which a log makes skewed.
+SYMMETRIC = UNITS.assign(
+    food=(np.log(UNITS["food"]) - 5.4).clip(lower=0.01) + 1e-4 * UNITS["id"] / 200
+)
+case(
+    "checks.estimates.verdicts.check_against_survey",
+    'Try transform="box-cox", or errors="empirical"',
+    *(
+        run(districts.sample(SYMMETRIC, 100), model=model, indicators="mean_food")
+        for model in ({}, {"transform": "box-cox"}, {"errors": "empirical"})
+    ),
+)
+NINES = SURVEY.assign(food=SURVEY["food"].mask(ROW % 60 == 0, 99999))
+case(
+    "data.responses.warn_of_top_codes",
+    "spike at its largest",
+    run(NINES),
+    run(NINES.replace({"food": {99999: np.nan}})),
+    run(),
+)
+ALIKE = SURVEY.assign(food=1 + ROW % 20)
+case(
+    "engines.likelihood._warn",
+    "on the boundary",
+    partial(bk.fit_reml, districts.model(ALIKE, "food ~ 1")),
+    partial(bk.fit_bayes, districts.model(ALIKE, "food ~ 1"), rng=1),
+    marks=pytest.mark.slow,
+)
+RARE = SURVEY.assign(kind=np.where((SURVEY["district"] == 3) & (ROW % 2), "c", ROW % 2))
+case(
+    "checks.fits.choice.compare_models",
+    "holdout errors leave out",
+    *(
+        partial(
+            bk.compare_models, [districts.model(x, "food ~ kind"), districts.model(x, "food ~ 1")]
+        )
+        for x in (RARE, RARE.replace({"kind": {"c": "1"}}))
+    ),
+)
+
+# What is asked for.
+
+case(
+    "predict.support.check_support",
+    "zero or less",
+    run(model=LINEAR),
+    run(),
+    run(model=LINEAR, indicators=["mean_food", "mean_other"]),
+)
+case(
+    "predict.support.check_support",
+    "negative 'food'",
+    run(NEGATIVE, model=LINEAR, indicators=bk.gini("food")),
+    run(NEGATIVE, model=LINEAR, indicators=bk.quantile("food", 0.9)),
+)
+case(
+    "predict.support.check_support",
+    "below the range",
+    run(model={"transform": bk.BoxCox(1.0)}, indicators="mean_food"),
+    run(model={"transform": bk.BoxCox(0.2)}, indicators="mean_food"),
+)
+case(
+    "predict.support.check_support",
+    "no finite mean",
+    run(model={"transform": bk.BoxCox(-1)}),
+    run(model={"transform": bk.BoxCox(bounds=(0, 2))}),
+    run(),
+)
+case(
+    "predict.lines.check_lines",
+    "relative line leaves out",
+    run(HALVES, model=KEEP, indicators=bk.head_count("food", bk.Relative(0.6))),
+    run(HALVES, model=KEEP, indicators=bk.head_count("food", 500)),
+)
+case(
+    "predict.intervals.warn_if_too_few",
+    "it is too short",
+    run(bootstrap=20),
+    run(bootstrap=39),
+    run(bootstrap=20, level=0.9),
+)
+NEAR_BOUNDARY = SURVEY.eval("district = id % 5")
+case(
+    "predict.estimates._draws_for",
+    "need a second bootstrap",
+    *(
+        lambda level=level: run(
+            NEAR_BOUNDARY, CENSUS.eval("district = id % 5"), bootstrap=40, level=level
+        )().ranks("mean_food")
+        for level in (None, 0.95)
+    ),
+)
+KNOWN = {"mean_food": UNITS["food"].mean()}
+case(
+    "engines.benchmarks.benchmark.of_estimates",
+    "more than a small correction",
+    run(benchmark={"mean_food": 12 * KNOWN["mean_food"]}),
+    run(benchmark=KNOWN),
+)
+case(
+    "engines.benchmarks.targets.warn_of_omissions",
+    "The direct benchmarks",
+    run(HALVES, model=KEEP, benchmark="direct"),
+    run(HALVES, model=KEEP, benchmark=KNOWN),
+    run(HALVES, model=KEEP),
+)
+case(
+    "engines.direct.sample.warn_of_omissions",
+    "moves domains without a sample",
+    run(SURVEY.query("district > 0"), benchmark="direct"),
+    run(SURVEY.query("district > 0"), benchmark=KNOWN),
+)
+REPLICATES = CLUSTERED.assign(
+    **{
+        f"r{k}": CLUSTERED["w"] * ((CLUSTERED["district"] != k) * (0.5 + ROW % (k + 2) / (k + 1)))
+        for k in range(4)
+    }
+)
+OF_REPLICATES = WEIGHTS | {"replicate_weights": ["r0", "r1", "r2", "r3"], "replicate_factor": 1}
+case(
+    "engines.direct.sample.warn_of_missing_errors",
+    "Some replicates give no weight",
+    direct(REPLICATES, model=OF_REPLICATES),
+    direct(REPLICATES, model=OF_REPLICATES, groups="region"),
+)
+
+
+def with_noise(noise):
+    @dataclass(frozen=True)
+    class Law(bk.Law):
+        paper: bk.Law
+
+        def draw_units(self, units, streams):
+            centre, factor = self.paper.location(units), np.linalg.cholesky(self.paper.errors.cov)
+            return centre + streams.draw(noise, *centre.shape) @ factor.swapaxes(1, 2)
+
+    return lambda: bk.fit_reml(districts.model(SURVEY)).with_law(Law)
+
+
+case(
+    "predict.law_check._check_moments",
+    "Centre the errors",
+    with_noise(lambda rng, size: rng.exponential(2, size)),
+    with_noise(lambda rng, size: (rng.exponential(2, size) - 2) / 2),
+)
+
+# Results side by side.
+
+
+def scored(**of_truth):
+    truth = bk.true_values(UNITS, ["food", "other"], domain="district", **of_truth)
+    return lambda: bk.compare(direct(groups="region")(), truth=truth)
+
+
+def mapped(codes):
+    shapes = [box(k, 40, k + 1, 41) for k in range(len(codes))]
+    frame = geopandas.GeoDataFrame({"district": codes}, geometry=shapes, crs=4326)
+    return lambda: pyplot.close(bk.plots.maps(direct()(), frame)[0].figure)
+
+
+case("report.side_by_side._add_truth", "truth has other areas", scored(), scored(groups="region"))
+case("report.map_plots._join", "with no shape", mapped(range(1, 17)), mapped(range(16)))
+
+# Bayes.
+
+SLOW = pytest.mark.slow
+case(
+    "bayes.fit.__init__",
+    "may be unreliable",
+    partial(bk.fit_bayes, districts.model(SURVEY), draws=30, tune=30, rng=1),
+    partial(bk.fit_bayes, districts.model(SURVEY), draws=1000, tune=500, rng=1),
+    marks=SLOW,
+)
+
+
+def with_tail(df):
+    model, population, _ = bk.ModelScenario(domains=4, sample_size=(0, 10, 10, 10)).draw(1)
+    priors = bk.Priors(sigma_u=bk.HalfT(0.5, df))
+    return lambda: bk.fit_bayes(model, priors=priors, rng=1).predict(population, rng=1)
+
+
+case("bayes.estimates._check_tails", "Single draws", with_tail(1), with_tail(math.inf), marks=SLOW)
+case(
+    "bayes.inference.warn_of_discarded_effects",
+    "they are discarded",
+    partial(by_hand.fit_of, by_hand.POSTERIOR, "redraw"),
+    partial(by_hand.fit_of, by_hand.POSTERIOR, "sampled"),
+)
+case(
+    "bayes.inference.warn_of_fresh_effects",
+    "u has no draws",
+    lambda: by_hand.fit_of(by_hand.SAMPLED_ONLY).predict(
+        by_hand.POPULATION, indicators="mean_food"
+    ),
+    lambda: by_hand.fit_of(by_hand.POSTERIOR).predict(by_hand.POPULATION, indicators="mean_food"),
+)
+
+
+def to_arviz(**options):
+    def call():
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(groups, "MOST_ENTRIES", 5000)
+            fit = by_hand.fit_of(by_hand.POSTERIOR.drop_vars("u"), "redraw")
+            return fit.to_arviz(**options)
+
+    return call
+
+
+case("bayes.groups._posterior", "leaves them out", to_arviz(), to_arviz(thin=20))
+
+# Files.
+
+WORDS = column(*[1, 2, "refused"] * 5)
+case("files.column._warn", "mixes numbers", read(WORDS), read(WORDS, missing=["refused"]))
+TWINS = column(*["1.1", "1.10"] * 3)
+NAMIBIA = column("Chad", "NA", "Mali")
+case("files.column._warn", "read as missing", read(NAMIBIA), read(NAMIBIA, codes=["x"]))
+case(
+    "files.column._warn",
+    "one number",
+    read(TWINS),
+    read(TWINS, codes=["x"]),
+)
+case(
+    "files.column._warn",
+    "every digit",
+    read(column(1200, "05")),
+    read(column(1200, "05"), codes=["x"]),
+)
+MARKS = "x;y\n1.234;0.5\n2.345;1.25\n"
+case("files.column._warn", "decimal mark", read(MARKS), read(MARKS, decimal="."))
+WESTERN = partial(read, "town,x\nÁvila,1\n", encoding_of_file="cp1252")
+case("files.encoding.review_guess", "is not UTF-8", WESTERN(), WESTERN(encoding="cp1252"))
+NO_HEADER = "A,1,2\nB,3,4\n"
+case(
+    "files.grid._warn_of_doubtful_rows",
+    "looks like data",
+    read(NO_HEADER),
+    read("area,x,y\n" + NO_HEADER),
+    read(NO_HEADER, header_row=1),
+)
+ROW_NAMES = "\n1,2,5\n2,4,5\n"
+case("files.text._names", "row names", read("a,b" + ROW_NAMES), read("row,a,b" + ROW_NAMES))
+
+
+def stata(**options):
+    def call():
+        labels = {"age": {99: "Refused"}}
+        pyreadstat.write_dta(
+            pd.DataFrame({"age": [20, 31, 99]}), "a.dta", variable_value_labels=labels
+        )
+        return bk.read_table("a.dta", **options)
+
+    return call
+
+
+case(
+    "files.packages._labelled",
+    "keeps its stored",
+    stata(),
+    stata(missing=[99]),
+    stata(codes=["age"]),
+)
+
+
+def folder(*others):
+    def call():
+        path = Path(f"census{len(others)}")
+        CENSUS.to_parquet(path, partition_cols=["region"])
+        for name in others:
+            (path / name).write_text("id\n1\n")
+        return run(census=path)()
+
+    return call
+
+
+case("files.pieces._parquet_files", "Only the Parquet files", folder("more.csv"), folder())
+
+
+def said_by(call):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        call()
+    return [str(x.message) for x in caught if issubclass(x.category, bk.BnerWarning)]
+
+
+@pytest.mark.parametrize(("words", "fault", "cures"), CASES)
+def test_the_advice_cures_the_cause(words, fault, cures, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert any(words in text for text in said_by(fault))
+    for cure in cures:
+        assert not [text for text in said_by(cure) if words in text]
+
+
+def test_every_warning_is_accounted_for():
+    root, found = Path(bk.__file__).parent, set()
+    for path in root.rglob("*.py"):
+        module = ".".join(path.relative_to(root).with_suffix("").parts)
+        for function in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(function, ast.FunctionDef) and any(
+                isinstance(node, ast.Call) and getattr(node.func, "id", "") == "warn"
+                for node in ast.walk(function)
+            ):
+                found.add(f"{module}.{function.name}")
+    assert found == {x.id.split(":")[0] for x in CASES} | WITHOUT_ADVICE | ELSEWHERE
+
+
+def test_negative_incomes_are_not_told_to_use_a_log():
+    said = said_by(run(NEGATIVE, model=LINEAR, indicators=["mean_of_ratios", bk.gini("food")]))
+    assert len(said) >= 2 and not any("log" in text for text in said)
