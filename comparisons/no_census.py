@@ -1,8 +1,8 @@
 """Design-based: a weighted sample in place of the census, on Pakistan and the US households.
 
 The population's table is the survey itself, or another sample that is four times as large. It is
-given as ``weights=`` and, as users did without that, as ``count=``. The real census shows what the
-model alone achieves. Without BNERKIT_REFERENCE, Vietnam stands in for both populations.
+given as ``weights=``, and wrongly as ``count=``. The real census shows what the model alone
+achieves. Without BNERKIT_REFERENCE, Vietnam stands in for both populations.
 """
 
 import pandas as pd
@@ -36,7 +36,6 @@ def method(engine, table, given_as, larger):
 
 def options(parser):
     parser.add_argument("--replicates", type=int, default=100)
-    parser.add_argument("--only", choices=["ebp", "bayes"], help="fill its checkpoints alone")
 
 
 if __name__ == "__main__":
@@ -45,18 +44,13 @@ if __name__ == "__main__":
     frames = {name: frame for name, frame in frames.items() if frame} or {"Vietnam": vietnam()}
     samples = [(table, "weights") for table in ("the survey", "four times")]
     counts = [(table, "count") for table, _ in samples]
-    engines = {
-        "ebp": (
-            bk.Method("ebp", bootstrap=9 if args.quick else 99, draws=50),
-            1,
-            [("census", ""), *counts, *samples],
-        ),
-        "bayes": (bk.Method("bayes", fit={"draws": 250, "tune": 300, "chains": 2}), 4, samples),
-    }
+    ebp = bk.Method("ebp", bootstrap=9 if args.quick else 99, draws=50)
+    bayes = bk.Method("bayes", fit={"draws": 250, "tune": 300, "chains": 2})
+    # Each engine, the fraction of the replicates that it gets, and its tables.
+    runs = [("ebp", ebp, 1, samples), ("ebp", ebp, 4, [("census", ""), *counts])]
+    runs += [("bayes", bayes, 4, samples)] * (not args.quick)
     tables = []
-    for name, (engine, share, cases) in engines.items():
-        if args.only not in (None, name) or (args.quick and name == "bayes"):
-            continue
+    for number, (name, engine, share, cases) in enumerate(runs):
         for population, frame in frames.items():
             line = float(frame.data["nonfood"].quantile(0.25))
             indicators = ["mean_food", "mean_nonfood", "mean_of_ratios", "ratio_of_means"]
@@ -71,12 +65,15 @@ if __name__ == "__main__":
                     replicates=2 if args.quick else args.replicates // share,
                     rng=args.seed,
                     n_jobs=args.jobs,
-                    checkpoint=checkpoint(args, f"no-census-{name}-{population}-{design}"),
+                    checkpoint=checkpoint(args, f"no-census-{number}-{population}-{design}"),
                 )
                 table = summarise(study).query("method != 'direct'").drop(columns="warned")
                 tables.append(table.assign(design=design, engine=name))
     table = pd.concat(tables).rename(columns={"method": "table"})
     keys = ["population", "design", "engine", "table"]
     save("no_census", table.set_index(keys).reset_index(), args)
-    overall = table.groupby(keys, sort=False)["coverage"].agg(["mean", "min", "max"])
+    # The model's own intervals for the Gini are too short, even with the census.
+    is_gini = table["indicator"] == "gini_nonfood"
+    overall = table[~is_gini].groupby(keys, sort=False)["coverage"].agg(["mean", "min", "max"])
+    overall["gini"] = table[is_gini].set_index(keys)["coverage"]
     save("no_census_coverage", overall.reset_index(), args)
