@@ -17,6 +17,7 @@ from ..errors import InputError, check_choice, in_rows, listing, suggestion
 from ..files.pieces import Piece, open_table
 from ..files.read import readable, request_for
 from ..files.request import Request, folded
+from ..files.text_pieces import Mapper
 from . import frames, limits
 
 _READING = (
@@ -260,9 +261,9 @@ class Source(NamedTuple):
     named: Named
 
     def open(
-        self, needed: Sequence[str], optional: Sequence[str], labels: Sequence[str]
-    ) -> tuple[list[Piece], list[str]] | pd.DataFrame:
-        """Open the file for some columns; ``labels`` among them are read as codes."""
+        self, needed: Sequence[str], optional: Sequence[str], labels: Sequence[str], each: Mapper
+    ) -> tuple[Sequence[Piece], list[str]] | pd.DataFrame:
+        """Open the file for some columns, as `open_table` does. ``labels`` are read as codes."""
         assert self.file is not None
 
         def chosen(header: list[str]) -> list[str]:
@@ -270,7 +271,7 @@ class Source(NamedTuple):
             return list(dict.fromkeys([*needed, *(x for x in optional if folded(x) in present)]))
 
         codes = tuple(dict.fromkeys([*labels, *self.file.codes]))
-        return open_table(replace(self.file, columns=chosen, codes=codes))
+        return open_table(replace(self.file, columns=chosen, codes=codes), each)
 
 
 def source_of(population: Population) -> Source:

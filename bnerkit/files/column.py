@@ -1,4 +1,4 @@
-"""Decide whether one column of cells holds numbers, truth values or labels."""
+"""Decide from its `Evidence` whether a column holds numbers, truth values or labels."""
 
 from __future__ import annotations
 
@@ -6,36 +6,32 @@ import unicodedata
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..errors import DataWarning, InputError, counted, listing, warn
 from . import numbers
-from .numbers import matches
-from .request import PADDING, Request, folded, option, trimmed
+from .evidence import AMOUNT, CLASS, COUNTRY, MOST_COMPARED, Evidence
+from .numbers import among, matches
+from .reading import EXACT_DIGITS, Labels, Numbers, TruthValues
+from .request import Request, folded, option, trimmed
 
 _MOST_NUMBERED_LEVELS = 30
-_CLASS = r"[0-9]+ ?\+|[<>≤≥]=? ?[0-9]+|[0-9]+ ?(?:-|–|to) ?[0-9]+|[0-9]+ (?:or|and) [a-z]+"
-_AMOUNT = r"[-(]?[$€£¥₫] ?[-0-9., ]+\)?|[-0-9., ]+\x{a0}?[$€£¥₫%]"
-_EXACT_DIGITS = 15
-_PROBE_ROWS = 10_000
-_MOST_COMPARED_LABELS = 20_000
 
 
 class Column:
-    """A column's texts, each judged once however many rows repeat it."""
+    """A column's distinct texts, which choose its `Reading`. ``unit`` is "line" or "row"."""
 
-    def __init__(self, name: str, cells: pa.Array, index: pd.Index, request: Request) -> None:
-        self.name, self.index, self.request = name, index, request
-        self.texts, self.rows = _texts_and_rows(cells)
+    def __init__(self, name: str, evidence: Evidence, unit: str, request: Request) -> None:
+        self.name, self.unit, self.request = name, unit, request
+        self.texts, self.counts, self.first = evidence.texts, evidence.counts, evidence.first
         self.empty = pc.equal(self.texts, "").to_numpy(zero_copy_only=False)
 
     @cached_property
     def absent(self) -> np.ndarray:
         """Which texts mean missing, should the column turn out to hold numbers."""
         given = self.request.missing
-        return self.empty | self._among(numbers.USUAL_MISSING if given is None else given)
+        return self.empty | among(self.texts, numbers.USUAL_MISSING if given is None else given)
 
     @cached_property
     def readings(self) -> numbers.Readings:
@@ -54,21 +50,23 @@ class Column:
         if not self.words.any():
             return not self._holds_digit_codes()
         if not numeric.any():
-            if self.words.sum() > _MOST_NUMBERED_LEVELS and self._all(self.words, _AMOUNT):
+            if self.words.sum() > _MOST_NUMBERED_LEVELS and self._all(self.words, AMOUNT):
                 raise self._stray_words()
             return False
-        counts = np.bincount(self.rows, minlength=len(self.texts))
-        word_rows, number_rows = counts[self.words].sum(), counts[numeric].sum()
-        if self.words.sum() > numeric.sum() and word_rows >= number_rows:
+        word_rows, number_rows = self.counts[self.words].sum(), self.counts[numeric].sum()
+        if self.words.sum() > min(numeric.sum(), MOST_COMPARED) and word_rows >= number_rows:
             return False
         if numbers.only_digits(self.texts)[numeric].all():
             if matches(self.texts, "0[0-9]+").sum() > 1:
                 return False
             if numeric.sum() <= _MOST_NUMBERED_LEVELS:
                 share = word_rows / (word_rows + number_rows)
-                if self._all(self.words, _CLASS) and (word_rows > 1 or share > 0.1):
+                if self._all(self.words, CLASS) and (word_rows > 1 or share > 0.1):
                     return False
-                if counts[self.words].min() >= 5 and share >= 0.01:
+                are_common = (
+                    self.words.sum() <= MOST_COMPARED and self.counts[self.words].min() >= 5
+                )
+                if are_common and share >= 0.01:
                     self._warn(
                         f"mixes numbers with words ({self._cite(self.words)}), so it was read as "
                         "categories. If the words mean missing, empty those cells or list them "
@@ -77,8 +75,8 @@ class Column:
                     return False
         raise self._stray_words()
 
-    def as_numbers(self, elsewhere: set[str], customary: dict[str, str]) -> np.ndarray:
-        """Convert the cells, given other columns' decimal marks and the separator's custom."""
+    def as_numbers(self, elsewhere: set[str], customary: dict[str, str]) -> Numbers:
+        """Choose the decimal mark, given those of other columns and the separator's custom."""
         mark = self.request.decimal_mark or self._decimal_mark(elsewhere, customary)
         valid = self.readings.point if mark == "." else self.readings.comma
         if (unfit := ~valid & ~self.absent).any():
@@ -86,31 +84,21 @@ class Column:
                 f"{self._subject} has {self._cite(unfit)}, which is not a number when the decimal "
                 f"mark is {mark!r}. Correct the cell, or check decimal (--decimal)."
             )
-        values = np.full(len(self.texts), np.nan)
-        values[valid] = numbers.to_floats(pc.filter(self.texts, valid), mark)
-        self._warn_of_merged_codes(values, mark)
-        values[np.isin(values, missing_numbers(self.request))] = np.nan
-        whole = (np.abs(values) < 10**_EXACT_DIGITS) & (values == np.trunc(values))
-        if whole.all() and not pc.any(pc.match_substring(self.texts, mark)).as_py():
-            values = values.astype(np.int64)
-        return values[self.rows]
+        self._warn_of_merged_codes(valid, mark)
+        return Numbers(self._chosen(self.absent), mark, tuple(missing_numbers(self.request)))
 
-    def as_truth_values(self) -> pd.Series | None:
-        """Convert a column of TRUE and FALSE, or return None for any other."""
-        true, false = self._among(["true"]), self._among(["false"])
-        if not (true | false | self.absent).all():
+    def as_truth_values(self) -> TruthValues | None:
+        """Read a column of TRUE and FALSE, or return None for any other."""
+        if not (among(self.texts, ["true", "false"]) | self.absent).all():
             return None
-        values = pd.Series(true[self.rows], index=self.index)
-        if self.absent.any():
-            return values.astype("boolean").mask(self.absent[self.rows])
-        return values
+        return TruthValues(self._chosen(self.absent))
 
-    def as_categories(self) -> pd.Series:
-        """Return the cells as text, without the marks that programs write for missing."""
+    def as_categories(self) -> Labels:
+        """Read the cells as text, without the marks that programs write for missing."""
         if self.request.missing is not None or not self.words.any():
             return self.as_text(self.absent)
-        marked = self._among(numbers.PROGRAM_MISSING)
-        if marked.any() and self._all(self.words, "[A-Z]{2}"):
+        marked = among(self.texts, numbers.PROGRAM_MISSING)
+        if marked.any() and self._all(self.words, COUNTRY):
             marked &= ~matches(self.texts, "NA")
         if marked.any():
             self._warn(
@@ -119,16 +107,11 @@ class Column:
             )
         return self.as_text(self.empty | marked)
 
-    def as_text(self, absent: np.ndarray) -> pd.Series:
-        """Return the cells as text with composed accents."""
-        texts = self.texts
-        accented = pc.invert(pc.string_is_ascii(texts))
-        composed = [trimmed(text) for text in pc.filter(texts, accented).to_pylist()]
-        texts = pc.replace_with_mask(texts, accented, pa.array(composed, texts.type))
-        if len(texts) <= _MOST_COMPARED_LABELS:
-            self._warn_of_near_twins(pc.filter(texts, ~absent).to_pylist())
-        cells = texts.take(pa.array(self.rows, mask=absent[self.rows]))
-        return cells.to_pandas().set_axis(self.index)
+    def as_text(self, absent: np.ndarray) -> Labels:
+        """Read the cells as text, of which the ``absent`` ones are missing."""
+        if len(self.texts) <= MOST_COMPARED:
+            self._warn_of_near_twins([trimmed(text) for text in self._chosen(~absent)])
+        return Labels(self._chosen(absent))
 
     def _warn_of_near_twins(self, labels: list[str]) -> None:
         seen: dict[str, str] = {}
@@ -141,12 +124,13 @@ class Column:
                 )
                 return
 
-    def _warn_of_merged_codes(self, values: np.ndarray, mark: str) -> None:
+    def _warn_of_merged_codes(self, valid: np.ndarray, mark: str) -> None:
         """Point out repeated cells such as 1.1 and 1.10, which as codes would be different."""
-        if len(values) > min(_MOST_COMPARED_LABELS, len(self.rows) / 2):
+        if len(self.texts) > min(MOST_COMPARED, self.counts.sum() / 2):
             return
-        seen: dict[float, str] = {}
-        for value, text in zip(values.tolist(), self.texts.to_pylist(), strict=True):
+        texts, seen = pc.filter(self.texts, valid), dict[float, str]()
+        values = numbers.to_floats(texts, mark).tolist()
+        for value, text in zip(values, texts.to_pylist(), strict=True):
             twin = seen.setdefault(value, text)
             if twin != text and mark in twin and mark in text and not value.is_integer():
                 self._warn(
@@ -159,7 +143,7 @@ class Column:
         """Tell whether conversion to numbers would lose leading zeros or trailing digits."""
         if not (numbers.only_digits(self.texts) | self.absent).all():
             return False
-        fragile = matches(self.texts, f"0[0-9]+|[0-9]{{{_EXACT_DIGITS + 1},}}") & ~self.absent
+        fragile = matches(self.texts, f"0[0-9]+|[0-9]{{{EXACT_DIGITS + 1},}}") & ~self.absent
         if not fragile.any():
             return False
         lengths = pc.binary_length(self.texts).to_numpy()[~self.absent]
@@ -213,19 +197,17 @@ class Column:
             f"and codes=[{self.name!r}] reads the column as labels."
         )
 
-    def _among(self, spellings: tuple[str, ...] | list[str]) -> np.ndarray:
-        known = pa.array([trimmed(text).lower() for text in spellings], self.texts.type)
-        return pc.is_in(pc.utf8_lower(self.texts), known).to_numpy(zero_copy_only=False)
+    def _chosen(self, chosen: np.ndarray) -> tuple[str, ...]:
+        return tuple(pc.filter(self.texts, chosen).to_pylist())
 
     def _all(self, chosen: np.ndarray, pattern: str) -> bool:
         return bool(matches(pc.filter(self.texts, chosen), pattern).all())
 
     def _cite(self, chosen: np.ndarray) -> str:
         """Quote the first of the chosen cells, with its place and the number of others."""
-        rows = np.flatnonzero(chosen[self.rows])
-        text = self.texts[self.rows[rows[0]]].as_py()
-        others = f", and {counted(len(rows) - 1, 'more cell')}" if len(rows) > 1 else ""
-        return f"{text[:60]!r} ({self.index.name} {self.index[rows[0]]}{others})"
+        at, more = chosen.argmax(), self.counts[chosen].sum() - 1
+        others = f", and {counted(more, 'more cell')}" if more else ""
+        return f"{self.texts[at].as_py()[:60]!r} ({self.unit} {self.first[at]}{others})"
 
     def _warn(self, predicate: str) -> None:
         warn(f"{self._subject} {predicate}", DataWarning)
@@ -233,18 +215,6 @@ class Column:
     @property
     def _subject(self) -> str:
         return f"Column {self.name!r} of {self.request}"
-
-
-def _texts_and_rows(cells: pa.Array) -> tuple[pa.Array, np.ndarray]:
-    """Return the trimmed texts, and the position among them of each row's text."""
-    if len(cells) > 10 * _PROBE_ROWS:
-        # Finding repeats costs more than it saves among ids and measurements.
-        probe = cells.take(np.linspace(0, len(cells) - 1, _PROBE_ROWS).astype(int))
-        if len(probe.unique()) > 0.98 * _PROBE_ROWS:
-            return pc.utf8_trim(cells, PADDING), np.arange(len(cells))
-    raw = pc.dictionary_encode(cells)
-    bare = pc.dictionary_encode(pc.utf8_trim(raw.dictionary, PADDING))
-    return bare.dictionary, bare.indices.to_numpy()[raw.indices.to_numpy()]
 
 
 def missing_numbers(request: Request) -> list[float]:

@@ -6,17 +6,21 @@ import codecs
 import gzip
 import re
 from collections.abc import Iterable
+from contextlib import suppress
+from typing import NamedTuple
 
 from ..errors import DataWarning, InputError, warn
 from .request import Request, option, reading_as
 
+GZIP = b"\x1f\x8b"
+END_OF_FILE = b" \r\n\x00\x1a"  # old DOS programs end a file with Ctrl-Z
 # The UTF-32 marks come first because one begins like UTF-16's.
 _BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
 }
 _SIGNATURES = {
     b"PK\x03\x04": "a zip archive or an .xlsx workbook",
@@ -35,31 +39,76 @@ _NOT_WESTERN = re.compile(
 )
 
 
-def load_utf8(request: Request, raw: bytes | None = None) -> tuple[bytes, str | None]:
-    """Return the file, or its ``raw`` bytes, as plain UTF-8 lines; and any guessed encoding."""
+class Encoding(NamedTuple):
+    """A codec's name. Under a ``guess``, bytes that do not fit are left to `review_guess`."""
+
+    name: str
+    guess: str | None = None
+
+    def to_utf8(self, raw: bytes, request: Request, first_line: int = 1) -> bytes:
+        """Recode some whole lines, and end each with a plain line feed."""
+        if self.guess:
+            raw = raw.decode(self.name, errors="replace").encode()
+        elif self.name != "utf-8" or not raw.isascii():
+            raw = _decode(raw, self.name, request, first_line).encode()
+        return raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in raw else raw
+
+    @property
+    def can_be_cut(self) -> bool:
+        """Whether each line can be decoded alone, and ends in the bytes that it does in ASCII."""
+        with suppress(LookupError, TypeError, UnicodeError):
+            has_state = re.match("iso2022|utf-7|hz|.*escape", codecs.lookup(self.name).name)
+            return not has_state and "\r\n".encode(self.name) == b"\r\n"
+        return False
+
+
+def load_utf8(request: Request) -> tuple[bytes, str | None]:
+    """Return the whole file as plain UTF-8 lines, and any guessed encoding."""
     with reading_as("text", request):
-        raw = request.path.read_bytes() if raw is None else raw
-        if raw.startswith(b"\x1f\x8b"):
+        raw = request.path.read_bytes()
+        if raw.startswith(GZIP):
             raw = gzip.decompress(raw)
+    stated, skipped = stated_encoding(raw, request)
+    encoding = stated or guess_encoding([raw])
+    data = encoding.to_utf8(raw[skipped:], request)
+    check_is_text(data, request)
+    return data.rstrip(END_OF_FILE), encoding.guess
+
+
+def stated_encoding(start: bytes, request: Request) -> tuple[Encoding | None, int]:
+    """Return any encoding that the options or the first bytes settle, and its mark's length."""
     for signature, kind in _SIGNATURES.items():
-        if raw.startswith(signature):
+        if start.startswith(signature):
             raise InputError(f"{request} is not text but {kind}. Unpack it or correct its suffix.")
-    data, guess = _as_utf8(raw, request)
-    if _CONTROL.search(data, 0, 4096):
+    for mark, name in _BYTE_ORDER_MARKS.items():
+        if start.startswith(mark):
+            return Encoding(name), len(mark)
+    if re.fullmatch("(?i)utf.?8.?sig", str(request.encoding)):
+        return Encoding("utf-8"), 0
+    known = request.encoding or _unmarked_utf16(start)
+    return Encoding(known) if known else None, 0
+
+
+def guess_encoding(blocks: Iterable[bytes]) -> Encoding:
+    """Take text for UTF-8, unless most of what is not ASCII in it is invalid as that."""
+    valid = invalid = 0
+    for raw in blocks:
+        if not raw.isascii():
+            text = raw.decode(errors="replace")
+            faults = text.count("\ufffd") - raw.count("\ufffd".encode())
+            valid += len(text) - len(text.encode("ascii", errors="ignore")) - faults
+            invalid += faults
+    name = "utf-8" if valid >= invalid else "cp1252"
+    return Encoding(name, name if invalid else None)
+
+
+def check_is_text(top: bytes, request: Request) -> None:
+    """Refuse a file that begins with control characters."""
+    if _CONTROL.search(top, 0, 4096):
         raise InputError(
             f"{request} is not a text file. Save it as CSV, Excel, Parquet, Stata, SPSS or SAS, "
             "with that format's suffix."
         )
-    if b"\r" in data:
-        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    # Old DOS programs end a file with Ctrl-Z.
-    return data.rstrip(b" \n\x00\x1a"), guess
-
-
-def has_byte_lines(start: bytes, request: Request) -> bool:
-    """Tell from a file's first bytes whether it can be cut wherever a byte is a line feed."""
-    wide = b"\x00" in start or re.match("(?i)utf.?(16|32)", request.encoding or "")
-    return not wide and not start.startswith((b"\x1f\x8b", *_SIGNATURES))
 
 
 def review_guess(guess: str, accented: Iterable[tuple[int | str, str]], request: Request) -> None:
@@ -89,28 +138,6 @@ def review_guess(guess: str, accented: Iterable[tuple[int | str, str]], request:
         )
 
 
-def _as_utf8(raw: bytes, request: Request) -> tuple[bytes, str | None]:
-    marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if raw.startswith(mark))
-    known = next(marked, None) or request.encoding or _unmarked_utf16(raw)
-    if known:
-        return _decode(raw, known, request).encode(), None
-    return guessed(raw)
-
-
-def guessed(raw: bytes) -> tuple[bytes, str | None]:
-    """Return bytes of unknown encoding as UTF-8, and the encoding if it is only a guess."""
-    if raw.isascii():
-        return raw, None
-    text = raw.decode(errors="replace")
-    invalid = text.count("\ufffd") - raw.count("\ufffd".encode())
-    if not invalid:
-        return raw, None
-    valid = len(text) - len(text.encode("ascii", errors="ignore")) - invalid
-    if valid >= invalid:
-        return text.encode(), "utf-8"
-    return raw.decode("cp1252", errors="replace").encode(), "cp1252"
-
-
 def _unmarked_utf16(raw: bytes) -> str | None:
     head = raw[:2000]
     even, odd = head[::2].count(0), head[1::2].count(0)
@@ -119,7 +146,7 @@ def _unmarked_utf16(raw: bytes) -> str | None:
     return None
 
 
-def _decode(raw: bytes, encoding: str, request: Request) -> str:
+def _decode(raw: bytes, encoding: str, request: Request, first_line: int) -> str:
     try:
         return raw.decode(encoding)
     except (LookupError, TypeError):
@@ -128,7 +155,8 @@ def _decode(raw: bytes, encoding: str, request: Request) -> str:
             "'cp1252'."
         ) from None
     except UnicodeDecodeError as error:
-        line = error.object[: error.start].decode(encoding, errors="replace").count("\n") + 1
+        above = error.object[: error.start].decode(encoding, errors="replace")
+        line = first_line + len(re.findall("\r\n?|\n", above))
         raise InputError(
             f"Line {line} of {request} is not in the encoding {encoding}. Save the file as UTF-8, "
             f"or name its encoding, as in {option('encoding', 'cp1252')}."

@@ -13,13 +13,14 @@ from ..errors import InputError
 
 _ROWS, _COLUMNS, _CHARACTERS = 1_048_576, 16_384, 32_767
 _EXACT = 10**15  # Excel keeps 15 digits of a number
+_CODE_DECIMALS = 6
 _FEW_DIGITS = "[>=100]#,##0.0;[>=0.01]0.0000;General"
 
 
 def write_workbook(sheets: Mapping[str, pd.DataFrame], path: Path, *, readable: bool) -> None:
     """Write each table to a sheet of its name, without its index.
 
-    If ``readable``, fractions show few digits. The cells hold them all.
+    If ``readable``, computed fractions show few digits. The cells hold them all.
     """
     from xlsxwriter.exceptions import FileCreateError
 
@@ -42,8 +43,9 @@ def write_workbook(sheets: Mapping[str, pd.DataFrame], path: Path, *, readable: 
                 sheet.autofit()
                 for position, (_, column) in enumerate(frame.items() if readable else ()):
                     if column.dtype.kind == "f" and (column % 1 > 0).any():
-                        style = writer.book.add_format({"num_format": _FEW_DIGITS})
-                        sheet.set_column(position, position, 12, style)
+                        digits, width = _number_format(column)
+                        style = writer.book.add_format({"num_format": digits})
+                        sheet.set_column(position, position, width, style)
     except FileCreateError as error:
         raise OSError(str(error)) from error
     except ValueError as error:
@@ -59,16 +61,31 @@ def _prepared(frame: pd.DataFrame) -> pd.DataFrame:
         )
     frame = frame.rename(columns=lambda name: str(name) if _is_long(name) else name)
     for position, (name, column) in enumerate(frame.items()):
-        distinct = column.dropna().tolist() if column.dtype.kind in "iuO" else []
-        if any(isinstance(value, str) and len(value) > _CHARACTERS for value in distinct):
+        distinct = column.dropna().tolist() if column.dtype.kind not in "fbmM" else []
+        if any(map(_is_too_long, [*distinct, *(name if isinstance(name, tuple) else [name])])):
             raise InputError(
-                f"{name!r} holds text of over {_CHARACTERS:,} characters, which does not fit in an "
-                "Excel cell. Write a .csv or .parquet file."
+                f"The column {str(name)[:60]!r} holds text of over {_CHARACTERS:,} characters, "
+                "which does not fit in an Excel cell. Write a .csv or .parquet file."
             )
         if any(map(_is_long, distinct)):
             cells = [str(int(x)) if _is_whole(x) else x for x in column.astype(object)]
             frame.isetitem(position, pd.Series(cells, frame.index, dtype=object))
     return frame
+
+
+def _number_format(column: pd.Series) -> tuple[str, int]:
+    """Return a format and a width. Values with few decimals may be codes, so they show in full."""
+    if (column.round(_CODE_DECIMALS) == column)[column.notna()].all():
+        return "0.0" + "#" * (_CODE_DECIMALS - 1), max(12, len(f"{column.abs().max():.0f}") + 8)
+    return _FEW_DIGITS, 12
+
+
+def _is_too_long(value: Any) -> bool:
+    """Count as Excel does, to which an emoji is two characters."""
+    text = "" if isinstance(value, int) else str(value)
+    return (
+        len(text) > _CHARACTERS // 2 and len(text.encode("utf-16-le", "replace")) > 2 * _CHARACTERS
+    )
 
 
 def _is_whole(value: Any) -> bool:

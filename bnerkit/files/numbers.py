@@ -11,6 +11,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from .request import trimmed
+
 # Programs write the first kind for any missing value. The second may also be a real answer.
 PROGRAM_MISSING = ("na", "n/a", "#n/a", "#na", "<na>", "nan", "-nan", "null", "#null!", "\\n", ".")
 USUAL_MISSING = (*PROGRAM_MISSING, "n.a.", "none", "missing", "-", "--", "–", "—", "..", "...", "?")
@@ -37,6 +39,26 @@ class Readings(NamedTuple):
 def matches(texts: pa.Array, pattern: str) -> np.ndarray:
     """Tell which texts match the whole pattern."""
     return pc.match_substring_regex(texts, f"^(?:{pattern})$").to_numpy(zero_copy_only=False)
+
+
+def among(texts: pa.Array, spellings: Iterable[str]) -> np.ndarray:
+    """Tell which texts are one of the spellings, whatever their case."""
+    known = pa.array([trimmed(text).lower() for text in spellings], texts.type)
+    return pc.is_in(pc.utf8_lower(texts), known).to_numpy(zero_copy_only=False)
+
+
+def shapes(texts: pa.Array) -> pa.Array:
+    """Write 1 for each digit but a leading zero. Few texts remain, and they match as before."""
+    texts = texts.cast(pa.large_string())
+    _, offsets, data = texts.buffers()
+    starts = np.frombuffer(offsets, np.int64)[texts.offset :][: len(texts) + 1]
+    chars = np.frombuffer(data, np.uint8)[: starts[-1]]
+    is_digit = chars - np.uint8(ord("0")) < 10
+    follows_digit = np.r_[False, is_digit]
+    follows_digit[starts] = False
+    is_free = is_digit & (follows_digit[:-1] | (chars != ord("0")))
+    shaped = pa.py_buffer(chars - is_free * (chars - np.uint8(ord("1"))))
+    return pa.Array.from_buffers(texts.type, len(texts), [None, offsets, shaped], 0, texts.offset)
 
 
 def readings(texts: pa.Array, thousands: str | None = None) -> Readings:

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import re
+from contextlib import nullcontext
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
-from ..errors import DataWarning, InputError, listing, warn
-from .code_pages import AS_BYTES, recoded, states_its_encoding
+from ..errors import DataWarning, listing, warn
+from .code_pages import AS_BYTES, legible_long_texts, recoded, states_its_encoding, undecodable
 from .column import Column
+from .evidence import Evidence
 from .header import select
 from .numbers import widened
-from .request import Request, option, reading_as, trimmed
+from .request import Request, reading_as, trimmed
 from .typed import row_numbers, without_missing
 
 _PACKAGE_READERS = {
@@ -30,17 +33,23 @@ def read_package_file(request: Request) -> pd.DataFrame:
     """Read a Stata, SPSS or SAS file."""
     is_guessed = not request.encoding and not states_its_encoding(request)
     options = {"encoding": AS_BYTES} if is_guessed else {}
-    names = _read_stat(request, metadataonly=True, **options)[1].column_names
+    described = _read_stat(request, request.path, metadataonly=True, **options)[1]
+    names = described.column_names
     headers = (
         recoded(dict.fromkeys(names, "the header"), request, review=False) if is_guessed else {}
     )
     selection = select([headers.get(name, name) for name in names], request)
     used = sorted({names[at] for at in selection.positions.values()})
-    stored, described = _read_stat(request, usecols=used, **options)
+    # ReadStat recodes no strL, Stata's long text. It shows them as columns without a width.
+    long = {name for name in used if described.variable_storage_width.get(name) == 0}
+    is_stata = request.path.suffix.lower() == ".dta"
+    with legible_long_texts(request) if long and is_stata else nullcontext(request.path) as path:
+        stored, described = _read_stat(request, path, usecols=used, **options)
     stored.index = row_numbers(len(stored), request)
     if is_guessed:
         coded = {names[at] for name, at in selection.positions.items() if name in selection.codes}
-        _recode(stored, described, set(used) - coded if request.value_labels else set(), request)
+        labelled = set(used) - coded if request.value_labels else set()
+        _recode(stored, described, labelled, long if path == request.path else set(), request)
     columns = {}
     for name, position in selection.positions.items():
         values = stored[names[position]]
@@ -49,8 +58,8 @@ def read_package_file(request: Request) -> pd.DataFrame:
             values = pd.Series(widened(values.to_numpy("float32")), index=stored.index)
         if stored_as == "string":
             cells = pa.array(values.fillna("").astype(object), pa.large_string())
-            column = Column(name, cells, stored.index, request)
-            values = column.as_text(column.empty)
+            column = Column(name, Evidence.of(cells, stored.index, request), "row", request)
+            values = column.as_text(column.empty)(cells, stored.index)
         else:
             values = _plain_numbers(values)
         if name not in selection.codes:
@@ -62,9 +71,12 @@ def read_package_file(request: Request) -> pd.DataFrame:
     return pd.DataFrame(columns, index=stored.index, copy=False)
 
 
-def _recode(stored: pd.DataFrame, described: Any, labelled: set[str], request: Request) -> None:
+def _recode(
+    stored: pd.DataFrame, described: Any, labelled: set[str], decoded: set[str], request: Request
+) -> None:
     """Decode, in place, the text and the value labels that were read byte for byte."""
     strings = [name for name in stored if described.readstat_variable_types[name] == "string"]
+    strings = [name for name in strings if name not in decoded]
     labels = {
         name: of_column
         for name, of_column in described.variable_value_labels.items()
@@ -84,7 +96,7 @@ def _recode(stored: pd.DataFrame, described: Any, labelled: set[str], request: R
             }
 
 
-def _read_stat(request: Request, **options: Any) -> tuple[pd.DataFrame, Any]:
+def _read_stat(request: Request, path: Path, **options: Any) -> tuple[pd.DataFrame, Any]:
     import pyreadstat
 
     kind, reader = _PACKAGE_READERS[request.path.suffix.lower()]
@@ -92,15 +104,12 @@ def _read_stat(request: Request, **options: Any) -> tuple[pd.DataFrame, Any]:
         options["encoding"] = request.encoding
     with reading_as(kind, request):
         try:
-            return getattr(pyreadstat, reader)(str(request.path), **options)
+            return getattr(pyreadstat, reader)(str(path), **options)
         except (UnicodeDecodeError, pyreadstat.ReadstatError) as error:
             if isinstance(error, UnicodeDecodeError) or re.search(
                 "encod|character set", str(error)
             ):
-                raise InputError(
-                    f"The text in {request} cannot be decoded ({error}). Name its encoding, as in "
-                    f"{option('encoding', 'cp1252')}."
-                ) from error
+                raise undecodable(request, error) from error
             raise
 
 

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import codecs
 import csv
 import io
-from collections.abc import Iterator
-from itertools import islice
+import re
+from collections.abc import Iterable, Iterator
+from itertools import islice, tee
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
 from ..errors import InputError, counted
+from .grid import Grid
 from .request import PADDING, Request, option
 
 _BLOCK_ROWS = 2_000
@@ -29,73 +33,95 @@ class Layout(NamedTuple):
 
 
 def records(
-    data: bytes, sep: str, first_line: int, request: Request, *, strict: bool = False
+    data: bytes, sep: str, first_line: int, request: Request
 ) -> Iterator[tuple[int, list[str]]]:
     """Yield the line and fields of each record that is not blank, from ``first_line`` on."""
-    lines = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="\n")
-    reader = csv.reader(
-        islice(lines, first_line - 1, None), delimiter=sep, skipinitialspace=True, strict=strict
-    )
-    line = first_line
-    try:
-        for fields in reader:
-            if "".join(fields).strip(PADDING):
-                yield line, fields
-            line = first_line + reader.line_num
-    except csv.Error as error:
-        raise InputError(
-            f"Line {line} of {request} has a quotation mark that is not closed where its field "
-            f"ends ({error}). Remove it, or double it inside a quoted field."
-        ) from None
+    lines = islice(_lines(data), first_line - 1, None)
+    return ((line, fields) for line, fields, _ in _parsed(lines, sep, first_line, request))
+
+
+def line_start(data: bytes, line: int) -> int:
+    """Return where a line begins, whichever line ends the text has."""
+    above = re.match(rb"(?:[^\r\n]*+(?:\r\n|\r|\n)){%d}+" % (line - 1), data)
+    return above.end() if above else len(data)
+
+
+def ends_in_quotes(data: bytes, sep: str) -> bool:
+    """Say whether some records end within a quoted field.
+
+    A quotation mark opens a field only at its start, and two in a row change nothing. So a lone one
+    anywhere else leaves the text outside quotes, and only those after it need be counted.
+    """
+    lone = rb'"(?<!"")(?:"")*+(?!")( *(?:[\r\n%s]|\Z))?' % re.escape(sep.encode())
+    inside = False
+    for mark in re.finditer(lone, data[: data.rfind(b'"') + 1][::-1]):
+        if mark[1] is None:
+            break
+        inside = not inside
+    return inside
 
 
 def split_body(
-    data: bytes, layout: Layout, positions: list[int], request: Request
-) -> tuple[np.ndarray, dict[int, pa.Array]]:
-    """Return each record's line, and the fields at the given positions."""
-    blocks = _regular_blocks(data, layout, positions)
+    body: bytes, first_line: int, layout: Layout, positions: list[int], request: Request
+) -> Grid:
+    """Return the fields at some positions, of whole records that begin on ``first_line``.
+
+    Arrow is much the faster, and Python takes what it cannot. They agree wherever both can, so it
+    does not matter which of them gets which piece of a file.
+    """
+    blocks = _regular_blocks(body, first_line, layout, positions)
     if blocks is None:
-        blocks = list(_irregular_blocks(data, layout, positions, request))
+        blocks = list(_irregular_blocks(body, first_line, layout, positions, request))
     lines = np.concatenate([np.empty(0, np.int64), *(lines for lines, _ in blocks)])
-    return lines, {
-        position: pa.chunked_array(
-            [cells[i] for _, cells in blocks], pa.large_string()
-        ).combine_chunks()
+    cells = {
+        position: pa.chunked_array([x[i] for _, x in blocks], pa.large_string()).combine_chunks()
         for i, position in enumerate(positions)
     }
+    return Grid(cells, pd.Index(lines, name="line"))
 
 
 _Block = tuple[np.ndarray, list[pa.Array]]
 
 
-def _regular_blocks(data: bytes, layout: Layout, positions: list[int]) -> list[_Block] | None:
-    """Split with Arrow, which is much the faster, if every line is one full record."""
-    if f'{layout.sep} "'.encode() in data:
+def _regular_blocks(
+    body: bytes, first_line: int, layout: Layout, positions: list[int], *, wide: bool = False
+) -> list[_Block] | None:
+    """Split with Arrow, if every line is one full record. If ``wide``, look at every column."""
+    padded = rb'" +(?:[\n%s]|\Z)' % re.escape(layout.sep.encode())
+    if body.startswith(codecs.BOM_UTF8) or (b' "' in body and re.search(padded, body[::-1])):
         return None
-    stream = io.BytesIO(data)
-    start = sum(map(len, islice(stream, layout.first_line - 1)))
     names = [str(position) for position in range(layout.width)]
-    blocks, line = [], layout.first_line
+    wanted = [names[position] for position in positions]
+    blocks, line = [], first_line
     # Arrow's threads may let go of their input last. If that were Python's memory, and Python were
     # exiting by then, the process would abort. So they get a copy of their own.
-    copy = pa.BufferOutputStream()
-    copy.write(memoryview(data)[start:])
+    copy = pa.allocate_buffer(len(body))
+    pa.FixedSizeBufferWriter(copy).write(body)
     try:
         for batch in pyarrow.csv.open_csv(
-            pa.BufferReader(copy.getvalue()),
+            pa.BufferReader(copy),
             pyarrow.csv.ReadOptions(column_names=names),
             pyarrow.csv.ParseOptions(
-                delimiter=layout.sep, newlines_in_values=True, ignore_empty_lines=False
+                delimiter=layout.sep, newlines_in_values=b'"' in body, ignore_empty_lines=False
             ),
-            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
+            pyarrow.csv.ConvertOptions(
+                check_utf8=False,
+                column_types=dict.fromkeys(names, pa.large_string()),
+                include_columns=names if wide else wanted,
+            ),
         ):
-            kept = _not_blank(batch)
-            cells = [pc.filter(batch.column(position), kept) for position in positions]
+            kept, cells = _not_blank(batch), [batch.column(name) for name in wanted]
+            if not kept.all():
+                if batch.num_columns < len(names):
+                    return _regular_blocks(body, first_line, layout, positions, wide=True)
+                cells = [pc.filter(column, kept) for column in cells]
             blocks.append((line + np.flatnonzero(kept), cells))
             line += batch.num_rows
     except pa.ArrowInvalid:
         return None
-    return blocks if line - 1 == data.count(b"\n") + 1 else None
+    if b'"' in body and line - first_line != body.count(b"\n") + (not body.endswith(b"\n")):
+        return None
+    return blocks
 
 
 def _not_blank(batch: pa.RecordBatch) -> np.ndarray:
@@ -108,19 +134,54 @@ def _not_blank(batch: pa.RecordBatch) -> np.ndarray:
 
 
 def _irregular_blocks(
-    data: bytes, layout: Layout, positions: list[int], request: Request
+    body: bytes, first_line: int, layout: Layout, positions: list[int], request: Request
 ) -> Iterator[_Block]:
-    # Only strict quoting notices a stray quotation mark that swallows the lines after it.
-    stream = records(data, layout.sep, layout.first_line, request, strict=True)
+    stream = _full_records(body, first_line, layout, request)
     while block := list(islice(stream, _BLOCK_ROWS)):
-        for line, fields in block:
-            if len(fields) < layout.width or any(fields[layout.width :]):
-                raise ragged(line, len(fields), layout, request)
         cells = [[fields[position] for _, fields in block] for position in positions]
         yield (
             np.array([line for line, _ in block]),
             [pa.array(column, pa.large_string()) for column in cells],
         )
+
+
+def _full_records(
+    body: bytes, first_line: int, layout: Layout, request: Request
+) -> Iterator[tuple[int, list[str]]]:
+    for line, fields, text in _parsed(_lines(body), layout.sep, first_line, request):
+        if len(text) > 1:
+            # Only strict quoting notices a stray quotation mark that swallows the lines after it.
+            list(_parsed(text, layout.sep, line, request, strict=True))
+        if len(fields) < layout.width and layout.sep == " ":
+            # Two spaces in a row may be padding, or stand around an empty field.
+            apart = next(csv.reader(text, delimiter=" "))
+            fields = apart if len(apart) == layout.width else fields
+        if len(fields) < layout.width or any(fields[layout.width :]):
+            raise ragged(line, len(fields), layout, request)
+        yield line, fields
+
+
+def _lines(data: bytes) -> Iterator[str]:
+    return io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="\n")
+
+
+def _parsed(
+    lines: Iterable[str], sep: str, line: int, request: Request, *, strict: bool = False
+) -> Iterator[tuple[int, list[str], list[str]]]:
+    """Yield the first line, the fields and the lines of each record that is not blank."""
+    lines, again = tee(lines)
+    reader, before = csv.reader(lines, delimiter=sep, skipinitialspace=True, strict=strict), 0
+    try:
+        for fields in reader:
+            text = list(islice(again, reader.line_num - before))
+            if "".join(fields).strip(PADDING):
+                yield line + before, fields, text
+            before = reader.line_num
+    except csv.Error as error:
+        raise InputError(
+            f"Line {line + before} of {request} has a quotation mark that is not closed where its "
+            f"field ends ({error}). Remove it, or double it inside a quoted field."
+        ) from None
 
 
 def ragged(line: int, fields: int, layout: Layout, request: Request) -> InputError:

@@ -5,20 +5,19 @@ from __future__ import annotations
 import io
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from contextlib import suppress
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..errors import DataWarning, InputError, warn
 from .encoding import load_utf8, review_guess
-from .grid import Grid, to_frame
+from .grid import Grid, Head, to_frame
 from .header import HEAD_ROWS, Row, find_header, likely_header, select
-from .records import Layout, ragged, records, split_body
+from .records import Layout, line_start, ragged, records, split_body
 from .request import Request, trimmed
 
 # On a tie the earlier wins: commas also occur in numbers and names, tabs hardly ever.
@@ -30,39 +29,63 @@ _CUSTOMARY_DECIMAL = {",": {".": "."}, " ": {".": "."}, ";": {",": ","}}
 _ONE_COLUMN = "\x1f"
 
 
-def read_text(
-    request: Request, raw: bytes | None = None, renumber: Callable[[Any], Any] = np.asarray
-) -> pd.DataFrame:
-    """Read a delimited file, or some ``raw`` bytes whose lines ``renumber`` places in it."""
-    data, guess = load_utf8(request, raw)
+def read_text(request: Request) -> pd.DataFrame:
+    """Read a whole delimited file."""
+    data, guess = load_utf8(request)
+    head, layout = find_layout(data, guess, request)
+    body = data[line_start(data, layout.first_line) :]
+    del data
+    grid = split_body(body, layout.first_line, layout, head.positions, request)
+    del body
+    if guess:
+        review_guess(guess, [*accented_names(head), *accented_cells(grid, head)], request)
+    return to_frame(grid, head, request)
+
+
+def find_layout(data: bytes, guess: str | None, request: Request) -> tuple[Head, Layout]:
+    """Find the separator, the header and the columns asked for, from a file or its top."""
     declared = _EXCEL_DECLARATION.match(data)
     start = request.header_row or (2 if declared else 1)
     sep = request.sep or (declared[1].decode() if declared else _separator(data, start, request))
-    head = _head(data, sep, start, request)
-    header = find_header(head, request, "line")
-    sample = [row for row in head if row.number > header.number]
+    rows = _head(data, sep, start, request)
+    header = find_header(rows, request, "line")
+    sample = [row for row in rows if row.number > header.number]
     names = _names(data, header, sample, sep, request)
     try:
         selection = select(names, request)
     except InputError:
         if guess:
-            review_guess(guess, _accented_names(header, names), request)
+            review_guess(guess, ((header.number, x) for x in names if not x.isascii()), request)
         raise
-
     first_line = sample[0].number if sample else data.count(b"\n") + 2
-    layout = Layout(sep, header.number, first_line, len(names))
-    positions = sorted(set(selection.positions.values()))
-    lines, cells = split_body(data, layout, sorted({0, *positions}), request)
-    lines = renumber(lines)
-    del data
-    if guess:
-        accented = list(_accented_names(header, [names[position] for position in positions]))
-        for position in positions:
-            accented += _accented_cells(cells[position], lines)
-        review_guess(guess, accented, request)
-    customary = _CUSTOMARY_DECIMAL.get(sep, {})
-    grid = Grid(cells, pd.Index(lines, name="line"), sample, customary=customary)
-    return to_frame(grid, header, selection, request)
+    head = Head(header, selection, sample, _CUSTOMARY_DECIMAL.get(sep, {}), names)
+    return head, Layout(sep, header.number, first_line, len(names))
+
+
+def shows_layout(top: bytes, request: Request) -> bool:
+    """Say whether the top of a file holds all that `find_layout` would look at."""
+    declared = _EXCEL_DECLARATION.match(top)
+    start = request.header_row or (2 if declared else 1)
+    for sep in request.sep or (declared[1].decode() if declared else _SEPARATORS + " "):
+        with suppress(InputError):  # more of the file would not mend that
+            if not any(islice(records(top, sep, start, request), HEAD_ROWS, None)):
+                return False
+    return True
+
+
+def accented_names(head: Head) -> list[tuple[int, str]]:
+    """List the selected names that are not ASCII, each with its line."""
+    names = (head.names[at] for at in sorted(set(head.selection.positions.values())))
+    return [(head.header.number, name) for name in names if not name.isascii()]
+
+
+def accented_cells(grid: Grid, head: Head) -> Iterator[tuple[int, str]]:
+    """Yield each distinct selected text that is not ASCII, with the first line that holds it."""
+    for at in sorted(set(head.selection.positions.values())):
+        rows = np.flatnonzero(~pc.string_is_ascii(grid.cells[at]).to_numpy(zero_copy_only=False))
+        encoded = pc.dictionary_encode(grid.cells[at].take(rows))
+        _, first = np.unique(encoded.indices.to_numpy(), return_index=True)
+        yield from zip(grid.index[rows[first]], encoded.dictionary.to_pylist(), strict=True)
 
 
 def _head(data: bytes, sep: str, start: int, request: Request) -> list[Row]:
@@ -136,15 +159,3 @@ def _names(data: bytes, header: Row, sample: list[Row], sep: str, request: Reque
 def _from_line(data: bytes, line: int) -> bytes:
     """Return a line and the one after it."""
     return b"".join(islice(io.BytesIO(data), line - 1, line + 1))
-
-
-def _accented_names(header: Row, names: list[str]) -> Iterator[tuple[int, str]]:
-    return ((header.number, name) for name in names if not name.isascii())
-
-
-def _accented_cells(cells: pa.Array, lines: np.ndarray) -> Iterator[tuple[int, str]]:
-    """Yield each distinct text that is not ASCII, with the first line that holds it."""
-    rows = np.flatnonzero(~pc.string_is_ascii(cells).to_numpy(zero_copy_only=False))
-    encoded = pc.dictionary_encode(cells.take(rows))
-    _, first = np.unique(encoded.indices.to_numpy(), return_index=True)
-    return zip(lines[rows[first]].tolist(), encoded.dictionary.to_pylist(), strict=True)

@@ -14,6 +14,7 @@ from .column import missing_numbers
 from .header import Selection, select
 from .request import Request, reading_as
 
+_BUFFER = 2**20  # bytes, for each column
 _PANDAS_ROW_LABELS = re.compile(r"__index_level_\d+__")
 
 
@@ -38,7 +39,8 @@ def open_parquet(request: Request) -> Any:
     import pyarrow.parquet
 
     with reading_as("Parquet", request):
-        return pyarrow.parquet.ParquetFile(request.path)
+        # Without a buffer, a row group is read whole, however large it is.
+        return pyarrow.parquet.ParquetFile(request.path, pre_buffer=False, buffer_size=_BUFFER)
 
 
 def parquet_names(file: Any) -> list[str]:

@@ -12,7 +12,7 @@ from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from ..errors import InputError, listing, suggestion
 from .error_cells import with_errors_as_text
-from .grid import Grid, to_frame
+from .grid import Grid, Head, to_frame
 from .header import HEAD_ROWS, Row, Selection, find_header, select
 from .request import Request, folded, option, reading_as, trimmed
 
@@ -38,7 +38,7 @@ def read_workbook(request: Request) -> pd.DataFrame:
         for number, row in islice(body.items(), HEAD_ROWS)
     ]
     index = pd.Index(list(body), dtype="int64", name="row")
-    return to_frame(Grid(cells, index, sample, numerals), header, selection, request)
+    return to_frame(Grid(cells, index, numerals), Head(header, selection, sample), request)
 
 
 def _candidates(book: CalamineWorkbook, request: Request) -> list[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import re
 import secrets
@@ -9,7 +10,8 @@ import shutil
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, TextIO
 
 import pandas as pd
 
@@ -73,13 +75,14 @@ def write_table(
         elif suffix == ".parquet":
             _write_parquet(frame, temporary)
         else:
-            sep = "\t" if suffix == ".tsv" else ","
-            _defused(frame).to_csv(temporary, sep=sep, index=False, lineterminator="\n")
+            with temporary.open("w", encoding="utf-8", newline="") as file:
+                _write_text(frame, file, "\t" if suffix == ".tsv" else ",")
 
 
 def csv_text(frame: pd.DataFrame) -> str:
     """Return what ``write_table`` would put in a CSV file."""
-    return _defused(_index_as_columns(frame)).to_csv(index=False, lineterminator="\n")
+    _write_text(_index_as_columns(frame), text := io.StringIO(newline=""), ",")
+    return text.getvalue()
 
 
 def check_destination(
@@ -157,6 +160,16 @@ def _index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
     numbers_rows = index.name in (None, "line", "row") and index.dtype.kind in "iu"
     repeats_columns = all(name in list(frame.columns) for name in index.names)
     return frame.reset_index(drop=numbers_rows or repeats_columns or index.empty)
+
+
+def _write_text(frame: pd.DataFrame, file: TextIO, sep: str) -> None:
+    """Write lines that end in LF, with quotation marks around any CR too.
+
+    Some Pythons quote only the characters of the line end. So they are asked for CR LF, which each
+    row loses as it is written.
+    """
+    rows = SimpleNamespace(write=lambda row: file.write(row.removesuffix("\r\n") + "\n"))
+    _defused(frame).to_csv(rows, sep=sep, index=False, lineterminator="\r\n")
 
 
 def _defused(frame: pd.DataFrame) -> pd.DataFrame:

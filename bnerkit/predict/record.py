@@ -32,6 +32,7 @@ _MEANINGS = {
     "quality": "Whether to publish, by the rules above",
     "reason": "The rule that applied, or that the area has no sample",
 }
+_LONGEST = 16_000  # characters, of which Excel may count each twice
 _LIBRARIES = (
     "numpy",
     "scipy",
@@ -45,11 +46,15 @@ _LIBRARIES = (
 
 
 def as_table(method: str, sections: Mapping[str, Mapping[Any, Any]]) -> pd.DataFrame:
-    """Lay out sections of metadata as text, with a row for each item."""
+    """Lay out sections of metadata as text, with a row for each item.
+
+    A value that a spreadsheet's cell could not hold goes on in further rows.
+    """
     rows = [
-        (method, name, *map(str, pair))
+        (method, name, f"{item}{' (continued)' * bool(start)}", text[start : start + _LONGEST])
         for name, section in sections.items()
-        for pair in section.items()
+        for item, text in zip(section, map(str, section.values()), strict=True)
+        for start in range(0, len(text) or 1, _LONGEST)
     ]
     return pd.DataFrame(rows, columns=["method", "section", "item", "value"])
 

@@ -26,6 +26,7 @@ from .domain_plots import Results, as_comparison
 
 _BLANK: dict[str, Any] = {"facecolor": "#f2f2f2", "edgecolor": "#aaaaaa", "hatch": "////"}
 _MOST_NAMED = 100
+_HALF_EQUATOR = 2e7  # metres
 
 
 def maps(
@@ -71,7 +72,7 @@ def maps(
     models = [item.model for item in (comparison.estimates[method], *comparison.estimates.values())]
     default = next((model.domain for model in models if model is not None), "domain")
     key = default if key is None else as_key(key, "key")
-    frame = _polygons(shapes, key)
+    frame = _joined_at_180(_polygons(shapes, key))
     found = _join(labels_of_rows(frame, key, "shapes"), pd.Index(rows["domain"]), name_of(key))
 
     west, south, east, north = frame.total_bounds
@@ -101,13 +102,46 @@ def maps(
     return axes
 
 
+def _joined_at_180(frame: Any) -> Any:
+    """Move the western part of a map that lies across longitude 180 to beyond it."""
+    import shapely
+
+    degrees, (west, south, east, north) = frame, frame.total_bounds
+    if frame.crs is not None and frame.crs.is_projected:
+        if (east - west) * frame.crs.axis_info[0].unit_conversion_factor < _HALF_EQUATOR:
+            return frame
+        degrees = frame.to_crs(4326)
+    elif max(-west, east) > 180.001 or max(-south, north) > 90:
+        return frame
+    points, ring = shapely.get_coordinates(_rings(degrees.geometry.to_numpy()), return_index=True)
+    # The gaps are the longitudes that no edge spans. One that spans over half is going round.
+    edges = np.sort(np.c_[points[:-1, 0], points[1:, 0]][ring[:-1] == ring[1:]])
+    width = edges[:, 1] - edges[:, 0]
+    low, high = edges[(width <= 180) | (width >= 360)].T
+    order = np.argsort(low)
+    reach = np.maximum.accumulate(high[order])
+    gaps = np.r_[low[order][1:] - reach[:-1], 0]
+    if not gaps.max() > max(90, 360 - (reach[-1] - low.min())):
+        return frame
+    cut = reach[gaps.argmax()] + gaps.max() / 2
+    moved = shapely.transform(
+        degrees.geometry.to_numpy(), lambda x: x + (x[:, :1] < cut) * [360, 0]
+    )
+    return degrees.set_geometry(list(moved), crs=degrees.crs)
+
+
+def _rings(shapes: Any) -> Any:
+    import shapely
+
+    return shapely.get_rings(shapely.get_parts(shapely.get_parts(shapes)))
+
+
 def _outline(shape: Any) -> Outline:
     """Trace a shape; geopandas' own plotting would redraw the whole figure at every call."""
     import shapely
 
     # Normalising winds the holes against the outer ring, which keeps them unfilled.
-    polygons = shapely.get_parts(shapely.get_parts(shape.normalize()))
-    rings = [shapely.get_coordinates(ring) for ring in shapely.get_rings(polygons)]
+    rings = [shapely.get_coordinates(ring) for ring in _rings(shape.normalize())]
     return Outline.make_compound_path(*(Outline(ring, closed=True) for ring in rings))
 
 

@@ -12,7 +12,7 @@ from pandas.testing import assert_frame_equal
 import bnerkit as bk
 from bnerkit.core.parameters import Parameters
 from bnerkit.data.joining import join, survey_as_census
-from bnerkit.files import pieces
+from bnerkit.files import pieces, text_pieces
 from bnerkit.predict.indicators import resolve_indicators
 from bnerkit.predict.predictor import Predictor
 from tests import designs, large, synthetic
@@ -21,8 +21,8 @@ from tests import designs, large, synthetic
 @pytest.fixture
 def small_pieces(monkeypatch):
     monkeypatch.setattr(pieces, "ROWS_AT_ONCE", 70)
-    monkeypatch.setattr(pieces, "_TEXT_BYTES", 1500)
-    monkeypatch.setattr(pieces, "HEAD_ROWS", 10)
+    monkeypatch.setattr(text_pieces, "PIECE_BYTES", 1500)
+    monkeypatch.setattr(text_pieces, "_TOP_BYTES", 100)
 
 
 def written(frame, form, folder):

@@ -16,6 +16,7 @@ import pandas as pd
 
 from ...core.arrays import Array
 from ...files import pieces
+from ...running import run_tasks
 from .. import frames
 from ..keys import columns_of, number_distinct
 from ..labels import canonical
@@ -80,7 +81,12 @@ def count_entries(
     else:
         needed = [*domain, *named, *amounts, *(column for column in group if column != "all")]
         labels = [column for column in [*coded, name] if column is not None]
-        opened = source.open(needed, keys, labels)
+        tasks = {
+            "n_jobs": how["n_jobs"],
+            "progress": how["progress"],
+            "label": "Examining the file",
+        }
+        opened = source.open(needed, keys, labels, partial(run_tasks, **tasks))
         # A text file does not say which labels are numbers, but the survey does.
         numeric = [column for column in labels if column not in file.codes and column in model.data]
         numeric = [
