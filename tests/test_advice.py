@@ -542,7 +542,22 @@ def folder(*others):
     return call
 
 
-case("files.pieces._parquet_files", "Only the Parquet files", folder("more.csv"), folder())
+case("files.folders.parquet_files", "Only the Parquet files", folder("more.csv"), folder())
+
+
+def linked(link):
+    def call():
+        path = Path(f"census{link}")
+        path.mkdir()
+        CENSUS.to_parquet(path / "a.parquet")
+        if link:
+            (path / "latest.parquet").symlink_to("a.parquet")
+        return run(census=path)()
+
+    return call
+
+
+case("files.folders._once_each", "it is read once", linked(True), linked(False))
 
 
 def said_by(call):

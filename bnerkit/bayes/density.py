@@ -12,6 +12,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -19,6 +20,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.matrices import correlation, diagonal
+from .environment import remove_damaged
 from .priors import PriorArrays
 from .target import Quadratic
 
@@ -186,6 +188,8 @@ def callbacks() -> tuple[Any, Any]:
         )
 
     try:
+        folder = numba.njit(cache=True)(_log_density).stats.cache_path
+        remove_damaged(Path(folder).glob("density.*.nb[ic]"))
         return compile_both(True)
     except (RuntimeError, OSError):  # there is no folder to write the cache to
         return compile_both(False)

@@ -1,4 +1,4 @@
-"""Running PyMC and its libraries quietly, without a writable home folder, and with Ctrl-C."""
+"""Running PyMC and its libraries quietly, with Ctrl-C, and whatever state their caches are in."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import signal
 import sys
 import tempfile
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
@@ -82,6 +82,21 @@ def spare_folder() -> Path:
         if sys.platform == "win32" or (state.st_uid == os.getuid() and not state.st_mode & 0o077):
             return folder
     return Path(tempfile.mkdtemp(prefix="bnerkit-"))
+
+
+def remove_damaged(files: Iterable[Path]) -> None:
+    """Delete the files of a compiler's cache that a crash left empty or cut short.
+
+    The compilers write a missing file again, but fail on a damaged one in every later process.
+    """
+    for path in files:
+        with suppress(OSError):
+            with path.open("rb") as file:
+                file.seek(max(file.seek(0, os.SEEK_END) - 1, 0))
+                last = file.read()
+            # numba's files are pickles, which end in a full stop.
+            if not last or (path.suffix.startswith(".nb") and last != b"."):
+                path.unlink()
 
 
 class _Interrupt(BaseException):

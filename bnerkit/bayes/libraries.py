@@ -7,12 +7,13 @@ Python 3.11 gets PyMC 5 and ArviZ 0.23 (``InferenceData``); later ones get PyMC 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
 from ..settings import ALONE
-from .environment import quietly
+from .environment import quietly, remove_damaged
 
 with quietly():
     import arviz as az
@@ -22,6 +23,10 @@ with quietly():
     from pytensor.graph import Apply
 
 __all__ = ["Apply", "Op", "az", "bundle", "pm", "pt", "pytensor", "shape_of"]
+
+remove_damaged(Path(pytensor.config.base_compiledir).glob("numba/*.nb[ic]"))
+for _module in ("*/*.so", "*/*.pyd"):
+    remove_damaged(Path(pytensor.config.compiledir).glob(_module))
 
 
 class Op(pytensor.graph.Op):

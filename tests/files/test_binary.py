@@ -156,3 +156,41 @@ def test_parquet_decimals_and_long_codes(tmp_path):
     frame = bk.read_table(path, codes=["id"])
     assert frame["id"].tolist() == [2**53 + 1, pd.NA]
     assert (frame["x"].dtype, frame["x"].sum()) == (np.float64, 3)
+
+
+def stata_with_long_texts(path, version, encoding, order="little"):
+    """Write a strL column in some encoding, beside a short text and value labels."""
+    towns = ["Córdoba", "León", "Córdoba"]
+    blanks = [town.replace("ó", "#" * len("ó".encode(encoding))) for town in towns]
+    frame = pd.DataFrame(
+        {"town": blanks, "short": list("abc"), "kind": pd.Categorical(list("xyx"))}
+    )
+    frame.to_stata(path, version=version, convert_strl=["town"], write_index=False, byteorder=order)
+    data = path.read_bytes()
+    for town, blank in zip(towns, blanks, strict=True):
+        data = data.replace(blank.encode(), town.encode(encoding))
+    path.write_bytes(data)
+    return frame.assign(town=towns).to_numpy().tolist()
+
+
+@pytest.mark.parametrize("order", ["little", "big"])
+@pytest.mark.parametrize("version", [117, 118, 119])
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_stata_long_texts(tmp_path, version, encoding, order):
+    expected = stata_with_long_texts(path := tmp_path / "a.dta", version, encoding, order)
+    assert bk.read_table(path, encoding=encoding).to_numpy().tolist() == expected
+    if encoding == "utf-8":
+        assert bk.read_table(path).to_numpy().tolist() == expected
+    elif version == 117:
+        with pytest.warns(bk.DataWarning, match="cp1252.*Córdoba"):
+            assert bk.read_table(path).to_numpy().tolist() == expected
+    else:
+        with pytest.raises(bk.InputError, match='encoding="cp1252"'):
+            bk.read_table(path)
+
+
+def test_long_texts_in_utf8_beside_short_ones_in_latin1(tmp_path):
+    frame = pd.DataFrame({"long": ["Hà Nội"], "short": ["León"]})
+    frame.to_stata(tmp_path / "a.dta", version=117, convert_strl=["long"], write_index=False)
+    with pytest.warns(bk.DataWarning, match="León"):
+        assert bk.read_table(tmp_path / "a.dta").to_numpy().tolist() == [["Hà Nội", "León"]]

@@ -3,6 +3,7 @@ import os
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import bnerkit as bk
@@ -89,3 +90,50 @@ def test_table_too_long_for_excel_is_refused(tmp_path):
     with pytest.raises(bk.InputError, match="does not fit"):
         bk.write_table(pd.DataFrame({"x": np.zeros(2**20)}), tmp_path / "out.xlsx")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(("name", "sep"), [("out.csv", ","), ("out.tsv", "\t")])
+def test_a_carriage_return_splits_no_row(tmp_path, name, sep):
+    table = pd.DataFrame({"a\rb": ["North\r", "South\r=1+1", "x\r\ny"], "n": [1, 2, 3]})
+    bk.write_table(table, tmp_path / name)
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / name, sep=sep), table)
+    assert csv_text(table) == '"a\rb",n\n"North\r",1\n"South\r=1+1",2\n"x\r\ny",3\n'
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        pd.DataFrame({"a": ["😀" * 20_000]}),
+        pd.DataFrame({"a": ["x" * 40_000]}, dtype=pd.ArrowDtype(pa.string())),
+        pd.DataFrame({"a": ["x" * 40_000]}, dtype="category"),
+        pd.DataFrame({"a": [["x"] * 10_000]}),
+        pd.DataFrame({"x" * 40_000: [1.5]}),
+    ],
+)
+def test_text_that_excel_would_cut_is_refused(tmp_path, table):
+    with pytest.raises(bk.InputError, match="does not fit in an Excel cell"):
+        bk.write_table(table, tmp_path / "out.xlsx")
+
+
+def test_the_longest_text_that_fits_is_kept_whole(tmp_path):
+    texts = ["x" * 32_767, "😀" * 16_383]
+    bk.write_table(pd.DataFrame({"a": texts}), tmp_path / "out.xlsx")
+    assert pd.read_excel(tmp_path / "out.xlsx", engine="openpyxl")["a"].tolist() == texts
+
+
+def test_codes_with_decimals_show_in_full(tmp_path):
+    table = pd.DataFrame({"domain": [101.01, 101.02], "estimate": [101 + 1 / 3, 2 / 3]})
+    bk.write_table(table, tmp_path / "out.xlsx", metadata=TABLE)
+    code, estimate = openpyxl.load_workbook(tmp_path / "out.xlsx")["table"][2]
+    assert code.number_format == "0.0#####" and estimate.number_format.startswith("[>=100]")
+
+
+def test_a_record_that_no_cell_could_hold_goes_on_in_further_rows(fit, population, tmp_path):
+    names = {area: f"Municipality {area} " + "x" * 4000 for area in range(1, 11)}
+    known = {"mean_food": dict.fromkeys(names.values(), 6.5)}
+    with pytest.warns(bk.ModelWarning, match="Benchmarking moves"):
+        estimates = fit.predict(population, benchmark=known, benchmark_by=names, bootstrap=0, rng=1)
+    estimates.to_excel(tmp_path / "out.xlsx")
+    record = pd.read_excel(tmp_path / "out.xlsx", "metadata", engine="openpyxl")
+    parts = record.loc[record["item"].isin(["benchmark", "benchmark (continued)"]), "value"]
+    assert len(parts) == 3 and all(f"{name}: 6.5" in "".join(parts) for name in names.values())

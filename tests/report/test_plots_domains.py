@@ -191,3 +191,21 @@ def test_maps_refuse_what_they_cannot_draw(analysis, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "geopandas", None)
     with pytest.raises(bk.InputError, match="pip install geopandas"):
         bk.plots.maps(analysis.ebp, {})
+
+
+@pytest.mark.parametrize("crs", [4326, 3857, None])
+@pytest.mark.parametrize("astride", [False, True])
+def test_a_map_across_longitude_180_is_drawn_whole(analysis, crs, astride):
+    west = (np.arange(175, 185) + 0.5 * astride + 180) % 360 - 180
+    east = np.where(west + 1 > 180, west - 359, west + 1)
+    boxes = [box(low, -17, high, -16) for low, high in zip(west, east, strict=True)]
+    shapes = geopandas.GeoDataFrame({"area": range(1, 11)}, geometry=boxes, crs=crs and 4326)
+    ax, _ = bk.plots.maps(analysis.ebp, shapes.to_crs(crs) if crs else shapes)
+    assert ax.dataLim.width == pytest.approx(10)
+    assert_allclose([x.get_extents().width for x in ax.collections[0].get_paths()], 1)
+
+
+def test_a_map_of_the_world_stays_as_it_is(analysis):
+    boxes = [box(-180 + 36 * k, 0, -150 + 36 * k, 10) for k in range(10)]
+    shapes = geopandas.GeoDataFrame({"area": range(1, 11)}, geometry=boxes, crs=4326)
+    assert tuple(bk.plots.maps(analysis.ebp, shapes)[0].dataLim.intervalx) == (-180, 174)
