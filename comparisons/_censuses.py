@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.csv
 import pyarrow.parquet
 
 CONTINUOUS, BINARY, FACTORS = (
@@ -40,6 +41,7 @@ def survey(size=10_000, domains=500, seed=1):
 def write_census(path, count, domains=500):
     rng = np.random.default_rng(2)
     schema = pa.Table.from_pandas(rows(1, domains, rng)).schema
-    with pyarrow.parquet.ParquetWriter(path, schema) as file:
+    writer = pyarrow.csv.CSVWriter if path.suffix == ".csv" else pyarrow.parquet.ParquetWriter
+    with writer(path, schema) as file:
         for start in range(0, count, 10**6):
             file.write_table(pa.Table.from_pandas(rows(min(10**6, count - start), domains, rng)))

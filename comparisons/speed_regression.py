@@ -59,6 +59,8 @@ def jobs(folder):
         write_census(path := folder / "census.parquet", 10 * ROWS)
         yield "census file, estimates", job("census_file", 1, path, 0)
         yield "census file", job("census_file", 1, path, BOOTSTRAP)
+        write_census(text := folder / "census.csv", 10 * ROWS)
+        yield "census file, as CSV", job("census_file", 1, text, 0)
         write_census(path, 100 * ROWS)
         yield "census file x 10", job("census_file", 1, path, BOOTSTRAP)
 

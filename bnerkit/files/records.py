@@ -21,6 +21,7 @@ from .grid import Grid
 from .request import PADDING, Request, option
 
 _BLOCK_ROWS = 2_000
+_BLOCK_BYTES, _LOOK_BACK = 2**22, 2**16
 
 
 class Layout(NamedTuple):
@@ -53,11 +54,14 @@ def ends_in_quotes(data: bytes, sep: str) -> bool:
     anywhere else leaves the text outside quotes, and only those after it need be counted.
     """
     lone = rb'"(?<!"")(?:"")*+(?!")( *(?:[\r\n%s]|\Z))?' % re.escape(sep.encode())
-    inside = False
-    for mark in re.finditer(lone, data[: data.rfind(b'"') + 1][::-1]):
-        if mark[1] is None:
-            break
-        inside = not inside
+    inside, end = False, data.rfind(b'"') + 1
+    while end:
+        start = data.rfind(b"\n", 0, max(end - _LOOK_BACK, 0)) + 1
+        for mark in re.finditer(lone, data[start:end][::-1]):
+            if mark[1] is None:
+                return inside
+            inside = not inside
+        end = start
     return inside
 
 
@@ -88,7 +92,8 @@ def _regular_blocks(
 ) -> list[_Block] | None:
     """Split with Arrow, if every line is one full record. If ``wide``, look at every column."""
     padded = rb'" +(?:[\n%s]|\Z)' % re.escape(layout.sep.encode())
-    if body.startswith(codecs.BOM_UTF8) or (b' "' in body and re.search(padded, body[::-1])):
+    may_be_padded = b'"' in body and b" " in body and b' "' in body  # the quickest first
+    if body.startswith(codecs.BOM_UTF8) or (may_be_padded and re.search(padded, body[::-1])):
         return None
     names = [str(position) for position in range(layout.width)]
     wanted = [names[position] for position in positions]
@@ -100,7 +105,7 @@ def _regular_blocks(
     try:
         for batch in pyarrow.csv.open_csv(
             pa.BufferReader(copy),
-            pyarrow.csv.ReadOptions(column_names=names),
+            pyarrow.csv.ReadOptions(use_threads=False, block_size=_BLOCK_BYTES, column_names=names),
             pyarrow.csv.ParseOptions(
                 delimiter=layout.sep, newlines_in_values=b'"' in body, ignore_empty_lines=False
             ),

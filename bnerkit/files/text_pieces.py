@@ -33,7 +33,7 @@ from .text import accented_cells, accented_names, find_layout, shows_layout
 
 PIECE_BYTES = 2**24
 _TOP_BYTES = 2**16
-_LONGEST_RECORD = 2**21  # in bytes; neither Arrow nor Python's reader takes a longer one
+_LONGEST_RECORD = 2**23  # in bytes; neither Arrow nor Python's reader takes a longer one
 
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
@@ -123,10 +123,7 @@ def _top(file: BinaryIO, start: int, end: int, encoding: Encoding, request: Requ
 def _cut(file: BinaryIO, piece: Lines, end: int) -> Iterator[Lines]:
     """Yield pieces like this empty one, from its start on. Each ends where a record does."""
     start, line = piece.start, piece.layout.first_line
-
-    def is_open(text: bytes) -> bool:
-        return b'"' in text and ends_in_quotes(text, piece.layout.sep)
-
+    is_open = partial(ends_in_quotes, sep=piece.layout.sep)
     while start < end:
         raw = next(_blocks(file, start, end, PIECE_BYTES))
         text, more = piece.encoding.to_utf8(raw, piece.request, line), 0

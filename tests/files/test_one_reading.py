@@ -101,7 +101,8 @@ def test_a_shape_matches_what_its_text_does():
 
 
 @pytest.mark.parametrize("sep", [",", " "])
-def test_the_ends_of_records_are_those_of_pythons_reader(sep):
+def test_the_ends_of_records_are_those_of_pythons_reader(sep, monkeypatch):
+    monkeypatch.setattr(records, "_LOOK_BACK", 3)
     rng = np.random.default_rng(1)
     for size in range(3000):
         lines = "".join(rng.choice(list('""a, \n'), size % 14)) + "\n"

@@ -97,8 +97,9 @@ class Binning:
         return cls(columns, x.mean(0), scale, standardised, np.maximum(widths, least), pushes)
 
     def summarise(self, x: Array, group: Array, rows: Cells) -> Bins:
-        """Bin rows, sorted by group, whose distinct terms are ``x``."""
-        x = np.subtract(x, self.centre, order="F")
+        """Bin rows, sorted by group, whose distinct terms are ``x``. That is overwritten."""
+        x = np.require(x, requirements=["F", "W"])
+        x -= self.centre
         x /= self.scale
         mass, located = rows.weight_sum(), self.standardised @ x.T
         # The offset keeps a typical value from lying on an edge, where rounding would decide.

@@ -166,7 +166,7 @@ class _Coder:
             np.argsort(group[order].astype(np.min_scalar_type(group.max())), kind="stable")
         ]
         try:
-            x = cells.encode_distinct(self.model, covariates.iloc[order])
+            x = cells.encode_distinct(self.model, _rows_of(covariates, order))
         except InputError:
             cells.encode_distinct(self.model, covariates)  # names the rows in their own order
             raise
@@ -284,6 +284,12 @@ def _with_binning(
     return replace(
         coder, entries=entries, group=group, binning=binning, sample_marks=marks
     ), entries.take(first)
+
+
+def _rows_of(frame: pd.DataFrame, rows: Array) -> pd.DataFrame:
+    """Do as ``frame.iloc[rows]``, but more quickly, without the labels."""
+    columns = {name: column.values[rows] for name, column in frame.items()}
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(rows)), copy=False)
 
 
 def _marks(x: Array, domain: Array, binning: Binning) -> Array:
