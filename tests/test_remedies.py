@@ -49,7 +49,12 @@ def test_messages_name_only_functions_arguments_and_flags_that_exist():
         *inspect.signature(bk.Comparison.summary).parameters,
     }
     commands = typer.main.get_command(app).commands.values()
-    flags = {flag for command in commands for option in command.params for flag in option.opts}
+    flags = {
+        flag
+        for command in commands
+        for option in command.params
+        for flag in option.opts + option.secondary_opts
+    }
     text = "\n".join(messages())
     assert set(re.findall(r"\b([a-z_]{2,})=", text)) <= arguments
     assert set(re.findall(r"--[a-z][a-z-]+", text)) <= flags

@@ -26,6 +26,7 @@ def failures(estimates):
     )
 
 
+@pytest.mark.slow
 def test_a_true_model_seldom_fails_and_seldom_needs_replicates():
     scenario, failed, replicated = replace(TRUE, domains=20), 0, 0
     for seed in range(100):

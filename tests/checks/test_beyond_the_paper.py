@@ -91,7 +91,7 @@ def spoiled(monkeypatch, owner, name, change):
             "predictions",
             simulation,
             "keep_observed_halves",
-            lambda _, batch, y, *rest: batch.responses(y),
+            lambda _, z, y, batch, *rest: batch.responses(y),
         ),
         ("zeros", "zeros of food", logistic._Laplace, "_skew", lambda skew, _: 0 * skew),
         (

@@ -99,6 +99,7 @@ def test_the_noise_of_a_direct_target_is_in_the_error(fit, population):
 
 
 @pytest.mark.parametrize("source", ["direct", "given"])
+@pytest.mark.slow
 def test_benchmarked_intervals_cover_under_the_model(source):
     scenario, covered = bk.ModelScenario(domains=25, var_u=(0.15, 0.2)), []
     for seed in range(40):

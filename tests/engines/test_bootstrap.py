@@ -134,6 +134,7 @@ def test_failed_refits_are_counted_and_reported(fit, population, monkeypatch):
     assert np.isfinite(result.table["rmse"]).all()
 
 
+@pytest.mark.slow
 def test_intervals_cover_at_their_level_with_ten_domains():
     scenario = bk.ModelScenario(domains=12, sample_size=[10] * 10 + [0] * 2)
     method = {"ebp": bk.Method("ebp", bootstrap=59)}

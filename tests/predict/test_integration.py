@@ -39,6 +39,7 @@ def compare(case):
 
 
 @pytest.mark.parametrize("case", large.CASES)
+@pytest.mark.slow
 def test_integration_agrees_with_simulation(case):
     compare(case)
 

@@ -30,6 +30,7 @@ def samples():
     return found
 
 
+@pytest.mark.slow
 def test_conditional_errors_are_right_for_poor_and_rich_domains(samples):
     for name in ("mean_z1", "mean_of_ratios"):
         estimate, rmse = (

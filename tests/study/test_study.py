@@ -145,6 +145,7 @@ def test_bad_studies(make, message):
 
 
 @pytest.mark.filterwarnings("error::bnerkit.errors.ConvergenceWarning")
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_figures():
     from distributed import Client, LocalCluster
 
