@@ -1,5 +1,8 @@
 from . import datasets as datasets
 from . import plots as plots
+from .bayes.any_model.building import PymcUnits as PymcUnits
+from .bayes.any_model.fit import PymcFit as PymcFit
+from .bayes.any_model.fit import fit_pymc as fit_pymc
 from .bayes.estimates import BayesEstimates as BayesEstimates
 from .bayes.fit import BayesFit as BayesFit
 from .bayes.fit import fit_bayes as fit_bayes

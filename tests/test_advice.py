@@ -38,6 +38,7 @@ CASES = []
 
 # These only say what was done, or need another installation or machine to cure.
 WITHOUT_ADVICE = {
+    "bayes.any_model.sampling.sample",
     "bayes.forms.pymc_model",
     "bayes.samplers.sample_reusing",
     "bayes.sampling.sample_posterior",
@@ -433,7 +434,7 @@ case("report.map_plots._join", "with no shape", mapped(range(1, 17)), mapped(ran
 
 SLOW = pytest.mark.slow
 case(
-    "bayes.fit.__init__",
+    "bayes.diagnostics.warn",
     "may be unreliable",
     partial(bk.fit_bayes, districts.model(SURVEY), draws=30, tune=30, rng=1),
     partial(bk.fit_bayes, districts.model(SURVEY), draws=1000, tune=500, rng=1),

@@ -7,12 +7,19 @@ that never moves gets NaN.
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
 import numpy as np
+import pandas as pd
 from scipy import fft
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-from ..core.arrays import Array
+from ..core.arrays import Array, spans
+from ..errors import SamplingWarning, check_level, counted, warn
+
+_MOST_R_HAT, _LEAST_ESS_PER_CHAIN = 1.01, 100
 
 
 def convergence(draws: Array) -> tuple[Array, Array]:
@@ -70,3 +77,69 @@ def _effective_size(draws: Array) -> Array:
     following = np.take_along_axis(even, used.sum(0)[None], axis=0)[0]
     time = 2 * (np.minimum.accumulate(pairs) * used).sum(0) - 1 + np.maximum(following, 0)
     return chains * length / np.maximum(time, 1 / np.log10(chains * length))
+
+
+def posterior_table(
+    draws: Array, r_hat: Array, ess: Array, index: pd.Index, level: float
+) -> pd.DataFrame:
+    """Summarise draws ``(C, S, m)`` by their means, sds and central intervals."""
+    check_level(level)
+    values = np.concatenate(draws)
+    lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    columns = {"estimate": values.mean(0), "std_error": values.std(0, ddof=1)}
+    return pd.DataFrame(
+        columns | {"lower": lower, "upper": upper, "r_hat": r_hat, "ess": ess}, index
+    )
+
+
+@dataclass(frozen=True)
+class Health:
+    """How a sampler's run went: its highest R-hat, its least bulk ESS and its divergences."""
+
+    shape: tuple[int, ...]
+    r_hat: float
+    ess: float
+    divergences: int
+
+    @classmethod
+    def of(cls, variables: Sequence[Array], statistics: Mapping[str, Array]) -> Health:
+        """Judge arrays by chain and draw. A constant is left out, unless all are constant."""
+        shape, found = variables[0].shape[:2], []
+        for values in variables:
+            flat = values.reshape(*shape, -1)
+            found += [convergence(flat[..., part]) for part in spans(flat.shape[-1], 500)]
+        r_hat, ess = np.concatenate(found, axis=1)
+        divergences = int(np.sum(statistics.get("diverging", 0)))
+        return cls(shape, np.fmax.reduce(r_hat), np.fmin.reduce(ess), divergences)
+
+    @property
+    def faults(self) -> list[str]:
+        """What is wrong, in words."""
+        r_hat, ess, least = self.r_hat, self.ess, _LEAST_ESS_PER_CHAIN * self.shape[0]
+        checks = {
+            f"R-hat reaches {r_hat:.3f} (wanted under {_MOST_R_HAT})": r_hat < _MOST_R_HAT,
+            f"the bulk ESS falls to {ess:.0f} (wanted {least})": ess >= least,
+            f"{counted(self.divergences, 'transition')} diverged": not self.divergences,
+        }
+        return [fault for fault, passed in checks.items() if not passed]
+
+    @property
+    def facts(self) -> dict[str, str]:
+        """The lines of a fit's summary."""
+        return {
+            "Sample": f"{counted(self.shape[0], 'chain')} of {self.shape[1]:,} draws",
+            "Converged": (
+                f"{'no' if self.faults else 'yes'}: R-hat up to {self.r_hat:.3f}, "
+                f"bulk ESS from {self.ess:,.0f}, {self.divergences:,} divergent"
+            ),
+        }
+
+    def warn(self, notes: list[str]) -> None:
+        """Warn of any faults."""
+        if self.faults:
+            warn(
+                f"The posterior draws may be unreliable: {'; '.join(self.faults)}. Raise draws and "
+                "tune; if that does not help, use a simpler model or more informative priors.",
+                SamplingWarning,
+                notes,
+            )

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -153,6 +153,17 @@ def storable(labels: pd.Index) -> Array:
         return values
     text = [str(label) for label in labels]
     return np.array(text if len(set(text)) == len(text) else [repr(label) for label in labels])
+
+
+def domain_labels(model: Model, domains: Iterable[Any] | None) -> pd.Index:
+    """Check the domains that are to have an effect. The default is the survey's."""
+    if domains is None:
+        return model.sizes.index
+    if isinstance(domains, str | pd.DataFrame) or not isinstance(domains, Iterable):
+        raise InputError(f"domains must be a list of labels, not {type(domains).__name__}.")
+    if isinstance(domains, set | frozenset):
+        raise InputError("domains gives the order of the effects, so pass a list, not a set.")
+    return pd.Index(list(domains), tupleize_cols=False)
 
 
 def locate_survey_domains(model: Model, labels: pd.Index, source: str) -> Array:

@@ -17,7 +17,7 @@ from ..engines.prediction import Prediction
 from ..errors import InputError, SamplingWarning, listing, warn
 from ..predict.estimates import Estimates
 from ..predict.indicators import Mean
-from ..predict.inference import Inference
+from ..predict.inference import Laws
 from ..predict.intervals import central_quantiles, warn_if_too_few
 from ..predict.joint import whole_population
 from ..predict.problem import Problem
@@ -25,6 +25,8 @@ from ..predict.routes import Route, mean_and_variance
 from ..running import run_tasks, stream
 from .diagnostics import mean_error
 from .draws import SAMPLE, storable
+
+_FAR = 5  # times the size that nine draws in ten stay under
 
 
 def draw_posterior(problem: Problem) -> Array:
@@ -42,7 +44,7 @@ def draw_posterior(problem: Problem) -> Array:
     return np.concatenate(list(blocks))
 
 
-def _draw(route: Route, seed: int, task: tuple[int, Inference]) -> Array:
+def _draw(route: Route, seed: int, task: tuple[int, Laws]) -> Array:
     start, inference = task
     return route.draw(inference.batch(route.census), Streams([stream(seed, 2, start)]))
 
@@ -62,7 +64,7 @@ def summarise_draws(problem: Problem, draws: Array, benchmark: Benchmark) -> Pre
 
 
 class BayesEstimates(Estimates):
-    """The result of `BayesFit.predict`: `Estimates`, with the posterior draws.
+    """What a Bayesian fit predicts: `Estimates`, with the posterior draws.
 
     See Also
     --------
@@ -70,11 +72,38 @@ class BayesEstimates(Estimates):
     """
 
     def __init__(
-        self, table: pd.DataFrame, draws: Array, *, problem: Problem, **parts: Any
+        self,
+        table: pd.DataFrame,
+        draws: Array,
+        *,
+        problem: Problem,
+        is_any_model: bool = False,
+        **parts: Any,
     ) -> None:
         super().__init__(table, plausible=draws.reshape(-1, *draws.shape[2:]), **parts)
         self._draws, self._too_narrow = draws, problem.options.algorithm == "paper"
-        self._check_tails([isinstance(item, Mean) for item in problem.indicators[: problem.asked]])
+        if is_any_model:
+            self._check_wild_draws()
+        else:
+            self._check_tails([isinstance(x, Mean) for x in problem.indicators[: problem.asked]])
+
+    def _check_wild_draws(self) -> None:
+        """Warn where a draw is not finite, or a far one makes half of an estimate's variance."""
+        draws = np.concatenate(self._draws)
+        with np.errstate(all="ignore"):
+            squares, usual = (draws - np.median(draws, 0)) ** 2, np.quantile(abs(draws), 0.9, 0)
+            is_far = (abs(draws).max(0) > _FAR * usual) & (usual > 0)
+            wild = (is_far & (squares.max(0) > squares.sum(0) / 2)) | ~np.isfinite(squares).all(0)
+        if wild.any():
+            warn(
+                f"Single draws dominate {listing(np.array(self._names)[wild.any(0)])} in "
+                f"{listing(self._domains[wild.any(1)])}, so the estimate and rmse are erratic "
+                "there. Under a log, a heavy tail or a wide scale can leave the model without a "
+                "finite mean. Use a lighter tail or narrower priors, or bound the law, as "
+                "pm.Censored does.",
+                SamplingWarning,
+                self.notes,
+            )
 
     def _check_tails(self, is_mean: list[bool]) -> None:
         """Warn where one draw makes a tenth of a mean, as exp of a heavy tail can."""

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array, spans
 from ..data.model import Model, check_model, refuse_options
 from ..data.parameters import variance_labels, zero_labels
 from ..data.population import Population
@@ -21,18 +20,15 @@ from ..engines.fit import Fit
 from ..engines.prediction import Prediction
 from ..errors import (
     InputError,
-    SamplingWarning,
     check_choice,
     check_count,
-    check_level,
     counted,
-    warn,
 )
 from ..predict.estimates import Estimates
 from ..predict.indicators import Indicators
 from ..predict.problem import Problem
 from ..running import Seed, entropy, one_blas_thread, stream, wants_progress
-from .diagnostics import convergence
+from .diagnostics import Health, convergence, posterior_table
 from .draws import LEAST_DRAWS, Draws, RunLength, by_chain
 from .estimates import BayesEstimates, draw_posterior, summarise_draws
 from .groups import GroupMaker
@@ -41,8 +37,6 @@ from .priors import Priors, resolve_priors
 from .reading import read_draws
 from .sensitivity import checked_alternatives, movements
 from .target import bayes_estimator, build_target
-
-_MOST_R_HAT, _LEAST_ESS_PER_CHAIN = 1.01, 100
 
 
 class BayesFit(Fit[BayesEstimates]):
@@ -80,22 +74,18 @@ class BayesFit(Fit[BayesEstimates]):
         self.priors, self.seed, self._draws = priors, seed, draws
         self._values = np.concatenate([draws.beta, draws.variances()], axis=-1)
         self._r_hat, self._ess = convergence(self._values)
-        self._worst = self._worst_diagnostics()
-        self.divergences = int(np.sum(draws.sample_stats.get("diverging", 0)))
-        faults = self._faults()
+        effects = [] if draws.effects is None else [draws.effects.values]
+        self._health = Health.of(
+            [self._values, *effects, *draws.extras.values()], draws.sample_stats
+        )
+        self.divergences, faults = self._health.divergences, self._health.faults
         inference = inference_from(draws, estimator)
         beta_se = np.std(inference.parameters.beta, axis=0, ddof=1)
         super().__init__(model, estimator, inference, beta_se=beta_se, converged=not faults)
         self.notes += notes
         if "scale" in draws.extras:
             self._set_scales(draws.extras["scale"].mean((0, 1)))
-        if faults:
-            warn(
-                f"The posterior draws may be unreliable: {'; '.join(faults)}. Raise draws and "
-                "tune; if that does not help, use a simpler model or more informative priors.",
-                SamplingWarning,
-                self.notes,
-            )
+        self._health.warn(self.notes)
 
     @classmethod
     def from_idata(
@@ -151,37 +141,9 @@ class BayesFit(Fit[BayesEstimates]):
             warn_of_discarded_effects(idata, draws, model, estimator, fit.notes)
         return fit
 
-    def _worst_diagnostics(self) -> tuple[float, float]:
-        """Return the highest R-hat and the least ESS, over the parameters and sampled effects."""
-        found = [(self._r_hat, self._ess)]
-        effects = [] if self._draws.effects is None else [self._draws.effects.values]
-        for values in [*effects, *self._draws.extras.values()]:
-            flat = values.reshape(*self._draws.shape, -1)
-            found += [convergence(flat[..., part]) for part in spans(flat.shape[-1], 500)]
-        r_hat, ess = np.concatenate(found, axis=1)
-        return np.nanmax(r_hat), np.nanmin(ess)
-
-    def _faults(self) -> list[str]:
-        r_hat, ess = self._worst
-        least = _LEAST_ESS_PER_CHAIN * self._draws.shape[0]
-        checks = {
-            f"R-hat reaches {r_hat:.3f} (wanted under {_MOST_R_HAT})": r_hat < _MOST_R_HAT,
-            f"the bulk ESS falls to {ess:.0f} (wanted {least})": ess >= least,
-            f"{counted(self.divergences, 'transition')} diverged": not self.divergences,
-        }
-        return [fault for fault, passed in checks.items() if not passed]
-
     def _facts(self) -> dict[str, str]:
-        chains, draws = self._draws.shape
         priors = resolve_priors(self.priors, self.model).facts if self.priors else {}
-        r_hat, ess = self._worst
-        facts = {
-            "Sample": f"{counted(chains, 'chain')} of {draws:,} draws",
-            "Converged": (
-                f"{'yes' if self.converged else 'no'}: R-hat up to {r_hat:.3f}, "
-                f"bulk ESS from {ess:,.0f}, {self.divergences:,} divergent"
-            ),
-        }
+        facts = self._health.facts
         if self._draws.effects is not None:
             facts["Effects"] = (
                 f"as sampled, for {counted(len(self._draws.effects.labels), 'domain')}"
@@ -314,7 +276,7 @@ class BayesFit(Fit[BayesEstimates]):
         return self._table(slice(len(self.beta), None), labels, level)
 
     def _table(self, which: slice, index: pd.Index, level: float) -> pd.DataFrame:
-        return _summarise(
+        return posterior_table(
             self._values[..., which], self._r_hat[which], self._ess[which], index, level
         )
 
@@ -325,17 +287,17 @@ class BayesFit(Fit[BayesEstimates]):
         values = np.empty((*self._draws.shape, len(labels)))
         values[..., ~is_variance] = extras["zeros_beta"]
         values[..., is_variance] = np.stack(spreads, axis=-1).reshape(*self._draws.shape, -1) ** 2
-        return _summarise(values, *convergence(values), labels, level)
+        return posterior_table(values, *convergence(values), labels, level)
 
     def _predict(self, problem: Problem, benchmark: Benchmark) -> Prediction:
-        for effects in problem.inference.parts(GivenEffects):
+        for effects in self._inference.parts(GivenEffects):
             if problem.options.algorithm == "paper":
                 raise InputError(
                     'algorithm="paper" gives each unit a normal effect of its own, so it cannot '
                     'use effects="sampled". Predict with "auto" or "simulate".'
                 )
             effects.warn_of_fresh_effects(problem.census, problem.notes)
-        inference = self._estimator.weighting.for_draws(problem.inference, stream(problem.seed, 4))
+        inference = self._estimator.weighting.for_draws(self._inference, stream(problem.seed, 4))
         draws = draw_posterior(replace(problem, inference=inference))
         return summarise_draws(problem, draws, benchmark)
 
@@ -344,18 +306,6 @@ class BayesFit(Fit[BayesEstimates]):
     ) -> BayesEstimates:
         draws = by_chain(parts.pop("plausible"), self._draws.shape)
         return BayesEstimates(table, draws, problem=problem, **parts)
-
-
-def _summarise(
-    draws: Array, r_hat: Array, ess: Array, index: pd.Index, level: float
-) -> pd.DataFrame:
-    check_level(level)
-    values = np.concatenate(draws)
-    lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
-    columns = {"estimate": values.mean(0), "std_error": values.std(0, ddof=1)}
-    return pd.DataFrame(
-        columns | {"lower": lower, "upper": upper, "r_hat": r_hat, "ess": ess}, index
-    )
 
 
 def sample_fit(

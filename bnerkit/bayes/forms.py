@@ -6,13 +6,12 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ..core.arrays import Array
 from ..core.matrices import diagonal
 from ..data.model import Model, refuse_options, survey_of
 from ..errors import InputError, SamplingWarning, check_choice, warn
-from .draws import locate_survey_domains, model_coordinates, storable
+from .draws import domain_labels, locate_survey_domains, model_coordinates, storable
 from .libraries import pm, pt, runs_as_python, shape_of
 from .likelihoods import add_zeros, size_class_likelihood, tree_data, tree_likelihood, zero_data
 from .priors import PriorArrays, Priors, resolve_priors
@@ -138,7 +137,7 @@ def textbook_model(
     domains: Iterable[Any] | None,
 ) -> pm.Model:
     """Build y_dj = X_dj beta + u_d [+ v_dc] + e_dj, with the units as ``model.data`` has them."""
-    survey, labels = survey_of(model), _domain_labels(model, domains)
+    survey, labels = survey_of(model), domain_labels(model, domains)
     rows, regressors = survey.data_order, survey.regressors
     position = locate_survey_domains(model, labels, "domains")
     index = model.data.index
@@ -190,16 +189,6 @@ def _checked(standard_effects: Callable[[], Any], domains: int, model: Model) ->
             'it dims=("domain", "response").'
         )
     return standard
-
-
-def _domain_labels(model: Model, domains: Iterable[Any] | None) -> pd.Index:
-    if domains is None:
-        return model.sizes.index
-    if isinstance(domains, str | pd.DataFrame) or not isinstance(domains, Iterable):
-        raise InputError(f"domains must be a list of labels, not {type(domains).__name__}.")
-    if isinstance(domains, set | frozenset):
-        raise InputError("domains gives the order of the effects, so pass a list, not a set.")
-    return pd.Index(list(domains), tupleize_cols=False)
 
 
 def sampler_data(target: Target) -> dict[str, Array]:

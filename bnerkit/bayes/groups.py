@@ -46,7 +46,9 @@ class GroupMaker:
         if predictive:
             groups["posterior_predictive"] = self._posterior_predictive()
         if groups:
-            groups["observed_data"] = self._responses(survey_of(self.model).y[self._order], ())
+            groups["observed_data"] = response_group(
+                survey_of(self.model).y[self._order], (), self.model
+            )
         return bundle(self._posterior() | groups)
 
     def _posterior(self) -> dict[str, xr.Dataset]:
@@ -83,7 +85,7 @@ class GroupMaker:
             )
         function = unit_log_likelihood if by_unit else domain_log_likelihood
         order = self._order if by_unit else np.arange(len(self.model.sizes))
-        values = _allocate("log-likelihood", len(parameters), len(order))
+        values = allocate("log-likelihood", len(parameters), len(order))
         for rows in spans(len(parameters), _BLOCK // len(self._order)):
             if self.draws.effects is None:
                 block = function(self.model, parameters.take(rows))
@@ -91,18 +93,20 @@ class GroupMaker:
                 effects = self._on_units(self._effects, rows)
                 block = unit_log_likelihood_given(self.model, parameters.take(rows), effects)
             values[rows] = block[:, order]
-        return self._group({"z": ((*SAMPLE, leave_out), by_chain(values, self.draws.shape))})
+        return unit_group(
+            {"z": ((*SAMPLE, leave_out), by_chain(values, self.draws.shape))}, self.model
+        )
 
     def _posterior_predictive(self) -> xr.Dataset:
         """Redraw the survey's units, given each draw of the parameters and the domain effects."""
-        y = _allocate("posterior predictive", len(self._parameters), *survey_of(self.model).y.shape)
+        y = allocate("posterior predictive", len(self._parameters), *survey_of(self.model).y.shape)
         self._draw_units(y, self._parameters, self._effects, stream(self.seed, 13))
-        return self._responses(by_chain(y, self.draws.shape), SAMPLE)
+        return response_group(by_chain(y, self.draws.shape), SAMPLE, self.model)
 
     def _prior(self, priors: PriorArrays) -> dict[str, xr.Dataset]:
         """Return one chain of draws from the prior, and the surveys that they generate."""
         survey, random, count = survey_of(self.model), stream(self.seed, 14), self.draws.shape[1]
-        y = _allocate("prior predictive", count, *survey.y.shape)
+        y = allocate("prior predictive", count, *survey.y.shape)
         draws = priors.draw(survey.stats, count, random)
         parameters = draws.parameters()
         fresh = Effects.before_sampling(parameters.covs[:, :-1], len(self.model.sizes))
@@ -110,7 +114,7 @@ class GroupMaker:
         self._draw_units(y, parameters, effects, random)
         return {
             "prior": draws.labelled(self.model, effects),
-            "prior_predictive": self._responses(y[None], SAMPLE),
+            "prior_predictive": response_group(y[None], SAMPLE, self.model),
         }
 
     @cached_property
@@ -157,18 +161,23 @@ class GroupMaker:
             y += errors.take(rows).draw(units, Streams([random]), len(y))
             out[rows] = y[:, self._order]
 
-    def _responses(self, y: Array, leading: tuple[str, ...]) -> xr.Dataset:
-        # A slash would start a new group in netCDF.
-        names = [f"y_{name}".replace("/", "%2F") for name in self.model.responses]
-        return self._group({name: ((*leading, "unit"), y[..., k]) for k, name in enumerate(names)})
 
-    def _group(self, variables: dict) -> xr.Dataset:
-        group, index = dataset(variables, self.model), self.model.data.index
-        labelled = "unit" in group.dims and index.is_unique
-        return group.assign_coords(unit=storable(index)) if labelled else group
+def response_group(y: Array, leading: tuple[str, ...], model: Model) -> xr.Dataset:
+    """Label transformed responses ``(..., n, K)``, in the order of the user's rows."""
+    # A slash would start a new group in netCDF.
+    names = [f"y_{name}".replace("/", "%2F") for name in model.responses]
+    return unit_group({x: ((*leading, "unit"), y[..., k]) for k, x in enumerate(names)}, model)
 
 
-def _allocate(group: str, *shape: int) -> Array:
+def unit_group(variables: dict, model: Model) -> xr.Dataset:
+    """Build a group in which any units have the labels of the user's rows."""
+    group, index = dataset(variables, model), model.data.index
+    labelled = "unit" in group.dims and index.is_unique
+    return group.assign_coords(unit=storable(index)) if labelled else group
+
+
+def allocate(group: str, *shape: int) -> Array:
+    """Return an empty array for a group's draws, unless it would be too large."""
     entries = int(np.prod(shape))
     if entries > MOST_ENTRIES:
         raise InputError(

@@ -21,8 +21,20 @@ with quietly():
     import pytensor
     import pytensor.tensor as pt
     from pytensor.graph import Apply
+    from pytensor.graph.traversal import ancestors, io_toposort
 
-__all__ = ["Apply", "Op", "az", "bundle", "pm", "pt", "pytensor", "shape_of"]
+__all__ = [
+    "Apply",
+    "Op",
+    "ancestors",
+    "az",
+    "bundle",
+    "io_toposort",
+    "pm",
+    "pt",
+    "pytensor",
+    "shape_of",
+]
 
 remove_damaged(Path(pytensor.config.base_compiledir).glob("numba/*.nb[ic]"))
 for _module in ("*/*.so", "*/*.pyd"):

@@ -25,21 +25,21 @@ def unit_log_likelihood(model: Model, parameters: Parameters) -> Array:
     precision, group = invert(parameters.cov_e)[0][:, None], survey_of(model).grouping.group
     cov = invert(precision - precision @ tree.total_cov() @ precision)[0][:, group]
     errors = apply(cov, apply(precision, residuals - effects[:, group]))
-    return _log_normal(errors, cov) + _log_jacobian(model)
+    return _log_normal(errors, cov) + log_jacobian(model)
 
 
 def unit_log_likelihood_given(model: Model, parameters: Parameters, effects: Array) -> Array:
     """Return log p(z_dj | its ``effects`` (b, n, K)), which holds under any prior of them."""
     regressors = survey_of(model).regressors
     mean = regressors.fitted(parameters.beta) + effects
-    return _log_normal(survey_of(model).y - mean, parameters.cov_e[:, None]) + _log_jacobian(model)
+    return _log_normal(survey_of(model).y - mean, parameters.cov_e[:, None]) + log_jacobian(model)
 
 
 def domain_log_likelihood(model: Model, parameters: Parameters) -> Array:
     """Return log p(all the units of d), ``(b, D)``, as a density at the effects' mode."""
     (residuals, tree, solved, effects), survey = _solve(model, parameters), survey_of(model)
     errors = residuals - effects[:, survey.grouping.group]
-    of_units = _log_normal(errors, parameters.cov_e[:, None]) + _log_jacobian(model)
+    of_units = _log_normal(errors, parameters.cov_e[:, None]) + log_jacobian(model)
     total = sum_runs(of_units, survey.regressors.domain, 1)
     for groups, level, values in zip(survey.levels, tree.levels, solved, strict=True):
         deviance = (values * (level.cov @ values)).sum((-2, -1)) + np.log(level.determinant)
@@ -63,6 +63,7 @@ def _log_normal(residuals: Array, cov: Array) -> Array:
     return -(cov.shape[-1] * np.log(2 * np.pi) + np.log(determinant) + distance) / 2
 
 
-def _log_jacobian(model: Model) -> Array:
+def log_jacobian(model: Model) -> Array:
+    """Return what turns the log density of each sorted row's y into that of its z."""
     pairs = zip(model.transforms, survey_of(model).z.T, strict=True)
     return np.sum([transform.log_jacobian(z) for transform, z in pairs], axis=0)

@@ -61,10 +61,14 @@ def read_draws(idata: Any, model: Model, *, with_effects: bool = False) -> Draws
     found |= {name: _read(posterior, name, model) for name in names}
     sigma, rho = (np.stack([found[name] for name in names], axis=2) for names in (sigmas, rhos))
 
+    return Draws(beta, sigma, rho, read_statistics(idata), effects, _read_extras(posterior, model))
+
+
+def read_statistics(idata: Any) -> dict[str, Array]:
+    """Return the sampler's statistics that have one value for each draw."""
     given = getattr(idata, "sample_stats", None)
     variables = {} if given is None else given.data_vars
-    statistics = {name: np.array(v) for name, v in variables.items() if v.dims == SAMPLE}
-    return Draws(beta, sigma, rho, statistics, effects, _read_extras(posterior, model))
+    return {name: np.array(v) for name, v in variables.items() if v.dims == SAMPLE}
 
 
 def _read_extras(posterior: Any, model: Model) -> dict[str, Array]:

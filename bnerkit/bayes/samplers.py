@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -39,11 +39,9 @@ def sample_reusing(
     try:
         with interruptible():
             with ALONE:  # PyMC changes PyTensor's settings as it builds
-                if layout not in _COMPILED:
-                    _keep(layout, _compile(build(arrays, sizes), talk))
-                compiled = _COMPILED[layout].with_data(**arrays)
-            sampler_seed = int(stream(seed, 10).integers(1, 2**63))
-            trace = run_nutpie(compiled, length, sampler_seed, talk, save_warmup=False)
+                compiled = compile_once(layout, lambda: build(arrays, sizes), talk)[1]
+                compiled = compiled.with_data(**arrays)
+            trace = run_nutpie(compiled, length, nutpie_seed(seed), talk, save_warmup=False)
     except MemoryError:
         raise
     except Exception as error:
@@ -54,30 +52,48 @@ def sample_reusing(
             notes,
         )
         trace = sample_ordinary(build(arrays, sizes), {}, length, seed, talk)
+    return read_trace(trace, trace.posterior.data_vars)
+
+
+def nutpie_seed(seed: int) -> int:
+    """Return the sampler's own seed, which may not be zero."""
+    return int(stream(seed, 10).integers(1, 2**63))
+
+
+def read_trace(trace: Any, names: Iterable[str]) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Return the draws of some variables, and the statistics under ArviZ's names."""
     given = trace.sample_stats
     statistics = {
         ours: np.asarray(given[theirs if theirs in given else ours])
         for theirs, ours in STATISTICS.items()
         if theirs in given or ours in given
     }
-    return {name: np.asarray(x) for name, x in trace.posterior.data_vars.items()}, statistics
+    return {name: np.asarray(trace.posterior[name]) for name in names}, statistics
 
 
-def _keep(layout: Any, compiled: Any) -> None:
-    if len(_COMPILED) == _MOST_KEPT:
-        del _COMPILED[next(iter(_COMPILED))]
-    _COMPILED[layout] = compiled
-
-
-def _compile(built: pm.Model, talk: bool) -> Any:
-    if talk:
-        print("Compiling the sampler, which can take a minute...", file=sys.stderr, flush=True)
-    with importing(), filtered("ignore", message="Loop fusion failed"):  # two loops stay apart
-        return compile_model(built)
+def compile_once(
+    shape: Hashable, build: Callable[[], pm.Model], talk: bool, names: list[str] | None = None
+) -> tuple[pm.Model, Any]:
+    """Return the first model of this ``shape``, and its compiled form."""
+    if shape not in _COMPILED:
+        built = build()
+        if talk:
+            print("Compiling the sampler, which can take a minute...", file=sys.stderr, flush=True)
+        with importing(), filtered("ignore", message="Loop fusion failed"):  # two loops stay apart
+            compiled = compile_model(built, names)
+        if len(_COMPILED) == _MOST_KEPT:
+            del _COMPILED[next(iter(_COMPILED))]
+        _COMPILED[shape] = built, compiled
+    return _COMPILED[shape]
 
 
 def sample_ordinary(
-    built: pm.Model, start: Mapping[str, Array], length: RunLength, seed: int, talk: bool
+    built: pm.Model,
+    start: Mapping[str, Array],
+    length: RunLength,
+    seed: int,
+    talk: bool,
+    **options: Any,
 ) -> Any:
     """Run PyMC's own NUTS from near ``start``, and return the trace for `read_draws`."""
     draws, tune, chains = length
@@ -98,15 +114,16 @@ def sample_ordinary(
             progressbar=False,
             quiet=True,
             compute_convergence_checks=False,  # the fit makes its own
+            **options,
         )
 
 
-def compile_model(model: pm.Model) -> Any:
-    """Compile a PyMC model for nutpie."""
+def compile_model(model: pm.Model, names: list[str] | None = None) -> Any:
+    """Compile a PyMC model for nutpie, to record the variables with these ``names``, or all."""
     with quietly():
         import nutpie
 
     # nutpie's helper functions run once per chain, which does not repay compiling them.
     flags = pytensor.config.change_flags
     with with_caches(), flags(mode="FAST_COMPILE", cxx=""):
-        return nutpie.compile_pymc_model(model)
+        return nutpie.compile_pymc_model(model, var_names=names)

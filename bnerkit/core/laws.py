@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
@@ -34,11 +34,13 @@ class Units:
     x : (C, p) the terms, in the user's coding.
     group : (C,) each row's position among the law's groups: its domains, or its clusters.
     repeats : (C,) the units in each row, or None for one each.
+    trait : (C,) or one for all, each row's position among the values of any further columns.
     """
 
     x: Array
     group: Array
     repeats: Array | None = None
+    trait: Array = field(default_factory=lambda: np.array(0))
 
     def __len__(self) -> int:
         return len(self.group) if self.repeats is None else int(self.repeats.sum())
@@ -58,6 +60,8 @@ class Law(Batched, ABC):
     A law is a batch of ``len(law)`` members, such as bootstrap replicates or posterior draws. It
     may also offer `normal` or `density`, from which the predictor takes quicker routes.
     """
+
+    _units_at_once: ClassVar[int] = 1  # the fewest that `draw_units` should be given, if there are
 
     @abstractmethod
     def draw_units(self, units: Units, streams: Streams) -> Array:

@@ -197,6 +197,18 @@ def survey_as_census(model: Model, groups: Groups) -> Census:
     return join(model, population, groups, with_covariates=False, is_the_survey=True).census
 
 
+def domains_of(model: Model, population: Population) -> pd.Index:
+    """List a population's domains, and then any that only the survey has."""
+    listed = count_entries(
+        model, population, [], {}, [], {"n_jobs": 1, "progress": False, "notes": None}
+    )
+    labels, sampled = (
+        factorise_key(listed.table, model.domain, "population", None)[1],
+        model.sizes.index,
+    )
+    return labels.append(sampled[match(sampled, labels, "the domains") < 0])
+
+
 def _check_unit_weights(population: Population, name: str | None) -> None:
     if name is None:
         return

@@ -37,6 +37,7 @@ class Prediction(NamedTuple):
     factors : what the benchmark does. The ``estimate`` and ``spread`` are from before it, and the
         rest from after.
     lacks_penalty : whether ``plausible`` lacks the second bootstrap for a fit near the boundary.
+    unadjusted_draws : posterior draws from before any benchmark, if the checks need them.
     """
 
     uncertainty: str
@@ -51,6 +52,7 @@ class Prediction(NamedTuple):
     plausible: Array | None = None
     conditional: Array | None = None
     lacks_penalty: bool = False
+    unadjusted_draws: Array | None = None
 
 
 _RECORDED = ("groups", "unit_weights", "level", "mse", "benchmark", "benchmark_by", "algorithm")

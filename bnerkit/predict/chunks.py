@@ -85,14 +85,16 @@ class Chunk:
         cells, ends = census.cells.take(rows), edges[1:][rows]
         last = np.minimum(ends, stop)
         repeats = last - np.maximum(edges[rows], start)
-        self.units = by_cell = Units(cells.x, level.of_row[rows], repeats)
-        if (cells.copies > 1).any():
-            # The units are dealt round like cards, so that every copy gets its part of each cell.
-            copy = np.arange(start, stop) % by_cell.by_unit(cells.copies)
-            self.units = Units(by_cell.by_unit(cells.x, 0), by_cell.by_unit(by_cell.group) + copy)
 
         def by_unit(column: Array) -> Array:
             return by_cell.by_unit(column) if column.ndim else column
+
+        self.units = by_cell = Units(cells.x, level.of_row[rows], repeats, cells.trait)
+        if (cells.copies > 1).any():
+            # The units are dealt round like cards, so that every copy gets its part of each cell.
+            copy = np.arange(start, stop) % by_cell.by_unit(cells.copies)
+            x, group = by_cell.by_unit(cells.x, 0), by_unit(by_cell.group) + copy
+            self.units = Units(x, group, trait=by_unit(cells.trait))
 
         self.survey_row, self._fraction = by_unit(cells.row), None
         self._weight, self._trait = (unless_shared(by_unit(x)) for x in (cells.weight, cells.trait))

@@ -1,10 +1,11 @@
-"""What every engine hands to the predictor: an `Inference`, which gives any census its laws."""
+"""What every engine hands to the predictor: `Laws`, such as the paper's `Inference`."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 from functools import reduce
+from typing import Self
 
 import numpy as np
 from typing_extensions import override
@@ -96,9 +97,33 @@ class Extended(Adjustment):
         )
 
 
+class Laws(ABC):
+    """All that the predictor asks of an engine: some members, each with a law for any census."""
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def take(self, index: slice | Array) -> Self:
+        """Select members."""
+
+    @abstractmethod
+    def batch(self, census: Census) -> Batch:
+        """Return each member's law for the census's domains."""
+
+    @abstractmethod
+    def typical(self, census: Census) -> Batch:
+        """Return a batch of one that stands for all the members, to judge approximations by."""
+
+    @property
+    def columns(self) -> dict[str, bool]:
+        """The population's columns that the laws read beside the terms, marked if numeric."""
+        return {}
+
+
 @dataclass(frozen=True)
-class Inference(Batched):
-    """An engine's result: b values of the parameters, and the survey to condition on.
+class Inference(Batched, Laws):
+    """The paper's `Laws`: b values of the parameters, and the survey to condition on.
 
     A likelihood fit has one member, a Bayesian fit one for each draw, and a block of the bootstrap
     one for each replicate. The paper's model has no ``adjustments`` that change anything.
@@ -123,16 +148,16 @@ class Inference(Batched):
         """The adjustment that holds the extensions of the law. There is always one."""
         return next(self.parts(Extended))
 
+    @override
     def batch(self, census: Census) -> Batch:
-        """Return each member's law for the census's domains."""
         whole, position = census.unsplit
         batch = Batch(self.given.law(self.parameters, whole.sampled), self.z, self.transforms)
         for adjustment in self.adjustments:
             batch = adjustment.apply(batch, whole, self.parameters)
         return batch if whole is census else batch.in_domains(position)
 
+    @override
     def typical(self, census: Census) -> Batch:
-        """Return a batch of one that stands for all the members, to judge approximations by."""
         return self.averaged().batch(census)
 
     def survey_effects(self) -> Effects:

@@ -22,7 +22,7 @@ from ..errors import InputError, check_choice, check_count, check_level, listing
 from ..running import Seed, check_jobs, entropy
 from .closed_forms.exact import are_linear
 from .indicators import Indicator, Indicators, Mean, RatioOfMeans, resolve_indicators
-from .inference import Batch, Inference
+from .inference import Batch, Laws
 from .integration.functionals import has_known_form
 from .lines import SurveyMedians, check_lines, columns_read, informed_by_survey, relative_responses
 from .population_error import PopulationError, population_error
@@ -80,7 +80,7 @@ class Problem:
     """
 
     model: Model
-    inference: Inference
+    inference: Laws
     census: Census
     typical: Batch
     indicators: tuple[Indicator, ...]
@@ -124,7 +124,7 @@ class Problem:
 
 
 def pose_problem(
-    model: Model, inference: Inference, population: Population, options: Options
+    model: Model, inference: Laws, population: Population, options: Options
 ) -> Problem:
     """Join the population to the survey, and check that the indicators can be estimated."""
     notes: list[str] = []
@@ -138,6 +138,8 @@ def pose_problem(
         indicators = with_means(indicators, model)
 
     def standardised() -> Array | None:
+        if inference.columns:  # a unit's law then depends on more than its terms
+            return None
         density = inference.typical(survey_as_census(model, None)).law.density()
         return None if density is None else density.standardised()
 
@@ -145,13 +147,15 @@ def pose_problem(
     needs_rows = options.algorithm != "auto" or any(
         not has_known_form(item, len(model.responses)) for item in indicators
     )
+    columns = inference.columns | columns_read(indicators)
+    columns |= {name: True for name, is_numeric in inference.columns.items() if is_numeric}
     census, outside, sample = join(
         model,
         population,
         options.groups,
         notes,
         unit_weights=options.unit_weights,
-        columns=columns_read(indicators),
+        columns=columns,
         benchmark_by=options.benchmark_by,
         standardised=None if needs_rows else standardised,
         n_jobs=options.n_jobs,

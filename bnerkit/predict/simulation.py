@@ -52,7 +52,8 @@ def simulate(
     observed = census.observed(batch.survey) if others else batch.survey
 
     batch = replace(batch, law=batch.law.draw_effects(levels, streams))  # u, and any v
-    for chunk in cut_census(census, levels[-1], CHUNK // size, whole_areas=bool(others)):
+    units_at_once = max(CHUNK // size, batch.law._units_at_once)
+    for chunk in cut_census(census, levels[-1], units_at_once, whole_areas=bool(others)):
         at_once = size if isinstance(streams, Stratified) else CHUNK // max(1, len(chunk.units))
         for rows in spans(size, at_once):
             part, random = batch.take(rows), streams.take(rows)
@@ -169,7 +170,7 @@ def draw_rows(
     The rows need not be the census's own. Those of a domain share an effect in each draw.
     """
     law = batch.law.marginal(census.fresh_levels).repeat(count).draw_effects([], streams)
-    return batch.responses(law.draw_units(Units(rows.x, rows.domain), streams))
+    return batch.responses(law.draw_units(Units(rows.x, rows.domain, trait=rows.trait), streams))
 
 
 def unit_count(census: Census) -> float:

@@ -15,7 +15,7 @@ from scipy.special import betaincinv, ndtri
 
 from ..core.arrays import Array
 from ..data.model import survey_of
-from ..engines.fit import Fit
+from ..engines.fit import BaseFit, Fit
 from ..errors import InputError, check_choice
 from .canvas import GUIDE, MOST_VECTOR_POINTS, heading, panels, plain, say_why_empty
 from .palette import looks
@@ -192,6 +192,12 @@ def shrinkage(fit: Fit, *, axes: Any = None) -> Any:
 
 
 def _panels(fit: Any, axes: Any) -> Any:
+    if isinstance(fit, BaseFit) and not isinstance(fit, Fit):
+        raise InputError(
+            "This plot is of the nested error model's normal residuals and effects. For a PyMC "
+            "model, use bk.plots.check(estimates), or ArviZ on "
+            "fit.to_arviz(posterior_predictive=True)."
+        )
     if not isinstance(fit, Fit):
         raise InputError(f"Expected a fit, not {type(fit).__name__}. Pass bk.fit_reml(model).")
     return panels(axes, len(fit.model.responses), _SIZE)

@@ -10,9 +10,9 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from ..data.model import Model, facts_of, survey_of
+from ..data.model import Model, facts_of
 from ..display import in_full, number
-from ..engines.fit import Fit
+from ..engines.fit import BaseFit, Fit
 from ..files.write import atomic_path, check_destination
 from ..predict.estimates import CHECKS, Estimates
 from ..predict.record import benchmark_lines, unsampled_in_words, versions
@@ -59,7 +59,8 @@ def write_page(
     table = flagged(table, comparison._df.loc[table.index].to_numpy(), **rules) if rules else table
     fits = _distinct(results, lambda result: result.fit)
     indicators = list(table["indicator"].unique())
-    pictures, checks = draw_pictures(comparison, indicators[:_MOST_PICTURES], fits)
+    nested = {name: fit for name, fit in fits.items() if isinstance(fit, Fit)}
+    pictures, checks = draw_pictures(comparison, indicators[:_MOST_PICTURES], nested)
     words = {name: (name, "") for name in indicators}
     for result in reversed(results.values()):
         words |= {name: pair for name, pair in result._words.items() if name in words}
@@ -158,16 +159,12 @@ def _ranges(frame: pd.DataFrame) -> list[str]:
     return ["-" if lower == upper == "-" else f"{lower} to {upper}" for lower, upper in ends]
 
 
-def _parameter_tables(fits: Mapping[str, Fit]) -> dict[str, _Table]:
-    if not fits:
-        return {}
-    zeros = {name: f.zero_parameters() for name, f in fits.items() if survey_of(f.model).zeros}
-    return {
-        "Coefficients": _side_by_side({name: f.coefficients() for name, f in fits.items()}),
-        "Variances and correlations": _side_by_side(
-            {name: fit.variance_parameters() for name, fit in fits.items()}
-        ),
-    } | ({"Log odds of a zero": _side_by_side(zeros)} if zeros else {})
+def _parameter_tables(fits: Mapping[str, BaseFit]) -> dict[str, _Table]:
+    by_heading: dict[str, dict[str, pd.DataFrame]] = {}
+    for name, fit in fits.items():
+        for heading, table in fit._parameter_tables().items():
+            by_heading.setdefault(heading, {})[name] = table
+    return {heading: _side_by_side(tables) for heading, tables in by_heading.items()}
 
 
 def _verdicts_table(results: Mapping[str, Estimates]) -> _Table:

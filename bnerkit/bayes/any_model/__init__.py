@@ -1,0 +1,1 @@
+"""Any PyMC model, as a law for the shared predictor. Start at `fit`."""
