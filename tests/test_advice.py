@@ -55,6 +55,8 @@ WITHOUT_ADVICE = {
 }
 # No small survey brings these about, or their remedies have a test beside their cause.
 ELSEWHERE = {
+    "bayes.estimates._check_wild_draws",
+    "bayes.reading.warn_of_another_likelihood",
     "checks.fits.choice._criteria",
     "engines.bootstrap_errors._converged",
     "engines.direct.estimator._warn_of_other_readings",

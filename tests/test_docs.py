@@ -19,12 +19,14 @@ def code_of(page):
 def case(page):
     # Pages that sample share the process that has already compiled the Bayesian model.
     samples = any("fit_bayes" in block for block in code_of(page))
-    return pytest.param(page, id=page.name, marks=[pytest.mark.xdist_group("bayes")] * samples)
+    compiles = any("fit_pymc" in block for block in code_of(page))
+    marks = [pytest.mark.xdist_group("bayes")] * samples + [pytest.mark.slow] * compiles
+    return pytest.param(page, id=page.name, marks=marks)
 
 
-# The tests of the PyMC models run pymc.md, with short chains.
+# The tests of the PyMC models run pymc-forms.md, with short chains.
 @pytest.mark.parametrize(
-    "page", [case(page) for page in PAGES if code_of(page) and page.name != "pymc.md"]
+    "page", [case(page) for page in PAGES if code_of(page) and page.name != "pymc-forms.md"]
 )
 def test_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

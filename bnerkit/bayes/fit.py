@@ -34,7 +34,7 @@ from .estimates import BayesEstimates, draw_posterior, summarise_draws
 from .groups import GroupMaker
 from .inference import GivenEffects, inference_from, warn_of_discarded_effects
 from .priors import Priors, resolve_priors
-from .reading import read_draws
+from .reading import read_draws, warn_of_another_likelihood
 from .sensitivity import checked_alternatives, movements
 from .target import bayes_estimator, build_target
 
@@ -99,7 +99,8 @@ class BayesFit(Fit[BayesEstimates]):
     ) -> BayesFit:
         """Make a fit from draws that were saved, or sampled from a PyMC model of your own.
 
-        Given its domain's effect, each unit must still be normal, as ``model`` has it.
+        Given its domain's effect, each unit must still be normal, as ``model`` has it. For any
+        other law, use `fit_pymc`.
 
         Parameters
         ----------
@@ -124,7 +125,9 @@ class BayesFit(Fit[BayesEstimates]):
         Warns
         -----
         DataWarning
-            If ``"redraw"`` discards draws of ``u`` that are plainly not the model's own.
+            If ``"redraw"`` discards draws of ``u`` that are plainly not the model's own. Also if
+            the posterior has variables that would be ignored, or does not fit the survey as the
+            normal model's would.
         """
         check_model(model)
         check_choice("effects", effects, ["redraw", "sampled"])
@@ -137,6 +140,7 @@ class BayesFit(Fit[BayesEstimates]):
         if weighted and effects == "sampled":
             raise InputError('effects="sampled" is not built for weighted=True. Use "redraw".')
         fit = cls(model, estimator, draws, priors=None, seed=entropy(rng))
+        warn_of_another_likelihood(idata, draws, model, weighted, fit.notes)
         if effects == "redraw":
             warn_of_discarded_effects(idata, draws, model, estimator, fit.notes)
         return fit

@@ -181,13 +181,15 @@ def _checked(standard_effects: Callable[[], Any], domains: int, model: Model) ->
         return standard
     found = shape_of(standard) if isinstance(standard, pt.TensorVariable) else None
     if found == (domains,) and len(model.responses) == 1:
-        return standard[:, None]
+        standard, found = standard[:, None], wanted
     if found != wanted:
         given = type(standard).__name__ if found is None else f"the shape {found}"
         raise InputError(
             f"standard_effects must return a PyMC variable of shape {wanted}, not {given}. Give "
             'it dims=("domain", "response").'
         )
+    if "u_standard" not in pm.modelcontext(None).named_vars:
+        pm.Deterministic("u_standard", standard.T, dims=("response", "domain"))
     return standard
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,9 +11,9 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..core.matrices import correlation, diagonal
-from ..data.model import Model
+from ..data.model import Model, survey_of
 from ..data.parameters import level_names
-from ..errors import InputError, listing
+from ..errors import DataWarning, InputError, listing, warn
 from .draws import (
     EXTRA_DIMS,
     LEAST_DRAWS,
@@ -33,6 +35,11 @@ _DIMS = {
     "rho_e": [],
     "u": ["domain", "response"],
 } | EXTRA_DIMS
+# The other variables of bnerkit's own PyMC models, and any value on a sampler's own scale.
+_HELPERS = re.compile(
+    r"v|beta_whitened|(beta|u|v|scale|zeros|zeros_[uv])_standard|rho_\w+_unit|.*__"
+)
+_CLEAR = 5  # standard errors
 
 
 def read_draws(idata: Any, model: Model, *, with_effects: bool = False) -> Draws:
@@ -137,7 +144,7 @@ def _remedy(posterior: Any, name: str) -> str:
         return 'To predict from its draws of u instead, pass effects="sampled".'
     if name.startswith("rho"):
         return f'If the correlation is zero, add pm.Deterministic("{name}", pm.math.zeros(())).'
-    return "Pass the idata of bk.fit_bayes, or draws from bk.pymc_model."
+    return "Pass the idata of bk.fit_bayes or draws from bk.pymc_model, or use bk.fit_pymc."
 
 
 def _check_values(name: str, values: Array) -> None:
@@ -152,3 +159,57 @@ def _check_values(name: str, values: Array) -> None:
         )
     if name.startswith("rho") and (np.abs(values) > 1).any():
         raise InputError(f"Some draws of {name} lie outside [-1, 1]. Store a correlation there.")
+
+
+def warn_of_another_likelihood(
+    idata: Any, draws: Draws, model: Model, weighted: bool, notes: list[str]
+) -> None:
+    """Warn if the draws seem not to be of the normal model, from which they would be predicted."""
+    posterior, survey = idata.posterior, survey_of(model)
+    ignored = [name for name in posterior.data_vars if not _is_ours(name)]
+    signs = []
+    # The textbook form has this variable, and a user can change only its priors.
+    if ignored and "u_standard" not in posterior:
+        signs.append(
+            f"The posterior has {listing(ignored)}, which prediction ignores. If they only serve "
+            "the priors, drop them."
+        )
+    if not (weighted or survey.has_scales or np.isnan(survey.y).any()):
+        signs += _misfits(draws, model)
+    if signs:
+        warn(
+            f"{' '.join(signs)} BayesFit draws normal errors around the regression, so draws from "
+            "another likelihood give wrong estimates. Fit such a model with bk.fit_pymc.",
+            DataWarning,
+            notes,
+        )
+
+
+def _is_ours(name: str) -> bool:
+    return name in _DIMS or bool(_HELPERS.fullmatch(name))
+
+
+def _misfits(draws: Draws, model: Model) -> Iterator[str]:
+    """Hold the draws against the residuals' spread within groups, and against their mean."""
+    survey, sigma = survey_of(model), draws.sigma.mean((0, 1))
+    grouping, count = survey.grouping, len(survey.y)
+    residuals = survey.y - survey.regressors.fitted(draws.beta.mean((0, 1))[None])[0]
+    means = grouping.means(residuals, np.ones((count, 1)))
+    freedom = count - len(means)
+    spread = np.sqrt(((residuals - means[grouping.group]) ** 2).sum(0) / max(freedom, 1))
+    if draws.effects is None:
+        groups = [len(level.domain) for level in survey.levels]
+        offset, error = means.mean(0), np.sqrt((sigma.T**2 / [*groups, count]).sum(1))
+    else:
+        effects = draws.effects.in_survey.mean((0, 1))[survey.regressors.domain]
+        offset = (residuals - effects).mean(0)
+        error = np.sqrt((sigma[1:-1] ** 2).sum(0) / len(means) + sigma[-1] ** 2 / count)
+    for k, name in enumerate(model.responses):
+        ratio = spread[k] / sigma[-1, k]
+        if freedom and abs(np.log(ratio)) > max(0.1, _CLEAR / np.sqrt(2 * freedom)):
+            yield (
+                f"The draws give the errors of {name!r} a standard deviation of "
+                f"{sigma[-1, k]:.3g}, but its residuals have {spread[k]:.3g}."
+            )
+        elif abs(offset[k]) > _CLEAR * error[k]:
+            yield f"Under these draws, the residuals of {name!r} have the mean {offset[k]:.3g}."

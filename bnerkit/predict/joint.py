@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from typing_extensions import override
 
-from ..core.arrays import Array
+from ..core.arrays import Array, spans
 from ..core.laws import Law
 from ..core.levels import Level
 from ..core.noise import Streams
@@ -99,13 +99,8 @@ class JointDraws(Route):
         if anchored and self._medians is not None:
             problem.check_cost(_ANCHOR_DRAWS * self._medians.units, "give the line as a number")
             streams, z = Streams([stream(problem.seed, 5)]), survey_of(problem.model).z[None]
-            usual = np.mean(
-                [
-                    self._medians_of(self._settled(typical, streams), streams)
-                    for _ in range(_ANCHOR_DRAWS)
-                ],
-                axis=0,
-            )
+            each = map(typical.repeat(_ANCHOR_DRAWS).take, spans(_ANCHOR_DRAWS, 1))
+            usual = np.mean([self._medians_of(self._settled(x, streams), streams) for x in each], 0)
             self._scale = problem.medians(z) / usual
 
     @override

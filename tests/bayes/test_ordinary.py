@@ -86,8 +86,8 @@ def page():
     namespace = {}
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(pm, "sample", short_run)
-        for block in code_of(ROOT / "docs" / "pymc.md"):
-            exec(compile(block, "pymc.md", "exec"), namespace)
+        for block in code_of(ROOT / "docs" / "pymc-forms.md"):
+            exec(compile(block, "pymc-forms.md", "exec"), namespace)
     return namespace
 
 

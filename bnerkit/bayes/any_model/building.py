@@ -57,7 +57,7 @@ class PymcUnits:
         ----------
         name : str
             A column of numbers gives those. Any other gives each unit's position along a new
-            dimension of this name, which holds the survey's labels.
+            dimension of this name, which holds the survey's labels. Call it before using that.
         """
         if name in self.model.responses:
             raise InputError(

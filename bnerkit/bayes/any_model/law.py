@@ -124,7 +124,8 @@ class PymcLaw(Law):
     def fix_effects(self, levels: Sequence[Level], streams: Streams) -> Self:
         law = replace(self, values=self.values.take(self.member), member=np.arange(len(self)))
         for level in levels[1:] if self.values.cluster else ():
-            drawn = law.draw_effects([levels[0], level.split(level.copies)], streams)
+            copies = level._replace(of_row=level.of_row[:0]).split(level.copies)
+            drawn = law.draw_effects([levels[0], copies], streams)
             known = {name: x[:, drawn.cluster] for name, x in drawn.values.cluster.items()}
             edges = np.r_[0, np.cumsum(level.copies)]
             law = replace(law, values=law.values._replace(cluster=known), edges=edges)

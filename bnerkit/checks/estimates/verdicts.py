@@ -16,12 +16,13 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from ...core.arrays import Array
-from ...data.model import Model, survey_of
+from ...data.model import survey_of
 from ...data.responses import has_spike
 from ...data.transforms import BoxCox
 from ...errors import InputError, ModelWarning, listing, warn
 from ...predict.estimates import CHECK_COLUMNS, CHECKS, SurveyCheck
 from ...predict.indicators import Additive, Indicator, Mean, NonAdditive
+from ...predict.inference import Inference
 from ...predict.problem import Problem
 from ...predict.ready import Quantile
 from .contrasts import Contrast, Dispersion, OverallLevel, Shrinkage
@@ -76,7 +77,7 @@ def check_against_survey(
         ]
         if failed:
             check, detail = failed[0]
-            advice = _advice(problem.model, indicator, check, weighted)
+            advice = _advice(problem, indicator, check, weighted)
             if differing or _INHERITED in detail:
                 advice = (
                     f"The two tables may disagree in {listing(differing) or 'their covariates'}: "
@@ -172,13 +173,20 @@ class _Judge:
         return self._values[column]
 
 
-def _advice(model: Model, indicator: Indicator, check: str, weighted: bool) -> str:
+def _advice(problem: Problem, indicator: Indicator, check: str, weighted: bool) -> str:
     """Name the options that are likely to help, the likeliest first."""
-    survey = survey_of(model)
-    if not survey.zeros and any(has_spike(z) and not (z < 0).any() for z in survey.z.T):
+    model, survey = problem.model, survey_of(problem.model)
+    is_nested = isinstance(problem.inference, Inference)
+    if (
+        is_nested
+        and not survey.zeros
+        and any(has_spike(z) and not (z < 0).any() for z in survey.z.T)
+    ):
         return 'Model the zeros with zeros=True (--zeros), and the rest with transform="box-cox".'
     if model.weights is not None and not weighted and examine_weights(model).informative:
         return "The weights are informative: fit with weighted=True (--weighted)."
+    if not is_nested:
+        return "Try other covariates, or another law for the responses."
     of_shape = {
         'transform="box-cox"': not all(isinstance(g, BoxCox) for g in model.transforms),
         'errors="empirical"': not survey.empirical,
