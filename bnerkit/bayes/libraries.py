@@ -21,7 +21,8 @@ with quietly():
     import pytensor
     import pytensor.tensor as pt
     from pytensor.graph import Apply
-    from pytensor.graph.traversal import ancestors, io_toposort
+    from pytensor.graph.replace import clone_replace
+    from pytensor.graph.traversal import ancestors, toposort
 
 __all__ = [
     "Apply",
@@ -29,11 +30,12 @@ __all__ = [
     "ancestors",
     "az",
     "bundle",
-    "io_toposort",
+    "clone_replace",
     "pm",
     "pt",
     "pytensor",
     "shape_of",
+    "toposort",
 ]
 
 remove_damaged(Path(pytensor.config.base_compiledir).glob("numba/*.nb[ic]"))

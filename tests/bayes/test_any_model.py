@@ -160,7 +160,7 @@ def with_law(law):
         beta = pm.Normal("beta", dims="food_term")
         u = pm.Normal("u", 0, pm.HalfNormal("sigma"), dims="domain")
         rv = law(units.x["food"] @ beta + u[units.domain])
-        pm.modelcontext(None).register_rv(rv, "food", observed=units.y["food"], dims="unit")
+        pm.modelcontext(None).register_rv(rv, "food", observed=units.y["food"], dims=("unit",))
 
     return build
 
@@ -245,14 +245,15 @@ def test_a_second_fit_of_the_same_shape_is_not_compiled_again(monkeypatch):
         samplers, "compile_model", lambda *x: compiled.append(x) or compile_model(*x)
     )
     build, options = with_law(LAWS["gamma"][0]), {"draws": 20, "tune": 50, "chains": 2, "rng": 1}
-    first, fewer = one_response(SURVEY["food"]), SURVEY.eval("food = 100 * food").iloc[3:]
+    first, fewer = one_response(SURVEY["food"]), SURVEY.eval("food = 3 * food").iloc[3:]
     second = designs.model(fewer, "food ~ size", None, transform="identity")
     with pytest.warns(bk.SamplingWarning, match="may be unreliable"):
         fits = [bk.fit_pymc(model, build, **options) for model in (first, second, first)]
     assert len(compiled) == 1 and not fits[0].converged
     assert fits[0].idata.posterior["beta"].equals(fits[2].idata.posterior["beta"])
-    level = [x.idata.posterior["beta"][..., 0].mean() + x.idata.posterior["u"].mean() for x in fits]
-    assert level[1] - level[0] == pytest.approx(np.log(100), abs=0.5)
+    means = [fit.idata.posterior.mean(["chain", "draw", "domain"]) for fit in fits]
+    level = [x["beta"].to_numpy() @ [1, SURVEY["size"].mean()] + x["u"].item() for x in means]
+    assert level[1] - level[0] == pytest.approx(np.log(3), abs=0.2)
 
 
 @SLOW

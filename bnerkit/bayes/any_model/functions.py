@@ -15,7 +15,7 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...settings import ALONE
-from ..libraries import ancestors, pm, pt, pytensor
+from ..libraries import ancestors, clone_replace, pm, pt, pytensor
 from .building import LEVELS, Built
 
 
@@ -162,4 +162,4 @@ def _cut(outputs: list[Any], replaced: dict[Any, Any]) -> list[Any]:
         for x in ancestors(outputs)
         if isinstance(x, pt.sharedvar.TensorSharedVariable)
     }
-    return list(pytensor.clone_replace(outputs, frozen | replaced))
+    return list(clone_replace(outputs, frozen | replaced))

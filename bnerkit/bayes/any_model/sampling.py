@@ -13,7 +13,7 @@ from ...settings import ALONE
 from ..compiled_sampler import run_nutpie
 from ..draws import RunLength
 from ..environment import interruptible
-from ..libraries import ancestors, io_toposort, pm, pt
+from ..libraries import ancestors, pm, pt, toposort
 from ..samplers import compile_once, nutpie_seed, read_trace, sample_ordinary
 from .building import Built
 from .functions import as_numpy
@@ -121,7 +121,7 @@ def _structure(outputs: list[Any], named: set[Any]) -> Hashable:
         return variable.signature() if hasattr(variable, "signature") else variable
 
     steps = []
-    for number, node in enumerate(io_toposort([], outputs)):
+    for number, node in enumerate(toposort(outputs)):
         steps.append((node.op, tuple(map(label, node.inputs))))
         known |= {x: (number, k) for k, x in enumerate(node.outputs)}
     return tuple(steps), tuple(map(label, outputs))
