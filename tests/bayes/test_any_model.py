@@ -15,7 +15,7 @@ from tests.bayes import builds
 from tests.released.grid import CUSTOM, LINES, READY
 
 pytestmark = [
-    pytest.mark.xdist_group("bayes"),
+    pytest.mark.xdist_group("pymc"),
     pytest.mark.filterwarnings("error::bnerkit.errors.DataWarning"),
 ]
 UNITS = designs.census(1, domains=14).assign(sex=lambda x: x["rank"] % 2, line=6.0)
