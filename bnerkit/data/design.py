@@ -97,7 +97,7 @@ class Design:
     drawn, certain : (H,) each stratum's number of PSUs, and whether they were taken with certainty.
     replicates, factors : (n, R), (R,) any replicate weights. They then stand for all the above.
     crossing : the number of clusters that are kept whole across domains.
-    other_readings : designs that the same columns could describe, by the argument at issue.
+    other_readings : designs that the same columns could describe, by the argument that decides.
     """
 
     psu: Array

@@ -12,6 +12,7 @@ from bnerkit.bayes import samplers
 from bnerkit.bayes.libraries import az, pm
 from tests import designs
 from tests.bayes import builds
+from tests.bayes.test_ordinary import interpreted
 from tests.released.grid import CUSTOM, LINES, READY
 
 pytestmark = [
@@ -276,3 +277,18 @@ def test_weights_undo_an_informative_design():
     with pytest.warns(bk.ModelWarning, match="informative"):
         assert score()[1] > 5
     assert score(weighted=True) == ("weighted-normal", pytest.approx(0, abs=3))
+
+
+@SLOW
+def test_discrete_variables_go_to_pymcs_own_samplers():
+    def switch(units):
+        level = pm.Normal("level") + 5 * pm.Bernoulli("is_high", 0.5, dims="domain")[units.domain]
+        pm.Normal("food", level, 1, observed=units.y["food"], dims="unit")
+
+    model = one_response(np.sin(SURVEY["unit"]) + 5 * (SURVEY["area"] % 2))
+    with interpreted(), pytest.warns(bk.SamplingWarning) as caught:
+        fit = bk.fit_pymc(model, switch, draws=100, tune=100, chains=1, rng=1)
+    assert any("discrete variables" in str(warning.message) for warning in caught)
+    draws = fit.predict(bk.Population(UNITS), rng=1).draws.squeeze()
+    assert_allclose(draws.mean("draw")[:12], 5 * (np.arange(1, 13) % 2), atol=0.5)
+    assert (abs((draws[:, 12:] > 2.5).mean("draw") - 0.5) < 4 * 0.05).all()

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -199,10 +200,7 @@ class PymcFit(BaseFit[BayesEstimates]):
                     self._coords.get(x, range(n))
                     for x, n in zip(dims, values.shape[2:], strict=True)
                 ]
-                for place in np.ndindex(values.shape[2:]):
-                    labels.append(
-                        (name, ", ".join(str(x[k]) for x, k in zip(along, place, strict=True)))
-                    )
+                labels += [(name, ", ".join(map(str, term))) for term in product(*along)]
                 parts.append(values.reshape(*self._shape, -1))
         values = np.concatenate(parts, axis=-1)
         index = pd.MultiIndex.from_tuples(labels, names=["variable", "term"])
