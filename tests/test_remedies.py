@@ -35,13 +35,22 @@ def test_messages_name_only_functions_arguments_and_flags_that_exist():
     callables = [
         own
         for x in public
-        for own in [x, *getattr(x, "__dict__", {}).values()]
+        for own in [x, *dict(inspect.getmembers(x)).values()]
         if inspect.isfunction(own)
     ]
     arguments = {name for own in callables for name in inspect.signature(own).parameters}
     # Of NumPy, pandas, formulaic, PyMC and the command line's values.
     arguments |= {"size", "like"}
-    arguments |= {"extrapolation", "constraints", "context", "dims", "nu", "coords", "nuts_sampler"}
+    arguments |= {
+        "extrapolation",
+        "constraints",
+        "context",
+        "dims",
+        "nu",
+        "observed",
+        "coords",
+        "nuts_sampler",
+    }
     arguments |= {
         "survey",
         "population",

@@ -90,7 +90,9 @@ def test_threads_that_compile_leave_pytensor_as_it_was(monkeypatch):
     from bnerkit.bayes.samplers import compile_model
 
     # Each lingers inside the changed settings, so that the other would come in if it could.
-    monkeypatch.setattr(nutpie, "compile_pymc_model", threading.Event().wait)
+    monkeypatch.setattr(
+        nutpie, "compile_pymc_model", lambda wait, **_: threading.Event().wait(wait)
+    )
     before = pytensor.config.mode, pytensor.config.cxx
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(compile_model, [0.05, 0.2]))
@@ -126,6 +128,7 @@ assert not os.environ.keys() & {"XDG_CACHE_HOME", "PYTENSOR_FLAGS"}
 """
 
 
+@pytest.mark.slow
 def test_first_calls_add_no_filters_and_need_no_home(tmp_path):
     (tmp_path / "file").touch()  # no one can make a folder inside a file
     home, kept = (

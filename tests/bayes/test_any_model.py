@@ -88,6 +88,7 @@ def test_the_papers_model_as_a_build_function_agrees_with_fit_bayes(fits):
     assert_allclose((ours - bayes.beta) / bayes.beta_se, 0, atol=4 * np.sqrt(2 / 400))
 
 
+@pytest.mark.slow
 def test_results_go_wherever_others_do(fits, tmp_path):
     fit = fits[1]
     estimates = fit.predict(POPULATION, rng=1)

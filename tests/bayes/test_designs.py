@@ -187,6 +187,7 @@ def bayes():
     return bk.fit_bayes(ONE, priors=FLAT, chains=2, rng=1)
 
 
+@pytest.mark.slow
 def test_sampling_matches_a_grid_posterior(bayes):
     axes = np.arange(0.02, 1.3, 0.04), np.arange(0.015, 0.8, 0.03), np.arange(0.39, 0.8, 0.02)
     sigma = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 3)
@@ -197,6 +198,7 @@ def test_sampling_matches_a_grid_posterior(bayes):
     assert (abs(table["estimate"] - exact) < 4 * table["std_error"] / np.sqrt(table["ess"])).all()
 
 
+@pytest.mark.slow
 def test_a_clustered_fit_serves_the_whole_workflow(bayes, tmp_path):
     idata = bayes.to_arviz(posterior_predictive=True, log_likelihood="domain")
     v = idata.posterior["v"].sel(response="food")
@@ -226,7 +228,7 @@ def test_without_nutpie_pymc_samples_the_same_model(monkeypatch):
     def stand_in(built, *_):
         raise LookupError(sorted(var.name for var in built.free_RVs))
 
-    monkeypatch.setattr(samplers, "_compile", lambda *_: None)
+    monkeypatch.setattr(samplers, "compile_model", lambda *_: None)
     monkeypatch.setattr(samplers, "_COMPILED", {})
     monkeypatch.setattr(samplers, "sample_ordinary", stand_in)
     with (

@@ -377,6 +377,7 @@ except KeyboardInterrupt:
 """
 
 
+@pytest.mark.slow
 def test_a_plain_script_runs_one_chain_and_can_be_interrupted(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     environment = os.environ | {"PYTHONPATH": str(Path(bk.__file__).parents[1])}

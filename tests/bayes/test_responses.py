@@ -124,7 +124,7 @@ def test_a_sampled_fit_survives_saving(monkeypatch, tmp_path):
         options = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
         return pm.sample(model=built, step=step, random_seed=seed, **length._asdict(), **options)
 
-    monkeypatch.setattr(samplers, "_compile", lambda *_: 1 / 0)
+    monkeypatch.setattr(samplers, "compile_model", lambda *_: 1 / 0)
     monkeypatch.setattr(samplers, "sample_ordinary", short_run)
     model = designs.model(ZEROS, designs.FORMULAS[0], None, zeros=True, variance="domain")
     with interpreted():

@@ -148,6 +148,7 @@ def test_paths_and_options_that_cannot_work(fit, units, tmp_path):
         fit.predict(bk.Population(folder))
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_figures(tmp_path, capfd):
     from distributed import Client
 

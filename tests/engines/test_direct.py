@@ -164,6 +164,7 @@ def test_the_ginis_error_is_the_jackknifes():
 @pytest.mark.parametrize(
     "options", [{"sample_size": 60}, {"sample_size": 4, "cluster": "psu", "clusters": 15}]
 )
+@pytest.mark.slow
 def test_errors_and_intervals_hold_over_repeated_samples(options):
     units = designs.census(2, domains=8, clusters=150, units=8)
     scenario = bk.DesignScenario("food ~ 1", units, domain="area", **options)

@@ -98,6 +98,7 @@ def informative(two_stage, strength=0.5):
 
 
 @pytest.mark.parametrize("two_stage", [False, True])
+@pytest.mark.slow
 def test_weighting_removes_the_bias_of_an_informative_design(two_stage):
     methods = {
         "plain": bk.Method("ebp", bootstrap=0, level=None),

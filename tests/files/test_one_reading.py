@@ -137,6 +137,7 @@ def test_late_evidence_decides_for_the_early_pieces(sep, mark, end, units, tiny_
     assert_frame_equal(estimates(fit, path), estimates(fit, units), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_workers_examine_their_own_pieces(fit, units, tiny_pieces, tmp_path):
     units.to_csv(path := tmp_path / "census.csv", index=False)
     assert_frame_equal(estimates(fit, path, n_jobs=2), estimates(fit, units), rtol=1e-9)
