@@ -79,6 +79,12 @@ def _effective_size(draws: Array) -> Array:
     return chains * length / np.maximum(time, 1 / np.log10(chains * length))
 
 
+def convergence_in_blocks(variables: Sequence[Array]) -> list[tuple[Array, Array]]:
+    """Apply `convergence` to arrays of any shape by chain and draw, in bounded memory."""
+    flats = (values.reshape(*values.shape[:2], -1) for values in variables)
+    return [convergence(flat[..., part]) for flat in flats for part in spans(flat.shape[-1], 500)]
+
+
 def posterior_table(
     draws: Array, r_hat: Array, ess: Array, index: pd.Index, level: float
 ) -> pd.DataFrame:
@@ -102,12 +108,13 @@ class Health:
     divergences: int
 
     @classmethod
-    def of(cls, variables: Sequence[Array], statistics: Mapping[str, Array]) -> Health:
-        """Judge arrays by chain and draw. A constant is left out, unless all are constant."""
-        shape, found = variables[0].shape[:2], []
-        for values in variables:
-            flat = values.reshape(*shape, -1)
-            found += [convergence(flat[..., part]) for part in spans(flat.shape[-1], 500)]
+    def of(
+        cls,
+        shape: tuple[int, ...],
+        found: Sequence[tuple[Array, Array]],
+        statistics: Mapping[str, Array],
+    ) -> Health:
+        """Judge some results of `convergence`. A constant is left out, unless all are constant."""
         r_hat, ess = np.concatenate(found, axis=1)
         divergences = int(np.sum(statistics.get("diverging", 0)))
         return cls(shape, np.fmax.reduce(r_hat), np.fmin.reduce(ess), divergences)

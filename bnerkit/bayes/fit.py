@@ -28,7 +28,7 @@ from ..predict.estimates import Estimates
 from ..predict.indicators import Indicators
 from ..predict.problem import Problem
 from ..running import Seed, entropy, one_blas_thread, stream, wants_progress
-from .diagnostics import Health, convergence, posterior_table
+from .diagnostics import Health, convergence, convergence_in_blocks, posterior_table
 from .draws import LEAST_DRAWS, Draws, RunLength, by_chain
 from .estimates import BayesEstimates, draw_posterior, summarise_draws
 from .groups import GroupMaker
@@ -75,9 +75,11 @@ class BayesFit(Fit[BayesEstimates]):
         self._values = np.concatenate([draws.beta, draws.variances()], axis=-1)
         self._r_hat, self._ess = convergence(self._values)
         effects = [] if draws.effects is None else [draws.effects.values]
-        self._health = Health.of(
-            [self._values, *effects, *draws.extras.values()], draws.sample_stats
-        )
+        found = [
+            (self._r_hat, self._ess),
+            *convergence_in_blocks([*effects, *draws.extras.values()]),
+        ]
+        self._health = Health.of(draws.shape, found, draws.sample_stats)
         self.divergences, faults = self._health.divergences, self._health.faults
         inference = inference_from(draws, estimator)
         beta_se = np.std(inference.parameters.beta, axis=0, ddof=1)

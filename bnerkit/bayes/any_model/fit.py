@@ -27,7 +27,7 @@ from ...errors import InputError, check_choice, check_count
 from ...predict.problem import Problem
 from ...running import Seed, entropy, stream, wants_progress
 from ...settings import ALONE
-from ..diagnostics import Health, convergence, posterior_table
+from ..diagnostics import Health, convergence, convergence_in_blocks, posterior_table
 from ..draws import LEAST_DRAWS, SAMPLE, RunLength, by_chain, domain_labels, storable
 from ..estimates import BayesEstimates, draw_posterior, summarise_draws
 from ..groups import allocate, response_group, unit_group
@@ -86,7 +86,8 @@ class PymcFit(BaseFit[BayesEstimates]):
         self._inference: Posterior = Posterior(
             model, functions, values, number, built.domains, labels, fault, bool(is_weighted), seed
         )
-        self._health = Health.of([draws[name] for name in free], statistics)
+        found = convergence_in_blocks([draws[name] for name in free])
+        self._health = Health.of(self._shape, found, statistics)
         self.divergences = self._health.divergences
         super().__init__(model, weighting, converged=not self._health.faults)
         self.notes += notes
