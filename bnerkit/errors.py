@@ -62,7 +62,7 @@ def warn(message: str, category: type[BnerWarning], notes: list[str] | None = No
 
 @contextmanager
 def held_back() -> Iterator[list[tuple[str, type[BnerWarning]]]]:
-    """Collect this thread's warnings instead, so that a worker can hand them to its caller."""
+    """Collect this thread's warnings instead, for the caller to raise or to drop."""
     held: list[tuple[str, type[BnerWarning]]] = []
     token = _HELD.set(held)
     try:

@@ -43,7 +43,6 @@ WITHOUT_ADVICE = {
     "bayes.samplers.sample_reusing",
     "bayes.sampling.sample_posterior",
     "data.joining._into_areas",
-    "data.streaming.passes.each",
     "data.traits._compare",
     "engines.benchmarks.benchmark.__init__",
     "engines.direct.estimator.direct_table",

@@ -69,7 +69,7 @@ def join(
     _check_unit_weights(population, unit_weights)
     amounts = [*survey.covariates, *filter(None, [unit_weights])] if with_covariates else []
     named = [*columns_named(groups, "groups"), *columns_named(benchmark_by, "benchmark_by")]
-    how = {"n_jobs": n_jobs, "progress": progress, "notes": notes}
+    how = {"n_jobs": n_jobs, "progress": progress}
     listed = count_entries(model, population, named, columns or {}, amounts, how)
     data = listed.table
     row_domain, labels = factorise_key(data, model.domain, "population", notes)
@@ -199,9 +199,7 @@ def survey_as_census(model: Model, groups: Groups) -> Census:
 
 def domains_of(model: Model, population: Population) -> pd.Index:
     """List a population's domains, and then any that only the survey has."""
-    listed = count_entries(
-        model, population, [], {}, [], {"n_jobs": 1, "progress": False, "notes": None}
-    )
+    listed = count_entries(model, population, [], {}, [], {"n_jobs": 1, "progress": False})
     labels, sampled = (
         factorise_key(listed.table, model.domain, "population", None)[1],
         model.sizes.index,

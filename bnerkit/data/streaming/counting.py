@@ -81,12 +81,8 @@ def count_entries(
     else:
         needed = [*domain, *named, *amounts, *(column for column in group if column != "all")]
         labels = [column for column in [*coded, name] if column is not None]
-        tasks = {
-            "n_jobs": how["n_jobs"],
-            "progress": how["progress"],
-            "label": "Examining the file",
-        }
-        opened = source.open(needed, keys, labels, partial(run_tasks, **tasks))
+        examine = partial(run_tasks, label="Examining the file", **how)
+        opened = source.open(needed, keys, labels, examine)
         # A text file does not say which labels are numbers, but the survey does.
         numeric = [column for column in labels if column not in file.codes and column in model.data]
         numeric = [

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any, TypeVar
 
 import pandas as pd
 
-from ...errors import InputError, held_back, warn
+from ...errors import InputError
 from ...files.pieces import Piece
 from ...running import run_tasks
 
@@ -24,8 +24,6 @@ class Passes:
     columns: list[str]
     n_jobs: int
     progress: bool | None
-    notes: list[str] | None
-    warned: set[str] = field(default_factory=set)
 
     def each(
         self,
@@ -37,12 +35,7 @@ class Passes:
         """Yield what ``work`` makes of each piece, in order, whichever worker did it."""
         task = partial(_work_through, work, merge, list(dict.fromkeys(columns)))
         options: dict[str, Any] = {"n_jobs": self.n_jobs, "progress": self.progress, "label": label}
-        for found, warnings in run_tasks(task, self.pieces, **options):
-            for message, category in warnings:
-                # Every piece of a file would warn of the same thing, with lines of its own.
-                if (gist := "".join(filter(str.isalpha, message))) not in self.warned:
-                    self.warned.add(gist)
-                    warn(message, category, self.notes)
+        for found in run_tasks(task, self.pieces, **options):
             yield from found
 
     def total(
@@ -58,7 +51,7 @@ class Passes:
 
 def _work_through(
     work: Callable[[pd.DataFrame], T], merge: Callable[[T, T], T], columns: list[str], piece: Piece
-) -> tuple[list[T], list[Any]]:
+) -> list[T]:
     def named(frame: pd.DataFrame) -> T:
         frame.attrs["file"] = piece.name
         try:
@@ -69,7 +62,6 @@ def _work_through(
             raise InputError(f"In the file {piece.name!r}: {error}") from None
 
     found: list[T] = []
-    with held_back() as warnings:
-        for chunk in map(named, piece.frames(columns)):
-            found = [merge(found[0], chunk) if found else chunk]
-    return found, warnings
+    for chunk in map(named, piece.frames(columns)):
+        found = [merge(found[0], chunk) if found else chunk]
+    return found
