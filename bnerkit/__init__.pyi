@@ -1,4 +1,5 @@
 from . import datasets as datasets
+from . import models as models
 from . import plots as plots
 from .bayes.any_model.building import PymcUnits as PymcUnits
 from .bayes.any_model.fit import PymcFit as PymcFit
@@ -18,6 +19,7 @@ from .core.laws import Law as Law
 from .core.laws import NestedErrorLaw as NestedErrorLaw
 from .data.model import Model as Model
 from .data.population import Population as Population
+from .data.shapes import adjacency as adjacency
 from .data.transforms import BoxCox as BoxCox
 from .data.transforms import Identity as Identity
 from .data.transforms import Log as Log

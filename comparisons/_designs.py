@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from _common import checkpoint
 
 import bnerkit as bk
 
@@ -98,6 +99,45 @@ def scenario(frame, design, **of_model):
         options["clusters_proportional_to"] = "cluster_lean"
     formulas = [f"{name} ~ {terms}" for name in frame.responses]
     return bk.DesignScenario(formulas, data, domain=domain, **options, **of_model)
+
+
+def populations():
+    """Return those that are at hand, by name."""
+    frames = {"Vietnam": vietnam(), "Pakistan": pakistan(), "Chem97": chem97()}
+    return {k: v for k, v in (frames | {"US households": us_households()}).items() if v}
+
+
+def six_indicators(frame):
+    """Return both means and ratios, and the second response's Gini and its lowest quarter."""
+    second = frame.responses[1]
+    line = float(frame.data[second].quantile(0.25))
+    means = [f"mean_{name}" for name in frame.responses]
+    poverty = [bk.head_count(second, line, name="head_count"), bk.gini(second, name="gini")]
+    return [*means, "mean_of_ratios", "ratio_of_means", *poverty]
+
+
+def matching_methods(design, quick=False):
+    """Return the methods that several studies share, with the options that the design calls for."""
+    weights = {"weighted": design in DESIGNS[1::2]}
+    short = {"draws": 40, "tune": 40} if quick else {"draws": 600, "tune": 300}
+    return {
+        "direct": "direct",
+        "ebp": bk.Method("ebp", fit=weights, bootstrap=9 if quick else 99),
+        "flexible": bk.Method("flexible", fit=weights | short | {"chains": 1}),
+    }
+
+
+def run_case(name, frame, design, methods, replicates, args):
+    """Run methods on one population and design. All scripts share its samples and checkpoint."""
+    return bk.run_study(
+        {name: scenario(frame, design)},
+        methods,
+        replicates=2 if args.quick else replicates,
+        indicators=six_indicators(frame),
+        rng=args.seed,
+        n_jobs=args.jobs,
+        checkpoint=checkpoint(args, f"{name.split()[0].lower()}-{design}"),
+    )
 
 
 def one_level(model):

@@ -99,6 +99,13 @@ def column(*values):
     return "row,x\n" + "".join(f"{row},{value}\n" for row, value in enumerate(values))
 
 
+case(
+    "data.shapes.adjacency",
+    "count as islands",
+    lambda: bk.adjacency([("a", "b"), ("b", "C")], ["a", "b", "c"]),
+    lambda: bk.adjacency([("a", "b"), ("b", "c")], ["a", "b", "c"]),
+)
+
 # The two tables.
 
 WEIGHTS, BY_ID, PSU = {"weights": "w"}, {"id": "id"}, {"cluster": "psu"}

@@ -10,11 +10,12 @@ import pytest
 import bnerkit as bk
 
 PACKAGE = Path(bk.__file__).parent
+LEAVES = ["models"]
 # A part may import only from those before it.
 LAYERS = [
     *["plain", "errors", "settings", "display", "running", "core", "files", "data", "predict"],
     *["checks.estimates", "engines", "bayes", "checks.fits"],
-    *["study", "datasets", "report", "plots", "cli", "__main__"],
+    *["study", "datasets", "report", "plots", "cli", "__main__", *LEAVES],
 ]
 
 
@@ -82,12 +83,26 @@ def test_imports_run_one_way_and_heavy_libraries_stay_in_their_engines():
                 assert layer_of(name) <= layer_of(module), (module, name)
                 checked += 1
             if top in {"pymc", "pytensor", "arviz", "nutpie", "numba"}:
-                assert module.startswith("bnerkit.bayes."), (module, name)
+                assert module.startswith(("bnerkit.bayes.", "bnerkit.models.")), (module, name)
             if top == "statsmodels":
                 assert module == "bnerkit.engines.univariate"
             if top == "pandas":
                 assert not module.startswith("bnerkit.core."), module
     assert checked > 100
+
+
+@pytest.mark.parametrize("leaf", LEAVES)
+def test_leaves_use_only_what_a_user_can(leaf):
+    """They come last in LAYERS, so nothing else imports them."""
+    for path in (PACKAGE / leaf).glob("*.py"):
+        for name in GRAPH[f"bnerkit.{leaf}.{path.stem}"]:
+            is_allowed = name == "bnerkit.__init__" or name.startswith(f"bnerkit.{leaf}.")
+            assert is_allowed or not name.startswith("bnerkit"), (path.name, name)
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Attribute):
+                owner = getattr(node.value, "id", "")
+                assert owner == "self" or not re.match("_[a-z]", node.attr), (path.name, node.attr)
+                assert owner != "bk" or node.attr in bk.__all__, (path.name, node.attr)
 
 
 @pytest.mark.parametrize("kind", ["model", "population"])

@@ -20,8 +20,9 @@ with quietly():
     import pymc as pm
     import pytensor
     import pytensor.tensor as pt
-    from pytensor.graph import Apply
+    from pytensor.graph import Apply, node_rewriter
     from pytensor.graph.replace import clone_replace
+    from pytensor.graph.rewriting import basic as rewriting
     from pytensor.graph.traversal import ancestors, toposort
 
 __all__ = [
@@ -31,9 +32,11 @@ __all__ = [
     "az",
     "bundle",
     "clone_replace",
+    "node_rewriter",
     "pm",
     "pt",
     "pytensor",
+    "rewriting",
     "shape_of",
     "toposort",
 ]

@@ -198,7 +198,11 @@ def estimate(
         ),
     ] = None,
     method: Annotated[
-        list[str] | None, _option("ebp (default), bayes, univariate or direct; may repeat.")
+        list[str] | None,
+        _option(
+            "ebp (default), bayes, univariate or direct; or the PyMC models flexible, gamma and "
+            "logistic. May repeat."
+        ),
     ] = None,
     groups: Annotated[
         list[str] | None, _option("Estimate for this column's groups, or 'all'; may repeat.")

@@ -37,9 +37,9 @@ from ..predict.record import (
 )
 from ..report.comparison import compare
 from ..running import entropy
-from ..study.methods import Method
+from ..study.methods import ENGINES, Method
 
-METHODS = ("ebp", "bayes", "univariate", "direct")
+METHODS = tuple(name for name in ENGINES if name != "ml")
 
 
 def say(message: str) -> None:

@@ -14,7 +14,9 @@ from ..files.paths import as_path
 from ..files.write import check_destination, write_table
 from ..predict.estimates import Estimates
 from ..report.comparison import compare
-from .commands import METHODS, end_with, run_methods, write_file
+from .commands import end_with, run_methods, write_file
+
+METHODS = ("ebp", "bayes", "univariate", "direct")
 
 
 def run_demo(name: str, out: Path | None, seed: int) -> None:

@@ -12,7 +12,16 @@ from ..core.arrays import Array
 from ..core.levels import Grouping
 from ..core.statistics import build_regressors
 from ..display import Printable, Summary
-from ..errors import DataWarning, InputError, check_choice, counted, in_rows, listing, warn
+from ..errors import (
+    DataWarning,
+    InputError,
+    check_choice,
+    counted,
+    in_rows,
+    listing,
+    suggestion,
+    warn,
+)
 from ..running import one_blas_thread
 from . import frames, identifiability, limits, responses
 from .design import DesignColumns, read_design
@@ -155,7 +164,7 @@ class Model(Printable):
         self.responses = tuple(response for response, _ in sides)
         self._context = dict(context or {})
         self._codings = [Coding(right, frame.columns, self._context) for _, right in sides]
-        self._requested = resolve_transforms(transform, len(sides))
+        self._asked = self._requested = resolve_transforms(transform, len(sides))
         covariates = list(dict.fromkeys(c for coding in self._codings for c in coding.columns))
         self._check_responses(frame, covariates)
 
@@ -178,6 +187,35 @@ class Model(Printable):
             check_spellings(column.cat.categories, f"{name!r} in the survey", self.notes)
         with one_blas_thread():
             self._survey = self._reduce(named, frame, np.flatnonzero(complete))
+
+    def replace(self, **changes: Any) -> Model:
+        """Return a model that differs from this one only in some arguments.
+
+        Parameters
+        ----------
+        **changes
+            Any arguments of `Model`, such as ``data=``, ``formulas=`` or ``cluster=None``. An
+            ``"auto"`` transformation is chosen anew, unless given ``transform=model.transforms``.
+
+        Returns
+        -------
+        Model
+        """
+        kept = (
+            "formulas",
+            "data",
+            *DesignColumns._fields,
+            "zeros",
+            "variance",
+            "errors",
+            "missing",
+        )
+        arguments = {name: getattr(self, name) for name in kept}
+        transform = self._asked[0] if self._asked[0] == self._asked[-1] else self._asked
+        arguments |= {"transform": transform, "context": self._context}
+        for name in changes.keys() - arguments.keys():
+            raise InputError(f"Model has no argument {name!r}. {suggestion(name, arguments)}")
+        return Model(**arguments | changes)
 
     def _check_responses(self, frame: pd.DataFrame, covariates: list[str]) -> None:
         if len(self.responses) not in (1, 2):
@@ -334,19 +372,6 @@ def check_model(model: Any) -> None:
 def survey_of(model: Model) -> Survey:
     """Return the model's arrays. No other module reads a model's private attributes."""
     return model._survey
-
-
-def on_rows(model: Model, rows: Array) -> Model:
-    """Return the same model for some of its rows, with the transformations that it has chosen."""
-    shared = (*DesignColumns._fields, "zeros", "variance", "errors", "missing")
-    options = {name: getattr(model, name) for name in shared}
-    return Model(
-        model.formulas,
-        model.data.iloc[rows],
-        transform=model.transforms,
-        context=model._context,
-        **options,
-    )
 
 
 def options_in_use(model: Model) -> str:

@@ -2,11 +2,7 @@
 
 from __future__ import annotations
 
-import json
-import os
-from collections.abc import Mapping
 from itertools import compress
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,10 +13,10 @@ from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path as Outline
 
 from ..core.arrays import Array
-from ..data.keys import Columns, Key, as_key, columns_of, labels_of_rows, name_of
+from ..data.keys import Columns, as_key, labels_of_rows, name_of
 from ..data.labels import match
-from ..errors import DataWarning, InputError, counted, listing, suggestion, warn
-from ..files.paths import as_path
+from ..data.shapes import read_shapes
+from ..errors import DataWarning, InputError, counted, listing, warn
 from .canvas import choose, heading, panels, plain
 from .domain_plots import Results, as_comparison
 
@@ -72,7 +68,7 @@ def maps(
     models = [item.model for item in (comparison.estimates[method], *comparison.estimates.values())]
     default = next((model.domain for model in models if model is not None), "domain")
     key = default if key is None else as_key(key, "key")
-    frame = _joined_at_180(_polygons(shapes, key))
+    frame = _joined_at_180(read_shapes(shapes, key))
     found = _join(labels_of_rows(frame, key, "shapes"), pd.Index(rows["domain"]), name_of(key))
 
     west, south, east, north = frame.total_bounds
@@ -189,65 +185,3 @@ def _join(codes: pd.Series, domains: pd.Index, key: str) -> Array:
             DataWarning,
         )
     return found
-
-
-def _polygons(shapes: Any, key: Key) -> Any:
-    try:
-        import geopandas
-    except ImportError as error:
-        raise InputError(
-            "Maps need geopandas (the maps extra). Run: pip install geopandas"
-        ) from error
-    if isinstance(shapes, str | os.PathLike):
-        shapes = _read_json(as_path(shapes))
-    if isinstance(shapes, Mapping):
-        shapes = _from_geojson(shapes, geopandas)
-    if not isinstance(shapes, geopandas.GeoDataFrame):
-        raise InputError(
-            f"shapes must be GeoJSON (a path or a dict) or a GeoDataFrame, not "
-            f"{type(shapes).__name__}. Read other formats with geopandas.read_file."
-        )
-    for name in columns_of(key):
-        if name not in shapes.columns and name in shapes.index.names:
-            shapes = shapes.reset_index()
-        if name not in shapes.columns:
-            known = shapes.columns.drop(shapes.geometry.name)
-            raise InputError(
-                f"The shapes have no property {name!r}; name the one with the domain codes with "
-                f"key=. {suggestion(str(name), known)}"
-            )
-    frame = shapes[shapes.geom_type.isin(["Polygon", "MultiPolygon", "GeometryCollection"])]
-    frame = frame[~frame.is_empty]
-    if frame.empty:
-        raise InputError("The shapes hold no polygons. Pass the boundaries of the domains.")
-    return frame.reset_index(drop=True)
-
-
-def _read_json(path: Path) -> Any:
-    try:
-        return json.loads(path.read_bytes())
-    except OSError as error:
-        raise InputError(f"Cannot read '{path}': {error.strerror}. Check the path.") from error
-    except ValueError as error:
-        raise InputError(
-            f"'{path}' is not GeoJSON ({error}). Read other formats with geopandas.read_file."
-        ) from error
-
-
-def _from_geojson(collection: Mapping[str, Any], geopandas: Any) -> Any:
-    from shapely.errors import ShapelyError
-
-    try:
-        features = [
-            {**item, "properties": {"id": item.get("id"), **(item.get("properties") or {})}}
-            for item in collection["features"]
-        ]
-        frame = geopandas.GeoDataFrame.from_features(features).dropna(axis=1, how="all")
-        south, north = frame.total_bounds[[1, 3]]
-    except (KeyError, TypeError, ValueError, AttributeError, ShapelyError) as error:
-        raise InputError(
-            f"The shapes are not a GeoJSON FeatureCollection of polygons ({error!r}). Export "
-            "them as one, or read them with geopandas.read_file."
-        ) from error
-    # GeoJSON should be in degrees, but older files hold projected coordinates.
-    return frame.set_crs(4326) if south >= -90 and north <= 90 else frame

@@ -11,6 +11,11 @@ _METHODS = {
     "that the survey leaves open.",
     "univariate": "Univariate baseline: a separate model for each response, which ignores how they "
     "are correlated.",
+    "flexible": "Flexible Bayesian model: each domain has slopes and a spread of its own, and the "
+    "errors need not be normal.",
+    "gamma": "Bayesian gamma model: it describes the mean amount itself, and any zeros.",
+    "logistic": "Bayesian logistic model: it describes each unit's chance of a yes.",
+    "spatial": "Bayesian spatial model: each domain also borrows from its neighbours on the map.",
     "direct": "Direct estimate: from each area's own sample alone, with no model.",
 }
 _ERRORS = {

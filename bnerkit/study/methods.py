@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import pkgutil
 import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -15,10 +16,8 @@ from ..core.arrays import Array
 from ..data import frames
 from ..data.keys import columns_of
 from ..data.model import Model
-from ..engines.direct.estimator import direct
+from ..data.transforms import Identity
 from ..engines.fit import Fit
-from ..engines.likelihood import LikelihoodFit, fit_ml, fit_reml
-from ..engines.univariate import fit_univariate
 from ..errors import BnerWarning, InputError, check_choice, listing, suggestion
 from ..predict.estimates import Estimates
 from ..predict.indicators import Indicators
@@ -27,7 +26,12 @@ from ..running import stream
 from ..settings import filtered
 from .scenarios import Replicate, Scenario
 
-ENGINES = ("ebp", "ml", "bayes", "univariate", "direct")
+# Methods are known by their public names alone, so none is loaded before it is used.
+FITTERS = {"ebp": "fit_reml", "ml": "fit_ml", "univariate": "fit_univariate"}
+SAMPLERS = ("bayes", "flexible", "gamma", "logistic")
+ESTIMATORS = {"direct": "direct"}
+ENGINES = (*FITTERS, *SAMPLERS, *ESTIMATORS)
+_UNTRANSFORMED = ("gamma", "logistic")
 STANDARD_COLUMNS = ("estimate", "rmse", "lower", "upper")
 
 
@@ -36,8 +40,11 @@ class Method:
 
     Parameters
     ----------
-    engine : {"ebp", "ml", "bayes", "univariate", "direct"}
-        ``"ebp"`` fits by REML and ``"ml"`` by maximum likelihood.
+    engine : str
+        ``"ebp"`` fits by REML and ``"ml"`` by maximum likelihood. The others are ``"bayes"``,
+        ``"univariate"``, ``"direct"`` and the ready PyMC models ``"flexible"``, ``"gamma"`` and
+        ``"logistic"``. The last two describe the responses themselves, so they set the model's
+        transformation aside.
     fit : mapping, optional
         Options for the fit, such as ``{"draws": 500}``.
     **options
@@ -48,9 +55,7 @@ class Method:
         self, engine: str, *, fit: Mapping[str, Any] | None = None, **options: Any
     ) -> None:
         check_choice("engine", engine, ENGINES)
-        predict: Callable[..., Any] = direct if engine == "direct" else Fit.predict
-        known = set(inspect.signature(predict).parameters) - {"self", "model", "population", "rng"}
-        known -= {"bootstrap"} if engine == "bayes" else set()
+        known = options_of(engine)
         for name in sorted(set(options) - known):
             raise InputError(
                 f"{engine!r} has no option {name!r}. {suggestion(name, sorted(known))}"
@@ -59,27 +64,37 @@ class Method:
 
     def __call__(self, model: Model, population: Any, rng: Any = None, **shared: Any) -> Estimates:
         """Fit and predict; ``shared`` options give way to the method's own."""
-        options = shared | self.options
-        if self.engine == "direct":
+        engine, options = self.engine, shared | self.options
+        if engine in ESTIMATORS:
             options.pop("progress", None)
-            return direct(model, population, **options)
-        if self.engine == "bayes":
-            from ..bayes.fit import fit_bayes
-
-            settings = {"progress": options.get("progress"), "rng": rng} | self.fit
-            return fit_bayes(model, **settings).predict(population, rng=rng, **options)
-        fitters: dict[str, Callable[..., LikelihoodFit]] = {
-            "ebp": fit_reml,
-            "ml": fit_ml,
-            "univariate": fit_univariate,
-        }
-        return fitters[self.engine](model, **self.fit).predict(population, rng=rng, **options)
+            return _public(ESTIMATORS[engine])(model, population, **options)
+        settings = {"progress": options.get("progress"), "rng": rng} | self.fit
+        if engine in FITTERS:
+            fit = _public(FITTERS[engine])(model, **self.fit)
+        elif engine == "bayes":
+            fit = _public("fit_bayes")(model, **settings)
+        else:
+            if engine in _UNTRANSFORMED and any(g != Identity() for g in model.transforms):
+                model = model.replace(transform="identity")
+            fit = _public("fit_pymc")(model, _public(f"models.{engine}"), **settings)
+        return fit.predict(population, rng=rng, **options)
 
     def __repr__(self) -> str:
         options = ({"fit": self.fit} if self.fit else {}) | self.options
         return (
             f"Method({', '.join([repr(self.engine), *(f'{k}={v!r}' for k, v in options.items())])})"
         )
+
+
+def options_of(engine: str) -> set[str]:
+    """Name the options that a `Method` with this engine takes."""
+    function = _public(ESTIMATORS[engine]) if engine in ESTIMATORS else Fit.predict
+    given = {"self", "model", "population", "rng", *["bootstrap"] * (engine in SAMPLERS)}
+    return set(inspect.signature(function).parameters) - given
+
+
+def _public(name: str) -> Any:
+    return pkgutil.resolve_name(f"bnerkit:{name}")
 
 
 def resolve_methods(methods: Any) -> dict[str, Callable[..., Any]]:

@@ -36,8 +36,8 @@ def run_study(
     ----------
     scenarios : Scenario, or mapping from name to Scenario
     methods : list, or mapping from name to method
-        A method is ``"ebp"``, ``"plug-in"``, ``"ml"``, ``"bayes"``, ``"univariate"`` or
-        ``"direct"``, a `Method`, or your own ``function(model, population, rng)``. That returns
+        A method is a `Method`, the name of one, ``"plug-in"`` for the EBP without a bootstrap, or
+        your own ``function(model, population, rng)``. That returns
         `Estimates`, or a frame with ``domain``, ``indicator``, ``estimate`` and perhaps ``rmse``,
         ``lower`` and ``upper``; an ``rmse`` alone gets normal limits. A function with further
         arguments named ``indicators`` or ``level`` is given the study's.

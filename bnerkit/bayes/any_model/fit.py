@@ -187,7 +187,8 @@ class PymcFit(BaseFit[BayesEstimates]):
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
         """Return the posterior means, sds, central intervals, R-hat and bulk ESS of the parameters.
 
-        Those are the variables that have no dimension of domains or clusters.
+        Those are the variables that have no dimension of domains or clusters. Any whose name ends
+        in an underscore is taken for a working variable, and left out.
 
         Parameters
         ----------
@@ -195,7 +196,7 @@ class PymcFit(BaseFit[BayesEstimates]):
         """
         labels, parts = [], [np.empty((*self._shape, 0))]
         for name, dims in self._dims.items():
-            if not set(dims) & set(LEVELS):
+            if not set(dims) & set(LEVELS) and not name.endswith("_"):
                 values = self._draws[name]
                 along = [
                     self._coords.get(x, range(n))

@@ -1,8 +1,7 @@
 """What a PyMC model can compute for any units, given one draw of its free variables.
 
 The model's own graph is reused, with inputs in place of its data and its free variables. So nothing
-is redrawn behind our back, as ``sample_posterior_predictive`` may do when data change shape. The
-functions run as NumPy calls on whole arrays, which needs no compiler and no wait.
+is redrawn behind our back, as ``sample_posterior_predictive`` may do when data change shape.
 """
 
 from __future__ import annotations
@@ -14,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...core.arrays import Array
-from ...settings import ALONE
-from ..libraries import ancestors, clone_replace, pm, pt, pytensor
+from ..libraries import ancestors, clone_replace, pm, pt
 from .building import LEVELS, Built
+from .numpy_mode import as_numpy, numpy_function
 
 
 class Values(NamedTuple):
@@ -39,13 +38,6 @@ class Rows(NamedTuple):
 
     arrays: list[Array]
     lengths: dict[str, int]
-
-
-@contextmanager
-def as_numpy() -> Iterator[None]:
-    """Have PyTensor compile nothing."""
-    with ALONE, pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
-        yield
 
 
 class Functions:
@@ -145,9 +137,7 @@ class Functions:
                 if name == "density":
                     pairs = zip(outputs[::2], outputs[1::2], strict=True)
                     outputs = [pm.logp(rv, value, warn_rvs=False) for rv, value in pairs]
-                function = pm.pytensorf.compile(
-                    inputs, outputs, mode="FAST_COMPILE", on_unused_input="ignore"
-                )
+                function = numpy_function(inputs, outputs)
                 self._compiled[name] = function, pm.pytensorf.find_rng_nodes(outputs)
             function, generators = self._compiled[name]
             if seed is not None:

@@ -16,7 +16,8 @@ from ...core.arrays import Array
 from ...errors import InputError, listing
 from ..libraries import ancestors, pt
 from .building import LEVELS, Built, observed_values
-from .functions import Functions, Rows, Values, as_numpy
+from .functions import Functions, Rows, Values
+from .numpy_mode import as_numpy
 
 _MORE = 3  # groups that a trial adds to a level
 _KEEP_GROUPS_APART = (pt.elemwise.Elemwise, pt.elemwise.DimShuffle)

@@ -6,6 +6,8 @@ from collections.abc import Hashable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+import numpy as np
+
 from ...core.arrays import Array
 from ...data.model import survey_of
 from ...errors import SamplingWarning, warn
@@ -16,7 +18,7 @@ from ..environment import interruptible
 from ..libraries import ancestors, pm, pt, toposort
 from ..samplers import compile_once, nutpie_seed, read_trace, sample_ordinary
 from .building import Built
-from .functions import as_numpy
+from .numpy_mode import as_numpy
 
 
 def add_weights(built: Built, effects_of_clusters: list[str]) -> None:
@@ -51,14 +53,15 @@ def sample(
     fault = "it has discrete variables"
     if not pymc.discrete_value_vars:
         try:
-            with interruptible(), ALONE:
+            with interruptible(), ALONE, _spare_clusters(built) as real:
                 first, compiled = compile_once(_shape_of(built), lambda: pymc, talk, names)
                 with _holding(first, data := _data_of(pymc)):
                     for name, values in data.items():
                         with suppress(KeyError):  # the density does not read it
                             compiled = compiled.with_data(**{name: values})
                     trace = run_nutpie(compiled, length, nutpie_seed(seed), talk, save_warmup=False)
-            return read_trace(trace, names)
+            draws, statistics = read_trace(trace, names)
+            return {name: draws[name][real.get(name, ...)] for name in names}, statistics
         except MemoryError:
             raise
         except Exception as error:
@@ -70,6 +73,29 @@ def sample(
         notes,
     )
     return read_trace(sample_ordinary(pymc, {}, length, seed, talk, var_names=names), names)
+
+
+@contextmanager
+def _spare_clusters(built: Built) -> Iterator[dict[str, Any]]:
+    """Round the number of clusters up, and yield where each variable has the real ones.
+
+    That number differs among the samples of a study, and each would be compiled anew. Clusters'
+    effects are independent, so those without a unit leave the posterior as it is.
+    """
+    pymc, kept = built.pymc, kept_variables(built)
+    effects = [x for x in kept if "cluster" in built.dims_of(x)]
+    if not effects or not set(effects).isdisjoint(ancestors([x for x in kept if x not in effects])):
+        yield {}  # a summary of the effects would count the spare ones
+        return
+    labels, powers = pymc.coords["cluster"], _data_of(pymc).get("cluster_weight", np.empty(0))
+    spare = -len(labels) % 2 ** max(len(labels).bit_length() - 3, 0)
+    real = {x.name: (slice(None),) * (2 + built.dims_of(x).index("cluster")) for x in effects}
+    try:
+        pymc.set_dim("cluster", len(labels) + spare, range(len(labels) + spare))
+        with _holding(pymc, {"cluster_weight": np.r_[powers, np.ones(spare)]}):
+            yield {name: (*before, slice(len(labels))) for name, before in real.items()}
+    finally:
+        pymc.set_dim("cluster", len(labels), labels)
 
 
 def _shared(pymc: Any) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from ...core.noise import Streams
 from ...data.cells import covariates_like_survey
 from ...data.census import Cells, Census
 from ...data.keys import name_of
-from ...data.model import Model, check_model, on_rows, survey_of
+from ...data.model import Model, check_model, survey_of
 from ...engines.likelihood import fit_ml, fit_reml
 from ...errors import (
     ConvergenceWarning,
@@ -175,7 +175,8 @@ def _held_out(sets: int, responses: tuple[str, ...], task: tuple[Model, int]) ->
     out = domain % sets == fold
     try:
         with held_back():
-            rest = on_rows(model, np.sort(survey.rows[~out]))
+            data = model.data.iloc[np.sort(survey.rows[~out])]
+            rest = model.replace(data=data, transform=model.transforms)
             x = np.hstack(
                 [
                     coding.encode(_like(rest, model, out), "left-out domain")

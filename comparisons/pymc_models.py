@@ -1,0 +1,167 @@
+"""Design-based: the ready PyMC models against the EBP, on repeated samples from real populations.
+
+Pakistan and the US are left out unless BNERKIT_REFERENCE names a folder that holds their files. The
+map of the states comes with the package libpysal.
+"""
+
+import numpy as np
+import pandas as pd
+from _common import arguments, checkpoint, save
+from _designs import matching_methods, populations, run_case, scenario, summarise
+
+import bnerkit as bk
+
+REPLICATES = 30
+CASES = {
+    "vietnam": ("Vietnam", "simple"),
+    "pakistan": ("Pakistan", "simple"),
+    "chem97": ("Chem97", "simple"),
+    "us": ("US households", "simple"),
+    "informative": ("Pakistan", "informative"),
+    "two-stage": ("Pakistan", "two-stage"),
+}
+SAMPLER = {"draws": 600, "tune": 300, "chains": 1}
+
+
+def against_ebp(study):
+    """Return `summarise`'s figures, with the root MSE over the EBP's and its Monte Carlo error."""
+    table = summarise(study).drop(columns=["root_mse_ratio", "warned"])
+    return table.merge(error_ratios(study.replicates)).query("method != 'direct'")
+
+
+def error_ratios(rows):
+    """Divide each method's root MSE, averaged over the domains, by the EBP's on the same samples.
+
+    The Monte Carlo error is by the jackknife. ``pooled`` averages the MSEs instead.
+    """
+    found, rows = [], rows.assign(square=(rows["estimate"] - rows["truth"]) ** 2)
+    for (name, indicator), part in rows.groupby(["scenario", "indicator"], observed=True):
+        squares = part.pivot_table("square", "replicate", ["method", "domain"], observed=True)
+        left_out = (squares.sum() - squares.fillna(0)) / (squares.count() - squares.notna())
+        both = (
+            np.sqrt(pd.concat([squares.mean().to_frame().T, left_out])).T.groupby("method").mean()
+        )
+        ratios, pooled = both / both.loc["ebp"], squares.mean().groupby("method").mean()
+        columns = {
+            "over_ebp": ratios.iloc[:, 0],
+            "over_ebp_mcse": ratios.iloc[:, 1:].std(axis=1, ddof=0) * np.sqrt(len(squares) - 1),
+            "pooled_over_ebp": np.sqrt(pooled / pooled["ebp"]),
+        }
+        found.append(pd.DataFrame(columns).assign(population=name, indicator=indicator))
+    return pd.concat(found).set_index(["population", "indicator"], append=True).reset_index()
+
+
+def flexible(case):
+    name, design = CASES[case]
+    methods = matching_methods(design, args.quick)
+    if args.quick:  # to compile this one takes minutes, and a lesson does
+        del methods["flexible"]
+    study = run_case(name, FRAMES[name], design, methods, REPLICATES, args)
+    return against_ebp(study).assign(design=design)
+
+
+def verdicts(table):
+    by = table.groupby(["population", "design", "method"], sort=False)
+    found = by.agg(
+        mean_coverage=("coverage", "mean"),
+        least_coverage=("coverage", "min"),
+        mean_over_ebp=("over_ebp", "mean"),
+        largest_over_ebp=("over_ebp", "max"),
+    ).reset_index()
+    misses = {
+        "coverage": ~found["mean_coverage"].between(92, 97) | (found["least_coverage"] < 89),
+        "root MSE": (found["largest_over_ebp"] > 1.05) | (found["mean_over_ebp"] >= 1),
+    }
+    missed = pd.DataFrame(misses).apply(lambda row: ", ".join(row.index[row]) or "none", axis=1)
+    return found.assign(missed=missed.where(found["method"] == "flexible", ""))
+
+
+def study_of(name, scenarios, methods, indicators=None):
+    return bk.run_study(
+        scenarios,
+        {"direct": "direct", "ebp": bk.Method("ebp", bootstrap=9 if args.quick else 99)} | methods,
+        replicates=2 if args.quick else REPLICATES,
+        indicators=indicators,
+        rng=args.seed,
+        n_jobs=args.jobs,
+        checkpoint=checkpoint(args, name),
+    )
+
+
+def gamma():
+    """Education is zero in a third of households. One house has 34 rooms, so try their log too."""
+    frame = FRAMES["Pakistan"]
+    scenarios = {
+        rooms: bk.DesignScenario(
+            f"education ~ {frame.terms.replace('rooms', rooms)}",
+            frame.data,
+            domain=frame.small,
+            sample_size=frame.units,
+            zeros=True,
+        )
+        for rooms in ("rooms", "log(rooms)")
+    }
+    methods = {} if args.quick else {"gamma": bk.Method("gamma", fit=SAMPLER)}
+    table = against_ebp(study_of("gamma", scenarios, methods))
+    return table.rename(columns={"population": "term"})
+
+
+def state_borders():
+    import geopandas
+    from libpysal.examples import get_path
+
+    shapes = geopandas.read_file(get_path("us48.shp")).rename(columns={"STATE_FIPS": "state"})
+    borders = bk.adjacency(shapes, shapes["state"].unique(), key="state").stack()
+    return [(int(one), int(other)) for one, other in borders.index[borders > 0]]
+
+
+def spatial():
+    """Leave every third state without a sample, since that is where neighbours can help most."""
+    frame, borders = FRAMES["US households"], state_borders()
+    states = np.sort(frame.data["state"].unique())
+    sizes = pd.Series(frame.units * (np.arange(len(states)) % 3 > 0), states)
+    whole = scenario(frame, "simple")
+    thinned = bk.DesignScenario(whole.formulas, frame.data, domain="state", sample_size=sizes)
+
+    def with_neighbours(model, population, rng):
+        build = bk.models.spatial(borders)
+        fit = bk.fit_pymc(model, build, domains=population, rng=rng, **SAMPLER)
+        return fit.predict(population, rng=rng)
+
+    methods = {"bayes": "bayes"} | ({} if args.quick else {"spatial": with_neighbours})
+    rows = study_of("spatial", {"US households": thinned}, methods).replicates
+    rows = rows[rows["method"] != "direct"]
+    rows = rows.assign(
+        scenario=np.where(rows["domain"].map(sizes) > 0, "sampled", "unsampled"),
+        coverage=100 * rows["truth"].between(rows["lower"], rows["upper"]),
+    )
+    coverage = rows.groupby(["scenario", "indicator", "method"], observed=True)["coverage"].mean()
+    table = error_ratios(rows).merge(
+        coverage.rename_axis(index={"scenario": "population"}).reset_index()
+    )
+    everyone = bk.fit_reml(bk.Model(whole.formulas, frame.data, domain="state"))
+    moran = bk.models.moran_test(everyone, borders).reset_index()
+    return table.rename(columns={"population": "states"}), moran
+
+
+def options(parser):
+    parser.add_argument(
+        "--only", nargs="+", choices=[*CASES, "gamma", "spatial"], help="fill their checkpoints"
+    )
+
+
+if __name__ == "__main__":
+    args, FRAMES = arguments(__doc__, options), populations()
+    for part in args.only or ():
+        print(flexible(part) if part in CASES else globals()[part](), flush=True)
+    if not args.only:
+        cases = [case for case, (name, _) in CASES.items() if name in FRAMES]
+        table = pd.concat(map(flexible, cases[:1] if args.quick else cases))
+        table = table.set_index(["population", "design"]).reset_index()
+        save("pymc_flexible", table, args)
+        save("pymc_flexible_verdicts", verdicts(table), args)
+        if "Pakistan" in FRAMES:
+            save("pymc_gamma", gamma(), args)
+        if "US households" in FRAMES:
+            for name, part in zip(["pymc_spatial", "pymc_moran"], spatial(), strict=True):
+                save(name, part, args)
