@@ -32,29 +32,27 @@ def flexible(units: bk.PymcUnits) -> None:
         stretch = pt.exp(bk.models.effects("cluster_scale", "domain", 0.3))
         shared += stretch[:, domain] * bk.models.effects("v", "cluster", sd)[:, units.cluster]
     sigma = pm.LogNormal("sigma_e", pt.log(sd), 0.5, dims="response")
-    log_scales = pt.log(sigma)[:, None] + bk.models.effects("scale", "domain", 0.15)
+    scales = sigma[:, None] * pt.exp(bk.models.effects("scale", "domain", 0.15))
 
     first_error = None
     for k, (name, x, y) in enumerate(zip(model.responses, xs, ys, strict=True)):
         share, gap, ratio = _shape(name, y)
         variance = 1 + share * (ratio**2 - 1) + share * (1 - share) * gap**2
-        log_scale = (log_scales[k] - pt.log(variance) / 2)[domain]
+        scale = (scales[k] / pt.sqrt(variance))[domain]  # of the narrow normal
         mean = bk.models.regression(units, name, y.mean(), 2.5 * y.std()) + shared[k]
         if (z := _standardised(units, name, x)) is not None:
             terms = f"{name}_slope"
             spread = pm.Exponential(f"sigma_slopes_{name}", scale=0.1 * sd[k], dims=terms)
             slopes = spread * pm.Normal(f"slopes_{name}_", dims=("domain", terms))
             mean += (z * slopes[domain]).sum(1)
-            of_scale = 0.1 * pm.Normal(f"scale_slopes_{name}_", dims=terms)
-            log_scale += z @ pm.Deterministic(f"scale_slopes_{name}", of_scale, dims=terms)
         if first_error is not None:
-            mean += pm.Normal("dependence") * pt.exp(log_scale) * first_error
+            mean += pm.Normal("dependence") * scale * first_error
 
-        law = mean, log_scale, share, gap[domain], ratio, _ceiling(name, y, model.transforms[k])
+        law = mean, scale, share, gap[domain], ratio, _ceiling(name, y, model.transforms[k])
         drawn = pm.CustomDist(
             name, *law, logp=_log_density, dist=_draw, observed=units.y[name], dims="unit"
         )
-        first_error = (drawn - mean) * pt.exp(-log_scale)
+        first_error = (drawn - mean) / scale
 
 
 def _shape(name: str, y: Any) -> tuple[Any, Any, Any]:
@@ -78,7 +76,7 @@ def _standardised(units: bk.PymcUnits, name: str, x: Any) -> Any:
     z = units.x[name][:, first:] - pm.Data(f"centres_{name}", centre)
     z *= pm.Data(f"per_sd_{name}", np.divide(1, sd, out=np.zeros(len(sd)), where=sd > 0))
     # A domain's few units cannot vouch for its slope far from the centre.
-    return pt.clip(z, -3, 3)
+    return pt.clip(z, -2, 2)
 
 
 def _ceiling(name: str, y: Any, transform: bk.Transform) -> Any:
@@ -89,16 +87,14 @@ def _ceiling(name: str, y: Any, transform: bk.Transform) -> Any:
     return pm.Data(f"ceiling_{name}", top)
 
 
-def _log_density(
-    y: Any, mean: Any, log_scale: Any, share: Any, gap: Any, ratio: Any, _: Any
-) -> Any:
-    error = (y - mean) * pt.exp(-log_scale) + share * gap
+def _log_density(y: Any, mean: Any, scale: Any, share: Any, gap: Any, ratio: Any, _: Any) -> Any:
+    error = (y - mean) / scale + share * gap
     narrow = pt.log1p(-share) - error**2 / 2
-    wide = pt.log(share / ratio) - ((error - gap) * (1 / ratio)) ** 2 / 2
-    return wide + pt.softplus(narrow - wide) - log_scale - np.log(2 * np.pi) / 2
+    wide = pt.log(share / ratio) - ((error - gap) / ratio) ** 2 / 2
+    return wide + pt.softplus(narrow - wide) - pt.log(np.sqrt(2 * np.pi) * scale)
 
 
-def _draw(mean: Any, log_scale: Any, share: Any, gap: Any, ratio: Any, top: Any, size: Any) -> Any:
+def _draw(mean: Any, scale: Any, share: Any, gap: Any, ratio: Any, ceiling: Any, size: Any) -> Any:
     z, is_wide = pm.Normal.dist(size=size), pm.Uniform.dist(size=size) < share
     error = pt.switch(is_wide, gap + ratio * z, z) - share * gap
-    return pt.minimum(mean + pt.exp(log_scale) * error, top)
+    return pt.minimum(mean + scale * error, ceiling)
