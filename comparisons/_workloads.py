@@ -214,6 +214,63 @@ def census(repeats, rows, bootstrap):
     return {"seconds": seconds / repeats / bootstrap, "mean": results[0].wide()["mean_food"].mean()}
 
 
+def normal_model(units):
+    """Build the paper's model for `synthetic_census`, as a user would."""
+    import pymc as pm
+
+    import bnerkit as bk
+
+    u = bk.models.effects("u", "domain", 0.5)[:, units.domain]
+    food, nonfood = (bk.models.regression(units, x, 1, 2) + u[k] for k, x in enumerate(units.y))
+    sigma = pm.HalfNormal("sigma", dims="response")
+    first = pm.Normal("food", food, sigma[0], observed=units.y["food"], dims="unit")
+    nonfood += pm.Normal("slope") * (first - food)
+    pm.Normal("nonfood", nonfood, sigma[1], observed=units.y["nonfood"], dims="unit")
+
+
+def any_model(repeats, name, rows):
+    """Time two fits of one shape, and prediction beside a plain NumPy loop over the same draws."""
+    import tracemalloc
+
+    import bnerkit as bk
+    from bnerkit.bayes import samplers
+
+    (survey, frame), draws = synthetic_census(rows, sample=1000), 200
+    build = normal_model if name == "normal" else bk.models.flexible
+    compiled, compile_model = [], samplers.compile_model
+    samplers.compile_model = lambda *given: compiled.append(name) or compile_model(*given)
+
+    def fit(data, draws):
+        model = bk.Model(["food ~ x + rural", "nonfood ~ x + rural"], data, domain="area")
+        return bk.fit_pymc(model, build, draws=draws, tune=200, chains=1, rng=1)
+
+    def numpy_loop():
+        rng, area = np.random.default_rng(1), frame["area"].to_numpy()
+        x = np.c_[np.ones(rows), frame[["x", "rural"]]]
+        for _ in range(draws):
+            beta, u = rng.normal(size=(3, 2)), rng.normal(size=(100, 2))
+            np.exp(x @ beta + u[area] + rng.standard_normal((rows, 2)) @ [[0.7, 0.2], [0, 0.5]])
+
+    def peak(fit):
+        tracemalloc.start()
+        fit.predict(population, rng=1)
+        most = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return most
+
+    first, long = best_of(1, lambda: fit(survey.iloc[50:], 4 * draws))
+    second, short = best_of(1, lambda: fit(survey, draws))
+    population = bk.Population(frame)
+    return {
+        "seconds": best_of(repeats, lambda: short.predict(population, rng=1))[0],
+        "numpy": best_of(repeats, numpy_loop)[0],
+        "first": first,
+        "second": second,
+        "again": len(compiled) - 1,
+        "growth": peak(long) / peak(short),
+    }
+
+
 def svy_sae(repeats, rows):
     import polars as pl
     from svy_sae.core.enumerations import Indicator

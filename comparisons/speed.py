@@ -23,6 +23,8 @@ from _workloads import STARTS, best_of, in_new_process, run
 def options(parser):
     parser.add_argument("--peer-python", default=sys.executable, help="a Python that has svy-sae")
     parser.add_argument("--released", type=Path, help="a checkout of commit bc447bf, to time too")
+    names = [part.__name__ for part in PARTS]
+    parser.add_argument("--only", nargs="+", choices=names, help="replace just these stored rows")
 
 
 def succeeds(*command):
@@ -178,14 +180,32 @@ def examples():
     yield slower("first fit_bayes", ours, "the released time", theirs, 0.5)
 
 
+def pymc_models():
+    for name, target in [("normal", 3), ("flexible", 10)][: 1 if args.quick else 2]:
+        found, work = timed("any_model", name, ROWS // 10), f"fit_pymc, {name}"
+        yield slower(f"{work}: predict", found["seconds"], "NumPy's draws", found["numpy"], target)
+        fits = found["second"], found["first"]
+        yield row(f"{work}: a second fit", *fits, "compilations", found["again"], "<=", 0)
+        growth = "peak memory with 4 times the draws", found["growth"]
+        yield row(f"{work}: memory", math.nan, math.nan, *growth, "<=", 1.5)
+
+
+def starts():
+    for work, command in STARTS.items():
+        seconds = best_of(REPEATS, partial(run, sys.executable, *command))[0]
+        yield row(work, seconds, math.nan, "seconds", seconds, "<=", 1)
+
+
+PARTS = [fits, designs, national_scale, poverty_maps, census_files, examples, pymc_models, starts]
 args = arguments(__doc__, options)
 REPEATS, BOOTSTRAP = (1, 10) if args.quick else (3, 400)
 HOUSEHOLDS, ROWS = (1_000_000, 20_000) if args.quick else (18_500_000, 1_000_000)
 FILE_ROWS = 30_000 if args.quick else 10_000_000
 
-rows = [*fits(), *designs(), *national_scale(), *poverty_maps(), *census_files(), *examples()]
-for work, command in STARTS.items():
-    seconds = best_of(REPEATS, partial(run, sys.executable, *command))[0]
-    rows.append(row(work, seconds, math.nan, "seconds", seconds, "<=", 1))
+rows = [x for part in PARTS if not args.only or part.__name__ in args.only for x in part()]
 columns = ["work", "seconds", "against", "measure", "figure", "target", "verdict"]
-save("speed", pd.DataFrame(rows, columns=columns), args)
+table = pd.DataFrame(rows, columns=columns)
+if args.only and (args.out / "speed.csv").exists():
+    stored = pd.read_csv(args.out / "speed.csv")
+    table = pd.concat([stored[~stored["work"].isin(table["work"])], table])
+save("speed", table, args)
