@@ -22,7 +22,7 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 
 notebooks: $(VENV)/.dev
-	$(BIN)/python notebooks/run.py
+	$(BIN)/python notebooks/run.py --once
 
 docs: $(VENV)/.docs
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs/site . site

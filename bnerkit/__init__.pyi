@@ -24,6 +24,7 @@ from .data.transforms import BoxCox as BoxCox
 from .data.transforms import Identity as Identity
 from .data.transforms import Log as Log
 from .data.transforms import Transform as Transform
+from .engines.direct.domain_data import DomainData as DomainData
 from .engines.direct.estimator import direct as direct
 from .engines.fit import Fit as Fit
 from .engines.likelihood import LikelihoodFit as LikelihoodFit
@@ -34,6 +35,7 @@ from .errors import BnerWarning as BnerWarning
 from .errors import BoundaryWarning as BoundaryWarning
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DataWarning as DataWarning
+from .errors import IndicatorError as IndicatorError
 from .errors import InputError as InputError
 from .errors import ModelWarning as ModelWarning
 from .errors import SamplingWarning as SamplingWarning
@@ -55,6 +57,14 @@ from .predict.thresholds import Relative as Relative
 from .predict.truth import true_values as true_values
 from .report.comparison import Comparison as Comparison
 from .report.comparison import compare as compare
+from .rivals.boosted import boosted as boosted
+from .rivals.fay_herriot import fay_herriot as fay_herriot
+from .rivals.published import FayHerriotFit as FayHerriotFit
+from .rivals.published import fit_fay_herriot as fit_fay_herriot
+from .rivals.regression import greg as greg
+from .rivals.regression import synthetic as synthetic
+from .study.cross_validation import CrossValidation as CrossValidation
+from .study.cross_validation import cross_validate as cross_validate
 from .study.design_scenario import DesignScenario as DesignScenario
 from .study.methods import Method as Method
 from .study.results import Study as Study

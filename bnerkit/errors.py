@@ -22,6 +22,17 @@ class InputError(ValueError):
     """The data or an argument cannot be used. The message names the cause and a remedy."""
 
 
+class IndicatorError(InputError):
+    """A method cannot estimate the indicators with these ``names``.
+
+    A study, and any other comparison of methods, then runs it again without them.
+    """
+
+    def __init__(self, message: str, names: Iterable[str] = ()) -> None:
+        super().__init__(message)
+        self.names = list(names)
+
+
 class BnerWarning(UserWarning):
     """Base class of every bnerkit warning."""
 

@@ -14,6 +14,7 @@ from .report.fit_plots import (
     shrinkage,
 )
 from .report.gain_plots import correlation_gain
+from .report.league_plots import cross_validation, league
 from .report.map_plots import maps
 from .report.posterior_plots import posterior
 from .report.study_plots import coverage, error
@@ -22,10 +23,12 @@ __all__ = [
     "check",
     "correlation_gain",
     "coverage",
+    "cross_validation",
     "effect_histogram",
     "error",
     "estimates",
     "intervals",
+    "league",
     "maps",
     "posterior",
     "qq",

@@ -162,3 +162,31 @@ def summarise(study):
         "failed": 100 * value["failure_rate"],
     }
     return pd.DataFrame(columns).rename_axis(index={"scenario": "population"}).reset_index()
+
+
+def against_ebp(study):
+    """Return `summarise`'s figures, with the root MSE over the EBP's and its Monte Carlo error."""
+    table = summarise(study).drop(columns=["root_mse_ratio", "warned"])
+    return table.merge(error_ratios(study.replicates))
+
+
+def error_ratios(rows):
+    """Divide each method's root MSE, averaged over the domains, by the EBP's on the same samples.
+
+    The Monte Carlo error is by the jackknife. ``pooled`` averages the MSEs instead.
+    """
+    found, rows = [], rows.assign(square=(rows["estimate"] - rows["truth"]) ** 2)
+    for (name, indicator), part in rows.groupby(["scenario", "indicator"], observed=True):
+        squares = part.pivot_table("square", "replicate", ["method", "domain"], observed=True)
+        left_out = (squares.sum() - squares.fillna(0)) / (squares.count() - squares.notna())
+        both = (
+            np.sqrt(pd.concat([squares.mean().to_frame().T, left_out])).T.groupby("method").mean()
+        )
+        ratios, pooled = both / both.loc["ebp"], squares.mean().groupby("method").mean()
+        columns = {
+            "over_ebp": ratios.iloc[:, 0],
+            "over_ebp_mcse": ratios.iloc[:, 1:].std(axis=1, ddof=0) * np.sqrt(len(squares) - 1),
+            "pooled_over_ebp": np.sqrt(pooled / pooled["ebp"]),
+        }
+        found.append(pd.DataFrame(columns).assign(population=name, indicator=indicator))
+    return pd.concat(found).set_index(["population", "indicator"], append=True).reset_index()

@@ -7,7 +7,7 @@ map of the states comes with the package libpysal.
 import numpy as np
 import pandas as pd
 from _common import arguments, checkpoint, save
-from _designs import matching_methods, populations, run_case, scenario, summarise
+from _designs import against_ebp, error_ratios, matching_methods, populations, run_case, scenario
 
 import bnerkit as bk
 
@@ -23,41 +23,13 @@ CASES = {
 SAMPLER = {"draws": 600, "tune": 300, "chains": 1}
 
 
-def against_ebp(study):
-    """Return `summarise`'s figures, with the root MSE over the EBP's and its Monte Carlo error."""
-    table = summarise(study).drop(columns=["root_mse_ratio", "warned"])
-    return table.merge(error_ratios(study.replicates)).query("method != 'direct'")
-
-
-def error_ratios(rows):
-    """Divide each method's root MSE, averaged over the domains, by the EBP's on the same samples.
-
-    The Monte Carlo error is by the jackknife. ``pooled`` averages the MSEs instead.
-    """
-    found, rows = [], rows.assign(square=(rows["estimate"] - rows["truth"]) ** 2)
-    for (name, indicator), part in rows.groupby(["scenario", "indicator"], observed=True):
-        squares = part.pivot_table("square", "replicate", ["method", "domain"], observed=True)
-        left_out = (squares.sum() - squares.fillna(0)) / (squares.count() - squares.notna())
-        both = (
-            np.sqrt(pd.concat([squares.mean().to_frame().T, left_out])).T.groupby("method").mean()
-        )
-        ratios, pooled = both / both.loc["ebp"], squares.mean().groupby("method").mean()
-        columns = {
-            "over_ebp": ratios.iloc[:, 0],
-            "over_ebp_mcse": ratios.iloc[:, 1:].std(axis=1, ddof=0) * np.sqrt(len(squares) - 1),
-            "pooled_over_ebp": np.sqrt(pooled / pooled["ebp"]),
-        }
-        found.append(pd.DataFrame(columns).assign(population=name, indicator=indicator))
-    return pd.concat(found).set_index(["population", "indicator"], append=True).reset_index()
-
-
 def flexible(case):
     name, design = CASES[case]
     methods = matching_methods(design, args.quick)
     if args.quick:  # to compile this one takes minutes, and a lesson does
         del methods["flexible"]
     study = run_case(name, FRAMES[name], design, methods, REPLICATES, args)
-    return against_ebp(study).assign(design=design)
+    return against_ebp(study).query("method != 'direct'").assign(design=design)
 
 
 def verdicts(table):
@@ -103,7 +75,7 @@ def gamma():
     }
     methods = {} if args.quick else {"gamma": bk.Method("gamma", fit=SAMPLER)}
     table = against_ebp(study_of("gamma", scenarios, methods))
-    return table.rename(columns={"population": "term"})
+    return table.query("method != 'direct'").rename(columns={"population": "term"})
 
 
 def state_borders():

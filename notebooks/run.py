@@ -53,6 +53,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="such as 04 or solutions/04; default: all")
     parser.add_argument("--write", action="store_true", help="save the new output in the notebooks")
+    parser.add_argument("--once", action="store_true", help="skip lessons that their solutions run")
     args = parser.parse_args()
 
     paths = [*sorted(HERE.glob("*.ipynb")), *sorted(HERE.glob("solutions/*.ipynb"))]
@@ -65,6 +66,9 @@ def main() -> int:
     failed = False
     for path in paths:
         if names and not labels[path].startswith(tuple(names)):
+            continue
+        solution = (HERE / "solutions" / path.name).read_text(encoding="utf-8")
+        if args.once and path.parent == HERE and f"%run ../{path.name}" in solution:
             continue
         start, verdict = time.perf_counter(), "ok"
         try:

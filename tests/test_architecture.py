@@ -10,7 +10,7 @@ import pytest
 import bnerkit as bk
 
 PACKAGE = Path(bk.__file__).parent
-LEAVES = ["models"]
+LEAVES = ["models", "rivals"]
 # A part may import only from those before it.
 LAYERS = [
     *["plain", "errors", "settings", "display", "running", "core", "files", "data", "predict"],

@@ -200,7 +200,8 @@ def estimate(
     method: Annotated[
         list[str] | None,
         _option(
-            "ebp (default), bayes, univariate or direct; or the PyMC models flexible, gamma and "
+            "ebp (default), bayes, univariate or direct; the rivals fay-herriot, greg, synthetic "
+            "and boosted; or the PyMC models flexible, gamma and "
             "logistic. May repeat."
         ),
     ] = None,
@@ -275,12 +276,12 @@ def estimate(
         if release or cv_limits is not None or min_n is not None:
             rules = {"cv_limits": parse_limits(cv_limits), "min_n": min_n or 0}
             check_rules(**rules)
-            if mse != "conditional" and bootstrap and {"ebp", "univariate"} & set(methods):
+            if mse != "conditional" and bootstrap and commands.BOOTSTRAPPED & set(methods):
                 commands.say(
                     "Warning: The flags rest on the paper's MSE, which overstates the CV of a poor "
                     "area's mean. Add --mse conditional."
                 )
-        if targets is not None and set(methods) == {"direct"}:
+        if targets is not None and set(methods) <= commands.WITHOUT_MODEL:
             raise InputError(
                 "--benchmark moves a model's estimates. Add --method ebp, or leave it out."
             )

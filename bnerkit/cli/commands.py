@@ -37,9 +37,11 @@ from ..predict.record import (
 )
 from ..report.comparison import compare
 from ..running import entropy
-from ..study.methods import ENGINES, Method
+from ..study.methods import ENGINES, Method, options_of, run_beside_others
 
 METHODS = tuple(name for name in ENGINES if name != "ml")
+WITHOUT_MODEL = {"direct", "greg", "synthetic", "fay-herriot"}  # of units
+BOOTSTRAPPED = {"ebp", "univariate", "boosted"}
 
 
 def say(message: str) -> None:
@@ -88,31 +90,47 @@ def run_methods(
 
     One that fails does not stop the others, and its error is returned; unless they all fail.
     """
-    if population is not None and set(methods) != {"direct"}:
-        replicates = {"bootstrap": bootstrap} if {"ebp", "univariate"} & set(methods) else {}
+    if population is not None and set(methods) - WITHOUT_MODEL:
+        replicates = {"bootstrap": bootstrap} if BOOTSTRAPPED & set(methods) else {}
         _check_options(model, population, shared | simulation | replicates)
         if seed is None:
             seed = entropy(None) % 10**9
             say(f"Using --seed {seed}")
     results, failures = [], {}
     for name in dict.fromkeys(methods):
-        options = shared | ({} if name == "direct" else simulation)
-        options |= {"bootstrap": bootstrap} if name in ("ebp", "univariate") else {}
-        if weighted and name != "direct":
-            options["fit"] = {"weighted": weighted}
         started = time.perf_counter()
         try:
-            results.append(Method(name, **options)(model, population, seed))
+            options = {"bootstrap": bootstrap, "progress": None} | shared | simulation
+            method, options = _method(name, options, weighted)
+            if len(set(methods)) > 1:
+                results.append(run_beside_others(method, model, population, seed, options))
+            else:
+                results.append(method(model, population, seed, **options))
         except Exception as error:
             failures[name] = error
             continue
         counts = results[-1].bootstrap
         refits = f", {counts.replicates} refits of which {counts.failed} failed" if counts else ""
         checks = f"; checks against the survey: {verdict_counts(results[-1].check())}"
-        say(f"{name}: {time.perf_counter() - started:.1f} s{refits}" + checks * (name != "direct"))
+        say(
+            f"{name}: {time.perf_counter() - started:.1f} s{refits}"
+            + checks * bool(results[-1].fit)
+        )
     if not results:
         raise next(iter(failures.values()))
     return results, failures
+
+
+def _method(name: str, given: dict[str, Any], weighted: Weighted) -> tuple[Method, dict[str, Any]]:
+    """Return a method, and the options that it takes. The others only concern models."""
+    known = options_of(name)
+    if given.get("groups") is not None and "groups" not in known:
+        raise InputError(
+            f"The method {name!r} is not built for --groups. Leave one of them out, or name those "
+            "columns in --domain."
+        )
+    method = Method(name, fit={"weighted": weighted} if weighted and "draws" in known else None)
+    return method, {option: value for option, value in given.items() if option in known}
 
 
 def _check_options(model: Model, population: Population, given: dict[str, Any]) -> None:

@@ -147,7 +147,8 @@ class Coding:
 
     def check_portable(self, survey: pd.DataFrame, matrix: Array) -> None:
         """Refuse terms such as ``x - x.mean()``, which would be coded afresh in the census."""
-        computed = re.sub(r"\bC\(\s*\w+\s*\)", "", self._code)
+        by_row = "|".join(name for name in ("C", "log", "exp") if name not in self._context)
+        computed = re.sub(rf"(?<![\w.])(?:{by_row}|np\.log)\(\s*\w+\s*\)", "", self._code)
         if not re.search(r"[({]", computed):
             return
         # Whatever a term learns from its table differs most between a column's two ends.

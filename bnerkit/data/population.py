@@ -165,6 +165,24 @@ class Population(Printable):
         population._means_only = True
         return population
 
+    def replace(self, data: Any) -> Population:
+        """Return a population with another table, which is read and linked as this one's is.
+
+        Parameters
+        ----------
+        data : pandas, polars or Arrow table
+
+        Returns
+        -------
+        Population
+        """
+        kept = ("count", "weights", "id", "link", "cluster_size")
+        other = Population(
+            frames.as_frame(data, "population"), **{x: getattr(self, x) for x in kept}
+        )
+        other._means_only = self._means_only
+        return other
+
     def _public_settings(self, arguments: dict[str, Any]) -> dict[str, Any]:
         if (file := self._file) is None:
             return arguments | {"from_means": self._means_only or None}

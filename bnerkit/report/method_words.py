@@ -16,6 +16,14 @@ _METHODS = {
     "gamma": "Bayesian gamma model: it describes the mean amount itself, and any zeros.",
     "logistic": "Bayesian logistic model: it describes each unit's chance of a yes.",
     "spatial": "Bayesian spatial model: each domain also borrows from its neighbours on the map.",
+    "fay-herriot": "Fay-Herriot estimate: each area's direct estimate, drawn towards a regression "
+    "on the areas' covariates.",
+    "greg": "Regression estimate (GREG): the direct estimate, corrected for how the area's sample "
+    "differs from its population.",
+    "synthetic": "Synthetic estimate: a regression's prediction, which takes areas to differ only "
+    "in their covariates. It has no measure of error.",
+    "boosted": "Boosted predictor: the empirical best predictor, with a machine-learning "
+    "prediction as a further covariate.",
     "direct": "Direct estimate: from each area's own sample alone, with no model.",
 }
 _ERRORS = {
@@ -30,6 +38,7 @@ _ERRORS = {
     ),
     "plug-in": "the error at each domain's own level, with the parameters taken as known.",
     "posterior": "the posterior standard deviation, which is conditional on each domain's data.",
+    "analytic": "the MSE under the model, by a formula.",
     "design": "the standard error under the survey's design.",
 }
 

@@ -18,9 +18,18 @@ from ..data.keys import columns_of
 from ..data.model import Model
 from ..data.transforms import Identity
 from ..engines.fit import Fit
-from ..errors import BnerWarning, InputError, check_choice, listing, suggestion
+from ..errors import (
+    BnerWarning,
+    DataWarning,
+    IndicatorError,
+    InputError,
+    check_choice,
+    listing,
+    suggestion,
+    warn,
+)
 from ..predict.estimates import Estimates
-from ..predict.indicators import Indicators
+from ..predict.indicators import Indicators, resolve_indicators
 from ..predict.table import read_results
 from ..running import stream
 from ..settings import filtered
@@ -29,7 +38,10 @@ from .scenarios import Replicate, Scenario
 # Methods are known by their public names alone, so none is loaded before it is used.
 FITTERS = {"ebp": "fit_reml", "ml": "fit_ml", "univariate": "fit_univariate"}
 SAMPLERS = ("bayes", "flexible", "gamma", "logistic")
-ESTIMATORS = {"direct": "direct"}
+ESTIMATORS = {
+    name: name.replace("-", "_")
+    for name in ("direct", "greg", "synthetic", "fay-herriot", "boosted")
+}
 ENGINES = (*FITTERS, *SAMPLERS, *ESTIMATORS)
 _UNTRANSFORMED = ("gamma", "logistic")
 STANDARD_COLUMNS = ("estimate", "rmse", "lower", "upper")
@@ -42,13 +54,13 @@ class Method:
     ----------
     engine : str
         ``"ebp"`` fits by REML and ``"ml"`` by maximum likelihood. The others are ``"bayes"``,
-        ``"univariate"``, ``"direct"`` and the ready PyMC models ``"flexible"``, ``"gamma"`` and
-        ``"logistic"``. The last two describe the responses themselves, so they set the model's
-        transformation aside.
+        ``"univariate"`` and ``"direct"``; the rivals ``"fay-herriot"``, ``"greg"``, ``"synthetic"``
+        and ``"boosted"``; and the ready PyMC models ``"flexible"``, ``"gamma"`` and ``"logistic"``.
+        The last two describe the responses themselves, so they set the transformation aside.
     fit : mapping, optional
         Options for the fit, such as ``{"draws": 500}``.
     **options
-        Options for ``predict``, such as ``bootstrap=0``.
+        Options for ``predict`` or for the estimator, such as ``bootstrap=0``.
     """
 
     def __init__(
@@ -66,7 +78,10 @@ class Method:
         """Fit and predict; ``shared`` options give way to the method's own."""
         engine, options = self.engine, shared | self.options
         if engine in ESTIMATORS:
-            options.pop("progress", None)
+            if engine == "boosted":
+                options |= self.fit | {"rng": rng}
+            else:
+                options.pop("progress", None)
             return _public(ESTIMATORS[engine])(model, population, **options)
         settings = {"progress": options.get("progress"), "rng": rng} | self.fit
         if engine in FITTERS:
@@ -88,9 +103,73 @@ class Method:
 
 def options_of(engine: str) -> set[str]:
     """Name the options that a `Method` with this engine takes."""
-    function = _public(ESTIMATORS[engine]) if engine in ESTIMATORS else Fit.predict
-    given = {"self", "model", "population", "rng", *["bootstrap"] * (engine in SAMPLERS)}
-    return set(inspect.signature(function).parameters) - given
+    functions = [_public(ESTIMATORS[engine])] if engine in ESTIMATORS else []
+    functions += [Fit.predict] * (engine == "boosted" or not functions)
+    given = {"self", "model", "population", "rng", "options", *["bootstrap"] * (engine in SAMPLERS)}
+    return {name for x in functions for name in inspect.signature(x).parameters} - given
+
+
+def run_beside_others(
+    method: Callable[..., Any], model: Model, population: Any, rng: Any, settings: dict[str, Any]
+) -> Any:
+    """Call a method with the ``settings`` that it takes, less any indicators that it refuses."""
+    taken = _settings_for(method, settings)
+    try:
+        if _takes_rng_third(method):
+            return method(model, population, rng, **taken)
+        return method(model, population, **taken | _settings_for(method, {"rng": rng}))
+    except IndicatorError as error:
+        asked = resolve_indicators(settings.get("indicators"), model)
+        others = [item for item in asked if item.name not in error.names]
+        if "indicators" not in taken or not 0 < len(others) < len(asked):
+            raise
+        result = run_beside_others(
+            method, model, population, rng, settings | {"indicators": others}
+        )
+        note = f"{listing(error.names)} is left out of one method's estimates. {error}"
+        warn(note, DataWarning, getattr(result, "notes", None))
+        return result
+
+
+def _takes_rng_third(method: Callable[..., Any]) -> bool:
+    """Say so unless all but two arguments go by name, as in `direct` and the rivals."""
+    try:
+        third = list(inspect.signature(method).parameters.values())[2]
+    except (TypeError, ValueError, IndexError):
+        return True
+    return third.kind != third.KEYWORD_ONLY
+
+
+def _settings_for(method: Callable[..., Any], settings: dict[str, Any]) -> dict[str, Any]:
+    """Return the settings that a method asks for, by naming them as arguments."""
+    if isinstance(method, Method):
+        known = options_of(method.engine)
+        return {"progress": False} | {k: v for k, v in settings.items() if k in known}
+    try:
+        parameters = inspect.signature(method).parameters
+    except (TypeError, ValueError):
+        return {}
+    asked = set(list(parameters)[3:]) | {
+        name for name, item in parameters.items() if item.kind == item.KEYWORD_ONLY
+    }
+    # What a partial has fixed stands, and so does a default where the study names nothing.
+    asked -= set(getattr(method, "keywords", ()))
+    return {
+        name: value
+        for name, value in settings.items()
+        if name in asked
+        and (value is not None or parameters[name].default is inspect.Parameter.empty)
+    }
+
+
+def results_of(result: Any) -> pd.DataFrame:
+    """Return the checked table of whatever a method gave."""
+    table = getattr(result, "table", result)
+    if not frames.is_table(table):
+        raise InputError(
+            "A method must return Estimates, or a DataFrame with domain, indicator and estimate."
+        )
+    return read_results(table, "method's table")
 
 
 def _public(name: str) -> Any:
@@ -180,14 +259,9 @@ class Plan:
         self, method: Callable[..., Any], drawn: Replicate, cells: pd.MultiIndex, rng: Any
     ) -> Outcome:
         try:
-            result = method(drawn.model, drawn.population, rng, **self._settings_for(method))
-            table = getattr(result, "table", result)
-            if not frames.is_table(table):
-                raise InputError(
-                    "A method must return Estimates, or a DataFrame with domain, indicator and "
-                    "estimate."
-                )
-            columns = _arrange(read_results(table, "method's table"), cells, drawn.model)
+            settings = {"indicators": self.indicators, "level": self.level}
+            result = run_beside_others(method, drawn.model, drawn.population, rng, settings)
+            columns = _arrange(results_of(result), cells, drawn.model)
             if not np.isfinite(columns["estimate"]).any():
                 raise InputError("The method gave no estimate for any domain and indicator.")
             is_grouped = isinstance(result, Estimates) and result._grouping is not None
@@ -200,27 +274,6 @@ class Plan:
             return Outcome({}, error=f"{type(error).__name__}: {error}")
         fit = getattr(result, "fit", None)
         return Outcome(columns, getattr(fit, "on_boundary", None), getattr(fit, "converged", None))
-
-    def _settings_for(self, method: Callable[..., Any]) -> dict[str, Any]:
-        """Return the study's settings that a method asks for, by naming them as arguments."""
-        settings = {"indicators": self.indicators, "level": self.level}
-        if isinstance(method, Method):
-            return settings | {"progress": False}
-        try:
-            parameters = inspect.signature(method).parameters
-        except (TypeError, ValueError):
-            return {}
-        asked = set(list(parameters)[3:]) | {
-            name for name, item in parameters.items() if item.kind == item.KEYWORD_ONLY
-        }
-        # What a partial has fixed stands, and so does a default where the study names nothing.
-        asked -= set(getattr(method, "keywords", ()))
-        return {
-            name: value
-            for name, value in settings.items()
-            if name in asked
-            and (value is not None or parameters[name].default is inspect.Parameter.empty)
-        }
 
 
 def _checked_against(stored: Record | None, record: Record, task: tuple[str, int]) -> Record:

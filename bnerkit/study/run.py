@@ -8,7 +8,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..errors import ConvergenceWarning, DataWarning, InputError, check_count, check_level, warn
+import numpy as np
+
+from ..errors import (
+    ConvergenceWarning,
+    DataWarning,
+    InputError,
+    check_count,
+    check_level,
+    listing,
+    warn,
+)
 from ..predict.indicators import Indicators
 from ..predict.table import normal_limits, normal_limits_note
 from ..running import Seed, check_jobs, entropy, run_tasks
@@ -105,6 +115,7 @@ def run_study(
 
     records = {name: [done[name, index] for index in range(replicates)] for name in named}
     _report_failures(records, list(by_name), notes)
+    _report_omissions(records, list(by_name), notes)
     _add_normal_limits(records, plan, notes)
     return Study(plan, records, notes)
 
@@ -123,6 +134,22 @@ def _add_normal_limits(records: dict[str, list[Record]], plan: Plan, notes: list
             columns["lower"], columns["upper"] = limits
         if lacking:
             warn(normal_limits_note(method, plan.level), DataWarning, notes)
+
+
+def _report_omissions(
+    records: dict[str, list[Record]], methods: list[str], notes: list[str]
+) -> None:
+    """Note the indicators that a method never gave. Many give only some, so it is no warning."""
+    for method in methods:
+        given: dict[str, bool] = {}
+        for record in (x for items in records.values() for x in items):
+            if columns := record.outcomes[method].columns:
+                shown = np.isfinite(columns["estimate"]).any(0)
+                given |= {
+                    k: given.get(k) or v for k, v in zip(record.indicators, shown, strict=True)
+                }
+        if lacking := [name for name, is_given in given.items() if not is_given]:
+            notes.append(f"Method {method!r} does not estimate {listing(lacking)}.")
 
 
 def _report_failures(

@@ -296,3 +296,15 @@ def test_a_failed_check_is_shown(files):
     )
     assert result.exit_code == 0 and "Warning: The survey contradicts" in result.stderr
     assert "--zeros" in result.stderr and " fail" in result.stderr
+
+
+def test_a_rival_leaves_out_an_indicator_only_beside_other_methods(files):
+    asked = ["--id", "unit", "--indicator", "mean_food", "--indicator", "gini:food"]
+    alone = estimate(*asked, "--method", "greg")
+    assert alone.exit_code == 2 and "'gini_food' is not" in alone.output
+    rivals = ["greg", "synthetic", "fay-herriot", "boosted"]
+    result = estimate(*asked, *(f"--method={name}" for name in rivals))
+    counts = table_of(result).groupby("method", sort=False)["indicator"].nunique()
+    assert counts.to_dict() == dict(zip(rivals, [1, 1, 2, 2], strict=True))
+    assert "'gini_food' is left out" in result.stderr
+    assert "not built for --groups" in estimate("--method", "greg", "--groups", "all").output

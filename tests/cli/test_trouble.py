@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
+import bnerkit as bk
 from bnerkit.cli import app, commands, demo
-from bnerkit.study import methods
 from tests.cli.test_cli import FORMULAS, estimate, files, table_of  # noqa: F401
 
 pytestmark = pytest.mark.usefixtures("files")
@@ -35,7 +35,7 @@ def broken_baseline(monkeypatch):
     def fail(*_, **__):
         raise PermissionError(13, "Permission denied")
 
-    monkeypatch.setattr(methods, "fit_univariate", fail)
+    monkeypatch.setattr(bk, "fit_univariate", fail)
 
 
 def test_methods_that_finished_are_written(broken_baseline):

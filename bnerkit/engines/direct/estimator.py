@@ -92,19 +92,7 @@ def direct(
     check_model(model)
     check_level(level)
     notes: list[str] = []
-    means_only = population is not None and source_of(population).means_only
-    chosen = resolve_indicators(indicators, model, means_only=means_only)
-    columns = columns_read(chosen)
-    in_survey = population is None or set(columns) <= set(model.data.columns)
-    if population is None:
-        census = survey_as_census(model, groups)
-    else:
-        asked = None if in_survey else columns
-        census = join(model, population, groups, notes, columns=asked, with_covariates=False).census
-    if columns and in_survey:
-        traits = Traits(traits_by_row(model.data, columns, "survey"), survey_of(model).rows)
-        census = replace(census, traits=traits)
-    chosen = informed_by_survey(chosen, census, model, unit_weights)
+    census, chosen = pose(model, population, indicators, groups, unit_weights, notes)
     table = direct_table(model, census, chosen, unit_weights, level, notes)
     _warn_of_other_readings(model, census, chosen, unit_weights, table, notes)
     df = table.set_index(KEYS)["df"]
@@ -122,6 +110,30 @@ def direct(
         words=described(chosen, model.responses, unit_weights),
         df=df,
     )
+
+
+def pose(
+    model: Model,
+    population: Population | None,
+    indicators: Indicators,
+    groups: Groups,
+    unit_weights: str | None,
+    notes: list[str],
+) -> tuple[Census, tuple[Indicator, ...]]:
+    """Return the areas, without their covariates, and the indicators with all that they read."""
+    means_only = population is not None and source_of(population).means_only
+    chosen = resolve_indicators(indicators, model, means_only=means_only)
+    columns = columns_read(chosen)
+    in_survey = population is None or set(columns) <= set(model.data.columns)
+    if population is None:
+        census = survey_as_census(model, groups)
+    else:
+        asked = None if in_survey else columns
+        census = join(model, population, groups, notes, columns=asked, with_covariates=False).census
+    if columns and in_survey:
+        traits = Traits(traits_by_row(model.data, columns, "survey"), survey_of(model).rows)
+        census = replace(census, traits=traits)
+    return census, informed_by_survey(chosen, census, model, unit_weights)
 
 
 def samples_for(

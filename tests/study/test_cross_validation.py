@@ -1,0 +1,133 @@
+"""`cross_validate`, on synthetic populations whose truth is known."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from scipy import stats
+
+import bnerkit as bk
+from tests import designs
+
+UNITS = designs.census(2, domains=30)
+SURVEY, WHOLE = designs.survey(UNITS), bk.Population(UNITS, id="unit")
+MODEL = designs.model(SURVEY, cluster=None)
+pytestmark = pytest.mark.filterwarnings("ignore::bnerkit.errors.DataWarning")
+
+
+def table_of(values):
+    return values.rename_axis("domain").reset_index(name="estimate").assign(indicator="mean_food")
+
+
+@pytest.mark.parametrize("cluster", [None, "psu"])
+@pytest.mark.parametrize("population", [WHOLE, bk.Population(SURVEY, weights="w", id="unit")])
+def test_a_method_that_tries_finds_no_held_out_response(cluster, population):
+    model, seen = designs.model(SURVEY, cluster=cluster, transform="box-cox"), []
+
+    def numbers(value, visited):
+        """Yield every array of floats that a value leads to, with those that it is a view of."""
+        if id(value) in visited or isinstance(value, str | type):
+            return
+        visited[id(value)] = value
+        if isinstance(value, pd.DataFrame):
+            inner = [column.to_numpy() for _, column in value.items()]
+        elif isinstance(value, np.ndarray):
+            inner = [value.base]
+            yield from [value.ravel()] * (value.dtype == float)
+        elif isinstance(value, dict | list | tuple):
+            inner = value.values() if isinstance(value, dict) else value
+        else:
+            inner = vars(value).values() if "bnerkit" in type(value).__module__ else ()
+        for item in inner:
+            yield from numbers(item, visited)
+
+    def spy(model, population, rng):
+        held_out = SURVEY.drop(model.data.index)
+        reached = np.concatenate(list(numbers([model, population], {})))
+        assert np.isin(model.data["food"], reached).all()
+        seen.append((held_out, np.isin(held_out[["food", "other"]], reached).any(), model))
+        return bk.direct(model, population)
+
+    bk.cross_validate([spy], model, population, rng=1)
+    assert sorted(pd.concat(x[0] for x in seen).index) == list(SURVEY.index)
+    for held_out, is_found, rest in seen:
+        assert not is_found and rest.transforms != model.transforms
+        assert np.allclose(*(x.groupby("area")["w"].sum() for x in (rest.data, SURVEY)))
+        assert held_out.merge(rest.data, on=["area", "psu"]).empty == bool(cluster)
+
+
+def test_a_file_that_holds_a_response_is_refused(tmp_path):
+    UNITS.to_csv(tmp_path / "all.csv")
+    UNITS.drop(columns=["food", "other"]).to_csv(tmp_path / "census.csv")
+    with pytest.raises(bk.InputError, match="file has the response 'food', 'other'"):
+        bk.cross_validate(["direct"], MODEL, bk.Population(tmp_path / "all.csv"))
+    tables = (
+        bk.cross_validate(["direct", "greg"], MODEL, population, rng=1).table
+        for population in (bk.Population(tmp_path / "census.csv", id="unit"), WHOLE)
+    )
+    pd.testing.assert_frame_equal(*tables)
+
+
+@pytest.mark.parametrize("design", [{}, {"proportional_to": "lean"}], ids=["simple", "informative"])
+def test_the_excess_is_that_of_the_real_mses(design):
+    """A third of each domain is sampled, so the units that a method saw are much of the truth."""
+    units = UNITS.assign(lean=np.sqrt(UNITS["food"]))
+    scenario = bk.DesignScenario("food ~ size", units, domain="area", sample_size=16, **design)
+    truth, misses, errors = units.groupby("area")["food"].mean(), [], []
+
+    def own_mean(model, population, rng):
+        means = bk.direct(model).wide()["mean_food"]
+        real.append(((means - truth) ** 2).mean() - 0.5**2)
+        return table_of(means)
+
+    for seed in range(25):
+        real, methods = [], {"own": own_mean, "off": lambda *_: table_of(truth + 0.5)}
+        table = bk.cross_validate(methods, *scenario.draw(seed)[:2], folds=4, rng=seed).table
+        misses.append(table["excess_mse"] @ [1, -1] - np.mean(real))
+        errors.append(table["se"].max())
+    assert abs(np.mean(misses)) < 3 * stats.sem(misses)
+    assert 0.6 < np.std(misses) / np.mean(errors) < 1.3
+
+
+def test_failures_and_missing_indicators_are_named():
+    def broken(model, population, rng):
+        raise ZeroDivisionError("no")
+
+    methods = ["ebp", "synthetic", broken, lambda model, *_: table_of(model.sizes * 0 + 7)]
+    with pytest.warns(bk.ConvergenceWarning, match="'broken' failed in 5 folds: ZeroDivisionError"):
+        found = bk.cross_validate(methods, MODEL, WHOLE, rng=1)
+    assert set(found.best) == {"ebp"} and "worse" in str(found)
+    assert found.table.groupby("method").size().to_dict() == {
+        "<lambda>": 1,
+        "ebp": 4,
+        "synthetic": 4,
+    }
+    assert "There is no estimate of 'mean_other' from '<lambda>'." in found.notes
+    axes = bk.plots.cross_validation(found)
+    assert [len(ax.containers) for ax in axes] == [3, 2, 2, 2]
+    pyplot.close("all")
+    with pytest.raises(bk.InputError, match="'broken' failed"):
+        bk.cross_validate([broken], MODEL, WHOLE)
+    with pytest.raises(bk.IndicatorError, match="'gini_food' is not"):
+        bk.cross_validate(["ebp"], MODEL, WHOLE, indicators=[bk.gini("food")])
+
+
+@pytest.mark.slow
+def test_workers_and_the_order_of_rows_change_nothing():
+    methods = ["ebp", "fay-herriot", "boosted"]
+    alone = bk.cross_validate(methods, MODEL, WHOLE, rng=1)
+    shared = bk.cross_validate(methods, MODEL.replace(data=SURVEY[::-1]), WHOLE, rng=1, n_jobs=2)
+    pd.testing.assert_frame_equal(alone.table, shared.table)
+
+
+def test_the_league_shows_each_error_over_the_references():
+    rows = [("a", "x", "direct", 4), ("a", "x", "ebp", 2), ("a", "$y$", "ebp", 1)]
+    rows += [("b", "x", "direct", 1), ("b", "x", "ebp", 4)]
+    table = pd.DataFrame(rows, columns=["scenario", "indicator", "method", "value"])
+    first, second = bk.plots.league(table.assign(measure="RE"))
+    assert [[x.get_text() for x in ax.texts] for ax in (first, second)] == [
+        ["2.00", "1.00", "1.00"],
+        ["0.25", "1.00"],
+    ]
+    assert [round(box.get_center()[0]) for box in (*first.patches, *second.patches)] == [1, 1, 0]
+    pyplot.close("all")
