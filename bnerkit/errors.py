@@ -110,7 +110,7 @@ def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
     """Refuse an argument that is not one of ``choices``."""
     choices = list(choices)
     if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name}={value!r} is not known. Choose from {listing(choices, 12)}.")
+        raise InputError(f"{name}={value!r} is not known. Choose from {listing(choices, 20)}.")
 
 
 def check_count(name: str, value: Any, least: int) -> None:

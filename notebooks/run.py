@@ -20,9 +20,17 @@ HERE = Path(__file__).resolve().parent
 CELL_TIMEOUT = 600  # seconds
 
 
-def execute(path: Path) -> nbformat.NotebookNode:
-    """Return the notebook with fresh output."""
+def lesson_run_by(solution: Path) -> bool:
+    """Say whether a solution starts by running its lesson."""
+    return f"%run ../{solution.name}" in solution.read_text(encoding="utf-8")
+
+
+def execute(path: Path, joined: bool = False) -> nbformat.NotebookNode:
+    """Return the notebook with fresh output. A ``joined`` lesson goes on into its solutions."""
     notebook = nbformat.read(path, as_version=4)
+    if joined:  # %run would hide the lesson's errors
+        cells = nbformat.read(HERE / "solutions" / path.name, as_version=4).cells
+        notebook.cells += [cell for cell in cells if "%run ../" not in cell.source]
     # With no folders to search, "python3" is this interpreter, whatever kernels are registered.
     specs = KernelSpecManager(kernel_dirs=[])
     manager = AsyncKernelManager(kernel_name="python3", kernel_spec_manager=specs)
@@ -52,8 +60,11 @@ def main() -> int:
     """Run the chosen notebooks, and return 1 if any of them fails."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="such as 04 or solutions/04; default: all")
-    parser.add_argument("--write", action="store_true", help="save the new output in the notebooks")
-    parser.add_argument("--once", action="store_true", help="skip lessons that their solutions run")
+    modes = parser.add_mutually_exclusive_group()
+    modes.add_argument("--write", action="store_true", help="save the new output in the notebooks")
+    modes.add_argument(
+        "--once", action="store_true", help="run solutions in their lessons' kernels"
+    )
     args = parser.parse_args()
 
     paths = [*sorted(HERE.glob("*.ipynb")), *sorted(HERE.glob("solutions/*.ipynb"))]
@@ -67,12 +78,12 @@ def main() -> int:
     for path in paths:
         if names and not labels[path].startswith(tuple(names)):
             continue
-        solution = (HERE / "solutions" / path.name).read_text(encoding="utf-8")
-        if args.once and path.parent == HERE and f"%run ../{path.name}" in solution:
+        joined = args.once and lesson_run_by(HERE / "solutions" / path.name)
+        if joined and path.parent != HERE:
             continue
         start, verdict = time.perf_counter(), "ok"
         try:
-            notebook = execute(path)
+            notebook = execute(path, joined)
         except (CellExecutionError, CellTimeoutError, DeadKernelError) as error:
             print(error, file=sys.stderr)
             failed, verdict = True, "FAILED"

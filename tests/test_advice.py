@@ -50,6 +50,7 @@ WITHOUT_ADVICE = {
     "report.side_by_side.__init__",
     "study.checkpoint.load",
     "study.checkpoint.save",
+    "study.methods.run_beside_others",
     "study.run._add_normal_limits",
 }
 # No small survey brings these about, or their remedies have a test beside their cause.
@@ -61,6 +62,8 @@ ELSEWHERE = {
     "engines.direct.estimator._warn_of_other_readings",
     "engines.direct.sample.warn_of_missing_errors",
     "study.checkpoint.claim",
+    "study.cross_validation._excess",
+    "study.cross_validation._unless_failed",
     "study.run._report_failures",
 }
 

@@ -88,7 +88,7 @@ def fit_two(y: Any, x: Any, psi: Any) -> tuple[AreaFit, AreaFit]:
     def solve(cov: Any) -> tuple[Any, Any, Any, Any, float]:
         v = np.where(both, cov + psi, np.eye(2))
         w = np.linalg.inv(v) * both
-        beta_cov = np.linalg.inv(np.tensordot(x, w @ x, [(0, 1), (0, 1)]))
+        beta_cov = np.linalg.inv(np.tensordot(x, w @ x, ((0, 1), (0, 1))))
         beta = beta_cov @ np.einsum("dkp,dk->p", w @ x, y)
         pull = np.einsum("dkl,dl->dk", w, residual := y - x @ beta)
         logs = np.linalg.slogdet(beta_cov)[1] - np.linalg.slogdet(v)[1].sum()

@@ -241,7 +241,7 @@ def _targets(data: DomainData, parts: Array, fold: Array, place: Array) -> Array
         totals = np.zeros((2, domains, top.shape[1]))
         for total, part in zip(totals, (top, bottom), strict=True):
             np.add.at(total, place[seen], (weight * part)[seen])
-        ratio = np.divide(*totals, out=np.zeros(totals.shape[1:]), where=totals[1] != 0)
+        ratio = totals[0] / np.where(totals[1] == 0, np.inf, totals[1])
         count = np.bincount(place[seen] % domains, minlength=domains)[:-1]
         size = data.N.to_numpy() - (data.population.link == "rest") * (data.n.to_numpy() - count)
         share = (count / np.maximum(size, 1))[place[rows], None]
@@ -266,10 +266,10 @@ def _excess(
             notes.append(f"There is no estimate of {indicator!r} from {listing(lacking)}.")
         shown = (weights > 0) & ~np.isnan(parts[1, :, k])
         rows = given.notna().all(axis=1).to_numpy() & shown
-        if lost := int((given.notna().any(axis=1) & shown & ~rows).sum()):
+        if (lost := given[given.notna().any(axis=1) & shown & ~rows]).size:
             warn(
-                f"For {indicator!r}, {counted(lost, 'held-out unit')} are not scored, since "
-                f"{listing(given.columns[given[shown].count() < given[shown].count().max()])} gave "
+                f"For {indicator!r}, {counted(len(lost), 'held-out unit')} are not scored, since "
+                f"{listing(lost.columns[lost.isna().any()])} gave "
                 "their domains no estimate. Leave that method out to score them.",
                 DataWarning,
                 notes,

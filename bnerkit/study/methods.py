@@ -42,7 +42,7 @@ ESTIMATORS = {
     name: name.replace("-", "_")
     for name in ("direct", "greg", "synthetic", "fay-herriot", "boosted")
 }
-ENGINES = (*FITTERS, *SAMPLERS, *ESTIMATORS)
+ENGINES = ("ebp", "ml", "bayes", "univariate", *ESTIMATORS, *SAMPLERS[1:])
 _UNTRANSFORMED = ("gamma", "logistic")
 STANDARD_COLUMNS = ("estimate", "rmse", "lower", "upper")
 

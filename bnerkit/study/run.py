@@ -144,7 +144,7 @@ def _report_omissions(
         given: dict[str, bool] = {}
         for record in (x for items in records.values() for x in items):
             if columns := record.outcomes[method].columns:
-                shown = np.isfinite(columns["estimate"]).any(0)
+                shown = [bool(np.isfinite(x).any()) for x in columns["estimate"].T]
                 given |= {
                     k: given.get(k) or v for k, v in zip(record.indicators, shown, strict=True)
                 }

@@ -131,3 +131,13 @@ def test_the_league_shows_each_error_over_the_references():
     ]
     assert [round(box.get_center()[0]) for box in (*first.patches, *second.patches)] == [1, 1, 0]
     pyplot.close("all")
+
+
+def test_methods_are_compared_on_the_domains_that_they_all_estimate():
+    def some(model, population, rng):
+        return table_of(model.sizes.iloc[10:] * 0 + 7)
+
+    with pytest.warns(bk.DataWarning, match="not scored, since 'some' gave"):
+        found = bk.cross_validate(["greg", some], MODEL, WHOLE, indicators="mean_food", rng=1)
+    assert set(found.table["domains"]) == {20}
+    assert set(bk.cross_validate(["greg"], MODEL, WHOLE, rng=1).table["domains"]) == {30}
