@@ -117,23 +117,29 @@ def spatial():
 
 
 def options(parser):
+    parts = [*CASES, "gamma", "spatial"]
     parser.add_argument(
-        "--only", nargs="+", choices=[*CASES, "gamma", "spatial"], help="fill their checkpoints"
+        "--only", nargs="+", choices=parts, default=parts, help="replace just these"
     )
+
+
+def save_case(case):
+    """Replace one case's stored rows. The whole takes hours, and may be run a case at a time."""
+    stored, keys = args.out / "pymc_flexible.csv", ["population", "design"]
+    tables = [flexible(case), *([pd.read_csv(stored)] if stored.exists() else [])]
+    table = pd.concat(tables).drop_duplicates([*keys, "indicator", "method"]).set_index(keys)
+    table = pd.concat(table[table.index.isin([x])] for x in CASES.values()).reset_index()
+    save("pymc_flexible", table, args)
+    save("pymc_flexible_verdicts", verdicts(table), args)
 
 
 if __name__ == "__main__":
     args, FRAMES = arguments(__doc__, options), populations()
-    for part in args.only or ():
-        print(flexible(part) if part in CASES else globals()[part](), flush=True)
-    if not args.only:
-        cases = [case for case, (name, _) in CASES.items() if name in FRAMES]
-        table = pd.concat(map(flexible, cases[:1] if args.quick else cases))
-        table = table.set_index(["population", "design"]).reset_index()
-        save("pymc_flexible", table, args)
-        save("pymc_flexible_verdicts", verdicts(table), args)
-        if "Pakistan" in FRAMES:
-            save("pymc_gamma", gamma(), args)
-        if "US households" in FRAMES:
-            for name, part in zip(["pymc_spatial", "pymc_moran"], spatial(), strict=True):
-                save(name, part, args)
+    cases = [case for case in args.only if case in CASES and CASES[case][0] in FRAMES]
+    for case in cases[:1] if args.quick else cases:
+        save_case(case)
+    if "gamma" in args.only and "Pakistan" in FRAMES:
+        save("pymc_gamma", gamma(), args)
+    if "spatial" in args.only and "US households" in FRAMES:
+        for name, part in zip(["pymc_spatial", "pymc_moran"], spatial(), strict=True):
+            save(name, part, args)

@@ -91,6 +91,8 @@ class Method:
         else:
             if engine in _UNTRANSFORMED and any(g != Identity() for g in model.transforms):
                 model = model.replace(transform="identity")
+            if settings.get("weighted"):
+                settings = {"domains": population} | settings
             fit = _public("fit_pymc")(model, _public(f"models.{engine}"), **settings)
         return fit.predict(population, rng=rng, **options)
 

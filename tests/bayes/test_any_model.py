@@ -278,6 +278,30 @@ def test_weights_undo_an_informative_design():
     with pytest.warns(bk.ModelWarning, match="informative"):
         assert score()[1] > 5
     assert score(weighted=True) == ("weighted-normal", pytest.approx(0, abs=3))
+    assert score(weighted=True, domains=population)[1] == pytest.approx(0, abs=3)
+
+
+@pytest.mark.filterwarnings("ignore::bnerkit.errors.BnerWarning")
+def test_a_linked_population_leaves_the_weights_to_the_unsampled_units(monkeypatch, tmp_path):
+    model, build = one_response(SURVEY["food"]), with_law(lambda m: pm.Normal.dist(m, 0.01))
+    model, census = model.replace(weights="w"), UNITS[UNITS["area"] < 13]
+    draws = {name: x.to_numpy() for name, x in known(model, build).idata.posterior.items()}
+    monkeypatch.setattr("bnerkit.bayes.any_model.fit.sample", lambda *_: (draws, {}))
+    population = bk.Population(census, id="unit")
+    fit = bk.fit_pymc(model, build, weighted=True, domains=population)
+
+    area = SURVEY["area"]
+    rest = (48 * SURVEY["w"] / SURVEY["w"].groupby(area).transform("sum") - 1).clip(lower=0)
+    mass = rest * rest.groupby(area).transform("sum") / (rest**2).groupby(area).transform("sum")
+    assert_allclose(np.sort(fit.pymc_model["unit_weight"].get_value()), np.sort(mass))
+
+    fit.idata.to_netcdf(path := str(tmp_path / "fit.nc"))
+    values = BETA[0] + BETA[1] * census["size"] + EFFECTS[census["area"] - 1]
+    expected = SURVEY["food"].combine_first(values).groupby(census["area"]).mean()
+    for either in (fit, bk.PymcFit.from_idata(model, build, az.from_netcdf(path))):
+        assert_allclose(either.predict(population, rng=1).table["estimate"], expected, atol=1e-3)
+        with pytest.raises(bk.InputError, match="only the units that were not sampled"):
+            either.predict(bk.Population(census))
 
 
 @SLOW

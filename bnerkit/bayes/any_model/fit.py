@@ -23,7 +23,7 @@ from ...engines.benchmarks.benchmark import Benchmark
 from ...engines.fit import BaseFit, check_method
 from ...engines.prediction import Prediction
 from ...engines.weights import Weighting, weighting_for
-from ...errors import InputError, check_choice, check_count
+from ...errors import InputError, check_choice, check_count, held_back
 from ...predict.problem import Problem
 from ...running import Seed, entropy, stream, wants_progress
 from ...settings import ALONE
@@ -37,7 +37,7 @@ from .building import LEVELS, Built, PymcUnits, build_model, observed_values
 from .functions import Functions
 from .inspection import inspected
 from .law import Posterior
-from .sampling import add_weights, kept_variables, sample
+from .sampling import add_weights, kept_variables, own_weights, sample
 from .stored import CHECK, read_posterior
 
 Build = Callable[[PymcUnits], Any]
@@ -74,7 +74,7 @@ class PymcFit(BaseFit[BayesEstimates]):
         seed: int,
         notes: Iterable[str] = (),
     ) -> None:
-        built, functions, fault, weighting, self._method = prepared
+        built, functions, fault, weighting, self._own, self._method = prepared
         self.pymc_model, self.seed, self._statistics = built.pymc, seed, dict(statistics)
         self._coords = {k: np.array(v) for k, v in built.pymc.coords.items() if v is not None}
         self._dims = {x.name: built.dims_of(x) for x in kept_variables(built) if x.name in draws}
@@ -82,9 +82,10 @@ class PymcFit(BaseFit[BayesEstimates]):
         self._shape = chains, count = draws[free[0]].shape[:2]
         values = functions.arranged({name: np.concatenate(draws[name]) for name in free})
         labels = {name: column.labels for name, column in built.columns.items()}
-        model, number, is_weighted = built.units.model, np.arange(chains * count), weighting.option
+        model, number, of_rest = built.units.model, np.arange(chains * count), bool(self._own.any())
+        sample = bool(weighting.option) and not of_rest, of_rest
         self._inference: Posterior = Posterior(
-            model, functions, values, number, built.domains, labels, fault, bool(is_weighted), seed
+            model, functions, values, number, built.domains, labels, fault, *sample, seed
         )
         found = convergence_in_blocks([draws[name] for name in free])
         self._health = Health.of(self._shape, found, statistics)
@@ -129,7 +130,8 @@ class PymcFit(BaseFit[BayesEstimates]):
             )
         domains = posterior["domain"].to_numpy() if "domain" in posterior.coords else None
         weighted = bool(posterior.attrs.get("weighted", False)) if weighted is None else weighted
-        prepared = _prepare(model, build, domains, weighted, name)
+        own = posterior.attrs.get("own_weights") if weighted else None
+        prepared = _prepare(model, build, domains, weighted, name, own)
         draws, statistics = read_posterior(idata, prepared.built, prepared.functions)
         return cls(prepared, draws, statistics, seed=entropy(rng))
 
@@ -245,6 +247,7 @@ class PymcFit(BaseFit[BayesEstimates]):
         posterior = group(self._draws).assign_coords(domain=storable(self._inference.domains))
         first = self._inference.take(slice(1)).log_density().sum()
         posterior.attrs |= {CHECK: first} | ({"weighted": 1} if self.weighted else {})
+        posterior.attrs |= {"own_weights": self._own} if self._own.any() else {}
         statistics = {"sample_stats": group(self._statistics)} if self._statistics else {}
         return {"posterior": posterior} | statistics
 
@@ -285,10 +288,13 @@ class _Prepared(NamedTuple):
     functions: Functions
     fault: str | None
     weighting: Weighting
+    own_weights: Array
     method: str
 
 
-def _prepare(model: Model, build: Build, domains: Any, weighted: Any, name: Any) -> _Prepared:
+def _prepare(
+    model: Model, build: Build, domains: Any, weighted: Any, name: Any, own: Any = None
+) -> _Prepared:
     weighting = weighting_for(model, weighted)
     if weighting.option == "unscaled":
         raise InputError(
@@ -296,14 +302,18 @@ def _prepare(model: Model, build: Build, domains: Any, weighted: Any, name: Any)
             "if the whole population had been sampled. Use weighted=True."
         )
     method = check_method(getattr(build, "__name__", "pymc") if name is None else name)
+    if own is None or np.shape(own) != model.sizes.shape:  # another survey is refused later
+        own = np.zeros(len(model.sizes))
     if isinstance(domains, Population):
+        with held_back():  # predict will say what is amiss with it
+            own = own_weights(model, domains) if weighting.option else own
         domains = domains_of(model, domains)
     with ALONE:  # PyMC changes PyTensor's settings as it builds
         built = build_model(model, build, domain_labels(model, domains))
         functions, fault = inspected(built)
         if weighting.option:
-            add_weights(built, list(functions.axes["cluster"]))
-    return _Prepared(built, functions, fault, weighting, method)
+            add_weights(built, list(functions.axes["cluster"]), own)
+    return _Prepared(built, functions, fault, weighting, own, method)
 
 
 def fit_pymc(
@@ -334,7 +344,9 @@ def fit_pymc(
         fresh one. That needs independent effects, so a spatial prior needs this argument.
     weighted : bool
         Sample a pseudo-posterior, in which each unit's log density is multiplied by its scaled
-        design weight. Sampled units are then predicted like the others.
+        design weight. Sampled units are then predicted like the others. If ``domains`` is a linked
+        population, the weights are those of the unsampled units instead, and the sampled ones keep
+        their values. That is more precise where much of a domain was sampled.
     name : str, optional
         What the ``method`` column says. The default is the name of ``build``.
     draws, tune : int

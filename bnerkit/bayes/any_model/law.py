@@ -143,6 +143,7 @@ class Posterior(Laws):
     labels : the further columns that the model reads, each with its labels unless it has numbers.
     fault : why a further domain cannot get a fresh effect, if it cannot.
     redraws_sample : whether sampled units are predicted like the others, as they are under weights.
+    of_rest : whether weights have made the draws describe the unsampled units alone.
     """
 
     model: Model
@@ -153,6 +154,7 @@ class Posterior(Laws):
     labels: dict[str, pd.Index | None]
     fault: str | None
     redraws_sample: bool
+    of_rest: bool
     seed: int
 
     def __len__(self) -> int:
@@ -169,6 +171,11 @@ class Posterior(Laws):
 
     @override
     def batch(self, census: Census) -> Batch:
+        if self.of_rest and not census.linked:
+            raise InputError(
+                "This weighted fit was given a linked population, and describes only the units "
+                "that were not sampled. Link this one too, or fit again with it as domains=."
+            )
         (whole, position), random = census.unsplit, stream(self.seed, 16, int(self.number[0]))
         place, values = match(whole.domain_labels, self.domains, "the domains"), self.values
         if (fresh := place < 0).any():

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from ...core.arrays import Array
-from ...data.model import survey_of
+from ...data.joining import join
+from ...data.model import Model, survey_of
+from ...data.population import Population
 from ...errors import SamplingWarning, warn
 from ...settings import ALONE
 from ..compiled_sampler import run_nutpie
@@ -21,10 +23,24 @@ from .building import Built
 from .numpy_mode import as_numpy
 
 
-def add_weights(built: Built, effects_of_clusters: list[str]) -> None:
+def own_weights(model: Model, population: Population) -> Array:
+    """Return, by sampled domain, how much of a unit's weight stands for the unit itself.
+
+    The remainder stands for the units that were not sampled, so with it the fit describes just
+    those (Sverchkov and Pfeffermann 2004). All are zero if the population is not linked.
+    """
+    survey, census = survey_of(model), join(model, population, with_covariates=False).census
+    totals, own = np.bincount(survey.regressors.domain, survey.weights), np.zeros(len(model.sizes))
+    known = census.linked & (census.sampled >= 0) & (census.rest > 0)
+    own[census.sampled[known]] = totals[census.sampled[known]] / census.domain_sizes[known]
+    return own
+
+
+def add_weights(built: Built, effects_of_clusters: list[str], own: Array) -> None:
     """Multiply each unit's log density by its scaled weight, and each cluster's by its power."""
     survey, pymc = survey_of(built.units.model), built.pymc
-    mass, (_, *powers) = survey.grouping.scaled_weights(survey.weights)
+    weights = np.maximum(survey.weights - own[survey.regressors.domain], 0)
+    mass, (_, *powers) = survey.grouping.scaled_weights(weights)
     with pymc:
         # Each log density is in the model once already.
         extra = pm.Data("unit_weight", mass, dims="unit") - 1
