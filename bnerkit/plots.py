@@ -6,6 +6,7 @@ returns the axes. A method keeps its colour and marker from one figure to the ne
 
 from .report.check_plot import check
 from .report.domain_plots import estimates, intervals, relative_errors
+from .report.error_plots import influence, mse_parts
 from .report.fit_plots import (
     effect_histogram,
     qq,
@@ -27,9 +28,11 @@ __all__ = [
     "effect_histogram",
     "error",
     "estimates",
+    "influence",
     "intervals",
     "league",
     "maps",
+    "mse_parts",
     "posterior",
     "qq",
     "relative_errors",

@@ -38,6 +38,7 @@ from ..predict.inference import Extended, Inference, Laws
 from ..predict.law_check import check_law
 from ..predict.problem import MOST_UNITS, Options, Problem, pose_problem
 from ..running import Seed, one_blas_thread
+from .analytic import refuse_analytic
 from .benchmarks.benchmark import Benchmark, benchmark_for
 from .bootstrap import ReplicatesForChecks, TrueModel
 from .ebp import predict_plug_in
@@ -104,10 +105,12 @@ class BaseFit(Printable, Generic[Result], ABC):
             the indicators describe persons, who share their household's responses.
         level : float or None
             The level of the intervals. None skips them, which makes plug-in prediction faster.
-        mse : {"unconditional", "conditional"}
+        mse : {"unconditional", "conditional", "analytic"}
             What the bootstrap's ``rmse`` measures. The paper's averages over every effect that the
             domain might have had. ``"conditional"`` is the error at the domain's own level, which
             is the one to base a CV on. Plug-in and posterior errors are always conditional.
+            ``"analytic"`` needs no bootstrap: it is g1 + g2 + 2 g3, for the means of untransformed
+            responses, and adds those three columns.
         benchmark : "direct" or mapping, optional
             Move the estimates so that they add up to the survey's direct estimates, or to known
             values such as ``{"mean_food": 5200}``. See ``Estimates.benchmarks``.
@@ -153,6 +156,8 @@ class BaseFit(Printable, Generic[Result], ABC):
             progress=progress,
             max_units=max_units,
         )
+        if mse == "analytic" and (what := self._beyond_analytic):
+            raise refuse_analytic(what)
         with one_blas_thread():
             problem = pose_problem(self.model, self._inference, population, options)
             self._weighting.warn(self.model, problem.notes)
@@ -179,6 +184,11 @@ class BaseFit(Printable, Generic[Result], ABC):
         """
         with one_blas_thread():
             return examine_weights(self.model)
+
+    @property
+    def _beyond_analytic(self) -> str:
+        """What keeps the fit from having an analytic MSE, if anything does."""
+        return "a fit that is Bayesian, or has given parameters"
 
     @property
     def _heading(self) -> str:

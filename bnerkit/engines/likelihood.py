@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, ndtri
+from scipy.special import chdtrc, ndtri, stdtr, stdtrit
 
 from ..core.arrays import Array
 from ..core.optimiser import Optimum, canonical, fit_apart, fit_from_many_starts
 from ..core.profile import INTERVAL_METHODS, VarianceInference, is_correlation
 from ..core.scales import estimate_scales
+from ..core.small_samples import adjusted, error_directions
 from ..data.model import Model, survey_of
 from ..data.parameters import level_names, variance_labels
 from ..errors import (
@@ -20,18 +22,22 @@ from ..errors import (
     ConvergenceWarning,
     InputError,
     check_choice,
+    check_count,
     check_level,
     listing,
     suggestion,
     warn,
 )
 from ..predict.problem import Problem
+from ..predict.table import normal_limits
 from ..running import one_blas_thread
+from .analytic import analytic_parts
 from .benchmarks.benchmark import Benchmark
 from .bootstrap_errors import predict_bootstrap
 from .ebp import predict_plug_in
 from .estimator import Estimator
 from .fit import Fit
+from .influence import influence_table
 from .prediction import Prediction
 from .weights import Weighted
 
@@ -139,6 +145,70 @@ class LikelihoodFit(Fit):
         # The estimates follow from these, and their last digits depend on the processor.
         return {"reml": self.reml, "correlated": self.correlated, "weighted": self.weighted}
 
+    def coefficients(self, level: float = 0.95, *, method: str = "wald") -> pd.DataFrame:
+        """Return the coefficients with standard errors, tests and intervals.
+
+        Parameters
+        ----------
+        level : float
+        method : {"wald", "satterthwaite", "kenward-roger"}
+            Wald's take the variances as known, and are too sure with few domains. The other two
+            refer ``z`` to Student's t, whose degrees of freedom they add as ``df``. Kenward and
+            Roger's also enlarges the standard errors. On the boundary, where the observed
+            information does not measure the variances' error, both use the expected one.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        check_choice("method", method, ["wald", "satterthwaite", "kenward-roger"])
+        table, is_adjusted = super().coefficients(level), method == "kenward-roger"
+        if method == "wald":
+            return table
+        if self.weighted or survey_of(self.model).has_scales or (is_adjusted and not self.reml):
+            raise InputError(
+                f'method="{method}" is not built for a weighted fit or for variance="domain", and '
+                'Kenward and Roger\'s needs REML. Use method="wald", or an unweighted bk.fit_reml.'
+            )
+        given, observed = (self._likelihood, self._parameters.covs[0]), not is_adjusted
+        with one_blas_thread():
+            directions = error_directions(
+                *given, correlated=self.correlated, observed=observed and not self.on_boundary
+            )
+            variance, df = adjusted(*given, directions)
+        se = np.sqrt(variance) if is_adjusted else self.beta_se
+        z, margin = self.beta / se, stdtrit(df, (1 + level) / 2) * se
+        limits = {"lower": self.beta - margin, "upper": self.beta + margin}
+        return table.assign(std_error=se, z=z, p_value=2 * stdtr(df, -z.abs()), **limits, df=df)
+
+    def influence(self, by: str = "domain", *, refits: int = 5) -> pd.DataFrame:
+        """Return how far leaving out each domain, or each unit, moves the estimates.
+
+        The coefficients' change is exact at the fitted variances, and theirs is one scoring step.
+        The most influential cases, for which one step is least enough, are refitted.
+
+        Parameters
+        ----------
+        by : {"domain", "unit"}
+        refits : int
+            How many to refit.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By domain, or by row of ``model.data``. ``cooks_distance`` is the squared change of the
+            coefficients, in standard errors, for each of them. ``variance_distance`` is the same
+            for the variance parameters. Each parameter's change follows, and then ``refitted``.
+            A case without which the model cannot be fitted has missing figures.
+        """
+        check_choice("by", by, ["domain", "unit"])
+        check_count("refits", refits, 0)
+        if self.weighted:
+            raise InputError("influence is not built for a weighted fit. Fit without weighted=.")
+        covs = self._parameters.covs[0]
+        with one_blas_thread():
+            return influence_table(self.model, self._likelihood, covs, self.correlated, by, refits)
+
     def variance_parameters(self, level: float = 0.95, *, method: str = "auto") -> pd.DataFrame:
         """Return the variances and correlations, with standard errors and intervals.
 
@@ -239,9 +309,25 @@ class LikelihoodFit(Fit):
         ]
 
     def _predict(self, problem: Problem, benchmark: Benchmark) -> Prediction:
+        if problem.options.mse == "analytic":
+            return self._predict_analytic(problem, benchmark)
         if not problem.options.bootstrap:
             return predict_plug_in(problem, benchmark)
         return predict_bootstrap(problem, self._true_model, benchmark)
+
+    @property
+    def _beyond_analytic(self) -> str:
+        refused = {"an ML fit": not self.reml, "a weighted fit": self.weighted}
+        refused["another law"] = bool(self._estimator.replacements)
+        return next(filter(refused.__getitem__, refused), "")
+
+    def _predict_analytic(self, problem: Problem, benchmark: Benchmark) -> Prediction:
+        covs, level = self._parameters.covs, problem.options.level
+        parts = analytic_parts(problem, covs[0], self._likelihood.beta_cov(covs), self.correlated)
+        quick = replace(problem, options=replace(problem.options, level=None))
+        found, rmse = predict_plug_in(quick, benchmark), np.sqrt(parts.sum(0) + parts[2])
+        limits = np.array(normal_limits(found.estimate, rmse, level or np.nan))
+        return found._replace(uncertainty="analytic", rmse=rmse, limits=limits, parts=list(parts))
 
 
 def fit_reml(model: Model, *, correlated: bool = True, weighted: Weighted = False) -> LikelihoodFit:

@@ -38,6 +38,7 @@ class Prediction(NamedTuple):
         rest from after.
     lacks_penalty : whether ``plausible`` lacks the second bootstrap for a fit near the boundary.
     unadjusted_draws : posterior draws from before any benchmark, if the checks need them.
+    parts : g1, g2 and g3, for the analytic MSE.
     """
 
     uncertainty: str
@@ -53,6 +54,7 @@ class Prediction(NamedTuple):
     conditional: Array | None = None
     lacks_penalty: bool = False
     unadjusted_draws: Array | None = None
+    parts: Sequence[Array] = ()
 
 
 _RECORDED = ("groups", "unit_weights", "level", "mse", "benchmark", "benchmark_by", "algorithm")
@@ -68,6 +70,8 @@ def assemble(
     table = make_table(census, problem.indicators, method, found.uncertainty, *columns)
     for name, values in benchmark.columns(found.estimate, found.factors).items():
         table[name] = values[shown].ravel()
+    for number, values in enumerate(found.parts, 1):
+        table[f"g{number}"] = values.ravel()
     recorded = [name for name in _RECORDED if name != "mse" or found.counts]
     recorded += ["draws"] * (found.uncertainty != "posterior")
     population = {"population's units": census.sizes.sum(), "sample located in it": census.linked}

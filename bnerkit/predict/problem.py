@@ -55,7 +55,7 @@ class Options:
     def __post_init__(self) -> None:
         if self.level is not None:
             check_level(self.level)
-        check_choice("mse", self.mse, ["unconditional", "conditional"])
+        check_choice("mse", self.mse, ["unconditional", "conditional", "analytic"])
         if self.benchmark is None and self.benchmark_by is not None:
             raise InputError(
                 'benchmark_by needs a benchmark. Add benchmark="direct", or the known values.'
@@ -131,7 +131,9 @@ def pose_problem(
     if options.algorithm == "paper":
         refuse_options(model, 'algorithm="paper"', 'Use "auto" or "simulate".')
     indicators = resolve_indicators(
-        options.indicators, model, means_only=source_of(population).means_only
+        options.indicators,
+        model,
+        means_only=source_of(population).means_only or options.mse == "analytic",
     )
     asked = len(indicators)
     if options.benchmark is not None:
