@@ -209,7 +209,10 @@ def estimate(
         list[str] | None, _option("Estimate for this column's groups, or 'all'; may repeat.")
     ] = None,
     mse: Annotated[
-        str, _release_option("unconditional, the paper's; or conditional, at each domain's level.")
+        str,
+        _release_option(
+            "unconditional, the paper's; conditional, at each domain's level; analytic."
+        ),
     ] = "unconditional",
     benchmark: Annotated[
         list[str] | None,
@@ -376,6 +379,92 @@ def estimate(
             "population file": population.name if population else "none",
         }
         commands.deliver(results, failures, out, report, rules, files)
+
+
+def _print_r_function(wanted: bool) -> None:
+    if wanted:
+        print(Path(__file__).with_name("write_fit.R").read_text(encoding="utf-8"), end="")
+        raise typer.Exit
+
+
+@app.command(cls=_OneValueEach)
+def validate(
+    survey: Annotated[Path, typer.Argument(help="The survey that was fitted, one row per unit.")],
+    formula: Annotated[
+        list[str], _option('Such as "food ~ family"; once per response.', "--formula", "-f")
+    ],
+    domain: Annotated[list[str], _option("The column of domains; may repeat.")],
+    fit: Annotated[
+        Path | None,
+        typer.Argument(help="The other program's fit, as JSON. Without it, bnerkit's is checked."),
+    ] = None,
+    reported: Annotated[Path | None, _option("Another way to name that file.")] = None,
+    cluster: Annotated[list[str] | None, _option("The column of clusters; may repeat.")] = None,
+    transform: Annotated[
+        list[str] | None, _option("As in estimate: log (default), identity, or box-cox:0.5.")
+    ] = None,
+    keep_missing: Annotated[
+        bool, _option("Keep rows that have one of two responses.", "--keep-missing")
+    ] = False,
+    ml: Annotated[bool, _option("The fit is by maximum likelihood.", "--ml")] = False,
+    uncorrelated: Annotated[
+        bool, _option("The fit has every correlation at zero.", "--uncorrelated")
+    ] = False,
+    tolerance: Annotated[float, _option("Standard errors from the maximum that pass.")] = 0.05,
+    r_function: Annotated[
+        bool,
+        _option(
+            "Print the R function that writes the JSON file, and stop.",
+            "--r-function",
+            callback=_print_r_function,
+            is_eager=True,
+        ),
+    ] = False,
+    sep: Annotated[list[str] | None, _file_option("The separator, such as ';' or tab.")] = None,
+    decimal: Annotated[list[str] | None, _file_option("The decimal mark.")] = None,
+    thousands: Annotated[list[str] | None, _file_option("The thousands separator.")] = None,
+    encoding: Annotated[list[str] | None, _file_option("Such as cp1250.")] = None,
+    sheet: Annotated[list[str] | None, _file_option("A sheet's name or number.")] = None,
+    header_row: Annotated[list[str] | None, _file_option("The row of column names.")] = None,
+    missing: Annotated[list[str] | None, _file_option("A code for missing; may repeat.")] = None,
+    codes: Annotated[list[str] | None, _file_option("A column of labels; may repeat.")] = None,
+) -> None:
+    """Check a REML fit from R, SAS, Stata or any other program. The status is 3 if it fails."""
+    with _plain_messages():
+        from ..checks.fits.validate import validate as check
+        from ..data.model import Model
+        from ..engines.likelihood import fit_ml, fit_reml
+        from . import inputs
+        from .option_values import parse_transform, reading_options
+
+        if fit is not None and reported is not None:
+            raise InputError("Name the fit's file after the survey or as --reported, not both.")
+        (responses, right_sides), design = inputs.formula_parts(formula), cluster or []
+        reading = {"codes": codes, "sep": sep, "decimal": decimal, "thousands": thousands}
+        reading |= {"encoding": encoding, "sheet": sheet, "header_row": header_row}
+        sample = inputs.read_columns(
+            survey,
+            [*domain, *inputs.not_in_formulas(design, right_sides)],
+            [*responses, *design],
+            right_sides,
+            reading_options(reading | {"missing": missing}, "survey"),
+        )
+        transforms = [parse_transform(text) for text in transform or ["log"]]
+        model = Model(
+            formula,
+            sample,
+            domain=domain,
+            transform=transforms if len(transforms) > 1 else transforms[0],
+            cluster=cluster or None,
+            missing="keep" if keep_missing else "drop",
+        )
+        options: dict[str, Any] = {"correlated": not uncorrelated}
+        if (path := fit or reported) is None:
+            found = check((fit_ml if ml else fit_reml)(model, **options), tolerance=tolerance)
+        else:
+            found = check(model, reported=path, reml=not ml, tolerance=tolerance, **options)
+        print(found)
+        raise typer.Exit(0 if found.passed else 3)
 
 
 def main() -> None:

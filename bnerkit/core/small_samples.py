@@ -39,15 +39,21 @@ def error_directions(
 
 
 def adjusted(likelihood: Likelihood, covs: Array, directions: Array) -> tuple[Array, Array]:
-    """Return Kenward and Roger's (1997) variance of each coefficient, and its degrees of freedom.
+    """Return Kenward and Roger's (1997) covariance of beta, and each one's degrees of freedom.
 
     V is linear in the parameters, so their variance is Phi less W times Phi's second derivatives.
     The degrees of freedom are Satterthwaite's, 2 Phi^2 / Var(Phi). For a single coefficient,
     Kenward and Roger's are the same, with the expected information.
     """
     here, ahead, behind = (
-        diagonal(likelihood.evaluate(covs + step * directions).beta_cov)
-        for step in (0, _STEP, -_STEP)
+        likelihood.evaluate(covs + step * directions).beta_cov for step in (0, _STEP, -_STEP)
     )
     slopes, curvatures = (ahead - behind) / (2 * _STEP), (ahead + behind - 2 * here) / _STEP**2
-    return here[0] - curvatures.sum(0), 2 * here[0] ** 2 / (slopes**2).sum(0)
+    return here[0] - curvatures.sum(0), 2 * np.diag(here[0]) ** 2 / (diagonal(slopes) ** 2).sum(0)
+
+
+def with_variances(likelihood: Likelihood, covs: Array, directions: Array) -> Array:
+    """Return beta's block of the inverse Hessian of all the parameters, as some programs use."""
+    ahead, behind = (likelihood.evaluate(covs + step * directions).beta for step in (_STEP, -_STEP))
+    slopes = (ahead - behind) / (2 * _STEP)
+    return likelihood.beta_cov(covs[None]) + slopes.T @ slopes

@@ -20,8 +20,8 @@ from ..predict.problem import Problem
 def refuse_analytic(what: str) -> InputError:
     """Return the error for anything that the formula does not cover."""
     return InputError(
-        f'mse="analytic" is not built for {what}. It is for the means of untransformed responses in '
-        "whole domains, from the paper's model by REML. Leave it out, for the usual error."
+        f'mse="analytic" is not built for {what}. It is for the means of untransformed responses '
+        "in whole domains, from the paper's model by REML. Leave it out, for the usual error."
     )
 
 

@@ -175,8 +175,8 @@ class LikelihoodFit(Fit):
             directions = error_directions(
                 *given, correlated=self.correlated, observed=observed and not self.on_boundary
             )
-            variance, df = adjusted(*given, directions)
-        se = np.sqrt(variance) if is_adjusted else self.beta_se
+            cov, df = adjusted(*given, directions)
+        se = np.sqrt(np.diag(cov)) if is_adjusted else self.beta_se
         z, margin = self.beta / se, stdtrit(df, (1 + level) / 2) * se
         limits = {"lower": self.beta - margin, "upper": self.beta + margin}
         return table.assign(std_error=se, z=z, p_value=2 * stdtr(df, -z.abs()), **limits, df=df)

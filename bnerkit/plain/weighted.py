@@ -78,6 +78,25 @@ def weighted_effects(d: WeightedDomain, beta: Array) -> Array:
     return H @ _total(P @ Z, np.nan_to_num(d.y - d.X @ beta))
 
 
+def plain_weighted_ebp(
+    d: WeightedDomain, beta: Array, fixed: Array, linked: bool, L: int, rng: np.random.Generator
+) -> Array:
+    """Return L draws ``(L, N, K)`` of y in a domain without clusters, given the rest's x'beta.
+
+    The effect is N(its prediction, H). If the sample is ``linked``, its units come first, less
+    their selection bias: their plain mean residual less their weighted one.
+    """
+    r, K = d.y - d.X @ beta, len(d.Ve)
+    m = scaled_weights(d.w, d.Z)[0]
+    H = solve(np.eye(K) + m.sum() * d.V[0] @ inv(d.Ve), d.V[0])
+    u = rng.multivariate_normal(H @ solve(d.Ve, m @ r), (H + H.T) / 2, size=(L, 1))
+    y_r = fixed + u + rng.multivariate_normal(np.zeros(K), d.Ve, (L, len(fixed)), method="cholesky")
+    if not linked:
+        return y_r
+    y_s = d.y - (r.mean(0) - m @ r / m.sum())
+    return np.concatenate([np.tile(y_s, (L, 1, 1)), y_r], axis=1)
+
+
 def _total(left: Array, right: Array) -> Array:
     """Return the sum of left_j' right_j."""
     return np.tensordot(left, right, ([0, 1], [0, 1]))

@@ -89,7 +89,13 @@ def influence(
         )
     points, ax = table[names].dropna(), panel(ax, (5.6, 4.4))
     dense = len(points) > MOST_VECTOR_POINTS
-    ax.scatter(*points.to_numpy().T, s=14, color=looks(["ebp"])["ebp"].color, rasterized=dense)
+    ax.scatter(
+        points[names[0]],
+        points[names[1]],
+        s=14,
+        color=looks(["ebp"])["ebp"].color,
+        rasterized=dense,
+    )
     is_named = (points.rank(ascending=False, method="first") <= _NAMED).any(axis=1).to_numpy()
     for label, *place in points[is_named].itertuples():
         ax.annotate(plain(label, 20), (*place,), (4, 3), textcoords="offset points", fontsize=9)

@@ -86,6 +86,7 @@ def test_flexible_draws_follow_its_density():
 
 
 @pytest.mark.parametrize("formula", ["food ~ 1", "food ~ 0 + size"])
+@pytest.mark.slow
 def test_flexible_keeps_grades_normal_and_stops_at_its_ceiling(formula):
     data = SURVEY.assign(food=1 + SURVEY["unit"] % 4)
     model = designs.model(data, formula, None)
@@ -100,6 +101,7 @@ def test_flexible_keeps_grades_normal_and_stops_at_its_ceiling(formula):
     [(bk.models.flexible, SURVEY), (bk.models.gamma, ZEROS), (bk.models.spatial(PAIRS), SURVEY)],
     ids=["flexible", "gamma", "spatial"],
 )
+@pytest.mark.slow
 def test_the_priors_do_not_depend_on_the_units(build, data):
     """The same starting point and offsets give the same law, in cents and with other covariates."""
     other = data.eval("food = 100 * food").eval("size = 12 * size - 7")

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import bnerkit as bk
+from bnerkit.checks.fits import predictions
 from bnerkit.core import hurdle, logistic, pattern_likelihood, residuals, scales
 from bnerkit.engines import likelihood
 from bnerkit.predict import simulation
@@ -38,6 +39,20 @@ def verdicts(fit):
     return bk.validate(fit, restarts=2).table.set_index("check")["verdict"]
 
 
+@pytest.fixture(autouse=True)
+def small_areas_only(monkeypatch, request):
+    """Large areas take seconds under these laws, so the slow test below has them."""
+    if not request.node.get_closest_marker("slow"):
+        monkeypatch.setattr(predictions, "_in_a_large_area", lambda *_: [])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["halves and more", "zeros and more"])
+def test_large_areas_agree_too(case):
+    found = verdicts(bk.fit_reml(model_of(case, "psu")))
+    assert "fail" not in set(found) and found["predictions from stand-ins"] == "pass"
+
+
 @pytest.mark.parametrize(
     ("case", "cluster", "weighted"),
     [
@@ -56,8 +71,8 @@ def test_the_fit_and_the_predictor_agree_with_the_plain_twins(case, cluster, wei
         "standard errors",
         "dense likelihood",
         "domain effects",
-        "predictions",
     ]
+    assert found["predictions"] == ("skipped" if weighted else "pass")
     expected += ["zeros of food"] * ("zeros" in case)
     expected += ["error scales"] * ("variance" in CASES[case][1])
     assert (found[expected] == "pass").all()

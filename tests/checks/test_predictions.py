@@ -20,7 +20,9 @@ def row_for(survey, transform, inflation=1):
     covs = inflation * np.array([fit.cov_u, fit.cov_e])
     parameters = Parameters(fit.beta.to_numpy()[None], covs[None])
     dense = DenseSurvey.of(survey_of(fit.model), covs)
-    return check_predictions(claim_of_fit(fit), parameters, dense, np.random.default_rng(0))
+    rows = check_predictions(claim_of_fit(fit), parameters, dense, np.random.default_rng(0))
+    assert not [row for row in rows if row.verdict == "fail"]
+    return rows[0]
 
 
 @pytest.mark.parametrize(

@@ -11,13 +11,19 @@ import pandas as pd
 import pytest
 
 import bnerkit as bk
+from bnerkit.checks.fits import predictions
 from bnerkit.checks.fits import rows as checks
 from bnerkit.checks.fits import validate as validate_module
 from bnerkit.core import laws, levels, one_level, optimiser, tree, two_level
+from bnerkit.core.effects import Effects
+from bnerkit.core.weighting import WeightedStatistics
 from bnerkit.data import model as model_module
 from bnerkit.data import survey as survey_module
+from bnerkit.data.streaming.bins import Binning
 from bnerkit.predict import simulation
 from bnerkit.predict.closed_forms import clusters, curves, exact, matched, totals
+from bnerkit.predict.integration.integration import Integration
+from bnerkit.predict.selection_bias import SelectionBias
 from tests import designs, synthetic
 from tests.checks.rivals import model_with_two_maxima
 
@@ -39,6 +45,16 @@ def caught_by(*rows, verdict="fail", build=lambda: synthetic.model(SURVEY)):
 def alter_result(patch, owner, name, change):
     sound = getattr(owner, name)
     patch.setattr(owner, name, lambda *given, **options: change(sound(*given, **options)))
+
+
+@caught_by("predictions from stand-ins")
+def stand_ins_lie_too_high(patch):
+    alter_result(patch, Binning, "stand_ins", lambda cells: replace(cells, x=1.2 * cells.x))
+
+
+@caught_by("predictions by integration")
+def integrals_are_too_large(patch):
+    alter_result(patch, Integration, "draw", lambda values: 1.3 * values)
 
 
 @caught_by("valid covariances")
@@ -269,6 +285,8 @@ def test_the_fault_is_caught(name, posterior, monkeypatch):
     fault(monkeypatch)
     if "statsmodels" not in rows:  # it is the slowest row
         monkeypatch.setattr(checks, "_LARGEST_FOR_STATSMODELS", 0)
+    if not any(row.startswith("predictions ") for row in rows):
+        monkeypatch.setattr(predictions, "_in_a_large_area", lambda *_: [])
     found = verdicts(build(), posterior if "posterior: beta" in rows else None)
     assert found[list(rows)].to_dict() == dict.fromkeys(rows, verdict)
 
@@ -277,3 +295,32 @@ def test_every_row_has_a_fault_and_passes_without_it(posterior):
     found = pd.concat([verdicts(posterior.model, posterior), verdicts(clustered(), None)])
     assert set(found.index) == set().union(*(rows for _, rows, _, _ in FAULTS.values()))
     assert (found == "pass").all()
+
+
+def the_weighted_effects_grow(patch):
+    def raised(law):
+        return law.map(Effects, lambda effects: effects.with_domains(effects.mean + 1, effects.cov))
+
+    alter_result(patch, WeightedStatistics, "law", raised)
+
+
+def the_selection_bias_stays(patch):
+    patch.setattr(SelectionBias, "apply", lambda self, batch, *_: batch)
+
+
+@pytest.mark.parametrize("fault", [None, the_weighted_effects_grow, the_selection_bias_stays])
+def test_a_weighted_fit_is_held_to_its_own_predictor(fault, monkeypatch):
+    survey = designs.survey(designs.census(domains=10)).eval("w = 100 / food**2")
+    fit = bk.fit_reml(designs.model(survey, cluster=None), weighted=True)
+    monkeypatch.setattr(checks, "_LARGEST_FOR_STATSMODELS", 0)
+    if fault:
+        fault(monkeypatch)
+    found = bk.validate(fit, restarts=2).table.set_index("check")["verdict"]
+    assert found["predictions"] == ("fail" if fault else "pass")
+
+
+def test_a_predictor_without_a_twin_is_skipped():
+    model = designs.model(designs.survey(designs.census()))
+    for fit in (bk.fit_reml(model, weighted=True), bk.fit_reml(model).with_law(lambda law: law)):
+        found = bk.validate(fit, restarts=2).table.set_index("check")["verdict"]
+        assert list(found.filter(like="predictions")) == ["skipped"] * 3

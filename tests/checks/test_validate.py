@@ -144,8 +144,10 @@ def test_awkward_units_pass_when_rotated(survey, monkeypatch):
 )
 def test_what_cannot_be_computed_is_skipped(fit, monkeypatch, limit, reason):
     monkeypatch.setattr(dense, limit, 1)
+    large = ["predictions by integration", "predictions from stand-ins"]
     table = bk.validate(fit, restarts=1).table.query("verdict == 'skipped'")
-    assert list(table["check"]) == DENSE_ROWS and table["detail"].str.contains(reason).all()
+    assert list(table["check"]) == [*DENSE_ROWS, *large]
+    assert table["detail"].str.contains(reason).all()
 
 
 def test_impossible_covariances_fail(fit):

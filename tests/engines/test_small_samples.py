@@ -150,6 +150,7 @@ def test_influence_finds_corns_outlier(corn):
     ("options", "fitter"),
     [({"cluster": None}, bk.fit_ml), ({}, bk.fit_reml), ({"missing": "keep"}, bk.fit_reml)],
 )
+@pytest.mark.slow
 def test_influence_is_near_that_of_refits(by, options, fitter):
     data = designs.survey(designs.census(4, domains=40)).sample(frac=1, random_state=1)
     data["food"] = data["food"].mask((data["unit"] % 7 == 0) & ("missing" in options))

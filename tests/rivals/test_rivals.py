@@ -90,6 +90,7 @@ def test_fay_herriot_stays_in_range_with_zeros_lone_units_and_missing_halves():
     assert table.query("indicator == '0.001'")["estimate"].max() < 0.01
 
 
+@pytest.mark.slow
 def test_the_rivals_are_unbiased_and_cover_under_unequal_weights():
     scenario = bk.DesignScenario(
         designs.FORMULAS, UNITS, domain="area", sample_size=8, proportional_to="w", poisson=True
@@ -133,6 +134,7 @@ def test_what_cannot_be_done_is_refused_by_name():
         bk.fay_herriot(designs.model(SURVEY.query("area < 6")), POPULATION)
 
 
+@pytest.mark.slow
 def test_a_rivals_results_go_wherever_others_do(tmp_path):
     results = [rival(MODEL, POPULATION) for rival in RIVALS]
     assert (results[0].release()["gain"].dropna().median()) > 1

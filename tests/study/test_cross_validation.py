@@ -69,6 +69,7 @@ def test_a_file_that_holds_a_response_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize("design", [{}, {"proportional_to": "lean"}], ids=["simple", "informative"])
+@pytest.mark.slow
 def test_the_excess_is_that_of_the_real_mses(design):
     """A third of each domain is sampled, so the units that a method saw are much of the truth."""
     units = UNITS.assign(lean=np.sqrt(UNITS["food"]))

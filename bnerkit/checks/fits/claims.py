@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,12 +11,9 @@ import pandas as pd
 from ...core.arrays import Array
 from ...core.likelihood import Likelihood
 from ...core.parameters import Parameters
-from ...core.profile import from_theta
 from ...data.model import Model, survey_of
-from ...data.parameters import read_covariances, read_numbers, variance_labels
 from ...engines.likelihood import LikelihoodFit
 from ...engines.weights import Weighted
-from ...errors import InputError, listing
 
 
 @dataclass(frozen=True)
@@ -26,6 +23,9 @@ class Claim:
     ``covs`` is ``(L + 1, K, K)``: the covariance of each level of effects, then of the errors.
     ``effects`` are those of the domains, then of any clusters. ``zeros`` has the coefficients and
     then the variances of each logistic part, by its response's position.
+
+    Another program's ``beta`` is in our coding, and is ``coding`` times its own. Its ``beta_se``
+    are as it gave them. ``unmatched`` has the labels that kept its coefficients from being read.
     """
 
     model: Model
@@ -39,11 +39,20 @@ class Claim:
     weighted: Weighted = False
     error_scales: Array | None = None
     zeros: dict[int, Array] | None = None
+    has_other_law: bool = False
+    is_ours: bool = True
+    coding: Array | None = None
+    unmatched: Sequence[str] = ()
 
     @property
     def likelihood(self) -> Likelihood:
         """The likelihood that the values are said to maximise."""
         return survey_of(self.model).likelihood(reml=self.reml)
+
+    @property
+    def shift_of_loglik(self) -> float:
+        """What the coding adds to a REML log-likelihood, through log|X'V^-1 X|."""
+        return 0.0 if self.coding is None else -self.reml * np.linalg.slogdet(self.coding)[1]
 
     def parameters(self, fallback_beta: Array) -> Parameters:
         """Return the values as a batch of one."""
@@ -71,31 +80,5 @@ def claim_of_fit(fit: LikelihoodFit) -> Claim:
         weighted=fit.weighted,
         error_scales=None if fit.error_scales is None else fit.error_scales.to_numpy(),
         zeros={k: table[responses[k]].to_numpy() for k in zeros},
-    )
-
-
-def claim_of_values(
-    model: Model, theta: Any, matrices: dict[str, Any], beta: Any, loglik: Any, reml: bool
-) -> Claim:
-    """Check the shapes of values copied from another program."""
-    labels, responses = variance_labels(model).index, pd.Index(model.responses)
-    other_way = f"either theta=({', '.join(labels)}), or "
-    if theta is not None:
-        if any(cov is not None for cov in matrices.values()):
-            raise InputError(f"To validate another program's values, give {other_way}the matrices.")
-        theta = read_numbers("theta", theta, labels)
-        if (theta[labels.str.startswith("var_")] < 0).any():
-            raise InputError(f"theta holds a negative variance. Its order is {listing(labels)}.")
-        covs = from_theta(theta, len(responses))
-    else:
-        covs = read_covariances(model, matrices, other_way)
-    return Claim(
-        model=model,
-        reml=reml,
-        correlated=len(responses) == 2,
-        covs=covs,
-        beta=None if beta is None else read_numbers("beta", beta, model.terms),
-        loglik=None
-        if loglik is None
-        else float(read_numbers("loglik", loglik, pd.Index(["loglik"]))[0]),
+        has_other_law=bool(fit._estimator.replacements),
     )

@@ -19,17 +19,25 @@ import scipy
 
 from ...core.arrays import Array
 from ...data.survey import Survey
+from ...data.transforms import Transform, to_responses
 from ...engines.weights import Weighted
 from ...plain import likelihood as plain
 from ...plain.ebp import plain_ebp
 from ...plain.extended_ebp import ZeroPart, plain_extended_ebp
 from ...plain.halves_and_scales import plain_scales, shown_part
 from ...plain.likelihood import Domain
-from ...plain.weighted import WeightedDomain, scaled_weights, weighted_effects, weighted_fit
+from ...plain.weighted import (
+    WeightedDomain,
+    plain_weighted_ebp,
+    scaled_weights,
+    weighted_effects,
+    weighted_fit,
+)
 from ...plain.zeros import laplace
 
 _WHOLE = 1_000_000  # a domain is not rotated if its size times the survey's is within this
 _MOST_EFFECTS, _MOST_ENTRIES = 1000, 50_000_000  # of one domain; its units times its effects
+_MOST_IN_ONE_MATRIX = 500  # units to draw; the extended twin draws their errors one by one
 _MOST_WORK = 2e10  # the sum of the cubes of the sample sizes of domains that cannot be rotated
 # The largest variance over the least. Full matrices lose about that many times the rounding error.
 _WELL_CONDITIONED, _HOPELESS = 1e5, 1e13
@@ -41,7 +49,12 @@ class DenseFit:
 
     loglik: float
     beta: Array
-    beta_se: Array
+    beta_cov: Array
+
+    @property
+    def beta_se(self) -> Array:
+        """The coefficients' standard errors."""
+        return np.sqrt(np.diag(self.beta_cov))
 
 
 class DenseLogistic(NamedTuple):
@@ -118,8 +131,7 @@ class DenseSurvey:
         if weighted:
             delta, cov = weighted_fit(self._weighted_domains, rescale=weighted is True)
         to_user = scipy.linalg.solve_triangular(to_basis, np.eye(len(delta)))
-        beta_se = np.sqrt(np.diag(to_user @ cov @ to_user.T))
-        return DenseFit(float(loglik), to_user @ (least_squares + delta), beta_se)
+        return DenseFit(float(loglik), to_user @ (least_squares + delta), to_user @ cov @ to_user.T)
 
     def effects(self, beta: Array, weighted: Weighted = False) -> list[Array]:
         """Return the predicted effects of the domains, then of any clusters, at this beta."""
@@ -192,7 +204,7 @@ class DenseSurvey:
         ones for clusters without a sample. ``zeros`` pairs each regression with its values.
         """
         rows, size = self.rows_of(domain), self.y.shape[1]
-        if self._rows_are_alike and not self.empirical:
+        if self._rows_are_alike and not self.empirical and len(x) <= _MOST_IN_ONE_MATRIX:
             sample, y_s, rest = self._sample_and_rest(domain, x, clusters)
             z_s = self.z[self.rows_of(domain if linked else -1)]
 
@@ -238,6 +250,24 @@ class DenseSurvey:
             count,
             random,
         )
+
+    def draw_weighted_domain(
+        self,
+        domain: int,
+        x: Array,
+        linked: bool,
+        beta: Array,
+        transforms: tuple[Transform, ...],
+        count: int,
+        random: np.random.Generator,
+    ) -> Array:
+        """Do as `draw_domain` for a weighted fit of the paper's model."""
+        rows, size = self.rows_of(domain), self.y.shape[1]
+        terms = self.x[rows, None] * (self.owner == np.arange(size)[:, None])
+        sample = self.y[rows], self.weights[rows], np.ones((len(terms), 1))
+        given = WeightedDomain(terms, *sample, self.covs[:1], self.covs[-1])
+        y = plain_weighted_ebp(given, beta, self._fixed(x, beta), linked, count, random)
+        return to_responses(transforms, y)
 
     def _fixed(self, x: Array, beta: Array) -> Array:
         return (x * beta) @ np.eye(self.y.shape[1])[self.owner]

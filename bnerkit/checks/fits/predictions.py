@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import TypeAlias
 
@@ -12,12 +13,17 @@ import pandas as pd
 from ...core.arrays import Array
 from ...core.noise import Streams
 from ...core.parameters import Parameters
+from ...data.cells import distinct_columns
 from ...data.census import Cells, Census
 from ...data.joining import with_halves_as_cells
-from ...data.model import Model, survey_of
+from ...data.keys import number_distinct
+from ...data.model import Model, options_in_use, survey_of
+from ...data.streaming.bins import Binning
 from ...data.transforms import to_responses
 from ...engines.estimator import Estimator
 from ...predict.indicators import Indicator, Mean, MeanOfRatios, NonAdditive, RatioOfMeans
+from ...predict.inference import Inference
+from ...predict.integration.integration import Integration
 from ...predict.predictor import Predictor
 from ...predict.ready import head_count, poverty_gap, quantile, ratio_above
 from ...predict.routes import Effort
@@ -29,7 +35,9 @@ from .verdicts import Row, judged, skipped
 # Each of the predictor's indicators, with its definition on whole domains (L, N_d, K).
 _Targets: TypeAlias = dict[Indicator, Callable[[Array], Array]]
 
-_DRAWS = 2000
+_ROWS = ("predictions", "predictions by integration", "predictions from stand-ins")
+_DRAWS, _DRAWS_IF_LARGE, _ROWS_IF_LARGE = 2000, 200, 5000
+_AT_ONCE = 150_000  # plain draws of units
 _LIMIT = 6.0  # standard errors; a normal error exceeds it twice in a billion comparisons
 _LARGEST_LINKED = 100  # sampled units; more would drown the simulated ones
 _CELLS, _WITH_HALVES = 4, 8
@@ -38,14 +46,17 @@ _FEW, _MANY = 2, 12  # units in a cell: so few are drawn one by one, and so many
 
 def check_predictions(
     claim: Claim, parameters: Parameters, dense: DenseSurvey, random: np.random.Generator
-) -> Row:
-    """Compare estimates, their variances and the quantiles of draws with the plain EBP's."""
-    if dense.obstacle:
-        return skipped("predictions", dense.obstacle)
-    model, survey, beta = claim.model, survey_of(claim.model), parameters.beta[0]
-    worst: dict[str, float] = {}
-    inference, zeros = Estimator.of(model, correlated=claim.correlated).at(parameters), []
-    hurdle = survey.hurdle(np.ones(len(survey.y)), correlated=claim.correlated)
+) -> list[Row]:
+    """Compare estimates, their variances and the quantiles of draws with the plain EBP's.
+
+    Small areas are predicted by formula or simulation, large ones by integration, and the rows of
+    a large census through stand-in cells. Each has a row.
+    """
+    model, survey = claim.model, survey_of(claim.model)
+    if obstacle := dense.obstacle or _lacking_twin(claim):
+        return [skipped(name, obstacle) for name in _ROWS]
+    inference = Estimator.of(model, claim.weighted, correlated=claim.correlated).at(parameters)
+    hurdle, zeros = survey.hurdle(np.ones(len(survey.y)), correlated=claim.correlated), []
     for k in survey.zeros:
         fit = hurdle.fit(k, survey.y)
         zeros.append(
@@ -53,31 +64,78 @@ def check_predictions(
         )
     # The predictor draws totals only if every indicator asked of it follows from them.
     families = [_of_totals(model), _of_units(model)]
+    plain = partial(_plain_draws, claim, parameters.beta[0], dense, zeros, random)
+    judge = partial(_judge, model, inference, random)
     with np.errstate(all="ignore"):
-        for census in _small_censuses(model, dense, random):
-            plain = _plain_draws(model, beta, dense, zeros, census, families, random)
-            census = with_halves_as_cells(census, survey) if census.linked else census
-            batch, streams = inference.batch(census), Streams([random])
-            if not all(np.isfinite(draws).all() for draws in plain):
-                return skipped("predictions", "simulated responses overflow")
-            for targets, draws in zip(families, plain, strict=True):
-                predictor = Predictor(census, list(targets), batch, "auto")
-                (mean,), (variance,) = predictor.moments(batch, streams, Effort(_DRAWS))
-                simulated = np.isnan(predictor.exact_moments(batch)[0][0])
-                fast = predictor.draw_many(batch, _DRAWS, streams)
-                run = Run(draws, np.array([_resolution(item) for item in targets]))
-                errors = {
-                    "estimate": run.mean_errors(mean, variance, simulated),
-                    "variance": np.where(simulated, 0, run.variance_errors(variance)),
-                    "draws": run.quantile_errors(fast),
-                }
-                for what, found in errors.items():
-                    for indicator, error in zip(targets, found.max(0), strict=True):
-                        name = f"the {what} of {indicator.name}"
-                        worst[name] = np.maximum(worst.get(name, 0), error)
+        small = [(x, plain(families, x, _DRAWS)) for x in _small_censuses(model, dense, random)]
+        first, large = judge(families, _ROWS[0], small), _large_census(model, dense, random)
+        # A rare event would need more units than these to be integrated.
+        families[1] = dict(list(families[1].items())[:2])
+        return [first, *_in_a_large_area(model, inference, large, families, plain, judge)]
+
+
+def _in_a_large_area(
+    model: Model,
+    inference: Inference,
+    large: Census,
+    families: list[_Targets],
+    plain: Callable[..., list[Array]],
+    judge: Callable[..., Row],
+) -> Iterator[Row]:
+    batch, draws = inference.batch(large), plain(families, large, _DRAWS_IF_LARGE)
+    plan = Predictor(large, list(families[1]), batch, "auto").for_draws
+    if any(isinstance(part.route, Integration) for part in plan):
+        yield judge(families, _ROWS[1], [(large, draws)])
+    else:
+        yield skipped(_ROWS[1], f"this law is simulated in {_ROWS_IF_LARGE:,} units")
+    if (density := batch.law.density()) is None:
+        yield skipped(_ROWS[2], "this law has no stand-ins")
+    else:
+        summarised = replace(large, cells=_stand_ins(model, large.cells, density.standardised()))
+        yield judge(families, _ROWS[2], [(summarised, draws)])
+
+
+def _lacking_twin(claim: Claim) -> str:
+    if claim.has_other_law:
+        return "the fit has a law of your own, which has no plain twin"
+    if claim.weighted and (claim.model.cluster or options_in_use(claim.model)):
+        return "the weighted predictor has a plain twin only without clusters and other options"
+    return ""
+
+
+def _judge(
+    model: Model,
+    inference: Inference,
+    random: np.random.Generator,
+    families: list[_Targets],
+    check: str,
+    cases: list[tuple[Census, list[Array]]],
+) -> Row:
+    """Hold the predictor to the plain draws of each family in each census."""
+    worst: dict[str, float] = {}
+    for census, plain in cases:
+        if not all(np.isfinite(draws).all() for draws in plain):
+            return skipped(check, "simulated responses overflow")
+        census = with_halves_as_cells(census, survey_of(model)) if census.linked else census
+        batch, streams = inference.batch(census), Streams([random])
+        for targets, draws in zip(families, plain, strict=True):
+            predictor = Predictor(census, list(targets), batch, "auto")
+            (mean,), (variance,) = predictor.moments(batch, streams, Effort(len(draws)))
+            simulated = np.isnan(predictor.exact_moments(batch)[0][0])
+            fast = predictor.draw_many(batch, len(draws), streams)
+            run = Run(draws, np.array([_resolution(item) for item in targets]))
+            errors = {
+                "estimate": run.mean_errors(mean, variance, simulated),
+                "variance": np.where(simulated, 0, run.variance_errors(variance)),
+                "draws": run.quantile_errors(fast),
+            }
+            for what, found in errors.items():
+                for indicator, error in zip(targets, found.max(0), strict=True):
+                    name = f"the {what} of {indicator.name}"
+                    worst[name] = np.maximum(worst.get(name, 0), error)
     name = list(worst)[np.argmax(list(worst.values()))]
     detail = f"Monte Carlo standard errors from the plain EBP; largest for {name}"
-    return judged("predictions", worst[name], _LIMIT, detail)
+    return judged(check, worst[name], _LIMIT, detail)
 
 
 def _resolution(indicator: Indicator) -> float:
@@ -150,27 +208,76 @@ def _small_censuses(
         )
 
 
+def _large_census(model: Model, dense: DenseSurvey, random: np.random.Generator) -> Census:
+    """Return one domain of many units, unlinked. Half of them lie in any sampled cluster."""
+    sizes, zero = model.sizes.to_numpy(), np.zeros(1, dtype=int)
+    domain = int(sizes.argmin()) if sizes.min() <= _LARGEST_LINKED else -1
+    rows, (chosen, count) = (
+        np.r_[dense.rows_of(domain)],
+        np.unique(random.integers(len(dense.x), size=_ROWS_IF_LARGE), return_counts=True),
+    )
+    cluster, surveyed = np.array(0), 0
+    for level in dense.levels[1:]:
+        surveyed = int(level.max()) + 1
+        cluster = np.where(
+            np.arange(len(chosen)) < len(chosen) / 2, np.r_[level[rows], surveyed + 1][0], surveyed
+        )
+        chosen, count, cluster = (
+            x[np.argsort(cluster, kind="stable")] for x in (chosen, count, cluster)
+        )
+    return Census(
+        labels=pd.Index(zero),
+        area=zero,
+        domain_labels=pd.Index(zero),
+        sampled=zero + domain,
+        cells=Cells(dense.x[chosen], 0 * chosen, 1.0 * count, cluster=cluster),
+        owner=dense.owner,
+        unit_rows=rows,
+        unit_domain=0 * rows,
+        linked=False,
+        sampled_clusters=surveyed,
+    )
+
+
+def _stand_ins(model: Model, cells: Cells, standardised: Array) -> Cells:
+    """Summarise cells as those of a large census are."""
+    columns, (group, first) = (
+        distinct_columns(model),
+        number_distinct(cells.domain, cells.varying("cluster")),
+    )
+    terms, sizes = slice(columns.max() + 1), np.full(len(first), _ROWS_IF_LARGE)
+    binning = Binning.of(survey_of(model).x[:, terms], columns, standardised, sizes)
+    bins = binning.summarise(cells.x[:, terms].copy(), group, cells)
+    return binning.stand_ins(bins, cells.take(first))
+
+
 def _plain_draws(
-    model: Model,
+    claim: Claim,
     beta: Array,
     dense: DenseSurvey,
     zeros: list[tuple[DenseLogistic, Array]],
-    census: Census,
-    families: list[_Targets],
     random: np.random.Generator,
+    families: list[_Targets],
+    census: Census,
+    count: int,
 ) -> list[Array]:
     """Return ``(L, D, indicators)`` draws for each family of targets."""
 
     def h(z: Array) -> Array:
         return np.column_stack([target(z) for family in families for target in family.values()])
 
-    cells, draws, back = census.cells, [], partial(to_responses, model.transforms)
+    cells, draws, back = census.cells, [], partial(to_responses, claim.model.transforms)
     for area, domain in enumerate(census.sampled):
         repeats = (cells.count * (cells.domain == area)).astype(int)
         x = cells.x.repeat(repeats, axis=0)
         clusters = [codes.repeat(repeats) for codes in cells.varying("cluster")]
-        units = dense.draw_domain(
-            domain, x, clusters, census.linked, beta, zeros, back, _DRAWS, random
-        )
-        draws.append(h(units))
+        parts = []
+        for part in np.array_split(range(count), 1 + count * len(x) // _AT_ONCE):
+            if claim.weighted:
+                given = census.linked, beta, claim.model.transforms, len(part), random
+                parts.append(h(dense.draw_weighted_domain(domain, x, *given)))
+            else:
+                plain = census.linked, beta, zeros, back, len(part), random
+                parts.append(h(dense.draw_domain(domain, x, clusters, *plain)))
+        draws.append(np.concatenate(parts))
     return np.split(np.stack(draws, axis=1), np.cumsum([len(f) for f in families[:-1]]), axis=-1)

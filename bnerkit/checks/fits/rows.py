@@ -15,19 +15,21 @@ from ...core.matrices import diagonal, root, transpose
 from ...core.optimiser import fit_from_many_starts
 from ...core.parameters import Parameters
 from ...core.profile import is_correlation, to_theta
+from ...core.small_samples import adjusted, error_directions, with_variances
 from ...data.model import survey_of
 from ...data.parameters import covariance_fault, variance_labels
 from ...engines.univariate import mixedlm_attempts
+from ...errors import listing
 from ..estimates.weights import CLEAR, examine_weights
 from . import optimality
 from .claims import Claim
-from .dense import DenseLogistic, DenseSurvey
+from .dense import DenseFit, DenseLogistic, DenseSurvey
 from .verdicts import Row, judged, skipped
 
 _AGREEMENT = 1e-4  # between two computations of one log-likelihood
 _LARGEST_FOR_STATSMODELS = 3000  # domains or clusters
 _LEVELS = (("effects", "domain"), ("cluster effects", "cluster"))
-_EFFECTS = ("domain effects", "cluster effects")
+EFFECTS = ("domain effects", "cluster effects")
 
 
 def check_range(claim: Claim) -> tuple[Row, Claim]:
@@ -70,31 +72,65 @@ def check_dense(
             "standard errors": claim.beta_se,
             "reported log-likelihood": claim.loglik,
             "dense likelihood": fast_loglik,
-        } | dict(zip(_EFFECTS, claim.effects or (), strict=False))
+        } | {
+            x: y for x, y in zip(EFFECTS, claim.effects or (), strict=False) if np.isfinite(y).any()
+        }
         yield from (skipped(name, dense.obstacle) for name, f in figures.items() if f is not None)
         return
     plain = dense.fit(reml=claim.reml, weighted=claim.weighted)
     solution = "the weighted equation" if claim.weighted else "generalised least squares"
+    if claim.unmatched:
+        detail = f"the labels {listing(claim.unmatched)} are not the model's terms in any coding"
+        yield judged("coefficients", np.nan, tolerance, detail)
     if claim.beta is not None:
         differences = np.abs(claim.beta - plain.beta) / plain.beta_se
         worst = ": ".join(claim.model.terms[differences.argmax()])
         detail = f"standard errors from {solution}; largest for {worst}"
         yield judged("coefficients", differences.max(), tolerance, detail)
+    # Other programs print few digits.
+    rounding = 1e-4 if claim.is_ours else tolerance / 5
     if claim.beta_se is not None:
-        difference = np.abs(claim.beta_se / plain.beta_se - 1).max()
-        yield judged("standard errors", difference, 1e-4, f"relative to those of {solution}")
+        undo = np.eye(len(plain.beta)) if claim.coding is None else np.linalg.inv(claim.coding)
+        found = {
+            name: np.abs(claim.beta_se / np.sqrt(np.diag(undo @ cov @ undo.T)) - 1).max()
+            for name, cov in ({solution: plain.beta_cov} | _other_errors(claim, plain)).items()
+        }
+        name = min(found, key=lambda name: np.nan_to_num(found[name], nan=np.inf))
+        yield judged("standard errors", found[name], rounding, f"relative to those of {name}")
     if claim.loglik is not None:
-        # Other programs print two or three decimals.
-        allowed = _AGREEMENT if claim.beta_se is not None else 0.01
-        detail = f"difference from {plain.loglik:.4f}, in nlme's convention"
-        yield judged("reported log-likelihood", abs(claim.loglik - plain.loglik), allowed, detail)
+        expected, allowed = plain.loglik + claim.shift_of_loglik, 1e-4 if claim.is_ours else 0.01
+        detail = f"difference from {expected:.4f}, in nlme's convention"
+        yield judged("reported log-likelihood", abs(claim.loglik - expected), allowed, detail)
     detail = f"difference from full matrices, on all {len(dense.y):,} units"
     yield judged("dense likelihood", abs(fast_loglik - plain.loglik), _AGREEMENT, detail)
-    if claim.effects is not None and claim.beta is not None:
-        expected = dense.effects(claim.beta, claim.weighted)
-        for name, ours, theirs in zip(_EFFECTS, claim.effects, expected, strict=False):
-            detail = f"error standard deviations from the plain ones, over all {len(ours):,}"
-            yield judged(name, (np.abs(ours - theirs) / dense.scale).max(), 1e-4, detail)
+    if claim.effects is not None:
+        effects = dense.effects(plain.beta if claim.beta is None else claim.beta, claim.weighted)
+        for name, ours, theirs in zip(EFFECTS, claim.effects, effects, strict=False):
+            given = np.full(len(ours), claim.is_ours) | ~np.isnan(ours).all(1)
+            detail = f"error standard deviations from the plain ones, over all {given.sum():,}"
+            if given.any():
+                difference = (np.abs(ours - theirs) / dense.scale)[given].max()
+                yield judged(name, difference, rounding, detail)
+
+
+def _other_errors(claim: Claim, plain: DenseFit) -> dict[str, Array]:
+    """Return the other covariances of beta that programs print, by name."""
+    if claim.is_ours:
+        return {}
+    given, count, terms = (
+        (claim.likelihood, claim.covs),
+        claim.likelihood.counts[-1],
+        len(plain.beta),
+    )
+    count *= len(claim.model.responses)
+    with np.errstate(all="ignore"):
+        expected, observed = (
+            error_directions(*given, correlated=claim.correlated, observed=x) for x in (False, True)
+        )
+        return {
+            "Kenward and Roger": adjusted(*given, expected)[0],
+            "the whole observed information": with_variances(*given, observed),
+        } | ({} if claim.reml else {"nlme's ML summary": plain.beta_cov * count / (count - terms)})
 
 
 def check_scales(claim: Claim, dense: DenseSurvey) -> Iterator[Row]:
