@@ -17,12 +17,14 @@ from nbclient.exceptions import CellExecutionError, CellTimeoutError, DeadKernel
 from PIL import Image
 
 HERE = Path(__file__).resolve().parent
+RUNS = "%%capture\n%run ../{}"
 CELL_TIMEOUT = 600  # seconds
 
 
 def lesson_run_by(solution: Path) -> bool:
-    """Say whether a solution starts by running its lesson."""
-    return f"%run ../{solution.name}" in solution.read_text(encoding="utf-8")
+    """Say whether a solution has a cell that only runs its lesson."""
+    cells = nbformat.read(solution, as_version=4).cells
+    return any(cell.source == RUNS.format(solution.name) for cell in cells)
 
 
 def execute(path: Path, joined: bool = False) -> nbformat.NotebookNode:
@@ -30,7 +32,7 @@ def execute(path: Path, joined: bool = False) -> nbformat.NotebookNode:
     notebook = nbformat.read(path, as_version=4)
     if joined:  # %run would hide the lesson's errors
         cells = nbformat.read(HERE / "solutions" / path.name, as_version=4).cells
-        notebook.cells += [cell for cell in cells if "%run ../" not in cell.source]
+        notebook.cells += [cell for cell in cells if cell.source != RUNS.format(path.name)]
     # With no folders to search, "python3" is this interpreter, whatever kernels are registered.
     specs = KernelSpecManager(kernel_dirs=[])
     manager = AsyncKernelManager(kernel_name="python3", kernel_spec_manager=specs)
