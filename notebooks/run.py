@@ -32,6 +32,7 @@ def execute(path: Path, joined: bool = False) -> nbformat.NotebookNode:
     notebook = nbformat.read(path, as_version=4)
     if joined:  # %run would hide the lesson's errors
         cells = nbformat.read(HERE / "solutions" / path.name, as_version=4).cells
+        notebook.cells.append(nbformat.v4.new_code_cell("%cd -q solutions"))
         notebook.cells += [cell for cell in cells if cell.source != RUNS.format(path.name)]
     # With no folders to search, "python3" is this interpreter, whatever kernels are registered.
     specs = KernelSpecManager(kernel_dirs=[])
