@@ -242,7 +242,7 @@ def test_spoiled_weighting_is_caught(weighted, cluster, monkeypatch):
         return set(table.query("verdict == 'fail'")["check"])
 
     monkeypatch.setattr(checks, "_LARGEST_FOR_STATSMODELS", 0)
-    monkeypatch.setattr(validate_module, "check_predictions", lambda *_: checks.skipped("", ""))
+    monkeypatch.setattr(validate_module, "check_predictions", lambda *_: [])
     assert not failed()
     sound = levels.Grouping.scaled_weights
     monkeypatch.setattr(levels.Grouping, "scaled_weights", lambda self, w: sound(self, w**0.5))
