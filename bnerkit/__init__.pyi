@@ -45,8 +45,11 @@ from .predict.estimates import Estimates as Estimates
 from .predict.indicators import Additive as Additive
 from .predict.indicators import Indicator as Indicator
 from .predict.indicators import NonAdditive as NonAdditive
+from .predict.indicators import Ratio as Ratio
+from .predict.ready import Total as Total
 from .predict.ready import gini as gini
 from .predict.ready import head_count as head_count
+from .predict.ready import mean as mean
 from .predict.ready import poverty_gap as poverty_gap
 from .predict.ready import quantile as quantile
 from .predict.ready import quintile_share_ratio as quintile_share_ratio

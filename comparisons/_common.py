@@ -9,6 +9,8 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
+import pandas as pd
+
 import bnerkit as bk
 
 HERE = Path(__file__).parent
@@ -61,6 +63,16 @@ def save(name, frame, args):
         | {"bnerkit": bk.__version__},
     }
     (args.out / f"{name}.json").write_text(json.dumps(record, indent=1) + "\n")
+
+
+def replace_rows(name, rows, key, args):
+    """Do as `save`, but keep the stored rows whose ``key`` is not among the new ones."""
+    if (path := args.out / f"{name}.csv").exists():
+        stored = pd.read_csv(path)
+        order = list(dict.fromkeys([*stored[key], *rows[key]]))
+        rows = pd.concat([stored[~stored[key].isin(rows[key])], rows])
+        rows = rows.sort_values(key, key=lambda x: x.map(order.index), kind="stable")
+    save(name, rows, args)
 
 
 def save_figure(name, figure, args):

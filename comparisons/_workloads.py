@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -78,6 +79,32 @@ def poverty_map(repeats, households, bootstrap, chosen, ratios):
         asked = ["mean_of_ratios", "ratio_of_means"] if ratios else indicators
         return fit.predict(data.population, indicators=asked, bootstrap=bootstrap, rng=1)
 
+    return {"seconds": best_of(repeats, work)[0]}
+
+
+def poverty_in_total(repeats, households, bootstrap):
+    """Time Spain's head count in total spending, and the food share of the poor."""
+    import bnerkit as bk
+
+    data, line = bk.datasets.spain(households=households), 1.7
+    food = bk.Additive("food", lambda food, other: food * (food + other < line))
+    total = bk.Additive("total", lambda food, other: (food + other) * (food + other < line))
+    asked = [bk.head_count(bk.Total(), line), bk.Ratio("food_share_of_poor", food, total)]
+
+    def work():
+        fit = bk.fit_reml(data.model())
+        return fit.predict(data.population, indicators=asked, bootstrap=bootstrap, rng=1)
+
+    return {"seconds": best_of(repeats, work)[0]}
+
+
+def gini_of_any_model(repeats, households, draws):
+    """Time the prediction alone, from a model that is written as a user would."""
+    import bnerkit as bk
+
+    data = bk.datasets.spain(households=households)
+    fit = bk.fit_pymc(data.model(), normal_model, draws=draws, tune=200, chains=1, rng=1)
+    work = partial(fit.predict, data.population, indicators=bk.gini("food"), rng=1)
     return {"seconds": best_of(repeats, work)[0]}
 
 
@@ -174,6 +201,42 @@ def pakistan(repeats, bootstrap, weighted, clusters):
         return fit.predict(bk.Population(frame.data, id="household"), bootstrap=bootstrap, rng=1)
 
     return {"seconds": best_of(repeats, work)[0]}
+
+
+def under_options(repeats, bootstrap, case):
+    """Time a fit and its bootstrap, with 24 of Pakistan's households from each stratum."""
+    import _designs
+
+    import bnerkit as bk
+
+    frame = _designs.pakistan()
+    census = frame.data.assign(rest=frame.data.eval("food + nonfood - education"))
+    survey = census.groupby(frame.small).sample(frame.units, random_state=1)
+    line = float(census["nonfood"].quantile(0.25))
+    poverty = ["mean_nonfood", bk.head_count("nonfood", line), bk.gini("nonfood")]
+    responses, indicators, options = {
+        "poverty": (frame.responses, poverty, {}),
+        "box-cox": (frame.responses, None, {"transform": "box-cox"}),
+        "residuals": (frame.responses, poverty, {"variance": "domain", "errors": "empirical"}),
+        "zeros": (("education", "rest"), None, {"transform": "box-cox", "zeros": True}),
+    }[case]
+
+    def work():
+        formulas = [f"{name} ~ {frame.terms}" for name in responses]
+        fit = bk.fit_reml(bk.Model(formulas, survey, domain=frame.small, **options))
+        population = bk.Population(census, id="household")
+        return fit.predict(population, indicators=indicators, bootstrap=bootstrap, rng=1)
+
+    return {"seconds": best_of(repeats, work)[0]}
+
+
+def first_bayes_with_clusters(repeats):
+    import _designs
+
+    import bnerkit as bk
+
+    model = pakistan_model(_designs.pakistan(), cluster="psu")()
+    return {"seconds": best_of(1, lambda: bk.fit_bayes(model, rng=1))[0]}
 
 
 def population_draw(repeats, households):

@@ -1,36 +1,60 @@
-"""How far integration and stand-in cells move the figures, against simulating every unit.
+"""How far the default algorithm's shortcuts move the figures, against simulating every unit.
 
-The census is synthetic, with 19 covariates and no two rows alike. One of its two domains has no
+The censuses are synthetic, with 19 covariates and no two rows alike. A domain of each has no
 sample. Both algorithms get the same seed, so their bootstraps share surveys and effects.
 """
 
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import _censuses
 import numpy as np
 import pandas as pd
-from _common import arguments, save
+from _common import arguments, replace_rows
+from _workloads import normal_model
 from scipy.special import expit
 from scipy.stats import kurtosis
 
 import bnerkit as bk
 
 BOX_COX = {"transform": bk.BoxCox(0.1)}
-# The options of the model, the rows of the survey, and those of `predict`.
+INTEGRATED, SUBSAMPLED, SMALL = (30_000, 2), (100_000, 2), (1800, 30)  # rows, and domains
+
+
+class Case(NamedTuple):
+    """The options of the model and of `predict`, the sizes, and the kinds of error to compare."""
+
+    model: dict
+    survey: int = 3000
+    census: tuple = INTEGRATED
+    errors: tuple = ("plug-in",)
+    predict: dict | None = None
+
+
+ALL, PERSONS = ("plug-in", "bootstrap", "posterior"), {"unit_weights": "people"}
 CASES = {
-    "log": ({}, 3000, {}),
-    "Box-Cox, persons, both domains": (BOX_COX, 3000, {"unit_weights": "people", "groups": "all"}),
-    "small survey, log": ({}, 240, {}),
-    "small survey, Box-Cox": (BOX_COX, 240, {}),
-    "scales": (BOX_COX | {"variance": "domain"}, 3000, {}),
-    "residuals": ({"errors": "empirical"}, 3000, {}),
-    "zeros": (BOX_COX | {"zeros": True}, 3000, {}),
-    "missing halves": ({"missing": "keep"}, 3000, {}),
-    "clusters of 50": ({"cluster": "psu"}, 3000, {}),
+    "log": Case({}),
+    "Box-Cox, persons, both domains": Case(BOX_COX, predict=PERSONS | {"groups": "all"}),
+    "small survey, log": Case({}, 240, errors=ALL),
+    "small survey, Box-Cox": Case(BOX_COX, 240, errors=ALL),
+    "scales": Case(BOX_COX | {"variance": "domain"}),
+    "residuals": Case({"errors": "empirical"}),
+    "zeros": Case(BOX_COX | {"zeros": True}),
+    "missing halves": Case({"missing": "keep"}),
+    "clusters of 50": Case({"cluster": "psu"}),
+    "subsamples, log": Case({}, census=SUBSAMPLED, errors=ALL),
+    "subsamples, zeros, persons": Case(
+        BOX_COX | {"zeros": True}, 3000, SUBSAMPLED, predict=PERSONS
+    ),
+    "subsamples, clusters of 50": Case({"cluster": "psu"}, census=SUBSAMPLED),
+    "subsamples, a PyMC model": Case({}, 12_000, SUBSAMPLED, ("any model",)),
+    "small areas, Box-Cox": Case(BOX_COX, 240, SMALL, ("bootstrap",)),
+    "small areas, residuals": Case({"errors": "empirical"}, 240, SMALL, ("bootstrap",)),
+    "small areas, zeros": Case({"zeros": True}, 600, SMALL, ("bootstrap",)),
 }
-WITH_PARAMETER_ERROR = ("small survey, log", "small survey, Box-Cox")
 
 
 def survey_for(options, size, rng):
@@ -61,6 +85,21 @@ def indicators(survey):
     ]
 
 
+def of_totals(survey):
+    """Return indicators that cannot be integrated."""
+    per_head, line = bk.Total(per="people"), survey.eval("(food + nonfood) / people").quantile(0.3)
+
+    def if_poor(amount):
+        def of_unit(food, other, people):
+            return amount(food, other) * (food + other < line * people)
+
+        return bk.Additive("amount", of_unit, columns="people")
+
+    share = bk.Ratio("share_of_poor", if_poor(lambda food, _: food), if_poor(np.add))
+    poverty = [bk.head_count(per_head, line), bk.poverty_gap(bk.Total(), "line")]
+    return [bk.mean(per_head), *poverty, share, bk.quantile(per_head, 0.5), bk.gini(per_head)]
+
+
 def differences(ours, theirs, draws):
     """Return the gaps in estimates and in rmse, each with its Monte Carlo error, in percent."""
     spread = theirs.wide("rmse").to_numpy()
@@ -79,7 +118,8 @@ def differences(ours, theirs, draws):
 
 def summary(ours, theirs, draws):
     gap, gap_noise, ratio, ratio_noise = differences(ours, theirs, draws)
-    row = {"uncertainty": ours.table["uncertainty"].iloc[0]}
+    row = {"uncertainty": ours.table["uncertainty"].iloc[0], "rmse_mean": ratio.mean()}
+    print(ratio.round(1) if len(ratio) < 3 else ratio.mean(0).round(1), gap.round(1)[:2])
     for name, own, noise in [("estimate", gap, gap_noise), ("rmse", ratio, ratio_noise)]:
         row[f"{name}_largest"] = np.abs(own).max()
         row[f"{name}_rms"] = np.sqrt((own**2).mean())
@@ -88,43 +128,56 @@ def summary(ours, theirs, draws):
     return row
 
 
-def run(case, folder, args):
-    options, size, asked = CASES[case]
-    survey = survey_for(options, size, np.random.default_rng(args.seed))
-    model = bk.Model(_censuses.FORMULAS, survey, domain="area", **options)
+def census_for(rows, domains, rng):
+    census = _censuses.rows(rows, domains, rng).sort_values(["area", "b0"])
+    return census.assign(
+        area=census["area"].replace(1, 99),
+        psu=np.arange(rows) // 50,
+        people=rng.integers(1, 6, rows),
+    )
+
+
+def run(name, folder, args):
+    case, with_line = CASES[name], {"line": lambda table: 3 + 2 * table["people"]}
+    survey = survey_for(case.model, case.survey, np.random.default_rng(args.seed))
+    model = bk.Model(_censuses.FORMULAS, survey.assign(**with_line), domain="area", **case.model)
+    # A folder is always read in pieces, and so summarised in stand-ins.
+    census = census_for(*case.census, np.random.default_rng(args.seed)).assign(**with_line)
+    census.to_parquet(Path(folder) / "census.parquet")
     draws, replicates, chain = (20, 3, 50) if args.quick else (10_000, 200, 2000)
-    asked = asked | {
-        "indicators": indicators(survey),
-        "level": None,
-        "rng": args.seed,
-        "n_jobs": args.jobs,
-    }
-    jobs = [(bk.fit_reml(model), {"bootstrap": 0, "draws": draws})]
-    if case in WITH_PARAMETER_ERROR:
-        jobs.append((jobs[0][0], {"bootstrap": replicates, "draws": min(draws, 100)}))
-        jobs.append((bk.fit_bayes(model, draws=chain, rng=args.seed), {}))
-    for fit, own in jobs:
+    asked = (case.predict or {}) | {"level": None, "rng": args.seed, "n_jobs": args.jobs}
+    asked["indicators"] = (of_totals if case.census == SUBSAMPLED else indicators)(survey)
+    if case.census == SMALL:  # whose lowest fifth may be all but nothing
+        asked["indicators"].pop()
+    for kind in case.errors:
+        if kind == "any model":
+            fit = bk.fit_pymc(
+                model, normal_model, draws=2 * chain, tune=300, chains=1, rng=args.seed
+            )
+        else:
+            sample = partial(bk.fit_bayes, draws=chain, rng=args.seed)
+            fit = (sample if kind == "posterior" else bk.fit_reml)(model)
+        own = {"bootstrap": 0, "draws": draws}
+        if kind == "bootstrap":
+            own = {
+                "bootstrap": replicates,
+                "draws": min(draws, 200 if case.census == SMALL else 100),
+            }
         ours, theirs = (
             fit.predict(bk.Population(folder, link="rest"), algorithm=way, **asked, **own)
             for way in ("auto", "simulate")
         )
-        yield {"case": case} | summary(ours, theirs, draws)
+        yield {"case": name} | summary(ours, theirs, draws)
+
+
+def options(parser):
+    parser.add_argument("--only", default="", help="replace the cases whose names begin with this")
 
 
 if __name__ == "__main__":
-    args = arguments(__doc__)
+    args = arguments(__doc__, options)
     warnings.simplefilter("ignore", bk.BnerWarning)
-    rng = np.random.default_rng(args.seed)
-    census = _censuses.rows(30_000, 2, rng).sort_values(["area", "b0"])
-    census = census.assign(
-        area=census["area"] * 99,
-        psu=np.arange(len(census)) // 50,
-        people=rng.integers(1, 6, len(census)),
-    )
+    cases = [name for name in CASES if name.startswith(args.only)]
     with tempfile.TemporaryDirectory() as folder:
-        # A folder is always read in pieces, and so summarised in stand-ins.
-        census.to_parquet(Path(folder) / "census.parquet")
-        cases = list(CASES)[2:3] if args.quick else CASES
-        save(
-            "accuracy", pd.DataFrame(row for case in cases for row in run(case, folder, args)), args
-        )
+        for name in ["small survey, log", "subsamples, clusters of 50"] if args.quick else cases:
+            replace_rows("accuracy", pd.DataFrame(run(name, folder, args)), "case", args)

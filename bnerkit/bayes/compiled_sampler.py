@@ -1,6 +1,6 @@
-"""The fast sampler: nutpie on the density of the marginal model, which serves every survey.
+"""The fast sampler: nutpie on the density of `density` or `tree_density`, for any survey.
 
-That density is one compiled function, which numba keeps on disk. Handing it straight to nutpie
+Each density is one compiled function, which numba keeps on disk. Handing it straight to nutpie
 saves importing PyMC and compiling a wrapper, which would take seconds in every process. This rests
 on parts of nutpie that any release may change. None of them is touched on import, and `find_fault`
 says whether they still do what is expected of them.
@@ -8,6 +8,7 @@ says whether they still do what is expected of them.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import MISSING, fields, replace
 from functools import cache
@@ -17,7 +18,8 @@ import numpy as np
 import pyarrow as pa
 
 from ..core.arrays import Array
-from .density import callbacks, packed, plain_log_posterior, trial_data
+from ..running import stream
+from .density import callbacks, log_density, packed, plain_log_posterior, trial_data
 from .draws import TARGET_ACCEPT, RunLength
 from .environment import interruptible, quietly, with_caches
 
@@ -34,28 +36,38 @@ STATISTICS = {
 
 
 @cache
-def compiled_model() -> Any:
-    """Return what nutpie would make of ``pymc_model(form="marginal")``, without its data."""
+def compiled_model(density: Callable[..., int] = log_density, size: int = 6) -> Any:
+    """Return what nutpie would make of a PyMC model with this density, without its data."""
     with quietly():
         from nutpie.compile_pymc import CompiledPyMCModel
 
     unused: Any = {
         field.name: None for field in fields(CompiledPyMCModel) if field.default is MISSING
     }
-    with with_caches():
-        log_density, copy_point = callbacks()
+    compiled, copy_point = _callbacks(density)
     return replace(
         CompiledPyMCModel(**unused),
-        compiled_logp_func=log_density,
+        compiled_logp_func=compiled,
         compiled_expand_func=copy_point,
-        initial_point_func=lambda seed: np.random.default_rng(seed).uniform(-1, 1, 6),
-        n_expanded=6,
-        shape_info=(["point"], [slice(0, 6)], [(6,)]),
+        initial_point_func=lambda seed: np.random.default_rng(seed).uniform(-1, 1, size),
+        n_expanded=size,
+        shape_info=(["point"], [slice(0, size)], [(size,)]),
         dims={},
-        _n_dim=6,
-        _shapes={"point": (6,)},
+        _n_dim=size,
+        _shapes={"point": (size,)},
         _coords={},
     )
+
+
+@cache
+def _callbacks(density: Callable[..., int]) -> tuple[Any, Any]:
+    with with_caches():
+        return callbacks(density)
+
+
+def nutpie_seed(seed: int) -> int:
+    """Return the sampler's own seed, which may not be zero."""
+    return int(stream(seed, 10).integers(1, 2**63))
 
 
 def run_nutpie(model: Any, length: RunLength, seed: int, progress: bool, **options: Any) -> Any:
@@ -84,7 +96,14 @@ def run(
     data: dict[str, Array], length: RunLength, seed: int, progress: bool
 ) -> tuple[Array, dict[str, Array]]:
     """Return the points ``(C, S, 6)`` and the sampler's statistics, given `marginal_data`."""
-    model = replace(compiled_model(), user_data=packed(**data))
+    return run_on(compiled_model(), packed(**data), length, seed, progress)
+
+
+def run_on(
+    model: Any, data: Array, length: RunLength, seed: int, progress: bool
+) -> tuple[Array, dict[str, Array]]:
+    """Do as `run` for any `compiled_model`, given its packed data."""
+    model = replace(model, user_data=data)
     draws, _, chains = length
     # The raw trace skips a conversion that takes longer than the sampling.
     trace = run_nutpie(model, length, seed, progress, return_raw_trace=True)
@@ -94,7 +113,7 @@ def run(
         return [pa.array(chain.column(name))[-draws:] for chain in traces]
 
     points = np.array([chain.flatten().to_numpy() for chain in kept(values, "point")])
-    return points.reshape(chains, draws, 6), {
+    return points.reshape(chains, draws, -1), {
         ours: np.array([chain.to_numpy(zero_copy_only=False) for chain in kept(statistics, theirs)])
         for theirs, ours in STATISTICS.items()
     }

@@ -10,6 +10,7 @@ The six parameters are sigma_u1, sigma_u2, sigma_e1, sigma_e2, rho_u and rho_e. 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -154,7 +155,8 @@ def packed(settings: Array, classes: Array) -> Array:
     return np.r_[classes.shape, settings.ravel(), classes.ravel()]
 
 
-def _log_density(size: int, point: Any, gradient: Any, value: Any, data: Any) -> int:
+def log_density(size: int, point: Any, gradient: Any, value: Any, data: Any) -> int:
+    """Call `log_posterior` as nutpie would a C function."""
     rows, columns = int(data[0]), int(data[1])
     every = numba.carray(data, _SETTINGS + rows * columns)
     settings, classes = every[2:_SETTINGS].reshape(7, 6), every[_SETTINGS:].reshape(rows, columns)
@@ -168,28 +170,29 @@ def _log_density(size: int, point: Any, gradient: Any, value: Any, data: Any) ->
 
 
 def _copy_point(size: int, expanded: int, point: Any, out: Any, data: Any) -> int:
-    for i in range(6):
+    for i in range(size):
         out[i] = point[i]
     return 0
 
 
-def callbacks() -> tuple[Any, Any]:
-    """Return the two C functions that nutpie calls: for the density, and to record a draw.
+def callbacks(density: Callable[..., int] = log_density) -> tuple[Any, Any]:
+    """Return the two C functions that nutpie calls: for the ``density``, and to record a draw.
 
-    They lie in this file because numba's cache is renewed only when a function's own file changes.
+    numba renews its cache only when a function's own file changes, so the density must lie in one
+    file with all that it calls.
     """
     size, status = numba.types.uint64, numba.types.int64
 
     def compile_both(cache: bool) -> tuple[Any, Any]:
         build = partial(numba.cfunc, cache=cache, error_model="numpy")
         return (
-            build(status(size, *[_DOUBLES] * 4))(_log_density),
+            build(status(size, *[_DOUBLES] * 4))(density),
             build(status(size, size, *[_DOUBLES] * 3))(_copy_point),
         )
 
     try:
-        folder = numba.njit(cache=True)(_log_density).stats.cache_path
-        remove_damaged(Path(folder).glob("density.*.nb[ic]"))
+        folder = numba.njit(cache=True)(density).stats.cache_path
+        remove_damaged(Path(folder).glob("*density.*.nb[ic]"))
         return compile_both(True)
     except (RuntimeError, OSError):  # there is no folder to write the cache to
         return compile_both(False)

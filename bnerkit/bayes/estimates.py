@@ -15,13 +15,14 @@ from ..core.noise import Streams
 from ..engines.benchmarks.benchmark import Benchmark
 from ..engines.prediction import Prediction
 from ..errors import InputError, SamplingWarning, listing, warn
+from ..predict.draws import Drawn, mean_and_variance
 from ..predict.estimates import Estimates
-from ..predict.indicators import Mean
+from ..predict.indicators import Mean, Ratio
 from ..predict.inference import Laws
 from ..predict.intervals import central_quantiles, warn_if_too_few
 from ..predict.joint import whole_population
 from ..predict.problem import Problem
-from ..predict.routes import Route, mean_and_variance
+from ..predict.routes import Route
 from ..running import run_tasks, stream
 from .diagnostics import mean_error
 from .draws import SAMPLE, storable
@@ -41,12 +42,12 @@ def draw_posterior(problem: Problem) -> Array:
     blocks = run_tasks(
         draw, tasks, n_jobs=options.n_jobs, progress=options.progress, label="Predicting"
     )
-    return np.concatenate(list(blocks))
+    return Drawn.joined(blocks).finished()
 
 
-def _draw(route: Route, seed: int, task: tuple[int, Laws]) -> Array:
+def _draw(route: Route, seed: int, task: tuple[int, Laws]) -> Drawn:
     start, inference = task
-    return route.draw(inference.batch(route.census), Streams([stream(seed, 2, start)]))
+    return route.draw_with_excess(inference.batch(route.census), Streams([stream(seed, 2, start)]))
 
 
 def summarise_draws(problem: Problem, draws: Array, benchmark: Benchmark) -> Prediction:
@@ -82,18 +83,20 @@ class BayesEstimates(Estimates):
     ) -> None:
         super().__init__(table, plausible=draws.reshape(-1, *draws.shape[2:]), **parts)
         self._draws, self._too_narrow = draws, problem.options.algorithm == "paper"
+        asked = problem.indicators[: problem.asked]
         if is_any_model:
-            self._check_wild_draws()
+            self._check_wild_draws([isinstance(x, Ratio) for x in asked])
         else:
-            self._check_tails([isinstance(x, Mean) for x in problem.indicators[: problem.asked]])
+            self._check_tails([isinstance(x, Mean) for x in asked])
 
-    def _check_wild_draws(self) -> None:
+    def _check_wild_draws(self, is_ratio: list[bool]) -> None:
         """Warn where a draw is not finite, or a far one makes half of an estimate's variance."""
         draws = np.concatenate(self._draws)
         with np.errstate(all="ignore"):
             squares, usual = (draws - np.median(draws, 0)) ** 2, np.quantile(abs(draws), 0.9, 0)
             is_far = (abs(draws).max(0) > _FAR * usual) & (usual > 0)
             wild = (is_far & (squares.max(0) > squares.sum(0) / 2)) | ~np.isfinite(squares).all(0)
+        wild &= ~(np.isnan(draws).all(0) & is_ratio)  # those have a warning of their own
         if wild.any():
             warn(
                 f"Single draws dominate {listing(np.array(self._names)[wild.any(0)])} in "

@@ -348,8 +348,9 @@ def fit_bayes(
     For the paper's model it does not run PyMC. It samples a compiled density of the standard
     deviations and correlations, with the domain effects and the coefficients integrated out. Those
     are then drawn exactly, so the cost does not grow with the sample size. The very first call
-    compiles that density, which is kept on disk for every model. With clusters, zeros, scales by
-    domain or missing halves, PyMC builds the model, and each shape of model is compiled once.
+    compiles that density, which is kept on disk for every model. Clusters and missing halves
+    share a second one. PyMC builds scales by domain and the chance of a zero, and compiles each
+    shape of those once in a process.
 
     Parameters
     ----------

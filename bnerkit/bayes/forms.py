@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.matrices import diagonal
 from ..data.model import Model, refuse_options, survey_of
 from ..errors import InputError, SamplingWarning, check_choice, warn
 from .draws import domain_labels, locate_survey_domains, model_coordinates, storable
 from .libraries import pm, pt, runs_as_python, shape_of
-from .likelihoods import add_zeros, size_class_likelihood, tree_data, tree_likelihood, zero_data
+from .likelihoods import add_zeros, size_class_likelihood, tree_likelihood, zero_data
 from .priors import PriorArrays, Priors, resolve_priors
-from .target import Quadratic, Target, bayes_estimator, build_target
+from .target import Quadratic, Target, bayes_estimator, build_target, tree_data
 from .variables import Spread, add_coefficients, add_scales, add_spread, times, whitening
 
 
@@ -191,17 +190,6 @@ def _checked(standard_effects: Callable[[], Any], domains: int, model: Model) ->
     if "u_standard" not in pm.modelcontext(None).named_vars:
         pm.Deterministic("u_standard", standard.T, dims=("response", "domain"))
     return standard
-
-
-def sampler_data(target: Target) -> dict[str, Array]:
-    """Add the priors to the survey's arrays. Standard deviations are in units near their values."""
-    priors, quadratic = target.priors, target.quadratic
-    unit = np.minimum(np.sqrt(diagonal(quadratic.covs + quadratic.cov_e / 50)), 3 * priors.scale)
-    data = tree_data(target)
-    data |= {"prior": quadratic.prior, "unit": unit, "width": priors.scale / unit, "df": priors.df}
-    if target.survey.regressors.responses == 2:
-        data |= {"eta": priors.eta, "free": priors.free * 1.0}
-    return data
 
 
 def sizes_of(target: Target) -> dict[str, int]:

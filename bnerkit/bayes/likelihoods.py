@@ -17,7 +17,7 @@ from ..core.logistic import orthogonalise
 from ..data.survey import Survey
 from .libraries import pm, pt
 from .priors import ZERO_COEFFICIENT_SD, ZERO_SPREAD
-from .target import Quadratic, Target
+from .target import Quadratic
 from .variables import Spread, times
 
 
@@ -41,42 +41,6 @@ def size_class_likelihood(
         weighted = variance[1] * scatter[0] - shared * scatter[1] + variance[0] * scatter[2]
     constant = len(quadratic.cov_e) * np.log(2 * np.pi)
     return -(count * (constant + pt.log(determinant)) + weighted / determinant).sum() / 2
-
-
-def tree_data(target: Target) -> dict[str, Array]:
-    """Lay out the survey as `tree_likelihood` reads it, as forms in ``[w, 1]``."""
-    survey, quadratic = target.survey, target.quadratic
-    grouping, regressors, (n, responses) = survey.grouping, survey.regressors, survey.y.shape
-    seen, residuals = ~np.isnan(survey.y.T), np.zeros((2, n, len(quadratic.prior)))
-    x = regressors.x * regressors.membership.T[:, None]
-    residuals[:responses, :, :-1] = -x @ quadratic.whitener
-    centre = survey.stats.offset[0] + quadratic.centre
-    residuals[:responses, :, -1] = np.nan_to_num(survey.y.T) - x @ centre
-    mass, powers = grouping.scaled_weights(target.weights)
-    # Scales are parameters, so under them each domain keeps its squares apart.
-    edges = np.cumsum(regressors.sizes)[: -1 if survey.has_scales else 0]
-
-    def summarise(kind: str, weight: Array, pairs: list[tuple[int, int]]) -> dict[str, Array]:
-        weighted = residuals * weight[..., None]
-        blocks = list(
-            zip(*(np.split(x, edges, axis=1) for x in (weighted, residuals)), strict=True)
-        )
-        squares = np.array([[(a[i].T @ b[j]).ravel() for a, b in blocks] for i, j in pairs])
-        return {
-            f"{kind}_count": grouping.total(weight, -1),
-            f"{kind}_sums": grouping.total(weighted, 1),
-            f"{kind}_squares": squares if survey.has_scales else squares[:, 0],
-        }
-
-    data = summarise("whole", mass * seen.all(0), [(0, 0), (0, 1), (1, 1)])
-    if (halves := seen & ~seen.all(0)).any():
-        data |= summarise("half", mass * halves, [(0, 0), (1, 1)])
-    if responses == 1:
-        data["zero"] = np.zeros(1)
-    for level, power in zip(survey.levels[1:], powers[1:], strict=True):
-        data |= {"domain_of_cluster": level.domain.astype(np.int32), "power": power}
-        data["zero_by_domain"] = np.zeros((len(regressors.sizes), 5))
-    return data
 
 
 def tree_likelihood(

@@ -12,7 +12,7 @@ from ..core.arrays import Array
 from ..errors import SamplingWarning, warn
 from ..running import progress_bar, stream
 from ..settings import ALONE, filtered, importing
-from .compiled_sampler import STATISTICS, run_nutpie
+from .compiled_sampler import STATISTICS, nutpie_seed, run_nutpie
 from .draws import TARGET_ACCEPT, RunLength
 from .environment import interruptible, quietly, with_caches
 from .libraries import pm, pytensor
@@ -53,11 +53,6 @@ def sample_reusing(
         )
         trace = sample_ordinary(build(arrays, sizes), {}, length, seed, talk)
     return read_trace(trace, trace.posterior.data_vars)
-
-
-def nutpie_seed(seed: int) -> int:
-    """Return the sampler's own seed, which may not be zero."""
-    return int(stream(seed, 10).integers(1, 2**63))
 
 
 def read_trace(trace: Any, names: Iterable[str]) -> tuple[dict[str, Array], dict[str, Array]]:

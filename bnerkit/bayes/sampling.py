@@ -8,15 +8,18 @@ from functools import cache
 
 import numpy as np
 
+from ..core.arrays import Array
 from ..core.matrices import covariance, diagonal
 from ..data.model import Model, survey_of
 from ..errors import SamplingWarning, warn
 from ..running import entropy, one_blas_thread, stream
-from . import compiled_sampler
+from . import compiled_sampler, tree_density
+from .compiled_sampler import nutpie_seed
 from .density import choose_coordinates, marginal_data
 from .draws import Draws, RunLength, extra_names, model_coordinates
+from .environment import interruptible
 from .reading import read_draws
-from .target import Target
+from .target import Target, sampler_data
 
 _LONG_WORK = 2e8  # data entries times iterations: about a second of sampling
 
@@ -27,16 +30,20 @@ def known_fault() -> str | None:
     return compiled_sampler.find_fault()
 
 
+def _fault(talk: bool) -> str | None:
+    if talk and not known_fault.cache_info().currsize:
+        print("Compiling the sampler, or loading it from disk...", file=sys.stderr, flush=True)
+    return known_fault()
+
+
 def sample_posterior(
     model: Model, target: Target, length: RunLength, seed: int, talk: bool, notes: list[str]
 ) -> Draws:
     """Sample by the fastest route that the installed libraries allow. Only the others need PyMC."""
     if not target.in_size_classes:
         return _sample_jointly(model, target, length, seed, talk, notes)
-    if talk and not known_fault.cache_info().currsize:
-        print("Compiling the sampler, or loading it from disk...", file=sys.stderr, flush=True)
     with one_blas_thread():
-        if not (fault := known_fault()):
+        if not (fault := _fault(talk)):
             try:
                 return _sample_marginal(target, length, seed, talk)
             except Exception:
@@ -59,8 +66,7 @@ def _sample_marginal(target: Target, length: RunLength, seed: int, talk: bool) -
     coordinates = choose_coordinates(form, target.priors)
     data = marginal_data(form, coordinates)
     progress = talk and data["classes"].size * (draws + tune) * chains > _LONG_WORK
-    sampler_seed = int(stream(seed, 10).integers(1, 2**63))
-    points, sample_stats = compiled_sampler.run(data, length, sampler_seed, progress)
+    points, sample_stats = compiled_sampler.run(data, length, nutpie_seed(seed), progress)
     sigma, rho = coordinates.parameters(points)
     cov = covariance(sigma, rho).reshape(-1, 2, *form.cov_e.shape)
     beta = stats.to_beta(form.draw_delta(cov[:, 0], cov[:, 1], stream(seed, 11)))
@@ -89,15 +95,13 @@ def _sample_jointly(
     model: Model, target: Target, length: RunLength, seed: int, talk: bool, notes: list[str]
 ) -> Draws:
     """Sample the normal part and then any logistic part, with the coefficients among the rest."""
-    from . import forms
-    from .likelihoods import zero_data
-    from .samplers import sample_reusing
-
-    data, survey = forms.sampler_data(target), survey_of(model)
-    found, statistics = sample_reusing(
-        forms.sampler_model, data, forms.sizes_of(target), length, seed, talk, notes
-    )
+    data, survey = sampler_data(target), survey_of(model)
+    found, statistics = _sample_sizes(target, data, length, seed, talk, notes)
     if survey.zeros:
+        from . import forms
+        from .likelihoods import zero_data
+        from .samplers import sample_reusing
+
         arrays, labels = zero_data(survey), model_coordinates(model)
         sizes = {name: len(labels[name]) for name in forms.ZERO_DIMS if name in labels}
         sizes["terms"], part_seed = arrays["zero_terms"].shape[-1], entropy(stream(seed, 16))
@@ -115,3 +119,27 @@ def _sample_jointly(
     beta = survey.stats.to_beta(np.concatenate(delta)).reshape(delta.shape)
     extras = {name: found[name] for name in extra_names(model)}
     return Draws(beta, sigma, rho, statistics, extras=extras)
+
+
+def _sample_sizes(
+    target: Target,
+    data: dict[str, Array],
+    length: RunLength,
+    seed: int,
+    talk: bool,
+    notes: list[str],
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Sample the normal part. PyMC must build it if it has scales, or the fast sampler fails."""
+    if not target.survey.has_scales and not _fault(talk):
+        with one_blas_thread(), interruptible():
+            size, block = tree_density.dimension(data), tree_density.packed(data)
+            model = compiled_sampler.compiled_model(tree_density.log_density, size)
+            points, statistics = compiled_sampler.run_on(
+                model, block, length, nutpie_seed(seed), talk
+            )
+        return tree_density.variables(points, data), statistics
+    from . import forms
+    from .samplers import sample_reusing
+
+    sizes = forms.sizes_of(target)
+    return sample_reusing(forms.sampler_model, data, sizes, length, seed, talk, notes)

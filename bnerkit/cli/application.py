@@ -194,7 +194,8 @@ def estimate(
             "Such as mean_food, ratio_of_means, head_count:food:900, poverty_gap:food:900, "
             "squared_poverty_gap:food:900, quantile:food:0.5, gini:food, theil:food, "
             "quintile_share_ratio:food or ratio_above:0.4; may repeat. A threshold may be a "
-            "column, or 60% for that much of the median."
+            "column, or 60% for that much of the median. In place of a response, total is the "
+            "responses' sum and total/hhsize that sum per head, as in mean:total/hhsize."
         ),
     ] = None,
     method: Annotated[
@@ -257,7 +258,7 @@ def estimate(
     with _plain_messages():
         from ..data.model import Model
         from ..engines.weights import weighting_for
-        from ..predict.lines import columns_read
+        from ..predict.indicators import columns_read
         from ..predict.release import check_rules
         from . import commands, inputs
         from .option_values import (
@@ -270,7 +271,8 @@ def estimate(
 
         methods = method or ["ebp"]
         transforms = [parse_transform(text) for text in transform or ["log"]]
-        indicators = parse_indicators(indicator or []) or None
+        responses, right_sides = inputs.formula_parts(formula)
+        indicators = parse_indicators(indicator or [], responses) or None
         commands.check_request(
             methods, [survey, *filter(None, [population]), *(benchmark or [])], out, report
         )
@@ -300,7 +302,6 @@ def estimate(
             raise InputError(
                 "--cluster-size needs the survey's clusters. Name them with --cluster."
             )
-        responses, right_sides = inputs.formula_parts(formula)
         reading = {
             "codes": codes,
             "sep": sep,

@@ -18,6 +18,7 @@ from ..predict.release import CV_LIMITS
 from ..predict.thresholds import Relative
 
 _READY: dict[str, tuple[Callable[..., Indicator], list[str]]] = {
+    "mean": (ready.mean, ["RESPONSE"]),
     "head_count": (ready.head_count, ["RESPONSE", "THRESHOLD"]),
     "poverty_gap": (ready.poverty_gap, ["RESPONSE", "THRESHOLD"]),
     "squared_poverty_gap": (ready.squared_poverty_gap, ["RESPONSE", "THRESHOLD"]),
@@ -31,9 +32,12 @@ _FILES = ("survey", "population")
 _REPEATABLE = ("missing", "codes")
 
 
-def parse_indicators(texts: Sequence[str]) -> list[str | Indicator]:
-    """Read names such as ``mean_food``, and ready indicators such as ``head_count:food:900``."""
-    parsed = {text: _indicator(text) for text in texts}
+def parse_indicators(texts: Sequence[str], responses: Sequence[str] = ()) -> list[str | Indicator]:
+    """Read names such as ``mean_food``, and ready indicators such as ``head_count:food:900``.
+
+    In place of a response, ``total`` or ``total/COLUMN`` is a `Total`, unless one has that name.
+    """
+    parsed = {text: _indicator(text, responses) for text in texts}
     uses = Counter(item.name for item in parsed.values() if isinstance(item, Indicator))
     for text, item in parsed.items():
         if isinstance(item, Indicator) and uses[item.name] > 1:
@@ -41,7 +45,7 @@ def parse_indicators(texts: Sequence[str]) -> list[str | Indicator]:
     return list(parsed.values())
 
 
-def _indicator(text: str) -> str | Indicator:
+def _indicator(text: str, responses: Sequence[str]) -> str | Indicator:
     kind, _, rest = text.partition(":")
     if kind not in _READY:
         if rest and not kind.startswith("mean_"):
@@ -54,8 +58,11 @@ def _indicator(text: str) -> str | Indicator:
     given = rest.rsplit(":", len(wanted) - 1)  # a response's name may hold a colon
     if len(given) < len(wanted) or not all(given):
         raise InputError(f"--indicator {text!r} is incomplete. Write {':'.join([kind, *wanted])}.")
-    pairs = zip(wanted, given, strict=True)
-    return make(*(_argument(role, part, text) for role, part in pairs))
+    arguments = [_argument(role, part, text) for role, part in zip(wanted, given, strict=True)]
+    amount, _, per = given[0].partition("/")
+    if wanted[0] == "RESPONSE" and amount == "total" and given[0] not in responses:
+        arguments[0] = ready.Total(per or None)
+    return make(*arguments)
 
 
 def _argument(role: str, part: str, text: str) -> Any:

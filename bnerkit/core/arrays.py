@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -46,6 +48,35 @@ def run_starts(index: Array) -> Array:
 def sum_runs(values: Array, index: Array, axis: int = 0) -> Array:
     """Sum along an axis, over each run of equal values in ``index``."""
     return np.add.reduceat(values, run_starts(index), axis=axis)
+
+
+class Runs:
+    """Stretches of the last axis, which lie between successive ``edges``. None is empty."""
+
+    def __init__(self, edges: Any) -> None:
+        self.starts, self.sizes = np.asarray(edges[:-1]), np.diff(edges)
+        self.slices = [slice(*ends) for ends in pairwise(np.asarray(edges).tolist())]
+
+    @cached_property
+    def width(self) -> Array:
+        """Each element's share of its run."""
+        return np.repeat(1 / self.sizes, self.sizes)
+
+    @cached_property
+    def middle(self) -> Array:
+        """The share of its run that lies before the middle of each element."""
+        return (np.arange(len(self.width)) + 0.5 - np.repeat(self.starts, self.sizes)) * self.width
+
+    def total(self, values: Array) -> Array:
+        """Sum each run."""
+        return np.add.reduceat(values, self.starts, axis=-1)
+
+    def sorted(self, values: Array) -> Array:
+        """Return a copy in which each run ascends."""
+        values = np.array(values, dtype=float, order="C")
+        for run in self.slices:
+            values[..., run].sort()
+        return values
 
 
 def quotient(top: Array, bottom: Array) -> Array:

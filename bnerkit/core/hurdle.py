@@ -22,6 +22,8 @@ from .logistic import LogisticFit, fit_logistic
 from .noise import Streams, logistic
 from .parameters import Parameters
 
+_NAN_IF = np.array([0, np.nan])  # adding one is quicker than assigning through a mask
+
 
 @dataclass(frozen=True)
 class ZeroOdds(Batched):
@@ -48,8 +50,10 @@ class Hurdle(Law):
         y = np.require(self.sizes.draw_units(units, streams), requirements="W")
         for part in self.logistic:
             odds, other = part.odds.draw_units(units, streams)[..., 0], y[..., -1 - part.response]
-            odds += np.where(np.isnan(other), part.on_other[:, :1], part.on_other[:, 1:] * other)
-            y[..., part.response][odds > 0] = np.nan
+            moved = part.on_other[:, 1:] * other
+            if y.shape[-1] - 1 - part.response in self.zeros:
+                moved = np.where(np.isnan(other), part.on_other[:, :1], moved)
+            y[..., part.response] += _NAN_IF.take(odds + moved > 0)
         return y
 
     @override

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cache, lru_cache
+from itertools import product
 from typing import TypeAlias
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import logit, ndtri
 
 from ..errors import InputError
-from .arrays import Array
+from .arrays import Array, spans
 
 # Draws vectors, along the last axis, with mean zero and the identity as their covariance.
 Shape: TypeAlias = Callable[[np.random.Generator, tuple[int, ...]], Array]
@@ -35,6 +37,20 @@ def skewed(generator: np.random.Generator, size: tuple[int, ...]) -> Array:
 def logistic(generator: np.random.Generator, size: tuple[int, ...]) -> Array:
     """Draw from the standard logistic law, which lies under a logit. Its variance is not 1."""
     return generator.logistic(size=size)
+
+
+def uniform(generator: np.random.Generator, size: tuple[int, ...]) -> Array:
+    """Draw from (0, 1), to pick among residuals."""
+    return generator.random(size)
+
+
+# The shapes that `Stratified` can stratify.
+_QUANTILE_FUNCTIONS: dict[Shape, Callable[[Array], Array]] = {
+    normal: ndtri,
+    logistic: logit,
+    uniform: np.asarray,
+}
+_POINTS, _SOBOL_BITS, _SHUFFLED = 2**18, 12, 32
 
 
 @dataclass(frozen=True)
@@ -80,23 +96,88 @@ class Streams:
 
 @dataclass(frozen=True)
 class Stratified(Streams):
-    """Normals for draws that are to be averaged: each number falls once in each of equal strata.
+    """Numbers for draws that are to be averaged, whose ``count`` is best a power of 2.
 
-    Every draw has the right law, but their mean is far less noisy (a Latin hypercube).
+    Each unit's numbers fall once in each of ``count`` equal strata, and those of successive units
+    fill in each other's gaps. Each draw has nearly the right law, but their mean has less noise.
     """
 
     def normal(self, count: int, *size: int) -> Array:
         """Draw ``(count, *size)``, stratified along the first axis."""
-        table = _stratified(count)
-        return table.take(self.generators[0].integers(table.shape[1], size=size), axis=1)
+        return self.draw(normal, count, *size)
+
+    def draw(self, shape: Shape, count: int, *size: int) -> Array:
+        """Do as `normal` for any shape whose quantile function is known."""
+        if shape not in _QUANTILE_FUNCTIONS:
+            return super().draw(shape, count, *size)
+        width = size[-1] if len(size) > 1 else 1
+        units = math.prod(size) // width
+        if width <= 2 and units <= self._longest(count):
+            drawn = self._stretch(shape, count, width, units)
+        else:
+            drawn = np.empty((count, width, units))
+            for pair, some in product(spans(width, 2), spans(units, self._longest(count))):
+                # Stretches may overlap, and must then not fall in the same draws.
+                order, part = self.generators[0].permutation(count), drawn[:, pair, some]
+                part[order] = self._stretch(shape, *part.shape)
+        return np.swapaxes(drawn, 1, 2).reshape(count, *size)
+
+    def _longest(self, count: int) -> int:
+        return _POINTS // 2 // count
+
+    def _stretch(self, shape: Shape, count: int, width: int, units: int) -> Array:
+        """Return a random stretch of a table, which is far quicker than drawing."""
+        table = _table(shape, count)
+        start = self.generators[0].integers(table.shape[-1] - units + 1)
+        return table[:, :width, start : start + units]
 
 
-@lru_cache(maxsize=4)
-def _stratified(count: int) -> Array:
-    """Return a cached table of stratified normal columns. Picking from it beats drawing afresh."""
-    random = np.random.default_rng(count)
-    strata = random.permuted(np.indices((count, 2**20 // count + 1))[0], axis=0)
-    return ndtri((strata + random.random(strata.shape).clip(1e-12)) / count)
+@dataclass(frozen=True)
+class Even(Stratified):
+    """Numbers that are spread evenly within each draw, which so has little noise of its own."""
+
+    def _longest(self, count: int) -> int:
+        return super()._longest(1)
+
+    def _stretch(self, shape: Shape, count: int, width: int, units: int) -> Array:
+        line = _line(shape)
+        starts = self.generators[0].integers((line.shape[-1] - units) // _SHUFFLED, size=count)
+        return np.array([line[:width, start : start + units] for start in _SHUFFLED * starts])
+
+
+@cache
+def _line(shape: Shape) -> Array:
+    """Return Sobol's points ``(2, n)``, shuffled in blocks so that no two stretches are related."""
+    return np.ascontiguousarray(np.moveaxis(_table(shape, _SHUFFLED), 0, -1)).reshape(2, -1)
+
+
+@lru_cache(maxsize=8)
+def _table(shape: Shape, count: int) -> Array:
+    """Return ``(count, 2, units)``, in which each unit has ``count`` successive Sobol points."""
+    order = np.arange(_POINTS // count * count).reshape(-1, count)
+    order = np.random.default_rng(count).permuted(order, axis=1)
+    table = np.stack([_QUANTILE_FUNCTIONS[shape](x.take(order.T)) for x in _sobol()], axis=1)
+    table.flags.writeable = False
+    return table
+
+
+@cache
+def _sobol() -> Array:
+    """Return Sobol's sequence in two dimensions many times over, each with an Owen scrambling.
+
+    SciPy has one, but to import it takes as long as a whole bootstrap.
+    """
+    random, direction = np.random.default_rng(0), np.full((2, 1), 2 ** (_SOBOL_BITS - 1))
+    points = np.zeros((2, 2**_SOBOL_BITS), dtype=np.int16)
+    scramble = np.zeros((2, _POINTS >> _SOBOL_BITS, 2**_SOBOL_BITS), dtype=np.int16)
+    for size in 2 ** np.arange(_SOBOL_BITS):
+        points[:, size : 2 * size] = points[:, :size] ^ direction
+        direction = (direction >> 1) ^ (direction * [[0], [1]])
+        # Each further digit is flipped or not, at random for each value of those before it.
+        longer = 2 * scramble[..., :size] + random.integers(2, size=scramble[..., :size].shape)
+        scramble[..., : 2 * size : 2], scramble[..., 1 : 2 * size : 2] = longer, longer ^ 1
+    cells = np.array([x.take(at, axis=1).ravel() for x, at in zip(scramble, points, strict=True)])
+    return (cells + random.uniform(1e-9, 1 - 1e-9, cells.shape)) / 2**_SOBOL_BITS
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,13 @@ from functools import cached_property
 import numpy as np
 from typing_extensions import override
 
-from .arrays import Array, quotient, spans
+from .arrays import Array, quotient
 from .batches import PerMember
 from .laws import Density, Errors, Extension, Law, NestedErrorLaw
 from .levels import Grouping
 from .likelihood import Given
 from .matrices import diagonal, diagonal_matrix, transpose
-from .noise import Streams
+from .noise import Streams, uniform
 from .parameters import Parameters
 
 
@@ -38,15 +38,15 @@ class Residuals(Errors):
 
     @override
     def _noise(self, streams: Streams, count: int, units: int) -> Array:
-        def pick(generator: np.random.Generator, size: tuple[int, ...]) -> Array:
-            if self._equally_likely:
-                return self.pool[0].take(generator.choice(self.pool.shape[1], size), axis=0)
-            return self.pool[0].take(choose(generator, self.chances[0], size), axis=0)
-
-        if len(self.pool) == 1:
-            return streams.draw(pick, count, units)
-        each = spans(count, 1)
-        return np.concatenate([self.take(one)._noise(streams.take(one), 1, units) for one in each])
+        points = streams.draw(uniform, count, units)
+        if self._equally_likely:
+            rows = (points * self.pool.shape[1]).astype(np.intp)
+        else:
+            parts = np.split(points, len(self.chances))
+            rows = np.concatenate([choose(*pair) for pair in zip(self.chances, parts, strict=True)])
+        if len(self.pool) > 1:
+            rows += self.pool.shape[1] * np.arange(count)[:, None]
+        return self.pool.reshape(-1, self.pool.shape[-1]).take(rows, axis=0)
 
 
 @dataclass(frozen=True)
@@ -72,21 +72,31 @@ class ResidualShape(Extension):
         # A replicate with too few pairs must not make LAPACK raise for all.
         cov += diagonal_matrix(1e-12 * diagonal(cov) + 1e-300)
         pool = transpose(np.linalg.solve(np.linalg.cholesky(cov), transpose(residuals)))
-        return cls(pool, chances)
+        order = _along_a_curve(pool)
+        chances = np.take_along_axis(np.broadcast_to(chances, order.shape), order, 1)
+        return cls(np.take_along_axis(pool, order[..., None], 1), chances)
 
     @override
     def apply(self, law: NestedErrorLaw, sampled: Array) -> Law:
         return replace(law, errors=Residuals(law.errors.cov, pool=self.pool, chances=self.chances))
 
 
-def choose(generator: np.random.Generator, chances: Array, size: tuple[int, ...]) -> Array:
-    """Draw the indices that ``generator.choice`` would, with far fewer binary searches."""
-    ends, uniform = chances.cumsum(), generator.random(size)
+def _along_a_curve(pool: Array) -> Array:
+    """Order residuals along a Z-curve, so that stratifying their positions stratifies them."""
+    cells = (128 + 128 * np.nan_to_num(pool / (1 + np.abs(pool)))).astype(np.uint8)
+    spaced = sum((np.arange(256, dtype=np.uint16) >> bit & 1) << 2 * bit for bit in range(8))
+    keys = np.take(spaced, cells[..., 0]) << 1 | np.take(spaced, cells[..., -1])
+    return np.argsort(keys, axis=1, kind="stable")
+
+
+def choose(chances: Array, points: Array) -> Array:
+    """Turn uniform points into indices with these chances, with few binary searches."""
+    ends = chances.cumsum()
     ends /= ends[-1]
     # Cut (0, 1) into slots. Most lie within one index's share, and need no search.
-    slots = 2 ** int(min(16 * len(ends), uniform.size // 4)).bit_length()
+    slots = 2 ** int(min(16 * len(ends), points.size // 4)).bit_length()
     at_edges = ends.searchsorted(np.arange(slots + 1) / slots, "right")
-    found = np.where(np.diff(at_edges), -1, at_edges[:-1]).take((uniform * slots).astype(np.intp))
+    found = np.where(np.diff(at_edges), -1, at_edges[:-1]).take((points * slots).astype(np.intp))
     unsure = found < 0
-    found[unsure] = ends.searchsorted(uniform[unsure], "right")
+    found[unsure] = ends.searchsorted(points[unsure], "right")
     return found

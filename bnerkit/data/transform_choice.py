@@ -6,10 +6,10 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from numpy.polynomial import Polynomial
+from numpy.polynomial.polynomial import polyder, polyfit, polyval
 from scipy.optimize.elementwise import find_minimum
 
-from ..core.arrays import Array
+from ..core.arrays import Array, quotient
 from ..core.likelihood import Likelihood
 from ..core.optimiser import maximise
 from .transforms import Transform
@@ -95,13 +95,16 @@ def _look_near(deviance: Deviance, position: float, count: int) -> Array:
     """Interpolate the deviance, which is smooth, in a window. NaN if its minimum is not inside."""
     window = np.clip(position, _WINDOW[-1], 1 - _WINDOW[-1]) + _WINDOW
     values = np.array([deviance(np.full(count, at), np.arange(count)) for at in window])
-    best = np.full(count, np.nan)
-    for member in np.flatnonzero((values < 1e300).all(0) & (np.diff(values, 2, 0) > 0).all(0)):
-        curve = Polynomial.fit(window, values[:, member] - values[2, member], len(window) - 1)
-        flat = curve.deriv().roots()
-        inside = flat.real[(flat.imag == 0) & (abs(flat.real - window[2]) < _WINDOW[-1])]
-        best[member] = inside[0] if len(inside) == 1 else np.nan
-    return best
+    usable = (values < 1e300).all(0) & (np.diff(values, 2, 0) > 0).all(0)
+    curve = polyfit(_WINDOW, np.where(usable, values - values[2], 0), len(window) - 1)
+    grid = np.linspace(_WINDOW[0], _WINDOW[-1], 65)
+    rising = polyval(grid, polyder(curve)) > 0
+    usable &= (np.diff(rising).sum(1) == 1) & rising[:, -1]
+    best = grid[rising.argmax(1)]
+    for _ in range(3):  # Newton's method
+        slope, bend = (polyval(best, polyder(curve, order), tensor=False) for order in (1, 2))
+        best = best - quotient(slope, bend)
+    return np.where(usable, window[2] + best, np.nan)
 
 
 def _fold(positions: Array) -> Array:

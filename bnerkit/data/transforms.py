@@ -170,9 +170,11 @@ class BoxCox(Transform):
         power = _known(self.power)
         if power == 0:
             return np.exp(y) - self.shift
+        z = np.asarray(power * y, dtype=float)  # worked on in place, since simulation waits on it
         with np.errstate(divide="ignore", over="ignore"):
-            z = np.exp(np.log1p(np.maximum(power * y, 1e-15 * (power > 0) - 1)) / power)
-        z -= self.shift
+            np.log1p(np.maximum(z, 1e-15 * (power > 0) - 1, out=z), out=z)
+            np.exp(np.multiply(z, 1 / power, out=z), out=z)
+        z = z - self.shift if self.shift else z[()]
         return np.minimum(z, self.ceiling) if power < 0 and self.ceiling is not None else z
 
     def log_jacobian(self, z: Array) -> Array:

@@ -17,6 +17,8 @@ from ..core.effects import Effects
 from ..core.laws import Law, Units
 from ..core.noise import Streams
 from ..core.parameters import Parameters
+from ..predict.draws import Drawn, Excess, where_defined
+from ..predict.indicators import Ratio
 from ..predict.inference import Batch, Inference
 from ..predict.predictor import Predictor
 from ..predict.problem import Options, Problem
@@ -32,7 +34,8 @@ _BLOCK = 500_000  # replicates times rows that are held at once
 class Replicates(NamedTuple):
     """Predictions, their variances and the truths ``(B, A, I)``, and how each refit ended.
 
-    ``measured`` is what the bootstrap's ``measure`` made of each survey.
+    ``measured`` is what the bootstrap's ``measure`` made of each survey. A replicate in which a
+    `Ratio` has no value has another one's figures for it.
     """
 
     predictions: Array
@@ -128,9 +131,22 @@ class Bootstrap:
         blocks = run_tasks(
             self._block, tasks, n_jobs=options.n_jobs, progress=options.progress, label="Bootstrap"
         )
-        return Replicates(*map(np.concatenate, zip(*blocks, strict=True)))
+        predicted, drawn = zip(*blocks, strict=True)
+        predictions, variances, *rest = map(np.concatenate, zip(*predicted, strict=True))
+        truths, excess = Drawn.joined(drawn)
+        missing = np.isnan(predictions + truths) & self._may_be_missing
+        predictions, variances, truths = (
+            where_defined(values, missing) for values in (predictions, variances, truths)
+        )
+        good = rest[0]
+        truths[good] = Excess(*(x[good] for x in excess)).removed(truths[good], predictions[good])
+        return Replicates(predictions, variances, truths, *rest)
 
-    def _block(self, rows: slice) -> Replicates:
+    @property
+    def _may_be_missing(self) -> Array:
+        return np.array([isinstance(item, Ratio) for item in self.predictor.indicators])
+
+    def _block(self, rows: slice) -> tuple[tuple[Array, ...], Drawn]:
         # glibc hands freed memory back, to be paged in again, until it has seen a large array
         # freed. This one is never touched, and saves a fifth of a large survey's time.
         np.empty(4_000_000)
@@ -140,20 +156,17 @@ class Bootstrap:
         # Draw.
         y, populations = self.model.draw(census.sampled, streams)
         populations = replace(populations, medians=self.medians(populations.survey))
-        truths = self.truth.draw(populations, streams)
+        truths = self.truth.draw_with_excess(populations, streams)
         # Refit, and predict.
         found = []
         for refitted in self.model.estimator.refit(y, populations.survey, start):
             part, inference, converged, on_boundary = refitted
             batch = replace(inference.batch(census), medians=members(populations.medians, part))
             mean, variance = self.predictor.moments(batch, streams.take(part), effort)
-            converged = converged & np.isfinite(mean).all((1, 2))
+            converged = converged & (np.isfinite(mean) | self._may_be_missing).all((1, 2))
             found.append((mean, variance, converged, on_boundary & converged))
         # Record.
-        predictions, variances, *flags = map(np.concatenate, zip(*found, strict=True))
-        return Replicates(
-            predictions, variances, truths, flags[0], flags[1], self.measure(populations)
-        )
+        return (*map(np.concatenate, zip(*found, strict=True)), self.measure(populations)), truths
 
     def units_drawn(self) -> float:
         """Return how many population units one replicate simulates."""
@@ -161,11 +174,11 @@ class Bootstrap:
 
 
 class _NoTruth(Route):
-    """Leaves the true values missing, where only the predictions are wanted."""
+    """Gives zeros for the true values, where only the predictions are wanted."""
 
     @override
     def draw(self, batch: Batch, streams: Streams, advance: Advance = None) -> Array:
-        return np.full((len(batch), len(self.census.labels), len(self.indicators)), np.nan)
+        return np.zeros((len(batch), len(self.census.labels), len(self.indicators)))
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from ..predict.conditional import conditional_errors
 from ..predict.estimates import BootstrapCounts
 from ..predict.intervals import studentise, warn_if_too_few
 from ..predict.joint import whole_population
-from ..predict.lines import relative_responses
+from ..predict.lines import medians_read
 from ..predict.predictor import Predictor
 from ..predict.problem import Problem
 from ..predict.ready import Quantile
@@ -80,7 +80,7 @@ def predict_bootstrap(problem: Problem, model: TrueModel, benchmark: Benchmark) 
     # If every unit is observed, or a given benchmark is of one area, only rounding is left.
     observed = (np.bincount(census.area, census.rest_weight) == 0)[:, None]
     # A relative line is estimated, though, so its error reaches every area.
-    known = observed & [not relative_responses([item]) for item in problem.indicators]
+    known = observed & [not medians_read([item]) for item in problem.indicators]
     known |= np.abs(errors).max(0) < 1e-10 * np.abs(replicates.truths).max(0)
     if penalised is not None:
         again = replace(bootstrap, model=replace(model, parameters=penalised))

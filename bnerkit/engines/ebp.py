@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core.arrays import Array, quotient
 from ..core.noise import Streams
+from ..predict.draws import mean_and_variance
 from ..predict.intervals import central_quantiles, warn_if_too_few
 from ..predict.predictor import Predictor
 from ..predict.problem import Problem
-from ..predict.routes import Effort, mean_and_variance
+from ..predict.routes import Effort
 from ..running import progress_bar, stream
 from .benchmarks.benchmark import Benchmark
 from .prediction import Prediction
@@ -58,10 +59,14 @@ def _estimate_with_limits(
     warn_if_too_few(count, options.level, "draws", "draws", problem.notes)
     with progress_bar("Simulating", count * predictor.units, options.progress) as advance:
         draws = predictor.draw_many(batch, count, streams, advance)
-    if count == options.draws and predictor.units_for_moments(1) >= predictor.units > 0:
+    if count == options.draws and predictor.averages_its_draws:
         # Simulating again would double the work, so the draws at hand serve for the rest.
         exact = np.array(predictor.exact_moments(batch))[:, 0]
         mean, variance = np.where(np.isnan(exact), mean_and_variance(draws), exact)
     else:
         (mean,), (variance,) = best_prediction(predictor, streams, problem)
+        # Many draws of a subsample still show an area's own small noise poorly.
+        centre, seen = mean_and_variance(draws)
+        moved = mean + (draws - centre) * np.sqrt(quotient(variance, seen))
+        draws = np.where(predictor.has_excess[:, None], moved, draws)
     return mean, variance, np.where(variance > 0, central_quantiles(draws, options.level), mean)

@@ -15,7 +15,7 @@ from ..data.census import Census
 from ..data.model import Model
 from ..errors import InputError, held_back
 from ..predict.estimates import BootstrapCounts
-from ..predict.indicators import Indicator
+from ..predict.indicators import Indicator, warn_of_empty_ratios
 from ..predict.problem import Problem
 from ..predict.record import as_text, described
 from ..predict.table import make_table
@@ -67,6 +67,7 @@ def assemble(
     options, census, shown = problem.options, problem.census, np.s_[..., : len(problem.indicators)]
     estimate = found.factors(found.estimate)
     columns = (values[shown] for values in (estimate, found.rmse, *found.limits))
+    warn_of_empty_ratios(problem.indicators, estimate[shown], census.labels, problem.notes)
     table = make_table(census, problem.indicators, method, found.uncertainty, *columns)
     for name, values in benchmark.columns(found.estimate, found.factors).items():
         table[name] = values[shown].ravel()

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
-from ..core.arrays import CHUNK, Array, run_starts
+from ..core.arrays import Array, Runs, run_starts
 from ..core.laws import Units
 from ..core.levels import Level
 from ..core.noise import Streams
@@ -18,9 +18,11 @@ from ..data.census import Census, unless_shared
 from .indicators import Additive, NonAdditive
 from .ready import Ranked, in_order
 
+_MOST_KEPT = 8_000_000  # numbers in the chunks that are kept from one draw to the next
+
 
 class AreaUnits(NamedTuple):
-    """All the units of one area, with the observed ones first.
+    """All the units of one area, or of several in a row. An area's observed units come first.
 
     Attributes
     ----------
@@ -34,11 +36,22 @@ class AreaUnits(NamedTuple):
     trait: Array | None
     fraction: Array | None
 
-    def evaluate(self, indicators: Sequence[NonAdditive], streams: Streams) -> Array:
-        """Return the area's indicators, ``(indicators, b)``."""
-        if self.fraction is None or (self.fraction == 1).all():
-            return self._of_whole_units(indicators)
-        # Systematic rounding keeps each fractional unit with probability equal to its fraction.
+    def evaluate(self, indicators: Sequence[NonAdditive], areas: Runs, streams: Streams) -> Array:
+        """Return the indicators ``(indicators, b, areas)``."""
+        if self.fraction is None:
+            return self._of_whole_units(indicators, areas)
+        found = [self._take(units)._rounded(indicators, streams) for units in areas.slices]
+        return np.stack(found, axis=-1)
+
+    def _take(self, units: slice) -> AreaUnits:
+        columns = (None if x is None else x[units] for x in self[1:])
+        return AreaUnits([values[:, units] for values in self.z], *columns)
+
+    def _rounded(self, indicators: Sequence[NonAdditive], streams: Streams) -> Array:
+        """Evaluate one area, and keep each fractional unit with a chance equal to its fraction."""
+        assert self.fraction is not None
+        if (self.fraction == 1).all():
+            return self._of_whole_units(indicators, Runs([0, len(self.fraction)]))[..., 0]
         edges, count = np.r_[0, np.cumsum(self.fraction)], len(self.z[0])
         edges /= min(edges[-1], 1.0)
         result = np.empty((len(indicators), count))
@@ -49,20 +62,30 @@ class AreaUnits(NamedTuple):
         for rows in (np.flatnonzero(together == key) for key in np.unique(together)):
             z = [values[rows][kept[rows]].reshape(len(rows), -1) for values in self.z]
             columns = (None if x is None else x[kept[rows[0]]] for x in self[1:])
-            result[:, rows] = AreaUnits(z, *columns)._of_whole_units(indicators)
+            area = Runs([0, z[0].shape[1]])
+            result[:, rows] = AreaUnits(z, *columns)._of_whole_units(indicators, area)[..., 0]
         return result
 
-    def _of_whole_units(self, indicators: Sequence[NonAdditive]) -> Array:
-        """Sort each response at most once."""
-        ordered: dict[int, tuple[Array, Array | None]] = {}
-        values = np.empty((len(indicators), len(self.z[0])))
-        for row, item in enumerate(indicators):
+    def _of_whole_units(self, indicators: Sequence[NonAdditive], areas: Runs) -> Array:
+        """Sort each amount at most once."""
+        ordered: dict[object, list[tuple[Array, Array]]] = {}
+        plain: dict[object, Array] = {}
+        values = np.empty((len(indicators), len(self.z[0]), len(areas.sizes)))
+        for found, item in zip(values, indicators, strict=True):
             if not isinstance(item, Ranked):
-                values[row] = item._for(self.trait)._of_domains(self.z, self.weight)
-                continue
-            if item.response not in ordered:
-                ordered[item.response] = in_order(self.z[item.response], self.weight)
-            values[row] = item._of_ordered(*ordered[item.response])
+                each = map(self._take, areas.slices)
+                found.T[:] = [item._for(x.trait)._of_domains(x.z, x.weight) for x in each]
+            elif self.weight is None:
+                if item.column not in plain:
+                    plain[item.column] = areas.sorted(item._for(self.trait)._amount(self.z))
+                found[:] = item._of_runs(plain[item.column], areas)
+            else:
+                if item.column not in ordered:
+                    amount = item._for(self.trait)._amount(self.z)
+                    ordered[item.column] = [
+                        in_order(amount[:, units], self.weight[units]) for units in areas.slices
+                    ]
+                found.T[:] = [item._of_ordered(*pair) for pair in ordered[item.column]]
         return values
 
 
@@ -75,11 +98,12 @@ class Chunk:
     ----------
     units : the units, as a law takes them.
     domains : the domains that they lie in.
+    areas : a slice of the census's areas.
     survey_row : the ``row`` of each unit's cell.
     """
 
     def __init__(
-        self, census: Census, level: Level, edges: Array, start: int, stop: int, areas: range
+        self, census: Census, level: Level, edges: Array, start: int, stop: int, areas: slice
     ) -> None:
         rows = slice(np.searchsorted(edges[1:], start, "right"), np.searchsorted(edges, stop))
         cells, ends = census.cells.take(rows), edges[1:][rows]
@@ -90,9 +114,10 @@ class Chunk:
             return by_cell.by_unit(column) if column.ndim else column
 
         self.units = by_cell = Units(cells.x, level.of_row[rows], repeats, cells.trait)
-        if (cells.copies > 1).any():
+        # A row for each unit is quicker than repeating rows for each member, unless they are few.
+        if (cells.copies > 1).any() or stop - start < 4 * len(cells):
             # The units are dealt round like cards, so that every copy gets its part of each cell.
-            copy = np.arange(start, stop) % by_cell.by_unit(cells.copies)
+            copy = np.arange(start, stop) % by_unit(cells.copies) if cells.copies.ndim else 0
             x, group = by_cell.by_unit(cells.x, 0), by_unit(by_cell.group) + copy
             self.units = Units(x, group, trait=by_unit(cells.trait))
 
@@ -107,55 +132,71 @@ class Chunk:
             self._fraction[last[last == ends] - start - 1] = fractions[last == ends]
         firsts = run_starts(cells.domain)
         self.domains, self._starts = cells.domain[firsts], (np.cumsum(repeats) - repeats)[firsts]
-        self._census, self._areas = census, areas
+        self._census, self.areas = census, areas
 
     def totals(self, indicator: Additive, z: list[Array], medians: Array) -> Array:
         """Sum an additive indicator over the units of each of the `domains`."""
         if not len(self.domains):
             return np.empty((len(z[0]), 0))
-        values = indicator._for(self._trait, medians)._weighted(z, self._weight)
+        values = indicator._for(self._trait, medians)._weighted(self._every(z), self._weight)
         values = values if self._fraction is None else values * self._fraction
         return np.add.reduceat(values, self._starts, axis=-1)
 
-    def whole_areas(self, z: list[Array], observed: Array) -> Iterator[tuple[int, AreaUnits]]:
-        """Yield each whole area, with its drawn units ``z`` joined to its ``observed`` ones."""
-        for area, seen, drawn, columns in self._layout:
-            count = seen.stop - seen.start
-            joined = list(np.empty((len(z), len(z[0]), count + drawn.stop - drawn.start)))
-            for k, values in enumerate(joined):
-                values[:, :count], values[:, count:] = observed[:, seen, k], z[k][:, drawn]
-            yield area, AreaUnits(joined, *columns)
+    def of_areas(
+        self, indicators: Sequence[NonAdditive], z: list[Array], observed: Array, streams: Streams
+    ) -> Array:
+        """Evaluate the `areas`, from their drawn units ``z`` and their ``observed`` ones."""
+        seen, order, areas, columns = self._layout
+        if count := seen.stop - seen.start:
+            known = np.broadcast_to(observed[:, seen], (len(z[0]), count, len(z)))
+            z = [np.hstack([known[..., k], x]).take(order, axis=1) for k, x in enumerate(z)]
+        return AreaUnits(self._every(z), *columns).evaluate(indicators, areas, streams)
+
+    def _every(self, z: list[Array]) -> list[Array]:
+        """If only one response is read, it alone was drawn, and stands in for the other."""
+        return z * (int(self._census.owner[-1] + 1) // len(z))
 
     @cached_property
-    def _layout(self) -> list[tuple[int, slice, slice, list[Any]]]:
-        """For each whole area: its observed units, its drawn ones, and the columns of both."""
-        census, layout = self._census, []
-        bounds = np.arange(self._areas.start, self._areas.stop + 1)
-        seen_edges = np.searchsorted(census.observed_area, bounds)
-        edges = np.r_[self._starts, len(self.units)][
-            np.searchsorted(census.area[self.domains], bounds)
-        ]
+    def _layout(self) -> tuple[slice, Array, Runs, list[Array | None]]:
+        """The areas' observed units, the order that puts them among the others, and all columns."""
+        census, bounds = self._census, np.arange(self.areas.start, self.areas.stop + 1)
+        seen = slice(*np.searchsorted(census.observed_area, bounds[[0, -1]]))
+        drawn = np.repeat(census.area[self.domains], np.diff(self._starts, append=len(self.units)))
+        area = np.r_[census.observed_area[seen], drawn]
+        order = np.argsort(area, kind="stable")
         # If the survey lacks the columns that indicators read, none of its units is observed.
         trait = census.observed_area if census.observed_trait is None else census.observed_trait
         of_observed = census.observed_weight, trait, np.broadcast_to(1.0, len(trait))
-        for i, area in enumerate(self._areas):
-            seen, drawn = slice(*seen_edges[i : i + 2]), slice(*edges[i : i + 2])
-            pairs = zip(of_observed, (self._weight, self._trait, self._fraction), strict=True)
-            columns = [None if x is None else np.r_[known[seen], x[drawn]] for known, x in pairs]
-            layout.append((area, seen, drawn, columns))
-        return layout
+        pairs = zip(of_observed, (self._weight, self._trait, self._fraction), strict=True)
+        columns = [None if x is None else np.r_[known[seen], x][order] for known, x in pairs]
+        return seen, order, Runs(np.searchsorted(area[order], bounds)), columns
 
 
-def cut_census(census: Census, level: Level, size: int, *, whole_areas: bool) -> Iterator[Chunk]:
-    """Yield chunks of `CHUNK` units or, of ``whole_areas``, of about ``size`` units."""
-    edges = np.r_[0, np.cumsum(np.ceil(census.cells.count).astype(np.int64))]
-    if whole_areas:
-        first_domains = np.searchsorted(census.area, np.arange(len(census.labels) + 1))
-        begins = edges[census.cell_edges[first_domains]]
-        heads = np.r_[run_starts(begins[:-1] // max(1, size)), len(census.labels)]
-        cuts, areas = begins[heads], [range(low, high) for low, high in pairwise(heads)]
-    else:
-        cuts = np.r_[np.arange(0, edges[-1], CHUNK), edges[-1]]
-        areas = [range(0)] * (len(cuts) - 1)
-    for whole, (start, stop) in zip(areas, pairwise(cuts), strict=True):
-        yield Chunk(census, level, edges, start, stop, whole)
+class Chunks:
+    """The ways to cut a ``census``. Its ``levels`` give each copy of a cluster its own effect."""
+
+    def __init__(self, census: Census) -> None:
+        self.census, self.levels = census, [level.split(level.copies) for level in census.levels]
+        self._edges = np.r_[0, np.cumsum(np.ceil(census.cells.count).astype(np.int64))]
+        self._kept: tuple[tuple[int, bool], list[Chunk]] | None = None
+
+    def cut(self, size: int, *, whole_areas: bool) -> Iterable[Chunk]:
+        """Return chunks of ``size`` units or, of ``whole_areas``, of about that many."""
+        if self._edges[-1] * (8 + self.census.cells.x.shape[1]) > _MOST_KEPT:
+            return self._cut(size, whole_areas)
+        if (kept := self._kept) is None or kept[0] != (size, whole_areas):
+            kept = self._kept = (size, whole_areas), list(self._cut(size, whole_areas))
+        return kept[1]
+
+    def _cut(self, size: int, whole_areas: bool) -> Iterator[Chunk]:
+        census, edges = self.census, self._edges
+        if whole_areas:
+            first_domains = np.searchsorted(census.area, np.arange(len(census.labels) + 1))
+            begins = edges[census.cell_edges[first_domains]]
+            heads = np.r_[run_starts(begins[:-1] // size), len(census.labels)]
+            cuts, areas = begins[heads], [slice(low, high) for low, high in pairwise(heads)]
+        else:
+            cuts = np.r_[np.arange(0, edges[-1], size), edges[-1]]
+            areas = [slice(0)] * (len(cuts) - 1)
+        for whole, (start, stop) in zip(areas, pairwise(cuts), strict=True):
+            yield Chunk(census, self.levels[-1], edges, start, stop, whole)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import inspect
 from collections.abc import Callable, Collection, Iterable, Sequence
+from functools import lru_cache
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -13,7 +14,7 @@ import pandas as pd
 from ..core.arrays import Array
 from ..data.model import Model, survey_of
 from ..data.transforms import Transform
-from ..errors import InputError, in_rows, listing, suggestion
+from ..errors import DataWarning, InputError, in_rows, listing, suggestion, warn
 
 Indicators: TypeAlias = "str | Indicator | Sequence[str | Indicator] | None"
 
@@ -34,12 +35,12 @@ class Indicator:
         """Name the columns that it reads beside the responses, marked if they must be numbers."""
         return {}
 
-    def _with_columns(self, traits: pd.DataFrame, medians: Callable[[], Array]) -> Self:
-        """Return a copy that holds the distinct values of those columns, and the medians."""
+    def _with_columns(self, traits: pd.DataFrame) -> Self:
+        """Return a copy that holds the distinct values of those columns."""
         return self
 
     def _for(self, trait: Array | None, medians: Array | None = None) -> Self:
-        """Return a copy set up for some units: their rows of the traits, and ``medians`` (b, K)."""
+        """Return a copy set up for some units: their rows of the traits, and ``medians`` (b, M)."""
         return self
 
     def _scale(self, transforms: tuple[Transform, ...]) -> str:
@@ -103,7 +104,7 @@ class _Custom(Indicator):
     def _reads(self) -> dict[str, bool]:
         return dict.fromkeys(self.columns, False)
 
-    def _with_columns(self, traits: pd.DataFrame, medians: Callable[[], Array]) -> Self:
+    def _with_columns(self, traits: pd.DataFrame) -> Self:
         return self._with(np.asarray(traits[name]) for name in self.columns)
 
     def _for(self, trait: Array | None, medians: Array | None = None) -> Self:
@@ -230,21 +231,37 @@ class NonAdditive(_Custom):
 
 def reads_more(indicator: Indicator, responses: int) -> bool:
     """Say whether a user's function is given more than the responses: weights, or columns."""
-    function, z = getattr(indicator, "function", None), [np.ones(1)] * responses
-    return function is not None and bool(
-        indicator._reads() or _weights_for(function, z, np.ones(1))
+    has_columns = bool(getattr(indicator, "columns", ()))
+    return has_columns or _takes_weights(indicator, responses)
+
+
+def needs_every_unit(indicator: Indicator, responses: int) -> bool:
+    """Say whether an indicator would notice if stand-in cells took the place of the units."""
+    return type(indicator) is NonAdditive or any(
+        _takes_weights(part, responses) for part in parts_of(indicator)
     )
+
+
+def _takes_weights(indicator: Indicator, responses: int) -> bool:
+    z = [np.ones(1)] * (responses + len(getattr(indicator, "columns", ())))
+    function = getattr(indicator, "function", None)
+    return function is not None and bool(_weights_for(function, z, np.ones(1)))
+
+
+@lru_cache(maxsize=64)
+def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    try:
+        return list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return []
 
 
 def _weights_for(
     function: Callable[..., Any], z: Sequence[Array], weight: Array | None
 ) -> dict[str, Array]:
     """Return ``weights`` for a function that has such an argument, beyond its responses."""
-    try:
-        arguments = list(inspect.signature(function).parameters.values())
-    except (TypeError, ValueError):
-        return {}
-    for position, argument in enumerate(arguments):
+    read = _parameters if inspect.isfunction(function) else _parameters.__wrapped__
+    for position, argument in enumerate(read(function)):
         further = position >= len(z) or argument.kind == argument.KEYWORD_ONLY
         # Without unit weights, a default of the function's own stands. Several never mean units.
         keeps_default = weight is None or isinstance(argument.default, Collection)
@@ -309,6 +326,107 @@ class RatioOfMeans(Indicator):
         return "probit" if _all_positive(transforms) else "identity"
 
 
+class Ratio(Indicator):
+    """One additive indicator over another, with an error of its own.
+
+    An area whose denominator is zero has no ratio. Where the model makes that possible, the
+    estimate is for the case that it has one. Where it hardly ever has, the estimate is missing.
+
+    Parameters
+    ----------
+    name : str
+        Its name in the table of estimates.
+    numerator, denominator : str or Indicator
+        Means over units: names such as ``"mean_food"``, ready ones such as `head_count`, or
+        `Additive` ones.
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> food = bk.Additive("food", lambda food, other: food * (food + other < 9000))
+    >>> total = bk.Additive("total", lambda food, other: (food + other) * (food + other < 9000))
+    >>> bk.Ratio("food_share_of_poor", food, total)
+    <indicator 'food_share_of_poor'>
+    """
+
+    def __init__(self, name: str, numerator: str | Indicator, denominator: str | Indicator) -> None:
+        super().__init__(name)
+        self.numerator: Any = numerator
+        self.denominator: Any = denominator
+        self._check(str)
+
+    def _check(self, *allowed: type) -> None:
+        for part in (self.numerator, self.denominator):
+            if not isinstance(part, (Additive, *allowed)):
+                raise InputError(
+                    f"Indicator {self.name!r} needs two means over units, and {part!r} is not one. "
+                    'Give a name such as "mean_food", a head count or gap, or '
+                    "bk.Additive(name, function)."
+                )
+
+    def _changed(self, change: Callable[[Any], Indicator]) -> Self:
+        other = copy.copy(self)
+        other.numerator, other.denominator = change(self.numerator), change(self.denominator)
+        return other
+
+    def _reads(self) -> dict[str, bool]:
+        return columns_read([self.numerator, self.denominator])
+
+    def _with_columns(self, traits: pd.DataFrame) -> Self:
+        return self._changed(lambda part: part._with_columns(traits))
+
+    def _for(self, trait: Array | None, medians: Array | None = None) -> Self:
+        return self._changed(lambda part: part._for(trait, medians))
+
+    def _of_domains(self, z: Sequence[Array], weight: Array | None = None) -> Array:
+        return ratio(*(part._of_domains(z, weight) for part in parts_of(self)))
+
+
+def parts_of(indicator: Indicator) -> list[Indicator]:
+    """List a `Ratio`'s numerator and denominator. Any other indicator is its own only part."""
+    if isinstance(indicator, Ratio):
+        return [indicator.numerator, indicator.denominator]
+    return [indicator]
+
+
+def ratio(top: Array, bottom: Array) -> Array:
+    """Divide, with a missing value for an empty denominator."""
+    return top / np.where(bottom == 0, np.nan, bottom)
+
+
+def warn_of_empty_ratios(
+    indicators: Sequence[Indicator], values: Array, labels: pd.Index, notes: list[str] | None
+) -> None:
+    """Name the areas in which a `Ratio` is missing from ``values`` (A, indicators)."""
+    for item, missing in zip(indicators, np.isnan(values).T, strict=True):
+        if isinstance(item, Ratio) and missing.any():
+            warn(
+                f"{item.name!r} is missing in {listing(labels[missing])}, where its denominator "
+                f"{item.denominator.name!r} is zero, or nearly always is. Estimate it for larger "
+                "areas (groups=).",
+                DataWarning,
+                notes,
+            )
+
+
+def columns_read(indicators: Sequence[Indicator]) -> dict[str, bool]:
+    """Return the columns that any of them reads, marked if they must be numbers."""
+    pairs = [pair for item in indicators for pair in item._reads().items()]
+    return {name: (name, True) in pairs for name, _ in pairs}
+
+
+def responses_read(indicator: Indicator, responses: int) -> Array:
+    """Mark the responses that an indicator reads."""
+    only, every = only_response([indicator]), np.arange(responses)
+    return every == (every if only is None else only)
+
+
+def only_response(indicators: Sequence[Indicator]) -> int | None:
+    """Return the response that all of them read, if they read no other."""
+    read = {getattr(part, "response", None) for item in indicators for part in parts_of(item)}
+    return read.pop() if len(read) == 1 else None
+
+
 def _all_positive(transforms: tuple[Transform, ...]) -> bool:
     return all(transform.lower >= 0 for transform in transforms)
 
@@ -325,7 +443,7 @@ def share(top: Array, bottom: Array) -> Array:
 
 def is_quotient(indicator: Indicator) -> bool:
     """Say whether the indicator is one total over another, which `ratio_parts` then gives."""
-    return isinstance(indicator, Additive) or is_ratio(indicator)
+    return isinstance(indicator, Additive | Ratio) or is_ratio(indicator)
 
 
 def ratio_parts(
@@ -334,6 +452,8 @@ def ratio_parts(
     """Return each unit's part of the two totals, before any weighting."""
     if isinstance(indicator, Additive):
         return indicator._of_units(z, weight), np.ones(z[0].shape)
+    if isinstance(indicator, Ratio):
+        return indicator.numerator._of_units(z, weight), indicator.denominator._of_units(z, weight)
     total = z[0] + z[1]
     if isinstance(indicator, MeanOfDefinedRatios):
         return share(z[0], total), 1.0 * (total != 0)
@@ -375,8 +495,8 @@ def indicators_for(
         indicators = standard if has_shares else standard[: z.shape[1]]
 
     by_name = {indicator.name: indicator for indicator in standard}
-    asked = []
-    for item in indicators if isinstance(indicators, list | tuple) else [indicators]:
+
+    def resolved(item: Any) -> Indicator:
         if isinstance(item, str) and item not in by_name:
             raise InputError(
                 f"This model has no indicator {item!r}. {suggestion(item, by_name)} "
@@ -390,13 +510,20 @@ def indicators_for(
                 f"{item!r} is not an indicator. Give a list of names and indicators, and wrap a "
                 "function as bk.Additive(name, function) or bk.NonAdditive(name, function)."
             )
-        asked.append(by_name[item] if isinstance(item, str) else item._bind(responses))
+        if isinstance(item, Ratio):
+            (item := item._changed(resolved))._check()
+        return by_name[item] if isinstance(item, str) else item._bind(responses)
+
+    asked = list(
+        map(resolved, indicators if isinstance(indicators, list | tuple) else [indicators])
+    )
     names = [indicator.name for indicator in asked]
     if not names or len(set(names)) < len(names):
         raise InputError(
             f"Give one or more indicators with different names, not [{listing(names)}]."
         )
-    if any(isinstance(item, MeanOfRatios) for item in asked) and not z.sum(1).all():
+    parts = [part for item in asked for part in parts_of(item)]
+    if any(isinstance(item, MeanOfRatios) for item in parts) and not z.sum(1).all():
         raise InputError(
             f"The two responses sum to zero {in_rows(rows[z.sum(1) == 0])}, so those units have "
             "no ratio. Drop the rows, leave out 'mean_of_ratios', or use zeros=True, under which "

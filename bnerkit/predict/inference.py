@@ -27,7 +27,7 @@ class Batch(Batched):
     Attributes
     ----------
     survey : (b or 1, n, K) the survey's responses, on their original scale.
-    medians : (b or 1, K) what sets any relative lines; (1, 0) leaves them at the real survey's.
+    medians : (b or 1, M) what sets any relative lines; (1, 0) leaves them at the real survey's.
     """
 
     law: Law
@@ -53,11 +53,23 @@ class Batch(Batched):
         """Keep the laws of some domains."""
         return replace(self, law=self.law.in_domains(domains))
 
+    def of_response(self, k: int | None) -> Batch:
+        """Keep response ``k`` alone, if the law allows. Its effects must have been drawn."""
+        if k is None or (normal := self.law.normal()) is None:
+            return self
+        return replace(self, law=normal.response(k), transforms=self.transforms[k : k + 1])
+
     def responses(self, y: Array) -> list[Array]:
         """Undo the transformations of drawn y ``(..., K)``, and return each response."""
-        z = [transform.inverse(y[..., k]) for k, transform in enumerate(self.transforms)]
-        for k in self.law.zeros:
-            z[k] = np.where(np.isnan(y[..., k]), 0, z[k])
+        z = []
+        for k, transform in enumerate(self.transforms):
+            values = y[..., k]
+            if k in self.law.zeros:
+                # Both NaN and np.where slow NumPy down severalfold, so the least value stands in.
+                least = np.nan_to_num(np.fmin.reduce(values, axis=None, initial=np.nan))
+                z.append(transform.inverse(np.fmax(values, least)) * ~np.isnan(values))
+            else:
+                z.append(transform.inverse(values))
         return z
 
 

@@ -19,8 +19,9 @@ from ..core.noise import Streams
 from ..data.census import Cells, Census
 from ..data.model import survey_of
 from ..running import stream
+from .draws import Drawn
 from .inference import Batch
-from .lines import median_of, relative_responses
+from .lines import medians_read
 from .predictor import Predictor
 from .problem import Problem
 from .routes import Advance, Route
@@ -87,12 +88,11 @@ class JointDraws(Route):
         self._areas = Predictor(
             census, problem.indicators, typical, algorithm, error=problem.population_error
         )
-        self._relative, self._scale = relative_responses(problem.indicators), np.ones(1)
+        medians, self._scale = medians_read(problem.indicators), np.ones(1)
         self._medians: Predictor | None = None
         self._anchored, routes = anchored, [self._areas]
-        if self._relative and has_whole_survey(problem):
+        if medians and has_whole_survey(problem):
             nation = replace(census, area=0 * census.area, labels=pd.Index(["all"]))
-            medians = list(map(median_of, self._relative))
             self._medians = Predictor(nation, medians, typical, algorithm)
             routes.append(self._medians)
         self.units, self.work = sum(x.units for x in routes), sum(x.work for x in routes)
@@ -105,20 +105,22 @@ class JointDraws(Route):
 
     @override
     def draw(self, batch: Batch, streams: Streams, advance: Advance = None) -> Array:
+        return self.draw_with_excess(batch, streams, advance).values
+
+    @override
+    def draw_with_excess(self, batch: Batch, streams: Streams, advance: Advance = None) -> Drawn:
         batch = self._settled(batch, streams)
         if self._medians is not None:
             scale = self._scale ** (1 + streams.normal(len(batch), 1)) if self._anchored else 1
             batch = replace(batch, medians=self._medians_of(batch, streams) * scale)
-        return self._areas.draw(batch, streams, advance)
+        return self._areas.draw_with_excess(batch, streams, advance)
 
     def _settled(self, batch: Batch, streams: Streams) -> Batch:
         return replace(batch, law=self._shared.settle(batch.law, streams))
 
     def _medians_of(self, batch: Batch, streams: Streams) -> Array:
         assert self._medians is not None
-        medians = np.ones((len(batch), len(batch.transforms)))
-        medians[:, self._relative] = self._medians.draw(batch, streams)[:, 0]
-        return medians
+        return self._medians.draw(batch, streams)[:, 0]
 
 
 def has_whole_survey(problem: Problem) -> bool:
@@ -128,7 +130,7 @@ def has_whole_survey(problem: Problem) -> bool:
 
 def whole_population(problem: Problem, predictor: Predictor, *, anchored: bool = False) -> Route:
     """Return the route that draws all the areas jointly, as parts of one population."""
-    needs_more = problem.census.whole is not None or relative_responses(problem.indicators)
+    needs_more = problem.census.whole is not None or medians_read(problem.indicators)
     if predictor.task.algorithm == "paper" or not needs_more:
         return predictor
     return JointDraws(problem, predictor.task.algorithm, anchored=anchored)

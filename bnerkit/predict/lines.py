@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,54 +12,69 @@ from ..core.arrays import Array
 from ..data import frames
 from ..data.census import Census
 from ..data.model import Model, survey_of
+from ..data.traits import traits_by_row
 from ..errors import DataWarning, counted, warn
-from .indicators import Indicator
-from .ready import Quantile
+from .indicators import Indicator, Ratio, columns_read, parts_of, responses_read
+from .ready import OfAmount, Quantile
 from .thresholds import Lined, Relative
 
 
-def columns_read(indicators: Sequence[Indicator]) -> dict[str, bool]:
-    """Return the columns that any of them reads, marked if they must be numbers."""
-    pairs = [pair for item in indicators for pair in item._reads().items()]
-    return {name: (name, True) in pairs for name, _ in pairs}
+def _is_relative(indicator: Indicator) -> bool:
+    return isinstance(getattr(indicator, "line", None), Relative)
 
 
-def relative_responses(indicators: Sequence[Indicator]) -> list[int]:
-    """List the responses whose medians set a line."""
-    relative = [item for item in indicators if isinstance(getattr(item, "line", None), Relative)]
-    return sorted({item.response for item in relative})  # type: ignore[attr-defined]
-
-
-def median_of(k: int) -> Quantile:
-    """Return the indicator that is the median of response ``k``."""
-    median = Quantile("median", "", 0.5)
-    median.response = k
-    return median
+def medians_read(indicators: Sequence[Indicator]) -> list[Quantile]:
+    """List the medians that set their lines, each once. `Batch.medians` has them in this order."""
+    parts = (part for item in indicators for part in parts_of(item) if _is_relative(part))
+    return list({x.column: x._its_median() for x in parts if isinstance(x, OfAmount)}.values())
 
 
 def informed(
-    indicators: Sequence[Indicator], traits: pd.DataFrame | None, medians: Callable[[], Array]
+    indicators: Sequence[Indicator],
+    traits: pd.DataFrame | None,
+    values_of: Callable[[Sequence[Indicator]], Array],
 ) -> tuple[Indicator, ...]:
-    """Give each indicator the columns (`Traits`) and the ``medians`` (K,) that it reads."""
-    table, once = pd.DataFrame() if traits is None else traits, cache(medians)
-    return tuple(item._with_columns(table, once) for item in indicators)
+    """Give each indicator the columns (`Traits`) that it reads, and any median.
+
+    ``values_of`` the indicators are those of their `medians_read`, ``(M,)``.
+    """
+    table = pd.DataFrame() if traits is None else traits
+    indicators = [item._with_columns(table) for item in indicators]
+    amounts = [median.column for median in medians_read(indicators)]
+    values = values_of(indicators) if amounts else np.empty(0)
+
+    def with_line(item: Any) -> Indicator:
+        if isinstance(item, Ratio):
+            return item._changed(with_line)
+        return (
+            item._with_medians(values, amounts.index(item.column)) if _is_relative(item) else item
+        )
+
+    return tuple(map(with_line, indicators))
 
 
 def informed_by_survey(
     indicators: Sequence[Indicator], census: Census, model: Model, unit_weights: str | None
 ) -> tuple[Indicator, ...]:
     """Do as `informed`, with a census's traits and the survey's medians."""
+    z = survey_of(model).z[None]
     return informed(
         indicators,
         census.traits and census.traits.table,
-        lambda: SurveyMedians(model, census, unit_weights)(survey_of(model).z[None])[0],
+        lambda items: SurveyMedians(model, census, unit_weights, items)(z)[0],
     )
 
 
 class SurveyMedians:
-    """The weighted median of each response, as `direct` takes it, in surveys ``(b, n, K)``."""
+    """The `medians_read` by some indicators, as `direct` takes them, in surveys ``(b, n, K)``."""
 
-    def __init__(self, model: Model, census: Census, unit_weights: str | None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        census: Census,
+        unit_weights: str | None,
+        indicators: Sequence[Indicator],
+    ) -> None:
         survey, weight = survey_of(model), None
         if unit_weights is not None:
             weight = frames.unit_weights(model.data, unit_weights, "survey")[survey.rows]
@@ -67,18 +82,33 @@ class SurveyMedians:
         if np.ptp(design) > 1e-12 * design.max():
             weight = design * (1 if weight is None else weight)
             weight = weight / weight.sum()  # or whole weights would be read as repeats
-        self._weight, self._shown = weight, ~np.isnan(survey.z.T)
+        self._medians = []
+        for median in medians_read(indicators):
+            rows = np.flatnonzero(_shows(model, median))
+            placed = _in_survey(median, model, census, rows)
+            self._medians.append((placed, rows, None if weight is None else weight[rows]))
 
     def __call__(self, z: Array) -> Array:
-        """Return ``(b, K)``."""
+        """Return ``(b, M)``."""
+        by_response = np.moveaxis(z, -1, 0)
         return np.column_stack(
-            [
-                median_of(0)._of_domains(
-                    [z[:, shown, k]], None if self._weight is None else self._weight[shown]
-                )
-                for k, shown in enumerate(self._shown)
-            ]
+            [x._of_domains(by_response[..., rows], weight) for x, rows, weight in self._medians]
         )
+
+
+def _shows(model: Model, indicator: Indicator) -> Array:
+    """Mark the sorted survey rows that have all the responses that an indicator reads."""
+    return ~np.isnan(survey_of(model).z[:, responses_read(indicator, len(model.responses))]).any(1)
+
+
+def _in_survey(median: Quantile, model: Model, census: Census, rows: Array) -> Quantile:
+    """Set a median up for some sorted survey rows. The census knows only those of its domains."""
+    columns = columns_read([median])
+    if columns and set(columns) <= set(model.data.columns):
+        traits = traits_by_row(model.data, columns, "survey")
+        return median._with_columns(traits)._for(survey_of(model).rows[rows])
+    has_all = np.isin(np.arange(len(model.sizes)), census.sampled).all()
+    return median._for(census.trait_of(rows) if has_all else None)
 
 
 def _sizes_over_samples(model: Model, census: Census) -> Array:
@@ -92,11 +122,11 @@ def _sizes_over_samples(model: Model, census: Census) -> Array:
 
 def check_lines(model: Model, indicators: Sequence[Indicator], notes: list[str]) -> None:
     """Warn if a median that sets a line rests on only some of the survey's rows."""
-    for k in relative_responses(indicators):
-        if lacking := int(np.isnan(survey_of(model).z[:, k]).sum()):
+    for median in medians_read(indicators):
+        if lacking := int((~_shows(model, median)).sum()):
             warn(
                 f"The relative line leaves out the {counted(lacking, 'row')} without "
-                f"{model.responses[k]!r}. Unless those are like the others it is biased, and the "
+                f"{str(median.column)!r}. Unless those are like the others it is biased, and the "
                 "errors do not allow for that. If so, give the line as a number.",
                 DataWarning,
                 notes,

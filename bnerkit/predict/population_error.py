@@ -185,10 +185,10 @@ class _Reweighted:
             self._parts = [part.mean(0) for part in parts]
             return
         self._z = [values.reshape(1, -1) for values in z]
+        self._indicator = indicator = indicator._for(at(rows.trait, self._row))
         if isinstance(indicator, Ranked):
-            order = np.argsort(self._z[indicator.response][0])
-            self._z, self._row = [self._z[indicator.response][:, order]], self._row[order]
-        self._indicator = indicator._for(at(rows.trait, self._row))
+            order = np.argsort((amount := indicator._amount(self._z))[0])
+            self._z, self._row = [amount[:, order]], self._row[order]
 
     def __call__(self, weights: Array) -> Array:
         if is_quotient(self._indicator):

@@ -14,8 +14,9 @@ from ..core.arrays import Array
 from ..core.noise import Streams
 from ..data.census import Census
 from ..data.clustering import with_even_clusters
-from . import simulation
+from . import simulation, subsample
 from .closed_forms import exact, matched
+from .draws import Drawn, Excess
 from .indicators import Indicator
 from .inference import Batch
 from .integration import claim as integration
@@ -29,6 +30,7 @@ ALGORITHMS: dict[str, list[Callable[[Task, Array], Iterable[Part]]]] = {
         exact.claim,
         matched.claim_whole_areas,
         integration.claim,
+        subsample.claim,
         matched.claim_parts_of_areas,
         simulation.claim,
     ],
@@ -89,10 +91,18 @@ class Predictor(Route):
 
     @override
     def draw(self, batch: Batch, streams: Streams, advance: Advance = None) -> Array:
-        values = np.empty((len(batch), len(self.census.labels), len(self.indicators)))
+        return self.draw_with_excess(batch, streams, advance).values
+
+    @override
+    def draw_with_excess(self, batch: Batch, streams: Streams, advance: Advance = None) -> Drawn:
+        shape = len(batch), len(self.census.labels), len(self.indicators)
+        values, *excess = (np.empty(shape) for _ in range(3))
         for part in self.for_draws:
-            values[:, part.areas] = part.route.draw(self._cut(batch, part), streams, advance)
-        return self._error.added_to(values, streams)
+            drawn = part.route.draw_with_excess(self._cut(batch, part), streams, advance)
+            for whole, found in zip([values, *excess], [drawn.values, *drawn.excess], strict=True):
+                whole[:, part.areas] = found
+        values = self._error.added_to(values, streams)
+        return Drawn(values, Excess(*excess)) if excess[0].any() else Drawn.exactly(values)
 
     @property
     def units(self) -> float:  # type: ignore[override]
@@ -103,6 +113,17 @@ class Predictor(Route):
     def work(self) -> float:  # type: ignore[override]
         """The whole cost of one draw."""
         return sum(part.route.work for part in self.for_draws)
+
+    @property
+    def has_excess(self) -> Array:
+        """Mark the areas whose draws have an `Excess`."""
+        areas = [part.areas for part in self.for_draws if part.route.adds_noise]
+        return np.isin(np.arange(len(self.census.labels)), np.concatenate([[], *areas]))
+
+    @property
+    def averages_its_draws(self) -> bool:
+        """Whether `moments` does no better than to average draws, and costs as much."""
+        return not self.has_excess.any() and self.units_for_moments(1) >= self.units > 0
 
     def units_for_moments(self, draws: int) -> float:
         """Return how many units `moments` simulates for each member."""

@@ -21,10 +21,16 @@ from ..data.transforms import Identity
 from ..errors import InputError, check_choice, check_count, check_level, listing
 from ..running import Seed, check_jobs, entropy
 from .closed_forms.exact import are_linear
-from .indicators import Indicator, Indicators, Mean, RatioOfMeans, resolve_indicators
+from .indicators import (
+    Indicator,
+    Indicators,
+    Mean,
+    RatioOfMeans,
+    needs_every_unit,
+    resolve_indicators,
+)
 from .inference import Batch, Laws
-from .integration.functionals import has_known_form
-from .lines import SurveyMedians, check_lines, columns_read, informed_by_survey, relative_responses
+from .lines import SurveyMedians, check_lines, columns_read, informed_by_survey, medians_read
 from .population_error import PopulationError, population_error
 from .predictor import ALGORITHMS, Predictor
 from .support import check_support
@@ -106,9 +112,9 @@ class Problem:
     @cached_property
     def medians(self) -> Callable[[Array], Array]:
         """The way to take `Batch.medians` from surveys ``(b, n, K)``; empty if they set no line."""
-        if not relative_responses(self.indicators):
+        if not medians_read(self.indicators):
             return _no_medians
-        return SurveyMedians(self.model, self.census, self.options.unit_weights)
+        return SurveyMedians(self.model, self.census, self.options.unit_weights, self.indicators)
 
     def check_cost(self, units: float, fewer: str) -> None:
         """Refuse at once a call that would simulate more than ``max_units`` units."""
@@ -117,7 +123,7 @@ class Problem:
             raise InputError(
                 f"This would simulate {units:.2g} units, in a population of "
                 f"{self.census.sizes.sum():,.0f}: about {hours:.2g} hours on one core. In large "
-                'areas, the ready indicators need none with algorithm="auto". Otherwise '
+                'areas, ready and additive indicators need few with algorithm="auto". Otherwise '
                 f"{fewer}, ask for fewer indicators or domains, or go ahead with "
                 f"max_units={1.1 * units:.2g}."
             )
@@ -147,7 +153,7 @@ def pose_problem(
 
     # Stand-ins have weights of their own, which a user's function must not take for the units'.
     needs_rows = options.algorithm != "auto" or any(
-        not has_known_form(item, len(model.responses)) for item in indicators
+        needs_every_unit(item, len(model.responses)) for item in indicators
     )
     columns = inference.columns | columns_read(indicators)
     columns |= {name: True for name, is_numeric in inference.columns.items() if is_numeric}

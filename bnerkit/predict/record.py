@@ -13,7 +13,7 @@ from .. import __version__
 from ..display import in_full, number
 from ..errors import counted
 from . import ready
-from .indicators import Additive, Indicator, Mean, RatioOfMeans, is_ratio
+from .indicators import Additive, Indicator, Mean, Ratio, RatioOfMeans, is_ratio, parts_of
 from .release import FEWEST_DF, check_rules
 from .thresholds import Lined, Relative
 
@@ -96,7 +96,7 @@ def unsampled_in_words(table: pd.DataFrame) -> str:
 def as_text(options: Mapping[str, Any], indicators: Sequence[Indicator]) -> dict[str, str]:
     """Record the options that were set, and the indicators' thresholds."""
     text = {name: _plain(value) for name, value in options.items() if value is not None}
-    for item in indicators:
+    for item in (part for indicator in indicators for part in parts_of(indicator)):
         if isinstance(item, Lined):
             text[f"threshold of {item.name}"] = _threshold(item)
     return text
@@ -175,7 +175,11 @@ def described(
 def _in_words(item: Indicator, responses: Sequence[str]) -> tuple[str, str]:
     z, share = responses[getattr(item, "response", 0)], f"{responses[0]} in {' + '.join(responses)}"
     line = _line_in_words(item) if isinstance(item, Lined) else ""
-    if isinstance(item, Mean):
+    if isinstance(total := getattr(item, "column", None), ready.Total):
+        z = " + ".join(responses) + ("" if total.per is None else f", per {total.per}")
+    if isinstance(item, Ratio):
+        return item.name, f"The ratio of {item.numerator.name} to {item.denominator.name}."
+    if isinstance(item, Mean | ready.MeanAmount):
         return f"Mean of {z}", f"The average {z} of the area's units."
     if isinstance(item, RatioOfMeans):
         return (

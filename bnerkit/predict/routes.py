@@ -12,14 +12,20 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from ..core.arrays import CHUNK, Array, spans
+from ..core.arrays import CHUNK, Array, quotient, spans
 from ..core.noise import Stratified, Streams
 from ..data.census import Census
-from .indicators import Indicator, is_custom
+from ..running import stream
+from .draws import Drawn, mean_and_variance
+from .indicators import Indicator, NonAdditive, is_custom
 from .inference import Batch
 
 Advance: TypeAlias = Callable[[float], None] | None  # moves a progress bar by so many units
 T = TypeVar("T")
+
+_USUAL_DRAWS, _FEWEST_TO_THIN = 200, 20
+_STRATIFIED = (8, 16, 32, 64)
+_NOISE = 0.025  # of a replicate's prediction, as a share of the predictive variance
 
 
 class Effort(NamedTuple):
@@ -46,10 +52,14 @@ class Route:
     Attributes
     ----------
     units, work : the units that one draw simulates, and its whole cost measured in such units.
+    stratified : how many stratified draws do for a replicate's `moments`; 0 to take plain ones.
+    adds_noise : whether its draws have an `Excess`.
     """
 
     units: float = 0
     work: float = 1
+    stratified = 0
+    adds_noise = False
 
     def __init__(self, census: Census, indicators: Sequence[Indicator]) -> None:
         self.census, self.indicators = census, indicators
@@ -58,20 +68,27 @@ class Route:
         """Draw all the indicators jointly, once for each member: ``(b, A, indicators)``."""
         raise NotImplementedError(f"{type(self).__name__} claims no task that needs draws.")
 
+    def draw_with_excess(self, batch: Batch, streams: Streams, advance: Advance = None) -> Drawn:
+        """Do as `draw`, and say how much of the noise is the route's own."""
+        return Drawn.exactly(self.draw(batch, streams, advance))
+
     def moments(self, batch: Batch, streams: Streams, effort: Effort) -> tuple[Array, Array]:
         """Return the predictive mean and variance, each ``(b, A, indicators)``."""
         count, found = self.affordable(self.draws_for(effort.draws), effort.spare_units), []
         for one in spans(len(batch), 1):
-            random = streams.take(one)
-            random = Stratified(random.generators) if count < effort.draws else random
+            random, is_stratified = streams.take(one), count < effort.draws
+            random = Stratified(random.generators) if is_stratified else random
             draws = self.draw_many(batch.take(one), count, random, effort.advance)
-            found.append(mean_and_variance(draws))
+            # Stratified draws have hardly any noise in their mean, which so costs them no freedom.
+            found.append(mean_and_variance(draws, ddof=1 - is_stratified))
         mean, variance = np.swapaxes(found, 0, 1)
         return mean, variance
 
     def draws_for(self, draws: int) -> int:
         """Return how many draws `moments` averages if so many are asked for; 0 if it needs none."""
-        return draws
+        if not self.stratified or draws <= _FEWEST_TO_THIN:
+            return draws
+        return min(draws, self.stratified << max(draws // _USUAL_DRAWS, 1).bit_length() - 1)
 
     def affordable(self, draws: int, spare_units: float, most: int = 20_000) -> int:
         """Return at least ``draws``, and more while they cost under ``spare_units`` units."""
@@ -82,15 +99,23 @@ class Route:
     ) -> Array:
         """Return ``count`` draws for a batch of one."""
         blocks = spans(count, 16 * CHUNK // self.census.effect_count)
-        return np.concatenate(
-            [self.draw(batch.repeat(rows.stop - rows.start), streams, advance) for rows in blocks]
-        )
+        batches = (batch.repeat(rows.stop - rows.start) for rows in blocks)
+        return Drawn.joined(self.draw_with_excess(x, streams, advance) for x in batches).finished()
 
 
-def mean_and_variance(draws: Array) -> tuple[Array, Array]:
-    """Summarise the first axis; draws that are all alike give their value and zero, exactly."""
-    centred = draws - draws[0]
-    return draws[0] + centred.mean(0), centred.var(0, ddof=1)
+def draws_needed(route: Route, reference: Batch) -> int:
+    """Return the fewest stratified draws whose mean has little noise, by trying them.
+
+    That noise adds to a replicate's squared error. It depends on the law, the indicators and the
+    areas' sizes: a law's own random numbers, for one, are not stratified at all.
+    """
+    repeats, random = max(4, 48 // len(route.census.labels)), Streams([stream(0, 3)])
+    for route.stratified in _STRATIFIED[:-1]:
+        trials = route.moments(reference.repeat(repeats), random, Effort(_USUAL_DRAWS))
+        noise = np.nan_to_num(quotient(trials[0].var(0, ddof=1), trials[1].mean(0)))
+        if noise.mean(0).max() < _NOISE:
+            return route.stratified
+    return _STRATIFIED[-1]
 
 
 class Part(NamedTuple):
@@ -144,6 +169,11 @@ class Task:
                 column
             )
         return [(np.flatnonzero(left[:, x[0]]), np.array(x)) for x in found.values()]
+
+    def may_stratify(self, indicators: Sequence[Indicator]) -> bool:
+        """Say whether a few stratified draws will do. A function of a whole area may need more."""
+        is_rough = self.quick and not self.joint and self.algorithm == "auto"
+        return is_rough and not any(type(item) is NonAdditive for item in indicators)
 
     def chosen(self, columns: Array) -> list[Indicator]:
         """Return the indicators in some columns."""

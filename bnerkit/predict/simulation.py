@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -21,18 +22,29 @@ from ..core.matrices import apply, root
 from ..core.noise import Stratified, Streams
 from ..data.census import Cells, Census
 from ..errors import InputError, listing
-from .chunks import cut_census
+from .chunks import Chunks
 from .halves import keep_observed_halves
-from .indicators import Additive, Indicator, Mean, NonAdditive, RatioOfMeans, share
+from .indicators import (
+    Additive,
+    Indicator,
+    Mean,
+    NonAdditive,
+    Ratio,
+    RatioOfMeans,
+    only_response,
+    ratio,
+    share,
+)
 from .inference import Batch
-from .routes import Advance, Part, Route, Task
+from .routes import Advance, Part, Route, Task, draws_needed
 
 _LARGEST_WHOLE_AREA = 30_000_000
-_FEWEST_DRAWS = 20
+_AT_ONCE = 2 * CHUNK  # members times units
+_PROBED = 30_000  # units, in the areas on which the draws for a replicate are tried
 
 
 def simulate(
-    census: Census,
+    chunks: Chunks,
     batch: Batch,
     streams: Streams,
     additive: Sequence[Additive],
@@ -46,15 +58,18 @@ def simulate(
     totals : (len(additive), b, D) sums over the unobserved units of each domain.
     values : (len(others), b, A) the non-additive indicators, observed units included.
     """
-    size, levels = len(batch), [level.split(level.copies) for level in census.levels]
+    census, size = chunks.census, len(batch)
     totals = np.zeros((len(additive), size, len(census.area)))
     values = np.zeros((len(others), size, len(census.labels)))
     observed = census.observed(batch.survey) if others else batch.survey
 
-    batch = replace(batch, law=batch.law.draw_effects(levels, streams))  # u, and any v
-    units_at_once = max(CHUNK // size, batch.law._units_at_once)
-    for chunk in cut_census(census, levels[-1], units_at_once, whole_areas=bool(others)):
-        at_once = size if isinstance(streams, Stratified) else CHUNK // max(1, len(chunk.units))
+    batch = replace(batch, law=batch.law.draw_effects(chunks.levels, streams))  # u, and any v
+    only = only_response([*additive, *others]) if census.cells.unsampled.all() else None
+    batch = batch.of_response(only)
+    observed = observed[..., only, None] if len(batch.transforms) < observed.shape[-1] else observed
+    units_at_once = max(_AT_ONCE // min(size, 32), batch.law._units_at_once)
+    for chunk in chunks.cut(units_at_once, whole_areas=bool(others)):
+        at_once = size if isinstance(streams, Stratified) else _AT_ONCE // max(1, len(chunk.units))
         for rows in spans(size, at_once):
             part, random = batch.take(rows), streams.take(rows)
             y = part.law.draw_units(chunk.units, random)  # x'beta + u + e
@@ -62,27 +77,35 @@ def simulate(
             z = keep_observed_halves(z, y, part, chunk.units, chunk.survey_row)  # missing="keep"
             for total, indicator in zip(totals, additive, strict=True):  # h(z)
                 total[rows, chunk.domains] += chunk.totals(indicator, z, part.medians)
-            for area, units in chunk.whole_areas(z, members(observed, rows)):
-                values[:, rows, area] = units.evaluate(others, random)
+            if others:
+                found = chunk.of_areas(others, z, members(observed, rows), random)
+                values[:, rows, chunk.areas] = found
             if advance is not None:
                 advance(len(part) * len(chunk.units))
     return totals, values
 
 
 class Simulation(Route):
-    """Draws the indicators unit by unit. ``thinning`` divides the draws that `moments` takes."""
+    """Draws the indicators unit by unit."""
 
-    def __init__(self, census: Census, indicators: Sequence[Indicator], thinning: int = 1) -> None:
+    def __init__(self, census: Census, indicators: Sequence[Indicator]) -> None:
         super().__init__(census, indicators)
-        # The responses' own totals come first: R_d is made from them.
-        self.additive: list[Additive] = [Mean("total", k) for k in range(census.owner[-1] + 1)]
-        self.additive += [
-            x for x in indicators if isinstance(x, Additive) and not isinstance(x, Mean)
-        ]
+        self.means = [Mean("total", k) for k in range(census.owner[-1] + 1)]
+        self.additive = list(dict.fromkeys(x for item in indicators for x in self._terms(item)))
         self.others = [x for x in indicators if isinstance(x, NonAdditive)]
         _check_whole_areas(census, self.others)
-        self.units, self._thinning = unit_count(census), thinning
+        self.units = unit_count(census)
         self.work = self.units + 10 * census.effect_count
+
+    def _terms(self, indicator: Indicator) -> Sequence[Additive]:
+        """List the functions of a unit from whose totals the indicator follows."""
+        if isinstance(indicator, RatioOfMeans):
+            return self.means
+        if isinstance(indicator, Ratio):
+            return [*self._terms(indicator.numerator), *self._terms(indicator.denominator)]
+        if isinstance(indicator, Mean):
+            return [self.means[indicator.response]]
+        return [indicator] if isinstance(indicator, Additive) else []
 
     @override
     def draw(self, batch: Batch, streams: Streams, advance: Advance = None) -> Array:
@@ -91,47 +114,44 @@ class Simulation(Route):
         totals = sum_by(unobserved, census.area, len(census.labels))
         totals += observed_totals(census, batch, self.additive)
         for indicator in self.indicators:
-            if isinstance(indicator, RatioOfMeans):
-                columns.append(share(totals[0], totals[0] + totals[1]))
-            elif isinstance(indicator, Mean):
-                columns.append(totals[indicator.response] / census.total_weight)
-            elif isinstance(indicator, Additive):
-                columns.append(totals[self.additive.index(indicator)] / census.total_weight)
-            elif isinstance(indicator, NonAdditive):
+            sums = [totals[self.additive.index(term)] for term in self._terms(indicator)]
+            if isinstance(indicator, NonAdditive):
                 columns.append(others[self.others.index(indicator)])
+            elif isinstance(indicator, RatioOfMeans):
+                columns.append(share(sums[0], sums[0] + sums[1]))
+            elif isinstance(indicator, Ratio):
+                columns.append(ratio(*sums))
+            else:
+                columns.append(sums[0] / census.total_weight)
         return np.stack(columns, axis=-1)
 
     def draw_unobserved(
         self, batch: Batch, streams: Streams, advance: Advance
     ) -> tuple[Array, Array]:
         """Return what `simulate` does."""
-        return simulate(self.census, batch, streams, self.additive, self.others, advance)
+        return simulate(self._chunks, batch, streams, self.additive, self.others, advance)
 
-    @override
-    def draws_for(self, draws: int) -> int:
-        return min(draws, max(_FEWEST_DRAWS, draws // self._thinning))
+    @cached_property
+    def _chunks(self) -> Chunks:
+        return Chunks(self.census)
 
 
 def claim(task: Task, left: Array, route: type[Simulation] = Simulation) -> Iterator[Part]:
     """Claim all that is ``left``."""
     for areas, columns in task.bundles(left, custom_apart=False):
         (census, domains), indicators = task.census.in_areas(areas), task.chosen(columns)
-        yield Part(route(census, indicators, thinning(task, indicators)), areas, domains, columns)
+        found = route(census, indicators)
+        if task.may_stratify(indicators):
+            found.stratified = _draws_needed(census, indicators, task.reference.in_domains(domains))
+        yield Part(found, areas, domains, columns)
 
 
-def thinning(task: Task, indicators: Sequence[Indicator]) -> int:
-    """Return by what factor a bootstrap's replicates can do with fewer draws than were asked for.
-
-    Their normals are stratified, which leaves little noise in a mean. Other noise is not.
-    """
-    if (
-        not task.quick
-        or task.algorithm != "auto"
-        or any(type(x) is NonAdditive for x in indicators)
-    ):
-        return 1
-    density = task.reference.law.density()
-    return 10 if density and density.residuals is None and not density.zeros else 3
+def _draws_needed(census: Census, indicators: Sequence[Indicator], reference: Batch) -> int:
+    """Try a spread of the areas that are small enough, or else the smallest."""
+    small = np.flatnonzero(census.sizes <= max(_PROBED, census.sizes.min()))
+    step = int(np.ceil(census.sizes[small].sum() / _PROBED))
+    probed, domains = census.in_areas(np.sort(small[np.argsort(census.sizes[small])][::step]))
+    return draws_needed(Simulation(probed, indicators), reference.in_domains(domains))
 
 
 @dataclass(frozen=True)

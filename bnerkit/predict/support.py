@@ -15,7 +15,7 @@ from ..data.census import Census
 from ..data.model import Model, survey_of
 from ..data.transforms import BoxCox, to_responses
 from ..errors import DataWarning, listing, warn
-from .indicators import Indicator, MeanOfDefinedRatios, MeanOfRatios, is_ratio
+from .indicators import Indicator, MeanOfDefinedRatios, MeanOfRatios, is_ratio, responses_read
 from .ready import Gini, HeadCount, PovertyGap, Quantile, RatioAbove
 
 _UNITS, _CELLS = 50_000, 200_000  # the most that a check looks at
@@ -97,12 +97,13 @@ def _signs(model: Model, indicators: Sequence[Indicator], z: Array) -> Iterator[
             + " only for the means."
         )
     for item in indicators:
-        if isinstance(item, Gini) and (share := (z[:, item.response] < 0).mean()) > 0.01:
-            remedy = "Use a log" + " with zeros=True" * bool(has_zeros[item.response]) + ", or"
-            if has_negatives[item.response]:
+        read = responses_read(item, z.shape[1])
+        if isinstance(item, Gini) and (share := (z[:, read].sum(1) < 0).mean()) > 0.01:
+            remedy = "Use a log" + " with zeros=True" * bool(has_zeros[read].any()) + ", or"
+            if has_negatives[read].any():
                 remedy = "The survey has negative values too, so"
             yield (
-                f"The model gives about {share:.0%} of units a negative {item.column!r}, so "
+                f"The model gives about {share:.0%} of units a negative {str(item.column)!r}, so "
                 f"{item.name!r} can be erratic and leave (0, 1). {remedy} describe the spread by "
                 "quantiles."
             )

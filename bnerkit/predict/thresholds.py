@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import numbers
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self, TypeAlias
 
@@ -18,7 +17,7 @@ from .indicators import Additive, rows_of
 
 @dataclass(frozen=True)
 class Relative:
-    """A poverty line at a fraction of the survey's weighted median of the response.
+    """A poverty line at a fraction of the survey's weighted median of the response, or `Total`.
 
     The median uses the model's design weights, and any ``unit_weights``. The bootstrap estimates it
     again in each replicate, so that its noise is in the error.
@@ -50,6 +49,7 @@ class Lined(Additive):
     value: Any
     line: str | Relative | None = None
     _range: tuple[float, float] = (-np.inf, np.inf)
+    _median = 0
 
     def _at(self, threshold: Threshold) -> Self:
         if isinstance(threshold, str | Relative):
@@ -69,13 +69,18 @@ class Lined(Additive):
     def _reads(self) -> dict[str, bool]:
         return {self.line: True} if isinstance(self.line, str) else {}
 
-    def _with_columns(self, traits: pd.DataFrame, medians: Callable[[], Array]) -> Self:
-        if self.line is None:
+    def _with_columns(self, traits: pd.DataFrame) -> Self:
+        if not isinstance(self.line, str):
             return self
-        if isinstance(self.line, str):
-            value, source = traits[self.line].to_numpy(float), f"the column {self.line!r} holds"
-        else:
-            value, source = self._of_medians(medians()[None]), f"{self.line} gives"
+        return self._checked(traits[self.line].to_numpy(float), f"the column {self.line!r} holds")
+
+    def _with_medians(self, medians: Array, position: int) -> Self:
+        """Set a relative line from the survey's ``medians`` (M,), of which its own is one."""
+        other = copy.copy(self)
+        other._median = position
+        return other._checked(other._of_medians(medians[None]), f"{self.line} gives")
+
+    def _checked(self, value: Any, source: str) -> Self:
         low, high = self._range
         if len(faulty := np.unique(np.extract((value <= low) | (value >= high), value))):
             raise InputError(
@@ -93,7 +98,7 @@ class Lined(Additive):
 
     def _of_medians(self, medians: Array) -> Any:
         assert isinstance(self.line, Relative)
-        lines = self.line.fraction * medians[:, vars(self)["response"], None]
+        lines = self.line.fraction * medians[:, self._median, None]
         return lines.item() if len(lines) == 1 else lines
 
 

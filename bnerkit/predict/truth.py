@@ -8,13 +8,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..core.arrays import Array
 from ..data import frames
 from ..data.groups import Groups, areas_of_rows
 from ..data.keys import Columns, as_key
 from ..data.traits import traits_by_row
 from ..errors import InputError, listing
-from .indicators import Additive, Indicators, NonAdditive, indicators_for, share
-from .lines import columns_read, informed, median_of
+from .indicators import (
+    Indicator,
+    Indicators,
+    Ratio,
+    columns_read,
+    indicators_for,
+    is_quotient,
+    ratio,
+    ratio_parts,
+    share,
+    warn_of_empty_ratios,
+)
+from .lines import informed, medians_read
 from .table import with_parts
 
 
@@ -57,7 +69,14 @@ def true_values(
     if unit_weights is not None:
         weight = frames.unit_weights(frame, unit_weights, "population")
     traits, trait = traits_by_row(frame, columns_read(asked), "population"), np.arange(len(frame))
-    asked = informed(asked, traits, lambda: median_of(0)._of_domains([z], weight))
+
+    def value_of(indicator: Indicator, rows: Array) -> float:
+        unit_weight = None if weight is None else weight[rows]
+        return indicator._for(rows)._of_domains(list(z[:, None, rows]), unit_weight).item()
+
+    asked = informed(
+        asked, traits, lambda items: np.array([value_of(x, trait) for x in medians_read(items)])
+    )
     totals, columns = np.bincount(codes, weight), []
     if not totals.all():
         raise InputError(
@@ -65,19 +84,14 @@ def true_values(
             "domains have no indicators. Remove their rows."
         )
     for indicator in asked:
-        if isinstance(indicator, Additive):
-            columns.append(
-                np.bincount(codes, indicator._for(trait)._weighted(list(z), weight)) / totals
-            )
-        elif isinstance(indicator, NonAdditive):
-            values = []
-            for rows in np.split(np.argsort(codes), np.bincount(codes).cumsum()[:-1]):
-                unit_weight = None if weight is None else weight[rows]
-                values.append(indicator._for(rows)._of_domains(list(z[:, None, rows]), unit_weight))
-            columns.append(np.concatenate(values))
+        if is_quotient(indicator):
+            terms = ratio_parts(indicator._for(trait), list(z), weight)
+            sums = (np.bincount(codes, x if weight is None else x * weight) for x in terms)
+            columns.append((ratio if isinstance(indicator, Ratio) else share)(*sums))
         else:
-            first, second = z if weight is None else z * weight
-            columns.append(share(np.bincount(codes, first), np.bincount(codes, first + second)))
+            by_area = np.split(np.argsort(codes), np.bincount(codes).cumsum()[:-1])
+            columns.append(np.array([value_of(indicator, rows) for rows in by_area]))
+    warn_of_empty_ratios(asked, np.column_stack(columns), labels, None)
     table = pd.DataFrame(
         {
             "domain": labels.repeat(len(asked)),

@@ -10,10 +10,10 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import bnerkit as bk
-from bnerkit.bayes import forms, pointwise, samplers
+from bnerkit.bayes import forms, pointwise, samplers, sampling
 from bnerkit.bayes.libraries import az
 from bnerkit.bayes.priors import resolve_priors
-from bnerkit.bayes.target import build_target
+from bnerkit.bayes.target import build_target, sampler_data
 from bnerkit.core.matrices import covariance
 from bnerkit.core.parameters import Parameters
 from bnerkit.data.joining import join
@@ -143,7 +143,7 @@ def test_the_sampled_model_has_the_priors_that_were_asked_for():
         **{f"sigma_{level}": prior for level, prior in zip(LEVELS, spreads, strict=True)},
     )
     target = build_target(Estimator.of(MODEL), resolve_priors(priors, MODEL))
-    data, rng, differences = forms.sampler_data(target), np.random.default_rng(3), []
+    data, rng, differences = sampler_data(target), np.random.default_rng(3), []
     built = forms.sampler_model(data, forms.sizes_of(target))
     evaluate = evaluator(built, [built.logp(jacobian=False), *built.free_RVs])
     for _ in range(3):
@@ -228,6 +228,7 @@ def test_without_nutpie_pymc_samples_the_same_model(monkeypatch):
     def stand_in(built, *_):
         raise LookupError(sorted(var.name for var in built.free_RVs))
 
+    monkeypatch.setattr(sampling, "_fault", lambda _: "nutpie has changed")
     monkeypatch.setattr(samplers, "compile_model", lambda *_: None)
     monkeypatch.setattr(samplers, "_COMPILED", {})
     monkeypatch.setattr(samplers, "sample_ordinary", stand_in)

@@ -31,5 +31,5 @@ def test_units_share_what_the_model_says_whatever_the_shape(shape):
 def test_choose_draws_what_numpy_does(size):
     chances = np.random.default_rng(0).lognormal(0, 2, 50) * (np.arange(50) % 7 > 0)
     chances /= chances.sum()
-    ours = choose(np.random.default_rng(1), chances, size)
+    ours = choose(chances, np.random.default_rng(1).random(size))
     assert (ours == np.random.default_rng(1).choice(50, size, p=chances)).all()

@@ -93,7 +93,7 @@ def test_a_billion_units_are_no_trouble_for_the_standard_indicators(fit, billion
     ("options", "message"),
     [
         (
-            {"indicators": [bk.Additive("big", lambda a, b: a > 1)]},
+            {"indicators": [bk.Additive("big", lambda a, b: a > 1)], "algorithm": "simulate"},
             "hours on one core.*lower bootstrap",
         ),
         ({"algorithm": "paper", "bootstrap": 0}, r"2e\+11 units.*max_units="),

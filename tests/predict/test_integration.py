@@ -12,6 +12,7 @@ import bnerkit as bk
 from bnerkit.core.noise import Balanced, Stratified
 from bnerkit.data.joining import join
 from bnerkit.predict.indicators import resolve_indicators
+from bnerkit.predict.integration import claim
 from bnerkit.predict.integration.finite_population import Pairs
 from bnerkit.predict.predictor import Predictor
 from bnerkit.predict.routes import Effort
@@ -20,6 +21,11 @@ from tests.predict.test_accuracy import assert_agree, streams
 
 pytestmark = pytest.mark.filterwarnings("ignore::bnerkit.errors.DataWarning")
 RUN, DRAWS = 800, 300
+
+
+@pytest.fixture(autouse=True)
+def replicates_are_integrated_too(monkeypatch):
+    monkeypatch.setattr(claim, "_WORTH_A_REPLICATE", 0)
 
 
 def compare(case):
@@ -173,8 +179,8 @@ def test_the_bootstrap_is_that_of_simulation():
 
 def test_points_that_stand_for_normals():
     random = [np.random.default_rng(0)]
-    strata = np.sort(special.ndtr(Stratified(random).normal(20, 300, 2)), axis=0) * 20 // 1
-    assert (strata == np.arange(20)[:, None, None]).all()
+    strata = np.sort(special.ndtr(Stratified(random).normal(16, 300, 2)), axis=0) * 16 // 1
+    assert (strata == np.arange(16)[:, None, None]).all()
     balanced = Balanced(random)
     points = np.concatenate([balanced.normal(512, 5, size) for size in (2, 1, 2)], axis=-1)
     assert_allclose(np.einsum("ldi,ldj->dij", points, points) / 512, [np.eye(5)] * 5, atol=1e-12)

@@ -14,11 +14,11 @@ from ...data.model import Model, survey_of
 from ...data.population import Population
 from ...errors import SamplingWarning, warn
 from ...settings import ALONE
-from ..compiled_sampler import run_nutpie
+from ..compiled_sampler import nutpie_seed, run_nutpie
 from ..draws import RunLength
 from ..environment import interruptible
 from ..libraries import ancestors, pm, pt, toposort
-from ..samplers import compile_once, nutpie_seed, read_trace, sample_ordinary
+from ..samplers import compile_once, read_trace, sample_ordinary
 from .building import Built
 from .numpy_mode import as_numpy
 

@@ -21,10 +21,10 @@ from ...data.responses import has_spike
 from ...data.transforms import BoxCox
 from ...errors import InputError, ModelWarning, listing, warn
 from ...predict.estimates import CHECK_COLUMNS, CHECKS, SurveyCheck
-from ...predict.indicators import Additive, Indicator, Mean, NonAdditive
+from ...predict.indicators import Additive, Indicator, Mean, NonAdditive, responses_read
 from ...predict.inference import Inference
 from ...predict.problem import Problem
-from ...predict.ready import Quantile
+from ...predict.ready import MeanAmount, Quantile
 from .contrasts import Contrast, Dispersion, OverallLevel, Shrinkage
 from .jackknife import Jackknife, SurveyValues, completed
 from .population import check_population
@@ -123,9 +123,9 @@ class _Judge:
         """Return the figure, the verdict and the detail of one check."""
         estimate, indicator = self._estimate[:, column], self._problem.indicators[column]
         # An amount with a lower bound has errors that grow with its size.
-        is_amount = isinstance(indicator, Mean | Quantile) and np.isfinite(
-            self._problem.model.transforms[indicator.response].lower
-        )
+        lowest = np.array([g.lower for g in self._problem.model.transforms])
+        is_bounded = np.isfinite(lowest[responses_read(indicator, len(lowest))]).all()
+        is_amount = isinstance(indicator, Mean | MeanAmount | Quantile) and is_bounded
         relative = bool(is_amount and (estimate > 0).all())
         context = self.jackknife.sample_sizes, self._rmse[:, column], relative
         seen = kind(estimate[None], values, *context)

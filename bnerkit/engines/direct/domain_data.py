@@ -22,9 +22,11 @@ from ...predict.indicators import (
     Indicator,
     Indicators,
     Mean,
+    Ratio,
     is_quotient,
     is_ratio,
     ratio_parts,
+    responses_read,
 )
 from ...predict.record import as_text, described
 from ...predict.table import make_table
@@ -239,8 +241,7 @@ class DomainData:
         survey, weight = self._survey, None
         if self._unit_weights is not None:
             weight = frames.unit_weights(self.model.data, self._unit_weights, "survey")[survey.rows]
-        every = np.arange(len(self.model.responses))
-        needed = every == getattr(item, "response", every)
+        needed = responses_read(item, len(self.model.responses))
         rows = np.flatnonzero(~(np.isnan(survey.z) & needed).any(1))
         parts, weight = (
             np.full((2, len(survey.z)), np.nan),
@@ -253,6 +254,7 @@ class DomainData:
 
     def _describe(self, item: Indicator) -> tuple[str, str, float, float]:
         kind = item.name if is_ratio(item) else getattr(item, "_made_by", "custom")
+        kind = "ratio" if isinstance(item, Ratio) else kind
         signs = tuple(Identity() if (z < 0).any() else Log() for z in self._survey.z.T)
         scale = item._scale(signs)
         least, most = (-np.inf, np.inf) if scale == "identity" else (0, np.inf)
@@ -261,5 +263,9 @@ class DomainData:
             top, bottom = self._parts(item)
             least = -np.inf if (top < 0).any() else 0
             most = 1 if ((top == 0) | (top == bottom) | np.isnan(top)).all() else np.inf
+        if isinstance(item, Ratio):
+            top, bottom = np.nan_to_num(self._parts(item))
+            if (top >= 0).all() and (bottom >= 0).all():
+                least, most = 0, 1 if (top <= bottom).all() else np.inf
         response = self.model.responses[item.response] if hasattr(item, "response") else ""
         return "mean" if isinstance(item, Mean) else kind, response, least, most

@@ -25,13 +25,26 @@ from ...predict.indicators import (
     Indicator,
     Indicators,
     Mean,
+    Ratio,
+    columns_read,
     is_quotient,
     is_ratio,
+    ratio,
     ratio_parts,
     resolve_indicators,
+    responses_read,
+    warn_of_empty_ratios,
 )
-from ...predict.lines import columns_read, informed_by_survey
-from ...predict.ready import Gini, PovertyGap, Quantile, QuintileShareRatio, Theil
+from ...predict.lines import informed_by_survey
+from ...predict.ready import (
+    Gini,
+    MeanAmount,
+    OfAmount,
+    PovertyGap,
+    Quantile,
+    QuintileShareRatio,
+    Theil,
+)
 from ...predict.record import as_text, described
 from ...predict.table import KEYS, make_table
 from . import intervals
@@ -145,7 +158,9 @@ def samples_for(
 ) -> list[Sample]:
     """Return, for each indicator, the sample of the rows that show the responses that it reads."""
     lacking, design = np.isnan(survey_of(model).z), design or survey_of(model).design
-    needs = [tuple(_needs(item, model) & lacking.any(0)) for item in indicators]
+    needs = [
+        tuple(responses_read(item, len(model.responses)) & lacking.any(0)) for item in indicators
+    ]
     samples = {
         needed: Sample(model, census, unit_weights, ~(lacking & needed).any(1), design)
         for needed in set(needs)
@@ -174,6 +189,8 @@ def direct_table(
             notes,
         )
     estimate, variance, limits = _estimate_all(indicators, samples, level)
+    sampled = smallest.n > 0
+    warn_of_empty_ratios(indicators, estimate[sampled], census.labels[sampled], notes)
     # An area that was taken whole is known. Any other is not, however alike its sampled units are.
     whole = np.column_stack([sample.whole for sample in samples])
     alike = variance <= (1e-12 * estimate) ** 2
@@ -182,7 +199,7 @@ def direct_table(
     at_an_end = np.isin(estimate, (0, 1)) & ~np.isnan(limits[0])
     variance = np.where(alike & ~at_an_end, np.nan, variance)
     limits = np.where(whole, estimate, limits)
-    rmse = np.where(whole, 0, np.sqrt(variance))
+    rmse = np.where(whole & ~np.isnan(estimate), 0, np.sqrt(variance))
     table = make_table(census, indicators, "direct", "design", estimate, rmse, *limits)
     df = np.where(whole, np.inf, np.column_stack([sample.df for sample in samples]))
     return table.assign(df=df.ravel())
@@ -223,13 +240,9 @@ def _warn_of_other_readings(
 
 def lacks_rows(indicator: Indicator, model: Model) -> bool:
     """Say whether some of the survey's rows lack a response that the indicator reads."""
-    return bool((_needs(indicator, model) & np.isnan(survey_of(model).z)).any())
-
-
-def _needs(indicator: Indicator, model: Model) -> Array:
-    """Mark the responses that an indicator reads."""
-    every = np.arange(len(model.responses))
-    return every == getattr(indicator, "response", every)
+    return bool(
+        (responses_read(indicator, len(model.responses)) & np.isnan(survey_of(model).z)).any()
+    )
 
 
 class _Found(NamedTuple):
@@ -250,13 +263,13 @@ def _estimate(indicator: Indicator, sample: Sample, level: float) -> _Found:
     top, bottom = ratio_parts(indicator._for(sample.trait), sample.z, sample.unit_weight)
     estimate, variance = _ratio(top, bottom, sample)
     in_range = bool((top >= 0).all() and (top <= bottom).all())
-    if in_range and is_ratio(indicator):
+    if in_range and (is_ratio(indicator) or isinstance(indicator, Ratio)):
         limits = intervals.share(estimate, variance, sample, level)
     elif in_range and (isinstance(indicator, PovertyGap) or np.isin(top, (0, 1)).all()):
         mean = top.mean()
         gain = mean * (1 - mean) / top.var() if np.ptp(top) else 1.0
         limits = intervals.proportion(estimate, variance, sample, level, gain)
-    elif isinstance(indicator, Mean | PovertyGap) and (top >= 0).all():
+    elif isinstance(indicator, Mean | MeanAmount | PovertyGap) and (top >= 0).all():
         limits = intervals.positive(estimate, variance, sample, level)
     else:
         limits = intervals.symmetric(estimate, variance, sample, level)
@@ -264,7 +277,7 @@ def _estimate(indicator: Indicator, sample: Sample, level: float) -> _Found:
 
 
 def _ratio(top: Array, bottom: Array, sample: Sample) -> tuple[Array, Array]:
-    estimate = sample.total(sample.weight * top) / sample.total(sample.weight * bottom)
+    estimate = ratio(sample.total(sample.weight * top), sample.total(sample.weight * bottom))
     return estimate, sample.variances.of_ratio(top, bottom, estimate)
 
 
@@ -286,21 +299,25 @@ def _non_additive(indicator: Indicator, sample: Sample, level: float) -> _Found:
     if isinstance(indicator, Theil | QuintileShareRatio):
         least = 1.0 * isinstance(indicator, QuintileShareRatio)
         limits = least + intervals.positive(estimate - least, variance, sample, level)
-    elif isinstance(indicator, Gini) and (sample.z[indicator.response] >= 0).all():
+    elif isinstance(indicator, Gini) and (_amount(indicator, sample) >= 0).all():
         limits = intervals.share(estimate, variance, sample, level)
     else:
         limits = intervals.symmetric(estimate, variance, sample, level)
     return _Found(estimate, variance, limits)
 
 
+def _amount(indicator: OfAmount, sample: Sample) -> Array:
+    return indicator._for(sample.trait)._amount(sample.z)
+
+
 def _influence(indicator: Indicator, estimate: Array, sample: Sample) -> Array | None:
     """Return the derivative of each area's value by each unit's weight, if it is known."""
     if isinstance(indicator, Gini):
-        return _gini_influence(sample.z[indicator.response], estimate, sample)
+        return _gini_influence(_amount(indicator, sample), estimate, sample)
     if not isinstance(indicator, Theil | QuintileShareRatio):
         return None
     influence_of = _theil_influence if isinstance(indicator, Theil) else _quintile_influence
-    values, influence = sample.z[indicator.response], np.zeros(len(sample.area))
+    values, influence = _amount(indicator, sample), np.zeros(len(sample.area))
     for area, units in sample.units_by_area():
         weight = sample.weight[units]
         influence[units] = influence_of(values[units], weight, estimate[area]) / weight.sum()
@@ -322,7 +339,7 @@ def _weight_for(sample: Sample, units: slice) -> Array | None:
 
 def _quantile(indicator: Quantile, estimate: Array, sample: Sample, level: float) -> _Found:
     """Turn the error of the share below the estimate into one of the estimate (Woodruff 1952)."""
-    values, p = sample.z[indicator.response], indicator.value
+    values, p = _amount(indicator, sample), indicator.value
     below = 1.0 * (values <= estimate[sample.area])
     variance = _ratio(below, np.ones(len(below)), sample)[1]
     # A share estimated as 1 shows no variance, so that of a simple random sample stands in.

@@ -20,7 +20,7 @@ from ...data.transforms import Log, Transform
 from ..indicators import Indicator, MeanOfRatios
 from ..inference import Batch
 from ..quadrature import OVER_EFFECTS, OVER_UNITS, normal_rule
-from ..ready import HeadCount, PovertyGap, RatioAbove, SquaredPovertyGap
+from ..ready import HeadCount, PovertyGap, RatioAbove, SquaredPovertyGap, is_of_total
 
 _BIN = 0.25  # the width of a pool, relative to the scale on which the curve bends
 _PROBIT_TO_LOGIT = 2.0  # a normal distribution function bends about twice as fast as the logistic
@@ -32,12 +32,14 @@ class Curve:
 
     ``has_threshold`` marks a kink or a step in h, which only the unit error smooths out. A
     threshold that differs by member or by cell is an ``offset`` that is taken off the location.
+    A ``coarse`` curve is integrated only as finely as a replicate's prediction needs.
     """
 
     contrast: Array
     moments: Callable[[Array, Array], tuple[Array, Array]]
     has_threshold: bool = True
     offset: Array | None = None
+    coarse: bool = False
 
     def spread(self, cov: Array) -> Array:
         """Return the standard deviation of the combination under covariances ``(..., K, K)``."""
@@ -102,6 +104,8 @@ SHARE = Curve(np.array([1.0, -1.0]), _share_moments, has_threshold=False)
 
 def curve_for(indicator: Indicator, transforms: tuple[Transform, ...]) -> Curve | None:
     """Return the indicator's curve under these transformations, if it has one."""
+    if is_of_total(indicator):
+        return None
     plain_logs = all(transform == Log() for transform in transforms)
     if isinstance(indicator, MeanOfRatios) and plain_logs:
         return SHARE
@@ -196,16 +200,19 @@ def curve_at_nodes(
     if curve.offset is not None:
         location = location - curve.offset
     counts = np.stack([cells.weight_sum(power) for power in ([1] if cells.unweighted else [1, 2])])
-    pools = pool_cells(census, location, counts[:, None], width)
+    pools = pool_cells(census, location, counts[:, None], width * (3 if curve.coarse else 1))
 
     centre, spread = law.effects.mean @ curve.contrast, curve.spread(law.effects.cov)
-    nodes, node_weights = normal_rule(float(spread.max()) / width, OVER_EFFECTS)
+    tolerance = OVER_EFFECTS * (20 if curve.coarse else 1)
+    nodes, node_weights = normal_rule(float(spread.max()) / width, tolerance)
     effects = centre + nodes[:, None, None] * spread
     unit_spread = curve.spread(cov_e)[:, None]
     totals, variances = np.zeros((2, *effects.shape))
     for rows in spans(len(pools.domain), max(32, CHUNK // (4 * len(nodes) * len(law)))):
         domain = pools.domain[rows]
-        first, second = curve.moments(pools.location[:, rows] + effects[..., domain], unit_spread)
+        first, second = curve.moments(
+            pools.location[:, rows] + effects.take(domain, -1), unit_spread
+        )
         add_by(totals, first * pools.weights[0, :, rows], domain)
         add_by(variances, (second - first**2) * pools.weights[-1, :, rows], domain)
     return nodes, node_weights, totals, np.maximum(variances, 0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -57,7 +58,7 @@ def claim(task: Task, left: Array) -> Iterator[Part]:
             elif isinstance(item, RatioOfMeans):
                 declined[:, column] |= task.once(too_rough, False)
         areas, domains = np.arange(len(census.labels)), np.arange(len(census.area))
-        yield Part(ClosedForms(census, indicators), areas, domains, columns, declined)
+        yield Part(ClosedForms(census, indicators, task.quick), areas, domains, columns, declined)
 
 
 def is_normal(task: Task) -> bool:
@@ -101,13 +102,17 @@ def too_rough(task: Task, for_means: bool) -> Array:
 
 
 class ClosedForms(Route):
-    """Gives moments by formula or by quadrature over a single variable."""
+    """Gives moments by formula or by quadrature over a single variable, which may be ``coarse``."""
+
+    def __init__(self, census: Census, indicators: Sequence[Indicator], coarse: bool) -> None:
+        super().__init__(census, indicators)
+        self._coarse = coarse
 
     @override
     def moments(self, batch: Batch, streams: Streams, effort: Effort) -> tuple[Array, Array]:
         mean, variance = np.empty((2, len(batch), len(self.census.labels), len(self.indicators)))
         for rows in spans(len(batch), CHUNK // max(1, len(self.census.cells))):
-            block = _Totals(self.census, batch.take(rows))
+            block = _Totals(self.census, batch.take(rows), self._coarse)
             for column, indicator in enumerate(self.indicators):
                 mean[rows, :, column], variance[rows, :, column] = block.moments(indicator)
         return mean, variance
@@ -120,8 +125,8 @@ class ClosedForms(Route):
 class _Totals:
     """Closed-form moments for one part of a batch, sharing the passes over the cells."""
 
-    def __init__(self, census: Census, batch: Batch) -> None:
-        self._census, self._batch = census, batch
+    def __init__(self, census: Census, batch: Batch, coarse: bool = False) -> None:
+        self._census, self._batch, self._coarse = census, batch, coarse
 
     def moments(self, indicator: Indicator) -> tuple[Array, Array]:
         census = self._census
@@ -162,6 +167,7 @@ class _Totals:
         if curve := curves.curve_for(
             indicator._for(self._census.cells.trait, self._batch.medians), transforms
         ):
+            curve = replace(curve, coarse=self._coarse)
             return formulas_for(self._census).curve_moments(curve, self._census, self._batch)
         assert isinstance(indicator, Mean)
         k = indicator.response

@@ -7,6 +7,7 @@ and covariances. A domain in which that is not accurate, or saves no time, is si
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy.special import expit, logit
@@ -19,15 +20,17 @@ from ...core.matrices import apply, diagonal, root
 from ...core.noise import Streams
 from ...data.census import Census
 from ...data.transforms import Log, Transform
+from ..chunks import Chunks
 from ..indicators import Indicator, Mean, MeanOfRatios, RatioOfMeans
 from ..inference import Batch
 from ..routes import Advance, Part, Task
-from ..simulation import Simulation, simulate, thinning, unit_count
+from ..simulation import Simulation, simulate, unit_count
 from .curves import SHARE, logistic_at_nodes
 from .exact import are_linear, formulas_for, is_normal, too_rough
 from .totals import CellSums, all_logs, shifted_away, sum_cells
 
 _WIDEST_SHARE = 0.05  # variance of the logit of a domain's mean share, given its effect
+_STRATIFIED = 16  # draws, which are enough where all is normal
 
 
 def claim_whole_areas(task: Task, left: Array) -> Iterator[Part]:
@@ -57,7 +60,8 @@ def _claim(task: Task, left: Array, *, whole: bool) -> Iterator[Part]:
             areas = np.setdiff1d(areas, census.area[~matched & (census.rest_weight > 0)])
         if len(areas):
             part, domains = census.in_areas(areas)
-            route = MatchedTotals(part, indicators, matched[domains], thinning(task, indicators))
+            route = MatchedTotals(part, indicators, matched[domains])
+            route.stratified = _STRATIFIED * task.may_stratify(indicators)
             yield Part(route, areas, domains, columns)
 
 
@@ -96,10 +100,9 @@ def _has_wide_share(task: Task) -> Array:
 class MatchedTotals(Simulation):
     """Draws the totals of the ``matched`` (D,) domains from their moments."""
 
-    def __init__(
-        self, census: Census, indicators: Sequence[Indicator], matched: Array, thinning: int
-    ) -> None:
-        super().__init__(census, indicators, thinning)
+    def __init__(self, census: Census, indicators: Sequence[Indicator], matched: Array) -> None:
+        super().__init__(census, indicators)
+        self.additive = list(dict.fromkeys([*self.means, *self.additive]))  # as they are drawn
         self._matched, self._simulated = np.flatnonzero(matched), np.flatnonzero(~matched)
         self._matched_census = _only_domains(census, self._matched)
         self._simulated_census = _only_domains(census, self._simulated)
@@ -113,12 +116,17 @@ class MatchedTotals(Simulation):
     ) -> tuple[Array, Array]:
         totals = np.zeros((len(self.additive), len(batch), len(self.census.area)))
         if len(self._simulated):
-            census, part = self._simulated_census, batch.in_domains(self._simulated)
+            part = batch.in_domains(self._simulated)
             totals[..., self._simulated], _ = simulate(
-                census, part, streams, self.additive, (), advance
+                self._chunks, part, streams, self.additive, (), advance
             )
         totals[..., self._matched] = self._draw_matched(batch.in_domains(self._matched), streams)
         return totals, totals[:0]
+
+    @cached_property
+    @override
+    def _chunks(self) -> Chunks:
+        return Chunks(self._simulated_census)
 
     def _draw_matched(self, batch: Batch, streams: Streams) -> Array:
         census, parts = self._matched_census, []

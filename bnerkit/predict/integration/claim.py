@@ -38,6 +38,7 @@ _PER_EFFECT = 40  # or simulating is no slower
 _PER_PAIR, _MOST_PAIRS = 8, 4000
 _LENIENCE = 8  # of all these, in a bootstrap's predictions
 _OTHER_LENIENCE = 2  # under other laws than the normal, whose integrals cost more
+_WORTH_A_REPLICATE = 40_000  # units in all; fewer are simulated sooner than a grid is set up
 _NODES = (3, 5, 7, 11, 15, 23, 31, 47)
 _FINE_ERROR, _COARSE_ERROR = 0.01, 0.07  # in predictive standard deviations
 _AREAS_AT_ONCE, _AREAS_PROBED = 100, 12
@@ -58,15 +59,13 @@ def claim(task: Task, left: Array) -> Iterator[Part]:
 
 def can_integrate(indicator: Indicator, batch: Batch) -> bool:
     """Say whether integration knows this indicator, whatever the size of the area."""
-    if batch.law.density() is None:
+    if batch.law.density() is None or not has_known_form(indicator, len(batch.transforms)):
         return False
     if isinstance(indicator, Theil) and batch.transforms[indicator.response].lower < 0:
         return False
     # Zeros in the midst of a response's range would be a step in its distribution function.
     inner_zeros = [k for k in batch.law.zeros if batch.transforms[k].lower < 0]
-    if isinstance(indicator, Ranked) and indicator.response in inner_zeros:
-        return False
-    return has_known_form(indicator, len(batch.transforms))
+    return not (isinstance(indicator, Ranked) and indicator.response in inner_zeros)
 
 
 def _routes(
@@ -76,7 +75,7 @@ def _routes(
     law = batch.law
     lenience = 1 if not quick else _LENIENCE if law.normal() is not None else _OTHER_LENIENCE
     areas = areas[_effective_units(census)[areas] * lenience >= FEWEST_UNITS]
-    if not len(areas):
+    if not len(areas) or (quick and census.sizes[areas].sum() < _WORTH_A_REPLICATE):
         return
     census, domains = census.in_areas(areas)
     batch = batch.in_domains(domains)

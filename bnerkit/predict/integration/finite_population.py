@@ -85,8 +85,7 @@ class PairSample:
         ]
         group = sites.group[cell]
         site = sites.first[group] + nth % sites.count[group]
-        if only is not None and (normal := batch.law.normal()) is not None:
-            batch = Batch(normal.response(only), batch.survey, batch.transforms[only : only + 1])
+        batch = batch.of_response(only)
         law = batch.law
         if any(effects.cov.any() for effects in law.parts(Effects)):
             # The site stands for many clusters, of which each pair lies in one.

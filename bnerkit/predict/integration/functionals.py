@@ -18,7 +18,7 @@ from ..indicators import (
     reads_more,
     share,
 )
-from ..ready import Gini, Quantile, QuintileShareRatio, Ranked, Theil
+from ..ready import Gini, Quantile, QuintileShareRatio, Ranked, Theil, is_of_total
 from .areas import Areas
 from .finite_population import Pairs
 
@@ -60,7 +60,8 @@ def terms_of(indicator: Indicator) -> list[Additive] | None:
 
 def has_known_form(indicator: Indicator, responses: int) -> bool:
     """Say whether the indicator reads only the responses, and in a way that `evaluate` knows."""
-    return terms_of(indicator) is not None and not reads_more(indicator, responses)
+    is_plain = not (is_of_total(indicator) or reads_more(indicator, responses))
+    return is_plain and terms_of(indicator) is not None
 
 
 def evaluate(indicator: Indicator, areas: Areas, pairs: Pairs, noise: Array) -> Noisy:

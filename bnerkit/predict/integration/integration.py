@@ -16,8 +16,9 @@ from ...core.laws import Law, Units
 from ...core.noise import Balanced, Streams
 from ...data.census import Census
 from ...running import stream
+from ..draws import within_range
 from ..halves import keep_observed_halves
-from ..indicators import Additive, Indicator
+from ..indicators import Additive, Indicator, only_response
 from ..inference import Batch
 from ..routes import Advance, Effort, Route
 from .areas import Areas, Listed, Resolution
@@ -58,8 +59,7 @@ class Integration(Route):
         self.fine, self.coarse = FINE._replace(nodes=nodes[0]), COARSE._replace(nodes=nodes[1])
         self.sites = sites = Sites(census, 1 if pairs is None else _SINGLY)
         self._pair_sample = None if pairs is None else PairSample(sites, reference, pairs)
-        read = {getattr(item, "response", None) for item in indicators}
-        self._only = read.pop() if len(read) == 1 else None
+        self._only = only_response(indicators)
         self._pooled: dict[tuple, Components] = {}
         cells, areas = census.cells, len(census.labels)
         area, total = census.area[cells.domain], census.total_weight
@@ -77,17 +77,8 @@ class Integration(Route):
     def draw(self, batch: Batch, streams: Streams, advance: Advance = None) -> Array:
         law = batch.law.draw_effects(self.sites.levels, streams)
         values, noise, _ = self.evaluate(replace(batch, law=law), self.fine, streams, noisy=True)
-        for column, indicator in enumerate(self.indicators):
-            # Cutting the noise alike on both sides keeps a draw in range, and keeps its mean.
-            scale, of_indicator = indicator._scale(batch.transforms), values[..., column]
-            if scale != "identity":
-                room = np.abs(
-                    of_indicator
-                    if scale in ("log", "root")
-                    else np.minimum(of_indicator, 1 - of_indicator)
-                )
-                noise[..., column] = np.clip(noise[..., column], -room, room)
-        return values + noise
+        scales = [item._scale(batch.transforms) for item in self.indicators]
+        return values + within_range(noise, values, scales)
 
     @override
     def moments(self, batch: Batch, streams: Streams, effort: Effort) -> tuple[Array, Array]:
