@@ -118,8 +118,7 @@ def differences(ours, theirs, draws):
 
 def summary(ours, theirs, draws):
     gap, gap_noise, ratio, ratio_noise = differences(ours, theirs, draws)
-    row = {"uncertainty": ours.table["uncertainty"].iloc[0], "rmse_mean": ratio.mean()}
-    print(ratio.round(1) if len(ratio) < 3 else ratio.mean(0).round(1), gap.round(1)[:2])
+    row = {"uncertainty": ours.table["uncertainty"].iloc[0]}
     for name, own, noise in [("estimate", gap, gap_noise), ("rmse", ratio, ratio_noise)]:
         row[f"{name}_largest"] = np.abs(own).max()
         row[f"{name}_rms"] = np.sqrt((own**2).mean())

@@ -37,11 +37,16 @@ from ..predict.record import (
 )
 from ..report.comparison import compare
 from ..running import entropy
-from ..study.methods import ENGINES, Method, options_of, run_beside_others
+from ..study.methods import (
+    BOOTSTRAPPED,
+    ENGINES,
+    WITHOUT_MODEL,
+    Method,
+    options_of,
+    run_beside_others,
+)
 
 METHODS = tuple(name for name in ENGINES if name != "ml")
-WITHOUT_MODEL = {"direct", "greg", "synthetic", "fay-herriot"}  # of units
-BOOTSTRAPPED = {"ebp", "univariate", "boosted"}
 
 
 def say(message: str) -> None:

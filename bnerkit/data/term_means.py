@@ -6,10 +6,12 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import coo_array
 
 from ..core.arrays import Array
+from ..errors import InputError
 from . import agreement, cells, linking
-from .keys import columns_of, factorise_key
+from .keys import columns_of, factorise_key, number_distinct
 from .labels import match
 from .model import Model, survey_of
 from .population import Named, Population, counts_of, source_of
@@ -48,9 +50,17 @@ def _sums(model: Model, table: pd.DataFrame, counts: Array, group: Array, groups
     """Return each group's count, and then its total of each term."""
     # An empty cell may have a level that the survey lacks.
     kept = slice(None) if counts.all() else counts > 0
-    x = cells.encode_distinct(model, cells.covariates_like_survey(model, table[kept]))
-    sums = [np.bincount(group[kept], counts[kept] * term, groups) for term in (1, *x.T)]
-    return np.column_stack(sums)[:, np.r_[0, 1 + cells.distinct_columns(model)]]
+    covariates = cells.covariates_like_survey(model, table[kept])
+    # Coding a row costs more than finding that it is like another.
+    pattern, first = number_distinct(np.zeros(len(covariates), int), cells.sort_keys(covariates))
+    try:
+        x = cells.encode_distinct(model, covariates.iloc[first])
+    except InputError:
+        cells.encode_distinct(model, covariates)  # names all the faulty rows
+        raise
+    by_pattern = coo_array((counts[kept], (group[kept], pattern)), (groups, len(first)))
+    sums = by_pattern @ np.c_[np.ones(len(x)), x]
+    return sums[:, np.r_[0, 1 + cells.distinct_columns(model)]]
 
 
 def _of_piece(model: Model, named: Named, frame: pd.DataFrame) -> pd.DataFrame:

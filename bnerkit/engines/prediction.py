@@ -72,7 +72,8 @@ def assemble(
     for name, values in benchmark.columns(found.estimate, found.factors).items():
         table[name] = values[shown].ravel()
     for number, values in enumerate(found.parts, 1):
-        table[f"g{number}"] = values.ravel()
+        name = f"g{number}"  # which a column of the domains may have too
+        table = table.rename(columns={name: f"{name}_code"}).assign(**{name: values.ravel()})
     recorded = [name for name in _RECORDED if name != "mse" or found.counts]
     recorded += ["draws"] * (found.uncertainty != "posterior")
     population = {"population's units": census.sizes.sum(), "sample located in it": census.linked}

@@ -15,7 +15,8 @@ from scipy.special import betaincinv, ndtri
 
 from ..core.arrays import Array
 from ..data.model import survey_of
-from ..engines.fit import BaseFit, Fit
+from ..engines.base_fit import BaseFit
+from ..engines.fit import Fit
 from ..errors import InputError, check_choice
 from .canvas import GUIDE, MOST_VECTOR_POINTS, heading, panels, plain, say_why_empty
 from .palette import looks

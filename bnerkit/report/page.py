@@ -12,7 +12,8 @@ import pandas as pd
 
 from ..data.model import Model, facts_of
 from ..display import in_full, number
-from ..engines.fit import BaseFit, Fit
+from ..engines.base_fit import BaseFit
+from ..engines.fit import Fit
 from ..files.write import atomic_path, check_destination
 from ..predict.estimates import CHECKS, Estimates
 from ..predict.record import benchmark_lines, unsampled_in_words, versions

@@ -18,7 +18,7 @@ import bnerkit as bk
 from bnerkit.rivals.area_level import SPARE_AREAS, fit_one, mse_for_intervals
 
 _POOLED_DF = 50  # a domain's own design effect counts for half once it has this many
-_NOT_MEANS = ("ratio_of_means", "gini", "theil", "quantile", "quintile_share_ratio")
+_NOT_MEANS = ("ratio_of_means", "ratio", "gini", "theil", "quantile", "quintile_share_ratio")
 
 
 class _Family(NamedTuple):
@@ -72,7 +72,8 @@ def fay_herriot(
             "population that is a sample. Use the EBP."
         )
     direct, se, df = (data.direct(column).to_numpy().T for column in ("estimate", "rmse", "df"))
-    if refused := list(data.indicators.index[~(np.isfinite(df) & np.isfinite(se)).any(1)]):
+    if (lacking := ~(np.isfinite(df) & np.isfinite(se)).any(1)).any():
+        refused = list(data.indicators.index[lacking])
         raise bk.IndicatorError(
             f"Fay-Herriot needs direct errors, and {refused} has none: each domain has a lone unit "
             "or cluster or is known, or it is a bk.NonAdditive without replicate weights. Use the "
@@ -83,13 +84,13 @@ def fay_herriot(
     per_unit = np.maximum(1 / np.maximum(n, 1) - (population.link != "none") / sizes, 1e-9)
     # One factor serves all, since a domain's own can be huge and would multiply noise.
     shortfall = 1 / np.mean(1 / data.small_sample["factor"].to_numpy()[n > 0])
-    weight, squares = (_by_domain(data, data.weights**power) for power in (1, 2))
+    weight, squares = (_by_domain(data, data.weights.to_numpy() ** power) for power in (1, 2))
     # A sample pairs each unit with itself too often, which biases a measure of spread.
     others = np.where(weight**2 > squares * (1 + 1e-9), weight**2 - squares, np.nan)
     for_pairs = (1 - 1 / sizes) * weight**2 / others
     # By how much each domain's weights exceed its size, beyond what is usual.
     excess = (weight / sizes / (weight / sizes)[n > 0].mean() - 1) * (model.weights is not None)
-    figures, owner = {}, model.terms.get_level_values("response")
+    figures, owner = {}, np.array([response for response, _ in model.terms])
     for k, (name, kind, response, least, most) in enumerate(data.indicators.itertuples()):
         factor = for_pairs if kind in ("gini", "theil") else 1
         y, is_known = np.where(np.isinf(df[k]), 1, factor) * direct[k], np.isinf(df[k])

@@ -100,6 +100,8 @@ def synthetic(
 
 def _regress(data: bk.DomainData, indicator: str, values: Any) -> tuple[Any, Any]:
     """Return each domain's predicted mean of some values, and the survey's residuals."""
+    if values.min() == values.max():  # as the denominators of a mean are
+        return np.full(len(data.domains), values.max()), 0 * values
     response = data.indicators.loc[indicator, "response"]
     x, means = ((t[response] if response else t).to_numpy() for t in (data.terms, data.term_means))
     shown = values.notna().to_numpy()

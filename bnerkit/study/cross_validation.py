@@ -31,7 +31,7 @@ from ..errors import (
 from ..predict.indicators import Indicators, resolve_indicators
 from ..running import Seed, check_jobs, entropy, run_tasks, stream
 from ..settings import filtered
-from .methods import ESTIMATORS, Method, resolve_methods, results_of, run_beside_others
+from .methods import WITHOUT_MODEL, Method, resolve_methods, results_of, run_beside_others
 
 _LEAST_DOMAINS = 2
 
@@ -199,9 +199,7 @@ def _estimate(
     key: tuple[int, int, int],
 ) -> pd.DataFrame | str:
     """Return one method's table for one fold, or the error that stopped it."""
-    if isinstance(method, Method) and (
-        method.engine not in ESTIMATORS or method.engine == "boosted"
-    ):
+    if isinstance(method, Method) and method.engine not in WITHOUT_MODEL:
         settings = settings | {"bootstrap": 0, "level": None}  # only the estimates are wanted
     try:
         with filtered("ignore", BnerWarning):

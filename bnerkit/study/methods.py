@@ -43,6 +43,8 @@ ESTIMATORS = {
     for name in ("direct", "greg", "synthetic", "fay-herriot", "boosted")
 }
 ENGINES = ("ebp", "ml", "bayes", "univariate", *ESTIMATORS, *SAMPLERS[1:])
+WITHOUT_MODEL = frozenset(ESTIMATORS) - {"boosted"}  # of units
+BOOTSTRAPPED = frozenset([*FITTERS, "boosted"])
 _UNTRANSFORMED = ("gamma", "logistic")
 STANDARD_COLUMNS = ("estimate", "rmse", "lower", "upper")
 
@@ -72,13 +74,15 @@ class Method:
             raise InputError(
                 f"{engine!r} has no option {name!r}. {suggestion(name, sorted(known))}"
             )
+        if fit and engine in WITHOUT_MODEL - {"direct"}:
+            raise InputError(f"{engine!r} fits no model of units, and takes no fit=. Leave it out.")
         self.engine, self.fit, self.options = engine, dict(fit or {}), options
 
     def __call__(self, model: Model, population: Any, rng: Any = None, **shared: Any) -> Estimates:
         """Fit and predict; ``shared`` options give way to the method's own."""
         engine, options = self.engine, shared | self.options
         if engine in ESTIMATORS:
-            if engine == "boosted":
+            if engine in BOOTSTRAPPED:
                 options |= self.fit | {"rng": rng}
             else:
                 options.pop("progress", None)
@@ -106,7 +110,7 @@ class Method:
 def options_of(engine: str) -> set[str]:
     """Name the options that a `Method` with this engine takes."""
     functions = [_public(ESTIMATORS[engine])] if engine in ESTIMATORS else []
-    functions += [Fit.predict] * (engine == "boosted" or not functions)
+    functions += [Fit.predict] * (engine not in WITHOUT_MODEL)
     given = {"self", "model", "population", "rng", "options", *["bootstrap"] * (engine in SAMPLERS)}
     return {name for x in functions for name in inspect.signature(x).parameters} - given
 

@@ -1,4 +1,4 @@
-"""`Total` and `Ratio`: against pandas, against the same written by hand, and with no denominator."""
+"""`Total` and `Ratio`: against pandas, the same written by hand, and an empty denominator."""
 
 import numpy as np
 import pandas as pd

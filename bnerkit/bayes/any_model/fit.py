@@ -19,8 +19,8 @@ from ...data.joining import domains_of
 from ...data.model import Model, check_model, facts_of, survey_of
 from ...data.population import Population
 from ...display import Summary
+from ...engines.base_fit import BaseFit, check_method
 from ...engines.benchmarks.benchmark import Benchmark
-from ...engines.fit import BaseFit, check_method
 from ...engines.prediction import Prediction
 from ...engines.weights import Weighting, weighting_for
 from ...errors import InputError, check_choice, check_count, held_back
@@ -83,9 +83,9 @@ class PymcFit(BaseFit[BayesEstimates]):
         values = functions.arranged({name: np.concatenate(draws[name]) for name in free})
         labels = {name: column.labels for name, column in built.columns.items()}
         model, number, of_rest = built.units.model, np.arange(chains * count), bool(self._own.any())
-        sample = bool(weighting.option) and not of_rest, of_rest
+        weighing = bool(weighting.option) and not of_rest, of_rest
         self._inference: Posterior = Posterior(
-            model, functions, values, number, built.domains, labels, fault, *sample, seed
+            model, functions, values, number, built.domains, labels, fault, *weighing, seed
         )
         found = convergence_in_blocks([draws[name] for name in free])
         self._health = Health.of(self._shape, found, statistics)

@@ -27,12 +27,12 @@ _NEAR = 2.0  # standard errors; variances alone that lie further off show nothin
 def likely_cause(claim: Claim, tolerance: float) -> str | None:
     """Name the mistake in another program's fit, or return None."""
     likelihood, faults_of = claim.likelihood, partial(_faults, tolerance=tolerance)
-    best = (fit_from_many_starts if claim.correlated else fit_apart)(likelihood).covs[0]
     faults = faults_of(claim)
     if faults == {_LOGLIK}:
         return (
             f"The log-likelihood has another constant{_known_constant(claim)}. All else is right."
         )
+    best = (fit_from_many_starts if claim.correlated else fit_apart)(likelihood).covs[0]
     for cause, undone in _undone(claim, best):
         if not faults_of(undone):
             return cause

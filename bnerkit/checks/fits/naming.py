@@ -86,7 +86,9 @@ class _Columns:
                 continue
             # The part is the response alone, or is joined to a term as in food_age.
             joined = part.replace(_plain(self._responses[k]), "", 1).strip("_.")
-            for rest in (parts - {part} | _parts(joined), parts - {part}):
+            # Only what stands before the response, as in responsefood, may be passed over.
+            is_last = part.rstrip(")").endswith(_plain(self._responses[k]))
+            for rest in [parts - {part} | _parts(joined), *[parts - {part}] * is_last]:
                 if (column := self._product(rest)) is not None:
                     return np.outer(column, np.eye(size)[k])
         return None

@@ -201,7 +201,11 @@ def _effects(model: Model, report: Mapping[str, Any]) -> list[Array] | None:
         raise InputError("The reported fit has clusters. Name them in cluster= (--cluster).")
     for name, labels in zip(_EFFECTS, levels, strict=False):
         values = np.full((len(labels), len(model.responses)), np.nan)
-        if given := report.get(name):
+        given = report.get(name)
+        if isinstance(given, pd.Series | pd.DataFrame):
+            names = _spellings(given.index)[0]
+            given = pd.DataFrame(given).set_axis(names).to_dict("index")
+        if given is not None and (not isinstance(given, Mapping) or given):
             rows = (
                 {k: _as_mapping("", row) for k, row in given.items()}
                 if isinstance(given, Mapping)

@@ -98,7 +98,10 @@ def check_dense(
         name = min(found, key=lambda name: np.nan_to_num(found[name], nan=np.inf))
         yield judged("standard errors", found[name], rounding, f"relative to those of {name}")
     if claim.loglik is not None:
-        expected, allowed = plain.loglik + claim.shift_of_loglik, 1e-4 if claim.is_ours else 0.01
+        expected, allowed = (
+            plain.loglik + claim.shift_of_loglik,
+            _AGREEMENT if claim.is_ours else 0.01,
+        )
         detail = f"difference from {expected:.4f}, in nlme's convention"
         yield judged("reported log-likelihood", abs(claim.loglik - expected), allowed, detail)
     detail = f"difference from full matrices, on all {len(dense.y):,} units"

@@ -127,13 +127,11 @@ class DomainData:
         mean = s2 - 2 * s3 + s2**2
         spread = s4 * (1 + 4 * s2) - 4 * s5 + s2**4 - 4 * s2**2 * s3 + 2 * s3**2
         with np.errstate(divide="ignore", invalid="ignore"):
-            figures = {"factor": s2 * (count - 1) / count / mean, "df": mean**2 / spread}
+            figures = s2 * (count - 1) / count / mean, mean**2 / spread
         # Replicate weights do not show the sampling units.
-        is_known = pd.Series(
-            (spread > 1e-12 * s4) & (len(survey.design.factors) == 0), self.domains
-        )
-        table = pd.DataFrame(figures, self.domains).where(is_known, axis=0)
-        return table.fillna({"factor": 1.0, "df": np.inf})
+        is_known = (spread > 1e-12 * s4) & (len(survey.design.factors) == 0)
+        values = np.where(is_known, figures, [[1], [np.inf]])
+        return pd.DataFrame(values.T, self.domains, ["factor", "df"])
 
     def population_rows(self) -> tuple[pd.DataFrame, pd.Series]:
         """Return the terms and the domain of each row of a population that is a table in memory."""
