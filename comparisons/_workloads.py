@@ -82,30 +82,42 @@ def poverty_map(repeats, households, bootstrap, chosen, ratios):
     return {"seconds": best_of(repeats, work)[0]}
 
 
+def at_both_sizes(households, work):
+    """Time work on Spain and on ten times its population, between runs of the yardstick."""
+    import bnerkit as bk
+
+    draws, seconds = [population_draw(2, households)["seconds"]], []
+    for size in (households, 10 * households):
+        seconds.append(best_of(1, partial(work, bk.datasets.spain(households=size)))[0])
+        draws.append(population_draw(2, households)["seconds"])
+    return {"seconds": seconds[0], "tenfold": seconds[1], "draw": np.mean(draws)}
+
+
 def poverty_in_total(repeats, households, bootstrap):
     """Time Spain's head count in total spending, and the food share of the poor."""
     import bnerkit as bk
 
-    data, line = bk.datasets.spain(households=households), 1.7
+    line = 1.7  # under which three tenths of the households lie
     food = bk.Additive("food", lambda food, other: food * (food + other < line))
     total = bk.Additive("total", lambda food, other: (food + other) * (food + other < line))
     asked = [bk.head_count(bk.Total(), line), bk.Ratio("food_share_of_poor", food, total)]
 
-    def work():
+    def work(data):
         fit = bk.fit_reml(data.model())
         return fit.predict(data.population, indicators=asked, bootstrap=bootstrap, rng=1)
 
-    return {"seconds": best_of(repeats, work)[0]}
+    return at_both_sizes(households, work)
 
 
 def gini_of_any_model(repeats, households, draws):
     """Time the prediction alone, from a model that is written as a user would."""
     import bnerkit as bk
 
-    data = bk.datasets.spain(households=households)
-    fit = bk.fit_pymc(data.model(), normal_model, draws=draws, tune=200, chains=1, rng=1)
-    work = partial(fit.predict, data.population, indicators=bk.gini("food"), rng=1)
-    return {"seconds": best_of(repeats, work)[0]}
+    model = bk.datasets.spain().model()  # the survey's rows do not depend on the population's size
+    fit = bk.fit_pymc(model, normal_model, draws=draws, tune=200, chains=1, rng=1)
+    return at_both_sizes(
+        households, lambda data: fit.predict(data.population, indicators=bk.gini("food"), rng=1)
+    )
 
 
 def census_file(repeats, path, bootstrap):

@@ -23,6 +23,7 @@ from _workloads import STARTS, best_of, in_new_process, run
 def options(parser):
     parser.add_argument("--peer-python", default=sys.executable, help="a Python that has svy-sae")
     parser.add_argument("--released", type=Path, help="a checkout of commit bc447bf, to time too")
+    parser.add_argument("--earlier", type=Path, help="a checkout of commit 945b0dd, to time too")
     names = [part.__name__ for part in PARTS]
     parser.add_argument("--only", nargs="+", choices=names, help="replace just these stored rows")
 
@@ -180,6 +181,44 @@ def examples():
     yield slower("first fit_bayes", ours, "the released time", theirs, 0.5)
 
 
+def advised_options():
+    """Time each job on either side of the earlier checkout's run, and take the mean."""
+    jobs = {
+        "Pakistan: mean, head count and Gini": (3, "under_options", BOOTSTRAP, "poverty"),
+        "Pakistan: Box-Cox": (3, "under_options", BOOTSTRAP, "box-cox"),
+        "Pakistan: scales and residuals": (3, "under_options", BOOTSTRAP, "residuals"),
+        "Pakistan: zeros and Box-Cox": (3, "under_options", BOOTSTRAP, "zeros"),
+        "emdi's nine indicators": (3, "emdi_example", BOOTSTRAP),
+        "first fit_bayes with clusters": (2, "first_bayes_with_clusters"),
+    }
+    for work, (target, *job) in list(jobs.items())[: 1 if args.quick else None]:
+        ours = theirs = math.nan
+        if pakistan():
+            now, earlier = (
+                partial(timed, *job, repeats=1, source=x) for x in (HERE.parent, args.earlier)
+            )
+            for fill_cache in [now, earlier][: 1 + bool(args.earlier)] if "bayes" in work else ():
+                fill_cache()
+            first, theirs = now()["seconds"], earlier()["seconds"] if args.earlier else math.nan
+            ours = (first + now()["seconds"]) / 2
+        yield faster(work, ours, "945b0dd", theirs, target)
+
+
+def subsamples():
+    """Time both sizes in one process, in turn with the yardstick."""
+    jobs = [
+        ("Spain, poverty in total spending", 30, "poverty_in_total", BOOTSTRAP),
+        ("Spain, a Gini from any model", 400, "gini_of_any_model", 1000),
+    ]
+    for work, target, *job in jobs[: 1 if args.quick else None]:
+        found = timed(job[0], HOUSEHOLDS, job[1], repeats=1)
+        ours, draw = found["seconds"], found["draw"]
+        yield row(work, ours, draw, "draws of the population", ours / draw, "<=", target)
+        yield slower(
+            work.replace("Spain", "Spain x 10"), found["tenfold"], "Spain's time", ours, 1.3
+        )
+
+
 def pymc_models():
     for name, target in [("normal", 3), ("flexible", 10)][: 1 if args.quick else 2]:
         found, work = timed("any_model", name, ROWS // 10), f"fit_pymc, {name}"
@@ -196,7 +235,8 @@ def starts():
         yield row(work, seconds, math.nan, "seconds", seconds, "<=", 1)
 
 
-PARTS = [fits, designs, national_scale, poverty_maps, census_files, examples, pymc_models, starts]
+PARTS = [fits, designs, national_scale, poverty_maps, census_files, examples]
+PARTS += [advised_options, subsamples, pymc_models, starts]
 args = arguments(__doc__, options)
 REPEATS, BOOTSTRAP = (1, 10) if args.quick else (3, 400)
 HOUSEHOLDS, ROWS = (1_000_000, 20_000) if args.quick else (18_500_000, 1_000_000)

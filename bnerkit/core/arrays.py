@@ -67,6 +67,11 @@ class Runs:
         """The share of its run that lies before the middle of each element."""
         return (np.arange(len(self.width)) + 0.5 - np.repeat(self.starts, self.sizes)) * self.width
 
+    @cached_property
+    def centred(self) -> Array:
+        """The same on a scale from -1 to 1."""
+        return 2 * self.middle - 1
+
     def total(self, values: Array) -> Array:
         """Sum each run."""
         return np.add.reduceat(values, self.starts, axis=-1)

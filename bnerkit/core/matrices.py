@@ -40,11 +40,15 @@ def invert(stack: Array) -> tuple[Array, Array]:
 def root(stack: Array) -> Array:
     """Return a lower Cholesky factor of each matrix, singular or not."""
     spread = np.sqrt(np.maximum(diagonal(stack), 0))
-    factor = diagonal_matrix(spread)
-    if stack.shape[-1] == 2:
-        rho = np.nan_to_num(correlation(stack))
-        factor[..., 1, 0] = rho * spread[..., 1]
-        factor[..., 1, 1] *= np.sqrt(1 - rho**2)
+    if stack.shape[-1] == 1:
+        return spread[..., None]
+    first, second, factor = spread[..., 0], spread[..., 1], np.zeros(stack.shape)
+    rho = np.divide(
+        stack[..., 0, 1], first * second, out=np.zeros(first.shape), where=first * second > 0
+    )
+    rho = np.minimum(np.maximum(rho, -1), 1)
+    factor[..., 0, 0], factor[..., 1, 0] = first, rho * second
+    factor[..., 1, 1] = second * np.sqrt(1 - rho**2)
     return factor
 
 

@@ -87,20 +87,21 @@ class Tally(NamedTuple):
 
     def coded(self, model: Model) -> dict[str, Outside]:
         """Give the rows that are `Outside` their terms, both as they are and at the edge."""
-        found, ranges = {}, survey_of(model).ranges
+        found, tables, ranges = {}, {}, survey_of(model).ranges
         for name in filter(self.outside.__contains__, ranges):
             outside = self.outside[name]
             keys = [*cells.sort_keys(outside.covariates), *outside.cells.varying("weight", "trait")]
             cell, first = number_distinct(outside.cells.domain, keys)
             covariates = outside.covariates.iloc[first]
             at_edge = covariates.assign(**{name: covariates[name].clip(*ranges[name])})
-            try:
-                x, x_at_edge = np.split(cells.encode(model, pd.concat([covariates, at_edge])), 2)
-            except InputError:  # a term of several columns is undefined at that edge
-                continue
-            rows = replace(outside.cells.merged(cell, first), x=x)
-            found[name] = outside._replace(covariates=covariates, cells=rows, at_edge=x_at_edge)
-        return found
+            found[name] = outside._replace(
+                covariates=covariates, cells=outside.cells.merged(cell, first)
+            )
+            tables[name] = [covariates, at_edge]
+        return {
+            name: found[name]._replace(cells=replace(found[name].cells, x=x), at_edge=at_edge)
+            for name, (x, at_edge) in _encoded(model, tables).items()
+        }
 
     def warn_of_gross_differences(self, model: Model, notes: list[str] | None) -> None:
         """Warn of a covariate that seems to be in other units, or runs past the ends of a spline.
@@ -147,3 +148,15 @@ def _thinned(model: Model, name: str, outside: Outside) -> Outside:
         count = np.bincount(cell, rows.count)
         kept = replace(kept, count=count, weight=mass / count)
     return outside._replace(covariates=outside.covariates.iloc[first], cells=kept)
+
+
+def _encoded(model: Model, tables: dict[str, list[pd.DataFrame]]) -> dict[str, list[Array]]:
+    """Code pairs of tables, all at once if that can be done, since each call takes long."""
+    every = [table for pair in tables.values() for table in pair]
+    try:
+        x = cells.encode(model, pd.concat(every)) if every else np.empty(0)
+    except InputError:  # a term of several columns is undefined at some edge
+        singly = [_encoded(model, {k: v}) for k, v in tables.items()] if len(tables) > 1 else []
+        return {name: pair for found in singly for name, pair in found.items()}
+    parts = np.split(x, np.cumsum(list(map(len, every)), dtype=int))
+    return {name: parts[2 * k : 2 * k + 2] for k, name in enumerate(tables)}

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numbers
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, Literal
 
 import numpy as np
@@ -172,10 +173,10 @@ class BoxCox(Transform):
             return np.exp(y) - self.shift
         z = np.asarray(power * y, dtype=float)  # worked on in place, since simulation waits on it
         with np.errstate(divide="ignore", over="ignore"):
-            np.log1p(np.maximum(z, 1e-15 * (power > 0) - 1, out=z), out=z)
+            np.log1p(z.clip(1e-15 * (power > 0) - 1, np.inf, out=z), out=z)
             np.exp(np.multiply(z, 1 / power, out=z), out=z)
         z = z - self.shift if self.shift else z[()]
-        return np.minimum(z, self.ceiling) if power < 0 and self.ceiling is not None else z
+        return z.clip(-np.inf, self.ceiling) if power < 0 and self.ceiling is not None else z
 
     def log_jacobian(self, z: Array) -> Array:
         """Return (power - 1) log(z + shift)."""
@@ -191,7 +192,8 @@ class BoxCox(Transform):
         return self.power == "auto"
 
     def _candidate(self, position: float, z: Array) -> Transform:
-        return replace(self, power=float(np.interp(position, (0, 1), self.bounds)))
+        is_hashable = isinstance(self.bounds, tuple)
+        return (_at_position if is_hashable else _at_position.__wrapped__)(self, float(position))
 
     def _position(self, z: Array) -> float:
         return float(np.interp(_known(self.power), self.bounds, (0, 1)))
@@ -209,7 +211,7 @@ class BoxCox(Transform):
         power = _known(self.power)
         if abs(power) < 1e-3:
             return np.expm1(power * logs) / power if power else logs
-        return (np.exp(power * logs) - 1) / power
+        return (np.exp(power * logs) - 1) * (1 / power)
 
     @property
     def _has_pole(self) -> bool:
@@ -235,6 +237,11 @@ class BoxCox(Transform):
     def __str__(self) -> str:
         shift = f", shift {_shown(self.shift)}" if self.shift else ""
         return f"Box-Cox, power {_shown(self.power)}{shift}"
+
+
+@lru_cache(maxsize=16)  # every replicate tries the same few
+def _at_position(family: BoxCox, position: float) -> BoxCox:
+    return replace(family, power=float(np.interp(position, (0, 1), family.bounds)))
 
 
 def resolve_transforms(transform: Any, responses: int) -> tuple[Transform, ...]:

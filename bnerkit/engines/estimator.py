@@ -17,7 +17,7 @@ from ..core.parameters import Parameters
 from ..data.model import Model, survey_of
 from ..data.survey import Survey
 from ..data.transform_choice import choose_transforms, positions
-from ..data.transforms import Transform, to_model_scale
+from ..data.transforms import Transform
 from ..predict.inference import Extended, Inference
 from .weights import Weighting, weighting_for
 
@@ -79,7 +79,9 @@ class Estimator:
                 self.survey.requested, self.likelihood, sizes, self._positions
             )
             choices = {(row, row + 1): transforms for row, transforms in enumerate(chosen)}
-            y = np.array([to_model_scale(*pair) for pair in zip(chosen, sizes, strict=True)])
+            y = np.empty(sizes.shape)
+            for row, k in np.ndindex(len(y), y.shape[-1]):
+                y[row, :, k] = chosen[row][k]._quick_forward(sizes[row, :, k])
         likelihood = self.likelihood.of_responses(y)
         # A newly chosen transformation changes the scale, so the fit is no guide to it.
         covs = likelihood.moment_start() if self.chooses_transforms else start.covs

@@ -171,7 +171,7 @@ class PovertyGap(OfAmount, Lined):
     _range = (0, np.inf)
 
     def _of_units(self, z: Sequence[Array], weight: Array | None = None) -> Array:
-        return np.maximum(1 - self._amount(z) / self.value, 0)
+        return np.clip(1 - self._amount(z) / self.value, 0, np.inf)
 
     def _scale(self, transforms: tuple[Transform, ...]) -> str:
         return "arcsine" if self._is_positive(transforms) else "root"
@@ -239,7 +239,7 @@ class Gini(Ranked):
     _made_by = "gini"
 
     def _of_runs(self, ordered: Array, areas: Runs) -> Array:
-        return share(areas.total(ordered * (2 * areas.middle - 1)), areas.total(ordered))
+        return share(areas.total(ordered * areas.centred), areas.total(ordered))
 
     def _of_ordered(self, ordered: Array, weights: Array) -> Array:
         shares = weights / weights[0].sum()
