@@ -60,6 +60,12 @@ def study_of(name, scenarios, methods, indicators=None):
     )
 
 
+def box_cox(model, population, rng):
+    """Return the EBP under the transformation that we advise for amounts with zeros."""
+    fit = bk.fit_reml(model.replace(transform="box-cox"))
+    return fit.predict(population, bootstrap=9 if args.quick else 99, rng=rng)
+
+
 def gamma():
     """Education is zero in a third of households. One house has 34 rooms, so try their log too."""
     frame = FRAMES["Pakistan"]
@@ -73,7 +79,9 @@ def gamma():
         )
         for rooms in ("rooms", "log(rooms)")
     }
-    methods = {} if args.quick else {"gamma": bk.Method("gamma", fit=SAMPLER)}
+    methods = {"box-cox": box_cox} | (
+        {} if args.quick else {"gamma": bk.Method("gamma", fit=SAMPLER)}
+    )
     table = against_ebp(study_of("gamma", scenarios, methods))
     return table.query("method != 'direct'").rename(columns={"population": "term"})
 

@@ -109,6 +109,16 @@ case(
     lambda: bk.adjacency([("a", "b"), ("b", "c")], ["a", "b", "c"]),
 )
 
+IN_TOWN = bk.Additive("in town", lambda food, other, town: 1.0 * town, columns="town")
+IN_FIRST = {"census": CENSUS.assign(town=CENSUS["district"] == CENSUS["district"].min())}
+PER_TOWN = bk.Ratio("per town", "mean_food", IN_TOWN)
+case(
+    "predict.indicators.warn_of_empty_ratios",
+    "denominator 'in town' is zero",
+    run(**IN_FIRST, indicators=PER_TOWN),
+    run(**IN_FIRST, indicators=PER_TOWN, groups="all"),
+)
+
 # The two tables.
 
 WEIGHTS, BY_ID, PSU = {"weights": "w"}, {"id": "id"}, {"cluster": "psu"}

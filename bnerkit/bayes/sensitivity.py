@@ -62,11 +62,11 @@ def reasonable_alternatives(priors: Priors, model: Model) -> dict[str, Priors]:
         ),
     }
     for eta in (0.5, 4.0) if len(model.responses) == 2 else ():
-        rho_u, rho_e = (rho and LKJ(eta) for rho in (priors.rho_u, priors.rho_e))
-        other = replace(priors, rho_u=rho_u, rho_e=rho_e)
-        if model.cluster is not None and priors.rho_cluster != 0:
-            other = replace(other, rho_cluster=LKJ(eta))
-        alternatives[f"LKJ({eta:g}) correlations"] = other
+        # A correlation that is fixed at zero stays so.
+        free = [x for n in level_names(model) if getattr(priors, x := f"rho_{n}") != 0]
+        alternatives[f"LKJ({eta:g}) correlations"] = replace(
+            priors, **dict.fromkeys(free, LKJ(eta))
+        )
     return {name: other for name, other in alternatives.items() if other != priors}
 
 

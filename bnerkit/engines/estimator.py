@@ -80,7 +80,7 @@ class Estimator:
             )
             choices = {(row, row + 1): transforms for row, transforms in enumerate(chosen)}
             y = np.empty(sizes.shape)
-            for row, k in np.ndindex(len(y), y.shape[-1]):
+            for row, k in np.ndindex(len(y), len(self.transforms)):
                 y[row, :, k] = chosen[row][k]._quick_forward(sizes[row, :, k])
         likelihood = self.likelihood.of_responses(y)
         # A newly chosen transformation changes the scale, so the fit is no guide to it.

@@ -28,9 +28,9 @@ def flexible(units: bk.PymcUnits) -> None:
     sd = pm.Data("residual_sd", np.std(residuals, axis=1))  # the unit of the priors
 
     shared = bk.models.effects("u", "domain", sd)[:, domain]
-    if units.cluster is not None:
+    for dim, position in units.nested.items():
         stretch = pt.exp(bk.models.effects("cluster_scale", "domain", 0.3))
-        shared += stretch[:, domain] * bk.models.effects("v", "cluster", sd)[:, units.cluster]
+        shared += stretch[:, domain] * bk.models.effects("v", dim, sd)[:, position]
     sigma = pm.LogNormal("sigma_e", pt.log(sd), 0.5, dims="response")
     scales = sigma[:, None] * pt.exp(bk.models.effects("scale", "domain", 0.15))
 

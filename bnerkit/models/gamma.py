@@ -32,8 +32,8 @@ def gamma(units: bk.PymcUnits) -> None:
             )
 
     shared = bk.models.effects("u", "domain", 1)[:, units.domain]
-    if units.cluster is not None:
-        shared += bk.models.effects("v", "cluster", 1)[:, units.cluster]
+    for dim, position in units.nested.items():
+        shared += bk.models.effects("v", dim, 1)[:, position]
     for k, name in enumerate(model.responses):
         y = units.y[name].get_value()
         log_mean = bk.models.regression(units, name, np.log(y[y > 0].mean()), 2.5) + shared[k]
@@ -51,8 +51,7 @@ def gamma(units: bk.PymcUnits) -> None:
 
 def _log_odds_of_positive(units: bk.PymcUnits, name: str, of_first: dict[str, Any]) -> Any:
     log_odds = bk.models.regression(units, name, 0, 2.5, name="hurdle")
-    for dim, position in {"domain": units.domain, "cluster": units.cluster}.items():
-        if position is not None:
-            sigma = pm.Exponential(f"hurdle_sigma_{dim}_{name}", 1)
-            log_odds += sigma * pm.Normal(f"hurdle_{dim}_{name}_", dims=dim)[position]
+    for dim, position in ({"domain": units.domain} | units.nested).items():
+        sigma = pm.Exponential(f"hurdle_sigma_{dim}_{name}", 1)
+        log_odds += sigma * pm.Normal(f"hurdle_{dim}_{name}_", dims=dim)[position]
     return log_odds + sum(pm.Normal(f"hurdle_slope_{k}", 0, 2) * x for k, x in of_first.items())

@@ -29,8 +29,8 @@ def logistic(units: bk.PymcUnits) -> None:
             )
 
     shared = bk.models.effects("u", "domain", 1)[:, units.domain]
-    if units.cluster is not None:
-        shared += bk.models.effects("v", "cluster", 1)[:, units.cluster]
+    for dim, position in units.nested.items():
+        shared += bk.models.effects("v", dim, 1)[:, position]
     log_odds = [
         bk.models.regression(units, name, 0, 2.5) + shared[k]
         for k, name in enumerate(model.responses)

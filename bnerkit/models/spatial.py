@@ -43,8 +43,8 @@ def spatial(
         independent = bk.models.effects("u", "domain", sd)
         u = (independent @ patterns * pt.sqrt(1 - phi + phi * variances)) @ patterns.T
         shared = pm.Deterministic("effect", u, dims=("response", "domain"))[:, units.domain]
-        if units.cluster is not None:
-            shared += bk.models.effects("v", "cluster", sd)[:, units.cluster]
+        for dim, position in units.nested.items():
+            shared += bk.models.effects("v", dim, sd)[:, position]
 
         sigma = pm.Exponential("sigma_e", scale=sd, dims="response")
         shift, left = 0, 1  # of a standardised error, given the first response's

@@ -92,13 +92,17 @@ class SurveyMedians:
         """Return ``(b, M)``."""
         by_response = np.moveaxis(z, -1, 0)
         return np.column_stack(
-            [x._of_domains(by_response[..., rows], weight) for x, rows, weight in self._medians]
+            [
+                x._of_domains(list(by_response[..., rows]), weight)
+                for x, rows, weight in self._medians
+            ]
         )
 
 
 def _shows(model: Model, indicator: Indicator) -> Array:
     """Mark the sorted survey rows that have all the responses that an indicator reads."""
-    return ~np.isnan(survey_of(model).z[:, responses_read(indicator, len(model.responses))]).any(1)
+    read = survey_of(model).z[:, responses_read(indicator, len(model.responses))]
+    return ~np.isnan(read.sum(1))
 
 
 def _in_survey(median: Quantile, model: Model, census: Census, rows: Array) -> Quantile:

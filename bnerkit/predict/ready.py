@@ -52,12 +52,13 @@ class OfAmount(Indicator):
     """
 
     _made_by: str  # the public function that makes it
-    response: int
     _divisor: Any = None
 
     def __init__(self, name: str, column: str | Total, value: float = 0.0) -> None:
         Indicator.__init__(self, name)
         self.column, self.value = column, float(value)
+        if not isinstance(column, Total):
+            self.response = 0
 
     def _public_settings(self, arguments: dict[str, Any]) -> dict[str, Any]:
         line = getattr(self, "line", None) or self.value

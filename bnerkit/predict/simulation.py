@@ -39,7 +39,6 @@ from .inference import Batch
 from .routes import Advance, Part, Route, Task, draws_needed
 
 _LARGEST_WHOLE_AREA = 30_000_000
-_AT_ONCE = 2 * CHUNK  # members times units
 _PROBED = 30_000  # units, in the areas on which the draws for a replicate are tried
 
 
@@ -67,10 +66,10 @@ def simulate(
     only = only_response([*additive, *others]) if census.cells.unsampled.all() else None
     batch = batch.of_response(only)
     observed = observed[..., only, None] if len(batch.transforms) < observed.shape[-1] else observed
-    units_at_once = max(_AT_ONCE // min(size, 32), batch.law._units_at_once)
-    for chunk in chunks.cut(units_at_once, whole_areas=bool(others)):
-        at_once = size if isinstance(streams, Stratified) else _AT_ONCE // max(1, len(chunk.units))
-        for rows in spans(size, at_once):
+    is_stratified = isinstance(streams, Stratified)  # and so for all the members together
+    units_at_once = CHUNK * (1 + is_stratified) // (size if is_stratified or others else 1)
+    for chunk in chunks.cut(max(units_at_once, batch.law._units_at_once), whole_areas=bool(others)):
+        for rows in spans(size, size if is_stratified else CHUNK // max(1, len(chunk.units))):
             part, random = batch.take(rows), streams.take(rows)
             y = part.law.draw_units(chunk.units, random)  # x'beta + u + e
             z = part.responses(y)  # g^-1(y)

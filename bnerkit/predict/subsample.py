@@ -152,7 +152,7 @@ class Subsample(Route):
         kinds = [(Even(random), scale / 2), (Streams(random), scale / _INDEPENDENT)]
         for some in map(batch.take, spans(len(batch), _PER_PICK)):
             found.append([self._simulate(some, *kind, advance) for kind in kinds for _ in range(2)])
-        values = np.concatenate(found, axis=1)
+        values: Array = np.concatenate(found, axis=1)
         ratio = np.ceil(self._sizes * kinds[1][1]) / self.census.sizes
         return values[:2], np.nan_to_num(values[2] - values[3]) * np.sqrt(ratio / 2)[:, None]
 

@@ -38,9 +38,8 @@ def takes_other_arguments(one, two, three):
 def in_compiler(spoil):
     def apply(patch):
         # Compile anew, and keep the process's compiled model for the other tests.
-        patch.setattr(
-            compiled_sampler, "compiled_model", compiled_sampler.compiled_model.__wrapped__
-        )
+        for name in ("compiled_model", "_callbacks"):
+            patch.setattr(compiled_sampler, name, getattr(compiled_sampler, name).__wrapped__)
         spoil(patch)
 
     return apply

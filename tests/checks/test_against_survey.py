@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import bnerkit as bk
 from bnerkit.checks.estimates import verdicts
-from bnerkit.engines import fit as fit_module
+from bnerkit.engines import base_fit
 from tests import designs, responses
 
 TRUE = bk.ModelScenario(
@@ -56,7 +56,7 @@ def test_spoiled_estimates_fail_their_check(monkeypatch, check, spoil, bootstrap
         estimate[:, 0] = spoil(estimate[:, 0])
         return verdicts.check_against_survey(problem, estimate, *others)
 
-    monkeypatch.setattr(fit_module, "check_against_survey", spoiled)
+    monkeypatch.setattr(base_fit, "check_against_survey", spoiled)
     model, population, _ = TRUE.draw(1)
     with pytest.warns(bk.ModelWarning, match="contradicts the estimates of 'mean_z1'.*Try "):
         estimates = bk.fit_reml(model).predict(population, **PLUG_IN | {"bootstrap": bootstrap})

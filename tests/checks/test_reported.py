@@ -60,6 +60,27 @@ def test_a_statsmodels_result_as_it_is(cluster, reml):
         bk.validate(TWO, reported=result)
 
 
+def test_effects_may_be_a_series_or_a_frame():
+    for model in (ONE, TWO.replace(cluster="psu")):
+        fit = bk.fit_reml(model)
+        report = {"cov_u": fit.cov_u, "cov_cluster": fit.cov_cluster, "cov_e": fit.cov_e}
+        report["cluster_effects"] = fit.cluster_effects
+        for factor in (1, 2):
+            effects = factor * fit.random_effects.squeeze(axis=1)
+            found = bk.validate(model, reported=report | {"effects": effects}, restarts=2)
+            assert found.passed == (factor == 1)
+
+
+def test_a_label_is_not_taken_for_the_intercept_because_it_names_a_response():
+    fit = bk.fit_reml(TWO)
+    labels = [f"{response}_{term}" for response, term in TWO.terms]
+    report = {"cov_u": fit.cov_u, "cov_e": fit.cov_e}
+    for first, passes in [(labels[0], True), ("food_age", False)]:
+        beta = fit.beta.set_axis([first, *labels[1:]])
+        found = bk.validate(TWO, reported=report | {"coefficients": beta}, restarts=2)
+        assert found.passed == passes
+
+
 def changed(report, *keys, by):
     def apply(value):
         return {k: apply(v) for k, v in value.items()} if isinstance(value, dict) else by(value)

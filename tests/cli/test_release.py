@@ -186,7 +186,7 @@ def test_a_reader_of_the_report_or_workbook_alone_learns_what_the_figures_are(un
 @pytest.mark.parametrize(
     ("flags", "remedy"),
     [
-        ("--indicator head_count:food+other:9", "lacks. For a total"),
+        ("--indicator head_count:food+other:9", "lacks. For the responses' sum"),
         ("--indicator poverty_rate", "--indicator head_count:food:900"),
         ("--id unit --id area", "Join those"),
     ],
@@ -198,3 +198,24 @@ def test_a_newcomers_guesses_get_their_remedy(units, flags, remedy):
 def test_an_id_of_several_columns_gets_its_remedy(units):
     with pytest.raises(bk.InputError, match="join them"):
         bk.Population(units, id=["area", "unit"])
+
+
+def test_totals_on_the_command_line(tmp_path):
+    units = synthetic.census().assign(people=lambda x: 1 + x["unit"] % 3)
+    synthetic.survey(units).to_csv(survey := tmp_path / "survey.csv", index=False)
+    units.drop(columns=["food", "other"]).to_csv(census := tmp_path / "census.csv", index=False)
+    asked = ["head_count:total/people:6", "gini:total", "mean:total/people"]
+    words = ["estimate", survey, census, "--domain", "area", "--id", "unit", "--seed", 1]
+    words += [x for text in synthetic.FORMULAS for x in ("-f", text)]
+    words += [x for text in asked for x in ("--indicator", text)]
+    out = tmp_path / "out.csv"
+    result = CliRunner().invoke(app, list(map(str, [*words, "--bootstrap", 0, "--out", out])))
+    assert result.exit_code == 0, result.output
+    per_head, found = bk.Total(per="people"), pd.read_csv(out)
+    expected = synthetic.plug_in(
+        synthetic.survey(units),
+        bk.Population(units, id="unit"),
+        indicators=[bk.head_count(per_head, 6), bk.gini(bk.Total()), bk.mean(per_head)],
+    )
+    assert list(found["indicator"]) == list(expected["indicator"])
+    assert_allclose(found["estimate"], expected["estimate"])

@@ -181,7 +181,7 @@ def test_points_that_stand_for_normals():
     random = [np.random.default_rng(0)]
     strata = np.sort(special.ndtr(Stratified(random).normal(16, 300, 2)), axis=0) * 16 // 1
     assert (strata == np.arange(16)[:, None, None]).all()
-    balanced = Balanced(random)
+    balanced = Balanced([np.random.default_rng(1)])
     points = np.concatenate([balanced.normal(512, 5, size) for size in (2, 1, 2)], axis=-1)
     assert_allclose(np.einsum("ldi,ldj->dij", points, points) / 512, [np.eye(5)] * 5, atol=1e-12)
     assert_allclose((points**4).mean(0), 3, atol=0.15)

@@ -35,6 +35,8 @@ class PymcUnits:
         Each response, on the scale of the model's transformation. It is only for ``observed=``.
     domain, cluster : tensors of whole numbers
         Each unit's position along those dimensions. ``cluster`` is None if the model has none.
+    nested : dict
+        The levels below the domains, to loop over: ``cluster`` with its positions, or none.
     model : Model
     """
 
@@ -46,9 +48,11 @@ class PymcUnits:
             self.x[name] = pm.Data(f"{name}_x", x, dims=("unit", f"{name}_term"))
             self.y[name] = pm.Data(f"{name}_y", observed_values(model)[:, k], dims="unit")
         self.domain = pm.Data("unit_domain", position[survey.regressors.domain], dims="unit")
-        self.cluster = None
-        for level in survey.levels[1:]:
-            self.cluster = pm.Data("unit_cluster", level.of_row, dims="unit")
+        self.nested = {
+            dim: pm.Data(f"unit_{dim}", level.of_row, dims="unit")
+            for dim, level in zip(LEVELS[1:], survey.levels[1:], strict=False)
+        }
+        self.cluster = self.nested.get("cluster")
 
     def column(self, name: str) -> Any:
         """Return any column that both the survey and the population have.
@@ -99,7 +103,7 @@ class Built(NamedTuple):
     def data(self) -> list[Any]:
         """Every array by unit: terms, responses, further columns, domains and any clusters."""
         units, columns = self.units, (column.data for column in self.columns.values())
-        groups = (x for x in (units.domain, units.cluster) if x is not None)
+        groups = units.domain, *units.nested.values()
         return [*units.x.values(), *units.y.values(), *columns, *groups]
 
     def dims_of(self, variable: Any) -> tuple[Any, ...]:

@@ -130,7 +130,7 @@ class DomainData:
             figures = s2 * (count - 1) / count / mean, mean**2 / spread
         # Replicate weights do not show the sampling units.
         is_known = (spread > 1e-12 * s4) & (len(survey.design.factors) == 0)
-        values = np.where(is_known, figures, [[1], [np.inf]])
+        values = np.where(is_known, figures, [[1.0], [np.inf]])
         return pd.DataFrame(values.T, self.domains, ["factor", "df"])
 
     def population_rows(self) -> tuple[pd.DataFrame, pd.Series]:
