@@ -2,6 +2,45 @@
 
 The public names are listed in ``__init__.pyi`` and load on first use, so that importing the
 package stays quick. Everything else, module paths included, is private.
+
+The folders, in order. Each imports only from those above it, and no import runs in a circle, even
+inside functions or under ``TYPE_CHECKING``; ``tests/test_architecture.py`` enforces that.
+
+    plain/             the plain twins                                 likelihood.py
+    core/              arrays only: likelihoods, optimiser, laws       laws.py
+    files/             reading and writing tables                      read.py
+    data/              tables to arrays, with the input checks         model.py, joining.py
+    predict/           indicators, the plan, its routes, `Estimates`   predictor.py
+    checks/estimates/  estimates against the survey                    verdicts.py
+    engines/           what fits share, likelihood, direct estimates   base_fit.py
+    bayes/             priors, samplers, and any PyMC model            fit.py
+    checks/fits/       `validate` and `compare_models`                 validate.py
+    study/             scenarios, studies, cross-validation            run.py
+    report/            `compare`, figures, the page                    comparison.py
+    cli/               the command line                                application.py
+    models/, rivals/   leaves, which use only public names             logistic.py, regression.py
+
+An option that many files test for is hard to read, and harder to combine with the next one. So each
+has a home:
+
+    zeros=True             core/hurdle.py, which wraps a law
+    variance=, errors=     core/scales.py and core/residuals.py, which replace its errors
+    missing="keep"         core/pattern_likelihood.py to fit, predict/halves.py to predict
+    cluster=               core/two_level.py to fit, data/clustering.py for the population
+    weighted=              engines/weights.py
+    strata= and the like   data/design.py reads them, engines/direct/variances.py uses them
+    Population(weights=)   predict/population_error.py
+    benchmark=             engines/benchmarks/benchmark.py
+
+- Only ``bayes`` and ``models`` import PyMC, ArviZ, nutpie or numba, and only
+  ``engines/univariate.py`` imports statsmodels. ``study/methods.py`` knows the leaves by name
+  alone.
+- Other modules reach a model's arrays through `survey_of`, and a population's through `source_of`.
+- Rows, cells and domains are sorted by content, so the order of the input cannot matter.
+- Randomness comes from ``running.stream(seed, *key)``. Work is cut into blocks by the problem's
+  size alone, so ``n_jobs`` cannot matter.
+- Settings of the whole process are changed only through ``settings.py``, which is safe in threads.
+- No stored format holds a private name, so code can be renamed freely.
 """
 
 import lazy_loader as _lazy_loader

@@ -1,4 +1,10 @@
-"""Four real populations, and four designs by which to sample each."""
+"""Four real populations, and four designs by which to sample each.
+
+An informative design favours units with a high second response. A combined one has two stages that
+both do so, and takes half as many units from a cluster. Two-stage formulas include the log of the
+cluster's size, which sets the weights. Chem97's marks are counted down from the top, so that they
+are positive.
+"""
 
 import os
 from pathlib import Path

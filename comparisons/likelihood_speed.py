@@ -1,6 +1,9 @@
 """Time the general likelihood beside the two special ones, on surveys that both can fit.
 
 Each job runs five times in turn with the other, and keeps its best time.
+
+`PatternLikelihood` could fit every survey. `OneLevel` and `TwoLevel` stay only while
+results/likelihood_speed.csv shows that they are faster.
 """
 
 import sys

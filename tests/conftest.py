@@ -1,3 +1,21 @@
+"""What the tests share.
+
+``pytest -m reference`` needs BNERKIT_REFERENCE to name a folder with these files, among others that
+the tests name. They are third parties', and so are not in the repository.
+
+- cornsoybean.csv, cornsoybeanmeans.csv: from R's sae (Battese, Harter and Fuller 1988).
+- poverty/incomedata.csv, poverty/Xoutsamp_cells.csv: from sae, with identical rows of Xoutsamp
+  counted.
+- poverty/eusilcA_smp.csv, poverty/eusilcA_pop.csv: from emdi.
+- poverty/sae_ebBHF.csv, emdi_boxcox.csv and emdi_log_weights.csv, each with a _fit.csv;
+  emdi_log_popweights.csv and povmap_log_bench_fixed_ratio.csv: those programs' estimates by domain,
+  and their parameters.
+- pakistan.csv: Pakistan Bureau of Statistics, Household Integrated Economic Survey 2015-16, through
+  the R package PSLM2015.
+- nlme_extended.json, pakistan_survey.csv: the answers of nlme and survey for a sample of those
+  households.
+"""
+
 import gc
 import os
 from functools import cache

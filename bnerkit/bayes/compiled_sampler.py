@@ -4,6 +4,9 @@ Each density is one compiled function, which numba keeps on disk. Handing it str
 saves importing PyMC and compiling a wrapper, which would take seconds in every process. This rests
 on parts of nutpie that any release may change. None of them is touched on import, and `find_fault`
 says whether they still do what is expected of them.
+
+The tests hold each density, and its gradient, to full matrices or to the PyMC model of the same
+posterior, and the sampled means to those of PyMC's own NUTS.
 """
 
 from __future__ import annotations

@@ -1,4 +1,8 @@
-"""Running PyMC and its libraries quietly, with Ctrl-C, and whatever state their caches are in."""
+"""Running PyMC and its libraries quietly, with Ctrl-C, and whatever state their caches are in.
+
+If the home folder cannot be written, caches go to a temporary one. A file that a crash has left
+empty or cut short, in numba's cache or PyTensor's, is deleted and compiled again.
+"""
 
 from __future__ import annotations
 

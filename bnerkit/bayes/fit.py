@@ -130,6 +130,24 @@ class BayesFit(Fit[BayesEstimates]):
             If ``"redraw"`` discards draws of ``u`` that are plainly not the model's own. Also if
             the posterior has variables that would be ignored, or does not fit the survey as the
             normal model's would.
+
+        Notes
+        -----
+        ``"redraw"`` needs ``beta``, ``sigma_u``, ``rho_u``, ``sigma_e`` and ``rho_e``. With
+        ``"sampled"``:
+
+        - Domains are matched by label, in any order. `idata` has all of yours, and `random_effects`
+          the survey's. `converged` judges every effect too.
+        - The *spread* of a draw is the mean of u u' over the survey's domains. It stands for a
+          ``sigma_u`` or ``rho_u`` that is missing or has other dimensions. Otherwise the fit
+          reports yours, whatever it means in your model.
+        - A population domain without draws gets a fresh normal effect, with a warning. Its
+          covariance comes from ``sigma_u`` and ``rho_u`` if ``sigma_u`` is within a factor of 1.25
+          of the spread's standard deviation. If not, it is some other scale, such as a t
+          distribution's, and the spread is used.
+        - ``log_likelihood="unit"`` conditions on the effect, so ``loo`` is less stable in very
+          small samples. ``"domain"`` and ``algorithm="paper"`` rest on normal effects, and are
+          refused.
         """
         check_model(model)
         check_choice("effects", effects, ["redraw", "sampled"])

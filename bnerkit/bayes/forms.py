@@ -59,6 +59,13 @@ def pymc_model(
     -------
     pymc.Model
 
+    Notes
+    -----
+    Some priors need a helper variable, from which ``beta`` or a correlation is computed:
+    ``rho_u_unit`` or ``rho_e_unit`` for an LKJ prior that is not uniform, ``beta_whitened`` if a
+    coefficient is flat, and ``beta_standard`` if terms are nearly collinear. With a flat prior
+    there are no prior predictive draws.
+
     Examples
     --------
     >>> import bnerkit as bk

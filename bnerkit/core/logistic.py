@@ -3,6 +3,11 @@
 Around the effects' mode the likelihood is taken as normal, with precision W = p (1 - p) from each
 row. So `tree` finds the mode and integrates the effects out. This is what lme4's ``glmer``
 maximises by default.
+
+A faint normal prior, with a standard deviation of 30 on each orthogonalised term, keeps a
+coefficient finite if some level of a factor has no zeros. The approximation is poor for rare
+events, and with one or two zeros can favour an absurd variance of the effects. So each variance is
+at most half the number of zeros, or of other values if those are fewer, and at most 100.
 """
 
 from __future__ import annotations

@@ -4,6 +4,18 @@ Each step works in the canonical basis of the current point, ``Ve = F F'`` and
 ``Vu = F diag(ratios) F'``, and moves Cholesky factors of both matrices there. So the search does
 not depend on the units of the responses, cannot leave the parameter space, and reaches a singular
 Vu at an ordinary zero of a factor, with quadratic convergence.
+
+Steps on the entries of Vu would leave the valid covariances, and steps on log variances could never
+reach zero, where the maximum often lies. So a step is a lower triangular T, and the new Vu is ``F L
+L' F'`` with ``L = diag(spread) + diag(reach) T``. Here ``spread`` is sqrt(ratios), and ``reach`` is
+sqrt(ratios + 1 / n), the standard deviation of a typical domain's mean. Ve moves in the same way
+around the identity, but with its diagonal on the log scale, as it must stay invertible.
+
+`Chart.pull_back` applies the chain rule. At T = 0, entry (i, j) of T moves that of LL' at the rate
+``reach_i spread_j``, or twice that on the diagonal: the *stretch*. LL' is also quadratic in T,
+which adds the gradient times ``2 reach_i reach_k`` to the Hessian for entries (i, j) and (k, j):
+the *bend*. At a zero variance the stretch vanishes, so the gradient is zero and the bend alone
+decides. It is positive if the likelihood would prefer a negative variance.
 """
 
 from __future__ import annotations

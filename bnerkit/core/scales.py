@@ -3,6 +3,10 @@
 A domain's residual standard deviation, over the average of all, measures its scale with a noise
 that follows from its degrees of freedom. What the measures vary beyond that noise is the true
 spread of the scales. They are then shrunk just as domain means are, with both responses together.
+
+Noise alone would show some spread half the time, so a spread within two standard errors of zero
+counts as none. Prediction draws each scale from a lognormal law. Under a log, a scale without a
+bound would give an infinite mean, so a draw is squeezed to within a factor of 3 of its median.
 """
 
 from __future__ import annotations

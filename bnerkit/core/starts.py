@@ -1,4 +1,9 @@
-"""Starting values for the optimiser, and signs that it needs more of them."""
+"""Starting values for the optimiser, and signs that it needs more of them.
+
+A fit climbs from three starts. A small survey can have several maxima, and so can one in which a
+covariate acts differently within and between groups. Those get up to 41. A bootstrap refit starts
+from the fit's own estimates.
+"""
 
 from __future__ import annotations
 

@@ -2,6 +2,11 @@
 
 Arrow reads those names. Its own search for files would not do: it passes over a broken link and
 over ``_area=7`` in silence, reads a linked folder twice, and fails on a hidden one that is closed.
+
+A partition's column has the type that pandas noted for it. Otherwise it holds whole numbers, truth
+values or decimals if all the names fit, and else text, so ``07`` keeps its zero. Hidden files and
+marks such as ``_SUCCESS`` are passed over, and so, with a warning, are files of other formats.
+Links are followed, and a file that is reached twice in one partition is read once, with a warning.
 """
 
 from __future__ import annotations

@@ -87,6 +87,41 @@ def read_table(
     DataWarning
         If the reading rests on an assumption, such as a guessed code page.
 
+    Notes
+    -----
+    Without ``header_row``, the header is the row with the needed names, or the fullest row of words
+    above the data. Without ``sheet``, it is the only visible sheet with content, or with the needed
+    columns.
+
+    - Titles above the header, blank rows and spaces around cells are skipped. A last row labelled
+      ``Total`` is kept, with a warning.
+    - A column without a name is dropped if it is empty, or if it comes first and holds distinct
+      whole numbers, as R's and pandas' row numbers do. Any other is named by position:
+      ``column_1``.
+    - A line with too few or too many fields is an error, as is a stray quotation mark that would
+      swallow the lines after it. One inside a field is text.
+    - Lines may end in LF, CR LF or CR. A line break inside quotation marks is read as LF.
+    - Dates in text files and workbooks stay text. Accents are composed (NFC).
+    - Labels that differ only in case, spacing or a final full stop stay distinct, with a warning.
+      Repeated cells such as ``1.1`` and ``1.10`` are one number, also with a warning.
+    - Up to 30 whole numbers beside classes such as ``4+`` or ``5-9`` on several rows are text. So
+      are they, with a warning, beside words that each fill 5 rows and together 1%.
+
+    These spellings, in any case, are missing among numbers, and with a warning among words: ``NA``,
+    ``N/A``, ``#N/A``, ``#NA``, ``<NA>``, ``NaN``, ``-NaN``, ``NULL``, ``#NULL!``, ``.``, and a
+    backslash before ``N``. But ``NA`` stays a label if all the others are two capital letters.
+    These are missing only among numbers: ``None``, ``missing``, ``n.a.``, ``?``, ``..``, ``...``
+    and dashes.
+
+    Stata files before format 118 (Stata 14), SAS transport files, and some old SPSS and SAS files
+    do not say how they are encoded. Their text and value labels are judged as a text file is. So is
+    Stata's long text (``strL``); unless that is UTF-8, reading it takes a temporary copy of the
+    file. Empty strings in those programs are missing. SAS format catalogues are not read.
+
+    In ``.xlsx`` and ``.xlsm`` an error cell reads as its text, so ``#N/A`` is missing and
+    ``#DIV/0!`` among numbers is an error. In other workbooks every error cell is missing. A named
+    pandas index in a Parquet file is a column.
+
     Examples
     --------
     >>> survey = bk.read_table("survey.csv", codes=["province"])  # doctest: +SKIP

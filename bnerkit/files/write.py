@@ -56,6 +56,9 @@ def write_table(
     files, text that starts with ``=``, ``+``, ``-``, ``@``, a tab or a carriage return gets a
     leading apostrophe, unless it is a plain number such as ``-5``.
 
+    Excel keeps only 15 digits, so a column with longer whole numbers is written as text. Text that
+    would not fit in a cell is an error. `read_table` passes over the sheet of metadata.
+
     Examples
     --------
     >>> bk.write_table(estimates.table, "estimates.xlsx")  # doctest: +SKIP

@@ -1,1 +1,15 @@
-"""The one predictor that every engine shares."""
+"""The one predictor that every engine shares.
+
+- A *census* is a population that is joined to the survey, as arrays.
+- A *cell* holds units that the model cannot tell apart. Its *count* is how many they are, and its
+  *weight* how much each counts for.
+- A *slice* is a domain's part of one subgroup. A *trait* is a unit's values in the columns that
+  indicators read.
+- An *inference* is an engine's result: the parameters, with the survey to condition on.
+- In integration, a *site* is an effect that is drawn, and a *component* is cells that are taken
+  together as one normal.
+
+For a new ready indicator, add a class and a function to `ready`, and a case to ``tests/large.py``.
+An additive one is then integrated in large areas. For any other, say in
+``integration/functionals.py`` how it follows from an area's distribution.
+"""

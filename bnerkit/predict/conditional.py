@@ -8,6 +8,9 @@ known. So the bootstrap supplies only what estimating them adds:
     conditional MSE = v + f(estimate) x mean of [ (error*^2 - v*) / f(prediction*) ].
 
 Stars mark replicates, and f is the variance function: see `variance_function`.
+
+What is added is small and noisy, so it is shrunk towards its average over the areas. The result is
+never less than v, unless a benchmark removes error.
 """
 
 from __future__ import annotations

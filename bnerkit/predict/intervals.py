@@ -1,4 +1,11 @@
-"""Prediction intervals from draws, and from a studentised bootstrap."""
+"""Prediction intervals from draws, and from a studentised bootstrap.
+
+Errors are taken on a scale without bounds: log for positive means, probit for R_d, logit for A_d
+and arcsine for proportions. With zeros a true value can be exactly 0, so square roots and arcsines
+serve. For means and R_d the spread is that of the normal law whose back-transform has the
+predictive mean and variance. The delta method, used for the others, misjudges it in a domain
+without a sample.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,10 @@
-"""Giving indicators what they read beside the responses: columns, and the survey's medians."""
+"""Giving indicators what they read beside the responses: columns, and the survey's medians.
+
+Under a relative line, a bootstrap replicate predicts with its own survey's median, and its truth
+uses its population's. In a posterior draw the line follows the drawn population's median. It is
+moved to centre on the survey's, and gets an error as large as that move, as under a direct
+benchmark.
+"""
 
 from __future__ import annotations
 

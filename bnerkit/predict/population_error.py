@@ -4,6 +4,11 @@ The estimates average the model over that sample's covariates, so they have its 
 To measure it for any law and indicator, each row gets a few drawn units, and the indicators are
 worked out again with the rows' weights shaken at random, row by row and cluster by cluster. A few
 rows or clusters show their variance poorly, so each area's is shrunk towards what the others show.
+
+There are 64 sets of weights. An area's variance for one row, and its design effect, are shrunk
+towards those of all areas, which count for 8 degrees of freedom. The error is taken as normal, with
+a variance that follows the estimate's level. It is added to plug-in variances, and drawn into every
+bootstrap truth and posterior draw.
 """
 
 from __future__ import annotations

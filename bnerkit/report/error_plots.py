@@ -100,7 +100,7 @@ def influence(
     for label, *place in points[is_named].itertuples():
         ax.annotate(plain(label, 20), (*place,), (4, 3), textcoords="offset points", fontsize=9)
     ax.margins(0.1)
-    ax.set(xlabel="Cook's distance of the coefficients", ylabel="That of the variance parameters")
+    ax.set(xlabel="Cook's distance: coefficients", ylabel="Cook's distance: variance parameters")
     lost = f"; {len(table) - len(points)} cannot be left out" * (len(points) < len(table))
     heading(ax, f"Leaving out one at a time{lost}")
     return ax

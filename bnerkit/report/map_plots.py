@@ -59,6 +59,11 @@ def maps(
     -----
     DataWarning
         Naming the domains that have no shape.
+
+    Notes
+    -----
+    The scale of the errors stops at 100%, with an arrow if some are larger. A country that lies
+    across longitude 180 is drawn in one piece.
     """
     comparison = as_comparison(results)
     method = choose("method", method, comparison.estimates)

@@ -1,4 +1,8 @@
-"""The colour and marker of each method."""
+"""The colour and marker of each method.
+
+The named methods take Okabe and Ito's palette for colour-blind readers. Any other name picks one of
+seven further colours and a marker, and changes them only to avoid another method in the figure.
+"""
 
 from __future__ import annotations
 

@@ -69,6 +69,13 @@ def run_study(
     -------
     Study
 
+    Notes
+    -----
+    A checkpoint compares bnerkit's objects by their public names and arguments, and libraries by
+    name alone. It compares data by values and column types, but not by a float's last bits, which
+    differ between processors. It compares your functions by their code and the values that they
+    read, so a lambda counts as changed under another version of Python.
+
     Examples
     --------
     >>> import bnerkit as bk

@@ -11,7 +11,14 @@ STORED = dict(np.load(grid.STORED))
 FALSE_ALARM = 1e-3
 # Integration draws its finite-population noise on a fixed seed, so the stored spread is zero though
 # randomness enters. Here those draws come in another order; another seed moves them by 4e-5 too.
-LOOSER = {"everything: large/rmse": 1e-4}
+# With residuals, the stored errors of inequality are themselves up to 4% from a long simulation's.
+LOOSER = {"everything: large/rmse": 1e-4, "residuals: large/rmse": 2e-4}
+# A share of 60 units moves in steps. Its limit may be on one step for all the stored seeds, and on
+# the next for ours, in the cases whose random numbers come in another order.
+LOOSER |= {
+    f"{name}/limits": 1 / 60
+    for name in ("residuals: plug-in", "everything: plug-in", "bayes: clusters")
+}
 
 
 def disagreements(name, found):

@@ -3,6 +3,12 @@
 The model carries the survey's relations over to the population's covariates. That goes wrong where
 the population has values that the survey never saw, or has the same column in other codes. Every
 real census differs somewhat from a survey, so a difference counts only if it moves an estimate.
+
+A column *fails* if putting its values at the edge of the survey's range, or giving them the
+survey's means, would move the average area by half a typical rmse. For values outside the range one
+area is enough: it must move by a fifth of its estimate, though never by less than 1.5 typical
+errors, and 4 always suffice. An indicator that is no mean over units is judged by the means of its
+responses.
 """
 
 from __future__ import annotations

@@ -3,6 +3,16 @@
 The survey's own sampling error clears most estimates at almost no cost. What it does not clear is
 judged against replicates from the fitted model: direct values and estimates share their data, and
 both can be skewed, so no formula gives the law of their difference.
+
+A departure that is under three sampling errors, or too small to matter, passes at once. The 49
+replicates are the bootstrap's own if it ran, and for a Bayesian fit REML stands in. A check fails
+if its statistic lies beyond them all, and about four of their standard deviations from their mean.
+
+A model with an absurd tail has replicates that would excuse anything. So ``level`` also fails if
+one figure is over twice the other, and the statistic is over 10 and five times the replicates'
+median. The replicates share the census, and would excuse its faults too, but a direct mean has no
+bias under the design. So ``level`` fails beyond four sampling errors if the two tables disagree, or
+if the replicates of a mean over units show such a gap too.
 """
 
 from __future__ import annotations

@@ -1,4 +1,10 @@
-"""Whether the design weights are informative, so that a fit without them is biased."""
+"""Whether the design weights are informative, so that a fit without them is biased.
+
+Each response is regressed on its terms and on the weights, all within domains: a sample that is
+larger in some domains than in others does the model no harm. The standard errors come from the
+spread between domains, so they hold whatever clusters there are. With fewer than eight domains in
+effect, they come from the model's clusters, or else the units.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,15 @@
-"""Holds the fast predictor to the plain EBP, on a small population like the survey."""
+"""Holds the fast predictor to the plain EBP, on a small population like the survey.
+
+The row ``predictions`` makes up to four small domains from the survey's own covariates: two linked,
+one unlinked, and one without a sample. Missing halves bring up to eight more. The plain EBP
+averages 2,000 draws of the means, a head count, a poverty gap, a median and any ratios. The rows
+for integration and for stand-in cells use one domain of 5,000 units, with 200 draws.
+
+Estimates, variances and five quantiles are compared. The predictor's approximations are allowed 2%
+of the spread, or 0.02 in a quantile's probability. The figure is the largest difference beyond
+that, in Monte Carlo standard errors, and may reach 6. Under heavy tails a run says little about a
+mean or a variance, and the quantiles do most of the work.
+"""
 
 from __future__ import annotations
 

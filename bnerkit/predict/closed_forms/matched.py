@@ -2,6 +2,18 @@
 
 A domain's totals of the responses and of the shares are drawn from a law with their exact means
 and covariances. A domain in which that is not accurate, or saves no time, is simulated instead.
+
+A sum of lognormals is not lognormal: the match has its mean and variance, but not its skewness.
+That hardly matters where the sum is nearly symmetric, or where the effect makes most of the
+uncertainty. The *roughness* measures both, and is about the relative error left in the spread:
+
+    |k3 - 3 v^2| / v  x  the sum's share in the variance of the indicator
+
+The sum is divided by its mean, v is its variance, and k3 its third cumulant. Totals are matched
+where that is under 0.02. In a bootstrap's predictions 0.3 will do, since a small error enters an
+MSE only through its square. A draw of A_d also takes its logit as normal given the effect, which is
+safe while its variance is under 0.05. Matching costs about as much as drawing 10 units, plus 2 for
+each of up to 50 cells.
 """
 
 from __future__ import annotations

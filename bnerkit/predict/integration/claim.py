@@ -2,6 +2,10 @@
 
 Integration takes the noise of an area's own units to be small and nearly normal. That needs many
 units, and the more so the more skewed they are.
+
+A rare event, or a quantile far out, is skewed too. With unit weights, the number that counts is
+that of equal units that would be as noisy. A prediction inside the bootstrap needs fewer, since a
+small error enters an MSE only through its square.
 """
 
 from __future__ import annotations

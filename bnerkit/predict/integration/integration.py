@@ -13,7 +13,7 @@ from typing_extensions import override
 from ...core.arrays import CHUNK, Array, quotient, spans
 from ...core.effects import Effects
 from ...core.laws import Law, Units
-from ...core.noise import Balanced, Streams
+from ...core.noise import Balanced, Even, Streams
 from ...data.census import Census
 from ...running import stream
 from ..draws import within_range
@@ -100,7 +100,8 @@ class Integration(Route):
         Many coarse integrals give the part that is due to the effects, unless its ``spread`` is
         wanted only roughly. A few fine ones correct them, and measure the units' own noise.
         """
-        streams = Streams([stream(0, 1)])
+        # A few far residuals make much of the noise, so each must be drawn its due number of times.
+        streams = (Streams if self._reference.residuals is None else Even)([stream(0, 1)])
         count = _afford(2 * self.work, _FINE_DRAWS, _FINE_DRAWS * (16 if spread else 1), _UNITS)
         few = self.at_points(batch, count)
         values, _, noise = self.evaluate(few, self.fine, streams, noisy=True)
