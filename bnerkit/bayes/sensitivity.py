@@ -64,9 +64,8 @@ def reasonable_alternatives(priors: Priors, model: Model) -> dict[str, Priors]:
     for eta in (0.5, 4.0) if len(model.responses) == 2 else ():
         # A correlation that is fixed at zero stays so.
         free = [x for n in level_names(model) if getattr(priors, x := f"rho_{n}") != 0]
-        alternatives[f"LKJ({eta:g}) correlations"] = replace(
-            priors, **dict.fromkeys(free, LKJ(eta))
-        )
+        changes: dict[str, Any] = dict.fromkeys(free, LKJ(eta))
+        alternatives[f"LKJ({eta:g}) correlations"] = replace(priors, **changes)
     return {name: other for name, other in alternatives.items() if other != priors}
 
 
