@@ -26,6 +26,7 @@ T = TypeVar("T")
 _USUAL_DRAWS, _FEWEST_TO_THIN = 200, 20
 _STRATIFIED = (8, 16, 32, 64)
 _NOISE = 0.025  # of a replicate's prediction, as a share of the predictive variance
+_NOISE_OF_SPREAD = 0.12  # the variance of the log of its standard deviation
 
 
 class Effort(NamedTuple):
@@ -107,13 +108,18 @@ def draws_needed(route: Route, reference: Batch) -> int:
     """Return the fewest stratified draws whose mean has little noise, by trying them.
 
     That noise adds to a replicate's squared error. It depends on the law, the indicators and the
-    areas' sizes: a law's own random numbers, for one, are not stratified at all.
+    areas' sizes: a law's own random numbers, for one, are not stratified at all. Under very heavy
+    tails a few draws also miss the spread, by which errors are divided, and so widen the intervals.
     """
     repeats, random = max(4, 48 // len(route.census.labels)), Streams([stream(0, 3)])
     for route.stratified in _STRATIFIED[:-1]:
         trials = route.moments(reference.repeat(repeats), random, Effort(_USUAL_DRAWS))
         noise = np.nan_to_num(quotient(trials[0].var(0, ddof=1), trials[1].mean(0)))
-        if noise.mean(0).max() < _NOISE:
+        of_spread = np.log(np.where(trials[1] > 0, trials[1], np.nan)).var(0, ddof=1) / 4
+        if (
+            noise.mean(0).max() < _NOISE
+            and np.nan_to_num(of_spread).mean(0).max() < _NOISE_OF_SPREAD
+        ):
             return route.stratified
     return _STRATIFIED[-1]
 

@@ -1,5 +1,6 @@
 """Large areas that cannot be integrated are subsampled: against formulas, and every unit."""
 
+import warnings
 from dataclasses import dataclass
 from types import SimpleNamespace
 
@@ -147,3 +148,20 @@ def test_a_replicate_takes_more_draws_if_they_cannot_be_stratified(fit, populati
         return quick.units_for_moments(200) / quick.units
 
     assert draws(fit) <= 32 < draws(fit.with_law(OwnLaw))
+
+
+def test_a_replicate_takes_more_draws_if_a_few_would_miss_the_spread(monkeypatch):
+    monkeypatch.setattr("bnerkit.predict.routes._NOISE", np.inf)  # leaves that reason alone
+
+    def draws(sd):
+        rng, unit = np.random.default_rng(1), np.arange(3000)
+        units = pd.DataFrame({"area": unit // 100})
+        z = rng.lognormal(0, sd, 3000) * (rng.random(3000) < 0.7)
+        model = bk.Model("z ~ 1", units.assign(z=z)[unit % 100 < 20], domain="area", zeros=True)
+        census = join(model, bk.Population(units)).census
+        batch = bk.fit_reml(model)._inference.typical(census)
+        quick = Predictor(census, resolve_indicators(None, model), batch).for_replicates()
+        return quick.units_for_moments(200) / quick.units
+
+    with warnings.catch_warnings(action="ignore", category=bk.BoundaryWarning):
+        assert draws(0.5) <= 16 < draws(2.5)
