@@ -3,7 +3,7 @@
 Given the effects, an indicator of an area's distribution is nearly that of a few thousand of its
 units. Their noise is not the area's own, though. So each draw takes two *halves*, picked apart:
 their mean is the value, and their difference shows the noise that `Excess` takes out afterwards.
-Two smaller subsamples show the noise of independent units, which is scaled to the area's size.
+Two draws of a smaller one show independent units' noise, which is scaled to the area's size.
 """
 
 from __future__ import annotations
@@ -133,7 +133,8 @@ class Subsample(Route):
         # If the effects hardly matter, that is all noise. The same units in each draw show so.
         some, seed = points.take(slice(_PER_PICK)), int(streams.generators[0].integers(2**63))
         alike = Streams([stream(seed) for _ in range(len(some))])
-        bound = 10 * self._simulate(some, alike, scale / _INDEPENDENT).var(0)
+        few = self._picked(scale / _INDEPENDENT, alike.generators[0])
+        bound = 10 * few.draw(some, alike).var(0)
         return mean, np.fmin(of_effects, bound) + (real**2).mean(0)
 
     @override
@@ -148,19 +149,20 @@ class Subsample(Route):
         self, batch: Batch, streams: Streams, advance: Advance = None, scale: float = 1
     ) -> tuple[Array, Array]:
         """Return the halves ``(2, b, A, I)`` of a `settled` batch, and the noise of a real area."""
-        found, random = [], streams.generators[:1]
-        kinds = [(Even(random), scale / 2), (Streams(random), scale / _INDEPENDENT)]
+        found, random, few = [], streams.generators[:1], scale / _INDEPENDENT
         for some in map(batch.take, spans(len(batch), _PER_PICK)):
-            found.append([self._simulate(some, *kind, advance) for kind in kinds for _ in range(2)])
+            halves = [self._picked(scale / 2, random[0]) for _ in range(2)]
+            # A real area's covariates are fixed, so its noise is that of the same units, redrawn.
+            again = self._picked(few, random[0])
+            drawn = [half.draw(some, Even(random), advance) for half in halves]
+            found.append(drawn + [again.draw(some, Streams(random), advance) for _ in range(2)])
         values: Array = np.concatenate(found, axis=1)
-        ratio = np.ceil(self._sizes * kinds[1][1]) / self.census.sizes
+        ratio = np.ceil(self._sizes * few) / self.census.sizes
         return values[:2], np.nan_to_num(values[2] - values[3]) * np.sqrt(ratio / 2)[:, None]
 
-    def _simulate(
-        self, batch: Batch, streams: Streams, share: float, advance: Advance = None
-    ) -> Array:
-        picked = self._pick(np.ceil(self._sizes * share).astype(int), streams.generators[0])
-        return Simulation(picked, self.indicators).draw(batch, streams, advance)
+    def _picked(self, share: float, random: np.random.Generator) -> Simulation:
+        picked = self._pick(np.ceil(self._sizes * share).astype(int), random)
+        return Simulation(picked, self.indicators)
 
     def _pick(self, sizes: Array, random: np.random.Generator) -> Census:
         """Return a systematic sample of the units, as a census whose domains are the groups."""

@@ -181,10 +181,11 @@ def test_points_that_stand_for_normals():
     random = [np.random.default_rng(0)]
     strata = np.sort(special.ndtr(Stratified(random).normal(16, 300, 2)), axis=0) * 16 // 1
     assert (strata == np.arange(16)[:, None, None]).all()
-    balanced = Balanced([np.random.default_rng(1)])
+    balanced = Balanced(random)
     points = np.concatenate([balanced.normal(512, 5, size) for size in (2, 1, 2)], axis=-1)
     assert_allclose(np.einsum("ldi,ldj->dij", points, points) / 512, [np.eye(5)] * 5, atol=1e-12)
-    assert_allclose((points**4).mean(0), 3, atol=0.15)
+    # Taking out each earlier column moves a fourth moment by about 4 sqrt(15) / 256.
+    assert (np.abs((points**4).mean(0) - 3) < 0.02 + 3 * 0.06 * np.sqrt(np.arange(5))).all()
 
 
 def test_a_ratio_to_a_fifth_of_zeros_is_refused(billions):
