@@ -185,7 +185,7 @@ class LikelihoodFit(Fit):
         """Return how far leaving out each domain, or each unit, moves the estimates.
 
         The coefficients' change is exact at the fitted variances, and theirs is one scoring step.
-        The most influential cases, for which one step is least enough, are refitted.
+        The most influential cases, for which one step falls short, are refitted.
 
         Parameters
         ----------
