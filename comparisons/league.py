@@ -25,6 +25,8 @@ import bnerkit as bk
 
 ORDER = ["direct", "greg", "synthetic", "fay-herriot", "baseline", "ebp", "boosted"]
 BAYESIAN = ["bayes", "flexible"]
+# Take the least excess MSE; or keep the EBP, unless cross-validation's verdict on it is "worse".
+RULES = ["chosen", "ebp_unless_worse"]
 KEYS = ["population", "design", "indicator", "method"]
 
 
@@ -39,30 +41,30 @@ def quick_methods(design, bootstrap):
 
 
 def choice(design, model, population, rng, indicators):
-    """Return, in place of an estimate, the position of the method that cross-validation picks."""
+    """Return the position of the method that each rule picks, as the estimate of one domain."""
     methods = quick_methods(design, 0)
     # This is the baseline's fit, and statsmodels takes far longer to find it.
     methods["baseline"] = bk.Method("ebp", fit=methods["baseline"].fit | {"correlated": False})
-    best = bk.cross_validate(methods, model, population, indicators=indicators[:-1], rng=rng).best
-    picks = best.map(ORDER.index).reset_index(name="estimate")
-    return picks.merge(pd.DataFrame({"domain": model.sizes.index[:1]}), how="cross")
+    found = bk.cross_validate(methods, model, population, indicators=indicators[:-1], rng=rng)
+    ebp = found.table.query("method == 'ebp'").set_index("indicator")
+    picks = [found.best, found.best.where(ebp["excess_mse"] > 2 * ebp["se"], "ebp")]
+    by_rule = pd.concat(picks, keys=model.sizes.index[:2], names=["domain"])
+    return by_rule.map(ORDER.index).reset_index(name="estimate")
 
 
 def without_bayes(name, design):
     methods = quick_methods(design, 9 if args.quick else 99) | {"choice": partial(choice, design)}
     study = run_case(name, FRAMES[name], design, methods, 100, args)
     rows, keys = study.replicates, ["replicate", "indicator"]
-    picks = rows.query("method == 'choice'").groupby(keys)["estimate"].first().dropna()
-    picked = rows.merge(picks.map(lambda k: ORDER[int(k)]).reset_index(name="method"))
-    chosen = error_ratios(
-        pd.concat([picked.assign(method="chosen"), rows.query("method == 'ebp'")])
-    )
-    shares = (
-        picked.drop_duplicates(keys).groupby("indicator")["method"].value_counts(normalize=True)
-    )
+    picks = rows.query("method == 'choice'").dropna(subset="estimate").sort_values("domain")
+    picks = picks.assign(method=[ORDER[int(k)] for k in picks["estimate"]]).groupby(keys)
+    by_rule = {rule: picks.nth(k)[[*keys, "method"]] for k, rule in enumerate(RULES)}
+    picked = [rows.merge(x).assign(method=rule) for rule, x in by_rule.items()]
+    errors = error_ratios(pd.concat([*picked, rows.query("method == 'ebp'")]))
+    shares = by_rule["chosen"].groupby("indicator")["method"].value_counts(normalize=True)
     table = against_ebp(study).query("method != 'choice'").dropna(subset="over_ebp")
     table = table.merge((100 * shares).reset_index(name="picked"), how="left")
-    return pd.concat([table, chosen.query("method == 'chosen'")])
+    return pd.concat([table, errors.query("method != 'ebp'")])
 
 
 def bayesian(method, name, design):
@@ -82,7 +84,7 @@ def verdicts(table):
     errors = table.pivot(index=KEYS[:3], columns="method", values="over_ebp")
     coverage = table.pivot_table("coverage", KEYS[:2], "method")
     judged = errors.dropna(subset="chosen")
-    over_best = judged[["chosen", "ebp"]].div(judged[ORDER].min(axis=1), axis=0).groupby(KEYS[:2])
+    over_best = judged[[*RULES, "ebp"]].div(judged[ORDER].min(axis=1), axis=0).groupby(KEYS[:2])
     found = coverage[["fay-herriot", "greg", "boosted"]].add_suffix("_coverage")
     found["fay-herriot_over_direct"] = (
         (errors["fay-herriot"] / errors["direct"]).groupby(KEYS[:2]).mean()
@@ -141,7 +143,7 @@ def with_rows(table, rows):
     table = pd.concat([table, rows]).drop_duplicates(KEYS, keep="last")
     usual = ["Vietnam", "Pakistan", "Chem97", "US households", "simple", "combined"]
     usual += ["mean_food", "mean_chemistry", "mean_nonfood", "mean_gcse", "mean_of_ratios"]
-    usual += ["ratio_of_means", "head_count", "gini", *ORDER, *BAYESIAN, "chosen"]
+    usual += ["ratio_of_means", "head_count", "gini", *ORDER, *BAYESIAN, *RULES]
     return table.sort_values(KEYS, key=lambda x: x.map(usual.index)).set_index(KEYS).reset_index()
 
 
