@@ -84,6 +84,11 @@ class Effects(Batched):
         """Keep some domains, in the given order."""
         return self.with_domains(self.mean[:, domains], self.cov[:, domains])
 
+    def of_response(self, k: int) -> Self:
+        """Keep response ``k`` alone, and the domains' level."""
+        one = slice(k, k + 1)
+        return self.of(self.mean[..., one], self.cov[..., one, one])
+
     def repeat(self, times: int) -> Self:
         """Repeat a batch of one."""
         mean = np.broadcast_to(self.mean, (times, *self.mean.shape[1:]))

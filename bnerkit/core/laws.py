@@ -16,7 +16,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from typing_extensions import override
 
-from .arrays import Array
+from .arrays import Array, run_starts
 from .batches import Batched, PerMember
 from .effects import Effects
 from .levels import Level
@@ -48,6 +48,18 @@ class Units:
     def by_unit(self, values: Array, axis: int = -1) -> Array:
         """Give each unit its row's value."""
         return values if self.repeats is None else np.repeat(values, self.repeats, axis=axis)
+
+    def _by_row(self, of_groups: Array) -> Array:
+        """Give each row its group's value, along the last axis."""
+        groups, lengths = self._runs
+        if 8 * len(groups) > len(self.group):
+            return of_groups.take(self.group, axis=-1)
+        return of_groups.take(groups, axis=-1).repeat(lengths, axis=-1)  # thrice as quick
+
+    @cached_property
+    def _runs(self) -> tuple[Array, Array]:
+        starts = run_starts(self.group)
+        return self.group[starts], np.diff(starts, append=len(self.group))
 
 
 class Law(Batched, ABC):
@@ -92,6 +104,10 @@ class Law(Batched, ABC):
     def error_cov(self, units: Units) -> Array | None:
         """Offer the units' error covariances ``(b, n or 1, K, K)``, to predict a missing half."""
         return None
+
+    def _of_response(self, k: int) -> Law | None:
+        """Offer the law of response ``k`` alone, given the effects, to save drawing the other."""
+        return None if (law := self.normal()) is None else law._of_response(k)
 
     @property
     def zeros(self) -> tuple[int, ...]:
@@ -159,6 +175,10 @@ class Errors(Batched):
         """Add these errors to a `Density` that has normal ones; None if theirs is not known."""
         return density if self.is_normal else None
 
+    def of_response(self, k: int) -> Errors | None:
+        """Return the errors of response ``k`` alone, if their shape is known."""
+        return Errors(self.cov[:, k : k + 1, k : k + 1]) if self.is_normal else None
+
     def cov_of(self, units: Units) -> Array:
         """Return each unit's covariance, ``(b, n or 1, K, K)``."""
         return self.cov[:, None]
@@ -207,7 +227,7 @@ class NestedErrorLaw(Law):
         variance left. Before `draw_effects`, their conditional mean stands in for them.
         """
         # Each response lies whole in memory, where the transformations are quickest.
-        centre = transpose(self.effects.mean).take(units.group, axis=-1)
+        centre = units._by_row(transpose(self.effects.mean))
         centre += np.swapaxes(self.fixed_part(units.x), 0, 1)
         return transpose(units.by_unit(centre))
 
@@ -221,11 +241,11 @@ class NestedErrorLaw(Law):
         """Each response's beta, ``(K, b, p)``, with zeros for the terms of the other."""
         return np.stack([self.beta * (self.owner == k) for k in range(self.owner[-1] + 1)])
 
-    def response(self, k: int) -> NestedErrorLaw:
-        """Return the law of response ``k`` alone, for normal errors and one level of effects."""
-        one, effects = slice(k, k + 1), self.effects
-        effects = Effects.of(effects.mean[..., one], effects.cov[..., one, one])
-        errors = Errors(self.errors.cov[:, one, one])
+    @override
+    def _of_response(self, k: int) -> NestedErrorLaw | None:
+        if not self._draws_as_written or (errors := self.errors.of_response(k)) is None:
+            return None
+        effects = self.effects.of_response(k)
         return NestedErrorLaw(self.coefficients[k], 0 * self.owner, effects, errors)
 
     @override

@@ -32,6 +32,16 @@ class Residuals(Errors):
     def describe(self, density: Density) -> Density:
         return replace(density, residuals=(self.pool[0], self.chances[0]))
 
+    @override
+    def of_response(self, k: int) -> Errors | None:
+        if len(self.cov) > len(self.pool):  # each member would need a pool of its own
+            return None
+        cov = self.cov[:, k : k + 1, k : k + 1]
+        pool = self.pool @ quotient(self._factor[:, k, :, None], np.sqrt(cov))
+        # In ascending order, stratifying their positions stratifies them best.
+        pool, chances = _in_order(pool, self.chances, np.argsort(pool[..., 0], axis=1))
+        return Residuals(cov, pool=pool, chances=chances)
+
     @cached_property
     def _equally_likely(self) -> bool:
         return bool((self.chances == self.chances[:, :1]).all())
@@ -72,13 +82,16 @@ class ResidualShape(Extension):
         # A replicate with too few pairs must not make LAPACK raise for all.
         cov += diagonal_matrix(1e-12 * diagonal(cov) + 1e-300)
         pool = transpose(np.linalg.solve(np.linalg.cholesky(cov), transpose(residuals)))
-        order = _along_a_curve(pool)
-        chances = np.take_along_axis(np.broadcast_to(chances, order.shape), order, 1)
-        return cls(np.take_along_axis(pool, order[..., None], 1), chances)
+        return cls(*_in_order(pool, chances, _along_a_curve(pool)))
 
     @override
     def apply(self, law: NestedErrorLaw, sampled: Array) -> Law:
         return replace(law, errors=Residuals(law.errors.cov, pool=self.pool, chances=self.chances))
+
+
+def _in_order(pool: Array, chances: Array, order: Array) -> tuple[Array, Array]:
+    chances = np.take_along_axis(np.broadcast_to(chances, order.shape), order, 1)
+    return np.take_along_axis(pool, order[..., None], 1), chances
 
 
 def _along_a_curve(pool: Array) -> Array:

@@ -63,11 +63,17 @@ class ScaledErrors(Errors):
         return self.common.describe(replace(density, scale=np.exp(self.logs.mean)))
 
     @override
+    def of_response(self, k: int) -> Errors | None:
+        if (common := self.common.of_response(k)) is None:
+            return None
+        return ScaledErrors(common.cov, common=common, logs=self.logs.of_response(k))
+
+    @override
     def cov_of(self, units: Units) -> Array:
         return self.common.cov_of(units) * _outer(self._scale_of(units))
 
     def _scale_of(self, units: Units) -> Array:
-        by_row = np.exp(transpose(self.logs.mean)).take(units.group, axis=-1)
+        by_row = units._by_row(np.exp(transpose(self.logs.mean)))
         return transpose(units.by_unit(by_row))
 
 

@@ -7,7 +7,6 @@ from functools import partial
 
 import numpy as np
 from numpy.polynomial.polynomial import polyder, polyfit, polyval
-from scipy.optimize.elementwise import find_minimum
 
 from ..core.arrays import Array, quotient
 from ..core.likelihood import Likelihood
@@ -73,17 +72,16 @@ def _deviance(
     normalise = (type(family) if quick else Transform)._normalised
     # With a Jacobian of 1, restricted likelihoods of different candidates are comparable.
     # Format 1 checkpoints hash a fit's choice, so only replicates may round it otherwise.
-    normalised = [
-        normalise(family._candidate(position, _shown(z[member])), z[member])
-        for position, member in zip(_fold(positions), members.astype(int), strict=True)
-    ]
+    normalised = normalise(family, _fold(positions), z, members.astype(int))
     with np.errstate(all="ignore"):
-        candidates = likelihood.of_responses(np.array(normalised)[..., None])
+        candidates = likelihood.of_responses(normalised[..., None])
         found = maximise(candidates, candidates.moment_start()).deviance
     return np.where(np.isfinite(found), found, 1e300)
 
 
 def _search(deviance: Deviance, members: Array) -> Array:
+    from scipy.optimize.elementwise import find_minimum  # slow to import, and seldom needed
+
     on_grid = [deviance(np.full(len(members), position), members) for position in _GRID]
     best = _GRID[np.argmin(on_grid, axis=0)]
     bracket = (best - _GRID[1], best, best + _GRID[1])
@@ -94,7 +92,8 @@ def _search(deviance: Deviance, members: Array) -> Array:
 def _look_near(deviance: Deviance, position: float, count: int) -> Array:
     """Interpolate the deviance, which is smooth, in a window. NaN if its minimum is not inside."""
     window = np.clip(position, _WINDOW[-1], 1 - _WINDOW[-1]) + _WINDOW
-    values = np.array([deviance(np.full(count, at), np.arange(count)) for at in window])
+    values = deviance(window.repeat(count), np.tile(np.arange(count), len(window)))
+    values = values.reshape(len(window), count)
     usable = (values < 1e300).all(0) & (np.diff(values, 2, 0) > 0).all(0)
     curve = polyfit(_WINDOW, np.where(usable, values - values[2], 0), len(window) - 1)
     grid = np.linspace(_WINDOW[0], _WINDOW[-1], 65)

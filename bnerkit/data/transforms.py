@@ -5,7 +5,6 @@ from __future__ import annotations
 import numbers
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import Any, Literal
 
 import numpy as np
@@ -52,9 +51,16 @@ class Transform(ABC):
         """Do as `forward`, to within rounding."""
         return self.forward(z)
 
-    def _normalised(self, z: Array) -> Array:
-        """Return g(z), scaled so that its Jacobian is 1. NaN is passed over."""
-        return self.forward(z) / np.exp(self.log_jacobian(z[~np.isnan(z)]).mean())
+    def _normalised(self, positions: Array, z: Array, members: Array) -> Array:
+        """Return ``z[members]``, each under its `_candidate`, scaled so that the Jacobian is 1.
+
+        NaN is passed over.
+        """
+        rows = []
+        for position, values in zip(positions, z[members], strict=True):
+            g = self._candidate(position, shown := values[~np.isnan(values)])
+            rows.append(g.forward(values) / np.exp(g.log_jacobian(shown).mean()))
+        return np.array(rows)
 
     def _for_survey(self, z: Array) -> Transform:
         """Fill in any default that depends on the survey's values of the response."""
@@ -175,8 +181,11 @@ class BoxCox(Transform):
         with np.errstate(divide="ignore", over="ignore"):
             np.log1p(z.clip(1e-15 * (power > 0) - 1, np.inf, out=z), out=z)
             np.exp(np.multiply(z, 1 / power, out=z), out=z)
-        z = z - self.shift if self.shift else z[()]
-        return z.clip(-np.inf, self.ceiling) if power < 0 and self.ceiling is not None else z
+        if self.shift:
+            z -= self.shift
+        if power < 0 and self.ceiling is not None:
+            z.clip(-np.inf, self.ceiling, out=z)
+        return z[()]
 
     def log_jacobian(self, z: Array) -> Array:
         """Return (power - 1) log(z + shift)."""
@@ -192,26 +201,18 @@ class BoxCox(Transform):
         return self.power == "auto"
 
     def _candidate(self, position: float, z: Array) -> Transform:
-        is_hashable = isinstance(self.bounds, tuple)
-        return (_at_position if is_hashable else _at_position.__wrapped__)(self, float(position))
+        return replace(self, power=float(np.interp(position, (0, 1), self.bounds)))
 
     def _position(self, z: Array) -> float:
         return float(np.interp(_known(self.power), self.bounds, (0, 1)))
 
     def _quick_forward(self, z: Array) -> Array:
-        return self._of_logs(np.log(z + self.shift))
+        return _box_cox(np.log(z + self.shift), _known(self.power))
 
-    def _normalised(self, z: Array) -> Array:
-        logs = np.log(z + self.shift)
-        centre = np.nanmean(logs) if np.isnan(mean := logs.mean()) else mean
-        return self._of_logs(logs) / np.exp((_known(self.power) - 1) * centre)
-
-    def _of_logs(self, logs: Array) -> Array:
-        # NumPy's exponential is several times as quick as SciPy's transformation.
-        power = _known(self.power)
-        if abs(power) < 1e-3:
-            return np.expm1(power * logs) / power if power else logs
-        return (np.exp(power * logs) - 1) * (1 / power)
+    def _normalised(self, positions: Array, z: Array, members: Array) -> Array:
+        logs, power = np.log(z + self.shift), np.interp(positions, (0, 1), self.bounds)[:, None]
+        centre = np.nanmean(logs, axis=1, keepdims=True)[members]
+        return _box_cox(logs[members], power, np.exp((1 - power) * centre))
 
     @property
     def _has_pole(self) -> bool:
@@ -239,9 +240,13 @@ class BoxCox(Transform):
         return f"Box-Cox, power {_shown(self.power)}{shift}"
 
 
-@lru_cache(maxsize=16)  # every replicate tries the same few
-def _at_position(family: BoxCox, position: float) -> BoxCox:
-    return replace(family, power=float(np.interp(position, (0, 1), family.bounds)))
+def _box_cox(logs: Array, power: Array | float, factor: Array | float = 1.0) -> Array:
+    """Transform ``logs`` in place, times a ``factor``, several times as quickly as SciPy."""
+    power = np.where(power == 0, 1e-30, power)  # which gives the log, to the last digit
+    logs *= power
+    np.expm1(logs, out=logs)
+    logs *= factor / power
+    return logs
 
 
 def resolve_transforms(transform: Any, responses: int) -> tuple[Transform, ...]:

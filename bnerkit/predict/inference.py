@@ -45,6 +45,11 @@ class Batch(Batched):
         assert law is not None
         return law
 
+    @override
+    def take(self, index: slice | Array) -> Self:
+        is_whole = isinstance(index, slice) and index == slice(0, len(self))
+        return self if is_whole else super().take(index)  # which would forget what is cached
+
     def repeat(self, times: int) -> Batch:
         """Repeat a batch of one."""
         return replace(self, law=self.law.repeat(times))
@@ -55,9 +60,9 @@ class Batch(Batched):
 
     def of_response(self, k: int | None) -> Batch:
         """Keep response ``k`` alone, if the law allows. Its effects must have been drawn."""
-        if k is None or (normal := self.law.normal()) is None:
+        if k is None or (law := self.law._of_response(k)) is None:
             return self
-        return replace(self, law=normal.response(k), transforms=self.transforms[k : k + 1])
+        return replace(self, law=law, transforms=self.transforms[k : k + 1])
 
     def responses(self, y: Array) -> list[Array]:
         """Undo the transformations of drawn y ``(..., K)``, and return each response."""

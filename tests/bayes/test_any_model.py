@@ -53,6 +53,8 @@ def assert_agree(found, expected, further_noise=0):
     [
         {"indicators": [*READY, *CUSTOM]},
         {"indicators": LINES},
+        {"indicators": ["mean_food", bk.gini("food")]},
+        {"indicators": ["mean_other", bk.gini("other")]},
         {"indicators": READY, "groups": ["area", "sex"]},
         {"groups": "sex", "indicators": READY},
         {"unit_weights": "size", "benchmark": {"mean_food": 7.0}},
@@ -63,6 +65,8 @@ def assert_agree(found, expected, further_noise=0):
     ids=[
         "indicators",
         "lines",
+        "first response alone",
+        "second response alone",
         "subgroups",
         "across",
         "benchmark",

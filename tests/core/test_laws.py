@@ -7,7 +7,8 @@ from bnerkit.core import noise
 from bnerkit.core.effects import Effects
 from bnerkit.core.laws import Errors, NestedErrorLaw, Units
 from bnerkit.core.levels import Level
-from bnerkit.core.residuals import choose
+from bnerkit.core.residuals import Residuals, choose
+from bnerkit.core.scales import LogScales, ScaledErrors
 from tests import designs
 
 
@@ -33,3 +34,20 @@ def test_choose_draws_what_numpy_does(size):
     chances /= chances.sum()
     ours = choose(chances, np.random.default_rng(1).random(size))
     assert (ours == np.random.default_rng(1).choice(50, size, p=chances)).all()
+
+
+@pytest.mark.parametrize("k", [0, 1])
+@pytest.mark.parametrize("equal", [True, False])
+def test_one_response_alone_takes_the_values_that_it_does_beside_the_other(k, equal):
+    rng, cov = np.random.default_rng(2), np.array(designs.COV_E)[None]
+    pool, chances = rng.normal(size=(1, 5, 2)), np.full((1, 5), 0.2)
+    chances = chances if equal else rng.dirichlet(np.full(5, 4), 1)
+    logs = LogScales.of(rng.normal(size=(1, 2, 2)), np.zeros((1, 2, 2, 2)))
+    errors = ScaledErrors(cov, common=Residuals(cov, pool=pool, chances=chances), logs=logs)
+    effects = Effects.of(rng.normal(size=(1, 2, 2)), np.zeros((1, 2, 2, 2)))
+    law = NestedErrorLaw(np.array([[1.0, 2.0]]), np.arange(2), effects, errors)
+    units, streams = Units(np.ones((20_000, 2)), np.ones(20_000, int)), noise.Streams([rng])
+    both, alone = (x.draw_units(units, streams)[0] for x in (law, law._of_response(k)))
+    expected, found = (np.unique(x.round(9), return_counts=True) for x in (both[:, k], alone))
+    np.testing.assert_allclose(found[0], expected[0])
+    assert (abs(found[1] - expected[1]) < 4 * np.sqrt(found[1] + expected[1])).all()

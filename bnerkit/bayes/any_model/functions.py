@@ -59,8 +59,8 @@ class Functions:
             [x.get_value() for x in built.data],
             {x: int(length.get_value()) for x, length in lengths.items() if x != "unit"},
         )
-        self._graphs: dict[str, tuple[list[Any], list[Any]]] = {}
-        self._compiled: dict[str, Any] = {}
+        self._graphs: dict[Any, tuple[list[Any], list[Any]]] = {}
+        self._compiled: dict[Any, Any] = {}
         self._names, self._lengths = list(free), list(lengths)
 
         given = [*free.values(), *built.data, *lengths.values()]
@@ -73,7 +73,9 @@ class Functions:
         for rv, value in values.items():
             others = {x: v for x, v in values.items() if x is not rv}
             terms += [*_cut([rv], inputs | others), value]
-        self._graphs["draw"] = list(inputs.values()), _cut(observed, inputs)
+        drawn = _cut(observed, inputs)
+        self._graphs["draw", None] = list(inputs.values()), drawn
+        self._graphs |= {("draw", k): (list(inputs.values()), [x]) for k, x in enumerate(drawn)}
         self._graphs["density"] = list(inputs.values()), terms
         self._common = [x for x in free if not any(x in axes for axes in self.axes.values())]
         for level, axes in self.axes.items():
@@ -92,10 +94,12 @@ class Functions:
         )
         return Values({name: draws[name] for name in self._common}, *levels)
 
-    def draw(self, values: Sequence[Values], rows: Rows, seed: int) -> Array:
-        """Draw y ``(len(values), n, K)``."""
-        y = np.empty((len(self._graphs["draw"][1]), len(values), len(rows.arrays[0])))
-        with self._function("draw", seed) as function:
+    def draw(
+        self, values: Sequence[Values], rows: Rows, seed: int, only: int | None = None
+    ) -> Array:
+        """Draw y ``(len(values), n, K)``, or ``only`` one response and what it depends on."""
+        y = np.empty((len(self._graphs["draw", only][1]), len(values), len(rows.arrays[0])))
+        with self._function(("draw", only), seed) as function:
             for member, inputs in enumerate(self._inputs(values, rows)):
                 for k, drawn in enumerate(function(*inputs)):
                     y[k, member] = drawn
@@ -129,7 +133,7 @@ class Functions:
             yield [*map(named.get, self._names), *arrays, *map(lengths.get, self._lengths)]
 
     @contextmanager
-    def _function(self, name: str, seed: int | None = None) -> Iterator[Callable[..., Any]]:
+    def _function(self, name: Any, seed: int | None = None) -> Iterator[Callable[..., Any]]:
         """Lend a function to this thread alone, with its generators started from ``seed``."""
         with as_numpy(), np.errstate(all="ignore"):
             if name not in self._compiled:

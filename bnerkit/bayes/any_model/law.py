@@ -38,6 +38,7 @@ class PymcLaw(Law):
     columns : the further columns that the model reads, by trait.
     domain, cluster : (G,) each group's place in ``values``. A cluster of -1 is yet to be drawn.
     edges : where the effects of each known cluster begin and end. It has one for each copy.
+    only : the one response to draw, or None for all.
     """
 
     functions: Functions
@@ -48,6 +49,7 @@ class PymcLaw(Law):
     domain: Array
     cluster: Array
     edges: Array
+    only: int | None = None
 
     _units_at_once = 8192  # each member costs a call, whose overhead few units would not repay
 
@@ -61,7 +63,7 @@ class PymcLaw(Law):
         columns = [column[trait] for column in self.columns]
         terms = [x[:, self.owner == k] for k in range(self.owner[-1] + 1)]
         if not len(x):
-            return np.empty((len(self), 0, len(terms)))
+            return np.empty((len(self), 0, len(terms) if self.only is None else 1))
         arrays = [*terms, *[np.zeros(len(x))] * len(terms), *columns, self.domain[group]]
         members, lengths = list(map(self.values.take, self.member)), self.functions.survey.lengths
         lengths = lengths | ({"domain": _length(self.values.domain)} if self.values.domain else {})
@@ -74,13 +76,17 @@ class PymcLaw(Law):
             ]
             arrays, lengths["cluster"] = [*arrays, cluster], len(used)
         try:
-            return self.functions.draw(members, Rows(arrays, lengths), _seed(streams))
+            return self.functions.draw(members, Rows(arrays, lengths), _seed(streams), self.only)
         except ValueError as error:
             raise InputError(
                 f"The model cannot draw some units of the population ({str(error).splitlines()[0]})"
                 ". Their covariates may give a parameter an impossible value. Keep it in range "
                 "with a link, such as pm.math.exp for a scale."
             ) from error
+
+    @override
+    def _of_response(self, k: int) -> Self | None:
+        return replace(self, only=k) if self.owner[-1] else None
 
     @override
     def averaged(self) -> Self:
