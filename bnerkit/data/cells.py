@@ -73,9 +73,9 @@ def encode_distinct(model: Model, covariates: pd.DataFrame) -> Array:
 def check_size(model: Model, rows: int) -> None:
     """Refuse more distinct rows than can be held."""
     remedy = (
-        "Only large domains are summarised, and not for a custom non-additive indicator or another "
-        'algorithm than "auto". Round continuous covariates so that rows merge into cells, or '
-        "predict some of the domains at a time."
+        "Only large domains are summarised or sampled, and not for a custom non-additive indicator "
+        'or another algorithm than "auto". Round continuous covariates so that rows merge into '
+        "cells, or predict some of the domains at a time."
     )
     size = rows * len(survey_of(model).regressors.owner)
     limits.check_limit("distinct population rows x terms", size, limits.MATRIX_ENTRIES, remedy)

@@ -192,8 +192,8 @@ def many_covariates(count, rng):
 @pytest.mark.filterwarnings("ignore::bnerkit.errors.DataWarning")
 @pytest.mark.parametrize("unit_weights", [None, "w"])
 def test_stand_ins_serve_the_fit_and_coefficients_far_from_it(unit_weights, monkeypatch):
-    monkeypatch.setattr("bnerkit.predict.integration.claim._WORTH_A_REPLICATE", 0)
     """With 80 rows for 16 terms, beta moves about as far as it ever does."""
+    monkeypatch.setattr("bnerkit.predict.integration.claim._WORTH_A_REPLICATE", 0)
     monkeypatch.setattr(pieces, "ROWS_AT_ONCE", 10_000)
     rng = np.random.default_rng(1)
     survey, frame = (

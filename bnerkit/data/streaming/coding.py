@@ -1,6 +1,7 @@
 """The second pass over a population: its covariates, checked and coded into cells.
 
 Identical rows merge. In a large population, the rows of large domains are summarised by `bins`.
+If too many are left to hold, `thinning` samples them.
 """
 
 from __future__ import annotations
@@ -24,6 +25,7 @@ from ..model import Model, survey_of
 from ..population import Named, Population, counts_of, source_of
 from .bins import Binning, Bins
 from .counting import Entries, distinct_keys
+from .thinning import Thinning
 
 _LARGE_DOMAIN, _LARGE_GROUP = 4000, 1000  # rows; stand-ins would save little below these
 _FEW_PATTERNS = 300  # of covariates in the survey, which leave the population few cells anyway
@@ -76,6 +78,7 @@ class _Coder:
     group: Array | None = None
     binning: Binning | None = None
     sample_marks: Array | None = None
+    thinning: Thinning | None = None
 
     def of_frame(self, frame: pd.DataFrame) -> _Part:
         entry, rows, sampled = self._rows(frame)
@@ -98,6 +101,9 @@ class _Coder:
         if group is not None:
             bins, exact = self._bin(covariates, rows, group[kept])
             covariates, rows = covariates[exact], rows.take(exact)
+        if self.thinning is not None:
+            rows = self.thinning.thinned(cells.encode(self.model, covariates), rows)
+            covariates, rows = covariates[rows.count > 0], rows.take(rows.count > 0)
         covariates, rows = _merged(covariates, rows)
         return _Part([covariates], [rows], [theirs], tally, bins, drawn)
 
@@ -219,12 +225,13 @@ def read_cells(
         linked = [population.id] if sample_rows is not None else []
         columns = [*keys, *survey_of(model).covariates, source.named.size, unit_weights, *linked]
         named = [name for name in columns if name is not None]
-        groups = None
-        by = None if standardised is None or _has_few_patterns(model) else standardised()
-        if by is not None:
-            coder, groups = _with_binning(
-                coder, listed, np.bincount(entry, listed.rows), unit_domain, by, named
-            )
+        groups, sizes = None, np.bincount(entry, listed.rows)
+        if standardised is not None and not _has_few_patterns(model):
+            if (by := standardised()) is not None:
+                coder, groups = _with_binning(coder, listed, sizes, unit_domain, by, named)
+            sizes = sizes if coder.group is None else sizes * (coder.group < 0)
+            by_domain = np.bincount(entries.domain[first], sizes)
+            coder = replace(coder, thinning=Thinning.of(model, by_domain, notes))
         part = listed.passes.total(coder.of_frame, _Merger(model), named, "Reading the population")
         theirs = pd.concat(part.sampled).sort_index()
         if part.bins is not None and coder.binning is not None and groups is not None:
