@@ -46,7 +46,8 @@ class CrossValidation(Printable):
         its standard error ``se``. An excess under twice that is one that the survey cannot tell
         from zero. ``domains`` counts those that it is averaged over.
     best : pandas.Series
-        The method with the least MSE, by indicator.
+        The method with the least MSE, by indicator. With a few dozen domains that is often luck, so
+        keep your usual method unless its excess is over twice its ``se``.
     folds, seed : int
     notes : list of str
     """
