@@ -150,6 +150,12 @@ def test_transformations_invert_and_know_their_jacobian(transform):
     np.testing.assert_allclose(np.exp(transform.log_jacobian(z)), slope, rtol=1e-6)
 
 
+@pytest.mark.parametrize("power", [-1, -0.01, 1e-9, 0.0099, 0.01, 0.3, 2])
+def test_box_cox_inverse_keeps_its_digits_near_the_log(power):
+    y = np.linspace(-0.4, 0.9, 1001)
+    np.testing.assert_allclose(bk.BoxCox(power).inverse(y), special.inv_boxcox(y, power), 1e-13)
+
+
 def test_box_cox_beyond_its_range_is_never_silent(survey, population):
     options = {"indicators": ["mean_food"], "bootstrap": 0, "draws": 5}
     with pytest.warns(bk.DataWarning, match="no finite mean.*stop at"):
