@@ -58,6 +58,7 @@ ELSEWHERE = {
     "bayes.estimates._check_wild_draws",
     "bayes.reading.warn_of_another_likelihood",
     "checks.fits.choice._criteria",
+    "data.streaming.thinning.of",
     "engines.bootstrap_errors._converged",
     "engines.direct.estimator._warn_of_other_readings",
     "engines.direct.sample.warn_of_missing_errors",

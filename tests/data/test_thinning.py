@@ -39,11 +39,20 @@ def test_closed_forms_hardly_move(link, request):
     asked = ["mean_food", "mean_other", "mean_of_ratios", bk.head_count("food", 5)]
     whole = fit.predict(population, indicators=asked, bootstrap=0).table
     request.getfixturevalue("little_room")
-    with pytest.warns(bk.errors.DataWarning, match="2 domains will each be predicted from"):
+    with pytest.warns(bk.errors.DataWarning, match="stands in for them in 2 domains"):
         found = fit.predict(population, indicators=asked, bootstrap=0).table
     assert 0 < (abs(found["estimate"] - whole["estimate"]) / (whole["rmse"] + 1e-9)).max() < 0.02
     assert_allclose(found["rmse"], whole["rmse"], rtol=0.03)
     assert (found[["n", "N"]] == whole[["n", "N"]]).all(axis=None)
+
+
+def test_fewer_domains_at_a_time_are_not_sampled(little_room):
+    fit = bk.fit_reml(model())
+    census = CENSUS.groupby("area").tail(15_000)
+    for areas, sampled in [((1, 2), True), ((1,), False), ((2,), False)]:
+        population = bk.Population(census[census["area"].isin(areas)], id="unit")
+        found = fit.predict(population, indicators="mean_food", bootstrap=0)
+        assert ("systematic sample" in str(found)) == sampled
 
 
 def test_a_law_that_only_draws_is_served_and_a_function_of_whole_areas_is_not(little_room):

@@ -43,9 +43,10 @@ class Thinning:
         if rows.sum() <= room or rows.max() <= kept:
             return None
         warn(
-            f"The population has too many rows to hold, so {counted((rows > kept).sum(), 'domain')}"
-            f" will each be predicted from a systematic sample of {kept:,}. The errors leave out "
-            "the little noise that this adds. To use every row, predict fewer domains at a time.",
+            f"The population has too many rows to hold, so a systematic sample of {kept:,} per "
+            f"domain stands in for them in {counted((rows > kept).sum(), 'domain')}. The errors "
+            "leave out the little noise that this adds. To use every row, predict fewer domains at "
+            "a time.",
             DataWarning,
             notes,
         )
