@@ -14,10 +14,10 @@ FALSE_ALARM = 1e-3
 # With residuals, the stored errors of inequality are themselves up to 4% from a long simulation's.
 LOOSER = {"everything: large/rmse": 1e-4, "residuals: large/rmse": 2e-4}
 # A share of 60 units moves in steps. Its limit may be on one step for all the stored seeds, and on
-# the next for ours, in the cases whose random numbers come in another order.
-LOOSER |= {
-    f"{name}/limits": 1 / 60
-    for name in ("residuals: plug-in", "everything: plug-in", "bayes: clusters")
+# the next for another, as 945b0dd's own is on further seeds. So one step is allowed where random
+# numbers come in another order, and in sampling, whose path turns on the last digit of a gradient.
+STEPPED = {"residuals: plug-in/limits", "everything: plug-in/limits"} | {
+    f"{name}/limits" for name, case in grid.CASES.items() if case.engine == "bayes"
 }
 
 
@@ -32,13 +32,16 @@ def disagreements(name, found):
             failed.append(group)
             continue
         gap, digits, sd = abs(values - mean)[shown], 1e-9 * (1 + abs(mean[shown])), sd[shown]
-        is_random = sd > digits
+        on_a_step = (abs(mean - np.round(60 * mean) / 60)[shown] < 1e-3) & (sd < 1e-3)
+        on_a_step &= f"{name}/{group}" in STEPPED
+        is_random = (sd > digits) & ~on_a_step
         # A new draw, less the mean of the stored ones, over its standard error, is Student's t.
         t = gap[is_random] / (sd[is_random] * np.sqrt(1 + 1 / grid.SEEDS))
         largest = stats.t.isf(FALSE_ALARM / (2 * count), grid.SEEDS - 1)
         # Many small shifts count too: the median of |t| is 0.7, though the figures move together.
         has_drifted = len(t) >= 20 and np.median(t) > 2.5
         allowed = LOOSER.get(f"{name}/{group}", 1e-6) * (1 + abs(mean[shown]))
+        allowed[on_a_step] = 1 / 60 + 1e-3
         if (gap > allowed)[~is_random].any() or (t > largest).any() or has_drifted:
             failed.append(group)
     return failed
@@ -51,7 +54,12 @@ def case(name):
 
 @pytest.mark.parametrize("name", [case(name) for name in grid.CASES])
 def test_the_figures_are_the_released_ones(name):
-    assert not disagreements(name, grid.figures(grid.CASES[name], 0))
+    failed = disagreements(name, grid.figures(grid.CASES[name], 0))
+    if failed and grid.CASES[name].engine == "bayes":
+        # Short chains have heavier tails than Student's, and 945b0dd itself fails up to one seed in
+        # twelve. Another machine takes another path, so only a figure that fails again has moved.
+        failed = set(failed) & set(disagreements(name, grid.figures(grid.CASES[name], 1)))
+    assert not failed
 
 
 @pytest.mark.parametrize(
