@@ -108,6 +108,7 @@ def advantage(page, worse, better, truth, where):
 short_chains = pytest.mark.filterwarnings("ignore::bnerkit.errors.SamplingWarning")
 
 
+@pytest.mark.slow
 @short_chains
 def test_heavy_tails_smooth_the_ordinary_districts_and_keep_the_rich_ones(page):
     heavy, normal = page["heavy"], bk.fit_bayes(page["two_rich"], rng=1)
@@ -117,6 +118,7 @@ def test_heavy_tails_smooth_the_ordinary_districts_and_keep_the_rich_ones(page):
     assert (heavy.random_effects > normal.random_effects)[rich].all(axis=None)
 
 
+@pytest.mark.slow
 @short_chains
 def test_neighbours_beat_independent_effects_where_there_is_no_sample(page):
     independent, spatial = page["fits"].values()
@@ -127,6 +129,7 @@ def test_neighbours_beat_independent_effects_where_there_is_no_sample(page):
         bk.BayesFit.from_idata(page["sloping"], page["idata"])
 
 
+@pytest.mark.slow
 def test_the_fallback_has_the_posterior_of_the_compiled_sampler(monkeypatch, capfd):
     model = synthetic.model(
         synthetic.survey(synthetic.census(sizes=(2,) * 12, theta=(1, 1, 0, 0.2, 0.2, 0))),

@@ -117,6 +117,7 @@ def test_draws_near_the_likelihood_fit_predict_as_it_does():
     assert set(ours.check()["verdict"]) <= {"pass", "skipped"}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bnerkit.errors.SamplingWarning")
 def test_a_sampled_fit_survives_saving(monkeypatch, tmp_path):
     def short_run(built, start, length, seed, talk):

@@ -25,6 +25,7 @@ def row_for(survey, transform, inflation=1):
     return rows[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "transform",
     ["log", "identity", bk.Log(2), bk.BoxCox(-0.5), bk.BoxCox(0.5), ["log", "identity"]],

@@ -194,6 +194,7 @@ def test_ctrl_c_stops_cleanly(files):
     assert child.returncode == 130 and not (files / "e.csv").exists()
 
 
+@pytest.mark.slow
 def test_default_demo_is_the_synthetic_spain(tmp_path):
     result = CliRunner().invoke(app, ["demo", "--out", str(tmp_path / "demo")])
     assert result.exit_code == 0 and "Synthetic Spain" in result.stdout

@@ -33,6 +33,7 @@ def synthetic_households():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "source", ["synthetic", pytest.param("Pakistan", marks=pytest.mark.reference)]
 )

@@ -100,6 +100,7 @@ def test_law_is_the_conditional_normal(covs):
         assert_allclose(shared, cov[c, :, other], atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_optimum_is_no_worse_than_a_general_optimiser(seed):
     covs = [designs.COV_U, designs.COV_C * (seed != 1), designs.COV_E]

@@ -40,6 +40,7 @@ def population(units):
     return publishing.population(units)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bnerkit.SamplingWarning")
 @pytest.mark.parametrize("source", ["direct", "given"])
 @pytest.mark.parametrize("engine", ENGINES)

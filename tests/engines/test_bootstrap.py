@@ -36,6 +36,7 @@ def test_mse_of_a_mean_matches_the_prasad_rao_formula():
     assert g2 + g3 > 8 * mcse
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", ["id", "none"])
 @pytest.mark.parametrize("algorithm", ["auto", "simulate"])
 def test_mse_matches_a_plain_loop_over_populations(link, algorithm, plain_loop):
@@ -164,6 +165,7 @@ def test_progress_goes_to_standard_error_when_asked(fit, population, capsys):
     assert "Bootstrap" in captured.err and not captured.out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", ["box-cox", "shifted-log"])
 @pytest.mark.parametrize("start", [None, 0.0, 1.0])
 def test_a_replicate_chooses_the_transformation_that_a_full_search_does(survey, transform, start):

@@ -79,6 +79,7 @@ def test_levels_that_cannot_be_told_apart_are_refused(data, formula, message):
         designs.model(data, formula)
 
 
+@pytest.mark.slow
 def test_bootstrap_mse_is_that_of_fresh_populations():
     fit = bk.fit_reml(designs.model(SURVEY, "other ~ size"))
     ours = (fit.predict(POPULATION, bootstrap=600, rng=1).errors("mean_other") ** 2).mean(axis=1)

@@ -74,6 +74,7 @@ def test_estimates_match_emdi(emdi_fit, eusilc_population, poverty):
             )
 
 
+@pytest.mark.slow
 def test_unscaled_weights_reproduce_emdis_pseudo_ebp(eusilc_model, eusilc_population, poverty):
     fit = bk.fit_reml(eusilc_model(weights="weight"), weighted="unscaled")
     theirs = poverty("emdi_log_weights_fit").set_index("name")["value"]
@@ -84,6 +85,7 @@ def test_unscaled_weights_reproduce_emdis_pseudo_ebp(eusilc_model, eusilc_popula
     outside.assert_only_noise(errors)
 
 
+@pytest.mark.slow
 def test_unit_weights_reproduce_emdis_pop_weights(eusilc_model, eusilc_population, poverty):
     ours = bk.fit_reml(eusilc_model()).predict(
         eusilc_population, indicators=outside.emdi_indicators(), unit_weights="eqsize", **PLUG_IN

@@ -29,6 +29,7 @@ def test_results_do_not_depend_on_the_order_of_the_rows():
     pd.testing.assert_frame_equal(*tables)
 
 
+@pytest.mark.slow
 def test_summaries_and_the_report_cover_the_options(tmp_path):
     fit = bk.fit_reml(designs.model(responses.survey(BOTH_ZEROS), zeros=True, variance="domain"))
     assert all(

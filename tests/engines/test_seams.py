@@ -46,6 +46,7 @@ def assert_same_within_simulation_error(found, expected, draws=DRAWS):
     assert ratio == pytest.approx(1, abs=4 / np.sqrt(draws))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -55,6 +55,7 @@ def test_box_cox_is_chosen_on_the_positive_part():
     assert ours.power == pytest.approx(theirs.power, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_every_indicator_has_intervals_with_zeros_clusters_and_weights():
     units = responses.with_scales(
         responses.with_zeros(designs.census(domains=30), ["food", "other"])
@@ -114,6 +115,7 @@ def test_a_spike_of_zeros_under_a_shift_is_warned_of(transform):
         designs.model(responses.survey(BOTH_ZEROS), **options)
 
 
+@pytest.mark.slow
 def test_two_zeros_in_one_domain_do_not_run_away():
     units = synthetic.census(sizes=(100,) * 35, sampled=25)
     units.loc[units.index[:2], "food"] = 0

@@ -141,6 +141,7 @@ def long_run_of(name):
     return simulate.draw_many(batch, 2 * DRAWS, streams(1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", THETAS)
 def test_auto_agrees_with_a_long_simulation(name):
     batch, auto, _ = setting(THETAS[name], STANDARD + READY)

@@ -42,6 +42,7 @@ def test_conditional_errors_are_right_for_poor_and_rich_domains(samples):
             assert abs(own.mean() - 1) < 3 * own.std() / np.sqrt(len(own)) < 0.4
 
 
+@pytest.mark.slow
 def test_intervals_of_differences_and_ranks_cover(samples):
     differences, ranks = [], []
     for own, truth in samples:

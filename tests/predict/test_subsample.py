@@ -75,6 +75,7 @@ def billions():
     return cells.reset_index()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", ["paper's", "own", "clusters"])
 def test_billions_of_units_are_not_refused(law, billions):
     fit = large.fit_of(per_cluster=20 if law == "clusters" else None)
@@ -113,6 +114,7 @@ def gini_of_a_billion():
     return found["rmse"].mean() / exact.std()
 
 
+@pytest.mark.slow
 def test_the_subsamples_noise_is_taken_out_of_a_gini_coefficient(monkeypatch):
     assert gini_of_a_billion() == pytest.approx(1, abs=0.07)
     monkeypatch.setattr(Excess, "removed", lambda self, values, centre: values)
