@@ -18,6 +18,7 @@ the tests name. They are third parties', and so are not in the repository.
 
 import gc
 import os
+import sys
 from functools import cache
 from pathlib import Path
 
@@ -44,6 +45,14 @@ def pytest_collection_finish():
     # The libraries' objects live for good, and searching them for garbage again and again is slow.
     gc.freeze()
     gc.set_threshold(50_000)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    """Some tests count the open figures, and any other may have run before them."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(scope="session")
