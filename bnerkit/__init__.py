@@ -23,17 +23,17 @@ inside functions or under ``TYPE_CHECKING``; ``tests/test_architecture.py`` enfo
 An option that many files test for is hard to read, and harder to combine with the next one. So each
 has a home:
 
-    zeros=True             core/hurdle.py, which wraps a law
-    variance=, errors=     core/scales.py and core/residuals.py, which replace its errors
-    missing="keep"         core/pattern_likelihood.py to fit, predict/halves.py to predict
-    cluster=               core/two_level.py to fit, data/clustering.py for the population
-    weighted=              engines/weights.py
-    strata= and the like   data/design.py reads them, engines/direct/variances.py uses them
+    zeros=True             estimation/hurdle.py, which wraps a law
+    variance=, errors=     estimation/scales.py and residuals.py, which replace its errors
+    missing="keep"         estimation/pattern_likelihood.py to fit, predict/halves.py to predict
+    cluster=               estimation/two_level.py to fit, census/clustering.py for the population
+    weighted=              uncertainty/weights.py
+    strata= and the like   survey/design.py reads them, design_based/variances.py uses them
     Population(weights=)   predict/population_error.py
-    benchmark=             engines/benchmarks/benchmark.py
+    benchmark=             uncertainty/benchmarks/benchmark.py
 
 - Only ``bayes`` and ``models`` import PyMC, ArviZ, nutpie or numba, and only
-  ``engines/univariate.py`` imports statsmodels. ``study/methods.py`` knows the leaves by name
+  ``fits/univariate.py`` imports statsmodels. ``study/methods.py`` knows the leaves by name
   alone.
 - Other modules reach a model's arrays through `survey_of`, and a population's through `source_of`.
 - Rows, cells and domains are sorted by content, so the order of the input cannot matter.

@@ -8,14 +8,14 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
+from .census.population import Population, source_of
 from .core.arrays import Array
 from .core.matrices import covariance, root
-from .data.model import Model
-from .data.population import Population, source_of
 from .display import Printable, Summary
 from .errors import InputError, check_count
-from .predict.truth import true_values
+from .results.truth import true_values
 from .running import Seed, entropy, stream
+from .survey.model import Model
 
 __all__ = ["Dataset", "spain", "vietnam", "vietnam_households"]
 

@@ -7,17 +7,17 @@ It works on bnerkit's private arrays, 100 populations at a time, which is far fa
 import numpy as np
 from _published import RATIOS
 
+from bnerkit.census.joining import join
 from bnerkit.core.matrices import covariance
 from bnerkit.core.noise import Streams
-from bnerkit.core.optimiser import refit
 from bnerkit.core.parameters import Parameters
-from bnerkit.data.joining import join
-from bnerkit.data.model import survey_of
-from bnerkit.engines.estimator import Estimator
-from bnerkit.predict.indicators import resolve_indicators
+from bnerkit.estimation.optimiser import refit
+from bnerkit.indicators.base import resolve_indicators
 from bnerkit.predict.inference import Inference
 from bnerkit.predict.predictor import Predictor
 from bnerkit.predict.routes import Effort
+from bnerkit.survey.model import survey_of
+from bnerkit.uncertainty.estimator import Estimator
 
 BLOCK = 100
 

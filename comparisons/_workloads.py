@@ -308,7 +308,7 @@ def any_model(repeats, name, rows):
     import tracemalloc
 
     import bnerkit as bk
-    from bnerkit.bayes import samplers
+    from bnerkit.bayes.sampling import samplers
 
     (survey, frame), draws = synthetic_census(rows, sample=1000), 200
     build = normal_model if name == "normal" else bk.models.flexible

@@ -19,7 +19,7 @@ from _common import arguments, save
 
 import bnerkit as bk
 from bnerkit.bayes.draws import TARGET_ACCEPT
-from bnerkit.bayes.samplers import compile_model
+from bnerkit.bayes.sampling.samplers import compile_model
 from bnerkit.running import one_blas_thread
 
 START = """

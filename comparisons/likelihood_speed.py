@@ -15,9 +15,9 @@ from _common import arguments, save
 from _workloads import best_of
 
 import bnerkit as bk
-from bnerkit.core.optimiser import fit_from_many_starts, refit
-from bnerkit.core.pattern_likelihood import PatternLikelihood
-from bnerkit.data.model import survey_of
+from bnerkit.estimation.optimiser import fit_from_many_starts, refit
+from bnerkit.estimation.pattern_likelihood import PatternLikelihood
+from bnerkit.survey.model import survey_of
 
 
 def fit(likelihood):

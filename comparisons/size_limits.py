@@ -9,7 +9,7 @@ from _common import arguments, save
 from _workloads import peak_megabytes
 
 import bnerkit as bk
-from bnerkit.data.limits import DOMAINS, SURVEY_ROWS, TERMS
+from bnerkit.survey.limits import DOMAINS, SURVEY_ROWS, TERMS
 
 
 def attempt(rows, domains, terms, rng):

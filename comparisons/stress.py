@@ -14,9 +14,9 @@ from joblib import Parallel, delayed
 from scipy.optimize import minimize
 
 import bnerkit as bk
-from bnerkit.checks.fits.optimality import best_of_restarts
 from bnerkit.core.matrices import covariance, root
-from bnerkit.data.model import survey_of
+from bnerkit.survey.model import survey_of
+from bnerkit.validation.optimality import best_of_restarts
 
 
 def awkward_model(rng):

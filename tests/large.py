@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 import bnerkit as bk
-from bnerkit.data.joining import join
-from bnerkit.predict.indicators import resolve_indicators
+from bnerkit.census.joining import join
+from bnerkit.indicators.base import resolve_indicators
 from tests import designs, responses
 
 INDICATORS = [

@@ -13,15 +13,16 @@ PACKAGE = Path(bk.__file__).parent
 LEAVES = ["models", "rivals"]
 # A part may import only from those before it.
 LAYERS = [
-    *["plain", "errors", "settings", "display", "running", "core", "files", "data", "predict"],
-    *["checks.estimates", "engines", "bayes", "checks.fits"],
+    *["plain", "errors", "settings", "display", "running", "core", "estimation", "files"],
+    *["survey", "census", "indicators", "results", "predict", "design_based", "checks"],
+    *["uncertainty", "fits", "bayes", "engines", "validation"],
     *["study", "datasets", "report", "plots", "cli", "__main__", *LEAVES],
 ]
 
 
 def layer_of(module):
-    """Return the position in LAYERS. The two packages that only hold others come first."""
-    if module in ("bnerkit.__init__", "bnerkit.checks.__init__"):
+    """Return the position in LAYERS. The package itself comes first."""
+    if module == "bnerkit.__init__":
         return -1
     (position,) = [
         k for k, part in enumerate(LAYERS) if f"{module}.".startswith(f"bnerkit.{part}.")
@@ -85,9 +86,9 @@ def test_imports_run_one_way_and_heavy_libraries_stay_in_their_engines():
             if top in {"pymc", "pytensor", "arviz", "nutpie", "numba"}:
                 assert module.startswith(("bnerkit.bayes.", "bnerkit.models.")), (module, name)
             if top == "statsmodels":
-                assert module == "bnerkit.engines.univariate"
+                assert module == "bnerkit.fits.univariate"
             if top == "pandas":
-                assert not module.startswith("bnerkit.core."), module
+                assert not module.startswith(("bnerkit.core.", "bnerkit.estimation.")), module
     assert checked > 100
 
 

@@ -15,7 +15,7 @@ import typer
 
 import bnerkit as bk
 from bnerkit.cli import app
-from bnerkit.data import limits
+from bnerkit.survey import limits
 from tests import publishing, synthetic
 
 

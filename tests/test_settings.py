@@ -87,7 +87,7 @@ def test_threads_that_compile_leave_pytensor_as_it_was(monkeypatch):
     import nutpie
 
     from bnerkit.bayes.libraries import pytensor
-    from bnerkit.bayes.samplers import compile_model
+    from bnerkit.bayes.sampling.samplers import compile_model
 
     # Each lingers inside the changed settings, so that the other would come in if it could.
     monkeypatch.setattr(

@@ -13,11 +13,11 @@ import xarray as xr
 from ..core.arrays import Array
 from ..core.matrices import covariance, transpose
 from ..core.parameters import Parameters
-from ..data.keys import joined
-from ..data.labels import match, value_label_hint
-from ..data.model import Model, survey_of
-from ..data.parameters import level_names, zero_labels
 from ..errors import InputError, counted, listing
+from ..survey.keys import joined
+from ..survey.labels import match, value_label_hint
+from ..survey.model import Model, survey_of
+from ..survey.parameters import level_names, zero_labels
 
 SAMPLE = ("chain", "draw")
 LEAST_DRAWS = 10

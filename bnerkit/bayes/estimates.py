@@ -12,18 +12,18 @@ import xarray as xr
 
 from ..core.arrays import Array, spans
 from ..core.noise import Streams
-from ..engines.benchmarks.benchmark import Benchmark
-from ..engines.prediction import Prediction
 from ..errors import InputError, SamplingWarning, listing, warn
+from ..indicators.base import Mean, Ratio
 from ..predict.draws import Drawn, mean_and_variance
-from ..predict.estimates import Estimates
-from ..predict.indicators import Mean, Ratio
 from ..predict.inference import Laws
-from ..predict.intervals import central_quantiles, warn_if_too_few
-from ..predict.joint import whole_population
 from ..predict.problem import Problem
 from ..predict.routes import Route
+from ..results.estimates import Estimates
+from ..results.intervals import central_quantiles, warn_if_too_few
 from ..running import run_tasks, stream
+from ..uncertainty.benchmarks.benchmark import Benchmark
+from ..uncertainty.joint import whole_population
+from ..uncertainty.prediction import Prediction
 from .diagnostics import mean_error
 from .draws import SAMPLE, storable
 

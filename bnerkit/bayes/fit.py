@@ -11,23 +11,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.model import Model, check_model, refuse_options
-from ..data.parameters import variance_labels, zero_labels
-from ..data.population import Population
-from ..engines.benchmarks.benchmark import Benchmark
-from ..engines.estimator import Estimator
-from ..engines.fit import Fit
-from ..engines.prediction import Prediction
+from ..census.population import Population
 from ..errors import (
     InputError,
     check_choice,
     check_count,
     counted,
 )
-from ..predict.estimates import Estimates
-from ..predict.indicators import Indicators
+from ..fits.fit import Fit
+from ..indicators.base import Indicators
 from ..predict.problem import Problem
+from ..results.estimates import Estimates
 from ..running import Seed, entropy, one_blas_thread, stream, wants_progress
+from ..survey.model import Model, check_model, refuse_options
+from ..survey.parameters import variance_labels, zero_labels
+from ..uncertainty.benchmarks.benchmark import Benchmark
+from ..uncertainty.estimator import Estimator
+from ..uncertainty.prediction import Prediction
 from .diagnostics import Health, convergence, convergence_in_blocks, posterior_table
 from .draws import LEAST_DRAWS, Draws, RunLength, by_chain
 from .estimates import BayesEstimates, draw_posterior, summarise_draws
@@ -340,7 +340,7 @@ def sample_fit(
     if talk:
         print(arrays.summary, file=sys.stderr, flush=True)
     # The samplers take seconds to import, so the arguments are checked first.
-    from .sampling import sample_posterior
+    from .sampling.posterior import sample_posterior
 
     notes: list[str] = []
     with one_blas_thread():

@@ -14,10 +14,10 @@ from ..core.effects import Effects
 from ..core.laws import Errors, Units
 from ..core.noise import Streams
 from ..core.parameters import Parameters
-from ..data.model import Model, survey_of
-from ..engines.estimator import Estimator
 from ..errors import DataWarning, InputError, warn
 from ..running import stream
+from ..survey.model import Model, survey_of
+from ..uncertainty.estimator import Estimator
 from .draws import SAMPLE, Draws, by_chain, dataset, storable
 from .inference import inference_from
 from .pointwise import domain_log_likelihood, unit_log_likelihood, unit_log_likelihood_given

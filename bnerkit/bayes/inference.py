@@ -10,22 +10,22 @@ import numpy as np
 import pandas as pd
 from typing_extensions import override
 
+from ..census.census import Census
 from ..core.arrays import Array
 from ..core.batches import PerMember
 from ..core.effects import EffectLevel, Effects
-from ..core.hurdle import Zeros
 from ..core.laws import Extension
 from ..core.matrices import covariance, diagonal
 from ..core.parameters import Parameters
-from ..core.patterns import Patterns
-from ..core.scales import DomainScales, LogScales
-from ..data.census import Census
-from ..data.labels import match
-from ..data.model import Model
-from ..data.survey import Survey
-from ..engines.estimator import Estimator
 from ..errors import DataWarning, InputError, counted, listing, warn
+from ..estimation.hurdle import Zeros
+from ..estimation.patterns import Patterns
+from ..estimation.scales import DomainScales, LogScales
 from ..predict.inference import Adjustment, Batch, Extended, Inference
+from ..survey.labels import match
+from ..survey.model import Model
+from ..survey.survey import Survey
+from ..uncertainty.estimator import Estimator
 from .diagnostics import mean_error
 from .draws import LEAST_DRAWS, Draws, SampledEffects, by_chain
 from .reading import read_effects

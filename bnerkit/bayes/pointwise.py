@@ -13,7 +13,7 @@ from ..core.arrays import Array, sum_runs
 from ..core.matrices import apply, invert
 from ..core.parameters import Parameters
 from ..core.tree import Tree
-from ..data.model import Model, survey_of
+from ..survey.model import Model, survey_of
 
 
 def unit_log_likelihood(model: Model, parameters: Parameters) -> Array:

@@ -13,11 +13,11 @@ from scipy.linalg import block_diag
 from ..core.arrays import Array
 from ..core.matrices import diagonal
 from ..core.statistics import Statistics
-from ..data.model import Model, check_model, survey_of
-from ..data.parameters import level_names
-from ..data.survey import Survey
 from ..display import Summary
 from ..errors import InputError, suggestion
+from ..survey.model import Model, check_model, survey_of
+from ..survey.parameters import level_names
+from ..survey.survey import Survey
 from .draws import Draws
 
 _WIDTH = 10.0  # of the default for the coefficients, in standard deviations of the response

@@ -11,9 +11,9 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..core.matrices import correlation, diagonal
-from ..data.model import Model, survey_of
-from ..data.parameters import level_names
 from ..errors import DataWarning, InputError, listing, warn
+from ..survey.model import Model, survey_of
+from ..survey.parameters import level_names
 from .draws import (
     EXTRA_DIMS,
     LEAST_DRAWS,

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.model import Model, survey_of
-from ..data.parameters import level_names
 from ..errors import InputError
-from ..predict.estimates import Estimates
+from ..results.estimates import Estimates
 from ..running import progress_bar
+from ..survey.model import Model, survey_of
+from ..survey.parameters import level_names
 from .priors import LKJ, HalfT, Priors, residual_spread, resolve_priors
 
 _SAME = "same priors, new draws"

@@ -17,13 +17,13 @@ from scipy.linalg import solve_triangular
 
 from ..core.arrays import Array, spans
 from ..core.matrices import diagonal, invert, lower_triangle, transpose
-from ..core.one_level import OneLevel
-from ..core.optimiser import refit
 from ..core.statistics import Regressors, SizeClasses
-from ..data.model import Model, refuse_options, survey_of
-from ..data.survey import Survey
-from ..engines.estimator import Estimator
 from ..errors import InputError
+from ..estimation.one_level import OneLevel
+from ..estimation.optimiser import refit
+from ..survey.model import Model, refuse_options, survey_of
+from ..survey.survey import Survey
+from ..uncertainty.estimator import Estimator
 from .priors import PriorArrays
 
 

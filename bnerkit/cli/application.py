@@ -256,10 +256,10 @@ def estimate(
     Formulas are run as code. The table goes to standard output, as CSV unless that is a terminal.
     """
     with _plain_messages():
-        from ..data.model import Model
-        from ..engines.weights import weighting_for
-        from ..predict.indicators import columns_read
-        from ..predict.release import check_rules
+        from ..indicators.base import columns_read
+        from ..results.release import check_rules
+        from ..survey.model import Model
+        from ..uncertainty.weights import weighting_for
         from . import commands, inputs
         from .option_values import (
             parse_benchmark,
@@ -432,9 +432,9 @@ def validate(
 ) -> None:
     """Check a REML fit from R, SAS, Stata or any other program. The status is 3 if it fails."""
     with _plain_messages():
-        from ..checks.fits.validate import validate as check
-        from ..data.model import Model
-        from ..engines.likelihood import fit_ml, fit_reml
+        from ..fits.likelihood import fit_ml, fit_reml
+        from ..survey.model import Model
+        from ..validation.validate import validate as check
         from . import inputs
         from .option_values import parse_transform, reading_options
 

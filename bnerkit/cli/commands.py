@@ -16,26 +16,23 @@ from typing import Any
 
 import pandas as pd
 
-from ..data.model import Model, facts_of
-from ..data.population import Population, source_of
+from ..census.population import Population, source_of
 from ..display import table_text
-from ..engines.benchmarks.targets import check_names
-from ..engines.fit import Fit
-from ..engines.weights import Weighted
 from ..errors import InputError, check_choice
 from ..files.paths import as_path, free_name
 from ..files.write import SavedElsewhere, check_destination, csv_text, write_table
-from ..predict.estimates import Estimates, verdict_counts
-from ..predict.indicators import resolve_indicators
+from ..fits.fit import Fit
+from ..indicators.base import resolve_indicators
 from ..predict.problem import Options, with_means
-from ..predict.record import (
+from ..report.comparison import compare
+from ..results.estimates import Estimates, verdict_counts
+from ..results.record import (
     benchmark_lines,
     unsampled_in_words,
     with_meanings,
     with_rules,
     with_section,
 )
-from ..report.comparison import compare
 from ..running import entropy
 from ..study.methods import (
     BOOTSTRAPPED,
@@ -45,6 +42,9 @@ from ..study.methods import (
     options_of,
     run_beside_others,
 )
+from ..survey.model import Model, facts_of
+from ..uncertainty.benchmarks.targets import check_names
+from ..uncertainty.weights import Weighted
 
 METHODS = tuple(name for name in ENGINES if name != "ml")
 

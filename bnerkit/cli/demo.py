@@ -12,8 +12,8 @@ from ..display import table_text
 from ..errors import InputError, check_choice
 from ..files.paths import as_path
 from ..files.write import check_destination, write_table
-from ..predict.estimates import Estimates
 from ..report.comparison import compare
+from ..results.estimates import Estimates
 from .commands import end_with, run_methods, write_file
 
 METHODS = ("ebp", "bayes", "univariate", "direct")

@@ -10,16 +10,16 @@ from typing import Any
 
 import pandas as pd
 
-from ..data.formula_text import alias_columns, check_left_side, split_formula
-from ..data.keys import columns_of
-from ..data.labels import factorise
-from ..data.model import Model, survey_of
-from ..data.population import Population
+from ..census.population import Population
 from ..errors import InputError, held_back, suggestion
 from ..files.paths import as_path
 from ..files.pieces import is_worth_cutting
 from ..files.read import read_table
 from ..files.request import folded
+from ..survey.formula_text import alias_columns, check_left_side, split_formula
+from ..survey.keys import columns_of
+from ..survey.labels import factorise
+from ..survey.model import Model, survey_of
 
 
 def read_columns(

@@ -8,14 +8,14 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..data.keys import as_key, labels_of_rows
-from ..data.transforms import BoxCox, Log, Transform, resolve_transforms
 from ..errors import InputError, listing
 from ..files.read import read_table
-from ..predict import ready
-from ..predict.indicators import Indicator
-from ..predict.release import CV_LIMITS
-from ..predict.thresholds import Relative
+from ..indicators import ready
+from ..indicators.base import Indicator
+from ..indicators.thresholds import Relative
+from ..results.release import CV_LIMITS
+from ..survey.keys import as_key, labels_of_rows
+from ..survey.transforms import BoxCox, Log, Transform, resolve_transforms
 
 _READY: dict[str, tuple[Callable[..., Indicator], list[str]]] = {
     "mean": (ready.mean, ["RESPONSE"]),

@@ -1,1 +1,1 @@
-"""The ways to fit a model: likelihood, Bayes, the univariate baseline and direct estimates."""
+"""Holds only a name that caches on disk refer to: see ``bayes/compiling.py`` in this folder."""

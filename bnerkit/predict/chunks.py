@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
+from ..census.census import Census, unless_shared
 from ..core.arrays import Array, Runs, run_starts
 from ..core.laws import Units
 from ..core.levels import Level
 from ..core.noise import Streams
-from ..data.census import Census, unless_shared
-from .indicators import Additive, NonAdditive
-from .ready import Ranked, in_order
+from ..indicators.base import Additive, NonAdditive
+from ..indicators.ready import Ranked, in_order
 
 _MOST_KEPT = 8_000_000  # numbers in the chunks that are kept from one draw to the next
 

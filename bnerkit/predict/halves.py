@@ -7,8 +7,8 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.laws import Units
 from ..core.matrices import diagonal
-from ..data.transforms import to_model_scale, to_responses
 from ..errors import InputError
+from ..survey.transforms import to_model_scale, to_responses
 from .inference import Batch
 
 

@@ -10,14 +10,14 @@ from typing import Self
 import numpy as np
 from typing_extensions import override
 
+from ..census.census import Census
 from ..core.arrays import Array
 from ..core.batches import Batched, PerMember
 from ..core.effects import Effects
 from ..core.laws import Extension, Law, NestedErrorLaw
-from ..core.likelihood import Given
 from ..core.parameters import Parameters
-from ..data.census import Census
-from ..data.transforms import Transform
+from ..estimation.likelihood import Given
+from ..survey.transforms import Transform
 
 
 @dataclass(frozen=True)

@@ -19,16 +19,16 @@ from dataclasses import dataclass
 import numpy as np
 from typing_extensions import override
 
+from ..census.census import Cells, Census, at, unless_shared
+from ..census.population import are_relative
 from ..core.arrays import Array, quotient, spans
 from ..core.noise import Stratified, Streams
-from ..data.census import Cells, Census, at, unless_shared
-from ..data.keys import number_distinct
-from ..data.population import are_relative
+from ..indicators.base import Indicator, is_quotient, ratio_parts, share
+from ..indicators.ready import Ranked
 from ..running import stream
+from ..survey.keys import number_distinct
 from .conditional import variance_function
-from .indicators import Indicator, is_quotient, ratio_parts, share
 from .inference import Batch
-from .ready import Ranked
 from .simulation import draw_rows
 
 _REPLICATES = 64

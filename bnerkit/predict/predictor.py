@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 from typing_extensions import override
 
+from ..census.census import Census
+from ..census.clustering import with_even_clusters
 from ..core.arrays import Array
 from ..core.noise import Streams
-from ..data.census import Census
-from ..data.clustering import with_even_clusters
+from ..indicators.base import Indicator
 from . import simulation, subsample
 from .closed_forms import exact, matched
 from .draws import Drawn, Excess
-from .indicators import Indicator
 from .inference import Batch
 from .integration import claim as integration
 from .population_error import PopulationError

@@ -10,18 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from ..census.census import Cells, Census
+from ..census.extrapolation import Outside
+from ..census.groups import Groups
+from ..census.joining import join, survey_as_census
+from ..census.population import Population, source_of
 from ..core.arrays import Array
-from ..data.census import Cells, Census
-from ..data.extrapolation import Outside
-from ..data.groups import Groups
-from ..data.joining import join, survey_as_census
-from ..data.model import Model, refuse_options
-from ..data.population import Population, source_of
-from ..data.transforms import Identity
 from ..errors import InputError, check_choice, check_count, check_level, listing
-from ..running import Seed, check_jobs, entropy
-from .closed_forms.exact import are_linear
-from .indicators import (
+from ..indicators.base import (
     Indicator,
     Indicators,
     Mean,
@@ -29,8 +25,18 @@ from .indicators import (
     needs_every_unit,
     resolve_indicators,
 )
+from ..indicators.lines import (
+    SurveyMedians,
+    check_lines,
+    columns_read,
+    informed_by_survey,
+    medians_read,
+)
+from ..running import Seed, check_jobs, entropy
+from ..survey.model import Model, refuse_options
+from ..survey.transforms import Identity
+from .closed_forms.exact import are_linear
 from .inference import Batch, Laws
-from .lines import SurveyMedians, check_lines, columns_read, informed_by_survey, medians_read
 from .population_error import PopulationError, population_error
 from .predictor import ALGORITHMS, Predictor
 from .support import check_support

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
+from ..census.census import Census
 from ..core.arrays import CHUNK, Array, quotient, spans
 from ..core.noise import Stratified, Streams
-from ..data.census import Census
+from ..indicators.base import Indicator, NonAdditive, is_custom
 from ..running import stream
 from .draws import Drawn, mean_and_variance
-from .indicators import Indicator, NonAdditive, is_custom
 from .inference import Batch
 
 Advance: TypeAlias = Callable[[float], None] | None  # moves a progress bar by so many units

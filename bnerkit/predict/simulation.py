@@ -14,17 +14,15 @@ from typing import Self
 import numpy as np
 from typing_extensions import override
 
+from ..census.census import Cells, Census
 from ..core.arrays import CHUNK, Array, spans, sum_by
 from ..core.batches import members
 from ..core.laws import Law, NestedErrorLaw, Units
 from ..core.levels import Level
 from ..core.matrices import apply, root
 from ..core.noise import Stratified, Streams
-from ..data.census import Cells, Census
 from ..errors import InputError, listing
-from .chunks import Chunks
-from .halves import keep_observed_halves
-from .indicators import (
+from ..indicators.base import (
     Additive,
     Indicator,
     Mean,
@@ -35,6 +33,8 @@ from .indicators import (
     ratio,
     share,
 )
+from .chunks import Chunks
+from .halves import keep_observed_halves
 from .inference import Batch
 from .routes import Advance, Part, Route, Task, draws_needed
 

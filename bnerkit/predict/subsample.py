@@ -14,12 +14,12 @@ from dataclasses import replace
 import numpy as np
 from typing_extensions import override
 
+from ..census.census import Census
 from ..core.arrays import Array, quotient, run_starts, spans
 from ..core.noise import Balanced, Even, Streams
-from ..data.census import Census
+from ..indicators.base import Indicator, NonAdditive
 from ..running import stream
 from .draws import Drawn, Excess, where_defined, within_range
-from .indicators import Indicator, NonAdditive
 from .inference import Batch
 from .routes import Advance, Effort, Part, Route, Task
 from .simulation import Simulation

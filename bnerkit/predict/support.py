@@ -8,15 +8,15 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr
 
+from ..census.census import Census
 from ..core.arrays import Array
 from ..core.laws import Law, NestedErrorLaw, Units
 from ..core.noise import Streams
-from ..data.census import Census
-from ..data.model import Model, survey_of
-from ..data.transforms import BoxCox, to_responses
 from ..errors import DataWarning, listing, warn
-from .indicators import Indicator, MeanOfDefinedRatios, MeanOfRatios, is_ratio, responses_read
-from .ready import Gini, HeadCount, PovertyGap, Quantile, RatioAbove
+from ..indicators.base import Indicator, MeanOfDefinedRatios, MeanOfRatios, is_ratio, responses_read
+from ..indicators.ready import Gini, HeadCount, PovertyGap, Quantile, RatioAbove
+from ..survey.model import Model, survey_of
+from ..survey.transforms import BoxCox, to_responses
 
 _UNITS, _CELLS = 50_000, 200_000  # the most that a check looks at
 _IGNORE_THE_TAIL = (

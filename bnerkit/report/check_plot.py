@@ -8,7 +8,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from ..display import number
 from ..errors import InputError
-from ..predict.estimates import Estimates
+from ..results.estimates import Estimates
 from .canvas import GUIDE, MOST_VECTOR_POINTS, choose, heading, panel, plain, say_why_empty
 from .palette import looks
 

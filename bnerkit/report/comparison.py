@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from ..predict.release import CV_LIMITS
+from ..results.release import CV_LIMITS
 from .side_by_side import SideBySide, name_estimates
 
 

@@ -10,9 +10,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from ..data.labels import match
 from ..errors import InputError, check_choice, listing
-from ..predict.estimates import Estimates
+from ..results.estimates import Estimates
+from ..survey.labels import match
 from .canvas import (
     MOST_VECTOR_POINTS,
     as_list,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..predict.estimates import Estimates
+from ..results.estimates import Estimates
 
 _METHODS = {
     "ebp": "Empirical best predictor: a model fitted to the whole survey predicts the units that "

@@ -10,14 +10,14 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from ..data.model import Model, facts_of
 from ..display import in_full, number
-from ..engines.base_fit import BaseFit
-from ..engines.fit import Fit
 from ..files.write import atomic_path, check_destination
-from ..predict.estimates import CHECKS, Estimates
-from ..predict.record import benchmark_lines, unsampled_in_words, versions
-from ..predict.release import flagged
+from ..fits.base_fit import BaseFit
+from ..fits.fit import Fit
+from ..results.estimates import CHECKS, Estimates
+from ..results.record import benchmark_lines, unsampled_in_words, versions
+from ..results.release import flagged
+from ..survey.model import Model, facts_of
 from .method_words import method_in_words
 from .page_figures import Picture, draw_pictures
 from .palette import looks

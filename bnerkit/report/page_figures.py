@@ -12,8 +12,8 @@ import matplotlib.style
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ..engines.fit import Fit
-from ..engines.likelihood import LikelihoodFit
+from ..fits.fit import Fit
+from ..fits.likelihood import LikelihoodFit
 from ..settings import ALONE, filtered
 from . import domain_plots, fit_plots
 from .check_plot import check

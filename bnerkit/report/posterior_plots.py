@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from scipy.interpolate import PchipInterpolator
 
 from ..core.arrays import Array
-from ..data.parameters import variance_labels
-from ..engines.fit import Fit
-from ..engines.likelihood import LikelihoodFit, fit_reml
 from ..errors import InputError
+from ..fits.fit import Fit
+from ..fits.likelihood import LikelihoodFit, fit_reml
+from ..survey.parameters import variance_labels
 from .canvas import choose_several, heading, panels, plain, say_why_empty
 from .palette import RESERVED
 

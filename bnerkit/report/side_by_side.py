@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data import frames
-from ..data.keys import as_key, labels_of_rows, name_of
-from ..data.labels import match
 from ..display import Printable, Summary
 from ..errors import DataWarning, InputError, check_choice, counted, listing, warn
-from ..predict.estimates import Estimates
+from ..results.estimates import Estimates
 from ..study.measures import covers
+from ..survey import frames
+from ..survey.keys import as_key, labels_of_rows, name_of
+from ..survey.labels import match
 
 
 class SideBySide(Printable):

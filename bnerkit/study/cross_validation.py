@@ -11,13 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..census.population import Population, source_of
 from ..core.arrays import Array
-from ..data.keys import columns_of, number_distinct
-from ..data.labels import match
-from ..data.model import Model, survey_of
-from ..data.population import Population, source_of
+from ..design_based.domain_data import DomainData
 from ..display import Printable, Summary
-from ..engines.direct.domain_data import DomainData
 from ..errors import (
     BnerWarning,
     ConvergenceWarning,
@@ -28,9 +25,12 @@ from ..errors import (
     listing,
     warn,
 )
-from ..predict.indicators import Indicators, resolve_indicators
+from ..indicators.base import Indicators, resolve_indicators
 from ..running import Seed, check_jobs, entropy, run_tasks, stream
 from ..settings import filtered
+from ..survey.keys import columns_of, number_distinct
+from ..survey.labels import match
+from ..survey.model import Model, survey_of
 from .methods import WITHOUT_MODEL, Method, resolve_methods, results_of, run_beside_others
 
 _LEAST_DOMAINS = 2

@@ -9,9 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..census.population import Population
 from ..core.arrays import Array
-from ..data import frames
-from ..data.keys import (
+from ..errors import InputError, listing
+from ..indicators.base import Indicators
+from ..results.truth import true_values
+from ..running import Seed, entropy, stream
+from ..survey import frames
+from ..survey.keys import (
     Columns,
     Key,
     as_key,
@@ -20,13 +25,8 @@ from ..data.keys import (
     number_distinct,
     with_joined_index,
 )
-from ..data.labels import match
-from ..data.model import Model, survey_of
-from ..data.population import Population
-from ..errors import InputError, listing
-from ..predict.indicators import Indicators
-from ..predict.truth import true_values
-from ..running import Seed, entropy, stream
+from ..survey.labels import match
+from ..survey.model import Model, survey_of
 from .sampling import draw_sample
 from .scenarios import Replicate, Scenario, whole_sizes
 

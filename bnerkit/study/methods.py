@@ -13,11 +13,6 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from ..data import frames
-from ..data.keys import columns_of
-from ..data.model import Model
-from ..data.transforms import Identity
-from ..engines.fit import Fit
 from ..errors import (
     BnerWarning,
     DataWarning,
@@ -28,11 +23,16 @@ from ..errors import (
     suggestion,
     warn,
 )
-from ..predict.estimates import Estimates
-from ..predict.indicators import Indicators, resolve_indicators
-from ..predict.table import read_results
+from ..fits.fit import Fit
+from ..indicators.base import Indicators, resolve_indicators
+from ..results.estimates import Estimates
+from ..results.table import read_results
 from ..running import stream
 from ..settings import filtered
+from ..survey import frames
+from ..survey.keys import columns_of
+from ..survey.model import Model
+from ..survey.transforms import Identity
 from .scenarios import Replicate, Scenario
 
 # Methods are known by their public names alone, so none is loaded before it is used.

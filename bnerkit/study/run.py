@@ -19,8 +19,8 @@ from ..errors import (
     listing,
     warn,
 )
-from ..predict.indicators import Indicators
-from ..predict.table import normal_limits, normal_limits_note
+from ..indicators.base import Indicators
+from ..results.table import normal_limits, normal_limits_note
 from ..running import Seed, check_jobs, entropy, run_tasks
 from .checkpoint import Checkpoint
 from .methods import Plan, Record, resolve_methods

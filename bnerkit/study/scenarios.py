@@ -11,19 +11,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..census.population import Population
 from ..core import noise
 from ..core.arrays import Array
 from ..core.effects import Effects
 from ..core.laws import Errors, NestedErrorLaw, Units
 from ..core.matrices import covariance
-from ..data import limits
-from ..data.model import Model
-from ..data.population import Population
-from ..data.transforms import Transform, resolve_transforms, to_responses
 from ..errors import InputError, check_choice, check_count
-from ..predict.indicators import Indicators
-from ..predict.truth import true_values
+from ..indicators.base import Indicators
+from ..results.truth import true_values
 from ..running import Seed, entropy, stream
+from ..survey import limits
+from ..survey.model import Model
+from ..survey.transforms import Transform, resolve_transforms, to_responses
 
 _SHAPES = {"normal": noise.normal, "heavy-tailed": noise.heavy_tailed, "skewed": noise.skewed}
 

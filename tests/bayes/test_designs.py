@@ -10,19 +10,21 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import bnerkit as bk
-from bnerkit.bayes import forms, pointwise, samplers, sampling
+from bnerkit.bayes import pointwise
 from bnerkit.bayes.libraries import az
 from bnerkit.bayes.priors import resolve_priors
+from bnerkit.bayes.sampling import forms, samplers
+from bnerkit.bayes.sampling import posterior as sampling
 from bnerkit.bayes.target import build_target, sampler_data
+from bnerkit.census.joining import join
 from bnerkit.core.matrices import covariance
 from bnerkit.core.parameters import Parameters
-from bnerkit.data.joining import join
-from bnerkit.data.model import survey_of
-from bnerkit.engines.estimator import Estimator
-from bnerkit.predict.indicators import Mean
+from bnerkit.indicators.base import Mean
 from bnerkit.predict.predictor import Predictor
+from bnerkit.survey.model import survey_of
+from bnerkit.uncertainty.estimator import Estimator
 from tests import designs, responses
-from tests.bayes.test_densities import evaluator
+from tests.bayes.sampling.test_densities import evaluator
 
 pytestmark = pytest.mark.xdist_group("clusters")
 

@@ -15,9 +15,10 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import bnerkit as bk
-from bnerkit.bayes import compiled_sampler, groups
+from bnerkit.bayes import groups
 from bnerkit.bayes.libraries import az
-from bnerkit.data.model import survey_of
+from bnerkit.bayes.sampling import compiled_sampler
+from bnerkit.survey.model import survey_of
 from tests import dense, synthetic
 
 pytestmark = [

@@ -19,7 +19,8 @@ from pytensor.link.numba.dispatch import basic
 
 import bnerkit as bk
 from bnerkit import bayes
-from bnerkit.bayes import compiled_sampler, density, samplers, sampling
+from bnerkit.bayes.sampling import compiled_sampler, density, samplers
+from bnerkit.bayes.sampling import posterior as sampling
 from tests import synthetic
 
 pytestmark = [

@@ -8,15 +8,15 @@ from scipy import stats
 from scipy.special import expit
 
 import bnerkit as bk
-from bnerkit.bayes import samplers
 from bnerkit.bayes.draws import Draws
 from bnerkit.bayes.libraries import az, bundle, pm, shape_of
-from bnerkit.core.hurdle import Zeros
-from bnerkit.core.scales import DomainScales
+from bnerkit.bayes.sampling import samplers
+from bnerkit.estimation.hurdle import Zeros
+from bnerkit.estimation.scales import DomainScales
 from tests import designs, responses
-from tests.bayes.test_densities import evaluator
+from tests.bayes.sampling.test_densities import evaluator
+from tests.bayes.sampling.test_ordinary import interpreted
 from tests.bayes.test_designs import PARAMETERS, covs_in
-from tests.bayes.test_ordinary import interpreted
 
 UNITS = responses.with_scales(designs.census(domains=12))
 SURVEY, POPULATION = responses.survey(UNITS), bk.Population(UNITS, id="unit")

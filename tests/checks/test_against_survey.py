@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import bnerkit as bk
-from bnerkit.checks.estimates import verdicts
-from bnerkit.engines import base_fit
+from bnerkit.checks import verdicts
+from bnerkit.fits import base_fit
 from tests import designs, responses
 
 TRUE = bk.ModelScenario(

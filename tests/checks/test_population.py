@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import bnerkit as bk
-from bnerkit.data import extrapolation
+from bnerkit.census import extrapolation
 from bnerkit.files import pieces
 from tests import districts
 

@@ -7,8 +7,8 @@ from bnerkit.core import noise
 from bnerkit.core.effects import Effects
 from bnerkit.core.laws import Errors, NestedErrorLaw, Units
 from bnerkit.core.levels import Level
-from bnerkit.core.residuals import Residuals, choose
-from bnerkit.core.scales import LogScales, ScaledErrors
+from bnerkit.estimation.residuals import Residuals, choose
+from bnerkit.estimation.scales import LogScales, ScaledErrors
 from tests import designs
 
 

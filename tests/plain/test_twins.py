@@ -8,13 +8,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bnerkit as bk
-from bnerkit.checks.fits import dense as handing
 from bnerkit.core.parameters import Parameters
-from bnerkit.data.model import survey_of
 from bnerkit.plain import likelihood as plain
 from bnerkit.plain.ebp import plain_ebp
+from bnerkit.survey.model import survey_of
+from bnerkit.validation import dense as handing
 from tests import dense, synthetic
-from tests.checks.nested import Nested
+from tests.validation.nested import Nested
 
 THETAS = {"interior": synthetic.THETA, "singular": (0.2, 0.3, -1, 0.4, 0.3, 0.4)}
 THETAS |= {"no effect": (0, 0, 0, 0.4, 0.3, -0.9), "one response": (0.2, 0.4)}

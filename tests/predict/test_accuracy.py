@@ -9,18 +9,18 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import bnerkit as bk
+from bnerkit.census.joining import join
 from bnerkit.core.laws import NestedErrorLaw
 from bnerkit.core.noise import Streams
-from bnerkit.core.one_level import effects_given
 from bnerkit.core.parameters import Parameters
-from bnerkit.data.joining import join
-from bnerkit.data.model import survey_of
+from bnerkit.estimation.one_level import effects_given
+from bnerkit.indicators.base import resolve_indicators
 from bnerkit.predict.closed_forms import curves, exact, totals
-from bnerkit.predict.indicators import resolve_indicators
 from bnerkit.predict.inference import Batch
 from bnerkit.predict.predictor import Predictor
 from bnerkit.predict.quadrature import OVER_UNITS, normal_rule
 from bnerkit.predict.routes import Effort
+from bnerkit.survey.model import survey_of
 from tests import dense, synthetic
 
 THETAS = {

@@ -6,12 +6,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bnerkit as bk
+from bnerkit.census.joining import join
 from bnerkit.core.noise import Streams
 from bnerkit.core.parameters import Parameters
-from bnerkit.data.joining import join
-from bnerkit.engines.estimator import Estimator
-from bnerkit.predict.indicators import resolve_indicators
+from bnerkit.indicators.base import resolve_indicators
 from bnerkit.predict.predictor import Predictor
+from bnerkit.uncertainty.estimator import Estimator
 from tests import dense, designs
 
 UNITS = designs.census()

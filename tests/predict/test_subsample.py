@@ -13,12 +13,12 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import bnerkit as bk
+from bnerkit.census.joining import join
 from bnerkit.core.noise import Even, Stratified
-from bnerkit.data.joining import join
+from bnerkit.indicators.base import resolve_indicators
+from bnerkit.indicators.lines import informed_by_survey
 from bnerkit.predict import subsample
 from bnerkit.predict.draws import Excess
-from bnerkit.predict.indicators import resolve_indicators
-from bnerkit.predict.lines import informed_by_survey
 from bnerkit.predict.predictor import Predictor
 from bnerkit.predict.routes import Effort
 from tests import large, synthetic

@@ -1,13 +1,13 @@
 """A grid of options, engines and indicators on synthetic data, through public names alone.
 
-Run as a script by bnerkit at commit 945b0dd, it wrote ``figures.npz``: the mean and the standard
-deviation of every figure over `SEEDS` seeds. Never write that file again with later code.
+Run as a script by a released bnerkit, it wrote ``<commit>.npz``: the mean and the standard
+deviation of every figure over `SEEDS` seeds. Never write those files again with later code. The
+file of 945b0dd holds `CASES`, and that of acd63fa also holds the cases of `methods`.
 """
 
 import sys
 import warnings
 from functools import cache
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +15,9 @@ import pandas as pd
 
 import bnerkit as bk
 from tests import designs, responses
+from tests.released import methods
 
 SEEDS = 12
-STORED = Path(__file__).with_name("figures.npz")
 BOX_COX = [bk.BoxCox(0.3), bk.BoxCox(0.1)]
 ADDITIVE = [
     *["mean_food", "mean_of_ratios", "ratio_of_means"],
@@ -131,42 +131,50 @@ def _population(kind, units):
     return bk.Population(cells[cells["area"] > 8].eval("N = 3000 * N"), count="N", link="rest")
 
 
-def figures(case, seed):
-    """Return each group of figures by name, as a flat array."""
+def _figures_of_case(case, seed):
     units = _units("zeros" in case.model, "variance" in case.model)
     survey = responses.survey(units[units["area"] < 12], 4, 5)
     survey = responses.with_halves(survey) if "missing" in case.model else survey
     model = designs.model(survey, **{"cluster": None} | case.model)
     population, found = _population(case.population, units), {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", bk.BnerWarning)
-        if case.engine == "direct":
-            estimates = bk.direct(model, population, **case.predict)
-        else:
-            sampling = {"draws": 200, "tune": 300, "chains": 2, "rng": seed}
-            fit = getattr(bk, f"fit_{case.engine}")(
-                model, **case.fit, **(sampling if case.engine == "bayes" else {})
-            )
-            estimates = fit.predict(population, **{"bootstrap": 60, "rng": seed} | case.predict)
-            effects = pd.concat([fit.random_effects, fit.cluster_effects])
-            found = {
-                "coefficients": np.r_[fit.beta, fit.beta_se],
-                "covariances": pd.concat([fit.cov_u, fit.cov_cluster, fit.cov_e]),
-                "effects": effects,
-                "checks": estimates.check().query("check == 'level'")["figure"],
-            }
+    if case.engine == "direct":
+        estimates = bk.direct(model, population, **case.predict)
+    else:
+        sampling = {"draws": 200, "tune": 300, "chains": 2, "rng": seed}
+        fit = getattr(bk, f"fit_{case.engine}")(
+            model, **case.fit, **(sampling if case.engine == "bayes" else {})
+        )
+        estimates = fit.predict(population, **{"bootstrap": 60, "rng": seed} | case.predict)
+        effects = pd.concat([fit.random_effects, fit.cluster_effects])
+        found = {
+            "coefficients": np.r_[fit.beta, fit.beta_se],
+            "covariances": pd.concat([fit.cov_u, fit.cov_cluster, fit.cov_e]),
+            "effects": effects,
+            "checks": estimates.check().query("check == 'level'")["figure"],
+        }
     table = estimates.table
     found |= {"estimates": table["estimate"], "rmse": table["rmse"]}
     found |= {"limits": table[["lower", "upper"]], "sizes": table[["n", "N"]]}
-    return {name: np.asarray(values, dtype=float).ravel() for name, values in found.items()}
+    return found
+
+
+NAMES = [*CASES, *methods.CASES]
+
+
+def figures(name, seed):
+    """Return each group of a case's figures by name, as a flat array."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bk.BnerWarning)
+        found = _figures_of_case(CASES[name], seed) if name in CASES else methods.CASES[name](seed)
+    return {group: np.asarray(values, dtype=float).ravel() for group, values in found.items()}
 
 
 if __name__ == "__main__":
     stored = {}
-    for name, case in CASES.items():
+    for name in NAMES:
         print(name, file=sys.stderr)
-        runs = [figures(case, seed) for seed in range(SEEDS)]
+        runs = [figures(name, seed) for seed in range(SEEDS)]
         for group in runs[0]:
             values = np.array([run[group] for run in runs])
             stored[f"{name}/{group}"] = values.mean(0), values.std(0, ddof=1)
-    np.savez_compressed(STORED, **stored)
+    np.savez_compressed(sys.argv[1], **stored)

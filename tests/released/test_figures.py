@@ -1,12 +1,14 @@
 """Today's figures against those of commit 945b0dd, for the whole of `grid.CASES`."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy import stats
 
 from tests.released import grid
 
-STORED = dict(np.load(grid.STORED))
+STORED = dict(np.load(Path(__file__).with_name("945b0dd.npz")))
 # The chance that sound code fails a case, shared among that case's random figures.
 FALSE_ALARM = 1e-3
 # Integration draws its finite-population noise on a fixed seed, so the stored spread is zero though
@@ -54,11 +56,11 @@ def case(name):
 
 @pytest.mark.parametrize("name", [case(name) for name in grid.CASES])
 def test_the_figures_are_the_released_ones(name):
-    failed = disagreements(name, grid.figures(grid.CASES[name], 0))
+    failed = disagreements(name, grid.figures(name, 0))
     if failed and grid.CASES[name].engine == "bayes":
         # Short chains have heavier tails than Student's, and 945b0dd itself fails up to one seed in
         # twelve. Another machine takes another path, so only a figure that fails again has moved.
-        failed = set(failed) & set(disagreements(name, grid.figures(grid.CASES[name], 1)))
+        failed = set(failed) & set(disagreements(name, grid.figures(name, 1)))
     assert not failed
 
 
@@ -66,5 +68,5 @@ def test_the_figures_are_the_released_ones(name):
     ("group", "factor"), [("covariances", 1.0001), ("estimates", 1.0001), ("rmse", 1.4)]
 )
 def test_a_figure_that_moved_would_be_caught(group, factor):
-    found = grid.figures(grid.CASES["paper: default"], 0)
+    found = grid.figures("paper: default", 0)
     assert disagreements("paper: default", found | {group: factor * found[group]}) == [group]

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ...census.traits import read_column
 from ...core.arrays import Array
-from ...data import frames
-from ...data.labels import factorise
-from ...data.model import Model, survey_of
-from ...data.traits import read_column
-from ...data.transforms import Identity
 from ...errors import InputError
+from ...survey import frames
+from ...survey.labels import factorise
+from ...survey.model import Model, survey_of
+from ...survey.transforms import Identity
 from ..draws import locate_survey_domains, model_coordinates, storable
 from ..libraries import pm
 

@@ -12,21 +12,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ...checks.estimates.verdicts import NullReplicates
+from ...census.joining import domains_of
+from ...census.population import Population
+from ...checks.verdicts import NullReplicates
 from ...core.arrays import Array, spans
 from ...core.noise import Streams
-from ...data.joining import domains_of
-from ...data.model import Model, check_model, facts_of, survey_of
-from ...data.population import Population
 from ...display import Summary
-from ...engines.base_fit import BaseFit, check_method
-from ...engines.benchmarks.benchmark import Benchmark
-from ...engines.prediction import Prediction
-from ...engines.weights import Weighting, weighting_for
 from ...errors import InputError, check_choice, check_count, held_back
+from ...fits.base_fit import BaseFit, check_method
 from ...predict.problem import Problem
 from ...running import Seed, entropy, stream, wants_progress
 from ...settings import ALONE
+from ...survey.model import Model, check_model, facts_of, survey_of
+from ...uncertainty.benchmarks.benchmark import Benchmark
+from ...uncertainty.prediction import Prediction
+from ...uncertainty.weights import Weighting, weighting_for
 from ..diagnostics import Health, convergence, convergence_in_blocks, posterior_table
 from ..draws import LEAST_DRAWS, SAMPLE, RunLength, by_chain, domain_labels, storable
 from ..estimates import BayesEstimates, draw_posterior, summarise_draws

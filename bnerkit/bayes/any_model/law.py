@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 from typing_extensions import override
 
+from ...census.census import Census
 from ...core.arrays import Array, run_starts
 from ...core.batches import PerMember
 from ...core.laws import Law, Units
 from ...core.levels import Level
 from ...core.noise import Streams
-from ...data.census import Census
-from ...data.labels import match
-from ...data.model import Model, survey_of
-from ...data.transforms import to_responses
 from ...errors import InputError, counted, listing
 from ...predict.inference import Batch, Laws
 from ...running import stream
+from ...survey.labels import match
+from ...survey.model import Model, survey_of
+from ...survey.transforms import to_responses
 from .functions import Functions, Rows, Values
 
 _TYPICAL = 200  # draws that stand for the posterior, where approximations are judged

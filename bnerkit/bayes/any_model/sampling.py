@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from ...census.joining import join
+from ...census.population import Population
 from ...core.arrays import Array
-from ...data.joining import join
-from ...data.model import Model, survey_of
-from ...data.population import Population
 from ...errors import SamplingWarning, warn
 from ...settings import ALONE
-from ..compiled_sampler import nutpie_seed, run_nutpie
+from ...survey.model import Model, survey_of
 from ..draws import RunLength
 from ..environment import interruptible
 from ..libraries import ancestors, pm, pt, toposort
-from ..samplers import compile_once, read_trace, sample_ordinary
+from ..sampling.compiled_sampler import nutpie_seed, run_nutpie
+from ..sampling.samplers import compile_once, read_trace, sample_ordinary
 from .building import Built
 from .numpy_mode import as_numpy
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ...core.arrays import Array
-from ...data.labels import match
 from ...errors import InputError, listing
+from ...survey.labels import match
 from ..draws import LEAST_DRAWS, SAMPLE
 from ..reading import read_statistics
 from .building import Built

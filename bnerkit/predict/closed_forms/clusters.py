@@ -13,9 +13,9 @@ from math import comb, factorial
 import numpy as np
 from numpy.polynomial.hermite_e import hermevander
 
+from ...census.census import Census
 from ...core.arrays import Array, sum_by
 from ...core.matrices import apply, diagonal, root, transpose
-from ...data.census import Census
 from ..inference import Batch
 from . import totals as one_level
 from .curves import Curve, curve_at_nodes

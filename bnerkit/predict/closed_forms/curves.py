@@ -13,14 +13,14 @@ from functools import partial
 import numpy as np
 from scipy.special import log_ndtr, logit, ndtr
 
+from ...census.census import Census
 from ...core.arrays import CHUNK, Array, add_by, spans
 from ...core.laws import NestedErrorLaw
-from ...data.census import Census
-from ...data.transforms import Log, Transform
-from ..indicators import Indicator, MeanOfRatios
+from ...indicators.base import Indicator, MeanOfRatios
+from ...indicators.ready import HeadCount, PovertyGap, RatioAbove, SquaredPovertyGap, is_of_total
+from ...survey.transforms import Log, Transform
 from ..inference import Batch
 from ..quadrature import OVER_EFFECTS, OVER_UNITS, normal_rule
-from ..ready import HeadCount, PovertyGap, RatioAbove, SquaredPovertyGap, is_of_total
 
 _BIN = 0.25  # the width of a pool, relative to the scale on which the curve bends
 _PROBIT_TO_LOGIT = 2.0  # a normal distribution function bends about twice as fast as the logistic

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from typing_extensions import override
 
+from ...census.census import Census
 from ...core.arrays import CHUNK, Array, spans, sum_by
 from ...core.matrices import diagonal
 from ...core.noise import Streams
-from ...data.census import Census
-from ...data.transforms import Identity, Log, Transform
-from ..indicators import Additive, Indicator, Mean, RatioOfMeans
+from ...indicators.base import Additive, Indicator, Mean, RatioOfMeans
+from ...survey.transforms import Identity, Log, Transform
 from ..inference import Batch
 from ..routes import Effort, Part, Route, Task
 from ..simulation import observed_totals

@@ -25,15 +25,15 @@ import numpy as np
 from scipy.special import expit, logit
 from typing_extensions import override
 
+from ...census.census import Census
 from ...core.arrays import CHUNK, Array, add_by, spans
 from ...core.batches import members
 from ...core.laws import NestedErrorLaw
 from ...core.matrices import apply, diagonal, root
 from ...core.noise import Streams
-from ...data.census import Census
-from ...data.transforms import Log, Transform
+from ...indicators.base import Indicator, Mean, MeanOfRatios, RatioOfMeans
+from ...survey.transforms import Log, Transform
 from ..chunks import Chunks
-from ..indicators import Indicator, Mean, MeanOfRatios, RatioOfMeans
 from ..inference import Batch
 from ..routes import Advance, Part, Task
 from ..simulation import Simulation, simulate, unit_count

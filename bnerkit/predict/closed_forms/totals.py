@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
+from ...census.census import Census
 from ...core.arrays import CHUNK, Array, add_by, quotient, spans
 from ...core.laws import NestedErrorLaw
 from ...core.matrices import apply, diagonal, root
-from ...data.census import Census
-from ...data.transforms import Log, Transform
+from ...survey.transforms import Log, Transform
 from ..inference import Batch
 from ..quadrature import OVER_EFFECTS, normal_rule
 from .curves import Pools, pool_cells

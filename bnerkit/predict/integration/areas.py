@@ -14,9 +14,9 @@ from scipy.special import ndtr, ndtri
 
 from ...core.arrays import Array, sum_by
 from ...core.laws import Density
-from ...data.transforms import Transform
-from ..indicators import Additive
-from ..ready import HeadCount
+from ...indicators.base import Additive
+from ...indicators.ready import HeadCount
+from ...survey.transforms import Transform
 from .bivariate import joint_mean
 from .grid import Marginal
 from .mixture import Components

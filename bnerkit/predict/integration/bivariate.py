@@ -11,10 +11,10 @@ from scipy.special import ndtr, ndtri
 
 from ...core.arrays import Array
 from ...core.matrices import root
-from ...data.keys import number_distinct
-from ...data.transforms import Transform
-from ..indicators import Additive
-from ..ready import RatioAbove
+from ...indicators.base import Additive
+from ...indicators.ready import RatioAbove
+from ...survey.keys import number_distinct
+from ...survey.transforms import Transform
 from .mixture import Mixture
 
 

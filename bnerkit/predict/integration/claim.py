@@ -17,18 +17,18 @@ from itertools import pairwise
 
 import numpy as np
 
+from ...census.census import Census
+from ...census.clustering import with_kinds_of_cluster
 from ...core.arrays import Array, quotient, spans
 from ...core.laws import Units
 from ...core.matrices import diagonal
 from ...core.noise import Streams
-from ...data.census import Census
-from ...data.clustering import with_kinds_of_cluster
 from ...errors import InputError
+from ...indicators.base import Additive, Indicator
+from ...indicators.lines import with_one_line
+from ...indicators.ready import Quantile, Ranked, Theil
 from ...running import stream
-from ..indicators import Additive, Indicator
 from ..inference import Batch
-from ..lines import with_one_line
-from ..ready import Quantile, Ranked, Theil
 from ..routes import Part, Task
 from .finite_population import PairSample
 from .functionals import has_known_form, terms_of

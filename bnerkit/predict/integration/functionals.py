@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import xlogy
 
 from ...core.arrays import Array
-from ..indicators import (
+from ...indicators.base import (
     Additive,
     Indicator,
     Mean,
@@ -18,7 +18,7 @@ from ..indicators import (
     reads_more,
     share,
 )
-from ..ready import Gini, Quantile, QuintileShareRatio, Ranked, Theil, is_of_total
+from ...indicators.ready import Gini, Quantile, QuintileShareRatio, Ranked, Theil, is_of_total
 from .areas import Areas
 from .finite_population import Pairs
 

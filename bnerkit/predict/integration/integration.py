@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 from typing_extensions import override
 
+from ...census.census import Census
 from ...core.arrays import CHUNK, Array, quotient, spans
 from ...core.effects import Effects
 from ...core.laws import Law, Units
 from ...core.noise import Balanced, Even, Streams
-from ...data.census import Census
+from ...indicators.base import Additive, Indicator, only_response
 from ...running import stream
 from ..draws import within_range
 from ..halves import keep_observed_halves
-from ..indicators import Additive, Indicator, only_response
 from ..inference import Batch
 from ..routes import Advance, Effort, Route
 from .areas import Areas, Listed, Resolution

@@ -13,10 +13,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csr_array
 
+from ...census.census import Census
 from ...core.arrays import Array, quotient
 from ...core.laws import Density, Law
-from ...data.census import Census
-from ...data.keys import number_distinct
+from ...survey.keys import number_distinct
 from ..quadrature import OVER_EFFECTS, normal_rule
 
 

@@ -1,1 +1,0 @@
-"""Checks of estimates against the survey. Every call to ``predict`` runs them."""

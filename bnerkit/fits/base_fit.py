@@ -1,0 +1,207 @@
+"""`BaseFit`: what every fit can do, whatever its model."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Generic, cast
+
+import pandas as pd
+from typing_extensions import TypeVar
+
+from ..census.groups import Groups
+from ..census.population import Population
+from ..checks.verdicts import NullReplicates, check_against_survey
+from ..checks.weights import WeightsTest, examine_weights
+from ..display import Printable
+from ..errors import InputError
+from ..indicators.base import Indicators
+from ..predict.inference import Laws
+from ..predict.problem import MOST_UNITS, Options, Problem, pose_problem
+from ..results.estimates import Estimates
+from ..running import Seed, one_blas_thread
+from ..survey.model import Model
+from ..uncertainty.analytic import refuse_analytic
+from ..uncertainty.benchmarks.benchmark import Benchmark, benchmark_for
+from ..uncertainty.prediction import Prediction, assemble
+from ..uncertainty.weights import Weighting
+
+Result = TypeVar("Result", bound=Estimates, default=Estimates, covariant=True)
+
+
+class BaseFit(Printable, Generic[Result], ABC):
+    """What every fit can do, whatever its model: `predict`."""
+
+    _title, _method = "Fit", "fit"
+    _inference: Laws
+
+    def __init__(self, model: Model, weighting: Weighting, *, converged: bool) -> None:
+        self.model, self._weighting = model, weighting
+        self.weighted, self.converged = weighting.option, bool(converged)
+        self.notes: list[str] = []
+
+    def predict(
+        self,
+        population: Population,
+        *,
+        indicators: Indicators = None,
+        groups: Groups = None,
+        unit_weights: str | None = None,
+        level: float | None = 0.95,
+        mse: str = "unconditional",
+        benchmark: str | Mapping[str, Any] | None = None,
+        benchmark_by: Groups = None,
+        algorithm: str = "auto",
+        draws: int = 200,
+        bootstrap: int = 400,
+        rng: Seed = None,
+        n_jobs: int = 1,
+        progress: bool | None = None,
+        max_units: float = MOST_UNITS,
+    ) -> Result:
+        """Estimate each indicator in each domain.
+
+        A likelihood fit gives the empirical best predictor. A Bayesian fit draws the population
+        once for each posterior draw, so it uses neither ``draws`` nor ``bootstrap``.
+
+        Sampled units enter with their observed values, if the population is linked. A domain
+        without a sample gets a fresh effect from the model. The estimates are then held against the
+        survey, and a clear and large disagreement raises a `ModelWarning`; see `Estimates.check`.
+
+        Parameters
+        ----------
+        population : Population
+        indicators : list of str or Indicator, optional
+            The default is each mean and, for two responses that are never negative,
+            ``"mean_of_ratios"`` (A_d) and ``"ratio_of_means"`` (R_d).
+        groups : str, list of str or mapping, optional
+            Estimate for other areas than the domains: those of some population columns, which may
+            split or cross domains, as ``["province", "sex"]`` does; a mapping from domain to
+            group; or ``"all"`` for the whole population.
+        unit_weights : str, optional
+            A column of both tables that says how much each unit counts for. With household size,
+            the indicators describe persons, who share their household's responses.
+        level : float or None
+            The level of the intervals. None skips them, which makes plug-in prediction faster.
+        mse : {"unconditional", "conditional", "analytic"}
+            What the bootstrap's ``rmse`` measures. The paper's averages over every effect that the
+            domain might have had. ``"conditional"`` is the error at the domain's own level, which
+            is the one to base a CV on. Plug-in and posterior errors are always conditional.
+            ``"analytic"`` needs no bootstrap: it is g1 + g2 + 2 g3, for the means of untransformed
+            responses, and adds those three columns.
+        benchmark : "direct" or mapping, optional
+            Move the estimates so that they add up to the survey's direct estimates, or to known
+            values such as ``{"mean_food": 5200}``. See ``Estimates.benchmarks``.
+        benchmark_by : str, list of str or mapping, optional
+            Do that within each of some groups, given as for ``groups``. Known values are then
+            mappings from group to value.
+        algorithm : {"auto", "simulate", "paper"}
+            ``"auto"`` uses closed forms and quadrature where they are accurate, and simulates the
+            rest. ``"simulate"`` draws every unit, with a shared domain effect. ``"paper"`` draws
+            units independently, as published.
+        draws : int
+            Draws of the population wherever it is simulated; ``"auto"`` adds more if cheap.
+        bootstrap : int
+            Replicates of the parametric bootstrap, each with a refit. With 0, ``rmse`` and the
+            intervals take the parameters as known.
+        rng : int or numpy.random.Generator, optional
+            One seed gives one result, whatever ``n_jobs`` is.
+        n_jobs : int
+            Processes for the bootstrap or the posterior draws; -1 uses every core.
+        progress : bool, optional
+            By default a bar shows for long work in a terminal or a notebook.
+        max_units : float
+            A call that would simulate more units than this is refused at once, with its cost.
+
+        Returns
+        -------
+        Estimates
+            `BayesEstimates`, from a Bayesian fit.
+        """
+        options = Options(
+            indicators=indicators,
+            groups=groups,
+            unit_weights=unit_weights,
+            level=level,
+            mse=mse,
+            benchmark=benchmark,
+            benchmark_by=benchmark_by,
+            algorithm=algorithm,
+            draws=draws,
+            bootstrap=bootstrap,
+            rng=rng,
+            n_jobs=n_jobs,
+            progress=progress,
+            max_units=max_units,
+        )
+        if mse == "analytic" and (what := self._beyond_analytic):
+            raise refuse_analytic(what)
+        with one_blas_thread():
+            problem = pose_problem(self.model, self._inference, population, options)
+            self._weighting.warn(self.model, problem.notes)
+            moved_by = benchmark_for(problem)
+            found = self._predict(problem, moved_by)
+            # Only the indicators that were asked for are checked and shown.
+            problem = replace(problem, indicators=problem.indicators[: problem.asked])
+            null = self._null_replicates(problem, found)
+            checked = check_against_survey(
+                problem, found.estimate, found.spread, null, bool(self.weighted)
+            )
+            table, parts = assemble(problem, found, moved_by, self._label)
+            return self._estimates(problem, table, parts | {"fit": self, "checked": checked})
+
+    def weights_test(self) -> WeightsTest:
+        """Test whether the design weights are informative: related to the model's errors.
+
+        If they are, a fit without ``weighted=True`` is biased.
+
+        Returns
+        -------
+        WeightsTest
+            With ``statistic`` and ``p_value``.
+        """
+        with one_blas_thread():
+            return examine_weights(self.model)
+
+    @property
+    def _beyond_analytic(self) -> str:
+        """What keeps the fit from having an analytic MSE, if anything does."""
+        return "a fit that is Bayesian, or has given parameters"
+
+    @property
+    def _heading(self) -> str:
+        unscaled = "unscaled " * (self.weighted == "unscaled")
+        return self._title + f", with {unscaled}design weights" * bool(self.weighted)
+
+    @cached_property
+    def _label(self) -> str:
+        """What the ``method`` column says."""
+        return "weighted-" * bool(self.weighted) + self._method
+
+    def _facts(self) -> dict[str, str]:
+        """Describe how the fit ended, for the summary."""
+        return {"Method": self._label}
+
+    @abstractmethod
+    def _predict(self, problem: Problem, benchmark: Benchmark) -> Prediction:
+        """Predict, and measure the error."""
+
+    @abstractmethod
+    def _null_replicates(self, problem: Problem, found: Prediction) -> NullReplicates:
+        """Return what the checks against the survey would show if the model were true."""
+
+    @abstractmethod
+    def _parameter_tables(self) -> dict[str, pd.DataFrame]:
+        """Return the estimates with their intervals, under the report's headings."""
+
+    def _estimates(self, problem: Problem, table: pd.DataFrame, parts: dict[str, Any]) -> Result:
+        return cast(Result, Estimates(table, **parts))
+
+
+def check_method(method: Any) -> str:
+    """Require a name for the ``method`` column."""
+    if not isinstance(method, str) or not method:
+        raise InputError(f"method must be the method's name, as text, not {method!r}.")
+    return method
