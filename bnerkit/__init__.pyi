@@ -16,6 +16,8 @@ from .census.population import Population as Population
 from .census.shapes import adjacency as adjacency
 from .core.laws import Law as Law
 from .core.laws import NestedErrorLaw as NestedErrorLaw
+from .core.laws import Units as Units
+from .core.noise import Streams as Streams
 from .design_based.domain_data import DomainData as DomainData
 from .design_based.estimator import direct as direct
 from .errors import BnerWarning as BnerWarning

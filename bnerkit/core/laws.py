@@ -29,6 +29,8 @@ from .parameters import Parameters
 class Units:
     """Some units to draw, as C rows that may each stand for several units that are alike.
 
+    The public members are ``len(units)``, ``x`` and `by_unit`. The constructor is private.
+
     Attributes
     ----------
     x : (C, p) the terms, in the user's coding.

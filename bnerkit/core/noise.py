@@ -55,7 +55,10 @@ _POINTS, _SOBOL_BITS, _SHUFFLED = 2**18, 12, 32
 
 @dataclass(frozen=True)
 class Streams:
-    """Random numbers for a batch: one generator for each member, or one for them all."""
+    """Random numbers for a batch: one generator for each member, or one for them all.
+
+    The only public member is `draw`. The constructor is private.
+    """
 
     generators: Sequence[np.random.Generator]
 
