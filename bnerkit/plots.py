@@ -4,21 +4,21 @@ Each function draws on the matplotlib ``ax`` or ``axes`` that it is given, or on
 returns the axes. A method keeps its colour and marker from one figure to the next.
 """
 
-from .report.check_plot import check
-from .report.domain_plots import estimates, intervals, relative_errors
-from .report.error_plots import influence, mse_parts
-from .report.fit_plots import (
+from .report.figures.check_plot import check
+from .report.figures.domain_plots import estimates, intervals, relative_errors
+from .report.figures.error_plots import influence, mse_parts
+from .report.figures.fit_plots import (
     effect_histogram,
     qq,
     residual_histogram,
     residuals_against_fitted,
     shrinkage,
 )
-from .report.gain_plots import correlation_gain
-from .report.league_plots import cross_validation, league
-from .report.map_plots import maps
-from .report.posterior_plots import posterior
-from .report.study_plots import coverage, error
+from .report.figures.gain_plots import correlation_gain
+from .report.figures.league_plots import cross_validation, league
+from .report.figures.map_plots import maps
+from .report.figures.posterior_plots import posterior
+from .report.figures.study_plots import coverage, error
 
 __all__ = [
     "check",

@@ -450,7 +450,7 @@ def mapped(codes):
 
 
 case("report.side_by_side._add_truth", "truth has other areas", scored(), scored(groups="region"))
-case("report.map_plots._join", "with no shape", mapped(range(1, 17)), mapped(range(16)))
+case("report.figures.map_plots._join", "with no shape", mapped(range(1, 17)), mapped(range(16)))
 
 # Bayes.
 

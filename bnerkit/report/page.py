@@ -18,9 +18,9 @@ from ..results.estimates import CHECKS, Estimates
 from ..results.record import benchmark_lines, unsampled_in_words, versions
 from ..results.release import flagged
 from ..survey.model import Model, facts_of
+from .figures.palette import looks
 from .method_words import method_in_words
 from .page_figures import Picture, draw_pictures
-from .palette import looks
 from .side_by_side import SideBySide
 
 # Past these the page grows slow to write and to open. It says what it leaves out.

@@ -15,9 +15,9 @@ from matplotlib.figure import Figure
 from ..fits.fit import Fit
 from ..fits.likelihood import LikelihoodFit
 from ..settings import ALONE, filtered
-from . import domain_plots, fit_plots
-from .check_plot import check
-from .posterior_plots import posterior, posterior_grid
+from .figures import domain_plots, fit_plots
+from .figures.check_plot import check
+from .figures.posterior_plots import posterior, posterior_grid
 from .side_by_side import SideBySide
 
 _WIDTH = 10.0

@@ -10,7 +10,8 @@ import pytest
 from matplotlib import pyplot
 
 import bnerkit as bk
-from bnerkit.report import domain_plots, page
+from bnerkit.report import page
+from bnerkit.report.figures import domain_plots
 from tests import districts, synthetic
 
 MARKUP = "<script>$x$</script>"

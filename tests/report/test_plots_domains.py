@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from shapely import MultiPolygon, Polygon, box
 
 import bnerkit as bk
-from bnerkit.report.palette import looks
+from bnerkit.report.figures.palette import looks
 
 BY_SIZE = [2, 5, 8, 3, 10, 7, 1, 6, 9, 4]
 

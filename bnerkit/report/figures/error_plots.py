@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ..errors import InputError
-from ..fits.likelihood import LikelihoodFit
-from ..results.estimates import Estimates
+from ...errors import InputError
+from ...fits.likelihood import LikelihoodFit
+from ...results.estimates import Estimates
 from .canvas import MOST_VECTOR_POINTS, choose, heading, panel, plain
 from .palette import looks
 

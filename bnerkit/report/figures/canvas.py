@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ..errors import InputError, suggestion
+from ...errors import InputError, suggestion
 
 GUIDE: dict[str, Any] = {"color": "#333333", "linewidth": 0.9, "linestyle": "--", "zorder": 1.5}
 MOST_VECTOR_POINTS = 300  # beyond this, points become an image inside SVG and PDF files

@@ -10,8 +10,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
-from ..errors import check_level
-from ..study.results import Study
+from ...errors import check_level
+from ...study.results import Study
 from .canvas import GUIDE, choose_several, dodge, heading, panel, plain
 from .palette import Look, looks
 from .study_tables import as_table, refuse_repeats, select

@@ -12,11 +12,11 @@ from matplotlib.collections import PatchCollection
 from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path as Outline
 
-from ..census.shapes import read_shapes
-from ..core.arrays import Array
-from ..errors import DataWarning, InputError, counted, listing, warn
-from ..survey.keys import Columns, as_key, labels_of_rows, name_of
-from ..survey.labels import match
+from ...census.shapes import read_shapes
+from ...core.arrays import Array
+from ...errors import DataWarning, InputError, counted, listing, warn
+from ...survey.keys import Columns, as_key, labels_of_rows, name_of
+from ...survey.labels import match
 from .canvas import choose, heading, panels, plain
 from .domain_plots import Results, as_comparison
 

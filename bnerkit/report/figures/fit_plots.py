@@ -13,11 +13,11 @@ from matplotlib.ticker import MaxNLocator
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import betaincinv, ndtri
 
-from ..core.arrays import Array
-from ..errors import InputError, check_choice
-from ..fits.base_fit import BaseFit
-from ..fits.fit import Fit
-from ..survey.model import survey_of
+from ...core.arrays import Array
+from ...errors import InputError, check_choice
+from ...fits.base_fit import BaseFit
+from ...fits.fit import Fit
+from ...survey.model import survey_of
 from .canvas import GUIDE, MOST_VECTOR_POINTS, heading, panels, plain, say_why_empty
 from .palette import looks
 

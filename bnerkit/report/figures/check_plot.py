@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from ..display import number
-from ..errors import InputError
-from ..results.estimates import Estimates
+from ...display import number
+from ...errors import InputError
+from ...results.estimates import Estimates
 from .canvas import GUIDE, MOST_VECTOR_POINTS, choose, heading, panel, plain, say_why_empty
 from .palette import looks
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ..errors import InputError, check_choice, listing
-from ..study.results import Study
+from ...errors import InputError, check_choice, listing
+from ...study.results import Study
 from .canvas import choose, heading, panel, plain
 from .study_tables import as_table, refuse_repeats, select
 

@@ -10,9 +10,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from ..errors import InputError, check_choice, listing
-from ..results.estimates import Estimates
-from ..survey.labels import match
+from ...errors import InputError, check_choice, listing
+from ...results.estimates import Estimates
+from ...survey.labels import match
+from ..side_by_side import SideBySide, name_estimates
 from .canvas import (
     MOST_VECTOR_POINTS,
     as_list,
@@ -25,7 +26,6 @@ from .canvas import (
     say_why_empty,
 )
 from .palette import looks
-from .side_by_side import SideBySide, name_estimates
 
 Results = SideBySide | Estimates | Sequence[Estimates]
 

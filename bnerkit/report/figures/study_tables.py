@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from ..errors import InputError, check_choice, listing
-from ..study.results import Study
+from ...errors import InputError, check_choice, listing
+from ...study.results import Study
 from .canvas import choose
 
 _KEYS = ["scenario", "indicator", "method", "measure"]

@@ -9,11 +9,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.interpolate import PchipInterpolator
 
-from ..core.arrays import Array
-from ..errors import InputError
-from ..fits.fit import Fit
-from ..fits.likelihood import LikelihoodFit, fit_reml
-from ..survey.parameters import variance_labels
+from ...core.arrays import Array
+from ...errors import InputError
+from ...fits.fit import Fit
+from ...fits.likelihood import LikelihoodFit, fit_reml
+from ...survey.parameters import variance_labels
 from .canvas import choose_several, heading, panels, plain, say_why_empty
 from .palette import RESERVED
 

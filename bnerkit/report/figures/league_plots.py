@@ -10,9 +10,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
-from ..errors import InputError
-from ..study.cross_validation import CrossValidation
-from ..study.results import Study
+from ...errors import InputError
+from ...study.cross_validation import CrossValidation
+from ...study.results import Study
 from .canvas import GUIDE, choose, choose_several, heading, panels, plain
 from .palette import looks
 from .study_tables import as_table, refuse_repeats
