@@ -1,10 +1,10 @@
 """Each warning's advice is followed, and the warning then goes away.
 
-A case names the function that warns and some of its words. It gives a call that warns, and then
-that call again after each remedy in the message. All the data are synthetic.
+A case quotes some words of a warning. It gives a call that warns, and then that call again after
+each remedy in the message. A warning whose words are quoted nowhere in this file fails a test, so
+the words must stand in one string of the source. All the data are synthetic.
 """
 
-import ast
 import math
 import warnings
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ from shapely import box
 
 import bnerkit as bk
 from bnerkit.bayes import groups
-from tests import districts
+from tests import districts, messages
 from tests.bayes import test_effects as by_hand
 
 UNITS = districts.units(domains=16, size=200)
@@ -37,40 +37,45 @@ NEGATIVE = SURVEY.assign(food=SURVEY["food"] - 900, other=SURVEY["other"] - 700)
 CASES = []
 
 # These only say what was done, or need another installation or machine to cure.
-WITHOUT_ADVICE = {
-    "bayes.any_model.sampling.sample",
-    "bayes.forms.pymc_model",
-    "bayes.samplers.sample_reusing",
-    "bayes.sampling.sample_posterior",
-    "data.joining._into_areas",
-    "data.traits._compare",
-    "engines.benchmarks.benchmark.__init__",
-    "engines.direct.estimator.direct_table",
-    "engines.univariate.fit_univariate",
-    "report.side_by_side.__init__",
-    "study.checkpoint.load",
-    "study.checkpoint.save",
-    "study.methods.run_beside_others",
-    "study.run._add_normal_limits",
-}
+WITHOUT_ADVICE = [
+    "The posterior is the same, but sampling is slower",
+    "finds no C++ compiler",
+    "hold no units and get no estimate",
+    "The population's is used",
+    "does not add up over domains",
+    "leaves out the rows that lack a response",
+    "Direct estimates leave those units out",
+    "did not reach the maximum for",
+    "has no domain in common with",
+    "The intervals compared have different levels",
+    "which are left out of the errors",
+    "can no longer be written",
+    "is left out of one method's estimates",
+    "so its intervals are normal ones",
+    "is damaged, so that replicate is run again",
+]
 # No small survey brings these about, or their remedies have a test beside their cause.
-ELSEWHERE = {
-    "bayes.estimates._check_wild_draws",
-    "bayes.reading.warn_of_another_likelihood",
-    "checks.fits.choice._criteria",
-    "data.streaming.thinning.of",
-    "engines.bootstrap_errors._converged",
-    "engines.direct.estimator._warn_of_other_readings",
-    "engines.direct.sample.warn_of_missing_errors",
-    "study.checkpoint.claim",
-    "study.cross_validation._excess",
-    "study.cross_validation._unless_failed",
-    "study.run._report_failures",
-}
+ELSEWHERE = [
+    "Use a lighter tail or narrower priors",
+    "The direct errors of",
+    "occur in several domains",
+    "Clusters taken with certainty add no variance",
+    "draws from another likelihood",
+    "did not converge. Try a simpler model",
+    "did not converge from any start",
+    "too many rows to hold",
+    "did not converge, and are left out",
+    "could not be checked against it",
+    "Name another folder to start afresh",
+    "Leave that method out to score them",
+    "It is left out",
+    "See study.failures",
+    "If it sums the others, delete it",
+]
 
 
-def case(function, words, fault, *cures, marks=()):
-    CASES.append(pytest.param(words, fault, cures, id=f"{function}: {words}", marks=marks))
+def case(words, fault, *cures, marks=()):
+    CASES.append(pytest.param(words, fault, cures, id=words, marks=marks))
 
 
 def run(survey=SURVEY, census=CENSUS, fit=bk.fit_reml, model=None, of_census=None, **options):
@@ -104,7 +109,6 @@ def column(*values):
 
 
 case(
-    "data.shapes.adjacency",
     "count as islands",
     lambda: bk.adjacency([("a", "b"), ("b", "C")], ["a", "b", "c"]),
     lambda: bk.adjacency([("a", "b"), ("b", "c")], ["a", "b", "c"]),
@@ -114,8 +118,7 @@ IN_TOWN = bk.Additive("in town", lambda food, other, town: 1.0 * town, columns="
 IN_FIRST = {"census": CENSUS.assign(town=CENSUS["district"] == CENSUS["district"].min())}
 PER_TOWN = bk.Ratio("per town", "mean_food", IN_TOWN)
 case(
-    "predict.indicators.warn_of_empty_ratios",
-    "denominator 'in town' is zero",
+    "is zero, or nearly always is",
     run(**IN_FIRST, indicators=PER_TOWN),
     run(**IN_FIRST, indicators=PER_TOWN, groups="all"),
 )
@@ -126,7 +129,6 @@ WEIGHTS, BY_ID, PSU = {"weights": "w"}, {"id": "id"}, {"cluster": "psu"}
 ONE_AND_TWO = CENSUS.assign(urban=CENSUS["urban"] + 1)
 UNKNOWN = CENSUS.assign(educ=CENSUS["educ"].mask(CENSUS["id"] % 200 == 199, 99))
 case(
-    "checks.estimates.population._warn",
     "The population disagrees",
     run(census=UNKNOWN),
     run(census=UNKNOWN.replace({"educ": {99: 8}})),
@@ -136,32 +138,27 @@ case(
 CHANCE = np.where(UNITS["other"] > UNITS["other"].median(), 0.3, 0.06)
 INFORMATIVE = UNITS.assign(w=1 / CHANCE)[np.random.default_rng(1).random(len(UNITS)) < CHANCE]
 case(
-    "checks.estimates.population._warn",
     "name its weights=",
     run(INFORMATIVE),
     run(INFORMATIVE, model=WEIGHTS),
 )
 case(
-    "checks.estimates.weights.warn_if_informative",
     "are informative",
     run(INFORMATIVE, model=WEIGHTS),
     run(INFORMATIVE, model=WEIGHTS, fit=partial(bk.fit_reml, weighted=True)),
 )
 case(
-    "data.agreement.compare_units",
     "other covariates than the survey",
     run(census=ONE_AND_TWO, of_census=BY_ID),
     run(of_census=BY_ID),
 )
 case(
-    "data.agreement.check_rest",
     "they count twice",
     run(of_census=BY_ID | {"link": "rest"}),
     run(of_census=BY_ID | {"link": "id"}),
 )
 FEW_CELLS = CELLS.assign(educ=CELLS["educ"] // 4 * 4).groupby(list(CELLS)[:3]).sum().reset_index()
 case(
-    "data.agreement.check_unlinked",
     "more units than the population",
     run(census=FEW_CELLS),
     run(census=FEW_CELLS, of_census={"count": "N", "link": "none"}),
@@ -169,26 +166,22 @@ case(
 )
 ROUNDED, LINEAR = MEANS.round(), {"transform": "identity"}
 case(
-    "data.agreement.holds_means",
     "one row for each domain",
     run(census=ROUNDED, of_census={"count": "N", "link": "none"}),
     run(census=bk.Population.from_means(ROUNDED, count="N", link="none"), model=LINEAR),
     run(census=CELLS, of_census={"count": "N", "link": "none"}),
 )
 case(
-    "data.agreement.check_sizes",
     "looks like a sample",
     run(census=SURVEY, of_census={"count": "w"}),
     run(census=SURVEY, of_census=WEIGHTS),
 )
 case(
-    "data.agreement.check_sizes",
     "no more than its rows",
     run(census=SURVEY.assign(w=0.5), of_census=WEIGHTS),
     run(census=SURVEY, of_census=WEIGHTS),
 )
 case(
-    "data.agreement._warn_of_total",
     "but the population has only",
     run(census=SURVEY, model=WEIGHTS, of_census=BY_ID),
     run(census=SURVEY, model=WEIGHTS, of_census=BY_ID | WEIGHTS),
@@ -198,20 +191,17 @@ RESCALED = IN_PARTS.assign(
     w=200 * IN_PARTS["w"] / IN_PARTS.groupby("district")["w"].transform("sum")
 )
 case(
-    "data.agreement._warn_of_shares",
     "the population's table gives them",
     run(IN_PARTS, model=WEIGHTS),
     run(RESCALED, model=WEIGHTS),
 )
 case(
-    "data.extrapolation.warn_of_gross_differences",
     "the same units",
     run(census=CENSUS.eval("educ = 12 * educ")),
     run(SURVEY.eval("educ = 12 * educ"), CENSUS.eval("educ = 12 * educ")),
 )
 SPLINE = "food ~ bs(educ, df=4{})"
 case(
-    "data.extrapolation.warn_of_gross_differences",
     "spline is extrapolated",
     run(census=UNKNOWN.replace({"educ": {99: 18}}), model={"formulas": SPLINE.format("")}),
     run(
@@ -220,14 +210,12 @@ case(
     ),
 )
 case(
-    "data.clustering.find_clustering",
     "If the codes should agree",
     run(CLUSTERED, CENSUS.eval("psu = psu + 1000"), model=PSU),
     run(CLUSTERED, model=PSU),
 )
 LONE = districts.sample_of_clusters(UNITS, 1, 20)
 case(
-    "data.clustering._of_sample",
     "a lone cluster",
     run(CLUSTERED, LONE, model=PSU, of_census=WEIGHTS),
     run(CLUSTERED, CLUSTERED, model=PSU, of_census=WEIGHTS),
@@ -238,19 +226,16 @@ case(
     ),
 )
 case(
-    "data.groups.find_areas",
     "are in no group",
     run(SURVEY.drop(columns="persons"), groups="persons"),
     run(groups="persons"),
 )
 case(
-    "data.joining._locate_survey_domains",
-    "The population lacks 1 survey domain",
+    "used in the fit, but given no estimate",
     run(census=CENSUS.replace({"district": {3: 33}})),
     run(),
 )
 case(
-    "data.traits._from_survey",
     "in the survey alone",
     run(SURVEY.replace({"persons": {4: 44}}), REST, of_census={"link": "rest"}, groups="persons"),
     run(census=REST, of_census={"link": "rest"}, groups="persons"),
@@ -260,7 +245,6 @@ case(
 
 RESTARTING = CLUSTERED.eval("part = psu % 2").eval("psu = psu // 2")
 case(
-    "data.design._warn_of_shared_clusters",
     "Several strata share",
     direct(RESTARTING, model={"cluster": "psu", "strata": ["district", "part"]}),
     direct(
@@ -269,22 +253,19 @@ case(
 )
 KINDS = np.where(ROW % 2, "a", np.where(ROW < 9, "B", "b"))
 case(
-    "data.labels.check_spellings",
     "spell them alike",
     direct(SURVEY.assign(kind=KINDS), model={"formulas": "food ~ kind"}),
     direct(SURVEY.assign(kind=np.char.lower(KINDS)), model={"formulas": "food ~ kind"}),
 )
 KEEP = {"missing": "keep"}
-case("data.model._complete_rows", "Dropped 36", run(HALVES), run(HALVES, model=KEEP))
+case("with missing values", run(HALVES), run(HALVES, model=KEEP))
 SHIFTED, HURDLE = {"transform": bk.Log(1)}, {"zeros": True, "transform": "box-cox"}
 case(
-    "data.responses.warn_of_spikes",
     "is zero in",
     run(ZEROS, model=SHIFTED),
     run(ZEROS, model=HURDLE),
 )
 case(
-    "checks.estimates.verdicts.check_against_survey",
     "The survey contradicts",
     run(ZEROS, model=SHIFTED, indicators="mean_food"),
     run(ZEROS, model=HURDLE, indicators="mean_food"),
@@ -294,7 +275,6 @@ SYMMETRIC = UNITS.assign(
     food=(np.log(UNITS["food"]) - 5.4).clip(lower=0.01) + 1e-4 * UNITS["id"] / 200
 )
 case(
-    "checks.estimates.verdicts.check_against_survey",
     'Try transform="box-cox", or errors="empirical"',
     *(
         run(districts.sample(SYMMETRIC, 100), model=model, indicators="mean_food")
@@ -303,7 +283,6 @@ case(
 )
 NINES = SURVEY.assign(food=SURVEY["food"].mask(ROW % 60 == 0, 99999))
 case(
-    "data.responses.warn_of_top_codes",
     "spike at its largest",
     run(NINES),
     run(NINES.replace({"food": {99999: np.nan}})),
@@ -311,7 +290,6 @@ case(
 )
 ALIKE = SURVEY.assign(food=1 + ROW % 20)
 case(
-    "engines.likelihood._warn",
     "on the boundary",
     partial(bk.fit_reml, districts.model(ALIKE, "food ~ 1")),
     partial(bk.fit_bayes, districts.model(ALIKE, "food ~ 1"), rng=1),
@@ -319,7 +297,6 @@ case(
 )
 RARE = SURVEY.assign(kind=np.where((SURVEY["district"] == 3) & (ROW % 2), "c", ROW % 2))
 case(
-    "checks.fits.choice.compare_models",
     "holdout errors leave out",
     *(
         partial(
@@ -332,39 +309,33 @@ case(
 # What is asked for.
 
 case(
-    "predict.support.check_support",
     "zero or less",
     run(model=LINEAR),
     run(),
     run(model=LINEAR, indicators=["mean_food", "mean_other"]),
 )
 case(
-    "predict.support.check_support",
     "negative 'food'",
     run(NEGATIVE, model=LINEAR, indicators=bk.gini("food")),
     run(NEGATIVE, model=LINEAR, indicators=bk.quantile("food", 0.9)),
 )
 case(
-    "predict.support.check_support",
     "below the range",
     run(model={"transform": bk.BoxCox(1.0)}, indicators="mean_food"),
     run(model={"transform": bk.BoxCox(0.2)}, indicators="mean_food"),
 )
 case(
-    "predict.support.check_support",
     "no finite mean",
     run(model={"transform": bk.BoxCox(-1)}),
     run(model={"transform": bk.BoxCox(bounds=(0, 2))}),
     run(),
 )
 case(
-    "predict.lines.check_lines",
     "relative line leaves out",
     run(HALVES, model=KEEP, indicators=bk.head_count("food", bk.Relative(0.6))),
     run(HALVES, model=KEEP, indicators=bk.head_count("food", 500)),
 )
 case(
-    "predict.intervals.warn_if_too_few",
     "it is too short",
     run(bootstrap=20),
     run(bootstrap=39),
@@ -372,7 +343,6 @@ case(
 )
 NEAR_BOUNDARY = SURVEY.eval("district = id % 5")
 case(
-    "predict.estimates._draws_for",
     "need a second bootstrap",
     *(
         lambda level=level: run(
@@ -383,20 +353,17 @@ case(
 )
 KNOWN = {"mean_food": UNITS["food"].mean()}
 case(
-    "engines.benchmarks.benchmark.of_estimates",
     "more than a small correction",
     run(benchmark={"mean_food": 12 * KNOWN["mean_food"]}),
     run(benchmark=KNOWN),
 )
 case(
-    "engines.benchmarks.targets.warn_of_omissions",
     "The direct benchmarks",
     run(HALVES, model=KEEP, benchmark="direct"),
     run(HALVES, model=KEEP, benchmark=KNOWN),
     run(HALVES, model=KEEP),
 )
 case(
-    "engines.direct.sample.warn_of_omissions",
     "moves domains without a sample",
     run(SURVEY.query("district > 0"), benchmark="direct"),
     run(SURVEY.query("district > 0"), benchmark=KNOWN),
@@ -409,7 +376,6 @@ REPLICATES = CLUSTERED.assign(
 )
 OF_REPLICATES = WEIGHTS | {"replicate_weights": ["r0", "r1", "r2", "r3"], "replicate_factor": 1}
 case(
-    "engines.direct.sample.warn_of_missing_errors",
     "Some replicates give no weight",
     direct(REPLICATES, model=OF_REPLICATES),
     direct(REPLICATES, model=OF_REPLICATES, groups="region"),
@@ -429,7 +395,6 @@ def with_noise(noise):
 
 
 case(
-    "predict.law_check._check_moments",
     "Centre the errors",
     with_noise(lambda rng, size: rng.exponential(2, size)),
     with_noise(lambda rng, size: (rng.exponential(2, size) - 2) / 2),
@@ -449,14 +414,13 @@ def mapped(codes):
     return lambda: pyplot.close(bk.plots.maps(direct()(), frame)[0].figure)
 
 
-case("report.side_by_side._add_truth", "truth has other areas", scored(), scored(groups="region"))
-case("report.figures.map_plots._join", "with no shape", mapped(range(1, 17)), mapped(range(16)))
+case("truth has other areas", scored(), scored(groups="region"))
+case("with no shape", mapped(range(1, 17)), mapped(range(16)))
 
 # Bayes.
 
 SLOW = pytest.mark.slow
 case(
-    "bayes.diagnostics.warn",
     "may be unreliable",
     partial(bk.fit_bayes, districts.model(SURVEY), draws=30, tune=30, rng=1),
     partial(bk.fit_bayes, districts.model(SURVEY), draws=1000, tune=500, rng=1),
@@ -470,15 +434,13 @@ def with_tail(df):
     return lambda: bk.fit_bayes(model, priors=priors, rng=1).predict(population, rng=1)
 
 
-case("bayes.estimates._check_tails", "Single draws", with_tail(1), with_tail(math.inf), marks=SLOW)
+case("Single draws dominate the posterior means", with_tail(1), with_tail(math.inf), marks=SLOW)
 case(
-    "bayes.inference.warn_of_discarded_effects",
     "they are discarded",
     partial(by_hand.fit_of, by_hand.POSTERIOR, "redraw"),
     partial(by_hand.fit_of, by_hand.POSTERIOR, "sampled"),
 )
 case(
-    "bayes.inference.warn_of_fresh_effects",
     "u has no draws",
     lambda: by_hand.fit_of(by_hand.SAMPLED_ONLY).predict(
         by_hand.POPULATION, indicators="mean_food"
@@ -497,41 +459,38 @@ def to_arviz(**options):
     return call
 
 
-case("bayes.groups._posterior", "leaves them out", to_arviz(), to_arviz(thin=20))
+case("leaves them out", to_arviz(), to_arviz(thin=20))
 
 # Files.
 
 WORDS = column(*[1, 2, "refused"] * 5)
-case("files.column._warn", "mixes numbers", read(WORDS), read(WORDS, missing=["refused"]))
+case("mixes numbers", read(WORDS), read(WORDS, missing=["refused"]))
 TWINS = column(*["1.1", "1.10"] * 3)
 NAMIBIA = column("Chad", "NA", "Mali")
-case("files.column._warn", "read as missing", read(NAMIBIA), read(NAMIBIA, codes=["x"]))
+case("read as missing", read(NAMIBIA), read(NAMIBIA, codes=["x"]))
 case(
-    "files.column._warn",
     "one number",
     read(TWINS),
     read(TWINS, codes=["x"]),
 )
 case(
-    "files.column._warn",
     "every digit",
     read(column(1200, "05")),
     read(column(1200, "05"), codes=["x"]),
 )
 MARKS = "x;y\n1.234;0.5\n2.345;1.25\n"
-case("files.column._warn", "decimal mark", read(MARKS), read(MARKS, decimal="."))
+case("decimal mark", read(MARKS), read(MARKS, decimal="."))
 WESTERN = partial(read, "town,x\nÁvila,1\n", encoding_of_file="cp1252")
-case("files.encoding.review_guess", "is not UTF-8", WESTERN(), WESTERN(encoding="cp1252"))
+case("is not UTF-8", WESTERN(), WESTERN(encoding="cp1252"))
 NO_HEADER = "A,1,2\nB,3,4\n"
 case(
-    "files.grid._warn_of_doubtful_rows",
     "looks like data",
     read(NO_HEADER),
     read("area,x,y\n" + NO_HEADER),
     read(NO_HEADER, header_row=1),
 )
 ROW_NAMES = "\n1,2,5\n2,4,5\n"
-case("files.text._names", "row names", read("a,b" + ROW_NAMES), read("row,a,b" + ROW_NAMES))
+case("row names", read("a,b" + ROW_NAMES), read("row,a,b" + ROW_NAMES))
 
 
 def stata(**options):
@@ -546,7 +505,6 @@ def stata(**options):
 
 
 case(
-    "files.packages._labelled",
     "keeps its stored",
     stata(),
     stata(missing=[99]),
@@ -565,7 +523,7 @@ def folder(*others):
     return call
 
 
-case("files.folders.parquet_files", "Only the Parquet files", folder("more.csv"), folder())
+case("Only the Parquet files", folder("more.csv"), folder())
 
 
 def linked(link):
@@ -580,7 +538,7 @@ def linked(link):
     return call
 
 
-case("files.folders._once_each", "it is read once", linked(True), linked(False))
+case("it is read once", linked(True), linked(False))
 
 
 def said_by(call):
@@ -597,17 +555,32 @@ def test_the_advice_cures_the_cause(words, fault, cures, tmp_path, monkeypatch):
         assert not [text for text in said_by(cure) if words in text]
 
 
+def unaccounted_for(texts):
+    """Return the places of the warnings that neither a case nor one of the two lists quotes."""
+    quoted = [x.id for x in CASES] + WITHOUT_ADVICE + ELSEWHERE
+    return [text.place for text in texts if not any(map(text.can_say, quoted))]
+
+
 def test_every_warning_is_accounted_for():
-    root, found = Path(bk.__file__).parent, set()
-    for path in root.rglob("*.py"):
-        module = ".".join(path.relative_to(root).with_suffix("").parts)
-        for function in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(function, ast.FunctionDef) and any(
-                isinstance(node, ast.Call) and getattr(node.func, "id", "") == "warn"
-                for node in ast.walk(function)
-            ):
-                found.add(f"{module}.{function.name}")
-    assert found == {x.id.split(":")[0] for x in CASES} | WITHOUT_ADVICE | ELSEWHERE
+    texts = messages.Source(Path(bk.__file__).parent).warnings()
+    assert not unaccounted_for(texts)
+    for words in WITHOUT_ADVICE + ELSEWHERE:
+        assert any(text.can_say(words) for text in texts), f"No warning says {words!r}."
+
+
+def test_a_warning_is_known_by_its_words_however_they_are_put_together(tmp_path):
+    (tmp_path / "words.py").write_text('ISLANDS = "They count as islands."')
+    lines = [
+        "from words import ISLANDS",
+        "def describe(count): return f'{count} domains. {ISLANDS}'",
+        "def complain(message): warn(message, DataWarning)",
+        "def check(count): text = describe(count); complain(text)",
+        "def check_more(): message = 'Untested advice.'; warn(message, DataWarning)",
+    ]
+    (tmp_path / "checks.py").write_text("\n".join(lines))
+    texts = messages.Source(tmp_path).warnings()
+    assert len(texts) == 2
+    assert unaccounted_for(texts) == [f"{tmp_path / 'checks.py'}:5"]
 
 
 def test_negative_incomes_are_not_told_to_use_a_log():
