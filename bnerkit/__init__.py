@@ -26,7 +26,7 @@ has a home:
     zeros=True             estimation/hurdle.py, which wraps a law
     variance=, errors=     estimation/scales.py and residuals.py, which replace its errors
     missing="keep"         estimation/pattern_likelihood.py to fit, predict/halves.py to predict
-    cluster=               estimation/two_level.py to fit, census/clustering.py for the population
+    cluster=               estimation/pattern_likelihood.py to fit, census/clustering.py to predict
     weighted=              uncertainty/weights.py
     strata= and the like   survey/design.py reads them, design_based/variances.py uses them
     Population(weights=)   predict/population_error.py

@@ -1,9 +1,9 @@
-"""Time the general likelihood beside the two special ones, on surveys that both can fit.
+"""Time the general likelihood beside the one-level one, on a survey that both can fit.
 
 Each job runs five times in turn with the other, and keeps its best time.
 
-`PatternLikelihood` could fit every survey. `OneLevel` and `TwoLevel` stay only while
-results/likelihood_speed.csv shows that they are faster.
+`PatternLikelihood` could fit every survey. `OneLevel` stays only while
+results/likelihood_speed.csv shows that it is faster.
 """
 
 import sys
@@ -32,7 +32,7 @@ args = arguments(__doc__)
 rng, rows = np.random.default_rng(args.seed), []
 data = bk.datasets.vietnam_households().assign(block=lambda frame: frame["commune"] // 6)
 formulas = [f"{name} ~ hhsize + educyr + farm + urban" for name in ("food", "nonfood")]
-for keys in ({"domain": "commune"}, {"domain": "block", "cluster": "commune"}):
+for keys in ({"domain": "commune"},):
     survey = survey_of(bk.Model(formulas, data, **keys))
     special = survey.likelihood(reml=True)
     general = PatternLikelihood.of(survey.grouping, survey.y[None], has_scales=False)

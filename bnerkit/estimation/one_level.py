@@ -97,9 +97,9 @@ class OneLevel(Likelihood):
 
     @override
     def wide_starts(self) -> Array:
-        cov_u, cov_e = starts.moments(self.stats)
+        cov_u, cov_e = self.moment_start()[0]
         pairs = starts.spread_out(cov_u, cov_e) + starts.along_ridge(self.stats, cov_u)
-        return np.concatenate([np.stack(pair, axis=1) for pair in pairs])
+        return np.array(pairs)
 
     @override
     def levels_disagree(self, covs: Array) -> bool:

@@ -1,11 +1,24 @@
-"""The likelihood when some rows show one response of two, or domains differ in error scale.
+"""The general likelihood: with clusters, partly observed responses or domain-specific variances.
 
-A row's errors have the precision P of its pattern, divided by its domain's scales. Summed over a
-group, that gives the T and s of `tree`, which integrates out one or two levels of effects.
+`one_level` covers the paper's model, and is the easier one to read first. This module covers every
+other case, from the statistics of `patterns`. A *group* is a cluster or, without clusters, a
+domain. A row's *pattern* is the set of responses that it shows.
 
-The gradient is the EM algorithm's. Second derivatives come from it by the complex step: for a tiny
-h, the imaginary part of f(x + ih) is h f'(x), with no cancellation. That is slow, so the first
+Write C = [X | y] for the terms beside the least-squares residuals, and V for the covariance of y.
+The deviance (-2 log-likelihood) needs only log|V| and the matrix C'V^-1 C. To find the latter
+without forming V, treat each column of C as if it were the response, and split it into predicted
+random effects u and the errors e that remain. Then, as in Henderson's mixed model equations,
+
+    C'V^-1 C = (sum over rows of e' Ve^-1 e) + (sum over effects of u' Vu^-1 u).
+
+`core.tree` predicts the effects, at one or two levels, without inverting Vu.
+
+The gradient is the EM algorithm's. Second derivatives come from it by the *complex step*: for a
+tiny h, the imaginary part of f(x + ih) is h f'(x), with no cancellation. That is slow, so the first
 steps of a search use the average information in their place.
+
+Shapes use b data sets, G groups, M patterns, K responses, p coefficients and L levels of effects.
+Each of the L + 1 covariance matrices has T distinct entries, which makes m = (L + 1) T parameters.
 """
 
 from __future__ import annotations
@@ -15,19 +28,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from typing_extensions import override
 
-from ..core.arrays import Array, quotient
+from ..core.arrays import Array
 from ..core.laws import NestedErrorLaw
 from ..core.levels import Grouping
-from ..core.matrices import (
-    correlation,
-    covariance,
-    diagonal,
-    inner,
-    invert,
-    invert_scaled,
-    symmetric_basis,
-    transpose,
-)
+from ..core.matrices import apply, combine, inner, invert, invert_scaled, symmetric_basis, transpose
 from ..core.parameters import Parameters
 from ..core.statistics import Regressors
 from ..core.tree import Tree
@@ -36,176 +40,17 @@ from .likelihood import Evaluated, Likelihood
 from .patterns import Patterns, summarise_patterns
 from .scales import estimate_scales
 
-_STEP = 1e-40
-
-
-@dataclass(frozen=True)
-class Evaluation(Evaluated):
-    """The likelihood at b sets of covariances."""
-
-    stats: Patterns
-    covs: Array
-    deviance: Array
-    delta: Array
-    delta_cov: Array
-
-
-class Precisions:
-    """The precision of each row, and the `Tree` that the rows make, at some covariances.
-
-    Attributes
-    ----------
-    of_patterns, determinants : (b, M, K, K), (b, M) P, and the determinant of what it inverts.
-    of_rows : (b, G, M, K, K) the precision of one row.
-    """
-
-    def __init__(self, stats: Patterns, covs: Array) -> None:
-        both = stats.shown[:, :, None] & stats.shown[:, None]
-        inverse, self.determinants = invert(np.where(both, covs[:, -1:], np.eye(both.shape[-1])))
-        self.of_patterns, self._count = inverse * both, stats.count[..., None, None]
-        self.squares = (stats.scales[..., :, None] * stats.scales[..., None, :])[:, :, None]
-        self.of_rows = self.of_patterns[:, None] / self.squares
-        # Raising a normal density to a power divides its covariance.
-        effects = [
-            covs[:, k, None] / power[..., None, None] for k, power in enumerate(stats.powers)
-        ]
-        self.tree = Tree.of((self._count * self.of_rows).sum(2), effects, stats.grouping.domain)
-
-    def pulls(self, means: Array) -> Array:
-        """Return precision x count x ``means`` (b, G, M, K, q): each pattern's part of a score."""
-        return (self._count * self.of_rows) @ means
-
-
-class Solution:
-    """The form ``[X | y]' V^-1 [X | y]``, ``(b, p + 1, p + 1)``, with what it is made from."""
-
-    def __init__(self, stats: Patterns, covs: Array) -> None:
-        self.stats, self.precisions = stats, Precisions(stats, covs)
-        columns, tree, owner = stats.columns(), self.precisions.tree, stats.owner
-        self.solved, self.effects = tree.solve(self.precisions.pulls(columns).sum(2))
-        self.errors = columns - self.effects[:, :, None]
-        self._pulls = self.precisions.pulls(self.errors)
-        # Adds the residuals of all the responses into one column.
-        terms = columns.shape[-1] - 1
-        self._fold = np.eye(terms + 1)[np.minimum(np.arange(len(owner)), terms)]
-        within = (stats.within * self.precisions.of_patterns[..., owner[:, None], owner]).sum(1)
-        # Every term is a sum of squares, so that nothing cancels.
-        self.form = self._fold.T @ within @ self._fold
-        self.form = self.form + inner(self.errors, self._pulls)
-        for level, solved in zip(tree.levels, self.solved, strict=True):
-            self.form += inner(solved, level.cov @ solved)
-
-    def by_covariance(self, *, reml: bool, data: bool = True) -> Array:
-        """Differentiate the deviance by each covariance; without ``data``, only log|V|."""
-        stats, precisions, count = self.stats, self.precisions, self.stats.count[..., None, None]
-        usable = np.isfinite(self.form).all((1, 2))[:, None, None]
-        form = np.where(usable, self.form, np.eye(self.form.shape[-1]))
-        delta_cov = _inverse(form[:, :-1, :-1])
-        to_residual = np.concatenate(
-            [-delta_cov @ form[:, :-1, -1:], np.ones_like(form[:, :1, :1])], 1
-        )
-        # The second moments of [-delta, 1], over which REML averages.
-        moments = data * to_residual * transpose(to_residual)
-        moments[:, :-1, :-1] += reml * delta_cov
-
-        def scatter(columns: Array) -> Array:
-            flat = columns.reshape(len(columns), -1, columns.shape[-1])
-            return (flat @ moments).reshape(columns.shape) @ transpose(columns)
-
-        pairs = zip(precisions.tree.precisions(), self.solved, strict=True)
-        derivatives = [(precision - scatter(solved)).sum(1) for precision, solved in pairs]
-        of_means = scatter(self.errors) + precisions.tree.total_cov()[:, :, None]
-        membership = np.eye(stats.shown.shape[1])[stats.owner]
-        within = stats.within * (self._fold @ moments @ self._fold.T)[:, None]
-        expected = (count * of_means / precisions.squares).sum(
-            1
-        ) + membership.T @ within @ membership
-        inverse = precisions.of_patterns
-        return np.stack(
-            [*derivatives, (count.sum(1) * inverse - inverse @ expected @ inverse).sum(1)], axis=1
-        )
-
-    def average_information(self, at: Evaluation, along: Array) -> Array:
-        """Return ``w_i' P w_j`` for the vectors ``w_i = V_i P y``, one for each direction V_i.
-
-        It is the mean of the deviance's Hessian and its expectation, which cancels the traces.
-        """
-        stats, precisions = self.stats, self.precisions
-        entries, membership = along.shape[2], np.eye(stats.shown.shape[1])[stats.owner]
-        to_residual = np.concatenate([-at.delta, np.ones_like(at.delta[:, :1])], 1)
-
-        def residual(columns: Array) -> Array:
-            flat = columns.reshape(len(columns), -1, columns.shape[-1])
-            return (flat @ to_residual[..., None]).reshape(columns.shape[:-1])
-
-        def moved(level: int, vectors: Array) -> Array:
-            flat = vectors.reshape(len(vectors), -1, vectors.shape[-1])
-            maps = along[:, level].transpose(0, 3, 2, 1).reshape(len(flat), flat.shape[-1], -1)
-            return (flat @ maps).reshape(*vectors.shape, entries)
-
-        # An effect's vector is constant in its group. The errors' has a mean and deviations too.
-        of_effects = [moved(level, residual(columns)) for level, columns in enumerate(self.solved)]
-        of_effects[0] = of_effects[0][:, stats.grouping.domain]
-        scales = stats.scales[:, :, None]
-        standard = (
-            precisions.of_patterns[:, None] * (residual(self.errors) / scales)[..., None, :]
-        ).sum(-1)
-        of_errors = moved(-1, standard) * scales[..., None]
-        means = np.concatenate(
-            [
-                *(np.broadcast_to(vectors[:, :, None], of_errors.shape) for vectors in of_effects),
-                of_errors,
-            ],
-            -1,
-        )
-        solved, effects = precisions.tree.solve(precisions.pulls(means).sum(2))
-        errors = means - effects[:, :, None]
-        form, crossed = inner(errors, precisions.pulls(errors)), inner(self._pulls, errors)
-        for level, ours, others in zip(precisions.tree.levels, solved, self.solved, strict=True):
-            form += inner(ours, level.cov @ ours)
-            crossed += inner(others, level.cov @ ours)
-
-        to_errors = (to_residual @ self._fold.T)[:, None, :, None] * membership
-        deviations = moved(-1, to_errors @ precisions.of_patterns)
-        pulled = precisions.of_patterns[:, :, None] @ deviations
-        scattered = np.einsum("bmij,bmjke->bmike", stats.within, pulled)
-        form[:, -entries:, -entries:] += inner(deviations, scattered)
-        crossed[..., -entries:] += self._fold.T @ np.einsum("bmike,ik->bie", scattered, membership)
-        return form - transpose(crossed[:, :-1]) @ at.delta_cov @ crossed[:, :-1]
-
-
-def evaluate(stats: Patterns, covs: Array, *, reml: bool) -> Evaluation:
-    """Evaluate the deviance, and solve for beta. With weights, only beta has meaning."""
-    with np.errstate(all="ignore"):
-        solution = Solution(stats, covs)
-        form, precisions = solution.form, solution.precisions
-        delta_cov, log_information = invert_scaled(form[:, :-1, :-1])
-        delta = (delta_cov @ form[:, :-1, -1:])[..., 0]
-        shown = stats.count @ stats.shown
-        deviance = (
-            (shown * np.log(2 * np.pi * stats.scales**2)).sum((1, 2))
-            + (stats.count.sum(1) * np.log(precisions.determinants)).sum(1)
-            + sum(np.log(level.determinant).sum(1) for level in precisions.tree.levels)
-            + form[:, -1, -1]
-            - (delta * form[:, -1, :-1]).sum(1)
-        )
-    if reml:
-        deviance = deviance + log_information + stats.regressors.reml_constant
-    return Evaluation(stats, covs, deviance, delta, delta_cov)
-
-
-def law_given(stats: Patterns, parameters: Parameters, sampled: Array | None) -> NestedErrorLaw:
-    """Return the law of unobserved units. Their errors have the common scale; see `scales`."""
-    precisions, power = Precisions(stats, parameters.covs), stats.powers[-1][..., None, None]
-    scores = precisions.pulls(stats.residual_means(parameters.beta)[..., None]).sum(2)
-    effects = precisions.tree.law(scores, parameters.covs[:, :-1], power)
-    domains = stats.grouping.levels[0].domain if sampled is None else sampled
-    return NestedErrorLaw.of(parameters, stats.regressors.owner, effects.in_domains(domains))
+# The h of the complex step. Nothing is subtracted, so it can be small enough for h^2 to vanish.
+_COMPLEX_STEP = 1e-40
 
 
 @dataclass(frozen=True)
 class PatternLikelihood(Likelihood):
-    """The formulas above, as a `Likelihood`. ``has_scales`` estimates each data set's."""
+    """The likelihood of any model that the package fits, from the statistics of b surveys.
+
+    With ``has_scales``, the error variances of the domains are estimated afresh for each data set
+    that `of_responses` is given, and are then taken as known.
+    """
 
     stats: Patterns
     has_scales: bool
@@ -215,10 +60,11 @@ class PatternLikelihood(Likelihood):
     def of(
         cls, grouping: Grouping, y: Array, has_scales: bool, reml: bool = True
     ) -> PatternLikelihood:
-        """Return the likelihoods of ``y`` ``(b, n, K)``."""
-        scales = np.ones((1, len(grouping.domain), y.shape[-1]))
+        """Return the likelihoods of the transformed responses ``y`` ``(b, n, K)``."""
         if has_scales:
             scales = estimate_scales(grouping, y).working[:, grouping.domain]
+        else:
+            scales = np.ones((1, len(grouping.domain), y.shape[-1]))
         return cls(summarise_patterns(grouping, y, scales), has_scales, reml)
 
     def __len__(self) -> int:
@@ -232,14 +78,15 @@ class PatternLikelihood(Likelihood):
     @property
     @override
     def counts(self) -> Array:
-        grouping, rows = self.stats.grouping, self.stats.count.sum(2).mean(0)
-        clusters = [np.count_nonzero(rows)] * (len(grouping.levels) - 1)
-        return np.array([len(np.unique(grouping.domain[rows > 0])), *clusters, round(rows.sum())])
-
-    @override
-    def for_transforms(self) -> PatternLikelihood:
-        # Scales fitted afresh would reward a transformation for making domains differ.
-        return replace(self, has_scales=False, reml=True)
+        """The numbers of domains, of any clusters, and of units that show some response."""
+        grouping = self.stats.grouping
+        rows_per_group = self.stats.count.sum(2).mean(0)
+        domains = len(np.unique(grouping.domain[rows_per_group > 0]))
+        units = round(rows_per_group.sum())
+        if len(grouping.levels) == 1:
+            return np.array([domains, units])
+        clusters = np.count_nonzero(rows_per_group)
+        return np.array([domains, clusters, units])
 
     @property
     @override
@@ -249,7 +96,12 @@ class PatternLikelihood(Likelihood):
     @property
     @override
     def vectors(self) -> int:
-        return 2 * self.stats.count[0].size
+        return self.stats.vectors
+
+    @override
+    def for_transforms(self) -> PatternLikelihood:
+        # Variances fitted afresh would reward a transformation for making domains differ.
+        return replace(self, has_scales=False, reml=True)
 
     @override
     def response(self, k: int) -> PatternLikelihood:
@@ -260,98 +112,432 @@ class PatternLikelihood(Likelihood):
         return PatternLikelihood.of(self.stats.grouping, y, self.has_scales, self.reml)
 
     @override
-    def evaluate(self, covs: Array) -> Evaluation:
+    def evaluate(self, covs: Array) -> PatternEvaluation:
         return evaluate(self.stats, covs, reml=self.reml)
 
     @override
-    def gradient(self, at: Evaluation) -> Array:
-        return _along(_directions(at), Solution(at.stats, at.covs).by_covariance(reml=self.reml))
+    def gradient(self, at: Evaluated) -> Array:
+        assert isinstance(at, PatternEvaluation)
+        return gradient(at, _directions(at.covs))
 
     @override
-    def derivatives(self, at: Evaluation, frames: Array) -> tuple[Array, Array]:
-        return self._differentiate(at, _directions(at, frames), data=True)
+    def derivatives(self, at: Evaluated, frames: Array) -> tuple[Array, Array]:
+        assert isinstance(at, PatternEvaluation)
+        directions = _directions(at.covs, frames)
+        return gradient(at, directions), complex_step_hessian(at, directions)
 
     @override
-    def quick_derivatives(self, at: Evaluation, frames: Array) -> tuple[Array, Array]:
-        along, solution = _directions(at, frames), Solution(at.stats, at.covs)
-        gradient = _along(along, solution.by_covariance(reml=self.reml))
-        usable = np.isfinite(at.deviance)[:, None]
-        return np.where(usable, gradient, np.nan), solution.average_information(at, along)
+    def quick_derivatives(self, at: Evaluated, frames: Array) -> tuple[Array, Array]:
+        assert isinstance(at, PatternEvaluation)
+        directions = _directions(at.covs, frames)
+        return gradient(at, directions), average_information(at, directions)
 
     @override
-    def information(self, at: Evaluation) -> Array:
-        # V is linear in the parameters, so the determinants' curvature is -tr(P V_i P V_j).
-        return -self._differentiate(at, _directions(at), data=False)[1] / 2
-
-    def _differentiate(self, at: Evaluation, along: Array, *, data: bool) -> tuple[Array, Array]:
-        rows = []
-        for level, entry in np.ndindex(along.shape[1:3]):
-            moved = at.covs.astype(complex)
-            moved[:, level] += 1j * _STEP * along[:, level, entry]
-            rows.append(
-                _along(along, Solution(at.stats, moved).by_covariance(reml=self.reml, data=data))
-            )
-        hessian = np.stack(rows, axis=1).imag / _STEP
-        gradient = np.where(np.isfinite(at.deviance)[:, None], rows[0].real, np.nan)
-        return gradient, (hessian + transpose(hessian)) / 2
+    def information(self, at: Evaluated) -> Array:
+        # V is linear in the parameters, so the Hessian of the deviance's log determinants is
+        # -tr(P V_i P V_j). That is -2 times the expected information.
+        assert isinstance(at, PatternEvaluation)
+        return -complex_step_hessian(at, _directions(at.covs), determinants_only=True) / 2
 
     @override
     def moment_start(self) -> Array:
-        stats, size = self.stats, self.regressors.responses
-        means, rows = stats.by_response(stats.means[..., -size:])
-        apart = (stats.means[..., -size:] - means[:, :, None]) * stats.shown
-        weighted = apart * stats.count[..., None]
-        scatter = stats.within[..., -size:, -size:].sum(1) + inner(apart, weighted)
-        groups, depth = (rows > 0).sum(1), len(stats.powers)
-        var_e = quotient(diagonal(scatter), rows.sum(1) - groups)
-        var_u = quotient((means**2).sum(1) + 0.02 * var_e, groups) / depth
-        rho = np.zeros((len(var_e), depth + 1))
-        if size == 2:
-            # Only the first pattern can show both responses.
-            pairs = correlation(stats.within[:, 0, -2:, -2:])
-            rho[:, -1] = np.clip(np.nan_to_num(pairs), -0.99, 0.99)
-        return covariance(np.sqrt(np.stack([*[var_u] * depth, var_e], axis=1)), rho)
+        return starts.moments_of_patterns(self.stats)
 
     @override
     def wide_starts(self) -> Array:
-        start = self.moment_start()
-        if start.shape[1] == 3:
-            return starts.for_two_levels(start[0, -1])
-        pairs = starts.spread_out(start[:, 0], start[:, 1])
-        return np.concatenate([np.stack(pair, axis=1) for pair in pairs])
+        moments = self.moment_start()[0]
+        if len(self.stats.grouping.levels) == 2:
+            return starts.for_two_levels(moments[-1])
+        cov_u, cov_e = moments
+        return np.array(starts.spread_out(cov_u, cov_e))
 
     @override
     def levels_disagree(self, covs: Array) -> bool:
-        # The whole rows are examined as in the other likelihoods. If they are few, assume so.
-        stats = self.stats
-        count, present = stats.count[0, :, 0], stats.count[0, :, 0] > 0
-        if not stats.shown[0].all() or count.sum() < stats.count.sum() / 2:
-            return True
-        if starts.exceeds_residual_cov(
-            covs[-1], stats.within[0, 0], count.sum() - present.sum(), 0.05
-        ):
-            return True
-        means, domain = stats.means[0, present, 0], stats.grouping.domain[present]
-        noise = covs[-1] * np.mean(1 / count[present])
-        return any(starts.clusters_disagree(means, domain, cov + noise) for cov in covs[1:-1])
+        return starts.patterns_disagree(self.stats, covs)
 
     @override
     def law(self, parameters: Parameters, sampled: Array | None = None) -> NestedErrorLaw:
         return law_given(self.stats, parameters, sampled)
 
 
-def _directions(at: Evaluation, frames: Array | None = None) -> Array:
-    """Return the derivatives of ``F A F'`` by the entries of A, ``(b, L + 1, entries, K, K)``."""
-    size = at.covs.shape[-1]
-    frames = np.broadcast_to(np.eye(size), at.covs.shape) if frames is None else frames
-    return frames[:, :, None] @ symmetric_basis(size) @ transpose(frames)[:, :, None]
+class Precisions:
+    """The precisions (inverse covariances) of the errors, and the `Tree` of effects above them.
+
+    Attributes
+    ----------
+    of_patterns : (b, M, K, K)
+        The inverse of the part of Ve that a pattern shows, with zeros for a missing response.
+    determinants : (b, M)
+        The determinant of that part of Ve.
+    scale_products : (b, G, 1, K, K)
+        What each entry of Ve is multiplied by in each group, under domain-specific variances.
+    of_rows : (b, G, M, K, K)
+        The precision of the errors of one row, in each group and pattern.
+    of_means : (b, G, M, K, K)
+        The precision of the mean error of all those rows.
+    tree : Tree
+        Predicts the random effects, given these precisions.
+    """
+
+    def __init__(self, stats: Patterns, covs: Array) -> None:
+        # The identity fills in for a missing response, which changes no determinant.
+        is_shown = stats.shown[:, :, None] & stats.shown[:, None]
+        padded_cov_e = np.where(is_shown, covs[:, -1:], np.eye(is_shown.shape[-1]))
+        inverse, self.determinants = invert(padded_cov_e)
+        self.of_patterns = inverse * is_shown
+
+        scales = stats.scales[:, :, None]
+        self.scale_products = scales[..., :, None] * scales[..., None, :]
+        self.of_rows = self.of_patterns[:, None] / self.scale_products
+        self.of_means = stats.count[..., None, None] * self.of_rows
+
+        # A weighted fit raises an effect's normal density to a power, which divides its covariance.
+        effect_covs = [
+            covs[:, level, None] / power[..., None, None]
+            for level, power in enumerate(stats.powers)
+        ]
+        self.tree = Tree.of(_sum_over_patterns(self.of_means), effect_covs, stats.grouping.domain)
+
+    def scores(self, means: Array) -> Array:
+        """Return each group's sum of precision times value, ``(b, G, K, q)``, for the `Tree`.
+
+        ``means`` ``(b, G, M, K, q)`` are those of q columns, in each group and pattern.
+        """
+        return _sum_over_patterns(self.of_means @ means)
+
+
+class Decomposition:
+    """The columns C = [X | y], split into predicted effects and errors at given covariances.
+
+    Attributes
+    ----------
+    stats, precisions : Patterns, Precisions
+    effect_scores : list of (b, groups of the level, K, p + 1)
+        Z'V^-1 C at each level. The level's covariance times this gives its predicted effects.
+    effects : (b, G, K, p + 1)
+        The total predicted effect of each group: its domain's, plus any cluster's.
+    errors : (b, G, M, K, p + 1)
+        The mean of the columns in each group and pattern, less those effects.
+    weighted_errors : (b, G, M, K, p + 1)
+        The errors times their precision, which is V^-1 C summed over the same rows.
+    cross_products : (b, p + 1, p + 1)
+        C'V^-1 C.
+    """
+
+    def __init__(self, stats: Patterns, covs: Array) -> None:
+        self.stats = stats
+        self.precisions = Precisions(stats, covs)
+        columns = stats.columns()
+        scores = self.precisions.scores(columns)
+        self.effect_scores, self.effects = self.precisions.tree.solve(scores)
+        self.errors = columns - self.effects[:, :, None]
+        self.weighted_errors = self.precisions.of_means @ self.errors
+        self.cross_products = self._cross_products()
+
+    def _cross_products(self) -> Array:
+        """Add up C'V^-1 C. Every term is a sum of squares, so that nothing cancels."""
+        # The rows' deviations from the mean of their group and pattern hold no effects.
+        owner = self.stats.owner
+        column_precisions = self.precisions.of_patterns[..., owner[:, None], owner]
+        within = (self.stats.within * column_precisions).sum(1)
+        stacking = self.stats.stacking
+        total = stacking.T @ within @ stacking + inner(self.errors, self.weighted_errors)
+
+        # With u = Vu s for the score s, u' Vu^-1 u equals s' Vu s.
+        for level, scores in zip(self.precisions.tree.levels, self.effect_scores, strict=True):
+            total += inner(scores, level.cov @ scores)
+        return total
+
+
+@dataclass(frozen=True)
+class PatternEvaluation(Evaluated):
+    """The likelihood at b sets of covariances, with the `Decomposition` that derivatives reuse."""
+
+    stats: Patterns
+    reml: bool
+    covs: Array
+    deviance: Array
+    delta: Array
+    delta_cov: Array
+    decomposition: Decomposition
+
+
+def evaluate(stats: Patterns, covs: Array, *, reml: bool) -> PatternEvaluation:
+    """Solve for beta by generalised least squares, and return the deviance there.
+
+    The deviance is log|2 pi V| + r'V^-1 r for the residuals r, and REML adds log|X'V^-1 X| and a
+    constant. If the statistics are weighted, only beta has a meaning.
+    """
+    with np.errstate(all="ignore"):
+        decomposition = Decomposition(stats, covs)
+        cross_products = decomposition.cross_products
+        xx = cross_products[:, :-1, :-1]
+        xy = cross_products[:, :-1, -1]
+        yy = cross_products[:, -1, -1]
+        delta_cov, log_information = invert_scaled(xx)
+        delta = (delta_cov @ xy[..., None])[..., 0]
+        residual_squares = yy - (delta * xy).sum(1)
+        deviance = _log_determinant(stats, decomposition.precisions) + residual_squares
+    if reml:
+        deviance = deviance + log_information + stats.regressors.reml_constant
+    return PatternEvaluation(stats, reml, covs, deviance, delta, delta_cov, decomposition)
+
+
+def _log_determinant(stats: Patterns, precisions: Precisions) -> Array:
+    """Return log|2 pi V|, ``(b,)``: that of the errors alone, plus what each level adds."""
+    values_shown = stats.count @ stats.shown  # (b, G, K)
+    of_scales = (values_shown * np.log(2 * np.pi * stats.scales**2)).sum((1, 2))
+    of_errors = (stats.count.sum(1) * np.log(precisions.determinants)).sum(1)
+    of_effects = sum(np.log(level.determinant).sum(1) for level in precisions.tree.levels)
+    return of_scales + of_errors + of_effects
+
+
+def law_given(stats: Patterns, parameters: Parameters, sampled: Array | None) -> NestedErrorLaw:
+    """Return the distribution of unobserved units, with the effects conditioned on the survey.
+
+    ``sampled`` is as in `Given.law`. The errors have the common covariance Ve, since it is
+    `scales.DomainScales` that gives each domain its own.
+    """
+    precisions = Precisions(stats, parameters.covs)
+    residual_means = stats.residual_means(parameters.beta)
+    scores = precisions.scores(residual_means[..., None])
+    group_power = stats.powers[-1][..., None, None]
+    effects = precisions.tree.law(scores, parameters.covs[:, :-1], group_power)
+    domains = stats.grouping.levels[0].domain if sampled is None else sampled
+    return NestedErrorLaw.of(parameters, stats.regressors.owner, effects.in_domains(domains))
+
+
+def gradient(at: PatternEvaluation, directions: Array) -> Array:
+    """Return the deviance's derivative along each of the `_directions`, ``(b, m)``.
+
+    It is NaN for a data set whose deviance is not finite.
+    """
+    moments = _residual_moments(at.delta, at.delta_cov, reml=at.reml)
+    slopes = _along(directions, _derivatives_by_covariance(at.decomposition, moments))
+    return np.where(np.isfinite(at.deviance)[:, None], slopes, np.nan)
+
+
+def _residual_weights(delta: Array) -> Array:
+    """Return w = (-delta, 1), ``(b, p + 1, 1)``, for which C w is the residual y - X delta."""
+    ones = np.ones_like(delta[:, :1])
+    return np.concatenate([-delta, ones], axis=1)[..., None]
+
+
+def _residual_moments(
+    delta: Array, delta_cov: Array, *, reml: bool, determinants_only: bool = False
+) -> Array:
+    """Return W = E[w w'], ``(b, p + 1, p + 1)``, so that C W C' is the residuals' outer product.
+
+    Here w = (-delta, 1). ML takes delta as known. REML averages over it, which adds its covariance.
+    That addition is all that is left if only the deviance's determinants are to be differentiated.
+    """
+    weights = _residual_weights(delta)
+    moments = weights * transpose(weights)
+    if determinants_only:
+        moments = np.zeros_like(moments)
+    if reml:
+        moments[:, :-1, :-1] += delta_cov
+    return moments
+
+
+def _derivatives_by_covariance(decomposition: Decomposition, moments: Array) -> Array:
+    """Return the deviance's derivative by each covariance matrix, ``(b, L + 1, K, K)``.
+
+    For a level of effects it is the sum over its groups of Z'V^-1 Z - s s', where s = Z'V^-1 r is
+    the score of the residuals r. For Ve it is the sum over the patterns of n P - P S P, where n
+    counts the rows, P is their precision and S is the expected scatter of their errors.
+    ``moments`` comes from `_residual_moments`.
+    """
+    precisions = decomposition.precisions
+    derivatives = []
+    levels = zip(precisions.tree.precisions(), decomposition.effect_scores, strict=True)
+    for effect_precision, scores in levels:
+        derivatives.append(effect_precision.sum(1) - _residual_scatter(scores, moments))
+
+    rows = decomposition.stats.count.sum(1)[..., None, None]
+    precision = precisions.of_patterns
+    scatter = _expected_error_scatter(decomposition, moments)
+    derivatives.append((rows * precision - precision @ scatter @ precision).sum(1))
+    return np.stack(derivatives, axis=1)
+
+
+def _expected_error_scatter(decomposition: Decomposition, moments: Array) -> Array:
+    """Return the sum of E[e e' | y] over each pattern's rows, ``(b, M, K, K)``: EM's E-step.
+
+    The errors e are in units of their domain's scale. The sum has three parts: the rows' deviations
+    from their group's mean, that mean's predicted error, and the uncertainty of the group's effect.
+    """
+    stats = decomposition.stats
+    precisions = decomposition.precisions
+
+    column_moments = stats.stacking @ moments @ stats.stacking.T
+    of_deviations = stats.membership.T @ (stats.within * column_moments[:, None]) @ stats.membership
+
+    root_weight = np.sqrt(stats.count)[..., None] / stats.scales[:, :, None]
+    mean_errors = decomposition.errors * root_weight[..., None]
+    patterns = range(len(stats.shown))
+    of_means = np.stack([_residual_scatter(mean_errors[:, :, m], moments) for m in patterns], 1)
+
+    effect_cov = precisions.tree.total_cov()[:, :, None] / precisions.scale_products
+    of_effects = (stats.count[..., None, None] * effect_cov).sum(1)
+    return of_deviations + of_means + of_effects
+
+
+def _residual_scatter(columns: Array, moments: Array) -> Array:
+    """Return the sum over groups of A W A', ``(b, K, K)``.
+
+    A is a group's block of ``columns`` ``(b, G, K, p + 1)``, and W is ``moments``. The sum over
+    groups is taken first, since one large matrix product is much faster than G small ones.
+    """
+    members, groups, responses, width = columns.shape
+    flat = columns.reshape(members, groups, responses * width)
+    products = (transpose(flat) @ flat).reshape(members, responses, width, responses, width)
+    return (products * moments[:, None, :, None, :]).sum((2, 4))
+
+
+def complex_step_hessian(
+    at: PatternEvaluation, directions: Array, *, determinants_only: bool = False
+) -> Array:
+    """Return the exact Hessian of the deviance along the `_directions`, ``(b, m, m)``.
+
+    Each row is the derivative of the gradient along one direction, by the complex step.
+    ``determinants_only`` leaves the residuals' sum of squares out of the deviance.
+    """
+    rows = []
+    for level, entry in np.ndindex(directions.shape[1:3]):
+        covs = at.covs.astype(complex)
+        covs[:, level] += 1j * _COMPLEX_STEP * directions[:, level, entry]
+        decomposition = Decomposition(at.stats, covs)
+        delta, delta_cov = _complex_least_squares(decomposition.cross_products)
+        moments = _residual_moments(
+            delta, delta_cov, reml=at.reml, determinants_only=determinants_only
+        )
+        slopes = _along(directions, _derivatives_by_covariance(decomposition, moments))
+        rows.append(slopes.imag / _COMPLEX_STEP)
+    hessian = np.stack(rows, axis=1)
+    return (hessian + transpose(hessian)) / 2
+
+
+def _complex_least_squares(cross_products: Array) -> tuple[Array, Array]:
+    """Return delta and its covariance from a complex C'V^-1 C.
+
+    The identity replaces an unusable matrix, which would make LAPACK raise for the whole batch.
+    """
+    width = cross_products.shape[-1]
+    is_finite = np.isfinite(cross_products).all((1, 2))
+    cross_products = np.where(is_finite[:, None, None], cross_products, np.eye(width))
+    xx = cross_products[:, :-1, :-1]
+    xy = cross_products[:, :-1, -1:]
+    _, log_determinant = invert_scaled(xx.real)
+    is_singular = np.isnan(log_determinant)
+    delta_cov = np.linalg.inv(np.where(is_singular[:, None, None], np.eye(width - 1), xx))
+    return (delta_cov @ xy)[..., 0], delta_cov
+
+
+def average_information(at: PatternEvaluation, directions: Array) -> Array:
+    """Return a cheap approximation to the deviance's Hessian, ``(b, m, m)``.
+
+    It is the mean of the Hessian and its expectation, in which the costly traces cancel (Gilmour,
+    Thompson and Cullis, 1995). Let V_i be the derivative of V along direction i, and r the
+    residuals. With the *working vectors* w_i = V_i V^-1 r as the columns of W, the result is
+
+        W'V^-1 W - W'V^-1 X (X'V^-1 X)^-1 X'V^-1 W.
+
+    Like C, the working vectors have a mean in each group and pattern, and deviations from it.
+    """
+    decomposition = at.decomposition
+    precisions = decomposition.precisions
+    working = _working_means(at, directions)
+    _, effects = precisions.tree.solve(precisions.scores(working))
+    weighted_errors = precisions.of_means @ (working - effects[:, :, None])
+    ww = inner(working, weighted_errors)
+    xw = inner(decomposition.weighted_errors, working)[:, :-1]
+
+    # Only the directions of Ve, which come last, give deviations within a group.
+    entries = directions.shape[2]
+    ww_within, xw_within = _working_deviation_products(at, directions[:, -1])
+    ww[:, -entries:, -entries:] += ww_within
+    xw[:, :, -entries:] += xw_within
+    return ww - transpose(xw) @ at.delta_cov @ xw
+
+
+def _working_means(at: PatternEvaluation, directions: Array) -> Array:
+    """Return the means of the working vectors V_i V^-1 r, ``(b, G, M, K, m)``.
+
+    For a direction E of a level's covariance, every row of a group has E times the group's score
+    Z'V^-1 r. For a direction E of Ve, a row has E Ve^-1 e, where e is its predicted error.
+    """
+    stats = at.stats
+    decomposition = at.decomposition
+    weights = _residual_weights(at.delta)
+
+    scales = stats.scales[:, :, None]
+    errors = combine(decomposition.errors, weights)[..., 0] / scales
+    error_scores = apply(decomposition.precisions.of_patterns[:, None], errors)
+    of_errors = _times_directions(directions[:, -1], error_scores) * scales[..., None]
+
+    of_levels = []
+    for level, scores in enumerate(decomposition.effect_scores):
+        working = _times_directions(directions[:, level], combine(scores, weights)[..., 0])
+        if level == 0:  # each group takes its domain's
+            working = working[:, stats.grouping.domain]
+        of_levels.append(np.broadcast_to(working[:, :, None], of_errors.shape))
+    return np.concatenate([*of_levels, of_errors], axis=-1)
+
+
+def _working_deviation_products(at: PatternEvaluation, directions: Array) -> tuple[Array, Array]:
+    """Return what deviations within groups add to W'V^-1 W, ``(b, T, T)``, and to X'V^-1 W.
+
+    ``directions`` ``(b, T, K, K)`` are those of Ve. A row's deviation in a working vector is a
+    linear map of its deviation in the p + K columns [x | residuals]. So the sums over rows follow
+    from the scatter of those columns, ``stats.within``.
+    """
+    stats = at.stats
+    precision = at.decomposition.precisions.of_patterns
+
+    # Linear maps from a row's p + K deviations to its error e, to E Ve^-1 e, and to Ve^-1 of that.
+    to_error = (stats.stacking @ _residual_weights(at.delta)) * stats.membership
+    to_working = _times_directions(directions, to_error[:, None] @ precision)
+    to_weighted = precision[:, :, None] @ to_working  # (b, M, p + K, K, T)
+
+    # Each column's sum of products with the weighted working vectors, in the same shape.
+    flat_maps = to_weighted.reshape(*to_weighted.shape[:3], -1)
+    products = (stats.within @ flat_maps).reshape(to_weighted.shape)
+    ww = inner(to_working, products)
+    # A term meets only the entries of the response that it belongs to.
+    by_column = (products * stats.membership[..., None]).sum((1, 3))
+    return ww, by_column[:, : at.delta.shape[1]]
+
+
+def _times_directions(directions: Array, vectors: Array) -> Array:
+    """Multiply vectors ``(b, ..., K)`` by matrices ``(b, T, K, K)``, to give ``(b, ..., K, T)``."""
+    members, entries, responses, _ = directions.shape
+    side_by_side = directions.transpose(0, 3, 2, 1).reshape(members, responses, -1)
+    return combine(vectors, side_by_side).reshape(*vectors.shape, entries)
+
+
+def _directions(covs: Array, frames: Array | None = None) -> Array:
+    """Return how each parameter changes its covariance matrix, ``(b, L + 1, T, K, K)``.
+
+    The parameters are the entries of A in ``cov = F A F'``. By default the frame F is the identity.
+    """
+    responses = covs.shape[-1]
+    if frames is None:
+        frames = np.broadcast_to(np.eye(responses), covs.shape)
+    return frames[:, :, None] @ symmetric_basis(responses) @ transpose(frames)[:, :, None]
 
 
 def _along(directions: Array, derivatives: Array) -> Array:
-    return (directions * derivatives[:, :, None]).sum((-2, -1)).reshape(len(derivatives), -1)
+    """Turn derivatives by whole matrices ``(b, L + 1, K, K)`` into slopes ``(b, m)``.
+
+    By the chain rule, the slope along a direction E is tr(E derivative).
+    """
+    slopes = (directions * derivatives[:, :, None]).sum((-2, -1))
+    return slopes.reshape(len(slopes), -1)
 
 
-def _inverse(stack: Array) -> Array:
-    """Invert complex matrices; a singular one must not make LAPACK raise for all."""
-    singular = np.isnan(invert_scaled(stack.real)[1])
-    return np.linalg.inv(np.where(singular[:, None, None], np.eye(stack.shape[-1]), stack))
+def _sum_over_patterns(values: Array) -> Array:
+    """Sum ``(b, G, M, ...)`` over its M patterns, without a copy in the usual case of one."""
+    if values.shape[2] == 1:
+        return values[:, :, 0]
+    return values.sum(2)

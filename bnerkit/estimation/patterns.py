@@ -1,8 +1,11 @@
-"""Sufficient statistics when rows differ in which responses they show, or in their error's scale.
+"""Sufficient statistics for `pattern_likelihood`: one pass over a survey of any design.
 
-A row's *pattern* is the set of responses that it shows; NaN marks the others. Rows that share a
-group and a pattern are alike, so their count, their means and their scatter around those means say
-all. Each data set of a batch may have patterns of its own.
+A *group* is a cluster or, without clusters, a domain. A row's *pattern* is the set of responses
+that it shows; NaN marks the others. Rows that share a group and a pattern have the same covariance.
+So the likelihood needs only their count, their means and their *scatter*, the matrix of sums of
+squares and products around those means. Each data set of a batch may have patterns of its own.
+
+Shapes use b data sets, n rows, G groups, M patterns, K responses and p coefficients.
 """
 
 from __future__ import annotations
@@ -18,22 +21,34 @@ from ..core.levels import Grouping
 from ..core.matrices import transpose
 from ..core.statistics import Regressors, SizeClasses
 
+# The possible patterns of one response and of two. That of complete rows comes first.
 _PATTERNS = {1: np.array([[True]]), 2: np.array([[True, True], [True, False], [False, True]])}
 
 
 @dataclass(frozen=True)
 class Patterns(Batched):
-    """The statistics of b data sets in G groups and M patterns. They describe ``[x | residuals]``.
+    """The statistics of b data sets, by group and pattern.
+
+    They describe p + K columns: the terms, and then the least-squares residuals of each response.
 
     Attributes
     ----------
-    shown : (M, K) the patterns that occur.
-    offset : (b, p) the least-squares coefficients that were taken out.
-    count : (b, G, M) rows, or their mass.
+    grouping : Grouping
+        The survey's terms and its levels of effects.
+    shown : (M, K)
+        Which responses each pattern shows. Only patterns that occur are listed.
+    offset : (b, p)
+        The least-squares coefficients that were taken out of the responses.
+    count : (b, G, M)
+        The number of rows or, in a weighted fit, the sum of their scaled weights.
     means : (b, G, M, p + K)
-    within : (b, M, p + K, p + K) the scatter around them, in units of each group's scale.
-    scales : (b, G, K) the standard deviation of each group's errors, over the common one.
-    powers : for each level, (b, groups or 1) what its groups count for; see `scaled_weights`.
+        The means of the columns.
+    within : (b, M, p + K, p + K)
+        The scatter around those means, in units of each group's scale, summed over the groups.
+    scales : (b, G, K)
+        The standard deviation of each group's errors, divided by the common one.
+    powers : tuple of (b, groups of the level, or 1)
+        For each level, the weight of its groups in a weighted fit; see `Grouping.scaled_weights`.
     """
 
     grouping: Grouping
@@ -45,58 +60,98 @@ class Patterns(Batched):
     scales: PerMember
     powers: tuple[PerMember, ...]
 
-    def response(self, k: int) -> Patterns:
-        """Return the statistics of response ``k`` alone."""
-        terms, kept, one = self.owner == k, self.shown[:, k], slice(k, k + 1)
-        return replace(
-            self,
-            grouping=self.grouping.response(k),
-            shown=self.shown[kept, one],
-            offset=self.offset[:, self.grouping.regressors.owner == k],
-            count=self.count[..., kept],
-            means=self.means[:, :, kept][..., terms],
-            within=self.within[:, kept][:, :, terms][..., terms],
-            scales=self.scales[..., one],
-        )
-
     @property
     def regressors(self) -> Regressors:
-        """The terms."""
+        """The survey's terms."""
         return self.grouping.regressors
-
-    def to_beta(self, delta: Array) -> Array:
-        """Turn coefficients of the residuals into the user's beta."""
-        return (self.offset + delta) @ self.regressors.to_user.T
 
     @property
     def owner(self) -> Array:
-        """The response of each of the p + K columns."""
-        return np.r_[self.grouping.regressors.owner, np.arange(self.shown.shape[1])]
+        """The response that each of the p + K columns belongs to."""
+        responses = np.arange(self.shown.shape[1])
+        return np.concatenate([self.regressors.owner, responses])
+
+    @property
+    def membership(self) -> Array:
+        """`owner` as a ``(p + K, K)`` matrix of zeros and ones."""
+        return np.eye(self.shown.shape[1])[self.owner]
+
+    @property
+    def stacking(self) -> Array:
+        """The ``(p + K, p + 1)`` matrix that keeps the terms and adds up the K residual columns.
+
+        The likelihood stacks all the responses in one vector y, so they make one column of [X | y].
+        """
+        terms = len(self.regressors.owner)
+        stacked_column = np.minimum(np.arange(self.means.shape[-1]), terms)
+        return np.eye(terms + 1)[stacked_column]
+
+    @property
+    def vectors(self) -> int:
+        """About how many vectors of the terms one evaluation holds; see `Given.vectors`."""
+        return 2 * self.count[0].size
+
+    def response(self, k: int) -> Patterns:
+        """Return the statistics of response ``k`` alone."""
+        columns = self.owner == k
+        patterns = self.shown[:, k]
+        only_k = slice(k, k + 1)
+        return replace(
+            self,
+            grouping=self.grouping.response(k),
+            shown=self.shown[patterns, only_k],
+            offset=self.offset[:, self.regressors.owner == k],
+            count=self.count[..., patterns],
+            means=self.means[:, :, patterns][..., columns],
+            within=self.within[:, patterns][:, :, columns][..., columns],
+            scales=self.scales[..., only_k],
+        )
+
+    def to_beta(self, delta: Array) -> Array:
+        """Turn coefficients of the least-squares residuals into the user's beta, ``(b, p)``."""
+        return (self.offset + delta) @ self.regressors.to_user.T
 
     def columns(self) -> Array:
-        """Return the mean of each response's ``[x | residual]``, ``(b, G, M, K, p + 1)``."""
-        membership = self.grouping.regressors.membership
-        terms = self.means[..., None, : len(membership)] * membership.T
-        return np.concatenate([terms, self.means[..., len(membership) :, None]], axis=-1)
+        """Return the means of [X | y] in each group and pattern, ``(b, G, M, K, p + 1)``.
+
+        Row k holds response k's terms, zeros for the other response's, and last its residual.
+        """
+        owner = self.owner
+        terms = len(self.regressors.owner)
+        responses = self.shown.shape[1]
+        stacked_column = np.minimum(np.arange(terms + responses), terms)
+        columns = np.zeros((*self.means.shape[:-1], responses, terms + 1))
+        columns[..., owner, stacked_column] = self.means
+        return columns
 
     def residual_means(self, beta: Array) -> Array:
-        """Return the means of y - X beta, ``(b, G, M, K)``."""
-        regressors, terms = self.grouping.regressors, beta.shape[-1]
-        coefficients = regressors.by_response(beta @ regressors.to_basis.T - self.offset)
+        """Return the means of y - X beta in each group and pattern, ``(b, G, M, K)``."""
+        terms = beta.shape[-1]
+        delta = beta @ self.regressors.to_basis.T - self.offset
+        coefficients = self.regressors.by_response(delta)
         return self.means[..., terms:] - self.means[..., :terms] @ coefficients[:, None]
 
     def by_response(self, values: Array) -> tuple[Array, Array]:
-        """Average ``(b, G, M, K)`` over the rows that show each response; also count those."""
-        count = self.count[..., None] * self.shown
-        total = count.sum(2)
-        return quotient((values * count).sum(2), total), total
+        """Average ``values`` ``(b, G, M, K)`` over each group's rows that show each response.
+
+        Returns the averages and the numbers of those rows, both ``(b, G, K)``.
+        """
+        rows_by_pattern = self.count[..., None] * self.shown
+        rows = rows_by_pattern.sum(2)
+        return quotient((values * rows_by_pattern).sum(2), rows), rows
 
     def size_classes(self) -> SizeClasses:
-        """Return those of one data set of whole rows, in which each domain's mass is its size."""
-        size, means = self.count[0, :, 0], self.means[0, :, 0]
-        between = size[:, None, None] * means[:, :, None] * means[:, None]
-        count = np.r_[(size - 1).sum(), np.ones(len(size))]
-        return SizeClasses(np.r_[0, size], count, np.concatenate([self.within[0], between]))
+        """Restate one data set of complete rows, without clusters, as `one_level` describes one.
+
+        The first class holds the deviations within domains. Weighted sizes seldom tie, so each
+        domain's mean is then a class of its own.
+        """
+        sizes = self.count[0, :, 0]
+        means = self.means[0, :, 0]
+        between = sizes[:, None, None] * means[:, :, None] * means[:, None]
+        class_size = np.r_[0, sizes]
+        class_count = np.r_[(sizes - 1).sum(), np.ones(len(sizes))]
+        return SizeClasses(class_size, class_count, np.concatenate([self.within[0], between]))
 
 
 def summarise_patterns(
@@ -106,64 +161,125 @@ def summarise_patterns(
     mass: Array | float = 1.0,
     powers: Sequence[Array] = (),
 ) -> Patterns:
-    """Reduce ``y`` ``(b, n, K)``, given each group's ``scales`` and each row's ``mass``.
+    """Reduce the transformed responses ``y`` ``(b, n, K)`` to their sufficient statistics.
 
-    Whatever all the data sets share, such as the terms' means, is worked out once.
+    ``scales`` ``(b or 1, G, K)`` is as in `Patterns`. A weighted fit also gives each row's scaled
+    weight, ``mass``, and each level's ``powers``, from `Grouping.scaled_weights`.
     """
-    regressors, seen = grouping.regressors, shown_in(y)
-    offset, residuals = _least_squares(regressors, y, seen)
-    is_pattern = [(seen == pattern).all(-1) for pattern in _PATTERNS[y.shape[-1]]]
-    occurring = [m for m, rows in enumerate(is_pattern) if rows.any()] or [0]
-    (count, _, size), terms, groups = y.shape, len(regressors.owner), len(grouping.domain)
-    counts = np.empty((count, groups, len(occurring)))
-    means = np.empty((*counts.shape, terms + size))
-    within = np.empty((count, len(occurring), terms + size, terms + size))
-    for m, pattern in enumerate(occurring):
-        weight = (mass * is_pattern[pattern])[..., None]
-        counts[..., m] = grouping.total(weight[..., 0], -1)
-        root_weight = np.sqrt(weight) / scales.take(grouping.group, axis=1)
-        deviations = []
-        for values, owner, columns in (
-            (regressors.x, regressors.owner, slice(terms)),
-            (residuals, slice(None), slice(terms, None)),
-        ):
-            means[:, :, m, columns] = mean = grouping.means(values, weight)
-            deviations.append((values - mean.take(grouping.group, 1)) * root_weight[..., owner])
-        x, r = deviations
-        within[:, m, :terms, :terms] = transpose(x) @ x
-        within[:, m, :terms, terms:] = crossed = transpose(x) @ r
-        within[:, m, terms:, :terms] = transpose(crossed)
-        within[:, m, terms:, terms:] = transpose(r) @ r
+    members, _, responses = y.shape
+    is_shown = shown_in(y)
+    offset, residuals = _least_squares(grouping.regressors, y, is_shown)
 
-    def each(values: Array) -> Array:
-        return np.broadcast_to(values, (count, *values.shape[1:]))
+    possible = _PATTERNS[responses]
+    has_pattern = [(is_shown == pattern).all(-1) for pattern in possible]
+    occurring = [m for m, rows in enumerate(has_pattern) if rows.any()]
+    if not occurring:  # no value at all: keep one pattern, whose counts are zero
+        occurring = [0]
 
-    powers = tuple(map(each, powers or [np.ones((1, 1))] * len(grouping.levels)))
-    shown = _PATTERNS[size][occurring]
-    return Patterns(grouping, shown, offset, counts, means, within, each(scales), powers)
+    groups = len(grouping.domain)
+    width = len(grouping.regressors.owner) + responses
+    count = np.empty((members, groups, len(occurring)))
+    means = np.empty((members, groups, len(occurring), width))
+    within = np.empty((members, len(occurring), width, width))
+    for position, pattern in enumerate(occurring):
+        summary = _summarise_rows(grouping, residuals, scales, mass * has_pattern[pattern])
+        count[:, :, position] = summary.count
+        means[:, :, position] = summary.means
+        within[:, position] = summary.within
+
+    if not powers:
+        powers = [np.ones((1, 1)) for _ in grouping.levels]
+    return Patterns(
+        grouping=grouping,
+        shown=possible[occurring],
+        offset=offset,
+        count=count,
+        means=means,
+        within=within,
+        scales=_for_each_member(scales, members),
+        powers=tuple(_for_each_member(power, members) for power in powers),
+    )
+
+
+@dataclass(frozen=True)
+class _PatternSummary:
+    """The fields of `Patterns` with these names, for a single pattern."""
+
+    count: Array
+    means: Array
+    within: Array
+
+
+def _summarise_rows(
+    grouping: Grouping, residuals: Array, scales: Array, row_weights: Array
+) -> _PatternSummary:
+    """Return the weighted counts, means and scatter of the terms and the ``residuals``.
+
+    ``row_weights`` ``(b or 1, n)`` is zero for the rows of other patterns. The terms are handled
+    apart from the residuals, so that whatever all the data sets share is worked out only once.
+    """
+    regressors = grouping.regressors
+    weights = row_weights[..., None]
+    x_means = grouping.means(regressors.x, weights)
+    residual_means = grouping.means(residuals, weights)
+
+    # Products of deviations that are each multiplied by this are weighted, and in units of scale.
+    root_weights = np.sqrt(weights) / scales.take(grouping.group, axis=1)
+    x_deviations = regressors.x - x_means.take(grouping.group, axis=1)
+    x_deviations = x_deviations * root_weights[..., regressors.owner]
+    residual_deviations = (residuals - residual_means.take(grouping.group, axis=1)) * root_weights
+
+    members = len(residuals)
+    xx = _for_each_member(transpose(x_deviations) @ x_deviations, members)
+    xy = transpose(x_deviations) @ residual_deviations
+    yy = transpose(residual_deviations) @ residual_deviations
+    return _PatternSummary(
+        count=grouping.total(row_weights, -1),
+        means=np.concatenate([_for_each_member(x_means, members), residual_means], axis=-1),
+        within=np.block([[xx, xy], [transpose(xy), yy]]),
+    )
+
+
+def _for_each_member(values: Array, members: int) -> Array:
+    """Repeat an array that all the data sets share along its first axis, without copying it."""
+    return np.broadcast_to(values, (members, *values.shape[1:]))
 
 
 def shown_in(y: Array) -> Array:
-    """Mark the values that are not NaN, with a single member if all the data sets agree."""
-    seen = ~np.isnan(y)
-    return seen[:1] if (seen == seen[:1]).all() else seen
+    """Mark the values of ``y`` ``(b, n, K)`` that are not NaN.
+
+    If all the data sets agree, the result is ``(1, n, K)``, which saves repeating later work.
+    """
+    is_shown = ~np.isnan(y)
+    if (is_shown == is_shown[:1]).all():
+        return is_shown[:1]
+    return is_shown
 
 
-def _least_squares(regressors: Regressors, y: Array, seen: Array) -> tuple[Array, Array]:
-    """Regress each response on the rows that show it. The other rows get a residual of zero."""
-    offset, y = np.empty((len(y), len(regressors.owner))), np.where(seen, y, 0)
-    for k, columns in enumerate(regressors.membership.T > 0):
-        x = regressors.x[:, columns]
-        inverse = np.linalg.pinv((x.T * seen[:, None, :, k]) @ x, hermitian=True)
-        offset[:, columns] = (inverse @ (y[..., k] @ x)[..., None])[..., 0]
-    return offset, (y - regressors.x @ regressors.by_response(offset)) * seen
+def _least_squares(regressors: Regressors, y: Array, is_shown: Array) -> tuple[Array, Array]:
+    """Regress each response on its terms, in the rows that show it.
+
+    Returns the coefficients ``(b, p)`` and the residuals ``(b, n, K)``, which are zero where the
+    response is missing.
+    """
+    y = np.where(is_shown, y, 0)
+    coefficients = np.empty((len(y), len(regressors.owner)))
+    for k in range(regressors.responses):
+        terms = regressors.owner == k
+        x = regressors.x[:, terms]
+        xx = (x.T * is_shown[:, None, :, k]) @ x
+        xy = y[..., k] @ x
+        coefficients[:, terms] = (np.linalg.pinv(xx, hermitian=True) @ xy[..., None])[..., 0]
+    residuals = y - regressors.x @ regressors.by_response(coefficients)
+    residuals *= is_shown
+    return coefficients, residuals
 
 
 def filled(regressors: Regressors, y: Array) -> Array:
-    """Put least-squares values in place of NaN."""
-    if not np.isnan(y).any():
+    """Return the responses ``y`` ``(n, K)``, with least-squares fitted values in place of NaN."""
+    is_missing = np.isnan(y)
+    if not is_missing.any():
         return y
-    fitted = regressors.x @ regressors.by_response(
-        _least_squares(regressors, y[None], shown_in(y[None]))[0][0]
-    )
-    return np.where(np.isnan(y), fitted, y)
+    coefficients, _ = _least_squares(regressors, y[None], ~is_missing[None])
+    fitted = regressors.x @ regressors.by_response(coefficients[0])
+    return np.where(is_missing, fitted, y)

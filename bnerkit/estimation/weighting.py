@@ -2,10 +2,13 @@
 
 A weighted mean undoes the selection, but is noisier than a plain one. If its weights have shares
 p_j, it is as precise as the plain mean of 1 / sum(p_j^2) units: Kish's *effective size*. So the
-weights are scaled to sum to that size, and each row's log-likelihood is multiplied by its scaled
-weight and each cluster's by its own; see `Grouping.scaled_weights`. For normal laws that only
-divides the covariances. Without clusters it is the pseudo-EBP of You and Rao (2002) and
-Guadarrama, Molina and Rao (2018).
+weights are scaled to sum to that size in each domain. Each row's log-likelihood is multiplied by
+its scaled weight (its *mass*), and each cluster's by a weight of its own (its *power*); see
+`Grouping.scaled_weights`. For normal distributions that only divides the covariances, so the
+algebra of `pattern_likelihood` serves. Without clusters this is the pseudo-EBP of You and Rao
+(2002) and Guadarrama, Molina and Rao (2018).
+
+Shapes use b surveys, n rows, K responses and p coefficients.
 """
 
 from __future__ import annotations
@@ -22,18 +25,22 @@ from ..core.levels import Grouping
 from ..core.parameters import Parameters
 from . import pattern_likelihood
 from .likelihood import Evaluated, Given
-from .pattern_likelihood import Solution, law_given
+from .pattern_likelihood import Decomposition, law_given
 from .patterns import Patterns, shown_in, summarise_patterns
 
 
 @dataclass(frozen=True)
 class WeightedStatistics(Given):
-    """The weighted statistics of surveys ``y`` (b, n, K).
+    """The weighted statistics of b surveys, from which beta and the effects are estimated.
 
     Attributes
     ----------
-    of_effects, of_beta : for the effects' law and for the equation of beta; usually the same.
-    mass, beta_mass : (b or 1, n) each row's scaled weight in those.
+    y : (b, n, K)
+        The transformed responses.
+    of_effects, mass : Patterns, (b or 1, n)
+        The statistics from which the effects are predicted, and each row's weight in them.
+    of_beta, beta_mass : Patterns, (b or 1, n)
+        The same for the estimating equation of beta. They differ only for ``weighted="unscaled"``.
     """
 
     y: PerMember
@@ -46,24 +53,33 @@ class WeightedStatistics(Given):
     def of(
         cls, grouping: Grouping, y: Array, weights: Array, scales: Array, *, rescale: bool = True
     ) -> WeightedStatistics:
-        """Reduce ``y``. Unless ``rescale``, a domain counts in beta for the sum of its weights."""
-        weights = weights * shown_in(y).any(-1)
+        """Summarise the surveys ``y`` under the design ``weights`` ``(n,)``.
+
+        ``scales`` is as in `Patterns`. With ``rescale``, a domain counts in the estimate of beta
+        for its effective size. Without, it counts for the sum of its design weights.
+        """
+        shows_a_response = shown_in(y).any(-1)
+        weights = np.where(shows_a_response, weights, 0.0)
         mass, powers = grouping.scaled_weights(weights)
-        stats = summarise_patterns(grouping, y, scales, mass, powers)
+        of_effects = summarise_patterns(grouping, y, scales, mass, powers)
         if rescale:
-            return cls(y, stats, mass, stats, mass)
+            return cls(y, of_effects, mass, of_beta=of_effects, beta_mass=mass)
+
+        # Multiply each domain's whole log-likelihood by the factor that undoes the scaling.
         domain = grouping.regressors.domain
         factor = quotient(sum_runs(weights, domain, -1), sum_runs(mass, domain, -1))
         factor = np.where(factor > 0, factor, 1)
-        powers = [p * factor[:, x.domain] for p, x in zip(powers, grouping.levels, strict=True)]
-        unscaled = mass * factor[:, domain]
-        return cls(
-            y, stats, mass, summarise_patterns(grouping, y, scales, unscaled, powers), unscaled
-        )
+        beta_mass = mass * factor[:, domain]
+        beta_powers = [
+            power * factor[:, level.domain]
+            for power, level in zip(powers, grouping.levels, strict=True)
+        ]
+        of_beta = summarise_patterns(grouping, y, scales, beta_mass, beta_powers)
+        return cls(y, of_effects, mass, of_beta, beta_mass)
 
     @property
     def grouping(self) -> Grouping:
-        """The survey's terms and levels."""
+        """The survey's terms and its levels of effects."""
         return self.of_effects.grouping
 
     @property
@@ -74,8 +90,9 @@ class WeightedStatistics(Given):
     @property
     @override
     def vectors(self) -> int:
-        return 2 * self.of_effects.count[0].size
+        return self.of_effects.vectors
 
+    @override
     def evaluate(self, covs: Array) -> Evaluated:
         """Solve the weighted estimating equation for beta. The deviance has no meaning."""
         return pattern_likelihood.evaluate(self.of_beta, covs, reml=True)
@@ -86,20 +103,38 @@ class WeightedStatistics(Given):
 
     @override
     def beta_cov(self, covs: Array) -> Array:
-        # Weighted least squares is not efficient, so its covariance is a sandwich.
-        stats, grouping = self.of_beta, self.grouping
-        solution, group, regressors = Solution(stats, covs), grouping.group, grouping.regressors
-        pattern = (~np.isnan(self.y[0, :, None]) == stats.shown).all(-1).argmax(1)
-        x = regressors.x[:, None] * regressors.membership.T - solution.effects[0, group, :, :-1]
-        # Beta moves by these times the rows' errors, and by their sums times the effects.
-        pulls = (
-            self.beta_mass[0, :, None, None] * solution.precisions.of_rows[0, group, pattern] @ x
-        )
-        by_level = [sum_runs(pulls, level.of_row) for level in grouping.levels]
-        by_level.append(pulls * stats.scales[0, group, :, None])
+        """Return the sandwich covariance ``(p, p)`` of one survey's weighted estimate of beta.
+
+        The estimate is (A'X)^-1 A'y, where A is the weighted version of V^-1 X. That is not the
+        efficient estimate, so its covariance is (A'X)^-1 A'V A (A'X)^-1. The middle factor has a
+        term for each level of effects, and one for the errors.
+        """
+        grouping = self.grouping
+        at = pattern_likelihood.evaluate(self.of_beta, covs, reml=True)
+        row_influence = self._row_influence(at.decomposition)
+
+        # An effect moves every row of its group, and an error moves its own row by its scale.
+        influences = [sum_runs(row_influence, level.of_row) for level in grouping.levels]
+        influences.append(row_influence * self.of_beta.scales[0, grouping.group, :, None])
         middle = sum(
-            np.tensordot(pull, cov @ pull, ([0, 1], [0, 1]))
-            for pull, cov in zip(by_level, covs[0], strict=True)
+            np.tensordot(influence, cov @ influence, axes=([0, 1], [0, 1]))
+            for influence, cov in zip(influences, covs[0], strict=True)
         )
-        bread = regressors.to_user @ self.evaluate(covs).delta_cov[0]
+        bread = grouping.regressors.to_user @ at.delta_cov[0]
         return bread @ middle @ bread.T
+
+    def _row_influence(self, decomposition: Decomposition) -> Array:
+        """Return A, the weighted version of V^-1 X, as one block for each row: ``(n, K, p)``.
+
+        A row's block is its weight, times its errors' precision, times what is left of its terms
+        when their predicted random effects are taken out.
+        """
+        regressors = self.grouping.regressors
+        group = self.grouping.group
+        is_shown = ~np.isnan(self.y[0])
+        pattern = (is_shown[:, None] == self.of_beta.shown).all(-1).argmax(1)
+        precision = decomposition.precisions.of_rows[0, group, pattern]
+
+        x = regressors.x[:, None] * regressors.membership.T
+        x_without_effects = x - decomposition.effects[0, group, :, :-1]
+        return self.beta_mass[0, :, None, None] * precision @ x_without_effects

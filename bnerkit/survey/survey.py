@@ -22,7 +22,6 @@ from ..estimation.pattern_likelihood import PatternLikelihood
 from ..estimation.patterns import filled
 from ..estimation.residuals import ResidualShape
 from ..estimation.scales import DomainScales
-from ..estimation.two_level import TwoLevel
 from .design import Design
 from .formulas import Coding
 from .transforms import Transform
@@ -34,12 +33,11 @@ ExtensionFit: TypeAlias = Callable[[Array, Given, Parameters], Extension]
 def likelihood_of(grouping: Grouping, y: Array, has_scales: bool = False) -> Likelihood:
     """Return the REML likelihood of responses ``y`` ``(n, K)``.
 
-    `PatternLikelihood` could serve every survey. The other two are several times as fast.
+    `PatternLikelihood` could serve every survey. `OneLevel` is several times as fast.
     """
-    if has_scales or np.isnan(y).any():
+    if has_scales or len(grouping.levels) > 1 or np.isnan(y).any():
         return PatternLikelihood.of(grouping, y[None], has_scales)
-    stats = summarise(grouping.by_group, y[None])
-    return OneLevel(stats) if len(grouping.levels) == 1 else TwoLevel(grouping, stats)
+    return OneLevel(summarise(grouping.regressors, y[None]))
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ import bnerkit as bk
 from bnerkit.census.streaming.bins import Binning
 from bnerkit.core import laws, levels, tree
 from bnerkit.core.effects import Effects
-from bnerkit.estimation import one_level, optimiser, two_level
+from bnerkit.estimation import one_level, optimiser, pattern_likelihood
 from bnerkit.estimation.weighting import WeightedStatistics
 from bnerkit.predict import simulation
 from bnerkit.predict.closed_forms import clusters, curves, exact, matched, totals
@@ -191,7 +191,9 @@ def clustered():
 
 @caught_by("dense likelihood", "reported log-likelihood", build=clustered)
 def clusters_have_a_wrong_constant(patch):
-    alter_result(patch, two_level, "evaluate", lambda at: replace(at, deviance=at.deviance + 1e-3))
+    alter_result(
+        patch, pattern_likelihood, "evaluate", lambda at: replace(at, deviance=at.deviance + 1e-3)
+    )
 
 
 @caught_by("cluster effects", build=clustered)
