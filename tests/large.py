@@ -1,12 +1,12 @@
-"""Synthetic populations with areas large enough to be integrated, and summarised in stand-ins."""
+"""Models and indicators to try on areas so large that the predictor integrates over them."""
 
 import numpy as np
-import pandas as pd
 
 import bnerkit as bk
 from bnerkit.census.joining import join
 from bnerkit.indicators.base import resolve_indicators
-from tests import designs, responses
+from tests import synthetic
+from tests.synthetic import TWO_LEVEL
 
 INDICATORS = [
     *["mean_food", "mean_of_ratios", "ratio_of_means"],
@@ -36,28 +36,32 @@ CASES = {
 }
 
 
+# Whole numbers, so that many units still share a cell.
+UNIT_WEIGHT = synthetic.Covariate("w", lambda rng, layout: rng.integers(1, 4, layout.n_units))
+
+
 def rest(size, per_cluster=100, continuous=False, areas=(1, 2, 99)):
-    """Return non-sampled units for the model of `designs`. Area 99 has no sample."""
-    rng, count = np.random.default_rng(0), len(areas) * size
-    return pd.DataFrame(
-        {
-            "area": np.repeat(areas, size),
-            "psu": np.arange(count) % size // per_cluster + 1,
-            "size": rng.uniform(1, 4, count) if continuous else rng.integers(1, 5, count),
-            "town": rng.integers(2, size=count).take(np.arange(count) // per_cluster),
-            "w": rng.integers(1, 4, count),
-        }
+    """Return ``size`` non-sampled units in each of the ``areas``. Area 99 has no sample."""
+    household_size = synthetic.CONTINUOUS_SIZE if continuous else synthetic.SIZE
+    units = TWO_LEVEL.census(
+        covariates=[household_size, synthetic.TOWN, UNIT_WEIGHT],
+        areas=len(areas),
+        sizes=size,
+        cluster_size=per_cluster,
+        weights=False,
     )
+    units["area"] = np.repeat(areas, size)
+    return units[["area", "psu", "size", "town", "w"]]
 
 
 def fit_of(box_cox=False, zeros=(), per_cluster=None, weighted=False, **options):
-    units = designs.census(1, 12, 6, 10)
-    units = responses.with_scales(units) if "variance" in options else units
-    survey = responses.survey(responses.with_zeros(units, zeros), 5, 8)
-    survey = responses.with_halves(survey) if "missing" in options else survey
+    units = TWO_LEVEL.census(seed=1, areas=12, sizes=60, cluster_size=10)
+    units = synthetic.with_scales(units) if "variance" in options else units
+    survey = synthetic.even_sample(synthetic.with_zeros(units, zeros), 5, 8)
+    survey = synthetic.with_halves(survey) if "missing" in options else survey
     transform = [bk.BoxCox(0.3), bk.BoxCox(0.1)] if box_cox else "log"
     cluster = "psu" if per_cluster else None
-    model = designs.model(
+    model = TWO_LEVEL.model(
         survey, cluster=cluster, transform=transform, zeros=bool(zeros), **options
     )
     return bk.fit_reml(model, weighted=weighted)

@@ -21,15 +21,16 @@ from shapely import box
 
 import bnerkit as bk
 from bnerkit.bayes import groups
-from tests import districts, messages
+from tests import messages, synthetic
 from tests.bayes import test_effects as by_hand
+from tests.synthetic import NATIONAL
 
-UNITS = districts.units(domains=16, size=200)
-SURVEY, CENSUS = districts.sample(UNITS), districts.census(UNITS)
-CLUSTERED = districts.sample_of_clusters(UNITS)
+UNITS = NATIONAL.census(areas=16, sizes=200)
+SURVEY, CENSUS = synthetic.random_sample(UNITS), synthetic.without_responses(UNITS)
+CLUSTERED = synthetic.cluster_sample(UNITS)
 REST = CENSUS.drop(SURVEY.index)
-CELLS = CENSUS.groupby(["district", "educ", "urban"]).size().rename("N").reset_index()
-MEANS = CENSUS.groupby("district")[["educ", "urban"]].mean().assign(N=200).reset_index()
+CELLS = CENSUS.groupby(["area", "educ", "urban"]).size().rename("N").reset_index()
+MEANS = CENSUS.groupby("area")[["educ", "urban"]].mean().assign(N=200).reset_index()
 ROW = np.arange(len(SURVEY))
 HALVES = SURVEY.assign(food=SURVEY["food"].mask(ROW % 9 == 0))
 ZEROS = SURVEY.assign(food=SURVEY["food"].mask(ROW % 4 == 0, 0))
@@ -85,7 +86,7 @@ def run(survey=SURVEY, census=CENSUS, fit=bk.fit_reml, model=None, of_census=Non
         population = census
         if not isinstance(census, bk.Population):
             population = bk.Population(census, **(of_census or {}))
-        fitted = fit(districts.model(survey, **(model or {})))
+        fitted = fit(NATIONAL.model(survey, **(model or {})))
         return fitted.predict(population, **{"bootstrap": 0, "draws": 40, "rng": 1} | options)
 
     return call
@@ -93,7 +94,7 @@ def run(survey=SURVEY, census=CENSUS, fit=bk.fit_reml, model=None, of_census=Non
 
 def direct(survey=SURVEY, census=None, model=None, **options):
     population = None if census is None else bk.Population(census)
-    return lambda: bk.direct(districts.model(survey, **(model or {})), population, **options)
+    return lambda: bk.direct(NATIONAL.model(survey, **(model or {})), population, **options)
 
 
 def read(text, name="table.csv", encoding_of_file="utf-8", **options):
@@ -115,7 +116,7 @@ case(
 )
 
 IN_TOWN = bk.Additive("in town", lambda food, other, town: 1.0 * town, columns="town")
-IN_FIRST = {"census": CENSUS.assign(town=CENSUS["district"] == CENSUS["district"].min())}
+IN_FIRST = {"census": CENSUS.assign(town=CENSUS["area"] == CENSUS["area"].min())}
 PER_TOWN = bk.Ratio("per town", "mean_food", IN_TOWN)
 case(
     "is zero, or nearly always is",
@@ -125,9 +126,9 @@ case(
 
 # The two tables.
 
-WEIGHTS, BY_ID, PSU = {"weights": "w"}, {"id": "id"}, {"cluster": "psu"}
+WEIGHTS, BY_ID, PSU = {"weights": "w"}, {"id": "unit"}, {"cluster": "psu"}
 ONE_AND_TWO = CENSUS.assign(urban=CENSUS["urban"] + 1)
-UNKNOWN = CENSUS.assign(educ=CENSUS["educ"].mask(CENSUS["id"] % 200 == 199, 99))
+UNKNOWN = CENSUS.assign(educ=CENSUS["educ"].mask(CENSUS["unit"] % 200 == 199, 99))
 case(
     "The population disagrees",
     run(census=UNKNOWN),
@@ -162,7 +163,7 @@ case(
     "more units than the population",
     run(census=FEW_CELLS),
     run(census=FEW_CELLS, of_census={"count": "N", "link": "none"}),
-    run(census=REST.groupby("district").head(5), of_census={"link": "rest"}),
+    run(census=REST.groupby("area").head(5), of_census={"link": "rest"}),
 )
 ROUNDED, LINEAR = MEANS.round(), {"transform": "identity"}
 case(
@@ -186,10 +187,8 @@ case(
     run(census=SURVEY, model=WEIGHTS, of_census=BY_ID),
     run(census=SURVEY, model=WEIGHTS, of_census=BY_ID | WEIGHTS),
 )
-IN_PARTS = SURVEY.assign(w=np.where(SURVEY["district"] < 5, 9.0, 1.0))
-RESCALED = IN_PARTS.assign(
-    w=200 * IN_PARTS["w"] / IN_PARTS.groupby("district")["w"].transform("sum")
-)
+IN_PARTS = SURVEY.assign(w=np.where(SURVEY["area"] < 5, 9.0, 1.0))
+RESCALED = IN_PARTS.assign(w=200 * IN_PARTS["w"] / IN_PARTS.groupby("area")["w"].transform("sum"))
 case(
     "the population's table gives them",
     run(IN_PARTS, model=WEIGHTS),
@@ -214,13 +213,13 @@ case(
     run(CLUSTERED, CENSUS.eval("psu = psu + 1000"), model=PSU),
     run(CLUSTERED, model=PSU),
 )
-LONE = districts.sample_of_clusters(UNITS, 1, 20)
+LONE = synthetic.cluster_sample(UNITS, 1, 20)
 case(
     "a lone cluster",
     run(CLUSTERED, LONE, model=PSU, of_census=WEIGHTS),
     run(CLUSTERED, CLUSTERED, model=PSU, of_census=WEIGHTS),
     run(
-        *(x.eval("district = district // 2") for x in (CLUSTERED, LONE)),
+        *(x.eval("area = area // 2") for x in (CLUSTERED, LONE)),
         model=PSU,
         of_census=WEIGHTS,
     ),
@@ -232,7 +231,7 @@ case(
 )
 case(
     "used in the fit, but given no estimate",
-    run(census=CENSUS.replace({"district": {3: 33}})),
+    run(census=CENSUS.replace({"area": {3: 33}})),
     run(),
 )
 case(
@@ -246,10 +245,8 @@ case(
 RESTARTING = CLUSTERED.eval("part = psu % 2").eval("psu = psu // 2")
 case(
     "Several strata share",
-    direct(RESTARTING, model={"cluster": "psu", "strata": ["district", "part"]}),
-    direct(
-        RESTARTING, model={"cluster": ["district", "part", "psu"], "strata": ["district", "part"]}
-    ),
+    direct(RESTARTING, model={"cluster": "psu", "strata": ["area", "part"]}),
+    direct(RESTARTING, model={"cluster": ["area", "part", "psu"], "strata": ["area", "part"]}),
 )
 KINDS = np.where(ROW % 2, "a", np.where(ROW < 9, "B", "b"))
 case(
@@ -272,12 +269,12 @@ case(
 )
 # A symmetric response, which a log makes skewed.
 SYMMETRIC = UNITS.assign(
-    food=(np.log(UNITS["food"]) - 5.4).clip(lower=0.01) + 1e-4 * UNITS["id"] / 200
+    food=(np.log(UNITS["food"]) - 5.4).clip(lower=0.01) + 1e-4 * UNITS["unit"] / 200
 )
 case(
     'Try transform="box-cox", or errors="empirical"',
     *(
-        run(districts.sample(SYMMETRIC, 100), model=model, indicators="mean_food")
+        run(synthetic.random_sample(SYMMETRIC, 100), model=model, indicators="mean_food")
         for model in ({}, {"transform": "box-cox"}, {"errors": "empirical"})
     ),
 )
@@ -291,16 +288,16 @@ case(
 ALIKE = SURVEY.assign(food=1 + ROW % 20)
 case(
     "on the boundary",
-    partial(bk.fit_reml, districts.model(ALIKE, "food ~ 1")),
-    partial(bk.fit_bayes, districts.model(ALIKE, "food ~ 1"), rng=1),
+    partial(bk.fit_reml, NATIONAL.model(ALIKE, "food ~ 1")),
+    partial(bk.fit_bayes, NATIONAL.model(ALIKE, "food ~ 1"), rng=1),
     marks=pytest.mark.slow,
 )
-RARE = SURVEY.assign(kind=np.where((SURVEY["district"] == 3) & (ROW % 2), "c", ROW % 2))
+RARE = SURVEY.assign(kind=np.where((SURVEY["area"] == 3) & (ROW % 2), "c", ROW % 2))
 case(
     "holdout errors leave out",
     *(
         partial(
-            bk.compare_models, [districts.model(x, "food ~ kind"), districts.model(x, "food ~ 1")]
+            bk.compare_models, [NATIONAL.model(x, "food ~ kind"), NATIONAL.model(x, "food ~ 1")]
         )
         for x in (RARE, RARE.replace({"kind": {"c": "1"}}))
     ),
@@ -341,12 +338,12 @@ case(
     run(bootstrap=39),
     run(bootstrap=20, level=0.9),
 )
-NEAR_BOUNDARY = SURVEY.eval("district = id % 5")
+NEAR_BOUNDARY = SURVEY.eval("area = unit % 5")
 case(
     "need a second bootstrap",
     *(
         lambda level=level: run(
-            NEAR_BOUNDARY, CENSUS.eval("district = id % 5"), bootstrap=40, level=level
+            NEAR_BOUNDARY, CENSUS.eval("area = unit % 5"), bootstrap=40, level=level
         )().ranks("mean_food")
         for level in (None, 0.95)
     ),
@@ -365,12 +362,12 @@ case(
 )
 case(
     "moves domains without a sample",
-    run(SURVEY.query("district > 0"), benchmark="direct"),
-    run(SURVEY.query("district > 0"), benchmark=KNOWN),
+    run(SURVEY.query("area > 0"), benchmark="direct"),
+    run(SURVEY.query("area > 0"), benchmark=KNOWN),
 )
 REPLICATES = CLUSTERED.assign(
     **{
-        f"r{k}": CLUSTERED["w"] * ((CLUSTERED["district"] != k) * (0.5 + ROW % (k + 2) / (k + 1)))
+        f"r{k}": CLUSTERED["w"] * ((CLUSTERED["area"] != k) * (0.5 + ROW % (k + 2) / (k + 1)))
         for k in range(4)
     }
 )
@@ -391,7 +388,7 @@ def with_noise(noise):
             centre, factor = self.paper.location(units), np.linalg.cholesky(self.paper.errors.cov)
             return centre + streams.draw(noise, *centre.shape) @ factor.swapaxes(1, 2)
 
-    return lambda: bk.fit_reml(districts.model(SURVEY)).with_law(Law)
+    return lambda: bk.fit_reml(NATIONAL.model(SURVEY)).with_law(Law)
 
 
 case(
@@ -404,13 +401,13 @@ case(
 
 
 def scored(**of_truth):
-    truth = bk.true_values(UNITS, ["food", "other"], domain="district", **of_truth)
+    truth = bk.true_values(UNITS, ["food", "other"], domain="area", **of_truth)
     return lambda: bk.compare(direct(groups="region")(), truth=truth)
 
 
 def mapped(codes):
     shapes = [box(k, 40, k + 1, 41) for k in range(len(codes))]
-    frame = geopandas.GeoDataFrame({"district": codes}, geometry=shapes, crs=4326)
+    frame = geopandas.GeoDataFrame({"area": codes}, geometry=shapes, crs=4326)
     return lambda: pyplot.close(bk.plots.maps(direct()(), frame)[0].figure)
 
 
@@ -422,8 +419,8 @@ case("with no shape", mapped(range(1, 17)), mapped(range(16)))
 SLOW = pytest.mark.slow
 case(
     "may be unreliable",
-    partial(bk.fit_bayes, districts.model(SURVEY), draws=30, tune=30, rng=1),
-    partial(bk.fit_bayes, districts.model(SURVEY), draws=1000, tune=500, rng=1),
+    partial(bk.fit_bayes, NATIONAL.model(SURVEY), draws=30, tune=30, rng=1),
+    partial(bk.fit_bayes, NATIONAL.model(SURVEY), draws=1000, tune=500, rng=1),
     marks=SLOW,
 )
 

@@ -16,7 +16,8 @@ import typer
 import bnerkit as bk
 from bnerkit.cli import app
 from bnerkit.survey import limits
-from tests import publishing, synthetic
+from tests import synthetic
+from tests.synthetic import SUBGROUPS
 
 
 def messages():
@@ -78,7 +79,7 @@ def test_messages_name_only_functions_arguments_and_flags_that_exist():
 
 @pytest.fixture(scope="module")
 def units():
-    units = publishing.units()
+    units = SUBGROUPS.census()
     return units.assign(age=np.random.default_rng(1).uniform(20, 80, len(units)))
 
 

@@ -23,20 +23,21 @@ from bnerkit.indicators.base import Mean
 from bnerkit.predict.predictor import Predictor
 from bnerkit.survey.model import survey_of
 from bnerkit.uncertainty.estimator import Estimator
-from tests import designs, responses
+from tests import dense_clusters, synthetic
 from tests.bayes.sampling.test_densities import evaluator
+from tests.synthetic import TWO_LEVEL
 
 pytestmark = pytest.mark.xdist_group("clusters")
 
-UNITS = designs.census(domains=12)
-SURVEY, POPULATION = designs.survey(UNITS), bk.Population(UNITS, id="unit")
-MODEL, ONE = designs.model(SURVEY), designs.model(SURVEY, designs.FORMULAS[0])
+UNITS = TWO_LEVEL.census(areas=12)
+SURVEY, POPULATION = synthetic.uneven_sample(UNITS), bk.Population(UNITS, id="unit")
+MODEL, ONE = TWO_LEVEL.model(SURVEY), TWO_LEVEL.model(SURVEY, TWO_LEVEL.formulas[0])
 LEVELS = ("u", "cluster", "e")
 
 
 def dense_density(data, beta, covs):
-    x, y = designs.matrices(data, covs.shape[-1])
-    return stats.multivariate_normal(x @ beta, designs.covariance(data, covs)).logpdf(y)
+    x, y = dense_clusters.matrices(data, covs.shape[-1])
+    return stats.multivariate_normal(x @ beta, dense_clusters.covariance(data, covs)).logpdf(y)
 
 
 def pseudo_density(model, beta, covs):
@@ -46,7 +47,7 @@ def pseudo_density(model, beta, covs):
     """
     (cov_u, *cov_c, cov_e), total = covs, 0.0
     for _, units in SURVEY.groupby("area"):
-        (x, y), mass = designs.matrices(units), (units["w"] * units["w"].sum()).to_numpy()
+        (x, y), mass = dense_clusters.matrices(units), (units["w"] * units["w"].sum()).to_numpy()
         mass, residuals = mass / (units["w"] ** 2).sum(), (y - x @ beta).reshape(-1, 2)
 
         def log_kernel(u, units=units, mass=mass, residuals=residuals):
@@ -114,7 +115,7 @@ def covs_in(found):
 
 @pytest.mark.parametrize(
     ("model", "weighted"),
-    [(MODEL, False), (ONE, False), (MODEL, True), (designs.model(SURVEY, cluster=None), True)],
+    [(MODEL, False), (ONE, False), (MODEL, True), (TWO_LEVEL.model(SURVEY, cluster=None), True)],
 )
 def test_collapsed_likelihood_is_the_dense_one(model, weighted):
     found = values_at(bk.pymc_model(model, weighted=weighted), PARAMETERS, 1)
@@ -126,7 +127,7 @@ def test_collapsed_likelihood_is_the_dense_one(model, weighted):
 def test_textbook_form_observes_units_around_both_effects():
     built = bk.pymc_model(MODEL, form="textbook")
     found = values_at(built, [*PARAMETERS, "u", "v", "v_standard"], 2)
-    (x, y), covs = designs.matrices(SURVEY), covs_in(found)
+    (x, y), covs = dense_clusters.matrices(SURVEY), covs_in(found)
     effects = found["u"][SURVEY["area"] - 1] + found["v"][SURVEY.groupby(["area", "psu"]).ngroup()]
     errors = (y - x @ found["beta"]).reshape(-1, 2) - effects
     assert found["logp"] == pytest.approx(
@@ -168,8 +169,11 @@ def test_the_sampled_model_has_the_priors_that_were_asked_for():
 
 
 def test_pointwise_densities_are_ratios_of_dense_ones():
-    data, covs = SURVEY.query("area < 5"), np.array([designs.COV_U, designs.COV_C, designs.COV_E])
-    model, beta = designs.model(data), np.linspace(0, 1, 5)
+    data, covs = (
+        SURVEY.query("area < 5"),
+        np.array([synthetic.COV_U, synthetic.COV_C, synthetic.COV_E]),
+    )
+    model, beta = TWO_LEVEL.model(data), np.linspace(0, 1, 5)
     data, at = data.iloc[survey_of(model).rows], Parameters(beta[None], covs[None])
 
     def density(own):
@@ -223,7 +227,7 @@ def test_a_clustered_fit_serves_the_whole_workflow(bayes, tmp_path):
     assert checked.passed and "posterior: sigma_cluster[food]" in set(checked.table["check"])
     assert len(bk.plots.posterior(bayes)) == 3
     with pytest.raises(bk.InputError, match="the model none"):
-        bk.BayesFit.from_idata(designs.model(SURVEY, designs.FORMULAS[0], None), idata)
+        bk.BayesFit.from_idata(TWO_LEVEL.model(SURVEY, TWO_LEVEL.formulas[0], cluster=None), idata)
 
 
 def test_without_nutpie_pymc_samples_the_same_model(monkeypatch):
@@ -243,9 +247,9 @@ def test_without_nutpie_pymc_samples_the_same_model(monkeypatch):
 
 @pytest.mark.xdist_group("bayes")
 def test_the_pseudo_posterior_follows_the_weighted_fit_and_survives_saving(tmp_path):
-    units = designs.census(3, domains=30, clusters=1, units=100)
+    units = TWO_LEVEL.census(seed=3, areas=30, sizes=100, cluster_size=100)
     scenario = bk.DesignScenario(
-        designs.FORMULAS[1], units, domain="area", sample_size=25, proportional_to="other"
+        TWO_LEVEL.formulas[1], units, domain="area", sample_size=25, proportional_to="other"
     )
     model, population, truth = scenario.draw(1)
     fit, ebp = bk.fit_bayes(model, weighted=True, rng=1), bk.fit_reml(model, weighted=True)
@@ -274,7 +278,7 @@ def test_the_pseudo_posterior_follows_the_weighted_fit_and_survives_saving(tmp_p
         (lambda: bk.pymc_model(MODEL, form="marginal"), "not built for a model with cluster="),
         (lambda: bk.pymc_model(MODEL, form="textbook", weighted=True), "not built for weighted"),
         (
-            lambda: bk.Priors(rho_cluster=0).describe(designs.model(SURVEY, cluster=None)),
+            lambda: bk.Priors(rho_cluster=0).describe(TWO_LEVEL.model(SURVEY, cluster=None)),
             "has none",
         ),
         (lambda: bk.Priors(rho_cluster=0.5), "bk.LKJ"),
@@ -288,12 +292,12 @@ def test_what_is_not_built_is_refused_by_name(call, message):
 @pytest.mark.parametrize("cluster", [None, "psu"])
 def test_draws_of_a_weighted_sample_have_the_variance_of_the_real_error(cluster):
     """Half of each domain is sampled, with very uneven weights. The parameters are known."""
-    covs = np.array([designs.COV_U, designs.COV_C * (cluster is not None), designs.COV_E])
-    units = designs.census(5, domains=1500, covs=covs).eval("food = log(food)")
-    data = responses.survey(units, 3, 8)
+    covs = np.array([synthetic.COV_U, synthetic.COV_C * (cluster is not None), synthetic.COV_E])
+    units = TWO_LEVEL.census(seed=5, areas=1500, covs=covs).eval("food = log(food)")
+    data = synthetic.even_sample(units, 3, 8)
     weights = np.exp(np.random.default_rng(0).normal(0, 1, len(units)))
     data = data.assign(w=weights[data.index if cluster is None else data.index // 8])
-    model = designs.model(data, designs.FORMULAS[0], cluster, transform="identity")
+    model = TWO_LEVEL.model(data, TWO_LEVEL.formulas[0], cluster=cluster, transform="identity")
     covs = covs[[0, 1, 2] if cluster else [0, 2], :1, :1]
     estimator, known = Estimator.of(model, True), Parameters(np.array([[1, 0.2, 0.3]]), covs[None])
     given = replace(estimator.at(known), parameters=known)

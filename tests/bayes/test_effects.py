@@ -23,7 +23,7 @@ pytestmark = pytest.mark.filterwarnings(
 )
 
 # Domains 1 and 2 have no sample.
-UNITS = synthetic.census(5, sizes=(200, 200, *[30] * 10), sampled=(0, 0, *[6] * 10))
+UNITS = synthetic.census(seed=5, sizes=(200, 200, *[30] * 10), sampled=(0, 0, *[6] * 10))
 SURVEY, POPULATION = synthetic.survey(UNITS), bk.Population(synthetic.frame(UNITS), id="unit")
 MODEL = synthetic.model(SURVEY, ["food ~ size", "other ~ 1"])
 SAMPLE, SHAPE, COUNT = ("chain", "draw"), (2, 1000), 2000

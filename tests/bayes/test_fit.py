@@ -27,7 +27,7 @@ pytestmark = [
 ]
 
 # Domain 1 has no sample, domain 2 one unit, and domain 3 is sampled whole.
-UNITS = synthetic.census(5, sizes=(30, 30, 6, *[30] * 9), sampled=(0, 1, *[6] * 10))
+UNITS = synthetic.census(seed=5, sizes=(30, 30, 6, *[30] * 9), sampled=(0, 1, *[6] * 10))
 SURVEY, POPULATION = synthetic.survey(UNITS), bk.Population(synthetic.frame(UNITS), id="unit")
 MODEL = synthetic.model(SURVEY)
 OLD_ARVIZ = az.__version__.startswith("0.")
@@ -154,7 +154,7 @@ def test_corn_samples_cleanly(reference_folder):
 
 @pytest.mark.parametrize("transform", ["log", bk.BoxCox(bounds=(0, 1)), "shifted-log"], ids=str)
 def test_ready_indicators_of_a_tiny_survey_are_finite_and_exact_where_it_is_whole(transform):
-    units = synthetic.census(3, sizes=[3] + [10] * 5, sampled=3)
+    units = synthetic.census(seed=3, sizes=[3] + [10] * 5, sampled=3)
     fit = bk.fit_bayes(
         synthetic.model(synthetic.survey(units), "food ~ 1", transform=transform), rng=1
     )
@@ -232,7 +232,7 @@ def test_ranks_are_those_of_the_draws(estimates):
 
 @pytest.mark.parametrize("leave_out", ["unit", "domain"])
 def test_loo_matches_brute_force_refits(leave_out):
-    survey = synthetic.survey(synthetic.census(6, sizes=(3,) * 30))
+    survey = synthetic.survey(synthetic.census(seed=6, areas=30, sizes=3))
     # Priors that follow the data would change with each refit.
     priors = bk.Priors(beta=bk.Normal(0, 5), sigma_u=bk.HalfT(1), sigma_e=bk.HalfT(1))
     model = synthetic.model(survey, ["food ~ 1", "other ~ 1"])

@@ -13,15 +13,16 @@ from bnerkit.bayes.libraries import az, bundle, pm, shape_of
 from bnerkit.bayes.sampling import samplers
 from bnerkit.estimation.hurdle import Zeros
 from bnerkit.estimation.scales import DomainScales
-from tests import designs, responses
+from tests import dense_clusters, synthetic
 from tests.bayes.sampling.test_densities import evaluator
 from tests.bayes.sampling.test_ordinary import interpreted
 from tests.bayes.test_designs import PARAMETERS, covs_in
+from tests.synthetic import TWO_LEVEL
 
-UNITS = responses.with_scales(designs.census(domains=12))
-SURVEY, POPULATION = responses.survey(UNITS), bk.Population(UNITS, id="unit")
-HALVES = responses.with_halves(SURVEY)
-ZEROS = responses.survey(responses.with_zeros(UNITS, ["food", "other"]))
+UNITS = synthetic.with_scales(TWO_LEVEL.census(areas=12))
+SURVEY, POPULATION = synthetic.even_sample(UNITS), bk.Population(UNITS, id="unit")
+HALVES = synthetic.with_halves(SURVEY)
+ZEROS = synthetic.even_sample(synthetic.with_zeros(UNITS, ["food", "other"]))
 
 
 @pytest.mark.parametrize(
@@ -31,12 +32,17 @@ ZEROS = responses.survey(responses.with_zeros(UNITS, ["food", "other"]))
         (ZEROS, {"zeros": True, "variance": "domain"}),
         (
             ZEROS,
-            {"zeros": True, "variance": "domain", "cluster": None, "formulas": designs.FORMULAS[0]},
+            {
+                "zeros": True,
+                "variance": "domain",
+                "cluster": None,
+                "formulas": TWO_LEVEL.formulas[0],
+            },
         ),
     ],
 )
 def test_the_likelihoods_are_the_dense_ones(data, options):
-    model, rng = designs.model(data, **options), np.random.default_rng(1)
+    model, rng = TWO_LEVEL.model(data, **options), np.random.default_rng(1)
     built, size = bk.pymc_model(model), len(model.responses)
     point = {
         built.rvs_to_values[rv].name: 0.5 * rng.standard_normal(shape_of(rv))
@@ -55,12 +61,12 @@ def test_the_likelihoods_are_the_dense_ones(data, options):
     found = dict(zip(names, evaluator(built, [built[name] for name in names])(point), strict=True))
 
     (x, y), covs = (
-        designs.matrices(data.replace({"food": 0, "other": 0}, np.nan), size),
+        dense_clusters.matrices(data.replace({"food": 0, "other": 0}, np.nan), size),
         covs_in(found),
     )
     area, cluster = data["area"].to_numpy() - 1, data.groupby(["area", "psu"]).ngroup()
     scale, seen = found.get("scale", np.ones((12, size)))[area].ravel(), ~np.isnan(y)
-    cov = designs.covariance(data, [*covs[:-1], 0 * covs[-1]])
+    cov = dense_clusters.covariance(data, [*covs[:-1], 0 * covs[-1]])
     cov += np.kron(np.eye(len(data)), covs[-1]) * np.outer(scale, scale)
     law = stats.multivariate_normal((x @ found["beta"])[seen], cov[seen][:, seen])
     assert found["likelihood"] == pytest.approx(law.logpdf(y[seen]), abs=1e-7)
@@ -79,7 +85,7 @@ def test_the_likelihoods_are_the_dense_ones(data, options):
 def test_draws_near_the_likelihood_fit_predict_as_it_does():
     """Draws of the scales and of the zeros' effects stand in for that fit's laws of them."""
     model, rng, shape = (
-        designs.model(ZEROS, cluster=None, zeros=True, variance="domain"),
+        TWO_LEVEL.model(ZEROS, cluster=None, zeros=True, variance="domain"),
         np.random.default_rng(2),
         (2, 500),
     )
@@ -127,7 +133,9 @@ def test_a_sampled_fit_survives_saving(monkeypatch, tmp_path):
 
     monkeypatch.setattr(samplers, "compile_model", lambda *_: 1 / 0)
     monkeypatch.setattr(samplers, "sample_ordinary", short_run)
-    model = designs.model(ZEROS, designs.FORMULAS[0], None, zeros=True, variance="domain")
+    model = TWO_LEVEL.model(
+        ZEROS, TWO_LEVEL.formulas[0], cluster=None, zeros=True, variance="domain"
+    )
     with interpreted():
         fit = bk.fit_bayes(model, draws=10, tune=10, chains=1, rng=1)
     fit.idata.to_netcdf(tmp_path / "fit.nc")
@@ -137,7 +145,9 @@ def test_a_sampled_fit_survives_saving(monkeypatch, tmp_path):
     pd.testing.assert_frame_equal(fit.tidy(), loaded.tidy())
     assert "Prior of zeros_sigma_u" in fit.summary()
     with pytest.raises(bk.InputError, match="the model lacks variance"):
-        bk.BayesFit.from_idata(designs.model(ZEROS, designs.FORMULAS[0], None, zeros=True), stored)
+        bk.BayesFit.from_idata(
+            TWO_LEVEL.model(ZEROS, TWO_LEVEL.formulas[0], cluster=None, zeros=True), stored
+        )
     with pytest.raises(bk.InputError, match="not built for zeros=True"):
         fit.to_arviz(log_likelihood="unit")
 
@@ -145,18 +155,18 @@ def test_a_sampled_fit_survives_saving(monkeypatch, tmp_path):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: bk.fit_bayes(designs.model(SURVEY, errors="empirical")), "not built for Bayes"),
+        (lambda: bk.fit_bayes(TWO_LEVEL.model(SURVEY, errors="empirical")), "not built for Bayes"),
         (
-            lambda: bk.fit_bayes(designs.model(ZEROS, zeros=True), weighted=True),
+            lambda: bk.fit_bayes(TWO_LEVEL.model(ZEROS, zeros=True), weighted=True),
             "not built for zeros",
         ),
         (
-            lambda: bk.pymc_model(designs.model(HALVES, missing="keep"), form="textbook"),
+            lambda: bk.pymc_model(TWO_LEVEL.model(HALVES, missing="keep"), form="textbook"),
             "not built for missing",
         ),
         (
             lambda: bk.BayesFit.from_idata(
-                designs.model(SURVEY, variance="domain"), None, effects="sampled"
+                TWO_LEVEL.model(SURVEY, variance="domain"), None, effects="sampled"
             ),
             "not built for variance",
         ),

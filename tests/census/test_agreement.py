@@ -6,7 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bnerkit as bk
-from tests import districts, synthetic
+from tests import synthetic
+from tests.synthetic import NATIONAL
 
 pytestmark = pytest.mark.filterwarnings("error::bnerkit.errors.DataWarning")
 
@@ -84,15 +85,18 @@ def test_stata_floats_mean_the_decimals_that_were_typed(units, tmp_path, formula
         assert_allclose(found["estimate"], expected["estimate"], rtol=1e-9)
 
 
-UNITS = districts.units()
-SURVEY, CENSUS = districts.sample(UNITS), districts.census(UNITS)
+UNITS = NATIONAL.census()
+SURVEY, CENSUS = synthetic.random_sample(UNITS), synthetic.without_responses(UNITS)
 
 
 def test_weights_that_were_scaled_within_parts_of_the_survey():
-    units = UNITS[(UNITS["district"] >= 10) | (UNITS["rank"] < 60)]
-    survey, population = districts.sample(units), bk.Population(districts.census(units))
-    model = districts.model(survey.assign(w=1.0), weights="w")
-    for call in (districts.plug_in, bk.direct):
+    units = UNITS[(UNITS["area"] >= 10) | (UNITS["unit"] % 400 < 60)]
+    survey, population = (
+        synthetic.random_sample(units),
+        bk.Population(synthetic.without_responses(units)),
+    )
+    model = NATIONAL.model(survey.assign(w=1.0), weights="w")
+    for call in (synthetic.rough_estimates, bk.direct):
         with pytest.warns(bk.DataWarning, match=r"give 10 domains \(0, 1.* 33% .* gives them 7%"):
             call(model, population)
 
@@ -100,8 +104,8 @@ def test_weights_that_were_scaled_within_parts_of_the_survey():
 @pytest.mark.parametrize("scale", [1 / 20, 1e-6, 1e4])
 def test_one_common_rescaling_of_the_weights_is_harmless(scale):
     expected, found = (
-        districts.plug_in(
-            districts.model(x, weights="w"), bk.Population(CENSUS), benchmark="direct"
+        synthetic.rough_estimates(
+            NATIONAL.model(x, weights="w"), bk.Population(CENSUS), benchmark="direct"
         )
         for x in (SURVEY, SURVEY.assign(w=SURVEY["w"] * scale))
     )
@@ -110,32 +114,38 @@ def test_one_common_rescaling_of_the_weights_is_harmless(scale):
 
 
 @pytest.mark.parametrize("cluster", [None, "psu"])
-@pytest.mark.parametrize("named", [{"id": "id"}, {}])
+@pytest.mark.parametrize("named", [{"id": "unit"}, {}])
 @pytest.mark.filterwarnings("ignore::bnerkit.errors.BoundaryWarning")
 def test_the_survey_given_as_its_own_census(cluster, named):
-    survey = districts.sample_of_clusters(UNITS)
-    model = districts.model(survey, weights="w", cluster=cluster)
+    survey = synthetic.cluster_sample(UNITS)
+    model = NATIONAL.model(survey, weights="w", cluster=cluster)
     with pytest.warns(bk.DataWarning, match=r"sum to 12,000.* only 600 .*table, weights='w'"):
-        districts.plug_in(model, bk.Population(survey, **named), bootstrap=5)
+        synthetic.rough_estimates(model, bk.Population(survey, **named), bootstrap=5)
 
 
 @pytest.mark.parametrize(
     "table",
     [
         SURVEY.rename(columns={"w": "N"}),
-        districts.census(districts.sample(UNITS, 80, 1)).rename(columns={"w": "hh_weight"}),
+        synthetic.without_responses(synthetic.random_sample(UNITS, 80, 1)).rename(
+            columns={"w": "hh_weight"}
+        ),
     ],
 )
 def test_a_count_that_is_plainly_a_surveys_weights(table):
     name = table.columns[-1]
     with pytest.warns(bk.DataWarning, match=rf"bk.Population\(table, weights='{name}'\)"):
-        districts.plug_in(districts.model(SURVEY), bk.Population(table, count=name, link="none"))
+        synthetic.rough_estimates(
+            NATIONAL.model(SURVEY), bk.Population(table, count=name, link="none")
+        )
 
 
 def test_real_cells_are_not_taken_for_a_survey():
-    cells = CENSUS.groupby(["district", "educ", "urban"]).size().rename("N").reset_index()
+    cells = CENSUS.groupby(["area", "educ", "urban"]).size().rename("N").reset_index()
     for table in (cells, cells.assign(N=cells["N"] * 1.37)):
-        assert not districts.plug_in(districts.model(SURVEY), bk.Population(table, count="N")).notes
+        assert not synthetic.rough_estimates(
+            NATIONAL.model(SURVEY), bk.Population(table, count="N")
+        ).notes
 
 
 @pytest.mark.parametrize(
@@ -149,7 +159,7 @@ def test_real_cells_are_not_taken_for_a_survey():
 )
 def test_a_spike_at_the_largest_value(food, message):
     with pytest.warns(bk.DataWarning, match=f"'food' has a spike.*{message}"):
-        districts.model(SURVEY.assign(food=food))
+        NATIONAL.model(SURVEY.assign(food=food))
 
 
 @pytest.mark.parametrize(
@@ -161,13 +171,13 @@ def test_a_spike_at_the_largest_value(food, message):
     ],
 )
 def test_other_ties_are_no_spike(survey):
-    assert not districts.model(survey).notes
+    assert not NATIONAL.model(survey).notes
 
 
 @pytest.mark.parametrize("link", ["cells", "none", "rest"])
 def test_domain_means_given_as_cells_never_give_a_head_count(link):
-    means = CENSUS.groupby("district")[["educ", "urban"]].mean().assign(N=400).reset_index()
+    means = CENSUS.groupby("area")[["educ", "urban"]].mean().assign(N=400).reset_index()
     population, poor = bk.Population(means, count="N", link=link), bk.head_count("food", 500)
     with pytest.raises(bk.InputError, match=r"bk\.Population\.from_means") as caught:
-        districts.plug_in(districts.model(SURVEY), population, indicators=poor)
+        synthetic.rough_estimates(NATIONAL.model(SURVEY), population, indicators=poor)
     assert 'link="none"' not in str(caught.value)

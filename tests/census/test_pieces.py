@@ -15,7 +15,8 @@ from bnerkit.core.parameters import Parameters
 from bnerkit.files import pieces, text_pieces
 from bnerkit.indicators.base import resolve_indicators
 from bnerkit.predict.predictor import Predictor
-from tests import designs, large, synthetic
+from tests import large, synthetic
+from tests.synthetic import TWO_LEVEL
 
 
 @pytest.fixture
@@ -49,8 +50,8 @@ FORMS = ["memory", "parquet", "folder", "partitioned", "csv"]
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("link", ["id", "cells", "none"])
 def test_pieces_give_the_figures_of_the_whole(form, link, tmp_path, request):
-    units = designs.census().assign(half=lambda u: u["area"] % 2, w=lambda u: u["size"])
-    model = designs.model(designs.survey(units))
+    units = TWO_LEVEL.census().assign(half=lambda u: u["area"] % 2, w=lambda u: u["size"])
+    model = TWO_LEVEL.model(synthetic.uneven_sample(units))
     fit, frame = (
         bk.fit_reml(model),
         units.drop(columns=["food", "other"]).sample(frac=1, random_state=0),
@@ -153,7 +154,7 @@ def test_a_dask_cluster_gives_the_same_figures(tmp_path, capfd):
     from distributed import Client
 
     fit, frame = large.fit_of(box_cox=True), large.rest(5000, continuous=True)
-    fit = bk.fit_reml(designs.model(jittered(fit.model.data), cluster=None))
+    fit = bk.fit_reml(TWO_LEVEL.model(synthetic.with_jitter(fit.model.data), cluster=None))
     population = bk.Population(written(frame, "folder", tmp_path), link="rest")
     options = {"indicators": ["ratio_of_means", bk.gini("food")], "bootstrap": 110, "rng": 1}
     with pytest.warns(bk.DataWarning, match="lacks 10 survey domains"):
@@ -171,16 +172,12 @@ def test_a_dask_cluster_gives_the_same_figures(tmp_path, capfd):
     assert "Reading the population" in capfd.readouterr().err
 
 
-def jittered(survey):
-    return survey.assign(size=survey["size"] + np.linspace(-0.1, 0.1, len(survey)))
-
-
 def many_covariates(count, rng):
     columns = {f"x{i}": rng.standard_normal(count) for i in range(3)}
     columns |= {f"b{i}": 1.0 * (rng.random(count) < 0.3) for i in range(12)}
     frame = pd.DataFrame(columns).assign(x0=lambda f: np.exp(f["x0"] / 2))
     y = frame.to_numpy() @ np.random.default_rng(0).normal(0, 0.2, (15, 2))
-    y += rng.multivariate_normal([1, 2], designs.COV_E, count)
+    y += rng.multivariate_normal([1, 2], synthetic.COV_E, count)
     return frame.assign(
         area=np.arange(count) % 3,
         food=np.exp(y[:, 0]),
@@ -236,9 +233,9 @@ def test_stand_ins_serve_the_fit_and_coefficients_far_from_it(unit_weights, monk
 @pytest.mark.filterwarnings("ignore::bnerkit.errors.DataWarning")
 @pytest.mark.parametrize("link", ["id", "cells"])
 def test_stand_ins_with_many_clusters_and_the_sample_taken_out(link, monkeypatch):
-    units = jittered(designs.census(2, 6, 300, 16))
+    units = synthetic.with_jitter(TWO_LEVEL.census(seed=2, areas=6, sizes=4800, cluster_size=16))
     survey = units[(units["psu"] <= 5) & (units["rank"] < 6)]
-    fit, frame = bk.fit_reml(designs.model(survey)), units[units["area"] <= 2]
+    fit, frame = bk.fit_reml(TWO_LEVEL.model(survey)), units[units["area"] <= 2]
     options = {
         "indicators": ["mean_food", "mean_of_ratios", bk.gini("food")],
         "bootstrap": 0,

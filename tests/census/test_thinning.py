@@ -8,11 +8,11 @@ import bnerkit as bk
 from bnerkit.census.streaming import coding, thinning
 from bnerkit.files import pieces
 from bnerkit.survey import limits
-from tests import designs, large
-from tests.census.test_pieces import jittered
+from tests import large, synthetic
 from tests.fits.test_seams import OnlyDraws
+from tests.synthetic import TWO_LEVEL
 
-SURVEY = jittered(designs.survey(designs.census()))
+SURVEY = synthetic.with_jitter(synthetic.uneven_sample(TWO_LEVEL.census()))
 REST = large.rest(40_000, continuous=True, areas=(1, 2)).assign(unit=lambda x: -1 - x.index)
 REST = pd.concat(
     [REST, large.rest(50, continuous=True, areas=(3,)).assign(unit=range(-(10**6), 50 - 10**6))]
@@ -30,7 +30,7 @@ def little_room(monkeypatch):
 
 
 def model():
-    return designs.model(SURVEY, cluster=None)
+    return TWO_LEVEL.model(SURVEY, cluster=None)
 
 
 @pytest.mark.parametrize("link", ["id", "cells"])

@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose
 import bnerkit as bk
 from bnerkit.checks import verdicts
 from bnerkit.fits import base_fit
-from tests import designs, responses
+from tests import synthetic
+from tests.synthetic import TWO_LEVEL
 
 TRUE = bk.ModelScenario(
     domains=150, beta=((1, 0.5), (1, 0.5)), var_u=(0.3, 0.3), population_size=60
@@ -65,10 +66,10 @@ def test_spoiled_estimates_fail_their_check(monkeypatch, check, spoil, bootstrap
 
 @pytest.fixture(scope="module")
 def shifted():
-    units = responses.with_zeros(designs.census(domains=30)).eval("food = 1000 * food")
+    units = synthetic.with_zeros(TWO_LEVEL.census(areas=30)).eval("food = 1000 * food")
     with pytest.warns(bk.ModelWarning, match="spike"):
-        return designs.model(
-            responses.survey(units), designs.FORMULAS[0], transform=bk.Log(1)
+        return TWO_LEVEL.model(
+            synthetic.even_sample(units), TWO_LEVEL.formulas[0], transform=bk.Log(1)
         ), units
 
 
@@ -90,8 +91,8 @@ def test_a_shifted_log_of_many_zeros_is_caught_with_both_figures(shifted, fitter
 
 
 def test_the_yardstick_respects_weights_and_clusters():
-    units = designs.census(domains=80, clusters=20)
-    model = designs.model(responses.survey(units, 4, 8))
+    units = TWO_LEVEL.census(areas=80, sizes=160)
+    model = TWO_LEVEL.model(synthetic.even_sample(units, 4, 8))
     checked = bk.fit_reml(model, weighted=True).predict(bk.Population(units), **PLUG_IN)._checked
     direct = bk.direct(model)
     assert_allclose(checked.direct, direct.wide())

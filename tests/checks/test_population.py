@@ -11,13 +11,14 @@ from pandas.testing import assert_frame_equal
 import bnerkit as bk
 from bnerkit.census import extrapolation
 from bnerkit.files import pieces
-from tests import districts
+from tests import synthetic
+from tests.synthetic import NATIONAL
 
 pytestmark = pytest.mark.filterwarnings("error::bnerkit.errors.BnerWarning")
-UNITS = districts.units()
-SURVEY, CENSUS = districts.sample(UNITS), districts.census(UNITS)
-MODEL = districts.model(SURVEY, weights="w")
-UNKNOWN = CENSUS.assign(educ=CENSUS["educ"].mask(CENSUS["id"] % 200 == 199, 99))
+UNITS = NATIONAL.census()
+SURVEY, CENSUS = synthetic.random_sample(UNITS), synthetic.without_responses(UNITS)
+MODEL = NATIONAL.model(SURVEY, weights="w")
+UNKNOWN = CENSUS.assign(educ=CENSUS["educ"].mask(CENSUS["unit"] % 200 == 199, 99))
 FAULTS = {
     "1 and 2": ("urban", CENSUS.assign(urban=2 - CENSUS["urban"])),
     "reversed": ("urban", CENSUS.assign(urban=1 - CENSUS["urban"])),
@@ -29,7 +30,9 @@ FAULTS = {
 def predict(table, model=MODEL, population=None, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bk.BnerWarning)
-        return districts.plug_in(model, bk.Population(table, **(population or {})), **options)
+        return synthetic.rough_estimates(
+            model, bk.Population(table, **(population or {})), **options
+        )
 
 
 def failed(estimates):
@@ -42,11 +45,11 @@ def disagreement(estimates):
 
 
 def test_the_comparison_holds_the_two_tables_means():
-    estimates = districts.plug_in(MODEL, bk.Population(CENSUS))
+    estimates = synthetic.rough_estimates(MODEL, bk.Population(CENSUS))
     table = estimates.check_population().set_index("column")
     assert_allclose(table["survey"], SURVEY[table.index].mean())
     assert_allclose(table["population"], CENSUS[table.index].mean())
-    gaps = SURVEY[table.index] - CENSUS.groupby("district")[table.index].transform("mean")
+    gaps = SURVEY[table.index] - CENSUS.groupby("area")[table.index].transform("mean")
     assert_allclose(table["std_error"], gaps.sem(), rtol=0.01)
     assert set(table["verdict"]) == {"pass"} and not table["outside"].any()
 
@@ -104,7 +107,7 @@ def test_the_warning_gives_the_rows_and_their_real_effect():
 
 def test_one_real_outlier_counts_only_if_it_moves_its_area():
     mild, wild = (
-        predict(CENSUS.assign(educ=CENSUS["educ"].mask(CENSUS["id"] == 4321, value)))
+        predict(CENSUS.assign(educ=CENSUS["educ"].mask(CENSUS["unit"] == 4321, value)))
         for value in (25, 80)
     )
     assert not failed(mild) and not mild.notes and mild.check_population()["outside"].max() == 1
@@ -116,9 +119,9 @@ def test_a_clear_difference_that_moves_nothing_passes():
     rng = np.random.default_rng(1)
     survey = SURVEY.assign(noise=rng.normal(size=len(SURVEY)))
     residual = np.log(survey["food"]) - 0.06 * survey["educ"]
-    residual -= residual.groupby(survey["district"]).transform("mean")
+    residual -= residual.groupby(survey["area"]).transform("mean")
     survey["noise"] -= residual * (residual @ survey["noise"]) / (residual @ residual)
-    model = districts.model(survey, "food ~ educ + noise")
+    model = NATIONAL.model(survey, "food ~ educ + noise")
     estimates = predict(CENSUS.assign(noise=rng.normal(0.5, 1, len(CENSUS))), model)
     row = estimates.check_population().set_index("column").loc["noise"]
     assert row["population"] - row["survey"] > 8 * row["std_error"] and row["verdict"] == "pass"
@@ -128,7 +131,7 @@ def test_the_levels_of_a_factor_are_compared():
     def labelled(table, labels):
         return table.assign(town=np.array(labels)[(table["educ"] > 11).astype(int)])
 
-    model = districts.model(labelled(SURVEY, ["a", "b"]), "food ~ town")
+    model = NATIONAL.model(labelled(SURVEY, ["a", "b"]), "food ~ town")
     assert not failed(predict(labelled(CENSUS, ["a", "b"]), model))
     assert failed(predict(labelled(CENSUS, ["b", "a"]), model)) == {"town"}
 
@@ -137,20 +140,20 @@ def test_the_design_is_allowed_for():
     """Urban households are taken five times as often, and whole clusters vary together."""
     chance = np.where(UNITS["urban"], 0.15, 0.03)
     survey = UNITS.assign(w=1 / chance)[np.random.default_rng(1).random(len(UNITS)) < chance]
-    unweighted = predict(CENSUS, districts.model(survey))
+    unweighted = predict(CENSUS, NATIONAL.model(survey))
     assert failed(unweighted) == {"urban"} and "name its weights=" in disagreement(unweighted)
-    assert not failed(predict(CENSUS, districts.model(survey, weights="w")))
+    assert not failed(predict(CENSUS, NATIONAL.model(survey, weights="w")))
     for seed in range(8):
-        survey = districts.sample_of_clusters(UNITS, 2, 15, seed)
-        assert not failed(predict(CENSUS, districts.model(survey, cluster="psu", weights="w")))
+        survey = synthetic.cluster_sample(UNITS, 2, 15, seed)
+        assert not failed(predict(CENSUS, NATIONAL.model(survey, cluster="psu", weights="w")))
 
 
 @pytest.mark.parametrize("form", ["pieces", "cells", "thinned"])
 def test_every_form_of_the_census_gives_one_comparison(form, monkeypatch, tmp_path):
-    table, named = UNKNOWN.assign(educ=UNKNOWN["educ"] + 20 * (UNKNOWN["id"] % 7 == 0)), {}
+    table, named = UNKNOWN.assign(educ=UNKNOWN["educ"] + 20 * (UNKNOWN["unit"] % 7 == 0)), {}
     expected = predict(table).check_population()
     if form == "cells":
-        table = table.groupby(["district", "educ", "urban"]).size().rename("N").reset_index()
+        table = table.groupby(["area", "educ", "urban"]).size().rename("N").reset_index()
         named = {"count": "N", "link": "none"}
     else:
         monkeypatch.setattr(pieces, "ROWS_AT_ONCE", 1000)
@@ -165,4 +168,4 @@ def test_every_form_of_the_census_gives_one_comparison(form, monkeypatch, tmp_pa
 
 def test_estimates_without_a_model_have_no_comparison():
     assert bk.direct(MODEL).check_population().empty
-    assert predict(CENSUS, districts.model(SURVEY, "food ~ 1")).check_population().empty
+    assert predict(CENSUS, NATIONAL.model(SURVEY, "food ~ 1")).check_population().empty

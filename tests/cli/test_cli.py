@@ -10,7 +10,8 @@ from typer.testing import CliRunner
 
 import bnerkit as bk
 from bnerkit.cli import app
-from tests import designs, responses, synthetic
+from tests import synthetic
+from tests.synthetic import TWO_LEVEL
 
 FORMULAS = ["-f", synthetic.FORMULAS[0], "-f", synthetic.FORMULAS[1], "--domain", "area"]
 
@@ -206,14 +207,14 @@ def test_default_demo_is_the_synthetic_spain(tmp_path):
 @pytest.fixture
 def clustered(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    units = designs.census(domains=12).eval("prov = (area - 1) // 4").eval("dist = area - 4 * prov")
-    designs.survey(units).to_csv("survey.csv", index=False)
+    units = TWO_LEVEL.census(areas=12).eval("prov = (area - 1) // 4").eval("dist = area - 4 * prov")
+    synthetic.uneven_sample(units).to_csv("survey.csv", index=False)
     units.drop(columns=["food", "other", "w"]).to_csv("census.csv", index=False)
     units.drop(columns=["food", "other", "w", "psu"]).to_csv("uncoded.csv", index=False)
     return units
 
 
-DESIGNED = ["-f", designs.FORMULAS[0], "-f", designs.FORMULAS[1], "--domain", "prov"]
+DESIGNED = ["-f", TWO_LEVEL.formulas[0], "-f", TWO_LEVEL.formulas[1], "--domain", "prov"]
 DESIGNED += ["--domain", "dist", "--id", "unit", "--weights", "w", "--cluster", "psu"]
 
 
@@ -236,7 +237,7 @@ def test_a_design_gives_the_librarys_table(clustered, census, options, size, wei
     ]
     result = estimate(*options, population=census, formulas=DESIGNED)
     design = {"domain": ["prov", "dist"], "weights": "w", "cluster": "psu", "strata": "prov"}
-    model = bk.Model(designs.FORMULAS, designs.survey(clustered), **design)
+    model = bk.Model(TWO_LEVEL.formulas, synthetic.uneven_sample(clustered), **design)
     population = bk.Population(clustered, id="unit", cluster_size=size)
     fit = bk.fit_reml(model, weighted=weighted)
     ebp = fit.predict(population, unit_weights="size", bootstrap=10, rng=1)
@@ -263,20 +264,20 @@ def test_an_incomplete_design_names_what_it_lacks(clustered, options, formulas, 
     ("change", "flags", "options"),
     [
         (
-            responses.with_zeros,
+            synthetic.with_zeros,
             ["--zeros", "--variance", "domain"],
             {"zeros": True, "variance": "domain"},
         ),
         (
-            responses.with_halves,
+            synthetic.with_halves,
             ["--keep-missing", "--errors", "empirical"],
             {"missing": "keep", "errors": "empirical"},
         ),
     ],
 )
 def test_the_flags_for_real_responses_are_the_librarys_options(files, change, flags, options):
-    units = responses.with_scales(designs.census())
-    survey, formulas = change(responses.survey(units)), designs.FORMULAS
+    units = synthetic.with_scales(TWO_LEVEL.census())
+    survey, formulas = change(synthetic.even_sample(units)), TWO_LEVEL.formulas
     survey.to_csv("survey.csv", index=False)
     units.to_csv("census.csv", index=False)
     result = estimate(
@@ -289,8 +290,8 @@ def test_the_flags_for_real_responses_are_the_librarys_options(files, change, fl
 
 
 def test_a_failed_check_is_shown(files):
-    units = responses.with_zeros(designs.census(domains=30)).eval("food = 1000 * food")
-    responses.survey(units).to_csv("survey.csv", index=False)
+    units = synthetic.with_zeros(TWO_LEVEL.census(areas=30)).eval("food = 1000 * food")
+    synthetic.even_sample(units).to_csv("survey.csv", index=False)
     units.to_csv("census.csv", index=False)
     result = estimate(
         "--transform", "shifted-log:1", formulas=["-f", "food ~ size", "--domain", "area"]

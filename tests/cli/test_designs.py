@@ -7,11 +7,12 @@ from typer.testing import CliRunner
 
 import bnerkit as bk
 from bnerkit.cli import app
-from tests import districts
+from tests import synthetic
 from tests.cli.test_cli import table_of
+from tests.synthetic import NATIONAL
 
-SURVEY = districts.sample_of_clusters(districts.units(domains=8))
-SURVEY = SURVEY.assign(code=SURVEY.groupby("district")["psu"].rank(method="dense").astype(int))
+SURVEY = synthetic.cluster_sample(NATIONAL.census(areas=8))
+SURVEY = SURVEY.assign(code=SURVEY.groupby("area")["psu"].rank(method="dense").astype(int))
 SURVEY = SURVEY.assign(
     sure=(SURVEY["code"] == 1).astype(int),
     **{f"w{k}": SURVEY["w"] * (SURVEY["code"] != k) * 4 / 3 for k in range(1, 5)},
@@ -26,8 +27,8 @@ def _survey_file(tmp_path, monkeypatch):
 
 
 def run(flags):
-    formulas = [part for formula in districts.FORMULAS for part in ("-f", formula)]
-    fixed = ["--domain", "district", "--weights", "w", "--bootstrap", "10", "--seed", "1"]
+    formulas = [part for formula in NATIONAL.formulas for part in ("-f", formula)]
+    fixed = ["--domain", "area", "--weights", "w", "--bootstrap", "10", "--seed", "1"]
     return CliRunner().invoke(app, ["estimate", "survey.csv", *formulas, *fixed, *flags.split()])
 
 
@@ -44,14 +45,14 @@ def run(flags):
 )
 def test_direct_estimates_need_no_population_file(flags, design):
     found = table_of(run(f"--method direct --groups region {flags}"))
-    expected = bk.direct(districts.model(SURVEY, weights="w", **design), groups="region").table
+    expected = bk.direct(NATIONAL.model(SURVEY, weights="w", **design), groups="region").table
     figures = ["estimate", "rmse", "lower", "upper"]
     np.testing.assert_allclose(found[figures], expected[figures], rtol=1e-9)
 
 
 def test_the_survey_stands_in_for_the_census():
     found = table_of(run("survey.csv --population-weights w"))
-    fit = bk.fit_reml(districts.model(SURVEY, weights="w"))
+    fit = bk.fit_reml(NATIONAL.model(SURVEY, weights="w"))
     expected = fit.predict(bk.Population(SURVEY, weights="w"), bootstrap=10, rng=1).table
     pd.testing.assert_frame_equal(found, expected, rtol=1e-9, check_dtype=False)
     assert "--population-weights" in run("survey.csv --count w").stderr

@@ -15,12 +15,13 @@ import bnerkit as bk
 from bnerkit.cli import app
 from tests import publishing, synthetic
 from tests.cli.test_cli import estimate, table_of
+from tests.synthetic import SUBGROUPS
 
 MANUAL = Path(__file__).parents[2] / "docs" / "release.md"
 
 
 def synthetic_households():
-    units = publishing.with_cluster_effects(publishing.units(sizes=(150,) * 12, sampled=24))
+    units = synthetic.with_cluster_effects(SUBGROUPS.census(areas=12, sizes=150, sampled=24))
     rng, names = (
         np.random.default_rng(1),
         {"unit": "household", "area": "division", "size": "hhsize"},
@@ -98,7 +99,7 @@ def test_the_readmes_command(tmp_path, monkeypatch):
 @pytest.fixture
 def units(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    units = publishing.units()
+    units = SUBGROUPS.census()
     synthetic.survey(units).to_csv("survey.csv", index=False)
     units[publishing.COLUMNS].to_csv("census.csv", index=False)
     return units

@@ -9,15 +9,19 @@ from bnerkit.core.laws import Errors, NestedErrorLaw, Units
 from bnerkit.core.levels import Level
 from bnerkit.estimation.residuals import Residuals, choose
 from bnerkit.estimation.scales import LogScales, ScaledErrors
-from tests import designs
+from tests import dense_clusters, synthetic
+from tests.synthetic import TWO_LEVEL
 
 
 @pytest.mark.parametrize("shape", [noise.normal, noise.heavy_tailed, noise.skewed])
 def test_units_share_what_the_model_says_whatever_the_shape(shape):
-    covs = np.array([designs.COV_U, designs.COV_C, designs.COV_E])
+    covs = np.array([synthetic.COV_U, synthetic.COV_C, synthetic.COV_E])
     effects, errors = Effects.before_sampling(covs[None, :2], 2, shape), Errors(covs[2:], shape)
     law = NestedErrorLaw(np.zeros((1, 2)), np.arange(2), effects, errors).repeat(40_000)
-    streams, units = noise.Streams([np.random.default_rng(1)]), designs.census(0, 2, 2, 2)[:5]
+    streams, units = (
+        noise.Streams([np.random.default_rng(1)]),
+        TWO_LEVEL.census(seed=0, areas=2, sizes=4, cluster_size=2)[:5],
+    )
     cluster, domain = np.array([0, 0, 1, 1, 2]), np.array([0, 0, 1])
     law = law.draw_effects(
         [Level.of(domain[cluster], np.arange(2)), Level.of(cluster, domain)], streams
@@ -25,7 +29,7 @@ def test_units_share_what_the_model_says_whatever_the_shape(shape):
     y = law.draw_units(Units(np.zeros((5, 2)), cluster), streams)
     products = y.reshape(-1, 10, 1) * y.reshape(-1, 1, 10)
     error = products.std(0) / np.sqrt(len(y))
-    assert (np.abs(products.mean(0) - designs.covariance(units, covs)) < 4 * error).all()
+    assert (np.abs(products.mean(0) - dense_clusters.covariance(units, covs)) < 4 * error).all()
 
 
 @pytest.mark.parametrize("size", [(1,), (3, 7), (4, 5000)])
@@ -39,7 +43,7 @@ def test_choose_draws_what_numpy_does(size):
 @pytest.mark.parametrize("k", [0, 1])
 @pytest.mark.parametrize("equal", [True, False])
 def test_one_response_alone_takes_the_values_that_it_does_beside_the_other(k, equal):
-    rng, cov = np.random.default_rng(2), np.array(designs.COV_E)[None]
+    rng, cov = np.random.default_rng(2), np.array(synthetic.COV_E)[None]
     pool, chances = rng.normal(size=(1, 5, 2)), np.full((1, 5), 0.2)
     chances = chances if equal else rng.dirichlet(np.full(5, 4), 1)
     logs = LogScales.of(rng.normal(size=(1, 2, 2)), np.zeros((1, 2, 2, 2)))

@@ -5,7 +5,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bnerkit as bk
-from tests import designs, synthetic
+from tests import synthetic
+from tests.synthetic import TWO_LEVEL
 
 
 def test_unweighted_mean_has_the_textbook_variance_and_interval(fit, survey, population):
@@ -26,7 +27,7 @@ def test_unweighted_mean_has_the_textbook_variance_and_interval(fit, survey, pop
 
 
 def test_weighted_estimates_have_the_jackknifes_variance():
-    survey = synthetic.survey(synthetic.census(1, [1500] * 2, 1500))
+    survey = synthetic.survey(synthetic.census(seed=1, areas=2, sizes=1500, sampled=1500))
     survey = survey.assign(w=1 + survey["size"] * np.sqrt(survey["other"]))
     result = bk.direct(synthetic.model(survey, weights="w"))
     one = survey[survey["area"] == 1]
@@ -46,7 +47,7 @@ def test_weighted_estimates_have_the_jackknifes_variance():
 
 
 def test_unsampled_single_unit_and_fully_sampled_domains():
-    units = synthetic.census(sizes=[10] * 6, sampled=[0, 1, 10, 5, 5, 5])
+    units = synthetic.census(areas=6, sizes=10, sampled=[0, 1, 10, 5, 5, 5])
     result = bk.direct(synthetic.model(synthetic.survey(units)), bk.Population(units, id="unit"))
     estimate, rmse = result.wide(), result.wide("rmse")
     assert estimate.loc[1].isna().all() and rmse.loc[[1, 2]].isna().all(axis=None)
@@ -92,13 +93,13 @@ def test_a_group_with_an_unsampled_domain_is_named(survey, population):
         bk.direct(model, population, groups={d: "low" if d < 5 else "high" for d in range(1, 11)})
 
 
-CLUSTERED = designs.survey(designs.census(domains=9)).eval("zone = (area + psu) % 3")
+CLUSTERED = synthetic.uneven_sample(TWO_LEVEL.census(areas=9)).eval("zone = (area + psu) % 3")
 
 
 @pytest.mark.parametrize("strata", [None, "zone"])
 @pytest.mark.parametrize("groups", [None, {d: d % 2 for d in range(1, 10)}])
 def test_errors_are_those_of_cluster_totals_within_strata(strata, groups):
-    result = bk.direct(designs.model(CLUSTERED, strata=strata), groups=groups)
+    result = bk.direct(TWO_LEVEL.model(CLUSTERED, strata=strata), groups=groups)
     area = CLUSTERED["area"].map(groups) if groups else CLUSTERED["area"]
     total, stratum = CLUSTERED.eval("food + other"), CLUSTERED[strata or "area"].rename("stratum")
     for label, row in (
@@ -115,7 +116,7 @@ def test_errors_are_those_of_cluster_totals_within_strata(strata, groups):
 
 @pytest.mark.parametrize("strata", [None, "zone"])
 def test_a_lone_cluster_gives_a_missing_error_and_a_warning(strata):
-    model = designs.model(CLUSTERED.query("area != 2 or psu == 1"), strata=strata)
+    model = TWO_LEVEL.model(CLUSTERED.query("area != 2 or psu == 1"), strata=strata)
     asked = ["mean_food", bk.head_count("food", 5), bk.quantile("food", 0.5), bk.gini("food")]
     with pytest.warns(bk.DataWarning, match="errors of 2 are missing: a lone cluster"):
         table = bk.direct(model, indicators=asked).table.set_index("domain")
@@ -143,7 +144,9 @@ def test_proportions_get_exact_intervals_and_gaps_stay_in_range():
 
 @pytest.mark.parametrize("indicator", [bk.theil("food"), bk.quintile_share_ratio("food")])
 def test_the_errors_of_other_measures_of_inequality_are_the_jackknifes(indicator):
-    survey = synthetic.survey(synthetic.census(1, [900] * 2, 900)).eval("w = 1 + size")
+    survey = synthetic.survey(synthetic.census(seed=1, areas=2, sizes=900, sampled=900)).eval(
+        "w = 1 + size"
+    )
     result = bk.direct(synthetic.model(survey, weights="w"), indicators=indicator)
     z, w = survey.query("area == 1")[["food", "w"]].to_numpy().T
     left_out = [indicator._of_domains([np.delete(z, i)[None]], np.delete(w, i)) for i in range(900)]
@@ -151,7 +154,9 @@ def test_the_errors_of_other_measures_of_inequality_are_the_jackknifes(indicator
 
 
 def test_the_ginis_error_is_the_jackknifes():
-    survey = synthetic.survey(synthetic.census(1, [400] * 2, 400)).eval("w = 1 + size")
+    survey = synthetic.survey(synthetic.census(seed=1, areas=2, sizes=400, sampled=400)).eval(
+        "w = 1 + size"
+    )
     result = bk.direct(synthetic.model(survey, weights="w"), indicators=bk.gini("food"))
     z, w = survey.query("area == 1")[["food", "w"]].to_numpy().T
     weights = w * (1 - np.eye(400))
@@ -166,7 +171,7 @@ def test_the_ginis_error_is_the_jackknifes():
 )
 @pytest.mark.slow
 def test_errors_and_intervals_hold_over_repeated_samples(options):
-    units = designs.census(2, domains=8, clusters=150, units=8)
+    units = TWO_LEVEL.census(seed=2, areas=8, sizes=1200)
     scenario = bk.DesignScenario("food ~ 1", units, domain="area", **options)
     asked = ["mean_food", bk.quantile("food", 0.5), bk.gini("food")]
     asked += [bk.head_count("food", 4), bk.poverty_gap("food", 4)]

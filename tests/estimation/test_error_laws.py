@@ -8,16 +8,19 @@ from scipy import stats
 import bnerkit as bk
 from bnerkit.core.laws import Units
 from bnerkit.core.noise import Streams
-from tests import designs, responses
-from tests.responses import UNITS
+from tests import synthetic
+from tests.synthetic import TWO_LEVEL
+from tests.two_level_data import UNITS
 
 
 def test_scales_follow_the_true_ones_and_mend_the_gini():
-    nothing = (designs.COV_U, 0 * designs.COV_C, 1e-6 * designs.COV_E)
-    units = responses.with_scales(designs.census(domains=60, clusters=1, units=150, covs=nothing))
+    nothing = (synthetic.COV_U, 0 * synthetic.COV_C, 1e-6 * synthetic.COV_E)
+    units = synthetic.with_scales(
+        TWO_LEVEL.census(areas=60, sizes=150, cluster_size=150, covs=nothing)
+    )
     data, gini = units[units["rank"] < 25], [bk.gini("food")]
     fits = {
-        name: bk.fit_reml(designs.model(data, cluster=None, variance=name))
+        name: bk.fit_reml(TWO_LEVEL.model(data, cluster=None, variance=name))
         for name in ("common", "domain")
     }
     true = units.groupby("area")["scale"].first()
@@ -46,7 +49,7 @@ def law_before_sampling(fit, domains):
 
 def test_scales_are_bounded_so_that_means_are_finite():
     fit = bk.fit_reml(
-        designs.model(responses.survey(responses.with_scales(UNITS, 1.5)), variance="domain")
+        TWO_LEVEL.model(synthetic.even_sample(synthetic.with_scales(UNITS, 1.5)), variance="domain")
     )
     logs = law_before_sampling(fit, 50_000).errors.logs
     drawn = logs.draw(Streams([np.random.default_rng(0)])).mean - logs.mean

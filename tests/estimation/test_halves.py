@@ -11,8 +11,9 @@ from bnerkit.estimation.optimiser import fit_from_many_starts
 from bnerkit.estimation.pattern_likelihood import PatternLikelihood
 from bnerkit.survey.model import survey_of
 from bnerkit.uncertainty.estimator import Estimator
-from tests import designs, responses
-from tests.responses import HALVES, SURVEY, UNITS
+from tests import dense_clusters, synthetic
+from tests.synthetic import TWO_LEVEL
+from tests.two_level_data import HALVES, SURVEY, UNITS
 
 
 def test_partly_observed_pairs_match_nlme():
@@ -29,7 +30,7 @@ def test_partly_observed_pairs_match_nlme():
 @pytest.mark.parametrize("cluster", [None, "psu"])
 @pytest.mark.parametrize("reml", [True, False])
 def test_on_whole_rows_the_pattern_likelihood_is_the_usual_one(cluster, reml):
-    survey = survey_of(designs.model(SURVEY, cluster=cluster))
+    survey = survey_of(TWO_LEVEL.model(SURVEY, cluster=cluster))
     usual, general = (
         survey.likelihood(reml=reml),
         PatternLikelihood.of(survey.grouping, survey.y[None], False, reml),
@@ -49,7 +50,7 @@ def test_on_whole_rows_the_pattern_likelihood_is_the_usual_one(cluster, reml):
 @pytest.mark.parametrize("cluster", [None, "psu"])
 @pytest.mark.parametrize("reml", [True, False])
 def test_average_information_is_halfway_from_the_hessian_to_its_expectation(cluster, reml):
-    model = designs.model(HALVES, cluster=cluster, missing="keep", variance="domain")
+    model = TWO_LEVEL.model(HALVES, cluster=cluster, missing="keep", variance="domain")
     likelihood = survey_of(model).likelihood(reml=reml)
     at = likelihood.evaluate(likelihood.moment_start())
     frames = np.broadcast_to(np.eye(2), at.covs.shape)
@@ -62,12 +63,12 @@ def test_average_information_is_halfway_from_the_hessian_to_its_expectation(clus
 @pytest.mark.parametrize("weighted", [True, "unscaled"])
 def test_one_incomplete_row_does_not_change_the_weighted_estimator(weighted):
     """The row has almost no weight, so only the variances can notice that it lacks a response."""
-    data = designs.survey(UNITS)
+    data = synthetic.uneven_sample(UNITS)
     data = data.assign(w=data["w"].mask(data.index == data.index[3], 1e-9))
     found = []
     for survey in (data, data.assign(food=data["food"].mask(data["w"] < 1e-6))):
-        estimator = Estimator.of(designs.model(survey, missing="keep"), weighted)
-        covs = np.array([[designs.COV_U, designs.COV_C, designs.COV_E]])
+        estimator = Estimator.of(TWO_LEVEL.model(survey, missing="keep"), weighted)
+        covs = np.array([[synthetic.COV_U, synthetic.COV_C, synthetic.COV_E]])
         inference = estimator.at(Parameters(np.zeros((1, 5)), covs))
         effects = inference.survey_effects().means(estimator.survey.levels)
         found.append(np.concatenate([inference.parameters.beta, *effects], axis=None))
@@ -77,18 +78,21 @@ def test_one_incomplete_row_does_not_change_the_weighted_estimator(weighted):
 @pytest.mark.parametrize("link", ["id", "cells", "rest"])
 def test_a_missing_half_is_predicted_given_the_other(link):
     """Area 1 is taken whole, so only its missing halves are unknown."""
-    data = responses.with_halves(UNITS[(UNITS["area"] == 1) | UNITS.index.isin(SURVEY.index)])
+    data = synthetic.with_halves(UNITS[(UNITS["area"] == 1) | UNITS.index.isin(SURVEY.index)])
     table = UNITS.assign(count=1.0 * ~UNITS.index.isin(data.index) if link == "rest" else 1)
     population = bk.Population(
         table, link=link, **({"id": "unit"} if link == "id" else {"count": "count"})
     )
-    fit = bk.fit_reml(designs.model(data, cluster=None, missing="keep"))
+    fit = bk.fit_reml(TWO_LEVEL.model(data, cluster=None, missing="keep"))
     found = fit.predict(
         population, bootstrap=0, draws=4000, algorithm="simulate", rng=1
     ).table.iloc[:2]
 
     own = data[data["area"] == 1]
-    (x, y), cov = designs.matrices(own), designs.covariance(own, designs.covs_of(fit))
+    (x, y), cov = (
+        dense_clusters.matrices(own),
+        dense_clusters.covariance(own, dense_clusters.covs_of(fit)),
+    )
     seen, mean = ~np.isnan(y), x @ fit.beta.to_numpy()
     gain = np.linalg.solve(cov[seen][:, seen], cov[seen]).T
     expected = np.exp(mean + gain @ (y - mean)[seen] + np.diag(cov - gain @ cov[seen]) / 2)
@@ -113,7 +117,7 @@ def test_keeping_rows_removes_the_bias_of_dropping_them():
 
 
 def test_direct_estimates_use_the_rows_that_each_needs():
-    model = designs.model(HALVES, cluster=None, missing="keep")
+    model = TWO_LEVEL.model(HALVES, cluster=None, missing="keep")
     with pytest.warns(bk.DataWarning, match="leaves out the rows"):
         found = bk.direct(model).wide()
     for name, rows in {

@@ -14,10 +14,11 @@ from bnerkit.core.matrices import symmetric_basis
 from bnerkit.core.parameters import Parameters
 from bnerkit.estimation.optimiser import fit_from_many_starts, refit
 from bnerkit.survey.model import survey_of
-from tests import designs
+from tests import dense_clusters, synthetic
+from tests.synthetic import TWO_LEVEL
 
-DATA = designs.survey(designs.census(domains=5))
-SURVEYS = {k: survey_of(designs.model(DATA, designs.FORMULAS[:k])) for k in (1, 2)}
+DATA = synthetic.uneven_sample(TWO_LEVEL.census(areas=5))
+SURVEYS = {k: survey_of(TWO_LEVEL.model(DATA, TWO_LEVEL.formulas[:k])) for k in (1, 2)}
 
 
 def random_covs(seed, responses, singular):
@@ -37,8 +38,8 @@ COVS = st.builds(
 
 
 def dense_pieces(covs, reml, data=DATA):
-    x, y = designs.matrices(data, covs.shape[-1])
-    inverse = np.linalg.inv(designs.covariance(data, covs))
+    x, y = dense_clusters.matrices(data, covs.shape[-1])
+    inverse = np.linalg.inv(dense_clusters.covariance(data, covs))
     cov = np.linalg.inv(x.T @ inverse @ x)
     p = inverse - inverse @ x @ cov @ x.T @ inverse
     deviance = len(y) * np.log(2 * np.pi) - np.linalg.slogdet(inverse)[1] + y @ p @ y
@@ -58,7 +59,7 @@ def test_likelihood_gls_and_derivatives(covs, reml):
 
     def in_frames(frames):
         slopes = [
-            designs.covariance(DATA, np.eye(3)[level, :, None, None] * (frame @ e @ frame.T))
+            dense_clusters.covariance(DATA, np.eye(3)[level, :, None, None] * (frame @ e @ frame.T))
             for level, frame in enumerate(frames)
             for e in symmetric_basis(size)
         ]
@@ -85,8 +86,8 @@ def test_law_is_the_conditional_normal(covs):
     law = survey.likelihood().law(Parameters(beta[None], covs[None]), np.array([0, -1]))
     domain, numbers = np.array([0, 0, 0, 1]), np.array([0, 2, 99, 100])
     new = DATA.iloc[:4].assign(area=[1, 1, 1, 9], psu=[1, 3, 6, 1])
-    both = designs.covariance(pd.concat([DATA, new]), covs)
-    x, y = designs.matrices(DATA, size)
+    both = dense_clusters.covariance(pd.concat([DATA, new]), covs)
+    x, y = dense_clusters.matrices(DATA, size)
     gain = both[len(y) :, : len(y)] @ np.linalg.inv(both[: len(y), : len(y)])
     cov = both[len(y) :, len(y) :] - gain @ both[: len(y), len(y) :] - np.kron(np.eye(4), covs[2])
     cov = cov.reshape(4, size, 4, size)
@@ -103,9 +104,9 @@ def test_law_is_the_conditional_normal(covs):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_optimum_is_no_worse_than_a_general_optimiser(seed):
-    covs = [designs.COV_U, designs.COV_C * (seed != 1), designs.COV_E]
-    data = designs.survey(designs.census(seed, domains=4, covs=covs))
-    likelihood = survey_of(designs.model(data)).likelihood()
+    covs = [synthetic.COV_U, synthetic.COV_C * (seed != 1), synthetic.COV_E]
+    data = synthetic.uneven_sample(TWO_LEVEL.census(seed=seed, areas=4, covs=covs))
+    likelihood = survey_of(TWO_LEVEL.model(data)).likelihood()
     found = fit_from_many_starts(likelihood)
 
     def deviance(point):
@@ -119,7 +120,7 @@ def test_optimum_is_no_worse_than_a_general_optimiser(seed):
 
 
 def test_batched_refits_from_the_boundary_match_single_fits():
-    survey = survey_of(designs.model(designs.survey(designs.census(domains=30))))
+    survey = survey_of(TWO_LEVEL.model(synthetic.uneven_sample(TWO_LEVEL.census(areas=30))))
     y = survey.y + 0.5 * np.random.default_rng(0).normal(size=(6, *survey.y.shape))
     likelihood = survey.likelihood().of_responses(y)
     batch = refit(likelihood, np.array([[np.zeros((2, 2)), np.zeros((2, 2)), np.eye(2)]]))
@@ -131,8 +132,8 @@ def test_batched_refits_from_the_boundary_match_single_fits():
 @pytest.mark.parametrize("cluster", [None, "psu"])
 def test_a_rival_maximum_is_found_when_a_slope_differs_between_domains(cluster):
     """The pooled slope is the one between domains. The best fit has the one within them."""
-    units, rng = designs.census(domains=40, units=4), np.random.default_rng(0)
+    units, rng = TWO_LEVEL.census(areas=40, sizes=24, cluster_size=4), np.random.default_rng(0)
     within, between = rng.normal(size=len(units)), rng.normal(size=41)[units["area"]]
     data = units.assign(x=0.1 * within + 2 * between, y=np.log(units["food"]) + 1.5 * within)
-    fit = bk.fit_reml(designs.model(data, "y ~ x", cluster, transform="identity"))
+    fit = bk.fit_reml(TWO_LEVEL.model(data, "y ~ x", cluster=cluster, transform="identity"))
     assert fit.beta["y", "x"] == pytest.approx(15, abs=1)

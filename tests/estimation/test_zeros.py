@@ -9,16 +9,17 @@ from numpy.testing import assert_allclose
 import bnerkit as bk
 from bnerkit.core.noise import Streams
 from bnerkit.survey.model import survey_of
-from tests import designs, responses, synthetic
+from tests import synthetic
 from tests.estimation.glmer import write as glmer
-from tests.responses import BOTH_ZEROS, POPULATION, SURVEY, UNITS
+from tests.synthetic import TWO_LEVEL
+from tests.two_level_data import BOTH_ZEROS, POPULATION, SURVEY, UNITS
 
 
 @pytest.mark.parametrize("case", glmer.CASES)
 def test_the_logistic_part_matches_glmer(case):
     answer, data = json.loads(glmer.ANSWERS.read_text())[case], glmer.CASES[case][0]()
     if case == "synthetic":
-        model = designs.model(data, zeros=True)
+        model = TWO_LEVEL.model(data, zeros=True)
     else:
         model = bk.Model("amount ~ age + urban", data, domain="district", zeros=True)
     table, survey = bk.fit_reml(model).zero_parameters(), survey_of(model)
@@ -30,7 +31,7 @@ def test_the_logistic_part_matches_glmer(case):
 
 def test_a_unit_with_a_total_of_zero_is_left_out_of_the_mean_of_ratios():
     whole = BOTH_ZEROS[(BOTH_ZEROS["area"] == 1) | BOTH_ZEROS.index.isin(SURVEY.index)]
-    model, own = designs.model(whole.assign(w=1), zeros=True), BOTH_ZEROS.query("area == 1")
+    model, own = TWO_LEVEL.model(whole.assign(w=1), zeros=True), BOTH_ZEROS.query("area == 1")
     ratios = own.eval("food / (food + other)")
     assert ratios.isna().any()
     truth = bk.true_values(own, ["food", "other"], domain="area", zeros=True).set_index("indicator")
@@ -43,13 +44,13 @@ def test_a_unit_with_a_total_of_zero_is_left_out_of_the_mean_of_ratios():
 
 
 def test_box_cox_is_chosen_on_the_positive_part():
-    data = responses.survey(responses.with_zeros(UNITS))
-    options = {"formulas": designs.FORMULAS[0], "transform": "box-cox"}
+    data = synthetic.even_sample(synthetic.with_zeros(UNITS))
+    options = {"formulas": TWO_LEVEL.formulas[0], "transform": "box-cox"}
     (ours,), (theirs,) = (
         own.transforms
         for own in (
-            designs.model(data, zeros=True, **options),
-            designs.model(data.query("food > 0"), **options),
+            TWO_LEVEL.model(data, zeros=True, **options),
+            TWO_LEVEL.model(data.query("food > 0"), **options),
         )
     )
     assert ours.power == pytest.approx(theirs.power, abs=1e-4)
@@ -57,8 +58,8 @@ def test_box_cox_is_chosen_on_the_positive_part():
 
 @pytest.mark.slow
 def test_every_indicator_has_intervals_with_zeros_clusters_and_weights():
-    units = responses.with_scales(
-        responses.with_zeros(designs.census(domains=30), ["food", "other"])
+    units = synthetic.with_scales(
+        synthetic.with_zeros(TWO_LEVEL.census(areas=30), ["food", "other"])
     )
     indicators = [
         "mean_food",
@@ -69,8 +70,8 @@ def test_every_indicator_has_intervals_with_zeros_clusters_and_weights():
     ]
     indicators += [bk.head_count("food", 2), bk.poverty_gap("food", 2), bk.ratio_above(0.4)]
     options = {"indicators": indicators, "unit_weights": "size"}
-    model = designs.model(
-        responses.survey(units, 4, 4), zeros=True, variance="domain", errors="empirical"
+    model = TWO_LEVEL.model(
+        synthetic.even_sample(units, 4, 4), zeros=True, variance="domain", errors="empirical"
     )
     population = bk.Population(units, id="unit")
     found = bk.fit_reml(model, weighted=True).predict(
@@ -84,7 +85,7 @@ def test_every_indicator_has_intervals_with_zeros_clusters_and_weights():
 
 
 def test_the_bootstrap_gives_the_zeros_effects_of_their_own():
-    fit = bk.fit_reml(designs.model(glmer.synthetic(), designs.FORMULAS[0], zeros=True))
+    fit = bk.fit_reml(TWO_LEVEL.model(glmer.synthetic(), TWO_LEVEL.formulas[0], zeros=True))
     streams = Streams([np.random.default_rng(b) for b in range(300)])
     y, populations = fit._true_model.draw(np.arange(20), streams)
     effects = populations.law.logistic[0].odds.effects.mean[..., 0]
@@ -98,26 +99,26 @@ def test_the_bootstrap_gives_the_zeros_effects_of_their_own():
 
 
 def test_a_level_without_zeros_leaves_the_fit_finite():
-    data = responses.survey(responses.with_zeros(UNITS))
+    data = synthetic.even_sample(synthetic.with_zeros(UNITS))
     data = data.assign(food=data["food"].where(data["town"] == 0, SURVEY["food"]))
-    fit = bk.fit_reml(designs.model(data, zeros=True))
+    fit = bk.fit_reml(TWO_LEVEL.model(data, zeros=True))
     assert fit.converged and -40 < fit.zero_parameters().loc[("food", "town"), "estimate"] < -5
 
 
 @pytest.mark.parametrize("transform", [bk.Log(1), "shifted-log", bk.BoxCox(shift=1)])
 def test_a_spike_of_zeros_under_a_shift_is_warned_of(transform):
-    options = {"formulas": designs.FORMULAS[0], "transform": transform}
-    assert not designs.model(
+    options = {"formulas": TWO_LEVEL.formulas[0], "transform": transform}
+    assert not TWO_LEVEL.model(
         SURVEY.assign(food=SURVEY["food"].mask(SURVEY.index < 2, 0)), **options
     ).notes
-    assert not designs.model(responses.survey(BOTH_ZEROS), zeros=True, **options).notes
+    assert not TWO_LEVEL.model(synthetic.even_sample(BOTH_ZEROS), zeros=True, **options).notes
     with pytest.warns(bk.ModelWarning, match="'food' is zero in .*zeros=True"):
-        designs.model(responses.survey(BOTH_ZEROS), **options)
+        TWO_LEVEL.model(synthetic.even_sample(BOTH_ZEROS), **options)
 
 
 @pytest.mark.slow
 def test_two_zeros_in_one_domain_do_not_run_away():
-    units = synthetic.census(sizes=(100,) * 35, sampled=25)
+    units = synthetic.census(areas=35, sizes=100, sampled=25)
     units.loc[units.index[:2], "food"] = 0
     fit = bk.fit_reml(synthetic.model(synthetic.survey(units), zeros=True))
     assert fit.converged and fit.zero_parameters()["estimate"].iloc[-1] == pytest.approx(1)

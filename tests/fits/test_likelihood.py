@@ -99,7 +99,7 @@ def test_non_convergence_is_reported_apart_from_the_boundary(survey, monkeypatch
 
 @pytest.mark.parametrize("domain_effect", [True, False])
 def test_tiny_surveys_give_finite_results_and_report_the_boundary(domain_effect):
-    units = synthetic.census(3, sizes=[20] * 6, sampled=3)
+    units = synthetic.census(seed=3, areas=6, sizes=20, sampled=3)
     survey = synthetic.survey(units).copy()
     if not domain_effect:
         for name in ("food", "other"):

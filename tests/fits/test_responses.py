@@ -5,14 +5,15 @@ import pandas as pd
 import pytest
 
 import bnerkit as bk
-from tests import designs, responses
-from tests.responses import BOTH_ZEROS, HALVES, POPULATION, SURVEY, UNITS
+from tests import synthetic
+from tests.synthetic import TWO_LEVEL
+from tests.two_level_data import BOTH_ZEROS, HALVES, POPULATION, SURVEY, UNITS
 
 
 @pytest.mark.parametrize("options", [{"zeros": True}, {"missing": "keep"}])
 def test_an_option_with_nothing_to_do_changes_nothing(options):
     tables = [
-        bk.fit_reml(designs.model(SURVEY, **own)).predict(POPULATION, bootstrap=5, rng=1).table
+        bk.fit_reml(TWO_LEVEL.model(SURVEY, **own)).predict(POPULATION, bootstrap=5, rng=1).table
         for own in ({}, options)
     ]
     pd.testing.assert_frame_equal(*tables)
@@ -21,7 +22,7 @@ def test_an_option_with_nothing_to_do_changes_nothing(options):
 def test_results_do_not_depend_on_the_order_of_the_rows():
     options = {"missing": "keep", "variance": "domain", "errors": "empirical"}
     tables = [
-        bk.fit_reml(designs.model(data, **options))
+        bk.fit_reml(TWO_LEVEL.model(data, **options))
         .predict(POPULATION, bootstrap=3, draws=5, rng=1, algorithm="simulate")
         .table
         for data in (HALVES, HALVES.sample(frac=1, random_state=0))
@@ -31,7 +32,9 @@ def test_results_do_not_depend_on_the_order_of_the_rows():
 
 @pytest.mark.slow
 def test_summaries_and_the_report_cover_the_options(tmp_path):
-    fit = bk.fit_reml(designs.model(responses.survey(BOTH_ZEROS), zeros=True, variance="domain"))
+    fit = bk.fit_reml(
+        TWO_LEVEL.model(synthetic.even_sample(BOTH_ZEROS), zeros=True, variance="domain")
+    )
     assert all(
         text in fit.summary() for text in ("Zeros of food", "Log odds of a zero", "Error scales")
     )
@@ -63,43 +66,52 @@ def changed(**columns):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: designs.model(responses.survey(BOTH_ZEROS)), "zero or negative.*zeros=True"),
-        (lambda: designs.model(changed(food="food * (rank - 1)"), zeros=True), "negative.*shift"),
-        (lambda: designs.model(changed(food="0 * food"), zeros=True), "zero in every row"),
         (
-            lambda: designs.model(changed(food="food * town"), zeros=True),
+            lambda: TWO_LEVEL.model(synthetic.even_sample(BOTH_ZEROS)),
+            "zero or negative.*zeros=True",
+        ),
+        (lambda: TWO_LEVEL.model(changed(food="food * (rank - 1)"), zeros=True), "negative.*shift"),
+        (lambda: TWO_LEVEL.model(changed(food="0 * food"), zeros=True), "zero in every row"),
+        (
+            lambda: TWO_LEVEL.model(changed(food="food * town"), zeros=True),
             "where 'food' is not zero.*collinear",
         ),
         (
-            lambda: designs.model(
+            lambda: TWO_LEVEL.model(
                 changed(food="food * (rank < 3)", other="other * (rank >= 3)"), zeros=True
             ),
             "no row in which both",
         ),
-        (lambda: designs.model(SURVEY.assign(food=np.nan), missing="keep"), "missing in every row"),
         (
-            lambda: designs.model(HALVES, missing="keep", zeros=True),
+            lambda: TWO_LEVEL.model(SURVEY.assign(food=np.nan), missing="keep"),
+            "missing in every row",
+        ),
+        (
+            lambda: TWO_LEVEL.model(HALVES, missing="keep", zeros=True),
             "not built for rows with a missing",
         ),
         (
             lambda: bk.fit_reml(
-                designs.model(
-                    responses.survey(BOTH_ZEROS), cluster=None, zeros=True, transform="identity"
+                TWO_LEVEL.model(
+                    synthetic.even_sample(BOTH_ZEROS),
+                    cluster=None,
+                    zeros=True,
+                    transform="identity",
                 )
             ).predict(MEANS),
             "from covariate means",
         ),
-        (lambda: designs.model(SURVEY, zeros="food"), "True or False"),
-        (lambda: designs.model(SURVEY, variance="area"), "'common', 'domain'"),
-        (lambda: designs.model(SURVEY, errors="wild"), "'normal', 'empirical'"),
-        (lambda: designs.model(SURVEY, missing=True), "'drop', 'keep'"),
-        (lambda: bk.fit_reml(designs.model(SURVEY)).zero_parameters(), "no part for zeros"),
+        (lambda: TWO_LEVEL.model(SURVEY, zeros="food"), "True or False"),
+        (lambda: TWO_LEVEL.model(SURVEY, variance="area"), "'common', 'domain'"),
+        (lambda: TWO_LEVEL.model(SURVEY, errors="wild"), "'normal', 'empirical'"),
+        (lambda: TWO_LEVEL.model(SURVEY, missing=True), "'drop', 'keep'"),
+        (lambda: bk.fit_reml(TWO_LEVEL.model(SURVEY)).zero_parameters(), "no part for zeros"),
         (
-            lambda: bk.fit_univariate(designs.model(SURVEY, variance="domain")),
+            lambda: bk.fit_univariate(TWO_LEVEL.model(SURVEY, variance="domain")),
             "not built for variance",
         ),
         (
-            lambda: bk.fit_reml(designs.model(SURVEY, errors="empirical")).predict(
+            lambda: bk.fit_reml(TWO_LEVEL.model(SURVEY, errors="empirical")).predict(
                 POPULATION, algorithm="paper"
             ),
             "not built for errors",

@@ -8,12 +8,16 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bnerkit as bk
-from tests import designs, responses
+from tests import synthetic, two_level_data
 from tests.released.grid import CUSTOM, LINES, READY
+from tests.synthetic import TWO_LEVEL
 
-UNITS = responses.UNITS.assign(sex=lambda frame: frame["rank"] % 2, line=6.0)
-SURVEY, POPULATION = responses.survey(UNITS[UNITS["area"] < 12]), bk.Population(UNITS, id="unit")
-MODEL = designs.model(SURVEY, cluster=None)
+UNITS = two_level_data.UNITS.assign(sex=lambda frame: frame["rank"] % 2, line=6.0)
+SURVEY, POPULATION = (
+    synthetic.even_sample(UNITS[UNITS["area"] < 12]),
+    bk.Population(UNITS, id="unit"),
+)
+MODEL = TWO_LEVEL.model(SURVEY, cluster=None)
 FIT, DRAWS = bk.fit_reml(MODEL), 400
 
 
@@ -70,8 +74,8 @@ def test_a_law_that_only_draws_gives_what_the_closed_forms_do(options):
     [({}, True), ({"cluster": "psu"}, False), ({"zeros": True, "variance": "domain"}, False)],
 )
 def test_it_keeps_the_models_options(options, weighted):
-    survey = responses.with_zeros(SURVEY) if "zeros" in options else SURVEY
-    fit = bk.fit_reml(designs.model(survey, **{"cluster": None} | options), weighted=weighted)
+    survey = synthetic.with_zeros(SURVEY) if "zeros" in options else SURVEY
+    fit = bk.fit_reml(TWO_LEVEL.model(survey, **{"cluster": None} | options), weighted=weighted)
     found, expected = (
         each.predict(POPULATION, bootstrap=0, draws=DRAWS, rng=1)
         for each in (fit.with_law(OnlyDraws), fit)
@@ -95,7 +99,7 @@ def test_it_serves_each_posterior_draw():
 
 
 def test_laplace_errors_give_the_mean_that_their_generating_function_does():
-    fit = bk.fit_reml(designs.model(SURVEY, "food ~ size", cluster=None))
+    fit = bk.fit_reml(TWO_LEVEL.model(SURVEY, "food ~ size", cluster=None))
     options = {"bootstrap": 0, "draws": 4000, "rng": 1, "indicators": ["mean_food"]}
     everyone = bk.Population(UNITS.assign(N=10), count="N", link="rest")
     normal, laplace = (x.predict(everyone, **options).table for x in (fit, fit.with_law(Laplace)))
@@ -117,8 +121,8 @@ def test_the_survey_exposes_a_law_of_the_wrong_shape():
             kept = streams.draw(np.random.Generator.random, *centre.shape[:2], 1) < 0.1
             return centre + kept * (self.paper.draw_units(units, streams) - centre) / 0.1**0.5
 
-    units = designs.census(3, 40, 1, 200)
-    fit = bk.fit_reml(designs.model(units[units["rank"] < 100], cluster=None))
+    units = TWO_LEVEL.census(seed=3, areas=40, sizes=200, cluster_size=200)
+    fit = bk.fit_reml(TWO_LEVEL.model(units[units["rank"] < 100], cluster=None))
     options = {"indicators": [bk.head_count("food", 2)], "bootstrap": 0, "rng": 1}
     assert not fit.with_law(OnlyDraws).predict(bk.Population(units), **options).notes
     with pytest.warns(bk.ModelWarning, match="survey contradicts"):
@@ -173,7 +177,7 @@ def test_a_mistake_in_a_law_is_named(law, message):
 def test_what_needs_more_than_draws_is_refused_by_name():
     with pytest.raises(bk.InputError, match="paper"):
         FIT.with_law(OnlyDraws).predict(POPULATION, algorithm="paper")
-    halves = bk.fit_reml(designs.model(responses.HALVES, missing="keep")).with_law(OnlyDraws)
+    halves = bk.fit_reml(TWO_LEVEL.model(two_level_data.HALVES, missing="keep")).with_law(OnlyDraws)
     with pytest.raises(bk.InputError, match="error_cov"):
         halves.predict(POPULATION)
 
@@ -187,7 +191,7 @@ def test_the_example_of_the_released_manual_still_imports():
 
 @pytest.mark.parametrize("cluster", [None, "psu"])
 def test_a_fit_from_remls_estimates_predicts_as_reml_does(cluster):
-    fit = bk.fit_reml(designs.model(SURVEY, cluster=cluster))
+    fit = bk.fit_reml(TWO_LEVEL.model(SURVEY, cluster=cluster))
     given = {name: getattr(fit, name) for name in ("cov_u", "cov_e", "cov_cluster")}
     copy = bk.Fit.from_parameters(fit.model, beta=fit.beta[::-1], method="mine", **given)
     found, expected = (x.predict(POPULATION, bootstrap=0, rng=1).table for x in (copy, fit))

@@ -10,10 +10,11 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import bnerkit as bk
-from tests import designs
+from tests import dense_clusters, synthetic
+from tests.synthetic import TWO_LEVEL
 
-UNITS = designs.census(3, domains=14)
-SURVEY = designs.survey(UNITS[UNITS["area"] < 13])
+UNITS = TWO_LEVEL.census(seed=3, areas=14)
+SURVEY = synthetic.uneven_sample(UNITS[UNITS["area"] < 13])
 CORN = "CornHec ~ CornPix + SoyBeansPix"
 
 
@@ -34,7 +35,7 @@ def derivatives_of_v(data, covs, correlated=True):
         [shape * (k == at) for k in range(len(covs))]
         for at, shape in product(range(len(covs)), shapes)
     )
-    return np.array([designs.covariance(data, step) for step in steps])
+    return np.array([dense_clusters.covariance(data, step) for step in steps])
 
 
 @pytest.mark.reference
@@ -54,10 +55,10 @@ def test_degrees_of_freedom_match_lmertest_and_pbkrtest(case, corn, answers, ref
 
 @pytest.mark.parametrize(("cluster", "correlated"), [(None, True), ("psu", True), (None, False)])
 def test_kenward_and_rogers_formula_with_full_matrices(cluster, correlated):
-    fit = bk.fit_reml(designs.model(SURVEY, cluster=cluster), correlated=correlated)
-    x, covs = designs.matrices(SURVEY)[0], designs.covs_of(fit)
+    fit = bk.fit_reml(TWO_LEVEL.model(SURVEY, cluster=cluster), correlated=correlated)
+    x, covs = dense_clusters.matrices(SURVEY)[0], dense_clusters.covs_of(fit)
     inverse, dv = (
-        np.linalg.inv(designs.covariance(SURVEY, covs)),
+        np.linalg.inv(dense_clusters.covariance(SURVEY, covs)),
         derivatives_of_v(SURVEY, covs, correlated),
     )
     phi = np.linalg.inv(x.T @ inverse @ x)
@@ -73,7 +74,7 @@ def test_kenward_and_rogers_formula_with_full_matrices(cluster, correlated):
 @pytest.mark.parametrize("method", ["satterthwaite", "kenward-roger"])
 def test_a_balanced_design_has_the_exact_t(method):
     data = UNITS.assign(level=UNITS["area"] % 3)
-    fit = bk.fit_reml(designs.model(data, ["food ~ level", "other ~ level"], None))
+    fit = bk.fit_reml(TWO_LEVEL.model(data, ["food ~ level", "other ~ level"], cluster=None))
     assert_allclose(fit.coefficients(method=method)["df"], 14 - 2, rtol=1e-4)
     with pytest.raises(bk.InputError, match="not built for a weighted fit"):
         bk.fit_reml(fit.model, weighted=True).coefficients(method=method)
@@ -94,13 +95,13 @@ def test_the_analytic_parts_match_josae(corn, answers, reference_folder):
 @pytest.mark.parametrize(("link", "correlated"), [("id", True), ("none", True), ("id", False)])
 @pytest.mark.filterwarnings("ignore::bnerkit.errors.BnerWarning")
 def test_the_analytic_parts_are_those_of_full_matrices(link, correlated):
-    model = designs.model(SURVEY, cluster=None, transform="identity")
+    model = TWO_LEVEL.model(SURVEY, cluster=None, transform="identity")
     fit = bk.fit_reml(model, correlated=correlated)
     found = fit.predict(bk.Population(UNITS, id="unit", link=link), mse="analytic").table
     # An unlinked population's units are other units of the same domains.
     units = pd.concat([SURVEY, UNITS.drop(SURVEY.index if link == "id" else [])])
-    covs, s, r = designs.covs_of(fit), slice(2 * len(SURVEY)), slice(2 * len(SURVEY), None)
-    v, x = designs.covariance(units, covs), designs.matrices(units)[0]
+    covs, s, r = dense_clusters.covs_of(fit), slice(2 * len(SURVEY)), slice(2 * len(SURVEY), None)
+    v, x = dense_clusters.covariance(units, covs), dense_clusters.matrices(units)[0]
     a = np.kron(np.eye(14)[units["area"] - 1].T / 48, np.eye(2))[:, r]
     inverse, dv = np.linalg.inv(v[s, s]), derivatives_of_v(units, covs, correlated)
     b = a @ v[r, s] @ inverse
@@ -116,7 +117,7 @@ def test_the_analytic_parts_are_those_of_full_matrices(link, correlated):
 @pytest.mark.filterwarnings("ignore::bnerkit.errors.BnerWarning")
 def test_anything_else_is_refused_by_name():
     model, population = (
-        designs.model(SURVEY, cluster=None, transform="identity"),
+        TWO_LEVEL.model(SURVEY, cluster=None, transform="identity"),
         bk.Population(UNITS),
     )
     fit = bk.fit_reml(model)
@@ -152,9 +153,11 @@ def test_influence_finds_corns_outlier(corn):
 )
 @pytest.mark.slow
 def test_influence_is_near_that_of_refits(by, options, fitter):
-    data = designs.survey(designs.census(4, domains=40)).sample(frac=1, random_state=1)
+    data = synthetic.uneven_sample(TWO_LEVEL.census(seed=4, areas=40)).sample(
+        frac=1, random_state=1
+    )
     data["food"] = data["food"].mask((data["unit"] % 7 == 0) & ("missing" in options))
-    fit = fitter(designs.model(data, **options))
+    fit = fitter(TWO_LEVEL.model(data, **options))
     table, label = fit.influence(by, refits=2), data["area"] if by == "domain" else data.index
     cases = [*table.index[table["refitted"]], *table.index[~table["refitted"]][:4]]
 
@@ -167,15 +170,17 @@ def test_influence_is_near_that_of_refits(by, options, fitter):
     assert_allclose(found[:2], exact[:2], atol=1e-5)
     misses = (found - exact)[2:] / table.iloc[:, 2:-1].std().to_numpy()
     assert np.sqrt((misses**2).mean()) < 0.15 and abs(misses).max() < 1
-    change, covs = exact[0, :5], designs.covs_of(fit)
-    x, y = designs.matrices(data)
-    x, v = x[~np.isnan(y)], designs.covariance(data, covs)[~np.isnan(y)][:, ~np.isnan(y)]
+    change, covs = exact[0, :5], dense_clusters.covs_of(fit)
+    x, y = dense_clusters.matrices(data)
+    x, v = x[~np.isnan(y)], dense_clusters.covariance(data, covs)[~np.isnan(y)][:, ~np.isnan(y)]
     cooks = change @ x.T @ np.linalg.solve(v, x @ change) / 5
     assert table.loc[cases[0], "cooks_distance"] == pytest.approx(cooks, rel=1e-3)
 
 
 @pytest.mark.parametrize(("by", "needed"), [("domain", 1), ("unit", 0)])
 def test_a_case_that_a_coefficient_rests_on_has_no_figures(by, needed):
-    fit = bk.fit_reml(designs.model(SURVEY.eval("own = unit == 0"), "food ~ size + own", None))
+    fit = bk.fit_reml(
+        TWO_LEVEL.model(SURVEY.eval("own = unit == 0"), "food ~ size + own", cluster=None)
+    )
     table = fit.influence(by)
     assert list(table.index[table["cooks_distance"].isna()]) == [needed]

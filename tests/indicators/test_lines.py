@@ -7,6 +7,7 @@ from scipy.special import ndtr
 
 import bnerkit as bk
 from tests import publishing, synthetic
+from tests.synthetic import SUBGROUPS
 
 PLUG_IN = {"bootstrap": 0, "level": None, "rng": 1}
 POVERTY = [bk.head_count, bk.poverty_gap, bk.squared_poverty_gap]
@@ -14,7 +15,7 @@ POVERTY = [bk.head_count, bk.poverty_gap, bk.squared_poverty_gap]
 
 @pytest.fixture(scope="module")
 def units():
-    return publishing.units()
+    return SUBGROUPS.census()
 
 
 @pytest.fixture(scope="module")
@@ -39,7 +40,7 @@ def test_each_unit_is_held_against_its_own_line(units, fit):
 @pytest.mark.parametrize(("size", "transform"), [(60, "log"), (6000, bk.BoxCox(0.2))])
 def test_regional_lines_are_each_regions_own_number(size, transform):
     """Large areas are integrated, and so are not refused even with no unit to simulate."""
-    units = publishing.units(sizes=(size,) * 6)
+    units = SUBGROUPS.census(areas=6, sizes=size)
     fit, population = publishing.fit(units, transform=transform), publishing.population(units)
     asked = PLUG_IN | {"draws": 3000, "max_units": 0 if size > 60 else 1e9}
     kinds = POVERTY if size == 60 else POVERTY[:2]
@@ -111,7 +112,7 @@ def test_a_relative_line_is_a_fraction_of_the_weighted_median(units):
 
 
 def test_without_weights_the_median_allows_for_the_sizes_of_the_domains():
-    units = publishing.units(sizes=(400, 400, *[20] * 10))
+    units = SUBGROUPS.census(sizes=(400, 400, *[20] * 10))
     fit, survey = publishing.fit(units), synthetic.survey(units)
     sizes = survey["area"].map(units["area"].value_counts())
     median = np.quantile(survey["food"], 0.5, weights=sizes, method="inverted_cdf")
@@ -139,7 +140,7 @@ def test_a_line_or_target_from_only_some_rows_is_warned_of(units, asked):
 @pytest.mark.parametrize(("size", "transform"), [(200, "log"), (2500, bk.BoxCox(0.1))])
 def test_a_relative_line_is_estimated_again_in_each_replicate(size, transform):
     """Half of every population is below its own median. So the error is all the survey's line's."""
-    units = publishing.units(sizes=(size,) * 8, sampled=10)
+    units = SUBGROUPS.census(areas=8, sizes=size, sampled=10)
     fit, population = publishing.fit(units, transform=transform), publishing.population(units)
     asked = {"groups": "all", "bootstrap": 100, "level": None, "rng": 1}
     found = fit.predict(

@@ -9,7 +9,7 @@ import bnerkit as bk
 from tests import synthetic
 
 pytestmark = pytest.mark.filterwarnings("ignore::bnerkit.errors.ModelWarning")
-UNITS = synthetic.census(sizes=(60,) * 12, sampled=12).assign(
+UNITS = synthetic.census(areas=12, sizes=60, sampled=12).assign(
     people=lambda x: 1 + x["unit"] % 4, line=lambda x: 5.0 + x["area"] % 3
 )
 SURVEY, PER_HEAD = synthetic.survey(UNITS), bk.Total(per="people")

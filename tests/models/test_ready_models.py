@@ -19,12 +19,13 @@ from bnerkit.bayes.any_model.numpy_mode import as_numpy, numpy_function
 from bnerkit.bayes.libraries import pm, pt
 from bnerkit.bayes.sampling import samplers
 from bnerkit.survey.model import survey_of
-from tests import designs
+from tests import dense_clusters, synthetic
 from tests.estimation.glmer import write as glmer
+from tests.synthetic import TWO_LEVEL
 
 pytestmark = pytest.mark.xdist_group("ready models")
-UNITS = designs.census(1, domains=9)
-SURVEY = designs.survey(UNITS)
+UNITS = TWO_LEVEL.census(seed=1, areas=9)
+SURVEY = synthetic.uneven_sample(UNITS)
 YES_OR_NO = SURVEY.assign(food=1 * (SURVEY["food"] > 5), other=1 * (SURVEY["other"] > 6))
 ZEROS = SURVEY.assign(food=SURVEY["food"] * (SURVEY["unit"] % 3 > 0))
 # A path of four, a triangle and a pair; 9 is an island.
@@ -66,14 +67,14 @@ class At:
         return self.functions.draw([self.values], rows, 1)[0]
 
     def predictor(self, k, effects="u"):
-        x = designs.matrices(self.data.assign(food=1, other=1))[0].reshape(-1, 2, 5)[:, k]
+        x = dense_clusters.matrices(self.data.assign(food=1, other=1))[0].reshape(-1, 2, 5)[:, k]
         beta = np.r_[self["beta_food"], self["beta_other"]]
         return x @ beta + self[effects][k, self.data["area"] - 1]
 
 
 def test_flexible_draws_follow_its_density():
     shape = {"gap_food": 2, "widening_food": 1, "gap_other": -1, "dependence": 0.8}
-    at = At(bk.models.flexible, designs.model(SURVEY), **shape)
+    at = At(bk.models.flexible, TWO_LEVEL.model(SURVEY), **shape)
     grid, count = np.linspace(-4, 8, 301), 100_000
     pairs = np.array(np.meshgrid(grid, grid, indexing="ij")).reshape(2, -1)
     mass = at.density(at.rows(7, *pairs)) * (grid[1] - grid[0]) ** 2
@@ -89,7 +90,7 @@ def test_flexible_draws_follow_its_density():
 @pytest.mark.slow
 def test_flexible_keeps_grades_normal_and_stops_at_its_ceiling(formula):
     data = SURVEY.assign(food=1 + SURVEY["unit"] % 4)
-    model = designs.model(data, formula, None)
+    model = TWO_LEVEL.model(data, formula, cluster=None)
     at = At(bk.models.flexible, model, gap_food=3, widening_food=2, sigma_e=0.1)
     assert stats.normaltest(at.draws(at.rows(0, np.zeros(5000)))[:, 0]).pvalue > 0.001
     wide = At(bk.models.flexible, model, sigma_e=10)
@@ -105,13 +106,13 @@ def test_flexible_keeps_grades_normal_and_stops_at_its_ceiling(formula):
 def test_the_priors_do_not_depend_on_the_units(build, data):
     """The same starting point and offsets give the same law, in cents and with other covariates."""
     other = data.eval("food = 100 * food").eval("size = 12 * size - 7")
-    first, second = (At(build, designs.model(x, "food ~ size", **LINEAR)) for x in (data, other))
+    first, second = (At(build, TWO_LEVEL.model(x, "food ~ size", **LINEAR)) for x in (data, other))
     factor = np.where(first.data["food"] > 0, 100, 1)
     assert_allclose(first.density(), factor * second.density(), rtol=1e-7)
 
 
 def test_gamma_has_scipys_density_and_a_hurdle():
-    at = At(bk.models.gamma, designs.model(ZEROS, cluster=None, **LINEAR), slope_log_ratio=0.4)
+    at = At(bk.models.gamma, TWO_LEVEL.model(ZEROS, cluster=None, **LINEAR), slope_log_ratio=0.4)
     food, other = at.data["food"], at.data["other"]
     odds = np.c_[np.ones(len(food)), at.data[["size", "town"]]] @ at["hurdle_food"]
     odds += at["hurdle_sigma_domain_food"] * at["hurdle_domain_food_"][at.data["area"] - 1]
@@ -127,7 +128,7 @@ def test_gamma_has_scipys_density_and_a_hurdle():
 
 @pytest.mark.parametrize("log_ratio", [-3, 0, 1.5])
 def test_two_yes_or_no_responses_keep_their_margins_and_odds_ratio(log_ratio):
-    model = designs.model(YES_OR_NO, cluster=None, **LINEAR)
+    model = TWO_LEVEL.model(YES_OR_NO, cluster=None, **LINEAR)
     at = At(bk.models.logistic, model, log_odds_ratio=log_ratio)
     for row in (0, 20, 50):
         table = at.density(at.rows(row, np.r_[0, 0, 1, 1], np.r_[0, 1, 0, 1])).reshape(2, 2)
@@ -139,9 +140,9 @@ def test_two_yes_or_no_responses_keep_their_margins_and_odds_ratio(log_ratio):
 @pytest.mark.parametrize(
     ("build", "model"),
     [
-        (bk.models.gamma, designs.model(SURVEY)),
-        (bk.models.gamma, designs.model(SURVEY.eval("food = food - 4"), **LINEAR)),
-        (bk.models.logistic, designs.model(YES_OR_NO.eval("food = food + 1"), **LINEAR)),
+        (bk.models.gamma, TWO_LEVEL.model(SURVEY)),
+        (bk.models.gamma, TWO_LEVEL.model(SURVEY.eval("food = food - 4"), **LINEAR)),
+        (bk.models.logistic, TWO_LEVEL.model(YES_OR_NO.eval("food = food + 1"), **LINEAR)),
     ],
 )
 def test_responses_of_another_kind_are_refused(build, model):
@@ -150,7 +151,7 @@ def test_responses_of_another_kind_are_refused(build, model):
 
 
 def test_spatial_effects_have_the_bym2_covariance():
-    model = designs.model(SURVEY, cluster=None)
+    model = TWO_LEVEL.model(SURVEY, cluster=None)
     fixed = {"phi": [0.7, 0.2], "sigma_u": [2.0, 1.0], "rho_u": 0.0, "rho_e": 0.6}
     at = At(bk.models.spatial(PAIRS), model, **fixed)
     (s1, s2), errors = at["sigma_e"], np.log(at.data[["food", "other"]].to_numpy())
@@ -186,7 +187,7 @@ def test_shapes_and_pairs_give_the_same_neighbours():
 
 
 def test_morans_moments_are_those_of_all_permutations():
-    fit = bk.fit_reml(designs.model(SURVEY))
+    fit = bk.fit_reml(TWO_LEVEL.model(SURVEY))
     found, w = bk.models.moran_test(fit, PAIRS), bk.adjacency(PAIRS, range(1, 8)).to_numpy()
     for name, effects in fit.random_effects.iloc[:7].items():
         z = np.array(list(permutations(effects - effects.mean())))
@@ -221,7 +222,7 @@ def test_logistic_matches_glmer(case, monkeypatch):
     answer, data = json.loads(glmer.ANSWERS.read_text())[case], glmer.CASES[case][0]()
     if case == "synthetic":
         data, formula = data.assign(no=1 * (data["food"] == 0)), "no ~ size + town + log(other)"
-        model = designs.model(data, formula, **LINEAR)
+        model = TWO_LEVEL.model(data, formula, **LINEAR)
     else:
         data = data.assign(no=1 * (data["use"] == "N"))
         model = bk.Model("no ~ age + urban", data, domain="district", **LINEAR)

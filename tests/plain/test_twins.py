@@ -22,7 +22,7 @@ THETAS |= {"no effect": (0, 0, 0, 0.4, 0.3, -0.9), "one response": (0.2, 0.4)}
 
 def setting(theta):
     """Return a survey with domains of 1 to 60 units, each response's terms, and covariances."""
-    units = synthetic.survey(synthetic.census(sizes=[60] * 6, sampled=[1, 2, 5, 9, 30, 60]))
+    units = synthetic.survey(synthetic.census(areas=6, sizes=60, sampled=[1, 2, 5, 9, 30, 60]))
     covs = np.array(dense.covariances(theta))
     survey = survey_of(synthetic.model(units, synthetic.FORMULAS[: covs.shape[-1]]))
     return survey, [survey.x[:, survey.regressors.owner == k] for k in range(len(covs[0]))], covs

@@ -40,7 +40,12 @@ PROBABILITIES = np.array([0.025, 0.16, 0.5, 0.84, 0.975])
 
 def setting(theta, indicators, transform="log"):
     """Return both predictors at the true parameters, for domains from 1 to 600 units."""
-    units = synthetic.census(1, [1, 6, 25, 30, 120, 600], [0, 2, 0, 10, 5, 50], theta)
+    units = synthetic.census(
+        seed=1,
+        sizes=[1, 6, 25, 30, 120, 600],
+        sampled=[0, 2, 0, 10, 5, 50],
+        covs=dense.covariances(theta),
+    )
     model = synthetic.model(synthetic.survey(units), transform=transform)
     census = join(model, bk.Population(units, id="unit")).census
     beta = np.array([[1, 0.3, 0.6, 0.2, 1.5, 0.1]])

@@ -12,11 +12,12 @@ from bnerkit.core.parameters import Parameters
 from bnerkit.indicators.base import resolve_indicators
 from bnerkit.predict.predictor import Predictor
 from bnerkit.uncertainty.estimator import Estimator
-from tests import dense, designs
+from tests import dense, dense_clusters, synthetic
+from tests.synthetic import TWO_LEVEL
 
-UNITS = designs.census()
-SURVEY = designs.survey(UNITS)
-FIT = bk.fit_reml(designs.model(SURVEY))
+UNITS = TWO_LEVEL.census()
+SURVEY = synthetic.uneven_sample(UNITS)
+FIT = bk.fit_reml(TWO_LEVEL.model(SURVEY))
 CODED = bk.Population(UNITS, id="unit")
 STANDARD = ["mean_food", "mean_other", "mean_of_ratios", "ratio_of_means"]
 READY = [bk.head_count("food", 5), bk.poverty_gap("other", 6), bk.ratio_above(0.5)]
@@ -44,11 +45,11 @@ SETTINGS = {
 )
 def test_closed_forms_agree_with_a_long_simulation(setting, options, transform):
     """Means within 2% of the predictive spread and spreads within 3%, beyond Monte Carlo error."""
-    units = designs.census(1, domains=5, clusters=12, units=6, covs=SETTINGS[setting])
+    units = TWO_LEVEL.census(seed=1, areas=5, sizes=72, cluster_size=6, covs=SETTINGS[setting])
     units = units[(units["psu"] <= 3 * units["area"]) & (units["rank"] < 4 + units["psu"] % 3)]
     if transform == "identity":
         units[["food", "other"]] = np.log(units[["food", "other"]])
-    model = designs.model(designs.survey(units).query("area != 4"), transform=transform)
+    model = TWO_LEVEL.model(synthetic.uneven_sample(units).query("area != 4"), transform=transform)
     population = bk.Population(units, id="unit", **options)
     census = join(model, population, unit_weights="size").census
     parameters = Parameters(np.array([[1, 0.2, 0.3, 1.5, 0.1]]), SETTINGS[setting][None])
@@ -75,7 +76,10 @@ def test_closed_forms_agree_with_a_long_simulation(setting, options, transform):
 def test_simulation_follows_the_dense_conditional_law():
     one = UNITS[UNITS["area"] == 4]
     seen = np.repeat(one.index.isin(SURVEY.index), 2)
-    (x, y), cov = designs.matrices(one), designs.covariance(one, designs.covs_of(FIT))
+    (x, y), cov = (
+        dense_clusters.matrices(one),
+        dense_clusters.covariance(one, dense_clusters.covs_of(FIT)),
+    )
     gain = cov[~seen][:, seen] @ np.linalg.inv(cov[seen][:, seen])
     centre = x @ FIT.beta.to_numpy()
     draws = np.tile(y, (4000, 1))
@@ -143,7 +147,7 @@ def test_every_link_finds_the_same_units(offset):
 
 def test_a_code_in_two_domains_names_two_clusters():
     distinct = UNITS.assign(psu=10 * UNITS["area"] + UNITS["psu"]).sample(frac=1, random_state=1)
-    fit = bk.fit_reml(designs.model(distinct.loc[distinct.index.isin(SURVEY.index)]))
+    fit = bk.fit_reml(TWO_LEVEL.model(distinct.loc[distinct.index.isin(SURVEY.index)]))
     assert fit.loglik == pytest.approx(FIT.loglik) and len(fit.cluster_effects) == 25
     pd.testing.assert_frame_equal(
         plug_in(bk.Population(distinct, id="unit"), fit).table, plug_in(CODED).table

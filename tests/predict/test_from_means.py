@@ -5,18 +5,19 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bnerkit as bk
-from tests import designs, districts, responses
+from tests import synthetic
+from tests.synthetic import NATIONAL, TWO_LEVEL
 
 pytestmark = pytest.mark.filterwarnings("ignore::bnerkit.errors.BoundaryWarning")
-UNITS = districts.units(domains=12)
-SURVEY = districts.sample_of_clusters(UNITS)
-MEANS = UNITS.groupby("district")[["educ", "urban"]].mean().assign(N=400).reset_index()
+UNITS = NATIONAL.census(areas=12)
+SURVEY = synthetic.cluster_sample(UNITS)
+MEANS = UNITS.groupby("area")[["educ", "urban"]].mean().assign(N=400).reset_index()
 ASKED = ["mean_food", "mean_other", "ratio_of_means"]
 
 
 @pytest.mark.parametrize("cluster", [None, "psu"])
 def test_means_and_their_ratio_are_those_of_simulating_the_census(cluster):
-    fit = bk.fit_reml(districts.model(SURVEY, transform="identity", cluster=cluster))
+    fit = bk.fit_reml(NATIONAL.model(SURVEY, transform="identity", cluster=cluster))
     named = {"link": "none", "cluster_size": 20 if cluster else None}
     options = {"indicators": ASKED, "bootstrap": 0, "level": None, "rng": 1}
     found = fit.predict(bk.Population.from_means(MEANS, count="N", **named), **options).table
@@ -29,7 +30,7 @@ def test_means_and_their_ratio_are_those_of_simulating_the_census(cluster):
 
 @pytest.mark.parametrize("cluster_size", [None, 50, 500_000])
 def test_a_hundred_million_units_need_no_simulation(cluster_size):
-    model = districts.model(SURVEY, transform="identity", cluster=cluster_size and "psu")
+    model = NATIONAL.model(SURVEY, transform="identity", cluster=cluster_size and "psu")
     means = bk.Population.from_means(MEANS.assign(N=1e7), count="N", cluster_size=cluster_size)
     estimates = bk.fit_reml(model).predict(
         means, indicators=ASKED, bootstrap=40, max_units=1e6, rng=1
@@ -51,9 +52,9 @@ def test_a_hundred_million_units_need_no_simulation(cluster_size):
     ],
 )
 def test_a_wholly_sampled_population_with_clusters_is_known(options):
-    units = designs.census(domains=6, clusters=3, units=5).drop(columns="w")
-    units = responses.with_zeros(units) if "zeros" in options else units
-    model = bk.Model(designs.FORMULAS, units, domain="area", cluster="psu", **options)
+    units = TWO_LEVEL.census(areas=6, sizes=15, cluster_size=5).drop(columns="w")
+    units = synthetic.with_zeros(units) if "zeros" in options else units
+    model = bk.Model(TWO_LEVEL.formulas, units, domain="area", cluster="psu", **options)
     asked = ["mean_food", "ratio_of_means", bk.gini("other")]
     table = bk.fit_reml(model).predict(
         bk.Population(units, id="unit"), indicators=asked, bootstrap=5, level=None, rng=1

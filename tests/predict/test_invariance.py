@@ -105,7 +105,7 @@ def test_swapping_the_responses_complements_the_ratios(units):
 @pytest.mark.parametrize("algorithm", ["auto", "simulate", "paper"])
 @pytest.mark.parametrize("bootstrap", [0, 10])
 def test_fully_sampled_domain_is_observed_without_error(algorithm, bootstrap):
-    units = synthetic.census(sizes=[15] * 6, sampled=[0, 1, 15, 6, 6, 6])
+    units = synthetic.census(areas=6, sizes=15, sampled=[0, 1, 15, 6, 6, 6])
     fit = bk.fit_reml(synthetic.model(synthetic.survey(units)))
     indicators = ["mean_food", "mean_of_ratios", "ratio_of_means", bk.gini("food")]
     table = fit.predict(
@@ -124,7 +124,7 @@ def test_fully_sampled_domain_is_observed_without_error(algorithm, bootstrap):
 
 
 def test_a_census_is_predictable_when_every_unit_is_sampled():
-    units = synthetic.census(sizes=[6] * 8, sampled=6)
+    units = synthetic.census(areas=8, sizes=6, sampled=6)
     table = analyse(units).table
     assert_allclose(
         table["estimate"], bk.true_values(units, ["food", "other"], domain="area")["value"]

@@ -7,6 +7,7 @@ import bnerkit as bk
 from bnerkit.files import pieces
 from tests import publishing, synthetic
 from tests.publishing import COLUMNS
+from tests.synthetic import SUBGROUPS
 
 ADDITIVE = ["mean_food", "mean_of_ratios", bk.head_count("food", 6)]
 EXACT = {"indicators": ADDITIVE, "bootstrap": 0, "level": None, "rng": 1}
@@ -15,7 +16,7 @@ BY_SEX = ["area", "sex"]
 
 @pytest.fixture(scope="module")
 def units():
-    return publishing.units()
+    return SUBGROUPS.census()
 
 
 @pytest.fixture(scope="module")
@@ -65,8 +66,8 @@ def test_a_subgroup_is_predicted_as_if_it_were_the_whole_population(units, fit):
 )
 def test_errors_of_subgroups_are_joint(groups, options, size):
     """Their weighted sum must have the domain's MSE; independent effects would halve that."""
-    units = publishing.units(sampled=[12] * 9 + [0] * 3)
-    units = publishing.with_cluster_effects(units) if options else units
+    units = SUBGROUPS.census(sampled=[12] * 9 + [0] * 3)
+    units = synthetic.with_cluster_effects(units) if options else units
     fit, population = (
         publishing.fit(units, **options),
         publishing.population(units, cluster_size=size),
@@ -81,7 +82,7 @@ def test_errors_of_subgroups_are_joint(groups, options, size):
 
 
 def test_posterior_draws_of_subgroups_share_their_domains_effect():
-    units = publishing.units(sampled=[12] * 11 + [0])
+    units = SUBGROUPS.census(sampled=[12] * 11 + [0])
     fit = bk.fit_bayes(synthetic.model(synthetic.survey(units)), draws=500, rng=1)
     asked = {"indicators": "mean_of_ratios", "rng": 1}
     whole, split = (
@@ -95,7 +96,7 @@ def test_posterior_draws_of_subgroups_share_their_domains_effect():
 
 
 def test_direct_estimates_of_subgroups_keep_the_designs_weights():
-    units = publishing.units(sizes=(40, 200) * 3)
+    units = SUBGROUPS.census(sizes=(40, 200) * 3)
     survey = synthetic.survey(units)
     found = bk.direct(synthetic.model(survey), publishing.population(units), groups="sex")
     weight = survey["area"].map(units["area"].value_counts())

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import bnerkit as bk
 from tests import publishing, synthetic
+from tests.synthetic import SUBGROUPS
 
 ASKED = {"indicators": "mean_food", "bootstrap": 20, "level": None, "rng": 1}
 
@@ -13,7 +14,7 @@ ASKED = {"indicators": "mean_food", "bootstrap": 20, "level": None, "rng": 1}
 @pytest.fixture
 def units():
     """Domain 1 is taken whole, and so is every domain's subgroup `big`."""
-    table = publishing.units()
+    table = SUBGROUPS.census()
     table.loc[table["area"] == 1, "sampled"] = True
     table["big"] = 1 * (table["sampled"] & (table.groupby("area").cumcount() < 3))
     return table

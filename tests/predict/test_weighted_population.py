@@ -9,14 +9,15 @@ from numpy.testing import assert_allclose
 
 import bnerkit as bk
 from bnerkit.files import pieces
-from tests import districts
+from tests import synthetic
+from tests.synthetic import NATIONAL
 
 pytestmark = pytest.mark.filterwarnings(
     "error::bnerkit.errors.DataWarning", "ignore::bnerkit.errors.BoundaryWarning"
 )
-UNITS = districts.units(domains=12, size=2000)
-SURVEY = districts.sample(UNITS, 200)
-TABLE = districts.census(districts.sample(UNITS, 20, seed=1))
+UNITS = NATIONAL.census(areas=12, sizes=2000)
+SURVEY = synthetic.random_sample(UNITS, 200)
+TABLE = synthetic.without_responses(synthetic.random_sample(UNITS, 20, seed=1))
 PLUG_IN = {"bootstrap": 0, "level": None, "draws": 200, "rng": 1}
 
 
@@ -27,22 +28,22 @@ def as_cells(table, **named):
 
 @pytest.fixture(scope="module")
 def fit():
-    return bk.fit_reml(districts.model(SURVEY))
+    return bk.fit_reml(NATIONAL.model(SURVEY))
 
 
 @pytest.mark.parametrize("groups", [None, "region", "urban"])
 def test_the_added_variance_of_a_mean_is_the_textbooks(groups):
-    fit = bk.fit_reml(districts.model(SURVEY, "other ~ educ", transform="identity"))
-    table = districts.census(districts.sample(UNITS, 500, seed=1))
+    fit = bk.fit_reml(NATIONAL.model(SURVEY, "other ~ educ", transform="identity"))
+    table = synthetic.without_responses(synthetic.random_sample(UNITS, 500, seed=1))
     sampled, exact = (
         fit.predict(population, groups=groups, **PLUG_IN)
         for population in (bk.Population(table, weights="w"), as_cells(table))
     )
     assert_allclose(sampled.wide(), exact.wide())
-    effects = table["district"].map(fit.random_effects.iloc[:, 0])
-    value, area = fit.beta.iloc[1] * table["educ"] + effects, table[groups or "district"]
+    effects = table["area"].map(fit.random_effects.iloc[:, 0])
+    value, area = fit.beta.iloc[1] * table["educ"] + effects, table[groups or "area"]
     linearised = (value - value.groupby(area).transform("mean")) / area.map(area.value_counts())
-    within = linearised - linearised.groupby([area, table["district"]]).transform("mean")
+    within = linearised - linearised.groupby([area, table["area"]]).transform("mean")
     expected = (within**2).groupby(area).sum() * (1 - 1 / 4)
     ratio = (sampled.wide("rmse") ** 2 - exact.wide("rmse") ** 2).iloc[:, 0] / expected
     # Each variance comes from 64 replicates.
@@ -52,13 +53,13 @@ def test_the_added_variance_of_a_mean_is_the_textbooks(groups):
 @pytest.mark.slow
 @pytest.mark.parametrize("clustered", [False, True])
 def test_the_added_variance_is_that_between_tables(clustered):
-    draw = districts.sample_of_clusters if clustered else districts.sample
+    draw = synthetic.cluster_sample if clustered else synthetic.random_sample
     asked = ["mean_other", "mean_of_ratios", "ratio_of_means", bk.head_count("other", 700)]
     asked += [bk.quantile("other", 0.5), bk.gini("other")]
-    model = districts.model(SURVEY, cluster="psu" if clustered else None)
+    model = NATIONAL.model(SURVEY, cluster="psu" if clustered else None)
     fit, named = bk.fit_reml(model), {"cluster_size": 20} if clustered else {}
     options = PLUG_IN | {"indicators": asked, "draws": 50}
-    tables = [districts.census(draw(UNITS, seed=seed)) for seed in range(16)]
+    tables = [synthetic.without_responses(draw(UNITS, seed=seed)) for seed in range(16)]
     sampled = [fit.predict(bk.Population(x, weights="w", **named), **options) for x in tables]
     real = np.var([x.wide() for x in sampled], axis=0, ddof=1).mean(0)
     with pytest.warns(bk.DataWarning, match="disagrees"):  # as a sample does, if taken as exact
@@ -82,10 +83,10 @@ def test_the_added_variance_is_that_between_tables(clustered):
     ],
 )
 def test_every_engines_errors_and_intervals_hold_the_truth_again(engine, options):
-    fit = engine(districts.model(SURVEY))
-    truth = bk.true_values(
-        UNITS, "other", domain="district", unit_weights=options.get("unit_weights")
-    )[["value"]]
+    fit = engine(NATIONAL.model(SURVEY))
+    truth = bk.true_values(UNITS, "other", domain="area", unit_weights=options.get("unit_weights"))[
+        ["value"]
+    ]
     scores = []
     for population in (bk.Population(TABLE, weights="w"), as_cells(TABLE)):
         with warnings.catch_warnings(action="error" if population.weights else "ignore"):
@@ -110,18 +111,18 @@ def test_a_users_own_indicators_get_the_error_too(fit):
 
 
 def test_a_table_that_is_the_whole_population_adds_nothing(fit):
-    census = districts.census(UNITS)
+    census = synthetic.without_responses(UNITS)
     sampled, exact = (
-        fit.predict(bk.Population(census.assign(w=1.0), id="id", **named), **PLUG_IN).table
+        fit.predict(bk.Population(census.assign(w=1.0), id="unit", **named), **PLUG_IN).table
         for named in ({"weights": "w"}, {})
     )
     pd.testing.assert_frame_equal(sampled, exact)
 
 
-@pytest.mark.parametrize("named", [{"id": "id"}, {"link": "cells"}])
+@pytest.mark.parametrize("named", [{"id": "unit"}, {"link": "cells"}])
 def test_the_survey_may_be_linked_to_itself(named):
-    survey = districts.sample(UNITS, 20)
-    fit = bk.fit_reml(districts.model(survey, weights="w"))
+    survey = synthetic.random_sample(UNITS, 20)
+    fit = bk.fit_reml(NATIONAL.model(survey, weights="w"))
     linked, apart = (
         fit.predict(bk.Population(survey, weights="w", **x), **PLUG_IN).table for x in (named, {})
     )
@@ -130,8 +131,8 @@ def test_the_survey_may_be_linked_to_itself(named):
 
 
 def test_a_file_in_pieces_is_the_table(monkeypatch, tmp_path):
-    table = districts.sample_of_clusters(UNITS, seed=1)
-    fit = bk.fit_reml(districts.model(districts.sample_of_clusters(UNITS), cluster="psu"))
+    table = synthetic.cluster_sample(UNITS, seed=1)
+    fit = bk.fit_reml(NATIONAL.model(synthetic.cluster_sample(UNITS), cluster="psu"))
     expected = fit.predict(bk.Population(table, weights="w"), **PLUG_IN).table
     monkeypatch.setattr(pieces, "ROWS_AT_ONCE", 50)
     table.to_parquet(path := tmp_path / "table.parquet", row_group_size=50)
@@ -146,7 +147,7 @@ def test_a_file_in_pieces_is_the_table(monkeypatch, tmp_path):
         ({"weights": ["w", "w"]}, "one column's name"),
         ({"weights": "W"}, "no column 'W'"),
         ({"weights": "minus"}, "negative"),
-        ({"count": "w", "id": "id"}, r"weights= \(--population-weights\)"),
+        ({"count": "w", "id": "unit"}, r"weights= \(--population-weights\)"),
     ],
 )
 def test_bad_weights_are_refused(named, message):

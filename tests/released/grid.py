@@ -14,8 +14,9 @@ import numpy as np
 import pandas as pd
 
 import bnerkit as bk
-from tests import designs, responses
+from tests import synthetic
 from tests.released import methods
+from tests.synthetic import TWO_LEVEL
 
 SEEDS = 12
 BOX_COX = [bk.BoxCox(0.3), bk.BoxCox(0.1)]
@@ -110,9 +111,11 @@ CASES = dict(_cases())
 
 @cache
 def _units(zeros, scales):
-    units = designs.census(1, 12, 6, 10).assign(sex=lambda frame: frame["rank"] % 2)
-    units = responses.with_scales(units) if scales else units
-    return responses.with_zeros(units, ["food"] * zeros).assign(line=6.0 + units["town"])
+    units = TWO_LEVEL.census(seed=1, areas=12, sizes=60, cluster_size=10).assign(
+        sex=lambda frame: frame["rank"] % 2
+    )
+    units = synthetic.with_scales(units) if scales else units
+    return synthetic.with_zeros(units, ["food"] * zeros).assign(line=6.0 + units["town"])
 
 
 def _population(kind, units):
@@ -133,9 +136,9 @@ def _population(kind, units):
 
 def _figures_of_case(case, seed):
     units = _units("zeros" in case.model, "variance" in case.model)
-    survey = responses.survey(units[units["area"] < 12], 4, 5)
-    survey = responses.with_halves(survey) if "missing" in case.model else survey
-    model = designs.model(survey, **{"cluster": None} | case.model)
+    survey = synthetic.even_sample(units[units["area"] < 12], 4, 5)
+    survey = synthetic.with_halves(survey) if "missing" in case.model else survey
+    model = TWO_LEVEL.model(survey, **{"cluster": None} | case.model)
     population, found = _population(case.population, units), {}
     if case.engine == "direct":
         estimates = bk.direct(model, population, **case.predict)

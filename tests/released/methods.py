@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 import bnerkit as bk
-from tests import designs, responses
+from tests.synthetic import TWO_LEVEL, even_sample
 
-UNITS = designs.census(1, 12, 6, 10)
-SURVEY = responses.survey(UNITS[UNITS["area"] < 12], 4, 5)
+UNITS = TWO_LEVEL.census(seed=1, areas=12, sizes=60, cluster_size=10)
+SURVEY = even_sample(UNITS[UNITS["area"] < 12], 4, 5)
 POPULATION = bk.Population(UNITS, id="unit")
 PER_HEAD = bk.Total(per="size")
 MIXED = ["mean_food", "mean_of_ratios", "ratio_of_means", bk.head_count("food", 4), bk.gini("food")]
@@ -34,7 +34,7 @@ class OwnLaw(bk.Law):
 
 
 def _model(cluster=None, **options):
-    return designs.model(SURVEY, cluster=cluster, **options)
+    return TWO_LEVEL.model(SURVEY, cluster=cluster, **options)
 
 
 def _large_population():

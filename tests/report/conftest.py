@@ -19,7 +19,7 @@ def _close_figures():
 @pytest.fixture(scope="package")
 def analysis():
     """Ten domains of uneven samples: the second has none and the fifth has one unit."""
-    units = synthetic.census(sizes=(20,) * 10, sampled=SAMPLED)
+    units = synthetic.census(areas=10, sizes=20, sampled=SAMPLED)
     survey, population = synthetic.survey(units), bk.Population(synthetic.frame(units), id="unit")
     model = synthetic.model(survey)
     with warnings.catch_warnings():

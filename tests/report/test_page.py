@@ -12,7 +12,8 @@ from matplotlib import pyplot
 import bnerkit as bk
 from bnerkit.report import page
 from bnerkit.report.figures import domain_plots
-from tests import districts, synthetic
+from tests import synthetic
+from tests.synthetic import NATIONAL
 
 MARKUP = "<script>$x$</script>"
 
@@ -128,12 +129,14 @@ def test_a_failure_leaves_the_old_page(analysis, tmp_path):
 @pytest.fixture(scope="module")
 def of_districts(tmp_path_factory):
     """A census with a code for "unknown", and direct errors from two clusters in each district."""
-    units = districts.units(domains=80, size=100)
-    units["district"] = "district " + units["district"].astype(str)
-    model = districts.model(districts.sample_of_clusters(units, 2), "food ~ educ", cluster="psu")
-    census = bk.Population(units.assign(educ=units["educ"].mask(units["id"] % 200 == 7, 99)))
+    units = NATIONAL.census(areas=80, sizes=100)
+    units["area"] = "district " + units["area"].astype(str)
+    model = NATIONAL.model(synthetic.cluster_sample(units, 2), "food ~ educ", cluster="psu")
+    census = bk.Population(units.assign(educ=units["educ"].mask(units["unit"] % 200 == 7, 99)))
     with pytest.warns(bk.BnerWarning):
-        comparison = bk.compare(districts.plug_in(model, census, level=0.9), bk.direct(model))
+        comparison = bk.compare(
+            synthetic.rough_estimates(model, census, level=0.9), bk.direct(model)
+        )
     comparison.to_html(path := tmp_path_factory.mktemp("page") / "report.html")
     return path, comparison
 

@@ -5,11 +5,12 @@ from numpy.testing import assert_allclose
 
 import bnerkit as bk
 from tests import publishing
+from tests.synthetic import SUBGROUPS
 
 
 @pytest.fixture(scope="module")
 def units():
-    return publishing.units(sampled=[0, 3, 60] + [12] * 9)
+    return SUBGROUPS.census(sampled=[0, 3, 60] + [12] * 9)
 
 
 @pytest.fixture(scope="module")
@@ -121,7 +122,7 @@ def test_the_workbook_records_how_it_was_made(estimates, tmp_path):
 
 
 def test_a_difference_warns_if_its_second_bootstrap_was_left_out():
-    units = publishing.units()
+    units = SUBGROUPS.census()
     units["food"] = np.random.default_rng(1).lognormal(size=len(units))
     found = publishing.fit(units).predict(
         publishing.population(units), indicators="mean_food", bootstrap=40, level=None, rng=1

@@ -11,13 +11,14 @@ from sklearn.linear_model import LinearRegression
 
 import bnerkit as bk
 from bnerkit.files import pieces
-from tests import designs
+from tests import synthetic
 from tests.rivals.outside import write as outside
+from tests.synthetic import TWO_LEVEL
 
-UNITS = designs.census(2, domains=30).assign(age=lambda x: x["unit"] % 7)
-SURVEY = designs.survey(UNITS[UNITS["area"] < 29])
+UNITS = TWO_LEVEL.census(seed=2, areas=30).assign(age=lambda x: x["unit"] % 7)
+SURVEY = synthetic.uneven_sample(UNITS[UNITS["area"] < 29])
 CENSUS = UNITS.drop(columns=["food", "other", "w"])
-POPULATION, MODEL = bk.Population(CENSUS, id="unit"), designs.model(SURVEY, cluster=None)
+POPULATION, MODEL = bk.Population(CENSUS, id="unit"), TWO_LEVEL.model(SURVEY, cluster=None)
 POOR = bk.head_count("food", 5, name="poor")
 RATIOS = ["mean_food", "mean_of_ratios", "ratio_of_means", POOR]
 RIVALS = [bk.fay_herriot, bk.greg, bk.synthetic]
@@ -26,14 +27,16 @@ pytestmark = pytest.mark.filterwarnings("ignore::bnerkit.errors.BnerWarning")
 
 
 def test_greg_and_synthetic_match_rs_survey():
-    model = designs.model(designs.survey(outside.UNITS), ["food ~ size + town", "other ~ size"])
+    model = TWO_LEVEL.model(
+        synthetic.uneven_sample(outside.UNITS), ["food ~ size + town", "other ~ size"]
+    )
     given = model, bk.Population(outside.UNITS)
     asked = {"indicators": ["mean_food", POOR, "ratio_of_means"]}
-    greg, synthetic = bk.greg(*given, **asked), bk.synthetic(*given, **asked)
+    greg, regression = bk.greg(*given, **asked), bk.synthetic(*given, **asked)
     for name, answer in json.loads(outside.ANSWERS.read_text())["survey"].items():
-        found = [synthetic.wide()[name], greg.wide()[name], greg.wide("rmse")[name]]
+        found = [regression.wide()[name], greg.wide()[name], greg.wide("rmse")[name]]
         assert_allclose(found, [answer[x] for x in ("synthetic", "estimate", "se")], rtol=1e-8)
-    assert synthetic.table[FIGURES[1:]].isna().all(axis=None) and synthetic.level is None
+    assert regression.table[FIGURES[1:]].isna().all(axis=None) and regression.level is None
 
 
 @pytest.mark.parametrize("rival", RIVALS)
@@ -58,7 +61,7 @@ def test_every_form_of_the_population_gives_the_same(rival, tmp_path, monkeypatc
 @pytest.mark.parametrize("rival", RIVALS)
 def test_results_follow_the_units_and_not_the_order(rival):
     def mean(survey, census):
-        model = designs.model(survey, "food ~ size + town", None)
+        model = TWO_LEVEL.model(survey, "food ~ size + town", cluster=None)
         return rival(model, bk.Population(census, id="unit")).table[FIGURES]
 
     other = SURVEY.eval("food = food / 1000").eval("size = 1e6 + size").iloc[::-1]
@@ -71,7 +74,7 @@ def test_results_follow_the_units_and_not_the_order(rival):
 def test_a_domain_that_was_taken_whole_is_known(rival):
     survey = pd.concat([SURVEY[SURVEY["area"] > 1], whole := UNITS[UNITS["area"] == 1]])
     options = {"indicators": RATIOS, "unit_weights": "size"}
-    found = rival(designs.model(survey, cluster=None), POPULATION, **options).table.head(4)
+    found = rival(TWO_LEVEL.model(survey, cluster=None), POPULATION, **options).table.head(4)
     truth = bk.true_values(whole, ["food", "other"], domain="area", **options)["value"]
     assert_allclose(found[FIGURES], np.c_[truth, 0 * truth, truth, truth], atol=1e-10)
 
@@ -82,7 +85,7 @@ def test_fay_herriot_stays_in_range_with_zeros_lone_units_and_missing_halves():
     shares = [bk.head_count("food", x, name=str(x)) for x in (1e-3, 1.5, 5, 1e3)]
     shares += ["mean_of_ratios", bk.gini("food"), bk.poverty_gap("food", bk.Relative(0.6))]
     asked = [*shares, "mean_other", bk.theil("food"), bk.quantile("food", 0.5)]
-    model = designs.model(survey, cluster=None, missing="keep")
+    model = TWO_LEVEL.model(survey, cluster=None, missing="keep")
     table = bk.fay_herriot(model, POPULATION, indicators=asked).table
     assert np.isfinite(table[FIGURES]).all(axis=None) and (table["rmse"] > 0).all()
     assert table.eval("0 <= lower <= estimate <= upper").all()
@@ -93,7 +96,7 @@ def test_fay_herriot_stays_in_range_with_zeros_lone_units_and_missing_halves():
 @pytest.mark.slow
 def test_the_rivals_are_unbiased_and_cover_under_unequal_weights():
     scenario = bk.DesignScenario(
-        designs.FORMULAS, UNITS, domain="area", sample_size=8, proportional_to="w", poisson=True
+        TWO_LEVEL.formulas, UNITS, domain="area", sample_size=8, proportional_to="w", poisson=True
     )
     asked, methods = [*RATIOS, bk.gini("food")], ["direct", "fay-herriot", bk.greg]
     study = bk.run_study(scenario, methods, replicates=15, indicators=asked, rng=1)
@@ -106,7 +109,7 @@ def test_the_rivals_are_unbiased_and_cover_under_unequal_weights():
 
 
 def test_the_small_sample_factors_are_those_of_the_quadratic_form():
-    found = bk.DomainData(designs.model(SURVEY), POPULATION).small_sample
+    found = bk.DomainData(TWO_LEVEL.model(SURVEY), POPULATION).small_sample
     for area, units in SURVEY.groupby("area"):
         a = units.groupby("psu")["w"].sum().to_numpy() / units["w"].sum()
         residuals = a[:, None] * (np.eye(len(a)) - a)
@@ -127,11 +130,11 @@ def test_what_cannot_be_done_is_refused_by_name():
         CENSUS.groupby("area").mean().reset_index().assign(N=48), count="N"
     )
     with pytest.raises(bk.InputError, match="does not follow from covariate means"):
-        bk.greg(designs.model(SURVEY, "food ~ log(size)"), means)
+        bk.greg(TWO_LEVEL.model(SURVEY, "food ~ log(size)"), means)
     with pytest.raises(bk.InputError, match="units or cells"):
         bk.boosted(MODEL, means)
     with pytest.raises(bk.InputError, match="too few for Fay-Herriot"):
-        bk.fay_herriot(designs.model(SURVEY.query("area < 6")), POPULATION)
+        bk.fay_herriot(TWO_LEVEL.model(SURVEY.query("area < 6")), POPULATION)
 
 
 @pytest.mark.slow
@@ -166,7 +169,7 @@ def test_boosted_never_predicts_a_domain_from_itself():
 
 def test_boosting_finds_a_curve_that_the_formula_lacks():
     units = UNITS.assign(food=UNITS["food"] * np.exp(1.5 * UNITS["age"].isin([2, 5])))
-    model = designs.model(survey := units.loc[SURVEY.index], "food ~ size + age", None)
+    model = TWO_LEVEL.model(survey := units.loc[SURVEY.index], "food ~ size + age", cluster=None)
     options = {"bootstrap": 5, "rng": 1, "indicators": [POOR, bk.gini("food")]}
     found = bk.boosted(model, POPULATION, **options)
     assert found.fit.cov_e.iloc[0, 0] < 0.7 * bk.fit_reml(model).cov_e.iloc[0, 0]

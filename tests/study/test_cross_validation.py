@@ -7,11 +7,12 @@ from matplotlib import pyplot
 from scipy import stats
 
 import bnerkit as bk
-from tests import designs
+from tests import synthetic
+from tests.synthetic import TWO_LEVEL
 
-UNITS = designs.census(2, domains=30)
-SURVEY, WHOLE = designs.survey(UNITS), bk.Population(UNITS, id="unit")
-MODEL = designs.model(SURVEY, cluster=None)
+UNITS = TWO_LEVEL.census(seed=2, areas=30)
+SURVEY, WHOLE = synthetic.uneven_sample(UNITS), bk.Population(UNITS, id="unit")
+MODEL = TWO_LEVEL.model(SURVEY, cluster=None)
 pytestmark = pytest.mark.filterwarnings("ignore::bnerkit.errors.DataWarning")
 
 
@@ -22,7 +23,7 @@ def table_of(values):
 @pytest.mark.parametrize("cluster", [None, "psu"])
 @pytest.mark.parametrize("population", [WHOLE, bk.Population(SURVEY, weights="w", id="unit")])
 def test_a_method_that_tries_finds_no_held_out_response(cluster, population):
-    model, seen = designs.model(SURVEY, cluster=cluster, transform="box-cox"), []
+    model, seen = TWO_LEVEL.model(SURVEY, cluster=cluster, transform="box-cox"), []
 
     def numbers(value, visited):
         """Yield every array of floats that a value leads to, with those that it is a view of."""

@@ -4,9 +4,10 @@ from numpy.testing import assert_allclose
 
 import bnerkit as bk
 from bnerkit.study.sampling import draw_sample
-from tests import designs, publishing, synthetic
+from tests import synthetic
+from tests.synthetic import SUBGROUPS, TWO_LEVEL
 
-UNITS = designs.census(domains=4).eval("lean = other ** 2").query("rank < 3 + psu")
+UNITS = TWO_LEVEL.census(areas=4).eval("lean = other ** 2").query("rank < 3 + psu")
 TWO_STAGE = {"cluster": "psu", "clusters": 3, "sample_size": 3}
 
 
@@ -75,7 +76,7 @@ def test_bad_designs(options, message):
 
 
 def test_cluster_codes_that_restart_in_each_stratum_stay_apart():
-    units = publishing.units().assign(psu=lambda table: table.index % 3)
+    units = SUBGROUPS.census().assign(psu=lambda table: table.index % 3)
     design = {"domain": "area", "strata": ["area", "sex"], "cluster": "psu"}
     source = bk.DesignScenario(synthetic.FORMULAS, units, **design, clusters=2, sample_size=3)
     model = source.draw(rng=1).model

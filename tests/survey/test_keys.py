@@ -9,7 +9,7 @@ import bnerkit as bk
 from tests import synthetic
 
 KEY = ["province", "district"]
-UNITS = synthetic.census(sizes=(12,) * 24, sampled=4)
+UNITS = synthetic.census(areas=24, sizes=12, sampled=4)
 UNITS["province"] = (UNITS["area"] > 12).map({False: "North", True: "South"})
 UNITS["district"] = (UNITS["area"] - 1) % 12 + 1
 MODEL = bk.Model(synthetic.FORMULAS, synthetic.survey(UNITS), domain=KEY)

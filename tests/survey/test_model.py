@@ -6,7 +6,7 @@ from scipy import special
 
 import bnerkit as bk
 from bnerkit.survey import limits
-from tests import synthetic
+from tests import dense, synthetic
 
 
 def put(column, value, rows=(2, 41)):
@@ -121,7 +121,7 @@ def test_a_huge_interaction_is_refused_before_it_is_built():
 
 @pytest.mark.parametrize("family", ["box-cox", "shifted-log"])
 def test_chosen_parameter_maximises_statsmodels_adjusted_likelihood(family):
-    survey = synthetic.survey(synthetic.census(4, [25] * 8, 25))
+    survey = synthetic.survey(synthetic.census(seed=4, areas=8, sizes=25, sampled=25))
     y = np.log(survey["food"])
     survey = survey.assign(
         food=special.inv_boxcox(y + 2, 0.5) if family == "box-cox" else np.exp(y) - 4
@@ -168,7 +168,7 @@ def test_box_cox_beyond_its_range_is_never_silent(survey, population):
 
 @pytest.mark.filterwarnings("error::bnerkit.errors.DataWarning")
 def test_a_negative_power_stays_finite_in_the_bootstrap_and_near_the_log():
-    units = synthetic.census(2, theta=(0.09, 0.1, 0, 0.09, 0.1, 0))
+    units = synthetic.census(seed=2, covs=dense.covariances((0.09, 0.1, 0, 0.09, 0.1, 0)))
     survey, population = synthetic.survey(units), bk.Population(units, id="unit")
     tables = [
         bk.fit_reml(synthetic.model(survey, "food ~ size", transform=transform))

@@ -8,6 +8,7 @@ from scipy.special import logit
 import bnerkit as bk
 from tests import publishing, synthetic
 from tests.publishing import totals
+from tests.synthetic import SUBGROUPS
 
 pytestmark = pytest.mark.filterwarnings("ignore:Benchmarking moves")
 ADDITIVE = ["mean_food", "mean_other", "mean_of_ratios", "head_count_food", "poverty_gap_food"]
@@ -27,7 +28,7 @@ def region(area):
 
 @pytest.fixture(scope="module")
 def units():
-    return publishing.units(sizes=(40, 90, 60) * 4)
+    return SUBGROUPS.census(sizes=(40, 90, 60) * 4)
 
 
 @pytest.fixture(scope="module")
@@ -113,7 +114,7 @@ def test_benchmarked_intervals_cover_under_the_model(source):
 
 
 def test_a_domain_that_was_observed_whole_does_not_move():
-    units = publishing.units(sampled=[60] + [12] * 11)
+    units = SUBGROUPS.census(sampled=[60] + [12] * 11)
     known = {"mean_food": 9.0, "mean_of_ratios": 0.52}
     found = publishing.fit(units).predict(
         publishing.population(units), benchmark=known, bootstrap=40
@@ -190,7 +191,7 @@ def test_bad_benchmarks(fit, population, benchmark, by, message):
 
 
 def test_a_group_without_a_sample_has_no_direct_target():
-    units = publishing.units(sampled=[12, 0] * 6)
+    units = SUBGROUPS.census(sampled=[12, 0] * 6)
     with pytest.raises(bk.InputError, match="'south' has none"):
         publishing.fit(units).predict(
             publishing.population(units), benchmark="direct", benchmark_by="region"
@@ -233,7 +234,7 @@ def test_a_release_of_every_other_kind_of_model(units, options, lacking):
 
 
 def test_a_benchmark_leaves_the_conditional_errors_of_other_indicators_alone():
-    units = publishing.units()
+    units = SUBGROUPS.census()
     fit, population = publishing.fit(units), publishing.population(units)
     asked = {"indicators": ["mean_food", bk.head_count("food", 6)], "bootstrap": 40, "rng": 1}
     plain, moved = (
@@ -245,7 +246,7 @@ def test_a_benchmark_leaves_the_conditional_errors_of_other_indicators_alone():
 
 @pytest.mark.parametrize("target", [-0.1, 0, 0.1])
 def test_means_of_both_signs_need_no_huge_factor(target):
-    units = publishing.units()
+    units = SUBGROUPS.census()
     units["food"] = np.log(units["food"]) - np.log(units["food"]).mean()
     fit = publishing.fit(units, transform=["identity", "log"])
     asked = {"indicators": "mean_food", "benchmark": {"mean_food": target}, "rng": 1}

@@ -15,7 +15,7 @@ from tests import synthetic
 
 def test_mse_of_a_mean_matches_the_prasad_rao_formula():
     domains, n, size = 40, 4, 1000
-    survey = synthetic.survey(synthetic.census(2, [n] * domains, n))
+    survey = synthetic.survey(synthetic.census(seed=2, areas=domains, sizes=n, sampled=n))
     fit = bk.fit_reml(
         synthetic.model(
             np.log(survey[["food"]]).assign(area=survey["area"]), "food ~ 1", transform="identity"
@@ -56,7 +56,7 @@ def stats_error(values):
 @pytest.fixture(scope="module")
 def plain_loop():
     """Section 4 of the paper, step by step, through the public functions."""
-    units = synthetic.census(5, [12] * 30, 6)
+    units = synthetic.census(seed=5, areas=30, sizes=12, sampled=6)
     formulas = ["food ~ 1", "other ~ 1"]
     fit = bk.fit_reml(synthetic.model(synthetic.survey(units), formulas))
     frame, rng, squared = synthetic.frame(units), np.random.default_rng(1), {}

@@ -10,10 +10,11 @@ from scipy import stats
 
 import bnerkit as bk
 from bnerkit.checks.weights import examine_weights
-from tests import designs
+from tests import dense_clusters, synthetic
+from tests.synthetic import TWO_LEVEL
 
-UNITS = designs.census(domains=12)
-SURVEY, POPULATION = designs.survey(UNITS), bk.Population(UNITS, id="unit")
+UNITS = TWO_LEVEL.census(areas=12)
+SURVEY, POPULATION = synthetic.uneven_sample(UNITS), bk.Population(UNITS, id="unit")
 
 
 def dense_weighted(fit, rescale):
@@ -21,8 +22,8 @@ def dense_weighted(fit, rescale):
 
     Without clusters, these are You and Rao's formulas. With them, weights divide the covariances.
     """
-    cov_u, *cov_c, cov_e = designs.covs_of(fit)
-    x, _ = designs.matrices(SURVEY)
+    cov_u, *cov_c, cov_e = dense_clusters.covs_of(fit)
+    x, _ = dense_clusters.matrices(SURVEY)
     metric, gains = np.zeros((len(x), len(x))), []
     for area, units in SURVEY.groupby("area"):
         p = (units["w"] / units["w"].sum()).to_numpy()
@@ -46,12 +47,12 @@ def dense_weighted(fit, rescale):
 @pytest.mark.parametrize("cluster", [None, "psu"])
 @pytest.mark.parametrize("weighted", [True, "unscaled"])
 def test_coefficients_errors_and_effects_are_the_dense_ones(cluster, weighted):
-    model = designs.model(SURVEY, cluster=cluster)
-    fit, (x, y) = bk.fit_reml(model, weighted=weighted), designs.matrices(SURVEY)
+    model = TWO_LEVEL.model(SURVEY, cluster=cluster)
+    fit, (x, y) = bk.fit_reml(model, weighted=weighted), dense_clusters.matrices(SURVEY)
     hat, parts = dense_weighted(fit, weighted is True)
-    assert_allclose(designs.covs_of(fit), designs.covs_of(bk.fit_reml(model)))
+    assert_allclose(dense_clusters.covs_of(fit), dense_clusters.covs_of(bk.fit_reml(model)))
     assert_allclose(fit.beta, hat @ y)
-    cov = hat @ designs.covariance(SURVEY, designs.covs_of(fit)) @ hat.T
+    cov = hat @ dense_clusters.covariance(SURVEY, dense_clusters.covs_of(fit)) @ hat.T
     assert_allclose(fit.beta_se, np.sqrt(np.diag(cov)))
     residuals = y - x @ hat @ y
     effects = [gain @ residuals[rows] for gain, rows in parts]
@@ -60,7 +61,7 @@ def test_coefficients_errors_and_effects_are_the_dense_ones(cluster, weighted):
 
 @pytest.mark.parametrize("fitter", [bk.fit_reml, bk.fit_ml, bk.fit_univariate])
 def test_weights_that_are_equal_within_domains_give_the_papers_predictor(fitter):
-    model = designs.model(SURVEY.assign(w=SURVEY["area"]), cluster=None)
+    model = TWO_LEVEL.model(SURVEY.assign(w=SURVEY["area"]), cluster=None)
     plain, weighted = (
         fitter(model, weighted=choice).predict(POPULATION, bootstrap=20, rng=1).table
         for choice in (False, True)
@@ -71,7 +72,7 @@ def test_weights_that_are_equal_within_domains_give_the_papers_predictor(fitter)
 
 def test_a_domain_taken_whole_is_exact():
     survey = pd.concat([UNITS.query("area == 1"), SURVEY.query("area > 1")])
-    fit = bk.fit_reml(designs.model(survey), weighted=True)
+    fit = bk.fit_reml(TWO_LEVEL.model(survey), weighted=True)
     row = fit.predict(POPULATION, bootstrap=5, rng=1).table.iloc[0]
     assert (
         row["estimate"] == pytest.approx(UNITS.query("area == 1")["food"].mean())
@@ -80,7 +81,7 @@ def test_a_domain_taken_whole_is_exact():
 
 
 def informative(two_stage, strength=0.5):
-    units = designs.census(3, domains=30, clusters=10, units=12)
+    units = TWO_LEVEL.census(seed=3, areas=30, sizes=120, cluster_size=12)
     logs = np.log(units["other"])
     logs -= logs.groupby(units["area"]).transform("mean")
     units["lean"] = np.exp(strength * logs / logs.std())
@@ -88,7 +89,7 @@ def informative(two_stage, strength=0.5):
         {"cluster": "psu", "clusters": 5, "clusters_proportional_to": "lean"} if two_stage else {}
     )
     return bk.DesignScenario(
-        designs.FORMULAS,
+        TWO_LEVEL.formulas,
         units,
         domain="area",
         sample_size=6 if two_stage else 40,
@@ -131,16 +132,16 @@ def test_the_p_value_is_uniform_when_weights_say_nothing(domains, by):
     """Even if clusters share their weights, and the model has not been told of them."""
     rng, values = np.random.default_rng(1), []
     for seed in range(60):
-        units = designs.census(seed, domains, clusters=5, units=5)
+        units = TWO_LEVEL.census(seed=seed, areas=domains, sizes=25, cluster_size=5)
         group = units.groupby(["area", by]).ngroup()
-        model = designs.model(units.assign(w=rng.uniform(1, 5, len(units))[group]), cluster=None)
+        model = TWO_LEVEL.model(units.assign(w=rng.uniform(1, 5, len(units))[group]), cluster=None)
         values.append(examine_weights(model).p_value)
     assert stats.kstest(values, "uniform").pvalue > 0.01
 
 
 def test_weights_that_the_domains_or_terms_explain_are_not_informative():
     for weights in (SURVEY["area"], SURVEY["area"] * 0 + 1e-3):
-        assert bk.fit_reml(designs.model(SURVEY.assign(w=weights))).weights_test().p_value == 1
+        assert bk.fit_reml(TWO_LEVEL.model(SURVEY.assign(w=weights))).weights_test().p_value == 1
 
 
 @pytest.mark.parametrize(
@@ -157,7 +158,7 @@ def test_weights_that_the_domains_or_terms_explain_are_not_informative():
         ),
         (
             lambda m: bk.fit_univariate(
-                designs.model(m.data.assign(w=m.data["rank"])), weighted=True
+                TWO_LEVEL.model(m.data.assign(w=m.data["rank"])), weighted=True
             ),
             "'w' is zero in",
         ),
@@ -165,4 +166,4 @@ def test_weights_that_the_domains_or_terms_explain_are_not_informative():
 )
 def test_bad_requests(call, message):
     with pytest.raises(bk.InputError, match=message):
-        call(designs.model(SURVEY))
+        call(TWO_LEVEL.model(SURVEY))

@@ -8,31 +8,32 @@ from bnerkit.estimation import hurdle, logistic, pattern_likelihood, residuals, 
 from bnerkit.fits import likelihood
 from bnerkit.predict import simulation
 from bnerkit.validation import predictions
-from tests import designs, responses
+from tests import synthetic
+from tests.synthetic import TWO_LEVEL
 
-UNITS = responses.with_scales(designs.census(domains=10))
-SURVEY = responses.survey(UNITS)
-ZEROS = responses.survey(responses.with_zeros(UNITS))
+UNITS = synthetic.with_scales(TWO_LEVEL.census(areas=10))
+SURVEY = synthetic.even_sample(UNITS)
+ZEROS = synthetic.even_sample(synthetic.with_zeros(UNITS))
 CASES = {
-    "halves": (responses.with_halves(SURVEY), {"missing": "keep"}),
+    "halves": (synthetic.with_halves(SURVEY), {"missing": "keep"}),
     "zeros": (ZEROS, {"zeros": True}),
     "both zeros": (
-        responses.survey(responses.with_zeros(UNITS, ["food", "other"])),
+        synthetic.even_sample(synthetic.with_zeros(UNITS, ["food", "other"])),
         {"zeros": True},
     ),
     "scales": (SURVEY, {"variance": "domain"}),
     "residuals": (SURVEY, {"errors": "empirical"}),
     "halves and more": (
-        responses.with_halves(SURVEY),
+        synthetic.with_halves(SURVEY),
         {"missing": "keep", "variance": "domain", "errors": "empirical"},
     ),
     "zeros and more": (ZEROS, {"zeros": True, "variance": "domain", "errors": "empirical"}),
 }
 
 
-def model_of(case, cluster=None, formulas=designs.FORMULAS):
+def model_of(case, cluster=None, formulas=TWO_LEVEL.formulas):
     data, options = CASES[case]
-    return designs.model(data, formulas, cluster, **options)
+    return TWO_LEVEL.model(data, formulas, cluster=cluster, **options)
 
 
 def verdicts(fit):
@@ -81,9 +82,9 @@ def test_the_fit_and_the_predictor_agree_with_the_plain_twins(case, cluster, wei
 @pytest.mark.parametrize(
     ("fitter", "case", "formulas"),
     [
-        (bk.fit_ml, "halves", designs.FORMULAS),
-        (bk.fit_univariate, "zeros", designs.FORMULAS),
-        (bk.fit_reml, "zeros and more", designs.FORMULAS[0]),
+        (bk.fit_ml, "halves", TWO_LEVEL.formulas),
+        (bk.fit_univariate, "zeros", TWO_LEVEL.formulas),
+        (bk.fit_reml, "zeros and more", TWO_LEVEL.formulas[0]),
     ],
 )
 def test_so_do_other_fits_and_one_response(fitter, case, formulas):

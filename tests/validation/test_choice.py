@@ -6,11 +6,12 @@ from numpy.testing import assert_allclose
 
 import bnerkit as bk
 from tests import publishing, synthetic
+from tests.synthetic import SUBGROUPS
 
 
 @pytest.fixture(scope="module")
 def survey():
-    return synthetic.survey(publishing.units(sizes=(60,) * 8))
+    return synthetic.survey(SUBGROUPS.census(areas=8, sizes=60))
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
@@ -82,7 +83,7 @@ def test_models_that_cannot_be_compared(survey, other, message):
 
 
 def test_r_squared_and_intraclass_correlations():
-    fit = publishing.fit(publishing.with_cluster_effects(publishing.units()), cluster="psu")
+    fit = publishing.fit(synthetic.with_cluster_effects(SUBGROUPS.census()), cluster="psu")
     u, v, e = (np.diag(own) for own in (fit.cov_u, fit.cov_cluster, fit.cov_e))
     explained = fit.fitted("marginal").var()
     expected = {

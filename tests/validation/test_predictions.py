@@ -10,7 +10,7 @@ from bnerkit.validation.claims import claim_of_fit
 from bnerkit.validation.dense import DenseSurvey
 from bnerkit.validation.monte_carlo import Run
 from bnerkit.validation.predictions import check_predictions
-from tests import synthetic
+from tests import dense, synthetic
 
 HEAVY = (4, 4, 0.5, 9, 6, -0.3)
 
@@ -32,7 +32,12 @@ def row_for(survey, transform, inflation=1):
     ids=str,
 )
 def test_heavy_tails_pass_under_every_transformation(transform):
-    assert row_for(synthetic.survey(synthetic.census(theta=HEAVY)), transform).verdict == "pass"
+    assert (
+        row_for(
+            synthetic.survey(synthetic.census(covs=dense.covariances(HEAVY))), transform
+        ).verdict
+        == "pass"
+    )
 
 
 def test_shares_that_round_to_one_pass(survey):

@@ -25,12 +25,13 @@ from bnerkit.uncertainty.selection_bias import SelectionBias
 from bnerkit.validation import predictions
 from bnerkit.validation import rows as checks
 from bnerkit.validation import validate as validate_module
-from tests import designs, synthetic
+from tests import synthetic
+from tests.synthetic import TWO_LEVEL
 from tests.validation.two_maxima import model_with_two_maxima
 
 pytestmark = pytest.mark.filterwarnings("ignore::bnerkit.errors.ConvergenceWarning")
 
-SURVEY = synthetic.survey(synthetic.census(1, sizes=(6,) * 40))
+SURVEY = synthetic.survey(synthetic.census(seed=1, areas=40, sizes=6))
 RESPONSES = ("food", "other")
 FAULTS = {}
 
@@ -186,7 +187,7 @@ def the_first_effect_is_wild(patch):
 
 
 def clustered():
-    return designs.model(designs.survey(designs.census(domains=20)))
+    return TWO_LEVEL.model(synthetic.uneven_sample(TWO_LEVEL.census(areas=20)))
 
 
 @caught_by("dense likelihood", "reported log-likelihood", build=clustered)
@@ -240,7 +241,7 @@ def weights_follow_the_wrong_order(patch):
 @pytest.mark.parametrize("cluster", [None, "psu"])
 def test_spoiled_weighting_is_caught(weighted, cluster, monkeypatch):
     def failed():
-        model = designs.model(designs.survey(designs.census()), cluster=cluster)
+        model = TWO_LEVEL.model(synthetic.uneven_sample(TWO_LEVEL.census()), cluster=cluster)
         table = bk.validate(bk.fit_reml(model, weighted=weighted), restarts=2).table
         return set(table.query("verdict == 'fail'")["check"])
 
@@ -313,8 +314,8 @@ def the_selection_bias_stays(patch):
 
 @pytest.mark.parametrize("fault", [None, the_weighted_effects_grow, the_selection_bias_stays])
 def test_a_weighted_fit_is_held_to_its_own_predictor(fault, monkeypatch):
-    survey = designs.survey(designs.census(domains=10)).eval("w = 100 / food**2")
-    fit = bk.fit_reml(designs.model(survey, cluster=None), weighted=True)
+    survey = synthetic.uneven_sample(TWO_LEVEL.census(areas=10)).eval("w = 100 / food**2")
+    fit = bk.fit_reml(TWO_LEVEL.model(survey, cluster=None), weighted=True)
     monkeypatch.setattr(checks, "_LARGEST_FOR_STATSMODELS", 0)
     if fault:
         fault(monkeypatch)
@@ -323,7 +324,7 @@ def test_a_weighted_fit_is_held_to_its_own_predictor(fault, monkeypatch):
 
 
 def test_a_predictor_without_a_twin_is_skipped():
-    model = designs.model(designs.survey(designs.census()))
+    model = TWO_LEVEL.model(synthetic.uneven_sample(TWO_LEVEL.census()))
     for fit in (bk.fit_reml(model, weighted=True), bk.fit_reml(model).with_law(lambda law: law)):
         found = bk.validate(fit, restarts=2).table.set_index("check")["verdict"]
         assert list(found.filter(like="predictions")) == ["skipped"] * 3

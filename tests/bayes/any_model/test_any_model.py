@@ -10,24 +10,28 @@ from scipy.special import expit
 import bnerkit as bk
 from bnerkit.bayes.libraries import az, pm
 from bnerkit.bayes.sampling import samplers
-from tests import designs
+from tests import dense_clusters, synthetic
 from tests.bayes import builds
 from tests.bayes.sampling.test_ordinary import interpreted
 from tests.released.grid import CUSTOM, LINES, READY
+from tests.synthetic import TWO_LEVEL
 
 pytestmark = [
     pytest.mark.xdist_group("pymc"),
     pytest.mark.filterwarnings("error::bnerkit.errors.DataWarning"),
 ]
-UNITS = designs.census(1, domains=14).assign(sex=lambda x: x["rank"] % 2, line=6.0)
-SURVEY, POPULATION = designs.survey(UNITS[UNITS["area"] < 13]), bk.Population(UNITS, id="unit")
+UNITS = TWO_LEVEL.census(seed=1, areas=14).assign(sex=lambda x: x["rank"] % 2, line=6.0)
+SURVEY, POPULATION = (
+    synthetic.uneven_sample(UNITS[UNITS["area"] < 13]),
+    bk.Population(UNITS, id="unit"),
+)
 SLOW = pytest.mark.slow
 
 
 @pytest.fixture(scope="module", params=[None, pytest.param("psu", marks=SLOW)])
 def fits(request):
     """One posterior, as `fit_bayes` has it and as the `paper` function does."""
-    model = designs.model(SURVEY, cluster=request.param)
+    model = TWO_LEVEL.model(SURVEY, cluster=request.param)
     bayes = bk.fit_bayes(model, priors=builds.priors_of(model), draws=400, rng=1)
     return bayes, bk.PymcFit.from_idata(model, builds.paper, builds.as_papers(bayes), rng=1)
 
@@ -116,7 +120,7 @@ def test_pointwise_log_likelihoods_are_the_lognormals(fits):
     bayes, fit = fits
     found = fit.to_arviz(log_likelihood="unit", thin=100).log_likelihood["z"].sel(chain=1, draw=2)
     draw = bayes.idata.posterior.sel(chain=1, draw=200)
-    x, y = designs.matrices(SURVEY)
+    x, y = dense_clusters.matrices(SURVEY)
     mean = (x @ draw["beta"].to_numpy()).reshape(-1, 2) + draw["u"].sel(
         domain=list(SURVEY["area"])
     ).to_numpy()
@@ -138,7 +142,7 @@ def test_a_saved_posterior_predicts_again_but_only_for_its_own_model(fits, tmp_p
     fit.idata.to_netcdf(path := str(tmp_path / "fit.nc"))
     again = bk.PymcFit.from_idata(fit.model, builds.paper, az.from_netcdf(path))
     pd.testing.assert_frame_equal(*(x.predict(POPULATION, rng=1).table for x in (again, fit)))
-    other = designs.model(SURVEY.eval("food = 2 * food"), cluster=fit.model.cluster)
+    other = TWO_LEVEL.model(SURVEY.eval("food = 2 * food"), cluster=fit.model.cluster)
     with pytest.raises(bk.InputError, match="another survey or likelihood"):
         bk.PymcFit.from_idata(other, builds.paper, az.from_netcdf(path))
 
@@ -178,8 +182,8 @@ def known(model, build, **more):
 
 
 def one_response(food, **options):
-    return designs.model(
-        SURVEY.assign(food=food), "food ~ size", None, transform="identity", **options
+    return TWO_LEVEL.model(
+        SURVEY.assign(food=food), "food ~ size", cluster=None, transform="identity", **options
     )
 
 
@@ -219,7 +223,9 @@ def test_further_columns_come_from_the_population():
         with_law(lambda m: pm.Normal.dist(m + shift, 0.01))(units)
 
     units = UNITS.assign(kind=np.where(UNITS["sex"], "b", "a"))
-    model = designs.model(units.loc[SURVEY.index], "food ~ size", None, transform="identity")
+    model = TWO_LEVEL.model(
+        units.loc[SURVEY.index], "food ~ size", cluster=None, transform="identity"
+    )
     coords = {"food_term": ["Intercept", "size"], "domain": np.arange(1, 13), "kind": ["b", "a"]}
     centres = {"beta": ("food_term", BETA), "u": ("domain", EFFECTS), "shift": ("kind", [5.0, 0])}
     fit = bk.PymcFit.from_idata(model, build, builds.near(200, coords, sigma=0.4, **centres))
@@ -234,7 +240,7 @@ def test_further_columns_come_from_the_population():
 
 @pytest.mark.filterwarnings("ignore::bnerkit.errors.ModelWarning")
 def test_one_wild_draw_is_warned_of():
-    model = designs.model(SURVEY, "food ~ size", None)
+    model = TWO_LEVEL.model(SURVEY, "food ~ size", cluster=None)
     with pytest.warns(bk.SamplingWarning, match="Single draws dominate 'mean_food'"):
         known(model, with_law(lambda m: pm.StudentT.dist(2, mu=m, sigma=0.5))).predict(
             POPULATION, rng=1
@@ -252,7 +258,7 @@ def test_a_second_fit_of_the_same_shape_is_not_compiled_again(monkeypatch):
     )
     build, options = with_law(LAWS["gamma"][0]), {"draws": 20, "tune": 50, "chains": 2, "rng": 1}
     first, fewer = one_response(SURVEY["food"]), SURVEY.eval("food = 3 * food").iloc[3:]
-    second = designs.model(fewer, "food ~ size", None, transform="identity")
+    second = TWO_LEVEL.model(fewer, "food ~ size", cluster=None, transform="identity")
     with pytest.warns(bk.SamplingWarning, match="may be unreliable"):
         fits = [bk.fit_pymc(model, build, **options) for model in (first, second, first)]
     assert len(compiled) == 1 and not fits[0].converged
@@ -264,12 +270,14 @@ def test_a_second_fit_of_the_same_shape_is_not_compiled_again(monkeypatch):
 
 @SLOW
 def test_weights_undo_an_informative_design():
-    units = designs.census(
-        domains=12, clusters=40, covs=(designs.COV_U, 0 * designs.COV_C, designs.COV_E)
-    )
+    covs = (synthetic.COV_U, 0 * synthetic.COV_C, synthetic.COV_E)
+    units = TWO_LEVEL.census(areas=12, sizes=320, covs=covs)
     chance = np.where(units["food"] > units.groupby("area")["food"].transform("median"), 0.3, 0.06)
     survey = units.assign(w=1 / chance)[np.random.default_rng(1).random(len(units)) < chance]
-    model, population = designs.model(survey, "food ~ size", None), bk.Population(units, id="unit")
+    model, population = (
+        TWO_LEVEL.model(survey, "food ~ size", cluster=None),
+        bk.Population(units, id="unit"),
+    )
 
     def normal(units):
         with_law(lambda m: pm.Normal.dist(m, pm.HalfNormal("sigma_e")))(units)

@@ -5,13 +5,14 @@ import pytest
 
 import bnerkit as bk
 from bnerkit.bayes.libraries import pm, pt
-from tests import designs, responses
+from tests import synthetic
 from tests.bayes import builds
 from tests.bayes import test_effects as by_hand
 from tests.bayes.any_model.test_any_model import BETA, EFFECTS, POPULATION, SURVEY, UNITS, known
+from tests.synthetic import TWO_LEVEL
 
-MODEL = designs.model(SURVEY, "food ~ size", None)
-CLUSTERED = designs.model(SURVEY, "food ~ size")
+MODEL = TWO_LEVEL.model(SURVEY, "food ~ size", cluster=None)
+CLUSTERED = TWO_LEVEL.model(SURVEY, "food ~ size")
 
 
 def build_with(effect=None, mean=None, name="food", observed=None, then=None, law=None):
@@ -133,13 +134,13 @@ def test_clusters_always_need_fresh_effects(effect):
     [
         (SURVEY, {"variance": "domain"}),
         (SURVEY, {"errors": "empirical"}),
-        (responses.with_halves(SURVEY), {"missing": "keep"}),
-        (responses.with_zeros(SURVEY), {"zeros": True}),
+        (synthetic.with_halves(SURVEY), {"missing": "keep"}),
+        (synthetic.with_zeros(SURVEY), {"zeros": True}),
     ],
 )
 def test_options_of_the_normal_model_are_refused(data, options):
     with pytest.raises(bk.InputError, match="fit_pymc is not built for"):
-        bk.fit_pymc(designs.model(data, **options), builds.paper)
+        bk.fit_pymc(TWO_LEVEL.model(data, **options), builds.paper)
 
 
 @pytest.mark.parametrize(

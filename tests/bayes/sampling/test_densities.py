@@ -21,7 +21,7 @@ from bnerkit.survey.model import survey_of
 from bnerkit.uncertainty.estimator import Estimator
 from tests import dense, synthetic
 
-SURVEY = synthetic.survey(synthetic.census(3, sizes=(8,) * 6, sampled=(1, 2, 4, 4, 5, 8)))
+SURVEY = synthetic.survey(synthetic.census(seed=3, areas=6, sizes=8, sampled=(1, 2, 4, 4, 5, 8)))
 TWO, ONE = synthetic.model(SURVEY), synthetic.model(SURVEY, "food ~ kind + size")
 NORMAL = bk.Normal(0.3, 0.4)
 SPREADS = {"sigma_u": bk.HalfT(0.3, 4), "sigma_e": bk.HalfT(0.9, 1)}

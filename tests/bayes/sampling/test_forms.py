@@ -13,7 +13,7 @@ from bnerkit.bayes.priors import resolve_priors
 from bnerkit.survey.model import survey_of
 from tests import synthetic
 
-SURVEY = synthetic.survey(synthetic.census(3, sizes=(8,) * 6)).sample(frac=1, random_state=0)
+SURVEY = synthetic.survey(synthetic.census(seed=3, areas=6, sizes=8)).sample(frac=1, random_state=0)
 TWO, ONE = synthetic.model(SURVEY), synthetic.model(SURVEY, "food ~ size")
 
 

@@ -26,7 +26,7 @@ from bnerkit.bayes.draws import RunLength
 from bnerkit.bayes.libraries import pm, pytensor
 from bnerkit.bayes.sampling import compiled_sampler, samplers
 from bnerkit.bayes.sampling import posterior as sampling
-from tests import synthetic
+from tests import dense, synthetic
 from tests.test_docs import ROOT, code_of
 
 pytestmark = pytest.mark.xdist_group("bayes")
@@ -133,7 +133,9 @@ def test_neighbours_beat_independent_effects_where_there_is_no_sample(page):
 @pytest.mark.slow
 def test_the_fallback_has_the_posterior_of_the_compiled_sampler(monkeypatch, capfd):
     model = synthetic.model(
-        synthetic.survey(synthetic.census(sizes=(2,) * 12, theta=(1, 1, 0, 0.2, 0.2, 0))),
+        synthetic.survey(
+            synthetic.census(areas=12, sizes=2, covs=dense.covariances((1, 1, 0, 0.2, 0.2, 0)))
+        ),
         "food ~ size",
     )
     fast = bk.fit_bayes(model, rng=1)

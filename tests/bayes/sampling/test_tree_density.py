@@ -9,20 +9,21 @@ from bnerkit.bayes.priors import resolve_priors
 from bnerkit.bayes.sampling import forms, samplers, tree_density
 from bnerkit.bayes.target import build_target, sampler_data
 from bnerkit.uncertainty.estimator import Estimator
-from tests import designs, responses
+from tests import synthetic, two_level_data
 from tests.bayes.sampling.test_densities import evaluator
+from tests.synthetic import TWO_LEVEL
 
 pytestmark = pytest.mark.xdist_group("bayes")
-SURVEY = designs.survey(designs.census())
+SURVEY = synthetic.uneven_sample(TWO_LEVEL.census())
 PRIORS = bk.Priors(
     beta=bk.Normal(0.3, 0.4), sigma_u=bk.HalfT(0.3, 4), rho_u=0, rho_cluster=bk.LKJ(3)
 )
 CASES = {
-    "clusters, priors": (designs.model(SURVEY), False, PRIORS),
-    "clusters, weights": (designs.model(SURVEY), True, None),
-    "one response": (designs.model(SURVEY, designs.FORMULAS[0]), False, None),
-    "halves": (designs.model(responses.HALVES, cluster=None, missing="keep"), False, None),
-    "halves, clusters": (designs.model(responses.HALVES, missing="keep"), False, None),
+    "clusters, priors": (TWO_LEVEL.model(SURVEY), False, PRIORS),
+    "clusters, weights": (TWO_LEVEL.model(SURVEY), True, None),
+    "one response": (TWO_LEVEL.model(SURVEY, TWO_LEVEL.formulas[0]), False, None),
+    "halves": (TWO_LEVEL.model(two_level_data.HALVES, cluster=None, missing="keep"), False, None),
+    "halves, clusters": (TWO_LEVEL.model(two_level_data.HALVES, missing="keep"), False, None),
 }
 
 
@@ -54,7 +55,7 @@ def test_the_density_is_pymcs_and_the_gradient_is_its_own(case):
 
 def test_clusters_need_no_pymc_model_to_be_compiled(monkeypatch):
     monkeypatch.setattr(samplers, "sample_reusing", None)
-    model = designs.model(designs.survey(designs.census(domains=30)))
+    model = TWO_LEVEL.model(synthetic.uneven_sample(TWO_LEVEL.census(areas=30)))
     bayes, reml = bk.fit_bayes(model, rng=1), bk.fit_reml(model)
     assert (abs(bayes.beta - reml.beta) < 0.2 * reml.beta_se).all() and not bayes.divergences
     assert_allclose(bayes.cov_e, reml.cov_e, rtol=0.1)

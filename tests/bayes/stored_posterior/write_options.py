@@ -29,10 +29,11 @@ if __name__ == "__main__":
 
     import arviz
 
-    from tests import designs, responses
+    from tests import synthetic
+    from tests.synthetic import TWO_LEVEL
 
-    units = responses.with_scales(designs.census(2, 6, 3, 5))
-    units["buys"] = 1 * (responses.with_zeros(units)["food"] > 0)
+    units = synthetic.with_scales(TWO_LEVEL.census(seed=2, areas=6, sizes=15, cluster_size=5))
+    units["buys"] = 1 * (synthetic.with_zeros(units)["food"] > 0)
     columns = ["area", "psu", "size", "w", "food", "other", "buys"]
     units[columns].round(3).to_csv(HERE / "synthetic_survey_with_options.csv", index=False)
     for name in sys.argv[1:]:

@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from tests import designs
+from tests import synthetic
+from tests.synthetic import TWO_LEVEL
 
 ANSWERS = Path(__file__).with_name("answers.json")
 SCRIPT = """
@@ -43,7 +44,7 @@ versions <- sapply(c("metafor", "survey"), function(x) format(packageVersion(x))
 answers <- list(metafor = metafor, survey = survey, versions = versions)
 writeLines(jsonlite::toJSON(answers, digits = 12))
 """
-UNITS = designs.census(domains=12)
+UNITS = TWO_LEVEL.census(areas=12)
 
 
 def areas():
@@ -61,7 +62,7 @@ def areas():
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         areas().to_csv(Path(folder, "areas.csv"), index=False)
-        designs.survey(UNITS).to_csv(Path(folder, "survey.csv"), index=False)
+        synthetic.uneven_sample(UNITS).to_csv(Path(folder, "survey.csv"), index=False)
         UNITS.groupby("area")[["size", "town"]].mean().to_csv(Path(folder, "means.csv"))
         Path(folder, "script.R").write_text(SCRIPT)
         ANSWERS.write_text(subprocess.check_output(["Rscript", "script.R"], cwd=folder, text=True))

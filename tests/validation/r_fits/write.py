@@ -10,13 +10,14 @@ from pathlib import Path
 
 import numpy as np
 
-from tests import designs
+from tests import synthetic
+from tests.synthetic import TWO_LEVEL
 
 HERE = Path(__file__).parent
 
 
 def survey():
-    units = designs.survey(designs.census(5, domains=20))
+    units = synthetic.uneven_sample(TWO_LEVEL.census(seed=5, areas=20))
     return units.assign(kind=np.array(["city", "town", "farm"])[units["unit"] * 7 // 3 % 3])
 
 
