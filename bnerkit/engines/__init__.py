@@ -1,1 +1,4 @@
-"""Holds only a name that caches on disk refer to: see ``bayes/compiling.py`` in this folder."""
+"""This folder holds no code, but must stay: old caches on users' disks name a module in it.
+
+That module is ``bayes/compiling.py``, whose docstring gives the reason.
+"""

@@ -1,1 +1,5 @@
-"""Holds only a name that caches on disk refer to. The Bayesian engine is `bnerkit.bayes`."""
+"""This folder holds no code, but must stay: old caches on users' disks name its one module.
+
+``compiling.py`` is empty, and its docstring says why it must be importable. The Bayesian engine
+itself is `bnerkit.bayes`.
+"""
