@@ -1,106 +1,161 @@
-"""R-hat and effective sample sizes, for many quantities at once.
+"""Judging a sampler's run: R-hat, effective sample sizes (ESS) and Monte Carlo errors.
 
-They follow Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), as ArviZ does. ArviZ loops over
-quantities, which would take longer than the sampling. Draws are ``(chains, draws, m)``; a quantity
-that never moves gets NaN.
+ArviZ computes all three, as in Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021). This module
+applies them to many quantities, and turns the result into a fit's warning and summary.
+
+Draws have the shape ``(C, S, m)``: C chains, S draws in each, and m quantities.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import fft
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-from ..core.arrays import Array, spans
+from ..core.arrays import Array
 from ..errors import SamplingWarning, check_level, counted, warn
+from ..settings import ALONE
+from .environment import quietly
 
-_MOST_R_HAT, _LEAST_ESS_PER_CHAIN = 1.01, 100
+# The limits that Vehtari et al. (2021) recommend.
+_MOST_R_HAT = 1.01
+_LEAST_ESS_PER_CHAIN = 100
 
 
-def convergence(draws: Array) -> tuple[Array, Array]:
-    """Return the rank-normalised split R-hat, which one chain has too, and the bulk ESS."""
-    halves = _split(draws)
-    bulk = _normal_scores(halves)
-    tails = _normal_scores(np.abs(halves - np.median(halves, axis=(0, 1))))
-    return np.fmax(_r_hat(bulk), _r_hat(tails)), _effective_size(bulk)
+class Convergence(NamedTuple):
+    """The rank-normalised split R-hat and the bulk ESS of m quantities, ``(m,)`` each."""
+
+    r_hat: Array
+    ess: Array
+
+
+def convergence(draws: Array) -> Convergence:
+    """Return the R-hat and bulk ESS of each quantity. A quantity that never moves gets NaN.
+
+    The results are those of ``arviz.rhat`` and ``arviz.ess`` with their default methods. Those
+    would rank the same draws separately, which doubles the time, and give no R-hat for a single
+    chain. So the chains are split and ranked here, and ArviZ takes them as they are ("identity").
+    """
+    r_hat = np.full(draws.shape[-1], np.nan)
+    ess = np.full(draws.shape[-1], np.nan)
+    with _arviz() as az, np.errstate(all="ignore"):  # a chain that is stuck has no variance
+        for quantity in _moving_quantities(draws):
+            halves = _split_chains(draws[..., quantity])
+            bulk = _normal_scores(halves)
+            # Distances from the median reveal chains that differ only in their spread.
+            tails = _normal_scores(np.abs(halves - np.median(halves)))
+            bulk_r_hat = az.rhat(bulk, method="identity")
+            tail_r_hat = az.rhat(tails, method="identity")
+            r_hat[quantity] = np.fmax(bulk_r_hat, tail_r_hat)
+            ess[quantity] = az.ess(bulk, method="identity")
+    return Convergence(r_hat, ess)
+
+
+def convergence_by_variable(variables: Sequence[Array]) -> list[Convergence]:
+    """Apply `convergence` to every entry of several variables, each of shape ``(C, S, ...)``."""
+    results = []
+    for draws in variables:
+        chains, length = draws.shape[:2]
+        results.append(convergence(draws.reshape(chains, length, -1)))
+    return results
 
 
 def mean_error(draws: Array) -> Array:
-    """Return the Monte Carlo standard error of the mean; zero for a quantity that never moves."""
-    moves = np.ptp(draws, axis=(0, 1)) != 0
-    error = draws.std((0, 1), ddof=1) / np.sqrt(_effective_size(_split(draws)))
-    return np.where(moves, error, 0.0)
+    """Return the Monte Carlo standard error of each quantity's mean, sd / sqrt(ESS).
+
+    It is zero for a quantity that never moves, and NaN for one with a draw that is not finite.
+    """
+    is_constant = np.ptp(draws, axis=(0, 1)) == 0
+    errors = np.where(is_constant, 0.0, np.nan)
+    with _arviz() as az:
+        for quantity in _moving_quantities(draws):
+            errors[quantity] = az.mcse(draws[..., quantity])
+    return errors
 
 
-def _split(draws: Array) -> Array:
-    half = draws.shape[1] // 2
-    return np.concatenate([draws[:, :half], draws[:, -half:]])
+def _moving_quantities(draws: Array) -> Array:
+    """Return the positions of the quantities whose draws are all finite, and not all equal."""
+    ranges = np.ptp(draws, axis=(0, 1))
+    return np.flatnonzero(np.isfinite(ranges) & (ranges > 0))
 
 
-def _normal_scores(draws: Array) -> Array:
-    ranks = rankdata(np.concatenate(draws), axis=0)
-    return ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(draws.shape)
+def _split_chains(chains: Array) -> Array:
+    """Treat each half of the chains ``(C, S)`` as a chain, so that a drift shows in R-hat."""
+    half = chains.shape[1] // 2
+    return np.concatenate([chains[:, :half], chains[:, -half:]])
 
 
-def _variances(draws: Array) -> tuple[Array, Array]:
-    """Return the variance within chains, and the estimate that adds the spread between them."""
-    within = draws.var(1, ddof=1).mean(0)
-    within = np.where(within > 0, within, np.nan)
-    return within, within * (1 - 1 / draws.shape[1]) + draws.mean(1).var(0, ddof=1)
+def _normal_scores(values: Array) -> Array:
+    """Replace each of n values by the normal quantile of (rank - 3/8) / (n + 1/4): Blom's score."""
+    ranks = rankdata(values).reshape(values.shape)
+    return ndtri((ranks - 3 / 8) / (values.size + 1 / 4))
 
 
-def _r_hat(draws: Array) -> Array:
-    within, pooled = _variances(draws)
-    return np.sqrt(pooled / within)
+@cache
+def _import_arviz() -> ModuleType:
+    """Import ArviZ on first use. `libraries` would import PyMC too, which most fits do not need."""
+    with quietly():
+        import arviz
+
+    return arviz
 
 
-def _effective_size(draws: Array) -> Array:
-    chains, length = draws.shape[:2]
-    within, pooled = _variances(draws)
-    padded = fft.next_fast_len(2 * length)
-    power = np.abs(fft.rfft(draws - draws.mean(1, keepdims=True), padded, axis=1)) ** 2
-    autocovariance = fft.irfft(power.mean(0), padded, axis=0)[:length] / length
-    correlations = 1 - (within - autocovariance) / pooled
-    correlations[0] = 1
+@contextmanager
+def _arviz() -> Iterator[ModuleType]:
+    """Yield ArviZ, with its use of numba switched off for the block.
 
-    # Geyer's rule: add pairs of lags while they stay positive, and never let them rise.
-    count = (length - 1) // 2
-    even = correlations[: 2 * count : 2]
-    pairs = even + correlations[1 : 2 * count : 2]
-    used = np.logical_and.accumulate(pairs > 0)
-    used[-1] = False
-    following = np.take_along_axis(even, used.sum(0)[None], axis=0)[0]
-    time = 2 * (np.minimum.accumulate(pairs) * used).sum(0) - 1 + np.maximum(following, 0)
-    return chains * length / np.maximum(time, 1 / np.log10(chains * length))
-
-
-def convergence_in_blocks(variables: Sequence[Array]) -> list[tuple[Array, Array]]:
-    """Apply `convergence` to arrays of any shape by chain and draw, in bounded memory."""
-    flats = (values.reshape(*values.shape[:2], -1) for values in variables)
-    return [convergence(flat[..., part]) for flat in flats for part in spans(flat.shape[-1], 500)]
+    ArviZ 0.23 would compile its variance function in every process, which takes longer than the
+    diagnostics themselves. ArviZ 1 has no such switch.
+    """
+    az = _import_arviz()
+    if not az.__version__.startswith("0."):
+        yield az
+        return
+    with ALONE:
+        used_numba = az.Numba.numba_flag
+        az.Numba.disable_numba()
+        try:
+            yield az
+        finally:
+            az.Numba.numba_flag = used_numba
 
 
 def posterior_table(
     draws: Array, r_hat: Array, ess: Array, index: pd.Index, level: float
 ) -> pd.DataFrame:
-    """Summarise draws ``(C, S, m)`` by their means, sds and central intervals."""
+    """Summarise draws ``(C, S, m)`` by their means, sds and central intervals, a row for each."""
     check_level(level)
-    values = np.concatenate(draws)
-    lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
-    columns = {"estimate": values.mean(0), "std_error": values.std(0, ddof=1)}
-    return pd.DataFrame(
-        columns | {"lower": lower, "upper": upper, "r_hat": r_hat, "ess": ess}, index
-    )
+    pooled = np.concatenate(draws)
+    lower, upper = np.quantile(pooled, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    columns = {
+        "estimate": pooled.mean(axis=0),
+        "std_error": pooled.std(axis=0, ddof=1),
+        "lower": lower,
+        "upper": upper,
+        "r_hat": r_hat,
+        "ess": ess,
+    }
+    return pd.DataFrame(columns, index)
 
 
 @dataclass(frozen=True)
 class Health:
-    """How a sampler's run went: its highest R-hat, its least bulk ESS and its divergences."""
+    """How a sampler's run went.
+
+    Attributes
+    ----------
+    shape : the number of chains, and of draws in each.
+    r_hat, ess : the highest R-hat and the lowest bulk ESS of any quantity.
+    divergences : the number of transitions of NUTS that diverged.
+    """
 
     shape: tuple[int, ...]
     r_hat: float
@@ -111,38 +166,47 @@ class Health:
     def of(
         cls,
         shape: tuple[int, ...],
-        found: Sequence[tuple[Array, Array]],
+        results: Sequence[Convergence],
         statistics: Mapping[str, Array],
     ) -> Health:
-        """Judge some results of `convergence`. A constant is left out, unless all are constant."""
-        r_hat, ess = np.concatenate(found, axis=1)
-        divergences = int(np.sum(statistics.get("diverging", 0)))
-        return cls(shape, np.fmax.reduce(r_hat), np.fmin.reduce(ess), divergences)
+        """Keep the worst of some results of `convergence`, and count the divergences."""
+        r_hats = np.concatenate([result.r_hat for result in results])
+        effective_sizes = np.concatenate([result.ess for result in results])
+        # fmax and fmin skip NaN, so a constant is left out, unless all quantities are constant.
+        return cls(
+            shape,
+            r_hat=np.fmax.reduce(r_hats),
+            ess=np.fmin.reduce(effective_sizes),
+            divergences=int(np.sum(statistics.get("diverging", 0))),
+        )
 
     @property
     def faults(self) -> list[str]:
-        """What is wrong, in words."""
-        r_hat, ess, least = self.r_hat, self.ess, _LEAST_ESS_PER_CHAIN * self.shape[0]
-        checks = {
-            f"R-hat reaches {r_hat:.3f} (wanted under {_MOST_R_HAT})": r_hat < _MOST_R_HAT,
-            f"the bulk ESS falls to {ess:.0f} (wanted {least})": ess >= least,
-            f"{counted(self.divergences, 'transition')} diverged": not self.divergences,
-        }
-        return [fault for fault, passed in checks.items() if not passed]
+        """What is wrong, in words. An R-hat or ESS of NaN counts as a fault."""
+        least_ess = _LEAST_ESS_PER_CHAIN * self.shape[0]
+        faults = []
+        if not self.r_hat < _MOST_R_HAT:
+            faults.append(f"R-hat reaches {self.r_hat:.3f} (wanted under {_MOST_R_HAT})")
+        if not self.ess >= least_ess:
+            faults.append(f"the bulk ESS falls to {self.ess:.0f} (wanted {least_ess})")
+        if self.divergences:
+            faults.append(f"{counted(self.divergences, 'transition')} diverged")
+        return faults
 
     @property
     def facts(self) -> dict[str, str]:
-        """The lines of a fit's summary."""
+        """The lines about sampling in a fit's summary, by their headings."""
+        verdict = "no" if self.faults else "yes"
         return {
             "Sample": f"{counted(self.shape[0], 'chain')} of {self.shape[1]:,} draws",
             "Converged": (
-                f"{'no' if self.faults else 'yes'}: R-hat up to {self.r_hat:.3f}, "
+                f"{verdict}: R-hat up to {self.r_hat:.3f}, "
                 f"bulk ESS from {self.ess:,.0f}, {self.divergences:,} divergent"
             ),
         }
 
     def warn(self, notes: list[str]) -> None:
-        """Warn of any faults."""
+        """Warn of any faults, and add the warning to a fit's ``notes``."""
         if self.faults:
             warn(
                 f"The posterior draws may be unreliable: {'; '.join(self.faults)}. Raise draws and "

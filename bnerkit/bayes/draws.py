@@ -50,6 +50,13 @@ class RunLength(NamedTuple):
     chains: int
 
 
+class Trace(NamedTuple):
+    """What a sampler returns, by name: its variables ``(C, S, ...)`` and statistics ``(C, S)``."""
+
+    draws: dict[str, Array]
+    statistics: dict[str, Array]
+
+
 @dataclass(frozen=True)
 class SampledEffects:
     """Domain effects that were sampled along with the parameters, under any prior.

@@ -28,7 +28,7 @@ from ..survey.parameters import variance_labels, zero_labels
 from ..uncertainty.benchmarks.benchmark import Benchmark
 from ..uncertainty.estimator import Estimator
 from ..uncertainty.prediction import Prediction
-from .diagnostics import Health, convergence, convergence_in_blocks, posterior_table
+from .diagnostics import Health, convergence, convergence_by_variable, posterior_table
 from .draws import LEAST_DRAWS, Draws, RunLength, by_chain
 from .estimates import BayesEstimates, draw_posterior, summarise_draws
 from .groups import GroupMaker
@@ -73,11 +73,11 @@ class BayesFit(Fit[BayesEstimates]):
     ) -> None:
         self.priors, self.seed, self._draws = priors, seed, draws
         self._values = np.concatenate([draws.beta, draws.variances()], axis=-1)
-        self._r_hat, self._ess = convergence(self._values)
+        self._r_hat, self._ess = result = convergence(self._values)
         effects = [] if draws.effects is None else [draws.effects.values]
         found = [
-            (self._r_hat, self._ess),
-            *convergence_in_blocks([*effects, *draws.extras.values()]),
+            result,
+            *convergence_by_variable([*effects, *draws.extras.values()]),
         ]
         self._health = Health.of(draws.shape, found, draws.sample_stats)
         self.divergences, faults = self._health.divergences, self._health.faults
@@ -394,7 +394,7 @@ def fit_bayes(
     -----
     SamplingWarning
         On a high R-hat, a low effective sample size or divergences. Also if the compiled sampler
-        does not work with the installed libraries, and PyMC's slower NUTS takes its place.
+        does not work with the installed libraries, and a slower one takes its place.
 
     Examples
     --------

@@ -1,6 +1,7 @@
 """Bayes with clusters and weights: densities against full matrices, then real sampling."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -234,12 +235,13 @@ def test_without_nutpie_pymc_samples_the_same_model(monkeypatch):
     def stand_in(built, *_):
         raise LookupError(sorted(var.name for var in built.free_RVs))
 
-    monkeypatch.setattr(sampling, "_fault", lambda _: "nutpie has changed")
+    monkeypatch.setattr(sampling, "known_fault", cache(lambda: "nutpie has changed"))
     monkeypatch.setattr(samplers, "compile_model", lambda *_: None)
     monkeypatch.setattr(samplers, "_COMPILED", {})
     monkeypatch.setattr(samplers, "sample_ordinary", stand_in)
     with (
-        pytest.warns(bk.SamplingWarning, match="own NUTS"),
+        pytest.warns(bk.SamplingWarning, match="compiled sampler does not work"),
+        pytest.warns(bk.SamplingWarning, match="own samplers"),
         pytest.raises(LookupError, match="whitened"),
     ):
         bk.fit_bayes(ONE, progress=False)

@@ -19,7 +19,7 @@ from pytensor.link.numba.dispatch import basic
 
 import bnerkit as bk
 from bnerkit import bayes
-from bnerkit.bayes.sampling import compiled_sampler, density, samplers
+from bnerkit.bayes.sampling import compiled_sampler, density
 from bnerkit.bayes.sampling import posterior as sampling
 from tests import synthetic
 
@@ -110,7 +110,7 @@ def slow_runs(fast, monkeypatch):
     runs = []
     monkeypatch.setattr(sampling, "known_fault", cache(sampling.known_fault.__wrapped__))
     monkeypatch.setattr(
-        samplers, "sample_ordinary", lambda built, *_: runs.append(built) or fast.idata
+        sampling, "_sample_pymc_model", lambda model, *_: runs.append(model) or fast._draws
     )
     return runs
 
@@ -118,10 +118,10 @@ def slow_runs(fast, monkeypatch):
 @pytest.mark.parametrize("spoil", FAULTS.values(), ids=FAULTS)
 def test_a_broken_hook_leads_to_the_collapsed_model(spoil, slow_runs, monkeypatch):
     spoil(monkeypatch)
-    with pytest.warns(bk.SamplingWarning, match="samples the collapsed model") as caught:
+    with pytest.warns(bk.SamplingWarning, match="collapsed model is built in PyMC") as caught:
         fit = bk.fit_bayes(MODEL, rng=1)
     assert fit.notes == [str(caught[-1].message)] and fit.converged
-    assert len(slow_runs) == 1 and "likelihood" in slow_runs[0]
+    assert slow_runs == [MODEL]
 
 
 def test_a_hook_that_breaks_after_the_trial_is_found_too(slow_runs, monkeypatch):
@@ -133,6 +133,8 @@ def test_a_hook_that_breaks_after_the_trial_is_found_too(slow_runs, monkeypatch)
 
 def test_everything_imports_and_builds_without_any_hook(monkeypatch):
     names = [f"{bayes.__name__}.{found.name}" for found in pkgutil.iter_modules(bayes.__path__)]
+    folder = bayes.sampling
+    names += [f"{folder.__name__}.{found.name}" for found in pkgutil.iter_modules(folder.__path__)]
     specs = [importlib.import_module(name).__spec__ for name in names]
     monkeypatch.delattr(*REGISTER)
     monkeypatch.setitem(sys.modules, "nutpie", None)

@@ -126,7 +126,7 @@ def test_draws_near_the_likelihood_fit_predict_as_it_does():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bnerkit.errors.SamplingWarning")
 def test_a_sampled_fit_survives_saving(monkeypatch, tmp_path):
-    def short_run(built, start, length, seed, talk):
+    def short_run(built, length, seed, talk, names):
         step = pm.NUTS(model=built, max_treedepth=2, early_max_treedepth=2)
         options = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
         return pm.sample(model=built, step=step, random_seed=seed, **length._asdict(), **options)

@@ -27,7 +27,7 @@ from ...survey.model import Model, check_model, facts_of, survey_of
 from ...uncertainty.benchmarks.benchmark import Benchmark
 from ...uncertainty.prediction import Prediction
 from ...uncertainty.weights import Weighting, weighting_for
-from ..diagnostics import Health, convergence, convergence_in_blocks, posterior_table
+from ..diagnostics import Health, convergence, convergence_by_variable, posterior_table
 from ..draws import LEAST_DRAWS, SAMPLE, RunLength, by_chain, domain_labels, storable
 from ..estimates import BayesEstimates, draw_posterior, summarise_draws
 from ..groups import allocate, response_group, unit_group
@@ -87,7 +87,7 @@ class PymcFit(BaseFit[BayesEstimates]):
         self._inference: Posterior = Posterior(
             model, functions, values, number, built.domains, labels, fault, *weighing, seed
         )
-        found = convergence_in_blocks([draws[name] for name in free])
+        found = convergence_by_variable([draws[name] for name in free])
         self._health = Health.of(self._shape, found, statistics)
         self.divergences = self._health.divergences
         super().__init__(model, weighting, converged=not self._health.faults)

@@ -1,169 +1,261 @@
-"""Sampling a user's model by nutpie, which is compiled once for each shape of model."""
+"""Sampling a user's PyMC model, with any design weights.
+
+nutpie takes up to minutes to compile a model, and a simulation study fits the same one to many
+samples. So most of this module serves to reuse a compiled model. Two models can share one if they
+have the same *layout*: the same graph of operations and the same shapes, whatever their data.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...census.joining import join
 from ...census.population import Population
 from ...core.arrays import Array
-from ...errors import SamplingWarning, warn
 from ...settings import ALONE
 from ...survey.model import Model, survey_of
-from ..draws import RunLength
-from ..environment import interruptible
+from ..draws import RunLength, Trace
 from ..libraries import ancestors, pm, pt, toposort
-from ..sampling.compiled_sampler import nutpie_seed, run_nutpie
-from ..sampling.samplers import compile_once, read_trace, sample_ordinary
+from ..sampling.samplers import (
+    UnsupportedModelError,
+    compile_once,
+    sample_compiled,
+    sample_with_fallback,
+)
 from .building import Built
 from .numpy_mode import as_numpy
+
+if TYPE_CHECKING:
+    from pytensor.graph import Variable
+    from pytensor.tensor.sharedvar import TensorSharedVariable
+
+# The number of clusters is rounded up to this many significant binary digits, which adds at most a
+# quarter to it.
+_CLUSTER_COUNT_BITS = 3
 
 
 def own_weights(model: Model, population: Population) -> Array:
     """Return, by sampled domain, how much of a unit's weight stands for the unit itself.
 
+    That is the domain's total weight over its population size: 1 if the weights add up to the size.
     The remainder stands for the units that were not sampled, so with it the fit describes just
     those (Sverchkov and Pfeffermann 2004). All are zero if the population is not linked.
     """
-    survey, census = survey_of(model), join(model, population, with_covariates=False).census
-    totals, own = np.bincount(survey.regressors.domain, survey.weights), np.zeros(len(model.sizes))
-    known = census.linked & (census.sampled >= 0) & (census.rest > 0)
-    own[census.sampled[known]] = totals[census.sampled[known]] / census.domain_sizes[known]
-    return own
+    survey = survey_of(model)
+    census = join(model, population, with_covariates=False).census
+    total_weights = np.bincount(survey.regressors.domain, survey.weights)
+
+    # These are the census's domains that have both sampled units and units to predict.
+    is_partly_sampled = census.linked & (census.sampled >= 0) & (census.rest > 0)
+    survey_domains = census.sampled[is_partly_sampled]
+    weights = np.zeros(len(model.sizes))
+    weights[survey_domains] = total_weights[survey_domains] / census.domain_sizes[is_partly_sampled]
+    return weights
 
 
-def add_weights(built: Built, effects_of_clusters: list[str], own: Array) -> None:
-    """Multiply each unit's log density by its scaled weight, and each cluster's by its power."""
-    survey, pymc = survey_of(built.units.model), built.pymc
-    weights = np.maximum(survey.weights - own[survey.regressors.domain], 0)
-    mass, (_, *powers) = survey.grouping.scaled_weights(weights)
+def add_weights(built: Built, effects_of_clusters: list[str], weight_of_self: Array) -> None:
+    """Turn the model's posterior into a pseudo-posterior, by weighting its log densities.
+
+    Each unit's log density is multiplied by its scaled weight. So is that of each cluster's effect,
+    for the variables named in ``effects_of_clusters``. Each log density is in the model once
+    already, so what is added is (weight - 1) times it. ``weight_of_self`` is from `own_weights`.
+    """
+    survey = survey_of(built.units.model)
+    pymc = built.pymc
+    design_weights = np.maximum(survey.weights - weight_of_self[survey.regressors.domain], 0)
+    unit_weights, weights_by_level = survey.grouping.scaled_weights(design_weights)
+    has_weighted_clusters = len(weights_by_level) > 1 and bool(effects_of_clusters)
+
     with pymc:
-        # Each log density is in the model once already.
-        extra = pm.Data("unit_weight", mass, dims="unit") - 1
-        terms = [extra * pm.logp(rv, pymc.rvs_to_values[rv]) for rv in pymc.observed_RVs]
-        for power in powers if effects_of_clusters else ():
-            extra = pm.Data("cluster_weight", power, dims="cluster") - 1
-            for rv in map(pymc.__getitem__, effects_of_clusters):
-                by_cluster = pt.moveaxis(pm.logp(rv, rv), built.dims_of(rv).index("cluster"), -1)
-                terms.append(extra * by_cluster)
+        excess = pm.Data("unit_weight", unit_weights, dims="unit") - 1
+        terms = []
+        for response in pymc.observed_RVs:
+            terms.append(excess * pm.logp(response, pymc.rvs_to_values[response]))
+        if has_weighted_clusters:
+            excess = pm.Data("cluster_weight", weights_by_level[1], dims="cluster") - 1
+            for name in effects_of_clusters:
+                effect = pymc[name]
+                cluster_axis = built.dims_of(effect).index("cluster")
+                terms.append(excess * pt.moveaxis(pm.logp(effect, effect), cluster_axis, -1))
         pm.Potential("design_weights", sum(term.sum() for term in terms))
 
 
-def kept_variables(built: Built) -> list[Any]:
-    """List the variables to record: all but those by unit, which would fill the memory."""
-    pymc, by_unit = built.pymc, set(built.data)
-    return pymc.free_RVs + [
-        x for x in pymc.deterministics if by_unit.isdisjoint(ancestors([x], pymc.free_RVs))
-    ]
+def kept_variables(built: Built) -> list[pt.TensorVariable]:
+    """List the variables whose draws are recorded.
+
+    Those are the free variables, and the deterministic ones that are not computed from the units'
+    data. The others would have a value for each unit in each draw, and would fill the memory.
+    """
+    pymc = built.pymc
+    unit_data = set(built.data)
+    kept = list(pymc.free_RVs)
+    for variable in pymc.deterministics:
+        inputs = ancestors([variable], blockers=pymc.free_RVs)
+        if unit_data.isdisjoint(inputs):
+            kept.append(variable)
+    return kept
 
 
-def sample(
-    built: Built, length: RunLength, seed: int, talk: bool, notes: list[str]
-) -> tuple[dict[str, Array], dict[str, Array]]:
+def sample(built: Built, length: RunLength, seed: int, talk: bool, notes: list[str]) -> Trace:
     """Return the draws of the `kept_variables`, and the sampler's statistics."""
-    pymc, names = built.pymc, [x.name for x in kept_variables(built)]
-    fault = "it has discrete variables"
-    if not pymc.discrete_value_vars:
-        try:
-            with interruptible(), ALONE, _spare_clusters(built) as real:
-                first, compiled = compile_once(_shape_of(built), lambda: pymc, talk, names)
-                with _holding(first, data := _data_of(pymc)):
-                    for name, values in data.items():
-                        with suppress(KeyError):  # the density does not read it
-                            compiled = compiled.with_data(**{name: values})
-                    trace = run_nutpie(compiled, length, nutpie_seed(seed), talk, save_warmup=False)
-            draws, statistics = read_trace(trace, names)
-            return {name: draws[name][real.get(name, ...)] for name in names}, statistics
-        except MemoryError:
-            raise
-        except Exception as error:
-            fault = f"{type(error).__name__}: {str(error)[:200]}"
-    warn(
-        f"nutpie could not sample this model ({fault}), so PyMC's own samplers do. The posterior "
-        "is the same, but sampling is slower.",
-        SamplingWarning,
+    names = [str(variable.name) for variable in kept_variables(built)]
+    trace = sample_with_fallback(
+        lambda: _sample_by_nutpie(built, names, length, seed, talk),
+        lambda: built.pymc,
+        length,
+        seed,
+        talk,
         notes,
+        names,
     )
-    return read_trace(sample_ordinary(pymc, {}, length, seed, talk, var_names=names), names)
+    # nutpie also records the variables on its own unconstrained scale.
+    return Trace({name: trace.draws[name] for name in names}, trace.statistics)
+
+
+def _sample_by_nutpie(
+    built: Built, names: list[str], length: RunLength, seed: int, talk: bool
+) -> Trace:
+    """Sample the variables in ``names``, by putting this model's data into a compiled model."""
+    pymc = built.pymc
+    if pymc.discrete_value_vars:
+        raise UnsupportedModelError("it has discrete variables")
+
+    with ALONE, _with_spare_clusters(built) as padded_effects:
+        first_model, compiled = compile_once(_layout(built), lambda: pymc, talk, names)
+        data = _data_values(pymc)
+        # The chains take their starting points from the model that was compiled.
+        with _with_data(first_model, data):
+            for name, values in data.items():
+                with suppress(KeyError):  # the density does not read it
+                    compiled = compiled.with_data(**{name: values})
+            trace = sample_compiled(compiled, length, seed, talk)
+
+    for effect in padded_effects:
+        name = str(effect.name)
+        trace.draws[name] = _without_spare_clusters(trace.draws[name], effect, built)
+    return trace
 
 
 @contextmanager
-def _spare_clusters(built: Built) -> Iterator[dict[str, Any]]:
-    """Round the number of clusters up, and yield where each variable has the real ones.
+def _with_spare_clusters(built: Built) -> Iterator[list[pt.TensorVariable]]:
+    """Round the number of clusters up for the block, and yield the variables that this lengthens.
 
     That number differs among the samples of a study, and each would be compiled anew. Clusters'
     effects are independent, so those without a unit leave the posterior as it is.
     """
-    pymc, kept = built.pymc, kept_variables(built)
-    effects = [x for x in kept if "cluster" in built.dims_of(x)]
-    if not effects or not set(effects).isdisjoint(ancestors([x for x in kept if x not in effects])):
-        yield {}  # a summary of the effects would count the spare ones
+    pymc = built.pymc
+    kept = kept_variables(built)
+    effects = [variable for variable in kept if "cluster" in built.dims_of(variable)]
+    others = [variable for variable in kept if variable not in effects]
+    # A summary of the effects, such as their mean, would count the spare ones.
+    is_summarised = not set(effects).isdisjoint(ancestors(others))
+    if not effects or is_summarised:
+        yield []
         return
-    labels, powers = pymc.coords["cluster"], _data_of(pymc).get("cluster_weight", np.empty(0))
-    spare = -len(labels) % 2 ** max(len(labels).bit_length() - 3, 0)
-    real = {x.name: (slice(None),) * (2 + built.dims_of(x).index("cluster")) for x in effects}
+
+    labels = pymc.coords["cluster"]
+    step = 2 ** max(len(labels).bit_length() - _CLUSTER_COUNT_BITS, 0)
+    spare_count = -len(labels) % step  # up to the next multiple of the step
+    padded_count = len(labels) + spare_count
+    weights = _data_values(pymc).get("cluster_weight", np.empty(0))
+    padded_weights = np.concatenate([weights, np.ones(spare_count)])
     try:
-        pymc.set_dim("cluster", len(labels) + spare, range(len(labels) + spare))
-        with _holding(pymc, {"cluster_weight": np.r_[powers, np.ones(spare)]}):
-            yield {name: (*before, slice(len(labels))) for name, before in real.items()}
+        pymc.set_dim("cluster", padded_count, range(padded_count))
+        with _with_data(pymc, {"cluster_weight": padded_weights}):
+            yield effects
     finally:
         pymc.set_dim("cluster", len(labels), labels)
 
 
-def _shared(pymc: Any) -> dict[str, Any]:
-    """Return what can be given other values: the data, and the dimensions' lengths."""
+def _without_spare_clusters(draws: Array, effect: pt.TensorVariable, built: Built) -> Array:
+    """Drop from an effect's draws the clusters that `_with_spare_clusters` added at the end."""
+    cluster_axis = 2 + built.dims_of(effect).index("cluster")  # after chain and draw
+    index = [slice(None)] * draws.ndim
+    index[cluster_axis] = slice(len(built.pymc.coords["cluster"]))
+    return draws[tuple(index)]
+
+
+def _changeable_inputs(pymc: pm.Model) -> dict[str, TensorSharedVariable]:
+    """Return by name what can be given other values: the data, and the dimensions' lengths."""
     variables = [*pymc.data_vars, *pymc.dim_lengths.values()]
-    return {str(x.name): x for x in variables if isinstance(x, pt.sharedvar.TensorSharedVariable)}
+    return {
+        str(variable.name): variable
+        for variable in variables
+        if isinstance(variable, pt.sharedvar.TensorSharedVariable)
+    }
 
 
-def _data_of(pymc: Any) -> dict[str, Array]:
-    return {name: variable.get_value() for name, variable in _shared(pymc).items()}
+def _data_values(pymc: pm.Model) -> dict[str, Array]:
+    """Return the present values of the `_changeable_inputs`."""
+    return {name: variable.get_value() for name, variable in _changeable_inputs(pymc).items()}
 
 
 @contextmanager
-def _holding(pymc: Any, data: dict[str, Array]) -> Iterator[None]:
-    """Lend other data to the model that was compiled, from which the chains take their starts."""
-    variables, before = _shared(pymc), _data_of(pymc)
+def _with_data(pymc: pm.Model, data: dict[str, Array]) -> Iterator[None]:
+    """Give a model other data for the block. Names that the model lacks are ignored."""
+    variables = _changeable_inputs(pymc)
+    original = _data_values(pymc)
     try:
         for name in variables.keys() & data.keys():
             variables[name].set_value(data[name])
         yield
     finally:
-        for name, values in before.items():
+        for name, values in original.items():
             variables[name].set_value(values)
 
 
-def _shape_of(built: Built) -> Hashable:
-    """Return what two models share if one compiled density serves both: all but their data."""
-    pymc, kept = built.pymc, kept_variables(built)
+def _layout(built: Built) -> Hashable:
+    """Describe everything about a model but its data, as the key to its compiled form.
+
+    That is the graph of its density and recorded variables, their names and shapes, and any
+    starting values that the user gave.
+    """
+    pymc = built.pymc
+    kept = kept_variables(built)
     with as_numpy():
         outputs = [pymc.logp(), *pymc.replace_rvs_by_values(kept)]
-        shapes = tuple((name, x.shape) for name, x in pymc.initial_point(random_seed=0).items())
-        lengths = tuple(
-            int(pymc.dim_lengths[d].eval()) for x in kept for d in built.dims_of(x) if d
-        )
-    starts = repr({rv.name: x for rv, x in pymc.rvs_to_initial_values.items()})
-    named = {*_shared(pymc).values(), *pymc.value_vars}
-    return _structure(outputs, named), tuple(x.name for x in kept), shapes, lengths, starts
+        point = pymc.initial_point(random_seed=0)
+        dims = [dim for variable in kept for dim in built.dims_of(variable) if dim]
+        dim_lengths = tuple(int(pymc.dim_lengths[dim].eval()) for dim in dims)
+    free_shapes = tuple((name, values.shape) for name, values in point.items())
+    names = tuple(variable.name for variable in kept)
+    starts = {variable.name: start for variable, start in pymc.rvs_to_initial_values.items()}
+    inputs = {*_changeable_inputs(pymc).values(), *pymc.value_vars}
+    return (_describe_graph(outputs, inputs), names, free_shapes, dim_lengths, repr(starts))
 
 
-def _structure(outputs: list[Any], named: set[Any]) -> Hashable:
-    """Describe a graph by its operations and constants, and the names of its ``named`` inputs."""
-    known: dict[Any, Hashable] = {x: (x.name, x.type) for x in named}
+def _describe_graph(outputs: list[Variable], inputs: set[Variable]) -> Hashable:
+    """List a PyTensor graph's operations in order, each with a label for each of its arguments.
 
-    def label(variable: Any) -> Hashable:
-        if variable in known:
-            return known[variable]
-        if isinstance(variable, pt.sharedvar.TensorSharedVariable):
-            return variable.type, variable.get_value().shape, variable.get_value().tobytes()
-        return variable.signature() if hasattr(variable, "signature") else variable
+    One of the ``inputs`` is labelled by its name and type, so that its value does not matter. The
+    result of an earlier operation is labelled by that operation's place in the list. Anything else
+    is a constant, and is labelled by its value.
+    """
+    labels: dict[Variable, Hashable] = {
+        variable: (variable.name, variable.type) for variable in inputs
+    }
 
-    steps = []
-    for number, node in enumerate(toposort(outputs)):
-        steps.append((node.op, tuple(map(label, node.inputs))))
-        known |= {x: (number, k) for k, x in enumerate(node.outputs)}
-    return tuple(steps), tuple(map(label, outputs))
+    def label(variable: Variable) -> Hashable:
+        return labels[variable] if variable in labels else _describe_constant(variable)
+
+    operations = []
+    for step, node in enumerate(toposort(outputs)):
+        arguments = tuple(label(variable) for variable in node.inputs)
+        operations.append((node.op, arguments))
+        for position, result in enumerate(node.outputs):
+            labels[result] = (step, position)
+    return tuple(operations), tuple(label(variable) for variable in outputs)
+
+
+def _describe_constant(variable: Variable) -> Hashable:
+    """Return a label that two constants of a graph share only if their values are equal."""
+    if isinstance(variable, pt.sharedvar.TensorSharedVariable):
+        value = variable.get_value()
+        return (variable.type, value.shape, value.tobytes())
+    if hasattr(variable, "signature"):
+        return variable.signature()
+    return variable

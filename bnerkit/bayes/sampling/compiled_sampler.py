@@ -7,6 +7,9 @@ says whether they still do what is expected of them.
 
 The tests hold each density, and its gradient, to full matrices or to the PyMC model of the same
 posterior, and the sampled means to those of PyMC's own NUTS.
+
+A *point* is a position in the sampler's unconstrained coordinates. C is the number of chains, and
+S the number of draws in each.
 """
 
 from __future__ import annotations
@@ -15,7 +18,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import MISSING, fields, replace
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
@@ -25,6 +28,10 @@ from ...running import stream
 from ..draws import TARGET_ACCEPT, RunLength
 from ..environment import interruptible, quietly, with_caches
 from .density import callbacks, log_density, packed, plain_log_posterior, trial_data
+
+if TYPE_CHECKING:
+    from numba.core.ccallback import CFunc
+    from nutpie.compile_pymc import CompiledPyMCModel
 
 # nutpie's names for the sampler's statistics, and ArviZ's.
 STATISTICS = {
@@ -36,21 +43,26 @@ STATISTICS = {
     "step_size": "step_size",
     "mean_tree_accept": "acceptance_rate",
 }
+SAMPLER_STREAM = 10  # the random stream, among those of the fit's seed, that seeds a sampler
+FAULT_LENGTH = 200  # the most characters of a library's error that a warning quotes
 
 
 @cache
-def compiled_model(density: Callable[..., int] = log_density, size: int = 6) -> Any:
-    """Return what nutpie would make of a PyMC model with this density, without its data."""
+def compiled_model(density: Callable[..., int] = log_density, size: int = 6) -> CompiledPyMCModel:
+    """Return what nutpie would make of a PyMC model with this density, without its data.
+
+    The model has one variable, ``point``, with ``size`` entries. Chains start uniformly in (-1, 1).
+    """
     with quietly():
         from nutpie.compile_pymc import CompiledPyMCModel
 
-    unused: Any = {
-        field.name: None for field in fields(CompiledPyMCModel) if field.default is MISSING
-    }
-    compiled, copy_point = _callbacks(density)
+    # The required fields differ among nutpie's releases, so all start as None.
+    required = [field.name for field in fields(CompiledPyMCModel) if field.default is MISSING]
+    placeholders: dict[str, Any] = dict.fromkeys(required)
+    compiled_density, copy_point = _callbacks(density)
     return replace(
-        CompiledPyMCModel(**unused),
-        compiled_logp_func=compiled,
+        CompiledPyMCModel(**placeholders),
+        compiled_logp_func=compiled_density,
         compiled_expand_func=copy_point,
         initial_point_func=lambda seed: np.random.default_rng(seed).uniform(-1, 1, size),
         n_expanded=size,
@@ -63,24 +75,29 @@ def compiled_model(density: Callable[..., int] = log_density, size: int = 6) -> 
 
 
 @cache
-def _callbacks(density: Callable[..., int]) -> tuple[Any, Any]:
+def _callbacks(density: Callable[..., int]) -> tuple[CFunc, CFunc]:
+    """Compile or load a density's `callbacks` once in each process, whatever the model's size."""
     with with_caches():
         return callbacks(density)
 
 
 def nutpie_seed(seed: int) -> int:
-    """Return the sampler's own seed, which may not be zero."""
-    return int(stream(seed, 10).integers(1, 2**63))
+    """Derive the sampler's own seed, which may not be zero, from the fit's."""
+    return int(stream(seed, SAMPLER_STREAM).integers(1, 2**63))
 
 
-def run_nutpie(model: Any, length: RunLength, seed: int, progress: bool, **options: Any) -> Any:
-    """Sample a compiled model, and return its trace."""
+def run_nutpie(
+    model: CompiledPyMCModel, length: RunLength, seed: int, progress: bool, **options: Any
+) -> Any:
+    """Sample a compiled model, and return nutpie's result. ``options`` go to ``nutpie.sample``."""
     import nutpie
 
     # A blocking call would swallow Ctrl-C and return a partial trace.
     sampler = nutpie.sample(
         model,
-        **length._asdict(),
+        draws=length.draws,
+        tune=length.tune,
+        chains=length.chains,
         seed=seed,
         target_accept=TARGET_ACCEPT,
         progress_bar=progress,
@@ -98,28 +115,36 @@ def run_nutpie(model: Any, length: RunLength, seed: int, progress: bool, **optio
 def run(
     data: dict[str, Array], length: RunLength, seed: int, progress: bool
 ) -> tuple[Array, dict[str, Array]]:
-    """Return the points ``(C, S, 6)`` and the sampler's statistics, given `marginal_data`."""
+    """Sample the paper's model, given its `marginal_data`. The result is that of `run_on`."""
     return run_on(compiled_model(), packed(**data), length, seed, progress)
 
 
 def run_on(
-    model: Any, data: Array, length: RunLength, seed: int, progress: bool
+    model: CompiledPyMCModel, data: Array, length: RunLength, seed: int, progress: bool
 ) -> tuple[Array, dict[str, Array]]:
-    """Do as `run` for any `compiled_model`, given its packed data."""
+    """Sample a `compiled_model`, given the one block of ``data`` that its density reads.
+
+    Returns the points ``(C, S, size)``, and the sampler's statistics, ``(C, S)`` each.
+    """
     model = replace(model, user_data=data)
-    draws, _, chains = length
-    # The raw trace skips a conversion that takes longer than the sampling.
+    # The raw trace skips a conversion to ArviZ that takes longer than the sampling.
     trace = run_nutpie(model, length, seed, progress, return_raw_trace=True)
-    values, statistics = trace.get_arrow_trace()
+    point_tables, statistic_tables = trace.get_arrow_trace()
 
-    def kept(traces: list[Any], name: str) -> list[pa.Array]:
-        return [pa.array(chain.column(name))[-draws:] for chain in traces]
+    chains = _after_tuning(point_tables, "point", length)
+    points = np.array([chain.flatten().to_numpy() for chain in chains])
+    statistics = {}
+    for nutpie_name, arviz_name in STATISTICS.items():
+        chains = _after_tuning(statistic_tables, nutpie_name, length)
+        statistics[arviz_name] = np.array(
+            [chain.to_numpy(zero_copy_only=False) for chain in chains]
+        )
+    return points.reshape(length.chains, length.draws, -1), statistics
 
-    points = np.array([chain.flatten().to_numpy() for chain in kept(values, "point")])
-    return points.reshape(chains, draws, -1), {
-        ours: np.array([chain.to_numpy(zero_copy_only=False) for chain in kept(statistics, theirs)])
-        for theirs, ours in STATISTICS.items()
-    }
+
+def _after_tuning(tables: list[pa.RecordBatch], column: str, length: RunLength) -> list[pa.Array]:
+    """Return one column of each chain's Arrow table, without the rows of the tuning steps."""
+    return [pa.array(table.column(column))[-length.draws :] for table in tables]
 
 
 def find_fault() -> str | None:
@@ -131,12 +156,15 @@ def find_fault() -> str | None:
     try:
         with interruptible():
             data = trial_data()
-            points, statistics = run(data, RunLength(draws=5, tune=10, chains=2), 1, False)
-        expected = [plain_log_posterior(at, **data)[0] for at in np.concatenate(points)]
+            short_run = RunLength(draws=5, tune=10, chains=2)
+            points, statistics = run(data, short_run, 1, False)
+        expected = [plain_log_posterior(point, **data)[0] for point in np.concatenate(points)]
         if not np.allclose(statistics["lp"].ravel(), expected):
             return "a trial run reported the wrong density"
     except MemoryError:
         raise
     except Exception as error:
-        return f"{type(error).__name__}: {str(error).strip()}".splitlines()[0][:200]
+        description = f"{type(error).__name__}: {str(error).strip()}"
+        first_line = description.splitlines()[0]
+        return first_line[:FAULT_LENGTH]
     return None

@@ -1,4 +1,13 @@
-"""Drawing from the posterior: with the compiled sampler, or without it if it does not work."""
+"""Drawing from the posterior of the paper's model: which sampler runs, and on which density.
+
+1. The paper's own model has the compiled density of `density`.
+2. Clusters and partly observed responses have the compiled density of `tree_density`.
+3. Domain-specific error variances need a PyMC model, which `samplers` runs. So does any model if
+   the compiled sampler does not work with the installed libraries.
+
+The chance of a zero shares no parameter with the rest, so it is sampled apart, as a PyMC model.
+PyMC takes seconds to import, so the modules that need it are imported inside the functions.
+"""
 
 from __future__ import annotations
 
@@ -9,19 +18,38 @@ from functools import cache
 import numpy as np
 
 from ...core.arrays import Array
-from ...core.matrices import covariance, diagonal
+from ...core.matrices import covariance
 from ...errors import SamplingWarning, warn
 from ...running import entropy, one_blas_thread, stream
 from ...survey.model import Model, survey_of
-from ..draws import Draws, RunLength, extra_names, model_coordinates
+from ..draws import Draws, RunLength, Trace, extra_names, model_coordinates
 from ..environment import interruptible
-from ..reading import read_draws
 from ..target import Target, sampler_data
 from . import compiled_sampler, tree_density
 from .compiled_sampler import nutpie_seed
 from .density import choose_coordinates, marginal_data
 
 _LONG_WORK = 2e8  # data entries times iterations: about a second of sampling
+# The numbers of the random streams that are derived from the fit's seed.
+_COEFFICIENT_STREAM = 11
+_ZEROS_STREAM = 16
+
+
+def sample_posterior(
+    model: Model, target: Target, length: RunLength, seed: int, talk: bool, notes: list[str]
+) -> Draws:
+    """Draw the parameters by the fastest sampler that the model and the libraries allow.
+
+    ``talk`` shows the progress, and any warning is added to ``notes``.
+    """
+    draws = None
+    if not target.survey.has_scales:
+        draws = _try_compiled_sampler(target, length, seed, talk, notes)
+    if draws is None:
+        draws = _sample_pymc_model(model, target, length, seed, talk, notes)
+    if target.survey.zeros:
+        draws = _add_logistic_part(draws, model, length, seed, talk, notes)
+    return draws
 
 
 @cache
@@ -30,116 +58,118 @@ def known_fault() -> str | None:
     return compiled_sampler.find_fault()
 
 
-def _fault(talk: bool) -> str | None:
-    if talk and not known_fault.cache_info().currsize:
+def _try_compiled_sampler(
+    target: Target, length: RunLength, seed: int, talk: bool, notes: list[str]
+) -> Draws | None:
+    """Sample a compiled density. If the libraries do not allow that, warn and return None."""
+    is_first_fit = known_fault.cache_info().currsize == 0
+    if talk and is_first_fit:
         print("Compiling the sampler, or loading it from disk...", file=sys.stderr, flush=True)
-    return known_fault()
 
-
-def sample_posterior(
-    model: Model, target: Target, length: RunLength, seed: int, talk: bool, notes: list[str]
-) -> Draws:
-    """Sample by the fastest route that the installed libraries allow. Only the others need PyMC."""
-    if not target.in_size_classes:
-        return _sample_jointly(model, target, length, seed, talk, notes)
+    sample = _sample_marginal if target.in_size_classes else _sample_tree_density
     with one_blas_thread():
-        if not (fault := _fault(talk)):
+        fault = known_fault()
+        if fault is None:
             try:
-                return _sample_marginal(target, length, seed, talk)
+                return sample(target, length, seed, talk)
             except Exception:
-                # If the trial still passes, this survey is the cause, and another sampler no cure.
-                if not (fault := compiled_sampler.find_fault()):
+                fault = compiled_sampler.find_fault()
+                if fault is None:
+                    # The trial still passes, so this survey is the cause, and no sampler a cure.
                     raise
-        warn(
-            f"The compiled sampler does not work with the installed PyTensor, nutpie and numba "
-            f"({fault}), so PyMC's own NUTS samples the collapsed model. The posterior is the "
-            "same, but sampling is slower. Upgrade bnerkit, or install earlier versions of those.",
-            SamplingWarning,
-            notes,
-        )
-        return _sample_collapsed(model, target, length, seed, talk)
+    warn(
+        f"The compiled sampler does not work with the installed PyTensor, nutpie and numba "
+        f"({fault}), so the collapsed model is built in PyMC. The posterior is the same, but "
+        "sampling is slower. Upgrade bnerkit, or install earlier versions of those.",
+        SamplingWarning,
+        notes,
+    )
+    return None
 
 
 def _sample_marginal(target: Target, length: RunLength, seed: int, talk: bool) -> Draws:
-    """Sample the variance parameters by NUTS, then the coefficients exactly."""
-    (draws, tune, chains), stats, form = length, target.survey.stats, target.quadratic
-    coordinates = choose_coordinates(form, target.priors)
-    data = marginal_data(form, coordinates)
-    progress = talk and data["classes"].size * (draws + tune) * chains > _LONG_WORK
-    points, sample_stats = compiled_sampler.run(data, length, nutpie_seed(seed), progress)
+    """Sample the variance parameters by NUTS, then draw the coefficients exactly, given those."""
+    quadratic = target.quadratic
+    coordinates = choose_coordinates(quadratic, target.priors)
+    data = marginal_data(quadratic, coordinates)
+    iterations = (length.draws + length.tune) * length.chains
+    shows_progress = talk and data["classes"].size * iterations > _LONG_WORK
+    points, statistics = compiled_sampler.run(data, length, nutpie_seed(seed), shows_progress)
+
     sigma, rho = coordinates.parameters(points)
-    cov = covariance(sigma, rho).reshape(-1, 2, *form.cov_e.shape)
-    beta = stats.to_beta(form.draw_delta(cov[:, 0], cov[:, 1], stream(seed, 11)))
-    return Draws(beta.reshape(chains, draws, -1), sigma, rho, sample_stats)
+    covs = covariance(sigma, rho).reshape(-1, 2, *quadratic.cov_e.shape)  # Vu and Ve of each draw
+    delta = quadratic.draw_delta(covs[:, 0], covs[:, 1], stream(seed, _COEFFICIENT_STREAM))
+    beta = target.survey.stats.to_beta(delta).reshape(length.chains, length.draws, -1)
+    return Draws(beta, sigma, rho, statistics)
 
 
-def _sample_collapsed(
-    model: Model, target: Target, length: RunLength, seed: int, talk: bool
-) -> Draws:
-    """Sample the coefficients and the variance parameters together, from near the REML fit."""
-    from .forms import collapsed_model
-    from .samplers import sample_ordinary
-    from .variables import whitening
-
-    stats, form = target.survey.stats, target.quadratic
-    built = collapsed_model(target, model_coordinates(model))
-    start = {"sigma_e": np.sqrt(diagonal(form.cov_e))}
-    if built["beta"] in built.free_RVs:
-        start["beta"] = whitening(stats, form).centre
-    draws = read_draws(sample_ordinary(built, start, length, seed, talk), model)
-    kept = {name: draws.sample_stats[name] for name in compiled_sampler.STATISTICS.values()}
-    return replace(draws, sample_stats=kept)
+def _sample_tree_density(target: Target, length: RunLength, seed: int, talk: bool) -> Draws:
+    """Sample the coefficients and the variance parameters together, on `tree_density`."""
+    data = sampler_data(target)
+    with interruptible():
+        dimension = tree_density.dimension(data)
+        compiled = compiled_sampler.compiled_model(tree_density.log_density, dimension)
+        points, statistics = compiled_sampler.run_on(
+            compiled, tree_density.packed(data), length, nutpie_seed(seed), talk
+        )
+    trace = Trace(tree_density.variables(points, data), statistics)
+    return _to_parameters(trace, target, data)
 
 
-def _sample_jointly(
+def _sample_pymc_model(
     model: Model, target: Target, length: RunLength, seed: int, talk: bool, notes: list[str]
 ) -> Draws:
-    """Sample the normal part and then any logistic part, with the coefficients among the rest."""
-    data, survey = sampler_data(target), survey_of(model)
-    found, statistics = _sample_sizes(target, data, length, seed, talk, notes)
-    if survey.zeros:
-        from . import forms
-        from .likelihoods import zero_data
-        from .samplers import sample_reusing
-
-        arrays, labels = zero_data(survey), model_coordinates(model)
-        sizes = {name: len(labels[name]) for name in forms.ZERO_DIMS if name in labels}
-        sizes["terms"], part_seed = arrays["zero_terms"].shape[-1], entropy(stream(seed, 16))
-        of_zeros, theirs = sample_reusing(
-            forms.zero_model, arrays, sizes, length, part_seed, talk, notes
-        )
-        found |= of_zeros
-        statistics["diverging"] = statistics["diverging"] | theirs["diverging"]
-
-    delta = target.quadratic.centre + found["whitened"] @ target.quadratic.whitener.T
-    sigma = found["relative_sigma"] * data["unit"]
-    rho = np.zeros(sigma.shape[:-1])
-    if "free" in data:
-        rho = np.where(data["free"], 2 * found["rho_unit"] - 1, 0)
-    beta = survey.stats.to_beta(np.concatenate(delta)).reshape(delta.shape)
-    extras = {name: found[name] for name in extra_names(model)}
-    return Draws(beta, sigma, rho, statistics, extras=extras)
-
-
-def _sample_sizes(
-    target: Target,
-    data: dict[str, Array],
-    length: RunLength,
-    seed: int,
-    talk: bool,
-    notes: list[str],
-) -> tuple[dict[str, Array], dict[str, Array]]:
-    """Sample the normal part. PyMC must build it if it has scales, or the fast sampler fails."""
-    if not target.survey.has_scales and not _fault(talk):
-        with one_blas_thread(), interruptible():
-            size, block = tree_density.dimension(data), tree_density.packed(data)
-            model = compiled_sampler.compiled_model(tree_density.log_density, size)
-            points, statistics = compiled_sampler.run_on(
-                model, block, length, nutpie_seed(seed), talk
-            )
-        return tree_density.variables(points, data), statistics
+    """Sample the coefficients, the variances and any error scales of `forms.sampler_model`."""
     from . import forms
     from .samplers import sample_reusing
 
+    data = sampler_data(target)
     sizes = forms.sizes_of(target)
-    return sample_reusing(forms.sampler_model, data, sizes, length, seed, talk, notes)
+    trace = sample_reusing(forms.sampler_model, data, sizes, length, seed, talk, notes)
+    return replace(_to_parameters(trace, target, data), extras=_extra_variables(trace, model))
+
+
+def _to_parameters(trace: Trace, target: Target, data: dict[str, Array]) -> Draws:
+    """Turn the rescaled variables of `forms.sampler_model` into beta, sigma and rho.
+
+    ``data`` is the `sampler_data` that they were sampled with.
+    """
+    quadratic = target.quadratic
+    delta = quadratic.centre + trace.draws["whitened"] @ quadratic.whitener.T
+    beta = target.survey.stats.to_beta(np.concatenate(delta)).reshape(delta.shape)
+    sigma = trace.draws["relative_sigma"] * data["unit"]
+    if target.survey.regressors.responses == 2:
+        # rho_unit lies in (0, 1). A correlation that is not free is fixed at zero.
+        rho = np.where(data["free"], 2 * trace.draws["rho_unit"] - 1, 0)
+    else:
+        rho = np.zeros(sigma.shape[:-1])
+    return Draws(beta, sigma, rho, trace.statistics)
+
+
+def _add_logistic_part(
+    draws: Draws, model: Model, length: RunLength, seed: int, talk: bool, notes: list[str]
+) -> Draws:
+    """Sample the logistic model of which responses are zero, and add its variables to ``draws``."""
+    from . import forms
+    from .likelihoods import zero_data
+    from .samplers import sample_reusing
+
+    data = zero_data(survey_of(model))
+    labels = model_coordinates(model)
+    sizes = {name: len(labels[name]) for name in forms.ZERO_DIMS if name in labels}
+    sizes["terms"] = data["zero_terms"].shape[-1]
+    part_seed = entropy(stream(seed, _ZEROS_STREAM))
+    trace = sample_reusing(forms.zero_model, data, sizes, length, part_seed, talk, notes)
+
+    # A draw counts as divergent if either of its two parts diverged.
+    diverging = draws.sample_stats["diverging"] | trace.statistics["diverging"]
+    return replace(
+        draws,
+        sample_stats=draws.sample_stats | {"diverging": diverging},
+        extras=draws.extras | _extra_variables(trace, model),
+    )
+
+
+def _extra_variables(trace: Trace, model: Model) -> dict[str, Array]:
+    """Pick out the variables of the error scales or of the logistic part that a fit keeps."""
+    return {name: trace.draws[name] for name in extra_names(model) if name in trace.draws}

@@ -1,10 +1,15 @@
-"""Sampling an ordinary PyMC model: by nutpie, compiled once for each layout, or else by PyMC."""
+"""Sampling an ordinary PyMC model: by nutpie if it can, and otherwise by PyMC's own samplers.
+
+nutpie is much the faster, but takes up to minutes to compile a model. So compiled models are kept
+for the rest of the process, and reused for models with the same *layout*: those that differ only in
+the values of their data. `sample_with_fallback` is the one place where nutpie gives way to PyMC.
+"""
 
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Hashable, Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -12,113 +17,170 @@ from ...core.arrays import Array
 from ...errors import SamplingWarning, warn
 from ...running import progress_bar, stream
 from ...settings import ALONE, filtered, importing
-from ..draws import TARGET_ACCEPT, RunLength
+from ..draws import TARGET_ACCEPT, RunLength, Trace
 from ..environment import interruptible, quietly, with_caches
 from ..libraries import pm, pytensor
-from .compiled_sampler import STATISTICS, nutpie_seed, run_nutpie
+from .compiled_sampler import FAULT_LENGTH, SAMPLER_STREAM, STATISTICS, nutpie_seed, run_nutpie
 
-_MOST_KEPT = 16
-_COMPILED: dict[Any, Any] = {}
+if TYPE_CHECKING:
+    from nutpie.compile_pymc import CompiledPyMCModel
+
+
+class Compilation(NamedTuple):
+    """The first PyMC model that was seen with some layout, and what nutpie compiled from it."""
+
+    model: pm.Model
+    compiled: CompiledPyMCModel
+
+
+class UnsupportedModelError(Exception):
+    """Raised for a model that nutpie is known not to sample. The message gives the reason."""
+
+
+_MOST_KEPT = 16  # compiled models; beyond that, the oldest is dropped
+_COMPILED: dict[Hashable, Compilation] = {}
 
 
 def sample_reusing(
-    build: Callable[..., pm.Model],
+    build: Callable[[Mapping[str, Array], Mapping[str, int]], pm.Model],
     arrays: Mapping[str, Array],
     sizes: Mapping[str, int],
     length: RunLength,
     seed: int,
     talk: bool,
     notes: list[str],
-) -> tuple[dict[str, Array], dict[str, Array]]:
-    """Return the draws and the sampler's statistics of ``build(arrays, sizes)``.
+) -> Trace:
+    """Sample the model ``build(arrays, sizes)``, compiling it only if its layout is new.
 
-    That must hold every array as ``pm.Data``, and use each. ``sizes`` fix its variables' shapes.
+    The model must hold every array as ``pm.Data``, and use each. ``sizes`` must fix the shapes of
+    its variables.
     """
     arrays = {name: np.ascontiguousarray(values) for name, values in arrays.items()}
-    layout = (build, *sizes.items(), *((name, x.dtype.name, x.ndim) for name, x in arrays.items()))
-    try:
-        with interruptible():
-            with ALONE:  # PyMC changes PyTensor's settings as it builds
-                compiled = compile_once(layout, lambda: build(arrays, sizes), talk)[1]
-                compiled = compiled.with_data(**arrays)
-            trace = run_nutpie(compiled, length, nutpie_seed(seed), talk, save_warmup=False)
-    except MemoryError:
-        raise
-    except Exception as error:
-        warn(
-            f"nutpie could not sample this model ({type(error).__name__}: {str(error)[:200]}), so "
-            "PyMC's own NUTS does. The posterior is the same, but sampling is slower.",
-            SamplingWarning,
-            notes,
-        )
-        trace = sample_ordinary(build(arrays, sizes), {}, length, seed, talk)
-    return read_trace(trace, trace.posterior.data_vars)
+    array_types = tuple((name, values.dtype.name, values.ndim) for name, values in arrays.items())
+    layout = (build, tuple(sizes.items()), array_types)
+
+    def build_model() -> pm.Model:
+        return build(arrays, sizes)
+
+    def sample_by_nutpie() -> Trace:
+        with ALONE:  # PyMC changes PyTensor's settings as it builds
+            compiled = compile_once(layout, build_model, talk).compiled
+            compiled = compiled.with_data(**arrays)
+        return sample_compiled(compiled, length, seed, talk)
+
+    return sample_with_fallback(sample_by_nutpie, build_model, length, seed, talk, notes)
 
 
-def read_trace(trace: Any, names: Iterable[str]) -> tuple[dict[str, Array], dict[str, Array]]:
-    """Return the draws of some variables, and the statistics under ArviZ's names."""
-    given = trace.sample_stats
-    statistics = {
-        ours: np.asarray(given[theirs if theirs in given else ours])
-        for theirs, ours in STATISTICS.items()
-        if theirs in given or ours in given
-    }
-    return {name: np.asarray(trace.posterior[name]) for name in names}, statistics
-
-
-def compile_once(
-    shape: Hashable, build: Callable[[], pm.Model], talk: bool, names: list[str] | None = None
-) -> tuple[pm.Model, Any]:
-    """Return the first model of this ``shape``, and its compiled form."""
-    if shape not in _COMPILED:
-        built = build()
-        if talk:
-            print("Compiling the sampler, which can take a minute...", file=sys.stderr, flush=True)
-        with importing(), filtered("ignore", message="Loop fusion failed"):  # two loops stay apart
-            compiled = compile_model(built, names)
-        if len(_COMPILED) == _MOST_KEPT:
-            del _COMPILED[next(iter(_COMPILED))]
-        _COMPILED[shape] = built, compiled
-    return _COMPILED[shape]
-
-
-def sample_ordinary(
-    built: pm.Model,
-    start: Mapping[str, Array],
+def sample_with_fallback(
+    sample_by_nutpie: Callable[[], Trace],
+    build_model: Callable[[], pm.Model],
     length: RunLength,
     seed: int,
     talk: bool,
-    **options: Any,
+    notes: list[str],
+    names: list[str] | None = None,
+) -> Trace:
+    """Return ``sample_by_nutpie()``. If that fails, warn and let PyMC sample ``build_model()``.
+
+    PyMC then records the variables with these ``names``, or all of them.
+    """
+    try:
+        with interruptible():
+            return sample_by_nutpie()
+    except MemoryError:
+        raise
+    except UnsupportedModelError as error:
+        fault = str(error)
+    except Exception as error:
+        fault = f"{type(error).__name__}: {str(error)[:FAULT_LENGTH]}"
+    warn(
+        f"nutpie could not sample this model ({fault}), so PyMC's own samplers do. The posterior "
+        "is the same, but sampling is slower.",
+        SamplingWarning,
+        notes,
+    )
+    idata = sample_ordinary(build_model(), length, seed, talk, names)
+    return read_trace(idata)
+
+
+def sample_compiled(compiled: CompiledPyMCModel, length: RunLength, seed: int, talk: bool) -> Trace:
+    """Run nutpie on a model that it has compiled."""
+    idata = run_nutpie(compiled, length, nutpie_seed(seed), talk, save_warmup=False)
+    return read_trace(idata)
+
+
+def sample_ordinary(
+    model: pm.Model, length: RunLength, seed: int, talk: bool, names: list[str] | None = None
 ) -> Any:
-    """Run PyMC's own NUTS from near ``start``, and return the trace for `read_draws`."""
-    draws, tune, chains = length
-    bar = progress_bar("Sampling", (draws + tune) * chains, talk)
-    no_blas = filtered("ignore", message="PyTensor could not link to a BLAS")  # none is needed
-    with with_caches(), importing(), interruptible(), bar as advance, no_blas:
+    """Run PyMC's own samplers, and return ArviZ's container of the variables in ``names``."""
+    iterations = (length.draws + length.tune) * length.chains
+    with (
+        with_caches(),
+        importing(),
+        interruptible(),
+        progress_bar("Sampling", iterations, talk) as advance,
+        filtered("ignore", message="PyTensor could not link to a BLAS"),  # none is needed
+    ):
         return pm.sample(
-            model=built,
-            draws=draws,
-            tune=tune,
-            chains=chains,
+            model=model,
+            var_names=names,
+            draws=length.draws,
+            tune=length.tune,
+            chains=length.chains,
             cores=1,  # more would start processes, which a plain script or a worker cannot
             nuts_sampler="pymc",
             target_accept=TARGET_ACCEPT,
-            initvals=dict(start),
-            random_seed=int(stream(seed, 10).integers(2**63)),
+            random_seed=int(stream(seed, SAMPLER_STREAM).integers(2**63)),
             callback=lambda **_: advance(),
             progressbar=False,
             quiet=True,
             compute_convergence_checks=False,  # the fit makes its own
-            **options,
         )
 
 
-def compile_model(model: pm.Model, names: list[str] | None = None) -> Any:
+def read_trace(idata: Any) -> Trace:
+    """Take plain arrays out of the ArviZ container that nutpie or PyMC returns.
+
+    The two name some of the sampler's statistics differently. The result has ArviZ's names.
+    """
+    recorded = idata.sample_stats
+    statistics = {}
+    for nutpie_name, arviz_name in STATISTICS.items():
+        if nutpie_name in recorded:
+            statistics[arviz_name] = np.asarray(recorded[nutpie_name])
+        elif arviz_name in recorded:
+            statistics[arviz_name] = np.asarray(recorded[arviz_name])
+    draws = {name: np.asarray(values) for name, values in idata.posterior.data_vars.items()}
+    return Trace(draws, statistics)
+
+
+def compile_once(
+    layout: Hashable,
+    build_model: Callable[[], pm.Model],
+    talk: bool,
+    names: list[str] | None = None,
+) -> Compilation:
+    """Return the compilation kept for this ``layout``, making it first if there is none."""
+    if layout not in _COMPILED:
+        model = build_model()
+        if talk:
+            print("Compiling the sampler, which can take a minute...", file=sys.stderr, flush=True)
+        # That notice only means that PyTensor keeps two loops apart.
+        with importing(), filtered("ignore", message="Loop fusion failed"):
+            compiled = compile_model(model, names)
+        if len(_COMPILED) == _MOST_KEPT:
+            oldest = next(iter(_COMPILED))
+            del _COMPILED[oldest]
+        _COMPILED[layout] = Compilation(model, compiled)
+    return _COMPILED[layout]
+
+
+def compile_model(model: pm.Model, names: list[str] | None = None) -> CompiledPyMCModel:
     """Compile a PyMC model for nutpie, to record the variables with these ``names``, or all."""
     with quietly():
         import nutpie
 
-    # nutpie's helper functions run once per chain, which does not repay compiling them.
-    flags = pytensor.config.change_flags
-    with with_caches(), flags(mode="FAST_COMPILE", cxx=""):
+    # These flags reach only nutpie's helper functions. Those run once per chain, which does not
+    # repay compiling them.
+    with with_caches(), pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
         return nutpie.compile_pymc_model(model, var_names=names)

@@ -13,7 +13,7 @@ print([note for note in bk.fit_bayes(model, draws=50, tune=50, rng=1).notes if "
 """
 COMPILE = """
 from bnerkit.bayes.libraries import pm
-from bnerkit.bayes.samplers import compile_model
+from bnerkit.bayes.sampling.samplers import compile_model
 with pm.Model() as model:
     pm.Normal("x", pm.Normal("mean"), observed=[1.0, 2.0])
 compile_model(model)

@@ -228,12 +228,20 @@ def test_bad_input_names_its_remedy(call, message):
         call()
 
 
-@pytest.mark.parametrize(("memory", "apart"), [(0, 0), (0.9, 0), (-0.5, 0), (0.5, 0.3)])
-def test_diagnostics_equal_those_of_arviz(memory, apart):
+def test_diagnostics_are_those_of_arviz_for_each_quantity_that_moves():
     noise = np.random.default_rng(6).standard_normal((4, 501))
-    draws = np.exp((lfilter([1], [1, -memory], noise) + apart * np.arange(4)[:, None]) / 3)
-    r_hat, ess = diagnostics.convergence(draws[..., None])
-    assert r_hat[0] == pytest.approx(float(az.rhat(draws)), abs=1e-4)
-    assert ess[0] == pytest.approx(float(az.ess(draws)), rel=0.01)
-    error = diagnostics.mean_error(draws[..., None])[0]
-    assert error == pytest.approx(np.asarray(az.mcse(draws)).item(), rel=0.01)
+    moving = lfilter([1], [1, -0.5], noise) + 0.3 * np.arange(4)[:, None]
+    undefined = np.where(noise > 2, np.nan, noise)
+    draws = np.stack([np.ones_like(noise), moving, undefined], axis=-1)
+    r_hat, ess = diagnostics.convergence(draws)
+    np.testing.assert_allclose(r_hat, [np.nan, float(az.rhat(moving)), np.nan])
+    np.testing.assert_allclose(ess, [np.nan, float(az.ess(moving)), np.nan])
+    error = np.asarray(az.mcse(moving)).item()
+    np.testing.assert_allclose(diagnostics.mean_error(draws), [0, error, np.nan])
+
+
+def test_a_single_chain_has_an_r_hat():
+    noise = np.random.default_rng(6).standard_normal(1001)
+    draws = np.stack([noise, noise + np.linspace(0, 2, 1001)], axis=-1)[None]
+    steady, drifting = diagnostics.convergence(draws).r_hat
+    assert steady < 1.01 < drifting

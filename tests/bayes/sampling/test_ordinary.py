@@ -141,9 +141,11 @@ def test_the_fallback_has_the_posterior_of_the_compiled_sampler(monkeypatch, cap
     fast = bk.fit_bayes(model, rng=1)
     monkeypatch.setattr(sampling, "known_fault", cache(sampling.known_fault.__wrapped__))
     monkeypatch.delattr(type(compiled_sampler.compiled_model()), "_make_model")
+    monkeypatch.setattr(samplers, "compile_model", None)
     with interpreted(), pytest.warns(bk.SamplingWarning):
         slow = bk.fit_bayes(model, draws=400, tune=100, chains=1, rng=1)
     assert "collapsed model" in slow.notes[0] and capfd.readouterr() == ("", "")
+    assert "PyMC's own samplers" in slow.notes[1]
     assert set(slow.idata.sample_stats) == set(fast.idata.sample_stats)
     ours, theirs = slow.tidy(), fast.tidy()
     error = np.sqrt(sum(table["std_error"] ** 2 / table["ess"] for table in (ours, theirs)))
@@ -169,7 +171,7 @@ def test_ctrl_c_stops_every_chain_of_an_ordinary_model(monkeypatch):
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with interpreted(), pytest.raises(KeyboardInterrupt):
-            samplers.sample_ordinary(built, {}, RunLength(10, 10, 3), 1, False)
+            samplers.sample_ordinary(built, RunLength(10, 10, 3), 1, False)
     finally:
         signal.signal(signal.SIGINT, previous)
     assert len(steps) == 15
