@@ -29,6 +29,7 @@ from hypothesis import HealthCheck, settings
 import bnerkit as bk
 from tests import synthetic
 
+pytest.register_assert_rewrite("tests.predict.long_runs")
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile(
     "seeded",

@@ -22,7 +22,7 @@ from shapely import box
 import bnerkit as bk
 from bnerkit.bayes import groups
 from tests import messages, synthetic
-from tests.bayes import test_effects as by_hand
+from tests.bayes import by_hand
 from tests.synthetic import NATIONAL
 
 UNITS = NATIONAL.census(areas=16, sizes=200)

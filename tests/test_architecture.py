@@ -122,6 +122,15 @@ def test_one_file_reads_the_private_fields_of(kind):
     assert set(readers) <= {f"{kind}.py"} and names
 
 
+def test_no_test_module_is_imported():
+    """What several tests need belongs in a support module, or in a fixture of a conftest.py."""
+    graph = import_graph(Path(__file__).parent)
+    assert "tests.synthetic" in graph["tests.conftest"]
+    for module, imported in graph.items():
+        for name in imported:
+            assert not re.match(r"tests\.(\w+\.)*(test_|conftest)", name), (module, name)
+
+
 def test_every_fit_has_the_same_predict():
     assert bk.LikelihoodFit.predict is bk.BayesFit.predict is bk.Fit.predict
 

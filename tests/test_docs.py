@@ -2,18 +2,13 @@
 
 import doctest
 import re
-from pathlib import Path
 
 import pytest
 
 import bnerkit as bk
+from tests.pages import ROOT, code_of
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def code_of(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
 def case(page):

@@ -25,7 +25,8 @@ from bnerkit.predict.predictor import Predictor
 from bnerkit.survey.model import survey_of
 from bnerkit.uncertainty.estimator import Estimator
 from tests import dense_clusters, synthetic
-from tests.bayes.sampling.test_densities import evaluator
+from tests.bayes.levels import LEVELS, PARAMETERS, covs_in
+from tests.bayes.uncompiled import evaluator
 from tests.synthetic import TWO_LEVEL
 
 pytestmark = pytest.mark.xdist_group("clusters")
@@ -33,7 +34,6 @@ pytestmark = pytest.mark.xdist_group("clusters")
 UNITS = TWO_LEVEL.census(areas=12)
 SURVEY, POPULATION = synthetic.uneven_sample(UNITS), bk.Population(UNITS, id="unit")
 MODEL, ONE = TWO_LEVEL.model(SURVEY), TWO_LEVEL.model(SURVEY, TWO_LEVEL.formulas[0])
-LEVELS = ("u", "cluster", "e")
 
 
 def dense_density(data, beta, covs):
@@ -104,14 +104,6 @@ def values_at(built, names, seed):
         built, [built.logp(built.observed_RVs + built.potentials), *(built[name] for name in names)]
     )(point)
     return dict(zip(["logp", *names], found, strict=True))
-
-
-PARAMETERS = ["beta", *(f"{kind}_{level}" for kind in ("sigma", "rho") for level in LEVELS)]
-
-
-def covs_in(found):
-    levels = [level for level in LEVELS if f"sigma_{level}" in found]
-    return np.array([covariance(found[f"sigma_{n}"], found.get(f"rho_{n}", 0.0)) for n in levels])
 
 
 @pytest.mark.parametrize(

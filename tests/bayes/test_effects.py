@@ -2,7 +2,6 @@
 
 import pickle
 from pathlib import Path
-from types import SimpleNamespace
 
 import joblib
 import numpy as np
@@ -15,6 +14,21 @@ from scipy import stats
 import bnerkit as bk
 from bnerkit.bayes.libraries import az
 from tests import dense, synthetic
+from tests.bayes.by_hand import (
+    BETA,
+    COUNT,
+    MODEL,
+    POPULATION,
+    POSTERIOR,
+    RHO_U,
+    SAMPLE,
+    SAMPLED_ONLY,
+    SIGMA_E,
+    SIGMA_U,
+    SURVEY,
+    UNITS,
+    fit_of,
+)
 from tests.bayes.stored_posterior import write_options
 
 # The draws here are made up, so the survey rightly contradicts their estimates.
@@ -22,45 +36,7 @@ pytestmark = pytest.mark.filterwarnings(
     "error::bnerkit.errors.BnerWarning", "ignore::bnerkit.errors.ModelWarning"
 )
 
-# Domains 1 and 2 have no sample.
-UNITS = synthetic.census(seed=5, sizes=(200, 200, *[30] * 10), sampled=(0, 0, *[6] * 10))
-SURVEY, POPULATION = synthetic.survey(UNITS), bk.Population(synthetic.frame(UNITS), id="unit")
-MODEL = synthetic.model(SURVEY, ["food ~ size", "other ~ 1"])
-SAMPLE, SHAPE, COUNT = ("chain", "draw"), (2, 1000), 2000
-BETA, SIGMA_U, SIGMA_E, RHO_U, RHO_E = [1.3, 0.2, 1.7], [0.45, 0.55], [0.5, 0.6], 0.5, 0.4
 STORED = Path(__file__).parent / "stored_posterior"
-
-
-def posterior_by_hand():
-    """Independent draws, with an effect for all 12 domains that the survey would not give."""
-    rng = np.random.default_rng(0)
-
-    def near(value, sd=0.01):
-        return value + sd * rng.standard_normal(SHAPE + np.shape(value))
-
-    centres = rng.standard_normal((12, 2)) @ [[1, 0.5], [0, 1]]
-    centres *= SIGMA_U / np.sqrt((centres[2:] ** 2).mean(0))
-    variables = {
-        "beta": ((*SAMPLE, "coefficient"), near(BETA)),
-        "sigma_u": ((*SAMPLE, "response"), near(SIGMA_U)),
-        "sigma_e": ((*SAMPLE, "response"), near(SIGMA_E)),
-        "rho_u": (SAMPLE, near(RHO_U)),
-        "rho_e": (SAMPLE, near(RHO_E)),
-        "u": ((*SAMPLE, "domain", "response"), near(centres, 0.1)),
-    }
-    coords = {"coefficient": ["food: Intercept", "food: size", "other: Intercept"]}
-    coords |= {"response": ["food", "other"], "domain": np.arange(1, 13)}
-    return xr.Dataset(variables, coords | {"chain": range(2), "draw": range(1000)})
-
-
-POSTERIOR = posterior_by_hand()
-SAMPLED_ONLY = POSTERIOR.sel(domain=slice(3, None))
-
-
-def fit_of(posterior, effects="sampled", model=MODEL):
-    return bk.BayesFit.from_idata(
-        model, SimpleNamespace(posterior=posterior), effects=effects, rng=1
-    )
 
 
 def mean_of_other(posterior, domain):

@@ -14,9 +14,8 @@ from bnerkit.bayes.sampling import samplers
 from bnerkit.estimation.hurdle import Zeros
 from bnerkit.estimation.scales import DomainScales
 from tests import dense_clusters, synthetic
-from tests.bayes.sampling.test_densities import evaluator
-from tests.bayes.sampling.test_ordinary import interpreted
-from tests.bayes.test_designs import PARAMETERS, covs_in
+from tests.bayes.levels import PARAMETERS, covs_in
+from tests.bayes.uncompiled import evaluator, interpreted
 from tests.synthetic import TWO_LEVEL
 
 UNITS = synthetic.with_scales(TWO_LEVEL.census(areas=12))

@@ -9,7 +9,7 @@ from bnerkit.census.streaming import coding, thinning
 from bnerkit.files import pieces
 from bnerkit.survey import limits
 from tests import large, synthetic
-from tests.fits.test_seams import OnlyDraws
+from tests.only_draws import OnlyDraws
 from tests.synthetic import TWO_LEVEL
 
 SURVEY = synthetic.with_jitter(synthetic.uneven_sample(TWO_LEVEL.census()))

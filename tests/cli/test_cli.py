@@ -1,4 +1,3 @@
-import io
 import signal
 import subprocess
 import sys
@@ -11,28 +10,8 @@ from typer.testing import CliRunner
 import bnerkit as bk
 from bnerkit.cli import app
 from tests import synthetic
+from tests.cli.invoking import FORMULAS, estimate, table_of
 from tests.synthetic import TWO_LEVEL
-
-FORMULAS = ["-f", synthetic.FORMULAS[0], "-f", synthetic.FORMULAS[1], "--domain", "area"]
-
-
-@pytest.fixture
-def files(units, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    synthetic.survey(units).to_csv("survey.csv", index=False)
-    synthetic.frame(units).to_csv("census.csv", index=False)
-    synthetic.cells(units).to_csv("cells.csv", index=False)
-    return tmp_path
-
-
-def estimate(*options, survey="survey.csv", population="census.csv", formulas=FORMULAS):
-    arguments = ["estimate", survey, population, *formulas, "--bootstrap", "10", "--seed", "1"]
-    return CliRunner().invoke(app, [*arguments, *options])
-
-
-def table_of(result, **options):
-    assert result.exit_code == 0, result.output
-    return pd.read_csv(io.StringIO(result.stdout), **options)
 
 
 def test_standard_output_is_the_librarys_table(files, fit, population):

@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 import bnerkit as bk
 from bnerkit.cli import app
 from tests import synthetic
-from tests.cli.test_cli import table_of
+from tests.cli.invoking import table_of
 from tests.synthetic import NATIONAL
 
 SURVEY = synthetic.cluster_sample(NATIONAL.census(areas=8))

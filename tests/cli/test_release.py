@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 import bnerkit as bk
 from bnerkit.cli import app
 from tests import publishing, synthetic
-from tests.cli.test_cli import estimate, table_of
+from tests.cli.invoking import estimate, table_of
 from tests.synthetic import SUBGROUPS
 
 MANUAL = Path(__file__).parents[2] / "docs" / "release.md"

@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 
 import bnerkit as bk
 from bnerkit.cli import app, commands, demo
-from tests.cli.test_cli import FORMULAS, estimate, files, table_of  # noqa: F401
+from tests.cli.invoking import FORMULAS, estimate, table_of
 
 pytestmark = pytest.mark.usefixtures("files")
 

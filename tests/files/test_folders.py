@@ -11,7 +11,7 @@ import pyarrow.parquet
 import pytest
 
 import bnerkit as bk
-from tests.files.test_one_reading import in_pieces
+from tests.files.piecewise import in_pieces
 
 pytestmark = pytest.mark.filterwarnings("error::bnerkit.errors.DataWarning")
 TABLE = pd.DataFrame({"unit": range(6), "area": [1, 1, 2, 2, 3, 3]})

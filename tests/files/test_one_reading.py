@@ -18,6 +18,7 @@ from bnerkit.files import column, evidence, numbers, pieces, records, text, text
 from bnerkit.files.read import request_for
 from tests import synthetic
 from tests.files import dialects
+from tests.files.piecewise import in_pieces
 
 
 def outcome(read):
@@ -28,15 +29,6 @@ def outcome(read):
         except bk.InputError as error:
             found = str(error)
     return found, [str(warning.message) for warning in caught]
-
-
-def in_pieces(path, seen=None, **options):
-    opened = pieces.open_table(request_for(path, **options))
-    if isinstance(opened, pd.DataFrame):
-        return opened
-    if seen is not None:
-        seen["in many pieces"] += len(opened[0]) > 3
-    return pd.concat(frame for piece in opened[0] for frame in piece.frames(opened[1]))
 
 
 def compare_readings(seeds, path, monkeypatch):

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import bnerkit as bk
 from tests import synthetic, two_level_data
+from tests.only_draws import OnlyDraws
 from tests.released.grid import CUSTOM, LINES, READY
 from tests.synthetic import TWO_LEVEL
 
@@ -19,16 +20,6 @@ SURVEY, POPULATION = (
 )
 MODEL = TWO_LEVEL.model(SURVEY, cluster=None)
 FIT, DRAWS = bk.fit_reml(MODEL), 400
-
-
-@dataclass(frozen=True)
-class OnlyDraws(bk.Law):
-    """The paper's law with all its offers hidden, so the paper's results are the right ones."""
-
-    paper: bk.Law
-
-    def draw_units(self, units, streams):
-        return self.paper.draw_units(units, streams)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,6 @@ from scipy import integrate, special, stats
 import bnerkit as bk
 from bnerkit.census.joining import join
 from bnerkit.core.laws import NestedErrorLaw
-from bnerkit.core.noise import Streams
 from bnerkit.core.parameters import Parameters
 from bnerkit.estimation.one_level import effects_given
 from bnerkit.indicators.base import resolve_indicators
@@ -22,6 +21,13 @@ from bnerkit.predict.quadrature import OVER_UNITS, normal_rule
 from bnerkit.predict.routes import Effort
 from bnerkit.survey.model import survey_of
 from tests import dense, synthetic
+from tests.predict.long_runs import (
+    assert_agree,
+    assert_means_agree,
+    assert_spreads_agree,
+    kurtosis,
+    streams,
+)
 
 THETAS = {
     "simulation 1": (0.75, 1, -0.8, 0.5, 0.75, 0.8),
@@ -59,32 +65,6 @@ def setting(theta, indicators, transform="log"):
     )
     resolved = resolve_indicators(indicators, model)
     return batch, *(Predictor(census, resolved, batch, name) for name in ("auto", "simulate"))
-
-
-def streams(seed):
-    return Streams([np.random.default_rng(seed)])
-
-
-def kurtosis(run):
-    return stats.kurtosis(run, fisher=False)
-
-
-def assert_means_agree(mean, long_run, own_draws):
-    """Within 2% of the predictive spread, beyond Monte Carlo error."""
-    noise = np.sqrt(1 / len(long_run) + 1 / own_draws)
-    assert (np.abs(mean - long_run.mean(0)) / long_run.std(0) < 0.02 + 3.5 * noise).all()
-
-
-def assert_spreads_agree(spread, long_run, own_draws):
-    """Within 3%, beyond Monte Carlo error. A run too heavy-tailed to tell is refused."""
-    assert (kurtosis(long_run) < 30).all()
-    noise = np.sqrt((1 / len(long_run) + 1 / own_draws) * (kurtosis(long_run) - 1)) / 2
-    assert (np.abs(spread / long_run.std(0) - 1) < 0.03 + 3.5 * noise).all()
-
-
-def assert_agree(mean, spread, long_run, own_draws):
-    assert_means_agree(mean, long_run, own_draws)
-    assert_spreads_agree(spread, long_run, own_draws)
 
 
 def assert_draws_agree(draws, long_run):

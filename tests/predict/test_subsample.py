@@ -22,7 +22,7 @@ from bnerkit.predict.draws import Excess
 from bnerkit.predict.predictor import Predictor
 from bnerkit.predict.routes import Effort
 from tests import large, synthetic
-from tests.predict.test_accuracy import assert_agree, streams
+from tests.predict.long_runs import assert_agree, streams
 
 pytestmark = pytest.mark.filterwarnings("ignore::bnerkit.errors.BnerWarning")
 PER_HEAD = bk.Total(per="size")

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bnerkit as bk
-from tests.study.test_study import guess, run
+from tests.study.small_study import guess, run
 
 COLUMNS = ["domain", "indicator", "estimate", "rmse", "lower", "upper"]
 

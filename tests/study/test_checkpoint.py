@@ -17,7 +17,7 @@ import bnerkit as bk
 from bnerkit.study import format_1
 from bnerkit.study.digests import Digest
 from tests.study import own_method, reads_a_fit, settings
-from tests.study.test_study import RATIO, SMALL, guess, run
+from tests.study.small_study import RATIO, SMALL, guess, run
 
 HERE = Path(__file__).parent
 STORED = json.loads((HERE / "stored_digests.json").read_text())
@@ -25,7 +25,7 @@ STORED = json.loads((HERE / "stored_digests.json").read_text())
 
 def test_a_killed_study_resumes_without_repeating_or_losing_replicates(tmp_path):
     script = (
-        "import sys, tests.study.test_study as t; t.run(replicates=9999, checkpoint=sys.argv[1])"
+        "import sys, tests.study.small_study as t; t.run(replicates=9999, checkpoint=sys.argv[1])"
     )
     with subprocess.Popen(
         [sys.executable, "-c", script, tmp_path], cwd=Path(__file__).parents[2]

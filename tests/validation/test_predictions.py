@@ -19,8 +19,8 @@ def row_for(survey, transform, inflation=1):
     fit = bk.fit_reml(synthetic.model(survey, transform=transform))
     covs = inflation * np.array([fit.cov_u, fit.cov_e])
     parameters = Parameters(fit.beta.to_numpy()[None], covs[None])
-    dense = DenseSurvey.of(survey_of(fit.model), covs)
-    rows = check_predictions(claim_of_fit(fit), parameters, dense, np.random.default_rng(0))
+    in_full = DenseSurvey.of(survey_of(fit.model), covs)
+    rows = check_predictions(claim_of_fit(fit), parameters, in_full, np.random.default_rng(0))
     assert not [row for row in rows if row.verdict == "fail"]
     return rows[0]
 

@@ -12,7 +12,8 @@ from bnerkit.bayes.libraries import az, pm
 from bnerkit.bayes.sampling import samplers
 from tests import dense_clusters, synthetic
 from tests.bayes import builds
-from tests.bayes.sampling.test_ordinary import interpreted
+from tests.bayes.any_model.known_effects import BETA, EFFECTS, POPULATION, SURVEY, UNITS, known
+from tests.bayes.uncompiled import interpreted
 from tests.released.grid import CUSTOM, LINES, READY
 from tests.synthetic import TWO_LEVEL
 
@@ -20,11 +21,6 @@ pytestmark = [
     pytest.mark.xdist_group("pymc"),
     pytest.mark.filterwarnings("error::bnerkit.errors.DataWarning"),
 ]
-UNITS = TWO_LEVEL.census(seed=1, areas=14).assign(sex=lambda x: x["rank"] % 2, line=6.0)
-SURVEY, POPULATION = (
-    synthetic.uneven_sample(UNITS[UNITS["area"] < 13]),
-    bk.Population(UNITS, id="unit"),
-)
 SLOW = pytest.mark.slow
 
 
@@ -149,7 +145,6 @@ def test_a_saved_posterior_predicts_again_but_only_for_its_own_model(fits, tmp_p
 
 # One response, with every parameter known.
 
-EFFECTS, BETA = np.linspace(-0.5, 0.5, 12), np.array([0.2, 0.1])
 LAWS = {
     "gamma": (lambda m: pm.Gamma.dist(3, 3 / pm.math.exp(m)), np.exp),
     "Poisson": (lambda m: pm.Poisson.dist(pm.math.exp(m)), np.exp),
@@ -173,12 +168,6 @@ def with_law(law):
         pm.modelcontext(None).register_rv(rv, "food", observed=units.y["food"], dims=("unit",))
 
     return build
-
-
-def known(model, build, **more):
-    coords = {"food_term": ["Intercept", "size"], "domain": np.arange(1, 13)}
-    centres = {"beta": ("food_term", BETA), "u": ("domain", EFFECTS), "sigma": 0.4} | more
-    return bk.PymcFit.from_idata(model, build, builds.near(400, coords, **centres))
 
 
 def one_response(food, **options):

@@ -6,9 +6,8 @@ import pytest
 import bnerkit as bk
 from bnerkit.bayes.libraries import pm, pt
 from tests import synthetic
-from tests.bayes import builds
-from tests.bayes import test_effects as by_hand
-from tests.bayes.any_model.test_any_model import BETA, EFFECTS, POPULATION, SURVEY, UNITS, known
+from tests.bayes import builds, by_hand
+from tests.bayes.any_model.known_effects import BETA, EFFECTS, POPULATION, SURVEY, UNITS, known
 from tests.synthetic import TWO_LEVEL
 
 MODEL = TWO_LEVEL.model(SURVEY, "food ~ size", cluster=None)

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 import pandas as pd
-import pytensor
 import pytest
 from scipy import stats
 from scipy.signal import lfilter
@@ -20,6 +19,7 @@ from bnerkit.core.parameters import Parameters
 from bnerkit.survey.model import survey_of
 from bnerkit.uncertainty.estimator import Estimator
 from tests import dense, synthetic
+from tests.bayes.uncompiled import evaluator
 
 SURVEY = synthetic.survey(synthetic.census(seed=3, areas=6, sizes=8, sampled=(1, 2, 4, 4, 5, 8)))
 TWO, ONE = synthetic.model(SURVEY), synthetic.model(SURVEY, "food ~ kind + size")
@@ -52,14 +52,6 @@ def log_prior(priors, sigma, rho):
 def slopes(function, point, step=1e-5):
     moves = step * np.eye(len(point))
     return np.array([function(point + m) - function(point - m) for m in moves]) / (2 * step)
-
-
-def evaluator(built, outputs):
-    with pytensor.config.change_flags(cxx=""):
-        outputs = built.replace_rvs_by_values(outputs)
-        return built.compile_fn(
-            outputs, inputs=built.value_vars, mode="FAST_COMPILE", on_unused_input="ignore"
-        )
 
 
 def random_point(built, rng):

@@ -4,7 +4,6 @@ Compiling each would take half a minute, so PyTensor interprets them, and the ch
 comparisons/bayes_sampling.py runs the textbook form compiled.
 """
 
-import math
 import signal
 from contextlib import contextmanager
 from functools import cache
@@ -16,9 +15,6 @@ import pytest
 from nutpie.compiled_pyfunc import from_pyfunc
 from pymc.model.transform.optimization import freeze_dims_and_data
 from pymc.pytensorf import join_nonshared_inputs
-from pytensor.compile.mode import Mode
-from pytensor.link.vm import VMLinker
-from pytensor.tensor.elemwise import Elemwise
 from scipy import stats
 
 import bnerkit as bk
@@ -27,30 +23,10 @@ from bnerkit.bayes.libraries import pm, pytensor
 from bnerkit.bayes.sampling import compiled_sampler, samplers
 from bnerkit.bayes.sampling import posterior as sampling
 from tests import dense, synthetic
-from tests.test_docs import ROOT, code_of
+from tests.bayes.uncompiled import interpreted
+from tests.pages import ROOT, code_of
 
 pytestmark = pytest.mark.xdist_group("bayes")
-
-
-@contextmanager
-def interpreted():
-    """Use no compiler, and call NumPy without the checks that take most of PyTensor's time."""
-    plain = {"Switch": np.where, "Add": lambda *x: sum(x), "Mul": lambda *x: math.prod(x)}
-    plain |= {"Sub": np.subtract, "TrueDiv": np.divide, "Sqr": np.square, "Exp": np.exp}
-    plain |= {"Log": np.log, "Log1p": np.log1p, "LT": np.less, "GT": np.greater}
-    plain |= {"GE": np.greater_equal, "AND": np.bitwise_and, "Neg": np.negative}
-
-    def perform(self, node, inputs, outputs, checked=Elemwise.perform):
-        if function := plain.get(type(self.scalar_op).__name__):
-            outputs[0][0] = np.asarray(function(*inputs), node.outputs[0].type.dtype)
-        else:
-            checked(self, node, inputs, outputs)
-
-    mode = Mode(VMLinker(use_cloop=False, lazy=False), "fast_run").excluding("fusion", "inplace")
-    with pytest.MonkeyPatch.context() as patch, pytensor.config.change_flags(cxx="", mode=mode):
-        patch.setattr(Elemwise, "perform", perform)
-        with np.errstate(all="ignore"):
-            yield
 
 
 def short_run(*, draws, model, nuts_sampler, target_accept, random_seed):

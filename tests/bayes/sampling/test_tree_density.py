@@ -10,7 +10,7 @@ from bnerkit.bayes.sampling import forms, samplers, tree_density
 from bnerkit.bayes.target import build_target, sampler_data
 from bnerkit.uncertainty.estimator import Estimator
 from tests import synthetic, two_level_data
-from tests.bayes.sampling.test_densities import evaluator
+from tests.bayes.uncompiled import evaluator
 from tests.synthetic import TWO_LEVEL
 
 pytestmark = pytest.mark.xdist_group("bayes")
