@@ -1,7 +1,9 @@
-"""Make calamine read the error cells of an Excel sheet, which it would report as empty.
+"""Make the library calamine read an Excel sheet's error cells, which it would report as empty.
 
-A cell of type ``e`` stores its error's text just as one of type ``str`` stores a formula's. So a
-copy of the workbook with that one attribute changed gives the text, and calamine does the parsing.
+An error such as ``#DIV/0!`` must not pass for a missing value. An .xlsx file is a zip archive of
+XML files, in which a cell of type ``e`` stores its error's text just as one of type ``str`` stores
+a formula's. So a copy of the workbook with that one attribute changed gives the text, and calamine
+still does the parsing.
 """
 
 from __future__ import annotations
@@ -13,37 +15,49 @@ import zipfile
 from pathlib import Path
 from xml.etree import ElementTree
 
-_BOOK, _RELATIONS = "xl/workbook.xml", "xl/_rels/workbook.xml.rels"
+_SHEET_LIST = "xl/workbook.xml"  # gives each sheet's name and identifier
+_RELATIONS = "xl/_rels/workbook.xml.rels"  # gives the file for each identifier
 _ERROR_TYPE = re.compile(rb"""t=["']e["']""")
 # The same within a cell's tag, and not in its text. It is much slower to search for.
 _ERROR_CELL = re.compile(rb"(<(?:\w+:)?c\b[^<>]*\s)" + _ERROR_TYPE.pattern)
 
 
 def with_errors_as_text(path: Path, sheet: str) -> io.BytesIO | None:
-    """Return such a copy of an .xlsx or .xlsm file's sheet, or None if it holds no error."""
+    """Return a copy of a workbook in memory, in which one sheet's error cells are text.
+
+    The copy lacks the other sheets. Return None if the sheet holds no error, or if the file is not
+    an .xlsx or .xlsm workbook.
+    """
     if not zipfile.is_zipfile(path):
         return None
     with zipfile.ZipFile(path) as archive:
-        if not {_BOOK, _RELATIONS} <= set(archive.namelist()):
+        names = set(archive.namelist())
+        if _SHEET_LIST not in names or _RELATIONS not in names:
             return None
-        part = _part_of(archive, sheet)
-        content = archive.read(part)
+        sheet_file = _file_of_sheet(archive, sheet)
+        content = archive.read(sheet_file)
         if not _ERROR_TYPE.search(content):
             return None
-        with zipfile.ZipFile(copy := io.BytesIO(), "w") as changed:
-            changed.writestr(part, _ERROR_CELL.sub(rb'\1t="str"', content))
-            for name in set(archive.namelist()) - {part}:
+
+        copy = io.BytesIO()
+        with zipfile.ZipFile(copy, "w") as new_archive:
+            new_archive.writestr(sheet_file, _ERROR_CELL.sub(rb'\1t="str"', content))
+            for name in names - {sheet_file}:
                 if not name.startswith("xl/worksheets/"):
-                    changed.writestr(name, archive.read(name))
+                    new_archive.writestr(name, archive.read(name))
     copy.seek(0)
     return copy
 
 
-def _part_of(archive: zipfile.ZipFile, sheet: str) -> str:
-    """Name the sheet's file in the archive, so that a small sheet never pays for a large one."""
-    sheets = ElementTree.fromstring(archive.read(_BOOK)).iterfind("{*}sheets/{*}sheet")
-    entry = next(entry for entry in sheets if entry.get("name") == sheet)
-    wanted = next(value for key, value in entry.items() if key.endswith("}id"))
+def _file_of_sheet(archive: zipfile.ZipFile, sheet: str) -> str:
+    """Name a sheet's XML file in the archive, so that the other sheets need not be unpacked."""
+    sheet_list = ElementTree.fromstring(archive.read(_SHEET_LIST))
+    entries = sheet_list.iterfind("{*}sheets/{*}sheet")  # "{*}" matches any XML namespace
+    entry = next(entry for entry in entries if entry.get("name") == sheet)
+    identifier = next(value for key, value in entry.items() if key.endswith("}id"))
+
     relations = ElementTree.fromstring(archive.read(_RELATIONS))
-    target = next(item.attrib["Target"] for item in relations if item.get("Id") == wanted)
-    return posixpath.normpath(posixpath.join("xl", target)).lstrip("/")
+    relation = next(relation for relation in relations if relation.get("Id") == identifier)
+    # The target is either relative to the folder "xl", or absolute.
+    target = posixpath.join("xl", relation.attrib["Target"])
+    return posixpath.normpath(target).lstrip("/")

@@ -1,4 +1,10 @@
-"""How numbers and missing values are spelled, and which decimal mark a spelling shows."""
+"""How numbers and missing values are spelled, and which decimal mark a spelling shows.
+
+The *decimal mark* is a point or a comma. Whichever it is, the other may group the thousands, so
+"1.234" is a different number under each, while "1.5" is a number only under the point.
+
+Most functions take an Arrow array of texts, and return a Boolean array with an entry for each text.
+"""
 
 from __future__ import annotations
 
@@ -11,94 +17,51 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .request import trimmed
+from .request import Request, trimmed
 
-# Programs write the first kind for any missing value. The second may also be a real answer.
+# Programs write these for any missing value.
 PROGRAM_MISSING = ("na", "n/a", "#n/a", "#na", "<na>", "nan", "-nan", "null", "#null!", "\\n", ".")
+# The further spellings here mean missing among numbers, but among words they may be real answers.
 USUAL_MISSING = (*PROGRAM_MISSING, "n.a.", "none", "missing", "-", "--", "–", "—", "..", "...", "?")
 
-_SPACES = " \xa0\u2009\u202f"
+_SPACES = " \xa0\u2009\u202f"  # ordinary, no-break, thin, and narrow no-break
 _APOSTROPHES = "'’"
 _OTHER_MARK = {".": ",", ",": "."}
-_SIGN = "[-+−]?"
+_SIGN = "[-+−]?"  # the third is the typographic minus
+_PYTHON_FLOAT = r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?"
 
 
-class Readings(NamedTuple):
-    """Which texts are numbers with a decimal point, and which with a decimal comma."""
+class NumberMatches(NamedTuple):
+    """Which texts are numbers under a decimal point, and which under a decimal comma."""
 
     point: np.ndarray
     comma: np.ndarray
 
     @property
-    def marks(self) -> set[str]:
-        """The decimal marks that some text shows beyond doubt."""
-        only = {".": self.point & ~self.comma, ",": self.comma & ~self.point}
-        return {mark for mark, cells in only.items() if cells.any()}
+    def either(self) -> np.ndarray:
+        """Which texts are numbers under at least one of the marks."""
+        return self.point | self.comma
+
+    @property
+    def certain_marks(self) -> set[str]:
+        """The decimal marks that some text proves, by being a number under that mark alone."""
+        marks = set()
+        if (self.point & ~self.comma).any():
+            marks.add(".")
+        if (self.comma & ~self.point).any():
+            marks.add(",")
+        return marks
 
 
 def matches(texts: pa.Array, pattern: str) -> np.ndarray:
-    """Tell which texts match the whole pattern."""
+    """Tell which texts match a regular expression from their start to their end."""
     return pc.match_substring_regex(texts, f"^(?:{pattern})$").to_numpy(zero_copy_only=False)
 
 
 def among(texts: pa.Array, spellings: Iterable[str]) -> np.ndarray:
     """Tell which texts are one of the spellings, whatever their case."""
-    known = pa.array([trimmed(text).lower() for text in spellings], texts.type)
-    return pc.is_in(pc.utf8_lower(texts), known).to_numpy(zero_copy_only=False)
-
-
-def shapes(texts: pa.Array) -> pa.Array:
-    """Write 1 for each digit but a leading zero. Few texts remain, and they match as before."""
-    texts = texts.cast(pa.large_string())
-    _, offsets, data = texts.buffers()
-    starts = np.frombuffer(offsets, np.int64)[texts.offset :][: len(texts) + 1]
-    chars = np.frombuffer(data, np.uint8)[: starts[-1]]
-    is_digit = chars - np.uint8(ord("0")) < 10
-    follows_digit = np.r_[False, is_digit]
-    follows_digit[starts] = False
-    is_free = is_digit & (follows_digit[:-1] | (chars != ord("0")))
-    shaped = pa.py_buffer(chars - is_free * (chars - np.uint8(ord("1"))))
-    return pa.Array.from_buffers(texts.type, len(texts), [None, offsets, shaped], 0, texts.offset)
-
-
-def readings(texts: pa.Array, thousands: str | None = None) -> Readings:
-    """Try both decimal marks on each text."""
-    if only_digits(texts).all():
-        return Readings(*np.ones((2, len(texts)), dtype=bool))
-    return Readings(*(matches(texts, _pattern(mark, thousands)) for mark in ".,"))
-
-
-def two_faced(texts: pa.Array) -> np.ndarray:
-    """Tell which texts, like 1.234, are a different number under each decimal mark."""
-    return matches(texts, _SIGN + r"[1-9][0-9]{0,2}[.,][0-9]{3}")
-
-
-def marks_shown(texts: Iterable[str]) -> set[str]:
-    """Return the decimal marks seen in a sample of a column, if it is one of numbers."""
-    present = [text for text in texts if text and text.lower() not in USUAL_MISSING]
-    found = readings(pa.array(present, pa.string()))
-    return found.marks if (found.point | found.comma).all() else set()
-
-
-def to_floats(texts: pa.Array, mark: str) -> np.ndarray:
-    """Convert texts that are numbers under the given decimal mark."""
-    if mark == ".":
-        with suppress(pa.ArrowInvalid):
-            return texts.cast(pa.float64()).to_numpy()
-    for char in _OTHER_MARK[mark] + _SPACES + _APOSTROPHES:
-        texts = pc.replace_substring(texts, char, "")
-    texts = pc.replace_substring(pc.replace_substring(texts, "−", "-"), ",", ".")
-    return texts.cast(pa.float64()).to_numpy()
-
-
-def widened(values: np.ndarray) -> np.ndarray:
-    """Return single-precision values as the decimals that they stand for: 0.2, not 0.200000003."""
-    # Text is slow, and most single-precision columns repeat a few rounded values.
-    distinct = pc.dictionary_encode(pa.array(values))
-    decimals = (
-        distinct.dictionary.cast(pa.string()).cast(pa.float64()).take(distinct.indices).to_numpy()
-    )
-    return np.where(values == np.trunc(values), values, decimals)
+    lower_case = pa.array([trimmed(text).lower() for text in spellings], texts.type)
+    return pc.is_in(pc.utf8_lower(texts), lower_case).to_numpy(zero_copy_only=False)
 
 
 def only_digits(texts: pa.Array) -> np.ndarray:
@@ -106,22 +69,111 @@ def only_digits(texts: pa.Array) -> np.ndarray:
     return pc.ascii_is_decimal(texts).to_numpy(zero_copy_only=False)
 
 
+def match_numbers(texts: pa.Array, thousands: str | None = None) -> NumberMatches:
+    """Try both decimal marks on each text. ``thousands`` allows only that mark between groups."""
+    if only_digits(texts).all():  # a common case, and much quicker to test
+        return NumberMatches(np.ones(len(texts), dtype=bool), np.ones(len(texts), dtype=bool))
+    return NumberMatches(
+        point=matches(texts, _number_pattern(".", thousands)),
+        comma=matches(texts, _number_pattern(",", thousands)),
+    )
+
+
+def two_faced(texts: pa.Array) -> np.ndarray:
+    """Tell which texts are ambiguous, like 1.234: a different number under each decimal mark."""
+    return matches(texts, _SIGN + r"[1-9][0-9]{0,2}[.,][0-9]{3}")
+
+
+def marks_shown(cells: Iterable[str]) -> set[str]:
+    """Return the decimal marks that some cells of a column prove, or none unless it is numeric."""
+    present = [text for text in cells if text and text.lower() not in USUAL_MISSING]
+    is_number = match_numbers(pa.array(present, pa.string()))
+    return is_number.certain_marks if is_number.either.all() else set()
+
+
 def looks_like_value(text: str) -> bool:
-    """Tell whether one cell holds a number or a program's mark for a missing one."""
+    """Tell whether one cell holds a number, or a program's mark for a missing one."""
     return text in ("NA", "NaN", ".") or bool(_ANY_NUMBER.fullmatch(text))
 
 
-def _pattern(mark: str, thousands: str | None) -> str:
-    groupings = [_OTHER_MARK[mark], _SPACES, _APOSTROPHES]
-    wholes = ["[0-9]+"]
-    for grouping in groupings:
-        if thousands is None or thousands in grouping:
-            wholes.append(f"[1-9][0-9]{{0,2}}(?:[{grouping}][0-9]{{3}})+")
+def missing_numbers(request: Request) -> list[float]:
+    """Return the caller's missing values that are numbers, so that -99 also covers -99.0."""
+    spellings = pa.array(request.missing or (), pa.string())
+    numeric = pc.filter(spellings, matches(spellings, _PYTHON_FLOAT))
+    return [float(text) for text in numeric.to_pylist()]
+
+
+def to_floats(texts: pa.Array, mark: str) -> np.ndarray:
+    """Convert texts that are known to be numbers under the decimal ``mark``."""
+    if mark == ".":
+        with suppress(pa.ArrowInvalid):  # most such columns need no cleaning
+            return texts.cast(pa.float64()).to_numpy()
+    for grouping_mark in _OTHER_MARK[mark] + _SPACES + _APOSTROPHES:
+        texts = pc.replace_substring(texts, grouping_mark, "")
+    texts = pc.replace_substring(texts, "−", "-")
+    texts = pc.replace_substring(texts, ",", ".")
+    return texts.cast(pa.float64()).to_numpy()
+
+
+def widened(values: np.ndarray) -> np.ndarray:
+    """Return single-precision values as the decimals that they stand for: 0.2, not 0.200000003.
+
+    Each is printed with the fewest digits that identify it, and read back in double precision.
+    Whole numbers are already exact, and stay as they are.
+    """
+    # Text is slow, and most such columns repeat a few rounded values, so each is printed once.
+    encoded = pc.dictionary_encode(pa.array(values))
+    distinct_decimals = encoded.dictionary.cast(pa.string()).cast(pa.float64())
+    decimals = distinct_decimals.take(encoded.indices).to_numpy()
+    is_whole = values == np.trunc(values)
+    return np.where(is_whole, values, decimals)
+
+
+def shapes(texts: pa.Array) -> pa.Array:
+    """Return each text's *shape*, in which every digit but a leading zero is written as 1.
+
+    For example, "2,507.3" becomes "1,111.1", and "042" becomes "011". A text matches the patterns
+    for numbers just when its shape does, and a million different numbers have only a few shapes.
+
+    For speed, this works on Arrow's own storage: the bytes of all the texts, end to end, and the
+    offset at which each text starts.
+    """
+    texts = texts.cast(pa.large_string())
+    _, offset_buffer, byte_buffer = texts.buffers()
+    # The array may be a slice of a longer one, which begins at the text number `texts.offset`.
+    all_offsets = np.frombuffer(offset_buffer, np.int64)
+    offsets = all_offsets[texts.offset : texts.offset + len(texts) + 1]
+    characters = np.frombuffer(byte_buffer, np.uint8)[: offsets[-1]]
+
+    is_digit = (characters >= ord("0")) & (characters <= ord("9"))
+    follows_digit = np.concatenate([[False], is_digit])
+    follows_digit[offsets] = False  # a text's first character follows nothing
+    is_leading_zero = (characters == ord("0")) & ~follows_digit[:-1]
+    shaped = np.where(is_digit & ~is_leading_zero, np.uint8(ord("1")), characters)
+
+    buffers = [None, offset_buffer, pa.py_buffer(shaped)]
+    return pa.Array.from_buffers(texts.type, len(texts), buffers, null_count=0, offset=texts.offset)
+
+
+def _number_pattern(mark: str, thousands: str | None) -> str:
+    """Return a regular expression for a number with the decimal ``mark``.
+
+    Its digits may be grouped by ``thousands`` or, if that is None, by any of the usual marks.
+    """
+    whole_parts = ["[0-9]+"]
+    for grouping_marks in (_OTHER_MARK[mark], _SPACES, _APOSTROPHES):
+        if thousands is None or thousands in grouping_marks:
+            whole_parts.append(f"[1-9][0-9]{{0,2}}(?:[{grouping_marks}][0-9]{{3}})+")
     if mark == "." and thousands in (None, ","):
-        wholes.append("[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}")  # lakhs and crores
-    digits = f"(?:{'|'.join(wholes)})(?:[{mark}][0-9]*)?|[{mark}][0-9]+"
-    plain = f"[0-9]+(?:[{mark}][0-9]*)?|[{mark}][0-9]+"
-    return f"{_SIGN}(?:{digits}|(?:{plain})[eE][-+]?[0-9]+|[iI]nf|INF|[iI]nfinity)"
+        whole_parts.append("[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}")  # lakhs and crores: 12,34,567
+    whole_part = "|".join(whole_parts)
+
+    optional_fraction = f"(?:[{mark}][0-9]*)?"
+    fraction_alone = f"[{mark}][0-9]+"
+    ordinary = f"(?:{whole_part}){optional_fraction}|{fraction_alone}"
+    scientific = f"(?:[0-9]+{optional_fraction}|{fraction_alone})[eE][-+]?[0-9]+"
+    infinite = "[iI]nf|INF|[iI]nfinity"
+    return f"{_SIGN}(?:{ordinary}|{scientific}|{infinite})"
 
 
-_ANY_NUMBER = re.compile(f"{_pattern('.', None)}|{_pattern(',', None)}")
+_ANY_NUMBER = re.compile(_number_pattern(".", None) + "|" + _number_pattern(",", None))

@@ -1,11 +1,14 @@
-"""The public reader: check the arguments and choose the format."""
+"""The public reader, `read_table`: check the arguments, and pass the file to its format's reader.
+
+The readers are imported only when they are needed, because they load large libraries.
+"""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ..errors import InputError
 from .paths import as_path
@@ -14,9 +17,9 @@ from .request import ColumnChooser, Request
 if TYPE_CHECKING:
     import pandas as pd
 
-_WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
-PARQUET = (".parquet", ".pq")
-_PACKAGES = (".dta", ".sav", ".zsav", ".por", ".sas7bdat", ".xpt")
+PARQUET_SUFFIXES = (".parquet", ".pq")
+_WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
+_PACKAGE_SUFFIXES = (".dta", ".sav", ".zsav", ".por", ".sas7bdat", ".xpt")  # Stata, SPSS and SAS
 
 
 def read_table(
@@ -33,7 +36,7 @@ def read_table(
     missing: Iterable[str | float] | None = None,
     value_labels: bool = True,
 ) -> pd.DataFrame:
-    """Read a text, Excel, Parquet, Stata, SPSS or SAS file.
+    r"""Read a text, Excel, Parquet, Stata, SPSS or SAS file.
 
     The separator, decimal mark, encoding and header row are found from the file. Where it
     could mean two things, an error names the cell and the option that settles it. Options that
@@ -115,8 +118,8 @@ def read_table(
 
     Stata files before format 118 (Stata 14), SAS transport files, and some old SPSS and SAS files
     do not say how they are encoded. Their text and value labels are judged as a text file is. So is
-    Stata's long text (``strL``); unless that is UTF-8, reading it takes a temporary copy of the
-    file. Empty strings in those programs are missing. SAS format catalogues are not read.
+    Stata's long text (``strL``). Empty strings in those programs are missing. SAS format catalogues
+    are not read.
 
     In ``.xlsx`` and ``.xlsm`` an error cell reads as its text, so ``#N/A`` is missing and
     ``#DIV/0!`` among numbers is an error. In other workbooks every error cell is missing. A named
@@ -124,7 +127,14 @@ def read_table(
 
     Examples
     --------
-    >>> survey = bk.read_table("survey.csv", codes=["province"])  # doctest: +SKIP
+    >>> import pathlib, tempfile
+    >>> import bnerkit as bk
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "survey.csv")
+    ...     _ = path.write_text("province;food\n07;1.234,5\n12;980,0\n")
+    ...     survey = bk.read_table(path, codes=["province"])
+    >>> survey.to_dict("list")
+    {'province': ['07', '12'], 'food': [1234.5, 980.0]}
     """
     request = request_for(
         readable(path),
@@ -147,39 +157,57 @@ def request_for(
     *,
     columns: Iterable[str] | ColumnChooser | None = None,
     codes: Iterable[str] = (),
-    missing: Iterable[str | float] | None = None,
+    sheet: str | int | None = None,
     sep: str | None = None,
-    **others: Any,
+    decimal: str | None = None,
+    thousands: str | None = None,
+    encoding: str | None = None,
+    header_row: int | None = None,
+    missing: Iterable[str | float] | None = None,
+    value_labels: bool = True,
 ) -> Request:
-    """Check the arguments of `read_table`."""
+    """Check the arguments of `read_table`, and gather them in a `Request`."""
+    if columns is not None and not callable(columns):
+        columns = _distinct_strings("columns", columns)
+    codes = _distinct_strings("codes", codes)
+    if missing is not None:
+        missing = _distinct_strings("missing", missing)
+    if sep in ("tab", r"\t"):
+        sep = "\t"
     return Request(
         path=path,
-        columns=columns if columns is None or callable(columns) else _strings("columns", columns),
-        codes=_strings("codes", codes),
-        sep="\t" if sep in ("tab", r"\t") else sep,
-        missing=None if missing is None else _strings("missing", missing),
-        **others,
+        columns=columns,
+        codes=codes,
+        sheet=sheet,
+        sep=sep,
+        decimal=decimal,
+        thousands=thousands,
+        encoding=encoding,
+        header_row=header_row,
+        missing=missing,
+        value_labels=value_labels,
     )
 
 
 def is_text(path: Path) -> bool:
-    """Say whether the suffix leaves a file to be read as delimited text."""
-    return path.suffix.lower() not in (*_WORKBOOKS, *PARQUET, *_PACKAGES)
+    """Say whether a file is read as delimited text, as it is unless its suffix names a format."""
+    other_formats = (*_WORKBOOK_SUFFIXES, *PARQUET_SUFFIXES, *_PACKAGE_SUFFIXES)
+    return path.suffix.lower() not in other_formats
 
 
 def read_request(request: Request) -> pd.DataFrame:
-    """Read a whole file."""
+    """Read a whole file, with the reader that its suffix calls for."""
     suffix = request.path.suffix.lower()
-    if suffix in _WORKBOOKS:
+    if suffix in _WORKBOOK_SUFFIXES:
         from .workbook import read_workbook
 
         return read_workbook(request)
-    if suffix in PARQUET:
-        from .typed import read_parquet
+    if suffix in PARQUET_SUFFIXES:
+        from .stored.parquet import read_parquet
 
         return read_parquet(request)
-    if suffix in _PACKAGES:
-        from .packages import read_package_file
+    if suffix in _PACKAGE_SUFFIXES:
+        from .stored.packages import read_package_file
 
         return read_package_file(request)
     from .text import read_text
@@ -188,7 +216,10 @@ def read_request(request: Request) -> pd.DataFrame:
 
 
 def readable(path: str | os.PathLike[str], *, or_folder: bool = False) -> Path:
-    """Return the path, once it is known that there is something to read."""
+    """Return the path, after checking that it leads to a file that opens and is not empty.
+
+    With ``or_folder``, a folder is accepted too.
+    """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read_table takes the path of a file, not {type(path).__name__}.")
     file = as_path(path)
@@ -197,7 +228,7 @@ def readable(path: str | os.PathLike[str], *, or_folder: bool = False) -> Path:
             raise InputError(f"'{file}' is a folder, not a file.")
         if not file.exists():
             raise InputError(f"The file '{file}' does not exist.")
-        # A pipe can be read only once, so it is not probed.
+        # A pipe can be read only once, so only ordinary files are tried.
         if file.is_file():
             with file.open("rb") as stream:
                 if not stream.read(1):
@@ -207,9 +238,10 @@ def readable(path: str | os.PathLike[str], *, or_folder: bool = False) -> Path:
     return file
 
 
-def _strings(name: str, values: Any) -> tuple[str, ...]:
+def _distinct_strings(argument: str, values: object) -> tuple[str, ...]:
+    """Turn one value or a list of values into strings, in their order and without repeats."""
     if values is None:
-        raise InputError(f"{name} must be a list, not None.")
+        raise InputError(f"{argument} must be a list, not None.")
     if isinstance(values, str) or not isinstance(values, Iterable):
-        values = [values]
+        return (str(values),)
     return tuple(dict.fromkeys(str(value) for value in values))

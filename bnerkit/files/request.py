@@ -1,4 +1,7 @@
-"""What the caller asked of a file, and how messages name the options."""
+"""What the caller asked of a file, and the small helpers that every reader needs.
+
+Each reader takes a `Request`. The helpers clean names for comparison, and word error messages.
+"""
 
 from __future__ import annotations
 
@@ -10,15 +13,22 @@ from pathlib import Path
 
 from ..errors import InputError, check_choice, check_count
 
+# A function that is given the names in a file's header, and returns those to read.
 ColumnChooser = Callable[[list[str]], Iterable[str]]
 
-# Fixed-width exports pad with NUL, and web pages leave no-break and zero-width spaces.
+# The characters that are stripped from both ends of a name or a cell. Besides ordinary white space,
+# fixed-width exports pad with NUL, and web pages leave no-break and zero-width spaces.
 PADDING = " \t\r\n\x00\xa0\u2009\u200b\u202f\u3000\ufeff"
+
+_SPECIAL_IN_A_SHELL = " ;|'&()<>"
 
 
 @dataclass(frozen=True)
 class Request:
-    """The checked arguments of ``read_table``."""
+    """The checked arguments of `read_table`, which describes each of them.
+
+    In a message, a request prints as its file's path in quotes.
+    """
 
     path: Path
     columns: tuple[str, ...] | ColumnChooser | None
@@ -33,6 +43,7 @@ class Request:
     value_labels: bool = True
 
     def __post_init__(self) -> None:
+        """Refuse options that no file could satisfy."""
         if self.sep is not None and not _is_separator(self.sep):
             raise InputError(f"sep must be one character, such as ';', or 'tab', not {self.sep!r}.")
         if self.decimal is not None:
@@ -49,30 +60,45 @@ class Request:
 
     @property
     def decimal_mark(self) -> str | None:
-        """The decimal mark that the options state or imply."""
-        return self.decimal or {",": ".", ".": ","}.get(self.thousands or "")
+        """The decimal mark that the options state, or imply by using the other for thousands."""
+        if self.decimal:
+            return self.decimal
+        if self.thousands == ",":
+            return "."
+        if self.thousands == ".":
+            return ","
+        return None
 
 
 def option(name: str, value: str | int) -> str:
-    """Spell an option for Python and for the command line."""
-    literal = f'"{value}"' if isinstance(value, str) else value
-    needs_quotes = any(char in str(value) for char in " ;|'&()<>")
-    return f"{name}={literal} (--{name.replace('_', '-')} {literal if needs_quotes else value})"
+    """Spell an option for Python and for the command line, as in ``sep=";" (--sep ";")``."""
+    in_python = f'"{value}"' if isinstance(value, str) else value
+    needs_quotes = any(char in _SPECIAL_IN_A_SHELL for char in str(value))
+    in_shell = in_python if needs_quotes else value
+    flag = "--" + name.replace("_", "-")
+    return f"{name}={in_python} ({flag} {in_shell})"
 
 
 def trimmed(text: str) -> str:
-    """Remove padding and compose accents."""
+    """Strip the padding from a text, and join each letter and its accent into one character.
+
+    Unicode can store "é" as one character or as two. Its normal form NFC makes them equal.
+    """
     return unicodedata.normalize("NFC", text.strip(PADDING))
 
 
 def folded(name: str) -> str:
-    """Return the form in which two names are compared."""
-    return " ".join(trimmed(name).casefold().split())
+    """Return the form in which names are compared: trimmed, in lower case, with single spaces."""
+    words = trimmed(name).casefold().split()
+    return " ".join(words)
 
 
 @contextmanager
 def reading_as(kind: str, request: Request) -> Iterator[None]:
-    """Turn a library's failure on a damaged file into an ``InputError``."""
+    """Turn a library's failure on a damaged file into an `InputError`.
+
+    ``kind`` names the format for the message, such as "a workbook".
+    """
     try:
         yield
     except (InputError, MemoryError):
@@ -85,4 +111,5 @@ def reading_as(kind: str, request: Request) -> Iterator[None]:
 
 
 def _is_separator(sep: object) -> bool:
+    """Say whether this is one ASCII character that has no other role in a CSV file."""
     return isinstance(sep, str) and len(sep) == 1 and sep.isascii() and sep not in '"\r\n\0'

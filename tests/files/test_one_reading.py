@@ -14,7 +14,8 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import bnerkit as bk
-from bnerkit.files import column, evidence, numbers, pieces, records, text, text_pieces
+from bnerkit.files import numbers, pieces, records, text, text_pieces
+from bnerkit.files.grid import column, evidence
 from bnerkit.files.read import request_for
 from tests import synthetic
 from tests.files import dialects
@@ -87,7 +88,7 @@ def test_a_shape_matches_what_its_text_does():
     texts = pa.array(["".join(rng.choice(list("0001579.,e- é"), n % 9)) for n in range(5000)])[7:]
     shapes = numbers.shapes(texts)
     assert len(shapes.unique()) < len(texts.unique())
-    assert np.array_equal(numbers.readings(shapes), numbers.readings(texts))
+    assert np.array_equal(numbers.match_numbers(shapes), numbers.match_numbers(texts))
     assert np.array_equal(numbers.two_faced(shapes), numbers.two_faced(texts))
     assert np.array_equal(*(numbers.matches(x, "0[0-9]+") for x in (shapes, texts)))
 
