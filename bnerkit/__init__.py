@@ -28,7 +28,7 @@ has a home:
     missing="keep"         estimation/pattern_likelihood.py to fit, predict/halves.py to predict
     cluster=               estimation/pattern_likelihood.py to fit, census/clustering.py to predict
     weighted=              uncertainty/weights.py
-    strata= and the like   survey/design.py reads them, design_based/variances.py uses them
+    strata= and the like   survey/design/ reads them, design_based/variances.py uses them
     Population(weights=)   predict/population_error.py
     benchmark=             uncertainty/benchmarks/benchmark.py
 

@@ -16,7 +16,7 @@ from ..files.paths import as_path
 from ..files.pieces import is_worth_cutting
 from ..files.read import read_table
 from ..files.request import folded
-from ..survey.formula_text import alias_columns, check_left_side, split_formula
+from ..survey.formulas.text import alias_columns, check_left_side, split_formula
 from ..survey.keys import columns_of
 from ..survey.labels import factorise
 from ..survey.model import Model, survey_of

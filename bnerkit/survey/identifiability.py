@@ -1,9 +1,17 @@
-"""Checks that the survey can determine the model, each failing with the cause in words."""
+"""Checks that the survey can determine every parameter, each failing with the cause in words.
+
+The coefficients need a model matrix of full rank. Each variance needs some variation that the terms
+leave unexplained: between domains, between the clusters of a domain, and within those groups.
+
+A *group* is a domain or a cluster. Shapes use n for the rows, K for the responses and p for the
+terms. The rows are sorted by group, as in a `Survey`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,38 +20,62 @@ from ..core.arrays import Array
 from ..core.statistics import Regressors, build_regressors, domain_means, group_regressors
 from ..errors import InputError, counted, listing
 
-_COLLINEAR = 1e-10
+# Rounding keeps an exact zero from being computed as one. Below these relative sizes:
+_COLLINEAR = 1e-10  # the part of a term that earlier terms do not explain counts as zero
+_NEGLIGIBLE = 1e-7  # a coefficient, or the length of a vector from a regression, counts as zero
+_ROUNDING = 1e-13  # a spread of values, or a sum of squares, counts as zero
+_PERFECT_CORRELATION = 1e-9  # the distance of a correlation from 1 or -1 counts as zero
 
 
-def check_domains(sizes: Array, domain: str) -> None:
-    """Require several domains, and some replication within them."""
-    if len(sizes) < 2:
+class TermsByGroup(NamedTuple):
+    """One level of random effects: the terms summarised by its groups, and its column's name.
+
+    In ``regressors``, the fields ``domain`` and ``sizes`` describe those groups, even if they are
+    clusters.
+    """
+
+    regressors: Regressors
+    name: str
+
+
+def check_domains(sample_sizes: Array, domain_name: str) -> None:
+    """Require at least two domains, and at least one domain with two units."""
+    if len(sample_sizes) < 2:
         raise InputError(
-            f"The survey has only one value of {domain!r}, so the variance between domains cannot "
-            "be estimated. Check the domain column, or fit an ordinary regression."
+            f"The survey has only one value of {domain_name!r}, so the variance between domains "
+            "cannot be estimated. Check the domain column, or fit an ordinary regression."
         )
-    if sizes.max() < 2:
+    if sample_sizes.max() < 2:
         raise InputError(
-            f"Every value of {domain!r} has a single unit, so the domain effects cannot be told "
-            "from the unit errors. Check that it is the domain and not a unit id, or merge domains."
+            f"Every value of {domain_name!r} has a single unit, so the domain effects cannot be "
+            "told from the unit errors. Check that it is the domain and not a unit id, or merge "
+            "domains."
         )
 
 
 def check_terms(matrix: Array, terms: Sequence[str], response: str) -> None:
-    """Require fewer terms than rows, none of them a combination of the others."""
+    """Require that one response's model matrix has more rows than columns, and full rank.
+
+    In the QR decomposition of the matrix, the j-th diagonal entry of R is the length of the part of
+    column j that the earlier columns do not explain. So a zero there reveals a collinear term.
+    """
     if len(matrix) <= len(terms):
         raise InputError(
             f"The formula of {response!r} has {counted(len(terms), 'term')} but the survey has "
             f"only {counted(len(matrix), 'usable row')}. Use fewer terms."
         )
     lengths = np.linalg.norm(matrix, axis=0)
-    triangle = np.asarray(np.linalg.qr(matrix / np.where(lengths > 0, lengths, 1), mode="r"))
-    dependent = np.flatnonzero(np.abs(np.diag(triangle)) < _COLLINEAR)
-    if not len(dependent):
+    unit_columns = matrix / np.where(lengths > 0, lengths, 1)
+    r = np.asarray(np.linalg.qr(unit_columns, mode="r"))
+    collinear = np.flatnonzero(np.abs(np.diag(r)) < _COLLINEAR)
+    if not len(collinear):
         return
-    first = int(dependent[0])
-    weights = np.linalg.solve(triangle[:first, :first], triangle[:first, first])
-    partners = [terms[j] for j in np.flatnonzero(np.abs(weights) > 1e-7).tolist()]
+
+    # Regress the first collinear term on the earlier ones, to name those that it is made of.
+    first = int(collinear[0])
+    coefficients = np.linalg.solve(r[:first, :first], r[:first, first])
+    involved = np.flatnonzero(np.abs(coefficients) > _NEGLIGIBLE)
+    partners = [terms[j] for j in involved.tolist()]
     cause = f"is a combination of {listing(partners)}" if partners else "is zero in every row"
     raise InputError(
         f"The terms of {response!r} are collinear: {terms[first]!r} {cause}. "
@@ -51,11 +83,15 @@ def check_terms(matrix: Array, terms: Sequence[str], response: str) -> None:
     )
 
 
-def check_varies(z: Array, responses: Sequence[str], *, zeros: bool) -> None:
-    """Require that no response is constant, apart from any ``zeros``, which are NaN here."""
-    for column, name in zip(z.T, responses, strict=True):
+def check_varies(amounts: Array, responses: Sequence[str], *, zeros: bool) -> None:
+    """Require that no column of ``amounts`` ``(n, K)`` is constant, leaving NaN aside.
+
+    If the model has ``zeros=True``, then each NaN stands for a zero.
+    """
+    for column, name in zip(amounts.T, responses, strict=True):
         values = column[~np.isnan(column)]
-        if np.ptp(values) > 1e-13 * np.abs(values).max():
+        varies = np.ptp(values) > _ROUNDING * np.abs(values).max()
+        if varies:
             continue
         if zeros and len(values) < len(column):
             raise InputError(
@@ -68,143 +104,210 @@ def check_varies(z: Array, responses: Sequence[str], *, zeros: bool) -> None:
         )
 
 
-def check_levels(
-    levels: Sequence[tuple[Regressors, str]], y: Array, responses: Sequence[str]
-) -> None:
-    """Require variation at each level: the terms by domain, then by any cluster, with its name."""
-    (by_domain, domain), (by_cluster, cluster) = levels[0], levels[-1]
-    _check_variation(by_domain, y, responses, domain)
+def check_levels(levels: Sequence[TermsByGroup], y: Array, responses: Sequence[str]) -> None:
+    """Require that fully observed responses ``y`` ``(n, K)`` vary at every level of the model.
+
+    ``levels`` holds the domains, and then the clusters if there are any.
+    """
+    domains = levels[0]
+    _check_between_domains(domains, responses)
+    _check_within_groups(domains.regressors, y, responses, "domain", "merge domains")
     if len(levels) == 2:
-        _check_clusters(by_domain, by_cluster, y, responses, domain, cluster)
+        clusters = levels[1]
+        _check_between_clusters(domains, clusters, responses)
+        _check_within_groups(clusters.regressors, y, responses, "cluster", "leave out cluster=")
 
 
-def check_shown(
-    levels: Sequence[tuple[Regressors, str]],
+def check_partly_observed(
+    levels: Sequence[TermsByGroup],
     y: Array,
     matrices: Sequence[Array],
     terms: pd.MultiIndex,
-    shown: str,
+    condition: str,
 ) -> None:
-    """Hold each response to the same checks in the rows that show it, and the pairs likewise."""
-    responses, seen = list(terms.unique("response")), ~np.isnan(y)
+    """Do as `check_levels`, for responses ``y`` ``(n, K)`` that are NaN in some rows.
 
-    def groups(regressors: Regressors, rows: Array) -> Array:
-        return np.unique(regressors.domain[rows], return_inverse=True)[1]
+    Each response is checked alone, in the rows where it has a value. The correlation of the errors
+    is then checked in the rows that have both. ``matrices`` are the responses' model matrices, and
+    ``condition`` words what a value is in messages: "observed", or "not zero".
+    """
+    responses = list(terms.unique("response"))
+    has_value = ~np.isnan(y)
+    for k, name in enumerate(responses):
+        rows = has_value[:, k]
+        matrix = matrices[k][rows]
+        term_names = [term for response, term in terms if response == name]
+        with _naming_rows_in_errors(rows, f"{name!r} is {condition}"):
+            check_terms(matrix, term_names, name)
+            levels_in_rows = []
+            for level in levels:
+                regressors = build_regressors([matrix], _renumber_groups(level.regressors, rows))
+                levels_in_rows.append(TermsByGroup(regressors, level.name))
+            domains = levels_in_rows[0]
+            check_domains(domains.regressors.sizes, domains.name)
+            check_levels(levels_in_rows, y[rows, k, None], [name])
 
-    for k, (name, matrix, rows) in enumerate(zip(responses, matrices, seen.T, strict=True)):
-        with _among(rows, f"{name!r} is {shown}"):
-            check_terms(matrix[rows], [term for response, term in terms if response == name], name)
-            by_level = [
-                (build_regressors([matrix[rows]], groups(r, rows)), key) for r, key in levels
-            ]
-            check_domains(by_level[0][0].sizes, by_level[0][1])
-            check_levels(by_level, y[rows, k, None], [name])
-    if len(responses) == 1:
-        return
-    rows, whole = seen[:, 0] & seen[:, 1], levels[-1][0]
-    if not rows.any():
+    if len(responses) == 2:
+        _check_complete_pairs(levels, y, responses, condition)
+
+
+def _check_complete_pairs(
+    levels: Sequence[TermsByGroup], y: Array, responses: Sequence[str], condition: str
+) -> None:
+    """Require that the rows with both responses can determine the correlation of the errors."""
+    has_both = ~np.isnan(y).any(axis=1)
+    if not has_both.any():
         raise InputError(
-            f"There is no row in which both responses are {shown}, so the correlation of their "
+            f"There is no row in which both responses are {condition}, so the correlation of their "
             "errors cannot be estimated. Model each alone."
         )
-    with _among(rows, f"both responses are {shown}"):
-        pairs = group_regressors(whole.x[rows], whole.owner, whole.to_basis, groups(whole, rows))
-        group = "domain" if len(levels) == 1 else "cluster"
-        _check_errors(pairs, y[rows], responses, group, "model each response alone")
+    all_rows = levels[-1].regressors
+    group_noun = "domain" if len(levels) == 1 else "cluster"
+    with _naming_rows_in_errors(has_both, f"both responses are {condition}"):
+        groups = _renumber_groups(all_rows, has_both)
+        pairs = group_regressors(all_rows.x[has_both], all_rows.owner, all_rows.to_basis, groups)
+        _check_within_groups(pairs, y[has_both], responses, group_noun, "model each response alone")
+
+
+def _renumber_groups(regressors: Regressors, is_kept: Array) -> Array:
+    """Return the group of each kept row, numbered from 0 without gaps for the groups left empty."""
+    _, groups = np.unique(regressors.domain[is_kept], return_inverse=True)
+    return groups
 
 
 @contextmanager
-def _among(rows: Array, condition: str) -> Iterator[None]:
+def _naming_rows_in_errors(is_checked: Array, condition: str) -> Iterator[None]:
+    """Start any `InputError` from the block by saying which of the rows were being checked."""
     try:
         yield
     except InputError as error:
         raise InputError(
-            f"In the {counted(rows.sum(), 'row')} where {condition}: {error}"
+            f"In the {counted(is_checked.sum(), 'row')} where {condition}: {error}"
         ) from None
 
 
-def _check_variation(
-    regressors: Regressors, y: Array, responses: Sequence[str], domain: str
-) -> None:
-    """Require variation that the terms leave over, both between and within domains."""
-    for name, terms in zip(responses, _constant_within(regressors), strict=True):
-        if terms >= (domains := len(regressors.sizes)):
+def _check_between_domains(domains: TermsByGroup, responses: Sequence[str]) -> None:
+    """Require that the terms leave a degree of freedom between domains, for the domain effects."""
+    domain_count = len(domains.regressors.sizes)
+    domain_level_terms = _count_group_level_terms(domains.regressors)
+    for name, term_count in zip(responses, domain_level_terms, strict=True):
+        if term_count >= domain_count:
             raise InputError(
-                f"The terms of {name!r} explain every difference between the {domains} values of "
-                f"{domain!r}, which leaves none for the domain effects. Remove {domain!r} from the "
-                "formula, or some covariates that are constant within domains."
+                f"The terms of {name!r} explain every difference between the {domain_count} values "
+                f"of {domains.name!r}, which leaves none for the domain effects. Remove "
+                f"{domains.name!r} from the formula, or some covariates that are constant within "
+                "domains."
             )
-    _check_errors(regressors, y, responses, "domain", "merge domains")
 
 
-def _check_clusters(
-    by_domain: Regressors,
-    by_cluster: Regressors,
-    y: Array,
-    responses: Sequence[str],
-    domain: str,
-    cluster: str,
+def _check_between_clusters(
+    domains: TermsByGroup, clusters: TermsByGroup, responses: Sequence[str]
 ) -> None:
-    """Require that the cluster effects can be told from the domain effects and from the errors."""
-    spare = len(by_cluster.sizes) - len(by_domain.sizes)
-    if not spare:
+    """Require that the cluster effects can be told from the domain effects and from the errors.
+
+    As in a nested analysis of variance, the clusters within domains have as many degrees of
+    freedom as there are clusters, less one for each domain. The terms must not use them all.
+    """
+    degrees_of_freedom = len(clusters.regressors.sizes) - len(domains.regressors.sizes)
+    if degrees_of_freedom == 0:
         raise InputError(
-            f"Every {domain!r} has a single {cluster!r} in the survey, so the cluster effects "
-            "cannot be told from the domain effects. Use larger domains, or leave out cluster=."
+            f"Every {domains.name!r} has a single {clusters.name!r} in the survey, so the cluster "
+            "effects cannot be told from the domain effects. Use larger domains, or leave out "
+            "cluster=."
         )
-    if by_cluster.sizes.max() < 2:
+    if clusters.regressors.sizes.max() < 2:
         raise InputError(
-            f"Every {cluster!r} has a single unit, so the cluster effects cannot be told from the "
-            "unit errors. Check that it is the cluster and not a unit id, or leave out cluster=."
+            f"Every {clusters.name!r} has a single unit, so the cluster effects cannot be told "
+            "from the unit errors. Check that it is the cluster and not a unit id, or leave out "
+            "cluster=."
         )
-    between = _constant_within(by_cluster) - _constant_within(by_domain)
-    for name, terms in zip(responses, between, strict=True):
-        if terms >= spare:
+    constant_in_clusters = _count_group_level_terms(clusters.regressors)
+    constant_in_domains = _count_group_level_terms(domains.regressors)
+    cluster_level_terms = constant_in_clusters - constant_in_domains
+    for name, term_count in zip(responses, cluster_level_terms, strict=True):
+        if term_count >= degrees_of_freedom:
             raise InputError(
                 f"The terms of {name!r} explain every difference between the clusters of a domain, "
-                f"which leaves none for the cluster effects. Remove {cluster!r} from the formula, "
-                "or some covariates that are constant within clusters, or leave out cluster=."
+                f"which leaves none for the cluster effects. Remove {clusters.name!r} from the "
+                "formula, or some covariates that are constant within clusters, or leave out "
+                "cluster=."
             )
-    _check_errors(by_cluster, y, responses, "cluster", "leave out cluster=")
 
 
-def _constant_within(regressors: Regressors) -> Array:
-    """Count, for each response, the combinations of terms that do not vary within groups."""
-    blocks = (np.ix_(terms, terms) for terms in regressors.membership.T > 0)
-    values = (np.linalg.eigvalsh(regressors.xx[0][block]) for block in blocks)
-    return np.array([(eigenvalues < 1e-13 * len(regressors.x)).sum() for eigenvalues in values])
+def _count_group_level_terms(regressors: Regressors) -> Array:
+    """Count each response's independent combinations of terms that are constant within groups.
+
+    The intercept is one. Each is a zero eigenvalue of the terms' within-group sums of squares and
+    products. The result has shape ``(K,)``.
+    """
+    within_products = regressors.xx[0]
+    tolerance = _ROUNDING * len(regressors.x)  # each column's total sum of squares is n
+    counts = []
+    for k in range(regressors.responses):
+        is_its_term = regressors.owner == k
+        eigenvalues = np.linalg.eigvalsh(within_products[np.ix_(is_its_term, is_its_term)])
+        counts.append((eigenvalues < tolerance).sum())
+    return np.array(counts)
 
 
-def _check_errors(
-    regressors: Regressors, y: Array, responses: Sequence[str], group: str, remedy: str
+def _check_within_groups(
+    regressors: Regressors, y: Array, responses: Sequence[str], group_noun: str, remedy: str
 ) -> None:
-    """Require variation within each ``group`` of rows, beyond what the terms explain."""
-    n, groups, span = len(y), len(regressors.sizes), _span(regressors.x_within)
-    if n - groups - span.shape[1] < len(responses):
+    """Require that the covariance of the unit errors can be estimated, and is not singular.
+
+    This is the "within" regression: subtract the group means from y and from the terms, and
+    regress the one on the other. Its residuals need at least K degrees of freedom. ``group_noun``
+    and ``remedy`` go into the messages.
+    """
+    unit_count = len(y)
+    group_count = len(regressors.sizes)
+    basis = _orthonormal_basis(regressors.x_within)
+    rank = basis.shape[1]
+    if unit_count - group_count - rank < len(responses):
         raise InputError(
-            f"{counted(n, 'unit')} in {groups} {group}s are too few to estimate the unit errors "
-            f"beside {counted(span.shape[1], 'term')} varying within {group}s. "
+            f"{counted(unit_count, 'unit')} in {group_count} {group_noun}s are too few to estimate "
+            f"the unit errors beside {counted(rank, 'term')} varying within {group_noun}s. "
             f"Use fewer terms, {remedy} or add units."
         )
-    within = y - domain_means(y, regressors.sizes)[regressors.domain]
-    residuals = within - span @ (span.T @ within)
+    y_within = y - domain_means(y, regressors.sizes)[regressors.domain]
+    residuals = y_within - basis @ (basis.T @ y_within)
+    rounding_error = _NEGLIGIBLE * np.linalg.norm(y_within, axis=0)
+    rounding_error += _ROUNDING * np.linalg.norm(y, axis=0)
+    _check_residuals(residuals, rounding_error, responses, group_noun)
+
+
+def _check_residuals(
+    residuals: Array, rounding_error: Array, responses: Sequence[str], group_noun: str
+) -> None:
+    """Refuse within-group residuals ``(n, K)`` that are all zero, or are perfectly correlated.
+
+    A column counts as zero if its length is at most its ``rounding_error`` ``(K,)``.
+    """
     lengths = np.linalg.norm(residuals, axis=0)
-    noise = 1e-7 * np.linalg.norm(within, axis=0) + 1e-13 * np.linalg.norm(y, axis=0)
-    for name, exact in zip(responses, lengths <= noise, strict=True):
-        if exact:
+    for name, is_exact_fit in zip(responses, lengths <= rounding_error, strict=True):
+        if is_exact_fit:
             raise InputError(
-                f"{name!r} is fitted exactly by its {group} and the covariates, so its error "
-                f"variance is zero. Check that it varies within {group}s and is not derived from "
-                "a covariate."
+                f"{name!r} is fitted exactly by its {group_noun} and the covariates, so its error "
+                f"variance is zero. Check that it varies within {group_noun}s and is not derived "
+                "from a covariate."
             )
-    if len(responses) == 2 and 1 - abs((residuals / lengths).prod(1).sum()) < 1e-9:
+    if len(responses) == 1:
+        return
+    normalised = residuals / lengths
+    correlation = (normalised[:, 0] * normalised[:, 1]).sum()
+    if 1 - abs(correlation) < _PERFECT_CORRELATION:
         raise InputError(
             f"{responses[0]!r} and {responses[1]!r} are proportional (perfectly correlated, given "
-            f"the {group} and the covariates), so their joint model is singular. Model one alone."
+            f"the {group_noun} and the covariates), so their joint model is singular. Model one "
+            "alone."
         )
 
 
-def _span(within: Array) -> Array:
-    """Return an orthonormal basis for within-domain columns whose full length was sqrt(n)."""
-    vectors, lengths, _ = np.linalg.svd(within, full_matrices=False)
-    return vectors[:, lengths > 1e-7 * np.sqrt(len(within))]
+def _orthonormal_basis(x_within: Array) -> Array:
+    """Return an orthonormal basis ``(n, rank)`` of the terms less their group means ``(n, p)``.
+
+    Each term had length sqrt(n) before the means were subtracted. A direction whose singular value
+    is negligible beside that is only rounding error, and is left out.
+    """
+    directions, singular_values, _ = np.linalg.svd(x_within, full_matrices=False)
+    return directions[:, singular_values > _NEGLIGIBLE * np.sqrt(len(x_within))]

@@ -1,4 +1,8 @@
-"""Ordering and matching of labels: domain codes, unit ids and the levels of factors."""
+"""Ordering and matching of labels: domain codes, unit ids and the levels of factors.
+
+The survey and the census often come from different files, which store the same label differently:
+as 7, 7.0, "7" or " 07". Labels are therefore ordered and matched by their *canonical* spelling.
+"""
 
 from __future__ import annotations
 
@@ -6,8 +10,7 @@ import numbers
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Hashable, Iterable
 
 import numpy as np
 import pandas as pd
@@ -15,90 +18,138 @@ import pandas as pd
 from ..core.arrays import Array
 from ..errors import DataWarning, InputError, listing, warn
 
-_WHOLE = re.compile(r"[+-]?\d{1,30}(\.0*)?")
-JOIN = " | "  # between the codes of a key of several columns
+JOIN = " | "  # between the values of a key of several columns
+_WHOLE_NUMBER = re.compile(r"[+-]?\d{1,30}(\.0*)?")  # such as 7, -07 or 7.0
+_NUMERIC_KINDS = "iufb"  # NumPy's letters for signed and unsigned integers, floats and booleans
 
 
-def canonical(label: Any) -> str:
-    """Return the spelling that 7, 7.0, "7" and " 07" share."""
+def canonical(label: object) -> str:
+    """Return the one spelling that 7, 7.0, "7" and " 07" share, which is "7".
+
+    Other text keeps its case, but gets single spaces and one Unicode form for its accents.
+    """
     if isinstance(label, bool | np.bool_):
         return str(label)
     if isinstance(label, numbers.Real) and float(label).is_integer():
         return str(int(label))  # type: ignore[call-overload]
-    text = " ".join(unicodedata.normalize("NFC", str(label)).split())
+
+    words = unicodedata.normalize("NFC", str(label)).split()
+    text = " ".join(words)
     if JOIN in text:
-        return JOIN.join(map(canonical, text.split(JOIN)))
-    return str(int(text.split(".")[0])) if _WHOLE.fullmatch(text) else text
+        return JOIN.join(canonical(part) for part in text.split(JOIN))
+    if _WHOLE_NUMBER.fullmatch(text):
+        digits, _, _ = text.partition(".")
+        return str(int(digits))
+    return text
 
 
-def _sort_key(label: Any) -> tuple[int, float, str, str]:
+def _sort_key(label: Hashable) -> tuple[bool, float, str, str]:
+    """Return what a label is sorted by: numbers come first, by value, and then text.
+
+    Tuples are compared item by item, so the canonical and the exact spelling only break ties.
+    """
     text = canonical(label)
-    if _WHOLE.fullmatch(text) or isinstance(label, float):
-        return 0, float(text), text, str(label)
-    return 1, 0.0, text, str(label)
+    is_text = not _WHOLE_NUMBER.fullmatch(text) and not isinstance(label, float)
+    number = 0.0 if is_text else float(text)
+    return is_text, number, text, str(label)
 
 
 def factorise(column: pd.Series) -> tuple[Array, pd.Index]:
-    """Return codes and the labels in use, in an order that ignores their type: "2" < "10"."""
-    codes, found = pd.factorize(column)
-    labels = pd.Index(found)
+    """Return ``codes`` and ordered ``labels``, such that row i has the label ``labels[codes[i]]``.
+
+    The order does not depend on whether numbers are stored as text: "2" comes before "10".
+    """
+    unsorted_codes, distinct_values = pd.factorize(column)
+    labels = pd.Index(distinct_values)
     if isinstance(labels, pd.CategoricalIndex):
         labels = labels.astype(labels.categories.dtype)
-    keys = [_sort_key(label) for label in labels]
-    order = np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=np.intp)
-    return np.argsort(order)[codes], labels[order]
+
+    sort_keys = [_sort_key(label) for label in labels]
+    order = np.array(sorted(range(len(labels)), key=sort_keys.__getitem__), dtype=np.intp)
+    sorted_position = np.argsort(order)
+    return sorted_position[unsorted_codes], labels[order]
 
 
-def twin_spellings(labels: pd.Index) -> list[tuple[Any, Any]]:
-    """Pair up the distinct labels that differ only in case, spacing or leading zeros."""
-    seen: dict[str, Any] = {}
-    texts = [] if labels.dtype.kind in "iufb" else labels
-    pairs = ((seen.setdefault(canonical(label).casefold(), label), label) for label in texts)
-    return [(twin, label) for twin, label in pairs if twin is not label]
+def twin_spellings(labels: pd.Index) -> list[tuple[Hashable, Hashable]]:
+    """Find distinct labels that differ only in case, spacing or leading zeros.
+
+    Each pair holds the first spelling of a label, and a later one.
+    """
+    if labels.dtype.kind in _NUMERIC_KINDS:
+        return []
+    first_spelling: dict[str, Hashable] = {}
+    pairs = []
+    for label in labels:
+        simplified = canonical(label).casefold()
+        if simplified in first_spelling:
+            pairs.append((first_spelling[simplified], label))
+        else:
+            first_spelling[simplified] = label
+    return pairs
 
 
 def check_spellings(labels: pd.Index, what: str, notes: list[str] | None) -> None:
-    """Point out distinct labels of one column that may be the same label."""
-    for twin, label in twin_spellings(labels)[:1]:
-        both = f"{what} has both {listing([twin])} and {listing([label])}"
-        if isinstance(twin, str) != isinstance(label, str):
-            raise InputError(f"{both}: a number and a text. Convert the column to one type.")
-        warn(
-            f"{both}, which count as different labels. If they mean the same, spell them alike.",
-            DataWarning,
-            notes,
-        )
+    """Point out the first two labels of a column that may be meant as one. ``what`` names it.
+
+    Two texts bring a warning, since they may really differ. A number and a text are an error.
+    """
+    pairs = twin_spellings(labels)
+    if not pairs:
+        return
+    first, second = pairs[0]
+    finding = f"{what} has both {listing([first])} and {listing([second])}"
+    if isinstance(first, str) != isinstance(second, str):
+        raise InputError(f"{finding}: a number and a text. Convert the column to one type.")
+    warn(
+        f"{finding}, which count as different labels. If they mean the same, spell them alike.",
+        DataWarning,
+        notes,
+    )
 
 
-def value_label_hint(one: Iterable[Any], other: Iterable[Any]) -> str:
-    """Suggest the usual cause when one table has codes and the other has words."""
-    coded = [all(_WHOLE.fullmatch(canonical(label)) for label in side) for side in (one, other)]
-    return (coded[0] != coded[1]) * (
+def value_label_hint(one: Iterable[object], other: Iterable[object]) -> str:
+    """Name the usual cause if one table's labels are numbers and the other's words; else "".
+
+    Stata and SPSS store a number for each category, and show a word, its *value label*.
+    """
+    if _are_whole_numbers(one) == _are_whole_numbers(other):
+        return ""
+    return (
         " If the words are a Stata or SPSS file's value labels, read that file with "
         "value_labels=False, or name the column in codes (--codes)."
     )
 
 
-def match(wanted: pd.Index, known: pd.Index, what: str) -> Array:
-    """Find each of the distinct ``wanted`` labels among the distinct ``known`` ones, or -1.
+def _are_whole_numbers(labels: Iterable[object]) -> bool:
+    """Say whether every label is a whole number, even if it is stored as text."""
+    return all(_WHOLE_NUMBER.fullmatch(canonical(label)) for label in labels)
 
-    Labels that differ only in spelling match, unless a table holds both spellings.
+
+def match(wanted: pd.Index, known: pd.Index, what: str) -> Array:
+    """Return the position in ``known`` of each ``wanted`` label, or -1 if it is not there.
+
+    The labels of each index are distinct. One without an exact match is matched by its canonical
+    spelling. That is refused if it is ambiguous, because either index has two such labels.
     """
-    found = known.get_indexer(wanted)
-    if (found >= 0).all():
-        return found
-    wanted_keys, known_keys = ([canonical(label) for label in side] for side in (wanted, known))
-    position = {key: index for index, key in enumerate(known_keys)}
-    wanted_counts, known_counts = Counter(wanted_keys), Counter(known_keys)
-    for index in np.flatnonzero(found < 0):
-        key = wanted_keys[index]
-        if key not in position:
+    positions = known.get_indexer(wanted)
+    if (positions >= 0).all():
+        return positions
+
+    wanted_spellings = [canonical(label) for label in wanted]
+    known_spellings = [canonical(label) for label in known]
+    position_of_spelling = {spelling: index for index, spelling in enumerate(known_spellings)}
+    wanted_counts = Counter(wanted_spellings)
+    known_counts = Counter(known_spellings)
+    for index in np.flatnonzero(positions < 0):
+        spelling = wanted_spellings[index]
+        if spelling not in position_of_spelling:
             continue
-        if wanted_counts[key] > 1 or known_counts[key] > 1:
-            sides = [wanted[np.array(wanted_keys) == key], known[np.array(known_keys) == key]]
+        if wanted_counts[spelling] > 1 or known_counts[spelling] > 1:
+            wanted_alike = wanted[np.array(wanted_spellings) == spelling]
+            known_alike = known[np.array(known_spellings) == spelling]
             raise InputError(
-                f"The codes of {what} are ambiguous: {listing(sides[0])} in one table could be "
-                f"{listing(sides[1])} in the other. Spell each code the same way in both."
+                f"The codes of {what} are ambiguous: {listing(wanted_alike)} in one table could be "
+                f"{listing(known_alike)} in the other. Spell each code the same way in both."
             )
-        found[index] = position[key]
-    return found
+        positions[index] = position_of_spelling[spelling]
+    return positions

@@ -1,4 +1,9 @@
-"""`Model`: a survey and its formulas, checked and reduced to arrays."""
+"""`Model`: a survey and its formulas, checked and reduced to arrays.
+
+A `Model` holds no estimates. It says what is to be fitted, and functions such as `fit_reml` and
+`fit_bayes` then fit it. This module has the public class, and the functions through which other
+folders ask about it. The arrays are made in `building.py`.
+"""
 
 from __future__ import annotations
 
@@ -8,35 +13,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array
-from ..core.levels import Grouping
-from ..core.statistics import build_regressors
 from ..display import Printable, Summary
-from ..errors import (
-    DataWarning,
-    InputError,
-    check_choice,
-    counted,
-    in_rows,
-    listing,
-    suggestion,
-    warn,
-)
+from ..errors import InputError, check_choice, suggestion
 from ..running import one_blas_thread
-from . import frames, identifiability, limits, responses
-from .design import DesignColumns, read_design
-from .formula_text import check_left_side, split_formula
+from . import description, frames, limits
+from .building import Specification, build_survey, find_usable_rows
+from .design import DesignColumns
 from .formulas import Coding
-from .keys import (
-    Columns,
-    columns_of,
-    factorise_key,
-    name_of,
-    number_distinct,
-)
-from .labels import check_spellings
-from .survey import Survey, likelihood_of
-from .transforms import Transform, resolve_transforms, to_model_scale
+from .formulas.text import check_left_side, split_formula
+from .keys import Columns, name_of
+from .survey import Survey
+from .transforms import Transform, resolve_transforms
 
 
 class Model(Printable):
@@ -44,6 +31,8 @@ class Model(Printable):
 
     Unit j of domain d follows ``g(z_dj) = X_dj beta + u_d + e_dj``, with independent
     ``u_d ~ N(0, Vu)`` and ``e_dj ~ N(0, Ve)``. Each response has its own covariates.
+    Here z holds the unit's responses, g transforms them, u is the domain's random effect and e is
+    the unit's error.
 
     Parameters
     ----------
@@ -84,14 +73,14 @@ class Model(Printable):
         difference from the estimate. Give one, or one for each replicate.
     zeros : bool
         Give each response that has zeros two parts: a logistic model of whether it is zero, with
-        effects of its own, and the model above for its size if it is not.
+        effects of its own, and the model above for its amount if it is not.
     variance : {"common", "domain"}
-        With ``"domain"``, each domain's errors have a scale of their own, shrunk to the common one.
+        With ``"domain"``, each domain has its own error variances, shrunk towards the common ones.
     errors : {"normal", "empirical"}
         With ``"empirical"``, prediction and the bootstrap draw errors from the fit's residuals.
     missing : {"drop", "keep"}
         With ``"keep"``, a row that lacks one of two responses stays in. If the population is
-        linked, its missing half is predicted given the other.
+        linked, its missing response is predicted given the observed one.
     context : mapping, optional
         Your own functions and constants, for use in the formulas.
 
@@ -120,7 +109,7 @@ class Model(Printable):
     def __init__(
         self,
         formulas: str | Sequence[str],
-        data: Any,
+        data: frames.InputTable,
         *,
         domain: Columns,
         transform: str | Transform | Sequence[str | Transform] = "log",
@@ -135,58 +124,41 @@ class Model(Printable):
         variance: str = "common",
         errors: str = "normal",
         missing: str = "drop",
-        context: Mapping[str, Any] | None = None,
+        context: Mapping[str, object] | None = None,
     ) -> None:
-        if not isinstance(zeros, bool | np.bool_):
-            raise InputError(
-                f"zeros must be True or False, not {zeros!r}. True serves every response that has "
-                "zeros."
-            )
-        check_choice("variance", variance, ["common", "domain"])
-        check_choice("errors", errors, ["normal", "empirical"])
-        check_choice("missing", missing, ["drop", "keep"])
-        self.zeros, self.variance, self.errors, self.missing = (
-            bool(zeros),
-            variance,
-            errors,
-            missing,
-        )
-        self.formulas = tuple(formulas) if isinstance(formulas, list | tuple) else (formulas,)
-        named = DesignColumns.checked(
+        self.notes: list[str] = []
+
+        # 1. Check the arguments that make sense, or do not, whatever the data are.
+        _check_options(zeros, variance, errors, missing)
+        self.zeros = bool(zeros)
+        self.variance = variance
+        self.errors = errors
+        self.missing = missing
+        design_columns = DesignColumns.checked(
             domain, weights, cluster, strata, nest, certainty, replicate_weights, replicate_factor
         )
-        self.domain, self.weights, self.cluster, self.strata = named[:4]
-        self.nest, self.certainty, self.replicate_weights, self.replicate_factor = named[4:]
-        self.notes: list[str] = []
+        self._store_design_columns(design_columns)
+
+        # 2. Copy the table, and read the formulas against its columns.
         frame = frames.as_frame(data, "survey")
         limits.check_limit("survey rows", len(frame), limits.SURVEY_ROWS, "Fit regions apart.")
-        sides = [split_formula(formula) for formula in self.formulas]
-        self.responses = tuple(response for response, _ in sides)
-        self._context = dict(context or {})
-        self._codings = [Coding(right, frame.columns, self._context) for _, right in sides]
-        self._asked = self._requested = resolve_transforms(transform, len(sides))
-        covariates = list(dict.fromkeys(c for coding in self._codings for c in coding.columns))
-        self._check_responses(frame, covariates)
+        self.formulas = tuple(formulas) if isinstance(formulas, list | tuple) else (formulas,)
+        self._formula_context = dict(context or {})
+        specification = self._specify(frame, transform, design_columns)
+        self.responses = specification.responses
+        self._given_transforms = specification.transforms
 
-        used = [*self.responses, *covariates, *columns_of(self.domain, weights)]
-        used += columns_of(self.cluster, self.strata)
-        frames.require_columns(frame, used, "survey")
-        complete = self._complete_rows(frame, list(dict.fromkeys(used)))
-        self.data = frame if complete.all() else frame[complete]
-        self._covariates = pd.DataFrame(
-            {
-                name: frames.to_covariate(
-                    self.data[name],
-                    declared_factor=any(coding.declares_factor(name) for coding in self._codings),
-                )
-                for name in covariates
-            },
-            index=self.data.index,
-        )
-        for name, column in self._covariates.select_dtypes("category").items():
-            check_spellings(column.cat.categories, f"{name!r} in the survey", self.notes)
+        # 3. Leave out the rows with missing values.
+        is_usable = find_usable_rows(specification, frame, self.notes)
+        self.data = frame if is_usable.all() else frame[is_usable]
+
+        # 4. Turn the other rows into arrays, and check that they can determine the model.
         with one_blas_thread():
-            self._survey = self._reduce(named, frame, np.flatnonzero(complete))
+            built = build_survey(specification, self.data, frame, is_usable, self.notes)
+        self._survey = built.survey
+        self.transforms = built.transforms
+        self.terms = built.terms
+        self.sizes = built.sample_sizes
 
     def replace(self, **changes: Any) -> Model:
         """Return a model that differs from this one only in some arguments.
@@ -200,8 +172,15 @@ class Model(Printable):
         Returns
         -------
         Model
+
+        Examples
+        --------
+        >>> import bnerkit as bk
+        >>> model = bk.datasets.vietnam().model()
+        >>> model.replace(formulas="food ~ hhsize").responses
+        ('food',)
         """
-        kept = (
+        stored_under_their_names = [
             "formulas",
             "data",
             *DesignColumns._fields,
@@ -209,158 +188,100 @@ class Model(Printable):
             "variance",
             "errors",
             "missing",
-        )
-        arguments = {name: getattr(self, name) for name in kept}
-        transform = self._asked[0] if self._asked[0] == self._asked[-1] else self._asked
-        arguments |= {"transform": transform, "context": self._context}
-        for name in changes.keys() - arguments.keys():
-            raise InputError(f"Model has no argument {name!r}. {suggestion(name, arguments)}")
-        return Model(**arguments | changes)
-
-    def _check_responses(self, frame: pd.DataFrame, covariates: list[str]) -> None:
-        if len(self.responses) not in (1, 2):
-            raise InputError(
-                f"The model takes one or two formulas, not {len(self.responses)}. "
-                "Fit further responses in models of their own."
-            )
-        if len(set(self.responses)) < len(self.responses):
-            raise InputError(
-                f"Both formulas have the response {self.responses[0]!r}. Give each its own."
-            )
-        for name in self.responses:
-            check_left_side(name, frame.columns)
-            if name in covariates:
-                raise InputError(
-                    f"{name!r} is both a response and a covariate. Remove it from the right side: "
-                    "the model already links the responses through their correlations."
-                )
-
-    def _complete_rows(self, frame: pd.DataFrame, used: list[str]) -> Array:
-        missing = {name: frames.is_missing(frame[name]) for name in used}
-        halves = np.sum([missing[name] for name in self.responses], axis=0) < len(self.responses)
-        if self.missing == "keep":
-            missing |= {name: missing[name] & ~halves for name in self.responses}
-        incomplete = np.any(list(missing.values()), axis=0)
-        if not incomplete.any():
-            return ~incomplete
-        by_column = ", ".join(f"{name!r}: {m.sum():,}" for name, m in missing.items() if m.any())
-        if incomplete.all():
-            raise InputError(
-                f"Every survey row has a missing value ({by_column}). "
-                "Fill them in, or leave those columns out of the model."
-            )
-        could_stay = any((missing[name] & halves).any() for name in self.responses)
-        warn(
-            f"Dropped {counted(incomplete.sum(), 'survey row')} of {len(frame):,} with missing "
-            f"values ({by_column}): rows {listing(frame.index[incomplete])}."
-            + ' To keep rows that have one of the responses, use missing="keep" (--keep-missing).'
-            * (could_stay and not self.zeros),
-            DataWarning,
-            self.notes,
-        )
-        return ~incomplete
-
-    def _reduce(self, named: DesignColumns, frame: pd.DataFrame, kept: Array) -> Survey:
-        """Turn ``data``, which is the ``kept`` rows of the user's ``frame``, into arrays."""
-        z = responses.read_responses(self.data, self.responses)
-        responses.warn_of_top_codes(z, self.responses, self.data.index, self.notes)
-        sizes = responses.sizes_of(z, self.responses, zeros=self.zeros)
-        responses.check_range(sizes, self.responses, self._requested, self.data.index)
-        pairs = zip(self._requested, sizes.T, strict=True)
-        self._requested = tuple(g._for_survey(values[~np.isnan(values)]) for g, values in pairs)
-        weights = np.ones(len(z))
-        if self.weights is not None:
-            weights = frames.to_amounts(self.data[self.weights], "survey")
-        domain = name_of(self.domain)
-        codes, labels = factorise_key(self.data, self.domain, "survey", self.notes)
-        limits.check_limit("domains", len(labels), limits.DOMAINS, "Check the domain column.")
-        self.sizes = pd.Series(np.bincount(codes), index=labels.rename(domain), name="n")
-        identifiability.check_domains(self.sizes.to_numpy(), domain)
-        identifiability.check_varies(sizes, self.responses, zeros=self.zeros)
-        # Any level below the domains: its name, each row's code, and the codes' labels.
-        nested = [
-            (name_of(key), *factorise_key(self.data, key, "survey", self.notes))
-            for key in filter(None, [self.cluster])
         ]
+        arguments = {name: getattr(self, name) for name in stored_under_their_names}
+        # A shared transformation is passed singly, so that the number of formulas can change.
+        transforms = self._given_transforms
+        arguments["transform"] = transforms[0] if transforms[0] == transforms[-1] else transforms
+        arguments["context"] = self._formula_context
 
-        matrices = self._model_matrices()
-        rows = np.lexsort((weights, *z.T, *(code for _, code, _ in nested), codes))
-        z, sizes, matrices = z[rows], sizes[rows], [matrix[rows] for matrix in matrices]
-        regressors, groups, labelled = (
-            build_regressors(matrices, codes[rows]),
-            [],
-            [self.sizes.index],
+        for name in changes:
+            if name not in arguments:
+                raise InputError(f"Model has no argument {name!r}. {suggestion(name, arguments)}")
+        arguments.update(changes)
+        return Model(**arguments)
+
+    def _store_design_columns(self, columns: DesignColumns) -> None:
+        """Keep each checked argument of the design as a public attribute of the same name."""
+        self.domain = columns.domain
+        self.weights = columns.weights
+        self.cluster = columns.cluster
+        self.strata = columns.strata
+        self.nest = columns.nest
+        self.certainty = columns.certainty
+        self.replicate_weights = columns.replicate_weights
+        self.replicate_factor = columns.replicate_factor
+
+    def _specify(
+        self,
+        frame: pd.DataFrame,
+        transform: str | Transform | Sequence[str | Transform],
+        design_columns: DesignColumns,
+    ) -> Specification:
+        """Parse the formulas, and gather them with the other options into one record."""
+        parsed = [split_formula(formula) for formula in self.formulas]
+        codings = [
+            Coding(formula.right_side, frame.columns, self._formula_context) for formula in parsed
+        ]
+        specification = Specification(
+            responses=tuple(formula.response for formula in parsed),
+            codings=codings,
+            transforms=resolve_transforms(transform, len(parsed)),
+            design_columns=design_columns,
+            models_zeros=self.zeros,
+            keeps_partly_observed=self.missing == "keep",
+            has_domain_variances=self.variance == "domain",
+            has_empirical_errors=self.errors == "empirical",
         )
-        for name, code, known in nested:
-            group, first = number_distinct(regressors.domain, [code[rows]])
-            columns = [self.sizes.index[codes[rows[first]]], known[code[rows[first]]].rename(name)]
-            labelled.append(pd.MultiIndex.from_arrays(columns))
-            groups.append(group)
-        grouping = Grouping.of(regressors, *groups)
-        design = read_design(named, frame, kept[rows], codes[rows], weights[rows], self.notes)
+        _check_responses(specification, frame.columns)
+        return specification
 
-        def check_variation(values: Array) -> None:
-            levels = [(regressors, domain), *((grouping.by_group, name) for name, _, _ in nested)]
-            if np.isnan(values).any():
-                shown = "not zero" if self.zeros else "observed"
-                identifiability.check_shown(levels, values, matrices, self.terms, shown)
-            else:
-                identifiability.check_levels(levels, values, self.responses)
+    def _public_settings(self, arguments: dict[str, object]) -> dict[str, object]:
+        """Add the two arguments that are not kept as attributes of the same name.
 
-        self.transforms = self._requested
-        if any(transform._is_free for transform in self._requested):
-            from .transform_choice import choose_transforms
-
-            check_variation(sizes)
-            untransformed = likelihood_of(grouping, sizes)
-            self.transforms = choose_transforms(self._requested, untransformed, sizes[None])[0]
-        y = to_model_scale(self.transforms, sizes)
-        if (faulty := (~np.isfinite(y) & ~np.isnan(sizes)).any(1)).any():
-            where = in_rows(self.data.index[np.sort(rows[faulty])])
-            raise InputError(f"The transformation is not finite {where}. Choose another.")
-        check_variation(y)
-        responses.warn_of_spikes(sizes, self.responses, self.transforms, self.notes)
-        return Survey(
-            rows=rows,
-            z=z,
-            y=y,
-            x=np.hstack(matrices),
-            weights=weights[rows],
-            grouping=grouping,
-            labels=labelled,
-            design=design,
-            covariates=self._covariates,
-            codings=self._codings,
-            requested=self._requested,
-            zeros=tuple(np.flatnonzero((z == 0).any(0) & self.zeros).tolist()),
-            has_scales=self.variance == "domain",
-            empirical=self.errors == "empirical",
-        )
-
-    def _model_matrices(self) -> list[Array]:
-        learnt: dict[str, tuple[Coding, Array]] = {}
-        for name, coding in zip(self.responses, self._codings, strict=True):
-            if coding.text not in learnt:
-                matrix = coding.learn(self._covariates)
-                identifiability.check_terms(matrix, coding.terms, name)
-                learnt[coding.text] = coding, matrix
-        self._codings = [learnt[coding.text][0] for coding in self._codings]
-        pairs = zip(self.responses, self._codings, strict=True)
-        self.terms = pd.MultiIndex.from_tuples(
-            [(name, term) for name, coding in pairs for term in coding.terms],
-            names=["response", "term"],
-        )
-        return [learnt[coding.text][1] for coding in self._codings]
-
-    def _public_settings(self, arguments: dict[str, Any]) -> dict[str, Any]:
-        return arguments | {"transform": self._requested, "context": self._context or None}
+        A study's checkpoint recognises a model by its arguments: see `study/digests.py`.
+        """
+        context = self._formula_context or None
+        return arguments | {"transform": self._survey.requested, "context": context}
 
     def _describe(self) -> Summary:
+        """Return the summary that is shown when the model is printed."""
         kind = "Bivariate nested" if len(self.responses) == 2 else "Nested"
         return Summary.of(f"{kind} error regression model", facts_of(self), notes=self.notes)
 
 
-def check_model(model: Any) -> None:
+def _check_options(zeros: object, variance: object, errors: object, missing: object) -> None:
+    """Refuse an unknown value for any of the options that extend the paper's model."""
+    if not isinstance(zeros, bool | np.bool_):
+        raise InputError(
+            f"zeros must be True or False, not {zeros!r}. True serves every response that has "
+            "zeros."
+        )
+    check_choice("variance", variance, ["common", "domain"])
+    check_choice("errors", errors, ["normal", "empirical"])
+    check_choice("missing", missing, ["drop", "keep"])
+
+
+def _check_responses(specification: Specification, columns: pd.Index) -> None:
+    """Require one or two different responses, each a plain column that is not also a covariate."""
+    responses = specification.responses
+    if len(responses) not in (1, 2):
+        raise InputError(
+            f"The model takes one or two formulas, not {len(responses)}. "
+            "Fit further responses in models of their own."
+        )
+    if len(set(responses)) < len(responses):
+        raise InputError(f"Both formulas have the response {responses[0]!r}. Give each its own.")
+    for name in responses:
+        check_left_side(name, columns)
+        if name in specification.covariate_names:
+            raise InputError(
+                f"{name!r} is both a response and a covariate. Remove it from the right side: "
+                "the model already links the responses through their correlations."
+            )
+
+
+def check_model(model: object) -> None:
     """Refuse anything but a `Model`."""
     if not isinstance(model, Model):
         raise InputError(
@@ -375,74 +296,62 @@ def survey_of(model: Model) -> Survey:
 
 
 def options_in_use(model: Model) -> str:
-    """Name the options that take the responses beyond the paper's model; nothing if none does."""
-    survey = model._survey
-    used = {
-        "zeros=True": bool(survey.zeros),
-        'variance="domain"': survey.has_scales,
-        'errors="empirical"': survey.empirical,
-        'missing="keep"': np.isnan(survey.z).any(),
-    }
-    return " and ".join(name for name, is_used in used.items() if is_used)
+    """Name the options that take the responses beyond the paper's model, for use in a message.
+
+    The text is empty if there are none. An option that the data do not call on, such as
+    ``zeros=True`` for a survey without zeros, does not count.
+    """
+    survey = survey_of(model)
+    options = []
+    if survey.zeros:
+        options.append("zeros=True")
+    if survey.has_scales:
+        options.append('variance="domain"')
+    if survey.empirical:
+        options.append('errors="empirical"')
+    if np.isnan(survey.z).any():
+        options.append('missing="keep"')
+    return " and ".join(options)
+
+
+def refuse_options(model: Model, what: str, remedy: str) -> None:
+    """Refuse a feature, named by ``what``, if the model has any of the `options_in_use`."""
+    options = options_in_use(model)
+    if options:
+        raise InputError(f"{what} is not built for {options}. {remedy}")
 
 
 def facts_of(model: Model) -> dict[str, str]:
-    """Describe the model in labelled lines, for summaries and the report."""
-    facts = {}
-    for k, formula in enumerate(model.formulas):
-        chosen = ", chosen by REML" if model._requested[k]._is_free else ""
-        facts[f"Response {k + 1}"] = f"{formula}  ({model.transforms[k]}{chosen})"
-    least, most = model.sizes.min(), model.sizes.max()
-    each = f"{least:,}" if least == most else f"{least:,} to {most:,}"
-    facts["Survey"] = (
-        f"{len(model.data):,} units in {len(model.sizes):,} domains of {name_of(model.domain)}, "
-        f"{each} each"
-    )
-    survey = model._survey
-    for name, lacking in zip(model.responses, np.isnan(survey.y).sum(0), strict=True):
-        if lacking and model.zeros:
-            share = lacking / len(survey.y)
-            facts[f"Zeros of {name}"] = f"{share:.1%} of units, with a logistic model of their own"
-        elif lacking:
-            facts[f"Missing {name}"] = f"{counted(lacking, 'unit')}, kept for the other response"
-    if survey.has_scales or survey.empirical:
-        shape = "shaped as the residuals are" if survey.empirical else "normal"
-        facts["Errors"] = shape + ", with a scale for each domain" * survey.has_scales
-    for labels in survey.labels[1:]:
-        facts["Clusters"] = f"{len(labels):,} ({labels.names[-1]}), each with an effect of its own"
-    facts |= _design_facts(model)
+    """Describe the model in lines of text, keyed by their headings, for summaries and reports."""
+    survey = survey_of(model)
+    facts = description.describe_formulas(survey, model.formulas, model.transforms)
+    facts["Survey"] = description.describe_sample(model.sizes, name_of(model.domain))
+    facts |= description.describe_zeros_and_missing(survey, model.responses, zeros=model.zeros)
+    facts |= description.describe_errors(survey)
+    facts |= description.describe_clusters(survey)
+    facts |= _describe_design(model)
     if model.weights is not None:
         facts["Weights"] = f"{model.weights}: for direct estimates, and fits with weighted=True"
     return facts
 
 
-def _design_facts(model: Model) -> dict[str, str]:
-    survey, facts = model._survey, {}
+def _describe_design(model: Model) -> dict[str, str]:
+    """Describe the parts of the sampling design that only the errors of direct estimates use."""
+    survey = survey_of(model)
     design = survey.design
-    if len(design.factors):
-        factors = " to ".join(dict.fromkeys(f"{x:.4g}" for x in np.sort(design.factors)[[0, -1]]))
-        return {
-            "Replicates": f"{len(design.factors):,}, with a factor of {factors}, for direct errors"
-        }
+    if model.replicate_weights is not None:
+        # Replicate weights stand for the whole design, so nothing else is used.
+        return {"Replicates": description.describe_replicates(design)}
+
+    facts = {}
     if model.strata is not None:
-        pairs = np.unique(np.c_[design.stratum, survey.regressors.domain], axis=0)
-        is_cut = len(pairs) > len(np.unique(design.stratum))
-        lie = "cut across domains" if is_cut else "lie within domains"
-        count = len(model.data[columns_of(model.strata)].drop_duplicates())
-        facts["Strata"] = f"{count:,} ({name_of(model.strata)}), for direct errors; they {lie}"
+        facts["Strata"] = description.describe_strata(survey, model.data, model.strata)
     if design.crossing:
-        facts["Across domains"] = (
-            f"{counted(design.crossing, 'cluster')}, kept whole for direct errors"
-            + ", which then have no strata" * (model.strata is None)
+        facts["Across domains"] = description.describe_crossing_clusters(
+            design, has_strata=model.strata is not None
         )
     if model.certainty is not None:
-        noun = "unit" if model.cluster is None else "cluster"
-        count = int(design.drawn @ design.certain)
-        facts["Certainty"] = f"{counted(count, noun)} ({model.certainty}), with no direct variance"
+        facts["Certainty"] = description.describe_certainty(
+            design, model.certainty, has_clusters=model.cluster is not None
+        )
     return facts
-
-
-def refuse_options(model: Model, what: str, remedy: str) -> None:
-    """Refuse ``what`` for a model with any of the `options_in_use`."""
-    if options := options_in_use(model):
-        raise InputError(f"{what} is not built for {options}. {remedy}")

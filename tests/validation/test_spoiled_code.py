@@ -19,7 +19,7 @@ from bnerkit.estimation.weighting import WeightedStatistics
 from bnerkit.predict import simulation
 from bnerkit.predict.closed_forms import clusters, curves, exact, matched, totals
 from bnerkit.predict.integration.integration import Integration
-from bnerkit.survey import model as model_module
+from bnerkit.survey import building
 from bnerkit.survey import survey as survey_module
 from bnerkit.uncertainty.selection_bias import SelectionBias
 from bnerkit.validation import predictions
@@ -234,7 +234,7 @@ def weights_follow_the_wrong_order(patch):
     def change(survey):
         return replace(survey, weights=np.sort(survey.weights)[survey.y[:, 0].argsort().argsort()])
 
-    alter_result(patch, model_module.Model, "_reduce", change)
+    alter_result(patch, building, "Survey", change)
 
 
 @pytest.mark.parametrize("weighted", [True, "unscaled"])
