@@ -1,79 +1,68 @@
-"""The ``bnerkit`` command: its options, and how it reports trouble."""
+"""The ``bnerkit`` command: the flags of its three subcommands, and their help.
 
-import sys
-import warnings
+Typer makes a flag of each argument of the functions below, and shows their docstrings as help. Each
+function only gathers its flags and hands them on. The module that does the work is imported at that
+point, so that ``--help`` need not wait for pandas and SciPy to load.
+"""
+
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 from typer.core import TyperCommand
+from typer.models import OptionInfo
 
 from .. import __version__
-from ..errors import BnerWarning, InputError
+from . import flags
+from .messages import FAILED_VALIDATION, plain_messages
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
 
-def _option(text: str, *names: str, **settings: Any) -> Any:
+def _option(text: str, *names: str, **settings: Any) -> OptionInfo:
+    """Declare a flag with this help ``text``. Without ``names``, it is named after its argument."""
     return typer.Option(*names, help=text, **settings)
 
 
-def _file_option(text: str) -> Any:
+def _file_option(text: str) -> OptionInfo:
+    """Declare a flag in the help's section on reading files."""
     panel = "Reading files (survey=VALUE or population=VALUE sets one file)"
     return _option(text, rich_help_panel=panel)
 
 
-def _design_option(text: str, *names: str) -> Any:
+def _design_option(text: str, *names: str) -> OptionInfo:
+    """Declare a flag in the help's section on the sampling design."""
     return _option(text, *names, rich_help_panel="The survey's design")
 
 
-def _response_option(text: str, *names: str) -> Any:
+def _response_option(text: str, *names: str) -> OptionInfo:
+    """Declare a flag in the help's section on extensions of the paper's model."""
     return _option(text, *names, rich_help_panel="Beyond the paper's model of the responses")
 
 
-def _release_option(text: str, *names: str, **settings: Any) -> Any:
+def _release_option(text: str, *names: str, **settings: object) -> OptionInfo:
+    """Declare a flag in the help's section on estimates to publish."""
     return _option(text, *names, rich_help_panel="Estimates to publish", **settings)
 
 
 class _OneValueEach(TyperCommand):
-    """Refuses a single-valued option that is given twice, of which the last would silently win."""
+    """A command that refuses a repeated single-valued flag, whose last value would silently win."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        given = Counter(self.make_parser(ctx).parse_args(list(args))[2])
-        for option, count in given.items():
-            if count > 1 and not (option.multiple or getattr(option, "is_flag", False)):
+        """Parse the arguments once just to count each flag, and then again in the usual way."""
+        _, _, options_in_order = self.make_parser(ctx).parse_args(list(args))
+        for option, count in Counter(options_in_order).items():
+            is_switch = getattr(option, "is_flag", False)  # such as --zeros, which takes no value
+            may_repeat = option.multiple or is_switch
+            if count > 1 and not may_repeat:
                 remedy = "Join those columns into one" if option.name == "id" else "Keep one"
                 ctx.fail(f"{option.opts[0]} is given {count} times, but takes one value. {remedy}.")
         return super().parse_args(ctx, args)
 
 
-@contextmanager
-def _plain_messages() -> Iterator[None]:
-    """Show each warning once as a line, and turn bad input and Ctrl-C into exit statuses."""
-    shown: set[str] = set()
-
-    def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
-        if str(message) not in shown:
-            shown.add(str(message))
-            print(f"Warning: {message}", file=sys.stderr)
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", BnerWarning)
-        warnings.showwarning = show
-        try:
-            yield
-        except InputError as error:
-            print(f"Error: {error}", file=sys.stderr)
-            raise typer.Exit(2) from None
-        except KeyboardInterrupt:
-            print("Interrupted.", file=sys.stderr)
-            raise typer.Exit(130) from None
-
-
 def _show_version(wanted: bool) -> None:
+    """Print the version and stop, if ``--version`` was given."""
     if wanted:
         print(f"bnerkit {__version__}")
         raise typer.Exit
@@ -97,7 +86,7 @@ def demo(
     seed: Annotated[int, _option("The seed of the analysis, and of Vietnam's sample.", min=0)] = 1,
 ) -> None:
     """Run a whole analysis on example data."""
-    with _plain_messages():
+    with plain_messages():
         from .demo import run_demo
 
         run_demo(name, out, seed)
@@ -255,134 +244,77 @@ def estimate(
 
     Formulas are run as code. The table goes to standard output, as CSV unless that is a terminal.
     """
-    with _plain_messages():
-        from ..indicators.base import columns_read
-        from ..results.release import check_rules
-        from ..survey.model import Model
-        from ..uncertainty.weights import weighting_for
-        from . import commands, inputs
-        from .option_values import (
-            parse_benchmark,
-            parse_indicators,
-            parse_limits,
-            parse_transform,
-            reading_options,
-        )
-
-        methods = method or ["ebp"]
-        transforms = [parse_transform(text) for text in transform or ["log"]]
-        responses, right_sides = inputs.formula_parts(formula)
-        indicators = parse_indicators(indicator or [], responses) or None
-        commands.check_request(
-            methods, [survey, *filter(None, [population]), *(benchmark or [])], out, report
-        )
-        targets = parse_benchmark(benchmark or [], benchmark_by or [])
-        rules: dict[str, Any] = {}
-        if release or cv_limits is not None or min_n is not None:
-            rules = {"cv_limits": parse_limits(cv_limits), "min_n": min_n or 0}
-            check_rules(**rules)
-            if mse != "conditional" and bootstrap and commands.BOOTSTRAPPED & set(methods):
-                commands.say(
-                    "Warning: The flags rest on the paper's MSE, which overstates the CV of a poor "
-                    "area's mean. Add --mse conditional."
-                )
-        if targets is not None and set(methods) <= commands.WITHOUT_MODEL:
-            raise InputError(
-                "--benchmark moves a model's estimates. Add --method ebp, or leave it out."
-            )
-        areas = [name for name in [*(groups or []), *(benchmark_by or [])] if name != "all"]
-        lines = list(columns_read([item for item in indicators or [] if not isinstance(item, str)]))
-        of_population: dict[str, Any] = {"count": count, "weights": population_weights, "id": id}
-        of_population |= {"link": link, "cluster_size": cluster_size}
-        if population is None:
-            commands.check_without_population(methods, of_population | {"means": means or None})
-        if means and (count is None or population_weights is not None):
-            raise InputError("--means needs the column of domain sizes. Give it as --count alone.")
-        if cluster_size is not None and not cluster:
-            raise InputError(
-                "--cluster-size needs the survey's clusters. Name them with --cluster."
-            )
-        reading = {
-            "codes": codes,
-            "sep": sep,
-            "decimal": decimal,
-            "thousands": thousands,
-            "encoding": encoding,
-            "sheet": sheet,
-            "header_row": header_row,
-            "missing": missing,
-        }
-        linked_id = id if link in (None, "id", "rest") else None
-        design = [*(cluster or []), *(strata or [])]
-        subgroups = [name for name in areas if name not in [*domain, *design]]
-        coded = inputs.not_in_formulas(subgroups, right_sides)
-        of_survey = reading_options(reading, "survey")
-        replicates = inputs.matching_columns(survey, replicate_weights or [], weights, of_survey)
-        sample = inputs.read_columns(
-            survey,
-            [*domain, linked_id, *inputs.not_in_formulas(design, right_sides), *coded],
-            [*responses, weights, *design, certainty, *replicates],
-            right_sides,
-            of_survey,
-            optional=[unit_weights, *lines, *subgroups],
-        )
-        model = Model(
-            formula,
-            sample,
+    request = flags.EstimateRequest(
+        survey=survey,
+        population=flags.PopulationFlags(
+            path=population,
+            count=count,
+            population_weights=population_weights,
+            id=id,
+            link=link,
+            cluster_size=cluster_size,
+            means=means,
+        ),
+        reading=flags.ReadingFlags(
+            codes=codes or [],
+            sep=sep or [],
+            decimal=decimal or [],
+            thousands=thousands or [],
+            encoding=encoding or [],
+            sheet=sheet or [],
+            header_row=header_row or [],
+            missing=missing or [],
+        ),
+        model=flags.ModelFlags(
+            formula=formula,
             domain=domain,
-            transform=transforms if len(transforms) > 1 else transforms[0],
-            weights=weights,
-            cluster=cluster or None,
-            strata=strata or None,
-            nest=nest,
-            certainty=certainty,
-            replicate_weights=replicates or None,
-            replicate_factor=replicate_factor,
+            transform=transform or ["log"],
+            keep_missing=keep_missing,
             zeros=zeros,
             variance=variance,
             errors=errors,
-            missing="keep" if keep_missing else "drop",
-        )
-        weighting = weighting_for(model, "unscaled" if unscaled else weighted).option
-        target = (
-            None
-            if population is None
-            else inputs.open_population(
-                population,
-                model,
-                of_population | {"id": linked_id},
-                coded,
-                [unit_weights, *lines, *subgroups],
-                reading_options(reading, "population"),
-                means=means,
-            )
-        )
-        limit = {} if max_units is None else {"max_units": max_units}
-        results, failures = commands.run_methods(
-            model,
-            target,
-            methods,
-            seed,
-            bootstrap,
-            {
-                "indicators": indicators,
-                "level": level,
-                "groups": groups or None,
-                "unit_weights": unit_weights,
-            },
-            {"algorithm": algorithm, "draws": draws, "n_jobs": jobs, "mse": mse}
-            | limit
-            | {"benchmark": targets, "benchmark_by": benchmark_by or None},
-            weighting,
-        )
-        files = {
-            "survey file": survey.name,
-            "population file": population.name if population else "none",
-        }
-        commands.deliver(results, failures, out, report, rules, files)
+        ),
+        design=flags.DesignFlags(
+            cluster=cluster or [],
+            strata=strata or [],
+            weights=weights,
+            nest=nest,
+            certainty=certainty,
+            replicate_weights=replicate_weights or [],
+            replicate_factor=replicate_factor,
+        ),
+        targets=flags.TargetFlags(
+            indicator=indicator or [],
+            groups=groups or [],
+            unit_weights=unit_weights,
+            benchmark=benchmark or [],
+            benchmark_by=benchmark_by or [],
+        ),
+        methods=flags.MethodFlags(
+            method=method or ["ebp"],
+            weighted=weighted,
+            unscaled=unscaled,
+            mse=mse,
+            bootstrap=bootstrap,
+            level=level,
+            algorithm=algorithm,
+            draws=draws,
+            max_units=max_units,
+            seed=seed,
+            jobs=jobs,
+        ),
+        output=flags.OutputFlags(
+            out=out, report=report, release=release, cv_limits=cv_limits, min_n=min_n
+        ),
+    )
+    with plain_messages():
+        from .estimate import run_estimate
+
+        run_estimate(request)
 
 
 def _print_r_function(wanted: bool) -> None:
+    """Print the R function that exports a fit and stop, if ``--r-function`` was given."""
     if wanted:
         print(Path(__file__).with_name("write_fit.R").read_text(encoding="utf-8"), end="")
         raise typer.Exit
@@ -431,41 +363,36 @@ def validate(
     codes: Annotated[list[str] | None, _file_option("A column of labels; may repeat.")] = None,
 ) -> None:
     """Check a REML fit from R, SAS, Stata or any other program. The status is 3 if it fails."""
-    with _plain_messages():
-        from ..fits.likelihood import fit_ml, fit_reml
-        from ..survey.model import Model
-        from ..validation.validate import validate as check
-        from . import inputs
-        from .option_values import parse_transform, reading_options
-
-        if fit is not None and reported is not None:
-            raise InputError("Name the fit's file after the survey or as --reported, not both.")
-        (responses, right_sides), design = inputs.formula_parts(formula), cluster or []
-        reading = {"codes": codes, "sep": sep, "decimal": decimal, "thousands": thousands}
-        reading |= {"encoding": encoding, "sheet": sheet, "header_row": header_row}
-        sample = inputs.read_columns(
-            survey,
-            [*domain, *inputs.not_in_formulas(design, right_sides)],
-            [*responses, *design],
-            right_sides,
-            reading_options(reading | {"missing": missing}, "survey"),
-        )
-        transforms = [parse_transform(text) for text in transform or ["log"]]
-        model = Model(
-            formula,
-            sample,
+    request = flags.ValidateRequest(
+        survey=survey,
+        reading=flags.ReadingFlags(
+            codes=codes or [],
+            sep=sep or [],
+            decimal=decimal or [],
+            thousands=thousands or [],
+            encoding=encoding or [],
+            sheet=sheet or [],
+            header_row=header_row or [],
+            missing=missing or [],
+        ),
+        model=flags.ModelFlags(
+            formula=formula,
             domain=domain,
-            transform=transforms if len(transforms) > 1 else transforms[0],
-            cluster=cluster or None,
-            missing="keep" if keep_missing else "drop",
-        )
-        options: dict[str, Any] = {"correlated": not uncorrelated}
-        if (path := fit or reported) is None:
-            found = check((fit_ml if ml else fit_reml)(model, **options), tolerance=tolerance)
-        else:
-            found = check(model, reported=path, reml=not ml, tolerance=tolerance, **options)
-        print(found)
-        raise typer.Exit(0 if found.passed else 3)
+            transform=transform or ["log"],
+            keep_missing=keep_missing,
+        ),
+        design=flags.DesignFlags(cluster=cluster or []),
+        fit=fit,
+        reported=reported,
+        ml=ml,
+        uncorrelated=uncorrelated,
+        tolerance=tolerance,
+    )
+    with plain_messages():
+        from .validate import run_validate
+
+        passed = run_validate(request)
+    raise typer.Exit(0 if passed else FAILED_VALIDATION)
 
 
 def main() -> None:

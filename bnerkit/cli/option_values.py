@@ -1,12 +1,18 @@
-"""Command-line values that have parts: indicators, transformations and options for one file."""
+"""Parsing command-line values that have parts.
+
+These are indicators such as ``head_count:food:900``, transformations such as ``box-cox:0.5``,
+benchmarks such as ``mean_food=5200``, and options for one file such as ``survey=cp1250``.
+"""
 
 from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, NamedTuple, TypeAlias, TypedDict
+
+import pandas as pd
 
 from ..errors import InputError, listing
 from ..files.read import read_table
@@ -16,104 +22,122 @@ from ..indicators.thresholds import Relative
 from ..results.release import CV_LIMITS
 from ..survey.keys import as_key, labels_of_rows
 from ..survey.transforms import BoxCox, Log, Transform, resolve_transforms
+from .flags import ReadingFlags
 
-_READY: dict[str, tuple[Callable[..., Indicator], list[str]]] = {
-    "mean": (ready.mean, ["RESPONSE"]),
-    "head_count": (ready.head_count, ["RESPONSE", "THRESHOLD"]),
-    "poverty_gap": (ready.poverty_gap, ["RESPONSE", "THRESHOLD"]),
-    "squared_poverty_gap": (ready.squared_poverty_gap, ["RESPONSE", "THRESHOLD"]),
-    "quantile": (ready.quantile, ["RESPONSE", "PROBABILITY"]),
-    "gini": (ready.gini, ["RESPONSE"]),
-    "quintile_share_ratio": (ready.quintile_share_ratio, ["RESPONSE"]),
-    "theil": (ready.theil, ["RESPONSE"]),
-    "ratio_above": (ready.ratio_above, ["THRESHOLD"]),
+# "direct"; a known value for each indicator; or a table of known values with a row for each group.
+BenchmarkValues: TypeAlias = str | dict[str, float] | pd.DataFrame
+
+
+class FileOptions(TypedDict, total=False):
+    """The arguments of `read_table` that the flags set for one file."""
+
+    codes: list[str]
+    sep: str
+    decimal: str
+    thousands: str
+    encoding: str
+    sheet: str
+    header_row: Any  # an int, or else the user's text, which `read_table` then refuses
+    missing: list[str]
+
+
+class _IndicatorSyntax(NamedTuple):
+    """The function that makes a ready indicator, and the role of each part after its name."""
+
+    make: Callable[..., Indicator]
+    roles: list[str]
+
+
+_READY_INDICATORS = {
+    "mean": _IndicatorSyntax(ready.mean, ["RESPONSE"]),
+    "head_count": _IndicatorSyntax(ready.head_count, ["RESPONSE", "THRESHOLD"]),
+    "poverty_gap": _IndicatorSyntax(ready.poverty_gap, ["RESPONSE", "THRESHOLD"]),
+    "squared_poverty_gap": _IndicatorSyntax(ready.squared_poverty_gap, ["RESPONSE", "THRESHOLD"]),
+    "quantile": _IndicatorSyntax(ready.quantile, ["RESPONSE", "PROBABILITY"]),
+    "gini": _IndicatorSyntax(ready.gini, ["RESPONSE"]),
+    "quintile_share_ratio": _IndicatorSyntax(ready.quintile_share_ratio, ["RESPONSE"]),
+    "theil": _IndicatorSyntax(ready.theil, ["RESPONSE"]),
+    "ratio_above": _IndicatorSyntax(ready.ratio_above, ["THRESHOLD"]),
 }
 _FILES = ("survey", "population")
-_REPEATABLE = ("missing", "codes")
+# Text that is meant as a number, even if it is a faulty one such as "1,5". It names no column.
+_MEANT_AS_NUMBER = re.compile(r"[-+\d.,\s]*([eE][-+]?\d+)?")
 
 
 def parse_indicators(texts: Sequence[str], responses: Sequence[str] = ()) -> list[str | Indicator]:
-    """Read names such as ``mean_food``, and ready indicators such as ``head_count:food:900``.
+    """Parse the values of ``--indicator``, such as ``mean_food`` and ``head_count:food:900``.
 
-    In place of a response, ``total`` or ``total/COLUMN`` is a `Total`, unless one has that name.
+    A plain name stays text, for the library to look up. Indicators that would share a name, such
+    as one response's head counts at two thresholds, get the last part of their text added to it.
     """
-    parsed = {text: _indicator(text, responses) for text in texts}
-    uses = Counter(item.name for item in parsed.values() if isinstance(item, Indicator))
-    for text, item in parsed.items():
-        if isinstance(item, Indicator) and uses[item.name] > 1:
-            item.name += f"_{text.rpartition(':')[2]}"  # one response at several thresholds
+    parsed = {text: _parse_indicator(text, responses) for text in texts}
+    objects = {text: item for text, item in parsed.items() if not isinstance(item, str)}
+    name_counts = Counter(indicator.name for indicator in objects.values())
+    for text, indicator in objects.items():
+        if name_counts[indicator.name] > 1:
+            last_part = text.split(":")[-1]
+            indicator.name += f"_{last_part}"
     return list(parsed.values())
 
 
-def _indicator(text: str, responses: Sequence[str]) -> str | Indicator:
-    kind, _, rest = text.partition(":")
-    if kind not in _READY:
-        if rest and not kind.startswith("mean_"):
-            forms = (":".join([name, *parts]) for name, (_, parts) in _READY.items())
-            raise InputError(
-                f"--indicator {text!r} is not known. Write one of {listing(forms, len(_READY))}."
-            )
-        return text
-    make, wanted = _READY[kind]
-    given = rest.rsplit(":", len(wanted) - 1)  # a response's name may hold a colon
-    if len(given) < len(wanted) or not all(given):
-        raise InputError(f"--indicator {text!r} is incomplete. Write {':'.join([kind, *wanted])}.")
-    arguments = [_argument(role, part, text) for role, part in zip(wanted, given, strict=True)]
-    amount, _, per = given[0].partition("/")
-    if wanted[0] == "RESPONSE" and amount == "total" and given[0] not in responses:
-        arguments[0] = ready.Total(per or None)
+def _parse_indicator(text: str, responses: Sequence[str]) -> str | Indicator:
+    """Make the ready indicator that ``KIND:PART[:PART]`` describes. A plain name stays text."""
+    kind, _, parts_text = text.partition(":")
+    if kind not in _READY_INDICATORS:
+        # In mean_RESPONSE, a colon can only be part of the response's name.
+        is_plain_name = not parts_text or kind.startswith("mean_")
+        if is_plain_name:
+            return text
+        forms = [_written_form(known_kind) for known_kind in _READY_INDICATORS]
+        raise InputError(
+            f"--indicator {text!r} is not known. Write one of {listing(forms, len(forms))}."
+        )
+
+    make, roles = _READY_INDICATORS[kind]
+    # Split from the right, because a response's name may hold a colon.
+    parts = parts_text.rsplit(":", maxsplit=len(roles) - 1)
+    if len(parts) < len(roles) or "" in parts:
+        raise InputError(f"--indicator {text!r} is incomplete. Write {_written_form(kind)}.")
+
+    arguments: list[object] = []
+    for role, part in zip(roles, parts, strict=True):
+        if role == "RESPONSE":
+            arguments.append(_parse_response(part, responses))
+        elif role == "THRESHOLD":
+            arguments.append(_parse_threshold(part, text))
+        else:
+            arguments.append(_parse_number(part, text))
     return make(*arguments)
 
 
-def _argument(role: str, part: str, text: str) -> Any:
-    """Read a threshold as a number, a percentage of the median, or the name of a column."""
-    if role == "THRESHOLD" and part.endswith("%"):
-        return Relative(_number(part[:-1], text) / 100)
-    is_name = role == "THRESHOLD" and not re.fullmatch(r"[-+\d.,\s]*([eE][-+]?\d+)?", part)
-    return part if is_name or role == "RESPONSE" else _number(part, text)
+def _written_form(kind: str) -> str:
+    """Show how a ready indicator is written, as in ``head_count:RESPONSE:THRESHOLD``."""
+    return ":".join([kind, *_READY_INDICATORS[kind].roles])
 
 
-def parse_benchmark(texts: Sequence[str], by: Sequence[str]) -> Any:
-    """Read ``direct``, values such as ``mean_food=5200``, or the name of a table of values."""
-    if not texts or list(texts) == ["direct"]:
-        return texts[0] if texts else None
-    if len(texts) == 1 and by and Path(texts[0]).suffix[1:2].isalpha():
-        table = read_table(texts[0], codes=by)
-        labels = labels_of_rows(table, as_key(by, "--benchmark-by"), "table of benchmarks")
-        return table.drop(columns=list(by)).set_axis(labels.tolist())
-    pairs = [text.rpartition("=") for text in texts]
-    if by or not all(name for name, _, _ in pairs) or len({p[0] for p in pairs}) < len(pairs):
-        raise InputError(
-            f"--benchmark {listing(texts)} is not understood. Write direct; or one value for each "
-            "indicator, as in mean_food=5200; or, with --benchmark-by, the name of a table with "
-            "that column and one for each indicator."
-        )
-    return {name: _number(value, f"{name}={value}") for name, _, value in pairs}
+def _parse_response(part: str, responses: Sequence[str]) -> str | ready.Total:
+    """Read a response's name; or ``total``, the responses' sum; or ``total/COLUMN``, per head.
+
+    A response that really has such a name takes precedence.
+    """
+    amount, _, divisor = part.partition("/")
+    if amount == "total" and part not in responses:
+        return ready.Total(divisor or None)
+    return part
 
 
-def parse_limits(text: str | None) -> Any:
-    """Read one or two limits of the CV, such as ``0.2,0.3``."""
-    return CV_LIMITS if text is None else tuple(_number(part, text) for part in text.split(","))
+def _parse_threshold(part: str, text: str) -> float | Relative | str:
+    """Read a threshold: a percentage of the median, a number, or the name of a column."""
+    if part.endswith("%"):
+        percentage = _parse_number(part.removesuffix("%"), text)
+        return Relative(percentage / 100)
+    if _MEANT_AS_NUMBER.fullmatch(part):
+        return _parse_number(part, text)
+    return part
 
 
-def parse_transform(text: str) -> Transform:
-    """Read a transformation's name, ``shifted-log:SHIFT`` or ``box-cox:POWER[:SHIFT]``."""
-    kind, *given = text.split(":")
-    (named,) = resolve_transforms(kind, 1)
-    if not given:
-        return named
-    values: list[Any] = [part if part == "auto" else _number(part, text) for part in given]
-    if isinstance(named, Log) and len(values) == 1:
-        return Log(*values)
-    if isinstance(named, BoxCox) and len(values) <= 2:
-        return BoxCox(*values)
-    raise InputError(
-        f"--transform {text!r} has too many parts. Write shifted-log:SHIFT, box-cox:POWER or "
-        "box-cox:POWER:SHIFT."
-    )
-
-
-def _number(part: str, text: str) -> float:
+def _parse_number(part: str, text: str) -> float:
+    """Read one ``part`` of a flag's value as a number. An error quotes the whole ``text``."""
     try:
         return float(part)
     except ValueError:
@@ -122,24 +146,113 @@ def _number(part: str, text: str) -> float:
         ) from None
 
 
-def reading_options(given: Mapping[str, Sequence[str] | None], file: str) -> dict[str, Any]:
-    """Return `read_table`'s options for one file; ``survey=`` or ``population=`` limits a value."""
-    options: dict[str, Any] = {}
-    for name, values in given.items():
-        parts = [value.partition("=") for value in values or ()]
-        for_file = [value for prefix, sign, value in parts if sign and prefix == file]
-        shared = ["".join(part) for part in parts if not (part[1] and part[0] in _FILES)]
-        chosen = (
-            [*shared, *for_file] if name in _REPEATABLE else list(dict.fromkeys(for_file or shared))
-        )
-        if name not in _REPEATABLE and len(chosen) > 1:
-            flag = f"--{name.replace('_', '-')}"
+def parse_benchmark(texts: Sequence[str], by: Sequence[str]) -> BenchmarkValues | None:
+    """Parse ``--benchmark``: ``direct``, values such as ``mean_food=5200``, or a table's file.
+
+    ``by`` holds the columns of ``--benchmark-by``. A file needs them, and values cannot have them.
+    """
+    if not texts:
+        return None
+    if list(texts) == ["direct"]:
+        return "direct"
+    if len(texts) == 1 and by and _has_file_extension(texts[0]):
+        return _read_benchmark_table(texts[0], by)
+
+    value_texts = {}
+    for text in texts:
+        name, _, value_text = text.rpartition("=")
+        if by or not name or name in value_texts:
             raise InputError(
-                f"{flag} has several values ({listing(chosen)}). For one in each file, write "
-                f"{flag} 'survey={chosen[0]}' {flag} 'population={chosen[1]}'."
+                f"--benchmark {listing(texts)} is not understood. Write direct; or one value for "
+                "each indicator, as in mean_food=5200; or, with --benchmark-by, the name of a "
+                "table with that column and one for each indicator."
             )
-        if chosen:
-            options[name] = chosen if name in _REPEATABLE else chosen[0]
+        value_texts[name] = value_text
+    return {name: _parse_number(value, f"{name}={value}") for name, value in value_texts.items()}
+
+
+def _has_file_extension(text: str) -> bool:
+    """Say whether text ends like totals.csv, with a letter after its last point, and not 52.5."""
+    extension = Path(text).suffix.removeprefix(".")
+    return extension[:1].isalpha()
+
+
+def _read_benchmark_table(path: str, by: Sequence[str]) -> pd.DataFrame:
+    """Read known values with a column for each indicator, indexed by the groups of ``by``."""
+    table = read_table(path, codes=by)
+    labels = labels_of_rows(table, as_key(by, "--benchmark-by"), "table of benchmarks")
+    return table.drop(columns=list(by)).set_axis(labels.tolist())
+
+
+def parse_limits(text: str | None) -> tuple[float, ...]:
+    """Parse ``--cv-limits``, such as ``0.2,0.3``, or return the default limits."""
+    if text is None:
+        return CV_LIMITS
+    return tuple(_parse_number(part, text) for part in text.split(","))
+
+
+def parse_transform(text: str) -> Transform:
+    """Parse a transformation's name, ``shifted-log:SHIFT`` or ``box-cox:POWER[:SHIFT]``."""
+    name, *parts = text.split(":")
+    (with_defaults,) = resolve_transforms(name, responses=1)
+    if not parts:
+        return with_defaults
+
+    # The classes themselves refuse "auto" where it is not allowed.
+    values: list[Any] = [part if part == "auto" else _parse_number(part, text) for part in parts]
+    if isinstance(with_defaults, Log) and len(values) == 1:
+        return Log(*values)
+    if isinstance(with_defaults, BoxCox) and len(values) <= 2:
+        return BoxCox(*values)
+    raise InputError(
+        f"--transform {text!r} has too many parts. Write shifted-log:SHIFT, box-cox:POWER or "
+        "box-cox:POWER:SHIFT."
+    )
+
+
+def reading_options(flags: ReadingFlags, file: Literal["survey", "population"]) -> FileOptions:
+    """Return the arguments of `read_table` that the flags set for one of the two files."""
+    options: FileOptions = {}
+    for name in ("sep", "decimal", "thousands", "encoding", "sheet", "header_row"):
+        value = _single_value(name, getattr(flags, name), file)
+        if value is not None:
+            options[name] = value
     if options.get("header_row", "").isdecimal():
         options["header_row"] = int(options["header_row"])
+
+    # These two may have many values, so those for both files and for this one all apply.
+    for list_name in ("codes", "missing"):
+        shared, for_file = _split_by_file(getattr(flags, list_name), file)
+        if shared or for_file:
+            options[list_name] = shared + for_file
     return options
+
+
+def _split_by_file(values: Sequence[str], file: str) -> tuple[list[str], list[str]]:
+    """Return the values that are for both files, and those that are written ``FILE=VALUE`` for one.
+
+    Values for the other file are dropped.
+    """
+    shared = []
+    for_file = []
+    for value in values:
+        prefix, equals_sign, after_prefix = value.partition("=")
+        names_a_file = bool(equals_sign) and prefix in _FILES
+        if not names_a_file:
+            shared.append(value)
+        elif prefix == file:
+            for_file.append(after_prefix)
+    return shared, for_file
+
+
+def _single_value(name: str, values: Sequence[str], file: str) -> str | None:
+    """Return an option's value for one file, or None. The file's own overrides a shared one."""
+    shared, for_file = _split_by_file(values, file)
+    distinct = list(dict.fromkeys(for_file or shared))
+    if len(distinct) > 1:
+        flag = "--" + name.replace("_", "-")
+        raise InputError(
+            f"{flag} has several values ({listing(distinct)}). For one in each file, write "
+            f"{flag} 'survey={distinct[0]}' {flag} 'population={distinct[1]}'."
+        )
+    return distinct[0] if distinct else None

@@ -7,7 +7,7 @@ import pytest
 from typer.testing import CliRunner
 
 import bnerkit as bk
-from bnerkit.cli import app, commands, demo
+from bnerkit.cli import app, delivery, demo
 from tests.cli.invoking import FORMULAS, estimate, table_of
 
 pytestmark = pytest.mark.usefixtures("files")
@@ -53,8 +53,8 @@ def test_the_demo_writes_what_finished(broken_baseline, monkeypatch):
 
 
 def test_an_output_that_is_blocked_during_the_run_is_saved(monkeypatch):
-    sound = commands.compare
-    monkeypatch.setattr(commands, "compare", lambda *x: Path("a.csv").mkdir() or sound(*x))
+    sound = delivery.compare
+    monkeypatch.setattr(delivery, "compare", lambda *x: Path("a.csv").mkdir() or sound(*x))
     result = estimate("--out", "a.csv")
     assert result.exit_code == 2 and "saved as 'a-2.csv'" in result.stderr
     assert len(pd.read_csv("a-2.csv")) == 40
