@@ -1,10 +1,19 @@
-"""`Likelihood`: all that the optimiser, the profiles and the bootstrap know of a model."""
+"""`Likelihood`: all that the optimiser, the profiles and the bootstrap know of a model.
+
+`one_level` and `pattern_likelihood` implement it. The *deviance* is -2 log-likelihood. It is a
+function of the covariance matrices alone, because beta is always set to its generalised least
+squares estimate for those matrices.
+
+Shapes use b data sets, n rows, K responses, p coefficients and L levels of random effects. A
+*group* is a cluster or, without clusters, a domain, and there are G of them. ``covs`` is always
+``(b, L + 1, K, K)``, as in `Parameters`: the covariance of each level's effects, then the errors'.
+"""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from typing_extensions import override
@@ -14,43 +23,55 @@ from ..core.batches import Batched
 from ..core.effects import Effects
 from ..core.laws import NestedErrorLaw
 from ..core.parameters import Parameters
-from ..core.statistics import Regressors
+from ..core.statistics import Regressors, Statistics
+from .patterns import Patterns
 
 
 class Evaluated:
     """A likelihood at b sets of covariances, with beta at its generalised least squares value.
 
+    Each likelihood has a subclass, which also keeps what its derivatives need.
+
     Attributes
     ----------
-    stats : the statistics, with their ``regressors`` and ``to_beta``.
-    deviance : (b,) -2 log-likelihood; NaN where the covariances are unusable.
-    delta, delta_cov : (b, p), (b, p, p) generalised less ordinary least squares coefficients, on
-        the orthogonal basis of the terms; and their covariance. `beta` gives the user's.
+    stats : Statistics or Patterns
+        The sufficient statistics that were evaluated.
+    deviance : (b,)
+        -2 log-likelihood; NaN where the covariances are unusable.
+    delta : (b, p)
+        The generalised less the ordinary least squares coefficients, on the orthogonal basis of
+        the terms that `Regressors` holds. `beta` gives the coefficients of the user's terms.
+    delta_cov : (b, p, p)
+        The covariance of ``delta``, (X'V^-1 X)^-1, on the same basis.
     """
 
-    stats: Any
+    stats: Statistics | Patterns
     deviance: Array
     delta: Array
     delta_cov: Array
 
     @property
     def beta(self) -> Array:
-        """The coefficients on the user's scale, ``(b, p)``."""
+        """The coefficients of the user's terms, ``(b, p)``."""
         return self.stats.to_beta(self.delta)
 
     @property
     def beta_cov(self) -> Array:
-        """The inverse of X'V^-1 X on the user's scale, ``(b, p, p)``."""
+        """The covariance of `beta`, (X'V^-1 X)^-1, as ``(b, p, p)``."""
         to_user = self.stats.regressors.to_user
         return to_user @ self.delta_cov @ to_user.T
 
 
 class Given(Batched, ABC):
-    """What b surveys say about their effects: statistics from which the conditional law follows."""
+    """The data that prediction conditions on: statistics of b surveys.
+
+    Together with values of the parameters, they give the distribution of the random effects given
+    the sample. A `Likelihood` holds such statistics, and so does `weighting.WeightedStatistics`.
+    """
 
     @abstractmethod
     def law(self, parameters: Parameters, sampled: Array | None = None) -> NestedErrorLaw:
-        """Return the law of unobserved units, given the data.
+        """Return the distribution of unobserved units, given the data.
 
         ``sampled`` lists, for each wanted domain, its position in the survey or -1 if it has no
         sample. The default is the survey's own domains.
@@ -58,7 +79,10 @@ class Given(Batched, ABC):
 
     @abstractmethod
     def evaluate(self, covs: Array) -> Evaluated:
-        """Evaluate each data set at its own covariances, or a single one at them all."""
+        """Solve for beta, and compute the deviance, at b sets of covariances.
+
+        Each data set is evaluated at its own set. A single data set is evaluated at them all.
+        """
 
     def beta_cov(self, covs: Array) -> Array:
         """Return the covariance ``(p, p)`` of the estimate of beta, for a single survey."""
@@ -67,30 +91,37 @@ class Given(Batched, ABC):
     @property
     @abstractmethod
     def scales(self) -> Array:
-        """The error scale that is taken as known in each group, ``(b or 1, G, K)``."""
+        """Each group's error standard deviation over the common one, ``(b or 1, G, K)``.
+
+        These are taken as known. They are ones unless the error variances are domain-specific.
+        """
 
     @property
     @abstractmethod
     def vectors(self) -> int:
-        """About how many vectors of the terms one evaluation holds, which bounds a batch's size."""
+        """About how many vectors of p numbers the evaluation of one data set holds in memory.
+
+        The bootstrap uses this to decide how many data sets to refit at once.
+        """
 
 
 class Likelihood(Given):
     """The likelihoods of b data sets on the same regressors, as functions of the covariances.
 
-    ``covs`` is always ``(b, L + 1, K, K)``, as in `Parameters`. Derivatives are by the lower
-    triangle of each matrix in turn, which makes m variance parameters.
+    The m *variance parameters* are the entries in the lower triangle of each covariance matrix in
+    turn. Derivatives are by those. ``reml`` chooses between REML and ML.
     """
 
     reml: bool
 
     @abstractmethod
-    def __len__(self) -> int: ...
+    def __len__(self) -> int:
+        """Return the number of data sets, b."""
 
     @property
     @abstractmethod
     def regressors(self) -> Regressors:
-        """What stays fixed when the responses are redrawn."""
+        """The terms, which stay fixed when the responses are redrawn."""
 
     @property
     @abstractmethod
@@ -100,7 +131,14 @@ class Likelihood(Given):
     @property
     def mean_sizes(self) -> Array:
         """The mean number of units that share an effect at each level, ``(L,)``."""
-        return self.counts[-1] / self.counts[:-1]
+        counts = self.counts
+        return counts[-1] / counts[:-1]
+
+    @property
+    @override
+    def scales(self) -> Array:
+        groups = self.counts[-2]
+        return np.broadcast_to(1.0, (1, groups, self.regressors.responses))
 
     def for_transforms(self) -> Self:
         """Return the REML likelihood, by which a transformation's parameter is chosen."""
@@ -112,46 +150,45 @@ class Likelihood(Given):
 
     @abstractmethod
     def of_responses(self, y: Array) -> Self:
-        """Return the likelihoods of other transformed responses ``(b, n, K)``."""
+        """Return the likelihoods of other transformed responses ``(b, n, K)`` of the same rows."""
 
     @abstractmethod
-    def gradient(self, at: Any) -> Array:
-        """Return the gradient of the deviance ``(b, m)`` at a result of `evaluate`."""
+    def gradient(self, at: Evaluated) -> Array:
+        """Return the gradient of the deviance ``(b, m)``, at a result of `evaluate`."""
 
     @abstractmethod
-    def derivatives(self, at: Any, frames: Array) -> tuple[Array, Array]:
-        """Return the gradient and the Hessian by each A in ``cov = F A F'``, for frames F."""
+    def derivatives(self, at: Evaluated, frames: Array) -> tuple[Array, Array]:
+        """Return the deviance's gradient ``(b, m)`` and Hessian ``(b, m, m)``, in another basis.
 
-    def quick_derivatives(self, at: Any, frames: Array) -> tuple[Array, Array]:
-        """Do as `derivatives`, with any Hessian that is good enough for the first steps."""
+        Each covariance is written as ``F A F'``, where the *frame* F is its matrix in ``frames``
+        ``(b, L + 1, K, K)``. The derivatives are by the entries of each A.
+        """
+
+    def quick_derivatives(self, at: Evaluated, frames: Array) -> tuple[Array, Array]:
+        """Return `derivatives`, with any Hessian that is good enough for a search's first steps."""
         return self.derivatives(at, frames)
 
     @abstractmethod
-    def information(self, at: Any) -> Array:
+    def information(self, at: Evaluated) -> Array:
         """Return the expected Fisher information of the variance parameters, ``(b, m, m)``."""
 
     @abstractmethod
     def moment_start(self) -> Array:
-        """Return rough, positive definite covariances for each data set."""
+        """Return rough, positive definite ``covs`` for each data set, by the method of moments."""
 
     @abstractmethod
     def wide_starts(self) -> Array:
-        """Return many more starts for a single data set, in search of rival maxima."""
+        """Return many more starting ``covs`` for a single data set, in search of other maxima."""
 
     @abstractmethod
     def levels_disagree(self, covs: Array) -> bool:
         """Say whether a covariate seems to act differently within groups than between them.
 
-        That gives the likelihood rival maxima. It shows as a fitted variance that is well above
-        what a regression at that level alone leaves.
+        That can give the likelihood several maxima. It shows as a fitted variance, in one data
+        set's ``covs`` ``(L + 1, K, K)``, well above what a regression at that level alone leaves.
         """
 
-    @property
-    @override
-    def scales(self) -> Array:
-        return np.broadcast_to(1.0, (1, self.counts[-2], self.regressors.responses))
-
     def law_before_sampling(self, parameters: Parameters, domains: int) -> NestedErrorLaw:
-        """Return the law of units in new domains, from which the bootstrap draws."""
+        """Return the distribution of units in new domains, from which the bootstrap draws."""
         effects = Effects.before_sampling(parameters.covs[:, :-1], domains)
         return NestedErrorLaw.of(parameters, self.regressors.owner, effects)

@@ -87,9 +87,9 @@ def the_lowest_maximum_is_kept(patch):
 
 @caught_by("coefficients", "standard errors")
 def evaluate_doubles_standard_errors_and_adds_to_beta(patch):
-    class Spoiled(one_level.Evaluation):
-        beta = property(lambda at: 1.02 * one_level.Evaluation.beta.fget(at))
-        beta_cov = property(lambda at: 4 * one_level.Evaluation.beta_cov.fget(at))
+    class Spoiled(one_level.OneLevelEvaluation):
+        beta = property(lambda at: 1.02 * one_level.OneLevelEvaluation.beta.fget(at))
+        beta_cov = property(lambda at: 4 * one_level.OneLevelEvaluation.beta_cov.fget(at))
 
     alter_result(patch, one_level, "evaluate", lambda at: Spoiled(**vars(at)))
 
