@@ -12,7 +12,7 @@ from bnerkit.core.matrices import covariance
 from bnerkit.core.noise import Streams
 from bnerkit.core.parameters import Parameters
 from bnerkit.estimation.optimiser import refit
-from bnerkit.indicators.base import resolve_indicators
+from bnerkit.indicators.resolving import resolve_indicators
 from bnerkit.predict.inference import Inference
 from bnerkit.predict.predictor import Predictor
 from bnerkit.predict.routes import Effort

@@ -4,7 +4,7 @@ import numpy as np
 
 import bnerkit as bk
 from bnerkit.census.joining import join
-from bnerkit.indicators.base import resolve_indicators
+from bnerkit.indicators.resolving import resolve_indicators
 from tests import synthetic
 from tests.synthetic import TWO_LEVEL
 

@@ -13,7 +13,6 @@ import xarray as xr
 from ..core.arrays import Array, spans
 from ..core.noise import Streams
 from ..errors import InputError, SamplingWarning, listing, warn
-from ..indicators.base import Mean, Ratio
 from ..predict.draws import Drawn, mean_and_variance
 from ..predict.inference import Laws
 from ..predict.problem import Problem
@@ -85,9 +84,9 @@ class BayesEstimates(Estimates):
         self._draws, self._too_narrow = draws, problem.options.algorithm == "paper"
         asked = problem.indicators[: problem.asked]
         if is_any_model:
-            self._check_wild_draws([isinstance(x, Ratio) for x in asked])
+            self._check_wild_draws([x._may_be_missing for x in asked])
         else:
-            self._check_tails([isinstance(x, Mean) for x in asked])
+            self._check_tails([x._averaged_response is not None for x in asked])
 
     def _check_wild_draws(self, is_ratio: list[bool]) -> None:
         """Warn where a draw is not finite, or a far one makes half of an estimate's variance."""

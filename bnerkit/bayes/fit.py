@@ -19,7 +19,7 @@ from ..errors import (
     counted,
 )
 from ..fits.fit import Fit
-from ..indicators.base import Indicators
+from ..indicators.indicator import Indicators
 from ..predict.problem import Problem
 from ..results.estimates import Estimates
 from ..running import Seed, entropy, one_blas_thread, stream, wants_progress

@@ -14,7 +14,7 @@ from ..core.arrays import Array, quotient, sum_by
 from ..core.laws import Units
 from ..core.noise import Streams
 from ..errors import InputError
-from ..indicators.base import Indicator, is_quotient, ratio_parts
+from ..indicators.indicator import Indicator
 from ..predict.halves import keep_observed_halves
 from ..predict.inference import Batch
 from ..predict.problem import Problem
@@ -89,9 +89,11 @@ class Jackknife:
             [z[..., k].take(self._rows, axis=1) for k in range(z.shape[2])],
             self._present.sum(-1),
         )
-        if is_quotient(indicator):
+        if indicator._is_ratio_of_sums:
             medians = self._medians(z) if len(z) > 1 else None
-            parts = ratio_parts(indicator._for(self._trait, medians), responses, self._unit_weight)
+            parts = indicator._for_units(self._trait, medians)._ratio_parts(
+                responses, self._unit_weight
+            )
             top, bottom = (self._by_fold(part * self._weight) for part in parts)
             total, size = top.sum(-1), bottom.sum(-1)
             direct, without = total / size, (total[..., None] - top) / (size[..., None] - bottom)
@@ -105,7 +107,7 @@ class Jackknife:
         )
         bias = np.nan_to_num(self._unsampled * (count - 1) * (mean - direct))
         return SurveyValues(
-            direct, variance, direct if is_quotient(indicator) else direct - bias, size
+            direct, variance, direct if indicator._is_ratio_of_sums else direct - bias, size
         )
 
     def _by_fold(self, values: Array) -> Array:
@@ -128,7 +130,7 @@ class Jackknife:
                 kept = fold != out
                 shares = None if equal else weight[kept] / weight[kept].sum()
                 trait = None if self._trait is None else self._trait[units][kept]
-                found[:, area, out] = indicator._for(trait)._of_domains(
+                found[:, area, out] = indicator._for_units(trait)._area_values(
                     [x[:, kept] for x in in_area], shares
                 )
         return found[..., -1], found[..., :-1]

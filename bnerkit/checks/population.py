@@ -28,7 +28,8 @@ from ..core.arrays import Array, quotient, sum_by
 from ..core.noise import Stratified, Streams
 from ..display import number
 from ..errors import DataWarning, counted, listing, warn
-from ..indicators.base import Additive, Mean
+from ..indicators.indicator import Indicator
+from ..indicators.standard import Mean
 from ..predict.predictor import Predictor
 from ..predict.problem import Problem
 from ..predict.routes import Effort
@@ -193,16 +194,16 @@ class _Moves:
         self._known = {
             item: (estimate[:, column], rmse[:, column])
             for column, item in enumerate(asked)
-            if isinstance(item, Additive)
+            if item._is_additive
         }
         read = {
             k
             for item in asked
             for k in range(len(responses))
-            if not isinstance(item, Additive) and getattr(item, "response", k) == k
+            if not item._is_additive and item._response in (None, k)
         }
-        read -= {item.response for item in asked if isinstance(item, Mean)}
-        self._means = [Mean(f"mean_{responses[k]}", k) for k in sorted(read)]
+        averaged = {item._averaged_response for item in asked}
+        self._means = [Mean(f"mean_{responses[k]}", k) for k in sorted(read) if k not in averaged]
 
     def of(self, rows: Cells, x: Array, *, single_areas: bool) -> _Move:
         """Compare ``rows`` with the same at the terms ``x``, under the same random numbers."""
@@ -214,7 +215,10 @@ class _Moves:
         ]
         for item in [*self._known, *self._means]:
             now, then = (
-                item._for(rows.trait)._weighted(z, unless_shared(rows.weight)).mean(0) for z in pair
+                item._for_units(rows.trait)
+                ._weighted_unit_values(z, unless_shared(rows.weight))
+                .mean(0)
+                for z in pair
             )
             change = (now - then) * rows.count
             total = np.bincount(census.area[rows.domain], change, len(census.labels))
@@ -225,13 +229,12 @@ class _Moves:
                 found.append(self._judge(item, move, *self._of_means[item], single_areas))
         return max(found, key=lambda move: move.size)
 
-    def _may_matter(self, item: Additive, move: Array) -> bool:
-        assert isinstance(item, Mean)
-        usual = np.nanmean(np.abs(survey_of(self._problem.model).z[:, item.response]))
+    def _may_matter(self, item: Indicator, move: Array) -> bool:
+        usual = np.nanmean(np.abs(survey_of(self._problem.model).z[:, item._averaged_response]))
         return not np.abs(move).max() < _NEGLIGIBLE * usual / 2
 
     @cached_property
-    def _of_means(self) -> dict[Additive, tuple[Array, Array]]:
+    def _of_means(self) -> dict[Indicator, tuple[Array, Array]]:
         problem = self._problem
         predictor = Predictor(problem.census, self._means, problem.typical).for_replicates()
         (mean,), (variance,) = predictor.moments(
@@ -240,11 +243,15 @@ class _Moves:
         return dict(zip(self._means, zip(mean.T, np.sqrt(variance.T), strict=True), strict=True))
 
     def _judge(
-        self, item: Additive, move: Array, estimate: Array, rmse: Array, single_areas: bool
+        self, item: Indicator, move: Array, estimate: Array, rmse: Array, single_areas: bool
     ) -> _Move:
         census, size = self._problem.census, np.abs(estimate)
         # The rows in doubt swell their own area's error, so the typical area's is the yardstick.
-        unit = size if item._scale(self._problem.model.transforms) == "log" else np.ones(len(size))
+        unit = (
+            size
+            if item._interval_scale(self._problem.model.transforms) == "log"
+            else np.ones(len(size))
+        )
         shown = (rmse / unit)[np.isfinite(rmse / unit) & (rmse > 0)]
         error = (
             unit * np.median(shown) if len(shown) else 0.1 * np.median(size) * np.ones(len(size))

@@ -27,8 +27,7 @@ from scipy.special import stdtrit
 
 from ..core.arrays import Array
 from ..errors import InputError, ModelWarning, listing, warn
-from ..indicators.base import Additive, Indicator, Mean, NonAdditive, responses_read
-from ..indicators.ready import MeanAmount, Quantile
+from ..indicators.indicator import Indicator, responses_read
 from ..predict.inference import Inference
 from ..predict.problem import Problem
 from ..results.estimates import CHECK_COLUMNS, CHECKS, SurveyCheck
@@ -78,7 +77,7 @@ def check_against_survey(
             direct[:, column], variance[:, column] = values.direct[0], values.variance[0]
         except Exception as error:
             # A user's function need not work on a sample, which is no reason to lose the estimates.
-            if type(indicator) is not NonAdditive and not isinstance(error, InputError):
+            if not indicator._is_unknown_statistic and not isinstance(error, InputError):
                 raise
             verdicts = [(np.nan, "skipped", f"there are no direct values: {error}")] * len(CHECKS)
         rows += [(indicator.name, check, *row) for check, row in zip(CHECKS, verdicts, strict=True)]
@@ -135,7 +134,7 @@ class _Judge:
         # An amount with a lower bound has errors that grow with its size.
         lowest = np.array([g.lower for g in self._problem.model.transforms])
         is_bounded = np.isfinite(lowest[responses_read(indicator, len(lowest))]).all()
-        is_amount = isinstance(indicator, Mean | MeanAmount | Quantile) and is_bounded
+        is_amount = indicator._has_units_of_response and is_bounded
         relative = bool(is_amount and (estimate > 0).all())
         context = self.jackknife.sample_sizes, self._rmse[:, column], relative
         seen = kind(estimate[None], values, *context)
@@ -165,7 +164,7 @@ class _Judge:
         if isinstance(seen, OverallLevel) and seen.is_gross(np.median(scores)):
             return figure, "fail", f"{detail}; that is many times what {replicates} usually show"
         # The direct mean over units has no bias, so the replicates' gap can only be the census's.
-        is_census = isinstance(indicator, Additive) and not len(self._problem.population_sample)
+        is_census = indicator._is_additive and not len(self._problem.population_sample)
         if is_beyond_design and is_census and np.median(scores) * np.sign(score) > _BEYOND_DESIGN:
             return figure, "fail", f"{detail}; {_INHERITED}"
         if abs(score - scores.mean()) < limit or scores.min() <= score <= scores.max():
@@ -205,7 +204,7 @@ def _advice(problem: Problem, indicator: Indicator, check: str, weighted: bool) 
     of_areas = {"cluster= if the survey has clusters": model.cluster is None}
     if check == "level":
         options = of_shape | of_spread
-    elif isinstance(indicator, Mean):
+    elif indicator._averaged_response is not None:
         options = of_areas | of_spread | of_shape
     else:
         options = of_spread | of_areas | of_shape

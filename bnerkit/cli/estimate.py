@@ -14,7 +14,7 @@ from ..census.population import Population
 from ..errors import InputError, check_choice
 from ..files.paths import as_path
 from ..files.write import check_destination
-from ..indicators.base import Indicator, columns_read
+from ..indicators.indicator import Indicator, columns_read
 from ..results.release import check_rules
 from ..study.methods import BOOTSTRAPPED, WITHOUT_MODEL
 from ..survey.model import Model

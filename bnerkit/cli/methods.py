@@ -13,7 +13,7 @@ import pandas as pd
 from ..census.population import Population, source_of
 from ..errors import InputError
 from ..fits.fit import Fit
-from ..indicators.base import resolve_indicators
+from ..indicators.resolving import resolve_indicators
 from ..predict.problem import Options, with_means
 from ..results.estimates import Estimates, verdict_counts
 from ..running import entropy

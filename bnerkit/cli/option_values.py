@@ -16,8 +16,11 @@ import pandas as pd
 
 from ..errors import InputError, listing
 from ..files.read import read_table
-from ..indicators import ready
-from ..indicators.base import Indicator
+from ..indicators.amounts import Total, mean
+from ..indicators.indicator import Indicator
+from ..indicators.inequality import gini, quintile_share_ratio, theil
+from ..indicators.poverty import head_count, poverty_gap, ratio_above, squared_poverty_gap
+from ..indicators.quantiles import quantile
 from ..indicators.thresholds import Relative
 from ..results.release import CV_LIMITS
 from ..survey.keys import as_key, labels_of_rows
@@ -49,15 +52,15 @@ class _IndicatorSyntax(NamedTuple):
 
 
 _READY_INDICATORS = {
-    "mean": _IndicatorSyntax(ready.mean, ["RESPONSE"]),
-    "head_count": _IndicatorSyntax(ready.head_count, ["RESPONSE", "THRESHOLD"]),
-    "poverty_gap": _IndicatorSyntax(ready.poverty_gap, ["RESPONSE", "THRESHOLD"]),
-    "squared_poverty_gap": _IndicatorSyntax(ready.squared_poverty_gap, ["RESPONSE", "THRESHOLD"]),
-    "quantile": _IndicatorSyntax(ready.quantile, ["RESPONSE", "PROBABILITY"]),
-    "gini": _IndicatorSyntax(ready.gini, ["RESPONSE"]),
-    "quintile_share_ratio": _IndicatorSyntax(ready.quintile_share_ratio, ["RESPONSE"]),
-    "theil": _IndicatorSyntax(ready.theil, ["RESPONSE"]),
-    "ratio_above": _IndicatorSyntax(ready.ratio_above, ["THRESHOLD"]),
+    "mean": _IndicatorSyntax(mean, ["RESPONSE"]),
+    "head_count": _IndicatorSyntax(head_count, ["RESPONSE", "THRESHOLD"]),
+    "poverty_gap": _IndicatorSyntax(poverty_gap, ["RESPONSE", "THRESHOLD"]),
+    "squared_poverty_gap": _IndicatorSyntax(squared_poverty_gap, ["RESPONSE", "THRESHOLD"]),
+    "quantile": _IndicatorSyntax(quantile, ["RESPONSE", "PROBABILITY"]),
+    "gini": _IndicatorSyntax(gini, ["RESPONSE"]),
+    "quintile_share_ratio": _IndicatorSyntax(quintile_share_ratio, ["RESPONSE"]),
+    "theil": _IndicatorSyntax(theil, ["RESPONSE"]),
+    "ratio_above": _IndicatorSyntax(ratio_above, ["THRESHOLD"]),
 }
 _FILES = ("survey", "population")
 # Text that is meant as a number, even if it is a faulty one such as "1,5". It names no column.
@@ -115,14 +118,14 @@ def _written_form(kind: str) -> str:
     return ":".join([kind, *_READY_INDICATORS[kind].roles])
 
 
-def _parse_response(part: str, responses: Sequence[str]) -> str | ready.Total:
+def _parse_response(part: str, responses: Sequence[str]) -> str | Total:
     """Read a response's name; or ``total``, the responses' sum; or ``total/COLUMN``, per head.
 
     A response that really has such a name takes precedence.
     """
     amount, _, divisor = part.partition("/")
     if amount == "total" and part not in responses:
-        return ready.Total(divisor or None)
+        return Total(divisor or None)
     return part
 
 

@@ -13,17 +13,7 @@ from ..census.population import Population, source_of
 from ..census.term_means import term_means
 from ..core.arrays import Array
 from ..errors import IndicatorError, InputError, check_level, listing
-from ..indicators.base import (
-    Additive,
-    Indicator,
-    Indicators,
-    Mean,
-    Ratio,
-    is_quotient,
-    is_ratio,
-    ratio_parts,
-    responses_read,
-)
+from ..indicators.indicator import Indicator, Indicators, responses_read
 from ..results.estimates import Estimates
 from ..results.record import as_text, described
 from ..results.table import make_table
@@ -173,7 +163,7 @@ class DomainData:
         IndicatorError
             For those that are no such ratio, as a quantile or a Gini coefficient is not.
         """
-        if refused := [item.name for item in self._chosen if not is_quotient(item)]:
+        if refused := [item.name for item in self._chosen if not item._is_ratio_of_sums]:
             raise IndicatorError(
                 f"This method is for means over units and their ratios, which {listing(refused)} "
                 "is not. Leave that out.",
@@ -246,25 +236,13 @@ class DomainData:
             np.full((2, len(survey.z)), np.nan),
             None if weight is None else weight[rows],
         )
-        placed = item._for(self._census.trait_of(rows))
-        parts[:, rows] = ratio_parts(placed, list(survey.z[rows].T), weight)
+        placed = item._for_units(self._census.trait_of(rows))
+        parts[:, rows] = placed._ratio_parts(list(survey.z[rows].T), weight)
         parts[:, rows] *= 1 if weight is None else weight
         return parts
 
     def _describe(self, item: Indicator) -> tuple[str, str, float, float]:
-        kind = item.name if is_ratio(item) else getattr(item, "_made_by", "custom")
-        kind = "ratio" if isinstance(item, Ratio) else kind
         signs = tuple(Identity() if (z < 0).any() else Log() for z in self._survey.z.T)
-        scale = item._scale(signs)
-        least, most = (-np.inf, np.inf) if scale == "identity" else (0, np.inf)
-        most = 1 if scale in ("logit", "probit", "arcsine") else most
-        if isinstance(item, Additive) and kind == "custom":
-            top, bottom = self._parts(item)
-            least = -np.inf if (top < 0).any() else 0
-            most = 1 if ((top == 0) | (top == bottom) | np.isnan(top)).all() else np.inf
-        if isinstance(item, Ratio):
-            top, bottom = np.nan_to_num(self._parts(item))
-            if (top >= 0).all() and (bottom >= 0).all():
-                least, most = 0, 1 if (top <= bottom).all() else np.inf
-        response = self.model.responses[item.response] if hasattr(item, "response") else ""
-        return "mean" if isinstance(item, Mean) else kind, response, least, most
+        least, most = item._value_range(signs, lambda: self._parts(item))
+        response = "" if item._response is None else self.model.responses[item._response]
+        return item._made_by, response, least, most

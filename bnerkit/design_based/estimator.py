@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit, xlogy
+from scipy.special import stdtrit
 
 from ..census.census import Census
 from ..census.groups import Groups
@@ -17,30 +17,10 @@ from ..census.population import Population, source_of
 from ..census.traits import Traits, traits_by_row
 from ..core.arrays import Array
 from ..errors import DataWarning, check_level, listing, warn
-from ..indicators.base import (
-    Indicator,
-    Indicators,
-    Mean,
-    Ratio,
-    columns_read,
-    is_quotient,
-    is_ratio,
-    ratio,
-    ratio_parts,
-    resolve_indicators,
-    responses_read,
-    warn_of_empty_ratios,
-)
+from ..indicators.indicator import Indicator, Indicators, IntervalForm, columns_read, responses_read
 from ..indicators.lines import informed_by_survey
-from ..indicators.ready import (
-    Gini,
-    MeanAmount,
-    OfAmount,
-    PovertyGap,
-    Quantile,
-    QuintileShareRatio,
-    Theil,
-)
+from ..indicators.ratio import ratio, warn_of_empty_ratios
+from ..indicators.resolving import resolve_indicators
 from ..results.estimates import Estimates
 from ..results.record import as_text, described
 from ..results.table import KEYS, make_table
@@ -258,22 +238,29 @@ def _estimate_all(indicators: Sequence[Indicator], samples: list[Sample], level:
 
 
 def _estimate(indicator: Indicator, sample: Sample, level: float) -> _Found:
-    if not is_quotient(indicator):
+    if not indicator._is_ratio_of_sums:
         return _non_additive(indicator, sample, level)
-    top, bottom = ratio_parts(indicator._for(sample.trait), sample.z, sample.unit_weight)
+    top, bottom = indicator._for_units(sample.trait)._ratio_parts(sample.z, sample.unit_weight)
     estimate, variance = _ratio(top, bottom, sample)
-    in_range = bool((top >= 0).all() and (top <= bottom).all())
-    if in_range and (is_ratio(indicator) or isinstance(indicator, Ratio)):
-        limits = intervals.share(estimate, variance, sample, level)
-    elif in_range and (isinstance(indicator, PovertyGap) or np.isin(top, (0, 1)).all()):
+    form = indicator._interval_for_ratio(top, bottom)
+    if form is IntervalForm.PROPORTION:
         mean = top.mean()
         gain = mean * (1 - mean) / top.var() if np.ptp(top) else 1.0
         limits = intervals.proportion(estimate, variance, sample, level, gain)
-    elif isinstance(indicator, Mean | MeanAmount | PovertyGap) and (top >= 0).all():
-        limits = intervals.positive(estimate, variance, sample, level)
     else:
-        limits = intervals.symmetric(estimate, variance, sample, level)
+        limits = _t_limits(form, indicator._least_value, estimate, variance, sample, level)
     return _Found(estimate, variance, limits)
+
+
+def _t_limits(
+    form: IntervalForm, least: float, estimate: Array, variance: Array, sample: Sample, level: float
+) -> Array:
+    """Return t limits ``(2, A)`` on the scale that an indicator chose, above its least value."""
+    if form is IntervalForm.LOG:
+        return least + intervals.positive(estimate - least, variance, sample, level)
+    if form is IntervalForm.LOGIT:
+        return intervals.share(estimate, variance, sample, level)
+    return intervals.symmetric(estimate, variance, sample, level)
 
 
 def _ratio(top: Array, bottom: Array, sample: Sample) -> tuple[Array, Array]:
@@ -283,45 +270,37 @@ def _ratio(top: Array, bottom: Array, sample: Sample) -> tuple[Array, Array]:
 
 def _non_additive(indicator: Indicator, sample: Sample, level: float) -> _Found:
     def value_of(units: slice, weight: Array | None) -> float:
-        in_area = indicator._for(None if sample.trait is None else sample.trait[units])
-        return in_area._of_domains([z[None, units] for z in sample.z], weight)[0]
+        in_area = indicator._for_units(None if sample.trait is None else sample.trait[units])
+        return in_area._area_values([z[None, units] for z in sample.z], weight)[0]
 
     estimate = np.full(len(sample.n), np.nan)
     for area, units in sample.units_by_area():
         estimate[area] = value_of(units, _weight_for(sample, units))
-    if isinstance(indicator, Quantile):
-        return _quantile(indicator, estimate, sample, level)
+    in_sample = indicator._for_units(sample.trait)
+    if quantile := in_sample._as_quantile(sample.z):
+        values, probability = quantile
+        return _quantile(values, probability, estimate, sample, level)
     variance = sample.variances.of_statistic(
         estimate,
         lambda units, weight: value_of(units, weight / weight.sum()),
         _influence(indicator, estimate, sample),
     )
-    if isinstance(indicator, Theil | QuintileShareRatio):
-        least = 1.0 * isinstance(indicator, QuintileShareRatio)
-        limits = least + intervals.positive(estimate - least, variance, sample, level)
-    elif isinstance(indicator, Gini) and (_amount(indicator, sample) >= 0).all():
-        limits = intervals.share(estimate, variance, sample, level)
-    else:
-        limits = intervals.symmetric(estimate, variance, sample, level)
+    form = in_sample._interval_for_statistic(sample.z)
+    limits = _t_limits(form, indicator._least_value, estimate, variance, sample, level)
     return _Found(estimate, variance, limits)
-
-
-def _amount(indicator: OfAmount, sample: Sample) -> Array:
-    return indicator._for(sample.trait)._amount(sample.z)
 
 
 def _influence(indicator: Indicator, estimate: Array, sample: Sample) -> Array | None:
     """Return the derivative of each area's value by each unit's weight, if it is known."""
-    if isinstance(indicator, Gini):
-        return _gini_influence(_amount(indicator, sample), estimate, sample)
-    if not isinstance(indicator, Theil | QuintileShareRatio):
-        return None
-    influence_of = _theil_influence if isinstance(indicator, Theil) else _quintile_influence
-    values, influence = _amount(indicator, sample), np.zeros(len(sample.area))
+    derivatives = np.zeros(len(sample.area))
     for area, units in sample.units_by_area():
+        in_area = indicator._for_units(None if sample.trait is None else sample.trait[units])
         weight = sample.weight[units]
-        influence[units] = influence_of(values[units], weight, estimate[area]) / weight.sum()
-    return influence
+        influence = in_area._influence([z[units] for z in sample.z], weight, estimate[area])
+        if influence is None:
+            return None
+        derivatives[units] = influence / weight.sum()
+    return derivatives
 
 
 def _weight_for(sample: Sample, units: slice) -> Array | None:
@@ -337,9 +316,8 @@ def _weight_for(sample: Sample, units: slice) -> Array | None:
     return weight / weight.sum()
 
 
-def _quantile(indicator: Quantile, estimate: Array, sample: Sample, level: float) -> _Found:
+def _quantile(values: Array, p: float, estimate: Array, sample: Sample, level: float) -> _Found:
     """Turn the error of the share below the estimate into one of the estimate (Woodruff 1952)."""
-    values, p = _amount(indicator, sample), indicator.value
     below = 1.0 * (values <= estimate[sample.area])
     variance = _ratio(below, np.ones(len(below)), sample)[1]
     # A share estimated as 1 shows no variance, so that of a simple random sample stands in.
@@ -358,27 +336,3 @@ def _quantile(indicator: Quantile, estimate: Array, sample: Sample, level: float
             derivative[area] = np.ptp(rise) / np.ptp(span)
     limits = np.array([np.minimum(limits[0], estimate), np.maximum(limits[1], estimate)])
     return _Found(estimate, np.where(derivative > 0, (derivative * spread) ** 2, np.nan), limits)
-
-
-def _gini_influence(values: Array, gini: Array, sample: Sample) -> Array:
-    influence = np.zeros(len(values))
-    for area, units in sample.units_by_area():
-        order = units.start + np.argsort(values[units])
-        z, weight = values[order], sample.weight[order]
-        shares, mean = weight / weight.sum(), np.average(z, weights=weight)
-        # Each unit's mean absolute difference from the others.
-        apart = z * (2 * shares.cumsum() - 1) + mean - 2 * (shares * z).cumsum()
-        influence[order] = (apart - gini[area] * (z + mean)) / (mean * weight.sum())
-    return influence
-
-
-def _theil_influence(z: Array, weight: Array, theil: float) -> Array:
-    relative = z / np.average(z, weights=weight)
-    return xlogy(relative, relative) - (theil + 1) * relative + 1
-
-
-def _quintile_influence(z: Array, weight: Array, ratio: float) -> Array:
-    low, high = np.quantile(z, [0.2, 0.8], weights=weight, method="inverted_cdf")
-    # The means of these are the two fifths' totals, and small errors in the ends do not move them.
-    top, bottom = 0.2 * high + np.maximum(z - high, 0), 0.2 * low + np.minimum(z - low, 0)
-    return (top - ratio * bottom) / np.average(bottom, weights=weight)

@@ -17,7 +17,7 @@ from ..checks.verdicts import NullReplicates, check_against_survey
 from ..checks.weights import WeightsTest, examine_weights
 from ..display import Printable
 from ..errors import InputError
-from ..indicators.base import Indicators
+from ..indicators.indicator import Indicators
 from ..predict.inference import Laws
 from ..predict.problem import MOST_UNITS, Options, Problem, pose_problem
 from ..results.estimates import Estimates

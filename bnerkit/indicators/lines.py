@@ -8,8 +8,7 @@ benchmark.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -20,19 +19,21 @@ from ..core.arrays import Array
 from ..errors import DataWarning, counted, warn
 from ..survey import frames
 from ..survey.model import Model, survey_of
-from .base import Indicator, Ratio, columns_read, parts_of, responses_read
-from .ready import OfAmount, Quantile
-from .thresholds import Lined, Relative
+from .indicator import Indicator, columns_read, responses_read
+from .thresholds import WithThreshold
 
 
-def _is_relative(indicator: Indicator) -> bool:
-    return isinstance(getattr(indicator, "line", None), Relative)
-
-
-def medians_read(indicators: Sequence[Indicator]) -> list[Quantile]:
+def medians_read(indicators: Sequence[Indicator]) -> list[Indicator]:
     """List the medians that set their lines, each once. `Batch.medians` has them in this order."""
-    parts = (part for item in indicators for part in parts_of(item) if _is_relative(part))
-    return list({x.column: x._its_median() for x in parts if isinstance(x, OfAmount)}.values())
+    return list(_medians_by_amount(indicators).values())
+
+
+def _medians_by_amount(indicators: Sequence[Indicator]) -> dict[Hashable, Indicator]:
+    """Return the medians that set their lines, by the response or `Total` whose median each is."""
+    medians: dict[Hashable, Indicator] = {}
+    for indicator in indicators:
+        medians |= indicator._medians_read()
+    return medians
 
 
 def informed(
@@ -46,17 +47,9 @@ def informed(
     """
     table = pd.DataFrame() if traits is None else traits
     indicators = [item._with_columns(table) for item in indicators]
-    amounts = [median.column for median in medians_read(indicators)]
+    amounts = list(_medians_by_amount(indicators))
     values = values_of(indicators) if amounts else np.empty(0)
-
-    def with_line(item: Any) -> Indicator:
-        if isinstance(item, Ratio):
-            return item._changed(with_line)
-        return (
-            item._with_medians(values, amounts.index(item.column)) if _is_relative(item) else item
-        )
-
-    return tuple(map(with_line, indicators))
+    return tuple(item._with_medians(values, amounts) for item in indicators)
 
 
 def informed_by_survey(
@@ -99,7 +92,7 @@ class SurveyMedians:
         by_response = np.moveaxis(z, -1, 0)
         return np.column_stack(
             [
-                x._of_domains(list(by_response[..., rows]), weight)
+                x._area_values(list(by_response[..., rows]), weight)
                 for x, rows, weight in self._medians
             ]
         )
@@ -111,14 +104,14 @@ def _shows(model: Model, indicator: Indicator) -> Array:
     return ~np.isnan(read.sum(1))
 
 
-def _in_survey(median: Quantile, model: Model, census: Census, rows: Array) -> Quantile:
+def _in_survey(median: Indicator, model: Model, census: Census, rows: Array) -> Indicator:
     """Set a median up for some sorted survey rows. The census knows only those of its domains."""
     columns = columns_read([median])
     if columns and set(columns) <= set(model.data.columns):
         traits = traits_by_row(model.data, columns, "survey")
-        return median._with_columns(traits)._for(survey_of(model).rows[rows])
+        return median._with_columns(traits)._for_units(survey_of(model).rows[rows])
     has_all = np.isin(np.arange(len(model.sizes)), census.sampled).all()
-    return median._for(census.trait_of(rows) if has_all else None)
+    return median._for_units(census.trait_of(rows) if has_all else None)
 
 
 def _sizes_over_samples(model: Model, census: Census) -> Array:
@@ -132,11 +125,11 @@ def _sizes_over_samples(model: Model, census: Census) -> Array:
 
 def check_lines(model: Model, indicators: Sequence[Indicator], notes: list[str]) -> None:
     """Warn if a median that sets a line rests on only some of the survey's rows."""
-    for median in medians_read(indicators):
+    for amount, median in _medians_by_amount(indicators).items():
         if lacking := int((~_shows(model, median)).sum()):
             warn(
                 f"The relative line leaves out the {counted(lacking, 'row')} without "
-                f"{str(median.column)!r}. Unless those are like the others it is biased, and the "
+                f"{str(amount)!r}. Unless those are like the others it is biased, and the "
                 "errors do not allow for that. If so, give the line as a number.",
                 DataWarning,
                 notes,
@@ -147,18 +140,20 @@ def with_one_line(
     census: Census, indicators: Sequence[Indicator], areas: Array
 ) -> Iterator[tuple[Sequence[Indicator], Array]]:
     """Yield sets of ``areas`` whose units all have the same lines, and the indicators at those."""
-    varying = [item for item in indicators if isinstance(item, Lined) and item._reads()]
+    varying = [
+        item for item in indicators if isinstance(item, WithThreshold) and item._columns_read()
+    ]
     if not varying:
         yield indicators, areas
         return
     trait = np.concatenate(
         [x for x in (census.cells.trait, census.observed_trait) if x is not None]
     )
-    by_area = pd.DataFrame(np.column_stack([item.value[trait] for item in varying])).groupby(
-        np.r_[census.area[census.cells.domain], census.observed_area]
-    )
+    by_area = pd.DataFrame(
+        np.column_stack([np.asarray(item.value)[trait] for item in varying])
+    ).groupby(np.r_[census.area[census.cells.domain], census.observed_area])
     lines, highest = by_area.min().loc[areas], by_area.max().loc[areas]
     lines = lines[(lines == highest).all(axis=1)]
     for values, rows in lines.groupby(list(lines)):
-        fixed = {item: item._fixed(value) for item, value in zip(varying, values, strict=True)}
+        fixed = {item: item._with_value(value) for item, value in zip(varying, values, strict=True)}
         yield [fixed.get(item, item) for item in indicators], rows.index.to_numpy()  # type: ignore[call-overload]

@@ -1,18 +1,25 @@
-"""Thresholds: one number, a column with each unit's own, or a fraction of the median."""
+"""Thresholds, such as poverty lines: one number, a column, or a fraction of the median.
+
+`WithThreshold` turns each kind into numbers, so that a subclass need only compare with ``value``.
+The arrays are as in ``indicator.py``.
+"""
 
 from __future__ import annotations
 
 import copy
 import numbers
 from dataclasses import dataclass
-from typing import Any, Self, TypeAlias
+from typing import Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
+from ..display import in_full, number
 from ..errors import InputError, listing
-from .base import Additive, rows_of
+from .indicator import UnitMean
+
+TINY = 1e-300  # added to a bound of zero, it keeps a division or a log finite
 
 
 @dataclass(frozen=True)
@@ -43,67 +50,110 @@ class Relative:
 Threshold: TypeAlias = float | str | Relative
 
 
-class Lined(Additive):
-    """An indicator with a threshold, ``value``: a number, or an array that a ``line`` gives."""
+class WithThreshold(UnitMean):
+    """A mean over units whose function compares each unit with a threshold.
 
-    value: Any
+    Attributes
+    ----------
+    value
+        The threshold in numbers: one for all, one for each unit ``(N,)``, or one for each member
+        ``(b, 1)``. Between `_with_columns` and `_for_units`, a column has one for each trait.
+    line
+        Where those numbers are still to come from: the name of a column, or a `Relative` line.
+        It is None for a fixed threshold.
+    """
+
+    value: float | Array
     line: str | Relative | None = None
-    _range: tuple[float, float] = (-np.inf, np.inf)
-    _median = 0
+    _threshold_range: tuple[float, float] = (-np.inf, np.inf)  # the ends are not allowed
+    _median_position = 0  # of a relative line's median, among all that the analysis needs
 
-    def _at(self, threshold: Threshold) -> Self:
+    def _set_threshold(self, threshold: Threshold) -> Self:
+        """Store the threshold as the user gave it, and return this same indicator."""
         if isinstance(threshold, str | Relative):
             self.line = threshold
-        else:
-            if isinstance(threshold, np.ndarray) and not threshold.ndim:
-                threshold = threshold.item()  # as NumPy's weighted quantile is
-            check_between("threshold", threshold, *self._range, ", or the name of a column")
-            self.value = float(threshold)
+            return self
+        if isinstance(threshold, np.ndarray) and not threshold.ndim:
+            threshold = threshold.item()  # NumPy's weighted quantile returns such an array
+        check_between("threshold", threshold, *self._threshold_range, ", or the name of a column")
+        self.value = float(threshold)
         return self
 
-    def _fixed(self, value: Any, line: str | Relative | None = None) -> Self:
+    def _with_value(self, value: float | Array, line: str | Relative | None = None) -> Self:
+        """Return a copy with this threshold, which is fixed unless a ``line`` is given too."""
         other = copy.copy(self)
-        other.value, other.line = value, line
+        other.value = value
+        other.line = line
         return other
 
-    def _reads(self) -> dict[str, bool]:
+    def _with_checked_value(self, value: float | Array, source: str) -> Self:
+        """Return a copy with the numbers that its line gave, or refuse them and name the source."""
+        lowest, highest = self._threshold_range
+        is_outside = (value <= lowest) | (value >= highest)
+        faulty = np.unique(np.extract(is_outside, value))
+        if len(faulty):
+            raise InputError(
+                f"The threshold of {self.name!r} must lie between {lowest} and {highest}, but "
+                f"{source} {listing(faulty)}. Correct it, or give a number."
+            )
+        return self._with_value(value, self.line)
+
+    def _columns_read(self) -> dict[str, bool]:
+        """Return the column of thresholds, if there is one. It must hold numbers."""
         return {self.line: True} if isinstance(self.line, str) else {}
 
     def _with_columns(self, traits: pd.DataFrame) -> Self:
+        """Return it holding the distinct values of its column of thresholds, if it has one."""
         if not isinstance(self.line, str):
             return self
-        return self._checked(traits[self.line].to_numpy(float), f"the column {self.line!r} holds")
+        thresholds = traits[self.line].to_numpy(float)
+        return self._with_checked_value(thresholds, f"the column {self.line!r} holds")
 
-    def _with_medians(self, medians: Array, position: int) -> Self:
-        """Set a relative line from the survey's ``medians`` (M,), of which its own is one."""
+    def _with_relative_line(self, medians: Array, position: int) -> Self:
+        """Set a relative line from the survey's ``medians`` (M,), using the one at ``position``."""
         other = copy.copy(self)
-        other._median = position
-        return other._checked(other._of_medians(medians[None]), f"{self.line} gives")
+        other._median_position = position
+        line = other._relative_lines(medians[None])
+        return other._with_checked_value(line, f"{self.line} gives")
 
-    def _checked(self, value: Any, source: str) -> Self:
-        low, high = self._range
-        if len(faulty := np.unique(np.extract((value <= low) | (value >= high), value))):
-            raise InputError(
-                f"The threshold of {self.name!r} must lie between {low} and {high}, but {source} "
-                f"{listing(faulty)}. Correct it, or give a number."
-            )
-        return self._fixed(value, self.line)
-
-    def _for(self, trait: Array | None, medians: Array | None = None) -> Self:
-        if isinstance(self.line, str):
-            return self._fixed(rows_of(self, self.value, trait))
-        if self.line is None or medians is None or not medians.size:
-            return self
-        return self._fixed(np.maximum(self._of_medians(medians), self._range[0] + 1e-300))
-
-    def _of_medians(self, medians: Array) -> Any:
+    def _relative_lines(self, medians: Array) -> float | Array:
+        """Return each member's line ``(b, 1)`` from ``medians`` (b, M), or a number if b is 1."""
         assert isinstance(self.line, Relative)
-        lines = self.line.fraction * medians[:, self._median, None]
+        lines = self.line.fraction * medians[:, self._median_position, None]
         return lines.item() if len(lines) == 1 else lines
 
+    def _for_units(self, trait: Array | None, medians: Array | None = None) -> Self:
+        """Return it with each unit's own threshold, or with each member's relative line."""
+        if isinstance(self.line, str):
+            return self._with_value(self._look_up(np.asarray(self.value), trait))
+        if self.line is None or medians is None or not medians.size:
+            return self
+        # A replicate's median may be out of range, which is no reason to stop the bootstrap.
+        lowest = self._threshold_range[0] + TINY
+        return self._with_value(np.maximum(self._relative_lines(medians), lowest))
 
-def check_between(name: str, value: Any, lower: float, upper: float, other: str = "") -> None:
-    """Refuse anything but a number strictly between two others."""
+    def _threshold_in_words(self) -> str:
+        """Describe the threshold for a report, in rounded numbers."""
+        if isinstance(self.line, str):
+            return f"each unit's own {self.line}"
+        rounded = number(float(self.value))
+        if self.line is None:
+            return rounded
+        return f"{rounded} ({100 * self.line.fraction:g}% of the survey's median)"
+
+    def _recorded_settings(self) -> dict[str, str]:
+        """Return the threshold with all its digits."""
+        if isinstance(self.line, str):
+            text = f"the column {self.line}"
+        elif self.line is None:
+            text = in_full(self.value)
+        else:
+            text = f"{in_full(self.value)}, which is {self.line.fraction:g} of the survey's median"
+        return {f"threshold of {self.name}": text}
+
+
+def check_between(name: str, value: object, lower: float, upper: float, other: str = "") -> None:
+    """Refuse anything but a number strictly between two others. ``other`` names what else is OK."""
     if not isinstance(value, numbers.Real) or not lower < float(value) < upper:
         raise InputError(
             f"{name} must be a number between {lower} and {upper}{other}, not {value!r}."

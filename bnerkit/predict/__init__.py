@@ -9,7 +9,5 @@
 - In integration, a *site* is an effect that is drawn, and a *component* is cells that are taken
   together as one normal.
 
-For a new ready indicator, add a class and a function to `ready`, and a case to ``tests/large.py``.
-An additive one is then integrated in large areas. For any other, say in
-``integration/functionals.py`` how it follows from an area's distribution.
+Each indicator brings its own formulas for these routes: see ``indicators/indicator.py``.
 """

@@ -15,8 +15,7 @@ from ..core.arrays import Array, Runs, run_starts
 from ..core.laws import Units
 from ..core.levels import Level
 from ..core.noise import Streams
-from ..indicators.base import Additive, NonAdditive
-from ..indicators.ready import Ranked, in_order
+from ..indicators.indicator import AdjacentAreas, Indicator
 
 _MOST_KEPT = 8_000_000  # numbers in the chunks that are kept from one draw to the next
 
@@ -36,7 +35,7 @@ class AreaUnits(NamedTuple):
     trait: Array | None
     fraction: Array | None
 
-    def evaluate(self, indicators: Sequence[NonAdditive], areas: Runs, streams: Streams) -> Array:
+    def evaluate(self, indicators: Sequence[Indicator], areas: Runs, streams: Streams) -> Array:
         """Return the indicators ``(indicators, b, areas)``."""
         if self.fraction is None:
             return self._of_whole_units(indicators, areas)
@@ -47,7 +46,7 @@ class AreaUnits(NamedTuple):
         columns = (None if x is None else x[units] for x in self[1:])
         return AreaUnits([values[:, units] for values in self.z], *columns)
 
-    def _rounded(self, indicators: Sequence[NonAdditive], streams: Streams) -> Array:
+    def _rounded(self, indicators: Sequence[Indicator], streams: Streams) -> Array:
         """Evaluate one area, and keep each fractional unit with a chance equal to its fraction."""
         assert self.fraction is not None
         if (self.fraction == 1).all():
@@ -66,26 +65,12 @@ class AreaUnits(NamedTuple):
             result[:, rows] = AreaUnits(z, *columns)._of_whole_units(indicators, area)[..., 0]
         return result
 
-    def _of_whole_units(self, indicators: Sequence[NonAdditive], areas: Runs) -> Array:
-        """Sort each amount at most once."""
-        ordered: dict[object, list[tuple[Array, Array]]] = {}
-        plain: dict[object, Array] = {}
+    def _of_whole_units(self, indicators: Sequence[Indicator], areas: Runs) -> Array:
+        """Evaluate areas without fractional units. The indicators share any sorting."""
+        units = AdjacentAreas(self.z, self.weight, self.trait, areas)
         values = np.empty((len(indicators), len(self.z[0]), len(areas.sizes)))
-        for found, item in zip(values, indicators, strict=True):
-            if not isinstance(item, Ranked):
-                each = map(self._take, areas.slices)
-                found.T[:] = [item._for(x.trait)._of_domains(x.z, x.weight) for x in each]
-            elif self.weight is None:
-                if item.column not in plain:
-                    plain[item.column] = areas.sorted(item._for(self.trait)._amount(self.z))
-                found[:] = item._of_runs(plain[item.column], areas)
-            else:
-                if item.column not in ordered:
-                    amount = item._for(self.trait)._amount(self.z)
-                    ordered[item.column] = [
-                        in_order(amount[:, units], self.weight[units]) for units in areas.slices
-                    ]
-                found.T[:] = [item._of_ordered(*pair) for pair in ordered[item.column]]
+        for position, indicator in enumerate(indicators):
+            values[position] = indicator._adjacent_area_values(units)
         return values
 
 
@@ -134,16 +119,18 @@ class Chunk:
         self.domains, self._starts = cells.domain[firsts], (np.cumsum(repeats) - repeats)[firsts]
         self._census, self.areas = census, areas
 
-    def totals(self, indicator: Additive, z: list[Array], medians: Array) -> Array:
+    def totals(self, indicator: Indicator, z: list[Array], medians: Array) -> Array:
         """Sum an additive indicator over the units of each of the `domains`."""
         if not len(self.domains):
             return np.empty((len(z[0]), 0))
-        values = indicator._for(self._trait, medians)._weighted(self._every(z), self._weight)
+        values = indicator._for_units(self._trait, medians)._weighted_unit_values(
+            self._every(z), self._weight
+        )
         values = values if self._fraction is None else values * self._fraction
         return np.add.reduceat(values, self._starts, axis=-1)
 
     def of_areas(
-        self, indicators: Sequence[NonAdditive], z: list[Array], observed: Array, streams: Streams
+        self, indicators: Sequence[Indicator], z: list[Array], observed: Array, streams: Streams
     ) -> Array:
         """Evaluate the `areas`, from their drawn units ``z`` and their ``observed`` ones."""
         seen, order, areas, columns = self._layout

@@ -23,8 +23,8 @@ from ..census.census import Cells, Census, at, unless_shared
 from ..census.population import are_relative
 from ..core.arrays import Array, quotient, spans
 from ..core.noise import Stratified, Streams
-from ..indicators.base import Indicator, is_quotient, ratio_parts, share
-from ..indicators.ready import Ranked
+from ..indicators.functionals import share
+from ..indicators.indicator import Indicator
 from ..running import stream
 from ..survey.keys import number_distinct
 from .conditional import variance_function
@@ -93,7 +93,7 @@ def population_error(
     stages = [_Stage(np.arange(len(rows)), stratum, area, areas, rows, 0)]
     if len(np.unique(rows.cluster)) < len(rows):
         stages.append(_Stage(rows.cluster, stratum, area, areas, rows, 1))
-    scales = tuple(item._scale(typical.transforms) for item in indicators)
+    scales = tuple(item._interval_scale(typical.transforms) for item in indicators)
     values, moves = _shaken(census, rows, typical, indicators, stages)
     moves /= np.sqrt(_REPLICATES * _variance_function(values, scales) + 1e-300)
     shown = (moves**2).sum(1)
@@ -185,26 +185,24 @@ class _Reweighted:
 
     def __init__(self, indicator: Indicator, z: list[Array], rows: Cells) -> None:
         self._indicator, self._row = indicator, np.tile(np.arange(len(rows)), len(z[0]))
-        if is_quotient(indicator):
-            parts = ratio_parts(indicator._for(rows.trait), z, unless_shared(rows.weight))
+        if indicator._is_ratio_of_sums:
+            parts = indicator._for_units(rows.trait)._ratio_parts(z, unless_shared(rows.weight))
             self._parts = [part.mean(0) for part in parts]
             return
         self._z = [values.reshape(1, -1) for values in z]
-        self._indicator = indicator = indicator._for(at(rows.trait, self._row))
-        if isinstance(indicator, Ranked):
-            order = np.argsort((amount := indicator._amount(self._z))[0])
-            self._z, self._row = [amount[:, order]], self._row[order]
+        self._indicator = indicator = indicator._for_units(at(rows.trait, self._row))
+        self._shortcut = indicator._as_function_of_weights(self._z, self._row)
 
     def __call__(self, weights: Array) -> Array:
-        if is_quotient(self._indicator):
+        if self._indicator._is_ratio_of_sums:
             return share(*(weights @ part for part in self._parts))
+        if self._shortcut is not None:
+            return self._shortcut(weights)
         weights = weights[:, self._row]
         weights /= weights.sum(1, keepdims=True)
-        if isinstance(self._indicator, Ranked):
-            return self._indicator._of_ordered(np.broadcast_to(self._z[0], weights.shape), weights)
         # A user's function may take no weights, but it does take whole ones, as repeated units.
         repeats = np.floor(5 * len(self._row) * weights + stream(0, 7, 4).random(len(self._row)))
-        return np.concatenate([self._indicator._of_domains(self._z, whole) for whole in repeats])
+        return np.concatenate([self._indicator._area_values(self._z, whole) for whole in repeats])
 
 
 def _shrunk(shown: Array, df: Array, expected: Array) -> Array:

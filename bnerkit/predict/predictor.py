@@ -14,7 +14,7 @@ from ..census.census import Census
 from ..census.clustering import with_even_clusters
 from ..core.arrays import Array
 from ..core.noise import Streams
-from ..indicators.base import Indicator
+from ..indicators.indicator import Indicator
 from . import simulation, subsample
 from .closed_forms import exact, matched
 from .draws import Drawn, Excess

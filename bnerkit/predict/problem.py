@@ -17,21 +17,10 @@ from ..census.joining import join, survey_as_census
 from ..census.population import Population, source_of
 from ..core.arrays import Array
 from ..errors import InputError, check_choice, check_count, check_level, listing
-from ..indicators.base import (
-    Indicator,
-    Indicators,
-    Mean,
-    RatioOfMeans,
-    needs_every_unit,
-    resolve_indicators,
-)
-from ..indicators.lines import (
-    SurveyMedians,
-    check_lines,
-    columns_read,
-    informed_by_survey,
-    medians_read,
-)
+from ..indicators.indicator import Indicator, Indicators, columns_read
+from ..indicators.lines import SurveyMedians, check_lines, informed_by_survey, medians_read
+from ..indicators.resolving import resolve_indicators
+from ..indicators.standard import Mean
 from ..running import Seed, check_jobs, entropy
 from ..survey.model import Model, refuse_options
 from ..survey.transforms import Identity
@@ -159,7 +148,7 @@ def pose_problem(
 
     # Stand-ins have weights of their own, which a user's function must not take for the units'.
     needs_rows = options.algorithm != "auto" or any(
-        needs_every_unit(item, len(model.responses)) for item in indicators
+        item._needs_every_unit(len(model.responses)) for item in indicators
     )
     columns = inference.columns | columns_read(indicators)
     columns |= {name: True for name, is_numeric in inference.columns.items() if is_numeric}
@@ -200,10 +189,9 @@ def pose_problem(
 
 def with_means(indicators: tuple[Indicator, ...], model: Model) -> tuple[Indicator, ...]:
     """Add the means that a benchmarked R_d follows, if it is among the indicators."""
-    if not any(isinstance(item, RatioOfMeans) for item in indicators):
-        return indicators
-    present = [item.response for item in indicators if isinstance(item, Mean)]
-    means = (Mean(f"mean_{name}", k) for k, name in enumerate(model.responses) if k not in present)
+    needed = {k for item in indicators for k in item._response_totals}
+    present = {item._averaged_response for item in indicators}
+    means = [Mean(f"mean_{model.responses[k]}", k) for k in sorted(needed) if k not in present]
     return (*indicators, *means)
 
 
@@ -222,7 +210,7 @@ def _check_means_only(problem: Problem, *, is_declared: bool) -> None:
     transforms = problem.model.transforms
     refused = [x for x in problem.indicators if not are_linear([x], transforms)]
     if problem.census.means_only and refused:
-        are_means = all(isinstance(item, Mean | RatioOfMeans) for item in refused)
+        are_means = all(item._response_totals for item in refused)
         remedy = 'Use transform="identity"' if are_means else "Ask only for those"
         raise InputError(
             "The population has a row of means for each domain, as in bk.Population.from_means. "

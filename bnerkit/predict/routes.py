@@ -15,7 +15,7 @@ import numpy as np
 from ..census.census import Census
 from ..core.arrays import CHUNK, Array, quotient, spans
 from ..core.noise import Stratified, Streams
-from ..indicators.base import Indicator, NonAdditive, is_custom
+from ..indicators.indicator import Indicator
 from ..running import stream
 from .draws import Drawn, mean_and_variance
 from .inference import Batch
@@ -170,7 +170,9 @@ class Task:
         """
         found: dict[Any, list[int]] = {}
         for column in np.flatnonzero(left.any(0)).tolist():
-            is_apart = custom_apart and not self.joint and is_custom(self.indicators[column])
+            is_apart = (
+                custom_apart and not self.joint and self.indicators[column]._is_users_function
+            )
             found.setdefault((left[:, column].tobytes(), is_apart and column + 1), []).append(
                 column
             )
@@ -179,7 +181,7 @@ class Task:
     def may_stratify(self, indicators: Sequence[Indicator]) -> bool:
         """Say whether a few stratified draws will do. A function of a whole area may need more."""
         is_rough = self.quick and not self.joint and self.algorithm == "auto"
-        return is_rough and not any(type(item) is NonAdditive for item in indicators)
+        return is_rough and not any(item._is_unknown_statistic for item in indicators)
 
     def chosen(self, columns: Array) -> list[Indicator]:
         """Return the indicators in some columns."""

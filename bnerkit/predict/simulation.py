@@ -22,17 +22,8 @@ from ..core.levels import Level
 from ..core.matrices import apply, root
 from ..core.noise import Stratified, Streams
 from ..errors import InputError, listing
-from ..indicators.base import (
-    Additive,
-    Indicator,
-    Mean,
-    NonAdditive,
-    Ratio,
-    RatioOfMeans,
-    only_response,
-    ratio,
-    share,
-)
+from ..indicators.indicator import Indicator, only_response
+from ..indicators.standard import response_term
 from .chunks import Chunks
 from .halves import keep_observed_halves
 from .inference import Batch
@@ -46,8 +37,8 @@ def simulate(
     chunks: Chunks,
     batch: Batch,
     streams: Streams,
-    additive: Sequence[Additive],
-    others: Sequence[NonAdditive] = (),
+    additive: Sequence[Indicator],
+    others: Sequence[Indicator] = (),
     advance: Advance = None,
 ) -> tuple[Array, Array]:
     """Draw every unobserved unit once from each of the batch's laws, and apply the indicators.
@@ -89,22 +80,13 @@ class Simulation(Route):
 
     def __init__(self, census: Census, indicators: Sequence[Indicator]) -> None:
         super().__init__(census, indicators)
-        self.means = [Mean("total", k) for k in range(census.owner[-1] + 1)]
-        self.additive = list(dict.fromkeys(x for item in indicators for x in self._terms(item)))
-        self.others = [x for x in indicators if isinstance(x, NonAdditive)]
+        self.means = [response_term(k) for k in range(census.owner[-1] + 1)]
+        from_sums = [item for item in indicators if not item._needs_whole_area]
+        self.additive = list(dict.fromkeys(term for item in from_sums for term in item._terms()))
+        self.others = [item for item in indicators if item._needs_whole_area]
         _check_whole_areas(census, self.others)
         self.units = unit_count(census)
         self.work = self.units + 10 * census.effect_count
-
-    def _terms(self, indicator: Indicator) -> Sequence[Additive]:
-        """List the functions of a unit from whose totals the indicator follows."""
-        if isinstance(indicator, RatioOfMeans):
-            return self.means
-        if isinstance(indicator, Ratio):
-            return [*self._terms(indicator.numerator), *self._terms(indicator.denominator)]
-        if isinstance(indicator, Mean):
-            return [self.means[indicator.response]]
-        return [indicator] if isinstance(indicator, Additive) else []
 
     @override
     def draw(self, batch: Batch, streams: Streams, advance: Advance = None) -> Array:
@@ -113,15 +95,11 @@ class Simulation(Route):
         totals = sum_by(unobserved, census.area, len(census.labels))
         totals += observed_totals(census, batch, self.additive)
         for indicator in self.indicators:
-            sums = [totals[self.additive.index(term)] for term in self._terms(indicator)]
-            if isinstance(indicator, NonAdditive):
+            if indicator._needs_whole_area:
                 columns.append(others[self.others.index(indicator)])
-            elif isinstance(indicator, RatioOfMeans):
-                columns.append(share(sums[0], sums[0] + sums[1]))
-            elif isinstance(indicator, Ratio):
-                columns.append(ratio(*sums))
             else:
-                columns.append(sums[0] / census.total_weight)
+                sums = [totals[self.additive.index(term)] for term in indicator._terms()]
+                columns.append(indicator._from_sums(sums, census.total_weight))
         return np.stack(columns, axis=-1)
 
     def draw_unobserved(
@@ -197,14 +175,16 @@ def unit_count(census: Census) -> float:
     return float(np.ceil(census.cells.count).sum())
 
 
-def observed_totals(census: Census, batch: Batch, additive: Sequence[Additive]) -> Array:
+def observed_totals(census: Census, batch: Batch, additive: Sequence[Indicator]) -> Array:
     """Sum additive indicators over each area's observed units, ``(len(additive), b, A)``."""
     z = list(np.moveaxis(census.observed(batch.survey), -1, 0))
     size = max(len(batch.survey), len(batch.medians))
     totals = np.zeros((len(additive), size, len(census.labels)))
     weight = census.observed_weight if census.survey_weight.ndim else None
     for total, indicator in zip(totals, additive if z[0].size else (), strict=False):
-        values = indicator._for(census.observed_trait, batch.medians)._weighted(z, weight)
+        values = indicator._for_units(census.observed_trait, batch.medians)._weighted_unit_values(
+            z, weight
+        )
         total += sum_by(values, census.observed_area, len(census.labels))
     return totals
 

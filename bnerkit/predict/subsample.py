@@ -17,7 +17,7 @@ from typing_extensions import override
 from ..census.census import Census
 from ..core.arrays import Array, quotient, run_starts, spans
 from ..core.noise import Balanced, Even, Streams
-from ..indicators.base import Indicator, NonAdditive
+from ..indicators.indicator import Indicator
 from ..running import stream
 from .draws import Drawn, Excess, where_defined, within_range
 from .inference import Batch
@@ -37,7 +37,7 @@ def claim(task: Task, left: Array) -> Iterator[Part]:
     census = task.census
     large = np.bincount(census.area, census.rest) >= FEWEST_UNITS
     for areas, columns in task.bundles(left & large[:, None], custom_apart=False):
-        able = np.array([type(item) is not NonAdditive for item in task.chosen(columns)])
+        able = np.array([not item._is_unknown_statistic for item in task.chosen(columns)])
         if not able.any() or (task.joint and not able.all()):
             continue
         indicators, (part, domains) = task.chosen(columns[able]), census.in_areas(areas)
@@ -64,7 +64,7 @@ def _sizes_needed(census: Census, indicators: Sequence[Indicator], reference: Ba
     # What never varied in the trial may yet be a rare event.
     needed = np.where(variance > 0, _LEAST * quotient(noise, _NOISE * variance), np.inf).max(1)
     # These are biased in a small subsample.
-    least = _LEAST_FOR_RANKS if any(isinstance(x, NonAdditive) for x in indicators) else _LEAST
+    least = _LEAST_FOR_RANKS if any(x._needs_whole_area for x in indicators) else _LEAST
     return needed.clip(least, np.clip(2 * surveyed, _LEAST_FOR_RANKS, _MOST)).astype(int)
 
 
@@ -99,7 +99,7 @@ class Subsample(Route):
 
     @override
     def draw_with_excess(self, batch: Batch, streams: Streams, advance: Advance = None) -> Drawn:
-        found, scales = [], [item._scale(batch.transforms) for item in self.indicators]
+        found, scales = [], [item._interval_scale(batch.transforms) for item in self.indicators]
         for rows in spans(len(batch), _PER_PICK):
             random = streams.take(rows)
             halves, real = self.parts(self.settled(batch.take(rows), random), random, advance)

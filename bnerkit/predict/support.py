@@ -13,15 +13,11 @@ from ..core.arrays import Array
 from ..core.laws import Law, NestedErrorLaw, Units
 from ..core.noise import Streams
 from ..errors import DataWarning, listing, warn
-from ..indicators.base import Indicator, MeanOfDefinedRatios, MeanOfRatios, is_ratio, responses_read
-from ..indicators.ready import Gini, HeadCount, PovertyGap, Quantile, RatioAbove
+from ..indicators.indicator import Indicator, responses_read
 from ..survey.model import Model, survey_of
 from ..survey.transforms import BoxCox, to_responses
 
 _UNITS, _CELLS = 50_000, 200_000  # the most that a check looks at
-_IGNORE_THE_TAIL = (
-    HeadCount | PovertyGap | Quantile | RatioAbove | MeanOfRatios | MeanOfDefinedRatios
-)
 
 
 def check_support(
@@ -32,7 +28,7 @@ def check_support(
     signs_matter = (
         not census.means_only
         and any(g.lower < 0 for g in model.transforms)
-        and any(is_ratio(item) or isinstance(item, Gini) for item in indicators)
+        and any(item._divides_by_total or item._amount_assumed_positive for item in indicators)
     )
     has_box_cox = any(isinstance(g, BoxCox) for g in model.transforms)
     if not (signs_matter or has_box_cox) or not len(census.cells):
@@ -43,7 +39,7 @@ def check_support(
     messages: list[str] = []
     for k, transform in enumerate(model.transforms):
         if isinstance(transform, BoxCox) and transform._has_pole:
-            if density and not all(isinstance(item, _IGNORE_THE_TAIL) for item in indicators):
+            if density and not all(item._ignores_upper_tail for item in indicators):
                 messages += _ceiling(census, density.linear[0], k, model.responses[k], transform)
         elif (outside := transform._outside(y[:, k]).mean()) > 1e-3:
             messages.append(
@@ -88,7 +84,8 @@ def _signs(model: Model, indicators: Sequence[Indicator], z: Array) -> Iterator[
     # A log is no remedy for a response that really is zero or negative.
     survey = survey_of(model).z
     has_negatives, has_zeros = np.any([survey < 0, survey == 0], axis=1)
-    if any(map(is_ratio, indicators)) and (share := (z.sum(1) <= 0).mean()) > 1e-4:
+    has_shares = any(item._divides_by_total for item in indicators)
+    if has_shares and (share := (z.sum(1) <= 0).mean()) > 1e-4:
         remedy = "Use a log for both responses" + ", with zeros=True" * bool(has_zeros.any())
         yield (
             f"The model gives about {share:.2%} of units a total z1 + z2 of zero or less, so "
@@ -98,12 +95,13 @@ def _signs(model: Model, indicators: Sequence[Indicator], z: Array) -> Iterator[
         )
     for item in indicators:
         read = responses_read(item, z.shape[1])
-        if isinstance(item, Gini) and (share := (z[:, read].sum(1) < 0).mean()) > 0.01:
+        amount = item._amount_assumed_positive
+        if amount and (share := (z[:, read].sum(1) < 0).mean()) > 0.01:
             remedy = "Use a log" + " with zeros=True" * bool(has_zeros[read].any()) + ", or"
             if has_negatives[read].any():
                 remedy = "The survey has negative values too, so"
             yield (
-                f"The model gives about {share:.0%} of units a negative {str(item.column)!r}, so "
+                f"The model gives about {share:.0%} of units a negative {amount!r}, so "
                 f"{item.name!r} can be erratic and leave (0, 1). {remedy} describe the spread by "
                 "quantiles."
             )

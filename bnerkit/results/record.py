@@ -12,9 +12,7 @@ import pandas as pd
 from .. import __version__
 from ..display import in_full, number
 from ..errors import counted
-from ..indicators import ready
-from ..indicators.base import Additive, Indicator, Mean, Ratio, RatioOfMeans, is_ratio, parts_of
-from ..indicators.thresholds import Lined, Relative
+from ..indicators.indicator import Indicator
 from .release import FEWEST_DF, check_rules
 
 _MEANINGS = {
@@ -96,9 +94,8 @@ def unsampled_in_words(table: pd.DataFrame) -> str:
 def as_text(options: Mapping[str, Any], indicators: Sequence[Indicator]) -> dict[str, str]:
     """Record the options that were set, and the indicators' thresholds."""
     text = {name: _plain(value) for name, value in options.items() if value is not None}
-    for item in (part for indicator in indicators for part in parts_of(indicator)):
-        if isinstance(item, Lined):
-            text[f"threshold of {item.name}"] = _threshold(item)
+    for indicator in indicators:
+        text |= indicator._recorded_settings()
     return text
 
 
@@ -107,12 +104,6 @@ def _plain(value: Any) -> str:
         shown = [f"{key}: {_plain(item)}" for key, item in list(value.items())[:200]]
         return "{" + ", ".join(shown + ["..."] * (len(value) > 200)) + "}"
     return ", ".join(value) if isinstance(value, list | tuple) else in_full(value)
-
-
-def _threshold(item: Lined) -> str:
-    if isinstance(item.line, Relative):
-        return f"{in_full(item.value)}, which is {item.line.fraction:g} of the survey's median"
-    return in_full(item.value) if item.line is None else f"the column {item.line}"
 
 
 def benchmark_lines(benchmarks: pd.DataFrame) -> dict[str, str]:
@@ -137,75 +128,10 @@ def versions() -> Iterator[tuple[str, str]]:
             continue
 
 
-_OF_ONE_RESPONSE: dict[type, tuple[str, str]] = {
-    ready.HeadCount: ("Head count", "The proportion of units whose {z} is below {line}."),
-    ready.PovertyGap: (
-        "Poverty gap",
-        "The mean shortfall of {z} below {line}, as a fraction of it.",
-    ),
-    ready.SquaredPovertyGap: (
-        "Squared poverty gap",
-        "The mean squared shortfall of {z} below {line}, which weighs the poorest most.",
-    ),
-    ready.Quantile: ("Quantile", "The value of {z} below which {percent:g}% of the units lie."),
-    ready.Gini: (
-        "Gini coefficient",
-        "Inequality in {z}: 0 if all are equal, 1 if one unit has it all.",
-    ),
-    ready.Theil: (
-        "Theil index",
-        "Inequality in {z}: 0 if all are equal, and more as it is concentrated.",
-    ),
-    ready.QuintileShareRatio: (
-        "Quintile share ratio",
-        "The total {z} of the highest fifth of the units, over that of the lowest fifth.",
-    ),
-}
-
-
 def described(
     indicators: Sequence[Indicator], responses: Sequence[str], unit_weights: str | None
 ) -> dict[str, tuple[str, str]]:
     """Return a readable name and a sentence for each indicator."""
     counting = f" Each unit counts in proportion to its {unit_weights}." * bool(unit_weights)
-    words = {item.name: _in_words(item, responses) for item in indicators}
+    words = {item.name: item._wording(responses) for item in indicators}
     return {name: (title, text + counting) for name, (title, text) in words.items()}
-
-
-def _in_words(item: Indicator, responses: Sequence[str]) -> tuple[str, str]:
-    z, share = responses[getattr(item, "response", 0)], f"{responses[0]} in {' + '.join(responses)}"
-    line = _line_in_words(item) if isinstance(item, Lined) else ""
-    if isinstance(total := getattr(item, "column", None), ready.Total):
-        z = " + ".join(responses) + ("" if total.per is None else f", per {total.per}")
-    if isinstance(item, Ratio):
-        return item.name, f"The ratio of {item.numerator.name} to {item.denominator.name}."
-    if isinstance(item, Mean | ready.MeanAmount):
-        return f"Mean of {z}", f"The average {z} of the area's units."
-    if isinstance(item, RatioOfMeans):
-        return (
-            "Ratio of means",
-            f"The share of {share}, in the area's totals. Large units count for more.",
-        )
-    if is_ratio(item):
-        return "Mean of ratios", f"Each unit's own share of {share}, averaged over the units."
-    if isinstance(item, ready.RatioAbove):
-        return (
-            "Proportion with a high share",
-            f"The proportion of units whose share of {share} is above {line}.",
-        )
-    if type(item) in _OF_ONE_RESPONSE:
-        title, text = _OF_ONE_RESPONSE[type(item)]
-        percent = 100 * item.value if isinstance(item, ready.Quantile) else 0
-        return f"{title} of {z}", text.format(z=z, line=line, percent=percent)
-    kind = (
-        "The mean of a function of each unit"
-        if isinstance(item, Additive)
-        else "A function of all the units"
-    )
-    return item.name, f"{kind}, written for this analysis."
-
-
-def _line_in_words(item: Lined) -> str:
-    if isinstance(item.line, Relative):
-        return f"{number(item.value)} ({100 * item.line.fraction:g}% of the survey's median)"
-    return number(item.value) if item.line is None else f"each unit's own {item.line}"

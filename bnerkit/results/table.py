@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from ..census.census import Census
 from ..core.arrays import Array
 from ..errors import InputError, in_rows, listing
-from ..indicators.base import Indicator
+from ..indicators.indicator import Indicator
 from ..survey import frames
 from ..survey.labels import factorise
 

@@ -12,19 +12,10 @@ from ..census.groups import Groups, areas_of_rows
 from ..census.traits import traits_by_row
 from ..core.arrays import Array
 from ..errors import InputError, listing
-from ..indicators.base import (
-    Indicator,
-    Indicators,
-    Ratio,
-    columns_read,
-    indicators_for,
-    is_quotient,
-    ratio,
-    ratio_parts,
-    share,
-    warn_of_empty_ratios,
-)
+from ..indicators.indicator import Indicator, Indicators, columns_read
 from ..indicators.lines import informed, medians_read
+from ..indicators.ratio import warn_of_empty_ratios
+from ..indicators.resolving import indicators_for
 from ..survey import frames
 from ..survey.keys import Columns, as_key
 from .table import with_parts
@@ -72,7 +63,7 @@ def true_values(
 
     def value_of(indicator: Indicator, rows: Array) -> float:
         unit_weight = None if weight is None else weight[rows]
-        return indicator._for(rows)._of_domains(list(z[:, None, rows]), unit_weight).item()
+        return indicator._for_units(rows)._area_values(list(z[:, None, rows]), unit_weight).item()
 
     asked = informed(
         asked, traits, lambda items: np.array([value_of(x, trait) for x in medians_read(items)])
@@ -84,10 +75,10 @@ def true_values(
             "domains have no indicators. Remove their rows."
         )
     for indicator in asked:
-        if is_quotient(indicator):
-            terms = ratio_parts(indicator._for(trait), list(z), weight)
+        if indicator._is_ratio_of_sums:
+            terms = indicator._for_units(trait)._ratio_parts(list(z), weight)
             sums = (np.bincount(codes, x if weight is None else x * weight) for x in terms)
-            columns.append((ratio if isinstance(indicator, Ratio) else share)(*sums))
+            columns.append(indicator._divide(*sums))
         else:
             by_area = np.split(np.argsort(codes), np.bincount(codes).cumsum()[:-1])
             columns.append(np.array([value_of(indicator, rows) for rows in by_area]))

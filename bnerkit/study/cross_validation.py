@@ -25,7 +25,8 @@ from ..errors import (
     listing,
     warn,
 )
-from ..indicators.base import Indicators, resolve_indicators
+from ..indicators.indicator import Indicators
+from ..indicators.resolving import resolve_indicators
 from ..running import Seed, check_jobs, entropy, run_tasks, stream
 from ..settings import filtered
 from ..survey.keys import columns_of, number_distinct

@@ -12,7 +12,7 @@ import pandas as pd
 from ..census.population import Population
 from ..core.arrays import Array
 from ..errors import InputError, listing
-from ..indicators.base import Indicators
+from ..indicators.indicator import Indicators
 from ..results.truth import true_values
 from ..running import Seed, entropy, stream
 from ..survey import frames

@@ -24,7 +24,8 @@ from ..errors import (
     warn,
 )
 from ..fits.fit import Fit
-from ..indicators.base import Indicators, resolve_indicators
+from ..indicators.indicator import Indicators
+from ..indicators.resolving import resolve_indicators
 from ..results.estimates import Estimates
 from ..results.table import read_results
 from ..running import stream

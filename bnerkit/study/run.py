@@ -19,7 +19,7 @@ from ..errors import (
     listing,
     warn,
 )
-from ..indicators.base import Indicators
+from ..indicators.indicator import Indicators
 from ..results.table import normal_limits, normal_limits_note
 from ..running import Seed, check_jobs, entropy, run_tasks
 from .checkpoint import Checkpoint

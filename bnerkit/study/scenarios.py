@@ -18,7 +18,7 @@ from ..core.effects import Effects
 from ..core.laws import Errors, NestedErrorLaw, Units
 from ..core.matrices import covariance
 from ..errors import InputError, check_choice, check_count
-from ..indicators.base import Indicators
+from ..indicators.indicator import Indicators
 from ..results.truth import true_values
 from ..running import Seed, entropy, stream
 from ..survey import limits

@@ -11,7 +11,6 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.matrices import diagonal, symmetric_basis, transpose
 from ..errors import InputError, listing
-from ..indicators.base import Mean
 from ..predict.problem import Problem
 from ..survey.model import options_in_use, survey_of
 from ..survey.transforms import Identity
@@ -56,7 +55,7 @@ def analytic_parts(problem: Problem, covs: Array, beta_cov: Array, correlated: b
     of_variances = np.linalg.inv(_information(covs, sizes, correlated))
     pairs = np.einsum("ab,adij,bdkj->dik", of_variances, change @ (cov_e + n * cov_u), change)
     g3 = left**2 * n * pairs
-    responses = [item.response for item in problem.indicators if isinstance(item, Mean)]
+    responses = [k for item in problem.indicators for k in item._response_totals]
     return diagonal(np.array([g1, g2, g3]))[..., responses]
 
 
@@ -82,7 +81,8 @@ def _check(problem: Problem) -> None:
     others = [
         item.name
         for item in problem.indicators
-        if not isinstance(item, Mean) or model.transforms[item.response] != Identity()
+        if item._averaged_response is None
+        or model.transforms[item._averaged_response] != Identity()
     ]
     refused = {
         options_in_use(model): bool(options_in_use(model)),

@@ -17,7 +17,6 @@ from ..core.effects import Effects
 from ..core.laws import Law, Units
 from ..core.noise import Streams
 from ..core.parameters import Parameters
-from ..indicators.base import Ratio
 from ..predict.draws import Drawn, Excess, where_defined
 from ..predict.inference import Batch, Inference
 from ..predict.predictor import Predictor
@@ -144,7 +143,7 @@ class Bootstrap:
 
     @property
     def _may_be_missing(self) -> Array:
-        return np.array([isinstance(item, Ratio) for item in self.predictor.indicators])
+        return np.array([item._may_be_missing for item in self.predictor.indicators])
 
     def _block(self, rows: slice) -> tuple[tuple[Array, ...], Drawn]:
         # glibc hands freed memory back, to be paged in again, until it has seen a large array

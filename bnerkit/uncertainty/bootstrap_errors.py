@@ -14,7 +14,6 @@ from ..core.parameters import Parameters
 from ..errors import ConvergenceWarning, InputError, warn
 from ..estimation.optimiser import canonical
 from ..indicators.lines import medians_read
-from ..indicators.ready import Quantile
 from ..predict.conditional import conditional_errors
 from ..predict.predictor import Predictor
 from ..predict.problem import Problem
@@ -160,7 +159,7 @@ def _intervals(
     level, limits, plausible = problem.options.level, [], []
     warn_if_too_few(len(replicates.truths), level, "replicates", "bootstrap", problem.notes)
     for i, item in enumerate(problem.indicators):
-        scale, drawn = item._scale(problem.model.transforms), _of_indicator(replicates, i)
+        scale, drawn = item._interval_scale(problem.model.transforms), _of_indicator(replicates, i)
         # With zeros, a true value can lie at the end of its range.
         scale = _WITH_ENDS.get(scale, scale) if survey_of(problem.model).zeros else scale
         found = studentise(real.centre[:, i], real.variance[:, i], *drawn, scale, noise[:, i])
@@ -173,8 +172,8 @@ def _intervals(
 def _conditional(problem: Problem, real: _Real, replicates: Replicates, least: Array) -> Array:
     errors = []
     for i, item in enumerate(problem.indicators):
-        scale = item._scale(problem.model.transforms)
-        if isinstance(item, Quantile) and survey_of(problem.model).zeros:
+        scale = item._interval_scale(problem.model.transforms)
+        if item._prediction_can_be_zero and survey_of(problem.model).zeros:
             scale = _WITH_ENDS.get(scale, scale)  # even its prediction can be zero
         of_survey = real.estimate[:, i], real.variance[:, i], least[:, i]
         errors.append(

@@ -14,7 +14,8 @@ from ..census.census import Census
 from ..core.arrays import Array
 from ..design_based.estimator import direct_table
 from ..errors import InputError, held_back
-from ..indicators.base import Indicator, warn_of_empty_ratios
+from ..indicators.indicator import Indicator
+from ..indicators.ratio import warn_of_empty_ratios
 from ..predict.problem import Problem
 from ..results.estimates import BootstrapCounts
 from ..results.record import as_text, described

@@ -23,7 +23,7 @@ from ..errors import (
     warn,
 )
 from ..fits.likelihood import fit_ml, fit_reml
-from ..indicators.base import Mean
+from ..indicators.standard import Mean
 from ..predict.predictor import Predictor
 from ..predict.routes import Effort
 from ..running import check_jobs, run_tasks, stream

@@ -28,8 +28,10 @@ from ..census.streaming.bins import Binning
 from ..core.arrays import Array
 from ..core.noise import Streams
 from ..core.parameters import Parameters
-from ..indicators.base import Indicator, Mean, MeanOfRatios, NonAdditive, RatioOfMeans
-from ..indicators.ready import head_count, poverty_gap, quantile, ratio_above
+from ..indicators.indicator import Indicator
+from ..indicators.poverty import head_count, poverty_gap, ratio_above
+from ..indicators.quantiles import quantile
+from ..indicators.standard import Mean, MeanOfRatios, RatioOfMeans
 from ..predict.inference import Inference
 from ..predict.integration.integration import Integration
 from ..predict.predictor import Predictor
@@ -151,7 +153,8 @@ def _judge(
 
 def _resolution(indicator: Indicator) -> float:
     """Return the least difference that counts. Proportions are integrated to about six decimals."""
-    return 0.0 if isinstance(indicator, Mean | NonAdditive) else 1e-6
+    is_mean = indicator._averaged_response is not None
+    return 0.0 if is_mean or indicator._needs_whole_area else 1e-6
 
 
 def _of_totals(model: Model) -> _Targets:

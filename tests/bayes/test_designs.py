@@ -20,7 +20,7 @@ from bnerkit.bayes.target import build_target, sampler_data
 from bnerkit.census.joining import join
 from bnerkit.core.matrices import covariance
 from bnerkit.core.parameters import Parameters
-from bnerkit.indicators.base import Mean
+from bnerkit.indicators.standard import Mean
 from bnerkit.predict.predictor import Predictor
 from bnerkit.survey.model import survey_of
 from bnerkit.uncertainty.estimator import Estimator

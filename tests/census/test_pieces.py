@@ -13,7 +13,7 @@ import bnerkit as bk
 from bnerkit.census.joining import join, survey_as_census
 from bnerkit.core.parameters import Parameters
 from bnerkit.files import pieces, text_pieces
-from bnerkit.indicators.base import resolve_indicators
+from bnerkit.indicators.resolving import resolve_indicators
 from bnerkit.predict.predictor import Predictor
 from tests import large, synthetic
 from tests.synthetic import TWO_LEVEL

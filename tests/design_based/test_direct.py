@@ -149,7 +149,9 @@ def test_the_errors_of_other_measures_of_inequality_are_the_jackknifes(indicator
     )
     result = bk.direct(synthetic.model(survey, weights="w"), indicators=indicator)
     z, w = survey.query("area == 1")[["food", "w"]].to_numpy().T
-    left_out = [indicator._of_domains([np.delete(z, i)[None]], np.delete(w, i)) for i in range(900)]
+    left_out = [
+        indicator._area_values([np.delete(z, i)[None]], np.delete(w, i)) for i in range(900)
+    ]
     assert result.table["rmse"][0] == pytest.approx(np.sqrt(899 * np.var(left_out)), rel=0.05)
 
 

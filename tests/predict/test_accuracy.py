@@ -12,12 +12,12 @@ import bnerkit as bk
 from bnerkit.census.joining import join
 from bnerkit.core.laws import NestedErrorLaw
 from bnerkit.core.parameters import Parameters
+from bnerkit.core.quadrature import OVER_UNITS, normal_rule
 from bnerkit.estimation.one_level import effects_given
-from bnerkit.indicators.base import resolve_indicators
+from bnerkit.indicators.resolving import resolve_indicators
 from bnerkit.predict.closed_forms import curves, exact, totals
 from bnerkit.predict.inference import Batch
 from bnerkit.predict.predictor import Predictor
-from bnerkit.predict.quadrature import OVER_UNITS, normal_rule
 from bnerkit.predict.routes import Effort
 from bnerkit.survey.model import survey_of
 from tests import dense, synthetic

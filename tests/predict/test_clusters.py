@@ -9,7 +9,7 @@ import bnerkit as bk
 from bnerkit.census.joining import join
 from bnerkit.core.noise import Streams
 from bnerkit.core.parameters import Parameters
-from bnerkit.indicators.base import resolve_indicators
+from bnerkit.indicators.resolving import resolve_indicators
 from bnerkit.predict.predictor import Predictor
 from bnerkit.uncertainty.estimator import Estimator
 from tests import dense, dense_clusters, synthetic

@@ -11,7 +11,7 @@ from scipy import integrate, special, stats
 import bnerkit as bk
 from bnerkit.census.joining import join
 from bnerkit.core.noise import Balanced, Stratified
-from bnerkit.indicators.base import resolve_indicators
+from bnerkit.indicators.resolving import resolve_indicators
 from bnerkit.predict.integration import claim
 from bnerkit.predict.integration.finite_population import Pairs
 from bnerkit.predict.predictor import Predictor

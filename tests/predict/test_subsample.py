@@ -15,8 +15,8 @@ from scipy import special
 import bnerkit as bk
 from bnerkit.census.joining import join
 from bnerkit.core.noise import Even, Stratified
-from bnerkit.indicators.base import resolve_indicators
 from bnerkit.indicators.lines import informed_by_survey
+from bnerkit.indicators.resolving import resolve_indicators
 from bnerkit.predict import subsample
 from bnerkit.predict.draws import Excess
 from bnerkit.predict.predictor import Predictor

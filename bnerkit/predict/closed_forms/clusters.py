@@ -16,9 +16,10 @@ from numpy.polynomial.hermite_e import hermevander
 from ...census.census import Census
 from ...core.arrays import Array, sum_by
 from ...core.matrices import apply, diagonal, root, transpose
+from ...indicators.curves import Curve
 from ..inference import Batch
 from . import totals as one_level
-from .curves import Curve, curve_at_nodes
+from .curves import curve_at_nodes
 
 _MOST_TERMS = 8  # of a series whose terms fall faster than powers of the clusters' correlation
 

@@ -14,7 +14,9 @@ from ...census.census import Census
 from ...core.arrays import CHUNK, Array, spans, sum_by
 from ...core.matrices import diagonal
 from ...core.noise import Streams
-from ...indicators.base import Additive, Indicator, Mean, RatioOfMeans
+from ...indicators.curves import Curve
+from ...indicators.indicator import Indicator
+from ...indicators.standard import RatioOfMeans, response_term
 from ...survey.transforms import Identity, Log, Transform
 from ..inference import Batch
 from ..routes import Effort, Part, Route, Task
@@ -31,7 +33,7 @@ class _Formulas(NamedTuple):
 
     lognormal_moments: Callable[[Census, Batch], tuple[Array, Array]]
     linear_moments: Callable[[Census, Batch], tuple[Array, Array]]
-    curve_moments: Callable[[curves.Curve, Census, Batch], tuple[Array, Array]]
+    curve_moments: Callable[[Curve, Census, Batch], tuple[Array, Array]]
     roughness: Callable[[Census, Batch, Array], Array]
 
 
@@ -53,9 +55,11 @@ def claim(task: Task, left: Array) -> Iterator[Part]:
         census, indicators = task.census, task.chosen(columns)
         declined = ~left[:, columns]
         for column, item in enumerate(indicators):
-            if isinstance(item, RatioOfMeans) and are_linear([item], task.reference.transforms):
+            if not isinstance(item, RatioOfMeans):
+                continue
+            if are_linear([item], task.reference.transforms):
                 declined[:, column] |= _Totals(census, task.reference).may_sum_to_zero()[0]
-            elif isinstance(item, RatioOfMeans):
+            else:
                 declined[:, column] |= task.once(too_rough, False)
         areas, domains = np.arange(len(census.labels)), np.arange(len(census.area))
         yield Part(ClosedForms(census, indicators, task.quick), areas, domains, columns, declined)
@@ -69,23 +73,19 @@ def is_normal(task: Task) -> bool:
 
 def are_linear(indicators: Sequence[Indicator], transforms: tuple[Transform, ...]) -> bool:
     """Say whether all the indicators follow from the totals of untransformed responses."""
-    plain = [transform == Identity() for transform in transforms]
-    return all(
-        plain[item.response]
-        if isinstance(item, Mean)
-        else isinstance(item, RatioOfMeans) and all(plain)
-        for item in indicators
-    )
+    if not all(item._response_totals for item in indicators):
+        return False
+    return all(transforms[k] == Identity() for item in indicators for k in item._response_totals)
 
 
 def _has_closed_form(task: Task, indicator: Indicator) -> bool:
     transforms = task.reference.transforms
-    if isinstance(indicator, Mean):
-        return type(transforms[indicator.response]) in (Log, Identity)
+    if indicator._averaged_response is not None:
+        return type(transforms[indicator._averaged_response]) in (Log, Identity)
     if isinstance(indicator, RatioOfMeans):
         by_domain = len(task.census.area) == len(task.census.labels)
         return are_linear([indicator], transforms) or (totals.all_logs(transforms) and by_domain)
-    return curves.curve_for(indicator, transforms) is not None
+    return indicator._curve(transforms) is not None
 
 
 def too_rough(task: Task, for_means: bool) -> Array:
@@ -136,7 +136,6 @@ class _Totals:
                     return totals.linear_ratio_moments(*self._linear_by_area)
                 known = self._seen + totals.shifted_away(census, self._batch.transforms)
                 return totals.ratio_moments(known, *self._lognormal)
-        assert isinstance(indicator, Additive)
         mean, variance = (
             sum_by(values, census.area, len(census.labels)) for values in self._rest(indicator)
         )
@@ -150,7 +149,7 @@ class _Totals:
 
     @cached_property
     def _seen(self) -> Array:
-        seen = observed_totals(self._census, self._batch, [Mean("z", 0), Mean("z", 1)])
+        seen = observed_totals(self._census, self._batch, [response_term(0), response_term(1)])
         return np.moveaxis(seen, 0, -1)
 
     @cached_property
@@ -162,15 +161,14 @@ class _Totals:
         )
         return mean + self._seen, cov
 
-    def _rest(self, indicator: Additive) -> tuple[Array, Array]:
+    def _rest(self, indicator: Indicator) -> tuple[Array, Array]:
         transforms = self._batch.transforms
-        if curve := curves.curve_for(
-            indicator._for(self._census.cells.trait, self._batch.medians), transforms
-        ):
+        for_cells = indicator._for_units(self._census.cells.trait, self._batch.medians)
+        if curve := for_cells._curve(transforms):
             curve = replace(curve, coarse=self._coarse)
             return formulas_for(self._census).curve_moments(curve, self._census, self._batch)
-        assert isinstance(indicator, Mean)
-        k = indicator.response
+        k = indicator._averaged_response
+        assert k is not None
         if type(transforms[k]) is Identity:
             mean, cov = self._linear
             return mean[..., k], cov[..., k, k]

@@ -31,13 +31,14 @@ from ...core.batches import members
 from ...core.laws import NestedErrorLaw
 from ...core.matrices import apply, diagonal, root
 from ...core.noise import Streams
-from ...indicators.base import Indicator, Mean, MeanOfRatios, RatioOfMeans
+from ...indicators.curves import SHARE, logistic_at_nodes
+from ...indicators.indicator import Indicator
+from ...indicators.standard import MeanOfRatios
 from ...survey.transforms import Log, Transform
 from ..chunks import Chunks
 from ..inference import Batch
 from ..routes import Advance, Part, Task
 from ..simulation import Simulation, simulate, unit_count
-from .curves import SHARE, logistic_at_nodes
 from .exact import are_linear, formulas_for, is_normal, too_rough
 from .totals import CellSums, all_logs, shifted_away, sum_cells
 
@@ -81,11 +82,16 @@ def _are_lognormal(
     indicators: Sequence[Indicator], transforms: tuple[Transform, ...], census: Census
 ) -> bool:
     """Say whether all the indicators follow from the totals that `draw_matched` draws."""
-    if not all(isinstance(item, Mean | MeanOfRatios | RatioOfMeans) for item in indicators):
+    if not all(item._response_totals or _is_mean_share(item) for item in indicators):
         return False
-    if any(isinstance(item, MeanOfRatios) for item in indicators):
+    if any(map(_is_mean_share, indicators)):
         return len(census.levels) == 1 and all(transform == Log() for transform in transforms)
     return len(census.levels) == 1 and all_logs(transforms)
+
+
+def _is_mean_share(indicator: Indicator) -> bool:
+    """Say whether it is A_d, whose sum this route draws jointly with the responses' totals."""
+    return isinstance(indicator, MeanOfRatios)
 
 
 def _matched(task: Task, indicators: Sequence[Indicator]) -> Array:
@@ -93,8 +99,9 @@ def _matched(task: Task, indicators: Sequence[Indicator]) -> Array:
     census = task.census
     matched = census.rest_weight > 0
     if all_logs(task.reference.transforms):
-        matched &= ~task.once(too_rough, any(isinstance(item, Mean) for item in indicators))
-    if any(isinstance(item, MeanOfRatios) for item in indicators):
+        has_means = any(item._averaged_response is not None for item in indicators)
+        matched &= ~task.once(too_rough, has_means)
+    if any(map(_is_mean_share, indicators)):
         # In a small domain, drawing the units costs no more than matching their moments.
         matched &= census.rest > 10 + 2 * np.minimum(np.diff(census.cell_edges), 50)
         matched &= ~task.once(_has_wide_share)

@@ -15,9 +15,9 @@ from ...census.census import Census
 from ...core.arrays import CHUNK, Array, add_by, quotient, spans
 from ...core.laws import NestedErrorLaw
 from ...core.matrices import apply, diagonal, root
+from ...core.quadrature import OVER_EFFECTS, normal_rule
 from ...survey.transforms import Log, Transform
 from ..inference import Batch
-from ..quadrature import OVER_EFFECTS, normal_rule
 from .curves import Pools, pool_cells
 
 

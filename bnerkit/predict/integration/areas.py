@@ -14,8 +14,7 @@ from scipy.special import ndtr, ndtri
 
 from ...core.arrays import Array, sum_by
 from ...core.laws import Density
-from ...indicators.base import Additive
-from ...indicators.ready import HeadCount
+from ...indicators.indicator import UnitMean
 from ...survey.transforms import Transform
 from .bivariate import joint_mean
 from .grid import Marginal
@@ -66,7 +65,7 @@ class Areas:
         self.density, self.transforms, self.listed = density, transforms, listed
         self._components, self._rest, self.resolution = components, rest, resolution
         self._distributions: dict[int, Distribution] = {}
-        self._means: dict[object, Array] = {}
+        self._means: dict[UnitMean, Array] = {}
 
     def distribution(self, k: int) -> Distribution:
         """Return the distribution of response ``k``."""
@@ -74,38 +73,33 @@ class Areas:
             self._distributions[k] = Distribution(self, k, self._components(k))
         return self._distributions[k]
 
-    def mean(self, term: Additive) -> Array:
+    def mean(self, term: UnitMean) -> Array:
         """Return the mean of a function of one unit, ``(b, A)``."""
-        k = getattr(term, "response", 0 if len(self.transforms) == 1 else None)
-        key = type(term), k, getattr(term, "value", getattr(term, "function", None))
-        if key not in self._means:
+        k = 0 if len(self.transforms) == 1 else term._response
+        if term not in self._means:
             if k is None:
                 mixture = self._components(None).given(self.density)
                 mean = joint_mean(term, mixture, self.transforms, self.resolution.nodes)
             else:
                 mean = self._of_one(term, k)
             for z, area, share in self.listed:
-                values = term._of_units(list(np.moveaxis(z, -1, 0)))
+                values = term._unit_values(list(np.moveaxis(z, -1, 0)))
                 mean = mean + sum_by(values * share, area, len(self._rest))
-            self._means[key] = mean
-        return self._means[key]
+            self._means[term] = mean
+        return self._means[term]
 
-    def _of_one(self, term: Additive, k: int) -> Array:
+    def _of_one(self, term: UnitMean, k: int) -> Array:
         distribution, transform = self.distribution(k), self.transforms[k]
         # A user's function may jump anywhere, so it is looked at closely.
         parts = 8 * self.resolution.parts
-        parts = 24 * self.resolution.nodes if hasattr(term, "function") else parts
+        parts = 24 * self.resolution.nodes if term._is_users_function else parts
 
         def of_y(y: Array) -> Array:
-            if isinstance(term, HeadCount) and term.value > transform.lower:
-                line = transform.forward(np.array([term.value]))
-                reached = transform.inverse(y[-1:]) >= term.value
-                return np.clip((line - y) / (y[1] - y[0]) + 0.5, ~reached, 1)
-            return term._of_units([transform.inverse(y)] * len(self.transforms))
+            return term._values_on_grid(y, transform, len(self.transforms))
 
         mean = distribution.marginal.mean(of_y, parts)
         if distribution.has_zeros:
-            at_zero = term._of_units([np.zeros(1)] * len(self.transforms))
+            at_zero = term._unit_values([np.zeros(1)] * len(self.transforms))
             mean += (self._rest - distribution.marginal.masses.sum(-1)) * at_zero
         return mean
 

@@ -11,15 +11,14 @@ from scipy.special import ndtr, ndtri
 
 from ...core.arrays import Array
 from ...core.matrices import root
-from ...indicators.base import Additive
-from ...indicators.ready import RatioAbove
+from ...indicators.indicator import UnitMean
 from ...survey.keys import number_distinct
 from ...survey.transforms import Transform
 from .mixture import Mixture
 
 
 def joint_mean(
-    indicator: Additive, mixture: Mixture, transforms: tuple[Transform, ...], nodes: int
+    indicator: UnitMean, mixture: Mixture, transforms: tuple[Transform, ...], nodes: int
 ) -> Array:
     """Return the mixture's part of each area's mean ``(b, A)``, with ``nodes`` along each axis."""
     residuals, cov = mixture.density.residuals, mixture.density.cov
@@ -47,7 +46,7 @@ def _as_normals(
 
 
 def _by_component(
-    indicator: Additive, whole: Mixture, transforms: tuple[Transform, ...], count: int
+    indicator: UnitMean, whole: Mixture, transforms: tuple[Transform, ...], count: int
 ) -> Array:
     """Integrate along the second response, and within that along the first given the second."""
     outer = whole.cov[..., 1] / np.sqrt(whole.cov[..., 1, 1, None])
@@ -57,8 +56,9 @@ def _by_component(
     second = transforms[1].inverse(whole.mean[..., 1, None] + outer[..., 1, None] * nodes)
     centre = whole.mean[..., 0, None] + outer[..., 0, None] * nodes
     across, chances = nodes, weights
-    if isinstance(indicator, RatioAbove):
-        edge = _forward(transforms[0], second * indicator.value / (1 - indicator.value))
+    step = indicator._step_in_first_response(second)
+    if step is not None:
+        edge = _forward(transforms[0], step)
         edge = (edge - centre) / np.maximum(inner[..., :1], 1e-150)
         across, chances = _on_both_sides(edge, count // 2 + 1 if whole.density.zeros else 1)
     first = transforms[0].inverse(centre[..., None] + inner[..., 0, None, None] * across)
@@ -70,7 +70,7 @@ def _by_component(
     at = [flat(nodes[:, None]), flat(across)] if whole.density.zeros else []
     for zeros, chance in whole.patterns([outer, inner], at).items():
         responses = [np.zeros_like(z[k]) if k in zeros else z[k] for k in range(2)]
-        values = indicator._of_units(responses)
+        values = indicator._unit_values(responses)
         total = total + chance * values if whole.density.zeros else values
     return np.einsum("...ij,...ij->...", np.reshape(total, first.shape), weights[:, None] * chances)
 

@@ -24,15 +24,13 @@ from ...core.laws import Units
 from ...core.matrices import diagonal
 from ...core.noise import Streams
 from ...errors import InputError
-from ...indicators.base import Additive, Indicator
+from ...indicators.indicator import Indicator
 from ...indicators.lines import with_one_line
-from ...indicators.ready import Quantile, Ranked, Theil
 from ...running import stream
 from ..inference import Batch
 from ..routes import Part, Task
 from .finite_population import PairSample
-from .functionals import has_known_form, terms_of
-from .integration import COARSE, FINE, Integration, allow_nan
+from .integration import COARSE, FINE, Integration
 from .mixture import Sites, density_of
 
 FEWEST_UNITS = 2000
@@ -63,13 +61,8 @@ def claim(task: Task, left: Array) -> Iterator[Part]:
 
 def can_integrate(indicator: Indicator, batch: Batch) -> bool:
     """Say whether integration knows this indicator, whatever the size of the area."""
-    if batch.law.density() is None or not has_known_form(indicator, len(batch.transforms)):
-        return False
-    if isinstance(indicator, Theil) and batch.transforms[indicator.response].lower < 0:
-        return False
-    # Zeros in the midst of a response's range would be a step in its distribution function.
-    inner_zeros = [k for k in batch.law.zeros if batch.transforms[k].lower < 0]
-    return not (isinstance(indicator, Ranked) and indicator.response in inner_zeros)
+    has_density = batch.law.density() is not None
+    return has_density and indicator._can_integrate(batch.transforms, batch.law.zeros)
 
 
 def _routes(
@@ -97,7 +90,7 @@ def _routes(
     effects = np.bincount(census.area[Sites(census, 1).domain], minlength=len(areas))
     units = _effective_units(census)
     large = (units * lenience >= needed) & (units >= _PER_EFFECT * effects)
-    if any(isinstance(item, Ranked) for item in indicators):
+    if any(item._uses_ranks for item in indicators):
         large &= (
             units * (2 if quick else 1) >= _PER_LISTED_UNIT * census.linked * census.sample_sizes
         )
@@ -106,10 +99,11 @@ def _routes(
         return
     if (nodes := _nodes_needed(census, indicators, batch, chosen, pairs)) is None:
         return
+    tolerant = [item._tolerating_nan() for item in indicators]
     for rows in spans(len(chosen), _AREAS_AT_ONCE):
         part, in_part = census.in_areas(chosen[rows])
         sizes = None if quick else pairs[chosen[rows]]
-        integration = Integration(part, list(map(allow_nan, indicators)), law, sizes, nodes)
+        integration = Integration(part, tolerant, law, sizes, nodes)
         yield integration, areas[chosen[rows]], domains[in_part]
 
 
@@ -133,10 +127,9 @@ def _units_needed(census: Census, indicators: Sequence[Indicator], batch: Batch)
     mean = partial(np.average, axis=1, weights=np.tile(pairs.amplitude.reshape(areas, -1) ** 2, 2))
     squared = np.zeros(areas)
     for item in indicators:
-        if isinstance(item, Quantile):
-            squared = np.maximum(squared, 1 / min(item.value, 1 - item.value))
-        for term in terms_of(item) or ():
-            apart = term._of_units(z)
+        squared = np.maximum(squared, item._least_squared_skewness)
+        for term in item._terms():
+            apart = term._unit_values(z)
             varies, apart = np.ptp(apart, axis=1) > 0, apart - mean(apart)[:, None]
             skew = quotient(mean(apart * apart * apart), mean(apart * apart) ** 1.5)
             # What never varied in the trial may yet be a rare event.
@@ -158,9 +151,7 @@ def _nodes_needed(
 
     Returns None if a user's function is too rough for that.
     """
-    asked = [
-        item for item in indicators if not all(hasattr(t, "response") for t in terms_of(item) or ())
-    ]
+    asked = [item for item in indicators if any(term._response is None for term in item._terms())]
     if not asked:
         return FINE.nodes, COARSE.nodes
     effects = density_of(batch.law).linear[0].effects
@@ -190,7 +181,7 @@ def _nodes_needed(
     except InputError:
         return None
     is_rough = [
-        type(item) is Additive and largest >= _FINE_ERROR
+        item._is_users_function and largest >= _FINE_ERROR
         for item, largest in zip(asked, error.max(0), strict=True)
     ]
     return None if any(is_rough) else (_NODES[-2], coarse or _NODES[-4])

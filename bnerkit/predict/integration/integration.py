@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from typing_extensions import override
@@ -15,7 +14,8 @@ from ...core.arrays import CHUNK, Array, quotient, spans
 from ...core.effects import Effects
 from ...core.laws import Law, Units
 from ...core.noise import Balanced, Even, Streams
-from ...indicators.base import Additive, Indicator, only_response
+from ...indicators.functionals import Functional, LargeAreas
+from ...indicators.indicator import Indicator, only_response
 from ...running import stream
 from ..draws import within_range
 from ..halves import keep_observed_halves
@@ -23,7 +23,6 @@ from ..inference import Batch
 from ..routes import Advance, Effort, Route
 from .areas import Areas, Listed, Resolution
 from .finite_population import Pairs, PairSample
-from .functionals import evaluate, terms_of
 from .mixture import Components, Sites, density_of
 
 FINE = Resolution(width=0.4, parts=8, detail=0.06, nodes=7)
@@ -77,7 +76,7 @@ class Integration(Route):
     def draw(self, batch: Batch, streams: Streams, advance: Advance = None) -> Array:
         law = batch.law.draw_effects(self.sites.levels, streams)
         values, noise, _ = self.evaluate(replace(batch, law=law), self.fine, streams, noisy=True)
-        scales = [item._scale(batch.transforms) for item in self.indicators]
+        scales = [item._interval_scale(batch.transforms) for item in self.indicators]
         return values + within_range(noise, values, scales)
 
     @override
@@ -130,13 +129,13 @@ class Integration(Route):
 
     def _size(self, resolution: Resolution) -> int:
         """Return about how many numbers one member's integrals hold."""
-        terms = [term for item in self.indicators for term in terms_of(item) or ()]
+        terms = [term for item in self.indicators for term in item._terms()]
         responses = self.census.owner[-1] + 1
         rough = self._reference.residuals is not None
         points = int(16 / resolution.detail) if rough else 50
         work = len(self._components(resolution.width, 0)) * points
         work += len(self.census.labels) * points * resolution.parts
-        if responses == 2 and not all(hasattr(term, "response") for term in terms):
+        if responses == 2 and any(term._response is None for term in terms):
             nodes = resolution.nodes**2 * (2 * resolution.nodes if rough else 1)
             work += len(self._components(resolution.width, None)) * nodes
         return work
@@ -164,11 +163,20 @@ class Integration(Route):
                 else pair_sample.draw(part, part_streams, self._only)
             )
             for column, indicator in enumerate(self.indicators):
-                value, shifts = evaluate(
-                    indicator._for(None, part.medians), areas, pairs, self._noise
+                value, shifts = self._functional(
+                    indicator._for_units(None, part.medians), areas, pairs
                 )
                 found[:, rows, :, column] = value, pairs.total(shifts), pairs.total(shifts**2)
         return found
+
+    def _functional(self, indicator: Indicator, areas: Areas, pairs: Pairs) -> Functional:
+        """Integrate each of the indicator's terms, and let it combine their means."""
+        means = [
+            Functional(areas.mean(term), pairs.shifts(term._unit_values(pairs.z)))
+            for term in indicator._terms()
+        ]
+        large_areas = LargeAreas(areas.distribution, pairs, self._noise)
+        return indicator._from_distribution(means, large_areas)
 
     def _components(self, width: float, response: int | None) -> Components:
         if (width, response) not in self._pooled:
@@ -199,15 +207,3 @@ class Integration(Route):
 
 def _afford(cost: float, least: int, most: int, budget: float) -> int:
     return int(np.clip(budget // cost, least, most)) // 2 * 2
-
-
-def allow_nan(indicator: Indicator) -> Indicator:
-    """Wrap a user's function, so that NaN is allowed at quadrature nodes far out in the tails."""
-    if type(indicator) is not Additive:
-        return indicator
-    return Additive(indicator.name, partial(_finite, indicator.function))
-
-
-def _finite(function: Callable[..., Any], *z: Array) -> Array:
-    with np.errstate(all="ignore"):
-        return np.nan_to_num(np.asarray(function(*z), dtype=float), nan=0, posinf=0, neginf=0)

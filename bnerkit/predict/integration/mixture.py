@@ -16,8 +16,8 @@ from scipy.sparse import csr_array
 from ...census.census import Census
 from ...core.arrays import Array, quotient
 from ...core.laws import Density, Law
+from ...core.quadrature import OVER_EFFECTS, normal_rule
 from ...survey.keys import number_distinct
-from ..quadrature import OVER_EFFECTS, normal_rule
 
 
 class Sites:

@@ -9,7 +9,9 @@ from typing_extensions import override
 from ...core.arrays import Array
 from ...display import number
 from ...errors import DataWarning, InputError, ModelWarning, listing, warn
-from ...indicators.base import Additive, Indicator, Mean, RatioOfMeans, share
+from ...indicators.functionals import share
+from ...indicators.indicator import Indicator
+from ...indicators.standard import RatioOfMeans
 from ...predict.inference import Batch
 from ...predict.problem import Problem
 from ...survey.labels import factorise
@@ -95,15 +97,15 @@ class BenchmarkToTargets(Benchmark):
             self.known = given_targets(given, self._names, self._labels, self._by_group)
 
         items, has_target = problem.indicators, ~np.isnan(self.known[0])
-        ratios = [i for i, x in enumerate(items) if isinstance(x, RatioOfMeans)]
-        means = {x.response: i for i, x in enumerate(items) if isinstance(x, Mean)}
+        ratios = [i for i, x in enumerate(items) if _follows_the_means(x)]
+        means = {
+            x._averaged_response: i for i, x in enumerate(items) if x._averaged_response is not None
+        }
         self.ratio, self.means = None, []
         if ratios and has_target[[*ratios, *means.values()]].any():
             self.ratio, self.means = ratios[0], [means[0], means[1]]
             has_target[self.means] |= has_target[self.ratio]
-        self.additive = [
-            i for i, x in enumerate(items) if has_target[i] and isinstance(x, Additive)
-        ]
+        self.additive = [i for i, x in enumerate(items) if has_target[i] and x._is_additive]
         self.on_odds = np.array([self._is_share(x) for x in items])
         self.moves = np.isin(np.arange(len(items)), [*self.additive, *ratios[: bool(self.means)]])
         if len(ignored := np.array(self._names)[has_target & ~self.moves]):
@@ -116,8 +118,8 @@ class BenchmarkToTargets(Benchmark):
 
     def _is_share(self, item: Indicator) -> bool:
         model, census = self._problem.model, self._problem.census
-        if type(item) is not Additive:
-            return isinstance(item, RatioOfMeans) or item._scale(model.transforms) in (
+        if not (item._is_users_function and item._is_additive):
+            return _follows_the_means(item) or item._interval_scale(model.transforms) in (
                 "logit",
                 "arcsine",
             )
@@ -125,7 +127,7 @@ class BenchmarkToTargets(Benchmark):
         z = survey_of(model).z
         rows = np.flatnonzero(~np.isnan(z).any(1))
         try:
-            values = item._for(census.trait_of(rows))._of_units(list(z[rows].T))
+            values = item._for_units(census.trait_of(rows))._unit_values(list(z[rows].T))
         except InputError:
             return False
         return bool(np.isin(values, (0, 1)).all() or 0 <= values.min() <= values.max() <= 1)
@@ -142,9 +144,7 @@ class BenchmarkToTargets(Benchmark):
     def of_estimates(self, estimate: Array) -> Factors:
         """Return the real factors; refuse one that is impossible, and warn of a large one."""
         inside = ((estimate >= 0) & (estimate <= 1)).all(0)
-        self.on_odds &= inside | np.array(
-            [isinstance(x, RatioOfMeans) for x in self._problem.indicators]
-        )
+        self.on_odds &= inside | np.array([_follows_the_means(x) for x in self._problem.indicators])
         self._check_ratio()
         targets = self._completed(self.known, estimate)
         for column in self.additive:
@@ -238,14 +238,14 @@ class BenchmarkToTargets(Benchmark):
         """Describe the real factors: see `Estimates.benchmarks`."""
         totals, margins, parts = self.totals(estimate), self.margins, []
         for column, item in enumerate(self._problem.indicators):
-            target, factor, adds_up = found.targets[:, column], np.nan, isinstance(item, Additive)
+            target, factor, adds_up = found.targets[:, column], np.nan, item._is_additive
             if column == self.ratio:
                 how, factor = "follows the two means", odds_ratio(target, totals[:, column])  # type: ignore[assignment]
             elif column in self.additive:
                 how = "odds ratio" if self.on_odds[column] else "ratio"
                 factor = margins.factors(estimate[:, column], target, self.on_odds[column])  # type: ignore[assignment]
             else:
-                lacks_target = adds_up or isinstance(item, RatioOfMeans)
+                lacks_target = adds_up or _follows_the_means(item)
                 how = "left alone: " + (
                     "it has no target" if lacks_target else "it does not add up"
                 )
@@ -312,3 +312,8 @@ class BenchmarkToTargets(Benchmark):
 def benchmark_for(problem: Problem) -> Benchmark:
     """Return the benchmark that a problem asks for, checked before any long work."""
     return Benchmark() if problem.options.benchmark is None else BenchmarkToTargets(problem)
+
+
+def _follows_the_means(indicator: Indicator) -> bool:
+    """Say whether it is R_d, which is benchmarked by moving the two means that determine it."""
+    return isinstance(indicator, RatioOfMeans)

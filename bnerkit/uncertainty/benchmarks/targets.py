@@ -12,7 +12,6 @@ import pandas as pd
 from ...core.arrays import Array, sum_by
 from ...design_based.estimator import lacks_rows, samples_for
 from ...errors import DataWarning, InputError, listing, suggestion, warn
-from ...indicators.base import Additive
 from ...predict.inference import Batch
 from ...predict.problem import Problem
 from ...survey.keys import with_joined_index
@@ -44,7 +43,7 @@ class DirectTargets:
         partial = [
             item.name
             for item in problem.indicators
-            if isinstance(item, Additive) and lacks_rows(item, problem.model)
+            if item._is_additive and lacks_rows(item, problem.model)
         ]
         if partial:
             warn(
@@ -60,9 +59,11 @@ class DirectTargets:
         """Return ``(b, G, indicators)``, with NaN for those that are not additive."""
         found = np.full((len(surveys.survey), self._groups, len(self._indicators)), np.nan)
         for column, (item, sample) in enumerate(zip(self._indicators, self.samples, strict=True)):
-            if isinstance(item, Additive):
+            if item._is_additive:
                 z = list(np.moveaxis(surveys.survey[:, sample.rows], -1, 0))
-                values = item._for(sample.trait, surveys.medians)._of_units(z, sample.unit_weight)
+                values = item._for_units(sample.trait, surveys.medians)._unit_values(
+                    z, sample.unit_weight
+                )
                 found[..., column] = sum_by(
                     values * sample.weight, sample.area, self._groups
                 ) / sample.total(sample.weight)

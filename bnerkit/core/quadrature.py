@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import expit
 
-from ..core.arrays import Array
+from .arrays import Array
 
 # An error over the unit errors is a bias that does not shrink with the domain's size, while its
 # predictive spread does. An error over the domain effect scales with that spread.

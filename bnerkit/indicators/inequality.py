@@ -1,0 +1,345 @@
+"""Measures of inequality: the Gini coefficient, the quintile share ratio and the Theil index.
+
+Each class holds all the formulas of its indicator: its definition from an area's units, its value
+in a large area (see ``functionals.py``), and the influence function that gives the variance of its
+direct estimate. The arrays are as in ``indicator.py``. F is the amount's distribution function.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+from scipy.special import xlogy
+
+from ..core.arrays import Array, Runs
+from ..errors import InputError
+from ..survey.transforms import Transform
+from .amounts import OfAmount, Total
+from .functionals import Functional, LargeAreas, share
+from .indicator import Indicator, IntervalForm, UnitMean, Wording
+from .quantiles import Ranked
+from .standard import response_term
+
+# The probabilities at which the lowest fifth of the units ends, and the highest fifth starts.
+_LOWEST_FIFTH = 0.2
+_HIGHEST_FIFTH = 0.8
+_NEGLIGIBLE_SHARE = 1e-7  # a lowest fifth with less than this part of the highest counts as zero
+
+
+class Gini(Ranked):
+    """Half the mean absolute difference between two units, over the mean. See `gini`.
+
+    For sorted units that is sum(w z (2 F - 1)) / sum(w z), with F taken at the middle of each unit.
+    """
+
+    _made_by = "gini"
+
+    def _from_sorted_runs(self, amounts: Array, areas: Runs) -> Array:
+        """Return sum(z (2 F - 1)) / sum(z) in each area."""
+        return share(areas.total(amounts * areas.centred), areas.total(amounts))
+
+    def _from_sorted(self, amounts: Array, weights: Array) -> Array:
+        """Return sum(w z (2 F - 1)) / sum(w z)."""
+        shares = weights / weights[0].sum()
+        centred_ranks = 2 * shares.cumsum(-1) - shares - 1
+        weighted_amounts = shares * amounts
+        return share((weighted_amounts * centred_ranks).sum(-1), weighted_amounts.sum(-1))
+
+    def _terms(self) -> list[UnitMean]:
+        """Return the response, whose mean is the denominator."""
+        return [response_term(self.response)]
+
+    def _from_distribution(self, means: Sequence[Functional], areas: LargeAreas) -> Functional:
+        """Divide half the mean absolute difference by the mean."""
+        return areas.quotient(self._half_mean_difference(areas), means[0])
+
+    def _half_mean_difference(self, areas: LargeAreas) -> Functional:
+        """Return half the mean absolute difference, which is the integral of F (1 - F).
+
+        A unit's influence on it is its mean distance from the area's other units.
+        """
+        distribution = areas.distribution(self.response)
+        pairs = areas.pairs
+        amounts = pairs.z[self.response]
+        integral = (distribution.above - distribution.above**2) @ distribution.widths
+        # The integral compares independent draws, but in a real area no unit differs from itself.
+        if not amounts.size:
+            no_shifts = amounts[0]
+            return Functional(integral * (1 - areas.squared_shares), no_shifts)
+        self_differences = pairs.total(np.abs(pairs.shifts(amounts)) * pairs.amplitude)
+        shifts = pairs.shifts(distribution.distance(amounts, pairs.area))
+        return Functional(integral - self_differences, shifts)
+
+    def _influence(self, z: Sequence[Array], weight: Array, estimate: float) -> Array:
+        """Return (d - G (z + mean)) / mean, where d is a unit's mean distance from all units."""
+        unsorted = self._amount(z)
+        order = np.argsort(unsorted)
+        amounts = unsorted[order]
+        shares = weight[order] / weight.sum()
+        mean = np.average(amounts, weights=weight[order])
+        distance = amounts * (2 * shares.cumsum() - 1) + mean - 2 * (shares * amounts).cumsum()
+        influence = np.empty(len(order))
+        influence[order] = (distance - estimate * (amounts + mean)) / mean
+        return influence
+
+    @property
+    def _amount_assumed_positive(self) -> str:
+        """Its own amount, since negative values can take the coefficient out of (0, 1)."""
+        return str(self.column)
+
+    def _interval_scale(self, transforms: tuple[Transform, ...]) -> str:
+        """Choose the arcsine if the amount cannot be negative."""
+        return "arcsine" if self._is_positive(transforms) else "identity"
+
+    def _interval_for_statistic(self, z: Sequence[Array]) -> IntervalForm:
+        """Choose the logit if no sampled amount is negative."""
+        return IntervalForm.LOGIT if (self._amount(z) >= 0).all() else IntervalForm.SYMMETRIC
+
+    def _wording(self, responses: Sequence[str]) -> Wording:
+        """Describe the coefficient with its amount."""
+        amount = self._amount_in_words(responses)
+        sentence = f"Inequality in {amount}: 0 if all are equal, 1 if one unit has it all."
+        return Wording(f"Gini coefficient of {amount}", sentence)
+
+
+class QuintileShareRatio(Ranked):
+    """The total of the highest fifth over that of the lowest. See `quintile_share_ratio`."""
+
+    _made_by = "quintile_share_ratio"
+    _least_value = 1.0
+
+    def _from_sorted_runs(self, amounts: Array, areas: Runs) -> Array:
+        """Total both fifths in each area, and divide."""
+        cumulative_shares = areas.middle + areas.width / 2
+        in_highest, in_lowest = _shares_in_fifths(areas.width, cumulative_shares)
+        highest = areas.total(in_highest * amounts)
+        lowest = areas.total(in_lowest * amounts)
+        self._check_defined(highest, lowest)
+        return highest / lowest
+
+    def _from_sorted(self, amounts: Array, weights: Array) -> Array:
+        """Total both fifths of the weight, and divide."""
+        shares = weights / weights.sum(-1, keepdims=True)
+        in_highest, in_lowest = _shares_in_fifths(shares, shares.cumsum(-1))
+        highest = (in_highest * amounts).sum(-1)
+        lowest = (in_lowest * amounts).sum(-1)
+        self._check_defined(highest, lowest)
+        return highest / lowest
+
+    def _check_defined(self, highest: Array, lowest: Array) -> None:
+        """Refuse totals of the two fifths unless the lowest is clearly positive."""
+        if not (lowest > _NEGLIGIBLE_SHARE * np.abs(highest)).all():
+            raise InputError(
+                f"{self.name!r} is undefined where the lowest fifth has a total '{self.column}' of "
+                "zero or less, as it does for some observed or simulated units. Leave it out, and "
+                "use bk.gini or bk.theil, which allow zeros."
+            )
+
+    def _terms(self) -> list[UnitMean]:
+        """Return the response, from whose mean the lowest fifth is found by subtraction."""
+        return [response_term(self.response)]
+
+    def _from_distribution(self, means: Sequence[Functional], areas: LargeAreas) -> Functional:
+        """Divide what the highest fifth adds to the mean by what the lowest fifth adds."""
+        highest = self._part_of_mean_above(_HIGHEST_FIFTH, areas)
+        all_but_lowest = self._part_of_mean_above(_LOWEST_FIFTH, areas)
+        lowest = means[0].minus(all_but_lowest)
+        self._check_defined(highest.value, lowest.value)
+        return areas.quotient(highest, lowest)
+
+    def _part_of_mean_above(self, p: float, areas: LargeAreas) -> Functional:
+        """Return what the units above the quantile q of probability ``p`` add to the area's mean.
+
+        That is (1 - p) q + E max(Z - q, 0). A unit's influence on it is max(z - q, 0).
+        """
+        distribution = areas.distribution(self.response)
+        quantile = distribution.quantile(p)
+        value = (1 - p) * quantile + distribution.excess(p, quantile)
+        # Among finitely many units it is smaller on average, by a term of order 1 / N.
+        _, slope = areas.quantile_and_slope(self.response, p)
+        value -= p * (1 - p) * areas.squared_shares / 2 * slope
+        pairs = areas.pairs
+        influence = np.maximum(pairs.z[self.response] - quantile[:, pairs.area], 0)
+        return Functional(value, pairs.shifts(influence))
+
+    def _influence(self, z: Sequence[Array], weight: Array, estimate: float) -> Array:
+        """Linearise it as a ratio of two means, which are the totals of the two fifths."""
+        amounts = self._amount(z)
+        probabilities = [_LOWEST_FIFTH, _HIGHEST_FIFTH]
+        lower, upper = np.quantile(amounts, probabilities, weights=weight, method="inverted_cdf")
+        # Written so, the means do not move with small errors in the two quantiles.
+        highest = upper / 5 + np.maximum(amounts - upper, 0)
+        lowest = lower / 5 + np.minimum(amounts - lower, 0)
+        return (highest - estimate * lowest) / np.average(lowest, weights=weight)
+
+    def _interval_scale(self, transforms: tuple[Transform, ...]) -> str:
+        """Choose the log, since the ratio is positive wherever it is defined."""
+        return "log"
+
+    def _interval_for_statistic(self, z: Sequence[Array]) -> IntervalForm:
+        """Choose the log of the distance from 1, its value if all units are equal."""
+        return IntervalForm.LOG
+
+    def _wording(self, responses: Sequence[str]) -> Wording:
+        """Describe the ratio with its amount."""
+        amount = self._amount_in_words(responses)
+        return Wording(
+            f"Quintile share ratio of {amount}",
+            f"The total {amount} of the highest fifth of the units, over that of the lowest fifth.",
+        )
+
+
+def _shares_in_fifths(shares: Array, cumulative_shares: Array) -> tuple[Array, Array]:
+    """Return how much of each sorted unit's share of the weight is in the highest and lowest fifth.
+
+    A unit covers the probabilities from ``cumulative_shares - shares`` to ``cumulative_shares``,
+    so one on the edge of a fifth counts in part.
+    """
+    in_highest = np.clip(cumulative_shares - _HIGHEST_FIFTH, 0, shares)
+    in_lowest = np.clip(_LOWEST_FIFTH - cumulative_shares + shares, 0, shares)
+    return in_highest, in_lowest
+
+
+class Theil(OfAmount):
+    """The mean of r log r, where r is a unit's amount over the area's mean. See `theil`."""
+
+    _made_by = "theil"
+
+    def _area_values(self, z: Sequence[Array], weight: Array | None = None) -> Array:
+        """Return the mean of r log r, in which 0 log 0 counts as zero."""
+        amounts = self._amount(z)
+        if (amounts < 0).any():
+            raise InputError(
+                f"{self.name!r} is undefined for a negative '{self.column}', which some observed "
+                "or simulated units have. Use bk.gini, or a transformation that keeps it positive."
+            )
+        mean = np.average(amounts, axis=-1, weights=weight, keepdims=True)
+        relative = share(amounts, mean)
+        return np.average(xlogy(relative, relative), axis=-1, weights=weight)
+
+    def _terms(self) -> list[UnitMean]:
+        """Return z log z and z, whose means determine the index."""
+        return [_ZLogZ(self.response), response_term(self.response)]
+
+    def _can_integrate(self, transforms: tuple[Transform, ...], zeros: Collection[int]) -> bool:
+        """Say whether the amount is one response that cannot be negative."""
+        return not self._is_of_total and self._is_positive(transforms)
+
+    def _from_distribution(self, means: Sequence[Functional], areas: LargeAreas) -> Functional:
+        """Return E(z log z) / E z - log E z."""
+        mean_z_log_z, mean = means
+        quotient = areas.quotient(mean_z_log_z, mean)
+        # By the delta method, the log of the mean moves by these, less half their variance.
+        log_shifts = mean.shifts / mean.value[:, areas.pairs.area]
+        log_variance = areas.pairs.total(log_shifts**2)
+        value = quotient.value - np.log(mean.value) + log_variance / 2
+        return Functional(value, quotient.shifts - log_shifts)
+
+    def _influence(self, z: Sequence[Array], weight: Array, estimate: float) -> Array:
+        """Return r log r - (T + 1) r + 1, where T is the index."""
+        amounts = self._amount(z)
+        relative = amounts / np.average(amounts, weights=weight)
+        return xlogy(relative, relative) - (estimate + 1) * relative + 1
+
+    def _interval_scale(self, transforms: tuple[Transform, ...]) -> str:
+        """Choose the root, since the index is zero if all units are equal."""
+        return "root"
+
+    def _interval_for_statistic(self, z: Sequence[Array]) -> IntervalForm:
+        """Choose the log, since the index is never negative."""
+        return IntervalForm.LOG
+
+    def _wording(self, responses: Sequence[str]) -> Wording:
+        """Describe the index with its amount."""
+        amount = self._amount_in_words(responses)
+        sentence = f"Inequality in {amount}: 0 if all are equal, and more as it is concentrated."
+        return Wording(f"Theil index of {amount}", sentence)
+
+
+class _ZLogZ(UnitMean):
+    """The mean of z log z for one response, which is a term of the Theil index."""
+
+    def __init__(self, response: int) -> None:
+        super().__init__("entropy")
+        self.response = response
+
+    @property
+    def _response(self) -> int:
+        """The one response that it reads."""
+        return self.response
+
+    def _unit_values(self, z: Sequence[Array], weight: Array | None = None) -> Array:
+        """Return z log z, which is zero at z = 0."""
+        return xlogy(z[self.response], z[self.response])
+
+
+def gini(response: str | Total, *, name: str | None = None) -> Indicator:
+    """Return the Gini coefficient: the mean absolute difference over twice the mean.
+
+    Parameters
+    ----------
+    response : str or Total
+        The amount whose inequality is measured.
+    name : str, optional
+        The default is ``gini_<response>``.
+
+    Returns
+    -------
+    Indicator
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> bk.gini("food")
+    <indicator 'gini_food'>
+    """
+    return Gini(name or f"gini_{response}", response)
+
+
+def quintile_share_ratio(response: str | Total, *, name: str | None = None) -> Indicator:
+    """Return the total of the highest fifth of the units, over that of the lowest fifth.
+
+    A unit on the edge of a fifth counts in part, so that each holds exactly a fifth of the weight.
+
+    Parameters
+    ----------
+    response : str or Total
+        The amount whose inequality is measured.
+    name : str, optional
+        The default is ``quintile_share_ratio_<response>``.
+
+    Returns
+    -------
+    Indicator
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> bk.quintile_share_ratio("food")
+    <indicator 'quintile_share_ratio_food'>
+    """
+    return QuintileShareRatio(name or f"quintile_share_ratio_{response}", response)
+
+
+def theil(response: str | Total, *, name: str | None = None) -> Indicator:
+    """Return the Theil index: the mean of r log r, where r is a unit's value over the mean.
+
+    Parameters
+    ----------
+    response : str or Total
+        It must never be negative.
+    name : str, optional
+        The default is ``theil_<response>``.
+
+    Returns
+    -------
+    Indicator
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> bk.theil("food")
+    <indicator 'theil_food'>
+    """
+    return Theil(name or f"theil_{response}", response)
