@@ -2,6 +2,16 @@
 
 Each function draws on the matplotlib ``ax`` or ``axes`` that it is given, or on a new figure, and
 returns the axes. A method keeps its colour and marker from one figure to the next.
+
+This module only gathers the public functions. Their code is in ``report/figures/``.
+
+Examples
+--------
+>>> import bnerkit as bk
+>>> fit = bk.fit_reml(bk.ModelScenario(domains=20).draw(1).model)
+>>> axes = bk.plots.qq(fit)
+>>> len(axes)  # one panel for each response
+2
 """
 
 from .report.figures.check_plot import check

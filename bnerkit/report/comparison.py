@@ -1,16 +1,23 @@
-"""`compare`, and the `Comparison` that it returns."""
+"""`compare`, and the `Comparison` that it returns.
+
+The table and its summary come from the base class, `SideBySide`, which is all that the figures and
+the page need. `Comparison` adds the method that writes the page.
+"""
 
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any
 
+import pandas as pd
+
+from ..results.estimates import Estimates
 from ..results.release import CV_LIMITS
 from .side_by_side import SideBySide, name_estimates
+from .truth_layouts import GivenTruth
 
 
 class Comparison(SideBySide):
-    """The result of `compare`.
+    """Several methods' estimates side by side, as `compare` returns them.
 
     Attributes
     ----------
@@ -20,6 +27,14 @@ class Comparison(SideBySide):
     estimates : dict
         Each `Estimates`, under its name in the ``method`` column.
     notes : list of str
+        The warnings that were raised in comparing them.
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> model, population, truth = bk.ModelScenario(domains=20).draw(1)
+    >>> comparison = bk.compare(bk.direct(model, population), truth=truth)
+    >>> errors = comparison.table[["domain", "indicator", "error"]]
     """
 
     def to_html(
@@ -44,16 +59,31 @@ class Comparison(SideBySide):
             Plain text for the top of the page, such as the source of the data.
         cv_limits, min_n : optional
             Either adds the quality flags of `Estimates.release` to the tables.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> import bnerkit as bk
+        >>> comparison = bk.compare(bk.direct(bk.ModelScenario(domains=5).draw(1).model))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     comparison.to_html(f"{folder}/report.html", title="Food shares")
         """
         # The page needs matplotlib, which is slow to import.
-        from .page import write_page
+        from .page import QualityRules, write_page
 
-        rules = {"cv_limits": CV_LIMITS if cv_limits is None else cv_limits, "min_n": min_n}
-        is_flagged = cv_limits is not None or min_n
-        write_page(self, path, title, description, rules if is_flagged else {})
+        rules = None
+        if cv_limits is not None:
+            rules = QualityRules(cv_limits, min_n)
+        elif min_n:
+            rules = QualityRules(CV_LIMITS, min_n)
+        write_page(self, path, title, description, rules)
 
 
-def compare(*estimates: Any, truth: Any = None, **named: Any) -> Comparison:
+def compare(
+    *estimates: Estimates | pd.DataFrame,
+    truth: GivenTruth | None = None,
+    **named: Estimates | pd.DataFrame,
+) -> Comparison:
     """Put several methods' estimates side by side.
 
     Parameters
@@ -70,5 +100,14 @@ def compare(*estimates: Any, truth: Any = None, **named: Any) -> Comparison:
     Returns
     -------
     Comparison
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> model, population, truth = bk.ModelScenario(domains=20).draw(1)
+    >>> ebp = bk.fit_reml(model).predict(population, bootstrap=0, rng=1)
+    >>> comparison = bk.compare(ebp, survey_only=bk.direct(model, population), truth=truth)
+    >>> list(comparison.estimates)
+    ['ebp', 'survey_only']
     """
     return Comparison(name_estimates(estimates, named), truth)

@@ -1,9 +1,10 @@
-"""A method and its kind of error in words, for a reader of the report."""
+"""A method and its kind of error in words, for a reader of the HTML page."""
 
 from __future__ import annotations
 
 from ..results.estimates import Estimates
 
+# By the table's column ``method``.
 _METHODS = {
     "ebp": "Empirical best predictor: a model fitted to the whole survey predicts the units that "
     "were not sampled.",
@@ -26,6 +27,7 @@ _METHODS = {
     "prediction as a further covariate.",
     "direct": "Direct estimate: from each area's own sample alone, with no model.",
 }
+# By the table's column ``uncertainty``. Each completes the sentence "It shows ...".
 _ERRORS = {
     "conditional-bootstrap": (
         "the conditional MSE: the error at each domain's own level, with the uncertainty of the "
@@ -44,9 +46,16 @@ _ERRORS = {
 
 
 def method_in_words(estimates: Estimates) -> str:
-    """Say what made the estimates, and which error they show."""
-    method, uncertainty = map(str, estimates.table[["method", "uncertainty"]].iloc[0])
-    parts = [_METHODS.get(method.removeprefix("weighted-"))]
-    parts += ["It uses the design weights."] * method.startswith("weighted-")
-    parts += [f"It shows {_ERRORS.get(uncertainty)}"] * (uncertainty in _ERRORS)
-    return " ".join(filter(None, parts))
+    """Say what made the estimates, and which error they show. What is not known is left out."""
+    method = str(estimates.table["method"].iloc[0])
+    uncertainty = str(estimates.table["uncertainty"].iloc[0])
+    unweighted_method = method.removeprefix("weighted-")
+
+    sentences = []
+    if unweighted_method in _METHODS:
+        sentences.append(_METHODS[unweighted_method])
+    if method.startswith("weighted-"):
+        sentences.append("It uses the design weights.")
+    if uncertainty in _ERRORS:
+        sentences.append(f"It shows {_ERRORS[uncertainty]}")
+    return " ".join(sentences)

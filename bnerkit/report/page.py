@@ -1,50 +1,49 @@
-"""One self-contained HTML page that records a comparison."""
+"""One self-contained HTML page that records a comparison.
+
+`write_page` gathers the values that each section of ``templates/page.html`` needs, and fills the
+template in. The template escapes every value, so a user's text can never become markup. The tables
+come from ``page_tables.py`` and the figures from ``page_figures.py``.
+"""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jinja2
-import numpy as np
 import pandas as pd
 
-from ..display import in_full, number
+from ..display import in_full
 from ..files.write import atomic_path, check_destination
 from ..fits.base_fit import BaseFit
 from ..fits.fit import Fit
-from ..results.estimates import CHECKS, Estimates
+from ..results.estimates import Estimates
 from ..results.record import benchmark_lines, unsampled_in_words, versions
 from ..results.release import flagged
 from ..survey.model import Model, facts_of
+from . import page_tables
 from .figures.palette import looks
 from .method_words import method_in_words
 from .page_figures import Picture, draw_pictures
 from .side_by_side import SideBySide
 
+# Values for the template, under the names by which it refers to them.
+TemplateValues: TypeAlias = dict[str, object]
+FitOrModel = TypeVar("FitOrModel")
+
 # Past these the page grows slow to write and to open. It says what it leaves out.
 _MOST_ESTIMATES = 40_000
 _MOST_PICTURES = 12
+# A table with more domains than this is folded away until the reader opens it.
 _MOST_OPEN_ROWS = 20
-_SUMMARY_HEADINGS = {
-    "domains": "Domains",
-    "median_rmse": "Root MSE",
-    "median_cv": "CV %",
-    "median_width": "Interval width",
-    "bias": "Bias",
-    "root_mse": "Root MSE",
-    "coverage": "Coverage %",
-}
 
 
-class _Table(NamedTuple):
-    """Cells as text. The first ``labels`` columns name the row; ``groups`` span the others."""
+class QualityRules(NamedTuple):
+    """The rules by which estimates are flagged, as `Estimates.release` takes them."""
 
-    labels: int
-    groups: list[tuple[str, int]]
-    headings: list[str]
-    rows: list[Any]
+    cv_limits: float | tuple[float, float]
+    min_n: int
 
 
 def write_page(
@@ -52,27 +51,47 @@ def write_page(
     path: str | os.PathLike[str],
     title: str | None,
     description: str | None,
-    rules: Mapping[str, Any],
+    rules: QualityRules | None,
 ) -> None:
-    """Write the page, whole or not at all. See `Comparison.to_html`."""
+    """Write the page, whole or not at all. With ``rules``, its tables show the quality flags."""
     check_destination(path, (".html", ".htm"))
-    results, table = comparison.estimates, comparison.table
-    table = flagged(table, comparison._df.loc[table.index].to_numpy(), **rules) if rules else table
-    fits = _distinct(results, lambda result: result.fit)
+    results = comparison.estimates
+    table = comparison.table
+    if rules is not None:
+        degrees_of_freedom = comparison._degrees_of_freedom.loc[table.index].to_numpy()
+        table = flagged(table, degrees_of_freedom, rules.cv_limits, rules.min_n)
+
+    fits = _each_once({method: result.fit for method, result in results.items()})
+    # The figures of residuals and effects exist only for the nested error model.
+    nested_error_fits = {names: fit for names, fit in fits.items() if isinstance(fit, Fit)}
     indicators = list(table["indicator"].unique())
-    nested = {name: fit for name, fit in fits.items() if isinstance(fit, Fit)}
-    pictures, checks = draw_pictures(comparison, indicators[:_MOST_PICTURES], nested)
-    words = {name: (name, "") for name in indicators}
-    for result in reversed(results.values()):
-        words |= {name: pair for name, pair in result._words.items() if name in words}
-    domains = table["domain"].unique()
-    listed = min(len(domains), max(1, _MOST_ESTIMATES * len(domains) // len(table)))
-    shown = table[table["domain"].isin(domains[:listed])]
-    marks = {
-        name: _marks(picture, shown[shown["indicator"] == name])
-        for name, picture in pictures.items()
-    }
-    summary, common = (comparison.summary(common=x, average="median") for x in (False, True))
+    pictures, check_pictures = draw_pictures(
+        comparison, indicators[:_MOST_PICTURES], nested_error_fits
+    )
+
+    page = _template().render(
+        title=title or "Small area estimates",
+        description=description,
+        notes=_methods_by_warning(comparison),
+        **_terms_section(results, indicators),
+        models=_model_facts(results),
+        **_summary_section(comparison),
+        **_estimates_section(table, results, pictures),
+        unsampled=unsampled_in_words(table) if fits else "",
+        **_parameters_section(fits),
+        uncertainties=set(table["uncertainty"]),
+        verdicts=page_tables.verdicts_table(results),
+        populations=page_tables.population_tables(results),
+        checks=check_pictures,
+        runs=page_tables.runs_table(results),
+        versions=dict(versions()),
+    )
+    with atomic_path(path) as temporary:
+        temporary.write_text(page, encoding="utf-8", errors="replace")
+
+
+def _template() -> jinja2.Template:
+    """Load the page's template, set to escape every value and to fail if one is missing."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "templates"),
         autoescape=True,
@@ -81,211 +100,134 @@ def write_page(
         lstrip_blocks=True,
     )
     environment.filters["commas"] = "{:,}".format
-    page = environment.get_template("page.html").render(
-        title=title or "Small area estimates",
-        description=description,
-        domains=len(domains),
-        listed=listed,
-        unfolded=listed <= _MOST_OPEN_ROWS,
-        colours={name: look.color for name, look in looks(results).items()},
-        methods=list(results),
-        kinds={name: method_in_words(result) for name, result in results.items()},
-        words=words,
-        uncertainties=set(table["uncertainty"]),
-        benchmarks={
-            name: benchmark_lines(result.benchmarks)
-            for name, result in results.items()
-            if result.benchmarks is not None
-        },
-        notes=_notes(comparison),
-        models={
-            names: facts_of(model) | _clusters_assumed(results, model)
-            for names, model in _distinct(results, lambda result: result.model).items()
-        },
-        fits={names: (fit._heading, fit._facts()) for names, fit in fits.items()},
-        parameters=_parameter_tables(fits),
-        summary=_summary_table(summary),
-        common=None
-        if summary["domains"].equals(common["domains"]) or common.empty
-        else _summary_table(common),
-        unsampled=unsampled_in_words(table) if fits else "",
-        estimates={
-            name: _estimates_table(shown[shown["indicator"] == name], results)
-            for name in indicators
-        },
-        pictures=pictures,
-        checks=checks,
-        verdicts=_verdicts_table(results),
-        populations=_population_tables(results),
-        marks=marks,
-        runs=_runs_table(results),
-        versions=dict(versions()),
-    )
-    with atomic_path(path) as temporary:
-        temporary.write_text(page, encoding="utf-8", errors="replace")
+    return environment.get_template("page.html")
 
 
-def _distinct(results: Mapping[str, Estimates], part: Callable[[Estimates], Any]) -> dict[str, Any]:
-    """Return each model or fit once, under the names of the methods that share it."""
-    sharing: dict[int, list[str]] = {}
-    for name, result in results.items():
-        if part(result) is not None:
-            sharing.setdefault(id(part(result)), []).append(name)
-    return {", ".join(names): part(results[names[0]]) for names in sharing.values()}
+def _each_once(by_method: Mapping[str, FitOrModel | None]) -> dict[str, FitOrModel]:
+    """Return each distinct fit or model once, under the names of all the methods that share it.
+
+    For example, ``{"a": fit, "b": fit, "c": None}`` becomes ``{"a, b": fit}``.
+    """
+    distinct = {id(item): item for item in by_method.values() if item is not None}
+    by_names = {}
+    for item in distinct.values():
+        methods = [method for method, other in by_method.items() if other is item]
+        by_names[", ".join(methods)] = item
+    return by_names
 
 
-def _clusters_assumed(results: Mapping[str, Estimates], model: Model) -> dict[str, str]:
-    said = dict.fromkeys(result.clusters for result in results.values() if result.model is model)
-    text = " ".join(filter(None, said))
-    return {"Population's clusters": text} if text else {}
-
-
-def _notes(comparison: SideBySide) -> dict[str, list[str]]:
-    """Return each warning once, with the methods that it concerns."""
-    notes: dict[str, list[str]] = {}
-    for name, result in comparison.estimates.items():
+def _methods_by_warning(comparison: SideBySide) -> dict[str, list[str]]:
+    """Return each warning once, with the methods that it concerns: none, for the comparison's."""
+    methods_by_note: dict[str, list[str]] = {}
+    for method, result in comparison.estimates.items():
         for note in result._all_notes:
-            notes.setdefault(note, []).append(name)
-    return notes | {note: [] for note in comparison.notes}
+            methods_by_note.setdefault(note, []).append(method)
+    for note in comparison.notes:
+        methods_by_note[note] = []
+    return methods_by_note
 
 
-def _numbers(values: Iterable[float]) -> list[str]:
-    """Round to four digits, with the trailing zeros that keep a column even."""
-    floats = np.asarray(values, dtype=float).tolist()
-    return [f"{value:#.4g}" if 1e-4 <= abs(value) < 999 else number(value) for value in floats]
-
-
-def _ranges(frame: pd.DataFrame) -> list[str]:
-    ends = zip(_numbers(frame["lower"]), _numbers(frame["upper"]), strict=True)
-    return ["-" if lower == upper == "-" else f"{lower} to {upper}" for lower, upper in ends]
-
-
-def _parameter_tables(fits: Mapping[str, BaseFit]) -> dict[str, _Table]:
-    by_heading: dict[str, dict[str, pd.DataFrame]] = {}
-    for name, fit in fits.items():
-        for heading, table in fit._parameter_tables().items():
-            by_heading.setdefault(heading, {})[name] = table
-    return {heading: _side_by_side(tables) for heading, tables in by_heading.items()}
-
-
-def _verdicts_table(results: Mapping[str, Estimates]) -> _Table:
-    rows = []
-    for name, result in results.items():
-        for indicator, checks in (
-            result.check().groupby("indicator", sort=False) if result.fit else ()
-        ):
-            pairs = zip(_numbers(checks["figure"]), checks["verdict"], strict=True)
-            cells = [f"{figure} {verdict.replace('fail', 'FAIL')}" for figure, verdict in pairs]
-            rows.append([indicator, name, *cells])
-    return _Table(2, [], ["Indicator", "Method", *map(str.capitalize, CHECKS)], rows)
-
-
-def _population_tables(results: Mapping[str, Estimates]) -> dict[str, _Table]:
-    """Lay out each comparison of population and survey, once for the methods that share it."""
-    sharing: dict[str, tuple[list[str], pd.DataFrame]] = {}
-    for name, result in results.items():
-        if len(frame := result.check_population()):
-            names, first = sharing.setdefault(frame.drop(columns="effect").to_csv(), ([], frame))
-            first["effect"] = np.maximum(first["effect"], frame["effect"])
-            names.append(name)
-    headings = [
-        "Column",
-        "Term",
-        "Survey",
-        "Population",
-        "SE",
-        "Rows outside",
-        "Effect %",
-        "Verdict",
-    ]
-    tables = {}
-    for names, frame in sharing.values():
-        columns = [
-            list(frame["column"]),
-            list(frame["term"]),
-            *(_numbers(frame[name]) for name in ("survey", "population", "std_error")),
-            [f"{count:,}" for count in frame["outside"]],
-            [f"{100 * effect:.1f}" if effect else "-" for effect in frame["effect"]],
-            list(frame["verdict"].str.replace("fail", "FAIL")),
-        ]
-        tables[", ".join(names)] = _Table(2, [], headings, list(zip(*columns, strict=True)))
-    return tables
-
-
-def _marks(picture: Picture, rows: pd.DataFrame) -> list[tuple[str, str]]:
-    """Give each row of an indicator's table its domain's name, and its place across the figure."""
-    places = picture.places.reindex(rows["domain"].unique())
-    return [(in_full(name), f"{100 * place:.2f}") for name, place in places.items()]
-
-
-def _side_by_side(frames: Mapping[str, pd.DataFrame]) -> _Table:
-    first, *others = (frame.index for frame in frames.values())
-    index = first.append(others).unique()
-    columns = [list(index.get_level_values(level)) for level in range(index.nlevels)]
-    for frame in frames.values():
-        aligned = frame.reindex(index)
-        columns += [_numbers(aligned["estimate"]), _numbers(aligned["std_error"]), _ranges(aligned)]
-    headings = [name.capitalize() for name in index.names]
-    headings += ["Estimate", "SE", "95% interval"] * len(frames)
-    groups = [(name, 3) for name in frames]
-    return _Table(index.nlevels, groups, headings, list(zip(*columns, strict=True)))
-
-
-def _summary_table(summary: pd.DataFrame) -> _Table:
-    summary[summary.columns.intersection(["median_cv", "coverage"])] *= 100
-    indicators = summary.index.get_level_values("indicator")
-    columns = [
-        list(indicators.where(~indicators.duplicated(), "")),
-        list(summary.index.get_level_values("method")),
-        [f"{count:,}" for count in summary["domains"]],
-        *(_numbers(summary[name]) for name in summary.columns[1:]),
-    ]
-    groups = [("", 1), ("Claimed by the method: medians", 3)]
-    groups += [("Real, against the truth", 3)] * ("bias" in summary)
-    headings = ["Indicator", "Method", *(_SUMMARY_HEADINGS[name] for name in summary)]
-    return _Table(2, groups, headings, list(zip(*columns, strict=True)))
-
-
-def _estimates_table(rows: pd.DataFrame, results: Mapping[str, Estimates]) -> _Table:
-    domains = rows.groupby("domain", sort=False).first()
-    shared = {
-        name: ["-" if pd.isna(size) else f"{size:,.12g}" for size in domains[name]]
-        for name in ("n", "N")
+def _terms_section(results: Mapping[str, Estimates], indicators: list[str]) -> TemplateValues:
+    """Return the methods with their colours, and what each method and indicator means."""
+    return {
+        "methods": list(results),
+        "colours": {method: look.color for method, look in looks(results).items()},
+        "kinds": {method: method_in_words(result) for method, result in results.items()},
+        "words": {indicator: _indicator_in_words(indicator, results) for indicator in indicators},
     }
-    if "truth" in domains:
-        shared["Truth"] = _numbers(domains["truth"])
-    columns = [[in_full(label) for label in domains.index], *shared.values()]
-    headings, groups = ["Domain", *shared], [("", len(shared))]
-    for name, frame in rows.groupby("method", sort=False):
-        aligned = frame.set_index("domain").reindex(domains.index)
-        cvs = {"CV %": aligned["cv"]}
-        if (conditional := results[name]._conditional_cv(rows["indicator"].iloc[0])) is not None:
-            cvs = {"CV %": conditional.reindex(domains.index), "Paper's CV %": aligned["cv"]}
-        percents = [["-" if np.isnan(cv) else f"{100 * cv:.1f}" for cv in x] for x in cvs.values()]
-        columns += [_numbers(aligned["estimate"]), *percents, _ranges(aligned)]
-        headings += ["Estimate", *cvs, "Interval"]
-        if is_flagged := "quality" in aligned:
-            flags = aligned["quality"] + (": " + aligned["reason"]).where(
-                aligned["reason"] != "", ""
-            )
-            columns.append(list(flags.fillna("-")))
-            headings.append("Quality")
-        groups.append((name, 2 + len(cvs) + is_flagged))
-    return _Table(1, groups, headings, list(zip(*columns, strict=True)))
 
 
-def _runs_table(results: Mapping[str, Estimates]) -> _Table:
-    rows = []
-    for name, result in results.items():
-        seeds = (result.seed, getattr(result.fit, "seed", None))
-        texts = ["-" if seed is None else str(seed) for seed in seeds]
-        uncertainty = ", ".join(result.table["uncertainty"].unique())
-        if counts := result.bootstrap:
-            uncertainty += (
-                f", {counts.replicates:,} replicates ({counts.boundary:,} on the boundary, "
-                f"{counts.failed:,} failed)"
-            )
-        level = "-" if result.level is None else f"{100 * result.level:g}%"
-        rows.append([name, uncertainty, level, *texts])
-    headings = ["Method", "Uncertainty", "Intervals", "Seed of the prediction", "Seed of the fit"]
-    return _Table(2, [], headings, rows)
+def _indicator_in_words(indicator: str, results: Mapping[str, Estimates]) -> tuple[str, str]:
+    """Return an indicator's label and meaning, from the first method that describes it."""
+    for result in results.values():
+        if indicator in result._words:
+            return result._words[indicator]
+    return indicator, ""
+
+
+def _model_facts(results: Mapping[str, Estimates]) -> dict[str, dict[str, str]]:
+    """Describe each model in labelled lines, under the names of the methods that use it."""
+    models = _each_once({method: result.model for method, result in results.items()})
+    return {
+        names: facts_of(model) | _cluster_assumptions(results, model)
+        for names, model in models.items()
+    }
+
+
+def _cluster_assumptions(results: Mapping[str, Estimates], model: Model) -> dict[str, str]:
+    """Return a labelled line on what a model's methods assumed of the population's clusters."""
+    assumptions = []
+    for result in results.values():
+        if result.model is model and result.clusters and result.clusters not in assumptions:
+            assumptions.append(result.clusters)
+    if not assumptions:
+        return {}
+    return {"Population's clusters": " ".join(assumptions)}
+
+
+def _summary_section(comparison: SideBySide) -> TemplateValues:
+    """Return the tables of averages over domains, and what benchmarking did to each method.
+
+    A second table covers only the domains that every method reaches, if those are fewer.
+    """
+    summary = comparison.summary(average="median")
+    common_summary = comparison.summary(common=True, average="median")
+    common_table = None
+    if not common_summary.empty and not summary["domains"].equals(common_summary["domains"]):
+        common_table = page_tables.summary_table(common_summary)
+
+    benchmarks = {}
+    for method, result in comparison.estimates.items():
+        if result.benchmarks is not None:
+            benchmarks[method] = benchmark_lines(result.benchmarks)
+    return {
+        "summary": page_tables.summary_table(summary),
+        "common": common_table,
+        "benchmarks": benchmarks,
+    }
+
+
+def _estimates_section(
+    table: pd.DataFrame, results: Mapping[str, Estimates], pictures: Mapping[str, Picture]
+) -> TemplateValues:
+    """Return each indicator's table by domain, its picture, and the marks that link the two.
+
+    The tables list only as many of the first domains as `_MOST_ESTIMATES` allows.
+    """
+    domains = table["domain"].unique()
+    domains_that_fit = _MOST_ESTIMATES * len(domains) // len(table)
+    listed_count = min(len(domains), max(1, domains_that_fit))
+    listed_rows = table[table["domain"].isin(domains[:listed_count])]
+
+    tables = {}
+    marks = {}
+    for indicator in table["indicator"].unique():
+        rows = listed_rows[listed_rows["indicator"] == indicator]
+        tables[indicator] = page_tables.estimates_table(rows, results)
+        if indicator in pictures:
+            marks[indicator] = _domain_marks(pictures[indicator], rows["domain"])
+    return {
+        "domains": len(domains),
+        "listed": listed_count,
+        "unfolded": listed_count <= _MOST_OPEN_ROWS,
+        "estimates": tables,
+        "pictures": pictures,
+        "marks": marks,
+    }
+
+
+def _domain_marks(picture: Picture, domains: pd.Series) -> list[tuple[str, str]]:
+    """Return each domain's name, and how far across the picture it lies, in percent.
+
+    The page highlights that place when the reader clicks on the domain's name in the table.
+    """
+    positions = picture.domain_positions.reindex(domains.unique())
+    return [(in_full(domain), f"{100 * position:.2f}") for domain, position in positions.items()]
+
+
+def _parameters_section(fits: Mapping[str, BaseFit]) -> TemplateValues:
+    """Return the tables of the fits' parameters, and each fit's heading and labelled facts."""
+    return {
+        "parameters": page_tables.parameter_tables(fits),
+        "fits": {names: (fit._heading, fit._facts()) for names, fit in fits.items()},
+    }

@@ -1,162 +1,242 @@
-"""The figures of the HTML page, as images that it can hold."""
+"""The figures of the HTML page, as SVG images that are stored inside the page itself.
+
+They are the figures of `bnerkit.plots`, arranged on grids as wide as the page. Lengths are in
+inches.
+"""
 
 from __future__ import annotations
 
 import base64
 import io
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import matplotlib as mpl
 import matplotlib.style
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..fits.fit import Fit
 from ..fits.likelihood import LikelihoodFit
+from ..results.estimates import Estimates
 from ..settings import ALONE, filtered
 from .figures import domain_plots, fit_plots
+from .figures.canvas import AxesArray
 from .figures.check_plot import check
 from .figures.posterior_plots import posterior, posterior_grid
 from .side_by_side import SideBySide
 
 _WIDTH = 10.0
-# Text stays text, so the browser can draw scripts that matplotlib's font lacks.
-_SETTINGS = {"svg.fonttype": "none", "svg.hashsalt": "bnerkit"}
+_MARGIN_BELOW = 0.55  # under each panel, for its tick labels and axis label
+_SVG_SETTINGS = {
+    # Text stays text, so the browser can draw scripts that matplotlib's font lacks.
+    "svg.fonttype": "none",
+    # The ids inside an image are otherwise random, and would differ from one run to the next.
+    "svg.hashsalt": "bnerkit",
+}
+# matplotlib's warnings about such scripts, which do not matter here.
+_FONT_WARNINGS = "Glyph .* missing|Matplotlib currently does not support"
 
 
 class Picture(NamedTuple):
-    """An image as a data address, with its caption.
+    """A finished figure of the page.
 
-    ``places`` say how far across it each domain lies, as a fraction, if it shows domains.
+    Attributes
+    ----------
+    source : str
+        The whole image, encoded as a ``data:`` URL.
+    caption : str
+    domain_positions : pandas.Series
+        If the figure shows domains, how far across the image each one lies, from 0 to 1.
     """
 
     source: str
     caption: str
-    places: pd.Series = pd.Series()
+    domain_positions: pd.Series = pd.Series()
 
 
 def draw_pictures(
-    comparison: SideBySide, indicators: list[str], fits: dict[str, Fit]
+    comparison: SideBySide, indicators: list[str], fits: Mapping[str, Fit]
 ) -> tuple[dict[str, Picture], list[Picture]]:
-    """Return a picture for each indicator, and the pictures that check the model."""
-    glyphs = filtered("ignore", message="Glyph .* missing|Matplotlib currently does not support")
-    with ALONE, mpl.style.context(["default", _SETTINGS]), glyphs:
-        pictures = {name: _by_domain(comparison, name) for name in indicators}
-        return pictures, [*_failed_checks(comparison), *_checks(fits)]
+    """Return a picture for each indicator, and the pictures that check the model.
+
+    They are drawn in matplotlib's default style, whatever the user has set. That setting is shared
+    by all threads, so the lock `ALONE` is held while it is changed.
+    """
+    with (
+        ALONE,
+        mpl.style.context(["default", _SVG_SETTINGS]),
+        filtered("ignore", message=_FONT_WARNINGS),
+    ):
+        by_indicator = {name: _estimates_picture(comparison, name) for name in indicators}
+        checks = list(_check_pictures(comparison, fits))
+    return by_indicator, checks
 
 
-def _failed_checks(comparison: SideBySide) -> Iterator[Picture]:
-    """Show the first two estimates that the survey contradicts."""
-    failed = [
-        (result, indicator)
-        for result in comparison.estimates.values()
-        for indicator in result.check().query("verdict == 'fail'")["indicator"].unique()
-    ][:2]
-    if failed:
-        figure, axes = _grid(1, 2, 3.4, left=1.1)
-        for ax, (result, indicator) in zip(axes[0], failed, strict=False):
-            check(result, indicator, ax=ax)
-        axes[0, 1].set_visible(len(failed) == 2)
-        yield _picture(figure, "Estimates that the survey contradicts, against its direct values.")
-
-
-def _by_domain(comparison: SideBySide, indicator: str) -> Picture:
-    labels = comparison.table["domain"].unique()
-    few = len(labels) <= domain_plots.MOST_SIDE_BY_SIDE
-    figure, axes = _grid(2, 1, 2.5, left=1.05, above=0.4)
-    above, below = axes.ravel()
-    if few:
-        domain_plots.intervals(comparison, indicator, order="n", ax=above)
+def _estimates_picture(comparison: SideBySide, indicator: str) -> Picture:
+    """Draw an indicator's estimates above their relative errors, in order of sample size."""
+    figure, axes = _grid(2, 1, panel_height=2.5, left=1.05, above=0.4)
+    upper_ax, lower_ax = axes.ravel()
+    subject = f"Estimates of {indicator}"
+    if len(comparison.table["domain"].unique()) <= domain_plots.MOST_SIDE_BY_SIDE:
+        domain_plots.intervals(comparison, indicator, order="n", ax=upper_ax)
+        subject += " with their intervals"
     else:
-        domain_plots.estimates(comparison, indicator, ax=above)
-    domain_plots.relative_errors(comparison, indicator, ax=below)
-    for ax in (above, below):
+        domain_plots.estimates(comparison, indicator, ax=upper_ax)
+    domain_plots.relative_errors(comparison, indicator, ax=lower_ax)
+
+    for ax in (upper_ax, lower_ax):
         ax.set_title("", loc="left")  # the page has the heading
-    if any(label.get_rotation() for label in below.get_xticklabels()):
-        # Only measuring can make room for the domains' names.
+    if any(label.get_rotation() for label in lower_ax.get_xticklabels()):
+        # Rotated names need more than the fixed margins, so matplotlib must measure them.
         figure.set(figheight=8.4, layout_engine="constrained")
     picture = _picture(
         figure,
-        f"Estimates of {indicator}{' with their intervals' * few}, and below them the relative "
-        "error that each method reports. To mark a domain here, choose its name in the table.",
+        f"{subject}, and below them the relative error that each method reports. To mark a domain "
+        "here, choose its name in the table.",
     )
-    domains, box, (low, high) = (
-        domain_plots.by_sample_size(comparison, indicator),
-        below.get_position(),
-        below.get_xlim(),
-    )
-    along = (pd.Series(range(len(domains)), domains) - low) / (high - low)
-    return picture._replace(places=box.x0 + box.width * along)
+    # Saving the figure has settled its layout, so only here are the positions final.
+    domains = domain_plots.by_sample_size(comparison, indicator)
+    return picture._replace(domain_positions=_positions_across_figure(lower_ax, domains))
 
 
-def _checks(fits: dict[str, Fit]) -> Iterator[Picture]:
+def _positions_across_figure(ax: Axes, domains: pd.Index) -> pd.Series:
+    """Return how far across the whole figure, from 0 to 1, the domains at x = 0, 1, ... lie."""
+    x = pd.Series(range(len(domains)), index=domains)
+    left, right = ax.get_xlim()
+    share_of_panel = (x - left) / (right - left)
+    panel_box = ax.get_position()
+    return panel_box.x0 + panel_box.width * share_of_panel
+
+
+def _check_pictures(comparison: SideBySide, fits: Mapping[str, Fit]) -> Iterator[Picture]:
+    """Yield the pictures of failed checks, of the first fit, and of the first Bayesian fit."""
+    failures = _failed_checks(comparison)
+    if failures:
+        yield _failures_picture(failures[:2])
     if not fits:
         return
-    name, fit = next(iter(fits.items()))
-    count = len(fit.model.responses)
 
-    figure, axes = _grid(count, 3, 2.1, left=0.8, right=0.65)
+    name, first_fit = next(iter(fits.items()))
+    yield _residuals_picture(first_fit, name)
+    yield _domain_effects_picture(first_fit, name)
+    if first_fit.cluster_effects is not None:
+        yield _cluster_effects_picture(first_fit, name)
+
+    bayesian_fits = [fit for fit in fits.values() if fit._has_posterior]
+    if bayesian_fits:
+        yield _posterior_picture(bayesian_fits[0], fits)
+
+
+def _failed_checks(comparison: SideBySide) -> list[tuple[Estimates, str]]:
+    """List each method's estimates with each of their indicators that the survey contradicts."""
+    failures = []
+    for result in comparison.estimates.values():
+        failed_checks = result.check().query("verdict == 'fail'")
+        for indicator in failed_checks["indicator"].unique():
+            failures.append((result, indicator))
+    return failures
+
+
+def _failures_picture(failures: list[tuple[Estimates, str]]) -> Picture:
+    """Draw one or two indicators that failed a check, each against the survey's direct values."""
+    figure, axes = _grid(1, 2, panel_height=3.4, left=1.1)
+    for ax, (result, indicator) in zip(axes[0], failures, strict=False):
+        check(result, indicator, ax=ax)
+    if len(failures) == 1:
+        axes[0, 1].set_visible(False)
+    return _picture(figure, "Estimates that the survey contradicts, against its direct values.")
+
+
+def _residuals_picture(fit: Fit, name: str) -> Picture:
+    """Draw each response's residuals: a histogram, a Q-Q plot, and against the fitted values."""
+    figure, axes = _row_for_each_response(fit, columns=3)
     fit_plots.residual_histogram(fit, axes=axes[:, 0])
     fit_plots.qq(fit, axes=axes[:, 1])
     fit_plots.residuals_against_fitted(fit, axes=axes[:, 2])
-    yield _picture(
+    return _picture(
         figure,
         f"Residuals of the {name} fit. The model takes them to be normal, with a constant "
         "spread. With small samples, shrinkage alone makes the local mean rise gently.",
     )
 
-    figure, axes = _grid(count, 3, 2.1, left=0.8, right=0.65)
+
+def _domain_effects_picture(fit: Fit, name: str) -> Picture:
+    """Draw each response's domain effects: a histogram, a Q-Q plot, and their shrinkage."""
+    figure, axes = _row_for_each_response(fit, columns=3)
     fit_plots.effect_histogram(fit, axes=axes[:, 0])
     fit_plots.qq(fit, "effects", axes=axes[:, 1])
     fit_plots.shrinkage(fit, axes=axes[:, 2])
-    yield _picture(
+    return _picture(
         figure,
         f"Domain effects of the {name} fit, which the model takes to be normal, and how far each "
         "is shrunk from the domain's mean residual towards zero.",
     )
 
-    if fit.cluster_effects is not None:
-        figure, axes = _grid(count, 2, 2.1, left=0.8, right=0.65)
-        fit_plots.effect_histogram(fit, "clusters", axes=axes[:, 0])
-        fit_plots.qq(fit, "clusters", axes=axes[:, 1])
-        yield _picture(
-            figure, f"Cluster effects of the {name} fit, which are taken to be normal too."
-        )
 
-    likelihoods = [fit for fit in fits.values() if isinstance(fit, LikelihoodFit)]
-    bayes = next((fit for fit in fits.values() if fit._has_posterior), None)
-    if bayes is not None:
-        same = (fit for fit in likelihoods if fit.model is bayes.model and fit.correlated)
-        figure, axes = _grid(*posterior_grid(bayes), 1.9, left=0.55, above=0.35)
-        posterior(bayes, next(same, None), axes=axes)
-        yield _picture(
-            figure,
-            "The posterior of each variance parameter, under the likelihood estimate and the "
-            "profile likelihood, which is scaled to the same height.",
-        )
+def _cluster_effects_picture(fit: Fit, name: str) -> Picture:
+    """Draw each response's cluster effects: a histogram and a Q-Q plot."""
+    figure, axes = _row_for_each_response(fit, columns=2)
+    fit_plots.effect_histogram(fit, "clusters", axes=axes[:, 0])
+    fit_plots.qq(fit, "clusters", axes=axes[:, 1])
+    return _picture(figure, f"Cluster effects of the {name} fit, which are taken to be normal too.")
+
+
+def _posterior_picture(bayes: Fit, fits: Mapping[str, Fit]) -> Picture:
+    """Draw a Bayesian fit's variance parameters, with the likelihood of the same model."""
+    # If the comparison has no such likelihood fit, `posterior` makes one.
+    likelihood_fit = None
+    for fit in fits.values():
+        if isinstance(fit, LikelihoodFit) and fit.model is bayes.model and fit.correlated:
+            likelihood_fit = fit
+            break
+    rows, columns = posterior_grid(bayes.model)
+    figure, axes = _grid(rows, columns, panel_height=1.9, left=0.55, above=0.35)
+    posterior(bayes, likelihood_fit, axes=axes)
+    return _picture(
+        figure,
+        "The posterior of each variance parameter, under the likelihood estimate and the "
+        "profile likelihood, which is scaled to the same height.",
+    )
+
+
+def _row_for_each_response(fit: Fit, columns: int) -> tuple[Figure, AxesArray]:
+    """Return a figure with a row of panels for each of a fit's responses, and its axes."""
+    return _grid(len(fit.model.responses), columns, panel_height=2.1, left=0.8, right=0.65)
 
 
 def _grid(
-    rows: int, columns: int, height: float, *, left: float, right: float = 0.25, above: float = 0.6
-) -> tuple[Figure, Any]:
-    """Lay out panels with margins in inches, since matplotlib's own layout doubles the time."""
-    below = 0.55
-    total = rows * (above + height + below)
-    width = (_WIDTH - right) / columns - left
-    figure = Figure((_WIDTH, total))
+    rows: int,
+    columns: int,
+    *,
+    panel_height: float,
+    left: float,
+    right: float = 0.25,
+    above: float = 0.6,
+) -> tuple[Figure, AxesArray]:
+    """Return a figure as wide as the page, and its axes in an array of shape (rows, columns).
+
+    Each panel has the margins ``left`` and ``above``, and the whole figure has the margin
+    ``right``. They are fixed, since letting matplotlib measure the labels doubles the time.
+    """
+    figure_height = rows * (above + panel_height + _MARGIN_BELOW)
+    panel_width = (_WIDTH - right) / columns - left
+    figure = Figure((_WIDTH, figure_height))
+    # matplotlib takes the outer edges as shares of the figure, and the gaps as shares of a panel.
     figure.subplots_adjust(
         left=left / _WIDTH,
         right=1 - right / _WIDTH,
-        bottom=below / total,
-        top=1 - above / total,
-        wspace=left / width,
-        hspace=(above + below) / height,
+        bottom=_MARGIN_BELOW / figure_height,
+        top=1 - above / figure_height,
+        wspace=left / panel_width,
+        hspace=(above + _MARGIN_BELOW) / panel_height,
     )
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
 def _picture(figure: Figure, caption: str) -> Picture:
+    """Save a figure as SVG, without the date and the creator, and encode it for the page."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format="svg", dpi=130, metadata={"Date": None, "Creator": None})
     encoded = base64.b64encode(buffer.getvalue()).decode()

@@ -1,36 +1,29 @@
-"""Figures of estimates, domain by domain."""
+"""Figures of estimates, domain by domain: their values, relative errors and intervals.
+
+Each function says what to draw. `DomainChart` orders the domains and labels the axes.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 
-from ...errors import InputError, check_choice, listing
-from ...results.estimates import Estimates
-from ...survey.labels import match
-from ..side_by_side import SideBySide, name_estimates
-from .canvas import (
-    MOST_VECTOR_POINTS,
-    as_list,
-    choose,
-    choose_several,
-    dodge,
-    heading,
-    panel,
-    plain,
-    say_why_empty,
-)
-from .palette import looks
-
-Results = SideBySide | Estimates | Sequence[Estimates]
+from ...errors import check_choice
+from ..side_by_side import Results
+from .canvas import dodge, panel
+from .domain_chart import DomainChart, marker_heights
 
 MOST_SIDE_BY_SIDE = 60  # domains whose intervals can be told apart across one page
-_SIZE = (9.0, 4.6)
+
+_SIZE = (9.0, 4.6)  # inches
+_MOST_THICK_BARS = 25  # with more domains than this, the bars of the intervals are thinner
+_BEHIND_MARKERS = 0.5  # how far an interval's zorder lies below that of its method's markers
+# The y-axis is cut once it is this many times as long as the range that has to be shown.
+_LONGEST_AXIS = 1.6
+_MARGIN_AFTER_CUT = 0.15  # as a share of that range
 
 
 def estimates(
@@ -38,7 +31,7 @@ def estimates(
     indicator: str | None = None,
     *,
     methods: Sequence[str] | None = None,
-    domains: Sequence[Any] | None = None,
+    domains: Sequence[Hashable] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw each method's estimates, with the domains ordered by sample size.
@@ -60,13 +53,22 @@ def estimates(
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> model, population, _ = bk.ModelScenario(domains=20).draw(1)
+    >>> ebp = bk.fit_reml(model).predict(population, bootstrap=0, rng=1)
+    >>> comparison = bk.compare(ebp, bk.direct(model, population))
+    >>> ax = bk.plots.estimates(comparison, "ratio_of_means")
     """
-    view = _View(results, indicator, methods, domains, "n")
+    chart = DomainChart(results, indicator, methods, domains, order="n")
     ax = panel(ax, _SIZE)
-    for name in view.methods:
-        view.points(ax, name, view.column(name, "estimate"))
-    view.truth(ax)
-    return view.finish(ax, "Estimate")
+    for method in chart.methods:
+        chart.draw_markers(ax, method, chart.values(method, "estimate"))
+    chart.draw_truth(ax)
+    chart.label_axes(ax, "Estimate")
+    return ax
 
 
 def relative_errors(
@@ -74,7 +76,7 @@ def relative_errors(
     indicator: str | None = None,
     *,
     methods: Sequence[str] | None = None,
-    domains: Sequence[Any] | None = None,
+    domains: Sequence[Hashable] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw each method's relative root MSE (``cv``, in percent), ordered by sample size.
@@ -87,14 +89,24 @@ def relative_errors(
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> model, population, _ = bk.ModelScenario(domains=20).draw(1)
+    >>> ebp = bk.fit_reml(model).predict(population, bootstrap=0, rng=1)
+    >>> comparison = bk.compare(ebp, bk.direct(model, population))
+    >>> ax = bk.plots.relative_errors(comparison, "ratio_of_means")
     """
-    view = _View(results, indicator, methods, domains, "n")
+    chart = DomainChart(results, indicator, methods, domains, order="n")
     ax = panel(ax, _SIZE)
-    for name in view.methods:
-        view.points(ax, name, 100 * view.column(name, "cv"))
+    for method in chart.methods:
+        chart.draw_markers(ax, method, 100 * chart.values(method, "cv"))
+    # Start the y-axis at zero, and count zero in the range from which its top is chosen.
     ax.update_datalim([(0, 0)])
     ax.set_ylim(bottom=0)
-    return view.finish(ax, "Relative root MSE (%)")
+    chart.label_axes(ax, "Relative root MSE (%)")
+    return ax
 
 
 def intervals(
@@ -102,7 +114,7 @@ def intervals(
     indicator: str | None = None,
     *,
     methods: Sequence[str] | None = None,
-    domains: Sequence[Any] | None = None,
+    domains: Sequence[Hashable] | None = None,
     order: str = "estimate",
     ax: Axes | None = None,
 ) -> Axes:
@@ -120,176 +132,96 @@ def intervals(
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> model, population, _ = bk.ModelScenario(domains=20).draw(1)
+    >>> ebp = bk.fit_reml(model).predict(population, bootstrap=0, rng=1)
+    >>> comparison = bk.compare(ebp, bk.direct(model, population))
+    >>> ax = bk.plots.intervals(comparison, "ratio_of_means", order="domain")
     """
     check_choice("order", order, ["estimate", "n", "domain"])
-    view = _View(results, indicator, methods, domains, order)
+    chart = DomainChart(results, indicator, methods, domains, order)
     ax = panel(ax, _SIZE)
-    count = len(view.sizes)
-    apart = count <= MOST_SIDE_BY_SIDE
-    for name, offset in zip(view.methods, dodge(len(view.methods)) * apart, strict=True):
-        x, ends = view.x + offset, [view.column(name, end) for end in ("lower", "upper")]
-        style: dict[str, Any] = {"color": view.looks[name].color, "zorder": view.layer(name) - 0.5}
-        if apart:
-            ax.vlines(x, *ends, linewidth=1.6 if count <= 25 else 1.0, **style)
+    offsets = dodge(len(chart.methods))
+    for method, offset in zip(chart.methods, offsets, strict=True):
+        point_estimates = chart.values(method, "estimate")
+        if len(chart.domains) <= MOST_SIDE_BY_SIDE:
+            _draw_bars(ax, chart, method, offset)
+            chart.draw_markers(ax, method, point_estimates, offset, on_intervals=True)
         else:
-            edges = np.column_stack([x - 0.5, x + 0.5]).ravel()
-            lower, upper = np.repeat(ends, 2, axis=1)
-            ax.fill_between(edges, lower, upper, alpha=0.25, linewidth=0, rasterized=True, **style)
-        view.points(ax, name, view.column(name, "estimate"), offset, scale=0.75)
-    view.truth(ax)
-    levels = {given for name in view.methods if (given := view.comparison.estimates[name].level)}
-    level = f"{100 * levels.pop():g}% " if len(levels) == 1 else ""
-    view.finish(ax, f"Estimate and {level}interval")
-    _trim_to_models(ax, view)
+            _draw_band(ax, chart, method)
+            chart.draw_markers(ax, method, point_estimates, on_intervals=True)
+    chart.draw_truth(ax)
+    chart.label_axes(ax, _interval_label(chart))
+    _cut_off_long_direct_intervals(ax, chart)
     return ax
-
-
-def _trim_to_models(ax: Axes, view: _View) -> None:
-    """Keep the huge direct interval of a sample of two from flattening all the others."""
-    models = [name for name in view.methods if not view.is_direct(name)]
-    ends = [view.column(name, end) for name in models for end in ("lower", "upper")]
-    if not np.isfinite(ends).any():
-        return
-    values = np.concatenate([*ends, *(np.asarray(line.get_ydata()) for line in ax.lines)])
-    values = values[np.isfinite(values)]
-    room, (bottom, top) = 0.15 * np.ptp(values), ax.get_ylim()
-    if 0 < 1.6 * np.ptp(values) < top - bottom:
-        ax.set_ylim(max(bottom, values.min() - room), min(top, values.max() + room))
-        ax.set_xlabel(f"{ax.get_xlabel()} (some direct intervals run off the scale)")
 
 
 def by_sample_size(results: Results, indicator: str) -> pd.Index:
     """List the domains in the order in which `estimates` and `relative_errors` draw them."""
-    return _View(results, indicator, None, None, "n").sizes.index
+    return DomainChart(results, indicator, methods=None, domains=None, order="n").domains
 
 
-def as_comparison(results: Any) -> SideBySide:
-    """Take estimates, alone or in a list, for their comparison."""
-    if isinstance(results, SideBySide):
-        return results
-    items = list(results) if isinstance(results, list | tuple) else [results]
-    if not items or not all(isinstance(item, Estimates) for item in items):
-        raise InputError(
-            f"Expected a Comparison, Estimates or a list of Estimates, not "
-            f"{type(results).__name__}. Pass fit.predict(population) or bk.compare(...)."
-        )
-    return SideBySide(name_estimates(items, {}))
+def _draw_bars(ax: Axes, chart: DomainChart, method: str, offset: float) -> None:
+    """Draw one method's intervals as a bar for each domain, moved sideways by ``offset``."""
+    ax.vlines(
+        chart.x + offset,
+        chart.values(method, "lower"),
+        chart.values(method, "upper"),
+        linewidth=1.6 if len(chart.domains) <= _MOST_THICK_BARS else 1.0,
+        color=chart.looks[method].color,
+        zorder=chart.zorder(method) - _BEHIND_MARKERS,
+    )
 
 
-class _View:
-    """One indicator of a comparison, with the domains in their order along the axis."""
-
-    def __init__(
-        self, results: Results, indicator: str | None, methods: Any, domains: Any, order: str
-    ) -> None:
-        self.comparison = as_comparison(results)
-        table = self.comparison.table
-        self.indicator = choose("indicator", indicator, table["indicator"].unique())
-        rows = table[table["indicator"] == self.indicator]
-        self.methods = choose_several("method", methods, rows["method"].unique())
-        self.looks = looks(self.comparison.estimates)
-        rows = rows[rows["method"].isin(self.methods)]
-        self._rows = {
-            name: of_method.set_index("domain") for name, of_method in rows.groupby("method")
-        }
-        self._first = rows.drop_duplicates("domain").set_index("domain")
-        # A table from elsewhere may not give the sample sizes.
-        self._order = order = "estimate" if order == "n" and self._first["n"].hasnans else order
-        self._handles: dict[str, Line2D] = {}
-
-        self.sizes = self._first["n"]
-        if domains is not None:
-            wanted = pd.Index(as_list(domains)).unique()
-            found = match(wanted, self.sizes.index, "the domains")
-            if not len(found) or (found < 0).any():
-                raise InputError(
-                    f"The estimates lack the domains [{listing(wanted[found < 0])}]. "
-                    f"Name one or more of {listing(self.sizes.index)}."
-                )
-            self.sizes = self.sizes.iloc[found]
-        if order != "domain":
-            leading = self.column(min(self.methods, key=self.is_direct), "estimate")
-            by_size = order == "n" and self.sizes.nunique() > 1
-            key = self.sizes.to_numpy() if by_size else leading
-            self.sizes = self.sizes.iloc[np.argsort(key, kind="stable")]
-        self.x = np.arange(len(self.sizes))
-        self._marker_size = float(np.clip(26 / len(self.x) ** 0.35, 1.8, 6.5))
-
-    def is_direct(self, method: str) -> bool:
-        return self.comparison.estimates[method]._is_direct
-
-    def layer(self, method: str) -> float:
-        """Stack the methods: direct estimates behind, and the first model in front."""
-        return 2.0 if self.is_direct(method) else 2.4 - self.methods.index(method) / 100
-
-    def column(self, method: str, name: str) -> Any:
-        return self._rows[method][name].reindex(self.sizes.index).to_numpy(dtype=float)
-
-    def points(self, ax: Axes, method: str, y: Any, offset: float = 0, scale: float = 1) -> None:
-        look, size = self.looks[method], scale * self._marker_size
-        # Hollow markers let methods that agree show through one another.
-        hollow = (
-            scale == 1 and size > 2.5 and self.layer(method) < max(map(self.layer, self.methods))
-        )
-        style: dict[str, Any] = {"linestyle": "none", **look._asdict()}
-        style["markerfacecolor"] = "none" if hollow else look.color
-        ax.plot(
-            self.x + offset,
-            y,
-            markersize=size * (1.2 if hollow else 0.9),
-            markeredgewidth=min(1.1, size / 4),
-            zorder=self.layer(method),
-            rasterized=len(y) > MOST_VECTOR_POINTS,
-            label=plain(method),
-            **style,
-        )
-        self._handles[method] = Line2D([], [], **style)
-
-    def truth(self, ax: Axes) -> None:
-        if "truth" not in self._first:
-            return
-        y = self._first["truth"].reindex(self.sizes.index)
-        style: dict[str, Any] = {"color": "black", "marker": "_", "linestyle": "none"}
-        size, many = 1.8 * self._marker_size, len(y) > MOST_VECTOR_POINTS
-        ax.plot(self.x, y, markersize=size, zorder=3, rasterized=many, label="truth", **style)
-        self._handles.setdefault("truth", Line2D([], [], **style))
-
-    def finish(self, ax: Axes, label: str) -> Axes:
-        drawn = [np.asarray(line.get_ydata(), dtype=float) for line in ax.lines]
-        if not np.isfinite(np.concatenate(drawn)).any():
-            say_why_empty(ax, "No method gives this figure for these domains")
-        self._label_domains(ax)
-        margin = max(0.7, len(self.x) / 100)
-        ax.set(xlim=(-margin, len(self.x) - 1 + margin), ylabel=label)
-        # A multiplier above the axis would collide with the legend.
-        ax.yaxis.set_major_formatter(lambda value, _: _tick(value))
-        ax.grid(axis="y", color="#e6e6e6")
-        heading(ax, plain(self.indicator), self._handles)
-        return ax
-
-    def _label_domains(self, ax: Axes) -> None:
-        count, by_size = len(self.x), self._order == "n"
-        points = 72 * ax.bbox.width / ax.figure.dpi
-        ordered = {"n": ", by sample size", "estimate": ", by estimate", "domain": ""}[self._order]
-        if count <= points / 8.5:
-            labels = [plain(name, 20) + f" ({n:,})" * by_size for name, n in self.sizes.items()]
-            style: dict[str, Any] = {"fontsize": 9 if count <= 30 else 7.5}
-            if 6 * max(map(len, labels)) * count > points:
-                slant = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
-                style |= slant if count <= points / 20 else {"rotation": 90}
-            ax.set_xticks(self.x, labels, **style)
-            ax.set_xlabel(f"Domain{ordered}" + " (in brackets)" * by_size)
-            return
-        ticks = np.unique(np.linspace(0, count - 1, max(3, int(points / 42))).round().astype(int))
-        if by_size and self.sizes.nunique() > 1:
-            ax.set_xticks(ticks, [f"{n:,}" for n in self.sizes.iloc[ticks]])
-            ax.set_xlabel(f"Sample size of each of {count:,} domains, in order")
-        else:
-            ax.set_xticks(ticks, [f"{tick + 1:,}" for tick in ticks])
-            ordered = f" (n = {self.sizes.iloc[0]:,} in each), by estimate" if by_size else ordered
-            ax.set_xlabel(f"Position among {count:,} domains{ordered}")
+def _draw_band(ax: Axes, chart: DomainChart, method: str) -> None:
+    """Draw one method's intervals as a translucent band, with a flat step for each domain."""
+    # A step has a left and a right edge, so each limit of an interval is needed twice.
+    edges = np.column_stack([chart.x - 0.5, chart.x + 0.5]).ravel()
+    lower = np.repeat(chart.values(method, "lower"), 2)
+    upper = np.repeat(chart.values(method, "upper"), 2)
+    ax.fill_between(
+        edges,
+        lower,
+        upper,
+        alpha=0.25,
+        linewidth=0,
+        rasterized=True,
+        color=chart.looks[method].color,
+        zorder=chart.zorder(method) - _BEHIND_MARKERS,
+    )
 
 
-def _tick(value: float) -> str:
-    text = f"{value:,.7g}" if abs(value) < 1e7 else f"{value:.4g}"
-    return text.replace("-", "−")
+def _interval_label(chart: DomainChart) -> str:
+    """Return the label of the y-axis, which states the intervals' level if all have the same."""
+    levels = [chart.comparison.estimates[method].level for method in chart.methods]
+    stated_levels = {level for level in levels if level}
+    if len(stated_levels) != 1:
+        return "Estimate and interval"
+    (level,) = stated_levels
+    return f"Estimate and {100 * level:g}% interval"
+
+
+def _cut_off_long_direct_intervals(ax: Axes, chart: DomainChart) -> None:
+    """Shorten the y-axis if direct intervals have stretched it, and say so under the figure.
+
+    The direct interval from a sample of two can be huge, and would flatten all the others. Every
+    marker and every model-based interval stays in view.
+    """
+    model_limits = []
+    for method in chart.model_based_methods():
+        model_limits.append(chart.values(method, "lower"))
+        model_limits.append(chart.values(method, "upper"))
+    if not np.isfinite(model_limits).any():
+        return
+
+    must_show = np.concatenate([*model_limits, marker_heights(ax)])
+    must_show = must_show[np.isfinite(must_show)]
+    needed_range = must_show.max() - must_show.min()
+    bottom, top = ax.get_ylim()
+    if needed_range > 0 and top - bottom > _LONGEST_AXIS * needed_range:
+        margin = _MARGIN_AFTER_CUT * needed_range
+        ax.set_ylim(max(bottom, must_show.min() - margin), min(top, must_show.max() + margin))
+        ax.set_xlabel(f"{ax.get_xlabel()} (some direct intervals run off the scale)")

@@ -1,13 +1,19 @@
-"""Figures that check a fit, with one panel for each response."""
+"""Figures that check a fit's assumptions, with one panel for each response.
+
+The model takes its random effects and its errors to be normal, with constant variances. These
+figures show their estimates, the predicted effects and the residuals, on the transformed scale.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
 from scipy.ndimage import gaussian_filter1d
@@ -18,16 +24,35 @@ from ...errors import InputError, check_choice
 from ...fits.base_fit import BaseFit
 from ...fits.fit import Fit
 from ...survey.model import survey_of
-from .canvas import GUIDE, MOST_VECTOR_POINTS, heading, panels, plain, say_why_empty
-from .palette import looks
+from .canvas import (
+    GUIDE,
+    MOST_VECTOR_POINTS,
+    AxesArray,
+    GivenAxes,
+    heading,
+    panels,
+    plain_text,
+    say_why_empty,
+    scatter_marker_size,
+)
+from .palette import colour_of
 
-_SIZE = (4.6, 3.6)
+_PANEL_SIZE = (4.6, 3.6)  # inches
+# The choices of the argument ``of``, and what one such value is called on an axis.
 _NOUNS = {"residuals": "residual", "effects": "effect", "clusters": "cluster effect"}
-_MOST_POINTS = 30_000
-_QQ_TAIL = 500
+# Values count as all zero if their standard deviation is at most this share of the errors' one.
+_NEGLIGIBLE_SPREAD = 1e-6
+
+_MOST_DOTS = 30_000  # with more units than this, shaded hexagons count the residuals
+_UNITS_PER_LOCAL_MEAN = 30
+_QQ_TAIL = 500  # the points at each end of a Q-Q plot that are never thinned
+_QQ_SMALLEST_DOTS_AT = 400  # the dots of a Q-Q plot stop shrinking at this many points
+
+_DENSITY_BINS = 400
+_DENSITY_REACH = 3.5  # a density is drawn at least this many standard deviations either side
 
 
-def effect_histogram(fit: Fit, of: str = "effects", *, axes: Any = None) -> Any:
+def effect_histogram(fit: Fit, of: str = "effects", *, axes: GivenAxes | None = None) -> AxesArray:
     """Draw the standardised domain effects, with a density estimate and the normal density.
 
     As in the paper, they are centred and divided by their standard deviation.
@@ -43,12 +68,18 @@ def effect_histogram(fit: Fit, of: str = "effects", *, axes: Any = None) -> Any:
     Returns
     -------
     numpy.ndarray of matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> fit = bk.fit_reml(bk.ModelScenario(domains=20).draw(1).model)
+    >>> axes = bk.plots.effect_histogram(fit)
     """
     check_choice("of", of, ["effects", "clusters"])
-    return _histograms(fit, of, axes)
+    return _draw_histograms(fit, of, axes)
 
 
-def residual_histogram(fit: Fit, *, axes: Any = None) -> Any:
+def residual_histogram(fit: Fit, *, axes: GivenAxes | None = None) -> AxesArray:
     """Draw the standardised residuals, with a density estimate and the normal density.
 
     Parameters
@@ -59,11 +90,53 @@ def residual_histogram(fit: Fit, *, axes: Any = None) -> Any:
     Returns
     -------
     numpy.ndarray of matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> fit = bk.fit_reml(bk.ModelScenario(domains=20).draw(1).model)
+    >>> axes = bk.plots.residual_histogram(fit)
     """
-    return _histograms(fit, "residuals", axes)
+    return _draw_histograms(fit, "residuals", axes)
 
 
-def residuals_against_fitted(fit: Fit, *, axes: Any = None) -> Any:
+def _draw_histograms(fit: Fit, of: str, axes: GivenAxes | None) -> AxesArray:
+    """Draw histograms of standardised residuals or effects, with a kernel and a normal density."""
+    axes = _panel_for_each_response(fit, axes)
+    colour = colour_of(fit._method)
+    for ax, title, values in _standardised_by_panel(fit, of, axes):
+        bin_count = int(np.clip(2 * len(values) ** (1 / 3), 5, 60))  # the Rice rule, within limits
+        heights, edges = np.histogram(values, bin_count, density=True)
+        ax.stairs(heights, edges, fill=True, color=colour, alpha=0.35, linewidth=0)
+
+        grid, kernel_density = _kernel_density(values)
+        normal_density = np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi)
+        (kernel_curve,) = ax.plot(grid, kernel_density, color=colour)
+        (normal_curve,) = ax.plot(grid, normal_density, **GUIDE)
+
+        ax.set(xlabel=f"Standardised {_NOUNS[of]}", ylabel="Density")
+        ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        heading(ax, title, {"kernel estimate": kernel_curve, "normal": normal_curve})
+    return axes
+
+
+def _kernel_density(values: Array) -> tuple[Array, Array]:
+    """Return a grid, and the Gaussian kernel density estimate of standardised values on it.
+
+    The bandwidth is Silverman's rule of thumb for a standard deviation of one, 0.9 n^(-1/5). The
+    kernel smooths a fine histogram and not the values themselves, so the cost hardly grows with n.
+    """
+    bandwidth = 0.9 * len(values) ** -0.2
+    low = min(values.min() - 2 * bandwidth, -_DENSITY_REACH)
+    high = max(values.max() + 2 * bandwidth, _DENSITY_REACH)
+    heights, edges = np.histogram(values, _DENSITY_BINS, range=(low, high), density=True)
+    bin_width = edges[1] - edges[0]
+    bin_centres = edges[:-1] + bin_width / 2
+    density = gaussian_filter1d(heights, sigma=bandwidth / bin_width, mode="constant")
+    return bin_centres, density
+
+
+def residuals_against_fitted(fit: Fit, *, axes: GivenAxes | None = None) -> AxesArray:
     """Draw the standardised residuals against the fitted values, on the transformed scale.
 
     A line joins the mean residuals of up to ten groups of equal size. It should not bend, though
@@ -78,31 +151,53 @@ def residuals_against_fitted(fit: Fit, *, axes: Any = None) -> Any:
     Returns
     -------
     numpy.ndarray of matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> fit = bk.fit_reml(bk.ModelScenario(domains=20).draw(1).model)
+    >>> axes = bk.plots.residuals_against_fitted(fit)
     """
-    axes = _panels(fit, axes)
-    fitted, residuals = fit.fitted(), fit.residuals(standardised=True)
-    for ax, name in zip(axes, fit.model.responses, strict=True):
-        shown = residuals[name].notna().to_numpy()
-        x, y = fitted[name].to_numpy()[shown], residuals[name].to_numpy()[shown]
-        if len(x) > _MOST_POINTS:
-            cells = ax.hexbin(x, y, gridsize=60, mincnt=1, bins="log", linewidths=0.1)
-            cells.set_rasterized(True)
-            ax.figure.colorbar(cells, ax=ax, label="Units")
+    axes = _panel_for_each_response(fit, axes)
+    all_fitted = fit.fitted()
+    all_residuals = fit.residuals(standardised=True)
+    for ax, response in zip(axes, fit.model.responses, strict=True):
+        is_observed = all_residuals[response].notna().to_numpy()
+        fitted = all_fitted[response].to_numpy()[is_observed]
+        residuals = all_residuals[response].to_numpy()[is_observed]
+
+        unit_count = len(fitted)
+        if unit_count > _MOST_DOTS:
+            counts = ax.hexbin(fitted, residuals, gridsize=60, mincnt=1, bins="log", linewidths=0.1)
+            counts.set_rasterized(True)
+            ax.figure.colorbar(counts, ax=ax, label="Units")
         else:
-            alpha = float(np.clip(12 / len(x) ** 0.45, 0.2, 0.8))
-            ax.plot(x, y, alpha=alpha, **_dots(fit, len(x)))
-        # Equal fitted values share a group, so that ties cannot fake a trend.
-        edges = np.quantile(x, np.linspace(0, 1, int(np.clip(len(x) // 30, 2, 10)), endpoint=False))
-        means = pd.DataFrame({"x": x, "y": y}).groupby(np.searchsorted(edges, x, "right")).mean()
-        (trend,) = ax.plot(means["x"], means["y"], color="black", linewidth=1.4)
+            opacity = float(np.clip(12 / unit_count**0.45, 0.2, 0.8))  # fainter in a crowd
+            _draw_dots(ax, fitted, residuals, colour_of(fit._method), unit_count, opacity)
+
+        means = _local_means(fitted, residuals)
+        (trend,) = ax.plot(means["fitted"], means["residual"], color="black", linewidth=1.4)
         ax.axhline(0, **GUIDE)
         ax.set(xlabel="Fitted value (model scale)", ylabel="Standardised residual")
         ax.locator_params(axis="x", nbins=4)
-        heading(ax, plain(name, 40), {"local mean": trend})
+        heading(ax, plain_text(response, 40), {"local mean": trend})
     return axes
 
 
-def qq(fit: Fit, of: str = "residuals", *, axes: Any = None) -> Any:
+def _local_means(fitted: Array, residuals: Array) -> pd.DataFrame:
+    """Cut the units into 2 to 10 groups at quantiles of the fitted values, and average each group.
+
+    The result has a row for each group, with its mean ``fitted`` value and mean ``residual``.
+    """
+    group_count = int(np.clip(len(fitted) // _UNITS_PER_LOCAL_MEAN, 2, 10))
+    lower_edges = np.quantile(fitted, np.linspace(0, 1, group_count, endpoint=False))
+    # Equal fitted values share a group, so that ties cannot fake a trend.
+    group = np.searchsorted(lower_edges, fitted, side="right")
+    units = pd.DataFrame({"fitted": fitted, "residual": residuals})
+    return units.groupby(group).mean()
+
+
+def qq(fit: Fit, of: str = "residuals", *, axes: GivenAxes | None = None) -> AxesArray:
     """Draw standardised residuals or effects against the quantiles of the normal distribution.
 
     The band holds 95% of independent normal samples at each point, and is only a rough guide for
@@ -118,27 +213,64 @@ def qq(fit: Fit, of: str = "residuals", *, axes: Any = None) -> Any:
     Returns
     -------
     numpy.ndarray of matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> fit = bk.fit_reml(bk.ModelScenario(domains=20).draw(1).model)
+    >>> axes = bk.plots.qq(fit, of="effects")
     """
     check_choice("of", of, _NOUNS)
-    axes = _panels(fit, axes)
-    for ax, name, values in _standardised(fit, of, axes):
+    axes = _panel_for_each_response(fit, axes)
+    for ax, title, values in _standardised_by_panel(fit, of, axes):
         count = len(values)
-        ranks = np.arange(1, count + 1)
-        if count > 4 * _QQ_TAIL:
-            middle = np.linspace(_QQ_TAIL + 1, count - _QQ_TAIL, 2 * _QQ_TAIL).astype(int)
-            ranks = np.r_[ranks[:_QQ_TAIL], middle, ranks[-_QQ_TAIL:]]
-        normal = ndtri((ranks - 0.375) / (count + 0.25))
-        lower, upper = ndtri(betaincinv(ranks, count + 1 - ranks, [[0.025], [0.975]]))
-        many = count > MOST_VECTOR_POINTS
-        band = ax.fill_between(normal, lower, upper, color="#e0e0e0", linewidth=0, rasterized=many)
-        ax.plot(normal, np.sort(values)[ranks - 1], **_dots(fit, min(count, 400)))
-        ax.plot(normal[[0, -1]], normal[[0, -1]], **GUIDE)
+        ranks = _ranks_to_draw(count)
+        sample_quantiles = np.sort(values)[ranks - 1]
+        # Blom's plotting positions. ndtri is the quantile function of the standard normal.
+        normal_quantiles = ndtri((ranks - 0.375) / (count + 0.25))
+
+        band = ax.fill_between(
+            normal_quantiles,
+            _order_statistic_quantile(ranks, count, 0.025),
+            _order_statistic_quantile(ranks, count, 0.975),
+            color="#e0e0e0",
+            linewidth=0,
+            rasterized=count > MOST_VECTOR_POINTS,
+        )
+        crowd = min(count, _QQ_SMALLEST_DOTS_AT)
+        _draw_dots(ax, normal_quantiles, sample_quantiles, colour_of(fit._method), crowd)
+        diagonal_ends = [normal_quantiles[0], normal_quantiles[-1]]
+        ax.plot(diagonal_ends, diagonal_ends, **GUIDE)
         ax.set(xlabel="Normal quantile", ylabel=f"Standardised {_NOUNS[of]}")
-        heading(ax, name, {"95% pointwise band": band})
+        heading(ax, title, {"95% pointwise band": band})
     return axes
 
 
-def shrinkage(fit: Fit, *, axes: Any = None) -> Any:
+def _ranks_to_draw(count: int) -> Array:
+    """Return the ranks, from 1 to ``count``, of the values that a Q-Q plot shows.
+
+    A small sample is shown whole. A large one keeps both tails, where departures from normality
+    appear, and evenly spaced ranks from the middle.
+    """
+    ranks = np.arange(1, count + 1)
+    middle_count = 2 * _QQ_TAIL
+    if count <= _QQ_TAIL + middle_count + _QQ_TAIL:
+        return ranks
+    middle = np.linspace(_QQ_TAIL + 1, count - _QQ_TAIL, middle_count).astype(int)
+    return np.concatenate([ranks[:_QQ_TAIL], middle, ranks[-_QQ_TAIL:]])
+
+
+def _order_statistic_quantile(ranks: Array, count: int, probability: float) -> Array:
+    """Return a quantile of the r-th smallest of ``count`` standard normal values, for each rank r.
+
+    The r-th smallest of n uniform values has the distribution Beta(r, n + 1 - r). The normal
+    quantile function carries its quantiles over to the normal scale.
+    """
+    uniform_quantile = betaincinv(ranks, count + 1 - ranks, probability)
+    return ndtri(uniform_quantile)
+
+
+def shrinkage(fit: Fit, *, axes: GivenAxes | None = None) -> AxesArray:
     """Draw each domain's predicted effect against its mean residual from the regression alone.
 
     Without shrinkage the points would lie on the diagonal. Small samples are pulled furthest
@@ -153,46 +285,82 @@ def shrinkage(fit: Fit, *, axes: Any = None) -> Any:
     Returns
     -------
     numpy.ndarray of matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> fit = bk.fit_reml(bk.ModelScenario(domains=20).draw(1).model)
+    >>> axes = bk.plots.shrinkage(fit)
     """
-    axes = _panels(fit, axes)
-    survey, sizes = survey_of(fit.model), fit.model.sizes.to_numpy()
-    residuals = survey.y - fit._fitted("marginal")
-    domain = survey.regressors.domain
-    weights = survey.weights if fit.weighted else np.ones(len(domain))
-    varied = sizes.min() < sizes.max()
-    shade: dict[str, Any] = {"color": _colour(fit)}
-    if varied:
-        shade = {"c": sizes, "cmap": "viridis_r", "norm": LogNorm(sizes.min(), sizes.max())}
-    for k, (ax, name) in enumerate(zip(axes, fit.model.responses, strict=True)):
-        shown_weights = weights * ~np.isnan(residuals[:, k])
-        total = np.bincount(domain, shown_weights)
-        raw = np.bincount(domain, shown_weights * np.nan_to_num(residuals[:, k])) / np.where(
-            total, total, np.nan
-        )
-        ends = [np.nanmin(raw), np.nanmax(raw)]
-        dots = ax.scatter(
-            raw,
-            fit.random_effects[name],
-            s=float(np.clip(220 / len(raw) ** 0.5, 5, 40)),
-            edgecolors="#333333",
-            linewidths=0.25,
-            zorder=2,
-            rasterized=len(raw) > MOST_VECTOR_POINTS,
-            **shade,
-        )
-        (diagonal,) = ax.plot(ends, ends, **GUIDE)
-        pooled = ax.axhline(0, **GUIDE | {"linestyle": ":"})
+    axes = _panel_for_each_response(fit, axes)
+    sample_sizes = fit.model.sizes.to_numpy()
+    mean_residuals = _mean_marginal_residuals(fit)
+    for ax, response in zip(axes, fit.model.responses, strict=True):
+        unshrunk = mean_residuals[response]
+        effects = fit.random_effects[response].to_numpy()
+        dots = _scatter_domains(ax, unshrunk, effects, sample_sizes, colour_of(fit._method))
+
+        diagonal_ends = [np.nanmin(unshrunk), np.nanmax(unshrunk)]
+        (diagonal,) = ax.plot(diagonal_ends, diagonal_ends, **GUIDE)
+        zero_line = ax.axhline(0, **GUIDE)
+        zero_line.set_linestyle(":")
         ax.set(xlabel="Mean residual of the domain", ylabel="Predicted effect")
         ax.locator_params(axis="x", nbins=4)
-        heading(ax, plain(name, 40), {"unshrunk": diagonal, "zero": pooled})
-    if varied:
-        ticks = np.unique(np.geomspace(sizes.min(), sizes.max(), 5).round())
-        bar = ax.figure.colorbar(dots, ax=ax, label="Sample size", ticks=ticks, format="{x:,.0f}")
-        bar.minorticks_off()
+        heading(ax, plain_text(response, 40), {"unshrunk": diagonal, "zero": zero_line})
+
+    if sample_sizes.min() < sample_sizes.max():
+        # All panels colour their dots alike, so one key beside the last panel serves them all.
+        ticks = np.unique(np.geomspace(sample_sizes.min(), sample_sizes.max(), 5).round())
+        key = ax.figure.colorbar(dots, ax=ax, label="Sample size", ticks=ticks, format="{x:,.0f}")
+        key.minorticks_off()
     return axes
 
 
-def _panels(fit: Any, axes: Any) -> Any:
+def _mean_marginal_residuals(fit: Fit) -> dict[str, Array]:
+    """Return, for each response, every domain's mean of y - x'beta.
+
+    That would be the domain's predicted effect if there were no shrinkage. A weighted fit takes
+    weighted means. A domain in which the response was never observed gets NaN.
+    """
+    survey = survey_of(fit.model)
+    residuals = survey.y - fit._fitted("marginal")  # (units, responses)
+    domain_of_unit = survey.regressors.domain
+    unit_weights = survey.weights if fit.weighted else np.ones(len(domain_of_unit))
+
+    means = {}
+    for column, response in enumerate(fit.model.responses):
+        is_observed = ~np.isnan(residuals[:, column])
+        weights = np.where(is_observed, unit_weights, 0.0)
+        weighted_residuals = np.where(is_observed, weights * residuals[:, column], 0.0)
+        residual_totals = np.bincount(domain_of_unit, weighted_residuals)
+        weight_totals = np.bincount(domain_of_unit, weights)
+        means[response] = residual_totals / np.where(weight_totals == 0, np.nan, weight_totals)
+    return means
+
+
+def _scatter_domains(
+    ax: Axes, x: Array, y: Array, sample_sizes: Array, colour: str
+) -> PathCollection:
+    """Draw a dot for each domain, shaded by its sample size, or in ``colour`` if all are equal."""
+    smallest = sample_sizes.min()
+    largest = sample_sizes.max()
+    scatter = partial(
+        ax.scatter,
+        x,
+        y,
+        s=float(np.clip(220 / len(x) ** 0.5, 5, 40)),  # the more dots, the smaller their area
+        edgecolors="#333333",
+        linewidths=0.25,
+        zorder=2,
+        rasterized=len(x) > MOST_VECTOR_POINTS,
+    )
+    if smallest < largest:
+        return scatter(c=sample_sizes, cmap="viridis_r", norm=LogNorm(smallest, largest))
+    return scatter(color=colour)
+
+
+def _panel_for_each_response(fit: Fit, axes: GivenAxes | None) -> AxesArray:
+    """Check that ``fit`` is of the nested error model, and return axes for each response."""
     if isinstance(fit, BaseFit) and not isinstance(fit, Fit):
         raise InputError(
             "This plot is of the nested error model's normal residuals and effects. For a PyMC "
@@ -201,63 +369,61 @@ def _panels(fit: Any, axes: Any) -> Any:
         )
     if not isinstance(fit, Fit):
         raise InputError(f"Expected a fit, not {type(fit).__name__}. Pass bk.fit_reml(model).")
-    return panels(axes, len(fit.model.responses), _SIZE)
+    return panels(axes, len(fit.model.responses), _PANEL_SIZE)
 
 
-def _colour(fit: Fit) -> str:
-    return looks([fit._method])[fit._method].color
+def _draw_dots(
+    ax: Axes, x: Array, y: Array, colour: str, crowd: int, opacity: float | None = None
+) -> None:
+    """Draw a scatter plot whose dots are sized for a figure with ``crowd`` of them."""
+    ax.plot(
+        x,
+        y,
+        color=colour,
+        alpha=opacity,
+        marker="o",
+        linestyle="none",
+        markersize=scatter_marker_size(crowd),
+        markeredgewidth=0,
+        rasterized=crowd > MOST_VECTOR_POINTS,
+    )
 
 
-def _dots(fit: Fit, count: int) -> dict[str, Any]:
-    return {
-        "color": _colour(fit),
-        "marker": "o",
-        "linestyle": "none",
-        "markersize": float(np.clip(14 / count**0.25, 1.8, 5)),
-        "markeredgewidth": 0,
-        "rasterized": count > MOST_VECTOR_POINTS,
-    }
+class _ResponsePanel(NamedTuple):
+    """The axes of one response, their title, and the standardised values to draw on them."""
+
+    ax: Axes
+    title: str
+    values: Array
 
 
-def _standardised(fit: Fit, of: str, axes: Any) -> Iterator[tuple[Axes, str, Array]]:
-    """Yield the panels that have something to show, and explain the others."""
-    frame = fit.random_effects if of == "effects" else fit.residuals()
-    if of == "clusters":
-        if fit.cluster_effects is None:
-            raise InputError("This model has no clusters. Name them in bk.Model(..., cluster=...).")
-        frame = fit.cluster_effects
-    for ax, name in zip(axes, fit.model.responses, strict=True):
-        values = frame[name].dropna().to_numpy()
-        # Standardising what an optimiser left of a zero variance would only magnify noise.
-        if values.std() > 1e-6 * np.sqrt(fit.cov_e.loc[name, name]):
-            yield ax, plain(name, 40), (values - values.mean()) / values.std(ddof=1)
+def _standardised_by_panel(fit: Fit, of: str, axes: AxesArray) -> Iterator[_ResponsePanel]:
+    """Yield each response's panel with its residuals or effects, scaled to mean 0 and variance 1.
+
+    If a variance is estimated as zero, its effects are only what the optimiser left over, and
+    standardising would magnify that noise. Such a panel gets an explanation, and is not yielded.
+    """
+    table = _residuals_or_effects(fit, of)
+    for ax, response in zip(axes, fit.model.responses, strict=True):
+        title = plain_text(response, 40)
+        values = table[response].dropna().to_numpy()
+        error_sd = np.sqrt(fit.cov_e.loc[response, response])
+        if values.std() > _NEGLIGIBLE_SPREAD * error_sd:
+            standardised = (values - values.mean()) / values.std(ddof=1)
+            yield _ResponsePanel(ax, title, standardised)
         else:
             level = "cluster" if of == "clusters" else "domain"
             say_why_empty(ax, f"Every effect is zero:\nthe {level} variance is estimated as zero")
             ax.set_xticks([])
-            heading(ax, plain(name, 40))
+            heading(ax, title)
 
 
-def _histograms(fit: Fit, of: str, axes: Any) -> Any:
-    axes = _panels(fit, axes)
-    for ax, name, values in _standardised(fit, of, axes):
-        heights, edges = np.histogram(
-            values, int(np.clip(2 * len(values) ** (1 / 3), 5, 60)), density=True
-        )
-        ax.stairs(heights, edges, fill=True, color=_colour(fit), alpha=0.35, linewidth=0)
-        grid, density = _kernel_density(values)
-        (kernel,) = ax.plot(grid, density, color=_colour(fit))
-        (normal,) = ax.plot(grid, np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi), **GUIDE)
-        ax.set(xlabel=f"Standardised {_NOUNS[of]}", ylabel="Density")
-        ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-        heading(ax, name, {"kernel estimate": kernel, "normal": normal})
-    return axes
-
-
-def _kernel_density(values: Array) -> tuple[Array, Array]:
-    """Smooth a fine histogram, with Silverman's bandwidth; the cost hardly grows with the data."""
-    bandwidth = 0.9 * len(values) ** -0.2
-    span = min(values.min() - 2 * bandwidth, -3.5), max(values.max() + 2 * bandwidth, 3.5)
-    heights, edges = np.histogram(values, 400, span, density=True)
-    step = edges[1] - edges[0]
-    return edges[:-1] + step / 2, gaussian_filter1d(heights, bandwidth / step, mode="constant")
+def _residuals_or_effects(fit: Fit, of: str) -> pd.DataFrame:
+    """Return the residuals, domain effects or cluster effects, with a column for each response."""
+    if of == "residuals":
+        return fit.residuals()
+    if of == "effects":
+        return fit.random_effects
+    if fit.cluster_effects is None:
+        raise InputError("This model has no clusters. Name them in bk.Model(..., cluster=...).")
+    return fit.cluster_effects

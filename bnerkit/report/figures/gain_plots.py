@@ -1,9 +1,13 @@
-"""The heat map of what modelling the correlations gains."""
+"""The heat map of what modelling the correlations gains.
+
+The bivariate model has two correlations between its responses: ``rho_u`` of the domain effects,
+and ``rho_e`` of the errors. The study behind the map has one scenario for each pair of them.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,9 +15,14 @@ from matplotlib.axes import Axes
 
 from ...errors import InputError, check_choice, listing
 from ...study.results import Study
-from .canvas import choose, heading, panel, plain
-from .study_tables import as_table, refuse_repeats, select
+from ...study.scenarios import Scenario
+from .canvas import choose, heading, panel, plain_text, with_minus_sign
+from .study_tables import as_table, refuse_repeats, select_rows
 
+# Each scenario under its name: the scenario itself, or just its (rho_u, rho_e).
+NamedScenarios: TypeAlias = Mapping[str, Scenario | tuple[float, float]]
+
+# The measures for which less is better, so that a reduction is a gain, and their names in words.
 _LOSSES = {
     "RE": "root MSE",
     "RRE": "relative root MSE",
@@ -23,6 +32,7 @@ _LOSSES = {
     "width": "interval width",
     "interval_score": "interval score",
 }
+_DARK_SHARE = 0.6  # beyond this share of the colour scale, a square is dark and its text is white
 
 
 def correlation_gain(
@@ -32,7 +42,7 @@ def correlation_gain(
     method: str | None = None,
     baseline: str = "univariate",
     measure: str = "RE",
-    scenarios: Mapping[str, Any] | None = None,
+    scenarios: NamedScenarios | None = None,
     limit: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -61,58 +71,110 @@ def correlation_gain(
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> scenarios = {
+    ...     "alike": bk.ModelScenario(domains=20, rho_u=0.5, rho_e=0.5),
+    ...     "opposed": bk.ModelScenario(domains=20, rho_u=-0.5, rho_e=0.5),
+    ... }
+    >>> study = bk.run_study(scenarios, ["synthetic", "direct"], replicates=2, rng=1)
+    >>> ax = bk.plots.correlation_gain(study, baseline="direct")
     """
     check_choice("measure", measure, _LOSSES)
     if limit is not None and not 0 < limit < np.inf:
         raise InputError(f"limit must be a positive percentage, such as 20, not {limit!r}.")
     if scenarios is None and isinstance(study, Study):
         scenarios = study.scenarios
-    rows, indicator = select(as_table(study, None), indicator, measure)
-    known = list(rows["method"].unique())
-    baseline = choose("method", baseline, known)
-    others = sorted((name for name in known if name != baseline), key="direct".__eq__)
-    if not others:
-        raise InputError(f"The study has only {baseline!r}. Run it with a bivariate method too.")
-    method = choose("method", method, others)
-    rows = _with_correlations(rows[rows["method"].isin([method, baseline])], scenarios)
-    refuse_repeats(rows, ["rho_u", "rho_e", "method"])
-    values = rows.pivot(index=["rho_e", "rho_u"], columns="method", values="value")
-    gain = 100 * (1 - values[method] / values[baseline].where(values[baseline] > 0))
-    grid = gain.unstack("rho_u").sort_index().sort_index(axis=1)
 
-    ax = panel(ax, (max(5.8, 0.6 * grid.shape[1] + 2.2), max(4.4, 0.45 * len(grid) + 1.5)))
-    limit = limit or float(np.fmax(gain.abs().max(), 1))
-    image = ax.imshow(grid, cmap="RdBu", vmin=-limit, vmax=limit, origin="lower", aspect="auto")
-    for (row, column), value in np.ndenumerate(grid.to_numpy()):
-        text = "-" if np.isnan(value) else f"{round(value, 1) + 0:.1f}".replace("-", "−")
-        ink = "white" if abs(value) > 0.6 * limit else "black"
-        ax.text(column, row, text, ha="center", va="center", color=ink, fontsize=9)
-    ax.set_xticks(range(grid.shape[1]), [f"{rho:.3g}".replace("-", "−") for rho in grid.columns])
-    ax.set_yticks(range(len(grid)), [f"{rho:.3g}".replace("-", "−") for rho in grid.index])
-    ax.set(xlabel="Correlation of domain effects, rho_u", ylabel="Correlation of errors, rho_e")
-    ax.spines[:].set_visible(False)
-    ax.figure.colorbar(image, ax=ax, label=f"Reduction in {_LOSSES[measure]} (%)")
-    heading(ax, f"{plain(indicator)}\n{plain(method, 20)} against {plain(baseline, 20)}")
+    rows, indicator = select_rows(as_table(study), indicator, measure)
+    methods = list(rows["method"].unique())
+    baseline = choose("method", baseline, methods)
+    method = choose("method", method, _challengers(methods, baseline))
+    rows = rows[rows["method"].isin([method, baseline])]
+    gains = _percent_gains(_with_correlations(rows, scenarios), method, baseline)
+
+    if limit is None:
+        largest_gain = gains.abs().max().max()
+        limit = float(np.fmax(largest_gain, 1))
+    row_count, column_count = gains.shape
+    width = max(5.8, 0.6 * column_count + 2.2)
+    height = max(4.4, 0.45 * row_count + 1.5)
+    ax = panel(ax, (width, height))
+    _draw_gains(ax, gains, limit, f"Reduction in {_LOSSES[measure]} (%)")
+    contest = f"{plain_text(method, 20)} against {plain_text(baseline, 20)}"
+    heading(ax, f"{plain_text(indicator)}\n{contest}")
     return ax
 
 
-def _with_correlations(rows: pd.DataFrame, scenarios: Mapping[str, Any] | None) -> pd.DataFrame:
+def _challengers(methods: list[str], baseline: str) -> list[str]:
+    """List the methods other than the baseline. The first is the default, so direct comes last."""
+    others = [method for method in methods if method != baseline]
+    if not others:
+        raise InputError(f"The study has only {baseline!r}. Run it with a bivariate method too.")
+    return sorted(others, key=lambda method: method == "direct")
+
+
+def _with_correlations(rows: pd.DataFrame, scenarios: NamedScenarios | None) -> pd.DataFrame:
+    """Return the rows with the columns ``rho_u`` and ``rho_e``, which must be known for them all.
+
+    The correlations come from ``scenarios`` if it is given, and must otherwise be in the table.
+    """
     if scenarios is not None:
-        pairs = {str(name): _correlations(scenario) for name, scenario in scenarios.items()}
-        found = np.array([pairs.get(name, (np.nan, np.nan)) for name in rows["scenario"]])
-        rows = rows.assign(rho_u=found[:, 0], rho_e=found[:, 1])
-    unknown = rows.reindex(columns=["rho_u", "rho_e"]).isna().any(axis=1)
-    if unknown.any():
+        by_name = {str(name): _correlations(scenario) for name, scenario in scenarios.items()}
+        unknown_pair = (np.nan, np.nan)
+        pairs = np.array([by_name.get(name, unknown_pair) for name in rows["scenario"]])
+        rows = rows.assign(rho_u=pairs[:, 0], rho_e=pairs[:, 1])
+    correlations = rows.reindex(columns=["rho_u", "rho_e"])  # an absent column becomes NaN
+    is_unknown = correlations.isna().any(axis=1)
+    if is_unknown.any():
         raise InputError(
-            f"The correlations of {listing(rows['scenario'][unknown].unique())} are not known. "
+            f"The correlations of {listing(rows['scenario'][is_unknown].unique())} are not known. "
             "Add the columns rho_u and rho_e, or give scenarios={name: (rho_u, rho_e), ...}."
         )
     return rows
 
 
 def _correlations(scenario: Any) -> tuple[float, float]:
+    """Return (rho_u, rho_e) of a scenario or a pair of numbers, and two NaN for anything else."""
     try:
-        rho_u, rho_e = (scenario.rho_u, scenario.rho_e) if hasattr(scenario, "rho_u") else scenario
+        if hasattr(scenario, "rho_u"):
+            return float(scenario.rho_u), float(scenario.rho_e)
+        rho_u, rho_e = scenario
         return float(rho_u), float(rho_e)
     except (TypeError, ValueError):
         return np.nan, np.nan
+
+
+def _percent_gains(rows: pd.DataFrame, method: str, baseline: str) -> pd.DataFrame:
+    """Return 100 (1 - method / baseline), with a row for each rho_e and a column for each rho_u."""
+    refuse_repeats(rows, ["rho_u", "rho_e", "method"])
+    losses = rows.pivot(index=["rho_e", "rho_u"], columns="method", values="value")
+    baseline_loss = losses[baseline].where(losses[baseline] > 0)  # NaN, not a division by zero
+    gains = 100 * (1 - losses[method] / baseline_loss)
+    return gains.unstack("rho_u").sort_index(axis=0).sort_index(axis=1)
+
+
+def _draw_gains(ax: Axes, gains: pd.DataFrame, limit: float, colour_label: str) -> None:
+    """Draw the table of gains as squares, from red at ``-limit`` to blue at ``limit``."""
+    image = ax.imshow(gains, cmap="RdBu", vmin=-limit, vmax=limit, origin="lower", aspect="auto")
+    for (row, column), gain in np.ndenumerate(gains.to_numpy()):
+        colour = "white" if abs(gain) > _DARK_SHARE * limit else "black"
+        ax.text(column, row, _gain_text(gain), ha="center", va="center", color=colour, fontsize=9)
+
+    rho_u_labels = [with_minus_sign(f"{rho:.3g}") for rho in gains.columns]
+    rho_e_labels = [with_minus_sign(f"{rho:.3g}") for rho in gains.index]
+    ax.set_xticks(range(len(rho_u_labels)), rho_u_labels)
+    ax.set_yticks(range(len(rho_e_labels)), rho_e_labels)
+    ax.set(xlabel="Correlation of domain effects, rho_u", ylabel="Correlation of errors, rho_e")
+    ax.spines[:].set_visible(False)
+    ax.figure.colorbar(image, ax=ax, label=colour_label)
+
+
+def _gain_text(gain: float) -> str:
+    """Write a gain to one decimal, or a dash if it is unknown."""
+    if np.isnan(gain):
+        return "-"
+    rounded = round(gain, 1) + 0.0  # adding zero turns -0.0 into 0.0
+    return with_minus_sign(f"{rounded:.1f}")

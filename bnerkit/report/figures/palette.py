@@ -1,7 +1,8 @@
-"""The colour and marker of each method.
+"""The colour and marker of each method, which stay the same from one figure to the next.
 
-The named methods take Okabe and Ito's palette for colour-blind readers. Any other name picks one of
-seven further colours and a marker, and changes them only to avoid another method in the figure.
+The package's own methods have reserved colours, from Okabe and Ito's palette for colour-blind
+readers. Any other name picks one of seven spare colours and a spare marker, and changes them only
+to avoid another method in the same figure.
 """
 
 from __future__ import annotations
@@ -18,7 +19,6 @@ class Look(NamedTuple):
     marker: str
 
 
-# Okabe and Ito's colours for our methods; Paul Tol's darker ones fill up the spares.
 RESERVED = {
     "ebp": Look("#0072B2", "o"),
     "bayes": Look("#D55E00", "s"),
@@ -27,9 +27,10 @@ RESERVED = {
     "plug-in": Look("#56B4E9", "D"),
     "ml": Look("#CC79A7", "v"),
 }
+# What is left of Okabe and Ito's palette, filled up with Paul Tol's darker colours.
 _SPARE_COLOURS = ("#E69F00", "#332288", "#882255", "#999933", "#000000", "#663300", "#AA4499")
 _SPARE_MARKERS = ("P", "*", "<", ">", "p", "X", "h", "d")
-# The names that `compare` gives to two results of one method.
+# The names that `compare` gives to two results of one method, and whose reserved look each takes.
 _ALIASES = {
     "ebp (bootstrap)": "ebp",
     "ebp (plug-in)": "plug-in",
@@ -40,24 +41,53 @@ _ALIASES = {
 
 
 def looks(methods: Iterable[str]) -> dict[str, Look]:
-    """Give each method its look, which follows from its name unless two would clash."""
-    names = sorted(
-        set(methods), key=lambda name: (name not in RESERVED, name not in _ALIASES, name)
-    )
-    found: dict[str, Look] = {}
-    for name in names:
-        reserved = RESERVED.get(_ALIASES.get(name, name.removeprefix("weighted-")))
-        if reserved is not None and reserved not in found.values():
-            found[name] = reserved
-            continue
-        start = zlib.crc32(name.encode(errors="replace"))
-        found[name] = Look(
-            _least_used(_SPARE_COLOURS, start, [look.color for look in found.values()]),
-            _least_used(_SPARE_MARKERS, start, [look.marker for look in found.values()]),
-        )
-    return found
+    """Give each method of a figure its look, which follows from its name unless two would clash."""
+    assigned: dict[str, Look] = {}
+    for method in sorted(set(methods), key=_order_of_choosing):
+        reserved = _reserved_look(method)
+        taken = list(assigned.values())
+        if reserved is not None and reserved not in taken:
+            assigned[method] = reserved
+        else:
+            assigned[method] = _spare_look(method, taken)
+    return assigned
 
 
-def _least_used(choices: tuple[str, ...], start: int, used: list[str]) -> str:
-    start %= len(choices)
-    return min(choices[start:] + choices[:start], key=used.count)
+def colour_of(method: str) -> str:
+    """Return the colour of a method that is alone in its figure."""
+    return looks([method])[method].color
+
+
+def _order_of_choosing(method: str) -> tuple[int, str]:
+    """Return a sorting key: reserved names choose first, then their aliases, then the others."""
+    if method in RESERVED:
+        return 0, method
+    if method in _ALIASES:
+        return 1, method
+    return 2, method
+
+
+def _reserved_look(method: str) -> Look | None:
+    """Return the look that is reserved for a method or for the one it is a variant of, if any."""
+    if method in _ALIASES:
+        return RESERVED[_ALIASES[method]]
+    return RESERVED.get(method.removeprefix("weighted-"))
+
+
+def _spare_look(method: str, taken: list[Look]) -> Look:
+    """Pick a spare colour and marker from a method's name, avoiding those already ``taken``."""
+    # A checksum is the same in every run, unlike Python's hash of a string.
+    checksum = zlib.crc32(method.encode(errors="replace"))
+    colour = _least_used(_SPARE_COLOURS, checksum, [look.color for look in taken])
+    marker = _least_used(_SPARE_MARKERS, checksum, [look.marker for look in taken])
+    return Look(colour, marker)
+
+
+def _least_used(choices: tuple[str, ...], preferred: int, used: list[str]) -> str:
+    """Return the choice that occurs least often in ``used``.
+
+    A tie goes to the first choice met when counting round the list from position ``preferred``.
+    """
+    start = preferred % len(choices)
+    in_order_of_preference = choices[start:] + choices[:start]
+    return min(in_order_of_preference, key=used.count)
