@@ -53,7 +53,7 @@ def test_the_manuals_command(source, request, tmp_path, monkeypatch):
     result = CliRunner().invoke(app, shlex.split(command.replace("\\\n", ""))[1:])
     assert result.exit_code == 0, result.output
 
-    table, record = pd.read_excel("release.xlsx", sheet_name=None).values()
+    table, record = pd.read_excel("release.xlsx", sheet_name=None, engine="openpyxl").values()
     persons = table["domain"].map(units.groupby("division")["hhsize"].sum())
     totals = (table["estimate"] * persons).groupby(table["indicator"]).sum() / units["hhsize"].sum()
     weight = sample.eval("weight * hhsize")
@@ -169,7 +169,7 @@ def test_a_reader_of_the_report_or_workbook_alone_learns_what_the_figures_are(un
     overall, common = page.split("that every method reaches")
     assert "<th>ebp</th><td>12</td>" in overall and "<th>ebp</th><td>11</td>" in common
 
-    table, record = pd.read_excel("r.xlsx", sheet_name=None).values()
+    table, record = pd.read_excel("r.xlsx", sheet_name=None, engine="openpyxl").values()
     explained = set(record.query("section == 'columns'")["item"])
     assert set(table) - explained == {
         "domain",

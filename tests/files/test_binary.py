@@ -162,9 +162,7 @@ def stata_with_long_texts(path, version, encoding, order="little"):
     """Write a strL column in some encoding, beside a short text and value labels."""
     towns = ["Córdoba", "León", "Córdoba"]
     blanks = [town.replace("ó", "#" * len("ó".encode(encoding))) for town in towns]
-    frame = pd.DataFrame(
-        {"town": blanks, "short": list("abc"), "kind": pd.Categorical(list("xyx"))}
-    )
+    frame = pd.DataFrame({"town": blanks, "code": list("abc"), "kind": pd.Categorical(list("xyx"))})
     frame.to_stata(path, version=version, convert_strl=["town"], write_index=False, byteorder=order)
     data = path.read_bytes()
     for town, blank in zip(towns, blanks, strict=True):
@@ -190,7 +188,7 @@ def test_stata_long_texts(tmp_path, version, encoding, order):
 
 
 def test_long_texts_in_utf8_beside_short_ones_in_latin1(tmp_path):
-    frame = pd.DataFrame({"long": ["Hà Nội"], "short": ["León"]})
-    frame.to_stata(tmp_path / "a.dta", version=117, convert_strl=["long"], write_index=False)
+    frame = pd.DataFrame({"city": ["Hà Nội"], "code": ["León"]})
+    frame.to_stata(tmp_path / "a.dta", version=117, convert_strl=["city"], write_index=False)
     with pytest.warns(bk.DataWarning, match="León"):
         assert bk.read_table(tmp_path / "a.dta").to_numpy().tolist() == [["Hà Nội", "León"]]

@@ -106,7 +106,9 @@ def test_the_release_view_flags_and_removes_nothing(units, estimates):
 
 def test_the_workbook_records_how_it_was_made(estimates, tmp_path):
     estimates.to_excel(tmp_path / "release.xlsx", min_n=5)
-    sheets = pd.read_excel(tmp_path / "release.xlsx", sheet_name=None, dtype={"value": str})
+    sheets = pd.read_excel(
+        tmp_path / "release.xlsx", sheet_name=None, engine="openpyxl", dtype={"value": str}
+    )
     assert list(sheets["table"]["quality"]) == list(estimates.release(min_n=5)["quality"])
     record = sheets["metadata"].set_index(["section", "item"])["value"]
     assert {"model", "options", "warnings", "checks", "seed", "version"} <= set(
