@@ -1,380 +1,487 @@
-"""`Census`: a population joined to a model's survey, as the arrays that prediction needs."""
+"""`Census`: a population joined to a model's survey, as the arrays that prediction needs.
+
+Three kinds of group appear here.
+
+- A *domain* has a random effect of its own in the model. A province is the usual example.
+- An *area* is what one estimate describes. By default the areas are the domains. With ``groups=``
+  an area may be a region of several provinces, or a subgroup such as the women of a province.
+- A *slice* is the part of one domain that lies in one area. So all its units share one random
+  effect and count towards one estimate, which makes it the natural unit of work.
+
+Unless subgroups split the domains, the slices simply are the domains. A distribution (`Law`) treats
+each slice as a domain. That is right for any one area, which has at most one slice of a domain.
+Only joint draws of several areas must take care to give a domain's slices the same effect.
+
+Shapes in this file: A areas, D slices, p regression terms, n units in the survey of which m lie in
+these slices, b members (sets of parameter values) and K responses.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array, run_starts
 from ..core.levels import Level
+from .cells import Cells, is_shared, select, whole_if_near
+from .cells import unless_shared as unless_shared  # OLD NAME
 from .traits import Traits
 
-
-def at(column: Array, index: Any) -> Array:
-    """Select from a column of `Cells`. One with no axis is a single value that all cells share."""
-    return column[index] if column.ndim else column
+at = select  # OLD NAME
 
 
-def unless_shared(column: Array) -> Array | None:
-    """Return None for weights that are all 1, for which indicators have quicker formulas."""
-    return column if column.ndim else None
-
-
-@dataclass(frozen=True)
-class Cells:
-    """Groups of units that the model cannot tell apart, sorted by domain.
-
-    A *count* is how many units there are, each with an error of its own. A *weight* is how much
-    one unit counts for in an indicator. So a household of five has one error, and five times the
-    weight. A count of 2.3 stands for two units, and a third with 0.3 of their weight.
-
-    The columns after ``count`` are (C,), or by default one neutral value that costs no memory.
+class Areas(NamedTuple):
+    """The areas that get an estimate.
 
     Attributes
     ----------
-    x : (C, p) the terms, in the user's coding.
-    domain, count : (C,) counts are positive.
-    weight : what each unit counts for.
-    cluster : a sampled cluster has its position in the survey, and any other a higher number of its
-        own. A cluster's cells lie together.
-    row : a sampled unit that lacks one response is a cell of its own, and has its sorted row of the
-        survey here. Any other cell has -1.
-    copies : how many unsampled clusters, each with an effect of its own, share out the cells of
-        this number evenly.
-    surplus : the true number of units, less ``count``. The rows of a large census are summarised in
-        stand-in cells, whose counts are rounded and whose weights make up for that.
-    trait : each cell's row of `Traits`.
+    labels : (A,)
+    key_columns : DataFrame of A rows, or None
+        If several columns together name an area, such as province and sex, these are they.
+    benchmark_group : (A,) or None
+        The larger group within which each area is benchmarked, if that was asked for.
     """
 
-    x: Array
+    labels: pd.Index
+    key_columns: pd.DataFrame | None = None
+    benchmark_group: pd.Series | None = None
+
+
+@dataclass(frozen=True)
+class Slices:
+    """The slices, sorted by area.
+
+    Attributes
+    ----------
+    area : (D,)
+        The position of each slice's area.
+    domain : (D,)
+        A number that the slices of one domain share.
+    domain_label : (D,)
+        The user's name for that domain.
+    survey_domain : (D,)
+        The position of that domain among the survey's, or -1 if it has no sample.
+    """
+
+    area: Array
     domain: Array
-    count: Array
-    weight: Array = field(default_factory=lambda: np.array(1.0))
-    cluster: Array = field(default_factory=lambda: np.array(0))
-    row: Array = field(default_factory=lambda: np.array(-1))
-    copies: Array = field(default_factory=lambda: np.array(1))
-    surplus: Array = field(default_factory=lambda: np.array(0.0))
-    trait: Array = field(default_factory=lambda: np.array(0))
+    domain_label: pd.Index
+    survey_domain: Array
 
     def __len__(self) -> int:
-        return len(self.count)
-
-    @cached_property
-    def whole(self) -> bool:
-        """Whether every count is a whole number."""
-        return bool((self.count == np.floor(self.count)).all())
-
-    @property
-    def unweighted(self) -> bool:
-        """Whether every unit counts for exactly 1, so that `weight_sum` is just the count."""
-        return not self.weight.ndim and self.whole
-
-    @property
-    def units(self) -> Array:
-        """How many of the population's units each cell holds."""
-        return self.count + self.surplus
-
-    @property
-    def unsampled(self) -> Array:
-        """Mark the cells of which nothing was observed, ``(C,)``: all but the missing halves."""
-        return np.broadcast_to(self.row < 0, len(self))
-
-    def varying(self, *names: str) -> list[Array]:
-        """Return those of these columns that can tell cells apart."""
-        return [column for name in names if (column := getattr(self, name)).ndim]
-
-    def weight_sum(self, power: int = 1, rows: slice = slice(None)) -> Array:
-        """Sum a power of the weights in each cell: 1 for a total's mean, 2 for its variance."""
-        count = self.count[rows]
-        if power > 1 and not self.whole:
-            count = np.floor(count) + (count % 1) ** power
-        return count * self.weight[rows] ** power if self.weight.ndim else count
-
-    def take(self, index: Array | slice) -> Cells:
-        """Select cells."""
-        return Cells(*(at(getattr(self, column.name), index) for column in fields(self)))
+        return len(self.area)
 
     @classmethod
-    def join(cls, parts: Sequence[Cells], *, sort: bool = True) -> Cells:
-        """Put cells together, and sort them by domain and cluster."""
+    def of_whole_domains(cls, area: Array, survey_domain: Array | None = None) -> Slices:
+        """Return slices that are whole domains, named by number. By default none has a sample."""
+        if survey_domain is None:
+            survey_domain = np.full(len(area), -1)
+        return cls(area, np.arange(len(area)), pd.RangeIndex(len(area)), survey_domain)
 
-        def joined(name: str) -> Array:
-            columns = [getattr(part, name) for part in parts]
-            if not any(column.ndim for column in columns):
-                return columns[0]
-            pairs = zip(parts, columns, strict=True)
-            return np.concatenate([x if x.ndim else np.full(len(part), x) for part, x in pairs])
+    @cached_property
+    def split_domains(self) -> bool:
+        """Whether any domain has several slices."""
+        return bool((np.bincount(self.domain) > 1).any())
 
-        both = cls(*(joined(column.name) for column in fields(cls)))
-        return both.take(np.lexsort(both.varying("cluster", "domain"))) if sort else both
+    def take(self, chosen: Array, area: Array) -> Slices:
+        """Return the ``chosen`` slices in that order, with a new ``area`` for each."""
+        # Whole domains are numbered afresh, so that they stay in the order of their slices.
+        domain = self.domain[chosen] if self.split_domains else np.arange(len(chosen))
+        return Slices(area, domain, self.domain_label[chosen], self.survey_domain[chosen])
 
-    def merged(self, cell: Array, first: Array) -> Cells:
-        """Merge the cells that `number_distinct` found alike."""
-        surplus = np.bincount(cell, self.surplus) if self.surplus.ndim else self.surplus
-        return replace(self.take(first), count=np.bincount(cell, self.count), surplus=surplus)
+    def domain_totals(self, values: Array) -> Array:
+        """Give each slice the total of ``values`` (D,) over all the slices of its domain."""
+        if not self.split_domains:
+            return values
+        totals = np.bincount(self.domain, values)
+        return totals[self.domain]
+
+    def distinct_domains(self) -> tuple[Array, Array]:
+        """Return the first slice of each domain, and the position of each slice's among those."""
+        _, first_slice, position = np.unique(self.domain, return_index=True, return_inverse=True)
+        return first_slice, position
 
 
-def whole_if_near(count: Array) -> Array:
-    """Mend sums of fractions such as 0.1, which miss a whole number by rounding alone."""
-    whole = np.round(count)
-    return np.where(np.abs(count - whole) < 1e-12 * count, whole, count)
+@dataclass(frozen=True)
+class SampledUnits:
+    """The survey's units that lie in the slices, sorted by slice.
+
+    A unit with a partly observed response may be left out here, and be among the `Cells` instead.
+
+    Attributes
+    ----------
+    rows : (m,)
+        Their rows in the sorted survey.
+    slice_index : (m,)
+        The slice of each.
+    linked : bool
+        Whether they were located in the population. If so, they count towards the indicators with
+        their observed values, and the cells hold only the other units. If not, the cells hold the
+        whole population, and the sample only informs the random effects.
+    weight : (n,), or a single 1
+        What each row of the sorted survey counts for in an indicator, such as a household's size.
+        It is not a sampling weight.
+    taken_whole : rows of the sorted survey, or None
+        `Census.rows_taken_whole`, if the slices that showed it have since been merged.
+    """
+
+    rows: Array
+    slice_index: Array
+    linked: bool
+    weight: Array = field(default_factory=lambda: np.array(1.0))
+    taken_whole: Array | None = None
+
+    @classmethod
+    def none(cls) -> SampledUnits:
+        """Return the empty sample, for a census in which every unit is predicted."""
+        nobody = np.empty(0, dtype=int)
+        return cls(nobody, nobody, linked=False)
+
+
+class CensusTerms(NamedTuple):
+    """How to read ``cells.x``.
+
+    Attributes
+    ----------
+    owner : (p,)
+        The response that each term belongs to.
+    means_only : bool
+        Whether the terms are domain means, and not the values of units.
+    """
+
+    owner: Array
+    means_only: bool = False
+
+
+class CensusClusters(NamedTuple):
+    """How to read ``cells.cluster``. The default is for a model without clusters.
+
+    Attributes
+    ----------
+    sampled : int
+        The number of the survey's clusters. A cluster with a higher number has no sample.
+    assumption : str or None
+        How the population's clusters were found, in words for the user.
+    """
+
+    sampled: int = 0
+    assumption: str | None = None
 
 
 @dataclass(frozen=True)
 class Census:
-    """The cells to predict and the observed units of D domains, which make up A areas.
+    """The units of some areas: ``cells`` to be predicted, and a ``sample`` that was observed.
 
-    An *area* is what one estimate describes: a domain, or a group of domains. Domains are sorted
-    by area, and cells and units by domain.
+    The *rest* of a slice, as in the paper's subscript r, is the units in its cells. The *observed*
+    units are the sampled ones if they are linked to the population, and otherwise there are none.
+    An indicator is computed from the rest and the observed units together.
 
-    Subgroups, such as women, split the model's domains. The D "domains" here are then *slices*: a
-    domain's part of one area. An area has at most one slice of a domain, so its own law needs
-    nothing more; only joint draws must give a domain's slices the same effects.
-
-    Attributes
-    ----------
-    labels : (A,) the areas.
-    area : (D,) each domain's area.
-    domain_labels : (D,)
-    sampled : (D,) each domain's position in the survey, or -1.
-    owner : (p,) the response of each column of ``cells.x``.
-    unit_rows, unit_domain : (m,) the sorted survey rows in these domains, unless they are cells.
-    linked : whether those units are part of the target, with their observed values.
-    survey_weight : (n,) what each sorted survey row counts for, or a single 1.
-    sampled_clusters : the number of the survey's clusters; 0 if the model has no such level.
-    assumption : how the population's clusters were found, in words.
-    parts : (A rows) the columns that together make ``labels``, if they are several.
-    larger : (A,) the group in which each area is benchmarked, if that was asked for.
-    whole : (D,) a number that the slices of one domain share, or None if no domain is split.
-    split : the census whose slices these domains were put together from, if any.
+    ``traits`` holds any other columns that indicators read, such as a regional poverty line.
     """
 
-    labels: pd.Index
-    area: Array
-    domain_labels: pd.Index
-    sampled: Array
+    areas: Areas
+    slices: Slices
     cells: Cells
-    owner: Array
-    unit_rows: Array
-    unit_domain: Array
-    linked: bool
-    means_only: bool = False
-    survey_weight: Array = field(default_factory=lambda: np.array(1.0))
-    sampled_clusters: int = 0
-    assumption: str | None = None
-    parts: pd.DataFrame | None = None
-    larger: pd.Series | None = None
-    whole: Array | None = None
+    sample: SampledUnits
+    terms: CensusTerms
+    clusters: CensusClusters = field(default_factory=CensusClusters)
     traits: Traits | None = None
-    split: Census | None = None
+
+    # Counts and sizes
+
+    @property
+    def area_count(self) -> int:
+        """The number of areas, A."""
+        return len(self.areas.labels)
+
+    @property
+    def slice_count(self) -> int:
+        """The number of slices, D."""
+        return len(self.slices)
+
+    @property
+    def response_count(self) -> int:
+        """The number of responses, K."""
+        return int(self.terms.owner[-1]) + 1
 
     @cached_property
     def cell_edges(self) -> Array:
-        """Where each domain's cells begin, and where the last end, ``(D + 1,)``."""
-        return np.searchsorted(self.cells.domain, np.arange(len(self.area) + 1))
+        """Where each slice's cells begin, and where those of the last one end, ``(D + 1,)``."""
+        return np.searchsorted(self.cells.slice_index, np.arange(self.slice_count + 1))
 
     @cached_property
-    def rest(self) -> Array:
-        """The number of predicted units in each domain."""
-        return whole_if_near(np.bincount(self.cells.domain, self.cells.units, len(self.area)))
+    def rest_sizes(self) -> Array:
+        """The number of units to predict in each slice, ``(D,)``."""
+        sizes = np.bincount(self.cells.slice_index, self.cells.units, self.slice_count)
+        return whole_if_near(sizes)
 
     @cached_property
     def rest_weight(self) -> Array:
-        """What those units count for, by domain."""
-        if not self.cells.weight.ndim:
-            return self.rest
-        return np.bincount(self.cells.domain, self.cells.weight_sum(), len(self.area))
+        """The total weight of the units to predict in each slice, ``(D,)``."""
+        if is_shared(self.cells.weight):
+            return self.rest_sizes
+        return np.bincount(self.cells.slice_index, self.cells.weight_sum(), self.slice_count)
 
-    @cached_property
-    def sample_sizes(self) -> Array:
-        """The sample size of each area."""
-        halves = self.cells.domain[~self.cells.unsampled]
-        return np.bincount(self.area[np.r_[self.unit_domain, halves]], minlength=len(self.labels))
+    @property
+    def slice_sizes(self) -> Array:
+        """The population size of each slice, ``(D,)``."""
+        observed_sizes = np.bincount(self.observed_slice, minlength=self.slice_count)
+        return self.rest_sizes + observed_sizes
 
     @cached_property
     def sizes(self) -> Array:
-        """The population size of each area."""
-        areas = len(self.labels)
-        return np.bincount(self.area, self.rest, areas) + np.bincount(
-            self.observed_area, None, areas
-        )
+        """The population size of each area, ``(A,)``."""
+        rest_sizes = np.bincount(self.slices.area, self.rest_sizes, self.area_count)
+        observed_sizes = np.bincount(self.observed_area, minlength=self.area_count)
+        return rest_sizes + observed_sizes
 
-    @property
-    def domain_sizes(self) -> Array:
-        """The population size of each domain, or of each slice of one."""
-        return self.rest + self.linked * np.bincount(self.unit_domain, minlength=len(self.area))
+    @cached_property
+    def sample_sizes(self) -> Array:
+        """The sample size of each area, ``(A,)``. It includes the partly observed units."""
+        slice_of_partly_observed = self.cells.slice_index[~self.cells.unsampled]
+        slice_of_unit = np.concatenate([self.sample.slice_index, slice_of_partly_observed])
+        return np.bincount(self.slices.area[slice_of_unit], minlength=self.area_count)
 
     @cached_property
     def total_weight(self) -> Array:
-        """What all the units of each area count for: the divisor of a mean."""
-        areas = len(self.labels)
-        seen = np.bincount(self.observed_area, self.observed_weight, areas)
-        return np.bincount(self.area, self.rest_weight, areas) + seen
+        """The total weight of all the units in each area, ``(A,)``: the divisor of a mean."""
+        of_rest = np.bincount(self.slices.area, self.rest_weight, self.area_count)
+        of_observed = np.bincount(self.observed_area, self.observed_weight, self.area_count)
+        return of_rest + of_observed
 
-    def observed(self, z: Array) -> Array:
-        """Pick the units that count towards the target from survey values ``(b, n, K)``."""
-        if not self.linked:
-            return z[:, :0]
-        return z if self._has_whole_survey(z.shape[1]) else z.take(self.unit_rows, axis=1)
+    # The observed units
 
-    def _has_whole_survey(self, rows: int) -> bool:
-        return len(self.unit_rows) == rows and bool((np.diff(self.unit_rows) > 0).all())
+    @property
+    def observed_rows(self) -> Array:
+        """The row of each observed unit in the sorted survey."""
+        return self.sample.rows if self.sample.linked else self.sample.rows[:0]
+
+    @property
+    def observed_slice(self) -> Array:
+        """The slice of each observed unit."""
+        return self.sample.slice_index if self.sample.linked else self.sample.slice_index[:0]
 
     @cached_property
     def observed_area(self) -> Array:
-        """The area of each `observed` unit."""
-        return self.area[self.unit_domain] if self.linked else self.area[:0]
+        """The area of each observed unit."""
+        return self.slices.area[self.observed_slice]
 
     @cached_property
     def observed_weight(self) -> Array:
-        """The weight of each `observed` unit."""
-        count = len(self.observed_area)
-        return np.broadcast_to(at(self.survey_weight, self.unit_rows[:count]), count)
-
-    def trait_of(self, rows: Array) -> Array | None:
-        """Return the traits of some sorted survey rows, if they are wanted and known."""
-        known = self.traits and self.traits.of_survey
-        return None if known is None else known[rows]  # type: ignore[index]
+        """The weight of each observed unit in an indicator."""
+        weight = select(self.sample.weight, self.observed_rows)
+        return np.broadcast_to(weight, len(self.observed_rows))
 
     @cached_property
     def observed_trait(self) -> Array | None:
-        """The trait of each `observed` unit."""
-        return self.trait_of(self.unit_rows[: len(self.observed_area)])
+        """The row in ``traits`` of each observed unit, if there are traits."""
+        return self.trait_of(self.observed_rows)
 
-    def of_whole(self, values: Array) -> Array:
-        """Give each slice the total of its whole domain."""
-        return values if self.whole is None else np.bincount(self.whole, values)[self.whole]
+    def observed(self, survey_values: Array) -> Array:
+        """Pick the observed units out of the whole survey's values ``(b, n, K)``."""
+        rows = self.observed_rows
+        is_whole_survey = len(rows) == survey_values.shape[1] and (np.diff(rows) > 0).all()
+        if is_whole_survey:
+            return survey_values  # the usual case, which needs no copy
+        return survey_values.take(rows, axis=1)
 
-    @property
-    def unsplit(self) -> tuple[Census, Array]:
-        """The whole domains, without their terms, and the position of each slice's among them."""
-        if self.whole is None:
-            return self, np.arange(len(self.area))
-        return self._joined_slices
-
-    @cached_property
-    def _joined_slices(self) -> tuple[Census, Array]:
-        assert self.whole is not None
-        _, first, whole = np.unique(self.whole, return_index=True, return_inverse=True)
-        cells = replace(self.cells, x=self.cells.x[:, :0], domain=whole[self.cells.domain])
-        order = np.argsort(whole[self.unit_domain], kind="stable")
-        return replace(
-            self,
-            labels=self.domain_labels[first],
-            area=np.arange(len(first)),
-            domain_labels=self.domain_labels[first],
-            sampled=self.sampled[first],
-            cells=Cells.join([cells]),
-            unit_rows=self.unit_rows[order],
-            unit_domain=whole[self.unit_domain[order]],
-            whole=None,
-            split=self,
-        ), whole
+    def trait_of(self, rows: Array) -> Array | None:
+        """Return the row in ``traits`` for some rows of the sorted survey, or None if unknown."""
+        if self.traits is None or self.traits.of_survey is None:
+            return None
+        return self.traits.of_survey[rows]
 
     @cached_property
     def rows_taken_whole(self) -> Array:
-        """The sorted survey rows in domains, or in slices of them, that have no unsampled unit."""
-        finest = (self if self.split is None else self.split).sizes_only
-        return finest.unit_rows[finest.rest[finest.unit_domain] == 0]
+        """The rows of the sorted survey that lie in slices with no unsampled unit."""
+        if self.sample.taken_whole is not None:
+            return self.sample.taken_whole
+        counted = self.sizes_only
+        is_taken_whole = counted.rest_sizes == 0
+        return counted.sample.rows[is_taken_whole[counted.sample.slice_index]]
 
-    @cached_property
-    def sizes_only(self) -> Census:
-        """The census as direct estimates need it: the sampled units, and counts of the rest."""
-        cells, domains = self.cells, np.arange(len(self.area))
-        halves = np.flatnonzero(~cells.unsampled)
-        rows = np.r_[self.unit_rows, np.broadcast_to(cells.row, len(cells))[halves]]
-        domain = np.r_[self.unit_domain, cells.domain[halves]]
-        rest = self.rest - np.bincount(cells.domain[halves], minlength=len(domains))
-        order = np.lexsort([rows, domain])
-        return replace(
-            self,
-            cells=Cells(np.empty((len(domains), 0)), domains, rest),
-            unit_rows=rows[order],
-            unit_domain=domain[order],
-            survey_weight=np.array(1.0),
-            sampled_clusters=0,
-        )
+    # Random effects
 
     @cached_property
     def levels(self) -> list[Level]:
-        """The domains, then the clusters that hold cells if the model has that level."""
-        cells = self.cells
-        levels = [Level.of(cells.domain, np.arange(len(self.area)))]
-        if self.sampled_clusters:
-            begins = np.zeros(len(cells), dtype=bool)
-            begins[run_starts(cells.cluster)] = begins[run_starts(cells.domain)] = True
-            copies = np.broadcast_to(cells.copies, len(cells))[begins]
-            of_cell = np.cumsum(begins) - 1
-            levels.append(Level(of_cell, cells.domain[begins], cells.cluster[begins], copies))
-        return levels
-
-    @cached_property
-    def by_group(self) -> Census:
-        """The same cells, with the groups of the last level as domains, and domains as areas."""
-        level = self.levels[-1]
-        return replace(
-            self,
-            labels=self.domain_labels,
-            area=level.domain,
-            domain_labels=self.domain_labels[level.domain],
-            sampled=self.sampled[level.domain],
-            cells=replace(self.cells, domain=level.of_row),
-            unit_rows=self.unit_rows[:0],
-            unit_domain=self.unit_domain[:0],
-            sampled_clusters=0,
-            whole=None,
-        )
+        """The groups that have random effects: the slices, then any clusters that hold cells."""
+        slices = Level.of(self.cells.slice_index, np.arange(self.slice_count))
+        if not self.clusters.sampled:
+            return [slices]
+        return [slices, _cluster_level(self.cells)]
 
     @property
     def fresh_levels(self) -> list[Level]:
-        """Levels with one group in each domain, which below the domains is an unsampled one."""
-        each = Level.of(*[np.arange(len(self.area))] * 2)
-        fresh = each._replace(number=np.full(len(self.area), self.sampled_clusters))
-        return [each, *[fresh] * (len(self.levels) - 1)]
+        """Like `levels`, for one imagined cell in each slice, which lies in an unsampled cluster."""
+        every_slice = np.arange(self.slice_count)
+        slices = Level.of(every_slice, every_slice)
+        if not self.clusters.sampled:
+            return [slices]
+        first_unsampled = np.full(self.slice_count, self.clusters.sampled)
+        return [slices, slices._replace(number=first_unsampled)]
 
     @property
     def effect_count(self) -> int:
-        """The number of effects in one draw of the population."""
+        """The number of random effects in one draw of the population."""
         return sum(int(level.copies.sum()) for level in self.levels)
 
-    def domains_in(self, areas: Array) -> Array:
-        """Return the domains of some areas."""
-        return np.flatnonzero(np.isin(self.area, areas))
+    # Other views of the same population
 
-    def in_areas(self, areas: Array) -> tuple[Census, Array]:
-        """Keep some areas, which must be in order. Also return their domains."""
-        domains = self.domains_in(areas)
-        if len(areas) == len(self.labels):
-            return self, domains
-        return self.keep(
-            domains, np.searchsorted(areas, self.area[domains]), self.labels[areas]
-        ), domains
+    @cached_property
+    def sizes_only(self) -> Census:
+        """The census as direct estimates need it: all sampled units, and a count of the others.
 
-    def keep(self, domains: Array, area: Array, labels: pd.Index) -> Census:
-        """Keep ``domains`` in the given order, as members of new areas."""
-        position = np.full(len(self.area), -1)
-        position[domains] = np.arange(len(domains))
+        So the partly observed units leave the cells, and return to the sample.
+        """
+        partly_observed = np.flatnonzero(~self.cells.unsampled)
+        their_rows = np.broadcast_to(self.cells.survey_row, len(self.cells))[partly_observed]
+        their_slices = self.cells.slice_index[partly_observed]
+        unsampled_sizes = self.rest_sizes - np.bincount(their_slices, minlength=self.slice_count)
 
-        def arrange(domain: Array) -> Array:
-            kept = np.flatnonzero(position[domain] >= 0)
-            return kept[np.argsort(position[domain[kept]], kind="stable")]
-
-        cells, kept_units = self.cells.take(arrange(self.cells.domain)), arrange(self.unit_domain)
+        rows = np.concatenate([self.sample.rows, their_rows])
+        slice_index = np.concatenate([self.sample.slice_index, their_slices])
+        order = np.lexsort([rows, slice_index])
         return replace(
             self,
-            labels=labels,
-            area=area,
-            parts=None,
-            larger=None,
-            whole=None if self.whole is None else self.whole[domains],
-            sampled=self.sampled[domains],
-            domain_labels=self.domain_labels[domains],
-            cells=replace(cells, domain=position[cells.domain]),
-            unit_rows=self.unit_rows[kept_units],
-            unit_domain=position[self.unit_domain[kept_units]],
+            cells=Cells.of_sizes(unsampled_sizes),
+            sample=SampledUnits(rows[order], slice_index[order], self.sample.linked),
+            clusters=self.clusters._replace(sampled=0),
         )
+
+    @property
+    def unsplit(self) -> tuple[Census, Array]:
+        """A census of whole domains, and the position of each slice's domain in it.
+
+        Random effects belong to domains, so their distribution is worked out for that census.
+        """
+        if self.slices.split_domains:
+            return self._with_slices_merged
+        return self, np.arange(self.slice_count)
+
+    @cached_property
+    def _with_slices_merged(self) -> tuple[Census, Array]:
+        """`unsplit` where some domain has several slices. The terms are left out, to save memory."""
+        first_slice, domain = self.slices.distinct_domains()
+        every_domain = np.arange(len(first_slice))
+        domains = Slices(
+            area=every_domain,
+            domain=every_domain,
+            domain_label=self.slices.domain_label[first_slice],
+            survey_domain=self.slices.survey_domain[first_slice],
+        )
+        no_terms = self.cells.x[:, :0]
+        cells = replace(self.cells, x=no_terms, slice_index=domain[self.cells.slice_index])
+
+        unit_domain = domain[self.sample.slice_index]
+        order = np.argsort(unit_domain, kind="stable")
+        sample = replace(
+            self.sample,
+            rows=self.sample.rows[order],
+            slice_index=unit_domain[order],
+            taken_whole=self.rows_taken_whole,
+        )
+        areas = Areas(domains.domain_label)
+        merged = replace(self, areas=areas, slices=domains, cells=cells.sorted(), sample=sample)
+        return merged, domain
+
+    @cached_property
+    def by_group(self) -> Census:
+        """The same cells, one level down: clusters act as slices, and slices act as areas.
+
+        Code that sums over the slices of an area can then sum over the clusters of a slice. Without
+        clusters, each slice is an area of its own. The sampled units are left out.
+        """
+        groups = self.levels[-1]
+        slice_of_group = groups.domain
+        groups_as_slices = Slices(
+            area=slice_of_group,
+            domain=np.arange(len(slice_of_group)),
+            domain_label=self.slices.domain_label[slice_of_group],
+            survey_domain=self.slices.survey_domain[slice_of_group],
+        )
+        nobody = self.sample.rows[:0]
+        return replace(
+            self,
+            areas=Areas(self.slices.domain_label),
+            slices=groups_as_slices,
+            cells=replace(self.cells, slice_index=groups.of_row),
+            sample=replace(self.sample, rows=nobody, slice_index=nobody),
+            clusters=self.clusters._replace(sampled=0),
+        )
+
+    def with_areas(self, labels: pd.Index, area_of_slice: Array) -> Census:
+        """Return the same slices, gathered into other areas. ``area_of_slice`` must be sorted."""
+        return replace(self, areas=Areas(labels), slices=replace(self.slices, area=area_of_slice))
+
+    def slices_in(self, areas: Array) -> Array:
+        """Return the positions of the slices that make up some areas."""
+        return np.flatnonzero(np.isin(self.slices.area, areas))
+
+    def in_areas(self, areas: Array) -> tuple[Census, Array]:
+        """Return the census of some areas, which must be in order, and their slices' positions."""
+        chosen = self.slices_in(areas)
+        if len(areas) == self.area_count:
+            return self, chosen
+        new_area = np.searchsorted(areas, self.slices.area[chosen])
+        return self.take_slices(chosen, new_area, self.areas.labels[areas]), chosen
+
+    def take_slices(self, chosen: Array, area: Array, labels: pd.Index) -> Census:
+        """Keep the ``chosen`` slices in that order, each in a new ``area`` with these labels."""
+        new_index = np.full(self.slice_count, -1)
+        new_index[chosen] = np.arange(len(chosen))
+
+        cells = self.cells.take(_kept_in_order(new_index[self.cells.slice_index]))
+        cells = replace(cells, slice_index=new_index[cells.slice_index])
+
+        units = _kept_in_order(new_index[self.sample.slice_index])
+        sample = replace(
+            self.sample,
+            rows=self.sample.rows[units],
+            slice_index=new_index[self.sample.slice_index[units]],
+        )
+        slices = self.slices.take(chosen, area)
+        return replace(self, areas=Areas(labels), slices=slices, cells=cells, sample=sample)
+
+    labels = property(lambda self: self.areas.labels)  # OLD NAME
+    parts = property(lambda self: self.areas.key_columns)  # OLD NAME
+    larger = property(lambda self: self.areas.benchmark_group)  # OLD NAME
+    area = property(lambda self: self.slices.area)  # OLD NAME
+    domain_labels = property(lambda self: self.slices.domain_label)  # OLD NAME
+    sampled = property(lambda self: self.slices.survey_domain)  # OLD NAME
+    owner = property(lambda self: self.terms.owner)  # OLD NAME
+    means_only = property(lambda self: self.terms.means_only)  # OLD NAME
+    unit_rows = property(lambda self: self.sample.rows)  # OLD NAME
+    unit_domain = property(lambda self: self.sample.slice_index)  # OLD NAME
+    linked = property(lambda self: self.sample.linked)  # OLD NAME
+    survey_weight = property(lambda self: self.sample.weight)  # OLD NAME
+    sampled_clusters = property(lambda self: self.clusters.sampled)  # OLD NAME
+    assumption = property(lambda self: self.clusters.assumption)  # OLD NAME
+    rest = property(lambda self: self.rest_sizes)  # OLD NAME
+    domain_sizes = property(lambda self: self.slice_sizes)  # OLD NAME
+    of_whole = property(lambda self: self.slices.domain_totals)  # OLD NAME
+    domains_in = property(lambda self: self.slices_in)  # OLD NAME
+    keep = property(lambda self: self.take_slices)  # OLD NAME
+
+
+def _cluster_level(cells: Cells) -> Level:
+    """Return the clusters that hold these sorted cells. One in two slices counts as two."""
+    begins_cluster = np.zeros(len(cells), dtype=bool)
+    begins_cluster[run_starts(cells.cluster)] = True
+    begins_cluster[run_starts(cells.slice_index)] = True
+    return Level(
+        of_row=np.cumsum(begins_cluster) - 1,
+        domain=cells.slice_index[begins_cluster],
+        number=cells.cluster[begins_cluster],
+        copies=np.broadcast_to(cells.copies, len(cells))[begins_cluster],
+    )
+
+
+def _kept_in_order(new_index: Array) -> Array:
+    """Return the positions that have a ``new_index`` other than -1, sorted by that index."""
+    kept = np.flatnonzero(new_index >= 0)
+    order = np.argsort(new_index[kept], kind="stable")
+    return kept[order]

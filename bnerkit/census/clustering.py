@@ -1,4 +1,12 @@
-"""A population's clusters: which are the survey's, and how to pool many that are not."""
+"""A population's clusters: which of them are the survey's, and how to pool many that are not.
+
+A model with ``cluster=`` has a second random effect, for villages or enumeration areas within the
+domains. A sampled cluster's effect is predicted from its sample, while an unsampled one's is drawn
+afresh. So the population's clusters must be matched to the survey's, which `find_clustering` does.
+
+A census may have tens of thousands of unsampled clusters. The second half of this file replaces
+them by a few clusters that each have many *copies* (see `Cells`), at almost no loss of accuracy.
+"""
 
 from __future__ import annotations
 
@@ -12,25 +20,37 @@ from ..core.arrays import Array, quotient
 from ..errors import DataWarning, InputError, counted, listing, warn
 from ..survey.keys import columns_of, factorise_key, name_of, number_distinct, varies_within
 from ..survey.labels import factorise, match
-from ..survey.model import Model, survey_of
-from .census import Cells, Census
+from ..survey.model import survey_of
+from .cells import Cells
+from .census import Census
 from .population import Population
+from .traits import BothTables
 
-_ENOUGH_CLUSTERS = 200.0  # in a domain, for the mean of their effects to be as good as zero
-_MANY_CLUSTERS, _KINDS, _FEWEST_OF_A_KIND = 100, 8, 30
+# With this many clusters in a domain, the mean of their effects is as good as zero.
+_ENOUGH_CLUSTERS = 200.0
+# A domain with more unsampled clusters than this has them pooled into kinds.
+_MANY_CLUSTERS = 100
+_MOST_KINDS = 8
+_FEWEST_CLUSTERS_OF_A_KIND = 30
 
 
 class Clustering(NamedTuple):
-    """The population's clusters, numbered as in `Cells`.
+    """The population's clusters, numbered as in `Cells`: the sampled ones first.
 
     Attributes
     ----------
-    of_row : (rows,) each population row's cluster.
-    of_unit : (n,) each sorted survey row's cluster, or -1 if the population lacks it.
-    sampled : the number of the survey's clusters.
-    assumption : what was done, in words.
-    size, most : the units in each cluster if the rows do not show them, and a domain's most.
-    psu : (rows,) in a population that is a sample, the cluster in which each row was drawn.
+    of_row
+        The cluster of each row of the population.
+    of_unit
+        The cluster of each row of the sorted survey, or -1 if the population lacks that cluster.
+    sampled, assumption
+        As in `CensusClusters`.
+    size
+        The typical number of units in a cluster, if the rows do not show the clusters themselves.
+    most_in_domain
+        The most clusters of that size that a domain is cut into.
+    psu
+        If the population is itself a sample, the primary sampling unit that each row was drawn in.
     """
 
     of_row: Array
@@ -38,58 +58,43 @@ class Clustering(NamedTuple):
     sampled: int = 0
     assumption: str | None = None
     size: float | None = None
-    most: float = np.inf
+    most_in_domain: float = np.inf
     psu: Array = np.array(-1)
 
-    @classmethod
-    def none(cls, units: int) -> Clustering:
-        """Return that of a model without clusters, with so many sampled units."""
-        return cls(np.array(0), np.full(units, -1))
-
     def cut(self, census: Census) -> Census:
-        """Cut each domain into clusters of any ``size``. A subgroup is spread over them all."""
+        """Cut each domain into clusters of the typical ``size``, if only that is known.
+
+        A subgroup is taken to be spread over all the clusters of its domain, as far as it has
+        enough units.
+        """
         if self.size is None:
             return census
-        copies = np.round(census.of_whole(census.rest) / self.size)
-        copies = np.minimum(copies, np.ceil(census.rest)).clip(1, self.most).astype(int)
-        return replace(census, cells=replace(census.cells, copies=copies[census.cells.domain]))
+        domain_sizes = census.slices.domain_totals(census.rest_sizes)
+        clusters_in_domain = np.round(domain_sizes / self.size)
+        clusters_in_slice = np.minimum(clusters_in_domain, np.ceil(census.rest_sizes))
+        copies = clusters_in_slice.clip(1, self.most_in_domain).astype(int)
+        cells = replace(census.cells, copies=copies[census.cells.slice_index])
+        return replace(census, cells=cells)
 
 
 def find_clustering(
-    model: Model,
-    population: Population,
-    table: pd.DataFrame,
-    rows: float,
-    row_domain: Array,
-    position: Array,
-    sample_rows: Array | None,
-    notes: list[str] | None,
+    tables: BothTables, population: Population, row_count: float, of_survey_domain: Array
 ) -> Clustering:
-    """Match clusters by domain and code.
+    """Find the population's clusters, from their codes or from their typical size.
 
-    The ``table`` stands for so many ``rows``. ``position`` gives each survey domain's place in the
-    population, or -1. ``sample_rows`` are the population's rows for the sampled units of those
-    domains, if ids say so.
+    ``row_count`` is the number of rows that the population has in all. ``of_survey_domain`` is the
+    position of each of the survey's domains among the population's, or -1.
     """
-    survey = survey_of(model)
+    model = tables.model
     if model.cluster is None:
-        return Clustering.none(len(survey.rows))
-    name, clusters = name_of(model.cluster), survey.levels[1]
-    sampled, unit_cluster = len(clusters.domain), clusters.of_row
-    has_codes = set(columns_of(model.cluster)) <= set(table.columns)
+        return Clustering(of_row=np.array(0), of_unit=np.full(len(tables.unit_domain), -1))
+
+    name = name_of(model.cluster)
+    has_codes = set(columns_of(model.cluster)) <= set(tables.table.columns)
     if population.weights is not None and has_codes:
-        return _of_sample(model, population, table, rows, row_domain, notes)
+        return _from_sample_of_clusters(tables, model.cluster, population.cluster_size, row_count)
     if population.cluster_size is not None:
-        assumption = (
-            f"Each domain is taken to hold clusters of about {population.cluster_size:g} units "
-            "(cluster_size), none of them sampled."
-        ) + f" The population has no {name!r}, so its rows are taken to be drawn one by one." * (
-            population.weights is not None
-        )
-        if notes is not None:
-            notes.append(assumption)
-        none = np.full(len(unit_cluster), -1)
-        return Clustering(sampled + row_domain, none, sampled, assumption, population.cluster_size)
+        return _from_cluster_size(tables, population, name)
     if not has_codes:
         raise InputError(
             f"The model has clusters, but the population has no column {name!r}. The error of an "
@@ -97,151 +102,265 @@ def find_clustering(
             "typical number of units in a cluster, as in bk.Population(table, cluster_size=100) "
             "(--cluster-size)."
         )
+    return _from_codes(tables, model.cluster, of_survey_domain)
 
-    codes, labels = factorise_key(table, model.cluster, "population", notes)
-    in_survey, surveyed = factorise(survey.labels[1].get_level_values(-1).to_series())
-    domain, code = position[clusters.domain], match(surveyed, labels, repr(name))[in_survey]
-    pair, first = number_distinct(np.r_[row_domain, domain] + 1, [np.r_[codes, code] + 1])
-    of_row, ours = pair[: len(codes)], pair[len(codes) :]
-    found, inside = first[ours] < len(codes), domain >= 0
-    if sample_rows is not None:
-        # A shared code is mere coincidence if the cluster's own units lie elsewhere.
-        located = unit_cluster[inside[unit_cluster]]
-        found[located[of_row[sample_rows] != ours[located]]] = False
-    number = sampled + np.arange(len(first))
-    number[ours[found]] = np.flatnonzero(found)
 
-    matched, lost = int(found.sum()), inside & ~found
-    if not matched:
-        assumption = (
-            f"The population's {name!r} matches no sampled cluster, so all its clusters are taken "
-            "to be unsampled."
-        )
-        warn(f"{assumption} If the codes should agree, correct them.", DataWarning, notes)
-    else:
-        assumption = (
-            f"The population's {name!r} gives {counted((first < len(codes)).sum(), 'cluster')}, "
-            f"of which {matched:,} are sampled."
-        )
-    # A cluster that was sampled whole has no units among the rest.
-    if matched and lost.any() and population.link != "rest":
-        warn(
-            f"The population lacks {counted(lost.sum(), 'sampled cluster')} of {name!r} "
-            f"({listing(surveyed[in_survey[lost]])}), or has their units under other "
-            "codes. They inform only their domain's effect. If the codes should agree, correct "
-            "them.",
-            DataWarning,
-            notes,
-        )
+def _all_unsampled(tables: BothTables, assumption: str, size: float | None) -> Clustering:
+    """Give each domain one unsampled cluster, which `Clustering.cut` will cut to this ``size``."""
+    sampled = len(survey_of(tables.model).labels[1])
     return Clustering(
-        number[of_row], np.where(found[unit_cluster], unit_cluster, -1), sampled, assumption
+        of_row=sampled + tables.row_domain,
+        of_unit=np.full(len(tables.unit_domain), -1),
+        sampled=sampled,
+        assumption=assumption,
+        size=size,
     )
 
 
-def _of_sample(
-    model: Model,
-    population: Population,
-    table: pd.DataFrame,
-    rows: float,
-    row_domain: Array,
-    notes: list[str] | None,
+def _from_cluster_size(tables: BothTables, population: Population, name: str) -> Clustering:
+    """Take every domain to consist of unsampled clusters of the size that the user gave."""
+    assumption = (
+        f"Each domain is taken to hold clusters of about {population.cluster_size:g} units "
+        "(cluster_size), none of them sampled."
+    )
+    if population.weights is not None:
+        assumption += (
+            f" The population has no {name!r}, so its rows are taken to be drawn one by one."
+        )
+    if tables.notes is not None:
+        tables.notes.append(assumption)
+    return _all_unsampled(tables, assumption, population.cluster_size)
+
+
+def _from_sample_of_clusters(
+    tables: BothTables, key: str | list[str], cluster_size: float | None, row_count: float
 ) -> Clustering:
-    """Take a table's clusters as a sample: each stands for many, whose effects are not known."""
-    survey, key = survey_of(model), model.cluster or ""
-    codes, sampled = factorise_key(table, key, "population", notes)[0], len(survey.labels[1])
-    restart = model.nest is not False and not survey.design.crossing
-    psu, first = number_distinct(row_domain * restart, [codes])
-    if not varies_within(psu, row_domain).any():
+    """Take the table's clusters as a sample: each stands for many, whose effects are not known."""
+    model = tables.model
+    codes, _ = factorise_key(tables.table, key, "population", tables.notes)
+    codes_restart_in_domains = model.nest is not False and not survey_of(model).design.crossing
+    within = tables.row_domain if codes_restart_in_domains else np.zeros_like(tables.row_domain)
+    psu, first_rows = number_distinct(within, [codes])
+    psu_count = len(first_rows)
+    if not varies_within(psu, tables.row_domain).any():
         warn(
             f"The population has a lone cluster ({name_of(key)!r}) in each domain, which cannot "
             "show how clusters differ in their covariates. The errors leave that out. Use a table "
             "with more clusters, or larger domains.",
             DataWarning,
-            notes,
+            tables.notes,
         )
-    size, most, many = rows / len(first), _ENOUGH_CLUSTERS, "many"
-    if population.cluster_size is not None:
-        size, most, many = (
-            population.cluster_size,
-            np.inf,
-            f"those of about {population.cluster_size:g} units",
-        )
+
+    if cluster_size is None:
+        size = row_count / psu_count
+        most_in_domain = _ENOUGH_CLUSTERS
+        stand_for = "many"
+    else:
+        size = cluster_size
+        most_in_domain = np.inf
+        stand_for = f"those of about {cluster_size:g} units"
     assumption = (
-        f"The population's {name_of(key)!r} gives a sample of {counted(len(first), 'cluster')}. "
-        f"They stand for {many}, none of them sampled."
+        f"The population's {name_of(key)!r} gives a sample of {counted(psu_count, 'cluster')}. "
+        f"They stand for {stand_for}, none of them sampled."
     )
-    none = np.full(len(survey.rows), -1)
-    return Clustering(sampled + row_domain, none, sampled, assumption, size, most, psu)
+    clustering = _all_unsampled(tables, assumption, size)
+    return clustering._replace(most_in_domain=most_in_domain, psu=psu)
 
 
-def has_many_clusters(domain: Array, fresh: Array) -> Array:
-    """Mark the ``fresh`` clusters of the domains that have too many to keep apart."""
-    return fresh & (np.bincount(domain, fresh)[domain] > _MANY_CLUSTERS)
+def _from_codes(tables: BothTables, key: str | list[str], of_survey_domain: Array) -> Clustering:
+    """Match the population's clusters to the survey's, by their domain and their code."""
+    survey = survey_of(tables.model)
+    name = name_of(key)
+    unit_cluster = survey.levels[1].of_row
+    sampled = len(survey.levels[1].domain)
+
+    # Express each sampled cluster in the population's domains and codes; -1 means "not there".
+    row_code, code_labels = factorise_key(tables.table, key, "population", tables.notes)
+    survey_code, survey_labels = factorise(survey.labels[1].get_level_values(-1).to_series())
+    sampled_code = match(survey_labels, code_labels, repr(name))[survey_code]
+    sampled_domain = of_survey_domain[survey.levels[1].domain]
+
+    # Number the (domain, code) pairs of both tables together, with the population's rows first.
+    row_count = len(row_code)
+    domains = np.r_[tables.row_domain, sampled_domain] + 1
+    codes = np.r_[row_code, sampled_code] + 1
+    pair, first_occurrence = number_distinct(domains, [codes])
+    row_pair = pair[:row_count]
+    sampled_pair = pair[row_count:]
+    pair_is_in_population = first_occurrence < row_count
+
+    is_matched = pair_is_in_population[sampled_pair]
+    has_domain = sampled_domain >= 0
+    if tables.sample_rows is not None:
+        # A shared code is mere coincidence if the ids place the cluster's own units elsewhere.
+        cluster_of_located = unit_cluster[has_domain[unit_cluster]]
+        lies_elsewhere = row_pair[tables.sample_rows] != sampled_pair[cluster_of_located]
+        is_matched[cluster_of_located[lies_elsewhere]] = False
+
+    cluster_of_pair = sampled + np.arange(len(first_occurrence))
+    cluster_of_pair[sampled_pair[is_matched]] = np.flatnonzero(is_matched)
+    assumption = _report_matches(
+        tables,
+        name,
+        cluster_count=int(pair_is_in_population.sum()),
+        matched_count=int(is_matched.sum()),
+        unmatched=survey_labels[survey_code[has_domain & ~is_matched]],
+    )
+    return Clustering(
+        of_row=cluster_of_pair[row_pair],
+        of_unit=np.where(is_matched[unit_cluster], unit_cluster, -1),
+        sampled=sampled,
+        assumption=assumption,
+    )
+
+
+def _report_matches(
+    tables: BothTables, name: str, cluster_count: int, matched_count: int, unmatched: pd.Index
+) -> str:
+    """Say how many clusters were matched, and warn of sampled ones that are ``unmatched``."""
+    if not matched_count:
+        assumption = (
+            f"The population's {name!r} matches no sampled cluster, so all its clusters are taken "
+            "to be unsampled."
+        )
+        warn(f"{assumption} If the codes should agree, correct them.", DataWarning, tables.notes)
+        return assumption
+
+    # A table of the unsampled units rightly lacks a cluster that was sampled whole.
+    if len(unmatched) and tables.link != "rest":
+        warn(
+            f"The population lacks {counted(len(unmatched), 'sampled cluster')} of {name!r} "
+            f"({listing(unmatched)}), or has their units under other "
+            "codes. They inform only their domain's effect. If the codes should agree, correct "
+            "them.",
+            DataWarning,
+            tables.notes,
+        )
+    return (
+        f"The population's {name!r} gives {counted(cluster_count, 'cluster')}, "
+        f"of which {matched_count:,} are sampled."
+    )
+
+
+# Pooling unsampled clusters
+
+
+def has_many_clusters(domain: Array, is_unsampled: Array) -> Array:
+    """Mark the unsampled clusters of those domains that have too many of them to keep apart."""
+    unsampled_in_domain = np.bincount(domain, is_unsampled)
+    return is_unsampled & (unsampled_in_domain[domain] > _MANY_CLUSTERS)
 
 
 def kinds_of_cluster(
-    domain: Array, fresh: Array, sizes: Array, places: Array
+    domain: Array, is_unsampled: Array, sizes: Array, locations: Array
 ) -> tuple[Array, Array]:
-    """Sort a domain's unsampled clusters into a few kinds, if it has very many.
+    """Sort the unsampled clusters of each domain that has very many into a few kinds.
 
-    Clusters of one kind have similar ``places`` (M, J), the mean locations of their units. Pooling
-    their units then keeps how rich and poor clusters differ, at a cost that does not grow with
-    their number. Returns, for each cluster, the first of its kind and the kind's copies.
+    The clusters of one kind have similar ``locations`` (clusters, responses), which are the mean
+    fitted values of their units. Pooling a kind's units therefore keeps the difference between rich
+    and poor clusters, at a cost that does not grow with the number of clusters.
+
+    Returns two arrays by cluster: the first cluster of its kind, and the copies that the kind
+    stands for. A cluster that is not pooled is a kind of its own, with one copy.
     """
-    first, copies = np.arange(len(domain)), np.ones(len(domain), dtype=int)
-    counts = np.bincount(domain, fresh)
-    chosen = np.flatnonzero(has_many_clusters(domain, fresh))
-    if len(chosen):
-        by_domain = pd.DataFrame(places[chosen]).groupby(domain[chosen])
-        apart = places[chosen] - by_domain.transform("mean").to_numpy()
-        along = apart @ np.linalg.eigh(apart.T @ apart)[1][:, -1]
-        rank = pd.Series(along).groupby(domain[chosen]).rank(method="first", pct=True).to_numpy()
-        wanted = np.minimum(_KINDS, counts[domain[chosen]] // _FEWEST_OF_A_KIND)
-        kind, head = number_distinct(domain[chosen], [np.ceil(rank * wanted).astype(int)])
-        first[chosen], copies[chosen] = (
-            chosen[head][kind],
-            effective_copies(kind, sizes[chosen])[kind],
-        )
-    return first, copies
+    first_of_kind = np.arange(len(domain))
+    copies = np.ones(len(domain), dtype=int)
+    pooled = np.flatnonzero(has_many_clusters(domain, is_unsampled))
+    if not len(pooled):
+        return first_of_kind, copies
+
+    # Rank each domain's clusters from poor to rich, and cut the ranks into equal bands.
+    percentile = _percentile_in_domain(locations[pooled], domain[pooled])
+    unsampled_in_domain = np.bincount(domain, is_unsampled)[domain[pooled]]
+    kinds_in_domain = np.minimum(_MOST_KINDS, unsampled_in_domain // _FEWEST_CLUSTERS_OF_A_KIND)
+    band = np.ceil(percentile * kinds_in_domain).astype(int)
+
+    kind, first_pooled = number_distinct(domain[pooled], [band])
+    first_of_kind[pooled] = pooled[first_pooled][kind]
+    copies[pooled] = effective_copies(kind, sizes[pooled])[kind]
+    return first_of_kind, copies
+
+
+def _percentile_in_domain(locations: Array, domain: Array) -> Array:
+    """Rank clusters within their domains, in (0, 1], by their first principal component."""
+    domain_means = pd.DataFrame(locations).groupby(domain).transform("mean").to_numpy()
+    deviations = locations - domain_means
+    _, eigenvectors = np.linalg.eigh(deviations.T @ deviations)
+    score = deviations @ eigenvectors[:, -1]
+    return pd.Series(score).groupby(domain).rank(method="first", pct=True).to_numpy()
 
 
 def with_kinds_of_cluster(census: Census, standardised: Array) -> Census:
-    """Apply `kinds_of_cluster` to a census, with the coefficients of `Density.standardised`."""
+    """Pool a census's unsampled clusters by `kinds_of_cluster`.
+
+    ``standardised`` (responses, terms) holds the coefficients of `Density.standardised`, which give
+    the fitted values in units of the error's standard deviation.
+    """
+    if not census.clusters.sampled:
+        return census
     cells = census.cells
-    for level in census.levels[1:]:
-        mass = cells.weight_sum()
-        sizes = np.bincount(level.of_row, mass)
-        totals = [np.bincount(level.of_row, mass * place) for place in standardised @ cells.x.T]
-        fresh = (level.number >= census.sampled_clusters) & (level.copies == 1) & (sizes > 0)
-        places = quotient(np.array(totals), sizes).T
-        first, copies = kinds_of_cluster(level.domain, fresh, sizes, places)
-        if (first != np.arange(len(first))).any():
-            number, copies = level.number[first], copies * level.copies
-            cells = replace(cells, cluster=number[level.of_row], copies=copies[level.of_row])
-            census = replace(census, cells=Cells.join([cells]))
-    return census
+    clusters = census.levels[1]
+
+    cell_weight = cells.weight_sum()
+    sizes = np.bincount(clusters.of_row, cell_weight)
+    fitted = standardised @ cells.x.T
+    totals = np.array([np.bincount(clusters.of_row, cell_weight * values) for values in fitted])
+    locations = quotient(totals, sizes).T
+
+    is_unsampled = clusters.number >= census.clusters.sampled
+    can_be_pooled = is_unsampled & (clusters.copies == 1) & (sizes > 0)
+    first_of_kind, copies = kinds_of_cluster(clusters.domain, can_be_pooled, sizes, locations)
+    if (first_of_kind == np.arange(len(first_of_kind))).all():
+        return census
+
+    new_number = clusters.number[first_of_kind]
+    new_copies = copies * clusters.copies
+    cells = replace(cells, cluster=new_number[clusters.of_row], copies=new_copies[clusters.of_row])
+    return replace(census, cells=cells.sorted())
 
 
 def effective_copies(kind: Array, sizes: Array, copies: Array | int = 1) -> Array:
-    """Return, by kind, how many equal clusters would be as noisy as those of these sizes."""
-    total, squares = np.bincount(kind, sizes), np.bincount(kind, sizes**2 / copies)
-    return np.round(total**2 / np.where(squares > 0, squares, 1)).clip(1).astype(int)
+    """Return, for each kind, how many equal clusters would be as noisy as its unequal ones.
+
+    The size-weighted mean of the clusters' effects has the variance of a plain mean of
+    (sum of sizes)^2 / (sum of squared sizes) effects, which is Kish's effective number. A cluster
+    that already has ``copies`` counts as so many equal parts.
+    """
+    total = np.bincount(kind, sizes)
+    sum_of_squares = np.bincount(kind, sizes**2 / copies)
+    effective_number = total**2 / np.where(sum_of_squares > 0, sum_of_squares, 1)
+    return np.round(effective_number).clip(1).astype(int)
 
 
 def with_even_clusters(census: Census) -> Census:
-    """Replace each domain's unsampled clusters by equal ones, with about the same noise.
+    """Replace each slice's unsampled clusters by equal ones, whose mean effect is about as noisy.
 
-    Cells then merge across clusters. No unit's own law changes, so neither does the mean of a
-    total; its variance changes a little.
+    Cells can then merge across clusters, which makes the census far smaller. No unit's own
+    distribution changes, so neither does the mean of a total. Its variance changes a little.
     """
-    cells, sampled = census.cells, census.sampled_clusters
-    for level in census.levels[1:]:
-        sizes = np.bincount(level.of_row, cells.weight_sum()) * (level.number >= sampled)
-        copies = effective_copies(level.domain, sizes, level.copies)
-        fresh = cells.cluster >= sampled
-        cluster = np.where(fresh, sampled + cells.domain, cells.cluster)
-        cells = replace(cells, cluster=cluster, copies=np.where(fresh, copies[cells.domain], 1))
-        keys = [cluster, *cells.x.T, *cells.varying("weight")]
-        keys += [key + 1 for key in cells.varying("row", "trait")]
-        census = replace(census, cells=cells.merged(*number_distinct(cells.domain, keys)))
-    return census
+    sampled = census.clusters.sampled
+    if not sampled:
+        return census
+    cells = census.cells
+    clusters = census.levels[1]
+
+    sizes = np.bincount(clusters.of_row, cells.weight_sum())
+    unsampled_sizes = np.where(clusters.number >= sampled, sizes, 0.0)
+    copies_in_slice = effective_copies(clusters.domain, unsampled_sizes, clusters.copies)
+
+    is_unsampled = cells.cluster >= sampled
+    cells = replace(
+        cells,
+        cluster=np.where(is_unsampled, sampled + cells.slice_index, cells.cluster),
+        copies=np.where(is_unsampled, copies_in_slice[cells.slice_index], 1),
+    )
+    return replace(census, cells=_merge_equal_cells(cells))
+
+
+def _merge_equal_cells(cells: Cells) -> Cells:
+    """Merge the cells that differ in nothing but their counts."""
+    keys = [cells.cluster, *cells.x.T, *cells.varying("weight")]
+    # These columns may hold -1, and `number_distinct` needs codes from 0.
+    keys += [codes + 1 for codes in cells.varying("survey_row", "trait")]
+    new_cell, first = number_distinct(cells.slice_index, keys)
+    return cells.merged(new_cell, first)

@@ -1,4 +1,8 @@
-"""The areas that estimates describe: domains, groups of them, or subgroups that split them."""
+"""From the argument ``groups=`` to the areas that estimates describe.
+
+An area is a domain, a group of domains, or a subgroup that cuts across domains. A *slice* is the
+part of one domain that lies in one area; `census.py` says why prediction works by slices.
+"""
 
 from __future__ import annotations
 
@@ -20,49 +24,76 @@ from ..survey.keys import (
     with_joined_index,
 )
 from ..survey.labels import check_spellings, factorise, match
-from .traits import BothTables, Column, number_together
+from .traits import BothTables, CodedColumn, number_combinations
 
-Groups: TypeAlias = str | Sequence[str] | Mapping[Any, Any] | pd.Series | None
+# A column's name, several names, "all", or a mapping from each domain's label to its group.
+Groups: TypeAlias = str | Sequence[str] | Mapping[Any, Hashable] | pd.Series | None
 
 
-class Areas(NamedTuple):
-    """A *slice* is a domain's part of one area. Unless subgroups split it, it is the whole domain.
+class Partition(NamedTuple):
+    """How a population is cut into slices, and which area each slice belongs to.
 
     Attributes
     ----------
-    of_row, of_unit : the slice of each population row, and of each sorted survey row or -1.
-    domain, area : by slice.
-    labels, parts : by area; as in `Census`.
+    row_slice
+        The slice of each row of the population.
+    unit_slice
+        The slice of each row of the sorted survey, or -1 if it is in none.
+    slice_domain, slice_area
+        The domain and the area of each slice. Slices are sorted by domain.
+    labels, key_columns
+        The areas, as in `Areas`.
     """
 
-    of_row: Array
-    of_unit: Array
-    domain: Array
-    area: Array
+    row_slice: Array
+    unit_slice: Array
+    slice_domain: Array
+    slice_area: Array
     labels: pd.Index
-    parts: pd.DataFrame | None
+    key_columns: pd.DataFrame | None
 
     @property
-    def is_split(self) -> bool:
-        """Whether any domain has several slices."""
-        return len(self.domain) > self.domain[-1] + 1
+    def slice_count(self) -> int:
+        """The number of slices."""
+        return len(self.slice_domain)
 
-    def names(self, domains: pd.Index) -> pd.Index:
-        """Name the slices for messages."""
-        if not self.is_split:
-            return domains
-        pairs = zip(domains[self.domain], self.labels[self.area], strict=True)
+    @property
+    def splits_domains(self) -> bool:
+        """Whether any domain has several slices."""
+        domain_count = self.slice_domain[-1] + 1
+        return self.slice_count > domain_count
+
+    def slice_names(self, domain_labels: pd.Index) -> pd.Index:
+        """Name the slices for messages, as in "Lugo in female"."""
+        if not self.splits_domains:
+            return domain_labels
+        domains = domain_labels[self.slice_domain]
+        areas = self.labels[self.slice_area]
+        pairs = zip(domains, areas, strict=True)
         return pd.Index([f"{domain} in {area}" for domain, area in pairs])
 
 
-def by_name(groups: Groups, data: pd.DataFrame) -> Groups:
-    """Return the name of a Series that is one of the table's columns; leave anything else."""
-    is_column = isinstance(groups, pd.Series) and groups.name in list(data.columns)
-    return groups.name if is_column and groups.equals(data[groups.name]) else groups  # type: ignore[union-attr]
+class RowAreas(NamedTuple):
+    """The ``area`` of each row of a table, and the areas' names as in `Areas`."""
+
+    area: Array
+    labels: pd.Index
+    key_columns: pd.DataFrame | None
+
+
+def by_name(groups: Groups, table: pd.DataFrame) -> Groups:
+    """Turn ``groups=table["region"]`` into ``groups="region"``, and leave anything else alone."""
+    if not isinstance(groups, pd.Series):
+        return groups
+    is_column = groups.name in list(table.columns) and groups.equals(table[groups.name])
+    return groups.name if is_column else groups
 
 
 def columns_named(groups: Groups, argument: str) -> list[str]:
-    """List the population's columns that an argument names."""
+    """List the columns that ``groups`` names. A mapping names none.
+
+    ``argument`` is the name under which the user passed it, for messages.
+    """
     if groups is None or isinstance(groups, Mapping | pd.Series):
         return []
     if not isinstance(groups, str | list | tuple):
@@ -73,110 +104,149 @@ def columns_named(groups: Groups, argument: str) -> list[str]:
     return columns_of(as_key(groups, argument))
 
 
-def find_areas(groups: Groups, both: BothTables, domains: pd.Index) -> Areas:
-    """Cut the population into the areas that ``groups`` asks for."""
-    table, every = both.table, np.arange(len(domains))
-    whole = both.row_domain, both.unit_domain, every
+def find_partition(groups: Groups, tables: BothTables, domain_labels: pd.Index) -> Partition:
+    """Cut the population into the slices and areas that ``groups`` asks for."""
+    column_names = _grouping_columns(groups, "groups", tables.table)
+    if column_names:
+        return _partition_by_columns(column_names, tables, domain_labels)
+
+    # Otherwise no domain is split, so the slices are the domains.
+    every_domain = np.arange(len(domain_labels))
     if groups is None:
-        return Areas(*whole, every, domains, parts_of(table, both.model.domain, both.row_domain))
-    if not (names := _in_table(groups, "groups", table)):
-        area, labels = factorise(_from_mapping(groups, domains, "groups"))
-        check_spellings(labels, "groups", both.notes)
-        return Areas(*whole, area, labels, None)
+        area = every_domain
+        labels = domain_labels
+        key_columns = parts_of(tables.table, tables.model.domain, tables.row_domain)
+    else:
+        area, labels = factorise(_group_of_each(domain_labels, groups, "groups"))
+        check_spellings(labels, "groups", tables.notes)
+        key_columns = None
+    return Partition(tables.row_domain, tables.unit_domain, every_domain, area, labels, key_columns)
 
+
+def _partition_by_columns(
+    names: list[str], tables: BothTables, domain_labels: pd.Index
+) -> Partition:
+    """Make an area of each combination of some columns' values. These may split the domains."""
     key = as_key(names, "groups")
-    codes, labels = factorise_key(table, key, "population", both.notes)
-    columns = [both.column(name, as_labels=True) for name in names]
-    if unplaced := [
-        name for name, column in zip(names, columns, strict=True) if column.of_unit is None
-    ]:
+    _, labels = factorise_key(tables.table, key, "population", tables.notes)
+    columns = {name: tables.column(name, as_labels=True) for name in names}
+    _warn_of_columns_not_surveyed(columns, tables.notes)
+
+    in_population = tables.unit_domain >= 0
+    areas = number_combinations([column.for_units(in_population) for column in columns.values()])
+    key_columns = areas.as_table(columns)
+    if len(key_columns) > len(labels):
+        # A combination that only the survey has, as when a subgroup was sampled whole, is an area.
+        _, labels = factorise_key(key_columns, key, "population", [])
+
+    # A slice is a combination of a domain and an area.
+    domain_column = CodedColumn(domain_labels, tables.row_domain, tables.unit_domain[in_population])
+    area_column = CodedColumn(labels, areas.of_row, areas.of_unit)
+    slices = number_combinations([domain_column, area_column])
+    slice_domain, slice_area = slices.codes
+
+    unit_slice = np.full(len(in_population), -1)
+    if slices.of_unit is not None:
+        unit_slice[in_population] = slices.of_unit
+    has_several_columns = len(names) > 1
+    return Partition(
+        row_slice=slices.of_row,
+        unit_slice=unit_slice,
+        slice_domain=slice_domain,
+        slice_area=slice_area,
+        labels=labels,
+        key_columns=key_columns if has_several_columns else None,
+    )
+
+
+def _warn_of_columns_not_surveyed(columns: dict[str, CodedColumn], notes: list[str] | None) -> None:
+    """Warn if the sampled units cannot be put in groups, because the survey lacks a column."""
+    not_surveyed = [name for name, column in columns.items() if column.of_unit is None]
+    if not_surveyed:
         warn(
-            f"The survey has no column {unplaced[0]!r}, so its units are in no group: n is 0, and "
-            "there are no direct estimates or checks. Add the column to get them.",
+            f"The survey has no column {not_surveyed[0]!r}, so its units are in no group: n is 0, "
+            "and there are no direct estimates or checks. Add the column to get them.",
             DataWarning,
-            both.notes,
+            notes,
         )
-    # A combination that only the survey has, as when a subgroup was sampled whole, is an area too.
-    inside = both.unit_domain >= 0
-    columns = [
-        column._replace(of_unit=None if column.of_unit is None else column.of_unit[inside])
-        for column in columns
-    ]
-    codes, of_sampled, at = number_together(columns)
-    parts = pd.DataFrame(
-        {n: column.values[i] for n, column, i in zip(names, columns, at, strict=True)}
-    )
-    labels = factorise_key(parts, key, "population", [])[1] if len(parts) > len(labels) else labels
-    of_row, placed, (domain, area) = number_together(
-        [
-            Column(domains, both.row_domain, both.unit_domain[inside]),
-            Column(labels, codes, of_sampled),
-        ]
-    )
-    of_unit = np.full(len(inside), -1)
-    of_unit[inside] = -1 if placed is None else placed
-    return Areas(of_row, of_unit, domain, area, labels, parts if len(names) > 1 else None)
 
 
-def areas_of_rows(
-    table: pd.DataFrame, domain: Any, groups: Groups
-) -> tuple[Array, pd.Index, pd.DataFrame | None]:
-    """Return each row's area, the areas' labels and their parts, where there is no survey."""
-    names = _in_table(by_name(groups, table), "groups", table)
-    key = as_key(names, "groups") if names else domain
+def areas_of_rows(table: pd.DataFrame, domain: str | list[str], groups: Groups) -> RowAreas:
+    """Find the area of each row of a population, where there is no survey to join it to."""
+    column_names = _grouping_columns(by_name(groups, table), "groups", table)
+    key = as_key(column_names, "groups") if column_names else domain
     codes, labels = factorise_key(table, key, "population")
-    if names or groups is None:
-        return codes, labels, parts_of(table, key, codes)
-    area, labels = factorise(_from_mapping(groups, labels, "groups"))
-    return area[codes], labels, None
+    if column_names or groups is None:
+        return RowAreas(codes, labels, parts_of(table, key, codes))
+    area_of_domain, area_labels = factorise(_group_of_each(labels, groups, "groups"))
+    return RowAreas(area_of_domain[codes], area_labels, None)
 
 
-def larger_areas(by: Groups, both: BothTables, areas: Areas) -> pd.Series:
-    """Return the group that each area lies in, and is benchmarked in."""
-    if not (names := _in_table(by, "benchmark_by", both.table)):
-        return _from_mapping(by, areas.labels, "benchmark_by").reset_index(drop=True)
-    key, area = as_key(names, "benchmark_by"), areas.area[areas.of_row]
-    codes, labels = factorise_key(both.table, key, "population", both.notes)
-    split = np.flatnonzero(varies_within(codes, area))
-    if len(split) or len(np.unique(area)) < len(areas.labels):
-        faulty = areas.labels[split] if len(split) else areas.labels.delete(np.unique(area))
+def benchmark_groups(benchmark_by: Groups, tables: BothTables, partition: Partition) -> pd.Series:
+    """Return the larger group that each area lies in, and within which it is benchmarked."""
+    column_names = _grouping_columns(benchmark_by, "benchmark_by", tables.table)
+    if not column_names:
+        group = _group_of_each(partition.labels, benchmark_by, "benchmark_by")
+        return group.reset_index(drop=True)
+
+    key = as_key(column_names, "benchmark_by")
+    row_group, group_labels = factorise_key(tables.table, key, "population", tables.notes)
+    row_area = partition.slice_area[partition.row_slice]
+    areas_with_rows, first_row = np.unique(row_area, return_index=True)
+
+    in_several_groups = partition.labels[np.flatnonzero(varies_within(row_group, row_area))]
+    in_no_group = partition.labels.delete(areas_with_rows)
+    faulty = in_several_groups if len(in_several_groups) else in_no_group
+    if len(faulty):
         raise InputError(
             f"The areas {listing(faulty)} do not each lie in one {name_of(key)!r}, so they cannot "
             "be benchmarked by it. Add that column to groups, or benchmark by larger areas."
         )
-    return pd.Series(
-        pd.Categorical.from_codes(codes[np.unique(area, return_index=True)[1]], labels)
-    )
+    return pd.Series(pd.Categorical.from_codes(row_group[first_row], group_labels))
 
 
-def _in_table(groups: Groups, argument: str, table: pd.DataFrame) -> list[str]:
+def _grouping_columns(groups: Groups, argument: str, table: pd.DataFrame) -> list[str]:
+    """List the columns that ``groups`` names. "all" means one group, unless it is a column."""
     names = columns_named(groups, argument)
-    return [] if names == ["all"] and "all" not in table.columns else names
+    if names == ["all"] and "all" not in table.columns:
+        return []
+    return names
 
 
-def _from_mapping(groups: Any, labels: pd.Index, argument: str) -> pd.Series:
+def _group_of_each(labels: pd.Index, groups: Groups, argument: str) -> pd.Series:
+    """Look up the group of each label, where ``groups`` is a mapping, a Series or "all"."""
     if not isinstance(groups, Mapping | pd.Series):
         return pd.Series("all", index=labels)
-    given = with_joined_index(pd.Series(groups).dropna())
-    # Row numbers would match whole-number domain codes, and give a plausible wrong answer.
-    numbered = given.index.name in (None, "line", "row") and given.index.dtype.kind in "iu"
-    if isinstance(groups, pd.Series) and numbered and len(given) > len(labels):
-        raise InputError(
-            f"{argument} is a Series of {len(given):,} rows for {len(labels):,} domains, so its "
-            "index may be row numbers. Give the name of a population column, or a dict from domain "
-            "to group."
-        )
-    if not all(isinstance(group, Hashable) for group in given):
+    mapping = with_joined_index(pd.Series(groups).dropna())
+    if isinstance(groups, pd.Series):
+        _refuse_row_numbers(mapping, len(labels), argument)
+    if not all(isinstance(group, Hashable) for group in mapping):
         raise InputError(
             f"{argument} must map each domain to one group, not to a list. Predict once for each "
             "way of grouping."
         )
-    if not given.index.is_unique:
-        twice = listing(given.index[given.index.duplicated()].unique())
+    if not mapping.index.is_unique:
+        twice = listing(mapping.index[mapping.index.duplicated()].unique())
         raise InputError(f"{argument} lists {twice} more than once. Give each one group.")
-    found = match(labels, given.index, f"the domains in {argument}")
-    if (found < 0).any():
+
+    position = match(labels, mapping.index, f"the domains in {argument}")
+    if (position < 0).any():
         raise InputError(
-            f"{argument} has no entry for {listing(labels[found < 0])}. Add one for each."
+            f"{argument} has no entry for {listing(labels[position < 0])}. Add one for each."
         )
-    return given.iloc[found]
+    return mapping.iloc[position]
+
+
+def _refuse_row_numbers(mapping: pd.Series, domain_count: int, argument: str) -> None:
+    """Refuse a Series that seems to have a value for each row, and not for each domain.
+
+    Its row numbers would match whole-number domain codes, and give a plausible wrong answer.
+    """
+    is_unnamed = mapping.index.name in (None, "line", "row")
+    is_numbered = is_unnamed and mapping.index.dtype.kind in "iu"
+    if is_numbered and len(mapping) > domain_count:
+        raise InputError(
+            f"{argument} is a Series of {len(mapping):,} rows for {domain_count:,} domains, so its "
+            "index may be row numbers. Give the name of a population column, or a dict from domain "
+            "to group."
+        )

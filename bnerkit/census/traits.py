@@ -1,6 +1,8 @@
 """Columns of the population that are not covariates: subgroups, poverty lines and the like.
 
-Sampled units enter the estimates with their observed responses, so they need these columns too.
+Sampled units enter the estimates with their observed responses, so they need values in these
+columns too. `BothTables.column` finds those values, in the population if it can and otherwise in
+the survey. A *row* in this file is a row of the population, and a *unit* a row of the sorted survey.
 """
 
 from __future__ import annotations
@@ -19,27 +21,87 @@ from ..survey.keys import number_distinct, varies_within
 from ..survey.labels import factorise, match, value_label_hint
 from ..survey.model import Model, survey_of
 
+# Numbers that agree this closely are the same: one table may have stored them in single precision.
+_SAME_NUMBER = 1e-6
+
 
 class Traits(NamedTuple):
-    """The distinct values of the columns that indicators read. A unit's *trait* is its row here.
+    """The columns that indicators read, stored once for each distinct combination of their values.
 
-    ``of_survey`` has each sorted survey row's, or is None if the survey lacks a column.
+    Attributes
+    ----------
+    table
+        One row for each combination. The *trait* of a cell or a unit is its row number here.
+    of_survey
+        The trait of each unit, or None if the survey lacks one of the columns.
     """
 
     table: pd.DataFrame
     of_survey: Array | None
 
 
-class Column(NamedTuple):
-    """Positions in ``values``, for the population's rows and, if known, the sorted survey rows."""
+class CodedColumn(NamedTuple):
+    """A column's distinct ``values``, and the position among them of each row and each unit.
+
+    ``of_unit`` is None if the units' values are not known.
+    """
 
     values: pd.Index
     of_row: Array
     of_unit: Array | None
 
+    def for_units(self, chosen: Array) -> CodedColumn:
+        """Keep all the rows, and only the ``chosen`` units."""
+        if self.of_unit is None:
+            return self
+        return self._replace(of_unit=self.of_unit[chosen])
+
+
+class Combinations(NamedTuple):
+    """The distinct combinations of several columns' values, numbered in sorted order.
+
+    Attributes
+    ----------
+    of_row, of_unit
+        The combination of each row, and of each unit if all the columns know the units' values.
+    codes
+        For each column, the position of each combination's value among that column's ``values``.
+    """
+
+    of_row: Array
+    of_unit: Array | None
+    codes: list[Array]
+
+    def as_table(self, columns: Mapping[str, CodedColumn]) -> pd.DataFrame:
+        """Return a row of values for each combination, given the ``columns`` that were combined."""
+        table = {}
+        for (name, column), codes in zip(columns.items(), self.codes, strict=True):
+            table[name] = column.values[codes]
+        return pd.DataFrame(table)
+
+
+def number_combinations(columns: list[CodedColumn]) -> Combinations:
+    """Number the combinations of values that occur in the rows or in the units."""
+    row_count = len(columns[0].of_row)
+    units_are_known = all(column.of_unit is not None for column in columns)
+    if units_are_known:
+        codes = [np.r_[column.of_row, column.of_unit] for column in columns]
+    else:
+        codes = [column.of_row for column in columns]
+
+    combination, first_occurrence = number_distinct(codes[0], codes[1:])
+    return Combinations(
+        of_row=combination[:row_count],
+        of_unit=combination[row_count:] if units_are_known else None,
+        codes=[column_codes[first_occurrence] for column_codes in codes],
+    )
+
 
 def read_column(frame: pd.DataFrame, name: str, what: str, *, numeric: bool) -> pd.Series:
-    """Check a column; if it must be ``numeric``, or is, return it as plain numbers."""
+    """Return a column that has no missing value, as plain numbers if it is or must be ``numeric``.
+
+    ``what`` names the table in messages: "survey" or "population".
+    """
     frames.require_columns(frame, [name], what)
     frames.refuse_missing(frame, [name], what)
     if numeric or pd.api.types.is_float_dtype(frame[name]):
@@ -48,23 +110,29 @@ def read_column(frame: pd.DataFrame, name: str, what: str, *, numeric: bool) -> 
 
 
 def traits_by_row(frame: pd.DataFrame, wanted: Mapping[str, bool], what: str) -> pd.DataFrame:
-    """Return the ``wanted`` columns, which are marked if they must be numbers, row for row."""
-    return pd.DataFrame(
-        {
-            name: read_column(frame, name, what, numeric=is_numeric).array
-            for name, is_numeric in wanted.items()
-        }
-    )
+    """Read the ``wanted`` columns of a table. Each is marked True if it must hold numbers."""
+    columns = {}
+    for name, is_numeric in wanted.items():
+        columns[name] = read_column(frame, name, what, numeric=is_numeric).array
+    return pd.DataFrame(columns)
 
 
 @dataclass(frozen=True)
 class BothTables:
-    """A population's ``table`` beside the survey.
+    """A population's ``table`` beside the survey of a ``model``, with their domains matched.
 
     Attributes
     ----------
-    row_domain, unit_domain : the domain of each of its rows, and of each sorted survey row or -1.
-    sample_rows : its rows for the sampled units that it has a domain for, if ids show them.
+    row_domain
+        The domain of each row.
+    unit_domain
+        The domain of each unit, or -1 if the population lacks that domain.
+    sample_rows
+        If ids link the tables, the row of each unit that has a domain.
+    link
+        As in `Population`.
+    notes
+        The list in which warnings are recorded.
     """
 
     model: Model
@@ -75,116 +143,134 @@ class BothTables:
     link: str
     notes: list[str] | None
 
-    def column(self, name: str, *, numeric: bool = False, as_labels: bool = False) -> Column:
-        """Read a column, and find the sampled units' values. The population's own come first."""
-        if as_labels:
-            codes, values = factorise(self.table[name])
-        else:
-            codes, values = pd.factorize(
-                read_column(self.table, name, "population", numeric=numeric)
-            )
-            values = pd.Index(np.asarray(values))
-        inside, of_unit = self.unit_domain >= 0, np.zeros(len(self.unit_domain), dtype=int)
-        by_domain = not varies_within(codes, self.row_domain).any()
-        splits_sample = by_domain and self._splits_sample(name)
+    def traits(self, wanted: Mapping[str, bool]) -> tuple[Traits, Array]:
+        """Return the `Traits` of the ``wanted`` columns, and the trait of each row.
+
+        Each wanted column is marked True if it must hold numbers.
+        """
+        columns = {name: self.column(name, numeric=numeric) for name, numeric in wanted.items()}
+        combinations = number_combinations(list(columns.values()))
+        traits = Traits(combinations.as_table(columns), combinations.of_unit)
+        return traits, combinations.of_row
+
+    def column(self, name: str, *, numeric: bool = False, as_labels: bool = False) -> CodedColumn:
+        """Read a column of the population, and find the units' values in it.
+
+        The population is believed where it can say: through the ids, or because the column has one
+        value in each domain. Otherwise the units' values come from the survey. ``as_labels`` marks
+        a column that names subgroups, and ``numeric`` one that must hold numbers.
+        """
+        of_row, values = self._code_rows(name, numeric, as_labels)
+        is_constant_in_domains = not varies_within(of_row, self.row_domain).any()
+        varies_only_in_survey = is_constant_in_domains and self._varies_in_sampled_domains(name)
+        # A table of unsampled units may lack a subgroup altogether, if that was sampled whole.
+        may_lack_values = varies_only_in_survey and self.link == "rest"
+
+        has_domain = self.unit_domain >= 0
+        of_unit = np.zeros(len(self.unit_domain), dtype=int)
         if self.sample_rows is not None:
-            of_unit[inside] = codes[self.sample_rows]
-        elif by_domain and not (splits_sample and self.link == "rest"):
-            of_unit = codes[np.unique(self.row_domain, return_index=True)[1]][self.unit_domain]
-        elif name in self.model.data:
-            values, of_unit[inside] = self._from_survey(name, values, numeric, as_labels)
-            return Column(values, codes, of_unit)
-        elif self.link != "none":
+            of_unit[has_domain] = of_row[self.sample_rows]
+        elif is_constant_in_domains and not may_lack_values:
+            _, first_row_of_domain = np.unique(self.row_domain, return_index=True)
+            of_unit = of_row[first_row_of_domain][self.unit_domain]
+        else:
+            return self._with_units_from_survey(name, values, of_row, numeric, as_labels)
+
+        # Labels of whole domains, such as regions, may well be coded otherwise in the survey.
+        labels_whole_domains = as_labels and is_constant_in_domains and not varies_only_in_survey
+        if name in self.model.data and not labels_whole_domains:
+            self._warn_if_survey_differs(name, values, of_unit[has_domain])
+        return CodedColumn(values, of_row, of_unit)
+
+    def _code_rows(self, name: str, numeric: bool, as_labels: bool) -> tuple[Array, pd.Index]:
+        """Return each row's position among the column's distinct values, and those values."""
+        if as_labels:
+            return factorise(self.table[name])
+        of_row, values = pd.factorize(read_column(self.table, name, "population", numeric=numeric))
+        return of_row, pd.Index(np.asarray(values))
+
+    def _varies_in_sampled_domains(self, name: str) -> bool:
+        """Say whether the survey has such a column, with several values in some domain."""
+        if name not in self.model.data:
+            return False
+        surveyed = self._survey_column(name)[name]
+        has_value = ~frames.is_missing(surveyed)
+        if not has_value.any():
+            return False
+        codes, _ = factorise(surveyed[has_value])
+        domain = self.unit_domain[self.unit_domain >= 0][has_value]
+        return bool(varies_within(codes, domain).any())
+
+    def _survey_column(self, name: str) -> pd.DataFrame:
+        """Return one column of the survey, for the units whose domains the population has."""
+        frames.require_columns(self.model.data, [name], "survey")
+        rows = survey_of(self.model).rows[self.unit_domain >= 0]
+        return self.model.data[[name]].iloc[rows]
+
+    def _with_units_from_survey(
+        self, name: str, values: pd.Index, of_row: Array, numeric: bool, as_labels: bool
+    ) -> CodedColumn:
+        """Take the units' values from the survey. Any that the population lacks join ``values``."""
+        if name not in self.model.data:
+            if self.link == "none":
+                return CodedColumn(values, of_row, None)
             raise InputError(
                 f"{name!r} varies within the population's domains, and the survey has no such "
                 "column, so its units cannot be placed. Add the column, link the tables by id=, "
                 'or use link="none".'
             )
-        else:
-            return Column(values, codes, None)
-        if name in self.model.data and (splits_sample or not (as_labels and by_domain)):
-            self._compare(name, values, of_unit[inside])
-        return Column(values, codes, of_unit)
+        surveyed = read_column(self._survey_column(name), name, "survey", numeric=numeric)
+        survey_codes, survey_values = factorise(surveyed)
+        position = match(survey_values, values, repr(name))
 
-    def traits(self, wanted: Mapping[str, bool]) -> tuple[Traits, Array]:
-        """Return the distinct values of some columns, and each population row's trait."""
-        columns = {
-            name: self.column(name, numeric=is_numeric) for name, is_numeric in wanted.items()
-        }
-        trait, of_survey, first = number_together(list(columns.values()))
-        table = {
-            name: column.values[at]
-            for (name, column), at in zip(columns.items(), first, strict=True)
-        }
-        return Traits(pd.DataFrame(table), of_survey), trait
+        is_new = position < 0
+        if is_new.any():
+            self._check_new_values(name, survey_values, is_new, values, as_labels)
+            position[is_new] = len(values) + np.arange(is_new.sum())
+            values = values.append(survey_values[is_new])
 
-    def _splits_sample(self, name: str) -> bool:
-        """Say whether the survey has such a column, with several values in some domain."""
-        if name not in self.model.data:
-            return False
-        surveyed = self._sampled(name)[name]
-        shown = ~frames.is_missing(surveyed)
-        domain = self.unit_domain[self.unit_domain >= 0][shown]
-        return bool(shown.any() and varies_within(factorise(surveyed[shown])[0], domain).any())
+        of_unit = np.zeros(len(self.unit_domain), dtype=int)
+        of_unit[self.unit_domain >= 0] = position[survey_codes]
+        return CodedColumn(values, of_row, of_unit)
 
-    def _sampled(self, name: str) -> pd.DataFrame:
-        frames.require_columns(self.model.data, [name], "survey")
-        return self.model.data[[name]].iloc[survey_of(self.model).rows[self.unit_domain >= 0]]
-
-    def _from_survey(
-        self, name: str, values: pd.Index, numeric: bool, as_labels: bool
-    ) -> tuple[pd.Index, Array]:
-        codes, surveyed = factorise(
-            read_column(self._sampled(name), name, "survey", numeric=numeric)
-        )
-        found = match(surveyed, values, repr(name))
-        new = surveyed[found < 0]
-        if as_labels and self.link == "rest" and 0 < len(new) < len(surveyed):
+    def _check_new_values(
+        self, name: str, survey_values: pd.Index, is_new: Array, values: pd.Index, as_labels: bool
+    ) -> None:
+        """Warn of values that only the survey has, or refuse them if the codes must be at odds."""
+        new_values = survey_values[is_new]
+        is_other_text = is_new.all() and values.dtype.kind not in "iuf"
+        if as_labels and self.link == "rest" and not is_new.all():
             warn(
-                f"{name!r} is {listing(new)} in the survey alone, so that group is taken to be "
-                "sampled whole. If it is not, use the same codes in both tables.",
+                f"{name!r} is {listing(new_values)} in the survey alone, so that group is taken to "
+                "be sampled whole. If it is not, use the same codes in both tables.",
                 DataWarning,
                 self.notes,
             )
-        elif len(new) and (
-            as_labels or (len(new) == len(surveyed) and values.dtype.kind not in "iuf")
-        ):
+        elif as_labels or is_other_text:
             raise InputError(
-                f"{name!r} is {listing(new)} in the survey, but only {listing(values)} in the "
-                "population. Use the same codes in both tables."
-                + value_label_hint(surveyed, values)
+                f"{name!r} is {listing(new_values)} in the survey, but only {listing(values)} in "
+                "the population. Use the same codes in both tables."
+                + value_label_hint(survey_values, values)
             )
-        found[found < 0] = len(values) + np.arange(len(new))
-        return values.append(new) if len(new) else values, found[codes]
 
-    def _compare(self, name: str, values: pd.Index, theirs: Array) -> None:
-        ours = self._sampled(name)[name]
-        shown = ~frames.is_missing(ours)
-        ours, theirs = ours[shown], theirs[shown]
-        if values.dtype.kind in "iuf" and ours.dtype.kind in "iuf":
-            differs = ~np.isclose(ours.to_numpy(float), values.to_numpy(float)[theirs], 1e-6, 0)
+    def _warn_if_survey_differs(self, name: str, values: pd.Index, unit_codes: Array) -> None:
+        """Warn of units whose value in the survey is not the population's, ``values[codes]``."""
+        surveyed = self._survey_column(name)[name]
+        has_value = ~frames.is_missing(surveyed)
+        surveyed = surveyed[has_value]
+        unit_codes = unit_codes[has_value]
+
+        if values.dtype.kind in "iuf" and surveyed.dtype.kind in "iuf":
+            in_population = values.to_numpy(float)[unit_codes]
+            differs = ~np.isclose(surveyed.to_numpy(float), in_population, _SAME_NUMBER, atol=0)
         else:
-            codes, surveyed = factorise(ours)
-            differs = match(surveyed, values, repr(name))[codes] != theirs
+            survey_codes, survey_values = factorise(surveyed)
+            position = match(survey_values, values, repr(name))
+            differs = position[survey_codes] != unit_codes
         if differs.any():
             warn(
                 f"The survey has another {name!r} than the population "
-                f"{in_rows(ours.index[differs].sort_values())}. The population's is used.",
+                f"{in_rows(surveyed.index[differs].sort_values())}. The population's is used.",
                 DataWarning,
                 self.notes,
             )
-
-
-def number_together(columns: list[Column]) -> tuple[Array, Array | None, list[Array]]:
-    """Return a number for each combination of some columns, in the rows and in the units.
-
-    Also return each combination's position in each column's ``values``.
-    """
-    known, rows = all(column.of_unit is not None for column in columns), len(columns[0].of_row)
-    codes = [np.r_[column.of_row, column.of_unit] if known else column.of_row for column in columns]
-    number, first = number_distinct(codes[0], codes[1:])
-    return (
-        number[:rows],
-        number[rows:] if known else None,
-        [of_column[first] for of_column in codes],
-    )

@@ -12,7 +12,7 @@ from scipy.special import stdtrit
 
 from ..census.census import Census
 from ..census.groups import Groups
-from ..census.joining import join, survey_as_census
+from ..census.joining import JoinOptions, join_sizes, survey_as_census
 from ..census.population import Population, source_of
 from ..census.traits import Traits, traits_by_row
 from ..core.arrays import Array
@@ -121,8 +121,8 @@ def pose(
     if population is None:
         census = survey_as_census(model, groups)
     else:
-        asked = None if in_survey else columns
-        census = join(model, population, groups, notes, columns=asked, with_covariates=False).census
+        options = JoinOptions(groups, columns={} if in_survey else columns)
+        census = join_sizes(model, population, options, notes)
     if columns and in_survey:
         traits = Traits(traits_by_row(model.data, columns, "survey"), survey_of(model).rows)
         census = replace(census, traits=traits)

@@ -89,7 +89,7 @@ def population_error(
     if not len(rows):
         return PopulationError()
     area, areas = census.area[rows.domain], len(census.labels)
-    stratum = rows.domain if census.whole is None else census.whole[rows.domain]
+    stratum = census.slices.domain[rows.slice_index]
     stages = [_Stage(np.arange(len(rows)), stratum, area, areas, rows, 0)]
     if len(np.unique(rows.cluster)) < len(rows):
         stages.append(_Stage(rows.cluster, stratum, area, areas, rows, 1))

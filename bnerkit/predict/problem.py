@@ -13,7 +13,7 @@ import numpy as np
 from ..census.census import Cells, Census
 from ..census.extrapolation import Outside
 from ..census.groups import Groups
-from ..census.joining import join, survey_as_census
+from ..census.joining import JoinOptions, join, survey_as_census
 from ..census.population import Population, source_of
 from ..core.arrays import Array
 from ..errors import InputError, check_choice, check_count, check_level, listing
@@ -152,11 +152,8 @@ def pose_problem(
     )
     columns = inference.columns | columns_read(indicators)
     columns |= {name: True for name, is_numeric in inference.columns.items() if is_numeric}
-    census, outside, sample = join(
-        model,
-        population,
-        options.groups,
-        notes,
+    join_options = JoinOptions(
+        groups=options.groups,
         unit_weights=options.unit_weights,
         columns=columns,
         benchmark_by=options.benchmark_by,
@@ -164,6 +161,7 @@ def pose_problem(
         n_jobs=options.n_jobs,
         progress=options.progress,
     )
+    census, outside, sample = join(model, population, join_options, notes)
     indicators = informed_by_survey(indicators, census, model, options.unit_weights)
     typical = inference.typical(census)
     problem = Problem(

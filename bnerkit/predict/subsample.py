@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 from typing_extensions import override
 
-from ..census.census import Census
+from ..census.census import Census, CensusClusters, Slices
 from ..core.arrays import Array, quotient, run_starts, spans
 from ..core.noise import Balanced, Even, Streams
 from ..indicators.indicator import Indicator
@@ -177,17 +177,15 @@ class Subsample(Route):
             order = np.argsort(site, kind="stable")
             cell, site, counts = cell[order], site[order], np.ones(len(cell))
         one = np.array(1)
-        cells = replace(census.cells.take(cell), domain=site, count=1.0 * counts, copies=one)
+        cells = replace(census.cells.take(cell), slice_index=site, count=1.0 * counts, copies=one)
         # An observed unit needs no effect, so any group of its area will do.
         first = np.searchsorted(self._area, census.observed_area[seen])
         return replace(
             census,
-            area=self._area,
+            slices=Slices.of_whole_domains(self._area),
             cells=replace(cells, surplus=0.0 * one),
-            unit_rows=census.unit_rows[seen],
-            unit_domain=first,
-            sampled_clusters=0,
-            whole=None,
+            sample=replace(census.sample, rows=census.sample.rows[seen], slice_index=first),
+            clusters=CensusClusters(),
         )
 
     def _rows_hit(self, sizes: Array, random: np.random.Generator) -> tuple[Array, Array]:

@@ -34,7 +34,7 @@ def check_support(
     if not (signs_matter or has_box_cox) or not len(census.cells):
         return
     law, domain = law.marginal(census.levels), census.levels[-1].domain
-    census = replace(census.by_group, area=census.area[domain], labels=census.labels)
+    census = census.by_group.with_areas(census.areas.labels, census.slices.area[domain])
     y, density = _units_like_the_surveys(model, law, len(domain)), law.density()
     messages: list[str] = []
     for k, transform in enumerate(model.transforms):

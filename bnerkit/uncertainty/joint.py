@@ -40,8 +40,7 @@ class SharedEffects:
     """
 
     def __init__(self, census: Census) -> None:
-        whole = np.arange(len(census.area)) if census.whole is None else census.whole
-        _, self._first, self._position = np.unique(whole, return_index=True, return_inverse=True)
+        self._first, self._position = census.slices.distinct_domains()
         self.census, self._levels = census, [Level.of(self._position, np.arange(len(self._first)))]
         for level in census.levels[1:]:
             self._share(level)
@@ -65,7 +64,8 @@ class SharedEffects:
         cells = replace(
             census.cells, cluster=number[clusters.of_row], copies=copies[clusters.of_row]
         )
-        self.census = replace(census, cells=Cells.join([cells]), sampled_clusters=count)
+        renumbered = census.clusters._replace(sampled=count)
+        self.census = replace(census, cells=cells.sorted(), clusters=renumbered)
 
     def settle(self, law: Law, streams: Streams) -> Law:
         """Return the law of the slices, given a draw of all that they share."""
@@ -92,7 +92,7 @@ class JointDraws(Route):
         self._medians: Predictor | None = None
         self._anchored, routes = anchored, [self._areas]
         if medians and has_whole_survey(problem):
-            nation = replace(census, area=0 * census.area, labels=pd.Index(["all"]))
+            nation = census.with_areas(pd.Index(["all"]), np.zeros(census.slice_count, dtype=int))
             self._medians = Predictor(nation, medians, typical, algorithm)
             routes.append(self._medians)
         self.units, self.work = sum(x.units for x in routes), sum(x.work for x in routes)
@@ -130,7 +130,7 @@ def has_whole_survey(problem: Problem) -> bool:
 
 def whole_population(problem: Problem, predictor: Predictor, *, anchored: bool = False) -> Route:
     """Return the route that draws all the areas jointly, as parts of one population."""
-    needs_more = problem.census.whole is not None or medians_read(problem.indicators)
+    needs_more = problem.census.slices.split_domains or medians_read(problem.indicators)
     if predictor.task.algorithm == "paper" or not needs_more:
         return predictor
     return JointDraws(problem, predictor.task.algorithm, anchored=anchored)

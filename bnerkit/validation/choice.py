@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..census.cell_coding import covariates_like_survey
-from ..census.census import Cells, Census
+from ..census.census import Areas, Cells, Census, CensusClusters, CensusTerms, SampledUnits, Slices
 from ..core.arrays import Array
 from ..core.noise import Streams
 from ..errors import (
@@ -208,20 +208,16 @@ def _like(rest: Model, model: Model, out: Array) -> pd.DataFrame:
 
 def _as_unsampled(model: Model, x: Array, domain: Array) -> Census:
     """Return a census of some units, in new domains. A mean does not depend on their clusters."""
-    survey, every, nobody = survey_of(model), np.arange(domain[-1] + 1), np.empty(0, int)
+    survey, every = survey_of(model), np.arange(domain[-1] + 1)
     sampled, cluster = 0, np.array(0)
     for level in survey.levels[1:]:
         sampled, cluster = len(level.domain), len(level.domain) + np.arange(len(x))
     cells, labels = Cells(x, domain, np.ones(len(x)), cluster=cluster), pd.Index(every)
     return Census(
-        labels,
-        every,
-        labels,
-        0 * every - 1,
-        cells,
-        survey.regressors.owner,
-        nobody,
-        nobody,
-        linked=False,
-        sampled_clusters=sampled,
+        areas=Areas(labels),
+        slices=Slices.of_whole_domains(every),
+        cells=cells,
+        sample=SampledUnits.none(),
+        terms=CensusTerms(survey.regressors.owner),
+        clusters=CensusClusters(sampled),
     )

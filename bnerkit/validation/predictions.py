@@ -22,7 +22,7 @@ import numpy as np
 import pandas as pd
 
 from ..census.cell_coding import distinct_columns
-from ..census.census import Cells, Census
+from ..census.census import Areas, Cells, Census, CensusClusters, CensusTerms, SampledUnits, Slices
 from ..census.joining import with_halves_as_cells
 from ..census.streaming.bins import Binning
 from ..core.arrays import Array
@@ -209,16 +209,14 @@ def _small_censuses(
             for area in np.flatnonzero(sampled >= 0):
                 cluster[_CELLS * area] = level[units[area][0]]
         yield Census(
-            labels=pd.Index(areas),
-            area=areas,
-            domain_labels=pd.Index(areas),
-            sampled=sampled,
+            areas=Areas(pd.Index(areas)),
+            slices=Slices.of_whole_domains(areas, sampled),
             cells=Cells(x, domain, np.array(counts, dtype=float)[domain], cluster=cluster),
-            owner=dense.owner,
-            unit_rows=np.concatenate(units),
-            unit_domain=areas.repeat([len(rows) for rows in units]),
-            linked=linked,
-            sampled_clusters=surveyed,
+            sample=SampledUnits(
+                np.concatenate(units), areas.repeat([len(rows) for rows in units]), linked
+            ),
+            terms=CensusTerms(dense.owner),
+            clusters=CensusClusters(surveyed),
         )
 
 
@@ -240,16 +238,12 @@ def _large_census(model: Model, dense: DenseSurvey, random: np.random.Generator)
             x[np.argsort(cluster, kind="stable")] for x in (chosen, count, cluster)
         )
     return Census(
-        labels=pd.Index(zero),
-        area=zero,
-        domain_labels=pd.Index(zero),
-        sampled=zero + domain,
+        areas=Areas(pd.Index(zero)),
+        slices=Slices.of_whole_domains(zero, zero + domain),
         cells=Cells(dense.x[chosen], 0 * chosen, 1.0 * count, cluster=cluster),
-        owner=dense.owner,
-        unit_rows=rows,
-        unit_domain=0 * rows,
-        linked=False,
-        sampled_clusters=surveyed,
+        sample=SampledUnits(rows, 0 * rows, linked=False),
+        terms=CensusTerms(dense.owner),
+        clusters=CensusClusters(surveyed),
     )
 
 

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...census.joining import join
+from ...census.joining import join_sizes
 from ...census.population import Population
 from ...core.arrays import Array
 from ...settings import ALONE
@@ -46,7 +46,7 @@ def own_weights(model: Model, population: Population) -> Array:
     those (Sverchkov and Pfeffermann 2004). All are zero if the population is not linked.
     """
     survey = survey_of(model)
-    census = join(model, population, with_covariates=False).census
+    census = join_sizes(model, population)
     total_weights = np.bincount(survey.regressors.domain, survey.weights)
 
     # These are the census's domains that have both sampled units and units to predict.
