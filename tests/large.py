@@ -3,7 +3,7 @@
 import numpy as np
 
 import bnerkit as bk
-from bnerkit.census.joining import join
+from bnerkit.census.joining import JoinOptions, join
 from bnerkit.indicators.resolving import resolve_indicators
 from tests import synthetic
 from tests.synthetic import TWO_LEVEL
@@ -76,7 +76,7 @@ def setting(size, groups=None, unit_weights=None, cluster_size=None, continuous=
     """Return a census, the indicators, and the fit's batch."""
     fit, frame = fit_of(**options), rest(size, options.get("per_cluster", 100), continuous)
     population = bk.Population(frame, link="rest", cluster_size=cluster_size)
-    census = join(fit.model, population, groups, unit_weights=unit_weights).census
+    census = join(fit.model, population, JoinOptions(groups, unit_weights=unit_weights)).census
     # The lowest fifth of a response with many zeros has no total, and its quantile no spread.
     undefined = ("quintile_share_ratio_other", "q20_other") * ("other" in options.get("zeros", ()))
     indicators = [x for x in resolve_indicators(INDICATORS, fit.model) if x.name not in undefined]

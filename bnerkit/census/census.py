@@ -316,7 +316,7 @@ class Census:
 
     @property
     def fresh_levels(self) -> list[Level]:
-        """Like `levels`, for one imagined cell in each slice, which lies in an unsampled cluster."""
+        """Like `levels`, for one imagined cell in each slice, in an unsampled cluster."""
         every_slice = np.arange(self.slice_count)
         slices = Level.of(every_slice, every_slice)
         if not self.clusters.sampled:
@@ -364,7 +364,7 @@ class Census:
 
     @cached_property
     def _with_slices_merged(self) -> tuple[Census, Array]:
-        """`unsplit` where some domain has several slices. The terms are left out, to save memory."""
+        """`unsplit` where some domain has several slices. The terms are not needed."""
         first_slice, domain = self.slices.distinct_domains()
         every_domain = np.arange(len(first_slice))
         domains = Slices(

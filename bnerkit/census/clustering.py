@@ -18,7 +18,7 @@ import pandas as pd
 
 from ..core.arrays import Array, quotient
 from ..errors import DataWarning, InputError, counted, listing, warn
-from ..survey.keys import columns_of, factorise_key, name_of, number_distinct, varies_within
+from ..survey.keys import Key, columns_of, factorise_key, name_of, number_distinct, varies_within
 from ..survey.labels import factorise, match
 from ..survey.model import survey_of
 from .cells import Cells
@@ -133,7 +133,7 @@ def _from_cluster_size(tables: BothTables, population: Population, name: str) ->
 
 
 def _from_sample_of_clusters(
-    tables: BothTables, key: str | list[str], cluster_size: float | None, row_count: float
+    tables: BothTables, key: Key, cluster_size: float | None, row_count: float
 ) -> Clustering:
     """Take the table's clusters as a sample: each stands for many, whose effects are not known."""
     model = tables.model
@@ -167,7 +167,7 @@ def _from_sample_of_clusters(
     return clustering._replace(most_in_domain=most_in_domain, psu=psu)
 
 
-def _from_codes(tables: BothTables, key: str | list[str], of_survey_domain: Array) -> Clustering:
+def _from_codes(tables: BothTables, key: Key, of_survey_domain: Array) -> Clustering:
     """Match the population's clusters to the survey's, by their domain and their code."""
     survey = survey_of(tables.model)
     name = name_of(key)

@@ -15,6 +15,7 @@ import pandas as pd
 from ..core.arrays import Array
 from ..errors import DataWarning, InputError, listing, warn
 from ..survey.keys import (
+    Key,
     as_key,
     columns_of,
     factorise_key,
@@ -171,7 +172,7 @@ def _warn_of_columns_not_surveyed(columns: dict[str, CodedColumn], notes: list[s
         )
 
 
-def areas_of_rows(table: pd.DataFrame, domain: str | list[str], groups: Groups) -> RowAreas:
+def areas_of_rows(table: pd.DataFrame, domain: Key, groups: Groups) -> RowAreas:
     """Find the area of each row of a population, where there is no survey to join it to."""
     column_names = _grouping_columns(by_name(groups, table), "groups", table)
     key = as_key(column_names, "groups") if column_names else domain

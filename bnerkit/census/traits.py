@@ -2,7 +2,9 @@
 
 Sampled units enter the estimates with their observed responses, so they need values in these
 columns too. `BothTables.column` finds those values, in the population if it can and otherwise in
-the survey. A *row* in this file is a row of the population, and a *unit* a row of the sorted survey.
+the survey.
+
+A *row* in this file is a row of the population, and a *unit* is a row of the sorted survey.
 """
 
 from __future__ import annotations
@@ -81,7 +83,7 @@ class Combinations(NamedTuple):
 
 
 def number_combinations(columns: list[CodedColumn]) -> Combinations:
-    """Number the combinations of values that occur in the rows or in the units."""
+    """Give a number to each combination of values that occurs in the rows or in the units."""
     row_count = len(columns[0].of_row)
     units_are_known = all(column.of_unit is not None for column in columns)
     if units_are_known:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from typing_extensions import override
 
-from ..census.census import Cells, Census
+from ..census.census import Census
 from ..core.arrays import Array, spans
 from ..core.laws import Law
 from ..core.levels import Level

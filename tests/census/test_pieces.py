@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import bnerkit as bk
-from bnerkit.census.joining import join, survey_as_census
+from bnerkit.census.joining import JoinOptions, join, survey_as_census
 from bnerkit.core.parameters import Parameters
 from bnerkit.files import pieces, text_pieces
 from bnerkit.indicators.resolving import resolve_indicators
@@ -202,7 +202,9 @@ def test_stand_ins_serve_the_fit_and_coefficients_far_from_it(unit_weights, monk
     model, inference, population = fit.model, fit._inference, bk.Population(frame)
     own = survey_as_census(model, None)
     exact, binned = (
-        join(model, population, unit_weights=unit_weights, standardised=standardised).census
+        join(
+            model, population, JoinOptions(unit_weights=unit_weights, standardised=standardised)
+        ).census
         for standardised in (None, lambda: inference.typical(own).law.density().standardised())
     )
     assert len(binned.cells) < len(exact.cells) / 4

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bnerkit as bk
-from bnerkit.census.joining import join
+from bnerkit.census.joining import JoinOptions, join
 from bnerkit.core.noise import Streams
 from bnerkit.core.parameters import Parameters
 from bnerkit.indicators.resolving import resolve_indicators
@@ -51,7 +51,7 @@ def test_closed_forms_agree_with_a_long_simulation(setting, options, transform):
         units[["food", "other"]] = np.log(units[["food", "other"]])
     model = TWO_LEVEL.model(synthetic.uneven_sample(units).query("area != 4"), transform=transform)
     population = bk.Population(units, id="unit", **options)
-    census = join(model, population, unit_weights="size").census
+    census = join(model, population, JoinOptions(unit_weights="size")).census
     parameters = Parameters(np.array([[1, 0.2, 0.3, 1.5, 0.1]]), SETTINGS[setting][None])
     batch = Estimator.of(model).at(parameters).batch(census)
     asked = STANDARD + READY if transform == "log" else [*STANDARD[:2], bk.head_count("food", 1.6)]

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import bnerkit as bk
-from bnerkit.census.joining import join
+from bnerkit.census.joining import JoinOptions, join
 from bnerkit.core.noise import Even, Stratified
 from bnerkit.indicators.lines import informed_by_survey
 from bnerkit.indicators.resolving import resolve_indicators
@@ -56,7 +56,7 @@ def test_subsamples_agree_with_simulation(case, monkeypatch):
     frame = large.rest(9000, options.get("per_cluster", 100), options.pop("continuous", False))
     population = bk.Population(frame, link="rest", cluster_size=options.pop("cluster_size", None))
     fit = large.fit_of(**options)
-    census = join(fit.model, population, columns={"size": True}, **joined).census
+    census = join(fit.model, population, JoinOptions(columns={"size": True}, **joined)).census
     asked = informed_by_survey(resolve_indicators(INDICATORS, fit.model), census, fit.model, None)
     batch = fit._inference.typical(census)
     auto, simulate = (Predictor(census, asked, batch, way) for way in ("auto", "simulate"))
