@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numbers
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -73,15 +72,25 @@ class BayesEstimates(Estimates):
 
     def __init__(
         self,
-        table: pd.DataFrame,
-        draws: Array,
-        *,
+        estimates: Estimates,
+        chains_and_draws: tuple[int, int],
         problem: Problem,
+        *,
         is_any_model: bool = False,
-        **parts: Any,
     ) -> None:
-        super().__init__(table, plausible=draws.reshape(-1, *draws.shape[2:]), **parts)
-        self._draws, self._too_narrow = draws, problem.options.algorithm == "paper"
+        super().__init__(
+            estimates.table,
+            level=estimates.level,
+            model=estimates.model,
+            fit=estimates.fit,
+            seed=estimates.seed,
+            notes=estimates.notes,
+            details=estimates._details,
+        )
+        all_draws = self._details.replication.plausible
+        assert all_draws is not None
+        self._draws = all_draws.reshape(*chains_and_draws, *all_draws.shape[1:])
+        self._too_narrow = problem.options.algorithm == "paper"
         asked = problem.indicators[: problem.asked]
         if is_any_model:
             self._check_wild_draws([x._may_be_missing for x in asked])

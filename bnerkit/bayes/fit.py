@@ -29,7 +29,7 @@ from ..uncertainty.benchmarks.benchmark import Benchmark
 from ..uncertainty.estimator import Estimator
 from ..uncertainty.prediction import Prediction
 from .diagnostics import Health, convergence, convergence_by_variable, posterior_table
-from .draws import LEAST_DRAWS, Draws, RunLength, by_chain
+from .draws import LEAST_DRAWS, Draws, RunLength
 from .estimates import BayesEstimates, draw_posterior, summarise_draws
 from .groups import GroupMaker
 from .inference import GivenEffects, inference_from, warn_of_discarded_effects
@@ -325,11 +325,8 @@ class BayesFit(Fit[BayesEstimates]):
         draws = draw_posterior(replace(problem, inference=inference))
         return summarise_draws(problem, draws, benchmark)
 
-    def _estimates(
-        self, problem: Problem, table: pd.DataFrame, parts: dict[str, Any]
-    ) -> BayesEstimates:
-        draws = by_chain(parts.pop("plausible"), self._draws.shape)
-        return BayesEstimates(table, draws, problem=problem, **parts)
+    def _estimates(self, problem: Problem, estimates: Estimates) -> BayesEstimates:
+        return BayesEstimates(estimates, self._draws.shape, problem)
 
 
 def sample_fit(

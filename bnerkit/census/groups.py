@@ -105,6 +105,11 @@ def columns_named(groups: Groups, argument: str) -> list[str]:
     return columns_of(as_key(groups, argument))
 
 
+def grouping_of(groups: Groups) -> list[str] | None:
+    """Return None if the areas are the domains, and otherwise the columns that name them."""
+    return None if groups is None else columns_named(groups, "groups")
+
+
 def find_partition(groups: Groups, tables: BothTables, domain_labels: pd.Index) -> Partition:
     """Cut the population into the slices and areas that ``groups`` asks for."""
     column_names = _grouping_columns(groups, "groups", tables.table)

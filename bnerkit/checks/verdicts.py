@@ -30,7 +30,8 @@ from ..errors import InputError, ModelWarning, listing, warn
 from ..indicators.indicator import Indicator, responses_read
 from ..predict.inference import Inference
 from ..predict.problem import Problem
-from ..results.estimates import CHECK_COLUMNS, CHECKS, SurveyCheck
+from ..results.details import SurveyCheck
+from ..results.estimates import CHECK_COLUMNS, CHECKS
 from ..survey.model import survey_of
 from ..survey.responses import has_spike
 from ..survey.transforms import BoxCox

@@ -14,6 +14,7 @@ from ..census.term_means import term_means
 from ..core.arrays import Array
 from ..errors import IndicatorError, InputError, check_level, listing
 from ..indicators.indicator import Indicator, Indicators, responses_read
+from ..results.details import Details, Provenance, SurveyEvidence
 from ..results.estimates import Estimates
 from ..results.record import as_text, described
 from ..results.table import make_table
@@ -211,14 +212,18 @@ class DomainData:
         for column, item in enumerate(self._chosen):
             found[: len(figures[item.name]), :, column] = figures[item.name]
         options = {"unit_weights": self._unit_weights, "level": self.level}
+        provenance = Provenance(
+            options=as_text(options, self._chosen),
+            words=described(self._chosen, self.model.responses, self._unit_weights),
+        )
         return Estimates(
             make_table(self._census, self._chosen, method, uncertainty, *found),
             level=None if np.isnan(found[2]).all() else self.level,
             model=self.model,
             notes=self.notes,
-            options=as_text(options, self._chosen),
-            words=described(self._chosen, self.model.responses, self._unit_weights),
-            direct=self._direct.copy,
+            details=Details(
+                provenance=provenance, survey=SurveyEvidence(direct_table=self._direct.copy)
+            ),
         )
 
     @cached_property

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from ..census.census import Census
-from ..census.groups import Groups
+from ..census.groups import Groups, grouping_of
 from ..census.joining import JoinOptions, join_sizes, survey_as_census
 from ..census.population import Population, source_of
 from ..census.traits import Traits, traits_by_row
@@ -21,6 +21,7 @@ from ..indicators.indicator import Indicator, Indicators, IntervalForm, columns_
 from ..indicators.lines import informed_by_survey
 from ..indicators.ratio import ratio, warn_of_empty_ratios
 from ..indicators.resolving import resolve_indicators
+from ..results.details import Details, Provenance, SurveyEvidence
 from ..results.estimates import Estimates
 from ..results.record import as_text, described
 from ..results.table import KEYS, make_table
@@ -93,16 +94,13 @@ def direct(
     if population is None:
         table["N"] = np.nan
     options = {"groups": groups, "unit_weights": unit_weights, "level": level}
-    return Estimates(
-        table,
-        level=level,
-        model=model,
-        groups=groups,
-        notes=notes,
+    provenance = Provenance(
         options=as_text(options, chosen),
         words=described(chosen, model.responses, unit_weights),
-        df=df,
+        grouping=grouping_of(groups),
     )
+    details = Details(provenance=provenance, survey=SurveyEvidence(df=df))
+    return Estimates(table, level=level, model=model, notes=notes, details=details)
 
 
 def pose(

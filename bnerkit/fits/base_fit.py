@@ -149,8 +149,9 @@ class BaseFit(Printable, Generic[Result], ABC):
             checked = check_against_survey(
                 problem, found.estimate, found.spread, null, bool(self.weighted)
             )
-            table, parts = assemble(problem, found, moved_by, self._label)
-            return self._estimates(problem, table, parts | {"fit": self, "checked": checked})
+            estimates = assemble(problem, found, moved_by, self._label, checked)
+            estimates.fit = self
+            return self._estimates(problem, estimates)
 
     def weights_test(self) -> WeightsTest:
         """Test whether the design weights are informative: related to the model's errors.
@@ -196,8 +197,9 @@ class BaseFit(Printable, Generic[Result], ABC):
     def _parameter_tables(self) -> dict[str, pd.DataFrame]:
         """Return the estimates with their intervals, under the report's headings."""
 
-    def _estimates(self, problem: Problem, table: pd.DataFrame, parts: dict[str, Any]) -> Result:
-        return cast(Result, Estimates(table, **parts))
+    def _estimates(self, problem: Problem, estimates: Estimates) -> Result:
+        """Turn the estimates into this fit's class of result. A Bayesian fit adds its draws."""
+        return cast(Result, estimates)
 
 
 def check_method(method: Any) -> str:

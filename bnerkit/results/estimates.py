@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..census.groups import Groups, columns_named
 from ..core.arrays import Array
 from ..display import Printable, Summary
 from ..errors import InputError, SamplingWarning, check_level, counted, suggestion, warn
 from ..files.write import write_table
 from ..survey.model import Model, facts_of
+from .details import Details
 from .intervals import central_quantiles, warn_if_too_few
 from .ranking import find_pairs, rank_table
 from .record import (
@@ -41,42 +41,6 @@ POPULATION_COLUMNS = [
     "effect",
     "verdict",
 ]
-
-
-@dataclass(frozen=True)
-class BootstrapCounts:
-    """How the refits of a bootstrap ended.
-
-    Attributes
-    ----------
-    replicates : int
-        The number asked for.
-    boundary : int
-        Refits with a singular covariance of the domain effects. They are valid, and are used.
-    failed : int
-        Refits that did not converge. They are left out.
-    lifted : bool
-        Whether the intervals come from a second run of as many replicates, in which a penalty keeps
-        the covariance of the effects off the boundary. The counts describe the first.
-    """
-
-    replicates: int
-    boundary: int
-    failed: int
-    lifted: bool
-
-
-@dataclass(frozen=True)
-class SurveyCheck:
-    """The ``table`` of `Estimates.check`, and the survey's values ``(A, indicators)`` behind it.
-
-    ``population`` is the table of `Estimates.check_population`.
-    """
-
-    table: pd.DataFrame
-    direct: Array
-    std_error: Array
-    population: pd.DataFrame
 
 
 def verdict_counts(checks: pd.DataFrame) -> str:
@@ -122,28 +86,20 @@ class Estimates(Printable):
         fit: Any = None,
         seed: int | None = None,
         notes: Sequence[str] = (),
-        bootstrap: BootstrapCounts | None = None,
-        errors: Array | None = None,
-        clusters: str | None = None,
-        checked: SurveyCheck | None = None,
-        plausible: Array | None = None,
-        benchmarks: pd.DataFrame | None = None,
-        options: Mapping[str, str] | None = None,
-        direct: Callable[[], pd.DataFrame | None] | None = None,
-        conditional: Array | None = None,
-        words: Mapping[str, tuple[str, str]] | None = None,
-        groups: Groups = None,
-        lacks_penalty: bool = False,
-        df: pd.Series | None = None,
+        details: Details | None = None,
     ) -> None:
-        self.table, self.level, self.model, self.fit = table, level, model, fit
-        self.seed, self.notes, self.bootstrap = seed, list(notes), bootstrap
-        self.clusters, self._errors, self._checked = clusters, errors, checked
-        self.benchmarks, self._plausible = benchmarks, plausible
-        self._options, self._direct, self._conditional = dict(options or {}), direct, conditional
-        self._words, self._lacks_penalty, self._df = dict(words or {}), lacks_penalty, df
-        # The columns that name the areas if those are groups: none, for a mapping.
-        self._grouping = None if groups is None else columns_named(groups, "groups")
+        self.table = table
+        self.level = level
+        self.model = model
+        self.fit = fit
+        self.seed = seed
+        self.notes = list(notes)
+
+        self._details = details or Details()
+        self.bootstrap = self._details.replication.counts
+        self.clusters = self._details.provenance.clusters
+        self.benchmarks = self._details.provenance.benchmarks
+
         # Kept apart, so that sorting or filtering the table cannot mislabel the stored draws.
         self._names = list(table["indicator"].unique())
         self._domains = pd.Index(table["domain"].drop_duplicates(), name="domain")
@@ -223,8 +179,8 @@ class Estimates(Printable):
             ``indicator``, ``check``, ``figure``, ``verdict`` and ``detail``. A verdict is ``pass``,
             ``fail`` or ``skipped``.
         """
-        if self._checked is not None:
-            return self._checked.table.copy()
+        if self._details.survey.check is not None:
+            return self._details.survey.check.table.copy()
         detail = "No fit made these estimates, so there is nothing to hold them against."
         rows = [
             (name, check, np.nan, "skipped", detail) for name in self._names for check in CHECKS
@@ -248,9 +204,9 @@ class Estimates(Printable):
             survey's range; the ``effect``, as a fraction of the estimate that is moved; and the
             ``verdict``. Without a fit there are no rows.
         """
-        if self._checked is None:
+        if self._details.survey.check is None:
             return pd.DataFrame(columns=POPULATION_COLUMNS)
-        return self._checked.population.copy()
+        return self._details.survey.check.population.copy()
 
     def errors(self, indicator: str) -> pd.DataFrame:
         """Return the bootstrap errors (prediction less truth), by replicate and domain.
@@ -265,7 +221,9 @@ class Estimates(Printable):
             With ``mse="conditional"``, they are rescaled to each domain's own level. For a Bayesian
             fit, they are the estimate less each posterior draw.
         """
-        return pd.DataFrame(self._replicated(self._errors, indicator), columns=self._domains)
+        return pd.DataFrame(
+            self._replicated(self._details.replication.errors, indicator), columns=self._domains
+        )
 
     def mse_matrix(self, first: str, second: str) -> pd.DataFrame:
         """Return the 2 x 2 matrix of mean squared errors of two indicators, for each domain.
@@ -310,7 +268,10 @@ class Estimates(Printable):
             A row for each pair: ``first``, ``second``, ``estimate``, ``rmse``, ``lower`` and
             ``upper``. Each interval is for its own pair, and does not allow for making many.
         """
-        draws, errors = self._draws_for(indicator, level), self._replicated(self._errors, indicator)
+        draws, errors = (
+            self._draws_for(indicator, level),
+            self._replicated(self._details.replication.errors, indicator),
+        )
         one, other = find_pairs(first, second, self._domains)
         estimate = self.wide()[indicator].to_numpy()
         lower, upper = central_quantiles(draws[:, one] - draws[:, other], level)
@@ -371,7 +332,7 @@ class Estimates(Printable):
             its ``reason``.
         """
         check_rules(cv_limits, min_n)
-        direct = self._direct() if self._direct else self.table if self._is_direct else None
+        direct = self._direct_table()
         return flagged(with_gain(self.table, direct), self._df_by_row(), cv_limits, min_n)
 
     def metadata(self) -> pd.DataFrame:
@@ -388,8 +349,10 @@ class Estimates(Printable):
             "model": facts_of(self.model) if self.model else {},
             "fit": {"Engine": fit._heading} | fit._facts() if fit else {},
             "estimates": self._facts(),
-            "indicators": {name: meaning for name, (_, meaning) in self._words.items()},
-            "options": self._options,
+            "indicators": {
+                name: meaning for name, (_, meaning) in self._details.provenance.words.items()
+            },
+            "options": self._details.provenance.options,
             "warnings": dict(enumerate(self._all_notes, 1)) or {"": "none"},
             "checks": {
                 f"{row['indicator']}: {row['check']}": f"{row['verdict']}: {row['detail']}"
@@ -427,8 +390,17 @@ class Estimates(Printable):
 
     def __getstate__(self) -> dict[str, Any]:
         # The way to the direct estimates holds the user's functions, which may not pickle.
-        direct = self._direct() if self._direct else None
-        return vars(self) | {"_direct": None if direct is None else direct.copy}
+        survey = self._details.survey
+        table = survey.direct_table() if survey.direct_table else None
+        survey = replace(survey, direct_table=None if table is None else table.copy)
+        return vars(self) | {"_details": replace(self._details, survey=survey)}
+
+    def _direct_table(self) -> pd.DataFrame | None:
+        """Return the direct estimates of the same areas, if the survey can give any."""
+        compute = self._details.survey.direct_table
+        if compute is not None:
+            return compute()
+        return self.table if self._is_direct else None
 
     def _public_settings(self, arguments: dict[str, Any]) -> dict[str, Any]:
         return {"table": self.table, "level": self.level, "model": self.model, "fit": self.fit}
@@ -445,23 +417,25 @@ class Estimates(Printable):
 
     def _df_by_row(self) -> Array:
         """Return the degrees of freedom of each error in the table. A model's are infinite."""
-        if self._df is None:
+        if self._details.survey.df is None:
             return np.full(len(self.table), np.inf)
         cells = pd.MultiIndex.from_frame(self.table[KEYS])
-        return self._df.reindex(cells, fill_value=np.inf).to_numpy()
+        return self._details.survey.df.reindex(cells, fill_value=np.inf).to_numpy()
 
     def _conditional_cv(self, indicator: str) -> pd.Series | None:
         """Return the conditional CV by domain, if the table has the paper's."""
-        if self._conditional is None:
+        if self._details.replication.conditional_rmse is None:
             return None
         estimate = self.wide()[indicator].abs()
-        return self._conditional[:, self._column(indicator)] / estimate.where(estimate > 0)
+        return self._details.replication.conditional_rmse[
+            :, self._column(indicator)
+        ] / estimate.where(estimate > 0)
 
     def _draws_for(self, indicator: str, level: float) -> Array:
         check_level(level)
         draws = self._spread(indicator)
         warn_if_too_few(len(draws), level, "replicates or draws", "their number")
-        if self._lacks_penalty:
+        if self._details.replication.lacks_penalty:
             warn(
                 "Near the boundary, intervals need a second bootstrap, which level=None left out. "
                 "These may be far too short. Predict with a level.",
@@ -471,7 +445,7 @@ class Estimates(Printable):
 
     def _spread(self, indicator: str) -> Array:
         """Return joint draws of the true values, ``(draws, domains)``."""
-        return self._replicated(self._plausible, indicator)
+        return self._replicated(self._details.replication.plausible, indicator)
 
     def _replicated(self, values: Array | None, indicator: str) -> Array:
         if values is None:
@@ -507,8 +481,8 @@ class Estimates(Printable):
             facts["Unsampled"] = unsampled
         if self.clusters is not None and not any(self.clusters in note for note in self.notes):
             facts["Clusters"] = self.clusters
-        if self._checked is not None:
-            facts["Against the survey"] = verdict_counts(self._checked.table)
+        if self._details.survey.check is not None:
+            facts["Against the survey"] = verdict_counts(self._details.survey.check.table)
         if self.benchmarks is not None:
             facts |= {
                 f"Benchmark of {k}": text for k, text in benchmark_lines(self.benchmarks).items()
@@ -520,3 +494,7 @@ class Estimates(Printable):
         return Summary.of(
             "Small area estimates", self._facts(), {"Table": shown}, self.notes, most=12
         )
+
+    _words = property(lambda self: self._details.provenance.words)  # OLD NAME
+    _grouping = property(lambda self: self._details.provenance.grouping)  # OLD NAME
+    _checked = property(lambda self: self._details.survey.check)  # OLD NAME

@@ -17,7 +17,7 @@ from ..indicators.lines import medians_read
 from ..predict.conditional import conditional_errors
 from ..predict.predictor import Predictor
 from ..predict.problem import Problem
-from ..results.estimates import BootstrapCounts
+from ..results.details import BootstrapCounts
 from ..results.intervals import studentise, warn_if_too_few
 from ..running import stream
 from ..survey.model import survey_of

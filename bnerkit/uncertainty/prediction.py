@@ -5,19 +5,28 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..census.census import Census
+from ..census.groups import grouping_of
 from ..core.arrays import Array
 from ..design_based.estimator import direct_table
 from ..errors import InputError, held_back
 from ..indicators.indicator import Indicator
 from ..indicators.ratio import warn_of_empty_ratios
 from ..predict.problem import Problem
-from ..results.estimates import BootstrapCounts
+from ..results.details import (
+    BootstrapCounts,
+    Details,
+    Provenance,
+    Replication,
+    SurveyCheck,
+    SurveyEvidence,
+)
+from ..results.estimates import Estimates
 from ..results.record import as_text, described
 from ..results.table import make_table
 from ..survey.model import Model
@@ -62,10 +71,36 @@ _RECORDED = ("groups", "unit_weights", "level", "mse", "benchmark", "benchmark_b
 
 
 def assemble(
+    problem: Problem, found: Prediction, benchmark: Benchmark, method: str, check: SurveyCheck
+) -> Estimates:
+    """Lay out a prediction as `Estimates`, for the indicators of the ``problem``."""
+    table = _table_of(problem, found, benchmark, method)
+    direct_table = partial(
+        _direct,
+        problem.model,
+        problem.census.sizes_only,
+        problem.indicators,
+        problem.options.unit_weights,
+    )
+    details = Details(
+        replication=_replication_of(found, len(problem.indicators)),
+        provenance=_provenance_of(problem, found, benchmark),
+        survey=SurveyEvidence(check, direct_table),
+    )
+    return Estimates(
+        table,
+        level=problem.options.level,
+        model=problem.model,
+        seed=problem.seed,
+        notes=problem.notes,
+        details=details,
+    )
+
+
+def _table_of(
     problem: Problem, found: Prediction, benchmark: Benchmark, method: str
-) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """Return the table of the problem's indicators, and the other arguments of `Estimates`."""
-    options, census, shown = problem.options, problem.census, np.s_[..., : len(problem.indicators)]
+) -> pd.DataFrame:
+    census, shown = problem.census, np.s_[..., : len(problem.indicators)]
     estimate = found.factors(found.estimate)
     columns = (values[shown] for values in (estimate, found.rmse, *found.limits))
     warn_of_empty_ratios(problem.indicators, estimate[shown], census.labels, problem.notes)
@@ -75,30 +110,40 @@ def assemble(
     for number, values in enumerate(found.parts, 1):
         name = f"g{number}"  # which a column of the domains may have too
         table = table.rename(columns={name: f"{name}_code"}).assign(**{name: values.ravel()})
+    return table
+
+
+def _replication_of(found: Prediction, indicator_count: int) -> Replication:
+    """Keep the replicates of the first indicators. Any others were only needed on the way."""
+
+    def shown(values: Array | None) -> Array | None:
+        return None if values is None else values[..., :indicator_count]
+
+    return Replication(
+        counts=found.counts,
+        errors=shown(found.errors),
+        plausible=shown(found.plausible),
+        conditional_rmse=shown(found.conditional),
+        lacks_penalty=found.lacks_penalty,
+    )
+
+
+def _provenance_of(problem: Problem, found: Prediction, benchmark: Benchmark) -> Provenance:
+    """Record the options that had an effect, and what was assumed of the population."""
+    options, census = problem.options, problem.census
     recorded = [name for name in _RECORDED if name != "mse" or found.counts]
-    recorded += ["draws"] * (found.uncertainty != "posterior")
-    population = {"population's units": census.sizes.sum(), "sample located in it": census.linked}
-    return table, {
-        "level": options.level,
-        "model": problem.model,
-        "groups": options.groups,
-        "seed": problem.seed,
-        "notes": problem.notes,
-        "bootstrap": found.counts,
-        "errors": None if found.errors is None else found.errors[shown],
-        "plausible": None if found.plausible is None else found.plausible[shown],
-        "clusters": census.assumption,
-        "benchmarks": benchmark.table(found.estimate, found.factors),
-        "words": described(problem.indicators, problem.model.responses, options.unit_weights),
-        "options": as_text(
-            {name: getattr(options, name) for name in recorded} | population, problem.indicators
-        ),
-        "direct": partial(
-            _direct, problem.model, census.sizes_only, problem.indicators, options.unit_weights
-        ),
-        "conditional": None if found.conditional is None else found.conditional[shown],
-        "lacks_penalty": found.lacks_penalty,
-    }
+    if found.uncertainty != "posterior":
+        recorded.append("draws")
+    settings = {name: getattr(options, name) for name in recorded}
+    settings["population's units"] = census.sizes.sum()
+    settings["sample located in it"] = census.sample.linked
+    return Provenance(
+        options=as_text(settings, problem.indicators),
+        words=described(problem.indicators, problem.model.responses, options.unit_weights),
+        grouping=grouping_of(options.groups),
+        clusters=census.clusters.assumption,
+        benchmarks=benchmark.table(found.estimate, found.factors),
+    )
 
 
 def _direct(

@@ -21,6 +21,7 @@ from ...display import Summary
 from ...errors import InputError, check_choice, check_count, held_back
 from ...fits.base_fit import BaseFit, check_method
 from ...predict.problem import Problem
+from ...results.estimates import Estimates
 from ...running import Seed, entropy, stream, wants_progress
 from ...settings import ALONE
 from ...survey.model import Model, check_model, facts_of, survey_of
@@ -262,11 +263,8 @@ class PymcFit(BaseFit[BayesEstimates]):
         some = np.unique(np.linspace(0, len(self._inference) - 1, _NULL_REPLICATES).astype(int))
         return _Redrawn(found.unadjusted_draws[some], self._inference.take(some), problem.seed)
 
-    def _estimates(
-        self, problem: Problem, table: pd.DataFrame, parts: dict[str, Any]
-    ) -> BayesEstimates:
-        draws = by_chain(parts.pop("plausible"), self._shape)
-        return BayesEstimates(table, draws, problem=problem, is_any_model=True, **parts)
+    def _estimates(self, problem: Problem, estimates: Estimates) -> BayesEstimates:
+        return BayesEstimates(estimates, self._shape, problem, is_any_model=True)
 
 
 @dataclass(frozen=True)
