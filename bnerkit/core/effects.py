@@ -1,27 +1,48 @@
-"""The distribution of the random effects: a list of levels, each given the one above it."""
+"""The distribution of the random effects: a list of levels, each given the one above it.
+
+The first level holds each domain's effect u. If there are clusters, a second holds each cluster's
+effect v, given the u of its domain. A *group* is a domain or a cluster. An effect that has been
+drawn is *known*, and is stored as a mean with a covariance of zero.
+
+In the shapes, b counts members, K responses, L levels, D domains, S sampled clusters and G groups.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from .arrays import Array
 from .batches import Batched, PerMember
 from .levels import Level
-from .matrices import apply, root, transpose
+from .matrices import apply, diagonal_matrix, root, transpose
 from .noise import Shape, Streams, normal
+
+
+class TotalEffectGivenDomain(NamedTuple):
+    """The distribution of some clusters' total effects: u + v | u ~ N(mean + loading u, cov)."""
+
+    mean: Array  # (b, G, K)
+    loading: Array  # (b, G, K, K)
+    cov: Array  # (b, G, K, K)
 
 
 @dataclass(frozen=True)
 class EffectLevel(Batched):
     """The effects of one level, given their domain's effect u: v | u ~ (mean - gain u, cov).
 
-    ``mean`` is (b, G, K), and ``cov`` and ``gain`` are (b, G, K, K). The first level is u itself,
-    with an entry for each domain and no gain. A level of clusters has an entry for each of the
-    survey's, and a last one that serves every other cluster.
+    Given the survey, v depends on u: the data tell of their sum, so a larger u leaves less for v.
+
+    The first level is u itself, with an entry for each domain and no gain. A level of clusters has
+    an entry for each sampled cluster, and a last one that serves every other cluster.
+
+    Attributes
+    ----------
+    mean : (b, G, K)
+    cov, gain : (b, G, K, K)
     """
 
     mean: PerMember
@@ -30,24 +51,43 @@ class EffectLevel(Batched):
 
     @classmethod
     def known(cls, values: Array, fresh_cov: Array) -> EffectLevel:
-        """Fix the first effects at ``values`` (b, S, K); any other is N(0, ``fresh_cov``)."""
-        cov = np.pad(fresh_cov[:, None], [(0, 0), (values.shape[1], 0), (0, 0), (0, 0)])
-        return cls(with_zero_last(values), cov, np.zeros_like(cov[:1]))
+        """Return a level whose first S clusters have the known effects ``values`` ``(b, S, K)``.
 
-    def of(self, number: Array) -> tuple[Array, Array, Array]:
-        """Return some groups' mean, loading and cov in u + v = mean + loading u + N(0, cov)."""
-        which = np.minimum(number, self.mean.shape[1] - 1)
-        loading = np.eye(self.gain.shape[-1]) - self.gain
-        return self.mean[:, which], loading[:, which], self.cov[:, which]
+        The effect of any other cluster is N(0, ``fresh_cov``), with ``fresh_cov`` ``(b, K, K)``.
+        """
+        members, responses, _ = fresh_cov.shape
+        known_clusters = values.shape[1]
+        cov = np.zeros((members, known_clusters + 1, responses, responses))
+        cov[:, -1] = fresh_cov
+        return cls(with_zero_last(values), cov, gain=np.zeros_like(cov[:1]))
+
+    def total_given_domain(self, number: Array) -> TotalEffectGivenDomain:
+        """Return the distribution of u + v given u, for the clusters with these numbers.
+
+        A number beyond those of the sampled clusters gets the last entry.
+        """
+        last_entry = self.mean.shape[1] - 1
+        entry = np.minimum(number, last_entry)
+        loading = np.eye(self.gain.shape[-1]) - self.gain  # as u + v = mean + (I - gain) u + noise
+        return TotalEffectGivenDomain(self.mean[:, entry], loading[:, entry], self.cov[:, entry])
+
+    of = total_given_domain  # OLD NAME
 
     def shifted(self, amounts: Array) -> EffectLevel:
-        """Move v as if ``amounts`` (b, S, K) were added to the responses of its sampled units."""
-        return replace(self, mean=self.mean + apply(self.gain, with_zero_last(amounts)))
+        """Move v as if ``amounts`` ``(b, S, K)`` were added to each sampled cluster's responses."""
+        shift = apply(self.gain, with_zero_last(amounts))
+        return replace(self, mean=self.mean + shift)
 
 
 @dataclass(frozen=True)
 class Effects(Batched):
-    """The effects of D domains, then of any clusters in them. All have the same ``shape``."""
+    """The distribution of the effects of D domains, and of any clusters in them.
+
+    Attributes
+    ----------
+    levels : that of the domains, and then that of any clusters.
+    shape : the function that draws standardised effects, at every level.
+    """
 
     levels: tuple[EffectLevel, ...]
     shape: Shape = normal
@@ -59,11 +99,16 @@ class Effects(Batched):
 
     @classmethod
     def before_sampling(cls, covs: Array, domains: int, shape: Shape = normal) -> Self:
-        """Return effects of which nothing is known but their covariances ``(b, L, K, K)``."""
-        count, depth, size = covs.shape[:3]
-        cov = np.broadcast_to(covs[:, :1], (count, domains, size, size))
-        nested = (EffectLevel.known(np.zeros((1, 0, size)), covs[:, k]) for k in range(1, depth))
-        return cls((EffectLevel(np.zeros((count, domains, size)), cov), *nested), shape)
+        """Return the effects given no data: mean zero, and the covariances ``(b, L, K, K)``."""
+        members, level_count, responses = covs.shape[:3]
+        mean = np.zeros((members, domains, responses))
+        cov = np.broadcast_to(covs[:, :1], (members, domains, responses, responses))
+        levels = [EffectLevel(mean, cov)]
+
+        no_known_clusters = np.zeros((1, 0, responses))
+        for depth in range(1, level_count):
+            levels.append(EffectLevel.known(no_known_clusters, covs[:, depth]))
+        return cls(tuple(levels), shape)
 
     @property
     def mean(self) -> Array:
@@ -76,89 +121,120 @@ class Effects(Batched):
         return self.levels[0].cov
 
     def with_domains(self, mean: Array, cov: Array | None = None) -> Self:
-        """Set the domain effects' mean and covariance. Without ``cov``, they are known exactly."""
-        cov = np.broadcast_to(0.0, (1, *mean.shape[1:], mean.shape[-1])) if cov is None else cov
+        """Replace the domain effects' mean and covariance. Without ``cov``, they are known."""
+        if cov is None:
+            _, domains, responses = mean.shape
+            cov = np.broadcast_to(0.0, (1, domains, responses, responses))
         return replace(self, levels=(EffectLevel(mean, cov), *self.levels[1:]))
 
     def in_domains(self, domains: Array) -> Self:
-        """Keep some domains, in the given order."""
+        """Keep the domains at these positions, in the given order."""
         return self.with_domains(self.mean[:, domains], self.cov[:, domains])
 
     def of_response(self, k: int) -> Self:
-        """Keep response ``k`` alone, and the domains' level."""
-        one = slice(k, k + 1)
-        return self.of(self.mean[..., one], self.cov[..., one, one])
+        """Keep only the domains' effects on response ``k``."""
+        only_k = slice(k, k + 1)
+        return self.of(self.mean[..., only_k], self.cov[..., only_k, only_k])
 
     def repeat(self, times: int) -> Self:
-        """Repeat a batch of one."""
+        """Turn a single member into ``times`` equal ones, without copying."""
         mean = np.broadcast_to(self.mean, (times, *self.mean.shape[1:]))
         return self.with_domains(mean, self.cov)
 
     def draw(self, streams: Streams, copies: Array | None = None) -> Self:
-        """Draw each domain's effect, which is then known.
+        """Draw each domain's effect as u = mean + F z, where F F' = cov and z is standardised.
 
-        A domain that stands for several ``copies`` gets the mean of their effects, and keeps their
-        covariance around it.
+        The effects are then known. The exception is a group that stands for several ``copies``,
+        which are alike clusters with separate effects. For it we draw the average of those
+        effects, and their covariance around that average, in place of each one.
         """
         if not self.cov.any():
             return self.with_domains(self.mean)
-        noise = apply(factor := root(self.cov), streams.draw(self.shape, *self.mean.shape))
+        factor = root(self.cov)
+        standardised = streams.draw(self.shape, *self.mean.shape)
+        deviation = apply(factor, standardised)
         if copies is None or (copies == 1).all():
-            return self.with_domains(self.mean + noise)
-        factor = factor @ _bartlett(copies, noise.shape, streams)
-        cov = factor @ transpose(factor) / copies[:, None, None]
-        return self.with_domains(self.mean + noise / np.sqrt(copies)[:, None], cov)
+            return self.with_domains(self.mean + deviation)
+
+        # The average of m normal effects has the covariance cov / m. Independently of it, their
+        # sums of squares and products are Wishart, with m - 1 degrees of freedom.
+        average = self.mean + deviation / np.sqrt(copies)[:, None]
+        wishart_factor = factor @ _bartlett_factor(copies, deviation.shape, streams)
+        cov_around_average = wishart_factor @ transpose(wishart_factor) / copies[:, None, None]
+        return self.with_domains(average, cov_around_average)
 
     def descend(self, level: Level) -> Self:
-        """Go down a level: its groups take the place of the domains, with the effects u + v.
+        """Go down a level: its clusters take the place of the domains, with the effects u + v.
 
-        Each group's marginal law is right, but they are independent only if u has been drawn.
-        Effects that stop at the domains, such as their error scales, are just handed down.
+        Each cluster's marginal distribution is right. But the result treats the clusters as
+        independent, which they are only if u has been drawn.
         """
         if len(self.levels) == 1:
+            # Effects that stop at the domains, such as their error variances, are handed down.
             return self.in_domains(level.domain)
-        mean, loading, cov = self.levels[1].of(level.number)
+
+        total = self.levels[1].total_given_domain(level.number)
+        mean = total.mean + apply(total.loading, self.mean[:, level.domain])
+        cov = total.cov
         if self.cov.any():
-            cov = cov + loading @ self.cov[:, level.domain] @ transpose(loading)
-        mean = mean + apply(loading, self.mean[:, level.domain])
+            cov = cov + total.loading @ self.cov[:, level.domain] @ transpose(total.loading)
         return replace(self, levels=(EffectLevel(mean, cov), *self.levels[2:]))
 
     def fix(self, level: Level, streams: Streams) -> Self:
-        """Draw the effects of some clusters, given u. They become the first clusters, in order."""
+        """Draw v for the clusters of ``level``, given u, and keep the domains as the first level.
+
+        Those clusters become the known ones, in order. Any other's effect stays random.
+        """
         if len(self.levels) == 1:
             return self
-        drawn = self.descend(level).draw(streams, level.copies)
-        values = drawn.mean - self.mean[:, level.domain]
-        known = EffectLevel.known(values, self.levels[1].cov[:, -1])
-        if drawn.cov.any():
-            known = replace(known, cov=known.cov + with_zero_last(drawn.cov))
-        return replace(self, levels=(self.levels[0], known))
+        totals = self.descend(level).draw(streams, level.copies)
+        cluster_effects = totals.mean - self.mean[:, level.domain]
+        unsampled_cov = self.levels[1].cov[:, -1]
+        clusters = EffectLevel.known(cluster_effects, unsampled_cov)
+        if totals.cov.any():  # a group of several copies keeps their spread
+            clusters = replace(clusters, cov=clusters.cov + with_zero_last(totals.cov))
+        return replace(self, levels=(self.levels[0], clusters))
 
     def unsampled(self) -> Self:
-        """Forget what is known of the survey's clusters."""
-        fresh = (
-            EffectLevel(x.mean[:, -1:], x.cov[:, -1:], x.gain[:, -1:]) for x in self.levels[1:]
-        )
-        return replace(self, levels=(self.levels[0], *fresh))
+        """Treat every cluster as one without a sample, by keeping only its level's last entry."""
+        levels = [self.levels[0]]
+        for level in self.levels[1:]:
+            levels.append(EffectLevel(level.mean[:, -1:], level.cov[:, -1:], level.gain[:, -1:]))
+        return replace(self, levels=tuple(levels))
 
     def means(self, levels: Sequence[Level]) -> list[Array]:
-        """Return the mean of u ``(b, D, K)``, then of v for the groups of any further level."""
-        nested = (self.descend(level).mean - self.mean[:, level.domain] for level in levels[1:])
-        return [self.mean, *nested]
+        """Return the mean of u ``(b, D, K)``, and then of v ``(b, G, K)`` for any clusters."""
+        means = [self.mean]
+        for clusters in levels[1:]:
+            mean_of_total = self.descend(clusters).mean
+            means.append(mean_of_total - self.mean[:, clusters.domain])
+        return means
 
 
 def with_zero_last(values: Array) -> Array:
-    """Append a group of zeros to ``(b, G, ...)``, which stands for any group without a sample."""
-    return np.concatenate([values, np.zeros((len(values), 1, *values.shape[2:]))], axis=1)
+    """Append a group of zeros to ``(b, G, ...)``, which serves every group without a sample."""
+    zeros = np.zeros((len(values), 1, *values.shape[2:]))
+    return np.concatenate([values, zeros], axis=1)
 
 
-def _bartlett(copies: Array, shape: tuple[int, ...], streams: Streams) -> Array:
-    """Draw Bartlett's factor of a Wishart matrix, with lognormals in place of its chi-squares."""
-    size = shape[-1]
-    freedom = np.maximum(copies[:, None] - 1 - np.arange(size), 0)
-    spread, normals = np.log1p(2 / np.maximum(freedom, 1)), streams.normal(*shape[:2], 2 * size - 1)
-    squares = freedom * np.exp(np.sqrt(spread) * normals[..., :size] - spread / 2)
-    factor = np.sqrt(squares)[..., None] * np.eye(size)
-    if size == 2:
-        factor[..., 1, 0] = normals[..., 2] * (copies > 1)
+def _bartlett_factor(copies: Array, shape: tuple[int, ...], streams: Streams) -> Array:
+    """Draw triangular matrices A ``(b, G, K, K)``, such that A A' is nearly standard Wishart.
+
+    Each group has m - 1 degrees of freedom, for its m ``copies``. In Bartlett's decomposition the
+    squares of A's diagonal are chi-squares with m - 1 and m - 2 degrees of freedom, and the entry
+    below is standard normal. Lognormals with the same mean and variance replace the chi-squares,
+    so that only normals are drawn. ``shape`` is ``(b, G, K)``.
+    """
+    members, groups, responses = shape
+    entries = 1 if responses == 1 else 3
+    normals = streams.normal(members, groups, entries)
+
+    # A chi-square has the mean df and the variance 2 df.
+    df = np.maximum(copies[:, None] - 1 - np.arange(responses), 0)
+    log_variance = np.log1p(2 / np.maximum(df, 1))
+    chi_squares = df * np.exp(np.sqrt(log_variance) * normals[..., :responses] - log_variance / 2)
+
+    factor = diagonal_matrix(np.sqrt(chi_squares))
+    if responses == 2:
+        factor[..., 1, 0] = np.where(copies > 1, normals[..., 2], 0.0)
     return factor

@@ -1,8 +1,18 @@
-"""Laws: how to draw the units that were not observed.
+"""Distributions from which the units that were not observed are drawn.
 
-A `Law` need only draw units. The paper's, y = x'beta + u_d + e, is a `NestedErrorLaw`. Prediction
-draws from a law given the survey; the bootstrap and model-based scenarios draw from the same
-classes, given nothing. An `Extension` turns the paper's law into another.
+Every model ends in a `Law`, which is our class for such a distribution. The paper's model,
+
+    y = x'beta + u + e,
+
+is a `NestedErrorLaw`. It is drawn in two steps. `Law.draw_effects` draws the random effect u of
+each domain, and `draw_units` then draws the error e of each unit. If there are clusters, each has
+a further effect v, which is drawn after u.
+
+Prediction draws from the distribution given the survey. The bootstrap and simulation studies use
+the same classes, given no data. An `Extension` turns the paper's distribution into another.
+
+A distribution holds b *members* at once, each of them one set of parameter values. In the shapes,
+n counts units, C rows of alike units, K responses, p terms, and G groups (domains or clusters).
 """
 
 from __future__ import annotations
@@ -24,67 +34,126 @@ from .matrices import root, transpose
 from .noise import Shape, Streams, normal
 from .parameters import Parameters
 
+# From this mean length of a run of rows in one group, values are repeated instead of looked up.
+_LONG_RUN = 8
+# The standard deviation of the standard logistic distribution: pi / sqrt(3), rounded.
+_LOGISTIC_SD = 1.8
+# The share by which `Density.standardised` raises the error variances, so that their matrix can be
+# inverted even if the responses are almost perfectly correlated.
+_RIDGE = 0.01
+
 
 @dataclass(frozen=True)
 class Units:
-    """Some units to draw, as C rows that may each stand for several units that are alike.
+    """The units that `Law.draw_units` is asked to draw.
 
-    The public members are ``len(units)``, ``x`` and `by_unit`. The constructor is private.
+    Units that are alike share a row, so there are C rows for n units. The public members are
+    ``len(units)``, which is n, ``x`` and `by_unit`. The constructor is private.
 
     Attributes
     ----------
-    x : (C, p) the terms, in the user's coding.
-    group : (C,) each row's position among the law's groups: its domains, or its clusters.
-    repeats : (C,) the units in each row, or None for one each.
-    trait : (C,) or one for all, each row's position among the values of any further columns.
+    x : numpy.ndarray
+        ``(C, p)``: the terms of each row, in the order of ``model.terms``.
     """
 
     x: Array
+    # (C,) each row's position among the distribution's groups: its domains, or its clusters.
     group: Array
+    # (C,) the number of units in each row, or None if each row is one unit.
     repeats: Array | None = None
+    # (C,), or one value for all: each row's position among the values of any further columns.
     trait: Array = field(default_factory=lambda: np.array(0))
 
     def __len__(self) -> int:
-        return len(self.group) if self.repeats is None else int(self.repeats.sum())
+        if self.repeats is None:
+            return len(self.group)
+        return int(self.repeats.sum())
 
     def by_unit(self, values: Array, axis: int = -1) -> Array:
-        """Give each unit its row's value."""
-        return values if self.repeats is None else np.repeat(values, self.repeats, axis=axis)
+        """Give each unit the value of its row.
+
+        Parameters
+        ----------
+        values : numpy.ndarray
+            With an entry for each row along ``axis``.
+        axis : int
+
+        Returns
+        -------
+        numpy.ndarray
+            With an entry for each unit along ``axis``.
+
+        Examples
+        --------
+        >>> def terms_of_each_unit(units):
+        ...     return units.by_unit(units.x, axis=0)
+        """
+        if self.repeats is None:
+            return values
+        return np.repeat(values, self.repeats, axis=axis)
 
     def _by_row(self, of_groups: Array) -> Array:
-        """Give each row its group's value, along the last axis."""
-        groups, lengths = self._runs
-        if 8 * len(groups) > len(self.group):
+        """Give each row the value of its group, turning ``(..., G)`` into a new ``(..., C)``.
+
+        Both branches give ``of_groups[..., self.group]``. The second is three times as quick when
+        long runs of neighbouring rows are in the same group.
+        """
+        run_groups, run_lengths = self._runs
+        if _LONG_RUN * len(run_groups) > len(self.group):
             return of_groups.take(self.group, axis=-1)
-        return of_groups.take(groups, axis=-1).repeat(lengths, axis=-1)  # thrice as quick
+        return of_groups.take(run_groups, axis=-1).repeat(run_lengths, axis=-1)
 
     @cached_property
     def _runs(self) -> tuple[Array, Array]:
+        """The group and the length of each run of neighbouring rows that are in the same group."""
         starts = run_starts(self.group)
-        return self.group[starts], np.diff(starts, append=len(self.group))
+        lengths = np.diff(starts, append=len(self.group))
+        return self.group[starts], lengths
 
 
 class Law(Batched, ABC):
-    """A way to draw the transformed responses of units that were not observed.
+    """A distribution from which the transformed responses of unobserved units are drawn.
 
-    To write one, make a frozen dataclass with a field for the fit's own law, define `draw_units`,
-    and pass the class to `Fit.with_law`. The predictor finds the random effects among the fields
-    and draws them first, so that the units of a domain or a cluster share theirs.
+    To write one, make a frozen dataclass with a field for the fit's own distribution, define
+    `draw_units`, and pass the class to `Fit.with_law`. The predictor finds the random effects among
+    the fields and draws them first, so that the units of a domain or a cluster share theirs.
 
-    A law is a batch of ``len(law)`` members, such as bootstrap replicates or posterior draws. It
-    may also offer `normal` or `density`, from which the predictor takes quicker routes.
+    It holds ``len(law)`` *members*: sets of parameter values, such as bootstrap replicates or
+    posterior draws. It may also offer `normal` or `density`, with which the predictor can use
+    closed forms or numerical integration in place of simulation.
+
+    Examples
+    --------
+    Errors that are uniform and independent, with the variances that were estimated:
+
+    >>> from dataclasses import dataclass
+    >>> import numpy as np
+    >>> import bnerkit as bk
+    >>> def uniform(generator, size):
+    ...     return generator.uniform(-np.sqrt(3), np.sqrt(3), size)
+    >>> @dataclass(frozen=True)
+    ... class UniformErrors(bk.Law):
+    ...     paper: bk.NestedErrorLaw
+    ...
+    ...     def draw_units(self, units, streams):
+    ...         location = self.paper.location(units)
+    ...         variances = np.diagonal(self.paper.errors.cov, axis1=1, axis2=2)
+    ...         standardised = streams.draw(uniform, *location.shape)
+    ...         return location + np.sqrt(variances[:, None]) * standardised
     """
 
-    _units_at_once: ClassVar[int] = 1  # the fewest that `draw_units` should be given, if there are
+    # Simulation passes at least this many units to each call of `draw_units`, if it has so many.
+    _units_at_once: ClassVar[int] = 1
 
     @abstractmethod
     def draw_units(self, units: Units, streams: Streams) -> Array:
-        """Draw y, on the scale of the model's transformations, given the effects.
+        """Draw y, on the scale of the model's transformations, given the random effects.
 
         Parameters
         ----------
         units : Units
-            ``len(units)`` units. Pass them to ``location`` of the fit's own law for x'beta + u.
+            ``len(units)`` units. Pass them to ``location`` of the fit's own distribution for
+            x'beta + u.
         streams : Streams
             The only source of randomness. ``streams.draw(function, len(self), *shape)`` calls
             ``function(generator, size)`` with NumPy generators, and returns an array of that shape.
@@ -95,115 +164,172 @@ class Law(Batched, ABC):
             By member, unit and response.
         """
 
+    def __len__(self) -> int:
+        """Return the number of members, which is read off the random effects."""
+        effects = next(self.parts(Effects))
+        return len(effects.mean)
+
+    # The steps below change only the random effects. `map` finds them in whichever field they are,
+    # so a subclass need not define any of these.
+
+    def draw_effects(self, levels: Sequence[Level], streams: Streams) -> Self:
+        """Draw each domain's effect u, and then each cluster's effect v if there are clusters.
+
+        Parameters
+        ----------
+        levels : sequence of Level
+            The domains, and then any clusters.
+        streams : Streams
+
+        Returns
+        -------
+        Law
+            The distribution given those effects. Its groups are those of the last level, and each
+            has the known effect u, or u + v.
+        """
+        law = self.map(Effects, lambda effects: effects.draw(streams))
+        for clusters in levels[1:]:
+            law = law.map(Effects, partial(_draw_cluster_effects, clusters, streams))
+        return law
+
+    def fix_effects(self, levels: Sequence[Level], streams: Streams) -> Self:
+        """Draw u for every domain, and v for only those clusters that ``levels`` lists.
+
+        Unlike that of `draw_effects`, the result still has domains as its groups, and the effects
+        of all other clusters stay random. The bootstrap uses this to draw a survey and a
+        population that share their effects.
+        """
+        law = self.map(Effects, lambda effects: effects.draw(streams))
+        for clusters in levels[1:]:
+            law = law.map(Effects, partial(Effects.fix, level=clusters, streams=streams))
+        return law
+
+    def marginal(self, levels: Sequence[Level]) -> Self:
+        """Treat each cluster as a domain, whose effect has the marginal distribution of u + v.
+
+        Nothing is drawn. If ``levels`` has no clusters, nothing changes.
+        """
+        law = self
+        for clusters in levels[1:]:
+            law = law.map(Effects, partial(Effects.descend, level=clusters))
+        return law
+
+    def repeat(self, times: int) -> Self:
+        """Turn a single member into ``times`` equal ones, each of which will give its own draw."""
+        return self.map(Effects, lambda effects: effects.repeat(times))
+
+    def in_domains(self, domains: Array) -> Self:
+        """Keep the domains at these positions, in the given order."""
+        return self.map(Effects, lambda effects: effects.in_domains(domains))
+
+    # A distribution may offer any of the following. None means that it does not.
+
     def normal(self) -> NestedErrorLaw | None:
-        """Offer the law as the paper's, with normal effects and errors, for closed forms."""
+        """Return an equal distribution with normal effects and errors, for closed forms."""
         return None
 
     def density(self) -> Density | None:
-        """Offer the density of a unit given its effects, for numerical integration."""
+        """Describe the distribution of a unit given its effects, for numerical integration."""
         return None
 
     def error_cov(self, units: Units) -> Array | None:
-        """Offer the units' error covariances ``(b, n or 1, K, K)``, to predict a missing half."""
+        """Return the units' error covariances ``(b, n or 1, K, K)``.
+
+        They are needed to predict a unit's missing response from the one that was observed.
+        """
         return None
 
     def _of_response(self, k: int) -> Law | None:
-        """Offer the law of response ``k`` alone, given the effects, to save drawing the other."""
-        return None if (law := self.normal()) is None else law._of_response(k)
+        """Return the distribution of response ``k`` alone, given the effects.
+
+        That saves drawing the other response when no indicator reads it.
+        """
+        normal_law = self.normal()
+        if normal_law is None:
+            return None
+        return normal_law._of_response(k)
 
     @property
     def zeros(self) -> tuple[int, ...]:
         """The responses for which `draw_units` returns NaN to mean an exact zero."""
         return ()
 
-    def __len__(self) -> int:
-        return len(next(self.parts(Effects)).mean)
 
-    def repeat(self, times: int) -> Self:
-        """Repeat a batch of one."""
-        return self.map(Effects, lambda effects: effects.repeat(times))
-
-    def in_domains(self, domains: Array) -> Self:
-        """Keep some domains, in the given order."""
-        return self.map(Effects, lambda effects: effects.in_domains(domains))
-
-    def draw_effects(self, levels: Sequence[Level], streams: Streams) -> Self:
-        """Draw u, then v at any further of the ``levels``.
-
-        The law that is returned has the groups of the last level, and knows each one's u + v.
-        """
-        law = self.map(Effects, lambda effects: effects.draw(streams))  # in whichever fields
-        for level in levels[1:]:
-            law = law.map(Effects, partial(_draw_level, level, streams))
-        return law
-
-    def fix_effects(self, levels: Sequence[Level], streams: Streams) -> Self:
-        """Draw u, and v for the listed clusters alone. The law returned keeps its domains."""
-        law = self.map(Effects, lambda effects: effects.draw(streams))
-        for level in levels[1:]:
-            law = law.map(Effects, partial(Effects.fix, level=level, streams=streams))
-        return law
-
-    def marginal(self, levels: Sequence[Level]) -> Self:
-        """Return the marginal law of each group of the last level, as if it were a domain."""
-        law = self
-        for level in levels[1:]:
-            law = law.map(Effects, partial(Effects.descend, level=level))
-        return law
-
-
-def _draw_level(level: Level, streams: Streams, effects: Effects) -> Effects:
-    return effects.descend(level).draw(streams, level.copies)
+def _draw_cluster_effects(clusters: Level, streams: Streams, effects: Effects) -> Effects:
+    """Draw u + v for each of the clusters, given ``effects`` in which u has been drawn."""
+    of_clusters = effects.descend(clusters)
+    return of_clusters.draw(streams, clusters.copies)
 
 
 @dataclass(frozen=True)
 class Errors(Batched):
-    """Independent unit errors, with mean zero, covariance ``cov`` (b, K, K) and some ``shape``."""
+    """The distribution of the errors e, which are independent between units and have mean zero.
+
+    Attributes
+    ----------
+    cov : (b, K, K) the covariance of a unit's errors.
+    shape : the function that draws standardised errors.
+    """
 
     cov: PerMember
     shape: Shape = normal
 
     @property
     def is_normal(self) -> bool:
-        """Whether every unit's error is N(0, ``cov``). A subclass is taken not to be."""
+        """Whether every unit's error is N(0, ``cov``). That is never assumed of a subclass."""
         return type(self) is Errors and self.shape is normal
 
     def draw(self, units: Units, streams: Streams, count: int) -> Array:
-        """Draw ``(count, n, K)`` errors."""
-        noise, factor = self._noise(streams, count, len(units)), self._factor
-        return noise * factor if factor.shape[-1] == 1 else transpose(factor @ transpose(noise))
+        """Draw errors ``(count, n, K)`` as e = F z, where F F' = ``cov`` and z is standardised."""
+        standardised = self._noise(streams, count, len(units))
+        responses = self._factor.shape[-1]
+        if responses == 1:
+            return standardised * self._factor
+        return transpose(self._factor @ transpose(standardised))
 
     def describe(self, density: Density) -> Density | None:
-        """Add these errors to a `Density` that has normal ones; None if theirs is not known."""
+        """Put these errors in place of the normal ones of ``density``.
+
+        Normal errors need no change. For errors that a `Density` cannot describe, return None.
+        """
         return density if self.is_normal else None
 
     def of_response(self, k: int) -> Errors | None:
-        """Return the errors of response ``k`` alone, if their shape is known."""
-        return Errors(self.cov[:, k : k + 1, k : k + 1]) if self.is_normal else None
+        """Return the errors of response ``k`` alone, or None if their distribution is not known."""
+        if not self.is_normal:
+            return None
+        return Errors(self.cov[:, k : k + 1, k : k + 1])
 
     def cov_of(self, units: Units) -> Array:
-        """Return each unit's covariance, ``(b, n or 1, K, K)``."""
+        """Return the units' covariances ``(b, n or 1, K, K)``. Here all units share one."""
         return self.cov[:, None]
 
     @cached_property
     def _factor(self) -> Array:
+        """The lower Cholesky factor F of ``cov``, ``(b, K, K)``."""
         return root(self.cov)
 
     def _noise(self, streams: Streams, count: int, units: int) -> Array:
-        return streams.draw(self.shape, count, units, self.cov.shape[-1])
+        """Draw standardised errors ``(count, units, K)``, whose covariance is the identity."""
+        responses = self.cov.shape[-1]
+        return streams.draw(self.shape, count, units, responses)
 
 
 @dataclass(frozen=True)
 class NestedErrorLaw(Law):
-    """y = x'beta + u_d [+ v_dc] + e: the paper's law, which `Fit.with_law` hands to yours.
+    """The paper's distribution, y = x'beta + u + e, which `Fit.with_law` hands to your own.
 
-    Its public parts are `location`, `draw_units` and ``errors.cov``.
+    With clusters, y also has the cluster's effect v. The public members are `location`,
+    `draw_units` and ``errors.cov``, which is each member's error covariance. `Law` has an example.
 
     Attributes
     ----------
-    beta : (b, p) the coefficients of each member.
-    owner : (p,) each term's response.
-    effects, errors : the distributions of u, with any v, and of e.
+    beta : numpy.ndarray
+        ``(b, p)``: the coefficients of each of b members, for all the responses.
+    owner : numpy.ndarray
+        ``(p,)``: the response that each term belongs to, in ascending order.
+    effects, errors
+        The distributions of u, with any v, and of e.
     """
 
     beta: PerMember
@@ -213,76 +339,123 @@ class NestedErrorLaw(Law):
 
     @classmethod
     def of(cls, parameters: Parameters, owner: Array, effects: Effects) -> NestedErrorLaw:
-        """Return the law with these effects, and normal errors."""
+        """Build the distribution with these parameters and effects, and with normal errors."""
         return cls(parameters.beta, owner, effects, Errors(parameters.cov_e))
 
     def draw_units(self, units: Units, streams: Streams) -> Array:
-        """Draw e, and add it to x'beta + u."""
+        """Draw e, and add it to x'beta + u.
+
+        Parameters
+        ----------
+        units : Units
+        streams : Streams
+
+        Returns
+        -------
+        numpy.ndarray
+            y, by member, unit and response.
+        """
         y = self.location(units)
-        y += self.errors.draw(units, streams, len(y))
+        members = len(y)
+        y += self.errors.draw(units, streams, members)
         return y
 
     def location(self, units: Units) -> Array:
-        """Return x'beta + u for each unit, ``(b, n, K)``.
+        """Return x'beta + u for each unit.
 
-        In `draw_units` the effects have been drawn: a drawn effect is stored as a mean, with no
-        variance left. Before `draw_effects`, their conditional mean stands in for them.
+        By the time that `draw_units` is called, the effects have been drawn: a drawn effect is
+        stored as a mean with no variance. Before `draw_effects`, u is its conditional mean.
+
+        Parameters
+        ----------
+        units : Units
+
+        Returns
+        -------
+        numpy.ndarray
+            By member, unit and response.
         """
-        # Each response lies whole in memory, where the transformations are quickest.
-        centre = units._by_row(transpose(self.effects.mean))
-        centre += np.swapaxes(self.fixed_part(units.x), 0, 1)
-        return transpose(units.by_unit(centre))
+        # The work is done in the layout (b, K, C). Each response then lies whole in memory, where
+        # the transformations are quickest.
+        effects_by_group = transpose(self.effects.mean)
+        location_by_row = units._by_row(effects_by_group)
+        location_by_row += np.swapaxes(self.fixed_part(units.x), 0, 1)
+        return transpose(units.by_unit(location_by_row))
 
     def fixed_part(self, x: Array) -> Array:
-        """Return x'beta for rows ``(C, p)``, as ``(K, b, C)``."""
-        flat = self.coefficients.reshape(-1, len(self.owner))
-        return (flat @ x.T).reshape(*self.coefficients.shape[:2], len(x))
+        """Return x'beta ``(K, b, C)`` for the rows of ``x`` ``(C, p)``."""
+        responses, members, terms = self.coefficients.shape
+        stacked = self.coefficients.reshape(responses * members, terms)  # for a single product
+        return (stacked @ x.T).reshape(responses, members, len(x))
 
     @cached_property
     def coefficients(self) -> Array:
-        """Each response's beta, ``(K, b, p)``, with zeros for the terms of the other."""
-        return np.stack([self.beta * (self.owner == k) for k in range(self.owner[-1] + 1)])
-
-    @override
-    def _of_response(self, k: int) -> NestedErrorLaw | None:
-        if not self._draws_as_written or (errors := self.errors.of_response(k)) is None:
-            return None
-        effects = self.effects.of_response(k)
-        return NestedErrorLaw(self.coefficients[k], 0 * self.owner, effects, errors)
+        """Each response's beta, ``(K, b, p)``, with zeros for the terms of the other response."""
+        responses = self.owner[-1] + 1
+        return np.stack([np.where(self.owner == k, self.beta, 0.0) for k in range(responses)])
 
     @override
     def normal(self) -> NestedErrorLaw | None:
+        """Return this distribution itself, if its effects and errors are normal."""
         is_normal = self.effects.shape is normal and self.errors.is_normal
-        return self if is_normal and self._draws_as_written else None
+        if is_normal and self._has_original_draw:
+            return self
+        return None
 
     @override
     def density(self) -> Density | None:
-        plain = Density((self,), self.errors.cov, np.ones((1, 1, self.errors.cov.shape[-1])))
-        return self.errors.describe(plain) if self._draws_as_written else None
+        """Describe a unit as its location plus an error, if the errors can describe themselves."""
+        if not self._has_original_draw:
+            return None
+        responses = self.errors.cov.shape[-1]
+        with_normal_errors = Density((self,), self.errors.cov, scale=np.ones((1, 1, responses)))
+        return self.errors.describe(with_normal_errors)
 
     @override
     def error_cov(self, units: Units) -> Array | None:
-        return self.errors.cov_of(units) if self._draws_as_written else None
+        """Return the units' error covariances ``(b, n or 1, K, K)``."""
+        if not self._has_original_draw:
+            return None
+        return self.errors.cov_of(units)
+
+    @override
+    def _of_response(self, k: int) -> NestedErrorLaw | None:
+        """Return the distribution of response ``k`` alone, if that of its errors is known."""
+        if not self._has_original_draw:
+            return None
+        errors = self.errors.of_response(k)
+        if errors is None:
+            return None
+        # Every term is kept, so that the same x serves. The other's have coefficients of zero.
+        owner = np.zeros_like(self.owner)
+        return NestedErrorLaw(self.coefficients[k], owner, self.effects.of_response(k), errors)
 
     @property
-    def _draws_as_written(self) -> bool:
-        """Whether `draw_units` is this class's. If not, its closed forms would be wrong."""
+    def _has_original_draw(self) -> bool:
+        """Whether `draw_units` is the one above.
+
+        A subclass that overrides it has another distribution, for which this class's closed forms
+        and density would be wrong.
+        """
         return type(self).draw_units is NestedErrorLaw.draw_units
 
 
 @dataclass(frozen=True)
 class Density:
-    """A unit's distribution given its effects, in the parts that integration knows.
+    """A description of a unit's distribution given its effects, for numerical integration.
 
-    It depends on the unit's terms only through J *locations*: x'beta for each response, and then
-    the log odds of each kind of zero.
+    The distribution depends on the unit's terms only through J *locations*: x'beta for each
+    response, and then the log odds of a zero for each response that has zeros.
 
     Attributes
     ----------
-    linear : the laws whose coefficients and effects give the locations, in that order.
-    cov, scale : (b, K, K), (b, G or 1, K) the errors' covariance, and each group's error scale.
-    residuals : the errors' values (n, K) at unit covariance, and their chances; None if normal.
-    zeros, on_other : the responses with zeros, and each one's ``on_other`` of `ZeroOdds`.
+    linear : the distributions whose coefficients and effects give the locations, in that order.
+    cov : (b, K, K) the errors' covariance.
+    scale : (b, G or 1, K) the factor by which each group's errors are multiplied.
+    residuals : the values ``(n, K)`` that standardised errors take, and their probabilities. It is
+        None if the errors are normal.
+    zeros : the responses that have zeros.
+    on_other : for each of those, how its log odds depend on the other response; see `ZeroOdds`.
     """
 
     linear: tuple[NestedErrorLaw, ...]
@@ -295,47 +468,60 @@ class Density:
     @property
     def coefficients(self) -> Array:
         """The coefficients of the locations, ``(J, b, p)``."""
-        return np.stack(np.broadcast_arrays(*(row for x in self.linear for row in x.coefficients)))
+        by_location: list[Array] = []
+        for law in self.linear:
+            by_location.extend(law.coefficients)
+        return np.stack(np.broadcast_arrays(*by_location))
 
     def standardised(self, response: int | None = None) -> Array:
-        """Return the first member's `coefficients` ``(J, p)``, divided by the errors' spread.
+        """Return the first member's `coefficients` ``(J, p)``, in standard deviations of the error.
 
         Units whose standardised locations are close have nearly the same distribution, and can be
-        pooled. Given a ``response``, only the locations that its distribution depends on count.
+        pooled. Given a ``response``, only the locations that its distribution depends on are kept.
         """
-        rows, cov = self.coefficients[:, 0], self.cov.mean(0)
+        coefficients = self.coefficients[:, 0]
+        cov = self.cov.mean(0)
         if response is not None and response not in self.zeros:
-            return rows[[response]] / np.sqrt(cov[response, response])
-        size, logistic_sd = len(cov), 1.8
-        factor = root(cov + 0.01 * cov * np.eye(size))
-        return np.r_[np.linalg.solve(factor, rows[:size]), rows[size:] / logistic_sd]
+            return coefficients[[response]] / np.sqrt(cov[response, response])
+
+        responses = len(cov)
+        factor = root(cov + _RIDGE * cov * np.eye(responses))
+        of_responses = np.linalg.solve(factor, coefficients[:responses])
+        of_log_odds = coefficients[responses:] / _LOGISTIC_SD
+        return np.concatenate([of_responses, of_log_odds])
 
 
 class Extension(Batched, ABC):
-    """A function from the paper's law to another, which wraps it or replaces one of its parts.
+    """A change to the paper's distribution, which wraps it or replaces one of its parts.
 
-    Anything that it holds by domain has the survey's D domains, then one without a sample.
+    Zeros and domain-specific error variances are examples. Any array that an extension holds by
+    domain has the survey's D domains, and then one entry for all the domains without a sample.
     """
 
-    # Whether it wraps the law after all the others, which may then count on a `NestedErrorLaw`.
+    # Whether it is applied last. The other extensions can then count on getting a `NestedErrorLaw`.
     is_outermost: ClassVar[bool] = False
 
     @abstractmethod
     def apply(self, law: Any, sampled: Array) -> Law:
-        """Extend a law whose domains have these positions in the survey, or -1."""
+        """Return ``law`` with this change made.
+
+        ``law`` is a `NestedErrorLaw`, or any `Law` if this extension is outermost. ``sampled`` has
+        the position of each of its domains in the survey, or -1 for a domain without a sample.
+        """
 
     @property
     def converged(self) -> Array:
-        """Whether its estimates converged, for each member."""
+        """Whether the estimates of the extension's own parameters converged, for each member."""
         return np.ones(1, dtype=bool)
 
 
 @dataclass(frozen=True)
 class Replacement(Extension):
-    """A user's function from the paper's law to any other."""
+    """The function given to `Fit.with_law`, which turns the paper's distribution into any other."""
 
     change: Callable[[NestedErrorLaw], Law]
 
     @override
     def apply(self, law: NestedErrorLaw, sampled: Array) -> Law:
+        """Call the user's function on the paper's distribution."""
         return self.change(law)

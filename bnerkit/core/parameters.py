@@ -1,4 +1,7 @@
-"""Batches of parameter values."""
+"""The model's parameters, as the estimators return them and the distributions take them.
+
+In the shapes, b counts members (sets of values), p terms, K responses and L levels of effects.
+"""
 
 from __future__ import annotations
 
@@ -12,11 +15,11 @@ from .batches import Batched, PerMember
 
 @dataclass(frozen=True)
 class Parameters(Batched):
-    """b values of the parameters.
+    """b sets of values of the coefficients and the covariance matrices.
 
     Attributes
     ----------
-    beta : (b, p)
+    beta : (b, p) the coefficients of all the responses.
     covs : (b, L + 1, K, K) the covariances of each of L levels of effects, then of the errors.
         The paper's model has one level, so these are Vu and Ve; clusters add Vc between them.
     """
@@ -43,5 +46,7 @@ class Parameters(Batched):
         return len(self.beta)
 
     def response(self, k: int, owner: Array) -> Parameters:
-        """Return the parameters of response ``k`` alone."""
-        return Parameters(self.beta[:, owner == k], self.covs[..., k : k + 1, k : k + 1])
+        """Return the parameters of response ``k`` alone. ``owner`` has each term's response."""
+        beta = self.beta[:, owner == k]
+        variances = self.covs[..., k : k + 1, k : k + 1]
+        return Parameters(beta, variances)

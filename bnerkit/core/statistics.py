@@ -1,9 +1,15 @@
-"""Sufficient statistics: one pass over the survey, after which nothing depends on n.
+"""Sufficient statistics: one pass over the survey, after which the likelihood never reads a row.
 
-The likelihood splits into *size classes*, each a set of independent K-vectors with covariance
-``Ve + size * Vu``. Class 0 holds the n - D within-domain contrasts (size 0). Each other class
-holds the scaled means of all the domains that share one sample size. A *scatter* is a matrix of
-sums of squares and products.
+As in the analysis of variance, the n units split into independent pieces, each a K-vector:
+
+- n - D contrasts within domains, whose covariance is Ve;
+- D domain means. Times the root of its sample size n_d, each has the covariance Ve + n_d Vu.
+
+A *size class* holds the pieces that share a covariance, ``Ve + size * Vu``. Class 0 has the
+contrasts, with size 0. Each other class has the means of all the domains with one sample size. The
+likelihood needs only each class's *scatter*: its matrix of sums of squares and products.
+
+In the shapes, b counts data sets, n units, p terms, K responses, D domains and G size classes.
 """
 
 from __future__ import annotations
@@ -12,6 +18,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
@@ -21,24 +28,34 @@ from .batches import Batched, PerMember
 from .matrices import transpose
 
 
+class ScatterBlock(NamedTuple):
+    """The part of the terms' scatter that pairs the terms of one response with another's."""
+
+    row_response: int
+    column_response: int
+    position: tuple[slice, slice]  # its rows and columns in a p x p matrix
+    flattened: Array  # (G, rows * columns) its entries in each size class
+
+
 @dataclass(frozen=True)
 class Regressors:
     """The survey's covariates: everything that stays fixed when responses are redrawn.
 
-    Each response's columns are replaced by an orthogonal basis with unit mean square, so that
-    the user's centring and scaling cannot affect the numerics.
+    Each response's columns are replaced by an orthogonal *basis* whose columns have a mean square
+    of 1, so that the user's centring and scaling cannot affect the numerical accuracy.
 
     Attributes
     ----------
-    x : (n, p) the basis; rows are sorted by domain.
-    owner : (p,) the response that each column belongs to.
-    to_user, to_basis : (p, p) ``beta = to_user @ coefficients on x``, and its inverse.
+    x : (n, p) the basis. The rows are sorted by domain.
+    owner : (p,) the response that each column belongs to, in ascending order.
+    to_user : (p, p) turns coefficients on the basis into the user's beta.
+    to_basis : (p, p) its inverse. The user's design matrix is ``x @ to_basis``.
     domain : (n,) each row's domain, from 0 to D - 1.
     sizes : (D,) sample sizes, all positive.
     x_mean : (D, p) domain means of ``x``.
     x_within : (n, p) ``x`` less its domain means.
     size_class : (D,) each domain's size class, from 1 to G - 1.
-    class_size, class_count : (G,) the size, and the number of vectors, of each size class.
+    class_size, class_count : (G,) the size, and the number of K-vectors, of each size class.
     xx : (G, p, p) scatter of ``x`` in each size class.
     """
 
@@ -61,34 +78,47 @@ class Regressors:
         return int(self.owner[-1]) + 1
 
     @cached_property
-    def blocks(self) -> list[tuple[int, int, tuple[slice, slice], Array]]:
-        """For each pair of responses, where its block of ``xx`` lies, and that block flattened."""
+    def blocks(self) -> list[ScatterBlock]:
+        """The scatter ``xx``, cut into a block for each pair of responses.
+
+        X'V^-1 X multiplies each block by one entry of a size class's inverse covariance.
+        """
         edges = np.searchsorted(self.owner, np.arange(self.responses + 1))
-        spans = list(enumerate(slice(start, stop) for start, stop in pairwise(edges)))
-        return [
-            (k, j, (rows, columns), self.xx[:, rows, columns].reshape(len(self.xx), -1))
-            for k, rows in spans
-            for j, columns in spans
-        ]
+        terms_of_response = [slice(start, stop) for start, stop in pairwise(edges)]
+        blocks = []
+        for row_response, rows in enumerate(terms_of_response):
+            for column_response, columns in enumerate(terms_of_response):
+                entries = self.xx[:, rows, columns].reshape(len(self.xx), -1)
+                blocks.append(ScatterBlock(row_response, column_response, (rows, columns), entries))
+        return blocks
 
     @cached_property
     def membership(self) -> Array:
-        """The (p, K) indicator of which response owns each column."""
+        """A ``(p, K)`` matrix that is 1 where a term belongs to a response, and 0 elsewhere."""
         return np.eye(self.responses)[self.owner]
 
     @cached_property
     def reml_constant(self) -> float:
-        """What turns log|X'V^-1 X| on the basis into REML's term for the user's X."""
-        log_basis = 2 * np.log(np.abs(np.diag(self.to_basis))).sum()
-        return float(log_basis - len(self.owner) * np.log(2 * np.pi))
+        """The constant in REML's deviance that is added to log|X'V^-1 X| on the basis.
+
+        For the user's X, that log determinant is larger by 2 log|to_basis|. Integrating beta out
+        also takes away p log(2 pi).
+        """
+        log_determinant = np.log(np.abs(np.diag(self.to_basis))).sum()  # it is triangular
+        terms = len(self.owner)
+        return float(2 * log_determinant - terms * np.log(2 * np.pi))
 
     def by_response(self, coefficients: Array) -> Array:
-        """Spread coefficients ``(b, p)`` into matrices ``(b, p, K)``, so that x @ B fits y."""
+        """Turn coefficients ``(b, p)`` into matrices B ``(b, p, K)`` with a column per response.
+
+        Each column is zero for the other response's terms, so ``x @ B`` gives the fitted values.
+        """
         return coefficients[..., None] * self.membership
 
     def fitted(self, beta: Array) -> Array:
         """Return X beta, ``(b, n, K)``, for coefficients ``(b, p)`` on the user's scale."""
-        return self.x @ self.by_response(beta @ self.to_basis.T)
+        on_basis = beta @ self.to_basis.T
+        return self.x @ self.by_response(on_basis)
 
     def response(self, k: int) -> Regressors:
         """Return the regressors of response ``k`` alone."""
@@ -107,7 +137,13 @@ class Regressors:
 
 @dataclass(frozen=True)
 class SizeClasses:
-    """One data set's G size classes, with the ``scatter`` of [x | residuals], (G, p + K, p + K)."""
+    """The size classes of a single data set.
+
+    Attributes
+    ----------
+    size, count : (G,) the size, and the number of K-vectors, of each class.
+    scatter : (G, p + K, p + K) the scatter of the terms and the residuals, side by side.
+    """
 
     size: Array
     count: Array
@@ -118,14 +154,16 @@ class SizeClasses:
 class Statistics(Batched):
     """Sufficient statistics of b sets of responses on the same regressors.
 
-    They describe least-squares residuals, not y itself, so no large sums are ever subtracted. The
-    coefficients of those residuals are called ``delta``; `to_beta` turns them into the user's.
+    They describe the residuals from ordinary least squares, and not y itself, so no large sums are
+    ever subtracted. The coefficients of a regression of those residuals on the basis are called
+    ``delta``, and `to_beta` turns them into the user's beta.
 
     Attributes
     ----------
-    offset : (b, p) the least-squares coefficients on ``regressors.x`` that were taken out.
+    offset : (b, p) the least squares coefficients on ``regressors.x`` that were taken out.
     y_mean : (b, D, K) domain means of the residuals.
-    xy : (b, G, p, K) and yy : (b, G, K, K) scatter in each size class.
+    xy : (b, G, p, K) products of the terms with the residuals, in each size class.
+    yy : (b, G, K, K) scatter of the residuals, in each size class.
     """
 
     regressors: Regressors
@@ -139,56 +177,71 @@ class Statistics(Batched):
 
     def response(self, k: int) -> Statistics:
         """Return the statistics of response ``k`` alone."""
-        terms, one = self.regressors.owner == k, slice(k, k + 1)
+        terms = self.regressors.owner == k
+        only_k = slice(k, k + 1)
         return Statistics(
             self.regressors.response(k),
-            self.offset[:, terms],
-            self.y_mean[..., one],
-            self.xy[:, :, terms][..., one],
-            self.yy[..., one, one],
+            offset=self.offset[:, terms],
+            y_mean=self.y_mean[..., only_k],
+            xy=self.xy[:, :, terms][..., only_k],
+            yy=self.yy[..., only_k, only_k],
         )
 
     def to_beta(self, delta: Array) -> Array:
-        """Turn coefficients of the residuals on ``regressors.x`` into the user's beta."""
-        return (self.offset + delta) @ self.regressors.to_user.T
+        """Turn coefficients ``(b, p)`` of the residuals on the basis into the user's beta."""
+        on_basis = self.offset + delta
+        return on_basis @ self.regressors.to_user.T
 
     def to_delta(self, beta: Array) -> Array:
-        """Invert `to_beta`."""
-        return beta @ self.regressors.to_basis.T - self.offset
+        """Turn the user's beta ``(b, p)`` into coefficients of the residuals on the basis."""
+        on_basis = beta @ self.regressors.to_basis.T
+        return on_basis - self.offset
 
     def residual_means(self, beta: Array) -> Array:
         """Return the domain means of y - X beta, ``(b, D, K)``."""
-        return self.y_mean - self.regressors.x_mean @ self.regressors.by_response(
-            self.to_delta(beta)
-        )
+        delta = self.regressors.by_response(self.to_delta(beta))
+        return self.y_mean - self.regressors.x_mean @ delta
 
     def size_classes(self) -> SizeClasses:
-        """Return those of a single data set."""
-        regressors, xy = self.regressors, self.xy[0]
+        """Return the size classes of the first data set, with all their scatter in one matrix."""
+        regressors = self.regressors
+        xy = self.xy[0]
         scatter = np.block([[regressors.xx, xy], [transpose(xy), self.yy[0]]])
         return SizeClasses(regressors.class_size, regressors.class_count, scatter)
 
 
 def build_regressors(matrices: Sequence[Array], domain: Array) -> Regressors:
-    """Prepare one full-rank ``(n, p_k)`` matrix per response; rows sorted by ``domain``."""
+    """Prepare each response's design matrix ``(n, p_k)``, which must have full rank.
+
+    The rows are sorted by ``domain``. A QR decomposition, X = Q R, gives the basis sqrt(n) Q.
+    """
     n = len(domain)
-    factors = [np.linalg.qr(matrix) for matrix in matrices]
-    x = np.hstack([q for q, _ in factors]) * np.sqrt(n)
-    to_basis = block_diag(*[r for _, r in factors]) / np.sqrt(n)
-    owner = np.repeat(np.arange(len(matrices)), [matrix.shape[1] for matrix in matrices])
-    return group_regressors(x, owner, to_basis, domain)
+    decompositions = [np.linalg.qr(matrix) for matrix in matrices]
+    basis = np.hstack([qr.Q for qr in decompositions]) * np.sqrt(n)
+    to_basis = block_diag(*[qr.R for qr in decompositions]) / np.sqrt(n)
+    terms_per_response = [matrix.shape[1] for matrix in matrices]
+    owner = np.repeat(np.arange(len(matrices)), terms_per_response)
+    return group_regressors(basis, owner, to_basis, domain)
 
 
 def group_regressors(x: Array, owner: Array, to_basis: Array, domain: Array) -> Regressors:
-    """Summarise a basis by the groups of rows that share an effect: domains, or clusters."""
-    n, sizes = len(domain), np.bincount(domain)
+    """Work out the means and the scatter of the basis ``x``, for rows sorted by ``domain``.
+
+    To summarise by cluster instead, pass each row's cluster as its ``domain``.
+    """
+    sizes = np.bincount(domain)
     x_mean = domain_means(x, sizes)
     x_within = x - x_mean[domain]
-    distinct, size_class, counts = np.unique(sizes, return_inverse=True, return_counts=True)
-    between = [
-        size * x_mean[size_class == g].T @ x_mean[size_class == g]
-        for g, size in enumerate(distinct)
-    ]
+    distinct_sizes, size_rank, domains_per_size = np.unique(
+        sizes, return_inverse=True, return_counts=True
+    )
+
+    scatters = [x_within.T @ x_within]
+    for rank, size in enumerate(distinct_sizes):
+        means = x_mean[size_rank == rank]
+        scatters.append(size * means.T @ means)
+
+    contrasts = len(domain) - len(sizes)
     return Regressors(
         x=x,
         owner=owner,
@@ -198,44 +251,55 @@ def group_regressors(x: Array, owner: Array, to_basis: Array, domain: Array) -> 
         sizes=sizes,
         x_mean=x_mean,
         x_within=x_within,
-        size_class=size_class + 1,
-        class_size=np.r_[0, distinct].astype(float),
-        class_count=np.r_[n - len(sizes), counts].astype(float),
-        xx=np.stack([x_within.T @ x_within, *between]),
+        size_class=size_rank + 1,  # class 0 holds the contrasts
+        class_size=np.r_[0, distinct_sizes].astype(float),
+        class_count=np.r_[contrasts, domains_per_size].astype(float),
+        xx=np.stack(scatters),
     )
 
 
 def least_squares(regressors: Regressors, y: Array) -> tuple[Array, Array]:
-    """Return the coefficients ``(b, p)`` and the residuals of ``y`` ``(b, n, K)`` on the basis."""
-    offset = ((regressors.x.T @ y) * regressors.membership).sum(-1) / y.shape[1]
-    residuals = regressors.x @ regressors.by_response(-offset)
+    """Regress ``y`` ``(b, n, K)`` on the basis. Return the coefficients ``(b, p)`` and residuals.
+
+    On the basis X'X = n I, so each response's coefficients are simply X'y / n.
+    """
+    n = y.shape[1]
+    with_every_response = regressors.x.T @ y  # (b, p, K)
+    with_own_response = (with_every_response * regressors.membership).sum(-1)
+    coefficients = with_own_response / n
+    # This is y less the fitted values, without a second array of y's size.
+    residuals = regressors.x @ regressors.by_response(-coefficients)
     residuals += y
-    return offset, residuals
+    return coefficients, residuals
 
 
 def summarise(regressors: Regressors, y: Array) -> Statistics:
     """Reduce transformed responses ``(b, n, K)`` to their sufficient statistics."""
     offset, residuals = least_squares(regressors, y)
     y_mean = domain_means(residuals, regressors.sizes)
-    residuals -= np.repeat(y_mean, regressors.sizes, axis=1)
+    y_within = residuals  # changed in place, to save memory
+    y_within -= np.repeat(y_mean, regressors.sizes, axis=1)
 
+    # The domains in the order of their size classes, and where each class begins in that order.
     order = np.argsort(regressors.size_class, kind="stable")
-    starts = np.searchsorted(regressors.size_class[order], np.arange(1, len(regressors.class_size)))
-    weighted = (y_mean * regressors.sizes[:, None])[:, order, None, :]
+    classes_of_means = np.arange(1, len(regressors.class_size))
+    class_starts = np.searchsorted(regressors.size_class[order], classes_of_means)
+    y_total = y_mean * regressors.sizes[:, None]
+    ordered_y_total = y_total[:, order, None, :]
 
-    def classes(within: Array, means: Array) -> Array:
-        between = np.add.reduceat(means[..., order, :, None] * weighted, starts, axis=1)
-        return np.concatenate([(transpose(within) @ residuals)[:, None], between], axis=1)
+    def products_with_y(within: Array, means: Array) -> Array:
+        """Return ``(b, G, q, K)`` for q columns, given their deviations and domain means."""
+        of_contrasts = transpose(within) @ y_within
+        of_domains = means[..., order, :, None] * ordered_y_total  # n_d mean_d y_mean_d'
+        of_classes = np.add.reduceat(of_domains, class_starts, axis=1)
+        return np.concatenate([of_contrasts[:, None], of_classes], axis=1)
 
-    return Statistics(
-        regressors,
-        offset,
-        y_mean,
-        classes(regressors.x_within, regressors.x_mean),
-        classes(residuals, y_mean),
-    )
+    xy = products_with_y(regressors.x_within, regressors.x_mean)
+    yy = products_with_y(y_within, y_mean)
+    return Statistics(regressors, offset, y_mean, xy, yy)
 
 
 def domain_means(values: Array, sizes: Array) -> Array:
-    """Average ``(..., n, K)`` over consecutive runs of rows of the given positive sizes."""
-    return np.add.reduceat(values, np.cumsum(sizes) - sizes, axis=-2) / sizes[:, None]
+    """Average ``(..., n, K)`` over successive runs of rows, of the given positive ``sizes``."""
+    first_rows = np.cumsum(sizes) - sizes
+    return np.add.reduceat(values, first_rows, axis=-2) / sizes[:, None]
