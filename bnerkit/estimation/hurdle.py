@@ -1,6 +1,12 @@
-"""``zeros=True``: a hurdle model, in which a logistic regression says whether a response is zero.
+"""``zeros=True``: a hurdle model, for responses that are either exactly zero or positive.
 
-The paper's model describes its size if it is not. In transformed responses, a zero is NaN.
+A logistic regression with random effects says whether a response is zero. If it is not, the
+paper's model describes its amount. In transformed responses, a zero is stored as NaN.
+
+`HurdleModel` fits those regressions, by `logistic`. Its estimates make a `Zeros` extension, which
+wraps the distribution of the amounts in a `Hurdle`.
+
+Shapes use b members (sets of parameter values), n rows, K responses and p coefficients.
 """
 
 from __future__ import annotations
@@ -22,15 +28,23 @@ from ..core.parameters import Parameters
 from .likelihood import Given
 from .logistic import LogisticFit, fit_logistic
 
-_NAN_IF = np.array([0, np.nan])  # adding one is quicker than assigning through a mask
-
 
 @dataclass(frozen=True)
 class ZeroOdds(Batched):
-    """Whether a unit's ``response`` is zero: it is if a draw from ``odds`` is positive.
+    """The logistic regression that says whether one response of a unit is zero.
 
-    That law has logistic errors. Added to its draw is ``on_other[:, 0]`` if the other response is
-    zero, and otherwise ``on_other[:, 1]`` times the other's y.
+    It is written with a latent variable: the log odds plus a standard logistic error. The response
+    is zero if that sum is positive.
+
+    Attributes
+    ----------
+    response : int
+        Which response it describes.
+    odds : NestedErrorLaw
+        Draws the latent variable, apart from its dependence on the other response.
+    on_other : (b, 2)
+        That dependence. Column 0 is added if the other response is zero. Otherwise, column 1 times
+        the other's transformed amount is added.
     """
 
     response: int
@@ -40,41 +54,62 @@ class ZeroOdds(Batched):
 
 @dataclass(frozen=True)
 class Hurdle(Law):
-    """Wraps the law of the ``sizes``, and turns some of its draws into zeros."""
+    """A distribution that draws positive amounts, and then turns some of them into zeros.
+
+    Attributes
+    ----------
+    sizes : Law
+        The distribution of the amounts.
+    logistic : tuple of ZeroOdds
+        One regression for each response that has zeros, in the order in which they are drawn.
+    """
 
     sizes: Law
     logistic: tuple[ZeroOdds, ...]
 
     @override
     def draw_units(self, units: Units, streams: Streams) -> Array:
+        """Draw the transformed responses ``(b, units, K)``, with NaN for each zero."""
+        # A user's distribution may return an array that cannot be written to.
         y = np.require(self.sizes.draw_units(units, streams), requirements="W")
-        for part in self.logistic:
-            odds, other = part.odds.draw_units(units, streams)[..., 0], y[..., -1 - part.response]
-            moved = part.on_other[:, 1:] * other
-            if y.shape[-1] - 1 - part.response in self.zeros:
-                moved = np.where(np.isnan(other), part.on_other[:, :1], moved)
-            y[..., part.response] += _NAN_IF.take(odds + moved > 0)
+        for regression in self.logistic:
+            latent = regression.odds.draw_units(units, streams)[..., 0]
+            is_zero = latent + self._shift_by_other(regression, y) > 0
+            _set_to_nan(y[..., regression.response], is_zero)
         return y
+
+    def _shift_by_other(self, regression: ZeroOdds, y: Array) -> Array:
+        """Return what the other response in ``y`` adds to each unit's log odds, ``(b, units)``."""
+        other = _other_response(regression.response, y.shape[-1])
+        if_other_is_zero = regression.on_other[:, :1]
+        if_other_is_positive = regression.on_other[:, 1:] * y[..., other]
+        if other not in self.zeros:
+            return if_other_is_positive
+        return np.where(np.isnan(y[..., other]), if_other_is_zero, if_other_is_positive)
 
     @override
     def density(self) -> Density | None:
-        sizes = self.sizes.density()
-        return sizes and replace(
-            sizes,
-            linear=(*sizes.linear, *(part.odds for part in self.logistic)),
+        """Add the log odds of the zeros to the amounts' `Density`, if they have one."""
+        of_amounts = self.sizes.density()
+        if of_amounts is None:
+            return None
+        log_odds = [regression.odds for regression in self.logistic]
+        return replace(
+            of_amounts,
+            linear=(*of_amounts.linear, *log_odds),
             zeros=self.zeros,
-            on_other=tuple(part.on_other for part in self.logistic),
+            on_other=tuple(regression.on_other for regression in self.logistic),
         )
 
     @property
     @override
     def zeros(self) -> tuple[int, ...]:
-        return tuple(part.response for part in self.logistic)
+        return tuple(regression.response for regression in self.logistic)
 
 
 @dataclass(frozen=True)
 class Zeros(Extension):
-    """Wraps a law in a `Hurdle`."""
+    """The fitted regressions of the zeros, which wrap a distribution of amounts in a `Hurdle`."""
 
     logistic: tuple[ZeroOdds, ...]
     fits_converged: PerMember = field(default_factory=lambda: np.ones(1, dtype=bool))
@@ -82,9 +117,11 @@ class Zeros(Extension):
 
     @override
     def apply(self, law: Law, sampled: Array) -> Law:
-        return Hurdle(
-            law, tuple(replace(x, odds=x.odds.in_domains(sampled)) for x in self.logistic)
+        in_wanted_domains = tuple(
+            replace(regression, odds=regression.odds.in_domains(sampled))
+            for regression in self.logistic
         )
+        return Hurdle(law, in_wanted_domains)
 
     @property
     @override
@@ -94,14 +131,20 @@ class Zeros(Extension):
 
 @dataclass(frozen=True)
 class HurdleModel:
-    """The logistic regressions of a survey's zeros.
+    """The logistic regressions of a survey's zeros, before they are fitted.
 
     Attributes
     ----------
-    x : (n, p) the terms, in the user's coding.
-    responses : those that have zeros.
-    correlated : whether a response's zeros may depend on the other response.
-    weights : (n,) the design weights of a weighted fit, or else ones.
+    grouping : Grouping
+        The survey's levels of effects.
+    x : (n, p)
+        The terms, in the user's coding. A response's zeros have the same terms as its amounts.
+    responses : tuple of int
+        The responses that have zeros.
+    correlated : bool
+        Whether a response's zeros may depend on the other response.
+    weights : (n,)
+        The design weights of a weighted fit, or else ones.
     """
 
     grouping: Grouping
@@ -111,46 +154,87 @@ class HurdleModel:
     weights: Array
 
     def links(self, k: int) -> Array:
-        """Mark what the zeros of response ``k`` depend on: the other's being zero, and its size.
+        """Flag whether response k's zeros depend on the other's being zero, and on its amount.
 
-        The sizes of two responses are correlated, so if zeros fall where the other is small, the
-        sizes that are left are a selection. If both have zeros, the second's depend on the first.
+        The amounts of two responses are correlated. So if zeros fall where the other is small, the
+        amounts that remain are a selection, which the model must allow for. If both responses have
+        zeros, the first's are drawn first, and only the second's depend on the other.
         """
-        alone = self.grouping.regressors.responses == 1 or not self.correlated
-        if alone or (self.responses == (0, 1) and k == 0):
+        is_independent = self.grouping.regressors.responses == 1 or not self.correlated
+        both_have_zeros = len(self.responses) == 2
+        if is_independent or (both_have_zeros and k == 0):
             return np.array([False, False])
-        return np.array([len(self.responses) == 2, True])
+        return np.array([both_have_zeros, True])
 
     def terms(self, k: int, y: Array) -> Array:
-        """Return the terms of the chance that response ``k`` is zero, for one survey."""
-        other = y[:, -1 - k]
-        linked = np.c_[np.isnan(other), np.nan_to_num(other)][:, self.links(k)]
-        return np.c_[self.x[:, self.grouping.regressors.owner == k], linked]
+        """Return the model matrix of response k's zeros, in one survey ``y`` ``(n, K)``.
+
+        It holds the response's own terms, and then those of its `links` to the other response.
+        """
+        own_terms = self.x[:, self.grouping.regressors.owner == k]
+        other = y[:, _other_response(k, y.shape[1])]
+        possible_links = np.column_stack([np.isnan(other), np.nan_to_num(other)])
+        return np.hstack([own_terms, possible_links[:, self.links(k)]])
 
     def fit(self, k: int, y: Array) -> LogisticFit:
-        """Fit the chance that response ``k`` is zero, in one survey ``(n, K)``."""
-        return fit_logistic(self.grouping, self.terms(k, y), np.isnan(y[:, k]), self.weights)
+        """Fit the probability that response ``k`` is zero, in one survey ``y`` ``(n, K)``."""
+        is_zero = np.isnan(y[:, k])
+        return fit_logistic(self.grouping, self.terms(k, y), is_zero, self.weights)
 
     def estimate(self, y: Array, given: Given, parameters: Parameters) -> Zeros:
-        """Fit every response's zeros in surveys ``(b, n, K)``."""
-        logistic, converged = [], np.ones(len(y), dtype=bool)
+        """Fit every response's zeros, in each of the surveys ``y`` ``(b, n, K)``.
+
+        Every extension's estimator is also handed the fit of the amounts, which this one ignores.
+        """
+        regressions = []
+        converged = np.ones(len(y), dtype=bool)
         for k in self.responses:
             fits = [self.fit(k, survey) for survey in y]
-            levels = zip(*(fit.effects.levels for fit in fits), strict=True)
-            effects = Effects(tuple(map(_joined, levels)))
-            logistic.append(self.odds(k, np.array([fit.beta for fit in fits]), effects))
+            beta = np.array([fit.beta for fit in fits])
+            effects = _as_one_batch([fit.effects for fit in fits])
+            regressions.append(self.odds(k, beta, effects))
             converged &= [fit.converged for fit in fits]
-        return Zeros(tuple(logistic), converged)
+        return Zeros(tuple(regressions), converged)
 
     def odds(self, k: int, beta: Array, effects: Effects) -> ZeroOdds:
-        """Return the law of response ``k``'s zeros, from coefficients ``(b, q)`` of its `terms`."""
+        """Return the regression of response k's zeros, given its coefficients and its effects.
+
+        ``beta`` has a row for each member, and a column for each of the `terms`.
+        """
+        # Spread beta over all p terms and both links, with zeros for those that are not used.
         owner = self.grouping.regressors.owner
-        every = np.zeros((len(beta), len(owner) + 2))
-        every[:, np.r_[owner == k, self.links(k)]] = beta
-        errors = Errors(np.ones((1, 1, 1)), logistic)
-        return ZeroOdds(k, NestedErrorLaw(every[:, :-2], 0 * owner, effects, errors), every[:, -2:])
+        is_used = np.concatenate([owner == k, self.links(k)])
+        coefficients = np.zeros((len(beta), len(is_used)))
+        coefficients[:, is_used] = beta
+        of_terms = coefficients[:, : len(owner)]
+        of_links = coefficients[:, len(owner) :]
+
+        # The latent variable is a model with a single response, which owns every term.
+        standard_logistic = Errors(np.ones((1, 1, 1)), logistic)
+        latent = NestedErrorLaw(of_terms, np.zeros_like(owner), effects, standard_logistic)
+        return ZeroOdds(k, latent, of_links)
 
 
-def _joined(members: Sequence[EffectLevel]) -> EffectLevel:
-    arrays = zip(*((level.mean, level.cov, level.gain) for level in members), strict=True)
-    return EffectLevel(*map(np.concatenate, arrays))
+def _other_response(k: int, responses: int) -> int:
+    """Return the response that is not ``k``.
+
+    A model with one response gets ``k`` itself, which is harmless since it has no links.
+    """
+    return responses - 1 - k
+
+
+def _set_to_nan(values: Array, where: Array) -> None:
+    """Do ``values[where] = nan``, by adding 0 or NaN, which is quicker than a masked assignment."""
+    values += np.array([0, np.nan]).take(where)
+
+
+def _as_one_batch(members: Sequence[Effects]) -> Effects:
+    """Join the effects of separate fits, so that each fit is one member of the result."""
+    joined_levels = []
+    for position in range(len(members[0].levels)):
+        levels = [member.levels[position] for member in members]
+        mean = np.concatenate([level.mean for level in levels])
+        cov = np.concatenate([level.cov for level in levels])
+        gain = np.concatenate([level.gain for level in levels])
+        joined_levels.append(EffectLevel(mean, cov, gain))
+    return Effects(tuple(joined_levels))

@@ -1,13 +1,15 @@
 """A logistic regression with effects of domains, and of any clusters, by Laplace's approximation.
 
-Around the effects' mode the likelihood is taken as normal, with precision W = p (1 - p) from each
-row. So `tree` finds the mode and integrates the effects out. This is what lme4's ``glmer``
-maximises by default.
+`hurdle` uses it for the probability of a zero. The likelihood is an integral over the random
+effects. Around the effects' mode, the integrand is taken as normal, with a precision W = p (1 - p)
+from each row of probability p. So `core.tree`, which serves the linear model, finds the mode and
+integrates the effects out. This is what lme4's ``glmer`` maximises by default.
 
-A faint normal prior, with a standard deviation of 30 on each orthogonalised term, keeps a
-coefficient finite if some level of a factor has no zeros. The approximation is poor for rare
-events, and with one or two zeros can favour an absurd variance of the effects. So each variance is
-at most half the number of zeros, or of other values if those are fewer, and at most 100.
+Two safeguards keep the estimates finite: a faint prior on the coefficients (`PRIOR_SD`), and a
+ceiling on the variances (`most_variance`).
+
+Shapes use n rows, q terms and L levels of effects. A *group* is a cluster or, without clusters, a
+domain, and there are G of them.
 """
 
 from __future__ import annotations
@@ -27,24 +29,33 @@ from ..core.tree import Tree
 # orthogonalised terms then keeps them finite, and otherwise moves nothing.
 PRIOR_SD = 30.0
 
+_CEILING_RANGE = (0.5, 100)  # the least and the greatest value of `most_variance`
+_START_VARIANCE = 0.3  # of the effects at every level
+_WIDEST_START_CHANGE = 4  # how far one row may move its starting log odds from the overall ones
+_NEGLIGIBLE_VARIANCE = 1e-12  # a variance this close to a bound counts as on it
+_LEAST_SINGULAR_VALUE = 1e-9  # a direction of the terms with less than this is dropped
+_CONVERGED_SLOPE = 0.02  # the most that the log-likelihood may still rise per standard error
 
-def most_variance(outcome: Array) -> float:
-    """Return the largest variance of effects that so many of the rarer outcome may show.
-
-    Laplace's approximation is poor for rare outcomes. With one or two, it can rise without end.
-    """
-    rarer = min(outcome.sum(), len(outcome) - outcome.sum())
-    return float(np.clip(rarer / 2, 0.5, 100))
+# The search for the effects' mode, on the scale of the log odds.
+_MOST_MODE_STEPS = 200
+_MODE_TOLERANCE = 1e-9
+_LONGEST_MODE_STEP = 1
 
 
 @dataclass(frozen=True)
 class LogisticFit:
-    """The estimates, and the effects given the data as `Tree.law` has them.
+    """The estimates of one logistic regression with random effects.
 
     Attributes
     ----------
-    beta, beta_cov : (q,), (q, q) the latter takes the variances as known.
+    beta, beta_cov : (q,), (q, q)
+        The coefficients, and their covariance if the variances are taken as known.
     variances : (L,)
+        The variance of the effects at each level.
+    loglik, converged : float, bool
+        The approximate log-likelihood, and whether the search reached its maximum.
+    effects : Effects
+        The distribution of the effects given the data, in the layout of `Tree.law`.
     """
 
     beta: Array
@@ -55,125 +66,245 @@ class LogisticFit:
     effects: Effects
 
 
-def orthogonalise(x: Array) -> tuple[Array, Array]:
-    """Return a basis of unit mean square, and what turns its coefficients into those of ``x``."""
-    lengths = np.linalg.norm(x, axis=0)
-    lengths = np.where(lengths > 0, lengths, 1)
-    left, values, right = np.linalg.svd(x / lengths, full_matrices=False)
-    kept, size = values > 1e-9, np.sqrt(len(x))
-    return left[:, kept] * size, right[kept].T / values[kept] / lengths[:, None] * size
-
-
 def fit_logistic(grouping: Grouping, x: Array, outcome: Array, weights: Array) -> LogisticFit:
-    """Fit ``outcome`` ``(n,)`` on ``x`` ``(n, q)``; design weights make a pseudo-likelihood."""
+    """Fit the yes-or-no ``outcome`` ``(n,)`` on the terms ``x`` ``(n, q)``.
+
+    Design ``weights`` ``(n,)`` make it a pseudo-likelihood. The parameters are the coefficients of
+    the orthogonalised terms and then the variances. L-BFGS-B searches for them in units of about
+    one standard error, which makes the problem well conditioned.
+    """
     basis, to_user = orthogonalise(x)
-    laplace, terms = _Laplace(grouping, basis, outcome, weights), basis.shape[1]
+    terms = basis.shape[1]
+    levels = len(grouping.levels)
+    laplace = _Laplace(grouping, basis, outcome, weights)
+    start = np.r_[_starting_coefficients(basis, outcome), np.full(levels, _START_VARIANCE)]
+    laplace.move_to(start)
+    variance_errors = laplace.variance_errors()
+    coefficient_errors = np.linalg.cholesky(laplace.beta_cov())
+    units = scipy.linalg.block_diag(coefficient_errors, np.diag(variance_errors))
 
-    # The search runs in units of about one standard error, from a least-squares guess.
-    share = (outcome.sum() + 0.5) / (len(x) + 1)
-    guess = np.log(share / (1 - share)) + np.clip((outcome - share) / (share * (1 - share)), -4, 4)
-    start = np.r_[guess @ laplace.x / len(x), np.full(len(grouping.levels), 0.3)]
-    laplace.move(start)
-    unit = [np.sqrt(2 / (precision**2).sum()) for precision in laplace.tree.precisions()]
-    step = scipy.linalg.block_diag(np.linalg.cholesky(laplace.beta_cov()), np.diag(unit))
+    def objective(steps: Array) -> tuple[float, Array]:
+        """Return minus the penalised log-likelihood and its gradient, ``steps`` from the start."""
+        laplace.move_to(start + units @ steps)
+        penalty_gradient = laplace.beta / PRIOR_SD**2
+        penalty = penalty_gradient @ laplace.beta / 2
+        gradient = laplace.gradient() - np.r_[penalty_gradient, np.zeros(levels)]
+        return penalty - laplace.loglik(), -gradient @ units
 
-    def objective(point: Array) -> tuple[float, Array]:
-        laplace.move(start + step @ point)
-        penalty = laplace.beta / PRIOR_SD**2
-        derivative = laplace.gradient() - np.r_[penalty, np.zeros(len(unit))]
-        return penalty @ laplace.beta / 2 - laplace.loglik(), -derivative @ step
-
-    most = most_variance(outcome)
-    bounds = [(None, None)] * terms + [(-0.3 / size, (most - 0.3) / size) for size in unit]
-    found = scipy.optimize.minimize(
+    ceiling = most_variance(outcome)
+    coefficient_bounds = [(None, None) for _ in range(terms)]
+    variance_bounds = [
+        (-_START_VARIANCE / error, (ceiling - _START_VARIANCE) / error) for error in variance_errors
+    ]
+    result = scipy.optimize.minimize(
         objective,
         np.zeros(len(start)),
         jac=True,
         method="L-BFGS-B",
-        bounds=bounds,
+        bounds=[*coefficient_bounds, *variance_bounds],
         options={"ftol": 1e-13, "gtol": 1e-4, "maxiter": 500},
     )
-    derivative = objective(found.x)[1]
-    room = np.where(derivative[terms:] < 0, most - laplace.variances, laplace.variances)
-    free = np.r_[np.ones(terms, dtype=bool), room > 1e-12]
+    _, final_gradient = objective(result.x)  # which also leaves `laplace` at the estimates
     return LogisticFit(
-        to_user @ laplace.beta,
-        to_user @ laplace.beta_cov() @ to_user.T,
-        laplace.variances,
-        laplace.loglik(),
-        bool(np.abs(derivative[free]).max() < 0.02),
-        laplace.law(),
+        beta=to_user @ laplace.beta,
+        beta_cov=to_user @ laplace.beta_cov() @ to_user.T,
+        variances=laplace.variances,
+        loglik=laplace.loglik(),
+        converged=_has_converged(final_gradient, laplace.variances, ceiling),
+        effects=laplace.effects(),
     )
+
+
+def most_variance(outcome: Array) -> float:
+    """Return the ceiling on the effects' variances: half the number of the rarer outcome.
+
+    Laplace's approximation is poor for rare outcomes. With one or two, it can rise without end as
+    the variance grows. The ceiling is kept between 0.5 and 100.
+    """
+    rarer_count = min(outcome.sum(), len(outcome) - outcome.sum())
+    return float(np.clip(rarer_count / 2, *_CEILING_RANGE))
+
+
+def orthogonalise(x: Array) -> tuple[Array, Array]:
+    """Return an orthogonal basis of the columns of ``x``, and the map to coefficients of ``x``.
+
+    Each column of the basis has a mean square of one, and ``basis = x @ map``. The singular value
+    decomposition is used, so that collinear columns give a smaller basis and no error.
+    """
+    lengths = np.linalg.norm(x, axis=0)
+    lengths = np.where(lengths > 0, lengths, 1)
+    u, singular_values, v_transposed = np.linalg.svd(x / lengths, full_matrices=False)
+    is_kept = singular_values > _LEAST_SINGULAR_VALUE
+    root_n = np.sqrt(len(x))
+    basis = u[:, is_kept] * root_n
+    to_user = v_transposed[is_kept].T / singular_values[is_kept] / lengths[:, None] * root_n
+    return basis, to_user
+
+
+def _starting_coefficients(basis: Array, outcome: Array) -> Array:
+    """Guess the coefficients, by one step of iteratively reweighted least squares.
+
+    The step starts from the overall rate, and regresses the linearised log odds on the ``basis``.
+    """
+    rate = (outcome.sum() + 0.5) / (len(outcome) + 1)  # never exactly 0 or 1
+    change = (outcome - rate) / (rate * (1 - rate))
+    change = np.clip(change, -_WIDEST_START_CHANGE, _WIDEST_START_CHANGE)
+    log_odds = np.log(rate / (1 - rate)) + change
+    return log_odds @ basis / len(outcome)
+
+
+def _has_converged(gradient: Array, variances: Array, ceiling: float) -> bool:
+    """Say whether the minimised objective is flat in every parameter that is free to move.
+
+    The last entries of ``gradient`` belong to the ``variances``. One of those is not free if it is
+    already at the bound, zero or the ``ceiling``, towards which the objective falls.
+    """
+    terms = len(gradient) - len(variances)
+    wants_to_grow = gradient[terms:] < 0
+    room = np.where(wants_to_grow, ceiling - variances, variances)
+    is_free = np.r_[np.ones(terms, dtype=bool), room > _NEGLIGIBLE_VARIANCE]
+    return bool(np.abs(gradient[is_free]).max() < _CONVERGED_SLOPE)
 
 
 class _Laplace:
-    """The approximation at one point after another. Each mode starts the search for the next."""
+    """Laplace's approximation to the log-likelihood, at one parameter value after another.
+
+    Call `move_to`, and then ask for what is needed there. Each mode of the effects is kept, and
+    starts the search for the next.
+
+    Attributes
+    ----------
+    mass, powers : (n,), list of (groups of the level,)
+        The scaled weights of the rows, and of each level's groups; ones in an unweighted fit.
+    beta, variances : (q,), (L,)
+        The current parameters.
+    mode : (G,)
+        The most probable total effect of each group.
+    log_odds, probability : (n,)
+        Those of each row, at the mode.
+    residual, precision : (n,)
+        The first derivative of each row's weighted log-likelihood by its log odds, and minus the
+        second: mass (outcome - p), and W = mass p (1 - p).
+    tree, group_scores : Tree, (G,)
+        The normal approximation at the mode, and the scores that it takes for data.
+    effect_scores : list of (1, groups of the level, 1, 1)
+        Each level's effects at the mode, divided by their variance.
+    """
 
     def __init__(self, grouping: Grouping, x: Array, outcome: Array, weights: Array) -> None:
-        self.grouping, self.x, self.outcome = grouping, x, outcome
+        self.grouping = grouping
+        self.x = x
+        self.outcome = outcome
         self.mass, self.powers = grouping.scaled_weights(weights)
         self.mode = np.zeros(len(grouping.domain))
 
-    def move(self, point: Array) -> None:
-        """Find the mode of each group's total effect, for coefficients and then variances."""
-        self.beta, variances = np.split(point, [self.x.shape[1]])
-        self.variances = np.where(variances > 1e-12, variances, 0)
-        grouping, fixed = self.grouping, self.x @ self.beta
-        covs = [
-            _boxed(variance / power)
+    def move_to(self, parameters: Array) -> None:
+        """Set the coefficients and then the variances, and find the mode by Newton's method."""
+        grouping = self.grouping
+        self.beta, variances = np.split(parameters, [self.x.shape[1]])
+        self.variances = np.where(variances > _NEGLIGIBLE_VARIANCE, variances, 0)
+        fixed_part = self.x @ self.beta
+        effect_covs = [
+            _as_matrices(variance / power)
             for variance, power in zip(self.variances, self.powers, strict=True)
         ]
-        for _ in range(200):
-            self.odds = fixed + self.mode[grouping.group]
-            self.p = expit(self.odds)
-            self.residual = self.mass * (self.outcome - self.p)
-            self.precision = self.mass * self.p * (1 - self.p)
-            total = grouping.total(self.precision)
-            self.tree = Tree.of(_boxed(total), covs, grouping.domain)
-            self.score = grouping.total(self.residual) + total * self.mode
-            self.solved, mode = self.tree.solve(_boxed(self.score))
-            change = mode.ravel() - self.mode
-            if np.abs(change).max() < 1e-9:
+        for _ in range(_MOST_MODE_STEPS):
+            self.log_odds = fixed_part + self.mode[grouping.group]
+            self.probability = expit(self.log_odds)
+            self.residual = self.mass * (self.outcome - self.probability)
+            self.precision = self.mass * self.probability * (1 - self.probability)
+
+            # The next mode is the predicted effect in the linear model that approximates this one.
+            group_precision = grouping.total(self.precision)
+            self.tree = Tree.of(_as_matrices(group_precision), effect_covs, grouping.domain)
+            self.group_scores = grouping.total(self.residual) + group_precision * self.mode
+            self.effect_scores, next_mode = self.tree.solve(_as_matrices(self.group_scores))
+            change = next_mode.ravel() - self.mode
+            if np.abs(change).max() < _MODE_TOLERANCE:
                 break
-            # A full Newton step overshoots where a group's chance is near 0 or 1.
-            self.mode = self.mode + np.clip(change, -1, 1)
+            # A full Newton step overshoots where a group's probability is near 0 or 1.
+            self.mode = self.mode + np.clip(change, -_LONGEST_MODE_STEP, _LONGEST_MODE_STEP)
 
     def loglik(self) -> float:
-        total = self.mass @ log_expit(np.where(self.outcome, self.odds, -self.odds))
-        for level, solved, power in zip(self.tree.levels, self.solved, self.powers, strict=True):
-            total -= ((level.cov * solved**2).sum() + power @ np.log(level.determinant[0])) / 2
+        """Return the approximate log-likelihood.
+
+        It is that of the rows at the mode, less (u^2 / variance + log(1 + T variance)) / 2 for each
+        effect u, where T is the precision with which the data measure that effect.
+        """
+        log_odds_of_outcome = np.where(self.outcome, self.log_odds, -self.log_odds)
+        total = self.mass @ log_expit(log_odds_of_outcome)
+        levels = zip(self.tree.levels, self.effect_scores, self.powers, strict=True)
+        for level, scores, power in levels:
+            effect_squares = (level.cov * scores**2).sum()
+            log_determinant = power @ np.log(level.determinant[0])
+            total -= (effect_squares + log_determinant) / 2
         return float(total)
 
     def gradient(self) -> Array:
-        # The determinant depends on the odds through W, both directly and as the mode moves.
-        skew, grouping = self._skew(), self.grouping
-        bent, moved = self.tree.solve(_boxed(grouping.total(skew)))
-        by_beta = (self.residual + skew - self.precision * moved.ravel()[grouping.group]) @ self.x
-        by_variance = []
-        levels = zip(self.tree.levels, self.solved, bent, self.powers, strict=True)
-        for depth, (level, solved, correction, power) in enumerate(levels):
-            passed = level.passed.ravel()
-            above = self.tree.levels[0].left.ravel()[grouping.domain] if depth else 0
-            squares = (solved * (solved / 2 + correction)).ravel() + above * passed**2 / 2
-            by_variance.append((squares / power - passed / 2).sum())
+        """Return the derivatives of `loglik` by the coefficients and then the variances.
+
+        The mode maximises every part of `loglik` but the log determinants. So only those need the
+        chain rule: they depend on each row's log odds (`_skew`), and so on how the mode moves.
+        """
+        grouping = self.grouping
+        skew = self._skew()
+        skew_scores, mode_shift = self.tree.solve(_as_matrices(grouping.total(skew)))
+        through_mode = self.precision * mode_shift.ravel()[grouping.group]
+        by_beta = (self.residual + skew - through_mode) @ self.x
+        by_variance = [
+            self._variance_derivative(position, scores)
+            for position, scores in enumerate(skew_scores)
+        ]
         return np.r_[by_beta, by_variance]
 
-    def beta_cov(self) -> Array:
-        pulls = self.precision[:, None] * self.x
-        scores = self.grouping.total(pulls)
-        explained = scores.T @ self.tree.solve(scores[None, :, None])[1][0, :, 0]
-        return np.linalg.inv(self.x.T @ pulls - explained + np.eye(len(explained)) / PRIOR_SD**2)
+    def _variance_derivative(self, position: int, skew_scores: Array) -> float:
+        """Return the derivative of `loglik` by the variance of the level at ``position``.
 
-    def law(self) -> Effects:
-        # The effects' law is skewed, so its mean lies to one side of its mode.
-        score = _boxed(self.score + self.grouping.total(self._skew()))
-        return self.tree.law(score, _boxed(self.variances), _boxed(self.powers[-1]))
+        As in a linear model, each effect adds (s^2 - z'V^-1 z) / 2, where s is its score. It also
+        adds s times its entry of ``skew_scores``, because the mode moves with the variance.
+        """
+        scores = self.effect_scores[position].ravel()
+        # z'V^-1 z is this precision, less what the uncertain effect of a cluster's domain takes.
+        precision = self.tree.levels[position].passed.ravel()
+        squares = scores * (scores / 2 + skew_scores.ravel())
+        if position > 0:
+            domain_variance = self.tree.levels[0].left.ravel()[self.grouping.domain]
+            squares = squares + domain_variance * precision**2 / 2
+        return float((squares / self.powers[position] - precision / 2).sum())
+
+    def beta_cov(self) -> Array:
+        """Return the covariance of the coefficients ``(q, q)``, with the variances taken as known.
+
+        It inverts X'WX, less the part that the random effects absorb, plus the prior's precision.
+        """
+        weighted_x = self.precision[:, None] * self.x
+        group_scores = self.grouping.total(weighted_x)
+        _, effects_of_terms = self.tree.solve(group_scores[None, :, None])
+        absorbed = group_scores.T @ effects_of_terms[0, :, 0]
+        prior_precision = np.eye(len(absorbed)) / PRIOR_SD**2
+        return np.linalg.inv(self.x.T @ weighted_x - absorbed + prior_precision)
+
+    def variance_errors(self) -> list[float]:
+        """Return a rough standard error of each level's variance, as in a linear mixed model."""
+        return [np.sqrt(2 / (precision**2).sum()) for precision in self.tree.precisions()]
+
+    def effects(self) -> Effects:
+        """Return a normal approximation to the distribution of the effects, given the data."""
+        # The true distribution is skewed, so its mean lies to one side of its mode.
+        scores = self.group_scores + self.grouping.total(self._skew())
+        group_power = _as_matrices(self.powers[-1])
+        return self.tree.law(_as_matrices(scores), _as_matrices(self.variances), group_power)
 
     def _skew(self) -> Array:
-        variance = self.tree.total_cov(_boxed(self.powers[-1])).ravel()
-        return variance[self.grouping.group] * self.precision * (self.p - 0.5)
+        """Return the derivative of `loglik`'s log determinants by each row's log odds, ``(n,)``.
+
+        The row's precision W changes at the rate W (1 - 2 p). The log-likelihood changes by -1/2
+        of that, times the conditional variance of the group's total effect.
+        """
+        effect_variance = self.tree.total_cov(_as_matrices(self.powers[-1])).ravel()
+        return effect_variance[self.grouping.group] * self.precision * (self.probability - 0.5)
 
 
-def _boxed(values: Array) -> Array:
-    """Turn numbers into a batch of one, of 1 x 1 matrices."""
+def _as_matrices(values: Array) -> Array:
+    """Turn numbers ``(G,)`` into the batch of 1 x 1 matrices ``(1, G, 1, 1)`` that `Tree` takes."""
     return values[None, :, None, None]

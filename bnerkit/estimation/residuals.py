@@ -1,4 +1,15 @@
-"""``errors="empirical"``: errors that are drawn from the fit's own residuals."""
+"""``errors="empirical"``: errors that are drawn from the fit's own residuals.
+
+`ResidualShape.estimate` turns the residuals into a *pool* with mean zero and unit covariance.
+`Residuals` draws rows of that pool, and rescales them to the fitted Ve. So the errors keep the
+model's covariance, and take their skewness and their tails from the data.
+
+A row is drawn by turning a uniform point into a position in the pool. The predictor may stratify
+those points, that is, spread them evenly over (0, 1). The pool is therefore sorted so that similar
+residuals are neighbours, which spreads the drawn errors evenly too.
+
+Shapes use b members (sets of parameter values), n rows of the survey and K responses.
+"""
 
 from __future__ import annotations
 
@@ -17,12 +28,27 @@ from ..core.noise import Streams, uniform
 from ..core.parameters import Parameters
 from .likelihood import Given
 
+# Added to the residuals' variances, as a share of them and outright. A replicate with too few
+# complete rows has a singular covariance, which would make LAPACK raise for the whole batch.
+_RELATIVE_RIDGE = 1e-12
+_ABSOLUTE_RIDGE = 1e-300
+
+# The lookup table of `choose` has about this many slots for each index, so that few slots straddle
+# two indices. It also has several points for each slot, so that it is worth building.
+_SLOTS_PER_INDEX = 16
+_POINTS_PER_SLOT = 4
+
 
 @dataclass(frozen=True)
 class Residuals(Errors):
-    """Errors with the shape of a ``pool`` (b, n, K), whose rows are drawn with ``chances`` (b, n).
+    """Errors of covariance ``cov``, made from the rows of a pool of standardised residuals.
 
-    Under those chances, the pool has mean zero and unit covariance.
+    Attributes
+    ----------
+    pool : (b or 1, n, K)
+        The residuals. Under ``chances``, they have mean zero and unit covariance.
+    chances : (b or 1, n)
+        The probability with which each row is drawn.
     """
 
     pool: PerMember = field(kw_only=True)
@@ -34,34 +60,49 @@ class Residuals(Errors):
 
     @override
     def of_response(self, k: int) -> Errors | None:
-        if len(self.cov) > len(self.pool):  # each member would need a pool of its own
-            return None
-        cov = self.cov[:, k : k + 1, k : k + 1]
-        pool = self.pool @ quotient(self._factor[:, k, :, None], np.sqrt(cov))
-        # In ascending order, stratifying their positions stratifies them best.
-        pool, chances = _in_order(pool, self.chances, np.argsort(pool[..., 0], axis=1))
-        return Residuals(cov, pool=pool, chances=chances)
+        """Return the errors of response ``k`` alone, with a pool of single values.
 
-    @cached_property
-    def _equally_likely(self) -> bool:
-        return bool((self.chances == self.chances[:, :1]).all())
+        The result is None if the members share one pool, since each would then need its own.
+        """
+        if len(self.cov) > len(self.pool):
+            return None
+        variance = self.cov[:, k : k + 1, k : k + 1]
+        # Row k of Ve's Cholesky factor turns a row of the pool into response k's error.
+        to_standardised = quotient(self._factor[:, k, :, None], np.sqrt(variance))
+        pool = self.pool @ to_standardised
+        pool, chances = _reordered(pool, self.chances, np.argsort(pool[..., 0], axis=1))
+        return Residuals(variance, pool=pool, chances=chances)
 
     @override
     def _noise(self, streams: Streams, count: int, units: int) -> Array:
-        points = streams.draw(uniform, count, units)
-        if self._equally_likely:
-            rows = (points * self.pool.shape[1]).astype(np.intp)
-        else:
-            parts = np.split(points, len(self.chances))
-            rows = np.concatenate([choose(*pair) for pair in zip(self.chances, parts, strict=True)])
-        if len(self.pool) > 1:
-            rows += self.pool.shape[1] * np.arange(count)[:, None]
-        return self.pool.reshape(-1, self.pool.shape[-1]).take(rows, axis=0)
+        """Draw a row of the pool for each of ``count`` members and ``units`` units."""
+        pools, pool_size, responses = self.pool.shape
+        rows = self._rows_at(streams.draw(uniform, count, units))
+        # The pools are laid end to end, so that one lookup serves all the members.
+        if pools > 1:
+            rows += pool_size * np.arange(count)[:, None]
+        return self.pool.reshape(-1, responses).take(rows, axis=0)
+
+    def _rows_at(self, points: Array) -> Array:
+        """Turn uniform ``points`` ``(members, units)`` into rows of each member's pool."""
+        if self._rows_are_equally_likely:
+            return (points * self.pool.shape[1]).astype(np.intp)
+        points_by_pool = np.split(points, len(self.chances))
+        return np.concatenate(
+            [
+                choose(chances, part)
+                for chances, part in zip(self.chances, points_by_pool, strict=True)
+            ]
+        )
+
+    @cached_property
+    def _rows_are_equally_likely(self) -> bool:
+        return bool((self.chances == self.chances[:, :1]).all())
 
 
 @dataclass(frozen=True)
 class ResidualShape(Extension):
-    """Replaces a law's normal errors by `Residuals` of the same covariance."""
+    """Replaces a distribution's normal errors by `Residuals` of the same covariance."""
 
     pool: PerMember
     chances: PerMember
@@ -70,46 +111,86 @@ class ResidualShape(Extension):
     def estimate(
         cls, grouping: Grouping, weights: Array, y: Array, given: Given, parameters: Parameters
     ) -> ResidualShape:
-        """Centre and whiten the residuals of whole rows. Shrinkage has left them too small."""
+        """Build the pool of each of the surveys ``y`` ``(b, n, K)``, at its fitted ``parameters``.
+
+        Only rows that show every response can be drawn, in proportion to their scaled design
+        ``weights``. Taking the predicted effects out leaves residuals that vary less than the
+        errors do. So only their shape is kept, and they are standardised.
+        """
         effects = given.law(parameters).marginal(grouping.levels).effects.mean
         residuals = y - grouping.regressors.fitted(parameters.beta) - effects[:, grouping.group]
         residuals /= given.scales[:, grouping.group]
-        chances = ~np.isnan(residuals).any(-1) * grouping.scaled_weights(weights)[0]
+
+        is_complete = ~np.isnan(residuals).any(-1)
+        scaled_weights, _ = grouping.scaled_weights(weights)
+        chances = np.where(is_complete, scaled_weights, 0.0)
         chances = quotient(chances, chances.sum(1, keepdims=True))
-        residuals = np.nan_to_num(residuals)
-        residuals -= chances[:, None] @ residuals
-        cov = transpose(residuals) @ (residuals * chances[..., None])
-        # A replicate with too few pairs must not make LAPACK raise for all.
-        cov += diagonal_matrix(1e-12 * diagonal(cov) + 1e-300)
-        pool = transpose(np.linalg.solve(np.linalg.cholesky(cov), transpose(residuals)))
-        return cls(*_in_order(pool, chances, _along_a_curve(pool)))
+
+        pool = _standardised(residuals, chances)
+        pool, chances = _reordered(pool, chances, _z_order(pool))
+        return cls(pool, chances)
 
     @override
     def apply(self, law: NestedErrorLaw, sampled: Array) -> Law:
         return replace(law, errors=Residuals(law.errors.cov, pool=self.pool, chances=self.chances))
 
 
-def _in_order(pool: Array, chances: Array, order: Array) -> tuple[Array, Array]:
-    chances = np.take_along_axis(np.broadcast_to(chances, order.shape), order, 1)
-    return np.take_along_axis(pool, order[..., None], 1), chances
+def _standardised(residuals: Array, chances: Array) -> Array:
+    """Give ``residuals`` ``(b, n, K)`` mean zero and unit covariance, under their ``chances``."""
+    centred = np.nan_to_num(residuals, copy=False)
+    centred -= chances[:, None] @ centred
+    cov = transpose(centred) @ (centred * chances[..., None])
+    cov += diagonal_matrix(_RELATIVE_RIDGE * diagonal(cov) + _ABSOLUTE_RIDGE)
+    return transpose(np.linalg.solve(np.linalg.cholesky(cov), transpose(centred)))
 
 
-def _along_a_curve(pool: Array) -> Array:
-    """Order residuals along a Z-curve, so that stratifying their positions stratifies them."""
-    cells = (128 + 128 * np.nan_to_num(pool / (1 + np.abs(pool)))).astype(np.uint8)
-    spaced = sum((np.arange(256, dtype=np.uint16) >> bit & 1) << 2 * bit for bit in range(8))
-    keys = np.take(spaced, cells[..., 0]) << 1 | np.take(spaced, cells[..., -1])
-    return np.argsort(keys, axis=1, kind="stable")
+def _reordered(pool: Array, chances: Array, order: Array) -> tuple[Array, Array]:
+    """Put the rows of each member's ``pool``, and their ``chances``, in ``order`` ``(b, n)``."""
+    sorted_pool = np.take_along_axis(pool, order[..., None], axis=1)
+    sorted_chances = np.take_along_axis(np.broadcast_to(chances, order.shape), order, axis=1)
+    return sorted_pool, sorted_chances
+
+
+def _z_order(pool: Array) -> Array:
+    """Return the order ``(b, n)`` of the residuals along a Z-order (Morton) curve.
+
+    That curve passes through a square so that points near each other on it are near in the square.
+    Each response's residual is squeezed into one byte. A row's place on the curve is the number
+    whose bits are taken from its two bytes in turn.
+    """
+    squeezed = np.nan_to_num(pool / (1 + np.abs(pool)))  # between -1 and 1
+    as_bytes = (128 + 128 * squeezed).astype(np.uint8)
+
+    # A table that spreads a byte's bits apart, from abcdefgh to 0a0b0c0d0e0f0g0h.
+    every_byte = np.arange(256, dtype=np.uint16)
+    spread_bits = np.zeros(256, dtype=np.uint16)
+    for position in range(8):
+        bit = (every_byte >> position) & 1
+        spread_bits |= bit << (2 * position)
+
+    first = spread_bits.take(as_bytes[..., 0])
+    second = spread_bits.take(as_bytes[..., -1])
+    return np.argsort((first << 1) | second, axis=1, kind="stable")
 
 
 def choose(chances: Array, points: Array) -> Array:
-    """Turn uniform points into indices with these chances, with few binary searches."""
-    ends = chances.cumsum()
-    ends /= ends[-1]
-    # Cut (0, 1) into slots. Most lie within one index's share, and need no search.
-    slots = 2 ** int(min(16 * len(ends), points.size // 4)).bit_length()
-    at_edges = ends.searchsorted(np.arange(slots + 1) / slots, "right")
-    found = np.where(np.diff(at_edges), -1, at_edges[:-1]).take((points * slots).astype(np.intp))
-    unsure = found < 0
-    found[unsure] = ends.searchsorted(points[unsure], "right")
-    return found
+    """Turn uniform ``points`` into indices, each drawn with its probability in ``chances``.
+
+    This inverts the cumulative distribution. A binary search for every point would be slow, so
+    (0, 1) is cut into equal slots. Most slots lie within one index's share, and a table gives that
+    index. Only the points in the other slots are searched for.
+    """
+    cumulative = chances.cumsum()
+    cumulative /= cumulative[-1]
+
+    # With a power of two, a point times the number of slots has no rounding error.
+    least_slots = min(_SLOTS_PER_INDEX * len(chances), points.size // _POINTS_PER_SLOT)
+    slots = 2 ** int(least_slots).bit_length()
+    index_at_edge = cumulative.searchsorted(np.arange(slots + 1) / slots, "right")
+    straddles = np.diff(index_at_edge) > 0
+    index_of_slot = np.where(straddles, -1, index_at_edge[:-1])
+
+    indices = index_of_slot.take((points * slots).astype(np.intp))
+    needs_search = indices < 0
+    indices[needs_search] = cumulative.searchsorted(points[needs_search], "right")
+    return indices
