@@ -65,14 +65,11 @@ def test_fractional_counts_weigh_in_as_fractions(fit, units):
 def test_simulation_memory_is_bounded(fit):
     cells = pd.DataFrame({"area": np.arange(1, 11), "kind": "a", "size": 2, "N": 300_000.5})
     population = bk.Population(cells, count="N", link="rest")
+    one = bk.Additive("one", lambda a, b: a > 0)
+    options = {"indicators": [one], "algorithm": "simulate", "draws": 2, "bootstrap": 0}
+    fit.predict(population, **options)  # imports and fixed tables are not the simulation's memory
     tracemalloc.start()
-    result = fit.predict(
-        population,
-        indicators=[bk.Additive("one", lambda a, b: a > 0)],
-        algorithm="simulate",
-        draws=2,
-        bootstrap=0,
-    )
+    result = fit.predict(population, **options)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert_allclose(result.table["estimate"], 1)
