@@ -70,6 +70,7 @@ def run_estimate(request: EstimateRequest) -> None:
     extra_columns = _find_extra_columns(request, parsed)
 
     model = _read_model(request, parsed, extra_columns)
+    # The weights are checked before the population is read, which may take long.
     weighted = "unscaled" if request.methods.unscaled else request.methods.weighted
     weighting = weighting_for(model, weighted)
     population = _read_population(request, model, extra_columns)

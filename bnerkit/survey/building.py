@@ -135,9 +135,9 @@ def find_usable_rows(specification: Specification, frame: pd.DataFrame, notes: l
     frames.require_columns(frame, specification.required_columns, "survey")
     missing = {name: frames.is_missing(frame[name]) for name in specification.required_columns}
 
-    missing_responses = np.array([missing[name] for name in specification.responses])
-    lacks_a_response = missing_responses.any(axis=0)
-    lacks_every_response = missing_responses.all(axis=0)
+    missing_response_count = np.sum([missing[name] for name in specification.responses], axis=0)
+    lacks_a_response = missing_response_count > 0
+    lacks_every_response = missing_response_count == len(specification.responses)
     if specification.keeps_partly_observed:
         for name in specification.responses:
             missing[name] = lacks_every_response

@@ -155,7 +155,7 @@ def _check_complete_pairs(
     levels: Sequence[TermsByGroup], y: Array, responses: Sequence[str], condition: str
 ) -> None:
     """Require that the rows with both responses can determine the correlation of the errors."""
-    has_both = ~np.isnan(y).any(axis=1)
+    has_both = ~np.isnan(y[:, 0]) & ~np.isnan(y[:, 1])
     if not has_both.any():
         raise InputError(
             f"There is no row in which both responses are {condition}, so the correlation of their "

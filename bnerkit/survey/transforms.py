@@ -549,7 +549,7 @@ def resolve_transforms(
             transforms.append(item)
         else:
             check_choice("transform", item, _BY_NAME)
-            transforms.append(_BY_NAME[item])
+            transforms.append(_BY_NAME[str(item)])
     return tuple(transforms)
 
 

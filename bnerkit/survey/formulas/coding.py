@@ -83,6 +83,7 @@ class Coding:
         self._check_size_in_advance(survey)
 
         def build_and_remember() -> ArrayLike:
+            """Build the survey's matrix, and keep what its terms learnt."""
             matrix = Formula(self._aliased_text).get_model_matrix(
                 self._with_aliases(survey),
                 output="numpy",
