@@ -111,10 +111,11 @@ class Source:
                         self.calls[last_name(node.func)].append((node, scope))
 
     def warnings(self):
-        """Return a `WarningText` for each call of bnerkit's own ``warn``."""
+        """Return a `WarningText` for each call of bnerkit's ``warn``, or of Python's outside it."""
         texts = []
         for call, scope in self.calls["warn"]:
-            if isinstance(call.func, ast.Name):
+            is_warning = ast.unparse(call.func) in ("warn", "errors.warn", "warnings.warn")
+            if is_warning and scope.path.name != "errors.py":
                 message = call.args[0] if call.args else call.keywords[0].value
                 strings = self._strings(message, scope, visited=set())
                 texts.append(WarningText(f"{scope.path}:{call.lineno}", strings))

@@ -26,7 +26,8 @@ from tests.bayes import by_hand
 from tests.synthetic import NATIONAL
 
 UNITS = NATIONAL.census(areas=16, sizes=200)
-SURVEY, CENSUS = synthetic.random_sample(UNITS), synthetic.without_responses(UNITS)
+SURVEY = synthetic.random_sample(UNITS)
+CENSUS = synthetic.without_responses(UNITS)
 CLUSTERED = synthetic.cluster_sample(UNITS)
 REST = CENSUS.drop(SURVEY.index)
 CELLS = CENSUS.groupby(["area", "educ", "urban"]).size().rename("N").reset_index()
@@ -41,6 +42,7 @@ CASES = []
 WITHOUT_ADVICE = [
     "The posterior is the same, but sampling is slower",
     "finds no C++ compiler",
+    "REML puts a variance of the areas' effects at zero",
     "hold no units and get no estimate",
     "The population's is used",
     "does not add up over domains",
@@ -126,7 +128,9 @@ case(
 
 # The two tables.
 
-WEIGHTS, BY_ID, PSU = {"weights": "w"}, {"id": "unit"}, {"cluster": "psu"}
+WEIGHTS = {"weights": "w"}
+BY_ID = {"id": "unit"}
+PSU = {"cluster": "psu"}
 ONE_AND_TWO = CENSUS.assign(urban=CENSUS["urban"] + 1)
 UNKNOWN = CENSUS.assign(educ=CENSUS["educ"].mask(CENSUS["unit"] % 200 == 199, 99))
 case(
@@ -165,7 +169,8 @@ case(
     run(census=FEW_CELLS, of_census={"count": "N", "link": "none"}),
     run(census=REST.groupby("area").head(5), of_census={"link": "rest"}),
 )
-ROUNDED, LINEAR = MEANS.round(), {"transform": "identity"}
+ROUNDED = MEANS.round()
+LINEAR = {"transform": "identity"}
 case(
     "one row for each domain",
     run(census=ROUNDED, of_census={"count": "N", "link": "none"}),
@@ -256,7 +261,8 @@ case(
 )
 KEEP = {"missing": "keep"}
 case("with missing values", run(HALVES), run(HALVES, model=KEEP))
-SHIFTED, HURDLE = {"transform": bk.Log(1)}, {"zeros": True, "transform": "box-cox"}
+SHIFTED = {"transform": bk.Log(1)}
+HURDLE = {"zeros": True, "transform": "box-cox"}
 case(
     "is zero in",
     run(ZEROS, model=SHIFTED),

@@ -131,10 +131,8 @@ assert not os.environ.keys() & {"XDG_CACHE_HOME", "PYTENSOR_FLAGS"}
 @pytest.mark.slow
 def test_first_calls_add_no_filters_and_need_no_home(tmp_path):
     (tmp_path / "file").touch()  # no one can make a folder inside a file
-    home, kept = (
-        str(tmp_path / "file" / "home"),
-        os.environ.keys() - {"XDG_CACHE_HOME", "PYTENSOR_FLAGS"},
-    )
+    home = str(tmp_path / "file" / "home")
+    kept = os.environ.keys() - {"XDG_CACHE_HOME", "PYTENSOR_FLAGS"}
     environment = {name: os.environ[name] for name in kept} | {
         "HOME": home,
         "TMPDIR": str(tmp_path),

@@ -32,8 +32,10 @@ from tests.synthetic import TWO_LEVEL
 pytestmark = pytest.mark.xdist_group("clusters")
 
 UNITS = TWO_LEVEL.census(areas=12)
-SURVEY, POPULATION = synthetic.uneven_sample(UNITS), bk.Population(UNITS, id="unit")
-MODEL, ONE = TWO_LEVEL.model(SURVEY), TWO_LEVEL.model(SURVEY, TWO_LEVEL.formulas[0])
+SURVEY = synthetic.uneven_sample(UNITS)
+POPULATION = bk.Population(UNITS, id="unit")
+MODEL = TWO_LEVEL.model(SURVEY)
+ONE = TWO_LEVEL.model(SURVEY, TWO_LEVEL.formulas[0])
 
 
 def dense_density(data, beta, covs):
@@ -162,10 +164,8 @@ def test_the_sampled_model_has_the_priors_that_were_asked_for():
 
 
 def test_pointwise_densities_are_ratios_of_dense_ones():
-    data, covs = (
-        SURVEY.query("area < 5"),
-        np.array([synthetic.COV_U, synthetic.COV_C, synthetic.COV_E]),
-    )
+    data = SURVEY.query("area < 5")
+    covs = np.array([synthetic.COV_U, synthetic.COV_C, synthetic.COV_E])
     model, beta = TWO_LEVEL.model(data), np.linspace(0, 1, 5)
     data, at = data.iloc[survey_of(model).rows], Parameters(beta[None], covs[None])
 

@@ -28,7 +28,8 @@ pytestmark = [
 
 # Domain 1 has no sample, domain 2 one unit, and domain 3 is sampled whole.
 UNITS = synthetic.census(seed=5, sizes=(30, 30, 6, *[30] * 9), sampled=(0, 1, *[6] * 10))
-SURVEY, POPULATION = synthetic.survey(UNITS), bk.Population(synthetic.frame(UNITS), id="unit")
+SURVEY = synthetic.survey(UNITS)
+POPULATION = bk.Population(synthetic.frame(UNITS), id="unit")
 MODEL = synthetic.model(SURVEY)
 OLD_ARVIZ = az.__version__.startswith("0.")
 
@@ -105,12 +106,13 @@ def test_the_fit_reports_what_its_draws_hold(bayes):
 
 
 def test_a_seed_repeats_the_fit_quietly_and_nothing_recompiles(bayes, estimates, capfd):
+    compilations = compiled_sampler.compiled_model.cache_info().misses
     again = pickle.loads(pickle.dumps(bk.fit_bayes(MODEL, rng=bayes.seed)))
     assert capfd.readouterr() == ("", "")
     np.testing.assert_array_equal(again.idata.posterior["u"], bayes.idata.posterior["u"])
     pd.testing.assert_frame_equal(again.predict(POPULATION, rng=2).table, estimates.table)
     assert not bk.fit_bayes(MODEL, rng=2).beta.equals(bayes.beta)
-    assert compiled_sampler.compiled_model.cache_info().misses == 1
+    assert compiled_sampler.compiled_model.cache_info().misses == compilations
 
 
 def test_extreme_scales_give_the_same_posterior():

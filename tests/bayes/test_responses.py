@@ -19,7 +19,8 @@ from tests.bayes.uncompiled import evaluator, interpreted
 from tests.synthetic import TWO_LEVEL
 
 UNITS = synthetic.with_scales(TWO_LEVEL.census(areas=12))
-SURVEY, POPULATION = synthetic.even_sample(UNITS), bk.Population(UNITS, id="unit")
+SURVEY = synthetic.even_sample(UNITS)
+POPULATION = bk.Population(UNITS, id="unit")
 HALVES = synthetic.with_halves(SURVEY)
 ZEROS = synthetic.even_sample(synthetic.with_zeros(UNITS, ["food", "other"]))
 
@@ -83,11 +84,9 @@ def test_the_likelihoods_are_the_dense_ones(data, options):
 
 def test_draws_near_the_likelihood_fit_predict_as_it_does():
     """Draws of the scales and of the zeros' effects stand in for that fit's laws of them."""
-    model, rng, shape = (
-        TWO_LEVEL.model(ZEROS, cluster=None, zeros=True, variance="domain"),
-        np.random.default_rng(2),
-        (2, 500),
-    )
+    model = TWO_LEVEL.model(ZEROS, cluster=None, zeros=True, variance="domain")
+    rng = np.random.default_rng(2)
+    shape = (2, 500)
     fit = bk.fit_reml(model)
     scales, zeros = (next(fit._inference.parts(kind)) for kind in (DomainScales, Zeros))
     table = fit.zero_parameters()["estimate"]

@@ -86,15 +86,14 @@ def test_stata_floats_mean_the_decimals_that_were_typed(units, tmp_path, formula
 
 
 UNITS = NATIONAL.census()
-SURVEY, CENSUS = synthetic.random_sample(UNITS), synthetic.without_responses(UNITS)
+SURVEY = synthetic.random_sample(UNITS)
+CENSUS = synthetic.without_responses(UNITS)
 
 
 def test_weights_that_were_scaled_within_parts_of_the_survey():
     units = UNITS[(UNITS["area"] >= 10) | (UNITS["unit"] % 400 < 60)]
-    survey, population = (
-        synthetic.random_sample(units),
-        bk.Population(synthetic.without_responses(units)),
-    )
+    survey = synthetic.random_sample(units)
+    population = bk.Population(synthetic.without_responses(units))
     model = NATIONAL.model(survey.assign(w=1.0), weights="w")
     for call in (synthetic.rough_estimates, bk.direct):
         with pytest.warns(bk.DataWarning, match=r"give 10 domains \(0, 1.* 33% .* gives them 7%"):

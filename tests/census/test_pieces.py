@@ -52,10 +52,8 @@ FORMS = ["memory", "parquet", "folder", "partitioned", "csv"]
 def test_pieces_give_the_figures_of_the_whole(form, link, tmp_path, request):
     units = TWO_LEVEL.census().assign(half=lambda u: u["area"] % 2, w=lambda u: u["size"])
     model = TWO_LEVEL.model(synthetic.uneven_sample(units))
-    fit, frame = (
-        bk.fit_reml(model),
-        units.drop(columns=["food", "other"]).sample(frac=1, random_state=0),
-    )
+    fit = bk.fit_reml(model)
+    frame = units.drop(columns=["food", "other"]).sample(frac=1, random_state=0)
     options = {"unit_weights": "w", "groups": "half" if link == "id" else None}
 
     def analyse(data):
@@ -193,10 +191,8 @@ def test_stand_ins_serve_the_fit_and_coefficients_far_from_it(unit_weights, monk
     monkeypatch.setattr("bnerkit.predict.integration.claim._WORTH_A_REPLICATE", 0)
     monkeypatch.setattr(pieces, "ROWS_AT_ONCE", 10_000)
     rng = np.random.default_rng(1)
-    survey, frame = (
-        many_covariates(80, rng).assign(area=np.arange(80) % 8),
-        many_covariates(30_000, rng),
-    )
+    survey = many_covariates(80, rng).assign(area=np.arange(80) % 8)
+    frame = many_covariates(30_000, rng)
     terms = " + ".join(frame.columns[:15])
     fit = bk.fit_reml(synthetic.model(survey, [f"food ~ {terms}", f"other ~ {terms}"]))
     model, inference, population = fit.model, fit._inference, bk.Population(frame)

@@ -133,10 +133,8 @@ def test_one_area_has_only_a_level_and_direct_estimates_have_nothing():
 @pytest.mark.parametrize("transform", [bk.Log(1), "shifted-log"])
 def test_it_fires_on_pakistans_education_every_time(reference_folder, transform):
     households = pd.read_csv(reference_folder / "pakistan.csv")
-    formula, population = (
-        "education ~ log(hhsize) + rooms + head_reads + region",
-        bk.Population(households, id="household"),
-    )
+    formula = "education ~ log(hhsize) + rooms + head_reads + region"
+    population = bk.Population(households, id="household")
     for seed in range(3):
         survey = households.sample(frac=1, random_state=seed).groupby("stratum").head(24)
         with pytest.warns(bk.ModelWarning):

@@ -16,7 +16,8 @@ from tests.synthetic import NATIONAL
 
 pytestmark = pytest.mark.filterwarnings("error::bnerkit.errors.BnerWarning")
 UNITS = NATIONAL.census()
-SURVEY, CENSUS = synthetic.random_sample(UNITS), synthetic.without_responses(UNITS)
+SURVEY = synthetic.random_sample(UNITS)
+CENSUS = synthetic.without_responses(UNITS)
 MODEL = NATIONAL.model(SURVEY, weights="w")
 UNKNOWN = CENSUS.assign(educ=CENSUS["educ"].mask(CENSUS["unit"] % 200 == 199, 99))
 FAULTS = {

@@ -22,10 +22,8 @@ MANUAL = Path(__file__).parents[2] / "docs" / "release.md"
 
 def synthetic_households():
     units = synthetic.with_cluster_effects(SUBGROUPS.census(areas=12, sizes=150, sampled=24))
-    rng, names = (
-        np.random.default_rng(1),
-        {"unit": "household", "area": "division", "size": "hhsize"},
-    )
+    rng = np.random.default_rng(1)
+    names = {"unit": "household", "area": "division", "size": "hhsize"}
     return units.rename(columns=names | {"other": "nonfood", "region": "province"}).assign(
         rooms=rng.integers(1, 5, len(units)),
         head_reads=rng.choice(["yes", "no"], len(units)),

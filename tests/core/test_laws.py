@@ -18,10 +18,8 @@ def test_units_share_what_the_model_says_whatever_the_shape(shape):
     covs = np.array([synthetic.COV_U, synthetic.COV_C, synthetic.COV_E])
     effects, errors = Effects.before_sampling(covs[None, :2], 2, shape), Errors(covs[2:], shape)
     law = NestedErrorLaw(np.zeros((1, 2)), np.arange(2), effects, errors).repeat(40_000)
-    streams, units = (
-        noise.Streams([np.random.default_rng(1)]),
-        TWO_LEVEL.census(seed=0, areas=2, sizes=4, cluster_size=2)[:5],
-    )
+    streams = noise.Streams([np.random.default_rng(1)])
+    units = TWO_LEVEL.census(seed=0, areas=2, sizes=4, cluster_size=2)[:5]
     cluster, domain = np.array([0, 0, 1, 1, 2]), np.array([0, 0, 1])
     law = law.draw_effects(
         [Level.of(domain[cluster], np.arange(2)), Level.of(cluster, domain)], streams

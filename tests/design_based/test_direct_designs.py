@@ -14,7 +14,8 @@ from tests.design_based.survey import write
 
 pytestmark = pytest.mark.filterwarnings("error::bnerkit.errors.DataWarning")
 
-SURVEY, ANSWERS = write.synthetic(), json.loads(write.ANSWERS.read_text())
+SURVEY = write.synthetic()
+ANSWERS = json.loads(write.ANSWERS.read_text())
 ASKED = ["mean_food", "mean_of_ratios", "ratio_of_means"]
 JACKKNIFE = {"replicate_weights": SURVEY.filter(like="jack").columns, "replicate_factor": 7 / 8}
 FAY = {"replicate_weights": list(SURVEY.filter(like="fay")), "replicate_factor": write.FACTORS}

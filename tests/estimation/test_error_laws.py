@@ -30,10 +30,8 @@ def test_scales_follow_the_true_ones_and_mend_the_gini():
     assert_allclose(np.diag(fits["domain"].cov_e), np.diag(fits["common"].cov_e), rtol=0.01)
     assert fits["domain"].aic < fits["common"].aic and fits["common"].error_scales is None
 
-    population, options = (
-        bk.Population(units, id="unit"),
-        {"indicators": gini, "bootstrap": 0, "rng": 1},
-    )
+    population = bk.Population(units, id="unit")
+    options = {"indicators": gini, "bootstrap": 0, "rng": 1}
     with pytest.warns(bk.ModelWarning, match='variance="domain"'):
         common = fits["common"].predict(population, **options)
     truth = bk.true_values(units, ["food", "other"], domain="area", indicators=gini)

@@ -31,10 +31,8 @@ def test_partly_observed_pairs_match_nlme():
 @pytest.mark.parametrize("reml", [True, False])
 def test_on_whole_rows_the_pattern_likelihood_is_the_usual_one(cluster, reml):
     survey = survey_of(TWO_LEVEL.model(SURVEY, cluster=cluster))
-    usual, general = (
-        survey.likelihood(reml=reml),
-        PatternLikelihood.of(survey.grouping, survey.y[None], False, reml),
-    )
+    usual = survey.likelihood(reml=reml)
+    general = PatternLikelihood.of(survey.grouping, survey.y[None], False, reml)
     covs = usual.moment_start()
     frames = np.broadcast_to([[1.0, 0.3], [-0.2, 0.8]], covs.shape)
     found = [

@@ -119,8 +119,12 @@ def test_two_levels_of_columns(tmp_path, fit, population, suffix):
     table = fit.predict(population, bootstrap=0).table.replace("mean_food", "=1+1")
     wide = table.pivot(index="domain", columns="indicator", values=["estimate", "rmse"])
     bk.write_table(wide, path := tmp_path / f"a{suffix}")
-    read = {".xlsx": pd.read_excel, ".csv": pd.read_csv}.get(suffix)
-    found = read(path, header=[0, 1]) if read else pd.read_parquet(path)
+    if suffix == ".xlsx":
+        found = pd.read_excel(path, header=[0, 1], engine="openpyxl")
+    elif suffix == ".csv":
+        found = pd.read_csv(path, header=[0, 1])
+    else:
+        found = pd.read_parquet(path)
     np.testing.assert_allclose(found.iloc[:, 1:], wide)
     assert "estimate" in str(found.columns[1]) and "=1+1" in str(found.columns[1])
 

@@ -12,7 +12,8 @@ from tests.synthetic import TWO_LEVEL
 
 UNITS = TWO_LEVEL.census(areas=20)
 SURVEY = synthetic.uneven_sample(UNITS)
-MODEL, POPULATION = TWO_LEVEL.model(SURVEY), bk.Population(UNITS, id="unit")
+MODEL = TWO_LEVEL.model(SURVEY)
+POPULATION = bk.Population(UNITS, id="unit")
 FIT = bk.fit_reml(MODEL)
 
 

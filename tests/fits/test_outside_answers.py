@@ -111,10 +111,8 @@ def test_two_levels_match_nlme(pakistan_model, reference_folder):
     answer = json.loads((reference_folder / "nlme_extended.json").read_text())[
         "pakistan_two_levels"
     ]
-    model, theta = (
-        pakistan_model(domain="division"),
-        [*answer["u"], *answer["cluster"], *answer["e"]],
-    )
+    model = pakistan_model(domain="division")
+    theta = [*answer["u"], *answer["cluster"], *answer["e"]]
     fit, beta = bk.fit_reml(model), np.reshape(list(answer["beta"].values()), (-1, 2)).T.ravel()
     # The largest differences seen are 1e-7 in the log-likelihood and 1e-4 of a parameter.
     assert fit.loglik == pytest.approx(answer["loglik"], abs=1e-4)

@@ -14,12 +14,11 @@ from tests.released.grid import CUSTOM, LINES, READY
 from tests.synthetic import TWO_LEVEL
 
 UNITS = two_level_data.UNITS.assign(sex=lambda frame: frame["rank"] % 2, line=6.0)
-SURVEY, POPULATION = (
-    synthetic.even_sample(UNITS[UNITS["area"] < 12]),
-    bk.Population(UNITS, id="unit"),
-)
+SURVEY = synthetic.even_sample(UNITS[UNITS["area"] < 12])
+POPULATION = bk.Population(UNITS, id="unit")
 MODEL = TWO_LEVEL.model(SURVEY, cluster=None)
-FIT, DRAWS = bk.fit_reml(MODEL), 400
+FIT = bk.fit_reml(MODEL)
+DRAWS = 400
 
 
 @dataclass(frozen=True)

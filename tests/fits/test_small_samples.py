@@ -57,10 +57,8 @@ def test_degrees_of_freedom_match_lmertest_and_pbkrtest(case, corn, answers, ref
 def test_kenward_and_rogers_formula_with_full_matrices(cluster, correlated):
     fit = bk.fit_reml(TWO_LEVEL.model(SURVEY, cluster=cluster), correlated=correlated)
     x, covs = dense_clusters.matrices(SURVEY)[0], dense_clusters.covs_of(fit)
-    inverse, dv = (
-        np.linalg.inv(dense_clusters.covariance(SURVEY, covs)),
-        derivatives_of_v(SURVEY, covs, correlated),
-    )
+    inverse = np.linalg.inv(dense_clusters.covariance(SURVEY, covs))
+    dv = derivatives_of_v(SURVEY, covs, correlated)
     phi = np.linalg.inv(x.T @ inverse @ x)
     projected = (inverse - inverse @ x @ phi @ x.T @ inverse) @ dv
     w, half = np.linalg.inv(np.einsum("aij,bji->ab", projected, projected) / 2), dv @ inverse @ x
@@ -116,10 +114,8 @@ def test_the_analytic_parts_are_those_of_full_matrices(link, correlated):
 
 @pytest.mark.filterwarnings("ignore::bnerkit.errors.BnerWarning")
 def test_anything_else_is_refused_by_name():
-    model, population = (
-        TWO_LEVEL.model(SURVEY, cluster=None, transform="identity"),
-        bk.Population(UNITS),
-    )
+    model = TWO_LEVEL.model(SURVEY, cluster=None, transform="identity")
+    population = bk.Population(UNITS)
     fit = bk.fit_reml(model)
     given = bk.Fit.from_parameters(
         model, beta=fit.beta, cov_u=fit.cov_u, cov_e=fit.cov_e, method="m"

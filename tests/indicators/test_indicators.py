@@ -129,10 +129,8 @@ def test_group_errors_come_from_joint_replicates(fit, population):
     whole = fit.predict(population, groups="all", **options)
     assert list(whole.table["n"]) == [60, 60] and (whole.table["rmse"] > 0).all()
     options["indicators"] = ["mean_food"]
-    nation, domains = (
-        fit.predict(population, groups="all", **options),
-        fit.predict(population, **options),
-    )
+    nation = fit.predict(population, groups="all", **options)
+    domains = fit.predict(population, **options)
     assert_allclose(nation.errors("mean_food")["all"], domains.errors("mean_food").mean(axis=1))
 
 

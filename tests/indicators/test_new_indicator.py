@@ -17,7 +17,9 @@ from bnerkit.indicators.poverty import PovertyMeasure
 from bnerkit.indicators.standard import response_term
 
 LINE = 2.5
-DOMAINS, UNITS, SAMPLED = 6, 6000, 150
+DOMAINS = 6
+UNITS = 6000
+SAMPLED = 150
 
 
 class Watts(PovertyMeasure):

@@ -12,7 +12,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::bnerkit.errors.ModelWarning")
 UNITS = synthetic.census(areas=12, sizes=60, sampled=12).assign(
     people=lambda x: 1 + x["unit"] % 4, line=lambda x: 5.0 + x["area"] % 3
 )
-SURVEY, PER_HEAD = synthetic.survey(UNITS), bk.Total(per="people")
+SURVEY = synthetic.survey(UNITS)
+PER_HEAD = bk.Total(per="people")
 POPULATION = bk.Population(UNITS.drop(columns=["food", "other"]), id="unit")
 FIT = bk.fit_reml(synthetic.model(SURVEY))
 

@@ -262,10 +262,8 @@ def test_simulation_follows_the_papers_conditional_law(fit, units, population, a
     ]
     centre = dense.stacked_design(xs) @ fit.beta.to_numpy()
     cov = dense.marginal_covariance(np.zeros(40), fit.cov_u.to_numpy(), fit.cov_e.to_numpy())
-    seen, gain = (
-        np.log(one[["food", "other"]].to_numpy()[:6]).ravel(),
-        cov[12:, :12] @ np.linalg.inv(cov[:12, :12]),
-    )
+    seen = np.log(one[["food", "other"]].to_numpy()[:6]).ravel()
+    gain = cov[12:, :12] @ np.linalg.inv(cov[:12, :12])
     cov = cov[12:, 12:] - gain @ cov[:12, 12:]
     if algorithm == "paper":
         cov = cov * np.kron(np.eye(34), np.ones((2, 2)))

@@ -20,7 +20,8 @@ from tests import large, synthetic
 from tests.predict.long_runs import assert_agree, streams
 
 pytestmark = pytest.mark.filterwarnings("ignore::bnerkit.errors.DataWarning")
-RUN, DRAWS = 800, 300
+RUN = 800
+DRAWS = 300
 
 
 @pytest.fixture(autouse=True)
@@ -166,10 +167,8 @@ def test_a_step_in_a_users_function_of_one_response_is_integrated():
 
 def test_the_bootstrap_is_that_of_simulation():
     """One seed gives both the same surveys and effects, so only the units' own noise differs."""
-    fit, population = (
-        large.fit_of(box_cox=True),
-        bk.Population(large.rest(2500, areas=[1]), link="rest"),
-    )
+    fit = large.fit_of(box_cox=True)
+    population = bk.Population(large.rest(2500, areas=[1]), link="rest")
     asked = {"indicators": ["mean_food", bk.quantile("food", 0.5)], "bootstrap": 60, "draws": 60}
     auto, simulated = (
         fit.predict(population, algorithm=way, rng=1, **asked) for way in ("auto", "simulate")
@@ -189,9 +188,7 @@ def test_points_that_stand_for_normals():
 
 
 def test_a_ratio_to_a_fifth_of_zeros_is_refused(billions):
-    fit, population = (
-        large.fit_of(zeros=["food", "other"]),
-        bk.Population(billions, count="N", link="rest"),
-    )
+    fit = large.fit_of(zeros=["food", "other"])
+    population = bk.Population(billions, count="N", link="rest")
     with pytest.raises(bk.InputError, match="lowest fifth"):
         fit.predict(population, indicators=bk.quintile_share_ratio("other"), bootstrap=0)

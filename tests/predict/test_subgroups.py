@@ -68,10 +68,8 @@ def test_errors_of_subgroups_are_joint(groups, options, size):
     """Their weighted sum must have the domain's MSE; independent effects would halve that."""
     units = SUBGROUPS.census(sampled=[12] * 9 + [0] * 3)
     units = synthetic.with_cluster_effects(units) if options else units
-    fit, population = (
-        publishing.fit(units, **options),
-        publishing.population(units, cluster_size=size),
-    )
+    fit = publishing.fit(units, **options)
+    population = publishing.population(units, cluster_size=size)
     asked = {"indicators": "mean_of_ratios", "bootstrap": 400, "level": None, "rng": 1}
     whole, split = (fit.predict(population, groups=own, **asked) for own in (None, groups))
     rows = split.table.set_index("domain")

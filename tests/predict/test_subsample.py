@@ -142,10 +142,8 @@ def test_numbers_that_are_spread_evenly_are_still_independent_normals(kind):
 def test_a_replicate_takes_more_draws_if_they_cannot_be_stratified(fit, population):
     def draws(fit):
         census = join(fit.model, population).census
-        asked, batch = (
-            resolve_indicators(bk.theil("food"), fit.model),
-            fit._inference.typical(census),
-        )
+        asked = resolve_indicators(bk.theil("food"), fit.model)
+        batch = fit._inference.typical(census)
         quick = Predictor(census, asked, batch).for_replicates()
         return quick.units_for_moments(200) / quick.units
 

@@ -73,10 +73,8 @@ def test_the_kind_of_mse_changes_only_the_errors(units, estimates):
 
 
 def test_a_difference_from_a_known_domain_has_the_others_error(estimates):
-    row, found = (
-        estimates.table.set_index(["indicator", "domain"]).loc["mean_food"],
-        estimates.difference("mean_food", [4, 5], "3"),
-    )
+    row = estimates.table.set_index(["indicator", "domain"]).loc["mean_food"]
+    found = estimates.difference("mean_food", [4, 5], "3")
     assert_allclose(found["rmse"], row.loc[[4, 5], "rmse"])
     # The table's limits are interpolated on the log scale, and these are not.
     ends = ["estimate", "lower", "upper"]

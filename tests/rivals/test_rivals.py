@@ -18,7 +18,8 @@ from tests.synthetic import TWO_LEVEL
 UNITS = TWO_LEVEL.census(seed=2, areas=30).assign(age=lambda x: x["unit"] % 7)
 SURVEY = synthetic.uneven_sample(UNITS[UNITS["area"] < 29])
 CENSUS = UNITS.drop(columns=["food", "other", "w"])
-POPULATION, MODEL = bk.Population(CENSUS, id="unit"), TWO_LEVEL.model(SURVEY, cluster=None)
+POPULATION = bk.Population(CENSUS, id="unit")
+MODEL = TWO_LEVEL.model(SURVEY, cluster=None)
 POOR = bk.head_count("food", 5, name="poor")
 RATIOS = ["mean_food", "mean_of_ratios", "ratio_of_means", POOR]
 RIVALS = [bk.fay_herriot, bk.greg, bk.synthetic]

@@ -11,7 +11,8 @@ from tests import synthetic
 from tests.synthetic import TWO_LEVEL
 
 UNITS = TWO_LEVEL.census(seed=2, areas=30)
-SURVEY, WHOLE = synthetic.uneven_sample(UNITS), bk.Population(UNITS, id="unit")
+SURVEY = synthetic.uneven_sample(UNITS)
+WHOLE = bk.Population(UNITS, id="unit")
 MODEL = TWO_LEVEL.model(SURVEY, cluster=None)
 pytestmark = pytest.mark.filterwarnings("ignore::bnerkit.errors.DataWarning")
 

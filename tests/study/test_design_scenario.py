@@ -18,11 +18,9 @@ def scenario(**options):
 @pytest.mark.parametrize("poisson", [False, True])
 @pytest.mark.parametrize("measure", [None, np.array([1, 2, 3, 30, 1, 1, 5, 2, 2, 9.0])])
 def test_rows_are_drawn_as_often_as_their_probabilities_say(measure, poisson):
-    group, wanted, rng = (
-        np.array([0, 0, 0, 0, 1, 1, 1, 2, 2, 3]),
-        np.array([2, 1, 5, 0]),
-        np.random.default_rng(1),
-    )
+    group = np.array([0, 0, 0, 0, 1, 1, 1, 2, 2, 3])
+    wanted = np.array([2, 1, 5, 0])
+    rng = np.random.default_rng(1)
     draws, (probability, *_) = zip(
         *(draw_sample(group, wanted, measure, poisson, rng) for _ in range(2000)), strict=True
     )

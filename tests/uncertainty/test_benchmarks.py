@@ -223,10 +223,8 @@ def test_a_release_of_every_other_kind_of_model(units, options, lacking):
         rng=1,
         **asked,
     )
-    persons, wide = (
-        units.groupby(["region", "sex"])["size"].sum().to_numpy(),
-        found.wide().iloc[:, :3],
-    )
+    persons = units.groupby(["region", "sex"])["size"].sum().to_numpy()
+    wide = found.wide().iloc[:, :3]
     direct = bk.direct(model, publishing.population(units), groups="sex", **asked).wide()
     assert_allclose(np.average(wide[::2], 0, persons[::2]), direct.iloc[0, :3], rtol=1e-9)
     view = found.release()

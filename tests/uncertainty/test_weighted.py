@@ -14,7 +14,8 @@ from tests import dense_clusters, synthetic
 from tests.synthetic import TWO_LEVEL
 
 UNITS = TWO_LEVEL.census(areas=12)
-SURVEY, POPULATION = synthetic.uneven_sample(UNITS), bk.Population(UNITS, id="unit")
+SURVEY = synthetic.uneven_sample(UNITS)
+POPULATION = bk.Population(UNITS, id="unit")
 
 
 def dense_weighted(fit, rescale):

@@ -15,7 +15,8 @@ from bnerkit.cli import app
 from bnerkit.validation import rows, validate
 from tests.validation.r_fits import write
 
-FOLDER, SURVEY = Path(os.environ.get("BNERKIT_R_FITS", write.HERE)), write.survey()
+FOLDER = Path(os.environ.get("BNERKIT_R_FITS", write.HERE))
+SURVEY = write.survey()
 FORMULAS = [f"{name} ~ log(size) + kind" for name in ("food", "other")]
 MISTAKES = {
     "two_nlme_left_out": "correlation was left out of the model",

@@ -157,10 +157,8 @@ def test_impossible_covariances_fail(fit):
 
 
 def test_estimates_far_out_in_a_posterior_fail(fit):
-    noise, theta = (
-        np.random.default_rng(0).normal(0, 0.02, (2, 500, 1)),
-        fit.variance_parameters(method="wald")["estimate"].to_numpy(),
-    )
+    noise = np.random.default_rng(0).normal(0, 0.02, (2, 500, 1))
+    theta = fit.variance_parameters(method="wald")["estimate"].to_numpy()
     centres = {
         "beta": fit.beta.to_numpy(),
         "sigma_u": theta[:2] ** 0.5,

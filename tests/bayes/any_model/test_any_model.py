@@ -263,10 +263,8 @@ def test_weights_undo_an_informative_design():
     units = TWO_LEVEL.census(areas=12, sizes=320, covs=covs)
     chance = np.where(units["food"] > units.groupby("area")["food"].transform("median"), 0.3, 0.06)
     survey = units.assign(w=1 / chance)[np.random.default_rng(1).random(len(units)) < chance]
-    model, population = (
-        TWO_LEVEL.model(survey, "food ~ size", cluster=None),
-        bk.Population(units, id="unit"),
-    )
+    model = TWO_LEVEL.model(survey, "food ~ size", cluster=None)
+    population = bk.Population(units, id="unit")
 
     def normal(units):
         with_law(lambda m: pm.Normal.dist(m, pm.HalfNormal("sigma_e")))(units)

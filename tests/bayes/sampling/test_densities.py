@@ -22,7 +22,8 @@ from tests import dense, synthetic
 from tests.bayes.uncompiled import evaluator
 
 SURVEY = synthetic.survey(synthetic.census(seed=3, areas=6, sizes=8, sampled=(1, 2, 4, 4, 5, 8)))
-TWO, ONE = synthetic.model(SURVEY), synthetic.model(SURVEY, "food ~ kind + size")
+TWO = synthetic.model(SURVEY)
+ONE = synthetic.model(SURVEY, "food ~ kind + size")
 NORMAL = bk.Normal(0.3, 0.4)
 SPREADS = {"sigma_u": bk.HalfT(0.3, 4), "sigma_e": bk.HalfT(0.9, 1)}
 CASES = {
@@ -98,10 +99,8 @@ def test_sampled_log_density_equals_the_dense_one_with_beta_integrated_out(model
         if priors.beta == "flat":
             value = dense.loglik(xs, y, domain, *covariance(sigma, rho), reml=True)
         else:
-            x, v = (
-                dense.stacked_design(xs),
-                dense.marginal_covariance(domain, *covariance(sigma, rho)),
-            )
+            x = dense.stacked_design(xs)
+            v = dense.marginal_covariance(domain, *covariance(sigma, rho))
             law = stats.multivariate_normal(NORMAL.mean * x.sum(1), v + NORMAL.sd**2 * x @ x.T)
             value = law.logpdf(y.ravel())
         jacobian = np.linalg.slogdet(slopes(natural, point)[used])[1]

@@ -14,7 +14,8 @@ from bnerkit.survey.model import survey_of
 from tests import synthetic
 
 SURVEY = synthetic.survey(synthetic.census(seed=3, areas=6, sizes=8)).sample(frac=1, random_state=0)
-TWO, ONE = synthetic.model(SURVEY), synthetic.model(SURVEY, "food ~ size")
+TWO = synthetic.model(SURVEY)
+ONE = synthetic.model(SURVEY, "food ~ size")
 
 
 @pytest.fixture(autouse=True)
