@@ -1,4 +1,8 @@
-"""The error and warning classes, and the helpers that word their messages."""
+"""The error and warning classes, and the helpers that word their messages.
+
+Bad input raises `InputError`, and anything doubtful goes through `warn`. Either message should name
+the cause and a remedy.
+"""
 
 from __future__ import annotations
 
@@ -6,16 +10,16 @@ import difflib
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import islice
 from pathlib import Path
 from types import FrameType
-from typing import Any
 
 _PACKAGE = str(Path(__file__).parent)
-_HELD: ContextVar[list[Any] | None] = ContextVar("held", default=None)
+# Inside `held_back`, the list that collects this thread's messages and their categories.
+_HELD: ContextVar[list[tuple[str, type[BnerWarning]]] | None] = ContextVar("held", default=None)
 
 
 class InputError(ValueError):
@@ -26,6 +30,18 @@ class IndicatorError(InputError):
     """A method cannot estimate the indicators with these ``names``.
 
     A study, and any other comparison of methods, then runs it again without them.
+
+    Parameters
+    ----------
+    message : str
+    names : iterable of str
+        The names of the indicators that cannot be estimated.
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> bk.IndicatorError("This method estimates only means.", ["gini_food"]).names
+    ['gini_food']
     """
 
     def __init__(self, message: str, names: Iterable[str] = ()) -> None:
@@ -58,22 +74,29 @@ class SamplingWarning(BnerWarning):
 
 
 def warn(message: str, category: type[BnerWarning], notes: list[str] | None = None) -> None:
-    """Warn at the user's own line, and keep the message in ``notes`` for summaries."""
-    if (held := _HELD.get()) is not None:
+    """Warn at the user's own line, and keep the message in ``notes`` for summaries.
+
+    Inside `held_back`, the warning is only collected.
+    """
+    held = _HELD.get()
+    if held is not None:
         held.append((message, category))
         return
-    frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
     if notes is not None:
         notes.append(message)
-    warnings.warn(message, category, stacklevel=level)
+
+    # Climb the stack of calls to the first that is outside this package.
+    frame: FrameType | None = sys._getframe()
+    stack_level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame = frame.f_back
+        stack_level += 1
+    warnings.warn(message, category, stacklevel=stack_level)
 
 
 @contextmanager
 def held_back() -> Iterator[list[tuple[str, type[BnerWarning]]]]:
-    """Collect this thread's warnings instead, for the caller to raise or to drop."""
+    """Collect this thread's calls of `warn` in a list, for the caller to raise or to drop."""
     held: list[tuple[str, type[BnerWarning]]] = []
     token = _HELD.set(held)
     try:
@@ -82,44 +105,61 @@ def held_back() -> Iterator[list[tuple[str, type[BnerWarning]]]]:
         _HELD.reset(token)
 
 
-def listing(items: Iterable[Any], most: int = 6) -> str:
-    """Join the first few items for a message, with text in quotes."""
-    shown = [repr(str(x)) if isinstance(x, str) else str(x) for x in islice(items, most + 1)]
-    return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")
+def listing(items: Iterable[object], most: int = 6) -> str:
+    """Join up to ``most`` items for a message, with text in quotes: ``'a', 'b', ...``."""
+    first_items = list(islice(items, most + 1))  # one more shows whether any are left out
+    text = ", ".join(_quoted_if_text(item) for item in first_items[:most])
+    if len(first_items) > most:
+        text += ", ..."
+    return text
+
+
+def _quoted_if_text(item: object) -> str:
+    """Show a string in quotes, and anything else as it prints."""
+    if isinstance(item, str):
+        return repr(str(item))  # NumPy's strings would otherwise show their type
+    return str(item)
 
 
 def counted(count: int, noun: str) -> str:
-    """Return ``'1 row'`` or ``'2 rows'``."""
-    return f"{count:,} {noun}" + ("" if count == 1 else "s")
+    """Return a count with its noun, such as ``'1 row'`` or ``'2,500 rows'``."""
+    ending = "" if count == 1 else "s"
+    return f"{count:,} {noun}{ending}"
 
 
-def in_rows(labels: Any) -> str:
+def in_rows(labels: Collection[object]) -> str:
     """Return ``'in 3 rows (12, 407, 980)'`` for the index labels of faulty rows."""
-    return f"in {counted(len(labels), 'row')} ({listing(labels)})"
+    rows = counted(len(labels), "row")
+    return f"in {rows} ({listing(labels)})"
 
 
-def suggestion(name: str, known: Iterable[Any]) -> str:
-    """Point to the nearest known name, or list them."""
-    names = [str(item) for item in known]
-    folded = {item.strip().casefold(): item for item in names}
-    close = difflib.get_close_matches(name.strip().casefold(), folded, n=1)
-    return f"Did you mean {folded[close[0]]!r}?" if close else f"Choose from {listing(names, 12)}."
+def suggestion(name: str, known: Iterable[object]) -> str:
+    """Return a sentence that points to the known name nearest to ``name``, or else lists them.
+
+    Names are compared without regard to case or to spaces around them.
+    """
+    known_names = [str(item) for item in known]
+    by_simplified_name = {item.strip().casefold(): item for item in known_names}
+    matches = difflib.get_close_matches(name.strip().casefold(), by_simplified_name, n=1)
+    if matches:
+        return f"Did you mean {by_simplified_name[matches[0]]!r}?"
+    return f"Choose from {listing(known_names, most=12)}."
 
 
-def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
+def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
     """Refuse an argument that is not one of ``choices``."""
     choices = list(choices)
     if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name}={value!r} is not known. Choose from {listing(choices, 20)}.")
+        raise InputError(f"{name}={value!r} is not known. Choose from {listing(choices, most=20)}.")
 
 
-def check_count(name: str, value: Any, least: int) -> None:
-    """Refuse an argument that is not a whole number of at least ``least``."""
+def check_count(name: str, value: object, least: int) -> None:
+    """Refuse an argument that is not a whole number of at least ``least``. True is not one."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
-def check_level(level: Any) -> None:
+def check_level(level: object) -> None:
     """Refuse an interval level outside (0, 1)."""
     if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")

@@ -47,8 +47,10 @@ def plain_ebp(
     L : int
     rng : numpy.random.Generator
     """
-    u = rng.multivariate_normal(*blup(sample, y_s, beta), size=L)
+    u_mean, u_cov = blup(sample, y_s, beta)
+    u = rng.multivariate_normal(u_mean, u_cov, size=L)
     e = rng.multivariate_normal(np.zeros(len(rest.Ve)), rest.Ve, size=L, method="cholesky")
     y_r = rest.X @ beta + u @ rest.Z.T + e
     z_r = g_inverse(y_r.reshape(L, -1, z_s.shape[1]))
-    return h(np.concatenate([np.tile(z_s, (L, 1, 1)), z_r], axis=1))
+    z_d = np.concatenate([np.tile(z_s, (L, 1, 1)), z_r], axis=1)
+    return h(z_d)

@@ -1,82 +1,203 @@
-"""Missing halves and scales by domain, as changes to the plain likelihood's matrices.
+"""Partly observed responses and domain-specific error variances, in the full matrices.
 
-A response that is not shown is a row left out of y_d, X_d, Z_d and V_ed. A domain's scales multiply
-its errors.
+A response that was not observed is a row left out of y_d, X_d, Z_d and V_ed.
+
+With domain-specific error variances, the errors of domain d are multiplied by its *scales* s_d, one
+for each response. `plain_scales` estimates them by empirical Bayes. A domain's residual standard
+deviations measure its scales, with a sampling variance that is known. The variance of those
+measures between domains, less their sampling variance, estimates how much the true scales vary.
+That sets how far each measure is shrunk towards the average.
+
+In the shapes, n counts units, K responses and D domains. A *group* is a cluster or, if there are
+none, a domain.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from numpy.linalg import eigh, inv, lstsq
+from numpy.linalg import eigh, inv, lstsq, norm
+from numpy.typing import NDArray
 from scipy.stats import chi
 
 from .likelihood import Array, Domain
 
+Codes = NDArray[np.integer]  # the number of each unit's domain or group
+
+_ROUNDING = 1e-9  # a column that centring shrinks below this share was constant within groups
+_LARGEST_RHO_SQUARED = 0.999  # keeps the sampling covariance of the measures invertible
+_STANDARD_ERRORS = 2  # a variance of the true scales within this many of zero is taken as zero
+_SMALLEST_SCALE = 0.05  # keeps every estimated scale positive
+_TINY = 1e-300  # takes the place of a zero that would be divided by
+
 
 def shown_part(d: Domain, y_d: Array, s_d: Array) -> tuple[Domain, Array]:
-    """Scale the errors by ``s_d`` (K,), and leave out the rows where ``y_d`` is NaN."""
-    s, shown = np.resize(s_d, len(y_d)), ~np.isnan(y_d)
-    Ve = (d.Ve * np.outer(s, s))[np.ix_(shown, shown)]
-    return Domain(d.X[shown], d.Z[shown], d.Vu, Ve), y_d[shown]
-
-
-def plain_scales(
-    x: Sequence[Array], y: Array, domain: np.ndarray, group: np.ndarray
-) -> tuple[Array, Array, Array]:
-    """Return the mean and covariance of each domain's log scales, and its working scales.
-
-    ``x`` has each response's terms. The first two end with a domain that has no sample.
-    """
-    (n, K), D = y.shape, domain.max() + 1
-    e, df, shown = np.zeros((n, K)), np.zeros((D, K)), ~np.isnan(y)
-    for k, rows in enumerate(shown.T):
-        table = np.c_[x[k], y[:, k]]
-        for g in np.unique(group[rows]):
-            in_group = rows & (group == g)
-            table[in_group] -= table[in_group].mean(0)
-            df[domain[in_group][0], k] += in_group.sum() - 1
-        X, y_k = table[rows, :-1], table[rows, -1]
-        X = X[:, np.linalg.norm(X, axis=0) > 1e-9 * np.linalg.norm(x[k], axis=0)]
-        e[rows, k] = y_k - X @ lstsq(X, y_k)[0]
-    SS = np.array([(e[domain == d] ** 2).sum(0) for d in range(D)])
-
-    # t measures the scale without bias, and N is the covariance of its relative noise.
-    known, chi_df = df > 0, chi(np.maximum(df, 1))
-    t, cv, pairs = np.sqrt(SS) / chi_df.mean(), chi_df.std() / chi_df.mean(), shown.sum(1) == K
-    N = np.array([np.diag(cv_d**2) for cv_d in cv])
-    for d in np.flatnonzero(known.all(1)).tolist() if K == 2 else ():
-        rho_squared = min((e[pairs, 0] @ e[pairs, 1]) ** 2 / (e[pairs] ** 2).sum(0).prod(), 0.999)
-        overlap = pairs[domain == d].sum() / np.sqrt(shown[domain == d].sum(0).prod())
-        N[d, 0, 1] = N[d, 1, 0] = rho_squared * overlap * cv[d].prod()
-
-    # Omega, the covariance of the true scales, is what t varies beyond its noise.
-    Omega = np.zeros((K, K))
-    for _ in range(2):
-        a = known / (cv**2 + np.diag(Omega))
-        r = t / np.average(t, axis=0, weights=a) - 1
-        apart = r / np.sqrt(np.maximum(1 - a / a.sum(0), 1e-12))
-        excess = [(np.outer(apart[d], apart[d]) - N[d]) / (1 + N[d]) for d in range(D)]
-        values, axes = eigh(np.average(excess, axis=0, weights=a[:, None] * a[..., None] + 1e-300))
-        # Each eigenvalue shrinks by its own variance, and to zero within two standard errors.
-        for i, axis in enumerate(axes.T):
-            variance = 2 / sum((axis @ N_d @ axis) ** -2 for N_d in N[known.all(1)])
-            values[i] = max(values[i] - 2**2 * variance / values[i], 0) if values[i] > 0 else 0
-        Omega = axes @ np.diag(values) @ axes.T
-
-    s, C = np.ones((D + 1, K)), np.array([Omega] * (D + 1))
-    for d, known_d in enumerate(known):
-        gain = Omega[:, known_d] @ inv((Omega + N[d] * (1 + Omega))[np.ix_(known_d, known_d)])
-        s[d], C[d] = np.maximum(1 + gain @ r[d, known_d], 0.05), Omega - gain @ Omega[known_d]
-
-    # The lognormal with those moments, under which the mean square of all the scales is 1.
-    v = np.maximum(np.einsum("dkk->dk", C), 1e-300)
-    mean_square = np.average((s**2 * (1 + v))[:-1], axis=0, weights=df)
-    stretch = np.sqrt(np.log1p(v) / v)
-    working = s[:-1] * np.sqrt((SS / s[:-1] ** 2).sum(0) / SS.sum(0))
-    return (
-        np.log(s / np.sqrt((1 + v) * mean_square)),
-        C * stretch[:, None] * stretch[..., None],
-        working,
+    """Multiply the errors by the scales ``s_d`` (K,), and drop the rows where ``y_d`` is NaN."""
+    scale_of_row = np.resize(s_d, len(y_d))  # s_d again for each unit
+    scaled_Ve = d.Ve * np.outer(scale_of_row, scale_of_row)
+    observed = ~np.isnan(y_d)
+    observed_part = Domain(
+        X=d.X[observed], Z=d.Z[observed], Vu=d.Vu, Ve=scaled_Ve[np.ix_(observed, observed)]
     )
+    return observed_part, y_d[observed]
+
+
+class PlainScales(NamedTuple):
+    """The estimated scales. The first two arrays end with an entry for a domain with no sample."""
+
+    log_mean: Array  # (D + 1, K) the mean of log s_d, given the sample
+    log_cov: Array  # (D + 1, K, K) its covariance
+    working: Array  # (D, K) the values at which the likelihood takes the scales as known
+
+
+def plain_scales(x: Sequence[Array], y: Array, domain: Codes, group: Codes) -> PlainScales:
+    """Estimate each domain's scales, from each response's terms ``x`` and from ``y`` ``(n, K)``."""
+    D = domain.max() + 1
+    observed = ~np.isnan(y)
+    e, df = _residuals_within_groups(x, y, domain, group)
+    sum_of_squares = np.array([(e[domain == d] ** 2).sum(0) for d in range(D)])
+    is_measured = df > 0
+
+    # The root of a sum of squares is the errors' standard deviation times a chi variable. So t is
+    # unbiased for that standard deviation, and has the chi's coefficient of variation.
+    chi_variable = chi(np.maximum(df, 1))
+    t = np.sqrt(sum_of_squares) / chi_variable.mean()
+    cv = chi_variable.std() / chi_variable.mean()
+
+    N = _sampling_covariances(e, observed, domain, cv, is_measured)
+    r, Omega = _variation_of_true_scales(t, cv, N, is_measured)
+    s, C = _shrink(r, N, Omega, is_measured)
+    log_mean, log_cov = _matching_lognormal(s, C, df)
+
+    # Scales that were fitted to the residuals would shrink the estimate of Ve. So the working ones
+    # are rescaled, such that dividing the residuals by them keeps the total sum of squares.
+    of_sampled = s[:-1]
+    share_kept = (sum_of_squares / of_sampled**2).sum(0) / sum_of_squares.sum(0)
+    return PlainScales(log_mean, log_cov, working=of_sampled * np.sqrt(share_kept))
+
+
+def _residuals_within_groups(
+    x: Sequence[Array], y: Array, domain: Codes, group: Codes
+) -> tuple[Array, Array]:
+    """Regress each response on its terms, after taking out the group means of both.
+
+    That removes the random effects. Return the residuals ``(n, K)``, which are zero where y is not
+    observed, and each domain's degrees of freedom ``(D, K)``: its units less its groups.
+    """
+    n, K = y.shape
+    e = np.zeros((n, K))
+    df = np.zeros((domain.max() + 1, K))
+    for k in range(K):
+        observed = ~np.isnan(y[:, k])
+        centred = np.column_stack([x[k], y[:, k]])
+        for g in np.unique(group[observed]):
+            in_group = observed & (group == g)
+            centred[in_group] -= centred[in_group].mean(0)
+            d = domain[in_group][0]
+            df[d, k] += in_group.sum() - 1
+
+        X = centred[observed, :-1]
+        y_k = centred[observed, -1]
+        varies_within_groups = norm(X, axis=0) > _ROUNDING * norm(x[k], axis=0)
+        X = X[:, varies_within_groups]
+        coefficients = lstsq(X, y_k)[0]
+        e[observed, k] = y_k - X @ coefficients
+    return e, df
+
+
+def _sampling_covariances(
+    e: Array, observed: Array, domain: Codes, cv: Array, is_measured: Array
+) -> Array:
+    """Return N ``(D, K, K)``: the covariance of the relative sampling errors of each domain's t.
+
+    Its diagonal is cv^2. The correlation of two sample standard deviations is about rho^2, where
+    rho is the correlation of the errors, times the share of units that the two samples overlap by.
+    """
+    N = np.array([np.diag(cv_d**2) for cv_d in cv])
+    if e.shape[1] == 1:
+        return N
+    shows_both = observed.all(1)
+    pairs = e[shows_both]
+    for d in np.flatnonzero(is_measured.all(1)).tolist():
+        rho_squared = (pairs[:, 0] @ pairs[:, 1]) ** 2 / (pairs**2).sum(0).prod()
+        units_by_response = observed[domain == d].sum(0)
+        overlap = shows_both[domain == d].sum() / np.sqrt(units_by_response.prod())
+        correlation = min(rho_squared, _LARGEST_RHO_SQUARED) * overlap
+        N[d, 0, 1] = N[d, 1, 0] = correlation * cv[d].prod()
+    return N
+
+
+def _variation_of_true_scales(
+    t: Array, cv: Array, N: Array, is_measured: Array
+) -> tuple[Array, Array]:
+    """Estimate Omega ``(K, K)``, the covariance of the true scales, by the method of moments.
+
+    Let r_d be the relative deviation of t_d from the average t. Entry by entry, r_d r_d' has the
+    mean Omega + N_d (1 + Omega), so (r_d r_d' - N_d) / (1 + N_d) estimates Omega. Return r
+    ``(D, K)``, and a weighted average of those estimates.
+    """
+    D, K = t.shape
+    Omega = np.zeros((K, K))
+    # Domains are weighted by their precision. That depends on Omega, so there is a second pass.
+    for _ in range(2):
+        weight = np.where(is_measured, 1 / (cv**2 + np.diag(Omega)), 0)
+        r = t / np.average(t, axis=0, weights=weight) - 1
+        # The average was fitted to these same domains, so their deviations are a little too small.
+        leverage = weight / weight.sum(0)
+        adjusted = r / np.sqrt(np.maximum(1 - leverage, 1e-12))
+        estimates = [(np.outer(adjusted[d], adjusted[d]) - N[d]) / (1 + N[d]) for d in range(D)]
+        weight_of_entry = weight[:, None, :] * weight[:, :, None] + _TINY
+        average = np.average(estimates, axis=0, weights=weight_of_entry)
+        Omega = _without_chance_variation(average, N[is_measured.all(1)])
+    return r, Omega
+
+
+def _without_chance_variation(Omega: Array, N: Array) -> Array:
+    """Shrink each eigenvalue of ``Omega``, to zero if it is within two standard errors of zero.
+
+    Even if all the scales are equal, sampling errors with the covariances ``N`` make an eigenvalue
+    positive about half the time.
+    """
+    eigenvalues, eigenvectors = eigh(Omega)
+    shrunk = np.zeros(len(eigenvalues))
+    for i, (value, direction) in enumerate(zip(eigenvalues, eigenvectors.T, strict=True)):
+        if value > 0:
+            # The variance of this eigenvalue's estimate, if all the scales were equal.
+            variance = 2 / sum((direction @ N_d @ direction) ** -2 for N_d in N)
+            shrunk[i] = max(value - _STANDARD_ERRORS**2 * variance / value, 0)
+    return eigenvectors @ np.diag(shrunk) @ eigenvectors.T
+
+
+def _shrink(r: Array, N: Array, Omega: Array, is_measured: Array) -> tuple[Array, Array]:
+    """Return the best linear predictors s ``(D + 1, K)`` of the scales, and their covariances C.
+
+    The true scales have the mean 1 and the covariance Omega. A domain without a sample, which
+    comes last, keeps those. Any other is regressed on the deviations r_d that it has measured.
+    """
+    D, K = r.shape
+    s = np.ones((D + 1, K))
+    C = np.tile(Omega, (D + 1, 1, 1))
+    for d, measured in enumerate(is_measured):
+        cov_of_r = Omega + N[d] * (1 + Omega)
+        gain = Omega[:, measured] @ inv(cov_of_r[np.ix_(measured, measured)])
+        s[d] = np.maximum(1 + gain @ r[d, measured], _SMALLEST_SCALE)
+        C[d] = Omega - gain @ Omega[measured]
+    return s, C
+
+
+def _matching_lognormal(s: Array, C: Array, df: Array) -> tuple[Array, Array]:
+    """Return the mean and covariance of log s_d, for lognormal scales with the moments s and C.
+
+    C is taken as relative to s. A lognormal with the mean s and the relative variance v has a log
+    with the mean log(s / sqrt(1 + v)) and the variance log(1 + v). All the scales are divided by a
+    common factor, so that their mean square is 1 and Ve is the average error covariance.
+    """
+    v = np.maximum(np.diagonal(C, axis1=1, axis2=2), _TINY)
+    expected_square = s**2 * (1 + v)
+    mean_square = np.average(expected_square[:-1], axis=0, weights=df)
+    log_mean = np.log(s / np.sqrt((1 + v) * mean_square))
+    sd_ratio = np.sqrt(np.log1p(v) / v)  # changes the variances, and keeps the correlation
+    log_cov = C * sd_ratio[:, None, :] * sd_ratio[:, :, None]
+    return log_mean, log_cov
