@@ -40,7 +40,7 @@ _SIGNS_OF_MISREADING = (
     rf"[^\x00-\x7f{_WESTERN_CHARACTERS}]",  # rare symbols, or Icelandic letters
     "[À-ÿ]{4}",  # a long run of accents, as Cyrillic gives
     "[a-z][£¿¡]|[£¿][a-zó]",  # a symbol within a word, as Polish gives
-    "[a-z]Ã[\xa0-\xbf]",  # two characters for one letter, as UTF-8 gives
+    "Â[\xa0-\xba]|Ã[\xa1-\xba]",  # two characters for one letter, as UTF-8 gives
 )
 _MISREAD_AS_WESTERN = re.compile("|".join(_SIGNS_OF_MISREADING))
 
@@ -132,10 +132,14 @@ def detect_encoding(sample: bytes, *, allow_utf16: bool = False) -> str:
     import charset_normalizer
 
     candidates = list(_UNICODE_FORMS) if allow_utf16 else ["utf_8"]
-    best = charset_normalizer.from_bytes(
+    ranking = charset_normalizer.from_bytes(
         sample, cp_isolation=candidates, threshold=math.inf, preemptive_behaviour=False
-    ).best()
-    return "cp1252" if best is None else _UNICODE_FORMS[best.encoding]
+    )
+    for match in ranking:
+        # UTF-16 in the wrong byte order may look like prose too, but has no line ends.
+        if not allow_utf16 or re.search("[\r\n]", str(match)):
+            return _UNICODE_FORMS[match.encoding]
+    return "cp1252"
 
 
 def is_utf8(raw: bytes) -> bool:

@@ -51,7 +51,10 @@ _SIGNATURES = {
 }
 _CONTROL_CHARACTER = re.compile(rb"[\x01-\x08\x0e-\x19]")
 _BYTES_CHECKED_FOR_CONTROLS = 4096
-_BYTES_CHECKED_FOR_UTF16 = 2000
+_BYTES_CHECKED_FOR_UTF16 = 2**16  # enough to hold the end of a long header
+# UTF-16 puts a zero byte beside each ASCII character, so letters and digits stand between zeros,
+# except at the very start. That does not happen where zeros merely pad the fields.
+_LETTER_BETWEEN_ZEROS = re.compile(rb"\0\w\0|\A\w\0[\r\n]\0")
 _MOST_LINES_SEARCHED = 10_000  # for an accented field; it bounds the time spent in Python
 
 # On a tie the earlier wins: commas also occur in numbers and names, tabs hardly ever.
@@ -106,9 +109,8 @@ def encoding_from_start(start: bytes, request: Request) -> tuple[Encoding | None
         if start.startswith(signature):
             raise InputError(f"{request} is not text but {kind}. Unpack it or correct its suffix.")
     encoding, mark_length = stated_encoding(start, request)
-    # UTF-16 has a zero byte in each ASCII character. Runs of zeros are padding, and say nothing.
-    sample = start[:_BYTES_CHECKED_FOR_UTF16].replace(b"\0\0", b"")
-    if encoding is None and b"\0" in sample:
+    sample = start[:_BYTES_CHECKED_FOR_UTF16]
+    if encoding is None and _LETTER_BETWEEN_ZEROS.search(sample):
         detected = detect_encoding(sample, allow_utf16=True)
         if detected.startswith("utf-16"):
             encoding = Encoding(detected)

@@ -192,3 +192,9 @@ def test_long_texts_in_utf8_beside_short_ones_in_latin1(tmp_path):
     frame.to_stata(tmp_path / "a.dta", version=117, convert_strl=["city"], write_index=False)
     with pytest.warns(bk.DataWarning, match="León"):
         assert bk.read_table(tmp_path / "a.dta").to_numpy().tolist() == [["Hà Nội", "León"]]
+
+
+def test_long_texts_in_a_code_page_can_be_read_alone(tmp_path):
+    stata_with_long_texts(path := tmp_path / "a.dta", 118, "cp1252")
+    frame = bk.read_table(path, columns=["town"], encoding="cp1252")
+    assert frame["town"].tolist() == ["Córdoba", "León", "Córdoba"]

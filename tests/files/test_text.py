@@ -190,6 +190,29 @@ def test_western_code_page_is_named_only_when_it_matters(read):
     assert read(raw, columns=["size"])["size"].tolist() == EXPECTED["size"]
 
 
+@pytest.mark.parametrize("stray", [b"\xe9", b"\x81", b"\xe9\xe9\xe9\xe9"])
+def test_a_stray_byte_in_an_unused_column_does_no_harm(read, stray):
+    raw = b"note,a\xc3\xb1o\n" + stray + ",x\nfine,León\n".encode()
+    assert read(raw, columns=["año"])["año"].tolist() == ["x", "León"]
+
+
+def test_utf8_below_a_stray_byte_in_the_same_column_is_refused(read):
+    with pytest.raises(bk.InputError, match=r"line 3.*--encoding"):
+        read(b"town\nC\xe1diz\n" + "Málaga\n".encode())
+
+
+@pytest.mark.parametrize("label", ["€5", "ÉÉ", "−x", "北京"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be"])
+def test_unicode_is_recognised_however_little_it_looks_like_prose(read, label, encoding):
+    assert read(column(*[label] * 40).encode(encoding))["x"].tolist() == [label] * 40
+
+
+@pytest.mark.parametrize("zeros", [1, 2, 3])
+def test_padding_with_zero_bytes_is_not_taken_for_utf16(read, zeros):
+    padded = "a#,b#,c,d,e\n1#,abc#,#,#,#\n".replace("#", "\0" * zeros)
+    assert read(padded, columns=["a", "b"]).to_dict("list") == {"a": [1], "b": ["abc"]}
+
+
 @pytest.mark.parametrize(
     ("name", "encoding"), [("Łódź", "cp1250"), ("Москва", "cp1251"), ("Muğla", "cp1254")]
 )
