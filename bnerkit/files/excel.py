@@ -27,6 +27,7 @@ _MOST_CHARACTERS = 32_767
 _SMALLEST_LONG_INTEGER = 10**15  # Excel keeps 15 digits of a number
 
 _CODE_DECIMALS = 6  # values with at most this many decimals may be codes, such as 101.25
+_ALL_CODE_DECIMALS = "0.0#####"  # Excel's number format that shows those, without trailing zeros
 # Excel's number format for one decimal from 100 up, four from 0.01 up, and its default below that.
 _FEW_DIGITS = "[>=100]#,##0.0;[>=0.01]0.0000;General"
 _COLUMN_WIDTH = 12  # in characters
@@ -98,10 +99,9 @@ def _number_format(column: pd.Series) -> tuple[str, int]:
     has_few_decimals = (values.round(_CODE_DECIMALS) == values).all()
     if not has_few_decimals:
         return _FEW_DIGITS, _COLUMN_WIDTH
-    all_decimals = "0.0" + "#" * (_CODE_DECIMALS - 1)  # "#" is a digit that shows unless it is 0
     whole_digits = len(f"{values.abs().max():.0f}")
     longest_value = whole_digits + len("-.") + _CODE_DECIMALS
-    return all_decimals, max(_COLUMN_WIDTH, longest_value)
+    return _ALL_CODE_DECIMALS, max(_COLUMN_WIDTH, longest_value)
 
 
 def _prepare_table(frame: pd.DataFrame) -> pd.DataFrame:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING
 
 import pandas as pd
 import pyarrow as pa
@@ -32,8 +32,6 @@ from .shared import mask_missing, row_numbers
 
 if TYPE_CHECKING:
     from pyreadstat import metadata_container
-
-_ValueLabels: TypeAlias = dict[float | str, str]  # the label of each code in one column
 
 # For each suffix: what messages call the format, and pyreadstat's function for it.
 _READERS = {
@@ -58,14 +56,14 @@ class _StoredColumns:
     types
         pyreadstat's word for each column's type, such as "string", or "float" for single precision.
     value_labels
-        The labels of the columns that have some.
+        For each column that has labels, the label of each code. In SPSS a code may be text too.
     utf8_columns
         The columns that pyreadstat decoded as UTF-8, even if it read the others byte for byte.
     """
 
     frame: pd.DataFrame
     types: dict[str, str]
-    value_labels: dict[str, _ValueLabels]
+    value_labels: dict[str, dict[float, str]]
     utf8_columns: list[str]
 
 
@@ -177,7 +175,7 @@ def _decode_in_place(stored: _StoredColumns, request: Request) -> None:
     for name in text_columns:
         frame[name] = frame[name].map(decode)
     for name, labels in stored.value_labels.items():
-        decoded_labels: _ValueLabels = {}
+        decoded_labels = {}
         for code, label in labels.items():
             decoded_code = decode(code) if isinstance(code, str) else code
             decoded_labels[decoded_code] = decode(label)
@@ -204,7 +202,7 @@ def _tidy_values(name: str, values: pd.Series, stored_type: str, request: Reques
 
 
 def _apply_labels(
-    name: str, values: pd.Series, labels: _ValueLabels, request: Request
+    name: str, values: pd.Series, labels: dict[float, str], request: Request
 ) -> pd.Series:
     """Replace codes by their labels, as categories in the order of the codes.
 
