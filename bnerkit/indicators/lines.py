@@ -142,7 +142,7 @@ def _expansion_factors(model: Model, census: Census) -> Array:
     regressors = survey_of(model).regressors
     sample_sizes = regressors.sizes
     # A domain without a sample has the number -1, so it falls in the first bin, which is dropped.
-    population_sizes = np.bincount(census.sampled + 1, census.domain_sizes)[1:]
+    population_sizes = np.bincount(census.slices.survey_domain + 1, census.slice_sizes)[1:]
     if len(population_sizes) < len(sample_sizes) or not population_sizes.all():
         return np.ones(len(regressors.domain))
     return (population_sizes / sample_sizes)[regressors.domain]
@@ -151,7 +151,8 @@ def _expansion_factors(model: Model, census: Census) -> Array:
 def _has_responses(model: Model, indicator: Indicator) -> Array:
     """Mark the survey rows in which every response that an indicator reads was observed."""
     is_read = responses_read(indicator, len(model.responses))
-    return ~np.isnan(survey_of(model).z[:, is_read]).any(axis=1)
+    responses = survey_of(model).z[:, is_read]
+    return ~np.isnan(responses.sum(axis=1))  # a sum is missing if any of its terms is
 
 
 def _for_survey_rows(median: Indicator, model: Model, census: Census, rows: Array) -> Indicator:
@@ -166,7 +167,7 @@ def _for_survey_rows(median: Indicator, model: Model, census: Census, rows: Arra
         rows_in_data = survey_of(model).rows[rows]
         return median._with_columns(traits)._for_units(rows_in_data)
     survey_domains = np.arange(len(model.sizes))
-    has_every_domain = np.isin(survey_domains, census.sampled).all()
+    has_every_domain = np.isin(survey_domains, census.slices.survey_domain).all()
     return median._for_units(census.trait_of(rows) if has_every_domain else None)
 
 
@@ -217,7 +218,8 @@ def _constant_thresholds(
     trait = census.cells.trait
     if census.observed_trait is not None:
         trait = np.concatenate([trait, census.observed_trait])
-    area = np.concatenate([census.area[census.cells.domain], census.observed_area])
+    area_of_cell = census.slices.area[census.cells.domain]
+    area = np.concatenate([area_of_cell, census.observed_area])
     thresholds = np.column_stack([np.asarray(item.value)[trait] for item in indicators])
     by_area = pd.DataFrame(thresholds).groupby(area)
     lowest = by_area.min().loc[areas]
