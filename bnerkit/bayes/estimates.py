@@ -33,7 +33,7 @@ def draw_posterior(problem: Problem) -> Array:
     census, options, count = problem.census, problem.options, len(problem.inference)
     route = whole_population(problem, problem.predictor(), anchored=True)
     problem.check_cost(count * route.units, "fit with fewer draws or chains")
-    work = route.work + len(census.cells) + 20 * census.effect_count + len(census.unit_rows)
+    work = route.work + len(census.cells) + 20 * census.effect_count + len(census.sample.rows)
     size = int(np.clip(2e7 // work, 1, 500))
     tasks = [(rows.start, problem.inference.take(rows)) for rows in spans(count, size)]
     draw = partial(_draw, route, problem.seed)

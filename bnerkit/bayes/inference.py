@@ -127,7 +127,7 @@ class GivenEffects(Adjustment):
 
     def warn_of_fresh_effects(self, census: Census, notes: list[str]) -> None:
         """Name the domains of the census that have no draws."""
-        fresh = census.domain_labels[self._locate(census) < 0].unique()
+        fresh = census.slices.domain_label[self._locate(census) < 0].unique()
         if len(fresh):
             warn(
                 f"u has no draws for {counted(len(fresh), 'domain')} of the population "
@@ -139,7 +139,7 @@ class GivenEffects(Adjustment):
             )
 
     def _locate(self, census: Census) -> Array:
-        return match(census.domain_labels, self.labels, "the domains")
+        return match(census.slices.domain_label, self.labels, "the domains")
 
 
 def warn_of_discarded_effects(

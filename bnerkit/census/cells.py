@@ -144,10 +144,6 @@ class Cells:
             return count
         return count * self.weight[rows] ** power
 
-    domain = property(lambda self: self.slice_index)  # OLD NAME
-    row = property(lambda self: self.survey_row)  # OLD NAME
-    whole = property(lambda self: self.has_whole_counts)  # OLD NAME
-
 
 def is_shared(column: Array) -> bool:
     """Say whether a column of `Cells` is a single value that all the cells share."""

@@ -28,10 +28,7 @@ import pandas as pd
 from ..core.arrays import Array, run_starts
 from ..core.levels import Level
 from .cells import Cells, is_shared, select, whole_if_near
-from .cells import unless_shared as unless_shared  # OLD NAME
 from .traits import Traits
-
-at = select  # OLD NAME
 
 
 class Areas(NamedTuple):
@@ -445,26 +442,6 @@ class Census:
         )
         slices = self.slices.take(chosen, area)
         return replace(self, areas=Areas(labels), slices=slices, cells=cells, sample=sample)
-
-    labels = property(lambda self: self.areas.labels)  # OLD NAME
-    parts = property(lambda self: self.areas.key_columns)  # OLD NAME
-    larger = property(lambda self: self.areas.benchmark_group)  # OLD NAME
-    area = property(lambda self: self.slices.area)  # OLD NAME
-    domain_labels = property(lambda self: self.slices.domain_label)  # OLD NAME
-    sampled = property(lambda self: self.slices.survey_domain)  # OLD NAME
-    owner = property(lambda self: self.terms.owner)  # OLD NAME
-    means_only = property(lambda self: self.terms.means_only)  # OLD NAME
-    unit_rows = property(lambda self: self.sample.rows)  # OLD NAME
-    unit_domain = property(lambda self: self.sample.slice_index)  # OLD NAME
-    linked = property(lambda self: self.sample.linked)  # OLD NAME
-    survey_weight = property(lambda self: self.sample.weight)  # OLD NAME
-    sampled_clusters = property(lambda self: self.clusters.sampled)  # OLD NAME
-    assumption = property(lambda self: self.clusters.assumption)  # OLD NAME
-    rest = property(lambda self: self.rest_sizes)  # OLD NAME
-    domain_sizes = property(lambda self: self.slice_sizes)  # OLD NAME
-    of_whole = property(lambda self: self.slices.domain_totals)  # OLD NAME
-    domains_in = property(lambda self: self.slices_in)  # OLD NAME
-    keep = property(lambda self: self.take_slices)  # OLD NAME
 
 
 def _cluster_level(cells: Cells) -> Level:

@@ -14,7 +14,7 @@ from ..errors import DataWarning, InputError, warn
 from ..survey.keys import number_distinct
 from ..survey.model import Model, survey_of
 from . import cell_coding as cells
-from .census import Cells
+from .cells import Cells
 
 _FAR = 3.0  # survey standard deviations between the two tables' means
 _MOST_KEPT = 4000  # rows of one column, beyond one for each domain
@@ -91,7 +91,7 @@ class Tally(NamedTuple):
         for name in filter(self.outside.__contains__, ranges):
             outside = self.outside[name]
             keys = [*cells.sort_keys(outside.covariates), *outside.cells.varying("weight", "trait")]
-            cell, first = number_distinct(outside.cells.domain, keys)
+            cell, first = number_distinct(outside.cells.slice_index, keys)
             covariates = outside.covariates.iloc[first]
             at_edge = covariates.assign(**{name: covariates[name].clip(*ranges[name])})
             found[name] = outside._replace(
@@ -134,14 +134,14 @@ class Tally(NamedTuple):
 def _thinned(model: Model, name: str, outside: Outside) -> Outside:
     """Keep the farthest rows as they are, and let one of each run of the others stand for it."""
     rows, values = outside.cells, outside.covariates[name].to_numpy(float)
-    if len(rows) <= 2 * (_MOST_KEPT + rows.domain.max()):
+    if len(rows) <= 2 * (_MOST_KEPT + rows.slice_index.max()):
         return outside
     low, high = survey_of(model).ranges[name]
-    order, half = np.lexsort((values, rows.domain)), _MOST_KEPT // 2
+    order, half = np.lexsort((values, rows.slice_index)), _MOST_KEPT // 2
     run = np.argsort(order) * half // len(rows)
     farthest = np.argpartition(-np.maximum(low - values, values - high), half)[:half]
     run[farthest] = half + np.arange(half)
-    cell, first = number_distinct(rows.domain, [run])
+    cell, first = number_distinct(rows.slice_index, [run])
     mass = np.bincount(cell, rows.weight_sum())
     kept = replace(rows.take(first), count=mass, weight=np.array(1.0))
     if rows.weight.ndim:

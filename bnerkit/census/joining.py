@@ -595,6 +595,3 @@ def _rows_of_population_sample(pieces: list[Cells], new_slice: Array, census: Ce
     if is_shared(rows.cluster):
         return replace(rows, cluster=np.arange(len(rows)))
     return rows
-
-
-with_halves_as_cells = with_partly_observed_as_cells  # OLD NAME

@@ -13,7 +13,7 @@ from ..survey import frames
 from ..survey.keys import columns_of, name_of, number_distinct
 from ..survey.labels import match, twin_spellings
 from ..survey.model import Model, survey_of
-from .census import Cells
+from .cells import Cells
 from .population import check_ids
 
 _OTHER_LINKS = (
@@ -118,7 +118,7 @@ def subtract_cells(
     keys = [*(rounded + 0.0).T]
     if unit_trait is not None:
         keys.append(np.r_[cells.trait, unit_trait[inside]])
-    kind = number_distinct(np.r_[cells.domain, unit_domain[inside]], keys)[0]
+    kind = number_distinct(np.r_[cells.slice_index, unit_domain[inside]], keys)[0]
     cell_kind, unit_kind = kind[: len(cells)], kind[len(cells) :]
 
     count, known = cells.count, unit_cluster[inside] >= 0

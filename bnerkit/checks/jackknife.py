@@ -47,15 +47,15 @@ class Jackknife:
     def __init__(self, problem: Problem) -> None:
         survey, census = survey_of(problem.model), problem.census
         domain = np.full(len(survey.rows), -1)
-        domain[census.sizes_only.unit_rows] = census.sizes_only.unit_domain
+        domain[census.sizes_only.sample.rows] = census.sizes_only.sample.slice_index
         rows = np.flatnonzero((domain >= 0) & (survey.weights > 0))
         if not len(rows):
             raise InputError("no sampled unit could be placed in an area.")
-        domain, areas = domain[rows], len(census.labels)
+        domain, areas = domain[rows], census.area_count
         self._areas, self._folds = areas, max(_FEWEST_FOLDS, _FOLDS_IN_ALL // areas)
 
-        piece, first = number_distinct(survey.design.psu[rows], [census.area[domain]])
-        area = census.area[domain[first]]
+        piece, first = number_distinct(survey.design.psu[rows], [census.slices.area[domain]])
+        area = census.slices.area[domain[first]]
         # The rows are sorted by their responses, so they must be shuffled.
         rank = np.empty(len(area), dtype=int)
         rank[np.argsort(area + stream(0).random(len(area)))] = np.arange(len(area))
@@ -71,9 +71,9 @@ class Jackknife:
             ]
             weight = weight * self._unit_weight
         seen = np.bincount(
-            census.unit_domain[: len(census.observed_area)],
+            census.sample.slice_index[: len(census.observed_area)],
             census.observed_weight,
-            len(census.area),
+            census.slice_count,
         )
         self._weight = (
             weight
@@ -81,7 +81,7 @@ class Jackknife:
         )
         self._present = self._by_fold(self._weight) > 0
         self.sample_sizes = np.bincount(self._cell // self._folds, minlength=areas)
-        self._unsampled = 1 - census.linked * self.sample_sizes / census.sizes
+        self._unsampled = 1 - census.sample.linked * self.sample_sizes / census.sizes
 
     def values(self, indicator: Indicator, z: Array) -> SurveyValues:
         """Return an indicator's direct values in surveys ``(b, n, K)``."""
@@ -159,5 +159,5 @@ def completed(problem: Problem) -> Array:
 def _positions(problem: Problem) -> Array:
     """Return the place of each of the survey's domains in the census, or -1."""
     position = np.full(len(problem.model.sizes) + 1, -1)
-    position[problem.census.sampled] = np.arange(len(problem.census.area))
+    position[problem.census.slices.survey_domain] = np.arange(problem.census.slice_count)
     return position[:-1]

@@ -22,7 +22,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from ..census.cell_coding import distinct_columns
-from ..census.census import Cells, unless_shared
+from ..census.cells import Cells, unless_shared
 from ..census.extrapolation import Outside
 from ..core.arrays import Array, quotient, sum_by
 from ..core.noise import Stratified, Streams
@@ -62,7 +62,7 @@ def check_population(problem: Problem, estimate: Array, rmse: Array) -> pd.DataF
             findings.append(_range_in_words(problem, name, outside))
         if (means.is_clear & terms).any():
             sample = _some_cells(problem)
-            shifted = sample.x + means.shifts[sample.domain] * terms
+            shifted = sample.x + means.shifts[sample.slice_index] * terms
             found.append(moves.of(sample, shifted, single_areas=False))
             findings.append(means.in_words(terms))
         worst = max(found, default=_Move(), key=lambda move: move.size)
@@ -94,20 +94,23 @@ class _Means:
         self.names = model.terms.get_level_values("term")
         x, weight = survey.x[:, : self._columns.max() + 1].T, survey.weights
         mass, seen = census.cells.units, np.ones(len(census.observed_area))
-        if (name := problem.options.unit_weights) is not None and census.linked:
+        if (name := problem.options.unit_weights) is not None and census.sample.linked:
             weight = weight * frames.unit_weights(model.data, name, "survey")[survey.rows]
             mass, seen = census.cells.weight_sum(), census.observed_weight
         totals, sizes = (
-            sum_by(of_cells * mass, census.cells.domain, len(census.area))
-            + sum_by(of_units * seen, census.unit_domain[: len(seen)], len(census.area))
+            sum_by(of_cells * mass, census.cells.slice_index, census.slice_count)
+            + sum_by(of_units * seen, census.sample.slice_index[: len(seen)], census.slice_count)
             for of_cells, of_units in (
-                (census.cells.x.T[: len(x)], x[:, census.unit_rows[: len(seen)]]),
+                (census.cells.x.T[: len(x)], x[:, census.sample.rows[: len(seen)]]),
                 (1.0, 1.0),
             )
         )
-        by_domain = quotient(np.array([census.of_whole(x) for x in totals]), census.of_whole(sizes))
+        by_domain = quotient(
+            np.array([census.slices.domain_totals(x) for x in totals]),
+            census.slices.domain_totals(sizes),
+        )
         position = np.full(len(model.sizes) + 1, -1)
-        position[census.sampled] = np.arange(len(census.area))
+        position[census.slices.survey_domain] = np.arange(census.slice_count)
         domain = position[survey.regressors.domain]
         self._design, self._weight = survey.design, quotient(weight, weight @ (domain >= 0))
         self._weight = self._weight * (domain >= 0)
@@ -221,7 +224,7 @@ class _Moves:
                 for z in pair
             )
             change = (now - then) * rows.count
-            total = np.bincount(census.area[rows.domain], change, len(census.labels))
+            total = np.bincount(census.slices.area[rows.slice_index], change, census.area_count)
             move = total / census.total_weight
             if item in self._known:
                 found.append(self._judge(item, move, *self._known[item], single_areas))
@@ -266,7 +269,7 @@ class _Moves:
         area = int(alone.argmax()) if single_areas else np.argsort(relative)[len(size) // 2]
         effect = float(quotient(np.abs(move[area]), size[area]))
         words = (
-            f"{item.name!r} in {listing(census.labels[[area]])} by about {number(move[area])} of "
+            f"{item.name!r} in {listing(census.areas.labels[[area]])} by about {number(move[area])} of "
             f"its {number(estimate[area])}, beside a typical error of {number(error[area])}"
         )
         if (others := int((relative > _ON_AVERAGE).sum()) - 1) > 0:
@@ -278,11 +281,11 @@ def _some_cells(problem: Problem) -> Cells:
     """Pick a few cells of each domain, in proportion to their units, to stand for them all."""
     census = problem.census
     cells, domains = census.cells, np.flatnonzero(census.rest_weight > 0)
-    each = int(np.clip(_DRAWS / 10 // len(census.area), 2, 50))
+    each = int(np.clip(_DRAWS / 10 // census.slice_count, 2, 50))
     ends = np.cumsum(census.rest_weight)[domains, None]
     marks = ends - census.rest_weight[domains, None] * (np.arange(each) + 0.5) / each
     picked = cells.take(np.searchsorted(np.cumsum(cells.weight_sum()), marks.ravel()))
-    return replace(picked, count=census.rest_weight[picked.domain] / each / picked.weight)
+    return replace(picked, count=census.rest_weight[picked.slice_index] / each / picked.weight)
 
 
 def _range_in_words(problem: Problem, name: str, outside: Outside) -> str:

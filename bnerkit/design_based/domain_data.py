@@ -68,12 +68,14 @@ class DomainData:
         self.model, self.population, self.level, self.notes = model, population, level, list[str]()
         census, self._chosen = pose(model, population, indicators, None, unit_weights, self.notes)
         self._census, self._unit_weights, self._survey = census, unit_weights, survey_of(model)
-        self.domains = census.labels.rename("domain")
+        self.domains = census.areas.labels.rename("domain")
         self.n, self.N = (pd.Series(x, self.domains) for x in (census.sample_sizes, census.sizes))
 
         # A domain that the population lacks keeps the survey's label.
         labels = model.sizes.index.to_numpy(object, copy=True)
-        labels[census.sampled[census.sampled >= 0]] = census.labels[census.sampled >= 0]
+        labels[census.slices.survey_domain[census.slices.survey_domain >= 0]] = census.areas.labels[
+            census.slices.survey_domain >= 0
+        ]
         order, rows = self._survey.data_order, model.data.index
         self.domain = pd.Series(labels[self._survey.regressors.domain[order]], rows).infer_objects()
         self.weights = pd.Series(self._survey.weights[order], rows)
@@ -97,7 +99,7 @@ class DomainData:
     @cached_property
     def term_means(self) -> pd.DataFrame:
         """The population's mean of each of them, by domain."""
-        means = term_means(self.model, self.population, self._census.labels, self.notes)
+        means = term_means(self.model, self.population, self._census.areas.labels, self.notes)
         return pd.DataFrame(means, self.domains, self.model.terms)
 
     @cached_property
@@ -109,8 +111,8 @@ class DomainData:
         2002). With equal weights they are 1, and the number of those units less one.
         """
         census, survey = self._census, self._survey
-        rows = census.unit_rows[survey.weights[census.unit_rows] > 0]
-        area = census.area[census.unit_domain[survey.weights[census.unit_rows] > 0]]
+        rows = census.sample.rows[survey.weights[census.sample.rows] > 0]
+        area = census.slices.area[census.sample.slice_index[survey.weights[census.sample.rows] > 0]]
         psu, first = number_distinct(area, [survey.design.psu[rows]])
         area, weight, areas = area[first], np.bincount(psu, survey.weights[rows]), len(self.domains)
         share = weight / np.bincount(area, weight)[area]

@@ -168,7 +168,7 @@ def direct_table(
         )
     estimate, variance, limits = _estimate_all(indicators, samples, level)
     sampled = smallest.n > 0
-    warn_of_empty_ratios(indicators, estimate[sampled], census.labels[sampled], notes)
+    warn_of_empty_ratios(indicators, estimate[sampled], census.areas.labels[sampled], notes)
     # An area that was taken whole is known. Any other is not, however alike its sampled units are.
     whole = np.column_stack([sample.whole for sample in samples])
     alike = variance <= (1e-12 * estimate) ** 2
@@ -192,12 +192,12 @@ def _warn_of_other_readings(
     notes: list[str],
 ) -> None:
     """Warn where another reading of the design's columns would change an error."""
-    rmse = table["rmse"].to_numpy().reshape(len(census.labels), -1)
+    rmse = table["rmse"].to_numpy().reshape(census.area_count, -1)
     for argument, design in survey_of(model).design.other_readings.items():
         exposed = np.ones(len(rmse), dtype=bool)
         if argument == "nest" and model.strata is None:
             # An area of one domain has the same clusters under both readings.
-            exposed = np.bincount(census.area) > 1
+            exposed = np.bincount(census.slices.area) > 1
         if not exposed.any() or model.cluster is None:
             continue
         samples = samples_for(model, census, indicators, unit_weights, design)
@@ -206,10 +206,10 @@ def _warn_of_other_readings(
         least, text = _DOUBTS[argument]
         if change.max() > least:
             area, column = worst = divmod(int(change.argmax()), len(indicators))
-            others = census.labels[change.max(1) > least].drop(census.labels[area])
+            others = census.areas.labels[change.max(1) > least].drop(census.areas.labels[area])
             words = (
                 f"the direct error of {indicators[column].name!r} in "
-                f"{listing(census.labels[[area]])} is {other[worst]:.3g}, not {rmse[worst]:.3g}"
+                f"{listing(census.areas.labels[[area]])} is {other[worst]:.3g}, not {rmse[worst]:.3g}"
                 + f", and those in {listing(others)} change too"
                 * bool(len(others))
             )

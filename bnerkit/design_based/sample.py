@@ -46,25 +46,28 @@ class Sample:
         self, model: Model, census: Census, unit_weights: str | None, shown: Array, design: Design
     ) -> None:
         survey, self._model, self._census, self._design = survey_of(model), model, census, design
-        counted = ((survey.weights > 0) & shown)[census.unit_rows]
-        rows, domain = census.unit_rows[counted], census.unit_domain[counted]
-        self._by_domain = np.bincount(domain, minlength=len(census.area))
-        sizes = census.domain_sizes
+        counted = ((survey.weights > 0) & shown)[census.sample.rows]
+        rows, domain = census.sample.rows[counted], census.sample.slice_index[counted]
+        self._by_domain = np.bincount(domain, minlength=census.slice_count)
+        sizes = census.slice_sizes
         # The design knows whole domains, and a subgroup's part of their samples is left to chance.
-        is_whole = census.linked & (sizes == self._by_domain)
-        sizes, self._by_domain = census.of_whole(sizes), census.of_whole(self._by_domain)
-        unsampled_share = ~is_whole * (sizes - census.linked * self._by_domain) / sizes
+        is_whole = census.sample.linked & (sizes == self._by_domain)
+        sizes, self._by_domain = (
+            census.slices.domain_totals(sizes),
+            census.slices.domain_totals(self._by_domain),
+        )
+        unsampled_share = ~is_whole * (sizes - census.sample.linked * self._by_domain) / sizes
         weight, self.unit_weight = survey.weights[rows], None
-        if model.weights is None and len(census.labels) < len(census.area):
+        if model.weights is None and census.area_count < census.slice_count:
             weight = sizes[domain] / self._by_domain[domain]
         # In an area that was taken whole, each unit stands for itself alone.
-        self.whole = np.bincount(census.area, unsampled_share) == 0
-        weight = np.where(self.whole[census.area[domain]], 1.0, weight)
+        self.whole = np.bincount(census.slices.area, unsampled_share) == 0
+        weight = np.where(self.whole[census.slices.area[domain]], 1.0, weight)
         if unit_weights is not None:
             of_rows = frames.unit_weights(model.data, unit_weights, "survey")
             self.unit_weight = of_rows[survey.rows[rows]]
             weight = weight * self.unit_weight
-        self.area, self.weight, self.z = census.area[domain], weight, list(survey.z[rows].T)
+        self.area, self.weight, self.z = census.slices.area[domain], weight, list(survey.z[rows].T)
         self.rows, self.trait = rows, census.trait_of(rows)
         self.n = self.total(np.ones(len(rows)))
         # Replicate weights may hide clusters.
@@ -91,7 +94,7 @@ class Sample:
 
     def total(self, values: Array) -> Array:
         """Sum by area."""
-        return np.bincount(self.area, values, len(self._census.labels))
+        return np.bincount(self.area, values, self._census.area_count)
 
     def units_by_area(self) -> list[tuple[int, slice]]:
         """List the areas that have weight, each with its units."""
@@ -102,7 +105,7 @@ class Sample:
     def warn_of_omissions(self, notes: list[str], *, as_targets: bool = False) -> None:
         """Name the units that do not count, and the areas that are covered badly."""
         model, census = self._model, self._census
-        survey, rows = survey_of(model), census.unit_rows
+        survey, rows = survey_of(model), census.sample.rows
         if not survey.weights[rows].all():
             weightless = np.sort(survey.rows[rows[survey.weights[rows] == 0]])
             warn(
@@ -111,8 +114,10 @@ class Sample:
                 DataWarning,
                 notes,
             )
-        if (partial := (self.n > 0) & (np.bincount(census.area, self._by_domain == 0) > 0)).any():
-            names = listing(census.labels[partial])
+        if (
+            partial := (self.n > 0) & (np.bincount(census.slices.area, self._by_domain == 0) > 0)
+        ).any():
+            names = listing(census.areas.labels[partial])
             of_groups = (
                 f"The groups {names} have domains without a sample. Their direct estimates rest "
                 "on the sampled domains alone."
@@ -126,7 +131,7 @@ class Sample:
 
     def warn_of_missing_errors(self, notes: list[str]) -> None:
         """Say why a named design leaves some errors unknown, and what would help."""
-        model, labels, variances = self._model, self._census.labels, self.variances
+        model, labels, variances = self._model, self._census.areas.labels, self.variances
         if not (self.clustered or model.strata is not None or model.certainty is not None):
             return
         drawn = "sampling unit" if self.clustered else "unit"

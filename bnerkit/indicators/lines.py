@@ -218,7 +218,7 @@ def _constant_thresholds(
     trait = census.cells.trait
     if census.observed_trait is not None:
         trait = np.concatenate([trait, census.observed_trait])
-    area_of_cell = census.slices.area[census.cells.domain]
+    area_of_cell = census.slices.area[census.cells.slice_index]
     area = np.concatenate([area_of_cell, census.observed_area])
     thresholds = np.column_stack([np.asarray(item.value)[trait] for item in indicators])
     by_area = pd.DataFrame(thresholds).groupby(area)

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from ..census.census import Census, unless_shared
+from ..census.cells import unless_shared
+from ..census.census import Census
 from ..core.arrays import Array, Runs, run_starts
 from ..core.laws import Units
 from ..core.levels import Level
@@ -106,17 +107,20 @@ class Chunk:
             x, group = by_cell.by_unit(cells.x, 0), by_unit(by_cell.group) + copy
             self.units = Units(x, group, trait=by_unit(cells.trait))
 
-        self.survey_row, self._fraction = by_unit(cells.row), None
+        self.survey_row, self._fraction = by_unit(cells.survey_row), None
         self._weight, self._trait = (unless_shared(by_unit(x)) for x in (cells.weight, cells.trait))
-        if not census.cells.whole:
+        if not census.cells.has_whole_counts:
             # A cell's last unit carries the fraction of its count.
             self._fraction, fractions = (
                 np.ones(stop - start),
                 cells.count + 1 - np.ceil(cells.count),
             )
             self._fraction[last[last == ends] - start - 1] = fractions[last == ends]
-        firsts = run_starts(cells.domain)
-        self.domains, self._starts = cells.domain[firsts], (np.cumsum(repeats) - repeats)[firsts]
+        firsts = run_starts(cells.slice_index)
+        self.domains, self._starts = (
+            cells.slice_index[firsts],
+            (np.cumsum(repeats) - repeats)[firsts],
+        )
         self._census, self.areas = census, areas
 
     def totals(self, indicator: Indicator, z: list[Array], medians: Array) -> Array:
@@ -141,14 +145,16 @@ class Chunk:
 
     def _every(self, z: list[Array]) -> list[Array]:
         """If only one response is read, it alone was drawn, and stands in for the other."""
-        return z * (int(self._census.owner[-1] + 1) // len(z))
+        return z * (int(self._census.response_count) // len(z))
 
     @cached_property
     def _layout(self) -> tuple[slice, Array, Runs, list[Array | None]]:
         """The areas' observed units, the order that puts them among the others, and all columns."""
         census, bounds = self._census, np.arange(self.areas.start, self.areas.stop + 1)
         seen = slice(*np.searchsorted(census.observed_area, bounds[[0, -1]]))
-        drawn = np.repeat(census.area[self.domains], np.diff(self._starts, append=len(self.units)))
+        drawn = np.repeat(
+            census.slices.area[self.domains], np.diff(self._starts, append=len(self.units))
+        )
         area = np.r_[census.observed_area[seen], drawn]
         order = np.argsort(area, kind="stable")
         # If the survey lacks the columns that indicators read, none of its units is observed.
@@ -178,9 +184,9 @@ class Chunks:
     def _cut(self, size: int, whole_areas: bool) -> Iterator[Chunk]:
         census, edges = self.census, self._edges
         if whole_areas:
-            first_domains = np.searchsorted(census.area, np.arange(len(census.labels) + 1))
+            first_domains = np.searchsorted(census.slices.area, np.arange(census.area_count + 1))
             begins = edges[census.cell_edges[first_domains]]
-            heads = np.r_[run_starts(begins[:-1] // size), len(census.labels)]
+            heads = np.r_[run_starts(begins[:-1] // size), census.area_count]
             cuts, areas = begins[heads], [slice(low, high) for low, high in pairwise(heads)]
         else:
             cuts = np.r_[np.arange(0, edges[-1], size), edges[-1]]

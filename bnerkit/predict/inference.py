@@ -98,7 +98,7 @@ class Extended(Adjustment):
 
     @override
     def apply(self, batch: Batch, census: Census, parameters: Parameters) -> Batch:
-        return replace(batch, law=self.of_law(batch.law, census.sampled))
+        return replace(batch, law=self.of_law(batch.law, census.slices.survey_domain))
 
     def of_law(self, law: Law, sampled: Array) -> Law:
         """Extend a law whose domains have these positions in the survey, or -1."""
@@ -168,7 +168,9 @@ class Inference(Batched, Laws):
     @override
     def batch(self, census: Census) -> Batch:
         whole, position = census.unsplit
-        batch = Batch(self.given.law(self.parameters, whole.sampled), self.z, self.transforms)
+        batch = Batch(
+            self.given.law(self.parameters, whole.slices.survey_domain), self.z, self.transforms
+        )
         for adjustment in self.adjustments:
             batch = adjustment.apply(batch, whole, self.parameters)
         return batch if whole is census else batch.in_domains(position)

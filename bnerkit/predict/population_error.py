@@ -19,7 +19,8 @@ from dataclasses import dataclass
 import numpy as np
 from typing_extensions import override
 
-from ..census.census import Cells, Census, at, unless_shared
+from ..census.cells import Cells, select, unless_shared
+from ..census.census import Census
 from ..census.population import are_relative
 from ..core.arrays import Array, quotient, spans
 from ..core.noise import Stratified, Streams
@@ -88,7 +89,7 @@ def population_error(
     """Measure the error of a population that is the weighted sample ``rows``, if it has any."""
     if not len(rows):
         return PopulationError()
-    area, areas = census.area[rows.domain], len(census.labels)
+    area, areas = census.slices.area[rows.slice_index], census.area_count
     stratum = census.slices.domain[rows.slice_index]
     stages = [_Stage(np.arange(len(rows)), stratum, area, areas, rows, 0)]
     if len(np.unique(rows.cluster)) < len(rows):
@@ -161,9 +162,9 @@ def _shaken(
     """Return the indicators ``(A, I)``, and how far each replicate of each stage moves them."""
     count = int(np.clip(_UNITS // len(rows), 2, _MOST_DRAWS))
     z = draw_rows(census, typical, rows, count, Stratified([stream(0, 7, 3)]))
-    values = np.zeros((len(census.labels), len(indicators)))
+    values = np.zeros((census.area_count, len(indicators)))
     moves = np.zeros((len(stages), _REPLICATES, *values.shape))
-    edges = np.searchsorted(census.area[rows.domain], np.arange(len(values) + 1))
+    edges = np.searchsorted(census.slices.area[rows.slice_index], np.arange(len(values) + 1))
     for area in np.flatnonzero(np.diff(edges)):
         within = slice(*edges[area : area + 2])
         part = rows.take(within)
@@ -190,7 +191,7 @@ class _Reweighted:
             self._parts = [part.mean(0) for part in parts]
             return
         self._z = [values.reshape(1, -1) for values in z]
-        self._indicator = indicator = indicator._for_units(at(rows.trait, self._row))
+        self._indicator = indicator = indicator._for_units(select(rows.trait, self._row))
         self._shortcut = indicator._as_function_of_weights(self._z, self._row)
 
     def __call__(self, weights: Array) -> Array:

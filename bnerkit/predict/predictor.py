@@ -41,7 +41,7 @@ ALGORITHMS: dict[str, list[Callable[[Task, Array], Iterable[Part]]]] = {
 
 def plan(task: Task) -> list[Part]:
     """Offer the areas and indicators to each route in turn, until all are claimed."""
-    left = np.ones((len(task.census.labels), len(task.indicators)), dtype=bool)
+    left = np.ones((task.census.area_count, len(task.indicators)), dtype=bool)
     parts: list[Part] = []
     for claim in ALGORITHMS[task.algorithm]:
         for part in list(claim(task, left)):
@@ -95,7 +95,7 @@ class Predictor(Route):
 
     @override
     def draw_with_excess(self, batch: Batch, streams: Streams, advance: Advance = None) -> Drawn:
-        shape = len(batch), len(self.census.labels), len(self.indicators)
+        shape = len(batch), self.census.area_count, len(self.indicators)
         values, *excess = (np.empty(shape) for _ in range(3))
         for part in self.for_draws:
             drawn = part.route.draw_with_excess(self._cut(batch, part), streams, advance)
@@ -118,7 +118,7 @@ class Predictor(Route):
     def has_excess(self) -> Array:
         """Mark the areas whose draws have an `Excess`."""
         areas = [part.areas for part in self.for_draws if part.route.adds_noise]
-        return np.isin(np.arange(len(self.census.labels)), np.concatenate([[], *areas]))
+        return np.isin(np.arange(self.census.area_count), np.concatenate([[], *areas]))
 
     @property
     def averages_its_draws(self) -> bool:
@@ -131,7 +131,7 @@ class Predictor(Route):
 
     def variance_noise(self, draws: int) -> Array:
         """Return the relative variance ``(A, indicators)`` of the variances from `moments`."""
-        noise = np.zeros((len(self.census.labels), len(self.indicators)))
+        noise = np.zeros((self.census.area_count, len(self.indicators)))
         for part in self.for_moments:
             if count := part.route.draws_for(draws):
                 noise[np.ix_(part.areas, part.columns)] = 2 / (count - 1)
@@ -148,7 +148,7 @@ class Predictor(Route):
     def _gather(
         self, parts: list[Part], batch: Batch, streams: Streams, effort: Effort
     ) -> tuple[Array, Array]:
-        found = np.full((2, len(batch), len(self.census.labels), len(self.indicators)), np.nan)
+        found = np.full((2, len(batch), self.census.area_count, len(self.indicators)), np.nan)
         for part in parts:
             where: Any = (..., *np.ix_(part.areas, part.columns))
             moments = part.route.moments(self._cut(batch, part), streams, effort)
@@ -157,5 +157,7 @@ class Predictor(Route):
 
     def _cut(self, batch: Batch, part: Part) -> Batch:
         return (
-            batch if len(part.domains) == len(self.census.area) else batch.in_domains(part.domains)
+            batch
+            if len(part.domains) == self.census.slice_count
+            else batch.in_domains(part.domains)
         )

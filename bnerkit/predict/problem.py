@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..census.census import Cells, Census
+from ..census.cells import Cells
+from ..census.census import Census
 from ..census.extrapolation import Outside
 from ..census.groups import Groups
 from ..census.joining import JoinOptions, join, survey_as_census
@@ -194,20 +195,20 @@ def with_means(indicators: tuple[Indicator, ...], model: Model) -> tuple[Indicat
 
 
 def _check_means_only(problem: Problem, *, is_declared: bool) -> None:
-    if problem.census.means_only and problem.typical.law.zeros:
+    if problem.census.terms.means_only and problem.typical.law.zeros:
         raise InputError(
             "zeros=True cannot be predicted from covariate means: the chance of a zero is not "
             "linear in them. Give the population as units or cells."
         )
     # Errors of another shape leave a mean's expectation alone, but only a known law shows that.
-    if problem.census.means_only and problem.typical.law.density() is None:
+    if problem.census.terms.means_only and problem.typical.law.density() is None:
         raise InputError(
             "This law cannot be predicted from covariate means, since it may not be linear in "
             "them. Give the population as units or cells."
         )
     transforms = problem.model.transforms
     refused = [x for x in problem.indicators if not are_linear([x], transforms)]
-    if problem.census.means_only and refused:
+    if problem.census.terms.means_only and refused:
         are_means = all(item._response_totals for item in refused)
         remedy = 'Use transform="identity"' if are_means else "Ask only for those"
         raise InputError(

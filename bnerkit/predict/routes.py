@@ -111,7 +111,7 @@ def draws_needed(route: Route, reference: Batch) -> int:
     areas' sizes: a law's own random numbers, for one, are not stratified at all. Under very heavy
     tails a few draws also miss the spread, by which errors are divided, and so widen the intervals.
     """
-    repeats, random = max(4, 48 // len(route.census.labels)), Streams([stream(0, 3)])
+    repeats, random = max(4, 48 // route.census.area_count), Streams([stream(0, 3)])
     for route.stratified in _STRATIFIED[:-1]:
         trials = route.moments(reference.repeat(repeats), random, Effort(_USUAL_DRAWS))
         noise = np.nan_to_num(quotient(trials[0].var(0, ddof=1), trials[1].mean(0)))

@@ -14,7 +14,8 @@ from typing import Self
 import numpy as np
 from typing_extensions import override
 
-from ..census.census import Cells, Census
+from ..census.cells import Cells
+from ..census.census import Census
 from ..core.arrays import CHUNK, Array, spans, sum_by
 from ..core.batches import members
 from ..core.laws import Law, NestedErrorLaw, Units
@@ -49,8 +50,8 @@ def simulate(
     values : (len(others), b, A) the non-additive indicators, observed units included.
     """
     census, size = chunks.census, len(batch)
-    totals = np.zeros((len(additive), size, len(census.area)))
-    values = np.zeros((len(others), size, len(census.labels)))
+    totals = np.zeros((len(additive), size, census.slice_count))
+    values = np.zeros((len(others), size, census.area_count))
     observed = census.observed(batch.survey) if others else batch.survey
 
     batch = replace(batch, law=batch.law.draw_effects(chunks.levels, streams))  # u, and any v
@@ -80,7 +81,7 @@ class Simulation(Route):
 
     def __init__(self, census: Census, indicators: Sequence[Indicator]) -> None:
         super().__init__(census, indicators)
-        self.means = [response_term(k) for k in range(census.owner[-1] + 1)]
+        self.means = [response_term(k) for k in range(census.response_count)]
         from_sums = [item for item in indicators if not item._needs_whole_area]
         self.additive = list(dict.fromkeys(term for item in from_sums for term in item._terms()))
         self.others = [item for item in indicators if item._needs_whole_area]
@@ -92,7 +93,7 @@ class Simulation(Route):
     def draw(self, batch: Batch, streams: Streams, advance: Advance = None) -> Array:
         census, columns = self.census, []
         unobserved, others = self.draw_unobserved(batch, streams, advance)
-        totals = sum_by(unobserved, census.area, len(census.labels))
+        totals = sum_by(unobserved, census.slices.area, census.area_count)
         totals += observed_totals(census, batch, self.additive)
         for indicator in self.indicators:
             if indicator._needs_whole_area:
@@ -167,7 +168,9 @@ def draw_rows(
     The rows need not be the census's own. Those of a domain share an effect in each draw.
     """
     law = batch.law.marginal(census.fresh_levels).repeat(count).draw_effects([], streams)
-    return batch.responses(law.draw_units(Units(rows.x, rows.domain, trait=rows.trait), streams))
+    return batch.responses(
+        law.draw_units(Units(rows.x, rows.slice_index, trait=rows.trait), streams)
+    )
 
 
 def unit_count(census: Census) -> float:
@@ -179,13 +182,13 @@ def observed_totals(census: Census, batch: Batch, additive: Sequence[Indicator])
     """Sum additive indicators over each area's observed units, ``(len(additive), b, A)``."""
     z = list(np.moveaxis(census.observed(batch.survey), -1, 0))
     size = max(len(batch.survey), len(batch.medians))
-    totals = np.zeros((len(additive), size, len(census.labels)))
-    weight = census.observed_weight if census.survey_weight.ndim else None
+    totals = np.zeros((len(additive), size, census.area_count))
+    weight = census.observed_weight if census.sample.weight.ndim else None
     for total, indicator in zip(totals, additive if z[0].size else (), strict=False):
         values = indicator._for_units(census.observed_trait, batch.medians)._weighted_unit_values(
             z, weight
         )
-        total += sum_by(values, census.observed_area, len(census.labels))
+        total += sum_by(values, census.observed_area, census.area_count)
     return totals
 
 
@@ -194,7 +197,7 @@ def _check_whole_areas(census: Census, indicators: Sequence[Indicator]) -> None:
     if indicators and (size := census.sizes[largest]) > _LARGEST_WHOLE_AREA:
         raise InputError(
             f"Simulating {listing(item.name for item in indicators)} needs a whole domain in "
-            f"memory, and {listing([census.labels[largest]])} has {size:,.0f} units, about "
+            f"memory, and {listing([census.areas.labels[largest]])} has {size:,.0f} units, about "
             f"{size * 80 / 1e9:.2g} GB; the limit is {_LARGEST_WHOLE_AREA:,} units. Use ready or "
             'additive indicators with algorithm="auto", or smaller domains.'
         )

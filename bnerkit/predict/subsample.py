@@ -35,7 +35,7 @@ _EFFECTS = 250_000  # times that many draws, are held at once
 def claim(task: Task, left: Array) -> Iterator[Part]:
     """Claim the large areas. A user's function of a whole area may be a total, or a maximum."""
     census = task.census
-    large = np.bincount(census.area, census.rest) >= FEWEST_UNITS
+    large = np.bincount(census.slices.area, census.rest_sizes) >= FEWEST_UNITS
     for areas, columns in task.bundles(left & large[:, None], custom_apart=False):
         able = np.array([not item._is_unknown_statistic for item in task.chosen(columns)])
         if not able.any() or (task.joint and not able.all()):
@@ -54,7 +54,7 @@ def _sizes_needed(census: Census, indicators: Sequence[Indicator], reference: Ba
     The trial takes the parameters as known. But a Gini coefficient's error is nearly all theirs,
     and is then about that of as many units as the survey has.
     """
-    trial = Subsample(census, indicators, np.full(len(census.labels), _LEAST))
+    trial = Subsample(census, indicators, np.full(census.area_count, _LEAST))
     streams, surveyed = Streams([stream(0, 4)]), reference.survey.shape[1]
     halves, real = trial.parts(trial.settled(reference.repeat(_TRIALS), streams), streams)
     one, other = np.nan_to_num(halves)
@@ -80,12 +80,12 @@ class Subsample(Route):
         self._sizes, self._quick = sizes, quick
         *above, last = census.levels
         # Beyond twice the units that are picked, more clusters would change little.
-        self._copies = np.minimum(last.copies, 2 * sizes[census.area[last.domain]])
+        self._copies = np.minimum(last.copies, 2 * sizes[census.slices.area[last.domain]])
         self._levels = [*above, last._replace(copies=self._copies).split(self._copies)]
-        self._area = census.area[self._levels[-1].domain]
+        self._area = census.slices.area[self._levels[-1].domain]
 
         # Each area's observed units and then its cells lie along a line, on which points are laid.
-        area = np.r_[census.observed_area, census.area[census.cells.domain]]
+        area = np.r_[census.observed_area, census.slices.area[census.cells.slice_index]]
         self._order = np.argsort(area, kind="stable")
         counts = np.r_[np.ones(len(census.observed_area)), census.cells.count]
         self._row_area = area[self._order]

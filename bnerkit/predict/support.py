@@ -25,7 +25,7 @@ def check_support(
     """Raise whichever of the warnings apply under a typical law."""
     # Domain means say nothing of single units, and give only ratios of whole domains' totals.
     signs_matter = (
-        not census.means_only
+        not census.terms.means_only
         and any(g.lower < 0 for g in model.transforms)
         and any(item._divides_by_total or item._amount_assumed_positive for item in indicators)
     )
@@ -63,18 +63,20 @@ def _ceiling(
 ) -> Iterator[str]:
     """Name the domains where draws beyond Box-Cox's range make up over 1% of the total."""
     rows = slice(None, None, 1 + len(census.cells) // _CELLS)
-    domain, weight = census.cells.domain[rows], census.cells.weight_sum(1, rows)
+    domain, weight = census.cells.slice_index[rows], census.cells.weight_sum(1, rows)
     centre = law.location(Units(census.cells.x[rows], domain))[0, :, k]
     spread = np.sqrt(law.errors.cov[0, k, k] + law.effects.cov[0, domain, k, k])
     ceiling = np.array(transform.ceiling, dtype=float)
     held = ndtr((centre - transform.forward(ceiling)) / spread) * (ceiling + transform.shift)
     usual = transform.inverse(centre) + transform.shift
-    excess = np.bincount(census.area[domain], weight * (held - 0.01 * usual), len(census.labels))
+    excess = np.bincount(
+        census.slices.area[domain], weight * (held - 0.01 * usual), census.area_count
+    )
     if (excess > 0).any():
         yield (
             f"Under a negative power ({transform}) the model has no finite mean, so simulated "
             f"values of {response!r} stop at {ceiling:.4g}. That choice moves the "
-            f"total by over 1% in {listing(census.labels[excess > 0])}. Use a log, or "
+            f"total by over 1% in {listing(census.areas.labels[excess > 0])}. Use a log, or "
             "bk.BoxCox(bounds=(0, 2))."
         )
 

@@ -140,8 +140,8 @@ def _terms_section(results: Mapping[str, Estimates], indicators: list[str]) -> T
 def _indicator_in_words(indicator: str, results: Mapping[str, Estimates]) -> tuple[str, str]:
     """Return an indicator's label and meaning, from the first method that describes it."""
     for result in results.values():
-        if indicator in result._words:
-            return result._words[indicator]
+        if indicator in result._details.provenance.words:
+            return result._details.provenance.words[indicator]
     return indicator, ""
 
 

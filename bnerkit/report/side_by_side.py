@@ -75,7 +75,7 @@ class SideBySide(Printable):
                 f"The truth matches none of the estimates, such as {listing(unknown, 2)}. "
                 "Use the same domains and indicator names."
             )
-        if reference._grouping is not None:
+        if reference._details.provenance.grouping is not None:
             self._warn_if_truth_is_not_of_groups(truth["domain"])
         if lacks_truth.any():
             warn(

@@ -49,7 +49,7 @@ def _area_key(truth: pd.DataFrame, estimates: Estimates) -> Key:
     For estimates of groups of domains, those are the grouping columns, if the truth has them.
     Otherwise they are the model's domain columns.
     """
-    grouping_columns = estimates._grouping
+    grouping_columns = estimates._details.provenance.grouping
     names_in_truth = {*truth.columns, *truth.index.names}
     if grouping_columns and set(grouping_columns) <= names_in_truth:
         return as_key(grouping_columns, "groups")

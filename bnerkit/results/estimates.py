@@ -494,7 +494,3 @@ class Estimates(Printable):
         return Summary.of(
             "Small area estimates", self._facts(), {"Table": shown}, self.notes, most=12
         )
-
-    _words = property(lambda self: self._details.provenance.words)  # OLD NAME
-    _grouping = property(lambda self: self._details.provenance.grouping)  # OLD NAME
-    _checked = property(lambda self: self._details.survey.check)  # OLD NAME

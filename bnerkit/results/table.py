@@ -35,12 +35,12 @@ def make_table(
 ) -> pd.DataFrame:
     """Lay out arrays ``(A, indicators)`` in the columns that all methods share."""
     count = len(indicators)
-    whole = census.cells.whole and not (census.sizes % 1).any()
+    whole = census.cells.has_whole_counts and not (census.sizes % 1).any()
     sizes = census.sizes.astype(np.int64) if whole else census.sizes
     table = pd.DataFrame(
         {
-            "domain": census.labels.repeat(count),
-            "indicator": [indicator.name for indicator in indicators] * len(census.labels),
+            "domain": census.areas.labels.repeat(count),
+            "indicator": [indicator.name for indicator in indicators] * census.area_count,
             "method": method,
             "estimate": estimate.ravel(),
             "rmse": rmse.ravel(),
@@ -52,7 +52,7 @@ def make_table(
             "N": sizes.repeat(count),
         }
     )
-    return with_parts(table, census.parts)
+    return with_parts(table, census.areas.key_columns)
 
 
 def with_parts(table: pd.DataFrame, parts: pd.DataFrame | None) -> pd.DataFrame:

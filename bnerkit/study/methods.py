@@ -271,7 +271,9 @@ class Plan:
             columns = _arrange(results_of(result), cells, drawn.model)
             if not np.isfinite(columns["estimate"]).any():
                 raise InputError("The method gave no estimate for any domain and indicator.")
-            is_grouped = isinstance(result, Estimates) and result._grouping is not None
+            is_grouped = (
+                isinstance(result, Estimates) and result._details.provenance.grouping is not None
+            )
             if is_grouped and not cells.levels[0].isin(result.table["domain"]).all():
                 raise InputError(
                     "The method estimates groups, but the scenario's truth is of other areas. "

@@ -32,19 +32,26 @@ def analytic_parts(problem: Problem, covs: Array, beta_cov: Array, correlated: b
     """
     _check(problem)
     census, survey, (cov_u, cov_e) = problem.census, survey_of(problem.model), covs
-    sizes, cells, domains = survey.regressors.sizes, census.cells, len(census.labels)
-    n = np.where(census.sampled >= 0, sizes[census.sampled], 0)[:, None, None]
-    left = (census.rest / census.sizes)[:, None, None]  # 1 - n / N, if the population is linked
+    sizes, cells, domains = survey.regressors.sizes, census.cells, census.area_count
+    n = np.where(census.slices.survey_domain >= 0, sizes[census.slices.survey_domain], 0)[
+        :, None, None
+    ]
+    left = (census.rest_sizes / census.sizes)[
+        :, None, None
+    ]  # 1 - n / N, if the population is linked
 
     precision = np.linalg.inv(cov_e + n * cov_u)
     gamma = n * cov_u @ precision
     g1 = left**2 * (cov_u - gamma @ cov_u) + left * cov_e / census.sizes[:, None, None]
 
-    of_rest = [np.bincount(cells.domain, cells.weight_sum() * x, domains) for x in cells.x.T]
+    of_rest = [np.bincount(cells.slice_index, cells.weight_sum() * x, domains) for x in cells.x.T]
     of_sample = np.add.reduceat(survey.x, np.cumsum(sizes) - sizes) / sizes[:, None]
     x_rest, x_sample = (
         x[:, None] * survey.regressors.membership.T
-        for x in (np.transpose(of_rest) / census.sizes[:, None], of_sample[census.sampled])
+        for x in (
+            np.transpose(of_rest) / census.sizes[:, None],
+            of_sample[census.slices.survey_domain],
+        )
     )
     unknown = x_rest - left * gamma @ x_sample
     g2 = unknown @ beta_cov @ transpose(unknown)

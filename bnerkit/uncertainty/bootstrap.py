@@ -153,7 +153,7 @@ class Bootstrap:
         effort, start = Effort(self.options.draws), self.model.fitted.parameters
 
         # Draw.
-        y, populations = self.model.draw(census.sampled, streams)
+        y, populations = self.model.draw(census.slices.survey_domain, streams)
         populations = replace(populations, medians=self.medians(populations.survey))
         truths = self.truth.draw_with_excess(populations, streams)
         # Refit, and predict.
@@ -177,7 +177,7 @@ class _NoTruth(Route):
 
     @override
     def draw(self, batch: Batch, streams: Streams, advance: Advance = None) -> Array:
-        return np.zeros((len(batch), len(self.census.labels), len(self.indicators)))
+        return np.zeros((len(batch), self.census.area_count, len(self.indicators)))
 
 
 @dataclass(frozen=True)
@@ -198,7 +198,7 @@ class ReplicatesForChecks:
         problem, model, numbers = self.problem, self.model(), self._converged[0]
         for rows in spans(len(numbers), _BLOCK // len(model.estimator.survey.y)):
             streams = streams_of(problem.seed, numbers[rows].tolist())
-            yield model.draw(problem.census.sampled, streams, whole=True)[1].survey
+            yield model.draw(problem.census.slices.survey_domain, streams, whole=True)[1].survey
 
     @cached_property
     def _converged(self) -> tuple[Array, Array]:

@@ -77,7 +77,7 @@ def predict_bootstrap(problem: Problem, model: TrueModel, benchmark: Benchmark) 
     errors = replicates.predictions - replicates.truths
     asked, boundary = options.bootstrap, int(replicates.on_boundary.sum())
     # If every unit is observed, or a given benchmark is of one area, only rounding is left.
-    observed = (np.bincount(census.area, census.rest_weight) == 0)[:, None]
+    observed = (np.bincount(census.slices.area, census.rest_weight) == 0)[:, None]
     # A relative line is estimated, though, so its error reaches every area.
     known = observed & [not medians_read([item]) for item in problem.indicators]
     known |= np.abs(errors).max(0) < 1e-10 * np.abs(replicates.truths).max(0)

@@ -47,7 +47,7 @@ class SharedEffects:
 
     def _share(self, clusters: Level) -> None:
         """Renumber the clusters: first the sampled ones, and those that lie in several slices."""
-        census, sampled = self.census, self.census.sampled_clusters
+        census, sampled = self.census, self.census.clusters.sampled
         is_shared = np.bincount(clusters.number, minlength=sampled) > 1
         is_shared[:sampled] = True
         count = int(is_shared.sum())
@@ -125,7 +125,11 @@ class JointDraws(Route):
 
 def has_whole_survey(problem: Problem) -> bool:
     """Say whether the census has all the domains that the survey's median describes."""
-    return np.isin(np.arange(len(problem.model.sizes)), problem.census.sampled).all().item()
+    return (
+        np.isin(np.arange(len(problem.model.sizes)), problem.census.slices.survey_domain)
+        .all()
+        .item()
+    )
 
 
 def whole_population(problem: Problem, predictor: Predictor, *, anchored: bool = False) -> Route:

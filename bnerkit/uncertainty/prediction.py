@@ -103,7 +103,7 @@ def _table_of(
     census, shown = problem.census, np.s_[..., : len(problem.indicators)]
     estimate = found.factors(found.estimate)
     columns = (values[shown] for values in (estimate, found.rmse, *found.limits))
-    warn_of_empty_ratios(problem.indicators, estimate[shown], census.labels, problem.notes)
+    warn_of_empty_ratios(problem.indicators, estimate[shown], census.areas.labels, problem.notes)
     table = make_table(census, problem.indicators, method, found.uncertainty, *columns)
     for name, values in benchmark.columns(found.estimate, found.factors).items():
         table[name] = values[shown].ravel()
@@ -151,7 +151,7 @@ def _direct(
 ) -> pd.DataFrame | None:
     """Return the direct estimates of those indicators that the survey alone can give."""
     tables = []
-    for item in indicators if len(census.unit_rows) else ():
+    for item in indicators if len(census.sample.rows) else ():
         with held_back(), suppress(InputError):
             tables.append(direct_table(model, census, [item], unit_weights, 0.95, []))
     return pd.concat(tables) if tables else None

@@ -45,12 +45,12 @@ class SelectionBias(Adjustment):
             counted = (_counted_sizes(census, level)[:, None] + 1e-9) * (mass > 0)
             shift = _domain_mean(means, mass, level) - _domain_mean(means, counted, level)
             law, means = law.map(Effects, partial(_with_clusters_shifted, shift)), means + shift
-        if not census.linked:
+        if not census.sample.linked:
             return replace(batch, law=law)
         residuals = np.nan_to_num(y - grouping.regressors.fitted(parameters.beta))
         bias = grouping.means(residuals, 1.0 * shown_in(y)) - means
         z = to_responses(batch.transforms, y - bias.take(grouping.group, axis=1))
-        selected = np.isin(grouping.regressors.domain, census.sampled)[:, None]
+        selected = np.isin(grouping.regressors.domain, census.slices.survey_domain)[:, None]
         selected[census.rows_taken_whole] = False
         return replace(batch, law=law, survey=np.where(selected & ~np.isnan(y), z, batch.survey))
 
@@ -67,7 +67,7 @@ class SelectedZeros(Adjustment):
 
     @override
     def apply(self, batch: Batch, census: Census, parameters: Parameters) -> Batch:
-        if not census.linked:
+        if not census.sample.linked:
             return batch
         return replace(
             batch, law=batch.law.map(ZeroOdds, partial(self._moved, batch.survey, census))
@@ -79,8 +79,11 @@ class SelectedZeros(Adjustment):
         weighted = domain_means(is_zero * weights, sizes) / domain_means(weights, sizes)
         lacking = (weighted - domain_means(is_zero, sizes)) * sizes[:, None]
         share = (weighted * sizes[:, None] + 0.5) / (sizes[:, None] + 1)
-        share, lacking = share[:, census.sampled], lacking[:, census.sampled]
-        moved = share + lacking / np.maximum(census.rest, 1)[:, None]
+        share, lacking = (
+            share[:, census.slices.survey_domain],
+            lacking[:, census.slices.survey_domain],
+        )
+        moved = share + lacking / np.maximum(census.rest_sizes, 1)[:, None]
         change = logit(np.clip(moved, share / 2, (1 + share) / 2)) - logit(share)
         return part.map(Effects, partial(_with_domains_moved, change, census))
 
@@ -106,7 +109,9 @@ class SelectionBiasError(Adjustment):
         if not moves.any():
             return batch
         levels = self.weighted.grouping.levels
-        law = batch.law.map(Effects, partial(_with_domains_moved, moves[:, census.sampled], census))
+        law = batch.law.map(
+            Effects, partial(_with_domains_moved, moves[:, census.slices.survey_domain], census)
+        )
         for level in levels[1:]:
             law = law.map(Effects, partial(_with_clusters_shifted, moves[:, level.domain]))
         of_units = moves[:, levels[0].of_row]
@@ -120,9 +125,11 @@ class SelectionBiasError(Adjustment):
         """Return the covariance by which each of the survey's domains moves, ``(b, D, K, K)``."""
         levels, mass = self.weighted.grouping.levels, self.weighted.mass[0]
         whole = np.full(len(levels[0].domain) + 1, np.inf)
-        whole[census.sampled] = np.where(census.sizes_only.rest > 0, census.domain_sizes, np.inf)
+        whole[census.slices.survey_domain] = np.where(
+            census.sizes_only.rest_sizes > 0, census.slice_sizes, np.inf
+        )
         # What was selected within a domain: its units, or its clusters.
-        domain, counted = levels[0].of_row, np.full(len(mass), 1.0 * census.linked)
+        domain, counted = levels[0].of_row, np.full(len(mass), 1.0 * census.sample.linked)
         noise = parameters.covs[:, -1:]
         for level in levels[1:]:
             squares, mass = (np.bincount(level.of_row, mass**power) for power in (2, 1))
@@ -139,7 +146,9 @@ class SelectionBiasError(Adjustment):
 
 
 def _with_domains_moved(moves: Array, census: Census, effects: Effects) -> Effects:
-    return effects.with_domains(effects.mean + moves * (census.sampled >= 0)[:, None], effects.cov)
+    return effects.with_domains(
+        effects.mean + moves * (census.slices.survey_domain >= 0)[:, None], effects.cov
+    )
 
 
 def _with_clusters_shifted(amounts: Array, effects: Effects) -> Effects:
@@ -157,4 +166,4 @@ def _counted_sizes(census: Census, level: Level) -> Array:
     cells, sampled = census.cells, len(level.domain)
     cluster = np.broadcast_to(np.minimum(cells.cluster, sampled), len(cells))
     rest = np.bincount(cluster, cells.units * cells.unsampled, sampled + 1)[:-1]
-    return census.linked * np.bincount(level.of_row) + rest
+    return census.sample.linked * np.bincount(level.of_row) + rest

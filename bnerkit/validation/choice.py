@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..census.cell_coding import covariates_like_survey
-from ..census.census import Areas, Cells, Census, CensusClusters, CensusTerms, SampledUnits, Slices
+from ..census.cells import Cells
+from ..census.census import Areas, Census, CensusClusters, CensusTerms, SampledUnits, Slices
 from ..core.arrays import Array
 from ..core.noise import Streams
 from ..errors import (

@@ -22,8 +22,9 @@ import numpy as np
 import pandas as pd
 
 from ..census.cell_coding import distinct_columns
-from ..census.census import Areas, Cells, Census, CensusClusters, CensusTerms, SampledUnits, Slices
-from ..census.joining import with_halves_as_cells
+from ..census.cells import Cells
+from ..census.census import Areas, Census, CensusClusters, CensusTerms, SampledUnits, Slices
+from ..census.joining import with_partly_observed_as_cells
 from ..census.streaming.bins import Binning
 from ..core.arrays import Array
 from ..core.noise import Streams
@@ -129,7 +130,11 @@ def _judge(
     for census, plain in cases:
         if not all(np.isfinite(draws).all() for draws in plain):
             return skipped(check, "simulated responses overflow")
-        census = with_halves_as_cells(census, survey_of(model)) if census.linked else census
+        census = (
+            with_partly_observed_as_cells(census, survey_of(model))
+            if census.sample.linked
+            else census
+        )
         batch, streams = inference.batch(census), Streams([random])
         for targets, draws in zip(families, plain, strict=True):
             predictor = Predictor(census, list(targets), batch, "auto")
@@ -251,7 +256,7 @@ def _stand_ins(model: Model, cells: Cells, standardised: Array) -> Cells:
     """Summarise cells as those of a large census are."""
     columns, (group, first) = (
         distinct_columns(model),
-        number_distinct(cells.domain, cells.varying("cluster")),
+        number_distinct(cells.slice_index, cells.varying("cluster")),
     )
     terms, sizes = slice(columns.max() + 1), np.full(len(first), _ROWS_IF_LARGE)
     binning = Binning.of(survey_of(model).x[:, terms], columns, standardised, sizes)
@@ -275,17 +280,17 @@ def _plain_draws(
         return np.column_stack([target(z) for family in families for target in family.values()])
 
     cells, draws, back = census.cells, [], partial(to_responses, claim.model.transforms)
-    for area, domain in enumerate(census.sampled):
-        repeats = (cells.count * (cells.domain == area)).astype(int)
+    for area, domain in enumerate(census.slices.survey_domain):
+        repeats = (cells.count * (cells.slice_index == area)).astype(int)
         x = cells.x.repeat(repeats, axis=0)
         clusters = [codes.repeat(repeats) for codes in cells.varying("cluster")]
         parts = []
         for part in np.array_split(range(count), 1 + count * len(x) // _AT_ONCE):
             if claim.weighted:
-                given = census.linked, beta, claim.model.transforms, len(part), random
+                given = census.sample.linked, beta, claim.model.transforms, len(part), random
                 parts.append(h(dense.draw_weighted_domain(domain, x, *given)))
             else:
-                plain = census.linked, beta, zeros, back, len(part), random
+                plain = census.sample.linked, beta, zeros, back, len(part), random
                 parts.append(h(dense.draw_domain(domain, x, clusters, *plain)))
         draws.append(np.concatenate(parts))
     return np.split(np.stack(draws, axis=1), np.cumsum([len(f) for f in families[:-1]]), axis=-1)

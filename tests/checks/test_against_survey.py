@@ -93,7 +93,11 @@ def test_a_shifted_log_of_many_zeros_is_caught_with_both_figures(shifted, fitter
 def test_the_yardstick_respects_weights_and_clusters():
     units = TWO_LEVEL.census(areas=80, sizes=160)
     model = TWO_LEVEL.model(synthetic.even_sample(units, 4, 8))
-    checked = bk.fit_reml(model, weighted=True).predict(bk.Population(units), **PLUG_IN)._checked
+    checked = (
+        bk.fit_reml(model, weighted=True)
+        .predict(bk.Population(units), **PLUG_IN)
+        ._details.survey.check
+    )
     direct = bk.direct(model)
     assert_allclose(checked.direct, direct.wide())
     ratios = (checked.std_error**2).mean(0) / (direct.wide("rmse") ** 2).mean()

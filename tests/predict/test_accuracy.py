@@ -56,10 +56,10 @@ def setting(theta, indicators, transform="log"):
     census = join(model, bk.Population(units, id="unit")).census
     beta = np.array([[1, 0.3, 0.6, 0.2, 1.5, 0.1]])
     parameters = Parameters.of(beta, *(cov[None] for cov in dense.covariances(theta)))
-    means = survey_of(model).stats.residual_means(beta)[:, census.sampled]
+    means = survey_of(model).stats.residual_means(beta)[:, census.slices.survey_domain]
     effects = effects_given(parameters, census.sample_sizes, means)
     batch = Batch(
-        NestedErrorLaw.of(parameters, census.owner, effects),
+        NestedErrorLaw.of(parameters, census.terms.owner, effects),
         survey_of(model).z[None],
         model.transforms,
     )
@@ -89,13 +89,13 @@ def exact_spreads(batch, census):
     A mean's comes from its lognormal variance, and a proportion's from a fine grid of effects. So
     they hold where the spread is made by values too rare for any run.
     """
-    spreads = np.full((len(census.area), len(STANDARD + READY)), np.nan)
+    spreads = np.full((len(census.slices.area), len(STANDARD + READY)), np.nan)
     grid, cov_e = np.linspace(-10, 10, 801), batch.law.errors.cov[0]
     density = stats.norm.pdf(grid) / stats.norm.pdf(grid).sum()
     for d, row in enumerate(spreads):
-        own, cov_u = census.cells.domain == d, batch.law.effects.cov[0, d]
+        own, cov_u = census.cells.slice_index == d, batch.law.effects.cov[0, d]
         count, terms = census.cells.count[own], census.cells.x[own] * batch.law.beta
-        centre = terms @ np.eye(2)[census.owner] + batch.law.effects.mean[0, d]
+        centre = terms @ np.eye(2)[census.terms.owner] + batch.law.effects.mean[0, d]
         var_u, var_e = np.diag(cov_u), np.diag(cov_e)
         means = np.exp(centre + (var_u + var_e) / 2)
         row[:2] = (count @ means) ** 2 * np.expm1(var_u)
@@ -201,7 +201,7 @@ def test_means_under_other_transformations(transform):
 def test_lognormal_means_have_their_exact_variance_however_heavy_the_tail():
     batch, auto, _ = setting(THETAS["heavy tails"], ["mean_food"])
     census = auto.census
-    own = census.cells.domain == 2
+    own = census.cells.slice_index == 2
     centre = np.repeat(
         census.cells.x[own, :4] @ batch.law.beta[0, :4], census.cells.count[own].astype(int)
     )
@@ -236,7 +236,7 @@ def test_pooling_a_continuous_covariate_changes_nothing_that_matters(survey, mon
     census = join(model, bk.Population(rows)).census
     effects = effects_given(fit._parameters, census.sample_sizes, np.zeros((1, 4, 2)))
     batch = Batch(
-        NestedErrorLaw.of(fit._parameters, census.owner, effects),
+        NestedErrorLaw.of(fit._parameters, census.terms.owner, effects),
         survey_of(model).z[None],
         model.transforms,
     )

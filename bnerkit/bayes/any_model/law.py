@@ -177,21 +177,21 @@ class Posterior(Laws):
 
     @override
     def batch(self, census: Census) -> Batch:
-        if self.of_rest and not census.linked:
+        if self.of_rest and not census.sample.linked:
             raise InputError(
                 "This weighted fit was given a linked population, and describes only the units "
                 "that were not sampled. Link this one too, or fit again with it as domains=."
             )
         (whole, position), random = census.unsplit, stream(self.seed, 16, int(self.number[0]))
-        place, values = match(whole.domain_labels, self.domains, "the domains"), self.values
+        place, values = match(whole.slices.domain_label, self.domains, "the domains"), self.values
         if (fresh := place < 0).any():
-            self._check_fresh(whole.domain_labels[fresh])
+            self._check_fresh(whole.slices.domain_label[fresh])
             place[fresh] = len(self.domains) + np.arange(fresh.sum())
             seed = int(random.integers(2**63))
             values = _with_fresh(self.functions, values, "domain", int(fresh.sum()), seed)
         columns = tuple(self._by_trait(census, name) for name in self.labels)
         z = survey_of(self.model).z[None]
-        if self.redraws_sample and census.linked:
+        if self.redraws_sample and census.sample.linked:
             redrawn = self.surveys(Streams([random]))
             redrawn[:, whole.rows_taken_whole] = z[:, whole.rows_taken_whole]
             z = redrawn

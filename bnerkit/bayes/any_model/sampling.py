@@ -50,10 +50,12 @@ def own_weights(model: Model, population: Population) -> Array:
     total_weights = np.bincount(survey.regressors.domain, survey.weights)
 
     # These are the census's domains that have both sampled units and units to predict.
-    is_partly_sampled = census.linked & (census.sampled >= 0) & (census.rest > 0)
-    survey_domains = census.sampled[is_partly_sampled]
+    is_partly_sampled = (
+        census.sample.linked & (census.slices.survey_domain >= 0) & (census.rest_sizes > 0)
+    )
+    survey_domains = census.slices.survey_domain[is_partly_sampled]
     weights = np.zeros(len(model.sizes))
-    weights[survey_domains] = total_weights[survey_domains] / census.domain_sizes[is_partly_sampled]
+    weights[survey_domains] = total_weights[survey_domains] / census.slice_sizes[is_partly_sampled]
     return weights
 
 

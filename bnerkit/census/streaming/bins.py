@@ -21,7 +21,7 @@ from scipy.sparse import csr_array
 from ...core.arrays import Array, run_starts
 from ...core.matrices import transpose
 from ...survey.keys import number_distinct
-from ..census import Cells
+from ..cells import Cells
 
 _NARROWEST = 0.45
 _MOST_BINS = 400  # about, in one domain

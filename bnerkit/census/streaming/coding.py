@@ -21,7 +21,7 @@ from ...survey.keys import number_distinct
 from ...survey.model import Model, survey_of
 from .. import cell_coding as cells
 from .. import linking
-from ..census import Cells, at
+from ..cells import Cells, select
 from ..clustering import has_many_clusters, kinds_of_cluster
 from ..extrapolation import Outside, Tally
 from ..population import Named, Population, counts_of, source_of
@@ -85,7 +85,7 @@ class _Coder:
     def of_frame(self, frame: pd.DataFrame) -> _Part:
         entry, rows, sampled = self._rows(frame)
         group = None if self.group is None else self.group[entry]
-        return self.of_rows(frame, rows, sampled, group, at(self.psu, entry))
+        return self.of_rows(frame, rows, sampled, group, select(self.psu, entry))
 
     def of_rows(
         self, frame: pd.DataFrame, rows: Cells, sampled: Array, group: Array | None, psu: Array
@@ -180,7 +180,7 @@ class _Coder:
             raise
         if (known := self.sample_marks) is not None:
             # Sampled units are to be taken out of rows like their own, so those must stay.
-            marks = _marks(x, rows.domain[order], self.binning)
+            marks = _marks(x, rows.slice_index[order], self.binning)
             alike = known.searchsorted(marks - 1e-6) < known.searchsorted(marks + 1e-6)
             exact[order[alike]], order, x = True, order[~alike], x[~alike]
         return self.binning.summarise(x, group[order], rows.take(order)) if len(x) else None, exact
@@ -220,7 +220,7 @@ def read_cells(
             coder,
             keys=pd.MultiIndex.from_frame(keys),
             entries=entries.take(first),
-            psu=at(psu, first),
+            psu=select(psu, first),
         )
         if sample_rows is not None and listed.ids is not None:
             coder = replace(coder, sampled_ids=pd.Index(listed.ids.iloc[sample_rows]))
@@ -232,7 +232,7 @@ def read_cells(
             if (by := standardised()) is not None:
                 coder, groups = _with_binning(coder, listed, sizes, unit_domain, by, named)
             sizes = sizes if coder.group is None else sizes * (coder.group < 0)
-            by_domain = np.bincount(entries.domain[first], sizes)
+            by_domain = np.bincount(entries.slice_index[first], sizes)
             coder = replace(coder, thinning=Thinning.of(model, by_domain, notes))
         part = listed.passes.total(coder.of_frame, _Merger(model), named, "Reading the population")
         theirs = pd.concat(part.sampled).sort_index()
@@ -266,27 +266,27 @@ def _with_binning(
     model, entries, survey = coder.model, coder.entries, survey_of(coder.model)
     assert entries is not None and listed.passes is not None
     distinct = cells.distinct_columns(model)
-    x, sizes = survey.x[:, : distinct.max() + 1], np.bincount(entries.domain, rows)
-    is_large = sizes[entries.domain] > _LARGE_DOMAIN
-    group, first = number_distinct(entries.domain, entries.varying("cluster"))
+    x, sizes = survey.x[:, : distinct.max() + 1], np.bincount(entries.slice_index, rows)
+    is_large = sizes[entries.slice_index] > _LARGE_DOMAIN
+    group, first = number_distinct(entries.slice_index, entries.varying("cluster"))
     for level in survey.levels[1:]:
         fresh = (entries.cluster >= len(level.domain)) & is_large
-        if has_many_clusters(entries.domain[first], fresh[first]).any():
+        if has_many_clusters(entries.slice_index[first], fresh[first]).any():
             placer = replace(coder, binning=Binning.of(x, distinct, standardised, sizes))
             sums = listed.passes.total(placer.places, operator.add, columns, "Sorting the clusters")
             mass, *totals = (np.bincount(group, values) for values in sums)
             places = quotient(np.array(totals), mass).T
             head, copies = kinds_of_cluster(
-                entries.domain[first], fresh[first] & (mass > 0), mass, places
+                entries.slice_index[first], fresh[first] & (mass > 0), mass, places
             )
             entries = replace(
                 entries, cluster=entries.cluster[first][head][group], copies=copies[group]
             )
-            group, first = number_distinct(entries.domain, [entries.cluster])
+            group, first = number_distinct(entries.slice_index, [entries.cluster])
 
     for trait in entries.varying("trait"):
         group, first = number_distinct(group, [trait])
-    binning, marks = Binning.of(x, distinct, standardised, sizes[entries.domain[first]]), None
+    binning, marks = Binning.of(x, distinct, standardised, sizes[entries.slice_index[first]]), None
     if coder.named.link == "cells":
         marks = np.sort(_marks(x, unit_domain, binning))
     group = np.where(is_large & (np.bincount(group, rows)[group] > _LARGE_GROUP), group, -1)
@@ -313,7 +313,7 @@ def _merged(covariates: pd.DataFrame, rows: Cells) -> tuple[pd.DataFrame, Cells]
         *cells.sort_keys(covariates),
         *rows.varying("weight", "trait"),
     ]
-    cell, first = number_distinct(rows.domain, keys)
+    cell, first = number_distinct(rows.slice_index, keys)
     return covariates.iloc[first], rows.merged(cell, first)
 
 

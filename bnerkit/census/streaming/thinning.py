@@ -14,7 +14,7 @@ from ...core.arrays import Array, Runs, run_starts
 from ...errors import DataWarning, counted, warn
 from ...survey import limits
 from ...survey.model import Model, survey_of
-from ..census import Cells
+from ..cells import Cells
 
 _FEWEST, _MOST = 20_000, 200_000  # rows that a domain keeps
 _FEW_TRAITS = 20
@@ -63,15 +63,18 @@ class Thinning:
         # Sampled units may be taken out of rows like their own, so those must stay.
         alike = np.subtract(*self.of_sample.searchsorted([mark + 1e-9, mark - 1e-9])) > 0
         traits = [own for own in rows.varying("trait") if len(np.unique(own)) <= _FEW_TRAITS]
-        order = np.lexsort([last, np.floor(3 * first), *traits, rows.domain])
-        order = order[(~alike & (rows.count > 0) & (self.share[rows.domain] < 1))[order]]
+        order = np.lexsort([last, np.floor(3 * first), *traits, rows.slice_index])
+        order = order[(~alike & (rows.count > 0) & (self.share[rows.slice_index] < 1))[order]]
         count = rows.count.astype(float)
-        for run in Runs([*run_starts(rows.domain[order]), len(order)]).slices:
+        for run in Runs([*run_starts(rows.slice_index[order]), len(order)]).slices:
             own = order[run]
-            ends, points = count[own].cumsum(), np.ceil(len(own) * self.share[rows.domain[own[0]]])
+            ends, points = (
+                count[own].cumsum(),
+                np.ceil(len(own) * self.share[rows.slice_index[own[0]]]),
+            )
             start = abs(1e4 * last[own].mean()) % 1  # as good as random, and the same in any worker
             ends = (
                 np.minimum(np.floor(ends / ends[-1] * points + start), points) / points * ends[-1]
             )
-            count[own] = np.diff(np.round(ends) if rows.whole else ends, prepend=0)
+            count[own] = np.diff(np.round(ends) if rows.has_whole_counts else ends, prepend=0)
         return replace(rows, count=count)

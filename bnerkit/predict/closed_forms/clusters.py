@@ -34,7 +34,7 @@ class _Clusters:
         self.batch = replace(batch, law=self.law)
         _, self.loading, self.cov_v = effects.of(clusters.number)
         self.sampled = clusters.number < effects.mean.shape[1] - 1
-        self.cov_u, self._domains = law.effects.cov, len(census.area)
+        self.cov_u, self._domains = law.effects.cov, census.slice_count
 
     def total(self, values: Array) -> Array:
         """Sum over the clusters of each domain."""
@@ -136,7 +136,7 @@ def curve_moments(curve: Curve, census: Census, batch: Batch) -> tuple[Array, Ar
     )
     ties = ties / np.where(spread > 0, spread, 1)[..., None]
 
-    shared = np.zeros((len(mean), len(census.area)))
+    shared = np.zeros((len(mean), census.slice_count))
     polynomials = weights[:, None] * hermevander(nodes, min(len(nodes) - 1, _MOST_TERMS))
     for k in range(1, polynomials.shape[1]):
         term = np.tensordot(polynomials[:, k], totals, 1) / np.sqrt(factorial(k))

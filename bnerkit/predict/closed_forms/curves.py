@@ -37,21 +37,21 @@ class Pools:
 
 def pool_cells(census: Census, location: Array, weights: Array, width: float) -> Pools:
     """Replace the cells in each narrow bin by two points with their mean and variance."""
-    unpooled = Pools(location, census.cells.domain, weights)
-    if len(location) > 1 or location.shape[1] < 8 * len(census.area):
+    unpooled = Pools(location, census.cells.slice_index, weights)
+    if len(location) > 1 or location.shape[1] < 8 * census.slice_count:
         return unpooled
     step, least = _BIN * width, location.min()
     bins = np.floor((location.max() - least) / step) + 1
-    if bins * len(census.area) > 4 * location.shape[1]:
+    if bins * census.slice_count > 4 * location.shape[1]:
         return unpooled
 
     bins = int(bins)
-    sums = np.zeros((len(weights) + 2, len(census.area) * bins))
+    sums = np.zeros((len(weights) + 2, census.slice_count * bins))
     for cells in spans(location.shape[1], CHUNK):
         position = (location[0, cells] - least) / step
         index = position.astype(np.intp)
         position -= index
-        domain = census.cells.domain[cells]
+        domain = census.cells.slice_index[cells]
         index += (domain - domain[0]) * bins
         first_moment = weights[0, 0, cells] * position
         terms = [*weights[:, 0, cells], first_moment, first_moment * position]
@@ -86,7 +86,7 @@ def curve_at_nodes(
     """Return a rule's nodes and weights for the effect, and the totals' moments at each node."""
     cells, cov_e = census.cells, law.errors.cov
     location, width = (
-        (law.beta * curve.contrast[census.owner]) @ cells.x.T,
+        (law.beta * curve.contrast[census.terms.owner]) @ cells.x.T,
         curve.width(cov_e),
     )
     if curve.offset is not None:

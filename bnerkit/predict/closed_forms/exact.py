@@ -39,7 +39,7 @@ class _Formulas(NamedTuple):
 
 def formulas_for(census: Census) -> _Formulas:
     """Return the formulas for a census of one level, or of two."""
-    if census.sampled_clusters:
+    if census.clusters.sampled:
         return _Formulas(*(getattr(clusters, name) for name in _Formulas._fields))
     return _Formulas(
         totals.lognormal_moments, totals.linear_moments, curves.curve_moments, totals.roughness
@@ -61,7 +61,7 @@ def claim(task: Task, left: Array) -> Iterator[Part]:
                 declined[:, column] |= _Totals(census, task.reference).may_sum_to_zero()[0]
             else:
                 declined[:, column] |= task.once(too_rough, False)
-        areas, domains = np.arange(len(census.labels)), np.arange(len(census.area))
+        areas, domains = np.arange(census.area_count), np.arange(census.slice_count)
         yield Part(ClosedForms(census, indicators, task.quick), areas, domains, columns, declined)
 
 
@@ -83,7 +83,7 @@ def _has_closed_form(task: Task, indicator: Indicator) -> bool:
     if indicator._averaged_response is not None:
         return type(transforms[indicator._averaged_response]) in (Log, Identity)
     if isinstance(indicator, RatioOfMeans):
-        by_domain = len(task.census.area) == len(task.census.labels)
+        by_domain = task.census.slice_count == task.census.area_count
         return are_linear([indicator], transforms) or (totals.all_logs(transforms) and by_domain)
     return indicator._curve(transforms) is not None
 
@@ -92,7 +92,7 @@ def too_rough(task: Task, for_means: bool) -> Array:
     """Mark the domains whose totals are too unlike a lognormal for R_d, or for their means too."""
     census, batch = task.census, task.reference
     observed = census.observed(batch.survey)[0].T * census.observed_weight
-    known = sum_by(observed, census.unit_domain[: observed.shape[1]], len(census.area)).T
+    known = sum_by(observed, census.sample.slice_index[: observed.shape[1]], census.slice_count).T
     known += totals.shifted_away(census, batch.transforms)
     roughness = (
         partial(totals.roughness, means=True) if for_means else formulas_for(census).roughness
@@ -110,7 +110,7 @@ class ClosedForms(Route):
 
     @override
     def moments(self, batch: Batch, streams: Streams, effort: Effort) -> tuple[Array, Array]:
-        mean, variance = np.empty((2, len(batch), len(self.census.labels), len(self.indicators)))
+        mean, variance = np.empty((2, len(batch), self.census.area_count, len(self.indicators)))
         for rows in spans(len(batch), CHUNK // max(1, len(self.census.cells))):
             block = _Totals(self.census, batch.take(rows), self._coarse)
             for column, indicator in enumerate(self.indicators):
@@ -137,7 +137,8 @@ class _Totals:
                 known = self._seen + totals.shifted_away(census, self._batch.transforms)
                 return totals.ratio_moments(known, *self._lognormal)
         mean, variance = (
-            sum_by(values, census.area, len(census.labels)) for values in self._rest(indicator)
+            sum_by(values, census.slices.area, census.area_count)
+            for values in self._rest(indicator)
         )
         seen = observed_totals(census, self._batch, [indicator])[0]
         return (mean + seen) / census.total_weight, variance / census.total_weight**2
@@ -155,7 +156,7 @@ class _Totals:
     @cached_property
     def _linear_by_area(self) -> tuple[Array, Array]:
         """The mean ``(b, A, 2)`` and covariance of each area's totals, with the observed units."""
-        area, count = self._census.area, len(self._census.labels)
+        area, count = self._census.slices.area, self._census.area_count
         mean, cov = (
             np.moveaxis(sum_by(np.moveaxis(x, 1, -1), area, count), -1, 1) for x in self._linear
         )

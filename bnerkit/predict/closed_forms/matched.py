@@ -68,9 +68,9 @@ def _claim(task: Task, left: Array, *, whole: bool) -> Iterator[Part]:
         ):
             continue
         matched = _matched(task, indicators)
-        areas = np.intersect1d(areas, census.area[matched])
+        areas = np.intersect1d(areas, census.slices.area[matched])
         if whole:
-            areas = np.setdiff1d(areas, census.area[~matched & (census.rest_weight > 0)])
+            areas = np.setdiff1d(areas, census.slices.area[~matched & (census.rest_weight > 0)])
         if len(areas):
             part, domains = census.in_areas(areas)
             route = MatchedTotals(part, indicators, matched[domains])
@@ -103,7 +103,7 @@ def _matched(task: Task, indicators: Sequence[Indicator]) -> Array:
         matched &= ~task.once(too_rough, has_means)
     if any(map(_is_mean_share, indicators)):
         # In a small domain, drawing the units costs no more than matching their moments.
-        matched &= census.rest > 10 + 2 * np.minimum(np.diff(census.cell_edges), 50)
+        matched &= census.rest_sizes > 10 + 2 * np.minimum(np.diff(census.cell_edges), 50)
         matched &= ~task.once(_has_wide_share)
     return matched
 
@@ -133,7 +133,7 @@ class MatchedTotals(Simulation):
     def draw_unobserved(
         self, batch: Batch, streams: Streams, advance: Advance
     ) -> tuple[Array, Array]:
-        totals = np.zeros((len(self.additive), len(batch), len(self.census.area)))
+        totals = np.zeros((len(self.additive), len(batch), self.census.slice_count))
         if len(self._simulated):
             part = batch.in_domains(self._simulated)
             totals[..., self._simulated], _ = simulate(
@@ -166,16 +166,18 @@ class MatchedTotals(Simulation):
         """Return `sum_cells`, reusing the last result if beta is the same, as in a bootstrap."""
         last = self._last_sums
         if last is None or not np.array_equal(last[0], law.beta):
-            shares = len(self.additive) > self.census.owner[-1] + 1
+            shares = len(self.additive) > self.census.response_count
             last = self._last_sums = law.beta, sum_cells(self._matched_census, law, share=shares)
         return last[1]
 
 
 def _only_domains(census: Census, domains: Array) -> Census:
     """Return a census of some domains, each its own area."""
-    if len(domains) == len(census.area) == len(census.labels):
+    if len(domains) == census.slice_count == census.area_count:
         return census
-    return census.keep(domains, np.arange(len(domains)), census.labels[census.area[domains]])
+    return census.take_slices(
+        domains, np.arange(len(domains)), census.areas.labels[census.slices.area[domains]]
+    )
 
 
 def share_moments(sums: CellSums, effects: Array, cov_e: Array) -> tuple[Array, Array, Array]:
@@ -220,7 +222,7 @@ def draw_matched(census: Census, sums: CellSums, batch: Batch, streams: Streams)
     """
     responses, cov_e = len(batch.transforms), batch.normal.errors.cov
     effects = batch.normal.effects.draw(streams).mean
-    normals = streams.normal(len(batch), len(census.area), responses + 1)
+    normals = streams.normal(len(batch), census.slice_count, responses + 1)
     noise = normals[..., :-1]
     log_cov = sums.log_cov(cov_e)
     factor = root(log_cov)

@@ -56,12 +56,12 @@ def sum_cells(
     census: Census, law: NestedErrorLaw, *, cubes: bool = False, share: bool = False
 ) -> CellSums:
     """Make one pass over the cells, with a law's coefficients."""
-    size, responses, count = len(law.beta), int(census.owner[-1]) + 1, len(census.cells)
-    total, cubed = np.zeros((2, responses, size, len(census.area)))
+    size, responses, count = len(law.beta), census.response_count, len(census.cells)
+    total, cubed = np.zeros((2, responses, size, census.slice_count))
     products = np.zeros((responses, *total.shape))
     location, weights = np.empty((size, count * share)), np.empty((4, size, count * share))
     for cells in spans(count, CHUNK // size):
-        domain, mass = census.cells.domain[cells], census.cells.weight_sum(1, cells)
+        domain, mass = census.cells.slice_index[cells], census.cells.weight_sum(1, cells)
         squared = mass if census.cells.unweighted else census.cells.weight_sum(2, cells)
         predictor = law.fixed_part(census.cells.x[cells])
         level = np.exp(predictor)
@@ -172,7 +172,7 @@ def linear_moments(census: Census, batch: Batch) -> tuple[Array, Array]:
     totals = np.zeros((len(batch.transforms), len(beta), len(rest)))
     squared = np.zeros(len(rest))
     for cells in spans(len(census.cells), CHUNK // len(beta)):
-        domain = census.cells.domain[cells]
+        domain = census.cells.slice_index[cells]
         fixed = batch.normal.fixed_part(census.cells.x[cells])
         add_by(totals, fixed * census.cells.weight_sum(1, cells), domain)
         add_by(squared, census.cells.weight_sum(2, cells), domain)

@@ -80,19 +80,20 @@ def _routes(
     needed = np.concatenate(
         [
             _units_needed(
-                census.in_areas(some)[0], indicators, batch.in_domains(census.domains_in(some))
+                census.in_areas(some)[0], indicators, batch.in_domains(census.slices_in(some))
             )
             for some in np.split(
                 np.arange(len(areas)), range(_AREAS_AT_ONCE, len(areas), _AREAS_AT_ONCE)
             )
         ]
     )
-    effects = np.bincount(census.area[Sites(census, 1).domain], minlength=len(areas))
+    effects = np.bincount(census.slices.area[Sites(census, 1).domain], minlength=len(areas))
     units = _effective_units(census)
     large = (units * lenience >= needed) & (units >= _PER_EFFECT * effects)
     if any(item._uses_ranks for item in indicators):
         large &= (
-            units * (2 if quick else 1) >= _PER_LISTED_UNIT * census.linked * census.sample_sizes
+            units * (2 if quick else 1)
+            >= _PER_LISTED_UNIT * census.sample.linked * census.sample_sizes
         )
     chosen, pairs = np.flatnonzero(large), np.minimum(needed // _PER_PAIR, _MOST_PAIRS).astype(int)
     if not len(chosen) or _is_too_wide(census, batch):
@@ -109,8 +110,8 @@ def _routes(
 
 def _effective_units(census: Census) -> Array:
     """Return how many units of equal weight would be as noisy as each area's non-sampled ones."""
-    cells, areas = census.cells, len(census.labels)
-    drawn, area = cells.unsampled, census.area[cells.domain]
+    cells, areas = census.cells, census.area_count
+    drawn, area = cells.unsampled, census.slices.area[cells.slice_index]
     total, squares = (np.bincount(area, drawn * cells.weight_sum(k), areas) for k in (1, 2))
     return quotient(total**2, squares)
 
@@ -120,7 +121,7 @@ def _units_needed(census: Census, indicators: Sequence[Indicator], batch: Batch)
 
     That depends on the skewness of what the indicators average, which a trial draw measures.
     """
-    sites, streams, areas = Sites(census, 1), Streams([stream(0, 2)]), len(census.labels)
+    sites, streams, areas = Sites(census, 1), Streams([stream(0, 2)]), census.area_count
     drawn = replace(batch, law=batch.law.draw_effects(sites.levels, streams))
     pairs = PairSample(sites, batch.law, np.full(areas, FEWEST_UNITS // 2)).draw(drawn, streams)
     z = [np.concatenate(of_response.reshape(2, areas, -1), axis=1) for of_response in pairs.z]
@@ -139,7 +140,7 @@ def _units_needed(census: Census, indicators: Sequence[Indicator], batch: Batch)
 
 def _is_too_wide(census: Census, batch: Batch) -> bool:
     law = density_of(batch.law).linear[0]
-    centres = law.location(Units(census.cells.x, census.cells.domain))[0]
+    centres = law.location(Units(census.cells.x, census.cells.slice_index))[0]
     width = np.ptp(centres, axis=0) + 8 * np.sqrt(diagonal(law.effects.cov[0]).max(0))
     return bool((width > _WIDEST * np.sqrt(diagonal(law.errors.cov[0]))).any())
 
@@ -155,7 +156,7 @@ def _nodes_needed(
     if not asked:
         return FINE.nodes, COARSE.nodes
     effects = density_of(batch.law).linear[0].effects
-    level = np.bincount(census.area, effects.mean[0, :, 0]) / np.bincount(census.area)
+    level = np.bincount(census.slices.area, effects.mean[0, :, 0]) / np.bincount(census.slices.area)
     picks = np.linspace(0, len(areas) - 1, _AREAS_PROBED).round().astype(int)
     areas = np.unique(
         [*areas[np.argsort(level[areas])][picks], areas[census.sizes[areas].argmax()]]

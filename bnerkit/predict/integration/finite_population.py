@@ -47,7 +47,7 @@ class PairSample:
         census, self._sites, areas = sites.census, sites, len(counts)
         squares, area = (
             census.cells.weight_sum(2) * census.cells.unsampled,
-            census.area[census.cells.domain],
+            census.slices.area[census.cells.slice_index],
         )
 
         def mean(values: Array) -> Array:

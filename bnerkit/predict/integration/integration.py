@@ -60,8 +60,8 @@ class Integration(Route):
         self._pair_sample = None if pairs is None else PairSample(sites, reference, pairs)
         self._only = only_response(indicators)
         self._pooled: dict[tuple, Components] = {}
-        cells, areas = census.cells, len(census.labels)
-        area, total = census.area[cells.domain], census.total_weight
+        cells, areas = census.cells, census.area_count
+        area, total = census.slices.area[cells.slice_index], census.total_weight
         self._rest = np.bincount(area, cells.weight_sum() * cells.unsampled, areas) / total
         self._noise = np.bincount(area, cells.weight_sum(2) * cells.unsampled, areas) / total**2
         self._halves = cells.take(~cells.unsampled)
@@ -117,7 +117,7 @@ class Integration(Route):
     def _rough_moments(self, batch: Batch) -> tuple[Array, Array]:
         """Do as `_fine_moments` on a coarser grid, without the finite-population noise."""
         has_more = sum(len(effects.levels) for effects in batch.law.parts(Effects)) > 1
-        count = 16 if has_more or len(self.census.area) > len(self.census.labels) else 6
+        count = 16 if has_more or self.census.slice_count > self.census.area_count else 6
         points, streams = self.at_points(batch, count), Streams([stream(0, 1)])
         values = self.evaluate(points, self.coarse, streams)[0]
         return values.mean(0), values.var(0)
@@ -130,11 +130,11 @@ class Integration(Route):
     def _size(self, resolution: Resolution) -> int:
         """Return about how many numbers one member's integrals hold."""
         terms = [term for item in self.indicators for term in item._terms()]
-        responses = self.census.owner[-1] + 1
+        responses = self.census.response_count
         rough = self._reference.residuals is not None
         points = int(16 / resolution.detail) if rough else 50
         work = len(self._components(resolution.width, 0)) * points
-        work += len(self.census.labels) * points * resolution.parts
+        work += self.census.area_count * points * resolution.parts
         if responses == 2 and any(term._response is None for term in terms):
             nodes = resolution.nodes**2 * (2 * resolution.nodes if rough else 1)
             work += len(self._components(resolution.width, None)) * nodes
@@ -145,7 +145,7 @@ class Integration(Route):
     ) -> Array:
         """Return the indicators given drawn effects, a draw of their noise, and its variance."""
         census, pair_sample = self.census, self._pair_sample if noisy else None
-        found = np.zeros((3, len(batch), len(census.labels), len(self.indicators)))
+        found = np.zeros((3, len(batch), census.area_count, len(self.indicators)))
         work = self._size(resolution) + len(self._halves) + 2 * len(pair_sample or ())
         work += len(census.cells) * (len(density_of(batch.law).linear[0].beta) > 1)
         components = partial(self._components, resolution.width)
@@ -186,7 +186,7 @@ class Integration(Route):
 
     def _no_pairs(self, batch: Batch) -> Pairs:
         z = [np.empty((2, len(batch), 0))] * len(batch.transforms)
-        return Pairs(z, np.empty(0, int), np.empty(0), len(self.census.labels))
+        return Pairs(z, np.empty(0, int), np.empty(0), self.census.area_count)
 
     def _listed(self, batch: Batch, streams: Streams) -> list[Listed]:
         """Return the observed units, and a draw of the sampled ones that lack a response."""
@@ -197,8 +197,8 @@ class Integration(Route):
         if self.units:
             units = Units(halves.x, self.sites.levels[-1].of_row[~census.cells.unsampled])
             y = batch.law.draw_units(units, streams)
-            z = keep_observed_halves(batch.responses(y), y, batch, units, halves.row)
-            area = census.area[halves.domain]
+            z = keep_observed_halves(batch.responses(y), y, batch, units, halves.survey_row)
+            area = census.slices.area[halves.slice_index]
             listed.append(
                 Listed(np.stack(z, -1), area, halves.weight_sum() / census.total_weight[area])
             )

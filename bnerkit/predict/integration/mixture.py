@@ -145,10 +145,10 @@ class Components:
         self._source = source = np.repeat(np.arange(len(first)), repeats)
         nth = np.arange(len(source)) - (np.cumsum(repeats) - repeats)[source]
         self._site = sites.first[cluster[source]] + nth
-        area = census.area[sites.domain[self._site]]
+        area = census.slices.area[sites.domain[self._site]]
         shares = total[source] / repeats[source] / census.total_weight[area]
         self._shares = csr_array(
-            (shares, (area, np.arange(len(area)))), (len(census.labels), len(area))
+            (shares, (area, np.arange(len(area)))), (census.area_count, len(area))
         )
 
     def __len__(self) -> int:

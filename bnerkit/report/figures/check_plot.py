@@ -58,9 +58,9 @@ def check(estimates: Estimates, indicator: str | None = None, *, ax: Axes | None
     >>> ebp = bk.fit_reml(model).predict(population, bootstrap=0, rng=1)
     >>> ax = bk.plots.check(ebp, "ratio_of_means")
     """
-    if not isinstance(estimates, Estimates) or estimates._checked is None:
+    if not isinstance(estimates, Estimates) or estimates._details.survey.check is None:
         raise InputError("This figure needs a model's estimates. Pass the result of fit.predict.")
-    survey_check = estimates._checked
+    survey_check = estimates._details.survey.check
     by_area = estimates.wide()  # a row for each area, and a column for each indicator
     failures = survey_check.table.query("verdict == 'fail'")
     failing_first = dict.fromkeys([*failures["indicator"], *by_area.columns])

@@ -76,14 +76,19 @@ class BenchmarkToTargets(Benchmark):
     def __init__(self, problem: Problem) -> None:
         census, self._problem, given = problem.census, problem, problem.options.benchmark
         self._by_group, self._names = (
-            census.larger is not None,
+            census.areas.benchmark_group is not None,
             [x.name for x in problem.indicators],
         )
         group, self._labels = factorise(
-            pd.Series("all", census.labels) if census.larger is None else census.larger
+            pd.Series("all", census.areas.labels)
+            if census.areas.benchmark_group is None
+            else census.areas.benchmark_group
         )
         weight = census.total_weight
-        free = np.bincount(census.area, census.rest_weight * (census.sizes_only.rest > 0)) > 0
+        free = (
+            np.bincount(census.slices.area, census.rest_weight * (census.sizes_only.rest_sizes > 0))
+            > 0
+        )
         self.margins = Margins(group, weight / np.bincount(group, weight)[group], free)
         self.direct = None
         if isinstance(given, str) and given == "direct":

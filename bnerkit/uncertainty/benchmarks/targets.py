@@ -23,8 +23,8 @@ class DirectTargets:
 
     def __init__(self, problem: Problem, group: Array, labels: pd.Index) -> None:
         sizes = problem.census.sizes_only
-        order = np.argsort(group[sizes.area], kind="stable")
-        census = sizes.keep(order, group[sizes.area][order], labels)
+        order = np.argsort(group[sizes.slices.area], kind="stable")
+        census = sizes.take_slices(order, group[sizes.slices.area][order], labels)
         self._indicators, self._groups = problem.indicators, len(labels)
         self.samples = samples_for(
             problem.model, census, problem.indicators, problem.options.unit_weights
