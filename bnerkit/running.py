@@ -154,7 +154,7 @@ def _run_in_rounds(
     tasks_per_round = _TASKS_PER_WORKER * joblib.effective_n_jobs(n_jobs)
     with joblib.Parallel(n_jobs=n_jobs) as parallel:
         for start in range(0, len(tasks), tasks_per_round):
-            calls = []
+            calls: list[object] = []
             for task in tasks[start : start + tasks_per_round]:
                 # That backend cannot pickle a lambda unless it is wrapped.
                 call = joblib.wrap_non_picklable_objects(partial(_single_threaded, function, task))

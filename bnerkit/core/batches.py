@@ -79,7 +79,8 @@ class Batched:
         if isinstance(self, kind):
             yield self
             return
-        for name in _is_per_member(type(self)):
+        record_class: type = type(self)
+        for name in _is_per_member(record_class):
             value = getattr(self, name)
             items = value if type(value) is tuple else (value,)
             for item in items:
@@ -102,7 +103,8 @@ class Batched:
             return item
 
         changes: dict[str, object] = {}
-        for name, is_per_member in _is_per_member(type(self)).items():
+        record_class: type = type(self)
+        for name, is_per_member in _is_per_member(record_class).items():
             value = getattr(self, name)
             if type(value) is tuple:
                 new_items = tuple(changed(item, is_per_member) for item in value)

@@ -67,9 +67,6 @@ class Elimination(NamedTuple):
         cov = self.cov @ self.damping
         return (cov + transpose(cov)) / 2  # symmetric in spite of rounding
 
-    passed = marginal_precision  # OLD NAME
-    left = conditional_cov  # OLD NAME
-
 
 @dataclass(frozen=True)
 class Tree:

@@ -265,10 +265,10 @@ class _Laplace:
         """
         scores = self.effect_scores[position].ravel()
         # z'V^-1 z is this precision, less what the uncertain effect of a cluster's domain takes.
-        precision = self.tree.levels[position].passed.ravel()
+        precision = self.tree.levels[position].marginal_precision.ravel()
         squares = scores * (scores / 2 + skew_scores.ravel())
         if position > 0:
-            domain_variance = self.tree.levels[0].left.ravel()[self.grouping.domain]
+            domain_variance = self.tree.levels[0].conditional_cov.ravel()[self.grouping.domain]
             squares = squares + domain_variance * precision**2 / 2
         return float((squares / self.powers[position] - precision / 2).sum())
 

@@ -25,6 +25,7 @@ from scipy.stats import chi
 from .likelihood import Array, Domain
 
 Codes = NDArray[np.integer]  # the number of each unit's domain or group
+Mask = NDArray[np.bool]
 
 _ROUNDING = 1e-9  # a column that centring shrinks below this share was constant within groups
 _LARGEST_RHO_SQUARED = 0.999  # keeps the sampling covariance of the measures invertible
@@ -108,7 +109,7 @@ def _residuals_within_groups(
 
 
 def _sampling_covariances(
-    e: Array, observed: Array, domain: Codes, cv: Array, is_measured: Array
+    e: Array, observed: Mask, domain: Codes, cv: Array, is_measured: Mask
 ) -> Array:
     """Return N ``(D, K, K)``: the covariance of the relative sampling errors of each domain's t.
 
@@ -118,7 +119,7 @@ def _sampling_covariances(
     N = np.array([np.diag(cv_d**2) for cv_d in cv])
     if e.shape[1] == 1:
         return N
-    shows_both = observed.all(1)
+    shows_both = observed[:, 0] & observed[:, 1]
     pairs = e[shows_both]
     for d in np.flatnonzero(is_measured.all(1)).tolist():
         rho_squared = (pairs[:, 0] @ pairs[:, 1]) ** 2 / (pairs**2).sum(0).prod()
@@ -130,7 +131,7 @@ def _sampling_covariances(
 
 
 def _variation_of_true_scales(
-    t: Array, cv: Array, N: Array, is_measured: Array
+    t: Array, cv: Array, N: Array, is_measured: Mask
 ) -> tuple[Array, Array]:
     """Estimate Omega ``(K, K)``, the covariance of the true scales, by the method of moments.
 
@@ -139,7 +140,7 @@ def _variation_of_true_scales(
     ``(D, K)``, and a weighted average of those estimates.
     """
     D, K = t.shape
-    Omega = np.zeros((K, K))
+    Omega: Array = np.zeros((K, K))
     # Domains are weighted by their precision. That depends on Omega, so there is a second pass.
     for _ in range(2):
         weight = np.where(is_measured, 1 / (cv**2 + np.diag(Omega)), 0)
@@ -170,7 +171,7 @@ def _without_chance_variation(Omega: Array, N: Array) -> Array:
     return eigenvectors @ np.diag(shrunk) @ eigenvectors.T
 
 
-def _shrink(r: Array, N: Array, Omega: Array, is_measured: Array) -> tuple[Array, Array]:
+def _shrink(r: Array, N: Array, Omega: Array, is_measured: Mask) -> tuple[Array, Array]:
     """Return the best linear predictors s ``(D + 1, K)`` of the scales, and their covariances C.
 
     The true scales have the mean 1 and the covariance Omega. A domain without a sample, which

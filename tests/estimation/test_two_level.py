@@ -95,7 +95,7 @@ def test_law_is_the_conditional_normal(covs):
     own = law.effects.descend(Level(domain, domain, numbers, 1 + 0 * domain))
     assert_allclose(own.mean.ravel(), gain @ (y - x @ beta), atol=1e-9)
     assert_allclose(own.cov[0], [cov[c, :, c] for c in range(4)], atol=1e-9)
-    loading = law.effects.levels[1].of(numbers)[1][0]
+    loading = law.effects.levels[1].total_given_domain(numbers).loading[0]
     for c, other in [(0, 1), (0, 2)]:
         shared = loading[c] @ law.effects.cov[0, 0] @ loading[other].T
         assert_allclose(shared, cov[c, :, other], atol=1e-9)

@@ -32,7 +32,7 @@ class _Clusters:
         self.census, self.domain, self.copies = census.by_group, clusters.domain, clusters.copies
         self.law, effects = law.marginal(census.levels), law.effects.levels[1]
         self.batch = replace(batch, law=self.law)
-        _, self.loading, self.cov_v = effects.of(clusters.number)
+        _, self.loading, self.cov_v = effects.total_given_domain(clusters.number)
         self.sampled = clusters.number < effects.mean.shape[1] - 1
         self.cov_u, self._domains = law.effects.cov, census.slice_count
 
