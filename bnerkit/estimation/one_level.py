@@ -387,6 +387,3 @@ def _trace_selector(responses: int) -> Array:
     """
     basis = symmetric_basis(responses)
     return np.einsum("iab,jcd->bcdaij", basis, basis).reshape(responses**4, -1)
-
-
-Evaluation = OneLevelEvaluation  # OLD NAME

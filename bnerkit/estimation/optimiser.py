@@ -248,10 +248,10 @@ def _snap_to_boundary(covs: Array, mean_sizes: Array) -> tuple[Array, Array]:
     ratios = np.where(is_zero, 0, ratios)
     rebuilt = (frames * ratios[..., None, :]) @ transpose(frames)
 
-    is_singular = is_zero.any(-1)  # (b, L)
+    is_singular = np.any(is_zero, axis=-1)  # (b, L)
     snapped = covs.copy()
     snapped[:, :-1] = np.where(is_singular[..., None, None], rebuilt, covs[:, :-1])
-    return snapped, is_singular.any(-1)
+    return snapped, np.any(is_singular, axis=-1)
 
 
 def _newton_step(gradient: Array, hessian: Array) -> tuple[Array, Array]:

@@ -424,8 +424,8 @@ def _complex_least_squares(cross_products: Array) -> tuple[Array, Array]:
     The identity replaces an unusable matrix, which would make LAPACK raise for the whole batch.
     """
     width = cross_products.shape[-1]
-    is_finite = np.isfinite(cross_products).all((1, 2))
-    cross_products = np.where(is_finite[:, None, None], cross_products, np.eye(width))
+    is_finite = np.all(np.isfinite(cross_products), axis=(1, 2), keepdims=True)
+    cross_products = np.where(is_finite, cross_products, np.eye(width))
     xx = cross_products[:, :-1, :-1]
     xy = cross_products[:, :-1, -1:]
     _, log_determinant = invert_scaled(xx.real)

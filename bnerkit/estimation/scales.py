@@ -279,7 +279,7 @@ def _shrink(measurements: _Measurements) -> _ShrunkenScales:
     # A measurement's error is proportional to the true scale, whose mean square is 1 + true_cov.
     precision = np.linalg.inv(measurements.sampling_cov * (1 + true_cov))
     precision = np.where(_outer(measurements.is_measured), precision, 0.0)
-    # This is (true_cov^-1 + precision)^-1.
+    # This is (true_cov^-1 + precision)^-1, without inverting either, since both may be singular.
     conditional_cov = Elimination.of(precision, true_cov).conditional_cov
     shrinkage = conditional_cov @ precision
     shrunken = 1 + apply(shrinkage, measured_scales - 1)
