@@ -485,6 +485,8 @@ MARKS = "x;y\n1.234;0.5\n2.345;1.25\n"
 case("decimal mark", read(MARKS), read(MARKS, decimal="."))
 WESTERN = partial(read, "town,x\nÁvila,1\n", encoding_of_file="cp1252")
 case("is not UTF-8", WESTERN(), WESTERN(encoding="cp1252"))
+BY_CHANCE = partial(read, "town,sex\n北京,女\n", encoding_of_file="gbk", columns=["sex"])
+case("mostly not UTF-8", BY_CHANCE(), BY_CHANCE(encoding="gbk"))
 NO_HEADER = "A,1,2\nB,3,4\n"
 case(
     "looks like data",

@@ -177,6 +177,23 @@ def check_guess(guess: str, texts: Iterable[AccentedText], request: Request) -> 
         )
 
 
+def warn_if_utf8_by_chance(example: str, surroundings: bytes, request: Request) -> None:
+    """Warn if a selected text is UTF-8, while most accented text in the file around it is not.
+
+    A short text in another encoding can be valid UTF-8 by chance: "女" in GBK reads as "Ů".
+    """
+    text = surroundings.decode(errors="replace")
+    n_accented = len(text) - len(text.encode("ascii", errors="ignore"))
+    n_invalid = text.count(_REPLACEMENT)
+    if n_invalid > n_accented / 2:
+        warn(
+            f"{request} is mostly not UTF-8, but the columns asked for were read as that, which "
+            f"gives {example!r}. If that is wrong, name the encoding, as in "
+            f"{option('encoding', 'cp1252')}.",
+            DataWarning,
+        )
+
+
 def _decode_strictly(raw: bytes, encoding: str, request: Request, first_line: int) -> str:
     """Decode some lines, or raise an error that names the first line that does not fit."""
     try:

@@ -31,6 +31,7 @@ from .encoding import (
     detect_encoding,
     is_utf8,
     stated_encoding,
+    warn_if_utf8_by_chance,
 )
 from .grid.header import HEAD_ROWS, TextRow, find_header, likely_header, select_columns
 from .grid.table import TableTop, TextGrid, to_frame
@@ -125,11 +126,14 @@ def guess_encoding(top: bytes, blocks: Iterable[bytes], request: Request) -> Enc
     enough of the file to show its layout, and ``blocks`` all of it, in whole lines.
     """
     lines = list(islice(_accented_lines(blocks), _MOST_LINES_SEARCHED))
-    sample = lines[0]
+    field = None
     # Any fault in the file is reported later, when it is read in the encoding that is chosen here.
     with suppress(InputError, csv.Error), held_back():
-        sample = _first_accented_field(top, lines, request) or sample
-    return Encoding(detect_encoding(sample), is_guess=True)
+        field = _first_accented_field(top, lines, request)
+    name = detect_encoding(field or lines[0])
+    if field and name == "utf-8":
+        warn_if_utf8_by_chance(field.decode(), b"\n".join(lines), request)
+    return Encoding(name, is_guess=True)
 
 
 def _accented_lines(blocks: Iterable[bytes]) -> Iterator[bytes]:

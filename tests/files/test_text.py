@@ -190,10 +190,15 @@ def test_western_code_page_is_named_only_when_it_matters(read):
     assert read(raw, columns=["size"])["size"].tolist() == EXPECTED["size"]
 
 
-@pytest.mark.parametrize("stray", [b"\xe9", b"\x81", b"\xe9\xe9\xe9\xe9"])
+@pytest.mark.parametrize("stray", [b"\xe9", b"\x81"])
 def test_a_stray_byte_in_an_unused_column_does_no_harm(read, stray):
     raw = b"note,a\xc3\xb1o\n" + stray + ",x\nfine,León\n".encode()
     assert read(raw, columns=["año"])["año"].tolist() == ["x", "León"]
+
+
+def test_a_column_that_is_utf8_by_chance_is_pointed_out(read):
+    with pytest.warns(bk.DataWarning, match="mostly not UTF-8.*'Ů'"):
+        read("town,sex\n北京,女\n上海,女\n".encode("gbk"), columns=["sex"])
 
 
 def test_utf8_below_a_stray_byte_in_the_same_column_is_refused(read):

@@ -140,6 +140,7 @@ def _read_columns(
         types = details.readstat_variable_types
         return _StoredColumns(frame, types, details.variable_value_labels, utf8_columns=long_texts)
 
+    # Some long text is not UTF-8, so those columns and the others are read separately.
     positions = {name: metadata.column_names.index(name) for name in long_texts}
     frame = pd.DataFrame(read_long_texts(positions, encoding or "utf-8", request))
     value_labels = {}
