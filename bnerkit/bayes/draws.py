@@ -1,10 +1,14 @@
-"""Draws of the parameters, by chain, and their labelled form."""
+"""Draws of the model's parameters, and the labels that they carry in ArviZ and PyMC.
+
+Shapes use C chains with S draws in each, p coefficients, K responses, D sampled domains, and L
+levels of random effects: the domains, and then any clusters.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,10 +23,14 @@ from ..survey.labels import match, value_label_hint
 from ..survey.model import Model, survey_of
 from ..survey.parameters import level_names, zero_labels
 
-SAMPLE = ("chain", "draw")
-LEAST_DRAWS = 10
-TARGET_ACCEPT = 0.9
-# The variables of the scales by domain and of the logistic part, with their dimensions.
+# A variable as xarray takes it: the names of its dimensions, and its values.
+DimsAndValues: TypeAlias = tuple[tuple[str, ...], Array]
+
+SAMPLE = ("chain", "draw")  # the leading dimensions of every variable
+LEAST_DRAWS = 10  # in each chain
+TARGET_ACCEPT = 0.9  # the acceptance rate for which NUTS tunes its step size
+# The variables of the domain-specific error scales and of the logistic model of zeros, with their
+# dimensions after chain and draw.
 EXTRA_DIMS: dict[str, list[str]] = {
     "scale": ["domain", "response"],
     "sigma_scale": ["response"],
@@ -36,10 +44,18 @@ EXTRA_DIMS: dict[str, list[str]] = {
 
 
 def extra_names(model: Model) -> list[str]:
-    """List those of `EXTRA_DIMS` that the model has."""
-    survey, names = survey_of(model), list(EXTRA_DIMS)
-    of_scales, of_zeros = names[: 1 + len(model.responses)], names[3 : 4 + 2 * len(survey.levels)]
-    return of_scales * survey.has_scales + of_zeros * bool(survey.zeros)
+    """List the variables of `EXTRA_DIMS` that the model has."""
+    survey = survey_of(model)
+    names = []
+    if survey.has_scales:
+        names += ["scale", "sigma_scale"]
+        if len(model.responses) == 2:
+            names.append("rho_scale")
+    if survey.zeros:
+        names += ["zeros_beta", "zeros_sigma_u", "zeros_u"]
+        if len(survey.levels) == 2:
+            names += ["zeros_sigma_cluster", "zeros_v"]
+    return names
 
 
 class RunLength(NamedTuple):
@@ -59,7 +75,7 @@ class Trace(NamedTuple):
 
 @dataclass(frozen=True)
 class SampledEffects:
-    """Domain effects that were sampled along with the parameters, under any prior.
+    """Draws of E domains' effects u that were sampled along with the parameters, under any prior.
 
     Attributes
     ----------
@@ -85,14 +101,15 @@ class SampledEffects:
 
 @dataclass(frozen=True)
 class Draws:
-    """Arrays whose leading axes are chain and draw.
+    """Draws of the parameters, as arrays whose leading axes are chain and draw.
 
     Attributes
     ----------
-    beta : (C, S, p)
-    sigma, rho : (C, S, L + 1, K), (C, S, L + 1) for each level of effects, then the errors.
-    sample_stats : (C, S) each.
-    effects : None if the effects follow from the parameters, as the model's own do.
+    beta : (C, S, p) the coefficients.
+    sigma : (C, S, L + 1, K) the standard deviations of each level's effects, then of the errors.
+    rho : (C, S, L + 1) their correlations between the responses; zero if there is one response.
+    sample_stats : the sampler's statistics, (C, S) each.
+    effects : None if the effects can be drawn from the parameters, as the model's own can.
     extras : the variables of `extra_names`.
     """
 
@@ -110,60 +127,73 @@ class Draws:
 
     def thinned(self, step: int) -> Draws:
         """Keep every ``step``-th draw of each chain."""
-        statistics = {name: values[:, ::step] for name, values in self.sample_stats.items()}
-        beta, sigma, rho = (values[:, ::step] for values in (self.beta, self.sigma, self.rho))
-        effects = self.effects and replace(self.effects, values=self.effects.values[:, ::step])
-        extras = {name: values[:, ::step] for name, values in self.extras.items()}
-        return Draws(beta, sigma, rho, statistics, effects, extras)
+        effects = self.effects
+        if effects is not None:
+            effects = replace(effects, values=effects.values[:, ::step])
+        return Draws(
+            beta=self.beta[:, ::step],
+            sigma=self.sigma[:, ::step],
+            rho=self.rho[:, ::step],
+            sample_stats={name: values[:, ::step] for name, values in self.sample_stats.items()},
+            effects=effects,
+            extras={name: values[:, ::step] for name, values in self.extras.items()},
+        )
 
     def parameters(self) -> Parameters:
-        """Return all the draws as one batch, chain after chain."""
-        cov = covariance(np.concatenate(self.sigma), np.concatenate(self.rho))
-        return Parameters(np.concatenate(self.beta), cov)
+        """Return the coefficients and covariance matrices of all C * S draws, chain after chain."""
+        covs = covariance(np.concatenate(self.sigma), np.concatenate(self.rho))
+        return Parameters(np.concatenate(self.beta), covs)
 
     def variances(self) -> Array:
-        """Return the variances and correlations ``(C, S, m)``, as `variance_labels` lists them."""
-        correlations = self.rho[..., None][..., : self.sigma.shape[-1] - 1]
-        return np.concatenate([self.sigma**2, correlations], axis=-1).reshape(*self.shape, -1)
+        """Return the m variance parameters ``(C, S, m)``, in the order of `variance_labels`.
+
+        Each level in turn gives its variances and then, for two responses, its correlation.
+        """
+        by_level = self.sigma**2
+        if self.sigma.shape[-1] == 2:
+            by_level = np.concatenate([by_level, self.rho[..., None]], axis=-1)
+        return by_level.reshape(*self.shape, -1)
 
     def labelled(self, model: Model, effects: Sequence[Array]) -> xr.Dataset:
-        """Label the draws for ArviZ, with any ``effects`` of domains, then of clusters.
+        """Return a labelled copy of the draws for ArviZ, with any random ``effects``.
 
-        Those are ``(C * S, D, K)``. The draws' own effects of the domains take precedence.
+        Those are u ``(C * S, D, K)``, and then the clusters' v. If the draws hold sampled effects
+        of their own, these take the place of u.
         """
-        variables: dict = {"beta": ((*SAMPLE, "coefficient"), self.beta)}
-        for index, part in enumerate(level_names(model)):
-            variables[f"sigma_{part}"] = (*SAMPLE, "response"), self.sigma[:, :, index]
+        variables: dict[str, DimsAndValues] = {"beta": ((*SAMPLE, "coefficient"), self.beta.copy())}
+        for index, level in enumerate(level_names(model)):
+            variables[f"sigma_{level}"] = ((*SAMPLE, "response"), self.sigma[:, :, index].copy())
             if len(model.responses) == 2:
-                variables[f"rho_{part}"] = SAMPLE, self.rho[:, :, index]
+                variables[f"rho_{level}"] = (SAMPLE, self.rho[:, :, index].copy())
         for name, values in self.extras.items():
-            variables[name] = (*SAMPLE, *EXTRA_DIMS[name]), values
-        variables = {name: (dims, values.copy()) for name, (dims, values) in variables.items()}
-        by_domain = (*SAMPLE, "domain", "response")
-        for name, dim, values in zip("uv", ("domain", "cluster"), effects, strict=False):
-            variables[name] = (*SAMPLE, dim, "response"), by_chain(values, self.shape)
-        if self.effects is not None:
-            variables["u"] = by_domain, self.effects.values.copy()
-            return dataset(variables, model, domain=storable(self.effects.labels))
-        return dataset(variables, model)
+            variables[name] = ((*SAMPLE, *EXTRA_DIMS[name]), values.copy())
+        for name, dim, values in zip(("u", "v"), ("domain", "cluster"), effects, strict=False):
+            variables[name] = ((*SAMPLE, dim, "response"), by_chain(values, self.shape))
+        if self.effects is None:
+            return dataset(variables, model)
+        variables["u"] = ((*SAMPLE, "domain", "response"), self.effects.values.copy())
+        return dataset(variables, model, domain=storable(self.effects.labels))
 
 
 def by_chain(values: Array, shape: tuple[int, int]) -> Array:
-    """Split the leading axis into chain and draw."""
+    """Split the leading axis, of length C * S, into chain and draw."""
     return values.reshape(*shape, *values.shape[1:])
 
 
 def storable(labels: pd.Index) -> Array:
     """Return labels that netCDF can hold: numbers as they are, anything else as distinct text."""
+    # A new index infers the type afresh, and so finds numbers that were stored as objects.
     values = np.asarray(pd.Index(list(labels), tupleize_cols=False))
     if values.dtype.kind in "iuf":
         return values
-    text = [str(label) for label in labels]
-    return np.array(text if len(set(text)) == len(text) else [repr(label) for label in labels])
+    texts = [str(label) for label in labels]
+    if len(set(texts)) < len(texts):  # as for the labels 1 and "1"
+        texts = [repr(label) for label in labels]
+    return np.array(texts)
 
 
-def domain_labels(model: Model, domains: Iterable[Any] | None) -> pd.Index:
-    """Check the domains that are to have an effect. The default is the survey's."""
+def domain_labels(model: Model, domains: Iterable[Hashable] | None) -> pd.Index:
+    """Check a user's list of the domains that are to have an effect. None means the survey's."""
     if domains is None:
         return model.sizes.index
     if isinstance(domains, str | pd.DataFrame) or not isinstance(domains, Iterable):
@@ -174,7 +204,10 @@ def domain_labels(model: Model, domains: Iterable[Any] | None) -> pd.Index:
 
 
 def locate_survey_domains(model: Model, labels: pd.Index, source: str) -> Array:
-    """Return the position of each of the survey's domains among the labels that ``source`` has."""
+    """Return the position among ``labels`` of each of the survey's domains, ``(D,)``.
+
+    ``source`` says where the labels came from, for the error if they are faulty or incomplete.
+    """
     if labels.hasnans or not labels.is_unique:
         faulty = labels[labels.duplicated() | labels.isna()].unique()
         raise InputError(
@@ -182,34 +215,41 @@ def locate_survey_domains(model: Model, labels: pd.Index, source: str) -> Array:
             "once."
         )
     sampled = model.sizes.index
-    position = match(sampled, labels, "the domains")
-    if (position < 0).any():
+    positions = match(sampled, labels, "the domains")
+    is_absent = positions < 0
+    if is_absent.any():
         raise InputError(
-            f"{source} lacks {counted((position < 0).sum(), 'domain')} of the survey "
-            f"({listing(sampled[position < 0])}); it has {listing(labels) or 'none'}. Include "
+            f"{source} lacks {counted(is_absent.sum(), 'domain')} of the survey "
+            f"({listing(sampled[is_absent])}); it has {listing(labels) or 'none'}. Include "
             f"every sampled domain, labelled as in the survey.{value_label_hint(sampled, labels)}"
         )
-    return position
+    return positions
 
 
 def model_coordinates(model: Model) -> dict[str, Array]:
-    """Return the labels of the dimensions that the parameters have."""
+    """Return the labels along each dimension of the parameters: PyMC's and xarray's ``coords``."""
+    survey = survey_of(model)
     coordinates = {
         "coefficient": np.array([f"{response}: {term}" for response, term in model.terms]),
         "response": np.array(model.responses),
         "domain": storable(model.sizes.index),
     }
-    for pairs in survey_of(model).labels[1:]:
-        coordinates["cluster"] = np.array([joined(pair) for pair in pairs])
-    if zeros := survey_of(model).zeros:
-        coordinates["zero_response"] = np.array(model.responses)[list(zeros)]
-        labels = zero_labels(model, with_variances=False)
-        coordinates["zero_term"] = np.array([f"{response}: {term}" for response, term in labels])
+    if model.cluster is not None:
+        # A cluster's label is a pair: its domain, and its name within the domain.
+        coordinates["cluster"] = np.array([joined(pair) for pair in survey.labels[1]])
+    if survey.zeros:
+        coordinates["zero_response"] = np.array(model.responses)[list(survey.zeros)]
+        terms = zero_labels(model, with_variances=False)
+        coordinates["zero_term"] = np.array([f"{response}: {term}" for response, term in terms])
     return coordinates
 
 
-def dataset(variables: dict, model: Model, **given: Array) -> xr.Dataset:
-    """Build a group from ``name: (dims, values)``. Unlabelled dimensions count from zero."""
-    group, labels = xr.Dataset(variables), model_coordinates(model) | given
-    sizes = group.sizes.items()
-    return group.assign_coords({dim: labels.get(str(dim), np.arange(n)) for dim, n in sizes})
+def dataset(variables: Mapping[str, DimsAndValues], model: Model, **labels: Array) -> xr.Dataset:
+    """Build one group of an ArviZ result, such as its posterior.
+
+    A dimension takes its labels from ``labels``, or else from the model, or else counts from zero.
+    """
+    group = xr.Dataset(variables)
+    known = model_coordinates(model) | labels
+    coordinates = {dim: known.get(str(dim), np.arange(size)) for dim, size in group.sizes.items()}
+    return group.assign_coords(coordinates)

@@ -17,9 +17,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from types import FrameType
 
 from ..settings import ALONE, filtered, importing
+
+_GROUP_AND_OTHERS = 0o077  # the permission bits that give other users access to a folder
 
 
 @contextmanager
@@ -30,7 +32,8 @@ def quietly() -> Iterator[None]:
     """
     logger = logging.getLogger("pytensor.configdefaults")
     with with_caches(), importing(), filtered("ignore", FutureWarning, r"\s*ArviZ"):
-        was_disabled, logger.disabled = logger.disabled, True
+        was_disabled = logger.disabled
+        logger.disabled = True
         try:
             yield
         finally:
@@ -39,38 +42,54 @@ def quietly() -> Iterator[None]:
 
 @contextmanager
 def with_caches() -> Iterator[None]:
-    """Point the libraries to a temporary folder, for any of their caches that cannot be written."""
+    """Point the libraries to a temporary folder, for any of their caches that cannot be written.
+
+    The environment variables that do so are put back at the end of the block.
+    """
     with ALONE:
-        home, changes = Path(os.path.expanduser("~")), {}  # noqa: PTH111 (it never raises)
-        if not _is_writable(Path(os.environ.get("XDG_CACHE_HOME") or home / ".cache")):
-            changes["XDG_CACHE_HOME"] = str(spare_folder())
-        usual = (
-            Path(os.environ.get("LOCALAPPDATA", home))
-            if sys.platform == "win32"
-            else home / ".pytensor"
-        )
-        if not _is_writable(usual):
-            # The user's own flags come last, and so prevail.
-            flags = (
-                f"base_compiledir={spare_folder().as_posix()!r}",
-                os.environ.get("PYTENSOR_FLAGS"),
-            )
-            changes["PYTENSOR_FLAGS"] = ",".join(filter(None, flags))
-        before = {name: os.environ.get(name) for name in changes}
+        changes = _cache_redirections()
+        original = {name: os.environ.get(name) for name in changes}
         os.environ.update(changes)
         try:
             yield
         finally:
-            for name, value in before.items():
-                os.environ.pop(name)
-                os.environ.update({} if value is None else {name: value})
+            for name, value in original.items():
+                if value is None:
+                    del os.environ[name]
+                else:
+                    os.environ[name] = value
+
+
+def _cache_redirections() -> dict[str, str]:
+    """Return the environment variables that move each unwritable cache to the `spare_folder`."""
+    home = Path(os.path.expanduser("~"))  # noqa: PTH111 (unlike Path.home, it never raises)
+    changes = {}
+
+    general_cache = Path(os.environ.get("XDG_CACHE_HOME") or home / ".cache")
+    if not _is_writable(general_cache):
+        changes["XDG_CACHE_HOME"] = str(spare_folder())
+
+    if sys.platform == "win32":
+        pytensor_cache = Path(os.environ.get("LOCALAPPDATA", home))
+    else:
+        pytensor_cache = home / ".pytensor"
+    if not _is_writable(pytensor_cache):
+        flags = f"base_compiledir={spare_folder().as_posix()!r}"
+        users_flags = os.environ.get("PYTENSOR_FLAGS")
+        if users_flags:
+            flags = f"{flags},{users_flags}"  # they come last, and so prevail
+        changes["PYTENSOR_FLAGS"] = flags
+    return changes
 
 
 def _is_writable(folder: Path) -> bool:
-    """Try it, since permission bits do not reveal a read-only disk or share."""
+    """Say whether a file can be made in the folder or, if it is missing, in its nearest parent.
+
+    This tries it, since permission bits do not reveal a read-only disk or share.
+    """
     try:
-        nearest = next((path for path in (folder, *folder.parents) if path.exists()), folder)
-        with tempfile.TemporaryFile(dir=nearest):
+        existing = (path for path in (folder, *folder.parents) if path.exists())
+        with tempfile.TemporaryFile(dir=next(existing, folder)):
             return True
     except OSError:
         return False
@@ -78,14 +97,24 @@ def _is_writable(folder: Path) -> bool:
 
 @cache
 def spare_folder() -> Path:
-    """Return a folder that later runs find again, unless another user could put code in it."""
+    """Return a temporary folder for caches, under a fixed name so that later runs find it again.
+
+    Caches hold code that is run. So if another user could write to that folder, a new one is made.
+    """
     with suppress(OSError, KeyError):
         folder = Path(tempfile.gettempdir()) / f"bnerkit-{getpass.getuser()}"
         folder.mkdir(mode=0o700, exist_ok=True)
-        state = folder.lstat()
-        if sys.platform == "win32" or (state.st_uid == os.getuid() and not state.st_mode & 0o077):
+        if _is_private(folder):
             return folder
     return Path(tempfile.mkdtemp(prefix="bnerkit-"))
+
+
+def _is_private(folder: Path) -> bool:
+    """Say whether this user owns the folder, and no other has access. Windows is not checked."""
+    status = folder.lstat()
+    if sys.platform == "win32":
+        return True
+    return status.st_uid == os.getuid() and not status.st_mode & _GROUP_AND_OTHERS
 
 
 def remove_damaged(files: Iterable[Path]) -> None:
@@ -95,12 +124,19 @@ def remove_damaged(files: Iterable[Path]) -> None:
     """
     for path in files:
         with suppress(OSError):
-            with path.open("rb") as file:
-                file.seek(max(file.seek(0, os.SEEK_END) - 1, 0))
-                last = file.read()
-            # numba's files are pickles, which end in a full stop.
-            if not last or (path.suffix.startswith(".nb") and last != b"."):
+            last_byte = _last_byte(path)
+            # numba's files (.nbi and .nbc) are pickles, which end in a full stop.
+            is_cut_short = path.suffix.startswith(".nb") and last_byte != b"."
+            if not last_byte or is_cut_short:
                 path.unlink()
+
+
+def _last_byte(path: Path) -> bytes:
+    """Read the last byte of a file, or nothing if it is empty."""
+    with path.open("rb") as file:
+        size = file.seek(0, os.SEEK_END)
+        file.seek(max(size - 1, 0))
+        return file.read()
 
 
 class _Interrupt(BaseException):
@@ -112,25 +148,30 @@ def interruptible() -> Iterator[None]:
     """Make Ctrl-C end the block with `KeyboardInterrupt`, whatever the code inside makes of it.
 
     PyMC and nutpie catch that exception, and go on to the next chain or return a partial trace. A
-    compiler may turn it into an error of its own, which would pass for a broken library.
+    compiler may turn it into an error of its own, which would pass for a broken library. So inside
+    the block Ctrl-C raises `_Interrupt`, and `KeyboardInterrupt` is raised on the way out.
     """
-    previous, pressed = signal.getsignal(signal.SIGINT), False
-    if not callable(previous) or threading.current_thread() is not threading.main_thread():
+    previous_handler = signal.getsignal(signal.SIGINT)
+    is_main_thread = threading.current_thread() is threading.main_thread()
+    # Only the main thread may set a handler, and only a Python handler can be wrapped.
+    if not callable(previous_handler) or not is_main_thread:
         yield
         return
 
-    def handler(*details: Any) -> None:
-        nonlocal pressed
+    was_pressed = False
+
+    def handler(signal_number: int, frame: FrameType | None) -> None:
+        nonlocal was_pressed
         try:
-            previous(*details)
+            previous_handler(signal_number, frame)
         except KeyboardInterrupt:
-            pressed = True
+            was_pressed = True
             raise _Interrupt from None
 
     signal.signal(signal.SIGINT, handler)
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, previous)
-        if pressed:
+        signal.signal(signal.SIGINT, previous_handler)
+        if was_pressed:
             raise KeyboardInterrupt from None

@@ -1,4 +1,8 @@
-"""`fit_bayes` and `BayesFit`: posterior draws, and what can be asked of them."""
+"""`fit_bayes` and `BayesFit`: posterior draws, and what can be asked of them.
+
+`sample_fit` shows the steps of a fit. `BayesFit._predict` shows those of a prediction: each
+posterior draw gives one draw of the population, and those are summarised.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +32,7 @@ from ..survey.parameters import variance_labels, zero_labels
 from ..uncertainty.benchmarks.benchmark import Benchmark
 from ..uncertainty.estimator import Estimator
 from ..uncertainty.prediction import Prediction
-from .diagnostics import Health, convergence, convergence_by_variable, posterior_table
+from .diagnostics import Convergence, Health, convergence, convergence_by_variable, posterior_table
 from .draws import LEAST_DRAWS, Draws, RunLength
 from .estimates import BayesEstimates, draw_posterior, summarise_draws
 from .groups import GroupMaker
@@ -37,6 +41,12 @@ from .priors import Priors, resolve_priors
 from .reading import read_draws, warn_of_another_likelihood
 from .sensitivity import checked_alternatives, movements
 from .target import bayes_estimator, build_target
+
+_LEAST_TUNE = 10  # tuning steps in each chain
+_REFIT_TUNE = 1000  # tuning steps of a refit under other priors: the default of `fit_bayes`
+# The numbers of the random streams that are derived from a seed.
+_WEIGHTING_STREAM = 4
+_REFIT_STREAM = 15
 
 
 class BayesFit(Fit[BayesEstimates]):
@@ -56,9 +66,17 @@ class BayesFit(Fit[BayesEstimates]):
     See Also
     --------
     Fit : The attributes that all fits share.
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> fit = bk.fit_bayes(bk.ModelScenario(domains=20).draw(1).model, rng=1)
+    >>> fit.seed
+    1
     """
 
-    _title, _method = "Bayesian fit", "bayes"
+    _title = "Bayesian fit"
+    _method = "bayes"
     _has_posterior = True
 
     def __init__(
@@ -71,22 +89,23 @@ class BayesFit(Fit[BayesEstimates]):
         seed: int,
         notes: Sequence[str] = (),
     ) -> None:
-        self.priors, self.seed, self._draws = priors, seed, draws
-        self._values = np.concatenate([draws.beta, draws.variances()], axis=-1)
-        self._r_hat, self._ess = result = convergence(self._values)
-        effects = [] if draws.effects is None else [draws.effects.values]
-        found = [
-            result,
-            *convergence_by_variable([*effects, *draws.extras.values()]),
-        ]
-        self._health = Health.of(draws.shape, found, draws.sample_stats)
-        self.divergences, faults = self._health.divergences, self._health.faults
+        """Judge the draws' convergence, and prepare them for prediction."""
+        self.priors = priors
+        self.seed = seed
+        self._draws = draws
+        # The quantities of the two tables: the coefficients, then the variance parameters.
+        self._tabulated = np.concatenate([draws.beta, draws.variances()], axis=-1)
+        self._convergence = convergence(self._tabulated)
+        self._health = _judge_sampling(draws, self._convergence)
+        self.divergences = self._health.divergences
+
         inference = inference_from(draws, estimator)
         beta_se = np.std(inference.parameters.beta, axis=0, ddof=1)
-        super().__init__(model, estimator, inference, beta_se=beta_se, converged=not faults)
+        converged = not self._health.faults
+        super().__init__(model, estimator, inference, beta_se=beta_se, converged=converged)
         self.notes += notes
         if "scale" in draws.extras:
-            self._set_scales(draws.extras["scale"].mean((0, 1)))
+            self._set_scales(draws.extras["scale"].mean(axis=(0, 1)))
         self._health.warn(self.notes)
 
     @classmethod
@@ -102,7 +121,7 @@ class BayesFit(Fit[BayesEstimates]):
         """Make a fit from draws that were saved, or sampled from a PyMC model of your own.
 
         Given its domain's effect, each unit must still be normal, as ``model`` has it. For any
-        other law, use `fit_pymc`.
+        other distribution, use `fit_pymc`.
 
         Parameters
         ----------
@@ -111,6 +130,7 @@ class BayesFit(Fit[BayesEstimates]):
         idata : arviz.InferenceData or xarray.DataTree
             Its posterior has the variables and dimensions of `idata`.
         rng : int or numpy.random.Generator, optional
+            The seed of the effects and predictive groups that `to_arviz` draws.
         effects : {"redraw", "sampled"}
             ``"redraw"`` draws independent normal domain effects afresh, given the survey.
             ``"sampled"`` uses the posterior's own ``u``, whatever its prior. That must cover the
@@ -148,6 +168,14 @@ class BayesFit(Fit[BayesEstimates]):
         - ``log_likelihood="unit"`` conditions on the effect, so ``loo`` is less stable in very
           small samples. ``"domain"`` and ``algorithm="paper"`` rest on normal effects, and are
           refused.
+
+        Examples
+        --------
+        >>> import bnerkit as bk
+        >>> model, population, _ = bk.ModelScenario(domains=20).draw(1)
+        >>> fit = bk.fit_bayes(model, rng=1)
+        >>> bk.BayesFit.from_idata(model, fit.idata).beta.equals(fit.beta)
+        True
         """
         check_model(model)
         check_choice("effects", effects, ["redraw", "sampled"])
@@ -160,24 +188,31 @@ class BayesFit(Fit[BayesEstimates]):
         if weighted and effects == "sampled":
             raise InputError('effects="sampled" is not built for weighted=True. Use "redraw".')
         fit = cls(model, estimator, draws, priors=None, seed=entropy(rng))
-        warn_of_another_likelihood(idata, draws, model, weighted, fit.notes)
+        warn_of_another_likelihood(idata.posterior, draws, model, weighted, fit.notes)
         if effects == "redraw":
-            warn_of_discarded_effects(idata, draws, model, estimator, fit.notes)
+            warn_of_discarded_effects(idata.posterior, draws, model, estimator, fit.notes)
         return fit
 
     def _facts(self) -> dict[str, str]:
-        priors = resolve_priors(self.priors, self.model).facts if self.priors else {}
+        """Return the summary's lines on the sampling, any sampled effects, and the priors."""
         facts = self._health.facts
         if self._draws.effects is not None:
-            facts["Effects"] = (
-                f"as sampled, for {counted(len(self._draws.effects.labels), 'domain')}"
-            )
-        return facts | {f"Prior of {name}": text for name, text in priors.items()}
+            domains = counted(len(self._draws.effects.labels), "domain")
+            facts["Effects"] = f"as sampled, for {domains}"
+        if self.priors is not None:
+            for name, text in resolve_priors(self.priors, self.model).facts.items():
+                facts[f"Prior of {name}"] = text
+        return facts
 
     def _identity(self) -> dict[str, Any]:
-        # A sampler magnifies any difference in rounding, so its settings stand for its draws.
-        sampled = {"priors": self.priors, "seed": self.seed, "draws": self._draws.shape}
-        return sampled if self.priors else super()._identity()
+        """Return what tells this fit from another, for a checkpoint's digest.
+
+        A sampler magnifies any difference in rounding, so its settings stand for its draws. Draws
+        that came through `from_idata` have no known settings.
+        """
+        if self.priors is None:
+            return super()._identity()
+        return {"priors": self.priors, "seed": self.seed, "draws": self._draws.shape}
 
     @cached_property
     def idata(self) -> Any:
@@ -213,13 +248,27 @@ class BayesFit(Fit[BayesEstimates]):
             Add the groups ``prior`` and ``prior_predictive``, as one chain.
         thin : int
             Keep every ``thin``-th draw, in all groups.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            Whichever the installed ArviZ takes.
+
+        Examples
+        --------
+        >>> import bnerkit as bk
+        >>> model, population, _ = bk.ModelScenario(domains=20).draw(1)
+        >>> fit = bk.fit_bayes(model, rng=1)
+        >>> fit.to_arviz(log_likelihood="domain", thin=10).log_likelihood["z"].shape
+        (4, 100, 20)
         """
         if log_likelihood is not None:
             check_choice("log_likelihood", log_likelihood, ["unit", "domain"])
         check_count("thin", thin, 1)
         if log_likelihood or posterior_predictive or prior_predictive:
-            what, remedy = "A log-likelihood or predictive group", "Use estimates.check()."
-            refuse_options(self.model, what, remedy)
+            refuse_options(
+                self.model, "A log-likelihood or predictive group", "Use estimates.check()."
+            )
         priors = resolve_priors(self._known_priors(), self.model) if prior_predictive else None
         maker = GroupMaker(self.model, self._draws.thinned(thin), self.seed, self._estimator)
         with one_blas_thread():
@@ -253,24 +302,41 @@ class BayesFit(Fit[BayesEstimates]):
             Then come the domain ``most_moved``, the mean ``width_ratio`` of the intervals, and
             whether the refit ``converged``. The first rows refit the same priors, so they show how
             much of a shift is Monte Carlo error.
+
+        Examples
+        --------
+        >>> import bnerkit as bk
+        >>> model, population, _ = bk.ModelScenario(domains=20).draw(1)
+        >>> fit = bk.fit_bayes(model, rng=1)
+        >>> table = fit.prior_sensitivity(population, {"flat": bk.Priors(beta="flat")}, rng=1)
+        >>> list(table.index.unique("priors"))
+        ['same priors, new draws', 'flat']
         """
-        priors, seed, (chains, draws) = self._known_priors(), entropy(rng), self._draws.shape
-        alternatives = checked_alternatives(alternatives, priors, self.model)
-        # One seed for all the predictions, so that the noise of drawing the population cancels.
-        options: dict[str, Any] = {"indicators": indicators, "rng": seed, "progress": False}
+        own_priors = self._known_priors()
+        seed = entropy(rng)
+        alternatives = checked_alternatives(alternatives, own_priors, self.model)
 
-        def estimates_under(other: Priors, run: int) -> Estimates:
-            length, run_seed = RunLength(draws, 1000, chains), entropy(stream(seed, 15, run))
-            fit = sample_fit(self.model, other, bool(self.weighted), length, run_seed, False)
-            for replacement in self._estimator.replacements:
-                fit = fit.with_law(replacement.change)
-            return fit.predict(population, **options)
+        def predict(fit: BayesFit) -> Estimates:
+            # One seed for all the predictions, so that the noise of drawing the population cancels.
+            return fit.predict(population, indicators=indicators, rng=seed, progress=False)
 
-        return movements(
-            self.predict(population, **options), estimates_under, alternatives, progress
-        )
+        def estimates_under(priors: Priors, run: int) -> Estimates:
+            run_seed = entropy(stream(seed, _REFIT_STREAM, run))
+            return predict(self._refit(priors, run_seed))
+
+        return movements(predict(self), estimates_under, alternatives, progress)
+
+    def _refit(self, priors: Priors, seed: int) -> BayesFit:
+        """Sample again under other priors, with the same weights, draws and `with_law` changes."""
+        chains, draws = self._draws.shape
+        length = RunLength(draws=draws, tune=_REFIT_TUNE, chains=chains)
+        fit = sample_fit(self.model, priors, bool(self.weighted), length, seed, talk=False)
+        for replacement in self._estimator.replacements:
+            fit = fit.with_law(replacement.change)
+        return fit
 
     def _known_priors(self) -> Priors:
+        """Return the fit's priors, or refuse if its draws came without a record of them."""
         if self.priors is None:
             raise InputError("A fit made by from_idata has no record of priors. Use bk.fit_bayes.")
         return self.priors
@@ -281,6 +347,20 @@ class BayesFit(Fit[BayesEstimates]):
         Parameters
         ----------
         level : float
+            The posterior probability of each interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each response and term.
+
+        Examples
+        --------
+        >>> import bnerkit as bk
+        >>> model, population, _ = bk.ModelScenario(domains=20).draw(1)
+        >>> fit = bk.fit_bayes(model, rng=1)
+        >>> list(fit.coefficients().columns)
+        ['estimate', 'std_error', 'lower', 'upper', 'r_hat', 'ess']
         """
         return self._table(slice(len(self.beta)), self.model.terms, level)
 
@@ -290,30 +370,47 @@ class BayesFit(Fit[BayesEstimates]):
         Parameters
         ----------
         level : float
+            The posterior probability of each interval.
 
         Returns
         -------
         pandas.DataFrame
             A correlation that is fixed at zero has no R-hat or ESS.
+
+        Examples
+        --------
+        >>> import bnerkit as bk
+        >>> model, population, _ = bk.ModelScenario(domains=20).draw(1)
+        >>> fit = bk.fit_bayes(model, rng=1)
+        >>> len(fit.variance_parameters(level=0.9))
+        6
         """
         labels = variance_labels(self.model).index
         return self._table(slice(len(self.beta), None), labels, level)
 
-    def _table(self, which: slice, index: pd.Index, level: float) -> pd.DataFrame:
-        return posterior_table(
-            self._values[..., which], self._r_hat[which], self._ess[which], index, level
-        )
+    def _table(self, quantities: slice, labels: pd.Index, level: float) -> pd.DataFrame:
+        """Summarise the draws of a range of the coefficients and variance parameters."""
+        r_hat = self._convergence.r_hat[quantities]
+        ess = self._convergence.ess[quantities]
+        return posterior_table(self._tabulated[..., quantities], r_hat, ess, labels, level)
 
     def _zero_table(self, level: float) -> pd.DataFrame:
-        extras, labels = self._draws.extras, zero_labels(self.model)
-        spreads = [values for name, values in extras.items() if name.startswith("zeros_sigma")]
-        is_variance = ~labels.isin(zero_labels(self.model, with_variances=False))
+        """Summarise the coefficients and effect variances of the logistic model of zeros."""
+        extras = self._draws.extras
+        sds = [values for name, values in extras.items() if name.startswith("zeros_sigma")]
+        # By response, and within each by level, as the labels have them.
+        variances = np.stack(sds, axis=-1).reshape(*self._draws.shape, -1) ** 2
+
+        labels = zero_labels(self.model)
+        is_coefficient = labels.isin(zero_labels(self.model, with_variances=False))
         values = np.empty((*self._draws.shape, len(labels)))
-        values[..., ~is_variance] = extras["zeros_beta"]
-        values[..., is_variance] = np.stack(spreads, axis=-1).reshape(*self._draws.shape, -1) ** 2
-        return posterior_table(values, *convergence(values), labels, level)
+        values[..., is_coefficient] = extras["zeros_beta"]
+        values[..., ~is_coefficient] = variances
+        r_hat, ess = convergence(values)
+        return posterior_table(values, r_hat, ess, labels, level)
 
     def _predict(self, problem: Problem, benchmark: Benchmark) -> Prediction:
+        """Draw the indicators once for each posterior draw, and summarise those draws."""
         for effects in self._inference.parts(GivenEffects):
             if problem.options.algorithm == "paper":
                 raise InputError(
@@ -321,30 +418,42 @@ class BayesFit(Fit[BayesEstimates]):
                     'use effects="sampled". Predict with "auto" or "simulate".'
                 )
             effects.warn_of_fresh_effects(problem.census, problem.notes)
-        inference = self._estimator.weighting.for_draws(self._inference, stream(problem.seed, 4))
+        random = stream(problem.seed, _WEIGHTING_STREAM)
+        inference = self._estimator.weighting.for_draws(self._inference, random)
         draws = draw_posterior(replace(problem, inference=inference))
         return summarise_draws(problem, draws, benchmark)
 
     def _estimates(self, problem: Problem, estimates: Estimates) -> BayesEstimates:
+        """Add to the estimates the methods that read their posterior draws, chain by chain."""
         return BayesEstimates(estimates, self._draws.shape, problem)
+
+
+def _judge_sampling(draws: Draws, of_parameters: Convergence) -> Health:
+    """Judge a run by its parameters, and by any sampled effects, error scales and zeros too."""
+    other_variables = list(draws.extras.values())
+    if draws.effects is not None:
+        other_variables.append(draws.effects.values)
+    results = [of_parameters, *convergence_by_variable(other_variables)]
+    return Health.of(draws.shape, results, draws.sample_stats)
 
 
 def sample_fit(
     model: Model, priors: Priors | None, weighted: bool, length: RunLength, seed: int, talk: bool
 ) -> BayesFit:
-    """Sample the posterior; ``talk`` shows the priors and the progress."""
-    arrays, estimator = resolve_priors(priors, model), bayes_estimator(model, weighted)
+    """Sample the posterior, and make a fit of it. ``talk`` shows the priors and the progress."""
+    prior_arrays = resolve_priors(priors, model)
+    estimator = bayes_estimator(model, weighted)
     if talk:
-        print(arrays.summary, file=sys.stderr, flush=True)
+        print(prior_arrays.summary, file=sys.stderr, flush=True)
     # The samplers take seconds to import, so the arguments are checked first.
     from .sampling.posterior import sample_posterior
 
     notes: list[str] = []
     with one_blas_thread():
-        target = build_target(estimator, arrays)
-    sample = sample_posterior(model, target, length, seed, talk, notes)
+        target = build_target(estimator, prior_arrays)
+    draws = sample_posterior(model, target, length, seed, talk, notes)
     with one_blas_thread():
-        return BayesFit(model, estimator, sample, priors=priors or Priors(), seed=seed, notes=notes)
+        return BayesFit(model, estimator, draws, priors=priors or Priors(), seed=seed, notes=notes)
 
 
 def fit_bayes(
@@ -363,9 +472,9 @@ def fit_bayes(
     For the paper's model it does not run PyMC. It samples a compiled density of the standard
     deviations and correlations, with the domain effects and the coefficients integrated out. Those
     are then drawn exactly, so the cost does not grow with the sample size. The very first call
-    compiles that density, which is kept on disk for every model. Clusters and missing halves
-    share a second one. PyMC builds scales by domain and the chance of a zero, and compiles each
-    shape of those once in a process.
+    compiles that density, which is kept on disk for every model. Clusters and partly observed
+    responses share a second one. PyMC builds domain-specific error variances and the chance of a
+    zero, and compiles each shape of those once in a process.
 
     Parameters
     ----------
@@ -373,6 +482,7 @@ def fit_bayes(
     draws, tune : int
         The draws to keep from each chain, and the tuning steps before them.
     chains : int
+        The number of independent runs of the sampler.
     priors : Priors, optional
         ``bk.Priors().describe(model)`` shows the defaults.
     weighted : bool
@@ -401,7 +511,7 @@ def fit_bayes(
     True
     """
     check_count("draws", draws, LEAST_DRAWS)
-    check_count("tune", tune, 10)
+    check_count("tune", tune, _LEAST_TUNE)
     check_count("chains", chains, 1)
-    size = RunLength(draws=draws, tune=tune, chains=chains)
-    return sample_fit(model, priors, weighted, size, entropy(rng), wants_progress(progress))
+    length = RunLength(draws=draws, tune=tune, chains=chains)
+    return sample_fit(model, priors, weighted, length, entropy(rng), wants_progress(progress))

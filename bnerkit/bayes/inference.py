@@ -1,13 +1,20 @@
-"""From posterior draws to the `Inference` that the predictor takes: a member for each draw."""
+"""From posterior draws to the `Inference` that the predictor takes.
+
+An `Inference` holds several *members*, or sets of parameter values. Here each posterior draw is
+one, so b, the length of the leading axis, is the number of draws in all the chains. Given a draw,
+the random effects are normal, and are drawn afresh. `GivenEffects` uses a user's own draws instead.
+D is the number of sampled domains, and K that of responses.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from typing_extensions import override
 
 from ..census.census import Census
@@ -31,58 +38,85 @@ from .draws import LEAST_DRAWS, Draws, SampledEffects, by_chain
 from .reading import read_effects
 
 _AGREEMENT = 1.25  # the factor within which sigma_u counts as the standard deviation of u
-_COMPARED = 1_000_000  # draws times domains that are compared with the model's own law
+_MOST_COMPARED = 1_000_000  # draws times domains that are compared with normal effects
+# A domain's draws of u are unlike the model's if their standardised mean exceeds this allowance by
+# this many Monte Carlo standard errors.
+_ALLOWED_SHIFT = 0.2
+_STANDARD_ERRORS = 5
+# The logistic model's effects and their standard deviation: of the domains, then of any clusters.
+_ZERO_EFFECT_NAMES = [("zeros_u", "zeros_sigma_u"), ("zeros_v", "zeros_sigma_cluster")]
 
 
 def inference_from(draws: Draws, estimator: Estimator) -> Inference:
-    """Pair the draws with the survey, and with any scales, zeros or effects that they hold."""
-    survey, likelihood, parameters = estimator.survey, estimator.likelihood, draws.parameters()
+    """Pair the draws with the survey, and with any error scales, zeros or effects in them."""
+    survey = estimator.survey
+    likelihood = estimator.likelihood
+    parameters = draws.parameters()
     extras = {name: np.concatenate(values) for name, values in draws.extras.items()}
+
     extensions: list[Extension] = []
     if "scale" in extras:
-        # Each draw's effects are conditioned on the survey under that draw's scales.
+        # Each draw's effects are conditioned on the survey under that draw's error scales.
         scales = extras["scale"][:, survey.grouping.domain]
         likelihood = likelihood.map(Patterns, lambda stats: replace(stats, scales=scales))
-        sigma = extras["sigma_scale"]
-        fresh = -(sigma**2), covariance(sigma, extras.get("rho_scale", 0.0))
-        extensions.append(DomainScales(LogScales((_known(np.log(extras["scale"]), *fresh),))))
+        extensions.append(_domain_scales(extras))
     if survey.zeros:
-        extensions.append(_zeros(survey, extras))
-    given = estimator.weighting.given(likelihood, survey.y[None])
-    adjustments = estimator.weighting.adjustments(given, Extended(tuple(extensions)))
+        extensions.append(_logistic_part(survey, extras))
+
+    given_survey = estimator.weighting.given(likelihood, survey.y[None])
+    adjustments = estimator.weighting.adjustments(given_survey, Extended(tuple(extensions)))
     if draws.effects is not None:
-        adjustments = GivenEffects.of(draws.effects, parameters), *adjustments
-    return Inference(given, parameters, survey.z[None], estimator.transforms, adjustments)
+        adjustments = (GivenEffects.of(draws.effects, parameters), *adjustments)
+    return Inference(given_survey, parameters, survey.z[None], estimator.transforms, adjustments)
 
 
-def _zeros(survey: Survey, extras: Mapping[str, Array]) -> Zeros:
-    hurdle, logistic, start = survey.hurdle(survey.weights), [], 0
-    names = [("zeros_u", "zeros_sigma_u"), ("zeros_v", "zeros_sigma_cluster")][: len(survey.levels)]
-    for column, k in enumerate(survey.zeros):
-        pairs = ([extras[name][..., column, None] for name in pair] for pair in names)
-        levels = tuple(EffectLevel.known(values, covariance(sigma)) for values, sigma in pairs)
-        stop = start + (survey.regressors.owner == k).sum() + hurdle.links(k).sum()
-        logistic.append(hurdle.odds(k, extras["zeros_beta"][:, start:stop], Effects(levels)))
-        start = stop
-    return Zeros(tuple(logistic))
+def _domain_scales(extras: Mapping[str, Array]) -> DomainScales:
+    """Return the distribution of the factor that multiplies each domain's errors.
+
+    Given a draw, the factors of the sampled domains are known. Any other domain's is lognormal,
+    with the log mean -sigma^2, which makes its mean square 1.
+    """
+    sigma = extras["sigma_scale"]
+    unsampled_cov = covariance(sigma, extras.get("rho_scale", 0.0))
+    log_scales = EffectLevel.known(np.log(extras["scale"]), unsampled_cov)
+    log_scales.mean[:, -1] = -(sigma**2)  # the last entry stands for every unsampled domain
+    return DomainScales(LogScales((log_scales,)))
 
 
-def _known(values: Array, fresh_mean: Array, fresh_cov: Array) -> EffectLevel:
-    """Fix the values of the survey's domains, and add the law of one without a sample."""
-    level = EffectLevel.known(values, fresh_cov)
-    level.mean[:, -1] = fresh_mean
-    return level
+def _logistic_part(survey: Survey, extras: Mapping[str, Array]) -> Zeros:
+    """Return the log odds of a zero in each response that has zeros, under each draw.
+
+    ``zeros_beta`` holds those responses' coefficients one after the other, and the other variables
+    have a column for each.
+    """
+    hurdle = survey.hurdle(survey.weights)
+    log_odds = []
+    start = 0
+    for column, response in enumerate(survey.zeros):
+        levels = []
+        for effect_name, sigma_name in _ZERO_EFFECT_NAMES[: len(survey.levels)]:
+            effects = extras[effect_name][..., column, None]
+            sigma = extras[sigma_name][..., column, None]
+            levels.append(EffectLevel.known(effects, covariance(sigma)))
+
+        # The terms are the response's covariates, and any that link it to the other response.
+        terms = (survey.regressors.owner == response).sum() + hurdle.links(response).sum()
+        coefficients = extras["zeros_beta"][:, start : start + terms]
+        log_odds.append(hurdle.odds(response, coefficients, Effects(tuple(levels))))
+        start += terms
+    return Zeros(tuple(log_odds))
 
 
 @dataclass(frozen=True)
 class GivenEffects(Adjustment):
-    """Puts a user's own draws of the domain effects in place of the model's law of them.
+    """Puts a user's own draws of the domain effects in place of the model's normal distribution.
 
     Attributes
     ----------
-    effects : those of the E domains in ``labels``; ``sampled`` (D,) picks out the survey's.
+    effects : each draw's effects of the domains in ``labels``, with no variance left.
+    sampled : (D,) the position in ``labels`` of each of the survey's domains.
     fresh_cov : (b, K, K) the covariance of the effect of a domain without draws.
-    source : what that was taken from, in words.
+    source : what that covariance was taken from, in words.
     """
 
     effects: Effects
@@ -94,72 +128,92 @@ class GivenEffects(Adjustment):
     @classmethod
     def of(cls, drawn: SampledEffects, parameters: Parameters) -> GivenEffects:
         """Take each draw's effects as known."""
-        cov, spread = parameters.cov_u, np.concatenate(drawn.spread())
-        source = "sigma_u" + " and rho_u" * (cov.shape[-1] - 1)
-        # In a user's model, sigma_u may be a t's scale, or the sd given the neighbours.
-        with np.errstate(divide="ignore", invalid="ignore"):
-            ratio = np.sqrt((diagonal(spread) / diagonal(cov)).mean(0))
-        if np.allclose(ratio, 1) or not ((ratio < _AGREEMENT) & (ratio > 1 / _AGREEMENT)).all():
-            cov, source = spread, "the spread of u over the survey's domains"
         values = np.concatenate(drawn.values)
-        effects = Effects.of(values, np.zeros((1, *values.shape[1:], values.shape[-1])))
-        return cls(effects, drawn.labels, drawn.sampled, cov, source)
+        _, domains, responses = values.shape
+        no_variance = np.zeros((1, domains, responses, responses))
+        fresh_cov, source = _covariance_of_fresh_effects(drawn, parameters.cov_u)
+        return cls(Effects.of(values, no_variance), drawn.labels, drawn.sampled, fresh_cov, source)
 
     @override
     def averaged(self) -> Self:
-        centred = self.effects.mean - (mean := self.effects.mean.mean(0, keepdims=True))
+        """Reduce the draws to one member, whose effects have the draws' mean and covariance."""
+        mean = self.effects.mean.mean(axis=0, keepdims=True)
+        centred = self.effects.mean - mean
         cov = np.einsum("bdk,bdj->dkj", centred, centred)[None] / len(centred)
         return replace(super().averaged(), effects=Effects.of(mean, cov))
 
     @override
     def apply(self, batch: Batch, census: Census, parameters: Parameters) -> Batch:
-        position = self._locate(census)
-        drawn, fresh = self.effects.in_domains(position), position < 0
-        mean, cov = np.where(fresh[:, None], 0, drawn.mean), drawn.cov
-        if fresh.any():
-            cov = np.where(fresh[:, None, None], self.fresh_cov[:, None], cov)
-        # Given the domain effects, all else has the model's own law.
-        return replace(batch, law=batch.law.map(Effects, lambda x: x.with_domains(mean, cov)))
+        """Give each census domain its drawn effect, or N(0, ``fresh_cov``) if it has none."""
+        positions = self._locate(census)
+        has_no_draws = positions < 0
+        drawn = self.effects.in_domains(positions)
+        mean = np.where(has_no_draws[:, None], 0, drawn.mean)
+        cov = drawn.cov
+        if has_no_draws.any():
+            cov = np.where(has_no_draws[:, None, None], self.fresh_cov[:, None], cov)
+        # Given the domain effects, all else has the model's own distribution.
+        law = batch.law.map(Effects, lambda effects: effects.with_domains(mean, cov))
+        return replace(batch, law=law)
 
     @override
     def of_survey(self, effects: Effects) -> Effects:
+        """Put the drawn effects of the survey's domains in place of the model's own."""
         return effects.with_domains(self.effects.mean[:, self.sampled])
 
     def warn_of_fresh_effects(self, census: Census, notes: list[str]) -> None:
         """Name the domains of the census that have no draws."""
-        fresh = census.slices.domain_label[self._locate(census) < 0].unique()
-        if len(fresh):
+        without_draws = census.slices.domain_label[self._locate(census) < 0].unique()
+        if len(without_draws):
             warn(
-                f"u has no draws for {counted(len(fresh), 'domain')} of the population "
-                f"({listing(fresh)}). Each gets a fresh normal effect, with its covariance from "
-                f"{self.source}, and not one from your prior. To use your prior, give u every "
+                f"u has no draws for {counted(len(without_draws), 'domain')} of the population "
+                f"({listing(without_draws)}). Each gets a fresh normal effect, with its covariance "
+                f"from {self.source}, and not one from your prior. To use your prior, give u every "
                 "domain, as with bk.pymc_model(..., domains=...).",
                 DataWarning,
                 notes,
             )
 
     def _locate(self, census: Census) -> Array:
+        """Return the position in ``labels`` of each of the census's domains, or -1."""
         return match(census.slices.domain_label, self.labels, "the domains")
 
 
+def _covariance_of_fresh_effects(drawn: SampledEffects, cov_u: Array) -> tuple[Array, str]:
+    """Choose the covariance ``(b, K, K)`` for a domain without draws, and name its source.
+
+    In a user's model, sigma_u may be a t's scale, or the sd given the neighbours. So ``cov_u`` is
+    used only if it agrees with how the drawn effects vary over the survey's domains.
+    """
+    spread = np.concatenate(drawn.spread())
+    with np.errstate(divide="ignore", invalid="ignore"):
+        sd_ratio = np.sqrt((diagonal(spread) / diagonal(cov_u)).mean(axis=0))
+    agrees = ((sd_ratio < _AGREEMENT) & (sd_ratio > 1 / _AGREEMENT)).all()
+    # If the posterior had no sigma_u, `read_draws` measured it from this very spread.
+    was_measured = np.allclose(sd_ratio, 1)
+    if was_measured or not agrees:
+        return spread, "the spread of u over the survey's domains"
+    source = "sigma_u and rho_u" if cov_u.shape[-1] == 2 else "sigma_u"
+    return cov_u, source
+
+
 def warn_of_discarded_effects(
-    idata: Any, draws: Draws, model: Model, estimator: Estimator, notes: list[str]
+    posterior: xr.Dataset, draws: Draws, model: Model, estimator: Estimator, notes: list[str]
 ) -> None:
-    """Warn if ``idata`` has draws of u that drawing afresh would plainly not reproduce."""
+    """Warn if the posterior has draws of u that drawing afresh would plainly not reproduce."""
     try:
-        effects = read_effects(idata.posterior, model)
+        effects = read_effects(posterior, model)
     except InputError:
         return  # there is no u, or it is not an effect for each domain
     if len(effects.labels) > len(effects.sampled):
-        others = effects.labels.delete(effects.sampled)
-        reason = f"cover domains without a sample ({listing(others)})"
+        unsampled = effects.labels.delete(effects.sampled)
+        reason = f"cover domains without a sample ({listing(unsampled)})"
     else:
-        apart = model.sizes.index[
-            _unlike_the_model(replace(draws, effects=effects), model, estimator)
-        ]
-        if not len(apart):
+        is_unlike = _unlike_normal_effects(replace(draws, effects=effects), model, estimator)
+        if not is_unlike.any():
             return
-        reason = f"differ from what normal effects would give in domains {listing(apart)}"
+        domains = model.sizes.index[is_unlike]
+        reason = f"differ from what normal effects would give in domains {listing(domains)}"
     warn(
         f"The draws of u {reason}, but they are discarded, and independent normal effects are "
         'drawn afresh. Pass effects="sampled" to predict from them.',
@@ -168,15 +222,25 @@ def warn_of_discarded_effects(
     )
 
 
-def _unlike_the_model(draws: Draws, model: Model, estimator: Estimator) -> Array:
-    """Mark the domains whose draws, standardised by the model's own law, are far off centre."""
+def _unlike_normal_effects(draws: Draws, model: Model, estimator: Estimator) -> Array:
+    """Mark the domains ``(D,)`` whose sampled effects are not those of the paper's model.
+
+    Each draw of u is standardised by the mean and sd that the model gives it, given the survey and
+    that draw's parameters. Under the model those z-scores average zero, up to Monte Carlo error.
+    """
     chains, length = draws.shape
-    step = min(chains * length * len(model.sizes) // _COMPARED, length // LEAST_DRAWS)
+    domains = len(model.sizes)
+    step = min(chains * length * domains // _MOST_COMPARED, length // LEAST_DRAWS)
     draws = draws.thinned(max(step, 1))
     assert draws.effects is not None
-    law = inference_from(replace(draws, effects=None), estimator).survey_effects()
-    sd = np.sqrt(np.maximum(diagonal(law.cov), 0))
-    distance = np.concatenate(draws.effects.in_survey) - law.mean
-    scores = np.divide(distance, sd, out=np.zeros_like(sd), where=sd > 0).reshape(len(sd), -1)
-    error = np.fmax(mean_error(by_chain(scores, draws.shape)), 1 / np.sqrt(len(sd)))
-    return (np.abs(scores.mean(0)) > 0.2 + 5 * error).reshape(len(model.sizes), -1).any(1)
+
+    expected = inference_from(replace(draws, effects=None), estimator).survey_effects()
+    sd = np.sqrt(np.maximum(diagonal(expected.cov), 0))
+    deviations = np.concatenate(draws.effects.in_survey) - expected.mean
+    z_scores = np.divide(deviations, sd, out=np.zeros_like(sd), where=sd > 0)
+    z_scores = z_scores.reshape(len(z_scores), -1)  # (b, D * K)
+
+    error_if_independent = 1 / np.sqrt(len(z_scores))
+    error = np.fmax(mean_error(by_chain(z_scores, draws.shape)), error_if_independent)
+    is_off_centre = np.abs(z_scores.mean(axis=0)) > _ALLOWED_SHIFT + _STANDARD_ERRORS * error
+    return is_off_centre.reshape(domains, -1).any(axis=1)

@@ -1,14 +1,15 @@
-"""PyMC, PyTensor and ArviZ, imported quietly, and every difference between their versions.
+"""PyMC, PyTensor and ArviZ, imported quietly, and the differences between their versions.
 
 Python 3.11 gets PyMC 5 and ArviZ 0.23 (``InferenceData``); later ones get PyMC 6 and ArviZ 1
-(``DataTree``). Every other module takes them from here, since the first import picks their caches.
+(``DataTree``). Other modules take them from here, since the first import picks their caches. Only
+`diagnostics` imports ArviZ itself, in the same way, so as not to wait for PyMC.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import xarray as xr
 
@@ -28,6 +29,7 @@ with quietly():
 __all__ = [
     "Apply",
     "Op",
+    "Tensor",
     "ancestors",
     "az",
     "bundle",
@@ -41,22 +43,30 @@ __all__ = [
     "toposort",
 ]
 
+# A symbolic array. Arithmetic on it builds a graph, which PyTensor differentiates and compiles.
+Tensor: TypeAlias = pt.TensorVariable
+
+# Before anything is compiled, mend PyTensor's caches: that of numba's code, and that of C modules.
 remove_damaged(Path(pytensor.config.base_compiledir).glob("numba/*.nb[ic]"))
-for _module in ("*/*.so", "*/*.pyd"):
-    remove_damaged(Path(pytensor.config.compiledir).glob(_module))
+for _pattern in ("*/*.so", "*/*.pyd"):
+    remove_damaged(Path(pytensor.config.compiledir).glob(_pattern))
+
+_IS_PYTENSOR_2 = pytensor.__version__.startswith("2.")
 
 
 class Op(pytensor.graph.Op):
     """A PyTensor operation that gives its gradient through ``pullback``, as PyTensor 3 names it."""
 
-    if pytensor.__version__.startswith("2."):
+    if _IS_PYTENSOR_2:
 
-        def L_op(self: Any, inputs: Any, outputs: Any, derivatives: Any) -> Any:
-            """Forward PyTensor 2's name."""
+        def L_op(
+            self: Any, inputs: Sequence[object], outputs: Sequence[object], derivatives: object
+        ) -> Any:
+            """Call ``pullback``, when PyTensor 2 asks for the gradient under this name."""
             return self.pullback(inputs, outputs, derivatives)
 
 
-def bundle(groups: Mapping[str, Any]) -> Any:
+def bundle(groups: Mapping[str, xr.Dataset]) -> Any:
     """Gather groups of draws in the container that the installed ArviZ takes."""
     if az.__version__.startswith("0."):
         return az.InferenceData(**groups)
@@ -65,15 +75,14 @@ def bundle(groups: Mapping[str, Any]) -> Any:
 
 def runs_as_python() -> bool:
     """Say whether ``pm.sample`` would run without compiling, as PyMC 5 does if it finds no g++."""
-    uses_c = pytensor.__version__.startswith("2.") and str(pytensor.config.mode) in (
-        "Mode",
-        "FAST_RUN",
-    )
-    return uses_c and not pytensor.config.cxx and pytensor.config.linker not in ("numba", "jax")
+    config = pytensor.config
+    has_default_mode = str(config.mode) in ("Mode", "FAST_RUN")
+    wants_c = _IS_PYTENSOR_2 and has_default_mode and config.linker not in ("numba", "jax")
+    return wants_c and not config.cxx
 
 
-def shape_of(variable: Any) -> tuple[int, ...]:
+def shape_of(variable: Tensor) -> tuple[int, ...]:
     """Work out a variable's shape, without drawing it or starting a compiler."""
     with ALONE, pytensor.config.change_flags(cxx=""):
         shape = variable.shape.eval(mode=pytensor.compile.mode.Mode("py", "fast_run"))
-    return tuple(map(int, shape))
+    return tuple(int(length) for length in shape)

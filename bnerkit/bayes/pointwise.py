@@ -2,10 +2,16 @@
 
 Each is the density of what is left out given everything else and the parameters. Weighting
 posterior draws by its reciprocal gives exactly the posterior without that unit or domain. The
-densities are of the responses as observed, so models with different transformations compare.
+densities are of the responses z as observed, not of their transforms y, so models with different
+transformations compare.
+
+Shapes use b posterior draws, n units in the survey's sorted order, K responses and D domains.
+The G *groups* are the clusters or, in a model without them, the domains.
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,53 +23,92 @@ from ..survey.model import Model, survey_of
 
 
 def unit_log_likelihood(model: Model, parameters: Parameters) -> Array:
-    """Return log p(z_dj | the other units of d), ``(b, n)``, for the survey's sorted rows.
+    """Return log p(z_dj | the other units of its domain d), ``(b, n)``.
 
-    Given the rest, a unit's precision is its block B of V^-1, and its error is B^-1 (V^-1 r).
+    Let r be a domain's residuals y - X beta, and V their covariance. Given the other units, a unit
+    is normal, and its precision is its own K x K block B of V^-1. Its distance from its conditional
+    mean is B^-1 times its part of V^-1 r. With P the precision of the errors, that part is P times
+    the unit's predicted error, and B = P - P cov(the group's total effect | y) P.
     """
-    residuals, tree, _, effects = _solve(model, parameters)
-    precision, group = invert(parameters.cov_e)[0][:, None], survey_of(model).grouping.group
-    cov = invert(precision - precision @ tree.total_cov() @ precision)[0][:, group]
-    errors = apply(cov, apply(precision, residuals - effects[:, group]))
-    return _log_normal(errors, cov) + log_jacobian(model)
+    predicted = _predict_effects(model, parameters)
+    error_precision = _error_precision(parameters)
+    blocks = error_precision - error_precision @ predicted.tree.total_cov() @ error_precision
+    cov_by_group, _ = invert(blocks)
+    conditional_cov = cov_by_group[:, survey_of(model).grouping.group]
+    distances = apply(conditional_cov, apply(error_precision, predicted.errors))
+    return _log_normal_density(distances, conditional_cov) + log_jacobian(model)
 
 
 def unit_log_likelihood_given(model: Model, parameters: Parameters, effects: Array) -> Array:
-    """Return log p(z_dj | its ``effects`` (b, n, K)), which holds under any prior of them."""
-    regressors = survey_of(model).regressors
-    mean = regressors.fitted(parameters.beta) + effects
-    return _log_normal(survey_of(model).y - mean, parameters.cov_e[:, None]) + log_jacobian(model)
+    """Return log p(z_dj | the unit's ``effects`` (b, n, K)), which holds whatever their prior."""
+    survey = survey_of(model)
+    mean = survey.regressors.fitted(parameters.beta) + effects
+    return _log_normal_density(survey.y - mean, parameters.cov_e[:, None]) + log_jacobian(model)
 
 
 def domain_log_likelihood(model: Model, parameters: Parameters) -> Array:
-    """Return log p(all the units of d), ``(b, D)``, as a density at the effects' mode."""
-    (residuals, tree, solved, effects), survey = _solve(model, parameters), survey_of(model)
-    errors = residuals - effects[:, survey.grouping.group]
-    of_units = _log_normal(errors, parameters.cov_e[:, None]) + log_jacobian(model)
-    total = sum_runs(of_units, survey.regressors.domain, 1)
-    for groups, level, values in zip(survey.levels, tree.levels, solved, strict=True):
-        deviance = (values * (level.cov @ values)).sum((-2, -1)) + np.log(level.determinant)
+    """Return log p(all the units of domain d), ``(b, D)``.
+
+    For any value of the effects u, p(y) = p(y | u) p(u) / p(u | y). At the predicted effects, each
+    level's part of -2 log(p(u) / p(u | y)) is u' Vu^-1 u + log|I + T Vu|, where Vu is the level's
+    covariance and T is the precision that the data give about its effect.
+    """
+    survey = survey_of(model)
+    predicted = _predict_effects(model, parameters)
+    given_effects = _log_normal_density(predicted.errors, parameters.cov_e[:, None])
+    total = sum_runs(given_effects + log_jacobian(model), survey.regressors.domain, 1)
+
+    levels = zip(survey.levels, predicted.tree.levels, predicted.scaled_effects, strict=True)
+    for groups, level, scaled in levels:
+        # With u = Vu s, the form u' Vu^-1 u is s' Vu s, which needs no inverse.
+        quadratic_form = (scaled * (level.cov @ scaled)).sum(axis=(-2, -1))
+        deviance = quadratic_form + np.log(level.determinant)
         total -= sum_runs(deviance, groups.domain, 1) / 2
     return total
 
 
-def _solve(model: Model, parameters: Parameters) -> tuple[Array, Tree, list[Array], Array]:
-    """Return the residuals y - X beta, their `Tree`, and what `Tree.solve` makes of them."""
+class _PredictedEffects(NamedTuple):
+    """The best linear predictors of the survey's random effects and errors, under each draw.
+
+    Attributes
+    ----------
+    tree : the distribution of the effects given the survey.
+    scaled_effects : Z'V^-1 r for each level. Its covariance times this gives its predicted effects.
+    errors : (b, n, K) the residuals r = y - X beta, less each unit's predicted effects.
+    """
+
+    tree: Tree
+    scaled_effects: list[Array]
+    errors: Array
+
+
+def _predict_effects(model: Model, parameters: Parameters) -> _PredictedEffects:
+    """Split the residuals y - X beta into predicted random effects and errors."""
     survey = survey_of(model)
-    residuals, grouping = survey.y - survey.regressors.fitted(parameters.beta), survey.grouping
+    grouping = survey.grouping
+    residuals = survey.y - survey.regressors.fitted(parameters.beta)
     tree = Tree.of_whole_rows(parameters.covs, grouping.by_group.sizes, grouping.domain)
-    scores = apply(invert(parameters.cov_e)[0][:, None], grouping.total(residuals, 1))
-    solved, effects = tree.solve(scores[..., None])
-    return residuals, tree, solved, effects[..., 0]
+    scores = apply(_error_precision(parameters), grouping.total(residuals, 1))
+    scaled_effects, total_effects = tree.solve(scores[..., None])
+    errors = residuals - total_effects[..., 0][:, grouping.group]
+    return _PredictedEffects(tree, scaled_effects, errors)
 
 
-def _log_normal(residuals: Array, cov: Array) -> Array:
+def _error_precision(parameters: Parameters) -> Array:
+    """Return the inverse of Ve as ``(b, 1, K, K)``, to broadcast over units or groups."""
+    precision, _ = invert(parameters.cov_e)
+    return precision[:, None]
+
+
+def _log_normal_density(values: Array, cov: Array) -> Array:
+    """Return the log density of N(0, ``cov``) at ``values`` ``(..., K)``."""
     precision, determinant = invert(cov)
-    distance = (residuals * apply(precision, residuals)).sum(-1)
-    return -(cov.shape[-1] * np.log(2 * np.pi) + np.log(determinant) + distance) / 2
+    squared_distance = (values * apply(precision, values)).sum(axis=-1)
+    return -(cov.shape[-1] * np.log(2 * np.pi) + np.log(determinant) + squared_distance) / 2
 
 
 def log_jacobian(model: Model) -> Array:
-    """Return what turns the log density of each sorted row's y into that of its z."""
-    pairs = zip(model.transforms, survey_of(model).z.T, strict=True)
-    return np.sum([transform.log_jacobian(z) for transform, z in pairs], axis=0)
+    """Return log|dy/dz| for each unit, ``(n,)``, which turns a log density of y into one of z."""
+    z = survey_of(model).z
+    by_response = [transform.log_jacobian(z[:, k]) for k, transform in enumerate(model.transforms)]
+    return np.sum(by_response, axis=0)

@@ -1,11 +1,19 @@
-"""The priors: as the user states them, and as arrays with the defaults worked out for a model."""
+"""The priors: as the user states them, and as arrays with the defaults worked out for a model.
+
+`Priors` holds a user's `Normal`, `HalfT` and `LKJ` choices. `resolve_priors` turns those into the
+`PriorArrays` that the densities read.
+
+Shapes use p coefficients, K responses and L levels of random effects (domains, then any clusters).
+The densities work with delta, the coefficients of the least-squares residuals on orthogonalised
+covariates: beta = to_user @ (offset + delta), where offset holds the least-squares coefficients.
+"""
 
 from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -22,15 +30,20 @@ from .draws import Draws
 
 _WIDTH = 10.0  # of the default for the coefficients, in standard deviations of the response
 SCALE_SPREAD = 0.3  # of the half-normal prior on the standard deviation of the log error scales
-ZERO_COEFFICIENT_SD, ZERO_SPREAD = 5.0, 1.0  # on the log odds of a zero
+# The priors of the log odds of a zero: the sd of each orthogonalised term's coefficient, and the
+# scale of the half t on the standard deviation of its random effects.
+ZERO_COEFFICIENT_SD = 5.0
+ZERO_SPREAD = 1.0
 NORMAL_DF = 1e7  # stands for infinity, so that one compiled density serves every df
 
 
-def _check_number(name: str, value: Any, least: float, *, infinite: bool = False) -> None:
+def _check_number(name: str, value: float, least: float, *, infinite: bool = False) -> None:
+    """Require a real number above ``least``. Infinity passes only if ``infinite`` is set."""
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not is_number or not value > least or (value == np.inf and not infinite):
-        above = f" above {least:g}" if np.isfinite(least) else ""
-        raise InputError(f"{name} must be a finite number{above}, not {value!r}.")
+    if is_number and value > least and (infinite or value != np.inf):
+        return
+    above = f" above {least:g}" if np.isfinite(least) else ""
+    raise InputError(f"{name} must be a finite number{above}, not {value!r}.")
 
 
 @dataclass(frozen=True)
@@ -40,6 +53,13 @@ class Normal:
     Parameters
     ----------
     mean, sd : float
+        The prior's mean and standard deviation.
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> print(bk.Normal(0, 0.5))
+    Normal(mean=0, sd=0.5)
     """
 
     mean: float
@@ -60,8 +80,15 @@ class HalfT:
     Parameters
     ----------
     scale : float
+        The prior is the distribution of ``scale`` times the absolute value of a t variable.
     df : float
         1 gives the half-Cauchy, and ``math.inf`` the half-normal.
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> print(bk.HalfT(0.2))
+    HalfT(scale=0.2, df=3)
     """
 
     scale: float
@@ -83,6 +110,12 @@ class LKJ:
     ----------
     eta : float
         The concentration. 1 is uniform, and larger values favour correlations near zero.
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> print(bk.LKJ(2))
+    LKJ(eta=2)
     """
 
     eta: float = 1.0
@@ -95,6 +128,10 @@ class LKJ:
 
 
 _UNIFORM = LKJ()
+
+CoefficientPrior: TypeAlias = Normal | Literal["flat"]
+# One prior for all the coefficients, or priors by term or by (response, term); None is the default.
+CoefficientPriors: TypeAlias = CoefficientPrior | Mapping[Any, CoefficientPrior] | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,7 +157,7 @@ class Priors:
     True
     """
 
-    beta: Normal | Literal["flat"] | Mapping[Any, Normal | Literal["flat"]] | None = None
+    beta: CoefficientPriors = None
     sigma_u: HalfT | Mapping[str, HalfT] | None = None
     sigma_e: HalfT | Mapping[str, HalfT] | None = None
     rho_u: LKJ | Literal[0] = _UNIFORM
@@ -129,18 +166,20 @@ class Priors:
     rho_cluster: LKJ | Literal[0] | None = None
 
     def __post_init__(self) -> None:
+        """Check the kind of each prior. Names of terms and responses are checked with the model."""
         for name in ("beta", "sigma_u", "sigma_e", "sigma_cluster"):
             given = getattr(self, name)
             if isinstance(given, Mapping):
+                # Keep a copy, which later changes to the user's mapping cannot reach.
                 object.__setattr__(self, name, dict(given))
-            for item in given.values() if isinstance(given, Mapping) else [given]:
-                _check_kind(name, item)
-        for name in ("rho_u", "rho_e", *["rho_cluster"] * (self.rho_cluster is not None)):
-            given = getattr(self, name)
-            if not isinstance(given, LKJ) and not (isinstance(given, numbers.Real) and given == 0):
-                raise InputError(
-                    f"{name} must be bk.LKJ(eta), or 0 to fix it at zero, not {given!r}."
-                )
+                for prior in given.values():
+                    _check_kind(name, prior)
+            else:
+                _check_kind(name, given)
+        _check_correlation("rho_u", self.rho_u)
+        _check_correlation("rho_e", self.rho_e)
+        if self.rho_cluster is not None:
+            _check_correlation("rho_cluster", self.rho_cluster)
 
     def describe(self, model: Model) -> Summary:
         """Return the priors that a fit of ``model`` would use, with the defaults worked out.
@@ -148,53 +187,53 @@ class Priors:
         Parameters
         ----------
         model : Model
+
+        Returns
+        -------
+        Summary
+            Text for printing, with a line for each prior.
+
+        Examples
+        --------
+        >>> import bnerkit as bk
+        >>> "LKJ(eta=1)" in bk.Priors().describe(bk.datasets.spain().model())
+        True
         """
         return resolve_priors(self, model).summary
 
 
-def resolve_priors(priors: Priors | None, model: Model) -> PriorArrays:
-    """Fill in the defaults, and check the names that the user's priors mention."""
-    check_model(model)
-    priors = Priors() if priors is None else priors
-    if not isinstance(priors, Priors):
-        raise InputError(f"priors must be a bk.Priors(...), not {type(priors).__name__}.")
-    if model.cluster is None and (priors.sigma_cluster, priors.rho_cluster) != (None, None):
-        raise InputError(
-            "The priors describe clusters, and the model has none. Name them in "
-            "bk.Model(..., cluster=...), or leave out sigma_cluster and rho_cluster."
-        )
-    sigmas, rhos = (
-        [getattr(priors, f"{kind}_{level}") for level in level_names(model)]
-        for kind in ("sigma", "rho")
-    )
-    return _as_arrays(
-        model, priors.beta, sigmas, [_UNIFORM if rho is None else rho for rho in rhos]
-    )
-
-
-def _check_kind(name: str, item: Any) -> None:
+def _check_kind(name: str, prior: object) -> None:
+    """Require a prior of the kind that ``beta`` or a standard deviation takes, or None."""
     if name == "beta":
-        known = isinstance(item, Normal) or (isinstance(item, str) and item == "flat")
+        is_valid = isinstance(prior, Normal) or (isinstance(prior, str) and prior == "flat")
         wanted = 'bk.Normal(mean, sd), "flat", or a mapping from terms to these'
     else:
-        known = isinstance(item, HalfT)
+        is_valid = isinstance(prior, HalfT)
         wanted = "bk.HalfT(scale, df), or a mapping from responses to these"
-    if item is not None and not known:
-        raise InputError(f"The prior of {name} must be {wanted}, not {item!r}.")
+    if prior is not None and not is_valid:
+        raise InputError(f"The prior of {name} must be {wanted}, not {prior!r}.")
+
+
+def _check_correlation(name: str, prior: object) -> None:
+    """Require an LKJ prior, or the number 0."""
+    is_zero = isinstance(prior, numbers.Real) and prior == 0
+    if not (isinstance(prior, LKJ) or is_zero):
+        raise InputError(f"{name} must be bk.LKJ(eta), or 0 to fix it at zero, not {prior!r}.")
 
 
 @dataclass(frozen=True)
 class PriorArrays:
-    """The priors of one model. Leading axes of length L + 1 follow `Parameters.covs`.
+    """The priors of one model. An axis of length L + 1 has each level of effects, then the errors.
 
     Attributes
     ----------
     rows, target : (p, p), (p,)
-        ``rows @ delta - target`` is standard normal, for the delta of `Statistics.to_beta`. A flat
+        The coefficients' prior says that ``rows @ delta - target`` is standard normal. A flat
         coefficient has a row of zeros.
     scale, df : (L + 1, K) the half t priors of the standard deviations.
     eta, free : (L + 1,) the LKJ concentrations, and whether each correlation is estimated.
-    facts, levels : each prior in words; the name of each level.
+    facts : each prior in words, by its parameter's name.
+    levels : (L + 1,) the ends of the parameters' names: "u", perhaps "cluster", and "e".
     """
 
     rows: Array
@@ -211,9 +250,14 @@ class PriorArrays:
         """The priors, for printing."""
         return Summary.of("Priors, on the scale of the transformed responses", self.facts)
 
+    @property
+    def has_flat_coefficient(self) -> bool:
+        """Whether any coefficient has a flat prior, which makes the whole prior improper."""
+        return not self.rows.any(axis=1).all()
+
     def draw(self, stats: Statistics, count: int, rng: np.random.Generator) -> Draws:
-        """Draw one chain of parameters from the prior."""
-        if not self.rows.any(1).all():
+        """Draw one chain of ``count`` parameters from the prior."""
+        if self.has_flat_coefficient:
             raise InputError(
                 "A flat prior cannot be drawn from. Give every coefficient a bk.Normal prior, or "
                 "leave it at the default."
@@ -221,56 +265,126 @@ class PriorArrays:
         noise = rng.standard_normal((count, len(self.target)))
         delta = np.linalg.solve(self.rows, (self.target + noise).T).T
         sigma = self.scale * np.abs(rng.standard_t(self.df, (count, *self.df.shape)))
-        rho = self.free * (2 * rng.beta(self.eta, self.eta, (count, len(self.eta))) - 1)
-        return Draws(stats.to_beta(delta)[None], sigma[None], rho[None], {})
+        # In two dimensions, LKJ(eta) is a Beta(eta, eta) stretched over (-1, 1).
+        stretched = 2 * rng.beta(self.eta, self.eta, (count, len(self.eta))) - 1
+        rho = np.where(self.free, stretched, 0.0)
+        return Draws(stats.to_beta(delta)[None], sigma[None], rho[None], sample_stats={})
 
 
-def residual_spread(survey: Survey) -> Array:
-    """Return the standard deviation of each response's least-squares residuals."""
-    freedom = np.isfinite(survey.y).sum(0) - survey.regressors.membership.sum(0)
-    return np.sqrt(diagonal(survey.stats.yy[0].sum(0)) / freedom)
+def resolve_priors(priors: Priors | None, model: Model) -> PriorArrays:
+    """Fill in the defaults, check the names that the priors mention, and lay them out as arrays."""
+    priors = _checked_priors(priors, model)
+    levels = level_names(model)
+    has_correlations = len(model.responses) == 2
+    coefficients = _coefficient_prior(priors.beta, model)
 
+    facts = dict(coefficients.facts)
+    scales, dfs, etas, is_free = [], [], [], []
+    for level in levels:
+        sigma_priors = _sigma_priors(getattr(priors, f"sigma_{level}"), model)
+        scales.append([prior.scale for prior in sigma_priors])
+        dfs.append([prior.df for prior in sigma_priors])
+        for response, prior in zip(model.responses, sigma_priors, strict=True):
+            facts[f"sigma_{level}[{response}]"] = str(prior)
 
-def _as_arrays(model: Model, beta: Any, sigmas: list[Any], correlations: list[Any]) -> PriorArrays:
-    """Work out the fields of `Priors`; the lists have an entry for each level."""
-    rows, target, facts = _coefficients(beta, model)
-    spreads = []
-    for part, given, rho in zip(level_names(model), sigmas, correlations, strict=True):
-        spreads.append(_spreads(given, model))
-        for name, prior in zip(model.responses, spreads[-1], strict=True):
-            facts[f"sigma_{part}[{name}]"] = str(prior)
-        if len(model.responses) == 2:
-            facts[f"rho_{part}"] = str(rho) if isinstance(rho, LKJ) else "fixed at 0"
-    if survey_of(model).has_scales:
-        facts["sigma_scale"] = str(HalfT(SCALE_SPREAD, np.inf))
-        facts |= {"rho_scale": str(LKJ())} if len(model.responses) == 2 else {}
-    if survey_of(model).zeros:
-        facts["zeros_beta"] = f"Normal: sd {ZERO_COEFFICIENT_SD:g} per orthogonalised term"
-        facts |= {f"zeros_sigma_{n}": str(HalfT(ZERO_SPREAD)) for n in level_names(model)[:-1]}
+        rho_prior = getattr(priors, f"rho_{level}")
+        if rho_prior is None:
+            rho_prior = _UNIFORM
+        is_lkj = isinstance(rho_prior, LKJ)  # or else 0
+        etas.append(rho_prior.eta if is_lkj else 1.0)
+        is_free.append(is_lkj and has_correlations)
+        if has_correlations:
+            facts[f"rho_{level}"] = str(rho_prior) if is_lkj else "fixed at 0"
+
     return PriorArrays(
-        rows=rows,
-        target=target,
-        scale=np.array([[prior.scale for prior in part] for part in spreads], dtype=float),
-        df=np.minimum([[prior.df for prior in part] for part in spreads], NORMAL_DF),
-        eta=np.array([rho.eta if isinstance(rho, LKJ) else 1.0 for rho in correlations], float),
-        free=np.array([isinstance(rho, LKJ) and len(model.responses) == 2 for rho in correlations]),
-        facts=facts,
-        levels=level_names(model),
+        rows=coefficients.rows,
+        target=coefficients.target,
+        scale=np.array(scales, dtype=float),
+        df=np.minimum(dfs, NORMAL_DF),
+        eta=np.array(etas, dtype=float),
+        free=np.array(is_free),
+        facts=facts | _describe_fixed_priors(model),
+        levels=levels,
     )
 
 
-def _spreads(given: Any, model: Model) -> list[HalfT]:
-    chosen = given if isinstance(given, Mapping) else dict.fromkeys(model.responses, given)
-    for name in chosen:
+def _checked_priors(priors: Priors | None, model: Model) -> Priors:
+    """Check that the priors suit the model. None stands for the default ones."""
+    check_model(model)
+    if priors is None:
+        return Priors()
+    if not isinstance(priors, Priors):
+        raise InputError(f"priors must be a bk.Priors(...), not {type(priors).__name__}.")
+    describes_clusters = priors.sigma_cluster is not None or priors.rho_cluster is not None
+    if describes_clusters and model.cluster is None:
+        raise InputError(
+            "The priors describe clusters, and the model has none. Name them in "
+            "bk.Model(..., cluster=...), or leave out sigma_cluster and rho_cluster."
+        )
+    return priors
+
+
+def _describe_fixed_priors(model: Model) -> dict[str, str]:
+    """Describe the priors that a user cannot change: those of any error scales and zeros."""
+    survey = survey_of(model)
+    facts = {}
+    if survey.has_scales:
+        facts["sigma_scale"] = str(HalfT(SCALE_SPREAD, np.inf))
+        if len(model.responses) == 2:
+            facts["rho_scale"] = str(_UNIFORM)
+    if survey.zeros:
+        facts["zeros_beta"] = f"Normal: sd {ZERO_COEFFICIENT_SD:g} per orthogonalised term"
+        for level in level_names(model)[:-1]:
+            facts[f"zeros_sigma_{level}"] = str(HalfT(ZERO_SPREAD))
+    return facts
+
+
+def residual_spread(survey: Survey) -> Array:
+    """Return the standard deviation of each response's least-squares residuals, ``(K,)``."""
+    observations = np.isfinite(survey.y).sum(axis=0)
+    coefficients = survey.regressors.membership.sum(axis=0)
+    sums_of_squares = diagonal(survey.stats.yy[0].sum(axis=0))
+    return np.sqrt(sums_of_squares / (observations - coefficients))
+
+
+def _sigma_priors(given: HalfT | Mapping[str, HalfT] | None, model: Model) -> list[HalfT]:
+    """Return the prior of one level's standard deviation for each response.
+
+    Where none is given, it is a half t whose scale is the response's `residual_spread`.
+    """
+    by_response = given if isinstance(given, Mapping) else dict.fromkeys(model.responses, given)
+    for name in by_response:
         if name not in model.responses:
             hint = suggestion(str(name), model.responses)
             raise InputError(f"The priors name {name!r}, which is not a response. {hint}")
-    defaults = zip(model.responses, residual_spread(survey_of(model)), strict=True)
-    return [chosen.get(name) or HalfT(float(spread)) for name, spread in defaults]
+    default_scales = residual_spread(survey_of(model))
+    return [
+        by_response.get(name) or HalfT(float(scale))
+        for name, scale in zip(model.responses, default_scales, strict=True)
+    ]
 
 
-def _by_term(given: Any, model: Model) -> list[Any]:
-    """Return the prior given for each coefficient, or None."""
+class _PriorRows(NamedTuple):
+    """A normal prior: ``rows @ delta - target`` is standard normal. ``facts`` says it in words."""
+
+    rows: Array
+    target: Array
+    facts: dict[str, str]
+
+
+def _coefficient_prior(given: CoefficientPriors, model: Model) -> _PriorRows:
+    """Return the prior of all the coefficients. Those of different responses are independent."""
+    by_coefficient = _prior_by_coefficient(given, model)
+    parts = [_response_prior(k, by_coefficient, model) for k in range(len(model.responses))]
+    facts: dict[str, str] = {}
+    for part in parts:
+        facts |= part.facts
+    rows = block_diag(*[part.rows for part in parts])
+    return _PriorRows(rows, np.concatenate([part.target for part in parts]), facts)
+
+
+def _prior_by_coefficient(given: CoefficientPriors, model: Model) -> list[CoefficientPrior | None]:
+    """Return the prior that the user gave for each of the p coefficients, or None."""
     if not isinstance(given, Mapping):
         return [given] * len(model.terms)
     pairs = list(model.terms)
@@ -279,33 +393,56 @@ def _by_term(given: Any, model: Model) -> list[Any]:
         if key not in pairs and key not in terms:
             hint = suggestion(str(key), pairs if isinstance(key, tuple) else terms)
             raise InputError(f"The priors name {key!r}, which is not a term of the model. {hint}")
-    return [given.get(pair, given.get(pair[1])) for pair in pairs]
+    # A prior for one response's term takes precedence over one for the term.
+    return [given.get((response, term), given.get(term)) for response, term in pairs]
 
 
-def _coefficients(given: Any, model: Model) -> tuple[Array, Array, dict[str, str]]:
-    survey, chosen = survey_of(model), _by_term(given, model)
-    regressors, offset = survey.regressors, survey.stats.offset[0]
-    blocks, targets = [], []
-    facts: dict[str, str] = {}
-    for k, response in enumerate(model.responses):
-        of_response = np.flatnonzero(regressors.owner == k)
-        named = [j for j in of_response if chosen[j] is not None]
-        to_user = regressors.to_user[np.ix_(named, of_response)]
-        # The default covers the directions that the named coefficients leave free. That is its
-        # law given them, so an intercept still follows a slope whose prior was replaced.
-        rest = np.linalg.qr(to_user.T, mode="complete")[0][:, len(named) :].T
-        mean, width = np.nanmean(survey.y[:, k]), _WIDTH * np.nanstd(survey.y[:, k])
-        normals = [chosen[j] if isinstance(chosen[j], Normal) else None for j in named]
-        weight = np.array([1 / prior.sd if prior else 0.0 for prior in normals])
-        centre = np.array([prior.mean if prior else 0.0 for prior in normals])
-        blocks.append(np.vstack([rest / width, to_user * weight[:, None]]))
-        targets += [
-            rest @ (mean * regressors.x[:, of_response].mean(0) - offset[of_response]) / width,
-            weight * (centre - to_user @ offset[of_response]),
-        ]
-        facts |= {f"beta[{response}, {model.terms[j][1]}]": str(chosen[j]) for j in named}
-        if len(rest):
-            facts[f"beta[{response}{', the rest' if named else ''}]"] = (
-                f"Normal: fitted values around {mean:.4g}, sd {width:.4g} per orthogonalised term"
-            )
-    return block_diag(*blocks), np.concatenate(targets), facts
+def _response_prior(
+    k: int, by_coefficient: list[CoefficientPrior | None], model: Model
+) -> _PriorRows:
+    """Return the prior of the coefficients of response k: the default's rows, then the user's.
+
+    By default, the orthogonalised coefficients are independent normals, centred where every fitted
+    value is the response's mean. Where the user names some coefficients, the default covers only
+    the directions that those leave free. That is its distribution given them, so an intercept
+    still follows a slope whose prior was replaced.
+    """
+    survey = survey_of(model)
+    response = model.responses[k]
+    columns = np.flatnonzero(survey.regressors.owner == k)
+    offset = survey.stats.offset[0][columns]
+    named = [j for j in columns if by_coefficient[j] is not None]
+    to_named = survey.regressors.to_user[np.ix_(named, columns)]
+
+    # A row for each named coefficient states (beta_j - mean) / sd.
+    means, inverse_sds = _means_and_inverse_sds([by_coefficient[j] for j in named])
+    named_rows = to_named * inverse_sds[:, None]
+    named_target = inverse_sds * (means - to_named @ offset)
+    facts = {f"beta[{response}, {model.terms[j][1]}]": str(by_coefficient[j]) for j in named}
+
+    # The last columns of a complete QR span what is orthogonal to the named coefficients.
+    free_directions = np.linalg.qr(to_named.T, mode="complete").Q[:, len(named) :].T
+    mean = np.nanmean(survey.y[:, k])
+    width = _WIDTH * np.nanstd(survey.y[:, k])
+    constant_fit = mean * survey.regressors.x[:, columns].mean(axis=0)
+    default_rows = free_directions / width
+    default_target = free_directions @ (constant_fit - offset) / width
+    if len(free_directions):
+        heading = f"beta[{response}, the rest]" if named else f"beta[{response}]"
+        facts[heading] = (
+            f"Normal: fitted values around {mean:.4g}, sd {width:.4g} per orthogonalised term"
+        )
+
+    rows = np.vstack([default_rows, named_rows])
+    return _PriorRows(rows, np.concatenate([default_target, named_target]), facts)
+
+
+def _means_and_inverse_sds(priors: list[CoefficientPrior | None]) -> tuple[Array, Array]:
+    """Return each normal prior's mean and 1 / sd. A flat prior has zero for both."""
+    means = np.zeros(len(priors))
+    inverse_sds = np.zeros(len(priors))
+    for j, prior in enumerate(priors):
+        if isinstance(prior, Normal):
+            means[j] = prior.mean
+            inverse_sds[j] = 1 / prior.sd
+    return means, inverse_sds

@@ -1,13 +1,17 @@
-"""Reading `Draws` from an ArviZ result, and checking that it describes the model."""
+"""Reading `Draws` from an ArviZ result, and checking that it describes the model.
+
+This serves `BayesFit.from_idata`, whose draws were saved earlier or come from a user's PyMC model.
+Shapes use C chains with S draws in each, and K responses.
+"""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from ..core.arrays import Array
 from ..core.matrices import correlation, diagonal
@@ -25,6 +29,7 @@ from .draws import (
     model_coordinates,
 )
 
+# The variables that are read, with their dimensions after chain and draw.
 _DIMS = {
     "beta": ["coefficient"],
     "sigma_u": ["response"],
@@ -39,102 +44,134 @@ _DIMS = {
 _HELPERS = re.compile(
     r"v|beta_whitened|(beta|u|v|scale|zeros|zeros_[uv])_standard|rho_\w+_unit|.*__"
 )
-_CLEAR = 5  # standard errors
+_CLEAR = 5  # standard errors by which the draws must miss the residuals to cause a warning
+_LEAST_LOG_RATIO = 0.1  # two standard deviations that are within about 10% never cause one
 
 
 def read_draws(idata: Any, model: Model, *, with_effects: bool = False) -> Draws:
-    """Undo `Draws.labelled`.
+    """Read the parameters' draws out of an ArviZ result. This undoes `Draws.labelled`.
 
     With the effects, a ``sigma_u`` or ``rho_u`` that the posterior lacks is measured from them.
     """
-    posterior = getattr(idata, "posterior", {})
-    beta = _read(posterior, "beta", model)
-    sigmas, rhos = (
-        [f"{kind}_{level}" for level in level_names(model)] for kind in ("sigma", "rho")
-    )
+    # An empty posterior leads to the error that says which variables are needed.
+    posterior = getattr(idata, "posterior", xr.Dataset())
+    beta = _read_variable(posterior, "beta", model)
     if model.cluster is None and "sigma_cluster" in posterior:
         raise InputError(
             "The posterior has clusters, and the model none. Pass the model that was sampled."
         )
-    names = sigmas + rhos * (len(model.responses) - 1)
-    found, effects = dict.fromkeys(rhos, np.zeros(beta.shape[:2])), None
-    if with_effects:
-        effects = read_effects(posterior, model)
-        spread = effects.spread()
-        found["sigma_u"] = np.sqrt(diagonal(spread))
-        if len(model.responses) == 2:
-            found["rho_u"] = np.nan_to_num(correlation(spread))
-        names = [name for name in names if not name.endswith("_u") or _has(posterior, name)]
-    found |= {name: _read(posterior, name, model) for name in names}
-    sigma, rho = (np.stack([found[name] for name in names], axis=2) for names in (sigmas, rhos))
+    effects = read_effects(posterior, model) if with_effects else None
+    measured = {} if effects is None else _measure_spread(effects)
 
+    def read_by_level(kind: str) -> Array:
+        """Stack the draws of ``sigma`` or ``rho`` of each level of effects, and of the errors."""
+        by_level = []
+        for level in level_names(model):
+            name = f"{kind}_{level}"
+            if name in measured and not _has_variable(posterior, name):
+                by_level.append(measured[name])
+            else:
+                by_level.append(_read_variable(posterior, name, model))
+        return np.stack(by_level, axis=2)
+
+    sigma = read_by_level("sigma")
+    rho = read_by_level("rho") if len(model.responses) == 2 else np.zeros(sigma.shape[:-1])
     return Draws(beta, sigma, rho, read_statistics(idata), effects, _read_extras(posterior, model))
 
 
-def read_statistics(idata: Any) -> dict[str, Array]:
-    """Return the sampler's statistics that have one value for each draw."""
-    given = getattr(idata, "sample_stats", None)
-    variables = {} if given is None else given.data_vars
-    return {name: np.array(v) for name, v in variables.items() if v.dims == SAMPLE}
+def _measure_spread(effects: SampledEffects) -> dict[str, Array]:
+    """Return each draw's ``sigma_u`` and any ``rho_u``, as its effects vary over the domains."""
+    spread = effects.spread()
+    measured = {"sigma_u": np.sqrt(diagonal(spread))}
+    if spread.shape[-1] == 2:
+        measured["rho_u"] = np.nan_to_num(correlation(spread))
+    return measured
 
 
-def _read_extras(posterior: Any, model: Model) -> dict[str, Array]:
+def read_statistics(idata: object) -> dict[str, Array]:
+    """Return those of the sampler's statistics that have one value for each draw."""
+    group = getattr(idata, "sample_stats", None)
+    if group is None:
+        return {}
+    return {
+        name: np.array(values) for name, values in group.data_vars.items() if values.dims == SAMPLE
+    }
+
+
+def _read_extras(posterior: xr.Dataset, model: Model) -> dict[str, Array]:
+    """Read the variables of any error scales and zeros, with the domains in the survey's order."""
     names = extra_names(model)
     for name, option in (("sigma_scale", 'variance="domain"'), ("zeros_beta", "zeros=True")):
-        if name not in names and _has(posterior, name):
+        if name not in names and _has_variable(posterior, name):
             raise InputError(
                 f"The posterior has {name!r}, but the model lacks {option}. Pass the model that "
                 "was sampled."
             )
-    extras = {name: _read(posterior, name, model) for name in names}
-    for name in (name for name in names if "domain" in EXTRA_DIMS[name]):
-        labels = pd.Index(list(posterior[name]["domain"].values), tupleize_cols=False)
-        extras[name] = extras[name][:, :, locate_survey_domains(model, labels, name)]
+    extras = {name: _read_variable(posterior, name, model) for name in names}
+    for name in names:
+        if "domain" in EXTRA_DIMS[name]:
+            positions = locate_survey_domains(model, _domains_in(posterior[name]), name)
+            extras[name] = extras[name][:, :, positions]
     return extras
 
 
-def read_effects(posterior: Any, model: Model) -> SampledEffects:
+def read_effects(posterior: xr.Dataset, model: Model) -> SampledEffects:
     """Read ``u``, which must cover the survey's domains and may cover others."""
-    values = _read(posterior, "u", model)
+    values = _read_variable(posterior, "u", model)
     if "domain" not in posterior["u"].coords:
         raise InputError(
             "The draws of u have no domain labels. Give the PyMC model "
             'coords={"domain": labels}, or add them with assign_coords.'
         )
-    labels = pd.Index(list(posterior["u"]["domain"].values), tupleize_cols=False)
+    labels = _domains_in(posterior["u"])
     return SampledEffects(values, labels, locate_survey_domains(model, labels, "u"))
 
 
-def _has(posterior: Any, name: str) -> bool:
+def _domains_in(variable: xr.DataArray) -> pd.Index:
+    """Return the labels along a variable's dimension ``domain``."""
+    return pd.Index(list(variable["domain"].values), tupleize_cols=False)
+
+
+def _has_variable(posterior: xr.Dataset, name: str) -> bool:
+    """Say whether the posterior has this variable with the expected dimensions, in any order."""
     return name in posterior and set(posterior[name].dims) == {*SAMPLE, *_DIMS[name]}
 
 
-def _read(posterior: Any, name: str, model: Model) -> Array:
-    """Return one variable, with its axes and its labels in the model's order."""
+def _read_variable(posterior: xr.Dataset, name: str, model: Model) -> Array:
+    """Return one variable's checked draws, with its axes and its labels in the model's order.
+
+    The domains keep the posterior's order, since it may have more of them than the survey.
+    """
     dims = (*SAMPLE, *_DIMS[name])
-    if not _has(posterior, name):
-        found = f", not by {listing(posterior[name].dims)}" if name in posterior else ""
+    if not _has_variable(posterior, name):
+        actual = f", not by {listing(posterior[name].dims)}" if name in posterior else ""
         raise InputError(
-            f"idata needs a posterior with {name!r}, by {listing(dims)}{found}. "
+            f"idata needs a posterior with {name!r}, by {listing(dims)}{actual}. "
             f"{_remedy(posterior, name)}"
         )
     variable = posterior[name].transpose(*dims)
     for dim, labels in model_coordinates(model).items():
         if dim in dims and dim != "domain":
-            theirs = list(variable[dim].values)
-            if len(theirs) != len(labels) or set(theirs) != set(labels):
-                raise InputError(
-                    f"The posterior's {dim} labels are {listing(theirs)}, but the model's are "
-                    f"{listing(labels)}. Pass the model that was sampled, and label a model of "
-                    "your own with the coords of bk.pymc_model(model)."
-                )
-            variable = variable.isel({dim: [theirs.index(label) for label in labels]})
+            variable = _in_order(variable, dim, labels)
     values = np.array(variable, dtype=float, order="C")
     _check_values(name, values)
     return values
 
 
-def _remedy(posterior: Any, name: str) -> str:
+def _in_order(variable: xr.DataArray, dim: str, labels: Array) -> xr.DataArray:
+    """Put one dimension in the order of the model's ``labels``, which it must have exactly."""
+    stored = list(variable[dim].values)
+    if len(stored) != len(labels) or set(stored) != set(labels):
+        raise InputError(
+            f"The posterior's {dim} labels are {listing(stored)}, but the model's are "
+            f"{listing(labels)}. Pass the model that was sampled, and label a model of "
+            "your own with the coords of bk.pymc_model(model)."
+        )
+    return variable.isel({dim: [stored.index(label) for label in labels]})
+
+
+def _remedy(posterior: xr.Dataset, name: str) -> str:
+    """Say what a user can do about a variable that the posterior lacks."""
     if name == "u":
         return (
             'Store the effects as pm.Deterministic("u", ..., dims=("domain", "response")). If the '
@@ -148,7 +185,9 @@ def _remedy(posterior: Any, name: str) -> str:
 
 
 def _check_values(name: str, values: Array) -> None:
-    if values.shape[1] < LEAST_DRAWS or not len(values):
+    """Refuse draws ``(C, S, ...)`` that are too few, not finite, or impossible correlations."""
+    chains, length = values.shape[:2]
+    if length < LEAST_DRAWS or chains == 0:
         raise InputError(
             f"The posterior needs at least {LEAST_DRAWS} draws in each chain. Sample again, and "
             "let every chain finish."
@@ -162,18 +201,23 @@ def _check_values(name: str, values: Array) -> None:
 
 
 def warn_of_another_likelihood(
-    idata: Any, draws: Draws, model: Model, weighted: bool, notes: list[str]
+    posterior: xr.Dataset, draws: Draws, model: Model, weighted: bool, notes: list[str]
 ) -> None:
-    """Warn if the draws seem not to be of the normal model, from which they would be predicted."""
-    posterior, survey = idata.posterior, survey_of(model)
-    ignored = [name for name in posterior.data_vars if not _is_ours(name)]
+    """Warn if the draws seem not to be of the normal model, from which they would be predicted.
+
+    The signs are variables that the normal model lacks, and draws that do not fit the residuals.
+    """
+    survey = survey_of(model)
     signs = []
-    # The textbook form has this variable, and a user can change only its priors.
-    if ignored and "u_standard" not in posterior:
+    ignored = [name for name in posterior.data_vars if not _is_known_variable(str(name))]
+    # Only the textbook form has this variable, and there a user can change only the priors.
+    is_textbook_form = "u_standard" in posterior
+    if ignored and not is_textbook_form:
         signs.append(
             f"The posterior has {listing(ignored)}, which prediction ignores. If they only serve "
             "the priors, drop them."
         )
+    # The residuals are compared as those of an unweighted, complete survey with one error variance.
     if not (weighted or survey.has_scales or np.isnan(survey.y).any()):
         signs += _misfits(draws, model)
     if signs:
@@ -185,31 +229,70 @@ def warn_of_another_likelihood(
         )
 
 
-def _is_ours(name: str) -> bool:
+def _is_known_variable(name: str) -> bool:
+    """Say whether one of bnerkit's own forms of the model has a variable of this name."""
     return name in _DIMS or bool(_HELPERS.fullmatch(name))
 
 
-def _misfits(draws: Draws, model: Model) -> Iterator[str]:
-    """Hold the draws against the residuals' spread within groups, and against their mean."""
-    survey, sigma = survey_of(model), draws.sigma.mean((0, 1))
-    grouping, count = survey.grouping, len(survey.y)
-    residuals = survey.y - survey.regressors.fitted(draws.beta.mean((0, 1))[None])[0]
-    means = grouping.means(residuals, np.ones((count, 1)))
-    freedom = count - len(means)
-    spread = np.sqrt(((residuals - means[grouping.group]) ** 2).sum(0) / max(freedom, 1))
-    if draws.effects is None:
-        groups = [len(level.domain) for level in survey.levels]
-        offset, error = means.mean(0), np.sqrt((sigma.T**2 / [*groups, count]).sum(1))
-    else:
-        effects = draws.effects.in_survey.mean((0, 1))[survey.regressors.domain]
-        offset = (residuals - effects).mean(0)
-        error = np.sqrt((sigma[1:-1] ** 2).sum(0) / len(means) + sigma[-1] ** 2 / count)
+def _misfits(draws: Draws, model: Model) -> list[str]:
+    """Describe each response whose residuals, at the posterior means, contradict the draws.
+
+    Under the normal model, the residuals have the standard deviation sigma_e within groups (the
+    clusters, or else the domains), and have a mean near zero.
+    """
+    survey = survey_of(model)
+    grouping = survey.grouping
+    mean_beta = draws.beta.mean(axis=(0, 1))
+    error_sd = draws.sigma.mean(axis=(0, 1))[-1]
+    residuals = survey.y - survey.regressors.fitted(mean_beta[None])[0]
+
+    group_means = grouping.means(residuals, np.ones((len(residuals), 1)))
+    degrees_of_freedom = len(residuals) - len(group_means)
+    within_squares = ((residuals - group_means[grouping.group]) ** 2).sum(axis=0)
+    within_sd = np.sqrt(within_squares / max(degrees_of_freedom, 1))
+    mean_residual, standard_error = _mean_residual(draws, model, residuals, group_means)
+
+    misfits = []
     for k, name in enumerate(model.responses):
-        ratio = spread[k] / sigma[-1, k]
-        if freedom and abs(np.log(ratio)) > max(0.1, _CLEAR / np.sqrt(2 * freedom)):
-            yield (
+        if _clearly_differ(within_sd[k], error_sd[k], degrees_of_freedom):
+            misfits.append(
                 f"The draws give the errors of {name!r} a standard deviation of "
-                f"{sigma[-1, k]:.3g}, but its residuals have {spread[k]:.3g}."
+                f"{error_sd[k]:.3g}, but its residuals have {within_sd[k]:.3g}."
             )
-        elif abs(offset[k]) > _CLEAR * error[k]:
-            yield f"Under these draws, the residuals of {name!r} have the mean {offset[k]:.3g}."
+        elif abs(mean_residual[k]) > _CLEAR * standard_error[k]:
+            misfits.append(
+                f"Under these draws, the residuals of {name!r} have the mean "
+                f"{mean_residual[k]:.3g}."
+            )
+    return misfits
+
+
+def _clearly_differ(sample_sd: float, model_sd: float, degrees_of_freedom: int) -> bool:
+    """Say whether a sample standard deviation is too far from the model's to be chance."""
+    if degrees_of_freedom == 0:
+        return False
+    # The log of a sample standard deviation has a standard error of about 1 / sqrt(2 df).
+    limit = max(_LEAST_LOG_RATIO, _CLEAR / np.sqrt(2 * degrees_of_freedom))
+    return abs(np.log(sample_sd / model_sd)) > limit
+
+
+def _mean_residual(
+    draws: Draws, model: Model, residuals: Array, group_means: Array
+) -> tuple[Array, Array]:
+    """Return each response's mean residual, and its standard error under the model, ``(K,)`` each.
+
+    Each level of effects, and the errors, add their variance over their number to the variance of
+    that mean. Sampled domain effects need not have mean zero, so they are subtracted instead.
+    """
+    survey = survey_of(model)
+    variances = draws.sigma.mean(axis=(0, 1)) ** 2  # domains, any clusters, then errors
+    if draws.effects is None:
+        counts = [len(level.domain) for level in survey.levels] + [len(residuals)]
+        variance_of_mean = (variances.T / counts).sum(axis=1)
+        return group_means.mean(axis=0), np.sqrt(variance_of_mean)
+
+    domain_effects = draws.effects.in_survey.mean(axis=(0, 1))
+    remainders = residuals - domain_effects[survey.regressors.domain]
+    from_clusters = variances[1:-1].sum(axis=0) / len(group_means)
+    from_errors = variances[-1] / len(residuals)
+    return remainders.mean(axis=0), np.sqrt(from_clusters + from_errors)

@@ -1,4 +1,4 @@
-"""How far the estimates move under other priors."""
+"""How far the estimates move under other priors: the work of `BayesFit.prior_sensitivity`."""
 
 from __future__ import annotations
 
@@ -16,11 +16,14 @@ from ..survey.model import Model, survey_of
 from ..survey.parameters import level_names
 from .priors import LKJ, HalfT, Priors, residual_spread, resolve_priors
 
-_SAME = "same priors, new draws"
+_SAME = "same priors, new draws"  # the name of the refit that shows the Monte Carlo error
+_CONCENTRATIONS = (0.5, 4.0)  # LKJ priors that favour strong correlations, and weak ones
 
 
-def checked_alternatives(alternatives: Any, priors: Priors, model: Model) -> dict[str, Priors]:
-    """Return the priors to try by name, beginning with the fit's own."""
+def checked_alternatives(
+    alternatives: Mapping[str, Priors] | None, priors: Priors, model: Model
+) -> dict[str, Priors]:
+    """Return the priors to try by name: the fit's own, then the user's or the default others."""
     if alternatives is None:
         alternatives = reasonable_alternatives(priors, model)
     if not isinstance(alternatives, Mapping) or _SAME in alternatives:
@@ -29,8 +32,37 @@ def checked_alternatives(alternatives: Any, priors: Priors, model: Model) -> dic
             f"name but {_SAME!r}."
         )
     for other in alternatives.values():
-        resolve_priors(other, model)
+        resolve_priors(other, model)  # raises for any mistake, before the first slow refit
     return {_SAME: priors, **alternatives}
+
+
+def reasonable_alternatives(priors: Priors, model: Model) -> dict[str, Priors]:
+    """Vary one part of the priors at a time, and leave out any change that alters nothing.
+
+    The narrow and wide priors of a standard deviation have half and five times the default scale.
+    """
+    levels = level_names(model)
+    default_scales = dict(zip(model.responses, residual_spread(survey_of(model)), strict=True))
+    narrow = {name: HalfT(scale / 2, df=np.inf) for name, scale in default_scales.items()}
+    wide = {name: HalfT(5 * scale, df=1) for name, scale in default_scales.items()}
+    alternatives = {
+        "flat coefficients": replace(priors, beta="flat"),
+        "narrow half-normal sigma_u": replace(priors, sigma_u=narrow),
+        "wide half-Cauchy sigmas": _with_prior(priors, [f"sigma_{name}" for name in levels], wide),
+    }
+    if len(model.responses) == 2:
+        correlations = [f"rho_{name}" for name in levels]
+        # A correlation that is fixed at zero stays so.
+        estimated = [name for name in correlations if getattr(priors, name) != 0]
+        for eta in _CONCENTRATIONS:
+            alternatives[f"LKJ({eta:g}) correlations"] = _with_prior(priors, estimated, LKJ(eta))
+    return {name: other for name, other in alternatives.items() if other != priors}
+
+
+def _with_prior(priors: Priors, fields: list[str], prior: LKJ | Mapping[str, HalfT]) -> Priors:
+    """Return a copy of ``priors`` in which each of the named fields has the same new prior."""
+    changes: dict[str, Any] = dict.fromkeys(fields, prior)
+    return replace(priors, **changes)
 
 
 def movements(
@@ -39,7 +71,10 @@ def movements(
     alternatives: Mapping[str, Priors],
     progress: bool | None,
 ) -> pd.DataFrame:
-    """Make the table of `BayesFit.prior_sensitivity`, from a numbered run for each alternative."""
+    """Make the table of `BayesFit.prior_sensitivity`, by comparing each refit with ``base``.
+
+    ``estimates_under(priors, run)`` refits and predicts. The run's number picks its random seed.
+    """
     tables = {}
     with progress_bar("Refitting", len(alternatives), progress) as advance:
         for run, (name, priors) in enumerate(alternatives.items()):
@@ -49,38 +84,26 @@ def movements(
     return pd.concat(tables, names=["priors", "indicator"])
 
 
-def reasonable_alternatives(priors: Priors, model: Model) -> dict[str, Priors]:
-    """Vary one part of the priors at a time. A correlation fixed at zero stays fixed."""
-    spreads = dict(zip(model.responses, residual_spread(survey_of(model)), strict=True))
-    narrow = {name: HalfT(spread / 2, np.inf) for name, spread in spreads.items()}
-    wide: Any = {name: HalfT(5 * spread, 1) for name, spread in spreads.items()}
-    alternatives = {
-        "flat coefficients": replace(priors, beta="flat"),
-        "narrow half-normal sigma_u": replace(priors, sigma_u=narrow),
-        "wide half-Cauchy sigmas": replace(
-            priors, **{f"sigma_{n}": wide for n in level_names(model)}
-        ),
-    }
-    for eta in (0.5, 4.0) if len(model.responses) == 2 else ():
-        # A correlation that is fixed at zero stays so.
-        free = [x for n in level_names(model) if getattr(priors, x := f"rho_{n}") != 0]
-        changes: dict[str, Any] = dict.fromkeys(free, LKJ(eta))
-        alternatives[f"LKJ({eta:g}) correlations"] = replace(priors, **changes)
-    return {name: other for name, other in alternatives.items() if other != priors}
-
-
 def _movement(base: Estimates, other: Estimates) -> pd.DataFrame:
     """Summarise over domains, for each indicator, how ``other`` differs from ``base``."""
-    change, spread = (other.wide() - base.wide()).abs(), base.wide("rmse")
-    spread = spread.where(spread > 0)
-    widths = [each.wide("upper") - each.wide("lower") for each in (other, base)]
+    shift = (other.wide() - base.wide()).abs()
+    posterior_sd = base.wide("rmse")
+    # An estimate without uncertainty, as in a wholly sampled domain, is left out of the ratios.
+    posterior_sd = posterior_sd.where(posterior_sd > 0)
+    shift_in_sds = shift / posterior_sd
+    width_ratio = _interval_widths(other) / _interval_widths(base)
     return pd.DataFrame(
         {
-            "mean_shift": change.mean(),
-            "max_shift": change.max(),
-            "mean_shift_sd": (change / spread).mean(),
-            "max_shift_sd": (change / spread).max(),
-            "most_moved": (change / spread).fillna(0).idxmax(),
-            "width_ratio": (widths[0] / widths[1]).where(spread.notna()).mean(),
+            "mean_shift": shift.mean(),
+            "max_shift": shift.max(),
+            "mean_shift_sd": shift_in_sds.mean(),
+            "max_shift_sd": shift_in_sds.max(),
+            "most_moved": shift_in_sds.fillna(0).idxmax(),
+            "width_ratio": width_ratio.where(posterior_sd.notna()).mean(),
         }
     )
+
+
+def _interval_widths(estimates: Estimates) -> pd.DataFrame:
+    """Return the width of each interval, by domain and indicator."""
+    return estimates.wide("upper") - estimates.wide("lower")

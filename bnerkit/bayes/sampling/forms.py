@@ -1,9 +1,13 @@
-"""The model's forms in ordinary PyMC: `pymc_model`, and one that is compiled once and reused."""
+"""The model's forms in ordinary PyMC. All have the same posterior.
+
+`pymc_model` hands a user the *textbook* form, which has every effect and observes every unit; the
+*collapsed* form, with the effects integrated out; or the *marginal* form of `marginal`, with the
+coefficients integrated out too. `sampler_model` is the collapsed form as `fit_bayes` samples it.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Mapping
 
 import numpy as np
 
@@ -11,11 +15,20 @@ from ...core.arrays import Array
 from ...errors import InputError, SamplingWarning, check_choice, warn
 from ...survey.model import Model, refuse_options, survey_of
 from ..draws import domain_labels, locate_survey_domains, model_coordinates, storable
-from ..libraries import pm, pt, runs_as_python, shape_of
+from ..libraries import Tensor, pm, pt, runs_as_python, shape_of
 from ..priors import PriorArrays, Priors, resolve_priors
 from ..target import Quadratic, Target, bayes_estimator, build_target, tree_data
-from .likelihoods import add_zeros, size_class_likelihood, tree_likelihood, zero_data
-from .variables import Spread, add_coefficients, add_scales, add_spread, times, whitening
+from .likelihoods import size_class_likelihood, tree_likelihood
+from .logistic_part import add_zeros, zero_data
+from .variables import (
+    Spread,
+    add_coefficient_prior,
+    add_coefficients,
+    add_scales,
+    add_spread,
+    as_data,
+    whitening,
+)
 
 
 def pymc_model(
@@ -24,8 +37,8 @@ def pymc_model(
     priors: Priors | None = None,
     form: str = "collapsed",
     weighted: bool = False,
-    standard_effects: Callable[[], Any] | None = None,
-    domains: Iterable[Any] | None = None,
+    standard_effects: Callable[[], Tensor] | None = None,
+    domains: Iterable[Hashable] | None = None,
 ) -> pm.Model:
     """Return a new PyMC model of the survey, to inspect, extend or sample yourself.
 
@@ -42,8 +55,8 @@ def pymc_model(
         effects ``u`` and observes every unit, as ``y``. ``"marginal"`` wraps the compiled density
         that `fit_bayes` samples: six unconstrained numbers, with ``beta`` integrated out too.
         A model with clusters adds ``sigma_cluster``, ``rho_cluster`` and, in the textbook form,
-        their effects ``v``. It has no marginal form. One with zeros, scales by domain or missing
-        halves has only the collapsed form.
+        their effects ``v``. It has no marginal form. One with zeros, domain-specific error
+        variances or partly observed responses has only the collapsed form.
     weighted : bool
         The pseudo-posterior of `fit_bayes`. It rests on weighted means, so it has no textbook form.
     standard_effects : callable, optional
@@ -73,22 +86,10 @@ def pymc_model(
     True
     """
     check_choice("form", form, ["collapsed", "textbook", "marginal"])
-    if form != "textbook" and not (standard_effects is None and domains is None):
-        raise InputError(
-            f"The {form} form integrates normal effects out, so it takes neither standard_effects "
-            'nor domains. Add form="textbook".'
-        )
-    if not (standard_effects is None or callable(standard_effects)):
-        raise InputError(
-            "standard_effects must be a function that makes the variable, such as "
-            'lambda: pm.StudentT("t", nu=4, dims=("domain", "response")).'
-        )
-    arrays, estimator = resolve_priors(priors, model), bayes_estimator(model, weighted)
-    if (form == "textbook" and weighted) or (form == "marginal" and model.cluster is not None):
-        option = "weighted=True" if form == "textbook" else "a model with cluster="
-        raise InputError(f'The {form} form is not built for {option}. Use form="collapsed".')
-    if form != "collapsed":
-        refuse_options(model, f"The {form} form", 'Use form="collapsed".')
+    _check_effect_arguments(form, standard_effects, domains)
+    prior_arrays = resolve_priors(priors, model)
+    estimator = bayes_estimator(model, weighted)
+    _check_form_suits_model(form, model, weighted)
     if runs_as_python():
         warn(
             "PyTensor finds no C++ compiler, so pm.sample would run this model as plain Python, "
@@ -96,56 +97,86 @@ def pymc_model(
             "none; or install g++, or Python 3.12 or later. bk.fit_bayes is not affected.",
             SamplingWarning,
         )
-    target = build_target(estimator, arrays)
+
+    target = build_target(estimator, prior_arrays)
     quadratic = target.quadratic
     if form == "textbook":
-        return textbook_model(model, arrays, quadratic, standard_effects, domains)
+        return textbook_model(model, prior_arrays, quadratic, standard_effects, domains)
     if form == "collapsed":
         return collapsed_model(target, model_coordinates(model))
     # Only this form needs numba.
     from .density import choose_coordinates, marginal_data
     from .marginal import marginal_model
 
-    return marginal_model(marginal_data(quadratic, choose_coordinates(quadratic, arrays)))
+    coordinates = choose_coordinates(quadratic, prior_arrays)
+    return marginal_model(marginal_data(quadratic, coordinates))
+
+
+def _check_effect_arguments(form: str, standard_effects: object, domains: object) -> None:
+    """Check the two arguments of `pymc_model` that describe the textbook form's effects."""
+    describes_effects = standard_effects is not None or domains is not None
+    if describes_effects and form != "textbook":
+        raise InputError(
+            f"The {form} form integrates normal effects out, so it takes neither standard_effects "
+            'nor domains. Add form="textbook".'
+        )
+    if standard_effects is not None and not callable(standard_effects):
+        raise InputError(
+            "standard_effects must be a function that makes the variable, such as "
+            'lambda: pm.StudentT("t", nu=4, dims=("domain", "response")).'
+        )
+
+
+def _check_form_suits_model(form: str, model: Model, weighted: bool) -> None:
+    """Refuse the options that the textbook or the marginal form cannot express."""
+    if form == "collapsed":
+        return
+    remedy = 'Use form="collapsed".'
+    if form == "textbook" and weighted:
+        raise InputError(f"The {form} form is not built for weighted=True. {remedy}")
+    if form == "marginal" and model.cluster is not None:
+        raise InputError(f"The {form} form is not built for a model with cluster=. {remedy}")
+    refuse_options(model, f"The {form} form", remedy)
 
 
 def collapsed_model(target: Target, coords: dict[str, Array]) -> pm.Model:
     """Build the collapsed form: named priors, and a likelihood with the effects integrated out."""
-    survey, priors, quadratic = target.survey, target.priors, target.quadratic
+    survey = target.survey
+    priors = target.priors
+    quadratic = target.quadratic
     with pm.Model(coords=coords, model=None) as built:
         beta = add_coefficients(survey.stats, priors, quadratic)
         spreads = [add_spread(name, priors, level) for level, name in enumerate(priors.levels)]
+        # The likelihoods take the whitened coefficients, which a flat prior has added already.
         if "beta_whitened" not in built:
             pm.Deterministic("beta_whitened", whitening(survey.stats, quadratic).forward(beta))
+        whitened = built["beta_whitened"]
+
         if target.in_size_classes:
-            likelihood = size_class_likelihood(quadratic, built["beta_whitened"], *spreads)
+            effects, errors = spreads
+            likelihood = size_class_likelihood(quadratic, whitened, effects, errors)
         else:
             scale = add_scales(survey.regressors.responses) if survey.has_scales else None
-            likelihood = tree_likelihood(
-                _as_data(tree_data(target)), built["beta_whitened"], spreads, scale
-            )
+            likelihood = tree_likelihood(as_data(tree_data(target)), whitened, spreads, scale)
         if survey.zeros:
             arrays = zero_data(survey)
-            add_zeros(_as_data(arrays), arrays["zero_terms"].shape[-1])
+            add_zeros(as_data(arrays), terms=arrays["zero_terms"].shape[-1])
         pm.Potential("likelihood", likelihood)
     return built
-
-
-def _as_data(arrays: Mapping[str, Array]) -> dict[str, Any]:
-    return {name: pm.Data(name, values) for name, values in arrays.items()}
 
 
 def textbook_model(
     model: Model,
     priors: PriorArrays,
     quadratic: Quadratic,
-    standard_effects: Callable[[], Any] | None,
-    domains: Iterable[Any] | None,
+    standard_effects: Callable[[], Tensor] | None,
+    domains: Iterable[Hashable] | None,
 ) -> pm.Model:
     """Build y_dj = X_dj beta + u_d [+ v_dc] + e_dj, with the units as ``model.data`` has them."""
-    survey, labels = survey_of(model), domain_labels(model, domains)
-    rows, regressors = survey.data_order, survey.regressors
-    position = locate_survey_domains(model, labels, "domains")
+    survey = survey_of(model)
+    rows = survey.data_order
+    labels = domain_labels(model, domains)
+    domain_of_unit = locate_survey_domains(model, labels, "domains")[survey.regressors.domain[rows]]
     index = model.data.index
     coords = model_coordinates(model) | {
         "domain": storable(labels),
@@ -154,98 +185,112 @@ def textbook_model(
 
     with pm.Model(coords=coords, model=None) as built:
         x = pm.Data("x", survey.x[rows], dims=("unit", "coefficient"))
-        d = pm.Data("domain_of_unit", position[regressors.domain[rows]], dims="unit")
-
+        domain = pm.Data("domain_of_unit", domain_of_unit, dims="unit")
         beta = add_coefficients(survey.stats, priors, quadratic)
-        effects, errors = add_spread("u", priors, 0), add_spread("e", priors, -1)
+        effects = add_spread("u", priors, 0)
+        errors = add_spread("e", priors, -1)
+
         # u_d ~ N(0, Vu), written as a multiple of standard normals so that Vu may be small.
-        standard = _checked(standard_effects or _independent_normals, len(labels), model)
+        if standard_effects is None:
+            standard = pm.Normal("u_standard", 0.0, 1.0, dims=("response", "domain")).T
+        else:
+            standard = _add_users_effects(standard_effects, len(labels), len(model.responses))
         u = pm.Deterministic("u", effects.correlate(standard), dims=("domain", "response"))
 
-        mean = x @ regressors.by_response(beta) + u[d]
-        for level in survey.levels[1:]:
-            c = pm.Data("cluster_of_unit", level.of_row[rows], dims="unit")
-            standard = pm.Normal("v_standard", 0.0, 1.0, dims=("response", "cluster")).T
-            v = add_spread("cluster", priors, 1).correlate(standard)
-            mean += pm.Deterministic("v", v, dims=("cluster", "response"))[c]
-        observed = {"observed": survey.y[rows], "dims": ("unit", "response")}
+        mean = x @ survey.regressors.by_response(beta) + u[domain]
+        if model.cluster is not None:
+            mean += _add_cluster_effects(survey.levels[1].of_row[rows], priors)
+        y = survey.y[rows]
         if len(model.responses) == 2:
-            pm.MvNormal("y", mean, errors.cov, **observed)
+            pm.MvNormal("y", mean, errors.cov, observed=y, dims=("unit", "response"))
         else:
-            pm.Normal("y", mean, errors.sigma, **observed)
+            pm.Normal("y", mean, errors.sigma, observed=y, dims=("unit", "response"))
     return built
 
 
-def _independent_normals() -> Any:
-    return pm.Normal("u_standard", 0.0, 1.0, dims=("response", "domain")).T
+def _add_cluster_effects(cluster_of_unit: Array, priors: PriorArrays) -> Tensor:
+    """Add the clusters' normal effects ``v`` to the open model, and return each unit's."""
+    cluster = pm.Data("cluster_of_unit", cluster_of_unit, dims="unit")
+    standard = pm.Normal("v_standard", 0.0, 1.0, dims=("response", "cluster")).T
+    spread = add_spread("cluster", priors, 1)
+    v = pm.Deterministic("v", spread.correlate(standard), dims=("cluster", "response"))
+    return v[cluster]
 
 
-def _checked(standard_effects: Callable[[], Any], domains: int, model: Model) -> Any:
-    """Call the user's function. PyTensor would broadcast some wrong shapes without a word."""
-    standard, wanted = standard_effects(), (domains, len(model.responses))
-    if standard_effects is _independent_normals:
-        return standard
-    found = shape_of(standard) if isinstance(standard, pt.TensorVariable) else None
-    if found == (domains,) and len(model.responses) == 1:
-        standard, found = standard[:, None], wanted
-    if found != wanted:
-        given = type(standard).__name__ if found is None else f"the shape {found}"
+def _add_users_effects(
+    standard_effects: Callable[[], Tensor], domains: int, responses: int
+) -> Tensor:
+    """Call the user's function for the standardised effects, and check the shape that it returns.
+
+    PyTensor would broadcast some wrong shapes without a word.
+    """
+    standard = standard_effects()
+    wanted = (domains, responses)
+    shape = shape_of(standard) if isinstance(standard, pt.TensorVariable) else None
+    if shape == (domains,) and responses == 1:
+        standard = standard[:, None]
+    elif shape != wanted:
+        given = type(standard).__name__ if shape is None else f"the shape {shape}"
         raise InputError(
             f"standard_effects must return a PyMC variable of shape {wanted}, not {given}. Give "
             'it dims=("domain", "response").'
         )
+    # `BayesFit.from_idata` knows the textbook form by this variable.
     if "u_standard" not in pm.modelcontext(None).named_vars:
         pm.Deterministic("u_standard", standard.T, dims=("response", "domain"))
     return standard
 
 
 def sizes_of(target: Target) -> dict[str, int]:
-    """Return what the shapes of `sampler_model`'s variables depend on."""
+    """Return the numbers that fix the shapes of `sampler_model`'s variables.
+
+    The number of domains matters only if each has its own error scale. Otherwise it is given as
+    zero, so that surveys with any number of domains share one compiled model.
+    """
     regressors = target.survey.regressors
-    sizes = {"terms": len(regressors.owner), "levels": len(target.priors.levels)}
-    return sizes | {
+    return {
+        "terms": len(regressors.owner),
+        "levels": len(target.priors.levels),
         "response": regressors.responses,
-        "domain": target.survey.has_scales * len(regressors.sizes),
+        "domain": len(regressors.sizes) if target.survey.has_scales else 0,
     }
 
 
 def sampler_model(arrays: Mapping[str, Array], sizes: Mapping[str, int]) -> pm.Model:
     """Build the collapsed form with every number as ``pm.Data``, from those of `sampler_data`.
 
-    So one compiled model serves all surveys and priors that give its variables the same shapes.
+    So one compiled model serves all surveys and priors with the same `sizes_of`.
     """
-    levels, responses = shape = sizes["levels"], sizes["response"]
-    coords = {name: range(sizes[name]) for name in ("domain", "response") if sizes["domain"]}
+    has_scales = sizes["domain"] > 0
+    coords = {}
+    if has_scales:
+        coords = {"domain": range(sizes["domain"]), "response": range(sizes["response"])}
     with pm.Model(coords=coords, model=None) as built:
-        data = _as_data(arrays)
+        data = as_data(arrays)
         whitened = pm.Flat("whitened", shape=sizes["terms"])
-        augmented = pt.concatenate([whitened, [1.0]])
-        pm.Potential("beta_prior", -(augmented * times(data["prior"], augmented)).sum() / 2)
-        sigma = data["unit"] * pm.HalfStudentT(
-            "relative_sigma",
-            nu=data["df"],
-            sigma=data["width"],
-            shape=shape,
-            initval=np.ones(shape),
-        )
-        rho = [None] * levels
-        if responses == 2:
-            # A correlation that is fixed keeps its variable, which then moves nothing.
-            start = np.full(levels, 0.5)
-            unit = pm.Beta("rho_unit", data["eta"], data["eta"], shape=levels, initval=start)
-            rho = data["free"] * (2 * unit - 1)
-        spreads = [Spread(sigma[level], rho[level]) for level in range(levels)]
-        scale = add_scales(responses) if sizes["domain"] else None
+        add_coefficient_prior(data["prior"], whitened)
+        spreads = _add_rescaled_spreads(data, sizes["levels"], sizes["response"])
+        scale = add_scales(sizes["response"]) if has_scales else None
         pm.Potential("likelihood", tree_likelihood(data, whitened, spreads, scale))
     return built
 
 
-ZERO_DIMS = ("domain", "cluster", "zero_response", "zero_term")
+def _add_rescaled_spreads(data: Mapping[str, Tensor], levels: int, responses: int) -> list[Spread]:
+    """Add the standard deviations and correlations of all the levels, the errors included.
 
+    The variables are ``relative_sigma``, which is sigma over ``data["unit"]``, and ``rho_unit``,
+    which is (rho + 1) / 2.
+    """
+    shape = (levels, responses)
+    relative_sigma = pm.HalfStudentT(
+        "relative_sigma", nu=data["df"], sigma=data["width"], shape=shape, initval=np.ones(shape)
+    )
+    sigma = data["unit"] * relative_sigma
+    if responses == 1:
+        return [Spread(sigma[level], None) for level in range(levels)]
 
-def zero_model(arrays: Mapping[str, Array], sizes: Mapping[str, int]) -> pm.Model:
-    """Build the logistic part alone, around the arrays of `zero_data`."""
-    coords = {name: range(sizes[name]) for name in ZERO_DIMS if name in sizes}
-    with pm.Model(coords=coords, model=None) as built:
-        add_zeros(_as_data(arrays), sizes["terms"])
-    return built
+    eta = data["eta"]
+    rho_unit = pm.Beta("rho_unit", eta, eta, shape=levels, initval=np.full(levels, 0.5))
+    # A correlation that is fixed at zero keeps its variable, which then moves nothing.
+    rho = data["free"] * (2 * rho_unit - 1)
+    return [Spread(sigma[level], rho[level]) for level in range(levels)]

@@ -1,118 +1,183 @@
-"""The likelihood in ordinary PyMC, with the effects integrated out, and that of any zeros.
+"""The normal likelihood in ordinary PyMC, with the random effects integrated out.
 
-`tree_likelihood` is `core.pattern_likelihood`, and serves every model. The paper's also has the
-much smaller graph of `size_class_likelihood`. Neither's cost grows with the number of rows.
+`tree_likelihood` serves every model, by the method of `core.tree`. The paper's model also has the
+much smaller graph of `size_class_likelihood`. Both read only sums over units, which `target`
+prepares as functions of the whitened coefficients w. So neither's cost grows with the sample.
+
+A *deviance* is -2 times a log density. The *groups* are the clusters or, without them, the domains.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from ...core.arrays import Array
-from ...estimation.logistic import orthogonalise
-from ...survey.survey import Survey
-from ..libraries import pm, pt
-from ..priors import ZERO_COEFFICIENT_SD, ZERO_SPREAD
+from ..libraries import Tensor, pm, pt
 from ..target import Quadratic
-from .variables import Spread, times
+from .variables import Spread, times, with_one
 
 
 def size_class_likelihood(
-    quadratic: Quadratic, whitened: Any, effects: Spread, errors: Spread
-) -> Any:
-    """Return the log density of the transformed responses, under the paper's model."""
-    size, count = pm.Data("size", quadratic.size), pm.Data("count", quadratic.count)
-    terms = pm.Data(
-        "terms", quadratic.terms.reshape(-1, len(quadratic.size), *quadratic.prior.shape)
-    )
-    augmented = pt.concatenate([whitened, [1.0]])
+    quadratic: Quadratic, whitened: Tensor, effects: Spread, errors: Spread
+) -> Tensor:
+    """Return the log density of the transformed responses, under the paper's model.
+
+    A size class has ``count`` independent normal vectors with the covariance V = Ve + size Vu. If R
+    is the sum of their outer products, its deviance is count (K log 2 pi + log|V|) + tr(V^-1 R).
+    """
+    size = pm.Data("size", quadratic.size)
+    count = pm.Data("count", quadratic.count)
+    classes = len(quadratic.size)
+    terms = pm.Data("terms", quadratic.terms.reshape(-1, classes, *quadratic.prior.shape))
+
+    # For each class, R11; and with two responses, 2 R21 and R22.
+    augmented = with_one(whitened)
     scatter = (terms * augmented[:, None] * augmented).sum((-2, -1))
     variance = errors.sigma[:, None] ** 2 + size * effects.sigma[:, None] ** 2
-    if effects.rho is None:
-        determinant, weighted = variance[0], scatter[0]
+    # V^-1 is its adjugate over its determinant, so tr(V^-1 R) is adjugate_trace / determinant.
+    if effects.rho is None or errors.rho is None:
+        determinant = variance[0]
+        adjugate_trace = scatter[0]
     else:
-        within, between = (part.rho * part.sigma[0] * part.sigma[1] for part in (errors, effects))
-        shared = within + size * between
-        determinant = variance[0] * variance[1] - shared**2
-        weighted = variance[1] * scatter[0] - shared * scatter[1] + variance[0] * scatter[2]
+        error_covariance = errors.rho * errors.sigma[0] * errors.sigma[1]
+        effect_covariance = effects.rho * effects.sigma[0] * effects.sigma[1]
+        covariance = error_covariance + size * effect_covariance
+        determinant = variance[0] * variance[1] - covariance**2
+        adjugate_trace = (
+            variance[1] * scatter[0] - covariance * scatter[1] + variance[0] * scatter[2]
+        )
     constant = len(quadratic.cov_e) * np.log(2 * np.pi)
-    return -(count * (constant + pt.log(determinant)) + weighted / determinant).sum() / 2
+    deviance = count * (constant + pt.log(determinant)) + adjugate_trace / determinant
+    return -deviance.sum() / 2
 
 
 def tree_likelihood(
-    data: Mapping[str, Any], whitened: Any, spreads: Sequence[Spread], scale: Any = None
-) -> Any:
-    """Return the log density of the responses that are shown, given tensors of `tree_data`."""
-    errors, augmented = spreads[-1], pt.concatenate([whitened, [1.0]])
-    responses, products = 1 if errors.rho is None else 2, (augmented[:, None] * augmented).ravel()
-    zero: Any = data["zero"][0] if responses == 1 else None
-    rho = zero if responses == 1 else errors.rho
+    data: Mapping[str, Tensor],
+    whitened: Tensor,
+    spreads: Sequence[Spread],
+    scale: Tensor | None = None,
+) -> Tensor:
+    """Return the log density of the observed responses, given tensors of `tree_data`.
 
-    def precisions(scales: Any) -> tuple[Symmetric, Any, Any]:
-        """Return the precision of a whole row, and of each response alone."""
-        sd = errors.sigma if scales is None else (errors.sigma * scales).T
-        a, b = 1 / sd[0], 1 + zero if responses == 1 else 1 / sd[1]
-        return Symmetric(a * a, -rho * a * b, b * b).over(1 - rho**2), a * a, b * b
+    It starts from the units' deviance with all effects at zero. Then it integrates out the effects
+    of any clusters, and then of the domains. ``spreads`` describes the domains, any clusters, and
+    the errors. ``scale`` (D, K) multiplies the errors' standard deviations in each domain.
+    """
+    zero = data["zero"][0] if "zero" in data else None  # needed only with one response
+    deviance, of_groups = _units_deviance(data, whitened, spreads[-1], scale, zero)
 
-    # The squares are summed by domain, and all else by group.
-    in_domain = in_group = precisions(scale)
+    has_clusters = len(spreads) == 3
+    if has_clusters:
+        cluster_cov = Symmetric.covariance(spreads[1], zero)
+        cluster_deviance, of_clusters = of_groups.integrate(cluster_cov, data["power"])
+        deviance += cluster_deviance
+        of_domains = of_clusters.by_domain(data["zero_by_domain"], data["domain_of_cluster"])
+    else:
+        of_domains = of_groups
+
+    domain_deviance, _ = of_domains.integrate(Symmetric.covariance(spreads[0], zero))
+    return -(deviance + domain_deviance) / 2
+
+
+def _units_deviance(
+    data: Mapping[str, Tensor],
+    whitened: Tensor,
+    errors: Spread,
+    scale: Tensor | None,
+    zero: Tensor | None,
+) -> tuple[Tensor, EffectLikelihood]:
+    """Return the units' deviance with no effects, and what they say about each group's effect.
+
+    A unit with residual r and error precision P adds r'Pr - log|P| and a constant to the deviance.
+    It adds P to its group's precision, and P r to its group's score.
+    """
+    responses = 1 if errors.rho is None else 2
+    augmented = with_one(whitened)
+    products = (augmented[:, None] * augmented).ravel()
+    # The sums of squares are kept by domain, and all other sums by group.
+    by_domain = _error_precisions(errors, scale, zero)
+    by_group = by_domain
     if scale is not None and "domain_of_cluster" in data:
-        in_group = precisions(scale[data["domain_of_cluster"]])
-    whole, squares = in_domain[0], times(data["whole_squares"], products)
-    deviance = (
-        whole.first * squares[0] + 2 * whole.shared * squares[1] + whole.second * squares[2]
-    ).sum()
-    (whole, *alone), count, sums = (
-        in_group,
-        data["whole_count"],
-        times(data["whole_sums"], augmented),
-    )
-    log_determinant = pt.log(alone[0] * alone[1] / (1 - rho**2))
-    deviance += (count * (responses * np.log(2 * np.pi) - log_determinant)).sum()
-    precision, score = [count * entry for entry in whole], list(whole.times(sums[0], sums[1]))
-    for k in range(2) if "half_count" in data else ():
-        count, squares = data["half_count"][k], times(data["half_squares"][k], products)
-        deviance += (in_domain[1 + k] * squares).sum() + (
-            count * pt.log(2 * np.pi / alone[k])
-        ).sum()
-        precision[2 * k] += count * alone[k]
-        score[k] += alone[k] * times(data["half_sums"][k], augmented)
+        by_group = _error_precisions(errors, scale[data["domain_of_cluster"]], zero)
 
-    evidence = Evidence(Symmetric(*precision), (score[0], score[1]))
-    for spread in spreads[1:-1]:
-        of_clusters, evidence = evidence.integrate(Symmetric.of(spread, zero), data["power"])
-        deviance += of_clusters
-        evidence = evidence.by_domain(data["zero_by_domain"], data["domain_of_cluster"])
-    return -(deviance + evidence.integrate(Symmetric.of(spreads[0], zero))[0]) / 2
+    # The units that have every response.
+    count = data["whole_count"]
+    sums = times(data["whole_sums"], augmented)
+    squares = times(data["whole_squares"], products)
+    deviance = by_domain.joint.trace_with(Symmetric(squares[0], squares[1], squares[2])).sum()
+    deviance += (count * (responses * np.log(2 * np.pi) - by_group.log_determinant)).sum()
+    precision = [count * entry for entry in by_group.joint]
+    score = list(by_group.joint.times(sums[0], sums[1]))
+
+    # The units that have only response k.
+    if "half_count" in data:
+        for k in range(2):
+            count = data["half_count"][k]
+            squares = times(data["half_squares"][k], products)
+            normalising = count * pt.log(2 * np.pi / by_group.alone[k])
+            deviance += (by_domain.alone[k] * squares).sum() + normalising.sum()
+            precision[2 * k] += count * by_group.alone[k]  # the entry 11 or 22
+            score[k] += by_group.alone[k] * times(data["half_sums"][k], augmented)
+    return deviance, EffectLikelihood(Symmetric(*precision), (score[0], score[1]))
+
+
+class _ErrorPrecisions(NamedTuple):
+    """The inverse of Ve, the log of its determinant, and 1 / variance of each response alone."""
+
+    joint: Symmetric
+    log_determinant: Tensor
+    alone: tuple[Tensor, Tensor]
+
+
+def _error_precisions(
+    errors: Spread, scales: Tensor | None, zero: Tensor | None
+) -> _ErrorPrecisions:
+    """Invert the errors' covariance: once, or for each row of the ``scales`` ``(groups, K)``.
+
+    One response gets a second, with a variance of 1 and no correlation, which changes nothing.
+    """
+    sd = errors.sigma if scales is None else (errors.sigma * scales).T
+    inverse_sd1 = 1 / sd[0]
+    if errors.rho is None:
+        assert zero is not None
+        inverse_sd2 = 1 + zero
+        rho = zero
+    else:
+        inverse_sd2 = 1 / sd[1]
+        rho = errors.rho
+    alone = (inverse_sd1 * inverse_sd1, inverse_sd2 * inverse_sd2)
+    joint = Symmetric(alone[0], -rho * inverse_sd1 * inverse_sd2, alone[1]).over(1 - rho**2)
+    return _ErrorPrecisions(joint, pt.log(alone[0] * alone[1] / (1 - rho**2)), alone)
 
 
 class Symmetric(NamedTuple):
-    """A 2 x 2 matrix as its entries 11, 12 and 22: PyTensor is slow on stacks of small matrices.
+    """A symmetric 2 x 2 matrix as its entries 11, 12 and 22, which may each vary by group.
 
-    One response is treated as two, of which the second is always zero.
+    PyTensor is slow on stacks of small matrices. One response is treated as two, of which the
+    second is always zero.
     """
 
-    first: Any
-    shared: Any
-    second: Any
+    first: Tensor
+    shared: Tensor
+    second: Tensor
 
     @classmethod
-    def of(cls, spread: Spread, zero: Any) -> Symmetric:
+    def covariance(cls, spread: Spread, zero: Tensor | None) -> Symmetric:
         """Return the covariance of a level of effects.
 
-        ``zero`` must come from the data. A constant would send PyTensor's rewrites into a loop.
+        One response needs a ``zero`` from the data. A constant would send PyTensor's rewrites into
+        a loop.
         """
         sigma = spread.sigma
         if spread.rho is None:
+            assert zero is not None
             return cls(sigma[0] ** 2, zero, zero)
         return cls(sigma[0] ** 2, spread.rho * sigma[0] * sigma[1], sigma[1] ** 2)
 
     @property
-    def determinant(self) -> Any:
+    def determinant(self) -> Tensor:
         """The determinant."""
         return self.first * self.second - self.shared**2
 
@@ -121,83 +186,75 @@ class Symmetric(NamedTuple):
         """The inverse times the determinant."""
         return Symmetric(self.second, -self.shared, self.first)
 
-    def plus(self, factor: Any, other: Symmetric) -> Symmetric:
-        """Add a multiple of another."""
-        return Symmetric(*(a + factor * b for a, b in zip(self, other, strict=True)))
+    def plus(self, factor: Tensor, other: Symmetric) -> Symmetric:
+        """Return this matrix plus ``factor`` times another."""
+        return Symmetric(
+            self.first + factor * other.first,
+            self.shared + factor * other.shared,
+            self.second + factor * other.second,
+        )
 
-    def over(self, divisor: Any) -> Symmetric:
+    def over(self, divisor: Tensor) -> Symmetric:
         """Divide every entry."""
-        return Symmetric(*(entry / divisor for entry in self))
+        return Symmetric(self.first / divisor, self.shared / divisor, self.second / divisor)
 
-    def times(self, one: Any, two: Any) -> tuple[Any, Any]:
-        """Multiply a vector."""
-        return self.first * one + self.shared * two, self.shared * one + self.second * two
+    def times(self, x1: Tensor, x2: Tensor) -> tuple[Tensor, Tensor]:
+        """Return this matrix times the vector (x1, x2)."""
+        return self.first * x1 + self.shared * x2, self.shared * x1 + self.second * x2
 
-    def form(self, one: Any, two: Any) -> Any:
-        """Return the quadratic form of a vector."""
-        return self.first * one**2 + 2 * self.shared * one * two + self.second * two**2
+    def quadratic_form(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """Return x'Ax, for this matrix A and the vector x = (x1, x2)."""
+        return self.first * x1**2 + 2 * self.shared * x1 * x2 + self.second * x2**2
+
+    def trace_with(self, other: Symmetric) -> Tensor:
+        """Return the trace of this matrix times another."""
+        return (
+            self.first * other.first + 2 * self.shared * other.shared + self.second * other.second
+        )
 
 
-class Evidence(NamedTuple):
-    """The log-likelihood of each group's effect: the precision T and the score s of `core.tree`."""
+class EffectLikelihood(NamedTuple):
+    """What the data say about each group's total effect a: the log-likelihood s'a - a'Ta / 2.
+
+    T is its ``precision``, and s its ``score``.
+    """
 
     precision: Symmetric
-    score: tuple[Any, Any]
+    score: tuple[Tensor, Tensor]
 
-    def integrate(self, cov: Symmetric, power: Any = None) -> tuple[Any, Evidence]:
-        """Integrate out effects with this covariance; return their deviance, and what is left.
+    def integrate(
+        self, cov: Symmetric, power: Tensor | None = None
+    ) -> tuple[Tensor, EffectLikelihood]:
+        """Integrate out each group's own effect, whose covariance is V.
 
-        In a pseudo-likelihood, each group's counts for its ``power``.
+        Given the data, that effect has the covariance C = V (I + T V)^-1. The integral adds
+        log|I + T V| - s'Cs to the deviance. What remains is a likelihood of the effect one level
+        up, with the precision (I + T V)^-1 T and the score s - T C s. Returns those two results.
+
+        In a pseudo-likelihood each group counts ``power`` times. That divides V, and multiplies the
+        log determinant.
         """
-        precision, cov = self.precision, cov if power is None else cov.over(power)
-        trace = (
-            precision.first * cov.first
-            + 2 * precision.shared * cov.shared
-            + precision.second * cov.second
-        )
-        determinant = 1 + trace + precision.determinant * cov.determinant  # of I + T V
-        left = cov.plus(cov.determinant, precision.adjugate).over(determinant)
-        explained = precision.times(*left.times(*self.score))
-        passed = Evidence(
-            precision.plus(precision.determinant, cov.adjugate).over(determinant),
-            (self.score[0] - explained[0], self.score[1] - explained[1]),
-        )
-        log_determinant = pt.log(determinant) if power is None else power * pt.log(determinant)
-        return (log_determinant - left.form(*self.score)).sum(), passed
+        precision = self.precision
+        if power is not None:
+            cov = cov.over(power)
+        # For 2 x 2 matrices, these identities need no inverse of T or V, which may be singular.
+        determinant = 1 + precision.trace_with(cov) + precision.determinant * cov.determinant
+        conditional_cov = cov.plus(cov.determinant, precision.adjugate).over(determinant)
+        remaining_precision = precision.plus(precision.determinant, cov.adjugate).over(determinant)
 
-    def by_domain(self, zeros: Any, domain: Any) -> Evidence:
-        """Add the clusters' evidence to ``zeros`` ``(D, 5)``."""
-        sums = pt.inc_subtensor(zeros[domain], pt.stack([*self.precision, *self.score], axis=1))
-        return Evidence(Symmetric(sums[:, 0], sums[:, 1], sums[:, 2]), (sums[:, 3], sums[:, 4]))
+        conditional_mean = conditional_cov.times(*self.score)
+        explained = precision.times(*conditional_mean)
+        remaining_score = (self.score[0] - explained[0], self.score[1] - explained[1])
 
+        log_determinant = pt.log(determinant)
+        if power is not None:
+            log_determinant = power * log_determinant
+        deviance = (log_determinant - conditional_cov.quadratic_form(*self.score)).sum()
+        return deviance, EffectLikelihood(remaining_precision, remaining_score)
 
-def zero_data(survey: Survey) -> dict[str, Array]:
-    """Lay out the survey as `add_zeros` reads it. Each response with zeros has a row of terms."""
-    hurdle = survey.hurdle(survey.weights)
-    parts = [orthogonalise(hurdle.terms(k, survey.y)) for k in survey.zeros]
-    basis = block_diag(*[basis for basis, _ in parts])
-    data = {
-        "zero_terms": basis.reshape(len(parts), len(survey.y), -1),
-        "zero_to_user": block_diag(*[to_user for _, to_user in parts]),
-        "is_zero": 1.0 * np.isnan(survey.y.T[list(survey.zeros)]),
-    }
-    names = ("domain_of_row", "cluster_of_row")
-    return data | {n: x.of_row.astype(np.int32) for n, x in zip(names, survey.levels, strict=False)}
-
-
-def add_zeros(data: Mapping[str, Any], terms: int) -> None:
-    """Add the log odds of a zero, x'gamma plus effects of their own, and what was observed.
-
-    They share no parameter with the sizes, so the two parts can be sampled apart.
-    """
-    gamma = pm.Normal("zeros_standard", 0.0, ZERO_COEFFICIENT_SD, shape=terms)
-    pm.Deterministic("zeros_beta", times(data["zero_to_user"], gamma), dims="zero_term")
-    odds = times(data["zero_terms"], gamma)
-    for effect, name, level in (("u", "u", "domain"), ("v", "cluster", "cluster")):
-        if f"{level}_of_row" in data:
-            dims = (level, "zero_response")
-            sigma = pm.HalfStudentT(f"zeros_sigma_{name}", 3, ZERO_SPREAD, dims="zero_response")
-            standard = pm.Normal(f"zeros_{effect}_standard", 0.0, 1.0, dims=dims)
-            effects = pm.Deterministic(f"zeros_{effect}", sigma * standard, dims=dims)
-            odds += effects[data[f"{level}_of_row"]].T
-    pm.Potential("zeros_likelihood", (data["is_zero"] * odds - pt.softplus(odds)).sum())
+    def by_domain(self, zeros: Tensor, domain: Tensor) -> EffectLikelihood:
+        """Sum the clusters' precisions and scores within each ``domain``, into ``zeros`` (D, 5)."""
+        entries = pt.stack([*self.precision, *self.score], axis=1)
+        sums = pt.inc_subtensor(zeros[domain], entries)
+        precision = Symmetric(sums[:, 0], sums[:, 1], sums[:, 2])
+        return EffectLikelihood(precision, (sums[:, 3], sums[:, 4]))

@@ -150,16 +150,15 @@ def _add_logistic_part(
     draws: Draws, model: Model, length: RunLength, seed: int, talk: bool, notes: list[str]
 ) -> Draws:
     """Sample the logistic model of which responses are zero, and add its variables to ``draws``."""
-    from . import forms
-    from .likelihoods import zero_data
+    from .logistic_part import ZERO_DIMS, zero_data, zero_model
     from .samplers import sample_reusing
 
     data = zero_data(survey_of(model))
     labels = model_coordinates(model)
-    sizes = {name: len(labels[name]) for name in forms.ZERO_DIMS if name in labels}
+    sizes = {name: len(labels[name]) for name in ZERO_DIMS if name in labels}
     sizes["terms"] = data["zero_terms"].shape[-1]
     part_seed = entropy(stream(seed, _ZEROS_STREAM))
-    trace = sample_reusing(forms.zero_model, data, sizes, length, part_seed, talk, notes)
+    trace = sample_reusing(zero_model, data, sizes, length, part_seed, talk, notes)
 
     # A draw counts as divergent if either of its two parts diverged.
     diverging = draws.sample_stats["diverging"] | trace.statistics["diverging"]

@@ -86,7 +86,7 @@ def _outer(v: Any, w: Any) -> Any:
 
 @_compiled
 def _integrate(precision: Any, score: Any, cov: Any, power: float, upper: Any, pull: Any) -> Any:
-    """Integrate out an effect, as `likelihoods.Evidence` does, and go back through that step.
+    """Integrate out an effect, as `EffectLikelihood` does, and go back through that step.
 
     With B the inverse of I + T V, the level above is passed B T and B s. ``upper`` and ``pull`` are
     the deviance's derivatives by those. Returns this step's deviance, what it passes, and the

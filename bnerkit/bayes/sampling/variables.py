@@ -1,57 +1,66 @@
 """The priors as named PyMC variables, which every readable form of the model shares.
 
-Each function adds its variables to the PyMC model that is open.
+Each function whose name begins ``add_`` adds its variables to the PyMC model that is open. K is the
+number of responses. The module `target` explains delta, and the whitened coefficients w.
 """
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ...core.arrays import Array
 from ...core.statistics import Statistics
 from ...estimation.scales import WIDEST_SCALE
-from ..libraries import pm, pt
+from ..libraries import Tensor, pm, pt
 from ..priors import NORMAL_DF, SCALE_SPREAD, PriorArrays
 from ..target import Quadratic
 
 # PyMC factorises a covariance matrix afresh, which squares the condition number of its root.
 _WORST_CONDITION = 1e5
+_ROUNDING = 1e-12  # a prior correlation that is smaller than this counts as zero
 
 
 @dataclass(frozen=True)
 class Spread:
-    """The standard deviations ``(K,)`` of one level, and its correlation; None for one response."""
+    """The standard deviations ``(K,)`` of some effects or errors, and their correlation.
 
-    sigma: Any
-    rho: Any
+    With one response, ``rho`` is None.
+    """
 
-    def correlate(self, standard: Any) -> Any:
-        """Turn rows ``(m, K)`` of unit variance into rows with this covariance."""
-        if self.rho is not None:
-            first, second = standard[:, 0], standard[:, 1]
-            second = self.rho * first + pt.sqrt(1 - self.rho**2) * second
-            standard = pt.stack([first, second], axis=1)
-        return self.sigma * standard
+    sigma: Tensor
+    rho: Tensor | None
+
+    def correlate(self, standard: Tensor) -> Tensor:
+        """Turn uncorrelated rows ``(m, K)`` of unit variance into rows with this covariance."""
+        if self.rho is None:
+            return self.sigma * standard
+        first = standard[:, 0]
+        second = self.rho * first + pt.sqrt(1 - self.rho**2) * standard[:, 1]
+        return self.sigma * pt.stack([first, second], axis=1)
 
     @property
-    def cov(self) -> Any:
+    def cov(self) -> Tensor:
         """The covariance matrix of two responses."""
-        return self.sigma[:, None] * self.sigma * (np.eye(2) + self.rho * (1 - np.eye(2)))
+        assert self.rho is not None
+        correlations = np.eye(2) + self.rho * (1 - np.eye(2))
+        return self.sigma[:, None] * self.sigma * correlations
 
 
 def add_spread(name: str, priors: PriorArrays, level: int) -> Spread:
     """Add ``sigma_<name>`` and, for two responses, ``rho_<name>``, with the priors of a level."""
-    scale, df, eta = priors.scale[level], priors.df[level], priors.eta[level]
+    scale = _printable_constant(priors.scale[level])
+    df = priors.df[level]
     if (df == NORMAL_DF).all():
-        sigma = pm.HalfNormal(f"sigma_{name}", sigma=_brief(scale), dims="response")
+        sigma = pm.HalfNormal(f"sigma_{name}", sigma=scale, dims="response")
     else:
-        sigma = pm.HalfStudentT(
-            f"sigma_{name}", nu=_brief(df), sigma=_brief(scale), dims="response"
-        )
-    if len(scale) == 1:
+        nu = _printable_constant(df)
+        sigma = pm.HalfStudentT(f"sigma_{name}", nu=nu, sigma=scale, dims="response")
+
+    eta = priors.eta[level]
+    if len(df) == 1:
         rho = None
     elif not priors.free[level]:
         rho = pm.Deterministic(f"rho_{name}", pt.constant(0.0, dtype="float64"))
@@ -63,10 +72,11 @@ def add_spread(name: str, priors: PriorArrays, level: int) -> Spread:
     return Spread(sigma, rho)
 
 
-def _brief(values: Array) -> Any:
-    """Give equal values as one number, which PyMC then prints."""
+def _printable_constant(values: Array) -> Tensor:
+    """Make a constant of a prior's parameters. Equal values become one, which PyMC then prints."""
     values = np.ravel(values)
-    return pt.constant(values[0] if np.ptp(values) == 0 else values, dtype="float64")
+    are_equal = np.ptp(values) == 0
+    return pt.constant(values[0] if are_equal else values, dtype="float64")
 
 
 class Whitening(pm.distributions.transforms.Transform):
@@ -77,68 +87,97 @@ class Whitening(pm.distributions.transforms.Transform):
     """
 
     name = "whitened"
-    ndim_supp = 1
+    ndim_supp = 1  # it transforms a whole vector, and not each entry alone
 
     def __init__(self, centre: Array, matrix: Array) -> None:
-        self.centre, self.matrix, self.inverse = centre, matrix, np.linalg.inv(matrix)
+        self.centre = centre
+        self.matrix = matrix
+        self.inverse = np.linalg.inv(matrix)
 
-    def forward(self, value: Any, *inputs: Any) -> Any:
-        """Return w."""
+    def forward(self, value: Tensor, *inputs: object) -> Tensor:
+        """Return w, given the variable."""
         return times(self.inverse, value - self.centre)
 
-    def backward(self, value: Any, *inputs: Any) -> Any:
-        """Return the variable."""
+    def backward(self, value: Tensor, *inputs: object) -> Tensor:
+        """Return the variable, given w."""
         return self.centre + times(self.matrix, value)
 
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        """Return the log Jacobian of `backward`."""
-        return pt.full(value.shape[:-1], np.linalg.slogdet(self.matrix)[1], dtype="float64")
+    def log_jac_det(self, value: Tensor, *inputs: object) -> Tensor:
+        """Return the log Jacobian of `backward`, which is the constant log|matrix|."""
+        log_determinant = np.linalg.slogdet(self.matrix).logabsdet
+        return pt.full(value.shape[:-1], log_determinant, dtype="float64")
 
 
-def times(matrix: Any, vector: Any) -> Any:
-    """Multiply without BLAS, which PyTensor may lack, and which is slow to compile for numba."""
+def as_data(arrays: Mapping[str, Array]) -> dict[str, Tensor]:
+    """Add each array to the open model as ``pm.Data``, whose values can change after compiling."""
+    return {name: pm.Data(name, values) for name, values in arrays.items()}
+
+
+def times(matrix: Tensor | Array, vector: Tensor) -> Tensor:
+    """Return ``matrix @ vector`` without BLAS, which PyTensor may lack, and is slow to compile."""
     return (matrix * vector[..., None, :]).sum(-1)
 
 
+def with_one(whitened: Tensor) -> Tensor:
+    """Return the vector ``[w, 1]``, in which residuals are linear."""
+    return pt.concatenate([whitened, [1.0]])
+
+
+def add_coefficient_prior(prior: Tensor | Array, whitened: Tensor) -> None:
+    """Add the coefficients' log prior, -[w, 1] prior [w, 1]' / 2, as the potential beta_prior."""
+    augmented = with_one(whitened)
+    pm.Potential("beta_prior", -(augmented * times(prior, augmented)).sum() / 2)
+
+
 def whitening(stats: Statistics, quadratic: Quadratic) -> Whitening:
-    """Return the map between beta and the coefficients w of ``quadratic``."""
+    """Return the map between beta and the whitened coefficients w of ``quadratic``."""
     centre = stats.to_beta(quadratic.centre[None])[0]
     return Whitening(centre, stats.regressors.to_user @ quadratic.whitener)
 
 
-def add_coefficients(stats: Statistics, priors: PriorArrays, quadratic: Quadratic) -> Any:
-    """Add ``beta``, under the plainest distribution that states its prior."""
-    white = whitening(stats, quadratic)
-    if not priors.rows.any(1).all():
-        w = pm.Flat("beta_whitened", shape=len(white.centre))
-        if priors.rows.any():
-            augmented = pt.concatenate([w, [1.0]])
-            pm.Potential("beta_prior", -(augmented * times(quadratic.prior, augmented)).sum() / 2)
-        return pm.Deterministic("beta", white.backward(w), dims="coefficient")
+def add_coefficients(stats: Statistics, priors: PriorArrays, quadratic: Quadratic) -> Tensor:
+    """Add ``beta``, under the plainest distribution that states its prior.
+
+    Whichever that is, the sampler moves in the whitened coefficients.
+    """
+    transform = whitening(stats, quadratic)
+    if priors.has_flat_coefficient:
+        whitened = pm.Flat("beta_whitened", shape=len(transform.centre))
+        if priors.rows.any():  # the other coefficients have normal priors
+            add_coefficient_prior(quadratic.prior, whitened)
+        return pm.Deterministic("beta", transform.backward(whitened), dims="coefficient")
 
     # The prior is beta = mean + root @ (independent standard normals).
     mean = stats.to_beta(np.linalg.solve(priors.rows, priors.target)[None])[0]
     root = stats.regressors.to_user @ np.linalg.inv(priors.rows)
     sd = np.linalg.norm(root, axis=1)
-    unit, options = root / sd[:, None], {"dims": "coefficient", "transform": white}
-    if np.allclose(unit @ unit.T, np.eye(len(sd)), rtol=0, atol=1e-12):
-        return pm.Normal("beta", mean, sd, **options)
-    if np.linalg.cond(unit) < _WORST_CONDITION:
-        return pm.MvNormal("beta", mean, root @ root.T, **options)
-    # Nearly collinear terms, such as a year and its square.
-    centre, matrix = (
-        priors.rows @ quadratic.centre - priors.target,
-        priors.rows @ quadratic.whitener,
+    correlation_root = root / sd[:, None]
+    correlations = correlation_root @ correlation_root.T
+    if np.allclose(correlations, np.eye(len(sd)), rtol=0, atol=_ROUNDING):
+        return pm.Normal("beta", mean, sd, dims="coefficient", transform=transform)
+    if np.linalg.cond(correlation_root) < _WORST_CONDITION:
+        return pm.MvNormal("beta", mean, root @ root.T, dims="coefficient", transform=transform)
+
+    # Terms are nearly collinear, like a year and its square. So the variable is the standard
+    # normals themselves, rows @ delta - target.
+    standard_transform = Whitening(
+        centre=priors.rows @ quadratic.centre - priors.target,
+        matrix=priors.rows @ quadratic.whitener,
     )
-    standard = pm.Normal("beta_standard", shape=len(sd), transform=Whitening(centre, matrix))
+    standard = pm.Normal("beta_standard", shape=len(sd), transform=standard_transform)
     return pm.Deterministic("beta", mean + times(root, standard), dims="coefficient")
 
 
-def add_scales(responses: int) -> Any:
-    """Add each domain's error ``scale``: lognormal with a mean square near 1, and bounded."""
+def add_scales(responses: int) -> Tensor:
+    """Add ``scale``, the factor that multiplies each domain's error standard deviations.
+
+    It is about lognormal, with the log mean -sigma^2, so that its mean square is near 1. The tanh
+    keeps it within a factor of `WIDEST_SCALE` of its median.
+    """
     sigma = pm.HalfNormal("sigma_scale", SCALE_SPREAD, dims="response")
-    spread = Spread(sigma, pm.Uniform("rho_scale", -1.0, 1.0) if responses == 2 else None)
-    logs = spread.correlate(pm.Normal("scale_standard", 0.0, 1.0, dims=("domain", "response")))
+    rho = pm.Uniform("rho_scale", -1.0, 1.0) if responses == 2 else None
+    standard = pm.Normal("scale_standard", 0.0, 1.0, dims=("domain", "response"))
+    log_deviations = Spread(sigma, rho).correlate(standard)
     bound = np.log(WIDEST_SCALE)
-    scale = pt.exp(bound * pt.tanh(logs / bound) - sigma**2)
+    scale = pt.exp(bound * pt.tanh(log_deviations / bound) - sigma**2)
     return pm.Deterministic("scale", scale, dims=("domain", "response"))
