@@ -19,7 +19,7 @@ from pytensor.link.numba.dispatch import basic
 
 import bnerkit as bk
 from bnerkit import bayes
-from bnerkit.bayes.sampling import compiled_sampler, density
+from bnerkit.bayes.sampling import callbacks, compiled_sampler, density
 from bnerkit.bayes.sampling import posterior as sampling
 from tests import synthetic
 
@@ -151,7 +151,7 @@ def test_the_sampler_needs_no_folder_for_its_cache(slow_runs, monkeypatch):
         return real(signature, cache=True, **options)  # which saves the test compiling
 
     monkeypatch.setattr(numba, "cfunc", cfunc)
-    assert all(function.address for function in density.callbacks())
+    assert all(function.address for function in callbacks.callbacks(density.log_density))
 
 
 def test_a_fault_of_the_input_is_not_taken_for_a_hook(slow_runs, monkeypatch):

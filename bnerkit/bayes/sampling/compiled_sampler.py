@@ -27,7 +27,9 @@ from ...core.arrays import Array
 from ...running import stream
 from ..draws import TARGET_ACCEPT, RunLength
 from ..environment import interruptible, quietly, with_caches
-from .density import callbacks, log_density, packed, plain_log_posterior, trial_data
+from .callbacks import callbacks
+from .density import PARAMETERS, log_density, packed, plain_log_posterior
+from .density_data import trial_data
 
 if TYPE_CHECKING:
     from numba.core.ccallback import CFunc
@@ -48,7 +50,9 @@ FAULT_LENGTH = 200  # the most characters of a library's error that a warning qu
 
 
 @cache
-def compiled_model(density: Callable[..., int] = log_density, size: int = 6) -> CompiledPyMCModel:
+def compiled_model(
+    density: Callable[..., int] = log_density, size: int = PARAMETERS
+) -> CompiledPyMCModel:
     """Return what nutpie would make of a PyMC model with this density, without its data.
 
     The model has one variable, ``point``, with ``size`` entries. Chains start uniformly in (-1, 1).

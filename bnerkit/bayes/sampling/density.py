@@ -1,273 +1,374 @@
-"""The log posterior of the variance parameters and its gradient, as one compiled function.
+"""The log posterior of the paper's variance parameters and its gradient, compiled by numba.
 
 PyTensor compiles a graph node by node, and this density with its automatic gradient makes about
-300 nodes. As plain loops it compiles many times faster, and once for every model.
+300 nodes. As plain loops it compiles many times faster, and once for every model. numba renews its
+cache only when a function's own file changes, so all that the density calls must stay in this file.
 
-The six parameters are sigma_u1, sigma_u2, sigma_e1, sigma_e2, rho_u and rho_e. The sampler moves in
-`Coordinates`, and `marginal_data` lays out the numbers that the density reads.
+The six parameters are sigma_u1, sigma_u2, sigma_e1, sigma_e2, rho_u and rho_e. The random effects
+and the p coefficients are integrated out. In the notation of `target`, size class g has the
+covariance V_g = Ve + n_g Vu, and ``[w, 1] M [w, 1]'`` is the quadratic form in the coefficients. If
+A is the first p rows and columns of M, then up to a constant
+
+    log posterior = log prior - (sum of count_g log|V_g| + log|A| + least value of the form) / 2.
+
+The sampler moves a *point* in unconstrained coordinates, which `density_data.Coordinates` explains.
+A symmetric matrix of order p + 1 is *packed*: its lower triangle is kept row by row, in T entries.
+The two data arrays, which `density_data.marginal_data` fills, are:
+
+``settings`` (7, 6)
+    A column for each parameter, with the rows that are named below.
+``classes`` (G + 1, 2 + 3T)
+    For each size class: n_g, count_g, and the packed matrices that the entries 11, 21 and 22 of its
+    precision multiply in M. The last row has the prior's part of M as its first matrix.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
-from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 
 from ...core.arrays import Array
-from ...core.matrices import correlation, diagonal
-from ..environment import remove_damaged
-from ..priors import PriorArrays
-from ..target import Quadratic
 
-ORIGIN, STEP, SHEAR, FREE, UNIT, SCALE, SHAPE = range(7)  # the rows of the settings
-KNEE = 0.1
+# The rows of the settings. The first three map a point to x. FREE is 0 for a parameter that the
+# model lacks or fixes. UNIT maps x to a standard deviation, and SCALE is that of its half t prior.
+# SHAPE is a half t's degrees of freedom, or an LKJ's eta.
+ORIGIN, STEP, SHEAR, FREE, UNIT, SCALE, SHAPE = range(7)
+SETTING_ROWS = 7
+# Their columns.
+SIGMA_U1, SIGMA_U2, SIGMA_E1, SIGMA_E2, RHO_U, RHO_E = range(6)
+PARAMETERS = 6
+# The columns of the classes.
+SIZE, COUNT, FIRST_TERM = range(3)
+KNEE = 0.1  # the part of its unit below which a standard deviation is exponential in x
+
+# Reassociation lets the sums vectorise; NaN and infinity must keep their meaning.
+_FAST_MATH = {"reassoc", "contract"}
+# Such a function stays plain Python, and is compiled along with any compiled caller.
+_compilable = register_jitable(fastmath=_FAST_MATH, error_model="numpy")
+
+
+class _Entries(NamedTuple):
+    """A symmetric 2 x 2 matrix, as the entries of its lower triangle."""
+
+    a11: float
+    a21: float
+    a22: float
+
+
+class _Transformed(NamedTuple):
+    """A parameter as a function of its unconstrained x, and the log prior density of that x.
+
+    ``slope`` and ``prior_slope`` are the derivatives of ``value`` and ``log_prior`` by x.
+    """
+
+    value: float
+    slope: float
+    log_prior: float
+    prior_slope: float
 
 
 def plain_log_posterior(point: Array, settings: Array, classes: Array) -> tuple[Array, Array]:
-    """Return the log density, up to a constant, and its gradient by ``point``.
+    """Return the log density at a ``point`` (6,), up to a constant, and its gradient there.
 
-    Parameters
-    ----------
-    point : (6,) the sampler's coordinates; see `Coordinates`.
-    settings : (7, 6) by parameter; ``SHAPE`` is a half t's df or an LKJ's eta.
-    classes : (G + 1, 2 + 3T) size, count, and the packed lower triangles of the terms of
-        `Quadratic` for the entries 11, 21 and 22 of the precision. The last row's first triangle is
-        the prior.
+    Python can run this too. `log_posterior` is its compiled form.
     """
-    gradient, value, derivative = np.empty(6), np.empty(6), np.empty(6)
-    total = 0.0
-    for i in range(6):
-        x = settings[ORIGIN, i] + settings[STEP, i] * point[i] + settings[SHEAR, i] * point[i - 1]
-        shape, tail = settings[SHAPE, i], math.log1p(math.exp(-abs(x)))
-        if settings[FREE, i] == 0:
-            value[i], derivative[i], gradient[i] = 1.0 if i < 4 else 0.0, 0.0, -x
-            total -= x * x / 2
-        elif i < 4:
-            softplus = (x + abs(x)) / 2 + tail
-            logistic, angle = math.exp(x - softplus), KNEE * softplus
-            value[i] = settings[UNIT, i] * math.sinh(angle)
-            derivative[i] = settings[UNIT, i] * math.cosh(angle) * KNEE * logistic
-            width = shape * settings[SCALE, i] * settings[SCALE, i]
-            total += math.log(derivative[i]) - (shape + 1) / 2 * math.log1p(
-                value[i] * value[i] / width
-            )
-            gradient[i] = 1 - logistic + KNEE * logistic * math.tanh(angle)
-            gradient[i] -= (shape + 1) * value[i] * derivative[i] / (width + value[i] * value[i])
-        else:
-            value[i] = math.tanh(x)
-            derivative[i] = 1 / (math.cosh(x) * math.cosh(x))
-            total += shape * math.log(derivative[i])
-            gradient[i] = -2 * shape * value[i]
-    u1, u2, e1, e2, rho_u, rho_e = value[0], value[1], value[2], value[3], value[4], value[5]
+    theta = np.empty(PARAMETERS)
+    slopes = np.empty(PARAMETERS)  # d theta / dx
+    gradient = np.empty(PARAMETERS)  # by x, until the last step
+    log_prior = _transform_point(point, settings, theta, slopes, gradient)
+    cov_u = _covariance(theta[SIGMA_U1], theta[SIGMA_U2], theta[RHO_U])
+    cov_e = _covariance(theta[SIGMA_E1], theta[SIGMA_E2], theta[RHO_E])
 
-    groups, packed = classes.shape[0] - 1, (classes.shape[1] - 2) // 3
-    precision, form = np.empty(3 * groups), np.empty(packed)
-    for t in range(packed):
-        form[t] = classes[groups, 2 + t]
-    for g in range(groups):
-        n = classes[g, 0]
-        v11, v22 = e1 * e1 + n * u1 * u1, e2 * e2 + n * u2 * u2
-        v21 = rho_e * e1 * e2 + n * rho_u * u1 * u2
-        determinant = v11 * v22 - v21 * v21
-        total -= classes[g, 1] * math.log(determinant) / 2
-        p11, p21, p22 = v22 / determinant, -v21 / determinant, v11 / determinant
-        precision[3 * g], precision[3 * g + 1], precision[3 * g + 2] = p11, p21, p22
-        for t in range(packed):
-            form[t] += (
-                p11 * classes[g, 2 + t]
-                + p21 * classes[g, 2 + packed + t]
-                + p22 * classes[g, 2 + 2 * packed + t]
-            )
+    precisions, log_determinants = _invert_class_covariances(classes, cov_u, cov_e)
+    form = _quadratic_form(classes, precisions)
+    log_determinants += _sweep_coefficients(form)
+    least_value = form[-1]
+    total = log_prior - (log_determinants + least_value) / 2
 
-    # Sweeping the coefficients out leaves minus their covariance, minus their mean in the last
-    # row, and the least value of the form in the corner. The pivots give the determinant.
-    p = int(math.sqrt(2 * packed)) - 1
-    column, last = np.empty(p + 1), packed - p - 1
-    for k in range(p):
-        start = k * (k + 1) // 2
-        for i in range(p + 1):
-            column[i] = form[start + i] if i < k else form[i * (i + 1) // 2 + k]
-        pivot = column[k]
-        total -= math.log(pivot) / 2
-        for i in range(p + 1):
-            row, ratio = i * (i + 1) // 2, column[i] / pivot
-            for j in range(i + 1):
-                form[row + j] -= ratio * column[j]
-        for i in range(p + 1):
-            form[start + i if i < k else i * (i + 1) // 2 + k] = column[i] / pivot
-        form[start + k] = -1 / pivot
-    total -= form[packed - 1] / 2
-
-    # Now the second moments of [w, 1], doubled off the diagonal to stand for both triangles.
-    for i in range(p):
-        row = i * (i + 1) // 2
-        for j in range(i + 1):
-            form[row + j] = (form[last + i] * form[last + j] - form[row + j]) * (2 - (i == j))
-    for i in range(p):
-        form[last + i] *= -2
-    form[packed - 1] = 1.0
-
-    # By a size class's covariance, the derivative is (P R P - count P) / 2; R is expected scatter.
-    du11 = du21 = du22 = de11 = de21 = de22 = 0.0
-    for g in range(groups):
-        r11 = r21 = r22 = 0.0
-        for t in range(packed):
-            r11 += form[t] * classes[g, 2 + t]
-            r21 += form[t] * classes[g, 2 + packed + t] / 2
-            r22 += form[t] * classes[g, 2 + 2 * packed + t]
-        p11, p21, p22 = precision[3 * g], precision[3 * g + 1], precision[3 * g + 2]
-        n, count = classes[g, 0], classes[g, 1]
-        d11 = p11 * (p11 * r11 + 2 * p21 * r21 - count) + p21 * p21 * r22
-        d22 = p22 * (p22 * r22 + 2 * p21 * r21 - count) + p21 * p21 * r11
-        d21 = p21 * (p11 * r11 + p21 * r21 + p22 * r22 - count) + p11 * p22 * r21
-        de11, de21, de22 = de11 + d11, de21 + d21, de22 + d22
-        du11, du21, du22 = du11 + n * d11, du21 + n * d21, du22 + n * d22
-    gradient[0] += derivative[0] * (du11 * u1 + du21 * rho_u * u2)
-    gradient[1] += derivative[1] * (du22 * u2 + du21 * rho_u * u1)
-    gradient[2] += derivative[2] * (de11 * e1 + de21 * rho_e * e2)
-    gradient[3] += derivative[3] * (de22 * e2 + de21 * rho_e * e1)
-    gradient[4] += derivative[4] * du21 * u1 * u2
-    gradient[5] += derivative[5] * de21 * e1 * e2
-    for i in range(6):
-        gradient[i] *= settings[STEP, i]
-        if i < 5:
-            gradient[i] += gradient[i + 1] * settings[SHEAR, i + 1]
+    _to_second_moments(form)
+    by_cov_u, by_cov_e = _covariance_derivatives(classes, precisions, form)
+    _add_level_gradient(gradient, by_cov_u, theta, slopes, SIGMA_U1, RHO_U)
+    _add_level_gradient(gradient, by_cov_e, theta, slopes, SIGMA_E1, RHO_E)
+    _to_gradient_by_point(gradient, settings)
     return np.asarray(total), gradient
 
 
-# Reassociation lets the sums vectorise; NaN and infinity must keep their meaning.
-log_posterior = numba.njit(
-    plain_log_posterior, fastmath={"reassoc", "contract"}, error_model="numpy"
-)
+log_posterior = numba.njit(plain_log_posterior, fastmath=_FAST_MATH, error_model="numpy")
 
-_DOUBLES = numba.types.CPointer(numba.types.double)
-_SETTINGS = 2 + 7 * 6  # where they end in `packed`
+
+@_compilable
+def _transform_point(
+    point: Array, settings: Array, theta: Array, slopes: Array, prior_slopes: Array
+) -> float:
+    """Return a point's log prior. Fill in each parameter's value, and its slopes by x."""
+    log_prior = 0.0
+    for i in range(PARAMETERS):
+        x = settings[ORIGIN, i] + settings[STEP, i] * point[i] + settings[SHEAR, i] * point[i - 1]
+        is_sigma = i < RHO_U
+        if settings[FREE, i] == 0:
+            # The parameter is a constant, and its x an independent standard normal.
+            constant = 1.0 if is_sigma else 0.0
+            parameter = _Transformed(constant, 0.0, -x * x / 2, -x)
+        elif is_sigma:
+            parameter = _sigma(x, settings[UNIT, i], settings[SCALE, i], settings[SHAPE, i])
+        else:
+            parameter = _rho(x, settings[SHAPE, i])
+        theta[i] = parameter.value
+        slopes[i] = parameter.slope
+        prior_slopes[i] = parameter.prior_slope
+        log_prior += parameter.log_prior
+    return log_prior
+
+
+@_compilable
+def _sigma(x: float, unit: float, scale: float, df: float) -> _Transformed:
+    """Map x to the standard deviation ``unit * sinh(KNEE * softplus(x))``, with a half t prior.
+
+    The log prior of x is the half t's, -(df + 1) / 2 log(1 + sigma^2 / (df scale^2)), plus the log
+    Jacobian, log(d sigma / dx).
+    """
+    softplus = (x + abs(x)) / 2 + math.log1p(math.exp(-abs(x)))  # log(1 + e^x), without overflow
+    logistic = math.exp(x - softplus)  # its derivative
+    angle = KNEE * softplus
+    sigma = unit * math.sinh(angle)
+    slope = unit * math.cosh(angle) * KNEE * logistic
+
+    width = df * scale * scale
+    log_half_t = -(df + 1) / 2 * math.log1p(sigma * sigma / width)
+    half_t_slope = -(df + 1) * sigma * slope / (width + sigma * sigma)
+    jacobian_slope = 1 - logistic + KNEE * logistic * math.tanh(angle)
+    return _Transformed(sigma, slope, math.log(slope) + log_half_t, jacobian_slope + half_t_slope)
+
+
+@_compilable
+def _rho(x: float, eta: float) -> _Transformed:
+    """Map x to the correlation tanh(x), with an LKJ prior.
+
+    The prior (1 - rho^2)^(eta - 1) times the Jacobian 1 - rho^2 is that Jacobian to the power eta.
+    """
+    rho = math.tanh(x)
+    slope = 1 / (math.cosh(x) * math.cosh(x))  # 1 - rho^2, but accurate where rho is near 1
+    return _Transformed(rho, slope, eta * math.log(slope), -2 * eta * rho)
+
+
+@_compilable
+def _covariance(sigma1: float, sigma2: float, rho: float) -> _Entries:
+    """Return the covariance matrix with these standard deviations and this correlation."""
+    return _Entries(sigma1 * sigma1, rho * sigma1 * sigma2, sigma2 * sigma2)
+
+
+@_compilable
+def _invert_class_covariances(
+    classes: Array, cov_u: _Entries, cov_e: _Entries
+) -> tuple[Array, float]:
+    """Invert each class's V_g = Ve + n_g Vu.
+
+    Returns the entries 11, 21 and 22 of the inverses ``(G, 3)``, and the sum of count_g log|V_g|.
+    """
+    precisions = np.empty((len(classes) - 1, 3))
+    log_determinants = 0.0
+    for g in range(len(precisions)):
+        n = classes[g, SIZE]
+        v11 = cov_e.a11 + n * cov_u.a11
+        v21 = cov_e.a21 + n * cov_u.a21
+        v22 = cov_e.a22 + n * cov_u.a22
+        determinant = v11 * v22 - v21 * v21
+        precisions[g, 0] = v22 / determinant
+        precisions[g, 1] = -v21 / determinant
+        precisions[g, 2] = v11 / determinant
+        log_determinants += classes[g, COUNT] * math.log(determinant)
+    return precisions, log_determinants
+
+
+@_compilable
+def _quadratic_form(classes: Array, precisions: Array) -> Array:
+    """Return the packed M: the prior's matrix, plus each precision entry times its fixed matrix."""
+    length = (classes.shape[1] - FIRST_TERM) // 3
+    form = np.empty(length)
+    for t in range(length):
+        form[t] = classes[-1, FIRST_TERM + t]
+    for g in range(len(precisions)):
+        p11, p21, p22 = precisions[g, 0], precisions[g, 1], precisions[g, 2]
+        for t in range(length):
+            form[t] += (
+                p11 * classes[g, FIRST_TERM + t]
+                + p21 * classes[g, FIRST_TERM + length + t]
+                + p22 * classes[g, FIRST_TERM + 2 * length + t]
+            )
+    return form
+
+
+@_compilable
+def _row_start(i: int) -> int:
+    """Return where row i of a packed matrix begins."""
+    return i * (i + 1) // 2
+
+
+@_compilable
+def _position(i: int, j: int) -> int:
+    """Return where a packed matrix keeps its entry (i, j), which equals its entry (j, i)."""
+    return _row_start(j) + i if i < j else _row_start(i) + j
+
+
+@_compilable
+def _coefficient_count(form: Array) -> int:
+    """Return p, given a packed matrix with (p + 1)(p + 2) / 2 entries."""
+    return int(math.sqrt(2 * len(form))) - 1
+
+
+@_compilable
+def _sweep_coefficients(form: Array) -> float:
+    """Apply the sweep operator (Goodnight 1979) to the packed M, in place, and return log|A|.
+
+    Sweeping each of the p coefficients turns M = [[A, b], [b', c]] into
+
+        [[-A^-1, A^-1 b], [b'A^-1, c - b'A^-1 b]].
+
+    Those are minus the covariance of w given the variance parameters, minus its mean, and the least
+    value of the form. The product of the pivots is |A|.
+    """
+    p = _coefficient_count(form)
+    column = np.empty(p + 1)
+    log_determinant = 0.0
+    for k in range(p):
+        for i in range(p + 1):
+            column[i] = form[_position(i, k)]
+        pivot = column[k]
+        log_determinant += math.log(pivot)
+
+        # Subtract column column' / pivot from the whole matrix, and then rewrite column k.
+        for i in range(p + 1):
+            row = _row_start(i)
+            ratio = column[i] / pivot
+            for j in range(i + 1):
+                form[row + j] -= ratio * column[j]
+        for i in range(p + 1):
+            form[_position(i, k)] = column[i] / pivot
+        form[_position(k, k)] = -1 / pivot
+    return log_determinant
+
+
+@_compilable
+def _to_second_moments(swept: Array) -> None:
+    """Turn the swept M, in place, into the expected outer product of the vector ``[w, 1]``.
+
+    Entries off the diagonal are doubled, to stand for both triangles. So the dot product of the
+    result with any packed matrix is the expected value of that matrix's quadratic form.
+    """
+    p = _coefficient_count(swept)
+    last_row = _row_start(p)  # it holds minus the mean of w
+    for i in range(p):
+        row = _row_start(i)
+        for j in range(i + 1):
+            covariance = -swept[row + j]
+            moment = covariance + swept[last_row + i] * swept[last_row + j]
+            swept[row + j] = moment if i == j else 2 * moment
+    for i in range(p):
+        swept[last_row + i] *= -2
+    swept[-1] = 1.0
+
+
+@_compilable
+def _expected_scatter(classes: Array, g: int, moments: Array) -> _Entries:
+    """Return R_g, the sum of the outer products of class g's residual vectors, averaged over w."""
+    length = len(moments)
+    r11 = twice_r21 = r22 = 0.0
+    for t in range(length):
+        r11 += moments[t] * classes[g, FIRST_TERM + t]
+        twice_r21 += moments[t] * classes[g, FIRST_TERM + length + t]
+        r22 += moments[t] * classes[g, FIRST_TERM + 2 * length + t]
+    return _Entries(r11, twice_r21 / 2, r22)
+
+
+@_compilable
+def _covariance_derivatives(
+    classes: Array, precisions: Array, moments: Array
+) -> tuple[_Entries, _Entries]:
+    """Return twice the derivatives of the log-likelihood by the matrices Vu and Ve.
+
+    By one class's V_g, that is P R P - count P, where P is its precision and R its
+    `_expected_scatter`. Since V_g = Ve + n_g Vu, it counts once for Ve and n_g times for Vu.
+    """
+    by_cov_u = _Entries(0.0, 0.0, 0.0)
+    by_cov_e = _Entries(0.0, 0.0, 0.0)
+    for g in range(len(precisions)):
+        r11, r21, r22 = _expected_scatter(classes, g, moments)
+        p11, p21, p22 = precisions[g, 0], precisions[g, 1], precisions[g, 2]
+        count = classes[g, COUNT]
+        by_class = _Entries(
+            p11 * (p11 * r11 + 2 * p21 * r21 - count) + p21 * p21 * r22,
+            p21 * (p11 * r11 + p21 * r21 + p22 * r22 - count) + p11 * p22 * r21,
+            p22 * (p22 * r22 + 2 * p21 * r21 - count) + p21 * p21 * r11,
+        )
+        by_cov_u = _add_multiple(by_cov_u, classes[g, SIZE], by_class)
+        by_cov_e = _add_multiple(by_cov_e, 1.0, by_class)
+    return by_cov_u, by_cov_e
+
+
+@_compilable
+def _add_multiple(a: _Entries, factor: float, b: _Entries) -> _Entries:
+    """Return the matrix a + factor b."""
+    return _Entries(a.a11 + factor * b.a11, a.a21 + factor * b.a21, a.a22 + factor * b.a22)
+
+
+@_compilable
+def _add_level_gradient(
+    gradient: Array, by_cov: _Entries, theta: Array, slopes: Array, first: int, correlation: int
+) -> None:
+    """Carry a result of `_covariance_derivatives` to the x of its three parameters: the chain rule.
+
+    The two standard deviations are at ``first`` and the next position, and rho at ``correlation``.
+    """
+    second = first + 1
+    sigma1 = theta[first]
+    sigma2 = theta[second]
+    rho = theta[correlation]
+    gradient[first] += slopes[first] * (by_cov.a11 * sigma1 + by_cov.a21 * rho * sigma2)
+    gradient[second] += slopes[second] * (by_cov.a22 * sigma2 + by_cov.a21 * rho * sigma1)
+    gradient[correlation] += slopes[correlation] * by_cov.a21 * sigma1 * sigma2
+
+
+@_compilable
+def _to_gradient_by_point(gradient: Array, settings: Array) -> None:
+    """Turn a gradient by x into one by the point, in place.
+
+    Entry i of the point moves x[i] by its step, and x[i + 1] by that parameter's shear.
+    """
+    for i in range(PARAMETERS):
+        gradient[i] *= settings[STEP, i]
+        if i + 1 < PARAMETERS:
+            gradient[i] += gradient[i + 1] * settings[SHEAR, i + 1]
+
+
+_SETTINGS_START = 2  # in `packed` data, after the shape of the classes
+_CLASSES_START = _SETTINGS_START + SETTING_ROWS * PARAMETERS
+_DIVERGENCE = 3  # nutpie takes any positive status for a divergence
 
 
 def packed(settings: Array, classes: Array) -> Array:
-    """Put the data in one block of memory, for `callbacks` to read."""
-    return np.r_[classes.shape, settings.ravel(), classes.ravel()]
+    """Put the data in the one block of memory that nutpie hands to `log_density`."""
+    return np.concatenate([classes.shape, settings.ravel(), classes.ravel()])
 
 
-def log_density(size: int, point: Any, gradient: Any, value: Any, data: Any) -> int:
-    """Call `log_posterior` as nutpie would a C function."""
-    rows, columns = int(data[0]), int(data[1])
-    every = numba.carray(data, _SETTINGS + rows * columns)
-    settings, classes = every[2:_SETTINGS].reshape(7, 6), every[_SETTINGS:].reshape(rows, columns)
-    total, derivative = log_posterior(numba.carray(point, 6), settings, classes)
+def log_density(size: int, point: Array, gradient: Array, value: Array, data: Array) -> int:
+    """Write `log_posterior` into ``value`` and ``gradient``, and return a status; 0 is success.
+
+    nutpie calls this as a C function, so the arrays arrive as bare pointers, without their lengths.
+    """
+    rows = int(data[0])
+    columns = int(data[1])
+    block = numba.carray(data, _CLASSES_START + rows * columns)
+    settings = block[_SETTINGS_START:_CLASSES_START].reshape(SETTING_ROWS, PARAMETERS)
+    classes = block[_CLASSES_START:].reshape(rows, columns)
+
+    total, derivatives = log_posterior(numba.carray(point, PARAMETERS), settings, classes)
     value[0] = total.item()
-    finite = math.isfinite(value[0])
-    for i in range(6):
-        gradient[i] = derivative[i]
-        finite &= math.isfinite(derivative[i])
-    return 0 if finite else 3  # nutpie takes a positive code for a divergence
-
-
-def _copy_point(size: int, expanded: int, point: Any, out: Any, data: Any) -> int:
-    for i in range(size):
-        out[i] = point[i]
-    return 0
-
-
-def callbacks(density: Callable[..., int] = log_density) -> tuple[Any, Any]:
-    """Return the two C functions that nutpie calls: for the ``density``, and to record a draw.
-
-    numba renews its cache only when a function's own file changes, so the density must lie in one
-    file with all that it calls.
-    """
-    size, status = numba.types.uint64, numba.types.int64
-
-    def compile_both(cache: bool) -> tuple[Any, Any]:
-        build = partial(numba.cfunc, cache=cache, error_model="numpy")
-        return (
-            build(status(size, *[_DOUBLES] * 4))(density),
-            build(status(size, size, *[_DOUBLES] * 3))(_copy_point),
-        )
-
-    try:
-        folder = numba.njit(cache=True)(density).stats.cache_path
-        remove_damaged(Path(folder).glob("*density.*.nb[ic]"))
-        return compile_both(True)
-    except (RuntimeError, OSError):  # there is no folder to write the cache to
-        return compile_both(False)
-
-
-@dataclass(frozen=True)
-class Coordinates:
-    """The map from the sampler's six unconstrained numbers to the variance parameters.
-
-    With ``x[i] = origin[i] + step[i] * point[i] + shear[i] * point[i - 1]``, a correlation is
-    ``tanh(x)`` and a standard deviation is ``unit * sinh(0.1 softplus(x))``. That grows
-    exponentially above ``unit``, as under a log, but linearly below it, down to a tenth of it.
-    Under a log, a domain variance that may be zero has a long tail that ends in a wall, which is
-    hard for NUTS. A parameter that the model lacks or fixes keeps its coordinate, as an
-    independent standard normal.
-    """
-
-    settings: Array
-    responses: int
-
-    def parameters(self, points: Array) -> tuple[Array, Array]:
-        """Return sigma ``(..., 2, K)`` and rho ``(..., 2)``: domain effects, then errors."""
-        x = self.settings[ORIGIN] + self.settings[STEP] * points
-        x += self.settings[SHEAR] * np.roll(points, 1, axis=-1)
-        sigma = self.settings[UNIT, :4] * np.sinh(KNEE * np.logaddexp(0, x[..., :4]))
-        rho = np.where(self.settings[FREE, 4:], np.tanh(x[..., 4:]), 0.0)
-        return sigma.reshape(*rho.shape, 2)[..., : self.responses], rho
-
-
-def choose_coordinates(form: Quadratic, priors: PriorArrays) -> Coordinates:
-    """Place the origin near the REML estimates, with steps of about one posterior sd."""
-    responses, domains = len(form.cov_e), form.count[1:].sum()
-    noise = form.cov_e * domains / (form.size @ form.count)
-    # Moved inside the parameter space by about what the survey can resolve.
-    cov = np.stack([form.cov_u + noise / np.sqrt(domains), form.cov_e])
-    start = np.minimum(np.sqrt(diagonal(cov)), 3 * priors.scale)
-    unit = np.minimum(np.sqrt(diagonal(np.stack([noise, form.cov_e / 100]))), priors.scale)
-    angle = np.arcsinh(start / unit) / KNEE
-    spread = 1 / np.sqrt([domains, form.count[0]])
-
-    settings = np.zeros((7, 6))
-    settings[STEP] = 1
-    sigmas, rhos = np.arange(4).reshape(2, 2)[:, :responses], 4 + np.flatnonzero(priors.free)
-    settings[FREE, sigmas] = settings[FREE, rhos] = 1
-    settings[ORIGIN, sigmas] = angle + np.log(-np.expm1(-angle))
-    settings[STEP, sigmas] = spread[:, None] / (KNEE * np.sqrt(2))
-    settings[UNIT, sigmas], settings[SCALE, sigmas] = unit, priors.scale
-    settings[SHAPE, sigmas], settings[SHAPE, 4:] = priors.df, priors.eta
-    if responses == 2:
-        settings[ORIGIN, rhos] = np.arctanh(correlation(cov)[priors.free] * (1 - 1e-12))
-        settings[STEP, rhos] = spread[priors.free]
-        # Two estimated spreads have correlation rho^2: a narrow ridge, unless it is sheared away.
-        ridge = priors.free * correlation(np.stack([form.cov_u + noise, form.cov_e])) ** 2
-        settings[SHEAR, [1, 3]] = settings[STEP, [1, 3]] * ridge
-        settings[STEP, [1, 3]] *= np.sqrt(1 - ridge**2 + 1e-12)
-    return Coordinates(settings, responses)
-
-
-def marginal_data(form: Quadratic, coordinates: Coordinates) -> dict[str, Array]:
-    """Lay the numbers out as `log_posterior` reads them."""
-    rows, columns = np.tril_indices(len(form.prior))
-    groups = len(form.size)
-    classes = np.zeros((groups + 1, 2 + 3 * len(rows)))
-    terms = form.terms[:, rows, columns].reshape(-1, groups, len(rows))
-    classes[:-1, : 2 + len(terms) * len(rows)] = np.column_stack([form.size, form.count, *terms])
-    classes[-1, 2 : 2 + len(rows)] = form.prior[rows, columns]
-    return {"settings": coordinates.settings, "classes": classes}
-
-
-def trial_data() -> dict[str, Array]:
-    """Return the `marginal_data` of a small made-up problem, with one coefficient."""
-    settings = np.ones((7, 6))
-    settings[ORIGIN, :4], settings[ORIGIN, 4:], settings[SHEAR] = 8, 0, 0
-    classes = np.zeros((3, 11))
-    classes[:2, :2] = [[0, 20], [5, 5]]
-    classes[:2, [4, 10]] = [[20, 25], [30, 20]]  # the responses' sums of squares
-    classes[2, 2] = 1
-    return {"settings": settings, "classes": classes}
+    is_finite = math.isfinite(value[0])
+    for i in range(PARAMETERS):
+        gradient[i] = derivatives[i]
+        is_finite &= math.isfinite(derivatives[i])
+    return 0 if is_finite else _DIVERGENCE

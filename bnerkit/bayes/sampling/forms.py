@@ -105,7 +105,7 @@ def pymc_model(
     if form == "collapsed":
         return collapsed_model(target, model_coordinates(model))
     # Only this form needs numba.
-    from .density import choose_coordinates, marginal_data
+    from .density_data import choose_coordinates, marginal_data
     from .marginal import marginal_model
 
     coordinates = choose_coordinates(quadratic, prior_arrays)

@@ -27,7 +27,7 @@ from ..environment import interruptible
 from ..target import Target, sampler_data
 from . import compiled_sampler, tree_density
 from .compiled_sampler import nutpie_seed
-from .density import choose_coordinates, marginal_data
+from .density_data import choose_coordinates, marginal_data
 
 _LONG_WORK = 2e8  # data entries times iterations: about a second of sampling
 # The numbers of the random streams that are derived from the fit's seed.

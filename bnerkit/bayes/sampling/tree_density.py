@@ -1,233 +1,645 @@
-"""The log posterior with clusters or missing halves, and its gradient, as one compiled function.
+"""The log posterior with clusters or partly observed responses, and its gradient, for numba.
 
-It is `forms.sampler_model` without scales by domain, in the same coordinates: the whitened
-coefficients, then each level's log standard deviations, then the logits of its correlation.
-PyTensor takes most of a minute over that model in every process; numba keeps these loops on disk.
+It is `forms.sampler_model` without domain-specific error variances. PyTensor takes most of a minute
+over that model in every process; numba keeps these loops on disk. It renews that cache only when a
+function's own file changes, so all that the density calls must stay in this file.
 
-A 2 x 2 matrix is a tuple, row by row. One response is treated as two, the second always zero.
+A *point* has the same coordinates as that model: the p whitened coefficients w of `target`, then
+each level's log standard deviations in its own units, then the logit of each (rho + 1) / 2. The
+*levels* are the domains, any clusters, and the errors. The *groups* are the clusters or, without
+them, the domains. A unit is *complete* if it has every response, and otherwise has one *alone*.
+
+The code works with the *deviance*, which is -2 times the log density of the data and of w. Its
+gradient is found by hand, going back through the steps. A name ``by_x`` is the deviance's
+derivative by x. One response is treated as two, of which the second is always zero.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import NamedTuple
 
 import numba
 import numpy as np
 
 from ...core.arrays import Array
 
-_DOMAIN, _POWER, _WHOLE, _HALF, _SUMS = 0, 1, 2, 3, 5  # the columns of a group's row
-_UNIT, _WIDTH, _DF, _ETA, _FREE, _SETTINGS = 0, 2, 4, 6, 7, 8  # and of a level's
-_HEADER = 5
+# `packed` data have four parts: a header, the settings, the squares, and the groups.
+_LEVELS, _RESPONSES, _FORM_SIZE, _GROUP_COUNT = range(4)  # the header; a form's size is p + 1
+_HEADER = 4
+# The settings have a row for each level, with the priors of `sampler_data`. Each of the first three
+# names two columns, one for each response.
+_UNIT, _WIDTH, _DF, _ETA, _FREE = 0, 2, 4, 6, 7
+_SETTING_COLUMNS = 8
+# The squares are matrices in [w, 1]. Five give sums of products of residuals: 11, 12 and 22 over
+# the complete units, and 11 and 22 over those with that response alone. The last is the prior of w.
+_SQUARE_COUNT = 6
+# The groups have a row each: the domain, the power in a pseudo-likelihood, the count of complete
+# units, and the two counts of units with a response alone. Four vectors in [w, 1] follow. They give
+# the sum of each response's residuals over the complete units, and then over those with it alone.
+_DOMAIN, _POWER, _COMPLETE_COUNT, _ALONE_COUNT, _FIRST_SUM = 0, 1, 2, 3, 5
+_SUM_COUNT = 4
+_DIVERGENCE = 3  # nutpie takes any positive status for a divergence
 
+# Reassociation lets the sums vectorise; NaN and infinity must keep their meaning.
 _compiled = numba.njit(fastmath={"reassoc", "contract"}, error_model="numpy")
+# The same for the steps inside the loop over groups, where calls would cost more than the steps.
+_inlined = numba.njit(fastmath={"reassoc", "contract"}, error_model="numpy", forceinline=True)
 
 
 def packed(data: Mapping[str, Array]) -> Array:
-    """Put the arrays of `sampler_data` in one block of memory."""
-    (levels, responses), size, count = data["unit"].shape, len(data["prior"]), data["whole_count"]
-    settings = np.zeros((levels, _SETTINGS))
+    """Put the arrays of `sampler_data` in the one block of memory that nutpie hands the density.
+
+    What the model lacks gets neutral values: no units with a response alone, and powers of one.
+    """
+    levels, responses = data["unit"].shape
+    groups = len(data["whole_count"])
+    header = [levels, responses, len(data["prior"]), groups]
+
+    settings = np.zeros((levels, _SETTING_COLUMNS))
     for column, name in [(_UNIT, "unit"), (_WIDTH, "width"), (_DF, "df")]:
         settings[:, column : column + responses] = data[name]
-    settings[:, _ETA], settings[:, _FREE] = data.get("eta", 0), data.get("free", 0)
-    halves = {
-        name: data.get(f"half_{name}", np.zeros_like(data[f"whole_{name}"][:2]))
-        for name in ("sums", "squares")
-    }
-    domain = data.get("domain_of_cluster", np.arange(len(count)))
-    columns = [domain, data.get("power", np.ones(len(count))), count]
-    columns += [*data.get("half_count", [0 * count] * 2), *data["whole_sums"], *halves["sums"]]
-    squares = [*data["whole_squares"], *halves["squares"], data["prior"].ravel()]
-    header = [levels, responses, size, len(count), domain.max() + 1]
-    return np.r_[header, settings.ravel(), np.ravel(squares), np.column_stack(columns).ravel()]
+    settings[:, _ETA] = data.get("eta", 0)
+    settings[:, _FREE] = data.get("free", 0)
 
+    alone_squares = data.get("half_squares", np.zeros_like(data["whole_squares"][:2]))
+    squares = np.vstack([data["whole_squares"], alone_squares, data["prior"].ravel()])
 
-def variables(points: Array, data: Mapping[str, Array]) -> dict[str, Array]:
-    """Name the sampler's points ``(C, S, n)`` as `forms.sampler_model` does."""
-    ends = np.cumsum([len(data["prior"]) - 1, data["unit"].size])
-    whitened, logs, logits = np.split(points, ends, axis=-1)
-    sigma = np.exp(logs).reshape(*logs.shape[:2], *data["unit"].shape)
-    return {
-        "whitened": whitened,
-        "relative_sigma": sigma,
-        "rho_unit": (1 + np.tanh(logits / 2)) / 2,
-    }
+    domain = data.get("domain_of_cluster", np.arange(groups))
+    power = data.get("power", np.ones(groups))
+    alone_counts = data.get("half_count", np.zeros((2, groups)))
+    alone_sums = data.get("half_sums", np.zeros_like(data["whole_sums"]))
+    group_rows = np.column_stack(
+        [domain, power, data["whole_count"], *alone_counts, *data["whole_sums"], *alone_sums]
+    )
+    return np.concatenate([header, settings.ravel(), squares.ravel(), group_rows.ravel()])
 
 
 def dimension(data: Mapping[str, Array]) -> int:
-    """Return the number of the sampler's coordinates."""
-    return len(data["prior"]) - 1 + data["unit"].size + len(data.get("eta", ()))
+    """Return the length of a point, given `sampler_data`."""
+    coefficients = len(data["prior"]) - 1
+    standard_deviations = data["unit"].size
+    correlations = len(data.get("eta", ()))
+    return coefficients + standard_deviations + correlations
 
 
-@_compiled
-def _times(a: Any, b: Any) -> Any:
-    top = a[0] * b[0] + a[1] * b[2], a[0] * b[1] + a[1] * b[3]
-    return top[0], top[1], a[2] * b[0] + a[3] * b[2], a[2] * b[1] + a[3] * b[3]
+def variables(points: Array, data: Mapping[str, Array]) -> dict[str, Array]:
+    """Turn points ``(chains, draws, dimension)`` into the variables of `forms.sampler_model`."""
+    coefficients = len(data["prior"]) - 1
+    boundaries = [coefficients, coefficients + data["unit"].size]
+    whitened, log_sigma, logits = np.split(points, boundaries, axis=-1)
+    return {
+        "whitened": whitened,
+        "relative_sigma": np.exp(log_sigma).reshape(*points.shape[:2], *data["unit"].shape),
+        "rho_unit": (1 + np.tanh(logits / 2)) / 2,  # the logistic function
+    }
 
 
-@_compiled
-def _apply(a: Any, v: Any) -> Any:
-    return a[0] * v[0] + a[1] * v[1], a[2] * v[0] + a[3] * v[1]
+# Algebra in two dimensions. Tuples stay in the processor's registers, where arrays would not.
 
 
-@_compiled
-def _plus(a: Any, factor: float, b: Any) -> Any:
-    return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2], a[3] + factor * b[3]
+class _Vector2(NamedTuple):
+    """A vector with an entry for each response."""
+
+    x1: float
+    x2: float
 
 
-@_compiled
-def _outer(v: Any, w: Any) -> Any:
+class _Matrix2(NamedTuple):
+    """A 2 x 2 matrix, row by row."""
+
+    a11: float
+    a12: float
+    a21: float
+    a22: float
+
+
+_ZERO_VECTOR = _Vector2(0.0, 0.0)
+_ZERO_MATRIX = _Matrix2(0.0, 0.0, 0.0, 0.0)
+_IDENTITY = _Matrix2(1.0, 0.0, 0.0, 1.0)
+
+
+@_inlined
+def _times(a: _Matrix2, b: _Matrix2) -> _Matrix2:
+    """Return the matrix product a b."""
+    return _Matrix2(
+        a.a11 * b.a11 + a.a12 * b.a21,
+        a.a11 * b.a12 + a.a12 * b.a22,
+        a.a21 * b.a11 + a.a22 * b.a21,
+        a.a21 * b.a12 + a.a22 * b.a22,
+    )
+
+
+@_inlined
+def _apply(a: _Matrix2, v: _Vector2) -> _Vector2:
+    """Return the matrix a times the vector v."""
+    return _Vector2(a.a11 * v.x1 + a.a12 * v.x2, a.a21 * v.x1 + a.a22 * v.x2)
+
+
+@_inlined
+def _scaled(factor: float, a: _Matrix2) -> _Matrix2:
+    """Return the matrix a times a number."""
+    return _Matrix2(factor * a.a11, factor * a.a12, factor * a.a21, factor * a.a22)
+
+
+@_inlined
+def _plus(a: _Matrix2, factor: float, b: _Matrix2) -> _Matrix2:
+    """Return the matrix a + factor b."""
+    return _Matrix2(
+        a.a11 + factor * b.a11,
+        a.a12 + factor * b.a12,
+        a.a21 + factor * b.a21,
+        a.a22 + factor * b.a22,
+    )
+
+
+@_inlined
+def _vector_plus(v: _Vector2, factor: float, w: _Vector2) -> _Vector2:
+    """Return the vector v + factor w."""
+    return _Vector2(v.x1 + factor * w.x1, v.x2 + factor * w.x2)
+
+
+@_inlined
+def _entrywise(v: _Vector2, w: _Vector2) -> _Vector2:
+    """Multiply two vectors entry by entry."""
+    return _Vector2(v.x1 * w.x1, v.x2 * w.x2)
+
+
+@_inlined
+def _diagonal_matrix(v: _Vector2) -> _Matrix2:
+    """Return the matrix with v on its diagonal."""
+    return _Matrix2(v.x1, 0.0, 0.0, v.x2)
+
+
+@_inlined
+def _adjugate(a: _Matrix2) -> _Matrix2:
+    """Return the inverse of a times its determinant."""
+    return _Matrix2(a.a22, -a.a12, -a.a21, a.a11)
+
+
+@_inlined
+def _symmetric_outer(v: _Vector2, w: _Vector2) -> _Matrix2:
     """Return the symmetric part of v w'."""
-    shared = (v[0] * w[1] + v[1] * w[0]) / 2
-    return v[0] * w[0], shared, shared, v[1] * w[1]
+    off_diagonal = (v.x1 * w.x2 + v.x2 * w.x1) / 2
+    return _Matrix2(v.x1 * w.x1, off_diagonal, off_diagonal, v.x2 * w.x2)
+
+
+# Integrating out one random effect, and differentiating that step.
+
+
+class _PrecisionAndScore(NamedTuple):
+    """The T and s of an effect's log-likelihood s'a - a'Ta / 2, or the derivatives by those."""
+
+    precision: _Matrix2
+    score: _Vector2
+
+
+class _Integral(NamedTuple):
+    """What results from integrating out an effect with the covariance V, given its T and s.
+
+    Attributes
+    ----------
+    deviance : what this step adds to the deviance.
+    remaining : B T and B s, the likelihood of the effect one level up.
+    damping : B = (I + T V)^-1.
+    cov, mean : C = V B and m = C s, which describe the effect given the data and the level above.
+    """
+
+    deviance: float
+    remaining: _PrecisionAndScore
+    damping: _Matrix2
+    cov: _Matrix2
+    mean: _Vector2
+
+
+@_inlined
+def _integrate(likelihood: _PrecisionAndScore, cov: _Matrix2, power: float) -> _Integral:
+    """Integrate out one effect, as `likelihoods.EffectLikelihood.integrate` does in PyMC.
+
+    That adds power log|I + T V| - s'm to the deviance. ``cov`` is already divided by the power.
+    """
+    precision, score = likelihood
+    inflation = _plus(_IDENTITY, 1.0, _times(precision, cov))
+    determinant = inflation.a11 * inflation.a22 - inflation.a12 * inflation.a21
+    damping = _scaled(1 / determinant, _adjugate(inflation))
+    conditional_cov = _times(cov, damping)
+    mean = _apply(conditional_cov, score)
+    deviance = power * math.log(determinant) - mean.x1 * score.x1 - mean.x2 * score.x2
+    remaining = _PrecisionAndScore(_times(damping, precision), _apply(damping, score))
+    return _Integral(deviance, remaining, damping, conditional_cov, mean)
+
+
+@_inlined
+def _differentiate(
+    integral: _Integral, power: float, by_remaining: _PrecisionAndScore
+) -> tuple[_PrecisionAndScore, _Matrix2]:
+    """Go back through `_integrate`: return the derivatives by its T and s, and by its V.
+
+    ``by_remaining`` holds U and q, the derivatives by what the step passed up, T* = B T and
+    s* = B s. With B, C and m as in `_Integral`, and sym() the symmetric part, the results are
+
+        by T = power C + sym(m (m - B'q)') + B'U B,
+        by s = B'q - 2 m,
+        by V = power T* - sym(s* (s* + T* q)') - T* U T*.
+    """
+    u, q = by_remaining
+    t_star, s_star = integral.remaining
+    b = integral.damping
+    m = integral.mean
+    b_transposed = _Matrix2(b.a11, b.a21, b.a12, b.a22)
+    damped_q = _apply(b_transposed, q)
+
+    by_precision = _scaled(power, integral.cov)
+    by_precision = _plus(by_precision, 1.0, _symmetric_outer(m, _vector_plus(m, -1.0, damped_q)))
+    by_precision = _plus(by_precision, 1.0, _times(b_transposed, _times(u, b)))
+    by_score = _vector_plus(damped_q, -2.0, m)
+
+    shifted_score = _vector_plus(s_star, 1.0, _apply(t_star, q))
+    by_cov = _scaled(power, t_star)
+    by_cov = _plus(by_cov, -1.0, _symmetric_outer(s_star, shifted_score))
+    by_cov = _plus(by_cov, -1.0, _times(t_star, _times(u, t_star)))
+    return _PrecisionAndScore(by_precision, by_score), by_cov
+
+
+# The pass over the groups.
+
+
+class _UnitPrecisions(NamedTuple):
+    """The errors' precision in a complete unit, Ve^-1, and for each response alone, 1 / variance.
+
+    It also holds the derivatives by those.
+    """
+
+    complete: _Matrix2
+    alone: _Vector2
+
+
+class _GroupTotals(NamedTuple):
+    """One group's power, its weighted counts of units, and their sums of residuals at the point."""
+
+    power: float
+    complete_count: float
+    alone_counts: _Vector2
+    complete_sums: _Vector2
+    alone_sums: _Vector2
+
+
+class _EffectsPart(NamedTuple):
+    """What the random effects add to the deviance, and the derivatives of that."""
+
+    deviance: float
+    by_domain_cov: _Matrix2
+    by_cluster_cov: _Matrix2
+    by_precisions: _UnitPrecisions
+    by_sums: Array
+
+
+@_inlined
+def _group_totals(groups: Array, sums: Array, g: int) -> _GroupTotals:
+    """Read group g from the packed rows, and from the `_sums_of_residuals`."""
+    return _GroupTotals(
+        groups[g, _POWER],
+        groups[g, _COMPLETE_COUNT],
+        _Vector2(groups[g, _ALONE_COUNT], groups[g, _ALONE_COUNT + 1]),
+        _Vector2(sums[g, 0], sums[g, 1]),
+        _Vector2(sums[g, 2], sums[g, 3]),
+    )
+
+
+@_inlined
+def _integrate_cluster(group: _GroupTotals, errors: _UnitPrecisions, cov: _Matrix2) -> _Integral:
+    """Integrate out a group's cluster effect. Without clusters, its ``cov`` is zero.
+
+    A unit with residual r and error precision P adds P to the group's T, and P r to its s.
+    """
+    alone_precision = _diagonal_matrix(_entrywise(group.alone_counts, errors.alone))
+    precision = _plus(alone_precision, group.complete_count, errors.complete)
+    complete_score = _apply(errors.complete, group.complete_sums)
+    score = _vector_plus(complete_score, 1.0, _entrywise(errors.alone, group.alone_sums))
+    scaled_cov = _scaled(1 / group.power, cov)
+    return _integrate(_PrecisionAndScore(precision, score), scaled_cov, group.power)
+
+
+@_inlined
+def _add_precision_derivatives(
+    total: _UnitPrecisions, group: _GroupTotals, by_likelihood: _PrecisionAndScore
+) -> _UnitPrecisions:
+    """Add to ``total`` the derivatives by the errors' precisions, through one group's T and s."""
+    by_precision, by_score = by_likelihood
+    complete = _plus(total.complete, group.complete_count, by_precision)
+    complete = _plus(complete, 1.0, _symmetric_outer(by_score, group.complete_sums))
+    by_diagonal = _Vector2(by_precision.a11, by_precision.a22)
+    alone = _vector_plus(total.alone, 1.0, _entrywise(group.alone_counts, by_diagonal))
+    alone = _vector_plus(alone, 1.0, _entrywise(group.alone_sums, by_score))
+    return _UnitPrecisions(complete, alone)
+
+
+@_inlined
+def _end_of_domain(groups: Array, first: int) -> int:
+    """Return the row after the last group of the domain that begins at row ``first``."""
+    end = first + 1
+    while end < len(groups) and groups[end, _DOMAIN] == groups[first, _DOMAIN]:
+        end += 1
+    return end
 
 
 @_compiled
-def _integrate(precision: Any, score: Any, cov: Any, power: float, upper: Any, pull: Any) -> Any:
-    """Integrate out an effect, as `EffectLikelihood` does, and go back through that step.
+def _integrate_effects(
+    groups: Array, sums: Array, errors: _UnitPrecisions, domain_cov: _Matrix2, cluster_cov: _Matrix2
+) -> _EffectsPart:
+    """Integrate out every effect, one domain at a time, and find the derivatives on the way.
 
-    With B the inverse of I + T V, the level above is passed B T and B s. ``upper`` and ``pull`` are
-    the deviance's derivatives by those. Returns this step's deviance, what it passes, and the
-    derivatives by T, s and V.
+    A domain's groups lie together. The pass goes up through them to the domain's effect, and then
+    down again. On the way down it integrates each cluster anew, and so need not store them.
     """
-    a = _plus((1.0, 0.0, 0.0, 1.0), 1.0, _times(precision, cov))
-    determinant = a[0] * a[3] - a[1] * a[2]
-    b = a[3] / determinant, -a[1] / determinant, -a[2] / determinant, a[0] / determinant
-    turned, passed, left = (b[0], b[2], b[1], b[3]), _times(b, precision), _times(cov, b)
-    rest, mean, back = _apply(b, score), _apply(left, score), _apply(turned, pull)
-    deviance = power * math.log(determinant) - mean[0] * score[0] - mean[1] * score[1]
+    zeros = _PrecisionAndScore(_ZERO_MATRIX, _ZERO_VECTOR)
+    deviance = 0.0
+    by_domain_cov = _ZERO_MATRIX
+    by_cluster_cov = _ZERO_MATRIX
+    by_precisions = _UnitPrecisions(_ZERO_MATRIX, _ZERO_VECTOR)
+    by_sums = np.empty_like(sums)
 
-    by_precision = _plus(_outer(mean, (mean[0] - back[0], mean[1] - back[1])), power, left)
-    by_precision = _plus(by_precision, 1.0, _times(turned, _times(upper, b)))
-    moved = _apply(passed, pull)
-    by_cov = _plus(_outer(rest, (-rest[0] - moved[0], -rest[1] - moved[1])), power, passed)
-    by_cov = _plus(by_cov, -1.0, _times(passed, _times(upper, passed)))
-    by_score = back[0] - 2 * mean[0], back[1] - 2 * mean[1]
-    return deviance, passed, rest, by_precision, by_score, by_cov
+    first = 0
+    while first < len(groups):
+        end = _end_of_domain(groups, first)
+        precision, score = zeros
+        for g in range(first, end):
+            cluster = _integrate_cluster(_group_totals(groups, sums, g), errors, cluster_cov)
+            deviance += cluster.deviance
+            precision = _plus(precision, 1.0, cluster.remaining.precision)
+            score = _vector_plus(score, 1.0, cluster.remaining.score)
+        domain = _integrate(_PrecisionAndScore(precision, score), domain_cov, 1.0)
+        deviance += domain.deviance
+
+        by_domain, by_cov = _differentiate(domain, 1.0, zeros)  # no level lies above a domain
+        by_domain_cov = _plus(by_domain_cov, 1.0, by_cov)
+        for g in range(first, end):
+            group = _group_totals(groups, sums, g)
+            cluster = _integrate_cluster(group, errors, cluster_cov)
+            by_group, by_cov = _differentiate(cluster, group.power, by_domain)
+            by_cluster_cov = _plus(by_cluster_cov, 1 / group.power, by_cov)
+            by_precisions = _add_precision_derivatives(by_precisions, group, by_group)
+            by_sums[g, 0], by_sums[g, 1] = _apply(errors.complete, by_group.score)
+            by_sums[g, 2], by_sums[g, 3] = _entrywise(errors.alone, by_group.score)
+        first = end
+    return _EffectsPart(deviance, by_domain_cov, by_cluster_cov, by_precisions, by_sums)
+
+
+# The whole density.
+
+
+class _PackedParts(NamedTuple):
+    """Views of the parts of `packed` data, with the numbers of responses and of coefficients."""
+
+    responses: int
+    coefficients: int
+    settings: Array
+    squares: Array
+    groups: Array
+
+
+class _LevelParameters(NamedTuple):
+    """Each level's standard deviations ``(levels, 2)`` and correlation, and their log prior."""
+
+    sigma: Array
+    rho: Array
+    log_prior: float
 
 
 @_compiled
 def log_posterior(point: Array, data: Array, gradient: Array) -> float:
     """Return the log density up to a constant, given `packed` data, and fill in its gradient."""
-    levels, responses, size = int(data[0]), int(data[1]), int(data[2])
-    count, domains, start = int(data[3]), int(data[4]), _HEADER + int(data[0]) * _SETTINGS
-    settings = data[_HEADER:start].reshape(levels, _SETTINGS)
-    squares = data[start : start + 6 * size * size].reshape(6, size, size)
-    groups = data[start + 6 * size * size :].reshape(count, _SUMS + 4 * size)
-    terms, zero, total = size - 1, (0.0, 0.0, 0.0, 0.0), 0.0
+    parts = _unpack(data)
+    parameters = _level_parameters(point, parts, gradient)
+    error_level = len(parts.settings) - 1
+    has_clusters = error_level == 2
+    cluster_cov = _level_covariance(parameters, 1) if has_clusters else _ZERO_MATRIX
+    errors, log_determinant = _unit_precisions(parameters, error_level)
+    augmented = np.ones(parts.coefficients + 1)  # [w, 1]
+    for i in range(parts.coefficients):
+        augmented[i] = point[i]
 
-    # The priors of the standard deviations and correlations, with their Jacobians.
-    sd, rho = np.zeros((levels, 2)), np.zeros(levels)
-    sd[levels - 1, 1] = 1.0
-    for level in range(levels):
-        for k in range(responses):
-            at, df = terms + level * responses + k, settings[level, _DF + k]
-            sd[level, k] = settings[level, _UNIT + k] * math.exp(point[at])
-            ratio = (math.exp(point[at]) / settings[level, _WIDTH + k]) ** 2 / df
-            total += point[at] - (df + 1) / 2 * math.log1p(ratio)
-            gradient[at] = 1 - (df + 1) * ratio / (1 + ratio)
-        if responses == 2:
-            at, eta = terms + 2 * levels + level, settings[level, _ETA]
-            rho[level] = settings[level, _FREE] * math.tanh(point[at] / 2)
-            total -= 2 * eta * math.log(math.cosh(point[at] / 2))
-            gradient[at] = -eta * math.tanh(point[at] / 2)
+    # The deviance with every effect at zero, and then what integrating the effects adds to it.
+    by_w = np.zeros(len(augmented))
+    deviance, squares = _squares_deviance(parts.squares, augmented, errors, by_w)
+    complete_count, alone_counts = _total_counts(parts.groups)
+    deviance += complete_count * log_determinant
+    deviance -= alone_counts.x1 * math.log(errors.alone.x1)
+    deviance -= alone_counts.x2 * math.log(errors.alone.x2)
+    sums = _sums_of_residuals(parts.groups, augmented)
+    domain_cov = _level_covariance(parameters, 0)
+    effects = _integrate_effects(parts.groups, sums, errors, domain_cov, cluster_cov)
+    deviance += effects.deviance
 
-    def cov_of(level: int, divisor: float) -> Any:
-        one, two = sd[level, 0], sd[level, 1]
-        shared = rho[level] * one * two
-        return _plus(zero, 1 / divisor, (one * one, shared, shared, two * two))
-
-    # The precision of a whole row, and of each response alone.
-    cov_e = cov_of(levels - 1, 1.0)
-    determinant = cov_e[0] * cov_e[3] * (1 - rho[levels - 1] ** 2)
-    whole = _plus(zero, 1 / determinant, (cov_e[3], -cov_e[1], -cov_e[2], cov_e[0]))
-    alone = 1 / cov_e[0], 1 / cov_e[3]
-
-    # The sums of squares, and the coefficients' prior: each a form in [w, 1].
-    w, by_w, forms = np.ones(size), np.zeros(size), np.zeros(6)
-    for i in range(terms):
-        w[i] = point[i]
-    factors, deviance = (whole[0], 2 * whole[1], whole[3], alone[0], alone[1], 1.0), 0.0
-    for form in range(6):
-        for i in range(size):
-            both = 0.0
-            for j in range(size):
-                both += (squares[form, i, j] + squares[form, j, i]) * w[j]
-            forms[form] += both * w[i] / 2
-            by_w[i] += factors[form] * both
-        deviance += factors[form] * forms[form]
-
-    sums, rows = np.zeros((count, 4)), np.zeros(3)
-    for g in range(count):
-        for part in range(4):
-            for i in range(size):
-                sums[g, part] += groups[g, _SUMS + part * size + i] * w[i]
-        for kind in range(3):
-            rows[kind] += groups[g, _WHOLE + kind]
-    deviance += rows[0] * math.log(determinant)
-    deviance -= rows[1] * math.log(alone[0]) + rows[2] * math.log(alone[1])
-
-    def step(g: int, upper: Any, pull: Any) -> Any:
-        """Integrate out one cluster's effect, which is zero in a model without clusters."""
-        halves = groups[g, _HALF] * alone[0], 0.0, 0.0, groups[g, _HALF + 1] * alone[1]
-        score, power = _apply(whole, (sums[g, 0], sums[g, 1])), groups[g, _POWER]
-        score = score[0] + alone[0] * sums[g, 2], score[1] + alone[1] * sums[g, 3]
-        cov = cov_of(1, power) if levels == 3 else zero
-        return _integrate(_plus(halves, groups[g, _WHOLE], whole), score, cov, power, upper, pull)
-
-    # Each domain's clusters lie together. Go up through them to its effect, and then down again.
-    by_u, by_v, by_whole = zero, zero, (forms[0], forms[1], forms[1], forms[2])
-    by_alone, first = forms[3:5].copy(), 0
-    for domain in range(domains):
-        precision, score, last = zero, (0.0, 0.0), first
-        while last < count and groups[last, _DOMAIN] == domain:
-            found = step(last, zero, (0.0, 0.0))
-            deviance += found[0]
-            precision = _plus(precision, 1.0, found[1])
-            score, last = (score[0] + found[2][0], score[1] + found[2][1]), last + 1
-        top = _integrate(precision, score, cov_of(0, 1.0), 1.0, zero, (0.0, 0.0))
-        deviance, by_u = deviance + top[0], _plus(by_u, 1.0, top[5])
-        for g in range(first, last):
-            by_precision, by_score, by_cov = step(g, top[3], top[4])[3:]
-            by_v = _plus(by_v, 1 / groups[g, _POWER], by_cov)
-            by_whole = _plus(by_whole, groups[g, _WHOLE], by_precision)
-            by_whole = _plus(by_whole, 1.0, _outer(by_score, (sums[g, 0], sums[g, 1])))
-            by_alone[0] += groups[g, _HALF] * by_precision[0] + sums[g, 2] * by_score[0]
-            by_alone[1] += groups[g, _HALF + 1] * by_precision[3] + sums[g, 3] * by_score[1]
-            pulled = _apply(whole, by_score)
-            by_sums = pulled[0], pulled[1], alone[0] * by_score[0], alone[1] * by_score[1]
-            for part in range(4):
-                for i in range(size):
-                    by_w[i] += by_sums[part] * groups[g, _SUMS + part * size + i]
-        first = last
-
-    by_e = _plus(zero, -1.0, _times(whole, _times(by_whole, whole)))
-    of_halves = (
-        alone[0] * (rows[1] - alone[0] * by_alone[0]),
-        alone[1] * (rows[2] - alone[1] * by_alone[1]),
-    )
-    by_e = _plus(_plus(by_e, rows[0], whole), 1.0, (of_halves[0], 0.0, 0.0, of_halves[1]))
-    for i in range(terms):
+    # The gradient: by w, and then by each level's covariance.
+    _add_through_sums(by_w, parts.groups, effects.by_sums)
+    for i in range(parts.coefficients):
         gradient[i] = -by_w[i] / 2
-    for level in range(levels):
-        by_cov = by_e if level == levels - 1 else by_u if level == 0 else by_v
-        by_entry = _times(by_cov, cov_of(level, 1.0))
-        for k in range(responses):
-            gradient[terms + level * responses + k] -= by_entry[3 * k]
-        if responses == 2:
-            slope = settings[level, _FREE] * (1 - rho[level] ** 2) / 2
-            gradient[terms + 2 * levels + level] -= by_cov[1] * sd[level, 0] * sd[level, 1] * slope
-    return total - deviance / 2
+    by_error_cov = _by_error_cov(
+        errors, squares, effects.by_precisions, complete_count, alone_counts
+    )
+    _add_level_gradient(gradient, parts, parameters, 0, effects.by_domain_cov)
+    if has_clusters:
+        _add_level_gradient(gradient, parts, parameters, 1, effects.by_cluster_cov)
+    _add_level_gradient(gradient, parts, parameters, error_level, by_error_cov)
+    return parameters.log_prior - deviance / 2
 
 
-def log_density(size: int, point: Any, gradient: Any, value: Any, data: Any) -> int:
-    """Call `log_posterior` as nutpie would a C function."""
-    length = _HEADER + data[0] * _SETTINGS + 6 * data[2] ** 2 + data[3] * (_SUMS + 4 * data[2])
-    derivative = numba.carray(gradient, size)
-    value[0] = log_posterior(numba.carray(point, size), numba.carray(data, int(length)), derivative)
-    finite = math.isfinite(value[0])
-    for entry in derivative:
-        finite &= math.isfinite(entry)
-    return 0 if finite else 3  # nutpie takes a positive code for a divergence
+@_compiled
+def _unpack(data: Array) -> _PackedParts:
+    """Undo `packed`, without copying."""
+    levels = int(data[_LEVELS])
+    size = int(data[_FORM_SIZE])
+    squares_start = _HEADER + levels * _SETTING_COLUMNS
+    groups_start = squares_start + _SQUARE_COUNT * size * size
+    settings = data[_HEADER:squares_start].reshape(levels, _SETTING_COLUMNS)
+    squares = data[squares_start:groups_start].reshape(_SQUARE_COUNT, size, size)
+    groups = data[groups_start:].reshape(int(data[_GROUP_COUNT]), _FIRST_SUM + _SUM_COUNT * size)
+    return _PackedParts(int(data[_RESPONSES]), size - 1, settings, squares, groups)
+
+
+@_inlined
+def _sigma_position(parts: _PackedParts, level: int, response: int) -> int:
+    """Return where a point has the log of this standard deviation."""
+    return parts.coefficients + level * parts.responses + response
+
+
+@_inlined
+def _rho_position(parts: _PackedParts, level: int) -> int:
+    """Return where a point has the logit of this level's correlation, given two responses."""
+    return parts.coefficients + 2 * len(parts.settings) + level
+
+
+@_compiled
+def _level_parameters(point: Array, parts: _PackedParts, gradient: Array) -> _LevelParameters:
+    """Read the variance parameters off a point, and write their priors' slopes into ``gradient``.
+
+    With its Jacobian, the half t prior of a coordinate x is x - (df + 1) / 2 log(1 + ratio), where
+    ratio = (e^x / width)^2 / df. The LKJ prior of one is -2 eta log cosh(x / 2).
+    """
+    settings = parts.settings
+    sigma = np.zeros((len(settings), 2))
+    sigma[-1, 1] = 1.0  # a second response that is absent needs an error variance to divide by
+    rho = np.zeros(len(settings))
+    log_prior = 0.0
+    for level in range(len(settings)):
+        for k in range(parts.responses):
+            i = _sigma_position(parts, level, k)
+            relative_sigma = math.exp(point[i])
+            sigma[level, k] = settings[level, _UNIT + k] * relative_sigma
+            df = settings[level, _DF + k]
+            ratio = (relative_sigma / settings[level, _WIDTH + k]) ** 2 / df
+            log_prior += point[i] - (df + 1) / 2 * math.log1p(ratio)
+            gradient[i] = 1 - (df + 1) * ratio / (1 + ratio)
+        if parts.responses == 2:
+            i = _rho_position(parts, level)
+            unrestricted_rho = math.tanh(point[i] / 2)
+            rho[level] = unrestricted_rho if settings[level, _FREE] else 0.0
+            eta = settings[level, _ETA]
+            log_prior -= 2 * eta * math.log(math.cosh(point[i] / 2))
+            gradient[i] = -eta * unrestricted_rho
+    return _LevelParameters(sigma, rho, log_prior)
+
+
+@_inlined
+def _level_covariance(parameters: _LevelParameters, level: int) -> _Matrix2:
+    """Return the covariance matrix of one level's effects or errors."""
+    sigma1 = parameters.sigma[level, 0]
+    sigma2 = parameters.sigma[level, 1]
+    covariance = parameters.rho[level] * sigma1 * sigma2
+    return _Matrix2(sigma1 * sigma1, covariance, covariance, sigma2 * sigma2)
+
+
+@_inlined
+def _unit_precisions(
+    parameters: _LevelParameters, error_level: int
+) -> tuple[_UnitPrecisions, float]:
+    """Return the errors' precisions, and log|Ve|."""
+    cov = _level_covariance(parameters, error_level)
+    determinant = cov.a11 * cov.a22 * (1 - parameters.rho[error_level] ** 2)
+    complete = _scaled(1 / determinant, _adjugate(cov))
+    alone = _Vector2(1 / cov.a11, 1 / cov.a22)
+    return _UnitPrecisions(complete, alone), math.log(determinant)
+
+
+@_compiled
+def _squares_deviance(
+    matrices: Array, augmented: Array, errors: _UnitPrecisions, by_w: Array
+) -> tuple[float, Array]:
+    """Return the sum of r'Pr over all units plus the deviance of w's prior, and the six squares.
+
+    Each square is the quadratic form of one of the ``matrices`` at ``[w, 1]``. The deviance weights
+    it by the matching entry of a precision. The derivative by w is added to ``by_w``.
+    """
+    complete, alone = errors
+    weights = (complete.a11, 2 * complete.a12, complete.a22, alone.x1, alone.x2, 1.0)
+    squares = np.zeros(_SQUARE_COUNT)
+    deviance = 0.0
+    for m in range(_SQUARE_COUNT):
+        for i in range(len(augmented)):
+            slope = 0.0  # of x'Ax by x[i], which is row i of (A + A') x
+            for j in range(len(augmented)):
+                slope += (matrices[m, i, j] + matrices[m, j, i]) * augmented[j]
+            squares[m] += slope * augmented[i] / 2
+            by_w[i] += weights[m] * slope
+        deviance += weights[m] * squares[m]
+    return deviance, squares
+
+
+@_compiled
+def _total_counts(groups: Array) -> tuple[float, _Vector2]:
+    """Return the weighted count of all complete units, and of those with each response alone."""
+    complete = first_alone = second_alone = 0.0
+    for g in range(len(groups)):
+        complete += groups[g, _COMPLETE_COUNT]
+        first_alone += groups[g, _ALONE_COUNT]
+        second_alone += groups[g, _ALONE_COUNT + 1]
+    return complete, _Vector2(first_alone, second_alone)
+
+
+@_compiled
+def _sums_of_residuals(groups: Array, augmented: Array) -> Array:
+    """Return each group's four sums of residuals, by multiplying its vectors with ``[w, 1]``."""
+    size = len(augmented)
+    sums = np.empty((len(groups), _SUM_COUNT))
+    for g in range(len(groups)):
+        for s in range(_SUM_COUNT):
+            total = 0.0
+            for i in range(size):
+                total += groups[g, _FIRST_SUM + s * size + i] * augmented[i]
+            sums[g, s] = total
+    return sums
+
+
+@_compiled
+def _add_through_sums(by_w: Array, groups: Array, by_sums: Array) -> None:
+    """Go back through `_sums_of_residuals`: add to ``by_w`` what the derivatives by those imply."""
+    size = len(by_w)
+    for g in range(len(groups)):
+        for s in range(_SUM_COUNT):
+            by_sum = by_sums[g, s]
+            for i in range(size):
+                by_w[i] += by_sum * groups[g, _FIRST_SUM + s * size + i]
+
+
+@_compiled
+def _by_error_cov(
+    errors: _UnitPrecisions,
+    squares: Array,
+    through_effects: _UnitPrecisions,
+    complete_count: float,
+    alone_counts: _Vector2,
+) -> _Matrix2:
+    """Return the derivative by Ve.
+
+    The derivative G by a precision P is the units' ``squares`` plus what comes through the effects.
+    By the covariance, that becomes -P G P, and the log determinants of the units add count P. The
+    same holds for each response alone, where P and G are numbers.
+    """
+    complete, alone = errors
+    complete_squares = _Matrix2(squares[0], squares[1], squares[1], squares[2])
+    by_complete = _plus(complete_squares, 1.0, through_effects.complete)
+    sandwich = _times(complete, _times(by_complete, complete))
+    from_complete = _plus(_scaled(complete_count, complete), -1.0, sandwich)
+
+    by_alone = _vector_plus(_Vector2(squares[3], squares[4]), 1.0, through_effects.alone)
+    from_alone = _entrywise(alone, _vector_plus(alone_counts, -1.0, _entrywise(alone, by_alone)))
+    return _plus(from_complete, 1.0, _diagonal_matrix(from_alone))
+
+
+@_compiled
+def _add_level_gradient(
+    gradient: Array, parts: _PackedParts, parameters: _LevelParameters, level: int, by_cov: _Matrix2
+) -> None:
+    """Carry the derivative G by one level's covariance V to its coordinates: the chain rule.
+
+    The log density is minus half the deviance. So it changes by -(G V)_kk with log sigma_k, and by
+    -G_12 sigma_1 sigma_2 with rho.
+    """
+    product = _times(by_cov, _level_covariance(parameters, level))
+    gradient[_sigma_position(parts, level, 0)] -= product.a11
+    if parts.responses == 2:
+        gradient[_sigma_position(parts, level, 1)] -= product.a22
+        if parts.settings[level, _FREE]:
+            by_rho = by_cov.a12 * parameters.sigma[level, 0] * parameters.sigma[level, 1]
+            rho_slope = (1 - parameters.rho[level] ** 2) / 2  # of tanh(x / 2)
+            gradient[_rho_position(parts, level)] -= by_rho * rho_slope
+
+
+def log_density(size: int, point: Array, gradient: Array, value: Array, data: Array) -> int:
+    """Write `log_posterior` into ``value`` and ``gradient``, and return a status; 0 is success.
+
+    nutpie calls this as a C function, so the arrays arrive as bare pointers, without their lengths.
+    """
+    settings_length = data[_LEVELS] * _SETTING_COLUMNS
+    squares_length = _SQUARE_COUNT * data[_FORM_SIZE] ** 2
+    groups_length = data[_GROUP_COUNT] * (_FIRST_SUM + _SUM_COUNT * data[_FORM_SIZE])
+    block = numba.carray(data, int(_HEADER + settings_length + squares_length + groups_length))
+
+    derivatives = numba.carray(gradient, size)
+    value[0] = log_posterior(numba.carray(point, size), block, derivatives)
+    is_finite = math.isfinite(value[0])
+    for derivative in derivatives:
+        is_finite &= math.isfinite(derivative)
+    return 0 if is_finite else _DIVERGENCE

@@ -12,7 +12,8 @@ import bnerkit as bk
 from bnerkit.bayes import diagnostics, pointwise
 from bnerkit.bayes.libraries import az
 from bnerkit.bayes.priors import resolve_priors
-from bnerkit.bayes.sampling.density import choose_coordinates, log_posterior, marginal_data
+from bnerkit.bayes.sampling.density import log_posterior
+from bnerkit.bayes.sampling.density_data import choose_coordinates, marginal_data
 from bnerkit.bayes.target import build_target
 from bnerkit.core.matrices import covariance
 from bnerkit.core.parameters import Parameters

@@ -1,0 +1,184 @@
+"""What the compiled density of `density` reads: the sampler's coordinates, and the size classes.
+
+NUTS is fastest if the posterior is about standard normal in its coordinates. `choose_coordinates`
+arranges that from the REML estimates. Any other choice would give the same posterior, more slowly.
+
+Arrays of shape ``(2, K)`` have a row for the domain effects and a row for the errors, and a column
+for each of the K responses.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...core.arrays import Array
+from ...core.matrices import correlation, diagonal
+from ..priors import PriorArrays
+from ..target import MOST_PRIOR_SCALES, Quadratic
+from .density import (
+    COUNT,
+    FIRST_TERM,
+    FREE,
+    KNEE,
+    ORIGIN,
+    PARAMETERS,
+    RHO_U,
+    SCALE,
+    SETTING_ROWS,
+    SHAPE,
+    SHEAR,
+    SIGMA_E1,
+    SIGMA_E2,
+    SIGMA_U1,
+    SIGMA_U2,
+    SIZE,
+    STEP,
+    UNIT,
+)
+
+_SIGMAS = slice(RHO_U)  # the columns of the settings for the four standard deviations
+_RHOS = slice(RHO_U, None)  # and for the two correlations
+_ERROR_UNIT_DIVISOR = 100  # of the error variance: sigma_e's unit is a tenth of its estimate
+_MARGIN = 1e-12  # keeps the coordinates finite and distinct if a correlation is estimated as 1
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """The map from the sampler's six unconstrained numbers to the variance parameters.
+
+    With ``x[i] = origin[i] + step[i] * point[i] + shear[i] * point[i - 1]``, a correlation is
+    ``tanh(x)`` and a standard deviation is ``unit * sinh(0.1 softplus(x))``. That grows
+    exponentially above ``unit``, as under a log, but linearly below it, down to a tenth of it.
+    Under a log, a domain variance that may be zero has a long tail that ends in a wall, which is
+    hard for NUTS. A parameter that the model lacks or fixes keeps its coordinate, as an
+    independent standard normal.
+    """
+
+    settings: Array
+    responses: int
+
+    def parameters(self, points: Array) -> tuple[Array, Array]:
+        """Return sigma ``(..., 2, K)`` and rho ``(..., 2)`` at the ``points`` ``(..., 6)``."""
+        x = self.settings[ORIGIN] + self.settings[STEP] * points
+        x += self.settings[SHEAR] * np.roll(points, 1, axis=-1)
+        softplus = np.logaddexp(0, x[..., _SIGMAS])
+        sigma = self.settings[UNIT, _SIGMAS] * np.sinh(KNEE * softplus)
+        rho = np.where(self.settings[FREE, _RHOS], np.tanh(x[..., _RHOS]), 0.0)
+        sigma_by_level = sigma.reshape(*points.shape[:-1], 2, 2)
+        return sigma_by_level[..., : self.responses], rho
+
+
+def choose_coordinates(form: Quadratic, priors: PriorArrays) -> Coordinates:
+    """Place the origin near the REML estimates, with steps of about one posterior sd."""
+    responses = len(form.cov_e)
+    # The first size class holds the contrasts within domains, and the others the domains' means.
+    contrasts = form.count[0]
+    domains = form.count[1:].sum()
+    # Ve over the mean sample size: what the errors add to the covariance of a domain's mean.
+    sampling_cov = form.cov_e * domains / (form.size @ form.count)
+    # Vu may lie on the boundary, so it is moved inside by about what the survey can resolve.
+    start_covs = np.stack([form.cov_u + sampling_cov / np.sqrt(domains), form.cov_e])
+    # From m vectors, arctanh(rho) has a standard error of about 1 / sqrt(m), and log(sigma) one of
+    # 1 / sqrt(2 m).
+    standard_errors = 1 / np.sqrt([domains, contrasts])
+
+    settings = np.zeros((SETTING_ROWS, PARAMETERS))
+    settings[STEP] = 1
+    settings[SHAPE, _RHOS] = priors.eta
+    unit_covs = np.stack([sampling_cov, form.cov_e / _ERROR_UNIT_DIVISOR])
+    _set_sigmas(settings, start_covs, unit_covs, standard_errors, priors)
+    if responses == 2:
+        _set_rhos(settings, start_covs, standard_errors, priors)
+        observed_covs = np.stack([form.cov_u + sampling_cov, form.cov_e])
+        _set_shears(settings, observed_covs, priors)
+    return Coordinates(settings, responses)
+
+
+def _set_sigmas(
+    settings: Array,
+    start_covs: Array,
+    unit_covs: Array,
+    standard_errors: Array,
+    priors: PriorArrays,
+) -> None:
+    """Fill in the standard deviations' settings, so that the point zero gives ``start_covs``.
+
+    Their units come from ``unit_covs``. A prior that is much narrower lowers both start and unit.
+    """
+    start = np.minimum(np.sqrt(diagonal(start_covs)), MOST_PRIOR_SCALES * priors.scale)
+    unit = np.minimum(np.sqrt(diagonal(unit_covs)), priors.scale)
+    # Solve start = unit * sinh(KNEE * softplus(x)) for x.
+    softplus = np.arcsinh(start / unit) / KNEE
+    origin = softplus + np.log(-np.expm1(-softplus))
+
+    responses = start.shape[1]
+    columns = np.array([[SIGMA_U1, SIGMA_U2], [SIGMA_E1, SIGMA_E2]])[:, :responses]
+    settings[FREE, columns] = 1
+    settings[ORIGIN, columns] = origin
+    settings[STEP, columns] = standard_errors[:, None] / (KNEE * np.sqrt(2))
+    settings[UNIT, columns] = unit
+    settings[SCALE, columns] = priors.scale
+    settings[SHAPE, columns] = priors.df
+
+
+def _set_rhos(
+    settings: Array, start_covs: Array, standard_errors: Array, priors: PriorArrays
+) -> None:
+    """Fill in the settings of the correlations that are estimated, on Fisher's z scale."""
+    columns = RHO_U + np.flatnonzero(priors.free)
+    start = correlation(start_covs)[priors.free] * (1 - _MARGIN)
+    settings[FREE, columns] = 1
+    settings[ORIGIN, columns] = np.arctanh(start)
+    settings[STEP, columns] = standard_errors[priors.free]
+
+
+def _set_shears(settings: Array, observed_covs: Array, priors: PriorArrays) -> None:
+    """Make each level's second standard deviation follow its first, as it does in the posterior.
+
+    If two responses have the correlation rho, their estimated standard deviations have the
+    correlation rho^2. That makes a narrow ridge, unless it is sheared away.
+    """
+    columns = [SIGMA_U2, SIGMA_E2]
+    ridge = np.where(priors.free, correlation(observed_covs) ** 2, 0.0)
+    settings[SHEAR, columns] = settings[STEP, columns] * ridge
+    settings[STEP, columns] *= np.sqrt(1 - ridge**2 + _MARGIN)
+
+
+def marginal_data(form: Quadratic, coordinates: Coordinates) -> dict[str, Array]:
+    """Lay out the ``settings`` and ``classes`` that the docstring of `density` describes."""
+    rows, columns = np.tril_indices(len(form.prior))
+    length = len(rows)  # of a packed matrix
+    class_count = len(form.size)
+    terms_by_entry = form.terms[:, rows, columns].reshape(-1, class_count, length)
+
+    classes = np.zeros((class_count + 1, FIRST_TERM + 3 * length))
+    classes[:-1, SIZE] = form.size
+    classes[:-1, COUNT] = form.count
+    # One response has only the precision's first entry, and the other two matrices stay zero.
+    for entry, terms in enumerate(terms_by_entry):
+        start = FIRST_TERM + entry * length
+        classes[:-1, start : start + length] = terms
+    classes[-1, FIRST_TERM : FIRST_TERM + length] = form.prior[rows, columns]
+    return {"settings": coordinates.settings, "classes": classes}
+
+
+def trial_data() -> dict[str, Array]:
+    """Return the `marginal_data` of a small made-up problem, on which the sampler is tried.
+
+    It has five domains of five units, and one coefficient with a standard normal prior.
+    """
+    settings = np.ones((SETTING_ROWS, PARAMETERS))
+    settings[ORIGIN, _SIGMAS] = 8  # which makes each standard deviation about 0.9
+    settings[ORIGIN, _RHOS] = 0
+    settings[SHEAR] = 0
+
+    length = 3  # of a packed 2 x 2 matrix, whose last entry does not involve the coefficient
+    classes = np.zeros((3, FIRST_TERM + 3 * length))
+    classes[:2, SIZE] = [0, 5]
+    classes[:2, COUNT] = [20, 5]
+    classes[:2, FIRST_TERM + length - 1] = [20, 30]  # the first response's sums of squares
+    classes[:2, -1] = [25, 20]  # the second's
+    classes[-1, FIRST_TERM] = 1  # the prior's precision
+    return {"settings": settings, "classes": classes}
