@@ -24,7 +24,8 @@ from ..results.estimates import Estimates
 from ..running import Seed, one_blas_thread
 from ..survey.model import Model
 from ..uncertainty.analytic import refuse_analytic
-from ..uncertainty.benchmarks.benchmark import Benchmark, benchmark_for
+from ..uncertainty.benchmarks.benchmark import Benchmark
+from ..uncertainty.benchmarks.to_targets import benchmark_for
 from ..uncertainty.prediction import Prediction, assemble
 from ..uncertainty.weights import Weighting
 

@@ -31,10 +31,11 @@ from ..survey.parameters import (
     zero_labels,
 )
 from ..uncertainty.benchmarks.benchmark import Benchmark
-from ..uncertainty.bootstrap import ReplicatesForChecks, TrueModel
 from ..uncertainty.ebp import predict_plug_in
 from ..uncertainty.estimator import Estimator
+from ..uncertainty.null_replicates import ReplicatesForChecks
 from ..uncertainty.prediction import Prediction
+from ..uncertainty.true_model import TrueModel
 from .base_fit import BaseFit, Result, check_method
 from .law_check import check_law
 

@@ -325,7 +325,7 @@ class LikelihoodFit(Fit):
         covs, level = self._parameters.covs, problem.options.level
         parts = analytic_parts(problem, covs[0], self._likelihood.beta_cov(covs), self.correlated)
         quick = replace(problem, options=replace(problem.options, level=None))
-        found, rmse = predict_plug_in(quick, benchmark), np.sqrt(parts.sum(0) + parts[2])
+        found, rmse = predict_plug_in(quick, benchmark), np.sqrt(parts.mse)
         limits = np.array(normal_limits(found.estimate, rmse, level or np.nan))
         return found._replace(uncertainty="analytic", rmse=rmse, limits=limits, parts=list(parts))
 

@@ -1,40 +1,62 @@
-"""The parametric bootstrap: a new population, the same sample positions, a real refit."""
+"""The parametric bootstrap, which measures the error of the EBP by repeating the whole analysis.
+
+The fitted model is taken as true. Each *replicate* then goes through four steps:
+
+1. Draw a new population, and a survey of the same units as the real one.
+2. Refit the model to that survey.
+3. Predict the indicators from that refit.
+4. Record the predictions beside the population's true values. Their difference is the error.
+
+`Bootstrap._block` is those steps. For speed it takes a *block* of b replicates at once, which are
+the leading axis of its arrays. ``bootstrap_errors.py`` turns the errors into MSEs and intervals.
+
+Shapes use B replicates in all, A areas, I indicators, n units in the survey and K responses.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from typing_extensions import override
 
-from ..checks.verdicts import FEWEST_REPLICATES
 from ..core.arrays import Array, spans
 from ..core.batches import members
-from ..core.effects import Effects
-from ..core.laws import Law, Units
 from ..core.noise import Streams
-from ..core.parameters import Parameters
 from ..predict.draws import Drawn, Excess, where_defined
-from ..predict.inference import Batch, Inference
+from ..predict.inference import Batch
 from ..predict.predictor import Predictor
-from ..predict.problem import Options, Problem
-from ..predict.routes import Advance, Effort, Route
-from ..running import run_tasks, stream
-from .benchmarks.benchmark import Benchmark
-from .estimator import Estimator
+from ..predict.problem import Options
+from ..predict.routes import Effort, Route
+from ..running import run_tasks
+from .estimator import Refitted
+from .true_model import TrueModel, streams_of
 
-_NULL_REPLICATES, _NULL_DRAWS = 49, 10  # for the checks against the survey
-_BLOCK = 500_000  # replicates times rows that are held at once
+# A block has as many replicates as these three limits allow.
+_MOST_VALUES_PER_BLOCK = 5e5  # its memory, roughly, in numbers held
+_MOST_WORK_PER_BLOCK = 2e7  # its time, in simulated units
+_MOST_REPLICATES_PER_BLOCK = 100
+
+_LARGE_ARRAY_LENGTH = 4_000_000  # 32 MB; see `_encourage_reuse_of_memory`
 
 
 class Replicates(NamedTuple):
-    """Predictions, their variances and the truths ``(B, A, I)``, and how each refit ended.
+    """What the bootstrap recorded of its B replicates.
 
-    ``measured`` is what the bootstrap's ``measure`` made of each survey. A replicate in which a
-    `Ratio` has no value has another one's figures for it.
+    A `Ratio` has no value in a replicate whose denominator is zero. Such a replicate holds a copy
+    of another one's figures for that ratio.
+
+    Attributes
+    ----------
+    predictions, variances : (B, A, I)
+        Each replicate's EBP, and its predictive variance.
+    truths : (B, A, I)
+        The true values of each replicate's population.
+    converged, on_boundary : (B,)
+        Whether each refit converged, and whether it did so at a singular covariance of the effects.
+    benchmark_targets : (B, ...)
+        The direct estimates from each survey, if the estimates are benchmarked to those.
     """
 
     predictions: Array
@@ -42,69 +64,59 @@ class Replicates(NamedTuple):
     truths: Array
     converged: Array
     on_boundary: Array
-    measured: Array
+    benchmark_targets: Array
+
+    def take(self, chosen: Array) -> Replicates:
+        """Keep the ``chosen`` replicates."""
+        return Replicates(*(values[chosen] for values in self))
 
 
-@dataclass(frozen=True)
-class TrueModel:
-    """A fitted model taken as true, from which surveys and their populations are drawn.
+class _RefitPredictions(NamedTuple):
+    """The predictive ``mean`` and ``variance`` (b, A, I) of b refits, and how each ended (b,)."""
 
-    ``fitted`` is the real survey's inference, and ``parameters`` are usually its estimates.
-    """
+    mean: Array
+    variance: Array
+    converged: Array
+    on_boundary: Array
 
-    estimator: Estimator
-    fitted: Inference
-    parameters: Parameters
-
-    def draw(self, sampled: Array, streams: Streams, *, whole: bool = False) -> tuple[Array, Batch]:
-        """Return surveys y ``(b, n, K)``, and the laws of their populations' other units.
-
-        ``sampled`` gives the position in the survey of each of the population's domains, or -1.
-        Unless ``whole``, the surveys lack the responses that the real one lacks.
-        """
-        survey, estimator, unsampled = self.estimator.survey, self.estimator, sampled < 0
-        # Domains without a sample come after the survey's own.
-        surveyed = len(survey.regressors.sizes)
-        position = np.where(unsampled, surveyed + np.cumsum(unsampled) - 1, sampled)
-        domains = surveyed + unsampled.sum()
-        law: Law = estimator.likelihood.law_before_sampling(self.parameters, domains)
-        law = self.fitted.extended.of_law(law, np.full(domains, -1)).map(Effects, Effects.unsampled)
-
-        # The survey and its population share the effects of the domains and the sampled clusters.
-        law = law.repeat(len(streams.generators)).fix_effects(survey.levels, streams)
-        y = self._draw_survey(law.marginal(survey.levels), streams)
-        if (lacking := np.isnan(survey.z)).any() and not whole:
-            y[:, lacking] = np.nan
-        populations = Batch(law.in_domains(position), y, estimator.transforms)
-        return y, replace(populations, survey=np.stack(populations.responses(y), axis=-1))
-
-    def _draw_survey(self, law: Law, streams: Streams) -> Array:
-        x, group = self.estimator.survey.x, self.estimator.survey.grouping.group
-        y = np.require(law.draw_units(Units(x, group), streams), requirements="W")
-        # A refit that chooses a transformation starts from z, which must be within Box-Cox's range.
-        for one in spans(len(y) * self.estimator.chooses_transforms, 1):
-            for _ in range(50):
-                pairs = zip(self.estimator.transforms, y[one.start].T, strict=True)
-                if not (outside := np.any([g._outside(values) for g, values in pairs], 0)).any():
-                    break
-                units = Units(x[outside], group[outside])
-                y[one, outside] = law.take(one).draw_units(units, streams.take(one))
-        return y
+    @classmethod
+    def joined(cls, parts: Sequence[_RefitPredictions]) -> _RefitPredictions:
+        """Put the predictions of successive replicates together."""
+        return cls(
+            mean=np.concatenate([part.mean for part in parts]),
+            variance=np.concatenate([part.variance for part in parts]),
+            converged=np.concatenate([part.converged for part in parts]),
+            on_boundary=np.concatenate([part.on_boundary for part in parts]),
+        )
 
 
-def streams_of(seed: int, replicates: Iterable[int]) -> Streams:
-    """Return the random numbers of some replicates. `TrueModel.draw` is the first to use them."""
-    return Streams([stream(seed, 1, b) for b in replicates])
+class _BlockRecord(NamedTuple):
+    """What one block of replicates recorded. `Replicates` describes the fields."""
+
+    predictions: _RefitPredictions
+    truths: Drawn
+    benchmark_targets: Array
 
 
 @dataclass(frozen=True)
 class Bootstrap:
-    """A true ``model``, and the method to repeat under it.
+    """A model that is taken as true, and the method of estimation to repeat under it.
 
     Attributes
     ----------
-    truth, predictor : the routes to each population's true values, and to its predictions.
-    medians, measure : what sets any relative lines from each survey, and any benchmark's targets.
+    model : TrueModel
+        Draws the surveys and their populations. Its ``estimator`` refits them.
+    truth : Route
+        Draws a population's unsampled units, and computes its true indicators.
+    predictor : Predictor
+        Computes the EBP from a refit.
+    options : Options
+        The arguments of `Fit.predict`, which include the number of replicates.
+    seed : int
+    medians : callable
+        Takes from each survey the medians that set any relative poverty lines.
+    benchmark_targets : callable
+        Takes from each survey the direct estimates that a benchmark needs, if any.
     """
 
     model: TrueModel
@@ -113,120 +125,113 @@ class Bootstrap:
     options: Options
     seed: int
     medians: Callable[[Array], Array]
-    measure: Callable[[Batch], Array]
+    benchmark_targets: Callable[[Batch], Array]
 
     def run(self) -> Replicates:
-        """Run replicates in blocks whose size depends on the problem, never on ``n_jobs``."""
-        (n, p), census, options = (
-            self.model.estimator.survey.x.shape,
-            self.truth.census,
-            self.options,
+        """Run all the replicates, block by block, in several processes if that was asked for."""
+        options = self.options
+        blocks = list(spans(options.bootstrap, self._replicates_per_block()))
+        records = run_tasks(
+            self._block, blocks, n_jobs=options.n_jobs, progress=options.progress, label="Bootstrap"
         )
-        vectors = max(self.model.estimator.likelihood.vectors, self.model.fitted.given.vectors)
-        memory = n + census.effect_count + p * (p + vectors)
-        work = self.units_drawn() + len(census.cells) + self.truth.work
-        size = int(np.clip(min(5e5 // memory, 2e7 // (work + 1)), 1, 100))
-        tasks = list(spans(options.bootstrap, size))
-        blocks = run_tasks(
-            self._block, tasks, n_jobs=options.n_jobs, progress=options.progress, label="Bootstrap"
+        return self._collect(list(records))
+
+    def _block(self, replicates: slice) -> _BlockRecord:
+        """Run the replicates with these numbers: draw, refit, predict and record."""
+        _encourage_reuse_of_memory()
+        streams = streams_of(self.seed, range(replicates.start, replicates.stop))
+        survey_domain = self.predictor.census.slices.survey_domain
+
+        # 1. Draw each replicate's survey and population, and compute its true indicators.
+        y, populations = self.model.draw(survey_domain, streams)
+        z = populations.survey  # the same surveys as y, on the original scale
+        populations = replace(populations, medians=self.medians(z))
+        truths = self.truth.draw_with_excess(populations, streams)
+
+        # 2. Refit the model to each survey, starting from the real survey's estimates.
+        refits = self.model.estimator.refit(y, z, start=self.model.fitted.parameters)
+
+        # 3. Predict from each refit, which knows its survey but not its population.
+        predictions = [self._predict(refit, populations.medians, streams) for refit in refits]
+
+        # 4. Record the predictions and the true values, whose difference is the error.
+        return _BlockRecord(
+            predictions=_RefitPredictions.joined(predictions),
+            truths=truths,
+            benchmark_targets=self.benchmark_targets(populations),
         )
-        predicted, drawn = zip(*blocks, strict=True)
-        predictions, variances, *rest = map(np.concatenate, zip(*predicted, strict=True))
-        truths, excess = Drawn.joined(drawn)
-        missing = np.isnan(predictions + truths) & self._may_be_missing
-        predictions, variances, truths = (
-            where_defined(values, missing) for values in (predictions, variances, truths)
+
+    def _predict(self, refit: Refitted, medians: Array, streams: Streams) -> _RefitPredictions:
+        """Return the EBP from the refits of some of a block's surveys.
+
+        ``medians`` and ``streams`` are those of the whole block. A refit whose predictions are not
+        finite counts as one that did not converge.
+        """
+        given_sample = refit.inference.batch(self.predictor.census)
+        given_sample = replace(given_sample, medians=members(medians, refit.rows))
+        effort = Effort(self.options.draws)
+        mean, variance = self.predictor.moments(given_sample, streams.take(refit.rows), effort)
+
+        is_usable = np.isfinite(mean) | self._may_be_missing
+        converged = refit.converged & is_usable.all(axis=(1, 2))
+        return _RefitPredictions(mean, variance, converged, refit.on_boundary & converged)
+
+    def _collect(self, records: Sequence[_BlockRecord]) -> Replicates:
+        """Join the blocks, and make the two corrections that need all the replicates at once."""
+        predicted = _RefitPredictions.joined([record.predictions for record in records])
+        drawn = Drawn.joined([record.truths for record in records])
+        benchmark_targets = np.concatenate([record.benchmark_targets for record in records])
+
+        # Where a ratio has no value, another replicate's figures take its place.
+        is_undefined = np.isnan(predicted.mean + drawn.values) & self._may_be_missing
+        predictions = where_defined(predicted.mean, is_undefined)
+        variances = where_defined(predicted.variance, is_undefined)
+        truths = where_defined(drawn.values, is_undefined)
+
+        # A very large area's true value is simulated from a subsample of its units. The noise that
+        # this adds is no error of the predictor's, so it is taken out.
+        converged = predicted.converged
+        subsample_noise = Excess(drawn.excess.added[converged], drawn.excess.real[converged])
+        truths[converged] = subsample_noise.removed(truths[converged], predictions[converged])
+
+        return Replicates(
+            predictions, variances, truths, converged, predicted.on_boundary, benchmark_targets
         )
-        good = rest[0]
-        truths[good] = Excess(*(x[good] for x in excess)).removed(truths[good], predictions[good])
-        return Replicates(predictions, variances, truths, *rest)
 
     @property
     def _may_be_missing(self) -> Array:
-        return np.array([item._may_be_missing for item in self.predictor.indicators])
-
-    def _block(self, rows: slice) -> tuple[tuple[Array, ...], Drawn]:
-        # glibc hands freed memory back, to be paged in again, until it has seen a large array
-        # freed. This one is never touched, and saves a fifth of a large survey's time.
-        np.empty(4_000_000)
-        streams, census = streams_of(self.seed, range(rows.start, rows.stop)), self.predictor.census
-        effort, start = Effort(self.options.draws), self.model.fitted.parameters
-
-        # Draw.
-        y, populations = self.model.draw(census.slices.survey_domain, streams)
-        populations = replace(populations, medians=self.medians(populations.survey))
-        truths = self.truth.draw_with_excess(populations, streams)
-        # Refit, and predict.
-        found = []
-        for refitted in self.model.estimator.refit(y, populations.survey, start):
-            part, inference, converged, on_boundary = refitted
-            batch = replace(inference.batch(census), medians=members(populations.medians, part))
-            mean, variance = self.predictor.moments(batch, streams.take(part), effort)
-            converged = converged & (np.isfinite(mean) | self._may_be_missing).all((1, 2))
-            found.append((mean, variance, converged, on_boundary & converged))
-        # Record.
-        return (*map(np.concatenate, zip(*found, strict=True)), self.measure(populations)), truths
+        """Mark the indicators ``(I,)`` that can lack a value, as a ratio of two zeros does."""
+        return np.array([indicator._may_be_missing for indicator in self.predictor.indicators])
 
     def units_drawn(self) -> float:
-        """Return how many population units one replicate simulates."""
+        """Return how many units one replicate simulates, for its true values and predictions."""
         return self.truth.units + self.predictor.units_for_moments(self.options.draws)
 
+    def _replicates_per_block(self) -> int:
+        """Return how many replicates to run at once, so that a block stays small and quick.
 
-class _NoTruth(Route):
-    """Gives zeros for the true values, where only the predictions are wanted."""
+        It depends on the problem alone, and never on ``n_jobs``, so one seed gives one result.
+        """
+        estimator = self.model.estimator
+        census = self.truth.census
+        sample_size, term_count = estimator.survey.x.shape
 
-    @override
-    def draw(self, batch: Batch, streams: Streams, advance: Advance = None) -> Array:
-        return np.zeros((len(batch), self.census.area_count, len(self.indicators)))
+        # A refit holds a square matrix of the terms, and so many more vectors of them.
+        vectors = max(estimator.likelihood.vectors, self.model.fitted.given.vectors)
+        values_per_refit = term_count * (term_count + vectors)
+        values_per_replicate = sample_size + census.effect_count + values_per_refit
+        work_per_replicate = self.units_drawn() + len(census.cells) + self.truth.work
+
+        allowed_by_memory = _MOST_VALUES_PER_BLOCK // values_per_replicate
+        allowed_by_time = _MOST_WORK_PER_BLOCK // (work_per_replicate + 1)
+        allowed = min(allowed_by_memory, allowed_by_time)
+        return int(np.clip(allowed, 1, _MOST_REPLICATES_PER_BLOCK))
 
 
-@dataclass(frozen=True)
-class ReplicatesForChecks:
-    """The `NullReplicates` of a fit: its bootstrap's if that ``ran``, or else some of their own."""
+def _encourage_reuse_of_memory() -> None:
+    """Allocate and free one large array, which saves a fifth of the time for a large survey.
 
-    problem: Problem
-    model: Callable[[], TrueModel]
-    ran: Replicates | None
-
-    @property
-    def predictions(self) -> Array:
-        """See `NullReplicates`."""
-        return self._converged[1]
-
-    def surveys(self) -> Iterator[Array]:
-        """Draw the replicates' surveys again, which is cheaper than keeping them."""
-        problem, model, numbers = self.problem, self.model(), self._converged[0]
-        for rows in spans(len(numbers), _BLOCK // len(model.estimator.survey.y)):
-            streams = streams_of(problem.seed, numbers[rows].tolist())
-            yield model.draw(problem.census.slices.survey_domain, streams, whole=True)[1].survey
-
-    @cached_property
-    def _converged(self) -> tuple[Array, Array]:
-        """The numbers of some replicates that converged, and their predictions."""
-        problem, replicates = self.problem, self.ran
-        if replicates is None or replicates.converged.sum() < FEWEST_REPLICATES:
-            options = replace(
-                problem.options,
-                bootstrap=_NULL_REPLICATES,
-                draws=_NULL_DRAWS,
-                progress=False,
-                n_jobs=1,
-            )
-            predictor = Predictor(
-                problem.census, problem.indicators, problem.typical
-            ).for_replicates()
-            truth = _NoTruth(predictor.census, problem.indicators)
-            bootstrap = Bootstrap(
-                self.model(),
-                truth,
-                predictor,
-                options,
-                problem.seed,
-                problem.medians,
-                Benchmark().measure,
-            )
-            if _NULL_REPLICATES * bootstrap.units_drawn() > options.max_units:
-                return np.empty(0), np.empty(0)
-            replicates = bootstrap.run()
-        numbers = np.flatnonzero(replicates.converged)[:_NULL_REPLICATES]
-        return numbers, replicates.predictions[numbers]
+    Linux's allocator (glibc) hands freed memory back to the system, from where it must be paged in
+    again, until it has seen a large array freed. This array is never touched, so it costs nothing.
+    """
+    np.empty(_LARGE_ARRAY_LENGTH)

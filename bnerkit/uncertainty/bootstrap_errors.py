@@ -1,4 +1,16 @@
-"""From the replicates of the bootstrap to errors and intervals."""
+"""From the replicates of the bootstrap to MSEs and intervals. Read `predict_bootstrap` first.
+
+Three things are made of the replicates' errors, which are their predictions less their true values.
+
+- The paper's *unconditional* MSE is the mean of their squares. It averages over every effect that
+  a domain might have had.
+- The *conditional* MSE is that of an area given its own sample; see ``predict/conditional.py``.
+- Intervals come from *studentised* errors, each divided by its replicate's predictive standard
+  deviation; see ``results/intervals.py``.
+
+If a variance is estimated near zero, the last two use a second bootstrap; see
+``boundary_penalty.py``. Shapes use B replicates, A areas and I indicators.
+"""
 
 from __future__ import annotations
 
@@ -8,206 +20,300 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.matrices import transpose
-from ..core.noise import Streams
-from ..core.parameters import Parameters
 from ..errors import ConvergenceWarning, InputError, warn
-from ..estimation.optimiser import canonical
 from ..indicators.lines import medians_read
 from ..predict.conditional import conditional_errors
 from ..predict.predictor import Predictor
 from ..predict.problem import Problem
 from ..results.details import BootstrapCounts
 from ..results.intervals import studentise, warn_if_too_few
-from ..running import stream
 from ..survey.model import survey_of
 from .benchmarks.benchmark import Benchmark
-from .bootstrap import Bootstrap, Replicates, TrueModel
-from .ebp import best_prediction
+from .benchmarks.factors import Factors
+from .bootstrap import Bootstrap, Replicates
+from .boundary_penalty import penalised_parameters
+from .ebp import best_prediction, exact_where_possible, streams_for_estimates
 from .joint import whole_population
 from .prediction import Prediction
+from .true_model import TrueModel
 
-_NOTABLE_SHRINKAGE = 0.04  # the change in a shrinkage factor that is worth a second bootstrap
-# The scales that serve in place of others where a true value can be exactly zero.
-_WITH_ENDS = {"log": "root", "logit": "arcsine", "probit": "arcsine"}
+# A log, logit or probit is infinite at zero. These scales replace them if a value can be zero.
+_SCALES_THAT_ALLOW_ZERO = {"log": "root", "logit": "arcsine", "probit": "arcsine"}
+_ROUNDING_ERROR = 1e-10  # an error below this share of the true value is only rounding
 
 
-class _Real(NamedTuple):
-    """The real survey's figures ``(A, indicators)``, after any benchmark.
+class _RealEstimates(NamedTuple):
+    """The predictions from the real survey. The arrays are ``(A, I)``.
 
     Attributes
     ----------
-    centre, variance : the estimate and its variance, as coarsely as the replicates find theirs. A
-        pivot must be formed in the same way for both.
-    stretch : how much the benchmark magnifies an error.
+    mean, variance
+        The predictive mean, which is the EBP, and the predictive variance. Neither is benchmarked.
+    coarse_mean, coarse_variance
+        The same, by the quicker and coarser rules that the replicates use. A replicate's error
+        carries over to the real survey only if both are standardised in the same way.
+    factors, coarse_factors : Factors
+        What benchmarks ``mean``, and ``coarse_mean``.
     """
 
-    estimate: Array
-    centre: Array
+    mean: Array
     variance: Array
-    stretch: Array
+    coarse_mean: Array
+    coarse_variance: Array
+    factors: Factors
+    coarse_factors: Factors
+
+    @property
+    def benchmarked_mean(self) -> Array:
+        """The estimate that the table shows."""
+        return self.factors(self.mean)
+
+    @property
+    def benchmarked_coarse_mean(self) -> Array:
+        """The coarse mean, after any benchmark."""
+        return self.coarse_factors(self.coarse_mean)
+
+    @property
+    def benchmarked_coarse_variance(self) -> Array:
+        """The coarse variance after any benchmark, by the delta method."""
+        return self.coarse_variance * self.coarse_factors.stretch(self.coarse_mean) ** 2
 
 
 def predict_bootstrap(problem: Problem, model: TrueModel, benchmark: Benchmark) -> Prediction:
-    """Predict, and measure the error by the parametric bootstrap."""
-    census, options = problem.census, problem.options
-    conditional = options.mse == "conditional"
+    """Return the EBP, with MSEs and intervals from the parametric bootstrap."""
+    options = problem.options
+    is_conditional = options.mse == "conditional"
     predictor = problem.predictor()
-    bootstrap = _bootstrap_for(problem, predictor, model, benchmark)
-    needed = penalised_parameters(model)
-    penalised = needed if conditional or options.level is not None else None
-    count = options.bootstrap * (1 if penalised is None else 2)
-    units = predictor.units_for_moments(options.draws) + count * bootstrap.units_drawn()
-    problem.check_cost(units, "lower bootstrap (0 gives plug-in errors) or draws")
+    bootstrap = _set_up_bootstrap(problem, predictor, model, benchmark)
+    penalised = penalised_parameters(model)  # None, unless a variance is near zero
+    runs_twice = penalised is not None and (is_conditional or options.level is not None)
+    _check_cost(problem, predictor, bootstrap, runs=2 if runs_twice else 1)
 
-    streams = Streams([stream(problem.seed, 0)])
-    (mean,), (variance,) = best_prediction(predictor, streams, problem, conditional)
-    coarse = np.array(bootstrap.predictor.exact_moments(problem.typical))[:, 0]
-    centre, rough = np.where(np.isnan(coarse), [mean, variance], coarse)
-    move, move_centre = benchmark.of_estimates(mean), benchmark.of_values(centre)
-    real = _Real(
-        move(mean),
-        move_centre(centre),
-        rough * move_centre.stretch(centre) ** 2,
-        move.stretch(mean),
+    real = _predict_from_real_survey(problem, predictor, bootstrap.predictor, benchmark)
+
+    # The paper's MSE comes from replicates of the fitted model.
+    all_replicates = bootstrap.run()
+    replicates = _usable_replicates(all_replicates, problem, benchmark, purpose="MSE")
+    counts = BootstrapCounts(
+        options.bootstrap,
+        int(replicates.on_boundary.sum()),
+        int((~all_replicates.converged).sum()),
+        runs_twice,
     )
+    is_known = _known_without_error(problem, replicates)
+    errors = (replicates.predictions - replicates.truths) * real.factors.stretch(real.mean)
+    errors = np.where(is_known, 0, errors)
 
-    first = bootstrap.run()
-    replicates = _benchmarked(_converged(first, problem, "MSE"), benchmark)
-    errors = replicates.predictions - replicates.truths
-    asked, boundary = options.bootstrap, int(replicates.on_boundary.sum())
-    # If every unit is observed, or a given benchmark is of one area, only rounding is left.
-    observed = (np.bincount(census.slices.area, census.rest_weight) == 0)[:, None]
-    # A relative line is estimated, though, so its error reaches every area.
-    known = observed & [not medians_read([item]) for item in problem.indicators]
-    known |= np.abs(errors).max(0) < 1e-10 * np.abs(replicates.truths).max(0)
-    if penalised is not None:
-        again = replace(bootstrap, model=replace(model, parameters=penalised))
-        replicates = _benchmarked(_converged(again.run(), problem, "intervals"), benchmark)
-    noise = bootstrap.predictor.variance_noise(options.draws)
-    limits, plausible = _intervals(problem, real, replicates, noise, known)
-    least = (variance if conditional else rough) * ~benchmark.moves
-    at_own_level = np.where(known, 0, _conditional(problem, real, replicates, least))
-    errors = at_own_level if conditional else np.where(known, 0, errors * real.stretch)
-    rmse, failed = np.sqrt((errors**2).mean(0)), int((~first.converged).sum())
+    # The intervals and the conditional MSE come from the same replicates, or from a second set.
+    if penalised is not None and runs_twice:
+        second_bootstrap = replace(bootstrap, model=replace(model, parameters=penalised))
+        replicates = _usable_replicates(second_bootstrap.run(), problem, benchmark, "intervals")
+    variance_noise = bootstrap.predictor.variance_noise(options.draws)
+    limits, plausible = _intervals(problem, real, replicates, variance_noise, is_known)
+    errors_given_sample = _errors_given_sample(problem, real, replicates, benchmark)
+    errors_given_sample = np.where(is_known, 0, errors_given_sample)
+
+    if is_conditional:
+        errors = errors_given_sample
+    rmse = _root_mean_square(errors)
     return Prediction(
-        "conditional-bootstrap" if conditional else "bootstrap",
-        mean,
-        rmse,
-        limits,
-        spread=rmse if options.algorithm == "paper" else np.where(observed, 0, np.sqrt(variance)),
-        factors=move,
-        counts=BootstrapCounts(asked, boundary, failed, penalised is not None),
+        uncertainty="conditional-bootstrap" if is_conditional else "bootstrap",
+        estimate=real.mean,
+        rmse=rmse,
+        limits=limits,
+        spread=_plug_in_error(problem, real, rmse),
+        factors=real.factors,
+        counts=counts,
         errors=errors,
-        replicates=first,
+        replicates=all_replicates,
         plausible=plausible,
-        conditional=None if conditional else np.sqrt((at_own_level**2).mean(0)),
-        lacks_penalty=penalised is not needed,
+        conditional=None if is_conditional else _root_mean_square(errors_given_sample),
+        lacks_penalty=penalised is not None and not runs_twice,
     )
 
 
-def _bootstrap_for(
+def _set_up_bootstrap(
     problem: Problem, predictor: Predictor, model: TrueModel, benchmark: Benchmark
 ) -> Bootstrap:
-    of_truth = predictor
+    """Return the bootstrap that repeats this ``predictor`` on replicates from the ``model``."""
+    draws_the_truth = predictor
     if problem.options.algorithm == "paper":
-        # The true values always share a domain effect, whatever recipe predicts them.
-        of_truth = problem.predictor("simulate")
+        # The paper's recipe predicts as if units were independent, but true ones share an effect.
+        draws_the_truth = problem.predictor("simulate")
     return Bootstrap(
-        model,
-        whole_population(problem, of_truth),
-        predictor.for_replicates(),
-        problem.options,
-        problem.seed,
-        problem.medians,
-        benchmark.measure,
+        model=model,
+        truth=whole_population(problem, draws_the_truth),
+        predictor=predictor.for_replicates(),
+        options=problem.options,
+        seed=problem.seed,
+        medians=problem.medians,
+        benchmark_targets=benchmark.targets_from_surveys,
     )
 
 
-def penalised_parameters(model: TrueModel) -> Parameters | None:
-    """Return parameters for the intervals if the effects are too near singular, else None.
+def _check_cost(problem: Problem, predictor: Predictor, bootstrap: Bootstrap, runs: int) -> None:
+    """Refuse at once if the estimates and ``runs`` bootstraps would simulate too many units."""
+    options = problem.options
+    units_for_estimates = predictor.units_for_moments(options.draws)
+    units_for_replicates = runs * options.bootstrap * bootstrap.units_drawn()
+    problem.check_cost(
+        units_for_estimates + units_for_replicates,
+        "lower bootstrap (0 gives plug-in errors) or draws",
+    )
 
-    Replicates whose effects have no variance in some direction never make the errors that a small
-    one would, so their intervals are too short. So each variance ratio gets a *boundary penalty*:
-    its likelihood is multiplied by ``ratio^(1/4)``, which is zero at zero and nearly flat
-    elsewhere, and it moves to the highest point. The formula is exact for a balanced survey.
+
+def _predict_from_real_survey(
+    problem: Problem, predictor: Predictor, coarse_predictor: Predictor, benchmark: Benchmark
+) -> _RealEstimates:
+    """Compute the real survey's EBP: accurately, and also as coarsely as the replicates do."""
+    streams = streams_for_estimates(problem.seed)
+    is_conditional = problem.options.mse == "conditional"
+    mean, variance = best_prediction(predictor, streams, problem, exact_variance=is_conditional)
+    # Where the coarse predictor would have to simulate, the accurate figures are kept.
+    coarse_mean, coarse_variance = exact_where_possible(coarse_predictor, problem, mean, variance)
+    return _RealEstimates(
+        mean=mean,
+        variance=variance,
+        coarse_mean=coarse_mean,
+        coarse_variance=coarse_variance,
+        factors=benchmark.of_estimates(mean),
+        coarse_factors=benchmark.of_values(coarse_mean),
+    )
+
+
+def _usable_replicates(
+    replicates: Replicates, problem: Problem, benchmark: Benchmark, purpose: str
+) -> Replicates:
+    """Keep the replicates whose refit converged, and benchmark them as the real estimates are."""
+    _report_failed_refits(replicates.converged, purpose, problem.notes)
+    kept = replicates.take(replicates.converged)
+    factors = benchmark.of_replicates(kept.predictions, kept.truths, kept.benchmark_targets)
+    variances = kept.variances * factors.stretch(kept.predictions) ** 2  # the delta method
+    return kept._replace(predictions=factors(kept.predictions), variances=variances)
+
+
+def _report_failed_refits(converged: Array, purpose: str, notes: list[str]) -> None:
+    """Warn if some refits did not converge, and raise an error if none did."""
+    if not converged.any():
+        raise InputError(
+            f"None of the {len(converged)} bootstrap refits converged. Check the fit with "
+            "bk.validate, simplify the model, or use bootstrap=0."
+        )
+    if not converged.all():
+        warn(
+            f"{(~converged).sum()} of {len(converged)} bootstrap refits for the {purpose} did not "
+            "converge, and are left out. If they are many, simplify the model.",
+            ConvergenceWarning,
+            notes,
+        )
+
+
+def _is_fully_observed(problem: Problem) -> Array:
+    """Mark the areas that have no unit left to predict, ``(A, 1)``."""
+    census = problem.census
+    weight_to_predict = np.bincount(census.slices.area, census.rest_weight)
+    return (weight_to_predict == 0)[:, None]
+
+
+def _known_without_error(problem: Problem, replicates: Replicates) -> Array:
+    """Mark the values ``(A, I)`` that are known exactly, so that their MSE is shown as zero.
+
+    That is so in a fully observed area, except for an indicator with a relative poverty line, which
+    is itself estimated. It is also so wherever the errors are only rounding, as they are in an area
+    that is benchmarked to its own known value.
     """
-    parameters, counts = model.parameters, model.estimator.likelihood.counts
-    # At each level, the effects that are free to vary around those of the level above.
-    mean_size, freedom = (
-        (counts[-1] / counts[:-1])[:, None],
-        np.diff(np.r_[1, counts[:-1]])[:, None],
-    )
-    covs, moved = parameters.covs.copy(), False
-    noise = covs[:, -1].copy()
-    for level in reversed(range(len(mean_size))):
-        basis, ratios = canonical(covs[:, level], noise)
-        ratios *= mean_size[level]
-        middle = freedom[level] * ratios + 1
-        raised = (middle + np.sqrt(middle**2 + 2 * freedom[level] - 1)) / (2 * freedom[level] - 1)
-        if (1 / (1 + ratios) - 1 / (1 + raised)).max() >= _NOTABLE_SHRINKAGE:
-            covs[:, level] = (basis * raised[:, None] / mean_size[level]) @ transpose(basis)
-            moved = True
-        noise += mean_size[level] * covs[:, level]
-    return Parameters(parameters.beta, covs) if moved else None
+    has_no_estimated_line = [not medians_read([indicator]) for indicator in problem.indicators]
+    is_observed = _is_fully_observed(problem) & has_no_estimated_line
+
+    largest_error = np.abs(replicates.predictions - replicates.truths).max(axis=0)
+    largest_truth = np.abs(replicates.truths).max(axis=0)
+    return is_observed | (largest_error < _ROUNDING_ERROR * largest_truth)
 
 
 def _intervals(
-    problem: Problem, real: _Real, replicates: Replicates, noise: Array, known: Array
+    problem: Problem,
+    real: _RealEstimates,
+    replicates: Replicates,
+    variance_noise: Array,
+    is_known: Array,
 ) -> tuple[Array, Array]:
-    """Return the limits ``(2, A, I)``, and the joint values ``(B, A, I)`` that they enclose."""
-    level, limits, plausible = problem.options.level, [], []
+    """Return studentised bootstrap intervals, and the plausible true values behind them.
+
+    Each replicate's studentised error, applied to the real estimate, gives one plausible value of
+    the truth ``(B, A, I)``. The limits ``(2, A, I)`` are quantiles of those. ``variance_noise`` is
+    the relative Monte Carlo variance of the replicates' predictive variances.
+    """
+    level = problem.options.level
     warn_if_too_few(len(replicates.truths), level, "replicates", "bootstrap", problem.notes)
-    for i, item in enumerate(problem.indicators):
-        scale, drawn = item._interval_scale(problem.model.transforms), _of_indicator(replicates, i)
-        # With zeros, a true value can lie at the end of its range.
-        scale = _WITH_ENDS.get(scale, scale) if survey_of(problem.model).zeros else scale
-        found = studentise(real.centre[:, i], real.variance[:, i], *drawn, scale, noise[:, i])
-        found = found._replace(estimate=real.estimate[:, i], known=found.known | known[:, i])
-        limits.append(found.limits(level))
-        plausible.append(found.draws())
-    return np.stack(limits, -1), np.stack(plausible, -1)
+    has_zeros = bool(survey_of(problem.model).zeros)
+    estimate = real.benchmarked_mean
+    coarse_mean = real.benchmarked_coarse_mean
+    coarse_variance = real.benchmarked_coarse_variance
+
+    limits = []
+    plausible = []
+    for i, indicator in enumerate(problem.indicators):
+        scale = indicator._interval_scale(problem.model.transforms)
+        if has_zeros:  # a true value can then lie at the end of its range
+            scale = _SCALES_THAT_ALLOW_ZERO.get(scale, scale)
+        studentised = studentise(
+            coarse_mean[:, i],
+            coarse_variance[:, i],
+            replicates.predictions[..., i],
+            replicates.variances[..., i],
+            replicates.truths[..., i],
+            scale,
+            variance_noise[:, i],
+        )
+        # The interval of a known value is a single point, at the accurate estimate.
+        known = studentised.known | is_known[:, i]
+        studentised = studentised._replace(estimate=estimate[:, i], known=known)
+        limits.append(studentised.limits(level))
+        plausible.append(studentised.draws())
+    return np.stack(limits, axis=-1), np.stack(plausible, axis=-1)
 
 
-def _conditional(problem: Problem, real: _Real, replicates: Replicates, least: Array) -> Array:
+def _errors_given_sample(
+    problem: Problem, real: _RealEstimates, replicates: Replicates, benchmark: Benchmark
+) -> Array:
+    """Return the replicates' errors ``(B, A, I)``, rescaled to have the conditional MSE."""
+    has_zeros = bool(survey_of(problem.model).zeros)
+    estimate = real.benchmarked_mean
+    coarse_variance = real.benchmarked_coarse_variance
+
+    # The MSE is at least the predictive variance, unless a benchmark has removed some error.
+    variance = real.variance if problem.options.mse == "conditional" else real.coarse_variance
+    least_mse = np.where(benchmark.moves, 0.0, variance)
+
     errors = []
-    for i, item in enumerate(problem.indicators):
-        scale = item._interval_scale(problem.model.transforms)
-        if item._prediction_can_be_zero and survey_of(problem.model).zeros:
-            scale = _WITH_ENDS.get(scale, scale)  # even its prediction can be zero
-        of_survey = real.estimate[:, i], real.variance[:, i], least[:, i]
-        errors.append(
-            conditional_errors(
-                *of_survey, *_of_indicator(replicates, i), scale, problem.census.sizes
-            )
+    for i, indicator in enumerate(problem.indicators):
+        scale = indicator._interval_scale(problem.model.transforms)
+        if has_zeros and indicator._prediction_can_be_zero:
+            scale = _SCALES_THAT_ALLOW_ZERO.get(scale, scale)
+        errors_of_indicator = conditional_errors(
+            estimate[:, i],
+            coarse_variance[:, i],
+            least_mse[:, i],
+            replicates.predictions[..., i],
+            replicates.variances[..., i],
+            replicates.truths[..., i],
+            scale,
+            problem.census.sizes,
         )
-    return np.stack(errors, -1)
+        errors.append(errors_of_indicator)
+    return np.stack(errors, axis=-1)
 
 
-def _of_indicator(replicates: Replicates, i: int) -> tuple[Array, Array, Array]:
-    return replicates.predictions[..., i], replicates.variances[..., i], replicates.truths[..., i]
+def _plug_in_error(problem: Problem, real: _RealEstimates, rmse: Array) -> Array:
+    """Return the predictive standard deviation ``(A, I)``, for the checks against the survey.
+
+    The paper's recipe understates it, so there the bootstrap's ``rmse`` takes its place.
+    """
+    if problem.options.algorithm == "paper":
+        return rmse
+    return np.where(_is_fully_observed(problem), 0, np.sqrt(real.variance))
 
 
-def _benchmarked(replicates: Replicates, benchmark: Benchmark) -> Replicates:
-    predictions = replicates.predictions
-    move = benchmark.of_replicates(predictions, replicates.truths, replicates.measured)
-    variances = replicates.variances * move.stretch(predictions) ** 2
-    return replicates._replace(predictions=move(predictions), variances=variances)
-
-
-def _converged(replicates: Replicates, problem: Problem, purpose: str) -> Replicates:
-    """Keep the replicates whose refit converged, and say how many did not."""
-    good = replicates.converged
-    if not good.any():
-        raise InputError(
-            f"None of the {len(good)} bootstrap refits converged. Check the fit with "
-            "bk.validate, simplify the model, or use bootstrap=0."
-        )
-    if not good.all():
-        warn(
-            f"{(~good).sum()} of {len(good)} bootstrap refits for the {purpose} did not converge, "
-            "and are left out. If they are many, simplify the model.",
-            ConvergenceWarning,
-            problem.notes,
-        )
-    return Replicates(*(values[good] for values in replicates))
+def _root_mean_square(errors: Array) -> Array:
+    """Return the rmse ``(A, I)`` of the replicates' errors ``(B, A, I)``."""
+    return np.sqrt((errors**2).mean(axis=0))

@@ -1,6 +1,15 @@
-"""Empirical best prediction from one estimate of the parameters."""
+"""The empirical best predictor (EBP), with the estimated parameters taken as known.
+
+The *predictive distribution* of an indicator is its distribution given the sample. Its mean is the
+EBP. Its standard deviation is the *plug-in* error, and its quantiles are the plug-in interval. Both
+ignore that the parameters were estimated, which ``bootstrap_errors.py`` allows for.
+
+Shapes use A areas and I indicators.
+"""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,58 +24,120 @@ from ..running import progress_bar, stream
 from .benchmarks.benchmark import Benchmark
 from .prediction import Prediction
 
-# Units that "auto" may simulate beyond ``draws``, to quieten estimates and interval ends.
-_SPARE_FOR_ESTIMATES = 5e6
-_SPARE_FOR_INTERVALS = 4e6
+# With algorithm="auto", more draws than were asked for are made while they cost under so many
+# simulated units. That reduces the Monte Carlo error where it is cheap to do so.
+_SPARE_UNITS_FOR_ESTIMATES = 5e6
+_SPARE_UNITS_FOR_INTERVALS = 4e6
+_MOST_DRAWS_FOR_INTERVALS = 1000  # where those extra draws stop
+
+
+class _PredictiveSummary(NamedTuple):
+    """The predictive ``mean`` and ``variance`` (A, I), and the interval's ``limits`` (2, A, I)."""
+
+    mean: Array
+    variance: Array
+    limits: Array
 
 
 def predict_plug_in(problem: Problem, benchmark: Benchmark) -> Prediction:
-    """Predict with the estimated parameters taken as known."""
-    options, streams = problem.options, Streams([stream(problem.seed, 0)])
+    """Return the EBP, with the errors and intervals that it has if the parameters are known."""
+    options = problem.options
     predictor = problem.predictor()
+    streams = streams_for_estimates(problem.seed)
+
     if options.level is None:
         problem.check_cost(predictor.units_for_moments(options.draws), "lower draws")
-        (mean,), (variance,) = best_prediction(predictor, streams, problem)
+        mean, variance = best_prediction(predictor, streams, problem)
         limits = np.full((2, *mean.shape), np.nan)
     else:
-        mean, variance, limits = _estimate_with_limits(predictor, streams, problem)
+        mean, variance, limits = _best_prediction_with_limits(predictor, streams, problem)
+
     if options.algorithm == "paper":
-        variance, limits = np.full_like(variance, np.nan), np.full_like(limits, np.nan)
-    move, spread = benchmark.of_estimates(mean), np.sqrt(variance)
-    return Prediction("plug-in", mean, spread * move.stretch(mean), move(limits), spread, move)
+        # The paper's recipe draws units without a shared effect, which understates the spread.
+        variance = np.full_like(variance, np.nan)
+        limits = np.full_like(limits, np.nan)
+
+    predictive_sd = np.sqrt(variance)
+    factors = benchmark.of_estimates(mean)  # ones, unless a benchmark was asked for
+    return Prediction(
+        uncertainty="plug-in",
+        estimate=mean,
+        rmse=predictive_sd * factors.stretch(mean),
+        limits=factors(limits),
+        spread=predictive_sd,
+        factors=factors,
+    )
+
+
+def streams_for_estimates(seed: int) -> Streams:
+    """Return the random numbers for the real survey's estimates. No replicate shares them."""
+    return Streams([stream(seed, 0)])
 
 
 def best_prediction(
-    predictor: Predictor, streams: Streams, problem: Problem, spread: bool = True
+    predictor: Predictor, streams: Streams, problem: Problem, *, exact_variance: bool = True
 ) -> tuple[Array, Array]:
-    """Return the predictive mean and variance. Without ``spread``, a rough variance will do."""
-    options, batch = problem.options, problem.typical
-    spare = _SPARE_FOR_ESTIMATES * (options.algorithm == "auto")
-    with progress_bar(
-        "Simulating", predictor.units_for_moments(options.draws), options.progress
-    ) as advance:
-        return predictor.moments(batch, streams, Effort(options.draws, spare, spread, advance))
+    """Return each indicator's mean and variance given the sample, ``(A, I)``. The mean is the EBP.
+
+    Without ``exact_variance``, the predictor may save time by giving only a rough variance.
+    """
+    options = problem.options
+    spare_units = _SPARE_UNITS_FOR_ESTIMATES if options.algorithm == "auto" else 0.0
+    units = predictor.units_for_moments(options.draws)
+    with progress_bar("Simulating", units, options.progress) as advance:
+        effort = Effort(options.draws, spare_units, exact_variance, advance)
+        # `problem.typical` is the distribution of the unobserved units at the estimated parameters.
+        means, variances = predictor.moments(problem.typical, streams, effort)
+    return means[0], variances[0]  # there is only one set of parameters
 
 
-def _estimate_with_limits(
+def _best_prediction_with_limits(
     predictor: Predictor, streams: Streams, problem: Problem
-) -> tuple[Array, Array, Array]:
-    options, batch = problem.options, problem.typical
-    count = predictor.affordable(
-        options.draws, _SPARE_FOR_INTERVALS * (options.algorithm == "auto"), most=1000
-    )
-    problem.check_cost(count * predictor.units, "lower draws")
-    warn_if_too_few(count, options.level, "draws", "draws", problem.notes)
-    with progress_bar("Simulating", count * predictor.units, options.progress) as advance:
-        draws = predictor.draw_many(batch, count, streams, advance)
-    if count == options.draws and predictor.averages_its_draws:
-        # Simulating again would double the work, so the draws at hand serve for the rest.
-        exact = np.array(predictor.exact_moments(batch))[:, 0]
-        mean, variance = np.where(np.isnan(exact), mean_and_variance(draws), exact)
+) -> _PredictiveSummary:
+    """Return the predictive mean and variance, and an interval from the quantiles of draws."""
+    options = problem.options
+    draws = _draw_for_intervals(predictor, streams, problem)
+
+    if len(draws) == options.draws and predictor.averages_its_draws:
+        # `best_prediction` would only simulate as much again, so these draws serve for it too.
+        mean, variance = mean_and_variance(draws)
+        mean, variance = exact_where_possible(predictor, problem, mean, variance)
     else:
-        (mean,), (variance,) = best_prediction(predictor, streams, problem)
-        # Many draws of a subsample still show an area's own small noise poorly.
-        centre, seen = mean_and_variance(draws)
-        moved = mean + (draws - centre) * np.sqrt(quotient(variance, seen))
-        draws = np.where(predictor.has_excess[:, None], moved, draws)
-    return mean, variance, np.where(variance > 0, central_quantiles(draws, options.level), mean)
+        mean, variance = best_prediction(predictor, streams, problem)
+        # In a very large area only a subsample of units is simulated. Even many such draws show
+        # the area's own small variance poorly, so they are given the moments that were just found.
+        is_subsampled = predictor.has_excess[:, None]
+        draws = np.where(is_subsampled, _with_moments(draws, mean, variance), draws)
+
+    quantiles = central_quantiles(draws, options.level)
+    limits = np.where(variance > 0, quantiles, mean)
+    return _PredictiveSummary(mean, variance, limits)
+
+
+def _draw_for_intervals(predictor: Predictor, streams: Streams, problem: Problem) -> Array:
+    """Draw the indicators from their predictive distribution: ``(draws, A, I)``."""
+    options = problem.options
+    spare_units = _SPARE_UNITS_FOR_INTERVALS if options.algorithm == "auto" else 0.0
+    count = predictor.affordable(options.draws, spare_units, most=_MOST_DRAWS_FOR_INTERVALS)
+    units = count * predictor.units
+    problem.check_cost(units, "lower draws")
+    warn_if_too_few(count, options.level, "draws", "draws", problem.notes)
+    with progress_bar("Simulating", units, options.progress) as advance:
+        return predictor.draw_many(problem.typical, count, streams, advance)
+
+
+def exact_where_possible(
+    predictor: Predictor, problem: Problem, mean: Array, variance: Array
+) -> tuple[Array, Array]:
+    """Replace a ``mean`` and ``variance`` (A, I) by the predictor's, wherever it needs no draws."""
+    exact_means, exact_variances = predictor.exact_moments(problem.typical)  # NaN elsewhere
+    mean = np.where(np.isnan(exact_means[0]), mean, exact_means[0])
+    variance = np.where(np.isnan(exact_variances[0]), variance, exact_variances[0])
+    return mean, variance
+
+
+def _with_moments(draws: Array, mean: Array, variance: Array) -> Array:
+    """Shift and scale ``draws`` (draws, A, I), so that they have this mean and variance."""
+    sample_mean, sample_variance = mean_and_variance(draws)
+    scale = np.sqrt(quotient(variance, sample_variance))
+    return mean + (draws - sample_mean) * scale

@@ -1,4 +1,12 @@
-"""`Estimator`: from a survey to its `Inference`, for the real survey and for replicates alike."""
+"""`Estimator`: how a survey is fitted, whether it is the real one or a bootstrap replicate.
+
+The bootstrap measures the error of a method only if it repeats all of that method. So every choice
+of a fit is kept in one object, which serves both. Its result is an `Inference`: the estimated
+parameters, together with the survey that predictions are conditioned on.
+
+Shapes use b surveys, n units and K responses. y is the transformed responses, and z the responses
+on their original scale.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +21,7 @@ from ..core.arrays import Array
 from ..core.laws import Replacement
 from ..core.parameters import Parameters
 from ..estimation.likelihood import Likelihood
-from ..estimation.optimiser import refit, refit_apart
+from ..estimation.optimiser import Optimum, refit, refit_apart
 from ..predict.inference import Extended, Inference
 from ..survey.model import Model, survey_of
 from ..survey.survey import Survey
@@ -23,7 +31,17 @@ from .weights import Weighting, weighting_for
 
 
 class Refitted(NamedTuple):
-    """The refits of some ``rows`` of a block of surveys, and how each ended."""
+    """The refits of those surveys of a block that share their transformations.
+
+    Attributes
+    ----------
+    rows : slice
+        Which of the block's surveys they are.
+    inference : Inference
+        Their estimates, ready to predict from.
+    converged, on_boundary : a flag for each survey
+        Whether its refit converged, and whether a covariance of the effects is singular.
+    """
 
     rows: slice
     inference: Inference
@@ -33,12 +51,22 @@ class Refitted(NamedTuple):
 
 @dataclass(frozen=True)
 class Estimator:
-    """A model and the options of its fit.
+    """A survey, and all the choices of how to fit it.
 
     Attributes
     ----------
-    transforms : as the real survey chose them. Each replicate chooses any ``"auto"`` one again.
-    replacements : what `Fit.with_law` has put in place of the paper's law.
+    survey : Survey
+        The real survey's arrays.
+    transforms : a Transform for each response
+        As the real survey chose them. Each replicate chooses any ``"auto"`` parameter again.
+    likelihood : Likelihood
+        The real survey's, by REML or ML.
+    correlated : bool
+        False fixes the correlations between the responses at zero.
+    weighting : Weighting
+        What is done with the design weights.
+    replacements : tuple of Replacement
+        Any distribution that `Fit.with_law` has put in place of the paper's.
     """
 
     survey: Survey
@@ -52,55 +80,70 @@ class Estimator:
     def of(
         cls, model: Model, weighted: object = False, *, reml: bool = True, correlated: bool = True
     ) -> Estimator:
-        """Check the arguments of a fit."""
-        weighting, survey = weighting_for(model, weighted), survey_of(model)
-        return cls(survey, model.transforms, survey.likelihood(reml=reml), correlated, weighting)
+        """Check the arguments of a fit, such as `fit_reml`'s, and build the model's likelihood."""
+        weighting = weighting_for(model, weighted)
+        survey = survey_of(model)
+        likelihood = survey.likelihood(reml=reml)
+        return cls(survey, model.transforms, likelihood, correlated, weighting)
 
     @property
     def chooses_transforms(self) -> bool:
-        """Whether a transformation's parameter is estimated."""
+        """Whether a transformation's parameter, such as Box-Cox's power, is estimated."""
         return self.survey.requested != self.transforms
 
     def at(self, parameters: Parameters) -> Inference:
-        """Return the real survey's inference, given the estimates from its likelihood."""
-        y, z = self.survey.y[None], self.survey.z[None]
-        return self._infer(self.likelihood, parameters, y, z, self.transforms)
+        """Return the real survey's inference, given the ``parameters`` that its likelihood gave."""
+        y = self.survey.y[None]
+        z = self.survey.z[None]
+        return self._complete_fit(self.likelihood, parameters, y, z, self.transforms)
 
     def refit(self, y: Array, z: Array, start: Parameters) -> Iterator[Refitted]:
-        """Fit surveys ``(b, n, K)`` at once, climbing from ``start``.
+        """Fit b new surveys at once. They are given on both scales, as y and z ``(b, n, K)``.
 
-        They come both transformed and as observed. If each chooses its own transformations, they
-        are yielded one by one.
+        The search begins at ``start``. Usually all the refits are yielded as one item. If each
+        survey chooses its own transformations, they are yielded one by one.
         """
-        choices = {(0, len(y)): self.transforms}
         if self.chooses_transforms:
-            sizes = np.where(np.isnan(y), np.nan, z)
-            chosen = choose_transforms(
-                self.survey.requested, self.likelihood, sizes, self._positions
-            )
-            choices = {(row, row + 1): transforms for row, transforms in enumerate(chosen)}
-            y = np.empty(sizes.shape)
-            for row, k in np.ndindex(len(y), len(self.transforms)):
-                y[row, :, k] = chosen[row][k]._quick_forward(sizes[row, :, k])
-        likelihood = self.likelihood.of_responses(y)
-        # A newly chosen transformation changes the scale, so the fit is no guide to it.
-        covs = likelihood.moment_start() if self.chooses_transforms else start.covs
-        found = (refit if self.correlated else refit_apart)(likelihood, covs)
-        # The start stands in for failed refits, so that they cannot disturb the rest of the batch.
-        good = found.converged[:, None]
-        parameters = Parameters(
-            np.where(good, found.beta, start.beta),
-            np.where(good[..., None, None], found.covs, covs),
-        )
-        for ends, transforms in choices.items():
-            rows = slice(*ends)
-            inference = self._infer(
+            y, chosen = self._transform_afresh(y, z)
+            parts = [(slice(row, row + 1), transforms) for row, transforms in enumerate(chosen)]
+            likelihood = self.likelihood.of_responses(y)
+            # A new transformation changes the scale of y, so the old covariances are no guide.
+            start_covs = likelihood.moment_start()
+        else:
+            parts = [(slice(0, len(y)), self.transforms)]
+            likelihood = self.likelihood.of_responses(y)
+            start_covs = start.covs
+
+        maximise = refit if self.correlated else refit_apart
+        optimum = maximise(likelihood, start_covs)
+        parameters = _estimates_or_start(optimum, start.beta, start_covs)
+
+        for rows, transforms in parts:
+            inference = self._complete_fit(
                 likelihood.take(rows), parameters.take(rows), y[rows], z[rows], transforms
             )
-            converged = found.converged[rows] & inference.extended.converged
-            yield Refitted(rows, inference, converged, found.on_boundary[rows])
+            converged = optimum.converged[rows] & inference.extended.converged
+            yield Refitted(rows, inference, converged, optimum.on_boundary[rows])
 
-    def _infer(
+    def _transform_afresh(self, y: Array, z: Array) -> tuple[Array, list[tuple[Transform, ...]]]:
+        """Let each of b surveys choose its transformations. Return its new y, and its choices."""
+        modelled_z = _modelled_responses(y, z)
+        chosen = choose_transforms(
+            self.survey.requested, self.likelihood, modelled_z, self._real_surveys_choice
+        )
+        new_y = np.empty(modelled_z.shape)
+        for row in range(len(new_y)):
+            for k, transform in enumerate(chosen[row]):
+                new_y[row, :, k] = transform._quick_forward(modelled_z[row, :, k])
+        return new_y, chosen
+
+    @cached_property
+    def _real_surveys_choice(self) -> Array:
+        """Where in its range each transformation's parameter lies. Refits search near there."""
+        modelled_z = _modelled_responses(self.survey.y, self.survey.z)
+        return positions(self.survey.requested, self.transforms, modelled_z)
+
+    def _complete_fit(
         self,
         likelihood: Likelihood,
         parameters: Parameters,
@@ -108,16 +151,34 @@ class Estimator:
         z: Array,
         transforms: tuple[Transform, ...],
     ) -> Inference:
-        given = self.weighting.given(likelihood, y)
-        parameters = self.weighting.solve(given, parameters)
-        fits = self.survey.extensions(self.weighting.weights, correlated=self.correlated)
-        extended = Extended((*(fit(y, given, parameters) for fit in fits), *self.replacements))
-        return Inference(
-            given, parameters, z, transforms, self.weighting.adjustments(given, extended)
-        )
+        """Do the steps of a fit that follow the maximum of the likelihood, for b surveys.
 
-    @cached_property
-    def _positions(self) -> Array:
-        """Where in its range each transformation's parameter was chosen."""
-        sizes = np.where(np.isnan(self.survey.y), np.nan, self.survey.z)
-        return positions(self.survey.requested, self.transforms, sizes)
+        A weighted fit estimates beta again with the design weights. Then any *extensions* of the
+        paper's model are fitted: a model of the zeros, domain-specific error variances, or
+        resampled residuals. For the paper's own model, both steps do nothing.
+        """
+        statistics = self.weighting.given(likelihood, y)
+        parameters = self.weighting.final_estimates(statistics, parameters)
+
+        fitters = self.survey.extensions(self.weighting.weights, correlated=self.correlated)
+        extensions = [fit_extension(y, statistics, parameters) for fit_extension in fitters]
+        extended = Extended((*extensions, *self.replacements))
+
+        adjustments = self.weighting.adjustments(statistics, extended)
+        return Inference(statistics, parameters, z, transforms, adjustments)
+
+
+def _modelled_responses(y: Array, z: Array) -> Array:
+    """Return z, with NaN wherever y has it: at missing responses, and at zeros modelled apart."""
+    return np.where(np.isnan(y), np.nan, z)
+
+
+def _estimates_or_start(optimum: Optimum, start_beta: Array, start_covs: Array) -> Parameters:
+    """Return each refit's estimates, or the starting values if it did not converge.
+
+    A failed refit is discarded later. Until then it needs valid numbers, so that it cannot disturb
+    the others that are computed with it.
+    """
+    beta = np.where(optimum.converged[:, None], optimum.beta, start_beta)
+    covs = np.where(optimum.converged[:, None, None, None], optimum.covs, start_covs)
+    return Parameters(beta, covs)

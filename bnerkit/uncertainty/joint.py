@@ -1,7 +1,16 @@
-"""Draws of a whole population, in which areas have something in common.
+"""Draws of a whole population, whose areas have something in common.
 
-The slices of a domain share its effects, and those of any cluster that they split. A relative line
-is shared by every area, and depends on them all.
+A `Predictor` draws each area on its own. That is right for any one area, but the true values of a
+bootstrap replicate, or a posterior draw, must describe one population. Its areas can be tied in two
+ways.
+
+- A *slice* is the part of a domain that lies in one area, such as a province's women. The slices of
+  a domain share its random effect, and those of any cluster that they split.
+- A relative poverty line, such as 60% of the national median, is shared by every area, and depends
+  on them all.
+
+`whole_population` returns a *route* (a way to draw indicators from a distribution) that respects
+both. Shapes use b members (sets of parameter values), A areas, I indicators and M medians.
 """
 
 from __future__ import annotations
@@ -26,115 +35,181 @@ from ..predict.routes import Advance, Route
 from ..running import stream
 from ..survey.model import survey_of
 
-_SPREAD_OVER = 50  # times a shared cluster's copies; what they then add again is negligible
-_ANCHOR_DRAWS = 200
+_COPIES_MULTIPLIER = 50  # see `_copies_after_sharing`; the variance drawn twice falls this much
+_ANCHOR_DRAWS = 200  # populations that are drawn to find the model's average median
 
 
-class SharedEffects:
-    """Draws the effects that slices share, before any slice's units are drawn.
+def whole_population(problem: Problem, predictor: Predictor, *, anchored: bool = False) -> Route:
+    """Return the route that draws all the areas as parts of one population.
 
-    Attributes
-    ----------
-    census : the one to draw those units from. Its shared clusters count as sampled, since their
-        effects are then known.
+    It is the ``predictor`` itself if the areas share nothing, or if it follows the paper's recipe
+    of independent units. `JointDraws` explains ``anchored``.
     """
-
-    def __init__(self, census: Census) -> None:
-        self._first, self._position = census.slices.distinct_domains()
-        self.census, self._levels = census, [Level.of(self._position, np.arange(len(self._first)))]
-        for level in census.levels[1:]:
-            self._share(level)
-
-    def _share(self, clusters: Level) -> None:
-        """Renumber the clusters: first the sampled ones, and those that lie in several slices."""
-        census, sampled = self.census, self.census.clusters.sampled
-        is_shared = np.bincount(clusters.number, minlength=sampled) > 1
-        is_shared[:sampled] = True
-        count = int(is_shared.sum())
-        numbers = np.where(is_shared, is_shared.cumsum() - 1, count + np.arange(len(is_shared)))
-        number = numbers[clusters.number]
-        shared, level = number < count, Level.of(number, np.zeros(count, int))
-        level.domain[number[shared]] = self._position[clusters.domain[shared]]
-        np.maximum.at(level.copies, number[shared], clusters.copies[shared])
-        self._levels.append(level)
-        # The mean of the copies' effects is drawn here, and must not be drawn again.
-        units = np.ceil(np.bincount(clusters.of_row, census.cells.count)).astype(int)
-        spread = np.minimum(units, _SPREAD_OVER * clusters.copies)
-        copies = np.where(shared & (clusters.copies > 1), spread, clusters.copies)
-        cells = replace(
-            census.cells, cluster=number[clusters.of_row], copies=copies[clusters.of_row]
-        )
-        renumbered = census.clusters._replace(sampled=count)
-        self.census = replace(census, cells=cells.sorted(), clusters=renumbered)
-
-    def settle(self, law: Law, streams: Streams) -> Law:
-        """Return the law of the slices, given a draw of all that they share."""
-        law = law.in_domains(self._first).fix_effects(self._levels, streams)
-        return law.in_domains(self._position)
+    algorithm = predictor.task.algorithm
+    share_effects = problem.census.slices.split_domains
+    share_a_line = bool(medians_read(problem.indicators))
+    if algorithm != "paper" and (share_effects or share_a_line):
+        return JointDraws(problem, algorithm, anchored=anchored)
+    return predictor
 
 
 class JointDraws(Route):
-    """Draws what the areas share, then any relative lines, and then the areas.
+    """Draws the effects that areas share, then any relative poverty lines, and then the areas.
 
-    A line follows the drawn population's median, if the census has all the survey's domains.
-    ``anchored`` lines are moved so that they centre on the survey's own. That is an error of known
-    size, so each draw's line gets a normal error of the same size.
+    A relative line follows the median of the drawn population, provided that the census has all the
+    survey's domains. Otherwise the survey's own median is kept.
+
+    With ``anchored``, the drawn medians are multiplied by a factor that centres them on the
+    survey's median. That move is an error of known size, so each draw also gets a normal error of
+    the same size, on the log scale.
     """
 
     def __init__(self, problem: Problem, algorithm: str, *, anchored: bool) -> None:
-        self._shared = shared = SharedEffects(problem.census)
         super().__init__(problem.census, problem.indicators)
-        census, typical = shared.census, problem.typical
-        self._areas = Predictor(
-            census, problem.indicators, typical, algorithm, error=problem.population_error
+        self._shared_effects = SharedEffects(problem.census)
+        self._anchored = anchored
+        census = self._shared_effects.census
+
+        self._area_predictor = Predictor(
+            census, problem.indicators, problem.typical, algorithm, error=problem.population_error
         )
-        medians, self._scale = medians_read(problem.indicators), np.ones(1)
-        self._medians: Predictor | None = None
-        self._anchored, routes = anchored, [self._areas]
-        if medians and has_whole_survey(problem):
-            nation = census.with_areas(pd.Index(["all"]), np.zeros(census.slice_count, dtype=int))
-            self._medians = Predictor(nation, medians, typical, algorithm)
-            routes.append(self._medians)
-        self.units, self.work = sum(x.units for x in routes), sum(x.work for x in routes)
-        if anchored and self._medians is not None:
-            problem.check_cost(_ANCHOR_DRAWS * self._medians.units, "give the line as a number")
-            streams, z = Streams([stream(problem.seed, 5)]), survey_of(problem.model).z[None]
-            each = map(typical.repeat(_ANCHOR_DRAWS).take, spans(_ANCHOR_DRAWS, 1))
-            usual = np.mean([self._medians_of(self._settled(x, streams), streams) for x in each], 0)
-            self._scale = problem.medians(z) / usual
+        predictors = [self._area_predictor]
+
+        self._median_predictor: Predictor | None = None
+        medians = medians_read(problem.indicators)
+        if medians and _census_has_every_sampled_domain(problem):
+            all_in_one_area = np.zeros(census.slice_count, dtype=int)
+            nation = census.with_areas(pd.Index(["all"]), all_in_one_area)
+            self._median_predictor = Predictor(nation, medians, problem.typical, algorithm)
+            predictors.append(self._median_predictor)
+
+        self.units = sum(predictor.units for predictor in predictors)
+        self.work = sum(predictor.work for predictor in predictors)
+
+        self._anchor_factor = np.ones(1)
+        if anchored and self._median_predictor is not None:
+            self._anchor_factor = self._survey_over_model_medians(problem, self._median_predictor)
 
     @override
     def draw(self, batch: Batch, streams: Streams, advance: Advance = None) -> Array:
+        """Draw one population for each member, and return its indicators ``(b, A, I)``."""
         return self.draw_with_excess(batch, streams, advance).values
 
     @override
     def draw_with_excess(self, batch: Batch, streams: Streams, advance: Advance = None) -> Drawn:
-        batch = self._settled(batch, streams)
-        if self._medians is not None:
-            scale = self._scale ** (1 + streams.normal(len(batch), 1)) if self._anchored else 1
-            batch = replace(batch, medians=self._medians_of(batch, streams) * scale)
-        return self._areas.draw_with_excess(batch, streams, advance)
+        """Do as `draw`, and also return the noise that subsampling large areas has added."""
+        batch = self._given_shared_effects(batch, streams)
+        if self._median_predictor is not None:
+            factor: Array | float = 1.0
+            if self._anchored:
+                factor = self._anchor_factor ** (1 + streams.normal(len(batch), 1))
+            national_medians = self._median_predictor.draw(batch, streams)[:, 0]
+            batch = replace(batch, medians=national_medians * factor)
+        return self._area_predictor.draw_with_excess(batch, streams, advance)
 
-    def _settled(self, batch: Batch, streams: Streams) -> Batch:
-        return replace(batch, law=self._shared.settle(batch.law, streams))
+    def _given_shared_effects(self, batch: Batch, streams: Streams) -> Batch:
+        """Draw the effects that slices share, and return the batch conditioned on them."""
+        return replace(batch, law=self._shared_effects.draw(batch.law, streams))
 
-    def _medians_of(self, batch: Batch, streams: Streams) -> Array:
-        assert self._medians is not None
-        return self._medians.draw(batch, streams)[:, 0]
+    def _survey_over_model_medians(self, problem: Problem, median_predictor: Predictor) -> Array:
+        """Return the survey's medians over their average in drawn populations, ``(1, M)``."""
+        problem.check_cost(_ANCHOR_DRAWS * median_predictor.units, "give the line as a number")
+        streams = Streams([stream(problem.seed, 5)])
+        repeated = problem.typical.repeat(_ANCHOR_DRAWS)
+
+        drawn_medians = []
+        for one_draw in spans(_ANCHOR_DRAWS, 1):
+            population = self._given_shared_effects(repeated.take(one_draw), streams)
+            drawn_medians.append(median_predictor.draw(population, streams)[:, 0])
+
+        survey_medians = problem.medians(survey_of(problem.model).z[None])
+        return survey_medians / np.mean(drawn_medians, axis=0)
 
 
-def has_whole_survey(problem: Problem) -> bool:
-    """Say whether the census has all the domains that the survey's median describes."""
-    return (
-        np.isin(np.arange(len(problem.model.sizes)), problem.census.slices.survey_domain)
-        .all()
-        .item()
-    )
+def _census_has_every_sampled_domain(problem: Problem) -> bool:
+    """Say whether the census covers all the domains that the survey's median describes."""
+    sampled_domains = np.arange(len(problem.model.sizes))
+    is_in_census = np.isin(sampled_domains, problem.census.slices.survey_domain)
+    return bool(is_in_census.all())
 
 
-def whole_population(problem: Problem, predictor: Predictor, *, anchored: bool = False) -> Route:
-    """Return the route that draws all the areas jointly, as parts of one population."""
-    needs_more = problem.census.slices.split_domains or medians_read(problem.indicators)
-    if predictor.task.algorithm == "paper" or not needs_more:
-        return predictor
-    return JointDraws(problem, predictor.task.algorithm, anchored=anchored)
+class SharedEffects:
+    """Draws the random effects that slices share, before any slice's units are drawn.
+
+    Attributes
+    ----------
+    census : Census
+        The census to draw those units from. Its shared clusters are numbered as sampled ones,
+        because a distribution keeps a separate effect only for each sampled cluster.
+    """
+
+    def __init__(self, census: Census) -> None:
+        self._first_slice, self._domain_of_slice = census.slices.distinct_domains()
+        self.census = census
+        domains = Level.of(self._domain_of_slice, np.arange(len(self._first_slice)))
+        self._shared_levels = [domains]
+        for clusters in census.levels[1:]:  # there may be no such level
+            self._share_clusters(clusters)
+
+    def draw(self, law: Law, streams: Streams) -> Law:
+        """Draw each shared effect once, and return the slices' distribution given those draws."""
+        law_of_domains = law.in_domains(self._first_slice)
+        given_effects = law_of_domains.fix_effects(self._shared_levels, streams)
+        return given_effects.in_domains(self._domain_of_slice)
+
+    def _share_clusters(self, pieces: Level) -> None:
+        """Add the shared clusters to the effects to draw, and renumber the census to match.
+
+        ``pieces`` is the census's level of clusters, which has an entry for each part of a cluster
+        that lies in one slice.
+        """
+        census = self.census
+        cluster_of_piece, shared_count = _number_shared_first(pieces, census.clusters.sampled)
+        is_shared = cluster_of_piece < shared_count
+
+        # Each shared cluster takes its domain, and its number of copies, from its pieces.
+        shared_cluster = cluster_of_piece[is_shared]
+        domain = np.zeros(shared_count, dtype=int)
+        domain[shared_cluster] = self._domain_of_slice[pieces.domain[is_shared]]
+        copies = np.ones(shared_count, dtype=int)
+        np.maximum.at(copies, shared_cluster, pieces.copies[is_shared])
+        self._shared_levels.append(Level.of(cluster_of_piece, domain)._replace(copies=copies))
+
+        copies_of_piece = _copies_after_sharing(census, pieces, is_shared)
+        piece_of_cell = pieces.of_row
+        cells = replace(
+            census.cells,
+            cluster=cluster_of_piece[piece_of_cell],
+            copies=copies_of_piece[piece_of_cell],
+        )
+        clusters = census.clusters._replace(sampled=shared_count)
+        self.census = replace(census, cells=cells.sorted(), clusters=clusters)
+
+
+def _number_shared_first(pieces: Level, sampled_count: int) -> tuple[Array, int]:
+    """Renumber the clusters so that the shared ones come first.
+
+    A cluster is shared if it is sampled, or has pieces in several slices. Returns the new number of
+    each piece's cluster, and the count of shared clusters.
+    """
+    piece_counts = np.bincount(pieces.number, minlength=sampled_count)
+    is_shared = piece_counts > 1
+    is_shared[:sampled_count] = True
+    shared_count = int(is_shared.sum())
+
+    number_if_shared = is_shared.cumsum() - 1
+    number_if_not = shared_count + np.arange(len(is_shared))
+    new_number = np.where(is_shared, number_if_shared, number_if_not)
+    return new_number[pieces.number], shared_count
+
+
+def _copies_after_sharing(census: Census, pieces: Level, is_shared: Array) -> Array:
+    """Return for how many alike clusters each piece stands, once the shared effects are drawn.
+
+    To save work, one piece may stand for several clusters, its *copies*, each with its own effect.
+    For a shared piece, the mean of those effects is drawn beforehand, and must not be drawn again.
+    So its units are spread over many more copies, whose mean effect then has almost no variance.
+    """
+    unit_counts = np.ceil(np.bincount(pieces.of_row, census.cells.count)).astype(int)
+    more_copies = np.minimum(unit_counts, _COPIES_MULTIPLIER * pieces.copies)
+    return np.where(is_shared & (pieces.copies > 1), more_copies, pieces.copies)

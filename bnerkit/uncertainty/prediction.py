@@ -1,4 +1,10 @@
-"""`Prediction`: what every model-based engine finds, and how it is laid out as `Estimates`."""
+"""`Prediction`, the arrays that every model-based method computes, and their layout as a table.
+
+The plug-in predictor, the bootstrap, the analytic MSE and the posterior all end in a `Prediction`.
+`assemble` turns it into the `Estimates` that the user sees, so all of them return the same table.
+
+Shapes use A areas, I indicators and B replicates or posterior draws.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +13,6 @@ from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from ..census.census import Census
@@ -34,21 +39,43 @@ from .benchmarks.benchmark import Benchmark
 from .benchmarks.factors import Factors
 from .bootstrap import Replicates
 
+# The arguments of `predict` that are recorded with the estimates.
+_RECORDED = ("groups", "unit_weights", "level", "mse", "benchmark", "benchmark_by", "algorithm")
+_LEVEL_OF_DIRECT_INTERVALS = 0.95
+
 
 class Prediction(NamedTuple):
-    """Arrays ``(A, indicators)``; ``limits`` has two of them.
+    """Estimates and their errors, as arrays.
+
+    ``estimate`` and ``spread`` are from before any benchmark. The errors and intervals are those of
+    the benchmarked estimates.
 
     Attributes
     ----------
-    errors, plausible : one for each replicate or draw: the error, and a value of the truth.
-    replicates : all that the bootstrap ran under the fitted model, converged or not.
-    spread : the error at each area's own level, with the parameters taken as known.
-    conditional : the conditional rmse, if ``rmse`` is the paper's.
-    factors : what the benchmark does. The ``estimate`` and ``spread`` are from before it, and the
-        rest from after.
-    lacks_penalty : whether ``plausible`` lacks the second bootstrap for a fit near the boundary.
-    unadjusted_draws : posterior draws from before any benchmark, if the checks need them.
-    parts : g1, g2 and g3, for the analytic MSE.
+    uncertainty : str
+        How the error was measured, such as ``"bootstrap"``, for the column of that name.
+    estimate, rmse : (A, I)
+    limits : (2, A, I)
+        The lower and upper ends of the intervals.
+    spread : (A, I)
+        The predictive standard deviation: each area's error given its own sample.
+    factors : Factors
+        What benchmarks the estimates. Without a benchmark, it changes nothing.
+    counts : BootstrapCounts or None
+        How the bootstrap's refits ended, if it ran.
+    errors, plausible : (B, A, I) or None
+        For each replicate or draw, the error of the estimate, and a value that the truth may have.
+    replicates : Replicates or None
+        All that the bootstrap ran under the fitted model, whether they converged or not.
+    conditional : (A, I) or None
+        The conditional rmse, if ``rmse`` is the paper's unconditional one.
+    lacks_penalty : bool
+        Whether the fit is near the boundary, but ``plausible`` does not come from the second
+        bootstrap that intervals then need; see ``boundary_penalty.py``.
+    unadjusted_draws : (B, A, I) or None
+        Posterior draws from before any benchmark, if the checks against the survey need them.
+    parts : three arrays (A, I), or none
+        g1, g2 and g3 of the analytic MSE.
     """
 
     uncertainty: str
@@ -67,25 +94,28 @@ class Prediction(NamedTuple):
     parts: Sequence[Array] = ()
 
 
-_RECORDED = ("groups", "unit_weights", "level", "mse", "benchmark", "benchmark_by", "algorithm")
-
-
 def assemble(
-    problem: Problem, found: Prediction, benchmark: Benchmark, method: str, check: SurveyCheck
+    problem: Problem, prediction: Prediction, benchmark: Benchmark, method: str, check: SurveyCheck
 ) -> Estimates:
-    """Lay out a prediction as `Estimates`, for the indicators of the ``problem``."""
-    table = _table_of(problem, found, benchmark, method)
-    direct_table = partial(
-        _direct,
+    """Lay out a prediction as `Estimates`: the table, and the details that its methods need.
+
+    Only the indicators of the ``problem`` are shown. The prediction may have more after those,
+    which were needed only for a benchmark.
+    """
+    table = _table_of_estimates(problem, prediction, benchmark, method)
+
+    # The direct estimates are computed only if the user later asks for something that needs them.
+    compute_direct_table = partial(
+        _direct_estimates,
         problem.model,
         problem.census.sizes_only,
         problem.indicators,
         problem.options.unit_weights,
     )
     details = Details(
-        replication=_replication_of(found, len(problem.indicators)),
-        provenance=_provenance_of(problem, found, benchmark),
-        survey=SurveyEvidence(check, direct_table),
+        replication=_record_replicates(prediction, len(problem.indicators)),
+        provenance=_record_provenance(problem, prediction, benchmark),
+        survey=SurveyEvidence(check, compute_direct_table),
     )
     return Estimates(
         table,
@@ -97,61 +127,87 @@ def assemble(
     )
 
 
-def _table_of(
-    problem: Problem, found: Prediction, benchmark: Benchmark, method: str
+def _table_of_estimates(
+    problem: Problem, prediction: Prediction, benchmark: Benchmark, method: str
 ) -> pd.DataFrame:
-    census, shown = problem.census, np.s_[..., : len(problem.indicators)]
-    estimate = found.factors(found.estimate)
-    columns = (values[shown] for values in (estimate, found.rmse, *found.limits))
-    warn_of_empty_ratios(problem.indicators, estimate[shown], census.areas.labels, problem.notes)
-    table = make_table(census, problem.indicators, method, found.uncertainty, *columns)
-    for name, values in benchmark.columns(found.estimate, found.factors).items():
-        table[name] = values[shown].ravel()
-    for number, values in enumerate(found.parts, 1):
-        name = f"g{number}"  # which a column of the domains may have too
-        table = table.rename(columns={name: f"{name}_code"}).assign(**{name: values.ravel()})
+    """Return a row for each area and indicator, with its estimate, rmse and interval."""
+    census = problem.census
+    indicators = problem.indicators
+    shown = slice(len(indicators))
+
+    estimate = prediction.factors(prediction.estimate)[:, shown]
+    rmse = prediction.rmse[:, shown]
+    lower, upper = prediction.limits[:, :, shown]
+    warn_of_empty_ratios(indicators, estimate, census.areas.labels, problem.notes)
+    table = make_table(
+        census, indicators, method, prediction.uncertainty, estimate, rmse, lower, upper
+    )
+
+    benchmark_columns = benchmark.columns(prediction.estimate, prediction.factors)
+    for name, values in benchmark_columns.items():
+        table[name] = values[:, shown].ravel()
+
+    for number, values in enumerate(prediction.parts, start=1):
+        name = f"g{number}"
+        # A column that identifies the domains may have this name already.
+        table = table.rename(columns={name: f"{name}_code"})
+        table[name] = values.ravel()
     return table
 
 
-def _replication_of(found: Prediction, indicator_count: int) -> Replication:
-    """Keep the replicates of the first indicators. Any others were only needed on the way."""
+def _record_replicates(prediction: Prediction, indicator_count: int) -> Replication:
+    """Keep the replicates or draws of the first ``indicator_count`` indicators, those shown."""
 
     def shown(values: Array | None) -> Array | None:
         return None if values is None else values[..., :indicator_count]
 
     return Replication(
-        counts=found.counts,
-        errors=shown(found.errors),
-        plausible=shown(found.plausible),
-        conditional_rmse=shown(found.conditional),
-        lacks_penalty=found.lacks_penalty,
+        counts=prediction.counts,
+        errors=shown(prediction.errors),
+        plausible=shown(prediction.plausible),
+        conditional_rmse=shown(prediction.conditional),
+        lacks_penalty=prediction.lacks_penalty,
     )
 
 
-def _provenance_of(problem: Problem, found: Prediction, benchmark: Benchmark) -> Provenance:
+def _record_provenance(
+    problem: Problem, prediction: Prediction, benchmark: Benchmark
+) -> Provenance:
     """Record the options that had an effect, and what was assumed of the population."""
-    options, census = problem.options, problem.census
-    recorded = [name for name in _RECORDED if name != "mse" or found.counts]
-    if found.uncertainty != "posterior":
-        recorded.append("draws")
-    settings = {name: getattr(options, name) for name in recorded}
+    options = problem.options
+    census = problem.census
+
+    settings = {name: getattr(options, name) for name in _RECORDED}
+    if prediction.counts is None:  # no bootstrap ran
+        del settings["mse"]
+    if prediction.uncertainty != "posterior":
+        settings["draws"] = options.draws
     settings["population's units"] = census.sizes.sum()
     settings["sample located in it"] = census.sample.linked
+
     return Provenance(
         options=as_text(settings, problem.indicators),
         words=described(problem.indicators, problem.model.responses, options.unit_weights),
         grouping=grouping_of(options.groups),
         clusters=census.clusters.assumption,
-        benchmarks=benchmark.table(found.estimate, found.factors),
+        benchmarks=benchmark.table(prediction.estimate, prediction.factors),
     )
 
 
-def _direct(
+def _direct_estimates(
     model: Model, census: Census, indicators: Sequence[Indicator], unit_weights: str | None
 ) -> pd.DataFrame | None:
-    """Return the direct estimates of those indicators that the survey alone can give."""
+    """Return the direct estimates of those indicators that the survey alone can give, or None.
+
+    The user did not ask for these, so their warnings are hidden, and a refused one is left out.
+    """
+    if len(census.sample.rows) == 0:
+        return None
     tables = []
-    for item in indicators if len(census.sample.rows) else ():
+    for indicator in indicators:
         with held_back(), suppress(InputError):
-            tables.append(direct_table(model, census, [item], unit_weights, 0.95, []))
+            table = direct_table(
+                model, census, [indicator], unit_weights, _LEVEL_OF_DIRECT_INTERVALS, []
+            )
+            tables.append(table)
     return pd.concat(tables) if tables else None

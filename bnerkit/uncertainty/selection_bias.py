@@ -1,16 +1,25 @@
-"""What a weighted fit does about the sampled units, which an informative design has selected.
+"""How a weighted fit corrects for the selection of the sampled units by an informative design.
 
-Such a design picks, say, the richer units. The weighted law is right for a domain as a whole, so
-its unsampled units are poorer than that law, and putting the observed values back as they are would
-bring the selection back. The weights measure the sample's *selection bias*: its plain mean residual
-less its weighted one. The sampled units, and clusters, enter with that taken off. With equal
-weights nothing is taken off, and the predictor is the paper's.
+Such a design picks, say, the richer units. The weighted fit is right for a domain as a whole, so
+the unsampled units are poorer than the fit says. To predict those from the fit, and add the sampled
+units' observed values as they are, would bring the selection back.
+
+The weights measure the sample's *selection bias*: its plain mean residual less its weighted one.
+The sampled units, and any sampled clusters, enter the indicators with that bias taken off. With
+equal weights nothing is taken off, and the predictor is the paper's.
+
+Each class here is an `Adjustment`, which changes a `Batch`: the distribution of the unsampled
+units, and the sampled units' values. A unit's *mass* is its design weight as scaled for the fit.
+
+Shapes use b members (sets of parameter values), n sampled units, D sampled domains, S sampled
+clusters and K responses. The G *groups* are the clusters if there are any, or else the domains.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logit
@@ -20,6 +29,7 @@ from ..census.census import Census
 from ..core.arrays import Array, quotient, sum_runs
 from ..core.batches import PerMember
 from ..core.effects import Effects
+from ..core.laws import Law
 from ..core.levels import Level
 from ..core.matrices import apply, root
 from ..core.parameters import Parameters
@@ -30,6 +40,10 @@ from ..estimation.weighting import WeightedStatistics
 from ..predict.inference import Adjustment, Batch
 from ..survey.transforms import to_model_scale, to_responses
 
+# Added to sizes that serve as weights. If all of a domain's are zero, they then count equally.
+_TINY_SIZE = 1e-9
+_EQUAL_SHARES = 1e-6  # shares that differ by less than this, relatively, count as the same
+
 
 @dataclass(frozen=True)
 class SelectionBias(Adjustment):
@@ -39,27 +53,62 @@ class SelectionBias(Adjustment):
 
     @override
     def apply(self, batch: Batch, census: Census, parameters: Parameters) -> Batch:
-        stats, grouping, y = self.weighted.of_effects, self.weighted.grouping, self.weighted.y
-        (means, mass), law = stats.by_response(stats.residual_means(parameters.beta)), batch.law
-        for level in grouping.levels[1:]:
-            counted = (_counted_sizes(census, level)[:, None] + 1e-9) * (mass > 0)
-            shift = _domain_mean(means, mass, level) - _domain_mean(means, counted, level)
-            law, means = law.map(Effects, partial(_with_clusters_shifted, shift)), means + shift
-        if not census.sample.linked:
+        """Return the batch with its sampled clusters' effects and sampled units corrected."""
+        sums = self.weighted.of_effects
+        # Each group's weighted mean residual, and the mass behind it: (b, G, K).
+        mean_residuals, mass = sums.by_response(sums.residual_means(parameters.beta))
+
+        law = batch.law
+        for clusters in self.weighted.grouping.levels[1:]:  # there may be no such level
+            # Shift a domain's sampled clusters together, until their mean by population size
+            # equals their mean by design weight.
+            sizes = _population_sizes(census, clusters)[:, None] + _TINY_SIZE
+            sizes = np.where(mass > 0, sizes, 0.0)
+            mean_by_weight = _domain_mean(mean_residuals, mass, clusters)
+            mean_by_size = _domain_mean(mean_residuals, sizes, clusters)
+            shift = mean_by_weight - mean_by_size
+            law = _shift_sampled_clusters(law, shift)
+            mean_residuals = mean_residuals + shift
+
+        if not census.sample.linked:  # then no observed value enters an indicator
             return replace(batch, law=law)
+        survey = self._corrected_survey(batch, census, parameters, mean_residuals)
+        return replace(batch, law=law, survey=survey)
+
+    def _corrected_survey(
+        self, batch: Batch, census: Census, parameters: Parameters, weighted_means: Array
+    ) -> Array:
+        """Return the survey's responses ``(b, n, K)``, less their group's selection bias.
+
+        The bias is taken off on the transformed scale, which gives each group's residuals the mean
+        ``weighted_means`` (b, G, K). The result is on the original scale.
+        """
+        grouping = self.weighted.grouping
+        y = self.weighted.y
         residuals = np.nan_to_num(y - grouping.regressors.fitted(parameters.beta))
-        bias = grouping.means(residuals, 1.0 * shown_in(y)) - means
-        z = to_responses(batch.transforms, y - bias.take(grouping.group, axis=1))
-        selected = np.isin(grouping.regressors.domain, census.slices.survey_domain)[:, None]
-        selected[census.rows_taken_whole] = False
-        return replace(batch, law=law, survey=np.where(selected & ~np.isnan(y), z, batch.survey))
+        plain_means = grouping.means(residuals, shown_in(y).astype(float))
+        bias = plain_means - weighted_means
+        corrected = to_responses(batch.transforms, y - bias.take(grouping.group, axis=1))
+
+        # Nothing was selected where every unit was surveyed. Zeros and missing values stay too.
+        was_selected = np.isin(grouping.regressors.domain, census.slices.survey_domain)
+        was_selected[census.rows_taken_whole] = False
+        needs_correction = was_selected[:, None] & ~np.isnan(y)
+        return np.where(needs_correction, corrected, batch.survey)
 
 
 @dataclass(frozen=True)
 class SelectedZeros(Adjustment):
-    """Corrects the unsampled units' chance of a zero, by the sample's ``weights`` (n,).
+    """Corrects the unsampled units' probability of a zero response.
 
     If the design passed over the zeros, the units that it left behind have more of them.
+
+    Attributes
+    ----------
+    sizes : (D,)
+        The sample size of each domain.
+    weights : (n,)
+        The design weights.
     """
 
     sizes: Array
@@ -67,37 +116,65 @@ class SelectedZeros(Adjustment):
 
     @override
     def apply(self, batch: Batch, census: Census, parameters: Parameters) -> Batch:
-        if not census.sample.linked:
+        """Correct the model of the zeros of each response that has one."""
+        if not census.sample.linked:  # then every unit is predicted, and none is left behind
             return batch
-        return replace(
-            batch, law=batch.law.map(ZeroOdds, partial(self._moved, batch.survey, census))
-        )
+        correct = partial(self._corrected_odds, batch.survey, census)
+        return replace(batch, law=batch.law.map(ZeroOdds, correct))
 
-    def _moved(self, z: Array, census: Census, part: ZeroOdds) -> ZeroOdds:
-        is_zero, weights = 1.0 * (z[..., part.response, None] == 0), self.weights[:, None]
-        sizes = self.sizes
-        weighted = domain_means(is_zero * weights, sizes) / domain_means(weights, sizes)
-        lacking = (weighted - domain_means(is_zero, sizes)) * sizes[:, None]
-        share = (weighted * sizes[:, None] + 0.5) / (sizes[:, None] + 1)
-        share, lacking = (
-            share[:, census.slices.survey_domain],
-            lacking[:, census.slices.survey_domain],
-        )
-        moved = share + lacking / np.maximum(census.rest_sizes, 1)[:, None]
-        change = logit(np.clip(moved, share / 2, (1 + share) / 2)) - logit(share)
-        return part.map(Effects, partial(_with_domains_moved, change, census))
+    def _corrected_odds(self, z: Array, census: Census, zero_odds: ZeroOdds) -> ZeroOdds:
+        """Move each domain's log odds of a zero, so that its unsampled units make up a shortfall.
+
+        The shortfall is the number of zeros that the weights imply for a sample of this size, less
+        the number in the surveys ``z`` (b, n, K). It is negative if the sample has too many.
+        """
+        is_zero = (z[..., zero_odds.response, None] == 0).astype(float)
+        weights = self.weights[:, None]
+        sample_sizes = self.sizes[:, None]
+        plain_share = domain_means(is_zero, self.sizes)
+        mean_weight = domain_means(weights, self.sizes)
+        weighted_share = domain_means(is_zero * weights, self.sizes) / mean_weight
+        shortfall = (weighted_share - plain_share) * sample_sizes
+        # Half a zero and half a non-zero are added, which keeps the log odds finite.
+        smoothed_share = (weighted_share * sample_sizes + 0.5) / (sample_sizes + 1)
+
+        survey_domain = census.slices.survey_domain
+        old_share = smoothed_share[:, survey_domain]
+        unsampled_sizes = np.maximum(census.rest_sizes, 1)[:, None]
+        new_share = old_share + shortfall[:, survey_domain] / unsampled_sizes
+        new_share = np.clip(new_share, old_share / 2, (1 + old_share) / 2)  # halfway to 0 or 1
+
+        change_in_log_odds = logit(new_share) - logit(old_share)
+        return zero_odds.map(Effects, partial(_with_domains_moved, change_in_log_odds, census))
+
+
+class _SelectedItems(NamedTuple):
+    """The m things that the design selected within domains: the clusters, or else the units.
+
+    Attributes
+    ----------
+    domain : (m,)
+    mass : (m,)
+        The total scaled design weight of each.
+    size : (m,)
+        The number of the population's units that each contains.
+    noise_cov : (b, m or 1, K, K)
+        The covariance of each one's mean residual around its domain's effect.
+    """
+
+    domain: Array
+    mass: Array
+    size: Array
+    noise_cov: Array
 
 
 @dataclass(frozen=True)
 class SelectionBiasError(Adjustment):
-    """Adds the error of the estimated selection bias to draws from a pseudo-posterior.
+    """Adds the error of the estimated selection bias to the draws of a weighted Bayesian fit.
 
-    A bootstrap repeats `SelectionBias`, and so measures its error. Posterior draws would take it as
-    known. So each draw moves a whole domain by its ``normals`` (b, D, K) times the missing spread.
-
-    Let the sampled part be a share F of its domain, and the weights have shares p where it is
-    counted by shares q. The bias then has the variance sum (p - q)^2 V, which counts F^2 times. It
-    is also part of the noise in the weighted mean, which the domain's effect follows.
+    A bootstrap repeats `SelectionBias` in each replicate, and so measures its error. Posterior
+    draws would take the bias as known. So each draw moves every unit of a domain by one normal
+    error, of covariance `missing_cov`. ``normals`` (b, D, K) are standard normal numbers for that.
     """
 
     weighted: WeightedStatistics
@@ -105,65 +182,129 @@ class SelectionBiasError(Adjustment):
 
     @override
     def apply(self, batch: Batch, census: Census, parameters: Parameters) -> Batch:
-        moves = apply(root(self.missing_cov(census, parameters)), self.normals)
-        if not moves.any():
+        """Move each domain's effect, sampled clusters and sampled units by that domain's error."""
+        cov = self.missing_cov(census, parameters)
+        errors = apply(root(cov), self.normals)  # (b, D, K)
+        if not errors.any():
             return batch
-        levels = self.weighted.grouping.levels
-        law = batch.law.map(
-            Effects, partial(_with_domains_moved, moves[:, census.slices.survey_domain], census)
-        )
-        for level in levels[1:]:
-            law = law.map(Effects, partial(_with_clusters_shifted, moves[:, level.domain]))
-        of_units = moves[:, levels[0].of_row]
-        of_units[:, census.rows_taken_whole] = 0
-        z = to_responses(
-            batch.transforms, to_model_scale(batch.transforms, batch.survey) + of_units
-        )
-        return replace(batch, law=law, survey=np.where(of_units == 0, batch.survey, z))
+
+        domains, *cluster_levels = self.weighted.grouping.levels
+        errors_by_slice = errors[:, census.slices.survey_domain]
+        law = batch.law.map(Effects, partial(_with_domains_moved, errors_by_slice, census))
+        for clusters in cluster_levels:
+            law = _shift_sampled_clusters(law, errors[:, clusters.domain])
+
+        errors_by_unit = errors[:, domains.of_row]
+        errors_by_unit[:, census.rows_taken_whole] = 0
+        y = to_model_scale(batch.transforms, batch.survey)
+        moved = to_responses(batch.transforms, y + errors_by_unit)
+        survey = np.where(errors_by_unit == 0, batch.survey, moved)
+        return replace(batch, law=law, survey=survey)
 
     def missing_cov(self, census: Census, parameters: Parameters) -> Array:
-        """Return the covariance by which each of the survey's domains moves, ``(b, D, K, K)``."""
-        levels, mass = self.weighted.grouping.levels, self.weighted.mass[0]
-        whole = np.full(len(levels[0].domain) + 1, np.inf)
-        whole[census.slices.survey_domain] = np.where(
-            census.sizes_only.rest_sizes > 0, census.slice_sizes, np.inf
+        """Return the covariance ``(b, D, K, K)`` that the draws lack in each sampled domain's mean.
+
+        Let the selected units or clusters make up a share F of their domain. Among them, let each
+        have a share p of the weights, a share q of the size, and noise of covariance V. The
+        estimated bias is the q-weighted mean less the p-weighted one, so its variance is
+        sum (p - q)^2 V. It is also part of the noise in the weighted mean, which the predicted
+        effect follows, and that gives a covariance C. The result is
+
+            F^2 sum (p - q)^2 V  +  2 F (1 - F) C.
+        """
+        selected = self._selected_items(census, parameters)
+        domain = selected.domain
+        selected_sizes = np.bincount(domain, selected.size)
+        F = (selected_sizes / self._domain_sizes(census))[:, None, None]
+        p = _shares_within_domains(selected.mass, domain)
+        q = _shares_within_domains(selected.size + _TINY_SIZE, domain)
+        if np.allclose(p, q, rtol=_EQUAL_SHARES, atol=0):
+            return np.zeros((1, len(F), *selected.noise_cov.shape[2:]))
+
+        bias_variance = sum_runs(((p - q) ** 2)[:, None, None] * selected.noise_cov, domain, 1)
+
+        # C is the effect's variance given the sample, times the slope of the regression of the
+        # bias's noise on the weighted mean's.
+        slope = np.bincount(domain, (p - q) * p) / np.bincount(domain, p * p)
+        effect_cov = self.weighted.law(parameters).effects.cov
+        C = slope.clip(0)[:, None, None] * effect_cov
+        return F**2 * bias_variance + 2 * F * (1 - F) * C
+
+    def _selected_items(self, census: Census, parameters: Parameters) -> _SelectedItems:
+        """Describe the sampled clusters if the model has clusters, and else the sampled units."""
+        levels = self.weighted.grouping.levels
+        unit_mass = self.weighted.mass[0]
+        error_cov = parameters.covs[:, -1:]
+        if len(levels) == 1:
+            # A sampled unit counts in the population only if it is linked to it.
+            unit_sizes = np.full(len(unit_mass), 1.0 if census.sample.linked else 0.0)
+            return _SelectedItems(levels[0].of_row, unit_mass, unit_sizes, error_cov)
+
+        # A cluster's mean residual holds its own effect, and the weighted mean of its errors.
+        clusters = levels[1]
+        cluster_mass = np.bincount(clusters.of_row, unit_mass)
+        inverse_effective_size = np.bincount(clusters.of_row, unit_mass**2) / cluster_mass**2
+        cluster_cov = parameters.covs[:, 1:2]
+        noise_cov = cluster_cov + inverse_effective_size[:, None, None] * error_cov
+        cluster_sizes = _population_sizes(census, clusters)
+        return _SelectedItems(clusters.domain, cluster_mass, cluster_sizes, noise_cov)
+
+    def _domain_sizes(self, census: Census) -> Array:
+        """Return each sampled domain's population size ``(D,)``, for the denominator of F.
+
+        It is infinite, so that no error is added, for a domain that the census lacks or that has no
+        unsampled unit.
+        """
+        domain_count = len(self.weighted.grouping.levels[0].domain)
+        has_unsampled_units = census.sizes_only.rest_sizes > 0
+        # A domain without a sample has the position -1, so a spare last entry receives it.
+        sizes = np.full(domain_count + 1, np.inf)
+        sizes[census.slices.survey_domain] = np.where(
+            has_unsampled_units, census.slice_sizes, np.inf
         )
-        # What was selected within a domain: its units, or its clusters.
-        domain, counted = levels[0].of_row, np.full(len(mass), 1.0 * census.sample.linked)
-        noise = parameters.covs[:, -1:]
-        for level in levels[1:]:
-            squares, mass = (np.bincount(level.of_row, mass**power) for power in (2, 1))
-            domain, counted = level.domain, _counted_sizes(census, level)
-            noise = parameters.covs[:, 1:2] + (squares / mass**2)[:, None, None] * noise
-        sampled_share = (np.bincount(domain, counted) / whole[:-1])[:, None, None]
-        p, q = (x / np.bincount(domain, x)[domain] for x in (mass, counted + 1e-9))
-        if np.allclose(p, q, rtol=1e-6, atol=0):
-            return np.zeros((1, len(sampled_share), *noise.shape[2:]))
-        apart = sum_runs(((p - q) ** 2)[:, None, None] * noise, domain, 1)
-        part = (np.bincount(domain, (p - q) * p) / np.bincount(domain, p * p)).clip(0)
-        followed = part[:, None, None] * self.weighted.law(parameters).effects.cov
-        return sampled_share**2 * apart + 2 * sampled_share * (1 - sampled_share) * followed
+        return sizes[:-1]
 
 
-def _with_domains_moved(moves: Array, census: Census, effects: Effects) -> Effects:
-    return effects.with_domains(
-        effects.mean + moves * (census.slices.survey_domain >= 0)[:, None], effects.cov
-    )
+def _with_domains_moved(amounts: Array, census: Census, effects: Effects) -> Effects:
+    """Add ``amounts`` (b, slices, K) to the mean effects of those domains that have a sample."""
+    has_sample = census.slices.survey_domain >= 0
+    mean = effects.mean + np.where(has_sample[:, None], amounts, 0.0)
+    return effects.with_domains(mean, effects.cov)
 
 
-def _with_clusters_shifted(amounts: Array, effects: Effects) -> Effects:
-    return replace(effects, levels=(effects.levels[0], effects.levels[1].shifted(amounts)))
+def _shift_sampled_clusters(law: Law, amounts: Array) -> Law:
+    """Move the sampled clusters' effects as if their responses rose by ``amounts`` (b, S, K)."""
+
+    def shift(effects: Effects) -> Effects:
+        domains, clusters = effects.levels
+        return replace(effects, levels=(domains, clusters.shifted(amounts)))
+
+    return law.map(Effects, shift)
 
 
-def _domain_mean(values: Array, weight: Array, level: Level) -> Array:
-    """Give each cluster its domain's weighted mean."""
-    totals = (sum_runs(terms, level.domain, 1) for terms in (values * weight, weight))
-    return quotient(*totals)[:, level.domain]
+def _domain_mean(values: Array, weights: Array, clusters: Level) -> Array:
+    """Give each cluster the weighted mean of ``values`` (b, S, K) over its domain's clusters."""
+    weighted_sums = sum_runs(values * weights, clusters.domain, 1)
+    total_weights = sum_runs(weights, clusters.domain, 1)
+    return quotient(weighted_sums, total_weights)[:, clusters.domain]
 
 
-def _counted_sizes(census: Census, level: Level) -> Array:
-    """Return the number of each sampled cluster's units that are in the population."""
-    cells, sampled = census.cells, len(level.domain)
-    cluster = np.broadcast_to(np.minimum(cells.cluster, sampled), len(cells))
-    rest = np.bincount(cluster, cells.units * cells.unsampled, sampled + 1)[:-1]
-    return census.sample.linked * np.bincount(level.of_row) + rest
+def _shares_within_domains(values: Array, domain: Array) -> Array:
+    """Divide each value by the total of its domain."""
+    totals = np.bincount(domain, values)
+    return values / totals[domain]
+
+
+def _population_sizes(census: Census, clusters: Level) -> Array:
+    """Return how many of the population's units lie in each sampled cluster, ``(S,)``."""
+    cells = census.cells
+    sampled_count = len(clusters.domain)
+
+    # Clusters without a sample have higher numbers. They are pooled in a last bin, and dropped.
+    bin_of_cell = np.broadcast_to(np.minimum(cells.cluster, sampled_count), len(cells))
+    unsampled_units = np.where(cells.unsampled, cells.units, 0)
+    unsampled_sizes = np.bincount(bin_of_cell, unsampled_units, sampled_count + 1)[:-1]
+
+    if not census.sample.linked:  # then the cells hold the whole population
+        return unsampled_sizes
+    return np.bincount(clusters.of_row) + unsampled_sizes

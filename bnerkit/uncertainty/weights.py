@@ -1,9 +1,14 @@
-"""What ``weighted=`` makes of the design weights, in a fit and in its predictions."""
+"""What the argument ``weighted=`` does with the design weights, in a fit and in its predictions.
+
+`Weighting` ignores the weights, and `DesignWeighting` uses them. Both have the same methods, so the
+code that fits and predicts never has to ask which it holds. The weighted estimating equations are
+in ``estimation/weighting.py``. Shapes use b surveys, n units and K responses.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 from typing_extensions import override
@@ -24,34 +29,43 @@ Weighted: TypeAlias = bool | Literal["unscaled"]
 
 @dataclass(frozen=True)
 class Weighting:
-    """The weighting of a fit without weights, which changes nothing."""
+    """The weighting of an unweighted fit, whose steps all leave things as they are.
+
+    ``option`` is the value of the fit's ``weighted`` argument.
+    """
 
     survey: Survey
     option: Weighted = False
 
     @property
     def weights(self) -> Array:
-        """What each row counts for, before any scaling."""
+        """What each of the survey's units counts for in the fit, ``(n,)``, before any scaling."""
         return np.ones(len(self.survey.y))
 
     def given(self, likelihood: Likelihood, y: Array) -> Given:
-        """Return the statistics on which to condition, for surveys with this likelihood."""
+        """Return the statistics of surveys ``y`` (b, n, K) from which the effects are predicted.
+
+        Without weights, they are the sufficient statistics that the ``likelihood`` already holds.
+        """
         return likelihood
 
-    def solve(self, given: Any, parameters: Parameters) -> Parameters:
-        """Turn the likelihood's estimates into the fit's."""
+    def final_estimates(self, statistics: Given, parameters: Parameters) -> Parameters:
+        """Return the fit's estimates. Without weights, they are the likelihood's ``parameters``."""
         return parameters
 
-    def adjustments(self, given: Any, extended: Extended) -> tuple[Adjustment, ...]:
-        """Return all that the predictor is to change, around the extensions of the law."""
+    def adjustments(self, statistics: Given, extended: Extended) -> tuple[Adjustment, ...]:
+        """Return the changes that prediction makes to the paper's distribution, in their order.
+
+        Without weights there are only the model's own extensions, such as a model of the zeros.
+        """
         return (extended,)
 
     def for_draws(self, inference: Inference, rng: np.random.Generator) -> Inference:
-        """Add to posterior draws any error that only a bootstrap would otherwise measure."""
+        """Add to posterior draws any error that the weights bring. Without weights, none is."""
         return inference
 
     def warn(self, model: Model, notes: list[str]) -> None:
-        """Warn if the survey shows that predictions under this weighting are biased."""
+        """Warn if the survey has informative weights, since ignoring them biases the estimates."""
         warn_if_informative(model, notes)
 
 
@@ -61,56 +75,74 @@ class DesignWeighting(Weighting):
     @property
     @override
     def weights(self) -> Array:
+        """The design weights, ``(n,)``."""
         return self.survey.weights
 
     @override
     def given(self, likelihood: Likelihood, y: Array) -> WeightedStatistics:
-        grouping, rescale = self.survey.grouping, self.option != "unscaled"
-        return WeightedStatistics.of(grouping, y, self.weights, likelihood.scales, rescale=rescale)
+        """Return the design-weighted sums of the surveys ``y`` (b, n, K)."""
+        rescale = self.option != "unscaled"
+        return WeightedStatistics.of(
+            self.survey.grouping, y, self.weights, likelihood.scales, rescale=rescale
+        )
 
     @override
-    def solve(self, given: WeightedStatistics, parameters: Parameters) -> Parameters:
-        beta = given.evaluate(parameters.covs).beta
-        # A replicate that cannot be fitted must not disturb the rest of its batch.
-        return Parameters(np.where(np.isfinite(beta), beta, parameters.beta), parameters.covs)
+    def final_estimates(self, statistics: Given, parameters: Parameters) -> Parameters:
+        """Keep the likelihood's covariances, and estimate beta again from the weighted sums."""
+        weighted_beta = statistics.evaluate(parameters.covs).beta
+        # A replicate that cannot be fitted must not disturb the others that are computed with it.
+        beta = np.where(np.isfinite(weighted_beta), weighted_beta, parameters.beta)
+        return Parameters(beta, parameters.covs)
 
     @override
-    def adjustments(self, given: WeightedStatistics, extended: Extended) -> tuple[Adjustment, ...]:
-        zeros = SelectedZeros(self.survey.regressors.sizes, self.weights)
-        return SelectionBias(given), extended, zeros
+    def adjustments(self, statistics: Given, extended: Extended) -> tuple[Adjustment, ...]:
+        """Put the corrections of ``selection_bias.py`` around the model's own extensions.
+
+        The correction for zeros comes last, because it changes what an extension has added.
+        """
+        assert isinstance(statistics, WeightedStatistics)
+        selected_zeros = SelectedZeros(self.survey.regressors.sizes, self.weights)
+        return SelectionBias(statistics), extended, selected_zeros
 
     @override
     def for_draws(self, inference: Inference, rng: np.random.Generator) -> Inference:
-        bias, *others = inference.adjustments
-        normals = rng.standard_normal(
-            (len(inference), len(self.survey.labels[0]), len(inference.transforms))
-        )
-        error = SelectionBiasError(next(inference.parts(WeightedStatistics)), normals)
-        return replace(inference, adjustments=(bias, error, *others))
+        """Add the error of the estimated selection bias, which the posterior draws lack."""
+        domain_count = len(self.survey.labels[0])
+        response_count = len(inference.transforms)
+        normals = rng.standard_normal((len(inference), domain_count, response_count))
+        statistics = next(inference.parts(WeightedStatistics))
+        error = SelectionBiasError(statistics, normals)
+
+        selection_bias, *later_adjustments = inference.adjustments
+        return replace(inference, adjustments=(selection_bias, error, *later_adjustments))
 
     @override
     def warn(self, model: Model, notes: list[str]) -> None:
-        pass
+        """Give no warning, because this fit allows for informative weights."""
 
 
 def weighting_for(model: Model, weighted: object) -> Weighting:
-    """Check the ``weighted`` argument of a fit, and return what it asks for."""
+    """Check the ``weighted`` argument of a fit, and return the weighting that it asks for."""
     check_model(model)
-    if not isinstance(weighted, bool | np.bool_) and not (
-        isinstance(weighted, str) and weighted == "unscaled"
-    ):
+    is_flag = isinstance(weighted, bool | np.bool_)
+    is_unscaled = isinstance(weighted, str) and weighted == "unscaled"
+    if not is_flag and not is_unscaled:
         raise InputError(
             f'weighted must be True, False or "unscaled", not {weighted!r}. The column of weights '
             "is named in the model, as in bk.Model(..., weights=...)."
         )
+
     survey = survey_of(model)
     if not weighted:
         return Weighting(survey)
+
     require_weights(model, "A weighted fit")
-    if not survey.weights.all():
-        rows = in_rows(model.data.index[np.sort(survey.rows[survey.weights == 0])])
+    has_zero_weight = survey.weights == 0
+    if has_zero_weight.any():
+        positions_in_data = np.sort(survey.rows[has_zero_weight])
+        rows = in_rows(model.data.index[positions_in_data])
         raise InputError(
             f"{model.weights!r} is zero {rows}, so those units are no part of a weighted "
             "sample. Remove them from the survey, or correct their weights."
         )
-    return DesignWeighting(survey, "unscaled" if isinstance(weighted, str) else True)
+    return DesignWeighting(survey, "unscaled" if is_unscaled else True)

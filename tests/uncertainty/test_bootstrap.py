@@ -9,7 +9,7 @@ import bnerkit as bk
 from bnerkit.survey.model import survey_of
 from bnerkit.survey.transform_choice import choose_transforms, positions
 from bnerkit.uncertainty import estimator
-from bnerkit.uncertainty.bootstrap import streams_of
+from bnerkit.uncertainty.true_model import streams_of
 from tests import synthetic
 
 
@@ -174,11 +174,13 @@ def test_a_replicate_chooses_the_transformation_that_a_full_search_does(survey, 
     truth = bk.fit_reml(model)._true_model
     refit, requested = truth.estimator, survey_of(model).requested
     z = truth.draw(np.arange(3), streams_of(1, range(12)))[1].survey
-    near = refit._positions if start is None else np.full(2, start)
+    near = refit._real_surveys_choice if start is None else np.full(2, start)
     quick, full = (choose_transforms(requested, refit.likelihood, z, at) for at in (near, None))
     quick, full = (
         np.array([positions(requested, *own) for own in zip(chosen, z, strict=True)])
         for chosen in (quick, full)
     )
     assert (np.abs(quick - full).max(0) < 0.02 * full.std(0) + 1e-5).all()
-    assert np.allclose(positions(requested, model.transforms, survey_of(model).z), refit._positions)
+    assert np.allclose(
+        positions(requested, model.transforms, survey_of(model).z), refit._real_surveys_choice
+    )
