@@ -1,8 +1,14 @@
-"""The population's rows that lie outside the survey's range, gathered as its pieces are read."""
+"""The population's rows that lie outside the survey's range, gathered as its pieces are read.
+
+The model must extrapolate to such rows. Later, `Estimates.check_population` measures how much that
+matters, by predicting them again as if they lay at the edge of the range. A large population is
+read only once, so the rows are kept as they go by, and thinned if they are many.
+"""
 
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,36 +19,76 @@ from ..core.arrays import Array
 from ..errors import DataWarning, InputError, warn
 from ..survey.keys import number_distinct
 from ..survey.model import Model, survey_of
-from . import cell_coding as cells
-from .cells import Cells
+from . import cell_coding
+from .cells import Cells, is_shared
 
-_FAR = 3.0  # survey standard deviations between the two tables' means
-_MOST_KEPT = 4000  # rows of one column, beyond one for each domain
-_NAMED = 7  # rows; one more than a message lists
+# Means that are this many survey standard deviations apart suggest different units of measurement.
+_FAR = 3.0
+# Numbers that differ by less than this share may just have been stored in single precision.
+_ROUNDING = 1e-6
+# Thinning keeps about this many rows for one column, beyond one for each slice.
+_MOST_KEPT = 4000
+# One more row is named than a message lists, so that the message can end in an ellipsis.
+_NAMED_ROWS = 7
 
 
 class Outside(NamedTuple):
-    """The rows in which one column is outside the survey's range.
+    """The rows in which one covariate is outside the survey's range.
 
     Attributes
     ----------
-    rows, units, labels : how many there are, the units in them, and the first few by name.
-    ends : their least and greatest value.
-    covariates, cells : the rows themselves or, if they are many, some that stand for the rest.
-    at_edge : the terms that the ``cells`` would have at the nearest end of the survey's range.
+    rows, units
+        The number of such rows, and of the units in them.
+    labels
+        The names of the first few rows.
+    ends
+        The covariate's least and greatest value in them.
+    covariates, cells
+        The rows themselves or, if they are many, some that represent the others.
+    at_edge
+        The terms that the ``cells`` would have at the nearest end of the survey's range.
     """
 
     rows: int
     units: float
-    labels: list[object]
+    labels: list[Hashable]
     ends: tuple[float, float]
     covariates: pd.DataFrame
     cells: Cells
     at_edge: Array = np.empty(0)
 
+    def plus(self, other: Outside) -> Outside:
+        """Put together the rows that two pieces of the population have outside the range."""
+        all_ends = self.ends + other.ends
+        return Outside(
+            rows=self.rows + other.rows,
+            units=self.units + other.units,
+            labels=(self.labels + other.labels)[:_NAMED_ROWS],
+            ends=(min(all_ends), max(all_ends)),
+            covariates=pd.concat([self.covariates, other.covariates]),
+            cells=Cells.join([self.cells, other.cells], sort=False),
+        )
+
+    def merged(self) -> Outside:
+        """Merge the rows that are alike in slice, covariates, weight and trait."""
+        keys = [*cell_coding.sort_keys(self.covariates), *self.cells.varying("weight", "trait")]
+        new_cell, first = number_distinct(self.cells.slice_index, keys)
+        cells = self.cells.merged(new_cell, first)
+        return self._replace(covariates=self.covariates.iloc[first], cells=cells)
+
 
 class Tally(NamedTuple):
-    """For some rows: their ``units``, and by numeric column its total and what is `Outside`."""
+    """A running summary of the numeric covariates in some rows of the population.
+
+    Attributes
+    ----------
+    units
+        The number of units in the rows.
+    totals
+        Each covariate's total over those units.
+    outside
+        For each covariate that has any, the rows beyond the survey's range.
+    """
 
     units: float
     totals: Counter[str]
@@ -50,77 +96,74 @@ class Tally(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, covariates: pd.DataFrame, rows: Cells) -> Tally:
-        """Go once through the numeric columns."""
-        totals, outside = Counter[str](), {}
-        for name, (low, high) in survey_of(model).ranges.items():
-            values, rounding = covariates[name].to_numpy(float), 1e-6 * max(abs(low), abs(high))
+        """Summarise some ``rows``, which have these ``covariates``."""
+        totals: Counter[str] = Counter()
+        outside = {}
+        for name, survey_range in survey_of(model).ranges.items():
+            values = covariates[name].to_numpy(float)
             totals[name] = rows.count @ values
-            beyond = np.flatnonzero((values < low - rounding) | (values > high + rounding))
-            if len(beyond := beyond[rows.count[beyond] > 0]):
-                found = Outside(
-                    len(beyond),
-                    rows.count[beyond].sum(),
-                    list(covariates.index[beyond[:_NAMED]]),
-                    (values[beyond].min(), values[beyond].max()),
-                    covariates.iloc[beyond],
-                    rows.take(beyond),
-                )
-                outside[name] = _thinned(model, name, found)
+            beyond = _rows_beyond(values, survey_range, rows.count)
+            if not len(beyond):
+                continue
+            all_beyond = Outside(
+                rows=len(beyond),
+                units=rows.count[beyond].sum(),
+                labels=list(covariates.index[beyond[:_NAMED_ROWS]]),
+                ends=(values[beyond].min(), values[beyond].max()),
+                covariates=covariates.iloc[beyond],
+                cells=rows.take(beyond),
+            )
+            outside[name] = _thinned(model, name, all_beyond)
         return cls(rows.count.sum(), totals, outside)
 
     def plus(self, model: Model, other: Tally) -> Tally:
         """Add the tally of further rows."""
-        outside, totals = self.outside | other.outside, self.totals.copy()
-        totals.update(other.totals)
+        totals = self.totals.copy()
+        totals.update(other.totals)  # a Counter's update adds
+        outside = self.outside | other.outside
         for name in self.outside.keys() & other.outside.keys():
-            one, two = self.outside[name], other.outside[name]
-            both = Outside(
-                one.rows + two.rows,
-                one.units + two.units,
-                (one.labels + two.labels)[:_NAMED],
-                (min(one.ends + two.ends), max(one.ends + two.ends)),
-                pd.concat([one.covariates, two.covariates]),
-                Cells.join([one.cells, two.cells], sort=False),
-            )
-            outside[name] = _thinned(model, name, both)
+            outside[name] = _thinned(model, name, self.outside[name].plus(other.outside[name]))
         return Tally(self.units + other.units, totals, outside)
 
     def coded(self, model: Model) -> dict[str, Outside]:
-        """Give the rows that are `Outside` their terms, both as they are and at the edge."""
-        found, tables, ranges = {}, {}, survey_of(model).ranges
-        for name in filter(self.outside.__contains__, ranges):
-            outside = self.outside[name]
-            keys = [*cells.sort_keys(outside.covariates), *outside.cells.varying("weight", "trait")]
-            cell, first = number_distinct(outside.cells.slice_index, keys)
-            covariates = outside.covariates.iloc[first]
-            at_edge = covariates.assign(**{name: covariates[name].clip(*ranges[name])})
-            found[name] = outside._replace(
-                covariates=covariates, cells=outside.cells.merged(cell, first)
-            )
+        """Give the outside rows their regression terms, as they are and at the range's edge."""
+        merged = {}
+        tables = {}
+        for name, (low, high) in survey_of(model).ranges.items():
+            if name not in self.outside:
+                continue
+            merged[name] = self.outside[name].merged()
+            covariates = merged[name].covariates
+            at_edge = covariates.assign(**{name: covariates[name].clip(low, high)})
             tables[name] = [covariates, at_edge]
-        return {
-            name: found[name]._replace(cells=replace(found[name].cells, x=x), at_edge=at_edge)
-            for name, (x, at_edge) in _encoded(model, tables).items()
-        }
+
+        coded = {}
+        for name, (x, x_at_edge) in _encode_pairs(model, tables).items():
+            cells = replace(merged[name].cells, x=x)
+            coded[name] = merged[name]._replace(cells=cells, at_edge=x_at_edge)
+        return coded
 
     def warn_of_gross_differences(self, model: Model, notes: list[str] | None) -> None:
         """Warn of a covariate that seems to be in other units, or runs past the ends of a spline.
 
-        That comes before prediction, which such values may well break.
+        This comes before prediction, which such values may well break.
         """
+        if not self.units:
+            return
         survey = survey_of(model)
-        splined = {name for coding in survey.codings for name in coding.extended_columns()}
-        for name, (low, high) in survey.ranges.items() if self.units else ():
-            ours, mean = survey.covariates[name].to_numpy(float), self.totals[name] / self.units
-            if abs(mean - ours.mean()) > _FAR * ours.std() + 1e-6 * abs(mean):
+        in_splines = {name for coding in survey.codings for name in coding.extended_columns()}
+        for name, (low, high) in survey.ranges.items():
+            in_survey = survey.covariates[name].to_numpy(float)
+            mean = self.totals[name] / self.units
+            if abs(mean - in_survey.mean()) > _FAR * in_survey.std() + _ROUNDING * abs(mean):
                 warn(
-                    f"{name!r} averages {mean:.6g} in the population, but {ours.mean():.6g} "
-                    f"(standard deviation {ours.std():.3g}) in the survey, so the estimates "
+                    f"{name!r} averages {mean:.6g} in the population, but {in_survey.mean():.6g} "
+                    f"(standard deviation {in_survey.std():.3g}) in the survey, so the estimates "
                     "extrapolate. Check that both tables use the same units.",
                     DataWarning,
                     notes,
                 )
-            if name in splined and name in self.outside:
+            if name in in_splines and name in self.outside:
                 warn(
                     f"{self.outside[name].units:,.0f} of the {self.units:,.0f} units have a "
                     f"{name!r} beyond the survey's range ({low:g} to {high:g}), where its spline "
@@ -131,32 +174,63 @@ class Tally(NamedTuple):
                 )
 
 
+def _rows_beyond(values: Array, survey_range: tuple[float, float], counts: Array) -> Array:
+    """Return the occupied rows whose value is outside the range by more than rounding."""
+    low, high = survey_range
+    allowance = _ROUNDING * max(abs(low), abs(high))
+    beyond = np.flatnonzero((values < low - allowance) | (values > high + allowance))
+    return beyond[counts[beyond] > 0]
+
+
 def _thinned(model: Model, name: str, outside: Outside) -> Outside:
-    """Keep the farthest rows as they are, and let one of each run of the others stand for it."""
-    rows, values = outside.cells, outside.covariates[name].to_numpy(float)
+    """Reduce very many outside rows to a few thousand that represent them.
+
+    The rows farthest from the range matter most, so each of those is kept. The others are sorted by
+    slice and value and cut into runs, and the first row of each run takes the weight of them all.
+    """
+    rows = outside.cells
     if len(rows) <= 2 * (_MOST_KEPT + rows.slice_index.max()):
         return outside
+    values = outside.covariates[name].to_numpy(float)
+    run_count = farthest_count = _MOST_KEPT // 2
+
+    rank = np.argsort(np.lexsort((values, rows.slice_index)))
+    run = rank * run_count // len(rows)
+
     low, high = survey_of(model).ranges[name]
-    order, half = np.lexsort((values, rows.slice_index)), _MOST_KEPT // 2
-    run = np.argsort(order) * half // len(rows)
-    farthest = np.argpartition(-np.maximum(low - values, values - high), half)[:half]
-    run[farthest] = half + np.arange(half)
-    cell, first = number_distinct(rows.slice_index, [run])
-    mass = np.bincount(cell, rows.weight_sum())
-    kept = replace(rows.take(first), count=mass, weight=np.array(1.0))
-    if rows.weight.ndim:
-        count = np.bincount(cell, rows.count)
-        kept = replace(kept, count=count, weight=mass / count)
+    distance = np.maximum(low - values, values - high)
+    farthest = np.argpartition(-distance, farthest_count)[:farthest_count]
+    run[farthest] = run_count + np.arange(farthest_count)  # each is a run of its own
+
+    new_cell, first = number_distinct(rows.slice_index, [run])
+    total_weight = np.bincount(new_cell, rows.weight_sum())
+    if is_shared(rows.weight):
+        kept = replace(rows.take(first), count=total_weight, weight=np.array(1.0))
+    else:
+        count = np.bincount(new_cell, rows.count)
+        kept = replace(rows.take(first), count=count, weight=total_weight / count)
     return outside._replace(covariates=outside.covariates.iloc[first], cells=kept)
 
 
-def _encoded(model: Model, tables: dict[str, list[pd.DataFrame]]) -> dict[str, list[Array]]:
-    """Code pairs of tables, all at once if that can be done, since each call takes long."""
-    every = [table for pair in tables.values() for table in pair]
+def _encode_pairs(model: Model, pairs: dict[str, list[pd.DataFrame]]) -> dict[str, list[Array]]:
+    """Code each covariate's pair of tables as regression terms.
+
+    Each call of the coder takes long, so all the tables are coded at once if that works. A term of
+    several covariates may be undefined at the edge of one; that covariate is then left out.
+    """
+    if not pairs:
+        return {}
+    tables = [table for pair in pairs.values() for table in pair]
     try:
-        x = cells.encode(model, pd.concat(every)) if every else np.empty(0)
-    except InputError:  # a term of several columns is undefined at some edge
-        singly = [_encoded(model, {k: v}) for k, v in tables.items()] if len(tables) > 1 else []
-        return {name: pair for found in singly for name, pair in found.items()}
-    parts = np.split(x, np.cumsum(list(map(len, every)), dtype=int))
-    return {name: parts[2 * k : 2 * k + 2] for k, name in enumerate(tables)}
+        x = cell_coding.encode(model, pd.concat(tables))
+    except InputError:
+        if len(pairs) == 1:
+            return {}
+        coded: dict[str, list[Array]] = {}
+        for name, pair in pairs.items():
+            coded |= _encode_pairs(model, {name: pair})
+        return coded
+
+    table_ends = np.cumsum([len(table) for table in tables])
+    matrices = iter(np.split(x, table_ends))
+    return {name: [next(matrices), next(matrices)] for name in pairs}

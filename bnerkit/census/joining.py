@@ -374,6 +374,7 @@ def _locate_sample(matched: _Matched) -> tuple[Array, Array | None]:
     population = matched.population
     entries = matched.entries
     if population.link == "id":
+        assert population.id is not None and entries.ids is not None
         sample_entries = linking.rows_of_sample(
             model, population.id, entries.ids, matched.entry_domain, matched.unit_domain
         )

@@ -1,4 +1,8 @@
-"""`Population`: the units or cells about which estimates are wanted."""
+"""`Population`: the units or cells about which estimates are wanted.
+
+A population knows nothing of any model. It holds the user's table, or the path to it, and what the
+user said about that table. ``joining.py`` later combines it with a model's survey.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +10,7 @@ import numbers
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -19,7 +23,9 @@ from ..files.read import readable, request_for
 from ..files.request import Request, folded
 from ..files.text_pieces import Mapper
 from ..survey import frames, limits
+from ..survey.frames import InputTable
 
+# The options of `read_table` that ``reading=`` may hold.
 _READING = (
     "codes",
     "sheet",
@@ -31,6 +37,8 @@ _READING = (
     "missing",
     "value_labels",
 )
+# Weights that average under 1 plus this allowance for rounding were scaled to average 1.
+_ROUNDING = 1e-6
 _LINKS = {
     "id": "the sampled units are among the rows, found by their id",
     "cells": "the sampled units are included, and subtracted by domain and covariates",
@@ -71,11 +79,20 @@ class Population(Printable):
     See Also
     --------
     Population.from_means : When only domain sizes and covariate means are known.
+
+    Examples
+    --------
+    A census of cells, in which the first row stands for 120 households:
+
+    >>> import bnerkit as bk, pandas as pd
+    >>> cells = pd.DataFrame({"province": [1, 1, 2], "urban": [0, 1, 0], "N": [120, 80, 300]})
+    >>> bk.Population(cells, count="N").link
+    'cells'
     """
 
     def __init__(
         self,
-        data: Any,
+        data: InputTable | str | os.PathLike[str],
         *,
         count: str | None = None,
         weights: str | None = None,
@@ -85,32 +102,19 @@ class Population(Printable):
         reading: Mapping[str, Any] | None = None,
     ) -> None:
         if link is None:
-            link = "id" if id is not None else "cells" if count is not None else "none"
+            link = _default_link(count, id)
         check_choice("link", link, _LINKS)
-        if cluster_size is not None and not _is_size(cluster_size):
-            raise InputError(
-                f"cluster_size must be a number of units, at least 1, not {cluster_size!r}."
-            )
-        if isinstance(id, list) or isinstance(count, list):
-            raise InputError(
-                "id and count each name one column. If several columns identify a unit, join them "
-                "into one in both tables."
-            )
-        if pd.api.types.is_list_like(weights):
-            raise InputError(
-                f"weights must be one column's name, not a {type(weights).__name__}. Put the "
-                "values in a column, and leave out any replicate weights."
-            )
-        if count is not None and weights is not None:
-            raise InputError(
-                "Give count= for the cells of a census, or weights= (--population-weights) for a "
-                "sample, but not both."
-            )
-        if link == "id" and id is None:
-            raise InputError('link="id" needs the column that identifies units. Give id=.')
-        self.count, self.id, self.link, self.cluster_size = count, id, link, cluster_size
-        self.weights, self._means_only = weights, False
+        _check_cluster_size(cluster_size)
+        _check_column_names(count, weights, id, link)
+
+        self.count = count
+        self.weights = weights
+        self.id = id
+        self.link = link
+        self.cluster_size = cluster_size
+        self._means_only = False
         self._file: Request | None = None
+
         if isinstance(data, str | os.PathLike):
             self._file = _request(data, reading or {})
             return
@@ -123,10 +127,13 @@ class Population(Printable):
 
     @property
     def _named(self) -> Named:
+        """The columns that the user named, as a small record that can be sent to a worker."""
         is_sample = self.weights is not None
-        return Named(self.weights if is_sample else self.count, self.id, self.link, is_sample)
+        size_column = self.weights if is_sample else self.count
+        return Named(size_column, self.id, self.link, is_sample)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> NoReturn:
+        """Explain why a population that is read from a file has no ``data``."""
         if name == "data" and vars(self).get("_file"):
             raise AttributeError(
                 f"This population is read in pieces from {self._file}, so it holds no data. "
@@ -136,7 +143,7 @@ class Population(Printable):
 
     @classmethod
     def from_means(
-        cls, data: Any, *, count: str, link: str = "cells", cluster_size: float | None = None
+        cls, data: InputTable, *, count: str, link: str = "cells", cluster_size: float | None = None
     ) -> Population:
         """Describe a population by its domain sizes and covariate means alone.
 
@@ -158,6 +165,13 @@ class Population(Printable):
         Returns
         -------
         Population
+
+        Examples
+        --------
+        >>> import bnerkit as bk, pandas as pd
+        >>> means = pd.DataFrame({"province": [1, 2], "size": [3.4, 4.1], "N": [200, 300]})
+        >>> bk.Population.from_means(means, count="N").link
+        'cells'
         """
         check_choice("link", link, ["cells", "rest", "none"])
         table = frames.as_frame(data, "population")
@@ -165,7 +179,7 @@ class Population(Printable):
         population._means_only = True
         return population
 
-    def replace(self, data: Any) -> Population:
+    def replace(self, data: InputTable) -> Population:
         """Return a population with another table, which is read and linked as this one's is.
 
         Parameters
@@ -175,48 +189,115 @@ class Population(Printable):
         Returns
         -------
         Population
+
+        Examples
+        --------
+        >>> import bnerkit as bk, pandas as pd
+        >>> cells = pd.DataFrame({"province": [1, 2], "N": [200, 300]})
+        >>> bk.Population(cells, count="N").replace(cells.assign(N=[210, 290])).count
+        'N'
         """
-        kept = ("count", "weights", "id", "link", "cluster_size")
         other = Population(
-            frames.as_frame(data, "population"), **{x: getattr(self, x) for x in kept}
+            frames.as_frame(data, "population"),
+            count=self.count,
+            weights=self.weights,
+            id=self.id,
+            link=self.link,
+            cluster_size=self.cluster_size,
         )
         other._means_only = self._means_only
         return other
 
-    def _public_settings(self, arguments: dict[str, Any]) -> dict[str, Any]:
-        if (file := self._file) is None:
+    def _public_settings(self, arguments: dict[str, object]) -> dict[str, object]:
+        """Complete the constructor's ``arguments``, by which a checkpoint recognises it."""
+        if self._file is None:
             return arguments | {"from_means": self._means_only or None}
-        reading = {name: getattr(file, name) for name in _READING}
-        return arguments | {"data": file.path.as_posix(), "reading": reading}
+        reading = {name: getattr(self._file, name) for name in _READING}
+        return arguments | {"data": self._file.path.as_posix(), "reading": reading}
 
     def _describe(self) -> Summary:
-        rows = "domain means" if self._means_only else "units" if self.count is None else "cells"
-        rows = rows if self.weights is None else f"sampled units, weighted by {self.weights}"
-        facts = {"Rows": f"{rows}, in {self._file}"}
+        """Return what printing the population shows."""
+        kind = self._kind_of_rows()
         if self._file is None:
-            facts = {"Rows": f"{len(self.data):,} {rows}", "Units": f"{self._counts.sum():,.0f}"}
+            facts = {"Rows": f"{len(self.data):,} {kind}", "Units": f"{self._counts.sum():,.0f}"}
+        else:
+            facts = {"Rows": f"{kind}, in {self._file}"}
         facts["Link"] = f"{self.link}: {_LINKS[self.link]}"
         if self.cluster_size is not None:
             facts["Clusters"] = f"about {self.cluster_size:g} units each"
         return Summary.of("Population", facts)
 
+    def _kind_of_rows(self) -> str:
+        """Say in words what the rows of the table are."""
+        if self.weights is not None:
+            return f"sampled units, weighted by {self.weights}"
+        if self._means_only:
+            return "domain means"
+        return "units" if self.count is None else "cells"
 
-def _is_size(value: Any) -> bool:
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    return is_number and 1 <= float(value) < np.inf
+
+def _default_link(count: str | None, id: str | None) -> str:
+    """Choose the closest link between survey and population that the named columns allow."""
+    if id is not None:
+        return "id"
+    if count is not None:
+        return "cells"
+    return "none"
+
+
+def _check_cluster_size(size: object) -> None:
+    """Require a cluster size, if there is one, to be a finite number of at least 1."""
+    if size is None:
+        return
+    if isinstance(size, numbers.Real) and not isinstance(size, bool) and 1 <= float(size) < np.inf:
+        return
+    raise InputError(f"cluster_size must be a number of units, at least 1, not {size!r}.")
+
+
+def _check_column_names(count: object, weights: object, id: object, link: str) -> None:
+    """Require each argument to name one column, and the arguments to make sense together."""
+    if isinstance(id, list) or isinstance(count, list):
+        raise InputError(
+            "id and count each name one column. If several columns identify a unit, join them "
+            "into one in both tables."
+        )
+    if pd.api.types.is_list_like(weights):
+        raise InputError(
+            f"weights must be one column's name, not a {type(weights).__name__}. Put the "
+            "values in a column, and leave out any replicate weights."
+        )
+    if count is not None and weights is not None:
+        raise InputError(
+            "Give count= for the cells of a census, or weights= (--population-weights) for a "
+            "sample, but not both."
+        )
+    if link == "id" and id is None:
+        raise InputError('link="id" needs the column that identifies units. Give id=.')
 
 
 def _request(path: str | os.PathLike[str], reading: Mapping[str, Any]) -> Request:
-    if unknown := [name for name in reading if name not in _READING]:
+    """Check a path and its ``reading`` options, and keep them for when the file is read."""
+    unknown = [name for name in reading if name not in _READING]
+    if unknown:
         raise InputError(
             f"reading has no option {unknown[0]!r}. {suggestion(unknown[0], _READING)}"
         )
-    # Workers, and later calls, may stand in another folder.
+    # The path is made absolute, since workers and later calls may have another working directory.
     return request_for(readable(path, or_folder=True).absolute(), **reading)
 
 
 class Named(NamedTuple):
-    """What a `Population` names. ``size`` is its column of counts or, in a sample, of weights."""
+    """The columns that a `Population` names, and what they mean.
+
+    Attributes
+    ----------
+    size
+        The column that says how many units each row stands for: its counts or its weights.
+    id, link
+        As in `Population`.
+    is_sample
+        Whether the table is a sample, so that ``size`` holds sampling weights.
+    """
 
     size: str | None
     id: str | None
@@ -225,18 +306,19 @@ class Named(NamedTuple):
 
 
 def counts_of(frame: pd.DataFrame, named: Named) -> Array:
-    """Check the columns that a `Population` names, and return the units in each row."""
-    count, id, link, is_sample = named
-    frames.require_columns(frame, {count, id} - {None}, "population")
-    counts = np.ones(len(frame))
-    if count is not None:
-        frames.refuse_missing(frame, [count], "population")
-        counts = frames.to_amounts(frame[count], "population")
-    if link == "id":
-        check_ids(frame, id, "population")
-        if not is_sample and (counts != 1).any():
+    """Check the columns that a `Population` names, and return the number of units in each row."""
+    frames.require_columns(frame, {named.size, named.id} - {None}, "population")
+    if named.size is None:
+        counts = np.ones(len(frame))
+    else:
+        frames.refuse_missing(frame, [named.size], "population")
+        counts = frames.to_amounts(frame[named.size], "population")
+
+    if named.link == "id":
+        check_ids(frame, named.id, "population")
+        if not named.is_sample and (counts != 1).any():
             raise InputError(
-                f'link="id" needs one unit per row, but {count!r} is not 1 '
+                f'link="id" needs one unit per row, but {named.size!r} is not 1 '
                 f'{in_rows(frame.index[counts != 1])}. Use link="cells" or, if the table is a '
                 "weighted sample, weights= (--population-weights)."
             )
@@ -244,33 +326,39 @@ def counts_of(frame: pd.DataFrame, named: Named) -> Array:
 
 
 def are_relative(weights: Array) -> bool:
-    """Say whether a sample's weights are too small to count the units that rows stand for."""
-    return bool(weights.mean() < 1 + 1e-6 and (weights != 1).any())
+    """Say whether sampling weights average 1 or less, and so cannot count population units.
+
+    Weights that are all exactly 1 do count units: the sample is then the whole population.
+    """
+    return bool(weights.mean() < 1 + _ROUNDING and (weights != 1).any())
 
 
-def check_ids(frame: Any, name: Any, what: str) -> None:
-    """Require an id for each row, and no id twice."""
-    others = (
+def check_ids(frame: pd.DataFrame, name: str | None, what: str) -> None:
+    """Require an id for each row of a table, and no id twice. ``what`` names the table."""
+    other_remedies = (
         'or use link="cells" (--link cells) to match by covariates, or link="none" not to match '
         "at all"
     )
-    missing = frames.is_missing(frame[name])
-    if missing.any():
+    is_missing = frames.is_missing(frame[name])
+    if is_missing.any():
         raise InputError(
-            f"The id {name!r} is missing {in_rows(frame.index[missing])} of the {what}. "
-            f"Fill it in, {others}."
+            f"The id {name!r} is missing {in_rows(frame.index[is_missing])} of the {what}. "
+            f"Fill it in, {other_remedies}."
         )
-    repeated = frame[name].duplicated(keep=False).to_numpy()
-    if repeated.any():
+    is_repeated = frame[name].duplicated(keep=False).to_numpy()
+    if is_repeated.any():
         raise InputError(
-            f"The id {name!r} repeats in the {what}: {listing(frame[name][repeated].unique())} "
-            f"{in_rows(frame.index[repeated])}. Give each unit its own id, by joining columns if "
-            f"need be, {others}."
+            f"The id {name!r} repeats in the {what}: {listing(frame[name][is_repeated].unique())} "
+            f"{in_rows(frame.index[is_repeated])}. Give each unit its own id, by joining columns "
+            f"if need be, {other_remedies}."
         )
 
 
 class Source(NamedTuple):
-    """Where a population's rows are: in a ``table`` with their ``counts``, or in a ``file``."""
+    """Where a population's rows are: in a ``table`` with their ``counts``, or else in a ``file``.
+
+    ``means_only`` says that the rows are domain means, as from `Population.from_means`.
+    """
 
     table: pd.DataFrame | None
     counts: Array | None
@@ -281,26 +369,35 @@ class Source(NamedTuple):
     def open(
         self, needed: Sequence[str], optional: Sequence[str], labels: Sequence[str], each: Mapper
     ) -> tuple[Sequence[Piece], list[str]] | pd.DataFrame:
-        """Open the file for some columns, as `open_table` does. ``labels`` are read as codes."""
+        """Open the file for the ``needed`` columns, and for those ``optional`` ones that it has.
+
+        ``labels`` are columns of codes, which must not be turned into numbers. ``each`` applies a
+        function to each piece of the file. The result is that of `open_table`: a small file as a
+        table, or a large one as its pieces and the names of their columns.
+        """
         assert self.file is not None
 
-        def chosen(header: list[str]) -> list[str]:
-            present = set(map(folded, header))
-            return list(dict.fromkeys([*needed, *(x for x in optional if folded(x) in present)]))
+        def choose_columns(header: list[str]) -> list[str]:
+            in_file = {folded(name) for name in header}
+            present = [name for name in optional if folded(name) in in_file]
+            return list(dict.fromkeys([*needed, *present]))
 
         codes = tuple(dict.fromkeys([*labels, *self.file.codes]))
-        return open_table(replace(self.file, columns=chosen, codes=codes), each)
+        return open_table(replace(self.file, columns=choose_columns, codes=codes), each)
 
 
 def source_of(population: Population) -> Source:
-    """Return a population's rows. No other module reads a population's private attributes."""
+    """Return where a population's rows are. No other module reads its private attributes."""
     if not isinstance(population, Population):
         raise InputError(
             f"The population must be a bk.Population, not {type(population).__name__}. "
             "Wrap the table, as in bk.Population(table, count=...)."
         )
-    if population._file is None:
-        return Source(
-            population.data, population._counts, None, population._means_only, population._named
-        )
-    return Source(None, None, population._file, population._means_only, population._named)
+    is_in_memory = population._file is None
+    return Source(
+        table=population.data if is_in_memory else None,
+        counts=population._counts if is_in_memory else None,
+        file=population._file,
+        means_only=population._means_only,
+        named=population._named,
+    )

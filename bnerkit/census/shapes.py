@@ -1,12 +1,16 @@
-"""The domains' boundaries, and which domains border which."""
+"""The domains' boundaries, and which domains border which.
+
+Maps need the boundaries, and spatial models need the table of neighbours that `adjacency` makes.
+geopandas is an optional dependency, so it is imported only when shapes are really given.
+"""
 
 from __future__ import annotations
 
 import json
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,13 +19,36 @@ from ..core.arrays import Array
 from ..errors import DataWarning, InputError, counted, listing, suggestion, warn
 from ..files.paths import as_path
 from ..survey import frames
+from ..survey.frames import InputTable
 from ..survey.keys import Columns, Key, as_key, columns_of, labels_of_rows
 from ..survey.labels import match
 
-_ROUNDING = 1e-9  # a gap of this share of the map's width is no gap
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
+
+GeoJson: TypeAlias = Mapping[str, Any]
+Shapes: TypeAlias = "GeoDataFrame | GeoJson | str | os.PathLike[str]"
+
+# A gap of this share of the map's width is rounding error, and no real gap.
+_ROUNDING = 1e-9
+_MOST_LISTED = 12  # domains in one warning
+_WITH_AREA = ["Polygon", "MultiPolygon", "GeometryCollection"]
+_DEGREES = 4326  # the EPSG code of longitude and latitude
 
 
-def adjacency(neighbours: Any, domains: Iterable[Any], *, key: Columns = "id") -> pd.DataFrame:
+class _NamedPairs(NamedTuple):
+    """Pairs of neighbours, as the user's codes: ``first[i]`` borders ``second[i]``."""
+
+    first: pd.Series
+    second: pd.Series
+
+
+def adjacency(
+    neighbours: InputTable | Sequence[Sequence[Hashable]] | Shapes,
+    domains: Iterable[Hashable],
+    *,
+    key: Columns = "id",
+) -> pd.DataFrame:
     """Return a symmetric table that is 1 where two domains are neighbours, and 0 elsewhere.
 
     Codes match as they do between survey and population. A map may have more areas than the
@@ -55,39 +82,60 @@ def adjacency(neighbours: Any, domains: Iterable[Any], *, key: Columns = "id") -
     if labels.has_duplicates:
         raise InputError(f"domains repeats {listing(labels[labels.duplicated()])}. Name each once.")
     is_map = isinstance(neighbours, str | os.PathLike | Mapping) or hasattr(neighbours, "sindex")
-    sides = _touching(neighbours, as_key(key, "key")) if is_map else _pairs(neighbours)
-    one, other = (_positions(side, labels) for side in sides)
-    distinct = pd.concat([side.astype(object) for side in sides]).unique()
-    kept, table = (one >= 0) & (other >= 0) & (one != other), np.zeros((len(labels),) * 2, int)
-    table[one[kept], other[kept]] = table[other[kept], one[kept]] = 1
-    if not table.any():
-        raise InputError(
-            f"No two domains ({listing(labels)}) are neighbours; the "
-            + (f"shapes' {key!r} holds" if is_map else "pairs name")
-            + f" {listing(distinct)}. Use the domains' codes"
-            + ", name their property with key=, or give a table of pairs" * is_map
-            + "."
-        )
-    absent = labels.delete(np.r_[one[one >= 0], other[other >= 0]])
-    unknown = list(dict.fromkeys([*sides[0][one < 0], *sides[1][other < 0]]))
-    if len(absent) and (is_map or len(unknown)):
-        warn(
-            f"The neighbours do not name {counted(len(absent), 'domain')} ({listing(absent, 12)}), "
-            "which therefore count as islands."
-            + f" They do name {listing(unknown, 12)}, which are not domains." * bool(len(unknown))
-            + " Check the codes.",
-            DataWarning,
-        )
+    pairs = _touching_shapes(neighbours, as_key(key, "key")) if is_map else _read_pairs(neighbours)
+
+    first = _positions(pairs.first, labels)
+    second = _positions(pairs.second, labels)
+    is_link = (first >= 0) & (second >= 0) & (first != second)
+    if not is_link.any():
+        raise _no_neighbours(pairs, labels, key, is_map=is_map)
+    table = np.zeros((len(labels), len(labels)), dtype=int)
+    table[first[is_link], second[is_link]] = 1
+    table[second[is_link], first[is_link]] = 1
+
+    unnamed_domains = labels.delete(np.r_[first[first >= 0], second[second >= 0]])
+    unknown_codes = list(dict.fromkeys([*pairs.first[first < 0], *pairs.second[second < 0]]))
+    # A true island is in no pair, so for a table of pairs that alone is no sign of a mistake.
+    if len(unnamed_domains) and (is_map or unknown_codes):
+        _warn_of_unnamed(unnamed_domains, unknown_codes)
     return pd.DataFrame(table, labels, labels)
 
 
-def _positions(named: pd.Series, labels: pd.Index) -> Array:
-    codes, distinct = pd.factorize(named)
-    found = match(pd.Index(np.asarray(distinct)), labels, "the domains and their neighbours")
-    return np.r_[found, -1][codes].astype(int)
+def _positions(codes: pd.Series, labels: pd.Index) -> Array:
+    """Return the position of each code among the domains' ``labels``, or -1 if it is no domain."""
+    code_number, distinct = pd.factorize(codes)
+    position = match(pd.Index(np.asarray(distinct)), labels, "the domains and their neighbours")
+    # A missing code has the number -1, which picks the -1 that is appended here.
+    return np.r_[position, -1][code_number].astype(int)
 
 
-def _pairs(neighbours: Any) -> list[pd.Series]:
+def _no_neighbours(
+    pairs: _NamedPairs, labels: pd.Index, key: Columns, *, is_map: bool
+) -> InputError:
+    """Return the error for neighbours that link no two of the domains."""
+    codes = listing(pd.concat([side.astype(object) for side in pairs]).unique())
+    problem = f"No two domains ({listing(labels)}) are neighbours"
+    if is_map:
+        return InputError(
+            f"{problem}; the shapes' {key!r} holds {codes}. Use the domains' codes, name their "
+            "property with key=, or give a table of pairs."
+        )
+    return InputError(f"{problem}; the pairs name {codes}. Use the domains' codes.")
+
+
+def _warn_of_unnamed(unnamed_domains: pd.Index, unknown_codes: list[Hashable]) -> None:
+    """Warn of domains that the neighbours never name, which is often a matter of spelling."""
+    message = (
+        f"The neighbours do not name {counted(len(unnamed_domains), 'domain')} "
+        f"({listing(unnamed_domains, _MOST_LISTED)}), which therefore count as islands."
+    )
+    if unknown_codes:
+        message += f" They do name {listing(unknown_codes, _MOST_LISTED)}, which are not domains."
+    warn(f"{message} Check the codes.", DataWarning)
+
+
+def _read_pairs(neighbours: object) -> _NamedPairs:
+    """Read a list of pairs, or a table of two columns."""
     if isinstance(neighbours, list | tuple | np.ndarray):
         neighbours = pd.DataFrame(list(neighbours)).rename(columns=str)
     table = frames.as_frame(neighbours, "table of neighbours")
@@ -97,19 +145,21 @@ def _pairs(neighbours: Any) -> list[pd.Series]:
             "row for each pair of domains."
         )
     frames.refuse_missing(table, list(table.columns), "table of neighbours")
-    return [column for _, column in table.items()]
+    return _NamedPairs(table.iloc[:, 0], table.iloc[:, 1])
 
 
-def _touching(shapes: Any, key: Key) -> list[pd.Series]:
-    """Return the two sides of each pair. A shape touches itself, so every one is named."""
+def _touching_shapes(shapes: Shapes, key: Key) -> _NamedPairs:
+    """Return the pairs of shapes that touch. Each touches itself, so even an island is named."""
     frame = read_shapes(shapes, key)
     west, _, east, _ = frame.total_bounds
-    pairs = frame.sindex.query(frame.geometry, "dwithin", distance=_ROUNDING * (east - west))
-    return [labels_of_rows(frame, key, "shapes").iloc[side] for side in pairs]
+    distance = _ROUNDING * (east - west)
+    first, second = frame.sindex.query(frame.geometry, "dwithin", distance=distance)
+    codes = labels_of_rows(frame, key, "shapes")
+    return _NamedPairs(codes.iloc[first], codes.iloc[second])
 
 
-def read_shapes(shapes: Any, key: Key) -> Any:
-    """Return a GeoDataFrame of polygons that has the columns of ``key``."""
+def read_shapes(shapes: Shapes, key: Key) -> GeoDataFrame:
+    """Return the polygons among some shapes, as a table that has the columns named by ``key``."""
     try:
         import geopandas
     except ImportError as error:
@@ -119,29 +169,36 @@ def read_shapes(shapes: Any, key: Key) -> Any:
     if isinstance(shapes, str | os.PathLike):
         shapes = _read_json(as_path(shapes))
     if isinstance(shapes, Mapping):
-        shapes = _from_geojson(shapes, geopandas)
+        shapes = _from_geojson(shapes)
     if not isinstance(shapes, geopandas.GeoDataFrame):
         raise InputError(
             f"shapes must be GeoJSON (a path or a dict) or a GeoDataFrame, not "
             f"{type(shapes).__name__}. Read other formats with geopandas.read_file."
         )
+
+    frame = _with_key_columns(shapes, key)
+    polygons = frame[frame.geom_type.isin(_WITH_AREA) & ~frame.is_empty]
+    if polygons.empty:
+        raise InputError("The shapes hold no polygons. Pass the boundaries of the domains.")
+    return polygons.reset_index(drop=True)
+
+
+def _with_key_columns(frame: GeoDataFrame, key: Key) -> GeoDataFrame:
+    """Require the columns that hold the domain codes. They may be in the table's index."""
     for name in columns_of(key):
-        if name not in shapes.columns and name in shapes.index.names:
-            shapes = shapes.reset_index()
-        if name not in shapes.columns:
-            known = shapes.columns.drop(shapes.geometry.name)
+        if name not in frame.columns and name in frame.index.names:
+            frame = frame.reset_index()
+        if name not in frame.columns:
+            properties = frame.columns.drop(frame.geometry.name)
             raise InputError(
                 f"The shapes have no property {name!r}; name the one with the domain codes with "
-                f"key=. {suggestion(str(name), known)}"
+                f"key=. {suggestion(str(name), properties)}"
             )
-    frame = shapes[shapes.geom_type.isin(["Polygon", "MultiPolygon", "GeometryCollection"])]
-    frame = frame[~frame.is_empty]
-    if frame.empty:
-        raise InputError("The shapes hold no polygons. Pass the boundaries of the domains.")
-    return frame.reset_index(drop=True)
+    return frame
 
 
-def _read_json(path: Path) -> Any:
+def _read_json(path: Path) -> GeoJson:
+    """Read a file that should hold GeoJSON."""
     try:
         return json.loads(path.read_bytes())
     except OSError as error:
@@ -152,20 +209,23 @@ def _read_json(path: Path) -> Any:
         ) from error
 
 
-def _from_geojson(collection: Mapping[str, Any], geopandas: Any) -> Any:
+def _from_geojson(collection: GeoJson) -> GeoDataFrame:
+    """Turn a GeoJSON FeatureCollection into a table, in which each feature's id is a column."""
+    import geopandas
     from shapely.errors import ShapelyError
 
     try:
-        features = [
-            {**item, "properties": {"id": item.get("id"), **(item.get("properties") or {})}}
-            for item in collection["features"]
-        ]
+        features = []
+        for feature in collection["features"]:
+            properties = {"id": feature.get("id"), **(feature.get("properties") or {})}
+            features.append({**feature, "properties": properties})
         frame = geopandas.GeoDataFrame.from_features(features).dropna(axis=1, how="all")
-        south, north = frame.total_bounds[[1, 3]]
+        _, south, _, north = frame.total_bounds
     except (KeyError, TypeError, ValueError, AttributeError, ShapelyError) as error:
         raise InputError(
             f"The shapes are not a GeoJSON FeatureCollection of polygons ({error!r}). Export "
             "them as one, or read them with geopandas.read_file."
         ) from error
     # GeoJSON should be in degrees, but older files hold projected coordinates.
-    return frame.set_crs(4326) if south >= -90 and north <= 90 else frame
+    is_in_degrees = south >= -90 and north <= 90
+    return frame.set_crs(_DEGREES) if is_in_degrees else frame
