@@ -1,391 +1,445 @@
-"""The timed jobs of the speed scripts. Each runs in a new process, which measures its memory."""
+"""The jobs that speed.py times, each in a new process.
 
-import json
-import os
-import subprocess
-import sys
+A job prepares its data, times the work that a user would wait for, and returns a dictionary of
+figures. Where it has ``repeats``, it does the work so many times and keeps the least time.
+"""
+
 import time
-import warnings
+import tracemalloc
 from functools import partial
-from pathlib import Path
 
+import _censuses
+import _designs
 import numpy as np
 import pandas as pd
+from _common import reference_path
+from _timing import peak_megabytes, timed
 
-HERE = Path(__file__).parent
-STARTS = {"import bnerkit": ["-c", "import bnerkit"], "bnerkit --help": ["-m", "bnerkit", "--help"]}
+import bnerkit as bk
 
+FITS_PER_REPEAT = 5  # a REML fit takes hundredths of a second, so it is repeated more often
 
-def run(*command, source=HERE.parent):
-    # From another folder, so that "python -c" cannot pick up the checkout that it stands in.
-    settings = {"env": os.environ | {"PYTHONPATH": str(source.resolve())}, "cwd": HERE}
-    command = list(map(str, command))
-    return subprocess.run(command, capture_output=True, text=True, check=True, **settings).stdout
+# Fits
 
 
-def in_new_process(workload, repeats, *sizes, python=sys.executable, **where):
-    output = run(python, HERE / "_workloads.py", workload, repeats, *sizes, **where)
-    return json.loads(output.splitlines()[-1])
-
-
-def best_of(repeats, work):
-    seconds = []
-    for _ in range(repeats):
-        started = time.perf_counter()
-        result = work()
-        seconds.append(time.perf_counter() - started)
-    return min(seconds), result
-
-
-def vietnam(repeats):
+def vietnam_fit(repeats):
+    """Time REML for both of Vietnam's responses, and statsmodels' MixedLM for one of them."""
     import statsmodels.formula.api as smf
 
-    import bnerkit as bk
+    households = bk.datasets.vietnam_households()
+    terms = "hhsize + educyr + farm + urban"
+    formulas = [f"food ~ {terms}", f"nonfood ~ {terms}"]
 
-    data, right = bk.datasets.vietnam_households(), "hhsize + educyr + farm + urban"
-    formulas = [f"food ~ {right}", f"nonfood ~ {right}"]
-    ours, fit = best_of(
-        5 * repeats, lambda: bk.fit_reml(bk.Model(formulas, data, domain="commune"))
-    )
-    mixedlm, _ = best_of(
-        repeats, lambda: smf.mixedlm(f"np.log(food) ~ {right}", data, groups="commune").fit()
-    )
-    return {"seconds": ours, "mixedlm": mixedlm, "loglik": fit.loglik}
+    def fit_bivariate():
+        return bk.fit_reml(bk.Model(formulas, households, domain="commune"))
 
+    def fit_mixedlm():
+        return smf.mixedlm(f"np.log(food) ~ {terms}", households, groups="commune").fit()
 
-def spain(repeats, households, bootstrap):
-    import bnerkit as bk
-
-    data = bk.datasets.spain(households=households)
-
-    def work():
-        return bk.fit_reml(data.model()).predict(data.population, bootstrap=bootstrap, rng=1)
-
-    return {"seconds": best_of(repeats, work)[0]}
+    seconds, fit = timed(fit_bivariate, FITS_PER_REPEAT * repeats)
+    mixedlm_seconds, _ = timed(fit_mixedlm, repeats)
+    return {"seconds": seconds, "mixedlm_seconds": mixedlm_seconds, "loglik": fit.loglik}
 
 
-def poverty_map(repeats, households, bootstrap, chosen, ratios):
-    """Time Spain under Box-Cox, with its power given or ``chosen`` again in each replicate."""
-    import bnerkit as bk
-
-    data = bk.datasets.spain(households=households)
-    indicators = ["mean_food", bk.head_count("food", 0.25), bk.poverty_gap("food", 0.25)]
-    indicators += [bk.quantile("food", 0.5), bk.gini("food")]
-
-    def work():
-        transform = bk.BoxCox("auto" if chosen else 0.1)
-        design = {"domain": data.domain, "weights": data.weights}
-        fit = bk.fit_reml(bk.Model(data.formulas, data.survey, transform=transform, **design))
-        asked = ["mean_of_ratios", "ratio_of_means"] if ratios else indicators
-        return fit.predict(data.population, indicators=asked, bootstrap=bootstrap, rng=1)
-
-    return {"seconds": best_of(repeats, work)[0]}
+def pakistan_sample(frame):
+    """Return the fixed sample of Pakistan's households: those that have a weight in the file."""
+    return frame.data.dropna(subset="weight")
 
 
-def at_both_sizes(households, work):
-    """Time work on Spain and on ten times its population, between runs of the yardstick."""
-    import bnerkit as bk
-
-    draws, seconds = [population_draw(2, households)["seconds"]], []
-    for size in (households, 10 * households):
-        seconds.append(best_of(1, partial(work, bk.datasets.spain(households=size)))[0])
-        draws.append(population_draw(2, households)["seconds"])
-    return {"seconds": seconds[0], "tenfold": seconds[1], "draw": np.mean(draws)}
-
-
-def poverty_in_total(repeats, households, bootstrap):
-    """Time Spain's head count in total spending, and the food share of the poor."""
-    import bnerkit as bk
-
-    line = 1.7  # under which three tenths of the households lie
-    food = bk.Additive("food", lambda food, other: food * (food + other < line))
-    total = bk.Additive("total", lambda food, other: (food + other) * (food + other < line))
-    asked = [bk.head_count(bk.Total(), line), bk.Ratio("food_share_of_poor", food, total)]
-
-    def work(data):
-        fit = bk.fit_reml(data.model())
-        return fit.predict(data.population, indicators=asked, bootstrap=bootstrap, rng=1)
-
-    return at_both_sizes(households, work)
-
-
-def gini_of_any_model(repeats, households, draws):
-    """Time the prediction alone, from a model that is written as a user would."""
-    import bnerkit as bk
-
-    model = bk.datasets.spain().model()  # the survey's rows do not depend on the population's size
-    fit = bk.fit_pymc(model, normal_model, draws=draws, tune=200, chains=1, rng=1)
-    return at_both_sizes(
-        households, lambda data: fit.predict(data.population, indicators=bk.gini("food"), rng=1)
-    )
-
-
-def census_file(repeats, path, bootstrap):
-    """Time all from the file on. A release that cannot take a path reads the table first."""
-    import _censuses
-
-    import bnerkit as bk
-
-    survey = _censuses.survey()
-
-    def work():
-        fit = bk.fit_reml(bk.Model(_censuses.FORMULAS, survey, domain="area"))
-        try:
-            population = bk.Population(path)
-        except bk.InputError:
-            population = bk.Population(bk.read_table(path))
-        return fit.predict(population, bootstrap=bootstrap, rng=1)
-
-    seconds, result = best_of(repeats, work)
-    return {"seconds": seconds, "mean": result.wide()["mean_food"].mean()}
-
-
-def emdi_example(repeats, bootstrap):
-    import bnerkit as bk
-
-    folder = Path(os.environ["BNERKIT_REFERENCE"]) / "poverty"
-    survey, census = (pd.read_csv(folder / f"eusilcA_{name}.csv") for name in ("smp", "pop"))
-    terms = (
-        "gender + eqsize + cash + self_empl + unempl_ben + age_ben + surv_ben + sick_ben + dis_ben"
-        " + rent + fam_allow + house_allow + cap_inv + tax_adj"
-    )
-    line = 0.6 * survey["eqIncome"].median()
-    indicators = ["mean_eqIncome", bk.gini("eqIncome")]
-    indicators += [kind("eqIncome", line) for kind in (bk.head_count, bk.poverty_gap)]
-    indicators += [bk.quantile("eqIncome", p) for p in (0.1, 0.25, 0.5, 0.75, 0.9)]
-
-    def work():
-        model = bk.Model(f"eqIncome ~ {terms}", survey, domain="district", transform="box-cox")
-        return bk.fit_reml(model).predict(
-            bk.Population(census), indicators=indicators, bootstrap=bootstrap, rng=1
-        )
-
-    return {"seconds": best_of(repeats, work)[0]}
-
-
-def first_bayes(repeats):
-    """Time the process's first call, with the imports that it sets off."""
-    import bnerkit as bk
-
-    model = bk.datasets.vietnam().model()
-    return {"seconds": best_of(1, lambda: bk.fit_bayes(model, rng=1))[0]}
-
-
-def simulated(repeats, households):
-    """Time a head count, with so few replicates that the first release can run it too."""
-    import bnerkit as bk
-
-    data = bk.datasets.spain(households=households)
-    fit, options = bk.fit_reml(data.model()), {"indicators": bk.head_count("food", 0.25), "rng": 1}
-    return {
-        "seconds": best_of(repeats, lambda: fit.predict(data.population, bootstrap=2, **options))[0]
-    }
-
-
-def pakistan_model(frame, **options):
-    import bnerkit as bk
-
-    formulas = [f"{name} ~ {frame.terms}" for name in frame.responses]
-    sample = frame.data.dropna(subset="weight")
-    return lambda: bk.Model(formulas, sample, domain="division", weights="weight", **options)
+def pakistan_model(frame, sample, cluster):
+    """Return the model of that sample, with effects for the clusters if ``cluster`` names them."""
+    return bk.Model(frame.formulas(), sample, domain="division", weights="weight", cluster=cluster)
 
 
 def two_level_fit(repeats):
-    import _designs
+    """Time REML for Pakistan, with random effects for divisions and for the clusters in them."""
+    frame = _designs.pakistan()
+    sample = pakistan_sample(frame)
 
-    import bnerkit as bk
+    def fit_two_levels():
+        return bk.fit_reml(pakistan_model(frame, sample, "psu"))
 
-    model = pakistan_model(_designs.pakistan(), cluster="psu")
-    seconds, fit = best_of(5 * repeats, lambda: bk.fit_reml(model()))
+    seconds, fit = timed(fit_two_levels, FITS_PER_REPEAT * repeats)
     return {"seconds": seconds, "loglik": fit.loglik}
 
 
-def pakistan(repeats, bootstrap, weighted, clusters):
-    import _designs
+def first_bayes_fit():
+    """Time a process's first call of `fit_bayes`, with the imports that it sets off."""
+    model = bk.datasets.vietnam().model()
+    seconds, _ = timed(lambda: bk.fit_bayes(model, rng=1))
+    return {"seconds": seconds}
 
-    import bnerkit as bk
 
+def first_bayes_fit_with_clusters():
+    """Time the same first call for Pakistan's two-level model."""
     frame = _designs.pakistan()
-    model = pakistan_model(frame, **({"cluster": "psu"} if clusters else {}))
-
-    def work():
-        fit = bk.fit_reml(model(), **({"weighted": True} if weighted else {}))
-        return fit.predict(bk.Population(frame.data, id="household"), bootstrap=bootstrap, rng=1)
-
-    return {"seconds": best_of(repeats, work)[0]}
+    model = pakistan_model(frame, pakistan_sample(frame), "psu")
+    seconds, _ = timed(lambda: bk.fit_bayes(model, rng=1))
+    return {"seconds": seconds}
 
 
-def under_options(repeats, bootstrap, case):
-    """Time a fit and its bootstrap, with 24 of Pakistan's households from each stratum."""
-    import _designs
+# Small areas
 
-    import bnerkit as bk
 
+def pakistan_design(repeats, bootstrap, weighted, cluster):
+    """Time a fit to Pakistan's fixed sample, and the prediction for all of its households."""
     frame = _designs.pakistan()
-    census = frame.data.assign(rest=frame.data.eval("food + nonfood - education"))
-    survey = census.groupby(frame.small).sample(frame.units, random_state=1)
-    line = float(census["nonfood"].quantile(0.25))
-    poverty = ["mean_nonfood", bk.head_count("nonfood", line), bk.gini("nonfood")]
-    responses, indicators, options = {
-        "poverty": (frame.responses, poverty, {}),
-        "box-cox": (frame.responses, None, {"transform": "box-cox"}),
-        "residuals": (frame.responses, poverty, {"variance": "domain", "errors": "empirical"}),
-        "zeros": (("education", "rest"), None, {"transform": "box-cox", "zeros": True}),
-    }[case]
+    sample = pakistan_sample(frame)
 
-    def work():
-        formulas = [f"{name} ~ {frame.terms}" for name in responses]
-        fit = bk.fit_reml(bk.Model(formulas, survey, domain=frame.small, **options))
+    def fit_and_predict():
+        fit = bk.fit_reml(pakistan_model(frame, sample, cluster), weighted=weighted)
+        population = bk.Population(frame.data, id="household")
+        return fit.predict(population, bootstrap=bootstrap, rng=1)
+
+    seconds, _ = timed(fit_and_predict, repeats)
+    return {"seconds": seconds}
+
+
+def pakistan_strata(bootstrap, model_options, poverty):
+    """Time a fit and its bootstrap, with 24 of Pakistan's households from each stratum.
+
+    The indicators are a mean, a head count and a Gini coefficient if ``poverty`` is true, and
+    otherwise both means and both ratios.
+    """
+    frame = _designs.pakistan()
+    if model_options.get("zeros"):
+        frame = frame.with_item_and_rest("education")  # on which many households spend nothing
+    census = frame.data
+    survey = census.groupby(frame.small_domain).sample(frame.units_per_domain, random_state=1)
+    indicators = None
+    if poverty:
+        line = float(census["nonfood"].quantile(0.25))
+        indicators = ["mean_nonfood", bk.head_count("nonfood", line), bk.gini("nonfood")]
+
+    def fit_and_predict():
+        model = bk.Model(frame.formulas(), survey, domain=frame.small_domain, **model_options)
+        fit = bk.fit_reml(model)
         population = bk.Population(census, id="household")
         return fit.predict(population, indicators=indicators, bootstrap=bootstrap, rng=1)
 
-    return {"seconds": best_of(repeats, work)[0]}
+    seconds, _ = timed(fit_and_predict)
+    return {"seconds": seconds}
 
 
-def first_bayes_with_clusters(repeats):
-    import _designs
+def emdi_example(bootstrap):
+    """Time the example of the R package emdi: nine indicators of income, under Box-Cox."""
+    folder = reference_path("poverty")
+    survey = pd.read_csv(folder / "eusilcA_smp.csv")
+    census = pd.read_csv(folder / "eusilcA_pop.csv")
+    formula = (
+        "eqIncome ~ gender + eqsize + cash + self_empl + unempl_ben + age_ben + surv_ben + sick_ben"
+        " + dis_ben + rent + fam_allow + house_allow + cap_inv + tax_adj"
+    )
+    line = 0.6 * survey["eqIncome"].median()
+    indicators = [
+        "mean_eqIncome",
+        bk.gini("eqIncome"),
+        bk.head_count("eqIncome", line),
+        bk.poverty_gap("eqIncome", line),
+    ]
+    for probability in (0.1, 0.25, 0.5, 0.75, 0.9):
+        indicators.append(bk.quantile("eqIncome", probability))
 
-    import bnerkit as bk
+    def fit_and_predict():
+        fit = bk.fit_reml(bk.Model(formula, survey, domain="district", transform="box-cox"))
+        return fit.predict(bk.Population(census), indicators=indicators, bootstrap=bootstrap, rng=1)
 
-    model = pakistan_model(_designs.pakistan(), cluster="psu")()
-    return {"seconds": best_of(1, lambda: bk.fit_bayes(model, rng=1))[0]}
+    seconds, _ = timed(fit_and_predict)
+    return {"seconds": seconds}
+
+
+# National scale
 
 
 def population_draw(repeats, households):
+    """Time the yardstick: one draw in NumPy of two log-normal responses for every household."""
     rng = np.random.default_rng(1)
-    return {
-        "seconds": best_of(repeats, lambda: np.exp(rng.standard_normal((households, 2))).size)[0]
-    }
+
+    def draw():
+        np.exp(rng.standard_normal((households, 2)))
+
+    seconds, _ = timed(draw, repeats)
+    return {"seconds": seconds}
 
 
-def synthetic_census(rows, domains=100, sample=5000):
-    """Return a survey, and a census in which no two rows are alike."""
-    rng = np.random.default_rng(1)
-    census = pd.DataFrame(
-        {
-            "area": np.arange(rows) % domains,  # equal sizes, so that svy-sae compiles only once
-            "x": rng.standard_normal(rows),
-            "rural": rng.integers(2, size=rows).astype(float),
-        }
+def spain(repeats, households, bootstrap):
+    """Time the paper's own call on synthetic Spain: a fit, both means and both ratios."""
+    data = bk.datasets.spain(households=households)
+
+    def fit_and_predict():
+        fit = bk.fit_reml(data.model())
+        return fit.predict(data.population, bootstrap=bootstrap, rng=1)
+
+    seconds, _ = timed(fit_and_predict, repeats)
+    return {"seconds": seconds}
+
+
+def spain_under_box_cox(repeats, households, bootstrap, power, poverty):
+    """Time Spain under a Box-Cox power. A power of "auto" is chosen again in each replicate.
+
+    The indicators are those of a poverty map if ``poverty`` is true, and otherwise both ratios.
+    """
+    data = bk.datasets.spain(households=households)
+    indicators = ["mean_of_ratios", "ratio_of_means"]
+    if poverty:
+        indicators = [
+            "mean_food",
+            bk.head_count("food", 0.25),
+            bk.poverty_gap("food", 0.25),
+            bk.quantile("food", 0.5),
+            bk.gini("food"),
+        ]
+
+    def fit_and_predict():
+        model = bk.Model(
+            data.formulas,
+            data.survey,
+            domain=data.domain,
+            weights=data.weights,
+            transform=bk.BoxCox(power),
+        )
+        fit = bk.fit_reml(model)
+        return fit.predict(data.population, indicators=indicators, bootstrap=bootstrap, rng=1)
+
+    seconds, _ = timed(fit_and_predict, repeats)
+    return {"seconds": seconds}
+
+
+def time_at_both_sizes(work, households):
+    """Time ``work(data)`` on Spain, and on ten times its population.
+
+    These jobs are long, and the machine's speed drifts. So the yardstick is timed before, between
+    and after them, and averaged.
+    """
+    time_yardstick = partial(population_draw, repeats=2, households=households)
+    yardsticks = [time_yardstick()["seconds"]]
+    figures = {}
+    for name, size in [("seconds", households), ("tenfold_seconds", 10 * households)]:
+        data = bk.datasets.spain(households=size)
+        figures[name], _ = timed(partial(work, data))
+        yardsticks.append(time_yardstick()["seconds"])
+    figures["draw_seconds"] = np.mean(yardsticks)
+    return figures
+
+
+def poverty_in_total_spending(households, bootstrap):
+    """Time Spain's head count in total spending, and the food share of the poor."""
+    line = 1.7  # under which three tenths of the households lie
+
+    def food_if_poor(food, other):
+        is_poor = food + other < line
+        return food * is_poor
+
+    def total_if_poor(food, other):
+        total = food + other
+        is_poor = total < line
+        return total * is_poor
+
+    food_share = bk.Ratio(
+        "food_share_of_poor", bk.Additive("food", food_if_poor), bk.Additive("total", total_if_poor)
     )
-    survey = census.head(sample)
-    y = survey[["x", "rural"]].to_numpy() @ [[0.3, 0.5], [-0.1, -0.3]] + [1.0, 2.0]
-    y += rng.multivariate_normal([0, 0], [[0.05, 0.04], [0.04, 0.1]], domains)[survey["area"]]
-    y += rng.multivariate_normal([0, 0], [[0.45, 0.14], [0.14, 0.32]], sample)
-    return survey.assign(food=np.exp(y[:, 0]), nonfood=np.exp(y[:, 1])), census
+    indicators = [bk.head_count(bk.Total(), line), food_share]
+
+    def fit_and_predict(data):
+        fit = bk.fit_reml(data.model())
+        return fit.predict(data.population, indicators=indicators, bootstrap=bootstrap, rng=1)
+
+    return time_at_both_sizes(fit_and_predict, households)
 
 
-def census(repeats, rows, bootstrap):
-    import bnerkit as bk
+def gini_from_pymc_model(households, draws):
+    """Time the prediction of Spain's Gini coefficients from a user's PyMC model, less its fit."""
+    model = bk.datasets.spain().model()  # the survey's rows do not depend on the population's size
+    fit = bk.fit_pymc(model, _censuses.normal_model, draws=draws, tune=200, chains=1, rng=1)
 
-    survey, frame = synthetic_census(rows)
+    def predict(data):
+        return fit.predict(data.population, indicators=bk.gini("food"), rng=1)
 
-    def work():
-        model = bk.Model(["food ~ x + rural", "nonfood ~ x + rural"], survey, domain="area")
-        return bk.fit_reml(model).predict(bk.Population(frame), bootstrap=bootstrap, rng=1)
-
-    # Coding the census and the point estimates are charged to the replicates too.
-    seconds, results = best_of(1, lambda: [work() for _ in range(repeats)])
-    return {"seconds": seconds / repeats / bootstrap, "mean": results[0].wide()["mean_food"].mean()}
+    return time_at_both_sizes(predict, households)
 
 
-def normal_model(units):
-    """Build the paper's model for `synthetic_census`, as a user would."""
-    import pymc as pm
+def census_replicate(runs, census_rows, bootstrap):
+    """Return the mean time of one bootstrap replicate, for a census of distinct rows in memory.
 
-    import bnerkit as bk
+    Coding the census and the point estimates are charged to the replicates too.
+    """
+    survey, census = _censuses.simple_survey_and_census(census_rows)
 
-    u = bk.models.effects("u", "domain", 0.5)[:, units.domain]
-    food, nonfood = (bk.models.regression(units, x, 1, 2) + u[k] for k, x in enumerate(units.y))
-    sigma = pm.HalfNormal("sigma", dims="response")
-    first = pm.Normal("food", food, sigma[0], observed=units.y["food"], dims="unit")
-    nonfood += pm.Normal("slope") * (first - food)
-    pm.Normal("nonfood", nonfood, sigma[1], observed=units.y["nonfood"], dims="unit")
+    def fit_and_predict():
+        fit = bk.fit_reml(bk.Model(_censuses.SIMPLE_FORMULAS, survey, domain="area"))
+        return fit.predict(bk.Population(census), bootstrap=bootstrap, rng=1)
+
+    total_seconds, results = timed(lambda: [fit_and_predict() for _ in range(runs)])
+    mean_food = results[0].wide()["mean_food"].mean()
+    return {"seconds": total_seconds / runs / bootstrap, "mean": mean_food}
 
 
-def any_model(repeats, name, rows):
-    """Time two fits of one shape, and prediction beside a plain NumPy loop over the same draws."""
-    import tracemalloc
+def census_file(path, bootstrap):
+    """Time a fit, and the prediction for a census with 19 covariates that is read from a file."""
+    survey = _censuses.draw_survey()
 
-    import bnerkit as bk
+    def fit_and_predict():
+        fit = bk.fit_reml(bk.Model(_censuses.FORMULAS, survey, domain="area"))
+        return fit.predict(bk.Population(path), bootstrap=bootstrap, rng=1)
+
+    seconds, _ = timed(fit_and_predict)
+    return {"seconds": seconds}
+
+
+# Any PyMC model
+
+
+def record_compilations():
+    """Return a list that gains an entry whenever bnerkit compiles a PyMC model."""
     from bnerkit.bayes.sampling import samplers
 
-    (survey, frame), draws = synthetic_census(rows, sample=1000), 200
-    build = normal_model if name == "normal" else bk.models.flexible
-    compiled, compile_model = [], samplers.compile_model
-    samplers.compile_model = lambda *given: compiled.append(name) or compile_model(*given)
+    compilations = []
+    compile_model = samplers.compile_model
+
+    def record_and_compile(*arguments):
+        compilations.append("compiled")
+        return compile_model(*arguments)
+
+    samplers.compile_model = record_and_compile
+    return compilations
+
+
+def draw_census_in_numpy(census, draws):
+    """Do the yardstick's work: draw both responses of every unit ``draws`` times, in a loop."""
+    rng = np.random.default_rng(1)
+    rows = len(census)
+    area = census["area"].to_numpy()
+    x = np.column_stack([np.ones(rows), census[["x", "rural"]]])
+    error_factor = [[0.7, 0.2], [0, 0.5]]
+    for _ in range(draws):
+        beta = rng.normal(size=(3, 2))
+        random_effects = rng.normal(size=(_censuses.SIMPLE_DOMAINS, 2))
+        errors = rng.standard_normal((rows, 2)) @ error_factor
+        np.exp(x @ beta + random_effects[area] + errors)
+
+
+def peak_bytes_of_prediction(fit, population):
+    """Return the most memory that one call of ``predict`` allocates at a time."""
+    tracemalloc.start()
+    fit.predict(population, rng=1)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    return peak
+
+
+def pymc_model(repeats, name, census_rows):
+    """Time two fits of the "normal" or the "flexible" model, and a prediction from the second.
+
+    The second fit has other data, and should reuse the first one's compilation. The first has four
+    times the draws, which shows whether the memory of a prediction grows with them.
+    """
+    draws = 200
+    survey, census = _censuses.simple_survey_and_census(census_rows, survey_rows=1000)
+    build = _censuses.normal_model if name == "normal" else bk.models.flexible
+    compilations = record_compilations()
 
     def fit(data, draws):
-        model = bk.Model(["food ~ x + rural", "nonfood ~ x + rural"], data, domain="area")
+        model = bk.Model(_censuses.SIMPLE_FORMULAS, data, domain="area")
         return bk.fit_pymc(model, build, draws=draws, tune=200, chains=1, rng=1)
 
-    def numpy_loop():
-        rng, area = np.random.default_rng(1), frame["area"].to_numpy()
-        x = np.c_[np.ones(rows), frame[["x", "rural"]]]
-        for _ in range(draws):
-            beta, u = rng.normal(size=(3, 2)), rng.normal(size=(100, 2))
-            np.exp(x @ beta + u[area] + rng.standard_normal((rows, 2)) @ [[0.7, 0.2], [0, 0.5]])
-
-    def peak(fit):
-        tracemalloc.start()
-        fit.predict(population, rng=1)
-        most = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        return most
-
-    first, long = best_of(1, lambda: fit(survey.iloc[50:], 4 * draws))
-    second, short = best_of(1, lambda: fit(survey, draws))
-    population = bk.Population(frame)
+    first_seconds, long_fit = timed(lambda: fit(survey.iloc[50:], 4 * draws))
+    second_seconds, short_fit = timed(lambda: fit(survey, draws))
+    population = bk.Population(census)
+    predict_seconds, _ = timed(lambda: short_fit.predict(population, rng=1), repeats)
+    numpy_seconds, _ = timed(lambda: draw_census_in_numpy(census, draws), repeats)
+    long_peak = peak_bytes_of_prediction(long_fit, population)
+    short_peak = peak_bytes_of_prediction(short_fit, population)
     return {
-        "seconds": best_of(repeats, lambda: short.predict(population, rng=1))[0],
-        "numpy": best_of(repeats, numpy_loop)[0],
-        "first": first,
-        "second": second,
-        "again": len(compiled) - 1,
-        "growth": peak(long) / peak(short),
+        "first_fit_seconds": first_seconds,
+        "second_fit_seconds": second_seconds,
+        "recompilations": len(compilations) - 1,
+        "predict_seconds": predict_seconds,
+        "numpy_seconds": numpy_seconds,
+        "memory_growth": long_peak / short_peak,
     }
 
 
-def svy_sae(repeats, rows):
-    import polars as pl
-    from svy_sae.core.enumerations import Indicator
-    from svy_sae.models import UnitLevel
-
-    survey, frame = (pl.from_pandas(table) for table in synthetic_census(rows))
-
-    def work():
-        return UnitLevel(survey).ebp(
-            y="food",
-            x=["x", "rural"],
-            area="area",
-            pop_data=frame,
-            transformation="log",
-            indicators=[Indicator.MEAN],
-            threshold=1.0,  # required, though a mean does not use it
-            n_mc=200,
-            n_reps=0,  # no bootstrap: this is the work of one replicate
-            rstate=1,
-        )
-
-    work()  # the first call compiles
-    seconds, result = best_of(repeats, work)
-    return {"seconds": seconds, "mean": float(np.mean([row.pred for row in result.prediction]))}
+# Large surveys. Memory is the process's peak so far, so the largest survey must come last.
 
 
-def peak_megabytes():
-    # Linux's ru_maxrss survives exec, so it can report the parent's peak; VmHWM does not.
+def synthetic_model(rows, domains, rng):
+    """Return the model of a synthetic survey with two responses and one covariate."""
+    area = rng.integers(domains, size=rows)
+    x = rng.normal(size=rows)
+    survey = pd.DataFrame({"area": area, "x": x})
+    for response in ("a", "b"):
+        random_effects = 0.3 * rng.normal(size=domains)
+        survey[response] = rng.lognormal(random_effects[area] + 0.2 * x, 0.5)
+    return bk.Model(["a ~ x", "b ~ x"], survey, domain="area")
+
+
+def time_validation(model):
+    """Fit a model, and return a table's row on `bk.validate` of that fit."""
+    fit = bk.fit_reml(model)
+    seconds, passed = timed(lambda: bk.validate(fit).passed)
+    return {
+        "rows": len(model.data),
+        "domains": len(model.sizes),
+        "passed": bool(passed),
+        "seconds": seconds,
+        "peak_megabytes": peak_megabytes(),
+    }
+
+
+def validations(seed, quick):
+    """Time `bk.validate` on Spain's survey, and on a million rows in few domains and in many."""
+    rng = np.random.default_rng(seed)
+    if quick:
+        return {"table": [time_validation(synthetic_model(500, 20, rng))]}
+    table = [time_validation(bk.datasets.spain().model())]
+    for domains in (50, 20_000):
+        table.append(time_validation(synthetic_model(1_000_000, domains, rng)))
+    return {"table": table}
+
+
+def attempt_fit(rows, domains, terms, rng):
+    """Try to fit a synthetic survey of this size, and return a table's row on the outcome."""
+    covariates = rng.normal(size=(rows, terms - 1))  # the intercept is a term too
+    survey = pd.DataFrame(covariates).add_prefix("x")
+    del covariates  # the data frame may hold a copy, and both would count towards the peak
+    right_side = " + ".join(survey.columns)
+    area = np.arange(rows) % domains
+    survey["area"] = area
+    for response in ("a", "b"):
+        random_effects = 0.3 * rng.normal(size=domains)
+        survey[response] = np.exp(random_effects[area] + 0.5 * rng.normal(size=rows))
+
+    started = time.perf_counter()
     try:
-        with open("/proc/self/status") as status:  # noqa: PTH123
-            return next(int(line.split()[1]) for line in status if "VmHWM" in line) * 1024 / 1e6
-    except OSError:
-        if sys.platform == "win32":
-            return float("nan")
-        import resource
+        model = bk.Model([f"a ~ {right_side}", f"b ~ {right_side}"], survey, domain="area")
+        fit = bk.fit_reml(model)
+        outcome = "converged" if fit.converged else "not converged"
+    except bk.InputError:
+        outcome = "refused"
+    return {
+        "rows": rows,
+        "domains": domains,
+        "terms": terms,
+        "outcome": outcome,
+        "seconds": time.perf_counter() - started,
+        "peak_megabytes": peak_megabytes(),
+    }
 
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
+def fits_at_size_limits(seed, quick):
+    """Fit a survey at each of bnerkit's size limits, and time the refusal just past it."""
+    from bnerkit.survey.limits import DOMAINS, SURVEY_ROWS, TERMS
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    measured = globals()[sys.argv[1]](*(int(x) if x.isdecimal() else x for x in sys.argv[2:]))
-    print(json.dumps(measured | {"megabytes": peak_megabytes()}))
+    sizes = [  # rows, domains, terms
+        (2_000, 100, TERMS + 1),
+        (3 * DOMAINS, DOMAINS + 1, 2),
+        (3 * DOMAINS, DOMAINS, 2),
+        (30_000, 100, TERMS),
+        (SURVEY_ROWS + 1, 1000, 2),
+        (SURVEY_ROWS // 2 + 1, 1000, 20),  # just past the limit on rows times terms
+        (SURVEY_ROWS, 1000, 10),
+    ]
+    if quick:
+        sizes = sizes[:1]
+    rng = np.random.default_rng(seed)
+    return {"table": [attempt_fit(rows, domains, terms, rng) for rows, domains, terms in sizes]}

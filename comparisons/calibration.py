@@ -1,8 +1,12 @@
-"""Simulation-based calibration of the Bayesian engine, and coverage under its default priors.
+"""Does `fit_bayes` sample the right posterior, and do its intervals cover under the default priors?
 
-Calibration draws parameters from a fixed prior, a synthetic population from them, and a survey
-from that. If the posterior is right, the rank of each true value among its draws is uniform
-(Talts and others, arXiv:1804.06788). Coverage holds the parameters fixed, with only 10 domains.
+Design. The first part is simulation-based calibration (Talts and others, arXiv:1804.06788). It
+draws parameters from a fixed prior, a synthetic population from them, and a survey from that, 400
+times. If the posterior is right, the rank of each true value among its draws is uniform. The exit
+status is 1 if it is not. The second part holds the parameters fixed, in four scenarios of only 10
+domains, and finds the coverage of both ratios over 125 populations.
+
+    python comparisons/calibration.py --jobs 2
 """
 
 import sys
@@ -10,20 +14,28 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from _common import arguments, save
+from _common import SHORT_CHAINS, parse_arguments, save
+from _published import RATIOS
 from joblib import Parallel, delayed
 from scipy import stats
 
 import bnerkit as bk
 
-RATIOS = ["mean_of_ratios", "ratio_of_means"]
-SAMPLER = {"draws": 500, "tune": 400, "chains": 2, "progress": False}
-SPREAD, ETA, THIN = bk.HalfT(0.6, 8), 1.5, 5
+LKJ_ETA = 1.5
+BETA_PRIOR = bk.Normal(1, 0.5)
+SD_PRIOR = bk.HalfT(0.6, 8)
 PRIORS = bk.Priors(
-    beta=bk.Normal(1, 0.5), sigma_u=SPREAD, sigma_e=SPREAD, rho_u=bk.LKJ(ETA), rho_e=bk.LKJ(ETA)
+    beta=BETA_PRIOR,
+    sigma_u=SD_PRIOR,
+    sigma_e=SD_PRIOR,
+    rho_u=bk.LKJ(LKJ_ETA),
+    rho_e=bk.LKJ(LKJ_ETA),
 )
-SIZES = [0, 1, 2, 3, 3, 5, 5, 5, 8, 12]
-FIXED = {
+THINNING = 5  # ranks are uniform only among draws that are nearly independent
+SAMPLE_SIZES = [0, 1, 2, 3, 3, 5, 5, 5, 8, 12]  # of the domains 1 to 10
+RANKED_DOMAINS = [1, 2, 6, 10]
+
+COVERAGE_SCENARIOS = {
     "Simulation 1": {},
     "domain sd 5 times the error sd": {"var_u": (2.25, 2.25), "var_e": (0.09, 0.09)},
     "rho_u = 1": {"rho_u": 1.0},
@@ -32,82 +44,126 @@ FIXED = {
 
 
 def fit_and_predict(replicate, priors, rng):
+    """Return the Bayesian fit to a replicate's survey, and its estimates of both ratios."""
     with warnings.catch_warnings():
         # Chains this short pass an R-hat of 1.01 by chance. Every fit is kept.
         warnings.simplefilter("ignore", bk.SamplingWarning)
-        fit = bk.fit_bayes(replicate.model, priors=priors, rng=rng, **SAMPLER)
-    return fit, fit.predict(replicate.population, indicators=RATIOS, rng=rng, progress=False)
+        fit = bk.fit_bayes(replicate.model, priors=priors, rng=rng, progress=False, **SHORT_CHAINS)
+    estimates = fit.predict(replicate.population, indicators=RATIOS, rng=rng, progress=False)
+    return fit, estimates
 
 
-def ranks(seed):
-    """Return the rank of each true value, spread evenly over (0, 1) if all is well."""
-    rng = np.random.default_rng(seed)
-    beta = rng.normal(PRIORS.beta.mean, PRIORS.beta.sd, (2, 2))
-    sigma = SPREAD.scale * np.abs(rng.standard_t(SPREAD.df, (2, 2)))
-    rho = 2 * rng.beta(ETA, ETA, 2) - 1
-    replicate = bk.ModelScenario(
-        domains=len(SIZES),
-        sample_size=SIZES,
-        population_size=40,
-        beta=beta,
-        var_u=sigma[0] ** 2,
-        rho_u=rho[0],
-        var_e=sigma[1] ** 2,
-        rho_e=rho[1],
-    ).draw(rng, RATIOS)
-    fit, estimates = fit_and_predict(replicate, PRIORS, rng)
+def draw_from_prior(rng):
+    """Return parameters from PRIORS, under the names that the posterior gives them."""
+    beta = rng.normal(BETA_PRIOR.mean, BETA_PRIOR.sd, (2, 2))
+    sigma_u, sigma_e = SD_PRIOR.scale * np.abs(rng.standard_t(SD_PRIOR.df, (2, 2)))
+    # For two responses, the LKJ prior is a symmetric beta distribution stretched over (-1, 1).
+    rho_u, rho_e = 2 * rng.beta(LKJ_ETA, LKJ_ETA, 2) - 1
+    return {"beta": beta, "sigma_u": sigma_u, "sigma_e": sigma_e, "rho_u": rho_u, "rho_e": rho_e}
 
-    posterior, pairs = fit.idata.posterior, {}
-    for name, truth in {"beta": beta.ravel(), "sigma_u": sigma[0], "sigma_e": sigma[1]}.items():
-        labels = posterior[name][posterior[name].dims[-1]].values
+
+def scaled_rank(true_value, draws, rng):
+    """Return the rank of a value among draws of shape (chains, draws), as a number in (0, 1).
+
+    A uniform number is added to the whole rank, so that the result has a continuous distribution.
+    """
+    thinned = draws[:, ::THINNING]
+    rank = (thinned < true_value).sum()
+    return (rank + rng.random()) / (thinned.size + 1)
+
+
+def parameter_ranks(parameters, posterior, rng):
+    """Return the rank of each true parameter among its posterior draws."""
+    ranks = {}
+    for name in ("beta", "sigma_u", "sigma_e"):
+        variable = posterior[name]  # (chains, draws, elements)
+        labels = variable[variable.dims[-1]].values
+        true_values = parameters[name].ravel()
         for index, label in enumerate(labels):
-            pairs[f"{name}[{label}]"] = truth[index], posterior[name].values[..., index]
-    pairs |= {f"rho_{x}": (rho[i], posterior[f"rho_{x}"].values) for i, x in enumerate("ue")}
-    truth, draws = replicate.truth.set_index(["domain", "indicator"])["value"], estimates.draws
-    # Domains of one data set are dependent, so each is a quantity of its own.
+            draws = variable.values[..., index]
+            ranks[f"{name}[{label}]"] = scaled_rank(true_values[index], draws, rng)
+    for name in ("rho_u", "rho_e"):
+        ranks[name] = scaled_rank(parameters[name], posterior[name].values, rng)
+    return ranks
+
+
+def indicator_ranks(truth, estimates, rng):
+    """Return the ranks of the true ratios in a few domains.
+
+    The domains of one data set are dependent, so each is a quantity of its own.
+    """
+    true_values = truth.set_index(["domain", "indicator"])["value"]
+    ranks = {}
     for indicator in RATIOS:
-        for domain in (1, 2, 6, 10):
-            own = draws.sel(domain=domain, indicator=indicator).values
-            pairs[f"{indicator}, n = {SIZES[domain - 1]}"] = truth[domain, indicator], own
-    return {
-        name: ((own[:, ::THIN] < value).sum() + rng.random()) / (own[:, ::THIN].size + 1)
-        for name, (value, own) in pairs.items()
-    }
+        for domain in RANKED_DOMAINS:
+            draws = estimates.draws.sel(domain=domain, indicator=indicator).values
+            quantity = f"{indicator}, n = {SAMPLE_SIZES[domain - 1]}"
+            ranks[quantity] = scaled_rank(true_values[domain, indicator], draws, rng)
+    return ranks
 
 
-def uniformity(name, values):
-    counts = np.histogram(values, bins=10, range=(0, 1))[0]
-    return {
-        "quantity": name,
-        "data_sets": len(values),
-        "p_chi_squared": stats.chisquare(counts).pvalue,
-        "p_kolmogorov": stats.kstest(values, "uniform").pvalue,
-        "tenths": " ".join(map(str, counts)),
-    }
-
-
-def covered(settings, seed):
+def ranks_in_one_data_set(seed):
+    """Draw a data set from the prior, fit it, and return the rank of each true value."""
     rng = np.random.default_rng(seed)
-    replicate = bk.ModelScenario(domains=10, **settings).draw(rng, RATIOS)
-    fit, estimates = fit_and_predict(replicate, None, rng)
+    parameters = draw_from_prior(rng)
+    scenario = bk.ModelScenario(
+        domains=len(SAMPLE_SIZES),
+        sample_size=SAMPLE_SIZES,
+        population_size=40,
+        beta=parameters["beta"],
+        var_u=parameters["sigma_u"] ** 2,
+        rho_u=parameters["rho_u"],
+        var_e=parameters["sigma_e"] ** 2,
+        rho_e=parameters["rho_e"],
+    )
+    replicate = scenario.draw(rng, RATIOS)
+    fit, estimates = fit_and_predict(replicate, PRIORS, rng)
+    ranks = parameter_ranks(parameters, fit.idata.posterior, rng)
+    return ranks | indicator_ranks(replicate.truth, estimates, rng)
+
+
+def uniformity_table(parallel, args):
+    """Return two tests of uniformity for each quantity's ranks, and their histogram."""
+    data_set_count = 30 if args.quick else 400
+    seeds = [[args.seed, 0, index] for index in range(data_set_count)]
+    all_ranks = pd.DataFrame(parallel(delayed(ranks_in_one_data_set)(seed) for seed in seeds))
+
+    rows = []
+    for quantity, ranks in all_ranks.items():
+        counts, _ = np.histogram(ranks, bins=10, range=(0, 1))
+        rows.append(
+            {
+                "quantity": quantity,
+                "data_sets": len(ranks),
+                "p_chi_squared": stats.chisquare(counts).pvalue,
+                "p_kolmogorov": stats.kstest(ranks, "uniform").pvalue,
+                "tenths": " ".join(map(str, counts)),
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def coverage_in_one_data_set(parameters, seed):
+    """Return the share of domains whose interval holds each ratio, and whether a chain diverged."""
+    rng = np.random.default_rng(seed)
+    replicate = bk.ModelScenario(domains=10, **parameters).draw(rng, RATIOS)
+    fit, estimates = fit_and_predict(replicate, priors=None, rng=rng)
     table = estimates.table.merge(replicate.truth, on=["domain", "indicator"])
-    inside = table["value"].between(table["lower"], table["upper"])
-    return inside.groupby(table["indicator"]).mean().to_dict() | {"divergent": fit.divergences > 0}
+    is_covered = table["value"].between(table["lower"], table["upper"])
+    coverage = is_covered.groupby(table["indicator"]).mean()
+    return {**coverage, "divergent": fit.divergences > 0}
 
 
-def main():
-    args = arguments(__doc__)
-    data_sets, replicates = (30, 4) if args.quick else (400, 125)
-    with Parallel(n_jobs=args.jobs) as parallel:
-        found = pd.DataFrame(parallel(delayed(ranks)([args.seed, 0, i]) for i in range(data_sets)))
-        table = pd.DataFrame([uniformity(name, values) for name, values in found.items()])
-        save("calibration_ranks", table, args)
-
-        rows = []
-        for number, (name, settings) in enumerate(FIXED.items(), 1):
-            seeds = [[args.seed, number, i] for i in range(replicates)]
-            runs = pd.DataFrame(parallel(delayed(covered)(settings, seed) for seed in seeds))
-            rows += [
+def coverage_table(parallel, args):
+    """Return the coverage under the default priors, for each scenario and ratio."""
+    replicates = 4 if args.quick else 125
+    rows = []
+    for number, (name, parameters) in enumerate(COVERAGE_SCENARIOS.items(), start=1):
+        seeds = [[args.seed, number, index] for index in range(replicates)]
+        tasks = [delayed(coverage_in_one_data_set)(parameters, seed) for seed in seeds]
+        runs = pd.DataFrame(parallel(tasks))
+        for indicator in RATIOS:
+            rows.append(
                 {
                     "scenario": name,
                     "indicator": indicator,
@@ -116,11 +172,19 @@ def main():
                     "mcse": runs[indicator].sem(),
                     "fits_with_divergences": runs["divergent"].sum(),
                 }
-                for indicator in RATIOS
-            ]
-        save("calibration_coverage", pd.DataFrame(rows), args)
+            )
+    return pd.DataFrame(rows)
 
-    p_values = table[["p_chi_squared", "p_kolmogorov"]].to_numpy()
+
+def main():
+    """Run both parts, save their tables, and stop with an error if the ranks are not uniform."""
+    args = parse_arguments(__doc__)
+    with Parallel(n_jobs=args.jobs) as parallel:
+        uniformity = uniformity_table(parallel, args)
+        save("calibration_ranks", uniformity, args)
+        save("calibration_coverage", coverage_table(parallel, args), args)
+
+    p_values = uniformity[["p_chi_squared", "p_kolmogorov"]].to_numpy()
     adjusted = min(1, p_values.min() * p_values.size)
     print(f"\nLeast of {p_values.size} p-values, Bonferroni-adjusted: {adjusted:.3f}")
     if adjusted < 0.01:

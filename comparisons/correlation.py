@@ -1,25 +1,46 @@
-"""When correlation matters: the bivariate fit against statsmodels, over rho_u and rho_e."""
+"""When does it pay to model the correlation between the two responses?
+
+Design. The correlation of the random effects, rho_u, and that of the errors, rho_e, each take five
+values from -0.8 to 0.8. Each pair has 100 synthetic populations of 30 domains. The bivariate EBP is
+compared with separate models of the two responses, by root MSE (RE) and by coverage. figures.py
+draws the table.
+
+    python comparisons/correlation.py --jobs 2
+"""
 
 import pandas as pd
-from _common import arguments, checkpoint, save
+from _common import parse_arguments, run_study, save
 
 import bnerkit as bk
 
-args = arguments(__doc__)
-rhos = (-0.8, 0.8) if args.quick else (-0.8, -0.4, 0.0, 0.4, 0.8)
-grid = pd.DataFrame(
-    [(f"rho_u={u}, rho_e={e}", u, e) for u in rhos for e in rhos],
-    columns=["scenario", "rho_u", "rho_e"],
-)
-scenarios = {name: bk.ModelScenario(domains=30, rho_u=u, rho_e=e) for name, u, e in grid.to_numpy()}
-study = bk.run_study(
-    scenarios,
-    {name: bk.Method(name, bootstrap=0) for name in ("ebp", "univariate")},
-    replicates=2 if args.quick else 100,
-    rng=args.seed,
-    n_jobs=args.jobs,
-    checkpoint=checkpoint(args, "correlation"),
-)
-table = pd.concat([study.table, study.differences("univariate", "ebp")])
-table = grid.merge(table.query("measure in ['RE', 'coverage']"))
-save("correlation", table, args)
+
+def scenario_grid(correlations):
+    """Return a table with a named scenario for each pair of correlations."""
+    rows = []
+    for rho_u in correlations:
+        for rho_e in correlations:
+            rows.append((f"rho_u={rho_u}, rho_e={rho_e}", rho_u, rho_e))
+    return pd.DataFrame(rows, columns=["scenario", "rho_u", "rho_e"])
+
+
+def main():
+    """Run the study, and save both methods' measures and their paired differences."""
+    args = parse_arguments(__doc__)
+    grid = scenario_grid([-0.8, 0.8] if args.quick else [-0.8, -0.4, 0.0, 0.4, 0.8])
+    scenarios = {
+        name: bk.ModelScenario(domains=30, rho_u=rho_u, rho_e=rho_e)
+        for name, rho_u, rho_e in grid.to_numpy()
+    }
+    methods = {
+        "ebp": bk.Method("ebp", bootstrap=0),
+        "univariate": bk.Method("univariate", bootstrap=0),
+    }
+    study = run_study("correlation", scenarios, methods, args, replicates=2 if args.quick else 100)
+
+    table = pd.concat([study.table, study.differences("univariate", "ebp")])
+    table = table.query("measure in ['RE', 'coverage']")
+    save("correlation", grid.merge(table), args)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,171 +1,301 @@
-"""Design-based: every method on the same samples of four real populations, under two designs.
+"""Which method is best on real populations, and can cross-validation tell without the truth?
 
-Pakistan and the US are left out unless BNERKIT_REFERENCE names a folder that holds their files. The
-whole takes hours, so each finished part replaces its rows in the stored table.
+Design. Nine methods get the same samples of four real populations, under the simple and the
+combined design of _designs.py. Each is judged by its coverage, and by its root MSE over the EBP's,
+for six indicators. The parts are:
+
+    others    the seven methods that are not Bayesian, in 100 samples, and two rules that choose
+              among them by cross-validation
+    bayes     Bayes, in the first 30 samples
+    flexible  the flexible PyMC model, in the same 30
+    costs     the time that Fay-Herriot takes
+
+The whole takes hours, so each finished part replaces its rows in the stored table:
+
+    python comparisons/league.py --jobs 2
+    python comparisons/league.py --parts others --populations Vietnam
+
+Pakistan and the US are left out unless BNERKIT_REFERENCE names a folder that holds their files.
 """
 
-import time
 from functools import partial
-from itertools import product
 
 import numpy as np
 import pandas as pd
-from _common import HERE, arguments, save, save_figure
+from _common import (
+    RESULTS,
+    SHORT_CHAINS,
+    columns_first,
+    list_missed_targets,
+    parse_arguments,
+    read_saved,
+    save,
+    save_figure,
+)
 from _designs import (
-    against_ebp,
-    error_ratios,
-    matching_methods,
-    populations,
-    run_case,
-    scenario,
+    all_frames,
+    design_scenario,
+    run_on_shared_samples,
+    shared_methods,
     six_indicators,
 )
+from _summaries import against_ebp, error_ratios
+from _timing import best_seconds_in_turn
 
 import bnerkit as bk
 
-ORDER = ["direct", "greg", "synthetic", "fay-herriot", "baseline", "ebp", "boosted"]
+NOT_BAYESIAN = ["direct", "greg", "synthetic", "fay-herriot", "baseline", "ebp", "boosted"]
 BAYESIAN = ["bayes", "flexible"]
-# Take the least excess MSE; or keep the EBP, unless cross-validation's verdict on it is "worse".
+# "chosen" takes the method that cross-validation finds best. The other rule keeps the EBP, unless
+# cross-validation's verdict on it is "worse".
 RULES = ["chosen", "ebp_unless_worse"]
+PARTS = ["others", *BAYESIAN, "costs"]
+
 KEYS = ["population", "design", "indicator", "method"]
+# The order of the table's rows, within each of those columns.
+ROW_ORDER = {
+    "population": ["Vietnam", "Pakistan", "Chem97", "US households"],
+    "design": ["simple", "combined"],
+    "indicator": [
+        "mean_food",
+        "mean_chemistry",
+        "mean_nonfood",
+        "mean_gcse",
+        "mean_of_ratios",
+        "ratio_of_means",
+        "head_count",
+        "gini",
+    ],
+    "method": [*NOT_BAYESIAN, *BAYESIAN, *RULES],
+}
+TIMING_ROUNDS = 15
 
 
-def quick_methods(design, bootstrap):
-    """Return those that are not Bayesian. The baseline's intervals are not judged here."""
-    fit = {"weighted": design == "combined"}
-    return {name: name for name in ORDER[:4]} | {
-        "baseline": bk.Method("univariate", fit=fit, bootstrap=0, level=None),
-        "ebp": bk.Method("ebp", fit=fit, bootstrap=bootstrap),
-        "boosted": bk.Method("boosted", fit=fit, bootstrap=bootstrap),
+def methods_without_bayes(design, bootstrap):
+    """Return the methods that are not Bayesian. The baseline's intervals are not judged here."""
+    fit_options = {"weighted": design == "combined"}
+    return {
+        "direct": "direct",
+        "greg": "greg",
+        "synthetic": "synthetic",
+        "fay-herriot": "fay-herriot",
+        "baseline": bk.Method("univariate", fit=fit_options, bootstrap=0, level=None),
+        "ebp": bk.Method("ebp", fit=fit_options, bootstrap=bootstrap),
+        "boosted": bk.Method("boosted", fit=fit_options, bootstrap=bootstrap),
     }
 
 
-def choice(design, model, population, rng, indicators):
-    """Return the position of the method that each rule picks, as the estimate of one domain."""
-    methods = quick_methods(design, 0)
+def choose_by_cross_validation(model, population, rng, indicators, *, design):
+    """Cross-validate one sample, and report the method that each rule picks for each indicator.
+
+    A study keeps only tables of estimates. So the picks are disguised as one: the first two domains
+    stand for the two rules, and the estimate is the position of the pick in NOT_BAYESIAN.
+    `picks_by_rule` reads them back.
+    """
+    methods = methods_without_bayes(design, bootstrap=0)
     # This is the baseline's fit, and statsmodels takes far longer to find it.
     methods["baseline"] = bk.Method("ebp", fit=methods["baseline"].fit | {"correlated": False})
-    found = bk.cross_validate(methods, model, population, indicators=indicators[:-1], rng=rng)
-    ebp = found.table.query("method == 'ebp'").set_index("indicator")
-    picks = [found.best, found.best.where(ebp["excess_mse"] > 2 * ebp["se"], "ebp")]
-    by_rule = pd.concat(picks, keys=model.sizes.index[:2], names=["domain"])
-    return by_rule.map(ORDER.index).reset_index(name="estimate")
+    all_but_gini = indicators[:-1]
+    validation = bk.cross_validate(methods, model, population, indicators=all_but_gini, rng=rng)
+
+    ebp = validation.table.query("method == 'ebp'").set_index("indicator")
+    ebp_is_worse = ebp["excess_mse"] > 2 * ebp["se"]
+    ebp_unless_worse = validation.best.where(ebp_is_worse, "ebp")
+
+    first_two_domains = model.sizes.index[:2]
+    picks = pd.concat([validation.best, ebp_unless_worse], keys=first_two_domains, names=["domain"])
+    return picks.map(NOT_BAYESIAN.index).reset_index(name="estimate")
 
 
-def without_bayes(name, design):
-    methods = quick_methods(design, 9 if args.quick else 99) | {"choice": partial(choice, design)}
-    study = run_case(name, FRAMES[name], design, methods, 100, args)
-    rows, keys = study.replicates, ["replicate", "indicator"]
-    picks = rows.query("method == 'choice'").dropna(subset="estimate").sort_values("domain")
-    picks = picks.assign(method=[ORDER[int(k)] for k in picks["estimate"]]).groupby(keys)
-    by_rule = {rule: picks.nth(k)[[*keys, "method"]] for k, rule in enumerate(RULES)}
-    picked = [rows.merge(x).assign(method=rule) for rule, x in by_rule.items()]
-    errors = error_ratios(pd.concat([*picked, rows.query("method == 'ebp'")]))
-    shares = by_rule["chosen"].groupby("indicator")["method"].value_counts(normalize=True)
+def picks_by_rule(replicates):
+    """Return, for each rule, a table of the method that it picked in each sample and indicator."""
+    picks = replicates.query("method == 'choice'").dropna(subset="estimate").sort_values("domain")
+    picks["method"] = [NOT_BAYESIAN[int(position)] for position in picks["estimate"]]
+    by_sample = picks.groupby(["replicate", "indicator"])
+    tables = {}
+    for position, rule in enumerate(RULES):
+        tables[rule] = by_sample.nth(position)[["replicate", "indicator", "method"]]
+    return tables
+
+
+def errors_of_rules(replicates, picks):
+    """Return each rule's error over the EBP's. A rule's estimates are those of its picks."""
+    estimates = []
+    for rule in RULES:
+        estimates.append(replicates.merge(picks[rule]).assign(method=rule))
+    estimates.append(replicates.query("method == 'ebp'"))
+    return error_ratios(pd.concat(estimates)).query("method != 'ebp'")
+
+
+def run_without_bayes(population, frame, design, args):
+    """Return the rows of the methods that are not Bayesian, and of the two rules.
+
+    The column ``picked`` is the percent of samples in which cross-validation found a method best.
+    """
+    methods = methods_without_bayes(design, bootstrap=9 if args.quick else 99)
+    methods["choice"] = partial(choose_by_cross_validation, design=design)
+    study = run_on_shared_samples(population, frame, design, methods, replicates=100, args=args)
+    picks = picks_by_rule(study.replicates)
+
     table = against_ebp(study).query("method != 'choice'").dropna(subset="over_ebp")
-    table = table.merge((100 * shares).reset_index(name="picked"), how="left")
-    return pd.concat([table, errors.query("method != 'ebp'")])
+    percent_picked = 100 * picks["chosen"].groupby("indicator")["method"].value_counts(
+        normalize=True
+    )
+    table = table.merge(percent_picked.reset_index(name="picked"), how="left")
+    return pd.concat([table, errors_of_rules(study.replicates, picks)])
 
 
-def bayesian(method, name, design):
-    """Run one method. pymc_models.py has run the flexible one on the same simple samples."""
+def run_bayesian(method, population, frame, design, args):
+    """Return the rows of one Bayesian method."""
     if method == "flexible" and design == "simple":
-        table = pd.read_csv(HERE / "results" / "pymc_flexible.csv")
-        return table[table[KEYS[:2] + KEYS[3:]].eq([name, design, method]).all(axis=1)]
-    fit = {"weighted": design == "combined", "draws": 500, "tune": 400, "chains": 2}
-    methods = matching_methods(design, args.quick) | {"bayes": bk.Method("bayes", fit=fit)}
-    methods = {x: methods[x] for x in ("direct", "ebp", method)}
-    table = against_ebp(run_case(name, FRAMES[name], design, methods, 30, args))
+        # pymc_models.py has run this one on the same samples.
+        table = pd.read_csv(RESULTS / "pymc_flexible.csv")
+        is_in_case = (table["population"] == population) & (table["design"] == design)
+        return table[is_in_case & (table["method"] == method)]
+
+    available = shared_methods(design, args.quick)
+    available["bayes"] = bk.Method("bayes", fit={"weighted": design == "combined", **SHORT_CHAINS})
+    methods = {name: available[name] for name in ("direct", "ebp", method)}
+    study = run_on_shared_samples(population, frame, design, methods, replicates=30, args=args)
+    table = against_ebp(study)
     return table[table["method"] == method]
+
+
+def save_rows(new_rows, args):
+    """Replace some rows of the stored table, and keep all of them in order."""
+    stored = read_saved("league", args)
+    table = new_rows if stored is None else pd.concat([stored, new_rows])
+    table = table.drop_duplicates(KEYS, keep="last")
+    table = table.sort_values(KEYS, key=lambda column: column.map(ROW_ORDER[column.name].index))
+    save("league", columns_first(table, KEYS), args)
 
 
 def verdicts(table):
     """Hold each case to the targets. Errors are ratios of root MSEs, averaged over indicators."""
-    errors = table.pivot(index=KEYS[:3], columns="method", values="over_ebp")
-    coverage = table.pivot_table("coverage", KEYS[:2], "method")
-    judged = errors.dropna(subset="chosen")
-    over_best = judged[[*RULES, "ebp"]].div(judged[ORDER].min(axis=1), axis=0).groupby(KEYS[:2])
-    found = coverage[["fay-herriot", "greg", "boosted"]].add_suffix("_coverage")
-    found["fay-herriot_over_direct"] = (
-        (errors["fay-herriot"] / errors["direct"]).groupby(KEYS[:2]).mean()
+    case = ["population", "design"]
+    rivals = ["fay-herriot", "greg", "boosted"]
+    coverage = table.pivot_table("coverage", index=case, columns="method")
+    errors = table.pivot(index=[*case, "indicator"], columns="method", values="over_ebp")
+
+    summary = coverage[rivals].add_suffix("_coverage")
+    fay_herriot_over_direct = errors["fay-herriot"] / errors["direct"]
+    summary["fay-herriot_over_direct"] = fay_herriot_over_direct.groupby(case).mean()
+
+    cross_validated = errors.dropna(subset="chosen")
+    least_error = cross_validated[NOT_BAYESIAN].min(axis=1)
+    over_best = cross_validated[[*RULES, "ebp"]].div(least_error, axis=0)
+    summary = summary.join(over_best.groupby(case).mean().add_suffix("_over_best"))
+    summary = summary.join(over_best.groupby(case).max().add_suffix("_over_best_at_worst"))
+
+    is_missed = {rival: ~coverage[rival].between(90, 98) for rival in rivals}
+    is_missed["Fay-Herriot's error"] = summary["fay-herriot_over_direct"] >= 1
+    is_missed["choice"] = summary["chosen_over_best"] > 1.2
+    summary["missed"] = list_missed_targets(is_missed)
+    return summary.reset_index()
+
+
+def league_figure(table):
+    """Draw each method's error over the EBP's. The plot expects the columns of a study's table."""
+    measures = table.assign(
+        scenario=table["population"] + ", " + table["design"],
+        measure="RE",
+        value=table["over_ebp"],
     )
-    found = found.join(over_best.mean().add_suffix("_over_best"))
-    found = found.join(over_best.max().add_suffix("_over_best_at_worst"))
-    misses = {x: ~coverage[x].between(90, 98) for x in ("fay-herriot", "greg", "boosted")}
-    misses["Fay-Herriot's error"] = found["fay-herriot_over_direct"] >= 1
-    misses["choice"] = found["chosen_over_best"] > 1.2
-    missed = pd.DataFrame(misses).apply(lambda row: ", ".join(row.index[row]) or "none", axis=1)
-    return found.assign(missed=missed).reset_index()
+    methods_run = set(table["method"])
+    methods = [method for method in [*NOT_BAYESIAN, *BAYESIAN] if method in methods_run]
+    axes = bk.plots.league(measures, methods=methods)
+    return axes[0].figure
 
 
-def in_turn(*jobs):
-    """Return each job's best time, of 15 rounds in which they take turns."""
-    seconds = np.empty((15, len(jobs)))
-    for at in np.ndindex(seconds.shape):
-        started = time.perf_counter()
-        jobs[at[1]]()
-        seconds[at] = time.perf_counter() - started
-    return seconds.min(0)
-
-
-def published(areas, responses):
+def area_level_job(areas, response_count):
+    """Return a job that fits Fay-Herriot to a synthetic table of direct estimates, and predicts."""
     rng = np.random.default_rng(1)
     table = pd.DataFrame({"area": np.arange(areas), "x": rng.normal(size=areas)})
     table["se"] = rng.uniform(0.5, 1.5, areas)
-    for name in "ab":
-        table[name] = table["x"] + rng.normal(0, np.hypot(1, table["se"]))
-    formulas, options = ["a ~ x", "b ~ x"][:responses], {"domain": "area", "se": ["se"] * responses}
-    return lambda: bk.fit_fay_herriot(formulas, table, **options).predict()
+    total_sd = np.hypot(1, table["se"])  # of a random effect with variance 1, and a sampling error
+    for response in ("a", "b"):
+        table[response] = table["x"] + rng.normal(0, total_sd)
+    formulas = ["a ~ x", "b ~ x"][:response_count]
+    se_columns = ["se"] * response_count
+
+    def fit_and_predict():
+        return bk.fit_fay_herriot(formulas, table, domain="area", se=se_columns).predict()
+
+    return fit_and_predict
 
 
-def costs():
+def cost_row(work, job, yardstick, yardstick_job, target):
+    """Time a job in turn with a yardstick. ``target`` is the most that their ratio should be."""
+    seconds, yardstick_seconds = best_seconds_in_turn(job, yardstick_job, TIMING_ROUNDS)
+    return {
+        "work": work,
+        "against": yardstick,
+        "target": target,
+        "seconds": seconds,
+        "its_seconds": yardstick_seconds,
+        "ratio": seconds / yardstick_seconds,
+    }
+
+
+def cost_table(frames, args):
+    """Time Fay-Herriot against the direct estimator, and with ten times the areas."""
     rows = []
-    for (name, frame), design in product(FRAMES.items(), args.designs):
-        given = scenario(frame, design).draw(args.seed)[:2]
-        for count, asked in {"six": six_indicators(frame), "the default": None}.items():
-            jobs = (partial(x, *given, indicators=asked) for x in (bk.fay_herriot, bk.direct))
-            rows.append((f"{name}, {design}, {count} indicators", "direct", 3, *in_turn(*jobs)))
-    for responses in () if args.quick else (1, 2):
-        jobs = published(3000, responses), published(300, responses)
-        rows.append((f"3,000 areas, {responses} at once", "300 areas", 10, *in_turn(*jobs)))
-    table = pd.DataFrame(rows, columns=["work", "against", "target", "seconds", "its_seconds"])
-    return table.assign(ratio=table["seconds"] / table["its_seconds"])
+    for name, frame in frames.items():
+        for design in args.designs:
+            model, population, _ = design_scenario(frame, design).draw(args.seed)
+            for label, indicators in {"six": six_indicators(frame), "the default": None}.items():
+                fay_herriot = partial(bk.fay_herriot, model, population, indicators=indicators)
+                direct = partial(bk.direct, model, population, indicators=indicators)
+                work = f"{name}, {design}, {label} indicators"
+                rows.append(cost_row(work, fay_herriot, "direct", direct, target=3))
+    if not args.quick:
+        for response_count in (1, 2):
+            many_areas = area_level_job(3000, response_count)
+            few_areas = area_level_job(300, response_count)
+            work = f"3,000 areas, {response_count} at once"
+            rows.append(cost_row(work, many_areas, "300 areas", few_areas, target=10))
+    return pd.DataFrame(rows)
 
 
-def figure(table):
-    cases = table.assign(scenario=table["population"] + ", " + table["design"], measure="RE")
-    shown = [x for x in [*ORDER, *BAYESIAN] if x in set(table["method"])]
-    return bk.plots.league(cases.assign(value=cases["over_ebp"]), methods=shown)[0].figure
+def run_part(part, frames, args):
+    """Run one part's methods in every case, and save each case's rows as it ends."""
+    for population, frame in frames.items():
+        for design in args.designs:
+            if part == "others":
+                rows = run_without_bayes(population, frame, design, args)
+            else:
+                rows = run_bayesian(part, population, frame, design, args)
+            save_rows(rows.assign(design=design), args)
 
 
-def with_rows(table, rows):
-    """Replace some rows, and keep all in the order of the populations and indicators."""
-    table = pd.concat([table, rows]).drop_duplicates(KEYS, keep="last")
-    usual = ["Vietnam", "Pakistan", "Chem97", "US households", "simple", "combined"]
-    usual += ["mean_food", "mean_chemistry", "mean_nonfood", "mean_gcse", "mean_of_ratios"]
-    usual += ["ratio_of_means", "head_count", "gini", *ORDER, *BAYESIAN, *RULES]
-    return table.sort_values(KEYS, key=lambda x: x.map(usual.index)).set_index(KEYS).reset_index()
-
-
-def options(parser):
+def add_options(parser):
+    """Add this script's own command-line options."""
     parser.add_argument("--populations", nargs="+", help="default: all")
     parser.add_argument("--designs", nargs="+", default=["simple", "combined"])
-    parts = ["others", *BAYESIAN, "costs"]
-    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+
+
+def main():
+    """Run the chosen parts, and save the verdicts and the figure of the whole stored table."""
+    args = parse_arguments(__doc__, add_options)
+    if args.quick:
+        args.populations = ["Vietnam"]
+        args.designs = ["simple"]
+    frames = all_frames()
+    if args.populations:
+        frames = {name: frame for name, frame in frames.items() if name in args.populations}
+
+    for part in args.parts:
+        if part != "costs":
+            run_part(part, frames, args)
+
+    table = read_saved("league", args)
+    if table is not None and "chosen" in set(table["method"]):
+        save("league_verdicts", verdicts(table), args)
+        save_figure("league", league_figure(table), args)
+    if "costs" in args.parts:
+        save("league_costs", cost_table(frames, args), args)
 
 
 if __name__ == "__main__":
-    args = arguments(__doc__, options)
-    if args.quick:
-        args.populations, args.designs = ["Vietnam"], ["simple"]
-    FRAMES = {k: v for k, v in populations().items() if k in (args.populations or [k])}
-    runs = {"others": without_bayes} | {method: partial(bayesian, method) for method in BAYESIAN}
-    stored = args.out / "league.csv"
-    for part, name, design in product(filter(runs.get, args.parts), FRAMES, args.designs):
-        rows = runs[part](name, design).assign(design=design)
-        save("league", with_rows(pd.read_csv(stored) if stored.exists() else None, rows), args)
-    if stored.exists() and "chosen" in set((table := pd.read_csv(stored))["method"]):
-        save("league_verdicts", verdicts(table), args)
-        save_figure("league", figure(table), args)
-    if "costs" in args.parts:
-        save("league_costs", costs(), args)
+    main()

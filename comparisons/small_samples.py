@@ -1,121 +1,190 @@
-"""Intervals for a coefficient with 8 domains, and the analytic MSE with 30.
+"""With few domains, do a coefficient's intervals cover, and is the analytic MSE right?
 
-Each is tried on synthetic populations, where the model is true, and on a real one.
+Design. The first part takes 1,000 surveys of 8 domains, and the coefficient of a covariate z that
+is constant within each. It compares Wald's, Satterthwaite's and Kenward and Roger's intervals. The
+second part takes 500 surveys of 30 domains, and compares the analytic MSE of the domains' means
+with their true MSE. Each part uses synthetic data, for which the model is true, and Vietnam.
+
+    python comparisons/small_samples.py --jobs 2
 """
 
 import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from _common import arguments, save
+from _common import parse_arguments, save
 
 import bnerkit as bk
 
-METHODS = ("wald", "satterthwaite", "kenward-roger")
-COV_U, COV_V, COV_E = ([[x, x / 2], [x / 2, x]] for x in (0.25, 0.15, 1.0))
-SLOPE = 0.5
+INTERVAL_METHODS = ("wald", "satterthwaite", "kenward-roger")
+DOMAINS = 8
+TRUE_SLOPE = 0.5  # of z, in the synthetic surveys
 
 
-def synthetic_survey(rng, clusters):
-    """Return 8 domains of 4 to 18 units. ``z`` is constant within each."""
-    domain = np.repeat(np.arange(8), np.arange(4, 20, 2))
-    survey = pd.DataFrame({"domain": domain, "z": np.linspace(-1, 1, 8)[domain * 3 % 8]})
-    survey["x"], survey["psu"] = rng.normal(size=len(domain)), np.arange(len(domain)) // 2
-    y = SLOPE * survey[["z", "z"]].to_numpy() + survey[["x"]].to_numpy()
-    for cov, group in [
-        (COV_U, domain),
-        (COV_E, survey.index),
-        *[(COV_V, survey["psu"])] * clusters,
-    ]:
-        y += rng.multivariate_normal([0, 0], cov, group.max() + 1)[group]
-    return survey.assign(a=y[:, 0], b=y[:, 1])
+class Case(NamedTuple):
+    """A source of surveys, the model to fit to them, and the true coefficient of z."""
+
+    draw_survey: Callable[[np.random.Generator], pd.DataFrame]
+    responses: list[str]
+    cluster: str | None = None
+    true_slope: float = TRUE_SLOPE
 
 
-def vietnam():
-    """Return the households with their logs, and each commune's mean years of education."""
+def correlated_pairs(variance, count, rng):
+    """Return ``count`` pairs of normal values with this variance, and a correlation of a half."""
+    covariance = [[variance, variance / 2], [variance / 2, variance]]
+    return rng.multivariate_normal([0, 0], covariance, count)
+
+
+def synthetic_survey(rng, cluster_effects=False):
+    """Return 8 domains of 4 to 18 units, in clusters of two, with the responses a and b."""
+    domain = np.repeat(np.arange(DOMAINS), np.arange(4, 20, 2))
+    units = len(domain)
+    cluster = np.arange(units) // 2
+    # The values of z are shuffled, so that z does not simply rise with a domain's size.
+    z = np.linspace(-1, 1, DOMAINS)[domain * 3 % DOMAINS]
+    x = rng.normal(size=units)
+
+    fixed_part = TRUE_SLOPE * z + x
+    y = fixed_part[:, None] + correlated_pairs(0.25, DOMAINS, rng)[domain]
+    y += correlated_pairs(1.0, units, rng)
+    if cluster_effects:
+        y += correlated_pairs(0.15, cluster.max() + 1, rng)[cluster]
+    columns = {"domain": domain, "z": z, "x": x, "psu": cluster, "a": y[:, 0], "b": y[:, 1]}
+    return pd.DataFrame(columns)
+
+
+def vietnam_households():
+    """Return Vietnam under the synthetic surveys' names. z is a commune's mean years of school."""
     data = bk.datasets.vietnam_households().rename(columns={"commune": "domain", "hhsize": "x"})
     z = data.groupby("domain")["educyr"].transform("mean")
     return data.assign(a=np.log(data["food"]), b=np.log(data["nonfood"]), z=z)
 
 
-def fit(data, responses, cluster=None):
-    formulas = [f"{name} ~ x + z" for name in responses]
-    return bk.fit_reml(
-        bk.Model(formulas, data, domain="domain", cluster=cluster, transform="identity")
-    )
+def real_survey(households, rng):
+    """Return a sample of 8 communes, and of 10 households from each."""
+    communes = rng.choice(households["domain"].unique(), DOMAINS, replace=False)
+    in_communes = households[households["domain"].isin(communes)]
+    shuffled = in_communes.sample(frac=1, random_state=rng)
+    return shuffled.groupby("domain").head(10)
 
 
-def coefficients(rng, replicates):
-    households = vietnam()
-    communes = households["domain"].unique()
+def fit_survey(survey, responses, cluster=None):
+    """Fit the responses on x and z, without a transformation."""
+    formulas = [f"{response} ~ x + z" for response in responses]
+    model = bk.Model(formulas, survey, domain="domain", cluster=cluster, transform="identity")
+    return bk.fit_reml(model)
 
-    def real_survey(rng, _):
-        drawn = households[households["domain"].isin(rng.choice(communes, 8, replace=False))]
-        return drawn.sample(frac=1, random_state=rng).groupby("domain").head(10)
 
+def judge_intervals(name, case, replicates, rng):
+    """Yield a row for each kind of interval, with its coverage over many surveys."""
+    intervals = {method: [] for method in INTERVAL_METHODS}
+    for _ in range(replicates):
+        fit = fit_survey(case.draw_survey(rng), case.responses, case.cluster)
+        for method in INTERVAL_METHODS:
+            intervals[method].append(fit.coefficients(method=method).loc["a", "z"])
+
+    for method, rows in intervals.items():
+        table = pd.DataFrame(rows)
+        is_covered = (table["lower"] <= case.true_slope) & (case.true_slope <= table["upper"])
+        error = table["estimate"] - case.true_slope
+        yield {
+            "case": name,
+            "method": method,
+            "coverage": 100 * is_covered.mean(),
+            "coverage_mcse": 100 * is_covered.sem(),
+            "median_df": table["df"].median(),
+            "bias_over_sd": error.mean() / error.std(),
+        }
+
+
+def coefficient_table(args):
+    """Return the first part's table. Vietnam's true slope is that of a fit to all households."""
+    households = vietnam_households()
+    vietnam_slope = fit_survey(households, ["a"]).beta["a", "z"]
     cases = {
-        "Synthetic, one response": (synthetic_survey, "a", None, SLOPE),
-        "Synthetic, two responses": (synthetic_survey, "ab", None, SLOPE),
-        "Synthetic, one response and clusters": (synthetic_survey, "a", "psu", SLOPE),
-        "Vietnam, one response": (real_survey, "a", None, fit(households, "a").beta["a", "z"]),
+        "Synthetic, one response": Case(synthetic_survey, ["a"]),
+        "Synthetic, two responses": Case(synthetic_survey, ["a", "b"]),
+        "Synthetic, one response and clusters": Case(
+            partial(synthetic_survey, cluster_effects=True), ["a"], cluster="psu"
+        ),
+        "Vietnam, one response": Case(
+            partial(real_survey, households), ["a"], true_slope=vietnam_slope
+        ),
     }
-    for name, (draw, responses, cluster, truth) in cases.items():
-        rows = []
-        for _ in range(replicates):
-            found = fit(draw(rng, bool(cluster)), responses, cluster)
-            rows += [found.coefficients(method=x).loc["a", "z"].rename(x) for x in METHODS]
-        for method, table in pd.DataFrame(rows).groupby(level=0, sort=False):
-            covers, error = (
-                table["lower"].le(truth) & table["upper"].ge(truth),
-                table["estimate"] - truth,
-            )
-            yield {
-                "case": name,
-                "method": method,
-                "coverage": 100 * covers.mean(),
-                "coverage_mcse": 100 * covers.sem(),
-                "median_df": table["df"].median(),
-                "bias_over_sd": error.mean() / error.std(),
-            }
+    rng = np.random.default_rng(args.seed)
+    replicates = 3 if args.quick else 1000
+    rows = []
+    for name, case in cases.items():
+        rows.extend(judge_intervals(name, case, replicates, rng))
+    return pd.DataFrame(rows)
 
 
-def analytic(replicates):
-    households = vietnam()
-    some = households[households["domain"].isin(households["domain"].unique()[:180:6])]
-    real = {"domain": "domain", "sample_size": 5, "transform": "identity"}
+def judge_analytic_mse(estimates):
+    """Compare the estimated MSE with the true MSE, from a study's rows for one indicator.
+
+    g1 is the analytic MSE's leading term, which takes the parameters as known.
+    """
+    estimates = estimates.assign(
+        true_mse=(estimates["estimate"] - estimates["truth"]) ** 2,
+        estimated_mse=estimates["rmse"] ** 2,
+        is_covered=estimates["truth"].between(estimates["lower"], estimates["upper"]),
+    )
+    columns = ["true_mse", "estimated_mse", "g1", "is_covered"]
+    by_survey = estimates.groupby("replicate")[columns].mean()
+    overall = by_survey.mean()
+    ratio = overall["estimated_mse"] / overall["true_mse"]
+    # The standard error of a ratio of two means, by linearisation.
+    residuals = by_survey["estimated_mse"] - ratio * by_survey["true_mse"]
+    return {
+        "claimed_over_real": ratio,
+        "its_mcse": residuals.sem() / overall["true_mse"],
+        "g1_over_real": overall["g1"] / overall["true_mse"],
+        "coverage": 100 * overall["is_covered"],
+    }
+
+
+def analytic_mse_table(args):
+    """Return the second part's table."""
+    households = vietnam_households()
+    thirty_communes = households["domain"].unique()[:180:6]
+    population = households[households["domain"].isin(thirty_communes)]
     scenarios = {
         "Synthetic": bk.ModelScenario(domains=30, sample_size=5, transform="identity"),
-        "Vietnam, logs": bk.DesignScenario(["a ~ x + z", "b ~ x + z"], some, **real),
+        "Vietnam, logs": bk.DesignScenario(
+            ["a ~ x + z", "b ~ x + z"],
+            population,
+            domain="domain",
+            sample_size=5,
+            transform="identity",
+        ),
     }
+    rows = []
     for name, scenario in scenarios.items():
-        means = [f"mean_{x}" for x in scenario.draw(0).model.responses]
-        rows = bk.run_study(
+        responses = scenario.draw(0).model.responses
+        study = bk.run_study(
             scenario,
             {"analytic": bk.Method("ebp", mse="analytic")},
-            replicates=replicates,
-            indicators=means,
+            replicates=3 if args.quick else 500,
+            indicators=[f"mean_{response}" for response in responses],
             rng=args.seed,
             n_jobs=args.jobs,
-        ).replicates
-        rows["real"], rows["claimed"] = (rows["estimate"] - rows["truth"]) ** 2, rows["rmse"] ** 2
-        rows["covers"] = 100 * rows["truth"].between(rows["lower"], rows["upper"])
-        for indicator, part in rows.groupby("indicator", observed=True):
-            by = part.groupby("replicate")[["real", "claimed", "g1", "covers"]].mean()
-            mean = by.mean()
-            ratio = mean["claimed"] / mean["real"]
-            yield {
-                "case": name,
-                "indicator": indicator,
-                "claimed_over_real": ratio,
-                "its_mcse": (by["claimed"] - ratio * by["real"]).sem() / mean["real"],
-                "g1_over_real": mean["g1"] / mean["real"],
-                "coverage": mean["covers"],
-            }
+        )
+        for indicator, estimates in study.replicates.groupby("indicator", observed=True):
+            rows.append({"case": name, "indicator": indicator, **judge_analytic_mse(estimates)})
+    return pd.DataFrame(rows)
+
+
+def main():
+    """Run both parts, and save their tables."""
+    args = parse_arguments(__doc__)
+    warnings.simplefilter("ignore", bk.BnerWarning)
+    save("small_samples_coefficients", coefficient_table(args), args)
+    save("small_samples_mse", analytic_mse_table(args), args)
 
 
 if __name__ == "__main__":
-    args = arguments(__doc__)
-    warnings.simplefilter("ignore", bk.BnerWarning)
-    found = coefficients(np.random.default_rng(args.seed), 3 if args.quick else 1000)
-    save("small_samples_coefficients", pd.DataFrame(found), args)
-    save("small_samples_mse", pd.DataFrame(analytic(3 if args.quick else 500)), args)
+    main()

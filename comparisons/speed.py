@@ -1,251 +1,449 @@
-"""Time bnerkit beside its peers in one run. A peer that is not installed is reported as not run.
+"""How fast is bnerkit, and how much memory does it need?
 
-So is the work on Pakistan's households and on emdi's example, unless BNERKIT_REFERENCE names a
-folder with pakistan.csv and poverty/. The largest census needs 1 GB of temporary space.
+Design. Seconds depend on the machine, so most jobs are timed beside something else in the same run.
+That is a *peer*, another program that does the same work, or a *yardstick*, such as one draw of the
+whole population in NumPy. Most rows of results/speed.csv have a target for that ratio. Its parts:
+
+    fits            REML against R's nlme and statsmodels' MixedLM
+    first_fits      the first fit_bayes of a process
+    designs         weights and clusters against the plain call
+    small_areas     the bootstrap under Box-Cox, zeros and other options
+    national_scale  the paper's call on synthetic Spain, and a census against svy-sae
+    poverty_maps    poverty indicators and Box-Cox on Spain
+    subsamples      indicators on Spain that must be simulated
+    census_files    Parquet censuses of 10 and 100 million rows (1 GB of temporary space)
+    pymc_models     fit_pymc, and its prediction against a loop in NumPy
+    starts          importing the package, and starting its command
+
+Four more parts have tables of their own:
+
+    likelihoods     the one-level likelihood against the general one
+    validation      bk.validate on large surveys
+    size_limits     fits at the size limits (13 GB of memory, so a full run must ask for it)
+    bayes           fit_bayes against the textbook form of the model, and its diagnostics
+
+Run it on a quiet machine:
+
+    python comparisons/speed.py
+    python comparisons/speed.py --only fits national_scale
+
+A peer that is not installed is reported as not run. So is the work on Pakistan's households and on
+emdi's example, unless BNERKIT_REFERENCE names a folder with pakistan.csv and poverty/.
 """
 
 import math
-import os
-import shutil
-import subprocess
 import sys
 import tempfile
 from functools import partial
 from pathlib import Path
+from statistics import mean
+from typing import NamedTuple
 
+import _workloads
 import pandas as pd
 from _censuses import write_census
-from _common import HERE, arguments, save
+from _common import parse_arguments, reference_path, replace_rows, save
 from _designs import pakistan, vietnam
-from _workloads import STARTS, best_of, in_new_process, run
+from _engines import time_bayes, time_likelihoods
+from _peers import nlme_seconds, svy_sae_seconds
+from _timing import in_new_process, run_command, timed
+
+NOT_MEASURED = math.nan
 
 
-def options(parser):
-    parser.add_argument("--peer-python", default=sys.executable, help="a Python that has svy-sae")
-    parser.add_argument("--released", type=Path, help="a checkout of commit bc447bf, to time too")
-    parser.add_argument("--earlier", type=Path, help="a checkout of commit 945b0dd, to time too")
-    names = [part.__name__ for part in PARTS]
-    parser.add_argument("--only", nargs="+", choices=names, help="replace just these stored rows")
+class Sizes(NamedTuple):
+    """How large the jobs are."""
+
+    repeats: int  # of a short job, of which the least time is kept
+    bootstrap: int
+    households: int  # in the population of synthetic Spain
+    census_rows: int  # of a census in memory
+    file_rows: int  # of a census in a file
 
 
-def succeeds(*command):
-    return shutil.which(command[0]) and not subprocess.run(command, capture_output=True).returncode
+FULL = Sizes(
+    repeats=3, bootstrap=400, households=18_500_000, census_rows=1_000_000, file_rows=10_000_000
+)
+QUICK = Sizes(repeats=1, bootstrap=10, households=1_000_000, census_rows=20_000, file_rows=30_000)
 
 
-def timed(workload, *sizes, repeats=None, **where):
-    return in_new_process(workload, repeats or REPEATS, *sizes, **where)
+class Row(NamedTuple):
+    """One row of results/speed.csv."""
+
+    work: str
+    seconds: float
+    against: float  # the seconds of the peer or the yardstick
+    measure: str  # what the figure counts
+    figure: float
+    target: str
+    verdict: str
 
 
-def nlme_seconds(data, terms, groups, our_loglik):
-    if args.quick or not succeeds("Rscript", "-e", "library(nlme)"):
-        return math.nan
-    with tempfile.TemporaryDirectory() as folder:
-        data.to_csv(path := Path(folder) / "households.csv", index=False)
-        fits = [run("Rscript", HERE / "nlme.R", path, terms, groups).split() for _ in range(2)]
-    if abs(float(fits[0][1]) - our_loglik) > 1e-4:
-        sys.exit(f"nlme fitted another model: log-likelihood {fits[0][1]}, not {our_loglik}")
-    return min(float(seconds) for seconds, _ in fits)
+def verdict_on(figure, is_met):
+    """Say in a word or two whether a figure met its target."""
+    if math.isnan(figure):
+        return "not run"
+    return "met" if is_met else "missed"
 
 
-def svy_sae_seconds(our_mean):
-    if args.quick or not succeeds(args.peer_python, "-c", "import svy_sae"):
-        return math.nan
-    peer = timed("svy_sae", ROWS, python=args.peer_python, repeats=2)
-    if abs(peer["mean"] / our_mean - 1) > 0.02:
-        sys.exit(f"svy-sae estimated something else: {peer['mean']}, not {our_mean}")
-    return peer["seconds"]
+def limited(work, measure, figure, *, at_most, seconds=NOT_MEASURED, against=NOT_MEASURED):
+    """Return the row of a figure whose target is an upper limit."""
+    verdict = verdict_on(figure, figure <= at_most)
+    return Row(work, seconds, against, measure, figure, f"<= {at_most}", verdict)
 
 
-def row(work, ours, against, measure, figure, sign, target):
-    met = figure >= target if sign == ">=" else figure <= target
-    verdict = "not run" if math.isnan(figure) else "met" if met else "missed"
-    return work, ours, against, measure, figure, f"{sign} {target}", verdict
+def against_peer(work, seconds, peer, peer_seconds, *, at_least):
+    """Return the row that says how many times faster than a peer the work was."""
+    ratio = peer_seconds / seconds
+    measure = f"times faster than {peer}"
+    verdict = verdict_on(ratio, ratio >= at_least)
+    return Row(work, seconds, peer_seconds, measure, ratio, f">= {at_least}", verdict)
 
 
-def faster(work, ours, peer, seconds, target):
-    return row(work, ours, seconds, f"times faster than {peer}", seconds / ours, ">=", target)
+def against_yardstick(work, seconds, measure, yardstick_seconds, *, at_most):
+    """Return the row that gives the work's time as a multiple of a yardstick's."""
+    ratio = seconds / yardstick_seconds
+    return limited(
+        work, measure, ratio, at_most=at_most, seconds=seconds, against=yardstick_seconds
+    )
 
 
-def slower(work, ours, what, seconds, target):
-    return row(work, ours, seconds, f"times {what}", ours / seconds, "<=", target)
+def against_draw(work, seconds, draw_seconds, *, at_most):
+    """Return the row whose yardstick is one draw of Spain's whole population in NumPy."""
+    measure = "draws of the population"
+    return against_yardstick(work, seconds, measure, draw_seconds, at_most=at_most)
 
 
-def fits():
-    ours, frame = timed("vietnam"), vietnam()
-    nlme = nlme_seconds(frame.data, frame.terms, "commune", ours["loglik"])
-    yield faster("Vietnam REML", ours["seconds"], "nlme", nlme, 100)
-    yield faster("Vietnam REML", ours["seconds"], "MixedLM", ours["mixedlm"], 3)
-    seconds = nlme = math.nan
-    if frame := pakistan():
-        ours, sample = timed("two_level_fit"), frame.data.dropna(subset="weight")
+def against_spain(work, tenfold_seconds, spain_seconds):
+    """Return the row that says how the time grows with ten times Spain's population."""
+    measure = "times Spain's time"
+    return against_yardstick(work, tenfold_seconds, measure, spain_seconds, at_most=1.3)
+
+
+def seconds_alone(work, seconds):
+    """Return the row of a job that has neither a peer nor a yardstick, and so no target."""
+    verdict = "not run" if math.isnan(seconds) else ""
+    return Row(work, seconds, NOT_MEASURED, "seconds", seconds, "", verdict)
+
+
+def seconds_of(job, **arguments):
+    """Run a job of _workloads.py in a new process, and return the seconds that it reports."""
+    return in_new_process(job, **arguments)["seconds"]
+
+
+def seconds_if_at_hand(data_name, job, **arguments):
+    """Do as `seconds_of`, for a job whose data may be missing from BNERKIT_REFERENCE."""
+    if not reference_path(data_name).exists():
+        return NOT_MEASURED
+    return seconds_of(job, **arguments)
+
+
+def time_population_draw(sizes):
+    """Return the seconds of the yardstick for Spain."""
+    job = _workloads.population_draw
+    return seconds_of(job, repeats=sizes.repeats, households=sizes.households)
+
+
+def fits(sizes, args):
+    """Time REML on Vietnam, and with clusters on Pakistan, against nlme and MixedLM."""
+    ours = in_new_process(_workloads.vietnam_fit, repeats=sizes.repeats)
+    seconds = ours["seconds"]
+    nlme = NOT_MEASURED
+    if not args.quick:
+        frame = vietnam()
+        nlme = nlme_seconds(frame.data, frame.terms, "commune", ours["loglik"])
+    yield against_peer("Vietnam REML", seconds, "nlme", nlme, at_least=100)
+    yield against_peer("Vietnam REML", seconds, "MixedLM", ours["mixedlm_seconds"], at_least=3)
+
+    seconds = nlme = NOT_MEASURED
+    frame = pakistan()
+    if frame is not None:
+        ours = in_new_process(_workloads.two_level_fit, repeats=sizes.repeats)
         seconds = ours["seconds"]
-        nlme = nlme_seconds(sample, frame.terms, "division/psu", ours["loglik"])
-    yield faster("Pakistan two-level REML", seconds, "nlme", nlme, 50)
+        if not args.quick:
+            sample = _workloads.pakistan_sample(frame)
+            nlme = nlme_seconds(sample, frame.terms, "division/psu", ours["loglik"])
+    yield against_peer("Pakistan two-level REML", seconds, "nlme", nlme, at_least=50)
 
 
-def designs():
-    def seconds(weighted, clusters, **where):
-        if not pakistan():
-            return math.nan
-        return timed("pakistan", BOOTSTRAP, weighted, clusters, **where)["seconds"]
+def first_fits(sizes, args):
+    """Time the first `fit_bayes` of a process, once another process has filled the disk cache."""
+    seconds_of(_workloads.first_bayes_fit)  # fills the cache
+    times = [seconds_of(_workloads.first_bayes_fit) for _ in range(sizes.repeats)]
+    yield seconds_alone("first fit_bayes", min(times))
+    if args.quick:
+        return
 
-    plain = seconds(0, 0, source=args.released or HERE.parent)
-    what = f"the {'released ' * bool(args.released)}plain call"
-    yield slower("Pakistan weighted", seconds(1, 0), what, plain, 1.5)
-    yield slower("Pakistan two-level", seconds(0, 1), what, plain, 5)
-    yield slower("Pakistan weighted two-level", seconds(1, 1), what, plain, 5)
+    run = partial(seconds_if_at_hand, "pakistan.csv", _workloads.first_bayes_fit_with_clusters)
+    run()  # fills the cache
+    yield seconds_alone("first fit_bayes with clusters", mean([run(), run()]))
 
 
-def national_scale():
-    draw = timed("population_draw", HOUSEHOLDS)["seconds"]
-    spain, larger = (timed("spain", size, BOOTSTRAP) for size in (HOUSEHOLDS, 10 * HOUSEHOLDS))
-    ours = spain["seconds"]
-    yield row("Spain", ours, draw, "draws of the population", ours / draw, "<=", 5)
-    yield row("Spain", ours, math.nan, "MB", spain["megabytes"], "<=", 500)
-    yield slower("Spain x 10", larger["seconds"], "Spain's time", ours, 1.3)
+def designs(sizes, args):
+    """Time weights and clusters on Pakistan, against the plain call that has neither."""
+    run = partial(
+        seconds_if_at_hand,
+        "pakistan.csv",
+        _workloads.pakistan_design,
+        repeats=sizes.repeats,
+        bootstrap=sizes.bootstrap,
+    )
+    plain = run(weighted=False, cluster=None)
+    weighted = run(weighted=True, cluster=None)
+    two_level = run(weighted=False, cluster="psu")
+    both = run(weighted=True, cluster="psu")
+    measure = "times the plain call"
+    yield against_yardstick("Pakistan weighted", weighted, measure, plain, at_most=1.5)
+    yield against_yardstick("Pakistan two-level", two_level, measure, plain, at_most=5)
+    yield against_yardstick("Pakistan weighted two-level", both, measure, plain, at_most=5)
 
+
+def small_areas(sizes, args):
+    """Time the bootstrap under the options that real surveys need, as the mean of two runs."""
+    strata = partial(
+        seconds_if_at_hand, "pakistan.csv", _workloads.pakistan_strata, bootstrap=sizes.bootstrap
+    )
+    jobs = {
+        "Pakistan: mean, head count and Gini": partial(strata, model_options={}, poverty=True),
+    }
+    if not args.quick:
+        box_cox = {"transform": "box-cox"}
+        flexible_errors = {"variance": "domain", "errors": "empirical"}
+        zeros = {"transform": "box-cox", "zeros": True}
+        jobs["Pakistan: Box-Cox"] = partial(strata, model_options=box_cox, poverty=False)
+        jobs["Pakistan: scales and residuals"] = partial(
+            strata, model_options=flexible_errors, poverty=True
+        )
+        jobs["Pakistan: zeros and Box-Cox"] = partial(strata, model_options=zeros, poverty=False)
+    jobs["emdi's nine indicators"] = partial(
+        seconds_if_at_hand, "poverty", _workloads.emdi_example, bootstrap=sizes.bootstrap
+    )
+    for work, run in jobs.items():
+        yield seconds_alone(work, mean([run(), run()]))
+
+
+def national_scale(sizes, args):
+    """Time the paper's own call on Spain, and then a large census of distinct rows."""
+    draw = time_population_draw(sizes)
+    run = partial(
+        in_new_process, _workloads.spain, repeats=sizes.repeats, bootstrap=sizes.bootstrap
+    )
+    spain = run(households=sizes.households)
+    tenfold = run(households=10 * sizes.households)
+    yield against_draw("Spain", spain["seconds"], draw, at_most=5)
+    yield limited("Spain", "MB", spain["megabytes"], at_most=500, seconds=spain["seconds"])
+    yield against_spain("Spain x 10", tenfold["seconds"], spain["seconds"])
+    yield from census_in_memory(sizes, args)
+
+
+def census_in_memory(sizes, args):
+    """Time one bootstrap replicate against svy-sae, and again with five times the census."""
     # The best of several short runs catches quiet moments that a long run cannot. So both sizes do
     # the same total work, in the order A B B A, which also cancels a drift in the machine's speed.
-    order = (1, 5) if args.quick else (1, 5, 5, 1)
-    runs = [timed("census", k * ROWS, BOOTSTRAP // 4, repeats=5 // k) for k in order]
-    means = pd.DataFrame(runs, index=order).groupby(level=0).mean()
-    ours, fivefold = means["seconds"]
-    yield faster("census replicate", ours, "svy-sae", svy_sae_seconds(means.loc[1, "mean"]), 20)
-    yield slower("census x 5 replicate", fivefold, "the time", ours, 5.5)
-    yield row(
-        "census x 5 replicate", fivefold, math.nan, "MB", means.loc[5, "megabytes"], "<=", 2000
+    multiples = [1, 5] if args.quick else [1, 5, 5, 1]
+    runs = []
+    for multiple in multiples:
+        figures = in_new_process(
+            _workloads.census_replicate,
+            runs=5 // multiple,
+            census_rows=multiple * sizes.census_rows,
+            bootstrap=sizes.bootstrap // 4,
+        )
+        runs.append(figures)
+    means = pd.DataFrame(runs, index=multiples).groupby(level=0).mean()
+    small = means.loc[1]
+    large = means.loc[5]
+
+    svy_sae = NOT_MEASURED
+    if not args.quick:
+        svy_sae = svy_sae_seconds(args.peer_python, sizes.census_rows, small["mean"])
+    yield against_peer("census replicate", small["seconds"], "svy-sae", svy_sae, at_least=20)
+    work = "census x 5 replicate"
+    yield against_yardstick(work, large["seconds"], "times the time", small["seconds"], at_most=5.5)
+    yield limited(work, "MB", large["megabytes"], at_most=2000, seconds=large["seconds"])
+
+
+def poverty_maps(sizes, args):
+    """Time poverty indicators and ratios on Spain, under a given and a chosen Box-Cox power."""
+    draw = time_population_draw(sizes)
+    run = partial(
+        seconds_of,
+        _workloads.spain_under_box_cox,
+        repeats=sizes.repeats,
+        households=sizes.households,
+        bootstrap=sizes.bootstrap,
     )
+    spain = run(power=0.1, poverty=True)
+    tenfold = run(power=0.1, poverty=True, households=10 * sizes.households)
+    yield against_draw("Spain, poverty", spain, draw, at_most=10)
+    yield against_spain("Spain x 10, poverty", tenfold, spain)
 
-
-def poverty_maps():
-    draw, draws = timed("population_draw", HOUSEHOLDS)["seconds"], "draws of the population"
-
-    def seconds(households, chosen, ratios):
-        return timed("poverty_map", households, BOOTSTRAP, chosen, ratios)["seconds"]
-
-    ours, larger = seconds(HOUSEHOLDS, 0, 0), seconds(10 * HOUSEHOLDS, 0, 0)
-    yield row("Spain, poverty", ours, draw, draws, ours / draw, "<=", 10)
-    yield slower("Spain x 10, poverty", larger, "Spain's time", ours, 1.3)
-    for work, chosen, ratios in [
-        ("poverty, power chosen", 1, 0),
-        ("Box-Cox ratios", 0, 1),
-        ("Box-Cox ratios, power chosen", 1, 1),
-    ]:
-        ours = seconds(HOUSEHOLDS, chosen, ratios)
-        yield row(f"Spain, {work}", ours, draw, draws, ours / draw, "<=", 30)
-
-
-def released(workload, *sizes, repeats=1):
-    if not args.released:
-        return {"seconds": math.nan}
-    return timed(workload, *sizes, repeats=repeats, source=args.released)
-
-
-def census_files():
-    """Time each job twice, on either side of the one that it is held against, and take the mean."""
-    with tempfile.TemporaryDirectory() as folder:
-        small, large = (Path(folder) / f"{name}.parquet" for name in ("small", "large"))
-        write_census(small, FILE_ROWS)
-        write_census(large, 10 * FILE_ROWS)
-        job = partial(timed, "census_file", repeats=1)
-        runs = [job(small, 0), job(small, BOOTSTRAP)]
-        theirs, tenfold = released("census_file", small, 0), job(large, BOOTSTRAP)
-        runs += [job(small, BOOTSTRAP), job(small, 0)]
-    means = pd.DataFrame(runs, index=[0, 1, 1, 0]).groupby(level=0).mean()
-    if abs(theirs.get("mean", runs[0]["mean"]) / runs[0]["mean"] - 1) > 1e-3:
-        sys.exit(f"The release estimated something else: {theirs['mean']}, not {runs[0]['mean']}")
-    (point, whole), before = means["seconds"], theirs["seconds"]
-    yield slower("census file, estimates", point, "the released time", before, 0.5)
-    yield slower("census file, bootstrap", whole - point, "the released estimates", before, 1)
-    yield row(
-        "census file", whole, math.nan, "MB", max(own["megabytes"] for own in runs), "<=", 1500
-    )
-    yield slower("census file x 10", tenfold["seconds"], "the time", whole, 11)
-    yield row(
-        "census file x 10", tenfold["seconds"], math.nan, "MB", tenfold["megabytes"], "<=", 2000
-    )
-
-
-def examples():
-    ours = theirs = math.nan
-    if (Path(os.environ.get("BNERKIT_REFERENCE", ".")) / "poverty").exists():
-        first = timed("emdi_example", BOOTSTRAP, repeats=1)["seconds"]
-        theirs = released("emdi_example", BOOTSTRAP)["seconds"]
-        ours = (first + timed("emdi_example", BOOTSTRAP, repeats=1)["seconds"]) / 2
-    yield faster("emdi's example", ours, "the release", theirs, 10)
-    # The first process of each fills its cache, and is not counted.
-    runs = [
-        [job("first_bayes")["seconds"] for job in (timed, released)] for _ in range(1 + REPEATS)
-    ]
-    ours, theirs = map(min, zip(*runs[1:], strict=True))
-    yield slower("first fit_bayes", ours, "the released time", theirs, 0.5)
-
-
-def advised_options():
-    """Time each job on either side of the earlier checkout's run, and take the mean."""
-    jobs = {
-        "Pakistan: mean, head count and Gini": (3, "under_options", BOOTSTRAP, "poverty"),
-        "Pakistan: Box-Cox": (3, "under_options", BOOTSTRAP, "box-cox"),
-        "Pakistan: scales and residuals": (3, "under_options", BOOTSTRAP, "residuals"),
-        "Pakistan: zeros and Box-Cox": (3, "under_options", BOOTSTRAP, "zeros"),
-        "emdi's nine indicators": (3, "emdi_example", BOOTSTRAP),
-        "first fit_bayes with clusters": (2, "first_bayes_with_clusters"),
+    harder_jobs = {
+        "Spain, poverty, power chosen": {"power": "auto", "poverty": True},
+        "Spain, Box-Cox ratios": {"power": 0.1, "poverty": False},
+        "Spain, Box-Cox ratios, power chosen": {"power": "auto", "poverty": False},
     }
-    for work, (target, *job) in list(jobs.items())[: 1 if args.quick else None]:
-        ours = theirs = math.nan
-        if pakistan():
-            now, earlier = (
-                partial(timed, *job, repeats=1, source=x) for x in (HERE.parent, args.earlier)
-            )
-            for fill_cache in [now, earlier][: 1 + bool(args.earlier)] if "bayes" in work else ():
-                fill_cache()
-            first, theirs = now()["seconds"], earlier()["seconds"] if args.earlier else math.nan
-            ours = (first + now()["seconds"]) / 2
-        yield faster(work, ours, "945b0dd", theirs, target)
+    for work, options in harder_jobs.items():
+        yield against_draw(work, run(**options), draw, at_most=30)
 
 
-def subsamples():
-    """Time both sizes in one process, in turn with the yardstick."""
-    jobs = [
-        ("Spain, poverty in total spending", 30, "poverty_in_total", BOOTSTRAP),
-        ("Spain, a Gini from any model", 400, "gini_of_any_model", 1000),
-    ]
-    for work, target, *job in jobs[: 1 if args.quick else None]:
-        found = timed(job[0], HOUSEHOLDS, job[1], repeats=1)
-        ours, draw = found["seconds"], found["draw"]
-        yield row(work, ours, draw, "draws of the population", ours / draw, "<=", target)
-        yield slower(
-            work.replace("Spain", "Spain x 10"), found["tenfold"], "Spain's time", ours, 1.3
+def subsamples(sizes, args):
+    """Time indicators that cannot be integrated, and so are simulated on subsamples of Spain."""
+
+    def rows_for(work, figures, at_most):
+        seconds = figures["seconds"]
+        yield against_draw(f"Spain, {work}", seconds, figures["draw_seconds"], at_most=at_most)
+        yield against_spain(f"Spain x 10, {work}", figures["tenfold_seconds"], seconds)
+
+    run = partial(in_new_process, households=sizes.households)
+    poverty = run(_workloads.poverty_in_total_spending, bootstrap=sizes.bootstrap)
+    yield from rows_for("poverty in total spending", poverty, at_most=30)
+    if not args.quick:
+        gini = run(_workloads.gini_from_pymc_model, draws=1000)
+        yield from rows_for("a Gini from any model", gini, at_most=400)
+
+
+def census_files(sizes, args):
+    """Time a census that is read from a Parquet file, and one with ten times the rows."""
+    with tempfile.TemporaryDirectory() as folder:
+        small_file = str(Path(folder) / "small.parquet")
+        large_file = str(Path(folder) / "large.parquet")
+        write_census(small_file, sizes.file_rows)
+        write_census(large_file, 10 * sizes.file_rows)
+
+        # The small file is timed before and after the large one, which cancels a drift in speed.
+        run = partial(in_new_process, _workloads.census_file)
+        estimates_before = run(path=small_file, bootstrap=0)
+        whole_before = run(path=small_file, bootstrap=sizes.bootstrap)
+        large = run(path=large_file, bootstrap=sizes.bootstrap)
+        whole_after = run(path=small_file, bootstrap=sizes.bootstrap)
+        estimates_after = run(path=small_file, bootstrap=0)
+
+    estimates = mean([estimates_before["seconds"], estimates_after["seconds"]])
+    whole = mean([whole_before["seconds"], whole_after["seconds"]])
+    small_runs = [estimates_before, whole_before, whole_after, estimates_after]
+    megabytes = max(figures["megabytes"] for figures in small_runs)
+    yield seconds_alone("census file, estimates", estimates)
+    yield seconds_alone("census file, bootstrap", whole - estimates)
+    yield limited("census file", "MB", megabytes, at_most=1500, seconds=whole)
+    work = "census file x 10"
+    yield against_yardstick(work, large["seconds"], "times the time", whole, at_most=11)
+    yield limited(work, "MB", large["megabytes"], at_most=2000, seconds=large["seconds"])
+
+
+def pymc_models(sizes, args):
+    """Time a user's normal model and the ready flexible one, through `fit_pymc`."""
+    prediction_targets = {"normal": 3} if args.quick else {"normal": 3, "flexible": 10}
+    for name, target in prediction_targets.items():
+        figures = in_new_process(
+            _workloads.pymc_model,
+            repeats=sizes.repeats,
+            name=name,
+            census_rows=sizes.census_rows // 10,
+        )
+        yield against_yardstick(
+            f"fit_pymc, {name}: predict",
+            figures["predict_seconds"],
+            "times NumPy's draws",
+            figures["numpy_seconds"],
+            at_most=target,
+        )
+        yield limited(
+            f"fit_pymc, {name}: a second fit",
+            "compilations",
+            figures["recompilations"],
+            at_most=0,
+            seconds=figures["second_fit_seconds"],
+            against=figures["first_fit_seconds"],
+        )
+        yield limited(
+            f"fit_pymc, {name}: memory",
+            "peak memory with 4 times the draws",
+            figures["memory_growth"],
+            at_most=1.5,
         )
 
 
-def pymc_models():
-    for name, target in [("normal", 3), ("flexible", 10)][: 1 if args.quick else 2]:
-        found, work = timed("any_model", name, ROWS // 10), f"fit_pymc, {name}"
-        yield slower(f"{work}: predict", found["seconds"], "NumPy's draws", found["numpy"], target)
-        fits = found["second"], found["first"]
-        yield row(f"{work}: a second fit", *fits, "compilations", found["again"], "<=", 0)
-        growth = "peak memory with 4 times the draws", found["growth"]
-        yield row(f"{work}: memory", math.nan, math.nan, *growth, "<=", 1.5)
+def starts(sizes, args):
+    """Time a new Python that imports the package, and one that prints the command's help."""
+    commands = {
+        "import bnerkit": [sys.executable, "-c", "import bnerkit"],
+        "bnerkit --help": [sys.executable, "-m", "bnerkit", "--help"],
+    }
+    for work, command in commands.items():
+        seconds, _ = timed(partial(run_command, *command), sizes.repeats)
+        yield limited(work, "seconds", seconds, at_most=1, seconds=seconds)
 
 
-def starts():
-    for work, command in STARTS.items():
-        seconds = best_of(REPEATS, partial(run, sys.executable, *command))[0]
-        yield row(work, seconds, math.nan, "seconds", seconds, "<=", 1)
+def time_validation(args):
+    """Save the time and memory of `bk.validate` on large surveys."""
+    figures = in_new_process(_workloads.validations, seed=args.seed, quick=args.quick)
+    save("validation_speed", pd.DataFrame(figures["table"]), args)
 
 
-PARTS = [fits, designs, national_scale, poverty_maps, census_files, examples]
-PARTS += [advised_options, subsamples, pymc_models, starts]
-args = arguments(__doc__, options)
-REPEATS, BOOTSTRAP = (1, 10) if args.quick else (3, 400)
-HOUSEHOLDS, ROWS = (1_000_000, 20_000) if args.quick else (18_500_000, 1_000_000)
-FILE_ROWS = 30_000 if args.quick else 10_000_000
+def time_size_limits(args):
+    """Save the time and memory of fits at the size limits, and of the refusals past them."""
+    figures = in_new_process(_workloads.fits_at_size_limits, seed=args.seed, quick=args.quick)
+    save("size_limits", pd.DataFrame(figures["table"]), args)
 
-rows = [x for part in PARTS if not args.only or part.__name__ in args.only for x in part()]
-columns = ["work", "seconds", "against", "measure", "figure", "target", "verdict"]
-table = pd.DataFrame(rows, columns=columns)
-if args.only and (args.out / "speed.csv").exists():
-    stored = pd.read_csv(args.out / "speed.csv")
-    table = pd.concat([stored[~stored["work"].isin(table["work"])], table])
-save("speed", table, args)
+
+PARTS_OF_SPEED_TABLE = {
+    "fits": fits,
+    "first_fits": first_fits,
+    "designs": designs,
+    "small_areas": small_areas,
+    "national_scale": national_scale,
+    "poverty_maps": poverty_maps,
+    "subsamples": subsamples,
+    "census_files": census_files,
+    "pymc_models": pymc_models,
+    "starts": starts,
+}
+PARTS_WITH_OWN_TABLES = {
+    "likelihoods": time_likelihoods,
+    "validation": time_validation,
+    "size_limits": time_size_limits,
+    "bayes": time_bayes,
+}
+PARTS = [*PARTS_OF_SPEED_TABLE, *PARTS_WITH_OWN_TABLES]
+
+
+def add_options(parser):
+    """Add this script's own command-line options."""
+    parser.add_argument(
+        "--only", nargs="+", choices=PARTS, metavar="PART", help="replace just these parts' results"
+    )
+    parser.add_argument("--peer-python", default=sys.executable, help="a Python that has svy-sae")
+    parser.add_argument("--corn", type=Path, help="a folder with cornsoybean.csv, a further survey")
+
+
+def chosen_parts(args):
+    """Return the names of the parts to run."""
+    if args.only:
+        return args.only
+    if args.quick:
+        return PARTS
+    return [name for name in PARTS if name != "size_limits"]
+
+
+def main():
+    """Run the chosen parts, and save their results."""
+    args = parse_arguments(__doc__, add_options)
+    sizes = QUICK if args.quick else FULL
+    chosen = chosen_parts(args)
+
+    rows = []
+    for name, part in PARTS_OF_SPEED_TABLE.items():
+        if name in chosen:
+            print(f"Timing {name}", file=sys.stderr)
+            rows.extend(part(sizes, args))
+    if rows:
+        replace_rows("speed", pd.DataFrame(rows), "work", args)
+
+    for name, part in PARTS_WITH_OWN_TABLES.items():
+        if name in chosen:
+            part(args)
+
+
+if __name__ == "__main__":
+    main()

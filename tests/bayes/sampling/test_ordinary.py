@@ -1,7 +1,7 @@
 """Real NUTS on ordinary PyMC models: the manual's two, and the one that `fit_bayes` falls back on.
 
 Compiling each would take half a minute, so PyTensor interprets them, and the chains are short.
-comparisons/bayes_sampling.py runs the textbook form compiled.
+comparisons/speed.py runs the textbook form compiled.
 """
 
 import signal
