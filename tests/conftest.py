@@ -27,7 +27,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import bnerkit as bk
-from tests import synthetic
+from tests import expect, synthetic
 
 pytest.register_assert_rewrite("tests.predict.long_runs")
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -40,6 +40,14 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    """Let a slow test show the warnings that would fail a quick one, unless its marks say more."""
+    shown = pytest.mark.filterwarnings("default::bnerkit.errors.BnerWarning", *expect.boundary.args)
+    for item in items:
+        if item.get_closest_marker("slow"):
+            item.add_marker(shown, append=False)
 
 
 def pytest_collection_finish():

@@ -6,6 +6,7 @@ import re
 import pytest
 
 import bnerkit as bk
+from tests import expect
 from tests.pages import ROOT, code_of
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -23,6 +24,13 @@ def case(page):
 @pytest.mark.parametrize(
     "page", [case(page) for page in PAGES if code_of(page) and page.name != "pymc-forms.md"]
 )
+@expect.boundary
+@expect.contradicted_estimates
+@expect.disagreeing_population
+@expect.short_intervals
+@expect.spike_of_zeros
+@expect.arviz_deprecations
+@expect.arviz_influential_points
 def test_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}

@@ -16,7 +16,7 @@ import typer
 import bnerkit as bk
 from bnerkit.cli import app
 from bnerkit.survey import limits
-from tests import synthetic
+from tests import expect, synthetic
 from tests.synthetic import SUBGROUPS
 
 
@@ -157,6 +157,9 @@ def with_first(value):
         ({"indicators": bk.gini("food"), "max_units": 10}, "max_units=7.9e+03"),
     ],
 )
+@expect.boundary
+@expect.contradicted_estimates
+@expect.spike_of_zeros
 def test_remedies_for_options(units, fault, remedy):
     assert remedy in said_by(lambda: analyse(units, **fault))
     remedy = remedy.replace("shift=...", "shift=1").replace("weights=...", "weights='weight'")

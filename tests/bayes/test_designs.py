@@ -24,7 +24,7 @@ from bnerkit.indicators.standard import Mean
 from bnerkit.predict.predictor import Predictor
 from bnerkit.survey.model import survey_of
 from bnerkit.uncertainty.estimator import Estimator
-from tests import dense_clusters, synthetic
+from tests import dense_clusters, expect, synthetic
 from tests.bayes.levels import LEVELS, PARAMETERS, covs_in
 from tests.bayes.uncompiled import evaluator
 from tests.synthetic import TWO_LEVEL
@@ -284,6 +284,7 @@ def test_what_is_not_built_is_refused_by_name(call, message):
 
 
 @pytest.mark.parametrize("cluster", [None, "psu"])
+@expect.uneven_weights
 def test_draws_of_a_weighted_sample_have_the_variance_of_the_real_error(cluster):
     """Half of each domain is sampled, with very uneven weights. The parameters are known."""
     covs = np.array([synthetic.COV_U, synthetic.COV_C * (cluster is not None), synthetic.COV_E])

@@ -13,7 +13,7 @@ from scipy import stats
 
 import bnerkit as bk
 from bnerkit.bayes.libraries import az
-from tests import dense, synthetic
+from tests import dense, expect, synthetic
 from tests.bayes.by_hand import (
     BETA,
     COUNT,
@@ -32,9 +32,7 @@ from tests.bayes.by_hand import (
 from tests.bayes.stored_posterior import write_options
 
 # The draws here are made up, so the survey rightly contradicts their estimates.
-pytestmark = pytest.mark.filterwarnings(
-    "error::bnerkit.errors.BnerWarning", "ignore::bnerkit.errors.ModelWarning"
-)
+pytestmark = expect.contradicted_estimates
 
 STORED = Path(__file__).parent / "stored_posterior"
 

@@ -19,7 +19,7 @@ from bnerkit.bayes import groups
 from bnerkit.bayes.libraries import az
 from bnerkit.bayes.sampling import compiled_sampler
 from bnerkit.survey.model import survey_of
-from tests import dense, synthetic
+from tests import dense, expect, synthetic
 
 pytestmark = [
     pytest.mark.filterwarnings("error::bnerkit.errors.SamplingWarning"),
@@ -263,6 +263,7 @@ def test_loo_matches_brute_force_refits(leave_out):
         assert abs(pointwise.sel({leave_out: label}).item() - np.log(ratios.mean())) < 4 * error
 
 
+@expect.arviz_deprecations
 def test_arviz_takes_the_groups_as_they_are(bayes):
     options = {"log_likelihood": "unit", "thin": 4}
     idata = bayes.to_arviz(posterior_predictive=True, prior_predictive=True, **options)
@@ -325,6 +326,7 @@ def test_results_survive_netcdf(relabel, tmp_path):
     xr.testing.assert_equal(xr.load_dataarray(tmp_path / "draws.nc"), draws)
 
 
+@expect.contradicted_estimates
 def test_prior_sensitivity_tells_a_strong_prior_from_noise(bayes):
     strong = {"pooled": bk.Priors(sigma_u=bk.HalfT(0.01, np.inf))}
     table = bayes.prior_sensitivity(POPULATION, strong, indicators=["ratio_of_means"], rng=1)

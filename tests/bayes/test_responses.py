@@ -13,7 +13,7 @@ from bnerkit.bayes.libraries import az, bundle, pm, shape_of
 from bnerkit.bayes.sampling import samplers
 from bnerkit.estimation.hurdle import Zeros
 from bnerkit.estimation.scales import DomainScales
-from tests import dense_clusters, synthetic
+from tests import dense_clusters, expect, synthetic
 from tests.bayes.levels import PARAMETERS, covs_in
 from tests.bayes.uncompiled import evaluator, interpreted
 from tests.synthetic import TWO_LEVEL
@@ -82,6 +82,7 @@ def test_the_likelihoods_are_the_dense_ones(data, options):
         assert found["zeros_likelihood"] == pytest.approx(expected)
 
 
+@expect.unreliable_draws
 def test_draws_near_the_likelihood_fit_predict_as_it_does():
     """Draws of the scales and of the zeros' effects stand in for that fit's laws of them."""
     model = TWO_LEVEL.model(ZEROS, cluster=None, zeros=True, variance="domain")

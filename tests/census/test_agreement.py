@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bnerkit as bk
-from tests import synthetic
+from tests import expect, synthetic
 from tests.synthetic import NATIONAL
 
 pytestmark = pytest.mark.filterwarnings("error::bnerkit.errors.DataWarning")
@@ -30,6 +30,7 @@ def predict(survey, frame, groups=None, **options):
         (lambda u: u.iloc[38:], {}, r"more units than the population in 1 domain \(1\)"),
     ],
 )
+@expect.contradicted_estimates
 def test_contradictions_are_pointed_out(survey, units, change, options, message):
     with pytest.warns(bk.DataWarning, match=message):
         predict(survey, change(units), **options)
@@ -114,7 +115,7 @@ def test_one_common_rescaling_of_the_weights_is_harmless(scale):
 
 @pytest.mark.parametrize("cluster", [None, "psu"])
 @pytest.mark.parametrize("named", [{"id": "unit"}, {}])
-@pytest.mark.filterwarnings("ignore::bnerkit.errors.BoundaryWarning")
+@expect.boundary
 def test_the_survey_given_as_its_own_census(cluster, named):
     survey = synthetic.cluster_sample(UNITS)
     model = NATIONAL.model(survey, weights="w", cluster=cluster)

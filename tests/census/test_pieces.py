@@ -15,7 +15,7 @@ from bnerkit.core.parameters import Parameters
 from bnerkit.files import pieces, text_pieces
 from bnerkit.indicators.resolving import resolve_indicators
 from bnerkit.predict.predictor import Predictor
-from tests import large, synthetic
+from tests import expect, large, synthetic
 from tests.synthetic import TWO_LEVEL
 
 
@@ -49,6 +49,9 @@ FORMS = ["memory", "parquet", "folder", "partitioned", "csv"]
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("link", ["id", "cells", "none"])
+@expect.boundary
+@expect.restarting_clusters
+@expect.short_intervals
 def test_pieces_give_the_figures_of_the_whole(form, link, tmp_path, request):
     units = TWO_LEVEL.census().assign(half=lambda u: u["area"] % 2, w=lambda u: u["size"])
     model = TWO_LEVEL.model(synthetic.uneven_sample(units))
@@ -184,8 +187,9 @@ def many_covariates(count, rng):
     )
 
 
-@pytest.mark.filterwarnings("ignore::bnerkit.errors.DataWarning")
 @pytest.mark.parametrize("unit_weights", [None, "w"])
+@expect.absent_domains
+@expect.boundary
 def test_stand_ins_serve_the_fit_and_coefficients_far_from_it(unit_weights, monkeypatch):
     """With 80 rows for 16 terms, beta moves about as far as it ever does."""
     monkeypatch.setattr("bnerkit.predict.integration.claim._WORTH_A_REPLICATE", 0)
@@ -228,8 +232,8 @@ def test_stand_ins_serve_the_fit_and_coefficients_far_from_it(unit_weights, monk
     assert_allclose(our_far.std(0), far.std(0), rtol=0.03)
 
 
-@pytest.mark.filterwarnings("ignore::bnerkit.errors.DataWarning")
 @pytest.mark.parametrize("link", ["id", "cells"])
+@expect.absent_domains
 def test_stand_ins_with_many_clusters_and_the_sample_taken_out(link, monkeypatch):
     units = synthetic.with_jitter(TWO_LEVEL.census(seed=2, areas=6, sizes=4800, cluster_size=16))
     survey = units[(units["psu"] <= 5) & (units["rank"] < 6)]

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import bnerkit as bk
 from bnerkit.survey import limits
-from tests import synthetic
+from tests import expect, synthetic
 
 
 def estimates(fit, frame, **options):
@@ -53,6 +53,7 @@ def put(column, value):
         (lambda f: f.assign(area=f["area"].astype(str).mask(f.index == 7, "01")), {}, "ambiguous"),
     ],
 )
+@expect.similar_labels
 def test_bad_populations(fit, units, change, options, message):
     with pytest.raises(bk.InputError, match=message):
         estimates(fit, change(synthetic.frame(units).assign(N=1)), **options)
@@ -115,6 +116,8 @@ def test_empty_cells_need_no_coefficient_and_empty_domains_are_named(fit, units)
         "food ~ C(size)",
     ],
 )
+@expect.contradicted_estimates
+@expect.survey_exceeds_population
 def test_census_is_coded_as_the_survey_was(survey, formula):
     """The census holds one survey row's covariates: no reference level, nothing to centre on."""
     fit = bk.fit_reml(synthetic.model(survey, formula, transform="identity"))

@@ -8,7 +8,7 @@ import bnerkit as bk
 from bnerkit.census.streaming import coding, thinning
 from bnerkit.files import pieces
 from bnerkit.survey import limits
-from tests import large, synthetic
+from tests import expect, large, synthetic
 from tests.only_draws import OnlyDraws
 from tests.synthetic import TWO_LEVEL
 
@@ -34,6 +34,7 @@ def model():
 
 
 @pytest.mark.parametrize("link", ["id", "cells"])
+@expect.uneven_weights
 def test_closed_forms_hardly_move(link, request):
     fit, population = bk.fit_reml(model()), bk.Population(CENSUS, id="unit", link=link)
     asked = ["mean_food", "mean_other", "mean_of_ratios", bk.head_count("food", 5)]
@@ -46,6 +47,8 @@ def test_closed_forms_hardly_move(link, request):
     assert (found[["n", "N"]] == whole[["n", "N"]]).all(axis=None)
 
 
+@expect.absent_domains
+@expect.thinned_population
 def test_fewer_domains_at_a_time_are_not_sampled(little_room):
     fit = bk.fit_reml(model())
     census = CENSUS.groupby("area").tail(15_000)
@@ -55,6 +58,8 @@ def test_fewer_domains_at_a_time_are_not_sampled(little_room):
         assert ("systematic sample" in str(found)) == sampled
 
 
+@expect.thinned_population
+@expect.uneven_weights
 def test_a_law_that_only_draws_is_served_and_a_function_of_whole_areas_is_not(little_room):
     fit, population = bk.fit_reml(model()).with_law(OnlyDraws), bk.Population(CENSUS, id="unit")
     found = fit.predict(population, indicators=bk.gini("food"), bootstrap=0, rng=1)

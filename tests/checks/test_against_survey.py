@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import bnerkit as bk
 from bnerkit.checks import verdicts
 from bnerkit.fits import base_fit
-from tests import synthetic
+from tests import expect, synthetic
 from tests.synthetic import TWO_LEVEL
 
 TRUE = bk.ModelScenario(
@@ -135,6 +135,7 @@ def test_one_area_has_only_a_level_and_direct_estimates_have_nothing():
 
 @pytest.mark.reference
 @pytest.mark.parametrize("transform", [bk.Log(1), "shifted-log"])
+@expect.disagreeing_population
 def test_it_fires_on_pakistans_education_every_time(reference_folder, transform):
     households = pd.read_csv(reference_folder / "pakistan.csv")
     formula = "education ~ log(hhsize) + rooms + head_reads + region"

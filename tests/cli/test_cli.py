@@ -9,9 +9,11 @@ from typer.testing import CliRunner
 
 import bnerkit as bk
 from bnerkit.cli import app
-from tests import synthetic
+from tests import expect, synthetic
 from tests.cli.invoking import FORMULAS, estimate, table_of
 from tests.synthetic import TWO_LEVEL
+
+pytestmark = expect.short_intervals
 
 
 def test_standard_output_is_the_librarys_table(files, fit, population):
@@ -204,6 +206,8 @@ DESIGNED += ["--domain", "dist", "--id", "unit", "--weights", "w", "--cluster", 
         ("uncoded.csv", ["--cluster-size", "8", "--unscaled"], 8, "unscaled"),
     ],
 )
+@expect.boundary
+@expect.restarting_clusters
 def test_a_design_gives_the_librarys_table(clustered, census, options, size, weighted):
     options = [
         *options,
@@ -254,6 +258,7 @@ def test_an_incomplete_design_names_what_it_lacks(clustered, options, formulas, 
         ),
     ],
 )
+@expect.boundary
 def test_the_flags_for_real_responses_are_the_librarys_options(files, change, flags, options):
     units = synthetic.with_scales(TWO_LEVEL.census())
     survey, formulas = change(synthetic.even_sample(units)), TWO_LEVEL.formulas

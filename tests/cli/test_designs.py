@@ -7,7 +7,7 @@ from typer.testing import CliRunner
 
 import bnerkit as bk
 from bnerkit.cli import app
-from tests import synthetic
+from tests import expect, synthetic
 from tests.cli.invoking import table_of
 from tests.synthetic import NATIONAL
 
@@ -43,6 +43,7 @@ def run(flags):
         ("--replicate-weights w1,w2 --replicate-weights W[34] --replicate-factor 0.75", REPLICATES),
     ],
 )
+@expect.certain_clusters
 def test_direct_estimates_need_no_population_file(flags, design):
     found = table_of(run(f"--method direct --groups region {flags}"))
     expected = bk.direct(NATIONAL.model(SURVEY, weights="w", **design), groups="region").table
@@ -50,6 +51,7 @@ def test_direct_estimates_need_no_population_file(flags, design):
     np.testing.assert_allclose(found[figures], expected[figures], rtol=1e-9)
 
 
+@expect.short_intervals
 def test_the_survey_stands_in_for_the_census():
     found = table_of(run("survey.csv --population-weights w"))
     fit = bk.fit_reml(NATIONAL.model(SURVEY, weights="w"))

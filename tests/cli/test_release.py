@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 
 import bnerkit as bk
 from bnerkit.cli import app
-from tests import publishing, synthetic
+from tests import expect, publishing, synthetic
 from tests.cli.invoking import estimate, table_of
 from tests.synthetic import SUBGROUPS
 
@@ -103,6 +103,8 @@ def units(tmp_path, monkeypatch):
     return units
 
 
+@expect.large_benchmark_move
+@expect.short_intervals
 def test_subgroups_lines_and_targets_from_a_file_are_the_librarys(units):
     known = pd.DataFrame({"sex": ["m", "f"], "head_count_food": [0.4, 0.45]})
     known.to_csv("known.csv", index=False, sep=";", decimal=",")

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bnerkit as bk
-from tests import synthetic
+from tests import expect, synthetic
 from tests.synthetic import TWO_LEVEL
 
 
@@ -98,6 +98,7 @@ CLUSTERED = synthetic.uneven_sample(TWO_LEVEL.census(areas=9)).eval("zone = (are
 
 @pytest.mark.parametrize("strata", [None, "zone"])
 @pytest.mark.parametrize("groups", [None, {d: d % 2 for d in range(1, 10)}])
+@expect.restarting_clusters
 def test_errors_are_those_of_cluster_totals_within_strata(strata, groups):
     result = bk.direct(TWO_LEVEL.model(CLUSTERED, strata=strata), groups=groups)
     area = CLUSTERED["area"].map(groups) if groups else CLUSTERED["area"]
@@ -115,6 +116,7 @@ def test_errors_are_those_of_cluster_totals_within_strata(strata, groups):
 
 
 @pytest.mark.parametrize("strata", [None, "zone"])
+@expect.restarting_clusters
 def test_a_lone_cluster_gives_a_missing_error_and_a_warning(strata):
     model = TWO_LEVEL.model(CLUSTERED.query("area != 2 or psu == 1"), strata=strata)
     asked = ["mean_food", bk.head_count("food", 5), bk.quantile("food", 0.5), bk.gini("food")]

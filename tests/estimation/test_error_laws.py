@@ -8,7 +8,7 @@ from scipy import stats
 import bnerkit as bk
 from bnerkit.core.laws import Units
 from bnerkit.core.noise import Streams
-from tests import synthetic
+from tests import expect, synthetic
 from tests.synthetic import TWO_LEVEL
 from tests.two_level_data import UNITS
 
@@ -45,6 +45,7 @@ def law_before_sampling(fit, domains):
     return fit._inference.extended.of_law(law, np.full(domains, -1))
 
 
+@expect.boundary
 def test_scales_are_bounded_so_that_means_are_finite():
     fit = bk.fit_reml(
         TWO_LEVEL.model(synthetic.even_sample(synthetic.with_scales(UNITS, 1.5)), variance="domain")

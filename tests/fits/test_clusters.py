@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bnerkit as bk
-from tests import dense_clusters, synthetic
+from tests import dense_clusters, expect, synthetic
 from tests.synthetic import TWO_LEVEL
 
 UNITS = TWO_LEVEL.census(areas=20)
@@ -50,6 +50,7 @@ def test_summaries_cover_the_clusters():
 
 
 @pytest.mark.filterwarnings("error::bnerkit.errors.ConvergenceWarning")
+@expect.short_intervals
 def test_the_baseline_is_mixedlm_with_a_variance_component():
     theirs, ours = bk.fit_univariate(MODEL), bk.fit_reml(MODEL, correlated=False)
     assert theirs.loglik == pytest.approx(ours.loglik, abs=1e-4)
@@ -101,7 +102,7 @@ def test_bootstrap_mse_is_that_of_fresh_populations():
     assert abs(ours.mean() - np.mean(theirs)) < 4 * mcse < 0.5 * ours.mean()
 
 
-@pytest.mark.filterwarnings("ignore::bnerkit.errors.DataWarning")
+@expect.short_intervals
 def test_every_option_works_together():
     model = TWO_LEVEL.model(SURVEY, transform=[bk.BoxCox(bounds=(0, 1)), "log"])
     asked = ["ratio_of_means", bk.gini("food"), bk.head_count("other", 5)]

@@ -7,7 +7,7 @@ from statsmodels.regression.mixed_linear_model import MixedLM
 
 import bnerkit as bk
 from bnerkit.estimation import optimiser
-from tests import synthetic
+from tests import expect, synthetic
 
 
 def mixedlm(survey, formula):
@@ -31,6 +31,7 @@ def test_baseline_and_core_both_agree_with_plain_statsmodels(survey, fitter):
     assert fit.cov_u.iloc[0, 1] == fit.cov_e.iloc[0, 1] == 0
 
 
+@expect.short_intervals
 def test_baseline_survives_statsmodels_failing(survey, population, monkeypatch):
     def fail(*args, **kwargs):
         raise np.linalg.LinAlgError("Singular matrix")

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bnerkit as bk
+from tests import expect
 from tests.outside import NLME, SAE, numbers
 
 VIETNAM = [f"{z} ~ hhsize + educyr + farm + urban" for z in ("food", "nonfood")]
@@ -83,6 +84,7 @@ def test_corn_without_its_outlier_is_interior(corn):
 @pytest.mark.reference
 @pytest.mark.parametrize("fitter", [bk.fit_reml, bk.fit_univariate])
 @pytest.mark.parametrize("formula", CORN)
+@expect.short_intervals
 def test_corn_eblups_match_sae(corn, reference_folder, formula, fitter):
     counties = pd.read_csv(reference_folder / "cornsoybeanmeans.csv")
     counties.columns = ["County", "name", "n", "N", "CornPix", "SoyBeansPix"]

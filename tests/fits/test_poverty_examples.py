@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bnerkit as bk
-from tests import outside
+from tests import expect, outside
 
 pytestmark = pytest.mark.reference
 
@@ -60,6 +60,7 @@ def test_parameters_match_emdi(emdi_fit, eusilc_model, poverty):
     assert_allclose(outside.parameters_of(fixed), theirs[:"var_e"], rtol=1e-5)
 
 
+@expect.contradicted_estimates
 def test_estimates_match_emdi(emdi_fit, eusilc_population, poverty):
     ours = emdi_fit.predict(eusilc_population, indicators=outside.emdi_indicators(), **PLUG_IN)
     theirs = poverty("emdi_boxcox").set_index("Domain")

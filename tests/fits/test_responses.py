@@ -5,12 +5,13 @@ import pandas as pd
 import pytest
 
 import bnerkit as bk
-from tests import synthetic
+from tests import expect, synthetic
 from tests.synthetic import TWO_LEVEL
 from tests.two_level_data import BOTH_ZEROS, HALVES, POPULATION, SURVEY, UNITS
 
 
 @pytest.mark.parametrize("options", [{"zeros": True}, {"missing": "keep"}])
+@expect.short_intervals
 def test_an_option_with_nothing_to_do_changes_nothing(options):
     tables = [
         bk.fit_reml(TWO_LEVEL.model(SURVEY, **own)).predict(POPULATION, bootstrap=5, rng=1).table
@@ -19,6 +20,8 @@ def test_an_option_with_nothing_to_do_changes_nothing(options):
     pd.testing.assert_frame_equal(*tables)
 
 
+@expect.boundary
+@expect.short_intervals
 def test_results_do_not_depend_on_the_order_of_the_rows():
     options = {"missing": "keep", "variance": "domain", "errors": "empirical"}
     tables = [

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bnerkit as bk
-from tests import synthetic, two_level_data
+from tests import expect, synthetic, two_level_data
 from tests.only_draws import OnlyDraws
 from tests.released.grid import CUSTOM, LINES, READY
 from tests.synthetic import TWO_LEVEL
@@ -88,6 +88,7 @@ def test_it_serves_each_posterior_draw():
     assert isinstance(found, bk.BayesEstimates) and set(found.table["method"]) == {"mine"}
 
 
+@expect.counts_like_weights
 def test_laplace_errors_give_the_mean_that_their_generating_function_does():
     fit = bk.fit_reml(TWO_LEVEL.model(SURVEY, "food ~ size", cluster=None))
     options = {"bootstrap": 0, "draws": 4000, "rng": 1, "indicators": ["mean_food"]}
@@ -164,6 +165,7 @@ def test_a_mistake_in_a_law_is_named(law, message):
         FIT.with_law(law)
 
 
+@expect.boundary
 def test_what_needs_more_than_draws_is_refused_by_name():
     with pytest.raises(bk.InputError, match="paper"):
         FIT.with_law(OnlyDraws).predict(POPULATION, algorithm="paper")

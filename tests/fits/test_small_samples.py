@@ -10,7 +10,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import bnerkit as bk
-from tests import dense_clusters, synthetic
+from tests import dense_clusters, expect, synthetic
 from tests.synthetic import TWO_LEVEL
 
 UNITS = TWO_LEVEL.census(seed=3, areas=14)
@@ -54,6 +54,7 @@ def test_degrees_of_freedom_match_lmertest_and_pbkrtest(case, corn, answers, ref
 
 
 @pytest.mark.parametrize(("cluster", "correlated"), [(None, True), ("psu", True), (None, False)])
+@expect.boundary
 def test_kenward_and_rogers_formula_with_full_matrices(cluster, correlated):
     fit = bk.fit_reml(TWO_LEVEL.model(SURVEY, cluster=cluster), correlated=correlated)
     x, covs = dense_clusters.matrices(SURVEY)[0], dense_clusters.covs_of(fit)
@@ -91,7 +92,6 @@ def test_the_analytic_parts_match_josae(corn, answers, reference_folder):
 
 
 @pytest.mark.parametrize(("link", "correlated"), [("id", True), ("none", True), ("id", False)])
-@pytest.mark.filterwarnings("ignore::bnerkit.errors.BnerWarning")
 def test_the_analytic_parts_are_those_of_full_matrices(link, correlated):
     model = TWO_LEVEL.model(SURVEY, cluster=None, transform="identity")
     fit = bk.fit_reml(model, correlated=correlated)
@@ -112,7 +112,8 @@ def test_the_analytic_parts_are_those_of_full_matrices(link, correlated):
     assert_allclose(found["rmse"] ** 2, g1 + g2 + 2 * g3)
 
 
-@pytest.mark.filterwarnings("ignore::bnerkit.errors.BnerWarning")
+@expect.boundary
+@expect.nonpositive_totals
 def test_anything_else_is_refused_by_name():
     model = TWO_LEVEL.model(SURVEY, cluster=None, transform="identity")
     population = bk.Population(UNITS)

@@ -6,7 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bnerkit as bk
-from tests import synthetic
+from tests import expect, synthetic
+
+pytestmark = expect.short_intervals
 
 
 def test_user_functions_reproduce_the_standard_indicators(fit, population):
@@ -62,6 +64,7 @@ def test_fractional_counts_weigh_in_as_fractions(fit, units):
     assert_allclose(exact.table["N"], 40 / 3.3)
 
 
+@expect.one_row_per_domain
 def test_simulation_memory_is_bounded(fit):
     cells = pd.DataFrame({"area": np.arange(1, 11), "kind": "a", "size": 2, "N": 300_000.5})
     population = bk.Population(cells, count="N", link="rest")
@@ -82,6 +85,9 @@ def billion():
     return bk.Population(cells, count="N", link="rest")
 
 
+@expect.contradicted_estimates
+@expect.disagreeing_population
+@expect.one_row_per_domain
 def test_a_billion_units_are_no_trouble_for_the_standard_indicators(fit, billion):
     assert np.isfinite(fit.predict(billion, bootstrap=20, rng=1).table["rmse"]).all()
 
@@ -100,6 +106,7 @@ def test_a_billion_units_are_no_trouble_for_the_standard_indicators(fit, billion
         ),
     ],
 )
+@expect.one_row_per_domain
 def test_a_job_too_large_to_simulate_is_refused_with_its_cost(fit, billion, options, message):
     with pytest.raises(bk.InputError, match=message):
         fit.predict(billion, **options)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.special import ndtr
 
 import bnerkit as bk
-from tests import publishing, synthetic
+from tests import expect, publishing, synthetic
 from tests.synthetic import SUBGROUPS
 
 PLUG_IN = {"bootstrap": 0, "level": None, "rng": 1}
@@ -38,6 +38,7 @@ def test_each_unit_is_held_against_its_own_line(units, fit):
 
 
 @pytest.mark.parametrize(("size", "transform"), [(60, "log"), (6000, bk.BoxCox(0.2))])
+@expect.boundary
 def test_regional_lines_are_each_regions_own_number(size, transform):
     """Large areas are integrated, and so are not refused even with no unit to simulate."""
     units = SUBGROUPS.census(areas=6, sizes=size)
@@ -182,7 +183,7 @@ def test_posterior_lines_move_with_each_drawn_population(units):
         (lambda: bk.Additive("a", max, columns="food"), {}, "lists the response 'food'"),
     ],
 )
-@pytest.mark.filterwarnings("ignore::bnerkit.DataWarning")
+@expect.other_traits
 def test_bad_lines(units, fit, make, change, message):
     with pytest.raises(bk.InputError, match=message):
         fit.predict(publishing.population(units.assign(**change)), indicators=make(), **PLUG_IN)

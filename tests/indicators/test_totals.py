@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bnerkit as bk
-from tests import synthetic
+from tests import expect, synthetic
 
-pytestmark = pytest.mark.filterwarnings("ignore::bnerkit.errors.ModelWarning")
+pytestmark = expect.contradicted_estimates
 UNITS = synthetic.census(areas=12, sizes=60, sampled=12).assign(
     people=lambda x: 1 + x["unit"] % 4, line=lambda x: 5.0 + x["area"] % 3
 )
@@ -134,6 +134,9 @@ def test_an_empty_denominator_gives_a_missing_value_and_is_named():
         )
 
 
+@expect.absent_domains
+@expect.other_traits
+@expect.survey_exceeds_population
 def test_a_ratio_that_is_sometimes_undefined_is_estimated_given_that_it_is_defined():
     # One unit is predicted in an unsampled area, and is poor about half the time.
     unit = pd.DataFrame({"area": [1, 99], "kind": "a", "size": 2, "people": 2})

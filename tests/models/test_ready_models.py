@@ -19,7 +19,7 @@ from bnerkit.bayes.any_model.numpy_mode import as_numpy, numpy_function
 from bnerkit.bayes.libraries import pm, pt
 from bnerkit.bayes.sampling import samplers
 from bnerkit.survey.model import survey_of
-from tests import dense_clusters, synthetic
+from tests import dense_clusters, expect, synthetic
 from tests.estimation.glmer import write as glmer
 from tests.synthetic import TWO_LEVEL
 
@@ -186,6 +186,7 @@ def test_shapes_and_pairs_give_the_same_neighbours():
             bk.adjacency(pairs, [1, 2])
 
 
+@expect.boundary
 def test_morans_moments_are_those_of_all_permutations():
     fit = bk.fit_reml(TWO_LEVEL.model(SURVEY))
     found, w = bk.models.moran_test(fit, PAIRS), bk.adjacency(PAIRS, range(1, 8)).to_numpy()

@@ -12,12 +12,13 @@ from bnerkit.core.parameters import Parameters
 from bnerkit.indicators.resolving import resolve_indicators
 from bnerkit.predict.predictor import Predictor
 from bnerkit.uncertainty.estimator import Estimator
-from tests import dense, dense_clusters, synthetic
+from tests import dense, dense_clusters, expect, synthetic
 from tests.synthetic import TWO_LEVEL
 
 UNITS = TWO_LEVEL.census()
 SURVEY = synthetic.uneven_sample(UNITS)
-FIT = bk.fit_reml(TWO_LEVEL.model(SURVEY))
+with pytest.warns(bk.BoundaryWarning):
+    FIT = bk.fit_reml(TWO_LEVEL.model(SURVEY))
 CODED = bk.Population(UNITS, id="unit")
 STANDARD = ["mean_food", "mean_other", "mean_of_ratios", "ratio_of_means"]
 READY = [bk.head_count("food", 5), bk.poverty_gap("other", 6), bk.ratio_above(0.5)]
@@ -145,6 +146,7 @@ def test_every_link_finds_the_same_units(offset):
         )
 
 
+@expect.boundary
 def test_a_code_in_two_domains_names_two_clusters():
     distinct = UNITS.assign(psu=10 * UNITS["area"] + UNITS["psu"]).sample(frac=1, random_state=1)
     fit = bk.fit_reml(TWO_LEVEL.model(distinct.loc[distinct.index.isin(SURVEY.index)]))

@@ -5,10 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bnerkit as bk
-from tests import synthetic
+from tests import expect, synthetic
 from tests.synthetic import NATIONAL, TWO_LEVEL
 
-pytestmark = pytest.mark.filterwarnings("ignore::bnerkit.errors.BoundaryWarning")
+pytestmark = expect.boundary
 UNITS = NATIONAL.census(areas=12)
 SURVEY = synthetic.cluster_sample(UNITS)
 MEANS = UNITS.groupby("area")[["educ", "urban"]].mean().assign(N=400).reset_index()
@@ -16,6 +16,7 @@ ASKED = ["mean_food", "mean_other", "ratio_of_means"]
 
 
 @pytest.mark.parametrize("cluster", [None, "psu"])
+@expect.nonpositive_totals
 def test_means_and_their_ratio_are_those_of_simulating_the_census(cluster):
     fit = bk.fit_reml(NATIONAL.model(SURVEY, transform="identity", cluster=cluster))
     named = {"link": "none", "cluster_size": 20 if cluster else None}

@@ -16,10 +16,10 @@ from bnerkit.predict.integration import claim
 from bnerkit.predict.integration.finite_population import Pairs
 from bnerkit.predict.predictor import Predictor
 from bnerkit.predict.routes import Effort
-from tests import large, synthetic
+from tests import expect, large, synthetic
 from tests.predict.long_runs import assert_agree, streams
 
-pytestmark = pytest.mark.filterwarnings("ignore::bnerkit.errors.DataWarning")
+pytestmark = [expect.absent_domains, expect.one_row_per_domain]
 RUN = 800
 DRAWS = 300
 
@@ -126,6 +126,7 @@ def billions():
 
 
 @pytest.mark.parametrize("case", ["Box-Cox, scales", "cluster_size, with every option"])
+@expect.short_intervals
 def test_billions_of_units_are_never_simulated(case, billions):
     options = {k: v for k, v in large.CASES[case].items() if k != "cluster_size"}
     size = 1e5 if "per_cluster" in options else None

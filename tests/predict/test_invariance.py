@@ -8,7 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bnerkit as bk
-from tests import synthetic
+from tests import expect, synthetic
+
+pytestmark = expect.short_intervals
 
 NUMBERS = ["estimate", "rmse", "lower", "upper", "n", "N"]
 

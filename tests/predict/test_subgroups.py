@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import bnerkit as bk
 from bnerkit.files import pieces
-from tests import publishing, synthetic
+from tests import expect, publishing, synthetic
 from tests.publishing import COLUMNS
 from tests.synthetic import SUBGROUPS
 
@@ -36,6 +36,7 @@ def populations(units):
 
 @pytest.mark.parametrize("link", ["id", "cells", "rest", "none"])
 @pytest.mark.parametrize("options", [{}, {"cluster": "psu", "weights": "weight"}])
+@expect.boundary
 def test_subgroups_add_up_to_their_domains(units, link, options):
     model = synthetic.model(synthetic.survey(units), **options)
     fit, population = bk.fit_reml(model, weighted=bool(options)), populations(units)[link]
@@ -160,6 +161,7 @@ def test_a_wide_truth_is_matched_by_the_groups_columns(units, groups):
     assert_allclose(bk.compare(whole, truth=truth).table["error"], 0, atol=1e-12)
 
 
+@expect.failed_replicates
 def test_groups_are_not_scored_against_domains_with_the_same_codes(units):
     units = units.assign(third=units["area"] % 3 + 1)
     by_domain = bk.true_values(units, ["food", "other"], domain="area")

@@ -21,10 +21,9 @@ from bnerkit.predict import subsample
 from bnerkit.predict.draws import Excess
 from bnerkit.predict.predictor import Predictor
 from bnerkit.predict.routes import Effort
-from tests import large, synthetic
+from tests import expect, large, synthetic
 from tests.predict.long_runs import assert_agree, streams
 
-pytestmark = pytest.mark.filterwarnings("ignore::bnerkit.errors.BnerWarning")
 PER_HEAD = bk.Total(per="size")
 POOR_FOOD = bk.Additive("poor", lambda a, b, size: a * (a + b < 5 * size), columns="size")
 INDICATORS = [
@@ -87,6 +86,8 @@ def test_billions_of_units_are_not_refused(law, billions):
     assert (table["rmse"] > 0).all() and np.isfinite(table[["lower", "upper"]]).all(axis=None)
 
 
+@expect.absent_domains
+@expect.disagreeing_population
 def test_a_law_of_ones_own_gives_what_integration_does_for_the_same_law(billions):
     fit, population = large.fit_of(), bk.Population(billions, count="N", link="rest")
     asked = {"indicators": ["mean_food", bk.head_count("food", 4)], "bootstrap": 0, "rng": 1}
@@ -121,6 +122,8 @@ def test_the_subsamples_noise_is_taken_out_of_a_gini_coefficient(monkeypatch):
     assert gini_of_a_billion() > 1.15
 
 
+@expect.absent_domains
+@expect.disagreeing_population
 def test_the_result_does_not_depend_on_the_processes(billions):
     fit, population = large.fit_of(), bk.Population(billions, count="N", link="rest")
     asked = {"indicators": INDICATORS[1], "bootstrap": 110, "draws": 16, "rng": 1}

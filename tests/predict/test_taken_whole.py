@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bnerkit as bk
-from tests import publishing, synthetic
+from tests import expect, publishing, synthetic
 from tests.synthetic import SUBGROUPS
 
 ASKED = {"indicators": "mean_food", "bootstrap": 20, "level": None, "rng": 1}
@@ -33,6 +33,8 @@ def assert_known(row, truth):
 
 
 @pytest.mark.parametrize("engine", [bk.fit_reml, bk.fit_bayes])
+@expect.uneven_weights
+@expect.unreliable_draws
 def test_a_weighted_fit_leaves_a_whole_subgroup_as_it_is(units, engine):
     options = {"draws": 200, "rng": 1} if engine is bk.fit_bayes else {}
     fit = engine(weighted_model(units), weighted=True, **options)
@@ -41,12 +43,14 @@ def test_a_weighted_fit_leaves_a_whole_subgroup_as_it_is(units, engine):
     assert_known(table.iloc[1], units.query("big == 1")["food"].mean())
 
 
+@expect.uneven_weights
 def test_a_direct_estimate_needs_no_weights_there(units):
     table = bk.direct(weighted_model(units), population(units), indicators="mean_food").table
     assert_known(table.iloc[0], units.query("area == 1")["food"].mean())
 
 
 @pytest.mark.parametrize("benchmark", [None, "direct"])
+@expect.uneven_weights
 def test_a_missing_half_leaves_the_other_response_known(units, benchmark):
     units.loc[units.index[0], "other"] = np.nan
     fit = bk.fit_reml(weighted_model(units, missing="keep"), weighted=True)

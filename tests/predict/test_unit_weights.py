@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bnerkit as bk
-from tests import synthetic
+from tests import expect, synthetic
 
 STANDARD = ["mean_food", "mean_of_ratios", "ratio_of_means"]
 EVERY = [
@@ -75,6 +75,7 @@ def test_totals_drawn_from_their_moments_know_the_weights(fit, units):
         assert (abs(auto[column] - plain[column]) < 4 * error * plain["rmse"]).all()
 
 
+@expect.short_intervals
 def test_every_link_and_scale_of_the_weights_agree(units):
     units = units.assign(people=1 + units["unit"] % 3, tenths=lambda own: own["people"] / 10)
     fit = bk.fit_reml(synthetic.model(synthetic.survey(units)))
@@ -92,6 +93,7 @@ def test_every_link_and_scale_of_the_weights_agree(units):
         pd.testing.assert_frame_equal(first, other)
 
 
+@expect.short_intervals
 def test_custom_indicators_may_take_the_weights(units, fit, population):
     asked = [
         bk.Additive("per_head", lambda food, other, weights: food / weights),

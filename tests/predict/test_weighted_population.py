@@ -9,12 +9,10 @@ from numpy.testing import assert_allclose
 
 import bnerkit as bk
 from bnerkit.files import pieces
-from tests import synthetic
+from tests import expect, synthetic
 from tests.synthetic import NATIONAL
 
-pytestmark = pytest.mark.filterwarnings(
-    "error::bnerkit.errors.DataWarning", "ignore::bnerkit.errors.BoundaryWarning"
-)
+pytestmark = [pytest.mark.filterwarnings("error::bnerkit.errors.DataWarning"), expect.boundary]
 UNITS = NATIONAL.census(areas=12, sizes=2000)
 SURVEY = synthetic.random_sample(UNITS, 200)
 TABLE = synthetic.without_responses(synthetic.random_sample(UNITS, 20, seed=1))

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import bnerkit as bk
+from tests import expect
 
 
 @pytest.fixture
@@ -37,6 +38,7 @@ def test_summary_measures_against_the_truth_in_any_layout(fit, population, truth
         pd.testing.assert_frame_equal(bk.compare(ebp, direct, truth=layout).summary(), summary)
 
 
+@expect.short_intervals
 def test_repeated_methods_get_distinct_names(fit, population):
     plug_in, bootstrap = (fit.predict(population, bootstrap=b, rng=1) for b in (0, 5))
     comparison = bk.compare(plug_in, bootstrap, bootstrap, mine=plug_in)

@@ -12,8 +12,10 @@ from matplotlib import pyplot
 import bnerkit as bk
 from bnerkit.report import page
 from bnerkit.report.figures import domain_plots
-from tests import synthetic
+from tests import expect, synthetic
 from tests.synthetic import NATIONAL
+
+pytestmark = expect.short_intervals
 
 MARKUP = "<script>$x$</script>"
 

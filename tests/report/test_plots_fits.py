@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bnerkit as bk
-from tests import synthetic
+from tests import expect, synthetic
 
 
 def standardised(frame):
@@ -57,6 +57,7 @@ def test_shrinkage_of_one_response_is_the_textbook_factor(analysis):
     assert_allclose(shrunk / raw, var_u / (var_u + var_e / fit.model.sizes))
 
 
+@expect.boundary
 def test_zero_effects_are_explained():
     data = pd.DataFrame({"area": np.repeat(range(6), 4), "food": [1.0, 2, 3, 5] * 6})
     fit = bk.fit_reml(synthetic.model(data, "food ~ 1"))

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bnerkit as bk
-from tests import publishing
+from tests import expect, publishing
 from tests.synthetic import SUBGROUPS
 
 
@@ -121,6 +121,7 @@ def test_the_workbook_records_how_it_was_made(estimates, tmp_path):
         estimates.to_excel(tmp_path / "release.csv")
 
 
+@expect.boundary
 def test_a_difference_warns_if_its_second_bootstrap_was_left_out():
     units = SUBGROUPS.census()
     units["food"] = np.random.default_rng(1).lognormal(size=len(units))

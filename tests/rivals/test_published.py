@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 import bnerkit as bk
+from tests import expect
 from tests.rivals.outside import write as outside
 
 AREAS = outside.areas()
@@ -69,6 +70,7 @@ def test_the_mse_is_that_of_full_matrices(count):
     assert_allclose(fit.predict().table["rmse"] ** 2, mse, rtol=1e-6)
 
 
+@expect.area_level_boundary
 def test_intervals_hold_where_reml_often_finds_no_variance():
     rng, held, naive = np.random.default_rng(1), [], []
     for _ in range(60):

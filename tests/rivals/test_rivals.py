@@ -11,7 +11,7 @@ from sklearn.linear_model import LinearRegression
 
 import bnerkit as bk
 from bnerkit.files import pieces
-from tests import synthetic
+from tests import expect, synthetic
 from tests.rivals.outside import write as outside
 from tests.synthetic import TWO_LEVEL
 
@@ -24,7 +24,6 @@ POOR = bk.head_count("food", 5, name="poor")
 RATIOS = ["mean_food", "mean_of_ratios", "ratio_of_means", POOR]
 RIVALS = [bk.fay_herriot, bk.greg, bk.synthetic]
 FIGURES = ["estimate", "rmse", "lower", "upper"]
-pytestmark = pytest.mark.filterwarnings("ignore::bnerkit.errors.BnerWarning")
 
 
 def test_greg_and_synthetic_match_rs_survey():
@@ -80,6 +79,7 @@ def test_a_domain_that_was_taken_whole_is_known(rival):
     assert_allclose(found[FIGURES], np.c_[truth, 0 * truth, truth, truth], atol=1e-10)
 
 
+@expect.rows_without_response
 def test_fay_herriot_stays_in_range_with_zeros_lone_units_and_missing_halves():
     survey = SURVEY[(SURVEY["area"] > 5) | ~SURVEY["area"].duplicated()]
     survey = survey.assign(other=survey["other"].mask(survey["unit"] % 11 == 3))
@@ -168,6 +168,7 @@ def test_boosted_never_predicts_a_domain_from_itself():
     assert set(found.table["method"]) == {"boosted"} and found.table["rmse"].notna().all()
 
 
+@expect.short_intervals
 def test_boosting_finds_a_curve_that_the_formula_lacks():
     units = UNITS.assign(food=UNITS["food"] * np.exp(1.5 * UNITS["age"].isin([2, 5])))
     model = TWO_LEVEL.model(survey := units.loc[SURVEY.index], "food ~ size + age", cluster=None)

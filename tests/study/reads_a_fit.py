@@ -1,11 +1,13 @@
 """A user's script. Run by commit 945b0dd, it wrote the folder checkpoint_that_reads_a_fit."""
 
 import sys
+import warnings
 
 import bnerkit as bk
 
 SCENARIO = bk.ModelScenario(domains=4, sample_size=5, population_size=8)
-PILOT = bk.fit_reml(SCENARIO.draw(rng=5).model)
+with warnings.catch_warnings(action="ignore", category=bk.BoundaryWarning):
+    PILOT = bk.fit_reml(SCENARIO.draw(rng=5).model)
 
 
 def from_the_pilot(model, population, rng):

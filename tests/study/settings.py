@@ -3,6 +3,8 @@
 Those of format 1 were made by commit 945b0dd, and those that bc447bf could make are the same.
 """
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
@@ -52,4 +54,5 @@ SETTINGS = {
     "columns": bk.Additive("a", np.add, columns="x"),
 }
 # A user's function may read these. Format 1 hashed their private arrays.
-HOLDERS = {"model": MODEL, "fit": bk.fit_reml(MODEL), "ml": bk.fit_ml(MODEL)}
+with warnings.catch_warnings(action="ignore", category=bk.BoundaryWarning):
+    HOLDERS = {"model": MODEL, "fit": bk.fit_reml(MODEL), "ml": bk.fit_ml(MODEL)}

@@ -14,7 +14,6 @@ UNITS = TWO_LEVEL.census(seed=2, areas=30)
 SURVEY = synthetic.uneven_sample(UNITS)
 WHOLE = bk.Population(UNITS, id="unit")
 MODEL = TWO_LEVEL.model(SURVEY, cluster=None)
-pytestmark = pytest.mark.filterwarnings("ignore::bnerkit.errors.DataWarning")
 
 
 def table_of(values):

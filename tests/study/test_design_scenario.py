@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 import bnerkit as bk
 from bnerkit.study.sampling import draw_sample
-from tests import synthetic
+from tests import expect, synthetic
 from tests.synthetic import SUBGROUPS, TWO_LEVEL
 
 UNITS = TWO_LEVEL.census(areas=4).eval("lean = other ** 2").query("rank < 3 + psu")
@@ -73,6 +73,7 @@ def test_bad_designs(options, message):
         scenario(**{"sample_size": 3} | options)
 
 
+@expect.boundary
 def test_cluster_codes_that_restart_in_each_stratum_stay_apart():
     units = SUBGROUPS.census().assign(psu=lambda table: table.index % 3)
     design = {"domain": "area", "strata": ["area", "sex"], "cluster": "psu"}

@@ -6,7 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bnerkit as bk
-from tests import synthetic
+from tests import expect, synthetic
+
+pytestmark = expect.short_intervals
 
 KEY = ["province", "district"]
 UNITS = synthetic.census(areas=24, sizes=12, sampled=4)

@@ -6,7 +6,7 @@ from scipy import special
 
 import bnerkit as bk
 from bnerkit.survey import limits
-from tests import dense, synthetic
+from tests import dense, expect, synthetic
 
 
 def put(column, value, rows=(2, 41)):
@@ -156,6 +156,7 @@ def test_box_cox_inverse_keeps_its_digits_near_the_log(power):
     np.testing.assert_allclose(bk.BoxCox(power).inverse(y), special.inv_boxcox(y, power), 1e-13)
 
 
+@expect.contradicted_estimates
 def test_box_cox_beyond_its_range_is_never_silent(survey, population):
     options = {"indicators": ["mean_food"], "bootstrap": 0, "draws": 5}
     with pytest.warns(bk.DataWarning, match="no finite mean.*stop at"):
@@ -167,6 +168,7 @@ def test_box_cox_beyond_its_range_is_never_silent(survey, population):
 
 
 @pytest.mark.filterwarnings("error::bnerkit.errors.DataWarning")
+@expect.short_intervals
 def test_a_negative_power_stays_finite_in_the_bootstrap_and_near_the_log():
     units = synthetic.census(seed=2, covs=dense.covariances((0.09, 0.1, 0, 0.09, 0.1, 0)))
     survey, population = synthetic.survey(units), bk.Population(units, id="unit")

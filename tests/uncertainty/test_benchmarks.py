@@ -6,11 +6,11 @@ from numpy.testing import assert_allclose
 from scipy.special import logit
 
 import bnerkit as bk
-from tests import publishing, synthetic
+from tests import expect, publishing, synthetic
 from tests.publishing import totals
 from tests.synthetic import SUBGROUPS
 
-pytestmark = pytest.mark.filterwarnings("ignore:Benchmarking moves")
+pytestmark = [expect.large_benchmark_move, expect.uneven_weights]
 ADDITIVE = ["mean_food", "mean_other", "mean_of_ratios", "head_count_food", "poverty_gap_food"]
 ASKED = [*ADDITIVE[:3], bk.head_count("food", 6), bk.poverty_gap("food", bk.Relative(0.8))]
 ASKED += ["ratio_of_means", bk.gini("food")]
@@ -74,7 +74,8 @@ def test_benchmarked_estimates_add_up(units, population, engine, source):
 
 
 @pytest.mark.reference
-@pytest.mark.filterwarnings("ignore::bnerkit.ModelWarning")
+@expect.contradicted_estimates
+@expect.disagreeing_population
 def test_the_factor_of_the_mean_is_povmaps(poverty, eusilc_model, eusilc_population):
     theirs = poverty("povmap_log_bench_fixed_ratio").set_index("Domain")
     found = bk.fit_reml(eusilc_model()).predict(
@@ -198,7 +199,6 @@ def test_a_group_without_a_sample_has_no_direct_target():
         )
 
 
-@pytest.mark.filterwarnings("ignore::bnerkit.BnerWarning")
 @pytest.mark.parametrize(
     ("options", "lacking"),
     [
@@ -206,6 +206,11 @@ def test_a_group_without_a_sample_has_no_direct_target():
         ({"missing": "keep", "variance": "domain", "transform": bk.BoxCox(0.1)}, np.nan),
     ],
 )
+@expect.boundary
+@expect.partial_direct_benchmarks
+@expect.restarting_clusters
+@expect.rows_without_response
+@expect.short_intervals
 def test_a_release_of_every_other_kind_of_model(units, options, lacking):
     """It is weighted and clustered too, and by persons in subgroups, with both kinds of line."""
     data = units.assign(food=units["food"].mask(units["unit"] % 3 == 0, lacking))

@@ -10,7 +10,9 @@ from bnerkit.survey.model import survey_of
 from bnerkit.survey.transform_choice import choose_transforms, positions
 from bnerkit.uncertainty import estimator
 from bnerkit.uncertainty.true_model import streams_of
-from tests import synthetic
+from tests import expect, synthetic
+
+pytestmark = expect.short_intervals
 
 
 def test_mse_of_a_mean_matches_the_prasad_rao_formula():

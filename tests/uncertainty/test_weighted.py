@@ -10,7 +10,7 @@ from scipy import stats
 
 import bnerkit as bk
 from bnerkit.checks.weights import examine_weights
-from tests import dense_clusters, synthetic
+from tests import dense_clusters, expect, synthetic
 from tests.synthetic import TWO_LEVEL
 
 UNITS = TWO_LEVEL.census(areas=12)
@@ -47,6 +47,7 @@ def dense_weighted(fit, rescale):
 
 @pytest.mark.parametrize("cluster", [None, "psu"])
 @pytest.mark.parametrize("weighted", [True, "unscaled"])
+@expect.boundary
 def test_coefficients_errors_and_effects_are_the_dense_ones(cluster, weighted):
     model = TWO_LEVEL.model(SURVEY, cluster=cluster)
     fit, (x, y) = bk.fit_reml(model, weighted=weighted), dense_clusters.matrices(SURVEY)
@@ -61,6 +62,8 @@ def test_coefficients_errors_and_effects_are_the_dense_ones(cluster, weighted):
 
 
 @pytest.mark.parametrize("fitter", [bk.fit_reml, bk.fit_ml, bk.fit_univariate])
+@expect.short_intervals
+@expect.uneven_weights
 def test_weights_that_are_equal_within_domains_give_the_papers_predictor(fitter):
     model = TWO_LEVEL.model(SURVEY.assign(w=SURVEY["area"]), cluster=None)
     plain, weighted = (
@@ -71,6 +74,7 @@ def test_weights_that_are_equal_within_domains_give_the_papers_predictor(fitter)
     pd.testing.assert_frame_equal(plain.drop(columns="method"), weighted.drop(columns="method"))
 
 
+@expect.short_intervals
 def test_a_domain_taken_whole_is_exact():
     survey = pd.concat([UNITS.query("area == 1"), SURVEY.query("area > 1")])
     fit = bk.fit_reml(TWO_LEVEL.model(survey), weighted=True)
@@ -116,6 +120,7 @@ def test_weighting_removes_the_bias_of_an_informative_design(two_stage):
     assert abs(coverage["value"] - 0.9) < 0.03 + 3 * coverage["mcse"]
 
 
+@expect.contradicted_estimates
 def test_informative_weights_bring_a_warning_that_names_the_remedy():
     model, population, _ = informative(False).draw(1)
     test = bk.fit_reml(model).weights_test()
@@ -140,6 +145,7 @@ def test_the_p_value_is_uniform_when_weights_say_nothing(domains, by):
     assert stats.kstest(values, "uniform").pvalue > 0.01
 
 
+@expect.boundary
 def test_weights_that_the_domains_or_terms_explain_are_not_informative():
     for weights in (SURVEY["area"], SURVEY["area"] * 0 + 1e-3):
         assert bk.fit_reml(TWO_LEVEL.model(SURVEY.assign(w=weights))).weights_test().p_value == 1

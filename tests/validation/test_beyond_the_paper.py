@@ -8,7 +8,7 @@ from bnerkit.estimation import hurdle, logistic, pattern_likelihood, residuals, 
 from bnerkit.fits import likelihood
 from bnerkit.predict import simulation
 from bnerkit.validation import predictions
-from tests import synthetic
+from tests import expect, synthetic
 from tests.synthetic import TWO_LEVEL
 
 UNITS = synthetic.with_scales(TWO_LEVEL.census(areas=10))
@@ -134,7 +134,7 @@ def spoiled(monkeypatch, owner, name, change):
         ("residuals", "predictions", residuals.Residuals, "_noise", lambda noise, *_: 0.7 * noise),
     ],
 )
-@pytest.mark.filterwarnings("ignore::bnerkit.errors.ConvergenceWarning")
+@expect.no_convergence
 def test_spoiled_code_fails_its_row(monkeypatch, case, row, owner, name, change):
     spoiled(monkeypatch, owner, name, change)
     assert verdicts(bk.fit_reml(model_of(case)))[row] == "fail"

@@ -5,7 +5,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import bnerkit as bk
-from tests import publishing, synthetic
+from tests import expect, publishing, synthetic
 from tests.synthetic import SUBGROUPS
 
 
@@ -49,6 +49,7 @@ def test_every_option_is_counted(survey):
     assert_allclose(table.iloc[-1], table.iloc[0], atol=1e-5)
 
 
+@expect.partial_holdout
 def test_zeros_add_their_own_likelihood(survey):
     data = survey.assign(food=survey["food"].where(survey["own_line"] > 5, 0))
     models = [synthetic.model(data, f"food ~ {terms}", zeros=True) for terms in ("1", "own_line")]

@@ -25,11 +25,11 @@ from bnerkit.uncertainty.selection_bias import SelectionBias
 from bnerkit.validation import predictions
 from bnerkit.validation import rows as checks
 from bnerkit.validation import validate as validate_module
-from tests import synthetic
+from tests import expect, synthetic
 from tests.synthetic import TWO_LEVEL
 from tests.validation.two_maxima import model_with_two_maxima
 
-pytestmark = pytest.mark.filterwarnings("ignore::bnerkit.errors.ConvergenceWarning")
+pytestmark = expect.no_convergence
 
 SURVEY = synthetic.survey(synthetic.census(seed=1, areas=40, sizes=6))
 RESPONSES = ("food", "other")
@@ -239,6 +239,7 @@ def weights_follow_the_wrong_order(patch):
 
 @pytest.mark.parametrize("weighted", [True, "unscaled"])
 @pytest.mark.parametrize("cluster", [None, "psu"])
+@expect.boundary
 def test_spoiled_weighting_is_caught(weighted, cluster, monkeypatch):
     def failed():
         model = TWO_LEVEL.model(synthetic.uneven_sample(TWO_LEVEL.census()), cluster=cluster)
@@ -284,6 +285,7 @@ def verdicts(model, bayes):
 
 
 @pytest.mark.parametrize("name", FAULTS)
+@expect.boundary
 def test_the_fault_is_caught(name, posterior, monkeypatch):
     fault, rows, verdict, build = FAULTS[name]
     fault(monkeypatch)
@@ -323,6 +325,7 @@ def test_a_weighted_fit_is_held_to_its_own_predictor(fault, monkeypatch):
     assert found["predictions"] == ("fail" if fault else "pass")
 
 
+@expect.boundary
 def test_a_predictor_without_a_twin_is_skipped():
     model = TWO_LEVEL.model(synthetic.uneven_sample(TWO_LEVEL.census()))
     for fit in (bk.fit_reml(model, weighted=True), bk.fit_reml(model).with_law(lambda law: law)):

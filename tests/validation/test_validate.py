@@ -15,7 +15,7 @@ from bnerkit.estimation.optimiser import maximise
 from bnerkit.survey.model import survey_of
 from bnerkit.validation import claims, dense
 from bnerkit.validation import rows as checks
-from tests import synthetic
+from tests import expect, synthetic
 from tests.dense import covariances
 from tests.validation.two_maxima import model_with_two_maxima
 
@@ -33,6 +33,7 @@ def test_sound_fits_pass(fit, fitter):
 
 
 @pytest.mark.parametrize("formulas", [["food ~ 1", "other ~ 1"], "food ~ 1"])
+@expect.boundary
 def test_boundary_maximum_passes_although_its_gradient_is_not_zero(formulas):
     survey = synthetic.survey(synthetic.census(seed=5, covs=covariances((0, 0, 0, 0.4, 0.3, 0.4))))
     fit = bk.fit_reml(synthetic.model(survey, formulas))

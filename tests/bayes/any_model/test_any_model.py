@@ -10,7 +10,7 @@ from scipy.special import expit
 import bnerkit as bk
 from bnerkit.bayes.libraries import az, pm
 from bnerkit.bayes.sampling import samplers
-from tests import dense_clusters, synthetic
+from tests import dense_clusters, expect, synthetic
 from tests.bayes import builds
 from tests.bayes.any_model.known_effects import BETA, EFFECTS, POPULATION, SURVEY, UNITS, known
 from tests.bayes.uncompiled import interpreted
@@ -75,6 +75,7 @@ def assert_agree(found, expected, further_noise=0):
         "sample",
     ],
 )
+@expect.large_benchmark_move
 def test_the_same_draws_predict_as_fit_bayes_does(fits, options):
     options = {"population": POPULATION, "rng": 1} | options
     expected, found = (fit.predict(**options) for fit in fits)
@@ -112,6 +113,7 @@ def test_workers_give_the_same_figures(fits):
     pd.testing.assert_frame_equal(alone, shared)
 
 
+@expect.arviz_deprecations
 def test_pointwise_log_likelihoods_are_the_lognormals(fits):
     bayes, fit = fits
     found = fit.to_arviz(log_likelihood="unit", thin=100).log_likelihood["z"].sel(chain=1, draw=2)
@@ -177,7 +179,7 @@ def one_response(food, **options):
 
 
 @pytest.mark.parametrize("law", LAWS)
-@pytest.mark.filterwarnings("ignore::bnerkit.errors.ModelWarning")
+@expect.contradicted_estimates
 def test_other_laws_have_their_own_means(law):
     food, (law, mean) = SURVEY["rank"] % 2 + (law == "gamma"), LAWS[law]
     fit = known(one_response(food), with_law(law))
@@ -204,7 +206,7 @@ def test_the_check_against_the_survey_is_by_the_models_own_law():
         known(one_response(food / 2), build).predict(POPULATION, rng=1)
 
 
-@pytest.mark.filterwarnings("ignore::bnerkit.errors.ModelWarning")
+@expect.unreliable_draws
 def test_further_columns_come_from_the_population():
     def build(units):
         kind = units.column("kind")
@@ -227,7 +229,7 @@ def test_further_columns_come_from_the_population():
         fit.predict(bk.Population(rest.drop(columns="rank")))
 
 
-@pytest.mark.filterwarnings("ignore::bnerkit.errors.ModelWarning")
+@expect.contradicted_estimates
 def test_one_wild_draw_is_warned_of():
     model = TWO_LEVEL.model(SURVEY, "food ~ size", cluster=None)
     with pytest.warns(bk.SamplingWarning, match="Single draws dominate 'mean_food'"):
@@ -280,7 +282,7 @@ def test_weights_undo_an_informative_design():
     assert score(weighted=True, domains=population)[1] == pytest.approx(0, abs=3)
 
 
-@pytest.mark.filterwarnings("ignore::bnerkit.errors.BnerWarning")
+@expect.contradicted_estimates
 def test_a_linked_population_leaves_the_weights_to_the_unsampled_units(monkeypatch, tmp_path):
     model, build = one_response(SURVEY["food"]), with_law(lambda m: pm.Normal.dist(m, 0.01))
     model, census = model.replace(weights="w"), UNITS[UNITS["area"] < 13]

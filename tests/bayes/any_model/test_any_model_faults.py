@@ -5,7 +5,7 @@ import pytest
 
 import bnerkit as bk
 from bnerkit.bayes.libraries import pm, pt
-from tests import synthetic
+from tests import expect, synthetic
 from tests.bayes import builds, by_hand
 from tests.bayes.any_model.known_effects import BETA, EFFECTS, POPULATION, SURVEY, UNITS, known
 from tests.synthetic import TWO_LEVEL
@@ -84,7 +84,7 @@ TIED = {
 
 
 @pytest.mark.parametrize("prior", TIED)
-@pytest.mark.filterwarnings("ignore::bnerkit.errors.ModelWarning")
+@expect.contradicted_estimates
 def test_effects_that_are_tied_together_serve_only_their_own_domains(prior):
     effect, message = TIED[prior]
     fit = known(MODEL, build_with(effect))
@@ -95,7 +95,8 @@ def test_effects_that_are_tied_together_serve_only_their_own_domains(prior):
         fit.predict(POPULATION)
 
 
-@pytest.mark.filterwarnings("ignore::bnerkit.errors.ModelWarning")
+@expect.contradicted_estimates
+@expect.unreliable_draws
 def test_domains_gives_every_domain_an_effect(monkeypatch):
     effects = np.r_[EFFECTS, 1, -1]
 
