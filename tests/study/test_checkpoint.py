@@ -7,6 +7,7 @@ import sys
 import time
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -111,7 +112,7 @@ def test_settings_keep_the_digests_of_format_2():
 def test_private_names_and_unused_options_are_no_part_of_a_digest(monkeypatch):
     model, indicator = bk.Model(settings.FORMULAS, settings.UNITS, domain="area"), bk.gini("food")
     before = Digest.of([model, indicator])
-    vars(model)["_survey"] = "another layout"
+    vars(model)["_survey"] = SimpleNamespace(requested=model._survey.requested, layout="another")
     indicator.__class__ = type("Renamed", (type(indicator),), {"__module__": "bnerkit.moved"})
     parameters = [*inspect.signature(bk.Model).parameters.values()]
     parameters.append(parameters[-1].replace(name="notes", default=[]))
