@@ -91,12 +91,14 @@ def judge_intervals(name, case, replicates, rng):
         table = pd.DataFrame(rows)
         is_covered = (table["lower"] <= case.true_slope) & (case.true_slope <= table["upper"])
         error = table["estimate"] - case.true_slope
+        # Wald's interval uses the normal distribution, and so has no degrees of freedom.
+        median_df = np.nan if method == "wald" else table["df"].median()
         yield {
             "case": name,
             "method": method,
             "coverage": 100 * is_covered.mean(),
             "coverage_mcse": 100 * is_covered.sem(),
-            "median_df": table["df"].median(),
+            "median_df": median_df,
             "bias_over_sd": error.mean() / error.std(),
         }
 
