@@ -66,7 +66,7 @@ class Op(pytensor.graph.Op):
             return self.pullback(inputs, outputs, derivatives)
 
 
-def bundle(groups: Mapping[str, xr.Dataset]) -> Any:
+def bundle(groups: Mapping[str, Any]) -> Any:
     """Gather groups of draws in the container that the installed ArviZ takes."""
     if az.__version__.startswith("0."):
         return az.InferenceData(**groups)

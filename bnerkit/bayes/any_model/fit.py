@@ -78,7 +78,9 @@ class PymcFit(BaseFit[BayesEstimates]):
         built, functions, fault, weighting, self._own, self._method = prepared
         self.pymc_model, self.seed, self._statistics = built.pymc, seed, dict(statistics)
         self._coords = {k: np.array(v) for k, v in built.pymc.coords.items() if v is not None}
-        self._dims = {x.name: built.dims_of(x) for x in kept_variables(built) if x.name in draws}
+        self._dims = {
+            str(x.name): built.dims_of(x) for x in kept_variables(built) if x.name in draws
+        }
         self._draws, free = dict(draws), [rv.name for rv in built.pymc.free_RVs]
         self._shape = chains, count = draws[free[0]].shape[:2]
         values = functions.arranged({name: np.concatenate(draws[name]) for name in free})

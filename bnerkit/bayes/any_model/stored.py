@@ -32,7 +32,9 @@ def read_posterior(
     if others := [name for name in posterior.data_vars if name not in known]:
         raise InputError(f"The posterior has {listing(others)}, which build does not. {_SAME}")
     draws = {
-        x.name: _read(posterior, x, built) for x in kept_variables(built) if x.name in posterior
+        str(x.name): _read(posterior, x, built)
+        for x in kept_variables(built)
+        if x.name in posterior
     }
     if draws[free[0]].shape[1] < LEAST_DRAWS or not all(np.isfinite(draws[x]).all() for x in free):
         raise InputError(

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import ctypes
 from collections.abc import Callable
 from pathlib import Path
+from typing import TypeAlias
 
 import numba
 from numba.core.ccallback import CFunc
 
-from ...core.arrays import Array
 from ..environment import remove_damaged
+
+# The address of some doubles, which is how C passes an array.
+Pointer: TypeAlias = "ctypes._Pointer[ctypes.c_double]"
 
 _DOUBLES = numba.types.CPointer(numba.types.double)
 _SIZE = numba.types.uint64
@@ -24,7 +28,7 @@ def callbacks(density: Callable[..., int]) -> tuple[CFunc, CFunc]:
     try:
         # This compiles nothing. It only asks numba which folder it would keep the function in.
         cache_folder = numba.njit(cache=True)(density).stats.cache_path
-        remove_damaged(Path(cache_folder).glob("*.nb[ic]"))
+        remove_damaged(Path(str(cache_folder)).glob("*.nb[ic]"))
         return _compile(density, cache=True)
     except (RuntimeError, OSError):  # there is no folder to write the cache to
         return _compile(density, cache=False)
@@ -37,7 +41,9 @@ def _compile(density: Callable[..., int], *, cache: bool) -> tuple[CFunc, CFunc]
     return compile_density(density), compile_recorder(_copy_point)
 
 
-def _copy_point(size: int, recorded_size: int, point: Array, recorded: Array, data: Array) -> int:
+def _copy_point(
+    size: int, recorded_size: int, point: Pointer, recorded: Pointer, data: Pointer
+) -> int:
     """Record the sampler's point as it is, and return nutpie's status for success.
 
     For a PyMC model, this is where nutpie would compute the model's variables from the point.

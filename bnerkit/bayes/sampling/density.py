@@ -25,13 +25,16 @@ The two data arrays, which `density_data.marginal_data` fills, are:
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numba
 import numpy as np
 from numba.extending import register_jitable
 
 from ...core.arrays import Array
+
+if TYPE_CHECKING:
+    from .callbacks import Pointer
 
 # The rows of the settings. The first three map a point to x. FREE is 0 for a parameter that the
 # model lacks or fixes. UNIT maps x to a standard deviation, and SCALE is that of its half t prior.
@@ -354,7 +357,7 @@ def packed(settings: Array, classes: Array) -> Array:
     return np.concatenate([classes.shape, settings.ravel(), classes.ravel()])
 
 
-def log_density(size: int, point: Array, gradient: Array, value: Array, data: Array) -> int:
+def log_density(size: int, point: Pointer, gradient: Pointer, value: Pointer, data: Pointer) -> int:
     """Write `log_posterior` into ``value`` and ``gradient``, and return a status; 0 is success.
 
     nutpie calls this as a C function, so the arrays arrive as bare pointers, without their lengths.

@@ -197,7 +197,9 @@ def textbook_model(
             standard = _add_users_effects(standard_effects, len(labels), len(model.responses))
         u = pm.Deterministic("u", effects.correlate(standard), dims=("domain", "response"))
 
-        mean = x @ survey.regressors.by_response(beta) + u[domain]
+        # A column of coefficients for each response, with zeros for the other's terms.
+        coefficients = beta[:, None] * survey.regressors.membership
+        mean = x @ coefficients + u[domain]
         if model.cluster is not None:
             mean += _add_cluster_effects(survey.levels[1].of_row[rows], priors)
         y = survey.y[rows]

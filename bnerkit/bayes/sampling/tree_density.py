@@ -18,12 +18,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numba
 import numpy as np
 
 from ...core.arrays import Array
+
+if TYPE_CHECKING:
+    from .callbacks import Pointer
 
 # `packed` data have four parts: a header, the settings, the squares, and the groups.
 _LEVELS, _RESPONSES, _FORM_SIZE, _GROUP_COUNT = range(4)  # the header; a form's size is p + 1
@@ -627,7 +630,7 @@ def _add_level_gradient(
             gradient[_rho_position(parts, level)] -= by_rho * rho_slope
 
 
-def log_density(size: int, point: Array, gradient: Array, value: Array, data: Array) -> int:
+def log_density(size: int, point: Pointer, gradient: Pointer, value: Pointer, data: Pointer) -> int:
     """Write `log_posterior` into ``value`` and ``gradient``, and return a status; 0 is success.
 
     nutpie calls this as a C function, so the arrays arrive as bare pointers, without their lengths.
