@@ -30,7 +30,7 @@ has a home:
     weighted=              uncertainty/weights.py
     strata= and the like   survey/design/ reads them, design_based/variances.py uses them
     Population(weights=)   predict/population_error.py
-    benchmark=             uncertainty/benchmarks/benchmark.py
+    benchmark=             uncertainty/benchmarks/to_targets.py
 
 - Only ``bayes`` and ``models`` import PyMC, ArviZ, nutpie or numba, and only
   ``fits/univariate.py`` imports statsmodels. ``study/methods.py`` knows the leaves by name

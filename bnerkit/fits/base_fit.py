@@ -1,4 +1,8 @@
-"""`BaseFit`: what every fit can do, whatever its model."""
+"""`BaseFit`: what every fit can do, whatever its model. Above all, that is `predict`.
+
+Every method predicts by the same steps, which `BaseFit._estimate_indicators` lists. A subclass
+supplies only the steps that differ, such as whether errors come from a bootstrap or a posterior.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Generic, cast
+from typing import Generic, cast
 
 import pandas as pd
 from typing_extensions import TypeVar
@@ -29,18 +33,32 @@ from ..uncertainty.benchmarks.to_targets import benchmark_for
 from ..uncertainty.prediction import Prediction, assemble
 from ..uncertainty.weights import Weighting
 
+# The class that a fit's `predict` returns: `Estimates`, or a subclass that holds posterior draws.
 Result = TypeVar("Result", bound=Estimates, default=Estimates, covariant=True)
 
 
 class BaseFit(Printable, Generic[Result], ABC):
-    """What every fit can do, whatever its model: `predict`."""
+    """What every fit can do, whatever its model: `predict`.
 
-    _title, _method = "Fit", "fit"
-    _inference: Laws
+    Attributes
+    ----------
+    model : Model
+    weighted : bool or "unscaled"
+        Whether the fit used the design weights.
+    converged : bool
+    notes : list of str
+        The warnings that were raised.
+    """
+
+    _title = "Fit"  # heads the summary
+    _method = "fit"  # names the method in the table of estimates
+    _inference: Laws  # gives the distribution of any population's units, given the survey
 
     def __init__(self, model: Model, weighting: Weighting, *, converged: bool) -> None:
-        self.model, self._weighting = model, weighting
-        self.weighted, self.converged = weighting.option, bool(converged)
+        self.model = model
+        self._weighting = weighting
+        self.weighted = weighting.option
+        self.converged = bool(converged)
         self.notes: list[str] = []
 
     def predict(
@@ -52,7 +70,7 @@ class BaseFit(Printable, Generic[Result], ABC):
         unit_weights: str | None = None,
         level: float | None = 0.95,
         mse: str = "unconditional",
-        benchmark: str | Mapping[str, Any] | None = None,
+        benchmark: str | Mapping[str, object] | None = None,
         benchmark_by: Groups = None,
         algorithm: str = "auto",
         draws: int = 200,
@@ -74,6 +92,7 @@ class BaseFit(Printable, Generic[Result], ABC):
         Parameters
         ----------
         population : Population
+            The covariates of the units that the estimates are to describe.
         indicators : list of str or Indicator, optional
             The default is each mean and, for two responses that are never negative,
             ``"mean_of_ratios"`` (A_d) and ``"ratio_of_means"`` (R_d).
@@ -120,6 +139,15 @@ class BaseFit(Printable, Generic[Result], ABC):
         -------
         Estimates
             `BayesEstimates`, from a Bayesian fit.
+
+        Examples
+        --------
+        >>> import bnerkit as bk
+        >>> data = bk.datasets.vietnam()
+        >>> fit = bk.fit_reml(data.model())
+        >>> estimates = fit.predict(data.population, indicators=["mean_food"], bootstrap=0, rng=1)
+        >>> estimates.table["indicator"].unique().tolist()
+        ['mean_food']
         """
         options = Options(
             indicators=indicators,
@@ -137,74 +165,99 @@ class BaseFit(Printable, Generic[Result], ABC):
             progress=progress,
             max_units=max_units,
         )
-        if mse == "analytic" and (what := self._beyond_analytic):
-            raise refuse_analytic(what)
+        if mse == "analytic" and self._obstacle_to_analytic_mse:
+            raise refuse_analytic(self._obstacle_to_analytic_mse)
         with one_blas_thread():
-            problem = pose_problem(self.model, self._inference, population, options)
-            self._weighting.warn(self.model, problem.notes)
-            moved_by = benchmark_for(problem)
-            found = self._predict(problem, moved_by)
-            # Only the indicators that were asked for are checked and shown.
-            problem = replace(problem, indicators=problem.indicators[: problem.asked])
-            null = self._null_replicates(problem, found)
-            checked = check_against_survey(
-                problem, found.estimate, found.spread, null, bool(self.weighted)
-            )
-            estimates = assemble(problem, found, moved_by, self._label, checked)
-            estimates.fit = self
-            return self._estimates(problem, estimates)
+            return self._estimate_indicators(population, options)
+
+    def _estimate_indicators(self, population: Population, options: Options) -> Result:
+        """Do the work of `predict`: pose the problem, predict, check, and lay out the table."""
+        # Join the population to the survey, and find faults in the request before any long work.
+        problem = pose_problem(self.model, self._inference, population, options)
+        self._weighting.warn(self.model, problem.notes)
+        benchmark = benchmark_for(problem)
+
+        prediction = self._predict(problem, benchmark)
+
+        # A benchmark may have added indicators. Only those asked for are checked and shown.
+        problem = replace(problem, indicators=problem.indicators[: problem.asked])
+        null_replicates = self._null_replicates(problem, prediction)
+        check = check_against_survey(
+            problem, prediction.estimate, prediction.spread, null_replicates, bool(self.weighted)
+        )
+
+        estimates = assemble(problem, prediction, benchmark, self._label, check)
+        estimates.fit = self
+        return self._estimates(problem, estimates)
 
     def weights_test(self) -> WeightsTest:
         """Test whether the design weights are informative: related to the model's errors.
 
-        If they are, a fit without ``weighted=True`` is biased.
+        If they are, a fit without ``weighted=True`` is biased. The model must name a column of
+        weights.
 
         Returns
         -------
         WeightsTest
             With ``statistic`` and ``p_value``.
+
+        Examples
+        --------
+        >>> import bnerkit as bk
+        >>> survey = bk.datasets.vietnam().survey
+        >>> survey = survey.assign(weight=1000 / survey["food"] ** 0.5)  # the rich oversampled
+        >>> model = bk.Model("food ~ educyr", survey, domain="commune", weights="weight")
+        >>> bool(bk.fit_reml(model).weights_test().p_value < 0.05)
+        True
         """
         with one_blas_thread():
             return examine_weights(self.model)
 
     @property
-    def _beyond_analytic(self) -> str:
-        """What keeps the fit from having an analytic MSE, if anything does."""
+    def _obstacle_to_analytic_mse(self) -> str:
+        """Why ``mse="analytic"`` cannot serve this fit, in words for an error; empty if it can."""
         return "a fit that is Bayesian, or has given parameters"
 
     @property
     def _heading(self) -> str:
-        unscaled = "unscaled " * (self.weighted == "unscaled")
-        return self._title + f", with {unscaled}design weights" * bool(self.weighted)
+        """The summary's first line: the kind of fit, and whether it used the design weights."""
+        if not self.weighted:
+            return self._title
+        if self.weighted == "unscaled":
+            return f"{self._title}, with unscaled design weights"
+        return f"{self._title}, with design weights"
 
     @cached_property
     def _label(self) -> str:
-        """What the ``method`` column says."""
-        return "weighted-" * bool(self.weighted) + self._method
+        """What the ``method`` column of the estimates says, such as ``"weighted-ebp"``."""
+        return f"weighted-{self._method}" if self.weighted else self._method
 
     def _facts(self) -> dict[str, str]:
-        """Describe how the fit ended, for the summary."""
+        """Return the lines of the summary that describe the fit, as text under their labels."""
         return {"Method": self._label}
 
     @abstractmethod
     def _predict(self, problem: Problem, benchmark: Benchmark) -> Prediction:
-        """Predict, and measure the error."""
+        """Compute the estimates, with their errors and intervals."""
 
     @abstractmethod
-    def _null_replicates(self, problem: Problem, found: Prediction) -> NullReplicates:
-        """Return what the checks against the survey would show if the model were true."""
+    def _null_replicates(self, problem: Problem, prediction: Prediction) -> NullReplicates:
+        """Return surveys drawn from the fitted model, with the estimates that each would give.
+
+        They show the checks how far estimates and survey would disagree if the model were true.
+        """
 
     @abstractmethod
     def _parameter_tables(self) -> dict[str, pd.DataFrame]:
-        """Return the estimates with their intervals, under the report's headings."""
+        """Return the parameters' estimates and intervals, under the headings of a report."""
 
     def _estimates(self, problem: Problem, estimates: Estimates) -> Result:
         """Turn the estimates into this fit's class of result. A Bayesian fit adds its draws."""
         return cast(Result, estimates)
 
 
-def check_method(method: Any) -> str:
-    """Require a name for the ``method`` column."""
+def check_method(method: object) -> str:
+    """Return the name that a user gave for the ``method`` column, if it is text and not empty."""
     if not isinstance(method, str) or not method:
         raise InputError(f"method must be the method's name, as text, not {method!r}.")
     return method

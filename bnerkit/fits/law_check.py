@@ -1,10 +1,14 @@
-"""A trial of a user's law, so that a mistake in it is named before any long work."""
+"""A trial of a distribution that the user wrote, so that a mistake is named before any long work.
+
+`Fit.with_law` is given a function that turns the fit's own distribution into another `Law`. The
+result must be able to draw units for several *members* (sets of parameter values) at once, must
+take its random numbers from the streams it is given, and should keep the errors' first two moments.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import is_dataclass
-from typing import Any
 
 import numpy as np
 
@@ -17,51 +21,79 @@ from ..predict.inference import Inference
 from ..running import stream
 from ..survey.survey import Survey
 
-_MEMBERS, _UNITS = 3, 7  # unlike each other and the number of responses, so that axes cannot mix
-_ERRORS = 20_000  # drawn to measure their moments
-_FARTHEST = 3.0  # standard deviations of bias, beyond which a law is on another scale
-_FORM = (
+# These differ from each other and from the number of responses, so that mixed-up axes show.
+_TRIAL_MEMBERS = 3
+_TRIAL_UNITS = 7
+
+_ERRORS_DRAWN = 20_000  # to measure their mean and covariance
+_LARGEST_BIAS = 3.0  # in standard deviations; beyond it, the draws must be on some other scale
+# A standardised moment may be off by this much, plus so many of its Monte Carlo standard errors.
+_MOMENT_TOLERANCE = 0.05
+_MONTE_CARLO_ALLOWANCE = 5
+
+_HOW_TO_WRITE_IT = (
     "Write it as a @dataclass(frozen=True) subclass of bk.Law, with a field for the fit's own law"
 )
 
 
 def check_law(
-    change: Callable[[Any], Law], inference: Inference, survey: Survey, notes: list[str]
+    make_law: Callable[[NestedErrorLaw], Law],
+    inference: Inference,
+    survey: Survey,
+    notes: list[str],
 ) -> None:
-    """Refuse a function unless it turns the fit's law into one that draws as the predictor asks."""
-    first = inference.take(slice(1))
-    original = first.given.law(first.parameters)
+    """Refuse ``make_law`` unless it turns the fit's distribution into one that can predict."""
+    first_member = inference.take(slice(1))
+    original = first_member.given.law(first_member.parameters)
+    law = _build(make_law, original)
+    _check_draws(law, survey)
+    _check_moments(law, original, survey, notes)
+
+
+def _build(make_law: Callable[[NestedErrorLaw], Law], original: NestedErrorLaw) -> Law:
+    """Call the user's function, and require a dataclass `Law` that holds the random effects.
+
+    The predictor draws the effects first, and finds them by searching the fields of dataclasses.
+    """
     try:
-        law = change(original)
+        law = make_law(original)
     except TypeError as error:
         raise InputError(
-            f"The law could not be made from the fit's own ({error}). {_FORM}."
+            f"The law could not be made from the fit's own ({error}). {_HOW_TO_WRITE_IT}."
         ) from error
-    if (
-        not isinstance(law, Law)
-        or not is_dataclass(law)
-        or not any(True for _ in law.parts(Effects))
-    ):
-        raise InputError(f"{law!r:.60} is no law, or holds no random effects. {_FORM}.")
+    is_dataclass_law = isinstance(law, Law) and is_dataclass(law)
+    if not is_dataclass_law or next(law.parts(Effects), None) is None:
+        raise InputError(f"{law!r:.60} is no law, or holds no random effects. {_HOW_TO_WRITE_IT}.")
+    return law
 
-    def draw() -> Array:
-        streams = Streams([stream(0, member) for member in range(_MEMBERS)])
-        rows = np.arange(_UNITS) % len(survey.x)
-        units = Units(survey.x[rows], survey.grouping.group[rows])
-        return law.repeat(_MEMBERS).draw_effects(survey.levels, streams).draw_units(units, streams)
 
-    y, shape = draw(), (_MEMBERS, _UNITS, survey.y.shape[1])
+def _check_draws(law: Law, survey: Survey) -> None:
+    """Require draws that are finite, of the right shape, and the same from the same seed."""
+    y = _trial_draw(law, survey)
+    shape = (_TRIAL_MEMBERS, _TRIAL_UNITS, survey.y.shape[1])
     if not isinstance(y, np.ndarray) or y.shape != shape or not np.isfinite(y).all():
         raise InputError(
             "draw_units must return an array of finite numbers by member, unit and response. Here "
             f"that is the shape {shape}; it gave {np.shape(y)}."
         )
-    if not np.array_equal(y, draw()):
+    if not np.array_equal(y, _trial_draw(law, survey)):
         raise InputError(
             "draw_units gave different units from the same streams, so no seed could repeat a "
             "result. Take every random number from streams.draw."
         )
-    _check_moments(law, original, survey, notes)
+
+
+def _trial_draw(law: Law, survey: Survey) -> Array:
+    """Draw effects and then a few units, as the predictor would, always from the same seed."""
+    streams = Streams([stream(0, member) for member in range(_TRIAL_MEMBERS)])
+    given_effects = law.repeat(_TRIAL_MEMBERS).draw_effects(survey.levels, streams)
+    return given_effects.draw_units(_first_units(survey, _TRIAL_UNITS), streams)
+
+
+def _first_units(survey: Survey, count: int) -> Units:
+    """Return the survey's first ``count`` units, going round again if it has fewer."""
+    rows = np.arange(count) % len(survey.x)
+    return Units(survey.x[rows], survey.grouping.group[rows])
 
 
 def _check_moments(law: Law, original: NestedErrorLaw, survey: Survey, notes: list[str]) -> None:
@@ -69,25 +101,28 @@ def _check_moments(law: Law, original: NestedErrorLaw, survey: Survey, notes: li
 
     `Estimates.check` could miss that, since its replicates would have the same fault.
     """
-    rows = np.arange(_ERRORS) % len(survey.x)
-    units, streams = Units(survey.x[rows], survey.grouping.group[rows]), Streams([stream(0, 0)])
-    y = law.marginal(survey.levels).draw_units(units, streams)
-    errors = (y - original.marginal(survey.levels).location(units))[0]
-    cov = original.errors.cov[0]
-    spread = np.sqrt(np.diag(cov))
-    errors, (i, j) = errors / spread, np.tril_indices(len(cov))
-    gaps = np.c_[errors, errors[:, i] * errors[:, j] - cov[i, j] / (spread[i] * spread[j])]
-    if (abs(errors.mean(0)) > _FARTHEST).any():
+    units = _first_units(survey, _ERRORS_DRAWN)
+    y = law.marginal(survey.levels).draw_units(units, Streams([stream(0, 0)]))
+    location = original.marginal(survey.levels).location(units)  # x'beta plus the effects
+
+    # In units of the fitted standard deviations, the covariance should be the fitted correlation.
+    fitted_cov = original.errors.cov[0]
+    fitted_sd = np.sqrt(np.diag(fitted_cov))
+    fitted_correlation = fitted_cov / np.outer(fitted_sd, fitted_sd)
+    errors = (y - location)[0] / fitted_sd
+    bias = errors.mean(axis=0)
+
+    if (np.abs(bias) > _LARGEST_BIAS).any():
         raise InputError(
-            f"This law's units lie {abs(errors.mean(0)).max():.3g} standard deviations from the "
+            f"This law's units lie {np.abs(bias).max():.3g} standard deviations from the "
             "fit's, on average. Return location(units) plus errors, on the scale of the "
             "transformed responses: the predictor undoes the transformation."
         )
-    if (abs(gaps.mean(0)) > 0.05 + 5 * gaps.std(0) / np.sqrt(_ERRORS)).any():
+    if _moments_differ(errors, fitted_correlation):
         warn(
             f"In units of the fitted standard deviations, this law's errors have the means "
-            f"{errors.mean(0).round(2)} and the covariance {_rounded(np.cov(errors.T))}, not "
-            f"{_rounded(cov / np.outer(spread, spread))}. The parameters were estimated for errors "
+            f"{bias.round(2)} and the covariance {_as_text(np.cov(errors.T))}, not "
+            f"{_as_text(fitted_correlation)}. The parameters were estimated for errors "
             "with mean zero and covariance cov_e, so the results will be biased. Centre the "
             "errors, and scale them to have the covariance errors.cov.",
             ModelWarning,
@@ -95,5 +130,17 @@ def _check_moments(law: Law, original: NestedErrorLaw, survey: Survey, notes: li
         )
 
 
-def _rounded(matrix: Array) -> object:
-    return np.round(matrix, 2).tolist()
+def _moments_differ(errors: Array, expected_cov: Array) -> bool:
+    """Say whether ``errors`` (draws, responses) clearly lack mean zero or the ``expected_cov``."""
+    i, j = np.tril_indices(len(expected_cov))
+    product_deviations = errors[:, i] * errors[:, j] - expected_cov[i, j]
+    # Each column has expectation zero if the moments are right.
+    deviations = np.column_stack([errors, product_deviations])
+    standard_errors = deviations.std(axis=0) / np.sqrt(len(errors))
+    allowed = _MOMENT_TOLERANCE + _MONTE_CARLO_ALLOWANCE * standard_errors
+    return bool((np.abs(deviations.mean(axis=0)) > allowed).any())
+
+
+def _as_text(matrix: Array) -> str:
+    """Write a matrix on one line, to two decimal places."""
+    return str(np.round(matrix, 2).tolist())

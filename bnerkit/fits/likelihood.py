@@ -1,14 +1,19 @@
-"""Fits by restricted and by full maximum likelihood."""
+"""Fits by restricted maximum likelihood (REML) and by maximum likelihood (ML).
+
+Read `_fit` first, which is the whole of fitting: build the likelihood, and maximise it. Its result,
+`LikelihoodFit`, adds to `Fit` what only a likelihood gives: information criteria, tests, profiles,
+influence, and errors from the bootstrap. The *deviance* is -2 times the log-likelihood.
+"""
 
 from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, ndtri, stdtr, stdtrit
+from numpy.typing import ArrayLike
+from scipy.special import stdtr, stdtrit
 
 from ..core.arrays import Array
 from ..errors import (
@@ -18,19 +23,17 @@ from ..errors import (
     check_choice,
     check_count,
     check_level,
-    listing,
-    suggestion,
     warn,
 )
-from ..estimation.optimiser import Optimum, canonical, fit_apart, fit_from_many_starts
-from ..estimation.profile import INTERVAL_METHODS, VarianceInference, is_correlation
+from ..estimation.optimiser import Optimum, fit_apart, fit_from_many_starts
+from ..estimation.profile import INTERVAL_METHODS
 from ..estimation.scales import estimate_scales
 from ..estimation.small_samples import adjusted, error_directions
 from ..predict.problem import Problem
 from ..results.table import normal_limits
 from ..running import one_blas_thread
 from ..survey.model import Model, survey_of
-from ..survey.parameters import level_names, variance_labels
+from ..survey.parameters import level_names
 from ..uncertainty.analytic import analytic_parts
 from ..uncertainty.benchmarks.benchmark import Benchmark
 from ..uncertainty.bootstrap_errors import predict_bootstrap
@@ -38,296 +41,10 @@ from ..uncertainty.ebp import predict_plug_in
 from ..uncertainty.estimator import Estimator
 from ..uncertainty.prediction import Prediction
 from ..uncertainty.weights import Weighted
+from .boundary import describe_boundary
 from .fit import Fit
 from .influence import influence_table
-
-_FAINT = 0.01  # about the weight that a domain's own sample then gets
-
-
-class LikelihoodFit(Fit):
-    """The result of `fit_reml`, `fit_ml` or `fit_univariate`.
-
-    Attributes
-    ----------
-    loglik : float
-        The (restricted) log-likelihood of the transformed responses, in nlme's convention.
-        A weighted fit takes it, and its variances, from the unweighted likelihood. With
-        ``zeros=True`` it is that of the values that are not zero, and with ``variance="domain"`` it
-        takes the estimated scales as given.
-    on_boundary : bool
-        Whether the maximum is at a singular ``cov_u`` or ``cov_cluster``. That is a valid fit,
-        not a failure.
-    aic, bic : float
-        As nlme computes them. Compare REML fits only if their formulas and transformations agree.
-    reml, correlated : bool
-
-    See Also
-    --------
-    Fit : The attributes that all fits share.
-    """
-
-    _method = "ebp"
-
-    def __init__(self, model: Model, estimator: Estimator, optimum: Optimum) -> None:
-        survey, inference = survey_of(model), estimator.at(optimum.parameters)
-        super().__init__(
-            model,
-            estimator,
-            inference,
-            beta_se=np.sqrt(np.diag(inference.given.beta_cov(optimum.covs))),
-            converged=optimum.converged[0] and inference.extended.converged[0],
-        )
-        self._likelihood = likelihood = estimator.likelihood
-        self.reml = likelihood.reml
-        self.correlated = estimator.correlated and len(model.responses) == 2
-        self.loglik = -float(likelihood.evaluate(optimum.covs).deviance[0]) / 2
-        self.on_boundary = bool(optimum.on_boundary[0])
-        count = len(self.beta) + len(level_names(model)) * (len(model.responses) + self.correlated)
-        if survey.has_scales:
-            scales = estimate_scales(survey.grouping, survey.y[None])
-            count += scales.freedom[0]
-            self._set_scales(scales.mean[0])
-        observations = np.isfinite(survey.y).sum() - self.reml * len(self.beta)
-        self.aic = float(2 * count) - 2 * self.loglik
-        self.bic = float(count * np.log(observations)) - 2 * self.loglik
-        self._warn()
-
-    def _warn(self) -> None:
-        if not self.converged:
-            warn(
-                "The optimiser did not converge from any start, so the estimates may not be the "
-                "maximum. Run bk.validate(fit), and try a simpler model.",
-                ConvergenceWarning,
-                self.notes,
-            )
-        elif self.on_boundary:
-            warn(
-                f"The maximum is on the boundary: {self._boundary_cause()}. The fit is valid, but "
-                "the rmse of its predictions can be too small; bk.fit_bayes allows for the "
-                "uncertainty.",
-                BoundaryWarning,
-                self.notes,
-            )
-
-    def _boundary_cause(self) -> str:
-        covs, sizes = self._parameters.covs[0], self._likelihood.mean_sizes
-        least = canonical(covs[:-1], covs[-1:])[1].min(-1) * sizes
-        # statsmodels stops short of zero, so the nearest level counts even if it is not singular.
-        levels = np.flatnonzero(least <= max(1e-6, least.min()))
-        causes = (self._singularity(["domain", "cluster"][k], covs[k], sizes[k]) for k in levels)
-        return ", and ".join(causes)
-
-    def _singularity(self, noun: str, cov: Array, mean_size: float) -> str:
-        responses = np.array(self.model.responses)
-        ratios = np.diag(cov) / np.diag(self.cov_e) * mean_size
-        zero = ratios == 0 if self.correlated else ratios <= max(1e-6, ratios.min())
-        if zero.any():
-            return f"the {noun} variance is zero for {listing(responses[zero])}"
-        cause = f"the {noun} effects have correlation {np.sign(cov[0, -1]):+.0f}"
-        if (faint := ratios < _FAINT).any():
-            cause += f", though their variance is nearly zero for {listing(responses[faint])}"
-        return cause
-
-    @property
-    def _title(self) -> str:  # type: ignore[override]
-        uncorrelated = len(self.model.responses) == 2 and not self.correlated
-        return f"{'REML' if self.reml else 'ML'} fit" + ", correlations fixed at 0" * uncorrelated
-
-    def _facts(self) -> dict[str, str]:
-        return {
-            "Log-likelihood": f"{self.loglik:.3f}  (AIC {self.aic:.1f}, BIC {self.bic:.1f})"
-            + ", without weights" * bool(self.weighted),
-            "Converged": "yes" if self.converged else "no",
-            "On the boundary": "yes" if self.on_boundary else "no",
-        }
-
-    def _identity(self) -> dict[str, Any]:
-        # The estimates follow from these, and their last digits depend on the processor.
-        return {"reml": self.reml, "correlated": self.correlated, "weighted": self.weighted}
-
-    def coefficients(self, level: float = 0.95, *, method: str = "wald") -> pd.DataFrame:
-        """Return the coefficients with standard errors, tests and intervals.
-
-        Parameters
-        ----------
-        level : float
-        method : {"wald", "satterthwaite", "kenward-roger"}
-            Wald's take the variances as known, and are too sure with few domains. The other two
-            refer ``z`` to Student's t, whose degrees of freedom they add as ``df``. Kenward and
-            Roger's also enlarges the standard errors. On the boundary, where the observed
-            information does not measure the variances' error, both use the expected one.
-
-        Returns
-        -------
-        pandas.DataFrame
-        """
-        check_choice("method", method, ["wald", "satterthwaite", "kenward-roger"])
-        table, is_adjusted = super().coefficients(level), method == "kenward-roger"
-        if method == "wald":
-            return table
-        if self.weighted or survey_of(self.model).has_scales or (is_adjusted and not self.reml):
-            raise InputError(
-                f'method="{method}" is not built for a weighted fit or for variance="domain", and '
-                'Kenward and Roger\'s needs REML. Use method="wald", or an unweighted bk.fit_reml.'
-            )
-        given, observed = (self._likelihood, self._parameters.covs[0]), not is_adjusted
-        with one_blas_thread():
-            directions = error_directions(
-                *given, correlated=self.correlated, observed=observed and not self.on_boundary
-            )
-            cov, df = adjusted(*given, directions)
-        se = np.sqrt(np.diag(cov)) if is_adjusted else self.beta_se
-        z, margin = self.beta / se, stdtrit(df, (1 + level) / 2) * se
-        limits = {"lower": self.beta - margin, "upper": self.beta + margin}
-        return table.assign(std_error=se, z=z, p_value=2 * stdtr(df, -z.abs()), **limits, df=df)
-
-    def influence(self, by: str = "domain", *, refits: int = 5) -> pd.DataFrame:
-        """Return how far leaving out each domain, or each unit, moves the estimates.
-
-        The coefficients' change is exact at the fitted variances, and theirs is one scoring step.
-        The most influential cases, for which one step falls short, are refitted.
-
-        Parameters
-        ----------
-        by : {"domain", "unit"}
-        refits : int
-            How many to refit.
-
-        Returns
-        -------
-        pandas.DataFrame
-            By domain, or by row of ``model.data``. ``cooks_distance`` is the squared change of the
-            coefficients, in standard errors, for each of them. ``variance_distance`` is the same
-            for the variance parameters. Each parameter's change follows, and then ``refitted``.
-            A case without which the model cannot be fitted has missing figures.
-        """
-        check_choice("by", by, ["domain", "unit"])
-        check_count("refits", refits, 0)
-        if self.weighted:
-            raise InputError("influence is not built for a weighted fit. Fit without weighted=.")
-        covs = self._parameters.covs[0]
-        with one_blas_thread():
-            return influence_table(self.model, self._likelihood, covs, self.correlated, by, refits)
-
-    def variance_parameters(self, level: float = 0.95, *, method: str = "auto") -> pd.DataFrame:
-        """Return the variances and correlations, with standard errors and intervals.
-
-        Parameters
-        ----------
-        level : float
-        method : {"auto", "transformed", "profile", "wald"}
-            ``"wald"`` gives the paper's symmetric intervals, which can leave the parameter's range.
-            ``"transformed"`` forms them for log variances and Fisher's z. ``"profile"`` inverts the
-            likelihood-ratio test. ``"auto"`` is transformed where the standard error on that scale
-            is under 0.5, and profile elsewhere, as on the boundary.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Indexed by parameter. ``rho_u`` is missing if a domain variance is zero.
-        """
-        check_level(level)
-        check_choice("method", method, INTERVAL_METHODS)
-        labels = variance_labels(self.model).index
-        table = np.zeros((len(labels), 4))
-        with one_blas_thread():
-            for rows, part in self._variance_parts:
-                table[rows] = np.c_[part.theta, part.std_error, part.limits(level, method)]
-        return pd.DataFrame(table, labels, ["estimate", "std_error", "lower", "upper"])
-
-    def profile(self, parameter: str, values: Any = None) -> pd.DataFrame:
-        """Return the profile log-likelihood of one variance parameter.
-
-        Parameters
-        ----------
-        parameter : str
-            A row label of `variance_parameters`, such as ``"rho_u"`` or ``"var_u[food]"``.
-        values : array-like, optional
-            Where to evaluate it. The default spans the 99.9% profile interval.
-
-        Returns
-        -------
-        pandas.DataFrame
-            The columns ``value`` and ``loglik``.
-        """
-        labels = variance_labels(self.model).index
-        free = {
-            labels[row]: (part.profile, index)
-            for rows, part in self._variance_parts
-            for index, row in enumerate(rows)
-        }
-        if parameter not in free:
-            raise InputError(f"{parameter!r} is not estimated. {suggestion(str(parameter), free)}")
-        profile, index = free[parameter]
-        with one_blas_thread():
-            if values is None:
-                values = np.linspace(*profile.interval(index, ndtri(0.9995) ** 2), 31)
-            values = np.atleast_1d(np.asarray(values, dtype=float))
-            inside = np.abs(values) <= 1 if parameter.startswith("rho") else values >= 0
-            if not inside.all() or (parameter.startswith("var_e") and not values.all()):
-                raise InputError(f"Some values lie outside the range of {parameter}. Remove them.")
-            rise = np.array([profile.deviance(index, value) for value in values]) - profile.least
-        return pd.DataFrame({"value": values, "loglik": self.loglik - rise / 2})
-
-    def correlation_test(self) -> pd.DataFrame:
-        """Test by likelihood ratio whether the correlations are zero, together and one by one.
-
-        Returns
-        -------
-        pandas.DataFrame
-            ``statistic``, ``df`` and ``p_value``, indexed by hypothesis. The chi-squared reference
-            is approximate, and conservative if a domain variance is near zero.
-        """
-        if not self.correlated:
-            raise InputError("This fit has no correlations. Fit two responses with bk.fit_reml.")
-        profile, terms = self._variance_parts[0][1].profile, variance_labels(self.model)["term"]
-        places = np.flatnonzero(terms.str.startswith("rho")).tolist()
-        with one_blas_thread():
-            apart = fit_apart(self._likelihood).deviance[0]
-            singly = [min(apart, profile.deviance(index, 0.0)) for index in places]
-        statistic = np.maximum(np.array([apart, *singly]) + 2 * self.loglik, 0)
-        names, df = list(terms.iloc[places]), [len(places), *[1] * len(places)]
-        hypotheses = [f"{name} = 0" for name in [" = ".join(names), *names]]
-        return pd.DataFrame(
-            {"statistic": statistic, "df": df, "p_value": chdtrc(df, statistic)},
-            index=pd.Index(hypotheses, name="hypothesis"),
-        )
-
-    @cached_property
-    def _variance_parts(self) -> list[tuple[Any, VarianceInference]]:
-        """Pair the rows of the variance table with the likelihood that determines them."""
-        covs, rows = self._parameters.covs[0], np.arange(len(variance_labels(self.model)))
-        if self.correlated:
-            return [(rows, VarianceInference(self._likelihood, covs))]
-        by_response = rows[~is_correlation(*covs.shape[:2])].reshape(len(covs), -1).T
-        return [
-            (
-                of_response,
-                VarianceInference(self._likelihood.response(k), covs[:, k, k, None, None]),
-            )
-            for k, of_response in enumerate(by_response)
-        ]
-
-    def _predict(self, problem: Problem, benchmark: Benchmark) -> Prediction:
-        if problem.options.mse == "analytic":
-            return self._predict_analytic(problem, benchmark)
-        if not problem.options.bootstrap:
-            return predict_plug_in(problem, benchmark)
-        return predict_bootstrap(problem, self._true_model, benchmark)
-
-    @property
-    def _beyond_analytic(self) -> str:
-        refused = {"an ML fit": not self.reml, "a weighted fit": self.weighted}
-        refused["another law"] = bool(self._estimator.replacements)
-        return next(filter(refused.__getitem__, refused), "")
-
-    def _predict_analytic(self, problem: Problem, benchmark: Benchmark) -> Prediction:
-        covs, level = self._parameters.covs, problem.options.level
-        parts = analytic_parts(problem, covs[0], self._likelihood.beta_cov(covs), self.correlated)
-        quick = replace(problem, options=replace(problem.options, level=None))
-        found, rmse = predict_plug_in(quick, benchmark), np.sqrt(parts.mse)
-        limits = np.array(normal_limits(found.estimate, rmse, level or np.nan))
-        return found._replace(uncertainty="analytic", rmse=rmse, limits=limits, parts=list(parts))
+from .variances import VarianceTables
 
 
 def fit_reml(model: Model, *, correlated: bool = True, weighted: Weighted = False) -> LikelihoodFit:
@@ -374,12 +91,377 @@ def fit_ml(model: Model, *, correlated: bool = True, weighted: Weighted = False)
     Returns
     -------
     LikelihoodFit
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> survey = bk.datasets.vietnam().survey
+    >>> smaller = bk.fit_ml(bk.Model("food ~ educyr", survey, domain="commune"))
+    >>> larger = bk.fit_ml(bk.Model("food ~ educyr + hhsize", survey, domain="commune"))
+    >>> larger.aic < smaller.aic
+    True
     """
     return _fit(model, reml=False, correlated=correlated, weighted=weighted)
 
 
 def _fit(model: Model, *, reml: bool, correlated: bool, weighted: Weighted) -> LikelihoodFit:
+    """Build the model's likelihood, maximise it, and label the estimates."""
     with one_blas_thread():
         estimator = Estimator.of(model, weighted, reml=reml, correlated=correlated)
-        optimum = (fit_from_many_starts if correlated else fit_apart)(estimator.likelihood)
+        if correlated:
+            optimum = fit_from_many_starts(estimator.likelihood)
+        else:
+            # Without correlations, each response has a likelihood of its own.
+            optimum = fit_apart(estimator.likelihood)
         return LikelihoodFit(model, estimator, optimum)
+
+
+class LikelihoodFit(Fit):
+    """The result of `fit_reml`, `fit_ml` or `fit_univariate`.
+
+    Attributes
+    ----------
+    loglik : float
+        The (restricted) log-likelihood of the transformed responses, in nlme's convention.
+        A weighted fit takes it, and its variances, from the unweighted likelihood. With
+        ``zeros=True`` it is that of the values that are not zero, and with ``variance="domain"`` it
+        takes the estimated domain-specific error variances as given.
+    on_boundary : bool
+        Whether the maximum is at a singular ``cov_u`` or ``cov_cluster``. That is a valid fit,
+        not a failure.
+    aic, bic : float
+        As nlme computes them. Compare REML fits only if their formulas and transformations agree.
+    reml, correlated : bool
+        Whether the likelihood is the restricted one, and whether correlations were estimated.
+
+    See Also
+    --------
+    Fit : The attributes that all fits share.
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> fit = bk.fit_reml(bk.datasets.vietnam().model())
+    >>> fit.reml, fit.on_boundary
+    (True, False)
+    """
+
+    _method = "ebp"
+
+    def __init__(self, model: Model, estimator: Estimator, optimum: Optimum) -> None:
+        inference = estimator.at(optimum.parameters)
+        beta_cov = inference.given.beta_cov(optimum.covs)
+        # The extensions of the model, such as the logistic model of zeros, must converge too.
+        converged = optimum.converged[0] and inference.extended.converged[0]
+        super().__init__(
+            model, estimator, inference, beta_se=np.sqrt(np.diag(beta_cov)), converged=converged
+        )
+
+        self._likelihood = estimator.likelihood
+        self.reml = self._likelihood.reml
+        self.correlated = estimator.correlated and len(model.responses) == 2
+        deviance = float(self._likelihood.evaluate(optimum.covs).deviance[0])
+        self.loglik = -deviance / 2
+        self.on_boundary = bool(optimum.on_boundary[0])
+
+        survey = survey_of(model)
+        parameter_count = len(self.beta) + self._variance_parameter_count()
+        if survey.has_scales:
+            # Domain-specific error variances are shrunk, so they count by their effective number.
+            scales = estimate_scales(survey.grouping, survey.y[None])
+            parameter_count += scales.freedom[0]
+            self._set_scales(scales.mean[0])
+
+        observation_count = np.isfinite(survey.y).sum()
+        if self.reml:  # REML is the likelihood of the residuals, which have p fewer dimensions
+            observation_count -= len(self.beta)
+        self.aic = float(2 * parameter_count) + deviance
+        self.bic = float(parameter_count * np.log(observation_count)) + deviance
+        self._warn_of_doubtful_maximum()
+
+    def _variance_parameter_count(self) -> int:
+        """Count the variances and correlations that were estimated, in all the covariances."""
+        per_matrix = len(self.model.responses)
+        if self.correlated:
+            per_matrix += 1
+        return len(level_names(self.model)) * per_matrix
+
+    def _warn_of_doubtful_maximum(self) -> None:
+        """Warn if the optimiser did not converge, or did so at a singular covariance."""
+        if not self.converged:
+            warn(
+                "The optimiser did not converge from any start, so the estimates may not be the "
+                "maximum. Run bk.validate(fit), and try a simpler model.",
+                ConvergenceWarning,
+                self.notes,
+            )
+        elif self.on_boundary:
+            cause = describe_boundary(
+                self._parameters.covs[0],
+                self._likelihood.mean_sizes,
+                self.model.responses,
+                self.correlated,
+            )
+            warn(
+                f"The maximum is on the boundary: {cause}. The fit is valid, but the rmse of its "
+                "predictions can be too small; bk.fit_bayes allows for the uncertainty.",
+                BoundaryWarning,
+                self.notes,
+            )
+
+    # Prediction
+
+    def _predict(self, problem: Problem, benchmark: Benchmark) -> Prediction:
+        """Compute the EBP, with the error that was asked for: analytic, plug-in or bootstrap."""
+        if problem.options.mse == "analytic":
+            return self._predict_analytic(problem, benchmark)
+        if problem.options.bootstrap == 0:
+            return predict_plug_in(problem, benchmark)
+        return predict_bootstrap(problem, self._true_model, benchmark)
+
+    def _predict_analytic(self, problem: Problem, benchmark: Benchmark) -> Prediction:
+        """Compute the EBP of means, with the Prasad-Rao MSE and normal intervals."""
+        covs = self._parameters.covs
+        parts = analytic_parts(problem, covs[0], self._likelihood.beta_cov(covs), self.correlated)
+        rmse = np.sqrt(parts.mse)
+
+        # Only the estimates are wanted from the plug-in predictor, so it skips its own intervals.
+        without_intervals = replace(problem, options=replace(problem.options, level=None))
+        plug_in = predict_plug_in(without_intervals, benchmark)
+
+        level = np.nan if problem.options.level is None else problem.options.level
+        limits = np.array(normal_limits(plug_in.estimate, rmse, level))
+        return plug_in._replace(uncertainty="analytic", rmse=rmse, limits=limits, parts=parts)
+
+    @property
+    def _obstacle_to_analytic_mse(self) -> str:
+        """Why ``mse="analytic"`` cannot serve this fit, in words for an error; empty if it can."""
+        if not self.reml:
+            return "an ML fit"
+        if self.weighted:
+            return "a weighted fit"
+        if self._estimator.replacements:
+            return "another law"
+        return ""
+
+    # Inference about the parameters
+
+    def coefficients(self, level: float = 0.95, *, method: str = "wald") -> pd.DataFrame:
+        """Return the coefficients with standard errors, tests and intervals.
+
+        Parameters
+        ----------
+        level : float
+            The level of the intervals.
+        method : {"wald", "satterthwaite", "kenward-roger"}
+            Wald's take the variances as known, and are too sure with few domains. The other two
+            refer ``z`` to Student's t, whose degrees of freedom they add as ``df``. Kenward and
+            Roger's also enlarges the standard errors. On the boundary, where the observed
+            information does not measure the variances' error, both use the expected one.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by response and term.
+
+        Examples
+        --------
+        >>> import bnerkit as bk
+        >>> fit = bk.fit_reml(bk.datasets.vietnam().model())
+        >>> fit.coefficients(method="kenward-roger").columns.tolist()
+        ['estimate', 'std_error', 'z', 'p_value', 'lower', 'upper', 'df']
+        """
+        check_choice("method", method, ["wald", "satterthwaite", "kenward-roger"])
+        wald_table = super().coefficients(level)
+        if method == "wald":
+            return wald_table
+
+        std_error, df = self._small_sample_errors(method)
+        t = self.beta / std_error
+        # stdtr is the distribution function of Student's t, and stdtrit is its inverse.
+        margin = stdtrit(df, (1 + level) / 2) * std_error
+        return wald_table.assign(
+            std_error=std_error,
+            z=t,
+            p_value=2 * stdtr(df, -np.abs(t)),
+            lower=self.beta - margin,
+            upper=self.beta + margin,
+            df=df,
+        )
+
+    def _small_sample_errors(self, method: str) -> tuple[Array, Array]:
+        """Return each coefficient's standard error, and the degrees of freedom of its t test.
+
+        ``method`` is ``"satterthwaite"`` or ``"kenward-roger"``. Both allow for the sampling error
+        of the estimated covariances.
+        """
+        is_kenward_roger = method == "kenward-roger"
+        lacks_reml = is_kenward_roger and not self.reml
+        if self.weighted or survey_of(self.model).has_scales or lacks_reml:
+            raise InputError(
+                f'method="{method}" is not built for a weighted fit or for variance="domain", and '
+                'Kenward and Roger\'s needs REML. Use method="wald", or an unweighted bk.fit_reml.'
+            )
+
+        covs = self._parameters.covs[0]
+        use_observed_information = not is_kenward_roger and not self.on_boundary
+        with one_blas_thread():
+            directions = error_directions(
+                self._likelihood,
+                covs,
+                correlated=self.correlated,
+                observed=use_observed_information,
+            )
+            adjusted_cov, df = adjusted(self._likelihood, covs, directions)
+        if is_kenward_roger:
+            return np.sqrt(np.diag(adjusted_cov)), df
+        return self.beta_se.to_numpy(), df
+
+    def variance_parameters(self, level: float = 0.95, *, method: str = "auto") -> pd.DataFrame:
+        """Return the variances and correlations, with standard errors and intervals.
+
+        Parameters
+        ----------
+        level : float
+            The level of the intervals.
+        method : {"auto", "transformed", "profile", "wald"}
+            ``"wald"`` gives the paper's symmetric intervals, which can leave the parameter's range.
+            ``"transformed"`` forms them for log variances and Fisher's z. ``"profile"`` inverts the
+            likelihood-ratio test. ``"auto"`` is transformed where the standard error on that scale
+            is under 0.5, and profile elsewhere, as on the boundary.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by parameter. ``rho_u`` is missing if a domain variance is zero.
+
+        Examples
+        --------
+        >>> import bnerkit as bk
+        >>> bk.fit_reml(bk.datasets.vietnam().model()).variance_parameters().index.tolist()
+        ['var_u[food]', 'var_u[nonfood]', 'rho_u', 'var_e[food]', 'var_e[nonfood]', 'rho_e']
+        """
+        check_level(level)
+        check_choice("method", method, INTERVAL_METHODS)
+        with one_blas_thread():
+            return self._variance_tables.intervals(level, method)
+
+    def profile(self, parameter: str, values: ArrayLike | None = None) -> pd.DataFrame:
+        """Return the profile log-likelihood of one variance parameter.
+
+        At each value of that parameter, the likelihood is maximised over all the others.
+
+        Parameters
+        ----------
+        parameter : str
+            A row label of `variance_parameters`, such as ``"rho_u"`` or ``"var_u[food]"``.
+        values : array-like, optional
+            Where to evaluate it. The default spans the 99.9% profile interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns ``value`` and ``loglik``.
+
+        Examples
+        --------
+        >>> import bnerkit as bk
+        >>> fit = bk.fit_reml(bk.datasets.vietnam().model())
+        >>> profile = fit.profile("rho_u", [0, 0.5])
+        >>> (profile["loglik"] < fit.loglik).tolist()
+        [True, True]
+        """
+        with one_blas_thread():
+            return self._variance_tables.profile(parameter, values)
+
+    def correlation_test(self) -> pd.DataFrame:
+        """Test by likelihood ratio whether the correlations are zero, together and one by one.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``statistic``, ``df`` and ``p_value``, indexed by hypothesis. The chi-squared reference
+            is approximate, and conservative if a domain variance is near zero.
+
+        Examples
+        --------
+        >>> import bnerkit as bk
+        >>> bk.fit_reml(bk.datasets.vietnam().model()).correlation_test().index.tolist()
+        ['rho_u = rho_e = 0', 'rho_u = 0', 'rho_e = 0']
+        """
+        if not self.correlated:
+            raise InputError("This fit has no correlations. Fit two responses with bk.fit_reml.")
+        with one_blas_thread():
+            return self._variance_tables.correlation_test()
+
+    @cached_property
+    def _variance_tables(self) -> VarianceTables:
+        """What computes the three tables above. It is kept, since it remembers slow profiles."""
+        covs = self._parameters.covs[0]
+        return VarianceTables(self.model, self._likelihood, covs, self.loglik, self.correlated)
+
+    def influence(self, by: str = "domain", *, refits: int = 5) -> pd.DataFrame:
+        """Return how far leaving out each domain, or each unit, moves the estimates.
+
+        The change in the coefficients is exact at the fitted variances. The change in the variances
+        is approximated by one step of Fisher scoring. The most influential cases, for which one
+        step falls short, are refitted.
+
+        Parameters
+        ----------
+        by : {"domain", "unit"}
+            What to leave out.
+        refits : int
+            How many cases to refit.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By domain, or by row of ``model.data``. ``cooks_distance`` is the squared change of the
+            coefficients, in standard errors, for each of them. ``variance_distance`` is the same
+            for the variance parameters. Each parameter's change follows, and then ``refitted``.
+            A case without which the model cannot be fitted has missing figures.
+
+        Examples
+        --------
+        >>> import bnerkit as bk
+        >>> influence = bk.fit_reml(bk.datasets.vietnam().model()).influence(refits=2)
+        >>> int(influence["refitted"].sum())
+        2
+        """
+        check_choice("by", by, ["domain", "unit"])
+        check_count("refits", refits, 0)
+        if self.weighted:
+            raise InputError("influence is not built for a weighted fit. Fit without weighted=.")
+        covs = self._parameters.covs[0]
+        with one_blas_thread():
+            return influence_table(self.model, self._likelihood, covs, self.correlated, by, refits)
+
+    # Describing the fit
+
+    @property
+    def _title(self) -> str:  # type: ignore[override]
+        """The kind of fit, which heads the summary."""
+        title = "REML fit" if self.reml else "ML fit"
+        if len(self.model.responses) == 2 and not self.correlated:
+            title += ", correlations fixed at 0"
+        return title
+
+    def _facts(self) -> dict[str, str]:
+        """Return the lines of the summary that say how the maximisation ended."""
+        loglik = f"{self.loglik:.3f}  (AIC {self.aic:.1f}, BIC {self.bic:.1f})"
+        if self.weighted:
+            loglik += ", without weights"
+        return {
+            "Log-likelihood": loglik,
+            "Converged": "yes" if self.converged else "no",
+            "On the boundary": "yes" if self.on_boundary else "no",
+        }
+
+    def _identity(self) -> dict[str, object]:
+        """Return the options that tell this fit from others of its model, for a checkpoint.
+
+        The estimates are left out. They follow from these, and their last digits depend on the
+        processor.
+        """
+        return {"reml": self.reml, "correlated": self.correlated, "weighted": self.weighted}
