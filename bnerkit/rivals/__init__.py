@@ -1,1 +1,11 @@
-"""Estimators to compare with the paper's. Each uses only public names, so you can copy it."""
+"""Estimators to compare with the paper's. Each uses only public names, so you can copy it.
+
+Read ``regression.py`` first: it shows how an estimator starts from `DomainData`.
+
+    regression.py    `synthetic` and `greg`, which rest on one weighted regression
+    area_level.py    Fay and Herriot's model, fitted by REML to arrays
+    published.py     `fit_fay_herriot`: that model for a table of published estimates
+    fay_herriot.py   `fay_herriot`: that model for a survey's own direct estimates
+    boosted.py       `boosted`: the EBP with a machine-learning prediction as a covariate
+    aliases.py       names for the types that these files share
+"""

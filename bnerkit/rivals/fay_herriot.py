@@ -1,46 +1,103 @@
 """`fay_herriot`: the area-level model for a survey's own direct estimates.
 
+The model of ``area_level.py`` supposes normal estimates with known variances. Real ones are often
+positive or between 0 and 1, and their variances are noisy. This file adapts them to the model.
+
 Modelling logs or logits of direct estimates would bias them, and fail at a proportion of 0. So they
-stay as they are, and only their *mean* has a link. Both variances are then multiples of V(mean), as
+stay as they are, and only their *mean* has a link, as in a generalised linear model. The variances
+of the effects and of the sampling errors are then multiples of a *variance function* V(mean), as
 for a gamma or a binomial. Each estimate is a weighted average of the direct one and the
 regression's, and so lies in range.
+
+Arrays have one value for each of the D domains, unless their shape is given. A domain's *sampling
+factor* is 1/n - 1/N: the variance of a simple random sample's mean, over that of one unit.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 import bnerkit as bk
+from bnerkit.rivals.aliases import Floats, Indicators, Mask
 from bnerkit.rivals.area_level import SPARE_AREAS, fit_one, mse_for_intervals
 
 _POOLED_DF = 50  # a domain's own design effect counts for half once it has this many
 _NOT_MEANS = ("ratio_of_means", "ratio", "gini", "theil", "quantile", "quintile_share_ratio")
+_INEQUALITY_INDICES = ("gini", "theil")  # these are corrected for their bias in small samples
+
+_LEAST_SAMPLING_FACTOR = 1e-9  # keeps that of a fully sampled domain positive
+_ROUNDING = 1e-9  # relative differences below this are put down to rounding
+_RANK_TOLERANCE = 1e-9  # a smaller singular value marks a covariate that repeats the others
+_TINY = 1e-300  # keeps a column of zeros from being divided by zero
+_MOST_ITERATIONS = 50  # of the first regression
+_STEP_TOLERANCE = 1e-3  # it has converged when no linear predictor changes by this much
+_LEAST_DIVISOR = 0.1  # keeps the divisor of a share's MSE positive
+_LEAST_BETA_SIZE = 0.1  # keeps the sum of a beta distribution's two parameters positive
 
 
 class _Family(NamedTuple):
-    """A ``mean`` for each linear predictor, its ``slope`` by that, and V(mean) = c mean^2 + ..."""
+    """A link and a variance function, as in a generalised linear model."""
 
-    link: Callable[[Any], Any]
-    mean: Callable[[Any], Any]
-    slope: Callable[[Any], Any]
-    variance: Callable[[Any], Any]
-    c: int
+    link: Callable[[Floats], Floats]  # from the mean to the linear predictor
+    inverse_link: Callable[[Floats], Floats]
+    slope: Callable[[Floats], Floats]  # the inverse link's derivative, as a function of the mean
+    variance: Callable[[Floats], Floats]  # V(mean)
+    curvature: int  # the coefficient of mean^2 in V(mean)
 
 
-_ANY = _Family(np.positive, np.positive, np.ones_like, np.ones_like, 0)
-_POSITIVE = _Family(np.log, np.exp, np.positive, np.square, 1)
-_SHARE = _Family(special.logit, special.expit, lambda p: p * (1 - p), lambda p: p * (1 - p), -1)
+def _unchanged(values: Floats) -> Floats:
+    """Return the values as they are: the identity function."""
+    return values
+
+
+def _bernoulli_variance(p: Floats) -> Floats:
+    """Return p (1 - p), which is also the derivative of the inverse logit."""
+    return p * (1 - p)
+
+
+_UNBOUNDED = _Family(_unchanged, _unchanged, np.ones_like, np.ones_like, curvature=0)
+_POSITIVE = _Family(np.log, np.exp, _unchanged, np.square, curvature=1)
+_SHARE = _Family(
+    special.logit, special.expit, _bernoulli_variance, _bernoulli_variance, curvature=-1
+)
+
+
+class _DomainSamples(NamedTuple):
+    """What the design says of each domain's sample, whatever the indicator."""
+
+    sampling_factors: Floats
+    variance_correction: float  # the factor by which direct variances fall short
+    inequality_correction: Floats  # the factor by which a Gini or Theil index falls short
+    excess_weight: Floats  # by how much the sum of weights is too large, relatively
+
+
+class _DirectEstimates(NamedTuple):
+    """One indicator's direct estimates, with what the model needs to know of their errors."""
+
+    values: Floats  # NaN without a sample
+    variances: Floats  # NaN where there is none, or where the value is known exactly
+    df: Floats  # the degrees of freedom of the variances
+    sampling_factors: Floats
+    excess_weight: Floats  # as in `_DomainSamples`, but zero for an indicator that is no mean
+
+
+class _ShrunkenEstimates(NamedTuple):
+    """One indicator's Fay-Herriot estimates."""
+
+    values: Floats
+    mse: Floats
+    interval_mse: Floats  # at least as large: see `mse_for_intervals`
 
 
 def fay_herriot(
     model: bk.Model,
     population: bk.Population,
     *,
-    indicators: Any = None,
+    indicators: Indicators = None,
     unit_weights: str | None = None,
     level: float = 0.95,
 ) -> bk.Estimates:
@@ -62,6 +119,13 @@ def fay_herriot(
     -------
     Estimates
         With the root of the second-order MSE.
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> model, population, _ = bk.ModelScenario(domains=20).draw(1)
+    >>> bk.fay_herriot(model, population, indicators=["mean_of_ratios"]).wide().shape
+    (20, 1)
     """
     data = bk.DomainData(
         model, population, indicators=indicators, unit_weights=unit_weights, level=level
@@ -71,120 +135,280 @@ def fay_herriot(
             "Fay-Herriot takes the population's means as exact, so it is not built for a "
             "population that is a sample. Use the EBP."
         )
-    direct, se, df = (data.direct(column).to_numpy().T for column in ("estimate", "rmse", "df"))
-    if (lacking := ~(np.isfinite(df) & np.isfinite(se)).any(1)).any():
-        refused = list(data.indicators.index[lacking])
+    _require_direct_errors(data)
+    samples = _describe_samples(data)
+    figures = {name: _estimate_indicator(data, name, samples) for name in data.indicators.index}
+    return data.estimates("fay-herriot", "analytic", figures)
+
+
+def _require_direct_errors(data: bk.DomainData) -> None:
+    """Refuse the indicators for which no domain has a direct standard error."""
+    has_error = np.isfinite(data.direct("df")) & np.isfinite(data.direct("rmse"))
+    refused = list(data.indicators.index[~has_error.to_numpy().any(axis=0)])
+    if refused:
         raise bk.IndicatorError(
             f"Fay-Herriot needs direct errors, and {refused} has none: each domain has a lone unit "
             "or cluster or is known, or it is a bk.NonAdditive without replicate weights. Use the "
             "EBP.",
             refused,
         )
-    n, sizes, means = data.n.to_numpy(), data.N.to_numpy(), data.term_means.to_numpy()
-    per_unit = np.maximum(1 / np.maximum(n, 1) - (population.link != "none") / sizes, 1e-9)
-    # One factor serves all, since a domain's own can be huge and would multiply noise.
-    shortfall = 1 / np.mean(1 / data.small_sample["factor"].to_numpy()[n > 0])
-    weight, squares = (_by_domain(data, data.weights.to_numpy() ** power) for power in (1, 2))
-    # A sample pairs each unit with itself too often, which biases a measure of spread.
-    others = np.where(weight**2 > squares * (1 + 1e-9), weight**2 - squares, np.nan)
-    for_pairs = (1 - 1 / sizes) * weight**2 / others
-    # By how much each domain's weights exceed its size, beyond what is usual.
-    excess = (weight / sizes / (weight / sizes)[n > 0].mean() - 1) * (model.weights is not None)
-    figures, owner = {}, np.array([response for response, _ in model.terms])
-    for k, (name, kind, response, least, most) in enumerate(data.indicators.itertuples()):
-        factor = for_pairs if kind in ("gini", "theil") else 1
-        y, is_known = np.where(np.isinf(df[k]), 1, factor) * direct[k], np.isinf(df[k])
-        x = _basis(means[:, (owner == response) | (not response)], ~np.isnan(y), name)
-        family = _SHARE if most == 1 else _POSITIVE if least == 0 else _ANY
-        is_mean = kind not in _NOT_MEANS
-        variance = np.where(is_known, np.nan, factor * se[k]) ** 2 * shortfall
-        estimate, mse, wide = _shrink(family, y, variance, df[k], per_unit, x, excess * is_mean)
-        found = estimate, np.sqrt(mse), *_limits(family, y, estimate, wide, level)
-        figures[name] = np.where(is_known, [y, 0 * y, y, y], found)
-    return data.estimates("fay-herriot", "analytic", figures)
 
 
-def _by_domain(data: bk.DomainData, values: Any) -> Any:
-    place = 1 + data.domains.get_indexer(data.domain)  # 0 where the population lacks the domain
-    return np.bincount(place, values, 1 + len(data.domains))[1:]
+def _describe_samples(data: bk.DomainData) -> _DomainSamples:
+    """Work out the sampling factors, and the corrections that small weighted samples need."""
+    sample_sizes = data.n.to_numpy()
+    population_sizes = data.N.to_numpy()
+    is_sampled = sample_sizes > 0
+
+    sampling_factors = 1 / np.maximum(sample_sizes, 1)
+    if data.population.link != "none":  # the sampled units are part of the population
+        sampling_factors = sampling_factors - 1 / population_sizes
+    sampling_factors = np.maximum(sampling_factors, _LEAST_SAMPLING_FACTOR)
+
+    # The harmonic mean serves all domains, since one's own can be huge and would multiply noise.
+    domain_corrections = data.small_sample["factor"].to_numpy()[is_sampled]
+    variance_correction = 1 / np.mean(1 / domain_corrections)
+
+    weight_totals = _sum_by_domain(data, data.weights.to_numpy())
+    if data.model.weights is None:
+        excess_weight = np.zeros(len(weight_totals))
+    else:  # each domain's weights over its size, compared with what is usual
+        weight_per_unit = weight_totals / population_sizes
+        excess_weight = weight_per_unit / weight_per_unit[is_sampled].mean() - 1
+
+    inequality_correction = _inequality_correction(data, weight_totals)
+    return _DomainSamples(
+        sampling_factors, variance_correction, inequality_correction, excess_weight
+    )
 
 
-def _basis(means: Any, sampled: Any, name: str) -> Any:
-    """Return an intercept and uncorrelated covariates, without any that repeat the others."""
-    centred = (means - means[sampled].mean(0)) / np.maximum(abs(means).max(0), 1e-300)
-    _, sizes, directions = np.linalg.svd(centred[sampled], full_matrices=False)
-    x = np.c_[np.ones(len(means)), centred @ directions[sizes > 1e-9].T / sizes[sizes > 1e-9]]
-    if sampled.sum() < x.shape[1] + SPARE_AREAS:
+def _inequality_correction(data: bk.DomainData, weight_totals: Floats) -> Floats:
+    """Return (1 - 1/N) / (1 - 1/n), with Kish's effective n = (sum w)^2 / sum(w^2).
+
+    A measure of inequality compares pairs of units. A sample pairs each unit with itself too often,
+    which makes the measure too low by this factor. It is NaN for a domain with only one unit.
+    """
+    all_pairs = weight_totals**2  # the sum of w_i w_j over every i and j
+    self_pairs = _sum_by_domain(data, data.weights.to_numpy() ** 2)
+    has_two_units = all_pairs > self_pairs * (1 + _ROUNDING)
+    distinct_pairs = np.where(has_two_units, all_pairs - self_pairs, np.nan)
+    return (1 - 1 / data.N.to_numpy()) * all_pairs / distinct_pairs
+
+
+def _sum_by_domain(data: bk.DomainData, values: Floats) -> Floats:
+    """Sum the values of the survey's rows in each of the population's domains."""
+    domain_index = data.domains.get_indexer(data.domain)  # -1 if the population lacks the domain
+    is_in_population = domain_index >= 0
+    return np.bincount(
+        domain_index[is_in_population], values[is_in_population], minlength=len(data.domains)
+    ).astype(float)
+
+
+def _estimate_indicator(data: bk.DomainData, name: str, samples: _DomainSamples) -> Floats:
+    """Return one indicator's estimates, root MSEs, lower limits and upper limits, ``(4, D)``."""
+    indicator = data.indicators.loc[name]
+    direct = _corrected_direct_estimates(data, name, samples)
+    family = _family_for_range(indicator["least"], indicator["most"])
+
+    term_means = data.term_means.to_numpy()
+    is_its_term = np.ones(term_means.shape[1], dtype=bool)
+    if indicator["response"]:  # an indicator of one response uses only that response's terms
+        is_its_term = data.model.terms.get_level_values(0) == indicator["response"]
+    x = _orthogonal_covariates(term_means[:, is_its_term], ~np.isnan(direct.values), name)
+
+    shrunken = _shrink(family, direct, x)
+    lower, upper = _interval(family, direct.values, shrunken, data.level)
+    modelled = [shrunken.values, np.sqrt(shrunken.mse), lower, upper]
+
+    is_known = np.isinf(direct.df)  # as in a domain that is sampled whole
+    exact = [direct.values, 0 * direct.values, direct.values, direct.values]
+    return np.where(is_known, exact, modelled)
+
+
+def _corrected_direct_estimates(
+    data: bk.DomainData, name: str, samples: _DomainSamples
+) -> _DirectEstimates:
+    """Return an indicator's direct estimates and variances, corrected for small samples."""
+    kind = data.indicators.loc[name, "kind"]
+    values = data.direct("estimate")[name].to_numpy()
+    se = data.direct("rmse")[name].to_numpy()
+    df = data.direct("df")[name].to_numpy()
+    is_known = np.isinf(df)
+
+    if kind in _INEQUALITY_INDICES:
+        values = np.where(is_known, values, samples.inequality_correction * values)
+        se = samples.inequality_correction * se
+    variances = np.where(is_known, np.nan, se) ** 2 * samples.variance_correction
+    excess_weight = np.zeros(len(values)) if kind in _NOT_MEANS else samples.excess_weight
+    return _DirectEstimates(values, variances, df, samples.sampling_factors, excess_weight)
+
+
+def _family_for_range(least: float, most: float) -> _Family:
+    """Choose the link and the variance function from the range of an indicator's values."""
+    if most == 1:
+        return _SHARE
+    if least == 0:
+        return _POSITIVE
+    return _UNBOUNDED
+
+
+def _orthogonal_covariates(term_means: Floats, is_sampled: Mask, name: str) -> Floats:
+    """Return a design matrix ``(D, p)``: an intercept, and the terms' principal components.
+
+    The components are uncorrelated over the sampled domains. Those without variance, which come
+    from terms that repeat the others, are left out. The indicator's ``name`` is for the message.
+    """
+    column_sizes = np.maximum(abs(term_means).max(axis=0), _TINY)
+    centred = (term_means - term_means[is_sampled].mean(axis=0)) / column_sizes
+    _, singular_values, directions = np.linalg.svd(centred[is_sampled], full_matrices=False)
+    is_kept = singular_values > _RANK_TOLERANCE
+    components = centred @ directions[is_kept].T / singular_values[is_kept]
+    x = np.c_[np.ones(len(term_means)), components]
+    if is_sampled.sum() < x.shape[1] + SPARE_AREAS:
         raise bk.InputError(
-            f"{name!r} has direct estimates in {sampled.sum()} domains, too few for Fay-Herriot "
+            f"{name!r} has direct estimates in {is_sampled.sum()} domains, too few for Fay-Herriot "
             f"with {x.shape[1]} terms. Use fewer covariates, or the EBP."
         )
     return x
 
 
-def _shrink(
-    family: _Family, y: Any, variance: Any, df: Any, per_unit: Any, x: Any, excess: Any
-) -> Any:
-    """Return the estimates, their MSEs, and the wider MSEs for intervals."""
-    sampled = ~np.isnan(y)
-    # Half a unit, spread over the whole survey, keeps the regression off the ends of the range.
-    pull = abs(family.c) / (1 + np.sum(1 / per_unit[sampled]))
-    inside = y + pull * ((0.5 if family is _SHARE else np.nanmean(y)) - y)
-    linear = x @ _regression(family, inside[sampled], x[sampled], per_unit[sampled])
-    mean = family.mean(linear)
-    sd = np.sqrt(family.variance(mean))
-    psi = _smoothed(family, y, mean, variance / per_unit, df) * per_unit
+def _shrink(family: _Family, direct: _DirectEstimates, x: Floats) -> _ShrunkenEstimates:
+    """Shrink the direct estimates towards a regression on ``x`` ``(D, p)``.
 
-    # A weighted mean is biased by minus its covariance with the sum of its weights (Hartley and
-    # Ross 1954). One domain cannot show that bias, but the regression would repeat it in all.
-    residual = (inside - mean) / sd
-    residual += per_unit * np.nansum(excess * residual) / per_unit[sampled].sum()
+    A first regression gives each domain a mean, and with it a scale sqrt(V(mean)). In units of that
+    scale, and to first order in the coefficients, its residuals follow the ordinary Fay-Herriot
+    model. Fitting that model corrects the coefficients, and gives the variance A of the effects.
+    """
+    is_sampled = ~np.isnan(direct.values)
+    y = _pulled_inside_range(family, direct)
+    first_beta = _first_regression(
+        family, y[is_sampled], x[is_sampled], direct.sampling_factors[is_sampled]
+    )
+    linear_predictor = x @ first_beta
+    mean = family.inverse_link(linear_predictor)
+    scale = np.sqrt(family.variance(mean))
 
-    # In units of sd, and to first order in the coefficients, this is the ordinary model.
-    fit, adjusted = fit_one(residual, x * (family.slope(mean) / sd)[:, None], psi)
-    gamma = sampled * fit.variance / (fit.variance + psi)
-    estimate = gamma * np.nan_to_num(y) + (1 - gamma) * family.mean(linear + x @ fit.beta)
-    # The error grows with V(estimate). The divisor is that one's expectation, over V(mean).
-    scale = family.variance(estimate) / np.maximum(1 + family.c * gamma * fit.variance, 0.1)
-    return estimate, scale * fit.mse, scale * mse_for_intervals(fit, adjusted)
+    residuals = (y - mean) / scale
+    residuals += _weighting_bias_correction(direct, residuals)
+    linearised_x = x * (family.slope(mean) / scale)[:, None]
+    psi = _smoothed_unit_variances(family, direct, mean) * direct.sampling_factors
+    fit, adjusted = fit_one(residuals, linearised_x, psi)
+
+    # gamma = A / (A + psi) is the direct estimate's share in the result.
+    gamma = np.where(is_sampled, fit.variance / (fit.variance + psi), 0)
+    regression_estimates = family.inverse_link(linear_predictor + x @ fit.beta)
+    estimates = gamma * np.nan_to_num(direct.values) + (1 - gamma) * regression_estimates
+
+    # The fit's MSEs are in units of V(mean), but the error grows with V(estimate). So that is used
+    # in its place, divided by E[V(estimate)] / V(mean).
+    expected_ratio = np.maximum(1 + family.curvature * gamma * fit.variance, _LEAST_DIVISOR)
+    mse_unit = family.variance(estimates) / expected_ratio
+    return _ShrunkenEstimates(
+        estimates, mse=mse_unit * fit.mse, interval_mse=mse_unit * mse_for_intervals(fit, adjusted)
+    )
 
 
-def _regression(family: _Family, y: Any, x: Any, per_unit: Any) -> Any:
-    """Fit the mean by reweighted least squares, as if effects and errors were about equal."""
-    beta = np.r_[family.link(y.mean()), np.zeros(x.shape[1] - 1)]
-    for _ in range(50):
-        mean = family.mean(x @ beta)
-        weight = family.slope(mean) / family.variance(mean) / (per_unit + per_unit.mean())
-        step = np.linalg.solve(x.T * weight * family.slope(mean) @ x, weight * (y - mean) @ x)
-        if (largest := abs(family.c) * abs(x @ step).max()) < 1e-3:
+def _pulled_inside_range(family: _Family, direct: _DirectEstimates) -> Floats:
+    """Move the direct estimates very slightly towards the middle of their range.
+
+    The link is infinite at the ends of the range, and this keeps the regression off them. For a
+    share, it is like adding half a case and half a non-case to the whole survey.
+    """
+    y = direct.values
+    if family is _UNBOUNDED:
+        return y
+    survey_size = np.sum(1 / direct.sampling_factors[~np.isnan(y)])  # about the sum of the n
+    middle = 0.5 if family is _SHARE else np.nanmean(y)
+    pull = 1 / (1 + survey_size)
+    return y + pull * (middle - y)
+
+
+def _weighting_bias_correction(direct: _DirectEstimates, residuals: Floats) -> Floats:
+    """Return what to add to the residuals, to remove the bias of weighted means.
+
+    A weighted mean is biased by minus its covariance with the relative sum of its weights (Hartley
+    and Ross 1954). One domain cannot show that bias, but the regression would repeat it in all. So
+    the covariance is estimated over the domains, and shared out by their sampling factors.
+    """
+    is_sampled = ~np.isnan(direct.values)
+    total_covariance = np.nansum(direct.excess_weight * residuals)
+    return direct.sampling_factors * total_covariance / direct.sampling_factors[is_sampled].sum()
+
+
+def _first_regression(family: _Family, y: Floats, x: Floats, sampling_factors: Floats) -> Floats:
+    """Fit link(mean) = x'beta to the sampled domains, by iteratively reweighted least squares.
+
+    The variance of the effects is not yet known, so it is taken to equal the average sampling
+    variance. The first column of ``x`` is the intercept.
+    """
+    relative_variances = sampling_factors + sampling_factors.mean()  # of error plus effect
+    beta = np.zeros(x.shape[1])
+    beta[0] = family.link(y.mean())
+    for _ in range(_MOST_ITERATIONS):
+        mean = family.inverse_link(x @ beta)
+        weights = family.slope(mean) / family.variance(mean) / relative_variances
+        information = (x.T * weights * family.slope(mean)) @ x
+        score = (weights * (y - mean)) @ x
+        step = np.linalg.solve(information, score)
+
+        largest_change = abs(x @ step).max()
+        is_linear = family is _UNBOUNDED  # then one step is exact
+        if is_linear or largest_change < _STEP_TOLERANCE:
             return beta + step
-        beta += step / max(largest, 1)
+        beta += step / max(largest_change, 1)  # no linear predictor moves by more than 1
     return beta
 
 
-def _smoothed(family: _Family, y: Any, mean: Any, variance: Any, df: Any) -> Any:
-    """Return each domain's variance of one unit, over V(mean). Small samples get the pooled one."""
-    df, variance = np.where(np.isnan(variance), 0, df), np.nan_to_num(variance)
-    if not variance.any():  # proportions that are all 0 or 1
-        return np.ones(len(y))
-    weight = df / mean**2 if family is _POSITIVE else df
-    pooled = weight @ variance / (weight @ family.variance(mean))
-    df = df * (variance > 0)
-    own = np.divide(variance, family.variance(y), out=np.zeros(len(y)), where=df > 0)
-    return pooled * (_POOLED_DF + df * own / np.average(own, weights=df)) / (_POOLED_DF + df)
+def _smoothed_unit_variances(family: _Family, direct: _DirectEstimates, mean: Floats) -> Floats:
+    """Return each domain's variance of one unit, divided by V(mean).
+
+    A variance from a few units is mostly noise. So each domain gets the variance pooled over all
+    domains, times a weighted average of 1 and its own relative design effect. The weight of its own
+    is df / (df + 50), so a small sample gets nearly the pooled variance.
+    """
+    unit_variances = direct.variances / direct.sampling_factors
+    df = np.where(np.isnan(unit_variances), 0, direct.df)
+    unit_variances = np.nan_to_num(unit_variances)
+    if not unit_variances.any():  # proportions that are all 0 or 1
+        return np.ones(len(mean))
+
+    weights = df / mean**2 if family is _POSITIVE else df
+    pooled = (weights @ unit_variances) / (weights @ family.variance(mean))
+
+    df = np.where(unit_variances > 0, df, 0)  # a variance of zero shows no design effect
+    design_effects = np.divide(
+        unit_variances, family.variance(direct.values), out=np.zeros(len(mean)), where=df > 0
+    )
+    average_effect = np.average(design_effects, weights=df)
+    return pooled * (_POOLED_DF + df * design_effects / average_effect) / (_POOLED_DF + df)
 
 
-def _limits(family: _Family, y: Any, estimate: Any, mse: Any, level: float) -> Any:
-    """Return the limits of a normal, lognormal or beta law with that mean and variance."""
-    tails = np.array([[1 - level], [1 + level]]) / 2
-    if family is _ANY:
-        return estimate + special.ndtri(tails) * np.sqrt(mse)
+def _interval(
+    family: _Family, direct_values: Floats, shrunken: _ShrunkenEstimates, level: float
+) -> tuple[Floats, Floats]:
+    """Return lower and upper limits that stay in the indicator's range.
+
+    They are quantiles of a normal, lognormal or beta distribution, according to the family. Its
+    mean is the estimate, and its variance is the MSE for intervals.
+    """
+    estimate = shrunken.values
+    variance = shrunken.interval_mse
+    probabilities = np.array([[1 - level], [1 + level]]) / 2  # (2, 1)
+    normal_quantiles = special.ndtri(probabilities)
+    if family is _UNBOUNDED:
+        lower, upper = estimate + normal_quantiles * np.sqrt(variance)
+        return lower, upper
+
     if family is _POSITIVE:
-        spread = np.log1p(mse / estimate**2)
-        lower, upper = estimate * np.exp(special.ndtri(tails) * np.sqrt(spread) - spread / 2)
+        variance_of_log = np.log1p(variance / estimate**2)
+        log_ratios = normal_quantiles * np.sqrt(variance_of_log) - variance_of_log / 2
+        lower, upper = estimate * np.exp(log_ratios)
     else:
-        size = np.maximum(estimate * (1 - estimate) / mse - 1, 0.1)
-        lower, upper = special.betaincinv(size * estimate, size * (1 - estimate), tails)
-        upper = np.where(y == 1, 1, upper)
+        # A beta distribution with mean p and parameters a + b = size has the variance
+        # p (1 - p) / (size + 1).
+        size = np.maximum(estimate * (1 - estimate) / variance - 1, _LEAST_BETA_SIZE)
+        lower, upper = special.betaincinv(size * estimate, size * (1 - estimate), probabilities)
+        upper = np.where(direct_values == 1, 1, upper)
     # A sample without a case cannot rule out a domain without one.
-    return np.where(y == 0, 0, np.minimum(lower, estimate)), np.maximum(upper, estimate)
+    lower = np.where(direct_values == 0, 0, np.minimum(lower, estimate))
+    return lower, np.maximum(upper, estimate)

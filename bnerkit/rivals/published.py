@@ -1,10 +1,14 @@
-"""`fit_fay_herriot`: the area-level model for a table of published direct estimates."""
+"""`fit_fay_herriot`: the area-level model for a table of published direct estimates.
+
+This file reads and checks the table, and lays out the results. The model is in ``area_level.py``.
+Shapes use D for the areas.
+"""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple, Protocol
 
 import formulaic
 import numpy as np
@@ -14,7 +18,28 @@ from scipy.linalg import block_diag
 from scipy.special import ndtri
 
 import bnerkit as bk
+from bnerkit.rivals.aliases import Floats
 from bnerkit.rivals.area_level import SPARE_AREAS, AreaFit, fit_one, fit_two, mse_for_intervals
+
+_SINGULAR = 1e-9  # the largest determinant of a singular cov_u, over its variances' product
+_TINY = 1e-300  # keeps a column of zeros from being divided by zero
+_MOST_COLUMNS_LISTED = 12  # in a message
+
+
+class _ForeignTable(Protocol):
+    """A table of another library, such as polars or Arrow."""
+
+    def to_pandas(self) -> pd.DataFrame:
+        """Return the same table as a pandas data frame."""
+
+
+class _PublishedResponse(NamedTuple):
+    """What one formula and its column of standard errors select from the table of areas."""
+
+    name: str
+    estimates: Floats  # (D,) NaN for an area without a sample
+    standard_errors: Floats  # (D,)
+    terms: pd.DataFrame  # a row for each area
 
 
 class FayHerriotFit:
@@ -32,21 +57,39 @@ class FayHerriotFit:
         Whether ``cov_u`` is singular.
     notes : list of str
         The warnings that were raised.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import bnerkit as bk
+    >>> areas = pd.DataFrame({"area": list("abcde"), "income": [8, 12, 9, 15, 11], "se": 1.0})
+    >>> fit = bk.fit_fay_herriot("income ~ 1", areas, domain="area", se="se")
+    >>> round(float(fit.cov_u.loc["income", "income"]), 3)
+    6.5
     """
 
-    def __init__(self, domains: Any, terms: pd.MultiIndex, fit: AreaFit, adjusted: AreaFit) -> None:
-        self._domains, self._fit, self._wide = domains, fit, mse_for_intervals(fit, adjusted)
+    def __init__(
+        self, domains: pd.Series, terms: pd.MultiIndex, fit: AreaFit, adjusted: AreaFit
+    ) -> None:
+        self._domains = domains
+        self._fit = fit
+        self._interval_mse = mse_for_intervals(fit, adjusted)
+
         responses = terms.unique("response")
         self.beta = pd.Series(fit.beta, terms, name="beta")
         self.beta_se = pd.Series(np.sqrt(np.diag(fit.beta_cov)), terms, name="beta_se")
         self.cov_u = pd.DataFrame(np.atleast_2d(fit.variance), responses, responses)
-        least = 1e-9 * np.diag(self.cov_u).prod()
-        self.loglik, self.on_boundary = float(fit.loglik), bool(np.linalg.det(self.cov_u) <= least)
-        self.notes = [
-            "REML puts a variance of the areas' effects at zero, or their correlation at -1 or 1. "
-            "The rmse may then be too small. The intervals allow for that, so prefer them."
-        ] * self.on_boundary
-        for note in self.notes:
+        self.loglik = float(fit.loglik)
+
+        product_of_variances = np.diag(self.cov_u).prod()
+        self.on_boundary = bool(np.linalg.det(self.cov_u) <= _SINGULAR * product_of_variances)
+        self.notes: list[str] = []
+        if self.on_boundary:
+            note = (
+                "REML puts a variance of the areas' effects at zero, or their correlation at -1 or "
+                "1. The rmse may then be too small. The intervals allow for that, so prefer them."
+            )
+            self.notes.append(note)
             warnings.warn(note, bk.BoundaryWarning, stacklevel=3)
 
     def predict(self, level: float = 0.95) -> bk.Estimates:
@@ -58,36 +101,49 @@ class FayHerriotFit:
         Parameters
         ----------
         level : float
+            The level of the intervals.
 
         Returns
         -------
         Estimates
             Each indicator is named after its response.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import bnerkit as bk
+        >>> areas = pd.DataFrame({"area": list("abcde"), "income": [8, 12, 9, 15, 11], "se": 1.0})
+        >>> fit = bk.fit_fay_herriot("income ~ 1", areas, domain="area", se="se")
+        >>> fit.predict().table["estimate"].round(1).tolist()
+        [8.4, 11.9, 9.3, 14.5, 11.0]
         """
         if not isinstance(level, float) or not 0 < level < 1:
             raise bk.InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-        estimate, margin = self._fit.eblup, ndtri((1 + level) / 2) * np.sqrt(self._wide)
-        figures = {"estimate": estimate, "rmse": np.sqrt(self._fit.mse)}
-        figures |= {"lower": estimate - margin, "upper": estimate + margin}
-        cells = pd.MultiIndex.from_product(
-            [self._domains, self.cov_u], names=["domain", "indicator"]
-        )
-        table = pd.DataFrame({name: x.ravel() for name, x in figures.items()}, cells)
-        result = bk.Estimates.from_table(
-            table.assign(uncertainty="analytic"), "fay-herriot", level=level
-        )
+        estimate = self._fit.eblup.ravel()
+        margin = ndtri((1 + level) / 2) * np.sqrt(self._interval_mse.ravel())
+        columns = {
+            "estimate": estimate,
+            "rmse": np.sqrt(self._fit.mse.ravel()),
+            "lower": estimate - margin,
+            "upper": estimate + margin,
+            "uncertainty": "analytic",
+        }
+        responses = self.cov_u.columns
+        rows = pd.MultiIndex.from_product([self._domains, responses], names=["domain", "indicator"])
+        result = bk.Estimates.from_table(pd.DataFrame(columns, rows), "fay-herriot", level=level)
         result.notes += self.notes
         return result
 
     def __repr__(self) -> str:
         heading = f"Fay-Herriot model of {len(self._domains):,} areas, by REML"
-        parts = heading, pd.concat([self.beta, self.beta_se], axis=1), self.cov_u, *self.notes
-        return "\n\n".join(map(str, parts))
+        coefficients = pd.concat([self.beta, self.beta_se], axis=1)
+        parts = [heading, str(coefficients), str(self.cov_u), *self.notes]
+        return "\n\n".join(parts)
 
 
 def fit_fay_herriot(
     formulas: str | Sequence[str],
-    areas: Any,
+    areas: pd.DataFrame | _ForeignTable,
     *,
     domain: str,
     se: str | Sequence[str],
@@ -113,83 +169,142 @@ def fit_fay_herriot(
     Returns
     -------
     FayHerriotFit
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import bnerkit as bk
+    >>> areas = pd.DataFrame({"area": list("abcde"), "income": [8, 12, 9, 15, 11], "se": 1.0})
+    >>> bk.fit_fay_herriot("income ~ 1", areas, domain="area", se="se").beta.round(3).tolist()
+    [11.0]
     """
-    formulas, errors = ([x] if isinstance(x, str) else list(x) for x in (formulas, se))
-    if len(formulas) not in (1, 2) or len(errors) != len(formulas):
+    formulas = [formulas] if isinstance(formulas, str) else list(formulas)
+    se_columns = [se] if isinstance(se, str) else list(se)
+    if len(formulas) not in (1, 2) or len(se_columns) != len(formulas):
         raise bk.InputError("Give one or two formulas, and a column in se= for each of them.")
-    areas = areas.to_pandas() if hasattr(areas, "to_pandas") else areas
-    if not isinstance(areas, pd.DataFrame):
-        raise bk.InputError(f"areas must be a table, not a {type(areas).__name__}.")
-    labels = _column(areas, domain)
+    table = areas.to_pandas() if hasattr(areas, "to_pandas") else areas
+    if not isinstance(table, pd.DataFrame):
+        raise bk.InputError(f"areas must be a table, not a {type(table).__name__}.")
+    labels = _column(table, domain)
     _require(labels.notna() & ~labels.duplicated(), f"{domain!r} is missing or repeats", "Mend it.")
-    names, ys, xs, sds = zip(*map(_read, formulas, [areas] * 2, errors), strict=False)
-    if len(set(names)) < len(names):
-        raise bk.InputError(f"Both formulas have the response {names[0]!r}. Give each its own.")
-    pairs = [(name, term) for name, x in zip(names, xs, strict=True) for term in x]
-    terms = pd.MultiIndex.from_tuples(pairs, names=["response", "term"])
 
-    if len(names) == 1:
-        fit, arrays = fit_one, (ys[0], xs[0].to_numpy(float), sds[0] ** 2)
+    responses = [
+        _read_response(formula, table, se_column)
+        for formula, se_column in zip(formulas, se_columns, strict=True)
+    ]
+    if len(responses) == 1:
+        (response,) = responses
+        x = response.terms.to_numpy(float)
+        fit, adjusted = fit_one(response.estimates, x, psi=response.standard_errors**2)
     else:
-        y, sd = np.column_stack(ys), np.column_stack(sds)
-        is_column = isinstance(correlation, str)
-        rho = (
-            _numbers(areas, str(correlation)) if is_column else pd.Series(correlation, areas.index)
-        )
-        is_sound = (rho.abs() < 1) | np.isnan(y).any(1)
-        _require(is_sound, "The correlation is not between -1 and 1", "Correct it.")
-        psi = sd[:, :, None] * sd[:, None] * np.where(np.eye(2), 1, rho.to_numpy()[:, None, None])
-        fit, arrays = fit_two, (y, block_diag(*xs).reshape(2, len(y), -1).swapaxes(0, 1), psi)
-    return FayHerriotFit(labels, terms, *fit(*arrays))
+        first, second = responses
+        fit, adjusted = _fit_together(first, second, table, correlation)
+
+    pairs = [(response.name, term) for response in responses for term in response.terms]
+    terms = pd.MultiIndex.from_tuples(pairs, names=["response", "term"])
+    return FayHerriotFit(labels, terms, fit, adjusted)
 
 
-def _read(formula: str, areas: pd.DataFrame, se: str) -> tuple[str, Any, pd.DataFrame, Any]:
-    """Return a response's name, its direct estimates, its terms and its standard errors."""
-    left, tilde, right = str(formula).partition("~")
+def _fit_together(
+    first: _PublishedResponse,
+    second: _PublishedResponse,
+    areas: pd.DataFrame,
+    correlation: float | str,
+) -> tuple[AreaFit, AreaFit]:
+    """Arrange two responses as `fit_two` takes them, and return its REML and adjusted fits.
+
+    ``correlation`` is that of their sampling errors: a number, or the name of a column.
+    """
+    if first.name == second.name:
+        raise bk.InputError(f"Both formulas have the response {first.name!r}. Give each its own.")
+    y = np.column_stack([first.estimates, second.estimates])
+    se = np.column_stack([first.standard_errors, second.standard_errors])
+
+    if isinstance(correlation, str):
+        rho = _numeric_column(areas, correlation)
+    else:
+        rho = pd.Series(correlation, areas.index)
+    lacks_an_estimate = np.isnan(y).any(axis=1)  # such an area needs no correlation
+    is_valid = (rho.abs() < 1) | lacks_an_estimate
+    _require(is_valid, "The correlation is not between -1 and 1", "Correct it.")
+    correlation_matrices = np.where(np.eye(2, dtype=bool), 1, rho.to_numpy()[:, None, None])
+    psi = se[:, :, None] * se[:, None, :] * correlation_matrices  # (D, 2, 2)
+
+    stacked_x = block_diag(first.terms, second.terms)  # the first's D rows, then the second's
+    x = stacked_x.reshape(2, len(y), -1).swapaxes(0, 1)  # (D, 2, terms of both)
+    return fit_two(y, x, psi)
+
+
+def _read_response(formula: str, areas: pd.DataFrame, se_column: str) -> _PublishedResponse:
+    """Take one response's direct estimates, standard errors and terms, and check them."""
+    left_side, tilde, right_side = str(formula).partition("~")
     if not tilde:
         raise bk.InputError(f"{formula!r} is no formula. Write it as 'estimate ~ covariates'.")
-    y, sd = _numbers(areas, name := left.strip(" `")), _numbers(areas, se)
+    name = left_side.strip(" `")
+    estimates = _numeric_column(areas, name)
+    se = _numeric_column(areas, se_column)
     remedy = "Such an area would be taken as exact. Smooth its error, or blank its estimate."
-    _require((sd > 0) | y.isna(), f"{se!r} is missing, zero or negative", remedy)
+    _require((se > 0) | estimates.isna(), f"{se_column!r} is missing, zero or negative", remedy)
+
+    terms = _evaluate_terms(formula, right_side, areas)
+    sampled_x = terms[estimates.notna().to_numpy()].to_numpy(float)
+    _check_estimable(formula, name, sampled_x)
+    return _PublishedResponse(name, estimates.to_numpy(), se.to_numpy(), terms)
+
+
+def _evaluate_terms(formula: str, right_side: str, areas: pd.DataFrame) -> pd.DataFrame:
+    """Return the design matrix of a formula's right side. The whole ``formula`` is for messages."""
     try:
         with np.errstate(all="ignore"):
-            x = pd.DataFrame(formulaic.model_matrix(right, areas, na_action="raise", context={}))
+            matrix = formulaic.model_matrix(right_side, areas, na_action="raise", context={})
+            terms = pd.DataFrame(matrix)
     except (FormulaicError, SyntaxError, TypeError, ValueError) as error:
         raise bk.InputError(
             f"{formula!r} cannot be applied to the areas: {error} Check the formula, and fill in "
             "any missing covariates."
         ) from error
-    _require(np.isfinite(x).all(axis=1), f"A term of {formula!r} is not finite", "Change the term.")
-    sampled = x[y.notna().to_numpy()].to_numpy(float)
-    if len(sampled) < x.shape[1] + SPARE_AREAS:
+    is_finite = np.isfinite(terms).all(axis=1)
+    _require(is_finite, f"A term of {formula!r} is not finite", "Change the term.")
+    return terms
+
+
+def _check_estimable(formula: str, name: str, sampled_x: Floats) -> None:
+    """Refuse terms that are too many, or collinear, in the areas that have a direct estimate."""
+    area_count, term_count = sampled_x.shape
+    if area_count < term_count + SPARE_AREAS:
         raise bk.InputError(
-            f"{name!r} has {len(sampled)} direct estimates for {x.shape[1]} terms, and needs "
+            f"{name!r} has {area_count} direct estimates for {term_count} terms, and needs "
             f"{SPARE_AREAS} more than those. Use fewer terms."
         )
-    if np.linalg.matrix_rank(sampled / np.maximum(abs(sampled).max(0), 1e-300)) < x.shape[1]:
+    column_sizes = np.maximum(abs(sampled_x).max(axis=0), _TINY)  # so that units do not matter
+    if np.linalg.matrix_rank(sampled_x / column_sizes) < term_count:
         raise bk.InputError(
             f"The terms of {formula!r} repeat one another in the areas with a direct estimate. "
             "Drop one, or merge a level that has no such area."
         )
-    return name, y.to_numpy(), x, sd.to_numpy()
 
 
 def _column(areas: pd.DataFrame, name: str) -> pd.Series:
-    if list(areas.columns).count(name) != 1:
+    """Return the column of this name, and refuse a table that has none or several."""
+    names = list(areas.columns)
+    if names.count(name) != 1:
         raise bk.InputError(
-            f"The areas need one column {name!r}, and have {list(areas.columns)[:12]}. Name one of "
-            "those."
+            f"The areas need one column {name!r}, and have {names[:_MOST_COLUMNS_LISTED]}. Name "
+            "one of those."
         )
     return areas[name]
 
 
-def _numbers(areas: pd.DataFrame, name: str) -> pd.Series:
+def _numeric_column(areas: pd.DataFrame, name: str) -> pd.Series:
+    """Return a column as floats. Each of its values must be a finite number, or missing."""
     given = _column(areas, name)
     values = pd.to_numeric(given, errors="coerce").astype(float)
     _require(np.isfinite(values) | given.isna(), f"{name!r} is no finite number", "Correct it.")
     return values
 
 
-def _require(is_sound: pd.Series, fault: str, remedy: str) -> None:
-    if len(rows := is_sound.index[~is_sound]):
+def _require(is_valid: pd.Series, fault: str, remedy: str) -> None:
+    """Unless every row is valid, raise an error that counts the others and names the first."""
+    rows = is_valid.index[~is_valid]
+    if len(rows):
         raise bk.InputError(f"{fault} in {len(rows)} of the rows, first in {rows[0]!s}. {remedy}")

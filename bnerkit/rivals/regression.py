@@ -1,20 +1,39 @@
-"""Two estimators that rest on one weighted regression over the whole survey."""
+"""Two estimators that rest on one weighted regression over the whole survey.
+
+Both treat an indicator as a ratio of two domain means: that of the units' *numerators*, over that
+of their *denominators*. For R_d these are z1 and z1 + z2. For a plain mean, every denominator is 1.
+Each of the two is regressed on the model's terms.
+
+Shapes use D for the domains, n for the survey's rows and p for the terms.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import stdtrit
 
 import bnerkit as bk
+from bnerkit.rivals.aliases import Floats, Indicators
+
+_ROUNDING = 1e-12  # a standard error below this share of its estimate is zero but for rounding
+_RANK_TOLERANCE = 1e-10  # singular values below this share of the largest mark repeated terms
+
+
+class _Regression(NamedTuple):
+    """What the regression of some unit values on the terms gives."""
+
+    domain_means: Floats  # (D,) the prediction at each domain's population means of the terms
+    residuals: pd.Series  # (n,)
 
 
 def greg(
     model: bk.Model,
     population: bk.Population,
     *,
-    indicators: Any = None,
+    indicators: Indicators = None,
     unit_weights: str | None = None,
     level: float = 0.95,
 ) -> bk.Estimates:
@@ -38,6 +57,13 @@ def greg(
     -------
     Estimates
         Missing for a domain without a sample.
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> model, population, _ = bk.ModelScenario(domains=10).draw(1)
+    >>> bk.greg(model, population, indicators=["mean_z1"]).wide().shape
+    (10, 1)
     """
     data = bk.DomainData(
         model, population, indicators=indicators, unit_weights=unit_weights, level=level
@@ -47,30 +73,51 @@ def greg(
             "GREG takes the population's means as exact, so it is not built for a population that "
             "is a sample. Use bk.direct, or the EBP."
         )
-    parts, figures = data.unit_values(), {}
+    numerators, denominators = data.unit_values()
+    figures = {}
     for name in data.indicators.index:
-        (top, of_top), (bottom, of_bottom) = (_regress(data, name, part[name]) for part in parts)
-        top, bottom = (
-            mean + data.weighted_means(residuals)["mean"]
-            for mean, residuals in [(top, of_top), (bottom, of_bottom)]
-        )
-        estimate = top / bottom
-        # A ratio has the error of this mean, to first order. For a mean, of_bottom is zero.
-        error = data.weighted_means(of_top - data.domain.map(estimate).fillna(0) * of_bottom)
-        se = error["se"] / bottom.abs()
-        # Units that are all alike show no variance, though the domain has some.
-        se = se.where((se > 1e-12 * estimate.abs()) | (data.n == data.N))
-        df = np.minimum(error["df"], data.small_sample["df"])
-        margin = stdtrit(df, (1 + level) / 2) * se * np.sqrt(data.small_sample["factor"])
-        figures[name] = estimate, se, estimate - margin, estimate + margin
+        numerator = _regress(data, name, numerators[name])
+        denominator = _regress(data, name, denominators[name])
+        figures[name] = _greg_ratio(data, numerator, denominator)
     return data.estimates("greg", "design", figures)
+
+
+def _greg_ratio(
+    data: bk.DomainData, numerator: _Regression, denominator: _Regression
+) -> list[pd.Series]:
+    """Return one indicator's estimates, standard errors, lower limits and upper limits.
+
+    The estimate is the ratio R = Y / X of two GREG means. By Taylor linearisation, its error is
+    that of the weighted mean of (e_Y - R e_X) / X, where e are the residuals. For a mean, e_X = 0.
+    """
+    numerator_mean = _greg_mean(data, numerator)
+    denominator_mean = _greg_mean(data, denominator)
+    estimate = numerator_mean / denominator_mean
+
+    estimate_by_row = data.domain.map(estimate).fillna(0)
+    linearised = data.weighted_means(numerator.residuals - estimate_by_row * denominator.residuals)
+    se = linearised["se"] / denominator_mean.abs()
+    # Units that are all alike show no variance, though the domain has some. Its error is unknown.
+    shows_variance = se > _ROUNDING * estimate.abs()
+    is_fully_sampled = data.n == data.N
+    se = se.where(shows_variance | is_fully_sampled)
+
+    df = np.minimum(linearised["df"], data.small_sample["df"])
+    t_quantile = stdtrit(df, (1 + data.level) / 2)
+    margin = t_quantile * se * np.sqrt(data.small_sample["factor"])
+    return [estimate, se, estimate - margin, estimate + margin]
+
+
+def _greg_mean(data: bk.DomainData, regression: _Regression) -> pd.Series:
+    """Return each domain's predicted mean plus the weighted mean of its sample's residuals."""
+    return regression.domain_means + data.weighted_means(regression.residuals)["mean"]
 
 
 def synthetic(
     model: bk.Model,
     population: bk.Population,
     *,
-    indicators: Any = None,
+    indicators: Indicators = None,
     unit_weights: str | None = None,
     level: float = 0.95,
 ) -> bk.Estimates:
@@ -87,28 +134,56 @@ def synthetic(
     Returns
     -------
     Estimates
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> model, population, _ = bk.ModelScenario(domains=10).draw(1)
+    >>> bk.synthetic(model, population, indicators=["mean_z1"]).wide().shape
+    (10, 1)
     """
     data = bk.DomainData(
         model, population, indicators=indicators, unit_weights=unit_weights, level=level
     )
-    parts, figures = data.unit_values(), {}
+    numerators, denominators = data.unit_values()
+    figures = {}
     for name in data.indicators.index:
-        (top, _), (bottom, _) = (_regress(data, name, part[name]) for part in parts)
-        figures[name] = [top / bottom]
+        numerator = _regress(data, name, numerators[name])
+        denominator = _regress(data, name, denominators[name])
+        figures[name] = [numerator.domain_means / denominator.domain_means]
     return data.estimates("synthetic", "none", figures)
 
 
-def _regress(data: bk.DomainData, indicator: str, values: Any) -> tuple[Any, Any]:
-    """Return each domain's predicted mean of some values, and the survey's residuals."""
-    if values.min() == values.max():  # as the denominators of a mean are
-        return np.full(len(data.domains), values.max()), 0 * values
+def _regress(data: bk.DomainData, indicator: str, values: pd.Series) -> _Regression:
+    """Regress the survey's unit ``values`` on the terms, by design-weighted least squares.
+
+    An indicator of one response uses that response's terms, and any other uses all of them. Rows
+    whose value is missing are left out of the fit.
+    """
+    if values.min() == values.max():  # a constant, as the denominators of a mean are
+        return _Regression(np.full(len(data.domains), values.max()), 0 * values)
+
     response = data.indicators.loc[indicator, "response"]
-    x, means = ((t[response] if response else t).to_numpy() for t in (data.terms, data.term_means))
-    shown = values.notna().to_numpy()
-    weight, y = data.weights.to_numpy()[shown], values.to_numpy()[shown]
-    # Centring gives the regression an intercept. Scaling lets lstsq tell a repeated term.
-    centre, level = np.average(x[shown], 0, weight), np.average(y, 0, weight)
-    size = np.where(np.ptp(x, axis=0) > 0, x.std(0), np.inf)
-    x, means, root = (x - centre) / size, (means - centre) / size, np.sqrt(weight)
-    slopes = np.linalg.lstsq(root[:, None] * x[shown], root * (y - level), rcond=1e-10)[0]
-    return level + means @ slopes, values - level - x @ slopes
+    terms = data.terms[response] if response else data.terms
+    term_means = data.term_means[response] if response else data.term_means
+    x = terms.to_numpy()  # (n, p)
+    is_observed = values.notna().to_numpy()
+    weights = data.weights.to_numpy()[is_observed]
+    y = values.to_numpy()[is_observed]
+
+    # Centring gives the regression an intercept. Scaling lets lstsq recognise a repeated term, and
+    # an infinite scale turns a constant term into zeros.
+    x_centre = np.average(x[is_observed], axis=0, weights=weights)
+    y_centre = np.average(y, axis=0, weights=weights)
+    x_scale = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)
+    survey_x = (x - x_centre) / x_scale
+    domain_x = (term_means.to_numpy() - x_centre) / x_scale  # (D, p)
+
+    root_weights = np.sqrt(weights)
+    weighted_x = root_weights[:, None] * survey_x[is_observed]
+    weighted_y = root_weights * (y - y_centre)
+    slopes = np.linalg.lstsq(weighted_x, weighted_y, rcond=_RANK_TOLERANCE)[0]
+    return _Regression(
+        domain_means=y_centre + domain_x @ slopes,
+        residuals=values - y_centre - survey_x @ slopes,
+    )
