@@ -1,15 +1,25 @@
-"""Hands a survey of any size and scaling to the plain twins, by exact changes of coordinates.
+"""Hands a survey of any size and scaling to the reference likelihood in `bnerkit.plain`.
 
-Responses are put in units of their error's standard deviation, and covariates are made
-orthonormal. A domain too large for full matrices has its units rotated: for an orthogonal Q, the
-rows of Q'[Z | X | y] follow the same model, because errors are independent and alike. With the Q of
-a QR decomposition, one row for each effect still involves the effects, a few more hold errors
-alone, and all the others are zero. Rows that differ in what they show or in scale are not rotated.
+That code uses *dense* (full) covariance matrices, so it is slow in large domains and inaccurate for
+badly scaled data. Three exact changes of coordinates avoid both, and are undone in the results:
+
+1. Each response is divided by the standard deviation of its errors.
+2. Each response's covariates are replaced by an orthonormal basis of them, and the response by its
+   least squares residuals.
+3. A large domain's rows are *rotated*. For an orthogonal Q, the rows of Q'[Z | X | y] follow the
+   same model, because the errors are independent and alike. With the Q of a QR decomposition, one
+   row for each random effect still involves the effects. A few more, the *error rows*, involve only
+   errors. All the others are zero, and are dropped. Rows are not rotated if some responses are
+   missing, or if the error variances differ between domains.
+
+In the shapes, n counts units, K responses, p coefficients, L levels of random effects and D
+domains. A *table* ``(rows, p + K)`` has covariates and then responses. A level's *incidence matrix*
+has a row for each unit and a column for each effect, with 1 where the unit has that effect.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -19,37 +29,34 @@ import scipy
 
 from ..core.arrays import Array
 from ..plain import likelihood as plain
-from ..plain.ebp import plain_ebp
-from ..plain.extended_ebp import ZeroPart, plain_extended_ebp
-from ..plain.halves_and_scales import plain_scales, shown_part
+from ..plain.halves_and_scales import PlainScales, plain_scales, shown_part
 from ..plain.likelihood import Domain
-from ..plain.weighted import (
-    WeightedDomain,
-    plain_weighted_ebp,
-    scaled_weights,
-    weighted_effects,
-    weighted_fit,
-)
-from ..plain.zeros import laplace
+from ..plain.weighted import WeightedDomain, scaled_weights, weighted_effects, weighted_fit
+from ..plain.zeros import PlainLaplace, laplace
 from ..survey.survey import Survey
-from ..survey.transforms import Transform, to_responses
 from ..uncertainty.weights import Weighted
 
-_WHOLE = 1_000_000  # a domain is not rotated if its size times the survey's is within this
-_MOST_EFFECTS, _MOST_ENTRIES = 1000, 50_000_000  # of one domain; its units times its effects
-_MOST_IN_ONE_MATRIX = 500  # units to draw; the extended twin draws their errors one by one
-_MOST_WORK = 2e10  # the sum of the cubes of the sample sizes of domains that cannot be rotated
-# The largest variance over the least. Full matrices lose about that many times the rounding error.
-_WELL_CONDITIONED, _HOPELESS = 1e5, 1e13
+_MOST_WITHOUT_ROTATION = 1_000_000  # a domain is rotated if its size times the survey's is larger
+_SPARE_ERROR_ROWS = 50  # error rows are rotated together once they pass twice the columns plus this
+
+# Beyond these sizes the reference likelihood is not computed.
+_MOST_EFFECTS = 1000  # random effects of one domain
+_MOST_ENTRIES = 50_000_000  # one domain's units times its effects
+_MOST_WORK = 2e10  # the sum of the cubes of the domains' sizes, if they cannot be rotated
+
+# Full matrices magnify rounding errors by about their condition number.
+_WELL_CONDITIONED = 1e5  # above this, even small domains are rotated
+_HOPELESS = 1e13  # above this, rounding would decide the checks
+_LEAST_EIGENVALUE = 1e-100  # prevents a division by zero
 
 
 @dataclass(frozen=True)
 class DenseFit:
-    """The plain likelihood's results at some covariances, in the user's units."""
+    """The reference likelihood's results at some covariances, in the user's own units."""
 
     loglik: float
-    beta: Array
-    beta_cov: Array
+    beta: Array  # (p,)
+    beta_cov: Array  # (p, p)
 
     @property
     def beta_se(self) -> Array:
@@ -58,26 +65,68 @@ class DenseFit:
 
 
 class DenseLogistic(NamedTuple):
-    """The regression of response ``k``'s zeros: terms, which of `links` they end with, weights."""
+    """The data of the logistic regression for whether one response is exactly zero.
 
-    k: int
-    x: Array
-    links: Array
-    weights: Array
+    Besides that response's own covariates, it may have two *link* terms: whether the other response
+    is zero, and the other response's value.
+    """
+
+    k: int  # the response's position
+    x: Array  # (n, terms) its own covariates, and then the link terms that are used
+    links: Array  # (2,) whether each link term is used
+    weights: Array  # (n,)
+
+
+class SampleAndRest(NamedTuple):
+    """The models of one domain's sampled units and of its other units, with the same effects."""
+
+    sample: Domain
+    y_sample: Array
+    rest: Domain
+
+
+class _Orthonormalised(NamedTuple):
+    """The survey after the first two changes of coordinates that the module describes.
+
+    The coefficients of this table are delta = to_basis beta - least_squares.
+    """
+
+    table: Array  # (n, p + K) the orthonormal basis, and then the least squares residuals
+    to_basis: Array  # (p, p) upper triangular: turns the user's beta into coefficients of the basis
+    least_squares: Array  # (p,) the coefficients of the basis that were taken out of the responses
+
+
+class _ReducedDomain(NamedTuple):
+    """One domain after any rotation."""
+
+    model: Domain  # of the rows that involve the random effects
+    y: Array  # those rows' responses, stacked in one vector
+    error_rows: Array  # a table of the other rows that are not zero; empty without rotation
+
+
+class _ReducedSurvey(NamedTuple):
+    """All the domains after any rotation. The error rows, if there are any, form one more."""
+
+    domains: list[Domain]
+    y: list[Array]
+    dropped_rows: int  # how many rows became zero
 
 
 @dataclass(frozen=True)
 class DenseSurvey:
-    """A survey's rows, sorted by domain, with covariances ``(L + 1, K, K)``.
+    """A survey's rows, sorted by domain, and the covariances at which to evaluate its model.
 
     Attributes
     ----------
-    x, owner : (n, p), (p,) the terms, and the response that each belongs to.
-    y : (n, K)
-    levels : (L, n) which effect each row has at each level; the first are the domains, from 0.
-    weights : (n,)
+    x : (n, p) the covariates of all the responses, side by side.
+    owner : (p,) the response that each column of ``x`` belongs to.
+    y : (n, K) the transformed responses; NaN for one that is missing, or is modelled as a zero.
+    levels : (L, n) the number of each row's domain, from 0, and then that of any cluster.
+    covs : (L + 1, K, K) the covariance of each level's effects, and then of the errors.
+    weights : (n,) the design weights.
     z : (n, K) the responses as observed.
-    has_scales, empirical : the model's options for its errors.
+    has_scales : whether the error variances are domain-specific.
+    empirical : whether predictions resample their errors from the residuals.
     """
 
     x: Array
@@ -92,310 +141,361 @@ class DenseSurvey:
 
     @classmethod
     def of(cls, survey: Survey, covs: Array) -> DenseSurvey:
-        """Take the rows themselves, and none of the statistics made from them."""
-        owner, levels = survey.regressors.owner, np.array([x.of_row for x in survey.levels])
-        options = survey.has_scales, survey.empirical
-        return cls(survey.x, owner, survey.y, levels, covs, survey.weights, survey.z, *options)
+        """Take a survey's raw rows, and none of the statistics that the fast code made of them."""
+        return cls(
+            x=survey.x,
+            owner=survey.regressors.owner,
+            y=survey.y,
+            levels=np.array([level.of_row for level in survey.levels]),
+            covs=covs,
+            weights=survey.weights,
+            z=survey.z,
+            has_scales=survey.has_scales,
+            empirical=survey.empirical,
+        )
+
+    @property
+    def response_count(self) -> int:
+        """The number of responses, K."""
+        return self.y.shape[1]
+
+    @property
+    def domain_count(self) -> int:
+        """The number of sampled domains, D."""
+        return len(self._domain_sizes)
 
     @cached_property
-    def scale(self) -> Array:
-        """The unit in which the plain code sees each response."""
+    def error_sd(self) -> Array:
+        """Each response's error standard deviation ``(K,)``, by which its values are divided."""
         return np.sqrt(np.diag(self.covs[-1]))
 
     @cached_property
-    def obstacle(self) -> str:
-        """Say why the plain likelihood cannot be computed; nothing if it can."""
-        if not self._rows_are_alike and (np.diff(self._edges) ** 3.0).sum() > _MOST_WORK:
-            return "the domains are too large for full matrices"
-        if self._condition > _HOPELESS:
-            return "the covariances are too near singular for full matrices"
-        effects = 1 + sum(
-            np.bincount(np.unique([self.levels[0], codes], axis=1)[0]) for codes in self.levels[1:]
-        )
-        if np.max(effects) > _MOST_EFFECTS or max(np.diff(self._edges) * effects) > _MOST_ENTRIES:
-            return "a domain has too many effects for full matrices"
-        return ""
-
-    def fit(self, *, reml: bool, weighted: Weighted = False) -> DenseFit:
-        """Return the log-likelihood, and the coefficients with their standard errors."""
-        domains, y, zero_rows = self._all_domains
-        delta, cov = plain.gls(domains, y)
-        _, to_basis, least_squares = self._orthonormal
-        # Undo each change of coordinates: the rows of zeros, the units, and the basis.
-        loglik = (
-            plain.loglik(domains, y, delta, cov, reml=reml)
-            - zero_rows * np.linalg.slogdet(2 * np.pi * self._scaled_covs[-1])[1] / 2
-            - np.isfinite(self.y).sum(0) @ np.log(self.scale)
-            - reml * np.log(np.abs(np.diag(to_basis))).sum()
-        )
-        if weighted:
-            delta, cov = weighted_fit(self._weighted_domains, rescale=weighted is True)
-        to_user = scipy.linalg.solve_triangular(to_basis, np.eye(len(delta)))
-        return DenseFit(float(loglik), to_user @ (least_squares + delta), to_user @ cov @ to_user.T)
-
-    def effects(self, beta: Array, weighted: Weighted = False) -> list[Array]:
-        """Return the predicted effects of the domains, then of any clusters, at this beta."""
-        _, to_basis, least_squares = self._orthonormal
-        delta, count = to_basis @ beta - least_squares, len(self._edges) - 1
-        if weighted:
-            found = [weighted_effects(domain, delta) for domain in self._weighted_domains]
-        else:
-            domains, y, _ = self._all_domains
-            found = [plain.blup(domains[d], y[d], delta)[0] for d in range(count)]
-        found = [effects.reshape(-1, len(self.scale)) * self.scale for effects in found]
-        levels = [
-            np.array([effects[0] for effects in found]),
-            np.concatenate([effects[1:] for effects in found]),
-        ]
-        return levels[: len(self.levels)]
-
-    def rows_of(self, domain: int) -> slice:
-        """Return a domain's rows; -1 stands for a domain that has none."""
-        return slice(0, 0) if domain < 0 else slice(*self._edges[domain : domain + 2])
-
-    @cached_property
-    def scales(self) -> tuple[Array, Array, Array]:
-        """The result of `plain_scales`; every scale is 1 unless the model has them."""
-        domains, size = len(self._edges) - 1, self.y.shape[1]
-        if not self.has_scales:
-            logs = np.zeros((domains + 1, size)), np.zeros((domains + 1, size, size))
-            return *logs, np.ones((domains, size))
-        x = [self.x[:, self.owner == k] for k in range(size)]
-        return plain_scales(x, self.y, self.levels[0], self.levels[-1])
-
-    def logistic(self, k: int, *, correlated: bool, weighted: bool = False) -> DenseLogistic:
-        """Return the regression of response ``k``'s zeros."""
-        other, both = self.y[:, -1 - k], np.isnan(self.y).any(0).sum() == 2
-        linked = correlated and not (both and k == 0)
-        links = np.array([linked and both, linked])
-        x = np.c_[
-            self.x[:, self.owner == k], np.c_[np.isnan(other), np.nan_to_num(other)][:, links]
-        ]
-        return DenseLogistic(k, x, links, self.weights if weighted else np.ones(len(x)))
-
-    def laplace(
-        self, part: DenseLogistic, values: Array, domain: int, Z: Array | None = None
-    ) -> tuple[float, Array, Array]:
-        """Return the plain `laplace` of a domain, at coefficients and then variances.
-
-        ``Z`` may add effects that have no sampled unit.
-        """
-        rows, terms = self.rows_of(domain), part.x.shape[1]
-        Z = np.hstack(self._members(rows)) if Z is None else Z
-        sd = np.sqrt(np.r_[values[terms], np.full(Z.shape[1] - 1, values[-1])])
-        is_zero, weights = np.isnan(self.y[rows, part.k]), scaled_weights(part.weights[rows], Z)
-        return laplace(part.x[rows] @ values[:terms], Z, sd, is_zero, *weights)
-
-    def draw_domain(
-        self,
-        domain: int,
-        x: Array,
-        clusters: Sequence[Array],
-        linked: bool,
-        beta: Array,
-        zeros: Sequence[tuple[DenseLogistic, Array]],
-        g_inverse: Callable[[Array], Array],
-        count: int,
-        random: np.random.Generator,
-    ) -> Array:
-        """Draw ``(count, N, K)`` units with terms ``x``, and the sample too if that is ``linked``.
-
-        ``clusters`` has the units' codes at any level below the domains: the survey's, or higher
-        ones for clusters without a sample. ``zeros`` pairs each regression with its values.
-        """
-        rows, size = self.rows_of(domain), self.y.shape[1]
-        if self._rows_are_alike and not self.empirical and len(x) <= _MOST_IN_ONE_MATRIX:
-            sample, y_s, rest = self._sample_and_rest(domain, x, clusters)
-            z_s = self.z[self.rows_of(domain if linked else -1)]
-
-            def back(y: Array) -> Array:
-                return g_inverse(y * self.scale)
-
-            return plain_ebp(np.asarray, back, beta, sample, y_s, rest, z_s, count, random)
-
-        n, x = rows.stop - rows.start, np.vstack([self.x[rows], x])
-        codes = [
-            np.r_[level[rows], new] for level, new in zip(self.levels[1:], clusters, strict=True)
-        ]
-        members = [np.ones((len(x), 1)), *(code[:, None] == np.unique(code) for code in codes)]
-        Z, covs = np.hstack(members), np.repeat(self.covs[:-1], [m.shape[1] for m in members], 0)
-        terms = [x[:n, self.owner == k] for k in range(size)]
-        sample = Domain.of(terms, scipy.linalg.block_diag(*covs), self.covs[-1])
-        sample = sample._replace(Z=np.kron(Z[:n], np.eye(size)))
-        log_mean, log_cov, working = (values[domain] for values in self.scales)
-        effects = plain.blup(*shown_part(sample, self.y[rows].ravel(), working), beta)
-
-        kept, parts = slice(0 if linked else n, None), []
-        for part, values in zeros:
-            columns, on_other = self.owner == part.k, np.zeros(2)
-            on_other[part.links] = values[columns.sum() : part.x.shape[1]]
-            fixed, law = (
-                x[kept, columns] @ values[: columns.sum()],
-                self.laplace(part, values, domain, Z[:n]),
-            )
-            parts.append(ZeroPart(part.k, fixed, law[1:], *on_other))
-        y_s, z_s = np.full((2, len(x), size), np.nan)
-        y_s[:n], z_s[:n] = self.y[rows], self.z[rows]
-        return plain_extended_ebp(
-            g_inverse,
-            self._fixed(x[kept], beta),
-            Z[kept],
-            effects,
-            self.covs[-1],
-            (log_mean, log_cov),
-            self._residual_pool(beta) if self.empirical else None,
-            parts,
-            y_s[kept],
-            z_s[kept],
-            count,
-            random,
-        )
-
-    def draw_weighted_domain(
-        self,
-        domain: int,
-        x: Array,
-        linked: bool,
-        beta: Array,
-        transforms: tuple[Transform, ...],
-        count: int,
-        random: np.random.Generator,
-    ) -> Array:
-        """Do as `draw_domain` for a weighted fit of the paper's model."""
-        rows, size = self.rows_of(domain), self.y.shape[1]
-        terms = self.x[rows, None] * (self.owner == np.arange(size)[:, None])
-        sample = self.y[rows], self.weights[rows], np.ones((len(terms), 1))
-        given = WeightedDomain(terms, *sample, self.covs[:1], self.covs[-1])
-        y = plain_weighted_ebp(given, beta, self._fixed(x, beta), linked, count, random)
-        return to_responses(transforms, y)
-
-    def _fixed(self, x: Array, beta: Array) -> Array:
-        return (x * beta) @ np.eye(self.y.shape[1])[self.owner]
-
-    def _residual_pool(self, beta: Array) -> Array:
-        """Return the residuals of whole rows, centred and whitened."""
-        pairs = zip(self.effects(beta), self.levels, strict=True)
-        residuals = (
-            self.y - self._fixed(self.x, beta) - sum(values[level] for values, level in pairs)
-        )
-        residuals = (residuals / self.scales[2][self.levels[0]])[~np.isnan(residuals).any(1)]
-        residuals -= residuals.mean(0)
-        factor = np.linalg.cholesky(residuals.T @ residuals / len(residuals))
-        return residuals @ np.linalg.inv(factor).T
-
-    def _sample_and_rest(
-        self, domain: int, x: Array, clusters: Sequence[Array]
-    ) -> tuple[Domain, Array, Domain]:
-        """Return a domain's sample, its responses, and further units with terms ``x``.
-
-        They take the user's beta, and give responses in units of `scale`.
-        """
-        rows, by_term = self.rows_of(domain), self.scale[self.owner]
-        table = np.hstack([self.x[rows] / by_term, self.y[rows] / self.scale])
-        sample, y, _ = self._domain(table, self._members(rows))
-        members = [np.ones((len(x), 1))]
-        for level, codes in zip(self.levels[1:], clusters, strict=True):
-            members.append(1.0 * (codes[:, None] == np.union1d(level[rows], codes)))
-        rest = self._stack(x / by_term, members)
-        # Both need the same u_d: the domain's effect, the sample's clusters', then the others'.
-        z_sample = np.pad(sample.Z, [(0, 0), (0, len(rest.Vu) - len(sample.Vu))])
-        return sample._replace(Z=z_sample, Vu=rest.Vu), y, rest
-
-    @cached_property
-    def _weighted_domains(self) -> list[WeightedDomain]:
-        table, terms, domains = self._orthonormal[0], len(self.owner), []
-        for d, scales in enumerate(self.scales[2]):
-            rows, covs = self.rows_of(d), self._scaled_covs
-            x = table[rows, None, :terms] * (self.owner == np.arange(len(self.scale))[:, None])
-            members, cov_e = self._members(rows), covs[-1] * np.outer(scales, scales)
-            effects = (
-                np.hstack(members),
-                np.repeat(covs[:-1], [x.shape[1] for x in members], axis=0),
-            )
-            domains.append(
-                WeightedDomain(x, table[rows, terms:], self.weights[rows], *effects, cov_e)
-            )
-        return domains
-
-    @cached_property
-    def _rows_are_alike(self) -> bool:
+    def rows_are_alike(self) -> bool:
+        """Whether all rows have every response and the same error covariance, as rotation needs."""
         return not self.has_scales and not np.isnan(self.y).any()
 
     @cached_property
-    def _edges(self) -> Array:
-        return np.r_[0, np.bincount(self.levels[0]).cumsum()]
+    def obstacle(self) -> str:
+        """The reason why the reference likelihood cannot be computed, or "" if it can."""
+        sizes = self._domain_sizes
+        # Solving with an n x n matrix takes about n^3 operations.
+        if not self.rows_are_alike and (sizes**3.0).sum() > _MOST_WORK:
+            return "the domains are too large for full matrices"
+        if self._condition_number > _HOPELESS:
+            return "the covariances are too near singular for full matrices"
+        effect_counts = self._effects_per_domain()
+        if effect_counts.max() > _MOST_EFFECTS or (sizes * effect_counts).max() > _MOST_ENTRIES:
+            return "a domain has too many effects for full matrices"
+        return ""
+
+    @cached_property
+    def error_scales(self) -> PlainScales:
+        """The reference estimates of each domain's error standard deviation over the common one.
+
+        These ratios are exactly 1 unless the model has domain-specific error variances.
+        """
+        if self.has_scales:
+            covariates = self.split_by_response(self.x)
+            return plain_scales(covariates, self.y, self.levels[0], self.levels[-1])
+        D = self.domain_count
+        K = self.response_count
+        return PlainScales(
+            log_mean=np.zeros((D + 1, K)), log_cov=np.zeros((D + 1, K, K)), working=np.ones((D, K))
+        )
+
+    def rows_of(self, domain: int) -> slice:
+        """Return the rows of a domain's sample. The number -1 stands for an unsampled domain."""
+        if domain < 0:
+            return slice(0, 0)
+        return slice(self._domain_starts[domain], self._domain_starts[domain + 1])
+
+    def split_by_response(self, x: Array) -> list[Array]:
+        """Split covariates ``(rows, p)`` into a matrix for each response, of its own columns."""
+        return [x[:, self.owner == k] for k in range(self.response_count)]
+
+    def unit_designs(self, x: Array) -> Array:
+        """Turn covariates ``(rows, p)`` into each unit's design matrix, ``(rows, K, p)``.
+
+        Row k of a unit's matrix has response k's covariates, and zeros for the other response's.
+        """
+        belongs_to_response = self.owner == np.arange(self.response_count)[:, None]
+        return x[:, None] * belongs_to_response
+
+    def fit(self, *, reml: bool, weighted: Weighted = False) -> DenseFit:
+        """Return the log-likelihood at ``covs``, and the coefficients with their covariance.
+
+        They are found in the changed coordinates, where the coefficients are called delta, and then
+        taken back to the user's. Only the coefficients use the weights.
+        """
+        domains, y, _ = self._reduced
+        delta, delta_cov = plain.gls(domains, y)
+        reduced_loglik = plain.loglik(domains, y, delta, delta_cov, reml=reml)
+        loglik = self._loglik_of_original_data(reduced_loglik, reml=reml)
+        if weighted:
+            rescale = weighted is True  # and not "unscaled"
+            delta, delta_cov = weighted_fit(self._weighted_domains, rescale=rescale)
+
+        changed = self._orthonormalised
+        to_user = scipy.linalg.solve_triangular(changed.to_basis, np.eye(len(delta)))
+        beta = to_user @ (changed.least_squares + delta)
+        return DenseFit(loglik, beta, to_user @ delta_cov @ to_user.T)
+
+    def _loglik_of_original_data(self, reduced_loglik: float, *, reml: bool) -> float:
+        """Correct a log-likelihood in the changed coordinates for each of the three changes."""
+        # Each dropped row is an error of exactly zero, with the log density -log|2 pi Ve| / 2.
+        log_determinant = np.linalg.slogdet(2 * np.pi * self._scaled_covs[-1]).logabsdet
+        loglik = reduced_loglik - self._reduced.dropped_rows * log_determinant / 2
+        # Dividing a value by its error standard deviation multiplied its density by that.
+        observed_counts = np.isfinite(self.y).sum(axis=0)
+        loglik -= observed_counts @ np.log(self.error_sd)
+        if reml:  # its term -log|X'V^-1 X| / 2 depends on the basis
+            loglik -= np.log(np.abs(np.diag(self._orthonormalised.to_basis))).sum()
+        return float(loglik)
+
+    def effects(self, beta: Array, weighted: Weighted = False) -> list[Array]:
+        """Predict the random effects ``(groups, K)`` of the domains, and then of any clusters.
+
+        Without weights, these are the best linear unbiased predictors (BLUPs) at this ``beta``.
+        """
+        changed = self._orthonormalised
+        delta = changed.to_basis @ beta - changed.least_squares
+        domain_effects = []
+        cluster_effects = []
+        for d in range(self.domain_count):
+            if weighted:
+                stacked = weighted_effects(self._weighted_domains[d], delta)
+            else:
+                stacked, _ = plain.blup(self._reduced.domains[d], self._reduced.y[d], delta)
+            effects = stacked.reshape(-1, self.response_count) * self.error_sd
+            domain_effects.append(effects[0])  # a domain's own effect comes before its clusters'
+            cluster_effects.append(effects[1:])
+        if len(self.levels) == 1:
+            return [np.array(domain_effects)]
+        return [np.array(domain_effects), np.concatenate(cluster_effects)]
+
+    def logistic(self, k: int, *, correlated: bool, weighted: bool = False) -> DenseLogistic:
+        """Set up the logistic regression for whether response ``k`` is exactly zero.
+
+        In a ``correlated`` model, the odds depend on the other response too. If both responses have
+        zeros, the first is modelled on its own, and the second given the first.
+        """
+        both_have_zeros = np.isnan(self.y).any(axis=0).sum() == 2
+        depends_on_other = correlated and not (both_have_zeros and k == 0)
+        links = np.array([depends_on_other and both_have_zeros, depends_on_other])
+
+        other_response = self.y[:, -1 - k]  # NaN where it is zero
+        link_terms = np.column_stack([np.isnan(other_response), np.nan_to_num(other_response)])
+        x = np.hstack([self.x[:, self.owner == k], link_terms[:, links]])
+        weights = self.weights if weighted else np.ones(len(x))
+        return DenseLogistic(k, x, links, weights)
+
+    def laplace(
+        self, regression: DenseLogistic, values: Array, domain: int, Z: Array | None = None
+    ) -> PlainLaplace:
+        """Apply Laplace's approximation to a logistic regression's likelihood in one domain.
+
+        ``values`` has the coefficients, then the variance of the domains' effects, and then that of
+        any clusters'. ``Z`` says which effects each sampled unit has. Give it to add columns for
+        clusters that have no sampled unit.
+        """
+        rows = self.rows_of(domain)
+        if Z is None:
+            Z = np.hstack(self._incidence(rows))
+        term_count = regression.x.shape[1]
+        fixed_log_odds = regression.x[rows] @ values[:term_count]
+        domain_variance = values[term_count]
+        cluster_variances = np.full(Z.shape[1] - 1, values[-1])
+        effect_sd = np.sqrt(np.append(domain_variance, cluster_variances))
+        is_zero = np.isnan(self.y[rows, regression.k])
+        unit_weights, effect_weights = scaled_weights(regression.weights[rows], Z)
+        return laplace(fixed_log_odds, Z, effect_sd, is_zero, unit_weights, effect_weights)
+
+    def sample_and_rest(self, domain: int, x: Array, clusters: Sequence[Array]) -> SampleAndRest:
+        """Return the models of a domain's sample, and of further units with the covariates ``x``.
+
+        ``clusters`` is empty, or holds one array with those units' cluster numbers. Both models
+        take the user's own beta, and describe the responses divided by `error_sd`.
+        """
+        rows = self.rows_of(domain)
+        sd_of_term = self.error_sd[self.owner]
+        table = np.hstack([self.x[rows] / sd_of_term, self.y[rows] / self.error_sd])
+        sample, y_sample, _ = self._reduce_domain(table, self._incidence(rows))
+
+        # Both models need the same vector of effects: the domain's, those of the sampled clusters,
+        # and then those of any other clusters, which no sampled unit has.
+        incidence = [np.ones((len(x), 1))]
+        for survey_clusters, unit_clusters in zip(self.levels[1:], clusters, strict=True):
+            all_clusters = np.union1d(survey_clusters[rows], unit_clusters)
+            incidence.append((unit_clusters[:, None] == all_clusters).astype(float))
+        rest = self._domain_model(x / sd_of_term, incidence)
+        extra_columns = len(rest.Vu) - len(sample.Vu)
+        padded_Z = np.pad(sample.Z, [(0, 0), (0, extra_columns)])
+        return SampleAndRest(sample._replace(Z=padded_Z, Vu=rest.Vu), y_sample, rest)
+
+    @cached_property
+    def _domain_sizes(self) -> Array:
+        """Each domain's sample size, ``(D,)``."""
+        return np.bincount(self.levels[0])
+
+    @cached_property
+    def _domain_starts(self) -> Array:
+        """The first row of each domain, and then the number of rows, ``(D + 1,)``."""
+        return np.append(0, self._domain_sizes.cumsum())
+
+    def _effects_per_domain(self) -> Array:
+        """Count each domain's random effects ``(D,)``: its own, and one for each cluster in it."""
+        counts = np.ones(self.domain_count, dtype=int)
+        for clusters in self.levels[1:]:
+            domain_of_cluster, _ = np.unique([self.levels[0], clusters], axis=1)
+            counts += np.bincount(domain_of_cluster)
+        return counts
 
     @cached_property
     def _scaled_covs(self) -> Array:
-        return self.covs / np.outer(self.scale, self.scale)
+        """The covariances ``(L + 1, K, K)``, once each response is divided by its `error_sd`."""
+        return self.covs / np.outer(self.error_sd, self.error_sd)
 
     @cached_property
-    def _condition(self) -> float:
-        largest = np.diff(self._edges).max() * self._scaled_covs[:-1].sum(0).trace() + 1
-        return float(largest / max(np.linalg.eigvalsh(self._scaled_covs[-1])[0], 1e-100))
+    def _condition_number(self) -> float:
+        """Roughly the largest eigenvalue over the least, for the largest domain's covariance V.
+
+        After scaling, the largest is about n_d trace(Vu) + 1, and the least is that of the errors.
+        """
+        total_effect_variance = self._scaled_covs[:-1].sum(axis=0).trace()
+        largest = self._domain_sizes.max() * total_effect_variance + 1
+        least = np.linalg.eigvalsh(self._scaled_covs[-1])[0]
+        return float(largest / max(least, _LEAST_EIGENVALUE))
 
     @cached_property
-    def _orthonormal(self) -> tuple[Array, Array, Array]:
-        """Return [basis | residuals], the map from beta to that basis, and least squares on it."""
-        table, triangles = np.empty((len(self.y), len(self.owner) + len(self.scale))), []
-        least_squares = np.empty(len(self.owner))
-        for k, scale in enumerate(self.scale):
-            of_response, y = np.flatnonzero(self.owner == k), self.y[:, k] / scale
-            basis, triangle = np.linalg.qr(self.x[:, of_response])
-            table[:, of_response], least_squares[of_response] = (
-                basis,
-                np.nan_to_num(y, nan=np.nanmean(y)) @ basis,
-            )
-            table[:, len(self.owner) + k] = y - basis @ least_squares[of_response]
-            triangles.append(triangle / scale)
-        return table, scipy.linalg.block_diag(*triangles), least_squares
+    def _orthonormalised(self) -> _Orthonormalised:
+        """The survey with orthonormal covariates, and scaled residuals in place of its responses.
+
+        Each response's covariates are decomposed as QR, and Q is the new basis.
+        """
+        term_count = len(self.owner)
+        table = np.empty((len(self.y), term_count + self.response_count))
+        least_squares = np.empty(term_count)
+        blocks = []
+        for k, error_sd in enumerate(self.error_sd):
+            columns = np.flatnonzero(self.owner == k)
+            Q, R = np.linalg.qr(self.x[:, columns])
+            y = self.y[:, k] / error_sd
+            # Whatever is subtracted here is added back to beta, so gaps may be filled with a mean.
+            least_squares[columns] = np.nan_to_num(y, nan=np.nanmean(y)) @ Q
+            table[:, columns] = Q
+            table[:, term_count + k] = y - Q @ least_squares[columns]
+            blocks.append(R / error_sd)
+        return _Orthonormalised(table, scipy.linalg.block_diag(*blocks), least_squares)
 
     @cached_property
-    def _all_domains(self) -> tuple[list[Domain], list[Array], int]:
-        """Return the domains, then the rows of errors alone as one more, and the rows left out."""
-        table, terms = self._orthonormal[0], len(self.owner)
-        domains, y, pooled, kept = [], [], table[:0], 0
-        for d, scales in enumerate(self.scales[2]):
+    def _reduced(self) -> _ReducedSurvey:
+        """Every domain's model and responses, after all three changes of coordinates."""
+        table = self._orthonormalised.table
+        domains = []
+        responses = []
+        error_rows = table[:0]
+        rows_with_effects = 0
+        for d, scales in enumerate(self.error_scales.working):
             rows = self.rows_of(d)
-            domain, y_d, errors = self._domain(table[rows], self._members(rows))
-            kept += len(y_d) // len(self.scale)
-            domain, y_d = shown_part(domain, y_d, scales)
-            domains.append(domain)
-            y.append(y_d)
-            pooled = np.concatenate([pooled, errors])
-            # Rows of errors alone are alike in every domain, so they can be rotated together.
-            if len(pooled) > 2 * table.shape[1] + 50:
-                pooled = _rotate(pooled)
-        if len(pooled):
-            domains.append(self._stack(pooled[:, :terms], [np.zeros((len(pooled), 1))]))
-            y.append(pooled[:, terms:].ravel())
-        return domains, y, len(table) - kept - len(pooled)
+            reduced = self._reduce_domain(table[rows], self._incidence(rows))
+            rows_with_effects += len(reduced.y) // self.response_count
+            # Apply the domain's own error variances, and drop the responses that were not observed.
+            model, y = shown_part(reduced.model, reduced.y, scales)
+            domains.append(model)
+            responses.append(y)
+            error_rows = np.concatenate([error_rows, reduced.error_rows])
+            # Error rows are alike in every domain, so they can be rotated together to stay few.
+            if len(error_rows) > 2 * table.shape[1] + _SPARE_ERROR_ROWS:
+                error_rows = _rotate(error_rows)
 
-    def _members(self, rows: slice) -> list[Array]:
-        """Return, for each level, a column for each effect that marks the units which share it."""
-        nested = [1.0 * (codes[:, None] == np.unique(codes)) for codes in self.levels[1:, rows]]
-        return [np.ones((rows.stop - rows.start, 1)), *nested]
+        if len(error_rows) > 0:
+            x, y = self._split_table(error_rows)
+            no_effect = np.zeros((len(error_rows), 1))
+            domains.append(self._domain_model(x, [no_effect]))
+            responses.append(y.ravel())
+        return _ReducedSurvey(domains, responses, len(table) - rows_with_effects - len(error_rows))
 
-    def _domain(self, table: Array, members: list[Array]) -> tuple[Domain, Array, Array]:
-        """Return the model and the responses for rows [x | y], and any rows of errors alone."""
-        errors, terms = table[:0], len(self.owner)
-        is_awkward = len(table) * len(self.y) > _WHOLE or self._condition > _WELL_CONDITIONED
-        if is_awkward and self._rows_are_alike:
-            ends = np.cumsum([level.shape[1] for level in members])
-            rotated = _rotate(np.hstack([*members, table]))
-            *members, table = np.split(rotated[: ends[-1]], ends, axis=1)
-            errors = rotated[ends[-1] :, ends[-1] :]
-        return self._stack(table[:, :terms], members), table[:, terms:].flatten(), errors
+    @cached_property
+    def _weighted_domains(self) -> list[WeightedDomain]:
+        """Every domain as the reference code for design weights takes it, without rotation."""
+        domains = []
+        for d, scales in enumerate(self.error_scales.working):
+            rows = self.rows_of(d)
+            x, y = self._split_table(self._orthonormalised.table[rows])
+            incidence = self._incidence(rows)
+            Z = np.hstack(incidence)
+            effect_covs = covariance_of_each_effect(self._scaled_covs, incidence)
+            error_cov = self._scaled_covs[-1] * np.outer(scales, scales)
+            designs = self.unit_designs(x)
+            weights = self.weights[rows]
+            domains.append(WeightedDomain(designs, y, weights, Z, effect_covs, error_cov))
+        return domains
 
-    def _stack(self, x: Array, members: Sequence[Array]) -> Domain:
-        """Build the paper's model, with these columns of effects in place of its column of ones."""
-        covs, size = self._scaled_covs, len(self.scale)
-        blocks = [cov for cov, incidence in zip(covs, members, strict=False) for _ in incidence.T]
-        cov_u = blocks[0] if len(blocks) == 1 else scipy.linalg.block_diag(*blocks)
-        domain = Domain.of([x[:, self.owner == k] for k in range(size)], cov_u, covs[-1])
-        return domain._replace(Z=np.kron(np.hstack(members), np.eye(size)))
+    def _incidence(self, rows: slice) -> list[Array]:
+        """Return each level's incidence matrix, for the sampled units of one domain."""
+        return incidence_matrices(rows.stop - rows.start, self.levels[1:, rows])
+
+    def _split_table(self, table: Array) -> tuple[Array, Array]:
+        """Split rows [x | y] into their covariates ``(rows, p)`` and responses ``(rows, K)``."""
+        term_count = len(self.owner)
+        return table[:, :term_count], table[:, term_count:]
+
+    def _reduce_domain(self, table: Array, incidence: list[Array]) -> _ReducedDomain:
+        """Build one domain's model from its rows [x | y], rotating them first if that is needed.
+
+        Rotation replaces [Z | x | y] by the triangle R of its QR decomposition. Z has a column for
+        each random effect, so only that many rows of R involve the effects.
+        """
+        is_large = len(table) * len(self.y) > _MOST_WITHOUT_ROTATION
+        is_ill_conditioned = self._condition_number > _WELL_CONDITIONED
+        error_rows = table[:0]
+        if self.rows_are_alike and (is_large or is_ill_conditioned):
+            level_ends = np.cumsum([matrix.shape[1] for matrix in incidence])
+            effect_count = level_ends[-1]
+            R = _rotate(np.hstack([*incidence, table]))
+            rotated_Z = R[:effect_count, :effect_count]
+            incidence = np.split(rotated_Z, level_ends[:-1], axis=1)
+            table = R[:effect_count, effect_count:]
+            error_rows = R[effect_count:, effect_count:]
+        x, y = self._split_table(table)
+        return _ReducedDomain(self._domain_model(x, incidence), y.flatten(), error_rows)
+
+    def _domain_model(self, x: Array, incidence: Sequence[Array]) -> Domain:
+        """Build y = X beta + Z u + e for rows with covariates ``x``, with the scaled covariances.
+
+        The paper's Z gives every unit the domain's effect. Here Z comes from the ``incidence``
+        matrices, which allows for clusters and for rotated rows.
+        """
+        effect_covs = covariance_of_each_effect(self._scaled_covs, incidence)
+        # The effects are independent, so their joint covariance is block diagonal.
+        Vu = effect_covs[0] if len(effect_covs) == 1 else scipy.linalg.block_diag(*effect_covs)
+        model = Domain.of(self.split_by_response(x), Vu, self._scaled_covs[-1])
+        Z = np.kron(np.hstack(incidence), np.eye(self.response_count))  # each effect has K parts
+        return model._replace(Z=Z)
+
+
+def incidence_matrices(unit_count: int, clusters: Iterable[Array]) -> list[Array]:
+    """Return, for each level, a 0/1 matrix that shows which effect each unit of a domain has.
+
+    The first is a column of ones, since all share the domain's effect. If ``clusters`` holds an
+    array of the units' cluster numbers, a second matrix has a column for each cluster.
+    """
+    matrices = [np.ones((unit_count, 1))]
+    for numbers in clusters:
+        is_in_cluster = numbers[:, None] == np.unique(numbers)
+        matrices.append(is_in_cluster.astype(float))
+    return matrices
+
+
+def covariance_of_each_effect(covs: Array, incidence: Sequence[Array]) -> Array:
+    """Repeat each level's covariance once for each column of its incidence matrix.
+
+    ``covs`` is ``(L + 1, K, K)``, and the result is ``(effects, K, K)``.
+    """
+    effect_counts = [matrix.shape[1] for matrix in incidence]
+    return np.repeat(covs[: len(incidence)], effect_counts, axis=0)
 
 
 def _rotate(rows: Array) -> Array:
-    """Return Q' times the rows, for the Q of their QR decomposition, less the rows of zeros."""
+    """Return the triangle R of ``rows`` = QR. That is Q' times the rows, less the rows of zeros."""
     return np.asarray(np.linalg.qr(rows, mode="r"))

@@ -1,31 +1,36 @@
-"""Holds the fast predictor to the plain EBP, on a small population like the survey.
+"""Checks the package's fast predictor against the reference EBP, on populations like the survey.
 
-The row ``predictions`` makes up to four small domains from the survey's own covariates: two linked,
-one unlinked, and one without a sample. Missing halves bring up to eight more. The plain EBP
-averages 2,000 draws of the means, a head count, a poverty gap, a median and any ratios. The rows
-for integration and for stand-in cells use one domain of 5,000 units, with 200 draws.
+The reference empirical best predictor (EBP) simulates every unit. The fast one has several
+*routes*, or ways to compute an indicator, and the table has three rows for them:
+
+- ``predictions`` tries the formulas and the simulation, on up to four small domains: two that are
+  linked to their sample, one that is not, and one without a sample. Partly observed responses
+  bring up to eight more. The reference EBP draws 2,000 values of the means, a head count, a
+  poverty gap, a median and any ratios.
+- ``predictions by integration`` uses one domain of 5,000 units, with 200 draws.
+- ``predictions from stand-ins`` uses that domain again, summarised by representative cells.
 
 Estimates, variances and five quantiles are compared. The predictor's approximations are allowed 2%
-of the spread, or 0.02 in a quantile's probability. The figure is the largest difference beyond
-that, in Monte Carlo standard errors, and may reach 6. Under heavy tails a run says little about a
-mean or a variance, and the quantiles do most of the work.
+of the standard deviation, or 0.02 in a quantile's probability. A row's figure is the largest
+difference beyond that, in Monte Carlo standard errors, and may reach 6. Under heavy tails the draws
+say little about a mean or a variance, and the quantiles do most of the work.
+
+Indicators come in two *families*, which the fast predictor is asked for separately: those that
+follow from an area's totals, and those that need its single units. In the shapes, L counts draws,
+N an area's units and K responses.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass
 from functools import partial
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-import pandas as pd
 
-from ..census.cell_coding import distinct_columns
-from ..census.cells import Cells
-from ..census.census import Areas, Census, CensusClusters, CensusTerms, SampledUnits, Slices
+from ..census.census import Census
 from ..census.joining import with_partly_observed_as_cells
-from ..census.streaming.bins import Binning
 from ..core.arrays import Array
 from ..core.noise import Streams
 from ..core.parameters import Parameters
@@ -37,79 +42,82 @@ from ..predict.inference import Inference
 from ..predict.integration.integration import Integration
 from ..predict.predictor import Predictor
 from ..predict.routes import Effort
-from ..survey.keys import number_distinct
 from ..survey.model import Model, options_in_use, survey_of
-from ..survey.transforms import to_responses
 from ..uncertainty.estimator import Estimator
 from .claims import Claim
-from .dense import DenseLogistic, DenseSurvey
-from .monte_carlo import Run
+from .dense import DenseSurvey
+from .dense_draws import DomainToDraw, FittedLogistic, ReferencePredictor
+from .monte_carlo import ReferenceDraws
+from .trial_censuses import LARGE_AREA_SIZE, large_census, small_censuses, with_representative_cells
 from .verdicts import Row, judged, skipped
 
-# Each of the predictor's indicators, with its definition on whole domains (L, N_d, K).
-_Targets: TypeAlias = dict[Indicator, Callable[[Array], Array]]
+# Maps each of the predictor's indicators to its definition: a function that takes L draws of a
+# whole area ``(L, N, K)``, and returns the indicator's value in each.
+_IndicatorFamily: TypeAlias = dict[Indicator, Callable[[Array], Array]]
 
-_ROWS = ("predictions", "predictions by integration", "predictions from stand-ins")
-_DRAWS, _DRAWS_IF_LARGE, _ROWS_IF_LARGE = 2000, 200, 5000
-_AT_ONCE = 150_000  # plain draws of units
+_SMALL_AREAS_CHECK = "predictions"
+_INTEGRATION_CHECK = "predictions by integration"
+_REPRESENTATIVE_CELLS_CHECK = "predictions from stand-ins"
+
+_DRAWS_IN_SMALL_AREAS = 2000
+_DRAWS_IN_LARGE_AREA = 200
+_UNIT_DRAWS_AT_ONCE = 150_000  # bounds the memory that the reference predictor uses
 _LIMIT = 6.0  # standard errors; a normal error exceeds it twice in a billion comparisons
-_LARGEST_LINKED = 100  # sampled units; more would drown the simulated ones
-_CELLS, _WITH_HALVES = 4, 8
-_FEW, _MANY = 2, 12  # units in a cell: so few are drawn one by one, and so many as totals
+_PROPORTION_RESOLUTION = 1e-6  # proportions are integrated to about six decimals
+
+
+class _TrialCensus(NamedTuple):
+    """A made-up census, with the reference draws ``(L, areas, indicators)`` for each family."""
+
+    census: Census
+    draws_by_family: list[Array]
+
+
+@dataclass(frozen=True)
+class _PredictorPair:
+    """The two predictors of one fit that are compared, and the random numbers that both use."""
+
+    model: Model
+    inference: Inference  # gives the fast predictor its distribution of the unobserved units
+    reference: ReferencePredictor
+    random: np.random.Generator
 
 
 def check_predictions(
     claim: Claim, parameters: Parameters, dense: DenseSurvey, random: np.random.Generator
 ) -> list[Row]:
-    """Compare estimates, their variances and the quantiles of draws with the plain EBP's.
+    """Compare the fast predictor's estimates, variances and draws with the reference EBP's.
 
-    Small areas are predicted by formula or simulation, large ones by integration, and the rows of
-    a large census through stand-in cells. Each has a row.
+    There is a row for small areas, one for integration in a large area, and one for the
+    representative cells that summarise a large census.
     """
-    model, survey = claim.model, survey_of(claim.model)
-    if obstacle := dense.obstacle or _lacking_twin(claim):
-        return [skipped(name, obstacle) for name in _ROWS]
-    inference = Estimator.of(model, claim.weighted, correlated=claim.correlated).at(parameters)
-    hurdle, zeros = survey.hurdle(np.ones(len(survey.y)), correlated=claim.correlated), []
-    for k in survey.zeros:
-        fit = hurdle.fit(k, survey.y)
-        zeros.append(
-            (dense.logistic(k, correlated=claim.correlated), np.r_[fit.beta, fit.variances])
-        )
-    # The predictor draws totals only if every indicator asked of it follows from them.
-    families = [_of_totals(model), _of_units(model)]
-    plain = partial(_plain_draws, claim, parameters.beta[0], dense, zeros, random)
-    judge = partial(_judge, model, inference, random)
+    obstacle = dense.obstacle or _why_no_reference_predictor(claim)
+    if obstacle:
+        checks = (_SMALL_AREAS_CHECK, _INTEGRATION_CHECK, _REPRESENTATIVE_CELLS_CHECK)
+        return [skipped(check, obstacle) for check in checks]
+
+    model = claim.model
+    estimator = Estimator.of(model, claim.weighted, correlated=claim.correlated)
+    inference = estimator.at(parameters)
+    zeros = _fit_zeros(claim, dense)
+    beta = parameters.beta[0]
+    reference = ReferencePredictor(dense, beta, model.transforms, zeros, bool(claim.weighted))
+    predictors = _PredictorPair(model, inference, reference, random)
+
+    # The fast predictor draws totals only if every indicator asked of it follows from them.
+    families = [_indicators_of_totals(model), _indicators_of_units(model)]
     with np.errstate(all="ignore"):
-        small = [(x, plain(families, x, _DRAWS)) for x in _small_censuses(model, dense, random)]
-        first, large = judge(families, _ROWS[0], small), _large_census(model, dense, random)
-        # A rare event would need more units than these to be integrated.
-        families[1] = dict(list(families[1].items())[:2])
-        return [first, *_in_a_large_area(model, inference, large, families, plain, judge)]
+        trials = [
+            _draw_reference(predictors, census, families, _DRAWS_IN_SMALL_AREAS)
+            for census in small_censuses(model, dense, random)
+        ]
+        rows = [_judge_predictor(_SMALL_AREAS_CHECK, predictors, families, trials)]
+        rows += _check_large_area(predictors, families)
+    return rows
 
 
-def _in_a_large_area(
-    model: Model,
-    inference: Inference,
-    large: Census,
-    families: list[_Targets],
-    plain: Callable[..., list[Array]],
-    judge: Callable[..., Row],
-) -> Iterator[Row]:
-    batch, draws = inference.batch(large), plain(families, large, _DRAWS_IF_LARGE)
-    plan = Predictor(large, list(families[1]), batch, "auto").for_draws
-    if any(isinstance(part.route, Integration) for part in plan):
-        yield judge(families, _ROWS[1], [(large, draws)])
-    else:
-        yield skipped(_ROWS[1], f"this law is simulated in {_ROWS_IF_LARGE:,} units")
-    if (density := batch.law.density()) is None:
-        yield skipped(_ROWS[2], "this law has no stand-ins")
-    else:
-        summarised = replace(large, cells=_stand_ins(model, large.cells, density.standardised()))
-        yield judge(families, _ROWS[2], [(summarised, draws)])
-
-
-def _lacking_twin(claim: Claim) -> str:
+def _why_no_reference_predictor(claim: Claim) -> str:
+    """Say why no reference implementation can predict for this fit, or return "" if one can."""
     if claim.has_other_law:
         return "the fit has a law of your own, which has no plain twin"
     if claim.weighted and (claim.model.cluster or options_in_use(claim.model)):
@@ -117,180 +125,211 @@ def _lacking_twin(claim: Claim) -> str:
     return ""
 
 
-def _judge(
-    model: Model,
-    inference: Inference,
-    random: np.random.Generator,
-    families: list[_Targets],
+def _fit_zeros(claim: Claim, dense: DenseSurvey) -> list[FittedLogistic]:
+    """Fit the logistic regression of each response that has exact zeros, without weights."""
+    survey = survey_of(claim.model)
+    equal_weights = np.ones(len(survey.y))
+    hurdle = survey.hurdle(equal_weights, correlated=claim.correlated)
+    fitted = []
+    for k in survey.zeros:
+        fit = hurdle.fit(k, survey.y)
+        regression = dense.logistic(k, correlated=claim.correlated)
+        fitted.append(FittedLogistic(regression, np.concatenate([fit.beta, fit.variances])))
+    return fitted
+
+
+def _check_large_area(
+    predictors: _PredictorPair, families: list[_IndicatorFamily]
+) -> Iterator[Row]:
+    """Check the two shortcuts for large areas: numerical integration, and representative cells."""
+    model = predictors.model
+    census = large_census(model, predictors.reference.dense, predictors.random)
+    of_totals, of_units = families
+    # Only the head count and the median are kept, which come first. The other indicators may rest
+    # on a rare event, which would need more units than these to be integrated.
+    of_units = dict(list(of_units.items())[:2])
+    families = [of_totals, of_units]
+    batch = predictors.inference.batch(census)
+    trial = _draw_reference(predictors, census, families, _DRAWS_IN_LARGE_AREA)
+
+    plan = Predictor(census, list(of_units), batch, "auto").for_draws
+    if any(isinstance(part.route, Integration) for part in plan):
+        yield _judge_predictor(_INTEGRATION_CHECK, predictors, families, [trial])
+    else:
+        yield skipped(_INTEGRATION_CHECK, f"this law is simulated in {LARGE_AREA_SIZE:,} units")
+
+    density = batch.law.density()
+    if density is None:
+        yield skipped(_REPRESENTATIVE_CELLS_CHECK, "this law has no stand-ins")
+    else:
+        summarised = with_representative_cells(model, census, density.standardised())
+        trial = _TrialCensus(summarised, trial.draws_by_family)
+        yield _judge_predictor(_REPRESENTATIVE_CELLS_CHECK, predictors, families, [trial])
+
+
+def _draw_reference(
+    predictors: _PredictorPair, census: Census, families: list[_IndicatorFamily], count: int
+) -> _TrialCensus:
+    """Draw every indicator in every area of a census ``count`` times, with the reference EBP."""
+    definitions: list[Callable[[Array], Array]] = []
+    for family in families:
+        definitions.extend(family.values())
+
+    draws_by_area = []
+    for area in range(len(census.slices.survey_domain)):
+        domain = _list_units(census, area)
+        chunks = []
+        for chunk_size in _chunk_sizes(count, len(domain.x)):
+            z = predictors.reference.draw(domain, chunk_size, predictors.random)
+            chunks.append(np.column_stack([definition(z) for definition in definitions]))
+        draws_by_area.append(np.concatenate(chunks))
+
+    draws = np.stack(draws_by_area, axis=1)
+    family_ends = np.cumsum([len(family) for family in families])
+    return _TrialCensus(census, np.split(draws, family_ends[:-1], axis=-1))
+
+
+def _list_units(census: Census, area: int) -> DomainToDraw:
+    """List the units of one area of a made-up census, by repeating each cell for all its units."""
+    cells = census.cells
+    repeats = np.where(cells.slice_index == area, cells.count, 0).astype(int)
+    return DomainToDraw(
+        number=census.slices.survey_domain[area],
+        x=cells.x.repeat(repeats, axis=0),
+        clusters=[clusters.repeat(repeats) for clusters in cells.varying("cluster")],
+        linked=census.sample.linked,
+    )
+
+
+def _chunk_sizes(draw_count: int, unit_count: int) -> list[int]:
+    """Divide the draws of an area into nearly equal chunks, each small enough to hold in memory."""
+    chunk_count = 1 + draw_count * unit_count // _UNIT_DRAWS_AT_ONCE
+    return [len(chunk) for chunk in np.array_split(range(draw_count), chunk_count)]
+
+
+def _judge_predictor(
     check: str,
-    cases: list[tuple[Census, list[Array]]],
+    predictors: _PredictorPair,
+    families: list[_IndicatorFamily],
+    trials: list[_TrialCensus],
 ) -> Row:
-    """Hold the predictor to the plain draws of each family in each census."""
-    worst: dict[str, float] = {}
-    for census, plain in cases:
-        if not all(np.isfinite(draws).all() for draws in plain):
+    """Return one row, for the fast predictor's worst discrepancy in any of the trial censuses."""
+    worst_errors: dict[str, float] = {}
+    for trial in trials:
+        if not all(np.isfinite(draws).all() for draws in trial.draws_by_family):
             return skipped(check, "simulated responses overflow")
-        census = (
-            with_partly_observed_as_cells(census, survey_of(model))
-            if census.sample.linked
-            else census
-        )
-        batch, streams = inference.batch(census), Streams([random])
-        for targets, draws in zip(families, plain, strict=True):
-            predictor = Predictor(census, list(targets), batch, "auto")
-            (mean,), (variance,) = predictor.moments(batch, streams, Effort(len(draws)))
-            simulated = np.isnan(predictor.exact_moments(batch)[0][0])
-            fast = predictor.draw_many(batch, len(draws), streams)
-            run = Run(draws, np.array([_resolution(item) for item in targets]))
-            errors = {
-                "estimate": run.mean_errors(mean, variance, simulated),
-                "variance": np.where(simulated, 0, run.variance_errors(variance)),
-                "draws": run.quantile_errors(fast),
-            }
-            for what, found in errors.items():
-                for indicator, error in zip(targets, found.max(0), strict=True):
-                    name = f"the {what} of {indicator.name}"
-                    worst[name] = np.maximum(worst.get(name, 0), error)
-    name = list(worst)[np.argmax(list(worst.values()))]
-    detail = f"Monte Carlo standard errors from the plain EBP; largest for {name}"
-    return judged(check, worst[name], _LIMIT, detail)
+        for subject, error in _discrepancies(predictors, families, trial):
+            # Unlike max, np.maximum keeps a NaN, which must fail the check.
+            worst_errors[subject] = np.maximum(worst_errors.get(subject, 0), error)
+
+    subjects = list(worst_errors)
+    worst_subject = subjects[np.argmax(list(worst_errors.values()))]
+    detail = f"Monte Carlo standard errors from the plain EBP; largest for {worst_subject}"
+    return judged(check, worst_errors[worst_subject], _LIMIT, detail)
+
+
+def _discrepancies(
+    predictors: _PredictorPair, families: list[_IndicatorFamily], trial: _TrialCensus
+) -> Iterator[tuple[str, float]]:
+    """Run the fast predictor on one census, and measure it against the reference draws.
+
+    For each indicator's estimate, variance and draws, yield a phrase that names it, and its largest
+    error in any area, in Monte Carlo standard errors.
+    """
+    census = trial.census
+    if census.sample.linked:
+        census = with_partly_observed_as_cells(census, survey_of(predictors.model))
+    batch = predictors.inference.batch(census)  # the distribution of the census's units
+    streams = Streams([predictors.random])
+
+    for family, draws in zip(families, trial.draws_by_family, strict=True):
+        indicators = list(family)
+        predictor = Predictor(census, indicators, batch, "auto")
+        # The results have a leading axis for sets of parameter values, and here there is one set.
+        means, variances = predictor.moments(batch, streams, Effort(len(draws)))
+        exact_means = predictor.exact_moments(batch)[0]
+        is_simulated = np.isnan(exact_means[0])
+        fast_draws = predictor.draw_many(batch, len(draws), streams)
+
+        resolutions = np.array([_resolution(indicator) for indicator in indicators])
+        reference = ReferenceDraws(draws, resolutions)
+        errors_by_aspect = {
+            "estimate": reference.mean_errors(means[0], variances[0], is_simulated),
+            "variance": np.where(is_simulated, 0, reference.variance_errors(variances[0])),
+            "draws": reference.quantile_errors(fast_draws),
+        }
+        for aspect, errors in errors_by_aspect.items():
+            for indicator, largest in zip(indicators, errors.max(axis=0), strict=True):
+                yield f"the {aspect} of {indicator.name}", largest
 
 
 def _resolution(indicator: Indicator) -> float:
-    """Return the least difference that counts. Proportions are integrated to about six decimals."""
-    is_mean = indicator._averaged_response is not None
-    return 0.0 if is_mean or indicator._needs_whole_area else 1e-6
+    """Return the size up to which a difference in this indicator does not count.
+
+    Only proportions have such an allowance, because the predictor integrates them numerically.
+    """
+    is_mean_of_response = indicator._averaged_response is not None
+    if is_mean_of_response or indicator._needs_whole_area:
+        return 0.0
+    return _PROPORTION_RESOLUTION
 
 
-def _of_totals(model: Model) -> _Targets:
-    targets: _Targets = {}
-    for k, name in enumerate(model.responses):
-        targets[Mean(f"mean_{name}", k)] = lambda z, k=k: z[..., k].mean(1)  # type: ignore[misc]
-    if _has_shares(model) and len(survey_of(model).zeros) < 2:
-        targets[MeanOfRatios()] = lambda z: (z[..., 0] / z.sum(2)).mean(1)
-        targets[RatioOfMeans()] = lambda z: z[..., 0].sum(1) / z.sum((1, 2))
-    return targets
+def _indicators_of_totals(model: Model) -> _IndicatorFamily:
+    """Return the means, and any ratios, each with its definition on draws z ``(L, N, K)``."""
+    family: _IndicatorFamily = {}
+    for k, response in enumerate(model.responses):
+        family[Mean(f"mean_{response}", k)] = partial(_mean_of_response, k)
+    both_have_zeros = len(survey_of(model).zeros) == 2  # a unit's share could then be 0 / 0
+    if _has_shares(model) and not both_have_zeros:
+        family[MeanOfRatios()] = lambda z: (z[..., 0] / z.sum(axis=2)).mean(axis=1)
+        family[RatioOfMeans()] = lambda z: z[..., 0].sum(axis=1) / z.sum(axis=(1, 2))
+    return family
 
 
-def _of_units(model: Model) -> _Targets:
-    first, last, survey = model.responses[0], model.responses[-1], survey_of(model)
-    low, line = np.nanmedian(np.where(np.isnan(survey.y), np.nan, survey.z), axis=0)[[0, -1]]
-    targets: _Targets = {
-        head_count(first, low): lambda z: (z[..., 0] < low).mean(1),
+def _mean_of_response(k: int, z: Array) -> Array:
+    """Return the mean of response ``k`` over an area's units, in each draw of z ``(L, N, K)``."""
+    return z[..., k].mean(axis=1)
+
+
+def _indicators_of_units(model: Model) -> _IndicatorFamily:
+    """Return indicators that totals do not determine, each with its definition on z ``(L, N, K)``.
+
+    They are a head count of the first response, a median and a poverty gap of the last, and the
+    share of units whose first response exceeds their second. Poverty lines are the survey's
+    medians, without any exact zeros.
+    """
+    survey = survey_of(model)
+    modelled_z = np.where(np.isnan(survey.y), np.nan, survey.z)
+    medians = np.nanmedian(modelled_z, axis=0)
+    first = model.responses[0]
+    last = model.responses[-1]
+    first_line = medians[0]
+    last_line = medians[-1]
+
+    def gap(z: Array) -> Array:
+        """Return the mean relative shortfall of the last response below its line."""
+        return np.maximum(1 - z[..., -1] / last_line, 0).mean(axis=1)
+
+    family: _IndicatorFamily = {
+        head_count(first, first_line): lambda z: (z[..., 0] < first_line).mean(axis=1),
         quantile(last, 0.5): lambda z: np.median(z[..., -1], axis=1),
     }
-    if line > 0:
-        targets[poverty_gap(last, line)] = lambda z: np.maximum(1 - z[..., -1] / line, 0).mean(1)
+    if last_line > 0:
+        family[poverty_gap(last, last_line)] = gap
     if _has_shares(model):
-        targets[ratio_above(0.5)] = lambda z: (z[..., 0] > z[..., 1]).mean(1)
-    return {indicator._bind(model.responses): h for indicator, h in targets.items()}
+        family[ratio_above(0.5)] = lambda z: (z[..., 0] > z[..., 1]).mean(axis=1)
+    # Binding tells each indicator the position of the response that it names.
+    return {
+        indicator._bind(model.responses): definition for indicator, definition in family.items()
+    }
 
 
 def _has_shares(model: Model) -> bool:
-    """Say whether z1 / (z1 + z2) has a mean, which it need not if the total can be near zero."""
-    return len(model.responses) == 2 and all(g.lower >= 0 for g in model.transforms)
+    """Say whether the model has two responses that cannot be negative.
 
-
-def _small_censuses(
-    model: Model, dense: DenseSurvey, random: np.random.Generator
-) -> Iterator[Census]:
-    """Yield a linked and an unlinked census, whose cells are rows of the survey."""
-    sizes = model.sizes.to_numpy()
-    small = random.permutation(np.flatnonzero(sizes <= _LARGEST_LINKED))[:2]
-    plans = [(True, small, [_MANY, _FEW]), (False, np.array([sizes.argmax(), -1]), [_MANY, _FEW])]
-    # Missing halves show best where there is little else to predict.
-    lacking = np.bincount(dense.levels[0], np.isnan(survey_of(model).z).any(1))
-    with_halves = np.flatnonzero((lacking > 0) & (sizes <= _LARGEST_LINKED))[:_WITH_HALVES]
-    plans.append((True, with_halves, [1] * len(with_halves)))
-    for linked, sampled, counts in (plan for plan in plans if len(plan[1])):
-        areas = np.arange(len(sampled))
-        domain, units = areas.repeat(_CELLS), [np.r_[dense.rows_of(d)] for d in sampled]
-        x = dense.x[random.integers(len(dense.x), size=len(domain))]
-        cluster, surveyed = np.array(0), 0
-        for level in dense.levels[1:]:
-            surveyed = int(level.max()) + 1
-            # Each domain's first cell joins a sampled cluster if it can; the last two share one.
-            cluster = surveyed + _CELLS * domain + np.tile([0, 1, 2, 2], len(areas))
-            for area in np.flatnonzero(sampled >= 0):
-                cluster[_CELLS * area] = level[units[area][0]]
-        yield Census(
-            areas=Areas(pd.Index(areas)),
-            slices=Slices.of_whole_domains(areas, sampled),
-            cells=Cells(x, domain, np.array(counts, dtype=float)[domain], cluster=cluster),
-            sample=SampledUnits(
-                np.concatenate(units), areas.repeat([len(rows) for rows in units]), linked
-            ),
-            terms=CensusTerms(dense.owner),
-            clusters=CensusClusters(surveyed),
-        )
-
-
-def _large_census(model: Model, dense: DenseSurvey, random: np.random.Generator) -> Census:
-    """Return one domain of many units, unlinked. Half of them lie in any sampled cluster."""
-    sizes, zero = model.sizes.to_numpy(), np.zeros(1, dtype=int)
-    domain = int(sizes.argmin()) if sizes.min() <= _LARGEST_LINKED else -1
-    rows, (chosen, count) = (
-        np.r_[dense.rows_of(domain)],
-        np.unique(random.integers(len(dense.x), size=_ROWS_IF_LARGE), return_counts=True),
-    )
-    cluster, surveyed = np.array(0), 0
-    for level in dense.levels[1:]:
-        surveyed = int(level.max()) + 1
-        cluster = np.where(
-            np.arange(len(chosen)) < len(chosen) / 2, np.r_[level[rows], surveyed + 1][0], surveyed
-        )
-        chosen, count, cluster = (
-            x[np.argsort(cluster, kind="stable")] for x in (chosen, count, cluster)
-        )
-    return Census(
-        areas=Areas(pd.Index(zero)),
-        slices=Slices.of_whole_domains(zero, zero + domain),
-        cells=Cells(dense.x[chosen], 0 * chosen, 1.0 * count, cluster=cluster),
-        sample=SampledUnits(rows, 0 * rows, linked=False),
-        terms=CensusTerms(dense.owner),
-        clusters=CensusClusters(surveyed),
-    )
-
-
-def _stand_ins(model: Model, cells: Cells, standardised: Array) -> Cells:
-    """Summarise cells as those of a large census are."""
-    columns, (group, first) = (
-        distinct_columns(model),
-        number_distinct(cells.slice_index, cells.varying("cluster")),
-    )
-    terms, sizes = slice(columns.max() + 1), np.full(len(first), _ROWS_IF_LARGE)
-    binning = Binning.of(survey_of(model).x[:, terms], columns, standardised, sizes)
-    bins = binning.summarise(cells.x[:, terms].copy(), group, cells)
-    return binning.stand_ins(bins, cells.take(first))
-
-
-def _plain_draws(
-    claim: Claim,
-    beta: Array,
-    dense: DenseSurvey,
-    zeros: list[tuple[DenseLogistic, Array]],
-    random: np.random.Generator,
-    families: list[_Targets],
-    census: Census,
-    count: int,
-) -> list[Array]:
-    """Return ``(L, D, indicators)`` draws for each family of targets."""
-
-    def h(z: Array) -> Array:
-        return np.column_stack([target(z) for family in families for target in family.values()])
-
-    cells, draws, back = census.cells, [], partial(to_responses, claim.model.transforms)
-    for area, domain in enumerate(census.slices.survey_domain):
-        repeats = (cells.count * (cells.slice_index == area)).astype(int)
-        x = cells.x.repeat(repeats, axis=0)
-        clusters = [codes.repeat(repeats) for codes in cells.varying("cluster")]
-        parts = []
-        for part in np.array_split(range(count), 1 + count * len(x) // _AT_ONCE):
-            if claim.weighted:
-                given = census.sample.linked, beta, claim.model.transforms, len(part), random
-                parts.append(h(dense.draw_weighted_domain(domain, x, *given)))
-            else:
-                plain = census.sample.linked, beta, zeros, back, len(part), random
-                parts.append(h(dense.draw_domain(domain, x, clusters, *plain)))
-        draws.append(np.concatenate(parts))
-    return np.split(np.stack(draws, axis=1), np.cumsum([len(f) for f in families[:-1]]), axis=-1)
+    Only then is the share z1 / (z1 + z2) sure to have a mean. Otherwise its denominator can be near
+    zero while its numerator is not.
+    """
+    if len(model.responses) != 2:
+        return False
+    return all(transform.lower >= 0 for transform in model.transforms)

@@ -1,13 +1,19 @@
-"""`validate`: independent checks of whether a likelihood fit can be trusted."""
+"""`validate`: independent checks of whether a likelihood fit can be trusted.
+
+It collects the figures that the fit reports in a `Claim`, and runs each check on them. If another
+program's fit fails, it then looks for the mistake behind that.
+"""
 
 from __future__ import annotations
 
 import numbers
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, TypeGuard
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..display import Printable, Summary
 from ..errors import InputError, check_count
@@ -15,12 +21,19 @@ from ..fits.fit import Fit
 from ..fits.likelihood import LikelihoodFit, fit_reml
 from ..running import Seed, entropy, one_blas_thread, stream
 from ..survey.model import Model, survey_of
-from . import rows as checks
-from .causes import likely_cause
-from .claims import claim_of_fit
+from .advice import advise_on_shape, advise_on_weights
+from .claims import Claim, claim_of_fit
 from .dense import DenseSurvey
+from .figures import check_error_scales, check_figures, check_zeros
+from .optimality import check_covariances, check_optimality, with_valid_covariances
+from .other_fits import check_posterior, check_statsmodels
+from .other_programs.causes import likely_cause
+from .other_programs.reported import ReportedFit, claim_of_report, read_report
 from .predictions import check_predictions
-from .reported import claim_of_report, read_report
+from .verdicts import Row
+
+if TYPE_CHECKING:
+    from ..bayes.fit import BayesFit
 
 
 class Validation(Printable):
@@ -29,40 +42,50 @@ class Validation(Printable):
     Attributes
     ----------
     table : pandas.DataFrame
-        ``check``, ``figure``, ``tolerance``, ``verdict`` and ``detail``. A verdict is ``pass``,
-        ``fail``, ``advice`` or ``skipped``.
+        A row for each check, with the columns ``check``, ``figure``, ``tolerance``, ``verdict``
+        and ``detail``. A verdict is ``pass``, ``fail``, ``advice`` or ``skipped``.
     passed : bool
         Whether no check failed. Advice does not count as failure.
     cause : str or None
         If another program's fit failed, the usual mistake whose undoing makes it pass.
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> model = bk.ModelScenario(domains=10).draw(rng=1).model
+    >>> validation = bk.validate(model, theta=(1, 1, 1.2, 1, 1, 0))  # a correlation of 1.2
+    >>> validation.table[["check", "verdict"]].values.tolist()
+    [['valid covariances', 'fail']]
     """
 
     def __init__(self, table: pd.DataFrame, cause: str | None = None) -> None:
         self.cause = cause
-        self.table, self.passed = table, not (table["verdict"] == "fail").any()
+        self.table = table
+        self.passed = not (table["verdict"] == "fail").any()
 
     def _describe(self) -> Summary:
+        """Return the printed summary: the table, and a note on each check that did not pass."""
+        title = "Validation passed" if self.passed else "Validation FAILED"
         counts = self.table["verdict"].value_counts()
         facts = {"Verdicts": ", ".join(f"{count} {verdict}" for verdict, count in counts.items())}
-        facts |= {"Likely cause": self.cause} if self.cause else {}
-        notable = self.table[self.table["verdict"] != "pass"]
-        notes = [f"{row.check} ({row.verdict}): {row.detail}." for row in notable.itertuples()]
+        if self.cause:
+            facts["Likely cause"] = self.cause
         tables = {"Checks": self.table.set_index("check").drop(columns="detail")}
-        return Summary.of(
-            f"Validation {'passed' if self.passed else 'FAILED'}", facts, tables, notes
-        )
+        not_passed = self.table[self.table["verdict"] != "pass"]
+        notes = [f"{row.check} ({row.verdict}): {row.detail}." for row in not_passed.itertuples()]
+        return Summary.of(title, facts, tables, notes)
 
 
 def validate(
     fit: Fit | Model,
     bayes: Fit | None = None,
     *,
-    reported: Any = None,
-    theta: Any = None,
-    cov_u: Any = None,
-    cov_e: Any = None,
-    cov_cluster: Any = None,
-    beta: Any = None,
+    reported: ReportedFit | None = None,
+    theta: ArrayLike | Mapping[str, float] | None = None,
+    cov_u: ArrayLike | Mapping[str, object] | None = None,
+    cov_e: ArrayLike | Mapping[str, object] | None = None,
+    cov_cluster: ArrayLike | Mapping[str, object] | None = None,
+    beta: ArrayLike | Mapping[str, object] | None = None,
     loglik: float | None = None,
     reml: bool = True,
     correlated: bool = True,
@@ -119,66 +142,120 @@ def validate(
     check_count("restarts", restarts, 1)
     if not isinstance(tolerance, numbers.Real) or not float(tolerance) > 0:
         raise InputError(f"tolerance must be a positive number, such as 0.05, not {tolerance!r}.")
-    values = {"theta": theta, "cov_u": cov_u, "cov_cluster": cov_cluster, "cov_e": cov_e}
-    values = {
-        k: x
-        for k, x in (values | {"coefficients": beta, "loglik": loglik}).items()
-        if x is not None
+    arguments = {
+        "theta": theta,
+        "cov_u": cov_u,
+        "cov_cluster": cov_cluster,
+        "cov_e": cov_e,
+        "coefficients": beta,
+        "loglik": loglik,
     }
+    values = {name: value for name, value in arguments.items() if value is not None}
+    claim = _claim_to_check(fit, reported, values, reml=reml, correlated=correlated)
+
+    if isinstance(fit, Fit) and fit._has_posterior:
+        bayes = fit
+    bayesian_fit = None if bayes is None else _matching_bayesian_fit(bayes, claim)
+
+    rows = [check_covariances(claim)]
+    if rows[0].verdict == "pass":  # no other check can be computed from invalid covariances
+        valid_claim = with_valid_covariances(claim)
+        with one_blas_thread():
+            rows += _run_checks(valid_claim, bayesian_fit, tolerance, restarts, rng)
+
+    cause = None
+    has_failed = any(row.verdict == "fail" for row in rows)
+    if has_failed and not claim.is_ours:
+        with one_blas_thread(), np.errstate(all="ignore"):
+            cause = likely_cause(claim, tolerance)
+    return Validation(pd.DataFrame(rows), cause)
+
+
+def _claim_to_check(
+    fit: Fit | Model,
+    reported: ReportedFit | None,
+    values: Mapping[str, object],
+    *,
+    reml: bool,
+    correlated: bool,
+) -> Claim:
+    """Collect the figures to check, from whichever of `validate`'s arguments hold them.
+
+    A fit brings its own figures. A model needs another program's: either ``reported``, or the
+    ``values`` that were given as separate arguments.
+    """
     if isinstance(fit, Model):
-        if values and reported is not None:
+        if reported is None:
+            return claim_of_report(fit, values, reml, correlated)
+        if values:
             raise InputError("Give the other program's fit as reported=, or as values, not both.")
-        values = values if reported is None else read_report(reported, fit)
-        claim = claim_of_report(fit, values, reml, correlated)
-    elif not isinstance(fit, Fit):
+        return claim_of_report(fit, read_report(reported, fit), reml, correlated)
+
+    if not isinstance(fit, Fit):
         raise InputError(f"validate takes a fit or a bk.Model, not {type(fit).__name__}.")
-    elif values or reported is not None:
+    if values or reported is not None:
         raise InputError(
             "To check other values, pass the model: bk.validate(fit.model, theta=...)."
         )
-    elif isinstance(fit, LikelihoodFit):
-        claim = claim_of_fit(fit)
-    elif not fit._has_posterior:
-        values = {"cov_u": fit.cov_u, "cov_cluster": fit.cov_cluster, "cov_e": fit.cov_e}
-        claim = claim_of_report(fit.model, values | {"coefficients": fit.beta}, reml, correlated)
-        claim = replace(claim, has_other_law=bool(fit._estimator.replacements))
-    else:
-        claim, bayes = claim_of_fit(fit_reml(fit.model, weighted=fit.weighted)), fit
-    if bayes is not None and not _is_posterior_of(bayes, claim.model):
+    if isinstance(fit, LikelihoodFit):
+        return claim_of_fit(fit)
+    if fit._has_posterior:
+        # A posterior maximises no likelihood, so the REML fit of its model is checked in its place.
+        return claim_of_fit(fit_reml(fit.model, weighted=fit.weighted))
+
+    # Any other fit, such as one from `Fit.from_parameters`, is treated as another program's.
+    report = {
+        "cov_u": fit.cov_u,
+        "cov_cluster": fit.cov_cluster,
+        "cov_e": fit.cov_e,
+        "coefficients": fit.beta,
+    }
+    claim = claim_of_report(fit.model, report, reml, correlated)
+    return replace(claim, has_other_law=bool(fit._estimator.replacements))
+
+
+def _matching_bayesian_fit(bayes: Fit, claim: Claim) -> BayesFit:
+    """Return ``bayes``, after making sure that it fits the claim's model with its weighting."""
+    if not _is_posterior_of(bayes, claim.model):
         raise InputError("bayes must be the result of bk.fit_bayes on the same model and survey.")
-    if bayes is not None and bool(bayes.weighted) != bool(claim.weighted):
+    if bool(bayes.weighted) != bool(claim.weighted):
         raise InputError("Only one of the two fits is weighted. Give both the same weighted=.")
-
-    as_given, (first, claim) = claim, checks.check_range(claim)
-    rows = [first]
-    if first.verdict == "pass":
-        with one_blas_thread():
-            at, seed = claim.likelihood.evaluate(claim.covs[None]), entropy(rng)
-            fast_loglik, parameters = -at.deviance[0] / 2, claim.parameters(at.beta[0])
-            dense = DenseSurvey.of(survey_of(claim.model), claim.covs)
-            rows += checks.check_optimality(claim, fast_loglik, tolerance, restarts, stream(seed))
-            rows += checks.check_dense(claim, fast_loglik, dense, tolerance)
-            rows += [
-                *checks.check_scales(claim, dense),
-                *checks.check_zeros(claim, dense, tolerance),
-            ]
-            rows.append(checks.check_statsmodels(claim, fast_loglik, tolerance))
-            rows += check_predictions(claim, parameters, dense, stream(seed, 1))
-            if bayes is not None:
-                rows += checks.check_posterior(claim, parameters, bayes)
-            rows += checks.advise_on_shape(claim, parameters)
-            rows += checks.advise_on_weights(claim)
-    if claim.is_ours or all(row.verdict != "fail" for row in rows):
-        return Validation(pd.DataFrame(rows))
-    with one_blas_thread(), np.errstate(all="ignore"):
-        return Validation(pd.DataFrame(rows), likely_cause(as_given, tolerance))
+    return bayes
 
 
-def _is_posterior_of(bayes: Any, model: Model) -> bool:
+def _is_posterior_of(bayes: object, model: Model) -> TypeGuard[BayesFit]:
+    """Say whether ``bayes`` is a Bayesian fit with this model's terms, options and responses."""
     return (
         isinstance(bayes, Fit)
         and bayes._has_posterior
         and bayes.model.terms.equals(model.terms)
-        and (bayes.model.cluster, bayes.model.variance) == (model.cluster, model.variance)
+        and bayes.model.cluster == model.cluster
+        and bayes.model.variance == model.variance
         and np.array_equal(survey_of(bayes.model).y, survey_of(model).y, equal_nan=True)
     )
+
+
+def _run_checks(
+    claim: Claim, bayes: BayesFit | None, tolerance: float, restarts: int, rng: Seed
+) -> list[Row]:
+    """Run every check on a fit whose covariances are valid, and return the rows of the table."""
+    # What the package's fast code gives at the reported covariances.
+    evaluated = claim.likelihood.evaluate(claim.covs[None])
+    fast_loglik = -evaluated.deviance[0] / 2
+    parameters = claim.parameters(fallback_beta=evaluated.beta[0])
+    # The same survey and covariances, ready for the reference implementation.
+    dense = DenseSurvey.of(survey_of(claim.model), claim.covs)
+    seed = entropy(rng)
+
+    rows: list[Row] = []
+    rows += check_optimality(claim, fast_loglik, tolerance, restarts, stream(seed))
+    rows += check_figures(claim, fast_loglik, dense, tolerance)
+    rows += check_error_scales(claim, dense)
+    rows += check_zeros(claim, dense, tolerance)
+    rows.append(check_statsmodels(claim, fast_loglik, tolerance))
+    rows += check_predictions(claim, parameters, dense, stream(seed, 1))
+    if bayes is not None:
+        rows += check_posterior(claim, parameters, bayes)
+    rows += advise_on_shape(claim, parameters)
+    rows += advise_on_weights(claim)
+    return rows

@@ -65,7 +65,7 @@ def test_whole_matrices_the_twin_and_the_fast_likelihood_agree(name, reml):
 @pytest.mark.parametrize("nested", [False, True], ids=["one level", "two levels"])
 @pytest.mark.parametrize("name", THETAS)
 def test_changes_of_coordinates_are_exact(name, nested, whole, monkeypatch):
-    monkeypatch.setattr(handing, "_WHOLE", whole)
+    monkeypatch.setattr(handing, "_MOST_WITHOUT_ROTATION", whole)
     survey, xs, covs = setting(THETAS[name])
     levels, size = [survey.regressors.domain], covs.shape[-1]
     if nested:
@@ -94,11 +94,11 @@ def test_changes_of_coordinates_are_exact(name, nested, whole, monkeypatch):
     effects = np.eye(6)[levels[0]].T @ weighted.reshape(-1, size) @ covs[0]
     assert_allclose(handed.effects(beta)[0], effects, atol=1e-12)
 
-    sample, y_s, rest = handed._sample_and_rest(5, survey.x[:3], [np.arange(50, 53)] * nested)
-    mean = (rest.Z @ plain.blup(sample, y_s, beta)[0]).reshape(3, size) * handed.scale
+    sample, y_s, rest = handed.sample_and_rest(5, survey.x[:3], [np.arange(50, 53)] * nested)
+    mean = (rest.Z @ plain.blup(sample, y_s, beta)[0]).reshape(3, size) * handed.error_sd
     assert_allclose(mean, np.tile(effects[5], (3, 1)), atol=1e-12)
     expected = np.kron(np.ones((3, 3)), covs[0]) + np.kron(np.eye(3), covs[1:].sum(0))
-    assert_allclose(rest.V * np.outer(*[np.tile(handed.scale, 3)] * 2), expected, atol=1e-12)
+    assert_allclose(rest.V * np.outer(*[np.tile(handed.error_sd, 3)] * 2), expected, atol=1e-12)
 
 
 def draws_of_twin(fit, units, h, sampled, linked):

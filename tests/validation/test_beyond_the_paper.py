@@ -44,7 +44,7 @@ def verdicts(fit):
 def small_areas_only(monkeypatch, request):
     """Large areas take seconds under these laws, so the slow test below has them."""
     if not request.node.get_closest_marker("slow"):
-        monkeypatch.setattr(predictions, "_in_a_large_area", lambda *_: [])
+        monkeypatch.setattr(predictions, "_check_large_area", lambda *_: [])
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ from bnerkit.core.parameters import Parameters
 from bnerkit.survey.model import survey_of
 from bnerkit.validation.claims import claim_of_fit
 from bnerkit.validation.dense import DenseSurvey
-from bnerkit.validation.monte_carlo import Run
+from bnerkit.validation.monte_carlo import ReferenceDraws
 from bnerkit.validation.predictions import check_predictions
 from tests import dense, synthetic
 
@@ -51,7 +51,7 @@ def test_overflow_is_skipped(survey):
 @pytest.mark.parametrize("spread", [0.3, 0.7, 1.2, 2, 4])
 def test_true_lognormal_moments_are_never_far_from_a_run(spread):
     first, second = np.random.default_rng(0).lognormal(0, spread, (2, 2000, 100))
-    mean, run = np.exp(spread**2 / 2), Run(first)
+    mean, run = np.exp(spread**2 / 2), ReferenceDraws(first)
     variance = mean**2 * np.expm1(spread**2)
     assert run.mean_errors(mean, variance, False).max() < 4
     assert run.variance_errors(variance).max() < 4
@@ -60,6 +60,6 @@ def test_true_lognormal_moments_are_never_far_from_a_run(spread):
 
 
 def test_a_rare_event_that_a_run_never_met_is_no_fault():
-    run = Run(np.full(2000, 6 / 11), 1e-6)
+    run = ReferenceDraws(np.full(2000, 6 / 11), 1e-6)
     assert run.mean_errors(6 / 11 + 1e-5, 1e-6, False) == run.variance_errors(1e-6) == 0
     assert run.mean_errors(6 / 11 + 1e-3, 1e-6, False) > 6

@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 
 import bnerkit as bk
 from bnerkit.cli import app
-from bnerkit.validation import rows, validate
+from bnerkit.validation import other_fits, validate
 from tests.validation.r_fits import write
 
 FOLDER = Path(os.environ.get("BNERKIT_R_FITS", write.HERE))
@@ -29,7 +29,7 @@ ONE, TWO = (bk.Model(FORMULAS[:k], SURVEY, domain="area") for k in (1, 2))
 @pytest.fixture(autouse=True)
 def only_the_reported_figures(monkeypatch):
     """The slowest rows check our own code, and have tests of their own."""
-    monkeypatch.setattr(rows, "_LARGEST_FOR_STATSMODELS", 0)
+    monkeypatch.setattr(other_fits, "_LARGEST_FOR_STATSMODELS", 0)
     monkeypatch.setattr(validate, "check_predictions", lambda *_: [])
 
 

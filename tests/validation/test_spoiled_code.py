@@ -22,8 +22,7 @@ from bnerkit.predict.integration.integration import Integration
 from bnerkit.survey import building
 from bnerkit.survey import survey as survey_module
 from bnerkit.uncertainty.selection_bias import SelectionBias
-from bnerkit.validation import predictions
-from bnerkit.validation import rows as checks
+from bnerkit.validation import other_fits, predictions
 from bnerkit.validation import validate as validate_module
 from tests import expect, synthetic
 from tests.synthetic import TWO_LEVEL
@@ -246,7 +245,7 @@ def test_spoiled_weighting_is_caught(weighted, cluster, monkeypatch):
         table = bk.validate(bk.fit_reml(model, weighted=weighted), restarts=2).table
         return set(table.query("verdict == 'fail'")["check"])
 
-    monkeypatch.setattr(checks, "_LARGEST_FOR_STATSMODELS", 0)
+    monkeypatch.setattr(other_fits, "_LARGEST_FOR_STATSMODELS", 0)
     monkeypatch.setattr(validate_module, "check_predictions", lambda *_: [])
     assert not failed()
     sound = levels.Grouping.scaled_weights
@@ -290,9 +289,9 @@ def test_the_fault_is_caught(name, posterior, monkeypatch):
     fault, rows, verdict, build = FAULTS[name]
     fault(monkeypatch)
     if "statsmodels" not in rows:  # it is the slowest row
-        monkeypatch.setattr(checks, "_LARGEST_FOR_STATSMODELS", 0)
+        monkeypatch.setattr(other_fits, "_LARGEST_FOR_STATSMODELS", 0)
     if not any(row.startswith("predictions ") for row in rows):
-        monkeypatch.setattr(predictions, "_in_a_large_area", lambda *_: [])
+        monkeypatch.setattr(predictions, "_check_large_area", lambda *_: [])
     found = verdicts(build(), posterior if "posterior: beta" in rows else None)
     assert found[list(rows)].to_dict() == dict.fromkeys(rows, verdict)
 
@@ -318,7 +317,7 @@ def the_selection_bias_stays(patch):
 def test_a_weighted_fit_is_held_to_its_own_predictor(fault, monkeypatch):
     survey = synthetic.uneven_sample(TWO_LEVEL.census(areas=10)).eval("w = 100 / food**2")
     fit = bk.fit_reml(TWO_LEVEL.model(survey, cluster=None), weighted=True)
-    monkeypatch.setattr(checks, "_LARGEST_FOR_STATSMODELS", 0)
+    monkeypatch.setattr(other_fits, "_LARGEST_FOR_STATSMODELS", 0)
     if fault:
         fault(monkeypatch)
     found = bk.validate(fit, restarts=2).table.set_index("check")["verdict"]

@@ -13,8 +13,7 @@ from bnerkit.core.statistics import summarise
 from bnerkit.estimation.one_level import OneLevel, evaluate
 from bnerkit.estimation.optimiser import maximise
 from bnerkit.survey.model import survey_of
-from bnerkit.validation import claims, dense
-from bnerkit.validation import rows as checks
+from bnerkit.validation import claims, dense, other_fits
 from tests import expect, synthetic
 from tests.dense import covariances
 from tests.validation.two_maxima import model_with_two_maxima
@@ -121,7 +120,7 @@ DENSE_ROWS += ["domain effects", "predictions"]
 
 def test_large_domains_are_checked_in_full_and_in_little_memory(monkeypatch):
     fit = bk.fit_reml(synthetic.model(synthetic.census(sizes=[3, 500, 20_000, 30_000])))
-    monkeypatch.setattr(checks, "_LARGEST_FOR_STATSMODELS", 0)
+    monkeypatch.setattr(other_fits, "_LARGEST_FOR_STATSMODELS", 0)
     tracemalloc.start()
     try:
         table = bk.validate(fit, restarts=1).table.set_index("check")
@@ -133,7 +132,7 @@ def test_large_domains_are_checked_in_full_and_in_little_memory(monkeypatch):
 
 
 def test_awkward_units_pass_when_rotated(survey, monkeypatch):
-    monkeypatch.setattr(dense, "_WHOLE", 0)
+    monkeypatch.setattr(dense, "_MOST_WITHOUT_ROTATION", 0)
     scaled = survey.assign(
         food=survey["food"] * 1e6 + 1e12, other=survey["other"] * 1e-6, size=survey["size"] + 1e7
     )
@@ -170,7 +169,7 @@ def test_estimates_far_out_in_a_posterior_fail(fit):
     bayes = SimpleNamespace(
         idata=SimpleNamespace(posterior={k: v + noise for k, v in centres.items()})
     )
-    rows = list(checks.check_posterior(claims.claim_of_fit(fit), fit._parameters, bayes))
+    rows = list(other_fits.check_posterior(claims.claim_of_fit(fit), fit._parameters, bayes))
     assert len(rows) == 7 and [row.check for row in rows if row.verdict == "fail"] == [
         "posterior: rho_e"
     ]
