@@ -11,6 +11,8 @@ Stars mark replicates, and f is the variance function: see `variance_function`.
 
 What is added is small and noisy, so it is shrunk towards its average over the areas. The result is
 never less than v, unless a benchmark removes error.
+
+Shapes in this file: B bootstrap replicates and A areas.
 """
 
 from __future__ import annotations
@@ -20,25 +22,38 @@ from scipy.special import ndtri
 
 from ..core.arrays import Array, quotient
 
-_FEWEST_AREAS = 5
+_FEWEST_AREAS_TO_SHRINK = 5
+_LARGEST_MOVE = 2  # the standard errors by which shrinking may move an area
+# These keep the variance function above zero, since errors are divided by it.
+_LEAST_LEVEL = 1e-100
+_LEAST_PROPORTION = 1e-12
 
 
 def variance_function(level: Array, scale: str, sizes: Array) -> Array:
-    """Return f(level), to which the variance of an estimate is taken to be proportional.
+    """Return f(level), to which the variance of an estimate at that level is taken as proportional.
 
-    It is 1 for a value on the identity scale, level^2 on the log scale, and so on. ``sizes`` are
-    the areas' numbers of units.
+    ``scale`` is the indicator's `Indicator._interval_scale`. If the error has a constant variance
+    on that scale, the delta method gives f. ``sizes`` are the areas' numbers of units, N.
+
+        identity   1                   logit     (p (1 - p))^2
+        log        level^2             probit    phi(Phi^-1(p))^2
+        root       level               arcsine   that of the probit, plus p (1 - p) / N
     """
     if scale == "identity":
         return np.ones(level.shape)
-    if scale in ("log", "root"):
-        return np.maximum(level, 1e-100) ** (2 if scale == "log" else 1)
-    share = np.clip(level, 1e-12, 1 - 1e-12)
+    if scale == "log":
+        return np.maximum(level, _LEAST_LEVEL) ** 2
+    if scale == "root":
+        return np.maximum(level, _LEAST_LEVEL)
+
+    p = np.clip(level, _LEAST_PROPORTION, 1 - _LEAST_PROPORTION)
     if scale == "logit":
-        return (share * (1 - share)) ** 2
+        return (p * (1 - p)) ** 2
     # A shift of y moves a proportion by the normal density at its line.
-    density = np.exp(-(ndtri(share) ** 2)) / (2 * np.pi)
-    return density + (scale == "arcsine") * share * (1 - share) / sizes
+    squared_density = np.exp(-(ndtri(p) ** 2)) / (2 * np.pi)
+    if scale == "arcsine":
+        return squared_density + p * (1 - p) / sizes
+    return squared_density
 
 
 def conditional_errors(
@@ -51,39 +66,84 @@ def conditional_errors(
     scale: str,
     sizes: Array,
 ) -> Array:
-    """Return replicates' errors ``(B, A)``, rescaled to have the conditional MSE.
+    """Return the replicates' errors ``(B, A)`` of one indicator, rescaled to the conditional MSE.
 
-    ``variance`` is the real survey's predictive variance, worked out as the replicates' are, and
-    ``least`` is what the MSE cannot be less than.
+    Parameters
+    ----------
+    estimate, variance : (A,)
+        The real survey's estimate, and its predictive variance v, worked out as the replicates' is.
+    least : (A,)
+        What the MSE cannot be less than.
+    predictions, variances, truths : (B, A)
+        Each replicate's prediction, predictive variance v* and true value.
+    scale, sizes
+        As in `variance_function`.
     """
-    # A value that can be zero still has an error there.
-    floor = (scale == "root") * np.abs(truths).mean(0) / 10
-    units = variance_function(predictions + floor, scale, sizes)
-    if scale == "arcsine":
-        # The unit is too small for a prediction near 0 or 1, and those few would swamp the rest.
-        usual = units.mean(0)
-        units = (units + usual) * (units / (units + usual)).mean(0)
-    errors = (predictions - truths) / np.sqrt(units)
-    seen, claimed = (errors**2).mean(0), (variances / units).mean(0)
-    excess = _shrunk_mean(quotient(errors**2 - variances / units, claimed), claimed > 0)
+    # Dividing by f makes replicates comparable, whatever level their predictions are at.
+    offset = _offset_from_zero(truths, scale)
+    f_of_predictions = _replicate_variance_function(predictions + offset, scale, sizes)
+    errors = (predictions - truths) / np.sqrt(f_of_predictions)
+    scaled_variances = variances / f_of_predictions
+    empirical_mse = (errors**2).mean(0)
+    mean_variance = scaled_variances.mean(0)
+    has_variance = mean_variance > 0
+
+    # What estimating the parameters adds to the MSE, as a share of the predictive variance.
+    excess_by_replicate = quotient(errors**2 - scaled_variances, mean_variance)
+    excess_share = _shrunk_mean(excess_by_replicate, has_variance)
+    scaled_excess = np.where(has_variance, excess_share * mean_variance, empirical_mse)
+    added = scaled_excess * variance_function(estimate + offset, scale, sizes)
+
     # A benchmark to known values removes a share of the variance, instead of adding to it.
-    added = np.where(claimed > 0, excess * claimed, seen) * variance_function(
-        estimate + floor, scale, sizes
-    )
-    mse = variance + np.where(excess < 0, excess * variance, added)
-    return errors * np.sqrt(quotient(np.maximum(mse, least), seen))
+    mse = variance + np.where(excess_share < 0, excess_share * variance, added)
+    mse = np.maximum(mse, least)
+    return errors * np.sqrt(quotient(mse, empirical_mse))
+
+
+def _offset_from_zero(truths: Array, scale: str) -> Array:
+    """Return what to add to each area's values ``(A,)`` before taking their variance function.
+
+    A value on the root scale can be zero, where f is zero but the error is not. So it is raised by
+    a tenth of the area's mean true value. An area whose true values are undefined gets NaN.
+    """
+    mean_size = np.abs(truths).mean(0)
+    if scale == "root":
+        return mean_size / 10
+    return np.where(np.isfinite(mean_size), 0.0, np.nan)
+
+
+def _replicate_variance_function(predictions: Array, scale: str, sizes: Array) -> Array:
+    """Return the variance function ``(B, A)`` by which the replicates' squared errors are divided.
+
+    For a proportion that can be 0 or 1, f is too small near those ends, and a few replicates would
+    swamp the rest. So the area's mean f is added, and the sum is rescaled so that f divided by the
+    result still averages 1.
+    """
+    f = variance_function(predictions, scale, sizes)
+    if scale != "arcsine":
+        return f
+    raised = f + f.mean(0)
+    return raised * (f / raised).mean(0)
 
 
 def _shrunk_mean(excess: Array, usable: Array) -> Array:
-    """Average ``(B, A)`` over the replicates, and shrink the areas' means towards their own mean.
+    """Average ``excess`` ``(B, A)`` over the replicates, and shrink the areas towards their mean.
 
     The excess is small and much alike in all areas, so most of what one area shows is Monte Carlo
-    noise. None moves by over two standard errors, in case it really is unlike the others.
+    noise. As in empirical Bayes, an area keeps the share of its deviation that is not noise. None
+    moves by over two standard errors, in case it really is unlike the others. Only the areas that
+    are marked ``usable`` take part.
     """
-    mean, noise = excess.mean(0), excess.var(0) / max(len(excess) - 1, 1)
-    if usable.sum() < _FEWEST_AREAS:
-        return mean
-    centre, usual = mean[usable].mean(), noise[usable].mean()
-    trust = max(1 - quotient(usual, mean[usable].var(ddof=1)).item(), 0)
-    reach = 2 * np.sqrt(noise)
-    return np.where(usable, mean + np.clip((1 - trust) * (centre - mean), -reach, reach), mean)
+    area_means = excess.mean(0)
+    if usable.sum() < _FEWEST_AREAS_TO_SHRINK:
+        return area_means
+    noise_variance = excess.var(0) / max(len(excess) - 1, 1)
+    variance_between_areas = area_means[usable].var(ddof=1)
+    noise_share = quotient(noise_variance[usable].mean(), variance_between_areas).item()
+    reliability = max(1 - noise_share, 0)
+
+    overall_mean = area_means[usable].mean()
+    move = (1 - reliability) * (overall_mean - area_means)
+    largest_move = _LARGEST_MOVE * np.sqrt(noise_variance)
+    shrunk = area_means + np.clip(move, -largest_move, largest_move)
+    return np.where(usable, shrunk, area_means)

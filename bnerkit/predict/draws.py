@@ -1,4 +1,11 @@
-"""Steps after drawing: leaving out undefined draws, and taking out a subsample's noise."""
+"""Simulated values of the indicators, and the steps that prepare them to be summarised.
+
+Two things can be wrong with raw draws. A ratio has no value in a draw whose denominator is zero,
+which `where_defined` mends. And draws from a subsample of an area vary more than the area's own
+indicator does, which `Excess` mends.
+
+Shapes in this file: S draws, A areas and I indicators.
+"""
 
 from __future__ import annotations
 
@@ -9,63 +16,88 @@ import numpy as np
 
 from ..core.arrays import Array, quotient
 
-_LEAST_DEFINED = 0.1  # of the draws; fewer say too little of a ratio
+_LEAST_DEFINED_SHARE = 0.1  # of the draws; fewer say too little about a ratio
 
 
 def mean_and_variance(draws: Array, ddof: int = 1) -> tuple[Array, Array]:
-    """Summarise the first axis; draws that are all alike give their value and zero, exactly."""
-    centred = draws - draws[0]
-    return draws[0] + centred.mean(0), centred.var(0, ddof=ddof)
+    """Return the mean and variance over the first axis.
+
+    The first draw is subtracted beforehand, so that draws that are all alike give their value and
+    a variance of zero, with no rounding error.
+    """
+    from_first = draws - draws[0]
+    return draws[0] + from_first.mean(0), from_first.var(0, ddof=ddof)
 
 
 def where_defined(draws: Array, missing: Array | None = None) -> Array:
-    """Replace the ``missing`` draws ``(S, A, I)``, by default NaN, by the same area's others.
+    """Replace each ``missing`` draw ``(S, A, I)`` by another of the same area and indicator.
 
     A `Ratio` has no value in a draw with an empty denominator, so it is estimated given that it has
-    one. Where that is too rare, all its draws are missing.
+    one. Where that is too rare, all its draws become NaN. By default the NaN draws are missing.
     """
-    missing = np.isnan(draws) if missing is None else missing
+    if missing is None:
+        missing = np.isnan(draws)
     if not missing.any():
         return draws
-    count, defined = len(draws), (~missing).sum(0)
-    nth = (missing.cumsum(0) - 1) % np.maximum(defined, 1)
-    other = np.take_along_axis(np.argsort(missing, axis=0, kind="stable"), nth, 0)
-    filled = np.where(missing, np.take_along_axis(draws, other, 0), draws)
-    return np.where(defined < min(count, max(2, _LEAST_DEFINED * count)), np.nan, filled)
+
+    # The j-th missing draw takes the value of the j-th defined one, starting again if they run out.
+    defined_count = (~missing).sum(0)
+    defined_first = np.argsort(missing, axis=0, kind="stable")
+    rank_among_missing = missing.cumsum(0) - 1
+    rank_of_donor = rank_among_missing % np.maximum(defined_count, 1)
+    donor = np.take_along_axis(defined_first, rank_of_donor, axis=0)
+    filled = np.where(missing, np.take_along_axis(draws, donor, axis=0), draws)
+
+    enough_draws = max(2, _LEAST_DEFINED_SHARE * len(draws))
+    is_too_rare = defined_count < min(len(draws), enough_draws)
+    return np.where(is_too_rare, np.nan, filled)
 
 
 def within_range(noise: Array, values: Array, scales: Sequence[str]) -> Array:
-    """Cut the noise that is to be added to values ``(..., I)``, so that they stay in range.
+    """Clip the ``noise`` that is to be added to ``values`` ``(..., I)``, to keep them in range.
 
-    Cutting it alike on both sides keeps their mean.
+    ``scales`` has each indicator's `Indicator._interval_scale`, which implies its range: any
+    number, a positive one, or one from 0 to 1. Clipping alike on both sides keeps the mean.
     """
-    is_open, is_free = np.isin(scales, ["log", "root"]), np.isin(scales, ["identity"])
-    room = np.where(
-        is_free, np.inf, np.abs(np.where(is_open, values, np.minimum(values, 1 - values)))
-    )
-    return np.clip(noise, -room, room)
+    is_unbounded = np.isin(scales, ["identity"])
+    is_positive = np.isin(scales, ["log", "root"])
+    to_nearer_of_0_and_1 = np.minimum(values, 1 - values)
+    to_bound = np.abs(np.where(is_positive, values, to_nearer_of_0_and_1))
+    largest_noise = np.where(is_unbounded, np.inf, to_bound)
+    return np.clip(noise, -largest_noise, largest_noise)
 
 
 class Excess(NamedTuple):
-    """The squared noise that subsamples add to draws, and that of the real units, ``(b, A, I)``."""
+    """How much of the variance of some draws comes from simulating only a subsample of each area.
+
+    Attributes
+    ----------
+    added : (S, A, I)
+        The squared noise that the subsample added to each draw, which is unwanted.
+    real : (S, A, I)
+        The squared noise that the area's own units would cause, which belongs in the draws.
+    """
 
     added: Array
     real: Array
 
     def removed(self, values: Array, centre: Array) -> Array:
-        """Draw values ``(b, A, I)`` in towards their ``centre``, until the added noise is gone."""
+        """Shrink ``values`` ``(S, A, I)`` towards ``centre``, until the added variance is gone.
+
+        The variance that remains is never less than that of the area's own units.
+        """
         if not self.added.any():
             return values
-        apart = values - centre
-        seen = (apart**2).mean(0)
-        left = np.minimum(
-            quotient(np.maximum(seen - self.added.mean(0), self.real.mean(0)), seen), 1
-        )
-        return values - apart * (1 - np.sqrt(left)) * self.added.any(0)
+        deviations = values - centre
+        variance = (deviations**2).mean(0)
+        wanted_variance = np.maximum(variance - self.added.mean(0), self.real.mean(0))
+        share_kept = np.minimum(quotient(wanted_variance, variance), 1)
+        shrinkage = np.where(self.added.any(0), 1 - np.sqrt(share_kept), 0)
+        return values - deviations * shrinkage
 
 
 class Drawn(NamedTuple):
-    """Draws of the indicators ``(b, A, I)``, with their `Excess`."""
+    """Draws of the indicators ``(S, A, I)``, with the `Excess` of any that come from subsamples."""
 
     values: Array
     excess: Excess
@@ -73,17 +105,24 @@ class Drawn(NamedTuple):
     @classmethod
     def exactly(cls, values: Array) -> Drawn:
         """Return draws that have no excess."""
-        return cls(values, Excess(*[np.broadcast_to(0.0, values.shape)] * 2))
+        zeros = np.broadcast_to(0.0, values.shape)  # which takes no memory
+        return cls(values, Excess(added=zeros, real=zeros))
 
     @classmethod
     def joined(cls, blocks: Iterable[Drawn]) -> Drawn:
-        """Put blocks of draws together."""
-        values, excess = zip(*blocks, strict=True)
-        if not any(x.added.any() for x in excess):
-            return cls.exactly(np.concatenate(values))
-        return cls(np.concatenate(values), Excess(*map(np.concatenate, zip(*excess, strict=True))))
+        """Put blocks of draws together, one after another."""
+        blocks = list(blocks)
+        values = np.concatenate([block.values for block in blocks])
+        if not any(block.excess.added.any() for block in blocks):
+            return cls.exactly(values)
+        added = np.concatenate([block.excess.added for block in blocks])
+        real = np.concatenate([block.excess.real for block in blocks])
+        return cls(values, Excess(added, real))
 
     def finished(self) -> Array:
-        """Return all the draws from one law or posterior, ready to be summarised."""
+        """Fill in undefined draws and remove the excess, so that they can be summarised.
+
+        These must be all the draws from one distribution, or from one posterior.
+        """
         values = where_defined(self.values)
         return self.excess.removed(values, values.mean(0))

@@ -1,10 +1,16 @@
-"""What every engine hands to the predictor: `Laws`, such as the paper's `Inference`."""
+"""What a fit hands to the predictor: the distribution of the unobserved units, given the survey.
+
+A fit ends in `Laws`: one or more *members* (sets of parameter values), each of which gives a
+distribution for any census. `Inference` is that of the paper's model. Asked about a census, it
+returns a `Batch`, which is all that the predictor needs to draw that census's units.
+
+Shapes in this file: b members, n units in the survey, K responses, and M medians.
+"""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
-from functools import reduce
 from typing import Self
 
 import numpy as np
@@ -22,12 +28,19 @@ from ..survey.transforms import Transform
 
 @dataclass(frozen=True)
 class Batch(Batched):
-    """b laws for the domains of a census, with what turns their draws into responses.
+    """The distributions of b members for one census, and what turns their draws into responses.
 
     Attributes
     ----------
-    survey : (b or 1, n, K) the survey's responses, on their original scale.
-    medians : (b or 1, M) what sets any relative lines; (1, 0) leaves them at the real survey's.
+    law
+        The distribution of the transformed responses y of the units that were not observed.
+    survey : (b or 1, n, K)
+        The survey's responses z, on their original scale. Each bootstrap replicate has its own.
+    transforms
+        The transformation y = g(z) of each response.
+    medians : (b or 1, M)
+        The medians that set any relative poverty lines. The default, of shape (1, 0), leaves the
+        lines where the real survey puts them.
     """
 
     law: Law
@@ -40,50 +53,68 @@ class Batch(Batched):
 
     @property
     def normal(self) -> NestedErrorLaw:
-        """The law, as a normal `NestedErrorLaw`. Ask only if `Law.normal` offers one."""
+        """The distribution as a normal `NestedErrorLaw`. Ask only if `Law.normal` offers one."""
         law = self.law.normal()
         assert law is not None
         return law
 
     @override
     def take(self, index: slice | Array) -> Self:
-        is_whole = isinstance(index, slice) and index == slice(0, len(self))
-        return self if is_whole else super().take(index)  # which would forget what is cached
+        """Select members. If that is all of them, return this batch, with whatever it caches."""
+        selects_all = isinstance(index, slice) and index == slice(0, len(self))
+        if selects_all:
+            return self
+        return super().take(index)
 
     def repeat(self, times: int) -> Batch:
-        """Repeat a batch of one."""
+        """Turn a single member into ``times`` equal ones, each of which will give its own draw."""
         return replace(self, law=self.law.repeat(times))
 
     def in_domains(self, domains: Array) -> Batch:
-        """Keep the laws of some domains."""
+        """Keep the distributions of the domains at these positions, in the given order."""
         return replace(self, law=self.law.in_domains(domains))
 
     def of_response(self, k: int | None) -> Batch:
-        """Keep response ``k`` alone, if the law allows. Its effects must have been drawn."""
-        if k is None or (law := self.law._of_response(k)) is None:
+        """Keep the distribution of response ``k`` alone, whose effects must have been drawn.
+
+        Nothing changes if ``k`` is None, or if the distribution cannot separate its responses.
+        """
+        if k is None:
+            return self
+        law = self.law._of_response(k)
+        if law is None:
             return self
         return replace(self, law=law, transforms=self.transforms[k : k + 1])
 
     def responses(self, y: Array) -> list[Array]:
-        """Undo the transformations of drawn y ``(..., K)``, and return each response."""
+        """Undo the transformations of drawn y ``(..., K)``: return z = g^-1(y) by response."""
         z = []
         for k, transform in enumerate(self.transforms):
-            values = y[..., k]
             if k in self.law.zeros:
-                # Both NaN and np.where slow NumPy down severalfold, so the least value stands in.
-                least = np.nan_to_num(np.fmin.reduce(values, axis=None, initial=np.nan))
-                z.append(transform.inverse(np.fmax(values, least)) * ~np.isnan(values))
+                z.append(_inverse_with_zeros(transform, y[..., k]))
             else:
-                z.append(transform.inverse(values))
+                z.append(transform.inverse(y[..., k]))
         return z
 
 
+def _inverse_with_zeros(transform: Transform, y: Array) -> Array:
+    """Return g^-1(y) for one response, and 0 where y is NaN, which is how a zero is drawn.
+
+    Both arithmetic on NaN and ``np.where`` slow NumPy down severalfold. So each NaN is replaced by
+    the least y before the transformation is undone, and its result is then multiplied by zero.
+    """
+    least = np.fmin.reduce(y, axis=None, initial=np.nan)  # fmin and fmax pass over NaN
+    without_nan = np.fmax(y, np.nan_to_num(least))
+    is_nonzero = ~np.isnan(y)
+    return transform.inverse(without_nan) * is_nonzero
+
+
 class Adjustment(Batched, ABC):
-    """A change to the paper's batch, which an option or an engine asks for."""
+    """A change to the paper's distribution that an option asks for, such as sampling weights."""
 
     @abstractmethod
     def apply(self, batch: Batch, census: Census, parameters: Parameters) -> Batch:
-        """Change the batch that these parameters give a census of whole domains."""
+        """Change the ``batch`` that these parameters give for a census of whole domains."""
 
     def of_survey(self, effects: Effects) -> Effects:
         """Return the effects that a fit reports for the survey's domains; by default, unchanged."""
@@ -92,33 +123,44 @@ class Adjustment(Batched, ABC):
 
 @dataclass(frozen=True)
 class Extended(Adjustment):
-    """Applies the ``extensions`` of the law: scales, residuals, zeros, or a user's own."""
+    """The adjustment that applies the ``extensions`` of the paper's distribution.
+
+    These are domain-specific error variances, empirical residuals, zeros, or a user's own change.
+    """
 
     extensions: tuple[Extension, ...] = ()
 
     @override
     def apply(self, batch: Batch, census: Census, parameters: Parameters) -> Batch:
-        return replace(batch, law=self.of_law(batch.law, census.slices.survey_domain))
+        """Return the batch with its distribution extended."""
+        extended_law = self.of_law(batch.law, census.slices.survey_domain)
+        return replace(batch, law=extended_law)
 
     def of_law(self, law: Law, sampled: Array) -> Law:
-        """Extend a law whose domains have these positions in the survey, or -1."""
-        for extension in sorted(self.extensions, key=lambda item: item.is_outermost):
+        """Apply each extension to ``law``, leaving until last any that must wrap the others.
+
+        ``sampled`` has each domain's position in the survey, or -1 if it has no sample.
+        """
+        outermost_last = sorted(self.extensions, key=lambda extension: extension.is_outermost)
+        for extension in outermost_last:
             law = extension.apply(law, sampled)
         return law
 
     @property
     def converged(self) -> Array:
         """Whether the estimates of every extension converged, for each member."""
-        return reduce(
-            np.logical_and, (x.converged for x in self.extensions), np.ones(1, dtype=bool)
-        )
+        all_converged = np.ones(1, dtype=bool)
+        for extension in self.extensions:
+            all_converged = np.logical_and(all_converged, extension.converged)
+        return all_converged
 
 
 class Laws(ABC):
-    """All that the predictor asks of an engine: some members, each with a law for any census."""
+    """All that the predictor asks of a fit: members, each with a distribution for any census."""
 
     @abstractmethod
-    def __len__(self) -> int: ...
+    def __len__(self) -> int:
+        """Return the number of members."""
 
     @abstractmethod
     def take(self, index: slice | Array) -> Self:
@@ -126,15 +168,15 @@ class Laws(ABC):
 
     @abstractmethod
     def batch(self, census: Census) -> Batch:
-        """Return each member's law for the census's domains."""
+        """Return each member's distribution of the census's unobserved units."""
 
     @abstractmethod
     def typical(self, census: Census) -> Batch:
-        """Return a batch of one that stands for all the members, to judge approximations by."""
+        """Return one member that represents them all, at which approximations can be judged."""
 
     @property
     def columns(self) -> dict[str, bool]:
-        """The population's columns that the laws read beside the terms, marked if numeric."""
+        """Map each column that is read beside the regression terms to whether it is numeric."""
         return {}
 
 
@@ -143,12 +185,20 @@ class Inference(Batched, Laws):
     """The paper's `Laws`: b values of the parameters, and the survey to condition on.
 
     A likelihood fit has one member, a Bayesian fit one for each draw, and a block of the bootstrap
-    one for each replicate. The paper's model has no ``adjustments`` that change anything.
+    one for each replicate.
 
     Attributes
     ----------
-    given : the survey's statistics, from which the effects' conditional law follows.
-    z : (b or 1, n, K) the survey's responses, on their original scale.
+    given
+        The survey's statistics, from which the distribution of the effects given the data follows.
+    parameters
+        Each member's coefficients and covariance matrices.
+    z : (b or 1, n, K)
+        The survey's responses, on their original scale.
+    transforms
+        The transformation of each response.
+    adjustments
+        What the model's options change. In the paper's own model they change nothing.
     """
 
     given: Given
@@ -162,25 +212,34 @@ class Inference(Batched, Laws):
 
     @property
     def extended(self) -> Extended:
-        """The adjustment that holds the extensions of the law. There is always one."""
+        """The adjustment that holds the extensions of the distribution. There is always one."""
         return next(self.parts(Extended))
 
     @override
     def batch(self, census: Census) -> Batch:
-        whole, position = census.unsplit
-        batch = Batch(
-            self.given.law(self.parameters, whole.slices.survey_domain), self.z, self.transforms
-        )
+        """Return each member's distribution of the census's unobserved units, given the survey.
+
+        In the paper's model that is y = x'beta + u + e, where u has its distribution given the
+        domain's sample, or N(0, V_u) if there is none.
+        """
+        # Effects belong to whole domains, even where subgroups split those into slices.
+        whole_domains, domain_of_slice = census.unsplit
+        law = self.given.law(self.parameters, whole_domains.slices.survey_domain)
+        batch = Batch(law, self.z, self.transforms)
         for adjustment in self.adjustments:
-            batch = adjustment.apply(batch, whole, self.parameters)
-        return batch if whole is census else batch.in_domains(position)
+            batch = adjustment.apply(batch, whole_domains, self.parameters)
+
+        if census.slices.split_domains:
+            return batch.in_domains(domain_of_slice)
+        return batch
 
     @override
     def typical(self, census: Census) -> Batch:
+        """Return the distribution at the mean of the members' parameters."""
         return self.averaged().batch(census)
 
     def survey_effects(self) -> Effects:
-        """Return each member's law of the effects of the survey's own domains and clusters."""
+        """Return each member's distribution of the effects of the survey's domains and clusters."""
         effects = self.given.law(self.parameters).effects
         for adjustment in self.adjustments:
             effects = adjustment.of_survey(effects)

@@ -1,19 +1,24 @@
 """The error that comes from knowing the population only through a weighted sample of it.
 
 The estimates average the model over that sample's covariates, so they have its sampling error too.
-To measure it for any law and indicator, each row gets a few drawn units, and the indicators are
-worked out again with the rows' weights shaken at random, row by row and cluster by cluster. A few
-rows or clusters show their variance poorly, so each area's is shrunk towards what the others show.
+It is measured by replicate weights, which work for any distribution and indicator:
 
-There are 64 sets of weights. An area's variance for one row, and its design effect, are shrunk
-towards those of all areas, which count for 8 degrees of freedom. The error is taken as normal, with
-a variance that follows the estimate's level. It is added to plug-in variances, and drawn into every
-bootstrap truth and posterior draw.
+1. Draw a few units for each *row* of the sample.
+2. Perturb the rows' weights at random, 64 times, and see how far each indicator moves. This is done
+   row by row and, if the sample has clusters, again cluster by cluster.
+3. A few rows or clusters show their variance poorly. So an area's variance for one row, and its
+   design effect, are shrunk towards those of all areas, which count for 8 degrees of freedom.
+
+The error is taken as normal, with a variance that follows the estimate's level. It is added to
+plug-in variances, and drawn into every bootstrap truth and posterior draw.
+
+Shapes in this file: b members (sets of parameter values), A areas, I indicators, m rows, R sets of
+replicate weights, and P ways to perturb (by rows, and perhaps by clusters).
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,16 +38,29 @@ from .inference import Batch
 from .simulation import draw_rows
 
 _REPLICATES = 64
-_SHAKE = 0.4  # of a weight, by a replicate; at this size none turns negative
+_PERTURBATION = 0.4  # the typical relative change in a weight; at this size none turns negative
 _PRIOR_DF = 8  # the degrees of freedom that the other areas count for
-_UNITS, _MOST_DRAWS = 2e6, 40  # drawn in all, and for one row
+_UNITS_AT_ONCE = 2_000_000  # about this many units are drawn for all the rows together
+_DRAWS_PER_ROW = (2, 40)  # the fewest and the most
+_COPIES_PER_UNIT = 5  # on average, when weights are turned into whole numbers of copies
+_SHARE_OF_ROOM = 0.95  # an error may take a value this share of the way to the end of its range
+_ROUNDING_ERROR = 1e-10  # a smaller relative move of an indicator counts as none
+_TINY = 1e-300  # keeps a divisor above zero
+
+# The keys of this file's random numbers. Their seed is fixed, so the error is always the same.
+_BY_ROWS, _BY_CLUSTERS, _INDEPENDENT_LOADINGS, _UNIT_DRAWS, _ROUNDING = range(5)
+
+
+def _fixed_generator(key: int) -> np.random.Generator:
+    """Return a new generator for one of the purposes above."""
+    return stream(0, 7, key)
 
 
 class PopulationError:
     """The error of a census, which is none. `SamplingError` is that of a weighted sample."""
 
     def added_to(self, values: Array, streams: Streams) -> Array:
-        """Add a draw of the error to each member's values ``(b, A, I)``, and keep their mean."""
+        """Add a draw of the error, which has mean zero, to each member's values ``(b, A, I)``."""
         return values
 
     def variance(self, values: Array) -> Array | float:
@@ -52,12 +70,15 @@ class PopulationError:
 
 @dataclass(frozen=True)
 class SamplingError(PopulationError):
-    """A normal error, whose variance is the `variance_function` of the value times a constant.
+    """A normal error, whose variance is a constant times the `variance_function` of the value.
 
     Attributes
     ----------
-    loadings : (J, A, I) on J independent normals. Their squares sum to that constant.
-    scales : each indicator's.
+    loadings : (J, A, I)
+        The error's coefficients on J independent standard normals, which make the errors of areas
+        and indicators covary. Their squares sum to that constant.
+    scales
+        Each indicator's `Indicator._interval_scale`.
     """
 
     loadings: Array
@@ -65,151 +86,258 @@ class SamplingError(PopulationError):
 
     @override
     def added_to(self, values: Array, streams: Streams) -> Array:
-        noise = np.tensordot(streams.normal(len(values), len(self.loadings)), self.loadings, 1)
-        moved = noise * np.sqrt(_variance_function(values, self.scales))
+        """Add a draw of the error to ``values`` ``(b, A, I)``, and keep them within their range."""
+        normals = streams.normal(len(values), len(self.loadings))
+        noise = np.tensordot(normals, self.loadings, 1)
+        errors = noise * np.sqrt(_variance_functions(values, self.scales))
         for column, scale in enumerate(self.scales):
             value = values[..., column]
             if scale == "log":
-                spread = (self.loadings[..., column] ** 2).sum(0)
-                moved[..., column] = value * np.expm1(noise[..., column] - spread / 2)
+                # A positive value is multiplied by a lognormal factor whose mean is 1.
+                log_variance = (self.loadings[..., column] ** 2).sum(0)
+                errors[..., column] = value * np.expm1(noise[..., column] - log_variance / 2)
             elif scale != "identity":
-                # Cutting the error alike on both sides keeps a draw in range, and keeps its mean.
-                room = 0.95 * np.abs(value if scale == "root" else np.minimum(value, 1 - value))
-                moved[..., column] = np.clip(moved[..., column], -room, room)
-        return values + moved
+                # Clipping the error alike on both sides keeps a draw in range, and keeps its mean.
+                to_bound = value if scale == "root" else np.minimum(value, 1 - value)
+                largest = _SHARE_OF_ROOM * np.abs(to_bound)
+                errors[..., column] = np.clip(errors[..., column], -largest, largest)
+        return values + errors
 
     @override
     def variance(self, values: Array) -> Array:
-        return (self.loadings**2).sum(0) * _variance_function(values, self.scales)
+        """Return the error's variance, for indicators at these values ``(..., A, I)``."""
+        return (self.loadings**2).sum(0) * _variance_functions(values, self.scales)
+
+
+def _variance_functions(values: Array, scales: Sequence[str]) -> Array:
+    """Return each indicator's `variance_function` at its ``values`` ``(..., I)``."""
+    infinite_size = np.array(np.inf)  # leaves out the noise of a finite number of units
+    by_indicator = [
+        variance_function(values[..., column], scale, infinite_size)
+        for column, scale in enumerate(scales)
+    ]
+    return np.stack(by_indicator, axis=-1)
 
 
 def population_error(
     census: Census, rows: Cells, typical: Batch, indicators: Sequence[Indicator]
 ) -> PopulationError:
-    """Measure the error of a population that is the weighted sample ``rows``, if it has any."""
+    """Measure the error of a population that is the weighted sample ``rows``; none if no rows."""
     if not len(rows):
         return PopulationError()
-    area, areas = census.slices.area[rows.slice_index], census.area_count
-    stratum = census.slices.domain[rows.slice_index]
-    stages = [_Stage(np.arange(len(rows)), stratum, area, areas, rows, 0)]
-    if len(np.unique(rows.cluster)) < len(rows):
-        stages.append(_Stage(rows.cluster, stratum, area, areas, rows, 1))
-    scales = tuple(item._interval_scale(typical.transforms) for item in indicators)
-    values, moves = _shaken(census, rows, typical, indicators, stages)
-    moves /= np.sqrt(_REPLICATES * _variance_function(values, scales) + 1e-300)
-    shown = (moves**2).sum(1)
+    schemes = [_ReplicateWeights(census, rows, np.arange(len(rows)), _BY_ROWS)]
+    has_clusters = len(np.unique(rows.cluster)) < len(rows)
+    if has_clusters:
+        schemes.append(_ReplicateWeights(census, rows, rows.cluster, _BY_CLUSTERS))
 
-    # By rows: a variance for each unit of `_Stage.size`.
-    by_row, size = stages[0], stages[0].size[:, None]
-    of_unit = quotient(shown[0], size)
-    variance = size * _shrunk(of_unit, by_row.df, quotient(by_row.df @ of_unit, by_row.df.sum()))
-    # By clusters: a design effect of 1 + (b - 1) rho, for clusters of b rows.
-    for stage, of_clusters in zip(stages[1:], shown[1:], strict=True):
-        effect = np.where(shown[0] > 0, quotient(of_clusters, shown[0]), 1)
-        excess = np.maximum(quotient(stage.size, by_row.size) - 1, 0)
-        rho = quotient(stage.df @ (effect - 1), stage.df @ excess).clip(0, 1)
-        variance *= _shrunk(effect, stage.df, 1 + excess[:, None] * rho)
+    # Scale the moves so that their squares sum to the variance, relative to the variance function.
+    values, moves = _values_and_moves(census, rows, typical, indicators, schemes)
+    scales = tuple(indicator._interval_scale(typical.transforms) for indicator in indicators)
+    moves /= np.sqrt(_REPLICATES * _variance_functions(values, scales) + _TINY)
+    raw_variances = (moves**2).sum(1)  # (P, A, I)
 
-    # The replicates say how areas and indicators move together, where they show any movement.
+    variance = _variance_without_clusters(raw_variances[0], schemes[0])
+    if has_clusters:
+        variance *= _design_effect(raw_variances[0], raw_variances[1], *schemes)
+
+    # The replicates say how areas and indicators move together. Where they show no movement at
+    # all, an area's error is made independent of the others'.
     loadings = np.concatenate(moves)
-    apart = stream(0, 7, 2).standard_normal((len(loadings), areas, 1))
-    loadings = np.where(shown.any(0), loadings, apart)
-    return SamplingError(loadings * np.sqrt(variance / (loadings**2).sum(0)), scales)
+    shape = (len(loadings), census.area_count, 1)
+    independent = _fixed_generator(_INDEPENDENT_LOADINGS).standard_normal(shape)
+    loadings = np.where(raw_variances.any(0), loadings, independent)
+    rescaling = np.sqrt(variance / (loadings**2).sum(0))
+    return SamplingError(loadings * rescaling, scales)
 
 
-class _Stage:
-    """Replicate weights that take the rows' ``draw`` as sampling units, within each ``stratum``.
+def _variance_without_clusters(raw_variance: Array, by_rows: _ReplicateWeights) -> Array:
+    """Return the variance ``(A, I)`` if rows were sampled singly, smoothed across the areas.
+
+    Areas differ in their numbers of rows, so it is the variance of one row that is smoothed.
+    """
+    variance_of_mean = by_rows.variance_of_mean[:, None]
+    variance_of_one_row = quotient(raw_variance, variance_of_mean)
+    pooled = quotient(by_rows.df @ variance_of_one_row, by_rows.df.sum())
+    return variance_of_mean * _shrunk(variance_of_one_row, by_rows.df, pooled)
+
+
+def _design_effect(
+    variance_by_rows: Array,
+    variance_by_clusters: Array,
+    by_rows: _ReplicateWeights,
+    by_clusters: _ReplicateWeights,
+) -> Array:
+    """Return the factor ``(A, I)`` by which clustering raises the variance, smoothed across areas.
+
+    Each area's own ratio is shrunk towards Kish's 1 + (c - 1) rho, for clusters of c rows. The
+    intraclass correlation rho is estimated from all the areas together.
+    """
+    ratio = quotient(variance_by_clusters, variance_by_rows)
+    raw_effect = np.where(variance_by_rows > 0, ratio, 1)
+    cluster_size = quotient(by_clusters.variance_of_mean, by_rows.variance_of_mean)
+    size_less_one = np.maximum(cluster_size - 1, 0)
+    df = by_clusters.df
+    rho = quotient(df @ (raw_effect - 1), df @ size_less_one).clip(0, 1)
+    return _shrunk(raw_effect, df, 1 + size_less_one[:, None] * rho)
+
+
+def _shrunk(raw: Array, df: Array, expected: Array) -> Array:
+    """Average ``raw`` values ``(A, I)`` and ``expected`` ones, by their degrees of freedom."""
+    area_df = df[:, None]
+    return (area_df * raw + _PRIOR_DF * expected) / (area_df + _PRIOR_DF)
+
+
+class _ReplicateWeights:
+    """R random perturbations of the rows' weights, which imitate drawing the sample again.
+
+    ``psu`` (m,) numbers each row's primary sampling unit: the row itself, or its cluster. The
+    domains are the strata. In each replicate a coin is tossed for every sampling unit, and the
+    weights of its rows go up or down together. ``key`` names the random numbers.
 
     Attributes
     ----------
-    df, size : (A,) the degrees of freedom, and the variance that an area's mean would have if each
-        sampling unit had a value of its own, with a variance of 1.
+    df : (A,)
+        Each area's degrees of freedom: its sampling units less its strata.
+    variance_of_mean : (A,)
+        The variance of the area's weighted mean, if each sampling unit had an independent value
+        with a variance of 1. It is one over the effective number of sampling units.
     """
 
-    def __init__(
-        self, draw: Array, stratum: Array, area: Array, areas: int, rows: Cells, key: int
-    ) -> None:
-        self._draw, self._stratum = draw, stratum
-        self._signs = stream(0, 7, key).integers(2, size=(_REPLICATES, draw.max() + 1), dtype=bool)
-        first = number_distinct(stratum, [draw])[1]
-        count = np.bincount(stratum[first])
-        sums = np.array([np.bincount(stratum[first], signs[draw[first]]) for signs in self._signs])
-        self._centres = quotient(sums, count)
-        # A row with a weight of 1 stands for itself alone.
-        left = 1.0 if are_relative(rows.count) else np.maximum(1 - 1 / rows.count, 0)
-        self._size = 2 * _SHAKE * np.sqrt(left * quotient(count, count - 1)[stratum])
+    def __init__(self, census: Census, rows: Cells, psu: Array, key: int) -> None:
+        stratum = census.slices.domain[rows.slice_index]
+        self._psu = psu
+        self._stratum = stratum
+        shape = (_REPLICATES, psu.max() + 1)
+        self._coins = _fixed_generator(key).integers(2, size=shape, dtype=bool)
 
-        piece, first = number_distinct(area, [stratum, draw])
-        strata = np.bincount(area[number_distinct(area, [stratum])[1]], minlength=areas)
-        mass = rows.weight_sum()
-        squares = np.bincount(area[first], np.bincount(piece, np.sqrt(left) * mass) ** 2, areas)
-        self.size = quotient(squares, np.bincount(area, mass, areas) ** 2)
-        self.df = (np.bincount(area[first], minlength=areas) - strata) * (self.size > 0)
+        # The coins are centred within each stratum, whose number of sampling units is fixed.
+        _, first_rows = number_distinct(stratum, [psu])
+        stratum_of_psu = stratum[first_rows]
+        psu_count = np.bincount(stratum_of_psu)
+        heads = [np.bincount(stratum_of_psu, coins[psu[first_rows]]) for coins in self._coins]
+        self._share_of_heads = quotient(np.array(heads), psu_count)
+
+        # The finite population correction: a row with a weight of 1 stands for itself alone.
+        fpc = 1.0 if are_relative(rows.count) else np.maximum(1 - 1 / rows.count, 0)
+        # A coin has the standard deviation 1/2, and centring n coins leaves (n - 1) / n of their
+        # variance. The step undoes both.
+        centring_correction = quotient(psu_count, psu_count - 1)[stratum]
+        self._step = 2 * _PERTURBATION * np.sqrt(fpc * centring_correction)
+
+        self.variance_of_mean, self.df = self._precision_by_area(census, rows, fpc)
+
+    def _precision_by_area(
+        self, census: Census, rows: Cells, fpc: Array | float
+    ) -> tuple[Array, Array]:
+        """Return `variance_of_mean`, which is sum(fpc w^2) / sum(w)^2 over the PSUs, and `df`."""
+        area = census.slices.area[rows.slice_index]
+        psu_in_area, first_rows = number_distinct(area, [self._stratum, self._psu])
+        area_of_psu = area[first_rows]
+
+        weight = rows.weight_sum()
+        psu_weight = np.bincount(psu_in_area, np.sqrt(fpc) * weight)
+        sum_of_squares = np.bincount(area_of_psu, psu_weight**2, census.area_count)
+        total_weight = np.bincount(area, weight, census.area_count)
+        variance_of_mean = quotient(sum_of_squares, total_weight**2)
+
+        _, first_rows_of_strata = number_distinct(area, [self._stratum])
+        stratum_count = np.bincount(area[first_rows_of_strata], minlength=census.area_count)
+        psu_count = np.bincount(area_of_psu, minlength=census.area_count)
+        df = np.where(variance_of_mean > 0, psu_count - stratum_count, 0)
+        return variance_of_mean, df
 
     def factors(self, replicates: slice, rows: slice) -> Array:
-        """Return what some replicates multiply some rows' weights by."""
-        signs = self._signs[replicates][:, self._draw[rows]]
-        return 1 + self._size[rows] * (signs - self._centres[replicates][:, self._stratum[rows]])
+        """Return the factors ``(replicates, rows)`` by which these replicates multiply weights."""
+        coins = self._coins[replicates][:, self._psu[rows]]
+        share_of_heads = self._share_of_heads[replicates][:, self._stratum[rows]]
+        return 1 + self._step[rows] * (coins - share_of_heads)
 
 
-def _shaken(
+def _values_and_moves(
     census: Census,
     rows: Cells,
     typical: Batch,
     indicators: Sequence[Indicator],
-    stages: list[_Stage],
+    schemes: list[_ReplicateWeights],
 ) -> tuple[Array, Array]:
-    """Return the indicators ``(A, I)``, and how far each replicate of each stage moves them."""
-    count = int(np.clip(_UNITS // len(rows), 2, _MOST_DRAWS))
-    z = draw_rows(census, typical, rows, count, Stratified([stream(0, 7, 3)]))
+    """Return the indicators ``(A, I)``, and how far each replicate moves them ``(P, R, A, I)``.
+
+    A move is divided by the size of the perturbation, so that its mean square is a variance.
+    """
+    draws_per_row = int(np.clip(_UNITS_AT_ONCE // len(rows), *_DRAWS_PER_ROW))
+    streams = Stratified([_fixed_generator(_UNIT_DRAWS)])
+    z = draw_rows(census, typical, rows, draws_per_row, streams)
+
     values = np.zeros((census.area_count, len(indicators)))
-    moves = np.zeros((len(stages), _REPLICATES, *values.shape))
-    edges = np.searchsorted(census.slices.area[rows.slice_index], np.arange(len(values) + 1))
-    for area in np.flatnonzero(np.diff(edges)):
-        within = slice(*edges[area : area + 2])
-        part = rows.take(within)
-        if not (mass := part.weight_sum()).any():
+    moves = np.zeros((len(schemes), _REPLICATES, *values.shape))
+    area_of_row = census.slices.area[rows.slice_index]
+    row_edges = np.searchsorted(area_of_row, np.arange(census.area_count + 1))
+    for area in range(census.area_count):
+        in_area = slice(row_edges[area], row_edges[area + 1])
+        area_rows = rows.take(in_area)
+        weights = area_rows.weight_sum()
+        if not weights.any():
             continue
+        area_z = [response[:, in_area] for response in z]
+        replicates_at_once = _UNITS_AT_ONCE // (draws_per_row * len(area_rows))
         for column, indicator in enumerate(indicators):
-            of_weights = _Reweighted(indicator, [x[:, within] for x in z], part)
-            values[area, column] = value = of_weights(mass[None])[0]
-            for stage, moved in zip(stages, moves, strict=True):
-                for some in spans(_REPLICATES, int(_UNITS) // (count * len(part))):
-                    found = of_weights(mass * stage.factors(some, within))
-                    moved[some, area, column] = (found - value) / _SHAKE
-    # What is left of an indicator that the weights cannot move is rounding.
-    return values, np.where(np.abs(moves) > 1e-10 * np.abs(values), moves, 0)
+            indicator_at = _as_function_of_weights(indicator, area_z, area_rows)
+            value = indicator_at(weights[None])[0]
+            values[area, column] = value
+            for scheme, scheme_moves in zip(schemes, moves, strict=True):
+                for replicates in spans(_REPLICATES, replicates_at_once):
+                    perturbed = indicator_at(weights * scheme.factors(replicates, in_area))
+                    scheme_moves[replicates, area, column] = (perturbed - value) / _PERTURBATION
+
+    # An indicator that the weights cannot move still shows rounding error.
+    is_real_move = np.abs(moves) > _ROUNDING_ERROR * np.abs(values)
+    return values, np.where(is_real_move, moves, 0)
 
 
-class _Reweighted:
-    """An indicator of the units ``z`` (draws, m) of m rows, as a function of the rows' weights."""
+def _as_function_of_weights(
+    indicator: Indicator, z: list[Array], rows: Cells
+) -> Callable[[Array], Array]:
+    """Return a function from sets of the rows' weights ``(R, m)`` to the indicator ``(R,)``.
 
-    def __init__(self, indicator: Indicator, z: list[Array], rows: Cells) -> None:
-        self._indicator, self._row = indicator, np.tile(np.arange(len(rows)), len(z[0]))
-        if indicator._is_ratio_of_sums:
-            parts = indicator._for_units(rows.trait)._ratio_parts(z, unless_shared(rows.weight))
-            self._parts = [part.mean(0) for part in parts]
-            return
-        self._z = [values.reshape(1, -1) for values in z]
-        self._indicator = indicator = indicator._for_units(select(rows.trait, self._row))
-        self._shortcut = indicator._as_function_of_weights(self._z, self._row)
+    ``z`` has each response of the units that were drawn for the rows, ``(draws, m)``.
+    """
+    if indicator._is_ratio_of_sums:
+        return _reweighted_ratio(indicator, z, rows)
 
-    def __call__(self, weights: Array) -> Array:
-        if self._indicator._is_ratio_of_sums:
-            return share(*(weights @ part for part in self._parts))
-        if self._shortcut is not None:
-            return self._shortcut(weights)
-        weights = weights[:, self._row]
-        weights /= weights.sum(1, keepdims=True)
-        # A user's function may take no weights, but it does take whole ones, as repeated units.
-        repeats = np.floor(5 * len(self._row) * weights + stream(0, 7, 4).random(len(self._row)))
-        return np.concatenate([self._indicator._area_values(self._z, whole) for whole in repeats])
+    # Put all the draws side by side, as the units of one large area.
+    draws_per_row = len(z[0])
+    row_of_unit = np.tile(np.arange(len(rows)), draws_per_row)
+    units = [response.reshape(1, -1) for response in z]
+    for_units = indicator._for_units(select(rows.trait, row_of_unit))
+    shortcut = for_units._as_function_of_weights(units, row_of_unit)
+    if shortcut is not None:
+        return shortcut
+
+    def by_copying_units(weights: Array) -> Array:
+        """Round the weights at random to whole numbers of copies of each unit.
+
+        A user's function may take no weights, but any function can be given repeated units.
+        """
+        unit_count = len(row_of_unit)
+        shares = weights[:, row_of_unit]
+        shares /= shares.sum(1, keepdims=True)
+        uniform = _fixed_generator(_ROUNDING).random(unit_count)  # the same in every replicate
+        copies = np.floor(_COPIES_PER_UNIT * unit_count * shares + uniform)
+        return np.concatenate([for_units._area_values(units, counts) for counts in copies])
+
+    return by_copying_units
 
 
-def _shrunk(shown: Array, df: Array, expected: Array) -> Array:
-    return (df[:, None] * shown + _PRIOR_DF * expected) / (df[:, None] + _PRIOR_DF)
+def _reweighted_ratio(
+    indicator: Indicator, z: list[Array], rows: Cells
+) -> Callable[[Array], Array]:
+    """Return `_as_function_of_weights` for a ratio of sums, which needs only each row's means."""
+    for_rows = indicator._for_units(rows.trait)
+    numerators, denominators = for_rows._ratio_parts(z, unless_shared(rows.weight))
+    numerator_by_row = numerators.mean(0)
+    denominator_by_row = denominators.mean(0)
 
+    def ratio(weights: Array) -> Array:
+        return share(weights @ numerator_by_row, weights @ denominator_by_row)
 
-def _variance_function(values: Array, scales: Sequence[str]) -> Array:
-    pairs = zip(np.moveaxis(values, -1, 0), scales, strict=True)
-    return np.stack([variance_function(*pair, np.array(np.inf)) for pair in pairs], axis=-1)
+    return ratio

@@ -1,11 +1,17 @@
-"""The shared predictor. `plan` gives each area and indicator a route, and `Predictor` runs them."""
+"""The shared predictor. `plan` gives each area and indicator a route, and `Predictor` runs them.
+
+A *route* is one way to compute indicators from a distribution, such as simulation or a formula.
+Each has a *claim*: a function that picks out the areas and indicators that the route can do.
+
+Shapes in this file: b members (sets of parameter values), A areas and I indicators.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from typing_extensions import override
@@ -23,9 +29,11 @@ from .integration import claim as integration
 from .population_error import PopulationError
 from .routes import Advance, Effort, Part, Route, Task
 
-_NO_ERROR = PopulationError()
+# A claim is given the task and a mask (A, I) of what is still unclaimed. It yields what it takes.
+Claim: TypeAlias = Callable[[Task, Array], Iterable[Part]]
+
 # Each algorithm's claims, the quickest route first. The last takes whatever is left.
-ALGORITHMS: dict[str, list[Callable[[Task, Array], Iterable[Part]]]] = {
+ALGORITHMS: dict[str, list[Claim]] = {
     "auto": [
         exact.claim,
         matched.claim_whole_areas,
@@ -38,23 +46,30 @@ ALGORITHMS: dict[str, list[Callable[[Task, Array], Iterable[Part]]]] = {
     "paper": [simulation.claim_for_independent_units],
 }
 
+_NO_ERROR = PopulationError()
+
 
 def plan(task: Task) -> list[Part]:
-    """Offer the areas and indicators to each route in turn, until all are claimed."""
-    left = np.ones((task.census.area_count, len(task.indicators)), dtype=bool)
+    """Offer the areas and indicators to each route in turn, until all are claimed.
+
+    The parts are returned in the order in which they will run, which is the last claimed first.
+    """
+    unclaimed = np.ones((task.census.area_count, len(task.indicators)), dtype=bool)
     parts: list[Part] = []
     for claim in ALGORITHMS[task.algorithm]:
-        for part in list(claim(task, left)):
-            left[np.ix_(part.areas, part.columns)] &= part.declined
-            parts.insert(0, part)
-    return parts
+        claimed_parts = list(claim(task, unclaimed))
+        for part in claimed_parts:
+            # Of the part's areas and indicators, only those that it declined are offered again.
+            unclaimed[np.ix_(part.areas, part.columns)] &= part.declined
+        parts.extend(claimed_parts)
+    return parts[::-1]
 
 
 class Predictor(Route):
-    """Turns batches of laws into the indicators of a census's areas, by the routes of a `plan`.
+    """Turns distributions into the indicators of a census's areas, by the routes of a `plan`.
 
-    The arguments are those of `Task`, and the ``error`` of the population's table, which is added
-    to whatever the routes give.
+    The arguments are those of `Task`. ``error`` is the sampling error of a population that is
+    itself a weighted sample, and is added to whatever the routes give.
     """
 
     def __init__(
@@ -68,96 +83,136 @@ class Predictor(Route):
         error: PopulationError = _NO_ERROR,
     ) -> None:
         super().__init__(census, indicators)
-        self.task, self._error = Task(census, indicators, reference, algorithm, quick), error
+        self.task = Task(census, indicators, reference, algorithm, quick)
+        self._population_error = error
 
     @cached_property
     def for_moments(self) -> list[Part]:
-        """The plan for means and variances, in which each indicator may go its own way."""
+        """The plan for means and variances, in which each indicator may take its own route."""
         return plan(self.task)
 
     @cached_property
     def for_draws(self) -> list[Part]:
-        """The plan for joint draws."""
+        """The plan for joint draws, in which one route takes all the indicators of an area."""
         return plan(replace(self.task, joint=True))
+
+    # Means and variances
 
     @override
     def moments(self, batch: Batch, streams: Streams, effort: Effort) -> tuple[Array, Array]:
-        return self._gather(self.for_moments, batch, streams, effort)
+        """Return the predictive mean and variance of every indicator, each ``(b, A, I)``."""
+        return self._gather_moments(self.for_moments, batch, streams, effort)
 
     def exact_moments(self, batch: Batch) -> tuple[Array, Array]:
-        """Do as `moments` where that needs no random draws, and return NaN elsewhere."""
-        parts = [part for part in self.for_moments if not part.route.draws_for(2)]
-        return self._gather(parts, batch, Streams([]), Effort(0))
+        """Return the `moments` that need no random draws, and NaN in place of the others."""
+        # A route that needs no draws says so however many it is offered.
+        exact_parts = [part for part in self.for_moments if part.route.draws_for(2) == 0]
+        return self._gather_moments(exact_parts, batch, Streams([]), Effort(draws=0))
+
+    def _gather_moments(
+        self, parts: list[Part], batch: Batch, streams: Streams, effort: Effort
+    ) -> tuple[Array, Array]:
+        """Run each part's route, and put its means and variances in their place in the whole."""
+        shape = (len(batch), self.census.area_count, len(self.indicators))
+        mean = np.full(shape, np.nan)
+        variance = np.full(shape, np.nan)
+        for part in parts:
+            part_mean, part_variance = part.route.moments(
+                self._batch_for(part, batch), streams, effort
+            )
+            areas, columns = np.ix_(part.areas, part.columns)
+            for whole, of_part in [(mean, part_mean), (variance, part_variance)]:
+                # What this route declined belongs to another, and must not be overwritten.
+                so_far = whole[:, areas, columns]
+                whole[:, areas, columns] = np.where(part.declined, so_far, of_part)
+        return mean, variance + self._population_error.variance(mean)
+
+    def _batch_for(self, part: Part, batch: Batch) -> Batch:
+        """Keep the distributions of only those slices that make up a part's areas."""
+        if len(part.slices) == self.census.slice_count:
+            return batch
+        return batch.in_domains(part.slices)
+
+    # Joint draws
 
     @override
     def draw(self, batch: Batch, streams: Streams, advance: Advance = None) -> Array:
+        """Draw all the indicators jointly, once for each member: ``(b, A, I)``."""
         return self.draw_with_excess(batch, streams, advance).values
 
     @override
     def draw_with_excess(self, batch: Batch, streams: Streams, advance: Advance = None) -> Drawn:
-        shape = len(batch), self.census.area_count, len(self.indicators)
-        values, *excess = (np.empty(shape) for _ in range(3))
+        """Draw each part's areas by its route, and record the noise that any subsamples add."""
+        shape = (len(batch), self.census.area_count, len(self.indicators))
+        values = np.empty(shape)
+        excess = Excess(added=np.empty(shape), real=np.empty(shape))
         for part in self.for_draws:
-            drawn = part.route.draw_with_excess(self._cut(batch, part), streams, advance)
-            for whole, found in zip([values, *excess], [drawn.values, *drawn.excess], strict=True):
-                whole[:, part.areas] = found
-        values = self._error.added_to(values, streams)
-        return Drawn(values, Excess(*excess)) if excess[0].any() else Drawn.exactly(values)
+            drawn = part.route.draw_with_excess(self._batch_for(part, batch), streams, advance)
+            values[:, part.areas] = drawn.values
+            excess.added[:, part.areas] = drawn.excess.added
+            excess.real[:, part.areas] = drawn.excess.real
+
+        values = self._population_error.added_to(values, streams)
+        if excess.added.any():
+            return Drawn(values, excess)
+        return Drawn.exactly(values)
+
+    # What the plans cost, and how noisy they are
 
     @property
     def units(self) -> float:  # type: ignore[override]
-        """The units that one draw simulates."""
+        """The number of units that one joint draw simulates."""
         return sum(part.route.units for part in self.for_draws)
 
     @property
     def work(self) -> float:  # type: ignore[override]
-        """The whole cost of one draw."""
+        """The whole cost of one joint draw, measured in simulated units."""
         return sum(part.route.work for part in self.for_draws)
 
     @property
     def has_excess(self) -> Array:
-        """Mark the areas whose draws have an `Excess`."""
-        areas = [part.areas for part in self.for_draws if part.route.adds_noise]
-        return np.isin(np.arange(self.census.area_count), np.concatenate([[], *areas]))
+        """Mark the areas ``(A,)`` whose draws come from subsamples, and so have an `Excess`."""
+        is_subsampled = np.zeros(self.census.area_count, dtype=bool)
+        for part in self.for_draws:
+            if part.route.adds_noise:
+                is_subsampled[part.areas] = True
+        return is_subsampled
 
     @property
     def averages_its_draws(self) -> bool:
-        """Whether `moments` does no better than to average draws, and costs as much."""
-        return not self.has_excess.any() and self.units_for_moments(1) >= self.units > 0
+        """Whether `moments` does no better than to average joint draws, and costs as much."""
+        if self.has_excess.any():
+            return False
+        return self.units_for_moments(1) >= self.units > 0
 
     def units_for_moments(self, draws: int) -> float:
-        """Return how many units `moments` simulates for each member."""
+        """Return how many units `moments` simulates for each member, if asked for ``draws``."""
         return sum(part.route.draws_for(draws) * part.route.units for part in self.for_moments)
 
     def variance_noise(self, draws: int) -> Array:
-        """Return the relative variance ``(A, indicators)`` of the variances from `moments`."""
+        """Return the relative Monte Carlo variance ``(A, I)`` of the variances from `moments`.
+
+        For the sample variance of S normal draws it is 2 / (S - 1). A formula has none.
+        """
         noise = np.zeros((self.census.area_count, len(self.indicators)))
         for part in self.for_moments:
-            if count := part.route.draws_for(draws):
-                noise[np.ix_(part.areas, part.columns)] = 2 / (count - 1)
+            draws_averaged = part.route.draws_for(draws)
+            if draws_averaged:
+                noise[np.ix_(part.areas, part.columns)] = 2 / (draws_averaged - 1)
         return noise
 
     def for_replicates(self) -> Predictor:
-        """Return a quicker predictor, which is accurate enough inside a bootstrap."""
+        """Return a quicker and coarser predictor, for the replicates of a bootstrap.
+
+        A small error in a replicate's prediction enters the MSE only through its square.
+        """
         task = self.task
         census = with_even_clusters(task.census) if task.algorithm == "auto" else task.census
         return Predictor(
-            census, task.indicators, task.reference, task.algorithm, quick=True, error=self._error
-        )
-
-    def _gather(
-        self, parts: list[Part], batch: Batch, streams: Streams, effort: Effort
-    ) -> tuple[Array, Array]:
-        found = np.full((2, len(batch), self.census.area_count, len(self.indicators)), np.nan)
-        for part in parts:
-            where: Any = (..., *np.ix_(part.areas, part.columns))
-            moments = part.route.moments(self._cut(batch, part), streams, effort)
-            found[where] = np.where(part.declined, found[where], moments)
-        return found[0], found[1] + self._error.variance(found[0])
-
-    def _cut(self, batch: Batch, part: Part) -> Batch:
-        return (
-            batch
-            if len(part.domains) == self.census.slice_count
-            else batch.in_domains(part.domains)
+            census,
+            task.indicators,
+            task.reference,
+            task.algorithm,
+            quick=True,
+            error=self._population_error,
         )

@@ -1,32 +1,35 @@
-"""Routes: the ways from a batch of laws to indicators, which all have one signature.
+"""`Route`, the interface of every way from a distribution to indicators, and the plan's records.
 
-Simulation is the definition, and serves any law. The other routes are accelerators. Each has a
-*claim*, a function that picks out the areas and indicators that it can do; see `plan`.
+Simulation is the route that defines the predictor, and serves any distribution. The others are
+quicker where they apply. Each has a *claim*: a function that is shown the `Task`, and returns a
+`Part` for each set of areas and indicators that the route can do. See `plan` in ``predictor.py``.
+
+Shapes in this file: b members (sets of parameter values), A areas and I indicators. A *column* is
+an indicator's position among the I. A *slice* is the part of one domain that lies in one area.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 from ..census.census import Census
-from ..core.arrays import CHUNK, Array, quotient, spans
+from ..core.arrays import CHUNK, Array, spans
 from ..core.noise import Stratified, Streams
 from ..indicators.indicator import Indicator
-from ..running import stream
 from .draws import Drawn, mean_and_variance
 from .inference import Batch
 
 Advance: TypeAlias = Callable[[float], None] | None  # moves a progress bar by so many units
-T = TypeVar("T")
+Result = TypeVar("Result")
 
-_USUAL_DRAWS, _FEWEST_TO_THIN = 200, 20
-_STRATIFIED = (8, 16, 32, 64)
-_NOISE = 0.025  # of a replicate's prediction, as a share of the predictive variance
-_NOISE_OF_SPREAD = 0.12  # the variance of the log of its standard deviation
+USUAL_DRAWS = 200  # the independent draws that `Route.stratified` draws take the place of
+WORK_PER_EFFECT = 10  # drawing one random effect is costed as drawing this many units
+_TOO_FEW_TO_REPLACE = 20  # up to this many draws are made as asked, and never stratified
+_EFFECTS_AT_ONCE = 16 * CHUNK  # bounds the memory of `Route.draw_many`
 
 
 class Effort(NamedTuple):
@@ -34,9 +37,14 @@ class Effort(NamedTuple):
 
     Attributes
     ----------
-    draws : the draws to average, wherever there is no formula.
-    spare_units : more draws are made while they cost under this many simulated units.
-    exact_variance : False if a rough variance will do.
+    draws
+        The number of draws to average, wherever there is no formula.
+    spare_units
+        More draws are made, so long as together they cost under this many simulated units.
+    exact_variance
+        False if a rough variance will do.
+    advance
+        The function that moves a progress bar, if there is one.
     """
 
     draws: int
@@ -46,15 +54,22 @@ class Effort(NamedTuple):
 
 
 class Route:
-    """A way to the ``indicators`` of the areas of a ``census``.
+    """A way to compute the ``indicators`` of the areas of a ``census``.
 
-    One that can `draw` has `moments` by averaging. One that knows only moments overrides those.
+    A subclass that defines `draw` gets `moments` by averaging. One that has formulas for the
+    moments overrides `moments` instead.
 
     Attributes
     ----------
-    units, work : the units that one draw simulates, and its whole cost measured in such units.
-    stratified : how many stratified draws do for a replicate's `moments`; 0 to take plain ones.
-    adds_noise : whether its draws have an `Excess`.
+    units
+        The number of units that one draw simulates.
+    work
+        The whole cost of one draw, measured in simulated units.
+    stratified
+        How many stratified draws are enough for a bootstrap replicate's `moments`, or 0 to take
+        independent draws. See ``stratification.py``.
+    adds_noise
+        Whether its draws vary more than the indicators do, as those of a subsample. See `Excess`.
     """
 
     units: float = 0
@@ -63,90 +78,103 @@ class Route:
     adds_noise = False
 
     def __init__(self, census: Census, indicators: Sequence[Indicator]) -> None:
-        self.census, self.indicators = census, indicators
+        self.census = census
+        self.indicators = indicators
 
     def draw(self, batch: Batch, streams: Streams, advance: Advance = None) -> Array:
-        """Draw all the indicators jointly, once for each member: ``(b, A, indicators)``."""
+        """Draw all the indicators jointly, once for each member: ``(b, A, I)``."""
         raise NotImplementedError(f"{type(self).__name__} claims no task that needs draws.")
 
     def draw_with_excess(self, batch: Batch, streams: Streams, advance: Advance = None) -> Drawn:
-        """Do as `draw`, and say how much of the noise is the route's own."""
+        """Return what `draw` does, with the noise that the route added; by default, none."""
         return Drawn.exactly(self.draw(batch, streams, advance))
 
     def moments(self, batch: Batch, streams: Streams, effort: Effort) -> tuple[Array, Array]:
-        """Return the predictive mean and variance, each ``(b, A, indicators)``."""
-        count, found = self.affordable(self.draws_for(effort.draws), effort.spare_units), []
-        for one in spans(len(batch), 1):
-            random, is_stratified = streams.take(one), count < effort.draws
-            random = Stratified(random.generators) if is_stratified else random
-            draws = self.draw_many(batch.take(one), count, random, effort.advance)
-            # Stratified draws have hardly any noise in their mean, which so costs them no freedom.
-            found.append(mean_and_variance(draws, ddof=1 - is_stratified))
-        mean, variance = np.swapaxes(found, 0, 1)
-        return mean, variance
+        """Return the predictive mean and variance, each ``(b, A, I)``, by averaging many draws.
 
-    def draws_for(self, draws: int) -> int:
-        """Return how many draws `moments` averages if so many are asked for; 0 if it needs none."""
-        if not self.stratified or draws <= _FEWEST_TO_THIN:
-            return draws
-        return min(draws, self.stratified << max(draws // _USUAL_DRAWS, 1).bit_length() - 1)
+        The mean is the best predictor. The variance is its MSE if the parameters are known.
+        """
+        draw_count = self.affordable(self.draws_for(effort.draws), effort.spare_units)
+        # There are fewer draws than were asked for only if stratified ones take their place.
+        is_stratified = draw_count < effort.draws
+        # The mean of stratified draws has hardly any noise, so it costs no degree of freedom.
+        ddof = 0 if is_stratified else 1
 
-    def affordable(self, draws: int, spare_units: float, most: int = 20_000) -> int:
-        """Return at least ``draws``, and more while they cost under ``spare_units`` units."""
-        return max(draws, int(min(most, spare_units / self.work)))
+        means = []
+        variances = []
+        for member in spans(len(batch), 1):
+            member_streams = streams.take(member)
+            if is_stratified:
+                member_streams = Stratified(member_streams.generators)
+            draws = self.draw_many(batch.take(member), draw_count, member_streams, effort.advance)
+            mean, variance = mean_and_variance(draws, ddof)
+            means.append(mean)
+            variances.append(variance)
+        return np.stack(means), np.stack(variances)
 
     def draw_many(
         self, batch: Batch, count: int, streams: Streams, advance: Advance = None
     ) -> Array:
-        """Return ``count`` draws for a batch of one."""
-        blocks = spans(count, 16 * CHUNK // self.census.effect_count)
-        batches = (batch.repeat(rows.stop - rows.start) for rows in blocks)
-        return Drawn.joined(self.draw_with_excess(x, streams, advance) for x in batches).finished()
+        """Return ``count`` draws ``(count, A, I)`` from the distribution of a single member."""
+        draws_at_once = _EFFECTS_AT_ONCE // self.census.effect_count
+        blocks = []
+        for block in spans(count, draws_at_once):
+            repeated = batch.repeat(block.stop - block.start)
+            blocks.append(self.draw_with_excess(repeated, streams, advance))
+        return Drawn.joined(blocks).finished()
 
+    def draws_for(self, draws: int) -> int:
+        """Return how many draws `moments` averages if ``draws`` are asked for; 0 if it needs none.
 
-def draws_needed(route: Route, reference: Batch) -> int:
-    """Return the fewest stratified draws whose mean has little noise, by trying them.
+        A few `stratified` draws replace the usual 200. Their number doubles each time that
+        ``draws`` does, at 400, 800 and so on, so that it stays a power of 2.
+        """
+        if not self.stratified or draws <= _TOO_FEW_TO_REPLACE:
+            return draws
+        times_usual = max(draws // USUAL_DRAWS, 1)
+        doublings = times_usual.bit_length() - 1  # log2, rounded down
+        return min(draws, self.stratified * 2**doublings)
 
-    That noise adds to a replicate's squared error. It depends on the law, the indicators and the
-    areas' sizes: a law's own random numbers, for one, are not stratified at all. Under very heavy
-    tails a few draws also miss the spread, by which errors are divided, and so widen the intervals.
-    """
-    repeats, random = max(4, 48 // route.census.area_count), Streams([stream(0, 3)])
-    for route.stratified in _STRATIFIED[:-1]:
-        trials = route.moments(reference.repeat(repeats), random, Effort(_USUAL_DRAWS))
-        noise = np.nan_to_num(quotient(trials[0].var(0, ddof=1), trials[1].mean(0)))
-        of_spread = np.log(np.where(trials[1] > 0, trials[1], np.nan)).var(0, ddof=1) / 4
-        if (
-            noise.mean(0).max() < _NOISE
-            and np.nan_to_num(of_spread).mean(0).max() < _NOISE_OF_SPREAD
-        ):
-            return route.stratified
-    return _STRATIFIED[-1]
+    def affordable(self, draws: int, spare_units: float, most: int = 20_000) -> int:
+        """Return the draws that ``spare_units`` pay for, up to ``most``, but at least ``draws``."""
+        paid_for = int(min(most, spare_units / self.work))
+        return max(draws, paid_for)
 
 
 class Part(NamedTuple):
-    """What a ``route`` has claimed: some ``areas``, with their ``domains``, and indicators.
+    """The areas and indicators that one route has claimed.
 
-    ``declined`` (areas, columns) marks any of those that it leaves to other routes after all.
+    Attributes
+    ----------
+    route
+        The route, set up for just these areas and indicators.
+    areas, slices, columns
+        The positions in the whole task of the areas, of their slices, and of the indicators.
+    declined : (areas, columns)
+        Marks any pairs of an area and an indicator that the route leaves to others after all.
     """
 
     route: Route
     areas: Array
-    domains: Array
+    slices: Array
     columns: Array
     declined: Array = np.zeros((1, 1), dtype=bool)
 
 
 @dataclass(frozen=True)
 class Task:
-    """What a plan is made for.
+    """What a plan is made for: the ``indicators`` of the areas of a ``census``.
 
     Attributes
     ----------
-    reference : a batch of one typical member, at which the accuracy of a route is judged.
-    algorithm : one of `ALGORITHMS`.
-    quick : whether it predicts inside a bootstrap, which needs less accuracy.
-    joint : whether it wants joint draws, so that a route must take all of an area's indicators.
+    reference
+        The distribution of one typical member, at which the accuracy of a route is judged.
+    algorithm
+        One of `ALGORITHMS`.
+    quick
+        Whether the predictions are those of bootstrap replicates, which need less accuracy.
+    joint
+        Whether joint draws are wanted, so that a route must take all of an area's indicators.
     """
 
     census: Census
@@ -155,34 +183,48 @@ class Task:
     algorithm: str = "auto"
     quick: bool = False
     joint: bool = False
-    _results: dict[Any, Any] = field(default_factory=dict, repr=False)
+    _results: dict[Hashable, Any] = field(default_factory=dict, repr=False)
 
-    def once(self, function: Callable[..., T], *arguments: Any) -> T:
-        """Return ``function(self, *arguments)``, which several claims may need, computed once."""
-        if (key := (function, arguments)) not in self._results:
+    def once(self, function: Callable[..., Result], *arguments: Hashable) -> Result:
+        """Return ``function(self, *arguments)``, and remember it, as several claims may need it."""
+        key = (function, arguments)
+        if key not in self._results:
             self._results[key] = function(self, *arguments)
         return self._results[key]
 
-    def bundles(self, left: Array, *, custom_apart: bool = True) -> list[tuple[Array, Array]]:
-        """Split what is ``left`` (A, indicators) into areas with the columns that they all lack.
+    def bundles(self, unclaimed: Array, *, custom_apart: bool = True) -> list[tuple[Array, Array]]:
+        """Group the indicators that are ``unclaimed`` ``(A, I)`` in exactly the same areas.
 
-        A user's function that must be simulated should not take the ready indicators with it.
+        Each group is returned as its areas and its columns, and a route can take it in one piece.
+        With ``custom_apart``, each function that a user wrote is a group of its own, unless joint
+        draws are wanted. If it must be simulated, the ready indicators then need not be.
         """
-        found: dict[Any, list[int]] = {}
-        for column in np.flatnonzero(left.any(0)).tolist():
-            is_apart = (
-                custom_apart and not self.joint and self.indicators[column]._is_users_function
-            )
-            found.setdefault((left[:, column].tobytes(), is_apart and column + 1), []).append(
-                column
-            )
-        return [(np.flatnonzero(left[:, x[0]]), np.array(x)) for x in found.values()]
+        columns_by_key: dict[Hashable, list[int]] = {}
+        for column in np.flatnonzero(unclaimed.any(0)).tolist():
+            is_custom = self.indicators[column]._is_users_function
+            if is_custom and custom_apart and not self.joint:
+                key: Hashable = column
+            else:
+                key = unclaimed[:, column].tobytes()  # equal for columns with the same areas
+            columns_by_key.setdefault(key, []).append(column)
+
+        groups = []
+        for columns in columns_by_key.values():
+            areas = np.flatnonzero(unclaimed[:, columns[0]])
+            groups.append((areas, np.array(columns)))
+        return groups
 
     def may_stratify(self, indicators: Sequence[Indicator]) -> bool:
-        """Say whether a few stratified draws will do. A function of a whole area may need more."""
-        is_rough = self.quick and not self.joint and self.algorithm == "auto"
-        return is_rough and not any(item._is_unknown_statistic for item in indicators)
+        """Say whether a few stratified draws may replace many independent ones.
+
+        That is allowed only for the moments of bootstrap replicates. A user's function of a whole
+        area may be any statistic, and may need more draws.
+        """
+        is_for_replicate_moments = self.quick and not self.joint
+        if not is_for_replicate_moments or self.algorithm != "auto":
+            return False
+        return not any(indicator._is_unknown_statistic for indicator in indicators)
 
     def chosen(self, columns: Array) -> list[Indicator]:
-        """Return the indicators in some columns."""
+        """Return the indicators at these positions."""
         return [self.indicators[column] for column in columns]

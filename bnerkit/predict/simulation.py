@@ -1,7 +1,14 @@
-"""Simulation, which defines the predictor: draw u, draw e, apply h, average.
+"""Simulation, which defines the predictor: draw u, draw e, undo the transformation, apply h.
 
 `simulate` makes one draw of every unit that was not observed. `Simulation.draw` adds the observed
-ones, and `Route.moments` averages such draws. It asks nothing of a law but to draw units.
+units, and `Route.moments` averages many such draws. This asks nothing of a distribution but to draw
+units. ``plain/ebp.py`` is the same recipe for a single domain.
+
+An *additive* indicator, such as a mean, is built on a sum over units, and so can be added up piece
+by piece. A *non-additive* one, such as a median, needs all the units of an area at once.
+
+Shapes in this file: b members (sets of parameter values), A areas, D slices (the parts of domains
+that make up the areas), I indicators and K responses.
 """
 
 from __future__ import annotations
@@ -9,29 +16,43 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from typing_extensions import override
 
-from ..census.cells import Cells
+from ..census.cells import Cells, is_shared
 from ..census.census import Census
-from ..core.arrays import CHUNK, Array, spans, sum_by
-from ..core.batches import members
+from ..core.arrays import Array, sum_by
 from ..core.laws import Law, NestedErrorLaw, Units
 from ..core.levels import Level
 from ..core.matrices import apply, root
-from ..core.noise import Stratified, Streams
+from ..core.noise import Streams
 from ..errors import InputError, listing
 from ..indicators.indicator import Indicator, only_response
-from ..indicators.standard import response_term
 from .chunks import Chunks
 from .halves import keep_observed_halves
 from .inference import Batch
-from .routes import Advance, Part, Route, Task, draws_needed
+from .routes import WORK_PER_EFFECT, Advance, Part, Route, Task
+from .stratification import draws_needed, trial_areas
 
-_LARGEST_WHOLE_AREA = 30_000_000
-_PROBED = 30_000  # units, in the areas on which the draws for a replicate are tried
+_LARGEST_WHOLE_AREA = 30_000_000  # the most units that a non-additive indicator may hold at once
+_BYTES_PER_UNIT = 80  # roughly, for the message that refuses a larger area
+
+
+class Simulated(NamedTuple):
+    """What one draw of the unobserved units gives, for each member.
+
+    Attributes
+    ----------
+    totals : (additive indicators, b, D)
+        Sums over the unobserved units of each slice.
+    area_values : (non-additive indicators, b, A)
+        The indicators of each whole area, with its observed units.
+    """
+
+    totals: Array
+    area_values: Array
 
 
 def simulate(
@@ -39,165 +60,231 @@ def simulate(
     batch: Batch,
     streams: Streams,
     additive: Sequence[Indicator],
-    others: Sequence[Indicator] = (),
+    non_additive: Sequence[Indicator] = (),
     advance: Advance = None,
-) -> tuple[Array, Array]:
-    """Draw every unobserved unit once from each of the batch's laws, and apply the indicators.
+) -> Simulated:
+    """Draw every unobserved unit once for each member of the batch, and apply the indicators.
 
-    Returns
-    -------
-    totals : (len(additive), b, D) sums over the unobserved units of each domain.
-    values : (len(others), b, A) the non-additive indicators, observed units included.
+    ``chunks`` hands out the census's units a few at a time, so that memory stays bounded.
     """
-    census, size = chunks.census, len(batch)
-    totals = np.zeros((len(additive), size, census.slice_count))
-    values = np.zeros((len(others), size, census.area_count))
-    observed = census.observed(batch.survey) if others else batch.survey
+    census = chunks.census
+    totals = np.zeros((len(additive), len(batch), census.slice_count))
+    area_values = np.zeros((len(non_additive), len(batch), census.area_count))
 
-    batch = replace(batch, law=batch.law.draw_effects(chunks.levels, streams))  # u, and any v
-    only = only_response([*additive, *others]) if census.cells.unsampled.all() else None
-    batch = batch.of_response(only)
-    observed = observed[..., only, None] if len(batch.transforms) < observed.shape[-1] else observed
-    is_stratified = isinstance(streams, Stratified)  # and so for all the members together
-    units_at_once = CHUNK * (1 + is_stratified) // (size if is_stratified or others else 1)
-    for chunk in chunks.cut(max(units_at_once, batch.law._units_at_once), whole_areas=bool(others)):
-        for rows in spans(size, size if is_stratified else CHUNK // max(1, len(chunk.units))):
-            part, random = batch.take(rows), streams.take(rows)
-            y = part.law.draw_units(chunk.units, random)  # x'beta + u + e
-            z = part.responses(y)  # g^-1(y)
-            z = keep_observed_halves(z, y, part, chunk.units, chunk.survey_row)  # missing="keep"
-            for total, indicator in zip(totals, additive, strict=True):  # h(z)
-                total[rows, chunk.domains] += chunk.totals(indicator, z, part.medians)
-            if others:
-                found = chunk.of_areas(others, z, members(observed, rows), random)
-                values[:, rows, chunk.areas] = found
-            if advance is not None:
-                advance(len(part) * len(chunk.units))
-    return totals, values
+    # 1. Draw the random effects: u for each domain, and v for any clusters.
+    law_given_effects = batch.law.draw_effects(chunks.levels, streams)
+    batch = replace(batch, law=law_given_effects)
+    batch = _without_unread_response(batch, census, [*additive, *non_additive])
+
+    for chunk, members in chunks.blocks(batch, streams, whole_areas=bool(non_additive)):
+        block = batch.take(members)
+        block_streams = streams.take(members)
+
+        # 2. Draw the errors, which gives y = x'beta + u + e.
+        y = block.law.draw_units(chunk.units, block_streams)
+
+        # 3. Undo the transformation: z = g^-1(y). A partly observed unit keeps what was observed.
+        z = block.responses(y)
+        z = keep_observed_halves(z, y, block, chunk.units, chunk.survey_row)
+
+        # 4. Apply the indicators: h(z).
+        for total, indicator in zip(totals, additive, strict=True):
+            total[members, chunk.slices] += chunk.totals(indicator, z, block.medians)
+        if non_additive:
+            values = chunk.area_values(non_additive, z, block.survey, block_streams)
+            area_values[:, members, chunk.areas] = values
+
+        if advance is not None:
+            advance(len(block) * len(chunk.units))
+    return Simulated(totals, area_values)
+
+
+def _without_unread_response(
+    batch: Batch, census: Census, indicators: Sequence[Indicator]
+) -> Batch:
+    """Keep a single response if the indicators read no other, which saves drawing it.
+
+    Both are kept if any unit is partly observed, since one is then predicted from the other.
+    """
+    k = only_response(indicators)
+    if k is None or not census.cells.unsampled.all():
+        return batch
+    of_one_response = batch.of_response(k)
+    if len(of_one_response.transforms) > 1:  # the distribution cannot separate its responses
+        return batch
+    return replace(of_one_response, survey=batch.survey[..., k : k + 1])
 
 
 class Simulation(Route):
-    """Draws the indicators unit by unit."""
+    """The route that draws the indicators unit by unit.
+
+    Attributes
+    ----------
+    additive
+        The distinct functions of one unit whose sums the indicators are built on. A ratio of means,
+        for example, is built on the sums of the two responses.
+    non_additive
+        The indicators that need all the units of an area at once.
+    """
 
     def __init__(self, census: Census, indicators: Sequence[Indicator]) -> None:
         super().__init__(census, indicators)
-        self.means = [response_term(k) for k in range(census.response_count)]
-        from_sums = [item for item in indicators if not item._needs_whole_area]
-        self.additive = list(dict.fromkeys(term for item in from_sums for term in item._terms()))
-        self.others = [item for item in indicators if item._needs_whole_area]
-        _check_whole_areas(census, self.others)
+        terms: list[Indicator] = []
+        self.non_additive: list[Indicator] = []
+        for indicator in indicators:
+            if indicator._needs_whole_area:
+                self.non_additive.append(indicator)
+            else:
+                terms.extend(indicator._terms())
+        self.additive = list(dict.fromkeys(terms))  # without repeats, and in order
+
+        _check_areas_fit_in_memory(census, self.non_additive)
         self.units = unit_count(census)
-        self.work = self.units + 10 * census.effect_count
+        self.work = self.units + WORK_PER_EFFECT * census.effect_count
 
     @override
     def draw(self, batch: Batch, streams: Streams, advance: Advance = None) -> Array:
-        census, columns = self.census, []
-        unobserved, others = self.draw_unobserved(batch, streams, advance)
-        totals = sum_by(unobserved, census.slices.area, census.area_count)
-        totals += observed_totals(census, batch, self.additive)
+        """Draw the unobserved units, add the observed, and return the indicators ``(b, A, I)``."""
+        census = self.census
+        simulated = self.draw_unobserved(batch, streams, advance)
+        area_totals = sum_by(simulated.totals, census.slices.area, census.area_count)
+        area_totals += observed_totals(census, batch, self.additive)
+
+        columns = []
         for indicator in self.indicators:
             if indicator._needs_whole_area:
-                columns.append(others[self.others.index(indicator)])
+                columns.append(simulated.area_values[self.non_additive.index(indicator)])
             else:
-                sums = [totals[self.additive.index(term)] for term in indicator._terms()]
+                sums = [area_totals[self.additive.index(term)] for term in indicator._terms()]
                 columns.append(indicator._from_sums(sums, census.total_weight))
         return np.stack(columns, axis=-1)
 
-    def draw_unobserved(
-        self, batch: Batch, streams: Streams, advance: Advance
-    ) -> tuple[Array, Array]:
-        """Return what `simulate` does."""
-        return simulate(self._chunks, batch, streams, self.additive, self.others, advance)
+    def draw_unobserved(self, batch: Batch, streams: Streams, advance: Advance) -> Simulated:
+        """Simulate every unobserved unit. A subclass may get the same sums in a quicker way."""
+        return simulate(self._chunks, batch, streams, self.additive, self.non_additive, advance)
 
     @cached_property
     def _chunks(self) -> Chunks:
+        """The units to simulate, which are cut into chunks once for all the draws."""
         return Chunks(self.census)
 
 
-def claim(task: Task, left: Array, route: type[Simulation] = Simulation) -> Iterator[Part]:
-    """Claim all that is ``left``."""
-    for areas, columns in task.bundles(left, custom_apart=False):
-        (census, domains), indicators = task.census.in_areas(areas), task.chosen(columns)
-        found = route(census, indicators)
+def observed_totals(census: Census, batch: Batch, additive: Sequence[Indicator]) -> Array:
+    """Sum additive indicators over each area's observed units, giving ``(len(additive), b, A)``.
+
+    If all the members share one survey and one set of medians, the second axis has length 1.
+    """
+    member_count = max(len(batch.survey), len(batch.medians))
+    totals = np.zeros((len(additive), member_count, census.area_count))
+    observed = census.observed(batch.survey)
+    if observed.size == 0:
+        return totals
+
+    z = list(np.moveaxis(observed, -1, 0))
+    weight = None if is_shared(census.sample.weight) else census.observed_weight
+    for total, indicator in zip(totals, additive, strict=True):
+        for_observed = indicator._for_units(census.observed_trait, batch.medians)
+        unit_values = for_observed._weighted_unit_values(z, weight)
+        total += sum_by(unit_values, census.observed_area, census.area_count)
+    return totals
+
+
+def unit_count(census: Census) -> float:
+    """Return the number of units in one draw. A fraction of a unit is drawn as a whole one."""
+    return float(np.ceil(census.cells.count).sum())
+
+
+def _check_areas_fit_in_memory(census: Census, non_additive: Sequence[Indicator]) -> None:
+    """Refuse indicators that need all the units of an area, if some area has too many."""
+    largest = int(census.sizes.argmax())
+    size = census.sizes[largest]
+    if non_additive and size > _LARGEST_WHOLE_AREA:
+        names = listing(indicator.name for indicator in non_additive)
+        gigabytes = size * _BYTES_PER_UNIT / 1e9
+        raise InputError(
+            f"Simulating {names} needs a whole domain in "
+            f"memory, and {listing([census.areas.labels[largest]])} has {size:,.0f} units, about "
+            f"{gigabytes:.2g} GB; the limit is {_LARGEST_WHOLE_AREA:,} units. Use ready or "
+            'additive indicators with algorithm="auto", or smaller domains.'
+        )
+
+
+def claim(
+    task: Task, unclaimed: Array, route_class: type[Simulation] = Simulation
+) -> Iterator[Part]:
+    """Claim for simulation all the areas and indicators that are still ``unclaimed`` ``(A, I)``."""
+    for areas, columns in task.bundles(unclaimed, custom_apart=False):
+        census, slices = task.census.in_areas(areas)
+        indicators = task.chosen(columns)
+        route = route_class(census, indicators)
         if task.may_stratify(indicators):
-            found.stratified = _draws_needed(census, indicators, task.reference.in_domains(domains))
-        yield Part(found, areas, domains, columns)
+            reference = task.reference.in_domains(slices)
+            route.stratified = _stratified_draws(census, indicators, reference)
+        yield Part(route, areas, slices, columns)
 
 
-def _draws_needed(census: Census, indicators: Sequence[Indicator], reference: Batch) -> int:
-    """Try a spread of the areas that are small enough, or else the smallest."""
-    small = np.flatnonzero(census.sizes <= max(_PROBED, census.sizes.min()))
-    step = int(np.ceil(census.sizes[small].sum() / _PROBED))
-    probed, domains = census.in_areas(np.sort(small[np.argsort(census.sizes[small])][::step]))
-    return draws_needed(Simulation(probed, indicators), reference.in_domains(domains))
+def _stratified_draws(census: Census, indicators: Sequence[Indicator], reference: Batch) -> int:
+    """Find how many stratified draws a bootstrap replicate needs, by a trial on some areas."""
+    trial_census, trial_slices = census.in_areas(trial_areas(census))
+    trial_route = Simulation(trial_census, indicators)
+    return draws_needed(trial_route, reference.in_domains(trial_slices))
+
+
+# algorithm="paper"
 
 
 @dataclass(frozen=True)
 class IndependentUnits(Law):
-    """The paper's recipe: each unit is drawn from its marginal law, and shares no effect."""
+    """The paper's own recipe, which draws each unit on its own, so that none shares an effect.
+
+    Each unit has the right marginal distribution, N(x'beta + E[u], V_e + Var[u]), where the moments
+    of u are those given the sample. But the units of a domain do not covary as the model says.
+    """
 
     law: NestedErrorLaw
 
     @override
     def draw_effects(self, levels: Sequence[Level], streams: Streams) -> Self:
+        """Draw nothing: the variance of the effects is left for `draw_units` to add to e's."""
         return self.marginal(levels)
 
     @override
     def draw_units(self, units: Units, streams: Streams) -> Array:
-        y = self.law.location(units)
-        factor = root(self.law.errors.cov[:, None] + self.law.effects.cov[:, units.group])
-        return y + apply(units.by_unit(factor, 1), streams.normal(*y.shape))
+        """Draw y from each unit's marginal normal distribution."""
+        mean = self.law.location(units)
+        cov_by_row = self.law.errors.cov[:, None] + self.law.effects.cov[:, units.group]
+        cholesky_by_unit = units.by_unit(root(cov_by_row), axis=1)
+        return mean + apply(cholesky_by_unit, streams.normal(*mean.shape))
 
 
 class _PaperSimulation(Simulation):
+    """Simulation from `IndependentUnits`, in place of the batch's own distribution."""
+
     @override
     def draw(self, batch: Batch, streams: Streams, advance: Advance = None) -> Array:
-        return super().draw(replace(batch, law=IndependentUnits(batch.normal)), streams, advance)
+        """Draw the indicators ``(b, A, I)`` from units that share no effect."""
+        independent = replace(batch, law=IndependentUnits(batch.normal))
+        return super().draw(independent, streams, advance)
 
 
-def claim_for_independent_units(task: Task, left: Array) -> Iterator[Part]:
-    """Claim all that is ``left``, for ``algorithm="paper"``."""
-    return claim(task, left, _PaperSimulation)
+def claim_for_independent_units(task: Task, unclaimed: Array) -> Iterator[Part]:
+    """Claim all that is ``unclaimed``, to be simulated by the paper's own recipe."""
+    return claim(task, unclaimed, _PaperSimulation)
+
+
+# Single units, for the checks and for the error of a sampled population
 
 
 def draw_rows(
     census: Census, batch: Batch, rows: Cells, count: int, streams: Streams
 ) -> list[Array]:
-    """Draw ``count`` units for each of m rows from a batch of one, as K arrays ``(count, m)``.
+    """Draw a unit ``count`` times for each of m ``rows``, and return K responses ``(count, m)``.
 
-    The rows need not be the census's own. Those of a domain share an effect in each draw.
+    The batch has a single member. The rows lie in the census's slices, but need not be its own
+    cells. In each draw the rows of a slice share an effect, as if in one unsampled cluster.
     """
-    law = batch.law.marginal(census.fresh_levels).repeat(count).draw_effects([], streams)
-    return batch.responses(
-        law.draw_units(Units(rows.x, rows.slice_index, trait=rows.trait), streams)
-    )
-
-
-def unit_count(census: Census) -> float:
-    """Return the number of units in one draw; a fraction of a unit is drawn as one."""
-    return float(np.ceil(census.cells.count).sum())
-
-
-def observed_totals(census: Census, batch: Batch, additive: Sequence[Indicator]) -> Array:
-    """Sum additive indicators over each area's observed units, ``(len(additive), b, A)``."""
-    z = list(np.moveaxis(census.observed(batch.survey), -1, 0))
-    size = max(len(batch.survey), len(batch.medians))
-    totals = np.zeros((len(additive), size, census.area_count))
-    weight = census.observed_weight if census.sample.weight.ndim else None
-    for total, indicator in zip(totals, additive if z[0].size else (), strict=False):
-        values = indicator._for_units(census.observed_trait, batch.medians)._weighted_unit_values(
-            z, weight
-        )
-        total += sum_by(values, census.observed_area, census.area_count)
-    return totals
-
-
-def _check_whole_areas(census: Census, indicators: Sequence[Indicator]) -> None:
-    largest = int(census.sizes.argmax())
-    if indicators and (size := census.sizes[largest]) > _LARGEST_WHOLE_AREA:
-        raise InputError(
-            f"Simulating {listing(item.name for item in indicators)} needs a whole domain in "
-            f"memory, and {listing([census.areas.labels[largest]])} has {size:,.0f} units, about "
-            f"{size * 80 / 1e9:.2g} GB; the limit is {_LARGEST_WHOLE_AREA:,} units. Use ready or "
-            'additive indicators with algorithm="auto", or smaller domains.'
-        )
+    law = batch.law.marginal(census.fresh_levels).repeat(count)
+    law_given_effects = law.draw_effects([], streams)
+    units = Units(rows.x, rows.slice_index, trait=rows.trait)
+    y = law_given_effects.draw_units(units, streams)
+    return batch.responses(y)

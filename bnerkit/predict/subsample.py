@@ -1,15 +1,23 @@
-"""The route of subsamples: a large area, under any law, from some of its units.
+"""The route of subsamples: a large area, under any distribution, from only some of its units.
 
-Given the effects, an indicator of an area's distribution is nearly that of a few thousand of its
-units. Their noise is not the area's own, though. So each draw takes two *halves*, picked apart:
-their mean is the value, and their difference shows the noise that `Excess` takes out afterwards.
-Two draws of a smaller one show independent units' noise, which is scaled to the area's size.
+Given the random effects, an indicator of a large area is nearly that of a few thousand of its
+units. But those few are noisier than the whole area, so their noise is measured and replaced. Each
+draw of the effects is followed by three small simulations:
+
+- Two *halves* of the subsample are picked independently. Their mean is the drawn value. Their
+  difference shows the subsample's noise, which `Excess` takes out afterwards.
+- One much smaller subsample is drawn twice. The difference shows the noise of independent units,
+  which is scaled to the size of the real area and added to the value.
+
+Shapes in this file: b members (sets of parameter values, or draws), A areas and I indicators. A
+*cell* holds alike units, and a *group* is the domain or cluster whose random effect a unit has.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from typing_extensions import override
@@ -21,55 +29,106 @@ from ..indicators.indicator import Indicator
 from ..running import stream
 from .draws import Drawn, Excess, where_defined, within_range
 from .inference import Batch
-from .routes import Advance, Effort, Part, Route, Task
+from .routes import WORK_PER_EFFECT, Advance, Effort, Part, Route, Task
 from .simulation import Simulation
 
-FEWEST_UNITS = 20_000  # in an area; a smaller one is simulated whole
-_LEAST, _LEAST_FOR_RANKS, _MOST = 4000, 20_000, 200_000  # in a subsample
-_NOISE = 0.15  # of a draw, as a share of the predictive variance
-_INDEPENDENT = 16  # times smaller than a subsample
-_TRIALS, _PER_PICK = 32, 8  # draws
-_EFFECTS = 250_000  # times that many draws, are held at once
+FEWEST_UNITS = 20_000  # unsampled units in an area; a smaller area is simulated whole
+_SMALLEST_SIZE = 4000  # of a subsample
+_SMALLEST_SIZE_FOR_RANKS = 20_000  # for indicators such as quantiles, which a small one biases
+_LARGEST_SIZE = 200_000
+_NOISE_SHARE = 0.15  # a subsample's noise should be under this share of the predictive variance
+_TRIAL_DRAWS = 32  # in the trial that chooses the size
+_TIMES_SMALLER = 16  # the subsample that is drawn twice is this many times smaller than the main
+_DRAWS_PER_PICK = 8  # the draws that use the same units, before others are picked
+_EFFECTS_AT_ONCE = 250_000  # this many effects are held at once, for `_DRAWS_PER_PICK` draws each
+_BOUND_MARGIN = 10  # the factor of safety in `Subsample._bound_on_variance_from_effects`
+_LEAST_OFFSET = 1e-6  # keeps the points of a systematic sample off the boundaries between areas
 
 
-def claim(task: Task, left: Array) -> Iterator[Part]:
-    """Claim the large areas. A user's function of a whole area may be a total, or a maximum."""
+def claim(task: Task, unclaimed: Array) -> Iterator[Part]:
+    """Claim the large areas in which a subsample would hold at most half of the units.
+
+    A user's function of a whole area is never claimed, since it may be a total or a maximum.
+    """
     census = task.census
-    large = np.bincount(census.slices.area, census.rest_sizes) >= FEWEST_UNITS
-    for areas, columns in task.bundles(left & large[:, None], custom_apart=False):
-        able = np.array([not item._is_unknown_statistic for item in task.chosen(columns)])
-        if not able.any() or (task.joint and not able.all()):
+    is_large = np.bincount(census.slices.area, census.rest_sizes) >= FEWEST_UNITS
+    for areas, columns in task.bundles(unclaimed & is_large[:, None], custom_apart=False):
+        is_suitable = np.array([not item._is_unknown_statistic for item in task.chosen(columns)])
+        can_claim = is_suitable.all() if task.joint else is_suitable.any()
+        if not can_claim:
             continue
-        indicators, (part, domains) = task.chosen(columns[able]), census.in_areas(areas)
-        sizes = _sizes_needed(part, indicators, task.reference.in_domains(domains))
-        if (pays := part.sizes >= 2 * sizes).any():
-            part, domains = census.in_areas(areas[pays])
-            route = Subsample(part, indicators, sizes[pays], quick=task.quick)
-            yield Part(route, areas[pays], domains, columns[able])
+        suitable_columns = columns[is_suitable]
+        indicators = task.chosen(suitable_columns)
+
+        candidates, slices = census.in_areas(areas)
+        sizes = _sizes_needed(candidates, indicators, task.reference.in_domains(slices))
+        saves_work = candidates.sizes >= 2 * sizes
+        if saves_work.any():
+            claimed, slices = census.in_areas(areas[saves_work])
+            route = Subsample(claimed, indicators, sizes[saves_work], quick=task.quick)
+            yield Part(route, areas[saves_work], slices, suitable_columns)
 
 
 def _sizes_needed(census: Census, indicators: Sequence[Indicator], reference: Batch) -> Array:
-    """Return how many units keep each area's noise small, by a trial with the least.
+    """Return the subsample size ``(A,)`` whose noise is a small share of the predictive variance.
 
-    The trial takes the parameters as known. But a Gini coefficient's error is nearly all theirs,
-    and is then about that of as many units as the survey has.
+    Both are measured in a trial of the smallest size, and noise falls in proportion to the size.
     """
-    trial = Subsample(census, indicators, np.full(census.area_count, _LEAST))
-    streams, surveyed = Streams([stream(0, 4)]), reference.survey.shape[1]
-    halves, real = trial.parts(trial.settled(reference.repeat(_TRIALS), streams), streams)
-    one, other = np.nan_to_num(halves)
-    noise, whole = ((one - other) ** 2).mean(0) / 4, ((one + other) / 2).var(0)
-    surely = np.maximum(whole * (1 - 2 * np.sqrt(2 / _TRIALS)) - noise, 0)
-    variance = surely + (real**2).mean(0) * (1 + census.sizes / surveyed)[:, None]
-    # What never varied in the trial may yet be a rare event.
-    needed = np.where(variance > 0, _LEAST * quotient(noise, _NOISE * variance), np.inf).max(1)
-    # These are biased in a small subsample.
-    least = _LEAST_FOR_RANKS if any(x._needs_whole_area for x in indicators) else _LEAST
-    return needed.clip(least, np.clip(2 * surveyed, _LEAST_FOR_RANKS, _MOST)).astype(int)
+    trial = Subsample(census, indicators, np.full(census.area_count, _SMALLEST_SIZE))
+    streams = Streams([stream(0, 4)])  # a fixed seed, so that the plan is always the same
+    given_effects = trial.draw_effects(reference.repeat(_TRIAL_DRAWS), streams)
+    drawn = trial.draw_halves(given_effects, streams)
+    first = np.nan_to_num(drawn.first)
+    second = np.nan_to_num(drawn.second)
+    noise_variance = ((first - second) ** 2).mean(0) / 4
+    total_variance = ((first + second) / 2).var(0)
+
+    # To be safe, take the total variance two standard errors below its estimate.
+    relative_error = np.sqrt(2 / _TRIAL_DRAWS)
+    from_effects = np.maximum(total_variance * (1 - 2 * relative_error) - noise_variance, 0)
+    # The trial takes the parameters as known. But a Gini coefficient's error is nearly all theirs,
+    # and is then about that of as many units as the survey has. So that much is added.
+    survey_size = reference.survey.shape[1]
+    from_units = (drawn.area_noise**2).mean(0)
+    from_units_and_parameters = from_units * (1 + census.sizes / survey_size)[:, None]
+    variance = from_effects + from_units_and_parameters
+
+    needed = _SMALLEST_SIZE * quotient(noise_variance, _NOISE_SHARE * variance)
+    needed = np.where(variance > 0, needed, np.inf)  # what never varied may yet be a rare event
+    uses_ranks = any(indicator._needs_whole_area for indicator in indicators)
+    smallest = _SMALLEST_SIZE_FOR_RANKS if uses_ranks else _SMALLEST_SIZE
+    largest = np.clip(2 * survey_size, _SMALLEST_SIZE_FOR_RANKS, _LARGEST_SIZE)
+    return needed.max(1).clip(smallest, largest).astype(int)
+
+
+class DrawnHalves(NamedTuple):
+    """What the subsamples show of the indicators, for each draw of the effects.
+
+    Attributes
+    ----------
+    first, second : (b, A, I) the indicators in two halves that were picked independently.
+    area_noise : (b, A, I) a draw of the noise that the real area's own units would add.
+    """
+
+    first: Array
+    second: Array
+    area_noise: Array
+
+    @classmethod
+    def joined(cls, blocks: Sequence[DrawnHalves]) -> DrawnHalves:
+        """Put blocks of draws together, one after another."""
+        return cls(
+            first=np.concatenate([block.first for block in blocks]),
+            second=np.concatenate([block.second for block in blocks]),
+            area_noise=np.concatenate([block.area_noise for block in blocks]),
+        )
 
 
 class Subsample(Route):
-    """Simulates ``sizes`` (A,) of each area's units. A ``quick`` one is for replicates."""
+    """The route that simulates only ``sizes`` (A,) of each area's units.
+
+    A ``quick`` one, for bootstrap replicates, takes its moments from fewer draws of half the size.
+    """
 
     adds_noise = True
 
@@ -77,130 +136,255 @@ class Subsample(Route):
         self, census: Census, indicators: Sequence[Indicator], sizes: Array, *, quick: bool = False
     ) -> None:
         super().__init__(census, indicators)
-        self._sizes, self._quick = sizes, quick
-        *above, last = census.levels
-        # Beyond twice the units that are picked, more clusters would change little.
-        self._copies = np.minimum(last.copies, 2 * sizes[census.slices.area[last.domain]])
-        self._levels = [*above, last._replace(copies=self._copies).split(self._copies)]
-        self._area = census.slices.area[self._levels[-1].domain]
+        self._sizes = sizes
+        self._quick = quick
+        self._sampler = _SystematicSampler(census, sizes)
+        self.units = float(sizes.sum() * (1 + 2 / _TIMES_SMALLER))
+        self.work = self.units + WORK_PER_EFFECT * self._sampler.group_count
 
-        # Each area's observed units and then its cells lie along a line, on which points are laid.
-        area = np.r_[census.observed_area, census.slices.area[census.cells.slice_index]]
-        self._order = np.argsort(area, kind="stable")
-        counts = np.r_[np.ones(len(census.observed_area)), census.cells.count]
-        self._row_area = area[self._order]
-        self._ends, self._lengths = counts[self._order].cumsum(), np.bincount(area, counts)
-        self.units = float(sizes.sum() * (1 + 2 / _INDEPENDENT))
-        self.work = self.units + 10 * len(self._area)
+    @override
+    def draws_for(self, draws: int) -> int:
+        """Round ``draws`` up to whole picks of units. A replicate gets just one pick."""
+        if self._quick:
+            return _DRAWS_PER_PICK
+        picks = (draws + _DRAWS_PER_PICK - 1) // _DRAWS_PER_PICK
+        return picks * _DRAWS_PER_PICK
+
+    # The two steps of a draw
+
+    def draw_effects(self, batch: Batch, streams: Streams) -> Batch:
+        """Draw the random effects, which all the subsamples of one draw share."""
+        return replace(batch, law=batch.law.draw_effects(self._sampler.levels, streams))
+
+    def draw_halves(
+        self, batch: Batch, streams: Streams, advance: Advance = None, size_factor: float = 1
+    ) -> DrawnHalves:
+        """Pick and simulate the subsamples, for a batch whose effects have been drawn.
+
+        Their sizes are multiplied by ``size_factor``.
+        """
+        rng = streams.generators[0]
+        small_factor = size_factor / _TIMES_SMALLER
+        # Noise has a variance in proportion to 1 / size, and a difference has twice that of a draw.
+        size_ratio = np.ceil(self._sizes * small_factor) / self.census.sizes
+        to_real_size = np.sqrt(size_ratio / 2)[:, None]
+
+        blocks = []
+        for members in spans(len(batch), _DRAWS_PER_PICK):
+            block = batch.take(members)
+            first_half = self._pick(size_factor / 2, rng)
+            second_half = self._pick(size_factor / 2, rng)
+            small = self._pick(small_factor, rng)
+
+            # Evenly spread errors keep the halves' noise low.
+            first = first_half.draw(block, Even([rng]), advance)
+            second = second_half.draw(block, Even([rng]), advance)
+            # A real area's covariates are fixed, so its noise is that of the same units, redrawn.
+            once = small.draw(block, Streams([rng]), advance)
+            again = small.draw(block, Streams([rng]), advance)
+            area_noise = np.nan_to_num(once - again) * to_real_size
+            blocks.append(DrawnHalves(first, second, area_noise))
+        return DrawnHalves.joined(blocks)
+
+    def _pick(self, size_factor: float, rng: np.random.Generator) -> Simulation:
+        """Pick a subsample of ``size_factor`` times the usual size, and return its simulation."""
+        sizes = np.ceil(self._sizes * size_factor).astype(int)
+        return Simulation(self._sampler.sample(sizes, rng), self.indicators)
+
+    # Joint draws
 
     @override
     def draw(self, batch: Batch, streams: Streams, advance: Advance = None) -> Array:
+        """Draw the indicators ``(b, A, I)``, with the subsample's noise still in them."""
         return self.draw_with_excess(batch, streams, advance).values
 
     @override
     def draw_with_excess(self, batch: Batch, streams: Streams, advance: Advance = None) -> Drawn:
-        found, scales = [], [item._interval_scale(batch.transforms) for item in self.indicators]
-        for rows in spans(len(batch), _PER_PICK):
-            random = streams.take(rows)
-            halves, real = self.parts(self.settled(batch.take(rows), random), random, advance)
-            value, noise = halves.mean(0), np.nan_to_num(halves[0] - halves[1]) / 2
-            found.append([value + within_range(real, value, scales), noise**2, real**2])
-        values, *excess = np.concatenate(found, axis=1)
-        return Drawn(values, Excess(*excess))
+        """Draw the indicators, and record the subsample's noise so that it can be taken out."""
+        blocks = []
+        for members in spans(len(batch), _DRAWS_PER_PICK):
+            block_streams = streams.take(members)
+            given_effects = self.draw_effects(batch.take(members), block_streams)
+            blocks.append(self.draw_halves(given_effects, block_streams, advance))
+        first, second, area_noise = DrawnHalves.joined(blocks)
+
+        values = (first + second) / 2
+        subsample_noise = np.nan_to_num(first - second) / 2  # varies as much as the halves' mean
+        scales = [indicator._interval_scale(batch.transforms) for indicator in self.indicators]
+        values = values + within_range(area_noise, values, scales)
+        return Drawn(values, Excess(added=subsample_noise**2, real=area_noise**2))
+
+    # Means and variances
 
     @override
     def moments(self, batch: Batch, streams: Streams, effort: Effort) -> tuple[Array, Array]:
-        found = [
-            self._moments(batch.take(one), streams.take(one), effort)
-            for one in spans(len(batch), 1)
-        ]
-        mean, variance = np.swapaxes(found, 0, 1)
-        return mean, variance
+        """Return the predictive mean and variance, each ``(b, A, I)``, one member at a time."""
+        means = []
+        variances = []
+        for member in spans(len(batch), 1):
+            mean, variance = self._member_moments(batch.take(member), streams.take(member), effort)
+            means.append(mean)
+            variances.append(variance)
+        return np.stack(means), np.stack(variances)
 
-    def _moments(self, batch: Batch, streams: Streams, effort: Effort) -> tuple[Array, Array]:
-        """Return those of a batch of one, from points that stand for its effects."""
-        count, scale = self.draws_for(effort.draws), 0.5 if self._quick else 1
-        parts = []
-        for rows in spans(count, _PER_PICK * max(_EFFECTS // len(self._area), 1)):
-            points = self.settled(
-                batch.repeat(rows.stop - rows.start), Balanced(streams.generators)
-            )
-            parts.append(self.parts(points, streams, effort.advance, scale))
-        halves, real = (np.concatenate(x, axis=-3) for x in zip(*parts, strict=True))
-        halves = np.array([where_defined(half, np.isnan(halves).any(0)) for half in halves])
-        mean = halves.mean((0, 1))
-        of_effects = np.maximum((halves - halves.mean(1, keepdims=True)).prod(0).mean(0), 0)
-        # If the effects hardly matter, that is all noise. The same units in each draw show so.
-        some, seed = points.take(slice(_PER_PICK)), int(streams.generators[0].integers(2**63))
-        alike = Streams([stream(seed) for _ in range(len(some))])
-        few = self._picked(scale / _INDEPENDENT, alike.generators[0])
-        bound = 10 * few.draw(some, alike).var(0)
-        return mean, np.fmin(of_effects, bound) + (real**2).mean(0)
-
-    @override
-    def draws_for(self, draws: int) -> int:
-        return _PER_PICK if self._quick else draws + -draws % _PER_PICK
-
-    def settled(self, batch: Batch, streams: Streams) -> Batch:
-        """Draw the effects, which all the subsamples of a draw share."""
-        return replace(batch, law=batch.law.draw_effects(self._levels, streams))
-
-    def parts(
-        self, batch: Batch, streams: Streams, advance: Advance = None, scale: float = 1
+    def _member_moments(
+        self, batch: Batch, streams: Streams, effort: Effort
     ) -> tuple[Array, Array]:
-        """Return the halves ``(2, b, A, I)`` of a `settled` batch, and the noise of a real area."""
-        found, random, few = [], streams.generators[:1], scale / _INDEPENDENT
-        for some in map(batch.take, spans(len(batch), _PER_PICK)):
-            halves = [self._picked(scale / 2, random[0]) for _ in range(2)]
-            # A real area's covariates are fixed, so its noise is that of the same units, redrawn.
-            again = self._picked(few, random[0])
-            drawn = [half.draw(some, Even(random), advance) for half in halves]
-            found.append(drawn + [again.draw(some, Streams(random), advance) for _ in range(2)])
-        values: Array = np.concatenate(found, axis=1)
-        ratio = np.ceil(self._sizes * few) / self.census.sizes
-        return values[:2], np.nan_to_num(values[2] - values[3]) * np.sqrt(ratio / 2)[:, None]
+        """Return one member's mean and variance ``(A, I)``, over `Balanced` values of the effects.
 
-    def _picked(self, share: float, random: np.random.Generator) -> Simulation:
-        picked = self._pick(np.ceil(self._sizes * share).astype(int), random)
-        return Simulation(picked, self.indicators)
+        The variance is that due to the effects, plus that due to the area's own units. The halves
+        share only their effects, so their covariance estimates the first, free of their noise.
+        """
+        size_factor = 0.5 if self._quick else 1
+        draws_at_once = _DRAWS_PER_PICK * max(_EFFECTS_AT_ONCE // self._sampler.group_count, 1)
+        blocks = []
+        for block in spans(self.draws_for(effort.draws), draws_at_once):
+            repeated = batch.repeat(block.stop - block.start)
+            given_effects = self.draw_effects(repeated, Balanced(streams.generators))
+            blocks.append(self.draw_halves(given_effects, streams, effort.advance, size_factor))
+        first, second, area_noise = DrawnHalves.joined(blocks)
 
-    def _pick(self, sizes: Array, random: np.random.Generator) -> Census:
-        """Return a systematic sample of the units, as a census whose domains are the groups."""
-        census, observed = self.census, len(self.census.observed_area)
-        rows, counts = self._rows_hit(sizes, random)
-        seen, cell = np.repeat(rows, counts * (rows < observed)), rows[rows >= observed] - observed
-        counts, group = counts[rows >= observed], census.levels[-1].of_row[cell]
-        site = self._levels[-1].of_row[cell]
-        if (self._copies > 1).any():
-            cell, site, group = (np.repeat(x, counts) for x in (cell, site, group))
-            site += random.integers(self._copies[group])
-            order = np.argsort(site, kind="stable")
-            cell, site, counts = cell[order], site[order], np.ones(len(cell))
-        one = np.array(1)
-        cells = replace(census.cells.take(cell), slice_index=site, count=1.0 * counts, copies=one)
+        is_undefined = np.isnan(first) | np.isnan(second)
+        halves = np.array([where_defined(first, is_undefined), where_defined(second, is_undefined)])
+        mean = halves.mean((0, 1))
+        deviations = halves - halves.mean(1, keepdims=True)
+        covariance = (deviations[0] * deviations[1]).mean(0)
+
+        bound = self._bound_on_variance_from_effects(given_effects, streams, size_factor)
+        from_effects = np.fmin(np.maximum(covariance, 0), bound)
+        from_units = (area_noise**2).mean(0)
+        return mean, from_effects + from_units
+
+    def _bound_on_variance_from_effects(
+        self, given_effects: Batch, streams: Streams, size_factor: float
+    ) -> Array:
+        """Return a generous upper limit ``(A, I)`` on the variance that the effects cause.
+
+        If the effects hardly matter to an indicator, the halves' covariance is all noise. Common
+        random numbers reveal that: a few draws of the same units, with one seed, then nearly agree.
+        """
+        few_draws = given_effects.take(slice(_DRAWS_PER_PICK))
+        seed = int(streams.generators[0].integers(2**63))
+        common = Streams([stream(seed) for _ in range(len(few_draws))])
+        small = self._pick(size_factor / _TIMES_SMALLER, common.generators[0])
+        return _BOUND_MARGIN * small.draw(few_draws, common).var(0)
+
+
+class _SystematicSampler:
+    """Picks systematic samples of each area's units, of up to ``largest_sizes`` (A,).
+
+    Picture all the units along a line, area after area. In each area the observed units come first,
+    each with the length 1, and then the cells, each as long as its count. These are the *segments*.
+    Evenly spaced points are laid on the line from a random start, and each point picks a unit.
+
+    Attributes
+    ----------
+    levels
+        The groups for which effects must be drawn. One cluster of a census may stand for several
+        copies, and each copy is a group of its own here.
+    group_count
+        The number of groups in the last of those levels.
+    """
+
+    def __init__(self, census: Census, largest_sizes: Array) -> None:
+        self._census = census
+        *upper_levels, groups = census.levels
+        # Beyond twice the units that are picked, more clusters would change little.
+        most_copies = 2 * largest_sizes[census.slices.area[groups.domain]]
+        self._copies = np.minimum(groups.copies, most_copies)
+        separate_copies = groups._replace(copies=self._copies).split(self._copies)
+        self.levels = [*upper_levels, separate_copies]
+        self._area_of_group = census.slices.area[separate_copies.domain]
+        self.group_count = len(self._area_of_group)
+
+        # Segments are numbered with all the observed units first, and then all the cells.
+        area = np.r_[census.observed_area, census.slices.area[census.cells.slice_index]]
+        length = np.r_[np.ones(len(census.observed_area)), census.cells.count]
+        self._segment_order = np.argsort(area, kind="stable")  # their order along the line
+        self._segment_area = area[self._segment_order]
+        self._segment_ends = length[self._segment_order].cumsum()
+        self._area_lengths = np.bincount(area, length)
+        self._area_starts = self._area_lengths.cumsum() - self._area_lengths
+
+    def sample(self, sizes: Array, rng: np.random.Generator) -> Census:
+        """Pick ``sizes`` (A,) units, and return them as a census whose slices are the groups."""
+        census = self._census
+        segments, hits = self._segments_hit(sizes, rng)
+        observed_count = len(census.observed_area)
+        is_observed = segments < observed_count
+
+        observed_units = np.repeat(segments[is_observed], hits[is_observed])
         # An observed unit needs no effect, so any group of its area will do.
-        first = np.searchsorted(self._area, census.observed_area[seen])
-        return replace(
-            census,
-            slices=Slices.of_whole_domains(self._area),
-            cells=replace(cells, surplus=0.0 * one),
-            sample=replace(census.sample, rows=census.sample.rows[seen], slice_index=first),
-            clusters=CensusClusters(),
+        their_groups = np.searchsorted(self._area_of_group, census.observed_area[observed_units])
+        sample = replace(
+            census.sample, rows=census.sample.rows[observed_units], slice_index=their_groups
         )
 
-    def _rows_hit(self, sizes: Array, random: np.random.Generator) -> tuple[Array, Array]:
-        """Lay evenly spaced points in each area. Return the rows that hold any, and how many."""
-        lengths, shift = self._lengths, random.uniform(1e-6, 1 - 1e-6, len(sizes))
-        start, first = lengths.cumsum() - lengths, sizes.cumsum() - sizes
-        if len(self._ends) < sizes.sum():  # it is quicker to go by whichever are fewer
-            area = self._row_area
-            before = np.floor((self._ends - start[area]) * (sizes / lengths)[area] + shift[area])
-            counts = np.diff(before.astype(int) + first[area], prepend=0)
-            return self._order[counts > 0], counts[counts > 0]
-        area = np.repeat(np.arange(len(sizes)), sizes)
-        points = (
-            start[area] + (np.arange(len(area)) + (shift - first)[area]) * (lengths / sizes)[area]
+        picked = self._assign_groups(
+            segments[~is_observed] - observed_count, hits[~is_observed], rng
         )
-        rows = np.searchsorted(self._ends, points)
-        heads = run_starts(rows)
-        return self._order[rows[heads]], np.diff(heads, append=len(rows))
+        cells = replace(
+            census.cells.take(picked.cell),
+            slice_index=picked.group,
+            count=picked.hits.astype(float),
+            copies=np.array(1),
+            surplus=np.array(0.0),
+        )
+        slices = Slices.of_whole_domains(self._area_of_group)
+        return replace(census, slices=slices, cells=cells, sample=sample, clusters=CensusClusters())
+
+    def _assign_groups(self, cell: Array, hits: Array, rng: np.random.Generator) -> _PickedCells:
+        """Find the group of the ``hits`` units that were picked from each ``cell``.
+
+        If clusters have several copies, each unit becomes a cell of its own, in a random copy.
+        """
+        first_copy = self.levels[-1].of_row
+        if not (self._copies > 1).any():
+            return _PickedCells(cell, first_copy[cell], hits)
+        cell_of_unit = np.repeat(cell, hits)
+        cluster_of_unit = self._census.levels[-1].of_row[cell_of_unit]
+        group = first_copy[cell_of_unit] + rng.integers(self._copies[cluster_of_unit])
+        by_group = np.argsort(group, kind="stable")
+        return _PickedCells(cell_of_unit[by_group], group[by_group], hits=np.ones(len(group)))
+
+    def _segments_hit(self, sizes: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Lay ``sizes`` (A,) points in the areas. Return the segments that hold any, and how many.
+
+        It is quicker to go through whichever are fewer: the segments, or the points.
+        """
+        offset = rng.uniform(_LEAST_OFFSET, 1 - _LEAST_OFFSET, len(sizes))
+        if len(self._segment_ends) < sizes.sum():
+            return self._count_points_in_segments(sizes, offset)
+        return self._find_segments_of_points(sizes, offset)
+
+    def _count_points_in_segments(self, sizes: Array, offset: Array) -> tuple[Array, Array]:
+        """Do `_segments_hit` by counting the points that come before the end of each segment."""
+        area = self._segment_area
+        end_within_area = self._segment_ends - self._area_starts[area]
+        points_per_unit = sizes / self._area_lengths
+        points_within_area = np.floor(end_within_area * points_per_unit[area] + offset[area])
+        points_in_earlier_areas = sizes.cumsum() - sizes
+        points_so_far = points_within_area.astype(int) + points_in_earlier_areas[area]
+        hits = np.diff(points_so_far, prepend=0)
+        return self._segment_order[hits > 0], hits[hits > 0]
+
+    def _find_segments_of_points(self, sizes: Array, offset: Array) -> tuple[Array, Array]:
+        """Do `_segments_hit` by placing each point, and looking up the segment that it falls in."""
+        area = np.repeat(np.arange(len(sizes)), sizes)
+        points_in_earlier_areas = sizes.cumsum() - sizes
+        steps_into_area = np.arange(len(area)) + (offset - points_in_earlier_areas)[area]
+        spacing = self._area_lengths / sizes
+        points = self._area_starts[area] + steps_into_area * spacing[area]
+
+        segment_of_point = np.searchsorted(self._segment_ends, points)
+        first_points = run_starts(segment_of_point)
+        hits = np.diff(first_points, append=len(points))
+        return self._segment_order[segment_of_point[first_points]], hits
+
+
+class _PickedCells(NamedTuple):
+    """The cells of a subsample: each one's ``cell`` in the census, ``group``, and units picked."""
+
+    cell: Array
+    group: Array
+    hits: Array

@@ -244,10 +244,10 @@ def test_pooling_a_continuous_covariate_changes_nothing_that_matters(survey, mon
     sizes, pool = [], curves.pool_cells
     monkeypatch.setattr(curves, "pool_cells", lambda *a: sizes.append(pool(*a)) or sizes[-1])
     pooled = auto.exact_moments(batch)
-    assert max(len(pools.domain) for pools in sizes) < 1000
+    assert max(len(pools.slice_index) for pools in sizes) < 1000
     monkeypatch.setattr(curves, "_BIN", 1e-9)
     mean, variance = auto.exact_moments(batch)
-    assert len(sizes[-1].domain) == 80_000
+    assert len(sizes[-1].slice_index) == 80_000
     assert (np.abs(pooled[0] - mean) <= 1e-3 * np.sqrt(variance)).all()
     assert_allclose(pooled[1], variance, rtol=1e-3)
 

@@ -48,7 +48,8 @@ class OwnLaw(bk.Law):
 @pytest.mark.parametrize("case", [*list(large.CASES)[:2], *list(large.CASES)[-4::3]])
 def test_subsamples_agree_with_simulation(case, monkeypatch):
     # Areas that are small enough to simulate often.
-    for name, value in {"FEWEST_UNITS": 5000, "_LEAST": 1500, "_LEAST_FOR_RANKS": 2000}.items():
+    limits = {"FEWEST_UNITS": 5000, "_SMALLEST_SIZE": 1500, "_SMALLEST_SIZE_FOR_RANKS": 2000}
+    for name, value in limits.items():
         monkeypatch.setattr(subsample, name, value)
     options = dict(large.CASES[case])
     joined = {name: options.pop(name, None) for name in ("groups", "unit_weights")}
@@ -154,7 +155,8 @@ def test_a_replicate_takes_more_draws_if_they_cannot_be_stratified(fit, populati
 
 
 def test_a_replicate_takes_more_draws_if_a_few_would_miss_the_spread(monkeypatch):
-    monkeypatch.setattr("bnerkit.predict.routes._NOISE", np.inf)  # leaves that reason alone
+    # Allow any noise in the mean, so that only the spread can call for more draws.
+    monkeypatch.setattr("bnerkit.predict.stratification._MOST_NOISE_IN_MEAN", np.inf)
 
     def draws(sd):
         rng, unit = np.random.default_rng(1), np.arange(3000)

@@ -1,151 +1,285 @@
-"""Moments of each domain's non-sampled totals, when its clusters have effects of their own.
+"""The moments of each slice's unobserved totals, when its clusters have effects of their own.
 
-A cluster's total has the moments of a one-level domain whose effect is u + v. What remains is to
-add clusters up, which covary because they share u. A sampled cluster shares less of it: its own
-data say where u + v lies, whatever u is.
+A cluster's total has the moments that ``totals.py`` and ``curves.py`` give for a domain whose
+effect is u + v. What remains is to add the clusters up. They covary, because they share u:
+
+    u + v = mean + L u + noise,    where the noise has the covariance V_v.
+
+The *loading* L is the identity for a cluster without a sample. It is smaller for a sampled one,
+whose own data say where u + v lies, whatever u is. One cluster of a census may stand for several
+*copies*, which share out its units and have independent noise.
+
+Shapes in this file: b members (sets of parameter values), D slices (the parts of domains that make
+up the areas), M clusters and K responses.
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
 from math import comb, factorial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermevander
 
 from ...census.census import Census
-from ...core.arrays import Array, sum_by
+from ...core.arrays import Array
 from ...core.matrices import apply, diagonal, root, transpose
 from ...indicators.curves import Curve
 from ..inference import Batch
 from . import totals as one_level
 from .curves import curve_at_nodes
+from .totals import as_divisor
 
 _MOST_TERMS = 8  # of a series whose terms fall faster than powers of the clusters' correlation
 
 
 class _Clusters:
-    """A census and a batch seen cluster by cluster. Arrays are ``(b, M, ...)``."""
+    """A census and a batch, seen cluster by cluster.
+
+    Attributes
+    ----------
+    census, batch, law
+        The same cells and distribution, with each cluster as a domain whose effect is u + v.
+    slice_index, copies, is_sampled : (M,)
+        Each cluster's slice, the copies that it stands for, and whether it has a sample.
+    loading, cov_v : (b, M, K, K)
+        L and V_v, as in the module's docstring.
+    cov_u : (b, D, K, K)
+        The covariance of u given the sample.
+    """
 
     def __init__(self, census: Census, batch: Batch) -> None:
-        clusters, law = census.levels[1], batch.normal
-        self.census, self.domain, self.copies = census.by_group, clusters.domain, clusters.copies
-        self.law, effects = law.marginal(census.levels), law.effects.levels[1]
+        level = census.levels[1]
+        self.census = census.by_group
+        self.slice_index = level.domain
+        self.slice_count = census.slice_count
+        self.copies = level.copies
+
+        two_level_law = batch.normal
+        self.law = two_level_law.marginal(census.levels)
         self.batch = replace(batch, law=self.law)
-        _, self.loading, self.cov_v = effects.total_given_domain(clusters.number)
-        self.sampled = clusters.number < effects.mean.shape[1] - 1
-        self.cov_u, self._domains = law.effects.cov, census.slice_count
+        self.cov_u = two_level_law.effects.cov
 
-    def total(self, values: Array) -> Array:
-        """Sum over the clusters of each domain."""
-        return np.moveaxis(sum_by(np.moveaxis(values, 1, -1), self.domain, self._domains), -1, 1)
+        cluster_effects = two_level_law.effects.levels[1]
+        given_u = cluster_effects.total_given_domain(level.number)
+        self.loading = given_u.loading
+        self.cov_v = given_u.cov
+        sampled_count = cluster_effects.mean.shape[1] - 1  # the last entry serves all the others
+        self.is_sampled = level.number < sampled_count
+
+    def sum_by_slice(self, values: Array) -> Array:
+        """Sum ``(b, M, ...)`` over the clusters of each slice, which gives ``(b, D, ...)``."""
+        return one_level.sum_groups(values, self.slice_index, self.slice_count)
 
 
-class _Lognormal:
-    """The totals of exp(y): their ``mean`` (b, D, K), and their covariance relative to it."""
+class _ClusterKind(NamedTuple):
+    """All the sampled clusters of each slice, or all the unsampled ones, taken together.
+
+    Attributes
+    ----------
+    share : (b, D, K) their share in the slice's expected totals.
+    loading : (b, D, K, K) their mean loading on u, weighted by their expected totals.
+    """
+
+    share: Array
+    loading: Array
+
+
+class _LognormalTotals:
+    """The moments of the totals of exp(y). A *relative* covariance is divided by the two means.
+
+    Attributes
+    ----------
+    mean : (b, D, K)
+        Each slice's expected totals.
+    share : (b, M, K)
+        Each cluster's share in those.
+    within_cov : (b, M, K, K)
+        The relative covariance of a cluster's totals, less what it has in common with the others.
+    kinds
+        The sampled and the unsampled clusters. The unsampled all load on u alike. The sampled load
+        little, so their mean loading will do, and no pair of clusters need be formed.
+    relative_cov : (b, D, K, K)
+        The relative covariance of each slice's totals.
+    """
 
     def __init__(self, clusters: _Clusters, cell_sums: one_level.CellSums) -> None:
-        law, cov_e = clusters.law, clusters.law.errors.cov[:, None]
-        means = cell_sums.expected(law.effects.mean, diagonal(law.effects.cov + cov_e))
-        self.mean = clusters.total(means)
-        self.share = means / np.where(self.mean > 0, self.mean, 1)[:, clusters.domain]
-        # Each cluster's relative covariance, less what it has in common with the others.
-        self.within_cov = np.exp(law.effects.cov) * (
-            cell_sums.overlap * np.expm1(cov_e)
-            - np.expm1(-clusters.cov_v) / clusters.copies[:, None, None]
-        )
-        self.relative_cov = clusters.total(_outer(self.share, self.share) * self.within_cov)
-        # Unsampled clusters load on u alike. Sampled ones load little, so their mean will do.
-        self.kinds = []
-        for kind in (clusters.sampled, ~clusters.sampled):
-            kind_share = self.share * kind[:, None]
-            share, loading = clusters.total(kind_share), kind_share[..., None] * clusters.loading
-            loading = clusters.total(loading) / np.where(share > 0, share, 1)[..., None]
-            self.kinds.append((share, loading))
-        for share, loading in self.kinds:
-            for other_share, other in self.kinds:
-                shared = np.expm1(loading @ clusters.cov_u @ transpose(other))
-                self.relative_cov += _outer(share, other_share) * shared
+        effects = clusters.law.effects
+        cov_e = clusters.law.errors.cov[:, None]
+        cluster_means = cell_sums.expected(effects.mean, diagonal(effects.cov + cov_e))
+        self.mean = clusters.sum_by_slice(cluster_means)
+        self.share = cluster_means / as_divisor(self.mean)[:, clusters.slice_index]
+
+        # Within a cluster: the units' errors, and the noise in its effect.
+        from_errors = cell_sums.overlap * np.expm1(cov_e)
+        from_noise = -np.expm1(-clusters.cov_v) / clusters.copies[:, None, None]
+        self.within_cov = np.exp(effects.cov) * (from_errors + from_noise)
+        self.relative_cov = clusters.sum_by_slice(_outer(self.share, self.share) * self.within_cov)
+
+        # Through u, clusters with the loadings L and L2 have the relative covariance
+        # exp(L Var[u] L2') - 1.
+        self.kinds = [
+            self._kind(clusters, clusters.is_sampled),
+            self._kind(clusters, ~clusters.is_sampled),
+        ]
+        for kind in self.kinds:
+            for other in self.kinds:
+                through_u = np.expm1(kind.loading @ clusters.cov_u @ transpose(other.loading))
+                self.relative_cov += _outer(kind.share, other.share) * through_u
+
+    def _kind(self, clusters: _Clusters, is_of_kind: Array) -> _ClusterKind:
+        """Take the marked clusters ``(M,)`` of each slice together."""
+        cluster_share = np.where(is_of_kind[:, None], self.share, 0)
+        share = clusters.sum_by_slice(cluster_share)
+        weighted_loading = clusters.sum_by_slice(cluster_share[..., None] * clusters.loading)
+        return _ClusterKind(share, weighted_loading / as_divisor(share)[..., None])
+
+
+def _outer(left: Array, right: Array) -> Array:
+    """Return the outer product ``(..., K, K)`` of each pair of vectors ``(..., K)``."""
+    return left[..., :, None] * right[..., None, :]
 
 
 def lognormal_moments(census: Census, batch: Batch) -> tuple[Array, Array]:
-    """Return the exact means ``(b, D, K)`` and the matched log-covariances of the totals."""
+    """Return the mean ``(b, D, K)`` of the totals of exp(y), and the covariance of their logs.
+
+    The mean is exact. The covariance is that of a lognormal with the totals' own covariance.
+    """
     clusters = _Clusters(census, batch)
-    totals = _Lognormal(clusters, one_level.sum_cells(clusters.census, batch.normal))
+    cell_sums = one_level.sum_cells(clusters.census, batch.normal)
+    totals = _LognormalTotals(clusters, cell_sums)
     return totals.mean, np.log1p(totals.relative_cov)
 
 
 def roughness(census: Census, batch: Batch, known: Array) -> Array:
-    """Return, by domain, a relative measure of the error in R_d from taking totals as lognormal.
+    """Return about the relative error ``(D,)`` in the ratio of means, if totals are lognormal.
 
-    As in `totals.roughness`, it is the error in the third cumulant over the variance of R_d. A
-    lognormal would be right if every cluster covaried equally with its domain's total.
+    As in `totals.roughness`, it is the error in a total's third cumulant, over the variance of the
+    log ratio. The batch has one member, and ``known`` ``(D, K)`` is the rest of each total.
     """
     clusters = _Clusters(census, batch)
     cell_sums = one_level.sum_cells(clusters.census, batch.normal, cubes=True)
-    totals, domain = _Lognormal(clusters, cell_sums), clusters.domain
-    pull = totals.share * diagonal(totals.within_cov)
-    for share, loading in totals.kinds:
-        shared = (clusters.loading * (loading @ clusters.cov_u)[:, domain]).sum(-1)
-        pull += share[:, domain] * np.expm1(shared)
-    between = 3 * totals.share * (pull - diagonal(totals.relative_cov)[:, domain]) ** 2
-    excess = np.expm1(diagonal(batch.normal.errors.cov))[:, None]
-    # The first term has already counted what a lognormal would give each cluster's own sum.
-    of_units = (
-        cell_sums.cubes * excess**2 * (excess + 3) - 3 * (diagonal(cell_sums.overlap) * excess) ** 2
-    )
-    of_units *= np.exp(3 * diagonal(clusters.cov_v))
-    of_clusters = np.expm1(diagonal(clusters.cov_v)) ** 3 / clusters.copies[:, None] ** 2
-    error = clusters.total(between + totals.share**3 * (of_units + of_clusters))
+    totals = _LognormalTotals(clusters, cell_sums)
+    between = _cumulant_error_between_clusters(clusters, totals)
+    within = _cumulant_error_within_clusters(clusters, cell_sums)
+    cumulant_error = clusters.sum_by_slice(between + totals.share**3 * within)
 
     log_cov = np.log1p(totals.relative_cov)
     derivative = one_level.ratio_derivative(known, totals.mean)
-    variance = (apply(log_cov, derivative) * derivative).sum(-1)
-    rough = (error * derivative**2).max(-1) / np.where(variance > 0, variance, 1)
-    return np.where(one_level.stays_positive(known, totals.mean, log_cov), rough, np.inf)[0]
+    log_ratio_variance = one_level.quadratic_form(log_cov, derivative)
+    worst = (cumulant_error * derivative**2).max(-1) / as_divisor(log_ratio_variance)
+    return np.where(one_level.stays_positive(known, totals.mean, log_cov), worst, np.inf)[0]
+
+
+def _cumulant_error_between_clusters(clusters: _Clusters, totals: _LognormalTotals) -> Array:
+    """Return what each cluster ``(b, M, K)`` adds to the error, by being unlike the others.
+
+    A lognormal would be right if every cluster had the same relative covariance with its slice's
+    total. The error is three times the variance of those covariances, weighted by the shares.
+    """
+    slice_index = clusters.slice_index
+    cov_with_total = totals.share * diagonal(totals.within_cov)
+    for kind in totals.kinds:
+        kind_with_u = (kind.loading @ clusters.cov_u)[:, slice_index]
+        log_cov_with_kind = (clusters.loading * kind_with_u).sum(-1)
+        cov_with_total += kind.share[:, slice_index] * np.expm1(log_cov_with_kind)
+    mean_cov_with_total = diagonal(totals.relative_cov)[:, slice_index]
+    return 3 * totals.share * (cov_with_total - mean_cov_with_total) ** 2
+
+
+def _cumulant_error_within_clusters(clusters: _Clusters, cell_sums: one_level.CellSums) -> Array:
+    """Return the skewness ``(b, M, K)`` that each cluster's own total has beyond a lognormal's.
+
+    It is a third cumulant relative to the cubed mean, less the 3 v^2 that goes with a variance v,
+    which `_cumulant_error_between_clusters` has already counted.
+    """
+    # A unit's exp(e), over its mean, has the variance c and the third cumulant c^2 (c + 3).
+    c = np.expm1(diagonal(clusters.law.errors.cov))[:, None]
+    third_cumulant = cell_sums.cubes * c**2 * (c + 3)
+    variance = diagonal(cell_sums.overlap) * c
+    variance_v = diagonal(clusters.cov_v)
+    from_errors = (third_cumulant - 3 * variance**2) * np.exp(3 * variance_v)
+    from_effect = np.expm1(variance_v) ** 3 / clusters.copies[:, None] ** 2
+    return from_errors + from_effect
 
 
 def linear_moments(census: Census, batch: Batch) -> tuple[Array, Array]:
-    """Return the mean ``(b, D, K)`` and covariance of the non-sampled totals of y itself."""
+    """Return the mean ``(b, D, K)`` and the covariance of the unobserved totals of y itself.
+
+    Given u the clusters are independent, so their covariances add up. With cluster weights W, u
+    then enters the slice's total as sum(W L) u, and its covariance is added once.
+    """
     clusters = _Clusters(census, batch)
-    mean, cov = one_level.linear_moments(clusters.census, clusters.batch)
+    mean, marginal_cov = one_level.linear_moments(clusters.census, clusters.batch)
     weight = clusters.census.rest_weight[:, None, None]
-    apart = cov + weight**2 * (
-        clusters.cov_v / clusters.copies[:, None, None] - clusters.law.effects.cov
-    )
-    loading = clusters.total(weight * clusters.loading)
-    return clusters.total(mean), clusters.total(apart) + loading @ clusters.cov_u @ transpose(
-        loading
-    )
+
+    # Swap the whole variance of each cluster's effect for the part that is left given u.
+    effect_cov_given_u = clusters.cov_v / clusters.copies[:, None, None]
+    cov_given_u = marginal_cov + weight**2 * (effect_cov_given_u - clusters.law.effects.cov)
+
+    total_loading = clusters.sum_by_slice(weight * clusters.loading)
+    from_u = total_loading @ clusters.cov_u @ transpose(total_loading)
+    return clusters.sum_by_slice(mean), clusters.sum_by_slice(cov_given_u) + from_u
 
 
 def curve_moments(curve: Curve, census: Census, batch: Batch) -> tuple[Array, Array]:
-    """Return the mean and variance of each domain's non-sampled total, ``(b, D)``.
+    """Return the mean and variance ``(b, D)`` of each slice's unobserved total of a `Curve`.
 
-    Write each cluster's expected total as a series of Hermite polynomials in its effect. By
-    Mehler's formula, the k-th terms of two clusters covary as the k-th power of the correlation
-    of their effects. That is a product of ``ties`` to u, so no pair of clusters is ever formed.
+    Write a cluster's expected total, given its effect, as a series of normalised Hermite
+    polynomials in that effect, with the coefficients a_k. By Mehler's formula, two clusters i and j
+    whose effects have the correlation r_ij have the covariance
+
+        sum over k >= 1 of a_ik a_jk r_ij^k.
+
+    The variance of the slice's total is that of each cluster, plus this for every pair.
     """
     clusters = _Clusters(census, batch)
-    nodes, weights, totals, variances = curve_at_nodes(curve, clusters.census, clusters.law)
-    mean = np.tensordot(weights, totals, 1)
-    variance = np.tensordot(weights, variances + (totals - mean) ** 2 / clusters.copies, 1)
-    spread = curve.spread(clusters.law.effects.cov)
-    ties = apply(
-        transpose(root(clusters.cov_u))[:, clusters.domain], curve.contrast @ clusters.loading
-    )
-    ties = ties / np.where(spread > 0, spread, 1)[..., None]
+    nodes, weights, means, variances = curve_at_nodes(curve, clusters.census, clusters.law)
+    mean = np.tensordot(weights, means, 1)
+    own_variance = np.tensordot(weights, variances + (means - mean) ** 2 / clusters.copies, 1)
 
-    shared = np.zeros((len(mean), census.slice_count))
-    polynomials = weights[:, None] * hermevander(nodes, min(len(nodes) - 1, _MOST_TERMS))
-    for k in range(1, polynomials.shape[1]):
-        term = np.tensordot(polynomials[:, k], totals, 1) / np.sqrt(factorial(k))
-        variance -= term**2 * (ties**2).sum(-1) ** k / clusters.copies
-        for i in range(k + 1) if ties.shape[-1] == 2 else [k]:
-            monomial = ties[..., 0] ** i * ties[..., -1] ** (k - i)
-            shared += comb(k, i) * clusters.total(term * monomial) ** 2
-    return clusters.total(mean), np.maximum(clusters.total(variance) + shared, 0)
+    correlations = _correlations_with_u(curve, clusters)
+    self_correlation = (correlations**2).sum(-1)  # r_ii, that between two copies of a cluster
+    highest_degree = min(len(nodes) - 1, _MOST_TERMS)
+    weighted_polynomials = weights[:, None] * hermevander(nodes, highest_degree)
+    from_pairs = np.zeros((len(mean), census.slice_count))
+    for k in range(1, highest_degree + 1):
+        coefficient = np.tensordot(weighted_polynomials[:, k], means, 1) / np.sqrt(factorial(k))
+        _add_all_pairs(from_pairs, clusters, coefficient, correlations, k)
+        # Those pairs included each copy with itself, which its own variance has already counted.
+        own_variance -= coefficient**2 * self_correlation**k / clusters.copies
+    variance = clusters.sum_by_slice(own_variance) + from_pairs
+    return clusters.sum_by_slice(mean), np.maximum(variance, 0)
 
 
-def _outer(left: Array, right: Array) -> Array:
-    return left[..., :, None] * right[..., None, :]
+def _correlations_with_u(curve: Curve, clusters: _Clusters) -> Array:
+    """Return the correlations ``(b, M, K)`` of each cluster's c'(u + v) with the standardised u.
+
+    The standardised u has K independent parts, and is all that two clusters share. So the
+    correlation r_ij of their effects is the inner product of their two vectors.
+    """
+    cholesky_of_u = root(clusters.cov_u)
+    loading_on_u = curve.contrast @ clusters.loading
+    covariances = apply(transpose(cholesky_of_u)[:, clusters.slice_index], loading_on_u)
+    effect_sd = curve.spread(clusters.law.effects.cov)
+    return covariances / as_divisor(effect_sd)[..., None]
+
+
+def _add_all_pairs(
+    totals: Array, clusters: _Clusters, coefficient: Array, correlations: Array, k: int
+) -> None:
+    """Add to ``totals`` ``(b, D)`` the sum of a_i a_j r_ij^k over all pairs of a slice's clusters.
+
+    Here a is the ``coefficient``, and r_ij = p_i p_j + q_i q_j for the ``correlations`` (p, q).
+    The binomial theorem turns the double sum into squares of single sums, so no pair is formed:
+
+        sum over m of C(k, m) (sum over i of a_i p_i^m q_i^(k - m))^2.
+    """
+    p = correlations[..., 0]
+    q = correlations[..., -1]
+    has_two_responses = correlations.shape[-1] == 2
+    powers_of_p = range(k + 1) if has_two_responses else [k]
+    for m in powers_of_p:
+        monomial = p**m * q ** (k - m)
+        totals += comb(k, m) * clusters.sum_by_slice(coefficient * monomial) ** 2

@@ -1,12 +1,22 @@
-"""Additive indicators that depend on one linear combination of y, integrated exactly.
+"""The moments of the total of a function h of one unit, where h has a `Curve`.
 
-Given the domain effect, a unit's first two moments are smooth functions of one number, its
-*location*. So cells with nearly the same location can be pooled, however many rows a census has.
+Such an h depends on y only through one linear combination t = c'y. Given the domain's effect, t is
+normal, and E h and E h^2 are smooth functions of its mean, the unit's *location*. The units are
+then independent, so a slice's total of w h over its unobserved units has
+
+    E[total | u] = sum of w E h,        Var[total | u] = sum of w^2 (E h^2 - (E h)^2).
+
+Quadrature over the one variable c'u does the rest. And since the curves are smooth, cells with
+nearly the same location can be pooled, however many rows a census has.
+
+Shapes in this file: b members (sets of parameter values), C cells (groups of alike units), D slices
+(the parts of domains that make up the areas), and Q quadrature nodes.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,94 +27,171 @@ from ...core.quadrature import OVER_EFFECTS, normal_rule
 from ...indicators.curves import Curve
 from ..inference import Batch
 
-_BIN = 0.25  # the width of a pool, relative to the scale on which the curve bends
+_BIN = 0.25  # the width of a bin, relative to the scale on which the curve bends
+# Pooling is tried only if there are many cells to a slice, and not too many bins to a cell.
+_FEWEST_CELLS_PER_SLICE = 8
+_MOST_BINS_PER_CELL = 4
+# A coarse curve, for bootstrap replicates, has wider bins and a looser quadrature rule.
+_COARSE_BIN_FACTOR = 3
+_COARSE_TOLERANCE_FACTOR = 20
+_FEWEST_POOLS_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
 class Pools:
-    """Cells, or bins of them, by their location and their weight.
+    """P points that represent the cells. Without pooling they are the cells themselves.
 
     Attributes
     ----------
-    location : (b, C); domain : (C,)
-    weights : (W, b or 1, C) row 0 sums their weights; later rows are other sums over them.
+    location : (b, P)
+        Each point's location, without the random effect.
+    slice_index : (P,)
+        The slice that it lies in.
+    weights : (W, b or 1, P)
+        Row 0 is the total weight of the point's units. Later rows are other sums over those units.
     """
 
     location: Array
-    domain: Array
+    slice_index: Array
     weights: Array
 
 
-def pool_cells(census: Census, location: Array, weights: Array, width: float) -> Pools:
-    """Replace the cells in each narrow bin by two points with their mean and variance."""
-    unpooled = Pools(location, census.cells.slice_index, weights)
-    if len(location) > 1 or location.shape[1] < 8 * census.slice_count:
-        return unpooled
-    step, least = _BIN * width, location.min()
-    bins = np.floor((location.max() - least) / step) + 1
-    if bins * census.slice_count > 4 * location.shape[1]:
-        return unpooled
+class TotalsAtNodes(NamedTuple):
+    """The moments of each slice's total given its effect, at the nodes of a quadrature rule.
 
-    bins = int(bins)
-    sums = np.zeros((len(weights) + 2, census.slice_count * bins))
-    for cells in spans(location.shape[1], CHUNK):
-        position = (location[0, cells] - least) / step
-        index = position.astype(np.intp)
-        position -= index
-        domain = census.cells.slice_index[cells]
-        index += (domain - domain[0]) * bins
-        first_moment = weights[0, 0, cells] * position
-        terms = [*weights[:, 0, cells], first_moment, first_moment * position]
-        for total, term in zip(sums[:, domain[0] * bins :], terms, strict=True):
-            binned = np.bincount(index, term)
-            total[: len(binned)] += binned
-    used = np.flatnonzero(sums[0])
-    if 2 * len(used) >= location.shape[1]:
-        return unpooled
-    mean, square = sums[-2:, used] / sums[0, used]
-    points = (used % bins + mean)[:, None] + np.sqrt(np.maximum(square - mean**2, 0))[:, None] * [
-        -1,
-        1,
-    ]
-    return Pools(
-        least + step * points.reshape(1, -1),
-        np.repeat(used // bins, 2),
-        np.repeat(sums[:-2, None, used] / 2, 2, axis=-1),
-    )
+    Attributes
+    ----------
+    nodes, weights : (Q,) the rule. A node is a value of the standardised effect.
+    means, variances : (Q, b, D) the total's mean and variance, given that value.
+    """
+
+    nodes: Array
+    weights: Array
+    means: Array
+    variances: Array
 
 
 def curve_moments(curve: Curve, census: Census, batch: Batch) -> tuple[Array, Array]:
-    """Return the mean and variance of each domain's non-sampled total, ``(b, D)``."""
-    _, weights, totals, variances = curve_at_nodes(curve, census, batch.normal)
-    mean = np.tensordot(weights, totals, 1)
-    return mean, np.tensordot(weights, variances + (totals - mean) ** 2, 1)
+    """Return the mean and variance of each slice's unobserved total, ``(b, D)``.
+
+    The variance is the mean of the variances given the effect, plus the variance of the means.
+    """
+    given_effect = curve_at_nodes(curve, census, batch.normal)
+    mean = np.tensordot(given_effect.weights, given_effect.means, 1)
+    squared_errors = given_effect.variances + (given_effect.means - mean) ** 2
+    return mean, np.tensordot(given_effect.weights, squared_errors, 1)
 
 
-def curve_at_nodes(
-    curve: Curve, census: Census, law: NestedErrorLaw
-) -> tuple[Array, Array, Array, Array]:
-    """Return a rule's nodes and weights for the effect, and the totals' moments at each node."""
-    cells, cov_e = census.cells, law.errors.cov
-    location, width = (
-        (law.beta * curve.contrast[census.terms.owner]) @ cells.x.T,
-        curve.width(cov_e),
-    )
+def curve_at_nodes(curve: Curve, census: Census, law: NestedErrorLaw) -> TotalsAtNodes:
+    """Choose a quadrature rule for the effect c'u, and find the totals' moments at each node."""
+    width = curve.width(law.errors.cov)
+    pools = _pools_for(curve, census, law, width)
+
+    effect_mean = law.effects.mean @ curve.contrast
+    effect_sd = curve.spread(law.effects.cov)
+    tolerance = OVER_EFFECTS * _COARSE_TOLERANCE_FACTOR if curve.coarse else OVER_EFFECTS
+    nodes, node_weights = normal_rule(float(effect_sd.max()) / width, tolerance)
+    effects = effect_mean + nodes[:, None, None] * effect_sd  # (Q, b, D)
+
+    error_sd = curve.spread(law.errors.cov)[:, None]
+    means = np.zeros(effects.shape)
+    variances = np.zeros(effects.shape)
+    for block in spans(len(pools.slice_index), _pools_at_once(len(nodes), len(law))):
+        slice_index = pools.slice_index[block]
+        location = pools.location[:, block] + effects.take(slice_index, axis=-1)
+        unit_mean, unit_mean_square = curve.moments(location, error_sd)
+        unit_variance = unit_mean_square - unit_mean**2
+        add_by(means, unit_mean * pools.weights[0, :, block], slice_index)
+        add_by(variances, unit_variance * pools.weights[-1, :, block], slice_index)
+    return TotalsAtNodes(nodes, node_weights, means, np.maximum(variances, 0))
+
+
+def _pools_at_once(node_count: int, member_count: int) -> int:
+    """Return how many points to evaluate at once, so that the arrays stay small."""
+    return max(_FEWEST_POOLS_AT_ONCE, CHUNK // (4 * node_count * member_count))
+
+
+def _pools_for(curve: Curve, census: Census, law: NestedErrorLaw, width: float) -> Pools:
+    """Pool the cells by their location c'(x'beta), for a curve that bends over this ``width``.
+
+    The first row of the weights sums w, and the last sums w^2. If every w is 1, one row is both.
+    """
+    cells = census.cells
+    coefficients = law.beta * curve.contrast[census.terms.owner]
+    location = coefficients @ cells.x.T
     if curve.offset is not None:
         location = location - curve.offset
-    counts = np.stack([cells.weight_sum(power) for power in ([1] if cells.unweighted else [1, 2])])
-    pools = pool_cells(census, location, counts[:, None], width * (3 if curve.coarse else 1))
 
-    centre, spread = law.effects.mean @ curve.contrast, curve.spread(law.effects.cov)
-    tolerance = OVER_EFFECTS * (20 if curve.coarse else 1)
-    nodes, node_weights = normal_rule(float(spread.max()) / width, tolerance)
-    effects = centre + nodes[:, None, None] * spread
-    unit_spread = curve.spread(cov_e)[:, None]
-    totals, variances = np.zeros((2, *effects.shape))
-    for rows in spans(len(pools.domain), max(32, CHUNK // (4 * len(nodes) * len(law)))):
-        domain = pools.domain[rows]
-        first, second = curve.moments(
-            pools.location[:, rows] + effects.take(domain, -1), unit_spread
-        )
-        add_by(totals, first * pools.weights[0, :, rows], domain)
-        add_by(variances, (second - first**2) * pools.weights[-1, :, rows], domain)
-    return nodes, node_weights, totals, np.maximum(variances, 0)
+    powers = [1] if cells.unweighted else [1, 2]
+    weights = np.stack([cells.weight_sum(power) for power in powers])
+    pooling_width = width * _COARSE_BIN_FACTOR if curve.coarse else width
+    return pool_cells(census, location, weights[:, None], pooling_width)
+
+
+def pool_cells(census: Census, location: Array, weights: Array, width: float) -> Pools:
+    """Sort each slice's cells into narrow bins by location, and replace each bin by two points.
+
+    The points lie one standard deviation on either side of the bin's mean, and share its weights
+    equally. They so keep its mean and variance. ``location`` and ``weights`` are as in `Pools`, and
+    ``width`` is the scale on which the curve bends. The cells are returned unpooled if there are
+    several members, whose locations differ, or if pooling would save nothing.
+    """
+    unpooled = Pools(location, census.cells.slice_index, weights)
+    member_count, cell_count = location.shape
+    if member_count > 1 or cell_count < _FEWEST_CELLS_PER_SLICE * census.slice_count:
+        return unpooled
+    bin_width = _BIN * width
+    lowest = location.min()
+    bins_needed = np.floor((location.max() - lowest) / bin_width) + 1
+    if bins_needed * census.slice_count > _MOST_BINS_PER_CELL * cell_count:
+        return unpooled
+
+    bins_per_slice = int(bins_needed)
+    sums = _sums_by_bin(census, location[0], weights[:, 0], lowest, bin_width, bins_per_slice)
+    occupied = np.flatnonzero(sums[0])
+    if 2 * len(occupied) >= cell_count:
+        return unpooled
+
+    # Positions are measured in bins, from the lowest location.
+    slice_of_bin, bin_in_slice = np.divmod(occupied, bins_per_slice)
+    mean, mean_square = sums[-2:, occupied] / sums[0, occupied]
+    sd = np.sqrt(np.maximum(mean_square - mean**2, 0))
+    centre = bin_in_slice + mean
+    points = np.stack([centre - sd, centre + sd], axis=-1)
+    bin_weights = sums[:-2, None, occupied]
+    return Pools(
+        location=lowest + bin_width * points.reshape(1, -1),
+        slice_index=np.repeat(slice_of_bin, 2),
+        weights=np.repeat(bin_weights / 2, 2, axis=-1),
+    )
+
+
+def _sums_by_bin(
+    census: Census,
+    location: Array,
+    weights: Array,
+    lowest: float,
+    bin_width: float,
+    bins_per_slice: int,
+) -> Array:
+    """Return ``(W + 2, D x bins)`` sums over the cells in each bin of each slice.
+
+    The first W rows sum the ``weights`` ``(W, C)``. The last two sum w f and w f^2, where w is the
+    first of those weights, and f is how far through its bin a cell lies, from 0 to 1.
+    """
+    sums = np.zeros((len(weights) + 2, census.slice_count * bins_per_slice))
+    for block in spans(len(location), CHUNK):
+        position = (location[block] - lowest) / bin_width
+        bin_in_slice = position.astype(np.intp)
+        fraction = position - bin_in_slice
+        first_moment = weights[0, block] * fraction
+        terms = [*weights[:, block], first_moment, first_moment * fraction]
+
+        # Bins are counted from the block's first slice, so that `bincount` gives a short array.
+        slice_index = census.cells.slice_index[block]
+        first_bin = slice_index[0] * bins_per_slice
+        bin_in_block = (slice_index - slice_index[0]) * bins_per_slice + bin_in_slice
+        for row, term in zip(sums, terms, strict=True):
+            binned = np.bincount(bin_in_block, term)
+            row[first_bin : first_bin + len(binned)] += binned
+    return sums

@@ -1,10 +1,23 @@
-"""The route of closed forms: predictive means and variances without a single random draw."""
+"""The route of closed forms: predictive means and variances without a single random draw.
+
+It needs normal effects and errors, and serves three kinds of indicator:
+
+- the mean of a response that is untransformed or a log, from ``totals.py``;
+- the ratio of means, R_d = T1 / (T1 + T2) for the responses' totals, also from ``totals.py``;
+- the mean of any function of a unit that has a `Curve`, such as a head count, from ``curves.py``.
+
+Those files give the moments of each slice's *unobserved total*, the weighted sum over its units
+that were not observed. This one decides where they apply, and adds the observed units.
+
+Shapes in this file: b members (sets of parameter values), A areas, D slices (the parts of domains
+that make up the areas), I indicators and K responses.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,52 +36,41 @@ from ..routes import Effort, Part, Route, Task
 from ..simulation import observed_totals
 from . import clusters, curves, totals
 
-# The `totals.roughness` above which a domain's totals are not matched to a lognormal. A bias b in
-# a replicate's prediction adds only b^2 to its squared error, so replicates can tolerate more.
-_TOLERANCE, _REPLICATE_TOLERANCE = 0.02, 0.3
+# The `totals.roughness` above which a slice's totals are not taken to be lognormal.
+_TOLERANCE = 0.02
+# A bias b in a replicate's prediction adds only b^2 to its squared error, so more is tolerated.
+_REPLICATE_TOLERANCE = 0.3
 
 
-class _Formulas(NamedTuple):
-    """The moments of each domain's unobserved totals."""
-
-    lognormal_moments: Callable[[Census, Batch], tuple[Array, Array]]
-    linear_moments: Callable[[Census, Batch], tuple[Array, Array]]
-    curve_moments: Callable[[Curve, Census, Batch], tuple[Array, Array]]
-    roughness: Callable[[Census, Batch, Array], Array]
-
-
-def formulas_for(census: Census) -> _Formulas:
-    """Return the formulas for a census of one level, or of two."""
-    if census.clusters.sampled:
-        return _Formulas(*(getattr(clusters, name) for name in _Formulas._fields))
-    return _Formulas(
-        totals.lognormal_moments, totals.linear_moments, curves.curve_moments, totals.roughness
-    )
-
-
-def claim(task: Task, left: Array) -> Iterator[Part]:
-    """Claim the moments of the indicators that have a closed form, in all areas."""
+def claim(task: Task, unclaimed: Array) -> Iterator[Part]:
+    """Claim the moments of the indicators that have a closed form, wherever it is accurate."""
     if task.joint or not is_normal(task):
         return
     columns = np.flatnonzero([_has_closed_form(task, item) for item in task.indicators])
-    if len(columns):
-        census, indicators = task.census, task.chosen(columns)
-        declined = ~left[:, columns]
-        for column, item in enumerate(indicators):
-            if not isinstance(item, RatioOfMeans):
-                continue
-            if are_linear([item], task.reference.transforms):
-                declined[:, column] |= _Totals(census, task.reference).may_sum_to_zero()[0]
-            else:
-                declined[:, column] |= task.once(too_rough, False)
-        areas, domains = np.arange(census.area_count), np.arange(census.slice_count)
-        yield Part(ClosedForms(census, indicators, task.quick), areas, domains, columns, declined)
+    if not len(columns):
+        return
+    indicators = task.chosen(columns)
+    declined = ~unclaimed[:, columns]
+    for position, indicator in enumerate(indicators):
+        if _is_ratio_of_means(indicator):
+            declined[:, position] |= _ratio_is_inaccurate(task, indicator)
+
+    census = task.census
+    route = ClosedForms(census, indicators, coarse=task.quick)
+    all_areas = np.arange(census.area_count)
+    all_slices = np.arange(census.slice_count)
+    yield Part(route, all_areas, all_slices, columns, declined)
 
 
 def is_normal(task: Task) -> bool:
-    """Say whether there are units to predict, all by the paper's law. A missing half is not."""
-    unsampled = task.census.cells.unsampled
-    return task.reference.law.normal() is not None and bool(unsampled.all() and len(unsampled))
+    """Say whether there are units to predict, and all follow the paper's normal distribution.
+
+    A unit with a partly observed response does not, as it is conditioned on what was observed.
+    """
+    if task.reference.law.normal() is None:
+        return False
+    cells = task.census.cells
+    return len(cells) > 0 and bool(cells.unsampled.all())
 
 
 def are_linear(indicators: Sequence[Indicator], transforms: tuple[Transform, ...]) -> bool:
@@ -78,31 +80,83 @@ def are_linear(indicators: Sequence[Indicator], transforms: tuple[Transform, ...
     return all(transforms[k] == Identity() for item in indicators for k in item._response_totals)
 
 
+def _is_ratio_of_means(indicator: Indicator) -> bool:
+    """Say whether it is R_d, the one function of two totals that has formulas of its own here."""
+    return isinstance(indicator, RatioOfMeans)
+
+
 def _has_closed_form(task: Task, indicator: Indicator) -> bool:
+    """Say whether an indicator is one of the three kinds in the module's docstring."""
     transforms = task.reference.transforms
     if indicator._averaged_response is not None:
         return type(transforms[indicator._averaged_response]) in (Log, Identity)
-    if isinstance(indicator, RatioOfMeans):
-        by_domain = task.census.slice_count == task.census.area_count
-        return are_linear([indicator], transforms) or (totals.all_logs(transforms) and by_domain)
+    if _is_ratio_of_means(indicator):
+        if are_linear([indicator], transforms):
+            return True
+        # The lognormal approximation is for one slice's totals, and not for a sum of several.
+        areas_are_slices = task.census.slice_count == task.census.area_count
+        return totals.all_logs(transforms) and areas_are_slices
     return indicator._curve(transforms) is not None
 
 
+def _ratio_is_inaccurate(task: Task, ratio: Indicator) -> Array:
+    """Mark the areas ``(A,)`` in which the formula for the ratio of means cannot be trusted."""
+    if are_linear([ratio], task.reference.transforms):
+        return _AreaMoments(task.census, task.reference).may_sum_to_zero()[0]
+    for_means = False
+    return task.once(too_rough, for_means)
+
+
 def too_rough(task: Task, for_means: bool) -> Array:
-    """Mark the domains whose totals are too unlike a lognormal for R_d, or for their means too."""
-    census, batch = task.census, task.reference
-    observed = census.observed(batch.survey)[0].T * census.observed_weight
-    known = sum_by(observed, census.sample.slice_index[: observed.shape[1]], census.slice_count).T
-    known += totals.shifted_away(census, batch.transforms)
-    roughness = (
-        partial(totals.roughness, means=True) if for_means else formulas_for(census).roughness
-    )
+    """Mark the slices ``(D,)`` whose totals are too unlike a lognormal to be treated as one.
+
+    They are judged by the error in the ratio of means and, with ``for_means``, in the means too.
+    """
+    census = task.census
+    batch = task.reference
+    observed_values = census.observed(batch.survey)[0].T * census.observed_weight
+    observed = sum_by(observed_values, census.observed_slice, census.slice_count).T
+    known = observed + totals.total_of_shifts(census, batch.transforms)
+    if for_means:
+        roughness = totals.roughness(census, batch, known, means=True)
+    else:
+        roughness = formulas_for(census).roughness(census, batch, known)
     tolerance = _REPLICATE_TOLERANCE if task.quick else _TOLERANCE
-    return (roughness(census, batch, known) > tolerance) & (census.rest_weight > 0)
+    has_unobserved_units = census.rest_weight > 0
+    return (roughness > tolerance) & has_unobserved_units
+
+
+class _Formulas(NamedTuple):
+    """The functions that give the moments of each slice's unobserved totals."""
+
+    lognormal_moments: Callable[[Census, Batch], tuple[Array, Array]]
+    linear_moments: Callable[[Census, Batch], tuple[Array, Array]]
+    curve_moments: Callable[[Curve, Census, Batch], tuple[Array, Array]]
+    roughness: Callable[[Census, Batch, Array], Array]
+
+
+def formulas_for(census: Census) -> _Formulas:
+    """Return the formulas for a model with clusters, or those for one with domains alone."""
+    if census.clusters.sampled:
+        return _Formulas(
+            lognormal_moments=clusters.lognormal_moments,
+            linear_moments=clusters.linear_moments,
+            curve_moments=clusters.curve_moments,
+            roughness=clusters.roughness,
+        )
+    return _Formulas(
+        lognormal_moments=totals.lognormal_moments,
+        linear_moments=totals.linear_moments,
+        curve_moments=curves.curve_moments,
+        roughness=totals.roughness,
+    )
 
 
 class ClosedForms(Route):
-    """Gives moments by formula or by quadrature over a single variable, which may be ``coarse``."""
+    """The route that gives moments by formula, or by quadrature over the random effect.
+
+    A ``coarse`` one uses fewer quadrature nodes, which is enough for bootstrap replicates.
+    """
 
     def __init__(self, census: Census, indicators: Sequence[Indicator], coarse: bool) -> None:
         super().__init__(census, indicators)
@@ -110,81 +164,119 @@ class ClosedForms(Route):
 
     @override
     def moments(self, batch: Batch, streams: Streams, effort: Effort) -> tuple[Array, Array]:
-        mean, variance = np.empty((2, len(batch), self.census.area_count, len(self.indicators)))
-        for rows in spans(len(batch), CHUNK // max(1, len(self.census.cells))):
-            block = _Totals(self.census, batch.take(rows), self._coarse)
+        """Return the predictive mean and variance, each ``(b, A, I)``. Nothing is drawn."""
+        shape = (len(batch), self.census.area_count, len(self.indicators))
+        means = np.empty(shape)
+        variances = np.empty(shape)
+        members_at_once = CHUNK // max(1, len(self.census.cells))
+        for members in spans(len(batch), members_at_once):
+            area_moments = _AreaMoments(self.census, batch.take(members), self._coarse)
             for column, indicator in enumerate(self.indicators):
-                mean[rows, :, column], variance[rows, :, column] = block.moments(indicator)
-        return mean, variance
+                mean, variance = area_moments.of_indicator(indicator)
+                means[members, :, column] = mean
+                variances[members, :, column] = variance
+        return means, variances
 
     @override
     def draws_for(self, draws: int) -> int:
+        """Return 0, since formulas need no draws."""
         return 0
 
 
-class _Totals:
-    """Closed-form moments for one part of a batch, sharing the passes over the cells."""
+class _AreaMoments:
+    """The closed forms for one batch. Sums over the cells are cached for the next indicator."""
 
     def __init__(self, census: Census, batch: Batch, coarse: bool = False) -> None:
-        self._census, self._batch, self._coarse = census, batch, coarse
+        self._census = census
+        self._batch = batch
+        self._coarse = coarse
+        self._formulas = formulas_for(census)
 
-    def moments(self, indicator: Indicator) -> tuple[Array, Array]:
+    def of_indicator(self, indicator: Indicator) -> tuple[Array, Array]:
+        """Return an indicator's predictive mean and variance, each ``(b, A)``."""
+        if _is_ratio_of_means(indicator):
+            return self._of_ratio_of_means(indicator)
+        return self._of_unit_mean(indicator)
+
+    def _of_unit_mean(self, indicator: Indicator) -> tuple[Array, Array]:
+        """Return the moments of (observed total + unobserved total) / total weight.
+
+        The slices of an area lie in different domains, and so their variances add up.
+        """
         census = self._census
-        if isinstance(indicator, RatioOfMeans):
-            with np.errstate(divide="ignore", invalid="ignore"):
-                if are_linear([indicator], self._batch.transforms):
-                    return totals.linear_ratio_moments(*self._linear_by_area)
-                known = self._seen + totals.shifted_away(census, self._batch.transforms)
-                return totals.ratio_moments(known, *self._lognormal)
-        mean, variance = (
-            sum_by(values, census.slices.area, census.area_count)
-            for values in self._rest(indicator)
-        )
-        seen = observed_totals(census, self._batch, [indicator])[0]
-        return (mean + seen) / census.total_weight, variance / census.total_weight**2
+        slice_mean, slice_variance = self._of_unobserved_total(indicator)
+        mean = sum_by(slice_mean, census.slices.area, census.area_count)
+        variance = sum_by(slice_variance, census.slices.area, census.area_count)
+        observed = observed_totals(census, self._batch, [indicator])[0]
+        return (mean + observed) / census.total_weight, variance / census.total_weight**2
 
-    def may_sum_to_zero(self) -> Array:
-        """Mark the areas in which R_d of untransformed responses is too erratic to integrate."""
-        mean, cov = self._linear_by_area
-        return mean.sum(-1) ** 2 <= 6**2 * cov.sum((-2, -1))
-
-    @cached_property
-    def _seen(self) -> Array:
-        seen = observed_totals(self._census, self._batch, [response_term(0), response_term(1)])
-        return np.moveaxis(seen, 0, -1)
-
-    @cached_property
-    def _linear_by_area(self) -> tuple[Array, Array]:
-        """The mean ``(b, A, 2)`` and covariance of each area's totals, with the observed units."""
-        area, count = self._census.slices.area, self._census.area_count
-        mean, cov = (
-            np.moveaxis(sum_by(np.moveaxis(x, 1, -1), area, count), -1, 1) for x in self._linear
-        )
-        return mean + self._seen, cov
-
-    def _rest(self, indicator: Indicator) -> tuple[Array, Array]:
+    def _of_unobserved_total(self, indicator: Indicator) -> tuple[Array, Array]:
+        """Return the mean and variance ``(b, D)`` of an additive indicator's unobserved totals."""
         transforms = self._batch.transforms
         for_cells = indicator._for_units(self._census.cells.trait, self._batch.medians)
-        if curve := for_cells._curve(transforms):
+        curve = for_cells._curve(transforms)
+        if curve is not None:
             curve = replace(curve, coarse=self._coarse)
-            return formulas_for(self._census).curve_moments(curve, self._census, self._batch)
+            return self._formulas.curve_moments(curve, self._census, self._batch)
+
         k = indicator._averaged_response
-        assert k is not None
+        assert k is not None  # without a curve, only a response's mean is claimed
         if type(transforms[k]) is Identity:
-            mean, cov = self._linear
+            mean, cov = self._linear_moments
             return mean[..., k], cov[..., k, k]
-        mean, log_cov = self._lognormal
-        shift = self._census.rest_weight * transforms[k].lower
-        return mean[..., k] + shift, mean[..., k] ** 2 * np.expm1(diagonal(log_cov)[..., k])
+
+        # A lognormal with the mean m and the log variance s^2 has the variance m^2 (exp(s^2) - 1).
+        mean, log_cov = self._lognormal_moments
+        variance = mean[..., k] ** 2 * np.expm1(diagonal(log_cov)[..., k])
+        total_of_shifts = self._census.rest_weight * transforms[k].lower
+        return mean[..., k] + total_of_shifts, variance
+
+    def _of_ratio_of_means(self, indicator: Indicator) -> tuple[Array, Array]:
+        """Return the moments of T1 / (T1 + T2), for totals that are normal or nearly lognormal."""
+        transforms = self._batch.transforms
+        with np.errstate(divide="ignore", invalid="ignore"):
+            if are_linear([indicator], transforms):
+                mean, cov = self._linear_area_totals
+                return totals.linear_ratio_moments(mean, cov)
+            known = self._observed_totals + totals.total_of_shifts(self._census, transforms)
+            mean, log_cov = self._lognormal_moments
+            return totals.ratio_moments(known, mean, log_cov)
+
+    def may_sum_to_zero(self) -> Array:
+        """Mark the areas ``(b, A)`` in which the untransformed T1 + T2 could be near zero.
+
+        A ratio with that denominator is too erratic to integrate.
+        """
+        mean, cov = self._linear_area_totals
+        mean_of_sum = mean.sum(-1)
+        variance_of_sum = cov.sum((-2, -1))
+        return mean_of_sum**2 <= totals.SAFE_DISTANCE**2 * variance_of_sum
 
     @cached_property
-    def _linear(self) -> tuple[Array, Array]:
-        return formulas_for(self._census).linear_moments(self._census, self._batch)
+    def _observed_totals(self) -> Array:
+        """The totals of the two responses over each area's observed units, ``(b, A, 2)``."""
+        responses = [response_term(0), response_term(1)]
+        by_response = observed_totals(self._census, self._batch, responses)
+        return np.moveaxis(by_response, 0, -1)
 
     @cached_property
-    def _lognormal(self) -> tuple[Array, Array]:
-        # Beside a log, an untransformed response may overflow; its column is never read.
-        with np.errstate(
-            all="warn" if totals.all_logs(self._batch.transforms) else "ignore", under="ignore"
-        ):
-            return formulas_for(self._census).lognormal_moments(self._census, self._batch)
+    def _linear_area_totals(self) -> tuple[Array, Array]:
+        """The mean ``(b, A, 2)`` and covariance of each area's totals of y, over all its units."""
+        census = self._census
+        slice_mean, slice_cov = self._linear_moments
+        mean = totals.sum_groups(slice_mean, census.slices.area, census.area_count)
+        cov = totals.sum_groups(slice_cov, census.slices.area, census.area_count)
+        return mean + self._observed_totals, cov
+
+    @cached_property
+    def _linear_moments(self) -> tuple[Array, Array]:
+        """The mean ``(b, D, K)`` and covariance of the unobserved totals of y."""
+        return self._formulas.linear_moments(self._census, self._batch)
+
+    @cached_property
+    def _lognormal_moments(self) -> tuple[Array, Array]:
+        """The mean ``(b, D, K)`` of the unobserved totals of exp(y), and their logs' covariance."""
+        # Beside a log, exp of an untransformed response may overflow. Its column is never read.
+        are_all_read = totals.all_logs(self._batch.transforms)
+        with np.errstate(all="warn" if are_all_read else "ignore", under="ignore"):
+            return self._formulas.lognormal_moments(self._census, self._batch)

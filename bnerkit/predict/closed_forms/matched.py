@@ -1,25 +1,24 @@
 """The route of matched totals: joint draws of the means and ratios, without drawing any unit.
 
-A domain's totals of the responses and of the shares are drawn from a law with their exact means
-and covariances. A domain in which that is not accurate, or saves no time, is simulated instead.
+Each slice's totals of the responses, and of the units' shares z1 / (z1 + z2), are drawn from a
+distribution that is *matched* to them: it has their exact means and covariances. A slice in which
+that is not accurate, or saves no time, is simulated unit by unit instead.
 
-A sum of lognormals is not lognormal: the match has its mean and variance, but not its skewness.
-That hardly matters where the sum is nearly symmetric, or where the effect makes most of the
-uncertainty. The *roughness* measures both, and is about the relative error left in the spread:
+- Totals of untransformed responses are exactly normal.
+- Totals under logs are drawn as lognormal. That has their mean and variance, but not their
+  skewness. It hardly matters where the sum is nearly symmetric, or where the effect makes most of
+  the uncertainty. `totals.roughness` measures both, and `exact.too_rough` sets its limit.
+- The mean of the shares, the paper's A_d, is drawn with a logit that is normal given the effect.
 
-    |k3 - 3 v^2| / v  x  the sum's share in the variance of the indicator
-
-The sum is divided by its mean, v is its variance, and k3 its third cumulant. Totals are matched
-where that is under 0.02. In a bootstrap's predictions 0.3 will do, since a small error enters an
-MSE only through its square. A draw of A_d also takes its logit as normal given the effect, which is
-safe while its variance is under 0.05. Matching costs about as much as drawing 10 units, plus 2 for
-each of up to 50 cells.
+Shapes in this file: b members (sets of parameter values), A areas, D slices (the parts of domains
+that make up the areas) and K responses. A *cell* holds units that the model cannot tell apart.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit
@@ -33,214 +32,306 @@ from ...core.matrices import apply, diagonal, root
 from ...core.noise import Streams
 from ...indicators.curves import SHARE, logistic_at_nodes
 from ...indicators.indicator import Indicator
-from ...indicators.standard import MeanOfRatios
+from ...indicators.standard import MeanOfRatios, response_term
 from ...survey.transforms import Log, Transform
 from ..chunks import Chunks
 from ..inference import Batch
-from ..routes import Advance, Part, Task
-from ..simulation import Simulation, simulate, unit_count
+from ..routes import WORK_PER_EFFECT, Advance, Part, Task
+from ..simulation import Simulated, Simulation, simulate, unit_count
 from .exact import are_linear, formulas_for, is_normal, too_rough
-from .totals import CellSums, all_logs, shifted_away, sum_cells
+from .totals import CellSums, all_logs, as_divisor, sum_cells, total_of_shifts
 
-_WIDEST_SHARE = 0.05  # variance of the logit of a domain's mean share, given its effect
-_STRATIFIED = 16  # draws, which are enough where all is normal
+# The logit of a slice's mean share is safely normal, given the effect, up to this variance.
+_LARGEST_LOGIT_VARIANCE = 0.05
+_STRATIFIED_DRAWS = 16  # enough for a bootstrap replicate's prediction, where all is normal
+# Matching a slice's shares costs about as much as drawing 10 units, plus 2 for each of its cells
+# up to 50.
+_WORK_PER_SLICE = 10
+_WORK_PER_CELL = 2
+_MOST_CELLS_COSTED = 50
+# These keep divisors above zero, and shares within (0, 1).
+_TINY = 1e-100
+_TINY_VARIANCE = 1e-300
+_LARGEST_SHARE = 1 - 1e-15
 
 
-def claim_whole_areas(task: Task, left: Array) -> Iterator[Part]:
-    """Claim the areas in which no domain is left to simulate."""
-    return _claim(task, left, whole=True)
+def claim_whole_areas(task: Task, unclaimed: Array) -> Iterator[Part]:
+    """Claim the areas in which every slice with unobserved units can be matched."""
+    return _claim(task, unclaimed, whole_areas=True)
 
 
-def claim_parts_of_areas(task: Task, left: Array) -> Iterator[Part]:
-    """Claim the areas in which some domains can be matched, and simulate the others."""
-    return _claim(task, left, whole=False)
+def claim_parts_of_areas(task: Task, unclaimed: Array) -> Iterator[Part]:
+    """Claim the areas in which some slices can be matched. Their others will be simulated."""
+    return _claim(task, unclaimed, whole_areas=False)
 
 
-def _claim(task: Task, left: Array, *, whole: bool) -> Iterator[Part]:
-    census = task.census
+def _claim(task: Task, unclaimed: Array, *, whole_areas: bool) -> Iterator[Part]:
+    """Claim the areas that have a matched slice and, with ``whole_areas``, none to simulate."""
     if not is_normal(task):
         return
-    for areas, columns in task.bundles(left):
+    census = task.census
+    transforms = task.reference.transforms
+    for areas, columns in task.bundles(unclaimed):
         indicators = task.chosen(columns)
-        transforms = task.reference.transforms
-        if not (
-            are_linear(indicators, transforms) or _are_lognormal(indicators, transforms, census)
-        ):
+        is_linear = are_linear(indicators, transforms)
+        if not (is_linear or _are_lognormal(indicators, transforms, census)):
             continue
-        matched = _matched(task, indicators)
-        areas = np.intersect1d(areas, census.slices.area[matched])
-        if whole:
-            areas = np.setdiff1d(areas, census.slices.area[~matched & (census.rest_weight > 0)])
-        if len(areas):
-            part, domains = census.in_areas(areas)
-            route = MatchedTotals(part, indicators, matched[domains])
-            route.stratified = _STRATIFIED * task.may_stratify(indicators)
-            yield Part(route, areas, domains, columns)
+        is_matched = _slices_to_match(task, indicators)
+        claimed = np.intersect1d(areas, census.slices.area[is_matched])
+        if whole_areas:
+            needs_simulation = ~is_matched & (census.rest_weight > 0)
+            claimed = np.setdiff1d(claimed, census.slices.area[needs_simulation])
+        if not len(claimed):
+            continue
+
+        claimed_census, slices = census.in_areas(claimed)
+        route = MatchedTotals(claimed_census, indicators, is_matched[slices])
+        if task.may_stratify(indicators):
+            route.stratified = _STRATIFIED_DRAWS
+        yield Part(route, claimed, slices, columns)
 
 
 def _are_lognormal(
     indicators: Sequence[Indicator], transforms: tuple[Transform, ...], census: Census
 ) -> bool:
     """Say whether all the indicators follow from the totals that `draw_matched` draws."""
-    if not all(item._response_totals or _is_mean_share(item) for item in indicators):
+    has_clusters = len(census.levels) > 1
+    follow_from_totals = all(item._response_totals or _is_mean_share(item) for item in indicators)
+    if has_clusters or not follow_from_totals:
         return False
-    if any(map(_is_mean_share, indicators)):
-        return len(census.levels) == 1 and all(transform == Log() for transform in transforms)
-    return len(census.levels) == 1 and all_logs(transforms)
+    if any(_is_mean_share(item) for item in indicators):
+        # A share is the logistic function of y1 - y2 only if the logs are not shifted.
+        return all(transform == Log() for transform in transforms)
+    return all_logs(transforms)
 
 
 def _is_mean_share(indicator: Indicator) -> bool:
-    """Say whether it is A_d, whose sum this route draws jointly with the responses' totals."""
+    """Say whether it is the mean of the shares, which is drawn jointly with the totals."""
     return isinstance(indicator, MeanOfRatios)
 
 
-def _matched(task: Task, indicators: Sequence[Indicator]) -> Array:
-    """Mark the domains whose totals are drawn from their moments."""
+def _slices_to_match(task: Task, indicators: Sequence[Indicator]) -> Array:
+    """Mark the slices ``(D,)`` in which matching is both accurate and quicker than simulation."""
     census = task.census
-    matched = census.rest_weight > 0
+    is_matched = census.rest_weight > 0
     if all_logs(task.reference.transforms):
-        has_means = any(item._averaged_response is not None for item in indicators)
-        matched &= ~task.once(too_rough, has_means)
-    if any(map(_is_mean_share, indicators)):
-        # In a small domain, drawing the units costs no more than matching their moments.
-        matched &= census.rest_sizes > 10 + 2 * np.minimum(np.diff(census.cell_edges), 50)
-        matched &= ~task.once(_has_wide_share)
-    return matched
+        for_means = any(item._averaged_response is not None for item in indicators)
+        is_matched &= ~task.once(too_rough, for_means)
+    if any(_is_mean_share(item) for item in indicators):
+        cells_costed = np.minimum(np.diff(census.cell_edges), _MOST_CELLS_COSTED)
+        work_to_match = _WORK_PER_SLICE + _WORK_PER_CELL * cells_costed
+        is_matched &= census.rest_sizes > work_to_match
+        is_matched &= ~task.once(_share_varies_too_much)
+    return is_matched
 
 
-def _has_wide_share(task: Task) -> Array:
-    census, law = task.census, task.reference.normal
+def _share_varies_too_much(task: Task) -> Array:
+    """Mark the slices ``(D,)`` whose mean share is too uncertain for its logit to be normal."""
+    census = task.census
+    law = task.reference.normal
     sums = sum_cells(census, law, share=True)
-    mean, variance, _ = share_moments(sums, law.effects.mean, law.errors.cov)
-    rest = np.where(census.rest_weight > 0, census.rest_weight, 1)
-    return share_log_variance(mean, variance, rest)[1][0] > _WIDEST_SHARE
+    shares = share_moments(sums, law.effects.mean, law.errors.cov)
+    _, logit_variance = _mean_share_and_logit_variance(shares, as_divisor(census.rest_weight))
+    return logit_variance[0] > _LARGEST_LOGIT_VARIANCE
 
 
 class MatchedTotals(Simulation):
-    """Draws the totals of the ``matched`` (D,) domains from their moments."""
+    """Simulation in which the slices marked ``is_matched`` (D,) are drawn from their moments."""
 
-    def __init__(self, census: Census, indicators: Sequence[Indicator], matched: Array) -> None:
+    def __init__(self, census: Census, indicators: Sequence[Indicator], is_matched: Array) -> None:
         super().__init__(census, indicators)
-        self.additive = list(dict.fromkeys([*self.means, *self.additive]))  # as they are drawn
-        self._matched, self._simulated = np.flatnonzero(matched), np.flatnonzero(~matched)
-        self._matched_census = _only_domains(census, self._matched)
-        self._simulated_census = _only_domains(census, self._simulated)
-        self.units = unit_count(self._simulated_census)
-        self.work = self.units + 10 * (self._simulated_census.effect_count + len(self._matched))
+        # The sums must be in the order in which they are drawn: each response, then any shares.
+        responses = [response_term(k) for k in range(census.response_count)]
+        self.additive = list(dict.fromkeys([*responses, *self.additive]))
+        self._draws_shares = len(self.additive) > len(responses)
+
+        self._matched = np.flatnonzero(is_matched)
+        self._simulated = np.flatnonzero(~is_matched)
+        self._matched_census = _census_of_slices(census, self._matched)
+        self._simulated_census = _census_of_slices(census, self._simulated)
         self._last_sums: tuple[Array, CellSums] | None = None
 
+        effect_count = self._simulated_census.effect_count + len(self._matched)
+        self.units = unit_count(self._simulated_census)
+        self.work = self.units + WORK_PER_EFFECT * effect_count
+
     @override
-    def draw_unobserved(
-        self, batch: Batch, streams: Streams, advance: Advance
-    ) -> tuple[Array, Array]:
+    def draw_unobserved(self, batch: Batch, streams: Streams, advance: Advance) -> Simulated:
+        """Draw each slice's unobserved totals, unit by unit in some and at once in the others."""
         totals = np.zeros((len(self.additive), len(batch), self.census.slice_count))
         if len(self._simulated):
-            part = batch.in_domains(self._simulated)
-            totals[..., self._simulated], _ = simulate(
-                self._chunks, part, streams, self.additive, (), advance
-            )
+            to_simulate = batch.in_domains(self._simulated)
+            simulated = simulate(self._chunks, to_simulate, streams, self.additive, (), advance)
+            totals[..., self._simulated] = simulated.totals
         totals[..., self._matched] = self._draw_matched(batch.in_domains(self._matched), streams)
-        return totals, totals[:0]
+
+        no_area_values = np.empty((0, len(batch), self.census.area_count))
+        return Simulated(totals, no_area_values)
 
     @cached_property
     @override
     def _chunks(self) -> Chunks:
+        """The units to simulate, which are those of the slices that are not matched."""
         return Chunks(self._simulated_census)
 
     def _draw_matched(self, batch: Batch, streams: Streams) -> Array:
-        census, parts = self._matched_census, []
+        """Draw the totals ``(sums, b, matched slices)``, for a block of members at a time."""
+        census = self._matched_census
         # Members that share their coefficients also share one pass over the cells.
-        size = len(batch) if len(batch.normal.beta) == 1 else CHUNK // len(census.cells)
-        for rows in spans(len(batch), size):
-            part, random = batch.take(rows), streams.take(rows)
+        share_coefficients = len(batch.normal.beta) == 1
+        members_at_once = len(batch) if share_coefficients else CHUNK // len(census.cells)
+        blocks = []
+        for rows in spans(len(batch), members_at_once):
+            block = batch.take(rows)
+            block_streams = streams.take(rows)
             if all_logs(batch.transforms):
-                parts.append(draw_matched(census, self._sum_cells(part.normal), part, random))
+                sums = self._cell_sums(block.normal)
+                blocks.append(draw_matched(census, sums, block, block_streams))
             else:
-                mean, cov = formulas_for(census).linear_moments(census, part)
-                parts.append(
-                    np.moveaxis(mean + apply(root(cov), random.normal(*mean.shape)), -1, 0)
-                )
-        return np.concatenate(parts, axis=1)
+                blocks.append(_draw_normal_totals(census, block, block_streams))
+        return np.concatenate(blocks, axis=1)
 
-    def _sum_cells(self, law: NestedErrorLaw) -> CellSums:
+    def _cell_sums(self, law: NestedErrorLaw) -> CellSums:
         """Return `sum_cells`, reusing the last result if beta is the same, as in a bootstrap."""
         last = self._last_sums
-        if last is None or not np.array_equal(last[0], law.beta):
-            shares = len(self.additive) > self.census.response_count
-            last = self._last_sums = law.beta, sum_cells(self._matched_census, law, share=shares)
-        return last[1]
+        if last is not None:
+            last_beta, last_sums = last
+            if np.array_equal(last_beta, law.beta):
+                return last_sums
+        sums = sum_cells(self._matched_census, law, share=self._draws_shares)
+        self._last_sums = (law.beta, sums)
+        return sums
 
 
-def _only_domains(census: Census, domains: Array) -> Census:
-    """Return a census of some domains, each its own area."""
-    if len(domains) == census.slice_count == census.area_count:
+def _census_of_slices(census: Census, slices: Array) -> Census:
+    """Return a census of only these slices, in which each is an area of its own."""
+    if len(slices) == census.slice_count == census.area_count:
         return census
-    return census.take_slices(
-        domains, np.arange(len(domains)), census.areas.labels[census.slices.area[domains]]
-    )
+    labels = census.areas.labels[census.slices.area[slices]]
+    return census.take_slices(slices, np.arange(len(slices)), labels)
 
 
-def share_moments(sums: CellSums, effects: Array, cov_e: Array) -> tuple[Array, Array, Array]:
-    """Describe each domain's sum of shares, given effects ``(b, D, 2)``.
-
-    Returns its mean and variance ``(b, D)``, and its covariance with each relative total
-    ``(b, D, 2)``.
-    """
-    pools = sums.pools
-    assert pools is not None
-    spread = SHARE.spread(cov_e)[:, None]
-    # E[exp(e_k) | e_1 - e_2], over its mean, is exp(tilt Z - tilt^2 / 2).
-    tilt = (cov_e @ SHARE.contrast / spread)[..., None]
-    centre = effects @ SHARE.contrast
-    moments = np.zeros((4, *centre.shape))
-    for rows in spans(len(centre), CHUNK // (4 * len(pools.domain) + 1)):
-        part_tilt = members(tilt, rows)
-        for cells in spans(len(pools.domain), CHUNK // 4):
-            domain = pools.domain[cells]
-            location = members(pools.location, rows)[:, cells] + centre[rows][:, domain]
-            values, nodes, weights = logistic_at_nodes(location, members(spread, rows))
-            tilted = (weights * np.expm1(part_tilt * nodes - part_tilt**2 / 2)) @ values
-            mean = weights @ values
-            variance = weights @ np.square(values, out=values) - mean**2
-            terms = [mean, variance, tilted[:, 0], tilted[:, 1]]
-            for total, term, weight in zip(moments, terms, pools.weights, strict=True):
-                add_by(total[rows], term * members(weight, rows)[:, cells], domain)
-    with_totals = np.moveaxis(moments[2:], 0, -1) / np.where(sums.total > 0, sums.total, 1)
-    return moments[0], np.maximum(moments[1], 0), with_totals
-
-
-def share_log_variance(mean: Array, variance: Array, count: Array) -> tuple[Array, Array]:
-    """Return the mean share, and the variance of its logit."""
-    share = np.clip(mean / count, 1e-100, 1 - 1e-15)
-    return share, np.log1p(variance / (count * share * (1 - share)) ** 2)
+def _draw_normal_totals(census: Census, batch: Batch, streams: Streams) -> Array:
+    """Draw each slice's unobserved totals ``(K, b, D)`` of untransformed responses."""
+    mean, cov = formulas_for(census).linear_moments(census, batch)
+    totals = mean + apply(root(cov), streams.normal(*mean.shape))
+    return np.moveaxis(totals, -1, 0)
 
 
 def draw_matched(census: Census, sums: CellSums, batch: Batch, streams: Streams) -> Array:
-    """Draw each domain's totals of the responses and of the shares jointly, ``(K [+ 1], b, D)``.
+    """Draw each slice's unobserved totals of logged responses, ``(K, b, D)``.
 
-    Shares are drawn if ``sums`` has their pools. Every domain must have non-sampled units.
+    If ``sums`` has pools, the totals of the shares are drawn jointly with them, and are a further
+    row of the result. Every slice must have unobserved units.
     """
-    responses, cov_e = len(batch.transforms), batch.normal.errors.cov
+    cov_e = batch.normal.errors.cov
     effects = batch.normal.effects.draw(streams).mean
-    normals = streams.normal(len(batch), census.slice_count, responses + 1)
-    noise = normals[..., :-1]
+    normals = streams.normal(len(batch), census.slice_count, len(batch.transforms) + 1)
+
+    # Given the effects, each total is its mean times a lognormal factor whose mean is 1. That
+    # factor is exp(noise - log_cov / 2), and the mean is sum(a) exp(u + V_e / 2).
     log_cov = sums.log_cov(cov_e)
-    factor = root(log_cov)
-    totals = sums.expected(effects + apply(factor, noise), diagonal(cov_e[:, None] - log_cov))
-    totals = np.moveaxis(totals + shifted_away(census, batch.transforms), -1, 0)
+    cholesky = root(log_cov)
+    noise = apply(cholesky, normals[..., :-1])
+    totals_of_exp = sums.expected(effects + noise, diagonal(cov_e[:, None] - log_cov))
+    totals = np.moveaxis(totals_of_exp + total_of_shifts(census, batch.transforms), -1, 0)
     if sums.pools is None:
         return totals
 
-    mean, variance, with_totals = share_moments(sums, effects, cov_e)
-    # Extend the Cholesky factor by the standardised sum of shares.
-    link = with_totals / np.sqrt(np.maximum(variance, 1e-300))[..., None]
-    first = np.clip(link[..., 0] / factor[..., 0, 0], -1, 1)
-    room = np.sqrt(1 - first**2)
-    second = (link[..., 1] - factor[..., 1, 0] * first) / np.maximum(factor[..., 1, 1], 1e-100)
-    second = np.clip(second, -room, room)
-    independent = np.sqrt(np.maximum(room**2 - second**2, 0))
-    standard = first * noise[..., 0] + second * noise[..., 1] + independent * normals[..., -1]
-    # On the logit scale the draw cannot leave (0, 1); the offset keeps its mean.
-    centre, log_variance = share_log_variance(mean, variance, census.rest_weight)
-    drawn = expit(logit(centre) - log_variance * (0.5 - centre) + np.sqrt(log_variance) * standard)
-    return np.concatenate([totals, (drawn * census.rest_weight)[None]])
+    shares = share_moments(sums, effects, cov_e)
+    standardised = _correlated_normal(shares, cholesky, normals)
+    mean_share, logit_variance = _mean_share_and_logit_variance(shares, census.rest_weight)
+    # On the logit scale a draw cannot leave (0, 1). The correction keeps its mean, to second order.
+    correction = logit_variance * (0.5 - mean_share)
+    drawn_logit = logit(mean_share) - correction + np.sqrt(logit_variance) * standardised
+    total_of_shares = expit(drawn_logit) * census.rest_weight
+    return np.concatenate([totals, total_of_shares[None]])
+
+
+class ShareMoments(NamedTuple):
+    """The moments of each slice's weighted total of the shares z1 / (z1 + z2), given its effects.
+
+    Attributes
+    ----------
+    mean, variance : (b, D)
+    cov_with_totals : (b, D, 2) its covariance with each response's total, over that total's mean.
+    """
+
+    mean: Array
+    variance: Array
+    cov_with_totals: Array
+
+
+def share_moments(sums: CellSums, effects: Array, cov_e: Array) -> ShareMoments:
+    """Return the moments of each slice's total of the shares, given ``effects`` ``(b, D, 2)``.
+
+    A unit's share is the logistic function of y1 - y2. Its moments come from quadrature over Z, the
+    standardised e1 - e2. The units are independent, so their weighted moments add up.
+    """
+    pools = sums.pools
+    assert pools is not None
+    error_sd = SHARE.spread(cov_e)[:, None]
+    slope_on_z = (cov_e @ SHARE.contrast / error_sd)[..., None]  # of each e_k, (b, 2, 1)
+    effect_on_logit = effects @ SHARE.contrast
+
+    # The four rows are the mean, the variance and the two covariances, as in `pools.weights`.
+    moments = np.zeros((4, *effect_on_logit.shape))
+    pool_count = len(pools.slice_index)
+    pools_at_once = CHUNK // 4
+    members_at_once = CHUNK // (4 * pool_count + 1)
+    for rows in spans(len(effects), members_at_once):
+        for block in spans(pool_count, pools_at_once):
+            slice_index = pools.slice_index[block]
+            fixed_part = members(pools.location, rows)[:, block]
+            location = fixed_part + effect_on_logit[rows][:, slice_index]
+            of_units = _unit_share_moments(
+                location, members(error_sd, rows), members(slope_on_z, rows)
+            )
+            for total, of_unit, weight in zip(moments, of_units, pools.weights, strict=True):
+                add_by(total[rows], of_unit * members(weight, rows)[:, block], slice_index)
+
+    cov_with_totals = np.moveaxis(moments[2:], 0, -1) / as_divisor(sums.total)
+    return ShareMoments(moments[0], np.maximum(moments[1], 0), cov_with_totals)
+
+
+def _unit_share_moments(location: Array, error_sd: Array, slope_on_z: Array) -> list[Array]:
+    """List four moments of the share logistic(location + error_sd Z), each shaped as ``location``.
+
+    They are its mean, its variance, and its covariance with each exp(e_k) / E[exp(e_k)]. If e_k has
+    the slope s on the standard normal Z, that ratio has the mean exp(s Z - s^2 / 2) given Z.
+    """
+    shares, nodes, weights = logistic_at_nodes(location, error_sd)
+    relative_deviation = np.expm1(slope_on_z * nodes - slope_on_z**2 / 2)
+    covariances = (weights * relative_deviation) @ shares
+    mean = weights @ shares
+    mean_square = weights @ np.square(shares, out=shares)  # in place, as the array is large
+    return [mean, mean_square - mean**2, covariances[:, 0], covariances[:, 1]]
+
+
+def _mean_share_and_logit_variance(shares: ShareMoments, weight: Array) -> tuple[Array, Array]:
+    """Return the expectation p of each slice's mean share, and the variance of its logit.
+
+    ``weight`` is the total weight of the units. By the delta method the logit has the variance
+    v = Var[mean share] / (p (1 - p))^2. It is taken as log(1 + v), as it would be for a lognormal.
+    """
+    p = np.clip(shares.mean / weight, _TINY, _LARGEST_SHARE)
+    by_delta_method = shares.variance / (weight * p * (1 - p)) ** 2
+    return p, np.log1p(by_delta_method)
+
+
+def _correlated_normal(shares: ShareMoments, cholesky: Array, normals: Array) -> Array:
+    """Return a standard normal ``(b, D)`` that covaries with the log totals as the shares do.
+
+    The log totals were drawn as ``cholesky`` times the first two of three independent ``normals``.
+    This finds the third row of that Cholesky factor, clipped so that its squares sum to 1.
+    """
+    sd = np.sqrt(np.maximum(shares.variance, _TINY_VARIANCE))
+    cov_with_totals = shares.cov_with_totals / sd[..., None]
+
+    on_first = np.clip(cov_with_totals[..., 0] / cholesky[..., 0, 0], -1, 1)
+    remaining_sd = np.sqrt(1 - on_first**2)
+    unexplained_cov = cov_with_totals[..., 1] - cholesky[..., 1, 0] * on_first
+    on_second = unexplained_cov / np.maximum(cholesky[..., 1, 1], _TINY)
+    on_second = np.clip(on_second, -remaining_sd, remaining_sd)
+    on_third = np.sqrt(np.maximum(remaining_sd**2 - on_second**2, 0))
+    return on_first * normals[..., 0] + on_second * normals[..., 1] + on_third * normals[..., 2]
