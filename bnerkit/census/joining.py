@@ -31,8 +31,8 @@ from .clustering import Clustering, find_clustering
 from .extrapolation import Outside
 from .groups import Groups, Partition, benchmark_groups, by_name, columns_named, find_partition
 from .population import Population, source_of
-from .streaming.coding import Coded, read_cells
-from .streaming.counting import Entries, count_entries
+from .streaming.coding import Coded, PlacedEntries, read_cells
+from .streaming.counting import Entries, WantedColumns, count_entries
 from .traits import BothTables, Traits
 
 
@@ -187,7 +187,7 @@ def survey_as_census(model: Model, groups: Groups) -> Census:
 
 def domains_of(model: Model, population: Population) -> pd.Index:
     """List a population's domains, and after them any that only the survey has."""
-    entries = count_entries(model, population, [], {}, [], {"n_jobs": 1, "progress": False})
+    entries = count_entries(model, population, WantedColumns(), progress=False)
     _, labels = factorise_key(entries.table, model.domain, "population", None)
     sampled = model.sizes.index
     only_in_survey = match(sampled, labels, "the domains") < 0
@@ -263,9 +263,9 @@ def _match_domains(
         *columns_named(options.groups, "groups"),
         *columns_named(options.benchmark_by, "benchmark_by"),
     ]
-    running = {"n_jobs": options.n_jobs, "progress": options.progress}
+    wanted = WantedColumns(grouping_columns, options.columns, later_columns)
     entries = count_entries(
-        model, population, grouping_columns, options.columns, later_columns, running
+        model, population, wanted, n_jobs=options.n_jobs, progress=options.progress
     )
     entry_domain, labels = factorise_key(entries.table, model.domain, "population", notes)
     limits.check_limit("domains", len(labels), limits.DOMAINS, "Check the domain column.")
@@ -428,13 +428,17 @@ def _code_entries(
         cluster=clustering.of_row,
         trait=sliced.entry_trait,
     )
+    placed = PlacedEntries(
+        entries=matched.entries,
+        cells=entries_as_cells,
+        psu=clustering.psu,
+        unit_slice=sliced.partition.unit_slice,
+        sample_entries=sliced.tables.sample_rows,
+    )
     return read_cells(
         matched.model,
         matched.population,
-        matched.entries,
-        entries_as_cells,
-        clustering.psu,
-        (sliced.partition.unit_slice, sliced.tables.sample_rows),
+        placed,
         options.unit_weights,
         options.standardised,
         matched.notes,
@@ -449,7 +453,7 @@ def _cells_to_predict(
     if matched.population.link == "cells":
         cells = _less_sample(cells, matched, sliced, clustering, unit_weight)
 
-    representative = coded.stand_ins
+    representative = coded.representative
     if representative is not None:
         cells = Cells.join([cells, representative]) if cells.count.any() else representative
 

@@ -1,343 +1,265 @@
-"""The second pass over a population: its covariates, checked and coded into cells.
+"""The second pass over a population: its covariates are checked, and coded into cells.
 
-Identical rows merge. In a large population, the rows of large domains are summarised by `bins`.
-If too many are left to hold, `thinning` samples them.
+Identical rows merge into one cell. That is all that happens to a small table. In a large
+population with continuous covariates few rows are identical, so the rows of large domains are
+summarised in representative cells (``bins.py``). If too many rows are still left to hold, they are
+sampled (``thinning.py``). This file chooses among those, and ``coder.py`` does the work.
 """
 
 from __future__ import annotations
 
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ...core.arrays import Array, quotient
-from ...errors import InputError
-from ...survey import frames
 from ...survey.keys import number_distinct
 from ...survey.model import Model, survey_of
-from .. import cell_coding as cells
-from .. import linking
+from .. import cell_coding
 from ..cells import Cells, select
 from ..clustering import has_many_clusters, kinds_of_cluster
-from ..extrapolation import Outside, Tally
-from ..population import Named, Population, counts_of, source_of
-from .bins import Binning, Bins
+from ..extrapolation import Outside
+from ..population import Population, source_of
+from .bins import Binning
+from .coder import BinningPlan, CodedRows, Coder, KeyTable, PlacedRows, fingerprints
 from .counting import Entries, distinct_keys
 from .thinning import Thinning
 
-_LARGE_DOMAIN, _LARGE_GROUP = 4000, 1000  # rows; stand-ins would save little below these
-_FEW_PATTERNS = 300  # of covariates in the survey, which leave the population few cells anyway
+# Representative cells would save little in a slice, or a group in it, with fewer rows than these.
+_LARGE_DOMAIN = 4000
+_LARGE_GROUP = 1000
+# If the survey has at most this many patterns of covariates, with this many units to each, then the
+# covariates are discrete, and the population merges into few cells anyway.
+_FEW_PATTERNS = 300
+_UNITS_PER_PATTERN = 4
 
 
-class Coded(NamedTuple):
-    """What the pass has found.
+class PlacedEntries(NamedTuple):
+    """A population's entries, with the place that joining has found for each.
 
     Attributes
     ----------
-    exact, stand_ins : the cells of the rows that are kept as they are, and any that stand for more.
-    sampled : the covariates of the sampled units' rows, if ids show them.
-    outside : by column, the rows beyond the survey's range.
-    drawn : each row of a population that is a sample, with its weight as its count.
+    cells
+        Each entry's slice, count, cluster and trait. There are no regression terms yet.
+    psu
+        Each entry's primary sampling unit, if the population is a sample.
+    unit_slice
+        The slice of each row of the sorted survey, or -1.
+    sample_entries
+        If ids link the tables, the entries that are sampled units.
+    """
+
+    entries: Entries
+    cells: Cells
+    psu: Array
+    unit_slice: Array
+    sample_entries: Array | None
+
+
+class Coded(NamedTuple):
+    """The coded population.
+
+    Attributes
+    ----------
+    exact
+        The cells of the rows that were kept as they are.
+    representative
+        The cells that represent the other rows, if there are any.
+    sampled
+        The covariates of the sampled units' rows, if ids show them.
+    outside
+        For each covariate, the rows beyond the survey's range.
+    drawn
+        If the population is itself a sample, its rows, each with its weight as its count.
     """
 
     exact: Cells
-    stand_ins: Cells | None
+    representative: Cells | None
     sampled: pd.DataFrame | None
     outside: dict[str, Outside]
     drawn: list[Cells]
 
 
-class _Part(NamedTuple):
-    """The coded form of some rows. The ``cells`` get their terms later, from ``covariates``."""
-
-    covariates: list[pd.DataFrame]
-    cells: list[Cells]
-    sampled: list[pd.DataFrame]
-    tally: Tally
-    bins: Bins | None
-    drawn: list[Cells]
-
-
-@dataclass(frozen=True)
-class _Coder:
-    """What a worker needs. ``entries`` hold the domain and cluster of each of the ``keys``.
-
-    ``psu`` numbers their clusters in the design of a population that is a sample.
-    """
-
-    model: Model
-    named: Named
-    unit_weights: str | None
-    means_only: bool
-    psu: Array
-    keys: pd.MultiIndex | None = None
-    entries: Cells | None = None
-    sampled_ids: pd.Index | None = None
-    group: Array | None = None
-    binning: Binning | None = None
-    sample_marks: Array | None = None
-    thinning: Thinning | None = None
-
-    def of_frame(self, frame: pd.DataFrame) -> _Part:
-        entry, rows, sampled = self._rows(frame)
-        group = None if self.group is None else self.group[entry]
-        return self.of_rows(frame, rows, sampled, group, select(self.psu, entry))
-
-    def of_rows(
-        self, frame: pd.DataFrame, rows: Cells, sampled: Array, group: Array | None, psu: Array
-    ) -> _Part:
-        """Code a frame. ``group`` numbers the rows to bin, and is -1 for the others."""
-        theirs = cells.covariates_like_survey(self.model, frame.iloc[sampled])
-        if self.unit_weights is not None and self.unit_weights not in theirs:
-            theirs[self.unit_weights] = rows.weight[sampled]
-        if self.sampled_ids is not None:
-            theirs.index = self.sampled_ids.get_indexer(frame[self.named.id].iloc[sampled])
-        drawn = [self._as_drawn(frame, rows, sampled, psu)] if self.named.is_sample else []
-        covariates, kept = self._covariates(frame, rows)
-        rows, bins = rows.take(kept), None
-        tally = Tally.of(self.model, covariates, rows)
-        if group is not None:
-            bins, exact = self._bin(covariates, rows, group[kept])
-            covariates, rows = covariates[exact], rows.take(exact)
-        if self.thinning is not None:
-            rows = self.thinning.thinned(cells.encode(self.model, covariates), rows)
-            covariates, rows = covariates[rows.count > 0], rows.take(rows.count > 0)
-        covariates, rows = _merged(covariates, rows)
-        return _Part([covariates], [rows], [theirs], tally, bins, drawn)
-
-    def places(self, frame: pd.DataFrame) -> Array:
-        """Sum the weights and the weighted locations of the rows of each of the ``keys``."""
-        assert self.binning is not None and self.keys is not None
-        entry, rows, _ = self._rows(frame)
-        covariates, kept = self._covariates(frame, rows)
-        located = (
-            cells.encode_distinct(self.model, covariates)
-            @ (self.binning.standardised / self.binning.scale).T
-        )
-        mass = rows.weight_sum()[kept]
-        return np.array(
-            [np.bincount(entry[kept], mass * factor, len(self.keys)) for factor in (1, *located.T)]
-        )
-
-    def weights(self, frame: pd.DataFrame) -> Array:
-        name = self.unit_weights
-        return np.array(1.0) if name is None else frames.unit_weights(frame, name, "population")
-
-    def _as_drawn(self, frame: pd.DataFrame, rows: Cells, sampled: Array, psu: Array) -> Cells:
-        weight = rows.count + np.bincount(sampled, minlength=len(rows))
-        x = cells.encode(self.model, cells.covariates_like_survey(self.model, frame[weight > 0]))
-        return replace(replace(rows, count=weight, cluster=psu).take(weight > 0), x=x)
-
-    def _rows(self, frame: pd.DataFrame) -> tuple[Array, Cells, Array]:
-        assert self.keys is not None and self.entries is not None
-        entry, distinct = distinct_keys(frame[list(self.keys.names)])
-        entry = self.keys.get_indexer(pd.MultiIndex.from_frame(distinct))[entry]
-        if (entry < 0).any():
-            raise InputError("The population's file changed while it was being read. Try again.")
-        counts, sampled = (
-            counts_of(frame, self.named._replace(id=None, link="none")).copy(),
-            np.empty(0, int),
-        )
-        if self.sampled_ids is not None:
-            sampled = np.flatnonzero(frame[self.named.id].isin(self.sampled_ids))
-            counts[sampled] -= 1
-        return (
-            entry,
-            replace(self.entries.take(entry), count=counts, weight=self.weights(frame)),
-            sampled,
-        )
-
-    def _covariates(self, frame: pd.DataFrame, rows: Cells) -> tuple[pd.DataFrame, Any]:
-        kept: Any = slice(None)
-        if self.named.size is not None and not self.means_only and not rows.count.all():
-            # An empty cell may have a level that the survey lacks: it needs no coefficient.
-            kept = rows.count > 0
-        covariates = cells.covariates_like_survey(self.model, frame[kept])
-        if self.named.link == "cells" and not self.means_only:
-            covariates = linking.snap_to_survey(self.model, covariates)
-        return covariates, kept
-
-    def _bin(
-        self, covariates: pd.DataFrame, rows: Cells, group: Array
-    ) -> tuple[Bins | None, Array]:
-        """Return the bins, and mark the rows that stay exact."""
-        assert self.binning is not None
-        exact = (group < 0) | (rows.weight_sum() == 0)
-        order = np.flatnonzero(~exact)
-        if not len(order):
-            return None, exact
-        order = order[
-            np.argsort(group[order].astype(np.min_scalar_type(group.max())), kind="stable")
-        ]
-        try:
-            x = cells.encode_distinct(self.model, _rows_of(covariates, order))
-        except InputError:
-            cells.encode_distinct(self.model, covariates)  # names the rows in their own order
-            raise
-        if (known := self.sample_marks) is not None:
-            # Sampled units are to be taken out of rows like their own, so those must stay.
-            marks = _marks(x, rows.slice_index[order], self.binning)
-            alike = known.searchsorted(marks - 1e-6) < known.searchsorted(marks + 1e-6)
-            exact[order[alike]], order, x = True, order[~alike], x[~alike]
-        return self.binning.summarise(x, group[order], rows.take(order)) if len(x) else None, exact
-
-
 def read_cells(
     model: Model,
     population: Population,
-    listed: Entries,
-    entries: Cells,
-    psu: Array,
-    sample: tuple[Array, Array | None],
+    placed: PlacedEntries,
     unit_weights: str | None,
     standardised: Callable[[], Array | None] | None,
     notes: list[str] | None,
 ) -> Coded:
-    """Code a population, whose ``entries`` have their domains, counts and clusters.
+    """Read a population's covariates, and code its rows as cells with regression terms.
 
-    ``sample`` has each sorted survey row's domain or -1, and the entries that ids show to be
-    sampled. ``standardised`` gives the fit's locations, if rows may be binned by them.
+    ``standardised`` is as in `JoinOptions`. Without it, every distinct row is kept.
     """
-    (unit_domain, sample_rows), source = sample, source_of(population)
-    coder = _Coder(model, source.named, unit_weights, source.means_only, psu)
-    cells.check_portable(model)
-    stand_ins = None
-    if listed.passes is None:
-        rows = replace(entries, weight=coder.weights(listed.table))
-        part = coder.of_rows(
-            listed.table, rows, np.empty(0, int) if sample_rows is None else sample_rows, None, psu
-        )
-        theirs = part.sampled[0]
-    else:
-        assert listed.as_read is not None
-        entry, keys = distinct_keys(listed.as_read)
-        first = np.unique(entry, return_index=True)[1]
-        coder = replace(
-            coder,
-            keys=pd.MultiIndex.from_frame(keys),
-            entries=entries.take(first),
-            psu=select(psu, first),
-        )
-        if sample_rows is not None and listed.ids is not None:
-            coder = replace(coder, sampled_ids=pd.Index(listed.ids.iloc[sample_rows]))
-        linked = [population.id] if sample_rows is not None else []
-        columns = [*keys, *survey_of(model).covariates, source.named.size, unit_weights, *linked]
-        named = [name for name in columns if name is not None]
-        groups, sizes = None, np.bincount(entry, listed.rows)
-        if standardised is not None and not _has_few_patterns(model):
-            if (by := standardised()) is not None:
-                coder, groups = _with_binning(coder, listed, sizes, unit_domain, by, named)
-            sizes = sizes if coder.group is None else sizes * (coder.group < 0)
-            by_domain = np.bincount(entries.slice_index[first], sizes)
-            coder = replace(coder, thinning=Thinning.of(model, by_domain, notes))
-        part = listed.passes.total(coder.of_frame, _Merger(model), named, "Reading the population")
-        theirs = pd.concat(part.sampled).sort_index()
-        if part.bins is not None and coder.binning is not None and groups is not None:
-            stand_ins = coder.binning.stand_ins(part.bins, groups)
+    source = source_of(population)
+    coder = Coder(model, source.named, unit_weights, source.means_only)
+    cell_coding.check_portable(model)
 
-    covariates, exact = (
-        _together(part) if len(part.cells) > 1 else (part.covariates[0], part.cells[0])
+    passes = placed.entries.passes
+    if passes is None:
+        rows = _code_small_table(coder, placed)
+        sampled = rows.sampled[0]
+    else:
+        coder = _coder_of_pieces(coder, placed, standardised, notes)
+        columns = _columns_to_read(coder)
+        rows = passes.total(coder.code_piece, coder.add, columns, "Reading the population")
+        sampled = pd.concat(rows.sampled).sort_index()
+
+    representative = None
+    if coder.binning_plan is not None and rows.bins is not None:
+        plan = coder.binning_plan
+        representative = plan.binning.stand_ins(rows.bins, plan.groups)
+
+    covariates, exact = rows.merged_cells()
+    exact = replace(exact, x=cell_coding.encode(model, covariates))
+    rows.tally.warn_of_gross_differences(model, notes)
+    return Coded(
+        exact=exact,
+        representative=representative,
+        sampled=None if placed.sample_entries is None else sampled,
+        outside=rows.tally.coded(model),
+        drawn=rows.drawn,
     )
-    exact = replace(exact, x=cells.encode(model, covariates))
-    part.tally.warn_of_gross_differences(model, notes)
-    theirs_by_id = None if sample_rows is None else theirs
-    return Coded(exact, stand_ins, theirs_by_id, part.tally.coded(model), part.drawn)
+
+
+def _code_small_table(coder: Coder, placed: PlacedEntries) -> CodedRows:
+    """Code a table whose entries are its rows, all at once."""
+    table = placed.entries.table
+    cells = replace(placed.cells, weight=coder.weights(table))
+    sampled = np.empty(0, dtype=int) if placed.sample_entries is None else placed.sample_entries
+    return coder.code(table, PlacedRows(cells, sampled, placed.psu))
+
+
+def _coder_of_pieces(
+    coder: Coder,
+    placed: PlacedEntries,
+    standardised: Callable[[], Array | None] | None,
+    notes: list[str] | None,
+) -> Coder:
+    """Prepare a coder for a large population: tell it each key's place, and what to summarise."""
+    key_table, key_rows = _table_of_keys(placed)
+    coder = replace(coder, key_table=key_table)
+    if standardised is None or _has_few_patterns(coder.model):
+        return coder
+
+    coefficients = standardised()
+    if coefficients is not None:
+        coder = _with_kinds_of_cluster(coder, placed, key_rows, coefficients)
+        plan = _plan_bins(coder, placed.unit_slice, key_rows, coefficients)
+        coder = replace(coder, binning_plan=plan)
+        key_rows = np.where(plan.key_group < 0, key_rows, 0.0)
+
+    exact_rows_by_slice = np.bincount(key_table.cells.slice_index, key_rows)
+    return replace(coder, thinning=Thinning.of(coder.model, exact_rows_by_slice, notes))
+
+
+def _table_of_keys(placed: PlacedEntries) -> tuple[KeyTable, Array]:
+    """Return the place of each distinct key, and the number of rows that have that key."""
+    entries = placed.entries
+    assert entries.as_read is not None
+    entry_key, keys = distinct_keys(entries.as_read)
+    _, first_entry = np.unique(entry_key, return_index=True)
+
+    sampled_ids = None
+    if placed.sample_entries is not None and entries.ids is not None:
+        sampled_ids = pd.Index(entries.ids.iloc[placed.sample_entries])
+    table = KeyTable(
+        keys=pd.MultiIndex.from_frame(keys),
+        cells=placed.cells.take(first_entry),
+        psu=select(placed.psu, first_entry),
+        sampled_ids=sampled_ids,
+    )
+    return table, np.bincount(entry_key, entries.rows)
+
+
+def _columns_to_read(coder: Coder) -> list[str]:
+    """List the columns that the coder needs from each piece."""
+    assert coder.key_table is not None
+    optional = [coder.named.size, coder.unit_weights]
+    if coder.key_table.sampled_ids is not None:
+        optional.append(coder.named.id)
+    covariates = survey_of(coder.model).covariates
+    return [*coder.key_table.keys.names, *covariates, *(x for x in optional if x is not None)]
 
 
 def _has_few_patterns(model: Model) -> bool:
+    """Say whether the survey's covariates take only a few distinct combinations of values."""
     covariates = survey_of(model).covariates
-    patterns = len(number_distinct(np.zeros(len(covariates), int), cells.sort_keys(covariates))[1])
-    return patterns <= min(_FEW_PATTERNS, len(covariates) / 4)
+    one_group = np.zeros(len(covariates), dtype=int)
+    _, first_rows = number_distinct(one_group, cell_coding.sort_keys(covariates))
+    return len(first_rows) <= min(_FEW_PATTERNS, len(covariates) / _UNITS_PER_PATTERN)
 
 
-def _with_binning(
-    coder: _Coder,
-    listed: Entries,
-    rows: Array,
-    unit_domain: Array,
-    standardised: Array,
-    columns: list[str],
-) -> tuple[_Coder, Cells]:
-    """Choose the groups to bin. Also return each group's domain and cluster."""
-    model, entries, survey = coder.model, coder.entries, survey_of(coder.model)
-    assert entries is not None and listed.passes is not None
-    distinct = cells.distinct_columns(model)
-    x, sizes = survey.x[:, : distinct.max() + 1], np.bincount(entries.slice_index, rows)
-    is_large = sizes[entries.slice_index] > _LARGE_DOMAIN
-    group, first = number_distinct(entries.slice_index, entries.varying("cluster"))
-    for level in survey.levels[1:]:
-        fresh = (entries.cluster >= len(level.domain)) & is_large
-        if has_many_clusters(entries.slice_index[first], fresh[first]).any():
-            placer = replace(coder, binning=Binning.of(x, distinct, standardised, sizes))
-            sums = listed.passes.total(placer.places, operator.add, columns, "Sorting the clusters")
-            mass, *totals = (np.bincount(group, values) for values in sums)
-            places = quotient(np.array(totals), mass).T
-            head, copies = kinds_of_cluster(
-                entries.slice_index[first], fresh[first] & (mass > 0), mass, places
-            )
-            entries = replace(
-                entries, cluster=entries.cluster[first][head][group], copies=copies[group]
-            )
-            group, first = number_distinct(entries.slice_index, [entries.cluster])
+def _binning_for(model: Model, coefficients: Array, sizes: Array) -> tuple[Binning, Array]:
+    """Return bins for groups in slices of these ``sizes``, and the survey's distinct terms."""
+    columns = cell_coding.distinct_columns(model)
+    x = survey_of(model).x[:, : columns.max() + 1]
+    return Binning.of(x, columns, coefficients, sizes), x
 
-    for trait in entries.varying("trait"):
-        group, first = number_distinct(group, [trait])
-    binning, marks = Binning.of(x, distinct, standardised, sizes[entries.slice_index[first]]), None
+
+def _with_kinds_of_cluster(
+    coder: Coder, placed: PlacedEntries, key_rows: Array, coefficients: Array
+) -> Coder:
+    """Pool the unsampled clusters of large slices into kinds, where there are very many.
+
+    Rows are binned within clusters, so small clusters could not be summarised otherwise. Sorting
+    clusters into kinds needs their mean fitted values, which takes one more pass.
+    """
+    assert coder.key_table is not None and placed.entries.passes is not None
+    levels = survey_of(coder.model).levels
+    if len(levels) == 1:
+        return coder
+    keys = coder.key_table.cells
+    slice_rows = np.bincount(keys.slice_index, key_rows)
+
+    key_cluster, first_key = number_distinct(keys.slice_index, keys.varying("cluster"))
+    cluster_slice = keys.slice_index[first_key]
+    cluster_number = keys.cluster[first_key]
+    is_unsampled = cluster_number >= len(levels[1].domain)
+    may_be_pooled = is_unsampled & (slice_rows[cluster_slice] > _LARGE_DOMAIN)
+    if not has_many_clusters(cluster_slice, may_be_pooled).any():
+        return coder
+
+    binning, _ = _binning_for(coder.model, coefficients, slice_rows)
+    work = partial(coder.sum_locations, binning)
+    columns = _columns_to_read(coder)
+    by_key = placed.entries.passes.total(work, operator.add, columns, "Sorting the clusters")
+    by_cluster = np.array([np.bincount(key_cluster, sums) for sums in by_key])
+    weight = by_cluster[0]
+    locations = quotient(by_cluster[1:], weight).T
+
+    may_be_pooled &= weight > 0
+    first_of_kind, copies = kinds_of_cluster(cluster_slice, may_be_pooled, weight, locations)
+    kind_number = cluster_number[first_of_kind]
+    keys = replace(keys, cluster=kind_number[key_cluster], copies=copies[key_cluster])
+    return replace(coder, key_table=coder.key_table._replace(cells=keys))
+
+
+def _plan_bins(
+    coder: Coder, unit_slice: Array, key_rows: Array, coefficients: Array
+) -> BinningPlan:
+    """Choose the rows to summarise: those of large groups in large slices.
+
+    A *group* is the rows that share a slice, a cluster and a trait. Only such rows may share a bin.
+    """
+    assert coder.key_table is not None
+    keys = coder.key_table.cells
+    key_group, first_key = number_distinct(keys.slice_index, keys.varying("cluster", "trait"))
+    groups = keys.take(first_key)
+
+    rows_in_slice = np.bincount(keys.slice_index, key_rows)[groups.slice_index]
+    rows_in_group = np.bincount(key_group, key_rows)
+    is_binned = (rows_in_slice > _LARGE_DOMAIN) & (rows_in_group > _LARGE_GROUP)
+
+    binning, survey_x = _binning_for(coder.model, coefficients, rows_in_slice)
+    sample_fingerprints = None
     if coder.named.link == "cells":
-        marks = np.sort(_marks(x, unit_domain, binning))
-    group = np.where(is_large & (np.bincount(group, rows)[group] > _LARGE_GROUP), group, -1)
-    return replace(
-        coder, entries=entries, group=group, binning=binning, sample_marks=marks
-    ), entries.take(first)
-
-
-def _rows_of(frame: pd.DataFrame, rows: Array) -> pd.DataFrame:
-    """Do as ``frame.iloc[rows]``, but more quickly, without the labels."""
-    columns = {name: column.values[rows] for name, column in frame.items()}
-    return pd.DataFrame(columns, index=pd.RangeIndex(len(rows)), copy=False)
-
-
-def _marks(x: Array, domain: Array, binning: Binning) -> Array:
-    """Hash each row's domain and terms, to count the distinct rows cheaply."""
-    mix = np.random.default_rng(0).uniform(1, 2, x.shape[1]) / binning.scale
-    return (x - binning.centre) @ mix + 100 * np.pi * domain
-
-
-def _merged(covariates: pd.DataFrame, rows: Cells) -> tuple[pd.DataFrame, Cells]:
-    keys = [
-        *rows.varying("cluster"),
-        *cells.sort_keys(covariates),
-        *rows.varying("weight", "trait"),
-    ]
-    cell, first = number_distinct(rows.slice_index, keys)
-    return covariates.iloc[first], rows.merged(cell, first)
-
-
-def _together(part: _Part) -> tuple[pd.DataFrame, Cells]:
-    return _merged(pd.concat(part.covariates), Cells.join(part.cells, sort=False))
-
-
-@dataclass(frozen=True)
-class _Merger:
-    model: Model
-
-    def __call__(self, one: _Part, other: _Part) -> _Part:
-        bins = one.bins.plus(other.bins) if one.bins and other.bins else one.bins or other.bins
-        both = _Part(
-            one.covariates + other.covariates,
-            one.cells + other.cells,
-            one.sampled + other.sampled,
-            one.tally.plus(self.model, other.tally),
-            bins,
-            one.drawn + other.drawn,
-        )
-        # Merging only when the rows have doubled keeps the work in proportion to them.
-        if sum(map(len, both.cells[1:])) <= len(both.cells[0]):
-            return both
-        covariates, exact = _together(both)
-        cells.check_size(self.model, len(exact))
-        return both._replace(covariates=[covariates], cells=[exact])
+        sample_fingerprints = np.sort(fingerprints(survey_x, unit_slice, binning))
+    key_group = np.where(is_binned[key_group], key_group, -1)
+    return BinningPlan(binning, key_group, groups, sample_fingerprints)

@@ -1,15 +1,16 @@
 """The first pass over a population: which domains, clusters and groups it has, and how large.
 
-It reads only their columns and the ids, so a fault in them shows before the long work.
+This pass reads only the *keys*, which are the columns of domains, clusters, groups and traits, and
+the ids and counts. So a fault in those shows before the long work on the covariates begins.
 """
 
 from __future__ import annotations
 
 import operator
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,12 +22,19 @@ from ...survey import frames
 from ...survey.keys import columns_of, number_distinct
 from ...survey.labels import canonical
 from ...survey.model import Model
-from ..population import Named, Population, check_ids, counts_of, source_of
+from ..population import Named, Population, Source, check_ids, counts_of, source_of
 from ..traits import traits_by_row
 from .passes import Passes
 
-_SLICES = 32  # of the ids' hashes, which are searched for repeats one slice at a time
-_COUNT = -1  # labels a column of counts, and is not the name of any key
+# The ids' hashes are searched for repeats in this many ranges, one at a time, to save memory.
+_HASH_RANGES = 32
+_MOST_REPEATS_IN_RANGE = 1000  # that many are plenty for a message
+# The label of a column of counts. It is no text, so it cannot be the name of a key.
+_COUNT = -1
+# Text that `canonical` may respell: with a space or an accent, a sign, a leading or a final zero.
+_MAY_BE_RESPELT = r"[^!-~]|^[-+0]|\.0*$"
+# A whole number as Python would print it, and small enough for 64 bits.
+_PLAIN_INTEGER = "0|-?[1-9][0-9]{0,17}"
 
 
 @dataclass(frozen=True)
@@ -35,11 +43,16 @@ class Entries:
 
     Attributes
     ----------
-    table : the columns of domains, clusters, groups and traits. A small table has all its columns.
-    counts, rows : the units and the rows of each entry.
-    ids : those of the first entries, which are single rows and include every sampled unit.
-    passes : None for a small table.
-    as_read : ``table`` as the pieces spell it.
+    table
+        The keys of each entry. A small table has all its other columns too.
+    counts, rows
+        The number of units, and of rows, in each entry.
+    ids
+        The ids of the first entries. Those are single rows, and include every sampled unit.
+    passes
+        The means to read the population again, or None for a small table.
+    as_read
+        If it is read in pieces, ``table`` as the pieces spell it.
     """
 
     table: pd.DataFrame
@@ -50,7 +63,63 @@ class Entries:
     as_read: pd.DataFrame | None = None
 
 
-class _Found(NamedTuple):
+@dataclass(frozen=True)
+class WantedColumns:
+    """The columns that an analysis needs beyond those that its model and population name.
+
+    Attributes
+    ----------
+    groups
+        Those that name areas or subgroups.
+    traits
+        Those that indicators read, each marked True if it must hold numbers.
+    later
+        Those that only the second pass reads, such as the covariates.
+    """
+
+    groups: Sequence[str] = ()
+    traits: Mapping[str, bool] = field(default_factory=dict)
+    later: Sequence[str] = ()
+
+
+class _ColumnRoles(NamedTuple):
+    """The population's columns, by what is done with them.
+
+    Attributes
+    ----------
+    keys
+        Those whose combinations are counted. Some may be absent, such as the clusters.
+    labels
+        Those that hold codes, which a reader must not take for amounts.
+    domain, named, amounts
+        Those that must be there: the domain, the count and id, and the traits and later columns.
+    """
+
+    keys: list[str]
+    labels: list[str]
+    domain: list[str]
+    named: list[str]
+    amounts: list[str]
+
+    @property
+    def required(self) -> list[str]:
+        """All the columns that must be there."""
+        return [*self.domain, *self.named, *self.amounts]
+
+
+class _KeyCounts(NamedTuple):
+    """What the pass has found in some of the rows.
+
+    Attributes
+    ----------
+    singles
+        The rows that may be sampled units, with their keys, id and count. Each is an entry.
+    keys, sums
+        The distinct keys of the other rows, and for each its number of units and of rows.
+    hashes
+        The sorted hashes of each frame's ids, if ids must be checked for repeats.
+    """
+
     singles: list[pd.DataFrame]
     keys: pd.DataFrame
     sums: Array
@@ -60,156 +129,225 @@ class _Found(NamedTuple):
 def count_entries(
     model: Model,
     population: Population,
-    group: Sequence[str],
-    traits: Mapping[str, bool],
-    amounts: Sequence[str],
-    how: dict[str, Any],
+    wanted: WantedColumns,
+    *,
+    n_jobs: int = 1,
+    progress: bool | None = None,
 ) -> Entries:
-    """Open a population for its keys, ``group`` columns and ``traits``, and ``amounts`` for later.
-
-    Traits are marked if they must be numbers.
-    """
-    domain, link, name = columns_of(model.domain), population.link, population.id
+    """Open a population, and list its entries."""
     source = source_of(population)
-    has_codes = population.cluster_size is None or source.named.is_sample
-    cluster = columns_of(model.cluster) if has_codes else []
-    named = [column for column in (source.named.size, name) if column is not None]
-    coded = [*domain, *cluster, *group]
-    keys, amounts = list(dict.fromkeys([*coded, *traits])), [*amounts, *traits]
-    if (file := source.file) is None:
-        opened: Any = source.table
+    roles = _roles_of_columns(model, population, wanted)
+    if source.file is None:
+        opened = source.table
     else:
-        needed = [*domain, *named, *amounts, *(column for column in group if column != "all")]
-        labels = [column for column in [*coded, name] if column is not None]
-        examine = partial(run_tasks, label="Examining the file", **how)
-        opened = source.open(needed, keys, labels, examine)
-        # A text file does not say which labels are numbers, but the survey does.
-        numeric = [column for column in labels if column not in file.codes and column in model.data]
-        numeric = [
-            column for column in numeric if pd.api.types.is_numeric_dtype(model.data[column])
-        ]
+        needed = [*roles.required, *(name for name in wanted.groups if name != "all")]
+        examine = partial(run_tasks, label="Examining the file", n_jobs=n_jobs, progress=progress)
+        opened = source.open(needed, roles.keys, roles.labels, examine)
 
-    if isinstance(opened, pd.DataFrame):
-        if len(opened) <= pieces.ROWS_AT_ONCE or source.means_only:
-            table = opened if file is None else _with_numbers(opened, numeric)
-            counts = source.counts
-            if counts is None:
-                counts = counts_of(table, source.named)
-            return Entries(
-                table, counts, np.ones(len(table)), None if name is None else table[name]
-            )
-        frames.require_columns(opened, [*domain, *named, *amounts], "population")
-        used = [column for column in dict.fromkeys([*keys, *named, *amounts]) if column in opened]
-        frames.require_columns(opened, used, "population")
-        opened = pieces.frame_pieces(opened[used]), used
-    passes = Passes(*opened, **how)
-    keys = [column for column in keys if column in passes.columns]
+    if not isinstance(opened, pd.DataFrame):
+        assert opened is not None
+        file_pieces, columns = opened
+        passes = Passes(file_pieces, columns, n_jobs, progress)
+    elif len(opened) <= pieces.ROWS_AT_ONCE or source.means_only:
+        return _entries_of_small_table(model, source, roles, opened)
+    else:
+        columns = _columns_in_use(opened, roles)
+        passes = Passes(pieces.frame_pieces(opened[columns]), columns, n_jobs, progress)
+    return _entries_of_pieces(model, source, roles, wanted.traits, passes)
 
-    sought = None
-    if name is not None and link in ("id", "rest") and list(model.data.columns).count(name) == 1:
-        sought = pd.Series([canonical(label) for label in model.data[name].dropna().unique()])
-    hashed = link == "id" and file is not None
-    work = partial(_read, keys, traits, source.named, sought, hashed)
-    found = passes.total(work, _merge, [*keys, *named], "Counting the population")
-    if hashed:
-        _refuse_repeats(passes, name, found.hashes)
 
-    singles = pd.concat(found.singles, ignore_index=True)
-    as_read = pd.concat([singles[keys], found.keys], ignore_index=True)
-    counts, rows = np.r_[np.c_[singles[_COUNT], np.ones(len(singles))], found.sums].T
-    table = as_read if file is None else _with_numbers(as_read, numeric)
-    return Entries(table, counts, rows, None if sought is None else singles[name], passes, as_read)
+def _roles_of_columns(model: Model, population: Population, wanted: WantedColumns) -> _ColumnRoles:
+    """Sort out which columns are read, and for what."""
+    named = source_of(population).named
+    domain = columns_of(model.domain)
+    reads_cluster_codes = population.cluster_size is None or named.is_sample
+    cluster = columns_of(model.cluster) if reads_cluster_codes else []
+    codes = [*domain, *cluster, *wanted.groups]
+    return _ColumnRoles(
+        keys=list(dict.fromkeys([*codes, *wanted.traits])),
+        labels=codes if named.id is None else [*codes, named.id],
+        domain=domain,
+        named=[name for name in (named.size, named.id) if name is not None],
+        amounts=[*wanted.later, *wanted.traits],
+    )
+
+
+def _columns_in_use(table: pd.DataFrame, roles: _ColumnRoles) -> list[str]:
+    """List the columns of a large table that the passes read, and require each to be unique."""
+    frames.require_columns(table, roles.required, "population")
+    wanted = dict.fromkeys([*roles.keys, *roles.named, *roles.amounts])
+    present = [name for name in wanted if name in table]
+    frames.require_columns(table, present, "population")
+    return present
+
+
+def _entries_of_small_table(
+    model: Model, source: Source, roles: _ColumnRoles, table: pd.DataFrame
+) -> Entries:
+    """Make each row of a table an entry."""
+    table = _with_numbers_as_in_survey(table, model, source, roles)
+    counts = counts_of(table, source.named) if source.counts is None else source.counts
+    ids = None if source.named.id is None else table[source.named.id]
+    return Entries(table, counts, np.ones(len(table)), ids)
+
+
+def _entries_of_pieces(
+    model: Model, source: Source, roles: _ColumnRoles, traits: Mapping[str, bool], passes: Passes
+) -> Entries:
+    """Go through the pieces, and count the rows of each key. Sampled units' rows are kept apart."""
+    keys = [name for name in roles.keys if name in passes.columns]
+    id_column = source.named.id
+    sampled_ids = _sampled_ids(model, source.named)
+    # A table in memory has had its ids checked already.
+    checks_ids = source.named.link == "id" and source.file is not None
+
+    work = partial(_count_keys, keys, traits, source.named, sampled_ids, checks_ids)
+    counted = passes.total(work, _add_counts, [*keys, *roles.named], "Counting the population")
+    if checks_ids:
+        assert id_column is not None
+        _refuse_repeated_ids(passes, id_column, counted.hashes)
+
+    singles = pd.concat(counted.singles, ignore_index=True)
+    as_read = pd.concat([singles[keys], counted.keys], ignore_index=True)
+    units_of_key, rows_of_key = counted.sums.T
+    return Entries(
+        table=_with_numbers_as_in_survey(as_read, model, source, roles),
+        counts=np.r_[singles[_COUNT].to_numpy(float), units_of_key],
+        rows=np.r_[np.ones(len(singles)), rows_of_key],
+        ids=None if sampled_ids is None else singles[id_column],
+        passes=passes,
+        as_read=as_read,
+    )
+
+
+def _sampled_ids(model: Model, named: Named) -> pd.Series | None:
+    """Return the survey's ids in their `canonical` spelling, if the link has a use for them."""
+    if named.id is None or named.link not in ("id", "rest"):
+        return None
+    if list(model.data.columns).count(named.id) != 1:
+        return None
+    ids = model.data[named.id].dropna().unique()
+    return pd.Series([canonical(label) for label in ids])
 
 
 def distinct_keys(frame: pd.DataFrame) -> tuple[Array, pd.DataFrame]:
-    """Return each row's position among the distinct rows, and those, with plain types."""
+    """Return each row's position among the frame's distinct rows, and those rows."""
     codes = [pd.factorize(column)[0] for _, column in frame.items()]
-    entry, first = number_distinct(codes[0], codes[1:])
-    return entry, _plain(frame.iloc[first])
+    position, first_rows = number_distinct(codes[0], codes[1:])
+    return position, _without_categories(frame.iloc[first_rows])
 
 
-def _plain(frame: pd.DataFrame) -> pd.DataFrame:
-    """Drop categories, which differ from piece to piece."""
-    types = {
-        n: t.categories.dtype for n, t in frame.dtypes.items() if isinstance(t, pd.CategoricalDtype)
-    }
-    return frame.astype(types)
+def _without_categories(frame: pd.DataFrame) -> pd.DataFrame:
+    """Turn categorical columns into plain ones, since each piece has categories of its own."""
+    plain_types = {}
+    for name, dtype in frame.dtypes.items():
+        if isinstance(dtype, pd.CategoricalDtype):
+            plain_types[name] = dtype.categories.dtype
+    return frame.astype(plain_types)
 
 
-def _read(
+def _count_keys(
     keys: list[str],
     traits: Mapping[str, bool],
     named: Named,
-    sought: pd.Series | None,
-    hashed: bool,
+    sampled_ids: pd.Series | None,
+    hashes_ids: bool,
     frame: pd.DataFrame,
-) -> _Found:
+) -> _KeyCounts:
+    """Check and count the rows of one ``frame``."""
     frames.refuse_missing(frame, keys, "population")
-    traits_by_row(frame, traits, "population")  # here an error can still name its rows
-    counts, name = counts_of(frame, named), named.id
-    single = np.zeros(len(frame), bool) if sought is None else _might_be(frame[name], sought)
-    singles = _plain(frame.loc[single, list(dict.fromkeys([*keys, *[name] * (name is not None)]))])
-    singles[_COUNT] = counts[single]
-    entry, distinct = distinct_keys(frame.loc[~single, keys])
-    sums = np.c_[np.bincount(entry, counts[~single]), np.bincount(entry)]
-    return _Found([singles], distinct, sums, [np.sort(_hashes(frame[name]))] if hashed else [])
+    traits_by_row(frame, traits, "population")  # only a check: here an error can still name rows
+    counts = counts_of(frame, named)
+
+    if sampled_ids is None:
+        is_single = np.zeros(len(frame), dtype=bool)
+    else:
+        is_single = _might_be_among(frame[named.id], sampled_ids)
+    kept_columns = keys if named.id is None or named.id in keys else [*keys, named.id]
+    singles = _without_categories(frame.loc[is_single, kept_columns])
+    singles[_COUNT] = counts[is_single]
+
+    key_of_row, distinct = distinct_keys(frame.loc[~is_single, keys])
+    sums = np.c_[np.bincount(key_of_row, counts[~is_single]), np.bincount(key_of_row)]
+    hashes = [np.sort(_hashes(frame[named.id]))] if hashes_ids else []
+    return _KeyCounts([singles], distinct, sums, hashes)
 
 
-def _merge(one: _Found, other: _Found) -> _Found:
-    entry, keys = distinct_keys(pd.concat([one.keys, other.keys]))
-    sums = np.column_stack([np.bincount(entry, values) for values in np.r_[one.sums, other.sums].T])
-    return _Found(one.singles + other.singles, keys, sums, one.hashes + other.hashes)
+def _add_counts(one: _KeyCounts, other: _KeyCounts) -> _KeyCounts:
+    """Combine the counts of two sets of rows."""
+    position, keys = distinct_keys(pd.concat([one.keys, other.keys]))
+    units, rows = np.concatenate([one.sums, other.sums]).T
+    sums = np.c_[np.bincount(position, units), np.bincount(position, rows)]
+    return _KeyCounts(one.singles + other.singles, keys, sums, one.hashes + other.hashes)
 
 
-def _might_be(ids: pd.Series, spelled: pd.Series) -> Array:
-    """Mark the ids whose `canonical` spelling is among these, and perhaps a few more."""
-    numbers = pd.to_numeric(spelled, errors="coerce").dropna().astype(float)
+def _might_be_among(ids: pd.Series, spellings: pd.Series) -> Array:
+    """Mark the ids whose `canonical` spelling is among ``spellings``, and perhaps a few more."""
     if pd.api.types.is_numeric_dtype(ids):
+        numbers = pd.to_numeric(spellings, errors="coerce").dropna().astype(float)
         return np.isin(ids.to_numpy(float, na_value=np.nan), numbers)
     text = ids.astype("string[pyarrow]").str.strip()
-    odd = text.str.contains(r"[^!-~]|^[-+0]|\.0*$").fillna(False).to_numpy(bool)
-    found = text.isin(spelled).to_numpy(bool, copy=True)
-    found[odd] = text[odd].map(canonical).isin(spelled)
-    return found
+    is_among = text.isin(spellings).to_numpy(bool, copy=True)
+    # `canonical` is slow, so it is called only where it may change the text.
+    is_unusual = text.str.contains(_MAY_BE_RESPELT).fillna(False).to_numpy(bool)
+    is_among[is_unusual] = text[is_unusual].map(canonical).isin(spellings)
+    return is_among
 
 
 def _hashes(ids: pd.Series) -> Array:
+    """Return a 64-bit hash of each id. A whole number has the same one whatever its type."""
     values = ids.to_numpy()
-    if values.dtype.kind in "iu" or (values.dtype.kind == "f" and not (values % 1).any()):
+    are_whole_floats = values.dtype.kind == "f" and not (values % 1).any()
+    if values.dtype.kind in "iu" or are_whole_floats:
         values = values.astype(np.int64)
     return pd.util.hash_array(values, categorize=False)
 
 
-def _refuse_repeats(passes: Passes, name: Any, hashes: list[Array]) -> None:
-    """Find ids that two pieces share, at 8 bytes a row; then read again to name their rows."""
-    edges = np.arange(1, _SLICES, dtype=np.uint64) * np.uint64(2**64 // _SLICES)
-    slices, repeated = (
-        zip(*(np.split(part, part.searchsorted(edges)) for part in hashes), strict=True),
-        [],
-    )
-    for parts in slices:
-        every = np.sort(np.concatenate(parts))
-        repeated += every[1:][every[1:] == every[:-1]][:1000].tolist()
-    if repeated:
-        work = partial(_with_hashes, name, np.array(repeated, np.uint64))
-        rows = passes.total(work, operator.add, [name], "Finding repeated ids")
-        check_ids(pd.concat(rows), name, "population")
+def _refuse_repeated_ids(passes: Passes, id_column: str, hashes: list[Array]) -> None:
+    """Refuse ids that occur in two pieces, given each piece's sorted ``hashes``.
+
+    Hashes take only 8 bytes a row. If any repeat, the ids are read again to confirm the repeats and
+    to name their rows.
+    """
+    range_edges = np.arange(1, _HASH_RANGES, dtype=np.uint64) * np.uint64(2**64 // _HASH_RANGES)
+    by_piece_and_range = [np.split(piece, piece.searchsorted(range_edges)) for piece in hashes]
+    repeated: list[int] = []
+    for number in range(_HASH_RANGES):
+        in_range = np.sort(np.concatenate([ranges[number] for ranges in by_piece_and_range]))
+        equals_previous = in_range[1:] == in_range[:-1]
+        repeated += in_range[1:][equals_previous][:_MOST_REPEATS_IN_RANGE].tolist()
+    if not repeated:
+        return
+    work = partial(_rows_with_hashes, id_column, np.array(repeated, np.uint64))
+    suspects = passes.total(work, operator.add, [id_column], "Finding repeated ids")
+    check_ids(pd.concat(suspects), id_column, "population")
 
 
-def _with_hashes(name: str, hashes: Array, frame: pd.DataFrame) -> list[pd.DataFrame]:
-    suspects, file = frame[np.isin(_hashes(frame[name]), hashes)], frame.attrs["file"]
-    return [
-        suspects
-        if file is None
-        else suspects.set_axis([f"{row} of {file}" for row in suspects.index])
-    ]
+def _rows_with_hashes(id_column: str, hashes: Array, frame: pd.DataFrame) -> list[pd.DataFrame]:
+    """Return the rows whose ids have one of these hashes, labelled by their file if any."""
+    suspects = frame[np.isin(_hashes(frame[id_column]), hashes)]
+    file_name = frame.attrs["file"]
+    if file_name is not None:
+        suspects = suspects.set_axis([f"{row} of {file_name}" for row in suspects.index])
+    return [suspects]
 
 
-def _with_numbers(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
-    """Turn labels into whole numbers, where that loses nothing of their spelling."""
-    for name in set(names).intersection(table):
+def _with_numbers_as_in_survey(
+    table: pd.DataFrame, model: Model, source: Source, roles: _ColumnRoles
+) -> pd.DataFrame:
+    """Turn a file's labels into whole numbers, if the survey has numbers and nothing is lost.
+
+    A text file does not say which of its labels are numbers, but the survey does.
+    """
+    if source.file is None:
+        return table
+    for name in dict.fromkeys(roles.labels):
+        if name in source.file.codes or name not in model.data or name not in table:
+            continue
+        if not pd.api.types.is_numeric_dtype(model.data[name]):
+            continue
         column = table[name]
         is_text = pd.api.types.is_string_dtype(column) and not column.isna().any()
-        if is_text and column.str.fullmatch("0|-?[1-9][0-9]{0,17}").all():
+        if is_text and column.str.fullmatch(_PLAIN_INTEGER).all():
             table = table.assign(**{name: column.astype(np.int64)})
     return table

@@ -1,7 +1,8 @@
-"""A systematic sample of a census's rows, where they can neither be held nor put in bins.
+"""A systematic sample of a census's rows, for when they can neither be held nor put in bins.
 
-A law without a density may read a row in any way, so only real rows can stand for others. Those of
-a domain are ordered by what they predict, and evenly spaced ones take over the counts of the rest.
+Bins make up new rows, which is safe only if the distribution reads a row through x'beta alone. Any
+other distribution may read a row in any way, so only real rows can stand for others. The rows of a
+slice are sorted by their fitted values, and evenly spaced ones take over the counts of the rest.
 """
 
 from __future__ import annotations
@@ -10,71 +11,123 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...core.arrays import Array, Runs, run_starts
+from ...core.arrays import Array, run_starts
 from ...errors import DataWarning, counted, warn
 from ...survey import limits
 from ...survey.model import Model, survey_of
 from ..cells import Cells
 
-_FEWEST, _MOST = 20_000, 200_000  # rows that a domain keeps
+# Each slice keeps its part of a quarter of the rows that memory allows, within these limits.
+_SHARE_OF_ROOM = 4
+_FEWEST = 20_000
+_MOST = 200_000
+# Rows are sorted by their trait too, unless there are more traits than this.
 _FEW_TRAITS = 20
+# Rows are sorted by bands of the first fitted value, and within a band by the second one.
+_BANDS_PER_SD = 3
+# Fitted values with a smaller standard deviation are constant, and those this close are equal.
+_CONSTANT = 1e-8
+_EQUAL = 1e-9
+# The digits of a mean after this factor are as good as random.
+_SCRAMBLE = 1e4
 
 
 @dataclass(frozen=True)
 class Thinning:
-    """Which ``share`` (D,) of each domain's rows to keep.
+    """A plan for sampling the rows.
 
     Attributes
     ----------
-    slopes : (p, K) least-squares coefficients, scaled so that each location has unit spread.
-    of_sample : the sorted sums of the locations of the survey's rows.
+    share : (slices,)
+        The share of each slice's rows to keep.
+    slopes : (terms, responses)
+        Least-squares coefficients, scaled so that each response's fitted values have unit variance.
+    survey_scores : (survey rows,)
+        The sum of the fitted values of each of the survey's rows, sorted.
     """
 
     share: Array
     slopes: Array
-    of_sample: Array
+    survey_scores: Array
 
     @classmethod
-    def of(cls, model: Model, rows: Array, notes: list[str] | None) -> Thinning | None:
-        """Plan for domains with so many ``rows``; None if they fit in memory, or are all small."""
+    def of(cls, model: Model, row_counts: Array, notes: list[str] | None) -> Thinning | None:
+        """Plan for slices with so many rows. Return None if they fit in memory or are small."""
         survey = survey_of(model)
-        room = limits.MATRIX_ENTRIES // survey.x.shape[1]
-        kept = int(np.clip(room // 4 // len(rows), _FEWEST, _MOST))
-        if rows.sum() <= room or rows.max() <= kept:
+        term_count = survey.x.shape[1]
+        room = limits.MATRIX_ENTRIES // term_count
+        kept = int(np.clip(room // _SHARE_OF_ROOM // len(row_counts), _FEWEST, _MOST))
+        if row_counts.sum() <= room or row_counts.max() <= kept:
             return None
         warn(
             f"The population has too many rows to hold, so a systematic sample of {kept:,} per "
-            f"domain stands in for them in {counted((rows > kept).sum(), 'domain')}. The errors "
-            "leave out the little noise that this adds. To use every row, predict fewer domains at "
-            "a time.",
+            f"domain stands in for them in {counted((row_counts > kept).sum(), 'domain')}. The "
+            "errors leave out the little noise that this adds. To use every row, predict fewer "
+            "domains at a time.",
             DataWarning,
             notes,
         )
-        beta = survey.stats.to_beta(np.zeros(survey.x.shape[1]))[0]
-        slopes = beta[:, None] * survey.regressors.membership
-        spread = (survey.x @ slopes).std(0)
-        slopes /= np.where(spread > 1e-8, spread, 1)
-        return cls(kept / np.maximum(rows, kept), slopes, np.sort(survey.x @ slopes.sum(1)))
+        # The statistics measure coefficients from the least-squares fit, so zero gives that fit.
+        least_squares = survey.stats.to_beta(np.zeros(term_count))[0]
+        slopes = least_squares[:, None] * survey.regressors.membership
+        spread = (survey.x @ slopes).std(axis=0)
+        slopes /= np.where(spread > _CONSTANT, spread, 1)
+
+        share = kept / np.maximum(row_counts, kept)
+        return cls(share, slopes, np.sort(survey.x @ slopes.sum(axis=1)))
 
     def thinned(self, x: Array, rows: Cells) -> Cells:
-        """Give the counts of some rows, with terms ``x``, to a sample of them. The rest get 0."""
-        located = x @ self.slopes
-        first, last, mark = located[:, 0], located[:, -1], located.sum(1)
-        # Sampled units may be taken out of rows like their own, so those must stay.
-        alike = np.subtract(*self.of_sample.searchsorted([mark + 1e-9, mark - 1e-9])) > 0
-        traits = [own for own in rows.varying("trait") if len(np.unique(own)) <= _FEW_TRAITS]
-        order = np.lexsort([last, np.floor(3 * first), *traits, rows.slice_index])
-        order = order[(~alike & (rows.count > 0) & (self.share[rows.slice_index] < 1))[order]]
+        """Give the counts of some rows, whose terms are ``x``, to a sample of them.
+
+        The rows that are not in the sample get a count of 0.
+        """
+        fitted = x @ self.slopes
+        order = self._order_of_sampling(fitted, rows)
         count = rows.count.astype(float)
-        for run in Runs([*run_starts(rows.slice_index[order]), len(order)]).slices:
-            own = order[run]
-            ends, points = (
-                count[own].cumsum(),
-                np.ceil(len(own) * self.share[rows.slice_index[own[0]]]),
+        if not len(order):
+            return replace(rows, count=count)
+
+        slice_starts = run_starts(rows.slice_index[order])
+        for in_slice in np.split(order, slice_starts[1:]):
+            share = self.share[rows.slice_index[in_slice[0]]]
+            # This start is as good as random, and is the same in any worker.
+            start = abs(_SCRAMBLE * fitted[in_slice, -1].mean()) % 1
+            count[in_slice] = _systematic_counts(
+                count[in_slice],
+                sample_size=np.ceil(len(in_slice) * share),
+                start=start,
+                whole=rows.has_whole_counts,
             )
-            start = abs(1e4 * last[own].mean()) % 1  # as good as random, and the same in any worker
-            ends = (
-                np.minimum(np.floor(ends / ends[-1] * points + start), points) / points * ends[-1]
-            )
-            count[own] = np.diff(np.round(ends) if rows.has_whole_counts else ends, prepend=0)
         return replace(rows, count=count)
+
+    def _order_of_sampling(self, fitted: Array, rows: Cells) -> Array:
+        """List the rows that may be thinned, by slice, with similar rows next to each other."""
+        traits = [trait for trait in rows.varying("trait") if len(np.unique(trait)) <= _FEW_TRAITS]
+        band = np.floor(_BANDS_PER_SD * fitted[:, 0])
+        order = np.lexsort([fitted[:, -1], band, *traits, rows.slice_index])
+
+        # Sampled units may later be taken out of rows like their own, so such rows must stay.
+        score = fitted.sum(axis=1)
+        survey_rows_below = self.survey_scores.searchsorted(score - _EQUAL)
+        survey_rows_up_to = self.survey_scores.searchsorted(score + _EQUAL)
+        is_like_a_sampled_unit = survey_rows_up_to > survey_rows_below
+
+        is_in_large_slice = self.share[rows.slice_index] < 1
+        may_be_thinned = is_in_large_slice & (rows.count > 0) & ~is_like_a_sampled_unit
+        return order[may_be_thinned[order]]
+
+
+def _systematic_counts(count: Array, sample_size: float, start: float, whole: bool) -> Array:
+    """Return the rows' counts after systematic sampling with probability proportional to count.
+
+    The rows lie end to end on a line, each as long as its count. Evenly spaced points, shifted by a
+    ``start`` in [0, 1), fall on the line, and each gives its row an equal part of the total. If the
+    counts are ``whole``, the new ones are too.
+    """
+    row_ends = count.cumsum()
+    total = row_ends[-1]
+    points_so_far = np.minimum(np.floor(row_ends / total * sample_size + start), sample_size)
+    new_ends = points_so_far / sample_size * total
+    if whole:
+        new_ends = np.round(new_ends)
+    return np.diff(new_ends, prepend=0)
