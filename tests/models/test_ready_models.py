@@ -14,7 +14,7 @@ from shapely import box
 
 import bnerkit as bk
 from bnerkit.bayes.any_model.building import build_model
-from bnerkit.bayes.any_model.inspection import _random_point, inspected
+from bnerkit.bayes.any_model.inspection import _random_point, inspect_model
 from bnerkit.bayes.any_model.numpy_mode import as_numpy, numpy_function
 from bnerkit.bayes.libraries import pm, pt
 from bnerkit.bayes.sampling import samplers
@@ -38,12 +38,12 @@ class At:
 
     def __init__(self, build, model, **values):
         self.built = build_model(model, build, model.sizes.index)
-        self.functions, self.fault = inspected(self.built)
+        self.functions, self.fault = inspect_model(self.built)
         point, rng = _random_point(self.built), np.random.default_rng(1)
         for name in filter(lambda name: name.endswith("_"), point):
             point[name] = rng.normal(0, 1, point[name].shape)
         self.point = point | {k: np.broadcast_to(v, point[k].shape) for k, v in values.items()}
-        self.values = self.functions.arranged(self.point).take(0)
+        self.values = self.functions.arrange(self.point).take(0)
         self.data = model.data.iloc[survey_of(model).rows]
 
     def __getitem__(self, name):
@@ -56,9 +56,8 @@ class At:
 
     def rows(self, row, *ys):
         """Return one unit many times over, with these responses."""
-        arrays = [np.repeat(x[[row]], len(ys[0]), 0) for x in self.functions.survey.arrays]
-        arrays[len(ys) : 2 * len(ys)] = ys
-        return self.functions.survey._replace(arrays=arrays)
+        repeated = self.functions.survey.take(np.full(len(ys[0]), row))
+        return repeated._replace(responses=list(ys))
 
     def density(self, rows=None):
         return np.exp(self.functions.log_density([self.values], rows or self.functions.survey)[0])

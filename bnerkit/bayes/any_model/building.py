@@ -1,9 +1,15 @@
-"""Calling a user's ``build`` function, with the survey as data that a census can replace."""
+"""Calling a user's ``build`` function, with the survey as data that a census can replace.
+
+Each array that ``build`` is given is a ``pm.Data``, which is a named input of the model's graph.
+So `functions.py` can later evaluate the same graph for other units.
+
+The survey has n units and K responses. A *level* is a kind of group that may have random effects.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,8 +22,12 @@ from ...survey.labels import factorise
 from ...survey.model import Model, survey_of
 from ...survey.transforms import Identity
 from ..draws import locate_survey_domains, model_coordinates, storable
-from ..libraries import pm
+from ..libraries import Tensor, pm
 
+if TYPE_CHECKING:
+    from pytensor.tensor.sharedvar import TensorSharedVariable
+
+# The levels, outermost first. These are also the names of their dimensions in the PyMC model.
 LEVELS = ("domain", "cluster")
 
 
@@ -25,7 +35,8 @@ class PymcUnits:
     """The units that a ``build`` function describes: the survey's at first, and later a census's.
 
     Each array is a ``pm.Data`` along the dimension ``unit``. Use it as it is, row by row. Constants
-    such as a covariate's scale must stay the survey's, so take those from `model`.
+    such as a covariate's scale must stay the survey's, so take those from `model`. The constructor
+    is private: `fit_pymc` makes the units, and passes them to ``build``.
 
     Attributes
     ----------
@@ -38,23 +49,46 @@ class PymcUnits:
     nested : dict
         The levels below the domains, to loop over: ``cluster`` with its positions, or none.
     model : Model
+
+    Examples
+    --------
+    A build function for the nested error model of one response, ``food``:
+
+    >>> import pymc as pm
+    >>> def nested_error(units):
+    ...     beta = pm.Normal("beta", 0, 10, dims="food_term")
+    ...     u = pm.Normal("u", 0, pm.HalfNormal("sigma_u"), dims="domain")
+    ...     mean = units.x["food"] @ beta + u[units.domain]
+    ...     sigma_e = pm.HalfNormal("sigma_e")
+    ...     pm.Normal("food", mean, sigma_e, observed=units.y["food"], dims="unit")
     """
 
-    def __init__(self, model: Model, position: Array) -> None:
-        survey, self.model = survey_of(model), model
-        self.x, self.y, self._columns = {}, {}, dict[str, Column]()
+    def __init__(self, model: Model, domain_positions: Array) -> None:
+        """Declare the survey's data in the PyMC model that is open.
+
+        ``domain_positions`` places each of the survey's domains along the dimension ``domain``,
+        which may also list domains without a sample.
+        """
+        survey = survey_of(model)
+        self.model = model
+        self._columns: dict[str, ExtraColumn] = {}
+
+        self.x: dict[str, TensorSharedVariable] = {}
+        self.y: dict[str, TensorSharedVariable] = {}
+        y = observed_values(model)
         for k, name in enumerate(model.responses):
-            x = np.ascontiguousarray(survey.x[:, survey.regressors.owner == k])
-            self.x[name] = pm.Data(f"{name}_x", x, dims=("unit", f"{name}_term"))
-            self.y[name] = pm.Data(f"{name}_y", observed_values(model)[:, k], dims="unit")
-        self.domain = pm.Data("unit_domain", position[survey.regressors.domain], dims="unit")
-        self.nested = {
-            dim: pm.Data(f"unit_{dim}", level.of_row, dims="unit")
-            for dim, level in zip(LEVELS[1:], survey.levels[1:], strict=False)
-        }
+            terms = np.ascontiguousarray(survey.x[:, survey.regressors.owner == k])
+            self.x[name] = pm.Data(f"{name}_x", terms, dims=("unit", f"{name}_term"))
+            self.y[name] = pm.Data(f"{name}_y", y[:, k], dims="unit")
+
+        domain_of_unit = domain_positions[survey.regressors.domain]
+        self.domain: TensorSharedVariable = pm.Data("unit_domain", domain_of_unit, dims="unit")
+        self.nested: dict[str, TensorSharedVariable] = {}
+        for clusters in survey.levels[1:]:
+            self.nested["cluster"] = pm.Data("unit_cluster", clusters.of_row, dims="unit")
         self.cluster = self.nested.get("cluster")
 
-    def column(self, name: str) -> Any:
+    def column(self, name: str) -> TensorSharedVariable:
         """Return any column that both the survey and the population have.
 
         Parameters
@@ -62,6 +96,20 @@ class PymcUnits:
         name : str
             A column of numbers gives those. Any other gives each unit's position along a new
             dimension of this name, which holds the survey's labels. Call it before using that.
+
+        Returns
+        -------
+        tensor
+            With a value for each unit.
+
+        Examples
+        --------
+        Inside a build function, give each region an error standard deviation of its own:
+
+        >>> import pymc as pm
+        >>> def sigma_of_each_unit(units):
+        ...     region = units.column("region")
+        ...     return pm.HalfNormal("sigma_e", dims="region")[region]
         """
         if name in self.model.responses:
             raise InputError(
@@ -69,81 +117,137 @@ class PymcUnits:
                 "depend on it, use the variable that you declared for it."
             )
         if name not in self._columns:
-            values = read_column(self.model.data, name, "survey", numeric=False)
-            values, labels = values.iloc[survey_of(self.model).rows], None
-            if pd.api.types.is_numeric_dtype(values):
-                array = frames.to_numbers(values, "survey")
-            else:
-                array, labels = factorise(values)
-                pm.modelcontext(None).add_coord(name, storable(labels))
-            self._columns[name] = Column(pm.Data(f"column_{name}", array, dims="unit"), labels)
+            self._columns[name] = _declare_column(self.model, name)
         return self._columns[name].data
 
 
-class Column(NamedTuple):
-    """A column that ``build`` asked for, and its labels unless it holds numbers."""
+Build: TypeAlias = Callable[[PymcUnits], object]  # whatever it returns is ignored
 
-    data: Any
+
+class ExtraColumn(NamedTuple):
+    """A column beyond the formulas' terms, which ``build`` asked for through `PymcUnits.column`.
+
+    Attributes
+    ----------
+    data : (n,) each unit's number, or the position of its label among ``labels``.
+    labels : the survey's distinct labels, or None if the column holds numbers.
+    """
+
+    data: TensorSharedVariable
     labels: pd.Index | None
 
 
-class Built(NamedTuple):
-    """A PyMC model with its ``units``, and the ``domains`` that have an effect."""
+def _declare_column(model: Model, name: str) -> ExtraColumn:
+    """Add a column of the survey to the open PyMC model, with a dimension for any labels."""
+    column = read_column(model.data, name, "survey", numeric=False)
+    sorted_column = column.iloc[survey_of(model).rows]
+    if pd.api.types.is_numeric_dtype(sorted_column):
+        values = frames.to_numbers(sorted_column, "survey")
+        labels = None
+    else:
+        values, labels = factorise(sorted_column)
+        pm.modelcontext(None).add_coord(name, storable(labels))
+    return ExtraColumn(pm.Data(f"column_{name}", values, dims="unit"), labels)
 
-    pymc: Any
+
+class BuiltModel(NamedTuple):
+    """The result of calling ``build``.
+
+    Attributes
+    ----------
+    pymc : the PyMC model that it declared.
+    units : the data that it was given.
+    domains : the labels of the domains that have an effect.
+    """
+
+    pymc: pm.Model
     units: PymcUnits
     domains: pd.Index
 
     @property
-    def columns(self) -> dict[str, Column]:
-        """The further columns that it reads."""
+    def columns(self) -> dict[str, ExtraColumn]:
+        """The extra columns that the model reads, by name."""
         return self.units._columns
 
     @property
-    def data(self) -> list[Any]:
-        """Every array by unit: terms, responses, further columns, domains and any clusters."""
-        units, columns = self.units, (column.data for column in self.columns.values())
-        groups = units.domain, *units.nested.values()
-        return [*units.x.values(), *units.y.values(), *columns, *groups]
+    def positions(self) -> dict[str, TensorSharedVariable]:
+        """For each level that the survey has, every unit's position along its dimension."""
+        return {"domain": self.units.domain} | self.units.nested
 
-    def dims_of(self, variable: Any) -> tuple[Any, ...]:
+    @property
+    def data(self) -> list[TensorSharedVariable]:
+        """Every array with a row for each unit: terms, responses, extra columns and positions."""
+        columns = [column.data for column in self.columns.values()]
+        return [*self.units.x.values(), *self.units.y.values(), *columns, *self.positions.values()]
+
+    @property
+    def free_names(self) -> list[str]:
+        """The names of the free variables, which are those that the sampler draws."""
+        return [variable.name for variable in self.pymc.free_RVs]
+
+    def dims_of(self, variable: Tensor) -> tuple[str | None, ...]:
         """Return a variable's dimensions, with None for those that have no name."""
-        named = tuple(self.pymc.named_vars_to_dims.get(variable.name, ()))
-        return named + (None,) * (variable.ndim - len(named))
+        dims = list(self.pymc.named_vars_to_dims.get(variable.name, ()))
+        while len(dims) < variable.ndim:
+            dims.append(None)
+        return tuple(dims)
 
 
-def build_model(model: Model, build: Callable[[PymcUnits], Any], domains: pd.Index) -> Built:
-    """Call ``build`` inside a new PyMC model."""
+def build_model(model: Model, build: Build, domains: pd.Index) -> BuiltModel:
+    """Call ``build`` inside a new PyMC model, whose dimension ``domain`` lists ``domains``."""
     if not callable(build):
         raise InputError(
             f"build must be a function of the units, not a {type(build).__name__}. It declares the "
             "variables, inside a model that bk.fit_pymc opens for it."
         )
-    _refuse_options(model)
-    position, terms = locate_survey_domains(model, domains, "domains"), model.terms
-    coords = {x: v for x, v in model_coordinates(model).items() if x in ("response", "cluster")}
-    for name in model.responses:
-        coords[f"{name}_term"] = np.array([term for response, term in terms if response == name])
-    with pm.Model(coords=coords | {"domain": storable(domains)}) as pymc:
+    _check_options(model)
+    domain_positions = locate_survey_domains(model, domains, "domains")
+    with pm.Model(coords=_coordinates(model, domains)) as pymc:
+        # The units have no labels, so that a census of any size can take their place.
         pymc.add_coord("unit", length=len(survey_of(model).rows))
-        build(units := PymcUnits(model, position))
-    return Built(pymc, units, domains)
+        units = PymcUnits(model, domain_positions)
+        build(units)
+    return BuiltModel(pymc, units, domains)
 
 
 def observed_values(model: Model) -> Array:
-    """Return the sorted survey's y ``(n, K)``, with any zeros as zeros."""
+    """Return the sorted survey's transformed responses y, ``(n, K)``.
+
+    The survey marks an exact zero as NaN. Here it is 0, which a hurdle distribution can observe.
+    """
     return np.nan_to_num(survey_of(model).y)
 
 
-def _refuse_options(model: Model) -> None:
-    survey, own = survey_of(model), "Leave that option out, and write it in build"
-    transformed = any(model.transforms[k] != Identity() for k in survey.zeros)
-    refused = {
-        f'variance="domain". {own}, as a scale with dims="domain"': survey.has_scales,
-        f'errors="empirical". {own}, as a skewed or heavy-tailed law': survey.empirical,
-        'rows with a missing response. Use missing="drop"': np.isnan(survey.z).any(),
-        'zeros under a transformation. Use transform="identity", and a law that has zeros, such '
-        "as pm.HurdleLogNormal": transformed,
+def _coordinates(model: Model, domains: pd.Index) -> dict[str, Array]:
+    """Return the labels of the responses, any clusters, each response's terms and the domains."""
+    coordinates = {
+        dim: labels
+        for dim, labels in model_coordinates(model).items()
+        if dim in ("response", "cluster")
     }
-    for words in filter(refused.__getitem__, refused):
-        raise InputError(f"bk.fit_pymc is not built for {words}.")
+    for name in model.responses:
+        terms = [term for response, term in model.terms if response == name]
+        coordinates[f"{name}_term"] = np.array(terms)
+    coordinates["domain"] = storable(domains)
+    return coordinates
+
+
+def _check_options(model: Model) -> None:
+    """Refuse the options of `Model` that only the paper's model can honour."""
+
+    def refuse(option_and_advice: str) -> NoReturn:
+        raise InputError(f"bk.fit_pymc is not built for {option_and_advice}.")
+
+    survey = survey_of(model)
+    advice = "Leave that option out, and write it in build"
+    if survey.has_scales:
+        refuse(f'variance="domain". {advice}, as a scale with dims="domain"')
+    if survey.empirical:
+        refuse(f'errors="empirical". {advice}, as a skewed or heavy-tailed law')
+    if np.isnan(survey.z).any():
+        refuse('rows with a missing response. Use missing="drop"')
+    if any(model.transforms[k] != Identity() for k in survey.zeros):
+        refuse(
+            'zeros under a transformation. Use transform="identity", and a law that has zeros, '
+            "such as pm.HurdleLogNormal"
+        )

@@ -1,159 +1,349 @@
 """What a PyMC model can compute for any units, given one draw of its free variables.
 
-The model's own graph is reused, with inputs in place of its data and its free variables. So nothing
-is redrawn behind our back, as ``sample_posterior_predictive`` may do when data change shape.
+PyMC holds a model as a *graph* of operations, which leads from the data and the *free variables*
+(the parameters and random effects) to the responses. Here that graph is copied, with plain inputs
+in place of its data and its free variables. The copy is an ordinary function, so nothing is redrawn
+behind our back, as ``sample_posterior_predictive`` may do when data change shape.
+
+A *member* is one posterior draw. A *level* is the domains or the clusters, and its *effects* are
+the free variables that have its dimension. Shapes use b members, n units and K responses.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ...core.arrays import Array
-from ..libraries import ancestors, clone_replace, pm, pt
-from .building import LEVELS, Built
+from ..libraries import Tensor, ancestors, clone_replace, pm, pt
+from .building import LEVELS, BuiltModel
 from .numpy_mode import as_numpy, numpy_function
 
-
-class Values(NamedTuple):
-    """The free variables by name: those of no level, of the domains, and of the clusters.
-
-    A level's dimension comes first in its arrays, after any axis of members.
-    """
-
-    common: dict[str, Array]
-    domain: dict[str, Array]
-    cluster: dict[str, Array]
-
-    def take(self, members: Any) -> Values:
-        """Select members, or one member."""
-        return Values(*({name: x[members] for name, x in part.items()} for part in self))
+if TYPE_CHECKING:
+    from pytensor.compile import SharedVariable
 
 
-class Rows(NamedTuple):
-    """Arrays by unit, in the order of `Built.data`, and the lengths of the levels' dimensions."""
+class FreeValues(NamedTuple):
+    """Values of the free variables, for b members or for just one.
 
-    arrays: list[Array]
-    lengths: dict[str, int]
-
-
-class Functions:
-    """The responses' draws and log densities, and fresh effects. It can be sent to a worker.
+    For b members, each array has a leading axis of that length. In an array of effects, the axis of
+    domains or clusters comes next, wherever the model itself has it.
 
     Attributes
     ----------
-    axes : for each level, its free variables and the position of its dimension in each.
-    survey : the rows that the model was built with.
+    common : by name, the variables that belong to no level, such as coefficients.
+    effects : for each of the `LEVELS`, its effects by name. A level may have none.
     """
 
-    def __init__(self, built: Built) -> None:
+    common: dict[str, Array]
+    effects: dict[str, dict[str, Array]]
+
+    def take(self, members: int | slice | Array) -> FreeValues:
+        """Select members. A single integer selects one, and drops the axis of members."""
+        common = {name: values[members] for name, values in self.common.items()}
+        effects = {}
+        for level, of_level in self.effects.items():
+            effects[level] = {name: values[members] for name, values in of_level.items()}
+        return FreeValues(common, effects)
+
+    def with_effects(self, level: str, effects: dict[str, Array]) -> FreeValues:
+        """Return the same values, with other effects for one level."""
+        return FreeValues(self.common, self.effects | {level: effects})
+
+    def take_groups(self, level: str, groups: Array) -> FreeValues:
+        """Select some domains or clusters, from values that have no axis of members."""
+        selected = {name: values[groups] for name, values in self.effects[level].items()}
+        return self.with_effects(level, selected)
+
+    def member_count(self) -> int:
+        """Return b, which is the length of the first axis of any of the arrays."""
+        arrays = list(self.common.values())
+        for of_level in self.effects.values():
+            arrays.extend(of_level.values())
+        return len(arrays[0])
+
+    def group_count(self, level: str) -> int:
+        """Return the number of domains or clusters, from the effects ``(b, groups, ...)``."""
+        first_effect = next(iter(self.effects[level].values()))
+        return first_effect.shape[1]
+
+
+class UnitData(NamedTuple):
+    """The data of n units, which take the place of those that the model was built with.
+
+    Attributes
+    ----------
+    terms : each response's design matrix, with n rows.
+    responses : each response's y, ``(n,)``. Drawing new responses ignores them.
+    columns : each extra column that the model reads, ``(n,)``.
+    positions : for the domains and any clusters, each unit's position along that dimension.
+    group_counts : the lengths of those dimensions.
+    """
+
+    terms: list[Array]
+    responses: list[Array]
+    columns: list[Array]
+    positions: dict[str, Array]
+    group_counts: dict[str, int]
+
+    @classmethod
+    def of_survey(cls, built: BuiltModel) -> UnitData:
+        """Return the data that the model was built with."""
+        lengths = built.pymc.dim_lengths
+        return cls(
+            terms=[x.get_value() for x in built.units.x.values()],
+            responses=[y.get_value() for y in built.units.y.values()],
+            columns=[column.data.get_value() for column in built.columns.values()],
+            positions={level: data.get_value() for level, data in built.positions.items()},
+            group_counts={level: int(lengths[level].get_value()) for level in built.positions},
+        )
+
+    @property
+    def unit_count(self) -> int:
+        """The number of units, n."""
+        return len(self.terms[0])
+
+    @property
+    def arrays(self) -> list[Array]:
+        """All the arrays, in the order of `BuiltModel.data`."""
+        return [*self.terms, *self.responses, *self.columns, *self.positions.values()]
+
+    def take(self, units: Array) -> UnitData:
+        """Select the units at these positions."""
+        return UnitData(
+            terms=[x[units] for x in self.terms],
+            responses=[y[units] for y in self.responses],
+            columns=[column[units] for column in self.columns],
+            positions={level: position[units] for level, position in self.positions.items()},
+            group_counts=self.group_counts,
+        )
+
+    def with_groups(self, level: str, positions: Array, group_count: int) -> UnitData:
+        """Put the units at other ``positions`` along a level's dimension, of this new length."""
+        return self._replace(
+            positions=self.positions | {level: positions},
+            group_counts=self.group_counts | {level: group_count},
+        )
+
+
+class _Graph(NamedTuple):
+    """The recipe for a function from ``inputs`` to some random ``variables``.
+
+    The function draws those variables. But if ``observed`` gives a value for each of them, it
+    returns their log densities at those values.
+    """
+
+    inputs: list[Tensor]
+    variables: list[Tensor]
+    observed: list[Tensor] | None = None
+
+
+class _Evaluator(NamedTuple):
+    """A function that was made from a `_Graph`, and the random generators that it draws from."""
+
+    function: Callable[..., list[Array]]
+    generators: list[SharedVariable]
+
+
+class ModelFunctions:
+    """Draws a PyMC model's responses and effects, and evaluates its log density, for any units.
+
+    Each function is made from its graph when it is first needed. The object can be pickled, and so
+    sent to a worker process.
+
+    Attributes
+    ----------
+    effect_axes : for each level, its effects by name, each with the axis that runs over the groups.
+    survey : the data that the model was built with.
+    """
+
+    def __init__(self, built: BuiltModel) -> None:
         pymc = built.pymc
-        free = {rv.name: rv for rv in pymc.free_RVs}
-        dims = {name: built.dims_of(rv) for name, rv in free.items()}
-        self.axes = {x: {k: v.index(x) for k, v in dims.items() if x in v} for x in LEVELS}
-        lengths = {x: pymc.dim_lengths[x] for x in ("unit", *LEVELS) if x in pymc.dim_lengths}
-        self.survey = Rows(
-            [x.get_value() for x in built.data],
-            {x: int(length.get_value()) for x, length in lengths.items() if x != "unit"},
-        )
-        self._graphs: dict[Any, tuple[list[Any], list[Any]]] = {}
-        self._compiled: dict[Any, Any] = {}
-        self._names, self._lengths = list(free), list(lengths)
+        self.effect_axes = {level: _effect_axes(built, level) for level in LEVELS}
+        self.survey = UnitData.of_survey(built)
+        self._free_names = built.free_names
+        self._common_names = [
+            name
+            for name in self._free_names
+            if not any(name in axes for axes in self.effect_axes.values())
+        ]
 
-        given = [*free.values(), *built.data, *lengths.values()]
-        observed = [pymc[name] for name in built.units.model.responses]
-        inputs = {x: x.type(name=x.name) for x in given}
-        values = dict(
-            zip(observed, _cut([pymc.rvs_to_values[x] for x in observed], inputs), strict=True)
-        )
-        terms = []
-        for rv, value in values.items():
-            others = {x: v for x, v in values.items() if x is not rv}
-            terms += [*_cut([rv], inputs | others), value]
-        drawn = _cut(observed, inputs)
-        self._graphs["draw", None] = list(inputs.values()), drawn
-        self._graphs |= {("draw", k): (list(inputs.values()), [x]) for k, x in enumerate(drawn)}
-        self._graphs["density"] = list(inputs.values()), terms
-        self._common = [x for x in free if not any(x in axes for axes in self.axes.values())]
-        for level, axes in self.axes.items():
-            if axes:
-                known = {x: inputs[x] for x in [*map(free.get, self._common), lengths[level]]}
-                self._graphs[level] = list(known.values()), _cut([free[x] for x in axes], known)
+        # A placeholder stands for each of these. `_arguments` lists their values in this order.
+        dim_lengths = [pymc.dim_lengths[dim] for dim in ("unit", *self.survey.group_counts)]
+        originals = [*pymc.free_RVs, *built.data, *dim_lengths]
+        placeholders = {variable: variable.type(name=variable.name) for variable in originals}
+        inputs = list(placeholders.values())
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_compiled": {}}
+        responses = [pymc[name] for name in built.units.model.responses]
+        self._graphs: dict[Hashable, _Graph] = {
+            "density": _density_graph(pymc, responses, placeholders)
+        }
+        new_responses = _copy_graph(responses, placeholders)
+        self._graphs["draw", None] = _Graph(inputs, new_responses)
+        for k, response in enumerate(new_responses):
+            self._graphs["draw", k] = _Graph(inputs, [response])
+        for level in self.survey.group_counts:
+            if self.effect_axes[level]:
+                self._graphs["effects", level] = self._effects_graph(pymc, level, placeholders)
+        self._evaluators: dict[Hashable, _Evaluator] = {}
 
-    def arranged(self, draws: Mapping[str, Array]) -> Values:
-        """Sort arrays with an axis of members into `Values`."""
-        levels = (
-            {name: np.moveaxis(draws[name], 1 + axis, 1) for name, axis in axes.items()}
-            for axes in self.axes.values()
-        )
-        return Values({name: draws[name] for name in self._common}, *levels)
+    def __getstate__(self) -> dict[str, object]:
+        """Pickle the graphs without their functions, which a worker makes for itself."""
+        return vars(self) | {"_evaluators": {}}
+
+    def arrange(self, draws: Mapping[str, Array]) -> FreeValues:
+        """Sort the free variables' draws ``(b, ...)`` by level, with the groups on axis 1."""
+        common = {name: draws[name] for name in self._common_names}
+        effects = {}
+        for level, axes in self.effect_axes.items():
+            effects[level] = {
+                name: np.moveaxis(draws[name], 1 + axis, 1) for name, axis in axes.items()
+            }
+        return FreeValues(common, effects)
 
     def draw(
-        self, values: Sequence[Values], rows: Rows, seed: int, only: int | None = None
+        self, members: Sequence[FreeValues], units: UnitData, seed: int, only: int | None = None
     ) -> Array:
-        """Draw y ``(len(values), n, K)``, or ``only`` one response and what it depends on."""
-        y = np.empty((len(self._graphs["draw", only][1]), len(values), len(rows.arrays[0])))
-        with self._function(("draw", only), seed) as function:
-            for member, inputs in enumerate(self._inputs(values, rows)):
-                for k, drawn in enumerate(function(*inputs)):
-                    y[k, member] = drawn
+        """Draw the units' responses y ``(b, n, K)``, once for each of the b members.
+
+        If ``only`` is a response's position, the last axis holds that response alone. The other is
+        then not drawn, unless this one depends on it.
+        """
+        response_count = len(self.survey.responses) if only is None else 1
+        y = np.empty((response_count, len(members), units.unit_count))
+        with self._function(("draw", only), seed) as draw_responses:
+            for member, arguments in enumerate(self._arguments(members, units)):
+                for k, response in enumerate(draw_responses(*arguments)):
+                    y[k, member] = response
         return np.moveaxis(y, 0, -1)
 
-    def log_density(self, values: Sequence[Values], rows: Rows) -> Array:
-        """Return the joint log density of each unit's y, ``(len(values), n)``."""
-        with self._function("density") as function:
-            return np.array([sum(function(*inputs)) for inputs in self._inputs(values, rows)])
+    def log_density(self, members: Sequence[FreeValues], units: UnitData) -> Array:
+        """Return the joint log density of each unit's responses, under each member, ``(b, n)``."""
+        by_member = []
+        with self._function("density") as log_densities:
+            for arguments in self._arguments(members, units):
+                by_response = log_densities(*arguments)
+                by_member.append(sum(by_response))
+        return np.array(by_member)
 
-    def fresh(self, level: str, values: Values, count: int, seed: int) -> dict[str, Array]:
-        """Draw the effects of ``count`` new domains or clusters, for each member of ``values``."""
-        members, axes = len(next(iter(getattr(values, level).values()))), self.axes[level]
-        with self._function(level, seed) as function:
-            drawn = [
-                function(*(values.common[name][member] for name in self._common), count)
-                for member in range(members)
-            ]
-        by_name = zip(axes.items(), zip(*drawn, strict=True), strict=True)
-        return {name: np.moveaxis(np.array(x), 1 + axis, 1) for (name, axis), x in by_name}
+    def draw_fresh_effects(
+        self, level: str, values: FreeValues, count: int, seed: int
+    ) -> dict[str, Array]:
+        """Draw the effects ``(b, count, ...)`` of new domains or clusters, by name.
 
-    def _inputs(self, values: Sequence[Values], rows: Rows) -> Iterator[list[Any]]:
-        arrays = [
-            np.asarray(x, y.dtype) for x, y in zip(rows.arrays, self.survey.arrays, strict=True)
+        They come from the effects' prior, given each member's common variables.
+        """
+        axes = self.effect_axes[level]
+        draws: dict[str, list[Array]] = {name: [] for name in axes}
+        with self._function(("effects", level), seed) as draw_effects:
+            for member in range(values.member_count()):
+                common = [values.common[name][member] for name in self._common_names]
+                for name, effect in zip(axes, draw_effects(*common, count), strict=True):
+                    draws[name].append(effect)
+        return {
+            name: np.moveaxis(np.array(draws[name]), 1 + axis, 1) for name, axis in axes.items()
+        }
+
+    def _effects_graph(
+        self, pymc: pm.Model, level: str, placeholders: dict[Tensor, Tensor]
+    ) -> _Graph:
+        """Return the graph from the common variables and a count of groups to a level's effects."""
+        given = [pymc[name] for name in self._common_names]
+        given.append(pymc.dim_lengths[level])
+        replacements = {variable: placeholders[variable] for variable in given}
+        effects = [pymc[name] for name in self.effect_axes[level]]
+        return _Graph(list(replacements.values()), _copy_graph(effects, replacements))
+
+    def _arguments(
+        self, members: Sequence[FreeValues], units: UnitData
+    ) -> Iterator[list[Array | int]]:
+        """Yield each member's arguments for the functions of the responses.
+
+        Those are the free variables, then the units' data, then the lengths of the dimensions.
+        """
+        data = [
+            np.asarray(array, dtype=original.dtype)
+            for array, original in zip(units.arrays, self.survey.arrays, strict=True)
         ]
-        lengths = rows.lengths | {"unit": len(arrays[0])}
-        for member in values:
-            named = dict(member.common)
-            for level, axes in self.axes.items():
-                named |= {x: np.moveaxis(getattr(member, level)[x], 0, k) for x, k in axes.items()}
-            yield [*map(named.get, self._names), *arrays, *map(lengths.get, self._lengths)]
+        dim_lengths = [units.unit_count, *units.group_counts.values()]
+        for member in members:
+            by_name = dict(member.common)
+            for level, axes in self.effect_axes.items():
+                for name, axis in axes.items():
+                    # The axis of groups goes back to where the model has it.
+                    by_name[name] = np.moveaxis(member.effects[level][name], 0, axis)
+            free_values = [by_name[name] for name in self._free_names]
+            yield [*free_values, *data, *dim_lengths]
 
     @contextmanager
-    def _function(self, name: Any, seed: int | None = None) -> Iterator[Callable[..., Any]]:
-        """Lend a function to this thread alone, with its generators started from ``seed``."""
+    def _function(
+        self, key: Hashable, seed: int | None = None
+    ) -> Iterator[Callable[..., list[Array]]]:
+        """Yield the function of the graph with this key, with its generators started from ``seed``.
+
+        The function has state, so other threads are kept out until the block ends.
+        """
         with as_numpy(), np.errstate(all="ignore"):
-            if name not in self._compiled:
-                inputs, outputs = self._graphs[name]
-                if name == "density":
-                    pairs = zip(outputs[::2], outputs[1::2], strict=True)
-                    outputs = [pm.logp(rv, value, warn_rvs=False) for rv, value in pairs]
-                function = numpy_function(inputs, outputs)
-                self._compiled[name] = function, pm.pytensorf.find_rng_nodes(outputs)
-            function, generators = self._compiled[name]
+            if key not in self._evaluators:
+                self._evaluators[key] = _make_evaluator(self._graphs[key])
+            evaluator = self._evaluators[key]
             if seed is not None:
-                pm.pytensorf.reseed_rngs(generators, seed)
-            yield function
+                pm.pytensorf.reseed_rngs(evaluator.generators, seed)
+            yield evaluator.function
 
 
-def _cut(outputs: list[Any], replaced: dict[Any, Any]) -> list[Any]:
-    """Copy a graph, with some variables ``replaced``. Any other data are frozen as they are."""
-    frozen = {
-        x: pt.constant(x.get_value(), dtype=x.dtype)
-        for x in ancestors(outputs)
-        if isinstance(x, pt.sharedvar.TensorSharedVariable)
+def _effect_axes(built: BuiltModel, level: str) -> dict[str, int]:
+    """Name the free variables that have a level's dimension, each with the axis that it is."""
+    axes = {}
+    for variable in built.pymc.free_RVs:
+        dims = built.dims_of(variable)
+        if level in dims:
+            axes[variable.name] = dims.index(level)
+    return axes
+
+
+def _density_graph(
+    pymc: pm.Model, responses: list[Tensor], placeholders: dict[Tensor, Tensor]
+) -> _Graph:
+    """Return the graph of each response's log density, given the other's observed value.
+
+    If the second response depends on the first, these are log p(y1) and log p(y2 | y1). So they add
+    up to the joint log density.
+    """
+    observed = _copy_graph([pymc.rvs_to_values[response] for response in responses], placeholders)
+    observed_by_response = dict(zip(responses, observed, strict=True))
+    conditionals = []
+    for response in responses:
+        others = {
+            other: value for other, value in observed_by_response.items() if other is not response
+        }
+        conditionals += _copy_graph([response], placeholders | others)
+    return _Graph(list(placeholders.values()), conditionals, observed)
+
+
+def _make_evaluator(graph: _Graph) -> _Evaluator:
+    """Turn a graph into a function that NumPy evaluates."""
+    outputs = graph.variables
+    if graph.observed is not None:
+        outputs = [
+            pm.logp(variable, value, warn_rvs=False)
+            for variable, value in zip(graph.variables, graph.observed, strict=True)
+        ]
+    function = numpy_function(graph.inputs, outputs)
+    return _Evaluator(function, pm.pytensorf.find_rng_nodes(outputs))
+
+
+def _copy_graph(outputs: list[Tensor], replacements: dict[Tensor, Tensor]) -> list[Tensor]:
+    """Copy the graph that leads to ``outputs``, with some of its variables replaced.
+
+    Any other ``pm.Data`` becomes a constant, so that later changes to the model leave the copy be.
+    """
+    constants = {
+        variable: pt.constant(variable.get_value(), dtype=variable.dtype)
+        for variable in ancestors(outputs)
+        if isinstance(variable, pt.sharedvar.TensorSharedVariable)
     }
-    return list(clone_replace(outputs, frozen | replaced))
+    return list(clone_replace(outputs, constants | replacements))

@@ -1,4 +1,12 @@
-"""A PyMC model's posterior draws, as laws that the predictor can draw units from."""
+"""`PymcLaw`: the distribution of new units under a PyMC model, which the predictor draws from.
+
+A *member* is one posterior draw. It already holds an effect for every domain and for every sampled
+cluster. So, unlike the paper's distribution, this one has only to draw the effects of the unsampled
+clusters, which are called *fresh*, and then the units.
+
+Shapes use b members, n units, K responses, p terms and G groups. The *groups* are what
+`Units.group` counts: the domains at first, and the clusters after `marginal` or `draw_effects`.
+"""
 
 from __future__ import annotations
 
@@ -7,48 +15,46 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-import pandas as pd
 from typing_extensions import override
 
-from ...census.census import Census
 from ...core.arrays import Array, run_starts
 from ...core.batches import PerMember
 from ...core.laws import Law, Units
 from ...core.levels import Level
 from ...core.noise import Streams
-from ...errors import InputError, counted, listing
-from ...predict.inference import Batch, Laws
-from ...running import stream
-from ...survey.labels import match
-from ...survey.model import Model, survey_of
-from ...survey.transforms import to_responses
-from .functions import Functions, Rows, Values
+from ...errors import InputError
+from .functions import FreeValues, ModelFunctions, UnitData
 
-_TYPICAL = 200  # draws that stand for the posterior, where approximations are judged
+NOT_DRAWN = -1  # in place of the position of a cluster's effect
 
 
 @dataclass(frozen=True)
 class PymcLaw(Law):
-    """The law of new units, given some draws of a PyMC model's free variables.
+    """The distribution of new units, given some draws of a PyMC model's free variables.
 
     Attributes
     ----------
-    values, member : a pool of draws, and which of them each member is.
-    owner : (p,) each term's response.
-    columns : the further columns that the model reads, by trait.
-    domain, cluster : (G,) each group's place in ``values``. A cluster of -1 is yet to be drawn.
-    edges : where the effects of each known cluster begin and end. It has one for each copy.
+    functions : the model's functions, which do the drawing.
+    pool : draws of the free variables. Selecting or repeating members does not copy them.
+    member : (b,) which draw in the pool each member is.
+    owner : (p,) the response that each term belongs to.
+    columns : the extra columns that the model reads. `Units.trait` says which entry is a unit's.
+    domain : (G,) for each group, the position in the pool of its domain's effect.
+    cluster : (G,) likewise for its cluster's effect, or `NOT_DRAWN`.
+    cluster_edges : known cluster c has the effects from position ``cluster_edges[c]`` up to
+        ``cluster_edges[c + 1]``. That is one effect, unless c stands for several alike clusters
+        (see `Level.copies`).
     only : the one response to draw, or None for all.
     """
 
-    functions: Functions
-    values: Values
+    functions: ModelFunctions
+    pool: FreeValues
     member: PerMember
     owner: Array
     columns: tuple[Array, ...]
     domain: Array
     cluster: Array
-    edges: Array
+    cluster_edges: Array
     only: int | None = None
 
     _units_at_once = 8192  # each member costs a call, whose overhead few units would not repay
@@ -56,27 +62,27 @@ class PymcLaw(Law):
     def __len__(self) -> int:
         return len(self.member)
 
+    @property
+    def _response_count(self) -> int:
+        """The number of the model's responses, K."""
+        return int(self.owner[-1]) + 1
+
     @override
     def draw_units(self, units: Units, streams: Streams) -> Array:
-        x, group = units.by_unit(units.x, 0), units.by_unit(units.group)
-        trait = units.by_unit(np.broadcast_to(units.trait, len(units.group)))
-        columns = [column[trait] for column in self.columns]
-        terms = [x[:, self.owner == k] for k in range(self.owner[-1] + 1)]
-        if not len(x):
-            return np.empty((len(self), 0, len(terms) if self.only is None else 1))
-        arrays = [*terms, *[np.zeros(len(x))] * len(terms), *columns, self.domain[group]]
-        members, lengths = list(map(self.values.take, self.member)), self.functions.survey.lengths
-        lengths = lengths | ({"domain": _length(self.values.domain)} if self.values.domain else {})
-        if "cluster" in lengths:
-            # A census has far more clusters than one call's units lie in.
-            used, cluster = np.unique(self.cluster[group], return_inverse=True)
-            members = [
-                one._replace(cluster={name: v[used] for name, v in one.cluster.items()})
-                for one in members
-            ]
-            arrays, lengths["cluster"] = [*arrays, cluster], len(used)
+        """Draw y ``(b, n, K)``, by running the PyMC model on these units' data for each member."""
+        if len(units) == 0:
+            drawn_responses = self._response_count if self.only is None else 1
+            return np.empty((len(self), 0, drawn_responses))
+
+        data = self._unit_data(units)
+        members = [self.pool.take(index) for index in self.member]
+        if "cluster" in data.positions:
+            # A census has far more clusters than these units lie in, so pass on only theirs.
+            clusters, positions = np.unique(data.positions["cluster"], return_inverse=True)
+            members = [member.take_groups("cluster", clusters) for member in members]
+            data = data.with_groups("cluster", positions, len(clusters))
         try:
-            return self.functions.draw(members, Rows(arrays, lengths), _seed(streams), self.only)
+            return self.functions.draw(members, data, next_seed(streams), self.only)
         except ValueError as error:
             raise InputError(
                 f"The model cannot draw some units of the population ({str(error).splitlines()[0]})"
@@ -84,181 +90,138 @@ class PymcLaw(Law):
                 "with a link, such as pm.math.exp for a scale."
             ) from error
 
+    def _unit_data(self, units: Units) -> UnitData:
+        """Lay out the units as the model's data, with a row for each, and zeros as responses."""
+        x = units.by_unit(units.x, axis=0)
+        group = units.by_unit(units.group)
+        trait = units.by_unit(np.broadcast_to(units.trait, len(units.group)))
+
+        group_counts = dict(self.functions.survey.group_counts)
+        if self.pool.effects["domain"]:  # the pool may have more domains than were fitted
+            group_counts["domain"] = self.pool.group_count("domain")
+        positions = {"domain": self.domain[group]}
+        if "cluster" in group_counts:
+            positions["cluster"] = self.cluster[group]
+
+        unobserved = np.zeros(len(x))
+        return UnitData(
+            terms=[x[:, self.owner == k] for k in range(self._response_count)],
+            responses=[unobserved for _ in range(self._response_count)],
+            columns=[column[trait] for column in self.columns],
+            positions=positions,
+            group_counts=group_counts,
+        )
+
     @override
     def _of_response(self, k: int) -> Self | None:
-        return replace(self, only=k) if self.owner[-1] else None
+        """Return the distribution of response ``k`` alone, or None if there is no other."""
+        if self._response_count == 1:
+            return None
+        return replace(self, only=k)
 
     @override
     def averaged(self) -> Self:
-        # A mean of draws need not be a possible value. One member stands in, and `repeat` varies.
+        """Keep the first member, to stand for them all.
+
+        A mean of draws need not be a possible value, as for a discrete variable. The whole pool is
+        kept, so that `repeat` can vary the draws again.
+        """
         return replace(self, member=self.member[:1])
 
     @override
     def repeat(self, times: int) -> Self:
-        pool = len(next(x for part in self.values for x in part.values()))
-        return replace(self, member=np.arange(times) % pool)
+        """Return ``times`` members, which go through the draws in the pool in turn."""
+        return replace(self, member=np.arange(times) % self.pool.member_count())
 
     @override
     def in_domains(self, domains: Array) -> Self:
+        """Keep the domains at these positions, in the given order."""
         return replace(self, domain=self.domain[domains], cluster=self.cluster[domains])
 
     @override
     def marginal(self, levels: Sequence[Level]) -> Self:
-        law = self
-        for level in levels[1:]:
-            starts, known = run_starts(level.number), len(self.edges) - 1
-            copy = np.arange(len(level.number))
-            copy -= np.repeat(starts, np.diff(starts, append=len(copy)))
-            number = np.minimum(level.number, known - 1)
-            cluster = self.edges[number] + copy % np.diff(self.edges)[number]
-            cluster = np.where(level.number < known, cluster, -1)
-            law = replace(law, domain=self.domain[level.domain], cluster=cluster)
-        return law
+        """Make any clusters the groups, each pointing to its effects in the pool. Draw nothing."""
+        if len(levels) < 2:
+            return self
+        clusters = levels[-1]
+        return replace(
+            self, domain=self.domain[clusters.domain], cluster=self._locate_effects(clusters)
+        )
+
+    def _locate_effects(self, clusters: Level) -> Array:
+        """Return the position in the pool of each cluster's effect, or `NOT_DRAWN` if it has none.
+
+        Neighbouring groups with the same number are copies of one cluster. They take that cluster's
+        effects in turn.
+        """
+        known_count = len(self.cluster_edges) - 1
+        is_known = clusters.number < known_count
+        number = np.minimum(clusters.number, known_count - 1)  # a valid index, even if not known
+
+        group_count = len(clusters.number)
+        first_copies = run_starts(clusters.number)
+        copy_counts = np.diff(first_copies, append=group_count)
+        copy_index = np.arange(group_count) - np.repeat(first_copies, copy_counts)
+
+        effect_counts = np.diff(self.cluster_edges)
+        positions = self.cluster_edges[number] + copy_index % effect_counts[number]
+        return np.where(is_known, positions, NOT_DRAWN)
 
     @override
     def draw_effects(self, levels: Sequence[Level], streams: Streams) -> Self:
         """Draw the effects of the clusters without a sample. Every domain has its own already."""
         law = self.marginal(levels)
-        if not self.values.cluster or not (fresh := law.cluster < 0).any():
+        is_fresh = law.cluster == NOT_DRAWN
+        if not self.pool.effects["cluster"] or not is_fresh.any():
             return law
-        values, cluster = self.values.take(self.member), law.cluster.copy()
-        cluster[fresh] = _length(values.cluster) + np.arange(fresh.sum())
-        values = _with_fresh(self.functions, values, "cluster", int(fresh.sum()), _seed(streams))
-        return replace(law, values=values, member=np.arange(len(self)), cluster=cluster)
+
+        # Two members may be the same draw, yet each needs fresh effects of its own.
+        law = law._with_one_draw_per_member()
+        fresh_count = int(is_fresh.sum())
+        cluster = law.cluster.copy()
+        cluster[is_fresh] = law.pool.group_count("cluster") + np.arange(fresh_count)
+        pool = add_fresh_effects(
+            self.functions, law.pool, "cluster", fresh_count, next_seed(streams)
+        )
+        return replace(law, pool=pool, cluster=cluster)
 
     @override
     def fix_effects(self, levels: Sequence[Level], streams: Streams) -> Self:
-        law = replace(self, values=self.values.take(self.member), member=np.arange(len(self)))
-        for level in levels[1:] if self.values.cluster else ():
-            copies = level._replace(of_row=level.of_row[:0]).split(level.copies)
-            drawn = law.draw_effects([levels[0], copies], streams)
-            known = {name: x[:, drawn.cluster] for name, x in drawn.values.cluster.items()}
-            edges = np.r_[0, np.cumsum(level.copies)]
-            law = replace(law, values=law.values._replace(cluster=known), edges=edges)
-        return law
+        """Make the clusters in ``levels`` the known ones, drawing effects for those that lack them.
+
+        The groups stay the domains. Later draws of units in those clusters share their effects.
+        """
+        law = self._with_one_draw_per_member()
+        if len(levels) < 2 or not self.pool.effects["cluster"]:
+            return law
+
+        domains, clusters = levels
+        without_rows = clusters._replace(of_row=clusters.of_row[:0])
+        every_copy = without_rows.split(clusters.copies)
+        drawn = law.draw_effects([domains, every_copy], streams)
+        effects = {
+            name: values[:, drawn.cluster] for name, values in drawn.pool.effects["cluster"].items()
+        }
+        edges = np.concatenate([[0], np.cumsum(clusters.copies)])
+        return replace(law, pool=law.pool.with_effects("cluster", effects), cluster_edges=edges)
+
+    def _with_one_draw_per_member(self) -> Self:
+        """Return an equal distribution in which member i is draw i of the pool."""
+        return replace(self, pool=self.pool.take(self.member), member=np.arange(len(self)))
 
 
-@dataclass(frozen=True)
-class Posterior(Laws):
-    """Draws of a PyMC model, which give any census its laws.
-
-    Attributes
-    ----------
-    number : each draw's position in the whole posterior. With ``seed``, it fixes fresh effects.
-    domains : those that have effects.
-    labels : the further columns that the model reads, each with its labels unless it has numbers.
-    fault : why a further domain cannot get a fresh effect, if it cannot.
-    redraws_sample : whether sampled units are predicted like the others, as they are under weights.
-    of_rest : whether weights have made the draws describe the unsampled units alone.
-    """
-
-    model: Model
-    functions: Functions
-    values: Values
-    number: Array
-    domains: pd.Index
-    labels: dict[str, pd.Index | None]
-    fault: str | None
-    redraws_sample: bool
-    of_rest: bool
-    seed: int
-
-    def __len__(self) -> int:
-        return len(self.number)
-
-    @property
-    @override
-    def columns(self) -> dict[str, bool]:
-        return {name: labels is None for name, labels in self.labels.items()}
-
-    @override
-    def take(self, index: slice | Array) -> Self:
-        return replace(self, values=self.values.take(index), number=self.number[index])
-
-    @override
-    def batch(self, census: Census) -> Batch:
-        if self.of_rest and not census.sample.linked:
-            raise InputError(
-                "This weighted fit was given a linked population, and describes only the units "
-                "that were not sampled. Link this one too, or fit again with it as domains=."
-            )
-        (whole, position), random = census.unsplit, stream(self.seed, 16, int(self.number[0]))
-        place, values = match(whole.slices.domain_label, self.domains, "the domains"), self.values
-        if (fresh := place < 0).any():
-            self._check_fresh(whole.slices.domain_label[fresh])
-            place[fresh] = len(self.domains) + np.arange(fresh.sum())
-            seed = int(random.integers(2**63))
-            values = _with_fresh(self.functions, values, "domain", int(fresh.sum()), seed)
-        columns = tuple(self._by_trait(census, name) for name in self.labels)
-        z = survey_of(self.model).z[None]
-        if self.redraws_sample and census.sample.linked:
-            redrawn = self.surveys(Streams([random]))
-            redrawn[:, whole.rows_taken_whole] = z[:, whole.rows_taken_whole]
-            z = redrawn
-        return Batch(self._law(values, columns, place[position]), z, self.model.transforms)
-
-    @override
-    def typical(self, census: Census) -> Batch:
-        some = self.take(slice(None, None, 1 + (len(self) - 1) // _TYPICAL))
-        batch = replace(some, redraws_sample=False).batch(census)
-        return replace(batch, law=batch.law.averaged())
-
-    def log_density(self) -> Array:
-        """Return the log density of each of the sorted survey's y, ``(b, n)``."""
-        return self.functions.log_density(self._each_draw, self.functions.survey)
-
-    def redrawn(self, streams: Streams) -> Array:
-        """Redraw the sorted survey's y ``(b, n, K)``, in its own domains and clusters."""
-        return self.functions.draw(self._each_draw, self.functions.survey, _seed(streams))
-
-    def surveys(self, streams: Streams) -> Array:
-        """Do as `redrawn`, on the responses' original scale."""
-        return to_responses(self.model.transforms, self.redrawn(streams))
-
-    @property
-    def _each_draw(self) -> list[Values]:
-        return [self.values.take(member) for member in range(len(self))]
-
-    def _law(self, values: Values, columns: tuple[Array, ...], domain: Array) -> PymcLaw:
-        survey = survey_of(self.model)
-        member, edges = np.arange(len(self)), np.arange(len(survey.levels[-1].domain) + 1)
-        owner, cluster = survey.regressors.owner, np.full(len(domain), -1)
-        return PymcLaw(self.functions, values, member, owner, columns, domain, cluster, edges)
-
-    def _check_fresh(self, labels: pd.Index) -> None:
-        if self.fault:
-            raise InputError(
-                f"The fit has no effect for {counted(len(labels), 'domain')} of the population "
-                f"({listing(labels)}), and none can be drawn afresh: {self.fault}. Fit again with "
-                "domains=population, which gives every domain an effect."
-            )
-
-    def _by_trait(self, census: Census, name: str) -> Array:
-        assert census.traits is not None
-        values, labels = census.traits.table[name], self.labels[name]
-        if labels is None:
-            return values.to_numpy(float)
-        codes, found = pd.factorize(values)
-        position = match(pd.Index(found), labels, repr(name))
-        if (position < 0).any():
-            raise InputError(
-                f"{name!r} has the level {listing(found[position < 0])} in the population but not "
-                f"in the survey. Merge it with a level that the survey has: {listing(labels)}."
-            )
-        return position[codes]
-
-
-def _with_fresh(functions: Functions, values: Values, level: str, count: int, seed: int) -> Values:
-    if not (known := getattr(values, level)):
+def add_fresh_effects(
+    functions: ModelFunctions, values: FreeValues, level: str, count: int, seed: int
+) -> FreeValues:
+    """Draw the effects of ``count`` more domains or clusters, and put them after the known ones."""
+    known = values.effects[level]
+    if not known:
         return values
-    fresh = functions.fresh(level, values, count, seed)
-    both = {name: np.concatenate([x, fresh[name]], axis=1) for name, x in known.items()}
-    return values._replace(**{level: both})
+    fresh = functions.draw_fresh_effects(level, values, count, seed)
+    extended = {name: np.concatenate([known[name], fresh[name]], axis=1) for name in known}
+    return values.with_effects(level, extended)
 
 
-def _length(effects: dict[str, Array]) -> int:
-    return next(iter(effects.values())).shape[1]
-
-
-def _seed(streams: Streams) -> int:
+def next_seed(streams: Streams) -> int:
+    """Draw a seed for the PyMC model's own generators, so that ``streams`` decides their draws."""
     return int(streams.generators[0].integers(2**63))

@@ -26,7 +26,7 @@ from ..sampling.samplers import (
     sample_compiled,
     sample_with_fallback,
 )
-from .building import Built
+from .building import BuiltModel
 from .numpy_mode import as_numpy
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ def own_weights(model: Model, population: Population) -> Array:
     return weights
 
 
-def add_weights(built: Built, effects_of_clusters: list[str], weight_of_self: Array) -> None:
+def add_weights(built: BuiltModel, effects_of_clusters: list[str], weight_of_self: Array) -> None:
     """Turn the model's posterior into a pseudo-posterior, by weighting its log densities.
 
     Each unit's log density is multiplied by its scaled weight. So is that of each cluster's effect,
@@ -86,7 +86,7 @@ def add_weights(built: Built, effects_of_clusters: list[str], weight_of_self: Ar
         pm.Potential("design_weights", sum(term.sum() for term in terms))
 
 
-def kept_variables(built: Built) -> list[pt.TensorVariable]:
+def kept_variables(built: BuiltModel) -> list[pt.TensorVariable]:
     """List the variables whose draws are recorded.
 
     Those are the free variables, and the deterministic ones that are not computed from the units'
@@ -102,7 +102,7 @@ def kept_variables(built: Built) -> list[pt.TensorVariable]:
     return kept
 
 
-def sample(built: Built, length: RunLength, seed: int, talk: bool, notes: list[str]) -> Trace:
+def sample(built: BuiltModel, length: RunLength, seed: int, talk: bool, notes: list[str]) -> Trace:
     """Return the draws of the `kept_variables`, and the sampler's statistics."""
     names = [str(variable.name) for variable in kept_variables(built)]
     trace = sample_with_fallback(
@@ -119,7 +119,7 @@ def sample(built: Built, length: RunLength, seed: int, talk: bool, notes: list[s
 
 
 def _sample_by_nutpie(
-    built: Built, names: list[str], length: RunLength, seed: int, talk: bool
+    built: BuiltModel, names: list[str], length: RunLength, seed: int, talk: bool
 ) -> Trace:
     """Sample the variables in ``names``, by putting this model's data into a compiled model."""
     pymc = built.pymc
@@ -143,7 +143,7 @@ def _sample_by_nutpie(
 
 
 @contextmanager
-def _with_spare_clusters(built: Built) -> Iterator[list[pt.TensorVariable]]:
+def _with_spare_clusters(built: BuiltModel) -> Iterator[list[pt.TensorVariable]]:
     """Round the number of clusters up for the block, and yield the variables that this lengthens.
 
     That number differs among the samples of a study, and each would be compiled anew. Clusters'
@@ -173,7 +173,7 @@ def _with_spare_clusters(built: Built) -> Iterator[list[pt.TensorVariable]]:
         pymc.set_dim("cluster", len(labels), labels)
 
 
-def _without_spare_clusters(draws: Array, effect: pt.TensorVariable, built: Built) -> Array:
+def _without_spare_clusters(draws: Array, effect: pt.TensorVariable, built: BuiltModel) -> Array:
     """Drop from an effect's draws the clusters that `_with_spare_clusters` added at the end."""
     cluster_axis = 2 + built.dims_of(effect).index("cluster")  # after chain and draw
     index = [slice(None)] * draws.ndim
@@ -210,7 +210,7 @@ def _with_data(pymc: pm.Model, data: dict[str, Array]) -> Iterator[None]:
             variables[name].set_value(values)
 
 
-def _layout(built: Built) -> Hashable:
+def _layout(built: BuiltModel) -> Hashable:
     """Describe everything about a model but its data, as the key to its compiled form.
 
     That is the graph of its density and recorded variables, their names and shapes, and any

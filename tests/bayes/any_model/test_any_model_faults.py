@@ -156,3 +156,15 @@ def test_bayes_fit_warns_of_draws_from_another_likelihood(change, message):
     assert not by_hand.fit_of(posterior, "redraw").notes
     with pytest.warns(bk.DataWarning, match=rf"{message}.*bk\.fit_pymc"):
         by_hand.fit_of(change(posterior), "redraw")
+
+
+def test_a_dimension_named_cluster_needs_the_models_clusters():
+    def by_label(units):
+        cluster = units.column("cluster")
+        mean = pm.Normal("v", dims="cluster")[cluster]
+        pm.Normal("food", mean, 1, observed=units.y["food"], dims="unit")
+
+    labelled = SURVEY.assign(cluster=np.where(SURVEY["unit"] % 2, "north", "south"))
+    model = bk.Model("food ~ size", labelled, domain="area")
+    with pytest.raises(bk.InputError, match="kept for the model's clusters"):
+        bk.fit_pymc(model, by_label)
