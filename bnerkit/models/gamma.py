@@ -1,14 +1,20 @@
-"""A gamma mixed model of amounts, with a hurdle for zeros."""
+"""A gamma mixed model of amounts, with a hurdle for zeros.
+
+A positive amount has a gamma distribution with log(mean) = x'beta + u + v, where u is the effect of
+the unit's domain, and v that of its cluster if the model has clusters.
+"""
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
 import bnerkit as bk
+
+# The priors, on the scale of the log mean or, in the hurdle, of the log odds.
+_COEFFICIENT_SD = 2.5
+_EFFECT_SD = 1  # the prior mean of the random effects' standard deviations
 
 
 def gamma(units: bk.PymcUnits) -> None:
@@ -22,8 +28,51 @@ def gamma(units: bk.PymcUnits) -> None:
     ----------
     units : PymcUnits
         Of a model with ``transform="identity"``.
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> model = bk.datasets.vietnam().model().replace(transform="identity")
+    >>> fit = bk.fit_pymc(model, bk.models.gamma)  # doctest: +SKIP
     """
-    model, of_first = units.model, dict[str, Any]()
+    _check_responses(units)
+
+    # Each unit's u + v, by response and unit.
+    random_effects = bk.models.effects("u", "domain", _EFFECT_SD)[:, units.domain]
+    if units.cluster is not None:
+        random_effects += bk.models.effects("v", "cluster", _EFFECT_SD)[:, units.cluster]
+
+    # The first response has none of these. The second is regressed on them.
+    covariates_from_first: dict[str, pt.TensorVariable] = {}
+    for k, name in enumerate(units.model.responses):
+        y = units.y[name].get_value()
+        has_zeros = (y == 0).any()
+
+        centre = np.log(y[y > 0].mean())
+        log_mean = bk.models.regression(units, name, centre, _COEFFICIENT_SD) + random_effects[k]
+        log_mean += _slopes_times(covariates_from_first, "slope", prior_sd=1)
+        shape = pm.LogNormal(f"shape_{name}", mu=1, sigma=1.5)
+        rate = shape * pt.exp(-log_mean)  # a gamma's mean is its shape over its rate
+
+        if has_zeros:
+            log_odds = _log_odds_of_positive(units, name, covariates_from_first)
+            probability = pm.math.sigmoid(log_odds)
+            amount = pm.HurdleGamma(
+                name, probability, alpha=shape, beta=rate, observed=units.y[name], dims="unit"
+            )
+        else:
+            amount = pm.Gamma(name, alpha=shape, beta=rate, observed=units.y[name], dims="unit")
+
+        # A zero has no log, so its ratio counts as 1, and an indicator of zeros takes its place.
+        ratio_to_mean = pt.switch(amount > 0, amount * pt.exp(-log_mean), 1)
+        covariates_from_first = {"log_ratio": pt.log(ratio_to_mean)}
+        if has_zeros:
+            covariates_from_first["zero"] = pt.eq(amount, 0)
+
+
+def _check_responses(units: bk.PymcUnits) -> None:
+    """Require that no response is negative, or has a transformation."""
+    model = units.model
     for name, transform in zip(model.responses, model.transforms, strict=True):
         if transform != bk.Identity() or units.y[name].get_value().min() < 0:
             raise bk.InputError(
@@ -31,27 +80,32 @@ def gamma(units: bk.PymcUnits) -> None:
                 'transform="identity" (--transform identity): it takes the log of the mean itself.'
             )
 
-    shared = bk.models.effects("u", "domain", 1)[:, units.domain]
-    for dim, position in units.nested.items():
-        shared += bk.models.effects("v", dim, 1)[:, position]
-    for k, name in enumerate(model.responses):
-        y = units.y[name].get_value()
-        log_mean = bk.models.regression(units, name, np.log(y[y > 0].mean()), 2.5) + shared[k]
-        log_mean += sum(pm.Normal(f"slope_{label}") * x for label, x in of_first.items())
-        shape = pm.LogNormal(f"shape_{name}", 1, 1.5)
-        law = {"alpha": shape, "beta": shape * pt.exp(-log_mean), "observed": units.y[name]}
-        if y.all():
-            drawn = pm.Gamma(name, **law, dims="unit")
-        else:
-            chance = pm.math.sigmoid(_log_odds_of_positive(units, name, of_first))
-            drawn = pm.HurdleGamma(name, chance, **law, dims="unit")
-        ratio = pt.switch(drawn > 0, drawn * pt.exp(-log_mean), 1)
-        of_first = {"log_ratio": pt.log(ratio)} | ({} if y.all() else {"zero": pt.eq(drawn, 0)})
+
+def _log_odds_of_positive(
+    units: bk.PymcUnits, name: str, covariates_from_first: dict[str, pt.TensorVariable]
+) -> pt.TensorVariable:
+    """Declare the hurdle of one response, and return each unit's log odds of a positive amount.
+
+    It has the same terms as the amount, with coefficients and independent effects of its own.
+    """
+    log_odds = bk.models.regression(units, name, 0, _COEFFICIENT_SD, name="hurdle")
+    positions_by_level = {"domain": units.domain} | units.nested
+    for level, positions in positions_by_level.items():
+        sigma = pm.Exponential(f"hurdle_sigma_{level}_{name}", lam=1 / _EFFECT_SD)
+        standard_normal = pm.Normal(f"hurdle_{level}_{name}_", dims=level)
+        log_odds += sigma * standard_normal[positions]
+    return log_odds + _slopes_times(covariates_from_first, "hurdle_slope", prior_sd=2)
 
 
-def _log_odds_of_positive(units: bk.PymcUnits, name: str, of_first: dict[str, Any]) -> Any:
-    log_odds = bk.models.regression(units, name, 0, 2.5, name="hurdle")
-    for dim, position in ({"domain": units.domain} | units.nested).items():
-        sigma = pm.Exponential(f"hurdle_sigma_{dim}_{name}", 1)
-        log_odds += sigma * pm.Normal(f"hurdle_{dim}_{name}_", dims=dim)[position]
-    return log_odds + sum(pm.Normal(f"hurdle_slope_{k}", 0, 2) * x for k, x in of_first.items())
+def _slopes_times(
+    covariates: dict[str, pt.TensorVariable], prefix: str, prior_sd: float
+) -> pt.TensorVariable | int:
+    """Declare a slope ``<prefix>_<label>`` for each covariate, and return the sum of the products.
+
+    Without covariates the sum is 0.
+    """
+    products = []
+    for label, covariate in covariates.items():
+        slope = pm.Normal(f"{prefix}_{label}", 0, prior_sd)
+        products.append(slope * covariate)
+    return sum(products)

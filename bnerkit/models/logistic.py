@@ -1,4 +1,8 @@
-"""A logistic mixed model for responses that are yes or no."""
+"""A logistic mixed model for responses that are yes or no.
+
+For each response, logit P(y = 1) = x'beta + u + v, where u is the effect of the unit's domain, and
+v that of its cluster if the model has clusters.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +11,10 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import bnerkit as bk
+
+# The priors, on the scale of log odds.
+_COEFFICIENT_SD = 2.5  # also that of the log odds ratio between two responses
+_EFFECT_SD = 1  # the prior mean of the random effects' standard deviations
 
 
 def logistic(units: bk.PymcUnits) -> None:
@@ -19,31 +27,67 @@ def logistic(units: bk.PymcUnits) -> None:
     ----------
     units : PymcUnits
         Of a model with ``transform="identity"``.
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> survey = bk.datasets.vietnam().survey.eval("large = 1 * (hhsize > 4)")
+    >>> model = bk.Model("large ~ educyr", survey, domain="commune", transform="identity")
+    >>> fit = bk.fit_pymc(model, bk.models.logistic)  # doctest: +SKIP
     """
+    _check_responses(units)
+    responses = units.model.responses
+
+    # Each unit's u + v, by response and unit.
+    random_effects = bk.models.effects("u", "domain", _EFFECT_SD)[:, units.domain]
+    if units.cluster is not None:
+        random_effects += bk.models.effects("v", "cluster", _EFFECT_SD)[:, units.cluster]
+
+    log_odds = []
+    for k, name in enumerate(responses):
+        fixed_part = bk.models.regression(units, name, centre=0, spread=_COEFFICIENT_SD)
+        log_odds.append(fixed_part + random_effects[k])
+
+    name = responses[0]
+    first = pm.Bernoulli(name, logit_p=log_odds[0], observed=units.y[name], dims="unit")
+
+    if len(responses) == 2:
+        name = responses[1]
+        log_odds_ratio = pm.Normal("log_odds_ratio", 0, _COEFFICIENT_SD)
+        after_no = _log_odds_after_no(log_odds[0], log_odds[1], log_odds_ratio)
+        given_first = after_no + log_odds_ratio * first
+        pm.Bernoulli(name, logit_p=given_first, observed=units.y[name], dims="unit")
+
+
+def _check_responses(units: bk.PymcUnits) -> None:
+    """Require that each response is 0 or 1, and has no transformation."""
     model = units.model
     for name, transform in zip(model.responses, model.transforms, strict=True):
-        if transform != bk.Identity() or not np.isin(units.y[name].get_value(), [0, 1]).all():
+        is_binary = np.isin(units.y[name].get_value(), [0, 1]).all()
+        if transform != bk.Identity() or not is_binary:
             raise bk.InputError(
                 f'The logistic model needs {name!r} coded as 0 and 1, and transform="identity" '
                 "(--transform identity)."
             )
 
-    shared = bk.models.effects("u", "domain", 1)[:, units.domain]
-    for dim, position in units.nested.items():
-        shared += bk.models.effects("v", dim, 1)[:, position]
-    log_odds = [
-        bk.models.regression(units, name, 0, 2.5) + shared[k]
-        for k, name in enumerate(model.responses)
-    ]
-    name, *others = model.responses
-    first = pm.Bernoulli(name, logit_p=log_odds[0], observed=units.y[name], dims="unit")
 
-    for name in others:
-        log_ratio = pm.Normal("log_odds_ratio", 0, 2.5)
-        # The log odds after a first response of 0 must average out to this response's own chance.
-        # That is a quadratic in the odds, and this is its positive root.
-        p, q = map(pm.math.sigmoid, log_odds)
-        b = (1 - p - q) * pt.exp(-log_ratio / 2) + (p - q) * pt.exp(log_ratio / 2)
-        after_no = (log_odds[1] - log_ratio) / 2 - pt.arcsinh(b * pt.cosh(log_odds[1] / 2))
-        given = after_no + log_ratio * first
-        pm.Bernoulli(name, logit_p=given, observed=units.y[name], dims="unit")
+def _log_odds_after_no(
+    first_log_odds: pt.TensorVariable,
+    second_log_odds: pt.TensorVariable,
+    log_odds_ratio: pt.TensorVariable,
+) -> pt.TensorVariable:
+    """Return the log odds of the second response in a unit whose first response is 0.
+
+    Let p and q be the two responses' probabilities, and R their odds ratio. If the second has the
+    odds t after a first response of 0, it has the odds R t after a 1. These must average out to q:
+
+        (1 - p) t / (1 + t) + p R t / (1 + R t) = q.
+
+    That is a quadratic in t. The log of its positive root is written with arcsinh, since
+    arcsinh(a) = log(a + sqrt(a^2 + 1)).
+    """
+    p = pm.math.sigmoid(first_log_odds)
+    q = pm.math.sigmoid(second_log_odds)
+    # The quadratic's coefficient of t, divided by sqrt(R).
+    b = (1 - p - q) * pt.exp(-log_odds_ratio / 2) + (p - q) * pt.exp(log_odds_ratio / 2)
+    return (second_log_odds - log_odds_ratio) / 2 - pt.arcsinh(b * pt.cosh(second_log_odds / 2))

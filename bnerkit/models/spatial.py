@@ -1,20 +1,34 @@
-"""The paper's model, with effects that are alike in neighbouring domains."""
+"""The paper's model, with effects that are alike in neighbouring domains.
+
+For each response, y = x'beta + u + v + e, where v is there only if the model has clusters. The
+effects u of the D domains have the covariance sigma_u^2 ((1 - phi) I + phi C), in which C is that
+of a surface that is smooth over the map.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from os import PathLike
+from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from scipy.sparse.csgraph import connected_components, laplacian
 
 import bnerkit as bk
 
+# What `bk.adjacency` takes: a table of pairs or of shapes, a list of pairs, GeoJSON, or a path.
+Neighbours: TypeAlias = (
+    pd.DataFrame | Iterable[Sequence[Hashable]] | Mapping[str, object] | str | PathLike[str]
+)
+
+_COEFFICIENT_SD = 2.5  # of the coefficients' prior, in standard deviations of the response
+
 
 def spatial(
-    neighbours: Any, *, key: str | Sequence[str] | None = None
+    neighbours: Neighbours, *, key: str | Sequence[str] | None = None
 ) -> Callable[[bk.PymcUnits], None]:
     """Return a build function with normal errors and BYM2 effects (Riebler and others 2016).
 
@@ -28,47 +42,98 @@ def spatial(
         As in `adjacency`.
     key : str or list of str, optional
         The shapes' property that holds the domain codes. The default is the model's domain column.
+
+    Returns
+    -------
+    callable
+        The ``build`` argument of `fit_pymc`.
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> build = bk.models.spatial([(1, 2), (2, 3), (3, 4)])
+    >>> fit = bk.fit_pymc(model, build, domains=population)  # doctest: +SKIP
     """
 
+    # This function's name is what the estimates' `method` column says.
     def spatial(units: bk.PymcUnits) -> None:
-        model, domains = units.model, pm.modelcontext(None).coords["domain"]
-        borders = bk.adjacency(neighbours, domains, key=key or model.domain).to_numpy()
-        variances, patterns = np.linalg.eigh(_smooth_covariance(borders))
-        variances, patterns = pm.Data("variances", variances), pm.Data("patterns", patterns)
-        ys = [units.y[name].get_value() for name in model.responses]
-        sd = pm.Data("sd", np.std(ys, axis=1))
-
-        # The covariance is (1 - phi) I + phi C, whose square root has the eigenvectors of C.
-        phi = pm.Beta("phi", 1, 1, dims="response")[:, None]
-        independent = bk.models.effects("u", "domain", sd)
-        u = (independent @ patterns * pt.sqrt(1 - phi + phi * variances)) @ patterns.T
-        shared = pm.Deterministic("effect", u, dims=("response", "domain"))[:, units.domain]
-        for dim, position in units.nested.items():
-            shared += bk.models.effects("v", dim, sd)[:, position]
-
-        sigma = pm.Exponential("sigma_e", scale=sd, dims="response")
-        shift, left = 0, 1  # of a standardised error, given the first response's
-        for k, (name, y) in enumerate(zip(model.responses, ys, strict=True)):
-            mean = bk.models.regression(units, name, y.mean(), 2.5 * y.std()) + shared[k]
-            law = mean + sigma[k] * shift, sigma[k] * left
-            drawn = pm.Normal(name, *law, observed=units.y[name], dims="unit")
-            if k + 1 < len(ys):
-                rho = pm.Uniform("rho_e", -1, 1)
-                shift, left = rho * (drawn - mean) / sigma[k], pt.sqrt(1 - rho**2)
+        """Build the spatial model for these neighbours."""
+        domains = pm.modelcontext(None).coords["domain"]
+        adjacency = bk.adjacency(neighbours, domains, key=key or units.model.domain)
+        _build(units, adjacency.to_numpy())
 
     return spatial
 
 
-def _smooth_covariance(borders: Any) -> Any:
-    """Return that of an intrinsic CAR, which sums to zero on each connected part of the map.
+def _build(units: bk.PymcUnits, adjacency: np.ndarray) -> None:
+    """Declare the whole model. ``adjacency`` is ``(D, D)``, with a 1 for each two neighbours."""
+    responses = units.model.responses
+    survey_y = [units.y[name].get_value() for name in responses]
+    response_sd = pm.Data("sd", np.std(survey_y, axis=1))  # the unit of the priors
 
-    Each part is scaled to a geometric mean variance of 1, and an island has a variance of 1
+    # Each unit's u + v, by response and unit.
+    random_effects = _bym2_effects(adjacency, response_sd)[:, units.domain]
+    if units.cluster is not None:
+        random_effects += bk.models.effects("v", "cluster", response_sd)[:, units.cluster]
+    sigma_e = pm.Exponential("sigma_e", scale=response_sd, dims="response")
+
+    def mean_of(k: int) -> pt.TensorVariable:
+        """Declare the coefficients of response k, and return each unit's x'beta + u + v."""
+        y = survey_y[k]
+        fixed_part = bk.models.regression(units, responses[k], y.mean(), _COEFFICIENT_SD * y.std())
+        return fixed_part + random_effects[k]
+
+    name = responses[0]
+    first_mean = mean_of(0)
+    first = pm.Normal(name, first_mean, sigma_e[0], observed=units.y[name], dims="unit")
+
+    if len(responses) == 2:
+        # The errors are bivariate normal. So, given the first one, the second's standardised error
+        # has a mean of rho times the first's, and a variance of 1 - rho^2.
+        name = responses[1]
+        rho = pm.Uniform("rho_e", -1, 1)
+        expected_error = rho * (first - first_mean) / sigma_e[0]
+        conditional_mean = mean_of(1) + sigma_e[1] * expected_error
+        conditional_sd = sigma_e[1] * pt.sqrt(1 - rho**2)
+        pm.Normal(name, conditional_mean, conditional_sd, observed=units.y[name], dims="unit")
+
+
+def _bym2_effects(adjacency: np.ndarray, response_sd: pt.TensorVariable) -> pt.TensorVariable:
+    """Declare the domains' effects, and return them by response and domain.
+
+    Independent effects are multiplied by the square root of (1 - phi) I + phi C. That matrix has
+    the eigenvectors of C, and an eigenvalue of 1 - phi + phi c for each eigenvalue c of C.
+    """
+    eigenvalues, eigenvectors = np.linalg.eigh(_smooth_covariance(adjacency))
+    variances = pm.Data("variances", eigenvalues)
+    patterns = pm.Data("patterns", eigenvectors)  # each column is a pattern over the map
+
+    phi = pm.Beta("phi", 1, 1, dims="response")[:, None]
+    independent = bk.models.effects("u", "domain", response_sd)
+    pattern_sd = pt.sqrt(1 - phi + phi * variances)
+    by_pattern = (independent @ patterns) * pattern_sd
+    return pm.Deterministic("effect", by_pattern @ patterns.T, dims=("response", "domain"))
+
+
+def _smooth_covariance(adjacency: np.ndarray) -> np.ndarray:
+    """Return C ``(D, D)``, the covariance of an intrinsic conditional autoregression (ICAR).
+
+    An ICAR's precision is the Laplacian of the graph of neighbours, which is singular. So effects
+    sum to zero on each connected part of the map, and their covariance is the pseudo-inverse. Each
+    part is scaled to a geometric mean variance of 1, and an island has a variance of 1
     (Freni-Sterrantino, Ventrucci and Rue 2018).
     """
-    covariance, (_, part) = np.eye(len(borders)), connected_components(borders)
-    for label in np.flatnonzero(np.bincount(part) > 1):
-        block = np.ix_(part == label, part == label)
-        level = 1 / np.sum(part == label)  # adding it makes the Laplacian invertible
-        inverse = np.linalg.inv(laplacian(borders[block]) + level) - level
-        covariance[block] = inverse / np.exp(np.log(np.diag(inverse)).mean())
+    covariance = np.eye(len(adjacency))
+    part_count, part_of_domain = connected_components(adjacency)
+    for part in range(part_count):
+        domains = np.flatnonzero(part_of_domain == part)
+        if len(domains) == 1:
+            continue
+        block = np.ix_(domains, domains)
+        # For the Laplacian L of m connected domains, the pseudo-inverse is (L + 1/m)^-1 - 1/m,
+        # where 1/m is added to every element.
+        constant = 1 / len(domains)
+        pseudo_inverse = np.linalg.inv(laplacian(adjacency[block]) + constant) - constant
+        geometric_mean_variance = np.exp(np.log(np.diag(pseudo_inverse)).mean())
+        covariance[block] = pseudo_inverse / geometric_mean_variance
     return covariance
