@@ -1,7 +1,11 @@
 """Three ways in which an indicator's estimates can disagree with its direct values.
 
-Each has a ``statistic`` in units of the survey's own sampling error. It says what the model leads
-one to expect of that, and what bias a departure from it would mean for the estimates.
+A *contrast* measures one of them by a statistic, in units of the survey's own sampling error. It
+says what the model leads one to expect of that, and what bias a departure from it would mean for
+the estimates. A *residual* here is an area's direct value less its estimate.
+
+Shapes use A areas and b surveys. Those are either the real survey alone, or replicates that were
+drawn from the model. Methods that return text or one truth value describe the first survey.
 """
 
 from __future__ import annotations
@@ -14,122 +18,179 @@ from ..core.arrays import Array
 from ..display import number
 from .jackknife import SurveyValues
 
-_CLEAR = 3.0  # sampling errors
-_NOTABLE_BIAS = 0.1  # of the whole population's value
+_CLEAR_DEPARTURE = 3.0  # sampling errors
+_NOTABLE_BIAS = 0.1  # as a share of the whole population's value
 _FEWEST_AREAS = 5
+# A gap in level is gross if one value is this many times the other, and its statistic exceeds both
+# this size and this multiple of the replicates' usual statistic.
+_GROSS_RATIO = 2
+_GROSS_STATISTIC = 10
+_GROSS_MULTIPLE = 5
+_LEAST_EXPECTED_DISPERSION = 0.2  # a floor, since the formula can give zero or less
 
 
 class Contrast(ABC):
-    """Estimates ``(b, A)`` against the values of b surveys. Attributes are ``(b,)``.
+    """A comparison of estimates with the direct values of b surveys.
 
-    ``rmse`` (A,) is what the estimates claim, and is zero where an area was taken whole.
-    ``relative`` compares differences as shares of the estimates.
+    Parameters
+    ----------
+    estimate : (b, A) the model's estimates from each survey.
+    values : the direct values of each survey.
+    sample_sizes : (A,) by which the areas are weighted.
+    rmse : (A,) the estimated root MSE of the estimates. It is zero for an area sampled in full.
+    is_relative : whether differences are measured as shares of the estimates.
+
+    Attributes
+    ----------
+    figure : (b,) what the user is shown, which is near 1 if all is well.
+    statistic : (b,) the disagreement, divided by its ``standard_error``.
+    expected : (b,) roughly what the statistic should be if the model is right.
     """
 
-    statistic: Array
     figure: Array
+    statistic: Array
+    standard_error: Array
     expected: Array
 
     def __init__(
-        self, estimate: Array, values: SurveyValues, sizes: Array, rmse: Array, relative: bool
+        self,
+        estimate: Array,
+        values: SurveyValues,
+        sample_sizes: Array,
+        rmse: Array,
+        is_relative: bool,
     ) -> None:
-        self.estimate, self.values, self.rmse, self.relative = estimate, values, rmse, relative
-        unit = estimate if relative else 1.0
-        self.position = np.log(estimate) if relative else estimate
-        self.residual, self.variance = (values.direct - estimate) / unit, values.variance / unit**2
-        usable = np.isfinite(self.residual + self.variance + self.position) & (rmse != 0)
-        self.areas, self.share = usable.sum(1), usable * sizes / (usable @ sizes)[:, None]
-        self.claimed = self.mean(np.nan_to_num(rmse / unit) ** 2)
+        self.estimate = estimate
+        self.values = values
+        self.rmse = rmse
+        self.is_relative = is_relative
+
+        # Dividing a small difference by the estimate gives about the difference of the logs.
+        scale = estimate if is_relative else 1.0
+        self.scaled_estimate = np.log(estimate) if is_relative else estimate
+        self.residual = (values.direct - estimate) / scale
+        self.sampling_variance = values.variance / scale**2
+
+        is_finite = np.isfinite(self.residual + self.sampling_variance + self.scaled_estimate)
+        is_usable = is_finite & (rmse != 0)
+        self.usable_areas = is_usable.sum(axis=1)
+        usable_sizes = np.where(is_usable, sample_sizes, 0)
+        self.area_weight = usable_sizes / usable_sizes.sum(axis=1, keepdims=True)
+
+        self.estimated_mse = self.average(np.nan_to_num(rmse / scale) ** 2)
         self._measure()
 
-    def mean(self, values: Array) -> Array:
-        """Average over the usable areas, by their sample sizes."""
-        return np.where(self.share > 0, self.share * values, 0).sum(1)
+    def average(self, by_area: Array) -> Array:
+        """Average ``(b, A)`` over the usable areas, weighted by their sample sizes."""
+        return np.where(self.area_weight > 0, self.area_weight * by_area, 0).sum(axis=1)
 
     @abstractmethod
     def _measure(self) -> None:
-        """Set the statistic, the figure, and roughly what the statistic should be."""
+        """Set the figure, the statistic, its standard error, and what it is expected to be."""
 
     @abstractmethod
     def matters(self, expected: Array | float) -> Array:
-        """Say whether the departure from ``expected`` is large enough to matter."""
+        """Say whether the statistic's departure from ``expected`` is large enough to matter."""
 
     @abstractmethod
     def describe(self) -> str:
         """Give the first survey's figures in words."""
 
-    @property
-    def obstacle(self) -> str:
-        """Why the first survey cannot be judged; nothing if it can."""
-        if self.areas[0] < _FEWEST_AREAS:
+    def _has_enough_areas(self) -> bool:
+        """Say whether enough of the first survey's areas have a direct value with a variance."""
+        return bool(self.usable_areas[0] >= _FEWEST_AREAS)
+
+    def reason_to_skip(self) -> str | None:
+        """Say why the first survey cannot be judged, or return None if it can."""
+        if not self._has_enough_areas():
             return f"fewer than {_FEWEST_AREAS} areas have a direct error"
-        return "the direct values do not vary" * (not np.isfinite(self.statistic[0]))
+        if not np.isfinite(self.statistic[0]):
+            return "the direct values do not vary"
+        return None
 
     @property
     def score(self) -> Array:
-        """What is compared with replicates."""
+        """What is compared between the real survey and the replicates."""
         return self.statistic
 
     def is_suspect(self) -> bool:
         """Say whether the first survey's departure matters, and is clear by its sampling error."""
-        return bool(
-            (self.matters(self.expected) & (abs(self.statistic - self.expected) > _CLEAR))[0]
-        )
+        is_clear = abs(self.statistic - self.expected) > _CLEAR_DEPARTURE
+        return bool(is_clear[0] and self.matters(self.expected)[0])
 
 
 class OverallLevel(Contrast):
-    """The sampled areas together: the model's estimate against the direct one."""
+    """The sampled areas together: the model's estimate against the direct one.
+
+    The figure is their ratio, and the statistic is their difference over its standard error.
+    """
 
     def _measure(self) -> None:
+        """Average the areas by their size in the population."""
         values = self.values
         size = np.where(np.isfinite(values.direct), values.size, 0)
-        share = size / size.sum(1, keepdims=True)
-        self.model, self.direct = (
-            (share * np.nan_to_num(by_area)).sum(1) for by_area in (self.estimate, values.unbiased)
-        )
+        share = size / size.sum(axis=1, keepdims=True)
+        self.model_level = (share * np.nan_to_num(self.estimate)).sum(axis=1)
+        self.direct_level = (share * np.nan_to_num(values.unbiased)).sum(axis=1)
+
         # An area with a lone cluster has only its distance from the estimate to show its noise.
-        variance = np.where(
-            np.isnan(values.variance), (values.direct - self.estimate) ** 2, values.variance
-        )
-        self.error = np.sqrt((share**2 * np.nan_to_num(variance)).sum(1))
-        self.statistic = (self.model - self.direct) / self.error
-        self.figure, self.expected = self.model / self.direct, np.zeros(len(share))
-        self.areas = np.full(len(share), _FEWEST_AREAS)  # one is enough for a level
+        squared_residual = (values.direct - self.estimate) ** 2
+        variance = np.where(np.isnan(values.variance), squared_residual, values.variance)
+        self.standard_error = np.sqrt((share**2 * np.nan_to_num(variance)).sum(axis=1))
+
+        self.figure = self.model_level / self.direct_level
+        self.statistic = (self.model_level - self.direct_level) / self.standard_error
+        self.expected = np.zeros(len(share))
+
+    def _has_enough_areas(self) -> bool:
+        """Say yes, since one area is enough for a level."""
+        return True
 
     def matters(self, expected: Array | float) -> Array:
         """Say whether the bias is a tenth of the value, or as large as a typical area's rmse."""
-        typical = np.median(self.rmse[self.rmse > 0]) if (self.rmse > 0).any() else np.inf
-        bias = abs(self.statistic - expected) * self.error
-        return bias > np.minimum(_NOTABLE_BIAS * abs(self.direct), typical)
+        positive_rmse = self.rmse[self.rmse > 0]
+        typical_rmse = np.median(positive_rmse) if len(positive_rmse) else np.inf
+        bias = abs(self.statistic - expected) * self.standard_error
+        return bias > np.minimum(_NOTABLE_BIAS * abs(self.direct_level), typical_rmse)
 
-    def is_gross(self, usual: float) -> bool:
-        """Say whether one value is twice the other, and far beyond the ``usual`` statistic.
+    def is_gross(self, usual_statistic: float) -> bool:
+        """Say whether one value is twice the other, and the statistic far beyond the usual one.
 
         A model with an absurd tail has some replicates that would excuse anything.
         """
-        return bool(
-            not 0.5 < self.figure[0] < 2 and abs(self.statistic[0]) > max(10, 5 * abs(usual))
-        )
+        values_are_near = 1 / _GROSS_RATIO < self.figure[0] < _GROSS_RATIO
+        limit = max(_GROSS_STATISTIC, _GROSS_MULTIPLE * abs(usual_statistic))
+        return bool(not values_are_near and abs(self.statistic[0]) > limit)
 
     def describe(self) -> str:
         """Give both estimates."""
         return (
-            f"over the sampled areas the model gives {number(self.model[0])} and the survey "
-            f"{number(self.direct[0])}, with a standard error of {number(self.error[0])}"
+            f"over the sampled areas the model gives {number(self.model_level[0])} and the survey "
+            f"{number(self.direct_level[0])}, with a standard error of "
+            f"{number(self.standard_error[0])}"
         )
 
 
 class Dispersion(Contrast):
-    """The mean squared gap between estimates and direct values, over the latter's variance."""
+    """Whether the areas lie further from their direct values than sampling error explains.
+
+    The figure is the mean squared residual over the mean sampling variance. The statistic is the
+    log of that ratio over its standard error.
+    """
 
     def _measure(self) -> None:
-        self.noise = self.mean(self.variance)
-        self.figure = self.mean(self.residual**2) / self.noise
+        """Compare the two mean squares."""
+        self.mean_variance = self.average(self.sampling_variance)
+        self.figure = self.average(self.residual**2) / self.mean_variance
         # About the standard error of the log of a ratio of two such mean squares.
-        self.error = np.sqrt(3 * (self.share**2).sum(1))
-        self.statistic = np.log(self.figure) / self.error
-        # A best predictor lies nearer the direct value than the truth does, by its own error.
-        self.expected = np.log(np.maximum(1 - self.claimed / self.noise, 0.2)) / self.error
+        self.standard_error = np.sqrt(3 * (self.area_weight**2).sum(axis=1))
+        self.statistic = np.log(self.figure) / self.standard_error
+
+        # A best predictor lies nearer the direct value than the truth does. Its mean squared
+        # residual is the sampling variance less its own MSE.
+        expected_ratio = 1 - self.estimated_mse / self.mean_variance
+        expected_ratio = np.maximum(expected_ratio, _LEAST_EXPECTED_DISPERSION)
+        self.expected = np.log(expected_ratio) / self.standard_error
 
     @property
     def score(self) -> Array:
@@ -137,49 +198,65 @@ class Dispersion(Contrast):
         return self.figure
 
     def matters(self, expected: Array | float) -> Array:
-        """Say whether the excess is as large as the squared errors that the estimates claim."""
-        excess = self.figure - np.exp(expected * self.error)
-        return (excess * self.noise > self.claimed) & (self.figure > 1)
+        """Say whether the excess in the mean squared residual is as large as the estimated MSE."""
+        expected_ratio = np.exp(expected * self.standard_error)
+        excess = (self.figure - expected_ratio) * self.mean_variance
+        return (excess > self.estimated_mse) & (self.figure > 1)
 
     def describe(self) -> str:
         """Give both mean squares, as their roots."""
-        apart, noise = np.sqrt([self.figure[0] * self.noise[0], self.noise[0]])
-        shown = [f"{x:.1%}" if self.relative else number(x) for x in (apart, noise)]
+        typical_residual = np.sqrt(self.figure[0] * self.mean_variance[0])
+        sampling_error = np.sqrt(self.mean_variance[0])
         return (
-            f"areas typically differ from their direct values by {shown[0]}, and sampling error "
-            f"alone would give {shown[1]}"
+            f"areas typically differ from their direct values by {self._show(typical_residual)}, "
+            f"and sampling error alone would give {self._show(sampling_error)}"
         )
+
+    def _show(self, difference: float) -> str:
+        """Write a difference as text, in percent if it is relative."""
+        return f"{difference:.1%}" if self.is_relative else number(difference)
 
 
 class Shrinkage(Contrast):
-    """Whether low estimates are too low and high ones too high, or the reverse."""
+    """Whether low estimates are too low and high ones too high, or the reverse.
+
+    The figure is the slope of the true values on the estimates, which is 1 for a best predictor.
+    The statistic is the covariance of the residuals with the estimates, over its standard error.
+    """
 
     def _measure(self) -> None:
-        centred = self.position - self.mean(self.position)[:, None]
-        self.spread = np.sqrt(self.mean(centred**2))
-        self.error = np.sqrt(self.mean(self.share * centred**2 * self.variance))
-        self.statistic = self.mean(self.residual * centred) / self.error
-        # An estimate shares its direct value's noise, to the extent of its own squared error.
-        self.expected = self.claimed / self.error
-        self.figure = 1 + (self.statistic - self.expected) * self.error / self.spread**2
+        """Regress the residuals on the estimates, across the areas."""
+        centred = self.scaled_estimate - self.average(self.scaled_estimate)[:, None]
+        self.estimate_sd = np.sqrt(self.average(centred**2))
+        covariance = self.average(self.residual * centred)
+        variance_of_covariance = self.average(
+            self.area_weight * centred**2 * self.sampling_variance
+        )
+        self.standard_error = np.sqrt(variance_of_covariance)
+        self.statistic = covariance / self.standard_error
 
-    @property
-    def obstacle(self) -> str:
+        # An estimate shares some of its direct value's noise. So even if the model is right, the
+        # covariance is not zero, but the estimate's MSE.
+        self.expected = self.estimated_mse / self.standard_error
+        excess_covariance = (self.statistic - self.expected) * self.standard_error
+        self.figure = 1 + excess_covariance / self.estimate_sd**2
+
+    def reason_to_skip(self) -> str | None:
         """Also skip the check if the estimates vary too little to regress on.
 
         That excuse does not hold if too much shrinkage is why they vary little.
         """
-        has_range = self.spread**2 > self.claimed / 2
-        if (
-            self.areas[0] < _FEWEST_AREAS
-            or (has_range | (self.statistic > self.expected + _CLEAR))[0]
-        ):
-            return super().obstacle
-        return "the estimates differ less than their errors do"
+        estimates_vary = self.estimate_sd[0] ** 2 > self.estimated_mse[0] / 2
+        is_overshrunk = self.statistic[0] > self.expected[0] + _CLEAR_DEPARTURE
+        if self._has_enough_areas() and not estimates_vary and not is_overshrunk:
+            return "the estimates differ less than their errors do"
+        return super().reason_to_skip()
 
     def matters(self, expected: Array | float) -> Array:
-        """Say whether the slope's departure from 1 means a bias as large as the claimed rmse."""
-        return abs(self.statistic - expected) * self.error / self.spread > np.sqrt(self.claimed)
+        """Say whether the slope's departure from 1 means a bias as large as the estimated rmse."""
+        # This is the bias of an area whose estimate is one standard deviation from the mean.
+        bias = abs(self.statistic - expected) * self.standard_error / self.estimate_sd
+        return bias > np.sqrt(self.estimated_mse)
 
     def describe(self) -> str:
         """Give the slope, and what it should be."""

@@ -1,7 +1,13 @@
 """Direct values and their variances for many surveys at once, by a delete-a-group jackknife.
 
-Each area's clusters, or its units, are dealt at random into a few *folds*. How much a value moves
-as one fold after another is left out gives its variance, whatever the indicator is.
+Each area's primary sampling units (PSUs), which are its clusters or else its units, are dealt at
+random into a few *folds*. How much a value moves as one fold after another is left out gives its
+variance, whatever the indicator is. If t_f is the value without fold f, of an area's F folds,
+
+    variance = (1 - sampling fraction) (F - 1) / F * sum_f (t_f - mean of the t_f)^2.
+
+Shapes use b surveys with the same n units and K responses, A areas, and F folds in each area. Of
+the units, m lie in those areas. A *slice* is the part of a domain that lies in one area.
 """
 
 from __future__ import annotations
@@ -10,27 +16,29 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..census.census import Census
 from ..core.arrays import Array, quotient, sum_by
-from ..core.laws import Units
-from ..core.noise import Streams
 from ..errors import InputError
 from ..indicators.indicator import Indicator
-from ..predict.halves import keep_observed_halves
-from ..predict.inference import Batch
 from ..predict.problem import Problem
 from ..running import stream
-from ..survey import frames
 from ..survey.keys import number_distinct
 from ..survey.model import survey_of
+from .survey_rows import survey_unit_weights
 
-_FOLDS_IN_ALL, _FEWEST_FOLDS = 60, 4
+# The areas share this many folds, so a few areas get many each. None gets fewer than the least.
+_FOLDS_IN_ALL = 60
+_FEWEST_FOLDS = 4
+_ROUNDING = 1e-12  # weights that differ by less than this share of the largest count as equal
 
 
 class SurveyValues(NamedTuple):
-    """Arrays ``(b, A)`` for one indicator; NaN in an area whose sample cannot give them.
+    """One indicator in b surveys. Each array is ``(b, A)``, with NaN where a sample is too small.
 
     Attributes
     ----------
+    direct : the indicator of the weighted sample.
+    variance : its sampling variance.
     unbiased : ``direct`` less the bias that it has in a small sample, if that is not negligible.
     size : how much each area counts for in the whole population's value.
     """
@@ -41,123 +49,174 @@ class SurveyValues(NamedTuple):
     size: Array
 
 
+class _LeaveOneOut(NamedTuple):
+    """An indicator in each area's whole sample, and without each of its folds in turn.
+
+    Attributes
+    ----------
+    direct, size : (b, A) as in `SurveyValues`.
+    without_fold : (b, A, F)
+    """
+
+    direct: Array
+    without_fold: Array
+    size: Array
+
+
 class Jackknife:
-    """The survey's rows that lie in a problem's areas, sorted by area and fold."""
+    """The survey's units that lie in a problem's areas, dealt into folds.
+
+    The m units are kept sorted by area and fold. Folds are numbered across the areas, so fold f of
+    area a has the number a * F + f.
+
+    Attributes
+    ----------
+    sample_sizes : (A,) the number of those units in each area.
+    """
 
     def __init__(self, problem: Problem) -> None:
-        survey, census = survey_of(problem.model), problem.census
-        domain = np.full(len(survey.rows), -1)
-        domain[census.sizes_only.sample.rows] = census.sizes_only.sample.slice_index
-        rows = np.flatnonzero((domain >= 0) & (survey.weights > 0))
-        if not len(rows):
+        survey = survey_of(problem.model)
+        census = problem.census
+        self._area_count = census.area_count
+        self._folds_per_area = max(_FEWEST_FOLDS, _FOLDS_IN_ALL // census.area_count)
+
+        sample = census.sizes_only.sample
+        slice_of_row = np.full(len(survey.rows), -1)
+        slice_of_row[sample.rows] = sample.slice_index
+        rows = np.flatnonzero((slice_of_row >= 0) & (survey.weights > 0))
+        if len(rows) == 0:
             raise InputError("no sampled unit could be placed in an area.")
-        domain, areas = domain[rows], census.area_count
-        self._areas, self._folds = areas, max(_FEWEST_FOLDS, _FOLDS_IN_ALL // areas)
 
-        piece, first = number_distinct(survey.design.psu[rows], [census.slices.area[domain]])
-        area = census.slices.area[domain[first]]
-        # The rows are sorted by their responses, so they must be shuffled.
-        rank = np.empty(len(area), dtype=int)
-        rank[np.argsort(area + stream(0).random(len(area)))] = np.arange(len(area))
-        cell = (area * self._folds + rank % self._folds)[piece]
-        order = np.argsort(cell.astype(np.min_scalar_type(areas * self._folds)), kind="stable")
-        self._rows, self._cell, domain = rows[order], cell[order], domain[order]
+        area = census.slices.area[slice_of_row[rows]]
+        fold = _deal_into_folds(survey.design.psu[rows], area, self._folds_per_area)
+        # NumPy sorts integers of a small type most quickly.
+        small_type = np.min_scalar_type(self._area_count * self._folds_per_area)
+        order = np.argsort(fold.astype(small_type), kind="stable")
+        self._rows = rows[order]
+        self._fold = fold[order]
 
-        self._trait, self._medians = census.trait_of(self._rows), problem.medians
-        self._unit_weight, weight = None, survey.weights[self._rows]
-        if (name := problem.options.unit_weights) is not None:
-            self._unit_weight = frames.unit_weights(problem.model.data, name, "survey")[
-                survey.rows[self._rows]
-            ]
+        weight = survey.weights[self._rows]
+        self._unit_weight = survey_unit_weights(problem)
+        if self._unit_weight is not None:
+            self._unit_weight = self._unit_weight[self._rows]
             weight = weight * self._unit_weight
-        seen = np.bincount(
-            census.sample.slice_index[: len(census.observed_area)],
-            census.observed_weight,
-            census.slice_count,
-        )
-        self._weight = (
-            weight
-            * quotient(census.rest_weight + seen, np.bincount(domain, weight, len(seen)))[domain]
-        )
-        self._present = self._by_fold(self._weight) > 0
-        self.sample_sizes = np.bincount(self._cell // self._folds, minlength=areas)
-        self._unsampled = 1 - census.sample.linked * self.sample_sizes / census.sizes
+        self._weight = _calibrated(weight, slice_of_row[self._rows], census)
+
+        self._trait = census.trait_of(self._rows)
+        self._medians = problem.medians
+        self._is_occupied = self._sum_by_fold(self._weight) > 0  # (A, F)
+        self.sample_sizes = np.bincount(area, minlength=self._area_count)
+        # The finite population correction applies only if the sample is part of the population.
+        self._unsampled_share = np.ones(self._area_count)
+        if census.sample.linked:
+            self._unsampled_share = 1 - self.sample_sizes / census.sizes
 
     def values(self, indicator: Indicator, z: Array) -> SurveyValues:
-        """Return an indicator's direct values in surveys ``(b, n, K)``."""
-        responses, count = (
-            [z[..., k].take(self._rows, axis=1) for k in range(z.shape[2])],
-            self._present.sum(-1),
-        )
+        """Return an indicator's direct values, in surveys with the responses z ``(b, n, K)``."""
         if indicator._is_ratio_of_sums:
-            medians = self._medians(z) if len(z) > 1 else None
-            parts = indicator._for_units(self._trait, medians)._ratio_parts(
-                responses, self._unit_weight
-            )
-            top, bottom = (self._by_fold(part * self._weight) for part in parts)
-            total, size = top.sum(-1), bottom.sum(-1)
-            direct, without = total / size, (total[..., None] - top) / (size[..., None] - bottom)
+            direct, without_fold, size = self._from_sums(indicator, z)
         else:
-            direct, without = self._fold_by_fold(indicator, responses)
-            size = np.broadcast_to(self._by_fold(self._weight).sum(-1), direct.shape)
-        mean = np.where(self._present, without, 0).sum(-1) / count
-        squares = np.where(self._present, without - mean[..., None], 0) ** 2
-        variance = np.where(
-            count > 1, self._unsampled * (count - 1) / count * squares.sum(-1), np.nan
+            direct, without_fold, size = self._by_recomputing(indicator, z)
+
+        folds = self._is_occupied.sum(axis=-1)
+        mean = np.where(self._is_occupied, without_fold, 0).sum(axis=-1) / folds
+        deviations = np.where(self._is_occupied, without_fold - mean[..., None], 0)
+        sum_of_squares = (deviations**2).sum(axis=-1)
+        variance = self._unsampled_share * (folds - 1) / folds * sum_of_squares
+        variance = np.where(folds > 1, variance, np.nan)
+
+        if indicator._is_ratio_of_sums:  # whose bias is negligible
+            return SurveyValues(direct, variance, direct, size)
+        # This is Quenouille's jackknife estimate of the bias.
+        bias = np.nan_to_num(self._unsampled_share * (folds - 1) * (mean - direct))
+        return SurveyValues(direct, variance, direct - bias, size)
+
+    def _sorted_responses(self, z: Array) -> list[Array]:
+        """Turn the surveys' responses ``(b, n, K)`` into K arrays ``(b, m)``, sorted by fold."""
+        return [z[..., k].take(self._rows, axis=1) for k in range(z.shape[2])]
+
+    def _sum_by_fold(self, values: Array) -> Array:
+        """Sum the units' values ``(..., m)`` within folds, giving ``(..., A, F)``."""
+        sums = sum_by(values, self._fold, self._area_count * self._folds_per_area)
+        return sums.reshape(*values.shape[:-1], self._area_count, self._folds_per_area)
+
+    def _from_sums(self, indicator: Indicator, z: Array) -> _LeaveOneOut:
+        """Leave out each fold from a ratio of two sums, such as a mean, by subtracting its sums."""
+        # Each replicate sets any relative poverty line anew. The real survey's is set already.
+        are_replicates = len(z) > 1
+        medians = self._medians(z) if are_replicates else None
+        of_these_units = indicator._for_units(self._trait, medians)
+        top, bottom = of_these_units._ratio_parts(self._sorted_responses(z), self._unit_weight)
+
+        top_by_fold = self._sum_by_fold(top * self._weight)
+        bottom_by_fold = self._sum_by_fold(bottom * self._weight)
+        numerator = top_by_fold.sum(axis=-1)
+        denominator = bottom_by_fold.sum(axis=-1)
+        numerator_without = numerator[..., None] - top_by_fold
+        denominator_without = denominator[..., None] - bottom_by_fold
+        return _LeaveOneOut(
+            direct=numerator / denominator,
+            without_fold=numerator_without / denominator_without,
+            size=denominator,
         )
-        bias = np.nan_to_num(self._unsampled * (count - 1) * (mean - direct))
-        return SurveyValues(
-            direct, variance, direct if indicator._is_ratio_of_sums else direct - bias, size
-        )
 
-    def _by_fold(self, values: Array) -> Array:
-        sums = sum_by(values, self._cell, self._areas * self._folds)
-        return sums.reshape(*values.shape[:-1], self._areas, self._folds)
+    def _by_recomputing(self, indicator: Indicator, z: Array) -> _LeaveOneOut:
+        """Leave out each fold from any indicator, such as a Gini, by computing it afresh."""
+        responses = self._sorted_responses(z)
+        direct = np.full((len(z), self._area_count), np.nan)
+        without_fold = np.full((*direct.shape, self._folds_per_area), np.nan)
+        first_folds = np.arange(self._area_count + 1) * self._folds_per_area
+        area_edges = np.searchsorted(self._fold, first_folds)
 
-    def _fold_by_fold(self, indicator: Indicator, z: list[Array]) -> tuple[Array, Array]:
-        found = np.full((len(z[0]), len(self._present), self._folds + 1), np.nan)
-        edges = np.searchsorted(self._cell, np.arange(len(self._present) + 1) * self._folds)
-        for area in np.flatnonzero(self._present.any(1)):
-            units, folds = slice(edges[area], edges[area + 1]), np.flatnonzero(self._present[area])
-            in_area, weight, fold = (
-                [x[:, units] for x in z],
-                self._weight[units],
-                self._cell[units] % self._folds,
-            )
-            equal = np.ptp(weight) <= 1e-12 * weight.max()
-            # No unit is in the last fold, so leaving that out gives the direct value itself.
-            for out in [*folds[: len(folds) * (len(folds) > 1)], self._folds]:
-                kept = fold != out
-                shares = None if equal else weight[kept] / weight[kept].sum()
-                trait = None if self._trait is None else self._trait[units][kept]
-                found[:, area, out] = indicator._for_units(trait)._area_values(
-                    [x[:, kept] for x in in_area], shares
-                )
-        return found[..., -1], found[..., :-1]
+        for area in np.flatnonzero(self._is_occupied.any(axis=1)):
+            units = np.arange(area_edges[area], area_edges[area + 1])
+            weight = self._weight[units]
+            is_weighted = np.ptp(weight) > _ROUNDING * weight.max()
+            folds = np.flatnonzero(self._is_occupied[area])
+            if len(folds) > 1:
+                for fold in folds:
+                    kept = units[self._fold[units] != first_folds[area] + fold]
+                    without_fold[:, area, fold] = self._value(
+                        indicator, responses, kept, is_weighted
+                    )
+            direct[:, area] = self._value(indicator, responses, units, is_weighted)
+
+        total_weight = self._sum_by_fold(self._weight).sum(axis=-1)
+        return _LeaveOneOut(direct, without_fold, np.broadcast_to(total_weight, direct.shape))
+
+    def _value(
+        self, indicator: Indicator, responses: list[Array], units: Array, is_weighted: bool
+    ) -> Array:
+        """Compute the indicator from some of the m units, in each survey, ``(b,)``."""
+        shares = None
+        if is_weighted:
+            weight = self._weight[units]
+            shares = weight / weight.sum()
+        trait = None if self._trait is None else self._trait[units]
+        of_units = [response[:, units] for response in responses]
+        return indicator._for_units(trait)._area_values(of_units, shares)
 
 
-def completed(problem: Problem) -> Array:
-    """Return the survey's responses ``(1, n, K)``, with any missing half drawn from the model.
+def _deal_into_folds(psu: Array, area: Array, folds_per_area: int) -> Array:
+    """Deal each area's PSUs out among its folds, like cards, and return each unit's fold number.
 
-    The rows that show a response may be a selection, so their mean would be no fair yardstick.
+    ``psu`` and ``area`` have an entry for each unit. A PSU in two areas counts as two.
     """
-    survey, position = survey_of(problem.model), _positions(problem)
-    z = survey.z[None].copy()
-    rows = np.flatnonzero(np.isnan(survey.z).any(1) & (position[survey.regressors.domain] >= 0))
-    if len(rows):
-        streams, units = (
-            Streams([stream(problem.seed, 3)]),
-            Units(survey.x[rows], survey.grouping.group[rows]),
-        )
-        law = problem.typical.law.in_domains(position).draw_effects(survey.levels, streams)
-        batch = Batch(law, survey.z[None], problem.model.transforms)
-        y = law.draw_units(units, streams)
-        z[:, rows] = np.stack(keep_observed_halves(batch.responses(y), y, batch, units, rows), -1)
-    return z
+    psu_of_unit, first_units = number_distinct(psu, [area])
+    area_of_psu = area[first_units]
+    psu_count = len(area_of_psu)
+    # The units are sorted by their responses, so they must be shuffled. Adding a random fraction to
+    # the area's number does that within areas.
+    shuffled = np.argsort(area_of_psu + stream(0).random(psu_count))
+    rank = np.empty(psu_count, dtype=int)
+    rank[shuffled] = np.arange(psu_count)
+    fold_of_psu = area_of_psu * folds_per_area + rank % folds_per_area
+    return fold_of_psu[psu_of_unit]
 
 
-def _positions(problem: Problem) -> Array:
-    """Return the place of each of the survey's domains in the census, or -1."""
-    position = np.full(len(problem.model.sizes) + 1, -1)
-    position[problem.census.slices.survey_domain] = np.arange(problem.census.slice_count)
-    return position[:-1]
+def _calibrated(weight: Array, slice_of_unit: Array, census: Census) -> Array:
+    """Rescale the units' weights, so that each slice's add up to its total weight in the census."""
+    observed_total = np.bincount(census.observed_slice, census.observed_weight, census.slice_count)
+    census_total = census.rest_weight + observed_total
+    sample_total = np.bincount(slice_of_unit, weight, census.slice_count)
+    return weight * quotient(census_total, sample_total)[slice_of_unit]
