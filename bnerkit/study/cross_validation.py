@@ -1,24 +1,27 @@
-"""`cross_validate`: comparing methods on one survey, without the truth."""
+"""`cross_validate`: comparing methods on one survey, without the truth.
+
+This file deals the survey into folds, and runs each method without each fold. The rows that remain
+are that fold's *training* data. ``fold_scores.py`` scores the estimates against the held-out rows.
+
+Shapes use n for the survey's rows, D for the population's domains, and I for the indicators.
+"""
 
 from __future__ import annotations
 
-import zlib
-from collections.abc import Callable
 from functools import partial
+from itertools import product
 from operator import call
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..census.population import Population, source_of
-from ..core.arrays import Array
+from ..core.arrays import Array, quotient
 from ..design_based.domain_data import DomainData
 from ..display import Printable, Summary
 from ..errors import (
     BnerWarning,
     ConvergenceWarning,
-    DataWarning,
     InputError,
     check_count,
     counted,
@@ -32,9 +35,19 @@ from ..settings import filtered
 from ..survey.keys import columns_of, number_distinct
 from ..survey.labels import match
 from ..survey.model import Model, survey_of
-from .methods import WITHOUT_MODEL, Method, resolve_methods, results_of, run_beside_others
+from .fold_scores import LEAST_DOMAINS, SurveyFolds, excess_mse_table
+from .methods import (
+    WITHOUT_MODEL,
+    GivenMethods,
+    Method,
+    MethodFunction,
+    resolve_methods,
+    results_of,
+    run_beside_others,
+    stream_key,
+)
 
-_LEAST_DOMAINS = 2
+_MOST_PRINTED_ROWS = 60
 
 
 class CrossValidation(Printable):
@@ -51,24 +64,37 @@ class CrossValidation(Printable):
         keep your usual method unless its excess is over twice its ``se``.
     folds, seed : int
     notes : list of str
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> model, population, _ = bk.ModelScenario(domains=30).draw(1)
+    >>> result = bk.cross_validate(["direct", "synthetic"], model, population, folds=2, rng=1)
+    >>> list(result.table.columns)
+    ['indicator', 'method', 'excess_mse', 'se', 'domains']
     """
 
     def __init__(self, table: pd.DataFrame, folds: int, seed: int, notes: list[str]) -> None:
-        self.table, self.folds, self.seed, self.notes = table, folds, seed, notes
-        least = table.groupby("indicator", sort=False)["excess_mse"].idxmin()
-        self.best = table.loc[least].set_index("indicator")["method"]
+        self.table = table
+        self.folds = folds
+        self.seed = seed
+        self.notes = notes
+        best_rows = table.groupby("indicator", sort=False)["excess_mse"].idxmin()
+        self.best = table.loc[best_rows].set_index("indicator")["method"]
 
     def _describe(self) -> Summary:
+        """Return the summary that is shown when the result is printed, with a verdict by row."""
         shown = self.table.set_index(["indicator", "method"])
-        verdict = np.where(shown["excess_mse"] > 2 * shown["se"], "worse", "cannot tell")
-        shown["verdict"] = np.where(shown["excess_mse"] == 0, "best", verdict)
+        is_best = shown["excess_mse"] == 0
+        is_worse = shown["excess_mse"] > 2 * shown["se"]
+        shown["verdict"] = np.select([is_best, is_worse], ["best", "worse"], "cannot tell")
         facts = {"Folds": self.folds, "Seed": self.seed}
         tables = {"MSE, less the best method's": shown}
-        return Summary.of("Cross-validation", facts, tables, self.notes, most=60)
+        return Summary.of("Cross-validation", facts, tables, self.notes, most=_MOST_PRINTED_ROWS)
 
 
 def cross_validate(
-    methods: Any,
+    methods: GivenMethods,
     model: Model,
     population: Population,
     *,
@@ -96,6 +122,7 @@ def cross_validate(
     indicators : list of str or Indicator, optional
         Means over units, and R_d.
     folds : int
+        How many parts each domain's sample is split into.
     rng : int or numpy.random.Generator, optional
     unit_weights : str, optional
         As in `Fit.predict`.
@@ -110,185 +137,189 @@ def cross_validate(
     --------
     >>> import bnerkit as bk
     >>> model, population, _ = bk.ModelScenario(domains=30).draw(1)
-    >>> found = bk.cross_validate(["ebp", "synthetic"], model, population, rng=1)
-    >>> found.best["mean_of_ratios"]
+    >>> result = bk.cross_validate(["ebp", "synthetic"], model, population, rng=1)
+    >>> result.best["mean_of_ratios"]
     'ebp'
     """
-    by_name, seed = resolve_methods(methods), entropy(rng)
+    named_methods = resolve_methods(methods)
+    seed = entropy(rng)
     check_count("folds", folds, 2)
     if n_jobs is not None:
         check_jobs(n_jobs)
+
+    # 1. Split the survey, and hide the responses that the population may have.
     data = DomainData(model, population, indicators=indicators, unit_weights=unit_weights)
-    parts, notes = np.array(data.unit_values()), data.notes
-    fold, blind = _deal(model, folds, stream(seed, 0)), _without_responses(population, model)
-    place = data.domains.get_indexer(data.domain)
-    is_scored = (fold >= 0) & (place >= 0)
-    if len(np.unique(place[is_scored])) < _LEAST_DOMAINS:
+    survey = _split_survey(data, folds, stream(seed, 0))
+    blind_population = _without_responses(population, model)
+    training_models = _training_models(model, survey)
+
+    # 2. Run every method without every fold.
+    asked = resolve_indicators(indicators, model, means_only=source_of(population).means_only)
+    settings = {"indicators": list(asked), "level": 0.95, "unit_weights": unit_weights}
+    runs = list(product(named_methods, training_models))
+    tasks = []
+    for name, fold in runs:
+        random = stream(seed, fold, stream_key(name))
+        arguments = (named_methods[name], training_models[fold], blind_population, random, settings)
+        tasks.append(partial(_table_or_error, *arguments))
+    results = run_tasks(call, tasks, n_jobs=n_jobs, progress=progress, label="Folds")
+    tables = _tables_by_method(dict(zip(runs, results, strict=True)), data.notes)
+
+    # 3. Score each estimate against the rows that were held out from it.
+    estimates = {name: _estimates_by_row(tables[name], data, survey) for name in tables}
+    return CrossValidation(excess_mse_table(data, survey, estimates), folds, seed, data.notes)
+
+
+def _split_survey(data: DomainData, folds: int, random: np.random.Generator) -> SurveyFolds:
+    """Give each of the survey's rows a fold, and gather what is needed to score against it."""
+    numerators, denominators = data.unit_values()
+    return SurveyFolds(
+        fold=_deal_folds(data.model, folds, random),
+        domain=data.domains.get_indexer(data.domain),
+        weights=data.weights.to_numpy(),
+        numerators=numerators.to_numpy(),
+        denominators=denominators.to_numpy(),
+    )
+
+
+def _deal_folds(model: Model, folds: int, random: np.random.Generator) -> Array:
+    """Return the fold of each row of ``model.data``.
+
+    The primary sampling units (PSUs), which are clusters or else single units, are dealt out like
+    cards. Dealing on from one domain to the next spreads each domain over the folds, and keeps the
+    folds equal. A domain's only PSU is never held out, and gets -1.
+    """
+    survey = survey_of(model)
+    psu_of_row, first_rows = number_distinct(survey.design.psu, [])
+    domain_of_psu = survey.regressors.domain[first_rows]
+
+    order_within_domains = random.random(len(first_rows))
+    order_of_domains = random.permutation(domain_of_psu.max() + 1)
+    dealing_order = np.lexsort([order_within_domains, order_of_domains[domain_of_psu]])
+    fold_of_psu = np.argsort(dealing_order) % folds
+
+    is_alone = np.bincount(domain_of_psu)[domain_of_psu] == 1
+    fold_of_psu[is_alone] = -1
+    return fold_of_psu[psu_of_row][survey.data_order]
+
+
+def _training_models(model: Model, survey: SurveyFolds) -> dict[int, Model]:
+    """Return the model without each fold that has rows to score, by the fold's number."""
+    scored_domains = np.unique(survey.domain[survey.is_scored])
+    if len(scored_domains) < LEAST_DOMAINS:
         raise InputError(
             "Cross-validation needs domains with at least two sampled units or, if the model has "
             "them, two clusters. Use larger domains."
         )
-
-    asked = resolve_indicators(indicators, model, means_only=source_of(population).means_only)
-    settings = {"indicators": list(asked), "level": 0.95, "unit_weights": unit_weights}
-    training = {k: _without(model, fold == k) for k in np.unique(fold[is_scored]).tolist()}
-    tasks = [
-        partial(_estimate, method, rest, blind, settings, (seed, k, zlib.crc32(name.encode())))
-        for name, method in by_name.items()
-        for k, rest in training.items()
-    ]
-    results = iter(run_tasks(call, tasks, n_jobs=n_jobs, progress=progress, label="Folds"))
-    found = {name: {k: next(results) for k in training} for name in by_name}
-    next(results, None)
-
-    estimates = {}
-    for name, tables in _unless_failed(found, notes).items():
-        estimates[name] = np.full(parts.shape[1:], np.nan)
-        for k, table in tables.items():
-            rows = is_scored & (fold == k)
-            estimates[name][rows] = _by_domain(table, data)[place[rows]]
-    table = _excess(data, estimates, parts, _targets(data, parts, fold, place), place, notes)
-    return CrossValidation(table, folds, seed, notes)
+    scored_folds = np.unique(survey.fold[survey.is_scored]).tolist()
+    return {fold: _without_rows(model, survey.fold == fold) for fold in scored_folds}
 
 
-def _deal(model: Model, folds: int, random: np.random.Generator) -> Array:
-    """Return the fold of each row of ``model.data``, or -1 for a domain's only sampling unit."""
+def _without_rows(model: Model, is_held_out: Array) -> Model:
+    """Return the model of the other rows, with weights scaled up to keep each domain's total."""
     survey = survey_of(model)
-    psu, first = number_distinct(survey.design.psu, [])
-    home = survey.regressors.domain[first]
-    # Dealing on from one domain to the next spreads each over the folds, and keeps those equal.
-    order = np.lexsort([random.random(len(first)), random.permutation(home.max() + 1)[home]])
-    fold = np.where(np.bincount(home)[home] > 1, np.argsort(order) % folds, -1)
-    return fold[psu][survey.data_order]
+    domain = survey.regressors.domain[survey.data_order]
+    weights = survey.weights[survey.data_order]
+    full_totals = np.bincount(domain, weights)
+    training_totals = np.bincount(domain, np.where(is_held_out, 0, weights))
+    factor_of_domain = quotient(full_totals, training_totals)
+    factors = factor_of_domain[domain[~is_held_out]]
 
-
-def _without(model: Model, held_out: Array) -> Model:
-    """Return the model of the other rows, whose weights still sum to each domain's."""
-    survey, rest = survey_of(model), model.data[~held_out].copy(deep=True)
-    domain, weights = (x[survey.data_order] for x in (survey.regressors.domain, survey.weights))
-    left = np.bincount(domain, weights * ~held_out)
-    factor = (np.bincount(domain, weights) / np.where(left > 0, left, np.inf))[domain[~held_out]]
-    for name in filter(None, [model.weights, *(model.replicate_weights or ())]):
-        rest[name] = pd.to_numeric(rest[name]) * factor
+    training_data = model.data[~is_held_out].copy(deep=True)
+    for column in [model.weights, *(model.replicate_weights or ())]:
+        if column:
+            training_data[column] = pd.to_numeric(training_data[column]) * factors
     with filtered("ignore", BnerWarning):
         try:
-            return model.replace(data=rest)
+            return model.replace(data=training_data)
         except InputError as error:
             raise InputError(f"Without one fold, the survey is too small: {error}") from error
 
 
 def _without_responses(population: Population, model: Model) -> Population:
-    """Drop the responses from a census that has them, or it would show the held-out ones."""
+    """Drop the responses from a census that has them, or it would show the held-out ones.
+
+    Columns cannot be dropped from a census that stays in its file, so such a one is refused.
+    """
     source = source_of(population)
     if source.table is not None:
         kept = source.table.drop(columns=list(model.responses), errors="ignore")
         return population.replace(kept.copy(deep=True))
+
+    # Opening gives a table or, for a file that is read in pieces, those and the columns' names.
     opened = source.open(columns_of(model.domain), model.responses, [], map)
     columns = opened.columns if isinstance(opened, pd.DataFrame) else opened[1]
-    if shown := [name for name in model.responses if name in columns]:
+    exposed = [name for name in model.responses if name in columns]
+    if exposed:
         raise InputError(
-            f"The population's file has the response {listing(shown)}, so a method could read the "
-            "held-out values. Give a file without it, or the table from bk.read_table."
+            f"The population's file has the response {listing(exposed)}, so a method could read "
+            "the held-out values. Give a file without it, or the table from bk.read_table."
         )
     return population
 
 
-def _estimate(
-    method: Callable[..., Any],
+def _table_or_error(
+    method: MethodFunction,
     model: Model,
     population: Population,
-    settings: dict[str, Any],
-    key: tuple[int, int, int],
+    random: np.random.Generator,
+    settings: dict[str, object],
 ) -> pd.DataFrame | str:
-    """Return one method's table for one fold, or the error that stopped it."""
+    """Return one method's table for one fold, or the message of the error that stopped it."""
     if isinstance(method, Method) and method.engine not in WITHOUT_MODEL:
         settings = settings | {"bootstrap": 0, "level": None}  # only the estimates are wanted
     try:
         with filtered("ignore", BnerWarning):
-            return results_of(run_beside_others(method, model, population, stream(*key), settings))
+            return results_of(run_beside_others(method, model, population, random, settings))
     except Exception as error:
         return f"{type(error).__name__}: {error}"
 
 
-def _unless_failed(found: dict[str, dict[int, Any]], notes: list[str]) -> dict[str, dict[int, Any]]:
-    errors = {m: [x for x in tables.values() if isinstance(x, str)] for m, tables in found.items()}
+def _tables_by_method(
+    results: dict[tuple[str, int], pd.DataFrame | str], notes: list[str]
+) -> dict[str, dict[int, pd.DataFrame]]:
+    """Sort the result of each (method, fold) by method, and leave out any method that ever failed.
+
+    That is done with a warning. If every method failed somewhere, an error is raised.
+    """
+    tables: dict[str, dict[int, pd.DataFrame]] = {}
+    errors: dict[str, list[str]] = {}
+    for (name, fold), result in results.items():
+        if isinstance(result, str):
+            errors.setdefault(name, []).append(result)
+        else:
+            tables.setdefault(name, {})[fold] = result
+
+    complete = {name: tables[name] for name in tables if name not in errors}
     for name, messages in errors.items():
-        if messages:
-            message = f"Method {name!r} failed in {counted(len(messages), 'fold')}: {messages[0]}"
-            if all(errors.values()):
-                raise InputError(message)
-            warn(f"{message} It is left out.", ConvergenceWarning, notes)
-    return {name: tables for name, tables in found.items() if not errors[name]}
+        message = f"Method {name!r} failed in {counted(len(messages), 'fold')}: {messages[0]}"
+        if not complete:
+            raise InputError(message)
+        warn(f"{message} It is left out.", ConvergenceWarning, notes)
+    return complete
 
 
-def _by_domain(table: pd.DataFrame, data: DomainData) -> Array:
+def _estimates_by_row(
+    tables: dict[int, pd.DataFrame], data: DomainData, survey: SurveyFolds
+) -> Array:
+    """Give each scored row the estimates ``(n, I)`` of its domain, as made without its own fold.
+
+    ``tables`` holds one method's results by fold. Rows that are not scored get NaN.
+    """
+    estimates = np.full(survey.numerators.shape, np.nan)
+    for fold, table in tables.items():
+        rows = survey.is_scored & (survey.fold == fold)
+        estimates[rows] = _estimates_by_domain(table, data)[survey.domain[rows]]
+    return estimates
+
+
+def _estimates_by_domain(table: pd.DataFrame, data: DomainData) -> Array:
+    """Return a table's estimates as an array ``(D, I)``, with NaN for any that it lacks."""
     wide = table.pivot(index="domain", columns="indicator", values="estimate")
     values = wide.reindex(columns=data.indicators.index).to_numpy(float)
-    values = np.r_[values, np.full((1, values.shape[1]), np.nan)]
-    return values[match(data.domains, wide.index, "a method's domains")]
+    positions = match(data.domains, wide.index, "a method's domains")
+    is_in_table = positions >= 0
 
-
-def _targets(data: DomainData, parts: Array, fold: Array, place: Array) -> Array:
-    """Return what stands for each held-out unit's numerator, ``(n, indicators)``.
-
-    A fold is a sample of the units that the methods did not see, and the truth includes those that
-    they did. Leaving those out would count against the methods that stay close to them.
-    """
-    top, bottom = np.nan_to_num(parts)
-    targets, weight, domains = top.copy(), data.weights.to_numpy()[:, None], len(data.domains) + 1
-    for k in np.unique(fold) if data.population.link != "none" else ():
-        seen, rows = fold != k, (fold == k) & (place >= 0)
-        totals = np.zeros((2, domains, top.shape[1]))
-        for total, part in zip(totals, (top, bottom), strict=True):
-            np.add.at(total, place[seen], (weight * part)[seen])
-        ratio = totals[0] / np.where(totals[1] == 0, np.inf, totals[1])
-        count = np.bincount(place[seen] % domains, minlength=domains)[:-1]
-        size = data.N.to_numpy() - (data.population.link == "rest") * (data.n.to_numpy() - count)
-        share = (count / np.maximum(size, 1))[place[rows], None]
-        targets[rows] += share * (ratio[place[rows]] * bottom[rows] - top[rows])
-    return targets
-
-
-def _excess(
-    data: DomainData,
-    estimates: dict[str, Array],
-    parts: Array,
-    targets: Array,
-    place: Array,
-    notes: list[str],
-) -> pd.DataFrame:
-    """Score the methods by domain, on the units for which they all have an estimate."""
-    tables, weights = [], data.weights.to_numpy()
-    for k, indicator in enumerate(data.indicators.index):
-        given = pd.DataFrame({name: x[:, k] for name, x in estimates.items()})
-        given = given.where(np.isfinite(given)).dropna(axis=1, how="all")
-        if lacking := [name for name in estimates if name not in given]:
-            notes.append(f"There is no estimate of {indicator!r} from {listing(lacking)}.")
-        shown = (weights > 0) & ~np.isnan(parts[1, :, k])
-        rows = given.notna().all(axis=1).to_numpy() & shown
-        if (lost := given[given.notna().any(axis=1) & shown & ~rows]).size:
-            warn(
-                f"For {indicator!r}, {counted(len(lost), 'held-out unit')} are not scored, since "
-                f"{listing(lost.columns[lost.isna().any()])} gave "
-                "their domains no estimate. Leave that method out to score them.",
-                DataWarning,
-                notes,
-            )
-        given, weight, bottom = given[rows], weights[rows], parts[1, rows, k]
-        # This is bottom * (estimate - target / bottom)^2, less what is the same for every method.
-        apart = given.sub(centre := given.mean(axis=1), axis=0)
-        slope = 2 * (centre * bottom - targets[rows, k])
-        loss = (apart**2).mul(weight * bottom, axis=0) + apart.mul(weight * slope, axis=0)
-        sizes = pd.Series(weight * bottom).groupby(place[rows]).sum()
-        scores = loss.groupby(place[rows]).sum().div(sizes, axis=0)[sizes > 0]
-        if len(scores) >= _LEAST_DOMAINS and not scores.columns.empty:
-            excess = scores.sub(scores[scores.mean().idxmin()], axis=0)
-            figures = {"excess_mse": excess.mean(), "se": excess.sem(), "domains": len(excess)}
-            tables.append(pd.DataFrame(figures).assign(indicator=indicator, method=excess.columns))
-    if not tables:
-        raise InputError(
-            "No indicator has estimates from the methods in the same domains. A function of your "
-            "own gets the indicators if it has an argument of that name."
-        )
-    columns = ["indicator", "method", "excess_mse", "se", "domains"]
-    return pd.concat(tables, ignore_index=True)[columns]
+    estimates = np.full((len(data.domains), values.shape[1]), np.nan)
+    estimates[is_in_table] = values[positions[is_in_table]]
+    return estimates

@@ -1,10 +1,18 @@
-"""`DesignScenario`: repeated samples from one fixed population."""
+"""`DesignScenario`: repeated samples from one fixed population, for a design-based simulation.
+
+Each stratum is sampled apart, and by default the strata are the domains. A two-stage design first
+draws clusters in each stratum, and then units in each of those. At either stage, the probabilities
+may be proportional to a *size measure*. ``sampling.py`` does the drawing.
+
+Old checkpoints hashed the names of `_FirstStage`, `_Design` and their fields, and the attributes
+``_codes`` and ``_design`` (see ``format_1.py``), so those names must stay.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -27,28 +35,31 @@ from ..survey.keys import (
 )
 from ..survey.labels import match
 from ..survey.model import Model, survey_of
+from ..survey.transforms import Transform
 from .sampling import draw_sample
 from .scenarios import Replicate, Scenario, whole_sizes
+
+SizesByStratum: TypeAlias = int | Mapping[Hashable, int] | pd.Series
 
 
 @dataclass(frozen=True)
 class _FirstStage:
-    """The population's clusters: each unit's, each one's stratum, and how many to draw."""
+    """The population's clusters, and how they are drawn."""
 
-    of_unit: Array
-    stratum: Array
-    wanted: Array
-    measure: Array | None
+    of_unit: Array  # the number of each unit's cluster
+    stratum: Array  # the number of each cluster's stratum
+    wanted: Array  # how many clusters to draw in each stratum
+    measure: Array | None  # each cluster's size measure, or None for equal probabilities
 
 
 @dataclass(frozen=True)
 class _Design:
     """Whatever a design has beyond simple random samples of each domain's units."""
 
-    strata: Key | None = None
-    cluster: Key | None = None
+    strata: Key | None = None  # the columns that the model is told of
+    cluster: Key | None = None  # likewise
     first_stage: _FirstStage | None = None
-    measure: Array | None = None
+    measure: Array | None = None  # each unit's size measure, or None for equal probabilities
     poisson: bool = False
 
 
@@ -83,21 +94,30 @@ class DesignScenario(Scenario):
         As in `true_values`. Give the methods the same: ``bk.Method("ebp", unit_weights=...)``.
     columns : list of str, optional
         Further columns that indicators or methods read, such as a poverty line.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import bnerkit as bk
+    >>> units = pd.DataFrame({"area": list("abcde") * 20, "income": range(1, 101)})
+    >>> scenario = bk.DesignScenario("income ~ 1", units, domain="area", sample_size=4)
+    >>> scenario.draw(1).model.data["_weight"].unique().tolist()
+    [5.0]
     """
 
     def __init__(
         self,
         formulas: str | Sequence[str],
-        data: Any,
+        data: frames.InputTable,
         *,
         domain: Columns,
-        sample_size: Any,
-        transform: Any = "log",
+        sample_size: SizesByStratum,
+        transform: str | Transform | Sequence[str | Transform] = "log",
         strata: Columns | None = None,
         proportional_to: str | None = None,
         poisson: bool = False,
         cluster: Columns | None = None,
-        clusters: Any = None,
+        clusters: SizesByStratum | None = None,
         clusters_proportional_to: str | None = None,
         unit_weights: str | None = None,
         zeros: bool = False,
@@ -110,80 +130,112 @@ class DesignScenario(Scenario):
                 "A two-stage design needs both cluster=, the column, and clusters=, how many to "
                 "draw in each stratum."
             )
-        self.zeros, self.variance, self.errors = zeros, variance, errors
-        whole = Model(formulas, data, domain=domain, transform=transform, **self._options)
-        self.formulas, self.responses = whole.formulas, whole.responses
-        self.domain, self.transform, self.unit_weights = whole.domain, transform, unit_weights
-        strata = None if strata is None else as_key(strata, "strata")
-        cluster = None if cluster is None else as_key(cluster, "cluster")
-        columns = [
-            *whole.responses,
-            *survey_of(whole).covariates,
-            *([columns] if isinstance(columns, str) else columns),
-        ]
-        columns += columns_of(self.domain, strata, cluster, unit_weights)
-        frame = frames.as_frame(data, "population")
-        frames.require_columns(frame, columns, "population")
-        frames.refuse_missing(frame, columns, "population")
-        self.data = frame[list(dict.fromkeys(columns))].assign(_unit=np.arange(len(frame)))
-        self._codes, labels = factorise_key(frame, strata or self.domain, "population")
-        of = "domains" if strata is None else "strata"
-        self.sample_size = _by_stratum("sample_size", sample_size, labels, of)
 
+        # 1. A model of the whole population checks the formulas and the options.
+        self.transform = transform
+        self.zeros = zeros
+        self.variance = variance
+        self.errors = errors
+        self.unit_weights = unit_weights
+        whole_model = Model(formulas, data, domain=domain, **self._model_options)
+        self.formulas = whole_model.formulas
+        self.responses = whole_model.responses
+        self.domain = whole_model.domain
+
+        # 2. Keep the columns that a replicate needs.
+        strata_key = None if strata is None else as_key(strata, "strata")
+        cluster_key = None if cluster is None else as_key(cluster, "cluster")
+        further_columns = [columns] if isinstance(columns, str) else columns
+        needed = [*self.responses, *survey_of(whole_model).covariates, *further_columns]
+        needed += columns_of(self.domain, strata_key, cluster_key, unit_weights)
+        frame = frames.as_frame(data, "population")
+        self.data = _complete_columns(frame, needed).assign(_unit=np.arange(len(frame)))
+
+        # 3. Give each unit the number of its stratum, as its code, and read the design.
+        self._codes, labels = factorise_key(frame, strata_key or self.domain, "population")
+        groups = "domains" if strata is None else "strata"
+        self.sample_size = _sizes_by_stratum("sample_size", sample_size, labels, groups)
         first_stage = None
-        if cluster is not None:
-            keys = [factorise_key(frame, key, "population")[0] for key in (self.domain, cluster)]
-            of_unit, first = number_distinct(self._codes, keys)
-            if len(first) > len(number_distinct(keys[0], keys[1:])[1]):
-                # The codes restart in each stratum, which the model must be told.
-                cluster = as_key(columns_of(strata, cluster), "cluster")
-            measure = _measure(frame, clusters_proportional_to)
-            if measure is not None:
-                measure = np.bincount(of_unit, measure) / np.bincount(of_unit)
-            wanted = _by_stratum("clusters", clusters, labels, of)
-            first_stage = _FirstStage(of_unit, self._codes[first], wanted, measure)
-        design = _Design(strata, cluster, first_stage, _measure(frame, proportional_to), poisson)
-        self._design = design if strata or cluster or proportional_to or poisson else None
+        if cluster_key is not None:
+            cluster_of_unit, first_units = self._number_clusters(frame, cluster_key)
+            if self._cluster_codes_restart(frame, cluster_key, len(first_units)):
+                # The model must be told that a cluster is known by its stratum too.
+                cluster_key = as_key(columns_of(strata_key, cluster_key), "cluster")
+            first_stage = _FirstStage(
+                of_unit=cluster_of_unit,
+                stratum=self._codes[first_units],
+                measure=_cluster_size_measure(frame, clusters_proportional_to, cluster_of_unit),
+                wanted=_sizes_by_stratum("clusters", clusters, labels, groups),
+            )
+        size_measure = _size_measure(frame, proportional_to)
+        design = _Design(strata_key, cluster_key, first_stage, size_measure, poisson)
+        is_simple = not (strata_key or cluster_key or proportional_to or poisson)
+        self._design = None if is_simple else design
+
+    def _number_clusters(self, frame: pd.DataFrame, cluster: Key) -> tuple[Array, Array]:
+        """Return the number of each unit's cluster, and the first unit of each cluster.
+
+        A cluster is a distinct combination of a stratum, a domain and a cluster's code.
+        """
+        domain_codes, _ = factorise_key(frame, self.domain, "population")
+        cluster_codes, _ = factorise_key(frame, cluster, "population")
+        return number_distinct(self._codes, [domain_codes, cluster_codes])
+
+    def _cluster_codes_restart(self, frame: pd.DataFrame, cluster: Key, cluster_count: int) -> bool:
+        """Say whether a domain has clusters that share a code, and differ only by their strata."""
+        domain_codes, _ = factorise_key(frame, self.domain, "population")
+        cluster_codes, _ = factorise_key(frame, cluster, "population")
+        _, first_units = number_distinct(domain_codes, [cluster_codes])
+        return len(first_units) < cluster_count
 
     @property
-    def _options(self) -> dict[str, Any]:
-        return {"zeros": self.zeros, "variance": self.variance, "errors": self.errors}
+    def _model_options(self) -> dict[str, Any]:
+        """The arguments that the scenario passes on to each `Model` as they are."""
+        return {
+            "transform": self.transform,
+            "zeros": self.zeros,
+            "variance": self.variance,
+            "errors": self.errors,
+        }
 
-    def _public_settings(self, arguments: dict[str, Any]) -> dict[str, Any]:
+    def _public_settings(self, arguments: dict[str, object]) -> dict[str, object]:
+        """Add the arguments of the design, by which a checkpoint recognises the scenario."""
         design = self._design or _Design()
-        settings = {
+        settings: dict[str, object] = {
             "strata": design.strata,
             "cluster": design.cluster,
             "proportional_to": design.measure,
             "poisson": design.poisson,
         }
-        if (stage := design.first_stage) is not None:
-            settings |= {"clusters": stage.wanted, "clusters_proportional_to": stage.measure}
+        if design.first_stage is not None:
+            settings["clusters"] = design.first_stage.wanted
+            settings["clusters_proportional_to"] = design.first_stage.measure
         return arguments | settings
 
     def draw(self, rng: Seed = None, indicators: Indicators = None) -> Replicate:
-        """Draw a sample. See `Scenario.draw`."""
-        design, random = self._design or _Design(), stream(entropy(rng))
-        group, wanted, chance = self._codes, self.sample_size, np.ones(1)
-        if (stage := design.first_stage) is not None:
-            drawn, chances = draw_sample(stage.stratum, stage.wanted, stage.measure, False, random)
-            group, wanted, chance = (
-                stage.of_unit,
-                drawn * wanted[stage.stratum],
-                chances[stage.of_unit],
-            )
-        drawn, probability = draw_sample(group, wanted, design.measure, design.poisson, random)
-        survey = self.data[drawn].assign(_weight=1 / (chance * probability)[drawn])
+        """Draw a sample. The population and its true values are the same each time.
+
+        Parameters
+        ----------
+        rng, indicators
+            As in `Scenario.draw`.
+
+        Returns
+        -------
+        Replicate
+        """
+        design = self._design or _Design()
+        is_drawn, probabilities = self._draw_units(design, stream(entropy(rng)))
+        survey = self.data[is_drawn].assign(_weight=1 / probabilities[is_drawn])
         model = Model(
             self.formulas,
             survey,
             domain=self.domain,
-            transform=self.transform,
             weights="_weight",
             cluster=design.cluster,
             strata=design.strata,
             nest=None if design.cluster is None else True,
-            **self._options,
+            **self._model_options,
         )
         truth = true_values(
             self.data,
@@ -193,24 +245,61 @@ class DesignScenario(Scenario):
             unit_weights=self.unit_weights,
             zeros=self.zeros,
         )
-        return Replicate(
-            model, Population(self.data.drop(columns=list(self.responses)), id="_unit"), truth
+        population = Population(self.data.drop(columns=list(self.responses)), id="_unit")
+        return Replicate(model, population, truth)
+
+    def _draw_units(self, design: _Design, random: np.random.Generator) -> tuple[Array, Array]:
+        """Return which units are drawn, and the inclusion probability of each one that is."""
+        stage = design.first_stage
+        if stage is None:
+            return draw_sample(
+                self._codes, self.sample_size, design.measure, design.poisson, random
+            )
+
+        is_cluster_drawn, cluster_probabilities = draw_sample(
+            stage.stratum, stage.wanted, stage.measure, poisson=False, random=random
         )
+        sizes_by_cluster = np.where(is_cluster_drawn, self.sample_size[stage.stratum], 0)
+        is_drawn, probabilities_within = draw_sample(
+            stage.of_unit, sizes_by_cluster, design.measure, design.poisson, random
+        )
+        return is_drawn, cluster_probabilities[stage.of_unit] * probabilities_within
 
 
-def _by_stratum(name: str, given: Any, labels: pd.Index, of: str) -> Array:
-    if not np.isscalar(given):
-        given = with_joined_index(pd.Series(given))
-        found = match(labels, given.index, f"the {of} in {name}")
-        if (found < 0).any():
-            raise InputError(f"{name} lacks {listing(labels[found < 0])}. Add them.")
-        given = given.to_numpy()[found]
-    return whole_sizes(name, given, len(labels), 0, of)
+def _complete_columns(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """Return these columns of the population, each once. They must exist, and have no gaps."""
+    frames.require_columns(frame, names, "population")
+    frames.refuse_missing(frame, names, "population")
+    return frame[list(dict.fromkeys(names))]
 
 
-def _measure(frame: pd.DataFrame, name: str | None) -> Array | None:
-    if name is None:
+def _sizes_by_stratum(name: str, given: SizesByStratum, labels: pd.Index, groups: str) -> Array:
+    """Return a size for each stratum in ``labels``, from one number or a mapping from labels.
+
+    The argument's ``name``, and the word for the ``groups``, are for error messages.
+    """
+    if np.isscalar(given):
+        return whole_sizes(name, np.asarray(given), len(labels), least=0, groups=groups)
+    by_label = with_joined_index(pd.Series(given))
+    positions = match(labels, by_label.index, f"the {groups} in {name}")
+    if (positions < 0).any():
+        raise InputError(f"{name} lacks {listing(labels[positions < 0])}. Add them.")
+    return whole_sizes(name, by_label.to_numpy()[positions], len(labels), least=0, groups=groups)
+
+
+def _size_measure(frame: pd.DataFrame, column: str | None) -> Array | None:
+    """Return each unit's positive value in a column, or None if no column is named."""
+    if column is None:
         return None
-    frames.require_columns(frame, [name], "population")
-    frames.refuse_missing(frame, [name], "population")
-    return frames.to_amounts(frame[name], "population", positive=True)
+    values = _complete_columns(frame, [column])[column]
+    return frames.to_amounts(values, "population", positive=True)
+
+
+def _cluster_size_measure(
+    frame: pd.DataFrame, column: str | None, cluster_of_unit: Array
+) -> Array | None:
+    """Return each cluster's mean of a positive column, or None if no column is named."""
+    unit_measure = _size_measure(frame, column)
+    if unit_measure is None:
+        return None
+    return np.bincount(cluster_of_unit, unit_measure) / np.bincount(cluster_of_unit)

@@ -1,4 +1,7 @@
-"""Digests of a study's settings, by which a checkpoint tells them from others.
+"""Digests of a study's settings: short fingerprints, by which a checkpoint tells them from others.
+
+A setting is first turned into a *description*, made of nested lists and text, and that is hashed.
+Digests are stored on disk, so the description of a given setting must never change.
 
 An object of bnerkit's is described by its public name and the arguments that would make it again,
 less those at their defaults. So renaming private code, or adding an option, changes no digest. A
@@ -15,27 +18,34 @@ import hashlib
 import inspect
 import json
 from collections.abc import Mapping
-from dataclasses import fields, is_dataclass
+from fractions import Fraction
 from functools import partial
 from types import MethodType, ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .. import __all__ as public_names  # type: ignore[attr-defined]
 from ..core.arrays import Array
+from ..survey.transforms import BoxCox, Log
 from .introspection import (
+    attributes_of,
+    attributes_set_by_bnerkit,
     code_of,
-    is_ours,
+    has_attributes,
+    is_bnerkit_class,
     is_users_function,
     methods_of,
-    our_attributes,
+    repr_without_address,
     values_read_by,
 )
 
 _TOLERANCE = 1e-9  # a float that changes by a few times this, relative to its column, is noticed
 _LARGEST_FLOAT_INTEGER = 10**6  # beyond it an int is hashed; below, 2 and 2.0 are one setting
+_NEGLIGIBLE = 1e-12  # a value below this share of its column's largest counts as zero
+_HASH_LENGTH = 24  # in hexadecimal digits
+_LARGEST_TYPED_DENOMINATOR = 10**4  # a number that a person types, like 0.35 or 1/3, has no larger
 
 
 class Digest(NamedTuple):
@@ -45,26 +55,39 @@ class Digest(NamedTuple):
     checksum: float
 
     @classmethod
-    def of(cls, value: Any) -> Digest:
+    def of(cls, value: object) -> Digest:
         """Digest data by their values and types, and a user's functions by their code."""
-        description = _Description()
-        structure = _hash(json.dumps(description.of(value)).encode())
-        return cls(structure, _weighted_sum(np.array(description.checksums)))
+        describer = _Describer()
+        description = describer.describe(value)
+        structure = _hash(json.dumps(description).encode())
+        return cls(structure, _weighted_sum(np.array(describer.checksums)))
 
-    def matches(self, other: Digest) -> bool:
+    def matches(self, other: Digest, tolerance: float = _TOLERANCE) -> bool:
         """Say whether two digests are of the same settings."""
-        is_close = abs(self.checksum - other.checksum) < _TOLERANCE
+        is_close = abs(self.checksum - other.checksum) < tolerance
         return self.structure == other.structure and is_close
 
 
-class _Description:
+def holds_estimated_transform(value: object) -> bool:
+    """Say whether a setting contains a transformation whose parameter was estimated from data.
+
+    That happens with ``transform=model.transforms``, if the model chose an ``"auto"`` parameter.
+    """
+    describer = _Describer()
+    describer.describe(value)
+    return describer.met_estimated_transform
+
+
+class _Describer:
     """Turns a value into lists and text, and collects the ``checksums`` of its floats in order."""
 
     def __init__(self) -> None:
         self.checksums: list[float] = []
-        self._parents: list[int] = []
+        self.met_estimated_transform = False
+        self._enclosing_ids: list[int] = []  # of the values whose parts are being described
 
-    def of(self, value: Any) -> Any:
+    def describe(self, value: object) -> object:
+        """Return the description of any value."""
         if isinstance(value, np.generic):
             value = value.item()
         if value is None or isinstance(value, bool | str):
@@ -72,113 +95,162 @@ class _Description:
         if isinstance(value, int) and abs(value) > _LARGEST_FLOAT_INTEGER:
             return value
         if isinstance(value, int | float):
-            return self._floats(np.array([value], dtype=float))
-        if id(value) in self._parents:
+            return self._describe_floats(np.array([value], dtype=float))
+        if id(value) in self._enclosing_ids:  # it contains itself, as a recursive function does
             return "itself"
-        self._parents.append(id(value))
-        described = self._compound(value)
-        self._parents.pop()
-        return described
+        self._enclosing_ids.append(id(value))
+        description = self._describe_parts(value)
+        self._enclosing_ids.pop()
+        return description
 
-    def _compound(self, value: Any) -> Any:
-        if _is_table(value):
-            frame = pd.DataFrame(value) if isinstance(value, _PANDAS) else value.to_pandas()
-            columns = [frame.index.to_flat_index().to_series(), *(x for _, x in frame.items())]
-            return [list(map(str, frame.columns)), [self._column(column) for column in columns]]
+    def _describe_parts(self, value: object) -> object:
+        """Describe a table, a collection, a function, a class or an object, by what it holds."""
+        table = _as_table(value)
+        if table is not None:
+            return self._describe_table(table)
         if isinstance(value, np.ndarray):
-            return [value.shape, self._column(pd.Series(value.ravel()))]
+            return [value.shape, self._describe_column(pd.Series(value.ravel()))]
         if isinstance(value, Mapping):
-            return [[str(key), self.of(value[key])] for key in sorted(value, key=str)]
+            return [[str(key), self.describe(value[key])] for key in sorted(value, key=str)]
         if isinstance(value, set | frozenset):
-            return self.of(sorted(value, key=Digest.of))
+            return self.describe(sorted(value, key=Digest.of))
         if isinstance(value, list | tuple | range):
-            return [self.of(item) for item in value]
-        if isinstance(value, partial):
-            return self.of([value.func, value.args, value.keywords])
-        if isinstance(value, MethodType):
-            return self.of([value.__func__, value.__self__])
-        if is_users_function(value):
-            return self.of([code_of(value), values_read_by(value)])
-        if isinstance(value, type):
-            if is_ours(value):
-                return _public_base(value).__name__
-            return [value.__name__, self.of(methods_of(value))]
-        if isinstance(value, ModuleType) or inspect.isroutine(value):
-            return value.__name__
-        if is_dataclass(value) or (hasattr(value, "__dict__") and not isinstance(value, np.ufunc)):
-            settings = _settings(value)
-            # A ready indicator goes by the public function that makes it, and not by its class.
-            return self.of([settings.pop("made_by", type(value)), settings])
-        return repr(value).split(" at 0x")[0]
+            return [self.describe(item) for item in value]
 
-    def _column(self, column: pd.Series) -> Any:
+        if isinstance(value, partial):
+            return self.describe([value.func, value.args, value.keywords])
+        if isinstance(value, MethodType):
+            return self.describe([value.__func__, value.__self__])
+        if is_users_function(value):
+            return self.describe([code_of(value), values_read_by(value)])
+        if isinstance(value, type):
+            if is_bnerkit_class(value):
+                return _public_base(value).__name__
+            return [value.__name__, self.describe(methods_of(value))]
+        if isinstance(value, ModuleType) or inspect.isroutine(value):  # a library's, known by name
+            return value.__name__
+
+        if has_attributes(value):
+            return self._describe_object(value)
+        return repr_without_address(value)
+
+    def _describe_object(self, value: object) -> object:
+        """Describe an object by its class and its settings."""
+        if _is_estimated_transform(value):
+            self.met_estimated_transform = True
+        settings = _settings_of(value)
+        # A ready indicator goes by the public function that makes it, and not by its class.
+        maker = settings.pop("made_by", type(value))
+        return self.describe([maker, settings])
+
+    def _describe_table(self, table: pd.DataFrame) -> object:
+        """Describe a table by the names of its columns, and then its index and each column."""
+        names = [str(name) for name in table.columns]
+        index = table.index.to_flat_index().to_series()
+        columns = [index, *(column for _, column in table.items())]
+        return [names, [self._describe_column(column) for column in columns]]
+
+    def _describe_column(self, column: pd.Series) -> object:
         """Describe a column with its type, but not with how a version of pandas stores that."""
         if isinstance(column.dtype, pd.CategoricalDtype):
-            parts = column.cat.categories.to_series(), column.cat.codes
-            return ["categorical", bool(column.cat.ordered), *map(self._column, parts)]
+            categories = self._describe_column(column.cat.categories.to_series())
+            codes = self._describe_column(column.cat.codes)
+            return ["categorical", bool(column.cat.ordered), categories, codes]
         kind = pd.api.types.infer_dtype(column, skipna=True)
         if kind in ("floating", "mixed-integer-float"):
-            return self._floats(column.to_numpy(float, na_value=np.nan))
+            return self._describe_floats(column.to_numpy(float, na_value=np.nan))
         text = column.to_csv(index=False, header=False, lineterminator="\n")
         return [kind, _hash(text.encode(errors="replace"))]
 
-    def _floats(self, values: Array) -> Any:
-        finite = np.isfinite(values)
-        sizes = np.abs(values[finite])
-        # In units of a typical size, the rounding of values near zero counts for nothing.
-        sizes = sizes[sizes > 1e-12 * sizes.max(initial=0)]
-        unit = np.median(sizes) if len(sizes) else 1.0
-        scaled = np.arcsinh(np.where(finite, values, 0) / unit)
-        self.checksums += [float(np.log(unit)), _weighted_sum(scaled)]
-        others = [np.flatnonzero(~finite).tolist(), values[~finite].tolist()]
-        return ["float", len(values), _hash(json.dumps(others).encode())]
+    def _describe_floats(self, values: Array) -> object:
+        """Add the finite values to the checksums, and describe the others and how many there are.
+
+        The values are divided by a typical size, so that the rounding of those near zero counts for
+        nothing. Beyond that size arcsinh acts as a log, so the rounding of large ones is relative.
+        """
+        is_finite = np.isfinite(values)
+        sizes = np.abs(values[is_finite])
+        sizes = sizes[sizes > _NEGLIGIBLE * sizes.max(initial=0)]
+        typical_size = np.median(sizes) if len(sizes) else 1.0
+        scaled = np.arcsinh(np.where(is_finite, values, 0) / typical_size)
+        self.checksums += [float(np.log(typical_size)), _weighted_sum(scaled)]
+
+        not_finite = [np.flatnonzero(~is_finite).tolist(), values[~is_finite].tolist()]
+        return ["float", len(values), _hash(json.dumps(not_finite).encode())]
 
 
-_PANDAS = pd.DataFrame, pd.Series, pd.Index
-
-
-def _is_table(value: Any) -> bool:
-    """Say whether a value is a table or a column of pandas, polars or Arrow."""
+def _as_table(value: object) -> pd.DataFrame | None:
+    """Return a table or a column of pandas, polars or Arrow as a data frame, and otherwise None."""
+    if isinstance(value, pd.DataFrame | pd.Series | pd.Index):
+        return pd.DataFrame(value)
     library = type(value).__module__.partition(".")[0]
-    is_other = library in ("polars", "pyarrow") and hasattr(value, "to_pandas")
-    return is_other or isinstance(value, _PANDAS)
+    if library in ("polars", "pyarrow") and hasattr(value, "to_pandas"):
+        return pd.DataFrame(value.to_pandas())
+    return None
 
 
-def _settings(value: Any) -> dict[str, Any]:
-    """Return an object's attributes; for those that bnerkit sets, its public settings."""
-    kind: type = type(value)
-    names = [field.name for field in fields(value)] if is_dataclass(value) else list(vars(value))
-    added = {name: getattr(value, name) for name in names if name not in our_attributes(kind)}
-    if not any(map(is_ours, kind.__mro__)):
-        return added
-    parameters = inspect.signature(_public_base(kind)).parameters
-    given = {name: getattr(value, name) for name in parameters if hasattr(value, name)}
-    if hasattr(value, "_public_settings"):
-        given = value._public_settings(given)
-    return added | {
-        name: item
-        for name, item in given.items()
-        if not _is_default(item, parameters[name].default if name in parameters else None)
+def _is_estimated_transform(value: object) -> bool:
+    """Say whether a value is a transformation whose parameter has too many digits to be typed."""
+    if not isinstance(value, BoxCox | Log):
+        return False
+    parameter = value.power if isinstance(value, BoxCox) else value.shift
+    if not isinstance(parameter, float):
+        return False
+    nearest_simple_fraction = Fraction(parameter).limit_denominator(_LARGEST_TYPED_DENOMINATOR)
+    return float(nearest_simple_fraction) != parameter
+
+
+def _settings_of(value: object) -> dict[str, object]:
+    """Return what describes an object, by name.
+
+    That is every attribute that bnerkit did not set. An object of one of bnerkit's classes also has
+    the arguments that would make it again, less those at their defaults.
+    """
+    cls: type = type(value)
+    set_by_bnerkit = attributes_set_by_bnerkit(cls)
+    settings = {
+        name: item for name, item in attributes_of(value).items() if name not in set_by_bnerkit
     }
+    if not any(is_bnerkit_class(base) for base in cls.__mro__):
+        return settings
+
+    parameters = inspect.signature(_public_base(cls)).parameters
+    arguments = {name: getattr(value, name) for name in parameters if hasattr(value, name)}
+    if hasattr(value, "_public_settings"):
+        arguments = value._public_settings(arguments)
+    for name, argument in arguments.items():
+        default = parameters[name].default if name in parameters else None
+        if not _is_default(argument, default):
+            settings[name] = argument
+    return settings
 
 
-def _public_base(kind: type) -> type:
-    """Return the nearest of our classes that users can name, or else the nearest of ours."""
-    ours = list(filter(is_ours, kind.__mro__))
-    return next((base for base in ours if base.__name__ in public_names), ours[0])
+def _public_base(cls: type) -> type:
+    """Return the nearest of bnerkit's classes that users can name, or else its nearest one."""
+    bases = [base for base in cls.__mro__ if is_bnerkit_class(base)]
+    public_bases = [base for base in bases if base.__name__ in public_names]
+    return public_bases[0] if public_bases else bases[0]
 
 
-def _is_default(value: Any, default: Any) -> bool:
+def _is_default(value: object, default: object) -> bool:
+    """Say whether an argument has its default value. Digests can compare values of any type."""
     if default is None or default is inspect.Parameter.empty:
         return value is default
     return Digest.of(value).matches(Digest.of(default))
 
 
 def _weighted_sum(values: Array) -> float:
-    """Sum with weights of 1 to 2 in size, which depend on the position and on no library."""
-    bits = np.frombuffer(hashlib.shake_128().digest(2 * len(values)), "<i2") / 2**15
-    return float((values * (bits + np.copysign(1, bits))).sum())
+    """Sum the values with fixed pseudo-random weights, so that swapping two changes the result.
+
+    The weights have either sign, and a size from 1 to 2. They come from the SHAKE-128 hash of no
+    input, which is an endless stream of bytes that no version of a library can change.
+    """
+    random_bytes = hashlib.shake_128().digest(2 * len(values))
+    uniform = np.frombuffer(random_bytes, "<i2") / 2**15  # 16-bit integers, scaled to [-1, 1)
+    weights = uniform + np.copysign(1, uniform)
+    return float((values * weights).sum())
 
 
 def _hash(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()[:24]
+    """Return the start of the SHA-256 hash of some bytes."""
+    return hashlib.sha256(data).hexdigest()[:_HASH_LENGTH]

@@ -1,87 +1,136 @@
-"""What a user's functions and classes consist of: their code, and the values that they read."""
+"""What a user's functions and classes consist of: their code, and the values that they read.
+
+A checkpoint must notice when a user's method has changed. It cannot compare two functions directly,
+so it compares these ingredients. ``digests.py`` and ``format_1.py`` both use them.
+"""
 
 from __future__ import annotations
 
 import dis
 import inspect
 import sysconfig
+from dataclasses import fields, is_dataclass
 from functools import cache, cached_property
 from pathlib import Path
 from types import CodeType, FunctionType
-from typing import Any
+from typing import TypeGuard
 
-_LIBRARIES = (
+import numpy as np
+
+# The folders of bnerkit, of Python's own library, and of the installed packages.
+_LIBRARY_FOLDERS = (
     str(Path(__file__).parents[1]),
     *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
 )
+# Python's bytecode instructions that read a global variable, and that assign to an attribute.
 _READS_A_GLOBAL = {"LOAD_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS"}
+_SETS_AN_ATTRIBUTE = {"STORE_ATTR"}
 
 
-def is_ours(kind: type) -> bool:
+def is_bnerkit_class(cls: type) -> bool:
     """Say whether a class belongs to bnerkit."""
-    return kind.__module__.startswith("bnerkit")
+    return cls.__module__.startswith("bnerkit")
 
 
-def is_users_function(value: Any) -> bool:
+def is_users_function(value: object) -> TypeGuard[FunctionType]:
     """Say whether a value is a function from outside bnerkit and the installed libraries."""
-    return isinstance(value, FunctionType) and not value.__code__.co_filename.startswith(_LIBRARIES)
+    if not isinstance(value, FunctionType):
+        return False
+    return not value.__code__.co_filename.startswith(_LIBRARY_FOLDERS)
 
 
-def methods_of(kind: type) -> list[list[FunctionType]]:
-    """Return the functions that each class in the hierarchy defines, leaving out bnerkit's."""
-    members = [vars(base).values() for base in kind.__mro__ if not is_ours(base)]
-    return [[item for item in items if isinstance(item, FunctionType)] for items in members]
+def has_attributes(value: object) -> bool:
+    """Say whether a value is an object that its attributes describe. NumPy's functions are not."""
+    return is_dataclass(value) or (hasattr(value, "__dict__") and not isinstance(value, np.ufunc))
+
+
+def attributes_of(value: object) -> dict[str, object]:
+    """Return a dataclass's fields, or all the attributes of any other object, by name."""
+    names = [field.name for field in fields(value)] if is_dataclass(value) else list(vars(value))
+    return {name: getattr(value, name) for name in names}
+
+
+def repr_without_address(value: object) -> str:
+    """Return a value's ``repr``, without the memory address that differs from run to run."""
+    return repr(value).split(" at 0x")[0]
+
+
+def methods_of(cls: type) -> list[list[FunctionType]]:
+    """Return the methods that a class and each of its bases define, leaving out bnerkit's bases."""
+    methods = []
+    for base in cls.__mro__:
+        if not is_bnerkit_class(base):
+            methods.append([item for item in vars(base).values() if isinstance(item, FunctionType)])
+    return methods
 
 
 @cache
-def our_attributes(kind: type) -> frozenset[str]:
-    """Name the attributes that bnerkit's classes set on an instance; a subclass adds the others."""
+def attributes_set_by_bnerkit(cls: type) -> frozenset[str]:
+    """Name the attributes that bnerkit's own code sets on an instance of a class.
+
+    They are its fields, its cached properties, and whatever its methods assign. Any other attribute
+    of an instance was added by a user's subclass.
+    """
     names: set[str] = set()
-    for base in filter(is_ours, kind.__mro__):
+    for base in filter(is_bnerkit_class, cls.__mro__):
         names.update(getattr(base, "__dataclass_fields__", ()))
         for name, member in vars(base).items():
             if isinstance(member, cached_property):
                 names.add(name)
             elif isinstance(member, FunctionType):
-                names |= _names_in(member, {"STORE_ATTR"})
+                names |= _names_used_by(member, _SETS_AN_ATTRIBUTE)
     return frozenset(names)
 
 
-def code_of(function: FunctionType) -> Any:
-    """Return the text, which is the same in every version of Python, or else the bytecode."""
+def code_of(function: FunctionType) -> str | list[object]:
+    """Return a function's source text or, failing that, its bytecode with its names and constants.
+
+    The text is preferred, since it is the same in every version of Python. A lambda's cannot be
+    used: Python gives its whole line, which may hold other lambdas.
+    """
     if function.__name__ != "<lambda>":
         try:
             return inspect.getsource(function)
         except OSError:
             pass
-    # The text of a lambda is its whole line, which may hold other lambdas.
-    return [
-        [code.co_code.hex(), code.co_names, [x for x in code.co_consts if type(x) is not CodeType]]
-        for code in _nested_code(function.__code__)
-    ]
+    descriptions: list[object] = []
+    for code in _with_nested_code(function.__code__):
+        constants = [item for item in code.co_consts if not isinstance(item, CodeType)]
+        descriptions.append([code.co_code.hex(), code.co_names, constants])
+    return descriptions
 
 
-def values_read_by(function: FunctionType, *, namesakes: bool = False) -> list[Any]:
-    """Return the globals, the closure and the defaults that a function reads.
+def values_read_by(function: FunctionType, *, namesakes: bool = False) -> list[object]:
+    """Return the global variables, the closure and the default arguments that a function reads.
 
-    ``namesakes`` adds any global that shares its name with an attribute that the function reads.
+    ``namesakes`` adds any global that only shares its name with an attribute that the function
+    reads, such as a variable ``table`` beside ``estimates.table``. Some old digests include those.
     """
-    names = _names_in(function, _READS_A_GLOBAL)
     if namesakes:
-        names = {name for code in _nested_code(function.__code__) for name in code.co_names}
-    return [
-        {name: function.__globals__[name] for name in names if name in function.__globals__},
-        [cell.cell_contents for cell in function.__closure__ or ()],
-        function.__defaults__,
-        function.__kwdefaults__,
-    ]
+        names = {name for code in _with_nested_code(function.__code__) for name in code.co_names}
+    else:
+        names = _names_used_by(function, _READS_A_GLOBAL)
+    global_values = {
+        name: function.__globals__[name] for name in names if name in function.__globals__
+    }
+    closure_values = [cell.cell_contents for cell in function.__closure__ or ()]
+    return [global_values, closure_values, function.__defaults__, function.__kwdefaults__]
 
 
-def _names_in(function: FunctionType, operations: set[str]) -> set[str]:
-    steps = (x for code in _nested_code(function.__code__) for x in dis.get_instructions(code))
-    return {step.argval for step in steps if step.opname in operations}
+def _names_used_by(function: FunctionType, operations: set[str]) -> set[str]:
+    """Return the names to which a function's bytecode applies any of these ``operations``."""
+    names = set()
+    for code in _with_nested_code(function.__code__):
+        for instruction in dis.get_instructions(code):
+            if instruction.opname in operations:
+                names.add(instruction.argval)
+    return names
 
 
-def _nested_code(code: CodeType) -> list[CodeType]:
-    inner = [item for item in code.co_consts if isinstance(item, CodeType)]
-    return [code, *(nested for item in inner for nested in _nested_code(item))]
+def _with_nested_code(code: CodeType) -> list[CodeType]:
+    """Return a function's compiled code, and that of every function that is defined inside it."""
+    all_code = [code]
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            all_code += _with_nested_code(constant)
+    return all_code

@@ -1,20 +1,23 @@
-"""The methods that a study compares, and running them on one replicate."""
+"""The methods that a study compares, and how each one is called.
+
+A *method* is any function of a model, a population and a seed that returns a table of estimates.
+`Method` makes one from an *engine*, the name of one of bnerkit's own. The *settings* are options
+that a study, a cross-validation or the command line has for all of its methods, such as the
+indicators. Each method is given those that it takes.
+"""
 
 from __future__ import annotations
 
 import inspect
 import pkgutil
 import zlib
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias, TypeVar
 
-import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array
+from ..census.population import Population
 from ..errors import (
-    BnerWarning,
     DataWarning,
     IndicatorError,
     InputError,
@@ -24,30 +27,40 @@ from ..errors import (
     warn,
 )
 from ..fits.fit import Fit
-from ..indicators.indicator import Indicators
 from ..indicators.resolving import resolve_indicators
 from ..results.estimates import Estimates
 from ..results.table import read_results
-from ..running import stream
-from ..settings import filtered
+from ..running import Seed
 from ..survey import frames
-from ..survey.keys import columns_of
 from ..survey.model import Model
 from ..survey.transforms import Identity
-from .scenarios import Replicate, Scenario
 
-# Methods are known by their public names alone, so none is loaded before it is used.
+# A method returns `Estimates` or a table, which `results_of` checks.
+MethodFunction: TypeAlias = Callable[..., object]
+# Methods as a user gives them: one, a list, or a mapping from names of the user's own.
+GivenMethod: TypeAlias = str | MethodFunction
+GivenMethods: TypeAlias = GivenMethod | Sequence[GivenMethod] | Mapping[str, GivenMethod]
+Result = TypeVar("Result")
+
+# Engines are known by the names of their public functions, so none is loaded before it is used.
+# Those that fit by likelihood, and then predict:
 FITTERS = {"ebp": "fit_reml", "ml": "fit_ml", "univariate": "fit_univariate"}
-SAMPLERS = ("bayes", "flexible", "gamma", "logistic")
+# Those that sample a posterior, and then predict:
+_PYMC_MODELS = ("flexible", "gamma", "logistic")
+SAMPLERS = ("bayes", *_PYMC_MODELS)
+# Those that give estimates in one call:
 ESTIMATORS = {
-    name: name.replace("-", "_")
-    for name in ("direct", "greg", "synthetic", "fay-herriot", "boosted")
+    "direct": "direct",
+    "greg": "greg",
+    "synthetic": "synthetic",
+    "fay-herriot": "fay_herriot",
+    "boosted": "boosted",
 }
-ENGINES = ("ebp", "ml", "bayes", "univariate", *ESTIMATORS, *SAMPLERS[1:])
-WITHOUT_MODEL = frozenset(ESTIMATORS) - {"boosted"}  # of units
-BOOTSTRAPPED = frozenset([*FITTERS, "boosted"])
-_UNTRANSFORMED = ("gamma", "logistic")
-STANDARD_COLUMNS = ("estimate", "rmse", "lower", "upper")
+ENGINES = ("ebp", "ml", "bayes", "univariate", *ESTIMATORS, *_PYMC_MODELS)
+
+WITHOUT_MODEL = frozenset(ESTIMATORS) - {"boosted"}  # these fit no model of the units
+BOOTSTRAPPED = frozenset([*FITTERS, "boosted"])  # these estimate their MSE by the bootstrap
+_UNTRANSFORMED = ("gamma", "logistic")  # these describe the responses on their original scale
 
 
 class Method:
@@ -64,82 +77,182 @@ class Method:
         Options for the fit, such as ``{"draws": 500}``.
     **options
         Options for ``predict`` or for the estimator, such as ``bootstrap=0``.
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> model, population, _ = bk.ModelScenario(domains=10).draw(1)
+    >>> plug_in = bk.Method("ebp", bootstrap=0, indicators=["mean_of_ratios"])
+    >>> plug_in(model, population, rng=1).wide().shape
+    (10, 1)
     """
 
     def __init__(
-        self, engine: str, *, fit: Mapping[str, Any] | None = None, **options: Any
+        self, engine: str, *, fit: Mapping[str, object] | None = None, **options: object
     ) -> None:
         check_choice("engine", engine, ENGINES)
         known = options_of(engine)
-        for name in sorted(set(options) - known):
+        unknown = sorted(set(options) - known)
+        if unknown:
             raise InputError(
-                f"{engine!r} has no option {name!r}. {suggestion(name, sorted(known))}"
+                f"{engine!r} has no option {unknown[0]!r}. {suggestion(unknown[0], sorted(known))}"
             )
         if fit and engine in WITHOUT_MODEL - {"direct"}:
             raise InputError(f"{engine!r} fits no model of units, and takes no fit=. Leave it out.")
-        self.engine, self.fit, self.options = engine, dict(fit or {}), options
+        self.engine = engine
+        self.fit = dict(fit or {})
+        self.options = options
 
-    def __call__(self, model: Model, population: Any, rng: Any = None, **shared: Any) -> Estimates:
-        """Fit and predict; ``shared`` options give way to the method's own."""
-        engine, options = self.engine, shared | self.options
-        if engine in ESTIMATORS:
-            if engine in BOOTSTRAPPED:
+    def __call__(
+        self, model: Model, population: Population, rng: Seed = None, **shared: object
+    ) -> Estimates:
+        """Fit the model, and estimate the population's domains.
+
+        Parameters
+        ----------
+        model : Model
+        population : Population
+        rng : int or numpy.random.Generator, optional
+        **shared
+            Further options, such as a study's indicators. They give way to the method's own.
+
+        Returns
+        -------
+        Estimates
+        """
+        options: dict[str, Any] = shared | self.options
+        if self.engine in ESTIMATORS:
+            if self.engine in BOOTSTRAPPED:  # it fits a model too, and takes that fit's options
                 options |= self.fit | {"rng": rng}
             else:
                 options.pop("progress", None)
-            return _public(ESTIMATORS[engine])(model, population, **options)
-        settings = {"progress": options.get("progress"), "rng": rng} | self.fit
-        if engine in FITTERS:
-            fit = _public(FITTERS[engine])(model, **self.fit)
-        elif engine == "bayes":
-            fit = _public("fit_bayes")(model, **settings)
+            estimator = _public_function(ESTIMATORS[self.engine])
+            return estimator(model, population, **options)
+
+        if self.engine in FITTERS:
+            fit = _public_function(FITTERS[self.engine])(model, **self.fit)
         else:
-            if engine in _UNTRANSFORMED and any(g != Identity() for g in model.transforms):
-                model = model.replace(transform="identity")
-            if settings.get("weighted"):
-                settings = {"domains": population} | settings
-            fit = _public("fit_pymc")(model, _public(f"models.{engine}"), **settings)
+            fit = self._sample_posterior(model, population, rng, options.get("progress"))
         return fit.predict(population, rng=rng, **options)
 
+    def _sample_posterior(
+        self, model: Model, population: Population, rng: Seed, progress: bool | None
+    ) -> Fit:
+        """Return the Bayesian fit of the paper's model, or of one of the ready PyMC models."""
+        fit_options = {"progress": progress, "rng": rng} | self.fit
+        if self.engine == "bayes":
+            return _public_function("fit_bayes")(model, **fit_options)
+
+        is_transformed = any(transform != Identity() for transform in model.transforms)
+        if is_transformed and self.engine in _UNTRANSFORMED:
+            model = model.replace(transform="identity")
+        if fit_options.get("weighted"):  # such a fit must know which units the population holds
+            fit_options.setdefault("domains", population)
+        ready_model = _public_function(f"models.{self.engine}")
+        return _public_function("fit_pymc")(model, ready_model, **fit_options)
+
     def __repr__(self) -> str:
-        options = ({"fit": self.fit} if self.fit else {}) | self.options
-        return (
-            f"Method({', '.join([repr(self.engine), *(f'{k}={v!r}' for k, v in options.items())])})"
-        )
+        arguments = [repr(self.engine)]
+        if self.fit:
+            arguments.append(f"fit={self.fit!r}")
+        arguments += [f"{name}={value!r}" for name, value in self.options.items()]
+        return f"Method({', '.join(arguments)})"
+
+
+def _public_function(name: str) -> Callable[..., Any]:
+    """Load and return the function that users know as ``bk.<name>``."""
+    return pkgutil.resolve_name(f"bnerkit:{name}")
 
 
 def options_of(engine: str) -> set[str]:
-    """Name the options that a `Method` with this engine takes."""
-    functions = [_public(ESTIMATORS[engine])] if engine in ESTIMATORS else []
-    functions += [Fit.predict] * (engine not in WITHOUT_MODEL)
-    given = {"self", "model", "population", "rng", "options", *["bootstrap"] * (engine in SAMPLERS)}
-    return {name for x in functions for name in inspect.signature(x).parameters} - given
+    """Name the options that a `Method` with this engine takes, from its functions' signatures."""
+    names: set[str] = set()
+    if engine in ESTIMATORS:
+        names.update(inspect.signature(_public_function(ESTIMATORS[engine])).parameters)
+    if engine not in WITHOUT_MODEL:
+        names.update(inspect.signature(Fit.predict).parameters)
+    if engine in SAMPLERS:
+        names.discard("bootstrap")  # a posterior has errors of its own
+    return names - {"self", "model", "population", "rng", "options"}
+
+
+def resolve_methods(methods: GivenMethods) -> dict[str, MethodFunction]:
+    """Return each method as a function, under a distinct name."""
+    pairs: list[tuple[Any, Any]]  # names and methods, neither of them checked yet
+    if isinstance(methods, Mapping):
+        pairs = list(methods.items())
+    elif isinstance(methods, list | tuple):
+        pairs = [(_default_name(method), method) for method in methods]
+    else:
+        pairs = [(_default_name(methods), methods)]
+
+    names = [name for name, _ in pairs]
+    are_all_text = all(isinstance(name, str) for name in names)
+    if not names or not are_all_text or len(set(names)) < len(names):
+        raise InputError(
+            f"The methods need distinct names, not [{listing(names)}]. Give a mapping such as "
+            '{"plug-in": bk.Method("ebp", bootstrap=0), "mine": my_function}.'
+        )
+    return {name: _as_function(method) for name, method in pairs}
+
+
+def _default_name(method: object) -> object:
+    """Return a `Method`'s engine or a function's name. Anything else, like text, names itself."""
+    if hasattr(method, "engine"):
+        return method.engine
+    return getattr(method, "__name__", method)
+
+
+def _as_function(method: GivenMethod) -> MethodFunction:
+    """Return a function as it is, and the `Method` that a name stands for."""
+    if callable(method):
+        return method
+    check_choice("method", method, [*ENGINES, "plug-in"])
+    if method == "plug-in":
+        return Method("ebp", bootstrap=0)
+    return Method(method)
+
+
+def stream_key(name: str) -> int:
+    """Turn the name of a method or a scenario into the number that selects its random stream."""
+    return zlib.crc32(name.encode())
 
 
 def run_beside_others(
-    method: Callable[..., Any], model: Model, population: Any, rng: Any, settings: dict[str, Any]
-) -> Any:
-    """Call a method with the ``settings`` that it takes, less any indicators that it refuses."""
-    taken = _settings_for(method, settings)
+    method: Callable[..., Result],
+    model: Model,
+    population: Population,
+    rng: Seed,
+    settings: Mapping[str, Any],
+) -> Result:
+    """Run one of several methods that share their ``settings``, and return what it gives.
+
+    If it refuses only some of the indicators, it is run again without those, with a warning.
+    """
+    accepted = _accepted_settings(method, settings)
     try:
         if _takes_rng_third(method):
-            return method(model, population, rng, **taken)
-        return method(model, population, **taken | _settings_for(method, {"rng": rng}))
+            return method(model, population, rng, **accepted)
+        accepted_rng = _accepted_settings(method, {"rng": rng})
+        return method(model, population, **(accepted | accepted_rng))
     except IndicatorError as error:
         asked = resolve_indicators(settings.get("indicators"), model)
-        others = [item for item in asked if item.name not in error.names]
-        if "indicators" not in taken or not 0 < len(others) < len(asked):
+        remaining = [indicator for indicator in asked if indicator.name not in error.names]
+        refuses_only_some = 0 < len(remaining) < len(asked)
+        if "indicators" not in accepted or not refuses_only_some:
             raise
-        result = run_beside_others(
-            method, model, population, rng, settings | {"indicators": others}
-        )
+        fewer_indicators = {**settings, "indicators": remaining}
+        result = run_beside_others(method, model, population, rng, fewer_indicators)
         note = f"{listing(error.names)} is left out of one method's estimates. {error}"
         warn(note, DataWarning, getattr(result, "notes", None))
         return result
 
 
-def _takes_rng_third(method: Callable[..., Any]) -> bool:
-    """Say so unless all but two arguments go by name, as in `direct` and the rivals."""
+def _takes_rng_third(method: MethodFunction) -> bool:
+    """Say whether to pass the seed as the third argument, after the model and the population.
+
+    That is the rule, unless the further arguments must be named, as in `direct` and the rivals.
+    """
     try:
         third = list(inspect.signature(method).parameters.values())[2]
     except (TypeError, ValueError, IndexError):
@@ -147,29 +260,32 @@ def _takes_rng_third(method: Callable[..., Any]) -> bool:
     return third.kind != third.KEYWORD_ONLY
 
 
-def _settings_for(method: Callable[..., Any], settings: dict[str, Any]) -> dict[str, Any]:
-    """Return the settings that a method asks for, by naming them as arguments."""
+def _accepted_settings(method: MethodFunction, settings: Mapping[str, object]) -> dict[str, object]:
+    """Return the settings that a method asks for, by having arguments of the same names."""
+    accepted: dict[str, object] = {}
     if isinstance(method, Method):
         known = options_of(method.engine)
-        return {"progress": False} | {k: v for k, v in settings.items() if k in known}
+        accepted["progress"] = False  # unless the settings ask for it
+        return accepted | {name: value for name, value in settings.items() if name in known}
+
     try:
         parameters = inspect.signature(method).parameters
     except (TypeError, ValueError):
         return {}
-    asked = set(list(parameters)[3:]) | {
-        name for name, item in parameters.items() if item.kind == item.KEYWORD_ONLY
-    }
-    # What a partial has fixed stands, and so does a default where the study names nothing.
-    asked -= set(getattr(method, "keywords", ()))
-    return {
-        name: value
-        for name, value in settings.items()
-        if name in asked
-        and (value is not None or parameters[name].default is inspect.Parameter.empty)
-    }
+    fixed_by_partial = getattr(method, "keywords", ())
+    for position, (name, parameter) in enumerate(parameters.items()):
+        # The first three arguments are the model, the population and the seed.
+        is_option = position >= 3 or parameter.kind == parameter.KEYWORD_ONLY
+        if not is_option or name not in settings or name in fixed_by_partial:
+            continue
+        # A setting of None asks for nothing, so the method's own default stands if it has one.
+        has_default = parameter.default is not inspect.Parameter.empty
+        if settings[name] is not None or not has_default:
+            accepted[name] = settings[name]
+    return accepted
 
 
-def results_of(result: Any) -> pd.DataFrame:
+def results_of(result: object) -> pd.DataFrame:
     """Return the checked table of whatever a method gave."""
     table = getattr(result, "table", result)
     if not frames.is_table(table):
@@ -177,132 +293,3 @@ def results_of(result: Any) -> pd.DataFrame:
             "A method must return Estimates, or a DataFrame with domain, indicator and estimate."
         )
     return read_results(table, "method's table")
-
-
-def _public(name: str) -> Any:
-    return pkgutil.resolve_name(f"bnerkit:{name}")
-
-
-def resolve_methods(methods: Any) -> dict[str, Callable[..., Any]]:
-    """Return named callables from a list of names or functions, or from a mapping."""
-    if isinstance(methods, Mapping):
-        pairs = list(methods.items())
-    else:
-        items = methods if isinstance(methods, list | tuple) else [methods]
-        pairs = [(getattr(m, "engine", getattr(m, "__name__", m)), m) for m in items]
-    names = [name for name, _ in pairs]
-    if not names or not all(isinstance(n, str) for n in names) or len(set(names)) < len(names):
-        raise InputError(
-            f"The methods need distinct names, not [{listing(names)}]. Give a mapping such as "
-            '{"plug-in": bk.Method("ebp", bootstrap=0), "mine": my_function}.'
-        )
-    return {name: method if callable(method) else _named(method) for name, method in pairs}
-
-
-def _named(name: Any) -> Method:
-    check_choice("method", name, [*ENGINES, "plug-in"])
-    return Method("ebp", bootstrap=0) if name == "plug-in" else Method(name)
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """One method on one replicate: arrays ``(D, I)`` by column, or the error that stopped it."""
-
-    columns: dict[str, Array]
-    on_boundary: bool | None = None
-    converged: bool | None = None
-    error: str = ""
-
-
-@dataclass(frozen=True)
-class Record:
-    """One finished replicate. It has no domains if the survey drawn could not be modelled."""
-
-    domains: list[Any]
-    indicators: list[str]
-    sample_sizes: Array
-    truth: Array
-    outcomes: dict[str, Outcome]
-
-
-@dataclass(frozen=True)
-class Plan:
-    """Everything that decides a study's figures, apart from the number of replicates."""
-
-    scenarios: dict[str, Scenario]
-    methods: dict[str, Callable[..., Any]]
-    indicators: Indicators
-    level: float
-    seed: int
-
-    def run(
-        self, task: tuple[str, int], stored: Record | None = None
-    ) -> tuple[tuple[str, int], Record]:
-        """Run the methods on one replicate of one scenario, unless it has them ``stored``."""
-        name, index = task
-        done = {} if stored is None else stored.outcomes
-        waiting = {label: method for label, method in self.methods.items() if label not in done}
-        # Streams follow names, so adding a method or a scenario leaves the others' figures alone.
-        key = (zlib.crc32(name.encode()), index)
-        with filtered("ignore", BnerWarning):
-            try:
-                drawn = self.scenarios[name].draw(stream(self.seed, *key), self.indicators)
-            except InputError as error:
-                failures = dict.fromkeys(waiting, Outcome({}, error=f"InputError: {error}"))
-                record = Record([], [], np.empty(0), np.empty((0, 0)), done | failures)
-                return task, _checked_against(stored, record, task)
-            domains, indicators = (drawn.truth[c].unique() for c in ("domain", "indicator"))
-            cells = pd.MultiIndex.from_product([domains, indicators])
-            sizes = drawn.model.sizes.reindex(domains, fill_value=0).to_numpy()
-            truth = _arrange(drawn.truth, cells, drawn.model)["value"]
-            record = Record(domains.tolist(), indicators.tolist(), sizes, truth, dict(done))
-            _checked_against(stored, record, task)
-            for label, method in waiting.items():
-                rng = stream(self.seed, *key, zlib.crc32(label.encode()))
-                record.outcomes[label] = self._apply(method, drawn, cells, rng)
-        return task, record
-
-    def _apply(
-        self, method: Callable[..., Any], drawn: Replicate, cells: pd.MultiIndex, rng: Any
-    ) -> Outcome:
-        try:
-            settings = {"indicators": self.indicators, "level": self.level}
-            result = run_beside_others(method, drawn.model, drawn.population, rng, settings)
-            columns = _arrange(results_of(result), cells, drawn.model)
-            if not np.isfinite(columns["estimate"]).any():
-                raise InputError("The method gave no estimate for any domain and indicator.")
-            is_grouped = (
-                isinstance(result, Estimates) and result._details.provenance.grouping is not None
-            )
-            if is_grouped and not cells.levels[0].isin(result.table["domain"]).all():
-                raise InputError(
-                    "The method estimates groups, but the scenario's truth is of other areas. "
-                    "Leave out groups=, or write a Scenario whose truth is by those groups."
-                )
-        except Exception as error:  # a failure is a result, and is counted
-            return Outcome({}, error=f"{type(error).__name__}: {error}")
-        fit = getattr(result, "fit", None)
-        return Outcome(columns, getattr(fit, "on_boundary", None), getattr(fit, "converged", None))
-
-
-def _checked_against(stored: Record | None, record: Record, task: tuple[str, int]) -> Record:
-    """Refuse a replicate that was drawn again for a new method, and came out differently."""
-    if stored is None:
-        return record
-    pairs = (stored.truth, record.truth), (stored.sample_sizes, record.sample_sizes)
-    if not all(a.shape == b.shape and np.allclose(a, b, 1e-8, 0, True) for a, b in pairs):
-        raise InputError(
-            f"Replicate {task[1]} of {task[0]!r} is not the one that the checkpoint holds, so a "
-            "new method cannot be run on it. Make the scenario draw from its rng alone, and name "
-            "another folder."
-        )
-    return record
-
-
-def _arrange(table: pd.DataFrame, cells: pd.MultiIndex, model: Model) -> dict[str, Array]:
-    values = table.set_index(["domain", "indicator"]).select_dtypes("number").reindex(cells)
-    return {
-        str(name): column.to_numpy(dtype=float).reshape(cells.levshape)
-        for name, column in values.items()
-        if name not in ("n", "N", "cv", *columns_of(model.domain))
-    }

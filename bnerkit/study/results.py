@@ -1,10 +1,15 @@
-"""`Study`: the replicates of a finished study, and its measures."""
+"""`Study`: the replicates of a finished study, and the tables of its measures.
+
+``measures.py`` has the formulas, and explains the *jackknifed* arrays that carry each measure's
+Monte Carlo error. Shapes use R for the replicates, D for the domains and I for the indicators.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from functools import cached_property
-from typing import Any
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,47 +18,71 @@ from ..core.arrays import Array
 from ..display import Printable, Summary
 from ..errors import InputError, check_choice
 from . import measures
-from .methods import STANDARD_COLUMNS, Plan, Record
+from .plan import ReplicateRecord, StudyPlan
 
 _KEYS = ["scenario", "indicator", "method"]
+_STANDARD_COLUMNS = ("estimate", "rmse", "lower", "upper")  # those that the measures are made from
+_MOST_PRINTED_ROWS = 60
 
 
-class _Stack:
-    """One scenario's records as arrays ``(R, D, I)``, with NaN where a method failed."""
+class _MethodArrays(NamedTuple):
+    """One method's results in one scenario."""
 
-    def __init__(self, records: list[Record]) -> None:
+    columns: dict[str, Array]  # each (R, D, I)
+    rates: dict[str, Array]  # the jackknifed rates of failures and the like, each (1 + R,)
+
+
+class _ScenarioArrays:
+    """One scenario's replicates, stacked into arrays ``(R, D, I)`` with NaN for any failure."""
+
+    def __init__(self, records: list[ReplicateRecord]) -> None:
         self.records = records
-        drawn = [record for record in records if record.domains]
-        self.domains, self.indicators = drawn[-1].domains, drawn[-1].indicators
-        if any(record.truth.shape != drawn[-1].truth.shape for record in drawn):
+        modelled = [record for record in records if record.domains]
+        last = modelled[-1]
+        if any(record.truth.shape != last.truth.shape for record in modelled):
             raise InputError(
                 "A scenario must give the same domains and indicators in every replicate. "
                 "Name the indicators in run_study."
             )
-        self.sample_sizes = np.round(np.mean([r.sample_sizes for r in drawn], 0)).astype(int)
-        self._missing = np.full(drawn[-1].truth.shape, np.nan)
-        self.truth = np.array([r.truth if r.domains else self._missing for r in records])
+        self.domains = last.domains
+        self.indicators = last.indicators
+        mean_sample_sizes = np.mean([record.sample_sizes for record in modelled], axis=0)
+        self.sample_sizes = np.round(mean_sample_sizes).astype(int)
+
+        self._all_missing = np.full(last.truth.shape, np.nan)
+        self.truth = np.array(
+            [record.truth if record.domains else self._all_missing for record in records]
+        )
 
     def columns(self, method: str) -> dict[str, Array]:
-        stored = [record.outcomes[method].columns for record in self.records]
-        names = dict.fromkeys(
-            [*STANDARD_COLUMNS, *(name for columns in stored for name in columns)]
-        )
+        """Return the standard columns of a method's tables, and any others that it ever gave."""
+        by_replicate = [record.outcomes[method].columns for record in self.records]
+        names = list(_STANDARD_COLUMNS)
+        for columns in by_replicate:
+            names += [name for name in columns if name not in names]
         return {
-            name: np.array([columns.get(name, self._missing) for columns in stored])
+            name: np.array([columns.get(name, self._all_missing) for columns in by_replicate])
             for name in names
         }
 
     def rates(self, method: str) -> dict[str, Array]:
+        """Return the jackknifed shares of fits on the boundary, unconverged fits and failures."""
         outcomes = [record.outcomes[method] for record in self.records]
-        flags = {
-            "boundary_rate": np.array([o.on_boundary for o in outcomes], dtype=float),
-            "unconverged_rate": 1 - np.array([o.converged for o in outcomes], dtype=float),
-            "failure_rate": np.array([bool(o.error) for o in outcomes], dtype=float),
+        # As a float, None becomes NaN, which the mean leaves out.
+        on_boundary = np.array([outcome.on_boundary for outcome in outcomes], dtype=float)
+        converged = np.array([outcome.converged for outcome in outcomes], dtype=float)
+        failed = np.array([bool(outcome.error) for outcome in outcomes], dtype=float)
+        return {
+            "boundary_rate": measures.jackknifed_mean(on_boundary),
+            "unconverged_rate": measures.jackknifed_mean(1 - converged),
+            "failure_rate": measures.jackknifed_mean(failed),
         }
-        return {name: measures.jackknifed_mean(values) for name, values in flags.items()}
 
-    def groups(self, by: str | None) -> Iterator[tuple[dict[str, Any], Array]]:
+    def domain_groups(self, by: str | None) -> Iterator[tuple[dict[str, Hashable], Array]]:
+        """Yield each set of domains to average over: its label in the table, and its positions.
+
+        There is one set for each sample size (``by="n"``), for each domain, or for all together.
+        """
         if by is None:
             yield {}, np.arange(len(self.domains))
         elif by == "n":
@@ -62,6 +91,34 @@ class _Stack:
         else:
             for position, label in enumerate(self.domains):
                 yield {"domain": label}, np.array([position])
+
+    def compare(
+        self,
+        first: _MethodArrays,
+        second: _MethodArrays | None,
+        domains: Array,
+        indicator: int,
+        level: float,
+    ) -> dict[str, Array]:
+        """Return the first method's jackknifed measures, less the second's if there is one.
+
+        They are of the indicator at one position, and are averaged over the ``domains`` at others.
+        """
+        selection = np.s_[:, domains, indicator]
+
+        def paired_measures(method: _MethodArrays, partner: _MethodArrays) -> dict[str, Array]:
+            """Return a method's measures, from only the figures that its partner has too."""
+            columns = {}
+            for name in _STANDARD_COLUMNS:
+                partner_lacks = np.isnan(partner.columns[name][selection])
+                columns[name] = np.where(partner_lacks, np.nan, method.columns[name][selection])
+            return measures.over_domains(self.truth[selection], columns, level) | method.rates
+
+        if second is None:
+            return paired_measures(first, partner=first)
+        of_first = paired_measures(first, partner=second)
+        of_second = paired_measures(second, partner=first)
+        return {name: of_first[name] - of_second[name] for name in of_first}
 
 
 class Study(Printable):
@@ -87,13 +144,26 @@ class Study(Printable):
     scenarios : dict
         Each `Scenario`, by name.
     notes : list of str
+        The warnings that were raised, and the indicators that a method did not estimate.
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> scenario = bk.ModelScenario(domains=10)
+    >>> study = bk.run_study(scenario, ["plug-in", "direct"], replicates=3, rng=1)
+    >>> study.seed, study.level
+    (1, 0.95)
     """
 
-    def __init__(self, plan: Plan, records: dict[str, list[Record]], notes: list[str]) -> None:
-        self.level, self.seed, self.notes = plan.level, plan.seed, notes
+    def __init__(
+        self, plan: StudyPlan, records: dict[str, list[ReplicateRecord]], notes: list[str]
+    ) -> None:
+        self.level = plan.level
+        self.seed = plan.seed
+        self.notes = notes
         self.scenarios = dict(plan.scenarios)
         self._methods = list(plan.methods)
-        self._stacks = {name: _Stack(of_scenario) for name, of_scenario in records.items()}
+        self._arrays = {scenario: _ScenarioArrays(records[scenario]) for scenario in records}
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -113,6 +183,14 @@ class Study(Printable):
         pandas.DataFrame
             ``scenario``, ``indicator``, ``method``, [``by``,] ``measure``, ``value`` and ``mcse``.
             Measures that a method does not have are left out.
+
+        Examples
+        --------
+        >>> import bnerkit as bk
+        >>> scenario = bk.ModelScenario(domains=10)
+        >>> study = bk.run_study(scenario, ["plug-in", "direct"], replicates=3, rng=1)
+        >>> list(study.measures(by="n").columns)
+        ['scenario', 'indicator', 'method', 'n', 'measure', 'value', 'mcse']
         """
         return self._tabulate([(method, None) for method in self._methods], by)
 
@@ -126,87 +204,112 @@ class Study(Printable):
         first, second : str
             Names of methods.
         by : {None, "n", "domain"}
+            As in `measures`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Laid out as by `measures`.
+
+        Examples
+        --------
+        >>> import bnerkit as bk
+        >>> scenario = bk.ModelScenario(domains=10)
+        >>> study = bk.run_study(scenario, ["plug-in", "direct"], replicates=3, rng=1)
+        >>> study.differences("plug-in", "direct")["method"].iloc[0]
+        'plug-in - direct'
         """
         for name in (first, second):
             check_choice("method", name, self._methods)
         return self._tabulate([(first, second)], by)
 
     def summary(self) -> pd.DataFrame:
-        """Return the measures side by side, a row for each scenario, indicator and method."""
+        """Return the measures side by side.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each scenario, indicator and method, and a column for each measure.
+
+        Examples
+        --------
+        >>> import bnerkit as bk
+        >>> scenario = bk.ModelScenario(domains=10)
+        >>> study = bk.run_study(scenario, ["plug-in", "direct"], replicates=3, rng=1)
+        >>> list(study.summary().columns[:2])
+        ['AB', 'RE']
+        """
         wide = self.table.pivot(index=_KEYS, columns="measure", values="value")
+        # Pivoting sorts the rows and columns, so put them back in the table's order.
         rows = pd.MultiIndex.from_frame(self.table[_KEYS].drop_duplicates())
         return wide.reindex(index=rows, columns=self.table["measure"].unique())
 
     @cached_property
     def replicates(self) -> pd.DataFrame:
         """Every estimate beside its ``truth``, with any further columns that a method returned."""
-        parts = []
-        for scenario, stack in self._stacks.items():
+        tables = []
+        for scenario, arrays in self._arrays.items():
             index = pd.MultiIndex.from_product(
-                [range(len(stack.truth)), stack.domains, stack.indicators],
+                [range(len(arrays.records)), arrays.domains, arrays.indicators],
                 names=["replicate", "domain", "indicator"],
             )
             for method in self._methods:
-                arrays = {"truth": stack.truth} | stack.columns(method)
-                values = {name: array.ravel() for name, array in arrays.items()}
-                parts.append(pd.DataFrame({"scenario": scenario, "method": method} | values, index))
-        return pd.concat(parts).reset_index()
+                labels = {"scenario": scenario, "method": method}
+                columns = {"truth": arrays.truth} | arrays.columns(method)
+                flat_columns = {name: values.ravel() for name, values in columns.items()}
+                tables.append(pd.DataFrame(labels | flat_columns, index))
+        return pd.concat(tables).reset_index()
 
     @cached_property
     def failures(self) -> pd.DataFrame:
         """The ``error`` of each replicate on which a method failed."""
-        rows = [
-            (scenario, index, method, record.outcomes[method].error)
-            for scenario, stack in self._stacks.items()
-            for index, record in enumerate(stack.records)
-            for method in self._methods
-            if record.outcomes[method].error
-        ]
+        rows = []
+        for scenario, arrays in self._arrays.items():
+            for number, record in enumerate(arrays.records):
+                for method in self._methods:
+                    error = record.outcomes[method].error
+                    if error:
+                        rows.append((scenario, number, method, error))
         return pd.DataFrame(rows, columns=["scenario", "replicate", "method", "error"])
 
-    def _tabulate(self, pairs: list[tuple[str, Any]], by: str | None) -> pd.DataFrame:
+    def _tabulate(self, pairs: list[tuple[str, str | None]], by: str | None) -> pd.DataFrame:
+        """Return the table of `measures` or `differences`.
+
+        Each pair names a method, and another whose measures are subtracted from its own, or None.
+        """
         if by is not None:
             check_choice("by", by, ["n", "domain"])
-        rows = []
-        for scenario, stack in self._stacks.items():
-            columns = {name: stack.columns(name) for pair in pairs for name in pair if name}
-            for i, indicator in enumerate(stack.indicators):
-                for first, second in pairs:
-                    label = first if second is None else f"{first} - {second}"
-                    keys = {"scenario": scenario, "indicator": indicator, "method": label}
-                    for group, domains in stack.groups(by):
-                        found = self._measure(stack, columns, first, second, np.s_[:, domains, i])
-                        for measure, jackknifed in found.items():
-                            value, mcse = measures.value_and_error(jackknifed)
-                            rows.append(
-                                keys | group | {"measure": measure, "value": value, "mcse": mcse}
-                            )
+        rows = [row for scenario in self._arrays for row in self._rows(scenario, pairs, by)]
         return pd.DataFrame(rows).dropna(subset="value").reset_index(drop=True)
 
-    def _measure(
-        self, stack: _Stack, columns: dict[str, Any], first: str, second: str | None, cut: Any
-    ) -> dict[str, Array]:
-        def of(method: str, beside: str) -> dict[str, Array]:
-            ours, other = columns[method], columns[beside]
-            shared = {
-                name: np.where(np.isnan(other[name][cut]), np.nan, ours[name][cut])
-                for name in STANDARD_COLUMNS
-            }
-            return measures.over_domains(stack.truth[cut], shared, self.level) | stack.rates(method)
+    def _rows(
+        self, scenario: str, pairs: list[tuple[str, str | None]], by: str | None
+    ) -> Iterator[dict[str, object]]:
+        """Yield one scenario's rows of `_tabulate`: by indicator, pair, domains and measure."""
+        arrays = self._arrays[scenario]
+        names = {name for pair in pairs for name in pair if name is not None}
+        results = {name: _MethodArrays(arrays.columns(name), arrays.rates(name)) for name in names}
 
-        if second is None:
-            return of(first, first)
-        subtracted = of(second, first)
-        return {name: values - subtracted[name] for name, values in of(first, second).items()}
+        for (i, indicator), (first, second) in product(enumerate(arrays.indicators), pairs):
+            label = first if second is None else f"{first} - {second}"
+            subtracted = None if second is None else results[second]
+            keys = {"scenario": scenario, "indicator": indicator, "method": label}
+            for group_label, domains in arrays.domain_groups(by):
+                compared = arrays.compare(results[first], subtracted, domains, i, self.level)
+                for measure, jackknifed in compared.items():
+                    value, mcse = measures.value_and_error(jackknifed)
+                    yield {**keys, **group_label, "measure": measure, "value": value, "mcse": mcse}
 
     def _describe(self) -> Summary:
+        """Return the summary that is shown when the study is printed."""
+        first_scenario = next(iter(self._arrays.values()))
         facts = {
-            "Replicates": f"{len(next(iter(self._stacks.values())).records):,} per scenario",
+            "Replicates": f"{len(first_scenario.records):,} per scenario",
             "Intervals": f"{100 * self.level:g}%",
             "Seed": self.seed,
         }
         shown = self.summary().filter(["AB", "RE", "RRE", "coverage", "width", "boundary_rate"])
-        if len(self._stacks) == 1:
+        if len(self._arrays) == 1:
             shown = shown.droplevel("scenario")
         tables = {"Measures (.table has them all, with Monte Carlo standard errors)": shown}
-        return Summary.of("Simulation study", facts, tables, self.notes, most=60)
+        return Summary.of("Simulation study", facts, tables, self.notes, most=_MOST_PRINTED_ROWS)

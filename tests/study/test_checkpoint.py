@@ -205,3 +205,38 @@ def test_a_checkpoint_of_format_2_opens(tmp_path, monkeypatch):
     monkeypatch.setattr(bk.ModelScenario, "draw", lambda *_: pytest.exit("it was drawn again"))
     study = run(["direct"], replicates=2, checkpoint=folder)
     assert_allclose(study.summary()["RE"], 0.12516766, rtol=1e-6)
+
+
+ESTIMATED_POWER = 0.03262952371234567
+
+
+def run_with_power(power, folder):
+    return run(["direct"], replace(SMALL, transform=bk.BoxCox(power)), checkpoint=folder)
+
+
+def rewrite_as_format_1(power, folder):
+    index = json.loads((folder / "study.json").read_text())
+    index["scenarios"]["scenario"] = format_1.digest_of(replace(SMALL, transform=bk.BoxCox(power)))
+    (folder / "study.json").write_text(json.dumps(index | {"format": 1}))
+
+
+def test_the_last_digits_of_an_estimated_transformation_may_differ(tmp_path):
+    """They depend on how the likelihood is computed, as for ``transform=model.transforms``."""
+    expected = run_with_power(ESTIMATED_POWER, tmp_path).table
+    resumed = run_with_power(ESTIMATED_POWER * (1 + 1e-8), tmp_path)
+    pd.testing.assert_frame_equal(resumed.table, expected, check_exact=True)
+    with pytest.raises(bk.InputError, match="other settings: 'scenario"):
+        run_with_power(ESTIMATED_POWER * (1 + 1e-4), tmp_path)
+
+    rewrite_as_format_1(ESTIMATED_POWER, tmp_path)
+    with pytest.warns(bk.DataWarning, match="the estimated transformation that it uses"):
+        resumed = run_with_power(ESTIMATED_POWER * (1 + 1e-12), tmp_path)
+    pd.testing.assert_frame_equal(resumed.table, expected, check_exact=True)
+
+
+@pytest.mark.parametrize("other_power", [0.35, 1 / 3])
+def test_format_1_refuses_another_power_that_was_typed(tmp_path, other_power):
+    run_with_power(0.5, tmp_path)
+    rewrite_as_format_1(0.5, tmp_path)
+    with pytest.raises(bk.InputError, match="other settings: 'scenario"):
+        run_with_power(other_power, tmp_path)
