@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 import bnerkit as bk
 
-Floats: TypeAlias = NDArray[np.float64]
+Floats: TypeAlias = NDArray[np.floating]
 Integers: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
 

@@ -172,7 +172,8 @@ def fit_two(y: Floats, x: Floats, psi: Floats) -> tuple[AreaFit, AreaFit]:
         _, adjusted = fit_one(y[:, k], x[:, k][:, is_its_term], psi[:, k, k])
         separate_variances.append(adjusted.variance)
 
-    model = _TwoResponses(y, x, psi, effect_sds=np.sqrt(separate_variances))
+    effect_sds = np.sqrt(np.array(separate_variances))
+    model = _TwoResponses(y, x, psi, effect_sds)
     return model.maximise(adjusted=False), model.maximise(adjusted=True)
 
 

@@ -196,7 +196,7 @@ def resolve_methods(methods: GivenMethods) -> dict[str, MethodFunction]:
     return {name: _as_function(method) for name, method in pairs}
 
 
-def _default_name(method: object) -> object:
+def _default_name(method: object) -> Any:
     """Return a `Method`'s engine or a function's name. Anything else, like text, names itself."""
     if hasattr(method, "engine"):
         return method.engine

@@ -197,7 +197,7 @@ def _report_omissions(records: RecordsByScenario, methods: list[str], notes: lis
             columns = record.outcomes[method].columns
             if not columns:  # the method failed
                 continue
-            has_estimates = np.isfinite(columns["estimate"]).any(axis=0)
+            has_estimates = [np.isfinite(values).any() for values in columns["estimate"].T]
             for indicator, is_estimated in zip(record.indicators, has_estimates, strict=True):
                 was_estimated[indicator] = was_estimated.get(indicator) or is_estimated
 
