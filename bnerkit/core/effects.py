@@ -71,8 +71,6 @@ class EffectLevel(Batched):
         loading = np.eye(self.gain.shape[-1]) - self.gain  # as u + v = mean + (I - gain) u + noise
         return TotalEffectGivenDomain(self.mean[:, entry], loading[:, entry], self.cov[:, entry])
 
-    of = total_given_domain  # OLD NAME
-
     def shifted(self, amounts: Array) -> EffectLevel:
         """Move v as if ``amounts`` ``(b, S, K)`` were added to each sampled cluster's responses."""
         shift = apply(self.gain, with_zero_last(amounts))
