@@ -1,188 +1,228 @@
-"""Which areas are integrated, and how finely. The others are simulated unit by unit.
+"""Which areas are integrated. The others are left to the routes that simulate units.
 
 Integration takes the noise of an area's own units to be small and nearly normal. That needs many
-units, and the more so the more skewed they are.
+units, and the more so the more skewed their values are. A rare event is skewed too, and so is a
+quantile far out. If units have weights, what counts is the *effective* number of units: that of
+equally weighted ones which would be as noisy.
 
-A rare event, or a quantile far out, is skewed too. With unit weights, the number that counts is
-that of equal units that would be as noisy. A prediction inside the bootstrap needs fewer, since a
-small error enters an MSE only through its square.
+A *quick* prediction is one inside the bootstrap. It needs fewer units, since a small error enters
+an MSE only through its square.
+
+Shapes in this file: A areas and I indicators. ``batch`` is always the distribution at one typical
+set of parameter values, and a *slice* is the part of one domain that lies in one area.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
-from itertools import pairwise
 
 import numpy as np
 
 from ...census.census import Census
 from ...census.clustering import with_kinds_of_cluster
 from ...core.arrays import Array, quotient, spans
-from ...core.laws import Units
+from ...core.laws import Law, Units
 from ...core.matrices import diagonal
 from ...core.noise import Streams
-from ...errors import InputError
 from ...indicators.indicator import Indicator
 from ...indicators.lines import with_one_line
 from ...running import stream
 from ..inference import Batch
 from ..routes import Part, Task
 from .finite_population import PairSample
-from .integration import COARSE, FINE, Integration
-from .mixture import Sites, density_of
+from .integration import Integration, unsampled_weight
+from .mixture import density_of
+from .node_count import nodes_needed
+from .sites import Sites
 
+# The effective units that an area needs. The mean of N values with skewness g has the skewness
+# g / sqrt(N), so N = 100 g^2 brings that down to 0.1.
 FEWEST_UNITS = 2000
-_PER_SQUARED_SKEW, _MOST_NEEDED = 100, 200_000
-_PER_LISTED_UNIT = 10  # or a quantile would hang on single observed values, which a grid blurs
-_PER_EFFECT = 40  # or simulating is no slower
-_PER_PAIR, _MOST_PAIRS = 8, 4000
-_LENIENCE = 8  # of all these, in a bootstrap's predictions
-_OTHER_LENIENCE = 2  # under other laws than the normal, whose integrals cost more
+_UNITS_PER_SQUARED_SKEWNESS = 100
+_MOST_UNITS_NEEDED = 200_000
+# With fewer units for each observed one, a quantile would hang on single observed values, which a
+# grid blurs.
+_UNITS_PER_OBSERVED_UNIT = 10
+_UNITS_PER_EFFECT = 40  # with fewer, simulating is no slower
+
+# Quick predictions need this many times fewer units. The factor is smaller under distributions
+# other than the normal, whose integrals cost more, and in the rule for observed units.
+_NORMAL_LENIENCE = 8
+_NON_NORMAL_LENIENCE = 2
+_OBSERVED_UNIT_LENIENCE = 2
 _WORTH_A_REPLICATE = 40_000  # units in all; fewer are simulated sooner than a grid is set up
-_NODES = (3, 5, 7, 11, 15, 23, 31, 47)
-_FINE_ERROR, _COARSE_ERROR = 0.01, 0.07  # in predictive standard deviations
-_AREAS_AT_ONCE, _AREAS_PROBED = 100, 12
-_WIDEST = 300  # the range of y in standard deviations of its error, which sets the grid's length
+
+# The finite-population noise is measured with one pair of units for so many units needed.
+_UNITS_PER_PAIR = 8
+_MOST_PAIRS = 4000
+
+_AREAS_AT_ONCE = 100
+_WIDEST_RANGE = 300  # of y, in standard deviations of its error; this sets the grid's length
+_RANGE_OF_EFFECTS = 8  # in their standard deviations: four on each side
 
 
-def claim(task: Task, left: Array) -> Iterator[Part]:
-    """Claim the large areas, for the indicators that can be integrated."""
-    census, batch = task.census, task.reference
-    for areas, columns in task.bundles(left):
-        able = np.array([can_integrate(item, batch) for item in task.chosen(columns)])
-        if not able.any() or (task.joint and not able.all()):
+def claim(task: Task, unclaimed: Array) -> Iterator[Part]:
+    """Claim the large areas for the indicators that can be integrated.
+
+    ``unclaimed`` ``(A, I)`` marks the areas and indicators that no earlier route has taken.
+    """
+    for areas, columns in task.bundles(unclaimed):
+        is_integrable = np.array(
+            [can_integrate(indicator, task.reference) for indicator in task.chosen(columns)]
+        )
+        if not is_integrable.any():
             continue
-        for indicators, alike in with_one_line(census, task.chosen(columns[able]), areas):
-            for found in _routes(census, indicators, batch, alike, quick=task.quick):
-                yield Part(*found, columns[able])
+        if task.joint and not is_integrable.all():
+            continue  # joint draws of an area's indicators must all come from one route
+
+        columns = columns[is_integrable]
+        # Areas that are integrated together share a grid, and so must share their thresholds.
+        for indicators, alike_areas in with_one_line(task.census, task.chosen(columns), areas):
+            yield from _claim_areas(task, indicators, alike_areas, columns)
 
 
 def can_integrate(indicator: Indicator, batch: Batch) -> bool:
-    """Say whether integration knows this indicator, whatever the size of the area."""
+    """Say whether this indicator can be integrated at all, whatever the size of the area."""
     has_density = batch.law.density() is not None
     return has_density and indicator._can_integrate(batch.transforms, batch.law.zeros)
 
 
-def _routes(
-    census: Census, indicators: Sequence[Indicator], batch: Batch, areas: Array, *, quick: bool
-) -> Iterator[tuple[Integration, Array, Array]]:
-    """Yield routes for those of ``areas`` that qualify, each with its areas and domains."""
-    law = batch.law
-    lenience = 1 if not quick else _LENIENCE if law.normal() is not None else _OTHER_LENIENCE
-    areas = areas[_effective_units(census)[areas] * lenience >= FEWEST_UNITS]
-    if not len(areas) or (quick and census.sizes[areas].sum() < _WORTH_A_REPLICATE):
+def _claim_areas(
+    task: Task, indicators: Sequence[Indicator], areas: Array, columns: Array
+) -> Iterator[Part]:
+    """Claim those of the ``areas`` that qualify, for the ``indicators`` in these ``columns``."""
+    # Rule out the small areas first, since the other tests need trial draws.
+    law = task.reference.law
+    lenience = _lenience(law, quick=task.quick)
+    candidates = areas[_effective_units(task.census)[areas] * lenience >= FEWEST_UNITS]
+    if not len(candidates):
         return
-    census, domains = census.in_areas(areas)
-    batch = batch.in_domains(domains)
+    if task.quick and task.census.sizes[candidates].sum() < _WORTH_A_REPLICATE:
+        return
+
+    # From here on, the census holds only the candidates, and numbers them from zero.
+    census, slices = task.census.in_areas(candidates)
     census = with_kinds_of_cluster(census, density_of(law).standardised())
-    needed = np.concatenate(
-        [
-            _units_needed(
-                census.in_areas(some)[0], indicators, batch.in_domains(census.slices_in(some))
-            )
-            for some in np.split(
-                np.arange(len(areas)), range(_AREAS_AT_ONCE, len(areas), _AREAS_AT_ONCE)
-            )
-        ]
-    )
-    effects = np.bincount(census.slices.area[Sites(census, 1).domain], minlength=len(areas))
-    units = _effective_units(census)
-    large = (units * lenience >= needed) & (units >= _PER_EFFECT * effects)
-    if any(item._uses_ranks for item in indicators):
-        large &= (
-            units * (2 if quick else 1)
-            >= _PER_LISTED_UNIT * census.sample.linked * census.sample_sizes
-        )
-    chosen, pairs = np.flatnonzero(large), np.minimum(needed // _PER_PAIR, _MOST_PAIRS).astype(int)
-    if not len(chosen) or _is_too_wide(census, batch):
+    batch = task.reference.in_domains(slices)
+    units_needed = _units_needed(census, indicators, batch)
+    is_large = _is_large_enough(census, indicators, units_needed / lenience, quick=task.quick)
+    large_areas = np.flatnonzero(is_large)
+    if not len(large_areas) or _grid_is_too_long(census, batch):
         return
-    if (nodes := _nodes_needed(census, indicators, batch, chosen, pairs)) is None:
+
+    pair_counts = np.minimum(units_needed // _UNITS_PER_PAIR, _MOST_PAIRS).astype(int)
+    nodes = nodes_needed(census, indicators, batch, large_areas, pair_counts)
+    if nodes is None:
         return
-    tolerant = [item._tolerating_nan() for item in indicators]
-    for rows in spans(len(chosen), _AREAS_AT_ONCE):
-        part, in_part = census.in_areas(chosen[rows])
-        sizes = None if quick else pairs[chosen[rows]]
-        integration = Integration(part, tolerant, law, sizes, nodes)
-        yield integration, areas[chosen[rows]], domains[in_part]
+
+    tolerant_indicators = [indicator._tolerating_nan() for indicator in indicators]
+    for span in spans(len(large_areas), _AREAS_AT_ONCE):
+        block = large_areas[span]
+        block_census, block_slices = census.in_areas(block)
+        block_pair_counts = None if task.quick else pair_counts[block]
+        route = Integration(block_census, tolerant_indicators, law, block_pair_counts, nodes)
+        yield Part(route, candidates[block], slices[block_slices], columns)
+
+
+def _lenience(law: Law, *, quick: bool) -> int:
+    """Return the factor by which an area may fall short of the units that it would usually need."""
+    if not quick:
+        return 1
+    if law.normal() is not None:
+        return _NORMAL_LENIENCE
+    return _NON_NORMAL_LENIENCE
 
 
 def _effective_units(census: Census) -> Array:
-    """Return how many units of equal weight would be as noisy as each area's non-sampled ones."""
-    cells, areas = census.cells, census.area_count
-    drawn, area = cells.unsampled, census.slices.area[cells.slice_index]
-    total, squares = (np.bincount(area, drawn * cells.weight_sum(k), areas) for k in (1, 2))
-    return quotient(total**2, squares)
+    """Return Kish's effective number of each area's unsampled units, sum(w)^2 / sum(w^2)."""
+    return quotient(unsampled_weight(census) ** 2, unsampled_weight(census, power=2))
+
+
+def _is_large_enough(
+    census: Census, indicators: Sequence[Indicator], units_needed: Array, *, quick: bool
+) -> Array:
+    """Mark the areas in which integration is accurate, and quicker than simulation, ``(A,)``."""
+    units = _effective_units(census)
+    effect_count = np.bincount(Sites(census, most_separate=1).area, minlength=census.area_count)
+    is_accurate = units >= units_needed
+    is_quicker = units >= _UNITS_PER_EFFECT * effect_count
+
+    uses_ranks = any(indicator._uses_ranks for indicator in indicators)
+    if uses_ranks and census.sample.linked:
+        lenience = _OBSERVED_UNIT_LENIENCE if quick else 1
+        is_accurate &= units * lenience >= _UNITS_PER_OBSERVED_UNIT * census.sample_sizes
+    return is_accurate & is_quicker
 
 
 def _units_needed(census: Census, indicators: Sequence[Indicator], batch: Batch) -> Array:
-    """Return the fewest units for which each area's mean is near enough to normal.
-
-    That depends on the skewness of what the indicators average, which a trial draw measures.
-    """
-    sites, streams, areas = Sites(census, 1), Streams([stream(0, 2)]), census.area_count
-    drawn = replace(batch, law=batch.law.draw_effects(sites.levels, streams))
-    pairs = PairSample(sites, batch.law, np.full(areas, FEWEST_UNITS // 2)).draw(drawn, streams)
-    z = [np.concatenate(of_response.reshape(2, areas, -1), axis=1) for of_response in pairs.z]
-    mean = partial(np.average, axis=1, weights=np.tile(pairs.amplitude.reshape(areas, -1) ** 2, 2))
-    squared = np.zeros(areas)
-    for item in indicators:
-        squared = np.maximum(squared, item._least_squared_skewness)
-        for term in item._terms():
-            apart = term._unit_values(z)
-            varies, apart = np.ptp(apart, axis=1) > 0, apart - mean(apart)[:, None]
-            skew = quotient(mean(apart * apart * apart), mean(apart * apart) ** 1.5)
-            # What never varied in the trial may yet be a rare event.
-            squared = np.maximum(squared, np.where(varies, skew**2, np.inf))
-    return np.clip(_PER_SQUARED_SKEW * squared, FEWEST_UNITS, _MOST_NEEDED)
-
-
-def _is_too_wide(census: Census, batch: Batch) -> bool:
-    law = density_of(batch.law).linear[0]
-    centres = law.location(Units(census.cells.x, census.cells.slice_index))[0]
-    width = np.ptp(centres, axis=0) + 8 * np.sqrt(diagonal(law.effects.cov[0]).max(0))
-    return bool((width > _WIDEST * np.sqrt(diagonal(law.errors.cov[0]))).any())
-
-
-def _nodes_needed(
-    census: Census, indicators: Sequence[Indicator], batch: Batch, areas: Array, pairs: Array
-) -> tuple[int, int] | None:
-    """Return how many quadrature nodes suffice: the number beyond which results settle.
-
-    Returns None if a user's function is too rough for that.
-    """
-    asked = [item for item in indicators if any(term._response is None for term in item._terms())]
-    if not asked:
-        return FINE.nodes, COARSE.nodes
-    effects = density_of(batch.law).linear[0].effects
-    level = np.bincount(census.slices.area, effects.mean[0, :, 0]) / np.bincount(census.slices.area)
-    picks = np.linspace(0, len(areas) - 1, _AREAS_PROBED).round().astype(int)
-    areas = np.unique(
-        [*areas[np.argsort(level[areas])][picks], areas[census.sizes[areas].argmax()]]
-    )
-    part, domains = census.in_areas(areas)
-    probe = Integration(part, asked, batch.law, pairs[areas])
-    points = probe.at_points(batch.in_domains(domains), 8)
-
-    def at(nodes: int) -> Array:
-        return probe.evaluate(
-            points, COARSE._replace(nodes=nodes), Streams([stream(0, 1)]), noisy=True
+    """Return the fewest units for which each area's means are near enough to normal, ``(A,)``."""
+    by_block = []
+    for span in spans(census.area_count, _AREAS_AT_ONCE):
+        block_census, slices = census.in_areas(np.arange(span.start, span.stop))
+        by_block.append(
+            _largest_squared_skewness(block_census, indicators, batch.in_domains(slices))
         )
+    squared_skewness = np.concatenate(by_block)
+    return np.clip(_UNITS_PER_SQUARED_SKEWNESS * squared_skewness, FEWEST_UNITS, _MOST_UNITS_NEEDED)
 
-    coarse = None
-    try:
-        for nodes, ((values, _, _), (finer, _, noise)) in zip(
-            _NODES, pairwise(map(at, _NODES)), strict=False
-        ):
-            error = np.sqrt(quotient(((values - finer) ** 2).mean(0), finer.var(0) + noise.mean(0)))
-            coarse = coarse or (nodes if error.max() < _COARSE_ERROR else None)
-            if coarse and error.max() < _FINE_ERROR:
-                return nodes, coarse
-    except InputError:
-        return None
-    is_rough = [
-        item._is_users_function and largest >= _FINE_ERROR
-        for item, largest in zip(asked, error.max(0), strict=True)
-    ]
-    return None if any(is_rough) else (_NODES[-2], coarse or _NODES[-4])
+
+def _largest_squared_skewness(
+    census: Census, indicators: Sequence[Indicator], batch: Batch
+) -> Array:
+    """Return the largest squared skewness of anything that the indicators average, ``(A,)``.
+
+    It is measured on a trial draw of units from each area.
+    """
+    z, weights = _draw_trial_units(census, batch)
+    largest = np.zeros(census.area_count)
+    for indicator in indicators:
+        largest = np.maximum(largest, indicator._least_squared_skewness)
+        for term in indicator._terms():
+            largest = np.maximum(largest, _squared_skewness(term._unit_values(z), weights))
+    return largest
+
+
+def _draw_trial_units(census: Census, batch: Batch) -> tuple[list[Array], Array]:
+    """Draw `FEWEST_UNITS` units from each area, with a fixed seed.
+
+    Return each response, and weights that undo the units' unequal chances of being picked. All
+    these arrays are ``(A, FEWEST_UNITS)``.
+    """
+    area_count = census.area_count
+    sites = Sites(census, most_separate=1)
+    streams = Streams([stream(0, 2)])
+    given_effects = replace(batch, law=batch.law.draw_effects(sites.levels, streams))
+    pair_sample = PairSample(sites, batch.law, np.full(area_count, FEWEST_UNITS // 2))
+    pairs = pair_sample.draw(given_effects, streams)
+
+    z = []
+    for response in pairs.z:
+        first_units, second_units = response.reshape(2, area_count, -1)
+        z.append(np.hstack([first_units, second_units]))
+    pair_weights = pairs.amplitude.reshape(area_count, -1) ** 2
+    return z, np.hstack([pair_weights, pair_weights])
+
+
+def _squared_skewness(values: Array, weights: Array) -> Array:
+    """Return the squared weighted skewness of each row of ``values``.
+
+    It is infinite for a row that is constant: what never varied may yet be a rare event.
+    """
+    deviations = values - np.average(values, axis=1, weights=weights)[:, None]
+    squares = deviations * deviations
+    variance = np.average(squares, axis=1, weights=weights)
+    third_moment = np.average(squares * deviations, axis=1, weights=weights)
+    skewness = quotient(third_moment, variance**1.5)
+    varies = np.ptp(values, axis=1) > 0
+    return np.where(varies, skewness**2, np.inf)
+
+
+def _grid_is_too_long(census: Census, batch: Batch) -> bool:
+    """Say whether y ranges so widely, beside its error, that a grid would need too many nodes."""
+    law = density_of(batch.law).linear[0]
+    locations = law.location(Units(census.cells.x, census.cells.slice_index))[0]
+    largest_effect_sd = np.sqrt(diagonal(law.effects.cov[0]).max(0))
+    range_of_y = np.ptp(locations, axis=0) + _RANGE_OF_EFFECTS * largest_effect_sd
+    error_sd = np.sqrt(diagonal(law.errors.cov[0]))
+    return bool((range_of_y > _WIDEST_RANGE * error_sd).any())

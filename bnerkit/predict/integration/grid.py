@@ -1,154 +1,180 @@
-"""One response's distribution in each area, as masses on an even grid of y.
+"""One response's density in each area, as masses on an even grid of the transformed response y.
 
-The density is smooth, so a few dozen nodes hold it and polynomials fill in between them. What is
-averaged need not be smooth: it is evaluated on a finer grid, which does not depend on the area.
+The density is smooth, so a few dozen *nodes* hold it, and Lagrange polynomials interpolate between
+them. The function that is averaged need not be smooth. It is evaluated on a finer grid of *points*,
+which cuts each step between nodes into equal parts, and is the same for every area.
+
+Shapes in this file: P components of the mixture, b members (draws of the effects or the
+parameters), A areas and G nodes.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cache, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial import Polynomial
 
 from ...core.arrays import Array
-from ...core.matrices import root
 from .mixture import Mixture
+from .residual_density import ResidualDensity
 
-_NEIGHBOURS = 6  # on each side of a point, through which its polynomial goes
-_STEP = 0.4  # of the grid, in standard deviations of a normal error
-_BELOW, _ABOVE = 6.0, 8.5  # its reach, likewise; exp(y) makes the upper tail count for more
-_BLURS = 9
+_NEIGHBOURS = 6  # a point's interpolating polynomial goes through so many nodes on each side
+# Under normal errors: the step between nodes, and how far they reach below and above a component's
+# mean, all in its standard deviations. The upper tail counts for more, because of exp(y).
+_NORMAL_STEP = 0.4
+_REACH_BELOW = 6.0
+_REACH_ABOVE = 8.5
+_LEAST_LOG_DENSITY = -700  # keeps the exponential from underflowing
 
 
-class Marginal:
-    """Response ``k`` of a mixture, leaving out its zeros, on a grid that also spans ``cover``.
+class MarginalDensity:
+    """The density of response ``k`` under a ``mixture``, leaving out the response's zeros.
 
-    ``detail`` is the step under errors from the residuals, whose density is less smooth.
+    Parameters
+    ----------
+    must_cover
+        Values of y that the grid must span too, such as the extremes of the observed units.
+    residual_step
+        The step in standard deviations of the error, if errors are resampled from the residuals.
+        Their density is less smooth than the normal.
 
     Attributes
     ----------
-    masses : (b, A, G) shares of each area's weight, at ``start + step * arange(G)``.
+    start, step
+        The nodes are at y = start + step * arange(G).
+    masses : (b, A, G)
+        The density at each node times the step: the node's share of the area's weight.
     """
 
-    def __init__(self, mixture: Mixture, k: int, cover: Array, detail: float) -> None:
-        residuals, cov_e = mixture.density.residuals, mixture.density.cov
-        whole = mixture.with_errors(cov_e)
-        mean, spread = whole.mean[..., k], np.sqrt(whole.cov[..., k, k])
-        low, high, self.step = -_BELOW * spread, _ABOVE * spread, _STEP * spread.min()
-        if residuals is not None:
-            scale, blur = mixture.scale[..., k], mixture.cov[..., k, k]
-            shape = _Shape(residuals, cov_e[0], k, scale, blur, detail)
-            (low, high), self.step = shape.reach, detail * shape.unit.min()
-        self.start = min((mean + low).min(), cover.min(initial=np.inf) - self.step)
-        end = max((mean + high).max(), cover.max(initial=-np.inf) + self.step)
-        y = self.start + self.step * np.arange(int((end - self.start) / self.step) + 2)
+    def __init__(self, mixture: Mixture, k: int, must_cover: Array, residual_step: float) -> None:
+        with_errors = mixture.with_errors(mixture.density.cov)
+        mean = with_errors.mean[..., k]
+        sd = np.sqrt(with_errors.cov[..., k, k])
 
-        apart = y - mean[..., None]
-        if residuals is not None:
-            density = shape.density(apart)
+        if mixture.density.residuals is None:
+            self.step = _NORMAL_STEP * sd.min()
+            y = _nodes(mean - _REACH_BELOW * sd, mean + _REACH_ABOVE * sd, must_cover, self.step)
+            deviations = y - mean[..., None]
+            density = _normal_density(deviations, sd)
         else:
-            density = np.square(apart)
-            density *= (-0.5 / spread**2)[..., None]
-            density -= np.log(np.sqrt(2 * np.pi) * spread)[..., None]
-            np.exp(np.maximum(density, -700, out=density), out=density)
+            errors = ResidualDensity(mixture, k, residual_step)
+            self.step = residual_step * errors.error_sd.min()
+            y = _nodes(mean + errors.lowest, mean + errors.highest, must_cover, self.step)
+            deviations = y - mean[..., None]
+            density = errors.at(deviations)
+
         if k in mixture.density.zeros:
-            loadings = whole.cov[..., k] / spread[..., None]
-            patterns = whole.patterns([loadings], [apart / spread[..., None]])
-            density *= sum(chance for zeros, chance in patterns.items() if k not in zeros)
+            density *= _probability_of_nonzero(with_errors, k, deviations, sd)
+        self.start = y[0]
         self.masses = mixture.average(density) * self.step
 
     def points(self, parts: int, beyond: int = 0) -> Array:
-        """Cut each step into ``parts``, and go some points ``beyond`` each end."""
-        last = (self.masses.shape[-1] - 1) * parts
-        return self.start + self.step / parts * np.arange(-beyond, last + beyond + 1)
+        """Return the y that cut each step into ``parts``, with ``beyond`` more past each end."""
+        last_point = (self.masses.shape[-1] - 1) * parts
+        return self.start + self.step / parts * np.arange(-beyond, last_point + beyond + 1)
 
-    def mean(self, function: Callable[[Array], Array], parts: int) -> Array:
-        """Integrate a function of y, which is evaluated at ``parts`` points in each step."""
-        values, kernel = function(self.points(parts, _NEIGHBOURS * parts)), _kernels(parts)[0]
-        return self.masses @ (sliding_window_view(values, len(kernel))[::parts] @ kernel / parts)
+    def integrate(self, function: Callable[[Array], Array], parts: int) -> Array:
+        """Integrate a function of y against the density, giving ``(b, A)``.
+
+        The function is evaluated at ``parts`` points in each step. The interpolated density is the
+        sum over the nodes of mass times kernel. So the function is integrated against each node's
+        kernel just once, and the results serve every area.
+        """
+        kernel = _interpolation_kernel(parts).density
+        values = function(self.points(parts, beyond=_NEIGHBOURS * parts))
+        values_around_node = sliding_window_view(values, len(kernel))[::parts]
+        integral_by_node = values_around_node @ kernel / parts
+        return self.masses @ integral_by_node
 
     def above(self, parts: int) -> Array:
-        """Return the share above each of the `points`, ``(b, A, points)``."""
-        count = self.masses.shape[-1]
-        flat = self.masses.reshape(-1, count) @ _shares_above(count, parts)
-        return flat.reshape(*self.masses.shape[:2], -1)
+        """Return the mass above each of the `points`, ``(b, A, points)``."""
+        members, areas, nodes = self.masses.shape
+        flat_masses = self.masses.reshape(-1, nodes)
+        flat_above = flat_masses @ _shares_above(nodes, parts)
+        return flat_above.reshape(members, areas, -1)
+
+
+def _nodes(lowest: Array, highest: Array, must_cover: Array, step: float) -> Array:
+    """Return even nodes that span every component's range, and a step more than ``must_cover``."""
+    start = min(lowest.min(), must_cover.min(initial=np.inf) - step)
+    end = max(highest.max(), must_cover.max(initial=-np.inf) + step)
+    count = int((end - start) / step) + 2
+    return start + step * np.arange(count)
+
+
+def _normal_density(deviations: Array, sd: Array) -> Array:
+    """Return the N(0, sd^2) density at ``deviations`` ``(P, b, G)``, where ``sd`` is ``(P, b)``.
+
+    The array is large, so each step after the first works in place.
+    """
+    log_density = np.square(deviations)
+    log_density *= (-0.5 / sd**2)[..., None]
+    log_density -= np.log(np.sqrt(2 * np.pi) * sd)[..., None]
+    np.maximum(log_density, _LEAST_LOG_DENSITY, out=log_density)
+    return np.exp(log_density, out=log_density)
+
+
+def _probability_of_nonzero(with_errors: Mixture, k: int, deviations: Array, sd: Array) -> Array:
+    """Return the probability that response ``k`` is not zero, given its y at each node.
+
+    ``deviations`` ``(P, b, G)`` are those of y from each component's mean, and ``sd`` ``(P, b)`` is
+    its standard deviation there.
+    """
+    standardised_y = deviations / sd[..., None]
+    loadings = with_errors.cov[..., k] / sd[..., None]  # covariances with the standardised y
+    patterns = with_errors.zero_patterns([loadings], [standardised_y])
+    nonzero = [probability for zeros, probability in patterns.items() if k not in zeros]
+    return sum(nonzero[1:], start=nonzero[0])
+
+
+class _InterpolationKernel(NamedTuple):
+    """How interpolation spreads a unit of mass at one node over the points around it.
+
+    Both the ``density`` and its running integral, ``cumulative``, are given at the points from
+    `_NEIGHBOURS` steps below the node to as many above.
+    """
+
+    density: Array
+    cumulative: Array
 
 
 @cache
-def _kernels(parts: int) -> tuple[Array, Array]:
-    """Return how a unit of mass at a node is spread over the points around it, and its integral."""
-    offsets, density, so_far, total = np.arange(parts) / parts, [], [], 0.0
+def _interpolation_kernel(parts: int) -> _InterpolationKernel:
+    """Return the curve that interpolates 1 at one node and 0 at all others, and its integral.
+
+    Within each step, that curve is the node's Lagrange basis polynomial for the nodes around the
+    step. Positions are measured from the start of the step, so the node's own position falls by one
+    as we move up from each step to the next.
+    """
+    points_in_step = np.arange(parts) / parts
     nodes = np.arange(1 - _NEIGHBOURS, _NEIGHBOURS + 1)
+    density_by_step = []
+    cumulative_by_step = []
+    integral_so_far = 0.0
     for node in nodes[::-1]:
-        lagrange = Polynomial.fromroots(nodes[nodes != node])
-        lagrange /= lagrange(node)
-        density.append(lagrange(offsets))
-        so_far.append(total + lagrange.integ()(offsets))
-        total += lagrange.integ()(1)
-    return np.r_[(*density, 0)], np.r_[(*so_far, 1)]
+        basis = Polynomial.fromroots(nodes[nodes != node])
+        basis /= basis(node)
+        integral = basis.integ()
+        density_by_step.append(basis(points_in_step))
+        cumulative_by_step.append(integral_so_far + integral(points_in_step))
+        integral_so_far += integral(1)
+
+    # At the very last point the curve has returned to 0, and its integral has reached 1.
+    density = np.append(density_by_step, 0)
+    cumulative = np.append(cumulative_by_step, 1)
+    return _InterpolationKernel(density, cumulative)
 
 
 @lru_cache(maxsize=16)
-def _shares_above(count: int, parts: int) -> Array:
-    distance = np.arange((count - 1) * parts + 1) - parts * np.arange(count)[:, None]
-    return 1 - _kernels(parts)[1].take(distance + _NEIGHBOURS * parts, mode="clip")
-
-
-class _Shape:
-    """The density of a residual times its scale, plus a normal of variance ``blur``.
-
-    The residuals are smoothed to what the grid can hold, by a filter that keeps their first seven
-    moments. One table is made for each of a few blurs, and the others lie between.
-    """
-
-    def __init__(
-        self,
-        residuals: tuple[Array, Array],
-        cov: Array,
-        k: int,
-        scale: Array,
-        blur: Array,
-        step: float,
-    ) -> None:
-        (pool, chances), spread = residuals, np.sqrt(cov[k, k])
-        values = pool @ root(cov)[k] / spread
-        self.unit = np.broadcast_to(spread * scale, blur.shape)
-        self._blur = blur / self.unit**2
-        most = float(self._blur.max())
-        self._blurs = most * np.linspace(0, 1, _BLURS if most > 1e-8 else 1) ** 2
-        margin = 16 * step + 7 * np.sqrt(most)
-        self._low, high = values.min() - margin, values.max() + margin
-        self.reach = self._low * self.unit, high * self.unit
-
-        size = 2 ** int(np.ceil(np.log2(24 * (high - self._low) / step)))
-        self._spacing = (high - self._low) / size
-        index, part = np.divmod((values - self._low) / self._spacing, 1)
-        masses = np.bincount(index.astype(int), chances * (1 - part), size)
-        masses += np.bincount(index.astype(int) + 1, chances * part, size)
-        waves = 2 * np.pi * np.fft.rfftfreq(size, self._spacing)
-        # Sharing a value between two points, and reading between two, each add a little variance.
-        blurs = self._blurs[:, None] - self._spacing**2 / 3
-        kept = np.exp(-((waves * step / 2.5) ** 8) - blurs * waves**2 / 2)
-        self._tables = np.fft.irfft(np.fft.rfft(masses) * kept, size) / self._spacing
-        self._tables[:, [0, 1, -2, -1]] = 0
-
-    def density(self, apart: Array) -> Array:
-        """Return it at ``(P, b, G)`` distances from each component's mean."""
-        size, blurs = self._tables.shape[1], self._blurs
-        place = np.clip((apart / self.unit[..., None] - self._low) / self._spacing, 0, size - 2)
-        index = place.astype(np.intp)
-        place -= index
-
-        def read(index: Array) -> Array:
-            left = self._tables.take(index)
-            return left + place * (self._tables.take(index + 1) - left)
-
-        if len(blurs) == 1:
-            return read(index) / self.unit[..., None]
-        table = np.minimum(np.searchsorted(blurs, self._blur, "right") - 1, len(blurs) - 2)
-        part = ((self._blur - blurs[table]) / np.diff(blurs)[table])[..., None]
-        index += size * table[..., None]
-        return ((1 - part) * read(index) + part * read(index + size)) / self.unit[..., None]
+def _shares_above(node_count: int, parts: int) -> Array:
+    """Return the share of each node's mass that lies above each point, ``(G, points)``."""
+    points = np.arange((node_count - 1) * parts + 1)
+    point_of_node = parts * np.arange(node_count)[:, None]
+    position_in_kernel = points - point_of_node + _NEIGHBOURS * parts
+    # Clipping gives a cumulative share of 0 far below the node, and of 1 far above it.
+    share_below = _interpolation_kernel(parts).cumulative.take(position_in_kernel, mode="clip")
+    return 1 - share_below

@@ -1,10 +1,18 @@
-"""The route of integration: the indicators of large areas, at a cost that ignores their size."""
+"""`Integration`, the route that computes the indicators of large areas without drawing their units.
+
+`Integration.evaluate` gives the indicators for known random effects. `Integration.draw` calls it at
+one random value of the effects, and `Integration.moments` at many evenly spread values, *points*.
+
+Shapes in this file: b members (sets of parameter values, or values of the effects), A areas and
+I indicators. A *cell* is a set of units that the model cannot tell apart.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from typing_extensions import override
@@ -21,28 +29,87 @@ from ..draws import within_range
 from ..halves import keep_observed_halves
 from ..inference import Batch
 from ..routes import Advance, Effort, Route
-from .areas import Areas, Listed, Resolution
+from .areas import AreasGivenEffects
+from .components import Components
+from .distribution import ListedUnits, Resolution
 from .finite_population import Pairs, PairSample
-from .mixture import Components, Sites, density_of
+from .mixture import density_of
+from .sites import Sites
 
-FINE = Resolution(width=0.4, parts=8, detail=0.06, nodes=7)
-COARSE = Resolution(width=1.0, parts=3, detail=0.15, nodes=3)
-_SINGLY = 24  # the most copies of a cluster whose effects are drawn one by one
-_FINE_DRAWS = 48
-_UNITS, _NUMBERS = 2e7, 6e7  # the work that `moments` spends on fine integrals, and on coarse ones
+FINE = Resolution(component_width=0.4, parts=8, residual_step=0.06, nodes=7)
+COARSE = Resolution(component_width=1.0, parts=3, residual_step=0.15, nodes=3)
+
+_MOST_SEPARATE_CLUSTERS = 24  # up to so many alike clusters have their effects drawn one by one
+
+# A bootstrap replicate's moments average over few points, or more if an area has several effects.
+_POINTS_FOR_ONE_EFFECT = 6
+_POINTS_FOR_SEVERAL_EFFECTS = 16
+
+# For judging costs: the nodes of a typical grid under normal errors; the span of one under
+# resampled residuals, in standard deviations; and the array entries that cost one simulated unit.
+_TYPICAL_NODES = 50
+_TYPICAL_SPAN = 16
+_ENTRIES_PER_UNIT = 8
+_ENTRIES_AT_ONCE = 4 * CHUNK  # bounds the memory of `Integration.evaluate`
+
+
+class _PointBudget(NamedTuple):
+    """The ``total`` cost to spend on points, and the ``fewest`` and ``most`` points to take."""
+
+    total: float
+    fewest: int
+    most: int
+
+    def points(self, cost_of_point: float) -> int:
+        """Return how many points it pays for: an even number, as they come in opposite pairs."""
+        count = int(np.clip(self.total // cost_of_point, self.fewest, self.most))
+        return count - count % 2
+
+
+_FINE_BUDGET = _PointBudget(total=2e7, fewest=48, most=768)  # in simulated units
+_COARSE_BUDGET = _PointBudget(total=6e7, fewest=512, most=8192)  # in array entries
+
+
+class NodeCounts(NamedTuple):
+    """The quadrature nodes along each axis, for fine integrals and for coarse ones."""
+
+    fine: int
+    coarse: int
+
+
+DEFAULT_NODES = NodeCounts(FINE.nodes, COARSE.nodes)
+
+
+class ValuesGivenEffects(NamedTuple):
+    """The indicators when the random effects are known. Each array is ``(b, A, I)``.
+
+    Attributes
+    ----------
+    expected
+        Their expected values.
+    noise, noise_variance
+        One draw of the finite population's departure from those, and an estimate of its variance.
+    """
+
+    expected: Array
+    noise: Array
+    noise_variance: Array
 
 
 class Integration(Route):
-    """Integrates over the units of a census's areas, given draws of their effects.
+    """The route that integrates over the unsampled units of each area, given the random effects.
 
     Parameters
     ----------
-    reference : Law
-        A typical one, by which cells are pooled.
-    pairs : (A,) or None
-        The size of each area's `PairSample`. Without them it gives only rough moments.
-    nodes : (int, int)
-        `Resolution.nodes` for fine work and for coarse.
+    census, indicators
+        The areas, and what to compute in them.
+    reference
+        A typical distribution, under which similar cells are pooled.
+    pair_counts : (A,) or None
+        How many pairs of units measure each area's finite-population noise. With None, the route
+        gives only rough moments, as bootstrap replicates need.
+    nodes
+        The quadrature nodes for functions of both responses.
     """
 
     def __init__(
@@ -50,160 +117,266 @@ class Integration(Route):
         census: Census,
         indicators: Sequence[Indicator],
         reference: Law,
-        pairs: Array | None,
-        nodes: tuple[int, int] = (FINE.nodes, COARSE.nodes),
+        pair_counts: Array | None,
+        nodes: NodeCounts = DEFAULT_NODES,
     ) -> None:
         super().__init__(census, indicators)
         self._reference = density_of(reference)
-        self.fine, self.coarse = FINE._replace(nodes=nodes[0]), COARSE._replace(nodes=nodes[1])
-        self.sites = sites = Sites(census, 1 if pairs is None else _SINGLY)
-        self._pair_sample = None if pairs is None else PairSample(sites, reference, pairs)
-        self._only = only_response(indicators)
-        self._pooled: dict[tuple, Components] = {}
-        cells, areas = census.cells, census.area_count
-        area, total = census.slices.area[cells.slice_index], census.total_weight
-        self._rest = np.bincount(area, cells.weight_sum() * cells.unsampled, areas) / total
-        self._noise = np.bincount(area, cells.weight_sum(2) * cells.unsampled, areas) / total**2
-        self._halves = cells.take(~cells.unsampled)
-        self.units = len(self._halves)
+        self._fine = FINE._replace(nodes=nodes.fine)
+        self._coarse = COARSE._replace(nodes=nodes.coarse)
+        self._only_response = only_response(indicators)
+        self._cached_components: dict[tuple[float, int | None], Components] = {}
+
+        self._pair_sample: PairSample | None = None
+        if pair_counts is None:
+            self._sites = Sites(census, most_separate=1)
+        else:
+            self._sites = Sites(census, _MOST_SEPARATE_CLUSTERS)
+            self._pair_sample = PairSample(self._sites, reference, pair_counts)
+
+        self._unsampled_share = unsampled_weight(census) / census.total_weight
+        self._squared_shares = unsampled_weight(census, power=2) / census.total_weight**2
+        # A sampled unit with a missing response is a cell of its own, and is simulated.
+        self._partly_observed = census.cells.take(~census.cells.unsampled)
+        self.units = len(self._partly_observed)
 
     @property
     def work(self) -> float:  # type: ignore[override]
         """The cost of one draw, in simulated units."""
-        return self.units + len(self._pair_sample or ()) + self._size(self.fine) / 8
+        integrals = self._entries(self._fine) / _ENTRIES_PER_UNIT
+        return self.units + self._pair_count + integrals
 
     @override
     def draw(self, batch: Batch, streams: Streams, advance: Advance = None) -> Array:
-        law = batch.law.draw_effects(self.sites.levels, streams)
-        values, noise, _ = self.evaluate(replace(batch, law=law), self.fine, streams, noisy=True)
-        scales = [item._interval_scale(batch.transforms) for item in self.indicators]
-        return values + within_range(noise, values, scales)
+        """Draw the effects, integrate given them, and add the finite-population noise."""
+        law = batch.law.draw_effects(self._sites.levels, streams)
+        values = self.evaluate(replace(batch, law=law), self._fine, streams, with_noise=True)
+        scales = [indicator._interval_scale(batch.transforms) for indicator in self.indicators]
+        return values.expected + within_range(values.noise, values.expected, scales)
 
     @override
     def moments(self, batch: Batch, streams: Streams, effort: Effort) -> tuple[Array, Array]:
-        members = [batch.take(one) for one in spans(len(batch), 1)]
-        if self._pair_sample is None:
-            found = [self._rough_moments(member) for member in members]
-        else:
-            found = [self._fine_moments(member, effort.exact_variance) for member in members]
-        mean, variance = np.swapaxes(found, 0, 1)
-        return mean, variance
+        """Return the predictive mean and variance, each ``(b, A, I)``.
+
+        They use fixed seeds and not ``streams``, so they do not depend on the user's seed.
+        """
+        means = []
+        variances = []
+        for position in spans(len(batch), 1):
+            member = batch.take(position)
+            if self._pair_sample is None:
+                mean, variance = self._rough_moments(member)
+            elif effort.exact_variance:
+                mean, variance = self._precise_moments(member)
+            else:
+                mean, variance = self._moments_with_rough_variance(member)
+            means.append(mean)
+            variances.append(variance)
+        return np.stack(means), np.stack(variances)
 
     @override
     def draws_for(self, draws: int) -> int:
+        """Return 0, since `moments` averages no random draws."""
         return 0
 
-    def _fine_moments(self, batch: Batch, spread: bool) -> tuple[Array, Array]:
-        """Return the mean and variance ``(A, indicators)`` for a batch of one.
-
-        Many coarse integrals give the part that is due to the effects, unless its ``spread`` is
-        wanted only roughly. A few fine ones correct them, and measure the units' own noise.
-        """
-        # A few far residuals make much of the noise, so each must be drawn its due number of times.
-        streams = (Streams if self._reference.residuals is None else Even)([stream(0, 1)])
-        count = _afford(2 * self.work, _FINE_DRAWS, _FINE_DRAWS * (16 if spread else 1), _UNITS)
-        few = self.at_points(batch, count)
-        values, _, noise = self.evaluate(few, self.fine, streams, noisy=True)
-        if not spread:
-            return values.mean(0), values.var(0) + noise.mean(0)
-        many = self.at_points(batch, _afford(self._size(self.coarse), 512, 8192, _NUMBERS))
-        rough, wide = (
-            self.evaluate(trial, self.coarse, Streams([stream(0, 1)]))[0] for trial in (few, many)
-        )
-        noise = noise.mean(0)
-        correction = quotient(values.var(0) + noise, rough.var(0) + noise)
-        return wide.mean(0) + (values - rough).mean(0), (wide.var(0) + noise) * correction
-
-    def _rough_moments(self, batch: Batch) -> tuple[Array, Array]:
-        """Do as `_fine_moments` on a coarser grid, without the finite-population noise."""
-        has_more = sum(len(effects.levels) for effects in batch.law.parts(Effects)) > 1
-        count = 16 if has_more or self.census.slice_count > self.census.area_count else 6
-        points, streams = self.at_points(batch, count), Streams([stream(0, 1)])
-        values = self.evaluate(points, self.coarse, streams)[0]
-        return values.mean(0), values.var(0)
-
-    def at_points(self, batch: Batch, count: int) -> Batch:
-        """Fix the effects of a batch of one at quadrature points of their distribution."""
-        law = batch.law.repeat(count).draw_effects(self.sites.levels, Balanced([stream(0, 0)]))
-        return replace(batch, law=law)
-
-    def _size(self, resolution: Resolution) -> int:
-        """Return about how many numbers one member's integrals hold."""
-        terms = [term for item in self.indicators for term in item._terms()]
-        responses = self.census.response_count
-        rough = self._reference.residuals is not None
-        points = int(16 / resolution.detail) if rough else 50
-        work = len(self._components(resolution.width, 0)) * points
-        work += self.census.area_count * points * resolution.parts
-        if responses == 2 and any(term._response is None for term in terms):
-            nodes = resolution.nodes**2 * (2 * resolution.nodes if rough else 1)
-            work += len(self._components(resolution.width, None)) * nodes
-        return work
+    def at_points(self, member: Batch, count: int) -> Batch:
+        """Turn one member into ``count``, with effects spread evenly over their distribution."""
+        points = Balanced([stream(0, 0)])
+        law = member.law.repeat(count).draw_effects(self._sites.levels, points)
+        return replace(member, law=law)
 
     def evaluate(
-        self, batch: Batch, resolution: Resolution, streams: Streams, *, noisy: bool = False
-    ) -> Array:
-        """Return the indicators given drawn effects, a draw of their noise, and its variance."""
-        census, pair_sample = self.census, self._pair_sample if noisy else None
-        found = np.zeros((3, len(batch), census.area_count, len(self.indicators)))
-        work = self._size(resolution) + len(self._halves) + 2 * len(pair_sample or ())
-        work += len(census.cells) * (len(density_of(batch.law).linear[0].beta) > 1)
-        components = partial(self._components, resolution.width)
-        # Members share a grid, and so a line on it.
-        one_line = len(batch.medians) == 1
-        for rows in spans(len(batch), one_line * 4 * CHUNK // work):
-            part, part_streams = batch.take(rows), streams.take(rows)
-            listed = self._listed(part, part_streams)
-            areas = Areas(
-                density_of(part.law), part.transforms, components, listed, self._rest, resolution
-            )
-            pairs = (
-                self._no_pairs(part)
-                if pair_sample is None
-                else pair_sample.draw(part, part_streams, self._only)
-            )
-            for column, indicator in enumerate(self.indicators):
-                value, shifts = self._functional(
-                    indicator._for_units(None, part.medians), areas, pairs
-                )
-                found[:, rows, :, column] = value, pairs.total(shifts), pairs.total(shifts**2)
-        return found
+        self, batch: Batch, resolution: Resolution, streams: Streams, *, with_noise: bool = False
+    ) -> ValuesGivenEffects:
+        """Return the indicators of members whose effects have been drawn.
 
-    def _functional(self, indicator: Indicator, areas: Areas, pairs: Pairs) -> Functional:
-        """Integrate each of the indicator's terms, and let it combine their means."""
-        means = [
-            Functional(areas.mean(term), pairs.shifts(term._unit_values(pairs.z)))
-            for term in indicator._terms()
-        ]
-        large_areas = LargeAreas(areas.distribution, pairs, self._noise)
+        Unless ``with_noise``, the finite-population noise and its variance are left at zero.
+        """
+        shape = (len(batch), self.census.area_count, len(self.indicators))
+        expected = np.zeros(shape)
+        noise = np.zeros(shape)
+        noise_variance = np.zeros(shape)
+
+        for members in spans(len(batch), self._members_at_once(batch, resolution, with_noise)):
+            block = batch.take(members)
+            block_streams = streams.take(members)
+            areas = self._areas_given_effects(block, resolution, block_streams)
+            if with_noise and self._pair_sample is not None:
+                pairs = self._pair_sample.draw(block, block_streams, self._only_response)
+            else:
+                pairs = Pairs.empty(block, self.census.area_count)
+
+            for column, indicator in enumerate(self.indicators):
+                with_poverty_line = indicator._for_units(None, block.medians)
+                functional = self._integrate_indicator(with_poverty_line, areas, pairs)
+                expected[members, :, column] = functional.value
+                noise[members, :, column] = pairs.total(functional.shifts)
+                noise_variance[members, :, column] = pairs.total(functional.shifts**2)
+        return ValuesGivenEffects(expected, noise, noise_variance)
+
+    # ---- The mean and variance (A, I) of one member. By the law of total variance, the variance
+    # is that of the expected value over the effects, plus the mean variance of the noise.
+
+    def _precise_moments(self, member: Batch) -> tuple[Array, Array]:
+        """Return the mean and variance, from many coarse integrals and a few fine ones.
+
+        The coarse integrals serve as a control variate. Many of them show how the indicators vary
+        with the effects. At a few points we integrate both ways, and correct the coarse mean by the
+        difference, and the coarse variance by the ratio.
+        """
+        few_points = self.at_points(member, _FINE_BUDGET.points(2 * self.work))
+        fine = self._evaluate_finely(few_points)
+        noise_variance = fine.noise_variance.mean(0)
+
+        many_points = self.at_points(member, _COARSE_BUDGET.points(self._entries(self._coarse)))
+        coarse_at_few = self._evaluate_coarsely(few_points)
+        coarse_at_many = self._evaluate_coarsely(many_points)
+
+        mean = coarse_at_many.mean(0) + (fine.expected - coarse_at_few).mean(0)
+        variance_ratio = quotient(
+            fine.expected.var(0) + noise_variance, coarse_at_few.var(0) + noise_variance
+        )
+        variance = (coarse_at_many.var(0) + noise_variance) * variance_ratio
+        return mean, variance
+
+    def _moments_with_rough_variance(self, member: Batch) -> tuple[Array, Array]:
+        """Return the mean and variance from fine integrals at a few points, which suit the mean."""
+        fine = self._evaluate_finely(self.at_points(member, _FINE_BUDGET.fewest))
+        variance = fine.expected.var(0) + fine.noise_variance.mean(0)
+        return fine.expected.mean(0), variance
+
+    def _rough_moments(self, member: Batch) -> tuple[Array, Array]:
+        """Return the mean and variance from a few coarse integrals, leaving out the noise."""
+        # Clusters and zeros each add a level of effects, and an area may span several domains.
+        level_count = sum(len(effects.levels) for effects in member.law.parts(Effects))
+        areas_span_domains = self.census.slice_count > self.census.area_count
+        if level_count > 1 or areas_span_domains:
+            point_count = _POINTS_FOR_SEVERAL_EFFECTS
+        else:
+            point_count = _POINTS_FOR_ONE_EFFECT
+        values = self._evaluate_coarsely(self.at_points(member, point_count))
+        return values.mean(0), values.var(0)
+
+    def _evaluate_finely(self, points: Batch) -> ValuesGivenEffects:
+        """Evaluate the indicators and their noise at the fine resolution, with a fixed seed."""
+        generators = [stream(0, 1)]
+        # A few far residuals make much of the noise, so each must get its due share of the draws.
+        resamples_residuals = self._reference.residuals is not None
+        streams = Even(generators) if resamples_residuals else Streams(generators)
+        return self.evaluate(points, self._fine, streams, with_noise=True)
+
+    def _evaluate_coarsely(self, points: Batch) -> Array:
+        """Return the expected indicators ``(b, A, I)`` at the coarse resolution."""
+        return self.evaluate(points, self._coarse, Streams([stream(0, 1)])).expected
+
+    # ---- The steps of `evaluate`
+
+    def _areas_given_effects(
+        self, batch: Batch, resolution: Resolution, streams: Streams
+    ) -> AreasGivenEffects:
+        """Put together each area's observed, partly observed and unsampled units."""
+        listed = []
+        if len(self.census.observed_area):
+            listed.append(self._observed_units(batch))
+        if len(self._partly_observed):
+            listed.append(self._draw_partly_observed_units(batch, streams))
+        return AreasGivenEffects(
+            density=density_of(batch.law),
+            transforms=batch.transforms,
+            components=partial(self._components, resolution.component_width),
+            listed=listed,
+            unsampled_share=self._unsampled_share,
+            resolution=resolution,
+        )
+
+    def _observed_units(self, batch: Batch) -> ListedUnits:
+        """List the sampled units whose responses were all observed."""
+        census = self.census
+        share = census.observed_weight / census.total_weight[census.observed_area]
+        return ListedUnits(census.observed(batch.survey), census.observed_area, share)
+
+    def _draw_partly_observed_units(self, batch: Batch, streams: Streams) -> ListedUnits:
+        """List the sampled units that lack a response, with that one drawn given the other."""
+        census = self.census
+        cells = self._partly_observed
+        site = self._sites.levels[-1].of_row[~census.cells.unsampled]
+        units = Units(cells.x, site)
+        y = batch.law.draw_units(units, streams)
+        z = keep_observed_halves(batch.responses(y), y, batch, units, cells.survey_row)
+
+        area = census.slices.area[cells.slice_index]
+        share = cells.weight_sum() / census.total_weight[area]
+        return ListedUnits(np.stack(z, axis=-1), area, share)
+
+    def _integrate_indicator(
+        self, indicator: Indicator, areas: AreasGivenEffects, pairs: Pairs
+    ) -> Functional:
+        """Integrate each function of one unit that the indicator needs, and let it combine them."""
+        means = []
+        for term in indicator._terms():
+            mean = areas.mean(term)
+            shifts = pairs.shifts(term._unit_values(pairs.z))
+            means.append(Functional(mean, shifts))
+        large_areas = LargeAreas(areas.distribution, pairs, self._squared_shares)
         return indicator._from_distribution(means, large_areas)
 
     def _components(self, width: float, response: int | None) -> Components:
-        if (width, response) not in self._pooled:
+        """Return the cells pooled in bins of this ``width``, for one response, or both for None."""
+        key = (width, response)
+        if key not in self._cached_components:
             standardised = self._reference.standardised(response)
-            self._pooled[width, response] = Components(self.sites, standardised, width)
-        return self._pooled[width, response]
+            self._cached_components[key] = Components(self._sites, standardised, width)
+        return self._cached_components[key]
 
-    def _no_pairs(self, batch: Batch) -> Pairs:
-        z = [np.empty((2, len(batch), 0))] * len(batch.transforms)
-        return Pairs(z, np.empty(0, int), np.empty(0), self.census.area_count)
+    # ---- Time and memory
 
-    def _listed(self, batch: Batch, streams: Streams) -> list[Listed]:
-        """Return the observed units, and a draw of the sampled ones that lack a response."""
-        census, halves, listed = self.census, self._halves, []
-        if len(area := census.observed_area):
-            share = census.observed_weight / census.total_weight[area]
-            listed.append(Listed(census.observed(batch.survey), area, share))
-        if self.units:
-            units = Units(halves.x, self.sites.levels[-1].of_row[~census.cells.unsampled])
-            y = batch.law.draw_units(units, streams)
-            z = keep_observed_halves(batch.responses(y), y, batch, units, halves.survey_row)
-            area = census.slices.area[halves.slice_index]
-            listed.append(
-                Listed(np.stack(z, -1), area, halves.weight_sum() / census.total_weight[area])
-            )
-        return listed
+    @property
+    def _pair_count(self) -> int:
+        """The number of pairs that measure the noise, in all the areas together."""
+        return 0 if self._pair_sample is None else len(self._pair_sample)
+
+    def _entries(self, resolution: Resolution) -> int:
+        """Return about how many array entries one member's integrals take at this resolution."""
+        has_normal_errors = self._reference.residuals is None
+        if has_normal_errors:
+            grid_nodes = _TYPICAL_NODES
+        else:
+            grid_nodes = int(_TYPICAL_SPAN / resolution.residual_step)
+        for_densities = len(self._components(resolution.component_width, 0)) * grid_nodes
+        for_distributions = self.census.area_count * grid_nodes * resolution.parts
+        entries = for_densities + for_distributions
+
+        may_read_both = any(may_read_both_responses(indicator) for indicator in self.indicators)
+        if self.census.response_count == 2 and may_read_both:
+            nodes_per_component = resolution.nodes**2
+            if not has_normal_errors:
+                nodes_per_component *= 2 * resolution.nodes  # the residuals fall in many bins
+            entries += len(self._components(resolution.component_width, None)) * nodes_per_component
+        return entries
+
+    def _members_at_once(self, batch: Batch, resolution: Resolution, with_noise: bool) -> int:
+        """Return how many members `evaluate` takes together, so that its arrays stay small."""
+        # Members that are taken together share a grid, and so must share any poverty line on it.
+        poverty_lines_differ = len(batch.medians) != 1
+        if poverty_lines_differ:
+            return 1
+
+        entries = self._entries(resolution) + len(self._partly_observed)
+        if with_noise:
+            entries += 2 * self._pair_count
+        coefficients_differ = len(density_of(batch.law).linear[0].beta) > 1
+        if coefficients_differ:
+            entries += len(self.census.cells)  # each member has its own x'beta in every cell
+        return _ENTRIES_AT_ONCE // entries
 
 
-def _afford(cost: float, least: int, most: int, budget: float) -> int:
-    return int(np.clip(budget // cost, least, most)) // 2 * 2
+def may_read_both_responses(indicator: Indicator) -> bool:
+    """Say whether the indicator averages a function that is not tied to one named response."""
+    return any(term._response is None for term in indicator._terms())
+
+
+def unsampled_weight(census: Census, power: int = 1) -> Array:
+    """Return the sum of weight ** power over each area's unsampled units, ``(A,)``."""
+    cells = census.cells
+    area_of_cell = census.slices.area[cells.slice_index]
+    return np.bincount(area_of_cell, cells.weight_sum(power) * cells.unsampled, census.area_count)

@@ -1,0 +1,157 @@
+"""Pooling a census's cells into the components of a mixture, so that there are few to integrate.
+
+A *cell* is a set of units that the model cannot tell apart. Its *locations* are x'beta for each
+response, and the log odds of a zero for each response that has zeros. Cells of one domain or
+cluster whose locations are nearly the same form a *pool*, which is described by the mean and the
+covariance of those locations. A *component* is a pool at one site (see ``sites.py``), and so has
+one draw of the random effects.
+
+Shapes in this file: C cells, P components, A areas, b members (sets of parameter values),
+J locations and p terms.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ...core.arrays import Array, quotient
+from ...core.laws import Density
+from ...survey.keys import number_distinct
+from .mixture import Mixture
+from .sites import Sites, positions_in_runs
+
+# A group's cells are pooled only if they outnumber the bins in this many standard deviations.
+_SPAN_OF_BINS = 6
+
+
+class _FixedParts(NamedTuple):
+    """The components' locations without random effects, under ``coefficients`` ``(p, b, J)``.
+
+    Their ``mean`` is ``(P, b, J)``, and their covariance ``cov`` is ``(P, b, J, J)``.
+    """
+
+    coefficients: Array
+    mean: Array
+    cov: Array
+
+
+class Components:
+    """The assignment of cells to components, which is made once and serves every member.
+
+    Parameters
+    ----------
+    sites
+        The census, and the places at which its random effects are drawn.
+    standardised : (J, p)
+        Typical coefficients of the locations, in standard deviations of the errors.
+    width
+        The width of the bins in which locations are pooled, in the same units.
+    """
+
+    def __init__(self, sites: Sites, standardised: Array, width: float) -> None:
+        census = sites.census
+        self._x = census.cells.x
+        self._cached_fixed_parts: _FixedParts | None = None
+
+        self._pool_of_cell, first_cell = _pool_cells(sites, standardised, width)
+        pool_count = len(first_cell)
+        cell_weight = census.cells.weight_sum() * census.cells.unsampled
+        pool_weight = np.bincount(self._pool_of_cell, cell_weight, pool_count)
+        share_of_pool = quotient(cell_weight, pool_weight[self._pool_of_cell])
+        self._average_by_pool = _summing_matrix(share_of_pool, self._pool_of_cell, pool_count)
+
+        # A pool is divided equally among the sites of its group. One without weight is dropped.
+        group_of_pool = sites.group_of_cell[first_cell]
+        components_in_pool = np.where(pool_weight > 0, sites.count[group_of_pool], 0)
+        self._pool = np.repeat(np.arange(pool_count), components_in_pool)
+        first_site = sites.first[group_of_pool[self._pool]]
+        self._site = first_site + positions_in_runs(components_in_pool)
+
+        area = sites.area[self._site]
+        component_weight = pool_weight[self._pool] / components_in_pool[self._pool]
+        share_of_area = component_weight / census.total_weight[area]
+        self._shares = _summing_matrix(share_of_area, area, census.area_count)
+
+    def __len__(self) -> int:
+        return len(self._site)
+
+    def given(self, density: Density) -> Mixture:
+        """Return the mixture under a ``density`` whose effects have been drawn at the sites.
+
+        A component's mean is its mean x'beta plus its site's effect. If the site stands for many
+        clusters, the covariance of their effects is added to that of x'beta.
+        """
+        fixed = self._fixed_parts(density)
+        # The members may share one set of coefficients. Repeating also makes copies to add to.
+        repeats = len(density.linear[0]) // fixed.mean.shape[1]
+        mean = np.repeat(fixed.mean, repeats, axis=1)
+        cov = np.repeat(fixed.cov, repeats, axis=1)
+
+        # The responses, and then each log odds of a zero, have effects of their own.
+        start = 0
+        for linear_model in density.linear:
+            effects = linear_model.effects
+            stop = start + effects.mean.shape[-1]
+            mean[..., start:stop] += np.swapaxes(effects.mean, 0, 1)[self._site]
+            if effects.cov.any():
+                cov[..., start:stop, start:stop] += np.swapaxes(effects.cov, 0, 1)[self._site]
+            start = stop
+
+        error_scale = np.swapaxes(density.scale, 0, 1)
+        differs_by_site = len(error_scale) > 1
+        if differs_by_site:
+            error_scale = error_scale[self._site]
+        return Mixture(density, mean, cov, error_scale, self._shares)
+
+    def _fixed_parts(self, density: Density) -> _FixedParts:
+        """Return the moments of x'beta in each component, reusing the last ones if beta is equal.
+
+        Computing them takes a pass over all the cells, and often only the effects have changed.
+        """
+        coefficients = density.coefficients.T
+        fixed = self._cached_fixed_parts
+        if fixed is None or not np.array_equal(fixed.coefficients, coefficients):
+            fixed = self._compute_fixed_parts(coefficients)
+            self._cached_fixed_parts = fixed
+        return fixed
+
+    def _compute_fixed_parts(self, coefficients: Array) -> _FixedParts:
+        """Return the weighted mean and covariance of x'beta over the cells of each component."""
+        terms, members, locations = coefficients.shape
+        cell_count = len(self._x)
+        # A sparse matrix multiplies only tables, so the trailing axes are flattened meanwhile.
+        cell_locations = self._x @ coefficients.reshape(terms, -1)
+        pool_mean = self._average_by_pool @ cell_locations
+
+        deviations = cell_locations - pool_mean[self._pool_of_cell]
+        deviations = deviations.reshape(cell_count, members, locations)
+        products = deviations[..., None] * deviations[..., None, :]
+        pool_cov = self._average_by_pool @ products.reshape(cell_count, -1)
+
+        pool_mean = pool_mean.reshape(-1, members, locations)
+        pool_cov = pool_cov.reshape(-1, members, locations, locations)
+        return _FixedParts(coefficients, pool_mean[self._pool], pool_cov[self._pool])
+
+
+def _pool_cells(sites: Sites, standardised: Array, width: float) -> tuple[Array, Array]:
+    """Return each cell's pool ``(C,)``, and the first cell of each pool.
+
+    Cells share a pool if they are in one group, and each of their standardised locations falls in
+    the same bin of this ``width``. In a group with few cells, every cell is a pool of its own.
+    """
+    cells = sites.census.cells
+    group = sites.group_of_cell
+    cells_in_group = np.bincount(group)[group]
+    is_pooled = cells_in_group > _SPAN_OF_BINS / width
+    separating_key = np.where(is_pooled, 0, np.arange(len(cells)))
+    bins = np.floor(standardised @ cells.x.T / width)
+    return number_distinct(group, [separating_key, *bins])
+
+
+def _summing_matrix(weights: Array, group: Array, group_count: int) -> csr_array:
+    """Return the sparse matrix M for which ``M @ values`` sums ``weights * values`` by group."""
+    columns = np.arange(len(group))
+    return csr_array((weights, (group, columns)), shape=(group_count, len(group)))
