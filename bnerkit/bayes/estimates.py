@@ -265,16 +265,16 @@ class BayesEstimates(Estimates):
         """
         if not isinstance(threshold, numbers.Real) or np.isnan(float(threshold)):
             raise InputError(f"threshold must be one number, such as 0.4, not {threshold!r}.")
-        draws = self._spread(indicator).reshape(self._draws.shape[:3])
+        draws = self._plausible_values(indicator).reshape(self._draws.shape[:3])
         is_above = np.where(np.isnan(draws), np.nan, draws > threshold)
         columns = {"probability": is_above.mean(axis=(0, 1)), "mcse": mean_error(is_above)}
         return pd.DataFrame(columns, self._domains)
 
-    def _spread(self, indicator: str) -> Array:
+    def _plausible_values(self, indicator: str) -> Array:
         """Return one indicator's draws ``(b, A)``, unless they understate its uncertainty."""
         if self._too_narrow:
             raise InputError(
                 'Draws made with algorithm="paper" understate the uncertainty. Predict with '
                 '"auto" or "simulate".'
             )
-        return super()._spread(indicator)
+        return super()._plausible_values(indicator)

@@ -1,4 +1,10 @@
-"""`Estimates`: the table that every method returns."""
+"""`Estimates`: the table that every method returns, and the questions that a user can ask of it.
+
+Besides the table it keeps a few private records (see ``details.py``), such as the bootstrap's
+errors. Its methods pick from those, and leave the computing to the other files of this folder.
+
+Shapes in this file: B bootstrap replicates or posterior draws, A areas and I indicators.
+"""
 
 from __future__ import annotations
 
@@ -14,10 +20,12 @@ from ..core.arrays import Array
 from ..display import Printable, Summary
 from ..errors import InputError, SamplingWarning, check_level, counted, suggestion, warn
 from ..files.write import write_table
+from ..survey.frames import InputTable
 from ..survey.model import Model, facts_of
 from .details import Details
 from .intervals import central_quantiles, warn_if_too_few
-from .ranking import find_pairs, rank_table
+from .outside_tables import completed_table, read_results
+from .ranking import AreaLabels, find_pairs, rank_table
 from .record import (
     as_table,
     benchmark_lines,
@@ -26,9 +34,10 @@ from .record import (
     with_meanings,
     with_rules,
 )
-from .release import CV_LIMITS, check_rules, flagged, with_gain
-from .table import KEYS, completed_table, normal_limits, normal_limits_note, read_results
+from .release import CV_LIMITS, CvLimits, check_rules, flagged, with_gain
+from .table import KEYS, normal_limits, normal_limits_note
 
+# The checks of each indicator, and the columns of `Estimates.check` and `check_population`.
 CHECKS = ("level", "dispersion", "shrinkage")
 CHECK_COLUMNS = ["indicator", "check", "figure", "verdict", "detail"]
 POPULATION_COLUMNS = [
@@ -41,13 +50,13 @@ POPULATION_COLUMNS = [
     "effect",
     "verdict",
 ]
+_MOST_ROWS_PRINTED = 12
 
 
 def verdict_counts(checks: pd.DataFrame) -> str:
-    """Return such words as ``'11 pass, 1 fail'``."""
-    return ", ".join(
-        f"{count} {verdict}" for verdict, count in checks["verdict"].value_counts().items()
-    )
+    """Count the verdicts in a table of checks, in such words as ``'11 pass, 1 fail'``."""
+    counts = checks["verdict"].value_counts()
+    return ", ".join(f"{count} {verdict}" for verdict, count in counts.items())
 
 
 class Estimates(Printable):
@@ -68,6 +77,7 @@ class Estimates(Printable):
     seed : int or None
         Passing it as ``rng`` repeats the result.
     bootstrap : BootstrapCounts or None
+        How the bootstrap's refits ended, if there was a bootstrap.
     clusters : str or None
         For a model with clusters, what was assumed of the population's.
     benchmarks : pandas.DataFrame or None
@@ -75,6 +85,14 @@ class Estimates(Printable):
         ``target``, the ``factor``, and ``how`` it was applied or why it was not.
     notes : list of str
         The warnings that were raised.
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> data = bk.datasets.vietnam()
+    >>> estimates = bk.fit_reml(data.model()).predict(data.population, bootstrap=40, rng=1)
+    >>> estimates.table.shape  # 194 domains times 4 indicators
+    (776, 11)
     """
 
     def __init__(
@@ -83,7 +101,7 @@ class Estimates(Printable):
         *,
         level: float | None = None,
         model: Model | None = None,
-        fit: Any = None,
+        fit: Any = None,  # the classes of fits lie in folders that this one may not import
         seed: int | None = None,
         notes: Sequence[str] = (),
         details: Details | None = None,
@@ -105,7 +123,9 @@ class Estimates(Printable):
         self._domains = pd.Index(table["domain"].drop_duplicates(), name="domain")
 
     @classmethod
-    def from_table(cls, frame: Any, method: str | None = None, *, level: float = 0.95) -> Estimates:
+    def from_table(
+        cls, frame: InputTable, method: str | None = None, *, level: float = 0.95
+    ) -> Estimates:
         """Take any method's results, so that they can be compared, plotted and reported.
 
         Parameters
@@ -132,7 +152,7 @@ class Estimates(Printable):
         [4.0, 5.0]
         """
         check_level(level)
-        results, notes = read_results(frame, "table"), []
+        results = read_results(frame, "table")
         if method is None and "method" in results and results["method"].nunique() == 1:
             method = str(results["method"].dropna().iloc[0])
         if not isinstance(method, str) or not method:
@@ -140,9 +160,12 @@ class Estimates(Printable):
                 'The table needs the name of its method, as in from_table(frame, method="sae"). '
                 "In bk.compare, pass it as a keyword argument."
             )
+
+        notes = []
         if "rmse" in results and "lower" not in results:
-            limits = normal_limits(results["estimate"], results["rmse"], level)
-            results["lower"], results["upper"] = limits
+            lower, upper = normal_limits(results["estimate"], results["rmse"], level)
+            results["lower"] = lower
+            results["upper"] = upper
             notes.append(normal_limits_note(method, level))
         has_limits = "lower" in results and results["lower"].notna().any()
         table = completed_table(results, method)
@@ -155,6 +178,17 @@ class Estimates(Printable):
         ----------
         column : str
             Such as ``"estimate"``, ``"rmse"`` or ``"cv"``.
+
+        Returns
+        -------
+        pandas.DataFrame
+
+        Examples
+        --------
+        >>> import bnerkit as bk
+        >>> estimates = bk.direct(bk.datasets.vietnam().model())
+        >>> estimates.wide("cv").shape
+        (194, 4)
         """
         if column not in self.table:
             raise InputError(f"There is no column {column!r}. {suggestion(column, self.table)}")
@@ -162,25 +196,35 @@ class Estimates(Printable):
         return wide.reindex(index=self._domains, columns=self._names)
 
     def check(self) -> pd.DataFrame:
-        """Hold the estimates against the survey's own values, in three ways for each indicator.
+        """Compare the estimates with the survey's direct ones, in three ways for each indicator.
 
-        ``level`` is the model's estimate for all the sampled areas together, over the direct one.
-        ``dispersion`` is the mean squared difference of the areas' estimates from their direct
-        values, over the sampling variance of those; about 1 or less is right. ``shrinkage`` is the
-        slope of the true values on the estimates, as the direct values show it; 1 is right.
+        - ``level`` is the model's estimate for all the sampled areas together, over the direct one.
+        - ``dispersion`` is the mean squared difference between the areas' estimates and their
+          direct values, over the sampling variance of the latter. About 1 or less is right.
+        - ``shrinkage`` is the slope of the true values on the estimates, as far as the direct
+          values show it. A slope of 1 is right.
 
-        A check fails if the difference is large enough to matter, clear beside the survey's
-        sampling error, and either beyond what replicates from the fitted model show or due to the
-        population's covariates. ``predict`` then raises a `ModelWarning`.
+        A check fails if the difference is large enough to matter, is clear beside the survey's
+        sampling error, and is either beyond what replicates from the fitted model show or due to
+        the population's covariates. ``predict`` then raises a `ModelWarning`.
 
         Returns
         -------
         pandas.DataFrame
             ``indicator``, ``check``, ``figure``, ``verdict`` and ``detail``. A verdict is ``pass``,
             ``fail`` or ``skipped``.
+
+        Examples
+        --------
+        >>> import bnerkit as bk
+        >>> data = bk.datasets.vietnam()
+        >>> estimates = bk.fit_reml(data.model()).predict(data.population, bootstrap=40, rng=1)
+        >>> estimates.check()["check"].head(3).tolist()
+        ['level', 'dispersion', 'shrinkage']
         """
-        if self._details.survey.check is not None:
-            return self._details.survey.check.table.copy()
+        survey_check = self._details.survey.check
+        if survey_check is not None:
+            return survey_check.table.copy()
         detail = "No fit made these estimates, so there is nothing to hold them against."
         rows = [
             (name, check, np.nan, "skipped", detail) for name in self._names for check in CHECKS
@@ -203,10 +247,19 @@ class Estimates(Printable):
             difference. The rest describe the column: the population's rows ``outside`` the
             survey's range; the ``effect``, as a fraction of the estimate that is moved; and the
             ``verdict``. Without a fit there are no rows.
+
+        Examples
+        --------
+        >>> import bnerkit as bk
+        >>> data = bk.datasets.vietnam()
+        >>> estimates = bk.fit_reml(data.model()).predict(data.population, bootstrap=40, rng=1)
+        >>> estimates.check_population()["column"].tolist()
+        ['hhsize', 'educyr', 'farm', 'urban']
         """
-        if self._details.survey.check is None:
+        survey_check = self._details.survey.check
+        if survey_check is None:
             return pd.DataFrame(columns=POPULATION_COLUMNS)
-        return self._details.survey.check.population.copy()
+        return survey_check.population.copy()
 
     def errors(self, indicator: str) -> pd.DataFrame:
         """Return the bootstrap errors (prediction less truth), by replicate and domain.
@@ -214,16 +267,24 @@ class Estimates(Printable):
         Parameters
         ----------
         indicator : str
+            The indicator's name.
 
         Returns
         -------
         pandas.DataFrame
             With ``mse="conditional"``, they are rescaled to each domain's own level. For a Bayesian
             fit, they are the estimate less each posterior draw.
+
+        Examples
+        --------
+        >>> import bnerkit as bk
+        >>> data = bk.datasets.vietnam()
+        >>> estimates = bk.fit_reml(data.model()).predict(data.population, bootstrap=40, rng=1)
+        >>> estimates.errors("mean_food").shape
+        (40, 194)
         """
-        return pd.DataFrame(
-            self._replicated(self._details.replication.errors, indicator), columns=self._domains
-        )
+        errors = self._select_indicator(self._details.replication.errors, indicator)
+        return pd.DataFrame(errors, columns=self._domains)
 
     def mse_matrix(self, first: str, second: str) -> pd.DataFrame:
         """Return the 2 x 2 matrix of mean squared errors of two indicators, for each domain.
@@ -238,16 +299,25 @@ class Estimates(Printable):
         pandas.DataFrame
             Indexed by domain and indicator, so that ``.loc[domain]`` is one matrix. For a Bayesian
             fit it is the posterior covariance.
+
+        Examples
+        --------
+        >>> import bnerkit as bk
+        >>> data = bk.datasets.vietnam()
+        >>> estimates = bk.fit_reml(data.model()).predict(data.population, bootstrap=40, rng=1)
+        >>> estimates.mse_matrix("mean_food", "mean_nonfood").loc[1].shape
+        (2, 2)
         """
-        pair = np.stack([self.errors(first), self.errors(second)], axis=-1)
-        matrices = np.einsum("bdi,bdj->dij", pair, pair) / len(pair)
+        errors = np.stack([self.errors(first), self.errors(second)], axis=-1)  # (B, A, 2)
+        # For each domain, average the outer product of its two errors over the replicates.
+        matrices = np.einsum("bdi,bdj->dij", errors, errors) / len(errors)
         index = pd.MultiIndex.from_product(
             [self._domains, [first, second]], names=["domain", "indicator"]
         )
         return pd.DataFrame(matrices.reshape(-1, 2), index=index, columns=[first, second])
 
     def difference(
-        self, indicator: str, first: Any, second: Any, *, level: float = 0.95
+        self, indicator: str, first: AreaLabels, second: AreaLabels, *, level: float = 0.95
     ) -> pd.DataFrame:
         """Return one domain's or group's value less another's, with its error and interval.
 
@@ -257,30 +327,41 @@ class Estimates(Printable):
         Parameters
         ----------
         indicator : str
+            The indicator's name.
         first, second : label or list of labels
-            Lists are paired off, and a single label is held against a whole list. A label of
+            Lists are paired off, and a single label is compared with a whole list. A label of
             several columns may be a tuple, such as ``("North", "female")``.
         level : float
+            The level of the intervals.
 
         Returns
         -------
         pandas.DataFrame
             A row for each pair: ``first``, ``second``, ``estimate``, ``rmse``, ``lower`` and
             ``upper``. Each interval is for its own pair, and does not allow for making many.
+
+        Examples
+        --------
+        >>> import bnerkit as bk
+        >>> data = bk.datasets.vietnam()
+        >>> estimates = bk.fit_reml(data.model()).predict(data.population, bootstrap=40, rng=1)
+        >>> estimates.difference("mean_food", 1, [2, 3])[["first", "second"]].values.tolist()
+        [[1, 2], [1, 3]]
         """
-        draws, errors = (
-            self._draws_for(indicator, level),
-            self._replicated(self._details.replication.errors, indicator),
-        )
-        one, other = find_pairs(first, second, self._domains)
+        draws = self._draws_for_interval(indicator, level)
+        errors = self._select_indicator(self._details.replication.errors, indicator)
+        first_areas, second_areas = find_pairs(first, second, self._domains)
         estimate = self.wide()[indicator].to_numpy()
-        lower, upper = central_quantiles(draws[:, one] - draws[:, other], level)
+
+        error_differences = errors[:, first_areas] - errors[:, second_areas]
+        plausible_differences = draws[:, first_areas] - draws[:, second_areas]
+        lower, upper = central_quantiles(plausible_differences, level)
         return pd.DataFrame(
             {
-                "first": self._domains[one],
-                "second": self._domains[other],
-                "estimate": estimate[one] - estimate[other],
-                "rmse": np.sqrt(((errors[:, one] - errors[:, other]) ** 2).mean(0)),
+                "first": self._domains[first_areas],
+                "second": self._domains[second_areas],
+                "estimate": estimate[first_areas] - estimate[second_areas],
+                "rmse": np.sqrt((error_differences**2).mean(axis=0)),
                 "lower": lower,
                 "upper": upper,
             }
@@ -295,7 +376,9 @@ class Estimates(Printable):
         Parameters
         ----------
         indicator : str
+            The indicator's name.
         level : float
+            The level of the intervals.
         ascending : bool
             Whether rank 1 is the lowest value.
 
@@ -304,13 +387,21 @@ class Estimates(Printable):
         pandas.DataFrame
             The ``mean``, ``median``, ``lower`` and ``upper`` of the rank. The interval of a domain
             takes in every rank that it ties for. A domain without an estimate has no rank.
-        """
-        draws = self._draws_for(indicator, level)
-        return rank_table(draws if ascending else -draws, self._domains, level)
 
-    def release(
-        self, *, cv_limits: float | tuple[float, float] = CV_LIMITS, min_n: int = 0
-    ) -> pd.DataFrame:
+        Examples
+        --------
+        >>> import bnerkit as bk
+        >>> data = bk.datasets.vietnam()
+        >>> estimates = bk.fit_reml(data.model()).predict(data.population, bootstrap=40, rng=1)
+        >>> list(estimates.ranks("mean_food", level=0.9))
+        ['mean', 'median', 'lower', 'upper']
+        """
+        draws = self._draws_for_interval(indicator, level)
+        if not ascending:
+            draws = -draws
+        return rank_table(draws, self._domains, level)
+
+    def release(self, *, cv_limits: CvLimits = CV_LIMITS, min_n: int = 0) -> pd.DataFrame:
         """Return the table with flags of quality, and the gain over the direct estimates.
 
         No value is removed. The paper's MSE overstates the CV of a poor area's mean, so predict
@@ -330,10 +421,17 @@ class Estimates(Printable):
             The columns of ``table``; ``direct`` and ``direct_rmse``; ``gain``, which is the direct
             rmse over the model's; and ``quality`` (``publish``, ``caution`` or ``suppress``) with
             its ``reason``.
+
+        Examples
+        --------
+        >>> import bnerkit as bk
+        >>> estimates = bk.direct(bk.datasets.vietnam().model())
+        >>> estimates.release(min_n=10).loc[0, ["quality", "reason"]].tolist()
+        ['suppress', 'n under 10']
         """
         check_rules(cv_limits, min_n)
-        direct = self._direct_table()
-        return flagged(with_gain(self.table, direct), self._df_by_row(), cv_limits, min_n)
+        table = with_gain(self.table, self._direct_table())
+        return flagged(table, self._df_by_row(), cv_limits, min_n)
 
     def metadata(self) -> pd.DataFrame:
         """Return a record of the model, options, warnings, checks, seed and versions.
@@ -342,27 +440,27 @@ class Estimates(Printable):
         -------
         pandas.DataFrame
             The columns ``method``, ``section``, ``item`` and ``value``, all text.
+
+        Examples
+        --------
+        >>> import bnerkit as bk
+        >>> estimates = bk.direct(bk.datasets.vietnam().model())
+        >>> record = estimates.metadata()
+        >>> record.loc[record["item"] == "Size", "value"].tolist()
+        ['194 domains, 4 indicators']
         """
-        fit = self.fit
-        seeds = {"seed": self.seed, "seed of the fit": getattr(fit, "seed", None)}
-        sections: dict[str, Mapping[Any, Any]] = {
+        provenance = self._details.provenance
+        meanings = {name: meaning for name, (_, meaning) in provenance.words.items()}
+        numbered_warnings = {str(k): note for k, note in enumerate(self._all_notes, start=1)}
+        seeds = {"seed": self.seed, "seed of the fit": getattr(self.fit, "seed", None)}
+        sections: dict[str, Mapping[str, object]] = {
             "model": facts_of(self.model) if self.model else {},
-            "fit": {"Engine": fit._heading} | fit._facts() if fit else {},
+            "fit": {"Engine": self.fit._heading, **self.fit._facts()} if self.fit else {},
             "estimates": self._facts(),
-            "indicators": {
-                name: meaning for name, (_, meaning) in self._details.provenance.words.items()
-            },
-            "options": self._details.provenance.options,
-            "warnings": dict(enumerate(self._all_notes, 1)) or {"": "none"},
-            "checks": {
-                f"{row['indicator']}: {row['check']}": f"{row['verdict']}: {row['detail']}"
-                for _, row in self.check().iterrows()
-                if fit
-            }
-            | {
-                f"population: {row['column']}": row["verdict"]
-                for _, row in self.check_population().iterrows()
-            },
+            "indicators": meanings,
+            "options": provenance.options,
+            "warnings": numbered_warnings or {"": "none"},
+            "checks": self._checks_in_words(),
             "seed": {name: seed for name, seed in seeds.items() if seed is not None},
             "version": dict(versions()),
         }
@@ -372,7 +470,7 @@ class Estimates(Printable):
         self,
         path: str | os.PathLike[str],
         *,
-        cv_limits: float | tuple[float, float] = CV_LIMITS,
+        cv_limits: CvLimits = CV_LIMITS,
         min_n: int = 0,
     ) -> None:
         """Write a workbook with two sheets: ``table``, which is `release`, and `metadata`.
@@ -383,57 +481,76 @@ class Estimates(Printable):
             Its name ends in ``.xlsx``.
         cv_limits, min_n
             As in `release`.
+
+        Examples
+        --------
+        >>> import bnerkit as bk
+        >>> estimates = bk.direct(bk.datasets.vietnam().model())
+        >>> estimates.to_excel("estimates.xlsx")
         """
         table = self.release(cv_limits=cv_limits, min_n=min_n)
         record = with_rules(self.metadata(), cv_limits, min_n)
         write_table(table, path, metadata=with_meanings(record, table))
 
-    def __getstate__(self) -> dict[str, Any]:
-        # The way to the direct estimates holds the user's functions, which may not pickle.
+    # ---- Saving
+
+    def __getstate__(self) -> dict[str, object]:
+        """Return the attributes to pickle, with the direct estimates computed beforehand.
+
+        The function that computes them on demand holds the user's own functions, which may not
+        pickle. So it is replaced by a function that only copies the finished table.
+        """
         survey = self._details.survey
-        table = survey.direct_table() if survey.direct_table else None
-        survey = replace(survey, direct_table=None if table is None else table.copy)
-        return vars(self) | {"_details": replace(self._details, survey=survey)}
+        direct = survey.direct_table() if survey.direct_table else None
+        copy_direct = None if direct is None else direct.copy
+        details = replace(self._details, survey=replace(survey, direct_table=copy_direct))
+        return vars(self) | {"_details": details}
 
-    def _direct_table(self) -> pd.DataFrame | None:
-        """Return the direct estimates of the same areas, if the survey can give any."""
-        compute = self._details.survey.direct_table
-        if compute is not None:
-            return compute()
-        return self.table if self._is_direct else None
-
-    def _public_settings(self, arguments: dict[str, Any]) -> dict[str, Any]:
+    def _public_settings(self, arguments: dict[str, object]) -> dict[str, object]:
+        """Return what identifies these estimates in a study's checkpoint (``study/digests.py``)."""
         return {"table": self.table, "level": self.level, "model": self.model, "fit": self.fit}
+
+    # ---- What releases and reports need
 
     @property
     def _is_direct(self) -> bool:
+        """Whether these are direct estimates, which use each area's own sample and no model."""
         return self.fit is None and self.table["method"].iloc[0] == "direct"
 
-    @property
-    def _all_notes(self) -> list[str]:
-        """The warnings of the model, the fit and the prediction, each once."""
-        sources = self.model, self.fit, self
-        return list(dict.fromkeys(note for x in sources for note in getattr(x, "notes", ())))
+    def _direct_table(self) -> pd.DataFrame | None:
+        """Return the direct estimates of the same areas, or None if there are none."""
+        compute_direct = self._details.survey.direct_table
+        if compute_direct is not None:
+            return compute_direct()
+        return self.table if self._is_direct else None
 
     def _df_by_row(self) -> Array:
-        """Return the degrees of freedom of each error in the table. A model's are infinite."""
-        if self._details.survey.df is None:
+        """Return the degrees of freedom of each row's rmse. A model's are infinite."""
+        df = self._details.survey.df
+        if df is None:
             return np.full(len(self.table), np.inf)
-        cells = pd.MultiIndex.from_frame(self.table[KEYS])
-        return self._details.survey.df.reindex(cells, fill_value=np.inf).to_numpy()
+        row_keys = pd.MultiIndex.from_frame(self.table[KEYS])
+        return df.reindex(row_keys, fill_value=np.inf).to_numpy()
 
     def _conditional_cv(self, indicator: str) -> pd.Series | None:
-        """Return the conditional CV by domain, if the table has the paper's."""
-        if self._details.replication.conditional_rmse is None:
-            return None
-        estimate = self.wide()[indicator].abs()
-        return self._details.replication.conditional_rmse[
-            :, self._column(indicator)
-        ] / estimate.where(estimate > 0)
+        """Return by domain the CV that ``mse="conditional"`` would give, or None if it is not kept.
 
-    def _draws_for(self, indicator: str, level: float) -> Array:
+        It is kept if the table holds the paper's MSE, which averages over all the values that a
+        domain's random effect might take. The conditional MSE is at the domain's own level.
+        """
+        conditional_rmse = self._details.replication.conditional_rmse
+        if conditional_rmse is None:
+            return None
+        absolute_estimate = self.wide()[indicator].abs()
+        rmse = conditional_rmse[:, self._indicator_position(indicator)]
+        return rmse / absolute_estimate.where(absolute_estimate > 0)
+
+    # ---- The stored replicates or draws
+
+    def _draws_for_interval(self, indicator: str, level: float) -> Array:
+        """Return `_plausible_values`, and warn if an interval from them would be too short."""
         check_level(level)
-        draws = self._spread(indicator)
+        draws = self._plausible_values(indicator)
         warn_if_too_few(len(draws), level, "replicates or draws", "their number")
         if self._details.replication.lacks_penalty:
             warn(
@@ -443,54 +560,87 @@ class Estimates(Printable):
             )
         return draws
 
-    def _spread(self, indicator: str) -> Array:
-        """Return joint draws of the true values, ``(draws, domains)``."""
-        return self._replicated(self._details.replication.plausible, indicator)
+    def _plausible_values(self, indicator: str) -> Array:
+        """Return joint draws ``(B, A)`` of one indicator's true values in all the areas."""
+        return self._select_indicator(self._details.replication.plausible, indicator)
 
-    def _replicated(self, values: Array | None, indicator: str) -> Array:
-        if values is None:
+    def _select_indicator(self, replicates: Array | None, indicator: str) -> Array:
+        """Return one indicator's part ``(B, A)`` of a stored array ``(B, A, I)``."""
+        if replicates is None:
             raise InputError(
                 "These estimates have no replicates. Predict with bootstrap=400, or from a "
                 "Bayesian fit."
             )
-        return values[:, :, self._column(indicator)]
+        return replicates[:, :, self._indicator_position(indicator)]
 
-    def _column(self, indicator: str) -> int:
+    def _indicator_position(self, indicator: str) -> int:
+        """Return an indicator's position on the last axis of the stored arrays."""
         if indicator not in self._names:
             raise InputError(
                 f"There is no indicator {indicator!r}. {suggestion(str(indicator), self._names)}"
             )
         return self._names.index(indicator)
 
-    def _facts(self) -> dict[str, str]:
-        method, uncertainty = (", ".join(self.table[c].unique()) for c in ("method", "uncertainty"))
-        if counts := self.bootstrap:
-            uncertainty += (
+    # ---- In words
+
+    @property
+    def _all_notes(self) -> list[str]:
+        """The warnings of the model, the fit and the prediction, in that order and each once."""
+        notes: list[str] = []
+        for source in (self.model, self.fit, self):
+            notes += getattr(source, "notes", [])
+        return list(dict.fromkeys(notes))
+
+    def _checks_in_words(self) -> dict[str, str]:
+        """Return the verdicts of `check` and `check_population`, as items of the metadata."""
+        verdicts = {}
+        if self.fit:
+            for _, row in self.check().iterrows():
+                item = f"{row['indicator']}: {row['check']}"
+                verdicts[item] = f"{row['verdict']}: {row['detail']}"
+        for _, row in self.check_population().iterrows():
+            verdicts[f"population: {row['column']}"] = row["verdict"]
+        return verdicts
+
+    def _uncertainty_in_words(self) -> str:
+        """Say how the errors were estimated, and give the level of the intervals."""
+        text = ", ".join(self.table["uncertainty"].unique())
+        counts = self.bootstrap
+        if counts is not None:
+            text += (
                 f", {counts.replicates} replicates ({counts.boundary} on the boundary, "
                 f"{counts.failed} failed)"
             )
+        if self.level:
+            text += f"; {100 * self.level:g}% intervals"
+        return text
+
+    def _facts(self) -> dict[str, str]:
+        """Return the labelled lines that are printed above the table, and kept in the metadata."""
         domains = counted(len(self._domains), "domain")
         indicators = counted(len(self._names), "indicator")
         facts = {
-            "Method": method,
-            "Uncertainty": uncertainty
-            + (f"; {100 * self.level:g}% intervals" if self.level else ""),
+            "Method": ", ".join(self.table["method"].unique()),
+            "Uncertainty": self._uncertainty_in_words(),
             "Size": f"{domains}, {indicators}",
         }
-        if self.fit and (unsampled := unsampled_in_words(self.table)):
+        unsampled = unsampled_in_words(self.table) if self.fit else ""
+        if unsampled:
             facts["Unsampled"] = unsampled
+        # What was assumed of the clusters is left out if a warning says it already.
         if self.clusters is not None and not any(self.clusters in note for note in self.notes):
             facts["Clusters"] = self.clusters
-        if self._details.survey.check is not None:
-            facts["Against the survey"] = verdict_counts(self._details.survey.check.table)
+        survey_check = self._details.survey.check
+        if survey_check is not None:
+            facts["Against the survey"] = verdict_counts(survey_check.table)
         if self.benchmarks is not None:
-            facts |= {
-                f"Benchmark of {k}": text for k, text in benchmark_lines(self.benchmarks).items()
-            }
+            for indicator, line in benchmark_lines(self.benchmarks).items():
+                facts[f"Benchmark of {indicator}"] = line
         return facts
 
     def _describe(self) -> Summary:
-        shown = self.table.drop(columns=["method", "uncertainty"])
+        """Return what ``print`` shows: the facts, a few rows of the table, and the warnings."""
+        tables = {"Table": self.table.drop(columns=["method", "uncertainty"])}
         return Summary.of(
-            "Small area estimates", self._facts(), {"Table": shown}, self.notes, most=12
+            "Small area estimates", self._facts(), tables, self.notes, most=_MOST_ROWS_PRINTED
         )

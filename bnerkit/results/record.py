@@ -1,11 +1,15 @@
-"""The record of how estimates were made, in words: indicators, options, rules and versions."""
+"""The metadata: a record in words of how some estimates were made.
+
+A *record* is a table of text with the columns ``method``, ``section``, ``item`` and ``value``. It
+is what `Estimates.metadata` returns, and it goes beside the estimates in a workbook. The first
+functions here build and extend a record. The others put options, indicators and results in words.
+"""
 
 from __future__ import annotations
 
 import platform
 from collections.abc import Iterator, Mapping, Sequence
 from importlib import metadata
-from typing import Any
 
 import pandas as pd
 
@@ -13,9 +17,9 @@ from .. import __version__
 from ..display import in_full, number
 from ..errors import counted
 from ..indicators.indicator import Indicator
-from .release import FEWEST_DF, check_rules
+from .release import FEWEST_DF, CvLimits, check_rules
 
-_MEANINGS = {
+_COLUMN_MEANINGS = {
     "rmse": "The root mean squared error that the method claims: the typical size of its error",
     "cv": "The rmse over the estimate, as a fraction",
     "lower": "The lower end of the interval",
@@ -30,7 +34,10 @@ _MEANINGS = {
     "quality": "Whether to publish, by the rules above",
     "reason": "The rule that applied, or that the area has no sample",
 }
-_LONGEST = 16_000  # characters, of which Excel may count each twice
+# A cell in Excel holds 32,767 characters, and Excel may count each of ours twice.
+_LONGEST_VALUE = 16_000
+_MOST_ENTRIES_SHOWN = 200  # of an option that is a mapping, such as one from domain to group
+# The libraries whose versions are recorded.
 _LIBRARIES = (
     "numpy",
     "scipy",
@@ -43,95 +50,126 @@ _LIBRARIES = (
 )
 
 
-def as_table(method: str, sections: Mapping[str, Mapping[Any, Any]]) -> pd.DataFrame:
-    """Lay out sections of metadata as text, with a row for each item.
+# ---- Building a record
 
-    A value that a spreadsheet's cell could not hold goes on in further rows.
+
+def as_table(method: str, sections: Mapping[str, Mapping[str, object]]) -> pd.DataFrame:
+    """Lay out one method's record, from a mapping of items to their values for each section.
+
+    A value that is too long for a spreadsheet's cell is continued in further rows.
     """
-    rows = [
-        (method, name, f"{item}{' (continued)' * bool(start)}", text[start : start + _LONGEST])
-        for name, section in sections.items()
-        for item, text in zip(section, map(str, section.values()), strict=True)
-        for start in range(0, len(text) or 1, _LONGEST)
-    ]
+    rows = []
+    for section, items in sections.items():
+        for item, value in items.items():
+            text = str(value)
+            rows.append((method, section, item, text[:_LONGEST_VALUE]))
+            for start in range(_LONGEST_VALUE, len(text), _LONGEST_VALUE):
+                continuation = text[start : start + _LONGEST_VALUE]
+                rows.append((method, section, f"{item} (continued)", continuation))
     return pd.DataFrame(rows, columns=["method", "section", "item", "value"])
 
 
-def with_rules(record: pd.DataFrame, cv_limits: Any, min_n: int) -> pd.DataFrame:
-    """Add the rules of the quality flags to some metadata."""
-    caution, suppress = check_rules(cv_limits, min_n)
-    rules = {
-        "caution": f"CV over {100 * caution:g}%, or a direct error on under {FEWEST_DF} "
-        "degrees of freedom",
-        "suppress": f"CV over {100 * suppress:g}% or unknown"
-        + f", or n under {min_n}" * (min_n > 0)
-        + f". On under {FEWEST_DF} degrees of freedom the CV is first widened, by Student's 95% "
-        "quantile over the normal one",
-    }
-    return with_section(record, "quality", rules)
+def with_section(record: pd.DataFrame, name: str, items: Mapping[str, str]) -> pd.DataFrame:
+    """Append a section that concerns every method, so that its ``method`` column says "all"."""
+    rows = [("all", name, item, value) for item, value in items.items()]
+    section = pd.DataFrame(rows, columns=record.columns)
+    return pd.concat([record, section], ignore_index=True)
+
+
+def with_rules(record: pd.DataFrame, cv_limits: CvLimits, min_n: int) -> pd.DataFrame:
+    """Append a section that states the rules by which `release.flagged` sets the quality flags."""
+    caution_limit, suppress_limit = check_rules(cv_limits, min_n)
+    caution_rule = (
+        f"CV over {100 * caution_limit:g}%, or a direct error on under {FEWEST_DF} degrees of "
+        "freedom"
+    )
+    suppress_rule = f"CV over {100 * suppress_limit:g}% or unknown"
+    if min_n > 0:
+        suppress_rule += f", or n under {min_n}"
+    suppress_rule += (
+        f". On under {FEWEST_DF} degrees of freedom the CV is first widened, by Student's 95% "
+        "quantile over the normal one"
+    )
+    return with_section(record, "quality", {"caution": caution_rule, "suppress": suppress_rule})
 
 
 def with_meanings(record: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
-    """Add what the table's columns hold to some metadata, for a reader without the manual."""
-    return with_section(record, "columns", {x: _MEANINGS[x] for x in table if x in _MEANINGS})
+    """Append a section that explains the table's columns, for a reader without the manual."""
+    meanings = {name: _COLUMN_MEANINGS[name] for name in table.columns if name in _COLUMN_MEANINGS}
+    return with_section(record, "columns", meanings)
 
 
-def with_section(record: pd.DataFrame, name: str, items: Mapping[str, str]) -> pd.DataFrame:
-    """Add items that concern every method to some metadata."""
-    rows = pd.DataFrame([("all", name, *pair) for pair in items.items()], columns=record.columns)
-    return pd.concat([record, rows], ignore_index=True)
+# ---- Putting things in words
 
 
-def unsampled_in_words(table: pd.DataFrame) -> str:
-    """Say how many areas have no sample; nothing if all have one."""
-    sizes = table.groupby("domain", sort=False)["n"].max()
-    return (
-        f"No sample in {(sizes == 0).sum():,} of {counted(len(sizes), 'area')}: their estimates "
-        "rest on the model alone, and have no direct one to check them."
-    ) * bool((sizes == 0).any())
-
-
-def as_text(options: Mapping[str, Any], indicators: Sequence[Indicator]) -> dict[str, str]:
-    """Record the options that were set, and the indicators' thresholds."""
-    text = {name: _plain(value) for name, value in options.items() if value is not None}
+def as_text(options: Mapping[str, object], indicators: Sequence[Indicator]) -> dict[str, str]:
+    """Return, as text, the options that were set and the indicators' settings, such as lines."""
+    texts = {name: _option_text(value) for name, value in options.items() if value is not None}
     for indicator in indicators:
-        text |= indicator._recorded_settings()
-    return text
+        texts |= indicator._recorded_settings()
+    return texts
 
 
-def _plain(value: Any) -> str:
+def _option_text(value: object) -> str:
+    """Write one option's value: a mapping as "{key: value, ...}", and a list of names as "a, b"."""
     if isinstance(value, Mapping | pd.Series | pd.DataFrame):
-        shown = [f"{key}: {_plain(item)}" for key, item in list(value.items())[:200]]
-        return "{" + ", ".join(shown + ["..."] * (len(value) > 200)) + "}"
-    return ", ".join(value) if isinstance(value, list | tuple) else in_full(value)
-
-
-def benchmark_lines(benchmarks: pd.DataFrame) -> dict[str, str]:
-    """Say in a line what benchmarking did to each indicator."""
-    lines = {}
-    for name, of_indicator in benchmarks.groupby("indicator", sort=False):
-        factors = " to ".join(
-            dict.fromkeys(map(number, of_indicator["factor"].agg(["min", "max"])))
-        )
-        how = of_indicator["how"].iloc[0]
-        lines[str(name)] = f"{how} {factors}" if how.endswith("ratio") else how
-    return lines
-
-
-def versions() -> Iterator[tuple[str, str]]:
-    """Yield the versions of bnerkit, of Python and of the libraries that are installed."""
-    yield from (("bnerkit", __version__), ("Python", platform.python_version()))
-    for name in _LIBRARIES:
-        try:
-            yield name, metadata.version(name)
-        except metadata.PackageNotFoundError:
-            continue
+        first_entries = list(value.items())[:_MOST_ENTRIES_SHOWN]
+        texts = [f"{key}: {_option_text(entry)}" for key, entry in first_entries]
+        if len(value) > _MOST_ENTRIES_SHOWN:
+            texts.append("...")
+        return "{" + ", ".join(texts) + "}"
+    if isinstance(value, list | tuple):
+        return ", ".join(value)
+    return in_full(value)
 
 
 def described(
     indicators: Sequence[Indicator], responses: Sequence[str], unit_weights: str | None
 ) -> dict[str, tuple[str, str]]:
-    """Return a readable name and a sentence for each indicator."""
-    counting = f" Each unit counts in proportion to its {unit_weights}." * bool(unit_weights)
-    words = {item.name: item._wording(responses) for item in indicators}
-    return {name: (title, text + counting) for name, (title, text) in words.items()}
+    """Map each indicator's name to its title in a report, and a sentence that explains it."""
+    descriptions = {}
+    for indicator in indicators:
+        title, sentence = indicator._wording(responses)
+        if unit_weights:
+            sentence += f" Each unit counts in proportion to its {unit_weights}."
+        descriptions[indicator.name] = (title, sentence)
+    return descriptions
+
+
+def unsampled_in_words(table: pd.DataFrame) -> str:
+    """Say how many of a table's areas have no sample. The text is empty if all have one."""
+    sample_sizes = table.groupby("domain", sort=False)["n"].max()
+    unsampled_count = (sample_sizes == 0).sum()
+    if unsampled_count == 0:
+        return ""
+    return (
+        f"No sample in {unsampled_count:,} of {counted(len(sample_sizes), 'area')}: their "
+        "estimates rest on the model alone, and have no direct one to check them."
+    )
+
+
+def benchmark_lines(benchmarks: pd.DataFrame) -> dict[str, str]:
+    """Say in one line for each indicator what benchmarking did, from `Estimates.benchmarks`.
+
+    If the estimates were adjusted by a ratio, the line ends with its range over the groups.
+    """
+    lines = {}
+    for indicator, rows in benchmarks.groupby("indicator", sort=False):
+        line = rows["how"].iloc[0]
+        if line.endswith("ratio"):
+            least = number(rows["factor"].min())
+            greatest = number(rows["factor"].max())
+            line += f" {least}" if least == greatest else f" {least} to {greatest}"
+        lines[str(indicator)] = line
+    return lines
+
+
+def versions() -> Iterator[tuple[str, str]]:
+    """Yield the name and version of bnerkit, of Python and of each library that is installed."""
+    yield "bnerkit", __version__
+    yield "Python", platform.python_version()
+    for name in _LIBRARIES:
+        try:
+            yield name, metadata.version(name)
+        except metadata.PackageNotFoundError:
+            continue

@@ -1,9 +1,13 @@
-"""What an office needs beside the figures: flags of their quality, and their gain."""
+"""What a statistical office needs to publish estimates: quality flags, and the gain in precision.
+
+Each estimate is flagged "publish", "caution" or "suppress", mainly by its coefficient of variation
+(CV), which is its root MSE over its absolute value. `Estimates.release` is the public way in.
+"""
 
 from __future__ import annotations
 
 import numbers
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,18 +15,32 @@ from scipy.special import ndtri, stdtrit
 
 from ..core.arrays import Array
 from ..errors import InputError, check_count, counted
+from .table import KEYS
+
+# The CVs above which an estimate needs caution, and is suppressed. One number serves as both.
+CvLimits: TypeAlias = float | tuple[float, float]
 
 CV_LIMITS = (0.2, 0.3)
 # On fewer degrees of freedom, Student's 95% interval is over 1.6 times as wide as a normal one.
 FEWEST_DF = 4
+_NEARLY_INFINITE_DF = 1e6  # takes the place of a model's infinite degrees of freedom
 
 
-def check_rules(cv_limits: Any, min_n: Any) -> tuple[float, float]:
-    """Return the CVs above which an estimate needs caution, and is suppressed."""
+class _QualityRule(NamedTuple):
+    """The rows of a table to which a rule ``applies``, and the flag and reason that they get."""
+
+    applies: pd.Series | Array
+    quality: str
+    reason: str | Array
+
+
+def check_rules(cv_limits: CvLimits, min_n: int) -> tuple[float, float]:
+    """Check a user's rules, and return the CV limits for "caution" and for "suppress"."""
     check_count("min_n", min_n, 0)
     limits = list(cv_limits) if isinstance(cv_limits, list | tuple) else [cv_limits]
     are_numbers = all(isinstance(limit, numbers.Real) for limit in limits)
-    if len(limits) not in (1, 2) or not are_numbers or not 0 < limits[0] <= limits[-1] <= 1:
+    are_valid = len(limits) in (1, 2) and are_numbers and 0 < limits[0] <= limits[-1] <= 1
+    if not are_valid:
         raise InputError(
             "cv_limits must be one or two rising fractions of at most 1, such as (0.2, 0.3) for "
             f"20% and 30%, not {cv_limits!r}."
@@ -30,40 +48,62 @@ def check_rules(cv_limits: Any, min_n: Any) -> tuple[float, float]:
     return limits[0], limits[-1]
 
 
-def flagged(table: pd.DataFrame, df: Array, cv_limits: Any, min_n: int) -> pd.DataFrame:
-    """Add the ``quality`` of each estimate, whose error has ``df``, and the ``reason`` for it."""
-    caution, suppress = check_rules(cv_limits, min_n)
-    cv = table["cv"].mask((table["rmse"] == 0) & (table["n"] >= table["N"]), 0)
-    # The CV at which a normal interval would be as wide as Student's is.
-    is_unsure, widened = df < FEWEST_DF, cv * stdtrit(np.minimum(df, 1e6), 0.975) / ndtri(0.975)
-    few = np.array([f"{counted(x, 'degree')} of freedom" for x in range(FEWEST_DF + 1)])
-    few = few[np.minimum(df, FEWEST_DF).astype(int)]
+def flagged(table: pd.DataFrame, df: Array, cv_limits: CvLimits, min_n: int) -> pd.DataFrame:
+    """Add the columns ``quality`` and ``reason`` to a table of estimates.
+
+    ``df`` holds the degrees of freedom of each row's rmse. The first rule that applies to a row
+    decides its flag, and a row to which none applies is published.
+    """
+    caution_limit, suppress_limit = check_rules(cv_limits, min_n)
+    # An area whose units were all observed has no error, so its CV is 0 even if its estimate is 0.
+    is_exact = (table["rmse"] == 0) & (table["n"] >= table["N"])
+    cv = table["cv"].mask(is_exact, 0)
+
+    # An error on few degrees of freedom is itself uncertain. To allow for that, take the CV at
+    # which a normal 95% interval would be as wide as Student's is.
+    has_few_df = df < FEWEST_DF
+    student_quantile = stdtrit(np.minimum(df, _NEARLY_INFINITE_DF), 0.975)
+    widened_cv = cv * student_quantile / ndtri(0.975)
+    df_in_words = _few_df_in_words(df)
+
     rules = [
-        (table["estimate"].isna(), "suppress", "no estimate"),
-        (table["n"] < min_n, "suppress", f"n under {min_n}"),
-        (table["n"].isna() & (min_n > 0), "suppress", "no n"),
-        (cv.isna(), "suppress", "no CV"),
-        (cv > suppress, "suppress", f"CV over {100 * suppress:g}%"),
-        (is_unsure & (widened > suppress), "suppress", few),
-        (cv > caution, "caution", f"CV over {100 * caution:g}%"),
-        (is_unsure, "caution", few),
-        (table["n"] == 0, "publish", "no sample"),
+        _QualityRule(table["estimate"].isna(), "suppress", "no estimate"),
+        _QualityRule(table["n"] < min_n, "suppress", f"n under {min_n}"),
+        _QualityRule(table["n"].isna() & (min_n > 0), "suppress", "no n"),
+        _QualityRule(cv.isna(), "suppress", "no CV"),
+        _QualityRule(cv > suppress_limit, "suppress", f"CV over {100 * suppress_limit:g}%"),
+        _QualityRule(has_few_df & (widened_cv > suppress_limit), "suppress", df_in_words),
+        _QualityRule(cv > caution_limit, "caution", f"CV over {100 * caution_limit:g}%"),
+        _QualityRule(has_few_df, "caution", df_in_words),
+        _QualityRule(table["n"] == 0, "publish", "no sample"),
     ]
-    broken, qualities, reasons = zip(*rules, strict=True)
-    return table.assign(
-        quality=np.select(broken, qualities, "publish"), reason=np.select(broken, reasons, "")
-    )
+    conditions = [rule.applies for rule in rules]
+    quality = np.select(conditions, [rule.quality for rule in rules], default="publish")
+    reason = np.select(conditions, [rule.reason for rule in rules], default="")
+    return table.assign(quality=quality, reason=reason)
+
+
+def _few_df_in_words(df: Array) -> Array:
+    """Return a phrase such as "2 degrees of freedom" for each row, counting up to `FEWEST_DF`."""
+    phrases = np.array([f"{counted(count, 'degree')} of freedom" for count in range(FEWEST_DF + 1)])
+    return phrases[np.minimum(df, FEWEST_DF).astype(int)]
 
 
 def with_gain(table: pd.DataFrame, direct: pd.DataFrame | None) -> pd.DataFrame:
-    """Add the direct estimates, and how many times as large their errors are."""
-    cells = pd.MultiIndex.from_frame(table[["domain", "indicator"]])
-    beside = pd.DataFrame(np.nan, cells, ["estimate", "rmse"])
-    if direct is not None:
-        beside = direct.set_index(["domain", "indicator"]).reindex(cells)
+    """Add each row's ``direct`` estimate, its ``direct_rmse``, and the ``gain``.
+
+    The gain is the direct rmse over the table's own, so a gain of 2 means half the error. All three
+    are NaN where the table ``direct`` has no such row, or if there is no such table.
+    """
+    row_keys = pd.MultiIndex.from_frame(table[KEYS])
+    if direct is None:
+        matching_rows = pd.DataFrame(np.nan, index=row_keys, columns=["estimate", "rmse"])
+    else:
+        matching_rows = direct.set_index(KEYS).reindex(row_keys)
     table = table.assign(
-        direct=beside["estimate"].to_numpy(), direct_rmse=beside["rmse"].to_numpy()
+        direct=matching_rows["estimate"].to_numpy(), direct_rmse=matching_rows["rmse"].to_numpy()
     )
     # A sample of equal values shows no error, which is not to say that it has none.
-    errors = table[["direct_rmse", "rmse"]].where(lambda values: values > 0)
-    return table.assign(gain=errors["direct_rmse"] / errors["rmse"])
+    errors = table[["direct_rmse", "rmse"]]
+    positive_errors = errors.where(errors > 0)
+    return table.assign(gain=positive_errors["direct_rmse"] / positive_errors["rmse"])

@@ -1,9 +1,12 @@
-"""The columns that the tables of all methods share, and reading anyone's table into them."""
+"""The columns that the tables of all methods share, and laying out arrays of estimates in them.
+
+The table is in long form: all the indicators of the first area, then those of the second, and so
+on. Shapes in this file: A areas and I indicators.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,15 +14,11 @@ from scipy.special import ndtri
 
 from ..census.census import Census
 from ..core.arrays import Array
-from ..errors import InputError, in_rows, listing
 from ..indicators.indicator import Indicator
-from ..survey import frames
-from ..survey.labels import factorise
 
-KEYS = ["domain", "indicator"]
+KEYS = ["domain", "indicator"]  # the columns that identify a row
 COLUMNS = [*KEYS, "method", "estimate", "rmse", "cv", "lower", "upper", "uncertainty", "n", "N"]
-_FIGURES = ("estimate", "rmse", "lower", "upper", "n", "N")
-# A user's own column of one of these names must not be overwritten by it later.
+# Columns that later steps may add. They must not overwrite a user's column of the same name.
 _ADDED_LATER = ("unadjusted", "factor", "direct", "direct_rmse", "gain", "quality", "reason", "df")
 
 
@@ -33,103 +32,69 @@ def make_table(
     lower: Array,
     upper: Array,
 ) -> pd.DataFrame:
-    """Lay out arrays ``(A, indicators)`` in the columns that all methods share."""
-    count = len(indicators)
-    whole = census.cells.has_whole_counts and not (census.sizes % 1).any()
-    sizes = census.sizes.astype(np.int64) if whole else census.sizes
+    """Lay out four arrays ``(A, I)`` as a table with a row for each area and indicator.
+
+    The census gives the areas' labels, sample sizes n and population sizes N. ``method`` and
+    ``uncertainty`` are the words that fill those two columns, such as "ebp" and "bootstrap".
+    """
+    rows_per_area = len(indicators)
+    names = [indicator.name for indicator in indicators]
+
+    population_sizes = census.sizes
+    if census.cells.has_whole_counts and (population_sizes % 1 == 0).all():
+        population_sizes = population_sizes.astype(np.int64)
+
     table = pd.DataFrame(
         {
-            "domain": census.areas.labels.repeat(count),
-            "indicator": [indicator.name for indicator in indicators] * census.area_count,
+            "domain": census.areas.labels.repeat(rows_per_area),
+            "indicator": names * census.area_count,
             "method": method,
             "estimate": estimate.ravel(),
             "rmse": rmse.ravel(),
-            "cv": _cv(estimate, rmse).ravel(),
+            "cv": coefficient_of_variation(estimate, rmse).ravel(),
             "lower": lower.ravel(),
             "upper": upper.ravel(),
             "uncertainty": uncertainty,
-            "n": census.sample_sizes.repeat(count),
-            "N": sizes.repeat(count),
+            "n": census.sample_sizes.repeat(rows_per_area),
+            "N": population_sizes.repeat(rows_per_area),
         }
     )
-    return with_parts(table, census.areas.key_columns)
+    return with_key_columns(table, census.areas.key_columns)
 
 
-def with_parts(table: pd.DataFrame, parts: pd.DataFrame | None) -> pd.DataFrame:
-    """Append the columns that together name each domain, so that the table can be joined back."""
-    if parts is None:
+def with_key_columns(table: pd.DataFrame, key_columns: pd.DataFrame | None) -> pd.DataFrame:
+    """Append the columns that together name each area, such as province and sex, if there are any.
+
+    They let users join the table back to their own data. ``key_columns`` has one row for each area.
+    A column whose name the table needs for itself gets the ending "_code".
+    """
+    if key_columns is None:
         return table
-    repeated = parts.iloc[np.arange(len(table)) * len(parts) // len(table)].set_axis(table.index)
-    return table.join(
-        repeated.rename(columns=lambda name: name + "_code" * (name in (*table, *_ADDED_LATER)))
-    )
+    rows_per_area = len(table) // len(key_columns)
+    area_of_row = np.arange(len(table)) // rows_per_area
+    repeated = key_columns.iloc[area_of_row].set_axis(table.index)
+
+    reserved_names = {*table.columns, *_ADDED_LATER}
+    new_names = {name: f"{name}_code" for name in key_columns.columns if name in reserved_names}
+    return table.join(repeated.rename(columns=new_names))
 
 
-def read_results(frame: Any, what: str) -> pd.DataFrame:
-    """Check anyone's table of results, and return a copy in which its figures are floats."""
-    table = frames.as_frame(frame, what)
-    if in_index := [name for name in table.index.names if name in KEYS and name not in table]:
-        table = table.reset_index(in_index)
-    needed = [*KEYS, "estimate", *["lower", "upper"] * ("lower" in table or "upper" in table)]
-    if lacking := [name for name in needed if name not in table]:
-        raise InputError(
-            f"The {what} lacks the column {listing(lacking)}; it has {listing(table.columns, 12)}. "
-            "Rename or add columns: a row needs domain, indicator and estimate, and may have rmse, "
-            "or both lower and upper."
-        )
-    frames.require_columns(table, needed, what)
-    frames.refuse_missing(table, KEYS, what)
-    if (twice := table.duplicated(KEYS)).any():
-        cells = table.loc[twice, KEYS].itertuples(index=False, name=None)
-        raise InputError(
-            f"The {what} has more than one row for {listing(cells, 3)}. Keep one for each domain "
-            "and indicator, and give each method a table of its own."
-        )
-    for name in (name for name in _FIGURES if name in table):
-        values, known = np.full(len(table), np.nan), ~frames.is_missing(table[name])
-        column = table[name][known]
-        is_float = pd.api.types.is_float_dtype(column)  # a limit may well be infinite
-        values[known] = column if is_float or column.empty else frames.to_numbers(column, what)
-        table[name] = values
-    faults = {"rmse is negative": table.get("rmse", 0) < 0}
-    faults["lower is above upper"] = table.get("lower", 0) > table.get("upper", 0)
-    for fault, rows in faults.items():
-        if np.any(rows):
-            raise InputError(f"In the {what}, {fault} {in_rows(table.index[rows])}. Correct it.")
-    return table
+def coefficient_of_variation(estimate: Array, rmse: Array) -> Array:
+    """Return the CV, rmse / |estimate|, which is NaN where the estimate is zero."""
+    undefined = np.full(rmse.shape, np.nan)
+    return np.divide(rmse, np.abs(estimate), out=undefined, where=estimate != 0)
 
 
 def normal_limits(estimate: Array, rmse: Array, level: float) -> tuple[Array, Array]:
-    """Return the estimate less and plus a normal quantile times its rmse."""
+    """Return the normal interval's limits, estimate -/+ z rmse. At the level 0.95, z is 1.96."""
     margin = ndtri((1 + level) / 2) * rmse
     return estimate - margin, estimate + margin
 
 
 def normal_limits_note(method: str, level: float) -> str:
     """Tell the reader that a method's intervals come from `normal_limits`."""
+    normal_quantile = ndtri((1 + level) / 2)
     return (
         f"{method!r} gives rmse and no limits, so its intervals are normal ones: the estimate plus "
-        f"or minus {ndtri((1 + level) / 2):.3g} rmse. To use others, add lower and upper."
+        f"or minus {normal_quantile:.3g} rmse. To use others, add lower and upper."
     )
-
-
-def completed_table(results: pd.DataFrame, method: str) -> pd.DataFrame:
-    """Give a table from `read_results` all the shared columns, and sort it as ours are."""
-    table = results.assign(method=method, indicator=results["indicator"].astype(str))
-    if "uncertainty" not in table:
-        has_errors = "rmse" in table or "lower" in table
-        table["uncertainty"] = "as reported" if has_errors else "none"
-    table = table.reindex(columns=[*COLUMNS, *(name for name in table if name not in COLUMNS)])
-    table["cv"] = _cv(table["estimate"].to_numpy(), table["rmse"].to_numpy())
-    table["uncertainty"] = table["uncertainty"].fillna("none").astype(str)
-    for name in ("n", "N"):
-        if not (table[name] % 1 != 0).any():
-            table[name] = table[name].astype(np.int64)
-    domain, labels = factorise(table["domain"])
-    table["domain"] = labels[domain]
-    order = np.lexsort([pd.factorize(table["indicator"])[0], domain])
-    return table.iloc[order].reset_index(drop=True)
-
-
-def _cv(estimate: Array, rmse: Array) -> Array:
-    return np.divide(rmse, np.abs(estimate), out=np.full(rmse.shape, np.nan), where=estimate != 0)

@@ -29,7 +29,7 @@ from ..errors import (
 from ..fits.fit import Fit
 from ..indicators.resolving import resolve_indicators
 from ..results.estimates import Estimates
-from ..results.table import read_results
+from ..results.outside_tables import read_results
 from ..running import Seed
 from ..survey import frames
 from ..survey.model import Model
