@@ -1,14 +1,24 @@
-"""`DomainData`: what an estimator works from if it has no law of units."""
+"""`DomainData`: the ingredients of estimators that do not simulate units.
+
+Fay-Herriot, GREG and a user's own estimator work from direct estimates, model matrices and
+population means. `DomainData` offers those as labelled tables, and lays out the estimator's results
+as `Estimates`. Inside bnerkit the survey is sorted by domain, but every table here that has a row
+for each survey row is in the order of ``model.data``.
+
+Shapes in this file: D domains, I indicators and n rows in the survey.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from ..census import cell_coding as cells
+from ..census import cell_coding
 from ..census.population import Population, source_of
 from ..census.term_means import term_means
 from ..core.arrays import Array
@@ -22,10 +32,20 @@ from ..survey import frames
 from ..survey.keys import factorise_key, number_distinct
 from ..survey.model import Model, check_model, survey_of
 from ..survey.transforms import Identity, Log
-from .estimator import direct_table, pose
+from .estimator import areas_and_indicators, direct_table
 from .sample import Sample
 
-_FIGURES = ("estimate", "rmse", "lower", "upper")
+_FIGURES = ("estimate", "rmse", "lower", "upper")  # in the order that `DomainData.estimates` takes
+_ROUNDING_TOLERANCE = 1e-12  # a difference that is a smaller share of its terms is taken as zero
+
+
+class _IndicatorFacts(NamedTuple):
+    """One row of `DomainData.indicators`."""
+
+    kind: str
+    response: str
+    least: float
+    most: float
 
 
 class DomainData:
@@ -37,20 +57,31 @@ class DomainData:
     Parameters
     ----------
     model : Model
+        Gives the survey, the formulas and the design.
     population : Population
+        Gives the domains, their sizes and their covariates.
     indicators, unit_weights, level
         As in `direct`.
 
     Attributes
     ----------
     domains : pandas.Index
-        The population's.
+        The labels of the population's domains.
     n, N : pandas.Series
         Their sample and population sizes.
     domain, weights : pandas.Series
-        Those of each row of ``model.data``. Without design weights, all are 1.
+        The domain and the design weight of each row of ``model.data``. Without design weights,
+        all are 1.
     notes : list of str
         The warnings that were raised. Add your own, and `estimates` passes them on.
+
+    Examples
+    --------
+    >>> import bnerkit as bk
+    >>> vietnam = bk.datasets.vietnam()
+    >>> data = bk.DomainData(vietnam.model(), vietnam.population)
+    >>> len(data.domains), int(data.n.sum())
+    (194, 970)
     """
 
     def __init__(
@@ -64,43 +95,46 @@ class DomainData:
     ) -> None:
         check_model(model)
         check_level(level)
-        source_of(population)
-        self.model, self.population, self.level, self.notes = model, population, level, list[str]()
-        census, self._chosen = pose(model, population, indicators, None, unit_weights, self.notes)
-        self._census, self._unit_weights, self._survey = census, unit_weights, survey_of(model)
-        self.domains = census.areas.labels.rename("domain")
-        self.n, self.N = (pd.Series(x, self.domains) for x in (census.sample_sizes, census.sizes))
+        source_of(population)  # refuses anything that is not a Population
+        self.model = model
+        self.population = population
+        self.level = level
+        self.notes: list[str] = []
+        self._unit_weights = unit_weights
+        self._survey = survey_of(model)
+        self._census, self._chosen = areas_and_indicators(
+            model, population, indicators, groups=None, unit_weights=unit_weights, notes=self.notes
+        )
 
-        # A domain that the population lacks keeps the survey's label.
-        labels = model.sizes.index.to_numpy(object, copy=True)
-        labels[census.slices.survey_domain[census.slices.survey_domain >= 0]] = census.areas.labels[
-            census.slices.survey_domain >= 0
-        ]
-        order, rows = self._survey.data_order, model.data.index
-        self.domain = pd.Series(labels[self._survey.regressors.domain[order]], rows).infer_objects()
-        self.weights = pd.Series(self._survey.weights[order], rows)
+        self.domains = self._census.areas.labels.rename("domain")
+        self.n = pd.Series(self._census.sample_sizes, index=self.domains)
+        self.N = pd.Series(self._census.sizes, index=self.domains)
+        self.domain = self._domain_of_each_row()
+        self.weights = pd.Series(self._survey.weights[self._survey.data_order], model.data.index)
 
     @cached_property
     def indicators(self) -> pd.DataFrame:
-        """By name: the ``kind``, the ``response`` or "" for both, and the ``least`` and ``most``.
+        """A row for each indicator, with its ``kind``, ``response``, ``least`` and ``most``.
 
-        The kind of a ready indicator is the function that makes it, such as ``"gini"``. The range
-        supposes that a response which is never negative in the survey never is.
+        The kind of a ready indicator is the function that makes it, such as ``"gini"``. The
+        response is "" if it reads both. The last two columns give its range, which supposes that a
+        response which is never negative in the survey never is.
         """
-        rows = {item.name: self._describe(item) for item in self._chosen}
-        return pd.DataFrame(rows.values(), list(rows), ["kind", "response", "least", "most"])
+        names = [indicator.name for indicator in self._chosen]
+        rows = [self._describe(indicator) for indicator in self._chosen]
+        return pd.DataFrame(rows, index=names)
 
     @cached_property
     def terms(self) -> pd.DataFrame:
-        """The terms of each row of ``model.data``, with the columns ``model.terms``."""
+        """The model matrix: the rows of ``model.data``, and the columns ``model.terms``."""
         x = self._survey.x[self._survey.data_order]
-        return pd.DataFrame(x, self.model.data.index, self.model.terms)
+        return pd.DataFrame(x, index=self.model.data.index, columns=self.model.terms)
 
     @cached_property
     def term_means(self) -> pd.DataFrame:
-        """The population's mean of each of them, by domain."""
+        """The population's mean of each column of the model matrix, by domain."""
         means = term_means(self.model, self.population, self._census.areas.labels, self.notes)
-        return pd.DataFrame(means, self.domains, self.model.terms)
+        return pd.DataFrame(means, index=self.domains, columns=self.model.terms)
 
     @cached_property
     def small_sample(self) -> pd.DataFrame:
@@ -110,39 +144,63 @@ class DomainData:
         own residual. Both figures suppose that the sampling units vary alike (Bell and McCaffrey
         2002). With equal weights they are 1, and the number of those units less one.
         """
-        census, survey = self._census, self._survey
-        rows = census.sample.rows[survey.weights[census.sample.rows] > 0]
-        area = census.slices.area[census.sample.slice_index[survey.weights[census.sample.rows] > 0]]
-        psu, first = number_distinct(area, [survey.design.psu[rows]])
-        area, weight, areas = area[first], np.bincount(psu, survey.weights[rows]), len(self.domains)
-        share = weight / np.bincount(area, weight)[area]
-        count, s2, s3, s4, s5 = (np.bincount(area, share**k, areas) for k in (0, 2, 3, 4, 5))
-        # The mean, and half the variance, of the sum of squared weighted residuals.
-        mean = s2 - 2 * s3 + s2**2
-        spread = s4 * (1 + 4 * s2) - 4 * s5 + s2**4 - 4 * s2**2 * s3 + 2 * s3**2
-        with np.errstate(divide="ignore", invalid="ignore"):
-            figures = s2 * (count - 1) / count / mean, mean**2 / spread
-        # Replicate weights do not show the sampling units.
-        is_known = (spread > 1e-12 * s4) & (len(survey.design.factors) == 0)
-        values = np.where(is_known, figures, [[1.0], [np.inf]])
-        return pd.DataFrame(values.T, self.domains, ["factor", "df"])
+        census = self._census
+        survey = self._survey
+        has_weight = survey.weights[census.sample.rows] > 0
+        rows = census.sample.rows[has_weight]
+        domain_of_unit = census.slices.area[census.sample.slice_index[has_weight]]
+
+        # Find each primary sampling unit's (PSU's) share of its domain's weight.
+        psu_of_unit, first_unit = number_distinct(domain_of_unit, [survey.design.psu[rows]])
+        domain_of_psu = domain_of_unit[first_unit]
+        psu_weight = np.bincount(psu_of_unit, survey.weights[rows])
+        domain_weight = np.bincount(domain_of_psu, psu_weight)
+        share = psu_weight / domain_weight[domain_of_psu]
+
+        factor, df = _bell_mccaffrey(share, domain_of_psu, len(self.domains))
+        if len(survey.design.factors) > 0:
+            # Replicate weights do not show the sampling units, so nothing can be corrected.
+            factor[:] = 1.0
+            df[:] = np.inf
+        return pd.DataFrame({"factor": factor, "df": df}, index=self.domains)
 
     def population_rows(self) -> tuple[pd.DataFrame, pd.Series]:
-        """Return the terms and the domain of each row of a population that is a table in memory."""
+        """Return the model matrix and the domains of a population that is a table in memory.
+
+        Returns
+        -------
+        terms : pandas.DataFrame
+            A row for each row of the population, with the columns ``model.terms``.
+        domain : pandas.Series
+            The domain of each of those rows.
+
+        Examples
+        --------
+        >>> import bnerkit as bk
+        >>> vietnam = bk.datasets.vietnam()
+        >>> data = bk.DomainData(vietnam.model(), vietnam.population)
+        >>> terms, domain = data.population_rows()
+        >>> terms.shape[1], domain.nunique()
+        (10, 194)
+        """
         source = source_of(self.population)
         if source.table is None or source.counts is None or source.means_only:
             raise InputError(
                 "This method needs the population's units or cells, as a table in memory. Read a "
                 "file with bk.read_table first. With means alone, use bk.fay_herriot or bk.greg."
             )
-        cells.check_portable(self.model)
-        # An empty cell may have a level that the survey lacks, and its terms count for nothing.
-        x, kept = np.zeros((len(source.table), len(self.model.terms))), source.counts > 0
-        covariates = cells.covariates_like_survey(self.model, source.table[kept])
-        x[kept] = cells.encode(self.model, covariates)
+        cell_coding.check_portable(self.model)
+
+        # A row that counts no units may have a level that the survey lacks, so its terms stay zero.
+        has_units = source.counts > 0
+        covariates = cell_coding.covariates_like_survey(self.model, source.table[has_units])
+        x = np.zeros((len(source.table), len(self.model.terms)))
+        x[has_units] = cell_coding.encode(self.model, covariates)
+
         codes, labels = factorise_key(source.table, self.model.domain, "population")
-        rows = source.table.index
-        return pd.DataFrame(x, rows, self.model.terms), pd.Series(labels[codes], rows)
+        terms = pd.DataFrame(x, index=source.table.index, columns=self.model.terms)
+        domain = pd.Series(labels[codes], index=source.table.index)
+        return terms, domain
 
     def direct(self, column: str = "estimate") -> pd.DataFrame:
         """Return a column of the direct estimates' table, by domain and indicator.
@@ -151,9 +209,22 @@ class DomainData:
         ----------
         column : {"estimate", "rmse", "lower", "upper", "df"}
             ``df`` holds the degrees of freedom of ``rmse``, and is infinite where that is known.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each domain, and a column for each indicator.
+
+        Examples
+        --------
+        >>> import bnerkit as bk
+        >>> vietnam = bk.datasets.vietnam()
+        >>> data = bk.DomainData(vietnam.model(), vietnam.population)
+        >>> data.direct("rmse").shape
+        (194, 4)
         """
-        values = self._direct[column].to_numpy().reshape(len(self.domains), -1)
-        return pd.DataFrame(values, self.domains, self.indicators.index, copy=True)
+        values = self._direct_table[column].to_numpy().reshape(len(self.domains), -1)
+        return pd.DataFrame(values, index=self.domains, columns=self.indicators.index, copy=True)
 
     def unit_values(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Return each survey row's part of each indicator's numerator, and of its denominator.
@@ -161,95 +232,205 @@ class DomainData:
         An indicator is then one total over the other. A mean's denominators are the unit weights,
         or ones. A row that lacks a response that is needed has neither.
 
+        Returns
+        -------
+        numerators, denominators : pandas.DataFrame
+            A row for each row of ``model.data``, and a column for each indicator.
+
         Raises
         ------
         IndicatorError
-            For those that are no such ratio, as a quantile or a Gini coefficient is not.
+            For an indicator that is no such ratio, such as a quantile or a Gini coefficient.
+
+        Examples
+        --------
+        >>> import bnerkit as bk
+        >>> vietnam = bk.datasets.vietnam()
+        >>> data = bk.DomainData(vietnam.model(), vietnam.population)
+        >>> numerators, denominators = data.unit_values()
+        >>> denominators["mean_food"].unique().tolist()
+        [1.0]
         """
-        if refused := [item.name for item in self._chosen if not item._is_ratio_of_sums]:
+        refused = [indicator.name for indicator in self._chosen if not indicator._is_ratio_of_sums]
+        if refused:
             raise IndicatorError(
                 f"This method is for means over units and their ratios, which {listing(refused)} "
                 "is not. Leave that out.",
                 refused,
             )
-        parts = np.stack([self._parts(item) for item in self._chosen], axis=-1)
-        labels = self.model.data.index, self.indicators.index
-        top, bottom = (pd.DataFrame(x[self._survey.data_order], *labels) for x in parts)
-        return top, bottom
+        parts = np.stack([self._ratio_parts(indicator) for indicator in self._chosen], axis=-1)
+        numerators, denominators = parts[:, self._survey.data_order]  # each (n, I)
+        rows = self.model.data.index
+        names = self.indicators.index
+        return pd.DataFrame(numerators, rows, names), pd.DataFrame(denominators, rows, names)
 
-    def weighted_means(self, values: Any) -> pd.DataFrame:
-        """Return the design-weighted ``mean`` in each domain, with its ``se`` and ``df``.
+    def weighted_means(self, values: ArrayLike) -> pd.DataFrame:
+        """Return the design-weighted mean of any values in each domain, with its standard error.
 
         Parameters
         ----------
         values : array-like
             One for each row of ``model.data``. Missing ones are left out.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By domain, the ``mean``, its standard error ``se``, and the degrees of freedom ``df``.
+
+        Examples
+        --------
+        >>> import bnerkit as bk
+        >>> vietnam = bk.datasets.vietnam()
+        >>> data = bk.DomainData(vietnam.model(), vietnam.population)
+        >>> list(data.weighted_means(vietnam.survey["hhsize"]))
+        ['mean', 'se', 'df']
         """
-        values = np.asarray(values, dtype=float)
-        if values.shape != self._survey.rows.shape:
+        survey = self._survey
+        given = np.asarray(values, dtype=float)
+        if given.shape != survey.rows.shape:
             raise InputError(
                 f"Give one value for each of the {len(self.model.data):,} survey rows."
             )
-        values = values[self._survey.rows]
-        sample = Sample(self.model, self._census, None, ~np.isnan(values), self._survey.design)
-        values = values[sample.rows]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            mean = sample.total(sample.weight * values) / sample.total(sample.weight)
-            se = np.sqrt(sample.variances.of_ratio(values, np.ones(len(values)), mean))
-        columns = {"mean": mean, "se": np.where(sample.whole, 0, se), "df": sample.df}
-        return pd.DataFrame(columns, self.domains)
+        in_survey_order = given[survey.rows]
+        is_observed = ~np.isnan(in_survey_order)
+        sample = Sample(self.model, self._census, None, is_observed, survey.design)
+        sampled_values = in_survey_order[sample.rows]
 
-    def estimates(self, method: str, uncertainty: str, figures: dict[str, Any]) -> Estimates:
+        with np.errstate(divide="ignore", invalid="ignore"):  # a domain may have no sample
+            mean = sample.total(sample.weight * sampled_values) / sample.total(sample.weight)
+            ones = np.ones(len(sampled_values))
+            standard_error = np.sqrt(sample.variances.of_ratio(sampled_values, ones, mean))
+        columns = {"mean": mean, "se": np.where(sample.whole, 0, standard_error), "df": sample.df}
+        return pd.DataFrame(columns, index=self.domains)
+
+    def estimates(
+        self, method: str, uncertainty: str, figures: Mapping[str, Sequence[ArrayLike] | Array]
+    ) -> Estimates:
         """Lay out an estimator's results as every other method's are.
 
         Parameters
         ----------
         method, uncertainty : str
-            What those columns say.
+            The words for the table's columns of those names.
         figures : dict
             For each indicator's name, the arrays by domain of the estimate, its rmse, and its lower
             and upper limits. All but the first may be left off.
+
+        Returns
+        -------
+        Estimates
+
+        Examples
+        --------
+        >>> import bnerkit as bk
+        >>> vietnam = bk.datasets.vietnam()
+        >>> data = bk.DomainData(vietnam.model(), vietnam.population)
+        >>> figures = {name: [values] for name, values in data.direct().items()}
+        >>> data.estimates("mine", "none", figures).wide().shape
+        (194, 4)
         """
-        found = np.full((len(_FIGURES), len(self.domains), len(self._chosen)), np.nan)
-        for column, item in enumerate(self._chosen):
-            found[: len(figures[item.name]), :, column] = figures[item.name]
+        stacked = np.full((len(_FIGURES), len(self.domains), len(self._chosen)), np.nan)
+        for column, indicator in enumerate(self._chosen):
+            given = figures[indicator.name]
+            stacked[: len(given), :, column] = given
+        estimate, rmse, lower, upper = stacked
+        table = make_table(
+            self._census, self._chosen, method, uncertainty, estimate, rmse, lower, upper
+        )
+
         options = {"unit_weights": self._unit_weights, "level": self.level}
         provenance = Provenance(
             options=as_text(options, self._chosen),
             words=described(self._chosen, self.model.responses, self._unit_weights),
         )
+        survey_evidence = SurveyEvidence(direct_table=self._direct_table.copy)
+        has_limits = not np.isnan(lower).all()
         return Estimates(
-            make_table(self._census, self._chosen, method, uncertainty, *found),
-            level=None if np.isnan(found[2]).all() else self.level,
+            table,
+            level=self.level if has_limits else None,
             model=self.model,
             notes=self.notes,
-            details=Details(
-                provenance=provenance, survey=SurveyEvidence(direct_table=self._direct.copy)
-            ),
+            details=Details(provenance=provenance, survey=survey_evidence),
         )
 
     @cached_property
-    def _direct(self) -> pd.DataFrame:
-        given = self.model, self._census, self._chosen, self._unit_weights, self.level
-        return direct_table(*given, self.notes)
-
-    def _parts(self, item: Indicator) -> Array:
-        survey, weight = self._survey, None
-        if self._unit_weights is not None:
-            weight = frames.unit_weights(self.model.data, self._unit_weights, "survey")[survey.rows]
-        needed = responses_read(item, len(self.model.responses))
-        rows = np.flatnonzero(~(np.isnan(survey.z) & needed).any(1))
-        parts, weight = (
-            np.full((2, len(survey.z)), np.nan),
-            None if weight is None else weight[rows],
+    def _direct_table(self) -> pd.DataFrame:
+        """The table of direct estimates. Computing it adds its warnings to `notes`."""
+        return direct_table(
+            self.model, self._census, self._chosen, self._unit_weights, self.level, self.notes
         )
-        placed = item._for_units(self._census.trait_of(rows))
-        parts[:, rows] = placed._ratio_parts(list(survey.z[rows].T), weight)
-        parts[:, rows] *= 1 if weight is None else weight
+
+    def _domain_of_each_row(self) -> pd.Series:
+        """Return the domain of each row of ``model.data``, labelled as the population labels it.
+
+        The two may spell a label differently, as in "01" and 1. A domain that the population lacks
+        keeps the survey's label.
+        """
+        position_in_survey = self._census.slices.survey_domain
+        is_sampled = position_in_survey >= 0
+        labels = self.model.sizes.index.to_numpy(object, copy=True)
+        labels[position_in_survey[is_sampled]] = self._census.areas.labels[is_sampled]
+
+        domain_of_row = self._survey.regressors.domain[self._survey.data_order]
+        return pd.Series(labels[domain_of_row], index=self.model.data.index).infer_objects()
+
+    def _ratio_parts(self, indicator: Indicator) -> Array:
+        """Return each sorted survey row's part of a numerator and a denominator, ``(2, n)``.
+
+        Both include the unit weight, but not the design weight. They are NaN in a row that lacks a
+        response that the indicator reads.
+        """
+        survey = self._survey
+        is_read = responses_read(indicator, len(self.model.responses))
+        lacks_response = (np.isnan(survey.z) & is_read).any(axis=1)
+        rows = np.flatnonzero(~lacks_response)
+
+        unit_weight = None
+        if self._unit_weights is not None:
+            weight_by_data_row = frames.unit_weights(self.model.data, self._unit_weights, "survey")
+            unit_weight = weight_by_data_row[survey.rows[rows]]
+
+        for_these_rows = indicator._for_units(self._census.trait_of(rows))
+        parts = np.full((2, len(survey.z)), np.nan)
+        parts[:, rows] = for_these_rows._ratio_parts(list(survey.z[rows].T), unit_weight)
+        if unit_weight is not None:
+            parts[:, rows] *= unit_weight
         return parts
 
-    def _describe(self, item: Indicator) -> tuple[str, str, float, float]:
-        signs = tuple(Identity() if (z < 0).any() else Log() for z in self._survey.z.T)
-        least, most = item._value_range(signs, lambda: self._parts(item))
-        response = "" if item._response is None else self.model.responses[item._response]
-        return item._made_by, response, least, most
+    def _describe(self, indicator: Indicator) -> _IndicatorFacts:
+        """Return an indicator's kind, the response that it reads, and its range."""
+        # An indicator learns a response's range from its transformation. So name the log for a
+        # response that is never negative in the survey, whatever the model uses.
+        transforms = tuple(Identity() if (z < 0).any() else Log() for z in self._survey.z.T)
+        least, most = indicator._value_range(transforms, lambda: self._ratio_parts(indicator))
+        position = indicator._response
+        response = "" if position is None else self.model.responses[position]
+        return _IndicatorFacts(indicator._made_by, response, least, most)
+
+
+def _bell_mccaffrey(share: Array, domain: Array, domain_count: int) -> tuple[Array, Array]:
+    """Return the factor ``(D,)`` that makes each direct variance unbiased, and its df ``(D,)``.
+
+    ``share`` is each primary sampling unit's (PSU's) share a of the weight of its ``domain``.
+    Suppose that a domain's k PSUs have independent normal means y with variance 1. Then the
+    weighted mean has the variance sum(a^2), which is estimated by k / (k - 1) Q, where
+
+        Q = sum of a^2 (y - weighted mean)^2.
+
+    The factor is the true variance over the expected estimate. The degrees of freedom are
+    Satterthwaite's, 2 E(Q)^2 / Var(Q). Below, s2 is the sum of a^2, s3 that of a^3, and so on. A
+    domain with under two PSUs has no Q, and gets a factor of 1 and infinite degrees of freedom.
+    """
+    psu_count = np.bincount(domain, minlength=domain_count)
+    s2 = np.bincount(domain, share**2, domain_count)
+    s3 = np.bincount(domain, share**3, domain_count)
+    s4 = np.bincount(domain, share**4, domain_count)
+    s5 = np.bincount(domain, share**5, domain_count)
+    mean_of_q = s2 - 2 * s3 + s2**2
+    half_variance_of_q = s4 * (1 + 4 * s2) - 4 * s5 + s2**4 - 4 * s2**2 * s3 + 2 * s3**2
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        factor = s2 * (psu_count - 1) / psu_count / mean_of_q
+        df = mean_of_q**2 / half_variance_of_q
+    is_defined = half_variance_of_q > _ROUNDING_TOLERANCE * s4
+    return np.where(is_defined, factor, 1.0), np.where(is_defined, df, np.inf)

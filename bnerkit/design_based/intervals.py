@@ -1,4 +1,8 @@
-"""Direct intervals that stay within an indicator's range."""
+"""Confidence intervals for direct estimates, which stay within an indicator's range.
+
+Each public function takes the estimates and their variances ``(A,)`` in A areas, and returns the
+lower and upper limits ``(2, A)``. The `Sample` gives the degrees of freedom.
+"""
 
 from __future__ import annotations
 
@@ -10,22 +14,32 @@ from .sample import Sample
 
 
 def symmetric(estimate: Array, variance: Array, sample: Sample, level: float) -> Array:
-    """Return Student's t limits, ``(2, A)``."""
-    return estimate + _margins(variance, sample, level)
+    """Return Student's limits: the estimate minus and plus t standard errors."""
+    return estimate + _signed_margins(variance, sample, level)
 
 
 def positive(estimate: Array, variance: Array, sample: Sample, level: float) -> Array:
-    """Return t limits formed on the log scale."""
-    return estimate * np.exp(_margins(variance, sample, level) / estimate)
+    """Return limits that are positive, by forming Student's limits for the log of the estimate.
+
+    By the delta method, the standard error of the log is that of the estimate over the estimate.
+    """
+    log_margins = _signed_margins(variance, sample, level) / estimate
+    return estimate * np.exp(log_margins)
 
 
 def share(estimate: Array, variance: Array, sample: Sample, level: float) -> Array:
-    """Return t limits formed on the logit scale."""
-    return expit(logit(estimate) + _margins(variance, sample, level) / (estimate * (1 - estimate)))
+    """Return limits within (0, 1), by forming Student's limits for the logit of the estimate p.
+
+    By the delta method, the standard error of the logit is that of p over p (1 - p).
+    """
+    logit_margins = _signed_margins(variance, sample, level) / (estimate * (1 - estimate))
+    return expit(logit(estimate) + logit_margins)
 
 
-def _margins(variance: Array, sample: Sample, level: float) -> Array:
-    return np.array([[-1], [1]]) * stdtrit(sample.df, (1 + level) / 2) * np.sqrt(variance)
+def _signed_margins(variance: Array, sample: Sample, level: float) -> Array:
+    """Return minus and plus Student's quantile times the standard error, ``(2, A)``."""
+    margin = stdtrit(sample.df, (1 + level) / 2) * np.sqrt(variance)
+    return np.array([-margin, margin])
 
 
 def proportion(
@@ -33,26 +47,41 @@ def proportion(
 ) -> Array:
     """Return Clopper and Pearson's limits at an effective sample size (Korn and Graubard 1998).
 
-    That is the size of a simple random sample with this variance. A small sample often shows too
-    little variance, or none, so it may not pass the real size, times the ``gain`` by which values
-    between 0 and 1 vary less than zeros and ones do.
+    Those are the exact binomial limits, which are quantiles of beta distributions. They also serve
+    for a mean of values between 0 and 1, such as poverty gaps. ``gain`` is then the variance of
+    zeros and ones with the same mean, over the variance of those values.
     """
-    n, upper = sample.n, (1 + level) / 2
-    most = gain * n / sample.correction
-    shown = estimate * (1 - estimate) / variance * n / (n - 1)
-    # Where there is no variance to go by, the weights and the other areas tell the design's cost.
-    kish = most * sample.total(sample.weight) ** 2 / sample.total(sample.weight**2) / n
-    varies = (variance > 0) & (estimate > 0) & (estimate < 1)
-    typical = 1.0
-    if varies.any() and sample.clustered:
-        typical = min(1.0, float(1 / np.mean((kish / shown)[varies])))
-    size = np.where(varies, np.minimum(shown, most), typical * kish)
-    size *= np.minimum(stdtrit(n - 1, upper) / stdtrit(sample.df, upper), 1) ** 2
-    hits = size * estimate
-    limits = np.array(
-        [
-            np.where(estimate > 0, betaincinv(hits, size - hits + 1, 1 - upper), 0),
-            np.where(estimate < 1, betaincinv(hits + 1, size - hits, upper), 1),
-        ]
-    )
-    return np.where(np.isnan(variance), np.nan, limits)
+    upper_probability = (1 + level) / 2
+    size = _effective_sample_size(estimate, variance, sample, gain)
+    # Reduce it where the design has fewer degrees of freedom than a simple random sample's n - 1.
+    t_ratio = stdtrit(sample.n - 1, upper_probability) / stdtrit(sample.df, upper_probability)
+    size *= np.minimum(t_ratio, 1) ** 2
+
+    successes = size * estimate
+    failures = size - successes
+    lower = np.where(estimate > 0, betaincinv(successes, failures + 1, 1 - upper_probability), 0)
+    upper = np.where(estimate < 1, betaincinv(successes + 1, failures, upper_probability), 1)
+    return np.where(np.isnan(variance), np.nan, np.array([lower, upper]))
+
+
+def _effective_sample_size(estimate: Array, variance: Array, sample: Sample, gain: float) -> Array:
+    """Return the size ``(A,)`` of a simple random sample whose proportion has this variance.
+
+    A small sample often shows too little variance. So the result may not exceed the real size, once
+    that is adjusted for the ``gain`` (see `proportion`) and for the finite population. A sample of
+    all zeros or all ones shows no variance at all. Its size comes from Kish's formula for unequal
+    weights, (sum of w)^2 / (sum of w^2), reduced by what clustering costs in the other areas.
+    """
+    n = sample.n
+    largest_size = gain * n / sample.correction
+    size_from_variance = estimate * (1 - estimate) / variance * n / (n - 1)
+    shows_variance = (variance > 0) & (estimate > 0) & (estimate < 1)
+
+    kish_size = largest_size * sample.total(sample.weight) ** 2 / sample.total(sample.weight**2) / n
+    clustering_efficiency = 1.0
+    if sample.clustered and shows_variance.any():
+        design_effects = (kish_size / size_from_variance)[shows_variance]
+        clustering_efficiency = min(1.0, float(1 / np.mean(design_effects)))
+
+    capped_size = np.minimum(size_from_variance, largest_size)
+    return np.where(shows_variance, capped_size, clustering_efficiency * kish_size)

@@ -1,4 +1,11 @@
-"""The sample as its design made it, cut into areas, and what it cannot say of them."""
+"""`Sample`: the sampled units sorted by area, with their weights and their sampling design.
+
+It is all that a direct estimate is computed from. It also warns of what the sample cannot show.
+A *slice* is the part of one domain that lies in one area (see ``census/census.py``). Unless
+subgroups split the domains, the slices simply are the domains.
+
+Shapes in this file: A areas, D slices, K responses, and m sampled units that are used.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +22,7 @@ from ..survey.keys import name_of, number_distinct
 from ..survey.model import Model, survey_of
 from .variances import Linearised, Replicated, Variances
 
-# By the cause in `Variances.unknown`.
+# The explanation and the advice for each cause in `Variances.unknown`.
 _WHY_UNKNOWN = {
     "area": "a lone {drawn} is all that was sampled in each, and one cannot show a variance. "
     "Estimate for larger areas (groups=), or take the errors from a model.",
@@ -28,136 +35,243 @@ _WHY_UNKNOWN = {
 
 
 class Sample:
-    """The units of A areas that carry weight, sorted by area.
+    """The sampled units of a census's areas that have a positive design weight, sorted by area.
 
-    Only the survey's rows that are marked as ``shown`` count.
+    Parameters
+    ----------
+    unit_weights
+        The column that says how much each unit counts for in an indicator, such as household size.
+    is_observed
+        For each row of the sorted survey, whether it has the values needed. Others are left out.
 
     Attributes
     ----------
-    area, weight : (m,) ``weight`` is the design weight times the ``unit_weight``.
+    rows, area : (m,)
+        Each unit's row in the sorted survey, and the position of its area.
     z : K arrays (m,)
-    rows, trait : (m,) the sorted survey rows, and their traits if any are read.
-    n : (A,) the units.
-    correction : (A,) the share of the variance that is left, since the population is finite.
-    whole : (A,) whether the area was taken whole.
+        The responses.
+    trait : (m,) or None
+        Each unit's row in the table of further columns that indicators read, if they read any.
+    unit_weight : (m,) or None
+        The values of the column ``unit_weights``.
+    weight : (m,)
+        The design weight times the unit weight.
+    n : (A,)
+        The number of units.
+    whole : (A,)
+        Whether the area was *taken whole*: all its units were observed, so it has no error.
+    correction : (A,)
+        The finite population correction: the share of the variance that is left, such as 1 - n / N.
+    clustered : bool
+        Whether the design has clusters, or replicate weights, which may hide them.
     """
 
     def __init__(
-        self, model: Model, census: Census, unit_weights: str | None, shown: Array, design: Design
+        self,
+        model: Model,
+        census: Census,
+        unit_weights: str | None,
+        is_observed: Array,
+        design: Design,
     ) -> None:
-        survey, self._model, self._census, self._design = survey_of(model), model, census, design
-        counted = ((survey.weights > 0) & shown)[census.sample.rows]
-        rows, domain = census.sample.rows[counted], census.sample.slice_index[counted]
-        self._by_domain = np.bincount(domain, minlength=census.slice_count)
-        sizes = census.slice_sizes
-        # The design knows whole domains, and a subgroup's part of their samples is left to chance.
-        is_whole = census.sample.linked & (sizes == self._by_domain)
-        sizes, self._by_domain = (
-            census.slices.domain_totals(sizes),
-            census.slices.domain_totals(self._by_domain),
-        )
-        unsampled_share = ~is_whole * (sizes - census.sample.linked * self._by_domain) / sizes
-        weight, self.unit_weight = survey.weights[rows], None
-        if model.weights is None and census.area_count < census.slice_count:
-            weight = sizes[domain] / self._by_domain[domain]
-        # In an area that was taken whole, each unit stands for itself alone.
+        self._model = model
+        self._census = census
+        self._design = design
+        survey = survey_of(model)
+
+        is_usable = (survey.weights > 0) & is_observed
+        is_used = is_usable[census.sample.rows]
+        slice_of_unit = census.sample.slice_index[is_used]
+        self.rows = census.sample.rows[is_used]
+        self.area = census.slices.area[slice_of_unit]
+        self.z = list(survey.z[self.rows].T)
+        self.trait = census.trait_of(self.rows)
+        self.n = self.total(np.ones(len(self.rows)))
+        self.clustered = model.cluster is not None or len(design.factors) > 0
+
+        slice_sample_sizes = np.bincount(slice_of_unit, minlength=census.slice_count)
+        self._domain_sample_sizes = census.slices.domain_totals(slice_sample_sizes)  # (D,)
+        unsampled_share = _unsampled_share(census, slice_sample_sizes)
         self.whole = np.bincount(census.slices.area, unsampled_share) == 0
-        weight = np.where(self.whole[census.slices.area[domain]], 1.0, weight)
+
+        self.weight = self._design_weights(slice_of_unit)
+        self.unit_weight = None
         if unit_weights is not None:
-            of_rows = frames.unit_weights(model.data, unit_weights, "survey")
-            self.unit_weight = of_rows[survey.rows[rows]]
-            weight = weight * self.unit_weight
-        self.area, self.weight, self.z = census.slices.area[domain], weight, list(survey.z[rows].T)
-        self.rows, self.trait = rows, census.trait_of(rows)
-        self.n = self.total(np.ones(len(rows)))
-        # Replicate weights may hide clusters.
-        self.clustered = model.cluster is not None or bool(len(design.factors))
-        # The population's sizes say what share was drawn only of units, and only by domain.
-        by_domain = not self.clustered and _alike(design.stratum, survey.regressors.domain)
-        self._left = (unsampled_share if by_domain else 1.0 * (unsampled_share > 0))[domain]
+            weight_by_data_row = frames.unit_weights(model.data, unit_weights, "survey")
+            self.unit_weight = weight_by_data_row[survey.rows[self.rows]]
+            self.weight = self.weight * self.unit_weight
+
+        # A unit adds to a variance in proportion to its squared weight, so average with those.
+        self._unit_correction = self._slice_corrections(unsampled_share)[slice_of_unit]
+        squared_weight = self.weight**2
+        corrected_total = self.total(squared_weight * self._unit_correction)
         with np.errstate(invalid="ignore"):
-            self.correction = self.total(weight**2 * self._left) / self.total(weight**2)
+            self.correction = corrected_total / self.total(squared_weight)
+
+    def _design_weights(self, slice_of_unit: Array) -> Array:
+        """Return the number of population units that each sampled unit represents, ``(m,)``.
+
+        These are the survey's own weights. If it has none, and areas combine several domains, a
+        unit gets its domain's N / n, so that each domain counts in proportion to its size.
+        """
+        census = self._census
+        weight = survey_of(self._model).weights[self.rows]
+        if self._model.weights is None and census.area_count < census.slice_count:
+            domain_sizes = census.slices.domain_totals(census.slice_sizes)
+            weight = domain_sizes[slice_of_unit] / self._domain_sample_sizes[slice_of_unit]
+        # In an area that was taken whole, each unit represents itself alone.
+        return np.where(self.whole[self.area], 1.0, weight)
+
+    def _slice_corrections(self, unsampled_share: Array) -> Array:
+        """Return each slice's finite population correction ``(D,)``, given its 1 - n / N.
+
+        That share is the correction only if single units were drawn, domain by domain. Under any
+        other design there is none (a factor of 1), unless the slice was taken whole (0).
+        """
+        domain = survey_of(self._model).regressors.domain
+        if not self.clustered and _are_same_groups(self._design.stratum, domain):
+            return unsampled_share
+        return np.where(unsampled_share > 0, 1.0, 0.0)
 
     @cached_property
     def variances(self) -> Variances:
-        """The way to the variances that the design asks for."""
-        design, units = self._design, (self.area, self.weight, len(self.n))
-        if not len(design.factors):
-            return Linearised(*units, design, self.rows, self._left)
-        main = survey_of(self._model).weights[self.rows, None]
-        return Replicated(*units, design.replicates[self.rows] / main, design.factors)
+        """The variance estimator: replicate weights if there are any, or else linearisation."""
+        design = self._design
+        area_count = self._census.area_count
+        if len(design.factors) == 0:
+            return Linearised(
+                self.area, self.weight, area_count, design, self.rows, self._unit_correction
+            )
+        main_weights = survey_of(self._model).weights[self.rows, None]
+        ratios = design.replicates[self.rows] / main_weights
+        return Replicated(self.area, self.weight, area_count, ratios, design.factors)
 
     @property
     def df(self) -> Array:
-        """Each area's degrees of freedom."""
+        """The degrees of freedom of each area's variance, ``(A,)``."""
         return self.variances.df
 
     def total(self, values: Array) -> Array:
-        """Sum by area."""
-        return np.bincount(self.area, values, self._census.area_count)
+        """Sum the units' ``values`` ``(m,)`` within each area. No weights are applied."""
+        return np.bincount(self.area, weights=values, minlength=self._census.area_count)
 
     def units_by_area(self) -> list[tuple[int, slice]]:
-        """List the areas that have weight, each with its units."""
-        edges = np.searchsorted(self.area, np.arange(len(self.n) + 1))
-        areas = np.flatnonzero(self.total(self.weight)).tolist()
-        return [(area, slice(edges[area], edges[area + 1])) for area in areas]
+        """List each area that has any weight: its position, and the range of its units."""
+        edges = np.searchsorted(self.area, np.arange(self._census.area_count + 1))
+        areas_with_weight = np.flatnonzero(self.total(self.weight)).tolist()
+        return [(area, slice(edges[area], edges[area + 1])) for area in areas_with_weight]
+
+    # ---- Warnings
 
     def warn_of_omissions(self, notes: list[str], *, as_targets: bool = False) -> None:
-        """Name the units that do not count, and the areas that are covered badly."""
-        model, census = self._model, self._census
-        survey, rows = survey_of(model), census.sample.rows
-        if not survey.weights[rows].all():
-            weightless = np.sort(survey.rows[rows[survey.weights[rows] == 0]])
-            warn(
-                f"{model.weights!r} is zero {in_rows(model.data.index[weightless])}. Direct "
-                "estimates leave those units out, though n counts them.",
-                DataWarning,
-                notes,
+        """Warn of the units and the domains that the direct estimates leave out.
+
+        ``as_targets`` words the warning for estimates that serve as the targets of a benchmark.
+        """
+        self._warn_of_zero_weights(notes)
+        self._warn_of_unsampled_domains(notes, as_targets)
+
+    def _warn_of_zero_weights(self, notes: list[str]) -> None:
+        """Name the rows of the survey that are left out because their design weight is zero."""
+        model = self._model
+        survey = survey_of(model)
+        rows = self._census.sample.rows
+        zero_weight_rows = rows[survey.weights[rows] == 0]
+        if len(zero_weight_rows) == 0:
+            return
+        row_labels = model.data.index[np.sort(survey.rows[zero_weight_rows])]
+        warn(
+            f"{model.weights!r} is zero {in_rows(row_labels)}. Direct estimates leave those units "
+            "out, though n counts them.",
+            DataWarning,
+            notes,
+        )
+
+    def _warn_of_unsampled_domains(self, notes: list[str], as_targets: bool) -> None:
+        """Name the areas that are groups of domains, of which only some have a sample."""
+        census = self._census
+        unsampled_domains = np.bincount(census.slices.area, self._domain_sample_sizes == 0)
+        is_partly_sampled = (self.n > 0) & (unsampled_domains > 0)
+        if not is_partly_sampled.any():
+            return
+        names = listing(census.areas.labels[is_partly_sampled])
+        if as_targets:
+            benchmark = f"The benchmark of {names}" if census.area_count > 1 else "The benchmark"
+            message = (
+                f"{benchmark} moves domains without a sample too. That is right if the design "
+                "weights make the sampled domains stand for them, as when domains are left out by "
+                "chance. If not, give known values."
             )
-        if (
-            partial := (self.n > 0) & (np.bincount(census.slices.area, self._by_domain == 0) > 0)
-        ).any():
-            names = listing(census.areas.labels[partial])
-            of_groups = (
+        else:
+            message = (
                 f"The groups {names} have domains without a sample. Their direct estimates rest "
                 "on the sampled domains alone."
             )
-            of_targets = (
-                f"The benchmark{f' of {names}' * (len(partial) > 1)} moves domains without a "
-                "sample too. That is right if the design weights make the sampled domains stand "
-                "for them, as when domains are left out by chance. If not, give known values."
-            )
-            warn(of_targets if as_targets else of_groups, DataWarning, notes)
+        warn(message, DataWarning, notes)
 
     def warn_of_missing_errors(self, notes: list[str]) -> None:
-        """Say why a named design leaves some errors unknown, and what would help."""
-        model, labels, variances = self._model, self._census.areas.labels, self.variances
-        if not (self.clustered or model.strata is not None or model.certainty is not None):
+        """If the user described a design, say which errors it leaves unknown or too small."""
+        model = self._model
+        has_design = self.clustered or model.strata is not None or model.certainty is not None
+        if not has_design:
             return
-        drawn = "sampling unit" if self.clustered else "unit"
-        words = {
-            "drawn": drawn if model.cluster is None else f"cluster ({name_of(model.cluster)!r})",
-            "merge": "Merge that stratum with a similar one."
-            if model.strata is not None
-            else "The strata are the domains, so name larger ones in strata= (--strata).",
-        }
-        for cause, areas in variances.unknown.items():
-            if (areas := areas & ~self.whole).any():
-                why = _WHY_UNKNOWN[cause].format(**words)
-                message = f"The direct errors of {listing(labels[areas])} are missing: {why}"
+        labels = self._census.areas.labels
+        variances = self.variances
+        for cause, is_unknown in variances.unknown.items():
+            is_missing = is_unknown & ~self.whole
+            if is_missing.any():
+                names = listing(labels[is_missing])
+                message = f"The direct errors of {names} are missing: {self._explain(cause)}"
                 warn(message, DataWarning, notes)
+
         if isinstance(variances, Replicated):
-            thin = variances.empty.any(0) & (self.n > 0) & ~variances.unknown["area"] & ~self.whole
-            if thin.any():
+            has_error = (self.n > 0) & ~variances.unknown["area"] & ~self.whole
+            is_too_small = has_error & variances.empty.any(axis=0)
+            if is_too_small.any():
                 warn(
-                    f"Some replicates give no weight to {listing(labels[thin])}, and are left out "
-                    "there, so those direct errors are too small. Estimate for larger areas "
-                    "(groups=).",
+                    f"Some replicates give no weight to {listing(labels[is_too_small])}, and are "
+                    "left out there, so those direct errors are too small. Estimate for larger "
+                    "areas (groups=).",
                     DataWarning,
                     notes,
                 )
 
+    def _explain(self, cause: str) -> str:
+        """Return the explanation of one cause of unknown variances, worded for this design."""
+        model = self._model
+        if model.cluster is not None:
+            drawn = f"cluster ({name_of(model.cluster)!r})"
+        elif self.clustered:
+            drawn = "sampling unit"
+        else:
+            drawn = "unit"
+        if model.strata is not None:
+            merge = "Merge that stratum with a similar one."
+        else:
+            merge = "The strata are the domains, so name larger ones in strata= (--strata)."
+        return _WHY_UNKNOWN[cause].format(drawn=drawn, merge=merge)
 
-def _alike(one: Array, other: Array) -> bool:
-    """Say whether two codings, each numbered from 0, group the rows in the same way."""
-    return one.max() == other.max() == number_distinct(one, [other])[0].max()
+
+def _unsampled_share(census: Census, slice_sample_sizes: Array) -> Array:
+    """Return 1 - n / N for each slice ``(D,)``, or 0 if all the slice's own units were observed.
+
+    n and N are those of the slice's whole domain, since the design fixes only the domain's sample,
+    and a subgroup's part of it is left to chance. If the sample is not linked to the population,
+    no unit of the population is known to be observed, so the share is 1.
+    """
+    if not census.sample.linked:
+        return np.ones(census.slice_count)
+    domain_sizes = census.slices.domain_totals(census.slice_sizes)
+    domain_sample_sizes = census.slices.domain_totals(slice_sample_sizes)
+    is_taken_whole = census.slice_sizes == slice_sample_sizes
+    unsampled_units = np.where(is_taken_whole, 0, domain_sizes - domain_sample_sizes)
+    return unsampled_units / domain_sizes
+
+
+def _are_same_groups(first: Array, second: Array) -> bool:
+    """Say whether two arrays of group numbers, each counted from 0, group the rows in one way.
+
+    They do if each has as many groups as there are distinct pairs of the two numbers.
+    """
+    pair, _ = number_distinct(first, [second])
+    return first.max() == second.max() == pair.max()
