@@ -67,12 +67,16 @@ def spatial(
 
 def _build(units: bk.PymcUnits, adjacency: np.ndarray) -> None:
     """Declare the whole model. ``adjacency`` is ``(D, D)``, with a 1 for each two neighbours."""
+    eigenvalues, eigenvectors = np.linalg.eigh(_smooth_covariance(adjacency))
+    variances = pm.Data("variances", eigenvalues)
+    patterns = pm.Data("patterns", eigenvectors)  # each column is a pattern over the map
+
     responses = units.model.responses
     survey_y = [units.y[name].get_value() for name in responses]
     response_sd = pm.Data("sd", np.std(survey_y, axis=1))  # the unit of the priors
 
     # Each unit's u + v, by response and unit.
-    random_effects = _bym2_effects(adjacency, response_sd)[:, units.domain]
+    random_effects = _bym2_effects(variances, patterns, response_sd)[:, units.domain]
     if units.cluster is not None:
         random_effects += bk.models.effects("v", "cluster", response_sd)[:, units.cluster]
     sigma_e = pm.Exponential("sigma_e", scale=response_sd, dims="response")
@@ -98,16 +102,15 @@ def _build(units: bk.PymcUnits, adjacency: np.ndarray) -> None:
         pm.Normal(name, conditional_mean, conditional_sd, observed=units.y[name], dims="unit")
 
 
-def _bym2_effects(adjacency: np.ndarray, response_sd: pt.TensorVariable) -> pt.TensorVariable:
+def _bym2_effects(
+    variances: pt.TensorVariable, patterns: pt.TensorVariable, response_sd: pt.TensorVariable
+) -> pt.TensorVariable:
     """Declare the domains' effects, and return them by response and domain.
 
-    Independent effects are multiplied by the square root of (1 - phi) I + phi C. That matrix has
-    the eigenvectors of C, and an eigenvalue of 1 - phi + phi c for each eigenvalue c of C.
+    ``variances`` are the eigenvalues c of C, and ``patterns`` are its eigenvectors. Independent
+    effects are multiplied by the square root of (1 - phi) I + phi C. That matrix has the same
+    eigenvectors, and the eigenvalues 1 - phi + phi c.
     """
-    eigenvalues, eigenvectors = np.linalg.eigh(_smooth_covariance(adjacency))
-    variances = pm.Data("variances", eigenvalues)
-    patterns = pm.Data("patterns", eigenvectors)  # each column is a pattern over the map
-
     phi = pm.Beta("phi", 1, 1, dims="response")[:, None]
     independent = bk.models.effects("u", "domain", response_sd)
     pattern_sd = pt.sqrt(1 - phi + phi * variances)

@@ -339,11 +339,13 @@ def _make_evaluator(graph: _Graph) -> _Evaluator:
 def _copy_graph(outputs: list[Tensor], replacements: dict[Tensor, Tensor]) -> list[Tensor]:
     """Copy the graph that leads to ``outputs``, with some of its variables replaced.
 
-    Any other ``pm.Data`` becomes a constant, so that later changes to the model leave the copy be.
+    Any other ``pm.Data`` becomes a constant, so later changes to the model do not reach the copy.
     """
-    constants = {
+    constants: dict[Tensor, Tensor] = {
         variable: pt.constant(variable.get_value(), dtype=variable.dtype)
         for variable in ancestors(outputs)
         if isinstance(variable, pt.sharedvar.TensorSharedVariable)
     }
-    return list(clone_replace(outputs, constants | replacements))
+    substitutions = constants | replacements
+    copies = clone_replace(outputs, list(substitutions.items()))
+    return [pt.as_tensor_variable(copy) for copy in copies]

@@ -21,7 +21,7 @@ from ...settings import ALONE
 from ..libraries import Apply, Tensor, node_rewriter, pm, pt, pytensor, rewriting
 
 if TYPE_CHECKING:
-    from pytensor.graph import FunctionGraph
+    from pytensor.graph import FunctionGraph, Variable
 
 # Rewrites run in order of position. Ours come after PyTensor's own, which would undo them.
 _REWRITE_POSITION = 200
@@ -53,7 +53,7 @@ def numpy_function(inputs: list[Tensor], outputs: list[Tensor]) -> Callable[...,
 
 
 @node_rewriter([pt.elemwise.Elemwise])
-def _rewrite_elementwise(graph: FunctionGraph, node: Apply) -> list[Tensor] | None:
+def _rewrite_elementwise(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
     """Replace an elementwise operation that has no NumPy call by operations that have one."""
     operation = type(node.op.scalar_op).__name__
     arguments = node.inputs
@@ -63,9 +63,9 @@ def _rewrite_elementwise(graph: FunctionGraph, node: Apply) -> list[Tensor] | No
         replacement = reduce(pt.add, arguments)
     elif operation == "Mul" and len(arguments) > 2:
         replacement = reduce(pt.mul, arguments)
-    elif operation == "Cast" and np.can_cast(arguments[0].dtype, result.dtype):
+    elif operation == "Cast" and np.can_cast(arguments[0].type.dtype, result.type.dtype):
         # Adding a zero of a wider type converts to that type.
-        replacement = arguments[0] + pt.constant(0, dtype=result.dtype)
+        replacement = arguments[0] + pt.constant(0, dtype=result.type.dtype)
     elif operation in _QUICK_EQUIVALENTS:
         replacement = _QUICK_EQUIVALENTS[operation](*arguments)
     else:
@@ -74,7 +74,7 @@ def _rewrite_elementwise(graph: FunctionGraph, node: Apply) -> list[Tensor] | No
 
 
 @node_rewriter([type(pt.random.categorical)])
-def _rewrite_categorical(graph: FunctionGraph, node: Apply) -> list[Tensor] | None:
+def _rewrite_categorical(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
     """Draw categories, such as a mixture's components, by inverting their distribution function.
 
     The category is the number of cumulative probabilities that a uniform draw exceeds.
@@ -82,11 +82,11 @@ def _rewrite_categorical(graph: FunctionGraph, node: Apply) -> list[Tensor] | No
     generator, size, probabilities = node.inputs
     _, category = node.outputs  # a random node also returns its advanced generator
     has_size = isinstance(size, pt.TensorVariable)
-    shape = size if has_size else probabilities.shape[:-1]
+    shape = size if has_size else pt.shape(probabilities)[:-1]
 
     uniform = pt.random.uniform(size=shape, rng=generator)
     thresholds = pt.cumsum(probabilities, -1)[..., :-1]
-    replacement = pt.sum(uniform[..., None] > thresholds, axis=-1, dtype=category.dtype)
+    replacement = pt.sum(uniform[..., None] > thresholds, axis=-1, dtype=category.type.dtype)
     if not category.type.is_super(replacement.type):
         return None
     advanced_generator = uniform.owner.outputs[0]
