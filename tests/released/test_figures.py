@@ -1,4 +1,4 @@
-"""Today's figures against those of commit 945b0dd, for the whole of `grid.CASES`."""
+"""Today's figures against those of the released commits, for every case that each has stored."""
 
 from pathlib import Path
 
@@ -8,7 +8,10 @@ from scipy import stats
 
 from tests.released import grid
 
-STORED = dict(np.load(Path(__file__).with_name("945b0dd.npz")))
+RELEASES = {
+    commit: dict(np.load(Path(__file__).with_name(f"{commit}.npz")))
+    for commit in ("945b0dd", "acd63fa")
+}
 # The chance that sound code fails a case, shared among that case's random figures.
 FALSE_ALARM = 1e-3
 # Integration draws its finite-population noise on a fixed seed, so the stored spread is zero though
@@ -24,11 +27,18 @@ STEPPED = {"residuals: plug-in/limits", "everything: plug-in/limits"} | {
 
 
 def disagreements(name, found):
-    """Return the groups of figures that the release would not have given."""
-    assert {f"{name}/{group}" for group in found} == {k for k in STORED if k.startswith(f"{name}/")}
+    """Return the groups of figures that some release would not have given."""
+    commits = list(RELEASES) if name in grid.CASES else ["acd63fa"]
+    failed = [group for commit in commits for group in moved_from(RELEASES[commit], name, found)]
+    return list(dict.fromkeys(failed))
+
+
+def moved_from(stored, name, found):
+    """Return the groups of figures that one release would not have given."""
+    assert {f"{name}/{group}" for group in found} == {k for k in stored if k.startswith(f"{name}/")}
     count, failed = sum(map(len, found.values())), []
     for group, values in found.items():
-        mean, sd = STORED[f"{name}/{group}"]
+        mean, sd = stored[f"{name}/{group}"]
         shown = np.isfinite(mean)
         if values.shape != mean.shape or (np.isfinite(values) != shown).any():
             failed.append(group)
@@ -54,10 +64,10 @@ def case(name):
     return pytest.param(name, marks=[] if is_quick else [pytest.mark.slow])
 
 
-@pytest.mark.parametrize("name", [case(name) for name in grid.CASES])
+@pytest.mark.parametrize("name", [case(name) for name in grid.NAMES])
 def test_the_figures_are_the_released_ones(name):
     failed = disagreements(name, grid.figures(name, 0))
-    if failed and grid.CASES[name].engine == "bayes":
+    if failed and name.startswith("bayes"):
         # Short chains have heavier tails than Student's, and 945b0dd itself fails up to one seed in
         # twelve. Another machine takes another path, so only a figure that fails again has moved.
         failed = set(failed) & set(disagreements(name, grid.figures(name, 1)))
