@@ -16,7 +16,7 @@ Read ``simulation.py`` first, beside ``plain/ebp.py``. The files, in the order i
   the units of which only one response was observed.
 - ``closed_forms/`` has the routes that use formulas for the normal distribution.
 - ``integration/`` is the route that integrates numerically over a large area's distribution.
-- ``subsample.py`` is the route that simulates only some of a large area's units.
+- ``subsamples/`` is the route that simulates only some of a large area's units.
 - ``draws.py`` holds simulated values of the indicators, and prepares them to be summarised.
 - ``population_error.py`` adds the error of a population that is itself only a weighted sample.
 - ``conditional.py`` turns the bootstrap's errors into errors given each area's own sample.

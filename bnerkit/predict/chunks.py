@@ -148,6 +148,7 @@ class Chunk:
     ) -> None:
         self._census = census
         self.areas = areas
+        self.unit_range = unit_range
 
         # The first and the last of the cells may have only some of their units in this chunk.
         first_cell = np.searchsorted(unit_edges[1:], unit_range.start, "right")

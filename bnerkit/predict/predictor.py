@@ -21,13 +21,14 @@ from ..census.clustering import with_even_clusters
 from ..core.arrays import Array
 from ..core.noise import Streams
 from ..indicators.indicator import Indicator
-from . import simulation, subsample
+from . import simulation
 from .closed_forms import exact, matched
 from .draws import Drawn, Excess
 from .inference import Batch
 from .integration import claim as integration
 from .population_error import PopulationError
 from .routes import Advance, Effort, Part, Route, Task
+from .subsamples import subsample
 
 # A claim is given the task and a mask (A, I) of what is still unclaimed. It yields what it takes.
 Claim: TypeAlias = Callable[[Task, Array], Iterable[Part]]

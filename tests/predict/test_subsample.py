@@ -17,10 +17,10 @@ from bnerkit.census.joining import JoinOptions, join
 from bnerkit.core.noise import Even, Stratified
 from bnerkit.indicators.lines import informed_by_survey
 from bnerkit.indicators.resolving import resolve_indicators
-from bnerkit.predict import subsample
 from bnerkit.predict.draws import Excess
 from bnerkit.predict.predictor import Predictor
 from bnerkit.predict.routes import Effort
+from bnerkit.predict.subsamples import subsample
 from tests import expect, large, synthetic
 from tests.predict.long_runs import assert_agree, streams
 
@@ -170,3 +170,39 @@ def test_a_replicate_takes_more_draws_if_a_few_would_miss_the_spread(monkeypatch
 
     with warnings.catch_warnings(action="ignore", category=bk.BoundaryWarning):
         assert draws(0.5) <= 16 < draws(2.5)
+
+
+def few_heavy_units(link):
+    """Return a fit, and an area of 24,000 units of which eight count for 3,000 each."""
+    rng = np.random.default_rng(1)
+    area = np.r_[np.zeros(24_000, int), np.repeat(range(1, 12), 40)]
+    units = pd.DataFrame({"id": range(len(area)), "area": area, "x": rng.integers(0, 5, len(area))})
+    units["size"] = np.where(units["id"] % 3000 == 7, 3000, 1)
+    units["line"] = 3 + units["id"] % 2
+    y = np.exp(1 + units["x"] / 4 + rng.normal(0, 0.2, 12)[area] + rng.normal(0, 0.5, len(area)))
+    survey = units.assign(y=y).groupby("area").head(40)  # which holds one of the heavy units
+    fit = bk.fit_reml(bk.Model("y ~ x", survey, domain="area"))
+    return fit, bk.Population(units, id="id", link=link)
+
+
+@pytest.mark.parametrize("link", ["id", pytest.param("none", marks=pytest.mark.slow)])
+def test_heavy_units_are_always_simulated(link):
+    fit, population = few_heavy_units(link)
+    indicators = ["mean_y", bk.head_count("y", "line")]
+    asked = {"indicators": indicators, "unit_weights": "size", "bootstrap": 0, "level": None}
+    exact = fit.predict(population, **asked, rng=1)
+    ours = fit.with_law(OwnLaw).predict(population, **asked, draws=104, rng=1)
+    # The 1,040 draws leave errors of about 0.03 in the first ratio, and 0.025 in the second.
+    assert (abs(ours.wide() - exact.wide()) < 0.12 * exact.wide("rmse")).loc[0].all()
+    assert_allclose(ours.wide("rmse").loc[0], exact.wide("rmse").loc[0], rtol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("function", "is_subsampled"), [(lambda y: y, 1), (lambda y, weights: y, 0)]
+)
+def test_a_function_that_reads_weights_never_sees_those_of_a_subsample(function, is_subsampled):
+    fit, population = few_heavy_units("id")
+    census = join(fit.model, population, JoinOptions(unit_weights="size")).census
+    asked = resolve_indicators([bk.Additive("own", function)], fit.model)
+    batch = fit.with_law(OwnLaw)._inference.typical(census)
+    assert Predictor(census, asked, batch).has_excess.any() == is_subsampled

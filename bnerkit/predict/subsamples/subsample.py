@@ -9,6 +9,9 @@ draw of the effects is followed by three small simulations:
 - One much smaller subsample is drawn twice. The difference shows the noise of independent units,
   which is scaled to the size of the real area and added to the value.
 
+Units with very large weights are drawn once, along with the effects, and are part of all three
+(see ``heavy_units.py``). What is said below of the effects then holds for these units too.
+
 Shapes in this file: b members (sets of parameter values, or draws), A areas and I indicators. A
 *cell* holds alike units, and a *group* is the domain or cluster whose random effect a unit has.
 """
@@ -22,15 +25,17 @@ from typing import NamedTuple
 import numpy as np
 from typing_extensions import override
 
-from ..census.census import Census, CensusClusters, Slices
-from ..core.arrays import Array, quotient, run_starts, spans
-from ..core.noise import Balanced, Even, Streams
-from ..indicators.indicator import Indicator
-from ..running import stream
-from .draws import Drawn, Excess, where_defined, within_range
-from .inference import Batch
-from .routes import WORK_PER_EFFECT, Advance, Effort, Part, Route, Task
-from .simulation import Simulation
+from ...census.census import Census
+from ...core.arrays import Array, quotient, spans
+from ...core.noise import Balanced, Even, Streams
+from ...indicators.indicator import Indicator
+from ...running import stream
+from ..draws import Drawn, Excess, where_defined, within_range
+from ..inference import Batch
+from ..routes import WORK_PER_EFFECT, Advance, Effort, Part, Route, Task
+from ..simulation import Simulation
+from .heavy_units import HeavyUnits, find_heavy
+from .sampler import SystematicSampler
 
 FEWEST_UNITS = 20_000  # unsampled units in an area; a smaller area is simulated whole
 _SMALLEST_SIZE = 4000  # of a subsample
@@ -42,7 +47,8 @@ _TIMES_SMALLER = 16  # the subsample that is drawn twice is this many times smal
 _DRAWS_PER_PICK = 8  # the draws that use the same units, before others are picked
 _EFFECTS_AT_ONCE = 250_000  # this many effects are held at once, for `_DRAWS_PER_PICK` draws each
 _BOUND_MARGIN = 10  # the factor of safety in `Subsample._bound_on_variance_from_effects`
-_LEAST_OFFSET = 1e-6  # keeps the points of a systematic sample off the boundaries between areas
+# The noise of a few heavy units is far from normal. Its variance takes this many times the draws.
+_TIMES_DRAWS_IF_HEAVY = 10
 
 
 def claim(task: Task, unclaimed: Array) -> Iterator[Part]:
@@ -60,13 +66,26 @@ def claim(task: Task, unclaimed: Array) -> Iterator[Part]:
         suitable_columns = columns[is_suitable]
         indicators = task.chosen(suitable_columns)
 
-        candidates, slices = census.in_areas(areas)
-        sizes = _sizes_needed(candidates, indicators, task.reference.in_domains(slices))
-        saves_work = candidates.sizes >= 2 * sizes
-        if saves_work.any():
-            claimed, slices = census.in_areas(areas[saves_work])
-            route = Subsample(claimed, indicators, sizes[saves_work], quick=task.quick)
-            yield Part(route, areas[saves_work], slices, suitable_columns)
+        # Areas with heavy units need more draws, so they get a route of their own.
+        has_heavy = find_heavy(census.in_areas(areas)[0]).units_in_area > 0
+        yield from _claim_if_cheaper(task, areas[~has_heavy], suitable_columns)
+        # Heavy units get other weights in a subsample, which a user's function must not read.
+        if not any(item._needs_every_unit(census.response_count) for item in indicators):
+            yield from _claim_if_cheaper(task, areas[has_heavy], suitable_columns)
+
+
+def _claim_if_cheaper(task: Task, areas: Array, columns: Array) -> Iterator[Part]:
+    """Claim those of the areas that are at least twice as large as the subsample that they need."""
+    if not len(areas):
+        return
+    indicators = task.chosen(columns)
+    candidates, slices = task.census.in_areas(areas)
+    sizes = _sizes_needed(candidates, indicators, task.reference.in_domains(slices))
+    saves_work = candidates.sizes >= 2 * sizes
+    if saves_work.any():
+        claimed, slices = task.census.in_areas(areas[saves_work])
+        route = Subsample(claimed, indicators, sizes[saves_work], quick=task.quick)
+        yield Part(route, areas[saves_work], slices, columns)
 
 
 def _sizes_needed(census: Census, indicators: Sequence[Indicator], reference: Batch) -> Array:
@@ -138,8 +157,14 @@ class Subsample(Route):
         super().__init__(census, indicators)
         self._sizes = sizes
         self._quick = quick
-        self._sampler = _SystematicSampler(census, sizes)
-        self.units = float(sizes.sum() * (1 + 2 / _TIMES_SMALLER))
+        heavy = find_heavy(census)
+        self._sizes_without_heavy = census.sizes - heavy.units_in_area
+        self._sampler = SystematicSampler(census, sizes, heavy)
+        self._heavy: HeavyUnits | None = None
+        if heavy.units_in_area.any():
+            # A fixed seed settles which copy of its cluster each heavy unit lies in.
+            self._heavy = HeavyUnits(self._sampler.heavy_units(stream(0, 5)))
+        self.units = float(sizes.sum() * (1 + 2 / _TIMES_SMALLER) + heavy.units_in_area.sum())
         self.work = self.units + WORK_PER_EFFECT * self._sampler.group_count
 
     @override
@@ -147,6 +172,8 @@ class Subsample(Route):
         """Round ``draws`` up to whole picks of units. A replicate gets just one pick."""
         if self._quick:
             return _DRAWS_PER_PICK
+        if self._heavy is not None:
+            draws *= _TIMES_DRAWS_IF_HEAVY
         picks = (draws + _DRAWS_PER_PICK - 1) // _DRAWS_PER_PICK
         return picks * _DRAWS_PER_PICK
 
@@ -166,15 +193,16 @@ class Subsample(Route):
         rng = streams.generators[0]
         small_factor = size_factor / _TIMES_SMALLER
         # Noise has a variance in proportion to 1 / size, and a difference has twice that of a draw.
-        size_ratio = np.ceil(self._sizes * small_factor) / self.census.sizes
+        size_ratio = np.ceil(self._sizes * small_factor) / self._sizes_without_heavy
         to_real_size = np.sqrt(size_ratio / 2)[:, None]
 
+        survey_size = batch.survey.shape[1]
         blocks = []
         for members in spans(len(batch), _DRAWS_PER_PICK):
-            block = batch.take(members)
-            first_half = self._pick(size_factor / 2, rng)
-            second_half = self._pick(size_factor / 2, rng)
-            small = self._pick(small_factor, rng)
+            block = self._with_heavy_units_drawn(batch.take(members), rng)
+            first_half = self._pick(size_factor / 2, survey_size, rng)
+            second_half = self._pick(size_factor / 2, survey_size, rng)
+            small = self._pick(small_factor, survey_size, rng)
 
             # Evenly spread errors keep the halves' noise low.
             first = first_half.draw(block, Even([rng]), advance)
@@ -186,10 +214,20 @@ class Subsample(Route):
             blocks.append(DrawnHalves(first, second, area_noise))
         return DrawnHalves.joined(blocks)
 
-    def _pick(self, size_factor: float, rng: np.random.Generator) -> Simulation:
+    def _with_heavy_units_drawn(self, given_effects: Batch, rng: np.random.Generator) -> Batch:
+        """Draw any heavy units, whose values all the subsamples of one draw share."""
+        if self._heavy is None:
+            return given_effects
+        return self._heavy.with_drawn_values(given_effects, Streams([rng]))
+
+    def _pick(self, size_factor: float, survey_size: int, rng: np.random.Generator) -> Simulation:
         """Pick a subsample of ``size_factor`` times the usual size, and return its simulation."""
         sizes = np.ceil(self._sizes * size_factor).astype(int)
-        return Simulation(self._sampler.sample(sizes, rng), self.indicators)
+        subsample = self._sampler.sample(sizes, rng)
+        if self._heavy is not None:
+            sampling_fraction = sizes / self._sampler.area_lengths
+            subsample = self._heavy.added_to(subsample, sampling_fraction, survey_size)
+        return Simulation(subsample, self.indicators)
 
     # Joint draws
 
@@ -266,125 +304,7 @@ class Subsample(Route):
         few_draws = given_effects.take(slice(_DRAWS_PER_PICK))
         seed = int(streams.generators[0].integers(2**63))
         common = Streams([stream(seed) for _ in range(len(few_draws))])
-        small = self._pick(size_factor / _TIMES_SMALLER, common.generators[0])
+        survey_size = few_draws.survey.shape[1]
+        small = self._pick(size_factor / _TIMES_SMALLER, survey_size, common.generators[0])
+        few_draws = self._with_heavy_units_drawn(few_draws, streams.generators[0])
         return _BOUND_MARGIN * small.draw(few_draws, common).var(0)
-
-
-class _SystematicSampler:
-    """Picks systematic samples of each area's units, of up to ``largest_sizes`` (A,).
-
-    Picture all the units along a line, area after area. In each area the observed units come first,
-    each with the length 1, and then the cells, each as long as its count. These are the *segments*.
-    Evenly spaced points are laid on the line from a random start, and each point picks a unit.
-
-    Attributes
-    ----------
-    levels
-        The groups for which effects must be drawn. One cluster of a census may stand for several
-        copies, and each copy is a group of its own here.
-    group_count
-        The number of groups in the last of those levels.
-    """
-
-    def __init__(self, census: Census, largest_sizes: Array) -> None:
-        self._census = census
-        *upper_levels, groups = census.levels
-        # Beyond twice the units that are picked, more clusters would change little.
-        most_copies = 2 * largest_sizes[census.slices.area[groups.domain]]
-        self._copies = np.minimum(groups.copies, most_copies)
-        separate_copies = groups._replace(copies=self._copies).split(self._copies)
-        self.levels = [*upper_levels, separate_copies]
-        self._area_of_group = census.slices.area[separate_copies.domain]
-        self.group_count = len(self._area_of_group)
-
-        # Segments are numbered with all the observed units first, and then all the cells.
-        area = np.r_[census.observed_area, census.slices.area[census.cells.slice_index]]
-        length = np.r_[np.ones(len(census.observed_area)), census.cells.count]
-        self._segment_order = np.argsort(area, kind="stable")  # their order along the line
-        self._segment_area = area[self._segment_order]
-        self._segment_ends = length[self._segment_order].cumsum()
-        self._area_lengths = np.bincount(area, length)
-        self._area_starts = self._area_lengths.cumsum() - self._area_lengths
-
-    def sample(self, sizes: Array, rng: np.random.Generator) -> Census:
-        """Pick ``sizes`` (A,) units, and return them as a census whose slices are the groups."""
-        census = self._census
-        segments, hits = self._segments_hit(sizes, rng)
-        observed_count = len(census.observed_area)
-        is_observed = segments < observed_count
-
-        observed_units = np.repeat(segments[is_observed], hits[is_observed])
-        # An observed unit needs no effect, so any group of its area will do.
-        their_groups = np.searchsorted(self._area_of_group, census.observed_area[observed_units])
-        sample = replace(
-            census.sample, rows=census.sample.rows[observed_units], slice_index=their_groups
-        )
-
-        picked = self._assign_groups(
-            segments[~is_observed] - observed_count, hits[~is_observed], rng
-        )
-        cells = replace(
-            census.cells.take(picked.cell),
-            slice_index=picked.group,
-            count=picked.hits.astype(float),
-            copies=np.array(1),
-            surplus=np.array(0.0),
-        )
-        slices = Slices.of_whole_domains(self._area_of_group)
-        return replace(census, slices=slices, cells=cells, sample=sample, clusters=CensusClusters())
-
-    def _assign_groups(self, cell: Array, hits: Array, rng: np.random.Generator) -> _PickedCells:
-        """Find the group of the ``hits`` units that were picked from each ``cell``.
-
-        If clusters have several copies, each unit becomes a cell of its own, in a random copy.
-        """
-        first_copy = self.levels[-1].of_row
-        if not (self._copies > 1).any():
-            return _PickedCells(cell, first_copy[cell], hits)
-        cell_of_unit = np.repeat(cell, hits)
-        cluster_of_unit = self._census.levels[-1].of_row[cell_of_unit]
-        group = first_copy[cell_of_unit] + rng.integers(self._copies[cluster_of_unit])
-        by_group = np.argsort(group, kind="stable")
-        return _PickedCells(cell_of_unit[by_group], group[by_group], hits=np.ones(len(group)))
-
-    def _segments_hit(self, sizes: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Lay ``sizes`` (A,) points in the areas. Return the segments that hold any, and how many.
-
-        It is quicker to go through whichever are fewer: the segments, or the points.
-        """
-        offset = rng.uniform(_LEAST_OFFSET, 1 - _LEAST_OFFSET, len(sizes))
-        if len(self._segment_ends) < sizes.sum():
-            return self._count_points_in_segments(sizes, offset)
-        return self._find_segments_of_points(sizes, offset)
-
-    def _count_points_in_segments(self, sizes: Array, offset: Array) -> tuple[Array, Array]:
-        """Do `_segments_hit` by counting the points that come before the end of each segment."""
-        area = self._segment_area
-        end_within_area = self._segment_ends - self._area_starts[area]
-        points_per_unit = sizes / self._area_lengths
-        points_within_area = np.floor(end_within_area * points_per_unit[area] + offset[area])
-        points_in_earlier_areas = sizes.cumsum() - sizes
-        points_so_far = points_within_area.astype(int) + points_in_earlier_areas[area]
-        hits = np.diff(points_so_far, prepend=0)
-        return self._segment_order[hits > 0], hits[hits > 0]
-
-    def _find_segments_of_points(self, sizes: Array, offset: Array) -> tuple[Array, Array]:
-        """Do `_segments_hit` by placing each point, and looking up the segment that it falls in."""
-        area = np.repeat(np.arange(len(sizes)), sizes)
-        points_in_earlier_areas = sizes.cumsum() - sizes
-        steps_into_area = np.arange(len(area)) + (offset - points_in_earlier_areas)[area]
-        spacing = self._area_lengths / sizes
-        points = self._area_starts[area] + steps_into_area * spacing[area]
-
-        segment_of_point = np.searchsorted(self._segment_ends, points)
-        first_points = run_starts(segment_of_point)
-        hits = np.diff(first_points, append=len(points))
-        return self._segment_order[segment_of_point[first_points]], hits
-
-
-class _PickedCells(NamedTuple):
-    """The cells of a subsample: each one's ``cell`` in the census, ``group``, and units picked."""
-
-    cell: Array
-    group: Array
-    hits: Array
