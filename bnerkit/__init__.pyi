@@ -18,6 +18,7 @@ from .core.laws import Law as Law
 from .core.laws import NestedErrorLaw as NestedErrorLaw
 from .core.laws import Units as Units
 from .core.noise import Streams as Streams
+from .design_based.area_table import AreaTable as AreaTable
 from .design_based.domain_data import DomainData as DomainData
 from .design_based.estimator import direct as direct
 from .errors import BnerWarning as BnerWarning

@@ -126,6 +126,31 @@ case(
     run(**IN_FIRST, indicators=PER_TOWN, groups="all"),
 )
 
+# A table of published estimates.
+
+RATES = pd.DataFrame({"area": range(40), "x": np.linspace(0, 1, 40), "se": 0.04})
+RATES["y"] = 0.5 * RATES["x"] ** 3 * np.resize([1.4, 0.6], 40)
+INCOMES = RATES.assign(y=1000 * RATES["y"] + 500, se=40.0)
+
+
+def published(areas, **options):
+    return lambda: bk.fit_fay_herriot("y ~ x", areas, domain="area", se="se", **options)
+
+
+case("If they are rates", published(RATES), published(RATES, link="logit"))
+case(
+    "If they are amounts",
+    published(RATES.assign(y=100 * RATES["y"], se=4.0)),
+    published(RATES.assign(y=100 * RATES["y"], se=4.0), link="log"),
+)
+case("give their square roots", published(INCOMES.eval("se = se**2")), published(INCOMES))
+case("are hardly changed", published(RATES.eval("se = se**2")), published(RATES))
+case(
+    "looks like a code",
+    published(INCOMES.assign(y=INCOMES["y"].mask(INCOMES["area"] == 3, -999))),
+    published(INCOMES.assign(y=INCOMES["y"].mask(INCOMES["area"] == 3))),
+)
+
 # The two tables.
 
 WEIGHTS = {"weights": "w"}

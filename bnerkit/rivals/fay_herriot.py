@@ -3,11 +3,9 @@
 The model of ``area_level.py`` supposes normal estimates with known variances. Real ones are often
 positive or between 0 and 1, and their variances are noisy. This file adapts them to the model.
 
-Modelling logs or logits of direct estimates would bias them, and fail at a proportion of 0. So they
-stay as they are, and only their *mean* has a link, as in a generalised linear model. The variances
-of the effects and of the sampling errors are then multiples of a *variance function* V(mean), as
-for a gamma or a binomial. Each estimate is a weighted average of the direct one and the
-regression's, and so lies in range.
+The direct estimates' mean has one of the links of ``links.py``. The variances of the effects and of
+the sampling errors are then multiples of its variance function V(mean). Each estimate is a weighted
+average of the direct one and the regression's, and so lies in range.
 
 Arrays have one value for each of the D domains, unless their shape is given. A domain's *sampling
 factor* is 1/n - 1/N: the variance of a simple random sample's mean, over that of one unit.
@@ -15,15 +13,23 @@ factor* is 1/n - 1/N: the variance of a simple random sample's mean, over that o
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 import bnerkit as bk
 from bnerkit.rivals.aliases import Floats, Indicators, Mask
 from bnerkit.rivals.area_level import SPARE_AREAS, fit_one, mse_for_intervals
+from bnerkit.rivals.links import (
+    LEAST_DIVISOR,
+    POSITIVE,
+    SHARE,
+    UNBOUNDED,
+    Family,
+    ShrunkenEstimates,
+    first_regression,
+    interval,
+)
 
 _POOLED_DF = 50  # a domain's own design effect counts for half once it has this many
 _NOT_MEANS = ("ratio_of_means", "ratio", "gini", "theil", "quantile", "quintile_share_ratio")
@@ -33,37 +39,6 @@ _LEAST_SAMPLING_FACTOR = 1e-9  # keeps that of a fully sampled domain positive
 _ROUNDING = 1e-9  # relative differences below this are put down to rounding
 _RANK_TOLERANCE = 1e-9  # a smaller singular value marks a covariate that repeats the others
 _TINY = 1e-300  # keeps a column of zeros from being divided by zero
-_MOST_ITERATIONS = 50  # of the first regression
-_STEP_TOLERANCE = 1e-3  # it has converged when no linear predictor changes by this much
-_LEAST_DIVISOR = 0.1  # keeps the divisor of a share's MSE positive
-_LEAST_BETA_SIZE = 0.1  # keeps the sum of a beta distribution's two parameters positive
-
-
-class _Family(NamedTuple):
-    """A link and a variance function, as in a generalised linear model."""
-
-    link: Callable[[Floats], Floats]  # from the mean to the linear predictor
-    inverse_link: Callable[[Floats], Floats]
-    slope: Callable[[Floats], Floats]  # the inverse link's derivative, as a function of the mean
-    variance: Callable[[Floats], Floats]  # V(mean)
-    curvature: int  # the coefficient of mean^2 in V(mean)
-
-
-def _unchanged(values: Floats) -> Floats:
-    """Return the values as they are: the identity function."""
-    return values
-
-
-def _bernoulli_variance(p: Floats) -> Floats:
-    """Return p (1 - p), which is also the derivative of the inverse logit."""
-    return p * (1 - p)
-
-
-_UNBOUNDED = _Family(_unchanged, _unchanged, np.ones_like, np.ones_like, curvature=0)
-_POSITIVE = _Family(np.log, np.exp, _unchanged, np.square, curvature=1)
-_SHARE = _Family(
-    special.logit, special.expit, _bernoulli_variance, _bernoulli_variance, curvature=-1
-)
 
 
 class _DomainSamples(NamedTuple):
@@ -83,14 +58,6 @@ class _DirectEstimates(NamedTuple):
     df: Floats  # the degrees of freedom of the variances
     sampling_factors: Floats
     excess_weight: Floats  # as in `_DomainSamples`, but zero for an indicator that is no mean
-
-
-class _ShrunkenEstimates(NamedTuple):
-    """One indicator's Fay-Herriot estimates."""
-
-    values: Floats
-    mse: Floats
-    interval_mse: Floats  # at least as large: see `mse_for_intervals`
 
 
 def fay_herriot(
@@ -217,7 +184,7 @@ def _estimate_indicator(data: bk.DomainData, name: str, samples: _DomainSamples)
     x = _orthogonal_covariates(term_means[:, is_its_term], ~np.isnan(direct.values), name)
 
     shrunken = _shrink(family, direct, x)
-    lower, upper = _interval(family, direct.values, shrunken, data.level)
+    lower, upper = interval(family, direct.values, shrunken, data.level)
     modelled = [shrunken.values, np.sqrt(shrunken.mse), lower, upper]
 
     is_known = np.isinf(direct.df)  # as in a domain that is sampled whole
@@ -243,13 +210,13 @@ def _corrected_direct_estimates(
     return _DirectEstimates(values, variances, df, samples.sampling_factors, excess_weight)
 
 
-def _family_for_range(least: float, most: float) -> _Family:
+def _family_for_range(least: float, most: float) -> Family:
     """Choose the link and the variance function from the range of an indicator's values."""
     if most == 1:
-        return _SHARE
+        return SHARE
     if least == 0:
-        return _POSITIVE
-    return _UNBOUNDED
+        return POSITIVE
+    return UNBOUNDED
 
 
 def _orthogonal_covariates(term_means: Floats, is_sampled: Mask, name: str) -> Floats:
@@ -272,7 +239,7 @@ def _orthogonal_covariates(term_means: Floats, is_sampled: Mask, name: str) -> F
     return x
 
 
-def _shrink(family: _Family, direct: _DirectEstimates, x: Floats) -> _ShrunkenEstimates:
+def _shrink(family: Family, direct: _DirectEstimates, x: Floats) -> ShrunkenEstimates:
     """Shrink the direct estimates towards a regression on ``x`` ``(D, p)``.
 
     A first regression gives each domain a mean, and with it a scale sqrt(V(mean)). In units of that
@@ -281,9 +248,9 @@ def _shrink(family: _Family, direct: _DirectEstimates, x: Floats) -> _ShrunkenEs
     """
     is_sampled = ~np.isnan(direct.values)
     y = _pulled_inside_range(family, direct)
-    first_beta = _first_regression(
-        family, y[is_sampled], x[is_sampled], direct.sampling_factors[is_sampled]
-    )
+    # The variance of the effects is not yet known, so take it to be the average sampling variance.
+    factors = direct.sampling_factors[is_sampled]
+    first_beta = first_regression(family, y[is_sampled], x[is_sampled], factors + factors.mean())
     linear_predictor = x @ first_beta
     mean = family.inverse_link(linear_predictor)
     scale = np.sqrt(family.variance(mean))
@@ -301,24 +268,24 @@ def _shrink(family: _Family, direct: _DirectEstimates, x: Floats) -> _ShrunkenEs
 
     # The fit's MSEs are in units of V(mean), but the error grows with V(estimate). So that is used
     # in its place, divided by E[V(estimate)] / V(mean).
-    expected_ratio = np.maximum(1 + family.curvature * gamma * fit.variance, _LEAST_DIVISOR)
+    expected_ratio = np.maximum(1 + family.curvature * gamma * fit.variance, LEAST_DIVISOR)
     mse_unit = family.variance(estimates) / expected_ratio
-    return _ShrunkenEstimates(
+    return ShrunkenEstimates(
         estimates, mse=mse_unit * fit.mse, interval_mse=mse_unit * mse_for_intervals(fit, adjusted)
     )
 
 
-def _pulled_inside_range(family: _Family, direct: _DirectEstimates) -> Floats:
+def _pulled_inside_range(family: Family, direct: _DirectEstimates) -> Floats:
     """Move the direct estimates very slightly towards the middle of their range.
 
     The link is infinite at the ends of the range, and this keeps the regression off them. For a
     share, it is like adding half a case and half a non-case to the whole survey.
     """
     y = direct.values
-    if family is _UNBOUNDED:
+    if family is UNBOUNDED:
         return y
     survey_size = np.sum(1 / direct.sampling_factors[~np.isnan(y)])  # about the sum of the n
-    middle = 0.5 if family is _SHARE else np.nanmean(y)
+    middle = 0.5 if family is SHARE else np.nanmean(y)
     pull = 1 / (1 + survey_size)
     return y + pull * (middle - y)
 
@@ -335,31 +302,7 @@ def _weighting_bias_correction(direct: _DirectEstimates, residuals: Floats) -> F
     return direct.sampling_factors * total_covariance / direct.sampling_factors[is_sampled].sum()
 
 
-def _first_regression(family: _Family, y: Floats, x: Floats, sampling_factors: Floats) -> Floats:
-    """Fit link(mean) = x'beta to the sampled domains, by iteratively reweighted least squares.
-
-    The variance of the effects is not yet known, so it is taken to equal the average sampling
-    variance. The first column of ``x`` is the intercept.
-    """
-    relative_variances = sampling_factors + sampling_factors.mean()  # of error plus effect
-    beta = np.zeros(x.shape[1])
-    beta[0] = family.link(y.mean())
-    for _ in range(_MOST_ITERATIONS):
-        mean = family.inverse_link(x @ beta)
-        weights = family.slope(mean) / family.variance(mean) / relative_variances
-        information = (x.T * weights * family.slope(mean)) @ x
-        score = (weights * (y - mean)) @ x
-        step = np.linalg.solve(information, score)
-
-        largest_change = abs(x @ step).max()
-        is_linear = family is _UNBOUNDED  # then one step is exact
-        if is_linear or largest_change < _STEP_TOLERANCE:
-            return beta + step
-        beta += step / max(largest_change, 1)  # no linear predictor moves by more than 1
-    return beta
-
-
-def _smoothed_unit_variances(family: _Family, direct: _DirectEstimates, mean: Floats) -> Floats:
+def _smoothed_unit_variances(family: Family, direct: _DirectEstimates, mean: Floats) -> Floats:
     """Return each domain's variance of one unit, divided by V(mean).
 
     A variance from a few units is mostly noise. So each domain gets the variance pooled over all
@@ -372,7 +315,7 @@ def _smoothed_unit_variances(family: _Family, direct: _DirectEstimates, mean: Fl
     if not unit_variances.any():  # proportions that are all 0 or 1
         return np.ones(len(mean))
 
-    weights = df / mean**2 if family is _POSITIVE else df
+    weights = df / mean**2 if family is POSITIVE else df
     pooled = (weights @ unit_variances) / (weights @ family.variance(mean))
 
     df = np.where(unit_variances > 0, df, 0)  # a variance of zero shows no design effect
@@ -381,34 +324,3 @@ def _smoothed_unit_variances(family: _Family, direct: _DirectEstimates, mean: Fl
     )
     average_effect = np.average(design_effects, weights=df)
     return pooled * (_POOLED_DF + df * design_effects / average_effect) / (_POOLED_DF + df)
-
-
-def _interval(
-    family: _Family, direct_values: Floats, shrunken: _ShrunkenEstimates, level: float
-) -> tuple[Floats, Floats]:
-    """Return lower and upper limits that stay in the indicator's range.
-
-    They are quantiles of a normal, lognormal or beta distribution, according to the family. Its
-    mean is the estimate, and its variance is the MSE for intervals.
-    """
-    estimate = shrunken.values
-    variance = shrunken.interval_mse
-    probabilities = np.array([[1 - level], [1 + level]]) / 2  # (2, 1)
-    normal_quantiles = special.ndtri(probabilities)
-    if family is _UNBOUNDED:
-        lower, upper = estimate + normal_quantiles * np.sqrt(variance)
-        return lower, upper
-
-    if family is _POSITIVE:
-        variance_of_log = np.log1p(variance / estimate**2)
-        log_ratios = normal_quantiles * np.sqrt(variance_of_log) - variance_of_log / 2
-        lower, upper = estimate * np.exp(log_ratios)
-    else:
-        # A beta distribution with mean p and parameters a + b = size has the variance
-        # p (1 - p) / (size + 1).
-        size = np.maximum(estimate * (1 - estimate) / variance - 1, _LEAST_BETA_SIZE)
-        lower, upper = special.betaincinv(size * estimate, size * (1 - estimate), probabilities)
-        upper = np.where(direct_values == 1, 1, upper)
-    # A sample without a case cannot rule out a domain without one.
-    lower = np.where(direct_values == 0, 0, np.minimum(lower, estimate))
-    return lower, np.maximum(upper, estimate)

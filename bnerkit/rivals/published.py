@@ -1,29 +1,29 @@
 """`fit_fay_herriot`: the area-level model for a table of published direct estimates.
 
-This file reads and checks the table, and lays out the results. The model is in ``area_level.py``.
-Shapes use D for the areas.
+This file reads and checks the table, and lays out the results. The model is in ``area_level.py``,
+and ``known_errors.py`` gives it a link. Shapes use D for the areas.
 """
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
-import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import FormulaicError
-from scipy.linalg import block_diag
-from scipy.special import ndtri
 
 import bnerkit as bk
+from bnerkit.rivals import known_errors
 from bnerkit.rivals.aliases import Floats
-from bnerkit.rivals.area_level import SPARE_AREAS, AreaFit, fit_one, fit_two, mse_for_intervals
+from bnerkit.rivals.area_level import SPARE_AREAS
+from bnerkit.rivals.known_errors import LinkedFit, PublishedResponse
+from bnerkit.rivals.links import POSITIVE, SHARE, UNBOUNDED, interval
+
+_FAMILIES = {"identity": UNBOUNDED, "log": POSITIVE, "logit": SHARE}
 
 _SINGULAR = 1e-9  # the largest determinant of a singular cov_u, over its variances' product
 _TINY = 1e-300  # keeps a column of zeros from being divided by zero
-_MOST_COLUMNS_LISTED = 12  # in a message
 
 
 class _ForeignTable(Protocol):
@@ -33,26 +33,18 @@ class _ForeignTable(Protocol):
         """Return the same table as a pandas data frame."""
 
 
-class _PublishedResponse(NamedTuple):
-    """What one formula and its column of standard errors select from the table of areas."""
-
-    name: str
-    estimates: Floats  # (D,) NaN for an area without a sample
-    standard_errors: Floats  # (D,)
-    terms: pd.DataFrame  # a row for each area
-
-
 class FayHerriotFit:
     """The result of `fit_fay_herriot`.
 
     Attributes
     ----------
     beta, beta_se : pandas.Series
-        By response and term.
+        By response and term, on the scale of the link.
     cov_u : pandas.DataFrame
-        The covariance matrix of the areas' effects.
+        The covariance matrix of the areas' effects, on that scale too.
     loglik : float
-        The REML log-likelihood.
+        The REML log-likelihood. With a link it is that of the linearised model, and cannot be
+        compared with another formula's or link's.
     on_boundary : bool
         Whether ``cov_u`` is singular.
     notes : list of str
@@ -69,21 +61,23 @@ class FayHerriotFit:
     """
 
     def __init__(
-        self, domains: pd.Series, terms: pd.MultiIndex, fit: AreaFit, adjusted: AreaFit
+        self, areas: bk.AreaTable, responses: list[PublishedResponse], fit: LinkedFit
     ) -> None:
-        self._domains = domains
-        self._fit = fit
-        self._interval_mse = mse_for_intervals(fit, adjusted)
+        self._domains = areas.labels
+        self._responses = responses
+        self._shrunken = fit.shrunken
 
-        responses = terms.unique("response")
+        pairs = [(response.name, term) for response in responses for term in response.terms]
+        terms = pd.MultiIndex.from_tuples(pairs, names=["response", "term"])
+        names = terms.unique("response")
         self.beta = pd.Series(fit.beta, terms, name="beta")
         self.beta_se = pd.Series(np.sqrt(np.diag(fit.beta_cov)), terms, name="beta_se")
-        self.cov_u = pd.DataFrame(np.atleast_2d(fit.variance), responses, responses)
+        self.cov_u = pd.DataFrame(fit.cov_u, names, names)
         self.loglik = float(fit.loglik)
 
         product_of_variances = np.diag(self.cov_u).prod()
         self.on_boundary = bool(np.linalg.det(self.cov_u) <= _SINGULAR * product_of_variances)
-        self.notes: list[str] = []
+        self.notes = areas.notes
         if self.on_boundary:
             note = (
                 "REML puts a variance of the areas' effects at zero, or their correlation at -1 or "
@@ -97,6 +91,7 @@ class FayHerriotFit:
 
         An area without a direct estimate gets the regression's. The intervals are somewhat wider
         than ``rmse`` makes them, since they rest on an estimate of the variance that is never zero.
+        They are normal, lognormal or beta, according to the link.
 
         Parameters
         ----------
@@ -119,18 +114,21 @@ class FayHerriotFit:
         """
         if not isinstance(level, float) or not 0 < level < 1:
             raise bk.InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-        estimate = self._fit.eblup.ravel()
-        margin = ndtri((1 + level) / 2) * np.sqrt(self._interval_mse.ravel())
-        columns = {
-            "estimate": estimate,
-            "rmse": np.sqrt(self._fit.mse.ravel()),
-            "lower": estimate - margin,
-            "upper": estimate + margin,
-            "uncertainty": "analytic",
-        }
-        responses = self.cov_u.columns
-        rows = pd.MultiIndex.from_product([self._domains, responses], names=["domain", "indicator"])
-        result = bk.Estimates.from_table(pd.DataFrame(columns, rows), "fay-herriot", level=level)
+        tables = []
+        for response, shrunken in zip(self._responses, self._shrunken, strict=True):
+            lower, upper = interval(response.family, response.estimates, shrunken, level)
+            columns = {
+                "domain": self._domains.array,
+                "indicator": response.name,
+                "estimate": shrunken.values,
+                "rmse": np.sqrt(shrunken.mse),
+                "lower": lower,
+                "upper": upper,
+                "uncertainty": "analytic",
+            }
+            tables.append(pd.DataFrame(columns))
+        table = pd.concat(tables, ignore_index=True)
+        result = bk.Estimates.from_table(table, "fay-herriot", level=level)
         result.notes += self.notes
         return result
 
@@ -148,6 +146,7 @@ def fit_fay_herriot(
     domain: str,
     se: str | Sequence[str],
     correlation: float | str = 0.0,
+    link: str | Sequence[str] = "identity",
 ) -> FayHerriotFit:
     """Fit the Fay-Herriot model to direct estimates whose standard errors are taken as known.
 
@@ -165,6 +164,9 @@ def fit_fay_herriot(
     correlation : float or str
         That of two direct estimates' sampling errors, or a column of them. It is seldom zero if
         they come from the same survey.
+    link : {"identity", "log", "logit"}, or one for each formula
+        ``"log"`` keeps estimates and limits positive, and ``"logit"`` keeps them between 0 and 1.
+        Give the direct estimates and their errors on the original scale. Zeros are allowed.
 
     Returns
     -------
@@ -182,90 +184,70 @@ def fit_fay_herriot(
     se_columns = [se] if isinstance(se, str) else list(se)
     if len(formulas) not in (1, 2) or len(se_columns) != len(formulas):
         raise bk.InputError("Give one or two formulas, and a column in se= for each of them.")
-    table = areas.to_pandas() if hasattr(areas, "to_pandas") else areas
-    if not isinstance(table, pd.DataFrame):
-        raise bk.InputError(f"areas must be a table, not a {type(table).__name__}.")
-    labels = _column(table, domain)
-    _require(labels.notna() & ~labels.duplicated(), f"{domain!r} is missing or repeats", "Mend it.")
+    links = _link_of_each_formula(link, len(formulas))
 
+    table = bk.AreaTable(areas, domain=domain)
     responses = [
-        _read_response(formula, table, se_column)
-        for formula, se_column in zip(formulas, se_columns, strict=True)
+        _read_response(table, formula, se_column, its_link)
+        for formula, se_column, its_link in zip(formulas, se_columns, links, strict=True)
     ]
-    if len(responses) == 1:
-        (response,) = responses
-        x = response.terms.to_numpy(float)
-        fit, adjusted = fit_one(response.estimates, x, psi=response.standard_errors**2)
-    else:
-        first, second = responses
-        fit, adjusted = _fit_together(first, second, table, correlation)
+    correlations = _read_correlations(table, responses, correlation)
+    for response, se_column in zip(responses, se_columns, strict=True):
+        _warn_of_contradicted_errors(table, response, se_column)
 
-    pairs = [(response.name, term) for response in responses for term in response.terms]
-    terms = pd.MultiIndex.from_tuples(pairs, names=["response", "term"])
-    return FayHerriotFit(labels, terms, fit, adjusted)
+    fit = known_errors.fit_with_links(responses, correlations)
+    for response, shrunken in zip(responses, fit.shrunken, strict=True):
+        _warn_of_estimates_out_of_range(table, response, shrunken.values)
+    return FayHerriotFit(table, responses, fit)
 
 
-def _fit_together(
-    first: _PublishedResponse,
-    second: _PublishedResponse,
-    areas: pd.DataFrame,
-    correlation: float | str,
-) -> tuple[AreaFit, AreaFit]:
-    """Arrange two responses as `fit_two` takes them, and return its REML and adjusted fits.
-
-    ``correlation`` is that of their sampling errors: a number, or the name of a column.
-    """
-    if first.name == second.name:
-        raise bk.InputError(f"Both formulas have the response {first.name!r}. Give each its own.")
-    y = np.column_stack([first.estimates, second.estimates])
-    se = np.column_stack([first.standard_errors, second.standard_errors])
-
-    if isinstance(correlation, str):
-        rho = _numeric_column(areas, correlation)
-    else:
-        rho = pd.Series(correlation, areas.index)
-    lacks_an_estimate = np.isnan(y).any(axis=1)  # such an area needs no correlation
-    is_valid = (rho.abs() < 1) | lacks_an_estimate
-    _require(is_valid, "The correlation is not between -1 and 1", "Correct it.")
-    correlation_matrices = np.where(np.eye(2, dtype=bool), 1, rho.to_numpy()[:, None, None])
-    psi = se[:, :, None] * se[:, None, :] * correlation_matrices  # (D, 2, 2)
-
-    stacked_x = block_diag(first.terms, second.terms)  # the first's D rows, then the second's
-    x = stacked_x.reshape(2, len(y), -1).swapaxes(0, 1)  # (D, 2, terms of both)
-    return fit_two(y, x, psi)
-
-
-def _read_response(formula: str, areas: pd.DataFrame, se_column: str) -> _PublishedResponse:
-    """Take one response's direct estimates, standard errors and terms, and check them."""
-    left_side, tilde, right_side = str(formula).partition("~")
-    if not tilde:
-        raise bk.InputError(f"{formula!r} is no formula. Write it as 'estimate ~ covariates'.")
-    name = left_side.strip(" `")
-    estimates = _numeric_column(areas, name)
-    se = _numeric_column(areas, se_column)
-    remedy = "Such an area would be taken as exact. Smooth its error, or blank its estimate."
-    _require((se > 0) | estimates.isna(), f"{se_column!r} is missing, zero or negative", remedy)
-
-    terms = _evaluate_terms(formula, right_side, areas)
-    sampled_x = terms[estimates.notna().to_numpy()].to_numpy(float)
-    _check_estimable(formula, name, sampled_x)
-    return _PublishedResponse(name, estimates.to_numpy(), se.to_numpy(), terms)
-
-
-def _evaluate_terms(formula: str, right_side: str, areas: pd.DataFrame) -> pd.DataFrame:
-    """Return the design matrix of a formula's right side. The whole ``formula`` is for messages."""
-    try:
-        with np.errstate(all="ignore"):
-            matrix = formulaic.model_matrix(right_side, areas, na_action="raise", context={})
-            terms = pd.DataFrame(matrix)
-    except (FormulaicError, SyntaxError, TypeError, ValueError) as error:
+def _link_of_each_formula(link: str | Sequence[str], formula_count: int) -> list[str]:
+    """Return a known link's name for each formula."""
+    links = list(link) if isinstance(link, list | tuple) else [str(link)] * formula_count
+    if len(links) != formula_count or any(str(name) not in _FAMILIES for name in links):
         raise bk.InputError(
-            f"{formula!r} cannot be applied to the areas: {error} Check the formula, and fill in "
-            "any missing covariates."
-        ) from error
-    is_finite = np.isfinite(terms).all(axis=1)
-    _require(is_finite, f"A term of {formula!r} is not finite", "Change the term.")
-    return terms
+            f"link={link!r} is not known. Choose 'identity', 'log' for amounts or 'logit' for "
+            "rates, or a list with one of those for each formula."
+        )
+    return links
+
+
+def _read_response(
+    table: bk.AreaTable, formula: str, se_column: str, link: str
+) -> PublishedResponse:
+    """Take one response's direct estimates, standard errors and terms, and check them."""
+    estimates, terms = table.read_formula(formula)
+    name = str(estimates.name)
+    has_estimate = estimates.notna().to_numpy()
+    _check_estimable(formula, name, terms.to_numpy()[has_estimate])
+    _check_range(table, estimates, link)
+
+    se = table.numbers(se_column)
+    remedy = "Such an area would be taken as exact. Smooth its error, or blank its estimate."
+    table.require((se > 0) | ~has_estimate, f"{se_column!r} is missing, zero or negative", remedy)
+    is_rounded_zero = known_errors.are_rounded_zeros(se.to_numpy(), estimates.to_numpy())
+    table.require(~is_rounded_zero, f"{se_column!r} is zero but for rounding", remedy)
+
+    se = se.where(has_estimate)  # an area without an estimate may have any code as its error
+    return PublishedResponse(name, estimates.to_numpy(), se.to_numpy(), terms, _FAMILIES[link])
+
+
+def _check_range(table: bk.AreaTable, estimates: pd.Series, link: str) -> None:
+    """Refuse direct estimates that the link does not allow, or that are all at its ends."""
+    if link == "identity":
+        return
+    name = estimates.name
+    table.require(~(estimates < 0), f"{name!r} is negative", 'Use link="identity".')
+    is_inside = estimates > 0
+    if link == "logit":
+        remedy = 'Divide percentages and their errors by 100, or use link="log" for amounts.'
+        table.require(~(estimates > 1), f"{name!r} is over 1", remedy)
+        is_inside &= estimates < 1
+    if not is_inside.any():
+        raise bk.InputError(
+            f"Every estimate of {name!r} is at an end of its range, where the {link} is infinite. "
+            'Use link="identity".'
+        )
 
 
 def _check_estimable(formula: str, name: str, sampled_x: Floats) -> None:
@@ -284,27 +266,66 @@ def _check_estimable(formula: str, name: str, sampled_x: Floats) -> None:
         )
 
 
-def _column(areas: pd.DataFrame, name: str) -> pd.Series:
-    """Return the column of this name, and refuse a table that has none or several."""
-    names = list(areas.columns)
-    if names.count(name) != 1:
+def _read_correlations(
+    table: bk.AreaTable, responses: list[PublishedResponse], correlation: float | str
+) -> Floats:
+    """Return the correlation of two responses' sampling errors in each area, ``(D,)``.
+
+    ``correlation`` is a number, or the name of a column. One response has no use for it.
+    """
+    if len(responses) == 1:
+        return np.zeros(len(table.labels))
+    first, second = responses
+    if first.name == second.name:
+        raise bk.InputError(f"Both formulas have the response {first.name!r}. Give each its own.")
+
+    if isinstance(correlation, str):
+        rho = table.numbers(correlation).to_numpy()
+    elif np.shape(correlation) in [(), table.labels.shape]:
+        rho = pd.Series(correlation, table.labels.index, dtype=float).to_numpy()
+    else:
         raise bk.InputError(
-            f"The areas need one column {name!r}, and have {names[:_MOST_COLUMNS_LISTED]}. Name "
-            "one of those."
+            "correlation must be one number, such as 0.4, or the name of a column. From a "
+            "correlation matrix, give the entry off its diagonal."
         )
-    return areas[name]
+    lacks_an_estimate = np.isnan(first.estimates + second.estimates)  # then it needs no correlation
+    is_valid = (abs(rho) < 1) | lacks_an_estimate
+    table.require(is_valid, "The correlation is not between -1 and 1", "Correct it.")
+    return rho
 
 
-def _numeric_column(areas: pd.DataFrame, name: str) -> pd.Series:
-    """Return a column as floats. Each of its values must be a finite number, or missing."""
-    given = _column(areas, name)
-    values = pd.to_numeric(given, errors="coerce").astype(float)
-    _require(np.isfinite(values) | given.isna(), f"{name!r} is no finite number", "Correct it.")
-    return values
+def _warn_of_contradicted_errors(
+    table: bk.AreaTable, response: PublishedResponse, se_column: str
+) -> None:
+    """Warn if the residuals suggest that the column of standard errors holds something else."""
+    finding = known_errors.doubt_about_errors(response)
+    if finding:
+        message = (
+            f"The residuals of {response.name!r} contradict the errors in {se_column!r}: "
+            f"{finding}. se= takes standard errors, in the units of the estimates. If the column "
+            "holds variances, give their square roots."
+        )
+        table.notes.append(message)
+        warnings.warn(message, bk.DataWarning, stacklevel=3)
 
 
-def _require(is_valid: pd.Series, fault: str, remedy: str) -> None:
-    """Unless every row is valid, raise an error that counts the others and names the first."""
-    rows = is_valid.index[~is_valid]
-    if len(rows):
-        raise bk.InputError(f"{fault} in {len(rows)} of the rows, first in {rows[0]!s}. {remedy}")
+def _warn_of_estimates_out_of_range(
+    table: bk.AreaTable, response: PublishedResponse, estimates: Floats
+) -> None:
+    """Warn if the direct estimates look like amounts or rates, and some ``estimates`` do not."""
+    least, most = known_errors.apparent_range(response)
+    is_outside = (estimates < least) | (estimates > most)
+    if not is_outside.any():
+        return
+    if most == 1:
+        finding = "lie between 0 and 1"
+        remedy = 'If they are rates, use link="logit".'
+    else:
+        finding = "are zero or more"
+        remedy = 'If they are amounts, use link="log". Divide percentages by 100, for link="logit".'
+    message = (
+        f"The direct estimates of {response.name!r} all {finding}, but the model's leave that "
+        f"range {table.in_rows(is_outside)}. {remedy}"
+    )
+    table.notes.append(message)
+    warnings.warn(message, bk.ModelWarning, stacklevel=3)

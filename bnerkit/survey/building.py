@@ -246,7 +246,7 @@ def _read_covariates(
     columns = {}
     for name in specification.covariate_names:
         is_declared = any(coding.declares_factor(name) for coding in specification.codings)
-        columns[name] = frames.to_covariate(data[name], declared_factor=is_declared)
+        columns[name] = frames.to_covariate(data[name], "survey", declared_factor=is_declared)
     covariates = pd.DataFrame(columns, index=data.index)
 
     for name, factor in covariates.select_dtypes("category").items():

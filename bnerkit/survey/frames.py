@@ -191,28 +191,30 @@ def unit_weights(frame: pd.DataFrame, name: str, what: str) -> Array:
     return to_amounts(frame[name], what)
 
 
-def to_covariate(column: pd.Series, *, declared_factor: bool) -> Array | pd.Categorical:
-    """Return a survey covariate as numbers, or as a factor with only the levels in use.
+def to_covariate(column: pd.Series, what: str, *, declared_factor: bool) -> Array | pd.Categorical:
+    """Return a covariate as numbers, or as a factor with only the levels in use.
 
     Text becomes a factor. But text that seems to be a numeric column with a few mistakes is
     refused, unless the formula has declared it a factor by ``C()``.
     """
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return _categorical_to_factor(column, declared_factor=declared_factor)
+        return _categorical_to_factor(column, what, declared_factor=declared_factor)
 
     inferred_type = types.infer_dtype(column)
     if declared_factor and inferred_type in _WHOLE_TYPES:
         return np.array(column.tolist())  # not as floats, so that levels are named 2, not 2.0
     if inferred_type in _NUMERIC_TYPES or column.dtype.kind in _NOT_REAL_KINDS:
-        return to_numbers(column, "survey")  # which refuses dates and complex numbers
+        return to_numbers(column, what)  # which refuses dates and complex numbers
 
     codes, levels = factorise(column)
     if not declared_factor:
-        _refuse_numbers_as_text(column, _are_words(levels), codes)
+        _refuse_numbers_as_text(column, _are_words(levels), codes, what)
     return pd.Categorical.from_codes(codes, list(levels))
 
 
-def _categorical_to_factor(column: pd.Series, *, declared_factor: bool) -> pd.Categorical:
+def _categorical_to_factor(
+    column: pd.Series, what: str, *, declared_factor: bool
+) -> pd.Categorical:
     """Return a categorical column as a factor, with its levels that are in use in their order.
 
     Its type says that it is a factor, so it is doubted only if it mixes words with many numbers.
@@ -221,7 +223,7 @@ def _categorical_to_factor(column: pd.Series, *, declared_factor: bool) -> pd.Ca
     level_is_word = _are_words(in_use.categories)
     has_many_numbers = (~level_is_word).sum() > _MOST_NUMERIC_LEVELS
     if not declared_factor and level_is_word.any() and has_many_numbers:
-        _refuse_numbers_as_text(column, level_is_word, in_use.codes.to_numpy())
+        _refuse_numbers_as_text(column, level_is_word, in_use.codes.to_numpy(), what)
     return pd.Categorical.from_codes(in_use.codes, list(in_use.categories))
 
 
@@ -234,7 +236,9 @@ def _are_words(levels: pd.Index) -> Array:
     return ~is_plain_number & ~is_formatted_number
 
 
-def _refuse_numbers_as_text(column: pd.Series, level_is_word: Array, codes: Array) -> None:
+def _refuse_numbers_as_text(
+    column: pd.Series, level_is_word: Array, codes: Array, what: str
+) -> None:
     """Refuse text that seems to be numbers, which would otherwise get a coefficient per value.
 
     That is a column of many different numbers, or a column of mostly numbers with very few words.
@@ -255,7 +259,7 @@ def _refuse_numbers_as_text(column: pd.Series, level_is_word: Array, codes: Arra
     is_mostly_numbers = row_is_word.mean() < 0.5
     has_few_words = row_is_word.sum() <= max(_FEW_WORDS, _SHARE_OF_FEW_WORDS * len(column))
     if is_mostly_numbers and (has_many_numbers or has_few_words):
-        raise InputError(f"{_stray_words_message(column, row_is_word, 'survey')} {advice}")
+        raise InputError(f"{_stray_words_message(column, row_is_word, what)} {advice}")
 
 
 def _stray_words_message(column: pd.Series, row_is_word: Array, what: str) -> str:

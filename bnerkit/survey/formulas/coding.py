@@ -77,8 +77,11 @@ class Coding:
         self.columns = list(self._aliases)
         self._context = {"bs": extending_spline, **context}
 
-    def learn(self, survey: pd.DataFrame) -> Array:
-        """Fix the coding on the survey's covariates, and return their model matrix."""
+    def learn(self, survey: pd.DataFrame, what: str = "survey") -> Array:
+        """Fix the coding on the survey's covariates, and return their model matrix.
+
+        ``what`` names their table in messages.
+        """
         check_right_side(self.text, self._aliased_text)
         self._check_size_in_advance(survey)
 
@@ -93,12 +96,12 @@ class Coding:
             self._spec = matrix.model_spec
             return matrix
 
-        matrix = self._evaluate(build_and_remember, survey, "survey")
+        matrix = self._evaluate(build_and_remember, survey, what)
         term_count = matrix.shape[1]
         if term_count == 0:
             raise InputError(f"{self.text!r} has no terms. Write '~ 1' for an intercept alone.")
-        what = f"terms in {shorten(self.text, width=80)!r}"
-        limits.check_limit(what, term_count, limits.TERMS, _TOO_MANY_TERMS)
+        counted_terms = f"terms in {shorten(self.text, width=80)!r}"
+        limits.check_limit(counted_terms, term_count, limits.TERMS, _TOO_MANY_TERMS)
         limits.check_survey_size(matrix.size)
         return matrix
 
