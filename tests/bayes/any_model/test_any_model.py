@@ -8,6 +8,7 @@ from scipy import stats
 from scipy.special import expit
 
 import bnerkit as bk
+from bnerkit.bayes.draws import model_coordinates
 from bnerkit.bayes.libraries import az, pm
 from bnerkit.bayes.sampling import samplers
 from tests import dense_clusters, expect, synthetic
@@ -194,6 +195,29 @@ def test_other_laws_have_their_own_means(law):
     assert (abs(estimates.wide() - expected.to_numpy()[:, None]) < 4 * estimates.mcse()).all(
         axis=None
     )
+
+
+@pytest.mark.parametrize("has_labels", [True, False], ids=["labelled", "by size"])
+@expect.contradicted_estimates
+@expect.unreliable_draws
+def test_each_cluster_without_a_sample_draws_an_effect_of_its_own(has_labels):
+    def only_clusters(units):
+        v = pm.Normal("v", dims="cluster")
+        pm.Normal("food", v[units.cluster], 0.001, observed=units.y["food"], dims="unit")
+
+    model = TWO_LEVEL.model(SURVEY, "food ~ 1", transform="identity")
+    labels = model_coordinates(model)["cluster"]
+    posterior = builds.near(200, {"cluster": labels}, v=("cluster", np.zeros(len(labels))))
+    fit = bk.PymcFit.from_idata(model, only_clusters, posterior)
+    census = UNITS.assign(psu=UNITS["psu"].where(UNITS["area"] < 13, UNITS["unit"] // 4))
+    population = bk.Population(census, id="unit")
+    if not has_labels:
+        population = bk.Population(census.drop(columns="psu"), id="unit", cluster_size=4)
+    means = fit.predict(population, rng=1).draws.to_numpy()[:, :, 12:].reshape(400, 2)
+
+    # Each unsampled domain averages 12 standard normal effects. One shared effect would give 1.
+    assert_allclose(means.var(axis=0), 1 / 12, rtol=4 * np.sqrt(2 / 400))
+    assert abs(np.corrcoef(means.T)[0, 1]) < 4 / np.sqrt(400)
 
 
 def test_the_check_against_the_survey_is_by_the_models_own_law():
