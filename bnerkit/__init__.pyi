@@ -12,8 +12,8 @@ from .bayes.priors import HalfT as HalfT
 from .bayes.priors import Normal as Normal
 from .bayes.priors import Priors as Priors
 from .bayes.sampling.forms import pymc_model as pymc_model
+from .census.geography.adjacency import adjacency as adjacency
 from .census.population import Population as Population
-from .census.shapes import adjacency as adjacency
 from .core.laws import Law as Law
 from .core.laws import NestedErrorLaw as NestedErrorLaw
 from .core.laws import Units as Units

@@ -20,6 +20,8 @@ from types import FrameType
 _PACKAGE = str(Path(__file__).parent)
 # Inside `held_back`, the list that collects this thread's messages and their categories.
 _HELD: ContextVar[list[tuple[str, type[BnerWarning]]] | None] = ContextVar("held", default=None)
+# Inside `noting`, the list that keeps a copy of each of this thread's messages.
+_NOTED: ContextVar[list[str] | None] = ContextVar("noted", default=None)
 
 
 class InputError(ValueError):
@@ -84,6 +86,9 @@ def warn(message: str, category: type[BnerWarning], notes: list[str] | None = No
         return
     if notes is not None:
         notes.append(message)
+    noted = _NOTED.get()
+    if noted is not None:
+        noted.append(message)
 
     # Climb the stack of calls to the first that is outside this package.
     frame: FrameType | None = sys._getframe()
@@ -103,6 +108,17 @@ def held_back() -> Iterator[list[tuple[str, type[BnerWarning]]]]:
         yield held
     finally:
         _HELD.reset(token)
+
+
+@contextmanager
+def noting() -> Iterator[list[str]]:
+    """Keep the messages of this thread's calls of `warn` in a list. They are raised as usual."""
+    noted: list[str] = []
+    token = _NOTED.set(noted)
+    try:
+        yield noted
+    finally:
+        _NOTED.reset(token)
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:

@@ -116,6 +116,22 @@ case(
     lambda: bk.adjacency([("a", "b"), ("b", "C")], ["a", "b", "c"]),
     lambda: bk.adjacency([("a", "b"), ("b", "c")], ["a", "b", "c"]),
 )
+GAPPED = geopandas.GeoDataFrame(
+    {"id": [1, 2, 3]}, geometry=[box(0, 0, 1, 1), box(1, 0, 2, 1), box(2.001, 0, 3, 1)]
+)
+case(
+    "Narrow gaps in the map",
+    lambda: bk.adjacency(GAPPED, [1, 2, 3]),
+    lambda: bk.adjacency(GAPPED, [1, 2, 3], tolerance=0.003),
+    lambda: bk.adjacency(GAPPED, [1, 2, 3], tolerance=0),
+)
+RECORDS = "1,2\n3,4\n5,6\n"
+case(
+    "was skipped as a second",
+    read("x,y\nrefused,unknown\n" + RECORDS),
+    read("x,y\n" + RECORDS),
+    read("x,y\nrefused,unknown\n" + RECORDS, missing=["refused", "unknown"]),
+)
 
 IN_TOWN = bk.Additive("in town", lambda food, other, town: 1.0 * town, columns="town")
 IN_FIRST = {"census": CENSUS.assign(town=CENSUS["area"] == CENSUS["area"].min())}
@@ -569,6 +585,25 @@ def linked(link):
 
 
 case("it is read once", linked(True), linked(False))
+
+
+def from_spark(name, *other_files):
+    def call():
+        Path(name).mkdir()
+        CENSUS.to_parquet(Path(name, "part-0-tid-1-a.parquet"))
+        for other in other_files:
+            Path(name, other).touch()
+        return run(census=name)()
+
+    return call
+
+
+case(
+    "Spark has no record",
+    from_spark("failed", "_started_2", "part-0-tid-2-a.parquet"),
+    from_spark("deleted", "_started_2"),
+    from_spark("copied"),
+)
 
 
 def said_by(call):

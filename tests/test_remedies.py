@@ -105,6 +105,16 @@ def said_by(call):
         ("as.factor(size)", r"C\(x\)", {"x": "size"}),
         ("relevel(kind, 'b')", r"C\(.*\)", {"x,": "kind,", "level": "b"}),
         ("0", r"(?<=~ )1", {}),
+        *(
+            (power, r"I\(x\*\*2\)", {"x": "age"})
+            for power in (
+                "I(size^2)",
+                "{size ^ 2}",
+                "log(1 + (size)^(2))",
+                "I(2^size)",
+                "I(age^age)",
+            )
+        ),
         ("bs(age, df=4)", r"bs\(.*\)", {"...": "age, df=4"}),
         *(
             ("I(age - age.mean())", name + r"\(\)", {"()": "(age)"})

@@ -15,6 +15,6 @@ Read ``census.py`` first: it defines the result, and the words area and slice. T
     agreement.py      warnings for a survey and a population that contradict each other
     extrapolation.py  the rows that lie outside the survey's range
     term_means.py     each term's mean in each domain, for the area-level methods
-    shapes.py         the domains' boundaries, and which domains border which
+    geography/        the domains' boundaries, and which domains border which
     streaming/        reading a population that is too large to hold
 """

@@ -267,6 +267,8 @@ def _match_domains(
     entries = count_entries(
         model, population, wanted, n_jobs=options.n_jobs, progress=options.progress
     )
+    if notes is not None:
+        notes += entries.reading_notes
     entry_domain, labels = factorise_key(entries.table, model.domain, "population", notes)
     limits.check_limit("domains", len(labels), limits.DOMAINS, "Check the domain column.")
 

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..errors import InputError
+from ..errors import InputError, noting
 from .paths import as_path
 from .request import ColumnChooser, Request
 
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 PARQUET_SUFFIXES = (".parquet", ".pq")
 _WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _PACKAGE_SUFFIXES = (".dta", ".sav", ".zsav", ".por", ".sas7bdat", ".xpt")  # Stata, SPSS and SAS
+READING_NOTES = "bnerkit_notes"  # the key, in a data frame's attrs, of the warnings from reading it
 
 
 def read_table(
@@ -88,7 +89,8 @@ def read_table(
     Warns
     -----
     DataWarning
-        If the reading rests on an assumption, such as a guessed code page.
+        If the reading rests on an assumption, such as a guessed code page. The frame keeps the
+        messages in ``attrs["bnerkit_notes"]``, from where they reach the ``notes`` of estimates.
 
     Notes
     -----
@@ -98,6 +100,7 @@ def read_table(
 
     - Titles above the header, blank rows and spaces around cells are skipped. A last row labelled
       ``Total`` is kept, with a warning.
+    - A second header, with words above two or more columns of numbers, is skipped with a warning.
     - A column without a name is dropped if it is empty, or if it comes first and holds distinct
       whole numbers, as R's and pandas' row numbers do. Any other is named by position:
       ``column_1``.
@@ -149,7 +152,16 @@ def read_table(
         missing=missing,
         value_labels=value_labels,
     )
-    return read_request(request)
+    with noting() as notes:
+        table = read_request(request)
+    if notes:
+        table.attrs[READING_NOTES] = notes
+    return table
+
+
+def reading_notes(table: pd.DataFrame) -> list[str]:
+    """Return the warnings that `read_table` gave for a table, or for the one that it came from."""
+    return list(table.attrs.get(READING_NOTES, ()))
 
 
 def request_for(

@@ -33,7 +33,14 @@ from .encoding import (
     stated_encoding,
     warn_if_utf8_by_chance,
 )
-from .grid.header import HEAD_ROWS, TextRow, find_header, likely_header, select_columns
+from .grid.header import (
+    HEAD_ROWS,
+    TextRow,
+    find_header,
+    further_headers,
+    likely_header,
+    select_columns,
+)
 from .grid.table import TableTop, TextGrid, to_frame
 from .records import TextLayout, line_start, read_records, split_body, wrong_length_error
 from .request import Request, reading_as, trimmed
@@ -200,7 +207,9 @@ def find_layout(data: bytes, encoding: Encoding, request: Request) -> tuple[Tabl
     sep = _stated_separator(data, request) or _choose_separator(data, start, request)
     rows = _first_rows(data, sep, start, request)
     header = find_header(rows, request, "line")
-    sample = [row for row in rows if row.number > header.number]
+    rows_below = [row for row in rows if row.number > header.number]
+    skipped = further_headers(rows_below, request)
+    sample = rows_below[len(skipped) :]
     names = _field_names(data, header, sample, sep, request)
     try:
         selection = select_columns(names, request)
@@ -216,7 +225,7 @@ def find_layout(data: bytes, encoding: Encoding, request: Request) -> tuple[Tabl
     else:
         last_line = data.count(b"\n") + 1
         first_line = last_line + 1
-    top = TableTop(header, selection, sample, _CUSTOMARY_DECIMAL_MARK.get(sep), names)
+    top = TableTop(header, selection, sample, _CUSTOMARY_DECIMAL_MARK.get(sep), names, skipped)
     return top, TextLayout(sep, header.number, first_line, len(names))
 
 

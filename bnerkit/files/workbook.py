@@ -16,7 +16,14 @@ from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 from ..errors import InputError, listing, suggestion
 from .error_cells import with_errors_as_text
 from .grid.conversion import EXACT_DIGITS
-from .grid.header import HEAD_ROWS, ColumnSelection, TextRow, find_header, select_columns
+from .grid.header import (
+    HEAD_ROWS,
+    ColumnSelection,
+    TextRow,
+    find_header,
+    further_headers,
+    select_columns,
+)
 from .grid.table import TableTop, TextGrid, to_frame
 from .request import Request, folded, option, reading_as, trimmed
 
@@ -34,10 +41,14 @@ def read_workbook(request: Request) -> pd.DataFrame:
 
     header, selection = _find_columns(sheet, request)
     body = {number: cells for number, cells in sheet.items() if number > header.number}
+    skipped = further_headers(_first_rows(body), request)
+    for row in skipped:
+        del body[row.number]
+
     sample = []
     for number, cells in islice(body.items(), HEAD_ROWS):
         sample.append(TextRow(number, [_as_numeral(cell) for cell in cells]))
-    top = TableTop(header, selection, sample)
+    top = TableTop(header, selection, sample, further_headers=skipped)
     return to_frame(_as_grid(body, top.positions), top, request)
 
 
@@ -107,11 +118,16 @@ def _has_needed_columns(sheet: _Sheet, request: Request) -> bool:
 
 def _find_columns(sheet: _Sheet, request: Request) -> tuple[TextRow, ColumnSelection]:
     """Find a sheet's header, and in it the columns that the caller asked for."""
-    first_rows = []
-    for number, cells in islice(sheet.items(), HEAD_ROWS):
-        first_rows.append(TextRow(number, [_as_text(cell) for cell in cells]))
-    header = find_header(first_rows, request, "row")
+    header = find_header(_first_rows(sheet), request, "row")
     return header, select_columns(header.cells, request)
+
+
+def _first_rows(sheet: _Sheet) -> list[TextRow]:
+    """Return the rows from which a sheet's layout is inferred, as text."""
+    rows = []
+    for number, cells in islice(sheet.items(), HEAD_ROWS):
+        rows.append(TextRow(number, [_as_text(cell) for cell in cells]))
+    return rows
 
 
 def _as_grid(body: _Sheet, positions: list[int]) -> TextGrid:

@@ -22,6 +22,7 @@ import pandas as pd
 from ..errors import InputError, listing
 from .excel import write_workbook
 from .paths import as_path, free_name
+from .read import READING_NOTES
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".xlsx")
 
@@ -229,8 +230,11 @@ def _escape_cell(cell: object) -> object:
 
 def _write_parquet(frame: pd.DataFrame, path: Path) -> None:
     """Write a Parquet file, or explain why the format cannot hold the table."""
+    # pandas would store the warnings from reading, which may quote cells that were since removed.
+    without_notes = frame.copy(deep=False)
+    without_notes.attrs.pop(READING_NOTES, None)
     try:
-        frame.to_parquet(path, index=False)
+        without_notes.to_parquet(path, index=False)
     except (ValueError, TypeError, NotImplementedError) as error:
         raise InputError(
             f"Parquet cannot hold this table ({error}). Give each column one type and a name "

@@ -38,7 +38,7 @@ def spatial(
 
     Parameters
     ----------
-    neighbours : table, list of pairs, or shapes
+    neighbours : table, list of pairs, mapping, libpysal object, shapes or path
         As in `adjacency`.
     key : str or list of str, optional
         The shapes' property that holds the domain codes. The default is the model's domain column.

@@ -19,6 +19,7 @@ import pandas as pd
 from ..core.arrays import Array
 from ..display import Printable, Summary
 from ..errors import InputError, SamplingWarning, check_level, counted, suggestion, warn
+from ..files.read import reading_notes
 from ..files.write import write_table
 from ..survey.frames import InputTable
 from ..survey.model import Model, facts_of
@@ -84,7 +85,7 @@ class Estimates(Printable):
         For each ``group`` and ``indicator``, what the ``unadjusted`` estimates added up to, the
         ``target``, the ``factor``, and ``how`` it was applied or why it was not.
     notes : list of str
-        The warnings that were raised.
+        The warnings that were raised, with those from reading the survey's and population's files.
 
     Examples
     --------
@@ -111,7 +112,8 @@ class Estimates(Printable):
         self.model = model
         self.fit = fit
         self.seed = seed
-        self.notes = list(notes)
+        survey_notes = reading_notes(model.data) if isinstance(model, Model) else []
+        self.notes = list(dict.fromkeys([*survey_notes, *notes]))
 
         self._details = details or Details()
         self.bootstrap = self._details.replication.counts

@@ -57,6 +57,7 @@ ESTIMATORS = {
     "boosted": "boosted",
 }
 ENGINES = ("ebp", "ml", "bayes", "univariate", *ESTIMATORS, *_PYMC_MODELS)
+_METHOD_NAMES = (*ENGINES, "plug-in")
 
 WITHOUT_MODEL = frozenset(ESTIMATORS) - {"boosted"}  # these fit no model of the units
 BOOTSTRAPPED = frozenset([*FITTERS, "boosted"])  # these estimate their MSE by the bootstrap
@@ -73,6 +74,7 @@ class Method:
         ``"univariate"`` and ``"direct"``; the rivals ``"fay-herriot"``, ``"greg"``, ``"synthetic"``
         and ``"boosted"``; and the ready PyMC models ``"flexible"``, ``"gamma"`` and ``"logistic"``.
         The last two describe the responses themselves, so they set the transformation aside.
+        ``"plug-in"`` is short for ``"ebp"`` with ``bootstrap=0``.
     fit : mapping, optional
         Options for the fit, such as ``{"draws": 500}``.
     **options
@@ -90,7 +92,13 @@ class Method:
     def __init__(
         self, engine: str, *, fit: Mapping[str, object] | None = None, **options: object
     ) -> None:
-        check_choice("engine", engine, ENGINES)
+        check_choice("engine", engine, _METHOD_NAMES)
+        self._name = engine
+        if engine == "plug-in":
+            if options.get("bootstrap"):
+                raise InputError('"plug-in" runs no bootstrap. Use "ebp", or leave bootstrap out.')
+            engine = "ebp"
+            options["bootstrap"] = 0
         known = options_of(engine)
         unknown = sorted(set(options) - known)
         if unknown:
@@ -198,6 +206,8 @@ def resolve_methods(methods: GivenMethods) -> dict[str, MethodFunction]:
 
 def _default_name(method: object) -> Any:
     """Return a `Method`'s engine or a function's name. Anything else, like text, names itself."""
+    if isinstance(method, Method):
+        return method._name
     if hasattr(method, "engine"):
         return method.engine
     return getattr(method, "__name__", method)
@@ -207,9 +217,7 @@ def _as_function(method: GivenMethod) -> MethodFunction:
     """Return a function as it is, and the `Method` that a name stands for."""
     if callable(method):
         return method
-    check_choice("method", method, [*ENGINES, "plug-in"])
-    if method == "plug-in":
-        return Method("ebp", bootstrap=0)
+    check_choice("method", method, _METHOD_NAMES)
     return Method(method)
 
 

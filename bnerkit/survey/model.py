@@ -15,6 +15,7 @@ import pandas as pd
 
 from ..display import Printable, Summary
 from ..errors import InputError, check_choice, suggestion
+from ..files.read import reading_notes
 from ..running import one_blas_thread
 from . import description, frames, limits
 from .building import Specification, build_survey, find_usable_rows
@@ -141,6 +142,7 @@ class Model(Printable):
 
         # 2. Copy the table, and read the formulas against its columns.
         frame = frames.as_frame(data, "survey")
+        self.notes += reading_notes(frame)
         limits.check_limit("survey rows", len(frame), limits.SURVEY_ROWS, "Fit regions apart.")
         self.formulas = tuple(formulas) if isinstance(formulas, list | tuple) else (formulas,)
         self._formula_context = dict(context or {})

@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 from pathlib import Path
+from urllib.parse import quote
 
 import pandas as pd
 import pyarrow as pa
@@ -76,6 +77,7 @@ def test_what_macos_and_spark_leave_is_passed_over(folder):
         (["true", "False"], [], [False, True]),
         (["1.5", "2"], [], [1.5, 2.0]),
         (["1.1", "1.10"], ["key"], ["1.1", "1.10"]),
+        (["1.1", "1.10"], [], ["1.1", "1.10"]),
         (["07", "12"], [], ["07", "12"]),
     ],
 )
@@ -141,3 +143,83 @@ def test_iceberg_and_hudi_tables_are_refused_by_name(mark, name, part, tmp_path)
     TABLE.to_parquet(root / "data", partition_cols=["area"])
     with pytest.raises(bk.InputError, match=name):
         rows((root / part).resolve())
+
+
+def write_unit(path, unit):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    pyarrow.parquet.write_table(pa.table({"unit": [unit]}), path)
+
+
+@pytest.mark.parametrize(
+    ("declared", "texts", "expected"),
+    [
+        ("string", ["1.1", "1.20"], ["1.1", "1.20"]),
+        ("string", ["1", "2"], ["1", "2"]),
+        ("string", ["true", "false"], ["true", "false"]),
+        ("date", ["2020-01-01"], ["2020-01-01"]),
+        ("long", ["-1", "1234567890123456789"], [-1, 1234567890123456789]),
+        ("double", ["1", "1.0E10"], [1.0, 1e10]),
+        ("decimal(3,2)", ["1.10", "2.00"], [1.1, 2.0]),
+        ("boolean", ["true", "false"], [True, False]),
+        ("long", ["one"], None),
+    ],
+)
+def test_delta_partitions_have_the_declared_type(declared, texts, expected, tmp_path):
+    schema = {"fields": [{"name": "key", "type": declared}, {"name": "unit", "type": "long"}]}
+    log = [{"metaData": {"schemaString": json.dumps(schema)}}]
+    for unit, text in enumerate(texts):
+        write_unit(tmp_path / f"{unit}.parquet", unit)
+        log.append({"add": {"path": f"{unit}.parquet", "partitionValues": {"key": text}}})
+    (tmp_path / "_delta_log").mkdir()
+    (tmp_path / "_delta_log" / f"{0:020}.json").write_text("\n".join(map(json.dumps, log)))
+    if expected is None:
+        with pytest.raises(bk.InputError, match="'key' has the type long"):
+            in_pieces(tmp_path)
+    else:
+        found = in_pieces(tmp_path)["key"].tolist()
+        assert found == expected and type(found[0]) is type(expected[0])
+
+
+def test_a_streaming_job_is_read_as_its_log_says(tmp_path):
+    root = tmp_path / "year=2020"
+    names = ["area=a b/0.parquet", "area=c/1.parquet", "area=c/2.parquet", "area=c/failed.parquet"]
+    for unit, name in enumerate(names):
+        write_unit(root / name, unit)
+    log = root / "_spark_metadata"
+    log.mkdir()
+    for batch, listed in {"8": ["gone"], "9.compact": names[:2], "10": names[2:3]}.items():
+        entries = [{"path": f"file:/old/year=2020/{quote(x)}", "action": "add"} for x in listed]
+        (log / batch).write_text("\n".join(["v1", *map(json.dumps, entries)]))
+
+    for path, units in [(root, [0, 1, 2]), (tmp_path, [0, 1, 2]), (root / "area=c", [1, 2])]:
+        with pytest.warns(bk.DataWarning, match=r"1 file .*failed\.parquet"):
+            assert in_pieces(path)["unit"].tolist() == units
+    (root / names[3]).unlink()
+    assert rows(root) == [[0, "a b"], [1, "c"], [2, "c"]]
+    (root / names[2]).unlink()
+    with pytest.raises(bk.InputError, match=r"Spark.*missing.*2\.parquet"):
+        rows(root)
+    (log / "10").rename(log / "11")
+    with pytest.raises(bk.InputError, match="lacks the batch 10"):
+        rows(root)
+
+
+def test_databricks_markers_are_followed(tmp_path):
+    folder = tmp_path / "area=1"
+    # Write 1 is so old that its markers are gone. Write 3 replaced write 2, and write 4 failed.
+    old, replaced, current, retried, failed = (
+        f"part-{unit}-tid-{write}-a.parquet" for unit, write in enumerate([1, 2, 3, 3, 4])
+    )
+    for unit, name in enumerate([old, replaced, current, retried, failed]):
+        write_unit(folder / name, unit)
+    (folder / "_committed_2").write_text(json.dumps({"added": [replaced], "removed": []}))
+    (folder / "_committed_3").write_text(json.dumps({"added": [current], "removed": [replaced]}))
+    (folder / "_started_4").touch()
+    with pytest.warns(bk.DataWarning, match="finished writing 2 files"):
+        assert rows(tmp_path) == [[0, 1], [2, 1]]
+    (folder / current).unlink()
+    with pytest.raises(bk.InputError, match=f"missing.*{current}"):
+        rows(tmp_path)
+    (folder / "_committed_3").write_text("{")
+    with pytest.raises(bk.InputError, match=r"cannot be read \(_committed_3"):
+        rows(tmp_path)

@@ -176,6 +176,14 @@ def test_maps_join_on_feature_ids(analysis):
     assert fills(estimate).notna().sum() == 10
 
 
+def test_maps_read_a_shape_file(analysis, tmp_path):
+    shapes = squares(analysis.ebp.wide().index).set_crs(3857, allow_override=True)
+    shapes.to_file(tmp_path / "areas.shp")
+    from_file, _ = bk.plots.maps(analysis.ebp, tmp_path / "areas.shp")
+    from_frame, _ = bk.plots.maps(analysis.ebp, shapes)
+    assert fills(from_file).equals(fills(from_frame))
+
+
 def test_maps_refuse_what_they_cannot_draw(analysis, tmp_path, monkeypatch):
     (tmp_path / "broken.json").write_text("{")
     for shapes, message in [

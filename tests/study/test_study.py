@@ -142,3 +142,14 @@ def test_a_dask_cluster_gives_the_same_figures():
         workers, spread = set(client.run(os.getpid).values()), run(methods)
     assert set(spread.replicates.query("method == 'guess'")["pid"]) <= workers and len(workers) == 2
     pd.testing.assert_frame_equal(spread.table, run(methods).table, check_exact=True)
+
+
+def test_plug_in_is_the_name_of_a_method():
+    methods = [bk.Method("plug-in"), bk.Method("ebp", bootstrap=0)]
+    model, population, _ = bk.ModelScenario(domains=20).draw(1)
+    short, long = (method(model, population, 1).table for method in methods)
+    pd.testing.assert_frame_equal(short, long)
+    study = bk.run_study(bk.ModelScenario(domains=20), methods, replicates=2, rng=1)
+    assert set(study.summary().index.get_level_values("method")) == {"plug-in", "ebp"}
+    with pytest.raises(bk.InputError, match="runs no bootstrap"):
+        bk.Method("plug-in", bootstrap=50)

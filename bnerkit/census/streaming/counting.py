@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -16,7 +16,9 @@ import numpy as np
 import pandas as pd
 
 from ...core.arrays import Array
+from ...errors import noting
 from ...files import pieces
+from ...files.read import reading_notes
 from ...running import run_tasks
 from ...survey import frames
 from ...survey.keys import columns_of, number_distinct
@@ -53,6 +55,8 @@ class Entries:
         The means to read the population again, or None for a small table.
     as_read
         If it is read in pieces, ``table`` as the pieces spell it.
+    reading_notes
+        The warnings from reading the population's file.
     """
 
     table: pd.DataFrame
@@ -61,6 +65,7 @@ class Entries:
     ids: pd.Series | None
     passes: Passes | None = None
     as_read: pd.DataFrame | None = None
+    reading_notes: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -138,22 +143,26 @@ def count_entries(
     source = source_of(population)
     roles = _roles_of_columns(model, population, wanted)
     if source.file is None:
+        assert source.table is not None
         opened = source.table
+        notes = reading_notes(source.table)
     else:
         needed = [*roles.required, *(name for name in wanted.groups if name != "all")]
         examine = partial(run_tasks, label="Examining the file", n_jobs=n_jobs, progress=progress)
-        opened = source.open(needed, roles.keys, roles.labels, examine)
+        with noting() as notes:
+            opened = source.open(needed, roles.keys, roles.labels, examine)
 
     if not isinstance(opened, pd.DataFrame):
-        assert opened is not None
         file_pieces, columns = opened
         passes = Passes(file_pieces, columns, n_jobs, progress)
     elif len(opened) <= pieces.ROWS_AT_ONCE or source.means_only:
-        return _entries_of_small_table(model, source, roles, opened)
+        entries = _entries_of_small_table(model, source, roles, opened)
+        return replace(entries, reading_notes=notes)
     else:
         columns = _columns_in_use(opened, roles)
         passes = Passes(pieces.frame_pieces(opened[columns]), columns, n_jobs, progress)
-    return _entries_of_pieces(model, source, roles, wanted.traits, passes)
+    entries = _entries_of_pieces(model, source, roles, wanted.traits, passes)
+    return replace(entries, reading_notes=notes)
 
 
 def _roles_of_columns(model: Model, population: Population, wanted: WantedColumns) -> _ColumnRoles:

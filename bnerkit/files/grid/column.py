@@ -308,10 +308,15 @@ class ColumnInterpreter:
             # The listing shows six words, and a seventh makes it end in "...".
             first_words = pc.filter(self.texts, self.is_word)[:7].to_pylist()
             word_list = f" The words are {listing(first_words)}."
+        if_header = ""
+        first_record = self.first_rows.min()
+        is_only_at_top = (self.first_rows == first_record) & (self.counts == 1)
+        if (self.is_word & is_only_at_top).any():
+            if_header = f" If {self.row_word} {first_record} is a second header, delete it instead."
         return InputError(
             f"{self._subject} holds numbers, but {self._cite(self.is_word)} is not one.{word_list} "
             "Correct or empty such cells. In Python, missing=[...] lists words that mean missing, "
-            f"and codes=[{self.name!r}] reads the column as labels."
+            f"and codes=[{self.name!r}] reads the column as labels.{if_header}"
         )
 
     def _texts_where(self, is_chosen: np.ndarray) -> tuple[str, ...]:

@@ -10,10 +10,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ...errors import InputError, listing, suggestion
-from ..numbers import looks_like_value
+from ..numbers import USUAL_MISSING, looks_like_value
 from ..request import Request, folded, option, trimmed
 
 HEAD_ROWS = 200  # the rows at the top of a table from which its layout is inferred
+_LEAST_NUMBERS = 3  # in a column, before a word above them can pass for its description
 
 
 class TextRow(NamedTuple):
@@ -136,6 +137,48 @@ def _names_every_column(row: TextRow, full_width: int, first_column: int) -> boo
     first_is_unnamed = len(row.cells) > first_column and not row.cells[first_column]
     names_needed = full_width - 1 if first_is_unnamed else full_width
     return row.n_filled >= names_needed
+
+
+def further_headers(rows: list[TextRow], request: Request) -> list[TextRow]:
+    """Return those of the ``rows`` just below a header that describe its columns again.
+
+    Downloads from the US census, for example, have a row of codes and then one of descriptions.
+    """
+    count = 0
+    while count < len(rows) and _describes_columns(rows[count], rows[count + 1 :], request):
+        count += 1
+    return rows[:count]
+
+
+def _describes_columns(row: TextRow, rows_below: list[TextRow], request: Request) -> bool:
+    """Say whether a row is a further header, and no record.
+
+    A record must not be mistaken for one, so the test is strict. The row holds no number and no
+    mark for a missing value, none of its cells recurs in its column, and it has different words
+    above at least two columns of numbers.
+    """
+    missing_marks = {folded(mark) for mark in (*USUAL_MISSING, *(request.missing or ()))}
+    if row.n_values or any(folded(cell) in missing_marks for cell in row.cells if cell):
+        return False
+
+    words_above_numbers = set()
+    for position, cell in enumerate(row.cells):
+        column = [other.cells[position] for other in rows_below if position < len(other.cells)]
+        filled = [text for text in column if text]
+        if cell in filled:
+            return False
+        n_numbers = sum(looks_like_value(text) for text in filled)
+        is_numeric = n_numbers >= _LEAST_NUMBERS and n_numbers > len(filled) / 2
+        if is_numeric and _is_wording(cell):
+            words_above_numbers.add(cell)
+    return len(words_above_numbers) >= 2
+
+
+def _is_wording(cell: str) -> bool:
+    """Say whether a cell is mostly letters, unlike an odd value such as "65+", "2A" or "12 kg"."""
+    n_letters = sum(character.isalpha() for character in cell)
+    n_digits = sum(character.isdigit() for character in cell)
+    return n_letters > n_digits
 
 
 def select_columns(header: Sequence[str], request: Request) -> ColumnSelection:

@@ -45,6 +45,8 @@ class TableTop:
     names
         In a text file, the name of each field. These are the header's cells, with an empty name
         in front if R wrote row names.
+    further_headers
+        Any rows below the header that describe the columns again. They are not read.
     """
 
     header: TextRow
@@ -52,6 +54,7 @@ class TableTop:
     sample: list[TextRow]
     customary_mark: str | None = None
     names: list[str] = field(default_factory=list)
+    further_headers: list[TextRow] = field(default_factory=list)
 
     @property
     def selected_positions(self) -> list[int]:
@@ -181,6 +184,7 @@ def choose_conversions(
     conversions |= _numeric_conversions(numeric_columns, top)
 
     _warn_if_header_looks_like_data(top.header, row_word, request)
+    _warn_of_further_headers(top, row_word, request)
     _warn_if_last_record_is_a_total(summary, request)
     return {name: conversions[name] for name in top.selection.positions}
 
@@ -249,6 +253,19 @@ def _warn_if_header_looks_like_data(header: TextRow, row_word: str, request: Req
         f"confirm with {option('header_row', header.number)}.",
         DataWarning,
     )
+
+
+def _warn_of_further_headers(top: TableTop, row_word: str, request: Request) -> None:
+    """Warn of each row that was skipped as a further header."""
+    for row in top.further_headers:
+        words = listing([cell for cell in row.cells if cell], most=4)
+        warn(
+            f"{row_word.capitalize()} {row.number} of {request} ({words}) was skipped as a second "
+            f"header, and the names are those of {row_word} {top.header.number}. If that is "
+            f"right, you may delete the {row_word}. If it is a record, list the words that it has "
+            "in place of numbers in missing=[...] (--missing).",
+            DataWarning,
+        )
 
 
 def _warn_if_last_record_is_a_total(summary: GridSummary, request: Request) -> None:

@@ -5,9 +5,12 @@ the files there do not hold that column. Arrow reads such names. Its own search 
 do: it passes over a broken link and over ``_area=7`` in silence, reads a linked folder twice, and
 fails on a hidden one that is closed.
 
-A partition's column has the type that pandas noted for it. Otherwise it holds whole numbers, truth
-values or decimals if all the names fit, and else text, so ``07`` keeps its zero. Hidden files and
-marks such as ``_SUCCESS`` are passed over, and so, with a warning, are files of other formats.
+A partition's column has the type that a Delta log declares, or that pandas noted for it. Otherwise
+it holds whole numbers, truth values or decimals if all the names fit, and else text. So ``07``
+keeps its zero, and ``1.1`` stays apart from ``1.10``.
+
+Hidden files and marks such as ``_SUCCESS`` are passed over, and so, with a warning, are files of
+other formats.
 Links are followed, and a file that is reached twice in one partition is read once, with a warning.
 """
 
@@ -42,6 +45,12 @@ _PARTITION_TYPES = {
     "bool": (pa.bool_(), "(?i)true|false"),
     "float": (pa.float64(), rf"(?:-0|{_WHOLE_NUMBER})(?:\.[0-9]+)?(?:[eE][-+]?[0-9]+)?"),
 }
+# Arrow's type for each of Delta's. Any other, such as a date, stays text.
+_DELTA_TYPES = {
+    **dict.fromkeys(["byte", "short", "integer", "long"], pa.int64()),
+    **dict.fromkeys(["float", "double", "decimal"], pa.float64()),
+    "boolean": pa.bool_(),
+}
 
 
 def parquet_files(request: Request) -> dict[Path, Partitions]:
@@ -49,7 +58,7 @@ def parquet_files(request: Request) -> dict[Path, Partitions]:
     folder = request.path
     all_files = list(_files_below(folder, ancestors=()))
     candidates = [path for path in all_files if path.suffix.lower() in _SUFFIXES]
-    partitions_from_log = current_files(folder, candidates)
+    partitions_from_log, declared_types = current_files(folder, candidates)
     if not partitions_from_log:
         raise InputError(f"The folder '{folder}' holds no Parquet files. Name a file instead.")
     other_files = sorted(set(all_files).difference(candidates))
@@ -64,7 +73,7 @@ def parquet_files(request: Request) -> dict[Path, Partitions]:
     files = {}
     for path, from_names in zip(paths, partitions_from_names, strict=True):
         files[path] = from_names | partitions_from_log[path]
-    return _with_typed_partitions(_without_repeats(files), request)
+    return _with_typed_partitions(_without_repeats(files), declared_types, request)
 
 
 def _files_below(folder: Path, ancestors: tuple[Path, ...]) -> Iterator[Path]:
@@ -147,7 +156,7 @@ def _without_repeats(files: dict[Path, PartitionTexts]) -> dict[Path, PartitionT
 
 
 def _with_typed_partitions(
-    files: dict[Path, PartitionTexts], request: Request
+    files: dict[Path, PartitionTexts], declared_types: dict[str, str], request: Request
 ) -> dict[Path, Partitions]:
     """Convert the partitions' values from text, giving each column one type in all the files."""
     names: list[str] = []
@@ -161,11 +170,28 @@ def _with_typed_partitions(
     noted_types = _types_noted_by_pandas(replace(request, path=first_file))
     for name in names:
         texts = [partitions.get(name) or None for partitions in files.values()]
-        allowed_types = _allowed_types(name, noted_types.get(name), request)
-        values = _cast_to_first_fitting(pa.array(texts, pa.string()), allowed_types)
+        column = pa.array(texts, pa.string())
+        if name in declared_types:
+            values = _cast_as_declared(column, name, declared_types[name], request)
+        else:
+            allowed_types = _allowed_types(name, noted_types.get(name), request)
+            values = _cast_to_first_fitting(column, allowed_types)
         for path, value in zip(files, values.to_pylist(), strict=True):
             typed_files[path][name] = value
     return typed_files
+
+
+def _cast_as_declared(texts: pa.Array, name: str, delta_type: str, request: Request) -> pa.Array:
+    """Convert a partition column to the type that its Delta table declares."""
+    if delta_type == "decimal" and _is_code(name, request):
+        return texts  # floats would merge long codes
+    with reading_as(f"a Delta table whose {name!r} has the type {delta_type}", request):
+        return texts.cast(_DELTA_TYPES.get(delta_type, pa.string()))
+
+
+def _is_code(name: str, request: Request) -> bool:
+    """Say whether the caller named a column as one of labels."""
+    return any(folded(code) == folded(name) for code in request.codes)
 
 
 def _types_noted_by_pandas(request: Request) -> dict[str, str]:
@@ -187,8 +213,7 @@ def _allowed_types(name: str, noted_type: str | None, request: Request) -> list[
     if noted_type is not None and not noted_type.startswith("categorical"):
         noted = [type_name for type_name in _PARTITION_TYPES if type_name in noted_type]
         return ["int", *noted]
-    is_code = any(folded(code) == folded(name) for code in request.codes)
-    return ["int"] if is_code else list(_PARTITION_TYPES)
+    return ["int"] if _is_code(name, request) else list(_PARTITION_TYPES)
 
 
 def _cast_to_first_fitting(texts: pa.Array, type_names: list[str]) -> pa.Array:
@@ -198,6 +223,9 @@ def _cast_to_first_fitting(texts: pa.Array, type_names: list[str]) -> pa.Array:
         arrow_type, pattern = _PARTITION_TYPES[type_name]
         if all(re.fullmatch(pattern, text) for text in present_texts):
             with suppress(pa.ArrowInvalid):
-                return texts.cast(arrow_type)
+                values = texts.cast(arrow_type)
+                # Two spellings of one number, such as 1.1 and 1.10, are probably two codes.
+                merges_codes = type_name == "float" and len(values.unique()) < len(texts.unique())
+                return texts if merges_codes else values
             break
     return texts

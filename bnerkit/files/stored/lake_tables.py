@@ -2,7 +2,7 @@
 
 An update to such a table leaves the old files in place, so reading them all would count units
 twice. A Delta log is followed, as far as it only adds and removes files. Everything else is refused
-by name.
+by name. Spark's own records of files are read by ``spark_logs.py``.
 
 A Delta log is a series of numbered *commits*. Each is a file of *actions* in JSON, such as "add
 this file" or "remove that one". A *checkpoint* is a Parquet file, perhaps in several parts, that
@@ -14,12 +14,13 @@ from __future__ import annotations
 import json
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 from urllib.parse import unquote
 
 from ...errors import InputError, listing
+from . import spark_logs
 
 # The value, still as text, that each partition column has in all the rows of one file.
 PartitionTexts: TypeAlias = dict[str, str | None]
@@ -44,24 +45,59 @@ _HARMLESS_FEATURES = {
 }
 
 
-def current_files(folder: Path, files: list[Path]) -> dict[Path, PartitionTexts]:
-    """Keep those of a folder's files that no log has retired, with any partitions that it gives."""
-    current: dict[Path, PartitionTexts] = {path: {} for path in files}
+class CurrentFiles(NamedTuple):
+    """The files that make up a table.
+
+    Attributes
+    ----------
+    partitions
+        Each file, with any partitions that a log gives it.
+    column_types
+        The type that a Delta log declares for each column, such as "string" or "long".
+    """
+
+    partitions: dict[Path, PartitionTexts]
+    column_types: dict[str, str]
+
+
+def current_files(folder: Path, files: list[Path]) -> CurrentFiles:
+    """Keep those of a folder's files that no log has retired, with what it says about them."""
+    current: dict[Path, PartitionTexts] = {path: {} for path in spark_logs.committed_files(files)}
+    column_types: dict[str, str] = {}
     for root in _possible_roots(folder, files):
+        # A log covers a part of the folder if its table lies within, and otherwise all of it.
+        covered = root if root.is_relative_to(folder) else folder
         if (root / _DELTA_LOG).is_dir():
-            # The log covers a part of the folder if its table lies within, and otherwise all of it.
-            covered = root if root.is_relative_to(folder) else folder
-            not_covered = {
-                path: partitions
-                for path, partitions in current.items()
-                if not path.is_relative_to(covered)
-            }
-            current = not_covered | _logged_files_in(covered, root)
-        elif (root / ".hoodie").is_dir():
-            raise _unsupported_format_error(root, "a Hudi", ".hoodie")
-        elif any(root.glob("metadata/*.metadata.json*")):
-            raise _unsupported_format_error(root, "an Iceberg", "metadata")
-    return dict(sorted(current.items()))
+            table = _replay_log(root)
+            logged = _files_within(covered, root, table.partitions, _delta_error)
+            _add_column_types(column_types, table.column_types)
+        elif (root / spark_logs.STREAM_LOG).is_dir():
+            logged = _streamed_files_within(covered, root, files)
+        else:
+            _refuse_other_formats(root)
+            continue
+        not_covered = {
+            path: partitions
+            for path, partitions in current.items()
+            if not path.is_relative_to(covered)
+        }
+        current = not_covered | logged
+    return CurrentFiles(dict(sorted(current.items())), column_types)
+
+
+def _add_column_types(known_types: dict[str, str], further_types: dict[str, str]) -> None:
+    """Add one table's types to those of others. If they disagree, text is chosen: it holds all."""
+    for name, type_name in further_types.items():
+        if known_types.setdefault(name, type_name) != type_name:
+            known_types[name] = "string"
+
+
+def _refuse_other_formats(root: Path) -> None:
+    """Refuse a folder that holds the log of a Hudi or an Iceberg table."""
+    if (root / ".hoodie").is_dir():
+        raise _unsupported_format_error(root, "a Hudi", ".hoodie")
+    if any(root.glob("metadata/*.metadata.json*")):
+        raise _unsupported_format_error(root, "an Iceberg", "metadata")
 
 
 def _possible_roots(folder: Path, files: list[Path]) -> list[Path]:
@@ -82,16 +118,35 @@ def _possible_roots(folder: Path, files: list[Path]) -> list[Path]:
     return [*above, *sorted(within)]
 
 
-def _logged_files_in(folder: Path, root: Path) -> dict[Path, PartitionTexts]:
-    """Return the current files of the Delta table at ``root`` that lie in one of its folders."""
+def _files_within(
+    folder: Path,
+    root: Path,
+    logged: dict[Path, PartitionTexts],
+    error_for: Callable[[Path, str], InputError],
+) -> dict[Path, PartitionTexts]:
+    """Return the ``logged`` files of the table at ``root`` that lie in one of its folders.
+
+    ``error_for`` words the error, should any of those be missing.
+    """
     folder_from_root = folder.resolve().relative_to(root.resolve())
     files = {}
-    for path_from_root, partitions in _replay_log(root).items():
+    for path_from_root, partitions in logged.items():
         if path_from_root.is_relative_to(folder_from_root):
             files[folder / path_from_root.relative_to(folder_from_root)] = partitions
     missing = [str(path.relative_to(folder)) for path in files if not path.is_file()]
     if missing:
-        raise _delta_error(root, f"names files that are missing ({listing(missing, 3)})")
+        raise error_for(root, f"names files that are missing ({listing(missing, 3)})")
+    return files
+
+
+def _streamed_files_within(
+    folder: Path, root: Path, on_disk: list[Path]
+) -> dict[Path, PartitionTexts]:
+    """Return the files in a folder that a streaming job has logged, and warn of any others."""
+    logged: dict[Path, PartitionTexts] = {path: {} for path in spark_logs.streamed_files(root)}
+    files = _files_within(folder, root, logged, spark_logs.spark_error)
+    unrecorded = [path for path in on_disk if path.is_relative_to(folder) and path not in files]
+    spark_logs.warn_of_unrecorded(unrecorded)
     return files
 
 
@@ -109,7 +164,7 @@ class _LoggedFile(NamedTuple):
         return cls(unquote(entry["path"]), deletions.get("pathOrInlineDv"), deletions.get("offset"))
 
 
-def _replay_log(root: Path) -> dict[Path, PartitionTexts]:
+def _replay_log(root: Path) -> CurrentFiles:
     """Apply a Delta log's actions in order, and return the files that remain, relative to root."""
     added = {}
     latest_actions = {}  # the last action of each other kind, such as the table's settings
@@ -122,6 +177,7 @@ def _replay_log(root: Path) -> dict[Path, PartitionTexts]:
             else:
                 latest_actions.update({kind: entry for kind, entry in action.items() if entry})
         unsupported = _unsupported_feature(added, latest_actions)
+        column_types = _declared_types(latest_actions.get("metaData", {}).get("schemaString"))
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
@@ -129,9 +185,16 @@ def _replay_log(root: Path) -> dict[Path, PartitionTexts]:
     if unsupported:
         raise _delta_error(root, f"uses {unsupported}, which bnerkit does not read")
 
-    return {
+    partitions = {
         Path(file.path): dict(entry.get("partitionValues") or {}) for file, entry in added.items()
     }
+    return CurrentFiles(partitions, column_types)
+
+
+def _declared_types(schema: str | None) -> dict[str, str]:
+    """Read each column's type from a Delta table's schema. "decimal(5,2)" becomes "decimal"."""
+    fields = json.loads(schema)["fields"] if schema else []
+    return {field["name"]: str(field["type"]).partition("(")[0] for field in fields}
 
 
 def _unsupported_feature(

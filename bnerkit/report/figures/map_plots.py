@@ -17,7 +17,7 @@ from matplotlib.collections import PatchCollection
 from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path
 
-from ...census.shapes import read_shapes
+from ...census.geography.shapes import read_shapes
 from ...core.arrays import Array
 from ...errors import DataWarning, InputError, counted, listing, warn
 from ...survey.keys import Columns, Key, as_key, labels_of_rows, name_of
@@ -64,7 +64,8 @@ def maps(
     ----------
     results : Comparison, Estimates or list of Estimates
     shapes : path, dict or geopandas.GeoDataFrame
-        A GeoJSON feature collection, in a file or parsed, or a frame of polygons.
+        A GeoJSON feature collection, in a file or parsed, or a frame of polygons. A path may also
+        name a shape file (``.shp``, or zipped), a GeoPackage or a FlatGeobuf file.
     indicator, method : str, optional
         The default is the first of each.
     key : str or list of str, optional

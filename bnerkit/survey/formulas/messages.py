@@ -6,7 +6,7 @@ import re
 from collections.abc import Hashable, Mapping, Sequence
 
 from ...errors import suggestion
-from .text import ADVICE_FOR_R_FUNCTIONS, restore_names
+from .text import ADVICE_FOR_R_FUNCTIONS, POWER_ADVICE, restore_names
 
 # formulaic points at a fault with terminal colours and these two signs.
 _HIGHLIGHTING = re.compile(r"\x1b\[[\d;]*m|[⧛⧚]")
@@ -47,7 +47,9 @@ def explain_failure(
             "model has no coefficient. Merge it with a level that the survey has."
         )
 
-    if "bound" in message:
+    if re.search(r"xor|for \^", message):
+        remedy = POWER_ADVICE
+    elif "bound" in message:
         remedy = "Give the spline a lower_bound and an upper_bound that cover the population."
     else:
         remedy = "Check the formula; put unusual column names in backticks."

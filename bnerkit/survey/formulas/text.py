@@ -33,6 +33,8 @@ _SECOND_TILDE = "~"
 _BAR_OUTSIDE_BRACKETS = r"^[^({]*\|"  # x | domain
 _LME4_RANDOM_EFFECT = r"(?<!\w)\(\s*[01]\b[^()]*\|"  # (1 | domain), or (0 + x | domain)
 _DOT_AS_A_TERM = r"(?:^|[+(])\s*\.\s*(?:$|[-+)*^:])"  # R's shorthand for all other columns
+_POWER_OF_A_NUMBER = r"\^[\s(+-]*\.?\d|(?<![\w.])[\d.]+\s*\^"  # x^2, x^(-1) or 10^x
+POWER_ADVICE = "Write ** for a power, as in I(x**2): inside a function, ^ is Python's exclusive or."
 
 
 class FormulaSides(NamedTuple):
@@ -79,6 +81,27 @@ def check_right_side(text: str, aliased_text: str) -> None:
     if re.search(r"\bas\.factor\(", aliased_text):
         advice = ADVICE_FOR_R_FUNCTIONS["factor"]
         raise InputError(f"Formulas have no function 'as.factor'. {advice}")
+    # Whole numbers have an exclusive or, so I(x^2) would give a wrong term and no error.
+    if re.search(_POWER_OF_A_NUMBER, _python_code(unquoted)):
+        raise InputError(f"{text!r} has '^' for a power. {POWER_ADVICE}")
+
+
+def _python_code(text: str) -> str:
+    """Return the parts of a right side that are run as Python: those in calls and in braces.
+
+    Other brackets only group terms, as in ``(a + b)^2``, which asks for their interactions.
+    """
+    code = ""
+    depth = 0  # of the brackets that are open within Python code
+    for token in re.findall(r"\w\s*\(|.", text):
+        opens_code = token == "{" or len(token) > 1
+        if opens_code or (depth > 0 and token == "("):
+            depth += 1
+        if depth > 0:
+            code += token
+            if token in ")}":
+                depth -= 1
+    return code
 
 
 def alias_columns(
