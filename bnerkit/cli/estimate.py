@@ -33,6 +33,7 @@ from .option_values import (
     parse_transform,
     reading_options,
 )
+from .refusals import check_methods
 
 
 @dataclass(frozen=True)
@@ -70,9 +71,10 @@ def run_estimate(request: EstimateRequest) -> None:
     extra_columns = _find_extra_columns(request, parsed)
 
     model = _read_model(request, parsed, extra_columns)
-    # The weights are checked before the population is read, which may take long.
+    # The weights and the methods are checked before the population is read, which may take long.
     weighted = "unscaled" if request.methods.unscaled else request.methods.weighted
     weighting = weighting_for(model, weighted)
+    check_methods(request, model)
     population = _read_population(request, model, extra_columns)
 
     results = run_methods(
@@ -245,8 +247,9 @@ def _read_population(
     if path is None:
         return None
     options = reading_options(request.reading, "population")
+    in_memory = "boosted" in request.methods.method  # its regressor needs the whole table
     return inputs.open_population(
-        path, request.population, model, extra.labels, extra.names, options
+        path, request.population, model, extra.labels, extra.names, options, in_memory=in_memory
     )
 
 

@@ -221,11 +221,14 @@ def open_population(
     extra_labels: Sequence[str],
     extra_columns: Sequence[str | None],
     options: FileOptions,
+    *,
+    in_memory: bool = False,
 ) -> Population:
     """Make the `Population` that the flags describe, from the file at ``path``.
 
     ``extra_columns`` are those that the indicators and the groups need, and ``extra_labels`` are
-    those of them that hold labels. A large file is not read here: prediction reads it in pieces.
+    those of them that hold labels. Unless ``in_memory``, a large file is not read here: prediction
+    reads it in pieces.
     """
     domain_columns = columns_of(model.domain)
     right_sides = formula_parts(model.formulas).right_sides
@@ -245,7 +248,7 @@ def open_population(
             means, count=flags.count, link=flags.link or "cells", cluster_size=flags.cluster_size
         )
 
-    if is_worth_cutting(as_path(path)):
+    if is_worth_cutting(as_path(path)) and not in_memory:
         used = _given([*wanted.labels, *wanted.values, *survey_of(model).covariates.columns])
         factor_names = _spelt_as_in(used, options.get("codes", []), path)
         source = path

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from ..census.population import Population, source_of
-from ..errors import InputError
 from ..fits.fit import Fit
 from ..indicators.resolving import resolve_indicators
 from ..predict.problem import Options, with_means
@@ -113,11 +112,6 @@ def _prepare_method(
 ) -> tuple[Method, dict[str, object]]:
     """Return the named method, and those of the ``options`` that it takes."""
     accepted = options_of(name)
-    if options.get("groups") is not None and "groups" not in accepted:
-        raise InputError(
-            f"The method {name!r} is not built for --groups. Leave one of them out, or name those "
-            "columns in --domain."
-        )
     # The methods that take draws are those that fit a model of the units, which can be weighted.
     fits_unit_model = "draws" in accepted
     fit_options = {"weighted": weighted} if weighted and fits_unit_model else None
