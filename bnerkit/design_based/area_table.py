@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from ..core.arrays import Array
 from ..errors import DataWarning, InputError, in_rows, warn
+from ..files.read import reading_notes
 from ..survey import frames
 from ..survey.formulas import Coding
 from ..survey.formulas.text import split_formula
@@ -61,7 +62,7 @@ class AreaTable:
 
     def __init__(self, areas: frames.InputTable, *, domain: str) -> None:
         self._frame = frames.as_frame(areas, _WHAT)
-        self.notes: list[str] = []
+        self.notes = reading_notes(self._frame)
         self.labels = self._column(domain)
         is_faulty = frames.is_missing(self.labels) | self.labels.duplicated()
         self.require(~is_faulty, f"{domain!r} is missing or repeats", "Give each area one row.")

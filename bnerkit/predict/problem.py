@@ -13,6 +13,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..census.cells import Cells
 from ..census.census import Census
@@ -22,6 +23,7 @@ from ..census.joining import JoinOptions, join, survey_as_census
 from ..census.population import Population, source_of
 from ..core.arrays import Array
 from ..errors import InputError, check_choice, check_count, check_level, listing
+from ..files.read import reading_notes
 from ..indicators.indicator import Indicator, Indicators, columns_read
 from ..indicators.lines import SurveyMedians, check_lines, informed_by_survey, medians_read
 from ..indicators.resolving import resolve_indicators
@@ -169,6 +171,8 @@ def pose_problem(
     indicators = asked if options.benchmark is None else with_means(asked, model)
 
     notes: list[str] = []
+    if isinstance(options.benchmark, pd.DataFrame):
+        notes += reading_notes(options.benchmark)
     joined = join(model, population, _join_options(model, inference, indicators, options), notes)
     census = joined.census
     indicators = informed_by_survey(indicators, census, model, options.unit_weights)

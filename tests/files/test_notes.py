@@ -33,3 +33,22 @@ def test_they_are_not_written_into_a_parquet_file(units, tmp_path):
         table = bk.read_table(with_second_header(units, tmp_path / "units.csv"))
     bk.write_table(table, tmp_path / "units.parquet")
     assert table.attrs and not pd.read_parquet(tmp_path / "units.parquet").attrs
+
+
+@pytest.mark.filterwarnings("ignore:.*second header")
+@pytest.mark.filterwarnings("ignore:Benchmarking moves")
+def test_they_come_from_benchmarks_and_published_tables_too(units, tmp_path):
+    model = bk.Model(synthetic.FORMULAS, synthetic.survey(units), domain="area")
+    means = units.groupby("area", as_index=False)[["food", "other"]].mean()
+    means.columns = ["area", "mean_food", "mean_other"]
+    known = bk.read_table(with_second_header(means, tmp_path / "known.csv"))
+    benchmarked = bk.fit_reml(model).predict(
+        bk.Population(units),
+        bootstrap=0,
+        rng=1,
+        benchmark=known.set_index("area"),
+        benchmark_by="area",
+    )
+    published = bk.fit_fay_herriot("mean_food ~ 1", known.assign(se=1.0), domain="area", se="se")
+    for result in (benchmarked, published):
+        assert any("known.csv" in note for note in result.notes)
