@@ -12,6 +12,11 @@ Unless subgroups split the domains, the slices simply are the domains. A distrib
 each slice as a domain. That is right for any one area, which has at most one slice of a domain.
 Only joint draws of several areas must take care to give a domain's slices the same effect.
 
+A *cell* holds units to be predicted that the model cannot tell apart. A *level* is one layer of
+random effects: the slices are the first, and any clusters the second. One cluster may stand for
+several alike ones, its *copies*. The *sorted survey* is the survey in the model's own order of
+rows, by domain.
+
 Shapes in this file: A areas, D slices, p regression terms, n units in the survey of which m lie in
 these slices, b members (sets of parameter values) and K responses.
 """
@@ -445,7 +450,11 @@ class Census:
 
 
 def _cluster_level(cells: Cells) -> Level:
-    """Return the clusters that hold these sorted cells. One in two slices counts as two."""
+    """Return the clusters that hold these sorted cells. One in two slices counts as two.
+
+    A new cluster begins wherever the cluster's number or the slice changes from one cell to the
+    next.
+    """
     begins_cluster = np.zeros(len(cells), dtype=bool)
     begins_cluster[run_starts(cells.cluster)] = True
     begins_cluster[run_starts(cells.slice_index)] = True

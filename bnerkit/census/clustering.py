@@ -6,6 +6,11 @@ afresh. So the population's clusters must be matched to the survey's, which `fin
 
 A census may have tens of thousands of unsampled clusters. The second half of this file replaces
 them by a few clusters that each have many *copies* (see `Cells`), at almost no loss of accuracy.
+
+Each copy has a random effect of its own, and an equal part of the units. In the names here, a *row*
+is a row of the population, and ``of_unit`` and ``unit_`` refer to the sampled units. A *slice* is
+the part of one domain that lies in one area, and its *rest* is its units to predict. A *cell* holds
+population units that the model cannot tell apart.
 """
 
 from __future__ import annotations
@@ -106,8 +111,12 @@ def find_clustering(
 
 
 def _all_unsampled(tables: BothTables, assumption: str, size: float | None) -> Clustering:
-    """Give each domain one unsampled cluster, which `Clustering.cut` will cut to this ``size``."""
-    sampled = len(survey_of(tables.model).labels[1])
+    """Give each domain one unsampled cluster, which `Clustering.cut` will cut to this ``size``.
+
+    The numbers below ``sampled`` belong to the survey's clusters, so these are numbered from there.
+    """
+    survey_cluster_labels = survey_of(tables.model).labels[1]  # the first labels are the domains'
+    sampled = len(survey_cluster_labels)
     return Clustering(
         of_row=sampled + tables.row_domain,
         of_unit=np.full(len(tables.unit_domain), -1),
@@ -171,14 +180,15 @@ def _from_codes(tables: BothTables, key: Key, of_survey_domain: Array) -> Cluste
     """Match the population's clusters to the survey's, by their domain and their code."""
     survey = survey_of(tables.model)
     name = name_of(key)
-    unit_cluster = survey.levels[1].of_row
-    sampled = len(survey.levels[1].domain)
+    survey_clusters = survey.levels[1]  # the first level of random effects is the domains
+    unit_cluster = survey_clusters.of_row
+    sampled = len(survey_clusters.domain)
 
     # Express each sampled cluster in the population's domains and codes; -1 means "not there".
     row_code, code_labels = factorise_key(tables.table, key, "population", tables.notes)
     survey_code, survey_labels = factorise(survey.labels[1].get_level_values(-1).to_series())
     sampled_code = match(survey_labels, code_labels, repr(name))[survey_code]
-    sampled_domain = of_survey_domain[survey.levels[1].domain]
+    sampled_domain = of_survey_domain[survey_clusters.domain]
 
     # Number the (domain, code) pairs of both tables together, with the population's rows first.
     row_count = len(row_code)
@@ -197,6 +207,7 @@ def _from_codes(tables: BothTables, key: Key, of_survey_domain: Array) -> Cluste
         lies_elsewhere = row_pair[tables.sample_rows] != sampled_pair[cluster_of_located]
         is_matched[cluster_of_located[lies_elsewhere]] = False
 
+    # A matched cluster keeps its number in the survey. Every other gets a higher one.
     cluster_of_pair = sampled + np.arange(len(first_occurrence))
     cluster_of_pair[sampled_pair[is_matched]] = np.flatnonzero(is_matched)
     assumption = _report_matches(

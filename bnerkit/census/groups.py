@@ -2,6 +2,11 @@
 
 An area is a domain, a group of domains, or a subgroup that cuts across domains. A *slice* is the
 part of one domain that lies in one area; `census.py` says why prediction works by slices.
+
+Two tables are involved. In the names here, a *row* is a row of the population, and a *unit* is a
+sampled unit: a row of the survey. So ``row_domain`` and ``of_row`` have an entry for each row of
+the population, and ``unit_domain`` and ``of_unit`` one for each sampled unit. Domains, areas and
+slices are numbered from 0, and -1 marks a sampled unit whose domain the population lacks.
 """
 
 from __future__ import annotations
@@ -132,17 +137,29 @@ def find_partition(groups: Groups, tables: BothTables, domain_labels: pd.Index) 
 def _partition_by_columns(
     names: list[str], tables: BothTables, domain_labels: pd.Index
 ) -> Partition:
-    """Make an area of each combination of some columns' values. These may split the domains."""
+    """Make an area of each combination of some columns' values. These may split the domains.
+
+    With ``names`` of province and sex, say, one area is the women of Lugo. The population's rows
+    and the sampled units are numbered together, so that an area has the same number in both tables.
+    This is done twice: for the columns' values, which gives the areas, and then for the pairs of a
+    domain and an area, which gives the slices.
+    """
+    # Check the population's columns, and label the combinations that occur in it.
     key = as_key(names, "groups")
     _, labels = factorise_key(tables.table, key, "population", tables.notes)
+
+    # Code each column's values as integers, in the population and for the sampled units.
     columns = {name: tables.column(name, as_labels=True) for name in names}
     _warn_of_columns_not_surveyed(columns, tables.notes)
 
+    # Number the areas, leaving out the sampled units whose domain the population lacks.
     in_population = tables.unit_domain >= 0
-    areas = number_combinations([column.for_units(in_population) for column in columns.values()])
-    key_columns = areas.as_table(columns)
+    columns_in_population = [column.for_units(in_population) for column in columns.values()]
+    areas = number_combinations(columns_in_population)
+    key_columns = areas.as_table(columns)  # a row for each area, with its value in each column
     if len(key_columns) > len(labels):
         # A combination that only the survey has, as when a subgroup was sampled whole, is an area.
+        # The population's labels lack it, so they are made again from the list of all the areas.
         _, labels = factorise_key(key_columns, key, "population", [])
 
     # A slice is a combination of a domain and an area.
@@ -152,7 +169,7 @@ def _partition_by_columns(
     slice_domain, slice_area = slices.codes
 
     unit_slice = np.full(len(in_population), -1)
-    if slices.of_unit is not None:
+    if slices.of_unit is not None:  # it is None if the survey lacks one of the columns
         unit_slice[in_population] = slices.of_unit
     has_several_columns = len(names) > 1
     return Partition(

@@ -4,8 +4,15 @@
 memory are simply its rows. A larger one is read in pieces, and an entry is then a set of rows with
 the same domain, cluster and subgroup.
 
-A *unit* in this file is a sampled unit, in the order of the sorted survey. `census.py` defines
-areas and slices.
+In names such as ``unit_domain``, a *unit* is a sampled unit, in the order of the sorted survey.
+Counts and sizes are numbers of population units. An *area* is what one estimate describes, and a
+*slice* is the part of one domain that lies in one area. A *cell* holds population units that the
+model cannot tell apart. A large population is summarised by a few *representative* cells. A *trait*
+is a row in the table of other columns that indicators read, such as a regional poverty line.
+
+A population's ``link`` says where the sampled units are. With "id" they are found by their ids,
+and with "cells" by their covariates. With "rest" the table holds only the other units. With "none"
+they are not located, and every unit is predicted.
 """
 
 from __future__ import annotations
@@ -450,7 +457,12 @@ def _code_entries(
 def _cells_to_predict(
     matched: _Matched, sliced: _Sliced, coded: Coded, clustering: Clustering, unit_weight: Array
 ) -> Cells:
-    """Return the exact and the representative cells together, without the sampled units."""
+    """Return the exact and the representative cells together, without the sampled units.
+
+    Exact cells keep their rows' own covariates. With ``link="cells"`` their counts still include
+    the sample, which is subtracted here. If ids located the sampled units, their covariates in the
+    two tables are also compared.
+    """
     cells = coded.exact
     if matched.population.link == "cells":
         cells = _less_sample(cells, matched, sliced, clustering, unit_weight)

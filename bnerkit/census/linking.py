@@ -6,6 +6,10 @@ table of domain means, its covariates are subtracted from the domain's totals.
 
 A *unit* in this file is a row of the sorted survey. Its domain or slice is -1 if the population
 lacks it.
+
+A *slice* is the part of one domain that lies in one area. A *cell* holds population units that the
+model cannot tell apart, and its *terms* are its row of the design matrix. A *trait* is a row in the
+table of other columns that indicators read.
 """
 
 from __future__ import annotations

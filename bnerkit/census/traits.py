@@ -5,6 +5,10 @@ columns too. `BothTables.column` finds those values, in the population if it can
 the survey.
 
 A *row* in this file is a row of the population, and a *unit* is a row of the sorted survey.
+
+A column is *coded* by replacing each value with its position among the distinct values. ``link``
+says how the tables are related: with "rest" the population holds only the unsampled units, and with
+"none" the sampled units are not located in it.
 """
 
 from __future__ import annotations

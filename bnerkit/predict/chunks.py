@@ -7,6 +7,11 @@ its units have been drawn, a chunk applies the indicators to them.
 A count such as 2.3 is drawn as three units, of which the last has the *fraction* 0.3. A sum counts
 that unit 0.3 times. An indicator that needs whole units keeps it with the probability 0.3.
 
+A *group* is the domain or cluster whose random effect a unit has. One cluster of the census may
+stand for several alike ones, its *copies*. A unit's *trait* is its row in a table of other columns
+that indicators read, such as a regional poverty line. A column is *shared* if it is stored as one
+value for all cells. An *additive* indicator is built on a sum over units.
+
 Shapes in this file: b members (sets of parameter values), C cells, N units and K responses. A
 *slice* of the census is the part of one domain that lies in one area.
 """
@@ -117,7 +122,12 @@ class Chunks:
 
 
 def _units_per_chunk(member_count: int, *, stratified: bool, whole_areas: bool) -> int:
-    """Return how many units to draw at once, so that a chunk's arrays stay small."""
+    """Return how many units to draw at once, so that a chunk's arrays stay small.
+
+    Stratified numbers need all the members in one array, so the limit is divided among them. It is
+    also divided for whole areas. Otherwise a chunk takes the whole limit, and `Chunks.blocks` draws
+    it for as few members at a time as it must.
+    """
     if stratified:
         return 2 * CHUNK // member_count
     if whole_areas:

@@ -32,6 +32,9 @@ _LEAST_PROPORTION = 1e-12
 def variance_function(level: Array, scale: str, sizes: Array) -> Array:
     """Return f(level), to which the variance of an estimate at that level is taken as proportional.
 
+    Here ``level`` is the size of the estimate, such as a mean income or a proportion p. It is not a
+    confidence level.
+
     ``scale`` is the indicator's `Indicator._interval_scale`. If the error has a constant variance
     on that scale, the delta method gives f. ``sizes`` are the areas' numbers of units, N.
 

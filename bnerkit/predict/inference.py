@@ -4,6 +4,9 @@ A fit ends in `Laws`: one or more *members* (sets of parameter values), each of 
 distribution for any census. `Inference` is that of the paper's model. Asked about a census, it
 returns a `Batch`, which is all that the predictor needs to draw that census's units.
 
+A `Law` is a distribution of the transformed responses y. A *census* is the population as arrays,
+and its *slices* are the parts of domains that make up the areas to be estimated.
+
 Shapes in this file: b members, n units in the survey, K responses, and M medians.
 """
 
@@ -172,7 +175,13 @@ class Laws(ABC):
 
     @abstractmethod
     def typical(self, census: Census) -> Batch:
-        """Return one member that represents them all, at which approximations can be judged."""
+        """Return the census's distribution for a single member that represents them all.
+
+        It has two uses. A likelihood fit has only one member, so this is the distribution at its
+        estimates, and the EBP is computed from it. And for any fit, the predictor tries its
+        shortcuts on this one distribution, to decide where they are accurate enough for all
+        members.
+        """
 
     @property
     def columns(self) -> dict[str, bool]:
@@ -224,7 +233,10 @@ class Inference(Batched, Laws):
         """
         # Effects belong to whole domains, even where subgroups split those into slices.
         whole_domains, domain_of_slice = census.unsplit
-        law = self.given.law(self.parameters, whole_domains.slices.survey_domain)
+        position_in_survey = whole_domains.slices.survey_domain  # -1 without a sample
+        # Condition the effects on the survey. For the paper's model this runs `OneLevel.law`, in
+        # estimation/one_level.py.
+        law = self.given.law(self.parameters, position_in_survey)
         batch = Batch(law, self.z, self.transforms)
         for adjustment in self.adjustments:
             batch = adjustment.apply(batch, whole_domains, self.parameters)
@@ -235,12 +247,16 @@ class Inference(Batched, Laws):
 
     @override
     def typical(self, census: Census) -> Batch:
-        """Return the distribution at the mean of the members' parameters."""
+        """Return the distribution at the mean of the members' parameters.
+
+        For a likelihood fit, that is simply the distribution at its estimates.
+        """
         return self.averaged().batch(census)
 
     def survey_effects(self) -> Effects:
         """Return each member's distribution of the effects of the survey's domains and clusters."""
-        effects = self.given.law(self.parameters).effects
+        law_given_survey = self.given.law(self.parameters)
+        effects = law_given_survey.effects
         for adjustment in self.adjustments:
             effects = adjustment.of_survey(effects)
         return effects

@@ -3,6 +3,11 @@
 A *route* is one way to compute indicators from a distribution, such as simulation or a formula.
 Each has a *claim*: a function that picks out the areas and indicators that the route can do.
 
+A `Part` is one route with the areas and indicators (*columns*) that it claimed, and a *plan* is a
+list of parts. A ``batch`` holds each member's distribution, by *slice*: the part of one domain that
+lies in one area. The *excess* of a draw is the noise that comes of simulating only a subsample of a
+large area.
+
 Shapes in this file: b members (sets of parameter values), A areas and I indicators.
 """
 
@@ -101,7 +106,11 @@ class Predictor(Route):
 
     @override
     def moments(self, batch: Batch, streams: Streams, effort: Effort) -> tuple[Array, Array]:
-        """Return the predictive mean and variance of every indicator, each ``(b, A, I)``."""
+        """Return the predictive mean and variance of every indicator, each ``(b, A, I)``.
+
+        The first use of `for_moments` calls `plan`, which chooses the routes. Each route's own
+        ``moments`` then fills in the areas and indicators that it claimed.
+        """
         return self._gather_moments(self.for_moments, batch, streams, effort)
 
     def exact_moments(self, batch: Batch) -> tuple[Array, Array]:
@@ -181,7 +190,11 @@ class Predictor(Route):
 
     @property
     def averages_its_draws(self) -> bool:
-        """Whether `moments` does no better than to average joint draws, and costs as much."""
+        """Whether `moments` does no better than to average joint draws, and costs as much.
+
+        That is so if the moments would simulate at least as many units for each draw as a joint
+        draw does. A caller that has joint draws already can then average those, and skip `moments`.
+        """
         if self.has_excess.any():
             return False
         return self.units_for_moments(1) >= self.units > 0
@@ -208,6 +221,7 @@ class Predictor(Route):
         A small error in a replicate's prediction enters the MSE only through its square.
         """
         task = self.task
+        # Taking a slice's unsampled clusters to be alike lets their cells merge, which saves time.
         census = with_even_clusters(task.census) if task.algorithm == "auto" else task.census
         return Predictor(
             census,

@@ -91,7 +91,8 @@ class Problem:
     census
         The population, joined to the survey of the ``model``.
     typical
-        The census's distribution for one member that represents the ``inference``.
+        The census's distribution for one member that represents the ``inference``. For a
+        likelihood fit it is the distribution at the estimates, from which the EBP is computed.
     indicators, asked
         The first ``asked`` indicators are the user's. Any others are means that a benchmark needs.
     seed

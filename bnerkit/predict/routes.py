@@ -4,6 +4,10 @@ Simulation is the route that defines the predictor, and serves any distribution.
 quicker where they apply. Each has a *claim*: a function that is shown the `Task`, and returns a
 `Part` for each set of areas and indicators that the route can do. See `plan` in ``predictor.py``.
 
+A ``batch`` holds each member's distribution of the unobserved units, and ``streams`` its random
+numbers. *Stratified* draws are spread evenly over that distribution, as in Latin hypercube
+sampling, so a few of them give as precise a mean as many independent ones.
+
 Shapes in this file: b members (sets of parameter values), A areas and I indicators. A *column* is
 an indicator's position among the I. A *slice* is the part of one domain that lies in one area.
 """
@@ -115,7 +119,12 @@ class Route:
     def draw_many(
         self, batch: Batch, count: int, streams: Streams, advance: Advance = None
     ) -> Array:
-        """Return ``count`` draws ``(count, A, I)`` from the distribution of a single member."""
+        """Return ``count`` draws ``(count, A, I)`` from the distribution of a single member.
+
+        They are made in blocks, so that the random effects of a block fit in memory.
+        `Drawn.finished` then fills in any undefined ratios, and removes any noise that subsampling
+        added.
+        """
         draws_at_once = _EFFECTS_AT_ONCE // self.census.effect_count
         blocks = []
         for block in spans(count, draws_at_once):
@@ -124,19 +133,26 @@ class Route:
         return Drawn.joined(blocks).finished()
 
     def draws_for(self, draws: int) -> int:
-        """Return how many draws `moments` averages if ``draws`` are asked for; 0 if it needs none.
+        """Return how many draws `moments` averages if the user asks for ``draws``.
 
-        A few `stratified` draws replace the usual 200. Their number doubles each time that
-        ``draws`` does, at 400, 800 and so on, so that it stays a power of 2.
+        Usually that is ``draws`` itself. But to save time in the bootstrap, a few stratified draws
+        may replace the usual 200 independent ones. Their number doubles each time that ``draws``
+        does, at 400, 800 and so on, so that it stays a power of 2. If 16 replace 200, then 32
+        replace 400 to 799. A subclass whose moments need no draws overrides this to return 0.
         """
-        if not self.stratified or draws <= _TOO_FEW_TO_REPLACE:
+        stratified_count = self.stratified  # 0 if this route must draw independently
+        if not stratified_count or draws <= _TOO_FEW_TO_REPLACE:
             return draws
         times_usual = max(draws // USUAL_DRAWS, 1)
         doublings = times_usual.bit_length() - 1  # log2, rounded down
-        return min(draws, self.stratified * 2**doublings)
+        return min(draws, stratified_count * 2**doublings)
 
     def affordable(self, draws: int, spare_units: float, most: int = 20_000) -> int:
-        """Return the draws that ``spare_units`` pay for, up to ``most``, but at least ``draws``."""
+        """Return the draws that ``spare_units`` pay for, up to ``most``, but at least ``draws``.
+
+        ``spare_units`` is a budget of time, counted in simulated population units, and one draw
+        costs `work` of them. Where draws are cheap, making more reduces the Monte Carlo error.
+        """
         paid_for = int(min(most, spare_units / self.work))
         return max(draws, paid_for)
 

@@ -7,6 +7,10 @@ units. ``plain/ebp.py`` is the same recipe for a single domain.
 An *additive* indicator, such as a mean, is built on a sum over units, and so can be added up piece
 by piece. A *non-additive* one, such as a median, needs all the units of an area at once.
 
+A ``batch`` holds each member's distribution (``law``), and ``streams`` its random numbers. A
+*chunk* is as many of the census's units as are drawn at once. To *claim* areas and indicators is to
+take on computing them, by yielding a `Part` of the predictor's plan.
+
 Shapes in this file: b members (sets of parameter values), A areas, D slices (the parts of domains
 that make up the areas), I indicators and K responses.
 """
@@ -224,7 +228,12 @@ def claim(
 
 
 def _stratified_draws(census: Census, indicators: Sequence[Indicator], reference: Batch) -> int:
-    """Find how many stratified draws a bootstrap replicate needs, by a trial on some areas."""
+    """Find how many stratified draws a bootstrap replicate needs, by a trial on some areas.
+
+    Stratified draws are spread evenly over the distribution, so a few can replace hundreds of
+    independent ones. `draws_needed` tries more and more, under the typical distribution
+    ``reference``, until repeated predictions agree.
+    """
     trial_census, trial_slices = census.in_areas(trial_areas(census))
     trial_route = Simulation(trial_census, indicators)
     return draws_needed(trial_route, reference.in_domains(trial_slices))
@@ -283,7 +292,9 @@ def draw_rows(
     The batch has a single member. The rows lie in the census's slices, but need not be its own
     cells. In each draw the rows of a slice share an effect, as if in one unsampled cluster.
     """
-    law = batch.law.marginal(census.fresh_levels).repeat(count)
+    # With clusters, this makes a slice's effect u + v, for the v of a cluster without a sample.
+    in_new_cluster = batch.law.marginal(census.fresh_levels)
+    law = in_new_cluster.repeat(count)
     law_given_effects = law.draw_effects([], streams)
     units = Units(rows.x, rows.slice_index, trait=rows.trait)
     y = law_given_effects.draw_units(units, streams)

@@ -216,7 +216,8 @@ class Bootstrap:
         census = self.truth.census
         sample_size, term_count = estimator.survey.x.shape
 
-        # A refit holds a square matrix of the terms, and so many more vectors of them.
+        # With p regression terms, a refit holds a p by p matrix, and `vectors` more arrays of
+        # length p. The likelihood and the effects given the survey each say how many they need.
         vectors = max(estimator.likelihood.vectors, self.model.fitted.given.vectors)
         values_per_refit = term_count * (term_count + vectors)
         values_per_replicate = sample_size + census.effect_count + values_per_refit

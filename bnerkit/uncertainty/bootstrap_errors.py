@@ -10,6 +10,11 @@ Three things are made of the replicates' errors, which are their predictions les
 
 If a variance is estimated near zero, the last two use a second bootstrap; see
 ``boundary_penalty.py``. Shapes use B replicates, A areas and I indicators.
+
+A *benchmark* multiplies estimates by ``factors``, so that they add up to a target. Their
+``stretch`` is how many times larger that makes a small error. Without a benchmark both are 1.
+*Coarse* figures come from the quicker rules that the replicates use. An indicator's *scale*, such
+as log or logit, is the one on which its errors are compared. ``level`` is the intervals' coverage.
 """
 
 from __future__ import annotations
@@ -211,6 +216,7 @@ def _report_failed_refits(converged: Array, purpose: str, notes: list[str]) -> N
 def _is_fully_observed(problem: Problem) -> Array:
     """Mark the areas that have no unit left to predict, ``(A, 1)``."""
     census = problem.census
+    # `rest_weight` is the total weight of the unobserved units in each domain's part of an area.
     weight_to_predict = np.bincount(census.slices.area, census.rest_weight)
     return (weight_to_predict == 0)[:, None]
 
@@ -276,7 +282,11 @@ def _intervals(
 def _errors_given_sample(
     problem: Problem, real: _RealEstimates, replicates: Replicates, benchmark: Benchmark
 ) -> Array:
-    """Return the replicates' errors ``(B, A, I)``, rescaled to have the conditional MSE."""
+    """Return the replicates' errors ``(B, A, I)``, rescaled to have the conditional MSE.
+
+    That MSE is the area's own predictive variance, plus what the replicates show that estimating
+    the parameters adds. `conditional_errors` works it out, for one indicator at a time.
+    """
     has_zeros = bool(survey_of(problem.model).zeros)
     estimate = real.benchmarked_mean
     coarse_variance = real.benchmarked_coarse_variance

@@ -101,6 +101,8 @@ def assemble(
 
     Only the indicators of the ``problem`` are shown. The prediction may have more after those,
     which were needed only for a benchmark.
+
+    `_table_of_estimates` applies any benchmark, and has `make_table` write the rows.
     """
     table = _table_of_estimates(problem, prediction, benchmark, method)
 

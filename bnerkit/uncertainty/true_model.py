@@ -101,10 +101,23 @@ class TrueModel:
         return y, replace(populations, survey=z)
 
     def _law_of_new_domains(self, domain_count: int) -> Law:
-        """Return the model's distribution for so many domains, of which nothing is observed yet."""
-        papers_law = self.estimator.likelihood.law_before_sampling(self.parameters, domain_count)
+        """Return the model's distribution for so many domains, of which nothing is observed yet.
+
+        A replicate draws all its random effects afresh, so it must not inherit what the real survey
+        showed about any one domain or cluster. Each of the three steps sees to a part of that.
+        """
+        # 1. The paper's model, y = x'beta + u + e, with u ~ N(0, V_u) and not conditioned on data.
+        likelihood = self.estimator.likelihood
+        papers_law = likelihood.law_before_sampling(self.parameters, domain_count)
+
+        # 2. Add the fit's extensions, such as zeros or domain-specific error variances. They hold
+        # estimates for each surveyed domain. The position -1 asks for those of a new one instead.
+        extensions = self.fitted.extended
         none_sampled = np.full(domain_count, -1)
-        extended_law = self.fitted.extended.of_law(papers_law, none_sampled)
+        extended_law = extensions.of_law(papers_law, none_sampled)
+
+        # 3. An extension's own effects may still be conditioned on the sampled clusters. So `map`
+        # visits every set of effects in the distribution, and makes all its clusters new ones.
         return extended_law.map(Effects, Effects.unsampled)
 
     def _draw_survey(self, law_given_effects: Law, streams: Streams) -> Array:

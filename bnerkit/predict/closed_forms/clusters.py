@@ -9,6 +9,14 @@ The *loading* L is the identity for a cluster without a sample. It is smaller fo
 whose own data say where u + v lies, whatever u is. One cluster of a census may stand for several
 *copies*, which share out its units and have independent noise.
 
+A slice's *unobserved total* is the weighted sum over its units that were not observed. A covariance
+is *relative* if it is divided by the two means. V_e is the covariance of the errors. A cluster's
+``cell_sums`` are sums over its units of a = w exp(x'beta), for a unit of weight w: their
+``overlap`` is sum(a_k a_l) / (sum(a_k) sum(a_l)), and their ``cubes`` sum(a^3) / sum(a)^3.
+
+A `Curve` describes a function of one unit that depends on y only through c'y, for a ``contrast`` c.
+Its ``spread(V)`` is the standard deviation sqrt(c'Vc).
+
 Shapes in this file: b members (sets of parameter values), D slices (the parts of domains that make
 up the areas), M clusters and K responses.
 """
@@ -174,6 +182,10 @@ def roughness(census: Census, batch: Batch, known: Array) -> Array:
 
 def _cumulant_error_between_clusters(clusters: _Clusters, totals: _LognormalTotals) -> Array:
     """Return what each cluster ``(b, M, K)`` adds to the error, by being unlike the others.
+
+    The error is that in the third cumulant of a slice's total, when the total is taken to be
+    lognormal. A cluster's *share* is its part of the slice's expected total, and the two *kinds* of
+    cluster are the sampled and the unsampled.
 
     A lognormal would be right if every cluster had the same relative covariance with its slice's
     total. The error is three times the variance of those covariances, weighted by the shares.

@@ -9,6 +9,10 @@ then independent, so a slice's total of w h over its unobserved units has
 Quadrature over the one variable c'u does the rest. And since the curves are smooth, cells with
 nearly the same location can be pooled, however many rows a census has.
 
+A `Curve` holds c as its ``contrast``, and gives those two moments. Its ``spread(V)`` is the
+standard deviation sqrt(c'Vc), and its ``width`` is the distance in t over which it bends. The
+weight w is what a unit counts for in the indicator.
+
 Shapes in this file: b members (sets of parameter values), C cells (groups of alike units), D slices
 (the parts of domains that make up the areas), and Q quadrature nodes.
 """
@@ -83,7 +87,12 @@ def curve_moments(curve: Curve, census: Census, batch: Batch) -> tuple[Array, Ar
 
 
 def curve_at_nodes(curve: Curve, census: Census, law: NestedErrorLaw) -> TotalsAtNodes:
-    """Choose a quadrature rule for the effect c'u, and find the totals' moments at each node."""
+    """Choose a quadrature rule for the effect c'u, and find the totals' moments at each node.
+
+    At a node, each pool of cells has the location c'(x'beta + u). The formulas of the module's
+    docstring are summed over the pools of each slice. The more widely the effect varies, beside the
+    curve's width, the more nodes the rule has.
+    """
     width = curve.width(law.errors.cov)
     pools = _pools_for(curve, census, law, width)
 

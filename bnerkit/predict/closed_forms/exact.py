@@ -9,6 +9,10 @@ It needs normal effects and errors, and serves three kinds of indicator:
 Those files give the moments of each slice's *unobserved total*, the weighted sum over its units
 that were not observed. This one decides where they apply, and adds the observed units.
 
+A `Curve` gives a function's mean and variance for one unit, as formulas in x'beta + u. A ``task``
+holds the census, the indicators and a typical distribution, its ``reference``. To *claim* part of
+it is to take on computing that part. A ``batch`` holds each member's distribution.
+
 Shapes in this file: b members (sets of parameter values), A areas, D slices (the parts of domains
 that make up the areas), I indicators and K responses.
 """
@@ -103,14 +107,19 @@ def _ratio_is_inaccurate(task: Task, ratio: Indicator) -> Array:
     """Mark the areas ``(A,)`` in which the formula for the ratio of means cannot be trusted."""
     if are_linear([ratio], task.reference.transforms):
         return _AreaMoments(task.census, task.reference).may_sum_to_zero()[0]
+    # Under logs each area is one slice, and the formula needs its totals to be nearly lognormal.
     for_means = False
-    return task.once(too_rough, for_means)
+    return task.once(too_rough, for_means)  # calls `too_rough`, and remembers the result
 
 
 def too_rough(task: Task, for_means: bool) -> Array:
     """Mark the slices ``(D,)`` whose totals are too unlike a lognormal to be treated as one.
 
     They are judged by the error in the ratio of means and, with ``for_means``, in the means too.
+
+    The *roughness* estimates that relative error, from how far the totals' skewness is from a
+    lognormal's. It depends on the part of each total that is ``known``: the observed units, and the
+    constant of a shifted log.
     """
     census = task.census
     batch = task.reference
@@ -211,7 +220,11 @@ class _AreaMoments:
         return (mean + observed) / census.total_weight, variance / census.total_weight**2
 
     def _of_unobserved_total(self, indicator: Indicator) -> tuple[Array, Array]:
-        """Return the mean and variance ``(b, D)`` of an additive indicator's unobserved totals."""
+        """Return the mean and variance ``(b, D)`` of an additive indicator's unobserved totals.
+
+        There are three cases. A function with a `Curve` is integrated over the effect. The total of
+        an untransformed response is normal. That of a logged one is a sum of lognormals.
+        """
         transforms = self._batch.transforms
         for_cells = indicator._for_units(self._census.cells.trait, self._batch.medians)
         curve = for_cells._curve(transforms)

@@ -10,6 +10,10 @@ that is not accurate, or saves no time, is simulated unit by unit instead.
   the uncertainty. `totals.roughness` measures both, and `exact.too_rough` sets its limit.
 - The mean of the shares, the paper's A_d, is drawn with a logit that is normal given the effect.
 
+The unobserved units' *weights* w are what they count for in an indicator. `CellSums` holds each
+slice's sums of a = w exp(x'beta), and its *pools* are a few points that represent the cells' values
+of x'beta_1 - x'beta_2. To *claim* areas is to take on computing them for a ``task``.
+
 Shapes in this file: b members (sets of parameter values), A areas, D slices (the parts of domains
 that make up the areas) and K responses. A *cell* holds units that the model cannot tell apart.
 """
@@ -111,7 +115,12 @@ def _is_mean_share(indicator: Indicator) -> bool:
 
 
 def _slices_to_match(task: Task, indicators: Sequence[Indicator]) -> Array:
-    """Mark the slices ``(D,)`` in which matching is both accurate and quicker than simulation."""
+    """Mark the slices ``(D,)`` in which matching is both accurate and quicker than simulation.
+
+    Under logs, the totals must be nearly lognormal. The mean of the shares also needs a logit that
+    is nearly normal, and enough units to repay the quadrature over the slice's cells.
+    ``task.once(f, ...)`` calls ``f(task, ...)``, and remembers the result.
+    """
     census = task.census
     is_matched = census.rest_weight > 0
     if all_logs(task.reference.transforms):
@@ -225,7 +234,8 @@ def draw_matched(census: Census, sums: CellSums, batch: Batch, streams: Streams)
     row of the result. Every slice must have unobserved units.
     """
     cov_e = batch.normal.errors.cov
-    effects = batch.normal.effects.draw(streams).mean
+    drawn_effects = batch.normal.effects.draw(streams)
+    effects = drawn_effects.mean  # a drawn effect is stored as a mean with no variance
     normals = streams.normal(len(batch), census.slice_count, len(batch.transforms) + 1)
 
     # Given the effects, each total is its mean times a lognormal factor whose mean is 1. That
@@ -323,7 +333,10 @@ def _correlated_normal(shares: ShareMoments, cholesky: Array, normals: Array) ->
     """Return a standard normal ``(b, D)`` that covaries with the log totals as the shares do.
 
     The log totals were drawn as ``cholesky`` times the first two of three independent ``normals``.
-    This finds the third row of that Cholesky factor, clipped so that its squares sum to 1.
+    This finds the third row of that Cholesky factor, clipped so that its squares sum to 1. With L
+    for the factor, and c for the standardised share's covariances with the log totals, the row is
+
+        c_1 / L_11,    (c_2 - L_21 c_1 / L_11) / L_22,    and whatever brings the variance to 1.
     """
     sd = np.sqrt(np.maximum(shares.variance, _TINY_VARIANCE))
     cov_with_totals = shares.cov_with_totals / sd[..., None]

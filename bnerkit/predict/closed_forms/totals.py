@@ -37,7 +37,8 @@ from .curves import Pools, pool_cells
 
 SAFE_DISTANCE = 6  # a ratio's denominator must stay this many standard deviations away from zero
 _RATIO_NODES = 9  # of the Gauss-Hermite rule in `linear_ratio_moments`
-# Turns (log T1, log T2) into the log ratio, log T1 - log T2, and the level, log T2.
+# Turns (log T1, log T2) into the log ratio, log T1 - log T2, and the overall size, log T2,
+# which this file calls the level.
 _TO_RATIO_AND_LEVEL = np.array([[1.0, -1.0], [0.0, 1.0]])
 
 

@@ -3,6 +3,9 @@
 An area has two kinds of unit. The unsampled ones follow a mixture (``mixture.py``), over which we
 integrate. The others, such as the observed ones, are listed one by one, and are simply added.
 
+A *term* is a function h of one unit's responses, such as whether it is poor. One response's density
+is held on a *grid* of equally spaced values of the transformed response y.
+
 Shapes in this file: b members (draws of the effects or the parameters) and A areas.
 """
 
@@ -95,7 +98,12 @@ class AreasGivenEffects:
         return joint_mean(term, mixture, self._transforms, self._resolution.nodes)
 
     def _integrate_one_response(self, term: UnitMean, k: int) -> Array:
-        """Integrate a function of response ``k`` against its density, and add the part of zeros."""
+        """Integrate a function of response ``k`` against its density, and add the part of zeros.
+
+        The result ``(b, A)`` is the unsampled units' part of each area's mean. The density leaves
+        out the units whose response is exactly zero, so their share is whatever its masses fall
+        short by.
+        """
         distribution = self.distribution(k)
         response_count = len(self._transforms)
         if term._is_users_function:

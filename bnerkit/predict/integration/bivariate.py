@@ -109,7 +109,13 @@ def _bin_residuals(
 def _component_means(
     term: UnitMean, with_errors: Mixture, transforms: tuple[Transform, ...], node_count: int
 ) -> Array:
-    """Return E h(z1, z2) in each normal component, ``(..., P, b)``, by a double sum over nodes."""
+    """Return E h(z1, z2) in each normal component, ``(..., P, b)``, by a double sum over nodes.
+
+    The sum is over the outer nodes s_i and the inner nodes t_j, of w_i w_j h(z1, z2), where z is y
+    with its transformation undone. If h jumps at a known z1, as at a poverty line, the inner nodes
+    are placed on each side of the jump. If responses can be zero, h is first averaged over which of
+    them are.
+    """
     has_zeros = bool(with_errors.density.zeros)
     outer_loadings, inner_loadings = _loadings(with_errors.cov)
     outer = _gauss_hermite(node_count)

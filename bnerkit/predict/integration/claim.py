@@ -8,6 +8,11 @@ equally weighted ones which would be as noisy.
 A *quick* prediction is one inside the bootstrap. It needs fewer units, since a small error enters
 an MSE only through its square.
 
+To *claim* areas is to yield a `Part`: the areas, the indicators (by their positions, or *columns*),
+and the route that will compute them. The route holds each response's density on a *grid* of values,
+and measures the noise of an area's own units from simulated *pairs* of them. A *site* is a domain
+or a set of clusters for which one random effect is drawn.
+
 Shapes in this file: A areas and I indicators. ``batch`` is always the distribution at one typical
 set of parameter values, and a *slice* is the part of one domain that lies in one area.
 """
@@ -142,7 +147,12 @@ def _effective_units(census: Census) -> Array:
 def _is_large_enough(
     census: Census, indicators: Sequence[Indicator], units_needed: Array, *, quick: bool
 ) -> Array:
-    """Mark the areas in which integration is accurate, and quicker than simulation, ``(A,)``."""
+    """Mark the areas in which integration is accurate, and quicker than simulation, ``(A,)``.
+
+    It is accurate if an area has the ``units_needed``. An indicator that ranks the units, such as a
+    quantile, also needs many unsampled units for each observed one. It is quicker if there are many
+    units for each random effect that must be drawn.
+    """
     units = _effective_units(census)
     effect_count = np.bincount(Sites(census, most_separate=1).area, minlength=census.area_count)
     is_accurate = units >= units_needed
@@ -156,7 +166,11 @@ def _is_large_enough(
 
 
 def _units_needed(census: Census, indicators: Sequence[Indicator], batch: Batch) -> Array:
-    """Return the fewest units for which each area's means are near enough to normal, ``(A,)``."""
+    """Return the fewest units for which each area's means are near enough to normal, ``(A,)``.
+
+    That is 100 times the squared skewness of one unit's value, kept within limits. The areas are
+    tried a block at a time, to bound the memory.
+    """
     by_block = []
     for span in spans(census.area_count, _AREAS_AT_ONCE):
         block_census, slices = census.in_areas(np.arange(span.start, span.stop))
@@ -200,6 +214,7 @@ def _draw_trial_units(census: Census, batch: Batch) -> tuple[list[Array], Array]
     for response in pairs.z:
         first_units, second_units = response.reshape(2, area_count, -1)
         z.append(np.hstack([first_units, second_units]))
+    # A pair's squared amplitude is inversely proportional to how much its cell was favoured.
     pair_weights = pairs.amplitude.reshape(area_count, -1) ** 2
     return z, np.hstack([pair_weights, pair_weights])
 
@@ -219,8 +234,12 @@ def _squared_skewness(values: Array, weights: Array) -> Array:
 
 
 def _grid_is_too_long(census: Census, batch: Batch) -> bool:
-    """Say whether y ranges so widely, beside its error, that a grid would need too many nodes."""
-    law = density_of(batch.law).linear[0]
+    """Say whether y ranges so widely, beside its error, that a grid would need too many nodes.
+
+    The grid's step is a fraction of the error's standard deviation. Its length must cover the range
+    of x'beta + E[u] over the cells, and the spread of the effects u around their means.
+    """
+    law = density_of(batch.law).linear[0]  # the regression of y; any others are for zeros
     locations = law.location(Units(census.cells.x, census.cells.slice_index))[0]
     largest_effect_sd = np.sqrt(diagonal(law.effects.cov[0]).max(0))
     range_of_y = np.ptp(locations, axis=0) + _RANGE_OF_EFFECTS * largest_effect_sd

@@ -6,6 +6,9 @@ cluster whose locations are nearly the same form a *pool*, which is described by
 covariance of those locations. A *component* is a pool at one site (see ``sites.py``), and so has
 one draw of the random effects.
 
+A *group* is a domain or a cluster of the census. A *site* is whatever gets one draw of the effects.
+A group usually is one site, but has several if it stands for a few alike clusters.
+
 Shapes in this file: C cells, P components, A areas, b members (sets of parameter values),
 J locations and p terms.
 """

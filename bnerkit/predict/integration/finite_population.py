@@ -8,6 +8,9 @@ two units from it. Half their squared difference in h estimates a typical Var h.
 So the pairs' differences, each times a suitable *amplitude*, add up to a noise of just the right
 variance. Every indicator uses the same pairs, so their noises have the right covariances too.
 
+A *site* is whatever gets one draw of the random effects: a domain, one cluster, or many alike
+clusters together. A *group* is a domain or a cluster of the census, and has one or more sites.
+
 Shapes in this file: b members (draws of the effects or the parameters), A areas, C cells,
 K responses and n pairs.
 """
@@ -143,7 +146,8 @@ def _standard_scores(census: Census, law: Law, weights: Array) -> list[Array]:
         means = np.bincount(area, weights * values) / np.bincount(area, weights)
         return means[area]
 
-    fitted_by_response = density_of(law).linear[0].fixed_part(census.cells.x)[:, 0]
+    regression_of_responses = density_of(law).linear[0]  # any others are for zeros
+    fitted_by_response = regression_of_responses.fixed_part(census.cells.x)[:, 0]  # (K, C)
     scores = []
     for fitted in fitted_by_response:
         deviations = fitted - area_mean(fitted)
@@ -153,7 +157,11 @@ def _standard_scores(census: Census, law: Law, weights: Array) -> list[Array]:
 
 
 def _draw_twice(batch: Batch, x: Array, site: Array, streams: Streams) -> Array:
-    """Draw y ``(2, b, n, K)`` for two units at each row of terms ``x``, in the given sites."""
+    """Draw y ``(2, b, n, K)`` for two units at each row of terms ``x``, in the given sites.
+
+    The two units share x'beta and their random effect, so they differ only in their errors. A site
+    that stands for many clusters still has a covariance, which is that between their effects.
+    """
     law = batch.law
     sites_hold_many_clusters = any(effects.cov.any() for effects in law.parts(Effects))
     if sites_hold_many_clusters:

@@ -3,6 +3,16 @@
 `Integration.evaluate` gives the indicators for known random effects. `Integration.draw` calls it at
 one random value of the effects, and `Integration.moments` at many evenly spread values, *points*.
 
+Given the effects, an area's unsampled units follow a mixture distribution, whose *components* are
+pools of similar cells. One response's density is held on a *grid* of equally spaced values, its
+*nodes*. A `Resolution` says how wide the pools are and how fine the grid is. The integral is an
+indicator's expected value. A real area has finitely many units, and so departs from that by a small
+*noise*, which is measured from the differences within simulated *pairs* of units.
+
+A ``batch`` holds the distribution (``law``) of each member, and ``streams`` its random numbers.
+Time is counted in *simulated units*, the time that it takes to draw one population unit. Memory is
+counted in *entries*, the numbers that arrays hold.
+
 Shapes in this file: b members (sets of parameter values, or values of the effects), A areas and
 I indicators. A *cell* is a set of units that the model cannot tell apart.
 """
@@ -151,6 +161,7 @@ class Integration(Route):
         """Draw the effects, integrate given them, and add the finite-population noise."""
         law = batch.law.draw_effects(self._sites.levels, streams)
         values = self.evaluate(replace(batch, law=law), self._fine, streams, with_noise=True)
+        # An indicator's scale, such as "log", implies a range that the noise must not leave.
         scales = [indicator._interval_scale(batch.transforms) for indicator in self.indicators]
         return values.expected + within_range(values.noise, values.expected, scales)
 
@@ -159,6 +170,9 @@ class Integration(Route):
         """Return the predictive mean and variance, each ``(b, A, I)``.
 
         They use fixed seeds and not ``streams``, so they do not depend on the user's seed.
+
+        A route without pairs serves bootstrap replicates, and gives rough moments. Otherwise
+        ``effort`` says whether the variance must be precise.
         """
         means = []
         variances = []
@@ -180,7 +194,12 @@ class Integration(Route):
         return 0
 
     def at_points(self, member: Batch, count: int) -> Batch:
-        """Turn one member into ``count``, with effects spread evenly over their distribution."""
+        """Turn one member into ``count``, with effects spread evenly over their distribution.
+
+        The new members have the same parameters, and each has one known value of the effects.
+        Averaging over them integrates the effects out. `Balanced` supplies those values in opposite
+        pairs, with exactly the right variance, and from a fixed seed.
+        """
         points = Balanced([stream(0, 0)])
         law = member.law.repeat(count).draw_effects(self._sites.levels, points)
         return replace(member, law=law)
@@ -240,13 +259,21 @@ class Integration(Route):
         return mean, variance
 
     def _moments_with_rough_variance(self, member: Batch) -> tuple[Array, Array]:
-        """Return the mean and variance from fine integrals at a few points, which suit the mean."""
+        """Return the mean and variance from fine integrals at a few points, which suit the mean.
+
+        The variance is that of the expected value over the points, plus the mean variance of the
+        noise. So few points give it only roughly.
+        """
         fine = self._evaluate_finely(self.at_points(member, _FINE_BUDGET.fewest))
         variance = fine.expected.var(0) + fine.noise_variance.mean(0)
         return fine.expected.mean(0), variance
 
     def _rough_moments(self, member: Batch) -> tuple[Array, Array]:
-        """Return the mean and variance from a few coarse integrals, leaving out the noise."""
+        """Return the mean and variance from a few coarse integrals, leaving out the noise.
+
+        This is for bootstrap replicates, which are many and need less accuracy. The more effects an
+        area depends on, the more points it takes to average over them.
+        """
         # Clusters and zeros each add a level of effects, and an area may span several domains.
         level_count = sum(len(effects.levels) for effects in member.law.parts(Effects))
         areas_span_domains = self.census.slice_count > self.census.area_count
@@ -274,7 +301,11 @@ class Integration(Route):
     def _areas_given_effects(
         self, batch: Batch, resolution: Resolution, streams: Streams
     ) -> AreasGivenEffects:
-        """Put together each area's observed, partly observed and unsampled units."""
+        """Put together each area's observed, partly observed and unsampled units.
+
+        The first two kinds are *listed*, which means that their responses are added one by one. The
+        unsampled units are integrated over, as the components of a mixture.
+        """
         listed = []
         if len(self.census.observed_area):
             listed.append(self._observed_units(batch))
@@ -299,7 +330,9 @@ class Integration(Route):
         """List the sampled units that lack a response, with that one drawn given the other."""
         census = self.census
         cells = self._partly_observed
-        site = self._sites.levels[-1].of_row[~census.cells.unsampled]
+        # A site is the domain or cluster whose drawn effect a unit has.
+        site_of_cell = self._sites.levels[-1].of_row
+        site = site_of_cell[~census.cells.unsampled]
         units = Units(cells.x, site)
         y = batch.law.draw_units(units, streams)
         z = keep_observed_halves(batch.responses(y), y, batch, units, cells.survey_row)
@@ -311,7 +344,13 @@ class Integration(Route):
     def _integrate_indicator(
         self, indicator: Indicator, areas: AreasGivenEffects, pairs: Pairs
     ) -> Functional:
-        """Integrate each function of one unit that the indicator needs, and let it combine them."""
+        """Integrate each function of one unit that the indicator needs, and let it combine them.
+
+        Those functions are its *terms*: a ratio of means has two, the two responses. Each term's
+        mean comes with its ``shifts``, which are how far each simulated pair of units would move
+        that mean. The indicator carries them through its formula, which gives its own noise. A
+        quantile or a measure of inequality reads the areas' distribution functions as well.
+        """
         means = []
         for term in indicator._terms():
             mean = areas.mean(term)
@@ -321,7 +360,11 @@ class Integration(Route):
         return indicator._from_distribution(means, large_areas)
 
     def _components(self, width: float, response: int | None) -> Components:
-        """Return the cells pooled in bins of this ``width``, for one response, or both for None."""
+        """Return the cells pooled in bins of this ``width``, for one response, or both for None.
+
+        The pools are formed once, under the reference distribution, and are kept for all members.
+        Cells are binned by x'beta in standard deviations of the error.
+        """
         key = (width, response)
         if key not in self._cached_components:
             standardised = self._reference.standardised(response)
@@ -336,7 +379,12 @@ class Integration(Route):
         return 0 if self._pair_sample is None else len(self._pair_sample)
 
     def _entries(self, resolution: Resolution) -> int:
-        """Return about how many array entries one member's integrals take at this resolution."""
+        """Return about how many array entries one member's integrals take at this resolution.
+
+        Each component has a density at every node of the grid. Each area has a distribution
+        function, on a grid that is ``resolution.parts`` times finer. A function of both responses
+        also needs a square of quadrature nodes for each component.
+        """
         has_normal_errors = self._reference.residuals is None
         if has_normal_errors:
             grid_nodes = _TYPICAL_NODES
@@ -355,23 +403,32 @@ class Integration(Route):
         return entries
 
     def _members_at_once(self, batch: Batch, resolution: Resolution, with_noise: bool) -> int:
-        """Return how many members `evaluate` takes together, so that its arrays stay small."""
-        # Members that are taken together share a grid, and so must share any poverty line on it.
+        """Return how many members `evaluate` takes together, so that its arrays stay small.
+
+        That is the memory budget divided by the numbers that one member needs: for its integrals,
+        for the units that are simulated for it, and perhaps for its own x'beta in every cell.
+        """
+        # Members that are taken together share one evaluation of the indicator on the grid, and
+        # so must share any poverty line. A relative line follows from a row of `batch.medians`.
         poverty_lines_differ = len(batch.medians) != 1
         if poverty_lines_differ:
             return 1
 
         entries = self._entries(resolution) + len(self._partly_observed)
         if with_noise:
-            entries += 2 * self._pair_count
-        coefficients_differ = len(density_of(batch.law).linear[0].beta) > 1
+            entries += 2 * self._pair_count  # two simulated units in each pair
+        regression_of_responses = density_of(batch.law).linear[0]  # any others are for zeros
+        coefficients_differ = len(regression_of_responses.beta) > 1  # one row, if all share it
         if coefficients_differ:
             entries += len(self.census.cells)  # each member has its own x'beta in every cell
         return _ENTRIES_AT_ONCE // entries
 
 
 def may_read_both_responses(indicator: Indicator) -> bool:
-    """Say whether the indicator averages a function that is not tied to one named response."""
+    """Say whether the indicator averages a function that is not tied to one named response.
+
+    Such a function needs an integral in two dimensions, which costs far more.
+    """
     return any(term._response is None for term in indicator._terms())
 
 

@@ -30,7 +30,12 @@ _NEGLIGIBLE_SD = 1e-3  # log odds that vary less than this are treated as known
 
 
 def density_of(law: Law) -> Density:
-    """Return a distribution's density. `can_integrate` has made sure that it offers one."""
+    """Return a distribution's density. `can_integrate` has made sure that it offers one.
+
+    A `Density` describes a unit given its effects, in the form that integration needs. Its
+    ``linear[0]`` is the regression of the responses, and any further ones are for the log odds of
+    zeros.
+    """
     density = law.density()
     assert density is not None
     return density

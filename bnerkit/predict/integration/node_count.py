@@ -2,6 +2,10 @@
 
 The trial uses a dozen areas and a few values of their random effects. Shapes in this file: A areas
 and I indicators.
+
+Only a function of both responses needs this. Integrals come in two grades: *fine* ones for the real
+estimates, and *coarse* ones where many are needed, as in the bootstrap. A *ready* indicator is one
+that the package provides, as opposed to a user's function.
 """
 
 from __future__ import annotations
@@ -74,8 +78,13 @@ def nodes_needed(
 
 
 def _trial_areas(census: Census, batch: Batch, areas: Array) -> Array:
-    """Pick some of the ``areas``, from the lowest random effect to the highest, and the largest."""
-    effect_of_slice = density_of(batch.law).linear[0].effects.mean[0, :, 0]  # of the first response
+    """Pick some of the ``areas``, from the lowest random effect to the highest, and the largest.
+
+    Trying every area would be slow, so these few stand for the whole range. An area's effect is the
+    plain mean of the predicted effects of its slices, the parts of domains that make it up.
+    """
+    regression_of_responses = density_of(batch.law).linear[0]  # any others are for zeros
+    effect_of_slice = regression_of_responses.effects.mean[0, :, 0]  # first member and response
     area_of_slice = census.slices.area
     mean_effect = np.bincount(area_of_slice, effect_of_slice) / np.bincount(area_of_slice)
 

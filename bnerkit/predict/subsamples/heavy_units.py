@@ -39,7 +39,11 @@ class Heavy(NamedTuple):
 
 
 def find_heavy(census: Census) -> Heavy:
-    """Find the heavy units of each area, among both the observed and the unobserved ones."""
+    """Find the heavy units of each area, among both the observed and the unobserved ones.
+
+    A unit is heavy if its weight is over ten times its area's mean. The heaviest are taken first,
+    until the area's limit is reached. If all the weights are equal, no unit is heavy.
+    """
     cells = census.cells
     observed_count = len(census.observed_area)
     is_heavy = np.zeros(observed_count + len(cells), dtype=bool)
@@ -75,7 +79,12 @@ class HeavyUnits:
         return len(self._slice)
 
     def with_drawn_values(self, given_effects: Batch, streams: Streams) -> Batch:
-        """Append the heavy units' responses to the batch's survey: ``(b, n + H, K)``."""
+        """Append the heavy units' responses to the batch's survey: ``(b, n + H, K)``.
+
+        The batch's random effects have been drawn already. A heavy unit that was observed keeps its
+        values, and any other is simulated given those effects. As extra rows of the survey, they
+        can then be read by every subsample, just as observed units are.
+        """
         law = given_effects.law.draw_effects(self._chunks.levels, streams)  # only looks them up
         batch = replace(given_effects, law=law)
         survey = np.broadcast_to(batch.survey, (len(batch), *batch.survey.shape[1:]))

@@ -1,6 +1,10 @@
 """Systematic samples of the units of large areas, each returned as a small census.
 
 A *group* is the domain or cluster whose random effect a unit has. A is the number of areas.
+
+A *cell* holds unobserved units that the model cannot tell apart. One cluster of a census may stand
+for several alike ones, its *copies*. The *heavy* units are the few with very large weights, which
+are in every subsample. A segment's *hits* are the number of units picked from it.
 """
 
 from __future__ import annotations

@@ -12,6 +12,10 @@ draw of the effects is followed by three small simulations:
 Units with very large weights are drawn once, along with the effects, and are part of all three
 (see ``heavy_units.py``). What is said below of the effects then holds for these units too.
 
+A *pick* is one choice of the subsamples' units, which serves several draws. A ``task`` holds the
+census, the indicators and a typical distribution, its ``reference``. To *claim* areas and
+indicators (*columns*) is to take on computing them, by yielding a `Part` of the plan.
+
 Shapes in this file: b members (sets of parameter values, or draws), A areas and I indicators. A
 *cell* holds alike units, and a *group* is the domain or cluster whose random effect a unit has.
 """
@@ -169,7 +173,11 @@ class Subsample(Route):
 
     @override
     def draws_for(self, draws: int) -> int:
-        """Round ``draws`` up to whole picks of units. A replicate gets just one pick."""
+        """Round ``draws`` up to whole picks of units. A replicate gets just one pick.
+
+        Areas with heavy units get ten times the draws, since the noise of those few units is far
+        from normal, and its variance is harder to estimate.
+        """
         if self._quick:
             return _DRAWS_PER_PICK
         if self._heavy is not None:

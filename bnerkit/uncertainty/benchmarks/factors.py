@@ -50,7 +50,9 @@ class Factors(NamedTuple):
     def stretch(self, values: Array) -> Array:
         """Return how many times larger a small error in the ``values`` becomes when benchmarked.
 
-        This is the derivative of `apply_factor` by the values, for the delta method.
+        This is the derivative of `apply_factor` by the values, for the delta method. For a value v
+        and a factor f, it is f / (1 + v (f - 1))^2 for a share, f for any other positive value,
+        and 1 / f for a negative one.
         """
         divisor_of_shares = (1 + values * (self.factor - 1)) ** 2
         divisor_of_means = np.where(values < 0, self.factor**2, 1)

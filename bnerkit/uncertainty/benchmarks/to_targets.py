@@ -5,6 +5,10 @@ of its areas' values. Each additive indicator that has a target is moved by one 
 group. The ratio of means follows its two means. Any other indicator, such as a Gini coefficient, is
 left alone.
 
+A positive value v is multiplied by its factor f, and a negative one is divided by it. For a share,
+which must stay in [0, 1], f multiplies the odds v / (1 - v) instead. The flag ``on_odds`` chooses
+that.
+
 Shapes use A areas, G groups of areas, I indicators, B bootstrap replicates (b in a block) and S
 posterior draws. A *column* is an indicator's position on the last axis.
 """
@@ -167,7 +171,12 @@ class BenchmarkToTargets(Benchmark):
         return Factors(factor, self.on_odds, targets)
 
     def _completed_targets(self, targets: Array, values: Array) -> Array:
-        """Return targets ``(..., G, I)`` for ``values``, in which the ratio and its means agree."""
+        """Return targets ``(..., G, I)`` for ``values``, in which the ratio and its means agree.
+
+        The targets are copied for each replicate that ``values`` (..., A, I) has. If the ratio of
+        means is benchmarked, whichever of it and its two means lack a target get one that fits the
+        others.
+        """
         shape = (*values.shape[:-2], *targets.shape[-2:])
         completed = np.broadcast_to(targets, shape).copy()
         if self.ratio is not None:
@@ -204,6 +213,7 @@ class BenchmarkToTargets(Benchmark):
                 targets = factors.targets[:, column]
                 values = self._each_draw_on_target(values, targets, estimate[:, column], on_odds)
             else:
+                # With z standard normal, log(f^z) has the standard deviation |log f|: the move.
                 random_factor = factors.factor[:, column] ** normal_of_area
                 values = apply_factor(values, random_factor, on_odds)
                 centring_factor = _factors_to_means(values, estimate[:, column], on_odds)
@@ -336,7 +346,11 @@ class BenchmarkToTargets(Benchmark):
 
 
 def _group_the_areas(census: Census) -> tuple[AreaGroups, pd.Index]:
-    """Return the groups of ``benchmark_by`` with their labels. By default there is one, "all"."""
+    """Return the groups of ``benchmark_by`` with their labels. By default there is one, "all".
+
+    Each area gets its share of its group's population, by which the group's mean is weighted. An
+    area may be moved only if it has unsampled units, since otherwise its value is known.
+    """
     label_of_area = census.areas.benchmark_group
     if label_of_area is None:
         label_of_area = pd.Series("all", census.areas.labels)
@@ -378,7 +392,13 @@ def _survey_values_are_shares(indicator: Indicator, problem: Problem) -> bool:
 
 
 def _factors_to_means(draws: Array, means: Array, on_odds: bool) -> Array:
-    """Return the factor ``(A,)`` that gives each area's ``draws`` (S, A) the wanted mean."""
+    """Return the factor ``(A,)`` that gives each area's ``draws`` (S, A) the wanted mean.
+
+    Adjusting posterior draws shifts their mean a little, and it must equal the benchmarked estimate
+    in ``means`` (A,). So for each area this solves for the f with which the S moved draws average
+    to that estimate. For positive draws, f is the estimate over their mean. For shares
+    (``on_odds``), f multiplies each draw's odds, and is found by Newton's method.
+    """
     return solve_for_factors(
         draws,
         means,
