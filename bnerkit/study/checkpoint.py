@@ -25,7 +25,7 @@ from ..core.arrays import Array
 from ..errors import DataWarning, InputError, listing, warn
 from ..files.paths import as_path
 from . import format_1
-from .digests import Digest, holds_estimated_transform
+from .digests import Digest, holds_decorated_function, holds_estimated_transform
 from .plan import MethodOutcome, ReplicateId, ReplicateRecord, StudyPlan
 
 FORMAT = 2
@@ -34,6 +34,8 @@ _SCENARIO_HASH_LENGTH = 12  # hexadecimal digits, in the name of a replicate's f
 # For the checksum of a setting that holds an estimated transformation. The search for its parameter
 # magnifies rounding, so that two ways to compute one likelihood can move it by about 1e-9.
 _ESTIMATED_TRANSFORM_TOLERANCE = 1e-6
+# What an old digest may leave in doubt.
+_DECORATED = "the code of a decorated function that it uses"
 
 # Text in format 1. In format 2 it is a `Digest`, which JSON turns into a list.
 StoredDigest: TypeAlias = str | Digest | list[str | float]
@@ -116,6 +118,7 @@ class Checkpoint:
 
         A setting that is new, or has a digest of format 1, gets one of format 2. One that cannot be
         checked is listed under ``unchecked`` with the reason, so that every later run warns of it.
+        It gets a digest too, so that any change from then on is refused.
         """
         changed = []
         unchecked = self._index.setdefault("unchecked", {})
@@ -127,6 +130,7 @@ class Checkpoint:
                     changed.append(setting.label)
             except format_1.Unverifiable as error:
                 unchecked[setting.label] = str(error)
+                setting.section[setting.key] = digest
             if stored is None or isinstance(stored, str):
                 setting.section[setting.key] = digest
         return changed
@@ -213,10 +217,13 @@ def _matches(value: object, digest: Digest, stored: StoredDigest) -> bool:
 
     The last digits of an estimated transformation depend on the processor and on bnerkit's version.
     Format 2 can allow for that. Format 1 hashed every digit, so there a mismatch proves nothing,
-    and `format_1.Unverifiable` is raised.
+    and `format_1.Unverifiable` is raised. So it is for a stored digest that matches, but knows a
+    decorated function only by its name.
     """
     if isinstance(stored, str):
         if format_1.matches(value, stored):
+            if holds_decorated_function(value):
+                raise format_1.Unverifiable(_DECORATED)
             return True
         if holds_estimated_transform(value):
             raise format_1.Unverifiable("the estimated transformation that it uses")
@@ -224,6 +231,15 @@ def _matches(value: object, digest: Digest, stored: StoredDigest) -> bool:
 
     structure, checksum = stored
     stored_digest = Digest(str(structure), float(checksum))
+    if _is_same(value, digest, stored_digest):
+        return True
+    if _is_same(value, Digest.of(value, opens_decorators=False), stored_digest):
+        raise format_1.Unverifiable(_DECORATED)
+    return False
+
+
+def _is_same(value: object, digest: Digest, stored_digest: Digest) -> bool:
+    """Compare two digests of format 2, allowing for an estimated transformation's last digits."""
     if digest.matches(stored_digest):
         return True
     is_near = digest.matches(stored_digest, _ESTIMATED_TRANSFORM_TOLERANCE)

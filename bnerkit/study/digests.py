@@ -33,6 +33,8 @@ from .introspection import (
     attributes_of,
     attributes_set_by_bnerkit,
     code_of,
+    decorated_functions,
+    decorated_methods_of,
     has_attributes,
     is_bnerkit_class,
     is_users_function,
@@ -55,9 +57,13 @@ class Digest(NamedTuple):
     checksum: float
 
     @classmethod
-    def of(cls, value: object) -> Digest:
-        """Digest data by their values and types, and a user's functions by their code."""
-        describer = _Describer()
+    def of(cls, value: object, *, opens_decorators: bool = True) -> Digest:
+        """Digest data by their values and types, and a user's functions by their code.
+
+        Some stored digests know a decorated function only by its name. ``opens_decorators=False``
+        gives such a digest.
+        """
+        describer = _Describer(opens_decorators=opens_decorators)
         description = describer.describe(value)
         structure = _hash(json.dumps(description).encode())
         return cls(structure, _weighted_sum(np.array(describer.checksums)))
@@ -78,10 +84,16 @@ def holds_estimated_transform(value: object) -> bool:
     return describer.met_estimated_transform
 
 
+def holds_decorated_function(value: object) -> bool:
+    """Say whether a setting contains a user's function that is under a decorator."""
+    return not Digest.of(value).matches(Digest.of(value, opens_decorators=False))
+
+
 class _Describer:
     """Turns a value into lists and text, and collects the ``checksums`` of its floats in order."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, opens_decorators: bool = True) -> None:
+        self._opens_decorators = opens_decorators
         self.checksums: list[float] = []
         self.met_estimated_transform = False
         self._enclosing_ids: list[int] = []  # of the values whose parts are being described
@@ -122,17 +134,33 @@ class _Describer:
         if isinstance(value, MethodType):
             return self.describe([value.__func__, value.__self__])
         if is_users_function(value):
-            return self.describe([code_of(value), values_read_by(value)])
+            code = code_of(value, unwrap=not self._opens_decorators)
+            return self.describe([code, values_read_by(value)])
         if isinstance(value, type):
-            if is_bnerkit_class(value):
-                return _public_base(value).__name__
-            return [value.__name__, self.describe(methods_of(value))]
+            return self._describe_class(value)
+        if self._opens_decorators:
+            if _is_users_callable_object(value):  # such as a decorator that is written as a class
+                return self._describe_object(value)
+            # A library's wrapper has other attributes too, but a cache or a compiler changes those.
+            hidden_functions = decorated_functions(value)
+            if hidden_functions:
+                return ["decorated", self.describe(hidden_functions)]
         if isinstance(value, ModuleType) or inspect.isroutine(value):  # a library's, known by name
             return value.__name__
 
         if has_attributes(value):
             return self._describe_object(value)
         return repr_without_address(value)
+
+    def _describe_class(self, cls: type) -> object:
+        """Describe one of bnerkit's classes by its public name, and any other by its methods."""
+        if is_bnerkit_class(cls):
+            return _public_base(cls).__name__
+        description = [cls.__name__, self.describe(methods_of(cls))]
+        decorated_methods = decorated_methods_of(cls)
+        if self._opens_decorators and decorated_methods:
+            description.append(self.describe(decorated_methods))
+        return description
 
     def _describe_object(self, value: object) -> object:
         """Describe an object by its class and its settings."""
@@ -187,6 +215,11 @@ def _as_table(value: object) -> pd.DataFrame | None:
     if library in ("polars", "pyarrow") and hasattr(value, "to_pandas"):
         return pd.DataFrame(value.to_pandas())
     return None
+
+
+def _is_users_callable_object(value: object) -> bool:
+    """Say whether a value is an object with attributes, whose ``__call__`` the user wrote."""
+    return callable(value) and is_users_function(type(value).__call__) and has_attributes(value)
 
 
 def _is_estimated_transform(value: object) -> bool:

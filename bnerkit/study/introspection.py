@@ -9,10 +9,12 @@ from __future__ import annotations
 import dis
 import inspect
 import sysconfig
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import fields, is_dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial, partialmethod, singledispatchmethod
 from pathlib import Path
-from types import CodeType, FunctionType
+from types import CodeType, FunctionType, MethodType
 from typing import TypeGuard
 
 import numpy as np
@@ -25,6 +27,10 @@ _LIBRARY_FOLDERS = (
 # Python's bytecode instructions that read a global variable, and that assign to an attribute.
 _READS_A_GLOBAL = {"LOAD_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS"}
 _SETS_AN_ATTRIBUTE = {"STORE_ATTR"}
+# Python writes these methods itself, and decorates them, for a dataclass or a named tuple.
+_GENERATED_METHODS = {"__repr__", "__new__"}
+# What these decorators return is no function, and does not name its function in ``__wrapped__``.
+_OTHER_WRAPPERS = (cached_property, partialmethod, singledispatchmethod)
 
 
 def is_bnerkit_class(cls: type) -> bool:
@@ -64,6 +70,76 @@ def methods_of(cls: type) -> list[list[FunctionType]]:
     return methods
 
 
+def decorated_functions(value: object) -> list[object]:
+    """Return the user's functions that a decorator has hidden inside a value, if there are any.
+
+    What ``functools.cache``, ``numba.njit`` or ``property`` returns is the library's own object, so
+    its code says nothing of the user's. One decorator may also be wrapped in another.
+    """
+    functions: list[object] = []
+    visited_ids = {id(value)}
+    waiting = [value]
+    while waiting:
+        for item in _held_by_wrapper(waiting.pop()):
+            if id(item) in visited_ids:
+                continue
+            visited_ids.add(id(item))
+            if _is_users_callable(item):
+                functions.append(item)
+            else:
+                waiting.append(item)
+    return functions
+
+
+def _is_users_callable(value: object) -> bool:
+    """Say whether a value is a user's function, perhaps bound to an object or to some arguments."""
+    if isinstance(value, MethodType):
+        return _is_users_callable(value.__func__)
+    if isinstance(value, partial):
+        return _is_users_callable(value.func)
+    if not is_users_function(value):
+        return False
+    is_built_into_python = value.__code__.co_filename.startswith("<frozen ")
+    return not is_built_into_python and value.__name__ not in _GENERATED_METHODS
+
+
+def _held_by_wrapper(value: object) -> list[object]:
+    """Return the values in which a decorator's result may keep a function. Others have none.
+
+    They are its attributes, its closure, and the registry of ``functools.singledispatch``.
+    """
+    if isinstance(value, property):
+        return [value.fget, value.fset]
+    if isinstance(value, staticmethod | classmethod):
+        return [value.__func__]
+    if isinstance(value, type) or is_users_function(value):
+        return []
+    attributes = getattr(value, "__dict__", {})
+    names_its_function = "__wrapped__" in attributes
+    if not (names_its_function or inspect.isroutine(value) or isinstance(value, _OTHER_WRAPPERS)):
+        return []
+
+    held = list(attributes.values())
+    if isinstance(attributes.get("registry"), Mapping):
+        held += attributes["registry"].values()
+    if isinstance(value, FunctionType):
+        for cell in value.__closure__ or ():
+            with suppress(ValueError):  # the cell is empty
+                held.append(cell.cell_contents)
+    return held
+
+
+def decorated_methods_of(cls: type) -> list[object]:
+    """Return the user's functions behind a class's properties and other decorated methods."""
+    functions = []
+    for base in cls.__mro__:
+        if is_bnerkit_class(base):
+            continue
+        for member in vars(base).values():
+            functions += decorated_functions(member)
+    return functions
+
+
 @cache
 def attributes_set_by_bnerkit(cls: type) -> frozenset[str]:
     """Name the attributes that bnerkit's own code sets on an instance of a class.
@@ -82,15 +158,16 @@ def attributes_set_by_bnerkit(cls: type) -> frozenset[str]:
     return frozenset(names)
 
 
-def code_of(function: FunctionType) -> str | list[object]:
+def code_of(function: FunctionType, *, unwrap: bool = True) -> str | list[object]:
     """Return a function's source text or, failing that, its bytecode with its names and constants.
 
     The text is preferred, since it is the same in every version of Python. A lambda's cannot be
-    used: Python gives its whole line, which may hold other lambdas.
+    used: Python gives its whole line, which may hold other lambdas. If the function is the
+    wrapper that a decorator made, ``unwrap`` gives the text of the wrapped function instead.
     """
     if function.__name__ != "<lambda>":
         try:
-            return inspect.getsource(function)
+            return inspect.getsource(function if unwrap else function.__code__)
         except OSError:
             pass
     descriptions: list[object] = []

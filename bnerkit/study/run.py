@@ -84,7 +84,9 @@ def run_study(
     A checkpoint compares bnerkit's objects by their public names and arguments, and libraries by
     name alone. It compares data by values and column types, but not by a float's last bits, which
     differ between processors. It compares your functions by their code and the values that they
-    read, so a lambda counts as changed under another version of Python.
+    read, so a lambda counts as changed under another version of Python. It looks inside decorators
+    such as ``functools.cache`` and ``numba.njit``. A module is known by its name, so write
+    ``from helpers import f`` and not ``helpers.f``, if a change in ``f`` is to be noticed.
 
     Examples
     --------

@@ -1,3 +1,4 @@
+import functools
 import inspect
 import json
 import os
@@ -5,10 +6,11 @@ import shutil
 import subprocess
 import sys
 import time
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from types import SimpleNamespace
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -240,3 +242,105 @@ def test_format_1_refuses_another_power_that_was_typed(tmp_path, other_power):
     rewrite_as_format_1(0.5, tmp_path)
     with pytest.raises(bk.InputError, match="other settings: 'scenario"):
         run_with_power(other_power, tmp_path)
+
+
+def compiled(function):
+    return pytest.importorskip("numba").njit(function)
+
+
+def dispatched(function):
+    general = functools.singledispatch(abs)
+    general.register(float, function)
+    return general
+
+
+def as_member(decorator):
+    return lambda function: type("Holder", (), {"member": decorator(function)})
+
+
+class OwnDecorator:
+    def __init__(self, function):
+        self.function = function
+
+    def __get__(self, instance, owner):
+        return self
+
+    def __call__(self, x):
+        return self.function(x)
+
+
+CALLABLE_DECORATORS = {
+    "cache": functools.cache,
+    "njit": compiled,
+    "errstate": lambda function: np.errstate(all="ignore")(function),
+    "vectorize": np.vectorize,
+    "joblib": lambda function: joblib.Memory(None).cache(function),
+    "singledispatch": dispatched,
+    "stacked": lambda function: functools.cache(np.errstate(all="ignore")(function)),
+    "cached partial": lambda function: functools.cache(functools.partial(function)),
+    "a class": OwnDecorator,
+}
+MEMBER_DECORATORS = [property, staticmethod, classmethod, functools.cached_property]
+DECORATORS = CALLABLE_DECORATORS | {item.__name__: as_member(item) for item in MEMBER_DECORATORS}
+
+
+def times(factor):
+    return lambda x: factor * x
+
+
+@pytest.mark.parametrize("name", DECORATORS)
+def test_a_digest_sees_through_a_decorator(name):
+    decorate = DECORATORS[name]
+    decorated = decorate(times(2))
+    digest = Digest.of(decorated)
+    assert Digest.of(decorate(times(2))).matches(digest)
+    assert not Digest.of(decorate(times(3))).matches(digest)
+    assert not Digest.of(decorate(lambda x: x + 2)).matches(Digest.of(decorate(lambda x: x - 2)))
+    if name in CALLABLE_DECORATORS:  # to fill a cache, or to compile, is no change
+        assert decorated(1.5) == 3
+        assert Digest.of(decorated).matches(digest)
+
+
+def test_the_code_of_a_users_own_wrapper_counts():
+    @functools.wraps(guess)
+    def before(*arguments):
+        return guess(*arguments)
+
+    @functools.wraps(guess)
+    def after(*arguments):
+        return guess(*arguments).head()
+
+    assert not Digest.of(after).matches(Digest.of(before))
+
+
+def test_the_methods_that_python_writes_leave_a_stored_digest_as_it_is():
+    @dataclass
+    class Options:
+        size: int = 1
+
+    values = [Options(), Digest("", 0.0), np.mean, bk.direct]
+    assert Digest.of(values) == Digest.of(values, opens_decorators=False)
+
+
+def with_cached_helper(factor):
+    helper = functools.cache(times(factor))
+    return {"mine": lambda *arguments: guess(*arguments).assign(estimate=helper(0.1))}
+
+
+@pytest.mark.parametrize("old_format", [None, 1, 2])
+def test_a_checkpoint_refuses_a_changed_function_under_a_decorator(tmp_path, old_format):
+    options = {"replicates": 2, "checkpoint": tmp_path}
+    expected = run(with_cached_helper(2), **options).table
+    if old_format is None:
+        resumed = run(with_cached_helper(2), **options)
+    else:
+        method = with_cached_helper(2)["mine"]
+        by_name = {1: format_1.digest_of(method), 2: Digest.of(method, opens_decorators=False)}
+        index = json.loads((tmp_path / "study.json").read_text())
+        index["settings"]["methods"]["mine"] = by_name[old_format]
+        (tmp_path / "study.json").write_text(json.dumps(index))
+        with pytest.warns(bk.DataWarning, match="the code of a decorated function"):
+            resumed = run(with_cached_helper(2), **options)
+    pd.testing.assert_frame_equal(resumed.table, expected)
+    with pytest.raises(bk.InputError, match="'methods: mine' changed"):
+        run(with_cached_helper(3), **options)
