@@ -14,6 +14,7 @@ from operator import call
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import orth
 
 from ..census.population import Population, source_of
 from ..core.arrays import Array, quotient
@@ -45,9 +46,11 @@ from .methods import (
     results_of,
     run_beside_others,
     stream_key,
+    unit_weights_of,
 )
 
 _MOST_PRINTED_ROWS = 60
+_ROUNDING = 1e-10  # a share of a sum of squares that is this close to 0 or 1 counts as exactly that
 
 
 class CrossValidation(Printable):
@@ -125,7 +128,7 @@ def cross_validate(
         How many parts each domain's sample is split into.
     rng : int or numpy.random.Generator, optional
     unit_weights : str, optional
-        As in `Fit.predict`.
+        As in `Fit.predict`. A function of your own must then have an argument of this name.
     n_jobs, progress
         As in `run_study`.
 
@@ -141,7 +144,12 @@ def cross_validate(
     >>> result.best["mean_of_ratios"]
     'ebp'
     """
+    if isinstance(methods, Model):
+        raise InputError(
+            'The methods come first: bk.cross_validate(["direct", "ebp"], model, population).'
+        )
     named_methods = resolve_methods(methods)
+    _check_unit_weights(named_methods, unit_weights)
     seed = entropy(rng)
     check_count("folds", folds, 2)
     if n_jobs is not None:
@@ -170,11 +178,40 @@ def cross_validate(
     return CrossValidation(excess_mse_table(data, survey, estimates), folds, seed, data.notes)
 
 
+def _check_unit_weights(methods: dict[str, MethodFunction], unit_weights: str | None) -> None:
+    """Refuse a method that would weight the units otherwise than the scores do.
+
+    It would estimate another quantity, such as a mean over households in place of one over persons.
+    """
+    for name, method in methods.items():
+        its_weights = unit_weights_of(method, unit_weights)
+        if its_weights == unit_weights:
+            continue
+        if its_weights is None:
+            raise InputError(
+                f"Method {name!r} would not use unit_weights={unit_weights!r}, so it would be "
+                "scored against a quantity that it does not estimate. Give it an argument named "
+                "unit_weights and pass that on, as in "
+                "def method(model, population, rng, unit_weights=None)."
+            )
+        raise InputError(
+            f"Method {name!r} has unit_weights={its_weights!r}, but the scores would have "
+            f"unit_weights={unit_weights!r}. Give them to cross_validate, and not to the method."
+        )
+
+
 def _split_survey(data: DomainData, folds: int, random: np.random.Generator) -> SurveyFolds:
     """Give each of the survey's rows a fold, and gather what is needed to score against it."""
     numerators, denominators = data.unit_values()
+    fold = _deal_folds(data.model, folds, random)
+    is_needed = _is_needed_for_fitting(data.model, fold)
+    if is_needed.any():
+        data.notes.append(
+            f"The scores leave out {counted(is_needed.sum(), 'unit')}, which no fold holds out. "
+            "Without them a rare level or term would have no coefficient."
+        )
     return SurveyFolds(
-        fold=_deal_folds(data.model, folds, random),
+        fold=np.where(is_needed, -1, fold),
         domain=data.domains.get_indexer(data.domain),
         weights=data.weights.to_numpy(),
         numerators=numerators.to_numpy(),
@@ -203,13 +240,53 @@ def _deal_folds(model: Model, folds: int, random: np.random.Generator) -> Array:
     return fold_of_psu[psu_of_row][survey.data_order]
 
 
+def _is_needed_for_fitting(model: Model, fold: Array) -> Array:
+    """Mark the rows of ``model.data`` that must not be held out, since the model needs them.
+
+    These are the whole PSUs that hold a factor's level, if that lies in just one fold. The same
+    goes for any other term that only one fold can determine, such as a rare dummy or interaction.
+    """
+    survey = survey_of(model)
+    is_needed = np.zeros(len(fold), dtype=bool)
+    for _, factor in survey.covariates.select_dtypes("category").items():
+        folds_of_level = pd.Series(fold).groupby(factor.cat.codes.to_numpy()).transform("nunique")
+        is_needed |= folds_of_level.to_numpy() == 1
+
+    x = survey.x[survey.data_order]
+    is_informative = ~np.isnan(survey.y) & (survey.weights[:, None] > 0)
+    for k, rows in enumerate(is_informative[survey.data_order].T):
+        terms = x[rows][:, survey.regressors.owner == k]
+        is_needed[rows] |= _determines_a_term_alone(terms, fold[rows])
+
+    psu = survey.design.psu[survey.data_order]
+    return np.isin(psu, psu[is_needed]) & (fold >= 0)
+
+
+def _determines_a_term_alone(terms: Array, fold: Array) -> Array:
+    """Mark the rows that hold a combination of the terms which is zero in every other fold.
+
+    Without those rows the terms would be collinear. Let Q be an orthonormal basis of the terms, and
+    Q_f its rows in fold f. Each eigenvalue of Q_f' Q_f is the share of one combination's sum of
+    squares that lies in the fold. So a share of 1 reveals a combination that is zero elsewhere.
+    """
+    lengths = np.linalg.norm(terms, axis=0)
+    basis = orth(quotient(terms, lengths))
+    is_marked = np.zeros(len(fold), dtype=bool)
+    for number in np.unique(fold):
+        basis_in_fold = basis[fold == number]
+        shares, directions = np.linalg.eigh(basis_in_fold.T @ basis_in_fold)
+        combinations = basis_in_fold @ directions[:, shares > 1 - _ROUNDING]
+        is_marked[fold == number] = (combinations**2).sum(axis=1) > _ROUNDING
+    return is_marked
+
+
 def _training_models(model: Model, survey: SurveyFolds) -> dict[int, Model]:
     """Return the model without each fold that has rows to score, by the fold's number."""
     scored_domains = np.unique(survey.domain[survey.is_scored])
     if len(scored_domains) < LEAST_DOMAINS:
         raise InputError(
             "Cross-validation needs domains with at least two sampled units or, if the model has "
-            "them, two clusters. Use larger domains."
+            "them, two clusters. Use larger domains, or merge the rare levels of a factor."
         )
     scored_folds = np.unique(survey.fold[survey.is_scored]).tolist()
     return {fold: _without_rows(model, survey.fold == fold) for fold in scored_folds}

@@ -12,6 +12,7 @@ import inspect
 import pkgutil
 import zlib
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
 import pandas as pd
@@ -291,6 +292,24 @@ def _accepted_settings(method: MethodFunction, settings: Mapping[str, object]) -
         if settings[name] is not None or not has_default:
             accepted[name] = settings[name]
     return accepted
+
+
+def unit_weights_of(method: MethodFunction, shared: str | None) -> object:
+    """Return the ``unit_weights`` that a method uses, if the settings offer it the ``shared`` ones.
+
+    A `Method`'s own option comes first. A function that is not given any keeps its default.
+    """
+    if isinstance(method, Method):
+        return method.options.get("unit_weights", shared)
+    if "unit_weights" in _accepted_settings(method, {"unit_weights": shared}):
+        return shared
+    if isinstance(method, partial) and "unit_weights" in method.keywords:
+        return method.keywords["unit_weights"]
+    try:
+        default = inspect.signature(method).parameters["unit_weights"].default
+    except (TypeError, ValueError, KeyError):
+        return None
+    return None if default is inspect.Parameter.empty else default
 
 
 def results_of(result: object) -> pd.DataFrame:

@@ -1,5 +1,7 @@
 """`cross_validate`, on synthetic populations whose truth is known."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -143,3 +145,60 @@ def test_methods_are_compared_on_the_domains_that_they_all_estimate():
         found = bk.cross_validate(["greg", some], MODEL, WHOLE, indicators="mean_food", rng=1)
     assert set(found.table["domains"]) == {20}
     assert set(bk.cross_validate(["greg"], MODEL, WHOLE, rng=1).table["domains"]) == {30}
+
+
+def plain_direct(model, population, rng):
+    return bk.direct(model, population)
+
+
+def direct_by(model, population, rng, unit_weights=None):
+    return bk.direct(model, population, unit_weights=unit_weights)
+
+
+@pytest.mark.parametrize(
+    ("method", "unit_weights"),
+    [
+        (plain_direct, "size"),
+        (lambda model, population, rng, **_: bk.direct(model, population), "size"),
+        (partial(direct_by, unit_weights=None), "size"),
+        (partial(direct_by, unit_weights="size"), None),
+        (lambda model, population, rng, unit_weights="size": None, None),
+        (bk.Method("direct", unit_weights="size"), None),
+    ],
+)
+def test_a_method_that_weights_the_units_otherwise_is_refused(method, unit_weights):
+    with pytest.raises(bk.InputError, match=r"Method 'mine' .*unit_weights"):
+        bk.cross_validate({"ebp": "ebp", "mine": method}, MODEL, WHOLE, unit_weights=unit_weights)
+
+
+def test_a_function_that_takes_the_unit_weights_ties_with_the_same_method():
+    methods = {"direct": "direct", "given": direct_by}
+    methods["fixed"] = partial(direct_by, unit_weights="size")
+    found = bk.cross_validate(methods, MODEL, WHOLE, unit_weights="size", folds=2, rng=1)
+    assert set(found.table["method"]) == set(methods)
+    assert (found.table["excess_mse"] == 0).all()
+
+
+def test_a_model_in_place_of_the_methods_is_told_the_order():
+    with pytest.raises(bk.InputError, match="methods come first"):
+        bk.cross_validate(MODEL, WHOLE, ["ebp"])
+
+
+@pytest.mark.parametrize("term", ["zone", "is_island", "size:is_island", "I(zone == 'hill')"])
+def test_a_level_that_lies_in_one_fold_leaves_the_models_in(term):
+    area, psu = SURVEY[["area", "psu"]].iloc[0]
+    is_island = (UNITS["area"] == area) & (UNITS["psu"] == psu)
+    zone = np.select([is_island, UNITS["unit"] % 2 == 0], ["island", "hill"], "plain")
+    units = UNITS.assign(zone=zone, is_island=is_island.astype(float))
+    model = TWO_LEVEL.model(units.loc[SURVEY.index], f"food ~ size + {term}")
+    held_out = []
+
+    def spy(training, population, rng):
+        held_out.extend(SURVEY.index.difference(training.data.index))
+        return bk.direct(training, population)
+
+    population = bk.Population(units, id="unit")
+    found = bk.cross_validate([spy, "greg", "ebp"], model, population, folds=2, rng=1)
+    assert list(found.table["method"]) == ["spy", "greg", "ebp"]
+    assert sorted(held_out) == sorted(SURVEY.index[~is_island[SURVEY.index]])
+    assert "rare level" in found.notes[-1]
