@@ -2,6 +2,15 @@
 
 None of these faults stops the arithmetic. Each would give a plausible wrong answer, so each is
 looked for while the tables are joined.
+
+A row of the population may stand for several *units*, such as households: it is then a *cell*, with
+a count. An *entry* is one row of a small table, or a set of rows of a large one that share a domain
+and any other codes. ``source`` is the population's table or file, and ``source.named.size`` is the
+name of its column of counts or of sampling weights, if any.
+
+The ``link`` says where the sampled units are. With "id" they are found by their ids, and with
+"cells" by their covariates. With "rest" the table holds only the other units, and with "none" they
+are not located.
 """
 
 from __future__ import annotations
@@ -238,7 +247,8 @@ def check_sizes(
         return
 
     survey = survey_of(model)
-    total_weight = float(survey.weights @ is_located[survey.regressors.domain])
+    unit_is_located = is_located[survey.regressors.domain]  # its domain is in the population
+    total_weight = float(survey.weights @ unit_is_located)
     if _is_too_small_for_weights(model, source, total_weight, sizes):
         warn(
             f"The weights {model.weights!r} sum to {total_weight:,.0f}, but the population has "
@@ -271,7 +281,12 @@ def _warn_of_relative_weights(
 
 
 def _counts_look_like_weights(model: Model, source: Source, sizes: _DomainSizes) -> bool:
-    """Say whether the table seems to be a survey, whose weights were passed as ``count=``."""
+    """Say whether the table seems to be a survey, whose weights were passed as ``count=``.
+
+    The counts must be well above 1 on average, and some domain must have several rows. Then any of
+    three signs is enough: the column is named like a weight, the table has the responses, or each
+    domain has as many rows as the survey has there.
+    """
     name = source.named.size
     if name is None or source.means_only:
         return False
@@ -315,6 +330,10 @@ def _check_shares_of_domains(
     """Warn if the weights share the population out among the survey's domains unlike ``sizes``.
 
     The difference must be both large enough to matter and too large for chance.
+
+    The first test sums the domains' shortfalls: each one's share of the population less its share
+    of the weights, where that is positive. The second is a chi-squared test of the domains' total
+    weights against totals in proportion to their sizes.
     """
     survey = survey_of(model)
     totals = np.bincount(survey.regressors.domain, survey.weights)
@@ -380,10 +399,12 @@ def _variance_of_totals(model: Model, totals: Array, expected: Array) -> Array:
         relative_variance = np.where(psu_count > 1, given_count, 1)
         # A few PSUs may agree by luck, so no domain gets less than the average.
         relative_variance = np.maximum(relative_variance, relative_variance[totals > 0].mean())
+    # The relative variance is multiplied by T^2, or by T times its expectation if that is larger.
     variance = (relative_variance + _ALLOWED_ERROR**2) * totals * np.maximum(totals, expected)
 
     has_replicate_weights = len(design.factors) > 0
     if has_replicate_weights:
+        # Their estimate is the sum over the replicates of factor x (replicate's total - T)^2.
         deviations = sum_runs(design.replicates - survey.weights[:, None], unit_domain)
         variance = np.maximum(variance, deviations**2 @ design.factors)
     return variance

@@ -83,7 +83,11 @@ def encode_distinct(model: Model, covariates: pd.DataFrame) -> Array:
 
 
 def distinct_columns(model: Model) -> Array:
-    """Return, for each of the model's terms, its column in the result of `encode_distinct`."""
+    """Return, for each of the model's terms, its column in the result of `encode_distinct`.
+
+    If two responses have the same three terms, that is [0, 1, 2, 0, 1, 2]. If their formulas
+    differ, every term has a column of its own.
+    """
     survey = survey_of(model)
     term_count = len(survey.regressors.owner)
     response_count = len(survey.codings)
@@ -94,7 +98,11 @@ def distinct_columns(model: Model) -> Array:
 
 
 def check_portable(model: Model) -> None:
-    """Refuse terms such as ``x - x.mean()``, which would mean something else in the population."""
+    """Refuse terms such as ``x - x.mean()``, which would mean something else in the population.
+
+    Such a term depends on the other rows of its table. Each response's coding is checked against
+    the terms that it gave in the survey, where ``owner`` says which response each term belongs to.
+    """
     survey = survey_of(model)
     covariates = survey.covariates.iloc[survey.rows]
     # Two responses with the same right side share a coding, which is checked once.

@@ -3,6 +3,10 @@
 The model must extrapolate to such rows. Later, `Estimates.check_population` measures how much that
 matters, by predicting them again as if they lay at the edge of the range. A large population is
 read only once, so the rows are kept as they go by, and thinned if they are many.
+
+Rows are held as `Cells`, each with a *count* of units and the *weight* that one unit has in an
+indicator. A *slice* is the part of one domain that lies in one area. A row's *terms* are its row of
+the design matrix, and its *trait* numbers its values in other columns that indicators read.
 """
 
 from __future__ import annotations
@@ -126,7 +130,11 @@ class Tally(NamedTuple):
         return Tally(self.units + other.units, totals, outside)
 
     def coded(self, model: Model) -> dict[str, Outside]:
-        """Give the outside rows their regression terms, as they are and at the range's edge."""
+        """Give the outside rows their regression terms, as they are and at the range's edge.
+
+        For each covariate, its outside rows are merged where they are alike, and are then coded
+        twice: once unchanged, and once with that covariate clipped to the survey's range.
+        """
         merged = {}
         tables = {}
         for name, (low, high) in survey_of(model).ranges.items():
@@ -204,7 +212,7 @@ def _thinned(model: Model, name: str, outside: Outside) -> Outside:
 
     new_cell, first = number_distinct(rows.slice_index, [run])
     total_weight = np.bincount(new_cell, rows.weight_sum())
-    if is_shared(rows.weight):
+    if is_shared(rows.weight):  # every unit has the weight 1, so the total weight is a count
         kept = replace(rows.take(first), count=total_weight, weight=np.array(1.0))
     else:
         count = np.bincount(new_cell, rows.count)

@@ -67,12 +67,18 @@ def _totals(
     shape = (domain_count, len(first_rows))
     units_by_pattern = coo_array((counts[kept], (row_domain[kept], row_pattern)), shape)
     totals = units_by_pattern @ np.c_[np.ones(len(x)), x]
+    # Responses with the same formula had their terms coded once, so those columns are repeated.
     count_and_terms = np.r_[0, 1 + cell_coding.distinct_columns(model)]
     return totals[:, count_and_terms]
 
 
 def _totals_of_pieces(model: Model, named: Named, entries: Entries, entry_domain: Array) -> Array:
-    """Return the totals of a population that is read in pieces."""
+    """Return the totals of a population that is read in pieces.
+
+    Each piece is summed by its domains' codes, as it spells them, and the pieces' tables are added.
+    The first pass over the population found which domain each spelling means, so the totals of one
+    domain's spellings can then be put together.
+    """
     assert entries.passes is not None and entries.as_read is not None
     domain_columns = columns_of(model.domain)
     columns = [*domain_columns, *survey_of(model).covariates]
@@ -99,7 +105,8 @@ def _totals_of_piece(model: Model, named: Named, piece: pd.DataFrame) -> pd.Data
 def _add_sampled_units(totals: Array, model: Model, labels: pd.Index) -> None:
     """Add the survey's units to the ``totals`` of a population that leaves them out."""
     survey = survey_of(model)
-    unit_domain = match(model.sizes.index, labels, "the domains")[survey.regressors.domain]
+    position_in_population = match(model.sizes.index, labels, "the domains")  # -1 if absent
+    unit_domain = position_in_population[survey.regressors.domain]
     has_domain = unit_domain >= 0
     count_and_terms = np.c_[np.ones(len(unit_domain)), survey.x]
     np.add.at(totals, unit_domain[has_domain], count_and_terms[has_domain])

@@ -9,8 +9,15 @@ It is measured by replicate weights, which work for any distribution and indicat
 3. A few rows or clusters show their variance poorly. So an area's variance for one row, and its
    design effect, are shrunk towards those of all areas, which count for 8 degrees of freedom.
 
-The error is taken as normal, with a variance that follows the estimate's level. It is added to
+The error is taken as normal, with a variance that follows the estimate's size. It is added to
 plug-in variances, and drawn into every bootstrap truth and posterior draw.
+
+A replicate's *move* is the change that its weights make in an indicator. A *scheme* is one way to
+perturb the weights, and a *PSU* (primary sampling unit) is what it perturbs as a whole: a row or a
+cluster. The ``rows`` hold their sampling weights as their ``count``.
+
+An indicator's *scale*, such as "log" or "logit", implies its range. It also gives its *variance
+function* f, to which the variance is taken as proportional: on the log scale, f(value) = value^2.
 
 Shapes in this file: b members (sets of parameter values), A areas, I indicators, m rows, R sets of
 replicate weights, and P ways to perturb (by rows, and perhaps by clusters).
@@ -122,7 +129,13 @@ def _variance_functions(values: Array, scales: Sequence[str]) -> Array:
 def population_error(
     census: Census, rows: Cells, typical: Batch, indicators: Sequence[Indicator]
 ) -> PopulationError:
-    """Measure the error of a population that is the weighted sample ``rows``; none if no rows."""
+    """Measure the error of a population that is the weighted sample ``rows``; none if no rows.
+
+    The moves give each area's variance, which is smoothed across the areas, and multiplied by a
+    design effect if there are clusters. The moves are then rescaled so that their squares sum to
+    that variance. They become the error's *loadings*: a draw of the error is the sum of each
+    loading times an independent standard normal, so errors covary as the moves did.
+    """
     if not len(rows):
         return PopulationError()
     schemes = [_ReplicateWeights(census, rows, np.arange(len(rows)), _BY_ROWS)]
@@ -229,7 +242,11 @@ class _ReplicateWeights:
     def _precision_by_area(
         self, census: Census, rows: Cells, fpc: Array | float
     ) -> tuple[Array, Array]:
-        """Return `variance_of_mean`, which is sum(fpc w^2) / sum(w)^2 over the PSUs, and `df`."""
+        """Return `variance_of_mean`, which is sum(fpc w^2) / sum(w)^2 over the PSUs, and `df`.
+
+        Here w is the total weight of a PSU's rows in the area, and fpc is the finite population
+        correction. The degrees of freedom are the area's PSUs less its strata.
+        """
         area = census.slices.area[rows.slice_index]
         psu_in_area, first_rows = number_distinct(area, [self._stratum, self._psu])
         area_of_psu = area[first_rows]
@@ -247,7 +264,11 @@ class _ReplicateWeights:
         return variance_of_mean, df
 
     def factors(self, replicates: slice, rows: slice) -> Array:
-        """Return the factors ``(replicates, rows)`` by which these replicates multiply weights."""
+        """Return the factors ``(replicates, rows)`` by which these replicates multiply weights.
+
+        A factor is 1 + step x (coin - the share of heads in its stratum), where the coin is 1 for
+        heads and 0 for tails. So the factors average 1 over a stratum's sampling units.
+        """
         coins = self._coins[replicates][:, self._psu[rows]]
         share_of_heads = self._share_of_heads[replicates][:, self._stratum[rows]]
         return 1 + self._step[rows] * (coins - share_of_heads)
@@ -300,6 +321,10 @@ def _as_function_of_weights(
     """Return a function from sets of the rows' weights ``(R, m)`` to the indicator ``(R,)``.
 
     ``z`` has each response of the units that were drawn for the rows, ``(draws, m)``.
+
+    The units are drawn once, and only their weights change between replicates. There are three
+    ways, the quickest first: a ratio of weighted sums, the indicator's own shortcut, or repeating
+    each unit in proportion to its weight.
     """
     if indicator._is_ratio_of_sums:
         return _reweighted_ratio(indicator, z, rows)

@@ -5,6 +5,11 @@ of a few `Stratified` draws is often precise enough. How many are needed depends
 distribution, the indicators and the areas' sizes: random numbers that a user's distribution draws
 in its own way, for one, are not stratified at all. So the number is found by trial.
 
+*Stratified* draws are spread evenly over the distribution, as in Latin hypercube sampling. A
+``route`` computes the indicators' predictive means and variances, its *moments*, and
+``route.stratified`` is the number of such draws that it averages. ``reference`` is the distribution
+at one typical set of parameter values, a *member*.
+
 Shapes in this file: R repeats of a trial, A areas and I indicators.
 """
 

@@ -46,7 +46,8 @@ def check_support(
 
     # Treat any clusters as domains, with the effect u + v, but keep them in their own areas.
     law = law.marginal(census.levels)
-    area_of_group = census.slices.area[census.levels[-1].domain]
+    groups = census.levels[-1]  # the clusters if there are any, or else the domains
+    area_of_group = census.slices.area[groups.domain]
     by_group = census.by_group.with_areas(census.areas.labels, area_of_group)
 
     y = _draw_units_like_the_surveys(model, law, by_group.slice_count)
@@ -88,14 +89,19 @@ def _draw_units_like_the_surveys(model: Model, law: Law, domain_count: int) -> A
 def _range_warnings(
     model: Model, census: Census, law: Law, indicators: Sequence[Indicator], y: Array
 ) -> Iterator[str]:
-    """Yield a warning for each response whose draws ``y`` leave the range of its transformation."""
+    """Yield a warning for each response whose draws ``y`` leave the range of its transformation.
+
+    A negative Box-Cox power has a *pole*, a y at which z is infinite. Draws near it are too rare to
+    count, so that case is judged by a formula. For any other, the draws out of range are counted.
+    """
     density = law.density()
     upper_tail_matters = not all(indicator._ignores_upper_tail for indicator in indicators)
     for k, transform in enumerate(model.transforms):
         response = model.responses[k]
         if isinstance(transform, BoxCox) and transform._has_pole:
             if density is not None and upper_tail_matters:
-                yield from _ceiling_warning(census, density.linear[0], k, response, transform)
+                regression_of_responses = density.linear[0]  # any others are for zeros
+                yield from _ceiling_warning(census, regression_of_responses, k, response, transform)
             continue
         share_outside = transform._outside(y[:, k]).mean()
         if share_outside > _MOST_BELOW_RANGE:

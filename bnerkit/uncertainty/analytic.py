@@ -100,7 +100,11 @@ def _x_mean_of_sample(census: Census, survey: Survey) -> Array:
 
 
 def _as_design_matrices(terms: Array, survey: Survey) -> Array:
-    """Turn rows of terms ``(D, p)`` into ``(D, K, p)``, in which each response has only its own."""
+    """Turn rows of terms ``(D, p)`` into ``(D, K, p)``, in which each response has only its own.
+
+    A row holds the terms of all the responses side by side. ``membership`` (p, K) is 1 where a term
+    belongs to a response, so row k of the result has zeros for the other response's terms.
+    """
     return terms[:, None] * survey.regressors.membership.T
 
 

@@ -39,6 +39,8 @@ def penalised_parameters(model: TrueModel) -> Parameters | None:
     noise_cov = covs[:, -1].copy()  # n times the covariance of a group's mean, given its effect
     any_changed = False
     for level in reversed(range(len(mean_sizes))):
+        # The columns of `basis` are those directions. Along each, the effects' variance is its
+        # `variance_ratios` times that of the noise.
         basis, variance_ratios = canonical(covs[:, level], noise_cov)
         estimated = variance_ratios * mean_sizes[level]
         penalised = _penalised_lambda(estimated, degrees_of_freedom[level])
@@ -60,7 +62,9 @@ def _penalised_lambda(estimated: Array, m: float) -> Array:
     """Return the lambda that maximises the penalised likelihood, on ``m`` degrees of freedom.
 
     It is the positive root of a quadratic, and is exact for a balanced survey of m + 1 domains.
-    With 10 domains it moves an estimate of 0 to 0.31, and one of 10 only to 10.8.
+    With 10 domains it moves an estimate of 0 to 0.31, and one of 10 only to 10.8. The quadratic is
+
+        (2 m - 1) lambda^2 - 2 (m estimated + 1) lambda - 1 = 0.
     """
     b = m * estimated + 1
     return (b + np.sqrt(b**2 + 2 * m - 1)) / (2 * m - 1)

@@ -114,6 +114,7 @@ class Estimator:
             likelihood = self.likelihood.of_responses(y)
             start_covs = start.covs
 
+        # `refit_apart` holds the correlations between the responses at zero.
         maximise = refit if self.correlated else refit_apart
         optimum = maximise(likelihood, start_covs)
         parameters = _estimates_or_start(optimum, start.beta, start_covs)
@@ -126,7 +127,12 @@ class Estimator:
             yield Refitted(rows, inference, converged, optimum.on_boundary[rows])
 
     def _transform_afresh(self, y: Array, z: Array) -> tuple[Array, list[tuple[Transform, ...]]]:
-        """Let each of b surveys choose its transformations. Return its new y, and its choices."""
+        """Let each of b surveys choose its transformations. Return its new y, and its choices.
+
+        The real fit estimated a parameter such as Box-Cox's power, so each replicate must do so
+        too, or the bootstrap would miss that error. ``survey.requested`` holds the transformations
+        as the user gave them, with those parameters still open.
+        """
         modelled_z = _modelled_responses(y, z)
         chosen = choose_transforms(
             self.survey.requested, self.likelihood, modelled_z, self._real_surveys_choice
@@ -157,6 +163,7 @@ class Estimator:
         paper's model are fitted: a model of the zeros, domain-specific error variances, or
         resampled residuals. For the paper's own model, both steps do nothing.
         """
+        # The sums over the survey that the effects are predicted from, weighted if the fit is.
         statistics = self.weighting.given(likelihood, y)
         parameters = self.weighting.final_estimates(statistics, parameters)
 

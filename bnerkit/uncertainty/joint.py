@@ -11,6 +11,11 @@ ways.
 
 `whole_population` returns a *route* (a way to draw indicators from a distribution) that respects
 both. Shapes use b members (sets of parameter values), A areas, I indicators and M medians.
+
+A ``batch`` holds each member's distribution (``law``), and ``streams`` its random numbers. A
+`Level` lists the groups in one layer of random effects, domains or clusters: ``of_row`` is the
+group of each cell of the census, and ``domain`` says where each group lies. A *piece* is the part
+of a cluster that lies in one slice. It may stand for several alike clusters, its *copies*.
 """
 
 from __future__ import annotations
@@ -102,6 +107,7 @@ class JointDraws(Route):
         if self._median_predictor is not None:
             factor: Array | float = 1.0
             if self._anchored:
+                # The log of f^(1 + normal) has the mean log f, and the standard deviation |log f|.
                 factor = self._anchor_factor ** (1 + streams.normal(len(batch), 1))
             national_medians = self._median_predictor.draw(batch, streams)[:, 0]
             batch = replace(batch, medians=national_medians * factor)
@@ -112,7 +118,11 @@ class JointDraws(Route):
         return replace(batch, law=self._shared_effects.draw(batch.law, streams))
 
     def _survey_over_model_medians(self, problem: Problem, median_predictor: Predictor) -> Array:
-        """Return the survey's medians over their average in drawn populations, ``(1, M)``."""
+        """Return the survey's medians over their average in drawn populations, ``(1, M)``.
+
+        This is the factor that centres the drawn medians on the survey's. The populations are drawn
+        from the typical distribution, with random numbers of their own.
+        """
         problem.check_cost(_ANCHOR_DRAWS * median_predictor.units, "give the line as a number")
         streams = Streams([stream(problem.seed, 5)])
         repeated = problem.typical.repeat(_ANCHOR_DRAWS)
@@ -152,7 +162,12 @@ class SharedEffects:
             self._share_clusters(clusters)
 
     def draw(self, law: Law, streams: Streams) -> Law:
-        """Draw each shared effect once, and return the slices' distribution given those draws."""
+        """Draw each shared effect once, and return the slices' distribution given those draws.
+
+        The distribution has an entry for each slice, and those of one domain are equal. So the
+        first slice stands for its domain while the effects are drawn, and is then copied to the
+        others.
+        """
         law_of_domains = law.in_domains(self._first_slice)
         given_effects = law_of_domains.fix_effects(self._shared_levels, streams)
         return given_effects.in_domains(self._domain_of_slice)

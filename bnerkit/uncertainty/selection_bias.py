@@ -11,6 +11,12 @@ equal weights nothing is taken off, and the predictor is the paper's.
 Each class here is an `Adjustment`, which changes a `Batch`: the distribution of the unsampled
 units, and the sampled units' values. A unit's *mass* is its design weight as scaled for the fit.
 
+``levels`` lists the layers of random effects: the domains, and then any clusters. The census here
+has whole domains, which it calls *slices*, and ``survey_domain`` is each one's position in the
+survey, or -1. The sample is *linked* if its units were located in the population, so that their
+observed values count in the indicators. ``law.map(Effects, f)`` applies f to every set of random
+effects in a distribution.
+
 Shapes use b members (sets of parameter values), n sampled units, D sampled domains, S sampled
 clusters and K responses. The G *groups* are the clusters if there are any, or else the domains.
 """
@@ -54,9 +60,10 @@ class SelectionBias(Adjustment):
     @override
     def apply(self, batch: Batch, census: Census, parameters: Parameters) -> Batch:
         """Return the batch with its sampled clusters' effects and sampled units corrected."""
-        sums = self.weighted.of_effects
+        sums = self.weighted.of_effects  # the weighted sums from which the effects are predicted
         # Each group's weighted mean residual, and the mass behind it: (b, G, K).
-        mean_residuals, mass = sums.by_response(sums.residual_means(parameters.beta))
+        residual_means = sums.residual_means(parameters.beta)
+        mean_residuals, mass = sums.by_response(residual_means)
 
         law = batch.law
         for clusters in self.weighted.grouping.levels[1:]:  # there may be no such level
@@ -86,7 +93,8 @@ class SelectionBias(Adjustment):
         grouping = self.weighted.grouping
         y = self.weighted.y
         residuals = np.nan_to_num(y - grouping.regressors.fitted(parameters.beta))
-        plain_means = grouping.means(residuals, shown_in(y).astype(float))
+        has_value = shown_in(y)  # false for a missing response, or a zero that is modelled apart
+        plain_means = grouping.means(residuals, has_value.astype(float))
         bias = plain_means - weighted_means
         corrected = to_responses(batch.transforms, y - bias.take(grouping.group, axis=1))
 
@@ -226,7 +234,8 @@ class SelectionBiasError(Adjustment):
         # C is the effect's variance given the sample, times the slope of the regression of the
         # bias's noise on the weighted mean's.
         slope = np.bincount(domain, (p - q) * p) / np.bincount(domain, p * p)
-        effect_cov = self.weighted.law(parameters).effects.cov
+        law_given_sample = self.weighted.law(parameters)
+        effect_cov = law_given_sample.effects.cov
         C = slope.clip(0)[:, None, None] * effect_cov
         return F**2 * bias_variance + 2 * F * (1 - F) * C
 
@@ -234,7 +243,7 @@ class SelectionBiasError(Adjustment):
         """Describe the sampled clusters if the model has clusters, and else the sampled units."""
         levels = self.weighted.grouping.levels
         unit_mass = self.weighted.mass[0]
-        error_cov = parameters.covs[:, -1:]
+        error_cov = parameters.covs[:, -1:]  # covs has the domains', any clusters', and the errors'
         if len(levels) == 1:
             # A sampled unit counts in the population only if it is linked to it.
             unit_sizes = np.full(len(unit_mass), 1.0 if census.sample.linked else 0.0)
@@ -273,7 +282,11 @@ def _with_domains_moved(amounts: Array, census: Census, effects: Effects) -> Eff
 
 
 def _shift_sampled_clusters(law: Law, amounts: Array) -> Law:
-    """Move the sampled clusters' effects as if their responses rose by ``amounts`` (b, S, K)."""
+    """Move the sampled clusters' effects as if their responses rose by ``amounts`` (b, S, K).
+
+    A cluster's predicted effect is a shrunken mean of its residuals, so it moves by only a part of
+    the amount. The domains' effects, and the clusters without a sample, are left alone.
+    """
 
     def shift(effects: Effects) -> Effects:
         domains, clusters = effects.levels

@@ -106,8 +106,15 @@ class DesignWeighting(Weighting):
 
     @override
     def for_draws(self, inference: Inference, rng: np.random.Generator) -> Inference:
-        """Add the error of the estimated selection bias, which the posterior draws lack."""
-        domain_count = len(self.survey.labels[0])
+        """Add the error of the estimated selection bias, which the posterior draws lack.
+
+        That bias is the sample's plain mean residual less its weighted one. Each draw gets a
+        standard normal number for each domain and response, which `SelectionBiasError` scales to
+        the size of the error. It is applied straight after the correction itself, the first
+        adjustment.
+        """
+        domain_labels = self.survey.labels[0]  # any further labels are the clusters'
+        domain_count = len(domain_labels)
         response_count = len(inference.transforms)
         normals = rng.standard_normal((len(inference), domain_count, response_count))
         statistics = next(inference.parts(WeightedStatistics))

@@ -9,6 +9,12 @@ covariance too. All of these follow from sums, which add up over the pieces of a
 Representative cells are then placed so as to have exactly those moments. Under any beta, a group's
 locations have the right mean and variance. Under the fitted beta, so do those of every bin.
 
+A *slice* is the part of one domain that lies in one area, and a *term* is a column of the design
+matrix. Responses with the same formula repeat their terms, and the *distinct* terms count each
+once. A row may hold several population *units*. The representative cells are *points* in the space
+of the terms, made in *fours* around a bin's mean: two pairs, which spread along the locations, and
+are *pushed* in opposite directions that change no location.
+
 Shapes in this file: B bins, G groups, J locations, p terms of the model, and q distinct ones.
 """
 
@@ -142,6 +148,9 @@ class Binning:
         """Suit the bins to a survey's terms ``x`` (n, q), and to the size of each group's slice.
 
         ``standardised`` (J, p) holds the fit's `Density.standardised` coefficients.
+
+        Larger slices get narrower bins, because their own noise is smaller and hides less error.
+        But no bin is so narrow that there would be too many of them.
         """
         row_count, term_count = x.shape
         scale = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), 1)
@@ -156,7 +165,11 @@ class Binning:
         return cls(columns, x.mean(axis=0), scale, coefficients, widths, directions)
 
     def summarise(self, x: Array, group: Array, rows: Cells) -> Bins:
-        """Put rows, sorted by ``group``, into bins. Their distinct terms ``x`` are overwritten."""
+        """Put rows, sorted by ``group``, into bins. Their distinct terms ``x`` are overwritten.
+
+        A row's place on the grid is its locations divided by the bins' width, and rounded down.
+        Rows with the same group and place share a bin, for which the sums of `Bins` are taken.
+        """
         x = np.require(x, requirements=["F", "W"])
         x -= self.centre
         x /= self.scale
@@ -179,7 +192,12 @@ class Binning:
         )
 
     def stand_ins(self, bins: Bins, groups: Cells) -> Cells:
-        """Return the representative cells of some bins. ``groups`` has their places."""
+        """Return the representative cells of some bins.
+
+        ``groups`` has each group's slice, cluster and other columns, which its cells inherit. The
+        points of each group are found in standardised terms, and then put back on the terms' own
+        scale.
+        """
         group_starts = run_starts(bins.group)
         sums_by_group = np.split(bins.sums, group_starts[1:])
         terms_by_group = []
@@ -236,7 +254,16 @@ class Binning:
         return points, point_bin
 
     def _moments(self, sums: Array, products: Array) -> _BinMoments:
-        """Turn the sums of one group's bins, and its sum of x x', into moments."""
+        """Turn the sums of one group's bins, and its sum of x x', into moments.
+
+        With C for the coefficients of the locations, and W for the pooled covariance of the terms
+        inside the bins, the regression of the terms on the locations has
+
+            slopes = (C W C')^-1 C W,    residual_cov = W - W C' slopes.
+
+        A bin's residual variance is the sum of its terms' variances, less what those slopes
+        explain.
+        """
         coefficients = self.standardised
         location_count, term_count = coefficients.shape
         weight = sums[:, _WEIGHT]
@@ -259,7 +286,12 @@ class Binning:
         return _BinMoments(weight, means, location_cov, slopes, residual_cov, residual_variance)
 
     def _fours_per_bin(self, sums: Array) -> Array:
-        """Share a group's fours of points among its bins, by the root of their weights."""
+        """Share a group's fours of points among its bins, by the root of their weights.
+
+        A group needs about ``directions_per_term`` x q fours, since each carries one direction of
+        the covariance inside the bins. A bin of a single unit has no spread, and gets none. Any
+        other gets at least one set. The result is the number of fours in each bin, ``(B,)``.
+        """
         location_count, term_count = self.standardised.shape
         weight = sums[:, _WEIGHT]
         has_several_units = weight**2 > sums[:, _SQUARED_WEIGHT] * (1 + _VARIANCE_ROUNDING)
@@ -275,7 +307,11 @@ class Binning:
 
 
 def _narrowest_affordable(locations: Array) -> float:
-    """Return the least width at which rows like these ``(J, n)`` fill no more than `_MOST_BINS`."""
+    """Return the least width at which rows like these ``(J, n)`` fill no more than `_MOST_BINS`.
+
+    The locations span about five standard deviations along each of their principal axes. The number
+    of bins is about the product over the axes of 1 + span / width.
+    """
     variances = np.linalg.eigvalsh(np.atleast_2d(np.cov(locations))).clip(0)
     spans = _SPAN_IN_SDS * np.sqrt(variances)
     width = _NARROWEST

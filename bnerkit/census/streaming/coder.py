@@ -1,6 +1,17 @@
 """The second pass's work on one piece of a population: checking and coding its rows.
 
 A `Coder` holds all that this needs, so that it can be sent to a worker. ``coding.py`` sets it up.
+
+To *code* rows is to turn them into *cells*: sets of units that the model cannot tell apart, each
+with a count. A row's *key* is its values in the columns of domains, clusters, subgroups and
+*traits*, which are other columns that indicators read. The first pass listed the distinct keys. A
+key settles a row's *place*: its cluster, its trait and its *slice*, the part of one domain that
+lies in one area.
+
+A row is either kept *exact*, or summarised in a *bin* of rows with nearly the same fitted values
+x'beta, their *locations*. Only rows of one *group*, which have the same place, share a bin.
+*Thinning* keeps a systematic sample of the exact rows. ``named`` holds the names of the
+population's columns of counts and ids, and its ``link`` to the survey.
 """
 
 from __future__ import annotations
@@ -131,7 +142,12 @@ class Coder:
         return self.code(frame, rows, group)
 
     def code(self, frame: pd.DataFrame, rows: PlacedRows, group: Array | None = None) -> CodedRows:
-        """Code a frame. ``group`` says which group each row is binned in, or -1 to keep it."""
+        """Code a frame. ``group`` says which group each row is binned in, or -1 to keep it.
+
+        The covariates are checked, and tallied for the comparison with the survey. Rows are then
+        put in bins or thinned, if the coder has a plan for that. Those that remain are merged where
+        they are identical.
+        """
         of_sampled_units = self._covariates_of_sampled(frame, rows)
         drawn = [self._as_drawn(frame, rows)] if self.named.is_sample else []
 
@@ -198,7 +214,11 @@ class Coder:
         return frames.unit_weights(frame, self.unit_weights, "population")
 
     def _look_up(self, frame: pd.DataFrame) -> tuple[Array, PlacedRows]:
-        """Find each row's key in the table of the first pass, and with it the row's place."""
+        """Find each row's key in the table of the first pass, and with it the row's place.
+
+        The first result is the position of each row's key in that table. A row that ids show to be
+        a sampled unit has its count lowered by 1, since that unit need not be predicted.
+        """
         assert self.key_table is not None
         table = self.key_table
         position, distinct = distinct_keys(frame[list(table.keys.names)])
@@ -227,7 +247,12 @@ class Coder:
         return covariates
 
     def _as_drawn(self, frame: pd.DataFrame, rows: PlacedRows) -> Cells:
-        """Return the rows of a population that is a sample, with their full sampling weights."""
+        """Return the rows of a population that is a sample, with their full sampling weights.
+
+        They serve to measure that sample's own error. A row's count was lowered by 1 if it is a
+        unit of the survey, so that is added back. Its primary sampling unit takes the place of its
+        cluster.
+        """
         weight = rows.cells.count + np.bincount(rows.sampled, minlength=len(rows.cells))
         has_weight = weight > 0
         covariates = cell_coding.covariates_like_survey(self.model, frame[has_weight])
@@ -248,7 +273,12 @@ class Coder:
     def _put_in_bins(
         self, covariates: pd.DataFrame, cells: Cells, group: Array
     ) -> tuple[Bins | None, Array]:
-        """Summarise the rows that have a group. Also mark the rows that stay exact."""
+        """Summarise the rows that have a group. Also mark the rows that stay exact.
+
+        A row stays exact if its group is -1, if it has no weight, or if a sampled unit may have to
+        be subtracted from it. That shows in its *fingerprint*, a number that is equal for rows with
+        the same slice and covariates. The first result is None if no row was put in a bin.
+        """
         assert self.binning_plan is not None
         plan = self.binning_plan
         stays_exact = (group < 0) | (cells.weight_sum() == 0)

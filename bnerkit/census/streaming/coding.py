@@ -4,6 +4,15 @@ Identical rows merge into one cell. That is all that happens to a small table. I
 population with continuous covariates few rows are identical, so the rows of large domains are
 summarised in representative cells (``bins.py``). If too many rows are still left to hold, they are
 sampled (``thinning.py``). This file chooses among those, and ``coder.py`` does the work.
+
+A *cell* holds units that the model cannot tell apart. A row's *key* is its values in the columns of
+domains, clusters, subgroups and *traits*, which are other columns that indicators read. An *entry*
+is one row of a small table, or the rows of a large one that share a key. Its *place* is its
+cluster, its trait and its *slice*, the part of one domain that lies in one area.
+
+``key_rows`` is the number of rows that have each key. ``coefficients`` give a row's fitted values
+x'beta in standard deviations of the error, and rows with nearly the same values share a *bin*. A
+*kind* is a set of similar unsampled clusters, treated as one cluster with many *copies*.
 """
 
 from __future__ import annotations
@@ -142,7 +151,13 @@ def _coder_of_pieces(
     standardised: Callable[[], Array | None] | None,
     notes: list[str] | None,
 ) -> Coder:
-    """Prepare a coder for a large population: tell it each key's place, and what to summarise."""
+    """Prepare a coder for a large population: tell it each key's place, and what to summarise.
+
+    Nothing is summarised if ``standardised`` is None, or if the covariates are discrete, as rows
+    then merge anyway. Otherwise large groups are put in bins, provided that ``standardised()``
+    gives coefficients. The rows that are left are thinned to a sample, if they are too many to
+    hold.
+    """
     key_table, key_rows = _table_of_keys(placed)
     coder = replace(coder, key_table=key_table)
     if standardised is None or _has_few_patterns(coder.model):
@@ -197,7 +212,10 @@ def _has_few_patterns(model: Model) -> bool:
 
 
 def _binning_for(model: Model, coefficients: Array, sizes: Array) -> tuple[Binning, Array]:
-    """Return bins for groups in slices of these ``sizes``, and the survey's distinct terms."""
+    """Return bins for groups in slices of these ``sizes``, and the survey's distinct terms.
+
+    Responses with the same formula repeat their terms, and the *distinct* terms count each once.
+    """
     columns = cell_coding.distinct_columns(model)
     x = survey_of(model).x[:, : columns.max() + 1]
     return Binning.of(x, columns, coefficients, sizes), x
@@ -213,7 +231,7 @@ def _with_kinds_of_cluster(
     """
     assert coder.key_table is not None and placed.entries.passes is not None
     levels = survey_of(coder.model).levels
-    if len(levels) == 1:
+    if len(levels) == 1:  # the only random effects are the domains'
         return coder
     keys = coder.key_table.cells
     slice_rows = np.bincount(keys.slice_index, key_rows)
@@ -221,7 +239,8 @@ def _with_kinds_of_cluster(
     key_cluster, first_key = number_distinct(keys.slice_index, keys.varying("cluster"))
     cluster_slice = keys.slice_index[first_key]
     cluster_number = keys.cluster[first_key]
-    is_unsampled = cluster_number >= len(levels[1].domain)
+    sampled_count = len(levels[1].domain)  # the survey's clusters, which have the lowest numbers
+    is_unsampled = cluster_number >= sampled_count
     may_be_pooled = is_unsampled & (slice_rows[cluster_slice] > _LARGE_DOMAIN)
     if not has_many_clusters(cluster_slice, may_be_pooled).any():
         return coder

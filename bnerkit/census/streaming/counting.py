@@ -2,6 +2,13 @@
 
 This pass reads only the *keys*, which are the columns of domains, clusters, groups and traits, and
 the ids and counts. So a fault in those shows before the long work on the covariates begins.
+
+A *trait* is any other column that an indicator reads, such as a regional poverty line. A large
+population is read in *pieces*, and its rows are counted by key. The result is a list of *entries*:
+one for each key, and one for each *single* row whose id may be that of a sampled unit. In a small
+table every row is an entry. ``named`` holds the names of the columns of counts and ids, and the
+population's ``link`` to the survey. An id's *canonical* spelling is the standard form in which the
+two tables' ids are compared.
 """
 
 from __future__ import annotations
@@ -139,7 +146,11 @@ def count_entries(
     n_jobs: int = 1,
     progress: bool | None = None,
 ) -> Entries:
-    """Open a population, and list its entries."""
+    """Open a population, and list its entries.
+
+    A file opens either as a whole table, or as pieces. A table that is small, or that holds domain
+    means, gets an entry for each row. A large one is cut into pieces, and counted as a file is.
+    """
     source = source_of(population)
     roles = _roles_of_columns(model, population, wanted)
     if source.file is None:
@@ -263,7 +274,11 @@ def _count_keys(
     hashes_ids: bool,
     frame: pd.DataFrame,
 ) -> _KeyCounts:
-    """Check and count the rows of one ``frame``."""
+    """Check and count the rows of one ``frame``.
+
+    Rows that may be sampled units are kept one by one, so that they can be matched by id later. The
+    others are summed by key. With ``hashes_ids``, the ids' hashes are kept to look for repeats.
+    """
     frames.refuse_missing(frame, keys, "population")
     traits_by_row(frame, traits, "population")  # only a check: here an error can still name rows
     counts = counts_of(frame, named)

@@ -3,6 +3,9 @@
 Bins make up new rows, which is safe only if the distribution reads a row through x'beta alone. Any
 other distribution may read a row in any way, so only real rows can stand for others. The rows of a
 slice are sorted by their fitted values, and evenly spaced ones take over the counts of the rest.
+
+A *slice* is the part of one domain that lies in one area. A row's *count* is its number of units,
+and its *trait* numbers its values in any other columns that indicators read.
 """
 
 from __future__ import annotations
@@ -67,7 +70,8 @@ class Thinning:
             DataWarning,
             notes,
         )
-        # The statistics measure coefficients from the least-squares fit, so zero gives that fit.
+        # The survey's statistics hold coefficients as departures from the least-squares fit, so
+        # a departure of zero gives that fit. `membership` puts each in its own response's column.
         least_squares = survey.stats.to_beta(np.zeros(term_count))[0]
         slopes = least_squares[:, None] * survey.regressors.membership
         spread = (survey.x @ slopes).std(axis=0)
