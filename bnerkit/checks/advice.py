@@ -1,4 +1,8 @@
-"""What to advise when the survey contradicts an indicator's estimates."""
+"""What to advise when the survey contradicts an indicator's estimates.
+
+The estimates get three checks against the survey's direct values: "level" (of all the areas
+together), "dispersion" (of the areas about their direct values) and "shrinkage".
+"""
 
 from __future__ import annotations
 
@@ -44,7 +48,10 @@ def advice_on_model(problem: Problem, indicator: Indicator, check: str, weighted
 
 
 def _has_unmodelled_zeros(model: Model) -> bool:
-    """Say whether a response that is never negative has many zeros, which the model ignores."""
+    """Say whether a response that is never negative has many zeros, which the model ignores.
+
+    ``survey.z`` holds the responses before any transformation, one in each column.
+    """
     survey = survey_of(model)
     if survey.zeros:
         return False
@@ -52,7 +59,12 @@ def _has_unmodelled_zeros(model: Model) -> bool:
 
 
 def _untried_options(model: Model, indicator: Indicator, check: str) -> list[str]:
-    """List the options that the model does not use yet, those likeliest to mend the check first."""
+    """List the options that the model does not use yet, those likeliest to mend the check first.
+
+    A failure of the overall level points to the shape of the distribution. The other two checks
+    compare areas, and point to what differs between them: for a response's mean, clusters come
+    first, and for any other indicator, the error variances.
+    """
     survey = survey_of(model)
     for_shape = []
     if not all(isinstance(transform, BoxCox) for transform in model.transforms):

@@ -6,6 +6,9 @@ the estimates. A *residual* here is an area's direct value less its estimate.
 
 Shapes use A areas and b surveys. Those are either the real survey alone, or replicates that were
 drawn from the model. Methods that return text or one truth value describe the first survey.
+
+An area's *direct value* is the indicator computed from its own weighted sample, without the model.
+The *level* is an indicator's value over all the sampled areas together.
 """
 
 from __future__ import annotations
@@ -179,7 +182,11 @@ class Dispersion(Contrast):
     """
 
     def _measure(self) -> None:
-        """Compare the two mean squares."""
+        """Compare the two mean squares.
+
+        The variance of the log ratio is taken as 3 times the sum of the areas' squared weights,
+        which is 3 / A if they are equal.
+        """
         self.mean_variance = self.average(self.sampling_variance)
         self.figure = self.average(self.residual**2) / self.mean_variance
         # About the standard error of the log of a ratio of two such mean squares.

@@ -8,6 +8,11 @@ variance, whatever the indicator is. If t_f is the value without fold f, of an a
 
 Shapes use b surveys with the same n units and K responses, A areas, and F folds in each area. Of
 the units, m lie in those areas. A *slice* is the part of a domain that lies in one area.
+
+An area's *direct value* is the indicator of its own weighted sample. A unit's *trait* is its
+position among the values of any further column that an indicator reads, such as its own poverty
+line. ``indicator._for_units(trait)`` returns the indicator with those values filled in. A *unit
+weight* is what a unit counts for in an indicator, such as a household's size.
 """
 
 from __future__ import annotations
@@ -215,7 +220,12 @@ def _deal_into_folds(psu: Array, area: Array, folds_per_area: int) -> Array:
 
 
 def _calibrated(weight: Array, slice_of_unit: Array, census: Census) -> Array:
-    """Rescale the units' weights, so that each slice's add up to its total weight in the census."""
+    """Rescale the units' weights, so that each slice's add up to its total weight in the census.
+
+    That total has two parts: the sampled units that are linked to the census (``observed_weight``),
+    and all its other units (``rest_weight``). The direct value then mixes an area's domains in the
+    same proportions as the model's estimate does.
+    """
     observed_total = np.bincount(census.observed_slice, census.observed_weight, census.slice_count)
     census_total = census.rest_weight + observed_total
     sample_total = np.bincount(slice_of_unit, weight, census.slice_count)

@@ -16,6 +16,10 @@ bias under the design. So ``level`` fails beyond four sampling errors if the two
 if the replicates of a mean over units show such a gap too.
 
 Shapes use B replicates, A areas, I indicators, and surveys of n units and K responses.
+
+A *direct value* is an indicator computed from an area's own sample. A *contrast* is a statistic
+that compares those with the estimates. The check called ``level`` compares their averages over all
+the sampled areas. The *two tables* are the survey and the census.
 """
 
 from __future__ import annotations
@@ -161,7 +165,11 @@ class Judge:
         return kind(estimates, values, sample_sizes, rmse, self._has_relative_errors(column))
 
     def _has_relative_errors(self, column: int) -> bool:
-        """Say whether an indicator is a positive amount, whose errors grow with its size."""
+        """Say whether an indicator is a positive amount, whose errors grow with its size.
+
+        It is if it is measured as a response is (in money, say), the transformations bound the
+        responses that it reads from below, as a log does, and all its estimates are positive.
+        """
         indicator = self._problem.indicators[column]
         lower_bounds = np.array([transform.lower for transform in self._problem.model.transforms])
         is_bounded = np.isfinite(lower_bounds[responses_read(indicator, len(lower_bounds))]).all()

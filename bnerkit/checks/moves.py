@@ -6,6 +6,11 @@ works only for a mean over units. So for any other indicator, such as a Gini, th
 responses that it reads are looked at instead.
 
 A move is measured in *typical errors*, which is the median rmse over the A areas.
+
+The *terms* are the columns of the design matrix. A *proxy* is a response's mean that is looked at
+in place of another indicator. ``problem.typical`` is the distribution at the fit's point estimates.
+A *slice* is the part of a domain that lies in one area, and ``census.rest_weight`` is the total
+weight of each slice's cells.
 """
 
 from __future__ import annotations
@@ -125,10 +130,15 @@ class MoveMeter:
     def _change_by_area(
         self, indicator: Indicator, cells: Cells, responses: list[Array], others: list[Array]
     ) -> Array:
-        """Return a mean over units with one set of drawn responses, less that with the others."""
+        """Return a mean over units with one set of drawn responses, less that with the others.
+
+        Each cell's value of the indicator is averaged over the draws. The difference between the
+        two averages, times the cell's count, is summed by area and divided by the area's total
+        weight.
+        """
         census = self._problem.census
-        of_cells = indicator._for_units(cells.trait)
-        weight = unless_shared(cells.weight)
+        of_cells = indicator._for_units(cells.trait)  # with any columns that it reads filled in
+        weight = unless_shared(cells.weight)  # None if the cells have no weights of their own
         unit_mean = of_cells._weighted_unit_values(responses, weight).mean(axis=0)
         other_unit_mean = of_cells._weighted_unit_values(others, weight).mean(axis=0)
         change_by_cell = (unit_mean - other_unit_mean) * cells.count
@@ -157,7 +167,12 @@ class MoveMeter:
     def _weigh(
         self, indicator: Indicator, change: Array, yardstick: _EstimateAndError, single_areas: bool
     ) -> Move:
-        """Judge an indicator's change ``(A,)`` against its errors, and pick an area to show it."""
+        """Judge an indicator's change ``(A,)`` against its errors, and pick an area to show it.
+
+        The severity is the mean move in typical errors, over `_AVERAGE_MOVE`. With ``single_areas``
+        it is instead the worst area's move over the least that matters there, if that is larger. A
+        severity above 1 leads to a warning.
+        """
         size = np.abs(yardstick.estimate)
         errors_are_relative = indicator._interval_scale(self._problem.model.transforms) == "log"
         typical_error = _typical_error(size, yardstick.rmse, errors_are_relative)

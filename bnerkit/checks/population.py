@@ -9,6 +9,10 @@ survey's means, would move the average area by half a typical rmse. For values o
 area is enough: it must move by a fifth of its estimate, though never by less than 1.5 typical
 errors, and 4 always suffice. An indicator that is no mean over units is judged by the means of its
 responses.
+
+A *term* is a column of the design matrix, computed from the *columns* of the data. A *cell* is a
+set of population units that the model cannot tell apart. ``meter.measure(cells, x)`` returns the
+*move*: how far the estimates would change if those cells had the terms x.
 """
 
 from __future__ import annotations

@@ -59,8 +59,12 @@ def completed_responses(problem: Problem) -> Array:
 
     streams = Streams([stream(problem.seed, _COMPLETION_STREAM)])
     units = Units(survey.x[rows], survey.grouping.group[rows])
-    law = problem.typical.law.in_domains(slices).draw_effects(survey.levels, streams)
+    # The fitted distribution has an effect for each slice. Put those in the survey's order of
+    # domains, and draw them.
+    in_survey_domains = problem.typical.law.in_domains(slices)
+    law = in_survey_domains.draw_effects(survey.levels, streams)
     batch = Batch(law, survey.z[None], problem.model.transforms)
+    # Draw both responses afresh. Then put back the observed one, and condition the other on it.
     y = law.draw_units(units, streams)
     completed = keep_observed_halves(batch.responses(y), y, batch, units, rows)
     responses[:, rows] = np.stack(completed, axis=-1)

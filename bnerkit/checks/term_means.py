@@ -7,6 +7,10 @@ That is the test of *slope*, which shows codes that are reversed or misplaced.
 
 Shapes use n units in the survey, p terms, and D slices, which are the parts of a domain that lie in
 one area. If both responses have the same terms, they are tested once, which leaves q distinct ones.
+
+A *term* is a column of the design matrix. The census is made of *cells* of alike units and, if it
+is *linked* to the survey, of the sampled (*observed*) units. A *unit weight* is what a unit counts
+for in an indicator, such as a household's size.
 """
 
 from __future__ import annotations
@@ -190,6 +194,8 @@ def _variance_of_sums(scores: Array, survey: Survey) -> Array:
     variance = np.array([(np.bincount(design.psu, row) ** 2).sum() for row in scores])
     if len(design.factors) == 0:
         return variance
+    # The scores hold the design weights, so swap those for each replicate's. The variance is then
+    # the sum over replicates of factor * (replicate's sum)^2, since the full sum is zero.
     weight_ratios = quotient(design.replicates.T, survey.weights)
     replicated_sums = weight_ratios @ scores.T
     return np.maximum(variance, design.factors @ replicated_sums**2)

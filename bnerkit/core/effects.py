@@ -5,6 +5,10 @@ effect v, given the u of its domain. A *group* is a domain or a cluster. An effe
 drawn is *known*, and is stored as a mean with a covariance of zero.
 
 In the shapes, b counts members, K responses, L levels, D domains, S sampled clusters and G groups.
+
+A *member* is one set of parameter values, such as a bootstrap replicate or a posterior draw. Of a
+`Level` of clusters, ``domain`` gives each one's domain, and ``number`` its entry in the level of
+effects. ``copies`` counts the alike clusters that it stands for, which is usually 1.
 """
 
 from __future__ import annotations
@@ -72,7 +76,11 @@ class EffectLevel(Batched):
         return TotalEffectGivenDomain(self.mean[:, entry], loading[:, entry], self.cov[:, entry])
 
     def shifted(self, amounts: Array) -> EffectLevel:
-        """Move v as if ``amounts`` ``(b, S, K)`` were added to each sampled cluster's responses."""
+        """Move v as if ``amounts`` ``(b, S, K)`` were added to each sampled cluster's responses.
+
+        The mean of v is ``gain`` times what u leaves of the cluster's mean residual. So it moves by
+        ``gain`` times the amount. The last entry has no sample, and stays put.
+        """
         shift = apply(self.gain, with_zero_last(amounts))
         return replace(self, mean=self.mean + shift)
 
@@ -166,6 +174,9 @@ class Effects(Batched):
 
         Each cluster's marginal distribution is right. But the result treats the clusters as
         independent, which they are only if u has been drawn.
+
+        Given u, the total u + v is N(mean + loading u, cov). Averaging over u puts u's mean in its
+        place, and adds loading Var(u) loading' to the covariance.
         """
         if len(self.levels) == 1:
             # Effects that stop at the domains, such as their error variances, are handed down.
@@ -181,11 +192,15 @@ class Effects(Batched):
     def fix(self, level: Level, streams: Streams) -> Self:
         """Draw v for the clusters of ``level``, given u, and keep the domains as the first level.
 
-        Those clusters become the known ones, in order. Any other's effect stays random.
+        Those clusters become the known ones, in order. Any other's effect stays random. So a
+        bootstrap survey and its population can share the effects of the sampled clusters.
+
+        `descend` gives the distribution of each cluster's u + v. That is drawn, and u subtracted.
         """
         if len(self.levels) == 1:
             return self
-        totals = self.descend(level).draw(streams, level.copies)
+        total_distribution = self.descend(level)
+        totals = total_distribution.draw(streams, level.copies)
         cluster_effects = totals.mean - self.mean[:, level.domain]
         unsampled_cov = self.levels[1].cov[:, -1]
         clusters = EffectLevel.known(cluster_effects, unsampled_cov)
@@ -194,7 +209,11 @@ class Effects(Batched):
         return replace(self, levels=(self.levels[0], clusters))
 
     def unsampled(self) -> Self:
-        """Treat every cluster as one without a sample, by keeping only its level's last entry."""
+        """Treat every cluster as one without a sample, by keeping only its level's last entry.
+
+        That last entry is the model's own N(0, Vc), which no data have changed. The domains'
+        effects stay as they are, so without clusters this changes nothing.
+        """
         levels = [self.levels[0]]
         for level in self.levels[1:]:
             levels.append(EffectLevel(level.mean[:, -1:], level.cov[:, -1:], level.gain[:, -1:]))

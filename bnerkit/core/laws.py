@@ -13,6 +13,10 @@ the same classes, given no data. An `Extension` turns the paper's distribution i
 
 A distribution holds b *members* at once, each of them one set of parameter values. In the shapes,
 n counts units, C rows of alike units, K responses, p terms, and G groups (domains or clusters).
+
+A *term* is a column of the design matrix. A unit's *location* is x'beta plus its random effects. A
+*shape* is a function that draws standardised noise, such as `normal`. `Effects` is the distribution
+of u and any v, and ``law.map(Effects, f)`` copies a law with f applied to each `Effects` in it.
 """
 
 from __future__ import annotations
@@ -208,6 +212,9 @@ class Law(Batched, ABC):
         """Treat each cluster as a domain, whose effect has the marginal distribution of u + v.
 
         Nothing is drawn. If ``levels`` has no clusters, nothing changes.
+
+        ``levels`` lists the domains, and then any clusters. The result suits means and other
+        quantities of one unit at a time. It ignores that the clusters of a domain share its u.
         """
         law = self
         for clusters in levels[1:]:
@@ -478,9 +485,14 @@ class Density:
 
         Units whose standardised locations are close have nearly the same distribution, and can be
         pooled. Given a ``response``, only the locations that its distribution depends on are kept.
+
+        With F F' = ``cov``, the responses' coefficients are multiplied by F^-1, which makes their
+        errors uncorrelated with variance 1. Those of log odds are divided by the standard deviation
+        of the logistic distribution.
         """
         coefficients = self.coefficients[:, 0]
         cov = self.cov.mean(0)
+        # The chance of a zero may depend on the other response, so then every location counts.
         if response is not None and response not in self.zeros:
             return coefficients[[response]] / np.sqrt(cov[response, response])
 

@@ -3,6 +3,9 @@
 The paper's model has one level, whose groups are the domains. Clusters within them make a second.
 The survey, the census and the distribution each hold a list of levels, so that code can loop over
 them. In the shapes, n counts rows and G the groups of a level.
+
+A *row* is a unit of the survey or, in a census, a *cell* of units that the model cannot tell apart.
+A *term* is a column of the design matrix. `Regressors` holds the terms and their group means.
 """
 
 from __future__ import annotations

@@ -14,6 +14,9 @@ change to the distribution:
 The first two read their numbers from fixed tables of scrambled Sobol points, which are points that
 cover the unit square more evenly than random ones do (randomised quasi-Monte Carlo). Only the
 place at which a table is read depends on the user's seed.
+
+A *member* is one of the sets of parameter values that are drawn for at once, such as a bootstrap
+replicate. The argument ``count`` is their number. `Stratified` and `Even` call each one a *draw*.
 """
 
 from __future__ import annotations

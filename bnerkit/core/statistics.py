@@ -10,6 +10,10 @@ contrasts, with size 0. Each other class has the means of all the domains with o
 likelihood needs only each class's *scatter*: its matrix of sums of squares and products.
 
 In the shapes, b counts data sets, n units, p terms, K responses, D domains and G size classes.
+
+A *term* is a column of the design matrix, and its *owner* is the response whose formula has it. The
+*basis* is an orthogonal version of the terms, which gives the same fitted values. *delta* is the
+coefficients on that basis less their ordinary least squares values, the *offset*.
 """
 
 from __future__ import annotations
@@ -288,7 +292,10 @@ def summarise(regressors: Regressors, y: Array) -> Statistics:
     ordered_y_total = y_total[:, order, None, :]
 
     def products_with_y(within: Array, means: Array) -> Array:
-        """Return ``(b, G, q, K)`` for q columns, given their deviations and domain means."""
+        """Return each size class's sums of products of q columns with y, ``(b, G, q, K)``.
+
+        Class 0 multiplies their deviations ``within`` domains, and the others their ``means``.
+        """
         of_contrasts = transpose(within) @ y_within
         of_domains = means[..., order, :, None] * ordered_y_total  # n_d mean_d y_mean_d'
         of_classes = np.add.reduceat(of_domains, class_starts, axis=1)

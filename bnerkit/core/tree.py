@@ -13,7 +13,10 @@ Integrating out a group's own effect, whose covariance is V, multiplies its T an
 *damping*, (I + T V)^-1. A domain's T and s are the sums of those of its clusters, so damped. One
 pass up from the clusters and one back down then give the distribution of every effect.
 
-In the shapes, b counts members, G groups, K responses and L levels.
+Here u is a domain's effect, v a cluster's, and Ve the errors' covariance. In Z'V^-1 y and Z'V^-1 Z
+alone, V is the covariance of all the responses y, and Z is the design matrix of a level's effects.
+
+In the shapes, b counts members (sets of parameter values), G groups, K responses and L levels.
 """
 
 from __future__ import annotations
@@ -144,6 +147,9 @@ class Tree:
 
         For a cluster it has two parts: that of v given u, and what the uncertainty of u adds. A
         weighted fit divides each cluster's covariance by its ``power``, which is undone here.
+
+        With B the cluster's damping, the mean of u + v given u is B'u plus a constant. So the
+        second part is B' Var(u) B.
         """
         domains = self.levels[0]
         if len(self.levels) == 1:

@@ -66,6 +66,7 @@ def without_domains(
     delta[is_unidentified] = np.nan
     deviance = log_determinant + yy - (xy * delta).sum(1)
     if reml:
+        # log|X'V^-1 X| is the whole survey's, -2 log|whitener|, plus the logs of the shares left.
         log_information = np.log(shares).sum(1) - 2 * np.log(np.diag(whitener)).sum()
         deviance += log_information
     return Deleted(deviance, delta)
@@ -135,6 +136,7 @@ def _apply_inverse(grouping: Grouping, y: Array, scales: Array, covs: Array) -> 
     that log|V| gains log|I + T S|.
     """
     regressors = grouping.regressors
+    # (n, K, p): a row of X for each response, with zeros for the other response's terms.
     x = regressors.x[:, None] * regressors.membership.T
     columns = np.concatenate([x, np.nan_to_num(y)[..., None]], axis=2)
 
@@ -160,6 +162,10 @@ def _error_precisions(y: Array, row_scales: Array, cov_e: Array) -> tuple[Array,
     """Return the inverse ``(n, K, K)`` and the determinant of each row's error covariance.
 
     Only the responses that the row shows count, and the inverse has zeros for a missing one.
+
+    A row's covariance is ``cov_e`` with its standard deviations multiplied by ``row_scales``. The
+    identity fills in for a missing response, which changes neither the other's inverse nor the
+    determinant.
     """
     is_shown = ~np.isnan(y)
     both_shown = is_shown[:, :, None] & is_shown[:, None]

@@ -117,6 +117,11 @@ class Zeros(Extension):
 
     @override
     def apply(self, law: Law, sampled: Array) -> Law:
+        """Wrap the amounts' distribution ``law`` in a `Hurdle`, for the same domains.
+
+        ``sampled`` has each domain's position in the survey. A domain without a sample has -1,
+        which picks the last of the logistic effects: one that no data have informed.
+        """
         in_wanted_domains = tuple(
             replace(regression, odds=regression.odds.in_domains(sampled))
             for regression in self.logistic

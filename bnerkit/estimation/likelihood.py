@@ -189,6 +189,10 @@ class Likelihood(Given):
         """
 
     def law_before_sampling(self, parameters: Parameters, domains: int) -> NestedErrorLaw:
-        """Return the distribution of units in new domains, from which the bootstrap draws."""
+        """Return the distribution of units in new domains, from which the bootstrap draws.
+
+        No data are conditioned on, so every effect has mean zero and the covariance that
+        ``parameters`` gives its level. ``domains`` is how many domains are wanted.
+        """
         effects = Effects.before_sampling(parameters.covs[:, :-1], domains)
         return NestedErrorLaw.of(parameters, self.regressors.owner, effects)

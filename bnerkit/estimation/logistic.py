@@ -10,6 +10,11 @@ ceiling on the variances (`most_variance`).
 
 Shapes use n rows, q terms and L levels of effects. A *group* is a cluster or, without clusters, a
 domain, and there are G of them.
+
+An effect's *score* is the slope of the rows' log-likelihood by it, and its *precision* is minus the
+curvature. Given each group's score and precision, ``Tree.solve`` returns two things: each level's
+predicted effects over their variance, and each group's predicted total effect. In a weighted fit,
+each row's log-likelihood is multiplied by its *mass*, and each group's by its *power*.
 """
 
 from __future__ import annotations
@@ -81,15 +86,16 @@ def fit_logistic(grouping: Grouping, x: Array, outcome: Array, weights: Array) -
     laplace.move_to(start)
     variance_errors = laplace.variance_errors()
     coefficient_errors = np.linalg.cholesky(laplace.beta_cov())
-    units = scipy.linalg.block_diag(coefficient_errors, np.diag(variance_errors))
+    # Each column changes the parameters by about one standard error.
+    step_matrix = scipy.linalg.block_diag(coefficient_errors, np.diag(variance_errors))
 
     def objective(steps: Array) -> tuple[float, Array]:
         """Return minus the penalised log-likelihood and its gradient, ``steps`` from the start."""
-        laplace.move_to(start + units @ steps)
+        laplace.move_to(start + step_matrix @ steps)
         penalty_gradient = laplace.beta / PRIOR_SD**2
         penalty = penalty_gradient @ laplace.beta / 2
         gradient = laplace.gradient() - np.r_[penalty_gradient, np.zeros(levels)]
-        return penalty - laplace.loglik(), -gradient @ units
+        return penalty - laplace.loglik(), -gradient @ step_matrix
 
     ceiling = most_variance(outcome)
     coefficient_bounds = [(None, None) for _ in range(terms)]
@@ -285,7 +291,11 @@ class _Laplace:
         return np.linalg.inv(self.x.T @ weighted_x - absorbed + prior_precision)
 
     def variance_errors(self) -> list[float]:
-        """Return a rough standard error of each level's variance, as in a linear mixed model."""
+        """Return a rough standard error of each level's variance, as in a linear mixed model.
+
+        If a group's mean has the precision t, it adds t^2 / 2 to the Fisher information of the
+        variance.
+        """
         return [np.sqrt(2 / (precision**2).sum()) for precision in self.tree.precisions()]
 
     def effects(self) -> Effects:

@@ -20,6 +20,16 @@ REML adds log|X'V^-1 X| - p log 2pi, as nlme and statsmodels do.
 
 Shapes use b data sets, n rows, D domains, G size classes, K responses and p coefficients. The m
 variance parameters are the T entries in the lower triangle of Vu, and then the T in that of Ve.
+
+In the derivatives, ``at`` is the likelihood as evaluated at some covariances, and
+
+    E_gi  is the derivative of class g's covariance, Ve + s_g Vu, by parameter i,
+    C     is (X'V^-1 X)^-1, the covariance of the coefficients (``delta_cov``), and
+    H_g   is the sum of x C x' over the class: the scatter that fitting the coefficients takes out.
+
+C and H_g enter the traces only under REML. `symmetric_basis` lists the derivatives of a symmetric
+matrix by each of its T entries. A *frame* F changes the parameters to the entries of A in F A F'.
+A coefficient's ``owner`` is the response that it belongs to.
 """
 
 from __future__ import annotations
@@ -171,6 +181,7 @@ class OneLevel(Likelihood):
     @property
     @override
     def vectors(self) -> int:
+        """About how many vectors of p numbers an evaluation holds: one for each size class."""
         return len(self.regressors.class_size)
 
     @override
@@ -179,6 +190,7 @@ class OneLevel(Likelihood):
 
     @override
     def of_responses(self, y: Array) -> OneLevel:
+        """Return the likelihoods of other responses ``(b, n, K)`` with the same covariates."""
         return replace(self, stats=summarise(self.regressors, y))
 
     @override
@@ -189,6 +201,7 @@ class OneLevel(Likelihood):
     @override
     def derivatives(self, at: Evaluated, frames: Array) -> tuple[Array, Array]:
         # With one level, Vu and Ve have the same frame.
+        """Return the deviance's gradient and Hessian, by the parameters in these ``frames``."""
         assert isinstance(at, OneLevelEvaluation)
         return derivatives(at, frames[:, 0])
 
@@ -199,25 +212,28 @@ class OneLevel(Likelihood):
 
     @override
     def moment_start(self) -> Array:
+        """Return rough Vu and Ve ``(b, 2, K, K)``, from which the optimiser starts."""
         return np.stack(starts.moments(self.stats), axis=1)
 
     @override
     def wide_starts(self) -> Array:
+        """Return further starts for one survey: a grid of sizes and correlations, and a ridge.
+
+        The likelihood has that ridge only if the errors are almost perfectly correlated.
+        """
         cov_u, cov_e = self.moment_start()[0]
         return np.array(starts.spread_out(cov_u, cov_e) + starts.along_ridge(self.stats, cov_u))
 
     @override
     def levels_disagree(self, covs: Array) -> bool:
+        """Say whether the fitted Ve exceeds what a regression within domains alone leaves.
+
+        A covariate then acts differently between domains, and there may be several maxima.
+        """
         return starts.errors_disagree(self.stats, covs[-1])
 
 
-# The derivatives use these symbols too:
-#
-#   E_gi   the derivative of class g's covariance, Ve + s_g Vu, by parameter i
-#   C      (X'V^-1 X)^-1, the covariance of the coefficients
-#   H_g    the sum of x C x' over the class: the scatter that fitting the coefficients takes out
-#
-# C and H_g enter the traces only under REML.
+# The derivatives. The module's docstring defines their symbols.
 
 
 def gradient(at: OneLevelEvaluation) -> Array:

@@ -12,6 +12,10 @@ reaches a singular Vu at an ordinary zero of a factor, with quadratic convergenc
 
 Shapes use b searches, K responses, p coefficients, L levels of effects and m variance parameters.
 ``covs`` ``(b, L + 1, K, K)`` holds the covariance of each level's effects, then that of the errors.
+
+Vu and Ve are the covariances of a level's effects and of the errors. The *ratios* are the
+eigenvalues of Ve^-1 Vu, and ``mean_sizes`` is the mean number of units that share an effect at each
+level. A *search* is one climb, from one start on one data set. ``take`` selects some searches.
 """
 
 from __future__ import annotations
@@ -242,6 +246,9 @@ def _snap_to_boundary(covs: Array, mean_sizes: Array) -> tuple[Array, Array]:
     """Make the effects' covariances exactly singular where they are so to within `_SINGULAR`.
 
     Returns the covariances, and whether each search has a singular one, ``(b,)``.
+
+    A search only approaches a variance of zero. So each negligible ratio is set to zero, and Vu is
+    rebuilt as F diag(ratios) F'.
     """
     frames, ratios = canonical(covs[:, :-1], covs[:, -1:])
     is_zero = ratios * mean_sizes[:, None] < _SINGULAR

@@ -19,6 +19,17 @@ steps of a search use the average information in their place.
 
 Shapes use b data sets, G groups, M patterns, K responses, p coefficients and L levels of effects.
 Each of the L + 1 covariance matrices has T distinct entries, which makes m = (L + 1) T parameters.
+
+A *direction* is the change in a covariance matrix when one parameter grows by 1, and ``at`` is the
+likelihood as evaluated at some covariances. A *precision* is an inverse covariance, and a *scatter*
+is a matrix of sums of squares and products. *delta* is the generalised less the ordinary least
+squares coefficients. A group's *scale* multiplies its errors' standard deviations. Of ``stats``:
+
+- ``count`` is the number of rows in each group and pattern, and ``shown`` marks the responses of
+  each pattern.
+- ``within`` is the scatter, within groups, of p + K columns: the terms, then each response.
+- ``owner`` gives each such column's response, and ``membership`` is the same as a 0/1 matrix.
+- ``stacking`` turns those p + K columns into the p + 1 of C, by merging the responses into one.
 """
 
 from __future__ import annotations
@@ -122,20 +133,26 @@ class PatternLikelihood(Likelihood):
 
     @override
     def derivatives(self, at: Evaluated, frames: Array) -> tuple[Array, Array]:
+        """Return the deviance's gradient and exact Hessian, by the entries of A in cov = F A F'."""
         assert isinstance(at, PatternEvaluation)
         directions = _directions(at.covs, frames)
         return gradient(at, directions), complex_step_hessian(at, directions)
 
     @override
     def quick_derivatives(self, at: Evaluated, frames: Array) -> tuple[Array, Array]:
+        """Return the gradient, and the cheap `average_information` in place of the Hessian."""
         assert isinstance(at, PatternEvaluation)
         directions = _directions(at.covs, frames)
         return gradient(at, directions), average_information(at, directions)
 
     @override
     def information(self, at: Evaluated) -> Array:
-        # V is linear in the parameters, so the Hessian of the deviance's log determinants is
-        # -tr(P V_i P V_j). That is -2 times the expected information.
+        """Return the expected Fisher information of the variance parameters, ``(b, m, m)``.
+
+        Its entries are tr(P V_i P V_j) / 2. Here V_i is the derivative of V by parameter i, and P
+        is V^-1, less under REML the part that X explains. V is linear in the parameters, so the
+        Hessian of the deviance's log determinants is -2 times that.
+        """
         assert isinstance(at, PatternEvaluation)
         return -complex_step_hessian(at, _directions(at.covs), determinants_only=True) / 2
 
@@ -145,6 +162,7 @@ class PatternLikelihood(Likelihood):
 
     @override
     def wide_starts(self) -> Array:
+        """Return a grid of further starts for one survey, scaled by its moment estimates."""
         moments = self.moment_start()[0]
         if len(self.stats.grouping.levels) == 2:
             return starts.for_two_levels(moments[-1])
@@ -153,6 +171,7 @@ class PatternLikelihood(Likelihood):
 
     @override
     def levels_disagree(self, covs: Array) -> bool:
+        """Say whether a covariate seems to act differently within groups than between them."""
         return starts.patterns_disagree(self.stats, covs)
 
     @override
@@ -284,7 +303,12 @@ def evaluate(stats: Patterns, covs: Array, *, reml: bool) -> PatternEvaluation:
 
 
 def _log_determinant(stats: Patterns, precisions: Precisions) -> Array:
-    """Return log|2 pi V|, ``(b,)``: that of the errors alone, plus what each level adds."""
+    """Return log|2 pi V|, ``(b,)``: that of the errors alone, plus what each level adds.
+
+    A row adds the log determinant of the part of Ve that it shows, and log(2 pi scale^2) for each
+    of its values. By the matrix determinant lemma, an effect of covariance S adds log|I + T S|,
+    where T is the precision with which the data measure it. The tree holds those determinants.
+    """
     values_shown = stats.count @ stats.shown  # (b, G, K)
     of_scales = (values_shown * np.log(2 * np.pi * stats.scales**2)).sum((1, 2))
     of_errors = (stats.count.sum(1) * np.log(precisions.determinants)).sum(1)
@@ -297,6 +321,10 @@ def law_given(stats: Patterns, parameters: Parameters, sampled: Array | None) ->
 
     ``sampled`` is as in `Given.law`. The errors have the common covariance Ve, since it is
     `scales.DomainScales` that gives each domain its own.
+
+    Each group's mean residuals give its score: their sum, weighted by the errors' precision. The
+    tree turns the scores into the effects' conditional distribution. Its last domain has no sample,
+    so a position of -1 picks the model's own N(0, Vu).
     """
     precisions = Precisions(stats, parameters.covs)
     residual_means = stats.residual_means(parameters.beta)
@@ -366,6 +394,9 @@ def _expected_error_scatter(decomposition: Decomposition, moments: Array) -> Arr
 
     The errors e are in units of their domain's scale. The sum has three parts: the rows' deviations
     from their group's mean, that mean's predicted error, and the uncertainty of the group's effect.
+
+    ``moments`` is E[w w'], for the weights w that turn the columns C into residuals C w. So it
+    turns any scatter of those columns into the scatter of the residuals.
     """
     stats = decomposition.stats
     precisions = decomposition.precisions

@@ -6,6 +6,10 @@ So the likelihood needs only their count, their means and their *scatter*, the m
 squares and products around those means. Each data set of a batch may have patterns of its own.
 
 Shapes use b data sets, n rows, G groups, M patterns, K responses and p coefficients.
+
+A *term* is a column of the design matrix. The terms are kept on an orthogonal basis: ``to_user``
+turns coefficients on it into the user's beta, and ``to_basis`` turns them back. *delta* is those
+coefficients less their least-squares values, the *offset*.
 """
 
 from __future__ import annotations

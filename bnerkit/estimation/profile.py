@@ -8,6 +8,9 @@ the `Profile` likelihood. The *deviance* is -2 log-likelihood.
 
 Shapes use K responses, L levels of effects and m entries of theta. ``covs`` ``(L + 1, K, K)`` holds
 the covariance of each level's effects, then that of the errors.
+
+A *level* is a layer of random effects, domains or clusters, except in `VarianceInference`. There it
+is the confidence level, such as 0.95.
 """
 
 from __future__ import annotations
@@ -114,7 +117,7 @@ class VarianceInference:
         self.std_error = np.sqrt(np.abs(np.diag(theta_covariance(likelihood, covs))))
         self.profile = Profile(likelihood, covs)
         self._is_correlation = is_correlation(matrices, responses)
-        # Profile intervals are slow, so each is kept, under its parameter's index and its level.
+        # Profile intervals are slow, so each is kept, by parameter and confidence level.
         self._profile_intervals: dict[tuple[int, float], tuple[float, float]] = {}
 
     def limits(self, level: float, method: str) -> Array:
@@ -205,7 +208,12 @@ class _SearchCoordinates:
         return np.where(self.is_rho, sd_or_rho, (sd_or_rho * self.unit) ** 2)
 
     def rates(self, theta: Array) -> Array:
-        """Return the derivative of each standard deviation or correlation by its coordinate."""
+        """Return the derivative of each standard deviation or correlation by its coordinate.
+
+        An effect's standard deviation is ``unit`` times its coordinate. An error's is ``unit``
+        times exp(coordinate), whose derivative is itself. The errors' rho is tanh(coordinate), with
+        the derivative 1 - rho^2. The effects' rho is its own coordinate, and has a ``unit`` of 1.
+        """
         error_rates = np.where(self.is_rho, 1 - theta**2, np.sqrt(np.abs(theta)))
         return np.where(self.is_error, error_rates, self.unit)
 

@@ -56,6 +56,7 @@ class Residuals(Errors):
 
     @override
     def describe(self, density: Density) -> Density:
+        """Tell numerical integration that the errors take the values in the first member's pool."""
         return replace(density, residuals=(self.pool[0], self.chances[0]))
 
     @override
@@ -117,9 +118,12 @@ class ResidualShape(Extension):
         ``weights``. Taking the predicted effects out leaves residuals that vary less than the
         errors do. So only their shape is kept, and they are standardised.
         """
-        effects = given.law(parameters).marginal(grouping.levels).effects.mean
+        # The predicted effect of each group: a domain's u, or a cluster's u + v.
+        given_survey = given.law(parameters)
+        by_group = given_survey.marginal(grouping.levels)
+        effects = by_group.effects.mean
         residuals = y - grouping.regressors.fitted(parameters.beta) - effects[:, grouping.group]
-        residuals /= given.scales[:, grouping.group]
+        residuals /= given.scales[:, grouping.group]  # ones, unless the variances differ by domain
 
         is_complete = ~np.isnan(residuals).any(-1)
         scaled_weights, _ = grouping.scaled_weights(weights)
@@ -132,11 +136,16 @@ class ResidualShape(Extension):
 
     @override
     def apply(self, law: NestedErrorLaw, sampled: Array) -> Law:
+        """Return ``law`` with errors that are drawn from the pool, and keep its covariance Ve."""
         return replace(law, errors=Residuals(law.errors.cov, pool=self.pool, chances=self.chances))
 
 
 def _standardised(residuals: Array, chances: Array) -> Array:
-    """Give ``residuals`` ``(b, n, K)`` mean zero and unit covariance, under their ``chances``."""
+    """Give ``residuals`` ``(b, n, K)`` mean zero and unit covariance, under their ``chances``.
+
+    The centred residuals are multiplied by F^-1, where F is the Cholesky factor of their
+    covariance.
+    """
     centred = np.nan_to_num(residuals, copy=False)
     centred -= chances[:, None] @ centred
     cov = transpose(centred) @ (centred * chances[..., None])

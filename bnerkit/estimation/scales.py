@@ -71,10 +71,12 @@ class ScaledErrors(Errors):
 
     @override
     def describe(self, density: Density) -> Density | None:
+        """Describe these errors for numerical integration: the common ones, times each scale."""
         return self.common.describe(replace(density, scale=np.exp(self.logs.mean)))
 
     @override
     def of_response(self, k: int) -> Errors | None:
+        """Return the errors of response ``k`` alone, or None if the common ones cannot say."""
         common = self.common.of_response(k)
         if common is None:
             return None
@@ -82,6 +84,7 @@ class ScaledErrors(Errors):
 
     @override
     def cov_of(self, units: Units) -> Array:
+        """Return each unit's error covariance: Ve with entry (k, j) times scale_k scale_j."""
         return self.common.cov_of(units) * _outer(self._unit_scales(units))
 
     def _unit_scales(self, units: Units) -> Array:
@@ -104,6 +107,11 @@ class DomainScales(Extension):
 
     @override
     def apply(self, law: NestedErrorLaw, sampled: Array) -> Law:
+        """Return ``law`` with each domain's errors multiplied by its scale.
+
+        ``sampled`` has each domain's position in the survey. A domain without a sample has -1,
+        which picks the last entry of ``logs``: the distribution of a scale given no data.
+        """
         logs = self.logs.in_domains(sampled)
         return replace(law, errors=ScaledErrors(law.errors.cov, common=law.errors, logs=logs))
 
@@ -309,6 +317,9 @@ def _without_chance_variation(true_cov: Array, measurements: _Measurements) -> A
 
     Along each principal axis, a variance v with the standard error s becomes v - (2 s)^2 / v. That
     is zero at two standard errors, is taken as zero below them, and is nearly v well above them.
+
+    If the scales were all equal, a domain with the sampling variance N would add 1 / (2 N^2) to the
+    Fisher information about v. So s^2 is 1 over the sum of those.
     """
     variances, axes = np.linalg.eigh(true_cov)
     # Each domain's sampling variance along each axis, (D, K): the diagonal of axes' N axes.

@@ -7,6 +7,9 @@ along directions in which those errors are uncorrelated.
 
 ``covs`` ``(L + 1, K, K)`` holds one fit's covariances: those of L levels of effects, then the
 errors', for K responses. There are p coefficients.
+
+The *directions* are those of `error_directions`: changes of ``covs`` that are uncorrelated, and one
+standard error long. ``likelihood.evaluate(covs)`` gives beta, and Phi as ``beta_cov``.
 """
 
 from __future__ import annotations

@@ -7,6 +7,12 @@ Those get up to 41 starts. A bootstrap refit starts from the fit's own estimates
 Vu, Vc and Ve are the covariances of the domain effects, the cluster effects and the errors. A
 *scatter* is a matrix of sums of squares and products. Shapes use b data sets, K responses and L
 levels of effects.
+
+A *group* is a cluster or, without clusters, a domain. A row's *pattern* is the set of responses
+that it shows. ``stats`` summarises the terms x and the least-squares residuals y. In `Statistics`,
+class 0 of ``xx``, ``xy``, ``yy`` and ``class_count`` holds the scatter within domains and its
+degrees of freedom. `Patterns` has the ``count`` and the ``means`` of [x | y] by group and pattern,
+and their scatter ``within`` groups by pattern.
 """
 
 from __future__ import annotations
@@ -215,6 +221,9 @@ def _exceeds_residual_cov(cov: Array, scatter: Array, freedom: float, margin: fl
 
     ``scatter`` is that of [x | y], on ``freedom`` degrees of freedom. The excess must be more than
     the share ``margin``. If it is, the terms have other slopes in this regression than in the fit.
+
+    The residual covariance is the residual scatter over (freedom - rank of x). So the excess shows
+    as a negative eigenvalue of (1 + margin) residual scatter - (freedom - rank) cov.
     """
     responses = len(cov)
     xx = scatter[:-responses, :-responses]

@@ -132,9 +132,12 @@ class WeightedStatistics(Given):
         regressors = self.grouping.regressors
         group = self.grouping.group
         is_shown = ~np.isnan(self.y[0])
-        pattern = (is_shown[:, None] == self.of_beta.shown).all(-1).argmax(1)
+        # A row's pattern is the set of responses that it shows, and decides its errors' precision.
+        has_pattern = (is_shown[:, None] == self.of_beta.shown).all(-1)
+        pattern = has_pattern.argmax(1)
         precision = decomposition.precisions.of_rows[0, group, pattern]
 
+        # A row of X for each response, with zeros for the other response's terms.
         x = regressors.x[:, None] * regressors.membership.T
         x_without_effects = x - decomposition.effects[0, group, :, :-1]
         return self.beta_mass[0, :, None, None] * precision @ x_without_effects

@@ -13,6 +13,9 @@ The predictive mean and variance must be carried to that scale too. For the log 
 find the normal distribution whose back-transform has that mean and variance. The other scales use
 the delta method, which would misjudge the spread of a mean or of R_d in a domain without a sample.
 
+The *level* of an interval is the probability that it should cover the truth, such as 0.95. It has
+nothing to do with a level of random effects. None means that no interval is wanted.
+
 Shapes in this file: B bootstrap replicates or posterior draws, and A areas.
 """
 
@@ -48,7 +51,8 @@ def central_quantiles(draws: Array, level: float | None) -> Array:
     """Return the lower and upper limits ``(2, ...)`` of the central interval of draws ``(B, ...)``.
 
     Weibull's rule takes the k-th smallest of B draws as the quantile k / (B + 1). A further draw
-    then falls in the interval with the probability ``level``. Without a level, the limits are NaN.
+    then falls in the interval with the probability ``level``, such as 0.95, even if B is small.
+    If ``level`` is None, no interval is wanted, and the limits are NaN.
     """
     if level is None:
         return np.full((2, *draws.shape[1:]), np.nan)
@@ -82,7 +86,11 @@ def warn_if_too_few(
 
 
 def lognormal_parameters(mean: Array, variance: Array) -> tuple[Array, Array]:
-    """Return the mean and variance of a normal X, given the mean and variance of exp(X)."""
+    """Return the mean and variance of a normal X, given the mean and variance of exp(X).
+
+    This inverts the lognormal's moments: E exp(X) = exp(m + v / 2), and Var exp(X) is that mean
+    squared, times e^v - 1.
+    """
     log_variance = np.log1p(variance / mean / mean)
     log_mean = np.log(mean) - log_variance / 2
     return log_mean, log_variance
@@ -289,6 +297,8 @@ def _reliability(variances: Array, noise: Array | float) -> Array:
 
     Each is a Monte Carlo estimate v of an exact variance V, with Var(v | V) = noise V^2. So the
     mean of v^2 is (1 + noise) times that of V^2, which tells how much variation the noise adds.
+
+    `studentise` gives each variance this weight, and their mean the rest.
     """
     total_variation = variances.var(axis=0) + _TINY
     noise_variation = noise * (variances**2).mean(axis=0) / (1 + noise)

@@ -56,6 +56,10 @@ def compiled_model(
     """Return what nutpie would make of a PyMC model with this density, without its data.
 
     The model has one variable, ``point``, with ``size`` entries. Chains start uniformly in (-1, 1).
+
+    nutpie samples only its own class of compiled model, so one is filled in by hand. It needs a C
+    function for the log density, and one that "expands" a point into the values to record, which
+    here only copies it. The other fields describe the shape of what is recorded.
     """
     with quietly():
         from nutpie.compile_pymc import CompiledPyMCModel

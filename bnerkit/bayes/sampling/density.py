@@ -5,13 +5,23 @@ PyTensor compiles a graph node by node, and this density with its automatic grad
 cache only when a function's own file changes, so all that the density calls must stay in this file.
 
 The six parameters are sigma_u1, sigma_u2, sigma_e1, sigma_e2, rho_u and rho_e. The random effects
-and the p coefficients are integrated out. In the notation of `target`, size class g has the
-covariance V_g = Ve + n_g Vu, and ``[w, 1] M [w, 1]'`` is the quadratic form in the coefficients. If
-A is the first p rows and columns of M, then up to a constant
+and the p coefficients are integrated out. The coefficients are centred and rescaled, and called w.
+
+The residuals split into independent vectors: each domain's mean times the root of its sample size,
+and the contrasts within domains. *Size class* g holds the count_g vectors with the covariance
+V_g = Ve + n_g Vu, where n_g is that sample size, or 0 for the contrasts. A *precision* is the
+inverse of a covariance. The sum of r' V_g^-1 r over all the vectors r, with the prior of w, is a
+quadratic *form* ``[w, 1] M [w, 1]'``. If A is the first p rows and columns of M, then up to a
+constant
 
     log posterior = log prior - (sum of count_g log|V_g| + log|A| + least value of the form) / 2.
 
-The sampler moves a *point* in unconstrained coordinates, which `density_data.Coordinates` explains.
+The sampler moves a *point* of six unconstrained numbers. With the rows of the settings below,
+
+    x[i] = ORIGIN[i] + STEP[i] point[i] + SHEAR[i] point[i - 1],
+
+and `_sigma` or `_rho` turns x[i] into parameter i. `density_data` gives the reasons for this map.
+
 A symmetric matrix of order p + 1 is *packed*: its lower triangle is kept row by row, in T entries.
 The two data arrays, which `density_data.marginal_data` fills, are:
 
@@ -37,8 +47,9 @@ if TYPE_CHECKING:
     from .callbacks import Pointer
 
 # The rows of the settings. The first three map a point to x. FREE is 0 for a parameter that the
-# model lacks or fixes. UNIT maps x to a standard deviation, and SCALE is that of its half t prior.
-# SHAPE is a half t's degrees of freedom, or an LKJ's eta.
+# model lacks or fixes. UNIT is a reference standard deviation, of which `_sigma` takes a multiple;
+# it has nothing to do with the survey's units. SCALE is the scale of a half t prior, and SHAPE is a
+# half t's degrees of freedom, or the eta of a correlation's LKJ prior.
 ORIGIN, STEP, SHEAR, FREE, UNIT, SCALE, SHAPE = range(7)
 SETTING_ROWS = 7
 # Their columns.
@@ -46,7 +57,7 @@ SIGMA_U1, SIGMA_U2, SIGMA_E1, SIGMA_E2, RHO_U, RHO_E = range(6)
 PARAMETERS = 6
 # The columns of the classes.
 SIZE, COUNT, FIRST_TERM = range(3)
-KNEE = 0.1  # the part of its unit below which a standard deviation is exponential in x
+KNEE = 0.1  # below this share of its reference value, UNIT, a sigma is exponential in x
 
 # Reassociation lets the sums vectorise; NaN and infinity must keep their meaning.
 _FAST_MATH = {"reassoc", "contract"}
@@ -107,7 +118,11 @@ log_posterior = numba.njit(plain_log_posterior, fastmath=_FAST_MATH, error_model
 def _transform_point(
     point: Array, settings: Array, theta: Array, slopes: Array, prior_slopes: Array
 ) -> float:
-    """Return a point's log prior. Fill in each parameter's value, and its slopes by x."""
+    """Return a point's log prior. Fill in each parameter's value, and its slopes by x.
+
+    ``theta`` gets the values, ``slopes`` their derivatives by x, and ``prior_slopes`` those of the
+    log prior. Compiled code is quickest when it writes into arrays that it is given.
+    """
     log_prior = 0.0
     for i in range(PARAMETERS):
         x = settings[ORIGIN, i] + settings[STEP, i] * point[i] + settings[SHEAR, i] * point[i - 1]
@@ -133,6 +148,9 @@ def _sigma(x: float, unit: float, scale: float, df: float) -> _Transformed:
 
     The log prior of x is the half t's, -(df + 1) / 2 log(1 + sigma^2 / (df scale^2)), plus the log
     Jacobian, log(d sigma / dx).
+
+    ``unit`` is the reference standard deviation. Sigma grows exponentially with x above it, and
+    linearly for a stretch below it, which suits a variance that may be near zero.
     """
     softplus = (x + abs(x)) / 2 + math.log1p(math.exp(-abs(x)))  # log(1 + e^x), without overflow
     logistic = math.exp(x - softplus)  # its derivative
@@ -219,7 +237,10 @@ def _position(i: int, j: int) -> int:
 
 @_compilable
 def _coefficient_count(form: Array) -> int:
-    """Return p, given a packed matrix with (p + 1)(p + 2) / 2 entries."""
+    """Return p, given a packed matrix with (p + 1)(p + 2) / 2 entries.
+
+    Twice that length lies between (p + 1)^2 and (p + 2)^2, so its root rounds down to p + 1.
+    """
     return int(math.sqrt(2 * len(form))) - 1
 
 
@@ -277,7 +298,11 @@ def _to_second_moments(swept: Array) -> None:
 
 @_compilable
 def _expected_scatter(classes: Array, g: int, moments: Array) -> _Entries:
-    """Return R_g, the sum of the outer products of class g's residual vectors, averaged over w."""
+    """Return R_g, the sum of the outer products of class g's residual vectors, averaged over w.
+
+    Each entry of R_g is a quadratic form in ``[w, 1]``, whose packed matrix is in ``classes``. Its
+    mean is that matrix's dot product with the ``moments`` from `_to_second_moments`.
+    """
     length = len(moments)
     r11 = twice_r21 = r22 = 0.0
     for t in range(length):
@@ -322,7 +347,11 @@ def _add_multiple(a: _Entries, factor: float, b: _Entries) -> _Entries:
 def _add_level_gradient(
     gradient: Array, by_cov: _Entries, theta: Array, slopes: Array, first: int, correlation: int
 ) -> None:
-    """Carry a result of `_covariance_derivatives` to the x of its three parameters: the chain rule.
+    """Add to ``gradient`` the log-likelihood's derivatives by the three x of Vu, or of Ve.
+
+    ``by_cov`` is twice its derivative G by that matrix, whose entries are sigma1^2, rho sigma1
+    sigma2 and sigma2^2. By the chain rule, the derivative by sigma1 is 2 G11 sigma1 + 2 G21 rho
+    sigma2, and that by rho is 2 G21 sigma1 sigma2. The ``slopes`` carry each on to its x.
 
     The two standard deviations are at ``first`` and the next position, and rho at ``correlation``.
     """
@@ -353,14 +382,25 @@ _DIVERGENCE = 3  # nutpie takes any positive status for a divergence
 
 
 def packed(settings: Array, classes: Array) -> Array:
-    """Put the data in the one block of memory that nutpie hands to `log_density`."""
+    """Put the data in the one block of memory that nutpie hands to `log_density`.
+
+    It holds the shape of ``classes``, and then both arrays, flattened. No triangle is involved.
+    """
     return np.concatenate([classes.shape, settings.ravel(), classes.ravel()])
 
 
 def log_density(size: int, point: Pointer, gradient: Pointer, value: Pointer, data: Pointer) -> int:
     """Write `log_posterior` into ``value`` and ``gradient``, and return a status; 0 is success.
 
-    nutpie calls this as a C function, so the arrays arrive as bare pointers, without their lengths.
+    The sampler, nutpie, calls this as a C function at every step, and dictates its signature. So
+    the arrays arrive as bare pointers, without their lengths, and ``numba.carray`` views one as an
+    array. ``size`` is the length of ``point``, which is always six here.
+
+    ``data`` is the block that `packed` made: the numbers of rows and of columns of the classes,
+    then the settings, then the classes. The first two entries therefore give the block's length.
+
+    If the density or its gradient is not finite, the status reports a *divergence*: the sampler
+    then abandons that trajectory, and carries on.
     """
     rows = int(data[0])
     columns = int(data[1])

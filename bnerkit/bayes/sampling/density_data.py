@@ -1,7 +1,22 @@
 """What the compiled density of `density` reads: the sampler's coordinates, and the size classes.
 
-NUTS is fastest if the posterior is about standard normal in its coordinates. `choose_coordinates`
+The sampler, NUTS, moves a *point* of six unconstrained numbers. They stand for sigma_u1, sigma_u2,
+sigma_e1, sigma_e2, rho_u and rho_e: the standard deviations and correlations in the covariances Vu
+of the domain effects and Ve of the errors. Entry i becomes its parameter in two steps:
+
+    x[i] = ORIGIN[i] + STEP[i] point[i] + SHEAR[i] point[i - 1],
+    rho = tanh(x),   or   sigma = UNIT sinh(KNEE softplus(x)),   where softplus(x) = log(1 + e^x).
+
+KNEE is 0.1. The other capitals are rows of the *settings*, an array with a column for each
+parameter. UNIT is a *reference standard deviation*, of which sigma is a multiple. The row FREE is 1
+for a parameter that is estimated, and SCALE and SHAPE hold the priors' parameters.
+
+NUTS is fastest if the posterior of the point is about standard normal. `choose_coordinates`
 arranges that from the REML estimates. Any other choice would give the same posterior, more slowly.
+
+A *size class* holds the independent residual vectors that share one covariance, Ve + n Vu: the
+means of the domains of sample size n (times sqrt(n)), or for n = 0 the contrasts within domains.
+The argument ``form`` holds their counts and sums of squares, and the REML estimates.
 
 Arrays of shape ``(2, K)`` have a row for the domain effects and a row for the errors, and a column
 for each of the K responses.
@@ -40,7 +55,7 @@ from .density import (
 
 _SIGMAS = slice(RHO_U)  # the columns of the settings for the four standard deviations
 _RHOS = slice(RHO_U, None)  # and for the two correlations
-_ERROR_UNIT_DIVISOR = 100  # of the error variance: sigma_e's unit is a tenth of its estimate
+_ERROR_UNIT_DIVISOR = 100  # of the error variance: sigma_e's UNIT is a tenth of its estimate
 _MARGIN = 1e-12  # keeps the coordinates finite and distinct if a correlation is estimated as 1
 
 
@@ -105,7 +120,11 @@ def _set_sigmas(
 ) -> None:
     """Fill in the standard deviations' settings, so that the point zero gives ``start_covs``.
 
-    Their units come from ``unit_covs``. A prior that is much narrower lowers both start and unit.
+    Their reference values, UNIT, are the standard deviations in ``unit_covs``. A prior that is much
+    narrower lowers both the start and the reference value.
+
+    Well above its reference value, log(sigma) is about KNEE x plus a constant. It has a standard
+    error of ``standard_errors`` / sqrt(2), so that of x, which is the STEP, is that over KNEE.
     """
     start = np.minimum(np.sqrt(diagonal(start_covs)), MOST_PRIOR_SCALES * priors.scale)
     unit = np.minimum(np.sqrt(diagonal(unit_covs)), priors.scale)
@@ -126,7 +145,11 @@ def _set_sigmas(
 def _set_rhos(
     settings: Array, start_covs: Array, standard_errors: Array, priors: PriorArrays
 ) -> None:
-    """Fill in the settings of the correlations that are estimated, on Fisher's z scale."""
+    """Fill in the settings of the correlations that are estimated, on Fisher's z scale.
+
+    That scale is x = arctanh(rho). ORIGIN is the x of the correlation in ``start_covs``, and STEP
+    is its standard error. ``priors.free`` says which of rho_u and rho_e are estimated.
+    """
     columns = RHO_U + np.flatnonzero(priors.free)
     start = correlation(start_covs)[priors.free] * (1 - _MARGIN)
     settings[FREE, columns] = 1
@@ -135,19 +158,34 @@ def _set_rhos(
 
 
 def _set_shears(settings: Array, observed_covs: Array, priors: PriorArrays) -> None:
-    """Make each level's second standard deviation follow its first, as it does in the posterior.
+    """Make the second response's standard deviations follow the first's, as in the posterior.
 
     If two responses have the correlation rho, their estimated standard deviations have the
-    correlation rho^2. That makes a narrow ridge, unless it is sheared away.
+    correlation r = rho^2. That makes a narrow ridge, along which the sampler would be slow. So the
+    x of the second standard deviation, whose step so far is s, becomes
+
+        x = origin + s sqrt(1 - r^2) (its own entry of the point) + s r (the first's entry).
+
+    If the point's entries are independent standard normals, x still has the standard deviation s,
+    and has the correlation r with the first's x. The two factors are the new STEP and the SHEAR.
+    This is done for the domain effects and for the errors. ``observed_covs`` ``(2, 2, 2)`` gives
+    their rho: it holds the covariance of a domain's sample mean, and then Ve.
     """
     columns = [SIGMA_U2, SIGMA_E2]
     ridge = np.where(priors.free, correlation(observed_covs) ** 2, 0.0)
-    settings[SHEAR, columns] = settings[STEP, columns] * ridge
-    settings[STEP, columns] *= np.sqrt(1 - ridge**2 + _MARGIN)
+    whole_step = settings[STEP, columns]  # s, and ridge is r
+    settings[SHEAR, columns] = whole_step * ridge
+    settings[STEP, columns] = whole_step * np.sqrt(1 - ridge**2 + _MARGIN)
 
 
 def marginal_data(form: Quadratic, coordinates: Coordinates) -> dict[str, Array]:
-    """Lay out the ``settings`` and ``classes`` that the docstring of `density` describes."""
+    """Lay out the two arrays that the compiled density reads: ``settings`` and ``classes``.
+
+    ``classes`` has a row for each size class: its n, its number of vectors, and three matrices. As
+    quadratic forms in the coefficients, those give the class's sums of squares and products of
+    residuals (11, twice 21, and 22). Each is *packed*: only its lower triangle is kept, row by row.
+    A last row holds the matrix of the coefficients' prior.
+    """
     rows, columns = np.tril_indices(len(form.prior))
     length = len(rows)  # of a packed matrix
     class_count = len(form.size)

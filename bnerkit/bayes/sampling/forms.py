@@ -3,6 +3,11 @@
 `pymc_model` hands a user the *textbook* form, which has every effect and observes every unit; the
 *collapsed* form, with the effects integrated out; or the *marginal* form of `marginal`, with the
 coefficients integrated out too. `sampler_model` is the collapsed form as `fit_bayes` samples it.
+
+A `Target` holds the survey and the priors as arrays. The *whitened* coefficients are beta, centred
+and rescaled so that their posterior is about standard normal; a `Quadratic` holds that map. A
+*spread* is the standard deviations and the correlation of one *level*: the domain effects, any
+cluster effects, or the errors. A domain's *scale* multiplies its errors' standard deviations.
 """
 
 from __future__ import annotations
@@ -280,8 +285,9 @@ def sampler_model(arrays: Mapping[str, Array], sizes: Mapping[str, int]) -> pm.M
 def _add_rescaled_spreads(data: Mapping[str, Tensor], levels: int, responses: int) -> list[Spread]:
     """Add the standard deviations and correlations of all the levels, the errors included.
 
-    The variables are ``relative_sigma``, which is sigma over ``data["unit"]``, and ``rho_unit``,
-    which is (rho + 1) / 2.
+    The variable ``relative_sigma`` is sigma over ``data["unit"]``, a reference value near its
+    estimate, so that it is about 1 in any survey. ``rho_unit`` is (rho + 1) / 2, which lies in the
+    unit interval. A Beta(eta, eta) prior on it is the LKJ(eta) prior on rho.
     """
     shape = (levels, responses)
     relative_sigma = pm.HalfStudentT(

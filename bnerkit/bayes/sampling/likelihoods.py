@@ -5,6 +5,13 @@ much smaller graph of `size_class_likelihood`. Both read only sums over units, w
 prepares as functions of the whitened coefficients w. So neither's cost grows with the sample.
 
 A *deviance* is -2 times a log density. The *groups* are the clusters or, without them, the domains.
+
+A *precision* is an inverse covariance. As a function of a group's effect a, its log-likelihood is
+s'a - a'Ta / 2 plus a constant, and T is called its precision and s its *score*. The whitened
+coefficients w are beta after centring and rescaling. Residuals are linear in ``[w, 1]``, so the
+data hold a vector for each sum of residuals, and a matrix for each sum of their squares. Keys that
+begin ``whole_`` describe the units with every response, and ``half_`` those with only one. A
+`Spread` holds the standard deviations and correlation of some effects or errors.
 """
 
 from __future__ import annotations
@@ -24,8 +31,10 @@ def size_class_likelihood(
 ) -> Tensor:
     """Return the log density of the transformed responses, under the paper's model.
 
-    A size class has ``count`` independent normal vectors with the covariance V = Ve + size Vu. If R
-    is the sum of their outer products, its deviance is count (K log 2 pi + log|V|) + tr(V^-1 R).
+    The residuals split into independent normal vectors: the domains' means times sqrt(size), and
+    the contrasts within domains, whose size is 0. A size class has the ``count`` vectors with the
+    covariance V = Ve + size Vu. With K responses, and R the sum of the vectors' outer products, its
+    deviance is count (K log 2 pi + log|V|) + tr(V^-1 R).
     """
     size = pm.Data("size", quadratic.size)
     count = pm.Data("count", quadratic.count)

@@ -7,6 +7,11 @@
 
 The chance of a zero shares no parameter with the rest, so it is sampled apart, as a PyMC model.
 PyMC takes seconds to import, so the modules that need it are imported inside the functions.
+
+A `Target` holds the survey and the priors as arrays. It is ``in_size_classes`` in case 1, and its
+survey ``has_scales`` in case 3. The coefficients *delta* belong to an orthogonal basis of the
+terms, and ``stats.to_beta`` turns them into the user's beta. The *whitened* coefficients are delta,
+centred and rescaled for the sampler by ``target.quadratic``.
 """
 
 from __future__ import annotations
@@ -88,7 +93,11 @@ def _try_compiled_sampler(
 
 
 def _sample_marginal(target: Target, length: RunLength, seed: int, talk: bool) -> Draws:
-    """Sample the variance parameters by NUTS, then draw the coefficients exactly, given those."""
+    """Sample the variance parameters by NUTS, then draw the coefficients exactly, given those.
+
+    NUTS then moves in only six dimensions, however many coefficients there are. Given the variance
+    parameters the coefficients are normal, so they need no Markov chain.
+    """
     quadratic = target.quadratic
     coordinates = choose_coordinates(quadratic, target.priors)
     data = marginal_data(quadratic, coordinates)
@@ -132,7 +141,8 @@ def _sample_pymc_model(
 def _to_parameters(trace: Trace, target: Target, data: dict[str, Array]) -> Draws:
     """Turn the rescaled variables of `forms.sampler_model` into beta, sigma and rho.
 
-    ``data`` is the `sampler_data` that they were sampled with.
+    ``data`` is the `sampler_data` that they were sampled with. Each sigma was sampled as a multiple
+    of the reference value ``data["unit"]``, and each rho as ``rho_unit``, which is (rho + 1) / 2.
     """
     quadratic = target.quadratic
     delta = quadratic.centre + trace.draws["whitened"] @ quadratic.whitener.T

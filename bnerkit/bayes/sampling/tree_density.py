@@ -4,10 +4,20 @@ It is `forms.sampler_model` without domain-specific error variances. PyTensor ta
 over that model in every process; numba keeps these loops on disk. It renews that cache only when a
 function's own file changes, so all that the density calls must stay in this file.
 
-A *point* has the same coordinates as that model: the p whitened coefficients w of `target`, then
-each level's log standard deviations in its own units, then the logit of each (rho + 1) / 2. The
-*levels* are the domains, any clusters, and the errors. The *groups* are the clusters or, without
-them, the domains. A unit is *complete* if it has every response, and otherwise has one *alone*.
+The *levels* are the domains, any clusters, and the errors. Each has a covariance matrix, and that
+of the errors is Ve. The *groups* are the clusters or, without them, the domains. A survey unit is
+*complete* if it has every response, and otherwise has one *alone*. In a weighted fit, a group's
+likelihood is raised to a *power*, which is otherwise 1.
+
+The sampler moves a *point*. It holds w, the p coefficients after centring and rescaling; then the
+log of each standard deviation over a reference value; then the logit of each (rho + 1) / 2.
+Residuals are linear in the vector ``[w, 1]``. So a sum of residuals is stored as a vector, and a
+sum of their squares as a matrix.
+
+As a function of a group's random effect a, its log-likelihood is s'a - a'Ta / 2 plus a constant. We
+call T the *precision* and s the *score*. A unit with the residual r and the inverse error
+covariance P adds P to T, and P r to s. Integrating out a cluster's effect leaves such a T and s for
+its domain's effect, which is integrated out in turn.
 
 The code works with the *deviance*, which is -2 times the log density of the data and of w. Its
 gradient is found by hand, going back through the steps. A name ``by_x`` is the deviance's
@@ -32,7 +42,9 @@ if TYPE_CHECKING:
 _LEVELS, _RESPONSES, _FORM_SIZE, _GROUP_COUNT = range(4)  # the header; a form's size is p + 1
 _HEADER = 4
 # The settings have a row for each level, with the priors of `sampler_data`. Each of the first three
-# names two columns, one for each response.
+# names two columns, one for each response: the reference standard deviation, its half t prior's
+# scale as a multiple of that, and the prior's degrees of freedom. Then come the eta of the
+# correlation's LKJ prior, and a flag that is 0 if the correlation is fixed at zero.
 _UNIT, _WIDTH, _DF, _ETA, _FREE = 0, 2, 4, 6, 7
 _SETTING_COLUMNS = 8
 # The squares are matrices in [w, 1]. Five give sums of products of residuals: 11, 12 and 22 over
@@ -55,6 +67,10 @@ def packed(data: Mapping[str, Array]) -> Array:
     """Put the arrays of `sampler_data` in the one block of memory that nutpie hands the density.
 
     What the model lacks gets neutral values: no units with a response alone, and powers of one.
+
+    The comments on the constants above give the layout. In the keys of ``data``, "whole" means the
+    complete units, "half" those with a response alone, and "unit" the reference standard
+    deviations.
     """
     levels, responses = data["unit"].shape
     groups = len(data["whole_count"])
@@ -80,7 +96,11 @@ def packed(data: Mapping[str, Array]) -> Array:
 
 
 def dimension(data: Mapping[str, Array]) -> int:
-    """Return the length of a point, given `sampler_data`."""
+    """Return the length of a point, given `sampler_data`.
+
+    ``data["prior"]`` is a matrix of order p + 1. ``data["unit"]`` has an entry for each standard
+    deviation, and ``data["eta"]`` one for each correlation.
+    """
     coefficients = len(data["prior"]) - 1
     standard_deviations = data["unit"].size
     correlations = len(data.get("eta", ()))
@@ -88,7 +108,10 @@ def dimension(data: Mapping[str, Array]) -> int:
 
 
 def variables(points: Array, data: Mapping[str, Array]) -> dict[str, Array]:
-    """Turn points ``(chains, draws, dimension)`` into the variables of `forms.sampler_model`."""
+    """Turn points ``(chains, draws, dimension)`` into the variables of `forms.sampler_model`.
+
+    Those are w, each standard deviation over its reference value, and each (rho + 1) / 2.
+    """
     coefficients = len(data["prior"]) - 1
     boundaries = [coefficients, coefficients + data["unit"].size]
     whitened, log_sigma, logits = np.split(points, boundaries, axis=-1)
@@ -328,7 +351,12 @@ def _integrate_cluster(group: _GroupTotals, errors: _UnitPrecisions, cov: _Matri
 def _add_precision_derivatives(
     total: _UnitPrecisions, group: _GroupTotals, by_likelihood: _PrecisionAndScore
 ) -> _UnitPrecisions:
-    """Add to ``total`` the derivatives by the errors' precisions, through one group's T and s."""
+    """Add to ``total`` the derivatives by the errors' precisions, through one group's T and s.
+
+    The complete units add count P to T, and P (sum of residuals) to s. So by the chain rule, the
+    derivative by P is count (by T) + (by s) (sum of residuals)', made symmetric. The same holds for
+    each response alone, where P is a number.
+    """
     by_precision, by_score = by_likelihood
     complete = _plus(total.complete, group.complete_count, by_precision)
     complete = _plus(complete, 1.0, _symmetric_outer(by_score, group.complete_sums))
@@ -633,7 +661,14 @@ def _add_level_gradient(
 def log_density(size: int, point: Pointer, gradient: Pointer, value: Pointer, data: Pointer) -> int:
     """Write `log_posterior` into ``value`` and ``gradient``, and return a status; 0 is success.
 
-    nutpie calls this as a C function, so the arrays arrive as bare pointers, without their lengths.
+    The sampler, nutpie, calls this as a C function at every step, and dictates its signature. So
+    the arrays arrive as bare pointers, without their lengths, and ``numba.carray`` views one as an
+    array. ``size`` is the length of ``point``.
+
+    ``data`` is the block that `packed` made. Its header gives the lengths of its other three parts.
+
+    If the density or its gradient is not finite, the status reports a *divergence*: the sampler
+    then abandons that trajectory, and carries on.
     """
     settings_length = data[_LEVELS] * _SETTING_COLUMNS
     squares_length = _SQUARE_COUNT * data[_FORM_SIZE] ** 2

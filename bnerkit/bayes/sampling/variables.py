@@ -1,7 +1,14 @@
 """The priors as named PyMC variables, which every readable form of the model shares.
 
 Each function whose name begins ``add_`` adds its variables to the PyMC model that is open. K is the
-number of responses. The module `target` explains delta, and the whitened coefficients w.
+number of responses. The coefficients appear in three forms, each a linear function of the others:
+
+- *beta* belongs to the user's terms.
+- *delta* belongs to an orthogonal basis of the terms, and is measured from the least squares fit.
+  ``stats.to_beta`` turns it into beta. The prior says that ``priors.rows @ delta - priors.target``
+  is standard normal.
+- The *whitened* coefficients w have a posterior that is about standard normal, which suits the
+  sampler: ``delta = quadratic.centre + quadratic.whitener @ w``.
 """
 
 from __future__ import annotations
@@ -50,7 +57,11 @@ class Spread:
 
 
 def add_spread(name: str, priors: PriorArrays, level: int) -> Spread:
-    """Add ``sigma_<name>`` and, for two responses, ``rho_<name>``, with the priors of a level."""
+    """Add ``sigma_<name>`` and, for two responses, ``rho_<name>``, with the priors of a level.
+
+    ``level`` is the row of the priors: 0 for the domain effects, then any clusters, and last the
+    errors. A standard deviation has a half t or half normal prior, and a correlation an LKJ one.
+    """
     scale = _printable_constant(priors.scale[level])
     df = priors.df[level]
     if (df == NORMAL_DF).all():
@@ -130,7 +141,10 @@ def add_coefficient_prior(prior: Tensor | Array, whitened: Tensor) -> None:
 
 
 def whitening(stats: Statistics, quadratic: Quadratic) -> Whitening:
-    """Return the map between beta and the whitened coefficients w of ``quadratic``."""
+    """Return the map between beta and the whitened coefficients w of ``quadratic``.
+
+    Beta at w = 0 is the centre. The matrix takes a change in w to one in delta, and on to beta.
+    """
     centre = stats.to_beta(quadratic.centre[None])[0]
     return Whitening(centre, stats.regressors.to_user @ quadratic.whitener)
 
@@ -173,6 +187,10 @@ def add_scales(responses: int) -> Tensor:
 
     It is about lognormal, with the log mean -sigma^2, so that its mean square is near 1. The tanh
     keeps it within a factor of `WIDEST_SCALE` of its median.
+
+    The formula is log(scale) = c tanh(d / c) - sigma^2, where c = log(`WIDEST_SCALE`) and d is
+    normal with the standard deviation sigma. Without a bound, a response that is modelled by its
+    log would have an infinite mean.
     """
     sigma = pm.HalfNormal("sigma_scale", SCALE_SPREAD, dims="response")
     rho = pm.Uniform("rho_scale", -1.0, 1.0) if responses == 2 else None
