@@ -2,7 +2,18 @@
 
 The amount is one response, which the user names, or the `Total` of the responses. `OfAmount` finds
 it for the ready indicators of poverty and inequality. The simplest of them, `mean`, is here too.
-The arrays are as in ``indicator.py``.
+
+``z`` lists the responses on their original scale, each ``(b, N)`` for N units. The b rows are
+*members*: simulated draws, or bootstrap replicates. ``weight`` ``(N,)`` is what each unit counts
+for, or None if all count alike.
+
+``traits`` is a table of the distinct values of any further columns that indicators read, such as
+household size, and ``trait`` ``(N,)`` is each unit's row in it. An indicator is made ready in
+steps, each of which returns a copy if it must: `_with_columns` stores the distinct values, and
+`_for_units` picks out those of some units.
+
+`_interval_scale` names the transformation on which model-based intervals are formed, so that they
+stay within the indicator's range.
 """
 
 from __future__ import annotations

@@ -1,7 +1,16 @@
 """Indicators that wrap a user's function: `Additive` of one unit, `NonAdditive` of a whole area.
 
 Nothing is known of such a function, so every call is guarded: it cannot alter its arguments, and
-what it returns is checked. The arrays are as in ``indicator.py``.
+what it returns is checked.
+
+``z`` lists the responses on their original scale, each ``(b, N)`` for N units. The b rows are
+*members*: simulated draws, or bootstrap replicates. ``weight`` ``(N,)`` is what each unit counts
+for, or None if all count alike.
+
+``traits`` is a table of the distinct values of any further columns that indicators read, such as
+household size, and ``trait`` ``(N,)`` is each unit's row in it. An indicator is made ready in
+steps, each of which returns a copy if it must: `_with_columns` stores the distinct values, and
+`_for_units` picks out those of some units.
 """
 
 from __future__ import annotations
@@ -142,7 +151,11 @@ class Additive(_Custom, UnitMean):
         return self._call(flat, weights, flat[0].shape).reshape(shape)
 
     def _needs_every_unit(self, responses: int) -> bool:
-        """Say whether the function takes weights: it would take a cell's weight for a unit's."""
+        """Say whether every unit must be simulated, which is so if the function takes weights.
+
+        To save time, the predictor may let a few representative units stand for many, with larger
+        weights. A function that reads the weights would mistake those for the units' own.
+        """
         return _wants_weights(self.function, responses + len(self.columns), has_weights=True)
 
     def _can_integrate(self, transforms: tuple[Transform, ...], zeros: Collection[int]) -> bool:
@@ -150,13 +163,19 @@ class Additive(_Custom, UnitMean):
         return not self.columns and not self._needs_every_unit(len(transforms))
 
     def _tolerating_nan(self) -> Indicator:
-        """Return an indicator that counts the function's infinite or undefined values as zero."""
+        """Return an indicator that counts the function's infinite or undefined values as zero.
+
+        Numerical integration calls the function far out in the tails, where it may overflow.
+        """
         return Additive(self.name, partial(_zero_unless_finite, self.function))
 
     def _value_range(
         self, transforms: tuple[Transform, ...], survey_parts: Callable[[], Array]
     ) -> tuple[float, float]:
-        """Judge the range by the survey: whether the function is negative, or only ever 0 or 1."""
+        """Judge the range by the survey: whether the function is negative, or only ever 0 or 1.
+
+        ``survey_parts()`` returns the function's value at each survey unit, and a 1 for each.
+        """
         # Both parts carry the unit's weight, so they are equal where the function is 1.
         values, ones = survey_parts()
         is_binary = ((values == 0) | (values == ones) | np.isnan(values)).all()

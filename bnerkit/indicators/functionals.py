@@ -114,6 +114,8 @@ class LargeAreas:
         """Return R = X / Y by the delta method.
 
         The influence on R is (dX - R dY) / Y, and its bias is -Cov(R, Y) / Y.
+
+        The pairs' shifts play the part of dX and dY, and the sum of their products is a covariance.
         """
         area = self.pairs.area
         ratio = share(numerator.value, denominator.value)

@@ -5,6 +5,11 @@ method has a cautious default. Overriding one opens a quicker *route* (a way to 
 indicator from a distribution), or gives a better interval. The methods start with an underscore
 because they are for bnerkit's other folders, and not for users.
 
+The routes are a closed form (a `Curve`), numerical integration over a large area's distribution,
+and simulation of its units. A *direct* estimate uses an area's own sample and no model. A *term* is
+a function of one unit, from whose sum an indicator is built. An *amount* is one response, or their
+total, and a *line* is a poverty line.
+
 Arrays in this folder:
 
 z

@@ -2,7 +2,27 @@
 
 Each class holds all the formulas of its indicator: its definition from an area's units, its value
 in a large area (see ``functionals.py``), and the influence function that gives the variance of its
-direct estimate. The arrays are as in ``indicator.py``. F is the amount's distribution function.
+direct estimate. F is the amount's distribution function.
+
+An *amount* is the number that is measured on each unit: one response, or the responses' total.
+``z`` lists the responses on their original scale, each ``(b, N)`` for N units. The b rows are
+*members*: simulated draws, or bootstrap replicates. ``weight`` ``(N,)`` is what each unit counts
+for, or None if all count alike. An indicator's *terms* are the functions of one unit from whose
+sums or means it is built.
+
+`Runs` describes areas whose units lie one area after another. For N sorted units, ``width`` is
+1 / N, ``middle`` is the fractional rank (j + 0.5) / N, and ``centred`` is twice that less 1.
+
+In a large area, the indicator is computed from the amount's distribution, without simulating every
+unit. The result is a `Functional`: a ``value``, and ``shifts`` whose squares add up to the variance
+that the area's actual units add. A unit's *influence* is how much it moves the indicator, per share
+of the weight. `LargeAreas` holds *pairs* of simulated units with the same covariates, and a pair's
+shift is the difference of its two influences times its ``amplitude``. Its ``squared_shares`` is 1 /
+N for N unobserved units of equal weight.
+
+`_interval_scale` names the transformation on which model-based intervals are formed, so that they
+stay within the indicator's range. `_interval_for_statistic` makes that choice for a direct
+estimate, from the sample alone.
 """
 
 from __future__ import annotations
@@ -67,6 +87,7 @@ class Gini(Ranked):
         if not amounts.size:
             no_shifts = amounts[0]
             return Functional(integral * (1 - areas.squared_shares), no_shifts)
+        # Half of E|z - z'| for two draws of one unit, times its squared share, summed over units.
         self_differences = pairs.total(np.abs(pairs.shifts(amounts)) * pairs.amplitude)
         shifts = pairs.shifts(distribution.distance(amounts, pairs.area))
         return Functional(integral - self_differences, shifts)
@@ -78,6 +99,7 @@ class Gini(Ranked):
         amounts = unsorted[order]
         shares = weight[order] / weight.sum()
         mean = np.average(amounts, weights=weight[order])
+        # The sum of share_j |z - z_j|, split into the units below z and those above it.
         distance = amounts * (2 * shares.cumsum() - 1) + mean - 2 * (shares * amounts).cumsum()
         influence = np.empty(len(order))
         influence[order] = (distance - estimate * (amounts + mean)) / mean
@@ -168,7 +190,8 @@ class QuintileShareRatio(Ranked):
         amounts = self._amount(z)
         probabilities = [_LOWEST_FIFTH, _HIGHEST_FIFTH]
         lower, upper = np.quantile(amounts, probabilities, weights=weight, method="inverted_cdf")
-        # Written so, the means do not move with small errors in the two quantiles.
+        # What the top fifth adds to the mean is q / 5 + E max(z - q, 0), at its quantile q, and the
+        # bottom fifth is alike. Written so, neither moves with a small error in its quantile.
         highest = upper / 5 + np.maximum(amounts - upper, 0)
         lowest = lower / 5 + np.minimum(amounts - lower, 0)
         return (highest - estimate * lowest) / np.average(lowest, weights=weight)

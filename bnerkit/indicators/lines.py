@@ -11,6 +11,11 @@ as large as that move, as under a direct benchmark.
 
 In the shapes, b counts the surveys (the real one, or bootstrap replicates), n a survey's rows, K
 the responses and M the medians. The rows are in the model's order, which is sorted by domain.
+
+An *amount* is a response, or the responses' `Total`, which may be divided by a column to be *per
+head*. A *unit weight* is what a unit counts for in an indicator, such as a household's size. A
+*slice* is the part of a domain that lies in one area, and a *cell* is a set of population units
+that the model cannot tell apart.
 """
 
 from __future__ import annotations

@@ -2,8 +2,22 @@
 
 The first three are the measures of Foster, Greer and Thorbecke (1984): the mean over units of
 (1 - z / line)^alpha for those below the line, with alpha = 0, 1 and 2. Each class holds all the
-formulas of its indicator. The arrays are as in ``indicator.py``, and ``curves.py`` explains the
-closed forms.
+formulas of its indicator.
+
+An *amount* is the number that is measured on each unit: one response, or the responses' total.
+``z`` lists the responses on their original scale, each ``(b, N)`` for N units. The b rows are
+*members*: simulated draws, or bootstrap replicates. ``weight`` ``(N,)`` is what each unit counts
+for, or None if all count alike.
+
+A *curve* is a closed form for the mean and mean square of a unit's contribution h. It needs h to
+depend on the transformed responses y only through c'y, where c is the *contrast*. Given the random
+effects, c'y is normal, with a mean called the *location* and a standard deviation called the
+*spread*. A curve's ``offset`` is subtracted from the location first. ``transform.lower`` is the
+least value that a response can take.
+
+`_interval_scale` names the transformation on which model-based intervals are formed, so that they
+stay within the indicator's range. `_interval_for_ratio` makes that choice for a direct estimate
+(one from the sample alone), from each sampled unit's ``numerator`` and ``denominator``.
 """
 
 from __future__ import annotations
@@ -48,7 +62,11 @@ class PovertyMeasure(OfAmount, WithThreshold):
         return self._with_relative_line(medians, amounts.index(self.column))
 
     def _curve(self, transforms: tuple[Transform, ...]) -> Curve | None:
-        """Return the closed form for the kind of line that it has. A `Total` has none."""
+        """Return the closed form for the kind of line that it has. A `Total` has none.
+
+        ``value`` holds the line in numbers. It varies if it is an array, or if ``line`` says that
+        it comes from a column or from a median.
+        """
         if self._is_of_total:
             return None
         transform = transforms[self.response]
@@ -107,6 +125,9 @@ class HeadCount(PovertyMeasure):
         """Return the part of each step of the grid that lies below the line.
 
         Counting a step wholly or not at all would move the line by up to half a step.
+
+        ``y`` is an even grid of the transformed response, for numerical integration. Each point
+        stands for the step that is centred on it.
         """
         if self.value <= transform.lower:
             return super()._values_on_grid(y, transform, responses)

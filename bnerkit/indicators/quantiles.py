@@ -1,8 +1,22 @@
 """Indicators that sort an area's units by an amount, and the simplest of them, the quantile.
 
 Sorting is most of their cost. So `Ranked` sorts each amount once, and a subclass gives its formula
-for sorted values. The arrays are as in ``indicator.py``, and ``functionals.py`` explains the
-formulas for large areas.
+for sorted values.
+
+An *amount* is the number that is measured on each unit: one response, or the responses' total.
+``z`` lists the responses on their original scale, each ``(b, N)`` for N units. The b rows are
+*members*: simulated draws, or bootstrap replicates. ``weight`` ``(N,)`` is what each unit counts
+for, or None if all count alike.
+
+`Runs` describes areas whose units lie one area after another. For N sorted units, ``width`` is
+1 / N, ``middle`` is the fractional rank (j + 0.5) / N, and ``centred`` is twice that less 1.
+
+In a large area, the indicator is computed from the amount's distribution, without simulating every
+unit. The result is a `Functional`: a ``value``, and ``shifts`` whose squares add up to the variance
+that the area's actual units add. A unit's *influence* is how much it moves the indicator, per share
+of the weight. `LargeAreas` holds *pairs* of simulated units with the same covariates, and a pair's
+shift is the difference of its two influences times its ``amplitude``. Its ``squared_shares`` is 1 /
+N for N unobserved units of equal weight.
 """
 
 from __future__ import annotations
@@ -154,11 +168,18 @@ class Quantile(Ranked):
 
     @property
     def _least_squared_skewness(self) -> float:
-        """About that of an event as rare as lying beyond the quantile: 1 / its probability."""
+        """About that of an event as rare as lying beyond the quantile: 1 / its probability.
+
+        A unit's influence on a quantile depends only on which side of it the unit lies. The more
+        skewed that is, the more units an area needs before its quantile is nearly normal.
+        """
         return 1 / min(self.value, 1 - self.value)
 
     def _as_quantile(self, z: Sequence[Array]) -> tuple[Array, float]:
-        """Return the units' amounts, and its probability."""
+        """Return the units' amounts, and its probability.
+
+        The direct estimator needs these for Woodruff's standard error.
+        """
         return self._amount(z), self.value
 
     def _interval_scale(self, transforms: tuple[Transform, ...]) -> str:

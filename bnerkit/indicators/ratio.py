@@ -1,6 +1,18 @@
 """`Ratio`: one mean over units divided by another, both of a user's choosing.
 
-Most of its methods pass the question on to its two parts. The arrays are as in ``indicator.py``.
+Most of its methods pass the question on to its two parts.
+
+``z`` lists the responses on their original scale, each ``(b, N)`` for N units. The b rows are
+*members*: simulated draws, or bootstrap replicates. ``weight`` ``(N,)`` is what each unit counts
+for, or None if all count alike.
+
+``traits`` is a table of the distinct values of any further columns that indicators read, such as
+household size, and ``trait`` ``(N,)`` is each unit's row in it. An indicator is made ready in
+steps, each of which returns a copy if it must: `_with_columns` stores the distinct values, and
+`_for_units` picks out those of some units.
+
+An indicator's *terms* are the functions of one unit from whose sums or means it is built. A poverty
+*line* may be a fraction of one of the survey's ``medians``.
 """
 
 from __future__ import annotations
@@ -134,7 +146,10 @@ class Ratio(Indicator):
     def _value_range(
         self, transforms: tuple[Transform, ...], survey_parts: Callable[[], Array]
     ) -> tuple[float, float]:
-        """Judge the range by the signs and sizes of the two parts in the survey."""
+        """Judge the range by the signs and sizes of the two parts in the survey.
+
+        ``survey_parts()`` returns what each survey unit adds to the numerator and the denominator.
+        """
         numerator, denominator = np.nan_to_num(survey_parts())
         if (numerator < 0).any() or (denominator < 0).any():
             return -np.inf, np.inf

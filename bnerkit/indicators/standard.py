@@ -2,7 +2,19 @@
 
 They are the mean of each response, and two summaries of the first response's share of the total:
 the mean of ratios A_d = mean(z1 / (z1 + z2)), and the ratio of means R_d = sum(z1) / sum(z1 + z2).
-The arrays are as in ``indicator.py``, which also explains each method's part in the interface.
+
+``z`` lists the responses on their original scale, each ``(b, N)`` for N units. The b rows are
+*members*: simulated draws, or bootstrap replicates. ``weight`` ``(N,)`` is what each unit counts
+for, or None if all count alike.
+
+An indicator's *terms* are the functions of one unit from whose sums or means it is built. In a
+large area, `_from_distribution` gets those means as `Functional` objects, which carry their random
+variation along, and ``areas.quotient`` divides two by the delta method. `share` divides plain
+numbers, and gives zero for a denominator of zero.
+
+`_interval_scale` names the transformation on which model-based intervals are formed, so that they
+stay within the indicator's range. `_interval_for_ratio` makes that choice for a direct estimate
+(one from the sample alone), from each sampled unit's ``numerator`` and ``denominator``.
 """
 
 from __future__ import annotations
@@ -142,7 +154,11 @@ class MeanOfRatios(_AverageShare, UnitMean):
             )
 
     def _curve(self, transforms: tuple[Transform, ...]) -> Curve | None:
-        """Return the logistic curve, since under logs the share is the logistic of y1 - y2."""
+        """Return the logistic curve, since under logs the share is the logistic of y1 - y2.
+
+        A *curve* is a closed form for a unit's expected share, given the mean of y1 - y2. Here y is
+        log z. Other transformations have none.
+        """
         return SHARE if are_plain_logs(transforms) else None
 
 

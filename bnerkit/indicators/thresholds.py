@@ -1,7 +1,14 @@
 """Thresholds, such as poverty lines: one number, a column, or a fraction of the median.
 
 `WithThreshold` turns each kind into numbers, so that a subclass need only compare with ``value``.
-The arrays are as in ``indicator.py``.
+
+There are N units, and b *members*: simulated draws, or bootstrap replicates. ``medians`` holds the
+M medians that an analysis needs for its relative lines.
+
+``traits`` is a table of the distinct values of any further columns that indicators read, such as
+household size, and ``trait`` ``(N,)`` is each unit's row in it. An indicator is made ready in
+steps, each of which returns a copy if it must: `_with_columns` stores the distinct values, and
+`_for_units` picks out those of some units.
 """
 
 from __future__ import annotations
