@@ -107,7 +107,7 @@ def _read_only_layer(path: Path) -> GeoDataFrame:
         ) from error
     raise InputError(
         f"'{path}' has {len(layers)} layers of shapes ({listing(layers)}). Read the one with the "
-        "domains by geopandas.read_file(path, layer=...), and pass that."
+        "domains by geopandas.read_file, which takes its name, and pass that."
     )
 
 
