@@ -408,7 +408,8 @@ class Estimates(Printable):
 
         No value is removed. The paper's MSE overstates the CV of a poor area's mean, so predict
         with ``mse="conditional"`` first. A direct error on under 4 degrees of freedom is itself too
-        unsure to be flagged ``publish``.
+        unsure to be flagged ``publish``. An area of fewer than 3 units is always flagged
+        ``suppress``, because its estimate could disclose their values.
 
         Parameters
         ----------

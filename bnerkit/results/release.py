@@ -23,6 +23,10 @@ CvLimits: TypeAlias = float | tuple[float, float]
 CV_LIMITS = (0.2, 0.3)
 # On fewer degrees of freedom, Student's 95% interval is over 1.6 times as wide as a normal one.
 FEWEST_DF = 4
+# The threshold rule of disclosure control. The estimate for an area of one unit is that unit's own
+# value, and in an area of two, each unit could work out the other's.
+FEWEST_UNITS = 3
+_DISCLOSURE = f"N under {FEWEST_UNITS}, which could disclose a unit's values"
 _NEARLY_INFINITE_DF = 1e6  # takes the place of a model's infinite degrees of freedom
 
 
@@ -68,6 +72,7 @@ def flagged(table: pd.DataFrame, df: Array, cv_limits: CvLimits, min_n: int) -> 
 
     rules = [
         _QualityRule(table["estimate"].isna(), "suppress", "no estimate"),
+        _QualityRule(table["N"] < FEWEST_UNITS, "suppress", _DISCLOSURE),
         _QualityRule(table["n"] < min_n, "suppress", f"n under {min_n}"),
         _QualityRule(table["n"].isna() & (min_n > 0), "suppress", "no n"),
         _QualityRule(cv.isna(), "suppress", "no CV"),

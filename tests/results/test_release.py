@@ -130,3 +130,20 @@ def test_a_difference_warns_if_its_second_bootstrap_was_left_out():
     )
     with pytest.warns(bk.SamplingWarning, match="level=None left out"):
         found.difference("mean_food", 1, 2)
+
+
+@pytest.mark.parametrize("method", ["ebp", "direct"])
+def test_an_area_so_small_that_it_discloses_its_units_is_suppressed(units, method):
+    tiny = units.groupby("area").cumcount() < units["area"].map({1: 1, 2: 2, 3: 3}).fillna(np.inf)
+    census = units[tiny]
+    survey = census.groupby("area").head(8)  # which takes the three tiny areas whole
+    model = bk.Model("food ~ 1", survey, domain="area")
+    population = bk.Population(census, id="unit")
+    if method == "ebp":
+        estimates = bk.fit_reml(model).predict(population, bootstrap=0, rng=1)
+    else:
+        estimates = bk.direct(model, population)
+    view = estimates.release().set_index("domain").loc[[1, 2, 3]]
+    assert list(view["rmse"]) == [0, 0, 0]
+    assert list(view["quality"]) == ["suppress", "suppress", "publish"]
+    assert view["reason"].str.contains("disclose").tolist() == [True, True, False]
