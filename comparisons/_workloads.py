@@ -6,6 +6,7 @@ figures. Where it has ``repeats``, it does the work so many times and keeps the 
 
 import time
 import tracemalloc
+from dataclasses import dataclass
 from functools import partial
 
 import _censuses
@@ -171,6 +172,30 @@ def spain(repeats, households, bootstrap):
         return fit.predict(data.population, bootstrap=bootstrap, rng=1)
 
     seconds, _ = timed(fit_and_predict, repeats)
+    return {"seconds": seconds}
+
+
+@dataclass(frozen=True)
+class OnlyDraws(bk.Law):
+    """The fit's own distribution, of which the predictor knows only that it can draw units."""
+
+    paper: bk.NestedErrorLaw
+
+    def draw_units(self, units, streams):
+        """Draw as the fit does."""
+        return self.paper.draw_units(units, streams)
+
+
+def spain_under_own_distribution(households, bootstrap, gini):
+    """Time the default indicators on Spain, or a Gini coefficient, under a user's own `Law`."""
+    data = bk.datasets.spain(households=households)
+    fit = bk.fit_reml(data.model()).with_law(OnlyDraws)
+    indicators = bk.gini("food") if gini else None
+
+    def predict():
+        return fit.predict(data.population, indicators=indicators, bootstrap=bootstrap, rng=1)
+
+    seconds, _ = timed(predict, 1)
     return {"seconds": seconds}
 
 

@@ -11,6 +11,7 @@ whole population in NumPy. Most rows of results/speed.csv have a target for that
     national_scale  the paper's call on synthetic Spain, and a census against svy-sae
     poverty_maps    poverty indicators and Box-Cox on Spain
     subsamples      indicators on Spain that must be simulated
+    own_law         Spain under a distribution of the user's own
     census_files    Parquet censuses of 10 and 100 million rows (1 GB of temporary space)
     pymc_models     fit_pymc, and its prediction against a loop in NumPy
     starts          importing the package, and starting its command
@@ -303,6 +304,21 @@ def subsamples(sizes, args):
         yield from rows_for("a Gini from any model", gini, at_most=400)
 
 
+def own_law(sizes, args):
+    """Time Spain under a user's own distribution, for which there is no shortcut but subsamples."""
+    if args.quick:
+        return  # `subsamples` has run the same route
+    draw = in_new_process(_workloads.population_draw, repeats=3, households=sizes.households)
+    run = partial(
+        in_new_process, _workloads.spain_under_own_distribution, households=sizes.households
+    )
+    means = run(bootstrap=sizes.bootstrap, gini=False)
+    yield against_draw("Spain, own law", means["seconds"], draw["seconds"], at_most=60)
+    gini = run(bootstrap=sizes.bootstrap // 10, gini=True)
+    work = "Spain, own law, a Gini from 40 replicates"
+    yield against_draw(work, gini["seconds"], draw["seconds"], at_most=100)
+
+
 def census_files(sizes, args):
     """Time a census that is read from a Parquet file, and one with ten times the rows."""
     with tempfile.TemporaryDirectory() as folder:
@@ -395,6 +411,7 @@ PARTS_OF_SPEED_TABLE = {
     "national_scale": national_scale,
     "poverty_maps": poverty_maps,
     "subsamples": subsamples,
+    "own_law": own_law,
     "census_files": census_files,
     "pymc_models": pymc_models,
     "starts": starts,

@@ -206,3 +206,14 @@ def test_a_function_that_reads_weights_never_sees_those_of_a_subsample(function,
     asked = resolve_indicators([bk.Additive("own", function)], fit.model)
     batch = fit.with_law(OwnLaw)._inference.typical(census)
     assert Predictor(census, asked, batch).has_excess.any() == is_subsampled
+
+
+@expect.absent_domains
+@expect.disagreeing_population
+@pytest.mark.filterwarnings("ignore:A 95% interval needs:bnerkit.SamplingWarning")
+def test_a_law_of_ones_own_shows_its_progress_on_a_national_population(billions, capsys):
+    population = bk.Population(billions, count="N", link="rest")
+    fit = large.fit_of().with_law(OwnLaw)
+    fit.predict(population, indicators="mean_food", draws=8, bootstrap=2, rng=1, progress=True)
+    shown = capsys.readouterr().err
+    assert "Simulating" in shown and "Bootstrap" in shown
