@@ -1,6 +1,7 @@
 """The code in the README, the manual and the docstrings runs, and the manual's links resolve."""
 
 import doctest
+import inspect
 import re
 
 import pytest
@@ -58,3 +59,26 @@ def test_docstring_examples(tmp_path, monkeypatch):
         for example in doctest.DocTestFinder(recurse=False).find(getattr(bk, name), name, globs={}):
             runner.run(example)
     assert runner.tries > 10 and runner.failures == 0
+
+
+@pytest.mark.slow
+def test_the_examples_of_methods_and_figures(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    public = [getattr(bk, name) for name in bk.__all__]
+    classes = [item for item in public if inspect.isclass(item)]
+    modules = [item for item in public if inspect.ismodule(item)]
+    members = [member for item in classes for _, member in inspect.getmembers(item)]
+    members += [member for module in modules for member in vars(module).values()]
+    # An inherited method is listed once, by its text.
+    texts = {inspect.getdoc(member) for member in members if _is_ours(member)}
+    runner = doctest.DocTestRunner()
+    for text in sorted(texts - {None}):
+        runner.run(doctest.DocTestParser().get_doctest(text, {}, text[:50], None, 0))
+    assert runner.tries > 100 and runner.failures == 0
+
+
+def _is_ours(member):
+    function = getattr(member, "fget", member)
+    return inspect.isroutine(function) and str(getattr(function, "__module__", "")).startswith(
+        "bnerkit"
+    )
