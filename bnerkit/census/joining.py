@@ -39,7 +39,7 @@ from .extrapolation import Outside
 from .groups import Groups, Partition, benchmark_groups, by_name, columns_named, find_partition
 from .population import Population, source_of
 from .streaming.coding import Coded, PlacedEntries, read_cells
-from .streaming.counting import Entries, WantedColumns, count_entries
+from .streaming.counting import Entries, ExtraColumns, count_entries
 from .traits import BothTables, Traits
 
 
@@ -194,7 +194,7 @@ def survey_as_census(model: Model, groups: Groups) -> Census:
 
 def domains_of(model: Model, population: Population) -> pd.Index:
     """List a population's domains, and after them any that only the survey has."""
-    entries = count_entries(model, population, WantedColumns(), progress=False)
+    entries = count_entries(model, population, ExtraColumns(), progress=False)
     _, labels = factorise_key(entries.table, model.domain, "population", None)
     sampled = model.sizes.index
     only_in_survey = match(sampled, labels, "the domains") < 0
@@ -270,7 +270,7 @@ def _match_domains(
         *columns_named(options.groups, "groups"),
         *columns_named(options.benchmark_by, "benchmark_by"),
     ]
-    wanted = WantedColumns(grouping_columns, options.columns, later_columns)
+    wanted = ExtraColumns(grouping_columns, options.columns, later_columns)
     entries = count_entries(
         model, population, wanted, n_jobs=options.n_jobs, progress=options.progress
     )

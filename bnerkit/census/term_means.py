@@ -22,14 +22,14 @@ from ..survey.labels import match
 from ..survey.model import Model, survey_of
 from . import agreement, cell_coding, linking
 from .population import Named, Population, counts_of, source_of
-from .streaming.counting import Entries, WantedColumns, count_entries, distinct_keys
+from .streaming.counting import Entries, ExtraColumns, count_entries, distinct_keys
 
 
 def term_means(model: Model, population: Population, domains: pd.Index, notes: list[str]) -> Array:
     """Return the mean of each term over all the units of each of some ``domains``, ``(D, p)``."""
     source = source_of(population)
     covariates = list(survey_of(model).covariates)
-    entries = count_entries(model, population, WantedColumns(later=covariates))
+    entries = count_entries(model, population, ExtraColumns(later=covariates))
     entry_domain, labels = factorise_key(entries.table, model.domain, "population")
     if source.means_only or agreement.holds_means(model, source, entries, len(labels), notes):
         linking.check_means_suffice(model, entries.table, entry_domain)

@@ -76,7 +76,7 @@ class Entries:
 
 
 @dataclass(frozen=True)
-class WantedColumns:
+class ExtraColumns:
     """The columns that an analysis needs beyond those that its model and population name.
 
     Attributes
@@ -141,7 +141,7 @@ class _KeyCounts(NamedTuple):
 def count_entries(
     model: Model,
     population: Population,
-    wanted: WantedColumns,
+    wanted: ExtraColumns,
     *,
     n_jobs: int = 1,
     progress: bool | None = None,
@@ -176,7 +176,7 @@ def count_entries(
     return replace(entries, reading_notes=notes)
 
 
-def _roles_of_columns(model: Model, population: Population, wanted: WantedColumns) -> _ColumnRoles:
+def _roles_of_columns(model: Model, population: Population, wanted: ExtraColumns) -> _ColumnRoles:
     """Sort out which columns are read, and for what."""
     named = source_of(population).named
     domain = columns_of(model.domain)
