@@ -22,18 +22,22 @@ with quietly():
     import pytensor
     import pytensor.tensor as pt
     from pytensor.graph import Apply, node_rewriter
-    from pytensor.graph.replace import clone_replace
+    from pytensor.graph.replace import clone_replace, graph_replace
     from pytensor.graph.rewriting import basic as rewriting
     from pytensor.graph.traversal import ancestors, toposort
+    from pytensor.tensor.shape import Shape, Shape_i
 
 __all__ = [
     "Apply",
     "Op",
+    "Shape",
+    "Shape_i",
     "Tensor",
     "ancestors",
     "az",
     "bundle",
     "clone_replace",
+    "graph_replace",
     "node_rewriter",
     "pm",
     "pt",

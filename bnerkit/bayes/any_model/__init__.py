@@ -9,6 +9,7 @@ Read `fit.py` first. Fitting goes through these files:
 - `preparing.py`: the steps before sampling, which are to build, inspect and weight the model.
 - `building.py`: calling the build function, and `PymcUnits`, which is its argument.
 - `inspection.py`: refusing a model that cannot describe units outside the survey.
+- `trials.py`: whether a unit keeps its density when the other units or groups change.
 - `fresh_effects.py`: whether a domain or cluster that was not fitted can draw its own effect.
 - `sampling.py`: running the sampler, with any design weights.
 - `stored.py`: the draws as an ArviZ result, and reading them back.

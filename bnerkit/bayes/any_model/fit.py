@@ -40,6 +40,7 @@ from ..libraries import bundle
 from ..pointwise import log_jacobian
 from ..reading import read_statistics
 from .building import LEVELS, Build, observed_values
+from .inspection import inspect_draws
 from .posterior import PymcPosterior
 from .preparing import PreparedModel, prepare_model
 from .sampling import kept_variables, sample
@@ -103,7 +104,8 @@ def fit_pymc(
     Raises
     ------
     InputError
-        Before any sampling, if the model does not say how to draw units that it has not seen.
+        If the model does not say how to draw units that it has not seen. That is looked for before
+        any sampling, and again at some of the posterior draws.
 
     Warns
     -----
@@ -441,6 +443,7 @@ def _posterior_for_predictor(
     built = prepared.built
     joined_chains = {name: np.concatenate(draws[name]) for name in built.free_names}
     values = prepared.functions.arrange(joined_chains)
+    obstacle_at_draws = inspect_draws(prepared.functions, values)
     is_weighted = bool(prepared.weighting.option)
     describes_unsampled_only = bool(prepared.own_weights.any())
     return PymcPosterior(
@@ -450,7 +453,7 @@ def _posterior_for_predictor(
         draw_numbers=np.arange(values.member_count()),
         domains=built.domains,
         column_labels={name: column.labels for name, column in built.columns.items()},
-        domain_obstacle=prepared.domain_obstacle,
+        domain_obstacle=prepared.domain_obstacle or obstacle_at_draws,
         redraws_sample=is_weighted and not describes_unsampled_only,
         describes_unsampled_only=describes_unsampled_only,
         seed=seed,

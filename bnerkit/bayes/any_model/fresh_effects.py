@@ -2,75 +2,32 @@
 
 That is right only if the groups' effects are independent given the other parameters, and a unit
 depends on no group but its own. A spatial prior is the usual exception. `inspection.py` asks this
-for each *level*, which is the domains or the clusters. The survey has n units.
+for each *level*, which is the domains or the clusters.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
-import numpy as np
-
-from ...core.arrays import Array
 from ...errors import listing
-from ..libraries import Tensor, ancestors, pt
+from ..libraries import Shape, Shape_i, Tensor, ancestors, pt
 from .building import BuiltModel
-from .functions import FreeValues, ModelFunctions, UnitData
+from .functions import ModelFunctions
+from .trials import ADDED_GROUPS, Trial, groups_stand_alone
 
 if TYPE_CHECKING:
     from pytensor.graph import Variable
 
-_ADDED_GROUPS = 3  # that a trial adds to a level
-_TOLERANCE = 1e-9  # both relative and absolute, within which two log densities count as equal
+_TRIAL_EFFECTS = 2000  # that are drawn from a prior, to see whether its transform allows them all
 # Arithmetic element by element, and rearranging axes, never combine the values of two groups.
 _GROUPWISE_OPERATIONS = (pt.elemwise.Elemwise, pt.elemwise.DimShuffle)
+_SHAPE_OPERATIONS = (Shape, Shape_i)
 
 
-class Trial(NamedTuple):
-    """A model at one value of its free variables, to be compared with itself on rearranged data.
-
-    Attributes
-    ----------
-    functions : the model's draws and log densities.
-    values : the free variables, with a leading axis of length 1.
-    log_densities : (n,) that of each of the survey's units, at those values.
-    """
-
-    functions: ModelFunctions
-    values: FreeValues
-    log_densities: Array
-
-    @classmethod
-    def at(cls, functions: ModelFunctions, values: FreeValues) -> Trial:
-        """Evaluate the survey's log densities at ``values``."""
-        log_densities = functions.log_density([values.take(0)], functions.survey)[0]
-        return cls(functions, values, log_densities)
-
-    @property
-    def point(self) -> FreeValues:
-        """The free variables without their leading axis."""
-        return self.values.take(0)
-
-    def gives(self, expected: Array, point: FreeValues, units: UnitData) -> bool:
-        """Say whether these units have the ``expected`` log densities at this point."""
-        try:
-            log_densities = self.functions.log_density([point], units)[0]
-        except (ValueError, TypeError, IndexError, AssertionError):  # shapes that do not fit
-            return False
-        if log_densities.shape != expected.shape:
-            return False
-        return np.allclose(
-            log_densities, expected, rtol=_TOLERANCE, atol=_TOLERANCE, equal_nan=True
-        )
-
-
-def obstacle_to_fresh_effects(built: BuiltModel, trial: Trial, level: str) -> str | None:
+def obstacle_in_trial(trial: Trial, level: str) -> str | None:
     """Say what ties a level's effects to the very groups that were fitted, or None if nothing."""
-    dependence = _dependence_in_prior(built, trial.functions, level)
-    if dependence:
-        return dependence
-    if not _groups_can_be_renumbered(trial, level):
+    if not groups_stand_alone(trial, level):
         return (
             f"a unit's law depends on more than its own {level}'s variables: on a constant by "
             f'{level}, on other {level}s, or on a variable that lacks dims="{level}"'
@@ -78,6 +35,12 @@ def obstacle_to_fresh_effects(built: BuiltModel, trial: Trial, level: str) -> st
     if not _prior_can_draw_more_groups(trial, level):
         names = listing(trial.functions.effect_axes[level])
         return f"the prior of {names} is flat, or is written for just these {level}s"
+    confined = trial.functions.confined_effects(level, trial.point, _TRIAL_EFFECTS)
+    if confined:
+        return (
+            f"transform= confines {listing(confined)} while sampling, and draws from the prior "
+            "ignore that (pm.Truncated sets limits that they keep)"
+        )
     return None
 
 
@@ -92,7 +55,7 @@ def depends_on(
     return not set(inputs).isdisjoint(sources)
 
 
-def _dependence_in_prior(built: BuiltModel, functions: ModelFunctions, level: str) -> str | None:
+def obstacle_in_graph(built: BuiltModel, functions: ModelFunctions, level: str) -> str | None:
     """Say how the model's graph makes the effects of different groups dependent, if it does."""
     pymc = built.pymc
     axes = functions.effect_axes[level]
@@ -111,6 +74,12 @@ def _dependence_in_prior(built: BuiltModel, functions: ModelFunctions, level: st
         reads_other_level = depends_on(effect.owner.inputs, effects_of_other_levels)
         if reads_other_level or _prior_mixes_groups(effect, effects, pymc.free_RVs):
             return f"the prior of {name!r} depends on the effects of other groups"
+        if _prior_counts_groups(effect, pymc.dim_lengths[level], pymc.free_RVs):
+            return f"the prior of {name!r} depends on the number or the order of the {level}s"
+    for variable in pymc.free_RVs:
+        is_common = variable not in effects and variable not in effects_of_other_levels
+        if is_common and _reads_values(variable.owner.inputs, effects, pymc.free_RVs):
+            return f"the prior of {variable.name!r} depends on the effects of these {level}s"
     for potential in pymc.potentials:
         if depends_on([potential], effects):
             return f"the potential {potential.name!r} is part of their prior"
@@ -128,27 +97,45 @@ def _prior_mixes_groups(effect: Tensor, effects: list[Tensor], free: list[Tensor
         is_computed = step.owner is not None and step not in free
         if not is_computed or isinstance(step.owner.op, _GROUPWISE_OPERATIONS):
             continue
-        # Integer results, such as an effect's shape, are let through.
-        is_float = getattr(step, "dtype", "").startswith("float")
-        if is_float and depends_on([step], effects, not_through=free):
+        if _reads_values([step], effects, free):
             return True
     return False
 
 
-def _groups_can_be_renumbered(trial: Trial, level: str) -> bool:
-    """Say whether the units keep their densities if the groups are shuffled, and more are added.
+def _prior_counts_groups(effect: Tensor, group_count: Variable, free: list[Tensor]) -> bool:
+    """Say whether an effect's prior uses the number of groups other than as the length of an array.
 
-    Each group takes its effects and its units along to its new position.
+    It may number the groups, as a trend over them does, or divide by their count.
     """
-    survey = trial.functions.survey
-    shuffled = np.random.default_rng(0).permutation(survey.group_counts[level])
-    # The added groups come first. They have no units, and copy the effects of group 0.
-    old_position = np.concatenate([np.zeros(_ADDED_GROUPS, dtype=int), shuffled])
-    new_position = _ADDED_GROUPS + np.argsort(shuffled)
+    for step in ancestors(effect.owner.inputs, blockers=free):
+        if step.owner is None or step in free:
+            continue
+        is_numbering = isinstance(step.owner.op, pt.basic.ARange)
+        is_elementwise = isinstance(step.owner.op, pt.elemwise.Elemwise)
+        is_arithmetic = is_elementwise and step.type.dtype.startswith("float")
+        if is_numbering or is_arithmetic:
+            counts = [value for value in step.owner.inputs if _is_one_integer(value)]
+            if depends_on(counts, [group_count]):
+                return True
+    return False
 
-    point = trial.point.take_groups(level, old_position)
-    units = survey.with_groups(level, new_position[survey.positions[level]], len(old_position))
-    return trial.gives(trial.log_densities, point, units)
+
+def _is_one_integer(variable: Variable) -> bool:
+    """Say whether a tensor holds a single whole number."""
+    return variable.type.dtype.startswith("int") and all(variable.type.broadcastable)
+
+
+def _reads_values(outputs: list[Variable], effects: list[Tensor], free: list[Tensor]) -> bool:
+    """Say whether the ``outputs`` are computed from the effects' values, and not just their shape.
+
+    The search stops at the ``free`` variables.
+    """
+    shapes = [
+        step
+        for step in ancestors(outputs, blockers=free)
+        if step.owner is not None and isinstance(step.owner.op, _SHAPE_OPERATIONS)
+    ]
+    return depends_on(outputs, effects, not_through=[*free, *shapes])
 
 
 def _prior_can_draw_more_groups(trial: Trial, level: str) -> bool:
@@ -156,7 +143,7 @@ def _prior_can_draw_more_groups(trial: Trial, level: str) -> bool:
     functions = trial.functions
     if not functions.effect_axes[level]:
         return True
-    count = functions.survey.group_counts[level] + _ADDED_GROUPS
+    count = functions.survey.group_counts[level] + ADDED_GROUPS
     try:
         effects = functions.draw_fresh_effects(level, trial.values, count, seed=0)
     except (ValueError, TypeError, NotImplementedError, AssertionError):

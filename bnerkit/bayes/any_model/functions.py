@@ -186,8 +186,17 @@ class ModelFunctions:
         for k, response in enumerate(new_responses):
             self._graphs["draw", k] = _Graph(inputs, [response])
         for level in self.survey.group_counts:
-            if self.effect_axes[level]:
-                self._graphs["effects", level] = self._effects_graph(pymc, level, placeholders)
+            effects = [pymc[name] for name in self.effect_axes[level]]
+            if effects:
+                self._graphs["effects", level] = self._prior_graph(
+                    pymc, level, effects, placeholders
+                )
+            for effect in effects:
+                if _may_be_confined(pymc, effect):
+                    outputs = [effect, _transformed_and_back(pymc, effect)]
+                    self._graphs["transform", effect.name] = self._prior_graph(
+                        pymc, level, outputs, placeholders
+                    )
         self._evaluators: dict[Hashable, _Evaluator] = {}
 
     def __getstate__(self) -> dict[str, object]:
@@ -247,15 +256,34 @@ class ModelFunctions:
             name: np.moveaxis(np.array(draws[name]), 1 + axis, 1) for name, axis in axes.items()
         }
 
-    def _effects_graph(
-        self, pymc: pm.Model, level: str, placeholders: dict[Tensor, Tensor]
+    def confined_effects(self, level: str, point: FreeValues, count: int) -> list[str]:
+        """Name a level's effects whose prior draws values that their transform does not allow.
+
+        The sampler works on a transformed scale, such as the log, and reaches only the values that
+        come back from there. So ``count`` draws are transformed and taken back.
+        """
+        common = [point.common[name] for name in self._common_names]
+        confined = []
+        for name in self.effect_axes[level]:
+            if ("transform", name) in self._graphs:
+                with self._function(("transform", name), seed=0) as draw_and_transform:
+                    drawn, returned = draw_and_transform(*common, count)
+                is_finite = np.isfinite(drawn)
+                if not np.allclose(returned[is_finite], drawn[is_finite]):
+                    confined.append(name)
+        return confined
+
+    def _prior_graph(
+        self, pymc: pm.Model, level: str, outputs: list[Tensor], placeholders: dict[Tensor, Tensor]
     ) -> _Graph:
-        """Return the graph from the common variables and a count of groups to a level's effects."""
+        """Return the graph from the common variables and a count of groups to ``outputs``.
+
+        Those are a level's effects, or are computed from them.
+        """
         given = [pymc[name] for name in self._common_names]
         given.append(pymc.dim_lengths[level])
         replacements = {variable: placeholders[variable] for variable in given}
-        effects = [pymc[name] for name in self.effect_axes[level]]
-        return _Graph(list(replacements.values()), _copy_graph(effects, replacements))
+        return _Graph(list(replacements.values()), _copy_graph(outputs, replacements))
 
     def _arguments(
         self, members: Sequence[FreeValues], units: UnitData
@@ -305,6 +333,23 @@ def _effect_axes(built: BuiltModel, level: str) -> dict[str, int]:
     return axes
 
 
+def _may_be_confined(pymc: pm.Model, effect: Tensor) -> bool:
+    """Say whether an effect is sampled under a transform that might exclude some of its values."""
+    transform = pymc.rvs_to_transforms[effect]
+    # This one excludes nothing, but a share that is rounded to zero would not come back from it.
+    is_simplex = transform is pm.distributions.transforms.simplex
+    if is_simplex and isinstance(effect.owner.op, pm.Dirichlet):
+        return False
+    return transform is not None
+
+
+def _transformed_and_back(pymc: pm.Model, effect: Tensor) -> Tensor:
+    """Take an effect to the sampler's scale, and back to its own."""
+    transform = pymc.rvs_to_transforms[effect]
+    parameters = effect.owner.inputs
+    return transform.backward(transform.forward(effect, *parameters), *parameters)
+
+
 def _density_graph(
     pymc: pm.Model, responses: list[Tensor], placeholders: dict[Tensor, Tensor]
 ) -> _Graph:
@@ -332,7 +377,10 @@ def _make_evaluator(graph: _Graph) -> _Evaluator:
             pm.logp(variable, value, warn_rvs=False)
             for variable, value in zip(graph.variables, graph.observed, strict=True)
         ]
-    function = numpy_function(graph.inputs, outputs)
+    # PyMC's check of a density's parameters gives every unit a density of zero if one unit fails
+    # it. That would make the units seem to depend on each other, so it is switched off.
+    with pm.Model(check_bounds=graph.observed is None, model=None):
+        function = numpy_function(graph.inputs, outputs)
     return _Evaluator(function, pm.pytensorf.find_rng_nodes(outputs))
 
 

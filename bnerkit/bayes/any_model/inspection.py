@@ -3,7 +3,8 @@
 A model can fit the survey well and still say nothing of a census, as when the survey's rows are
 built into it. Prediction would then be from something other than what was fitted. So each way in
 which that can happen is looked for before sampling, in the model's graph or by a trial at a random
-*point*, which is one value for each free variable. The survey has n units.
+*point*, which is one value for each free variable. That point may be too far from the data to show
+a fault, so the trials are repeated at some posterior draws. The survey has n units.
 """
 
 from __future__ import annotations
@@ -16,13 +17,16 @@ from ...core.arrays import Array
 from ...errors import InputError, listing
 from ..libraries import Tensor
 from .building import LEVELS, BuiltModel, observed_values
-from .fresh_effects import Trial, depends_on, obstacle_to_fresh_effects
-from .functions import ModelFunctions
+from .fresh_effects import depends_on, obstacle_in_graph, obstacle_in_trial
+from .functions import FreeValues, ModelFunctions
 from .numpy_mode import as_numpy
+from .trials import Trial, units_stand_alone
 
 # How far the trial's point may lie from PyMC's starting point, on the sampler's unconstrained
 # scale. At the starting point itself, all effects tend to be equal, which would hide faults.
 _JITTER = 0.1
+_TRIAL_DRAWS = 3  # posterior draws at which the trials are repeated
+_FAR_FACTOR = 1000  # by which the responses are enlarged, to see whether draws depend on them
 
 
 class Inspection(NamedTuple):
@@ -49,16 +53,45 @@ def inspect_model(built: BuiltModel) -> Inspection:
     functions = ModelFunctions(built)
     trial = Trial.at(functions, functions.arrange(_random_point(built)))
     _check_units_are_replaceable(trial)
-    _check_draws_ignore_responses(trial)
+    _check_draws_ignore_responses(trial, is_posterior_draw=False)
 
-    obstacles = {level: obstacle_to_fresh_effects(built, trial, level) for level in built.positions}
-    if obstacles.get("cluster"):
+    obstacles = {
+        level: obstacle_in_graph(built, functions, level) or obstacle_in_trial(trial, level)
+        for level in built.positions
+    }
+    _check_clusters(obstacles.get("cluster"))
+    return Inspection(functions, obstacles["domain"])
+
+
+def inspect_draws(functions: ModelFunctions, draws: FreeValues) -> str | None:
+    """Repeat the trials at a few posterior draws, and return any obstacle for fresh domains."""
+    evenly_spaced = np.linspace(0, draws.member_count() - 1, _TRIAL_DRAWS).astype(int)
+    trials = [Trial.at(functions, draws.take(np.array([draw]))) for draw in evenly_spaced]
+    trials = [trial for trial in trials if not trial.is_blind]
+    if not trials:
         raise InputError(
-            f"A cluster without a sample needs a fresh effect, but {obstacles['cluster']}. Give "
+            "Under these draws, the survey's log density is not finite, so they cannot be this "
+            "model's posterior. Check that every response lies within its law's range, and that "
+            "the draws were sampled from this model and build function."
+        )
+    domain_obstacle = None
+    for trial in trials:
+        _check_units_are_replaceable(trial)
+        if "cluster" in functions.survey.positions:
+            _check_clusters(obstacle_in_trial(trial, "cluster"))
+        domain_obstacle = domain_obstacle or obstacle_in_trial(trial, "domain")
+    _check_draws_ignore_responses(trials[-1], is_posterior_draw=True)
+    return domain_obstacle
+
+
+def _check_clusters(obstacle: str | None) -> None:
+    """Refuse a model that has an obstacle to drawing the effects of further clusters."""
+    if obstacle:
+        raise InputError(
+            f"A cluster without a sample needs a fresh effect, but {obstacle}. Give "
             'each effect of a cluster dims="cluster" and an independent prior, and add it to the '
             "domain's, as in u[units.domain] + v[units.cluster]."
         )
-    return Inspection(functions, obstacles["domain"])
 
 
 def _check_responses(built: BuiltModel) -> None:
@@ -170,15 +203,9 @@ def _random_point(built: BuiltModel) -> dict[str, Array]:
 
 
 def _check_units_are_replaceable(trial: Trial) -> None:
-    """Require that half the units, in another order, keep the densities that they had among all.
-
-    That fails if the model holds an array of its own with a row for each of the survey's units, or
-    if it computes something over all the units, such as a covariate's mean.
-    """
+    """Require that each unit has a density of its own, which no other unit affects."""
     survey = trial.functions.survey
-    shuffled = np.random.default_rng(0).permutation(survey.unit_count)
-    half = shuffled[: survey.unit_count // 2 + 1]
-    if trial.gives(trial.log_densities[half], trial.point, survey.take(half)):
+    if trial.log_densities.shape == (survey.unit_count,) and units_stand_alone(trial):
         return
 
     for name, values in trial.point.common.items():
@@ -191,15 +218,15 @@ def _check_units_are_replaceable(trial: Trial) -> None:
     raise InputError(
         "The model has the survey's rows built in, so it cannot describe other units. Take every "
         'array by unit from units.x, units.column or units.domain, and give responses dims="unit". '
-        "Take means and scales from units.model, and not from those arrays, which a census "
-        "replaces."
+        "Take means and scales from units.model, as you would a maximum, and not from those "
+        "arrays, which a census replaces."
     )
 
 
-def _check_draws_ignore_responses(trial: Trial) -> None:
+def _check_draws_ignore_responses(trial: Trial, *, is_posterior_draw: bool) -> None:
     """Require that the responses can be drawn, and without a look at their observed values.
 
-    They are drawn twice from one seed, the second time after the observed values were changed.
+    They are drawn again from the same seed, after the observed values were changed.
     """
     functions = trial.functions
     try:
@@ -209,13 +236,32 @@ def _check_draws_ignore_responses(trial: Trial) -> None:
             f"A response's law cannot be drawn from ({str(error).splitlines()[0]}). Give "
             "pm.CustomDist a dist or a random function."
         ) from error
+    except (ValueError, TypeError) as error:
+        # A random point may give impossible parameters, such as an infinite mean, in a sound model.
+        if isinstance(error, ValueError) and not is_posterior_draw:
+            return
+        raise InputError(
+            f"A response's law cannot be drawn from ({str(error).splitlines()[0]}). Check its "
+            "parameters. A number of trials must be a column of integers, as astype(int) makes it."
+        ) from error
 
-    other_responses = [1 + y[::-1] for y in functions.survey.responses]
-    other_survey = functions.survey._replace(responses=other_responses)
-    other_draws = functions.draw([trial.point], other_survey, seed=0)
-    if not np.array_equal(draws, other_draws, equal_nan=True):
+    # Zeros stand for the responses in prediction. A faint dependence shows only with large values.
+    observed = functions.survey.responses
+    zeros = [np.zeros_like(y) for y in observed]
+    enlarged = [_FAR_FACTOR * (1 + np.abs(y[::-1])) for y in observed]
+    if not all(_draws_again(trial, draws, responses) for responses in (zeros, enlarged)):
         raise InputError(
             "A response's law reads units.y, which the population lacks. To let one response "
             "depend on the other, use the variable that you declared for that one. Take a "
             "response's mean or scale from units.model."
         )
+
+
+def _draws_again(trial: Trial, draws: Array, responses: list[Array]) -> bool:
+    """Say whether the model gives the same ``draws`` if the survey has these other responses."""
+    other_survey = trial.functions.survey._replace(responses=responses)
+    try:
+        other_draws = trial.functions.draw([trial.point], other_survey, seed=0)
+    except (ValueError, IndexError):
+        return False
+    return np.array_equal(draws, other_draws, equal_nan=True)

@@ -84,12 +84,12 @@ def _rewrite_categorical(graph: FunctionGraph, node: Apply) -> list[Variable] | 
     has_size = isinstance(size, pt.TensorVariable)
     shape = size if has_size else pt.shape(probabilities)[:-1]
 
-    uniform = pt.random.uniform(size=shape, rng=generator)
+    low, high = np.float64(0), np.float64(1)
+    advanced_generator, uniform = pt.random.uniform.make_node(generator, shape, low, high).outputs
     thresholds = pt.cumsum(probabilities, -1)[..., :-1]
     replacement = pt.sum(uniform[..., None] > thresholds, axis=-1, dtype=category.type.dtype)
     if not category.type.is_super(replacement.type):
         return None
-    advanced_generator = uniform.owner.outputs[0]
     return [advanced_generator, replacement]
 
 

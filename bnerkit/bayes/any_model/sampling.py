@@ -19,7 +19,7 @@ from ...core.arrays import Array
 from ...settings import ALONE
 from ...survey.model import Model, survey_of
 from ..draws import RunLength, Trace
-from ..libraries import ancestors, pm, pt, toposort
+from ..libraries import Tensor, ancestors, clone_replace, graph_replace, pm, pt, toposort
 from ..sampling.samplers import (
     UnsupportedModelError,
     compile_once,
@@ -76,14 +76,35 @@ def add_weights(built: BuiltModel, effects_of_clusters: list[str], weight_of_sel
         excess = pm.Data("unit_weight", unit_weights, dims="unit") - 1
         terms = []
         for response in pymc.observed_RVs:
-            terms.append(excess * pm.logp(response, pymc.rvs_to_values[response]))
+            terms.append(excess * _log_density(pymc, response, pymc.rvs_to_values[response]))
         if has_weighted_clusters:
             excess = pm.Data("cluster_weight", weights_by_level[1], dims="cluster") - 1
             for name in effects_of_clusters:
                 effect = pymc[name]
                 cluster_axis = built.dims_of(effect).index("cluster")
-                terms.append(excess * pt.moveaxis(pm.logp(effect, effect), cluster_axis, -1))
+                log_density = _log_density(pymc, effect, effect)
+                terms.append(excess * pt.moveaxis(log_density, cluster_axis, -1))
         pm.Potential("design_weights", sum(term.sum() for term in terms))
+
+
+def _log_density(pymc: pm.Model, variable: Tensor, value: Tensor) -> Tensor:
+    """Return a variable's log density at ``value``, given the model's other random variables.
+
+    Where ``pm.logp`` has to derive a density, as for ``pm.Censored``, it copies the random
+    variables that it meets. The sampler would not know the copies as its own, and would draw them
+    from their priors. So plain inputs stand in for them until the density has been derived.
+    """
+    others = [other for other in pymc.basic_RVs if other is not variable]
+    parents = [step for step in ancestors([variable], blockers=others) if step in others]
+    stand_ins = {parent: parent.type() for parent in parents}
+    [given_parents] = clone_replace([variable], list(stand_ins.items()))
+    value_input = value.type()
+    log_density = pm.logp(given_parents, value_input, warn_rvs=False)
+
+    # Unlike clone_replace, this puts in the variables themselves, and not copies of them.
+    originals = {stand_in: parent for parent, stand_in in stand_ins.items()}
+    [log_density] = graph_replace([log_density], originals | {value_input: value}, strict=False)
+    return log_density
 
 
 def kept_variables(built: BuiltModel) -> list[pt.TensorVariable]:
