@@ -64,6 +64,7 @@ ELSEWHERE = [
     "occur in several domains",
     "Clusters taken with certainty add no variance",
     "draws from another likelihood",
+    "Its log-likelihood is a density",
     "did not converge. Try a simpler model",
     "did not converge from any start",
     "too many rows to hold",

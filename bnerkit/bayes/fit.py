@@ -126,7 +126,8 @@ class BayesFit(Fit[BayesEstimates]):
         Parameters
         ----------
         model : Model
-            The model, with the survey, that was sampled.
+            The model, with the survey, that was sampled. The rows may be in any order. The `idata`
+            of a fit records enough to refuse another survey.
         idata : arviz.InferenceData or xarray.DataTree
             Its posterior has the variables and dimensions of `idata`.
         rng : int or numpy.random.Generator, optional

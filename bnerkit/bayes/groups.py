@@ -29,8 +29,14 @@ from ..survey.model import Model, survey_of
 from ..uncertainty.estimator import Estimator
 from .draws import SAMPLE, DimsAndValues, Draws, by_chain, dataset, storable
 from .inference import inference_from
-from .pointwise import domain_log_likelihood, unit_log_likelihood, unit_log_likelihood_given
+from .pointwise import (
+    domain_log_likelihood,
+    unit_log_likelihood,
+    unit_log_likelihood_given,
+    warn_of_density_at_ties,
+)
 from .priors import PriorArrays
+from .reading import SURVEY_SUMMARY, WEIGHTS_SUMMARY, survey_summary, weights_summary
 
 MOST_ENTRIES = 250_000_000  # in one group: 2 GB
 _BLOCK = 200_000  # draws times rows that are worked on at once
@@ -82,7 +88,9 @@ class GroupMaker:
                 DataWarning,
             )
         posterior = self.draws.labelled(self.model, effects)
+        posterior.attrs[SURVEY_SUMMARY] = survey_summary(self.model)
         if self.estimator.weighting.option:
+            posterior.attrs[WEIGHTS_SUMMARY] = weights_summary(self.model)
             posterior.attrs["weighted"] = 1  # so that a saved posterior predicts as it did
 
         groups = {"posterior": posterior}
@@ -105,6 +113,7 @@ class GroupMaker:
                 'log_likelihood="domain" integrates a normal effect out, which does not hold with '
                 'effects="sampled". Use log_likelihood="unit", or refit without the domain.'
             )
+        warn_of_density_at_ties(self.model)
         order = self._data_order if leave_out == "unit" else np.arange(len(self.model.sizes))
         values = allocate("log-likelihood", len(self._parameters), len(order))
         for block in _blocks_of_draws(len(values), len(self._data_order)):

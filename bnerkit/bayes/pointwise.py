@@ -3,7 +3,7 @@
 Each is the density of what is left out given everything else and the parameters. Weighting
 posterior draws by its reciprocal gives exactly the posterior without that unit or domain. The
 densities are of the responses z as observed, not of their transforms y, so models with different
-transformations compare.
+transformations compare. A density does not compare with a discrete model's probability.
 
 Shapes use b posterior draws, n units in the survey's sorted order, K responses and D domains.
 The G *groups* are the clusters or, in a model without them, the domains.
@@ -19,7 +19,12 @@ from ..core.arrays import Array, sum_runs
 from ..core.matrices import apply, invert
 from ..core.parameters import Parameters
 from ..core.tree import Tree
+from ..errors import ModelWarning, warn
 from ..survey.model import Model, survey_of
+
+# A response is not continuous if one value holds this share of the units, and at least this many.
+_SHARE_IN_TIE = 0.1
+_FEWEST_IN_TIE = 5
 
 
 def unit_log_likelihood(model: Model, parameters: Parameters) -> Array:
@@ -105,6 +110,32 @@ def _log_normal_density(values: Array, cov: Array) -> Array:
     precision, determinant = invert(cov)
     squared_distance = (values * apply(precision, values)).sum(axis=-1)
     return -(cov.shape[-1] * np.log(2 * np.pi) + np.log(determinant) + squared_distance) / 2
+
+
+def warn_of_density_at_ties(model: Model, redrawn: Array | None = None) -> None:
+    """Warn if a continuous model gives the log-likelihood of a response that is not continuous.
+
+    A density can grow without limit at a value that many units share, but a probability cannot pass
+    1. ``redrawn`` ``(b, n, K)`` holds draws of y from a model that may be discrete. If they are
+    whole numbers, or hit the shared value exactly, the model gives that value a probability.
+    """
+    survey = survey_of(model)
+    for k, name in enumerate(model.responses):
+        y = np.nan_to_num(survey.y[:, k])  # the survey marks the zeros of zeros=True as NaN
+        values, counts = np.unique(y, return_counts=True)
+        if counts.max() < max(_FEWEST_IN_TIE, _SHARE_IN_TIE * len(y)):
+            continue
+        if redrawn is not None:
+            is_discrete = (redrawn[..., k] % 1 == 0).all()
+            if is_discrete or (redrawn[..., k] == values[counts.argmax()]).any():
+                continue
+        warn(
+            f"{counts.max()} of the {len(y)} units share one value of {name!r}, but this model is "
+            "continuous there. Its log-likelihood is a density, so arviz.compare against a "
+            "discrete, hurdle or censored model is meaningless. Compare such models with "
+            "bk.cross_validate, or give each of them a law for the repeated values.",
+            ModelWarning,
+        )
 
 
 def log_jacobian(model: Model) -> Array:

@@ -44,6 +44,10 @@ _DIMS = {
 _HELPERS = re.compile(
     r"v|beta_whitened|(beta|u|v|scale|zeros|zeros_[uv])_standard|rho_\w+_unit|.*__"
 )
+# A saved posterior has these attributes, by which it recognises the survey that it was fitted to.
+SURVEY_SUMMARY = "survey_summary"
+WEIGHTS_SUMMARY = "weights_summary"  # only if the fit was weighted
+_SUMMARY_TOLERANCE = 1e-5  # relative; enough for a survey that was stored in single precision
 _CLEAR = 5  # standard errors by which the draws must miss the residuals to cause a warning
 _LEAST_LOG_RATIO = 0.1  # two standard deviations that are within about 10% never cause one
 
@@ -76,7 +80,57 @@ def read_draws(idata: Any, model: Model, *, with_effects: bool = False) -> Draws
 
     sigma = read_by_level("sigma")
     rho = read_by_level("rho") if len(model.responses) == 2 else np.zeros(sigma.shape[:-1])
-    return Draws(beta, sigma, rho, read_statistics(idata), effects, _read_extras(posterior, model))
+    extras = _read_extras(posterior, model)
+    _check_survey(posterior, model)
+    return Draws(beta, sigma, rho, read_statistics(idata), effects, extras)
+
+
+def survey_summary(model: Model) -> Array:
+    """Return a few numbers that tell one survey from another, whatever the order of its rows.
+
+    They are the number of units, and moments that change with the responses, the terms, and the way
+    in which the units are grouped. All are sums of squares, so they can be compared by their ratio.
+    They are sorted, since the responses and terms may come in any order.
+    """
+    survey = survey_of(model)
+    moments = [len(survey.y), *np.mean(survey.x**2, axis=0)]
+    for y in np.nan_to_num(survey.y).T:
+        deviations = y - y.mean()
+        moments += [np.mean(y**2), y.var()]
+        for level in survey.levels:
+            group_totals = np.bincount(level.of_row, deviations)
+            moments.append(y.var() + np.mean(group_totals**2))
+        for term in survey.x.T:
+            # A covariance may be zero but for rounding, so it is added to a larger moment.
+            covariance = np.mean(deviations * (term - term.mean()))
+            moments.append(np.mean(term**2) * y.var() + covariance**2)
+    return np.sort(moments)
+
+
+def weights_summary(model: Model) -> Array:
+    """Return the like of `survey_summary` for the design weights, whatever their scale."""
+    survey = survey_of(model)
+    relative_weights = survey.weights / survey.weights.mean()
+    squares = np.nan_to_num(survey.y) ** 2
+    return np.sort([np.mean(relative_weights**2), *(relative_weights @ squares)])
+
+
+def _check_survey(posterior: xr.Dataset, model: Model) -> None:
+    """Refuse a posterior that records another survey than the model's. It may record none."""
+    for attribute, summarise in (
+        (SURVEY_SUMMARY, survey_summary),
+        (WEIGHTS_SUMMARY, weights_summary),
+    ):
+        if attribute not in posterior.attrs:
+            continue
+        recorded = posterior.attrs[attribute]
+        summary = summarise(model)
+        is_comparable = np.shape(recorded) == summary.shape
+        if not is_comparable or not np.allclose(recorded, summary, _SUMMARY_TOLERANCE, atol=0):
+            raise InputError(
+                "These draws were fitted to another survey, or with other transformations or "
+                "weights. Pass the model that was sampled, or fit this one with bk.fit_bayes."
+            )
 
 
 def _measure_spread(effects: SampledEffects) -> dict[str, Array]:
@@ -219,7 +273,13 @@ def warn_of_another_likelihood(
         )
     # The residuals are compared as those of an unweighted, complete survey with one error variance.
     if not (weighted or survey.has_scales or np.isnan(survey.y).any()):
-        signs += _misfits(draws, model)
+        misfits = _misfits(draws, model)
+        signs += misfits
+        if misfits and SURVEY_SUMMARY not in posterior.attrs:
+            signs.append(
+                "The draws do not record their survey. If they were fitted to another one, such "
+                "as another year's, pass its model, or fit this one with bk.fit_bayes."
+            )
     if signs:
         warn(
             f"{' '.join(signs)} BayesFit draws normal errors around the regression, so draws from "

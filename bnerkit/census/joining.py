@@ -53,6 +53,8 @@ class JoinOptions:
         As in ``predict``.
     columns
         The other columns that indicators read, each marked True if it must hold numbers.
+    trial_columns
+        Those of the ``columns`` that count the trials of a binomial response.
     standardised
         A function that returns the fit's `Density.standardised` coefficients. If it is given, a
         large population may be summarised in representative cells, by the rows' fitted values.
@@ -62,6 +64,7 @@ class JoinOptions:
     benchmark_by: Groups = None
     unit_weights: str | None = None
     columns: Mapping[str, bool] = field(default_factory=dict)
+    trial_columns: tuple[str, ...] = ()
     standardised: Callable[[], Array | None] | None = None
     n_jobs: int = 1
     progress: bool | None = None
@@ -355,6 +358,7 @@ def _cut_into_slices(matched: _Matched, options: JoinOptions) -> _Sliced:
         sample_rows=sample_entries,
         link=matched.population.link,
         notes=matched.notes,
+        trial_columns=options.trial_columns,
     )
     partition = find_partition(options.groups, tables, matched.domain_labels)
     limits.check_limit("domains", partition.slice_count, limits.DOMAINS, "Use fewer subgroups.")

@@ -139,6 +139,8 @@ class BothTables:
         As in `Population`.
     notes
         The list in which warnings are recorded.
+    trial_columns
+        The columns that count the trials of a binomial response.
     """
 
     model: Model
@@ -148,6 +150,7 @@ class BothTables:
     sample_rows: Array | None
     link: str
     notes: list[str] | None
+    trial_columns: tuple[str, ...] = ()
 
     def traits(self, wanted: Mapping[str, bool]) -> tuple[Traits, Array]:
         """Return the `Traits` of the ``wanted`` columns, and the trait of each row.
@@ -167,6 +170,8 @@ class BothTables:
         a column that names subgroups, and ``numeric`` one that must hold numbers.
         """
         of_row, values = self._code_rows(name, numeric, as_labels)
+        if name in self.trial_columns and self.link != "id":
+            self._refuse_pooled_rows_as_units(name, values)
         is_constant_in_domains = not varies_within(of_row, self.row_domain).any()
         varies_only_in_survey = is_constant_in_domains and self._varies_in_sampled_domains(name)
         # A table of unsampled units may lack a subgroup altogether, if that was sampled whole.
@@ -184,9 +189,22 @@ class BothTables:
 
         # Labels of whole domains, such as regions, may well be coded otherwise in the survey.
         labels_whole_domains = as_labels and is_constant_in_domains and not varies_only_in_survey
-        if name in self.model.data and not labels_whole_domains:
+        # Unlinked tables need not have the same number of trials in a row.
+        is_unlinked_trials = name in self.trial_columns and self.link == "none"
+        if name in self.model.data and not labels_whole_domains and not is_unlinked_trials:
             self._warn_if_survey_differs(name, values, of_unit[has_domain])
         return CodedColumn(values, of_row, of_unit)
+
+    def _refuse_pooled_rows_as_units(self, name: str, trials: pd.Index) -> None:
+        """Refuse to link survey rows of several trials to a population of single ``trials``.
+
+        A row's count of successes would enter the estimates as if it were one person's response.
+        """
+        if self.link != "none" and (trials == 1).all():
+            raise InputError(
+                "Each unit of the population is one trial, but the survey's rows pool several, as "
+                f'{name!r} shows. So they are not among its units. Give bk.Population link="none".'
+            )
 
     def _code_rows(self, name: str, numeric: bool, as_labels: bool) -> tuple[Array, pd.Index]:
         """Return each row's position among the column's distinct values, and those values."""

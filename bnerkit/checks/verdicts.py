@@ -22,7 +22,7 @@ from .advice import advice_on_model, advice_on_tables
 from .contrasts import Dispersion, OverallLevel, Shrinkage
 from .jackknife import SurveyValues
 from .judge import BLAME_ON_CENSUS, FEWEST_REPLICATES, Judge, Judgement, NullReplicates
-from .population import check_population
+from .population import POPULATION_COLUMNS, check_population
 
 __all__ = ["FEWEST_REPLICATES", "NullReplicates", "check_against_survey"]
 
@@ -35,6 +35,8 @@ def check_against_survey(
     ``null`` gives replicates from the fitted model, and ``weighted`` says whether the fit used the
     design weights.
     """
+    if problem.inference.trial_columns and not problem.census.sample.linked:
+        return _skip_all(problem, len(estimate), "the survey's rows pool several trials")
     with np.errstate(all="ignore"):
         population = check_population(problem, estimate, rmse)
     differing_columns = list(population.loc[population["verdict"] == "fail", "column"].unique())
@@ -61,6 +63,17 @@ def check_against_survey(
 
     table = pd.DataFrame(rows, columns=CHECK_COLUMNS)
     return SurveyCheck(table, direct, np.sqrt(variance), population)
+
+
+def _skip_all(problem: Problem, area_count: int, reason: str) -> SurveyCheck:
+    """Return checks that are all skipped, for a survey whose rows are not like the units."""
+    skipped = Judgement.skipped(f"there are no direct values: {reason}")
+    rows = [
+        (indicator.name, check, *skipped) for indicator in problem.indicators for check in CHECKS
+    ]
+    unknown = np.full((area_count, len(problem.indicators)), np.nan)
+    table = pd.DataFrame(rows, columns=CHECK_COLUMNS)
+    return SurveyCheck(table, unknown, unknown.copy(), pd.DataFrame(columns=POPULATION_COLUMNS))
 
 
 def _run_checks(judge: Judge, column: int, values: SurveyValues) -> dict[str, Judgement]:

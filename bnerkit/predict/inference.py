@@ -188,6 +188,11 @@ class Laws(ABC):
         """Map each column that is read beside the regression terms to whether it is numeric."""
         return {}
 
+    @property
+    def trial_columns(self) -> tuple[str, ...]:
+        """Those `columns` that count trials, where a row of the survey may pool several people."""
+        return ()
+
 
 @dataclass(frozen=True)
 class Inference(Batched, Laws):

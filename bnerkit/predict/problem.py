@@ -230,6 +230,7 @@ def _join_options(
         groups=options.groups,
         unit_weights=options.unit_weights,
         columns=must_be_numeric,
+        trial_columns=inference.trial_columns,
         benchmark_by=options.benchmark_by,
         standardised=partial(_standardised_coefficients, model, inference) if may_pool else None,
         n_jobs=options.n_jobs,

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from ..errors import DataWarning, InputError, ModelWarning, in_rows, warn
+from ..errors import DataWarning, InputError, ModelWarning, in_rows, listing, warn
 from . import frames
 from .transforms import BoxCox, Log, Transform
 
@@ -28,6 +28,7 @@ _NEIGHBOURS = 10  # the largest value is compared with this many distinct values
 _EXCESS_OF_SPIKE = 4  # a spike at the top is at least this many times as frequent as they are
 _EXCESS_OF_OUTLIER = 3  # this many times is enough for a value that lies far above them
 _MISSING_CODE = re.compile(r"9{3,}[789](\.9+)?")  # such as 9999, 99998 or 9999.99
+_WORDS_FOR_YES = ("yes", "y", "true", "ja", "si", "sí", "sim", "oui")
 
 
 def read_responses(data: pd.DataFrame, names: Sequence[str]) -> Array:
@@ -37,8 +38,28 @@ def read_responses(data: pd.DataFrame, names: Sequence[str]) -> Array:
         is_observed = ~frames.is_missing(data[name])
         if not is_observed.any():
             raise InputError(f"{name!r} is missing in every row. Model the other response alone.")
+        _refuse_yes_or_no_in_words(data[name][is_observed])
         z[is_observed, k] = frames.to_numbers(data[name][is_observed], "survey")
     return z
+
+
+def _refuse_yes_or_no_in_words(column: pd.Series) -> None:
+    """Tell how to code a response that has just two values, both of them words."""
+    if pd.api.types.is_numeric_dtype(column):
+        return
+    values = list(column.unique())
+    is_word = [isinstance(value, str) and not re.search(r"\d", value) for value in values]
+    if len(values) != 2 or not all(is_word):
+        return
+    # The example takes a word that plainly means yes, or else the later one in the alphabet.
+    yes = max(values, key=lambda word: (word.strip().lower() in _WORDS_FOR_YES, word))
+    codes = {word: int(word == yes) for word in values}
+    name = column.name
+    raise InputError(
+        f"{name!r} should be numeric but holds {listing(values)}. Code a yes-or-no response as 1 "
+        f"and 0, as in survey[{name!r}] = survey[{name!r}].map({codes}). "
+        'Then use transform="identity" (--transform identity), and bk.models.logistic.'
+    )
 
 
 def without_zeros(z: Array, names: Sequence[str]) -> Array:

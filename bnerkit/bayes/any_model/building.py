@@ -22,13 +22,15 @@ from ...survey.labels import factorise
 from ...survey.model import Model, survey_of
 from ...survey.transforms import Identity
 from ..draws import locate_survey_domains, model_coordinates, storable
-from ..libraries import Tensor, pm
+from ..libraries import Tensor, ancestors, pm, pytensor
 
 if TYPE_CHECKING:
     from pytensor.tensor.sharedvar import TensorSharedVariable
 
 # The levels, outermost first. These are also the names of their dimensions in the PyMC model.
 LEVELS = ("domain", "cluster")
+# PyTensor's names for the distributions whose first parameter is a number of trials.
+_LAWS_OF_SUCCESSES = ("binomial", "beta_binomial")
 
 
 class PymcUnits:
@@ -63,29 +65,30 @@ class PymcUnits:
     ...     pm.Normal("food", mean, sigma_e, observed=units.y["food"], dims="unit")
     """
 
-    def __init__(self, model: Model, domain_positions: Array) -> None:
+    def __init__(self, model: Model, domain_positions: Array, order: Array) -> None:
         """Declare the survey's data in the PyMC model that is open.
 
         ``domain_positions`` places each of the survey's domains along the dimension ``domain``,
-        which may also list domains without a sample.
+        which may also list domains without a sample. ``order`` rearranges the sorted survey's rows.
         """
         survey = survey_of(model)
         self.model = model
+        self._order = order
         self._columns: dict[str, ExtraColumn] = {}
 
         self.x: dict[str, TensorSharedVariable] = {}
         self.y: dict[str, TensorSharedVariable] = {}
-        y = observed_values(model)
+        y = observed_values(model)[order]
         for k, name in enumerate(model.responses):
-            terms = np.ascontiguousarray(survey.x[:, survey.regressors.owner == k])
+            terms = np.ascontiguousarray(survey.x[order][:, survey.regressors.owner == k])
             self.x[name] = pm.Data(f"{name}_x", terms, dims=("unit", f"{name}_term"))
             self.y[name] = pm.Data(f"{name}_y", y[:, k], dims="unit")
 
-        domain_of_unit = domain_positions[survey.regressors.domain]
+        domain_of_unit = domain_positions[survey.regressors.domain[order]]
         self.domain: TensorSharedVariable = pm.Data("unit_domain", domain_of_unit, dims="unit")
         self.nested: dict[str, TensorSharedVariable] = {}
         for clusters in survey.levels[1:]:
-            self.nested["cluster"] = pm.Data("unit_cluster", clusters.of_row, dims="unit")
+            self.nested["cluster"] = pm.Data("unit_cluster", clusters.of_row[order], dims="unit")
         self.cluster = self.nested.get("cluster")
 
     def column(self, name: str) -> TensorSharedVariable:
@@ -94,8 +97,9 @@ class PymcUnits:
         Parameters
         ----------
         name : str
-            A column of numbers gives those. Any other gives each unit's position along a new
-            dimension of this name, which holds the survey's labels. Call it before using that.
+            A column of numbers gives those, as integers if the survey holds it as integers. Any
+            other gives each unit's position along a new dimension of this name, which holds the
+            survey's labels. Call it before using that.
 
         Returns
         -------
@@ -117,7 +121,7 @@ class PymcUnits:
                 "depend on it, use the variable that you declared for it."
             )
         if name not in self._columns:
-            self._columns[name] = _declare_column(self.model, name)
+            self._columns[name] = _declare_column(self.model, name, self._order)
         return self._columns[name].data
 
 
@@ -137,10 +141,15 @@ class ExtraColumn(NamedTuple):
     labels: pd.Index | None
 
 
-def _declare_column(model: Model, name: str) -> ExtraColumn:
+def _declare_column(model: Model, name: str, order: Array) -> ExtraColumn:
     """Add a column of the survey to the open PyMC model, with a dimension for any labels."""
     column = read_column(model.data, name, "survey", numeric=False)
-    sorted_column = column.iloc[survey_of(model).rows]
+    sorted_column = column.iloc[survey_of(model).rows[order]]
+    if pd.api.types.is_integer_dtype(sorted_column):
+        # pm.Data would narrow the integers to 32 bits, in which the square of 50,000 overflows.
+        data = pytensor.shared(sorted_column.to_numpy(np.int64, copy=True), f"column_{name}")
+        pm.modelcontext(None).register_data_var(data, dims=("unit",))
+        return ExtraColumn(data, None)
     if pd.api.types.is_numeric_dtype(sorted_column):
         values = frames.to_numbers(sorted_column, "survey")
         labels = None
@@ -158,11 +167,13 @@ class BuiltModel(NamedTuple):
     pymc : the PyMC model that it declared.
     units : the data that it was given.
     domains : the labels of the domains that have an effect.
+    row_ranks : (n,) the order in which it saw the survey's rows, as places in `_order_by_content`.
     """
 
     pymc: pm.Model
     units: PymcUnits
     domains: pd.Index
+    row_ranks: Array
 
     @property
     def columns(self) -> dict[str, ExtraColumn]:
@@ -185,6 +196,20 @@ class BuiltModel(NamedTuple):
         """The names of the free variables, which are those that the sampler draws."""
         return [variable.name for variable in self.pymc.free_RVs]
 
+    @property
+    def trial_columns(self) -> tuple[str, ...]:
+        """The extra columns that give a binomial response its trials, if a row has several."""
+        trials = []
+        for step in ancestors(self.pymc.observed_RVs, blockers=self.pymc.free_RVs):
+            if step.owner is not None and getattr(step.owner.op, "name", "") in _LAWS_OF_SUCCESSES:
+                trials.append(step.owner.op.dist_params(step.owner)[0])
+        sources = set(ancestors(trials))
+        return tuple(
+            name
+            for name, column in self.columns.items()
+            if column.data in sources and column.data.get_value().max() > 1
+        )
+
     def dims_of(self, variable: Tensor) -> tuple[str | None, ...]:
         """Return a variable's dimensions, with None for those that have no name."""
         dims = list(self.pymc.named_vars_to_dims.get(variable.name, ()))
@@ -193,21 +218,51 @@ class BuiltModel(NamedTuple):
         return tuple(dims)
 
 
-def build_model(model: Model, build: Build, domains: pd.Index) -> BuiltModel:
-    """Call ``build`` inside a new PyMC model, whose dimension ``domain`` lists ``domains``."""
+def build_model(
+    model: Model, build: Build, domains: pd.Index, saved_row_ranks: Array | None = None
+) -> BuiltModel:
+    """Call ``build`` inside a new PyMC model, whose dimension ``domain`` lists ``domains``.
+
+    What ``build`` works out from the survey may depend on the order of the rows, as the signs of a
+    QR decomposition do. So, given the `BuiltModel.row_ranks` of a saved fit, it sees the rows in
+    that fit's order. Afterwards, the model's data are in the sorted survey's order either way.
+    """
     if not callable(build):
         raise InputError(
             f"build must be a function of the units, not a {type(build).__name__}. It declares the "
             "variables, inside a model that bk.fit_pymc opens for it."
         )
     _check_options(model)
+    _check_precision()
+    by_content = _order_by_content(model)
+    row_ranks = np.argsort(by_content)
+    # Saved ranks of another length come from another survey, which is refused later.
+    if saved_row_ranks is not None and np.shape(saved_row_ranks) == row_ranks.shape:
+        row_ranks = np.asarray(saved_row_ranks)
+    order = by_content[row_ranks]
+
     domain_positions = locate_survey_domains(model, domains, "domains")
     with pm.Model(coords=_coordinates(model, domains)) as pymc:
         # The units have no labels, so that a census of any size can take their place.
         pymc.add_coord("unit", length=len(survey_of(model).rows))
-        units = PymcUnits(model, domain_positions)
+        units = PymcUnits(model, domain_positions, order)
         build(units)
-    return BuiltModel(pymc, units, domains)
+
+    built = BuiltModel(pymc, units, domains, row_ranks)
+    for data in built.data:
+        data.set_value(data.get_value()[np.argsort(order)])
+    return built
+
+
+def _order_by_content(model: Model) -> Array:
+    """Return an order of the sorted survey's rows that is the same however the data were shuffled.
+
+    The survey leaves rows with the same group, responses and weight in the order of the data. Here
+    their terms decide.
+    """
+    survey = survey_of(model)
+    # np.lexsort sorts by its last key first.
+    return np.lexsort((*survey.x.T, survey.weights, *survey.z.T, survey.levels[-1].of_row))
 
 
 def observed_values(model: Model) -> Array:
@@ -230,6 +285,16 @@ def _coordinates(model: Model, domains: pd.Index) -> dict[str, Array]:
         coordinates[f"{name}_term"] = np.array(terms)
     coordinates["domain"] = storable(domains)
     return coordinates
+
+
+def _check_precision() -> None:
+    """Require double precision, which the trials of a model need to tell a fault from rounding."""
+    if pytensor.config.floatX != "float64":
+        raise InputError(
+            "bk.fit_pymc needs double precision, but PyTensor's floatX is "
+            f'{pytensor.config.floatX}. Set pytensor.config.floatX = "float64" first, or take '
+            "floatX out of PYTENSOR_FLAGS and .pytensorrc."
+        )
 
 
 def _check_options(model: Model) -> None:

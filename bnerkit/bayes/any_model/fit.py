@@ -37,16 +37,17 @@ from ..draws import LEAST_DRAWS, SAMPLE, RunLength, by_chain, storable
 from ..estimates import BayesEstimates, draw_posterior, summarise_draws
 from ..groups import allocate, response_group, unit_group
 from ..libraries import bundle
-from ..pointwise import log_jacobian
+from ..pointwise import log_jacobian, warn_of_density_at_ties
 from ..reading import read_statistics
 from .building import LEVELS, Build, observed_values
 from .inspection import inspect_draws
 from .posterior import PymcPosterior
 from .preparing import PreparedModel, prepare_model
 from .sampling import kept_variables, sample
-from .stored import FIRST_LOG_DENSITY, labelled_group, posterior_group_of, read_posterior
+from .stored import FIRST_LOG_DENSITY, ROW_RANKS, labelled_group, posterior_group_of, read_posterior
 
 _LEAST_TUNING_STEPS = 10
+_DRAWS_TO_FIND_TIES = 10  # redrawn surveys, which show whether a model repeats a value exactly
 _NULL_REPLICATES = 49  # redrawn surveys, against which `Estimates.check` judges the real one
 # The posterior draws that are worked on at once, to bound the memory: for ArviZ's groups with a
 # value for each unit, and for the redrawn surveys of the checks.
@@ -176,6 +177,7 @@ class PymcFit(BaseFit[BayesEstimates]):
         self.seed = seed
         self._method = prepared.method
         self._own_weights = prepared.own_weights
+        self._row_ranks = built.row_ranks
         self._draws = dict(draws)
         self._statistics = dict(statistics)
         self._coords = {
@@ -237,8 +239,11 @@ class PymcFit(BaseFit[BayesEstimates]):
         if weighted is None:
             weighted = bool(posterior.attrs.get("weighted", False))
         saved_own_weights = posterior.attrs.get("own_weights") if weighted else None
+        saved_row_ranks = posterior.attrs.get(ROW_RANKS)
 
-        prepared = prepare_model(model, build, domains, weighted, name, saved_own_weights)
+        prepared = prepare_model(
+            model, build, domains, weighted, name, saved_own_weights, saved_row_ranks
+        )
         draws = read_posterior(posterior, prepared.built, prepared.functions)
         return cls(prepared, draws, read_statistics(idata), seed=entropy(rng))
 
@@ -260,7 +265,8 @@ class PymcFit(BaseFit[BayesEstimates]):
         ----------
         log_likelihood : {"unit"}, optional
             Each unit's log density, given the effects and with the transformation's Jacobian. So
-            ``arviz.compare`` can hold this fit against others, and against `fit_bayes`.
+            ``arviz.compare`` can hold this fit against others, and against `fit_bayes`. A discrete
+            model cannot be compared with a continuous one.
         posterior_predictive : bool
             Redraw the survey's units, in their own domains. Like ``observed_data``, the variables
             are ``y_<response>``, on the transformed scale.
@@ -362,6 +368,7 @@ class PymcFit(BaseFit[BayesEstimates]):
         group = group.assign_coords(domain=storable(self._inference.domains))
         first_draw = self._inference.take(slice(1))
         group.attrs[FIRST_LOG_DENSITY] = first_draw.log_density().sum()
+        group.attrs[ROW_RANKS] = self._row_ranks.astype(np.int32)
         if self.weighted:
             group.attrs["weighted"] = 1  # netCDF has no booleans
         if self._own_weights.any():
@@ -380,6 +387,10 @@ class PymcFit(BaseFit[BayesEstimates]):
             )
         posterior = self._inference.take(kept.ravel())
         data_order = survey_of(self.model).data_order
+        streams = Streams([stream(self.seed, _POSTERIOR_PREDICTIVE_STREAM)])
+        redrawn = posterior.take(slice(_DRAWS_TO_FIND_TIES)).redraw_y(streams)
+        warn_of_density_at_ties(self.model, redrawn)
+
         values = allocate("log-likelihood", kept.size, len(data_order))
         for block in spans(kept.size, _DRAWS_PER_BLOCK):
             log_density = posterior.take(block).log_density() + log_jacobian(self.model)
@@ -453,6 +464,7 @@ def _posterior_for_predictor(
         draw_numbers=np.arange(values.member_count()),
         domains=built.domains,
         column_labels={name: column.labels for name, column in built.columns.items()},
+        trials=built.trial_columns,
         domain_obstacle=prepared.domain_obstacle or obstacle_at_draws,
         redraws_sample=is_weighted and not describes_unsampled_only,
         describes_unsampled_only=describes_unsampled_only,

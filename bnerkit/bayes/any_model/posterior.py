@@ -42,6 +42,7 @@ class PymcPosterior(Laws):
     domains : the labels of the domains that have effects.
     column_labels : the extra columns that the model reads, each with the survey's labels, or with
         None if it holds numbers.
+    trials : those of them that count the trials of a binomial response.
     domain_obstacle : why a further domain cannot draw a fresh effect, or None if it can.
     redraws_sample : whether sampled units are predicted like the others, as they are under weights.
     describes_unsampled_only : whether the weights were those of the unsampled units alone.
@@ -53,6 +54,7 @@ class PymcPosterior(Laws):
     draw_numbers: Array
     domains: pd.Index
     column_labels: dict[str, pd.Index | None]
+    trials: tuple[str, ...]
     domain_obstacle: str | None
     redraws_sample: bool
     describes_unsampled_only: bool
@@ -66,6 +68,12 @@ class PymcPosterior(Laws):
     def columns(self) -> dict[str, bool]:
         """The extra columns that the census must have, each marked True if it holds numbers."""
         return {name: labels is None for name, labels in self.column_labels.items()}
+
+    @property
+    @override
+    def trial_columns(self) -> tuple[str, ...]:
+        """The extra columns that count the trials in each row."""
+        return self.trials
 
     @override
     def take(self, index: slice | Array) -> Self:
@@ -156,13 +164,25 @@ class PymcPosterior(Laws):
             cluster_edges=np.arange(sampled_clusters + 1),  # one effect for each
         )
 
+    def _census_numbers(self, name: str, values: Array) -> Array:
+        """Return a numeric column, after checking that it is whole if the model reads integers."""
+        survey_columns = dict(zip(self.column_labels, self.functions.survey.columns, strict=True))
+        has_fraction = values % 1 != 0
+        if survey_columns[name].dtype.kind == "i" and has_fraction.any():
+            raise InputError(
+                f"{name!r} holds integers in the survey, but {values[has_fraction][0]:g} in the "
+                "population. If it counts trials, round the population's. Otherwise convert the "
+                "survey's column with astype(float), and make the model and the fit again."
+            )
+        return values
+
     def _census_column(self, census: Census, name: str) -> Array:
         """Return an extra column for each row of ``census.traits``, coded as the survey's was."""
         assert census.traits is not None
         column = census.traits.table[name]
         survey_labels = self.column_labels[name]
         if survey_labels is None:
-            return column.to_numpy(float)
+            return self._census_numbers(name, column.to_numpy(float))
 
         codes, census_labels = pd.factorize(column)
         positions = match(pd.Index(census_labels), survey_labels, repr(name))

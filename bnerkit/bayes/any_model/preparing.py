@@ -54,10 +54,12 @@ def prepare_model(
     weighted: bool,
     name: str | None,
     saved_own_weights: Array | None = None,
+    saved_row_ranks: Array | None = None,
 ) -> PreparedModel:
     """Build, inspect and weight a user's model. The arguments are those of `fit_pymc`.
 
-    A saved posterior has no population to work out its `own_weights` from, so it records them.
+    A saved posterior has no population to work out its `own_weights` from, so it records them. It
+    also records the order in which ``build`` saw the rows.
     """
     weighting = weighting_for(model, weighted)
     if weighting.option == "unscaled":
@@ -79,7 +81,7 @@ def prepare_model(
         domains = domains_of(model, domains)
 
     with ALONE:  # PyMC changes PyTensor's settings as it builds
-        built = build_model(model, build, domain_labels(model, domains))
+        built = build_model(model, build, domain_labels(model, domains), saved_row_ranks)
         functions, domain_obstacle = inspect_model(built)
         if weighting.option:
             add_weights(built, list(functions.effect_axes["cluster"]), weight_of_self)

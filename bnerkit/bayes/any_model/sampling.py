@@ -103,8 +103,8 @@ def _log_density(pymc: pm.Model, variable: Tensor, value: Tensor) -> Tensor:
 
     # Unlike clone_replace, this puts in the variables themselves, and not copies of them.
     originals = {stand_in: parent for parent, stand_in in stand_ins.items()}
-    [log_density] = graph_replace([log_density], originals | {value_input: value}, strict=False)
-    return log_density
+    [in_model] = graph_replace([log_density], originals | {value_input: value}, strict=False)
+    return pt.as_tensor_variable(in_model)
 
 
 def kept_variables(built: BuiltModel) -> list[pt.TensorVariable]:

@@ -24,6 +24,7 @@ from .sampling import kept_variables
 # A saved posterior has this attribute, which is the survey's log density at the first draw. It
 # tells apart two models, or two surveys, that have the same variables.
 FIRST_LOG_DENSITY = "first_log_density"
+ROW_RANKS = "row_ranks"  # the attribute that holds `BuiltModel.row_ranks`
 _DENSITY_TOLERANCE = 1e-6  # relative
 _ADVICE = "Pass the model and the build function that were sampled."
 
@@ -84,7 +85,10 @@ def read_posterior(
         log_density = functions.log_density([first_chain.take(0)], functions.survey).sum()
         recorded = posterior.attrs[FIRST_LOG_DENSITY]
         if not np.isclose(log_density, recorded, rtol=_DENSITY_TOLERANCE):
-            raise InputError(f"These draws were fitted to another survey or likelihood. {_ADVICE}")
+            message = f"These draws were fitted to another survey or likelihood. {_ADVICE}"
+            if ROW_RANKS not in posterior.attrs:
+                message += " Keep the survey's rows in the order in which they were fitted."
+            raise InputError(message)
     return draws
 
 
