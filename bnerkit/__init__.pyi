@@ -1,6 +1,7 @@
 from . import datasets as datasets
 from . import models as models
 from . import plots as plots
+from .bayes.any_draws.estimates import predict_from_draws as predict_from_draws
 from .bayes.any_model.building import PymcUnits as PymcUnits
 from .bayes.any_model.fit import PymcFit as PymcFit
 from .bayes.any_model.fit import fit_pymc as fit_pymc

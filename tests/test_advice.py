@@ -59,6 +59,7 @@ WITHOUT_ADVICE = [
 ]
 # No small survey brings these about, or their remedies have a test beside their cause.
 ELSEWHERE = [
+    "Draw the responses themselves",
     "Use a lighter tail or narrower priors",
     "The direct errors of",
     "occur in several domains",

@@ -16,7 +16,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 def case(page):
     # Pages that sample share the process that has already compiled the Bayesian model.
     samples = any("fit_bayes" in block for block in code_of(page))
-    compiles = any("fit_pymc" in block for block in code_of(page))
+    compiles = any("fit_pymc" in block or "bambi" in block for block in code_of(page))
     marks = [pytest.mark.xdist_group("bayes")] * samples + [pytest.mark.slow] * compiles
     return pytest.param(page, id=page.name, marks=marks)
 

@@ -31,7 +31,7 @@ from ..survey.keys import factorise_key, name_of
 from ..survey.labels import match, value_label_hint
 from ..survey.model import Model, survey_of
 from ..survey.survey import Survey
-from . import agreement, linking
+from . import agreement, cell_coding, linking
 from .cells import Cells, is_shared, select, whole_if_near
 from .census import Areas, Census, CensusClusters, CensusTerms, SampledUnits, Slices
 from .clustering import Clustering, find_clustering
@@ -85,6 +85,16 @@ class Joined(NamedTuple):
     census: Census
     outside: dict[str, Outside]
     sample: Cells
+
+
+class JoinedRows(NamedTuple):
+    """A ``census`` in which a cell is one row of the population, with its number as its trait.
+
+    If ids link the tables, ``sampled_rows`` has each unit's row, or -1 if its domain is absent.
+    """
+
+    census: Census
+    sampled_rows: Array | None
 
 
 class _Matched(NamedTuple):
@@ -187,6 +197,36 @@ def join_sizes(
     return _census_of_sizes(matched, options)
 
 
+def join_rows(
+    model: Model, population: Population, options: JoinOptions, notes: list[str]
+) -> JoinedRows:
+    """Join a table of single units, for values that were drawn elsewhere for each of its rows.
+
+    Each row to predict stays a cell of its own. The cells have neither terms nor clusters, since
+    the drawn values allow for those already.
+    """
+    options = _with_columns_by_name(options, population)
+    _check_unit_weights(population, options.unit_weights)
+    later_columns = [options.unit_weights] if options.unit_weights else []
+    matched = _match_domains(model, population, options, later_columns, notes, every_row=True)
+    _check_sizes(matched)
+    sliced = _cut_into_slices(matched, options)
+    unit_weight = _weights_of_sampled_units(matched, options.unit_weights)
+
+    cells = _rows_as_cells(matched, sliced, options.unit_weights, unit_weight)
+    census = _census_of_slices(matched, sliced, cells.sorted())
+    census = replace(census, sample=replace(census.sample, weight=unit_weight))
+    if sliced.traits is not None:
+        census = replace(census, traits=sliced.traits.by_row(sliced.entry_trait))
+    census, _ = _gather_into_areas(census, sliced, benchmark_by=None)
+
+    if sliced.tables.sample_rows is None:
+        return JoinedRows(census, None)
+    sampled_rows = np.full(len(matched.unit_domain), -1)
+    sampled_rows[matched.unit_domain >= 0] = sliced.tables.sample_rows
+    return JoinedRows(census, sampled_rows)
+
+
 def survey_as_census(model: Model, groups: Groups) -> Census:
     """Describe the sampled domains alone, for direct estimates without a population."""
     population = Population(model.data, link="none")
@@ -264,6 +304,8 @@ def _match_domains(
     options: JoinOptions,
     later_columns: list[str],
     notes: list[str] | None,
+    *,
+    every_row: bool = False,
 ) -> _Matched:
     """Read the population's entries, and match its domains to the survey's.
 
@@ -273,7 +315,7 @@ def _match_domains(
         *columns_named(options.groups, "groups"),
         *columns_named(options.benchmark_by, "benchmark_by"),
     ]
-    wanted = ExtraColumns(grouping_columns, options.columns, later_columns)
+    wanted = ExtraColumns(grouping_columns, options.columns, later_columns, every_row)
     entries = count_entries(
         model, population, wanted, n_jobs=options.n_jobs, progress=options.progress
     )
@@ -479,6 +521,30 @@ def _cells_to_predict(
         located_rows = survey_of(matched.model).rows[matched.unit_domain >= 0]
         agreement.compare_units(matched.model, coded.sampled, located_rows, matched.notes)
     return cells
+
+
+def _rows_as_cells(
+    matched: _Matched, sliced: _Sliced, unit_weights: str | None, unit_weight: Array
+) -> Cells:
+    """Make a cell of each row, with its number as its trait. A sampled unit's has the count 0."""
+    table = matched.entries.table
+    cells = Cells(
+        x=np.empty((len(table), 0)),
+        slice_index=sliced.partition.row_slice,
+        count=sliced.counts,
+        trait=sliced.entry_trait,
+    )
+    if unit_weights is not None:
+        cells = replace(cells, weight=frames.unit_weights(table, unit_weights, "population"))
+    if matched.population.link == "cells":
+        # Each sampled unit takes the place of a row that has its covariates and its cluster.
+        covariates = cell_coding.covariates_like_survey(matched.model, table)
+        x = cell_coding.encode(matched.model, linking.snap_to_survey(matched.model, covariates))
+        clustering = _find_clusters(matched, sliced)
+        with_terms = replace(cells, x=x, cluster=clustering.of_row)
+        remaining = _less_sample(with_terms, matched, sliced, clustering, unit_weight)
+        cells = replace(cells, count=remaining.count)
+    return replace(cells, trait=np.arange(len(table)))
 
 
 def _less_sample(

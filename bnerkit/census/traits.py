@@ -45,6 +45,15 @@ class Traits(NamedTuple):
     table: pd.DataFrame
     of_survey: Array | None
 
+    def by_row(self, trait_of_row: Array) -> Traits:
+        """Renumber the traits, so that each row of the population has its own number as its trait.
+
+        The combinations are kept after those rows, for the units.
+        """
+        table = pd.concat([self.table.iloc[trait_of_row], self.table], ignore_index=True)
+        of_survey = None if self.of_survey is None else len(trait_of_row) + self.of_survey
+        return Traits(table, of_survey)
+
 
 class CodedColumn(NamedTuple):
     """A column's distinct ``values``, and the position among them of each row and each unit.

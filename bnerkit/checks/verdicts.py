@@ -17,7 +17,7 @@ from ..errors import InputError, ModelWarning, warn
 from ..indicators.indicator import Indicator
 from ..predict.problem import Problem
 from ..results.details import SurveyCheck
-from ..results.estimates import CHECK_COLUMNS, CHECKS
+from ..results.estimates import CHECK_COLUMNS, CHECKS, POPULATION_COLUMNS
 from .advice import advice_on_model, advice_on_tables
 from .contrasts import Dispersion, OverallLevel, Shrinkage
 from .jackknife import SurveyValues
@@ -28,17 +28,26 @@ __all__ = ["FEWEST_REPLICATES", "NullReplicates", "check_against_survey"]
 
 
 def check_against_survey(
-    problem: Problem, estimate: Array, rmse: Array, null: NullReplicates, weighted: bool
+    problem: Problem,
+    estimate: Array,
+    rmse: Array,
+    null: NullReplicates,
+    weighted: bool,
+    *,
+    knows_covariates: bool = True,
 ) -> SurveyCheck:
     """Run every check of the estimates ``(A, I)``, and warn of each indicator that fails one.
 
     ``null`` gives replicates from the fitted model, and ``weighted`` says whether the fit used the
-    design weights.
+    design weights. The two tables' covariates are compared only if the problem's distribution
+    ``knows_covariates``, so that it can say how far a difference in them moves the estimates.
     """
     if problem.inference.trial_columns and not problem.census.sample.linked:
         return _skip_all(problem, len(estimate), "the survey's rows pool several trials")
-    with np.errstate(all="ignore"):
-        population = check_population(problem, estimate, rmse)
+    population = pd.DataFrame(columns=POPULATION_COLUMNS)
+    if knows_covariates:
+        with np.errstate(all="ignore"):
+            population = check_population(problem, estimate, rmse)
     differing_columns = list(population.loc[population["verdict"] == "fail", "column"].unique())
     judge = Judge(problem, estimate, rmse, null, tables_differ=bool(differing_columns))
 

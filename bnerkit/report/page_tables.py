@@ -152,7 +152,7 @@ def verdicts_table(results: Mapping[str, Estimates]) -> TextTable:
     """Lay out `Estimates.check` of each fitted method: a row per indicator, a column per check."""
     rows = []
     for method, result in results.items():
-        if result.fit is None:
+        if result._details.survey.check is None:
             continue
         for indicator, checks in result.check().groupby("indicator", sort=False):
             figures = _number_texts(checks["figure"])

@@ -597,7 +597,7 @@ class Estimates(Printable):
     def _checks_in_words(self) -> dict[str, str]:
         """Return the verdicts of `check` and `check_population`, as items of the metadata."""
         verdicts = {}
-        if self.fit:
+        if self._details.survey.check is not None:
             for _, row in self.check().iterrows():
                 item = f"{row['indicator']}: {row['check']}"
                 verdicts[item] = f"{row['verdict']}: {row['detail']}"

@@ -87,11 +87,14 @@ class ExtraColumns:
         Those that indicators read, each marked True if it must hold numbers.
     later
         Those that only the second pass reads, such as the covariates.
+    every_row
+        Whether each row of a table in memory must be an entry, however many there are.
     """
 
     groups: Sequence[str] = ()
     traits: Mapping[str, bool] = field(default_factory=dict)
     later: Sequence[str] = ()
+    every_row: bool = False
 
 
 class _ColumnRoles(NamedTuple):
@@ -166,7 +169,7 @@ def count_entries(
     if not isinstance(opened, pd.DataFrame):
         file_pieces, columns = opened
         passes = Passes(file_pieces, columns, n_jobs, progress)
-    elif len(opened) <= pieces.ROWS_AT_ONCE or source.means_only:
+    elif len(opened) <= pieces.ROWS_AT_ONCE or source.means_only or wanted.every_row:
         entries = _entries_of_small_table(model, source, roles, opened)
         return replace(entries, reading_notes=notes)
     else:
