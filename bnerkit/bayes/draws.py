@@ -6,6 +6,7 @@ levels of random effects: the domains, and then any clusters.
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeAlias
@@ -59,11 +60,21 @@ def extra_names(model: Model) -> list[str]:
 
 
 class RunLength(NamedTuple):
-    """The draws to keep from each chain, the tuning steps before them, and the chains."""
+    """The draws to keep from each chain, the tuning steps before them, and the chains.
+
+    ``target_accept`` is the acceptance rate that the tuning aims for.
+    """
 
     draws: int
     tune: int
     chains: int
+    target_accept: float = TARGET_ACCEPT
+
+
+def check_target_accept(rate: object) -> None:
+    """Refuse an acceptance rate outside (0, 1)."""
+    if not isinstance(rate, numbers.Real) or not 0 < float(rate) < 1:
+        raise InputError(f"target_accept must lie between 0 and 1, such as 0.95, not {rate!r}.")
 
 
 class Trace(NamedTuple):

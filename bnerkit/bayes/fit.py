@@ -33,7 +33,7 @@ from ..uncertainty.benchmarks.benchmark import Benchmark
 from ..uncertainty.estimator import Estimator
 from ..uncertainty.prediction import Prediction
 from .diagnostics import Convergence, Health, convergence, convergence_by_variable, posterior_table
-from .draws import LEAST_DRAWS, Draws, RunLength
+from .draws import LEAST_DRAWS, TARGET_ACCEPT, Draws, RunLength, check_target_accept
 from .estimates import BayesEstimates, draw_posterior, summarise_draws
 from .groups import GroupMaker
 from .inference import GivenEffects, inference_from, warn_of_discarded_effects
@@ -463,6 +463,7 @@ def fit_bayes(
     draws: int = 1000,
     tune: int = 1000,
     chains: int = 4,
+    target_accept: float = TARGET_ACCEPT,
     priors: Priors | None = None,
     weighted: bool = False,
     rng: Seed = None,
@@ -484,6 +485,9 @@ def fit_bayes(
         The draws to keep from each chain, and the tuning steps before them.
     chains : int
         The number of independent runs of the sampler.
+    target_accept : float
+        The acceptance rate for which the sampler tunes its steps. One nearer to 1, such as 0.99,
+        gives smaller steps, which take longer and diverge less often.
     priors : Priors, optional
         ``bk.Priors().describe(model)`` shows the defaults.
     weighted : bool
@@ -514,5 +518,6 @@ def fit_bayes(
     check_count("draws", draws, LEAST_DRAWS)
     check_count("tune", tune, _LEAST_TUNE)
     check_count("chains", chains, 1)
-    length = RunLength(draws=draws, tune=tune, chains=chains)
+    check_target_accept(target_accept)
+    length = RunLength(draws=draws, tune=tune, chains=chains, target_accept=target_accept)
     return sample_fit(model, priors, weighted, length, entropy(rng), wants_progress(progress))

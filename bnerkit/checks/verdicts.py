@@ -17,7 +17,7 @@ from ..errors import InputError, ModelWarning, warn
 from ..indicators.indicator import Indicator
 from ..predict.problem import Problem
 from ..results.details import SurveyCheck
-from ..results.estimates import CHECK_COLUMNS, CHECKS, POPULATION_COLUMNS
+from ..results.estimates import CHECK_COLUMNS, CHECKS
 from .advice import advice_on_model, advice_on_tables
 from .contrasts import Dispersion, OverallLevel, Shrinkage
 from .jackknife import SurveyValues

@@ -46,6 +46,11 @@ def _release_option(text: str, *names: str, **settings: object) -> OptionInfo:
     return _option(text, *names, rich_help_panel="Estimates to publish", **settings)
 
 
+def _sampler_option(text: str, least: int) -> OptionInfo:
+    """Declare a count, of at least ``least``, in the help's section on the Bayesian methods."""
+    return _option(text, min=least, rich_help_panel="Sampling (bayes and the PyMC models)")
+
+
 class _OneValueEach(TyperCommand):
     """A command that refuses a repeated single-valued flag, whose last value would silently win."""
 
@@ -224,6 +229,13 @@ def estimate(
     level: Annotated[float, _option("The level of the intervals.")] = 0.95,
     algorithm: Annotated[str, _option("auto, simulate or paper.")] = "auto",
     draws: Annotated[int, _option("Draws of the population, where simulated.", min=2)] = 200,
+    chains: Annotated[int | None, _sampler_option("Independent runs; 4 by default.", 1)] = None,
+    tune: Annotated[
+        int | None, _sampler_option("Tuning steps in each chain; 1000 by default.", 10)
+    ] = None,
+    posterior_draws: Annotated[
+        int | None, _sampler_option("Draws to keep from each chain; 1000 by default.", 10)
+    ] = None,
     max_units: Annotated[float | None, _option("Raises the limit on simulated units.")] = None,
     seed: Annotated[int | None, _option("Makes the result repeatable.", min=0)] = None,
     jobs: Annotated[int, _option("Processes; -1 uses every core.")] = 1,
@@ -299,6 +311,9 @@ def estimate(
             level=level,
             algorithm=algorithm,
             draws=draws,
+            chains=chains,
+            tune=tune,
+            posterior_draws=posterior_draws,
             max_units=max_units,
             seed=seed,
             jobs=jobs,

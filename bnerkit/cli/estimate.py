@@ -16,7 +16,7 @@ from ..files.paths import as_path
 from ..files.write import check_destination
 from ..indicators.indicator import Indicator, columns_read
 from ..results.release import check_rules
-from ..study.methods import BOOTSTRAPPED, WITHOUT_MODEL
+from ..study.methods import BOOTSTRAPPED, SAMPLERS, WITHOUT_MODEL
 from ..survey.model import Model
 from ..survey.transforms import Transform
 from ..uncertainty.weights import weighting_for
@@ -85,6 +85,7 @@ def run_estimate(request: EstimateRequest) -> None:
         bootstrap=request.methods.bootstrap,
         options=_prediction_options(request, parsed),
         weighted=weighting.option,
+        sampler_options=request.methods.sampler_options,
     )
     deliver(results, request.output, parsed.release_rules, _file_names(request))
 
@@ -98,6 +99,11 @@ def _parse_and_check(request: EstimateRequest) -> _ParsedValues:
     methods = request.methods.method
     for method in methods:
         check_choice("--method", method, METHODS)
+    if request.methods.sampler_options and not any(method in SAMPLERS for method in methods):
+        raise InputError(
+            "--chains, --tune and --posterior-draws set a sampler, and no method here has one. Add "
+            "--method bayes, or leave them out."
+        )
     _check_destinations(request)
 
     benchmark = parse_benchmark(request.targets.benchmark, request.targets.benchmark_by)

@@ -91,9 +91,18 @@ class MethodFlags:
     level: float
     algorithm: str
     draws: int
+    chains: int | None
+    tune: int | None
+    posterior_draws: int | None
     max_units: float | None
     seed: int | None
     jobs: int
+
+    @property
+    def sampler_options(self) -> dict[str, int]:
+        """The samplers' flags that were given, as arguments of `fit_bayes` and `fit_pymc`."""
+        options = {"chains": self.chains, "tune": self.tune, "draws": self.posterior_draws}
+        return {name: count for name, count in options.items() if count is not None}
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from ..running import entropy
 from ..study.methods import (
     BOOTSTRAPPED,
     ENGINES,
+    SAMPLERS,
     WITHOUT_MODEL,
     Method,
     options_of,
@@ -49,11 +50,13 @@ def run_methods(
     bootstrap: int,
     options: Mapping[str, object],
     weighted: Weighted = False,
+    sampler_options: Mapping[str, int] | None = None,
 ) -> MethodResults:
     """Run each of the named methods once, and say how long it took.
 
     ``options`` are arguments of `Fit.predict`, and each method gets those that it takes. A method
     that fails does not stop the others. If they all fail, the first one's error is raised.
+    ``sampler_options`` go to the fits of the methods that sample a posterior.
     """
     names = list(dict.fromkeys(methods))
     uses_a_model = any(name not in WITHOUT_MODEL for name in names)
@@ -71,7 +74,9 @@ def run_methods(
     for name in names:
         started = time.perf_counter()
         try:
-            method, its_options = _prepare_method(name, all_options, weighted)
+            method, its_options = _prepare_method(
+                name, all_options, weighted, sampler_options or {}
+            )
             if len(names) > 1:
                 # This leaves out any indicator that the method cannot estimate, with a warning.
                 estimates = run_beside_others(method, model, population, seed, its_options)
@@ -108,13 +113,17 @@ def _check_options(model: Model, population: Population, given: Mapping[str, obj
 
 
 def _prepare_method(
-    name: str, options: Mapping[str, object], weighted: Weighted
+    name: str, options: Mapping[str, object], weighted: Weighted, sampler_options: Mapping[str, int]
 ) -> tuple[Method, dict[str, object]]:
     """Return the named method, and those of the ``options`` that it takes."""
     accepted = options_of(name)
     # The methods that take draws are those that fit a model of the units, which can be weighted.
     fits_unit_model = "draws" in accepted
-    fit_options = {"weighted": weighted} if weighted and fits_unit_model else None
+    fit_options: dict[str, object] = {}
+    if weighted and fits_unit_model:
+        fit_options["weighted"] = weighted
+    if name in SAMPLERS:
+        fit_options |= sampler_options
     its_options = {option: value for option, value in options.items() if option in accepted}
     return Method(name, fit=fit_options), its_options
 

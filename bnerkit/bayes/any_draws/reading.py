@@ -143,7 +143,7 @@ def _with_chains_first(values: xr.DataArray, name: str) -> xr.DataArray:
 def _as_numbers(values: ArrayLike, name: str) -> Array:
     """Return draws as an array of real numbers. Masked values become NaN, to be refused later."""
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     try:
         array = np.asarray(values)
     except ValueError:  # lists of unequal lengths

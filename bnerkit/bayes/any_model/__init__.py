@@ -12,6 +12,7 @@ Read `fit.py` first. Fitting goes through these files:
 - `trials.py`: whether a unit keeps its density when the other units or groups change.
 - `fresh_effects.py`: whether a domain or cluster that was not fitted can draw its own effect.
 - `sampling.py`: running the sampler, with any design weights.
+- `prior_draws.py`: draws from the model's prior, and the surveys that they generate.
 - `stored.py`: the draws as an ArviZ result, and reading them back.
 
 Prediction goes through these:

@@ -33,7 +33,15 @@ from ...survey.model import Model, check_model, facts_of, survey_of
 from ...uncertainty.benchmarks.benchmark import Benchmark
 from ...uncertainty.prediction import Prediction
 from ..diagnostics import Health, convergence, convergence_by_variable, posterior_table
-from ..draws import LEAST_DRAWS, SAMPLE, RunLength, by_chain, storable
+from ..draws import (
+    LEAST_DRAWS,
+    SAMPLE,
+    TARGET_ACCEPT,
+    RunLength,
+    by_chain,
+    check_target_accept,
+    storable,
+)
 from ..estimates import BayesEstimates, draw_posterior, summarise_draws
 from ..groups import allocate, response_group, unit_group
 from ..libraries import bundle
@@ -43,6 +51,7 @@ from .building import LEVELS, Build, observed_values
 from .inspection import inspect_draws
 from .posterior import PymcPosterior
 from .preparing import PreparedModel, prepare_model
+from .prior_draws import PriorSampler
 from .sampling import kept_variables, sample
 from .stored import FIRST_LOG_DENSITY, ROW_RANKS, labelled_group, posterior_group_of, read_posterior
 
@@ -56,6 +65,7 @@ _SURVEYS_PER_BLOCK = 10
 # The keys of the random numbers for those two purposes.
 _POSTERIOR_PREDICTIVE_STREAM = 13
 _NULL_REPLICATES_STREAM = 17
+_PRIOR_STREAM = 14  # and that for the prior's draws
 
 
 def fit_pymc(
@@ -68,6 +78,7 @@ def fit_pymc(
     draws: int = 1000,
     tune: int = 1000,
     chains: int = 4,
+    target_accept: float = TARGET_ACCEPT,
     rng: Seed = None,
     progress: bool | None = None,
 ) -> PymcFit:
@@ -94,6 +105,9 @@ def fit_pymc(
     draws, tune : int
         The draws to keep from each chain, and the tuning steps before them.
     chains : int
+    target_accept : float
+        The acceptance rate for which the sampler tunes its steps. One nearer to 1, such as 0.99,
+        gives smaller steps, which take longer and diverge less often.
     rng : int or numpy.random.Generator, optional
     progress : bool, optional
         By default, progress shows in a terminal or a notebook.
@@ -126,9 +140,10 @@ def fit_pymc(
     check_count("draws", draws, LEAST_DRAWS)
     check_count("tune", tune, _LEAST_TUNING_STEPS)
     check_count("chains", chains, 1)
+    check_target_accept(target_accept)
     prepared = prepare_model(model, build, domains, weighted, name)
     seed = entropy(rng)
-    length = RunLength(draws=draws, tune=tune, chains=chains)
+    length = RunLength(draws=draws, tune=tune, chains=chains, target_accept=target_accept)
     notes: list[str] = []
     variables, statistics = sample(prepared.built, length, seed, wants_progress(progress), notes)
     return PymcFit(prepared, variables, statistics, seed=seed, notes=notes)
@@ -178,6 +193,7 @@ class PymcFit(BaseFit[BayesEstimates]):
         self._method = prepared.method
         self._own_weights = prepared.own_weights
         self._row_ranks = built.row_ranks
+        self._prior = PriorSampler(built)
         self._draws = dict(draws)
         self._statistics = dict(statistics)
         self._coords = {
@@ -257,6 +273,7 @@ class PymcFit(BaseFit[BayesEstimates]):
         *,
         log_likelihood: str | None = None,
         posterior_predictive: bool = False,
+        prior_predictive: bool = False,
         thin: int = 1,
     ) -> Any:
         """Return a new `idata` with further groups. They are large, so each is made on request.
@@ -270,6 +287,9 @@ class PymcFit(BaseFit[BayesEstimates]):
         posterior_predictive : bool
             Redraw the survey's units, in their own domains. Like ``observed_data``, the variables
             are ``y_<response>``, on the transformed scale.
+        prior_predictive : bool
+            Add the groups ``prior`` and ``prior_predictive``, as one chain. A model is refused if
+            its prior is improper, or is changed by a potential or by ``transform=``.
         thin : int
             Keep every ``thin``-th draw, in all groups.
 
@@ -293,7 +313,9 @@ class PymcFit(BaseFit[BayesEstimates]):
             groups["log_likelihood"] = self._log_likelihood_group(kept)
         if posterior_predictive:
             groups["posterior_predictive"] = self._posterior_predictive_group(kept)
-        if log_likelihood or posterior_predictive:
+        if prior_predictive:
+            groups |= self._prior_groups(count=kept.shape[1])
+        if log_likelihood or posterior_predictive or prior_predictive:
             y = observed_values(self.model)[survey_of(self.model).data_order]
             groups["observed_data"] = response_group(y, (), self.model)
         return bundle(groups)
@@ -318,17 +340,9 @@ class PymcFit(BaseFit[BayesEstimates]):
         --------
         >>> fit.parameters(level=0.9)  # doctest: +SKIP
         """
-        row_labels = []
-        blocks = [np.empty((*self._shape, 0))]  # in case no variable is a parameter
-        for name, dims in self._dims.items():
-            is_effect = any(dim in LEVELS for dim in dims)
-            if is_effect or name.endswith("_"):
-                continue
-            row_labels += [(name, term) for term in self._element_labels(name)]
-            blocks.append(self._draws[name].reshape(*self._shape, -1))
-        values = np.concatenate(blocks, axis=-1)
-        index = pd.MultiIndex.from_tuples(row_labels, names=["variable", "term"])
-        return posterior_table(values, *convergence(values), index, level)
+        draws = self._parameter_draws()
+        values = by_chain(draws.to_numpy(), self._shape)
+        return posterior_table(values, *convergence(values), draws.columns, level)
 
     def summary(self, level: float = 0.95) -> Summary:
         """Return the fit as text, which a notebook shows as tables.
@@ -351,6 +365,20 @@ class PymcFit(BaseFit[BayesEstimates]):
         return Summary.of(self._heading, facts, tables, self.model.notes + self.notes)
 
     # Labels, and ArviZ's groups
+
+    def _parameter_draws(self) -> pd.DataFrame:
+        """Return a row for each draw, and a column for each element of each of the `parameters`."""
+        labels = []
+        blocks = [np.empty((*self._shape, 0))]  # in case no variable is a parameter
+        for name, dims in self._dims.items():
+            is_effect = any(dim in LEVELS for dim in dims)
+            if is_effect or name.endswith("_"):
+                continue
+            labels += [(name, term) for term in self._element_labels(name)]
+            blocks.append(self._draws[name].reshape(*self._shape, -1))
+        values = np.concatenate(blocks, axis=-1)
+        index = pd.MultiIndex.from_tuples(labels, names=["variable", "term"])
+        return pd.DataFrame(np.concatenate(values), columns=index)
 
     def _element_labels(self, name: str) -> list[str]:
         """Label each element of a variable, by joining its labels along each of its dimensions."""
@@ -407,6 +435,17 @@ class PymcFit(BaseFit[BayesEstimates]):
         for block in spans(kept.size, _DRAWS_PER_BLOCK):
             y[block] = posterior.take(block).redraw_y(streams)[:, data_order]
         return response_group(by_chain(y, kept.shape), SAMPLE, self.model)
+
+    def _prior_groups(self, count: int) -> dict[str, xr.Dataset]:
+        """Return one chain of ``count`` draws from the prior, and the surveys they generate."""
+        seed = int(stream(self.seed, _PRIOR_STREAM).integers(2**63))
+        drawn = self._prior.draw(count, seed)
+        one_chain = {name: drawn.variables[name][None] for name in self._dims}
+        y = drawn.y[None, :, survey_of(self.model).data_order]
+        return {
+            "prior": labelled_group(one_chain, self._dims, self._coords, thin=1),
+            "prior_predictive": response_group(y, SAMPLE, self.model),
+        }
 
     # What `BaseFit` asks of each kind of fit
 

@@ -25,7 +25,7 @@ import pyarrow as pa
 
 from ...core.arrays import Array
 from ...running import stream
-from ..draws import TARGET_ACCEPT, RunLength
+from ..draws import RunLength
 from ..environment import interruptible, quietly, with_caches
 from .callbacks import callbacks
 from .density import PARAMETERS, log_density, packed, plain_log_posterior
@@ -107,7 +107,7 @@ def run_nutpie(
         tune=length.tune,
         chains=length.chains,
         seed=seed,
-        target_accept=TARGET_ACCEPT,
+        target_accept=float(length.target_accept),
         progress_bar=progress,
         blocking=False,
         **options,

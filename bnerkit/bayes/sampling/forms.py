@@ -16,9 +16,13 @@ from collections.abc import Callable, Hashable, Iterable, Mapping
 
 import numpy as np
 
+from ...census.joining import domains_of
+from ...census.population import Population
 from ...core.arrays import Array
 from ...errors import InputError, SamplingWarning, check_choice, warn
 from ...survey.model import Model, refuse_options, survey_of
+from ..any_model.building import Build
+from ..any_model.preparing import prepare_model
 from ..draws import domain_labels, locate_survey_domains, model_coordinates, storable
 from ..libraries import Tensor, pm, pt, runs_as_python, shape_of
 from ..priors import PriorArrays, Priors, resolve_priors
@@ -39,11 +43,12 @@ from .variables import (
 def pymc_model(
     model: Model,
     *,
+    build: Build | None = None,
     priors: Priors | None = None,
     form: str = "collapsed",
     weighted: bool = False,
     standard_effects: Callable[[], Tensor] | None = None,
-    domains: Iterable[Hashable] | None = None,
+    domains: Iterable[Hashable] | Population | None = None,
 ) -> pm.Model:
     """Return a new PyMC model of the survey, to inspect, extend or sample yourself.
 
@@ -53,6 +58,9 @@ def pymc_model(
     Parameters
     ----------
     model : Model
+    build : callable, optional
+        A build function. The result is then the model that `fit_pymc` would sample, with the same
+        ``domains`` and ``weighted``, in place of the paper's. `PymcFit.from_idata` takes its draws.
     priors : Priors, optional
     form : {"collapsed", "textbook", "marginal"}
         ``"collapsed"`` has ``beta``, ``sigma_u``, ``rho_u``, ``sigma_e`` and ``rho_e``, with the
@@ -69,7 +77,7 @@ def pymc_model(
         arguments, and returns a variable by domain and response to take the place of independent
         standard normals. ``sigma_u`` and ``rho_u`` then scale and correlate it to make ``u``.
         Predict from such a model with ``from_idata(..., effects="sampled")``.
-    domains : list, optional
+    domains : list or Population, optional
         The domains that have an effect in the textbook form, in order. The default is the
         survey's; add those without a sample if the prior says something about them.
 
@@ -91,6 +99,15 @@ def pymc_model(
     True
     """
     check_choice("form", form, ["collapsed", "textbook", "marginal"])
+    if build is not None:
+        if priors is not None or standard_effects is not None or form != "collapsed":
+            raise InputError(
+                "priors, form and standard_effects describe the paper's model, and build replaces "
+                "that. Leave them out, and write the priors in build."
+            )
+        return _users_model(model, build, domains, weighted)
+    if isinstance(domains, Population):
+        domains = domains_of(model, domains)
     _check_effect_arguments(form, standard_effects, domains)
     prior_arrays = resolve_priors(priors, model)
     estimator = bayes_estimator(model, weighted)
@@ -115,6 +132,20 @@ def pymc_model(
 
     coordinates = choose_coordinates(quadratic, prior_arrays)
     return marginal_model(marginal_data(quadratic, coordinates))
+
+
+def _users_model(
+    model: Model, build: Build, domains: Iterable[Hashable] | Population | None, weighted: bool
+) -> pm.Model:
+    """Build, inspect and weight a user's model, as `fit_pymc` does before it samples."""
+    prepared = prepare_model(model, build, domains, weighted, name="pymc")
+    if prepared.own_weights.any():
+        raise InputError(
+            "With weighted=True, a linked population changes the weights, and draws that you "
+            "sample yourself would not record that. Give domains as a list of labels, or use "
+            "bk.fit_pymc."
+        )
+    return prepared.built.pymc
 
 
 def _check_effect_arguments(form: str, standard_effects: object, domains: object) -> None:

@@ -17,7 +17,7 @@ from ...core.arrays import Array
 from ...errors import SamplingWarning, warn
 from ...running import progress_bar, stream
 from ...settings import ALONE, filtered, importing
-from ..draws import TARGET_ACCEPT, RunLength, Trace
+from ..draws import RunLength, Trace
 from ..environment import interruptible, quietly, with_caches
 from ..libraries import pm, pytensor
 from .compiled_sampler import FAULT_LENGTH, SAMPLER_STREAM, STATISTICS, nutpie_seed, run_nutpie
@@ -129,7 +129,7 @@ def sample_ordinary(
             chains=length.chains,
             cores=1,  # more would start processes, which a plain script or a worker cannot
             nuts_sampler="pymc",
-            target_accept=TARGET_ACCEPT,
+            target_accept=float(length.target_accept),
             random_seed=int(stream(seed, SAMPLER_STREAM).integers(2**63)),
             callback=lambda **_: advance(),
             progressbar=False,

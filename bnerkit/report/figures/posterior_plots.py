@@ -10,14 +10,16 @@ import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.patches import StepPatch
 from numpy.typing import ArrayLike
 from scipy.interpolate import PchipInterpolator
 
 from ...core.arrays import Array
 from ...errors import InputError
-from ...fits.fit import Fit
+from ...fits.base_fit import BaseFit
 from ...fits.likelihood import LikelihoodFit, fit_reml
 from ...survey.model import Model
 from ...survey.parameters import variance_labels
@@ -25,6 +27,7 @@ from .canvas import AxesArray, GivenAxes, choose_several, heading, panels, plain
 from .palette import RESERVED
 
 _MOST_COLUMNS = 3
+_MOST_PANELS = 60  # a taller figure could not be read
 _HISTOGRAM_BINS = 35
 # The quantiles of the draws between which a panel runs. A variance's far tail would squeeze the
 # rest of the picture into a corner.
@@ -34,7 +37,7 @@ _CURVE_POINTS = 200  # where it is interpolated
 
 
 def posterior(
-    bayes: Fit,
+    bayes: BaseFit,
     fit: LikelihoodFit | None = None,
     *,
     parameters: Sequence[str] | None = None,
@@ -46,15 +49,18 @@ def posterior(
     interpolated between ten exact points. Where the two differ in shape, the prior or the
     averaging over other parameters matters.
 
+    A `PymcFit` has no such likelihood. Each row of its ``parameters()`` gets a histogram alone.
+
     Parameters
     ----------
-    bayes : BayesFit
+    bayes : BayesFit or PymcFit
     fit : LikelihoodFit, optional
         A likelihood fit of the same model. The default is its REML fit.
     parameters : list of str, optional
-        Row labels of ``variance_parameters``, such as ``"rho_u"``. The default is all.
+        Row labels of ``variance_parameters``, such as ``"rho_u"``; or, for a `PymcFit`, the names
+        of variables. The default is all.
     axes : matplotlib axes, optional
-        One for each parameter.
+        One for each parameter, or for each element of a variable.
 
     Returns
     -------
@@ -71,6 +77,13 @@ def posterior(
             "posterior takes a Bayesian fit and then, optionally, a likelihood fit, as in "
             "bk.plots.posterior(bk.fit_bayes(model), bk.fit_reml(model))."
         )
+    if hasattr(bayes, "_parameter_draws"):  # a PymcFit, whose class would import PyMC
+        if fit is not None:
+            raise InputError(
+                "A PyMC model's parameters need not be those of a likelihood fit, so the two "
+                "cannot be drawn together. Leave the likelihood fit out."
+            )
+        return _histograms(bayes._parameter_draws(), parameters, axes)
     if fit is None:
         fit = fit_reml(bayes.model)
     labels = variance_labels(fit.model)
@@ -98,6 +111,47 @@ def posterior_grid(model: Model) -> tuple[int, int]:
     rows = math.ceil(parameter_count / _MOST_COLUMNS)
     columns = min(_MOST_COLUMNS, parameter_count)
     return rows, columns
+
+
+def _histograms(
+    draws: pd.DataFrame, variables: Sequence[str] | None, axes: GivenAxes | None
+) -> AxesArray:
+    """Draw a histogram of each element of some variables. ``draws`` has those in its columns."""
+    if draws.columns.empty:
+        raise InputError(
+            "This model has only effects and working variables, and no parameter to draw. Use "
+            "ArviZ on fit.idata."
+        )
+    variables = choose_several("parameter", variables, draws.columns.unique("variable"))
+    elements = list(draws[variables].columns)
+    if len(elements) > _MOST_PANELS:
+        raise InputError(
+            f"That would make {len(elements)} panels, and the most is {_MOST_PANELS}. Name fewer "
+            "variables in parameters=, or use ArviZ on fit.idata."
+        )
+    axes = panels(axes, len(elements), (3.7, 2.2), columns=min(_MOST_COLUMNS, len(elements)))
+    for ax, (variable, term) in zip(axes, elements, strict=True):
+        values = draws[variable, term].to_numpy(float)
+        low, high = np.quantile(values, _SHOWN_QUANTILES)
+        if low < high:
+            _draw_histogram(ax, values, low, high)
+        else:
+            say_why_empty(ax, f"Fixed at {low:g}")
+            ax.set_xticks([])
+        ax.set_xlabel(plain_text(f"{variable}[{term}]" if term else variable, 36))
+    return axes
+
+
+def _draw_histogram(ax: Axes, draws: Array, low: float, high: float) -> StepPatch:
+    """Draw the posterior density between two values, with no vertical axis."""
+    counts, edges = np.histogram(draws, _HISTOGRAM_BINS, range=(low, high))
+    density = counts / (len(draws) * np.diff(edges))
+    ax.set_yticks([])
+    ax.spines["left"].set_visible(False)
+    ax.locator_params(axis="x", nbins=4)
+    return ax.stairs(
+        density, edges, fill=True, color=RESERVED["bayes"].color, alpha=0.4, linewidth=0
+    )
 
 
 def _posterior_draws(
@@ -131,12 +185,8 @@ def _draw_parameter(
     low, high = np.quantile(draws, _SHOWN_QUANTILES)
     low = np.fmin(low, estimate)
     high = np.fmax(high, estimate)
-    counts, edges = np.histogram(draws, _HISTOGRAM_BINS, range=(low, high))
-    density = counts / (len(draws) * np.diff(edges))
-    legend: dict[str, Artist] = {}
-    legend["posterior"] = ax.stairs(
-        density, edges, fill=True, color=RESERVED["bayes"].color, alpha=0.4, linewidth=0
-    )
+    histogram = _draw_histogram(ax, draws, low, high)
+    legend: dict[str, Artist] = {"posterior": histogram}
 
     colour = RESERVED[fit._method].color
     if np.isfinite(estimate):
@@ -145,12 +195,9 @@ def _draw_parameter(
     is_fixed_at_zero = parameter.startswith("rho") and not fit.correlated
     if not is_fixed_at_zero:
         grid, likelihood = _relative_profile_likelihood(fit, parameter, low, high, estimate)
+        density, _, _ = histogram.get_data()
         (curve,) = ax.plot(grid, density.max() * likelihood, color=colour)
         legend["profile"] = curve
-
-    ax.set_yticks([])
-    ax.spines["left"].set_visible(False)
-    ax.locator_params(axis="x", nbins=4)
     return legend
 
 
