@@ -30,6 +30,9 @@ contradicted_estimates = _mark("ModelWarning", "The survey contradicts the estim
 large_benchmark_move = _mark("ModelWarning", "Benchmarking moves")
 spike_of_zeros = _mark("ModelWarning", "cannot make such a spike normal")
 
+# GREG and the synthetic estimator do not keep their estimates in range.
+out_of_range = _mark("ModelWarning", "does not keep estimates in range")
+
 # Some tests make a fit or a method fail.
 failed_replicates = _mark("ConvergenceWarning", "See study.failures")
 no_convergence = _mark("ConvergenceWarning", "did not converge from any start")

@@ -183,6 +183,26 @@ case(
     run(census=UNKNOWN, model={"formulas": "food ~ np.clip(educ, 0, 16)"}),
     run(census=UNKNOWN, model={"formulas": "food ~ log(educ + 1)"}),
 )
+RARE = {"indicators": bk.head_count("food", SURVEY["food"].quantile(0.02))}
+
+
+def rival(method, survey=SURVEY, census=CENSUS, **options):
+    return lambda: method(NATIONAL.model(survey), bk.Population(census, id="unit"), **options)
+
+
+case(
+    "does not keep estimates in range",
+    rival(bk.greg, **RARE),
+    rival(bk.fay_herriot, **RARE),
+    run(**RARE),
+)
+UNEVEN = {"survey": SURVEY.eval("people = 2 ** educ"), "unit_weights": "people"}
+case(
+    "The unit weights are very uneven",
+    rival(bk.greg, **UNEVEN),
+    rival(bk.greg, census=CENSUS.eval("people = 2 ** educ"), **UNEVEN),
+    rival(bk.direct, **UNEVEN),
+)
 CHANCE = np.where(UNITS["other"] > UNITS["other"].median(), 0.3, 0.06)
 INFORMATIVE = UNITS.assign(w=1 / CHANCE)[np.random.default_rng(1).random(len(UNITS)) < CHANCE]
 case(

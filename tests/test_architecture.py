@@ -14,7 +14,7 @@ LEAVES = ["models", "rivals"]
 # A part may import only from those before it.
 LAYERS = [
     *["plain", "errors", "settings", "display", "running", "core", "estimation", "files"],
-    *["survey", "census", "indicators", "results", "predict", "design_based", "checks"],
+    *["survey", "census", "indicators", "results", "predict", "checks", "design_based"],
     *["uncertainty", "fits", "bayes", "engines", "validation"],
     *["study", "datasets", "report", "plots", "cli", "__main__", *LEAVES],
 ]

@@ -28,6 +28,7 @@ def case(page):
 @expect.boundary
 @expect.contradicted_estimates
 @expect.disagreeing_population
+@expect.out_of_range
 @expect.short_intervals
 @expect.spike_of_zeros
 @expect.arviz_deprecations

@@ -17,9 +17,10 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
+import pandas as pd
 
 from ..census.cells import Cells, unless_shared
 from ..census.census import Census
@@ -82,11 +83,24 @@ def largest_move(moves: list[Move]) -> Move:
     return max(moves, key=lambda move: move.severity, default=Move())
 
 
-class _EstimateAndError(NamedTuple):
-    """One indicator's estimates and their rmse, ``(A,)`` each."""
+class Yardstick(NamedTuple):
+    """One indicator's estimates and their rmse, ``(A,)`` each, against which a move is judged."""
 
+    name: str
+    areas: pd.Index
     estimate: Array
     rmse: Array
+    errors_are_relative: bool  # whether they grow in proportion to the estimates
+
+
+class Meter(Protocol):
+    """Whatever can measure moves: `MoveMeter` for a fit, and a simpler one for the rivals."""
+
+    def measure(self, cells: Cells, other_x: Array, *, single_areas: bool) -> Move:
+        """Return the most severe move of any indicator, if ``cells`` had the terms ``other_x``."""
+
+    def representative_cells(self) -> Cells:
+        """Return a few cells that stand for the whole census."""
 
 
 class MoveMeter:
@@ -95,10 +109,12 @@ class MoveMeter:
     def __init__(self, problem: Problem, estimate: Array, rmse: Array) -> None:
         self._problem = problem
         # The indicators that were asked for, and are means over units.
-        self._additive: dict[Indicator, _EstimateAndError] = {}
+        self._additive: dict[Indicator, Yardstick] = {}
         for column, indicator in enumerate(problem.indicators):
             if indicator._is_additive:
-                self._additive[indicator] = _EstimateAndError(estimate[:, column], rmse[:, column])
+                self._additive[indicator] = self._yardstick(
+                    indicator, estimate[:, column], rmse[:, column]
+                )
         self._proxies = _proxy_means(problem)
 
     def measure(self, cells: Cells, other_x: Array, *, single_areas: bool) -> Move:
@@ -117,7 +133,7 @@ class MoveMeter:
                 continue  # which saves estimating the proxy
             else:
                 yardstick = self._proxy_estimates[indicator]
-            moves.append(self._weigh(indicator, change, yardstick, single_areas))
+            moves.append(weigh_move(change, yardstick, single_areas=single_areas))
         return largest_move(moves)
 
     def _draw(self, cells: Cells) -> list[Array]:
@@ -152,7 +168,7 @@ class MoveMeter:
         return bool(np.abs(change).max() < _AVERAGE_MOVE * _NEGLIGIBLE_SHARE * usual_size)
 
     @cached_property
-    def _proxy_estimates(self) -> dict[Indicator, _EstimateAndError]:
+    def _proxy_estimates(self) -> dict[Indicator, Yardstick]:
         """Rough estimates of the `_proxy_means`, with errors that take the parameters as known."""
         problem = self._problem
         predictor = Predictor(problem.census, self._proxies, problem.typical).for_replicates()
@@ -160,48 +176,57 @@ class MoveMeter:
         # Both are by member, area and indicator, for a single member.
         mean, variance = predictor.moments(problem.typical, streams, Effort(_DRAWS_FOR_MEANS))
         return {
-            proxy: _EstimateAndError(mean[0, :, column], np.sqrt(variance[0, :, column]))
+            proxy: self._yardstick(proxy, mean[0, :, column], np.sqrt(variance[0, :, column]))
             for column, proxy in enumerate(self._proxies)
         }
 
-    def _weigh(
-        self, indicator: Indicator, change: Array, yardstick: _EstimateAndError, single_areas: bool
-    ) -> Move:
-        """Judge an indicator's change ``(A,)`` against its errors, and pick an area to show it.
+    def representative_cells(self) -> Cells:
+        """Return a few cells that stand for the whole census."""
+        return _representative_cells(self._problem.census)
 
-        The severity is the mean move in typical errors, over `_AVERAGE_MOVE`. With ``single_areas``
-        it is instead the worst area's move over the least that matters there, if that is larger. A
-        severity above 1 leads to a warning.
-        """
-        size = np.abs(yardstick.estimate)
-        errors_are_relative = indicator._interval_scale(self._problem.model.transforms) == "log"
-        typical_error = _typical_error(size, yardstick.rmse, errors_are_relative)
-        in_errors = _in_units_of(change, typical_error)
-        severity = in_errors.mean() / _AVERAGE_MOVE
+    def _yardstick(self, indicator: Indicator, estimate: Array, rmse: Array) -> Yardstick:
+        """Put an indicator's estimates and errors together with what describes them."""
+        problem = self._problem
+        errors_are_relative = indicator._interval_scale(problem.model.transforms) == "log"
+        areas = problem.census.areas.labels
+        return Yardstick(indicator.name, areas, estimate, rmse, errors_are_relative)
 
-        if single_areas:
-            least_that_matters = np.clip(
-                _SINGLE_AREA_SHARE * size,
-                _SINGLE_AREA_LEAST_ERRORS * typical_error,
-                _SINGLE_AREA_MOST_ERRORS * typical_error,
-            )
-            severity_by_area = _in_units_of(change, least_that_matters)
-            severity = max(severity, severity_by_area.max())
-            area = int(severity_by_area.argmax())
-        else:
-            area = int(np.argsort(in_errors)[len(size) // 2])  # the one with the median move
 
-        label = listing(self._problem.census.areas.labels[[area]])
-        description = (
-            f"{indicator.name!r} in {label} by about {number(change[area])} of its "
-            f"{number(yardstick.estimate[area])}, beside a typical error of "
-            f"{number(typical_error[area])}"
+def weigh_move(change: Array, yardstick: Yardstick, *, single_areas: bool) -> Move:
+    """Judge an indicator's change ``(A,)`` against its errors, and pick an area to show it.
+
+    The severity is the mean move in typical errors, over `_AVERAGE_MOVE`. With ``single_areas`` it
+    is instead the worst area's move over the least that matters there, if that is larger. A
+    severity above 1 leads to a warning.
+    """
+    size = np.abs(yardstick.estimate)
+    typical_error = _typical_error(size, yardstick.rmse, yardstick.errors_are_relative)
+    in_errors = _in_units_of(change, typical_error)
+    severity = in_errors.mean() / _AVERAGE_MOVE
+
+    if single_areas:
+        least_that_matters = np.clip(
+            _SINGLE_AREA_SHARE * size,
+            _SINGLE_AREA_LEAST_ERRORS * typical_error,
+            _SINGLE_AREA_MOST_ERRORS * typical_error,
         )
-        other_areas = int((in_errors > _AVERAGE_MOVE).sum()) - 1
-        if other_areas > 0:
-            description += f", and {counted(other_areas, 'other area')} by over half such an error"
-        effect = float(quotient(np.abs(change[area]), size[area]))
-        return Move(severity, effect, description)
+        severity_by_area = _in_units_of(change, least_that_matters)
+        severity = max(severity, severity_by_area.max())
+        area = int(severity_by_area.argmax())
+    else:
+        area = int(np.argsort(in_errors)[len(size) // 2])  # the one with the median move
+
+    label = listing(yardstick.areas[[area]])
+    description = (
+        f"{yardstick.name!r} in {label} by about {number(change[area])} of its "
+        f"{number(yardstick.estimate[area])}, beside a typical error of "
+        f"{number(typical_error[area])}"
+    )
+    other_areas = int((in_errors > _AVERAGE_MOVE).sum()) - 1
+    if other_areas > 0:
+        description += f", and {counted(other_areas, 'other area')} by over half such an error"
+    effect = float(quotient(np.abs(change[area]), size[area]))
+    return Move(severity, effect, description)
 
 
 def _proxy_means(problem: Problem) -> list[Mean]:
@@ -241,7 +266,7 @@ def _in_units_of(change: Array, unit: Array) -> Array:
     return np.where(np.isfinite(change), np.nan_to_num(np.abs(change) / unit), np.inf)
 
 
-def representative_cells(census: Census) -> Cells:
+def _representative_cells(census: Census) -> Cells:
     """Pick a few cells of each slice (a domain's part of an area) to stand for all its cells.
 
     This is systematic sampling with probability proportional to weight. The counts of the chosen

@@ -28,7 +28,7 @@ from ..errors import DataWarning, counted, listing, warn
 from ..predict.problem import Problem
 from ..results.estimates import POPULATION_COLUMNS
 from ..survey.model import Model, survey_of
-from .moves import Move, MoveMeter, largest_move, representative_cells
+from .moves import Meter, Move, MoveMeter, largest_move
 from .term_means import TermMeans, compare_term_means
 
 
@@ -58,15 +58,26 @@ def check_population(problem: Problem, estimate: Array, rmse: Array) -> pd.DataF
         return pd.DataFrame(columns=POPULATION_COLUMNS)
     means = compare_term_means(problem)
     meter = MoveMeter(problem, estimate, rmse)
+    return compare_covariates(problem.model, problem.outside, means, meter, problem.notes)
 
+
+def compare_covariates(
+    model: Model,
+    outside_by_column: dict[str, Outside],
+    means: TermMeans,
+    meter: Meter,
+    notes: list[str],
+) -> pd.DataFrame:
+    """Judge each covariate by its rows outside the survey's range and by its terms' ``means``."""
+    survey = survey_of(model)
     rows = []
     for name in survey.covariates:
         reads_column = np.concatenate([coding.reads(name) for coding in survey.codings])
-        discrepancy = _examine_column(problem, name, reads_column, means, meter)
+        outside = outside_by_column.get(name)
+        discrepancy = _examine_column(model, name, outside, reads_column, means, meter)
         if discrepancy.move.matters:
-            _warn_of_column(problem, name, discrepancy)
+            _warn_of_column(model, name, discrepancy, notes)
 
-        outside = problem.outside.get(name)
         rows_outside = 0 if outside is None else outside.rows
         verdict = "fail" if discrepancy.move.matters else "pass"
         of_column = (rows_outside, discrepancy.move.effect, verdict)
@@ -77,7 +88,12 @@ def check_population(problem: Problem, estimate: Array, rmse: Array) -> pd.DataF
 
 
 def _examine_column(
-    problem: Problem, name: str, reads_column: Array, means: TermMeans, meter: MoveMeter
+    model: Model,
+    name: str,
+    outside: Outside | None,
+    reads_column: Array,
+    means: TermMeans,
+    meter: Meter,
 ) -> _Discrepancy:
     """Look for values outside the survey's range, and for differing means, in one column.
 
@@ -87,15 +103,14 @@ def _examine_column(
     moves = []
     extrapolates = False
 
-    outside = problem.outside.get(name)
     if outside is not None:
         move = meter.measure(outside.cells, outside.at_edge, single_areas=True)
         moves.append(move)
-        findings.append(_describe_range(problem.model, name, outside))
+        findings.append(_describe_range(model, name, outside))
         extrapolates = move.matters
 
     if (means.differs & reads_column).any():
-        cells = representative_cells(problem.census)
+        cells = meter.representative_cells()
         shifts = np.where(reads_column, means.shifts[cells.slice_index], 0)
         moves.append(meter.measure(cells, cells.x + shifts, single_areas=False))
         findings.append(means.describe_clearest(reads_column))
@@ -120,9 +135,8 @@ def _describe_range(model: Model, name: str, outside: Outside) -> str:
     )
 
 
-def _warn_of_column(problem: Problem, name: str, discrepancy: _Discrepancy) -> None:
+def _warn_of_column(model: Model, name: str, discrepancy: _Discrepancy, notes: list[str]) -> None:
     """Warn that a column moves the estimates, with advice that suits the cause."""
-    model = problem.model
     unnamed_design = [option for option in ("weights", "cluster") if getattr(model, option) is None]
     advice = "Check that both tables use the same codes and units, and cover the same population."
     if discrepancy.extrapolates:
@@ -139,5 +153,5 @@ def _warn_of_column(problem: Problem, name: str, discrepancy: _Discrepancy) -> N
         f"The population disagrees with the survey in {name!r}. {' '.join(discrepancy.findings)} "
         f"That moves {discrepancy.move.description}. {advice} See estimates.check_population().",
         DataWarning,
-        problem.notes,
+        notes,
     )

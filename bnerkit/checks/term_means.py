@@ -26,7 +26,7 @@ from ..census.census import Census
 from ..core.arrays import Array, quotient, sum_by
 from ..display import number
 from ..predict.problem import Problem
-from ..survey.model import survey_of
+from ..survey.model import Model, survey_of
 from ..survey.survey import Survey
 from .survey_rows import slice_of_survey_domains, survey_unit_weights
 
@@ -86,14 +86,34 @@ class TermMeans:
 
 def compare_term_means(problem: Problem) -> TermMeans:
     """Run the tests of level and of slope on every term."""
-    survey = survey_of(problem.model)
-    distinct_of_term = distinct_columns(problem.model)  # (p,) positions among the q
-    x = survey.x[:, : distinct_of_term.max() + 1].T  # (q, n)
+    model = problem.model
+    survey = survey_of(model)
+    x = survey.x[:, : distinct_columns(model).max() + 1].T
     slice_of_unit = slice_of_survey_domains(problem)[survey.regressors.domain]
     unit_weights = survey_unit_weights(problem) if problem.census.sample.linked else None
+    domain_means = _population_means(problem.census, x, unit_weights is not None)
+    sample = problem.population_sample
+    psu_count = len(np.unique(sample.cluster)) if len(sample) else 0
+    return compare_with_domain_means(model, domain_means, slice_of_unit, unit_weights, psu_count)
+
+
+def compare_with_domain_means(
+    model: Model,
+    domain_means: Array,
+    slice_of_unit: Array,
+    unit_weights: Array | None,
+    population_psu_count: int,
+) -> TermMeans:
+    """Test the survey's terms against the population's ``domain_means``, which are ``(q, D)``.
+
+    ``slice_of_unit`` is -1 for a unit whose domain the population lacks. ``population_psu_count``
+    is the number of primary sampling units in a population that is a sample, and 0 for a census.
+    """
+    survey = survey_of(model)
+    distinct_of_term = distinct_columns(model)  # (p,) positions among the q
+    x = survey.x[:, : len(domain_means)].T  # (q, n)
     weight = _normalised_weights(survey, unit_weights, is_in_census=slice_of_unit >= 0)
 
-    domain_means = _population_means(problem.census, x, unit_weights is not None)
     expected = domain_means[:, slice_of_unit]  # (q, n) the mean in each unit's domain
     population = expected @ weight
     gaps = x - expected
@@ -101,10 +121,9 @@ def compare_term_means(problem: Problem) -> TermMeans:
     slope, slope_error = _regress(gaps, expected - population[:, None], weight, survey)
 
     psu_count = np.count_nonzero(np.bincount(survey.design.psu, weight))
-    if len(problem.population_sample):
+    if population_psu_count:
         # The population is itself a sample. Its domain means are noisy, which adds to the gap, and
         # flattens the slope, so that this cannot be tested.
-        population_psu_count = len(np.unique(problem.population_sample.cluster))
         gap_error *= np.sqrt(1 + psu_count / population_psu_count)
         slope[:] = 0
 
@@ -118,7 +137,7 @@ def compare_term_means(problem: Problem) -> TermMeans:
     level_shift = np.where(level_differs, mean_gap, 0)
     slope_shifts = (domain_means.T - population) * np.where(slope_differs, slope, 0)
     return TermMeans(
-        names=problem.model.terms.get_level_values("term"),
+        names=model.terms.get_level_values("term"),
         survey=(population + mean_gap)[distinct_of_term],
         population=population[distinct_of_term],
         standard_error=gap_error[distinct_of_term],

@@ -13,4 +13,6 @@ Read ``estimator.py`` first.
 ``variances.py``      The variances, by linearisation or from replicate weights.
 ``intervals.py``      Confidence intervals that stay within an indicator's range.
 ``domain_data.py``    `DomainData`, which offers all this to other estimators, such as Fay-Herriot.
+``population_check.py``  The comparison of the population with the survey, for those estimators.
+``area_table.py``     `AreaTable`, which reads a table of published direct estimates for them.
 """

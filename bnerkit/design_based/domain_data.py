@@ -20,19 +20,20 @@ from numpy.typing import ArrayLike
 
 from ..census import cell_coding
 from ..census.population import Population, source_of
-from ..census.term_means import term_means
+from ..census.term_means import PopulationTerms, means_of, sum_terms
 from ..core.arrays import Array
-from ..errors import IndicatorError, InputError, check_level, listing
+from ..errors import IndicatorError, InputError, ModelWarning, check_level, counted, listing, warn
 from ..indicators.indicator import Indicator, Indicators, responses_read
-from ..results.details import Details, Provenance, SurveyEvidence
+from ..results.details import Details, Provenance, Ranges, SurveyEvidence
 from ..results.estimates import Estimates
 from ..results.record import as_text, described
+from ..results.release import out_of_range, transforms_for_ranges
 from ..results.table import make_table
 from ..survey import frames
 from ..survey.keys import factorise_key, number_distinct
 from ..survey.model import Model, check_model, survey_of
-from ..survey.transforms import Identity, Log
-from .estimator import areas_and_indicators, direct_table
+from .estimator import areas_and_indicators, direct_table, warn_if_design_is_ambiguous
+from .population_check import check_population_terms
 from .sample import Sample
 
 _FIGURES = ("estimate", "rmse", "lower", "upper")  # in the order that `DomainData.estimates` takes
@@ -52,7 +53,8 @@ class DomainData:
     """A survey and a population, domain by domain, for an estimator of your own to work from.
 
     The labels are matched, the design is read and the terms are coded as for every other method.
-    What is costly is worked out on first use.
+    What is costly is worked out on first use. If the population's terms were used, `estimates`
+    holds them against the survey's, as ``predict`` does.
 
     Parameters
     ----------
@@ -72,6 +74,8 @@ class DomainData:
     domain, weights : pandas.Series
         The domain and the design weight of each row of ``model.data``. Without design weights,
         all are 1.
+    unit_weights : pandas.Series
+        What each of those rows counts for in an indicator. Without unit weights, all are 1.
     notes : list of str
         The warnings that were raised. Add your own, and `estimates` passes them on.
 
@@ -111,6 +115,9 @@ class DomainData:
         self.N = pd.Series(self._census.sizes, index=self.domains)
         self.domain = self._domain_of_each_row()
         self.weights = pd.Series(self._survey.weights[self._survey.data_order], model.data.index)
+        self.unit_weights = pd.Series(1.0, model.data.index)
+        if unit_weights is not None:
+            self.unit_weights[:] = frames.unit_weights(model.data, unit_weights, "survey")
 
     @cached_property
     def indicators(self) -> pd.DataFrame:
@@ -133,7 +140,18 @@ class DomainData:
     @cached_property
     def term_means(self) -> pd.DataFrame:
         """The population's mean of each column of the model matrix, by domain."""
-        means = term_means(self.model, self.population, self._census.areas.labels, self.notes)
+        means = means_of(self._population_terms.totals.of_units)
+        return pd.DataFrame(means, index=self.domains, columns=self.model.terms)
+
+    @cached_property
+    def weighted_term_means(self) -> pd.DataFrame | None:
+        """The same means, in which each unit counts for its unit weight.
+
+        They are None if the population lacks that column, or holds only means.
+        """
+        if self._population_terms.unit_weights != self._unit_weights:
+            return None
+        means = means_of(self._population_terms.totals.weighted)
         return pd.DataFrame(means, index=self.domains, columns=self.model.terms)
 
     @cached_property
@@ -142,18 +160,20 @@ class DomainData:
 
         A sampling unit with much of a domain's weight draws the mean towards itself, and hides its
         own residual. Both figures suppose that the sampling units vary alike (Bell and McCaffrey
-        2002). With equal weights they are 1, and the number of those units less one.
+        2002). With equal weights they are 1, and the number of those units less one. A weight here
+        is the design weight times the unit weight.
         """
         census = self._census
         survey = self._survey
-        has_weight = survey.weights[census.sample.rows] > 0
+        weights = survey.weights * self.unit_weights.to_numpy()[survey.rows]
+        has_weight = weights[census.sample.rows] > 0
         rows = census.sample.rows[has_weight]
         domain_of_unit = census.slices.area[census.sample.slice_index[has_weight]]
 
         # Find each primary sampling unit's (PSU's) share of its domain's weight.
         psu_of_unit, first_unit = number_distinct(domain_of_unit, [survey.design.psu[rows]])
         domain_of_psu = domain_of_unit[first_unit]
-        psu_weight = np.bincount(psu_of_unit, survey.weights[rows])
+        psu_weight = np.bincount(psu_of_unit, weights[rows])
         domain_weight = np.bincount(domain_of_psu, psu_weight)
         share = psu_weight / domain_weight[domain_of_psu]
 
@@ -264,13 +284,15 @@ class DomainData:
         names = self.indicators.index
         return pd.DataFrame(numerators, rows, names), pd.DataFrame(denominators, rows, names)
 
-    def weighted_means(self, values: ArrayLike) -> pd.DataFrame:
+    def weighted_means(self, values: ArrayLike, *, by_unit_weights: bool = False) -> pd.DataFrame:
         """Return the design-weighted mean of any values in each domain, with its standard error.
 
         Parameters
         ----------
         values : array-like
             One for each row of ``model.data``. Missing ones are left out.
+        by_unit_weights : bool
+            Whether to multiply the design weights by the unit weights.
 
         Returns
         -------
@@ -293,7 +315,8 @@ class DomainData:
             )
         in_survey_order = given[survey.rows]
         is_observed = ~np.isnan(in_survey_order)
-        sample = Sample(self.model, self._census, None, is_observed, survey.design)
+        unit_weights = self._unit_weights if by_unit_weights else None
+        sample = Sample(self.model, self._census, unit_weights, is_observed, survey.design)
         sampled_values = in_survey_order[sample.rows]
 
         with np.errstate(divide="ignore", invalid="ignore"):  # a domain may have no sample
@@ -307,6 +330,8 @@ class DomainData:
         self, method: str, uncertainty: str, figures: Mapping[str, Sequence[ArrayLike] | Array]
     ) -> Estimates:
         """Lay out an estimator's results as every other method's are.
+
+        It warns of estimates outside their indicator's range, which `Estimates.release` suppresses.
 
         Parameters
         ----------
@@ -343,7 +368,11 @@ class DomainData:
             options=as_text(options, self._chosen),
             words=described(self._chosen, self.model.responses, self._unit_weights),
         )
-        survey_evidence = SurveyEvidence(direct_table=self._direct_table.copy)
+        ranges = {name: (row["least"], row["most"]) for name, row in self.indicators.iterrows()}
+        survey_evidence = SurveyEvidence(
+            direct_table=self._direct_table.copy, population=self._check_population(), ranges=ranges
+        )
+        self._warn_of_impossible_estimates(table, ranges)
         has_limits = not np.isnan(lower).all()
         return Estimates(
             table,
@@ -356,9 +385,40 @@ class DomainData:
     @cached_property
     def _direct_table(self) -> pd.DataFrame:
         """The table of direct estimates. Computing it adds its warnings to `notes`."""
-        return direct_table(
-            self.model, self._census, self._chosen, self._unit_weights, self.level, self.notes
+        arguments = (self.model, self._census, self._chosen, self._unit_weights)
+        table = direct_table(*arguments, self.level, self.notes)
+        warn_if_design_is_ambiguous(*arguments, table, self.notes)
+        return table
+
+    @cached_property
+    def _population_terms(self) -> PopulationTerms:
+        """The population's totals of the terms, which take one pass over its rows."""
+        return sum_terms(self.model, self.population, self.domains, self._unit_weights, self.notes)
+
+    def _check_population(self) -> pd.DataFrame | None:
+        """Hold the population's covariates against the survey's, if the estimator used them."""
+        has_used_them = "_population_terms" in vars(self)  # a cached property is kept there
+        if not has_used_them:
+            return None
+        return check_population_terms(
+            self.model, self._census, self._population_terms, self._chosen, self.notes
         )
+
+    def _warn_of_impossible_estimates(self, table: pd.DataFrame, ranges: Ranges) -> None:
+        """Name each indicator that has estimates outside its range, and its worst domains."""
+        for name, rows in table[out_of_range(table, ranges)].groupby("indicator", sort=False):
+            least, most = ranges[name]
+            excess = (rows["estimate"] - rows["estimate"].clip(least, most)).abs()
+            rows = rows.loc[excess.sort_values(ascending=False).index]
+            bounds = f"below {least:g}" if np.isinf(most) else f"outside {least:g} to {most:g}"
+            warn(
+                f"The estimate of {name!r} is {bounds} in {counted(len(rows), 'domain')} "
+                f"({listing(rows['domain'])}), and {rows['estimate'].iloc[0]:.3g} at worst. This "
+                "method does not keep estimates in range, and release() suppresses those that "
+                "leave it. Use bk.fay_herriot, or the EBP.",
+                ModelWarning,
+                self.notes,
+            )
 
     def _domain_of_each_row(self) -> pd.Series:
         """Return the domain of each row of ``model.data``, labelled as the population labels it.
@@ -387,8 +447,7 @@ class DomainData:
 
         unit_weight = None
         if self._unit_weights is not None:
-            weight_by_data_row = frames.unit_weights(self.model.data, self._unit_weights, "survey")
-            unit_weight = weight_by_data_row[survey.rows[rows]]
+            unit_weight = self.unit_weights.to_numpy()[survey.rows[rows]]
 
         for_these_rows = indicator._for_units(self._census.trait_of(rows))
         parts = np.full((2, len(survey.z)), np.nan)
@@ -399,9 +458,7 @@ class DomainData:
 
     def _describe(self, indicator: Indicator) -> _IndicatorFacts:
         """Return an indicator's kind, the response that it reads, and its range."""
-        # An indicator learns a response's range from its transformation. So name the log for a
-        # response that is never negative in the survey, whatever the model uses.
-        transforms = tuple(Identity() if (z < 0).any() else Log() for z in self._survey.z.T)
+        transforms = transforms_for_ranges(self.model)
         least, most = indicator._value_range(transforms, lambda: self._ratio_parts(indicator))
         position = indicator._response
         response = "" if position is None else self.model.responses[position]

@@ -114,7 +114,7 @@ def direct(
         model, population, indicators, groups, unit_weights, notes
     )
     table = direct_table(model, census, chosen, unit_weights, level, notes)
-    _warn_if_design_is_ambiguous(model, census, chosen, unit_weights, table, notes)
+    warn_if_design_is_ambiguous(model, census, chosen, unit_weights, table, notes)
 
     # The degrees of freedom are kept beside the table, for the quality flags.
     df = table.set_index(KEYS)["df"]
@@ -273,7 +273,7 @@ def _without_false_certainty(figures: DirectFigures) -> DirectFigures:
     return DirectFigures(estimate, variance, limits)
 
 
-def _warn_if_design_is_ambiguous(
+def warn_if_design_is_ambiguous(
     model: Model,
     census: Census,
     indicators: Sequence[Indicator],

@@ -301,6 +301,10 @@ class Indicator:
         ``survey_parts`` computes the survey's `_ratio_parts` ``(2, n)``, for an indicator whose
         range only its values can show.
         """
+        return self._range_of_scale(transforms)
+
+    def _range_of_scale(self, transforms: tuple[Transform, ...]) -> tuple[float, float]:
+        """Return the least and greatest values that the scale of its intervals allows."""
         scale = self._interval_scale(transforms)
         if scale == "identity":
             return -np.inf, np.inf

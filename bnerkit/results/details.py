@@ -9,10 +9,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import TypeAlias
 
 import pandas as pd
 
 from ..core.arrays import Array
+
+Ranges: TypeAlias = Mapping[str, tuple[float, float]]
 
 
 @dataclass(frozen=True)
@@ -119,11 +122,17 @@ class SurveyEvidence:
         computed until then.
     df
         If the estimates are themselves direct, the degrees of freedom of each standard error.
+    population
+        The table of `Estimates.check_population`, for a method that has no ``check``.
+    ranges
+        For each indicator's name, its least and greatest possible values, if they are known.
     """
 
     check: SurveyCheck | None = None
     direct_table: Callable[[], pd.DataFrame | None] | None = None
     df: pd.Series | None = None
+    population: pd.DataFrame | None = None
+    ranges: Ranges | None = None
 
 
 @dataclass(frozen=True)

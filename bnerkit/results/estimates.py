@@ -23,7 +23,7 @@ from ..files.read import reading_notes
 from ..files.write import write_table
 from ..survey.frames import InputTable
 from ..survey.model import Model, facts_of
-from .details import Details
+from .details import Details, Ranges, SurveyEvidence
 from .intervals import central_quantiles, warn_if_too_few
 from .outside_tables import completed_table, read_results
 from .ranking import AreaLabels, find_pairs, rank_table
@@ -35,7 +35,7 @@ from .record import (
     with_meanings,
     with_rules,
 )
-from .release import CV_LIMITS, CvLimits, check_rules, flagged, with_gain
+from .release import CV_LIMITS, CvLimits, check_ranges, check_rules, flagged, with_gain
 from .table import KEYS, normal_limits, normal_limits_note
 
 # The checks of each indicator, and the columns of `Estimates.check` and `check_population`.
@@ -126,7 +126,12 @@ class Estimates(Printable):
 
     @classmethod
     def from_table(
-        cls, frame: InputTable, method: str | None = None, *, level: float = 0.95
+        cls,
+        frame: InputTable,
+        method: str | None = None,
+        *,
+        level: float = 0.95,
+        ranges: Ranges | None = None,
     ) -> Estimates:
         """Take any method's results, so that they can be compared, plotted and reported.
 
@@ -141,6 +146,9 @@ class Estimates(Printable):
         level : float
             The level of the intervals. A table with ``rmse`` and no limits gets normal ones at
             this level, and a note that says so.
+        ranges : dict, optional
+            For any indicator's name, its least and greatest possible values, as in
+            ``{"poor": (0, 1)}``. `release` suppresses an estimate outside them.
 
         Returns
         -------
@@ -171,7 +179,9 @@ class Estimates(Printable):
             notes.append(normal_limits_note(method, level))
         has_limits = "lower" in results and results["lower"].notna().any()
         table = completed_table(results, method)
-        return Estimates(table, level=level if has_limits else None, notes=notes)
+        check_ranges(ranges, table)
+        details = Details(survey=SurveyEvidence(ranges=ranges))
+        return Estimates(table, level=level if has_limits else None, notes=notes, details=details)
 
     def wide(self, column: str = "estimate") -> pd.DataFrame:
         """Return one column of the table, with a row per domain and a column per indicator.
@@ -248,7 +258,7 @@ class Estimates(Printable):
             ``population`` its mean in the same mix of domains, and ``std_error`` that of their
             difference. The rest describe the column: the population's rows ``outside`` the
             survey's range; the ``effect``, as a fraction of the estimate that is moved; and the
-            ``verdict``. Without a fit there are no rows.
+            ``verdict``. There are no rows for a method that reads no covariates.
 
         Examples
         --------
@@ -258,10 +268,9 @@ class Estimates(Printable):
         >>> estimates.check_population()["column"].tolist()
         ['hhsize', 'educyr', 'farm', 'urban']
         """
-        survey_check = self._details.survey.check
-        if survey_check is None:
-            return pd.DataFrame(columns=POPULATION_COLUMNS)
-        return survey_check.population.copy()
+        survey = self._details.survey
+        table = survey.population if survey.check is None else survey.check.population
+        return pd.DataFrame(columns=POPULATION_COLUMNS) if table is None else table.copy()
 
     def errors(self, indicator: str) -> pd.DataFrame:
         """Return the bootstrap errors (prediction less truth), by replicate and domain.
@@ -434,7 +443,7 @@ class Estimates(Printable):
         """
         check_rules(cv_limits, min_n)
         table = with_gain(self.table, self._direct_table())
-        return flagged(table, self._df_by_row(), cv_limits, min_n)
+        return flagged(table, self._df_by_row(), cv_limits, min_n, self._details.survey.ranges)
 
     def metadata(self) -> pd.DataFrame:
         """Return a record of the model, options, warnings, checks, seed and versions.

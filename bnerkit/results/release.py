@@ -7,6 +7,7 @@ Each estimate is flagged "publish", "caution" or "suppress", mainly by its coeff
 from __future__ import annotations
 
 import numbers
+from collections.abc import Mapping
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -15,6 +16,9 @@ from scipy.special import ndtri, stdtrit
 
 from ..core.arrays import Array
 from ..errors import InputError, check_count, counted
+from ..survey.model import Model, survey_of
+from ..survey.transforms import Identity, Log, Transform
+from .details import Ranges
 from .table import KEYS
 
 # The CVs above which an estimate needs caution, and is suppressed. One number serves as both.
@@ -27,6 +31,7 @@ FEWEST_DF = 4
 # value, and in an area of two, each unit could work out the other's.
 FEWEST_UNITS = 3
 _DISCLOSURE = f"N under {FEWEST_UNITS}, which could disclose a unit's values"
+_ROUNDING = 1e-9  # an estimate may leave its range by this share of a typical one
 _NEARLY_INFINITE_DF = 1e6  # takes the place of a model's infinite degrees of freedom
 
 
@@ -52,7 +57,49 @@ def check_rules(cv_limits: CvLimits, min_n: int) -> tuple[float, float]:
     return limits[0], limits[-1]
 
 
-def flagged(table: pd.DataFrame, df: Array, cv_limits: CvLimits, min_n: int) -> pd.DataFrame:
+def check_ranges(ranges: Ranges | None, table: pd.DataFrame) -> None:
+    """Refuse a user's ranges, unless each belongs to an indicator and is two rising numbers."""
+    if ranges is None:
+        return
+    names = list(table["indicator"].unique())
+    is_valid = isinstance(ranges, Mapping) and all(
+        name in names and _is_rising_pair(ends) for name, ends in ranges.items()
+    )
+    if not is_valid:
+        raise InputError(
+            "ranges must map the names of indicators to their least and greatest values, as in "
+            f"{{{names[0]!r}: (0, 1)}}, not {ranges!r}."
+        )
+
+
+def _is_rising_pair(ends: object) -> bool:
+    """Say whether something is a list or tuple of two numbers, of which the first is the less."""
+    if not isinstance(ends, list | tuple) or len(ends) != 2:
+        return False
+    return all(isinstance(end, numbers.Real) for end in ends) and ends[0] < ends[1]
+
+
+def transforms_for_ranges(model: Model) -> tuple[Transform, ...]:
+    """Return the transformations from which an indicator should learn each response's range.
+
+    That is the log for a response that is never negative in the survey, whatever the model uses.
+    """
+    return tuple(Identity() if (z < 0).any() else Log() for z in survey_of(model).z.T)
+
+
+def out_of_range(table: pd.DataFrame, ranges: Ranges | None) -> Array:
+    """Mark the rows whose estimate is an impossible value of its indicator, beyond rounding."""
+    is_outside = np.zeros(len(table), dtype=bool)
+    for name, (least, most) in (ranges or {}).items():
+        estimate = table["estimate"].where(table["indicator"] == name)
+        rounding = _ROUNDING * estimate.abs().median() if estimate.notna().any() else 0
+        is_outside |= ((estimate < least - rounding) | (estimate > most + rounding)).to_numpy()
+    return is_outside
+
+
+def flagged(
+    table: pd.DataFrame, df: Array, cv_limits: CvLimits, min_n: int, ranges: Ranges | None = None
+) -> pd.DataFrame:
     """Add the columns ``quality`` and ``reason`` to a table of estimates.
 
     ``df`` holds the degrees of freedom of each row's rmse. The first rule that applies to a row
@@ -73,6 +120,7 @@ def flagged(table: pd.DataFrame, df: Array, cv_limits: CvLimits, min_n: int) -> 
     rules = [
         _QualityRule(table["estimate"].isna(), "suppress", "no estimate"),
         _QualityRule(table["N"] < FEWEST_UNITS, "suppress", _DISCLOSURE),
+        _QualityRule(out_of_range(table, ranges), "suppress", "out of range"),
         _QualityRule(table["n"] < min_n, "suppress", f"n under {min_n}"),
         _QualityRule(table["n"].isna() & (min_n > 0), "suppress", "no n"),
         _QualityRule(cv.isna(), "suppress", "no CV"),

@@ -128,7 +128,8 @@ class FayHerriotFit:
             }
             tables.append(pd.DataFrame(columns))
         table = pd.concat(tables, ignore_index=True)
-        result = bk.Estimates.from_table(table, "fay-herriot", level=level)
+        ranges = {item.name: known_errors.apparent_range(item) for item in self._responses}
+        result = bk.Estimates.from_table(table, "fay-herriot", level=level, ranges=ranges)
         result.notes += self.notes
         return result
 

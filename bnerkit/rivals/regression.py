@@ -4,11 +4,17 @@ Both treat an indicator as a ratio of two domain means: that of the units' *nume
 of their *denominators*. For R_d these are z1 and z1 + z2. For a plain mean, every denominator is 1.
 Each of the two is regressed on the model's terms.
 
+With unit weights, such as household sizes, every mean here is a weighted one: the regression has
+the weights design x unit, and is applied to the population's unit-weighted means of the terms. If
+the population lacks the unit weights, they become part of the numerators and denominators instead.
+The regression must then predict the weights too, which works only if they are not very uneven.
+
 Shapes use D for the domains, n for the survey's rows and p for the terms.
 """
 
 from __future__ import annotations
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +26,8 @@ from bnerkit.rivals.aliases import Floats, Indicators
 
 _ROUNDING = 1e-12  # a standard error below this share of its estimate is zero but for rounding
 _RANK_TOLERANCE = 1e-10  # singular values below this share of the largest mark repeated terms
+# Unit weights are very uneven if mean(w^2) / mean(w)^2 is over this. Household sizes give 1.3.
+_VERY_UNEVEN = 2.0
 
 
 class _Regression(NamedTuple):
@@ -42,7 +50,8 @@ def greg(
     Each is the `synthetic` estimate plus the weighted mean of the domain's own residuals. That
     removes its bias even if the regression is wrong. The variance is the one that `direct` would
     give that mean. The limits are Student's, widened by `DomainData.small_sample` where weights are
-    unequal. Neither they nor the estimates are kept in range.
+    unequal. Neither they nor the estimates are kept in range, and an estimate outside it brings a
+    warning.
 
     Parameters
     ----------
@@ -51,7 +60,8 @@ def greg(
     population : Population
         A census, its cells, or its means.
     indicators, unit_weights, level
-        As in `direct`. The indicators must be means over units, or R_d.
+        As in `direct`. The indicators must be means over units, or R_d. The population should have
+        the column of ``unit_weights`` too.
 
     Returns
     -------
@@ -73,11 +83,8 @@ def greg(
             "GREG takes the population's means as exact, so it is not built for a population that "
             "is a sample. Use bk.direct, or the EBP."
         )
-    numerators, denominators = data.unit_values()
     figures = {}
-    for name in data.indicators.index:
-        numerator = _regress(data, name, numerators[name])
-        denominator = _regress(data, name, denominators[name])
+    for name, (numerator, denominator) in _regress_both_parts(data).items():
         figures[name] = _greg_ratio(data, numerator, denominator)
     return data.estimates("greg", "design", figures)
 
@@ -95,7 +102,8 @@ def _greg_ratio(
     estimate = numerator_mean / denominator_mean
 
     estimate_by_row = data.domain.map(estimate).fillna(0)
-    linearised = data.weighted_means(numerator.residuals - estimate_by_row * denominator.residuals)
+    residuals = numerator.residuals - estimate_by_row * denominator.residuals
+    linearised = data.weighted_means(residuals, by_unit_weights=_knows_unit_weights(data))
     se = linearised["se"] / denominator_mean.abs()
     # Units that are all alike show no variance, though the domain has some. Its error is unknown.
     shows_variance = se > _ROUNDING * estimate.abs()
@@ -110,7 +118,8 @@ def _greg_ratio(
 
 def _greg_mean(data: bk.DomainData, regression: _Regression) -> pd.Series:
     """Return each domain's predicted mean plus the weighted mean of its sample's residuals."""
-    return regression.domain_means + data.weighted_means(regression.residuals)["mean"]
+    residuals = data.weighted_means(regression.residuals, by_unit_weights=_knows_unit_weights(data))
+    return regression.domain_means + residuals["mean"]
 
 
 def synthetic(
@@ -145,17 +154,57 @@ def synthetic(
     data = bk.DomainData(
         model, population, indicators=indicators, unit_weights=unit_weights, level=level
     )
-    numerators, denominators = data.unit_values()
     figures = {}
-    for name in data.indicators.index:
-        numerator = _regress(data, name, numerators[name])
-        denominator = _regress(data, name, denominators[name])
+    for name, (numerator, denominator) in _regress_both_parts(data).items():
         figures[name] = [numerator.domain_means / denominator.domain_means]
     return data.estimates("synthetic", "none", figures)
 
 
+def _knows_unit_weights(data: bk.DomainData) -> bool:
+    """Say whether the population gives the unit weights, or there are none to give."""
+    return data.weighted_term_means is not None
+
+
+def _regress_both_parts(data: bk.DomainData) -> dict[str, tuple[_Regression, _Regression]]:
+    """Return the regressions of each indicator's numerators and denominators."""
+    numerators, denominators = data.unit_values()  # these include the unit weights
+    if _knows_unit_weights(data):
+        numerators = _per_unit_of_weight(numerators, data.unit_weights.to_numpy())
+        denominators = _per_unit_of_weight(denominators, data.unit_weights.to_numpy())
+    else:
+        _warn_of_uneven_unit_weights(data)
+    return {
+        name: (_regress(data, name, numerators[name]), _regress(data, name, denominators[name]))
+        for name in data.indicators.index
+    }
+
+
+def _per_unit_of_weight(values: pd.DataFrame, unit_weights: Floats) -> pd.DataFrame:
+    """Divide each row by its unit weight.
+
+    A row without weight counts for nothing, so any value would do. It gets 1, which keeps the
+    denominators of a mean constant.
+    """
+    divided = values.div(unit_weights, axis=0)
+    divided.loc[unit_weights == 0] = 1.0
+    return divided
+
+
+def _warn_of_uneven_unit_weights(data: bk.DomainData) -> None:
+    """Warn if unit weights that the population lacks are too uneven for a regression to predict."""
+    weights = data.unit_weights
+    if (weights**2).mean() > _VERY_UNEVEN * weights.mean() ** 2:
+        message = (
+            "The unit weights are very uneven, and the population does not give them. The "
+            "regression must then predict them too, and can be far worse than the direct estimate. "
+            "Give a population of units or cells that has that column, or use bk.direct."
+        )
+        data.notes.append(message)
+        warnings.warn(message, bk.DataWarning, stacklevel=4)
+
+
 def _regress(data: bk.DomainData, indicator: str, values: pd.Series) -> _Regression:
-    """Regress the survey's unit ``values`` on the terms, by design-weighted least squares.
+    """Regress the survey's unit ``values`` on the terms, by weighted least squares.
 
     An indicator of one response uses that response's terms, and any other uses all of them. Rows
     whose value is missing are left out of the fit.
@@ -163,12 +212,19 @@ def _regress(data: bk.DomainData, indicator: str, values: pd.Series) -> _Regress
     if values.min() == values.max():  # a constant, as the denominators of a mean are
         return _Regression(np.full(len(data.domains), values.max()), 0 * values)
 
+    if data.weighted_term_means is None:
+        all_term_means = data.term_means
+        all_weights = data.weights.to_numpy()
+    else:
+        all_term_means = data.weighted_term_means
+        all_weights = data.weights.to_numpy() * data.unit_weights.to_numpy()
+
     response = data.indicators.loc[indicator, "response"]
     terms = data.terms[response] if response else data.terms
-    term_means = data.term_means[response] if response else data.term_means
+    term_means = all_term_means[response] if response else all_term_means
     x = terms.to_numpy()  # (n, p)
     is_observed = values.notna().to_numpy()
-    weights = data.weights.to_numpy()[is_observed]
+    weights = all_weights[is_observed]
     y = values.to_numpy()[is_observed]
 
     # Centring gives the regression an intercept. Scaling lets lstsq recognise a repeated term, and

@@ -13,7 +13,7 @@ import pkgutil
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar, cast
 
 import pandas as pd
 
@@ -113,7 +113,7 @@ class Method:
         self.options = options
 
     def __call__(
-        self, model: Model, population: Population, rng: Seed = None, **shared: object
+        self, model: Model, population: Population | None, rng: Seed = None, **shared: object
     ) -> Estimates:
         """Fit the model, and estimate the population's domains.
 
@@ -121,6 +121,7 @@ class Method:
         ----------
         model : Model
         population : Population
+            Only direct estimates can do with None.
         rng : int or numpy.random.Generator, optional
         **shared
             Further options, such as a study's indicators. They give way to the method's own.
@@ -142,10 +143,10 @@ class Method:
             fit = _public_function(FITTERS[self.engine])(model, **self.fit)
         else:
             fit = self._sample_posterior(model, population, rng, options.get("progress"))
-        return fit.predict(population, rng=rng, **options)
+        return fit.predict(cast(Population, population), rng=rng, **options)  # it refuses None
 
     def _sample_posterior(
-        self, model: Model, population: Population, rng: Seed, progress: bool | None
+        self, model: Model, population: Population | None, rng: Seed, progress: bool | None
     ) -> Fit:
         """Return the Bayesian fit of the paper's model, or of one of the ready PyMC models."""
         fit_options = {"progress": progress, "rng": rng} | self.fit
@@ -230,7 +231,7 @@ def stream_key(name: str) -> int:
 def run_beside_others(
     method: Callable[..., Result],
     model: Model,
-    population: Population,
+    population: Population | None,
     rng: Seed,
     settings: Mapping[str, Any],
 ) -> Result:

@@ -33,6 +33,7 @@ from ..results.details import (
 )
 from ..results.estimates import Estimates
 from ..results.record import as_text, described
+from ..results.release import transforms_for_ranges
 from ..results.table import make_table
 from ..survey.model import Model
 from .benchmarks.benchmark import Benchmark
@@ -114,10 +115,12 @@ def assemble(
         problem.indicators,
         problem.options.unit_weights,
     )
+    transforms = transforms_for_ranges(problem.model)
+    ranges = {item.name: item._range_of_scale(transforms) for item in problem.indicators}
     details = Details(
         replication=_record_replicates(prediction, len(problem.indicators)),
         provenance=_record_provenance(problem, prediction, benchmark),
-        survey=SurveyEvidence(check, compute_direct_table),
+        survey=SurveyEvidence(check, compute_direct_table, ranges=ranges),
     )
     return Estimates(
         table,

@@ -24,7 +24,8 @@ from .claims import Claim
 from .dense import DenseFit, DenseLogistic, DenseSurvey
 from .verdicts import Row, judged, skipped
 
-EFFECT_CHECKS = ("domain effects", "cluster effects")  # the names of their rows, by level
+# The names of the rows for the random effects, by level.
+EFFECT_CHECKS: tuple[str, ...] = ("domain effects", "cluster effects")
 
 LOGLIK_AGREEMENT = 1e-4  # the most by which two computations of one log-likelihood may differ
 _RELATIVE_AGREEMENT = 1e-4  # the same for other figures of ours, relative to their scale

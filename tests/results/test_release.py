@@ -147,3 +147,18 @@ def test_an_area_so_small_that_it_discloses_its_units_is_suppressed(units, metho
     assert list(view["rmse"]) == [0, 0, 0]
     assert list(view["quality"]) == ["suppress", "suppress", "publish"]
     assert view["reason"].str.contains("disclose").tolist() == [True, True, False]
+
+
+def test_a_share_out_of_range_is_suppressed_whatever_made_it():
+    frame = pd.DataFrame({"domain": [1, 2, 3], "estimate": [1.0, 1.02, 0.9], "rmse": 0.01})
+    frame["indicator"] = "poor"
+    released = bk.Estimates.from_table(frame, "mine", ranges={"poor": (0, 1)}).release()
+    assert list(released["reason"]) == ["", "out of range", ""]
+    for ranges in [{"rich": (0, 1)}, {"poor": (1, 0)}, {"poor": 1}, (0, 1)]:
+        with pytest.raises(bk.InputError, match="ranges must map"):
+            bk.Estimates.from_table(frame, "mine", ranges=ranges)
+
+    model, population, _ = bk.ModelScenario(domains=10).draw(1)
+    ebp = bk.fit_reml(model).predict(population, indicators="ratio_of_means", bootstrap=0, rng=1)
+    ebp.table.loc[0, "estimate"] = 1.02
+    assert list(ebp.release()["reason"] == "out of range") == [True] + 9 * [False]

@@ -181,3 +181,69 @@ def test_boosting_finds_a_curve_that_the_formula_lacks():
     again = bk.boosted(model.replace(data=survey.iloc[::-1]), cells, **options)
     assert_allclose(again.fit.beta, found.fit.beta)
     assert_allclose(again.wide()["poor"], found.wide()["poor"], atol=1e-6)
+
+
+def test_fay_herriot_has_the_finite_population_correction():
+    """Every domain has 10 sampled units: of 11 in half the domains, and of 1,000 in the others."""
+    rng = np.random.default_rng(1)
+    areas = pd.DataFrame({"area": range(40), "N": np.resize([11, 1000], 40)})
+    survey = pd.DataFrame({"area": np.arange(400) // 10})
+    survey["y"] = rng.normal(size=40).repeat(10) + rng.normal(size=400)
+    model = bk.Model("y ~ 1", survey, domain="area", transform="identity")
+    found = bk.fay_herriot(model, bk.Population(areas, count="N")).table
+
+    # The textbook's variance of a sample mean, with the variance of one unit pooled.
+    by_area = survey.groupby("area")["y"]
+    areas["y"] = by_area.mean()
+    areas["se"] = np.sqrt(by_area.var().mean() * (1 / 10 - 1 / areas["N"]))
+    expected = bk.fit_fay_herriot("y ~ 1", areas, domain="area", se="se").predict().table
+    ratios = (found["rmse"] / expected["rmse"]).groupby(areas["N"]).mean()
+    assert_allclose(ratios, 1, atol=0.02)
+
+
+# Unit weights as skewed as the populations of counties. A few are zero.
+PEOPLE = np.exp(2 * np.random.default_rng(1).normal(size=len(UNITS)) + UNITS["size"]).round(1)
+COUNTIES = UNITS.assign(people=PEOPLE.mask(UNITS["unit"] % 48 == 1, 0))
+OF_COUNTIES = TWO_LEVEL.model(COUNTIES.loc[SURVEY.index].assign(w=SURVEY["w"]), cluster=None)
+
+
+@expect.out_of_range
+def test_unit_weights_weight_the_regression_and_every_mean(tmp_path, monkeypatch):
+    def means(table, values, weights):
+        totals = values.mul(weights, axis=0).groupby(table["area"]).sum()
+        return totals.div(weights.groupby(table["area"]).sum(), axis=0)
+
+    survey = OF_COUNTIES.data
+    terms = list(OF_COUNTIES.terms.to_frame().loc["food", "term"].iloc[1:])
+    weights = survey["w"] * survey["people"]
+    line = LinearRegression().fit(survey[terms], survey["food"], weights)
+    regression = line.predict(means(COUNTIES, COUNTIES[terms], COUNTIES["people"]))
+    residuals = survey.assign(food=survey["food"] - line.predict(survey[terms]))
+    options = {"indicators": "mean_food", "unit_weights": "people"}
+    of_residuals = OF_COUNTIES.replace(data=residuals, transform="identity")
+    direct = bk.direct(of_residuals, POPULATION, **options).table
+
+    census = COUNTIES.drop(columns=["food", "other", "w"])
+    census.to_csv(tmp_path / "census.csv", index=False)
+    monkeypatch.setattr(pieces, "ROWS_AT_ONCE", 1400)
+    for population in [
+        bk.Population(census.drop(SURVEY.index), link="rest"),
+        bk.Population(census, id="unit"),
+        bk.Population(tmp_path / "census.csv", id="unit"),
+    ]:
+        greg = bk.greg(OF_COUNTIES, population, **options).table
+        assert_allclose(greg["estimate"], regression + direct["estimate"])
+        assert_allclose(greg["rmse"], direct["rmse"])
+    assert_allclose(bk.synthetic(OF_COUNTIES, population, **options).table["estimate"], regression)
+
+
+def test_an_impossible_estimate_is_named_and_never_published():
+    data = bk.DomainData(MODEL, POPULATION, indicators=["mean_food", "ratio_of_means"])
+    values = np.r_[-0.2, 1.5, np.full(28, 0.5)]
+    figures = {name: [values, 0.01 * abs(values)] for name in data.indicators.index}
+    with pytest.warns(bk.ModelWarning) as caught:
+        released = data.estimates("mine", "none", figures).release()
+    assert "'mean_food' is below 0 in 1 domain (1)" in str(caught[0].message)
+    assert "outside 0 to 1 in 2 domains (2, 1), and 1.5 at worst" in str(caught[1].message)
+    assert list(released.index[released["quality"] != "publish"]) == [0, 1, 3]
+    assert set(released["reason"][[0, 1, 3]]) == {"out of range"}
