@@ -71,6 +71,11 @@ def conditional_errors(
 ) -> Array:
     """Return the replicates' errors ``(B, A)`` of one indicator, rescaled to the conditional MSE.
 
+    The bootstrap's own errors describe a typical area with these covariates. The conditional MSE
+    describes this area given its sample: its predictive variance v, plus what estimating the
+    parameters adds. The replicates supply that addition, as their squared errors less their own v*.
+    Each area's errors are then multiplied by a constant, so that their mean square is this MSE.
+
     Parameters
     ----------
     estimate, variance : (A,)
@@ -109,6 +114,7 @@ def _offset_from_zero(truths: Array, scale: str) -> Array:
     A value on the root scale can be zero, where f is zero but the error is not. So it is raised by
     a tenth of the area's mean true value. An area whose true values are undefined gets NaN.
     """
+    # `truths` (B, A) are the replicates' true values. On the root scale f(value) = value.
     mean_size = np.abs(truths).mean(0)
     if scale == "root":
         return mean_size / 10
@@ -121,6 +127,9 @@ def _replicate_variance_function(predictions: Array, scale: str, sizes: Array) -
     For a proportion that can be 0 or 1, f is too small near those ends, and a few replicates would
     swamp the rest. So the area's mean f is added, and the sum is rescaled so that f divided by the
     result still averages 1.
+
+    Such proportions, like a head count, have the ``scale`` "arcsine". On any other scale the plain
+    `variance_function` f is returned.
     """
     f = variance_function(predictions, scale, sizes)
     if scale != "arcsine":
@@ -131,6 +140,9 @@ def _replicate_variance_function(predictions: Array, scale: str, sizes: Array) -
 
 def _shrunk_mean(excess: Array, usable: Array) -> Array:
     """Average ``excess`` ``(B, A)`` over the replicates, and shrink the areas towards their mean.
+
+    The excess is what estimating the parameters adds to an area's MSE, as a share of its predictive
+    variance.
 
     The excess is small and much alike in all areas, so most of what one area shows is Monte Carlo
     noise. As in empirical Bayes, an area keeps the share of its deviation that is not noise. None

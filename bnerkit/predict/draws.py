@@ -58,6 +58,8 @@ def within_range(noise: Array, values: Array, scales: Sequence[str]) -> Array:
 
     ``scales`` has each indicator's `Indicator._interval_scale`, which implies its range: any
     number, a positive one, or one from 0 to 1. Clipping alike on both sides keeps the mean.
+
+    For example, the noise added to a proportion of 0.02 is kept between -0.02 and 0.02.
     """
     is_unbounded = np.isin(scales, ["identity"])
     is_positive = np.isin(scales, ["log", "root"])
@@ -84,6 +86,10 @@ class Excess(NamedTuple):
     def removed(self, values: Array, centre: Array) -> Array:
         """Shrink ``values`` ``(S, A, I)`` towards ``centre``, until the added variance is gone.
 
+        Draws from a subsample of an area vary more than the area's indicator does, and would give
+        too wide an interval. Multiplying their deviations by sqrt(wanted variance / actual
+        variance) mends that.
+
         The variance that remains is never less than that of the area's own units.
         """
         if not self.added.any():
@@ -104,7 +110,10 @@ class Drawn(NamedTuple):
 
     @classmethod
     def exactly(cls, values: Array) -> Drawn:
-        """Return draws that have no excess."""
+        """Return draws that have no excess.
+
+        The *excess* is the noise of simulating only a subsample of an area, so here it is zero.
+        """
         zeros = np.broadcast_to(0.0, values.shape)  # which takes no memory
         return cls(values, Excess(added=zeros, real=zeros))
 
@@ -123,6 +132,10 @@ class Drawn(NamedTuple):
         """Fill in undefined draws and remove the excess, so that they can be summarised.
 
         These must be all the draws from one distribution, or from one posterior.
+
+        A ratio is undefined in a draw whose denominator is zero, and borrows another draw's value.
+        The excess is the extra variance of simulating only a subsample, and is removed by shrinking
+        the draws towards their mean.
         """
         values = where_defined(self.values)
         return self.excess.removed(values, values.mean(0))

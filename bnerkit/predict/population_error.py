@@ -59,7 +59,11 @@ _BY_ROWS, _BY_CLUSTERS, _INDEPENDENT_LOADINGS, _UNIT_DRAWS, _ROUNDING = range(5)
 
 
 def _fixed_generator(key: int) -> np.random.Generator:
-    """Return a new generator for one of the purposes above."""
+    """Return a new generator for one of the purposes above.
+
+    ``key`` is one such as `_BY_ROWS`. The seed is fixed, so the measured error does not depend on
+    the user's seed.
+    """
     return stream(0, 7, key)
 
 
@@ -93,10 +97,17 @@ class SamplingError(PopulationError):
 
     @override
     def added_to(self, values: Array, streams: Streams) -> Array:
-        """Add a draw of the error to ``values`` ``(b, A, I)``, and keep them within their range."""
+        """Add a draw of the error to ``values`` ``(b, A, I)``, and keep them within their range.
+
+        This lets bootstrap truths and posterior draws reflect that the population is known only
+        through a sample. The error is a sum of ``loadings`` times independent normals, scaled to
+        suit the size of each value.
+        """
         normals = streams.normal(len(values), len(self.loadings))
         noise = np.tensordot(normals, self.loadings, 1)
         errors = noise * np.sqrt(_variance_functions(values, self.scales))
+        # An indicator's scale gives its range: "identity" is unbounded, "log" and "root" are
+        # positive, and the others lie between 0 and 1.
         for column, scale in enumerate(self.scales):
             value = values[..., column]
             if scale == "log":
@@ -117,7 +128,11 @@ class SamplingError(PopulationError):
 
 
 def _variance_functions(values: Array, scales: Sequence[str]) -> Array:
-    """Return each indicator's `variance_function` at its ``values`` ``(..., I)``."""
+    """Return each indicator's `variance_function` at its ``values`` ``(..., I)``.
+
+    That function says how a variance grows with the size of the value: on the log scale, as its
+    square. It lets an error that was measured at one value be used at another.
+    """
     infinite_size = np.array(np.inf)  # leaves out the noise of a finite number of units
     by_indicator = [
         variance_function(values[..., column], scale, infinite_size)
@@ -131,6 +146,10 @@ def population_error(
 ) -> PopulationError:
     """Measure the error of a population that is the weighted sample ``rows``; none if no rows.
 
+    Another sample would have given other estimates. To see how different, the rows' weights are
+    perturbed at random many times (replicate weights). A *move* is the change that one perturbation
+    makes in an indicator, under the ``typical`` fitted distribution.
+
     The moves give each area's variance, which is smoothed across the areas, and multiplied by a
     design effect if there are clusters. The moves are then rescaled so that their squares sum to
     that variance. They become the error's *loadings*: a draw of the error is the sum of each
@@ -138,6 +157,7 @@ def population_error(
     """
     if not len(rows):
         return PopulationError()
+    # A scheme perturbs the weights row by row or, below, cluster by cluster.
     schemes = [_ReplicateWeights(census, rows, np.arange(len(rows)), _BY_ROWS)]
     has_clusters = len(np.unique(rows.cluster)) < len(rows)
     if has_clusters:
@@ -167,7 +187,11 @@ def _variance_without_clusters(raw_variance: Array, by_rows: _ReplicateWeights) 
     """Return the variance ``(A, I)`` if rows were sampled singly, smoothed across the areas.
 
     Areas differ in their numbers of rows, so it is the variance of one row that is smoothed.
+
+    An area with few rows gives a noisy ``raw_variance``, so it is shrunk towards the average of all
+    areas, weighted by their degrees of freedom.
     """
+    # This is 1 / n, for an area with n equally weighted rows.
     variance_of_mean = by_rows.variance_of_mean[:, None]
     variance_of_one_row = quotient(raw_variance, variance_of_mean)
     pooled = quotient(by_rows.df @ variance_of_one_row, by_rows.df.sum())
@@ -187,6 +211,8 @@ def _design_effect(
     """
     ratio = quotient(variance_by_clusters, variance_by_rows)
     raw_effect = np.where(variance_by_rows > 0, ratio, 1)
+    # `variance_of_mean` is one over the effective number of clusters, or of rows. So this ratio is
+    # the effective number of rows in a cluster.
     cluster_size = quotient(by_clusters.variance_of_mean, by_rows.variance_of_mean)
     size_less_one = np.maximum(cluster_size - 1, 0)
     df = by_clusters.df
@@ -195,7 +221,11 @@ def _design_effect(
 
 
 def _shrunk(raw: Array, df: Array, expected: Array) -> Array:
-    """Average ``raw`` values ``(A, I)`` and ``expected`` ones, by their degrees of freedom."""
+    """Average ``raw`` values ``(A, I)`` and ``expected`` ones, by their degrees of freedom.
+
+    An area's own value counts for its ``df`` ``(A,)``, and the expected one for `_PRIOR_DF`. So an
+    area with little data gets nearly the expected value, which comes from all the areas.
+    """
     area_df = df[:, None]
     return (area_df * raw + _PRIOR_DF * expected) / (area_df + _PRIOR_DF)
 
@@ -246,8 +276,13 @@ class _ReplicateWeights:
 
         Here w is the total weight of a PSU's rows in the area, and fpc is the finite population
         correction. The degrees of freedom are the area's PSUs less its strata.
+
+        A PSU is a row or a cluster, whichever was sampled as a whole. The results are used to
+        smooth the areas' variances: the first puts areas of different sample sizes on one footing,
+        and the second says how far to trust each.
         """
         area = census.slices.area[rows.slice_index]
+        # Number the distinct combinations of area, stratum and PSU, and find a row of each.
         psu_in_area, first_rows = number_distinct(area, [self._stratum, self._psu])
         area_of_psu = area[first_rows]
 
@@ -283,9 +318,15 @@ def _values_and_moves(
 ) -> tuple[Array, Array]:
     """Return the indicators ``(A, I)``, and how far each replicate moves them ``(P, R, A, I)``.
 
+    The spread of these moves measures the error of knowing the population only through the sample
+    ``rows``. Responses are drawn for the rows once, from the ``typical`` fitted distribution. Each
+    indicator is then computed with the real weights, and again with each of the R perturbed sets of
+    weights of each of the P ``schemes``.
+
     A move is divided by the size of the perturbation, so that its mean square is a variance.
     """
     draws_per_row = int(np.clip(_UNITS_AT_ONCE // len(rows), *_DRAWS_PER_ROW))
+    # Evenly spread random numbers, so that a few draws represent each row well.
     streams = Stratified([_fixed_generator(_UNIT_DRAWS)])
     z = draw_rows(census, typical, rows, draws_per_row, streams)
 
@@ -333,6 +374,7 @@ def _as_function_of_weights(
     draws_per_row = len(z[0])
     row_of_unit = np.tile(np.arange(len(rows)), draws_per_row)
     units = [response.reshape(1, -1) for response in z]
+    # Give the indicator any other columns that it reads (`trait`), such as a poverty line.
     for_units = indicator._for_units(select(rows.trait, row_of_unit))
     shortcut = for_units._as_function_of_weights(units, row_of_unit)
     if shortcut is not None:
@@ -356,8 +398,14 @@ def _as_function_of_weights(
 def _reweighted_ratio(
     indicator: Indicator, z: list[Array], rows: Cells
 ) -> Callable[[Array], Array]:
-    """Return `_as_function_of_weights` for a ratio of sums, which needs only each row's means."""
+    """Return `_as_function_of_weights` for a ratio of sums, which needs only each row's means.
+
+    Each row's numerator and denominator are averaged over its drawn units once. Any set of weights
+    w then gives sum(w numerator) / sum(w denominator), without another pass over the draws.
+    """
+    # Give the indicator any other columns that it reads (`trait`), such as a poverty line.
     for_rows = indicator._for_units(rows.trait)
+    # `rows.weight` is what a unit counts for, such as a household's size; None if all are 1.
     numerators, denominators = for_rows._ratio_parts(z, unless_shared(rows.weight))
     numerator_by_row = numerators.mean(0)
     denominator_by_row = denominators.mean(0)

@@ -56,12 +56,18 @@ _NO_ERROR = PopulationError()
 
 
 def plan(task: Task) -> list[Part]:
-    """Offer the areas and indicators to each route in turn, until all are claimed.
+    """Decide which route (formula, integration or simulation) computes each area's indicators.
 
-    The parts are returned in the order in which they will run, which is the last claimed first.
+    The routes are asked in turn, the quickest first. Each takes, or *claims*, what it can do
+    accurately of what is still left, and the last takes all the rest.
+
+    The parts are returned in the order in which they will run, the last claimed first. No two fill
+    in the same entry, so the order does not affect accuracy. It does fix which random numbers each
+    part gets, and so must be kept if a seed is to give the same results.
     """
     unclaimed = np.ones((task.census.area_count, len(task.indicators)), dtype=bool)
     parts: list[Part] = []
+    # `task.algorithm` is the user's option: "auto", "simulate" or "paper".
     for claim in ALGORITHMS[task.algorithm]:
         claimed_parts = list(claim(task, unclaimed))
         for part in claimed_parts:
@@ -99,7 +105,11 @@ class Predictor(Route):
 
     @cached_property
     def for_draws(self) -> list[Part]:
-        """The plan for joint draws, in which one route takes all the indicators of an area."""
+        """The plan for joint draws, in which one route takes all the indicators of an area.
+
+        A bootstrap population or a posterior draw needs an area's indicators to come from the same
+        simulated values, so that they covary as they should.
+        """
         return plan(replace(self.task, joint=True))
 
     # Means and variances
@@ -114,7 +124,11 @@ class Predictor(Route):
         return self._gather_moments(self.for_moments, batch, streams, effort)
 
     def exact_moments(self, batch: Batch) -> tuple[Array, Array]:
-        """Return the `moments` that need no random draws, and NaN in place of the others."""
+        """Return the `moments` that need no random draws, and NaN in place of the others.
+
+        These come from formulas or integration, so they have no Monte Carlo error. They can replace
+        averages of draws, or serve to check them.
+        """
         # A route that needs no draws says so however many it is offered.
         exact_parts = [part for part in self.for_moments if part.route.draws_for(2) == 0]
         return self._gather_moments(exact_parts, batch, Streams([]), Effort(draws=0))
@@ -122,7 +136,11 @@ class Predictor(Route):
     def _gather_moments(
         self, parts: list[Part], batch: Batch, streams: Streams, effort: Effort
     ) -> tuple[Array, Array]:
-        """Run each part's route, and put its means and variances in their place in the whole."""
+        """Run each part's route, and put its means and variances in their place in the whole.
+
+        A part is one route with the areas and the indicators (``columns``) that it computes.
+        Entries of the ``(b, A, I)`` results that no part covers stay NaN.
+        """
         shape = (len(batch), self.census.area_count, len(self.indicators))
         mean = np.full(shape, np.nan)
         variance = np.full(shape, np.nan)
@@ -135,10 +153,15 @@ class Predictor(Route):
                 # What this route declined belongs to another, and must not be overwritten.
                 so_far = whole[:, areas, columns]
                 whole[:, areas, columns] = np.where(part.declined, so_far, of_part)
+        # The added variance is zero unless the population is itself only a weighted sample.
         return mean, variance + self._population_error.variance(mean)
 
     def _batch_for(self, part: Part, batch: Batch) -> Batch:
-        """Keep the distributions of only those slices that make up a part's areas."""
+        """Keep the distributions of only those slices that make up a part's areas.
+
+        A part's route knows only its own areas, and numbers their slices (the parts of domains in
+        them) from zero. The batch must be cut down to match.
+        """
         if len(part.slices) == self.census.slice_count:
             return batch
         return batch.in_domains(part.slices)
@@ -152,7 +175,12 @@ class Predictor(Route):
 
     @override
     def draw_with_excess(self, batch: Batch, streams: Streams, advance: Advance = None) -> Drawn:
-        """Draw each part's areas by its route, and record the noise that any subsamples add."""
+        """Draw each part's areas by its route, and record the noise that any subsamples add.
+
+        For a very large area, a route may simulate only a subsample of the units. Its draws then
+        vary too much. That *excess* is returned beside the values, so that the caller can take it
+        out.
+        """
         shape = (len(batch), self.census.area_count, len(self.indicators))
         values = np.empty(shape)
         excess = Excess(added=np.empty(shape), real=np.empty(shape))
@@ -162,6 +190,7 @@ class Predictor(Route):
             excess.added[:, part.areas] = drawn.excess.added
             excess.real[:, part.areas] = drawn.excess.real
 
+        # This changes nothing unless the population is itself only a weighted sample.
         values = self._population_error.added_to(values, streams)
         if excess.added.any():
             return Drawn(values, excess)
@@ -200,13 +229,19 @@ class Predictor(Route):
         return self.units_for_moments(1) >= self.units > 0
 
     def units_for_moments(self, draws: int) -> float:
-        """Return how many units `moments` simulates for each member, if asked for ``draws``."""
+        """Return how many units `moments` simulates for each member, if asked for ``draws``.
+
+        This measures running time, so that callers can judge the cost of a job before they start
+        it. Routes with formulas average no draws, and add nothing.
+        """
         return sum(part.route.draws_for(draws) * part.route.units for part in self.for_moments)
 
     def variance_noise(self, draws: int) -> Array:
         """Return the relative Monte Carlo variance ``(A, I)`` of the variances from `moments`.
 
         For the sample variance of S normal draws it is 2 / (S - 1). A formula has none.
+
+        The bootstrap uses this to allow for the noise in its replicates' variances.
         """
         noise = np.zeros((self.census.area_count, len(self.indicators)))
         for part in self.for_moments:
@@ -228,6 +263,7 @@ class Predictor(Route):
             task.indicators,
             task.reference,
             task.algorithm,
+            # Each route then accepts larger errors of approximation.
             quick=True,
             error=self._population_error,
         )

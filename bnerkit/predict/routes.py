@@ -90,14 +90,25 @@ class Route:
         raise NotImplementedError(f"{type(self).__name__} claims no task that needs draws.")
 
     def draw_with_excess(self, batch: Batch, streams: Streams, advance: Advance = None) -> Drawn:
-        """Return what `draw` does, with the noise that the route added; by default, none."""
+        """Return what `draw` does, with the noise that the route added; by default, none.
+
+        Only a route that simulates a subsample of an area's units adds such noise, its *excess*.
+        """
         return Drawn.exactly(self.draw(batch, streams, advance))
 
     def moments(self, batch: Batch, streams: Streams, effort: Effort) -> tuple[Array, Array]:
         """Return the predictive mean and variance, each ``(b, A, I)``, by averaging many draws.
 
-        The mean is the best predictor. The variance is its MSE if the parameters are known.
+        The mean is the best predictor. The variance is its MSE if the parameters are known. Each
+        member (set of parameter values) is simulated in turn, with its own random numbers.
+
+        The draws are usually independent. To save time, a bootstrap replicate may use a few
+        *stratified* draws instead: with 16 draws, each random number falls once in each sixteenth
+        of its distribution (Latin hypercube sampling), so their mean is far less noisy. This has
+        nothing to do with a survey's strata.
         """
+        # `effort.draws` were asked for. `draws_for` lowers that number if this route stratifies,
+        # and `affordable` raises it if there is time to spare (`effort.spare_units`).
         draw_count = self.affordable(self.draws_for(effort.draws), effort.spare_units)
         # There are fewer draws than were asked for only if stratified ones take their place.
         is_stratified = draw_count < effort.draws
@@ -125,6 +136,7 @@ class Route:
         `Drawn.finished` then fills in any undefined ratios, and removes any noise that subsampling
         added.
         """
+        # `effect_count` is the number of random effects in one draw of the census.
         draws_at_once = _EFFECTS_AT_ONCE // self.census.effect_count
         blocks = []
         for block in spans(count, draws_at_once):
@@ -134,6 +146,9 @@ class Route:
 
     def draws_for(self, draws: int) -> int:
         """Return how many draws `moments` averages if the user asks for ``draws``.
+
+        *Stratified* draws are spread evenly over the distribution (Latin hypercube sampling), so
+        fewer are needed for a precise mean.
 
         Usually that is ``draws`` itself. But to save time in the bootstrap, a few stratified draws
         may replace the usual 200 independent ones. Their number doubles each time that ``draws``
@@ -202,7 +217,11 @@ class Task:
     _results: dict[Hashable, Any] = field(default_factory=dict, repr=False)
 
     def once(self, function: Callable[..., Result], *arguments: Hashable) -> Result:
-        """Return ``function(self, *arguments)``, and remember it, as several claims may need it."""
+        """Return ``function(self, *arguments)``, and remember it, as several claims may need it.
+
+        The planning of routes tests their accuracy with passes over the whole census, which are too
+        slow to repeat.
+        """
         key = (function, arguments)
         if key not in self._results:
             self._results[key] = function(self, *arguments)
@@ -218,6 +237,7 @@ class Task:
         columns_by_key: dict[Hashable, list[int]] = {}
         for column in np.flatnonzero(unclaimed.any(0)).tolist():
             is_custom = self.indicators[column]._is_users_function
+            # `joint`: all of an area's indicators must be drawn together, by one route.
             if is_custom and custom_apart and not self.joint:
                 key: Hashable = column
             else:
@@ -235,7 +255,11 @@ class Task:
 
         That is allowed only for the moments of bootstrap replicates. A user's function of a whole
         area may be any statistic, and may need more draws.
+
+        Stratified draws are spread evenly over the distribution (Latin hypercube sampling). They
+        give a precise mean sooner, but only a rough variance.
         """
+        # `quick` marks a bootstrap replicate, and `joint` a request for draws and not moments.
         is_for_replicate_moments = self.quick and not self.joint
         if not is_for_replicate_moments or self.algorithm != "auto":
             return False

@@ -36,7 +36,12 @@ _FEWEST_REPEATS = 4
 
 
 def trial_areas(census: Census) -> Array:
-    """Pick areas of various sizes that are cheap to simulate, or the smallest if all are large."""
+    """Pick areas of various sizes that are cheap to simulate, or the smallest if all are large.
+
+    `draws_needed` is tried on these alone, since a trial on the whole census would cost too much.
+    Areas are taken at even steps in order of size, to give about `_TRIAL_UNITS` units in all. Their
+    positions are returned.
+    """
     largest_allowed = max(_TRIAL_UNITS, census.sizes.min())
     small_areas = np.flatnonzero(census.sizes <= largest_allowed)
     their_sizes = census.sizes[small_areas]
@@ -47,6 +52,10 @@ def trial_areas(census: Census) -> Array:
 
 def draws_needed(route: Route, reference: Batch) -> int:
     """Return the fewest stratified draws with which a trial ``route`` gives steady moments.
+
+    Every bootstrap replicate needs a prediction, so each draw saved is saved hundreds of times.
+    Stratified draws are spread evenly over the distribution, and ``route.stratified`` is how many
+    of them the route averages. If no smaller candidate is steady, the largest is taken untried.
 
     Each candidate is tried several times on the one member of ``reference``, so that any difference
     between the results is Monte Carlo noise. The trial overwrites ``route.stratified``.
@@ -71,6 +80,7 @@ def _are_steady(means: Array, variances: Array) -> bool:
     log_variances = np.log(np.where(variances > 0, variances, np.nan))
     noise_in_log_sd = log_variances.var(0, ddof=1) / 4  # log(sd) is half of log(variance)
 
+    # Average over the areas, and judge by the noisiest indicator.
     worst_mean = np.nan_to_num(noise_in_mean).mean(0).max()
     worst_log_sd = np.nan_to_num(noise_in_log_sd).mean(0).max()
     return bool(worst_mean < _MOST_NOISE_IN_MEAN and worst_log_sd < _MOST_NOISE_IN_LOG_SD)

@@ -58,6 +58,7 @@ class _Clusters:
     """
 
     def __init__(self, census: Census, batch: Batch) -> None:
+        # Level 0 of the random effects is the slices, and level 1 the clusters.
         level = census.levels[1]
         self.census = census.by_group
         self.slice_index = level.domain
@@ -70,6 +71,8 @@ class _Clusters:
         self.cov_u = two_level_law.effects.cov
 
         cluster_effects = two_level_law.effects.levels[1]
+        # Given the domain's effect u, a cluster's whole effect u + v is a constant, plus L u, plus
+        # noise with the covariance V_v.
         given_u = cluster_effects.total_given_domain(level.number)
         self.loading = given_u.loading
         self.cov_v = given_u.cov
@@ -120,6 +123,8 @@ class _LognormalTotals:
         self.share = cluster_means / as_divisor(self.mean)[:, clusters.slice_index]
 
         # Within a cluster: the units' errors, and the noise in its effect.
+        # `overlap` is 1 / N for N equal units. `copies` counts the alike clusters that one stands
+        # for.
         from_errors = cell_sums.overlap * np.expm1(cov_e)
         from_noise = -np.expm1(-clusters.cov_v) / clusters.copies[:, None, None]
         self.within_cov = np.exp(effects.cov) * (from_errors + from_noise)
@@ -137,7 +142,12 @@ class _LognormalTotals:
                 self.relative_cov += _outer(kind.share, other.share) * through_u
 
     def _kind(self, clusters: _Clusters, is_of_kind: Array) -> _ClusterKind:
-        """Take the marked clusters ``(M,)`` of each slice together."""
+        """Take the marked clusters ``(M,)`` of each slice together.
+
+        The result has their share in the slice's expected totals, and their mean loading (the slope
+        of a cluster's effect on the domain's effect u). Covariances through u are then needed only
+        between the sampled and the unsampled kind, and not between all pairs of clusters.
+        """
         cluster_share = np.where(is_of_kind[:, None], self.share, 0)
         share = clusters.sum_by_slice(cluster_share)
         weighted_loading = clusters.sum_by_slice(cluster_share[..., None] * clusters.loading)
@@ -162,6 +172,9 @@ def lognormal_moments(census: Census, batch: Batch) -> tuple[Array, Array]:
 
 def roughness(census: Census, batch: Batch, known: Array) -> Array:
     """Return about the relative error ``(D,)`` in the ratio of means, if totals are lognormal.
+
+    This is for a model with clusters. `exact.too_rough` uses it to decide where the formula for the
+    ratio of means is safe.
 
     As in `totals.roughness`, it is the error in a total's third cumulant, over the variance of the
     log ratio. The batch has one member, and ``known`` ``(D, K)`` is the rest of each total.
@@ -189,8 +202,12 @@ def _cumulant_error_between_clusters(clusters: _Clusters, totals: _LognormalTota
 
     A lognormal would be right if every cluster had the same relative covariance with its slice's
     total. The error is three times the variance of those covariances, weighted by the shares.
+
+    `roughness` adds this up, to judge whether the lognormal approximation is safe.
     """
     slice_index = clusters.slice_index
+    # A cluster covaries with the total through its own variance, and through the domain's effect u,
+    # which it shares with each kind. A `loading` is the slope of a cluster's effect on u.
     cov_with_total = totals.share * diagonal(totals.within_cov)
     for kind in totals.kinds:
         kind_with_u = (kind.loading @ clusters.cov_u)[:, slice_index]
@@ -205,13 +222,18 @@ def _cumulant_error_within_clusters(clusters: _Clusters, cell_sums: one_level.Ce
 
     It is a third cumulant relative to the cubed mean, less the 3 v^2 that goes with a variance v,
     which `_cumulant_error_between_clusters` has already counted.
+
+    It has two sources, the units' errors and the cluster's own effect v. `roughness` adds it up, to
+    judge whether a slice's total may be taken as lognormal.
     """
     # A unit's exp(e), over its mean, has the variance c and the third cumulant c^2 (c + 3).
     c = np.expm1(diagonal(clusters.law.errors.cov))[:, None]
+    # For a cluster of N equal units, `cubes` is 1 / N^2 and `overlap` is 1 / N.
     third_cumulant = cell_sums.cubes * c**2 * (c + 3)
     variance = diagonal(cell_sums.overlap) * c
     variance_v = diagonal(clusters.cov_v)
     from_errors = (third_cumulant - 3 * variance**2) * np.exp(3 * variance_v)
+    # A cluster may stand for several `copies` with independent effects, which average out.
     from_effect = np.expm1(variance_v) ** 3 / clusters.copies[:, None] ** 2
     return from_errors + from_effect
 
@@ -221,9 +243,12 @@ def linear_moments(census: Census, batch: Batch) -> tuple[Array, Array]:
 
     Given u the clusters are independent, so their covariances add up. With cluster weights W, u
     then enters the slice's total as sum(W L) u, and its covariance is added once.
+
+    Here u is the domain's effect, and the loading L is the slope of a cluster's whole effect on u.
     """
     clusters = _Clusters(census, batch)
     mean, marginal_cov = one_level.linear_moments(clusters.census, clusters.batch)
+    # W, the total weight of each cluster's unobserved units.
     weight = clusters.census.rest_weight[:, None, None]
 
     # Swap the whole variance of each cluster's effect for the part that is left given u.
@@ -238,6 +263,9 @@ def linear_moments(census: Census, batch: Batch) -> tuple[Array, Array]:
 def curve_moments(curve: Curve, census: Census, batch: Batch) -> tuple[Array, Array]:
     """Return the mean and variance ``(b, D)`` of each slice's unobserved total of a `Curve`.
 
+    The total is of a function of one unit, such as whether it is poor. The clusters of a slice
+    share the domain's effect, so their totals covary.
+
     Write a cluster's expected total, given its effect, as a series of normalised Hermite
     polynomials in that effect, with the coefficients a_k. By Mehler's formula, two clusters i and j
     whose effects have the correlation r_ij have the covariance
@@ -249,6 +277,7 @@ def curve_moments(curve: Curve, census: Census, batch: Batch) -> tuple[Array, Ar
     clusters = _Clusters(census, batch)
     nodes, weights, means, variances = curve_at_nodes(curve, clusters.census, clusters.law)
     mean = np.tensordot(weights, means, 1)
+    # A cluster may stand for several `copies`, each with an effect of its own.
     own_variance = np.tensordot(weights, variances + (means - mean) ** 2 / clusters.copies, 1)
 
     correlations = _correlations_with_u(curve, clusters)
@@ -268,6 +297,10 @@ def curve_moments(curve: Curve, census: Census, batch: Batch) -> tuple[Array, Ar
 def _correlations_with_u(curve: Curve, clusters: _Clusters) -> Array:
     """Return the correlations ``(b, M, K)`` of each cluster's c'(u + v) with the standardised u.
 
+    Here u is the domain's effect, v the cluster's, and c (``curve.contrast``) the combination of
+    the responses that the indicator reads. `curve_moments` needs the correlation of every two
+    clusters, and these vectors give it without an M by M matrix.
+
     The standardised u has K independent parts, and is all that two clusters share. So the
     correlation r_ij of their effects is the inner product of their two vectors.
     """
@@ -282,6 +315,9 @@ def _add_all_pairs(
     totals: Array, clusters: _Clusters, coefficient: Array, correlations: Array, k: int
 ) -> None:
     """Add to ``totals`` ``(b, D)`` the sum of a_i a_j r_ij^k over all pairs of a slice's clusters.
+
+    This is term k of the series for the covariances between clusters in `curve_moments`, where r_ij
+    is the correlation of two clusters' effects. Forming all pairs would be slow.
 
     Here a is the ``coefficient``, and r_ij = p_i p_j + q_i q_j for the ``correlations`` (p, q).
     The binomial theorem turns the double sum into squares of single sums, so no pair is formed:

@@ -78,6 +78,9 @@ class TotalsAtNodes(NamedTuple):
 def curve_moments(curve: Curve, census: Census, batch: Batch) -> tuple[Array, Array]:
     """Return the mean and variance of each slice's unobserved total, ``(b, D)``.
 
+    The total is of a function of one unit, such as whether it is poor, whose moments given the
+    random effect the ``curve`` supplies. The effect is integrated out by quadrature.
+
     The variance is the mean of the variances given the effect, plus the variance of the means.
     """
     given_effect = curve_at_nodes(curve, census, batch.normal)
@@ -87,17 +90,24 @@ def curve_moments(curve: Curve, census: Census, batch: Batch) -> tuple[Array, Ar
 
 
 def curve_at_nodes(curve: Curve, census: Census, law: NestedErrorLaw) -> TotalsAtNodes:
-    """Choose a quadrature rule for the effect c'u, and find the totals' moments at each node.
+    """Return each slice's total's mean and variance, given each of several values of its effect.
 
-    At a node, each pool of cells has the location c'(x'beta + u). The formulas of the module's
-    docstring are summed over the pools of each slice. The more widely the effect varies, beside the
-    curve's width, the more nodes the rule has.
+    The total is of a function h of one unit that depends on y only through c'y, where c is
+    ``curve.contrast``. The values of the effect c'u are the nodes of a quadrature rule, so that the
+    caller can average over them. Given the effect, the units are independent, and with weights w
+    the total has the mean sum(w E h) and the variance sum(w^2 Var h).
+
+    To save time the sums run over *pools* of cells with nearly the same c'(x'beta). The more widely
+    the effect varies, beside the distance over which E h bends (its ``width``), the more nodes the
+    rule has.
     """
     width = curve.width(law.errors.cov)
     pools = _pools_for(curve, census, law, width)
 
     effect_mean = law.effects.mean @ curve.contrast
+    # `spread(V)` is the standard deviation sqrt(c'Vc).
     effect_sd = curve.spread(law.effects.cov)
+    # A `coarse` curve serves bootstrap replicates, which need less accuracy.
     tolerance = OVER_EFFECTS * _COARSE_TOLERANCE_FACTOR if curve.coarse else OVER_EFFECTS
     nodes, node_weights = normal_rule(float(effect_sd.max()) / width, tolerance)
     effects = effect_mean + nodes[:, None, None] * effect_sd  # (Q, b, D)
@@ -110,6 +120,7 @@ def curve_at_nodes(curve: Curve, census: Census, law: NestedErrorLaw) -> TotalsA
         location = pools.location[:, block] + effects.take(slice_index, axis=-1)
         unit_mean, unit_mean_square = curve.moments(location, error_sd)
         unit_variance = unit_mean_square - unit_mean**2
+        # The first row of `pools.weights` sums w over a pool's units, and the last sums w^2.
         add_by(means, unit_mean * pools.weights[0, :, block], slice_index)
         add_by(variances, unit_variance * pools.weights[-1, :, block], slice_index)
     return TotalsAtNodes(nodes, node_weights, means, np.maximum(variances, 0))
@@ -123,9 +134,13 @@ def _pools_at_once(node_count: int, member_count: int) -> int:
 def _pools_for(curve: Curve, census: Census, law: NestedErrorLaw, width: float) -> Pools:
     """Pool the cells by their location c'(x'beta), for a curve that bends over this ``width``.
 
+    Cells with nearly the same location have nearly the same moments, so the curve need be evaluated
+    only at a few points that represent them.
+
     The first row of the weights sums w, and the last sums w^2. If every w is 1, one row is both.
     """
     cells = census.cells
+    # `owner` is the response that each term belongs to, so each beta gets that response's c.
     coefficients = law.beta * curve.contrast[census.terms.owner]
     location = coefficients @ cells.x.T
     if curve.offset is not None:
@@ -139,6 +154,9 @@ def _pools_for(curve: Curve, census: Census, law: NestedErrorLaw, width: float) 
 
 def pool_cells(census: Census, location: Array, weights: Array, width: float) -> Pools:
     """Sort each slice's cells into narrow bins by location, and replace each bin by two points.
+
+    A smooth function of the location (a linear combination of x'beta) can then be summed over a few
+    points, and not over every cell of a large census.
 
     The points lie one standard deviation on either side of the bin's mean, and share its weights
     equally. They so keep its mean and variance. ``location`` and ``weights`` are as in `Pools`, and
@@ -184,6 +202,9 @@ def _sums_by_bin(
     bins_per_slice: int,
 ) -> Array:
     """Return ``(W + 2, D x bins)`` sums over the cells in each bin of each slice.
+
+    `pool_cells` needs them for the weight of each bin, and the mean and variance of the locations
+    in it. The cells are taken in blocks, to bound the memory.
 
     The first W rows sum the ``weights`` ``(W, C)``. The last two sum w f and w f^2, where w is the
     first of those weights, and f is how far through its bin a cell lies, from 0 to 1.

@@ -47,7 +47,13 @@ _REPLICATE_TOLERANCE = 0.3
 
 
 def claim(task: Task, unclaimed: Array) -> Iterator[Part]:
-    """Claim the moments of the indicators that have a closed form, wherever it is accurate."""
+    """Claim the moments of the indicators that have a closed form, wherever it is accurate.
+
+    `plan` asks this first, since a formula is quicker than simulation and has no Monte Carlo error.
+    ``unclaimed`` ``(A, I)`` marks what is still to do. At most one `Part` is yielded. It spans all
+    areas, and its ``declined`` marks the entries that it leaves to other routes.
+    """
+    # `task.joint` asks for random draws of the indicators, and formulas give only moments.
     if task.joint or not is_normal(task):
         return
     columns = np.flatnonzero([_has_closed_form(task, item) for item in task.indicators])
@@ -60,6 +66,7 @@ def claim(task: Task, unclaimed: Array) -> Iterator[Part]:
             declined[:, position] |= _ratio_is_inaccurate(task, indicator)
 
     census = task.census
+    # `task.quick` marks bootstrap replicates, for which fewer quadrature nodes will do.
     route = ClosedForms(census, indicators, coarse=task.quick)
     all_areas = np.arange(census.area_count)
     all_slices = np.arange(census.slice_count)
@@ -70,7 +77,10 @@ def is_normal(task: Task) -> bool:
     """Say whether there are units to predict, and all follow the paper's normal distribution.
 
     A unit with a partly observed response does not, as it is conditioned on what was observed.
+
+    The closed forms and the matched totals both rest on this.
     """
+    # `normal()` is None if the fitted distribution is another, such as one with zeros.
     if task.reference.law.normal() is None:
         return False
     cells = task.census.cells
@@ -78,7 +88,12 @@ def is_normal(task: Task) -> bool:
 
 
 def are_linear(indicators: Sequence[Indicator], transforms: tuple[Transform, ...]) -> bool:
-    """Say whether all the indicators follow from the totals of untransformed responses."""
+    """Say whether all the indicators follow from the totals of untransformed responses.
+
+    Such totals are sums of normal values, and so are exactly normal.
+    """
+    # `_response_totals` lists the responses whose totals determine an indicator. It is empty for
+    # one that needs more, like a quantile.
     if not all(item._response_totals for item in indicators):
         return False
     return all(transforms[k] == Identity() for item in indicators for k in item._response_totals)
@@ -90,7 +105,12 @@ def _is_ratio_of_means(indicator: Indicator) -> bool:
 
 
 def _has_closed_form(task: Task, indicator: Indicator) -> bool:
-    """Say whether an indicator is one of the three kinds in the module's docstring."""
+    """Say whether a formula gives this indicator's predictive mean and variance.
+
+    There are three kinds: the mean of an untransformed or logged response; the ratio of means; and
+    the mean of a function of one unit whose moments under normal errors are known (it has a
+    `Curve`), such as a head count.
+    """
     transforms = task.reference.transforms
     if indicator._averaged_response is not None:
         return type(transforms[indicator._averaged_response]) in (Log, Identity)
@@ -104,7 +124,11 @@ def _has_closed_form(task: Task, indicator: Indicator) -> bool:
 
 
 def _ratio_is_inaccurate(task: Task, ratio: Indicator) -> Array:
-    """Mark the areas ``(A,)`` in which the formula for the ratio of means cannot be trusted."""
+    """Mark the areas ``(A,)`` in which the formula for the ratio of means cannot be trusted.
+
+    They are left to other routes. For untransformed responses the danger is a denominator T1 + T2
+    near zero. For logged ones it is totals that are far from lognormal.
+    """
     if are_linear([ratio], task.reference.transforms):
         return _AreaMoments(task.census, task.reference).may_sum_to_zero()[0]
     # Under logs each area is one slice, and the formula needs its totals to be nearly lognormal.
@@ -114,6 +138,9 @@ def _ratio_is_inaccurate(task: Task, ratio: Indicator) -> Array:
 
 def too_rough(task: Task, for_means: bool) -> Array:
     """Mark the slices ``(D,)`` whose totals are too unlike a lognormal to be treated as one.
+
+    The quick routes replace a sum of lognormal units by one lognormal, which can be poor if the
+    units are few or very skewed. The test is made at typical parameters (``task.reference``).
 
     They are judged by the error in the ratio of means and, with ``for_means``, in the means too.
 
@@ -130,6 +157,7 @@ def too_rough(task: Task, for_means: bool) -> Array:
         roughness = totals.roughness(census, batch, known, means=True)
     else:
         roughness = formulas_for(census).roughness(census, batch, known)
+    # `task.quick` marks bootstrap replicates, which need less accuracy.
     tolerance = _REPLICATE_TOLERANCE if task.quick else _TOLERANCE
     has_unobserved_units = census.rest_weight > 0
     return (roughness > tolerance) & has_unobserved_units
@@ -146,6 +174,7 @@ class _Formulas(NamedTuple):
 
 def formulas_for(census: Census) -> _Formulas:
     """Return the formulas for a model with clusters, or those for one with domains alone."""
+    # This counts the survey's clusters, and is 0 if the model has no cluster effects.
     if census.clusters.sampled:
         return _Formulas(
             lognormal_moments=clusters.lognormal_moments,
@@ -173,7 +202,11 @@ class ClosedForms(Route):
 
     @override
     def moments(self, batch: Batch, streams: Streams, effort: Effort) -> tuple[Array, Array]:
-        """Return the predictive mean and variance, each ``(b, A, I)``. Nothing is drawn."""
+        """Return the predictive mean and variance, each ``(b, A, I)``. Nothing is drawn.
+
+        The members (sets of parameter values) are taken in blocks, to bound the memory, since each
+        needs x'beta for every cell. ``streams`` and ``effort`` matter only to routes that simulate.
+        """
         shape = (len(batch), self.census.area_count, len(self.indicators))
         means = np.empty(shape)
         variances = np.empty(shape)
@@ -226,6 +259,7 @@ class _AreaMoments:
         an untransformed response is normal. That of a logged one is a sum of lognormals.
         """
         transforms = self._batch.transforms
+        # Fix any poverty line, from the cells' own columns (`trait`) or from each member's median.
         for_cells = indicator._for_units(self._census.cells.trait, self._batch.medians)
         curve = for_cells._curve(transforms)
         if curve is not None:
@@ -241,11 +275,17 @@ class _AreaMoments:
         # A lognormal with the mean m and the log variance s^2 has the variance m^2 (exp(s^2) - 1).
         mean, log_cov = self._lognormal_moments
         variance = mean[..., k] ** 2 * np.expm1(diagonal(log_cov)[..., k])
+        # Under a shifted log, z = exp(y) + `lower`. `rest_weight` is the unobserved units' weight.
         total_of_shifts = self._census.rest_weight * transforms[k].lower
         return mean[..., k] + total_of_shifts, variance
 
     def _of_ratio_of_means(self, indicator: Indicator) -> tuple[Array, Array]:
-        """Return the moments of T1 / (T1 + T2), for totals that are normal or nearly lognormal."""
+        """Return the moments of T1 / (T1 + T2), for totals that are normal or nearly lognormal.
+
+        T1 and T2 are an area's totals of the two responses. They are normal if the responses are
+        untransformed. Under logs, each is a known part (the observed units, and any shift of the
+        log) plus a nearly lognormal one.
+        """
         transforms = self._batch.transforms
         with np.errstate(divide="ignore", invalid="ignore"):
             if are_linear([indicator], transforms):
@@ -259,6 +299,9 @@ class _AreaMoments:
         """Mark the areas ``(b, A)`` in which the untransformed T1 + T2 could be near zero.
 
         A ratio with that denominator is too erratic to integrate.
+
+        Near means within `totals.SAFE_DISTANCE` standard deviations. The ratio of means in those
+        areas is left to other routes.
         """
         mean, cov = self._linear_area_totals
         mean_of_sum = mean.sum(-1)

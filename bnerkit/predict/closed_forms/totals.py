@@ -52,12 +52,18 @@ def total_of_shifts(census: Census, transforms: tuple[Transform, ...]) -> Array:
 
     Under a shifted log, z = exp(y) - shift. So this is -shift times the units' total weight.
     """
+    # `lower` is the lower limit of z, which is -shift. `rest_weight` is each slice's total weight
+    # of unobserved units.
     negative_shifts = np.array([transform.lower for transform in transforms])
     return census.rest_weight[:, None] * negative_shifts
 
 
 def sum_groups(values: Array, parent: Array, parent_count: int) -> Array:
-    """Sum ``values`` ``(b, groups, ...)`` over the groups that have the same sorted ``parent``."""
+    """Sum ``values`` ``(b, groups, ...)`` over the groups that have the same sorted ``parent``.
+
+    This adds clusters up into slices, or slices into areas. ``parent`` has the position of the one
+    that each group lies in, and the result is ``(b, parent_count, ...)``.
+    """
     groups_last = np.moveaxis(values, 1, -1)
     return np.moveaxis(sum_by(groups_last, parent, parent_count), -1, 1)
 
@@ -106,7 +112,11 @@ class CellSums:
         return np.log1p(relative_cov)
 
     def expected(self, effects: Array, variance: Array) -> Array:
-        """Return E[sum a exp(t)] ``(b, D, K)``, for a normal t with this mean and variance."""
+        """Return E[sum a exp(t)] ``(b, D, K)``, for a normal t with this mean and variance.
+
+        With t = u + e, this is a slice's expected total of exp(y). It follows from the lognormal
+        mean, E exp(t) = exp(mean + variance / 2), and ``total``, which is sum(a).
+        """
         return self.total * np.exp(effects + variance / 2)
 
 
@@ -114,6 +124,10 @@ def sum_cells(
     census: Census, law: NestedErrorLaw, *, cubes: bool = False, share: bool = False
 ) -> CellSums:
     """Compute the `CellSums` for a distribution's coefficients, in one pass over the cells.
+
+    A slice's unobserved total of exp(y) is exp(u) times the sum of a exp(e), where a = w
+    exp(x'beta) for a unit of weight w. Its moments depend on the covariates only through sums of a,
+    of its products and of its cubes, which are gathered here.
 
     ``cubes`` and ``share`` ask for its optional ``cubes`` and ``pools``.
     """
@@ -160,7 +174,11 @@ def sum_cells(
 
 
 def lognormal_moments(census: Census, batch: Batch) -> tuple[Array, Array]:
-    """Return the mean ``(b, D, K)`` of the totals of exp(y), and the covariance of their logs."""
+    """Return the mean ``(b, D, K)`` of the totals of exp(y), and the covariance of their logs.
+
+    The totals are over each slice's unobserved units. These two moments define the lognormal
+    distribution that is used in place of theirs.
+    """
     return lognormal_totals(sum_cells(census, batch.normal), batch)
 
 
@@ -170,6 +188,7 @@ def lognormal_totals(sums: CellSums, batch: Batch) -> tuple[Array, Array]:
     The mean is sum(a) exp(E[u] + (Var[u] + V_e) / 2), which is exact. A total's log is u plus the
     log of the matched sum, and those two are independent, so their covariances add up.
     """
+    # The distribution of u given the sample. In `sums`, a = w exp(x'beta) for a unit of weight w.
     effects = batch.normal.effects
     cov_e = batch.normal.errors.cov
     variance_of_y = diagonal(effects.cov + cov_e[:, None])
@@ -179,6 +198,8 @@ def lognormal_totals(sums: CellSums, batch: Batch) -> tuple[Array, Array]:
 
 def ratio_moments(known: Array, mean: Array, log_cov: Array) -> tuple[Array, Array]:
     """Return the mean and variance ``(b, D)`` of T1 / (T1 + T2), by quadrature.
+
+    This is the predictor of the ratio of means when both responses are modelled as logs.
 
     Each total is a ``known`` part ``(b, D, 2)`` plus a lognormal, which has this ``mean`` and whose
     logs have the covariance ``log_cov``. Two independent normals are integrated out. The first sets
@@ -220,6 +241,9 @@ def ratio_moments(known: Array, mean: Array, log_cov: Array) -> tuple[Array, Arr
 def roughness(census: Census, batch: Batch, known: Array, *, means: bool = False) -> Array:
     """Estimate the relative error ``(D,)`` in the spread of R_d, from taking sums as lognormal.
 
+    R_d is the ratio of means. Its formula treats a slice's sum of lognormal units as one lognormal,
+    and `exact.too_rough` uses this estimate to decide where that is safe.
+
     Divide a sum by its mean, and let v be its variance and k3 its third cumulant. A lognormal has
     k3 near 3 v^2, and the mismatch is the leading error in the variance of the sum's log. So
 
@@ -253,6 +277,9 @@ def ratio_derivative(known: Array, mean: Array) -> Array:
     """Return the derivative of log(T1 / T2) by the log of each total's lognormal part.
 
     That is the part's share in its total, with a minus sign for T2, taken at the part's ``mean``.
+
+    Each total T is a ``known`` part plus that lognormal one. `roughness` uses the derivative in the
+    delta method, to see how much each response adds to the variance of the ratio.
     """
     response_count = mean.shape[-1]
     signs = [1, -1][:response_count]
@@ -264,6 +291,9 @@ def stays_positive(known: Array, mean: Array, log_cov: Array) -> Array:
     """Mark the slices in which T1 + T2 is positive even if both lognormal parts are very low.
 
     A shifted log makes the ``known`` part negative, and a ratio is not smooth near a zero divisor.
+
+    Very low means `SAFE_DISTANCE` standard deviations down, on the log scale. The formula for the
+    ratio of means is used only in the marked slices.
     """
     log_variance = diagonal(log_cov)
     lowest_totals = known + mean * np.exp(-SAFE_DISTANCE * np.sqrt(log_variance) - log_variance / 2)
@@ -289,6 +319,7 @@ def linear_moments(census: Census, batch: Batch) -> tuple[Array, Array]:
         add_by(fixed_total, fixed_part * cells.weight_sum(1, block), slice_index)
         add_by(sum_of_squared_weights, cells.weight_sum(2, block), slice_index)
 
+    # W, the total weight w of each slice's unobserved units.
     total_weight = census.rest_weight
     mean = np.moveaxis(fixed_total, 0, -1) + total_weight[:, None] * law.effects.mean
     from_effects = total_weight[:, None, None] ** 2 * law.effects.cov
@@ -298,6 +329,9 @@ def linear_moments(census: Census, batch: Batch) -> tuple[Array, Array]:
 
 def linear_ratio_moments(mean: Array, cov: Array) -> tuple[Array, Array]:
     """Return the mean and variance of T1 / S, where (T1, T2) is normal and S = T1 + T2.
+
+    This is the predictor of the ratio of means for untransformed responses. ``mean`` ``(b, A, 2)``
+    and ``cov`` are those of each area's two totals.
 
     Given S, T1 is normal too, with a mean that is linear in S. That leaves one integral, over S,
     which is done by Gauss-Hermite quadrature. S must lie far from zero.

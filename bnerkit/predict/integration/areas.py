@@ -66,7 +66,11 @@ class AreasGivenEffects:
         self._means: dict[UnitMean, Array] = {}
 
     def distribution(self, k: int) -> GridDistribution:
-        """Return the distribution of response ``k`` in each area."""
+        """Return the distribution of response ``k`` in each area.
+
+        It covers both the unsampled units and the observed ones, and is held on a grid of values.
+        It is built once and kept, since quantiles, inequality measures and means all read it.
+        """
         if k not in self._distributions:
             mixture = self._components(k).given(self._density)
             self._distributions[k] = GridDistribution(
@@ -75,7 +79,11 @@ class AreasGivenEffects:
         return self._distributions[k]
 
     def mean(self, term: UnitMean) -> Array:
-        """Return each area's weighted mean of ``term``, a function of one unit: ``(b, A)``."""
+        """Return each area's weighted mean of ``term``, a function of one unit: ``(b, A)``.
+
+        The unsampled units' part is an integral. The *listed* units, such as the observed ones,
+        have known responses z, so each adds its value times its share of the area's weight.
+        """
         if term in self._means:
             return self._means[term]
 
@@ -89,9 +97,15 @@ class AreasGivenEffects:
         return mean
 
     def _unsampled_part(self, term: UnitMean) -> Array:
-        """Integrate ``term`` over the mixture: in one dimension if it reads only one response."""
+        """Integrate ``term`` over the mixture: in one dimension if it reads only one response.
+
+        The mixture is the distribution of the unsampled units, so the result ``(b, A)`` is their
+        part of each area's mean. A function of both responses needs a slower, double integral.
+        """
         if len(self._transforms) == 1:
             return self._integrate_one_response(term, 0)
+        # `_response` is the position of the one response that it reads, or None if it may read
+        # both.
         if term._response is not None:
             return self._integrate_one_response(term, term._response)
         mixture = self._components(None).given(self._density)
@@ -106,6 +120,8 @@ class AreasGivenEffects:
         """
         distribution = self.distribution(k)
         response_count = len(self._transforms)
+        # `parts` is the number of points in each step of the grid at which the function is
+        # evaluated. A user's function may jump anywhere, so it gets more.
         if term._is_users_function:
             parts = _POINTS_PER_NODE * self._resolution.nodes
         else:

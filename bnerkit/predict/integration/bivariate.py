@@ -61,6 +61,11 @@ def joint_mean(
 ) -> Array:
     """Return the mixture's part of each area's mean of h ``(b, A)``, with ``nodes`` on each axis.
 
+    Here h is ``term``, a function of both responses of one unit. The ``mixture`` is the
+    distribution of the unsampled units, with a bivariate normal for each pool of similar ones. E h
+    is found in each by Gaussian quadrature, and the results are weighted by their shares of the
+    area.
+
     Errors that are resampled from the residuals are approximated by a mixture of narrow normals,
     so that the same quadrature serves.
     """
@@ -82,6 +87,9 @@ def _bin_residuals(
     standardised: Array, probabilities: Array, cov_e: Array, width: float
 ) -> _ResidualBins:
     """Sort ``standardised`` residuals (residuals, 2) into square bins of this ``width``.
+
+    Gaussian quadrature needs normal errors. So `joint_mean` treats each bin as one narrow normal
+    distribution, with the probability, mean and covariance that are returned here.
 
     The bins' moments are those of the errors, which are the residuals rescaled to have the
     covariance ``cov_e``.
@@ -110,6 +118,10 @@ def _component_means(
     term: UnitMean, with_errors: Mixture, transforms: tuple[Transform, ...], node_count: int
 ) -> Array:
     """Return E h(z1, z2) in each normal component, ``(..., P, b)``, by a double sum over nodes.
+
+    A component is a pool of similar units, whose (y1, y2) is bivariate normal. That is written with
+    two independent standard normals: s (*outer*) sets y2, and t (*inner*) sets y1 given y2. The
+    *loadings* are the coefficients on s and t.
 
     The sum is over the outer nodes s_i and the inner nodes t_j, of w_i w_j h(z1, z2), where z is y
     with its transformation undone. If h jumps at a known z1, as at a poverty line, the inner nodes
@@ -153,6 +165,10 @@ def _loadings(cov: Array) -> tuple[Array, Array]:
     """Return the loadings ``(..., J)`` on s and on t, of variables with this covariance matrix.
 
     They are the first two columns of its Cholesky factor, when y2 is taken before y1.
+
+    Here s and t are the independent standard normals over which we integrate: s sets y2, and t sets
+    y1 given y2. A variable's loading is its regression coefficient on one of them. The variables
+    are y1, y2, and then any log odds of zeros.
     """
     y2_sd = np.sqrt(cov[..., 1, 1, None])
     outer = cov[..., 1] / y2_sd
@@ -172,7 +188,12 @@ def _flatten_nodes(values: Array, shape: tuple[int, ...]) -> Array:
 def _average_over_zeros(
     term: UnitMean, z: list[Array], patterns: dict[ZeroPattern, Array]
 ) -> Array:
-    """Return the expected h at each node, over the ``patterns`` in which responses may be zero."""
+    """Return the expected h at each node, over the ``patterns`` in which responses may be zero.
+
+    Here h is ``term``. ``patterns`` maps each set of responses that are zero, such as () or (0, 1),
+    to its probability at each node. Those responses are set to zero in ``z``, and h is weighted by
+    that probability.
+    """
     expected = np.zeros(1)
     for zeros, probability in patterns.items():
         responses = list(z)
@@ -183,7 +204,12 @@ def _average_over_zeros(
 
 
 def _transform_threshold(transform: Transform, z: Array) -> Array:
-    """Return y = g(z), or minus infinity where z is at or below the least value that g allows."""
+    """Return y = g(z), or minus infinity where z is at or below the least value that g allows.
+
+    This puts a threshold, such as a poverty line, on the model's scale. No unit can lie below one
+    that is out of range, as minus infinity expresses. A valid value stands in for it meanwhile, so
+    that g (a log, say) raises no warning.
+    """
     is_in_range = z > transform.lower
     any_valid_z = transform.inverse(np.zeros(1))
     y = transform.forward(np.where(is_in_range, z, any_valid_z))

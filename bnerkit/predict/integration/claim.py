@@ -70,8 +70,13 @@ _RANGE_OF_EFFECTS = 8  # in their standard deviations: four on each side
 def claim(task: Task, unclaimed: Array) -> Iterator[Part]:
     """Claim the large areas for the indicators that can be integrated.
 
+    In a large area, integrating over the distribution of its units is quicker than simulating each
+    of them. Each `Part` yielded tells `plan` of some areas and indicators, and of the route that
+    will compute them.
+
     ``unclaimed`` ``(A, I)`` marks the areas and indicators that no earlier route has taken.
     """
+    # A bundle is a set of indicators (`columns`) that are still to do in the same `areas`.
     for areas, columns in task.bundles(unclaimed):
         is_integrable = np.array(
             [can_integrate(indicator, task.reference) for indicator in task.chosen(columns)]
@@ -88,7 +93,11 @@ def claim(task: Task, unclaimed: Array) -> Iterator[Part]:
 
 
 def can_integrate(indicator: Indicator, batch: Batch) -> bool:
-    """Say whether this indicator can be integrated at all, whatever the size of the area."""
+    """Say whether this indicator can be integrated at all, whatever the size of the area.
+
+    The fitted distribution must offer a density, which one that can only be simulated does not. The
+    indicator must also be computable from that density, given which responses can be zero.
+    """
     has_density = batch.law.density() is not None
     return has_density and indicator._can_integrate(batch.transforms, batch.law.zeros)
 
@@ -96,8 +105,16 @@ def can_integrate(indicator: Indicator, batch: Batch) -> bool:
 def _claim_areas(
     task: Task, indicators: Sequence[Indicator], areas: Array, columns: Array
 ) -> Iterator[Part]:
-    """Claim those of the ``areas`` that qualify, for the ``indicators`` in these ``columns``."""
+    """Claim those of the ``areas`` that qualify, for the ``indicators`` in these ``columns``.
+
+    An area qualifies for integration if it has enough units for their noise to be nearly normal,
+    and the integrals are accurate with a grid and a quadrature rule of moderate size. The others
+    are left to be simulated. Areas are yielded in blocks, each with its own route, to bound the
+    memory.
+    """
     # Rule out the small areas first, since the other tests need trial draws.
+    # `task.reference` is the distribution at typical parameters. `task.quick` marks bootstrap
+    # replicates, which need less accuracy.
     law = task.reference.law
     lenience = _lenience(law, quick=task.quick)
     candidates = areas[_effective_units(task.census)[areas] * lenience >= FEWEST_UNITS]
@@ -108,6 +125,7 @@ def _claim_areas(
 
     # From here on, the census holds only the candidates, and numbers them from zero.
     census, slices = task.census.in_areas(candidates)
+    # Merge alike unsampled clusters into a few kinds, so that there are fewer effects to draw.
     census = with_kinds_of_cluster(census, density_of(law).standardised())
     batch = task.reference.in_domains(slices)
     units_needed = _units_needed(census, indicators, batch)
@@ -116,11 +134,14 @@ def _claim_areas(
     if not len(large_areas) or _grid_is_too_long(census, batch):
         return
 
+    # A real area departs a little from its integral. That noise will be measured by simulating this
+    # many pairs of units.
     pair_counts = np.minimum(units_needed // _UNITS_PER_PAIR, _MOST_PAIRS).astype(int)
     nodes = nodes_needed(census, indicators, batch, large_areas, pair_counts)
     if nodes is None:
         return
 
+    # Quadrature nodes lie far out in the tails, where a user's function might give NaN.
     tolerant_indicators = [indicator._tolerating_nan() for indicator in indicators]
     for span in spans(len(large_areas), _AREAS_AT_ONCE):
         block = large_areas[span]
@@ -131,7 +152,12 @@ def _claim_areas(
 
 
 def _lenience(law: Law, *, quick: bool) -> int:
-    """Return the factor by which an area may fall short of the units that it would usually need."""
+    """Return the factor by which an area may fall short of the units that it would usually need.
+
+    Only the predictions of bootstrap replicates (``quick``) are allowed any, since a small error in
+    them hardly changes the MSE. The factor is smaller for distributions other than the normal,
+    whose integrals cost more.
+    """
     if not quick:
         return 1
     if law.normal() is not None:
@@ -140,7 +166,11 @@ def _lenience(law: Law, *, quick: bool) -> int:
 
 
 def _effective_units(census: Census) -> Array:
-    """Return Kish's effective number of each area's unsampled units, sum(w)^2 / sum(w^2)."""
+    """Return Kish's effective number of each area's unsampled units, sum(w)^2 / sum(w^2).
+
+    That many equally weighted units would have as noisy a mean. Here w is what a unit counts for in
+    an indicator, such as a household's size.
+    """
     return quotient(unsampled_weight(census) ** 2, unsampled_weight(census, power=2))
 
 
@@ -154,11 +184,13 @@ def _is_large_enough(
     units for each random effect that must be drawn.
     """
     units = _effective_units(census)
+    # Count each area's effects. With `most_separate=1`, a set of alike clusters counts as one.
     effect_count = np.bincount(Sites(census, most_separate=1).area, minlength=census.area_count)
     is_accurate = units >= units_needed
     is_quicker = units >= _UNITS_PER_EFFECT * effect_count
 
     uses_ranks = any(indicator._uses_ranks for indicator in indicators)
+    # `linked` means that the sampled units enter the indicator with their observed values.
     if uses_ranks and census.sample.linked:
         lenience = _OBSERVED_UNIT_LENIENCE if quick else 1
         is_accurate &= units * lenience >= _UNITS_PER_OBSERVED_UNIT * census.sample_sizes
@@ -167,6 +199,9 @@ def _is_large_enough(
 
 def _units_needed(census: Census, indicators: Sequence[Indicator], batch: Batch) -> Array:
     """Return the fewest units for which each area's means are near enough to normal, ``(A,)``.
+
+    Integration treats the noise of an area's own units as normal. A mean of N values with the
+    skewness g has the skewness g / sqrt(N), and we ask that this be at most 0.1.
 
     That is 100 times the squared skewness of one unit's value, kept within limits. The areas are
     tried a block at a time, to bound the memory.
@@ -187,9 +222,13 @@ def _largest_squared_skewness(
     """Return the largest squared skewness of anything that the indicators average, ``(A,)``.
 
     It is measured on a trial draw of units from each area.
+
+    The more skewed the values, the more units an area needs before it may be integrated.
     """
     z, weights = _draw_trial_units(census, batch)
     largest = np.zeros(census.area_count)
+    # An indicator's `_terms` are the functions of one unit that it averages. One such as a quantile
+    # is skewed in a way that no term shows, and states that as `_least_squared_skewness`.
     for indicator in indicators:
         largest = np.maximum(largest, indicator._least_squared_skewness)
         for term in indicator._terms():
@@ -198,12 +237,19 @@ def _largest_squared_skewness(
 
 
 def _draw_trial_units(census: Census, batch: Batch) -> tuple[list[Array], Array]:
-    """Draw `FEWEST_UNITS` units from each area, with a fixed seed.
+    """Simulate `FEWEST_UNITS` units from each area, to see how skewed their values are.
 
-    Return each response, and weights that undo the units' unequal chances of being picked. All
-    these arrays are ``(A, FEWEST_UNITS)``.
+    The skewness decides whether an area is large enough to be integrated. The seed is fixed, so
+    that the decision is always the same.
+
+    The units come from `PairSample`, the sampler that integration uses to measure its noise. It
+    draws two units at a time from a cell, but the pairing plays no part here. It picks cells with
+    extreme x'beta more often than others, so the units need weights that undo this.
+
+    Return a list with each response, and those weights. All the arrays are ``(A, FEWEST_UNITS)``.
     """
     area_count = census.area_count
+    # Draw the random effects first. With `most_separate=1`, a set of alike clusters gets one draw.
     sites = Sites(census, most_separate=1)
     streams = Streams([stream(0, 2)])
     given_effects = replace(batch, law=batch.law.draw_effects(sites.levels, streams))
@@ -214,7 +260,8 @@ def _draw_trial_units(census: Census, batch: Batch) -> tuple[list[Array], Array]
     for response in pairs.z:
         first_units, second_units = response.reshape(2, area_count, -1)
         z.append(np.hstack([first_units, second_units]))
-    # A pair's squared amplitude is inversely proportional to how much its cell was favoured.
+    # A cell's chance of being picked was multiplied by some factor f. Its pair's `amplitude` is
+    # proportional to 1 / sqrt(f), so the square is the weight 1 / f.
     pair_weights = pairs.amplitude.reshape(area_count, -1) ** 2
     return z, np.hstack([pair_weights, pair_weights])
 
@@ -235,6 +282,9 @@ def _squared_skewness(values: Array, weights: Array) -> Array:
 
 def _grid_is_too_long(census: Census, batch: Batch) -> bool:
     """Say whether y ranges so widely, beside its error, that a grid would need too many nodes.
+
+    Integration holds the density of y at equally spaced values, the grid's nodes. If there would be
+    too many, the areas are left to the routes that simulate.
 
     The grid's step is a fraction of the error's standard deviation. Its length must cover the range
     of x'beta + E[u] over the cells, and the spread of the effects u around their means.

@@ -61,6 +61,7 @@ class Components:
 
         self._pool_of_cell, first_cell = _pool_cells(sites, standardised, width)
         pool_count = len(first_cell)
+        # Partly observed units get no weight here, since they are simulated one by one.
         cell_weight = census.cells.weight_sum() * census.cells.unsampled
         pool_weight = np.bincount(self._pool_of_cell, cell_weight, pool_count)
         share_of_pool = quotient(cell_weight, pool_weight[self._pool_of_cell])
@@ -83,6 +84,9 @@ class Components:
 
     def given(self, density: Density) -> Mixture:
         """Return the mixture under a ``density`` whose effects have been drawn at the sites.
+
+        A component is a pool of similar unsampled units, and a *site* is the domain or cluster
+        whose effect they share. The mixture of these components is what gets integrated.
 
         A component's mean is its mean x'beta plus its site's effect. If the site stands for many
         clusters, the covariance of their effects is added to that of x'beta.
@@ -122,7 +126,12 @@ class Components:
         return fixed
 
     def _compute_fixed_parts(self, coefficients: Array) -> _FixedParts:
-        """Return the weighted mean and covariance of x'beta over the cells of each component."""
+        """Return the weighted mean and covariance of x'beta over the cells of each component.
+
+        A component takes the place of all its cells in the integrals, and keeping these two moments
+        makes that accurate. ``coefficients`` is ``(p, b, J)``: for each member, a column for each
+        response and for any log odds of zeros.
+        """
         terms, members, locations = coefficients.shape
         cell_count = len(self._x)
         # A sparse matrix multiplies only tables, so the trailing axes are flattened meanwhile.
@@ -141,6 +150,10 @@ class Components:
 
 def _pool_cells(sites: Sites, standardised: Array, width: float) -> tuple[Array, Array]:
     """Return each cell's pool ``(C,)``, and the first cell of each pool.
+
+    Pooling cells with nearly the same x'beta leaves far fewer to integrate. ``standardised``
+    ``(J, p)`` holds coefficients that give x'beta (the *locations*) in standard deviations of the
+    error. A *group* is a domain or a cluster, whose cells share a random effect.
 
     Cells share a pool if they are in one group, and each of their standardised locations falls in
     the same bin of this ``width``. In a group with few cells, every cell is a pool of its own.

@@ -95,7 +95,11 @@ class GridDistribution:
 
     @cached_property
     def above(self) -> Array:
-        """S, the share of each area above each point, ``(b, A, points)``."""
+        """S, the share of each area above each point, ``(b, A, points)``.
+
+        S is one minus the distribution function. It adds the unsampled units' part, from their
+        density, to that of the units with known values (the *listed* ones).
+        """
         above = self.marginal.above(self._parts)
         _, area_count, point_count = above.shape
         for units in self._listed:
@@ -110,6 +114,8 @@ class GridDistribution:
     @cached_property
     def widths(self) -> Array:
         """The width in z of the step around each point, so that sum(f * widths) integrates f dz.
+
+        The points are equally spaced in the transformed response y, and so not in z.
 
         It is dz/dy times the step, by a central difference of the fourth order. If there are zeros,
         the first width also spans the gap from zero to the grid.
@@ -146,6 +152,9 @@ class GridDistribution:
     def excess(self, probability: float, quantile: Array) -> Array:
         """Return E max(Z - quantile, 0) ``(b, A)``, at the ``quantile`` of this ``probability``.
 
+        Z is a unit's response, and S(z) the share of the area above z. This gives the total of the
+        units above a quantile, which measures of inequality such as the quintile share ratio need.
+
         That is the integral of S from the quantile upwards. We integrate from the grid point just
         below the quantile, and then take off the strip between the two.
         """
@@ -168,6 +177,9 @@ class GridDistribution:
         This gives the influence function of the mean absolute difference, and so of the Gini. Its
         derivative by z is 1 - 2 S(z). That is integrated up to the edge of a step near z, and then
         continued to z along a straight line.
+
+        S(z), held in ``above``, is the share of the area above z. The constant does no harm, since
+        only differences between two units of one area are used.
         """
         derivative = 1 - 2 * self.above
         integral_to_edge = np.cumsum(derivative * self.widths, axis=-1)
@@ -179,6 +191,9 @@ class GridDistribution:
 
     def _listed_shares_above(self, units: ListedUnits, area_count: int, point_count: int) -> Array:
         """Return the part of S that some listed units make, ``(b or 1, A, points)``.
+
+        S is the share of an area's weight above each point of the grid. Listed units are those with
+        known values, such as the observed ones.
 
         A unit counts in full at every point below its nearest one. At the nearest it counts in
         part, as if its weight were spread evenly over one step.
@@ -200,7 +215,11 @@ class GridDistribution:
         return at_or_above_point - just_below_point
 
     def _extremes_of_listed_units(self) -> Array:
-        """Return the least and greatest y of each list of units, without zeros and infinities."""
+        """Return the least and greatest y of each list of units, without zeros and infinities.
+
+        The grid must reach these values, or an observed unit far out in a tail would fall off its
+        end.
+        """
         extremes: list[float] = []
         for units in self._listed:
             z = units.z[..., self._k]
@@ -212,7 +231,10 @@ class GridDistribution:
         return y[np.isfinite(y)]
 
     def _to_y(self, z: Array) -> Array:
-        """Transform z, giving minus infinity for a zero or a value that has no transform."""
+        """Transform z, giving minus infinity for a zero or a value that has no transform.
+
+        Such values then lie below every point of the grid, which is in the transformed response y.
+        """
         with np.errstate(divide="ignore", invalid="ignore"):
             y = np.fmax(self._transform._quick_forward(z), -np.inf)  # fmax replaces NaN
         if self.has_zeros:

@@ -62,7 +62,12 @@ class Pairs(NamedTuple):
         return cls(z, area=np.empty(0, int), amplitude=np.empty(0), area_count=area_count)
 
     def shifts(self, values: Array) -> Array:
-        """Return how far each pair moves its area's mean of ``values`` (2, b, n): ``(b, n)``."""
+        """Return how far each pair moves its area's mean of ``values`` (2, b, n): ``(b, n)``.
+
+        ``values`` holds a function of one unit, for both units of each pair. Their difference has
+        mean zero, and twice a unit's variance. ``amplitude`` scales it so that an area's shifts add
+        up to a noise with the variance of the area's mean, given the random effects.
+        """
         return (values[0] - values[1]) * self.amplitude
 
     def total(self, values: Array) -> Array:
@@ -113,6 +118,9 @@ class PairSample:
     def draw(self, batch: Batch, streams: Streams, only_response: int | None = None) -> Pairs:
         """Draw the pairs, from distributions whose effects have been drawn at the sites.
 
+        The differences within the pairs imitate the noise of an area's own units, without
+        simulating them all. A *site* is the domain or cluster whose drawn effect a unit has.
+
         Both units of a pair lie in one cell and one cluster, so they differ only in their errors.
         If the indicators read ``only_response``, the other need not be drawn, and is a copy of it.
         """
@@ -130,7 +138,12 @@ class PairSample:
         return Pairs(z, self._area, self._amplitude_of_cell[cell], len(self._pair_counts))
 
     def _pick_cells(self, generator: np.random.Generator) -> Array:
-        """Pick a cell from each pair's stratum, by inverting the cumulative probability."""
+        """Pick a cell from each pair's stratum, by inverting the cumulative probability.
+
+        An area with m pairs has its sorted cells cut into m *strata* of equal probability, one for
+        each pair, which spreads the pairs evenly over x'beta. The cumulative probability of area a
+        runs from a to a + 1, so one search serves all the areas.
+        """
         within_stratum = generator.uniform(_MARGIN, 1 - _MARGIN, len(self))
         within_area = (self._stratum + within_stratum) / self._pair_counts[self._area]
         rank = np.searchsorted(self._cumulative_probability, self._area + within_area)
@@ -138,7 +151,11 @@ class PairSample:
 
 
 def _standard_scores(census: Census, law: Law, weights: Array) -> list[Array]:
-    """Return each response's x'beta ``(C,)``, standardised within areas with these weights."""
+    """Return each response's x'beta ``(C,)``, standardised within areas with these weights.
+
+    `PairSample` uses these scores to sort the cells, and to pick the extreme ones more often, since
+    they make much of an area's noise.
+    """
     area = census.slices.area[census.cells.slice_index]
 
     def area_mean(values: Array) -> Array:

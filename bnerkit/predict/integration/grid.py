@@ -91,7 +91,12 @@ class MarginalDensity:
         return self.masses @ integral_by_node
 
     def above(self, parts: int) -> Array:
-        """Return the mass above each of the `points`, ``(b, A, points)``."""
+        """Return the mass above each of the `points`, ``(b, A, points)``.
+
+        This is the unsampled units' share of the area above each value of y, from which quantiles
+        follow. Each node's mass is multiplied by the part of it that interpolation puts above the
+        point.
+        """
         members, areas, nodes = self.masses.shape
         flat_masses = self.masses.reshape(-1, nodes)
         flat_above = flat_masses @ _shares_above(nodes, parts)
@@ -99,7 +104,11 @@ class MarginalDensity:
 
 
 def _nodes(lowest: Array, highest: Array, must_cover: Array, step: float) -> Array:
-    """Return even nodes that span every component's range, and a step more than ``must_cover``."""
+    """Return even nodes that span every component's range, and a step more than ``must_cover``.
+
+    These are the values of y at which the density is held. ``lowest`` and ``highest`` bound each
+    component of the mixture, and ``must_cover`` holds other values to reach, such as observed ones.
+    """
     start = min(lowest.min(), must_cover.min(initial=np.inf) - step)
     end = max(highest.max(), must_cover.max(initial=-np.inf) + step)
     count = int((end - start) / step) + 2
@@ -120,6 +129,10 @@ def _normal_density(deviations: Array, sd: Array) -> Array:
 
 def _probability_of_nonzero(with_errors: Mixture, k: int, deviations: Array, sd: Array) -> Array:
     """Return the probability that response ``k`` is not zero, given its y at each node.
+
+    In a model with zeros, the density of y is multiplied by this, so that it counts only the units
+    whose response is not zero. The probability varies with y, since the log odds of a zero may
+    covary with it.
 
     ``deviations`` ``(P, b, G)`` are those of y from each component's mean, and ``sd`` ``(P, b)`` is
     its standard deviation there.
@@ -146,6 +159,9 @@ class _InterpolationKernel(NamedTuple):
 def _interpolation_kernel(parts: int) -> _InterpolationKernel:
     """Return the curve that interpolates 1 at one node and 0 at all others, and its integral.
 
+    The density is known only at the grid's nodes. Between them it is the sum of each node's value
+    times this curve, centred on that node. The curve is tabulated at ``parts`` points in each step.
+
     Within each step, that curve is the node's Lagrange basis polynomial for the nodes around the
     step. Positions are measured from the start of the step, so the node's own position falls by one
     as we move up from each step to the next.
@@ -171,7 +187,11 @@ def _interpolation_kernel(parts: int) -> _InterpolationKernel:
 
 @lru_cache(maxsize=16)
 def _shares_above(node_count: int, parts: int) -> Array:
-    """Return the share of each node's mass that lies above each point, ``(G, points)``."""
+    """Return the share of each node's mass that lies above each point, ``(G, points)``.
+
+    Interpolation spreads the mass at a node of the grid over the finer points around it, ``parts``
+    to a step. The masses times this matrix give one minus the distribution function.
+    """
     points = np.arange((node_count - 1) * parts + 1)
     point_of_node = parts * np.arange(node_count)[:, None]
     position_in_kernel = points - point_of_node + _NEIGHBOURS * parts

@@ -71,7 +71,10 @@ class _PointBudget(NamedTuple):
     most: int
 
     def points(self, cost_of_point: float) -> int:
-        """Return how many points it pays for: an even number, as they come in opposite pairs."""
+        """Return how many points it pays for: an even number, as they come in opposite pairs.
+
+        A *point* is one value of the random effects at which the indicators are evaluated.
+        """
         count = int(np.clip(self.total // cost_of_point, self.fewest, self.most))
         return count - count % 2
 
@@ -152,13 +155,22 @@ class Integration(Route):
 
     @property
     def work(self) -> float:  # type: ignore[override]
-        """The cost of one draw, in simulated units."""
+        """The cost of one draw, in simulated units.
+
+        That is the time to simulate the partly observed units (``units``) and the pairs that
+        measure the noise, plus that of the integrals, which is judged by the size of their arrays.
+        """
         integrals = self._entries(self._fine) / _ENTRIES_PER_UNIT
         return self.units + self._pair_count + integrals
 
     @override
     def draw(self, batch: Batch, streams: Streams, advance: Advance = None) -> Array:
-        """Draw the effects, integrate given them, and add the finite-population noise."""
+        """Draw the effects, integrate given them, and add the finite-population noise.
+
+        The result ``(b, A, I)`` imitates simulating every unit. The integral is the indicator's
+        expected value given the effects, and the noise is how far an area of finitely many units
+        departs from it.
+        """
         law = batch.law.draw_effects(self._sites.levels, streams)
         values = self.evaluate(replace(batch, law=law), self._fine, streams, with_noise=True)
         # An indicator's scale, such as "log", implies a range that the noise must not leave.
@@ -168,6 +180,9 @@ class Integration(Route):
     @override
     def moments(self, batch: Batch, streams: Streams, effort: Effort) -> tuple[Array, Array]:
         """Return the predictive mean and variance, each ``(b, A, I)``.
+
+        The indicators are integrated at several evenly spread values of the random effects, and
+        averaged. The *pairs* are simulated units that measure the noise of a finite population.
 
         They use fixed seeds and not ``streams``, so they do not depend on the user's seed.
 
@@ -209,6 +224,11 @@ class Integration(Route):
     ) -> ValuesGivenEffects:
         """Return the indicators of members whose effects have been drawn.
 
+        Each indicator's expected value is an integral over the distribution of the area's units,
+        taken as finely as ``resolution`` says. A real area has finitely many units, and departs
+        from that by a noise. Each simulated pair of units gives a small *shift*: their sum is a
+        draw of that noise, and the sum of their squares estimates its variance.
+
         Unless ``with_noise``, the finite-population noise and its variance are left at zero.
         """
         shape = (len(batch), self.census.area_count, len(self.indicators))
@@ -226,6 +246,7 @@ class Integration(Route):
                 pairs = Pairs.empty(block, self.census.area_count)
 
             for column, indicator in enumerate(self.indicators):
+                # A relative poverty line follows from the member's median.
                 with_poverty_line = indicator._for_units(None, block.medians)
                 functional = self._integrate_indicator(with_poverty_line, areas, pairs)
                 expected[members, :, column] = functional.value
@@ -238,6 +259,10 @@ class Integration(Route):
 
     def _precise_moments(self, member: Batch) -> tuple[Array, Array]:
         """Return the mean and variance, from many coarse integrals and a few fine ones.
+
+        A *point* is one value of the random effects. The variance is that of the expected indicator
+        over the points, plus the mean variance of the finite population's noise. It needs many
+        points, and fine integrals at them all would be slow.
 
         The coarse integrals serve as a control variate. Many of them show how the indicators vary
         with the effects. At a few points we integrate both ways, and correct the coarse mean by the
@@ -263,6 +288,9 @@ class Integration(Route):
 
         The variance is that of the expected value over the points, plus the mean variance of the
         noise. So few points give it only roughly.
+
+        A *point* is one value of the random effects, and the noise is that of having finitely many
+        units. This saves time when the caller has said that a rough variance will do.
         """
         fine = self._evaluate_finely(self.at_points(member, _FINE_BUDGET.fewest))
         variance = fine.expected.var(0) + fine.noise_variance.mean(0)
@@ -285,7 +313,11 @@ class Integration(Route):
         return values.mean(0), values.var(0)
 
     def _evaluate_finely(self, points: Batch) -> ValuesGivenEffects:
-        """Evaluate the indicators and their noise at the fine resolution, with a fixed seed."""
+        """Evaluate the indicators and their noise at the fine resolution, with a fixed seed.
+
+        ``points`` holds one member for each value of the random effects. The noise is that of an
+        area's finitely many units, and is measured by simulating a few of them.
+        """
         generators = [stream(0, 1)]
         # A few far residuals make much of the noise, so each must get its due share of the draws.
         resamples_residuals = self._reference.residuals is not None
@@ -293,7 +325,11 @@ class Integration(Route):
         return self.evaluate(points, self._fine, streams, with_noise=True)
 
     def _evaluate_coarsely(self, points: Batch) -> Array:
-        """Return the expected indicators ``(b, A, I)`` at the coarse resolution."""
+        """Return the expected indicators ``(b, A, I)`` at the coarse resolution.
+
+        ``points`` holds one member for each value of the random effects. Wider pools of cells and a
+        coarser grid make this quick enough for many such values.
+        """
         return self.evaluate(points, self._coarse, Streams([stream(0, 1)])).expected
 
     # ---- The steps of `evaluate`
@@ -321,13 +357,22 @@ class Integration(Route):
         )
 
     def _observed_units(self, batch: Batch) -> ListedUnits:
-        """List the sampled units whose responses were all observed."""
+        """List the sampled units whose responses were all observed.
+
+        Their values are known, so they are added to the integrals one by one, each with its share
+        of its area's weight.
+        """
         census = self.census
         share = census.observed_weight / census.total_weight[census.observed_area]
         return ListedUnits(census.observed(batch.survey), census.observed_area, share)
 
     def _draw_partly_observed_units(self, batch: Batch, streams: Streams) -> ListedUnits:
-        """List the sampled units that lack a response, with that one drawn given the other."""
+        """List the sampled units that lack a response, with that one drawn given the other.
+
+        Their observed response makes them unlike the unsampled units, so they cannot be integrated
+        with those. Both responses are drawn, and `keep_observed_halves` then restores the observed
+        one and moves the other by its regression on it.
+        """
         census = self.census
         cells = self._partly_observed
         # A site is the domain or cluster whose drawn effect a unit has.
@@ -381,6 +426,9 @@ class Integration(Route):
     def _entries(self, resolution: Resolution) -> int:
         """Return about how many array entries one member's integrals take at this resolution.
 
+        This measures both time and memory, and so sets how many values of the effects are used, and
+        how many are evaluated at once. A *component* is a pool of similar cells.
+
         Each component has a density at every node of the grid. Each area has a distribution
         function, on a grid that is ``resolution.parts`` times finer. A function of both responses
         also needs a square of quadrature nodes for each component.
@@ -429,11 +477,17 @@ def may_read_both_responses(indicator: Indicator) -> bool:
 
     Such a function needs an integral in two dimensions, which costs far more.
     """
+    # `_terms` are the functions of one unit that it averages. `_response` is the one that each
+    # reads, or None.
     return any(term._response is None for term in indicator._terms())
 
 
 def unsampled_weight(census: Census, power: int = 1) -> Array:
-    """Return the sum of weight ** power over each area's unsampled units, ``(A,)``."""
+    """Return the sum of weight ** power over each area's unsampled units, ``(A,)``.
+
+    A unit's weight is what it counts for in an indicator, such as a household's size. The power 2
+    gives what the variance of a weighted total needs.
+    """
     cells = census.cells
     area_of_cell = census.slices.area[cells.slice_index]
     return np.bincount(area_of_cell, cells.weight_sum(power) * cells.unsampled, census.area_count)

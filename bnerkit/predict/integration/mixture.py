@@ -65,7 +65,11 @@ class Mixture:
     shares: csr_array
 
     def average(self, values: Array) -> Array:
-        """Sum the components' values ``(P, b, ...)`` times their shares, giving ``(b, A, ...)``."""
+        """Sum the components' values ``(P, b, ...)`` times their shares, giving ``(b, A, ...)``.
+
+        A component is a pool of similar unsampled units. So if ``values`` are their means of some
+        function, the result is the unsampled units' part of each area's mean.
+        """
         flat_values = values.reshape(len(values), -1)
         flat_totals = self.shares @ flat_values
         totals = flat_totals.reshape(-1, *values.shape[1:])
@@ -90,6 +94,9 @@ class Mixture:
         self, loadings: Sequence[Array], nodes: Sequence[Array]
     ) -> dict[ZeroPattern, Array]:
         """Return the probability ``(..., n)`` of each pattern of zeros, given y at some nodes.
+
+        In a model with zeros, a *pattern* lists the responses of a unit that are exactly zero, such
+        as () or (0, 1). An integral over y must weight each pattern by its probability at that y.
 
         Call it after `with_errors`. The nodes are values of one or two independent standard
         normals, which determine y. For each of those, ``nodes`` has its values ``(..., n)``, and
@@ -120,6 +127,10 @@ class Mixture:
         Its log odds are its own location, plus a constant if the other response is among the
         ``earlier_zeros``, or else plus a slope times the other's y. That is a linear combination
         of the J normal variables, and so it is normal given the nodes too.
+
+        Those variables are the responses y and then the log odds. ``nodes`` are values of the
+        standard normals that determine y, and ``loadings`` the variables' covariances with those.
+        The probability is the mean of the logistic function over what is still unknown.
         """
         responses = self.error_scale.shape[-1]
         other_response = responses - 1 - self.density.zeros[position]
@@ -142,7 +153,10 @@ class Mixture:
 
 
 def _append_zeros(values: Array, count: int, axes: int) -> Array:
-    """Lengthen each of the last ``axes`` axes by ``count`` zeros."""
+    """Lengthen each of the last ``axes`` axes by ``count`` zeros.
+
+    This pads the errors' mean or covariance to cover the log odds of zeros, which have no error.
+    """
     padding = np.zeros((values.ndim, 2), dtype=int)  # before and after, for each axis
     padding[-axes:, 1] = count
     return np.pad(values, padding)
@@ -152,6 +166,8 @@ def _logistic_normal_mean(mean: Array, variance: Array) -> Array:
     """Return E[1 / (1 + exp(-X))] for a normal X, by quadrature.
 
     X has the ``mean`` ``(..., n)`` and the ``variance`` ``(...)``.
+
+    This is the probability of a zero when its log odds X are uncertain. It has no closed form.
     """
     sd = np.sqrt(np.maximum(variance, 0))[..., None]
     odds_against = np.exp(-np.clip(mean, -_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS))

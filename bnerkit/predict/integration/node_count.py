@@ -46,6 +46,11 @@ def nodes_needed(
 ) -> NodeCounts | None:
     """Return the fewest nodes that meet the fine and the coarse tolerance in some ``areas``.
 
+    A function of both responses is integrated by quadrature, whose cost grows with the square of
+    the number of nodes. So ever more nodes are tried on a few areas, until the results stop
+    changing. The *fine* count is for the real estimates, and the *coarse* one for where many
+    integrals are needed, as in the bootstrap.
+
     Return None if a user's function fails at the nodes, or is too rough for its integral to settle.
     It must then be simulated. ``pair_counts`` is as in `Integration`, for all the census's areas.
     """
@@ -80,6 +85,8 @@ def nodes_needed(
 def _trial_areas(census: Census, batch: Batch, areas: Array) -> Array:
     """Pick some of the ``areas``, from the lowest random effect to the highest, and the largest.
 
+    `nodes_needed` tests the accuracy of quadrature on them.
+
     Trying every area would be slow, so these few stand for the whole range. An area's effect is the
     plain mean of the predicted effects of its slices, the parts of domains that make it up.
     """
@@ -99,6 +106,9 @@ def _errors_by_node_count(route: Integration, points: Batch) -> Iterator[tuple[i
 
     An error is the root mean squared difference from the next candidate's values, over the
     ``points`` at which the effects are fixed. It is in predictive standard deviations.
+
+    The exact integral is unknown, so the result with more nodes takes its place. `nodes_needed`
+    stops at the first candidate that is accurate enough.
     """
 
     def evaluate(nodes: int) -> ValuesGivenEffects:

@@ -48,6 +48,8 @@ class ResidualDensity:
         unscaled_sd = np.sqrt(cov_e[k, k])
         residuals = uncorrelated_residuals @ root(cov_e)[k] / unscaled_sd
 
+        # The units of a component differ a little in x'beta + u. That variance, over the error's,
+        # is the blur by which the residuals are smoothed.
         location_variance = mixture.cov[..., k, k]
         error_sd = unscaled_sd * mixture.error_scale[..., k]
         self.error_sd = np.broadcast_to(error_sd, location_variance.shape)
@@ -72,6 +74,10 @@ class ResidualDensity:
         """Return the density at ``deviations`` ``(P, b, G)`` of y from each component's mean.
 
         It is interpolated linearly within a table, and then between the two nearest blurs.
+
+        A *blur* is the variance of x'beta + u among a component's units, relative to the error's.
+        There is a table of the residuals' density for each of a few blurs, so that none need be
+        computed for each component.
         """
         entries = self._tables.shape[1]
         error_sd = self.error_sd[..., None]
@@ -99,7 +105,11 @@ class ResidualDensity:
 
 
 def _blurs_to_tabulate(largest: float) -> Array:
-    """Return variances from zero to the ``largest``, with evenly spaced standard deviations."""
+    """Return variances from zero to the ``largest``, with evenly spaced standard deviations.
+
+    A *blur* is the variance of a small normal term that is added to the residuals. Their density is
+    tabulated for these few, and interpolated for any other.
+    """
     count = _TABULATED_BLURS if largest > _NEGLIGIBLE_BLUR else 1
     return largest * np.linspace(0, 1, count) ** 2
 
@@ -108,6 +118,8 @@ def _linear_binning(positions: Array, probabilities: Array, entries: int) -> Arr
     """Divide each probability between the two table entries around its position.
 
     The nearer entry gets the larger part, so that the mean is kept.
+
+    This puts the residuals on an even grid, as the fast Fourier transform needs.
     """
     whole_part, fraction = np.divmod(positions, 1)
     below = whole_part.astype(int)
@@ -118,6 +130,9 @@ def _linear_binning(positions: Array, probabilities: Array, entries: int) -> Arr
 
 def _smoothed_densities(masses: Array, spacing: float, blurs: Array, step: float) -> Array:
     """Turn ``masses`` that lie ``spacing`` apart into a density for each blur, (blurs, entries).
+
+    The masses are the binned residuals, and a *blur* is the variance of a normal term added to
+    them.
 
     Convolution multiplies Fourier transforms. At the frequency w, a normal of variance v has the
     transform exp(-v w^2 / 2). A second factor, exp(-(w / cutoff)^8), removes the detail that a grid

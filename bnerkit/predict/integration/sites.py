@@ -36,6 +36,7 @@ class Sites:
         *upper_levels, last_level = census.levels
         self.census = census
         self.group_of_cell = last_level.of_row
+        # `copies` is the number of alike clusters that a group stands for, and is often 1.
         self.count = np.where(last_level.copies <= most_separate, last_level.copies, 1)
         self.first = np.cumsum(self.count) - self.count
         self.levels = [*upper_levels, last_level.split(self.count)]
