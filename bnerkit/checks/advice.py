@@ -69,6 +69,7 @@ def _untried_options(model: Model, indicator: Indicator, check: str) -> list[str
     for_shape = []
     if not all(isinstance(transform, BoxCox) for transform in model.transforms):
         for_shape.append('transform="box-cox"')
+    # `empirical` and `has_scales` say that errors="empirical" and variance="domain" are in use.
     if not survey.empirical:
         for_shape.append('errors="empirical"')
     for_spread = [] if survey.has_scales else ['variance="domain"']

@@ -63,6 +63,11 @@ class Contrast(ABC):
         rmse: Array,
         is_relative: bool,
     ) -> None:
+        """Compute each area's residual (direct value less estimate), its variance and its weight.
+
+        All three contrasts need these. An area with no direct variance, or one that was sampled in
+        full, says nothing about the model and gets no weight.
+        """
         self.estimate = estimate
         self.values = values
         self.rmse = rmse
@@ -117,7 +122,11 @@ class Contrast(ABC):
         return self.statistic
 
     def is_suspect(self) -> bool:
-        """Say whether the first survey's departure matters, and is clear by its sampling error."""
+        """Say whether the first survey's departure matters, and is clear by its sampling error.
+
+        This is the cheap first screen. Only a suspect contrast is compared with replicates from the
+        model, and any other passes at once.
+        """
         is_clear = abs(self.statistic - self.expected) > _CLEAR_DEPARTURE
         return bool(is_clear[0] and self.matters(self.expected)[0])
 
@@ -129,11 +138,16 @@ class OverallLevel(Contrast):
     """
 
     def _measure(self) -> None:
-        """Average the areas by their size in the population."""
+        """Average the areas by their size in the population.
+
+        The model's average is then compared with the survey's by a z statistic. The areas' samples
+        are taken as independent, so the variance is the sum of share^2 times each direct variance.
+        """
         values = self.values
         size = np.where(np.isfinite(values.direct), values.size, 0)
         share = size / size.sum(axis=1, keepdims=True)
         self.model_level = (share * np.nan_to_num(self.estimate)).sum(axis=1)
+        # `unbiased` is the direct value less the jackknife's estimate of its small-sample bias.
         self.direct_level = (share * np.nan_to_num(values.unbiased)).sum(axis=1)
 
         # An area with a lone cluster has only its distance from the estimate to show its noise.
@@ -150,7 +164,12 @@ class OverallLevel(Contrast):
         return True
 
     def matters(self, expected: Array | float) -> Array:
-        """Say whether the bias is a tenth of the value, or as large as a typical area's rmse."""
+        """Say whether the bias is a tenth of the value, or as large as a typical area's rmse.
+
+        A large survey can detect a bias that is too small to care about, so a check fails only if
+        this holds too. The statistic is in standard errors, and is turned back into the indicator's
+        units.
+        """
         positive_rmse = self.rmse[self.rmse > 0]
         typical_rmse = np.median(positive_rmse) if len(positive_rmse) else np.inf
         bias = abs(self.statistic - expected) * self.standard_error
@@ -160,6 +179,9 @@ class OverallLevel(Contrast):
         """Say whether one value is twice the other, and the statistic far beyond the usual one.
 
         A model with an absurd tail has some replicates that would excuse anything.
+
+        Such a gap fails the check even if some replicate is as far out. ``figure`` is the model's
+        level over the survey's, and ``usual_statistic`` is the replicates' median.
         """
         values_are_near = 1 / _GROSS_RATIO < self.figure[0] < _GROSS_RATIO
         limit = max(_GROSS_STATISTIC, _GROSS_MULTIPLE * abs(usual_statistic))
@@ -205,7 +227,12 @@ class Dispersion(Contrast):
         return self.figure
 
     def matters(self, expected: Array | float) -> Array:
-        """Say whether the excess in the mean squared residual is as large as the estimated MSE."""
+        """Say whether the excess in the mean squared residual is as large as the estimated MSE.
+
+        If so, the estimates' true MSE is about twice what is reported, or more. ``expected`` is on
+        the scale of the statistic, a log ratio over its standard error, and is first turned into a
+        ratio.
+        """
         expected_ratio = np.exp(expected * self.standard_error)
         excess = (self.figure - expected_ratio) * self.mean_variance
         return (excess > self.estimated_mse) & (self.figure > 1)
@@ -232,7 +259,11 @@ class Shrinkage(Contrast):
     """
 
     def _measure(self) -> None:
-        """Regress the residuals on the estimates, across the areas."""
+        """Regress the residuals on the estimates, across the areas.
+
+        If the estimates are shrunk too far towards their mean, areas with high estimates have still
+        higher direct values. The residuals then rise with the estimates, and the slope exceeds 1.
+        """
         centred = self.scaled_estimate - self.average(self.scaled_estimate)[:, None]
         self.estimate_sd = np.sqrt(self.average(centred**2))
         covariance = self.average(self.residual * centred)

@@ -85,6 +85,7 @@ class Jackknife:
         self._area_count = census.area_count
         self._folds_per_area = max(_FEWEST_FOLDS, _FOLDS_IN_ALL // census.area_count)
 
+        # 1. Find the survey's rows that lie in the areas, and the area of each.
         sample = census.sizes_only.sample
         slice_of_row = np.full(len(survey.rows), -1)
         slice_of_row[sample.rows] = sample.slice_index
@@ -93,6 +94,7 @@ class Jackknife:
             raise InputError("no sampled unit could be placed in an area.")
 
         area = census.slices.area[slice_of_row[rows]]
+        # 2. Deal whole clusters (PSUs) into folds, so that the variance allows for clustering.
         fold = _deal_into_folds(survey.design.psu[rows], area, self._folds_per_area)
         # NumPy sorts integers of a small type most quickly.
         small_type = np.min_scalar_type(self._area_count * self._folds_per_area)
@@ -100,6 +102,8 @@ class Jackknife:
         self._rows = rows[order]
         self._fold = fold[order]
 
+        # 3. Weight each unit by its design weight and any unit weight, scaled to the census's
+        # totals.
         weight = survey.weights[self._rows]
         self._unit_weight = survey_unit_weights(problem)
         if self._unit_weight is not None:
@@ -117,12 +121,17 @@ class Jackknife:
             self._unsampled_share = 1 - self.sample_sizes / census.sizes
 
     def values(self, indicator: Indicator, z: Array) -> SurveyValues:
-        """Return an indicator's direct values, in surveys with the responses z ``(b, n, K)``."""
+        """Return an indicator's direct values, in surveys with the responses z ``(b, n, K)``.
+
+        They are what the model's estimates are checked against. Their variance is the jackknife's:
+        (F - 1) / F times the sum of squares of the values with one of F folds left out.
+        """
         if indicator._is_ratio_of_sums:
             direct, without_fold, size = self._from_sums(indicator, z)
         else:
             direct, without_fold, size = self._by_recomputing(indicator, z)
 
+        # `_is_occupied` marks the folds that hold any weight. A small sample leaves some empty.
         folds = self._is_occupied.sum(axis=-1)
         mean = np.where(self._is_occupied, without_fold, 0).sum(axis=-1) / folds
         deviations = np.where(self._is_occupied, without_fold - mean[..., None], 0)
@@ -146,11 +155,15 @@ class Jackknife:
         return sums.reshape(*values.shape[:-1], self._area_count, self._folds_per_area)
 
     def _from_sums(self, indicator: Indicator, z: Array) -> _LeaveOneOut:
-        """Leave out each fold from a ratio of two sums, such as a mean, by subtracting its sums."""
+        """Leave out each fold from a ratio of two sums, such as a mean, by subtracting its sums.
+
+        That is far quicker than computing the indicator again for each fold.
+        """
         # Each replicate sets any relative poverty line anew. The real survey's is set already.
         are_replicates = len(z) > 1
         medians = self._medians(z) if are_replicates else None
         of_these_units = indicator._for_units(self._trait, medians)
+        # What each unit adds to the two sums: for a poverty rate, 1 if it is poor, and 1.
         top, bottom = of_these_units._ratio_parts(self._sorted_responses(z), self._unit_weight)
 
         top_by_fold = self._sum_by_fold(top * self._weight)
@@ -166,16 +179,22 @@ class Jackknife:
         )
 
     def _by_recomputing(self, indicator: Indicator, z: Array) -> _LeaveOneOut:
-        """Leave out each fold from any indicator, such as a Gini, by computing it afresh."""
+        """Leave out each fold from any indicator, such as a Gini, by computing it afresh.
+
+        The jackknife's variance is the spread of those values. An area with one fold has none to
+        leave out, and keeps NaN.
+        """
         responses = self._sorted_responses(z)
         direct = np.full((len(z), self._area_count), np.nan)
         without_fold = np.full((*direct.shape, self._folds_per_area), np.nan)
+        # The units are sorted by fold, so each area's lie together, between two of these edges.
         first_folds = np.arange(self._area_count + 1) * self._folds_per_area
         area_edges = np.searchsorted(self._fold, first_folds)
 
         for area in np.flatnonzero(self._is_occupied.any(axis=1)):
             units = np.arange(area_edges[area], area_edges[area + 1])
             weight = self._weight[units]
+            # Equal weights are left out, which suits a user's function that takes none.
             is_weighted = np.ptp(weight) > _ROUNDING * weight.max()
             folds = np.flatnonzero(self._is_occupied[area])
             if len(folds) > 1:
@@ -192,11 +211,16 @@ class Jackknife:
     def _value(
         self, indicator: Indicator, responses: list[Array], units: Array, is_weighted: bool
     ) -> Array:
-        """Compute the indicator from some of the m units, in each survey, ``(b,)``."""
+        """Compute the indicator from some of the m units, in each survey, ``(b,)``.
+
+        ``units`` is one area's sample, perhaps less a fold. Weights are passed as shares of their
+        total, because an indicator would read whole numbers as repeated units.
+        """
         shares = None
         if is_weighted:
             weight = self._weight[units]
             shares = weight / weight.sum()
+        # The units' entries in any further columns that the indicator reads, such as poverty lines.
         trait = None if self._trait is None else self._trait[units]
         of_units = [response[:, units] for response in responses]
         return indicator._for_units(trait)._area_values(of_units, shares)
@@ -206,6 +230,9 @@ def _deal_into_folds(psu: Array, area: Array, folds_per_area: int) -> Array:
     """Deal each area's PSUs out among its folds, like cards, and return each unit's fold number.
 
     ``psu`` and ``area`` have an entry for each unit. A PSU in two areas counts as two.
+
+    The jackknife leaves out one fold at a time. A primary sampling unit (PSU), such as a village,
+    stays whole in one fold, so that the variance allows for the likeness of its units.
     """
     psu_of_unit, first_units = number_distinct(psu, [area])
     area_of_psu = area[first_units]

@@ -108,7 +108,12 @@ class Judge:
         return self._jackknife.values(self._problem.indicators[column], self._responses)
 
     def judge(self, kind: type[Contrast], column: int, values: SurveyValues) -> Judgement:
-        """Run one ``kind`` of check on an indicator, whose `direct_values` are ``values``."""
+        """Run one ``kind`` of check on an indicator, whose `direct_values` are ``values``.
+
+        Replicates are costly, so the cheap tests come first. A departure that is within sampling
+        error, or too small to matter, passes. A large gap in level fails if the census is already
+        known to disagree with the survey. Only what remains is compared with replicates.
+        """
         observed = self._contrast(kind, column, self._estimate[None, :, column], values)
         reason = observed.reason_to_skip()
         if reason:
@@ -132,7 +137,13 @@ class Judge:
     def _compare_with_replicates(
         self, observed: Contrast, replicated: Contrast, column: int
     ) -> tuple[Literal["pass", "fail"], str]:
-        """Return the verdict on a suspect contrast, and the reason for it in words."""
+        """Return the verdict on a suspect contrast, and the reason for it in words.
+
+        ``observed`` is the real survey's contrast, and ``replicated`` the same in surveys drawn
+        from the model, which show what chance alone gives. It fails if it lies far outside them and
+        is large enough to matter. Two rules come first, for gaps in level that the replicates would
+        wrongly excuse. A ``score`` is the statistic, or for dispersion the ratio of mean squares.
+        """
         is_usable = np.isfinite(replicated.statistic)
         scores = replicated.score[is_usable]
         score = observed.score[0]
@@ -159,7 +170,11 @@ class Judge:
     def _contrast(
         self, kind: type[Contrast], column: int, estimates: Array, values: SurveyValues
     ) -> Contrast:
-        """Compare an indicator's estimates ``(b, A)`` from b surveys with their direct values."""
+        """Compare an indicator's estimates ``(b, A)`` from b surveys with their direct values.
+
+        ``kind`` is the class of the check: `OverallLevel`, `Dispersion` or `Shrinkage`. The real
+        survey and the replicates both come through here, so that their statistics are comparable.
+        """
         sample_sizes = self._jackknife.sample_sizes
         rmse = self._rmse[:, column]
         return kind(estimates, values, sample_sizes, rmse, self._has_relative_errors(column))
@@ -169,6 +184,8 @@ class Judge:
 
         It is if it is measured as a response is (in money, say), the transformations bound the
         responses that it reads from below, as a log does, and all its estimates are positive.
+
+        The checks then measure differences in percent, so that the richest areas do not dominate.
         """
         indicator = self._problem.indicators[column]
         lower_bounds = np.array([transform.lower for transform in self._problem.model.transforms])
@@ -177,7 +194,11 @@ class Judge:
         return bool(indicator._has_units_of_response and is_bounded and is_positive)
 
     def _contrast_in_replicates(self, kind: type[Contrast], column: int) -> Contrast | None:
-        """Return the same contrast in the replicates, or None if too few of them give one."""
+        """Return the same contrast in the replicates, or None if too few of them give one.
+
+        The replicates are drawn from the fitted model, so this shows how the statistic varies when
+        the model is right. There are no predictions if they would have cost too much.
+        """
         predictions = self._replicates.predictions
         if len(predictions) == 0:
             return None
@@ -202,7 +223,11 @@ class Judge:
 
 
 def _is_level_beyond_design(contrast: Contrast) -> bool:
-    """Say whether a contrast shows a gap in level that the survey's sampling cannot explain."""
+    """Say whether a contrast shows a gap in level that the survey's sampling cannot explain.
+
+    That is a gap of over four standard errors between the model's and the survey's overall value.
+    Only the check of level can show one, so it is False for the other two.
+    """
     return isinstance(contrast, OverallLevel) and abs(contrast.statistic[0]) > _BEYOND_DESIGN
 
 

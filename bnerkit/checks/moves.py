@@ -107,6 +107,11 @@ class MoveMeter:
     """Measures moves of a problem's estimates. ``estimate`` and ``rmse`` are by area, indicator."""
 
     def __init__(self, problem: Problem, estimate: Array, rmse: Array) -> None:
+        """Choose the indicators whose moves are watched.
+
+        A move can be computed only for a mean over units. So any other indicator, such as a Gini,
+        is represented by the means of the responses that it reads, its *proxies*.
+        """
         self._problem = problem
         # The indicators that were asked for, and are means over units.
         self._additive: dict[Indicator, Yardstick] = {}
@@ -121,6 +126,10 @@ class MoveMeter:
         """Return the most severe move of any indicator, if ``cells`` had the terms ``other_x``.
 
         With ``single_areas``, a large move in one area matters even if the others stay put.
+
+        This tells whether a difference between the census's covariates and the survey's deserves a
+        warning. Responses are simulated under both sets of terms with the same random numbers, so
+        that their difference is the effect of the terms alone.
         """
         responses = self._draw(cells)
         other_responses = self._draw(replace(cells, x=other_x))
@@ -128,6 +137,8 @@ class MoveMeter:
         for indicator in [*self._additive, *self._proxies]:
             change = self._change_by_area(indicator, cells, responses, other_responses)
             if indicator in self._additive:
+                # A yardstick is the indicator's estimates and errors, with which the change is
+                # compared.
                 yardstick = self._additive[indicator]
             elif self._is_negligible(indicator, change):
                 continue  # which saves estimating the proxy
@@ -137,9 +148,14 @@ class MoveMeter:
         return largest_move(moves)
 
     def _draw(self, cells: Cells) -> list[Array]:
-        """Draw each response ``(draws, cells)``, with the same random numbers at every call."""
+        """Draw each response ``(draws, cells)``, with the same random numbers at every call.
+
+        `measure` calls this twice, with different terms, and Monte Carlo noise cancels in the
+        difference. The draws come from the fitted model at its point estimates (``typical``).
+        """
         affordable = _DRAWN_UNITS // max(len(cells), 1)
         draws = int(np.clip(affordable, _FEWEST_DRAWS_PER_CELL, _MOST_DRAWS_PER_CELL))
+        # `Stratified` spreads the random numbers evenly, as a Latin hypercube does.
         streams = Stratified([stream(0, _MOVES_STREAM)])
         return draw_rows(self._problem.census, self._problem.typical, cells, draws, streams)
 
@@ -162,14 +178,23 @@ class MoveMeter:
         return np.bincount(area_of_cell, change_by_cell, census.area_count) / census.total_weight
 
     def _is_negligible(self, mean: Indicator, change: Array) -> bool:
-        """Say whether a response's mean changes everywhere by a tiny share of its usual size."""
+        """Say whether a response's mean changes everywhere by a tiny share of its usual size.
+
+        Such a change could not lead to a warning, so `measure` need not estimate that mean and its
+        error. ``mean._averaged_response`` is the response's column in the survey's values ``z``.
+        """
         response = survey_of(self._problem.model).z[:, mean._averaged_response]
         usual_size = np.nanmean(np.abs(response))
         return bool(np.abs(change).max() < _AVERAGE_MOVE * _NEGLIGIBLE_SHARE * usual_size)
 
     @cached_property
     def _proxy_estimates(self) -> dict[Indicator, Yardstick]:
-        """Rough estimates of the `_proxy_means`, with errors that take the parameters as known."""
+        """Rough estimates of the `_proxy_means`, with errors that take the parameters as known.
+
+        A proxy is a response's mean that is watched in place of an indicator such as a Gini. The
+        user did not ask for it, so its estimate and error, by which a move is judged, are computed
+        here. The bootstrap's quick predictor (`for_replicates`) is accurate enough for that.
+        """
         problem = self._problem
         predictor = Predictor(problem.census, self._proxies, problem.typical).for_replicates()
         streams = Streams([stream(0, _MOVES_STREAM)])
@@ -185,7 +210,11 @@ class MoveMeter:
         return _representative_cells(self._problem.census)
 
     def _yardstick(self, indicator: Indicator, estimate: Array, rmse: Array) -> Yardstick:
-        """Put an indicator's estimates and errors together with what describes them."""
+        """Put an indicator's estimates and errors together with what describes them.
+
+        `weigh_move` compares a change in the estimates with this. An indicator whose intervals are
+        formed on the log scale is a positive amount, whose errors grow in proportion to it.
+        """
         problem = self._problem
         errors_are_relative = indicator._interval_scale(problem.model.transforms) == "log"
         areas = problem.census.areas.labels
@@ -233,6 +262,9 @@ def _proxy_means(problem: Problem) -> list[Mean]:
     """List the responses' means that stand in for the indicators that are no mean over units.
 
     A mean that is itself among the indicators is left out.
+
+    The effect of a doubtful covariate can be added up cell by cell only for a mean over units. So
+    for a Gini or a quantile, the check watches the means of the responses that it reads.
     """
     already_asked = {indicator._averaged_response for indicator in problem.indicators}
     non_additive = [indicator for indicator in problem.indicators if not indicator._is_additive]
@@ -262,7 +294,10 @@ def _typical_error(size: Array, rmse: Array, is_relative: bool) -> Array:
 
 
 def _in_units_of(change: Array, unit: Array) -> Array:
-    """Return |change| / unit. It is infinite for a change that is not finite, and 0 for 0 / 0."""
+    """Return |change| / unit. It is infinite for a change that is not finite, and 0 for 0 / 0.
+
+    So a change that overflows always counts as large, and no change never does.
+    """
     return np.where(np.isfinite(change), np.nan_to_num(np.abs(change) / unit), np.inf)
 
 
@@ -271,11 +306,15 @@ def _representative_cells(census: Census) -> Cells:
 
     This is systematic sampling with probability proportional to weight. The counts of the chosen
     cells are set so that they share the slice's weight equally.
+
+    A cell is a set of alike units. A census may have millions, and a few thousand are enough to
+    show how far a shift in a covariate moves the estimates.
     """
     affordable = _REPRESENTATIVE_CELLS // census.slice_count
     per_slice = int(np.clip(affordable, _FEWEST_CELLS_PER_SLICE, _MOST_CELLS_PER_SLICE))
 
     # Lay all the cells' weights end to end, and put evenly spaced marks on each slice's stretch.
+    # (`rest_weight` is the total weight of a slice's cells, which are sorted by slice.)
     slices = np.flatnonzero(census.rest_weight > 0)
     slice_ends = np.cumsum(census.rest_weight)[slices, None]
     slice_weights = census.rest_weight[slices, None]

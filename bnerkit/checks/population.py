@@ -68,10 +68,16 @@ def compare_covariates(
     meter: Meter,
     notes: list[str],
 ) -> pd.DataFrame:
-    """Judge each covariate by its rows outside the survey's range and by its terms' ``means``."""
+    """Judge each covariate by its rows outside the survey's range and by its terms' ``means``.
+
+    A covariate fails, with a warning, if correcting its differences from the survey would move the
+    estimates notably, which ``meter`` measures. ``outside_by_column`` has the population's rows
+    beyond the survey's range. The result is the table of `Estimates.check_population`.
+    """
     survey = survey_of(model)
     rows = []
     for name in survey.covariates:
+        # Mark the terms that are computed from this column, such as age and its square.
         reads_column = np.concatenate([coding.reads(name) for coding in survey.codings])
         outside = outside_by_column.get(name)
         discrepancy = _examine_column(model, name, outside, reads_column, means, meter)
@@ -81,6 +87,7 @@ def compare_covariates(
         rows_outside = 0 if outside is None else outside.rows
         verdict = "fail" if discrepancy.move.matters else "pass"
         of_column = (rows_outside, discrepancy.move.effect, verdict)
+        # One row for each such term. A term that is in both formulas is listed once.
         for term in means.distinct(reads_column):
             of_term = (means.survey[term], means.population[term], means.standard_error[term])
             rows.append((name, means.names[term], *of_term, *of_column))
@@ -98,18 +105,23 @@ def _examine_column(
     """Look for values outside the survey's range, and for differing means, in one column.
 
     ``reads_column`` marks the model's terms that are computed from it.
+
+    For each difference found, ``meter`` measures how far the estimates would move if it were
+    removed. That decides whether it is worth a warning.
     """
     findings = []
     moves = []
     extrapolates = False
 
     if outside is not None:
+        # What if the outside values lay at the nearest end of the survey's range (`at_edge`)?
         move = meter.measure(outside.cells, outside.at_edge, single_areas=True)
         moves.append(move)
         findings.append(_describe_range(model, name, outside))
         extrapolates = move.matters
 
     if (means.differs & reads_column).any():
+        # What if the population's terms were shifted, domain by domain, to agree with the survey's?
         cells = meter.representative_cells()
         shifts = np.where(reads_column, means.shifts[cells.slice_index], 0)
         moves.append(meter.measure(cells, cells.x + shifts, single_areas=False))

@@ -22,7 +22,11 @@ _COMPLETION_STREAM = 3  # the key of the random numbers that fill in missing res
 
 
 def slice_of_survey_domains(problem: Problem) -> Array:
-    """Return, for each of the survey's domains, one of its slices, or -1 if the census has none."""
+    """Return, for each of the survey's domains, one of its slices, or -1 if the census has none.
+
+    The survey and the census number their domains differently, and this translates from the first
+    to the second. A domain's slices share its random effect, so any one of them will do.
+    """
     survey_domain = problem.census.slices.survey_domain
     sampled_slices = np.flatnonzero(survey_domain >= 0)
     slices = np.full(len(problem.model.sizes), -1)
@@ -47,6 +51,8 @@ def completed_responses(problem: Problem) -> Array:
 
     Each is drawn given the unit's other response. The units that show a response may be a
     selection, so their mean alone would be no fair yardstick.
+
+    The checks compute from these the direct values that the estimates are held against.
     """
     survey = survey_of(problem.model)
     responses = survey.z[None].copy()
@@ -58,6 +64,7 @@ def completed_responses(problem: Problem) -> Array:
         return responses
 
     streams = Streams([stream(problem.seed, _COMPLETION_STREAM)])
+    # Each such unit's terms, and its cluster (or its domain, if there are no clusters).
     units = Units(survey.x[rows], survey.grouping.group[rows])
     # The fitted distribution has an effect for each slice. Put those in the survey's order of
     # domains, and draw them.

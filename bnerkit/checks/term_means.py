@@ -85,13 +85,20 @@ class TermMeans:
 
 
 def compare_term_means(problem: Problem) -> TermMeans:
-    """Run the tests of level and of slope on every term."""
+    """Run the tests of level and of slope on every term.
+
+    They ask whether the survey's weighted mean of a term matches the population's overall (level),
+    and from domain to domain (slope). A failure suggests that the tables code a covariate
+    differently. This gathers the population's means, and `compare_with_domain_means` tests them.
+    """
     model = problem.model
     survey = survey_of(model)
+    # If both responses have the same terms, keep one copy of them: (q, n).
     x = survey.x[:, : distinct_columns(model).max() + 1].T
     slice_of_unit = slice_of_survey_domains(problem)[survey.regressors.domain]
     unit_weights = survey_unit_weights(problem) if problem.census.sample.linked else None
     domain_means = _population_means(problem.census, x, unit_weights is not None)
+    # This is empty for a census. A population that is itself a sample has noise of its own.
     sample = problem.population_sample
     psu_count = len(np.unique(sample.cluster)) if len(sample) else 0
     return compare_with_domain_means(model, domain_means, slice_of_unit, unit_weights, psu_count)
@@ -108,6 +115,10 @@ def compare_with_domain_means(
 
     ``slice_of_unit`` is -1 for a unit whose domain the population lacks. ``population_psu_count``
     is the number of primary sampling units in a population that is a sample, and 0 for a census.
+
+    A unit's gap is its term less the population's mean in its domain. If the tables agree, the gaps
+    have a weighted mean of zero (level), and no trend with the domain's mean (slope). Both are t
+    tests, with design-based standard errors.
     """
     survey = survey_of(model)
     distinct_of_term = distinct_columns(model)  # (p,) positions among the q
@@ -120,6 +131,7 @@ def compare_with_domain_means(
     mean_gap, gap_error = _regress(gaps, np.ones(gaps.shape), weight, survey)
     slope, slope_error = _regress(gaps, expected - population[:, None], weight, survey)
 
+    # The survey's clusters (or units) that have any weight, which set the degrees of freedom.
     psu_count = np.count_nonzero(np.bincount(survey.design.psu, weight))
     if population_psu_count:
         # The population is itself a sample. Its domain means are noisy, which adds to the gap, and
@@ -134,6 +146,7 @@ def compare_with_domain_means(
     slope_differs = np.abs(slope) > critical_value * slope_error + _SLOPE_ROUNDING
 
     level_score = np.where(level_differs, np.abs(mean_gap) / (gap_error + rounding + _TINY), 0)
+    # The changes to the population's terms that would remove the differences that were found.
     level_shift = np.where(level_differs, mean_gap, 0)
     slope_shifts = (domain_means.T - population) * np.where(slope_differs, slope, 0)
     return TermMeans(
@@ -149,7 +162,10 @@ def compare_with_domain_means(
 
 
 def _normalised_weights(survey: Survey, unit_weights: Array | None, is_in_census: Array) -> Array:
-    """Return weights ``(n,)`` that add up to 1, and are zero outside the census's domains."""
+    """Return weights ``(n,)`` that add up to 1, and are zero outside the census's domains.
+
+    A unit in a domain that the census lacks has no population mean to be compared with.
+    """
     weight = survey.weights
     if unit_weights is not None:
         weight = weight * unit_weights
@@ -162,6 +178,9 @@ def _population_means(census: Census, survey_x: Array, use_unit_weights: bool) -
 
     The population is the census's cells, and any sampled units that are linked to it. Those take
     their terms from ``survey_x``, which is ``(q, n)``.
+
+    These are what the survey's weighted means should match. With ``use_unit_weights``, each unit
+    counts for its unit weight, such as a household's size, and otherwise once.
     """
     cells = census.cells
     if use_unit_weights:

@@ -42,8 +42,12 @@ def check_against_survey(
     design weights. The two tables' covariates are compared only if the problem's distribution
     ``knows_covariates``, so that it can say how far a difference in them moves the estimates.
     """
+    # A binomial row that pools several people is not a unit of the population, so the survey gives
+    # no direct values to compare with.
     if problem.inference.trial_columns and not problem.census.sample.linked:
         return _skip_all(problem, len(estimate), "the survey's rows pool several trials")
+    # First compare the covariates of the survey and the population, since a difference there would
+    # explain a failure below. Then hold each indicator against its direct values.
     population = pd.DataFrame(columns=POPULATION_COLUMNS)
     if knows_covariates:
         with np.errstate(all="ignore"):

@@ -91,7 +91,12 @@ class _WeightRegression(NamedTuple):
 
 
 def examine_weights(model: Model) -> WeightsTest:
-    """Test whether the weights help to predict the responses, given the terms and the domains."""
+    """Test whether the weights help to predict the responses, given the terms and the domains.
+
+    If they do, the design is *informative*: it selected units by something related to the response,
+    and a fit that ignores the weights is biased. Weights that are equal within each domain, or that
+    the terms explain, can do no such harm, and give a p-value of 1.
+    """
     require_weights(model, "The test")
     survey = survey_of(model)
     relative_weights = _relative_weights(survey)
@@ -108,12 +113,16 @@ def examine_weights(model: Model) -> WeightsTest:
         return WeightsTest(0.0, 1.0, (0, 0), lean)
 
     statistic, df = _f_statistic(survey, regressions)
+    # `fdtrc` is the upper tail of the F distribution.
     p_value = float(fdtrc(*df, statistic))
     return WeightsTest(statistic, p_value, df, lean)
 
 
 def _relative_weights(survey: Survey) -> Array:
-    """Return each unit's design weight over its domain's mean weight, less 1, ``(n,)``."""
+    """Return each unit's design weight over its domain's mean weight, less 1, ``(n,)``.
+
+    Only differences within a domain can bias the model, which has an effect for each domain.
+    """
     domain = survey.regressors.domain
     domain_means = np.bincount(domain, survey.weights) / survey.regressors.sizes
     mean = domain_means[domain]
@@ -134,8 +143,10 @@ def _regress_on_weights(
     is_observed = ~np.isnan(survey.y[:, k, None])
     row_weight = is_observed.astype(float)  # (n, 1); a unit without this response counts for 0
 
+    # `owner` says which response's formula each column belongs to.
     terms = regressors.x[:, regressors.owner == k]
     columns = np.column_stack([terms, relative_weights, np.nan_to_num(survey.y[:, k])])
+    # Subtracting the domain means removes the intercepts, and `_residuals` removes the terms.
     domain_means = by_domain.means(columns, row_weight)
     centred = (columns - domain_means[regressors.domain]) * row_weight
     weight, y = _residuals(centred[:, -2:], x=centred[:, :-2]).T

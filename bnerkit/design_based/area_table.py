@@ -153,7 +153,12 @@ class AreaTable:
         return self._frame[name]
 
     def _read_covariates(self, coding: Coding) -> pd.DataFrame:
-        """Return the columns that a right side uses, each as numbers or as a factor."""
+        """Return the columns that a right side uses, each as numbers or as a factor.
+
+        ``coding`` is the parsed right side of a formula. It *declares* a factor by writing
+        ``C(name)``. A column of numbers with an "n/a" in it would silently become a factor, so that
+        is refused.
+        """
         frames.require_columns(self._frame, coding.columns, _WHAT)
         frames.refuse_missing(self._frame, coding.columns, _WHAT)
         covariates = self._frame[coding.columns].copy()
@@ -174,6 +179,9 @@ class AreaTable:
 
         A column that enters the model only through a function is never refused, since that function
         may deal with the code.
+
+        There are two signs of a code such as -999: its spelling, and a huge gap from the other
+        values. Either gives a warning, and both together an error.
         """
         values = column.to_numpy()
         is_code = _are_outlying_codes(values)
@@ -196,7 +204,10 @@ class AreaTable:
 
 
 def _are_numbers_and_blanks(levels: pd.Index) -> bool:
-    """Say whether a factor's levels are several numbers, and otherwise only signs such as "n/a"."""
+    """Say whether a factor's levels are several numbers, and otherwise only signs such as "n/a".
+
+    Such a column is surely numeric with some values missing, and was read as text by accident.
+    """
     words = [str(level) for level in levels if pd.isna(pd.to_numeric(str(level), errors="coerce"))]
     has_numbers = len(levels) - len(words) > 1
     return has_numbers and bool(words) and all(_BLANK.fullmatch(word) for word in words)
@@ -206,6 +217,9 @@ def _are_outlying_codes(values: Array) -> Array:
     """Mark the values that are spelt like a code, and lie well outside the range of the others.
 
     That is further out than the width of that range, or below zero where no other value is.
+
+    A code is a number such as -9 or 9999 that stands for "unknown". Spelling alone is not enough,
+    since 99 may be a real value.
     """
     distinct = np.unique(values[~np.isnan(values)])
     is_spelt_like_code = np.array([bool(_CODE.fullmatch(f"{x:.15g}")) for x in distinct], bool)
@@ -223,6 +237,8 @@ def _are_isolated(values: Array) -> Array:
 
     The distinct values are sorted by their distance from the middle one. A gap counts only in the
     farther half of that list, since the nearest values may be close together by chance.
+
+    Such a value is probably a code for "unknown", and would ruin a regression on the areas.
     """
     distinct = np.unique(values[~np.isnan(values)])
     if len(distinct) < 3:
@@ -230,4 +246,5 @@ def _are_isolated(values: Array) -> Array:
     middle = distinct[len(distinct) // 2]
     distances = np.sort(abs(distinct - middle))[len(distinct) // 2 :]
     after_a_gap = distances[1:][distances[1:] > _TIMES_AS_FAR * distances[:-1]]
+    # Mark everything beyond the first gap. If there is no gap, the limit is infinite.
     return abs(values - middle) >= after_a_gap.min(initial=np.inf)

@@ -167,10 +167,14 @@ class DomainData:
         survey = self._survey
         weights = survey.weights * self.unit_weights.to_numpy()[survey.rows]
         has_weight = weights[census.sample.rows] > 0
+        # The sampled units that have any weight: their rows in the sorted survey, and their
+        # domains.
         rows = census.sample.rows[has_weight]
         domain_of_unit = census.slices.area[census.sample.slice_index[has_weight]]
 
         # Find each primary sampling unit's (PSU's) share of its domain's weight.
+        # `number_distinct` numbers the pairs of a domain and a PSU, and gives the first unit of
+        # each.
         psu_of_unit, first_unit = number_distinct(domain_of_unit, [survey.design.psu[rows]])
         domain_of_psu = domain_of_unit[first_unit]
         psu_weight = np.bincount(psu_of_unit, weights[rows])
@@ -203,12 +207,14 @@ class DomainData:
         >>> terms.shape[1], domain.nunique()
         (10, 194)
         """
+        # The population as the user gave it. `counts` is the number of units in each of its rows.
         source = source_of(self.population)
         if source.table is None or source.counts is None or source.means_only:
             raise InputError(
                 "This method needs the population's units or cells, as a table in memory. Read a "
                 "file with bk.read_table first. With means alone, use bk.fay_herriot or bk.greg."
             )
+        # Refuse a term such as x - x.mean(), which would mean something else in the population.
         cell_coding.check_portable(self.model)
 
         # A row that counts no units may have a level that the survey lacks, so its terms stay zero.
@@ -323,6 +329,7 @@ class DomainData:
             mean = sample.total(sample.weight * sampled_values) / sample.total(sample.weight)
             ones = np.ones(len(sampled_values))
             standard_error = np.sqrt(sample.variances.of_ratio(sampled_values, ones, mean))
+        # `whole` marks the domains whose units were all observed, which have no sampling error.
         columns = {"mean": mean, "se": np.where(sample.whole, 0, standard_error), "df": sample.df}
         return pd.DataFrame(columns, index=self.domains)
 
@@ -363,6 +370,7 @@ class DomainData:
             self._census, self._chosen, method, uncertainty, estimate, rmse, lower, upper
         )
 
+        # Record how the estimates were made, and what the survey shows, for reports and checks.
         options = {"unit_weights": self._unit_weights, "level": self.level}
         provenance = Provenance(
             options=as_text(options, self._chosen),
@@ -396,7 +404,12 @@ class DomainData:
         return sum_terms(self.model, self.population, self.domains, self._unit_weights, self.notes)
 
     def _check_population(self) -> pd.DataFrame | None:
-        """Hold the population's covariates against the survey's, if the estimator used them."""
+        """Hold the population's covariates against the survey's, if the estimator used them.
+
+        Covariates that are coded differently in the two tables bias the estimates, so this warns of
+        them and returns the table of the comparison. An estimator that never read the population's
+        covariates cannot be harmed, and is spared the pass over its rows.
+        """
         has_used_them = "_population_terms" in vars(self)  # a cached property is kept there
         if not has_used_them:
             return None
@@ -405,7 +418,11 @@ class DomainData:
         )
 
     def _warn_of_impossible_estimates(self, table: pd.DataFrame, ranges: Ranges) -> None:
-        """Name each indicator that has estimates outside its range, and its worst domains."""
+        """Name each indicator that has estimates outside its range, and its worst domains.
+
+        A linear estimator such as GREG can give, say, a negative poverty rate. ``ranges`` maps each
+        indicator's name to its least and greatest possible values.
+        """
         for name, rows in table[out_of_range(table, ranges)].groupby("indicator", sort=False):
             least, most = ranges[name]
             excess = (rows["estimate"] - rows["estimate"].clip(least, most)).abs()
@@ -426,11 +443,13 @@ class DomainData:
         The two may spell a label differently, as in "01" and 1. A domain that the population lacks
         keeps the survey's label.
         """
+        # For each of the population's domains, its position among the survey's, or -1.
         position_in_survey = self._census.slices.survey_domain
         is_sampled = position_in_survey >= 0
         labels = self.model.sizes.index.to_numpy(object, copy=True)
         labels[position_in_survey[is_sampled]] = self._census.areas.labels[is_sampled]
 
+        # `data_order` puts the sorted survey's rows back in the user's order.
         domain_of_row = self._survey.regressors.domain[self._survey.data_order]
         return pd.Series(labels[domain_of_row], index=self.model.data.index).infer_objects()
 
@@ -439,6 +458,9 @@ class DomainData:
 
         Both include the unit weight, but not the design weight. They are NaN in a row that lacks a
         response that the indicator reads.
+
+        The indicator is the total of the first over the total of the second. For a poverty rate
+        they are 1 if the unit is poor, and 1. `unit_values` hands them to estimators such as GREG.
         """
         survey = self._survey
         is_read = responses_read(indicator, len(self.model.responses))
@@ -449,6 +471,7 @@ class DomainData:
         if self._unit_weights is not None:
             unit_weight = self.unit_weights.to_numpy()[survey.rows[rows]]
 
+        # Give the indicator these rows' values of any further columns, such as their poverty lines.
         for_these_rows = indicator._for_units(self._census.trait_of(rows))
         parts = np.full((2, len(survey.z)), np.nan)
         parts[:, rows] = for_these_rows._ratio_parts(list(survey.z[rows].T), unit_weight)
@@ -457,8 +480,13 @@ class DomainData:
         return parts
 
     def _describe(self, indicator: Indicator) -> _IndicatorFacts:
-        """Return an indicator's kind, the response that it reads, and its range."""
+        """Return an indicator's kind, the response that it reads, and its range.
+
+        This is one row of the table `indicators`, from which an estimator can choose its scale.
+        """
+        # These only tell the indicator whether each response can be negative.
         transforms = transforms_for_ranges(self.model)
+        # The function is called only by an indicator whose range must be judged from the survey.
         least, most = indicator._value_range(transforms, lambda: self._ratio_parts(indicator))
         position = indicator._response
         response = "" if position is None else self.model.responses[position]

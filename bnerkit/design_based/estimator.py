@@ -146,6 +146,7 @@ def areas_and_indicators(
     are those that the survey shows. Indicators may read further columns, such as household size.
     Those come from the survey if it has them all, and otherwise from the population.
     """
+    # A population that has only its domains' means of the covariates allows fewer indicators.
     means_only = population is not None and source_of(population).means_only
     chosen = resolve_indicators(indicators, model, means_only=means_only)
     columns = columns_read(chosen)
@@ -157,8 +158,10 @@ def areas_and_indicators(
         options = JoinOptions(groups, columns={} if read_from_survey else columns)
         census = join_sizes(model, population, options, notes)
     if columns and read_from_survey:
+        # "Traits" are those further columns.
         survey_columns = traits_by_row(model.data, columns, "survey")
         census = replace(census, traits=Traits(survey_columns, survey_of(model).rows))
+    # Hand each indicator its columns, and the survey's median if its poverty line is relative.
     return census, informed_by_survey(chosen, census, model, unit_weights)
 
 
@@ -192,7 +195,10 @@ def samples_for(
 
 
 def lacks_rows(indicator: Indicator, model: Model) -> bool:
-    """Say whether some of the survey's rows lack a response that the indicator reads."""
+    """Say whether some of the survey's rows lack a response that the indicator reads.
+
+    Its direct estimate must then leave those rows out and may be biased, so callers warn of it.
+    """
     is_read = responses_read(indicator, len(model.responses))
     is_missing = np.isnan(survey_of(model).z)
     return bool((is_missing & is_read).any())
@@ -211,6 +217,7 @@ def direct_table(
     The table has a further column, ``df``, with the degrees of freedom of each standard error.
     """
     samples = samples_for(model, census, indicators, unit_weights)
+    # The samples differ only in the rows that lack a response. The smallest gives the warnings.
     smallest_sample = min(samples, key=lambda sample: len(sample.rows))
     smallest_sample.warn_of_omissions(notes)
     smallest_sample.warn_of_missing_errors(notes)
@@ -226,6 +233,7 @@ def direct_table(
     is_sampled = smallest_sample.n > 0
     sampled_labels = census.areas.labels[is_sampled]
     warn_of_empty_ratios(indicators, figures.estimate[is_sampled], sampled_labels, notes)
+    # A variance of zero from a few alike units is not believed, and becomes NaN.
     estimate, variance, limits = _without_false_certainty(figures)
 
     # An area whose units were all observed is known exactly.
@@ -291,6 +299,8 @@ def warn_if_design_is_ambiguous(
     rmse = table["rmse"].to_numpy().reshape(census.area_count, len(indicators))
     positive_rmse = np.where(rmse > 0, rmse, np.nan)
 
+    # `argument` names what is in doubt: "nest" (do the clusters' codes restart in each domain?) or
+    # "certainty" (were units sampled within the clusters that were taken with certainty?).
     for argument, other_design in survey_of(model).design.other_readings.items():
         may_change = np.ones(census.area_count, dtype=bool)
         if argument == "nest" and model.strata is None:

@@ -37,7 +37,10 @@ def share(estimate: Array, variance: Array, sample: Sample, level: float) -> Arr
 
 
 def _signed_margins(variance: Array, sample: Sample, level: float) -> Array:
-    """Return minus and plus Student's quantile times the standard error, ``(2, A)``."""
+    """Return minus and plus Student's quantile times the standard error, ``(2, A)``.
+
+    `stdtrit` is the quantile function of Student's t, and ``level`` is the coverage, such as 0.95.
+    """
     margin = stdtrit(sample.df, (1 + level) / 2) * np.sqrt(variance)
     return np.array([-margin, margin])
 
@@ -71,8 +74,11 @@ def _effective_sample_size(estimate: Array, variance: Array, sample: Sample, gai
     that is adjusted for the ``gain`` (see `proportion`) and for the finite population. A sample of
     all zeros or all ones shows no variance at all. Its size comes from Kish's formula for unequal
     weights, (sum of w)^2 / (sum of w^2), reduced by what clustering costs in the other areas.
+
+    `proportion` treats the area as a binomial sample of this size.
     """
     n = sample.n
+    # `correction` is the finite population correction, such as 1 - n / N.
     largest_size = gain * n / sample.correction
     size_from_variance = estimate * (1 - estimate) / variance * n / (n - 1)
     shows_variance = (variance > 0) & (estimate > 0) & (estimate < 1)

@@ -35,7 +35,12 @@ class DirectFigures(NamedTuple):
 
 
 def estimate_indicator(indicator: Indicator, sample: Sample, level: float) -> DirectFigures:
-    """Estimate an indicator in each area, by the method that suits its kind."""
+    """Estimate an indicator in each area, by the method that suits its kind.
+
+    A mean or a ratio has a standard variance formula. Anything else is computed area by area from
+    the weighted sample. Its error comes from Woodruff's method if it is a quantile, and otherwise
+    from its influence function or the replicate weights.
+    """
     if indicator._is_ratio_of_sums:
         return _estimate_ratio(indicator, sample, level)
 
@@ -43,6 +48,8 @@ def estimate_indicator(indicator: Indicator, sample: Sample, level: float) -> Di
     for area, units in sample.units_by_area():
         estimate[area] = _area_value(indicator, sample, units, _weights_to_pass(sample, units))
 
+    # `_for_units` fills in any further columns that the indicator reads. `_as_quantile` gives the
+    # units' values and the probability (0.5 for a median), or None if it is no quantile.
     quantile = indicator._for_units(sample.trait)._as_quantile(sample.z)
     if quantile is not None:
         values, probability = quantile
@@ -56,6 +63,8 @@ def _t_limits(
     """Return Student's limits ``(2, A)``, formed on the scale that ``form`` names.
 
     On the log scale they are formed for the distance from ``least``, the indicator's least value.
+
+    The log and logit scales keep the limits within the indicator's range.
     """
     if form is IntervalForm.LOG:
         return least + intervals.positive(estimate - least, variance, sample, level)
@@ -69,12 +78,16 @@ def _t_limits(
 
 def _estimate_ratio(indicator: Indicator, sample: Sample, level: float) -> DirectFigures:
     """Estimate an indicator that is one sum over another. A mean's denominators are all 1."""
+    # Fill in any further columns that the indicator reads, such as each unit's poverty line. Then
+    # get what each unit adds to the two sums: for a poverty rate, 1 if it is poor, and 1.
     for_sample = indicator._for_units(sample.trait)
     numerator, denominator = for_sample._ratio_parts(sample.z, sample.unit_weight)
     estimate, variance = _ratio_and_variance(numerator, denominator, sample)
 
+    # The indicator chooses a kind of interval that stays within its range.
     form = indicator._interval_for_ratio(numerator, denominator)
     if form is IntervalForm.PROPORTION:
+        # Values between 0 and 1, such as poverty gaps, vary less than a binomial interval assumes.
         gain = _gain_over_binary(numerator)
         limits = intervals.proportion(estimate, variance, sample, level, gain)
     else:
@@ -109,7 +122,12 @@ def _gain_over_binary(values: Array) -> float:
 
 
 def _area_value(indicator: Indicator, sample: Sample, units: slice, weight: Array | None) -> float:
-    """Return the indicator of one area's sampled ``units``, with the given weights."""
+    """Return the indicator of one area's sampled ``units``, with the given weights.
+
+    This is for a statistic such as a Gini coefficient, which needs all the area's units at once.
+    ``trait`` locates each unit's values of any further columns that the indicator reads, and
+    `_for_units` fills those in.
+    """
     trait = None if sample.trait is None else sample.trait[units]
     z = [response[None, units] for response in sample.z]  # an indicator takes (draws, units)
     return indicator._for_units(trait)._area_values(z, weight)[0]
@@ -140,7 +158,12 @@ def _weights_to_pass(sample: Sample, units: slice) -> Array | None:
 def _with_general_errors(
     estimate: Array, indicator: Indicator, sample: Sample, level: float
 ) -> DirectFigures:
-    """Add variances and limits to the estimates of a statistic that is no ratio and no quantile."""
+    """Add variances and limits to the estimates of a statistic that is no ratio and no quantile.
+
+    An example is the Gini coefficient. A survey with replicate weights computes the statistic again
+    with each set. Any other linearises it by its influence function. Both are supplied here, and
+    ``sample.variances`` uses the one that it needs.
+    """
 
     def reweighted_value(units: slice, weight: Array) -> float:
         """Compute one area's estimate again, with the weights of a replicate."""
@@ -148,6 +171,7 @@ def _with_general_errors(
 
     influence = _influence(indicator, estimate, sample)
     variance = sample.variances.of_statistic(estimate, reweighted_value, influence)
+    # The indicator chooses the scale (log, logit or none) that keeps its limits in range.
     form = indicator._for_units(sample.trait)._interval_for_statistic(sample.z)
     limits = _t_limits(form, indicator._least_value, estimate, variance, sample, level)
     return DirectFigures(estimate, variance, limits)
@@ -158,9 +182,13 @@ def _influence(indicator: Indicator, estimate: Array, sample: Sample) -> Array |
 
     That is the indicator's influence function over the area's total weight. The result is None if
     the indicator does not know its influence function.
+
+    The estimate's sampling error is about that of the weighted total of these derivatives, whose
+    variance has a standard formula. That is Taylor linearisation.
     """
     derivatives = np.zeros(len(sample.area))
     for area, units in sample.units_by_area():
+        # The units' entries in any further columns that the indicator reads.
         trait = None if sample.trait is None else sample.trait[units]
         z = [response[units] for response in sample.z]
         weight = sample.weight[units]
@@ -209,7 +237,11 @@ def _with_woodruff_errors(
 def _error_of_share_below(
     quantile: Array, values: Array, probability: float, sample: Sample
 ) -> Array:
-    """Return the standard error ``(A,)`` of the share of ``values`` up to each area's quantile."""
+    """Return the standard error ``(A,)`` of the share of ``values`` up to each area's quantile.
+
+    This is the first step of Woodruff's method, which turns it into the quantile's own error.
+    ``probability`` is the share that the quantile aims at, such as 0.5 for a median.
+    """
     is_below = (values <= quantile[sample.area]).astype(float)
     _, variance = _ratio_and_variance(is_below, np.ones(len(is_below)), sample)
     # A share estimated as 1 shows no variance, so that of a simple random sample is used there.

@@ -49,12 +49,18 @@ def check_population_terms(
     """Warn of each covariate in which the tables disagree, and return `check_population`'s table.
 
     The ``census`` has an area for each domain, and need have no covariates.
+
+    Estimators such as GREG apply the survey's regression to the population's covariates, which
+    fails if the tables code them differently. ``terms`` has the population's totals by domain.
     """
     survey = survey_of(model)
+    # Each survey row's domain among the population's, or -1 if the population lacks it.
     unit_domain = np.full(len(survey.z), -1)
     unit_domain[census.sample.rows] = census.sample.slice_index
 
+    # 1. Look for a covariate that seems to be in other units.
     terms.totals.tally.warn_of_gross_differences(model, notes)
+    # 2. If ids locate the sampled units in the population, both tables should agree about them.
     if terms.totals.sampled:
         sampled = pd.concat(terms.totals.sampled).sort_index()
         survey_rows = survey.rows[unit_domain >= 0][sampled.index]
@@ -62,10 +68,12 @@ def check_population_terms(
     if survey.covariates.columns.empty:
         return pd.DataFrame(columns=POPULATION_COLUMNS)
 
+    # 3. Test the terms' means, and judge each difference by how far it would move the estimates.
     unit_weights = None
     if terms.unit_weights is not None:
         unit_weights = frames.unit_weights(model.data, terms.unit_weights, "survey")[survey.rows]
     domain_means = np.nan_to_num(means_of(terms.totals.weighted))
+    # If both responses have the same terms, one copy of them is enough.
     distinct_means = domain_means[:, : distinct_columns(model).max() + 1].T
     is_read = np.any([responses_read(item, len(model.responses)) for item in indicators], axis=0)
 
@@ -73,12 +81,14 @@ def check_population_terms(
         means = compare_with_domain_means(
             model, distinct_means, unit_domain, unit_weights, terms.psu_count
         )
+        # One cell for each domain: its mean terms, its number and its total weight (column 0).
         domains = Cells(domain_means, np.arange(len(domain_means)), terms.totals.weighted[:, 0])
         fits = [
             _fit_response(model, census, int(k), domain_means, unit_weights)
             for k in np.flatnonzero(is_read)
         ]
         meter = _LinearMeter(domains, fits)
+        # `tally.coded` gives the population's rows that lie outside the survey's range.
         return compare_covariates(model, terms.totals.tally.coded(model), means, meter, notes)
 
 
@@ -97,7 +107,12 @@ class _LinearMeter:
         return self._domains
 
     def measure(self, cells: Cells, other_x: Array, *, single_areas: bool) -> Move:
-        """Return the most severe move of any response, if ``cells`` had the terms ``other_x``."""
+        """Return the most severe move of any response, if ``cells`` had the terms ``other_x``.
+
+        A cell is a set of alike units. Its fitted value changes by (x - other_x) times the slopes,
+        and that is averaged over each domain. `weigh_move` then compares the change with the
+        estimates' errors. With ``single_areas``, a large change in one domain alone counts too.
+        """
         moves = []
         for fit in self._fits:
             change_by_cell = (cells.x - other_x) @ fit.slopes * cells.weight_sum()
@@ -110,7 +125,13 @@ class _LinearMeter:
 def _fit_response(
     model: Model, census: Census, k: int, domain_means: Array, unit_weights: Array | None
 ) -> _LinearFit:
-    """Regress response ``k`` on its own terms and an intercept, by weighted least squares."""
+    """Regress response ``k`` on its own terms and an intercept, by weighted least squares.
+
+    This quick regression stands in for a fitted model, only to judge whether a difference between
+    the survey and the population matters. Its slopes say how far a difference moves a domain's
+    mean. The `Yardstick` holds rough estimates and errors to compare that move with.
+    ``domain_means`` (D, p) are the population's means of the terms.
+    """
     survey = survey_of(model)
     name = model.responses[k]
     is_observed = ~np.isnan(survey.z[:, k])
@@ -141,6 +162,9 @@ def _rough_errors(residuals: Array, unit_domain: Array, sample_sizes: Array) -> 
     An analysis of variance splits the residuals' variance into s2_u between domains and s2_e within
     them. A domain with n units then has the MSE s2_u s2_e / (s2_e + n s2_u), plus that of the
     overall mean.
+
+    It is only a yardstick: a difference between the survey and the population is reported if it
+    moves the estimates by a good part of this error.
     """
     by_domain = pd.Series(residuals).groupby(unit_domain)
     deviations = residuals - by_domain.transform("mean").to_numpy()

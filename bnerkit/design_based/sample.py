@@ -79,6 +79,7 @@ class Sample:
         self._design = design
         survey = survey_of(model)
 
+        # `census.sample` lists the survey's rows that lie in the areas, and the slice of each.
         is_usable = (survey.weights > 0) & is_observed
         is_used = is_usable[census.sample.rows]
         slice_of_unit = census.sample.slice_index[is_used]
@@ -89,6 +90,7 @@ class Sample:
         self.n = self.total(np.ones(len(self.rows)))
         self.clustered = model.cluster is not None or len(design.factors) > 0
 
+        # Find what share of each slice was not sampled. An area with none is known exactly.
         slice_sample_sizes = np.bincount(slice_of_unit, minlength=census.slice_count)
         self._domain_sample_sizes = census.slices.domain_totals(slice_sample_sizes)  # (D,)
         unsampled_share = _unsampled_share(census, slice_sample_sizes)
@@ -127,8 +129,12 @@ class Sample:
 
         That share is the correction only if single units were drawn, domain by domain. Under any
         other design there is none (a factor of 1), unless the slice was taken whole (0).
+
+        The correction multiplies a variance, since the part of a population that was observed has
+        no sampling error.
         """
         domain = survey_of(self._model).regressors.domain
+        # That is: there are no clusters, and the strata are exactly the domains.
         if not self.clustered and _are_same_groups(self._design.stratum, domain):
             return unsampled_share
         return np.where(unsampled_share > 0, 1.0, 0.0)
@@ -138,10 +144,12 @@ class Sample:
         """The variance estimator: replicate weights if there are any, or else linearisation."""
         design = self._design
         area_count = self._census.area_count
+        # There is a factor for each set of replicate weights, so this means that there are none.
         if len(design.factors) == 0:
             return Linearised(
                 self.area, self.weight, area_count, design, self.rows, self._unit_correction
             )
+        # As ratios to the main weight, they can be applied to weights that include unit weights.
         main_weights = survey_of(self._model).weights[self.rows, None]
         ratios = design.replicates[self.rows] / main_weights
         return Replicated(self.area, self.weight, area_count, ratios, design.factors)
@@ -188,7 +196,11 @@ class Sample:
         )
 
     def _warn_of_unsampled_domains(self, notes: list[str], as_targets: bool) -> None:
-        """Name the areas that are groups of domains, of which only some have a sample."""
+        """Name the areas that are groups of domains, of which only some have a sample.
+
+        Such an area's direct estimate rests on its sampled domains alone, and may not represent the
+        others. ``as_targets`` words the warning for estimates that are the targets of a benchmark.
+        """
         census = self._census
         unsampled_domains = np.bincount(census.slices.area, self._domain_sample_sizes == 0)
         is_partly_sampled = (self.n > 0) & (unsampled_domains > 0)
@@ -210,7 +222,11 @@ class Sample:
         warn(message, DataWarning, notes)
 
     def warn_of_missing_errors(self, notes: list[str]) -> None:
-        """If the user described a design, say which errors it leaves unknown or too small."""
+        """If the user described a design, say which errors it leaves unknown or too small.
+
+        A variance needs at least two randomly drawn clusters or units. ``variances.unknown`` marks,
+        for each cause, the areas that lack them. An area that was observed ``whole`` needs none.
+        """
         model = self._model
         has_design = self.clustered or model.strata is not None or model.certainty is not None
         if not has_design:
@@ -226,6 +242,8 @@ class Sample:
 
         if isinstance(variances, Replicated):
             has_error = (self.n > 0) & ~variances.unknown["area"] & ~self.whole
+            # `empty` marks, by replicate and area, where a replicate gives the area no weight at
+            # all.
             is_too_small = has_error & variances.empty.any(axis=0)
             if is_too_small.any():
                 warn(
@@ -272,6 +290,8 @@ def _are_same_groups(first: Array, second: Array) -> bool:
     """Say whether two arrays of group numbers, each counted from 0, group the rows in one way.
 
     They do if each has as many groups as there are distinct pairs of the two numbers.
+
+    `Sample` asks this of the strata and the domains, to learn whether 1 - n / N applies.
     """
     pair, _ = number_distinct(first, [second])
     return first.max() == second.max() == pair.max()

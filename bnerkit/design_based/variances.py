@@ -109,10 +109,12 @@ class Linearised(Variances):
         rows: Array,
         unit_correction: Array,
     ) -> None:
+        """Work out, once for all indicators, how the units nest in PSUs, strata and areas."""
         super().__init__(area, weight, area_count)
         stratum = design.stratum[rows]
 
         # Number the PSU parts, and then the stratum parts in which they lie.
+        # `number_distinct` numbers the distinct combinations, and gives the first entry of each.
         self._psu_part_of_unit, first_unit = number_distinct(area, [stratum, design.psu[rows]])
         area_of_psu_part = area[first_unit]
         stratum_of_psu_part = stratum[first_unit]
@@ -142,6 +144,10 @@ class Linearised(Variances):
 
         For each stratum part, ``mean_correction`` is its units' mean finite population correction,
         and ``is_random`` says that its PSUs were not taken with certainty.
+
+        A variance is estimated from the spread between randomly drawn PSUs, so it needs two of
+        them. It is unknown if all the area's PSUs were certain, if it has only one, or if one of
+        its strata drew only one. A fully observed area has no variance to estimate.
         """
         psu_has_weight = np.bincount(self._psu_part_of_unit, self._weight) > 0
         psu_count = np.bincount(area_of_psu_part, psu_has_weight, self._area_count)
@@ -164,7 +170,11 @@ class Linearised(Variances):
 
     @override
     def of_statistic(self, estimate: Array, statistic: Statistic, influence: Array | None) -> Array:
-        """Return the variance of the weighted total of ``influence``, or NaN without one."""
+        """Return the variance of the weighted total of ``influence``, or NaN without one.
+
+        ``influence`` is the estimate's derivative by each unit's weight, so to first order that
+        total has the same error as the estimate. ``statistic`` is needed only by `Replicated`.
+        """
         if influence is None:
             return np.full(len(estimate), np.nan)
         return self._of_total(influence)

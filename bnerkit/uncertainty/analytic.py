@@ -51,6 +51,9 @@ def analytic_parts(problem: Problem, covs: Array, beta_cov: Array, correlated: b
         g1 = f^2 (Vu - gamma Vu) + f Ve / N,
         g2 = d Cov(beta) d',  where d = f (mean X of the predicted - gamma mean X of the sample),
         g3 = f^2 times the variance that the predicted effect inherits from the estimate of gamma.
+
+    This serves ``mse="analytic"``. ``beta_cov`` is the covariance of the estimated coefficients,
+    and ``correlated`` says whether the correlations between the responses were estimated.
     """
     _require_the_textbook_case(problem)
     census = problem.census
@@ -58,6 +61,8 @@ def analytic_parts(problem: Problem, covs: Array, beta_cov: Array, correlated: b
     cov_u, cov_e = covs
 
     # These are (D, 1, 1), so that they multiply a stack of K x K matrices.
+    # `survey_domain` is each domain's position in the survey, or -1 if it has no sample.
+    # `rest_sizes` counts its units that are to be predicted.
     survey_domain = census.slices.survey_domain
     n = np.where(survey_domain >= 0, survey.regressors.sizes[survey_domain], 0)[:, None, None]
     N = census.sizes[:, None, None]
@@ -78,7 +83,11 @@ def analytic_parts(problem: Problem, covs: Array, beta_cov: Array, correlated: b
 
 
 def _x_total_of_predicted(census: Census, survey: Survey) -> Array:
-    """Return the total of the design matrices X of each domain's predicted units, ``(D, K, p)``."""
+    """Return the total of the design matrices X of each domain's predicted units, ``(D, K, p)``.
+
+    The predicted units' total is about this times beta, so it carries beta's error into g2.
+    """
+    # A cell is a set of alike units to predict. `x` has its terms, and `slice_index` its domain.
     cells = census.cells
     units_in_cell = cells.weight_sum()
     totals_by_term = [
@@ -92,6 +101,8 @@ def _x_mean_of_sample(census: Census, survey: Survey) -> Array:
     """Return the mean of the design matrices X of each domain's sampled units, ``(D, K, p)``.
 
     A domain without a sample gets another's. That does no harm, because its gamma is zero.
+
+    The predicted effect is gamma (mean y - mean X beta), so this too carries beta's error into g2.
     """
     sample_sizes = survey.regressors.sizes
     first_rows = np.cumsum(sample_sizes) - sample_sizes
@@ -132,6 +143,10 @@ def _covariance_derivatives(covs: Array, correlated: bool) -> tuple[Array, Array
 
     The parameters are the free entries of Vu and then of Ve, measured in units of the errors'
     standard deviations. The axis of length 1 broadcasts over domains.
+
+    The delta method of g3 and the Fisher information both need these. A covariance matrix is linear
+    in its entries, so each derivative is a constant matrix: nonzero at that entry, and zero
+    elsewhere. The entries of Vu do not affect Ve, nor the reverse.
     """
     error_sd = np.sqrt(np.diag(covs[-1]))
     basis = symmetric_basis(len(error_sd))  # a matrix of zeros and ones for each entry
@@ -152,6 +167,8 @@ def _fisher_information(covs: Array, sample_sizes: Array, correlated: bool) -> A
     For a normal vector of covariance V, entry (a, b) is tr(V^-1 dV_a V^-1 dV_b) / 2. Each sampled
     domain supplies independent vectors of two kinds: its mean, with V proportional to Ve + n Vu,
     and n - 1 contrasts within it, with V = Ve.
+
+    Its inverse is the large-sample covariance of the estimated variance parameters, which g3 needs.
     """
     cov_u, cov_e = covs
     d_cov_u, d_cov_e = _covariance_derivatives(covs, correlated)
@@ -174,7 +191,11 @@ def refuse_analytic(what: str) -> InputError:
 
 
 def _require_the_textbook_case(problem: Problem) -> None:
-    """Refuse any model, population, option or indicator that the formula does not cover."""
+    """Refuse any model, population, option or indicator that the formula does not cover.
+
+    The Prasad-Rao formula is for the plain mean of an untransformed response in a whole domain,
+    under the normal model with one level of effects. Elsewhere it would give a wrong MSE.
+    """
     model = problem.model
     options = problem.options
 
@@ -193,6 +214,7 @@ def _require_the_textbook_case(problem: Problem) -> None:
 
     not_linear = []
     for indicator in problem.indicators:
+        # The response of which the indicator is the plain mean, or None if it is anything else.
         response = indicator._averaged_response
         if response is None or model.transforms[response] != Identity():
             not_linear.append(indicator.name)

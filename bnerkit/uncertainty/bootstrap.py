@@ -139,13 +139,17 @@ class Bootstrap:
     def _block(self, replicates: slice) -> _BlockRecord:
         """Run the replicates with these numbers: draw, refit, predict and record."""
         _encourage_reuse_of_memory()
+        # Each replicate has its own random numbers, so its results do not depend on its block.
         streams = streams_of(self.seed, range(replicates.start, replicates.stop))
         survey_domain = self.predictor.census.slices.survey_domain
 
         # 1. Draw each replicate's survey and population, and compute its true indicators.
         y, populations = self.model.draw(survey_domain, streams)
         z = populations.survey  # the same surveys as y, on the original scale
+        # A relative poverty line, such as 60% of the median, is set anew from each survey.
         populations = replace(populations, medians=self.medians(z))
+        # The "excess" is the noise from simulating only part of a large area. `_collect` removes
+        # it.
         truths = self.truth.draw_with_excess(populations, streams)
 
         # 2. Refit the model to each survey, starting from the real survey's estimates.
@@ -166,12 +170,17 @@ class Bootstrap:
 
         ``medians`` and ``streams`` are those of the whole block. A refit whose predictions are not
         finite counts as one that did not converge.
+
+        ``refit.rows`` says which of the block's replicates these are. ``medians`` set any relative
+        poverty lines, and ``streams`` are the random numbers.
         """
+        # The distribution of the unsampled units, given each replicate's survey and estimates.
         given_sample = refit.inference.batch(self.predictor.census)
         given_sample = replace(given_sample, medians=members(medians, refit.rows))
         effort = Effort(self.options.draws)
         mean, variance = self.predictor.moments(given_sample, streams.take(refit.rows), effort)
 
+        # A ratio may rightly be NaN, if its denominator is zero. That is no failure of the refit.
         is_usable = np.isfinite(mean) | self._may_be_missing
         converged = refit.converged & is_usable.all(axis=(1, 2))
         return _RefitPredictions(mean, variance, converged, refit.on_boundary & converged)
@@ -191,6 +200,8 @@ class Bootstrap:
         # A very large area's true value is simulated from a subsample of its units. The noise that
         # this adds is no error of the predictor's, so it is taken out.
         converged = predicted.converged
+        # `added` is the squared noise from the subsample, and `real` that which all the area's
+        # units would have caused.
         subsample_noise = Excess(drawn.excess.added[converged], drawn.excess.real[converged])
         truths[converged] = subsample_noise.removed(truths[converged], predictions[converged])
 
@@ -204,7 +215,11 @@ class Bootstrap:
         return np.array([indicator._may_be_missing for indicator in self.predictor.indicators])
 
     def units_drawn(self) -> float:
-        """Return how many units one replicate simulates, for its true values and predictions."""
+        """Return how many units one replicate simulates, for its true values and predictions.
+
+        This is the measure of running time, by which too long a job is refused and blocks are
+        sized.
+        """
         return self.truth.units + self.predictor.units_for_moments(self.options.draws)
 
     def _replicates_per_block(self) -> int:

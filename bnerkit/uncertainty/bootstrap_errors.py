@@ -85,7 +85,12 @@ class _RealEstimates(NamedTuple):
 
 
 def predict_bootstrap(problem: Problem, model: TrueModel, benchmark: Benchmark) -> Prediction:
-    """Return the EBP, with MSEs and intervals from the parametric bootstrap."""
+    """Return the EBP, with MSEs and intervals from the parametric bootstrap.
+
+    The estimate comes from the real survey. Its error is learnt from replicates, in which the truth
+    is known. If a variance of the effects is estimated near zero, those replicates vary too little,
+    so intervals and the conditional MSE use a second run with a larger (penalised) variance.
+    """
     options = problem.options
     is_conditional = options.mse == "conditional"
     predictor = problem.predictor()
@@ -106,6 +111,7 @@ def predict_bootstrap(problem: Problem, model: TrueModel, benchmark: Benchmark) 
         runs_twice,
     )
     is_known = _known_without_error(problem, replicates)
+    # A benchmark rescales the real estimate, and its error with it. Without one, `stretch` is 1.
     errors = (replicates.predictions - replicates.truths) * real.factors.stretch(real.mean)
     errors = np.where(is_known, 0, errors)
 
@@ -133,6 +139,7 @@ def predict_bootstrap(problem: Problem, model: TrueModel, benchmark: Benchmark) 
         replicates=all_replicates,
         plausible=plausible,
         conditional=None if is_conditional else _root_mean_square(errors_given_sample),
+        # True if a second run was called for but skipped, since no interval was asked for.
         lacks_penalty=penalised is not None and not runs_twice,
     )
 
@@ -140,14 +147,20 @@ def predict_bootstrap(problem: Problem, model: TrueModel, benchmark: Benchmark) 
 def _set_up_bootstrap(
     problem: Problem, predictor: Predictor, model: TrueModel, benchmark: Benchmark
 ) -> Bootstrap:
-    """Return the bootstrap that repeats this ``predictor`` on replicates from the ``model``."""
+    """Return the bootstrap that repeats this ``predictor`` on replicates from the ``model``.
+
+    Nothing is run yet. A replicate needs two calculations: the true indicators of its population
+    (``truth``), and the predictions from its survey (``predictor``).
+    """
     draws_the_truth = predictor
     if problem.options.algorithm == "paper":
         # The paper's recipe predicts as if units were independent, but true ones share an effect.
         draws_the_truth = problem.predictor("simulate")
     return Bootstrap(
         model=model,
+        # All the areas are drawn as one population, so that they share effects and poverty lines.
         truth=whole_population(problem, draws_the_truth),
+        # A quicker, coarser predictor will do: its small error enters the MSE only as a square.
         predictor=predictor.for_replicates(),
         options=problem.options,
         seed=problem.seed,
@@ -157,7 +170,11 @@ def _set_up_bootstrap(
 
 
 def _check_cost(problem: Problem, predictor: Predictor, bootstrap: Bootstrap, runs: int) -> None:
-    """Refuse at once if the estimates and ``runs`` bootstraps would simulate too many units."""
+    """Refuse at once if the estimates and ``runs`` bootstraps would simulate too many units.
+
+    The number of simulated units measures the running time, and the option ``max_units`` limits it.
+    The text is the remedy that the error message offers.
+    """
     options = problem.options
     units_for_estimates = predictor.units_for_moments(options.draws)
     units_for_replicates = runs * options.bootstrap * bootstrap.units_drawn()
@@ -170,7 +187,11 @@ def _check_cost(problem: Problem, predictor: Predictor, bootstrap: Bootstrap, ru
 def _predict_from_real_survey(
     problem: Problem, predictor: Predictor, coarse_predictor: Predictor, benchmark: Benchmark
 ) -> _RealEstimates:
-    """Compute the real survey's EBP: accurately, and also as coarsely as the replicates do."""
+    """Compute the real survey's EBP: accurately, and also as coarsely as the replicates do.
+
+    The accurate figures are the ones reported. The coarse ones put the real survey on the same
+    footing as the replicates, whose standardised errors are carried over to it.
+    """
     streams = streams_for_estimates(problem.seed)
     is_conditional = problem.options.mse == "conditional"
     mean, variance = best_prediction(predictor, streams, problem, exact_variance=is_conditional)
@@ -189,7 +210,11 @@ def _predict_from_real_survey(
 def _usable_replicates(
     replicates: Replicates, problem: Problem, benchmark: Benchmark, purpose: str
 ) -> Replicates:
-    """Keep the replicates whose refit converged, and benchmark them as the real estimates are."""
+    """Keep the replicates whose refit converged, and benchmark them as the real estimates are.
+
+    The real estimates are scaled to meet any benchmark's targets. The replicates must be too, or
+    their errors would be those of another method. ``purpose`` is a word for the warning.
+    """
     _report_failed_refits(replicates.converged, purpose, problem.notes)
     kept = replicates.take(replicates.converged)
     factors = benchmark.of_replicates(kept.predictions, kept.truths, kept.benchmark_targets)
@@ -214,7 +239,10 @@ def _report_failed_refits(converged: Array, purpose: str, notes: list[str]) -> N
 
 
 def _is_fully_observed(problem: Problem) -> Array:
-    """Mark the areas that have no unit left to predict, ``(A, 1)``."""
+    """Mark the areas that have no unit left to predict, ``(A, 1)``.
+
+    Every unit of such an area was surveyed, so its value is known and its error is zero.
+    """
     census = problem.census
     # `rest_weight` is the total weight of the unobserved units in each domain's part of an area.
     weight_to_predict = np.bincount(census.slices.area, census.rest_weight)
@@ -259,9 +287,11 @@ def _intervals(
     limits = []
     plausible = []
     for i, indicator in enumerate(problem.indicators):
+        # The scale, such as log or logit, on which the limits cannot leave the indicator's range.
         scale = indicator._interval_scale(problem.model.transforms)
         if has_zeros:  # a true value can then lie at the end of its range
             scale = _SCALES_THAT_ALLOW_ZERO.get(scale, scale)
+        # This divides each replicate's error by its predictive standard deviation (bootstrap-t).
         studentised = studentise(
             coarse_mean[:, i],
             coarse_variance[:, i],
@@ -293,10 +323,12 @@ def _errors_given_sample(
 
     # The MSE is at least the predictive variance, unless a benchmark has removed some error.
     variance = real.variance if problem.options.mse == "conditional" else real.coarse_variance
+    # `benchmark.moves` marks the indicators that are benchmarked.
     least_mse = np.where(benchmark.moves, 0.0, variance)
 
     errors = []
     for i, indicator in enumerate(problem.indicators):
+        # The scale, such as log or logit, on which errors are compared between the replicates.
         scale = indicator._interval_scale(problem.model.transforms)
         if has_zeros and indicator._prediction_can_be_zero:
             scale = _SCALES_THAT_ALLOW_ZERO.get(scale, scale)
@@ -318,6 +350,9 @@ def _plug_in_error(problem: Problem, real: _RealEstimates, rmse: Array) -> Array
     """Return the predictive standard deviation ``(A, I)``, for the checks against the survey.
 
     The paper's recipe understates it, so there the bootstrap's ``rmse`` takes its place.
+
+    It is the error that an estimate would have if the parameters were known. The paper's recipe
+    (``algorithm="paper"``) draws units independently, without the effect that they share.
     """
     if problem.options.algorithm == "paper":
         return rmse

@@ -28,6 +28,9 @@ def penalised_parameters(model: TrueModel) -> Parameters | None:
 
     With two responses, lambda is penalised in each of the two directions in which both the effects
     and the errors are uncorrelated. With clusters, their level is treated first.
+
+    A variance estimated near zero gives bootstrap intervals that are too short. So this moves it
+    away from zero, for a second bootstrap. Here lambda = n var(effect) / var(error).
     """
     likelihood = model.estimator.likelihood
     mean_sizes = likelihood.mean_sizes  # n at each level: domains, then any clusters
@@ -35,6 +38,7 @@ def penalised_parameters(model: TrueModel) -> Parameters | None:
     effect_counts = likelihood.counts[:-1]
     degrees_of_freedom = np.diff(effect_counts, prepend=1)
 
+    # (1, levels + 1, K, K): the covariance of each level's effects, and last that of the errors.
     covs = model.parameters.covs.copy()
     noise_cov = covs[:, -1].copy()  # n times the covariance of a group's mean, given its effect
     any_changed = False
@@ -48,6 +52,7 @@ def penalised_parameters(model: TrueModel) -> Parameters | None:
         # The BLUP gives a group's own sample the weight 1 - 1 / (1 + lambda).
         change_in_shrinkage = 1 / (1 + estimated) - 1 / (1 + penalised)
         if change_in_shrinkage.max() >= _NOTABLE_CHANGE_IN_SHRINKAGE:
+            # Rebuild the effects' covariance, as basis diag(penalised / n) basis'.
             scaled_basis = basis * penalised[:, None] / mean_sizes[level]
             covs[:, level] = scaled_basis @ transpose(basis)
             any_changed = True

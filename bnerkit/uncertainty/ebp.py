@@ -40,7 +40,11 @@ class _PredictiveSummary(NamedTuple):
 
 
 def predict_plug_in(problem: Problem, benchmark: Benchmark) -> Prediction:
-    """Return the EBP, with the errors and intervals that it has if the parameters are known."""
+    """Return the EBP, with the errors and intervals that it has if the parameters are known.
+
+    This is what ``bootstrap=0`` gives. It is quick, but its errors leave out the estimation of the
+    parameters. ``options.level`` is the intervals' coverage, or None if none are wanted.
+    """
     options = problem.options
     predictor = problem.predictor()
     streams = streams_for_estimates(problem.seed)
@@ -62,6 +66,7 @@ def predict_plug_in(problem: Problem, benchmark: Benchmark) -> Prediction:
     return Prediction(
         uncertainty="plug-in",
         estimate=mean,
+        # A benchmark rescales the estimates. `stretch` is how much that rescales their errors.
         rmse=predictive_sd * factors.stretch(mean),
         limits=factors(limits),
         spread=predictive_sd,
@@ -82,6 +87,7 @@ def best_prediction(
     Without ``exact_variance``, the predictor may save time by giving only a rough variance.
     """
     options = problem.options
+    # A budget of simulated units, spent on extra draws that reduce the Monte Carlo error.
     spare_units = _SPARE_UNITS_FOR_ESTIMATES if options.algorithm == "auto" else 0.0
     units = predictor.units_for_moments(options.draws)
     with progress_bar("Simulating", units, options.progress) as advance:
@@ -115,21 +121,31 @@ def _best_prediction_with_limits(
 
 
 def _draw_for_intervals(predictor: Predictor, streams: Streams, problem: Problem) -> Array:
-    """Draw the indicators from their predictive distribution: ``(draws, A, I)``."""
+    """Draw the indicators from their predictive distribution: ``(draws, A, I)``.
+
+    The quantiles of these draws are the limits of the plug-in intervals. Quantiles need many draws,
+    so more than ``options.draws`` are made if they are cheap.
+    """
     options = problem.options
     spare_units = _SPARE_UNITS_FOR_INTERVALS if options.algorithm == "auto" else 0.0
     count = predictor.affordable(options.draws, spare_units, most=_MOST_DRAWS_FOR_INTERVALS)
+    # The cost, in simulated population units. `check_cost` refuses a job that is too long.
     units = count * predictor.units
     problem.check_cost(units, "lower draws")
     warn_if_too_few(count, options.level, "draws", "draws", problem.notes)
     with progress_bar("Simulating", units, options.progress) as advance:
+        # `problem.typical` is the distribution of the unobserved units at the estimated parameters.
         return predictor.draw_many(problem.typical, count, streams, advance)
 
 
 def exact_where_possible(
     predictor: Predictor, problem: Problem, mean: Array, variance: Array
 ) -> tuple[Array, Array]:
-    """Replace a ``mean`` and ``variance`` (A, I) by the predictor's, wherever it needs no draws."""
+    """Replace a ``mean`` and ``variance`` (A, I) by the predictor's, wherever it needs no draws.
+
+    Some indicators, such as means, can be computed by formula or numerical integration. Those
+    values have no Monte Carlo error, so they are preferred. The others are left as given.
+    """
     exact_means, exact_variances = predictor.exact_moments(problem.typical)  # NaN elsewhere
     mean = np.where(np.isnan(exact_means[0]), mean, exact_means[0])
     variance = np.where(np.isnan(exact_variances[0]), variance, exact_variances[0])
@@ -137,7 +153,11 @@ def exact_where_possible(
 
 
 def _with_moments(draws: Array, mean: Array, variance: Array) -> Array:
-    """Shift and scale ``draws`` (draws, A, I), so that they have this mean and variance."""
+    """Shift and scale ``draws`` (draws, A, I), so that they have this mean and variance.
+
+    The draws keep the shape of their distribution. This lets an interval from their quantiles agree
+    with a mean and variance that were found more accurately in another way.
+    """
     sample_mean, sample_variance = mean_and_variance(draws)
     scale = np.sqrt(quotient(variance, sample_variance))
     return mean + (draws - sample_mean) * scale

@@ -92,7 +92,11 @@ class Estimator:
         return self.survey.requested != self.transforms
 
     def at(self, parameters: Parameters) -> Inference:
-        """Return the real survey's inference, given the ``parameters`` that its likelihood gave."""
+        """Return the real survey's inference, given the ``parameters`` that its likelihood gave.
+
+        An `Inference` is the finished fit, ready to predict from. The real survey goes through the
+        same last steps as a bootstrap replicate, so ``[None]`` makes it a batch of one survey.
+        """
         y = self.survey.y[None]
         z = self.survey.z[None]
         return self._complete_fit(self.likelihood, parameters, y, z, self.transforms)
@@ -102,10 +106,13 @@ class Estimator:
 
         The search begins at ``start``. Usually all the refits are yielded as one item. If each
         survey chooses its own transformations, they are yielded one by one.
+
+        This is the bootstrap's step of estimation, which repeats all that the real fit did.
         """
         if self.chooses_transforms:
             y, chosen = self._transform_afresh(y, z)
             parts = [(slice(row, row + 1), transforms) for row, transforms in enumerate(chosen)]
+            # The same covariates and domains, with the new responses.
             likelihood = self.likelihood.of_responses(y)
             # A new transformation changes the scale of y, so the old covariances are no guide.
             start_covs = likelihood.moment_start()
@@ -145,7 +152,12 @@ class Estimator:
 
     @cached_property
     def _real_surveys_choice(self) -> Array:
-        """Where in its range each transformation's parameter lies. Refits search near there."""
+        """Where in its range each transformation's parameter lies. Refits search near there.
+
+        A replicate resembles the real survey, so its best Box-Cox power, say, is near the real one.
+        ``requested`` has the transformations with that parameter left open, and ``transforms``
+        those that were chosen.
+        """
         modelled_z = _modelled_responses(self.survey.y, self.survey.z)
         return positions(self.survey.requested, self.transforms, modelled_z)
 
@@ -167,16 +179,23 @@ class Estimator:
         statistics = self.weighting.given(likelihood, y)
         parameters = self.weighting.final_estimates(statistics, parameters)
 
+        # One function for each extension that the model asks for, which fits it to the surveys.
         fitters = self.survey.extensions(self.weighting.weights, correlated=self.correlated)
         extensions = [fit_extension(y, statistics, parameters) for fit_extension in fitters]
         extended = Extended((*extensions, *self.replacements))
 
+        # The changes that prediction will make to the paper's distribution: the extensions, and a
+        # weighted fit's corrections for the selection of the sample.
         adjustments = self.weighting.adjustments(statistics, extended)
         return Inference(statistics, parameters, z, transforms, adjustments)
 
 
 def _modelled_responses(y: Array, z: Array) -> Array:
-    """Return z, with NaN wherever y has it: at missing responses, and at zeros modelled apart."""
+    """Return z, with NaN wherever y has it: at missing responses, and at zeros modelled apart.
+
+    What remains are the values that the normal model describes, on their original scale. Only those
+    should decide a transformation's parameter.
+    """
     return np.where(np.isnan(y), np.nan, z)
 
 

@@ -49,6 +49,10 @@ def whole_population(problem: Problem, predictor: Predictor, *, anchored: bool =
 
     It is the ``predictor`` itself if the areas share nothing, or if it follows the paper's recipe
     of independent units. `JointDraws` explains ``anchored``.
+
+    The bootstrap's true values and the posterior draws need this. Drawing each area alone would
+    give a province's men and women different province effects, or each area its own national
+    median.
     """
     algorithm = predictor.task.algorithm
     share_effects = problem.census.slices.split_domains
@@ -70,6 +74,7 @@ class JointDraws(Route):
     """
 
     def __init__(self, problem: Problem, algorithm: str, *, anchored: bool) -> None:
+        """Set up a predictor of the areas and, for a relative line, one of the national median."""
         super().__init__(problem.census, problem.indicators)
         self._shared_effects = SharedEffects(problem.census)
         self._anchored = anchored
@@ -88,6 +93,7 @@ class JointDraws(Route):
             self._median_predictor = Predictor(nation, medians, problem.typical, algorithm)
             predictors.append(self._median_predictor)
 
+        # The cost of one draw, in simulated units and in all, by which jobs are sized or refused.
         self.units = sum(predictor.units for predictor in predictors)
         self.work = sum(predictor.work for predictor in predictors)
 
@@ -102,13 +108,19 @@ class JointDraws(Route):
 
     @override
     def draw_with_excess(self, batch: Batch, streams: Streams, advance: Advance = None) -> Drawn:
-        """Do as `draw`, and also return the noise that subsampling large areas has added."""
+        """Do as `draw`, and also return the noise that subsampling large areas has added.
+
+        The order matters. The shared effects come first, then the national median given those, and
+        last the areas given both. A very large area is simulated from only some of its units. The
+        caller gets the extra variance of that (the *excess*), so that it can take it out.
+        """
         batch = self._given_shared_effects(batch, streams)
         if self._median_predictor is not None:
             factor: Array | float = 1.0
             if self._anchored:
                 # The log of f^(1 + normal) has the mean log f, and the standard deviation |log f|.
                 factor = self._anchor_factor ** (1 + streams.normal(len(batch), 1))
+            # This predictor has one area, the whole nation.
             national_medians = self._median_predictor.draw(batch, streams)[:, 0]
             batch = replace(batch, medians=national_medians * factor)
         return self._area_predictor.draw_with_excess(batch, streams, advance)
@@ -137,7 +149,11 @@ class JointDraws(Route):
 
 
 def _census_has_every_sampled_domain(problem: Problem) -> bool:
-    """Say whether the census covers all the domains that the survey's median describes."""
+    """Say whether the census covers all the domains that the survey's median describes.
+
+    If not, the median of a drawn population would describe only a part of the nation, and could not
+    take the place of the survey's median in a relative poverty line.
+    """
     sampled_domains = np.arange(len(problem.model.sizes))
     is_in_census = np.isin(sampled_domains, problem.census.slices.survey_domain)
     return bool(is_in_census.all())
@@ -154,8 +170,11 @@ class SharedEffects:
     """
 
     def __init__(self, census: Census) -> None:
+        """List the effects to draw once: one for each domain, and one for each shared cluster."""
         self._first_slice, self._domain_of_slice = census.slices.distinct_domains()
         self.census = census
+        # A `Level` says which effect each row gets. Here the rows are slices, and get their
+        # domain's.
         domains = Level.of(self._domain_of_slice, np.arange(len(self._first_slice)))
         self._shared_levels = [domains]
         for clusters in census.levels[1:]:  # there may be no such level
@@ -168,6 +187,8 @@ class SharedEffects:
         first slice stands for its domain while the effects are drawn, and is then copied to the
         others.
         """
+        # `in_domains` picks entries by position, and `fix_effects` draws effects and holds them
+        # fixed.
         law_of_domains = law.in_domains(self._first_slice)
         given_effects = law_of_domains.fix_effects(self._shared_levels, streams)
         return given_effects.in_domains(self._domain_of_slice)
@@ -177,12 +198,18 @@ class SharedEffects:
 
         ``pieces`` is the census's level of clusters, which has an entry for each part of a cluster
         that lies in one slice.
+
+        A village that is split between two areas, such as men and women, must have the same effect
+        in both. A distribution can hold a fixed effect only for a sampled cluster, and it knows
+        those by their low numbers. So every shared cluster is given a low number, and counted as
+        sampled.
         """
         census = self.census
         cluster_of_piece, shared_count = _number_shared_first(pieces, census.clusters.sampled)
         is_shared = cluster_of_piece < shared_count
 
         # Each shared cluster takes its domain, and its number of copies, from its pieces.
+        # (Copies are alike clusters for which one entry stands, to save work.)
         shared_cluster = cluster_of_piece[is_shared]
         domain = np.zeros(shared_count, dtype=int)
         domain[shared_cluster] = self._domain_of_slice[pieces.domain[is_shared]]
@@ -190,6 +217,7 @@ class SharedEffects:
         np.maximum.at(copies, shared_cluster, pieces.copies[is_shared])
         self._shared_levels.append(Level.of(cluster_of_piece, domain)._replace(copies=copies))
 
+        # Write the new numbers into the census's cells, which are its sets of alike units.
         copies_of_piece = _copies_after_sharing(census, pieces, is_shared)
         piece_of_cell = pieces.of_row
         cells = replace(
@@ -206,6 +234,9 @@ def _number_shared_first(pieces: Level, sampled_count: int) -> tuple[Array, int]
 
     A cluster is shared if it is sampled, or has pieces in several slices. Returns the new number of
     each piece's cluster, and the count of shared clusters.
+
+    A distribution keeps a separate effect only for the first, sampled, clusters. This lets the
+    other shared ones join them. ``pieces.number`` is the cluster to which each piece belongs.
     """
     piece_counts = np.bincount(pieces.number, minlength=sampled_count)
     is_shared = piece_counts > 1

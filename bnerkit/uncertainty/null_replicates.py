@@ -87,7 +87,12 @@ class ReplicatesForChecks:
 
     @cached_property
     def _chosen(self) -> _ChosenReplicates:
-        """The first replicates whose refit converged: existing ones if enough did, or else new."""
+        """The first replicates whose refit converged: existing ones if enough did, or else new.
+
+        The checks compare the real survey with these, to see what chance alone would give. Reusing
+        the MSE's bootstrap costs nothing. If a new one would simulate more than ``max_units``
+        units, none is returned, and the checks that need it are skipped.
+        """
         replicates = self.existing
         if replicates is None or replicates.converged.sum() < FEWEST_REPLICATES:
             bootstrap = self._small_bootstrap()
@@ -98,7 +103,12 @@ class ReplicatesForChecks:
         return _ChosenReplicates(numbers, replicates.predictions[numbers])
 
     def _small_bootstrap(self) -> Bootstrap:
-        """Set up a cheap bootstrap, with few replicates, few draws and no true values."""
+        """Set up a cheap bootstrap, with few replicates, few draws and no true values.
+
+        It serves the checks when the MSE's bootstrap did not run, or too few of its refits
+        converged. They compare a replicate's predictions with its own survey, and so need no true
+        values.
+        """
         problem = self.problem
         options = replace(
             problem.options, bootstrap=_REPLICATES, draws=_DRAWS, progress=False, n_jobs=1
@@ -111,5 +121,6 @@ class ReplicatesForChecks:
             options=options,
             seed=problem.seed,
             medians=problem.medians,
+            # The base `Benchmark` has no targets: the checks look at unbenchmarked estimates.
             benchmark_targets=Benchmark().targets_from_surveys,
         )

@@ -115,6 +115,7 @@ def assemble(
         problem.indicators,
         problem.options.unit_weights,
     )
+    # Each indicator's least and greatest possible value, such as 0 and 1 for a rate.
     transforms = transforms_for_ranges(problem.model)
     ranges = {item.name: item._range_of_scale(transforms) for item in problem.indicators}
     details = Details(
@@ -138,8 +139,10 @@ def _table_of_estimates(
     """Return a row for each area and indicator, with its estimate, rmse and interval."""
     census = problem.census
     indicators = problem.indicators
+    # Any further indicators were computed only for a benchmark's sake.
     shown = slice(len(indicators))
 
+    # Calling `factors` applies any benchmark. The errors and limits allow for it already.
     estimate = prediction.factors(prediction.estimate)[:, shown]
     rmse = prediction.rmse[:, shown]
     lower, upper = prediction.limits[:, :, shown]
@@ -152,6 +155,7 @@ def _table_of_estimates(
     for name, values in benchmark_columns.items():
         table[name] = values[:, shown].ravel()
 
+    # Only the analytic MSE has parts: Prasad and Rao's g1, g2 and g3.
     for number, values in enumerate(prediction.parts, start=1):
         name = f"g{number}"
         # A column that identifies the domains may have this name already.
@@ -161,7 +165,11 @@ def _table_of_estimates(
 
 
 def _record_replicates(prediction: Prediction, indicator_count: int) -> Replication:
-    """Keep the replicates or draws of the first ``indicator_count`` indicators, those shown."""
+    """Keep the replicates or draws of the first ``indicator_count`` indicators, those shown.
+
+    `Estimates` keeps them so that it can later give the error of a figure that combines several
+    areas, such as a difference. Any further indicators served only a benchmark.
+    """
 
     def shown(values: Array | None) -> Array | None:
         return None if values is None else values[..., :indicator_count]
@@ -178,7 +186,10 @@ def _record_replicates(prediction: Prediction, indicator_count: int) -> Replicat
 def _record_provenance(
     problem: Problem, prediction: Prediction, benchmark: Benchmark
 ) -> Provenance:
-    """Record the options that had an effect, and what was assumed of the population."""
+    """Record the options that had an effect, and what was assumed of the population.
+
+    The record goes with the estimates, so that a report can say how they were made.
+    """
     options = problem.options
     census = problem.census
 
@@ -192,6 +203,7 @@ def _record_provenance(
 
     return Provenance(
         options=as_text(settings, problem.indicators),
+        # Each indicator's title, and a sentence that explains it.
         words=described(problem.indicators, problem.model.responses, options.unit_weights),
         grouping=grouping_of(options.groups),
         clusters=census.clusters.assumption,
@@ -205,6 +217,9 @@ def _direct_estimates(
     """Return the direct estimates of those indicators that the survey alone can give, or None.
 
     The user did not ask for these, so their warnings are hidden, and a refused one is left out.
+
+    They use each area's own sample and no model, and are there for comparison with the model's
+    estimates. Each indicator is tried alone, so that one refusal does not lose the others.
     """
     if len(census.sample.rows) == 0:
         return None

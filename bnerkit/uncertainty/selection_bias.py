@@ -53,23 +53,44 @@ _EQUAL_SHARES = 1e-6  # shares that differ by less than this, relatively, count 
 
 @dataclass(frozen=True)
 class SelectionBias(Adjustment):
-    """Takes the selection bias off the sampled clusters, and off the sampled units."""
+    """Takes the selection bias off the sampled clusters, and off the sampled units.
+
+    That bias is the sample's plain mean residual less its design-weighted one. ``weighted`` holds
+    what is needed to find it: the survey's transformed responses (``y``), its domains and clusters
+    (``grouping``), and its design-weighted sums (``of_effects``).
+    """
 
     weighted: WeightedStatistics
 
     @override
     def apply(self, batch: Batch, census: Census, parameters: Parameters) -> Batch:
-        """Return the batch with its sampled clusters' effects and sampled units corrected."""
+        """Return the batch with its sampled clusters' effects and sampled units corrected.
+
+        A weighted fit calls this before it predicts. Suppose that the design favoured rich
+        households. Counting the sampled ones as they are would make their domain look too rich. So
+        their values are lowered until their plain mean residual equals the weighted one, which is
+        free of the selection. Sampled clusters are treated likewise.
+
+        ``batch.law`` is the distribution of the unsampled units, which holds the clusters' effects,
+        and ``batch.survey`` has the sampled units' responses.
+        """
+        # Step 1: find the design-weighted mean of y - X beta in each group (cluster, or else
+        # domain).
         sums = self.weighted.of_effects  # the weighted sums from which the effects are predicted
-        # Each group's weighted mean residual, and the mass behind it: (b, G, K).
+        # The sums are kept apart for each of M patterns of missing responses (both observed, only
+        # the first, and so on). So this is a mean for each group and pattern: (b, G, M, K).
         residual_means = sums.residual_means(parameters.beta)
+        # Pool the patterns, to leave one mean for each group and response, (b, G, K). `mass` is the
+        # total weight of the rows behind each mean.
         mean_residuals, mass = sums.by_response(residual_means)
 
+        # Step 2: correct the sampled clusters, if the model has clusters.
         law = batch.law
         for clusters in self.weighted.grouping.levels[1:]:  # there may be no such level
             # Shift a domain's sampled clusters together, until their mean by population size
             # equals their mean by design weight.
             sizes = _population_sizes(census, clusters)[:, None] + _TINY_SIZE
+            # A cluster that never shows a response has no mean residual for it, and is left out.
             sizes = np.where(mass > 0, sizes, 0.0)
             mean_by_weight = _domain_mean(mean_residuals, mass, clusters)
             mean_by_size = _domain_mean(mean_residuals, sizes, clusters)
@@ -77,6 +98,7 @@ class SelectionBias(Adjustment):
             law = _shift_sampled_clusters(law, shift)
             mean_residuals = mean_residuals + shift
 
+        # Step 3: correct the sampled units, if they were located in the population ("linked").
         if not census.sample.linked:  # then no observed value enters an indicator
             return replace(batch, law=law)
         survey = self._corrected_survey(batch, census, parameters, mean_residuals)
@@ -90,12 +112,14 @@ class SelectionBias(Adjustment):
         The bias is taken off on the transformed scale, which gives each group's residuals the mean
         ``weighted_means`` (b, G, K). The result is on the original scale.
         """
+        # `grouping.group` is each unit's cluster, or its domain if the model has no clusters.
         grouping = self.weighted.grouping
         y = self.weighted.y
         residuals = np.nan_to_num(y - grouping.regressors.fitted(parameters.beta))
         has_value = shown_in(y)  # false for a missing response, or a zero that is modelled apart
         plain_means = grouping.means(residuals, has_value.astype(float))
         bias = plain_means - weighted_means
+        # Subtract from each unit its group's bias, and undo the transformation (a log, say).
         corrected = to_responses(batch.transforms, y - bias.take(grouping.group, axis=1))
 
         # Nothing was selected where every unit was surveyed. Zeros and missing values stay too.
@@ -124,7 +148,11 @@ class SelectedZeros(Adjustment):
 
     @override
     def apply(self, batch: Batch, census: Census, parameters: Parameters) -> Batch:
-        """Correct the model of the zeros of each response that has one."""
+        """Correct the model of the zeros of each response that has one.
+
+        With ``zeros=True`` a logistic model, `ZeroOdds`, gives each unsampled unit's chance of a
+        zero. ``law.map`` replaces every such model within the distribution by its corrected one.
+        """
         if not census.sample.linked:  # then every unit is predicted, and none is left behind
             return batch
         correct = partial(self._corrected_odds, batch.survey, census)
@@ -136,6 +164,7 @@ class SelectedZeros(Adjustment):
         The shortfall is the number of zeros that the weights imply for a sample of this size, less
         the number in the surveys ``z`` (b, n, K). It is negative if the sample has too many.
         """
+        # `zero_odds` is the logistic model of one response's zeros, and `.response` says which.
         is_zero = (z[..., zero_odds.response, None] == 0).astype(float)
         weights = self.weights[:, None]
         sample_sizes = self.sizes[:, None]
@@ -146,6 +175,8 @@ class SelectedZeros(Adjustment):
         # Half a zero and half a non-zero are added, which keeps the log odds finite.
         smoothed_share = (weighted_share * sample_sizes + 0.5) / (sample_sizes + 1)
 
+        # Put the domains in the census's order, and spread each one's shortfall over its unsampled
+        # units, whose number is `rest_sizes`.
         survey_domain = census.slices.survey_domain
         old_share = smoothed_share[:, survey_domain]
         unsampled_sizes = np.maximum(census.rest_sizes, 1)[:, None]
@@ -153,6 +184,7 @@ class SelectedZeros(Adjustment):
         new_share = np.clip(new_share, old_share / 2, (1 + old_share) / 2)  # halfway to 0 or 1
 
         change_in_log_odds = logit(new_share) - logit(old_share)
+        # The logistic model has a random effect for each domain. Add the change to that.
         return zero_odds.map(Effects, partial(_with_domains_moved, change_in_log_odds, census))
 
 
@@ -192,16 +224,20 @@ class SelectionBiasError(Adjustment):
     def apply(self, batch: Batch, census: Census, parameters: Parameters) -> Batch:
         """Move each domain's effect, sampled clusters and sampled units by that domain's error."""
         cov = self.missing_cov(census, parameters)
+        # Multiplying standard normals by the Cholesky factor (`root`) gives them that covariance.
         errors = apply(root(cov), self.normals)  # (b, D, K)
         if not errors.any():
             return batch
 
+        # First move the unsampled units, through the effects of their domains and clusters.
         domains, *cluster_levels = self.weighted.grouping.levels
         errors_by_slice = errors[:, census.slices.survey_domain]
         law = batch.law.map(Effects, partial(_with_domains_moved, errors_by_slice, census))
         for clusters in cluster_levels:
             law = _shift_sampled_clusters(law, errors[:, clusters.domain])
 
+        # Then move the sampled units, on the transformed scale. `of_row` is each one's domain. A
+        # domain that was surveyed in full had no selection, so its units stay as they are.
         errors_by_unit = errors[:, domains.of_row]
         errors_by_unit[:, census.rows_taken_whole] = 0
         y = to_model_scale(batch.transforms, batch.survey)
@@ -226,9 +262,11 @@ class SelectionBiasError(Adjustment):
         F = (selected_sizes / self._domain_sizes(census))[:, None, None]
         p = _shares_within_domains(selected.mass, domain)
         q = _shares_within_domains(selected.size + _TINY_SIZE, domain)
+        # If the weights are in proportion to the sizes, the two means agree and there is no bias.
         if np.allclose(p, q, rtol=_EQUAL_SHARES, atol=0):
             return np.zeros((1, len(F), *selected.noise_cov.shape[2:]))
 
+        # `sum_runs` adds up the items of each domain.
         bias_variance = sum_runs(((p - q) ** 2)[:, None, None] * selected.noise_cov, domain, 1)
 
         # C is the effect's variance given the sample, times the slope of the regression of the
@@ -240,8 +278,14 @@ class SelectionBiasError(Adjustment):
         return F**2 * bias_variance + 2 * F * (1 - F) * C
 
     def _selected_items(self, census: Census, parameters: Parameters) -> _SelectedItems:
-        """Describe the sampled clusters if the model has clusters, and else the sampled units."""
+        """Describe the sampled clusters if the model has clusters, and else the sampled units.
+
+        These are what the design chose within a domain, so they are the source of the selection
+        bias. `missing_cov` needs the weight, population size and noise of each.
+        """
         levels = self.weighted.grouping.levels
+        # Each unit's design weight, as scaled for the fit. Below, `of_row` is each unit's domain or
+        # cluster, and `clusters.domain` is each cluster's domain.
         unit_mass = self.weighted.mass[0]
         error_cov = parameters.covs[:, -1:]  # covs has the domains', any clusters', and the errors'
         if len(levels) == 1:
@@ -263,8 +307,11 @@ class SelectionBiasError(Adjustment):
 
         It is infinite, so that no error is added, for a domain that the census lacks or that has no
         unsampled unit.
+
+        F is the share of a domain's population that lies in its selected units or clusters.
         """
         domain_count = len(self.weighted.grouping.levels[0].domain)
+        # `sizes_only` counts a partly observed unit as sampled, and `rest_sizes` counts the others.
         has_unsampled_units = census.sizes_only.rest_sizes > 0
         # A domain without a sample has the position -1, so a spare last entry receives it.
         sizes = np.full(domain_count + 1, np.inf)
@@ -275,7 +322,11 @@ class SelectionBiasError(Adjustment):
 
 
 def _with_domains_moved(amounts: Array, census: Census, effects: Effects) -> Effects:
-    """Add ``amounts`` (b, slices, K) to the mean effects of those domains that have a sample."""
+    """Add ``amounts`` (b, slices, K) to the mean effects of those domains that have a sample.
+
+    A domain's random effect is common to all its unsampled units, so this moves them all alike. A
+    domain without a sample had no selection to correct, and its ``survey_domain`` is -1.
+    """
     has_sample = census.slices.survey_domain >= 0
     mean = effects.mean + np.where(has_sample[:, None], amounts, 0.0)
     return effects.with_domains(mean, effects.cov)
@@ -292,24 +343,37 @@ def _shift_sampled_clusters(law: Law, amounts: Array) -> Law:
         domains, clusters = effects.levels
         return replace(effects, levels=(domains, clusters.shifted(amounts)))
 
+    # `map` applies `shift` to every set of random effects that the distribution holds.
     return law.map(Effects, shift)
 
 
 def _domain_mean(values: Array, weights: Array, clusters: Level) -> Array:
-    """Give each cluster the weighted mean of ``values`` (b, S, K) over its domain's clusters."""
+    """Give each cluster the weighted mean of ``values`` (b, S, K) over its domain's clusters.
+
+    `SelectionBias.apply` calls it with design weights and with population sizes, and compares the
+    two. ``clusters.domain`` is each cluster's domain, and `sum_runs` adds up within those.
+    """
     weighted_sums = sum_runs(values * weights, clusters.domain, 1)
     total_weights = sum_runs(weights, clusters.domain, 1)
     return quotient(weighted_sums, total_weights)[:, clusters.domain]
 
 
 def _shares_within_domains(values: Array, domain: Array) -> Array:
-    """Divide each value by the total of its domain."""
+    """Divide each value by the total of its domain.
+
+    This turns the weights or sizes of sampled items into shares that sum to 1 in each domain.
+    """
     totals = np.bincount(domain, values)
     return values / totals[domain]
 
 
 def _population_sizes(census: Census, clusters: Level) -> Array:
-    """Return how many of the population's units lie in each sampled cluster, ``(S,)``."""
+    """Return how many of the population's units lie in each sampled cluster, ``(S,)``.
+
+    A cluster counts in its domain's indicators by this size, whatever its design weight is. It is
+    the cluster's unsampled units, from the census's cells, plus its sampled ones.
+    """
+    # A cell is a set of alike units: `units` says how many, and `cluster` where they lie.
     cells = census.cells
     sampled_count = len(clusters.domain)
 

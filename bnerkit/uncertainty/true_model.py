@@ -121,11 +121,17 @@ class TrueModel:
         return extended_law.map(Effects, Effects.unsampled)
 
     def _draw_survey(self, law_given_effects: Law, streams: Streams) -> Array:
-        """Draw y ``(b, n, K)`` for the real survey's units, as x'beta + effects + new errors."""
+        """Draw y ``(b, n, K)`` for the real survey's units, as x'beta + effects + new errors.
+
+        ``law_given_effects`` has the replicates' random effects drawn already, so only the units'
+        errors are drawn here.
+        """
         survey = self.estimator.survey
         law = law_given_effects.marginal(survey.levels)  # each cluster's effect is then u + v
+        # Each unit's terms, and its cluster (or its domain, if there are no clusters).
         units = Units(survey.x, survey.grouping.group)
         y = np.require(law.draw_units(units, streams), requirements="W")  # writeable
+        # A refit that estimates a Box-Cox power starts from z, so every y must have a valid z.
         if self.estimator.chooses_transforms:
             for replicate in spans(len(y), 1):
                 self._redraw_out_of_range(y, replicate, law, streams)

@@ -80,15 +80,25 @@ class DesignWeighting(Weighting):
 
     @override
     def given(self, likelihood: Likelihood, y: Array) -> WeightedStatistics:
-        """Return the design-weighted sums of the surveys ``y`` (b, n, K)."""
+        """Return the design-weighted sums of the surveys ``y`` (b, n, K).
+
+        Beta and the random effects are estimated from these in place of the plain sums.
+        """
+        # By default a domain counts in beta for its effective sample size. With "unscaled", it
+        # counts for the sum of its design weights.
         rescale = self.option != "unscaled"
+        # `likelihood.scales` are the domain-specific factors of the errors' standard deviations.
         return WeightedStatistics.of(
             self.survey.grouping, y, self.weights, likelihood.scales, rescale=rescale
         )
 
     @override
     def final_estimates(self, statistics: Given, parameters: Parameters) -> Parameters:
-        """Keep the likelihood's covariances, and estimate beta again from the weighted sums."""
+        """Keep the likelihood's covariances, and estimate beta again from the weighted sums.
+
+        The weights remove the bias that an informative design gives beta. `evaluate` solves the
+        weighted generalised least squares equations, at the given covariances.
+        """
         weighted_beta = statistics.evaluate(parameters.covs).beta
         # A replicate that cannot be fitted must not disturb the others that are computed with it.
         beta = np.where(np.isfinite(weighted_beta), weighted_beta, parameters.beta)
@@ -99,6 +109,10 @@ class DesignWeighting(Weighting):
         """Put the corrections of ``selection_bias.py`` around the model's own extensions.
 
         The correction for zeros comes last, because it changes what an extension has added.
+
+        Prediction applies the three in turn. The first takes the design's selection bias off the
+        sampled units. ``extended`` adds options such as a model of the zeros. The last corrects the
+        unsampled units' chance of a zero.
         """
         assert isinstance(statistics, WeightedStatistics)
         selected_zeros = SelectedZeros(self.survey.regressors.sizes, self.weights)
@@ -117,6 +131,7 @@ class DesignWeighting(Weighting):
         domain_count = len(domain_labels)
         response_count = len(inference.transforms)
         normals = rng.standard_normal((len(inference), domain_count, response_count))
+        # Find the weighted sums that the fit already holds.
         statistics = next(inference.parts(WeightedStatistics))
         error = SelectionBiasError(statistics, normals)
 

@@ -53,10 +53,16 @@ def read_first_stage(
     """Return the design that the columns describe, with any other reading that is left in doubt.
 
     ``rows`` ``(n,)`` holds the positions in ``frame`` of the survey's sorted rows.
+
+    The design gives each row's stratum and primary sampling unit, for the errors of direct
+    estimates. An *other reading* is a second design that the same columns could mean. It is used
+    only to warn the user if it would give different errors.
     """
     codes = _read_design_codes(columns, frame, rows, notes)
     other_readings = {}
 
+    # Does any cluster's code occur in more than one domain? If so, it may name a different cluster
+    # in each (the codes "restart"), or one cluster that crosses their border.
     codes_span_domains = bool(varies_within(codes.domain[rows], codes.cluster[rows]).any())
     if not codes_span_domains:
         restart = False  # both readings give the same clusters
@@ -80,7 +86,12 @@ def read_first_stage(
 def _read_design_codes(
     columns: DesignColumns, frame: pd.DataFrame, rows: Array, notes: list[str]
 ) -> _DesignCodes:
-    """Turn each of the design's columns into codes, with a neutral value for an absent column."""
+    """Turn each of the design's columns into codes, with a neutral value for an absent column.
+
+    Without clusters each row is its own cluster, and without a column of certainty no row is
+    certain. All the table's rows are coded, since an unusable row still shows that its cluster was
+    drawn. ``rows`` holds the positions of the usable ones.
+    """
     with held_back():  # the model has already warned about how these are spelt
         domain = _codes_of_all_rows(frame, columns.domain)
         if columns.cluster is None:
@@ -98,7 +109,11 @@ def _read_design_codes(
 
 
 def _codes_of_all_rows(frame: pd.DataFrame, key: Key, notes: list[str] | None = None) -> Array:
-    """Give each distinct value of a key a number from 0, and -1 to rows that lack any of it."""
+    """Give each distinct value of a key a number from 0, and -1 to rows that lack any of it.
+
+    A key is one column, or several that together name a group such as a stratum. Warnings about
+    labels that are spelt nearly alike are added to ``notes``.
+    """
     is_missing = np.any([frames.is_missing(frame[name]) for name in columns_of(key)], axis=0)
     known_rows = frame[~is_missing] if is_missing.any() else frame
     known_codes, _ = factorise_key(known_rows, key, "survey", notes)
@@ -108,7 +123,11 @@ def _codes_of_all_rows(frame: pd.DataFrame, key: Key, notes: list[str] | None = 
 
 
 def _read_certainty(frame: pd.DataFrame, name: str, usable_rows: Array) -> Array:
-    """Read a column of yes and no as booleans. Only an unusable row may be blank, which is no."""
+    """Read a column of yes and no as booleans. Only an unusable row may be blank, which is no.
+
+    The column marks the clusters that were bound to be in the sample, and so add no sampling
+    variance. Files spell that in many ways (1, "true", "y"), so the values are compared as text.
+    """
     frames.require_columns(frame, [name], "survey")
     frames.refuse_missing(frame[[name]].iloc[np.sort(usable_rows)], [name], "survey")
     column = frame[name]
@@ -141,20 +160,24 @@ def _number_psus(codes: _DesignCodes, *, restart: bool, clusters_cross: bool) ->
         stratum = codes.domain
 
     psu_keys = [stratum, codes.domain, codes.cluster] if restart else [stratum, codes.cluster]
+    # A missing code is -1, so this keeps the rows that have them all.
     coded_rows = np.flatnonzero(np.min(psu_keys, axis=0) >= 0)
     coded_stratum, *other_keys = [key[coded_rows] for key in psu_keys]
+    # `number_distinct` numbers the distinct combinations, and also gives the first row of each.
     psu_of_coded_row, first_rows = number_distinct(coded_stratum, other_keys)
 
     # Each stratum is split in two: its PSUs that were taken with certainty, and the others.
     psu_is_certain = np.bincount(psu_of_coded_row, codes.is_certain[coded_rows]) > 0
     stratum_of_psu, first_psus = number_distinct(coded_stratum[first_rows], [psu_is_certain])
 
+    # Keep only the survey's usable rows, in their sorted order.
     psu = psu_of_coded_row[np.searchsorted(coded_rows, codes.rows)]
     return Design(
         psu=psu,
         stratum=stratum_of_psu[psu],
         drawn=np.bincount(stratum_of_psu),
         certain=psu_is_certain[first_psus],
+        # The number of PSUs that have rows in several domains.
         crossing=int(varies_within(codes.domain[codes.rows], psu).sum()),
     )
 
@@ -169,6 +192,7 @@ def _strata_show_unique_codes(
     be urban and 4 to 6 rural. But most domains would then have each code, which is checked.
     """
     strata_names = columns_of(columns.strata)
+    # Leave out any column that also names the strata, which would make the test pass trivially.
     cluster_names = [name for name in columns_of(columns.cluster) if name not in strata_names]
     if codes.stratum is None or not cluster_names:
         return False
@@ -176,6 +200,7 @@ def _strata_show_unique_codes(
         cluster = _codes_of_all_rows(frame, as_key(cluster_names, "cluster"))[codes.rows]
     stratum = codes.stratum[codes.rows]
     domain = codes.domain[codes.rows]
+    # Some code occurs in two strata, so there is no such evidence.
     if varies_within(stratum, cluster).any():
         return False
 
@@ -191,7 +216,12 @@ def _strata_show_unique_codes(
 def _warn_of_shared_clusters(
     columns: DesignColumns, codes: _DesignCodes, notes: list[str], *, restart: bool
 ) -> None:
-    """Warn of clusters that lie in several strata, as their codes may restart in each stratum."""
+    """Warn of clusters that lie in several strata, as their codes may restart in each stratum.
+
+    A real cluster lies in one stratum. So "cluster 1" in two strata is probably two clusters, which
+    the model would wrongly give one random effect. ``restart`` says that the same code in two
+    domains is already read as two clusters.
+    """
     if codes.stratum is None:
         return
     cluster = codes.cluster[codes.rows]
@@ -212,7 +242,11 @@ def _warn_of_shared_clusters(
 def _check_certainty_is_by_psu(
     columns: DesignColumns, codes: _DesignCodes, design: Design, row_labels: pd.Index
 ) -> None:
-    """Refuse a PSU in which some units are marked as taken with certainty and others are not."""
+    """Refuse a PSU in which some units are marked as taken with certainty and others are not.
+
+    A primary sampling unit (PSU) is selected as a whole, so such marks must be a mistake in the
+    data. ``row_labels`` is the user's index, by which the message names the rows.
+    """
     psu_is_mixed = varies_within(codes.is_certain[codes.rows], design.psu)
     faulty_rows = np.sort(codes.rows[psu_is_mixed[design.psu]])
     if len(faulty_rows):
@@ -223,12 +257,19 @@ def _check_certainty_is_by_psu(
 
 
 def _with_second_stage(design: Design) -> Design:
-    """Make each cluster that was taken with certainty a stratum, and its units the PSUs.
+    """Return another design, in which units were sampled within the certainty clusters.
 
-    Such a cluster was not sampled at random, but its units were, and this design allows for that.
-    New strata and PSUs are numbered after the existing ones. For simplicity every old PSU gets a
-    new stratum, which stays empty unless the PSU was taken with certainty.
+    It serves only for a warning, and no reported error is computed from it. The real design gives a
+    cluster that was taken with certainty no variance. That is too little if only some of its units
+    were surveyed. So `warn_if_design_is_ambiguous` computes the direct errors again under this
+    design, and tells the user if they differ much.
+
+    Each such cluster becomes a stratum, and its units become the primary sampling units (PSUs). New
+    strata and PSUs are numbered after the existing ones. For simplicity every old PSU gets a new
+    stratum, which stays empty unless the PSU was taken with certainty.
     """
+    # `psu` and `stratum` have an entry for each row. `certain`, and `drawn` (the number of PSUs
+    # drawn), have one for each stratum.
     row_is_certain = design.certain[design.stratum]
     stratum_count = len(design.drawn)
     psu_count = design.psu.max() + 1

@@ -26,6 +26,9 @@ def read_design(
 
     ``rows``, ``domain`` and ``weights`` describe the n sorted rows of the survey: their positions
     in ``frame``, their domains and their design weights. Warnings are added to ``notes``.
+
+    The errors of direct estimates are computed from the result. If there are replicate weights,
+    they alone give those errors, so no doubt about the clusters (``other_readings``) remains.
     """
     if columns.cluster is None and columns.strata is None and columns.certainty is None:
         design = _units_within_domains(domain, weights)

@@ -49,7 +49,11 @@ def check_replicate_names(
 
 
 def read_factors(given: float | Iterable[float] | None, replicate_count: int) -> Array:
-    """Return one factor for each replicate, from a single number or a list of them."""
+    """Return one factor for each replicate, from a single number or a list of them.
+
+    The variance is the sum of factor_r (estimate_r - estimate)^2. The factors depend on how the
+    agency made the replicates, so there is no safe default, and the user must give them.
+    """
     if given is None:
         raise InputError(
             "Replicate weights need replicate_factor= (--replicate-factor), by which the sum of "

@@ -71,7 +71,10 @@ def apply_factor(values: Array, factor: Array, on_odds: Array | bool) -> Array:
 
 
 def odds_ratio(new: Array, old: Array) -> Array:
-    """Return the odds of the share ``new`` over those of ``old``, or 1 if either is 0 or 1."""
+    """Return the odds of the share ``new`` over those of ``old``, or 1 if either is 0 or 1.
+
+    This is the factor with which `apply_factor` would move ``old`` to ``new``.
+    """
     numerator = new * (1 - old)
     denominator = old * (1 - new)
     is_defined = numerator * denominator != 0
@@ -177,7 +180,12 @@ class AreaGroups:
         return np.where(self.is_movable, factors[..., self.group], 1)
 
     def factors(self, values: Array, target: Array, on_odds: bool) -> Array:
-        """Return the factor ``(..., G)`` that brings each group's mean to its ``target``."""
+        """Return the factor ``(..., G)`` that brings each group's mean to its ``target``.
+
+        Fully observed areas cannot move. So their part is taken off the target, and the other areas
+        must make up the rest. With ``on_odds`` the values are shares, and the factor multiplies
+        odds.
+        """
         movable_values = np.where(self.is_movable, values, 0.0)
         target_of_movable = target - self._fixed_part(values)
         return solve_for_factors(
@@ -185,7 +193,11 @@ class AreaGroups:
         )
 
     def reach(self, values: Array, on_odds: bool) -> tuple[Array, Array]:
-        """Return the lowest and highest mean ``(G,)`` that a positive factor can approach."""
+        """Return the lowest and highest mean ``(G,)`` that a positive factor can approach.
+
+        A target outside these limits cannot be met, and the caller refuses it. ``on_odds`` says
+        that the values are shares. The mean of a mask is the part of the population that it marks.
+        """
         fixed_part = self._fixed_part(values)
         if on_odds:
             # Shares can be moved towards 0 or 1, except for those that are exactly 1 or 0.

@@ -37,12 +37,17 @@ class BenchmarkedRatio(NamedTuple):
 
     @classmethod
     def among(cls, indicators: Sequence[Indicator], has_target: Array) -> BenchmarkedRatio | None:
-        """Locate R_d and its means. Return None if it is absent, or none of them has a target."""
+        """Locate R_d and its means. Return None if it is absent, or none of them has a target.
+
+        R_d is benchmarked by moving its two means, so all three positions are needed.
+        ``has_target`` (I,) marks the indicators for which there is a target.
+        """
         ratio_columns = []
         column_of_mean = {}  # by response
         for column, indicator in enumerate(indicators):
             if is_ratio_of_means(indicator):
                 ratio_columns.append(column)
+            # This is 0 or 1 for the plain mean of that response, and None for other indicators.
             if indicator._averaged_response is not None:
                 column_of_mean[indicator._averaged_response] = column
 
@@ -85,7 +90,12 @@ class BenchmarkedRatio(NamedTuple):
         targets[..., self.column] = self.from_means(targets)
 
     def check_targets(self, targets: Array, group_labels: pd.Index, by_group: bool) -> None:
-        """Refuse a target for R_d that is outside (0, 1), or contradicts those of its means."""
+        """Refuse a target for R_d that is outside (0, 1), or contradicts those of its means.
+
+        ``targets`` is ``(G, I)``, with NaN where none was given. Since R_d = mean 1 / (mean 1 +
+        mean 2), targets for all three can be met only if they agree. ``by_group`` affects only the
+        wording.
+        """
         given_ratios = targets[:, self.column]
         if np.isnan(given_ratios).any():
             return

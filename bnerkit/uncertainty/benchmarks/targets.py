@@ -30,6 +30,10 @@ class DirectTargets:
     """
 
     def __init__(self, problem: Problem, group_of_area: Array, group_labels: pd.Index) -> None:
+        """Find which of the survey's rows lie in each group.
+
+        A group without any has no direct estimate to serve as its target, and is refused.
+        """
         self._indicators = problem.indicators
         self._group_count = len(group_labels)
 
@@ -57,6 +61,9 @@ class DirectTargets:
         """Return the design-weighted (Hajek) means ``(b, G, I)`` of b surveys.
 
         They are NaN for the indicators that are not additive.
+
+        These are the targets of ``benchmark="direct"``: sum(w h) / sum(w) in each group, where h is
+        what the indicator averages, such as 1 for a poor unit and 0 for any other.
         """
         shape = (len(surveys.survey), self._group_count, len(self._indicators))
         estimates = np.full(shape, np.nan)
@@ -66,15 +73,21 @@ class DirectTargets:
             sample = self._samples[column]
             sampled_rows = surveys.survey[:, sample.rows]
             responses = list(np.moveaxis(sampled_rows, -1, 0))  # a (b, rows) array for each
+            # Give the indicator any columns that it reads (`trait`), and each survey's own median
+            # for a relative poverty line.
             with_lines_set = indicator._for_units(sample.trait, surveys.medians)
             unit_values = with_lines_set._unit_values(responses, sample.unit_weight)
 
+            # The "areas" of these samples are the groups.
             weighted_totals = sum_by(unit_values * sample.weight, sample.area, self._group_count)
             estimates[..., column] = weighted_totals / sample.total(sample.weight)
         return estimates
 
     def warn_of_omissions(self, problem: Problem) -> None:
-        """Warn if the direct estimates leave out rows of the survey, or domains of the census."""
+        """Warn if the direct estimates leave out rows of the survey, or domains of the census.
+
+        The model's estimates are forced to meet these targets, so any bias in them is passed on.
+        """
         self._samples[0].warn_of_omissions(problem.notes, as_targets=True)
         from_fewer_rows = [
             indicator.name

@@ -71,6 +71,10 @@ class BenchmarkToTargets(Benchmark):
     """
 
     def __init__(self, problem: Problem) -> None:
+        """Find the groups, their targets, and the indicators to move.
+
+        No estimate is needed yet, so a malformed target is refused before any long computation.
+        """
         self._problem = problem
         self._names = [indicator.name for indicator in problem.indicators]
         self._by_group = problem.census.areas.benchmark_group is not None
@@ -81,6 +85,7 @@ class BenchmarkToTargets(Benchmark):
         if isinstance(asked, str) and asked == "direct":
             self.direct = DirectTargets(problem, self.groups.group, self._group_labels)
             z = survey_of(problem.model).z[None]
+            # `estimate` reads only the batch's responses, but a `Batch` needs a distribution too.
             real_survey = Batch(problem.typical.law, z, problem.model.transforms)
             self.real_targets = self.direct.estimate(real_survey)[0]
             self.direct.warn_of_omissions(problem)
@@ -100,7 +105,11 @@ class BenchmarkToTargets(Benchmark):
         self._warn_of_unused_targets()
 
     def _additive_columns_to_move(self) -> list[int]:
-        """Return the additive indicators that have a target, or get one from the ratio's."""
+        """Return the additive indicators that have a target, or get one from the ratio's.
+
+        Only a mean over units adds up over areas, and so can be scaled to a group's target. The
+        ratio of means cannot, so a target for it is met by moving its two means.
+        """
         gets_target = self._has_target.copy()
         if self.ratio is not None and self._has_target[self.ratio.column]:
             gets_target[self.ratio.mean_columns] = True
@@ -154,7 +163,12 @@ class BenchmarkToTargets(Benchmark):
         return self.direct.estimate(surveys)
 
     def _factors_to_meet(self, targets: Array, values: Array) -> Factors:
-        """Return the factors that bring ``values`` (..., A, I) to their groups' ``targets``."""
+        """Return the factors that bring ``values`` (..., A, I) to their groups' ``targets``.
+
+        Each mean over units gets one factor in each group, which all its movable areas share. The
+        ratio of means is then computed from the moved means, and its change is recorded as a factor
+        on its odds, so that all indicators can be benchmarked in the same way.
+        """
         targets = self._completed_targets(targets, values)
         factor = np.ones(values.shape)
         for column in self.additive_columns:
@@ -184,7 +198,12 @@ class BenchmarkToTargets(Benchmark):
         return completed
 
     def _group_values(self, values: Array) -> Array:
-        """Add up the areas' ``values`` (..., A, I) to those of their groups, ``(..., G, I)``."""
+        """Add up the areas' ``values`` (..., A, I) to those of their groups, ``(..., G, I)``.
+
+        A group's value is the population-weighted mean of its areas', which is what a target is
+        compared with. The ratio of means does not average so, and is computed from the group's
+        means.
+        """
         areas_last = np.swapaxes(values, -1, -2)
         group_values = np.swapaxes(self.groups.mean(areas_last), -1, -2)
         if self.ratio is not None:
@@ -299,7 +318,11 @@ class BenchmarkToTargets(Benchmark):
             )
 
     def _check_within_reach(self, column: int, estimate: Array, targets: Array) -> None:
-        """Refuse ``targets`` (G,) to which no factor can bring one indicator's estimates (A,)."""
+        """Refuse ``targets`` (G,) to which no factor can bring one indicator's estimates (A,).
+
+        A factor cannot change a value's sign, take a share past 1, or move a fully observed area.
+        `reach` gives the limits that this sets. A target that is met already needs no factor.
+        """
         lowest, highest = self.groups.reach(estimate, self.on_odds[column])
         unadjusted = self.groups.mean(estimate)
         if self.direct is None:
@@ -367,11 +390,16 @@ def _group_the_areas(census: Census) -> tuple[AreaGroups, pd.Index]:
 
 
 def _is_share(indicator: Indicator, problem: Problem) -> bool:
-    """Say whether an indicator lies between 0 and 1, so that a factor should multiply its odds."""
+    """Say whether an indicator lies between 0 and 1, so that a factor should multiply its odds.
+
+    Multiplying the share itself could take it above 1, and multiplying its odds cannot.
+    """
+    # A user's function declares no range, so its values in the survey must show it.
     if indicator._is_users_function and indicator._is_additive:
         return _survey_values_are_shares(indicator, problem)
     if is_ratio_of_means(indicator):
         return True
+    # These two scales are used for the intervals of indicators that lie between 0 and 1.
     return indicator._interval_scale(problem.model.transforms) in ("logit", "arcsine")
 
 
@@ -379,11 +407,14 @@ def _survey_values_are_shares(indicator: Indicator, problem: Problem) -> bool:
     """Say whether a user's function gives values in [0, 1] for all the survey's complete units.
 
     Such a function does not declare its range, so only its values can show it.
+
+    If so, a benchmark multiplies its odds, which keeps the estimates within [0, 1].
     """
     z = survey_of(problem.model).z
     complete_rows = np.flatnonzero(~np.isnan(z).any(axis=1))
     responses = list(z[complete_rows].T)
     try:
+        # Give the function these units' values of any further columns that it reads.
         for_these_units = indicator._for_units(problem.census.trait_of(complete_rows))
         values = for_these_units._unit_values(responses)
     except InputError:
