@@ -94,7 +94,10 @@ def _split_chains(chains: Array) -> Array:
 
 
 def _normal_scores(values: Array) -> Array:
-    """Replace each of n values by the normal quantile of (rank - 3/8) / (n + 1/4): Blom's score."""
+    """Replace each of n values by the normal quantile of (rank - 3/8) / (n + 1/4): Blom's score.
+
+    R-hat and ESS are computed on these, so that they also work for draws with heavy tails.
+    """
     ranks = rankdata(values).reshape(values.shape)
     return ndtri((ranks - 3 / 8) / (values.size + 1 / 4))
 
@@ -119,6 +122,7 @@ def _arviz() -> Iterator[ModuleType]:
     if not az.__version__.startswith("0."):
         yield az
         return
+    # A lock, since the switch is shared by all threads.
     with ALONE:
         used_numba = az.Numba.numba_flag
         az.Numba.disable_numba()

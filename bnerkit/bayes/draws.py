@@ -105,7 +105,11 @@ class SampledEffects:
         return self.values[:, :, self.sampled]
 
     def spread(self) -> Array:
-        """Return each draw's mean of u u' over the survey's domains, ``(C, S, K, K)``."""
+        """Return each draw's mean of u u' over the survey's domains, ``(C, S, K, K)``.
+
+        That is the covariance that the drawn effects actually show. It stands for Vu where a user's
+        model has no such parameter.
+        """
         effects = self.in_survey
         return transpose(effects) @ effects / len(self.sampled)
 
@@ -218,6 +222,9 @@ def locate_survey_domains(model: Model, labels: pd.Index, source: str) -> Array:
     """Return the position among ``labels`` of each of the survey's domains, ``(D,)``.
 
     ``source`` says where the labels came from, for the error if they are faulty or incomplete.
+
+    A user's draws or list may have the domains in any order, and have more of them. These positions
+    line them up with the survey.
     """
     if labels.hasnans or not labels.is_unique:
         faulty = labels[labels.duplicated() | labels.isna()].unique()
@@ -226,6 +233,7 @@ def locate_survey_domains(model: Model, labels: pd.Index, source: str) -> Array:
             "once."
         )
     sampled = model.sizes.index
+    # `match` gives -1 for a domain that is not among the labels.
     positions = match(sampled, labels, "the domains")
     is_absent = positions < 0
     if is_absent.any():

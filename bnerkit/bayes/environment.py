@@ -61,7 +61,11 @@ def with_caches() -> Iterator[None]:
 
 
 def _cache_redirections() -> dict[str, str]:
-    """Return the environment variables that move each unwritable cache to the `spare_folder`."""
+    """Return the environment variables that move each unwritable cache to the `spare_folder`.
+
+    The libraries write to their caches when they are imported or compile, which fails if the home
+    folder is read-only, as on some servers.
+    """
     home = Path(os.path.expanduser("~"))  # noqa: PTH111 (unlike Path.home, it never raises)
     changes = {}
 
@@ -161,6 +165,7 @@ def interruptible() -> Iterator[None]:
     was_pressed = False
 
     def handler(signal_number: int, frame: FrameType | None) -> None:
+        """Run the previous handler, and turn its `KeyboardInterrupt` into `_Interrupt`."""
         nonlocal was_pressed
         try:
             previous_handler(signal_number, frame)

@@ -48,9 +48,16 @@ _DOMINANT_MULTIPLE = 20
 
 
 def draw_posterior(problem: Problem) -> Array:
-    """Draw the population once for each posterior draw, and return its indicators ``(b, A, I)``."""
+    """Draw the population once for each posterior draw, and return its indicators ``(b, A, I)``.
+
+    These are draws from the indicators' posterior. They are made in blocks, which bounds the memory
+    and lets several workers share them.
+    """
     options = problem.options
+    # `problem.inference` holds one set of parameters for each posterior draw.
     draw_count = len(problem.inference)
+    # The object that draws all the areas as parts of one population, so that they share any domain
+    # effects and any poverty line that depends on the national median.
     route = whole_population(problem, problem.predictor(), anchored=True)
     problem.check_cost(draw_count * route.units, "fit with fewer draws or chains")
 
@@ -60,6 +67,7 @@ def draw_posterior(problem: Problem) -> Array:
     drawn = run_tasks(
         draw_block, tasks, n_jobs=options.n_jobs, progress=options.progress, label="Predicting"
     )
+    # `finished` fills in undefined draws, and removes the noise of subsampling large areas.
     return Drawn.joined(drawn).finished()
 
 
@@ -82,6 +90,8 @@ def _draw_block(route: Route, seed: int, task: tuple[int, Laws]) -> Drawn:
     """
     first_draw, inference = task
     streams = Streams([stream(seed, _POPULATION_STREAM, first_draw)])
+    # `batch` is the census's distribution under each draw. The *excess* is the noise that
+    # subsampling a large area adds, which is recorded so that it can be taken out later.
     return route.draw_with_excess(inference.batch(route.census), streams)
 
 
@@ -89,6 +99,10 @@ def summarise_draws(problem: Problem, draws: Array, benchmark: Benchmark) -> Pre
     """Turn draws of the indicators ``(b, A, I)`` into estimates, with their errors and intervals.
 
     The mean and ``spread`` are from before any benchmark, and the rest from after it.
+
+    The estimate is the posterior mean, the rmse is the posterior standard deviation, and the limits
+    are quantiles. A *benchmark* rescales the estimates to agree with totals that the user gave or
+    the survey shows. Without one, its factors are 1.
     """
     level = problem.options.level
     mean, variance = mean_and_variance(draws)
@@ -148,10 +162,12 @@ class BayesEstimates(Estimates):
             notes=estimates.notes,
             details=estimates._details,
         )
+        # The indicators' posterior draws (b, A, I), with the chains end to end.
         all_draws = self._details.replication.plausible
         assert all_draws is not None
         self._draws = all_draws.reshape(*chains_and_draws, *all_draws.shape[1:])
         self._too_narrow = problem.options.algorithm == "paper"
+        # Those that the user asked for come first.
         indicators = problem.indicators[: problem.asked]
         if is_any_model:
             self._check_wild_draws([indicator._may_be_missing for indicator in indicators])
@@ -160,7 +176,12 @@ class BayesEstimates(Estimates):
             self._check_tails(is_mean)
 
     def _check_wild_draws(self, may_be_missing: list[bool]) -> None:
-        """Warn where a draw is not finite, or a far one makes half of an estimate's variance."""
+        """Warn where a draw is not finite, or a far one makes half of an estimate's variance.
+
+        A user's model may have tails so heavy that an indicator has no finite mean, and the average
+        of its draws then never settles. ``may_be_missing`` marks the indicators that can rightly be
+        undefined in an area.
+        """
         draws = np.concatenate(self._draws)
         with np.errstate(all="ignore"):
             sizes = np.abs(draws)
@@ -186,7 +207,11 @@ class BayesEstimates(Estimates):
             )
 
     def _check_tails(self, is_mean: list[bool]) -> None:
-        """Warn where one draw makes a tenth of a mean, as exp of a heavy tail can."""
+        """Warn where one draw makes a tenth of a mean, as exp of a heavy tail can.
+
+        The average of the draws is then unreliable. ``is_mean`` marks the indicators that are means
+        of a response, which are the only ones checked.
+        """
         sizes = np.abs(self._draws[..., is_mean])
         chains, length = sizes.shape[:2]
         most_share = max(_DOMINANT_SHARE, _DOMINANT_MULTIPLE / (chains * length))

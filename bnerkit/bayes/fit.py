@@ -99,6 +99,7 @@ class BayesFit(Fit[BayesEstimates]):
         self._health = _judge_sampling(draws, self._convergence)
         self.divergences = self._health.divergences
 
+        # The draws paired with the survey, which is what the predictor takes.
         inference = inference_from(draws, estimator)
         beta_se = np.std(inference.parameters.beta, axis=0, ddof=1)
         converged = not self._health.faults
@@ -318,20 +319,26 @@ class BayesFit(Fit[BayesEstimates]):
         alternatives = checked_alternatives(alternatives, own_priors, self.model)
 
         def predict(fit: BayesFit) -> Estimates:
+            """Predict the population from one of the fits that are compared."""
             # One seed for all the predictions, so that the noise of drawing the population cancels.
             return fit.predict(population, indicators=indicators, rng=seed, progress=False)
 
         def estimates_under(priors: Priors, run: int) -> Estimates:
+            """Refit under ``priors``, with a seed of this run's own, and predict."""
             run_seed = entropy(stream(seed, _REFIT_STREAM, run))
             return predict(self._refit(priors, run_seed))
 
         return movements(predict(self), estimates_under, alternatives, progress)
 
     def _refit(self, priors: Priors, seed: int) -> BayesFit:
-        """Sample again under other priors, with the same weights, draws and `with_law` changes."""
+        """Sample again under other priors, with the same weights, draws and `with_law` changes.
+
+        `prior_sensitivity` compares such refits, so nothing but the priors and the seed may differ.
+        """
         chains, draws = self._draws.shape
         length = RunLength(draws=draws, tune=_REFIT_TUNE, chains=chains)
         fit = sample_fit(self.model, priors, bool(self.weighted), length, seed, talk=False)
+        # Repeat each change that the user made to the distribution from which units are drawn.
         for replacement in self._estimator.replacements:
             fit = fit.with_law(replacement.change)
         return fit
@@ -396,7 +403,11 @@ class BayesFit(Fit[BayesEstimates]):
         return posterior_table(self._tabulated[..., quantities], r_hat, ess, labels, level)
 
     def _zero_table(self, level: float) -> pd.DataFrame:
-        """Summarise the coefficients and effect variances of the logistic model of zeros."""
+        """Summarise the coefficients and effect variances of the logistic model of zeros.
+
+        The draws of the two are stored apart, as ``zeros_beta`` and as standard deviations. They
+        are merged into the order of the table's rows, with the standard deviations squared.
+        """
         extras = self._draws.extras
         sds = [values for name, values in extras.items() if name.startswith("zeros_sigma")]
         # By response, and within each by level, as the labels have them.
@@ -412,6 +423,7 @@ class BayesFit(Fit[BayesEstimates]):
 
     def _predict(self, problem: Problem, benchmark: Benchmark) -> Prediction:
         """Draw the indicators once for each posterior draw, and summarise those draws."""
+        # This runs only if the fit holds a user's own draws of the domain effects.
         for effects in self._inference.parts(GivenEffects):
             if problem.options.algorithm == "paper":
                 raise InputError(
@@ -419,6 +431,7 @@ class BayesFit(Fit[BayesEstimates]):
                     'use effects="sampled". Predict with "auto" or "simulate".'
                 )
             effects.warn_of_fresh_effects(problem.census, problem.notes)
+        # A weighted fit adds the error of its correction for selection bias, which the draws lack.
         random = stream(problem.seed, _WEIGHTING_STREAM)
         inference = self._estimator.weighting.for_draws(self._inference, random)
         draws = draw_posterior(replace(problem, inference=inference))
@@ -451,6 +464,7 @@ def sample_fit(
 
     notes: list[str] = []
     with one_blas_thread():
+        # The survey and the priors, reduced to the arrays that the posterior density reads.
         target = build_target(estimator, prior_arrays)
     draws = sample_posterior(model, target, length, seed, talk, notes)
     with one_blas_thread():

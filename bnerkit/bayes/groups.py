@@ -76,7 +76,11 @@ class GroupMaker:
         return bundle(self._posterior_groups() | optional)
 
     def _posterior_groups(self) -> dict[str, xr.Dataset]:
-        """Return the posterior, with its effects unless they are too many, and the statistics."""
+        """Return the posterior, with its effects unless they are too many, and the statistics.
+
+        The posterior also records a few numbers that identify the survey, so that
+        `BayesFit.from_idata` can refuse to pair saved draws with another one.
+        """
         survey = survey_of(self.model)
         effect_count = survey.likelihood().counts[:-1].sum()  # of domains and clusters together
         entries = len(self._parameters) * effect_count * survey.regressors.responses
@@ -89,6 +93,7 @@ class GroupMaker:
             )
         posterior = self.draws.labelled(self.model, effects)
         posterior.attrs[SURVEY_SUMMARY] = survey_summary(self.model)
+        # The option is true for a fit with design weights.
         if self.estimator.weighting.option:
             posterior.attrs[WEIGHTS_SUMMARY] = weights_summary(self.model)
             posterior.attrs["weighted"] = 1  # so that a saved posterior predicts as it did
@@ -102,7 +107,10 @@ class GroupMaker:
         return groups
 
     def _log_likelihood(self, leave_out: str) -> xr.Dataset:
-        """Return the log density of each unit, or of each domain, given the rest."""
+        """Return the log density of each unit, or of each domain, given the rest.
+
+        ``arviz.loo`` cross-validates from these. ``leave_out`` says which of the two is left out.
+        """
         if self.estimator.weighting.option:
             raise InputError(
                 "log_likelihood is not built for weighted=True: a pseudo-posterior is not the "
@@ -122,7 +130,11 @@ class GroupMaker:
         return unit_group({"z": variable}, self.model)
 
     def _log_densities(self, leave_out: str, block: slice) -> Array:
-        """Return the log density of each sorted unit, or each domain, under a block of draws."""
+        """Return the log density of each sorted unit, or each domain, under a block of draws.
+
+        The model's own normal effects are integrated out. If the draws hold a user's own effects,
+        whose prior is unknown here, each unit's density is given those instead.
+        """
         parameters = self._parameters.take(block)
         if leave_out == "domain":
             return domain_log_likelihood(self.model, parameters)
@@ -139,7 +151,11 @@ class GroupMaker:
         return response_group(by_chain(y, self.draws.shape), SAMPLE, self.model)
 
     def _prior_groups(self, priors: PriorArrays) -> dict[str, xr.Dataset]:
-        """Return one chain of draws from the prior, and the surveys that they generate."""
+        """Return one chain of draws from the prior, and the surveys that they generate.
+
+        They let a user see whether the priors give plausible data. The parameters are drawn first,
+        then the effects given those, and then the units.
+        """
         survey = survey_of(self.model)
         random = stream(self.seed, _PRIOR_STREAM)
         _, length = self.draws.shape
@@ -168,7 +184,11 @@ class GroupMaker:
 
     @cached_property
     def _effects(self) -> list[Array]:
-        """A draw of the effects for each posterior draw: u ``(b, D, K)``, then any clusters' v."""
+        """A draw of the effects for each posterior draw: u ``(b, D, K)``, then any clusters' v.
+
+        The sampler integrates the effects out, so it has no draws of them. Given a draw of the
+        parameters and the survey they are normal, and are drawn here.
+        """
         survey = self.estimator.survey
         inference = inference_from(self.draws, self.estimator)
         streams = Streams([stream(self.seed, _EFFECTS_STREAM)])
@@ -186,6 +206,7 @@ class GroupMaker:
         levels = survey_of(self.model).levels
         drawn = effects.draw(streams)
         for clusters in levels[1:]:
+            # `fix` draws each cluster's effect, given the drawn effect of its domain.
             drawn = drawn.fix(clusters, streams)
         # An effect that has been drawn has no variance left, so its mean is its value.
         return drawn.means(levels)
@@ -194,13 +215,18 @@ class GroupMaker:
         """Add up each sorted unit's domain effect and any cluster effect, for a block of draws."""
         by_level = []
         for level, level_effects in zip(survey_of(self.model).levels, effects, strict=True):
+            # `of_row` is each unit's domain, or its cluster.
             by_level.append(level_effects[block][:, level.of_row])
         return np.sum(by_level, axis=0)
 
     def _draw_units(
         self, out: Array, parameters: Parameters, effects: list[Array], random: np.random.Generator
     ) -> None:
-        """Fill ``out`` ``(b, n, K)`` with surveys y = X beta + effects + new errors."""
+        """Fill ``out`` ``(b, n, K)`` with surveys y = X beta + effects + new errors.
+
+        These are the replicated surveys of a prior or posterior predictive check, one for each
+        draw. ``out`` gets the units in the order of the user's rows.
+        """
         survey = survey_of(self.model)
         errors = Errors(parameters.cov_e)
         units = Units(survey.x, survey.grouping.group)

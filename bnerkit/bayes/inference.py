@@ -48,7 +48,11 @@ _ZERO_EFFECT_NAMES = [("zeros_u", "zeros_sigma_u"), ("zeros_v", "zeros_sigma_clu
 
 
 def inference_from(draws: Draws, estimator: Estimator) -> Inference:
-    """Pair the draws with the survey, and with any error scales, zeros or effects in them."""
+    """Pair the draws with the survey, and with any error scales, zeros or effects in them.
+
+    The result gives, for each draw, the distribution of unobserved units given the survey. An
+    *extension* adds a model option to that distribution, and an *adjustment* then changes it.
+    """
     survey = estimator.survey
     likelihood = estimator.likelihood
     parameters = draws.parameters()
@@ -58,11 +62,14 @@ def inference_from(draws: Draws, estimator: Estimator) -> Inference:
     if "scale" in extras:
         # Each draw's effects are conditioned on the survey under that draw's error scales.
         scales = extras["scale"][:, survey.grouping.domain]
+        # `map` finds the sufficient statistics inside the likelihood, and replaces their scales.
         likelihood = likelihood.map(Patterns, lambda stats: replace(stats, scales=scales))
         extensions.append(_domain_scales(extras))
     if survey.zeros:
         extensions.append(_logistic_part(survey, extras))
 
+    # The statistics from which the effects are predicted. With design weights these are weighted,
+    # and the adjustments include a correction for selection bias.
     given_survey = estimator.weighting.given(likelihood, survey.y[None])
     adjustments = estimator.weighting.adjustments(given_survey, Extended(tuple(extensions)))
     if draws.effects is not None:
@@ -89,6 +96,7 @@ def _logistic_part(survey: Survey, extras: Mapping[str, Array]) -> Zeros:
     ``zeros_beta`` holds those responses' coefficients one after the other, and the other variables
     have a column for each.
     """
+    # The layout of the logistic regressions: which terms each has. Nothing is fitted here.
     hurdle = survey.hurdle(survey.weights)
     log_odds = []
     start = 0
@@ -97,6 +105,7 @@ def _logistic_part(survey: Survey, extras: Mapping[str, Array]) -> Zeros:
         for effect_name, sigma_name in _ZERO_EFFECT_NAMES[: len(survey.levels)]:
             effects = extras[effect_name][..., column, None]
             sigma = extras[sigma_name][..., column, None]
+            # The sampled groups have their drawn effects, and any other group's is N(0, sigma^2).
             levels.append(EffectLevel.known(effects, covariance(sigma)))
 
         # The terms are the response's covariates, and any that link it to the other response.
@@ -127,7 +136,11 @@ class GivenEffects(Adjustment):
 
     @classmethod
     def of(cls, drawn: SampledEffects, parameters: Parameters) -> GivenEffects:
-        """Take each draw's effects as known."""
+        """Take each draw's effects as known.
+
+        They are stored as means with no variance, so that prediction uses them as they are. A
+        covariance is also chosen for any domain of the population that has no draws.
+        """
         values = np.concatenate(drawn.values)
         _, domains, responses = values.shape
         no_variance = np.zeros((1, domains, responses, responses))
@@ -136,7 +149,11 @@ class GivenEffects(Adjustment):
 
     @override
     def averaged(self) -> Self:
-        """Reduce the draws to one member, whose effects have the draws' mean and covariance."""
+        """Reduce the draws to one member, whose effects have the draws' mean and covariance.
+
+        The predictor plans its work on one typical member, which must still show how uncertain the
+        effects are.
+        """
         mean = self.effects.mean.mean(axis=0, keepdims=True)
         centred = self.effects.mean - mean
         cov = np.einsum("bdk,bdj->dkj", centred, centred)[None] / len(centred)
@@ -144,7 +161,11 @@ class GivenEffects(Adjustment):
 
     @override
     def apply(self, batch: Batch, census: Census, parameters: Parameters) -> Batch:
-        """Give each census domain its drawn effect, or N(0, ``fresh_cov``) if it has none."""
+        """Give each census domain its drawn effect, or N(0, ``fresh_cov``) if it has none.
+
+        ``batch.law`` is the distribution from which the census's units will be drawn. Only its
+        domain effects are replaced.
+        """
         positions = self._locate(census)
         has_no_draws = positions < 0
         drawn = self.effects.in_domains(positions)
@@ -200,7 +221,12 @@ def _covariance_of_fresh_effects(drawn: SampledEffects, cov_u: Array) -> tuple[A
 def warn_of_discarded_effects(
     posterior: xr.Dataset, draws: Draws, model: Model, estimator: Estimator, notes: list[str]
 ) -> None:
-    """Warn if the posterior has draws of u that drawing afresh would plainly not reproduce."""
+    """Warn if the posterior has draws of u that drawing afresh would plainly not reproduce.
+
+    By default, `BayesFit.from_idata` ignores those draws and makes normal ones. That is wrong if
+    the user's model gave u another prior, such as a spatial one. The signs are draws for unsampled
+    domains, and draws that are centred elsewhere than normal effects would be.
+    """
     try:
         effects = read_effects(posterior, model)
     except InputError:

@@ -37,6 +37,7 @@ def unit_log_likelihood(model: Model, parameters: Parameters) -> Array:
     """
     predicted = _predict_effects(model, parameters)
     error_precision = _error_precision(parameters)
+    # B is the same for all the units of a group. `total_cov` is cov(total effect | y).
     blocks = error_precision - error_precision @ predicted.tree.total_cov() @ error_precision
     cov_by_group, _ = invert(blocks)
     conditional_cov = cov_by_group[:, survey_of(model).grouping.group]
@@ -61,6 +62,7 @@ def domain_log_likelihood(model: Model, parameters: Parameters) -> Array:
     survey = survey_of(model)
     predicted = _predict_effects(model, parameters)
     given_effects = _log_normal_density(predicted.errors, parameters.cov_e[:, None])
+    # log p(y | u), summed over the units of each domain.
     total = sum_runs(given_effects + log_jacobian(model), survey.regressors.domain, 1)
 
     levels = zip(survey.levels, predicted.tree.levels, predicted.scaled_effects, strict=True)
@@ -88,7 +90,12 @@ class _PredictedEffects(NamedTuple):
 
 
 def _predict_effects(model: Model, parameters: Parameters) -> _PredictedEffects:
-    """Split the residuals y - X beta into predicted random effects and errors."""
+    """Split the residuals y - X beta into predicted random effects and errors.
+
+    The densities of units and of domains are both computed from this split. The `Tree` finds the
+    best linear predictors of the effects, from each group's *score*: Ve^-1 times the sum of its
+    residuals.
+    """
     survey = survey_of(model)
     grouping = survey.grouping
     residuals = survey.y - survey.regressors.fitted(parameters.beta)

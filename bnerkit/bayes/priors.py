@@ -256,7 +256,12 @@ class PriorArrays:
         return not self.rows.any(axis=1).all()
 
     def draw(self, stats: Statistics, count: int, rng: np.random.Generator) -> Draws:
-        """Draw one chain of ``count`` parameters from the prior."""
+        """Draw one chain of ``count`` parameters from the prior.
+
+        They serve prior predictive checks. The prior says that ``rows @ delta - target`` is
+        standard normal, so delta is solved for from normal noise. ``stats.to_beta`` turns it into
+        the coefficients of the user's terms.
+        """
         if self.has_flat_coefficient:
             raise InputError(
                 "A flat prior cannot be drawn from. Give every coefficient a bk.Normal prior, or "
@@ -340,9 +345,15 @@ def _describe_fixed_priors(model: Model) -> dict[str, str]:
 
 
 def residual_spread(survey: Survey) -> Array:
-    """Return the standard deviation of each response's least-squares residuals, ``(K,)``."""
+    """Return the standard deviation of each response's least-squares residuals, ``(K,)``.
+
+    It is the default scale of the priors on the standard deviations, which therefore suit any
+    units.
+    """
     observations = np.isfinite(survey.y).sum(axis=0)
+    # `membership` marks the terms of each response, so this counts them.
     coefficients = survey.regressors.membership.sum(axis=0)
+    # `yy` has the residuals' sums of squares and products, in parts within and between domains.
     sums_of_squares = diagonal(survey.stats.yy[0].sum(axis=0))
     return np.sqrt(sums_of_squares / (observations - coefficients))
 
@@ -409,9 +420,11 @@ def _response_prior(
     """
     survey = survey_of(model)
     response = model.responses[k]
+    # This response's terms, and their least-squares coefficients on the orthogonalised covariates.
     columns = np.flatnonzero(survey.regressors.owner == k)
     offset = survey.stats.offset[0][columns]
     named = [j for j in columns if by_coefficient[j] is not None]
+    # The map from orthogonalised coefficients to those for which the user gave a prior.
     to_named = survey.regressors.to_user[np.ix_(named, columns)]
 
     # A row for each named coefficient states (beta_j - mean) / sd.
@@ -424,6 +437,7 @@ def _response_prior(
     free_directions = np.linalg.qr(to_named.T, mode="complete").Q[:, len(named) :].T
     mean = np.nanmean(survey.y[:, k])
     width = _WIDTH * np.nanstd(survey.y[:, k])
+    # The orthogonalised coefficients that come closest to making every fitted value the mean.
     constant_fit = mean * survey.regressors.x[:, columns].mean(axis=0)
     default_rows = free_directions / width
     default_target = free_directions @ (constant_fit - offset) / width

@@ -91,6 +91,9 @@ def survey_summary(model: Model) -> Array:
     They are the number of units, and moments that change with the responses, the terms, and the way
     in which the units are grouped. All are sums of squares, so they can be compared by their ratio.
     They are sorted, since the responses and terms may come in any order.
+
+    A saved posterior records them, so that it can be refused if it is later paired with another
+    survey.
     """
     survey = survey_of(model)
     moments = [len(survey.y), *np.mean(survey.x**2, axis=0)]
@@ -108,7 +111,11 @@ def survey_summary(model: Model) -> Array:
 
 
 def weights_summary(model: Model) -> Array:
-    """Return the like of `survey_summary` for the design weights, whatever their scale."""
+    """Return the like of `survey_summary` for the design weights, whatever their scale.
+
+    A saved weighted posterior records these numbers, so that it can be refused if it is later
+    paired with other weights.
+    """
     survey = survey_of(model)
     relative_weights = survey.weights / survey.weights.mean()
     squares = np.nan_to_num(survey.y) ** 2
@@ -134,7 +141,11 @@ def _check_survey(posterior: xr.Dataset, model: Model) -> None:
 
 
 def _measure_spread(effects: SampledEffects) -> dict[str, Array]:
-    """Return each draw's ``sigma_u`` and any ``rho_u``, as its effects vary over the domains."""
+    """Return each draw's ``sigma_u`` and any ``rho_u``, as its effects vary over the domains.
+
+    A user's model may lack those two parameters, and these values then stand for them.
+    ``effects.spread()`` is each draw's mean of u u'.
+    """
     spread = effects.spread()
     measured = {"sigma_u": np.sqrt(diagonal(spread))}
     if spread.shape[-1] == 2:
@@ -143,7 +154,10 @@ def _measure_spread(effects: SampledEffects) -> dict[str, Array]:
 
 
 def read_statistics(idata: object) -> dict[str, Array]:
-    """Return those of the sampler's statistics that have one value for each draw."""
+    """Return those of the sampler's statistics that have one value for each draw.
+
+    They include the divergences, by which a reloaded fit judges its convergence.
+    """
     group = getattr(idata, "sample_stats", None)
     if group is None:
         return {}
@@ -299,6 +313,9 @@ def _misfits(draws: Draws, model: Model) -> list[str]:
 
     Under the normal model, the residuals have the standard deviation sigma_e within groups (the
     clusters, or else the domains), and have a mean near zero.
+
+    A contradiction suggests that the draws come from another likelihood or another survey. Each
+    sentence goes into a warning.
     """
     survey = survey_of(model)
     grouping = survey.grouping
@@ -343,6 +360,8 @@ def _mean_residual(
 
     Each level of effects, and the errors, add their variance over their number to the variance of
     that mean. Sampled domain effects need not have mean zero, so they are subtracted instead.
+
+    `_misfits` compares the two, to see whether the drawn coefficients suit this survey.
     """
     survey = survey_of(model)
     variances = draws.sigma.mean(axis=(0, 1)) ** 2  # domains, any clusters, then errors

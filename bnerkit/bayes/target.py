@@ -111,6 +111,10 @@ def build_quadratic(
 
     The fit has the covariances ``covs``, and the coefficients ``delta`` with covariance
     ``delta_cov``. With the prior, those give an approximate normal posterior of the coefficients.
+
+    Its mean becomes ``centre``, and a square root of its covariance becomes ``whitener``. The
+    survey's sums of squares in ``classes``, and the prior, are then restated in the whitened
+    coefficients w.
     """
     identity = np.eye(len(delta))
     # The prior and the fit each say that their rows times [delta, 1] are standard normal.
@@ -142,10 +146,15 @@ def _precision_terms(regressors: Regressors, scatter: Array) -> Array:
 
     For entry (k, j) that is the class's sum of products of the residuals of responses k and j,
     counted twice off the diagonal. ``scatter`` (G, p + K, p + K) holds the products of ``[x | y]``.
+
+    These matrices do not depend on the covariances. So they are worked out once, and each step of
+    the sampler only weights them and adds them up.
     """
     p, responses = regressors.membership.shape
     # The residual of response k is [x | y] @ to_residual[k] @ [delta, 1].
     to_residual = np.zeros((responses, p + responses, p + 1))
+    # `owner` gives each term's response. A residual is that response's y, less its own terms times
+    # delta.
     to_residual[regressors.owner, np.arange(p), np.arange(p)] = -1
     to_residual[np.arange(responses), p + np.arange(responses), p] = 1
 
@@ -195,13 +204,20 @@ def bayes_estimator(model: Model, weighted: object) -> Estimator:
 
 
 def build_target(estimator: Estimator, priors: PriorArrays) -> Target:
-    """Fit the model by REML, and whiten the coefficients there, near where the posterior lies."""
+    """Fit the model by REML, and whiten the coefficients there, near where the posterior lies.
+
+    The REML fit only chooses convenient coordinates for the sampler, and does not change the
+    posterior.
+    """
     survey = estimator.survey
     likelihood = estimator.likelihood
     weighting = estimator.weighting
     covs = refit(likelihood, likelihood.moment_start()).covs
+    # Generalised least squares at those covariances, with any design weights. It gives the
+    # coefficients `delta` and their covariance.
     fitted = weighting.given(likelihood, survey.y[None]).evaluate(covs)
 
+    # `OneLevel` is the likelihood of the paper's own model.
     in_size_classes = isinstance(likelihood, OneLevel)
     stats = fitted.stats if in_size_classes else survey.stats  # the former carry any weights
     # The fit's arrays have a leading axis of length one, for its one survey.
@@ -223,9 +239,13 @@ def tree_data(target: Target) -> dict[str, Array]:
     that begin ``half_`` exist if some units have only one, and are given for each response alone.
     Clusters add ``domain_of_cluster`` and ``power``, a cluster's weight in a pseudo-likelihood.
     The arrays ``zero`` and ``zero_by_domain`` are just zeros, which the PyMC model needs as data.
+
+    Those are the posterior densities for clusters, partly observed responses or domain-specific
+    error variances. With these sums, a step of the sampler never reads a unit.
     """
     survey = target.survey
     residuals = _residual_forms(target)
+    # The weights of the units and of each level's groups; all ones in an unweighted fit.
     unit_weights, powers = survey.grouping.scaled_weights(target.weights)
     is_observed = ~np.isnan(survey.y.T)  # (K, n)
     is_complete = is_observed.all(axis=0)
@@ -250,12 +270,18 @@ def _residual_forms(target: Target) -> Array:
     """Return the array ``(2, n, p + 1)`` whose product with ``[w, 1]`` gives y - X beta.
 
     With one response, the second stays zero. The entries of an unobserved response mean nothing.
+
+    The residuals are linear in the whitened coefficients w. So their slopes and constants can be
+    summed over the units once, before sampling, and serve for every w.
     """
     survey = target.survey
     quadratic = target.quadratic
     units, responses = survey.y.shape
     # (K, n, p): each response's design, with zeros in the columns of the other.
     designs = survey.regressors.x * survey.regressors.membership.T[:, None]
+    # The coefficients at w = 0. `offset` holds the least-squares ones on the orthogonalised
+    # covariates `regressors.x`, and `centre` is the step from those to the approximate posterior
+    # mean.
     central_coefficients = survey.stats.offset[0] + quadratic.centre
 
     forms = np.zeros((2, units, len(quadratic.prior)))
@@ -273,10 +299,14 @@ def _residual_sums(
     each domain if there are no clusters. ``squares`` has a flattened matrix for each of the
     ``pairs`` of responses: the sum of their residuals' products over the whole survey. If each
     domain has its own error variance, it has a matrix for each pair and domain.
+
+    The normal likelihood depends on the residuals only through these. ``prefix`` begins each key:
+    "whole" for units with every response, and "half" for those with one.
     """
     weighted = residuals * weights[..., None]
 
     def sum_of_products(k: int, j: int, units: slice) -> Array:
+        """Return the weighted sum of r_k r_j over these units, as a flattened form in [w, 1]."""
         return (weighted[k, units].T @ residuals[j, units]).ravel()
 
     if survey.has_scales:

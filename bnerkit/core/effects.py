@@ -80,6 +80,9 @@ class EffectLevel(Batched):
 
         The mean of v is ``gain`` times what u leaves of the cluster's mean residual. So it moves by
         ``gain`` times the amount. The last entry has no sample, and stays put.
+
+        The correction for informative sampling uses this, to take its bias out of the clusters'
+        effects.
         """
         shift = apply(self.gain, with_zero_last(amounts))
         return replace(self, mean=self.mean + shift)
@@ -105,7 +108,11 @@ class Effects(Batched):
 
     @classmethod
     def before_sampling(cls, covs: Array, domains: int, shape: Shape = normal) -> Self:
-        """Return the effects given no data: mean zero, and the covariances ``(b, L, K, K)``."""
+        """Return the effects given no data: mean zero, and the covariances ``(b, L, K, K)``.
+
+        This is the model's own distribution, from which the bootstrap draws new populations.
+        ``domains`` is the number of domains that are wanted.
+        """
         members, level_count, responses = covs.shape[:3]
         mean = np.zeros((members, domains, responses))
         cov = np.broadcast_to(covs[:, :1], (members, domains, responses, responses))
@@ -143,7 +150,11 @@ class Effects(Batched):
         return self.of(self.mean[..., only_k], self.cov[..., only_k, only_k])
 
     def repeat(self, times: int) -> Self:
-        """Turn a single member into ``times`` equal ones, without copying."""
+        """Turn a single member into ``times`` equal ones, without copying.
+
+        `draw` makes one draw for each member, so this is how one set of parameters gives many
+        draws.
+        """
         mean = np.broadcast_to(self.mean, (times, *self.mean.shape[1:]))
         return self.with_domains(mean, self.cov)
 
@@ -154,8 +165,10 @@ class Effects(Batched):
         which are alike clusters with separate effects. For it we draw the average of those
         effects, and their covariance around that average, in place of each one.
         """
+        # Without any variance, the effects are known already.
         if not self.cov.any():
             return self.with_domains(self.mean)
+        # F is the Cholesky factor. `streams` supplies z, from the distribution `self.shape`.
         factor = root(self.cov)
         standardised = streams.draw(self.shape, *self.mean.shape)
         deviation = apply(factor, standardised)
@@ -220,9 +233,14 @@ class Effects(Batched):
         return replace(self, levels=tuple(levels))
 
     def means(self, levels: Sequence[Level]) -> list[Array]:
-        """Return the mean of u ``(b, D, K)``, and then of v ``(b, G, K)`` for any clusters."""
+        """Return the mean of u ``(b, D, K)``, and then of v ``(b, G, K)`` for any clusters.
+
+        ``levels`` lists the domains and then any clusters. Given the survey, these means are the
+        predicted effects. After a draw, they are the drawn values.
+        """
         means = [self.mean]
         for clusters in levels[1:]:
+            # `descend` gives each cluster's u + v, so its domain's u is subtracted.
             mean_of_total = self.descend(clusters).mean
             means.append(mean_of_total - self.mean[:, clusters.domain])
         return means

@@ -125,7 +125,10 @@ class Regressors:
         return self.x @ self.by_response(on_basis)
 
     def response(self, k: int) -> Regressors:
-        """Return the regressors of response ``k`` alone."""
+        """Return the regressors of response ``k`` alone.
+
+        They serve to fit that response by itself, as in the model without correlations.
+        """
         terms = self.owner == k
         return replace(
             self,
@@ -180,7 +183,10 @@ class Statistics(Batched):
         return len(self.offset)
 
     def response(self, k: int) -> Statistics:
-        """Return the statistics of response ``k`` alone."""
+        """Return the statistics of response ``k`` alone.
+
+        They serve to fit that response by itself, as in the model without correlations.
+        """
         terms = self.regressors.owner == k
         only_k = slice(k, k + 1)
         return Statistics(
@@ -202,12 +208,20 @@ class Statistics(Batched):
         return on_basis - self.offset
 
     def residual_means(self, beta: Array) -> Array:
-        """Return the domain means of y - X beta, ``(b, D, K)``."""
+        """Return the domain means of y - X beta, ``(b, D, K)``.
+
+        The random effects are predicted from these. ``y_mean`` has the least squares fit taken out
+        already, so only the fit of beta's difference from it is left to subtract.
+        """
         delta = self.regressors.by_response(self.to_delta(beta))
         return self.y_mean - self.regressors.x_mean @ delta
 
     def size_classes(self) -> SizeClasses:
-        """Return the size classes of the first data set, with all their scatter in one matrix."""
+        """Return the size classes of the first data set, with all their scatter in one matrix.
+
+        That is the layout in which the Bayesian densities, and the check for several maxima, read
+        the survey.
+        """
         regressors = self.regressors
         xy = self.xy[0]
         scatter = np.block([[regressors.xx, xy], [transpose(xy), self.yy[0]]])
@@ -232,6 +246,8 @@ def group_regressors(x: Array, owner: Array, to_basis: Array, domain: Array) -> 
     """Work out the means and the scatter of the basis ``x``, for rows sorted by ``domain``.
 
     To summarise by cluster instead, pass each row's cluster as its ``domain``.
+
+    They do not depend on the responses, so this is done once and serves every bootstrap refit.
     """
     sizes = np.bincount(domain)
     x_mean = domain_means(x, sizes)

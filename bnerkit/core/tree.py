@@ -42,7 +42,11 @@ class Elimination(NamedTuple):
 
     @classmethod
     def of(cls, precision: Array, cov: Array) -> Elimination:
-        """Integrate out effects of covariance ``cov``, on which the data have this precision."""
+        """Integrate out effects of covariance ``cov``, on which the data have this precision.
+
+        All that later steps need is the inverse and the determinant of I + T V. They are written
+        out for 1 x 1 and 2 x 2 matrices, of which there is one for each group.
+        """
         responses = cov.shape[-1]
         matrix = np.eye(responses) + precision @ cov
         if responses == 1:
@@ -86,10 +90,15 @@ class Tree:
 
     @classmethod
     def of(cls, precision: Array, covs: Sequence[Array], domain: Array) -> Tree:
-        """Build it from the groups' T, and each level's covariances ``(b, groups or 1, K, K)``."""
+        """Build it from the groups' T, and each level's covariances ``(b, groups or 1, K, K)``.
+
+        The clusters' effects are integrated out first. What each cluster then says about its
+        domain's effect is added up within the domain, and that effect is integrated out in turn.
+        """
         groups = Elimination.of(precision, covs[-1])
         if len(covs) == 1:
             return cls([groups], domain)
+        # `sum_runs` adds up the clusters of each domain, which lie next to each other.
         precision_of_domains = sum_runs(groups.marginal_precision, domain, axis=1)
         domains = Elimination.of(precision_of_domains, covs[0])
         return cls([domains, groups], domain)
@@ -133,7 +142,11 @@ class Tree:
         return [of_domains, of_clusters], u + v
 
     def precisions(self) -> list[Array]:
-        """Return each group's diagonal block of Z'V^-1 Z, at each level, as in `solve`."""
+        """Return each group's diagonal block of Z'V^-1 Z, at each level, as in `solve`.
+
+        A block is the precision with which the whole survey measures that group's effect. The
+        likelihood's derivative by the level's covariance needs their sum.
+        """
         domains = self.levels[0]
         if len(self.levels) == 1:
             return [domains.marginal_precision]

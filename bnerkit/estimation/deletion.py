@@ -46,8 +46,13 @@ class Deleted(NamedTuple):
 def without_domains(
     grouping: Grouping, y: Array, scales: Array, covs: Array, reml: bool
 ) -> Deleted:
-    """Return the deviance and the coefficients of the whole survey, then without each domain."""
+    """Return the deviance and the coefficients of the whole survey, then without each domain.
+
+    A domain is influential if they change much without it. Domains are independent, so subtracting
+    one's part of C'V^-1 C leaves the normal equations of the rest, and nothing is refitted.
+    """
     rows = _apply_inverse(grouping, y, scales, covs)
+    # `regressors.sizes` holds the domains' sample sizes. Entry 0 of each total is the whole survey.
     by_domain = _cross_products_by_domain(rows, grouping.regressors.sizes)
     cross_products = _total_less_each(by_domain)
     log_determinant = _total_less_each(rows.log_determinants)
@@ -140,6 +145,7 @@ def _apply_inverse(grouping: Grouping, y: Array, scales: Array, covs: Array) -> 
     x = regressors.x[:, None] * regressors.membership.T
     columns = np.concatenate([x, np.nan_to_num(y)[..., None]], axis=2)
 
+    # `grouping.group` is each row's cluster or domain, and `covs[-1]` is the errors' covariance.
     precision, determinant = _error_precisions(y, scales[grouping.group], covs[-1])
     solved = precision @ columns
     blocks = precision
@@ -147,6 +153,7 @@ def _apply_inverse(grouping: Grouping, y: Array, scales: Array, covs: Array) -> 
     log_determinants = np.bincount(regressors.domain, np.log(determinant))
 
     for level, cov in zip(reversed(grouping.levels), reversed(covs[:-1]), strict=True):
+        # Each row's group at this level. `sum_runs` adds up a group's rows, which multiplies by Z'.
         group = level.of_row
         group_precision = sum_runs(solved_z, group)  # T
         inflation = np.eye(len(cov)) + group_precision @ cov
@@ -185,6 +192,10 @@ def _cross_products_by_domain(rows: _SolvedRows, sizes: Array) -> Array:
 
 
 def _total_less_each(parts: Array) -> Array:
-    """Return the sum of ``parts`` along their first axis, followed by that sum without each."""
+    """Return the sum of ``parts`` along their first axis, followed by that sum without each.
+
+    With a part for each domain, that gives the whole survey's figure and every leave-one-out
+    figure.
+    """
     total = parts.sum(0, keepdims=True)
     return np.concatenate([total, total - parts])

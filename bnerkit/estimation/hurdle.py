@@ -69,7 +69,12 @@ class Hurdle(Law):
 
     @override
     def draw_units(self, units: Units, streams: Streams) -> Array:
-        """Draw the transformed responses ``(b, units, K)``, with NaN for each zero."""
+        """Draw the transformed responses ``(b, units, K)``, with NaN for each zero.
+
+        First every unit gets a positive amount, from ``self.sizes``. Then its log odds of a zero
+        plus a logistic error is drawn. That is positive with just the probability of a zero, and
+        the amount is then replaced.
+        """
         # A user's distribution may return an array that cannot be written to.
         y = np.require(self.sizes.draw_units(units, streams), requirements="W")
         for regression in self.logistic:
@@ -79,7 +84,11 @@ class Hurdle(Law):
         return y
 
     def _shift_by_other(self, regression: ZeroOdds, y: Array) -> Array:
-        """Return what the other response in ``y`` adds to each unit's log odds, ``(b, units)``."""
+        """Return what the other response in ``y`` adds to each unit's log odds, ``(b, units)``.
+
+        This link lets a zero be likelier where the other response is small or zero. A NaN in ``y``
+        marks a zero.
+        """
         other = _other_response(regression.response, y.shape[-1])
         if_other_is_zero = regression.on_other[:, :1]
         if_other_is_positive = regression.on_other[:, 1:] * y[..., other]
@@ -89,11 +98,16 @@ class Hurdle(Law):
 
     @override
     def density(self) -> Density | None:
-        """Add the log odds of the zeros to the amounts' `Density`, if they have one."""
+        """Add the log odds of the zeros to the amounts' `Density`, if they have one.
+
+        A `Density` describes a distribution for numerical integration. None means that the
+        predictor must simulate instead.
+        """
         of_amounts = self.sizes.density()
         if of_amounts is None:
             return None
         log_odds = [regression.odds for regression in self.logistic]
+        # `linear` lists the linear predictors: those of the amounts, and then of the log odds.
         return replace(
             of_amounts,
             linear=(*of_amounts.linear, *log_odds),
@@ -104,6 +118,7 @@ class Hurdle(Law):
     @property
     @override
     def zeros(self) -> tuple[int, ...]:
+        """The positions of the responses that can be exactly zero."""
         return tuple(regression.response for regression in self.logistic)
 
 
@@ -131,6 +146,7 @@ class Zeros(Extension):
     @property
     @override
     def converged(self) -> Array:
+        """Whether all the logistic fits converged, for each member."""
         return self.fits_converged
 
 
@@ -176,6 +192,7 @@ class HurdleModel:
 
         It holds the response's own terms, and then those of its `links` to the other response.
         """
+        # `owner` gives the response whose formula has each column of x.
         own_terms = self.x[:, self.grouping.regressors.owner == k]
         other = y[:, _other_response(k, y.shape[1])]
         possible_links = np.column_stack([np.isnan(other), np.nan_to_num(other)])
@@ -205,6 +222,9 @@ class HurdleModel:
         """Return the regression of response k's zeros, given its coefficients and its effects.
 
         ``beta`` has a row for each member, and a column for each of the `terms`.
+
+        ``effects`` are the random effects on the log odds. The result can draw the latent variable,
+        log odds plus logistic error, by the same code that draws the amounts.
         """
         # Spread beta over all p terms and both links, with zeros for those that are not used.
         owner = self.grouping.regressors.owner
@@ -215,6 +235,7 @@ class HurdleModel:
         of_links = coefficients[:, len(owner) :]
 
         # The latent variable is a model with a single response, which owns every term.
+        # Errors with a scale of 1 and the logistic shape.
         standard_logistic = Errors(np.ones((1, 1, 1)), logistic)
         latent = NestedErrorLaw(of_terms, np.zeros_like(owner), effects, standard_logistic)
         return ZeroOdds(k, latent, of_links)
@@ -234,7 +255,11 @@ def _set_to_nan(values: Array, where: Array) -> None:
 
 
 def _as_one_batch(members: Sequence[Effects]) -> Effects:
-    """Join the effects of separate fits, so that each fit is one member of the result."""
+    """Join the effects of separate fits, so that each fit is one member of the result.
+
+    The logistic model is fitted to one survey at a time, but prediction takes all the bootstrap
+    replicates together. So each level's arrays are stacked along their first axis.
+    """
     joined_levels = []
     for position in range(len(members[0].levels)):
         levels = [member.levels[position] for member in members]

@@ -137,11 +137,16 @@ class Likelihood(Given):
     @property
     @override
     def scales(self) -> Array:
+        """Ones, since by default all the groups share one error variance."""
         groups = self.counts[-2]
         return np.broadcast_to(1.0, (1, groups, self.regressors.responses))
 
     def for_transforms(self) -> Self:
-        """Return the REML likelihood, by which a transformation's parameter is chosen."""
+        """Return the REML likelihood, by which a transformation's parameter is chosen.
+
+        Candidate transformations, such as logs with different shifts, are compared by it whether
+        the fit itself uses REML or ML.
+        """
         return replace(self, reml=True)  # type: ignore[type-var]
 
     @abstractmethod

@@ -198,6 +198,7 @@ class _Laplace:
     """
 
     def __init__(self, grouping: Grouping, x: Array, outcome: Array, weights: Array) -> None:
+        """Hold the data, scale the design weights, and start every effect at zero."""
         self.grouping = grouping
         self.x = x
         self.outcome = outcome
@@ -205,7 +206,12 @@ class _Laplace:
         self.mode = np.zeros(len(grouping.domain))
 
     def move_to(self, parameters: Array) -> None:
-        """Set the coefficients and then the variances, and find the mode by Newton's method."""
+        """Set the coefficients and then the variances, and find the mode by Newton's method.
+
+        The mode is the most probable value of the random effects given the data, and Laplace's
+        approximation is made around it. Each step replaces the logistic likelihood by a normal one
+        with the same slope and curvature, as in iteratively reweighted least squares.
+        """
         grouping = self.grouping
         self.beta, variances = np.split(parameters, [self.x.shape[1]])
         self.variances = np.where(variances > _NEGLIGIBLE_VARIANCE, variances, 0)
@@ -221,6 +227,7 @@ class _Laplace:
             self.precision = self.mass * self.probability * (1 - self.probability)
 
             # The next mode is the predicted effect in the linear model that approximates this one.
+            # `grouping.total` sums over the rows of each group.
             group_precision = grouping.total(self.precision)
             self.tree = Tree.of(_as_matrices(group_precision), effect_covs, grouping.domain)
             self.group_scores = grouping.total(self.residual) + group_precision * self.mode
@@ -241,6 +248,7 @@ class _Laplace:
         total = self.mass @ log_expit(log_odds_of_outcome)
         levels = zip(self.tree.levels, self.effect_scores, self.powers, strict=True)
         for level, scores, power in levels:
+            # Here u = variance * score, and `level.determinant` is 1 + T variance.
             effect_squares = (level.cov * scores**2).sum()
             log_determinant = power @ np.log(level.determinant[0])
             total -= (effect_squares + log_determinant) / 2
@@ -285,6 +293,7 @@ class _Laplace:
         """
         weighted_x = self.precision[:, None] * self.x
         group_scores = self.grouping.total(weighted_x)
+        # Predict the groups' effects as if each column of X were the response.
         _, effects_of_terms = self.tree.solve(group_scores[None, :, None])
         absorbed = group_scores.T @ effects_of_terms[0, :, 0]
         prior_precision = np.eye(len(absorbed)) / PRIOR_SD**2
@@ -295,14 +304,21 @@ class _Laplace:
 
         If a group's mean has the precision t, it adds t^2 / 2 to the Fisher information of the
         variance.
+
+        They only set the units of the optimiser's steps, and are never reported.
         """
         return [np.sqrt(2 / (precision**2).sum()) for precision in self.tree.precisions()]
 
     def effects(self) -> Effects:
-        """Return a normal approximation to the distribution of the effects, given the data."""
+        """Return a normal approximation to the distribution of the effects, given the data.
+
+        Prediction draws the effects on the log odds from it. Adding `_skew` to the scores moves its
+        centre from the mode towards the mean.
+        """
         # The true distribution is skewed, so its mean lies to one side of its mode.
         scores = self.group_scores + self.grouping.total(self._skew())
         group_power = _as_matrices(self.powers[-1])
+        # `Tree.law` turns the groups' scores into each effect's conditional mean and variance.
         return self.tree.law(_as_matrices(scores), _as_matrices(self.variances), group_power)
 
     def _skew(self) -> Array:

@@ -77,6 +77,9 @@ def evaluate(stats: Statistics, cov_u: Array, cov_e: Array, *, reml: bool) -> On
 
     In ``stats``, y stands for the ordinary least squares residuals. So generalised least squares
     gives ``delta``, the step from the ordinary coefficients to beta.
+
+    The optimiser minimises this. Each size class has one small covariance matrix, so X'V^-1 X and
+    X'V^-1 y are sums over the classes, and the cost does not grow with the sample.
     """
     regressors = stats.regressors
     # Unusable covariances give a deviance of NaN, which the optimiser rejects.
@@ -87,11 +90,13 @@ def evaluate(stats: Statistics, cov_u: Array, cov_e: Array, *, reml: bool) -> On
 
         # Generalised least squares: delta = (X'V^-1 X)^-1 X'V^-1 y.
         weighted_xx = _weighted_xx(regressors, precision)
+        # `stats.xy` and `stats.yy` are each class's X'y and y'y, and `regressors.xx` its X'X.
         weighted_xy = (stats.xy * precision[:, :, regressors.owner]).sum((1, 3))
         delta_cov, log_information = invert_scaled(weighted_xx)
         delta = (delta_cov @ weighted_xy[..., None])[..., 0]
 
         # The residuals r = y - X B have X'r = X'y - X'X B, and r'r = y'y - y'X B - B'X'r.
+        # B has a column for each response, with zeros for the other response's terms.
         coefficients = regressors.by_response(delta)[:, None]
         x_residual = stats.xy - regressors.xx @ coefficients
         y_residual = stats.yy - transpose(stats.xy) @ coefficients
@@ -148,6 +153,7 @@ class OneLevel(Likelihood):
 
     @override
     def evaluate(self, covs: Array) -> OneLevelEvaluation:
+        """Return the deviance and beta at ``covs``, which holds Vu and then Ve."""
         return evaluate(self.stats, covs[:, 0], covs[:, 1], reml=self.reml)
 
     @override
@@ -174,6 +180,7 @@ class OneLevel(Likelihood):
     @property
     @override
     def counts(self) -> Array:
+        """The numbers of sampled domains and of units."""
         domains = len(self.regressors.sizes)
         units = len(self.regressors.x)
         return np.array([domains, units])
@@ -186,6 +193,7 @@ class OneLevel(Likelihood):
 
     @override
     def response(self, k: int) -> OneLevel:
+        """Return the likelihood of response ``k`` alone, for a fit without correlations."""
         return replace(self, stats=self.stats.response(k))
 
     @override
@@ -195,6 +203,7 @@ class OneLevel(Likelihood):
 
     @override
     def gradient(self, at: Evaluated) -> Array:
+        """Return the deviance's gradient by the entries of Vu and Ve."""
         assert isinstance(at, OneLevelEvaluation)
         return gradient(at)
 
@@ -207,6 +216,7 @@ class OneLevel(Likelihood):
 
     @override
     def information(self, at: Evaluated) -> Array:
+        """Return the Fisher information of Vu and Ve, whose inverse gives their standard errors."""
         assert isinstance(at, OneLevelEvaluation)
         return information(at)
 
@@ -299,8 +309,11 @@ def _weighted_xx(regressors: Regressors, weights: Array) -> Array:
 
     The block for the terms of responses k and j is the sum over the classes of weight (k, j) times
     the same block of the class's X'X. ``weights`` is ``(..., G, K, K)``.
+
+    With the classes' precisions as weights, this is the X'V^-1 X of generalised least squares.
     """
     total = np.empty(weights.shape[:-3] + regressors.xx.shape[1:])
+    # A block has its two responses, its place in X'X, and its entries flattened by class.
     for k, j, (rows, columns), flat_xx in regressors.blocks:
         block = total[..., rows, columns]  # a view, through which the total is filled
         block[...] = (weights[..., k, j] @ flat_xx).reshape(block.shape)
@@ -316,6 +329,8 @@ def _leverage(at: OneLevelEvaluation) -> Array:
     leverage = np.zeros_like(at.precision)
     if not at.reml:
         return leverage
+    # Entry (k, j) is the sum of C times X'X, entry by entry, over the block that pairs the terms of
+    # response k with those of response j. `flat_xx` holds that block of X'X for each class.
     for k, j, (rows, columns), flat_xx in at.stats.regressors.blocks:
         flat_cov = at.delta_cov[:, rows, columns].reshape(len(leverage), -1)
         leverage[..., k, j] = flat_cov @ flat_xx.T
@@ -353,12 +368,20 @@ def _precision_changes(at: OneLevelEvaluation, precision_times_frame: Array) -> 
 
 
 def _times_class_counts(at: OneLevelEvaluation, matrices: Array) -> Array:
-    """Multiply each size class's matrix, in ``(b, G, K, K)``, by its number of units c_g."""
+    """Multiply each size class's matrix, in ``(b, G, K, K)``, by its number of units c_g.
+
+    A class's units share one covariance, so this is their total. Applied to the precisions, it
+    gives the term c_g P_g of the derivatives.
+    """
     return at.stats.regressors.class_count[:, None, None] * matrices
 
 
 def _multipliers(at: OneLevelEvaluation) -> Array:
-    """Return the multipliers of Vu and of Ve in each class's covariance: s_g and 1, ``(2, G)``."""
+    """Return the multipliers of Vu and of Ve in each class's covariance: s_g and 1, ``(2, G)``.
+
+    That covariance is s_g Vu + Ve. So by the chain rule, these weight each class's part in a
+    derivative by Vu and by Ve.
+    """
     sizes = at.stats.regressors.class_size
     return np.stack([sizes, np.ones_like(sizes)])
 
@@ -400,6 +423,9 @@ def _trace_selector(responses: int) -> Array:
     """Return the ``(K^4, T^2)`` matrix that turns products L[b, c] R[d, a] into tr(E_i L E_j R).
 
     That trace is the sum of E_i[a, b] L[b, c] E_j[c, d] R[d, a], for E in `symmetric_basis`.
+
+    `_paired_traces` needs such a trace for every pair of parameters in the Hessian. This matrix of
+    constants gives them all in one product, and depends only on K, so it is cached.
     """
     basis = symmetric_basis(responses)
     return np.einsum("iab,jcd->bcdaij", basis, basis).reshape(responses**4, -1)

@@ -106,7 +106,11 @@ def fit_from_many_starts(likelihood: Likelihood) -> Optimum:
 
 
 def _three_starts(likelihood: Likelihood) -> Array:
-    """Return the moment estimates, a start with smaller domain effects, and one with larger."""
+    """Return the moment estimates, a start with smaller domain effects, and one with larger.
+
+    The likelihood may have several maxima, so the search sets out from both sides of the rough
+    estimate too. In each start, matrix 0 is Vu and the last is Ve.
+    """
     moments = likelihood.moment_start()[0]
     smaller = moments.copy()
     smaller[0] *= 0.1
@@ -117,11 +121,15 @@ def _three_starts(likelihood: Likelihood) -> Array:
 
 
 def _is_large(likelihood: Likelihood) -> bool:
-    """Say whether a survey has enough domains and units that several maxima are unlikely."""
+    """Say whether a survey has enough domains and units that several maxima are unlikely.
+
+    If so, `fit_from_many_starts` may stop after three starts.
+    """
     counts = likelihood.counts
     domains = counts[0]
     groups = counts[-2]  # the clusters, or the domains again if there are none
     units = counts[-1]
+    # `owner` has an entry for each coefficient.
     terms = len(likelihood.regressors.owner)
 
     # Many clusters pin the lower levels down, so that fewer domains will do.
@@ -138,7 +146,11 @@ def _may_have_rivals(likelihood: Likelihood, best: Optimum, moment_cov_e: Array)
 
     That shows as a fitted Ve far from the moment estimate, or as more variance at some level than
     a regression with slopes of its own would leave there.
+
+    The likelihood may then have *rivals*, that is, other maxima than ``best``, so more starts are
+    worth trying.
     """
+    # The fitted Ve over the moment estimate, along each principal direction.
     _, ratios = canonical(best.covs[:, -1], moment_cov_e[None])
     has_usual_errors = np.abs(ratios - 1).max() < _USUAL_CHANGE
     return not has_usual_errors or likelihood.levels_disagree(best.covs[0])
@@ -146,6 +158,7 @@ def _may_have_rivals(likelihood: Likelihood, best: Optimum, moment_cov_e: Array)
 
 def _best_of(likelihood: Likelihood, starts: Array) -> Optimum:
     """Climb one data set's likelihood from each of the ``starts``, and keep the highest end."""
+    # A copy of the one data set for each start, so that all the searches run as one batch.
     copies = likelihood.take(np.zeros(len(starts), dtype=int))
     optima = maximise(copies, starts)
     # Among searches that tie, prefer one that converged.
@@ -155,7 +168,11 @@ def _best_of(likelihood: Likelihood, starts: Array) -> Optimum:
 
 
 def fit_apart(likelihood: Likelihood) -> Optimum:
-    """Fit each response of one data set alone, which fixes the correlations at zero."""
+    """Fit each response of one data set alone, which fixes the correlations at zero.
+
+    Uncorrelated responses have a likelihood that is the product of their own. This is the
+    univariate model, and the null model of the test for correlations.
+    """
     responses = range(likelihood.regressors.responses)
     return join_responses([fit_from_many_starts(likelihood.response(k)) for k in responses])
 
@@ -164,6 +181,9 @@ def refit(likelihood: Likelihood, start: Array) -> Optimum:
     """Fit b data sets from covariances ``start`` ``(b or 1, L + 1, K, K)`` near their estimates.
 
     A search that fails is tried again from many starts.
+
+    The bootstrap calls this with the real survey's estimates as the start. Its data sets were drawn
+    from those, so one start nearly always does.
     """
     covs = np.broadcast_to(start, (len(likelihood), *start.shape[1:])).copy()
     # A singular covariance is a stationary point of the Cholesky factor, so start just inside.
@@ -187,7 +207,11 @@ def refit_apart(likelihood: Likelihood, start: Array) -> Optimum:
 
 
 def join_responses(parts: list[Optimum]) -> Optimum:
-    """Combine the optima of single responses into that of the model without correlations."""
+    """Combine the optima of single responses into that of the model without correlations.
+
+    The responses are then independent, so their deviances add up, and each covariance matrix is
+    diagonal.
+    """
     variances = np.concatenate([part.covs[..., 0] for part in parts], axis=-1)
     return Optimum(
         beta=np.hstack([part.beta for part in parts]),
@@ -216,11 +240,13 @@ def maximise(likelihood: Likelihood, starts: Array) -> Optimum:
             batch = likelihood.take(active)
             if at is None:
                 at = batch.evaluate(covs[active])
+            # Coordinates in which no step can give an invalid covariance matrix.
             coordinates = CholeskyCoordinates.at(covs[active], mean_sizes)
             if steps_taken < _QUICK_STEPS:
                 gradient, hessian = batch.quick_derivatives(at, coordinates.frames)
             else:
                 gradient, hessian = batch.derivatives(at, coordinates.frames)
+            # The chain rule, from the covariances' entries to those coordinates.
             gradient, hessian = coordinates.pull_back(gradient, hessian)
             step, promised_fall = _newton_step(gradient, hessian)
             search = _line_search(batch, coordinates, step, at.deviance, promised_fall)
@@ -309,7 +335,12 @@ def _line_search(
     deviance: Array,
     promised_fall: Array,
 ) -> _LineSearch:
-    """Shorten each search's ``step``, in place, until it lowers that search's ``deviance``."""
+    """Shorten each search's ``step``, in place, until it lowers that search's ``deviance``.
+
+    Far from the maximum, a full Newton step can overshoot. ``promised_fall`` is the fall in
+    deviance that the quadratic approximation predicts, and ``coordinates.move`` gives the
+    covariances after a step. ``waiting`` lists the searches that have yet to find a good step.
+    """
     # A finished search's last step changes the deviance too little for a check to be reliable.
     finished = promised_fall < _CONVERGED
     moved = finished & (np.abs(step).max(1) < _LONGEST_UNCHECKED_STEP)
@@ -335,6 +366,10 @@ def canonical(cov_u: Array, cov_e: Array) -> tuple[Array, Array]:
 
     The ratios are the eigenvalues of Ve^-1 Vu: the effects' variance over the errors', along the
     directions in which both are uncorrelated. The covariances are stacks ``(..., K, K)``.
+
+    The ratios do not depend on the responses' units, so the optimiser measures its steps by them,
+    and judges by them whether a variance is zero. To find them, Vu is whitened by Ve's Cholesky
+    factor and then diagonalised.
     """
     factor = root(cov_e)
     # The inverse of that lower triangular factor, in closed form.
@@ -376,7 +411,11 @@ class CholeskyCoordinates(Batched):
 
     @classmethod
     def at(cls, covs: Array, mean_sizes: Array) -> CholeskyCoordinates:
-        """Centre the coordinates on ``covs``. ``mean_sizes`` ``(L,)`` is each level's n."""
+        """Centre the coordinates on ``covs``. ``mean_sizes`` ``(L,)`` is each level's n.
+
+        The optimiser does so before each Newton step, so that a step of zero leaves the covariances
+        as they are. The class's docstring defines the three arrays.
+        """
         effect_frames, ratios = canonical(covs[:, :-1], covs[:, -1:])
         frames = np.concatenate([effect_frames, effect_frames[:, :1]], axis=1)
         spread = np.ones(covs.shape[:-1])
@@ -386,7 +425,11 @@ class CholeskyCoordinates(Batched):
         return cls(frames, spread, reach)
 
     def move(self, step: Array) -> Array:
-        """Return the covariances F L L' F' after a ``step`` ``(b, m)``."""
+        """Return the covariances F L L' F' after a ``step`` ``(b, m)``.
+
+        The step fills the lower triangle of T, and L = diag(spread) + diag(reach) T. A matrix times
+        its own transpose is always a valid covariance, however long the step.
+        """
         members, matrices, responses = self.spread.shape
         rows, columns = triangle(responses)
         change = np.zeros(self.frames.shape)

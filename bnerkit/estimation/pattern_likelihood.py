@@ -71,8 +71,14 @@ class PatternLikelihood(Likelihood):
     def of(
         cls, grouping: Grouping, y: Array, has_scales: bool, reml: bool = True
     ) -> PatternLikelihood:
-        """Return the likelihoods of the transformed responses ``y`` ``(b, n, K)``."""
+        """Return the likelihoods of the transformed responses ``y`` ``(b, n, K)``.
+
+        With ``has_scales``, each domain's error standard deviation is estimated first, as a
+        multiple of the common one. The rows are then reduced to sums by group and pattern.
+        """
         if has_scales:
+            # `working` holds the values that the likelihood takes as known. A group takes its
+            # domain's.
             scales = estimate_scales(grouping, y).working[:, grouping.domain]
         else:
             scales = np.ones((1, len(grouping.domain), y.shape[-1]))
@@ -91,6 +97,8 @@ class PatternLikelihood(Likelihood):
     def counts(self) -> Array:
         """The numbers of domains, of any clusters, and of units that show some response."""
         grouping = self.stats.grouping
+        # Summed over the patterns, and averaged over the data sets, whose missing values may
+        # differ.
         rows_per_group = self.stats.count.sum(2).mean(0)
         domains = len(np.unique(grouping.domain[rows_per_group > 0]))
         units = round(rows_per_group.sum())
@@ -102,32 +110,39 @@ class PatternLikelihood(Likelihood):
     @property
     @override
     def scales(self) -> Array:
+        """Each group's error standard deviation over the common one, ``(b, G, K)``."""
         return self.stats.scales
 
     @property
     @override
     def vectors(self) -> int:
+        """About how many vectors of p numbers an evaluation holds, which limits a batch's size."""
         return self.stats.vectors
 
     @override
     def for_transforms(self) -> PatternLikelihood:
+        """Return the likelihood by which transformations are compared: REML, with one Ve."""
         # Variances fitted afresh would reward a transformation for making domains differ.
         return replace(self, has_scales=False, reml=True)
 
     @override
     def response(self, k: int) -> PatternLikelihood:
+        """Return the likelihood of response ``k`` alone, for a fit without correlations."""
         return replace(self, stats=self.stats.response(k))
 
     @override
     def of_responses(self, y: Array) -> PatternLikelihood:
+        """Return the likelihoods of other responses of the same rows, such as the bootstrap's."""
         return PatternLikelihood.of(self.stats.grouping, y, self.has_scales, self.reml)
 
     @override
     def evaluate(self, covs: Array) -> PatternEvaluation:
+        """Return the deviance at each set of covariances, with beta at its best value for them."""
         return evaluate(self.stats, covs, reml=self.reml)
 
     @override
     def gradient(self, at: Evaluated) -> Array:
+        """Return the deviance's gradient by the covariances' entries, at a result of `evaluate`."""
         assert isinstance(at, PatternEvaluation)
         return gradient(at, _directions(at.covs))
 
@@ -158,6 +173,7 @@ class PatternLikelihood(Likelihood):
 
     @override
     def moment_start(self) -> Array:
+        """Return rough covariances by the method of moments, from which the optimiser starts."""
         return starts.moments_of_patterns(self.stats)
 
     @override
@@ -176,6 +192,10 @@ class PatternLikelihood(Likelihood):
 
     @override
     def law(self, parameters: Parameters, sampled: Array | None = None) -> NestedErrorLaw:
+        """Return the distribution of unobserved units given the survey, for prediction.
+
+        ``sampled`` lists each wanted domain's position in the survey, or -1 if it has no sample.
+        """
         return law_given(self.stats, parameters, sampled)
 
 
@@ -199,6 +219,12 @@ class Precisions:
     """
 
     def __init__(self, stats: Patterns, covs: Array) -> None:
+        """Invert the errors' covariance for each pattern, and integrate the effects out.
+
+        A row that lacks a response has only the other's variance, so each pattern needs its own
+        inverse. Added up over a group's rows, these say how precisely the data measure the group's
+        effect, which is what the `Tree` is built from.
+        """
         # The identity fills in for a missing response, which changes no determinant.
         is_shown = stats.shown[:, :, None] & stats.shown[:, None]
         padded_cov_e = np.where(is_shown, covs[:, -1:], np.eye(is_shown.shape[-1]))
@@ -244,8 +270,14 @@ class Decomposition:
     """
 
     def __init__(self, stats: Patterns, covs: Array) -> None:
+        """Predict the random effects in each column of C, as if that column were the response.
+
+        What the effects leave are the errors. Sums of squares of the two give C'V^-1 C, and so
+        generalised least squares, without V ever being formed.
+        """
         self.stats = stats
         self.precisions = Precisions(stats, covs)
+        # The means of [X | y], in each group and pattern.
         columns = stats.columns()
         scores = self.precisions.scores(columns)
         self.effect_scores, self.effects = self.precisions.tree.solve(scores)
@@ -254,7 +286,12 @@ class Decomposition:
         self.cross_products = self._cross_products()
 
     def _cross_products(self) -> Array:
-        """Add up C'V^-1 C. Every term is a sum of squares, so that nothing cancels."""
+        """Add up C'V^-1 C. Every term is a sum of squares, so that nothing cancels.
+
+        It has three parts: the rows' deviations within groups, the groups' mean errors, and the
+        predicted effects. Each is weighted by its precision. `inner` gives A'B, summed over the
+        groups.
+        """
         # The rows' deviations from the mean of their group and pattern hold no effects.
         owner = self.stats.owner
         column_precisions = self.precisions.of_patterns[..., owner[:, None], owner]
@@ -339,6 +376,9 @@ def gradient(at: PatternEvaluation, directions: Array) -> Array:
     """Return the deviance's derivative along each of the `_directions`, ``(b, m)``.
 
     It is NaN for a data set whose deviance is not finite.
+
+    The derivative by each whole covariance matrix is found first, from the second moments of the
+    residuals. The chain rule then gives the slope for each parameter.
     """
     moments = _residual_moments(at.delta, at.delta_cov, reml=at.reml)
     slopes = _along(directions, _derivatives_by_covariance(at.decomposition, moments))
@@ -453,6 +493,9 @@ def _complex_least_squares(cross_products: Array) -> tuple[Array, Array]:
     """Return delta and its covariance from a complex C'V^-1 C.
 
     The identity replaces an unusable matrix, which would make LAPACK raise for the whole batch.
+
+    This is generalised least squares, delta = (X'V^-1 X)^-1 X'V^-1 y. The matrix is complex because
+    `complex_step_hessian` carries a derivative in its imaginary part.
     """
     width = cross_products.shape[-1]
     is_finite = np.all(np.isfinite(cross_products), axis=(1, 2), keepdims=True)
@@ -497,12 +540,16 @@ def _working_means(at: PatternEvaluation, directions: Array) -> Array:
 
     For a direction E of a level's covariance, every row of a group has E times the group's score
     Z'V^-1 r. For a direction E of Ve, a row has E Ve^-1 e, where e is its predicted error.
+
+    `average_information` approximates the Hessian by sums of squares of these vectors. V_i is the
+    derivative of V by parameter i, and r holds the residuals.
     """
     stats = at.stats
     decomposition = at.decomposition
     weights = _residual_weights(at.delta)
 
     scales = stats.scales[:, :, None]
+    # `combine` takes the columns of C times the weights, which gives the residuals' own errors.
     errors = combine(decomposition.errors, weights)[..., 0] / scales
     error_scores = apply(decomposition.precisions.of_patterns[:, None], errors)
     of_errors = _times_directions(directions[:, -1], error_scores) * scales[..., None]
@@ -541,7 +588,11 @@ def _working_deviation_products(at: PatternEvaluation, directions: Array) -> tup
 
 
 def _times_directions(directions: Array, vectors: Array) -> Array:
-    """Multiply vectors ``(b, ..., K)`` by matrices ``(b, T, K, K)``, to give ``(b, ..., K, T)``."""
+    """Multiply vectors ``(b, ..., K)`` by matrices ``(b, T, K, K)``, to give ``(b, ..., K, T)``.
+
+    Each vector is multiplied by each of the T matrices. They are laid side by side, so that a
+    single matrix product does it.
+    """
     members, entries, responses, _ = directions.shape
     side_by_side = directions.transpose(0, 3, 2, 1).reshape(members, responses, -1)
     return combine(vectors, side_by_side).reshape(*vectors.shape, entries)

@@ -96,7 +96,11 @@ class Patterns(Batched):
         return 2 * self.count[0].size
 
     def response(self, k: int) -> Patterns:
-        """Return the statistics of response ``k`` alone."""
+        """Return the statistics of response ``k`` alone.
+
+        They serve to fit that response by itself. Only its own columns are kept, and only the
+        patterns that show it.
+        """
         columns = self.owner == k
         patterns = self.shown[:, k]
         only_k = slice(k, k + 1)
@@ -129,9 +133,15 @@ class Patterns(Batched):
         return columns
 
     def residual_means(self, beta: Array) -> Array:
-        """Return the means of y - X beta in each group and pattern, ``(b, G, M, K)``."""
+        """Return the means of y - X beta in each group and pattern, ``(b, G, M, K)``.
+
+        The random effects are predicted from these. The last K columns of ``means`` have the least
+        squares fit taken out already, so only the fit of beta's difference from it is left to
+        subtract.
+        """
         terms = beta.shape[-1]
         delta = beta @ self.regressors.to_basis.T - self.offset
+        # A column of coefficients for each response, with zeros for the other response's terms.
         coefficients = self.regressors.by_response(delta)
         return self.means[..., terms:] - self.means[..., :terms] @ coefficients[:, None]
 
@@ -139,6 +149,9 @@ class Patterns(Batched):
         """Average ``values`` ``(b, G, M, K)`` over each group's rows that show each response.
 
         Returns the averages and the numbers of those rows, both ``(b, G, K)``.
+
+        A response occurs in up to two patterns, complete rows and those with it alone. Their values
+        are pooled, weighted by their numbers of rows.
         """
         rows_by_pattern = self.count[..., None] * self.shown
         rows = rows_by_pattern.sum(2)
@@ -149,6 +162,9 @@ class Patterns(Batched):
 
         The first class holds the deviations within domains. Weighted sizes seldom tie, so each
         domain's mean is then a class of its own.
+
+        A *size class* holds the independent residual vectors with the covariance Ve + size Vu. The
+        Bayesian densities read a weighted survey in this form.
         """
         sizes = self.count[0, :, 0]
         means = self.means[0, :, 0]
@@ -169,6 +185,9 @@ def summarise_patterns(
 
     ``scales`` ``(b or 1, G, K)`` is as in `Patterns`. A weighted fit also gives each row's scaled
     weight, ``mass``, and each level's ``powers``, from `Grouping.scaled_weights`.
+
+    The least squares fit is taken out first, so that no large sums are subtracted later. Then each
+    pattern that occurs gets its counts, means and scatter.
     """
     members, _, responses = y.shape
     is_shown = shown_in(y)
@@ -265,6 +284,9 @@ def _least_squares(regressors: Regressors, y: Array, is_shown: Array) -> tuple[A
 
     Returns the coefficients ``(b, p)`` and the residuals ``(b, n, K)``, which are zero where the
     response is missing.
+
+    Keeping residuals in place of y spares the likelihood from subtracting large sums. The
+    pseudo-inverse allows for terms that are collinear in the rows that remain.
     """
     y = np.where(is_shown, y, 0)
     coefficients = np.empty((len(y), len(regressors.owner)))
@@ -280,7 +302,10 @@ def _least_squares(regressors: Regressors, y: Array, is_shown: Array) -> tuple[A
 
 
 def filled(regressors: Regressors, y: Array) -> Array:
-    """Return the responses ``y`` ``(n, K)``, with least-squares fitted values in place of NaN."""
+    """Return the responses ``y`` ``(n, K)``, with least-squares fitted values in place of NaN.
+
+    It serves summaries that need complete rows. The likelihood itself uses only what was observed.
+    """
     is_missing = np.isnan(y)
     if not is_missing.any():
         return y

@@ -92,7 +92,11 @@ def theta_covariance(likelihood: Likelihood, covs: Array) -> Array:
 
 
 def _theta_jacobian(cov: Array) -> Array:
-    """Return the derivatives of (var 1, var 2, rho) by a 2 x 2 matrix's (var 1, cov, var 2)."""
+    """Return the derivatives of (var 1, var 2, rho) by a 2 x 2 matrix's (var 1, cov, var 2).
+
+    The delta method needs them, to turn the standard error of a covariance into that of rho = cov /
+    sqrt(var 1 var 2).
+    """
     var_1, var_2 = np.diag(cov)
     rho = correlation(cov)
     if np.isfinite(rho):
@@ -112,6 +116,7 @@ class VarianceInference:
     """
 
     def __init__(self, likelihood: Likelihood, covs: Array) -> None:
+        """Work out the standard errors at the fitted ``covs``, from the Fisher information."""
         matrices, responses, _ = covs.shape
         self.theta = to_theta(covs)
         self.std_error = np.sqrt(np.abs(np.diag(theta_covariance(likelihood, covs))))
@@ -174,6 +179,7 @@ class _SearchCoordinates:
     """
 
     def __init__(self, likelihood: Likelihood, covs: Array) -> None:
+        """Choose each coordinate's kind, unit, typical step and bounds, from the fit."""
         matrices, responses, _ = covs.shape
         self.matrix = np.repeat(np.arange(matrices), _entries_per_matrix(responses))
         self.is_rho = is_correlation(matrices, responses)
@@ -185,6 +191,8 @@ class _SearchCoordinates:
         mean_error_variance = np.r_[1 / likelihood.mean_sizes, 0][:, None] * np.diag(covs[-1])
         self.unit = np.ones(len(self.matrix))
         self.unit[~self.is_rho] = np.sqrt(diagonal(covs) + mean_error_variance).ravel()
+        # `counts` has the number of effects at each level, then of units. A standard error shrinks
+        # with its root.
         self.typical_step = 1 / np.sqrt(likelihood.counts[self.matrix])
 
         self.lower = np.where(self.is_rho, -1.0, 0.0)
@@ -193,7 +201,11 @@ class _SearchCoordinates:
         self.upper[self.is_error] = _ERROR_BOUND
 
     def encode(self, theta: Array) -> Array:
-        """Return the point that stands for ``theta``."""
+        """Return the point that stands for ``theta``.
+
+        A variance becomes a standard deviation over its ``unit``. Those of the errors are then
+        logged, and the errors' correlation becomes Fisher's z. `decode` undoes this.
+        """
         point = np.where(self.is_rho, theta, np.sqrt(np.abs(theta)) / self.unit)
         rho_e = np.clip(point[self._is_fisher_z], -_NEARLY_ONE, _NEARLY_ONE)
         point[self._is_fisher_z] = np.arctanh(rho_e)
@@ -201,7 +213,11 @@ class _SearchCoordinates:
         return point
 
     def decode(self, point: Array) -> Array:
-        """Return the theta that ``point`` stands for."""
+        """Return the theta that ``point`` stands for.
+
+        This undoes `encode`: the errors' Fisher's z and logs are taken back, and each standard
+        deviation is multiplied by its ``unit`` and squared.
+        """
         sd_or_rho = point.copy()
         sd_or_rho[self._is_fisher_z] = np.tanh(point[self._is_fisher_z])
         sd_or_rho[self._is_log_sd] = np.exp(point[self._is_log_sd])
@@ -230,6 +246,7 @@ class Profile:
     """
 
     def __init__(self, likelihood: Likelihood, covs: Array) -> None:
+        """Record the estimates and their deviance, from which every rise is measured."""
         self.theta = np.nan_to_num(to_theta(covs))
         self.least = float(likelihood.evaluate(covs[None]).deviance[0])
         self._likelihood = likelihood
@@ -238,7 +255,11 @@ class Profile:
         self._estimate = self._coordinates.encode(self.theta)
 
     def deviance(self, index: int, value: float) -> float:
-        """Return the least deviance with ``theta[index] = value``."""
+        """Return the least deviance with ``theta[index] = value``.
+
+        The other parameters are fitted again. Its excess over `least` is the likelihood ratio
+        statistic for that value.
+        """
         theta = self.theta.copy()
         theta[index] = value
         return self._constrained_deviance(index, self._coordinates.encode(theta)[index])
@@ -247,6 +268,9 @@ class Profile:
         """Return the two values of ``theta[index]`` where the profile deviance is up by ``rise``.
 
         If it rises less than that on one side, the interval ends with the parameter's range.
+
+        With a chi-square quantile as the ``rise``, such as 3.84 for 95%, that is the likelihood
+        ratio confidence interval.
         """
         coordinates = self._coordinates
         ends = []
@@ -288,7 +312,11 @@ class Profile:
         return bound
 
     def _constrained_deviance(self, index: int, value: float) -> float:
-        """Return the least deviance with coordinate ``index`` held at ``value``."""
+        """Return the least deviance with coordinate ``index`` held at ``value``.
+
+        That is one point of the profile. A search can stick at a variance of zero, so further
+        starts are tried where that may have happened, and the best is kept.
+        """
         point, least_rise = self._search(self._estimate, index, value)
         for start in self._further_starts(index, point):
             _, rise = self._search(start, index, value)
@@ -347,7 +375,12 @@ class Profile:
         return starts
 
     def _objective(self, steps: Array) -> tuple[float, Array]:
-        """Return the rise in deviance and its gradient, at a point counted in typical ``steps``."""
+        """Return the rise in deviance and its gradient, at a point counted in typical ``steps``.
+
+        This is what the optimiser in `_search` minimises. The likelihood gives its gradient by the
+        covariances' entries. The chain rule takes that to standard deviations and correlations, and
+        on to the search's coordinates.
+        """
         coordinates = self._coordinates
         theta = coordinates.decode(steps * coordinates.typical_step)
         covs = from_theta(theta, self._responses)

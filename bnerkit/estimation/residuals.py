@@ -56,7 +56,11 @@ class Residuals(Errors):
 
     @override
     def describe(self, density: Density) -> Density:
-        """Tell numerical integration that the errors take the values in the first member's pool."""
+        """Tell numerical integration that the errors take the values in the first member's pool.
+
+        A `Density` is the record from which the predictor integrates over the errors, in place of
+        simulating them. It gets the residuals and their probabilities.
+        """
         return replace(density, residuals=(self.pool[0], self.chances[0]))
 
     @override
@@ -64,6 +68,9 @@ class Residuals(Errors):
         """Return the errors of response ``k`` alone, with a pool of single values.
 
         The result is None if the members share one pool, since each would then need its own.
+
+        This saves drawing the other response when no indicator reads it. The new pool is sorted, so
+        that evenly spread uniform points give evenly spread errors.
         """
         if len(self.cov) > len(self.pool):
             return None
@@ -76,7 +83,11 @@ class Residuals(Errors):
 
     @override
     def _noise(self, streams: Streams, count: int, units: int) -> Array:
-        """Draw a row of the pool for each of ``count`` members and ``units`` units."""
+        """Draw a row of the pool for each of ``count`` members and ``units`` units.
+
+        These take the place of standard normals: the parent class rescales them to the covariance
+        Ve.
+        """
         pools, pool_size, responses = self.pool.shape
         rows = self._rows_at(streams.draw(uniform, count, units))
         # The pools are laid end to end, so that one lookup serves all the members.
@@ -85,7 +96,12 @@ class Residuals(Errors):
         return self.pool.reshape(-1, responses).take(rows, axis=0)
 
     def _rows_at(self, points: Array) -> Array:
-        """Turn uniform ``points`` ``(members, units)`` into rows of each member's pool."""
+        """Turn uniform ``points`` ``(members, units)`` into rows of each member's pool.
+
+        This inverts the cumulative distribution of the rows. With equal chances that is just
+        rounding down. Design weights or incomplete rows make them unequal, and `choose` then does
+        it.
+        """
         if self._rows_are_equally_likely:
             return (points * self.pool.shape[1]).astype(np.intp)
         points_by_pool = np.split(points, len(self.chances))
@@ -98,6 +114,7 @@ class Residuals(Errors):
 
     @cached_property
     def _rows_are_equally_likely(self) -> bool:
+        """Whether all the rows of a pool have one chance, which allows a quicker way to draw."""
         return bool((self.chances == self.chances[:, :1]).all())
 
 
@@ -166,6 +183,9 @@ def _z_order(pool: Array) -> Array:
     That curve passes through a square so that points near each other on it are near in the square.
     Each response's residual is squeezed into one byte. A row's place on the curve is the number
     whose bits are taken from its two bytes in turn.
+
+    Two-dimensional residuals have no natural order. In this one, similar residuals are neighbours,
+    so evenly spaced positions in the pool give a representative set of errors.
     """
     squeezed = np.nan_to_num(pool / (1 + np.abs(pool)))  # between -1 and 1
     as_bytes = (128 + 128 * squeezed).astype(np.uint8)

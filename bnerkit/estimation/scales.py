@@ -50,8 +50,14 @@ class LogScales(Effects):
 
     @override
     def draw(self, streams: Streams, copies: Array | None = None) -> Self:
-        """Draw normal logs, and squeeze them smoothly to within `WIDEST_SCALE` of the median."""
+        """Draw normal logs, and squeeze them smoothly to within `WIDEST_SCALE` of the median.
+
+        The tanh leaves small deviations nearly as they are, and caps large ones. Without a cap, a
+        response that is modelled by its log would have an infinite mean.
+        """
         bound = np.log(WIDEST_SCALE)
+        # A drawn value is stored as a mean without variance, which is also what `with_domains`
+        # makes.
         deviations = super().draw(streams).mean - self.mean
         return self.with_domains(self.mean + bound * np.tanh(deviations / bound))
 
@@ -65,18 +71,26 @@ class ScaledErrors(Errors):
 
     @override
     def draw(self, units: Units, streams: Streams, count: int) -> Array:
+        """Draw the common errors ``(count, units, K)``, and multiply each by its domain's scale."""
         errors = self.common.draw(units, streams, count)
         errors *= self._unit_scales(units)
         return errors
 
     @override
     def describe(self, density: Density) -> Density | None:
-        """Describe these errors for numerical integration: the common ones, times each scale."""
+        """Describe these errors for numerical integration: the common ones, times each scale.
+
+        The scales have been drawn by then, so ``logs.mean`` holds their logs. None means that the
+        predictor must simulate instead.
+        """
         return self.common.describe(replace(density, scale=np.exp(self.logs.mean)))
 
     @override
     def of_response(self, k: int) -> Errors | None:
-        """Return the errors of response ``k`` alone, or None if the common ones cannot say."""
+        """Return the errors of response ``k`` alone, or None if the common ones cannot say.
+
+        This saves drawing the other response when no indicator reads it.
+        """
         common = self.common.of_response(k)
         if common is None:
             return None
@@ -90,6 +104,7 @@ class ScaledErrors(Errors):
     def _unit_scales(self, units: Units) -> Array:
         """Return the scale of each unit's domain, ``(b, units, K)``."""
         by_domain = np.exp(transpose(self.logs.mean))  # `Units` looks up along the last axis
+        # Alike units share a row. Each row takes its domain's scale, and each unit its row's.
         by_unit = units.by_unit(units._by_row(by_domain))
         return transpose(by_unit)
 
@@ -140,7 +155,12 @@ class Scales(NamedTuple):
 
 
 def estimate_scales(grouping: Grouping, y: Array) -> Scales:
-    """Estimate the scales in each of the surveys ``y`` ``(b, n, K)``, from spread within groups."""
+    """Estimate the scales in each of the surveys ``y`` ``(b, n, K)``, from spread within groups.
+
+    Each domain's residual standard deviation is measured, and shrunk towards the common one, since
+    a small sample measures it badly. Prediction gets a lognormal distribution for each scale, and
+    the likelihood gets *working* values to take as known.
+    """
     log_means, log_covs, working, parameter_counts = [], [], [], []
     for survey in y:
         sums = _residual_sums(grouping, survey)
@@ -148,6 +168,7 @@ def estimate_scales(grouping: Grouping, y: Array) -> Scales:
         log_mean, log_cov = _lognormal_parameters(shrunken, sums.freedom)
         log_means.append(log_mean)
         log_covs.append(log_cov)
+        # The last row stands for a domain without a sample, which the likelihood does not need.
         working.append(_working_scales(shrunken.mean[:-1], sums.squares))
         parameter_counts.append(shrunken.parameter_count)
     logs = LogScales.of(np.array(log_means), np.array(log_covs))
@@ -197,6 +218,9 @@ def _residuals_within_groups(grouping: Grouping, y: Array) -> Array:
     """Return the residuals ``(n, K)`` of regressions with an intercept for each group.
 
     They hold no random effects. A missing response gets a residual of zero.
+
+    So their spread measures a domain's errors alone. Subtracting each group's means has the same
+    effect as fitting those intercepts.
     """
     regressors = grouping.regressors
     residuals = np.empty(y.shape)
@@ -271,7 +295,12 @@ class _ShrunkenScales(NamedTuple):
 
 
 def _shrink(measurements: _Measurements) -> _ShrunkenScales:
-    """Shrink each domain's measured scale towards 1, by the best linear predictor."""
+    """Shrink each domain's measured scale towards 1, by the best linear predictor.
+
+    With S the covariance of the true scales and N a domain's sampling covariance, that is 1 + S (S
+    + N)^-1 (measured - 1). So a domain with a small sample stays near the common variance. S is
+    estimated first, from how much the measured scales differ.
+    """
     responses = measurements.sd.shape[1]
     # A first pass weights the domains by their sampling variances alone. A second adds the variance
     # of the true scales that the first one found.

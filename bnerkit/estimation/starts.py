@@ -110,6 +110,10 @@ def spread_out(cov_u: Array, cov_e: Array) -> list[Start]:
     """Return a grid of starts over the sizes and correlations of Vu and Ve.
 
     ``cov_u`` and ``cov_e`` ``(K, K)`` are one survey's moment estimates, which set the scale.
+
+    A small survey's likelihood can have several maxima, so the optimiser climbs from each of these.
+    A *ratio* is the effects' variance over the errors', and a *tilt* makes one response's effect
+    much smaller than the other's.
     """
     error_sd = np.sqrt(diagonal(cov_e))
     is_bivariate = len(error_sd) == 2
@@ -135,6 +139,10 @@ def for_two_levels(cov_e: Array) -> Array:
     """Return a grid of starts ``(starts, 3, K, K)`` over the sizes and correlations of Vu and Vc.
 
     Every start keeps the moment estimate ``cov_e`` ``(K, K)``.
+
+    The likelihood can have several maxima, which share the variance differently between domains and
+    clusters. So the optimiser climbs from each of these. A *ratio* is an effect's variance over the
+    errors'.
     """
     error_sd = np.sqrt(diagonal(cov_e))
     correlation_pairs = _TWO_LEVEL_CORRELATIONS if len(error_sd) == 2 else ((0.0, 0.0),)
@@ -175,7 +183,11 @@ def along_ridge(stats: Statistics, cov_u: Array) -> list[Start]:
 
 
 def errors_disagree(stats: Statistics, cov_e: Array) -> bool:
-    """Say whether one survey's fitted Ve exceeds what a regression within domains leaves."""
+    """Say whether one survey's fitted Ve exceeds what a regression within domains leaves.
+
+    If so, the slopes within domains differ from those between them, and the fit is a compromise.
+    The likelihood may then have several maxima, so the optimiser tries more starts.
+    """
     classes = stats.size_classes()
     return _exceeds_residual_cov(cov_e, classes.scatter[0], classes.count[0], _ERROR_MARGIN)
 
@@ -185,6 +197,9 @@ def patterns_disagree(stats: Patterns, covs: Array) -> bool:
 
     ``stats`` holds one survey, and ``covs`` is ``(L + 1, K, K)``. Only complete rows are examined.
     If they are fewer than half, the answer is yes, which is the cautious one.
+
+    A yes suggests that a covariate has different slopes at different levels. The likelihood may
+    then have several maxima, so the optimiser tries more starts.
     """
     complete_rows = stats.count[0, :, 0]  # in each group, if the first pattern is the complete one
     if not stats.shown[0].all() or complete_rows.sum() < stats.count.sum() / 2:
@@ -208,6 +223,9 @@ def _clusters_disagree(means: Array, domain: Array, cov: Array) -> bool:
     """Say whether ``cov`` exceeds what a regression of the clusters' means within domains leaves.
 
     ``means`` has a row of [x | y] for each cluster, and ``domain`` gives each cluster's domain.
+
+    ``cov`` is the covariance that the fit implies for those means. An excess suggests that a
+    covariate has another slope between clusters than in the fit, which can give several maxima.
     """
     clusters_per_domain = np.diff(np.r_[run_starts(domain), len(domain)])
     centres = domain_means(means, clusters_per_domain)

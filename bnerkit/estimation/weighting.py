@@ -67,6 +67,7 @@ class WeightedStatistics(Given):
 
         # Multiply each domain's whole log-likelihood by the factor that undoes the scaling.
         domain = grouping.regressors.domain
+        # A domain's total design weight over its total scaled weight; zero if it has none.
         factor = quotient(sum_runs(weights, domain, -1), sum_runs(mass, domain, -1))
         factor = np.where(factor > 0, factor, 1)
         beta_mass = mass * factor[:, domain]
@@ -85,11 +86,13 @@ class WeightedStatistics(Given):
     @property
     @override
     def scales(self) -> Array:
+        """Each group's error standard deviation over the common one, ``(b, G, K)``."""
         return self.of_effects.scales
 
     @property
     @override
     def vectors(self) -> int:
+        """About how many vectors of p numbers an evaluation holds, which limits a batch's size."""
         return self.of_effects.vectors
 
     @override
@@ -99,6 +102,10 @@ class WeightedStatistics(Given):
 
     @override
     def law(self, parameters: Parameters, sampled: Array | None = None) -> NestedErrorLaw:
+        """Return the distribution of unobserved units, with effects from the weighted residuals.
+
+        ``sampled`` lists each wanted domain's position in the survey, or -1 if it has no sample.
+        """
         return law_given(self.of_effects, parameters, sampled)
 
     @override
@@ -120,6 +127,7 @@ class WeightedStatistics(Given):
             np.tensordot(influence, cov @ influence, axes=([0, 1], [0, 1]))
             for influence, cov in zip(influences, covs[0], strict=True)
         )
+        # `delta_cov` is (A'X)^-1 on orthogonalised terms, and `to_user` leads back to the user's.
         bread = grouping.regressors.to_user @ at.delta_cov[0]
         return bread @ middle @ bread.T
 
@@ -128,6 +136,9 @@ class WeightedStatistics(Given):
 
         A row's block is its weight, times its errors' precision, times what is left of its terms
         when their predicted random effects are taken out.
+
+        It says how much each row's responses move the estimate of beta, which the sandwich
+        covariance in `beta_cov` needs.
         """
         regressors = self.grouping.regressors
         group = self.grouping.group
@@ -139,5 +150,6 @@ class WeightedStatistics(Given):
 
         # A row of X for each response, with zeros for the other response's terms.
         x = regressors.x[:, None] * regressors.membership.T
+        # `effects` has each group's predicted effect in every column of [X | y]; y is left out.
         x_without_effects = x - decomposition.effects[0, group, :, :-1]
         return self.beta_mass[0, :, None, None] * precision @ x_without_effects

@@ -164,7 +164,12 @@ def _options_of_predict(
 def _pose_problem(
     posterior: StoredPosterior, population: Population, options: Options, notes: list[str]
 ) -> tuple[Problem, Array | None]:
-    """Join the population's rows to the survey. Also return `JoinedRows.sampled_rows`."""
+    """Join the population's rows to the survey. Also return `JoinedRows.sampled_rows`.
+
+    A `Problem` is everything that the predictor needs: the census, the indicators and the source of
+    draws. The second result gives each survey unit's row in the population, or -1. It is None
+    without ids.
+    """
     model = posterior.model
     indicators = resolve_indicators(options.indicators, model)
     join_options = JoinOptions(
@@ -210,7 +215,12 @@ class _DrawnSurveys:
         indicator_draws: Array,
         sampled_rows: Array | None,
     ) -> _DrawnSurveys:
-        """Take evenly spaced draws. A unit that the population lacks keeps its responses."""
+        """Take evenly spaced draws. A unit that the population lacks keeps its responses.
+
+        Each draw's values at the sampled units' rows make a survey for which the model is true, and
+        the checks judge the real survey against those. ``sampled_rows`` gives each survey unit's
+        row in the population, or -1.
+        """
         observed = survey_of(problem.model).z[None]
         if sampled_rows is None:
             return cls(indicator_draws[:0], observed[:0])

@@ -142,8 +142,13 @@ class ExtraColumn(NamedTuple):
 
 
 def _declare_column(model: Model, name: str, order: Array) -> ExtraColumn:
-    """Add a column of the survey to the open PyMC model, with a dimension for any labels."""
+    """Add a column of the survey to the open PyMC model, with a dimension for any labels.
+
+    It becomes named data, so that the census's column can take its place in prediction. Labels are
+    coded as positions, by which ``build`` can index a variable.
+    """
     column = read_column(model.data, name, "survey", numeric=False)
+    # `rows` gives the place in the user's table of each unit of the sorted survey.
     sorted_column = column.iloc[survey_of(model).rows[order]]
     if pd.api.types.is_integer_dtype(sorted_column):
         # pm.Data would narrow the integers to 32 bits, in which the square of 50,000 overflows.
@@ -198,9 +203,16 @@ class BuiltModel(NamedTuple):
 
     @property
     def trial_columns(self) -> tuple[str, ...]:
-        """The extra columns that give a binomial response its trials, if a row has several."""
+        """The extra columns that give a binomial response its trials, if a row has several.
+
+        A row that holds several trials cannot be treated as one plain unit when the census is
+        joined to the survey, so the predictor must know of these. They are found by going back
+        through the model's graph, from each binomial's number of trials to the data.
+        """
         trials = []
         for step in ancestors(self.pymc.observed_RVs, blockers=self.pymc.free_RVs):
+            # `owner` is the operation that made a variable. A binomial's first parameter is its
+            # trials.
             if step.owner is not None and getattr(step.owner.op, "name", "") in _LAWS_OF_SUCCESSES:
                 trials.append(step.owner.op.dist_params(step.owner)[0])
         sources = set(ancestors(trials))
@@ -259,6 +271,9 @@ def _order_by_content(model: Model) -> Array:
 
     The survey leaves rows with the same group, responses and weight in the order of the data. Here
     their terms decide.
+
+    A saved fit records its rows' places in this order. So it can show ``build`` the rows as it
+    first saw them, even if the user has shuffled the data since.
     """
     survey = survey_of(model)
     # np.lexsort sorts by its last key first.
@@ -301,6 +316,7 @@ def _check_options(model: Model) -> None:
     """Refuse the options of `Model` that only the paper's model can honour."""
 
     def refuse(option_and_advice: str) -> NoReturn:
+        """Raise the error that names an option, and says what to do instead."""
         raise InputError(f"bk.fit_pymc is not built for {option_and_advice}.")
 
     survey = survey_of(model)

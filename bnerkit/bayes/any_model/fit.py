@@ -390,7 +390,11 @@ class PymcFit(BaseFit[BayesEstimates]):
         return [", ".join(element) for element in product(*labels_by_axis)]
 
     def _posterior_group(self, thin: int) -> xr.Dataset:
-        """Return every ``thin``-th draw, with the attributes that `from_idata` reads."""
+        """Return every ``thin``-th draw, with the attributes that `from_idata` reads.
+
+        The attributes let a saved fit be rebuilt as it was: a log density that identifies the model
+        and survey, the order in which ``build`` saw the rows, and how the design weights were used.
+        """
         group = labelled_group(self._draws, self._dims, self._coords, thin)
         # The domains are recorded even if no variable has that dimension.
         group = group.assign_coords(domain=storable(self._inference.domains))
@@ -416,6 +420,8 @@ class PymcFit(BaseFit[BayesEstimates]):
         posterior = self._inference.take(kept.ravel())
         data_order = survey_of(self.model).data_order
         streams = Streams([stream(self.seed, _POSTERIOR_PREDICTIVE_STREAM)])
+        # A few redrawn surveys show whether the model can repeat a value that many units share. If
+        # it cannot, its density does not compare with a discrete model's, and the user is warned.
         redrawn = posterior.take(slice(_DRAWS_TO_FIND_TIES)).redraw_y(streams)
         warn_of_density_at_ties(self.model, redrawn)
 
@@ -450,6 +456,7 @@ class PymcFit(BaseFit[BayesEstimates]):
     # What `BaseFit` asks of each kind of fit
 
     def _describe(self) -> Summary:
+        """Return the summary that is shown when the fit is printed."""
         return self.summary()
 
     def _facts(self) -> dict[str, str]:
@@ -470,10 +477,15 @@ class PymcFit(BaseFit[BayesEstimates]):
         posterior = replace(self._inference, seed=problem.seed)
         draws = draw_posterior(replace(problem, inference=posterior))
         prediction = summarise_draws(problem, draws, benchmark)
+        # The checks against the survey need the draws from before any benchmark.
         return prediction._replace(unadjusted_draws=draws)
 
     def _null_replicates(self, problem: Problem, prediction: Prediction) -> NullReplicates:
-        """Choose evenly spaced posterior draws, to show the checks what the model would give."""
+        """Choose evenly spaced posterior draws, to show the checks what the model would give.
+
+        `Estimates.check` compares the estimates with the survey. To judge a gap, it needs surveys
+        for which the model is true. Each chosen draw gives one, with that draw's indicators.
+        """
         assert prediction.unadjusted_draws is not None
         evenly_spaced = np.linspace(0, len(self._inference) - 1, _NULL_REPLICATES)
         chosen = np.unique(evenly_spaced.astype(int))
@@ -489,12 +501,19 @@ class PymcFit(BaseFit[BayesEstimates]):
 def _posterior_for_predictor(
     prepared: PreparedModel, draws: Mapping[str, Array], seed: int
 ) -> PymcPosterior:
-    """Join the free variables' chains ``(C, S, ...)`` end to end, as C * S posterior draws."""
+    """Join the free variables' chains ``(C, S, ...)`` end to end, as C * S posterior draws.
+
+    The result gives the predictor a distribution of any census's units under each draw. First the
+    model is tried again at a few draws, since a fault may not have shown before sampling.
+    """
     built = prepared.built
     joined_chains = {name: np.concatenate(draws[name]) for name in built.free_names}
     values = prepared.functions.arrange(joined_chains)
+    # An obstacle is a reason why a domain that was not fitted cannot draw an effect, or None.
     obstacle_at_draws = inspect_draws(prepared.functions, values)
     is_weighted = bool(prepared.weighting.option)
+    # With a linked population, each sampled unit's own share was taken off its weight. The fit then
+    # describes only the other units, and the sampled ones keep their values.
     describes_unsampled_only = bool(prepared.own_weights.any())
     return PymcPosterior(
         model=built.units.model,

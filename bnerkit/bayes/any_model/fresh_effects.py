@@ -26,7 +26,13 @@ _SHAPE_OPERATIONS = (Shape, Shape_i)
 
 
 def obstacle_in_trial(trial: Trial, level: str) -> str | None:
-    """Say what ties a level's effects to the very groups that were fitted, or None if nothing."""
+    """Say what ties a level's effects to the very groups that were fitted, or None if nothing.
+
+    A ``trial`` is the model at one value of its parameters, to be tried on rearranged data. Three
+    things must hold before a new group can draw an effect: units depend only on their own group,
+    the prior can draw for more groups, and its draws lie where the sampler could go. The answer
+    completes an error message.
+    """
     if not groups_stand_alone(trial, level):
         return (
             f"a unit's law depends on more than its own {level}'s variables: on a constant by "
@@ -56,8 +62,14 @@ def depends_on(
 
 
 def obstacle_in_graph(built: BuiltModel, functions: ModelFunctions, level: str) -> str | None:
-    """Say how the model's graph makes the effects of different groups dependent, if it does."""
+    """Say how the model's graph makes the effects of different groups dependent, if it does.
+
+    A new group's effect could then not be drawn from the prior alone. The answer completes an error
+    message, and is None if all is well. In PyTensor, ``variable.owner`` is the operation that makes
+    a variable, so ``owner.inputs`` are the parameters of its prior.
+    """
     pymc = built.pymc
+    # This level's effects by name, each with the axis that runs over the groups.
     axes = functions.effect_axes[level]
     effects = [pymc[name] for name in axes]
     effects_of_other_levels = []
@@ -106,6 +118,9 @@ def _prior_counts_groups(effect: Tensor, group_count: Variable, free: list[Tenso
     """Say whether an effect's prior uses the number of groups other than as the length of an array.
 
     It may number the groups, as a trend over them does, or divide by their count.
+
+    Adding a new group would then change the prior of the fitted ones. The search goes back from the
+    prior's parameters, and looks for a range or a floating-point operation that takes that count.
     """
     for step in ancestors(effect.owner.inputs, blockers=free):
         if step.owner is None or step in free:
@@ -121,7 +136,10 @@ def _prior_counts_groups(effect: Tensor, group_count: Variable, free: list[Tenso
 
 
 def _is_one_integer(variable: Variable) -> bool:
-    """Say whether a tensor holds a single whole number."""
+    """Say whether a tensor holds a single whole number.
+
+    Only such a tensor can be a count of groups. An axis is *broadcastable* if its length is 1.
+    """
     return variable.type.dtype.startswith("int") and all(variable.type.broadcastable)
 
 
@@ -129,6 +147,9 @@ def _reads_values(outputs: list[Variable], effects: list[Tensor], free: list[Ten
     """Say whether the ``outputs`` are computed from the effects' values, and not just their shape.
 
     The search stops at the ``free`` variables.
+
+    Using only the shape, as ``zeros_like(u)`` does, makes nothing depend on the effects. So the
+    search also stops at each operation that takes a shape.
     """
     shapes = [
         step
@@ -139,7 +160,11 @@ def _reads_values(outputs: list[Variable], effects: list[Tensor], free: list[Ten
 
 
 def _prior_can_draw_more_groups(trial: Trial, level: str) -> bool:
-    """Say whether the effects' prior can be drawn from, for more groups than were fitted."""
+    """Say whether the effects' prior can be drawn from, for more groups than were fitted.
+
+    Prediction needs that for groups without a sample, so it is simply tried. It fails for a flat
+    prior, and for one whose size or parameters are fixed to the fitted groups.
+    """
     functions = trial.functions
     if not functions.effect_axes[level]:
         return True

@@ -161,6 +161,13 @@ class ModelFunctions:
     """
 
     def __init__(self, built: BuiltModel) -> None:
+        """Copy from the model the graph of each function that fitting or prediction will need.
+
+        There is one for the log density, one to draw all the responses, and one for each alone.
+        Each level with effects has one to draw them from their prior, and each transformed effect
+        has one for `confined_effects`. In the copies, plain inputs replace the parameters and the
+        data, so that any values can be passed.
+        """
         pymc = built.pymc
         self.effect_axes = {level: _effect_axes(built, level) for level in LEVELS}
         self.survey = UnitData.of_survey(built)
@@ -204,7 +211,11 @@ class ModelFunctions:
         return vars(self) | {"_evaluators": {}}
 
     def arrange(self, draws: Mapping[str, Array]) -> FreeValues:
-        """Sort the free variables' draws ``(b, ...)`` by level, with the groups on axis 1."""
+        """Sort the free variables' draws ``(b, ...)`` by level, with the groups on axis 1.
+
+        With the groups on a fixed axis, later code can select or add domains and clusters without
+        knowing how the user laid out each variable.
+        """
         common = {name: draws[name] for name in self._common_names}
         effects = {}
         for level, axes in self.effect_axes.items():
@@ -261,6 +272,10 @@ class ModelFunctions:
 
         The sampler works on a transformed scale, such as the log, and reaches only the values that
         come back from there. So ``count`` draws are transformed and taken back.
+
+        Such an effect is *confined*: the fit saw a narrower prior than the one that a new group
+        would draw from, so fresh effects would be wrong. ``point`` gives the other parameters'
+        values.
         """
         common = [point.common[name] for name in self._common_names]
         confined = []
@@ -279,6 +294,9 @@ class ModelFunctions:
         """Return the graph from the common variables and a count of groups to ``outputs``.
 
         Those are a level's effects, or are computed from them.
+
+        With the parameters and the count as inputs, the function can draw effects for any number of
+        new groups, under any posterior draw.
         """
         given = [pymc[name] for name in self._common_names]
         given.append(pymc.dim_lengths[level])
@@ -334,7 +352,11 @@ def _effect_axes(built: BuiltModel, level: str) -> dict[str, int]:
 
 
 def _may_be_confined(pymc: pm.Model, effect: Tensor) -> bool:
-    """Say whether an effect is sampled under a transform that might exclude some of its values."""
+    """Say whether an effect is sampled under a transform that might exclude some of its values.
+
+    A user's ``transform=`` can restrict an effect, as to positive or ordered values, while draws
+    from its prior ignore that. Such effects are tested by `ModelFunctions.confined_effects`.
+    """
     transform = pymc.rvs_to_transforms[effect]
     # This one excludes nothing, but a share that is rounded to zero would not come back from it.
     is_simplex = transform is pm.distributions.transforms.simplex
@@ -344,7 +366,11 @@ def _may_be_confined(pymc: pm.Model, effect: Tensor) -> bool:
 
 
 def _transformed_and_back(pymc: pm.Model, effect: Tensor) -> Tensor:
-    """Take an effect to the sampler's scale, and back to its own."""
+    """Take an effect to the sampler's scale, and back to its own.
+
+    A value comes back unchanged only if the sampler could reach it. So this shows whether the
+    transform excludes some of the prior's draws.
+    """
     transform = pymc.rvs_to_transforms[effect]
     parameters = effect.owner.inputs
     return transform.backward(transform.forward(effect, *parameters), *parameters)

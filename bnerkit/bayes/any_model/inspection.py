@@ -64,7 +64,12 @@ def inspect_model(built: BuiltModel) -> Inspection:
 
 
 def inspect_draws(functions: ModelFunctions, draws: FreeValues) -> str | None:
-    """Repeat the trials at a few posterior draws, and return any obstacle for fresh domains."""
+    """Repeat the trials at a few posterior draws, and return any obstacle for fresh domains.
+
+    The trials check that a unit's density depends only on its own row and groups, which a random
+    point may be too far from the data to show. A trial is *blind* if most densities are not finite.
+    An *obstacle* is a reason why a domain that was not fitted cannot draw an effect from the prior.
+    """
     evenly_spaced = np.linspace(0, draws.member_count() - 1, _TRIAL_DRAWS).astype(int)
     trials = [Trial.at(functions, draws.take(np.array([draw]))) for draw in evenly_spaced]
     trials = [trial for trial in trials if not trial.is_blind]
@@ -116,7 +121,11 @@ def _check_responses(built: BuiltModel) -> None:
 
 
 def _check_observed_values(built: BuiltModel, k: int, observed: Tensor) -> None:
-    """Require that what ``build`` passed as ``observed=`` for response k is its ``units.y``."""
+    """Require that what ``build`` passed as ``observed=`` for response k is its ``units.y``.
+
+    Predictions are taken back through the model's own transformation. They would be on the wrong
+    scale if ``build`` had changed the response.
+    """
     model = built.units.model
     name = model.responses[k]
     y = observed_values(model)[:, k]
@@ -182,7 +191,11 @@ def _check_variables(built: BuiltModel) -> None:
 
 
 def _random_point(built: BuiltModel) -> dict[str, Array]:
-    """Return each free variable near PyMC's starting point, with a leading axis of length 1."""
+    """Return each free variable near PyMC's starting point, with a leading axis of length 1.
+
+    The model is tried at this point before sampling. It is jittered because all the effects tend to
+    start equal, which would hide a unit's dependence on another group.
+    """
     pymc = built.pymc
     random = np.random.default_rng(0)
     with as_numpy():
@@ -203,7 +216,11 @@ def _random_point(built: BuiltModel) -> dict[str, Array]:
 
 
 def _check_units_are_replaceable(trial: Trial) -> None:
-    """Require that each unit has a density of its own, which no other unit affects."""
+    """Require that each unit has a density of its own, which no other unit affects.
+
+    Otherwise the census's units could not take the survey's place. If the trial fails, a variable
+    as long as the survey is the likely cause, and is named in the error.
+    """
     survey = trial.functions.survey
     if trial.log_densities.shape == (survey.unit_count,) and units_stand_alone(trial):
         return
@@ -258,7 +275,11 @@ def _check_draws_ignore_responses(trial: Trial, *, is_posterior_draw: bool) -> N
 
 
 def _draws_again(trial: Trial, draws: Array, responses: list[Array]) -> bool:
-    """Say whether the model gives the same ``draws`` if the survey has these other responses."""
+    """Say whether the model gives the same ``draws`` if the survey has these other responses.
+
+    The seed is the same, so any difference or failure shows that the model reads the observed
+    responses, which a census lacks.
+    """
     other_survey = trial.functions.survey._replace(responses=responses)
     try:
         other_draws = trial.functions.draw([trial.point], other_survey, seed=0)

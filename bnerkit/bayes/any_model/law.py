@@ -91,7 +91,12 @@ class PymcLaw(Law):
             ) from error
 
     def _unit_data(self, units: Units) -> UnitData:
-        """Lay out the units as the model's data, with a row for each, and zeros as responses."""
+        """Lay out the units as the model's data, with a row for each, and zeros as responses.
+
+        The result replaces the survey in the PyMC model. The responses are about to be drawn, so
+        the zeros only hold their place.
+        """
+        # Alike units share a row of `units`, and `by_unit` repeats it for each of them.
         x = units.by_unit(units.x, axis=0)
         group = units.by_unit(units.group)
         trait = units.by_unit(np.broadcast_to(units.trait, len(units.group)))
@@ -114,7 +119,10 @@ class PymcLaw(Law):
 
     @override
     def _of_response(self, k: int) -> Self | None:
-        """Return the distribution of response ``k`` alone, or None if there is no other."""
+        """Return the distribution of response ``k`` alone, or None if there is no other.
+
+        This saves drawing the other response when no indicator reads it.
+        """
         if self._response_count == 1:
             return None
         return replace(self, only=k)
@@ -140,7 +148,11 @@ class PymcLaw(Law):
 
     @override
     def marginal(self, levels: Sequence[Level]) -> Self:
-        """Make any clusters the groups, each pointing to its effects in the pool. Draw nothing."""
+        """Make any clusters the groups, each pointing to its effects in the pool. Draw nothing.
+
+        ``levels`` lists the census's domains and then any clusters. Afterwards a unit's group is
+        its cluster, and a cluster without a sample is marked `NOT_DRAWN`.
+        """
         if len(levels) < 2:
             return self
         clusters = levels[-1]
@@ -153,6 +165,10 @@ class PymcLaw(Law):
 
         Neighbouring groups with the same number are copies of one cluster. They take that cluster's
         effects in turn.
+
+        ``clusters.number`` says which known cluster each group is, and is higher than all of those
+        for one without a sample. To save work, a census may let one cluster stand for several alike
+        ones, its *copies*.
         """
         known_count = len(self.cluster_edges) - 1
         is_known = clusters.number < known_count
@@ -169,7 +185,11 @@ class PymcLaw(Law):
 
     @override
     def draw_effects(self, levels: Sequence[Level], streams: Streams) -> Self:
-        """Draw the effects of the clusters without a sample. Every domain has its own already."""
+        """Draw the effects of the clusters without a sample. Every domain has its own already.
+
+        They come from the prior, given each member's parameters. They are appended to the pool, and
+        each such cluster is pointed to its new effect.
+        """
         law = self.marginal(levels)
         is_fresh = law.cluster == NOT_DRAWN
         if not self.pool.effects["cluster"] or not is_fresh.any():
@@ -196,6 +216,8 @@ class PymcLaw(Law):
             return law
 
         domains, clusters = levels
+        # A group may stand for several alike clusters, its `copies`. It is split into them, so that
+        # each draws an effect of its own. The rows are not needed for that.
         without_rows = clusters._replace(of_row=clusters.of_row[:0])
         every_copy = without_rows.split(clusters.copies)
         drawn = law.draw_effects([domains, every_copy], streams)
@@ -206,7 +228,11 @@ class PymcLaw(Law):
         return replace(law, pool=law.pool.with_effects("cluster", effects), cluster_edges=edges)
 
     def _with_one_draw_per_member(self) -> Self:
-        """Return an equal distribution in which member i is draw i of the pool."""
+        """Return an equal distribution in which member i is draw i of the pool.
+
+        Several members may point to the same posterior draw. Each gets its own copy here, so that
+        it can be given fresh effects that differ from the others'.
+        """
         return replace(self, pool=self.pool.take(self.member), member=np.arange(len(self)))
 
 

@@ -82,7 +82,12 @@ class PymcPosterior(Laws):
 
     @override
     def batch(self, census: Census) -> Batch:
-        """Return each member's distribution of the census's units, with the survey's responses."""
+        """Return each member's distribution of the census's units, with the survey's responses.
+
+        The predictor draws the unsampled units from the distribution, and gives the sampled ones
+        those responses. A census is *linked* if it says which of its units were sampled. Under
+        design weights the sampled units are redrawn too.
+        """
         if self.describes_unsampled_only and not census.sample.linked:
             raise InputError(
                 "This weighted fit was given a linked population, and describes only the units "
@@ -105,7 +110,11 @@ class PymcPosterior(Laws):
 
     @override
     def typical(self, census: Census) -> Batch:
-        """Return a batch of one member, whose repeats are draws from all over the posterior."""
+        """Return a batch of one member, whose repeats are draws from all over the posterior.
+
+        The predictor plans its work on this batch, as when it judges whether an approximation is
+        close enough. Thinning the draws keeps that cheap.
+        """
         step = 1 + (len(self) - 1) // _TYPICAL_DRAWS
         thinned = self.take(slice(None, None, step))
         batch = replace(thinned, redraws_sample=False).batch(census)
@@ -150,7 +159,11 @@ class PymcPosterior(Laws):
         return values, positions
 
     def _law(self, census: Census, values: FreeValues, domain_positions: Array) -> PymcLaw:
-        """Return the distribution in which slice d has the effect at ``domain_positions[d]``."""
+        """Return the distribution in which slice d has the effect at ``domain_positions[d]``.
+
+        ``values`` holds the posterior draws, with any fresh domain effects. The census's clusters
+        are matched to their effects later, so all start as `NOT_DRAWN`.
+        """
         survey = survey_of(self.model)
         sampled_clusters = len(survey.levels[-1].domain)
         return PymcLaw(
@@ -165,7 +178,11 @@ class PymcPosterior(Laws):
         )
 
     def _census_numbers(self, name: str, values: Array) -> Array:
-        """Return a numeric column, after checking that it is whole if the model reads integers."""
+        """Return a numeric column, after checking that it is whole if the model reads integers.
+
+        The census's values are cast to the survey's type, which would cut off a fraction without a
+        word.
+        """
         survey_columns = dict(zip(self.column_labels, self.functions.survey.columns, strict=True))
         has_fraction = values % 1 != 0
         if survey_columns[name].dtype.kind == "i" and has_fraction.any():
@@ -177,7 +194,12 @@ class PymcPosterior(Laws):
         return values
 
     def _census_column(self, census: Census, name: str) -> Array:
-        """Return an extra column for each row of ``census.traits``, coded as the survey's was."""
+        """Return an extra column for each row of ``census.traits``, coded as the survey's was.
+
+        Those rows are the distinct combinations of the columns that the model reads beyond its
+        formulas. A label becomes its position among the survey's labels, so that it picks the same
+        parameter as in the fit.
+        """
         assert census.traits is not None
         column = census.traits.table[name]
         survey_labels = self.column_labels[name]

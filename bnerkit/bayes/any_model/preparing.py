@@ -70,6 +70,8 @@ def prepare_model(
     default_name = getattr(build, "__name__", "pymc")
     method = check_method(default_name if name is None else name)
 
+    # By domain, the part of a sampled unit's weight that stands for the unit itself. It is taken
+    # off only with a linked population, where the fit need describe just the unsampled units.
     weight_of_self = np.zeros(len(model.sizes))
     # Saved weights of another shape come from another survey, which is refused later.
     if saved_own_weights is not None and np.shape(saved_own_weights) == model.sizes.shape:

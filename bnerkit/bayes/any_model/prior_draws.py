@@ -36,6 +36,10 @@ class PriorSampler:
     """Makes forward draws from a model as it was when this was created, whatever changes later."""
 
     def __init__(self, built: BuiltModel) -> None:
+        """Record the variables to draw, the data's present values, and what could spoil a draw.
+
+        That is any potential, and any transform that may restrict a variable. `draw` checks both.
+        """
         pymc = built.pymc
         self._variables = kept_variables(built)
         self._responses = [pymc[name] for name in built.units.model.responses]
@@ -55,7 +59,11 @@ class PriorSampler:
         }
 
     def draw(self, count: int, seed: int) -> PriorDraws:
-        """Draw the variables and the sorted survey's responses, ``count`` times."""
+        """Draw the variables and the sorted survey's responses, ``count`` times.
+
+        These serve prior predictive checks. A model is refused if a potential or a transform makes
+        its real prior differ from such forward draws.
+        """
         if self._potentials:
             _refuse(
                 f"a forward draw ignores the potential {listing(self._potentials)}",
@@ -82,7 +90,11 @@ class PriorSampler:
         return PriorDraws({str(variable.name): draws[variable] for variable in self._variables}, y)
 
     def _run(self, outputs: list[Tensor], count: int, seed: int) -> dict[Tensor, Array]:
-        """Return ``count`` joint forward draws of each of the ``outputs``."""
+        """Return ``count`` joint forward draws of each of the ``outputs``.
+
+        The graph is copied with plain inputs in place of its data, and is given the data's recorded
+        values. So later changes to the user's model do not reach the draws.
+        """
         stand_ins = {source: source.type() for source in self._data}
         cloned = clone_replace(outputs, list(stand_ins.items()))
         copies = [pt.as_tensor_variable(copy) for copy in cloned]
@@ -108,7 +120,11 @@ class PriorSampler:
 
 
 def _may_be_confined(pymc: pm.Model, variable: Tensor) -> bool:
-    """Say whether a variable is sampled under a transform that might exclude some of its values."""
+    """Say whether a variable is sampled under a transform that might exclude some of its values.
+
+    A user's ``transform=`` can restrict a variable, as to positive or ordered values, while forward
+    draws ignore that. `PriorSampler.draw` tests such variables.
+    """
     transform = pymc.rvs_to_transforms[variable]
     # This one excludes nothing, but a share that is rounded to zero would not come back from it.
     if transform is pm.distributions.transforms.simplex:

@@ -44,6 +44,9 @@ def own_weights(model: Model, population: Population) -> Array:
     That is the domain's total weight over its population size: 1 if the weights add up to the size.
     The remainder stands for the units that were not sampled, so with it the fit describes just
     those (Sverchkov and Pfeffermann 2004). All are zero if the population is not linked.
+
+    A population is *linked* if it says which of its units were sampled. Those keep their observed
+    values, so only the others need the model.
     """
     survey = survey_of(model)
     census = join_sizes(model, population)
@@ -53,6 +56,7 @@ def own_weights(model: Model, population: Population) -> Array:
     is_partly_sampled = (
         census.sample.linked & (census.slices.survey_domain >= 0) & (census.rest_sizes > 0)
     )
+    # A slice is a whole domain here. `survey_domain` is its position in the survey, or -1.
     survey_domains = census.slices.survey_domain[is_partly_sampled]
     weights = np.zeros(len(model.sizes))
     weights[survey_domains] = total_weights[survey_domains] / census.slice_sizes[is_partly_sampled]
@@ -142,7 +146,11 @@ def sample(built: BuiltModel, length: RunLength, seed: int, talk: bool, notes: l
 def _sample_by_nutpie(
     built: BuiltModel, names: list[str], length: RunLength, seed: int, talk: bool
 ) -> Trace:
-    """Sample the variables in ``names``, by putting this model's data into a compiled model."""
+    """Sample the variables in ``names``, by putting this model's data into a compiled model.
+
+    Compiling is slow, so a model that was compiled earlier with the same layout is reused. To make
+    that likelier, spare clusters round their number up, and are dropped from the draws afterwards.
+    """
     pymc = built.pymc
     if pymc.discrete_value_vars:
         raise UnsupportedModelError("it has discrete variables")
@@ -257,12 +265,15 @@ def _describe_graph(outputs: list[Variable], inputs: set[Variable]) -> Hashable:
     One of the ``inputs`` is labelled by its name and type, so that its value does not matter. The
     result of an earlier operation is labelled by that operation's place in the list. Anything else
     is a constant, and is labelled by its value.
+
+    Two models with equal descriptions differ at most in their data, and so can share compiled code.
     """
     labels: dict[Variable, Hashable] = {
         variable: (variable.name, variable.type) for variable in inputs
     }
 
     def label(variable: Variable) -> Hashable:
+        """Return the label of an input or an earlier result, or else of a constant."""
         return labels[variable] if variable in labels else _describe_constant(variable)
 
     operations = []
@@ -275,7 +286,11 @@ def _describe_graph(outputs: list[Variable], inputs: set[Variable]) -> Hashable:
 
 
 def _describe_constant(variable: Variable) -> Hashable:
-    """Return a label that two constants of a graph share only if their values are equal."""
+    """Return a label that two constants of a graph share only if their values are equal.
+
+    A constant is built into compiled code, so models whose constants differ must not share that
+    code.
+    """
     if isinstance(variable, pt.sharedvar.TensorSharedVariable):
         value = variable.get_value()
         return (variable.type, value.shape, value.tobytes())

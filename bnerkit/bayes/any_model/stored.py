@@ -63,7 +63,11 @@ def posterior_group_of(idata: object) -> xr.Dataset:
 def read_posterior(
     posterior: xr.Dataset, built: BuiltModel, functions: ModelFunctions
 ) -> dict[str, Array]:
-    """Return the draws by name, with their axes and labels in the model's order."""
+    """Return the draws by name, with their axes and labels in the model's order.
+
+    Draws from another model or survey are refused. A saved posterior records the survey's log
+    density at its first draw, and this model must give the same value there.
+    """
     _check_names(posterior, built)
     draws = {}
     for variable in kept_variables(built):

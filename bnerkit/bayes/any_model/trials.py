@@ -114,7 +114,11 @@ def _each_column(arrays: list[Array]) -> list[Array]:
 
 
 def _rows_at_ends(survey: UnitData) -> list[int]:
-    """List the rows that hold the least and the greatest value of each column."""
+    """List the rows that hold the least and the greatest value of each column.
+
+    `units_stand_alone` tries each of them alone. If the model uses a column's mean or maximum over
+    the units, that changes most for these rows.
+    """
     rows: set[int] = set()
     for column in _each_column(survey.arrays):
         rows.update([int(column.argmin()), int(column.argmax())])
@@ -125,6 +129,9 @@ def _with_an_outlier(survey: UnitData, rows: Array) -> Iterator[UnitData]:
     """Yield the units in ``rows`` and one more, which lies beyond each end of each column in turn.
 
     A census may well have values that the survey lacks.
+
+    If the extra unit changes the others' densities, the model computes something over all the
+    units, and cannot be trusted on a census.
     """
     with_one_more = np.append(rows, rows[0])
     for index, column in enumerate(_each_column([*survey.terms, *survey.columns])):
@@ -136,7 +143,11 @@ def _with_an_outlier(survey: UnitData, rows: Array) -> Iterator[UnitData]:
 
 
 def groups_stand_alone(trial: Trial, level: str) -> bool:
-    """Say whether units keep their densities whatever the other domains, or clusters, may be."""
+    """Say whether units keep their densities whatever the other domains, or clusters, may be.
+
+    A new group can be given an effect only if they do. The groups are first renumbered, and then a
+    few are each tried with no others present.
+    """
     if not _groups_can_be_renumbered(trial, level):
         return False
     # Renumbering leaves the largest effect as it was, so some groups are also tried alone.
@@ -156,6 +167,9 @@ def _groups_can_be_renumbered(trial: Trial, level: str) -> bool:
     """Say whether the units keep their densities if the groups are shuffled, and more are added.
 
     Each group takes its effects and its units along to its new position.
+
+    So nothing should change, unless the model relies on the groups' order or number, as a spatial
+    model with a fixed matrix of neighbours does.
     """
     survey = trial.functions.survey
     shuffled = np.random.default_rng(0).permutation(survey.group_counts[level])

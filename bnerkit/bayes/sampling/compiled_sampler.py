@@ -97,7 +97,10 @@ def nutpie_seed(seed: int) -> int:
 def run_nutpie(
     model: CompiledPyMCModel, length: RunLength, seed: int, progress: bool, **options: Any
 ) -> Any:
-    """Sample a compiled model, and return nutpie's result. ``options`` go to ``nutpie.sample``."""
+    """Sample a compiled model, and return nutpie's result. ``options`` go to ``nutpie.sample``.
+
+    The sampler runs in the background while this waits, so that Ctrl-C or an error can cancel it.
+    """
     import nutpie
 
     # A blocking call would swallow Ctrl-C and return a partial trace.
@@ -151,7 +154,10 @@ def run_on(
 
 
 def _after_tuning(tables: list[pa.RecordBatch], column: str, length: RunLength) -> list[pa.Array]:
-    """Return one column of each chain's Arrow table, without the rows of the tuning steps."""
+    """Return one column of each chain's Arrow table, without the rows of the tuning steps.
+
+    nutpie's raw trace begins with those steps, which are not draws from the posterior.
+    """
     return [pa.array(table.column(column))[-length.draws :] for table in tables]
 
 

@@ -89,6 +89,10 @@ def plain_log_posterior(point: Array, settings: Array, classes: Array) -> tuple[
     """Return the log density at a ``point`` (6,), up to a constant, and its gradient there.
 
     Python can run this too. `log_posterior` is its compiled form.
+
+    This is what NUTS evaluates at every step. The first half follows the module's formula:
+    parameters, class precisions, the form M, and then integrating the coefficients out. The second
+    half goes back through those steps by the chain rule.
     """
     theta = np.empty(PARAMETERS)
     slopes = np.empty(PARAMETERS)  # d theta / dx
@@ -207,7 +211,12 @@ def _invert_class_covariances(
 
 @_compilable
 def _quadratic_form(classes: Array, precisions: Array) -> Array:
-    """Return the packed M: the prior's matrix, plus each precision entry times its fixed matrix."""
+    """Return the packed M: the prior's matrix, plus each precision entry times its fixed matrix.
+
+    ``[w, 1] M [w, 1]'`` is the generalised residual sum of squares at the coefficients w, plus
+    their prior's penalty. Each row of ``classes`` holds its three matrices end to end, from the
+    column FIRST_TERM.
+    """
     length = (classes.shape[1] - FIRST_TERM) // 3
     form = np.empty(length)
     for t in range(length):
@@ -254,6 +263,9 @@ def _sweep_coefficients(form: Array) -> float:
 
     Those are minus the covariance of w given the variance parameters, minus its mean, and the least
     value of the form. The product of the pivots is |A|.
+
+    This is how the coefficients are integrated out: the integral needs only log|A| and that least
+    value, and its gradient needs the mean and the covariance.
     """
     p = _coefficient_count(form)
     column = np.empty(p + 1)
@@ -282,6 +294,9 @@ def _to_second_moments(swept: Array) -> None:
 
     Entries off the diagonal are doubled, to stand for both triangles. So the dot product of the
     result with any packed matrix is the expected value of that matrix's quadratic form.
+
+    The expectation is over w given the variance parameters. The gradient needs it, to average the
+    residuals' sums of squares over the coefficients that were integrated out.
     """
     p = _coefficient_count(swept)
     last_row = _row_start(p)  # it holds minus the mean of w

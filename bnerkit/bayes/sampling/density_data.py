@@ -75,7 +75,11 @@ class Coordinates:
     responses: int
 
     def parameters(self, points: Array) -> tuple[Array, Array]:
-        """Return sigma ``(..., 2, K)`` and rho ``(..., 2)`` at the ``points`` ``(..., 6)``."""
+        """Return sigma ``(..., 2, K)`` and rho ``(..., 2)`` at the ``points`` ``(..., 6)``.
+
+        This turns the sampler's draws back into the model's parameters, by the formulas in the
+        class's docstring. The axis of length 2 has the domain effects, then the errors.
+        """
         x = self.settings[ORIGIN] + self.settings[STEP] * points
         x += self.settings[SHEAR] * np.roll(points, 1, axis=-1)
         softplus = np.logaddexp(0, x[..., _SIGMAS])
@@ -86,7 +90,12 @@ class Coordinates:
 
 
 def choose_coordinates(form: Quadratic, priors: PriorArrays) -> Coordinates:
-    """Place the origin near the REML estimates, with steps of about one posterior sd."""
+    """Place the origin near the REML estimates, with steps of about one posterior sd.
+
+    The posterior of the sampler's point is then about standard normal, which makes NUTS fast.
+    ``form.cov_u`` and ``form.cov_e`` are the REML estimates. ``form.size`` and ``form.count`` give
+    each size class's sample size and number of vectors.
+    """
     responses = len(form.cov_e)
     # The first size class holds the contrasts within domains, and the others the domains' means.
     contrasts = form.count[0]

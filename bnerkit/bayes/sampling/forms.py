@@ -139,6 +139,7 @@ def _users_model(
 ) -> pm.Model:
     """Build, inspect and weight a user's model, as `fit_pymc` does before it samples."""
     prepared = prepare_model(model, build, domains, weighted, name="pymc")
+    # These are what a linked population takes off the weights, for the sampled units themselves.
     if prepared.own_weights.any():
         raise InputError(
             "With weighted=True, a linked population changes the weights, and draws that you "
@@ -176,7 +177,12 @@ def _check_form_suits_model(form: str, model: Model, weighted: bool) -> None:
 
 
 def collapsed_model(target: Target, coords: dict[str, Array]) -> pm.Model:
-    """Build the collapsed form: named priors, and a likelihood with the effects integrated out."""
+    """Build the collapsed form: named priors, and a likelihood with the effects integrated out.
+
+    Without an effect for each domain, the sampler has far fewer variables to explore. The
+    likelihood is a formula in sums over the units, so it enters as a ``pm.Potential``, a term added
+    to the log density.
+    """
     survey = target.survey
     priors = target.priors
     quadratic = target.quadratic
@@ -188,6 +194,7 @@ def collapsed_model(target: Target, coords: dict[str, Array]) -> pm.Model:
             pm.Deterministic("beta_whitened", whitening(survey.stats, quadratic).forward(beta))
         whitened = built["beta_whitened"]
 
+        # True for the paper's own model, which has a simpler likelihood.
         if target.in_size_classes:
             effects, errors = spreads
             likelihood = size_class_likelihood(quadratic, whitened, effects, errors)
@@ -247,7 +254,11 @@ def textbook_model(
 
 
 def _add_cluster_effects(cluster_of_unit: Array, priors: PriorArrays) -> Tensor:
-    """Add the clusters' normal effects ``v`` to the open model, and return each unit's."""
+    """Add the clusters' normal effects ``v`` to the open model, and return each unit's.
+
+    They are written as standard normals, scaled and correlated afterwards. That *non-centred* form
+    samples well even if their variance is near zero.
+    """
     cluster = pm.Data("cluster_of_unit", cluster_of_unit, dims="unit")
     standard = pm.Normal("v_standard", 0.0, 1.0, dims=("response", "cluster")).T
     spread = add_spread("cluster", priors, 1)

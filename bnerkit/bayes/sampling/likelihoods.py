@@ -101,6 +101,10 @@ def _units_deviance(
 
     A unit with residual r and error precision P adds r'Pr - log|P| and a constant to the deviance.
     It adds P to its group's precision, and P r to its group's score.
+
+    This is the first step of `tree_likelihood`, which then integrates the effects out. ``scale``
+    holds any domain-specific factors on the errors' standard deviations, and ``zero`` fills in for
+    the second response of a model with one.
     """
     responses = 1 if errors.rho is None else 2
     augmented = with_one(whitened)
@@ -262,8 +266,13 @@ class EffectLikelihood(NamedTuple):
         return deviance, EffectLikelihood(remaining_precision, remaining_score)
 
     def by_domain(self, zeros: Tensor, domain: Tensor) -> EffectLikelihood:
-        """Sum the clusters' precisions and scores within each ``domain``, into ``zeros`` (D, 5)."""
+        """Sum the clusters' precisions and scores within each ``domain``, into ``zeros`` (D, 5).
+
+        Given their domain's effect the clusters are independent, so their log-likelihoods of it add
+        up. The five columns are the precision's three entries and the score's two.
+        """
         entries = pt.stack([*self.precision, *self.score], axis=1)
+        # This adds each cluster's row to its domain's, and returns the whole (D, 5) array.
         sums = pt.inc_subtensor(zeros[domain], entries)
         precision = Symmetric(sums[:, 0], sums[:, 1], sums[:, 2])
         return EffectLikelihood(precision, (sums[:, 3], sums[:, 4]))

@@ -42,7 +42,10 @@ class LogPosterior(Op):
 
 
 def register_with_numba() -> None:
-    """Have PyTensor's numba backend call the compiled density directly, through a private hook."""
+    """Have PyTensor's numba backend call the compiled density directly, through a private hook.
+
+    Otherwise compiled code would have to go back to Python for every evaluation of the density.
+    """
     from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 
     # The key keeps PyTensor's cache on disk from serving other code. It covers the module's name

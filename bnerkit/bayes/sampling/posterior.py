@@ -66,7 +66,12 @@ def known_fault() -> str | None:
 def _try_compiled_sampler(
     target: Target, length: RunLength, seed: int, talk: bool, notes: list[str]
 ) -> Draws | None:
-    """Sample a compiled density. If the libraries do not allow that, warn and return None."""
+    """Sample a compiled density. If the libraries do not allow that, warn and return None.
+
+    It relies on private parts of nutpie, which a new release may change. So a small fixed problem
+    is tried first, and a *fault* is the description of what went wrong in it. On None, the caller
+    samples by PyMC instead.
+    """
     is_first_fit = known_fault.cache_info().currsize == 0
     if talk and is_first_fit:
         print("Compiling the sampler, or loading it from disk...", file=sys.stderr, flush=True)
@@ -113,7 +118,12 @@ def _sample_marginal(target: Target, length: RunLength, seed: int, talk: bool) -
 
 
 def _sample_tree_density(target: Target, length: RunLength, seed: int, talk: bool) -> Draws:
-    """Sample the coefficients and the variance parameters together, on `tree_density`."""
+    """Sample the coefficients and the variance parameters together, on `tree_density`.
+
+    This serves models with clusters or partly observed responses. The data are packed into the one
+    array that the compiled density reads, and the sampler's points are turned back into beta, sigma
+    and rho.
+    """
     data = sampler_data(target)
     with interruptible():
         dimension = tree_density.dimension(data)
@@ -128,7 +138,11 @@ def _sample_tree_density(target: Target, length: RunLength, seed: int, talk: boo
 def _sample_pymc_model(
     model: Model, target: Target, length: RunLength, seed: int, talk: bool, notes: list[str]
 ) -> Draws:
-    """Sample the coefficients, the variances and any error scales of `forms.sampler_model`."""
+    """Sample the coefficients, the variances and any error scales of `forms.sampler_model`.
+
+    This is the slower way, for domain-specific error variances or when the compiled sampler does
+    not work. `sample_reusing` compiles the model only once for surveys of the same ``sizes``.
+    """
     from . import forms
     from .samplers import sample_reusing
 

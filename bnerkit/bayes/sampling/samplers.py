@@ -60,9 +60,11 @@ def sample_reusing(
     layout = (build, tuple(sizes.items()), array_types)
 
     def build_model() -> pm.Model:
+        """Build the PyMC model, which is needed only to compile it or if nutpie fails."""
         return build(arrays, sizes)
 
     def sample_by_nutpie() -> Trace:
+        """Put this survey's arrays into the compiled model of its layout, and sample that."""
         with ALONE:  # PyMC changes PyTensor's settings as it builds
             compiled = compile_once(layout, build_model, talk).compiled
             compiled = compiled.with_data(**arrays)

@@ -323,7 +323,11 @@ class _EffectsPart(NamedTuple):
 
 @_inlined
 def _group_totals(groups: Array, sums: Array, g: int) -> _GroupTotals:
-    """Read group g from the packed rows, and from the `_sums_of_residuals`."""
+    """Read group g from the packed rows, and from the `_sums_of_residuals`.
+
+    They are all that the likelihood of the group's effect needs. The four columns of ``sums`` are
+    the two responses over the complete units, and then over the units with that response alone.
+    """
     return _GroupTotals(
         groups[g, _POWER],
         groups[g, _COMPLETE_COUNT],
@@ -440,7 +444,12 @@ class _LevelParameters(NamedTuple):
 
 @_compiled
 def log_posterior(point: Array, data: Array, gradient: Array) -> float:
-    """Return the log density up to a constant, given `packed` data, and fill in its gradient."""
+    """Return the log density up to a constant, given `packed` data, and fill in its gradient.
+
+    This is what NUTS evaluates at every step. It is the log prior less half the deviance. The
+    deviance is first found as if every random effect were zero, and then corrected by integrating
+    the effects out.
+    """
     parts = _unpack(data)
     parameters = _level_parameters(point, parts, gradient)
     error_level = len(parts.settings) - 1
@@ -546,7 +555,11 @@ def _level_covariance(parameters: _LevelParameters, level: int) -> _Matrix2:
 def _unit_precisions(
     parameters: _LevelParameters, error_level: int
 ) -> tuple[_UnitPrecisions, float]:
-    """Return the errors' precisions, and log|Ve|."""
+    """Return the errors' precisions, and log|Ve|.
+
+    A complete unit's residuals are weighted by Ve^-1. A unit with one response has only that
+    response's variance, so it is weighted by 1 over that.
+    """
     cov = _level_covariance(parameters, error_level)
     determinant = cov.a11 * cov.a22 * (1 - parameters.rho[error_level] ** 2)
     complete = _scaled(1 / determinant, _adjugate(cov))
@@ -580,7 +593,11 @@ def _squares_deviance(
 
 @_compiled
 def _total_counts(groups: Array) -> tuple[float, _Vector2]:
-    """Return the weighted count of all complete units, and of those with each response alone."""
+    """Return the weighted count of all complete units, and of those with each response alone.
+
+    Each such unit adds the log determinant of its errors' covariance to the deviance, so these
+    counts multiply those logs.
+    """
     complete = first_alone = second_alone = 0.0
     for g in range(len(groups)):
         complete += groups[g, _COMPLETE_COUNT]
@@ -591,7 +608,11 @@ def _total_counts(groups: Array) -> tuple[float, _Vector2]:
 
 @_compiled
 def _sums_of_residuals(groups: Array, augmented: Array) -> Array:
-    """Return each group's four sums of residuals, by multiplying its vectors with ``[w, 1]``."""
+    """Return each group's four sums of residuals, by multiplying its vectors with ``[w, 1]``.
+
+    They are each response's sum over the complete units, and then over the units with it alone. The
+    group's effect is predicted from them.
+    """
     size = len(augmented)
     sums = np.empty((len(groups), _SUM_COUNT))
     for g in range(len(groups)):
@@ -605,7 +626,11 @@ def _sums_of_residuals(groups: Array, augmented: Array) -> Array:
 
 @_compiled
 def _add_through_sums(by_w: Array, groups: Array, by_sums: Array) -> None:
-    """Go back through `_sums_of_residuals`: add to ``by_w`` what the derivatives by those imply."""
+    """Go back through `_sums_of_residuals`: add to ``by_w`` what the derivatives by those imply.
+
+    This is the chain rule. Each sum is a stored vector times ``[w, 1]``, so its derivative by w is
+    that vector.
+    """
     size = len(by_w)
     for g in range(len(groups)):
         for s in range(_SUM_COUNT):

@@ -41,7 +41,11 @@ class Spread:
     rho: Tensor | None
 
     def correlate(self, standard: Tensor) -> Tensor:
-        """Turn uncorrelated rows ``(m, K)`` of unit variance into rows with this covariance."""
+        """Turn uncorrelated rows ``(m, K)`` of unit variance into rows with this covariance.
+
+        It multiplies by the covariance's Cholesky factor, written out for two responses. That is
+        how standard normals become random effects.
+        """
         if self.rho is None:
             return self.sigma * standard
         first = standard[:, 0]
@@ -153,6 +157,10 @@ def add_coefficients(stats: Statistics, priors: PriorArrays, quadratic: Quadrati
     """Add ``beta``, under the plainest distribution that states its prior.
 
     Whichever that is, the sampler moves in the whitened coefficients.
+
+    That is independent normals if it can be, and else a multivariate normal. Helper variables are
+    needed only for a flat prior or nearly collinear terms. So a user who prints the model sees a
+    familiar prior.
     """
     transform = whitening(stats, quadratic)
     if priors.has_flat_coefficient:
@@ -163,6 +171,7 @@ def add_coefficients(stats: Statistics, priors: PriorArrays, quadratic: Quadrati
 
     # The prior is beta = mean + root @ (independent standard normals).
     mean = stats.to_beta(np.linalg.solve(priors.rows, priors.target)[None])[0]
+    # `to_user` turns coefficients of the orthogonal basis into those of the user's terms.
     root = stats.regressors.to_user @ np.linalg.inv(priors.rows)
     sd = np.linalg.norm(root, axis=1)
     correlation_root = root / sd[:, None]
