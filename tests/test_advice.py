@@ -171,6 +171,14 @@ case(
 
 # The two tables.
 
+LEVELS = SURVEY.assign(band=ROW % 3, town=(ROW % 2 == 0) & (ROW % 3 < 2))
+case(
+    "combination of an interaction's levels",
+    lambda: NATIONAL.model(LEVELS, formulas="food ~ C(band) * town"),
+    lambda: NATIONAL.model(LEVELS.replace({"band": {2: 1}}), formulas="food ~ C(band) * town"),
+    lambda: NATIONAL.model(LEVELS, formulas="food ~ C(band) + town"),
+)
+
 WEIGHTS = {"weights": "w"}
 BY_ID = {"id": "unit"}
 PSU = {"cluster": "psu"}

@@ -202,7 +202,7 @@ def build_survey(
         observed.amounts, specification.responses, zeros=specification.models_zeros
     )
     cluster_levels = _read_cluster_levels(columns, data, notes)
-    coded = _build_model_matrices(specification, covariates)
+    coded = _build_model_matrices(specification, covariates, notes)
 
     # Sort the rows, and group them by domain and by cluster.
     rows = _sort_and_group(domains, cluster_levels, observed.z, weights, coded.matrices)
@@ -297,7 +297,9 @@ def _read_cluster_levels(
     return [_GroupCodes(name, codes, labels.rename(name))]
 
 
-def _build_model_matrices(specification: Specification, covariates: pd.DataFrame) -> _ModelMatrices:
+def _build_model_matrices(
+    specification: Specification, covariates: pd.DataFrame, notes: list[str]
+) -> _ModelMatrices:
     """Evaluate the right side of each formula on the survey, and check that it has full rank.
 
     If both formulas have the same right side, they share one `Coding` object and one matrix.
@@ -313,11 +315,24 @@ def _build_model_matrices(specification: Specification, covariates: pd.DataFrame
         else:
             matrix = coding.learn(covariates)
             identifiability.check_terms(matrix, coding.terms, response)
+            _warn_of_empty_cells(coding, notes)
         codings.append(coding)
         matrices.append(matrix)
         term_labels += [(response, term) for term in coding.terms]
     terms = pd.MultiIndex.from_tuples(term_labels, names=["response", "term"])
     return _ModelMatrices(codings, matrices, terms)
+
+
+def _warn_of_empty_cells(coding: Coding, notes: list[str]) -> None:
+    """Name any terms that the coding left out because a cell of an interaction is empty."""
+    if coding.redundant_terms:
+        warn(
+            f"The model leaves out {listing(coding.redundant_terms)}, because the survey lacks a "
+            "combination of an interaction's levels. It cannot predict for units with that "
+            "combination. If the population has any, merge levels or remove the interaction.",
+            DataWarning,
+            notes,
+        )
 
 
 def _sort_and_group(

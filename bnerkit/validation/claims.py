@@ -43,6 +43,8 @@ class Claim:
     coding : (p, p) another program may code factors differently, as by another reference level.
         Then ``beta`` is this matrix times its coefficients.
     unmatched : the labels that kept another program's coefficients from being read.
+    unmatched_count : in that case, how many coefficients it reported.
+    difference : if another program clearly fitted other data or terms, a sentence that says how.
     """
 
     model: Model
@@ -60,6 +62,8 @@ class Claim:
     is_ours: bool = True
     coding: Array | None = None
     unmatched: Sequence[str] = ()
+    unmatched_count: int = 0
+    difference: str | None = None
 
     @property
     def likelihood(self) -> Likelihood:

@@ -69,7 +69,7 @@ def check_optimality(
     ``fast_loglik`` is the log-likelihood at the reported covariances. ``tolerance`` is how far from
     the maximum they may be, in standard errors.
     """
-    problems = _separate_problems(claim)
+    problems = separate_problems(claim)
 
     distances = [distance_to_maximum(likelihood, covs) for likelihood, covs in problems]
     detail = "standard errors to the maximum, by a scoring step that respects the boundary"
@@ -86,7 +86,7 @@ def check_optimality(
     yield judged("restarts", gain, tolerance**2 / 2, detail)
 
 
-def _separate_problems(claim: Claim) -> list[tuple[Likelihood, Array]]:
+def separate_problems(claim: Claim) -> list[tuple[Likelihood, Array]]:
     """Return each likelihood that the fit had to maximise, with the covariances that it found.
 
     With correlations there is only one. Without them, each response is a problem of its own.

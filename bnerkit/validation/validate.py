@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import TYPE_CHECKING, TypeGuard
 
@@ -47,7 +48,7 @@ class Validation(Printable):
     passed : bool
         Whether no check failed. Advice does not count as failure.
     cause : str or None
-        If another program's fit failed, the usual mistake whose undoing makes it pass.
+        If another program's fit failed, the mistake behind that, if one was found.
 
     Examples
     --------
@@ -157,10 +158,18 @@ def validate(
         bayes = fit
     bayesian_fit = None if bayes is None else _matching_bayesian_fit(bayes, claim)
 
+    if claim.difference is not None:
+        # Nearly every other check would fail too, and would say nothing more.
+        detail = "the fit is of other data or another model, so nothing else was checked"
+        row = Row("same data and terms", np.nan, np.nan, "fail", detail)
+        return Validation(pd.DataFrame([row]), claim.difference)
+
     rows = [check_covariances(claim)]
     if rows[0].verdict == "pass":  # no other check can be computed from invalid covariances
         valid_claim = with_valid_covariances(claim)
-        with one_blas_thread():
+        # Another program's figures may be on the wrong scale, and overflow. Their rows then fail.
+        on_overflow = nullcontext() if claim.is_ours else np.errstate(all="ignore")
+        with one_blas_thread(), on_overflow:
             rows += _run_checks(valid_claim, bayesian_fit, tolerance, restarts, rng)
 
     cause = None

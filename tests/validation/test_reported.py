@@ -42,7 +42,8 @@ def test_fits_from_r(name):
     model = (ONE if "one" in name else TWO).replace(cluster="psu" if "clusters" in name else None)
     options = {"correlated": "uncorrelated" not in name, "restarts": 4}
     found = bk.validate(model, reported=FOLDER / f"{name}.json", **options)
-    if name in MISTAKES:
+    is_recognised = name == "one_lme4_contrast" and "fingerprint" in stored(name)
+    if name in MISTAKES and not is_recognised:
         assert not found.passed and MISTAKES[name] in found.cause
         return
     assert found.passed and found.cause is None, found
@@ -175,7 +176,9 @@ def test_the_spellings_of_sas_and_stata():
         ("Did you mean 'loglik'", '{"logLik": 1}'),
         ("each of cov_u, cov_e", '{"cov_u": 1}'),
         ("finite numbers", '{"cov_u": 1, "cov_e": "NA"}'),
-        ("Upgrade bnerkit", '{"format": 2}'),
+        ("Upgrade bnerkit", '{"format": 3}'),
+        ("fingerprint is damaged", '{"cov_u": 1, "cov_e": 1, "fingerprint": {"sums": 1}}'),
+        ("finite numbers", '{"cov_u": 1, "cov_e": 1, "rows": "many"}'),
         ("and not '99'", '{"cov_u": 1, "cov_e": 1, "effects": {"99": 0}}'),
         ("must be a JSON object", "[1]"),
     ],

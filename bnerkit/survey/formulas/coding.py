@@ -13,6 +13,7 @@ from __future__ import annotations
 import ast
 import re
 from collections.abc import Callable, Hashable, Iterable, Mapping
+from itertools import compress
 from textwrap import shorten
 
 import numpy as np
@@ -26,6 +27,7 @@ from ...core.arrays import Array
 from ...errors import InputError, in_rows, listing
 from ...settings import filtered
 from .. import limits
+from .empty_cells import RedundantTerms, find_redundant_terms, has_empty_cell
 from .messages import explain_failure
 from .text import QUOTED, alias_columns, check_right_side, restore_names
 
@@ -35,6 +37,7 @@ _ROWS_FOR_RECODING = 25  # at most this many rows are coded again by `Coding.che
 _SAME_CODING = 1e-8  # two codings agree within this fraction of a term's largest value
 _TOO_MANY_TERMS = "Merge levels, or use fewer covariates."
 
+_INTERACTION_SIGN = r"[:*/]"
 _LEVEL_IN_BRACKETS = r"\[.*?\](?=:|$)"  # the [T.rural] of area[T.rural]
 _PLUS_OUTSIDE_BRACKETS = r"\+(?![^()]*\))"
 
@@ -67,6 +70,7 @@ class Coding:
     """
 
     _spec: ModelSpec  # formulaic's record of the terms and what they learnt; `learn` sets it
+    _redundant: RedundantTerms | None = None  # any terms that an empty cell makes redundant
 
     def __init__(
         self, text: str, columns: Iterable[Hashable], context: Mapping[str, object]
@@ -84,6 +88,7 @@ class Coding:
         """
         check_right_side(self.text, self._aliased_text)
         self._check_size_in_advance(survey)
+        self._redundant = None
 
         def build_and_remember() -> ArrayLike:
             """Build the survey's matrix, and keep what its terms learnt."""
@@ -103,7 +108,32 @@ class Coding:
         counted_terms = f"terms in {shorten(self.text, width=80)!r}"
         limits.check_limit(counted_terms, term_count, limits.TERMS, _TOO_MANY_TERMS)
         limits.check_survey_size(matrix.size)
-        return matrix
+        return self._without_redundant_terms(survey, matrix)
+
+    def _without_redundant_terms(self, survey: pd.DataFrame, matrix: Array) -> Array:
+        """Leave out the terms that an empty cell of an interaction makes redundant.
+
+        Other collinear terms stay, and the model then refuses them.
+        """
+        if not re.search(_INTERACTION_SIGN, self.text):
+            return matrix
+        factors = [
+            name
+            for name in self.columns
+            if self._is_factor(survey, name) or survey[name].nunique() == 2
+        ]
+        if len(factors) < 2:
+            return matrix
+
+        # The terms of one interaction read the same factors, which are examined once.
+        reads_factor = np.column_stack([self.reads(name) for name in factors])
+        may_leave_out = np.zeros(len(reads_factor), dtype=bool)
+        for is_read in np.unique(reads_factor, axis=0):
+            if has_empty_cell(survey[factors].loc[:, is_read]):
+                may_leave_out |= (reads_factor == is_read).all(axis=1)
+        if may_leave_out.any():
+            self._redundant = find_redundant_terms(matrix, may_leave_out)
+        return matrix if self._redundant is None else matrix[:, self._redundant.is_kept]
 
     def encode(self, frame: pd.DataFrame, what: str) -> Array:
         """Return the model matrix of other rows, coded exactly as the survey's were.
@@ -117,12 +147,37 @@ class Coding:
             aliased = self._with_aliases(frame)
             return self._spec.get_model_matrix(aliased, context=self._context, output=output)
 
-        return self._evaluate(build, frame, what)
+        matrix = self._evaluate(build, frame, what)
+        if self._redundant is None:
+            return matrix
+        in_empty_cell = self._redundant.in_empty_cell(matrix)
+        if in_empty_cell.any():
+            raise InputError(
+                f"The {what} has a combination of levels that the survey lacks, "
+                f"{in_rows(frame.index[in_empty_cell])}. Predicting there needs the term "
+                f"{listing(self.redundant_terms)}, which the survey cannot estimate. Merge levels "
+                "in both tables, or remove the interaction."
+            )
+        return matrix[:, self._redundant.is_kept]
+
+    @property
+    def _aliased_terms(self) -> list[str]:
+        """The model matrix's columns, as formulaic names them."""
+        if self._redundant is None:
+            return list(self._spec.column_names)
+        return list(compress(self._spec.column_names, self._redundant.is_kept))
+
+    @property
+    def redundant_terms(self) -> list[str]:
+        """The names of the terms that were left out because of an empty cell."""
+        kept = set(self._aliased_terms)
+        left_out = [term for term in self._spec.column_names if term not in kept]
+        return [restore_names(term, self._aliases) for term in left_out]
 
     @property
     def terms(self) -> list[str]:
         """The names of the model matrix's columns."""
-        return [restore_names(term, self._aliases) for term in self._spec.column_names]
+        return [restore_names(term, self._aliases) for term in self._aliased_terms]
 
     def declares_factor(self, column: str) -> bool:
         """Say whether the formula makes ``column`` a factor by wrapping it in ``C()``."""
@@ -133,7 +188,7 @@ class Coding:
 
     def reads(self, column: str) -> Array:
         """Mark the terms that depend on a column, with one boolean for each term."""
-        terms = self._spec.column_names
+        terms = self._aliased_terms
         alias = self._aliases.get(column)
         if not alias:
             return np.zeros(len(terms), dtype=bool)
@@ -163,7 +218,7 @@ class Coding:
 
     def nonlinear_terms(self) -> list[str]:
         """List the terms whose domain mean does not follow from the means of the columns."""
-        nonlinear = [term for term in self._spec.column_names if not self._is_linear(term)]
+        nonlinear = [term for term in self._aliased_terms if not self._is_linear(term)]
         return [restore_names(term, self._aliases) for term in nonlinear]
 
     def _is_linear(self, term: str) -> bool:
@@ -243,7 +298,7 @@ class Coding:
                 what = f"levels of {name!r}"
                 limits.check_limit(what, level_count, limits.TERMS, _TOO_MANY_TERMS)
 
-        has_interactions = re.search(r"[:*/]", self.text)
+        has_interactions = re.search(_INTERACTION_SIGN, self.text)
         if len(survey) > _MANY_ROWS and has_interactions:
             self._refuse_wide_interactions(survey)
 

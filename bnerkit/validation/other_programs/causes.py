@@ -1,7 +1,8 @@
 """Finds the likely mistake behind another program's fit that has failed its checks.
 
 Each usual mistake is undone in turn, and the first whose undoing makes the fit pass is named. If
-none does, the set of failed checks may still point to a cause.
+none does, the fit is tried on other scales of the response, and the set of failed checks may still
+point to a cause. Differences that a report shows outright are found earlier, in `differences.py`.
 
 In the shapes, K counts responses and L levels of random effects. ``covs`` ``(L + 1, K, K)`` has the
 covariances of the effects and of the errors. ``best_covs`` are those that maximise the likelihood.
@@ -17,7 +18,7 @@ import numpy as np
 from ...core.arrays import Array
 from ...core.matrices import correlation, covariance, diagonal, diagonal_matrix, lower_triangle
 from ...core.parameters import Parameters
-from ...errors import listing
+from ...errors import InputError, counted, held_back, listing
 from ...estimation.likelihood import Evaluated
 from ...estimation.optimiser import fit_apart, fit_from_many_starts
 from ...estimation.profile import from_theta, is_correlation, to_theta
@@ -29,8 +30,10 @@ from ..optimality import (
     check_covariances,
     check_optimality,
     distance_to_maximum,
+    separate_problems,
     with_valid_covariances,
 )
+from .differences import OTHER_SCALES
 
 _OPTIMALITY = "optimality"  # stands for any of the three checks of the maximum
 _LOGLIK = "reported log-likelihood"
@@ -39,6 +42,7 @@ _CHECKS_OF_DERIVED_FIGURES = {"coefficients", "standard errors", _LOGLIK, *EFFEC
 
 _RESTARTS = 4  # random starts in each trial of a corrected fit
 _NEAR = 2.0  # standard errors; variances alone that lie further off show nothing of their origin
+_FAR_NEARER = 20  # another scale is blamed only if it brings a fit this many times nearer
 _WRONG_COEFFICIENT = 0.05  # standard errors; a coefficient that is further off counts as wrong
 _SAME_LOGLIK = 0.1  # a log-likelihood this near to a known convention's is taken to follow it
 
@@ -60,11 +64,35 @@ def likely_cause(claim: Claim, tolerance: float) -> str | None:
         if not _failed_checks(corrected_claim, tolerance):
             return cause
 
+    if _OPTIMALITY in failed:
+        cause_of_scale = _explain_other_scale(claim)
+        if cause_of_scale is not None:
+            return cause_of_scale
+    if _suggests_other_covariates(claim, failed):
+        return (
+            "Other covariates seem to have been used: the fit has "
+            f"{counted(claim.unmatched_count, 'coefficient')} for the model's "
+            f"{len(claim.model.terms)}, and they cannot be matched ({listing(claim.unmatched)}). "
+            "Give both programs the same formula."
+        )
     if failed <= _CHECKS_OF_DERIVED_FIGURES:
         return _explain_wrong_coefficients(claim)
-    if failed == {_OPTIMALITY}:
+    # Standard errors from a numerical Hessian can be anything away from the maximum.
+    is_confirmed_by_loglik = claim.loglik is not None and failed == {_OPTIMALITY, "standard errors"}
+    if failed == {_OPTIMALITY} or is_confirmed_by_loglik:
         return _explain_missed_maximum(claim, tolerance)
     return None
+
+
+def _suggests_other_covariates(claim: Claim, failed: set[str]) -> bool:
+    """Say whether coefficients that could not be matched belong to another model.
+
+    Mere labels or contrasts would leave the variances, and the number of coefficients, as they are.
+    """
+    if not claim.unmatched:
+        return False
+    has_other_count = claim.unmatched_count != len(claim.model.terms)
+    return _OPTIMALITY in failed or (has_other_count and _LOGLIK in failed)
 
 
 def _failed_checks(claim: Claim, tolerance: float) -> set[str]:
@@ -112,6 +140,46 @@ def _corrections(claim: Claim, best_covs: Array) -> Iterator[tuple[str, Claim]]:
         yield cause, unrounded
 
 
+def _explain_other_scale(claim: Claim) -> str | None:
+    """Name a scale of the responses on which the covariances are near the maximum, if any is.
+
+    Only they are examined, since a second fault, such as unknown contrasts, may spoil the rest.
+    """
+    distance = _distance_of(claim)
+    for cause, rescaled_claim in _on_other_scales(claim):
+        if _distance_of(rescaled_claim) < min(_NEAR, distance / _FAR_NEARER):
+            return cause
+    return None
+
+
+def _distance_of(claim: Claim) -> float:
+    """Return how many standard errors the claim's covariances are from the maximum."""
+    problems = separate_problems(with_valid_covariances(claim))
+    distances = [distance_to_maximum(likelihood, covs) for likelihood, covs in problems]
+    return float(np.linalg.norm(distances))
+
+
+def _on_other_scales(claim: Claim) -> Iterator[tuple[str, Claim]]:
+    """Yield the claim as a fit of the responses on each other scale, with that mistake in words."""
+    model = claim.model
+    survey = survey_of(model)
+    if survey.zeros:  # on another scale, the zeros could not be told from the amounts
+        return
+    for scale in OTHER_SCALES:
+        values = scale.function(survey.z)
+        is_undefined = np.isfinite(values) != np.isfinite(survey.z)
+        if is_undefined.any() or np.allclose(values, survey.y, equal_nan=True):
+            continue
+        data = model.data.copy()
+        data[list(model.responses)] = values[survey.data_order]
+        try:
+            with held_back():  # the user did not ask for this model, and needs no warning about it
+                rescaled_model = model.replace(data=data, transform="identity")
+        except InputError:
+            continue
+        yield scale.cause, replace(claim, model=rescaled_model)
+
+
 def _with_diagonals_squared(matrices: Array) -> Iterator[Array]:
     """Yield the covariances that were meant, if these diagonals hold standard deviations.
 
@@ -148,13 +216,17 @@ def _corrections_of_zero_correlations(
 
 
 def _with_responses_swapped(claim: Claim) -> Iterator[Claim]:
-    """Yield the claim with its two responses exchanged, in each of three ways.
+    """Yield the claim with its two responses exchanged, in each of four ways.
 
-    The exchange is made in the covariances alone, then in all the figures, and then in all but the
-    covariances.
+    The exchange is made in the covariances alone, then in the effects too, then in all the figures,
+    and last in all but the covariances.
     """
     swapped_covs = claim.covs[:, ::-1, ::-1]
     yield replace(claim, covs=swapped_covs)
+    effects = None
+    if claim.effects is not None:
+        effects = [level_effects[:, ::-1] for level_effects in claim.effects]
+        yield replace(claim, covs=swapped_covs, effects=effects)
     if claim.beta is None:
         return
 
@@ -165,9 +237,6 @@ def _with_responses_swapped(claim: Claim) -> Iterator[Claim]:
     beta_se = None
     if claim.beta_se is not None and _is_in_our_coding(claim):
         beta_se = np.roll(claim.beta_se, -second_response_terms)
-    effects = None
-    if claim.effects is not None:
-        effects = [level_effects[:, ::-1] for level_effects in claim.effects]
     yield replace(claim, covs=swapped_covs, beta=beta, beta_se=beta_se, effects=effects)
     yield replace(claim, beta=beta, beta_se=beta_se, effects=effects)
 
@@ -269,14 +338,15 @@ def _explain_missed_maximum(claim: Claim, tolerance: float) -> str | None:
     """Explain figures that agree with one another but are not at the maximum, if we can.
 
     An optimiser is blamed only with some evidence that the covariances came from a fit: a
-    log-likelihood that matches them, or their being near the maximum.
+    log-likelihood or standard errors that match them, or their being near the maximum.
     """
     if _is_best_without_a_correlation(claim, tolerance):
         return (
             "A correlation was left out of the model, and the rest is the best fit without it. "
             "Let both the effects and the errors be correlated."
         )
-    if claim.loglik is not None or distance_to_maximum(claim.likelihood, claim.covs) < _NEAR:
+    has_matching_figures = claim.loglik is not None or claim.beta_se is not None
+    if has_matching_figures or distance_to_maximum(claim.likelihood, claim.covs) < _NEAR:
         return (
             "The optimiser stopped short: the figures agree with one another, but are not at "
             "the maximum. Tighten its tolerance, or try another optimiser or start."

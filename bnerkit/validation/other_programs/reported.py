@@ -14,7 +14,7 @@ import os
 import re
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Protocol, TypeAlias, TypeGuard
+from typing import TypeAlias, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -24,13 +24,16 @@ from ...errors import InputError, listing, suggestion
 from ...estimation.profile import from_theta
 from ...files.paths import as_path
 from ...survey.keys import joined
-from ...survey.labels import canonical, match
+from ...survey.labels import JOIN, canonical, match
 from ...survey.model import Model, survey_of
 from ...survey.parameters import read_covariances, read_numbers, variance_labels
 from ..claims import Claim
+from .differences import DIFFERENT_DESIGN, find_difference
+from .fingerprints import Fingerprint, match_design, read_fingerprint
+from .mixedlm import MixedLMResult, is_mixedlm_result, report_of_mixedlm
 from .naming import coding_of, order_of_responses
 
-FORMAT = 1  # the version of the JSON file's layout
+_FORMATS = (1, 2)  # the versions of the JSON file's layout; the second added the last three entries
 _MATRIX_ENTRIES = ("cov_u", "cov_cluster", "cov_e")
 _EFFECT_ENTRIES = ("effects", "cluster_effects")
 _ENTRIES = (
@@ -43,33 +46,27 @@ _ENTRIES = (
     "standard_errors",
     "loglik",
     *_EFFECT_ENTRIES,
+    "rows",
+    "response",
+    "fingerprint",
 )
 
-# A MixedLM fit counts as singular if the domains' variance is at most this times the errors'.
-_SINGULAR_VARIANCE_RATIO = 1e-9
-# Ways to name a cluster besides ours: nlme's, lme4's in either order, and by its own code alone.
-_CLUSTER_SPELLINGS = ("{domain}/{cluster}", "{cluster}:{domain}", "{domain}:{cluster}", "{cluster}")
+# An estimated coding may be off by a few times its `DesignMatch.gap`. This many times is allowed.
+_CODING_ERROR_PER_GAP = 10
 
-
-class MixedLMModel(Protocol):
-    """What is read from a statsmodels `MixedLM` model."""
-
-    reml: bool
-    exog_names: list[str]  # the labels of the coefficients
-
-
-class MixedLMResult(Protocol):
-    """What is read from the result of statsmodels' `MixedLM.fit`."""
-
-    model: MixedLMModel
-    fe_params: pd.Series | Array  # the coefficients
-    bse_fe: pd.Series | Array  # their standard errors
-    cov_re: pd.DataFrame | Array  # the covariance of the domains' effects
-    vcomp: Array  # the variances of any further effects, such as the clusters'
-    scale: float  # the errors' variance
-    llf: float  # the log-likelihood
-    random_effects: Mapping[Hashable, pd.Series]  # by domain; its own effect comes first
-
+# Ways to name a cluster besides ours: nlme's, lme4's in either order, those of R's interaction and
+# paste, and by its own code alone.
+_CLUSTER_SPELLINGS = (
+    "{domain}/{cluster}",
+    "{cluster}:{domain}",
+    "{domain}:{cluster}",
+    "{domain}.{cluster}",
+    "{domain} {cluster}",
+    "{domain}_{cluster}",
+    "{cluster}",
+)
+_CODE = re.compile(r"[^/:]+")  # one of the codes in a name such as 7/2
+_SCIENTIFIC = re.compile(r"-?\d(\.\d+)?e\+\d\d")  # R writes the code 100000 as 1e+05
 
 ReportedFit: TypeAlias = str | os.PathLike[str] | Mapping[str, object] | MixedLMResult
 
@@ -79,8 +76,8 @@ def read_report(reported: ReportedFit, model: Model) -> dict[str, object]:
     report: object = reported
     if isinstance(reported, str | os.PathLike):
         report = _read_json(reported)
-    elif _is_mixedlm_result(reported):
-        report = _report_of_mixedlm(reported, model)
+    elif is_mixedlm_result(reported):
+        report = report_of_mixedlm(reported, model)
     if not isinstance(report, Mapping):
         raise InputError(
             "reported must be a JSON object, its path, or the result of MixedLM's fit, not a "
@@ -91,8 +88,8 @@ def read_report(reported: ReportedFit, model: Model) -> dict[str, object]:
         if key not in _ENTRIES:
             hint = suggestion(str(key), _ENTRIES)
             raise InputError(f"The reported fit has an entry {key!r}. {hint}")
-    if report.get("format", FORMAT) != FORMAT:
-        raise InputError(f"The reported fit is not in format {FORMAT}. Upgrade bnerkit.")
+    if report.get("format", 1) not in _FORMATS:
+        raise InputError("The reported fit is not in format 1 or 2. Upgrade bnerkit.")
     if _method(report) not in ("REML", "ML"):
         raise InputError(f'The reported method is {report["method"]!r}. Write "REML" or "ML".')
     return dict(report)
@@ -122,56 +119,14 @@ def _dict_without_duplicates(pairs: list[tuple[str, object]]) -> dict[str, objec
     return dict(pairs)
 
 
-def _is_mixedlm_result(reported: object) -> TypeGuard[MixedLMResult]:
-    """Recognise a MixedLM result by one of its attributes, without importing statsmodels."""
-    return hasattr(reported, "fe_params")
-
-
-def _report_of_mixedlm(result: MixedLMResult, model: Model) -> dict[str, object]:
-    """Copy the figures of a statsmodels MixedLM result into a report."""
-    effect_variances = [*np.diag(np.atleast_2d(result.cov_re)), *result.vcomp]
-    if len(model.responses) > 1 or len(effect_variances) != len(survey_of(model).levels):
-        raise InputError(
-            "A MixedLM result is checked against a model of one response, and needs one variance "
-            "for the domains and one for any clusters. Give the model that it fitted."
-        )
-    report: dict[str, object] = {
-        "method": "REML" if result.model.reml else "ML",
-        "theta": [*effect_variances, result.scale],
-        "coefficients": pd.Series(result.fe_params),
-        "loglik": result.llf,
-    }
-    if _labels_are_only_positions(result, model):
-        report["coefficients"] = np.asarray(result.fe_params)
-
-    # At a singular fit, statsmodels has neither standard errors nor predicted effects.
-    standard_errors = np.asarray(result.bse_fe)
-    if np.isfinite(standard_errors).all():
-        report["standard_errors"] = standard_errors
-    if effect_variances[0] > _SINGULAR_VARIANCE_RATIO * result.scale:
-        report["effects"] = {
-            domain: np.asarray(effects)[0] for domain, effects in result.random_effects.items()
-        }
-    return report
-
-
-def _labels_are_only_positions(result: MixedLMResult, model: Model) -> bool:
-    """Say whether statsmodels made up its labels (const, x1, x2...), as it does for plain arrays.
-
-    If the model really has a term with such a name, the labels are taken at their word.
-    """
-    look_made_up = all(re.fullmatch(r"const|x\d+", name) for name in result.model.exog_names)
-    model_has_such_term = any(re.fullmatch(r"x\d+", term) for _, term in model.terms)
-    return look_made_up and not model_has_such_term
-
-
 def claim_of_report(
     model: Model, report: Mapping[str, object], reml: bool, correlated: bool
 ) -> Claim:
     """Put the figures of another program's report into the model's order and coding.
 
     ``reml`` and ``correlated`` are the arguments of `validate`. The fit counts as ML if either
-    ``reml`` or the report says so.
+    ``reml`` or the report says so. If it is clearly a fit of other data or terms, the claim says
+    how they differ, and has no coefficients or effects.
     """
     covs = _read_covariances(model, report)
     has_two_responses = len(model.responses) == 2
@@ -180,20 +135,34 @@ def claim_of_report(
             "correlated=False is for a fit whose correlations are all zero, and this one's are "
             "not. Leave it out."
         )
-    loglik = None
-    if report.get("loglik") is not None:
-        loglik = read_numbers("loglik", report["loglik"], pd.Index(["loglik"]))[0]
     claim = Claim(
         model=model,
         reml=reml and _method(report) == "REML",
         correlated=correlated and has_two_responses,
         covs=covs,
         beta=None,
-        loglik=loglik,
-        effects=_read_effects(model, report),
+        loglik=_read_number(report, "loglik"),
         is_ours=False,
     )
-    return _with_coefficients(claim, report.get("coefficients"), report.get("standard_errors"))
+
+    fingerprint = read_fingerprint(report.get("fingerprint"))
+    if fingerprint is not None and len(fingerprint.responses) != len(model.responses):
+        raise InputError("The reported fit has another number of responses. Give its own model.")
+    expression = str(report.get("response") or "")
+    difference = find_difference(model, _read_number(report, "rows"), expression, fingerprint)
+    if difference is not None:
+        return replace(claim, difference=difference)
+
+    claim = replace(claim, effects=_read_effects(model, report))
+    beta = report.get("coefficients")
+    return _with_coefficients(claim, beta, report.get("standard_errors"), fingerprint)
+
+
+def _read_number(report: Mapping[str, object], name: str) -> float | None:
+    """Return the entry ``name`` as one finite number, or None if the report lacks it."""
+    if report.get(name) is None:
+        return None
+    return float(read_numbers(name, report[name], pd.Index([name]))[0])
 
 
 def _read_covariances(model: Model, report: Mapping[str, object]) -> Array:
@@ -284,10 +253,12 @@ def _with_flat_labels(values: object) -> object:
     return values
 
 
-def _with_coefficients(claim: Claim, beta: object, standard_errors: object) -> Claim:
+def _with_coefficients(
+    claim: Claim, beta: object, standard_errors: object, fingerprint: Fingerprint | None
+) -> Claim:
     """Add any reported coefficients, turned into our coding of factors, and their standard errors.
 
-    If their labels do not describe the model's terms, the claim records those labels in their
+    If they cannot be matched to the model's terms, the claim records their labels in their
     place, and the check of the coefficients will fail.
     """
     beta = _with_flat_labels(beta)
@@ -306,9 +277,10 @@ def _with_coefficients(claim: Claim, beta: object, standard_errors: object) -> C
             labelled = labelled[labelled != 0]  # SAS and Stata print a zero for a reference level
         beta = labelled
         labels = labelled.index
-        their_coding, unknown_labels = coding_of(claim.model, [str(label) for label in labels])
+        their_coding, unknown_labels = _find_coding(claim.model, labels, fingerprint)
         if their_coding is None:
-            return replace(claim, unmatched=unknown_labels or list(labels))
+            unmatched = unknown_labels or list(labels)
+            return replace(claim, unmatched=unmatched, unmatched_count=len(labels))
         coding = their_coding
         if _is_labelled(standard_errors):
             standard_errors = standard_errors.reindex(labels)
@@ -318,6 +290,31 @@ def _with_coefficients(claim: Claim, beta: object, standard_errors: object) -> C
     if standard_errors is not None:
         beta_se = read_numbers("standard_errors", standard_errors, labels)
     return replace(claim, beta=our_beta, beta_se=beta_se, coding=coding)
+
+
+def _find_coding(
+    model: Model, labels: pd.Index, fingerprint: Fingerprint | None
+) -> tuple[Array | None, list[str]]:
+    """Do as `coding_of`, but trust a fingerprint of the design matrix before the labels.
+
+    If the two programs' data differ by rounding, the fingerprint gives only an approximate coding.
+    So the labels' exact coding is kept wherever the fingerprint confirms it.
+    """
+    by_labels, unknown_labels = coding_of(model, [str(label) for label in labels])
+    design = None
+    if fingerprint is not None and labels.isin(fingerprint.sums.columns).all():
+        design = match_design(model, fingerprint.sums[labels].to_numpy())
+    if design is None or design.gap > DIFFERENT_DESIGN:
+        return by_labels, unknown_labels
+
+    if by_labels is not None:
+        # On an orthogonal basis, these norms are proportional to those of the columns themselves.
+        to_basis = survey_of(model).regressors.to_basis
+        distances = np.linalg.norm(to_basis @ (by_labels - design.coding), axis=0)
+        lengths = np.linalg.norm(to_basis @ by_labels, axis=0)
+        if (distances <= _CODING_ERROR_PER_GAP * design.gap * lengths).all():
+            return by_labels, []
+    return design.coding, []
 
 
 def _read_effects(model: Model, report: Mapping[str, object]) -> list[Array]:
@@ -378,13 +375,26 @@ def _our_group_names(labels: pd.Index) -> list[Hashable]:
 
 def _group_spellings(labels: pd.Index) -> list[pd.Index]:
     """Return all the groups' names in each spelling that a program might use, ours first."""
-    spellings = [pd.Index(_our_group_names(labels))]
+    our_names = pd.Index(_our_group_names(labels))
+    spellings = [our_names]
     if isinstance(labels, pd.MultiIndex):  # clusters, each labelled (domain, cluster)
         codes = [(canonical(domain), canonical(cluster)) for domain, cluster in labels]
         for template in _CLUSTER_SPELLINGS:
             names = [template.format(domain=domain, cluster=cluster) for domain, cluster in codes]
             spellings.append(pd.Index(names))
+    # R joins the columns of a key with a colon, as in (1 | region:district).
+    spellings.append(our_names.map(lambda name: canonical(name).replace(JOIN, ":")))
     return spellings
+
+
+def _with_plain_codes(name: Hashable) -> str:
+    """Spell each code in a group's name as we do, so that ``1e+05/02`` becomes ``100000/2``."""
+
+    def plain_code(code: re.Match[str]) -> str:
+        is_scientific = _SCIENTIFIC.fullmatch(code[0])
+        return canonical(float(code[0]) if is_scientific else code[0])
+
+    return _CODE.sub(plain_code, str(name))
 
 
 def _locate_groups(reported_names: pd.Index, labels: pd.Index) -> Array:
@@ -392,9 +402,13 @@ def _locate_groups(reported_names: pd.Index, labels: pd.Index) -> Array:
 
     Every spelling that tells the groups apart is tried, and the one that matches most is used.
     """
-    candidates = [
-        match(reported_names, names, "the reported effects")
-        for names in _group_spellings(labels)
-        if names.is_unique
-    ]
+    candidates = []
+    for wanted in (reported_names, reported_names.map(_with_plain_codes)):
+        for names in _group_spellings(labels):
+            if not (wanted.is_unique and names.is_unique):
+                continue
+            positions = match(wanted, names, "the reported effects")
+            if (positions >= 0).all():
+                return positions
+            candidates.append(positions)
     return max(candidates, key=lambda positions: int((positions >= 0).sum()))

@@ -45,11 +45,12 @@ fits <- list(
   two_glmmTMB_uncorrelated = glmmTMB(
     with_effects(two, "diag(0 + response | area)"), long, dispformula = ~ 0 + response, REML = TRUE
   ),
+  # Its labels hide the contrasts, so this right fit passes only from format 2 on.
+  one_lme4_contrast = lmer(with_effects(one, "(1 | area)"), wide, contrasts = list(kind = contr.sum)),
   # These are mistakes.
   two_nlme_left_out = lme(two, long, ~ 0 + response | area, weights = varIdent(form = ~ 1 | response)),
   two_nlme_stopped_short = suppressWarnings(by_nlme(
     ~ 0 + response | area, "area", control = lmeControl(msMaxIter = 1, niterEM = 0, returnObject = TRUE)
-  )),
-  one_lme4_contrast = lmer(with_effects(one, "(1 | area)"), wide, contrasts = list(kind = contr.sum))
+  ))
 )
 for (name in names(fits)) write_bnerkit_fit(fits[[name]], file.path(given[3], paste0(name, ".json")))
