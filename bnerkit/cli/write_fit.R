@@ -125,15 +125,20 @@ write_bnerkit_fit <- local({
     # A column that was dropped as redundant keeps a coefficient of NA.
     beta <- nlme::fixef(fit)$cond
     beta <- beta[!is.na(beta)]
-    # If the Hessian is singular, vcov fails, and the file then has no standard errors.
-    se <- tryCatch(sqrt(diag(as.matrix(vcov(fit)$cond))), error = function(error) NA)
+    # The standard errors come from a numerical Hessian, which cannot be trusted unless it is
+    # positive definite and no correlation is at 1 or -1. The file then has none.
+    blocks <- nlme::VarCorr(fit)$cond
+    correlations <- unlist(lapply(blocks, function(block) cov2cor(block)[lower.tri(block)]))
+    se <- NA
+    if (isTRUE(fit$sdr$pdHess) && isTRUE(all(abs(as.numeric(correlations)) < 0.999)))
+      se <- tryCatch(sqrt(diag(as.matrix(vcov(fit)$cond))), error = function(error) NA)
     if (length(se) > length(beta)) se <- se[names(beta)]
     effects <- nlme::ranef(fit, condVar = FALSE)$cond
     list(
       program = "glmmTMB", reml = fit$modelInfo$REML, beta = beta, se = se,
       y = c(model.response(frame)), X = as.matrix(lme4::getME(fit, "X")), frame = frame,
       error_sd = error_sd, sd_may_vary = sd_may_vary,
-      levels = levels_of_terms(terms, lme4::getME(fit, "Z"), nlme::VarCorr(fit)$cond, effects)
+      levels = levels_of_terms(terms, lme4::getME(fit, "Z"), blocks, effects)
     )
   }
 

@@ -31,10 +31,14 @@ from .other_fits import check_posterior, check_statsmodels
 from .other_programs.causes import likely_cause
 from .other_programs.reported import ReportedFit, claim_of_report, read_report
 from .predictions import check_predictions
-from .verdicts import Row
+from .verdicts import Row, skipped
 
 if TYPE_CHECKING:
     from ..bayes.fit import BayesFit
+
+# Values whose log-likelihood is this far below the maximum may be on another scale. The predictor
+# would overflow with them, and its checks would say nothing about the other program's fit.
+_FAR_FROM_MAXIMUM = 20.0
 
 
 class Validation(Printable):
@@ -262,7 +266,11 @@ def _run_checks(
     rows += check_error_scales(claim, dense)
     rows += check_zeros(claim, dense, tolerance)
     rows.append(check_statsmodels(claim, fast_loglik, tolerance))
-    rows += check_predictions(claim, parameters, dense, stream(seed, 1))
+    shortfall = next(row.figure for row in rows if row.check == "restarts")
+    if claim.is_ours or shortfall <= _FAR_FROM_MAXIMUM:
+        rows += check_predictions(claim, parameters, dense, stream(seed, 1))
+    else:
+        rows.append(skipped("predictions", "the values are too far from the maximum"))
     if bayes is not None:
         rows += check_posterior(claim, parameters, bayes)
     rows += advise_on_shape(claim, parameters)
