@@ -40,8 +40,8 @@ def test_messages_name_only_functions_arguments_and_flags_that_exist():
         if inspect.isfunction(own)
     ]
     arguments = {name for own in callables for name in inspect.signature(own).parameters}
-    # Of NumPy, pandas, formulaic, PyMC and the command line's values.
-    arguments |= {"size", "like"}
+    # Of NumPy, pandas, statsmodels, formulaic, PyMC and the command line's values.
+    arguments |= {"size", "like", "dtype", "re_formula", "vc_formula"}
     arguments |= {
         "extrapolation",
         "constraints",

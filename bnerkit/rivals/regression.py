@@ -71,9 +71,9 @@ def greg(
     Examples
     --------
     >>> import bnerkit as bk
-    >>> model, population, _ = bk.ModelScenario(domains=10).draw(1)
-    >>> bk.greg(model, population, indicators=["mean_z1"]).wide().shape
-    (10, 1)
+    >>> data = bk.datasets.vietnam()
+    >>> bk.greg(data.model(), data.population, indicators=["mean_food"]).wide().shape
+    (194, 1)
     """
     data = bk.DomainData(
         model, population, indicators=indicators, unit_weights=unit_weights, level=level
