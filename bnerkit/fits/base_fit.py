@@ -175,12 +175,14 @@ class BaseFit(Printable, Generic[Result], ABC):
         # Join the population to the survey, and find faults in the request before any long work.
         problem = pose_problem(self.model, self._inference, population, options)
         self._weighting.warn(self.model, problem.notes)
+        # Any totals that the estimates must be made to add up to.
         benchmark = benchmark_for(problem)
 
         prediction = self._predict(problem, benchmark)
 
         # A benchmark may have added indicators. Only those asked for are checked and shown.
         problem = replace(problem, indicators=problem.indicators[: problem.asked])
+        # Surveys drawn from the fitted model show how much disagreement chance alone would give.
         null_replicates = self._null_replicates(problem, prediction)
         check = check_against_survey(
             problem, prediction.estimate, prediction.spread, null_replicates, bool(self.weighted)

@@ -28,9 +28,14 @@ def describe_boundary(
 
     ``covs`` holds the covariance of each level's effects and then of the errors, and ``mean_sizes``
     holds n for each level.
+
+    The words go into the warning of a fit on the boundary. A level is singular if, for some
+    combination of the responses, lambda = n var(effect) / var(error) is zero, where n units share
+    an effect on average.
     """
     effect_covs = covs[:-1]
     error_cov = covs[-1]
+    # The eigenvalues of Ve^-1 Vu: the extremes of var(effect) / var(error) over combinations.
     _, variance_ratios = canonical(effect_covs, error_cov[None])
     least_lambdas = variance_ratios.min(axis=-1) * mean_sizes  # in any direction, at each level
 
@@ -45,7 +50,12 @@ def describe_boundary(
 def _describe_level(
     noun: str, cov: Array, lambdas: Array, responses: Sequence[str], correlated: bool
 ) -> str:
-    """Say how one level's ``cov`` is singular, given the lambda of each response."""
+    """Say how one level's ``cov`` is singular, given the lambda of each response.
+
+    Lambda is n var(effect) / var(error), for n units that share an effect. A 2 x 2 covariance is
+    singular if a variance is zero, or else if the correlation is 1 or -1. The ``noun`` is "domain"
+    or "cluster".
+    """
     names = np.array(responses)
     # Without a correlation, only a variance can be the cause.
     is_zero = lambdas == 0 if correlated else _zero_or_smallest(lambdas)

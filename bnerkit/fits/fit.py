@@ -307,9 +307,15 @@ class Fit(BaseFit[Result]):
             return self._zero_table(level)
 
     def _zero_table(self, level: float) -> pd.DataFrame:
-        """Fit each response's logistic model of its zeros, and tabulate it with Wald intervals."""
+        """Fit each response's logistic model of its zeros, and tabulate it with Wald intervals.
+
+        That model gives the log odds that a unit's response is exactly zero. Its coefficients get
+        estimate +/- z * standard error. The variances of its random effects get no error or
+        interval.
+        """
         survey = survey_of(self.model)
         correlated = self._estimator.correlated
+        # The "hurdle" is the part of the model that says whether a response is zero.
         hurdle = survey.hurdle(self._estimator.weighting.weights, correlated=correlated)
 
         estimates = []
@@ -476,7 +482,12 @@ class Fit(BaseFit[Result]):
 
     @cached_property
     def _effects(self) -> list[Array]:
-        """The predicted effects ``(G, K)`` of each level, averaged over any posterior draws."""
+        """The predicted effects ``(G, K)`` of each level, averaged over any posterior draws.
+
+        Each is the effect's mean given the sample. A likelihood fit has one set of parameters (a
+        *member*), and a Bayesian fit has one for each draw. They are summed in blocks, to bound the
+        memory.
+        """
         levels = survey_of(self.model).levels
         member_count = len(self._inference)
         members_at_once = _EFFECTS_AT_ONCE // len(levels[-1].domain)
@@ -560,7 +571,12 @@ class Fit(BaseFit[Result]):
         return predict_plug_in(problem, benchmark)
 
     def _null_replicates(self, problem: Problem, prediction: Prediction) -> NullReplicates:
-        """Return bootstrap replicates for the checks, reusing any that the ``prediction`` has."""
+        """Return bootstrap replicates for the checks, reusing any that the ``prediction`` has.
+
+        These are surveys drawn from the fitted model. They show how far estimates and survey would
+        disagree by chance if the model were true. The model is passed as a function, so that it is
+        built only if it is needed.
+        """
         return ReplicatesForChecks(problem, lambda: self._true_model, prediction.replicates)
 
     @cached_property

@@ -53,7 +53,12 @@ class _FullFit(NamedTuple):
 def influence_table(
     model: Model, likelihood: Likelihood, covs: Array, correlated: bool, by: str, refits: int
 ) -> pd.DataFrame:
-    """Return the table of `LikelihoodFit.influence`, for a fit whose estimates are ``covs``."""
+    """Return the table of `LikelihoodFit.influence`, for a fit whose estimates are ``covs``.
+
+    It shows how far leaving out each *case* (a domain or a unit, as ``by`` says) moves the
+    estimates. All the changes are first approximated by one step from the full fit. The ``refits``
+    most influential cases are then refitted exactly.
+    """
     survey = survey_of(model)
     directions = error_directions(likelihood, covs, correlated=correlated)
     full = _FullFit(survey, likelihood, covs, likelihood.evaluate(covs[None]), directions)
@@ -96,6 +101,7 @@ def _one_step_without_each_case(full: _FullFit, by: str) -> tuple[Array, Array]:
         )
 
     at_fit = deletions_at(full.covs)
+    # Move the covariances a little along each direction, for derivatives by finite differences.
     nudged = [deletions_at(full.covs + _STEP * direction) for direction in full.directions]
 
     # Along these directions the information is 1, so a scoring step equals the score. The whole
@@ -139,7 +145,11 @@ def _variance_distances(full: _FullFit, new_covs: Array) -> Array:
 
 
 def _most_influential_first(cooks_distances: Array, variance_distances: Array) -> Array:
-    """Order the cases by the higher of their two ranks, one for each distance."""
+    """Order the cases by the higher of their two ranks, one for each distance.
+
+    So a case that moves either the coefficients or the variances a lot comes early, and is among
+    those that are refitted exactly.
+    """
     distances = np.column_stack([cooks_distances, variance_distances])
     largest_first = np.argsort(-distances, axis=0)
     ranks = np.argsort(largest_first, axis=0)  # 0 for the largest

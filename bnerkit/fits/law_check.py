@@ -42,8 +42,15 @@ def check_law(
     survey: Survey,
     notes: list[str],
 ) -> None:
-    """Refuse ``make_law`` unless it turns the fit's distribution into one that can predict."""
+    """Refuse ``make_law`` unless it turns the fit's distribution into one that can predict.
+
+    ``make_law`` is the user's function from `Fit.with_law`. It is tried on one set of the fit's
+    parameters, so that a mistake is named at once, and not deep inside a bootstrap. Its draws must
+    have the right shape and be repeatable. Errors with the wrong mean or covariance bring a
+    warning.
+    """
     first_member = inference.take(slice(1))
+    # The fit's own distribution of the unobserved units, given the survey.
     original = first_member.given.law(first_member.parameters)
     law = _build(make_law, original)
     _check_draws(law, survey)
@@ -84,7 +91,11 @@ def _check_draws(law: Law, survey: Survey) -> None:
 
 
 def _trial_draw(law: Law, survey: Survey) -> Array:
-    """Draw effects and then a few units, as the predictor would, always from the same seed."""
+    """Draw effects and then a few units, as the predictor would, always from the same seed.
+
+    It tries out a user's distribution ``law``. That is repeated for three sets of parameters, each
+    with its own random stream, so the result should be ``(3, 7 units, responses)``.
+    """
     streams = Streams([stream(0, member) for member in range(_TRIAL_MEMBERS)])
     given_effects = law.repeat(_TRIAL_MEMBERS).draw_effects(survey.levels, streams)
     return given_effects.draw_units(_first_units(survey, _TRIAL_UNITS), streams)
@@ -131,7 +142,11 @@ def _check_moments(law: Law, original: NestedErrorLaw, survey: Survey, notes: li
 
 
 def _moments_differ(errors: Array, expected_cov: Array) -> bool:
-    """Say whether ``errors`` (draws, responses) clearly lack mean zero or the ``expected_cov``."""
+    """Say whether ``errors`` (draws, responses) clearly lack mean zero or the ``expected_cov``.
+
+    The mean of each error e_i, and of each e_i e_j less its expected value, should be zero. One
+    counts as clearly off if it passes a fixed tolerance plus five Monte Carlo standard errors.
+    """
     i, j = np.tril_indices(len(expected_cov))
     product_deviations = errors[:, i] * errors[:, j] - expected_cov[i, j]
     # Each column has expectation zero if the moments are right.

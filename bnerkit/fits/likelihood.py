@@ -180,7 +180,11 @@ class LikelihoodFit(Fit):
         self._warn_of_doubtful_maximum()
 
     def _variance_parameter_count(self) -> int:
-        """Count the variances and correlations that were estimated, in all the covariances."""
+        """Count the variances and correlations that were estimated, in all the covariances.
+
+        AIC and BIC need the count. There is a matrix for the domains, for any clusters and for the
+        errors. Each has a variance for each response, and perhaps one correlation.
+        """
         per_matrix = len(self.model.responses)
         if self.correlated:
             per_matrix += 1
@@ -220,7 +224,11 @@ class LikelihoodFit(Fit):
         return predict_bootstrap(problem, self._true_model, benchmark)
 
     def _predict_analytic(self, problem: Problem, benchmark: Benchmark) -> Prediction:
-        """Compute the EBP of means, with the Prasad-Rao MSE and normal intervals."""
+        """Compute the EBP of means, with the Prasad-Rao MSE and normal intervals.
+
+        That MSE is g1 + g2 + 2 g3: the error if the parameters were known, plus that of estimating
+        the coefficients, plus twice that of estimating the variances. It needs no bootstrap.
+        """
         covs = self._parameters.covs
         parts = analytic_parts(problem, covs[0], self._likelihood.beta_cov(covs), self.correlated)
         rmse = np.sqrt(parts.mse)
@@ -306,6 +314,7 @@ class LikelihoodFit(Fit):
         covs = self._parameters.covs[0]
         use_observed_information = not is_kenward_roger and not self.on_boundary
         with one_blas_thread():
+            # The principal axes of the covariances' sampling error, each one standard error long.
             directions = error_directions(
                 self._likelihood,
                 covs,
@@ -463,5 +472,8 @@ class LikelihoodFit(Fit):
 
         The estimates are left out. They follow from these, and their last digits depend on the
         processor.
+
+        A study's checkpoint stores a fingerprint of these, to notice if it is resumed with another
+        fit.
         """
         return {"reml": self.reml, "correlated": self.correlated, "weighted": self.weighted}

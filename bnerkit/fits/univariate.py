@@ -188,7 +188,12 @@ def mixedlm_attempts(model: Model, k: int, *, reml: bool = True) -> Iterator[Opt
 
 
 def _standardised_model(survey: Survey, k: int, reml: bool) -> _StandardisedModel:
-    """Set up MixedLM for response ``k``, with a random intercept for domains and any clusters."""
+    """Set up MixedLM for response ``k``, with a random intercept for domains and any clusters.
+
+    MixedLM has trouble with badly scaled data. So it is given orthogonal terms, and least squares
+    residuals divided by their standard deviation in place of y. The result also holds what is
+    needed to take its estimates and its deviance back to the original data.
+    """
     with importing():
         from statsmodels.regression.mixed_linear_model import MixedLM, VCSpec
 

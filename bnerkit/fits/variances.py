@@ -63,7 +63,11 @@ class VarianceTables:
         return pd.DataFrame(values, self._labels.index, columns)
 
     def profile(self, parameter: str, values: ArrayLike | None) -> pd.DataFrame:
-        """Return the highest log-likelihood with ``parameter`` fixed at each of the ``values``."""
+        """Return the highest log-likelihood with ``parameter`` fixed at each of the ``values``.
+
+        The other parameters are re-estimated at each value, which gives the *profile* likelihood.
+        By default the values span the parameter's 99.9% interval.
+        """
         profile, index = self._find(parameter)
         if values is None:
             low, high = profile.interval(index, _PROFILE_RISE)
@@ -73,6 +77,7 @@ class VarianceTables:
             raise InputError(f"Some values lie outside the range of {parameter}. Remove them.")
 
         deviances = np.array([profile.deviance(index, point) for point in points])
+        # `least` is the deviance (-2 log-likelihood) at the overall maximum.
         rise_in_deviance = deviances - profile.least
         return pd.DataFrame({"value": points, "loglik": self._loglik - rise_in_deviance / 2})
 
@@ -89,7 +94,11 @@ class VarianceTables:
         return estimated[parameter]
 
     def correlation_test(self) -> pd.DataFrame:
-        """Return likelihood-ratio tests that all the correlations are zero, and that each is."""
+        """Return likelihood-ratio tests that all the correlations are zero, and that each is.
+
+        Each statistic is the deviance (-2 log-likelihood) with those correlations fixed at zero,
+        less the fit's own. It is referred to chi-squared, with one degree of freedom for each.
+        """
         profile = self._groups[0].inference.profile  # a correlated fit has only one group
         terms = self._labels["term"]
         correlation_rows = np.flatnonzero(terms.str.startswith("rho")).tolist()

@@ -102,7 +102,11 @@ class OfAmount(Indicator):
         return None if self._is_of_total else self.response
 
     def _amount(self, z: Sequence[Array]) -> Array:
-        """Return each unit's amount."""
+        """Return each unit's amount.
+
+        That is the number which the indicator is about: one of the responses ``z``, or their sum,
+        perhaps divided by a column such as household size.
+        """
         if not self._is_of_total:
             return z[self.response]
         total = z[0] if len(z) == 1 else z[0] + z[1]
@@ -144,7 +148,11 @@ class OfAmount(Indicator):
         return columns | {self._divisor_name: True}
 
     def _with_columns(self, traits: pd.DataFrame) -> Self:
-        """Return it holding the distinct values of its divisor, which must be positive."""
+        """Return it holding the distinct values of its divisor, which must be positive.
+
+        A `Total` per head divides by a column such as household size. ``traits`` is the table of
+        the distinct values of such columns. `_for_units` later picks out each unit's own.
+        """
         if self._divisor_name is None:
             return super()._with_columns(traits)
         divisor = traits[self._divisor_name].to_numpy(float)
@@ -157,7 +165,11 @@ class OfAmount(Indicator):
         return super()._with_columns(traits)._dividing_by(divisor)
 
     def _for_units(self, trait: Array | None, medians: Array | None = None) -> Self:
-        """Return it holding each unit's divisor, beside any threshold for those units."""
+        """Return it holding each unit's divisor, beside any threshold for those units.
+
+        A `Total` per head divides by a column such as household size. ``_divisor`` holds that
+        column's distinct values, and ``trait`` says which of them each unit has.
+        """
         ready = super()._for_units(trait, medians)
         if self._divisor_name is None:
             return ready
@@ -205,7 +217,11 @@ class MeanAmount(OfAmount, MeanOfValues):
         return self._amount(z)
 
     def _interval_scale(self, transforms: tuple[Transform, ...]) -> str:
-        """Choose the log if the amount cannot be negative."""
+        """Choose the log if the amount cannot be negative.
+
+        Model-based intervals are formed on that scale and taken back, so their limits stay
+        positive.
+        """
         return "log" if self._is_positive(transforms) else "identity"
 
     def _wording(self, responses: Sequence[str]) -> Wording:

@@ -74,7 +74,12 @@ def below_moments(threshold: float, location: Array, spread: Array) -> tuple[Arr
 
 
 def proportion_below(contrast: Array, threshold: Array | float) -> Curve:
-    """Return the curve of the event c'y < threshold, where that may differ by member or cell."""
+    """Return the curve of the event c'y < threshold, where that may differ by member or cell.
+
+    A `Curve` gives that probability as a formula of the mean m and standard deviation s of the
+    normal c'y. It is Phi((threshold - m) / s). Taking the threshold off m first, as an ``offset``,
+    lets one formula with a threshold of 0 serve them all.
+    """
     return Curve(contrast, partial(below_moments, 0), offset=np.asarray(threshold))
 
 
@@ -104,7 +109,12 @@ def logistic_at_nodes(location: Array, spread: Array) -> LogisticAtNodes:
 
 
 def _share_moments(location: Array, spread: Array) -> tuple[Array, Array]:
-    """Return E h and E h^2 for the logistic function h of a normal variable, by quadrature."""
+    """Return E h and E h^2 for the logistic function h of a normal variable, by quadrature.
+
+    The variable has the mean ``location`` and the standard deviation ``spread``. If it is log z1 -
+    log z2, then h is the share z1 / (z1 + z2). Its moments have no closed form, so each is a
+    weighted sum over a few fixed points of the normal distribution.
+    """
     shares, _, weights = logistic_at_nodes(location, spread)
     mean = weights @ shares
     mean_square = weights @ np.square(shares, out=shares)

@@ -68,7 +68,11 @@ class _Custom(Indicator):
         return self._holding([np.asarray(traits[name]) for name in self.columns])
 
     def _for_units(self, trait: Array | None, medians: Array | None = None) -> Self:
-        """Return it holding each unit's values of its columns."""
+        """Return it holding each unit's values of its columns.
+
+        So far it holds only the columns' distinct values. ``trait`` says which of those each unit
+        has, so the copy's arrays line up with the units that the function is about to get.
+        """
         return self._holding([self._look_up(values, trait) for values in self._column_values])
 
     def _holding(self, column_values: Sequence[Array]) -> Self:
@@ -85,7 +89,11 @@ class _Custom(Indicator):
         return [*z, *columns]
 
     def _weights_argument(self, arguments: Sequence[Array], weight: Array | None) -> Array | None:
-        """Return the ``weights`` (N,) to pass to the function, or None if it is to get none."""
+        """Return the ``weights`` (N,) to pass to the function, or None if it is to get none.
+
+        It gets them only if it has a parameter named ``weights`` that the ``arguments`` do not
+        fill. If it requires them and the units have none, each unit gets a weight of 1.
+        """
         if not _wants_weights(self.function, len(arguments), has_weights=weight is not None):
             return None
         units = arguments[0].shape[-1]
@@ -159,7 +167,11 @@ class Additive(_Custom, UnitMean):
         return _wants_weights(self.function, responses + len(self.columns), has_weights=True)
 
     def _can_integrate(self, transforms: tuple[Transform, ...], zeros: Collection[int]) -> bool:
-        """Say whether the function gets only the responses, and neither columns nor weights."""
+        """Say whether the function gets only the responses, and neither columns nor weights.
+
+        Numerical integration evaluates it on a grid of responses. Those points are not real units,
+        so they have no columns or weights to give.
+        """
         return not self.columns and not self._needs_every_unit(len(transforms))
 
     def _tolerating_nan(self) -> Indicator:

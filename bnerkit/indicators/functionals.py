@@ -36,11 +36,19 @@ class Functional(NamedTuple):
     shifts: Array
 
     def plus(self, other: Functional) -> Functional:
-        """Return the sum of two statistics."""
+        """Return the sum of two statistics.
+
+        Their values add, and so do their ``shifts``, which are the first-order random errors that
+        the same simulated units give to each.
+        """
         return Functional(self.value + other.value, self.shifts + other.shifts)
 
     def minus(self, other: Functional) -> Functional:
-        """Return the difference of two statistics."""
+        """Return the difference of two statistics.
+
+        Their values subtract, and so do their ``shifts``, which are the first-order random errors
+        that the same simulated units give to each.
+        """
         return Functional(self.value - other.value, self.shifts - other.shifts)
 
 

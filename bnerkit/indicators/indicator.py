@@ -150,7 +150,10 @@ class Indicator:
         return self
 
     def _medians_read(self) -> dict[Hashable, Indicator]:
-        """Return the medians that set its poverty lines, by the amount whose median each is."""
+        """Return the medians that set its poverty lines, by the amount whose median each is.
+
+        A relative line, such as 60% of median income, needs one. By default there are none.
+        """
         return {}
 
     def _with_medians(self, medians: Array, amounts: Sequence[Hashable]) -> Self:
@@ -165,7 +168,11 @@ class Indicator:
         return self
 
     def _look_up(self, column: Array, trait: Array | None) -> Array:
-        """Return some units' values in a ``column`` of the traits."""
+        """Return some units' values in a ``column`` of the traits.
+
+        The traits are a table of the distinct values of further columns, such as household size.
+        ``trait`` gives each unit's row in it, and is None if the survey lacks those columns.
+        """
         if trait is None:
             raise InputError(
                 f"Indicator {self.name!r} reads {listing(self._columns_read())}, which the survey "
@@ -234,7 +241,11 @@ class Indicator:
     _is_unknown_statistic = False
 
     def _needs_every_unit(self, responses: int) -> bool:
-        """Say whether it would notice if weighted representative cells replaced the units."""
+        """Say whether it would notice if weighted representative cells replaced the units.
+
+        To save time, the predictor may let a few weighted units stand for many similar ones. That
+        is safe for a mean, but not for an unknown statistic, which might be a maximum.
+        """
         return self._is_unknown_statistic
 
     def _can_integrate(self, transforms: tuple[Transform, ...], zeros: Collection[int]) -> bool:
@@ -254,7 +265,12 @@ class Indicator:
         return 0.0
 
     def _tolerating_nan(self) -> Indicator:
-        """Return a version that does not fail at quadrature nodes far out in the tails."""
+        """Return a version that does not fail at quadrature nodes far out in the tails.
+
+        Numerical integration evaluates the indicator at extreme responses, where a user's function
+        may overflow. The ready indicators need no such guard, so the default is the indicator
+        itself.
+        """
         return self
 
     def _as_function_of_weights(
@@ -318,7 +334,11 @@ class Indicator:
     _least_value = 0.0
 
     def _interval_for_ratio(self, numerator: Array, denominator: Array) -> IntervalForm:
-        """Choose the direct interval of a ratio of sums, from the sample's `_ratio_parts`."""
+        """Choose the direct interval of a ratio of sums, from the sample's `_ratio_parts`.
+
+        If each unit's numerator lies between 0 and its denominator, the ratio lies between 0 and 1,
+        and an interval on the logit scale keeps its limits there.
+        """
         if is_part_of_whole(numerator, denominator):
             return IntervalForm.LOGIT
         return IntervalForm.SYMMETRIC
@@ -390,7 +410,11 @@ class UnitMean(Indicator):
         return True
 
     def _from_distribution(self, means: Sequence[Functional], areas: LargeAreas) -> Functional:
-        """Return the mean of its one term."""
+        """Return the mean of its one term.
+
+        In a large area, the predictor integrates each term over the units' distribution, and passes
+        the results as ``means``. This indicator is such a mean, so nothing is left to do.
+        """
         return means[0]
 
     def _values_on_grid(self, y: Array, transform: Transform, responses: int) -> Array:
@@ -435,7 +459,11 @@ def columns_read(indicators: Sequence[Indicator]) -> dict[str, bool]:
 
 
 def only_response(indicators: Sequence[Indicator]) -> int | None:
-    """Return the position of the response that all the indicators read, if they read no other."""
+    """Return the position of the response that all the indicators read, if they read no other.
+
+    Otherwise return None. With one response, the predictor can ignore the other. A `Ratio` is
+    judged by its two parts, and a part that may read every response has the position None.
+    """
     positions = {part._response for indicator in indicators for part in indicator._parts()}
     return positions.pop() if len(positions) == 1 else None
 

@@ -56,34 +56,59 @@ class Gini(Ranked):
     _made_by = "gini"
 
     def _from_sorted_runs(self, amounts: Array, areas: Runs) -> Array:
-        """Return sum(z (2 F - 1)) / sum(z) in each area."""
+        """Return sum(z (2 F - 1)) / sum(z) in each area.
+
+        This is the Gini coefficient of unweighted units. ``amounts`` holds the areas one after
+        another, each sorted. For unit j of N, counting from 0, F = (j + 0.5) / N, and
+        ``areas.centred`` is 2 F - 1.
+        """
         return share(areas.total(amounts * areas.centred), areas.total(amounts))
 
     def _from_sorted(self, amounts: Array, weights: Array) -> Array:
-        """Return sum(w z (2 F - 1)) / sum(w z)."""
+        """Return sum(w z (2 F - 1)) / sum(w z).
+
+        This is the Gini coefficient of one area, whose ``amounts`` z are sorted within each row. F
+        is the share of the weight below a unit, plus half its own. Every row has the same total
+        weight.
+        """
         shares = weights / weights[0].sum()
         centred_ranks = 2 * shares.cumsum(-1) - shares - 1
         weighted_amounts = shares * amounts
         return share((weighted_amounts * centred_ranks).sum(-1), weighted_amounts.sum(-1))
 
     def _terms(self) -> list[UnitMean]:
-        """Return the response, whose mean is the denominator."""
+        """Return the response, whose mean is the denominator.
+
+        In a large area, the predictor finds the mean of each term, and passes it to
+        `_from_distribution`.
+        """
         return [response_term(self.response)]
 
     def _from_distribution(self, means: Sequence[Functional], areas: LargeAreas) -> Functional:
-        """Divide half the mean absolute difference by the mean."""
+        """Divide half the mean absolute difference by the mean.
+
+        This gives the Gini coefficient of a large area from its distribution, without simulating
+        every unit. ``means[0]`` is the response's mean, and `quotient` divides by the delta method.
+        """
         return areas.quotient(self._half_mean_difference(areas), means[0])
 
     def _half_mean_difference(self, areas: LargeAreas) -> Functional:
         """Return half the mean absolute difference, which is the integral of F (1 - F).
 
         A unit's influence on it is its mean distance from the area's other units.
+
+        This is the numerator of the Gini coefficient in a large area. The result has its expected
+        value, and ``shifts`` whose squares sum to its variance. Those come from *pairs* of
+        simulated units with the same covariates, as scaled differences between the two units'
+        influences.
         """
         distribution = areas.distribution(self.response)
         pairs = areas.pairs
         amounts = pairs.z[self.response]
+        # `above` is 1 - F on a grid of z, and `widths` are the grid's steps.
         integral = (distribution.above - distribution.above**2) @ distribution.widths
         # The integral compares independent draws, but in a real area no unit differs from itself.
+        # No pairs were simulated. `squared_shares` is 1 / N for N units of equal weight.
         if not amounts.size:
             no_shifts = amounts[0]
             return Functional(integral * (1 - areas.squared_shares), no_shifts)
@@ -93,7 +118,12 @@ class Gini(Ranked):
         return Functional(integral - self_differences, shifts)
 
     def _influence(self, z: Sequence[Array], weight: Array, estimate: float) -> Array:
-        """Return (d - G (z + mean)) / mean, where d is a unit's mean distance from all units."""
+        """Return (d - G (z + mean)) / mean, where d is a unit's mean distance from all units.
+
+        This is the influence function of the Gini coefficient G, the ``estimate``: how much each
+        sampled unit moves it. The variance of its weighted mean gives the direct estimate's
+        variance.
+        """
         unsorted = self._amount(z)
         order = np.argsort(unsorted)
         amounts = unsorted[order]
@@ -111,11 +141,17 @@ class Gini(Ranked):
         return str(self.column)
 
     def _interval_scale(self, transforms: tuple[Transform, ...]) -> str:
-        """Choose the arcsine if the amount cannot be negative."""
+        """Choose the arcsine if the amount cannot be negative.
+
+        The coefficient then lies in [0, 1], and model-based intervals formed on that scale do too.
+        """
         return "arcsine" if self._is_positive(transforms) else "identity"
 
     def _interval_for_statistic(self, z: Sequence[Array]) -> IntervalForm:
-        """Choose the logit if no sampled amount is negative."""
+        """Choose the logit if no sampled amount is negative.
+
+        The coefficient then lies between 0 and 1, and so will the limits of its direct estimate.
+        """
         return IntervalForm.LOGIT if (self._amount(z) >= 0).all() else IntervalForm.SYMMETRIC
 
     def _wording(self, responses: Sequence[str]) -> Wording:
@@ -132,7 +168,11 @@ class QuintileShareRatio(Ranked):
     _least_value = 1.0
 
     def _from_sorted_runs(self, amounts: Array, areas: Runs) -> Array:
-        """Total both fifths in each area, and divide."""
+        """Total both fifths in each area, and divide.
+
+        ``amounts`` holds unweighted areas one after another, each sorted. Unit j of N, counting
+        from 0, has the share ``width`` = 1 / N, centred on the rank ``middle`` = (j + 0.5) / N.
+        """
         cumulative_shares = areas.middle + areas.width / 2
         in_highest, in_lowest = _shares_in_fifths(areas.width, cumulative_shares)
         highest = areas.total(in_highest * amounts)
@@ -141,7 +181,12 @@ class QuintileShareRatio(Ranked):
         return highest / lowest
 
     def _from_sorted(self, amounts: Array, weights: Array) -> Array:
-        """Total both fifths of the weight, and divide."""
+        """Total both fifths of the weight, and divide.
+
+        ``amounts`` is sorted within each row, with its ``weights`` alike. The result is the
+        weighted total of the top 20% over that of the bottom 20%. A unit on the edge of a fifth
+        counts in part.
+        """
         shares = weights / weights.sum(-1, keepdims=True)
         in_highest, in_lowest = _shares_in_fifths(shares, shares.cumsum(-1))
         highest = (in_highest * amounts).sum(-1)
@@ -163,7 +208,11 @@ class QuintileShareRatio(Ranked):
         return [response_term(self.response)]
 
     def _from_distribution(self, means: Sequence[Functional], areas: LargeAreas) -> Functional:
-        """Divide what the highest fifth adds to the mean by what the lowest fifth adds."""
+        """Divide what the highest fifth adds to the mean by what the lowest fifth adds.
+
+        This serves a large area, from its distribution and without simulating every unit. The
+        lowest fifth's part is the whole mean, ``means[0]``, less the part above the 20% quantile.
+        """
         highest = self._part_of_mean_above(_HIGHEST_FIFTH, areas)
         all_but_lowest = self._part_of_mean_above(_LOWEST_FIFTH, areas)
         lowest = means[0].minus(all_but_lowest)
@@ -179,14 +228,20 @@ class QuintileShareRatio(Ranked):
         quantile = distribution.quantile(p)
         value = (1 - p) * quantile + distribution.excess(p, quantile)
         # Among finitely many units it is smaller on average, by a term of order 1 / N.
+        # `slope` is dq / dp, and `squared_shares` is 1 / N for N units of equal weight.
         _, slope = areas.quantile_and_slope(self.response, p)
         value -= p * (1 - p) * areas.squared_shares / 2 * slope
         pairs = areas.pairs
         influence = np.maximum(pairs.z[self.response] - quantile[:, pairs.area], 0)
+        # Differences in influence within pairs of simulated units measure the value's variance.
         return Functional(value, pairs.shifts(influence))
 
     def _influence(self, z: Sequence[Array], weight: Array, estimate: float) -> Array:
-        """Linearise it as a ratio of two means, which are the totals of the two fifths."""
+        """Linearise it as a ratio of two means, which are the totals of the two fifths.
+
+        For R = H / L, a unit that adds h to H and l to L moves R by (h - R l) / L. The variance of
+        the weighted mean of these values gives that of the direct ``estimate``.
+        """
         amounts = self._amount(z)
         probabilities = [_LOWEST_FIFTH, _HIGHEST_FIFTH]
         lower, upper = np.quantile(amounts, probabilities, weights=weight, method="inverted_cdf")
@@ -201,7 +256,10 @@ class QuintileShareRatio(Ranked):
         return "log"
 
     def _interval_for_statistic(self, z: Sequence[Array]) -> IntervalForm:
-        """Choose the log of the distance from 1, its value if all units are equal."""
+        """Choose the log of the distance from 1, its value if all units are equal.
+
+        The limits of the direct estimate then stay above 1. The 1 comes from ``_least_value``.
+        """
         return IntervalForm.LOG
 
     def _wording(self, responses: Sequence[str]) -> Wording:
@@ -242,15 +300,28 @@ class Theil(OfAmount):
         return np.average(xlogy(relative, relative), axis=-1, weights=weight)
 
     def _terms(self) -> list[UnitMean]:
-        """Return z log z and z, whose means determine the index."""
+        """Return z log z and z, whose means determine the index.
+
+        It is E(z log z) / E z - log E z. In a large area, the predictor finds those two means by
+        integration, and passes them to `_from_distribution`.
+        """
         return [_ZLogZ(self.response), response_term(self.response)]
 
     def _can_integrate(self, transforms: tuple[Transform, ...], zeros: Collection[int]) -> bool:
-        """Say whether the amount is one response that cannot be negative."""
+        """Say whether the amount is one response that cannot be negative.
+
+        Only then can a large area's index be found by numerical integration, without simulating
+        every unit: z log z needs z >= 0, and the distribution of a total of responses is not at
+        hand.
+        """
         return not self._is_of_total and self._is_positive(transforms)
 
     def _from_distribution(self, means: Sequence[Functional], areas: LargeAreas) -> Functional:
-        """Return E(z log z) / E z - log E z."""
+        """Return E(z log z) / E z - log E z.
+
+        That is the Theil index of a large area, from the two ``means``. Each has a ``value``, and
+        ``shifts``: first-order random errors, whose squares sum to its variance in an area.
+        """
         mean_z_log_z, mean = means
         quotient = areas.quotient(mean_z_log_z, mean)
         # By the delta method, the log of the mean moves by these, less half their variance.
@@ -260,13 +331,22 @@ class Theil(OfAmount):
         return Functional(value, quotient.shifts - log_shifts)
 
     def _influence(self, z: Sequence[Array], weight: Array, estimate: float) -> Array:
-        """Return r log r - (T + 1) r + 1, where T is the index."""
+        """Return r log r - (T + 1) r + 1, where T is the index.
+
+        This is the influence function: how much each sampled unit moves the index. Here r is its
+        amount over the mean. The variance of its weighted mean gives the direct estimate's
+        variance.
+        """
         amounts = self._amount(z)
         relative = amounts / np.average(amounts, weights=weight)
         return xlogy(relative, relative) - (estimate + 1) * relative + 1
 
     def _interval_scale(self, transforms: tuple[Transform, ...]) -> str:
-        """Choose the root, since the index is zero if all units are equal."""
+        """Choose the root, since the index is zero if all units are equal.
+
+        Model-based intervals are formed on that scale, so they cannot go negative. The log would be
+        infinite at zero.
+        """
         return "root"
 
     def _interval_for_statistic(self, z: Sequence[Array]) -> IntervalForm:

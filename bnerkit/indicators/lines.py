@@ -74,7 +74,12 @@ def informed(
 def informed_by_survey(
     indicators: Sequence[Indicator], census: Census, model: Model, unit_weights: str | None
 ) -> tuple[Indicator, ...]:
-    """Give each indicator its columns from the census, and its median from the survey."""
+    """Give each indicator its columns from the census, and its median from the survey.
+
+    Some indicators need more than the responses: a column such as each unit's poverty line or
+    household size, or a median for a line such as 60% of it. The results are copies that hold those
+    numbers. ``census.traits`` has the distinct values of the columns.
+    """
 
     def medians_in_survey(with_columns: Sequence[Indicator]) -> Array:
         """Return the real survey's medians, ``(M,)``."""
@@ -143,7 +148,11 @@ def _weights_for_medians(model: Model, census: Census, unit_weights: str | None)
 
 
 def _expansion_factors(model: Model, census: Census) -> Array:
-    """Return N / n for each survey row's domain, or ones if the census lacks a sampled domain."""
+    """Return N / n for each survey row's domain, or ones if the census lacks a sampled domain.
+
+    Each row then stands for its share of the domain's population. These serve as weights for a
+    national median when the survey has no design weights.
+    """
     regressors = survey_of(model).regressors
     sample_sizes = regressors.sizes
     # A domain without a sample has the number -1, so it falls in the first bin, which is dropped.
@@ -219,12 +228,16 @@ def _constant_thresholds(
     """Return a row for each of the ``areas`` in which all the indicators' thresholds are constant.
 
     It has a column for each indicator. The observed units count as well as the unobserved ones.
+
+    A threshold is constant in an area if its least and greatest values there are equal. Such an
+    area can use the quicker methods that need one poverty line for all its units.
     """
     trait = census.cells.trait
     if census.observed_trait is not None:
         trait = np.concatenate([trait, census.observed_trait])
     area_of_cell = census.slices.area[census.cells.slice_index]
     area = np.concatenate([area_of_cell, census.observed_area])
+    # `value` has the column's distinct thresholds, and `trait` picks one for each cell or unit.
     thresholds = np.column_stack([np.asarray(item.value)[trait] for item in indicators])
     by_area = pd.DataFrame(thresholds).groupby(area)
     lowest = by_area.min().loc[areas]

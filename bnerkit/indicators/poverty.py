@@ -50,13 +50,23 @@ class PovertyMeasure(OfAmount, WithThreshold):
     _ignores_upper_tail = True
 
     def _medians_read(self) -> dict[Hashable, Indicator]:
-        """Return the median of its amount, if its line is relative."""
+        """Return the median of its amount, if its line is relative.
+
+        A relative line is a fraction of a median, such as 60% of median income. The caller computes
+        the medians named here from the survey, and hands them to `_with_medians`. The key,
+        ``column``, is the response or `Total` that is compared with the line.
+        """
         if not isinstance(self.line, Relative):
             return {}
         return {self.column: median_of(self)}
 
     def _with_medians(self, medians: Array, amounts: Sequence[Hashable]) -> Self:
-        """Set a relative line from the survey's median of its own amount."""
+        """Set a relative line from the survey's median of its own amount.
+
+        ``medians`` has one value for each of the ``amounts`` (responses or totals). The result is a
+        copy whose line is its fraction times the matching median. Any other kind of line stays as
+        it is.
+        """
         if not isinstance(self.line, Relative):
             return self
         return self._with_relative_line(medians, amounts.index(self.column))
@@ -66,6 +76,9 @@ class PovertyMeasure(OfAmount, WithThreshold):
 
         ``value`` holds the line in numbers. It varies if it is an array, or if ``line`` says that
         it comes from a column or from a median.
+
+        A `Curve` is a formula for the mean and mean square of a unit's contribution, given that its
+        transformed response is normal. With one, the predictor need not simulate the units.
         """
         if self._is_of_total:
             return None
@@ -93,11 +106,19 @@ class PovertyMeasure(OfAmount, WithThreshold):
         return None
 
     def _curve_if_nobody_is_poor(self, contrast: Array) -> Curve | None:
-        """Return a curve that is always zero, for a line below every possible response."""
+        """Return a curve that is always zero, for a line below every possible response.
+
+        It is the normal probability of lying below minus infinity. ``contrast`` picks out the
+        response.
+        """
         return Curve(contrast, partial(below_moments, -np.inf))
 
     def _public_settings(self, arguments: dict[str, object]) -> dict[str, object]:
-        """Return the call that would make it again, with the line as the user gave it."""
+        """Return the call that would make it again, with the line as the user gave it.
+
+        A study's checkpoint compares these settings, to tell whether the indicator has changed.
+        ``line`` is a column's name or a `Relative`, and is None if the line is the fixed ``value``.
+        """
         return super()._public_settings(arguments) | {"at": self.line or self.value}
 
 
@@ -111,14 +132,23 @@ class HeadCount(PovertyMeasure):
         return (self._amount(z) < self.value).astype(float)
 
     def _curve_at_fixed_line(self, contrast: Array, transform: Transform, line: float) -> Curve:
-        """Return the normal probability that y lies below the transformed line."""
+        """Return the normal probability that y lies below the transformed line.
+
+        The transformation g is increasing, so P(z < line) = Phi((g(line) - m) / s), where y = g(z)
+        has the mean m and the standard deviation s. The `Curve` holds that as a function of m and
+        s, so that no unit need be simulated. ``contrast`` picks out the response.
+        """
         transformed_line = float(transform.forward(np.array([line]))[0])
         return Curve(contrast, partial(below_moments, transformed_line))
 
     def _curve_at_varying_line(
         self, contrast: Array, transform: Transform, transformed_lines: Array
     ) -> Curve:
-        """Return the normal probability that y lies below each transformed line."""
+        """Return the normal probability that y lies below each transformed line.
+
+        That is Phi((g(line) - m) / s), where the transformed response y has the mean m and the
+        standard deviation s. The lines differ between units, or between bootstrap replicates.
+        """
         return proportion_below(contrast, transformed_lines)
 
     def _values_on_grid(self, y: Array, transform: Transform, responses: int) -> Array:
@@ -140,7 +170,11 @@ class HeadCount(PovertyMeasure):
         return np.clip(part_below, least, 1)
 
     def _interval_scale(self, transforms: tuple[Transform, ...]) -> str:
-        """Choose the arcsine, since a proportion can be exactly 0 or 1."""
+        """Choose the arcsine, since a proportion can be exactly 0 or 1.
+
+        Model-based intervals are formed on that scale and taken back, so they stay within [0, 1].
+        The logit would be infinite at the ends.
+        """
         return "arcsine"
 
     def _wording(self, responses: Sequence[str]) -> Wording:
@@ -160,11 +194,19 @@ class _Shortfall(PovertyMeasure):
         return np.clip(1 - self._amount(z) / self.value, 0, np.inf)
 
     def _interval_scale(self, transforms: tuple[Transform, ...]) -> str:
-        """Choose the arcsine if the gap cannot pass 1, and else the root."""
+        """Choose the arcsine if the gap cannot pass 1, and else the root.
+
+        Intervals are formed on this scale so that they stay in range, and both scales allow a gap
+        of exactly 0. The gap can pass 1 only if the amount can be negative.
+        """
         return "arcsine" if self._is_positive(transforms) else "root"
 
     def _interval_for_ratio(self, numerator: Array, denominator: Array) -> IntervalForm:
-        """Choose a proportion's interval if no sampled shortfall passes 1, and else the log."""
+        """Choose a proportion's interval if no sampled shortfall passes 1, and else the log.
+
+        The interval is for the direct estimate, from the sample alone, and must stay within the
+        gap's range. A shortfall passes 1 only if the amount is negative.
+        """
         if is_part_of_whole(numerator, denominator):
             return IntervalForm.PROPORTION
         return IntervalForm.LOG
@@ -182,16 +224,25 @@ class PovertyGap(_Shortfall):
     def _curve_at_fixed_line(
         self, contrast: Array, transform: Transform, line: float
     ) -> Curve | None:
-        """Return the lognormal's formula, which holds under a log with any shift."""
+        """Return the lognormal's formula, which holds under a log with any shift.
+
+        If log(z + shift) is normal, the expected shortfall max(1 - z / line, 0) has a closed form,
+        so no unit need be simulated. Under any other transformation the result is None.
+        """
         if type(transform) is not Log:
             return None
+        # Under log(z + shift), the least possible z is -shift.
         shift = -transform.lower
         return Curve(contrast, partial(_gap_moments, line, shift))
 
     def _curve_at_varying_line(
         self, contrast: Array, transform: Transform, transformed_lines: Array
     ) -> Curve | None:
-        """Return the formula for z / line against a line of 1, which needs a log with no shift."""
+        """Return the formula for z / line against a line of 1, which needs a log with no shift.
+
+        The shortfall depends only on z / line, and log(z / line) = log z - log line is normal. So
+        one formula serves all the lines, once each log line is taken off the mean as an ``offset``.
+        """
         if transform != Log():
             return None
         return Curve(contrast, partial(_gap_moments, 1, 0), offset=transformed_lines)
@@ -256,7 +307,10 @@ class RatioAbove(WithThreshold):
     _ignores_upper_tail = True
 
     def _bind(self, responses: tuple[str, ...]) -> Indicator:
-        """Refuse a model with one response."""
+        """Refuse a model with one response.
+
+        This is called when the indicator first meets a model, and a share needs two responses.
+        """
         if len(responses) != 2:
             raise InputError(f"Indicator {self.name!r} needs two responses. Add a second formula.")
         return self
@@ -266,17 +320,30 @@ class RatioAbove(WithThreshold):
         return (z[0] > self.value * (z[0] + z[1])).astype(float)
 
     def _curve(self, transforms: tuple[Transform, ...]) -> Curve | None:
-        """Return a normal probability: under logs, the event is y2 - y1 < -logit(threshold)."""
+        """Return a normal probability: under logs, the event is y2 - y1 < -logit(threshold).
+
+        With y = log z, the share z1 / (z1 + z2) is the logistic function of y1 - y2, which is
+        normal. So the proportion has a formula, and needs no simulation. Other transformations give
+        None.
+        """
         if not are_plain_logs(transforms):
             return None
         return proportion_below(-SHARE.contrast, -logit(self.value))
 
     def _step_in_first_response(self, second: Array) -> Array:
-        """Return the z1 at which the share equals the threshold, given z2."""
+        """Return the z1 at which the share equals the threshold, given z2.
+
+        Solving z1 / (z1 + z2) = t gives z1 = z2 t / (1 - t). A unit's value jumps from 0 to 1
+        there, and numerical integration must know where, to stay accurate.
+        """
         return second * self.value / (1 - self.value)
 
     def _interval_scale(self, transforms: tuple[Transform, ...]) -> str:
-        """Choose the arcsine, since a proportion can be exactly 0 or 1."""
+        """Choose the arcsine, since a proportion can be exactly 0 or 1.
+
+        Model-based intervals are formed on that scale and taken back, so they stay within [0, 1].
+        The logit would be infinite at the ends.
+        """
         return "arcsine"
 
     def _wording(self, responses: Sequence[str]) -> Wording:

@@ -61,7 +61,12 @@ class Ranked(OfAmount):
         return self._from_sorted_runs(np.sort(amounts, axis=-1), one_area)[..., 0]
 
     def _adjacent_area_values(self, areas: AdjacentAreas) -> Array:
-        """Evaluate several areas, and sort them only if no other indicator has done so."""
+        """Evaluate several areas, and sort them only if no other indicator has done so.
+
+        The areas' units lie one area after another, and the result is ``(b, areas)``. Sorting is
+        the main cost, so the sorted values are kept in ``areas`` under the amount's name,
+        ``column``. A median and a Gini coefficient of the same amount then share one sort.
+        """
         if areas.weight is None:
             if self.column not in areas.sorted_amounts:
                 amounts = self._for_units(areas.trait)._amount(areas.z)
@@ -79,7 +84,11 @@ class Ranked(OfAmount):
         return np.stack(values, axis=-1)
 
     def _as_function_of_weights(self, z: Sequence[Array], row: Array) -> Callable[[Array], Array]:
-        """Sort the units once, since other weights do not change their order."""
+        """Sort the units once, since other weights do not change their order.
+
+        The function that is returned evaluates the indicator under many sets of weights, without
+        sorting again. In each set, unit i takes the weight in the column ``row[i]``.
+        """
         amounts = self._amount(z)
         order = np.argsort(amounts[0])
         sorted_amounts = amounts[:, order]
@@ -120,7 +129,11 @@ class Quantile(Ranked):
     value: float
 
     def _from_sorted_runs(self, amounts: Array, areas: Runs) -> Array:
-        """Interpolate at the position p (N - 1) among each area's N units, counting from zero."""
+        """Interpolate at the position p (N - 1) among each area's N units, counting from zero.
+
+        Here p is ``value``, the probability. ``amounts`` holds the areas one after another, each
+        sorted. The median of four units, say, is at position 1.5, halfway between the middle two.
+        """
         position, fraction = np.divmod(self.value * (areas.sizes - 1), 1)
         index = areas.starts + position.astype(int)
         next_index = np.where(fraction > 0, index + 1, index)
@@ -129,7 +142,12 @@ class Quantile(Ranked):
         return lower + fraction * (upper - lower)
 
     def _from_sorted(self, amounts: Array, weights: Array) -> Array:
-        """Return the weighted quantile. Whole weights count as so many repeated units."""
+        """Return the weighted quantile. Whole weights count as so many repeated units.
+
+        ``value`` is the probability p, and each row of ``amounts`` is sorted. With whole weights
+        that sum to W, it interpolates at the position p (W - 1). With others, it takes the first
+        amount at which the cumulative weight reaches p W.
+        """
         cumulative_weights = weights.cumsum(-1)
         total_weight = weights[0].sum()
         last_unit = weights.shape[-1] - 1
@@ -154,6 +172,11 @@ class Quantile(Ranked):
 
         A unit's influence is the slope of the quantile function if it lies above the quantile, and
         else zero, up to a constant.
+
+        This gives a large area's quantile without simulating every unit. The result also has
+        ``shifts``, whose squares sum to its variance. They are scaled differences in influence
+        within ``pairs`` of simulated units. ``squared_shares`` is 1 / N for N units of equal
+        weight.
         """
         pairs = areas.pairs
         amounts = pairs.z[self.response]
@@ -183,7 +206,11 @@ class Quantile(Ranked):
         return self._amount(z), self.value
 
     def _interval_scale(self, transforms: tuple[Transform, ...]) -> str:
-        """Choose the log if the amount cannot be negative."""
+        """Choose the log if the amount cannot be negative.
+
+        Model-based intervals are formed on that scale and taken back, so their limits stay
+        positive.
+        """
         return "log" if self._is_positive(transforms) else "identity"
 
     def _wording(self, responses: Sequence[str]) -> Wording:
@@ -194,7 +221,11 @@ class Quantile(Ranked):
 
 
 def median_of(indicator: OfAmount) -> Quantile:
-    """Return the median of the amount that another indicator reads."""
+    """Return the median of the amount that another indicator reads.
+
+    A relative poverty line is a fraction of this median. It takes over the other's response or, for
+    a `Total` per head, its divisor.
+    """
     median = Quantile("median", indicator.column, 0.5)
     if indicator._is_of_total:
         return median._dividing_by(indicator._divisor)

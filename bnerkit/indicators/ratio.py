@@ -113,15 +113,27 @@ class Ratio(Indicator):
         return numerator._medians_read() | denominator._medians_read()
 
     def _with_medians(self, medians: Array, amounts: Sequence[Hashable]) -> Self:
-        """Set both parts' lines from the survey's medians."""
+        """Set both parts' lines from the survey's medians.
+
+        A part's poverty line may be a fraction of a median. ``medians`` has one value for each of
+        the ``amounts``, which are responses or their total. The result is a copy.
+        """
         return self._with_parts([part._with_medians(medians, amounts) for part in self._parts()])
 
     def _for_units(self, trait: Array | None, medians: Array | None = None) -> Self:
-        """Make both parts ready to evaluate some units."""
+        """Make both parts ready to evaluate some units.
+
+        Each part picks out those units' values of any column that it reads, by their rows ``trait``
+        in the table of distinct values, and sets any relative poverty line from ``medians``.
+        """
         return self._with_parts([part._for_units(trait, medians) for part in self._parts()])
 
     def _terms(self) -> list[UnitMean]:
-        """Return the numerator's term, and then the denominator's."""
+        """Return the numerator's term, and then the denominator's.
+
+        A term is a function of one unit. The predictor sums each over an area, and `_from_sums`
+        divides the two sums.
+        """
         numerator, denominator = self._parts()
         return [*numerator._terms(), *denominator._terms()]
 
@@ -140,7 +152,10 @@ class Ratio(Indicator):
         return ratio(numerator, denominator)
 
     def _needs_every_unit(self, responses: int) -> bool:
-        """Say whether either part needs every unit."""
+        """Say whether either part needs every unit.
+
+        If so, the predictor may not save time by letting a few weighted units stand for many.
+        """
         return any(part._needs_every_unit(responses) for part in self._parts())
 
     def _value_range(

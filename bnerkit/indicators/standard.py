@@ -41,7 +41,12 @@ class MeanOfValues(UnitMean):
     _has_units_of_response = True
 
     def _interval_for_ratio(self, numerator: Array, denominator: Array) -> IntervalForm:
-        """Choose the log scale for values that are never negative, unless all are 0 or 1."""
+        """Choose the log scale for values that are never negative, unless all are 0 or 1.
+
+        This picks the interval of the direct estimate, from the sampled values in ``numerator``.
+        The log keeps its lower limit positive. Values that are all 0 or 1 get a proportion's
+        interval.
+        """
         form = super()._interval_for_ratio(numerator, denominator)
         if form is IntervalForm.SYMMETRIC and (numerator >= 0).all():
             return IntervalForm.LOG
@@ -83,11 +88,19 @@ class Mean(MeanOfValues):
         return (self.response,)
 
     def _terms(self) -> list[UnitMean]:
-        """Return the response, as the term that it shares with other indicators."""
+        """Return the response, as the term that it shares with other indicators.
+
+        A term is a function of one unit that the predictor sums over an area. Equal terms are
+        summed only once, so this mean and the ratio of means share the work.
+        """
         return [response_term(self.response)]
 
     def _interval_scale(self, transforms: tuple[Transform, ...]) -> str:
-        """Choose the log if the response cannot be negative."""
+        """Choose the log if the response cannot be negative.
+
+        Intervals are formed on that scale and taken back, so their limits stay positive. A
+        transformation's ``lower`` is the least value that it lets the response take.
+        """
         return "log" if transforms[self.response].lower >= 0 else "identity"
 
     def _wording(self, responses: Sequence[str]) -> Wording:
@@ -121,11 +134,18 @@ class _AverageShare(Indicator):
         super().__init__("mean_of_ratios")
 
     def _interval_scale(self, transforms: tuple[Transform, ...]) -> str:
-        """Choose the logit if neither response can be negative, so that shares lie in (0, 1)."""
+        """Choose the logit if neither response can be negative, so that shares lie in (0, 1).
+
+        Model-based intervals are formed on that scale and taken back, so their limits stay in
+        range.
+        """
         return "logit" if all_positive(transforms) else "identity"
 
     def _interval_for_ratio(self, numerator: Array, denominator: Array) -> IntervalForm:
-        """Choose the logit if every sampled share lies between 0 and 1."""
+        """Choose the logit if every sampled share lies between 0 and 1.
+
+        The interval of the direct estimate, from the sample alone, then stays in that range too.
+        """
         if is_part_of_whole(numerator, denominator):
             return IntervalForm.LOGIT
         return IntervalForm.SYMMETRIC
@@ -183,15 +203,27 @@ class MeanOfDefinedRatios(_AverageShare):
         return share(z[0], total), (total != 0).astype(float)
 
     def _terms(self) -> list[UnitMean]:
-        """Return the numerator and the denominator as functions of one unit."""
+        """Return the numerator and the denominator as functions of one unit.
+
+        They are the unit's share (0 if it has none), and 1 if it has a share. The predictor
+        averages each over an area, and the indicator is the ratio of the two means.
+        """
         return [Additive("ratio", _share_or_zero), Additive("has_ratio", _has_share)]
 
     def _can_integrate(self, transforms: tuple[Transform, ...], zeros: Collection[int]) -> bool:
-        """Say yes: it follows from two means."""
+        """Say yes: it follows from two means.
+
+        In a large area both can be found by numerical integration, without simulating every unit.
+        """
         return True
 
     def _from_distribution(self, means: Sequence[Functional], areas: LargeAreas) -> Functional:
-        """Divide the mean share by the proportion of units that have one."""
+        """Divide the mean share by the proportion of units that have one.
+
+        This serves large areas, where the two ``means`` come from integration and not from
+        simulated units. `quotient` carries their random variation into the ratio, by the delta
+        method.
+        """
         mean_share, proportion = means
         return areas.quotient(mean_share, proportion)
 
@@ -223,7 +255,11 @@ class RatioOfMeans(Indicator):
         return share(first, first + second)
 
     def _terms(self) -> list[UnitMean]:
-        """Return the two responses."""
+        """Return the two responses.
+
+        These are the quantities that the predictor must sum over an area's units, to form the
+        ratio.
+        """
         return [response_term(0), response_term(1)]
 
     def _from_sums(self, sums: Sequence[Array], total_weight: Array) -> Array:
@@ -232,7 +268,10 @@ class RatioOfMeans(Indicator):
         return share(first, first + second)
 
     def _ratio_parts(self, z: Sequence[Array], weight: Array | None = None) -> tuple[Array, Array]:
-        """Return z1, and z1 + z2."""
+        """Return z1, and z1 + z2.
+
+        They are what each unit adds to the numerator and the denominator of sum(z1) / sum(z1 + z2).
+        """
         return z[0], z[0] + z[1]
 
     @property
@@ -241,16 +280,28 @@ class RatioOfMeans(Indicator):
         return (0, 1)
 
     def _can_integrate(self, transforms: tuple[Transform, ...], zeros: Collection[int]) -> bool:
-        """Say yes: it follows from two means."""
+        """Say yes: it follows from two means.
+
+        In a large area both can be found by numerical integration, without simulating every unit.
+        """
         return True
 
     def _from_distribution(self, means: Sequence[Functional], areas: LargeAreas) -> Functional:
-        """Return the first response's share of the two means."""
+        """Return the first response's share of the two means.
+
+        That is m1 / (m1 + m2). It serves large areas, where the ``means`` come from integration and
+        not from simulated units. `quotient` carries their random variation along, by the delta
+        method.
+        """
         first, second = means
         return areas.quotient(first, first.plus(second))
 
     def _interval_scale(self, transforms: tuple[Transform, ...]) -> str:
-        """Choose the probit if neither response can be negative, so that R_d lies in (0, 1)."""
+        """Choose the probit if neither response can be negative, so that R_d lies in (0, 1).
+
+        Model-based intervals are formed on that scale and taken back, so their limits stay in
+        range.
+        """
         return "probit" if all_positive(transforms) else "identity"
 
     def _wording(self, responses: Sequence[str]) -> Wording:

@@ -94,7 +94,11 @@ class WithThreshold(UnitMean):
         return other
 
     def _with_checked_value(self, value: float | Array, source: str) -> Self:
-        """Return a copy with the numbers that its line gave, or refuse them and name the source."""
+        """Return a copy with the numbers that its line gave, or refuse them and name the source.
+
+        A threshold from a column or a median is known only once the data are, so its range is
+        checked here. ``source`` is a phrase for the message, such as "the column 'line' holds".
+        """
         lowest, highest = self._threshold_range
         is_outside = (value <= lowest) | (value >= highest)
         faulty = np.unique(np.extract(is_outside, value))
@@ -117,7 +121,11 @@ class WithThreshold(UnitMean):
         return self._with_checked_value(thresholds, f"the column {self.line!r} holds")
 
     def _with_relative_line(self, medians: Array, position: int) -> Self:
-        """Set a relative line from the survey's ``medians`` (M,), using the one at ``position``."""
+        """Set a relative line from the survey's ``medians`` (M,), using the one at ``position``.
+
+        The line is ``line.fraction`` times that median. The copy that is returned remembers the
+        position, so that each bootstrap replicate can set the line again from its own medians.
+        """
         other = copy.copy(self)
         other._median_position = position
         line = other._relative_lines(medians[None])
@@ -130,7 +138,12 @@ class WithThreshold(UnitMean):
         return lines.item() if len(lines) == 1 else lines
 
     def _for_units(self, trait: Array | None, medians: Array | None = None) -> Self:
-        """Return it with each unit's own threshold, or with each member's relative line."""
+        """Return it with each unit's own threshold, or with each member's relative line.
+
+        If ``line`` names a column, ``value`` holds its distinct thresholds, and ``trait`` says
+        which each unit has. If the line is a fraction of the median, each row of ``medians`` (a
+        bootstrap replicate or a posterior draw) gets its own. A fixed threshold needs no change.
+        """
         if isinstance(self.line, str):
             return self._with_value(self._look_up(np.asarray(self.value), trait))
         if self.line is None or medians is None or not medians.size:

@@ -194,7 +194,12 @@ class _TwoResponses:
         self.effect_sds = effect_sds
 
     def maximise(self, adjusted: bool) -> AreaFit:
-        """Maximise the likelihood, or the adjusted one, from a few starts. Return the best fit."""
+        """Maximise the likelihood, or the adjusted one, from a few starts. Return the best fit.
+
+        The search is over the Cholesky factor of A, the covariance of the area effects, from three
+        starting correlations. Entries that end near zero are set to zero, so that a maximum on the
+        boundary is exactly singular.
+        """
         searches = []
         for rho in _STARTING_CORRELATIONS:
             start = (1, rho, np.sqrt(1 - rho**2))
@@ -212,7 +217,12 @@ class _TwoResponses:
         return self.effect_sds[:, None] * np.array([[a, 0], [b, c]])
 
     def objective(self, point: Floats, adjusted: bool) -> tuple[float, Floats]:
-        """Return minus the log-likelihood at a point, and the gradient of that."""
+        """Return minus the log-likelihood at a point, and the gradient of that.
+
+        The optimiser minimises this. The ``point`` (a, b, c) gives the Cholesky factor L of the
+        effects' covariance A = LL', so the derivative by L is twice that by A, times L.
+        ``adjusted`` adds log|A| / 2, which keeps A from being singular.
+        """
         factor = self.cholesky_factor(point)
         cov_u = factor @ factor.T
         gls = self.least_squares(cov_u)

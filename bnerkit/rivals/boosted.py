@@ -233,7 +233,12 @@ def _cross_fit(
 def _stack_rows(
     data: bk.DomainData, regressor: BaseEstimator, random: np.random.Generator
 ) -> _StackedRows:
-    """Gather the features and the fold of each stacked row, and find the rows that are alike."""
+    """Gather the features and the fold of each stacked row, and find the rows that are alike.
+
+    The stacked rows are the survey's and then the census's, and the features are the regressor's
+    inputs. A fold is a set of domains that is predicted by a fit to the others. Rows with the same
+    fold and features get one number, so that they are predicted only once.
+    """
     features, domains = _stacked_features(data)
     for name in _picked_covariates(data, regressor):
         if name not in features:
@@ -278,7 +283,11 @@ def _stacked_features(data: bk.DomainData) -> tuple[pd.DataFrame, pd.Series]:
 
 
 def _picked_covariates(data: bk.DomainData, regressor: BaseEstimator) -> list[str]:
-    """Name the columns that the formulas use as covariates, and that the regressor asks for."""
+    """Name the columns that the formulas use as covariates, and that the regressor asks for.
+
+    A regressor asks by naming a column in a list among its options, as in
+    ``categorical_features=["job"]``. It is then given that raw column, beside the dummy terms.
+    """
     right_sides = " ".join(formula.partition("~")[2] for formula in data.model.formulas)
     picked = []
     for name in sorted(names_listed_by(regressor)):

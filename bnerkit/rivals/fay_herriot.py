@@ -109,7 +109,11 @@ def fay_herriot(
 
 
 def _require_direct_errors(data: bk.DomainData) -> None:
-    """Refuse the indicators for which no domain has a direct standard error."""
+    """Refuse the indicators for which no domain has a direct standard error.
+
+    The model weighs each direct estimate by its sampling variance, so it needs at least one. The
+    degrees of freedom ``df`` are infinite where a value is known exactly, which shows no variance.
+    """
     has_error = np.isfinite(data.direct("df")) & np.isfinite(data.direct("rmse"))
     refused = list(data.indicators.index[~has_error.to_numpy().any(axis=0)])
     if refused:
@@ -122,7 +126,12 @@ def _require_direct_errors(data: bk.DomainData) -> None:
 
 
 def _describe_samples(data: bk.DomainData) -> _DomainSamples:
-    """Work out the sampling factors, and the corrections that small weighted samples need."""
+    """Work out the sampling factors, and the corrections that small weighted samples need.
+
+    A domain's sampling factor, 1/n - 1/N, turns the variance of one unit into that of the sample's
+    mean. The corrections are for three biases: direct variances are too low, so are Gini and Theil
+    indices, and a weighted mean is biased if it covaries with the sum of its weights.
+    """
     sample_sizes = data.n.to_numpy()
     population_sizes = data.N.to_numpy()
     is_sampled = sample_sizes > 0
@@ -172,7 +181,11 @@ def _sum_by_domain(data: bk.DomainData, values: Floats) -> Floats:
 
 
 def _estimate_indicator(data: bk.DomainData, name: str, samples: _DomainSamples) -> Floats:
-    """Return one indicator's estimates, root MSEs, lower limits and upper limits, ``(4, D)``."""
+    """Return one indicator's estimates, root MSEs, lower limits and upper limits, ``(4, D)``.
+
+    Its direct estimates are shrunk towards a regression on the domains' means of the terms, with a
+    link that suits the indicator's range. A domain whose value is known keeps it, with no error.
+    """
     indicator = data.indicators.loc[name]
     direct = _corrected_direct_estimates(data, name, samples)
     family = _family_for_range(indicator["least"], indicator["most"])
@@ -195,7 +208,12 @@ def _estimate_indicator(data: bk.DomainData, name: str, samples: _DomainSamples)
 def _corrected_direct_estimates(
     data: bk.DomainData, name: str, samples: _DomainSamples
 ) -> _DirectEstimates:
-    """Return an indicator's direct estimates and variances, corrected for small samples."""
+    """Return an indicator's direct estimates and variances, corrected for small samples.
+
+    Small weighted samples understate variances, and Gini and Theil indices, so each is multiplied
+    by its factor from ``samples``. Infinite degrees of freedom mark a value that is known exactly,
+    as in a domain sampled whole. It is not corrected, and has no variance to smooth.
+    """
     kind = data.indicators.loc[name, "kind"]
     values = data.direct("estimate")[name].to_numpy()
     se = data.direct("rmse")[name].to_numpy()
@@ -211,7 +229,11 @@ def _corrected_direct_estimates(
 
 
 def _family_for_range(least: float, most: float) -> Family:
-    """Choose the link and the variance function from the range of an indicator's values."""
+    """Choose the link and the variance function from the range of an indicator's values.
+
+    A proportion gets the logit, with V(m) = m (1 - m). A positive amount gets the log, with V(m) =
+    m^2. Anything else gets the identity, with a constant variance.
+    """
     if most == 1:
         return SHARE
     if least == 0:
@@ -258,6 +280,7 @@ def _shrink(family: Family, direct: _DirectEstimates, x: Floats) -> ShrunkenEsti
     residuals = (y - mean) / scale
     residuals += _weighting_bias_correction(direct, residuals)
     linearised_x = x * (family.slope(mean) / scale)[:, None]
+    # Each domain's sampling variance is that of one unit, times 1/n - 1/N.
     psi = _smoothed_unit_variances(family, direct, mean) * direct.sampling_factors
     fit, adjusted = fit_one(residuals, linearised_x, psi)
 

@@ -82,8 +82,15 @@ class _WorkingFit(NamedTuple):
 
 
 def fit_with_links(responses: list[PublishedResponse], correlations: Floats) -> LinkedFit:
-    """Fit one response, or two whose sampling errors have these ``correlations``."""
+    """Fit one response, or two whose sampling errors have these ``correlations``.
+
+    Each area's true value is g^-1(x'beta + u), for a link g such as the log. That model is
+    linearised about a first regression, and the ordinary Fay-Herriot model is fitted to the
+    resulting *working residuals*. Its coefficients correct the first ones, and its predictions
+    (EBLUPs) are taken back to the original scale.
+    """
     linearised = [_linearise(response) for response in responses]
+    # The adjusted fit keeps the effects' variance off zero, and serves only to widen intervals.
     fit, adjusted = _fit_working_residuals(linearised, correlations)
 
     shape = (len(correlations), len(responses))
@@ -103,7 +110,13 @@ def fit_with_links(responses: list[PublishedResponse], correlations: Floats) -> 
 
 
 def _linearise(response: PublishedResponse) -> _Linearised:
-    """Return a response's working residuals, and their sampling variances."""
+    """Return a response's working residuals, and their sampling variances.
+
+    A first regression gives each area a mean m. To first order, link(y) - link(m) is (y - m) /
+    slope, where the slope is the inverse link's derivative. That is the working residual, and its
+    variance psi is Var(y) / slope^2. Unlike link(y), it is finite at y = 0. With the identity link
+    (`UNBOUNDED`), y itself serves.
+    """
     family = response.family
     x = response.terms.to_numpy()
     y = response.estimates
@@ -175,7 +188,12 @@ def _variances_at_mean(response: PublishedResponse, mean: Floats) -> Floats:
 def _fit_working_residuals(
     linearised: list[_Linearised], correlations: Floats
 ) -> tuple[AreaFit, AreaFit]:
-    """Return the REML fit and the adjusted fit of the ordinary model, for one response or two."""
+    """Return the REML fit and the adjusted fit of the ordinary model, for one response or two.
+
+    The model is residual = x'beta + u + e, where e has the known variance psi. For two responses,
+    each area's psi is a matrix with the covariance correlation * se1 * se2. The adjusted fit keeps
+    the variance of u off zero, for the intervals.
+    """
     if len(linearised) == 1:
         (only,) = linearised
         return fit_one(only.residuals, only.x, only.psi)
@@ -220,6 +238,7 @@ def _on_original_scale(
     # slope^2 turns an MSE to the original scale, at the mean. But the error grows with V(estimate),
     # so the MSE is multiplied by that, and divided by its expectation.
     variance_of_estimates = gamma * working.variance * slope**2
+    # V is quadratic, so E V(estimate) = V(mean) + curvature * Var(estimate).
     expected_ratio = 1 + family.curvature * variance_of_estimates / family.variance(mean)
     ratio = family.variance(estimates) / family.variance(mean)
     mse_unit = slope**2 * ratio / np.maximum(expected_ratio, LEAST_DIVISOR)
@@ -272,6 +291,10 @@ def _are_plausible_only_as_variances(y: Floats, x: Floats, se: Floats) -> bool:
     """Say whether the stated errors are negligible, but would be of a usual size as variances.
 
     Errors that are too small cannot be disproved, since the effects take up what they leave.
+
+    So this looks for the usual mistake, of giving variances as standard errors. It needs se^2 to be
+    under 1% of the residual variance and se itself over 10% of it, and the model must not fit
+    clearly worse with ``se`` read as the variances.
     """
     residual_variance = _residual_sum_of_squares(y, x) / (len(y) - x.shape[1])
     is_negligible = np.median(se**2) < _NEGLIGIBLE_SHARE * residual_variance

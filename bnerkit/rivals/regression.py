@@ -110,6 +110,8 @@ def _greg_ratio(
     is_fully_sampled = data.n == data.N
     se = se.where(shows_variance | is_fully_sampled)
 
+    # Unequal weights in a small sample leave fewer degrees of freedom, and a variance that is too
+    # low by `factor`.
     df = np.minimum(linearised["df"], data.small_sample["df"])
     t_quantile = stdtrit(df, (1 + data.level) / 2)
     margin = t_quantile * se * np.sqrt(data.small_sample["factor"])
@@ -117,7 +119,11 @@ def _greg_ratio(
 
 
 def _greg_mean(data: bk.DomainData, regression: _Regression) -> pd.Series:
-    """Return each domain's predicted mean plus the weighted mean of its sample's residuals."""
+    """Return each domain's predicted mean plus the weighted mean of its sample's residuals.
+
+    This is the generalised regression (GREG) estimator. If the regression is wrong for a domain,
+    its residuals there do not average zero, and adding their mean removes that bias.
+    """
     residuals = data.weighted_means(regression.residuals, by_unit_weights=_knows_unit_weights(data))
     return regression.domain_means + residuals["mean"]
 
@@ -166,7 +172,12 @@ def _knows_unit_weights(data: bk.DomainData) -> bool:
 
 
 def _regress_both_parts(data: bk.DomainData) -> dict[str, tuple[_Regression, _Regression]]:
-    """Return the regressions of each indicator's numerators and denominators."""
+    """Return the regressions of each indicator's numerators and denominators.
+
+    An indicator is a ratio of two means over units, such as mean(z1) / mean(z1 + z2), and each is
+    predicted by its own regression. Unit weights, such as household sizes, are divided out of the
+    values if the population gives them, since they then weight the regression instead.
+    """
     numerators, denominators = data.unit_values()  # these include the unit weights
     if _knows_unit_weights(data):
         numerators = _per_unit_of_weight(numerators, data.unit_weights.to_numpy())

@@ -65,7 +65,11 @@ def seeded_copy(regressor: BaseEstimator, random: np.random.Generator) -> BaseEs
 
 
 def _parts_of(value: object) -> Iterator[object]:
-    """Yield a value and, in a fixed order, all that its parameters, lists and mappings hold."""
+    """Yield a value and, in a fixed order, all that its parameters, lists and mappings hold.
+
+    For a pipeline, that is the pipeline, its list of steps, each step, and each step's options.
+    Callers search these for random seeds to set, and for the names of columns.
+    """
     yield value
     if hasattr(value, "get_params") and not isinstance(value, type):
         value = value.get_params(deep=False)

@@ -104,7 +104,12 @@ class Checkpoint:
         self._write_index()
 
     def _settings_with_digests(self, plan: StudyPlan) -> list[_Setting]:
-        """List the settings that are stored as digests: the indicators, methods and scenarios."""
+        """List the settings that are stored as digests: the indicators, methods and scenarios.
+
+        A digest is a short fingerprint, by which a resumed study notices a change. Each entry has
+        the setting's label for messages, its value, and the dictionary and key that hold its
+        digest.
+        """
         stored = self._index["settings"]
         settings = [_Setting("indicators", plan.indicators, stored, "indicators")]
         for name, method in plan.methods.items():
@@ -136,7 +141,11 @@ class Checkpoint:
         return changed
 
     def _warn_of_doubts(self, settings: list[_Setting], notes: list[str]) -> None:
-        """Warn of settings that could not be checked, and of a change of bnerkit's version."""
+        """Warn of settings that could not be checked, and of a change of bnerkit's version.
+
+        The index lists under ``unchecked`` each setting whose old digest (fingerprint) could not
+        prove it unchanged, with the reason. The study resumes anyway, so the user must be told.
+        """
         reasons = self._index["unchecked"]
         labels = [setting.label for setting in settings if setting.label in reasons]
         if labels:
@@ -239,7 +248,12 @@ def _matches(value: object, digest: Digest, stored: StoredDigest) -> bool:
 
 
 def _is_same(value: object, digest: Digest, stored_digest: Digest) -> bool:
-    """Compare two digests of format 2, allowing for an estimated transformation's last digits."""
+    """Compare two digests of format 2, allowing for an estimated transformation's last digits.
+
+    A digest is a hash of a setting's structure, and a checksum of its floats. A transformation's
+    estimated parameter varies slightly between processors, so a ``value`` that holds one gets a
+    looser tolerance on the checksum.
+    """
     if digest.matches(stored_digest):
         return True
     is_near = digest.matches(stored_digest, _ESTIMATED_TRANSFORM_TOLERANCE)

@@ -201,7 +201,12 @@ def _check_unit_weights(methods: dict[str, MethodFunction], unit_weights: str | 
 
 
 def _split_survey(data: DomainData, folds: int, random: np.random.Generator) -> SurveyFolds:
-    """Give each of the survey's rows a fold, and gather what is needed to score against it."""
+    """Give each of the survey's rows a fold, and gather what is needed to score against it.
+
+    An indicator is a ratio of two sums over units, so each row's numerator and denominator are
+    kept, with its weight and domain. A row that the model cannot be fitted without gets the fold
+    -1, and is never held out.
+    """
     numerators, denominators = data.unit_values()
     fold = _deal_folds(data.model, folds, random)
     is_needed = _is_needed_for_fitting(data.model, fold)
@@ -254,7 +259,9 @@ def _is_needed_for_fitting(model: Model, fold: Array) -> Array:
 
     x = survey.x[survey.data_order]
     is_informative = ~np.isnan(survey.y) & (survey.weights[:, None] > 0)
+    # `data_order` turns the survey's sorted rows back into the order of `model.data`.
     for k, rows in enumerate(is_informative[survey.data_order].T):
+        # `owner` gives the response that each column belongs to.
         terms = x[rows][:, survey.regressors.owner == k]
         is_needed[rows] |= _determines_a_term_alone(terms, fold[rows])
 

@@ -182,7 +182,11 @@ class DesignScenario(Scenario):
         return number_distinct(self._codes, [domain_codes, cluster_codes])
 
     def _cluster_codes_restart(self, frame: pd.DataFrame, cluster: Key, cluster_count: int) -> bool:
-        """Say whether a domain has clusters that share a code, and differ only by their strata."""
+        """Say whether a domain has clusters that share a code, and differ only by their strata.
+
+        That happens if each stratum numbers its clusters from 1. It shows as fewer distinct pairs
+        (domain, code) than the ``cluster_count``, which also tells strata apart.
+        """
         domain_codes, _ = factorise_key(frame, self.domain, "population")
         cluster_codes, _ = factorise_key(frame, cluster, "population")
         _, first_units = number_distinct(domain_codes, [cluster_codes])
@@ -249,7 +253,13 @@ class DesignScenario(Scenario):
         return Replicate(model, population, truth)
 
     def _draw_units(self, design: _Design, random: np.random.Generator) -> tuple[Array, Array]:
-        """Return which units are drawn, and the inclusion probability of each one that is."""
+        """Return which units are drawn, and the inclusion probability of each one that is.
+
+        With one stage, units are drawn within each stratum. With two, clusters are drawn first, and
+        then units within each drawn cluster, so P(unit) = P(cluster) P(unit given its cluster).
+        """
+        # `_codes` numbers each unit's stratum, and a `measure` is the size that a draw is
+        # proportional to.
         stage = design.first_stage
         if stage is None:
             return draw_sample(

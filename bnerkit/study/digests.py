@@ -85,7 +85,11 @@ def holds_estimated_transform(value: object) -> bool:
 
 
 def holds_decorated_function(value: object) -> bool:
-    """Say whether a setting contains a user's function that is under a decorator."""
+    """Say whether a setting contains a user's function that is under a decorator.
+
+    It does if the digest that looks inside decorators differs from the one that does not. A stored
+    digest of the second kind cannot show whether such a function has changed.
+    """
     return not Digest.of(value).matches(Digest.of(value, opens_decorators=False))
 
 
@@ -99,7 +103,12 @@ class _Describer:
         self._enclosing_ids: list[int] = []  # of the values whose parts are being described
 
     def describe(self, value: object) -> object:
-        """Return the description of any value."""
+        """Return the description of any value.
+
+        A description is made of nested lists and text, so that it can be hashed, and a checkpoint
+        can tell whether a setting has changed. Simple values describe themselves. Floats go into
+        the checksums instead, since their last bits differ between processors.
+        """
         if isinstance(value, np.generic):
             value = value.item()
         if value is None or isinstance(value, bool | str):
@@ -116,7 +125,12 @@ class _Describer:
         return description
 
     def _describe_parts(self, value: object) -> object:
-        """Describe a table, a collection, a function, a class or an object, by what it holds."""
+        """Describe a table, a collection, a function, a class or an object, by what it holds.
+
+        Each kind of value is reduced to the parts that decide its behaviour, and those are
+        described in turn. A user's function, for one, is its code and the outside values that it
+        reads. The result is hashed, so that a checkpoint notices a changed setting.
+        """
         table = _as_table(value)
         if table is not None:
             return self._describe_table(table)
@@ -138,6 +152,7 @@ class _Describer:
             return self.describe([code, values_read_by(value)])
         if isinstance(value, type):
             return self._describe_class(value)
+        # This is off only to reproduce stored digests that know a decorated function by its name.
         if self._opens_decorators:
             if _is_users_callable_object(value):  # such as a decorator that is written as a class
                 return self._describe_object(value)
@@ -179,7 +194,12 @@ class _Describer:
         return [names, [self._describe_column(column) for column in columns]]
 
     def _describe_column(self, column: pd.Series) -> object:
-        """Describe a column with its type, but not with how a version of pandas stores that."""
+        """Describe a column with its type, but not with how a version of pandas stores that.
+
+        The description is hashed, so that a checkpoint notices changed data. A factor is its levels
+        and codes, floats go into a checksum that allows for rounding, and anything else is hashed
+        as text.
+        """
         if isinstance(column.dtype, pd.CategoricalDtype):
             categories = self._describe_column(column.cat.categories.to_series())
             codes = self._describe_column(column.cat.codes)
@@ -218,12 +238,21 @@ def _as_table(value: object) -> pd.DataFrame | None:
 
 
 def _is_users_callable_object(value: object) -> bool:
-    """Say whether a value is an object with attributes, whose ``__call__`` the user wrote."""
+    """Say whether a value is an object with attributes, whose ``__call__`` the user wrote.
+
+    A digest describes such an object by its class's code and its attributes, since a change in
+    either can change what it computes.
+    """
     return callable(value) and is_users_function(type(value).__call__) and has_attributes(value)
 
 
 def _is_estimated_transform(value: object) -> bool:
-    """Say whether a value is a transformation whose parameter has too many digits to be typed."""
+    """Say whether a value is a transformation whose parameter has too many digits to be typed.
+
+    A typed parameter, such as 0.5 or 1/3, equals a fraction with a small denominator. Any other was
+    presumably estimated. Its last digits then depend on the processor, and a checkpoint must
+    compare it more loosely.
+    """
     if not isinstance(value, BoxCox | Log):
         return False
     parameter = value.power if isinstance(value, BoxCox) else value.shift
@@ -238,6 +267,9 @@ def _settings_of(value: object) -> dict[str, object]:
 
     That is every attribute that bnerkit did not set. An object of one of bnerkit's classes also has
     the arguments that would make it again, less those at their defaults.
+
+    A checkpoint hashes these to recognise the object. Leaving out private attributes and defaults
+    means that a new version of bnerkit, with new options, still gives the same hash.
     """
     cls: type = type(value)
     set_by_bnerkit = attributes_set_by_bnerkit(cls)
@@ -259,7 +291,11 @@ def _settings_of(value: object) -> dict[str, object]:
 
 
 def _public_base(cls: type) -> type:
-    """Return the nearest of bnerkit's classes that users can name, or else its nearest one."""
+    """Return the nearest of bnerkit's classes that users can name, or else its nearest one.
+
+    A digest names an object by this class, so that renaming a private subclass does not invalidate
+    saved checkpoints.
+    """
     bases = [base for base in cls.__mro__ if is_bnerkit_class(base)]
     public_bases = [base for base in bases if base.__name__ in public_names]
     return public_bases[0] if public_bases else bases[0]

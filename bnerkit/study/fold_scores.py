@@ -85,6 +85,7 @@ def _target_numerators(data: DomainData, survey: SurveyFolds) -> Array:
     y = np.nan_to_num(survey.numerators)
     x = np.nan_to_num(survey.denominators)
     targets = y.copy()
+    # The sample is not part of the population, so the truth includes no training unit.
     if data.population.link == "none":
         return targets
 
@@ -111,7 +112,11 @@ def _weighted_totals(values: Array, survey: SurveyFolds, rows: Array, domain_cou
 
 
 def _shares_of_domains(data: DomainData, training_domains: Array) -> Array:
-    """Return the share of each domain's units that are training units, from their domains."""
+    """Return the share of each domain's units that are training units, from their domains.
+
+    Training units are the sampled ones that were not held out. The methods know their values, so
+    this share of a domain's true value needs no prediction.
+    """
     training_sizes = np.bincount(training_domains, minlength=len(data.domains))
     population_sizes = data.N.to_numpy()
     if data.population.link == "rest":
@@ -172,7 +177,12 @@ def _domain_scores(
 
 
 def _excess_over_best(scores: pd.DataFrame, indicator: str) -> pd.DataFrame:
-    """Compare each method's scores with the best one's, in a paired way over the domains."""
+    """Compare each method's scores with the best one's, in a paired way over the domains.
+
+    ``scores`` has a row for each domain and a column for each method. A score is a squared error
+    plus noise that all methods share, so the mean difference estimates the difference in MSE. Its
+    standard error is the differences' standard deviation over the root of their number.
+    """
     best_method = scores.mean().idxmin()
     excess = scores.sub(scores[best_method], axis=0)
     return pd.DataFrame(

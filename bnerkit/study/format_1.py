@@ -163,6 +163,9 @@ def _hashed_attributes(value: object) -> dict[str, object]:
 
     For bnerkit's classes, they are those in the table, any other public one that is set, and all
     that a user's subclass adds. For any other class, they are all of its attributes.
+
+    To check an old checkpoint, its hash must be rebuilt from exactly the attributes that went into
+    it. Options that are not set are left out, so that one added since then changes no hash.
     """
     cls: type = type(value)
     attributes = attributes_of(value)

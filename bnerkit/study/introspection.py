@@ -62,7 +62,10 @@ def repr_without_address(value: object) -> str:
 
 
 def methods_of(cls: type) -> list[list[FunctionType]]:
-    """Return the methods that a class and each of its bases define, leaving out bnerkit's bases."""
+    """Return the methods that a class and each of its bases define, leaving out bnerkit's bases.
+
+    Their code stands for a user's class in a checkpoint's digest, so editing a method is noticed.
+    """
     methods = []
     for base in cls.__mro__:
         if not is_bnerkit_class(base):
@@ -107,6 +110,9 @@ def _held_by_wrapper(value: object) -> list[object]:
     """Return the values in which a decorator's result may keep a function. Others have none.
 
     They are its attributes, its closure, and the registry of ``functools.singledispatch``.
+
+    The caller searches them for the user's own function, so that a checkpoint notices an edit to it
+    even under a decorator such as ``functools.cache``.
     """
     if isinstance(value, property):
         return [value.fget, value.fset]
@@ -130,7 +136,11 @@ def _held_by_wrapper(value: object) -> list[object]:
 
 
 def decorated_methods_of(cls: type) -> list[object]:
-    """Return the user's functions behind a class's properties and other decorated methods."""
+    """Return the user's functions behind a class's properties and other decorated methods.
+
+    Such members are not plain functions, so a list of the methods misses them. A checkpoint needs
+    their code too, to notice when it is edited.
+    """
     functions = []
     for base in cls.__mro__:
         if is_bnerkit_class(base):
@@ -195,7 +205,11 @@ def values_read_by(function: FunctionType, *, namesakes: bool = False) -> list[o
 
 
 def _names_used_by(function: FunctionType, operations: set[str]) -> set[str]:
-    """Return the names to which a function's bytecode applies any of these ``operations``."""
+    """Return the names to which a function's bytecode applies any of these ``operations``.
+
+    With the operations that load a global, for example, ``lambda z: z < line`` gives {"line"}. This
+    shows which outside values a function reads, or which attributes it sets, without running it.
+    """
     names = set()
     for code in _with_nested_code(function.__code__):
         for instruction in dis.get_instructions(code):
@@ -205,7 +219,10 @@ def _names_used_by(function: FunctionType, operations: set[str]) -> set[str]:
 
 
 def _with_nested_code(code: CodeType) -> list[CodeType]:
-    """Return a function's compiled code, and that of every function that is defined inside it."""
+    """Return a function's compiled code, and that of every function that is defined inside it.
+
+    Python keeps an inner function's code among the outer one's constants, ``co_consts``.
+    """
     all_code = [code]
     for constant in code.co_consts:
         if isinstance(constant, CodeType):

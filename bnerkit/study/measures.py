@@ -27,7 +27,11 @@ def jackknifed_mean(values: Array) -> Array:
 
 
 def _jackknifed_sum(values: Array) -> Array:
-    """Return the sum over the first axis, followed by that sum without each entry in turn."""
+    """Return the sum over the first axis, followed by that sum without each entry in turn.
+
+    For example, [1, 2, 4] gives [7, 6, 5, 3]. The sums that leave one replicate out give a measure
+    its Monte Carlo standard error.
+    """
     nothing = np.zeros_like(values[:1])
     left_out = np.concatenate([nothing, values])
     return values.sum(axis=0) - left_out

@@ -175,7 +175,12 @@ def _public_function(name: str) -> Callable[..., Any]:
 
 
 def options_of(engine: str) -> set[str]:
-    """Name the options that a `Method` with this engine takes, from its functions' signatures."""
+    """Name the options that a `Method` with this engine takes, from its functions' signatures.
+
+    An engine is the name of one of bnerkit's methods, such as "ebp". One that estimates in a single
+    call takes its own function's arguments, and one that fits a model of the units takes those of
+    `Fit.predict`. Arguments that the study supplies are not options.
+    """
     names: set[str] = set()
     if engine in ESTIMATORS:
         names.update(inspect.signature(_public_function(ESTIMATORS[engine])).parameters)
@@ -224,7 +229,11 @@ def _as_function(method: GivenMethod) -> MethodFunction:
 
 
 def stream_key(name: str) -> int:
-    """Turn the name of a method or a scenario into the number that selects its random stream."""
+    """Turn the name of a method or a scenario into the number that selects its random stream.
+
+    A checksum of the name is the same in every run, and does not depend on the name's place in a
+    list. So adding a method leaves the others' random numbers as they were.
+    """
     return zlib.crc32(name.encode())
 
 
@@ -271,7 +280,12 @@ def _takes_rng_third(method: MethodFunction) -> bool:
 
 
 def _accepted_settings(method: MethodFunction, settings: Mapping[str, object]) -> dict[str, object]:
-    """Return the settings that a method asks for, by having arguments of the same names."""
+    """Return the settings that a method asks for, by having arguments of the same names.
+
+    The settings are options that all of a study's methods share, such as ``indicators`` and
+    ``level``. So ``def mine(model, population, rng, level)`` is given ``level`` and nothing else.
+    An argument that ``functools.partial`` has fixed keeps its value.
+    """
     accepted: dict[str, object] = {}
     if isinstance(method, Method):
         known = options_of(method.engine)

@@ -153,7 +153,11 @@ def _columns_on_grid(table: pd.DataFrame, grid: pd.MultiIndex, model: Model) -> 
 
 
 def _refuse_other_areas(result: object, domains: pd.Index) -> None:
-    """Refuse estimates for groups of domains, unless the true values are of those same groups."""
+    """Refuse estimates for groups of domains, unless the true values are of those same groups.
+
+    A method that was given ``groups=`` estimates, say, regions, while the truth is by province.
+    Scoring one against the other would mean nothing. ``domains`` labels the true values.
+    """
     if not isinstance(result, Estimates) or result._details.provenance.grouping is None:
         return
     if not domains.isin(result.table["domain"]).all():
@@ -166,7 +170,11 @@ def _refuse_other_areas(result: object, domains: pd.Index) -> None:
 def _require_same_replicate(
     stored: ReplicateRecord | None, redrawn: ReplicateRecord, replicate: ReplicateId
 ) -> None:
-    """Refuse a replicate that was drawn again for a new method, and came out differently."""
+    """Refuse a replicate that was drawn again for a new method, and came out differently.
+
+    A checkpoint stores results, and not surveys. To add a method, the survey is drawn again from
+    its seed. Equal true values and sample sizes show that old and new methods saw the same one.
+    """
     if stored is None:
         return
     if _agree(stored.truth, redrawn.truth) and _agree(stored.sample_sizes, redrawn.sample_sizes):

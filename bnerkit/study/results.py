@@ -103,6 +103,11 @@ class _ScenarioArrays:
         """Return the first method's jackknifed measures, less the second's if there is one.
 
         They are of the indicator at one position, and are averaged over the ``domains`` at others.
+
+        A measure, such as bias or coverage, is an array ``(1 + R,)``: its value from all R
+        replicates, and then without each in turn, which gives its standard error. For a fair
+        difference, both methods are scored only where both gave a figure. ``level`` is that of the
+        intervals.
         """
         selection = np.s_[:, domains, indicator]
 
@@ -285,7 +290,12 @@ class Study(Printable):
     def _rows(
         self, scenario: str, pairs: list[tuple[str, str | None]], by: str | None
     ) -> Iterator[dict[str, object]]:
-        """Yield one scenario's rows of `_tabulate`: by indicator, pair, domains and measure."""
+        """Yield one scenario's rows of `_tabulate`: by indicator, pair, domains and measure.
+
+        Each pair names a method, and another to subtract from it or None. A row has one measure,
+        such as the bias, with its Monte Carlo standard error ``mcse``. ``by`` says how to group the
+        domains.
+        """
         arrays = self._arrays[scenario]
         names = {name for pair in pairs for name in pair if name is not None}
         results = {name: _MethodArrays(arrays.columns(name), arrays.rates(name)) for name in names}

@@ -263,7 +263,11 @@ class ModelScenario(Scenario):
         return Replicate(model, population, truth)
 
     def _draw_responses(self, random: np.random.Generator) -> dict[str, Array]:
-        """Draw y = x'beta + u + e for every unit, and return each response z = g^-1(y) by name."""
+        """Draw y = x'beta + u + e for every unit, and return each response z = g^-1(y) by name.
+
+        The covariates are fixed. One effect u is drawn for each domain, and then an error e for
+        each unit. g is the scenario's transformation, such as the log.
+        """
         frame = self._frame
         intercept = np.ones(len(frame))
         x = np.hstack([np.c_[intercept, frame[names]] for names in self._covariate_names.values()])

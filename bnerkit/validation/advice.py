@@ -44,7 +44,12 @@ class _PredictedLevel(NamedTuple):
 
 
 def advise_on_shape(claim: Claim, parameters: Parameters) -> Iterator[Row]:
-    """Look for skewness, heavy tails and outliers in the residuals and the predicted effects."""
+    """Look for skewness, heavy tails and outliers in the residuals and the predicted effects.
+
+    The model takes both as normal. The residuals are y - x'beta less the predicted effects, divided
+    by any domain-specific error standard deviation. Each response gets rows for its residuals, and
+    for its effects at each level.
+    """
     model = claim.model
     survey = survey_of(model)
     levels = _predicted_levels(claim, parameters)
@@ -68,13 +73,18 @@ def advise_on_shape(claim: Claim, parameters: Parameters) -> Iterator[Row]:
 
 
 def _predicted_levels(claim: Claim, parameters: Parameters) -> list[_PredictedLevel]:
-    """Predict the random effects of the domains, and then of any clusters."""
+    """Predict the random effects of the domains, and then of any clusters.
+
+    Each level gets its groups' means and covariances given the sample. The check of normality needs
+    the covariances to put the predictions of small and large groups on one scale.
+    """
     survey = survey_of(claim.model)
     effects = claim.likelihood.law(parameters).effects
     levels = []
     for depth, means in enumerate(effects.means(survey.levels)):
         distribution = effects.levels[depth]
         groups = survey.levels[depth]
+        # Index 0 is the only set of parameters, and `number` locates each sampled group.
         cov = distribution.cov[0, groups.number]
         if depth > 0:
             # That is a cluster's covariance given its domain's effect u. Its mean moves with u by
@@ -140,7 +150,11 @@ def _advice_if_beyond(check: str, figure: float, limit: float, advice: str) -> R
 
 
 def advise_on_weights(claim: Claim) -> Iterator[Row]:
-    """If the fit ignores the survey's design weights, test whether that biases it."""
+    """If the fit ignores the survey's design weights, test whether that biases it.
+
+    It does if the weights are *informative*, which means related to the model's errors. The row
+    shows the test's p-value beside the limit `CLEAR`, and can only advise, never fail.
+    """
     if claim.model.weights is None or claim.weighted:
         return
     test = examine_weights(claim.model)

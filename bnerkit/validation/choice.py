@@ -173,6 +173,7 @@ def _information_criteria(name: str, model: Model) -> dict[str, float]:
     for k in survey.zeros:
         logistic = survey.hurdle(equal_weights).fit(k, survey.y)
         loglik += logistic.loglik
+        # Its coefficients, and the variances of its random effects.
         parameter_count += len(logistic.beta) + len(logistic.variances)
 
     observation_count = np.isfinite(survey.z).sum()
@@ -188,6 +189,9 @@ def _holdout_errors(models: list[Model], folds: int, n_jobs: int, progress: bool
     """Return each model's error for each domain's mean when that is left out: ``(models, D, K)``.
 
     An error is NaN if it could not be computed.
+
+    Each pair of a model and a fold is one task: refit without the fold's domains, and predict them.
+    Fold f of F holds the domains f, f + F, f + 2F and so on.
     """
     responses = models[0].responses
     domain_count = len(models[0].sizes)
@@ -262,7 +266,11 @@ def _errors_in_fold(fold_count: int, responses: tuple[str, ...], task: tuple[Mod
 
 
 def _design_matrix(model: Model, left_out_rows: pd.DataFrame) -> Array:
-    """Code the covariates of rows that a model has not seen, with a column for each term."""
+    """Code the covariates of rows that a model has not seen, with a column for each term.
+
+    Each response's *coding* remembers how the model's own survey was turned into columns, such as
+    its factors' levels. Using it again makes the new rows fit the estimated coefficients.
+    """
     blocks = []
     for coding in survey_of(model).codings:  # one for each response
         covariates = covariates_like_survey(model, left_out_rows)
@@ -273,7 +281,11 @@ def _design_matrix(model: Model, left_out_rows: pd.DataFrame) -> Array:
 def _predict_means(
     inference: Inference, census: Census, k: int, random: np.random.Generator
 ) -> Array:
-    """Predict the mean of response ``k`` in each area of a census, from a fit's ``inference``."""
+    """Predict the mean of response ``k`` in each area of a census, from a fit's ``inference``.
+
+    The census holds the left-out units, so these predictions can be compared with their observed
+    means. A formula is used where there is one, and otherwise a simulation from ``random``.
+    """
     batch = inference.batch(census)  # the distribution of the census's units
     predictor = Predictor(census, [Mean("mean", k)], batch, "auto")
     effort = Effort(_DRAWS, spare_units=_SPARE_UNITS, exact_variance=False)
@@ -286,10 +298,15 @@ def _as_unsampled_domains(model: Model, x: Array, area_of_unit: Array) -> Census
 
     ``area_of_unit`` is sorted, and counts from 0. If the model has clusters, each unit gets a new
     cluster of its own, since the prediction of a mean does not depend on which units share one.
+
+    Cross-validation predicts left-out units as if their domain had never been surveyed, and the
+    predictor takes its units as a `Census`. Here each unit is a cell (a set of like units) of its
+    own, and no sampled unit belongs to any area.
     """
     survey = survey_of(model)
     sampled_cluster_count = 0
     clusters = np.array(0)
+    # The survey's levels of random effects are the domains, and then any clusters.
     if len(survey.levels) > 1:
         sampled_cluster_count = len(survey.levels[1].domain)
         clusters = sampled_cluster_count + np.arange(len(x))

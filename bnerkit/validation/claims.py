@@ -113,7 +113,11 @@ def claim_of_fit(fit: LikelihoodFit) -> Claim:
 
 
 def _logistic_estimates(fit: LikelihoodFit) -> dict[int, Array]:
-    """Return the estimates of each logistic regression for exact zeros, by response's position."""
+    """Return the estimates of each logistic regression for exact zeros, by response's position.
+
+    Each array has the coefficients, and then the variances of the random effects. `validate` checks
+    that they maximise that regression's likelihood.
+    """
     responses_with_zeros = survey_of(fit.model).zeros
     if not responses_with_zeros:
         return {}

@@ -241,7 +241,12 @@ class DenseSurvey:
         return DenseFit(loglik, beta, to_user @ delta_cov @ to_user.T)
 
     def _loglik_of_original_data(self, reduced_loglik: float, *, reml: bool) -> float:
-        """Correct a log-likelihood in the changed coordinates for each of the three changes."""
+        """Correct a log-likelihood in the changed coordinates for each of the three changes.
+
+        For speed and accuracy it was computed after dropping rows that a rotation made zero,
+        dividing each response by its error standard deviation, and making the covariates
+        orthonormal. Each of those moved it by a known constant, which is undone here.
+        """
         # Each dropped row is an error of exactly zero, with the log density -log|2 pi Ve| / 2.
         log_determinant = np.linalg.slogdet(2 * np.pi * self._scaled_covs[-1]).logabsdet
         loglik = reduced_loglik - self._reduced.dropped_rows * log_determinant / 2
@@ -258,6 +263,7 @@ class DenseSurvey:
         Without weights, these are the best linear unbiased predictors (BLUPs) at this ``beta``.
         """
         changed = self._orthonormalised
+        # Express beta in the rescaled, orthonormal coordinates in which the domains are stored.
         delta = changed.to_basis @ beta - changed.least_squares
         domain_effects = []
         cluster_effects = []
@@ -281,6 +287,7 @@ class DenseSurvey:
         """
         both_have_zeros = np.isnan(self.y).any(axis=0).sum() == 2
         depends_on_other = correlated and not (both_have_zeros and k == 0)
+        # Whether to use each of two further terms: "the other response is zero", and its value.
         links = np.array([depends_on_other and both_have_zeros, depends_on_other])
 
         other_response = self.y[:, -1 - k]  # NaN where it is zero
@@ -297,6 +304,10 @@ class DenseSurvey:
         ``values`` has the coefficients, then the variance of the domains' effects, and then that of
         any clusters'. ``Z`` says which effects each sampled unit has. Give it to add columns for
         clusters that have no sampled unit.
+
+        That likelihood is an integral over the domain's random effects, and has no formula. The
+        approximation replaces the integrand by a normal curve about its peak. The result has the
+        log-likelihood, and the approximate mean and covariance of the effects given the sample.
         """
         rows = self.rows_of(domain)
         if Z is None:
@@ -315,6 +326,9 @@ class DenseSurvey:
 
         ``clusters`` is empty, or holds one array with those units' cluster numbers. Both models
         take the user's own beta, and describe the responses divided by `error_sd`.
+
+        Each model is y = X beta + Z u + e. The reference predictor needs both, to find the
+        distribution of the further units given the sample, through the effects u that they share.
         """
         rows = self.rows_of(domain)
         sd_of_term = self.error_sd[self.owner]
@@ -334,7 +348,10 @@ class DenseSurvey:
 
     @cached_property
     def _domain_sizes(self) -> Array:
-        """Each domain's sample size, ``(D,)``."""
+        """Each domain's sample size, ``(D,)``.
+
+        Row 0 of ``levels`` holds each unit's domain number.
+        """
         return np.bincount(self.levels[0])
 
     @cached_property
@@ -343,7 +360,10 @@ class DenseSurvey:
         return np.append(0, self._domain_sizes.cumsum())
 
     def _effects_per_domain(self) -> Array:
-        """Count each domain's random effects ``(D,)``: its own, and one for each cluster in it."""
+        """Count each domain's random effects ``(D,)``: its own, and one for each cluster in it.
+
+        The count decides whether the domain's full matrices would be too large to build.
+        """
         counts = np.ones(self.domain_count, dtype=int)
         for clusters in self.levels[1:]:
             domain_of_cluster, _ = np.unique([self.levels[0], clusters], axis=1)
@@ -360,6 +380,9 @@ class DenseSurvey:
         """Roughly the largest eigenvalue over the least, for the largest domain's covariance V.
 
         After scaling, the largest is about n_d trace(Vu) + 1, and the least is that of the errors.
+
+        Solving with V magnifies rounding errors by about this factor. A large value calls for
+        rotating the rows first, and a huge one for skipping the check.
         """
         total_effect_variance = self._scaled_covs[:-1].sum(axis=0).trace()
         largest = self._domain_sizes.max() * total_effect_variance + 1
@@ -371,6 +394,9 @@ class DenseSurvey:
         """The survey with orthonormal covariates, and scaled residuals in place of its responses.
 
         Each response's covariates are decomposed as QR, and Q is the new basis.
+
+        Each response y is divided by its error standard deviation, and replaced by y - Q Q'y. The
+        model is the same but for its coefficients, and its full matrices lose far less to rounding.
         """
         term_count = len(self.owner)
         table = np.empty((len(self.y), term_count + self.response_count))
@@ -389,7 +415,13 @@ class DenseSurvey:
 
     @cached_property
     def _reduced(self) -> _ReducedSurvey:
-        """Every domain's model and responses, after all three changes of coordinates."""
+        """Every domain's model and responses, after all three changes of coordinates.
+
+        The reference likelihood inverts a full matrix for each domain, so fewer rows make it much
+        faster. A QR rotation leaves a large domain with one row for each random effect, and a few
+        *error rows* that involve no effect. The error rows of all the domains are gathered into one
+        extra domain. Rows that became zero are only counted, for the log-likelihood's constant.
+        """
         table = self._orthonormalised.table
         domains = []
         responses = []
@@ -417,7 +449,11 @@ class DenseSurvey:
 
     @cached_property
     def _weighted_domains(self) -> list[WeightedDomain]:
-        """Every domain as the reference code for design weights takes it, without rotation."""
+        """Every domain as the reference code for design weights takes it, without rotation.
+
+        Each holds its units' design matrices, responses and weights, the 0/1 matrix Z of their
+        random effects, and the covariances. Rotating would mix rows that have different weights.
+        """
         domains = []
         for d, scales in enumerate(self.error_scales.working):
             rows = self.rows_of(d)
@@ -425,6 +461,7 @@ class DenseSurvey:
             incidence = self._incidence(rows)
             Z = np.hstack(incidence)
             effect_covs = covariance_of_each_effect(self._scaled_covs, incidence)
+            # `scales` are this domain's error standard deviations over the common ones.
             error_cov = self._scaled_covs[-1] * np.outer(scales, scales)
             designs = self.unit_designs(x)
             weights = self.weights[rows]

@@ -75,9 +75,14 @@ class ReferencePredictor:
     weighted: bool
 
     def draw(self, domain: DomainToDraw, count: int, random: np.random.Generator) -> Array:
-        """Draw the responses z of all a domain's units ``count`` times, as ``(count, N, K)``."""
+        """Draw the responses z of all a domain's units ``count`` times, as ``(count, N, K)``.
+
+        The draws are the standard against which the fast predictor is checked. The simplest
+        reference predictor that covers the fit's options is used.
+        """
         if self.weighted:
             return self._draw_weighted(domain, count, random)
+        # The paper's case: no response is missing, and all errors share one normal distribution.
         has_normal_errors_alike = self.dense.rows_are_alike and not self.dense.empirical
         if has_normal_errors_alike and len(domain.x) <= _MOST_IN_ONE_MATRIX:
             return self._draw_as_in_paper(domain, count, random)
@@ -86,11 +91,16 @@ class ReferencePredictor:
     def _draw_as_in_paper(
         self, domain: DomainToDraw, count: int, random: np.random.Generator
     ) -> Array:
-        """Draw a domain ``(count, N, K)`` with `plain_ebp`, which follows the paper's formulas."""
+        """Draw a domain ``(count, N, K)`` with `plain_ebp`, which follows the paper's formulas.
+
+        It draws the units that are not in the sample from their normal distribution given the
+        sample. Its models are of the responses divided by their errors' standard deviations.
+        """
         dense = self.dense
         sample, y_sample, rest = dense.sample_and_rest(domain.number, domain.x, domain.clusters)
         z_sample = dense.z[dense.rows_of(domain.number)]
         if not domain.linked:
+            # The sampled units are not among the population's, so none keeps its observed value.
             z_sample = z_sample[:0]
 
         def g_inverse(scaled_y: Array) -> Array:
@@ -103,7 +113,12 @@ class ReferencePredictor:
     def _draw_weighted(
         self, domain: DomainToDraw, count: int, random: np.random.Generator
     ) -> Array:
-        """Draw a domain ``(count, N, K)`` for a weighted fit of a model without clusters."""
+        """Draw a domain ``(count, N, K)`` for a weighted fit of a model without clusters.
+
+        Such a fit predicts the domain's effect from the sample's design-weighted residuals. This
+        method gathers the sample's X, y and weights for the reference code, which draws the
+        transformed responses. They are returned on the original scale.
+        """
         dense = self.dense
         rows = dense.rows_of(domain.number)
         X = dense.unit_designs(dense.x[rows])
@@ -118,7 +133,13 @@ class ReferencePredictor:
     def _draw_extended(
         self, domain: DomainToDraw, count: int, random: np.random.Generator
     ) -> Array:
-        """Draw a domain ``(count, N, K)`` with the reference predictor that has every option."""
+        """Draw a domain ``(count, N, K)`` with the reference predictor that has every option.
+
+        It serves partly observed responses, exact zeros, domain-specific error variances and
+        resampled errors. This method only gathers its inputs: each unit's x'beta, the 0/1 matrix Z
+        of which random effects it has, and the distribution of those effects given the sample.
+        `plain_extended_ebp` then draws y = x'beta + Z u + e, and keeps any observed values.
+        """
         dense = self.dense
         rows = dense.rows_of(domain.number)
         n = rows.stop - rows.start
@@ -138,9 +159,11 @@ class ReferencePredictor:
         effect_covs = covariance_of_each_effect(dense.covs, incidence)
         effects = self._effects_given_sample(domain.number, Z[:n], effect_covs)
         scales = dense.error_scales
+        # The mean and covariance of log(this domain's error standard deviation / the common one).
         log_scale = (scales.log_mean[domain.number], scales.log_cov[domain.number])
         residual_pool = self._residual_pool() if dense.empirical else None
 
+        # The n sampled units count as part of the population only if the two are linked.
         population = slice(0, None) if domain.linked else slice(n, None)
         zero_parts = [
             self._zero_part(fitted, domain.number, x[population], Z[:n]) for fitted in self.zeros
@@ -167,6 +190,9 @@ class ReferencePredictor:
 
         ``Z_sample`` ``(n, effects)`` marks the effects that each sampled unit has, and
         ``effect_covs`` ``(effects, K, K)`` are their covariances before sampling.
+
+        These are the best linear unbiased predictor Vu Z'V^-1 (y - X beta), and its error
+        covariance Vu - Vu Z'V^-1 Z Vu, where V is the covariance of the sample's y.
         """
         dense = self.dense
         rows = dense.rows_of(domain)
@@ -187,6 +213,7 @@ class ReferencePredictor:
         and the coefficients of two terms that link the odds to the other response.
         """
         regression, estimates = fitted
+        # `owner` gives the response of each column of x, and `regression.k` is the one with zeros.
         is_own_term = self.dense.owner == regression.k
         own_term_count = is_own_term.sum()
         fixed_log_odds = x[:, is_own_term] @ estimates[:own_term_count]
@@ -203,6 +230,11 @@ class ReferencePredictor:
         """Return the residuals from which errors are resampled, with mean 0 and covariance I.
 
         They come from the sampled units that have every response.
+
+        Each is y - x'beta less its predicted effects, over its domain's relative error standard
+        deviation. They are centred, and multiplied by the inverse Cholesky factor of their
+        covariance. The predictor can then give them the fitted covariance, while they keep their
+        shape.
         """
         dense = self.dense
         effects_by_level = dense.effects(self.beta)
@@ -221,7 +253,11 @@ class ReferencePredictor:
         return pool @ np.linalg.inv(cholesky_factor).T
 
     def _fixed_part(self, x: Array) -> Array:
-        """Return x'beta for each unit and response, ``(units, K)``, from covariates ``x``."""
+        """Return x'beta for each unit and response, ``(units, K)``, from covariates ``x``.
+
+        The two responses' columns lie side by side in ``x``. A 0/1 matrix says which response each
+        belongs to, and so sums the products x_j beta_j separately for each.
+        """
         belongs_to_response = np.eye(self.dense.response_count)[self.dense.owner]  # (p, K)
         return (x * self.beta) @ belongs_to_response
 

@@ -149,6 +149,7 @@ def _beta_covs_of_other_programs(claim: Claim, reference: DenseFit) -> dict[str,
         beta_covs["Kenward and Roger"] = adjusted(likelihood, covs, expected)[0]
         beta_covs["the whole observed information"] = with_variances(likelihood, covs, observed)
         if not claim.reml:
+            # `counts` has the number of groups at each level, and last the number of units.
             unit_count = likelihood.counts[-1]
             N = unit_count * len(claim.model.responses)
             p = len(reference.beta)
@@ -160,6 +161,7 @@ def _check_reported_loglik(claim: Claim, reference: DenseFit) -> Iterator[Row]:
     """Judge any reported log-likelihood, allowing for the program's own coding of factors."""
     if claim.loglik is None:
         return
+    # REML's log-likelihood changes by a constant when factors are coded differently.
     expected = reference.loglik + claim.shift_of_loglik
     allowed = LOGLIK_AGREEMENT if claim.is_ours else _PRINTED_LOGLIK_AGREEMENT
     detail = f"difference from {expected:.4f}, in nlme's convention"
@@ -241,6 +243,7 @@ def _distance_to_logistic_maximum(
         # The differences are one-sided, since a variance of zero cannot be lowered.
         one_ahead = _logistic_loglik(dense, regression, estimates + step)
         two_ahead = _logistic_loglik(dense, regression, estimates + 2 * step)
+        # The three-point forward formulas for the first and second derivatives, per step.
         slope = (4 * one_ahead - two_ahead - 3 * at_estimates) / 2
         curvature = abs(two_ahead - 2 * one_ahead + at_estimates)
 

@@ -46,7 +46,11 @@ _LARGEST_START_CORRELATION = 0.98
 
 
 def check_covariances(claim: Claim) -> Row:
-    """Check that the reported matrices are valid covariances, apart from rounding."""
+    """Check that the reported matrices are valid covariances, apart from rounding.
+
+    The figure is their largest relative asymmetry or negative eigenvalue. No likelihood can be
+    computed from invalid matrices, so `validate` runs this check first.
+    """
     fault = covariance_fault(claim.covs)
     detail = "symmetric; Ve positive, the others not negative"
     return judged("valid covariances", fault, _ROUNDING_FAULT, detail)
@@ -129,6 +133,7 @@ def distance_to_maximum(likelihood: Likelihood, covs: Array) -> float:
     curvature = information[u, u] - information[u, e] @ solved[:, 1:]
 
     # In the coordinates of the directions, each level's present covariance is diagonal.
+    # `spread` holds standard deviations, and `reach` their units. The errors' row is left out.
     diagonals = (coordinates.spread[0, :-1] / coordinates.reach[0, :-1]) ** 2
     entries = np.concatenate([lower_triangle(np.diag(diagonal)) for diagonal in diagonals])
     gain = gain_from_errors + _best_gain(slope, curvature, entries, basis)
@@ -140,7 +145,11 @@ def _directions(coordinates: CholeskyCoordinates, basis: Array) -> Array:
 
     Each matrix is written as F A F', where the *frame* F is chosen so that A is diagonal and well
     scaled. A direction adds 1 to one entry of one A. ``basis`` ``(T, K, K)`` marks each entry.
+
+    The distance to the maximum is measured along these directions, and not along the raw entries of
+    ``covs``, whose sizes depend on the responses' units. Adding B to A adds F B F' to the matrix.
     """
+    # `reach` rescales the columns of each frame. The index 0 picks the only set of parameters.
     frames = coordinates.frames[0] * coordinates.reach[0][:, None]
     directions = np.zeros((len(frames), len(basis), *frames.shape))
     for level, frame in enumerate(frames):
@@ -252,6 +261,7 @@ def least_curvature(likelihood: Likelihood, covs: Array) -> float:
     """
     evaluated = likelihood.evaluate(covs[None])
     coordinates = CholeskyCoordinates.at(covs[None], likelihood.mean_sizes)
+    # First differentiate by the matrices' entries, on the axes (`frames`) of the coordinates.
     gradients, hessians = likelihood.derivatives(evaluated, coordinates.frames)
     _, cholesky_hessians = coordinates.pull_back(gradients, hessians)  # the chain rule
     hessian = cholesky_hessians[0]
@@ -261,9 +271,14 @@ def least_curvature(likelihood: Likelihood, covs: Array) -> float:
 
 
 def best_of_restarts(likelihood: Likelihood, count: int, random: np.random.Generator) -> float:
-    """Return the highest log-likelihood that the optimiser reaches from ``count`` random starts."""
+    """Return the highest log-likelihood that the optimiser reaches from ``count`` random starts.
+
+    The conditions on slope and curvature show only that a maximum is local. If a random start
+    climbs higher than the reported fit, that fit is not the global maximum.
+    """
     rough_error_cov = likelihood.moment_start()[0, -1]  # by the method of moments
     rough_error_sd = np.sqrt(np.diag(rough_error_cov))
+    # There is one mean sample size for each level of effects: domains, then any clusters.
     level_count = len(likelihood.mean_sizes)
 
     starts = []

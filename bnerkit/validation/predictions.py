@@ -117,7 +117,11 @@ def check_predictions(
 
 
 def _why_no_reference_predictor(claim: Claim) -> str:
-    """Say why no reference implementation can predict for this fit, or return "" if one can."""
+    """Say why no reference implementation can predict for this fit, or return "" if one can.
+
+    The checks of the predictor are then skipped, with this reason. In the messages, a "law" is a
+    distribution, and a "plain twin" is a reference implementation.
+    """
     if claim.has_other_law:
         return "the fit has a law of your own, which has no plain twin"
     if claim.weighted and (claim.model.cluster or options_in_use(claim.model)):
@@ -126,9 +130,14 @@ def _why_no_reference_predictor(claim: Claim) -> str:
 
 
 def _fit_zeros(claim: Claim, dense: DenseSurvey) -> list[FittedLogistic]:
-    """Fit the logistic regression of each response that has exact zeros, without weights."""
+    """Fit the logistic regression of each response that has exact zeros, without weights.
+
+    It models the chance that a unit's response is zero. The reference predictor needs its estimates
+    in order to draw zeros, so each is paired with the regression's data.
+    """
     survey = survey_of(claim.model)
     equal_weights = np.ones(len(survey.y))
+    # A hurdle model has one part for whether a value is zero, and another for its size if not.
     hurdle = survey.hurdle(equal_weights, correlated=claim.correlated)
     fitted = []
     for k in survey.zeros:
@@ -141,7 +150,13 @@ def _fit_zeros(claim: Claim, dense: DenseSurvey) -> list[FittedLogistic]:
 def _check_large_area(
     predictors: _PredictorPair, families: list[_IndicatorFamily]
 ) -> Iterator[Row]:
-    """Check the two shortcuts for large areas: numerical integration, and representative cells."""
+    """Check the two shortcuts for large areas: numerical integration, and representative cells.
+
+    Integration computes an indicator from the area's distribution, without drawing each unit.
+    Representative cells are a few weighted rows that replace many similar ones. Both are compared
+    with one simulation of every unit of a made-up area. A shortcut that this fit never uses is
+    skipped.
+    """
     model = predictors.model
     census = large_census(model, predictors.reference.dense, predictors.random)
     of_totals, of_units = families
@@ -152,12 +167,14 @@ def _check_large_area(
     batch = predictors.inference.batch(census)
     trial = _draw_reference(predictors, census, families, _DRAWS_IN_LARGE_AREA)
 
+    # Ask the fast predictor which way it would compute each indicator in this area.
     plan = Predictor(census, list(of_units), batch, "auto").for_draws
     if any(isinstance(part.route, Integration) for part in plan):
         yield _judge_predictor(_INTEGRATION_CHECK, predictors, families, [trial])
     else:
         yield skipped(_INTEGRATION_CHECK, f"this law is simulated in {LARGE_AREA_SIZE:,} units")
 
+    # Representative cells are chosen by standardised fitted values, which need this density.
     density = batch.law.density()
     if density is None:
         yield skipped(_REPRESENTATIVE_CELLS_CHECK, "this law has no stand-ins")
@@ -170,7 +187,12 @@ def _check_large_area(
 def _draw_reference(
     predictors: _PredictorPair, census: Census, families: list[_IndicatorFamily], count: int
 ) -> _TrialCensus:
-    """Draw every indicator in every area of a census ``count`` times, with the reference EBP."""
+    """Draw every indicator in every area of a census ``count`` times, with the reference EBP.
+
+    The reference empirical best predictor (EBP) simulates every unit, and each indicator is
+    computed from its definition. These draws are the standard for the fast predictor. They are
+    returned split by family, as the fast predictor is asked for one family of indicators at a time.
+    """
     definitions: list[Callable[[Array], Array]] = []
     for family in families:
         definitions.extend(family.values())
@@ -190,8 +212,13 @@ def _draw_reference(
 
 
 def _list_units(census: Census, area: int) -> DomainToDraw:
-    """List the units of one area of a made-up census, by repeating each cell for all its units."""
+    """List the units of one area of a made-up census, by repeating each cell for all its units.
+
+    A cell is a set of identical units, stored once with a count. The reference predictor knows
+    nothing of cells, and needs a row for each unit.
+    """
     cells = census.cells
+    # Each area here is one slice (a whole domain). The other areas' cells are repeated 0 times.
     repeats = np.where(cells.slice_index == area, cells.count, 0).astype(int)
     return DomainToDraw(
         number=census.slices.survey_domain[area],
@@ -213,7 +240,11 @@ def _judge_predictor(
     families: list[_IndicatorFamily],
     trials: list[_TrialCensus],
 ) -> Row:
-    """Return one row, for the fast predictor's worst discrepancy in any of the trial censuses."""
+    """Return one row, for the fast predictor's worst discrepancy in any of the trial censuses.
+
+    Each trial is a made-up census with the reference predictor's draws. A discrepancy is a distance
+    from those, in Monte Carlo standard errors, and the check fails if any passes `_LIMIT`.
+    """
     worst_errors: dict[str, float] = {}
     for trial in trials:
         if not all(np.isfinite(draws).all() for draws in trial.draws_by_family):
@@ -238,6 +269,7 @@ def _discrepancies(
     """
     census = trial.census
     if census.sample.linked:
+        # A sampled unit that lacks one response must have that response predicted too.
         census = with_partly_observed_as_cells(census, survey_of(predictors.model))
     batch = predictors.inference.batch(census)  # the distribution of the census's units
     streams = Streams([predictors.random])
@@ -247,6 +279,7 @@ def _discrepancies(
         predictor = Predictor(census, indicators, batch, "auto")
         # The results have a leading axis for sets of parameter values, and here there is one set.
         means, variances = predictor.moments(batch, streams, Effort(len(draws)))
+        # These are NaN where no formula applies. Such an estimate has simulation noise of its own.
         exact_means = predictor.exact_moments(batch)[0]
         is_simulated = np.isnan(exact_means[0])
         fast_draws = predictor.draw_many(batch, len(draws), streams)
@@ -268,6 +301,7 @@ def _resolution(indicator: Indicator) -> float:
 
     Only proportions have such an allowance, because the predictor integrates them numerically.
     """
+    # Leave out means of a response, and statistics of all the units together, such as a median.
     is_mean_of_response = indicator._averaged_response is not None
     if is_mean_of_response or indicator._needs_whole_area:
         return 0.0

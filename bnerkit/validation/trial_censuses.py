@@ -75,6 +75,10 @@ def _small_census(
     """Make a census with an area of four cells for each of these domains of the survey.
 
     ``cell_sizes`` gives, for each area, the number of units in each of its cells.
+
+    It is a toy population, small enough for the reference predictor to simulate every unit. A cell
+    is a set of identical units, whose covariates copy a random row of the survey. With ``linked``,
+    each domain's sampled units belong to its area too.
     """
     areas = np.arange(len(domains))
     area_of_cell = areas.repeat(_CELLS_PER_AREA)
@@ -156,6 +160,8 @@ def with_representative_cells(model: Model, census: Census, standardised_beta: A
 
     The cells of each domain and cluster are put in bins by their fitted values, and each bin is
     then summarised. ``standardised_beta`` gives those fitted values, in error standard deviations.
+
+    `validate` predicts from the result, to check that this shortcut does not move the estimates.
     """
     cells = census.cells
     group_of_cell, first_cells = number_distinct(cells.slice_index, cells.varying("cluster"))

@@ -224,6 +224,7 @@ def _claim_to_check(
         "coefficients": fit.beta,
     }
     claim = claim_of_report(fit.model, report, reml, correlated)
+    # `replacements` holds any distribution that the user put in with `Fit.with_law`.
     return replace(claim, has_other_law=bool(fit._estimator.replacements))
 
 
@@ -251,7 +252,12 @@ def _is_posterior_of(bayes: object, model: Model) -> TypeGuard[BayesFit]:
 def _run_checks(
     claim: Claim, bayes: BayesFit | None, tolerance: float, restarts: int, rng: Seed
 ) -> list[Row]:
-    """Run every check on a fit whose covariances are valid, and return the rows of the table."""
+    """Run every check on a fit whose covariances are valid, and return the rows of the table.
+
+    In order, they ask: are the covariances at the maximum? Do the reported figures agree with slow
+    reference code, and with statsmodels? Does the predictor agree with a simulation? Do the
+    estimates lie within any posterior? Last comes advice on whether the model suits the data.
+    """
     # What the package's fast code gives at the reported covariances.
     evaluated = claim.likelihood.evaluate(claim.covs[None])
     fast_loglik = -evaluated.deviance[0] / 2
@@ -266,6 +272,7 @@ def _run_checks(
     rows += check_error_scales(claim, dense)
     rows += check_zeros(claim, dense, tolerance)
     rows.append(check_statsmodels(claim, fast_loglik, tolerance))
+    # How much higher a log-likelihood the random restarts found.
     shortfall = next(row.figure for row in rows if row.check == "restarts")
     if claim.is_ours or shortfall <= _FAR_FROM_MAXIMUM:
         rows += check_predictions(claim, parameters, dense, stream(seed, 1))

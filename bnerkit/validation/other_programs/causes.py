@@ -52,7 +52,11 @@ _NUMERICAL_ZERO = 1e-12  # a coefficient below this fraction of the largest was 
 
 
 def likely_cause(claim: Claim, tolerance: float) -> str | None:
-    """Describe the mistake in another program's failed fit, or return None if none is found."""
+    """Describe the mistake in another program's failed fit, or return None if none is found.
+
+    Each usual mistake, such as ML for REML, is undone in turn, and the first whose undoing passes
+    every check is named. Failing that, the cause is inferred from which checks failed.
+    """
     failed = _failed_checks(claim, tolerance)
     if failed == {_LOGLIK}:
         explanation = _explain_loglik_constant(claim)
@@ -115,7 +119,11 @@ def _failed_checks(claim: Claim, tolerance: float) -> set[str]:
 
 
 def _corrections(claim: Claim, best_covs: Array) -> Iterator[tuple[str, Claim]]:
-    """Yield each usual mistake in words, with the figures as they would be without it."""
+    """Yield each usual mistake in words, with the figures as they would be without it.
+
+    The caller checks each corrected claim, and blames the first mistake whose correction passes.
+    ``best_covs`` are the covariances at the true maximum.
+    """
     if claim.reml:
         cause = (
             "The fit is by ML, and not by REML. Refit by REML, or validate it with reml=False "
@@ -160,7 +168,12 @@ def _distance_of(claim: Claim) -> float:
 
 
 def _on_other_scales(claim: Claim) -> Iterator[tuple[str, Claim]]:
-    """Yield the claim as a fit of the responses on each other scale, with that mistake in words."""
+    """Yield the claim as a fit of the responses on each other scale, with that mistake in words.
+
+    The other program may have been given raw values, or logs to base 10, where the model has
+    natural logs. For each such scale, the model is rebuilt on those values and paired with the same
+    reported figures. A scale that is undefined for the data, or is the model's own, is skipped.
+    """
     model = claim.model
     survey = survey_of(model)
     if survey.zeros:  # on another scale, the zeros could not be told from the amounts
@@ -242,7 +255,11 @@ def _with_responses_swapped(claim: Claim) -> Iterator[Claim]:
 
 
 def _is_in_our_coding(claim: Claim) -> bool:
-    """Say whether the program listed the same terms as the model does, in the same order."""
+    """Say whether the program listed the same terms as the model does, in the same order.
+
+    ``claim.coding`` is the matrix that turns its coefficients into ours, so that must be the
+    identity, or absent.
+    """
     return claim.coding is None or np.allclose(claim.coding, np.eye(len(claim.coding)))
 
 
@@ -250,12 +267,16 @@ def _with_rounding_undone(claim: Claim, best_covs: Array) -> Iterator[Claim]:
     """Yield the claim with full digits for every figure that is the true maximum's, rounded.
 
     There is one version for each form in which the covariances may have been printed.
+
+    This tests whether rounding alone made the fit fail. Every figure is recomputed at
+    ``best_covs``, the true maximum, and replaces the reported one only if it rounds to that.
     """
     at_maximum = claim.likelihood.evaluate(best_covs[None])
     claim = _with_unrounded_coefficients(claim, at_maximum)
 
     loglik = claim.loglik
     if loglik is not None:
+        # The shift is the constant by which the other program's coding of factors moves REML.
         exact_loglik = claim.shift_of_loglik - at_maximum.deviance / 2
         loglik = float(_restore_digits(np.array([loglik]), exact_loglik)[0])
 
@@ -292,7 +313,11 @@ def _with_unrounded_coefficients(claim: Claim, at_maximum: Evaluated) -> Claim:
 
 
 def _unrounded_covariances(covs: Array, best_covs: Array) -> Iterator[Array]:
-    """Yield ``covs`` with full digits restored, for each of three forms that programs print."""
+    """Yield ``covs`` with full digits restored, for each of three forms that programs print.
+
+    An entry is replaced by that of ``best_covs``, the true maximum, if it is just that value
+    rounded. Rounding shows only in the form that was printed, which is unknown, so all are tried.
+    """
     matrix_count, response_count, _ = best_covs.shape
 
     # Variances and covariances.
@@ -391,7 +416,11 @@ def _explain_loglik_constant(claim: Claim) -> str:
 
 
 def _loglik_by_convention(claim: Claim, our_loglik: float) -> dict[str, float]:
-    """Return what other conventions would print for this log-likelihood, by their descriptions."""
+    """Return what other conventions would print for this log-likelihood, by their descriptions.
+
+    Programs differ in the constants that they include. If the reported value matches one of these,
+    the user can be told that only the convention differs.
+    """
     survey = survey_of(claim.model)
     observed = ~np.isnan(survey.y)
     unit_count = len(observed)
@@ -422,7 +451,12 @@ def _loglik_by_convention(claim: Claim, our_loglik: float) -> dict[str, float]:
 
 
 def _explain_wrong_coefficients(claim: Claim) -> str | None:
-    """For a fit whose variances are right, say if another coding of factors explains the rest."""
+    """For a fit whose variances are right, say if another coding of factors explains the rest.
+
+    The reported coefficients are compared with the generalised least squares ones. Another
+    reference level would change the intercept and the factor's coefficients, and no others. Return
+    the explanation, or None if the differences do not follow that pattern.
+    """
     remedy = "Use treatment contrasts, with any reference level, and label the coefficients."
     if claim.unmatched:
         return (

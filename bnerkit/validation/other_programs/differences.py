@@ -72,6 +72,7 @@ def find_difference(
     if gap_in_values > _DIFFERENT_RESPONSE:
         return _explain_other_responses(model, ours, fingerprint.responses, expression)
 
+    # `between` measures the spread of the domain means, so it changes with the grouping.
     gap_in_domains = max(abs(our.between - their.between) for our, their in pairs)
     if gap_in_domains > _DIFFERENT_RESPONSE:
         return (
@@ -117,7 +118,12 @@ def _paired_with(
 def _explain_other_responses(
     model: Model, ours: list[ResponseSummary], theirs: list[ResponseSummary], expression: str
 ) -> str:
-    """Name the scale on which a response was fitted, or else show how its values differ."""
+    """Name the scale on which a response was fitted, or else show how its values differ.
+
+    ``ours`` and ``theirs`` summarise each response by its count, mean and standard deviation. The
+    first of ours that matches none of theirs is summarised again as raw values, base-10 logs and
+    natural logs. A match shows which of those the other program was given.
+    """
     unmatched = [k for k, our in enumerate(ours) if not _is_among(our, theirs)]
     k = unmatched[0] if unmatched else 0
     for scale in OTHER_SCALES:
@@ -145,7 +151,12 @@ def _is_among(summary: ResponseSummary, others: list[ResponseSummary]) -> bool:
 def _find_other_covariates(
     model: Model, fingerprint: Fingerprint, *, has_same_waves: bool
 ) -> str | None:
-    """Say so if the fit's design matrix does not span the same space as the model's."""
+    """Say so if the fit's design matrix does not span the same space as the model's.
+
+    The numbers of columns are compared first. If they agree, the ``fingerprint`` decides: it has
+    the sums of each column times some cosine waves that are computed from the response. Those sums
+    can be compared only if both programs had identical responses (``has_same_waves``).
+    """
     labels = fingerprint.sums.columns
     if len(labels) != len(model.terms):
         finding = (

@@ -83,7 +83,12 @@ def _standardise(y: Array, domain: Array) -> tuple[Array, Array]:
 
 
 def _sums_with_waves(y: Array, domain: Array, x: Array) -> Array:
-    """Return W'X ``(m, p)`` over the rows of one response, whose design matrix is ``x``."""
+    """Return W'X ``(m, p)`` over the rows of one response, whose design matrix is ``x``.
+
+    Column j of W is cos(j angle), where a row's angle comes from its response and its domain's
+    mean. These columns act like random weights that two programs can both compute, in any order of
+    the rows. So equal sums show equal design matrices, without the data being exchanged.
+    """
     standardised, domain_mean = _standardise(y, domain)
     angle = _FREQUENCY * (standardised + _DOMAIN_FACTOR * domain_mean) + 1
     wave_count = x.shape[1] + _SPARE_WAVES
@@ -125,6 +130,10 @@ def match_design(model: Model, their_sums: Array) -> DesignMatch | None:
 
     Return None if the numbers of terms differ, or if the sums cannot tell our terms apart, as
     when the response has only a few distinct values.
+
+    The sums are W'X, for weights W that both programs compute alike. If their design matrix is ours
+    times A, their sums are ours times A too. So the regression gives A, and the largest angle
+    between the spans of the two sets of sums is zero exactly when it fits.
     """
     survey = survey_of(model)
     regressors = survey.regressors
@@ -135,6 +144,7 @@ def match_design(model: Model, their_sums: Array) -> DesignMatch | None:
     our_sums = np.zeros(their_sums.shape)
     for k, y in enumerate(survey.y.T):
         observed = ~np.isnan(y)
+        # `membership` sets the other response's columns to zero.
         x = regressors.x[observed] * regressors.membership[:, k]
         our_sums += _sums_with_waves(y[observed], regressors.domain[observed], x)
     if np.linalg.cond(our_sums) > _WORST_CONDITION:

@@ -87,7 +87,11 @@ def is_mixedlm_result(reported: object) -> TypeGuard[MixedLMResult]:
 
 
 def report_of_mixedlm(result: MixedLMResult, model: Model) -> dict[str, object]:
-    """Copy the figures of a statsmodels MixedLM result into a report."""
+    """Copy the figures of a statsmodels MixedLM result into a report.
+
+    A report is the dictionary in which `validate` takes any other program's fit. Its ``theta``
+    lists the variances, and its ``fingerprint`` has sums that show which data were fitted.
+    """
     if result.cov_pen is not None or result.freepat is not None:
         raise _not_our_model("penalised or fixed parameters", "Refit it without cov_pen and free.")
     levels = _nested_levels(result)
@@ -146,7 +150,12 @@ def _loglik(result: MixedLMResult) -> float:
 
 
 def _nested_levels(result: MixedLMResult) -> list[_RandomIntercepts]:
-    """Return the fit's levels of random intercepts, from the domains inwards."""
+    """Return the fit's levels of random intercepts, from the domains inwards.
+
+    MixedLM keeps one level in ``cov_re``, and any others in its variance components ``vcomp``, in
+    no useful order. So they are sorted by their number of intercepts, of which the domains have
+    fewest. Random slopes, and clusters that span domains, are refused.
+    """
     theirs = result.model
     variances = list(result.vcomp)
     designs = list(theirs.exog_vc.mats)
@@ -158,6 +167,7 @@ def _nested_levels(result: MixedLMResult) -> list[_RandomIntercepts]:
         designs.insert(0, theirs.exog_re_li)
 
     levels = []
+    # In each MixedLM group's list of predicted effects, where the next level's will start.
     positions = np.zeros(len(theirs.group_labels), dtype=int)
     for variance, matrices in zip(variances, designs, strict=True):
         effect_of_row = _intercept_of_each_row(theirs, matrices)
@@ -181,6 +191,8 @@ def _intercept_of_each_row(theirs: MixedLMModel, matrices: Sequence[Array]) -> A
     effect_of_row = np.zeros(len(theirs.endog), dtype=int)
     earlier_effects = 0
     for group, matrix in zip(theirs.group_labels, matrices, strict=True):
+        # In this sparse form, `indptr` delimits each row's entries, and `indices` are their
+        # columns.
         entries = scipy.sparse.csr_array(matrix)
         entries.eliminate_zeros()
         entries_per_row = np.diff(entries.indptr)

@@ -84,11 +84,15 @@ def _express_in_our_terms(model: Model, their_columns: Array) -> Array | None:
     """Regress another design matrix's columns ``(p, n, K)`` on ours, and return the coefficients.
 
     The result is None unless every column is fitted exactly, and they are linearly independent.
+
+    The coefficients form the matrix A with (their X) = (our X) A, so that our beta is A times
+    theirs. A column is fitted exactly if its fitted values have the same mean square as it has.
     """
     regressors = survey_of(model).regressors
     unit_count = len(regressors.x)
     # regressors.x is an orthogonal basis of our terms, with mean squares of 1. So the least squares
     # coefficient of their column q on basis column p is the mean of the two columns' product.
+    # `membership` (p, K) is 1 where a basis column belongs to a response, and 0 elsewhere.
     cross_products = np.einsum(
         "qnk,np,pk->pq", their_columns, regressors.x, regressors.membership, optimize=True
     )
@@ -103,6 +107,7 @@ def _express_in_our_terms(model: Model, their_columns: Array) -> Array | None:
     rank = np.linalg.matrix_rank(coefficients / np.sqrt(mean_squares), _RANK_TOLERANCE)
     if rank < len(their_columns):
         return None
+    # Go from coefficients of the orthogonal basis to those of the model's own terms.
     return regressors.to_user @ coefficients
 
 
@@ -160,6 +165,10 @@ class _KnownColumns:
         """Return the column ``(n,)`` of the term that remains once a label's response is taken out.
 
         ``response_part`` is the one of the label's ``parts`` in which the response's name occurs.
+
+        For example, the label ``responsefood:age`` has the parts "responsefood" and "age". Taking
+        out the response "food" leaves the term "age". The result is None if what remains is
+        unknown.
         """
         name = _standard_spelling(response)
         other_parts = parts - {response_part}

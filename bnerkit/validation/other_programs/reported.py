@@ -299,11 +299,17 @@ def _find_coding(
 
     If the two programs' data differ by rounding, the fingerprint gives only an approximate coding.
     So the labels' exact coding is kept wherever the fingerprint confirms it.
+
+    The *coding* is the matrix A that turns the other program's coefficients into ours, as is needed
+    when a factor has another reference level. It can be worked out from the labels, or from the
+    *fingerprint*: sums of the program's actual columns, which cannot be mislabelled. Return A, or
+    None if there is none, and any labels that were not understood.
     """
     by_labels, unknown_labels = coding_of(model, [str(label) for label in labels])
     design = None
     if fingerprint is not None and labels.isin(fingerprint.sums.columns).all():
         design = match_design(model, fingerprint.sums[labels].to_numpy())
+    # `gap` is 0 if the fingerprint's columns span the same space as ours, and 1 at worst.
     if design is None or design.gap > DIFFERENT_DESIGN:
         return by_labels, unknown_labels
 
@@ -318,7 +324,11 @@ def _find_coding(
 
 
 def _read_effects(model: Model, report: Mapping[str, object]) -> list[Array]:
-    """Return the predicted effects ``(groups, K)`` of the domains, and then of any clusters."""
+    """Return the predicted effects ``(groups, K)`` of the domains, and then of any clusters.
+
+    The report's entries ``effects`` and ``cluster_effects`` are matched to the model's groups by
+    name. A group that the report leaves out gets NaN, and goes unchecked.
+    """
     labels_by_level = survey_of(model).labels
     if report.get("cluster_effects") is not None and len(labels_by_level) == 1:
         raise InputError("The reported fit has clusters. Name them in cluster= (--cluster).")
@@ -374,7 +384,11 @@ def _our_group_names(labels: pd.Index) -> list[Hashable]:
 
 
 def _group_spellings(labels: pd.Index) -> list[pd.Index]:
-    """Return all the groups' names in each spelling that a program might use, ours first."""
+    """Return all the groups' names in each spelling that a program might use, ours first.
+
+    Cluster 2 of domain 7 is ``7/2`` in nlme, and ``2:7`` or ``7:2`` in lme4. The caller tries each
+    spelling, to match another program's predicted effects to our groups.
+    """
     our_names = pd.Index(_our_group_names(labels))
     spellings = [our_names]
     if isinstance(labels, pd.MultiIndex):  # clusters, each labelled (domain, cluster)
