@@ -38,12 +38,18 @@ def run_starts(index: Array) -> Array:
 
 
 def sum_runs(values: Array, index: Array, axis: int = 0) -> Array:
-    """Sum ``values`` along an axis, over each run of equal values in ``index``."""
+    """Sum ``values`` along an axis, over each run of equal values in ``index``.
+
+    The values [1, 2, 4] with the index [5, 5, 7] give [3, 4].
+    """
     return np.add.reduceat(values, run_starts(index), axis=axis)
 
 
 def add_by(totals: Array, values: Array, index: Array) -> None:
-    """Add ``values[..., j]`` to ``totals[..., index[j]]`` in place, for a sorted index."""
+    """Add ``values[..., j]`` to ``totals[..., index[j]]`` in place, for a sorted index.
+
+    Equal indices lie next to each other, so each run of them is summed first, and added once.
+    """
     if len(index) == 0:
         return
     starts = run_starts(index)

@@ -93,6 +93,10 @@ class Batched:
         """Apply one function to each `PerMember` array in the fields, and the other to each record.
 
         If nothing changes, the record itself is returned, and so keeps its cached properties.
+
+        This is the one loop behind `take`, `averaged` and `map`. A `PerMember` array has the
+        members (sets of parameter values) on its first axis. A field that is a tuple is changed
+        item by item, and the result is a copy of the dataclass with the new fields.
         """
 
         def changed(item: Any, is_per_member: bool) -> object:

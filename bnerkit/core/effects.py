@@ -58,6 +58,10 @@ class EffectLevel(Batched):
         """Return a level whose first S clusters have the known effects ``values`` ``(b, S, K)``.
 
         The effect of any other cluster is N(0, ``fresh_cov``), with ``fresh_cov`` ``(b, K, K)``.
+
+        A known effect is stored as a mean with no variance. So the level has S + 1 entries: S with
+        those values and zero covariance, and a last with mean zero and ``fresh_cov``. The gain is
+        zero, as none of them depends on its domain's effect.
         """
         members, responses, _ = fresh_cov.shape
         known_clusters = values.shape[1]
@@ -215,6 +219,7 @@ class Effects(Batched):
         total_distribution = self.descend(level)
         totals = total_distribution.draw(streams, level.copies)
         cluster_effects = totals.mean - self.mean[:, level.domain]
+        # The level's last entry serves every cluster without a sample.
         unsampled_cov = self.levels[1].cov[:, -1]
         clusters = EffectLevel.known(cluster_effects, unsampled_cov)
         if totals.cov.any():  # a group of several copies keeps their spread

@@ -398,6 +398,7 @@ class NestedErrorLaw(Law):
     @cached_property
     def coefficients(self) -> Array:
         """Each response's beta, ``(K, b, p)``, with zeros for the terms of the other response."""
+        # `owner` gives each term's response. With [0, 0, 1], [a, b, c] gives [a, b, 0], [0, 0, c].
         responses = self.owner[-1] + 1
         return np.stack([np.where(self.owner == k, self.beta, 0.0) for k in range(responses)])
 
@@ -405,6 +406,7 @@ class NestedErrorLaw(Law):
     def normal(self) -> NestedErrorLaw | None:
         """Return this distribution itself, if its effects and errors are normal."""
         is_normal = self.effects.shape is normal and self.errors.is_normal
+        # A subclass with its own `draw_units` has another distribution, and does not qualify.
         if is_normal and self._has_original_draw:
             return self
         return None
@@ -412,10 +414,12 @@ class NestedErrorLaw(Law):
     @override
     def density(self) -> Density | None:
         """Describe a unit as its location plus an error, if the errors can describe themselves."""
+        # A subclass with its own `draw_units` has another distribution, which is not known here.
         if not self._has_original_draw:
             return None
         responses = self.errors.cov.shape[-1]
         with_normal_errors = Density((self,), self.errors.cov, scale=np.ones((1, 1, responses)))
+        # Errors of another kind amend this description, or return None if they cannot.
         return self.errors.describe(with_normal_errors)
 
     @override
@@ -478,6 +482,7 @@ class Density:
         by_location: list[Array] = []
         for law in self.linear:
             by_location.extend(law.coefficients)
+        # A regression whose members share one beta has b = 1, and is repeated to match the others.
         return np.stack(np.broadcast_arrays(*by_location))
 
     def standardised(self, response: int | None = None) -> Array:

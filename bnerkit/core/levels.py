@@ -47,6 +47,10 @@ class Level(NamedTuple):
         """Cut group g into ``parts[g]`` groups, which share its copies equally.
 
         In the result, ``of_row`` names the first part of each row's group.
+
+        A group's *copies* are the alike clusters that it stands for. Cutting groups with 1 and 6
+        copies into 1 and 3 parts gives four groups, with 1, 2, 2 and 2 copies. The rows of the
+        second old group then name group 1.
         """
         first_part = np.cumsum(parts) - parts
         return Level(
@@ -78,6 +82,7 @@ class Grouping:
         domain_of_row = regressors.domain
         levels = []
         for group_of_row in (domain_of_row, *nested):
+            # The rows are sorted by group, so a group's domain is read from its first row.
             domain_of_group = domain_of_row[run_starts(group_of_row)]
             levels.append(Level.of(group_of_row, domain_of_group))
 

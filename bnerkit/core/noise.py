@@ -208,13 +208,18 @@ class Stratified(Streams):
 
         That is far quicker than to generate new Sobol points.
         """
+        # (count, 2, all units): each unit's `count` numbers fall in different strata.
         table = _table_by_draw(shape, count)
         last_start = table.shape[-1] - units
         start = self.generators[0].integers(last_start + 1)
         return table[:, :width, start : start + units]
 
     def _read_in_pieces(self, shape: Shape, count: int, width: int, units: int) -> Array:
-        """Return ``(count, width, units)`` numbers that are too many for one read of the table."""
+        """Return ``(count, width, units)`` numbers that are too many for one read of the table.
+
+        The table has only two coordinates, and a limited length. So the result is filled a block of
+        coordinates and units at a time, each from its own random place in the table.
+        """
         drawn = np.empty((count, width, units))
         for columns in spans(width, _SOBOL_DIMENSIONS):
             for some_units in spans(units, self._most_units(count)):
@@ -267,6 +272,7 @@ def _table_by_draw(shape: Shape, count: int) -> Array:
     points_of_unit = np.arange(units * count).reshape(units, count)
     points_of_unit = np.random.default_rng(count).permuted(points_of_unit, axis=1)
 
+    # Sobol points are uniform. The inverse distribution function turns them into, say, normals.
     quantile_function = _QUANTILE_FUNCTIONS[shape]
     coordinates = [quantile_function(row.take(points_of_unit.T)) for row in _sobol_points()]
     table = np.stack(coordinates, axis=1)
@@ -315,7 +321,13 @@ class Balanced(Streams):
     earlier: dict[int, list[Array]] = field(default_factory=dict)
 
     def normal(self, count: int, *size: int) -> Array:
-        """Return ``(count, D, K)`` points, for K variables of D domains. ``count`` must be even."""
+        """Return ``(count, D, K)`` points, for K variables of D domains. ``count`` must be even.
+
+        Half of the points are built from fixed values that represent the size of a standard normal.
+        Each variable is made uncorrelated with the earlier ones of its domain, by subtracting its
+        regression on them, and is scaled to a mean square of 1. The other half are their negatives,
+        which makes every mean exactly zero.
+        """
         generator = self.generators[0]
         pairs = count // 2
         earlier = self.earlier.setdefault(size[0], [])

@@ -33,6 +33,9 @@ def normal_rule(spread: float, tolerance: float) -> tuple[Array, Array]:
     """Return nodes and weights that give E f(m + spread Z) within ``tolerance``, for any m.
 
     ``f`` is the logistic function, or anything as smooth.
+
+    Z is standard normal, and the mean is sum(weights * f(m + spread * nodes)). The spread is first
+    rounded up to one of a few values, so that the rules can be cached.
     """
     doublings = np.log2(np.clip(spread, *_SPREAD_RANGE))
     grade = int(np.ceil(_GRADES_PER_DOUBLING * doublings))

@@ -87,6 +87,7 @@ class Regressors:
 
         X'V^-1 X multiplies each block by one entry of a size class's inverse covariance.
         """
+        # `owner` is sorted, so each response's terms are one slice: [0, 0, 1] has edges 0, 2, 3.
         edges = np.searchsorted(self.owner, np.arange(self.responses + 1))
         terms_of_response = [slice(start, stop) for start, stop in pairwise(edges)]
         blocks = []
@@ -98,7 +99,12 @@ class Regressors:
 
     @cached_property
     def membership(self) -> Array:
-        """A ``(p, K)`` matrix that is 1 where a term belongs to a response, and 0 elsewhere."""
+        """A ``(p, K)`` matrix that is 1 where a term belongs to a response, and 0 elsewhere.
+
+        The terms of both responses sit side by side in one design matrix, and ``owner`` gives each
+        term's response. For the owners [0, 0, 1], this picks those rows of the identity: [[1, 0],
+        [1, 0], [0, 1]]. Multiplying by it blanks out the terms of the other response.
+        """
         return np.eye(self.responses)[self.owner]
 
     @cached_property
@@ -116,11 +122,16 @@ class Regressors:
         """Turn coefficients ``(b, p)`` into matrices B ``(b, p, K)`` with a column per response.
 
         Each column is zero for the other response's terms, so ``x @ B`` gives the fitted values.
+
+        If the first two terms belong to response 0 and the third to response 1, then [a, b, c]
+        becomes [[a, 0], [b, 0], [0, c]].
         """
+        # `membership` (p, K) is 1 where a term belongs to a response, and 0 elsewhere.
         return coefficients[..., None] * self.membership
 
     def fitted(self, beta: Array) -> Array:
         """Return X beta, ``(b, n, K)``, for coefficients ``(b, p)`` on the user's scale."""
+        # The user's X is `x @ to_basis`, so X beta is `x` times these coefficients.
         on_basis = beta @ self.to_basis.T
         return self.x @ self.by_response(on_basis)
 
@@ -213,6 +224,7 @@ class Statistics(Batched):
         The random effects are predicted from these. ``y_mean`` has the least squares fit taken out
         already, so only the fit of beta's difference from it is left to subtract.
         """
+        # That difference, as (b, p, K), with each response's coefficients in its own column.
         delta = self.regressors.by_response(self.to_delta(beta))
         return self.y_mean - self.regressors.x_mean @ delta
 
@@ -248,6 +260,9 @@ def group_regressors(x: Array, owner: Array, to_basis: Array, domain: Array) -> 
     To summarise by cluster instead, pass each row's cluster as its ``domain``.
 
     They do not depend on the responses, so this is done once and serves every bootstrap refit.
+
+    The scatter of size class 0 is W'W, where W is ``x`` less its domain means. That of the domains
+    with m units each is m M'M, where M has their means as rows. Together they add up to x'x.
     """
     sizes = np.bincount(domain)
     x_mean = domain_means(x, sizes)
@@ -285,6 +300,7 @@ def least_squares(regressors: Regressors, y: Array) -> tuple[Array, Array]:
     """
     n = y.shape[1]
     with_every_response = regressors.x.T @ y  # (b, p, K)
+    # Keep each term's product with its own response. `membership` (p, K) is 1 there, else 0.
     with_own_response = (with_every_response * regressors.membership).sum(-1)
     coefficients = with_own_response / n
     # This is y less the fitted values, without a second array of y's size.
@@ -294,7 +310,13 @@ def least_squares(regressors: Regressors, y: Array) -> tuple[Array, Array]:
 
 
 def summarise(regressors: Regressors, y: Array) -> Statistics:
-    """Reduce transformed responses ``(b, n, K)`` to their sufficient statistics."""
+    """Reduce transformed responses ``(b, n, K)`` to their sufficient statistics.
+
+    The least squares fit is taken out first, and the residuals are split into domain means and
+    deviations from those. The statistics are their sums of products with the terms (``xy``) and
+    with themselves (``yy``). Those are kept apart for the deviations, and for the means of the
+    domains of each sample size, since each such *size class* has its own covariance.
+    """
     offset, residuals = least_squares(regressors, y)
     y_mean = domain_means(residuals, regressors.sizes)
     y_within = residuals  # changed in place, to save memory

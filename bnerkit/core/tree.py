@@ -108,6 +108,8 @@ class Tree:
         """Build it for groups of ``sizes`` units, all of which show every response.
 
         ``covs`` ``(b, L + 1, K, K)`` has the covariance of each level, and then that of the errors.
+
+        A group of m such units measures its effect with the precision T = m Ve^-1.
         """
         error_precision, _ = invert(covs[:, -1:])
         precision = sizes[:, None, None] * error_precision
@@ -117,6 +119,10 @@ class Tree:
 
     def solve(self, scores: Array) -> tuple[list[Array], Array]:
         """Predict the effects from the groups' scores ``(b, G, K, q)``, for q data sets at once.
+
+        A group's score s is Ve^-1 times the sum of its residuals, T is its precision, and its
+        ``damping`` is (I + T V)^-1 for the covariance V of its effect. With one level, the
+        predicted effect is V (I + T V)^-1 s: the usual shrinkage of the group's mean residual.
 
         Returns
         -------
@@ -181,6 +187,7 @@ class Tree:
         """
         domains = self.levels[0]
         solved_by_level, _ = self.solve(scores)
+        # The predicted u is Vu times Z'V^-1 y. `with_zero_last` appends the unsampled group's zero.
         mean_u = (domains.cov @ solved_by_level[0])[..., 0]
         cov_u = np.concatenate([domains.conditional_cov, covs[:, :1]], axis=1)
         levels = [EffectLevel(with_zero_last(mean_u), cov_u)]

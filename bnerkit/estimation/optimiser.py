@@ -370,6 +370,9 @@ def canonical(cov_u: Array, cov_e: Array) -> tuple[Array, Array]:
     The ratios do not depend on the responses' units, so the optimiser measures its steps by them,
     and judges by them whether a variance is zero. To find them, Vu is whitened by Ve's Cholesky
     factor and then diagonalised.
+
+    K must be 1 or 2, as everywhere in the model: the Cholesky factor and its inverse are written
+    out for those sizes only.
     """
     factor = root(cov_e)
     # The inverse of that lower triangular factor, in closed form.

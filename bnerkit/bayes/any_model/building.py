@@ -80,6 +80,7 @@ class PymcUnits:
         self.y: dict[str, TensorSharedVariable] = {}
         y = observed_values(model)[order]
         for k, name in enumerate(model.responses):
+            # The survey holds all responses' terms side by side, and `owner` says whose each is.
             terms = np.ascontiguousarray(survey.x[order][:, survey.regressors.owner == k])
             self.x[name] = pm.Data(f"{name}_x", terms, dims=("unit", f"{name}_term"))
             self.y[name] = pm.Data(f"{name}_y", y[:, k], dims="unit")
@@ -87,6 +88,7 @@ class PymcUnits:
         domain_of_unit = domain_positions[survey.regressors.domain[order]]
         self.domain: TensorSharedVariable = pm.Data("unit_domain", domain_of_unit, dims="unit")
         self.nested: dict[str, TensorSharedVariable] = {}
+        # `levels` is the domains and then any clusters. `of_row` gives each unit's cluster.
         for clusters in survey.levels[1:]:
             self.nested["cluster"] = pm.Data("unit_cluster", clusters.of_row[order], dims="unit")
         self.cluster = self.nested.get("cluster")
@@ -246,6 +248,8 @@ def build_model(
         )
     _check_options(model)
     _check_precision()
+    # `by_content` sorts the rows by their values, and `row_ranks` is its inverse. So `order`
+    # changes nothing, unless saved ranks take their place.
     by_content = _order_by_content(model)
     row_ranks = np.argsort(by_content)
     # Saved ranks of another length come from another survey, which is refused later.
@@ -261,6 +265,7 @@ def build_model(
         build(units)
 
     built = BuiltModel(pymc, units, domains, row_ranks)
+    # Undo `order`.
     for data in built.data:
         data.set_value(data.get_value()[np.argsort(order)])
     return built
@@ -277,6 +282,7 @@ def _order_by_content(model: Model) -> Array:
     """
     survey = survey_of(model)
     # np.lexsort sorts by its last key first.
+    # So rows go by cluster or domain, then responses z, then weight, and then terms x.
     return np.lexsort((*survey.x.T, survey.weights, *survey.z.T, survey.levels[-1].of_row))
 
 

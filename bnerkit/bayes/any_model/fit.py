@@ -382,6 +382,7 @@ class PymcFit(BaseFit[BayesEstimates]):
 
     def _element_labels(self, name: str) -> list[str]:
         """Label each element of a variable, by joining its labels along each of its dimensions."""
+        # Skip the axes of chain and draw. A 2 x 2 variable gives labels such as "food, other".
         sizes = self._draws[name].shape[len(SAMPLE) :]
         labels_by_axis: list[list[str]] = []
         for dim, size in zip(self._dims[name], sizes, strict=True):
@@ -427,6 +428,8 @@ class PymcFit(BaseFit[BayesEstimates]):
 
         values = allocate("log-likelihood", kept.size, len(data_order))
         for block in spans(kept.size, _DRAWS_PER_BLOCK):
+            # The Jacobian turns the density of the transformed y into that of the original
+            # response.
             log_density = posterior.take(block).log_density() + log_jacobian(self.model)
             values[block] = log_density[:, data_order]
         variables = {"z": ((*SAMPLE, "unit"), by_chain(values, kept.shape))}

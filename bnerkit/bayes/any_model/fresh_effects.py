@@ -105,6 +105,8 @@ def _prior_mixes_groups(effect: Tensor, effects: list[Tensor], free: list[Tensor
     of all the intercepts. So every step that leads to the prior's parameters is looked at, as far
     back as the ``free`` variables.
     """
+    # `owner` is the operation that made a variable, so `owner.inputs` are the prior's parameters. A
+    # step that is not element by element, such as a sum, mixes groups if it reads the effects.
     for step in ancestors(effect.owner.inputs, blockers=free):
         is_computed = step.owner is not None and step not in free
         if not is_computed or isinstance(step.owner.op, _GROUPWISE_OPERATIONS):

@@ -234,6 +234,7 @@ class ModelFunctions:
         """
         response_count = len(self.survey.responses) if only is None else 1
         y = np.empty((response_count, len(members), units.unit_count))
+        # The model is called once for each member, with that draw's values and the units' data.
         with self._function(("draw", only), seed) as draw_responses:
             for member, arguments in enumerate(self._arguments(members, units)):
                 for k, response in enumerate(draw_responses(*arguments)):
@@ -256,6 +257,8 @@ class ModelFunctions:
 
         They come from the effects' prior, given each member's common variables.
         """
+        # Each effect's name, with the axis that runs over the groups. That axis is moved to 1
+        # below.
         axes = self.effect_axes[level]
         draws: dict[str, list[Array]] = {name: [] for name in axes}
         with self._function(("effects", level), seed) as draw_effects:
@@ -280,6 +283,7 @@ class ModelFunctions:
         common = [point.common[name] for name in self._common_names]
         confined = []
         for name in self.effect_axes[level]:
+            # Only an effect whose transform might exclude some values has such a graph.
             if ("transform", name) in self._graphs:
                 with self._function(("transform", name), seed=0) as draw_and_transform:
                     drawn, returned = draw_and_transform(*common, count)
@@ -300,6 +304,7 @@ class ModelFunctions:
         """
         given = [pymc[name] for name in self._common_names]
         given.append(pymc.dim_lengths[level])
+        # A placeholder is an empty input of the same type, which takes the variable's place.
         replacements = {variable: placeholders[variable] for variable in given}
         return _Graph(list(replacements.values()), _copy_graph(outputs, replacements))
 
@@ -372,6 +377,7 @@ def _transformed_and_back(pymc: pm.Model, effect: Tensor) -> Tensor:
     transform excludes some of the prior's draws.
     """
     transform = pymc.rvs_to_transforms[effect]
+    # `owner.inputs` are the arguments of the effect's prior, from which a transform reads limits.
     parameters = effect.owner.inputs
     return transform.backward(transform.forward(effect, *parameters), *parameters)
 
@@ -379,11 +385,20 @@ def _transformed_and_back(pymc: pm.Model, effect: Tensor) -> Tensor:
 def _density_graph(
     pymc: pm.Model, responses: list[Tensor], placeholders: dict[Tensor, Tensor]
 ) -> _Graph:
-    """Return the graph of each response's log density, given the other's observed value.
+    """Return the recipe from which the log density of each response is later built.
 
-    If the second response depends on the first, these are log p(y1) and log p(y2 | y1). So they add
-    up to the joint log density.
+    No density is computed here. The recipe lists the function's inputs, each response's
+    distribution, and the observed value at which to evaluate it. `_make_evaluator` then calls
+    ``pm.logp(distribution, observed value)`` for each response.
+
+    Wherever one response's distribution uses the other response, that one's observed value is put
+    in. If y2 has the mean a + b y1, say, the copy of y2 reads the observed y1, and that of y1 is
+    unaffected. The results are log p(y1) and log p(y2 | y1), which add up to the joint log density.
+
+    ``placeholders`` maps each of the model's parameters, effects, data arrays and dimension lengths
+    to an empty input of the same type. Putting those in lets the function take any values.
     """
+    # `rvs_to_values` is PyMC's map from a random variable to what was passed as `observed=`.
     observed = _copy_graph([pymc.rvs_to_values[response] for response in responses], placeholders)
     observed_by_response = dict(zip(responses, observed, strict=True))
     conditionals = []
@@ -396,7 +411,12 @@ def _density_graph(
 
 
 def _make_evaluator(graph: _Graph) -> _Evaluator:
-    """Turn a graph into a function that NumPy evaluates."""
+    """Turn a graph into a function that NumPy evaluates.
+
+    If the graph has ``observed`` values, the function returns the log density of each variable at
+    its value. Otherwise it draws the variables. Its random generators are returned with it, so that
+    they can be seeded before each use.
+    """
     outputs = graph.variables
     if graph.observed is not None:
         outputs = [
@@ -415,6 +435,7 @@ def _copy_graph(outputs: list[Tensor], replacements: dict[Tensor, Tensor]) -> li
 
     Any other ``pm.Data`` becomes a constant, so later changes to the model do not reach the copy.
     """
+    # `ancestors` lists all that the outputs are computed from. A `pm.Data` is a shared variable.
     constants: dict[Tensor, Tensor] = {
         variable: pt.constant(variable.get_value(), dtype=variable.dtype)
         for variable in ancestors(outputs)

@@ -51,6 +51,8 @@ def inspect_model(built: BuiltModel) -> Inspection:
     _check_responses(built)
     _check_variables(built)
     functions = ModelFunctions(built)
+    # A trial holds the survey's log densities at one value of the parameters. The checks rearrange
+    # the data, and see whether those densities, or the model's draws, change.
     trial = Trial.at(functions, functions.arrange(_random_point(built)))
     _check_units_are_replaceable(trial)
     _check_draws_ignore_responses(trial, is_posterior_draw=False)
@@ -110,6 +112,7 @@ def _check_responses(built: BuiltModel) -> None:
                 f"build declares no observed variable {name!r}{declared}. Declare one for each "
                 f"response, named after it, {_example_of_response(name)}."
             )
+        # `rvs_to_values` maps a variable to what was passed as its `observed=`.
         _check_observed_values(built, k, built.pymc.rvs_to_values[observed[name]])
 
     others = [name for name in observed if name not in responses]
@@ -204,6 +207,7 @@ def _random_point(built: BuiltModel) -> dict[str, Array]:
         for name, start in unconstrained.items():
             if start.dtype.kind == "f":
                 unconstrained[name] = start + random.uniform(-_JITTER, _JITTER, start.shape)
+        # This function undoes the sampler's transforms, as from log(sigma) to sigma.
         to_natural_scale = pymc.compile_fn(
             pymc.replace_rvs_by_values(pymc.free_RVs),
             inputs=pymc.value_vars,
@@ -222,6 +226,7 @@ def _check_units_are_replaceable(trial: Trial) -> None:
     as long as the survey is the likely cause, and is named in the error.
     """
     survey = trial.functions.survey
+    # `units_stand_alone` recomputes the densities among other units, and finds them unchanged.
     if trial.log_densities.shape == (survey.unit_count,) and units_stand_alone(trial):
         return
 

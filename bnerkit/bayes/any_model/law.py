@@ -75,6 +75,7 @@ class PymcLaw(Law):
             return np.empty((len(self), 0, drawn_responses))
 
         data = self._unit_data(units)
+        # `pool` holds the posterior draws, and `member` says which of them each member is.
         members = [self.pool.take(index) for index in self.member]
         if "cluster" in data.positions:
             # A census has far more clusters than these units lie in, so pass on only theirs.
@@ -109,6 +110,7 @@ class PymcLaw(Law):
             positions["cluster"] = self.cluster[group]
 
         unobserved = np.zeros(len(x))
+        # `owner` gives each term's response, and `trait` each unit's entry in the extra columns.
         return UnitData(
             terms=[x[:, self.owner == k] for k in range(self._response_count)],
             responses=[unobserved for _ in range(self._response_count)],
@@ -169,6 +171,9 @@ class PymcLaw(Law):
         ``clusters.number`` says which known cluster each group is, and is higher than all of those
         for one without a sample. To save work, a census may let one cluster stand for several alike
         ones, its *copies*.
+
+        The effects of known cluster c lie from ``cluster_edges[c]`` up to ``cluster_edges[c + 1]``.
+        With the edges [0, 1, 3], groups numbered [0, 1, 1, 2] get [0, 1, 2, `NOT_DRAWN`].
         """
         known_count = len(self.cluster_edges) - 1
         is_known = clusters.number < known_count
@@ -190,6 +195,7 @@ class PymcLaw(Law):
         They come from the prior, given each member's parameters. They are appended to the pool, and
         each such cluster is pointed to its new effect.
         """
+        # `law.cluster` will have the position of each cluster's effect in the pool, or `NOT_DRAWN`.
         law = self.marginal(levels)
         is_fresh = law.cluster == NOT_DRAWN
         if not self.pool.effects["cluster"] or not is_fresh.any():
@@ -221,6 +227,7 @@ class PymcLaw(Law):
         without_rows = clusters._replace(of_row=clusters.of_row[:0])
         every_copy = without_rows.split(clusters.copies)
         drawn = law.draw_effects([domains, every_copy], streams)
+        # Keep just those effects, in order. Cluster c then has those from edges[c] to edges[c + 1].
         effects = {
             name: values[:, drawn.cluster] for name, values in drawn.pool.effects["cluster"].items()
         }

@@ -118,6 +118,8 @@ class PymcPosterior(Laws):
         step = 1 + (len(self) - 1) // _TYPICAL_DRAWS
         thinned = self.take(slice(None, None, step))
         batch = replace(thinned, redraws_sample=False).batch(census)
+        # `averaged` keeps the first member. The other draws stay in store for `repeat` to go
+        # through.
         return replace(batch, law=batch.law.averaged())
 
     def log_density(self) -> Array:
@@ -141,11 +143,13 @@ class PymcPosterior(Laws):
 
         A domain that the fit does not know draws a fresh effect from the prior.
         """
+        # Each label's position among the fit's domains, or -1 if it is not there.
         positions = match(labels, self.domains, "the domains")
         is_fresh = positions < 0
         fresh_count = int(is_fresh.sum())
         if fresh_count == 0:
             return self.values, positions
+        # This is the reason why the prior cannot draw a new domain's effect, if there is one.
         if self.domain_obstacle:
             raise InputError(
                 f"The fit has no effect for {counted(fresh_count, 'domain')} of the population "

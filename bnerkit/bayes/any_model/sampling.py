@@ -73,6 +73,8 @@ def add_weights(built: BuiltModel, effects_of_clusters: list[str], weight_of_sel
     survey = survey_of(built.units.model)
     pymc = built.pymc
     design_weights = np.maximum(survey.weights - weight_of_self[survey.regressors.domain], 0)
+    # The units' weights are scaled to add up to each domain's effective sample size. Entry 1 of
+    # `weights_by_level`, if there are clusters, has the weight of each cluster's effect.
     unit_weights, weights_by_level = survey.grouping.scaled_weights(design_weights)
     has_weighted_clusters = len(weights_by_level) > 1 and bool(effects_of_clusters)
 
@@ -88,6 +90,7 @@ def add_weights(built: BuiltModel, effects_of_clusters: list[str], weight_of_sel
                 cluster_axis = built.dims_of(effect).index("cluster")
                 log_density = _log_density(pymc, effect, effect)
                 terms.append(excess * pt.moveaxis(log_density, cluster_axis, -1))
+        # A potential is a term that PyMC adds to the model's log density.
         pm.Potential("design_weights", sum(term.sum() for term in terms))
 
 
@@ -98,6 +101,8 @@ def _log_density(pymc: pm.Model, variable: Tensor, value: Tensor) -> Tensor:
     variables that it meets. The sampler would not know the copies as its own, and would draw them
     from their priors. So plain inputs stand in for them until the density has been derived.
     """
+    # The parents are the random variables that this one's distribution reads directly.
+    # `parent.type()` makes an empty input of the same type.
     others = [other for other in pymc.basic_RVs if other is not variable]
     parents = [step for step in ancestors([variable], blockers=others) if step in others]
     stand_ins = {parent: parent.type() for parent in parents}
@@ -128,7 +133,11 @@ def kept_variables(built: BuiltModel) -> list[pt.TensorVariable]:
 
 
 def sample(built: BuiltModel, length: RunLength, seed: int, talk: bool, notes: list[str]) -> Trace:
-    """Return the draws of the `kept_variables`, and the sampler's statistics."""
+    """Return the draws of the `kept_variables`, and the sampler's statistics.
+
+    The sampler nutpie is tried first, and PyMC's own is the fallback. ``talk`` says whether to show
+    progress, and warnings are added to ``notes``.
+    """
     names = [str(variable.name) for variable in kept_variables(built)]
     trace = sample_with_fallback(
         lambda: _sample_by_nutpie(built, names, length, seed, talk),
@@ -189,6 +198,7 @@ def _with_spare_clusters(built: BuiltModel) -> Iterator[list[pt.TensorVariable]]
         return
 
     labels = pymc.coords["cluster"]
+    # For example, 100 clusters have a step of 16, and are rounded up to 112.
     step = 2 ** max(len(labels).bit_length() - _CLUSTER_COUNT_BITS, 0)
     spare_count = -len(labels) % step  # up to the next multiple of the step
     padded_count = len(labels) + spare_count
@@ -248,6 +258,7 @@ def _layout(built: BuiltModel) -> Hashable:
     pymc = built.pymc
     kept = kept_variables(built)
     with as_numpy():
+        # `replace_rvs_by_values` writes the variables in terms of the sampler's own coordinates.
         outputs = [pymc.logp(), *pymc.replace_rvs_by_values(kept)]
         point = pymc.initial_point(random_seed=0)
         dims = [dim for variable in kept for dim in built.dims_of(variable) if dim]

@@ -90,6 +90,8 @@ def units_stand_alone(trial: Trial) -> bool:
     half = shuffled[: survey.unit_count // 2 + 1]
     # Half the units often have the same maximum as all, but the least unit alone does not.
     lone_units = [np.array([row]) for row in _rows_at_ends(survey)]
+    # `evaluate` recomputes the log densities with only these units present, and `keeps` says
+    # whether they equal those from the whole survey.
     for rows in [half, *lone_units]:
         if not trial.keeps(rows, trial.evaluate(trial.point, survey.take(rows))):
             return False
@@ -155,6 +157,7 @@ def groups_stand_alone(trial: Trial, level: str) -> bool:
     positions = survey.positions[level]
     sampled_groups = np.random.default_rng(0).permutation(np.unique(positions))
     for group in sampled_groups[:_LONE_GROUPS]:
+        # Keep only this group's units and its effects, and make it group 0 of 1.
         rows = np.flatnonzero(positions == group)
         point = trial.point.take_groups(level, np.array([group]))
         units = survey.take(rows).with_groups(level, np.zeros(len(rows), dtype=int), 1)

@@ -72,6 +72,7 @@ class AreasGivenEffects:
         It is built once and kept, since quantiles, inequality measures and means all read it.
         """
         if k not in self._distributions:
+            # The unsampled units, pooled by their x'beta, with a distribution for each pool.
             mixture = self._components(k).given(self._density)
             self._distributions[k] = GridDistribution(
                 mixture, self._listed, k, self._transforms[k], self._resolution
@@ -90,6 +91,7 @@ class AreasGivenEffects:
         mean = self._unsampled_part(term)
         area_count = len(self._unsampled_share)
         for units in self._listed:
+            # One array (b or 1, n) for each response, at which `_unit_values` evaluates the term.
             responses = list(np.moveaxis(units.z, -1, 0))
             values = term._unit_values(responses)
             mean = mean + sum_by(values * units.share, units.area, area_count)
@@ -108,6 +110,7 @@ class AreasGivenEffects:
         # both.
         if term._response is not None:
             return self._integrate_one_response(term, term._response)
+        # With None, units are pooled only if they are alike in both responses.
         mixture = self._components(None).given(self._density)
         return joint_mean(term, mixture, self._transforms, self._resolution.nodes)
 
@@ -117,6 +120,10 @@ class AreasGivenEffects:
         The result ``(b, A)`` is the unsampled units' part of each area's mean. The density leaves
         out the units whose response is exactly zero, so their share is whatever its masses fall
         short by.
+
+        With h the ``term``, g the transformation and f the density of y, that is
+
+            integral of h(g^-1(y)) f(y) dy + share of zeros * h(0).
         """
         distribution = self.distribution(k)
         response_count = len(self._transforms)
@@ -130,6 +137,7 @@ class AreasGivenEffects:
         def term_at(y: Array) -> Array:
             return term._values_on_grid(y, self._transforms[k], response_count)
 
+        # `marginal` is the density f. Its `masses` are the shares of the area at each grid value.
         integral = distribution.marginal.integrate(term_at, parts)
         if distribution.has_zeros:
             share_of_zeros = self._unsampled_share - distribution.marginal.masses.sum(-1)

@@ -71,9 +71,11 @@ def joint_mean(
     """
     density = mixture.density
     if density.residuals is None:
+        # Normal errors. Adding their covariance to that of x'beta + u gives the moments of y.
         with_errors = mixture.with_errors(density.cov)
         return mixture.average(_component_means(term, with_errors, transforms, nodes))
 
+    # The standardised residuals (residuals, 2), and the chance that each one is drawn.
     residuals, probabilities = density.residuals
     bins = _bin_residuals(residuals, probabilities, density.cov[0], width=_SPAN_OF_BINS / nodes)
     # The bins make a new first axis, before those of the components and the members.
@@ -97,10 +99,13 @@ def _bin_residuals(
     is_possible = probabilities > 0
     standardised = standardised[is_possible]
     probabilities = probabilities[is_possible]
+    # Residuals share a bin if floor(residual / width) agrees in both coordinates. `number_distinct`
+    # numbers the bins that occur, from zero.
     one_group = np.zeros(len(standardised), int)
     bin_index, _ = number_distinct(one_group, np.floor(standardised.T / width))
     bin_probability = np.bincount(bin_index, probabilities)
 
+    # `root` is the Cholesky factor.
     errors = root(cov_e) @ standardised.T  # (2, residuals)
     sums = np.array([np.bincount(bin_index, probabilities * error) for error in errors])
     means = sums / bin_probability
@@ -129,6 +134,8 @@ def _component_means(
     them are.
     """
     has_zeros = bool(with_errors.density.zeros)
+    # `with_errors.mean` and `.cov` are each component's moments of y1, y2 and any log odds of
+    # zeros. So y2 = mean2 + outer[1] s, and y1 = mean1 + outer[0] s + inner[0] t.
     outer_loadings, inner_loadings = _loadings(with_errors.cov)
     outer = _gauss_hermite(node_count)
 
@@ -138,6 +145,7 @@ def _component_means(
     y1_mean = with_errors.mean[..., 0, None] + outer_loadings[..., 0, None] * outer.nodes
     y1_sd = inner_loadings[..., 0, None]
 
+    # The z1 at which h steps from one value to another, given z2, or None if none is known.
     z1_at_jump = term._step_in_first_response(z2)
     if z1_at_jump is None:
         inner = outer
@@ -153,6 +161,7 @@ def _component_means(
     z = [_flatten_nodes(z1, shape), _flatten_nodes(z2[..., None], shape)]
     if has_zeros:
         nodes = [_flatten_nodes(outer.nodes[:, None], shape), _flatten_nodes(inner.nodes, shape)]
+        # At each pair of nodes, the probability of each set of responses that may be zero.
         patterns = with_errors.zero_patterns([outer_loadings, inner_loadings], nodes)
         values = _average_over_zeros(term, z, patterns)
     else:
@@ -169,6 +178,10 @@ def _loadings(cov: Array) -> tuple[Array, Array]:
     Here s and t are the independent standard normals over which we integrate: s sets y2, and t sets
     y1 given y2. A variable's loading is its regression coefficient on one of them. The variables
     are y1, y2, and then any log odds of zeros.
+
+    For a variable v, the outer loading is Cov(v, y2) / sd(y2), and the inner one is Cov(v, y1 | y2)
+    / sd(y1 | y2). With variances of 1 and a correlation r, y1 has the loadings r and sqrt(1 - r^2),
+    and y2 has 1 and 0.
     """
     y2_sd = np.sqrt(cov[..., 1, 1, None])
     outer = cov[..., 1] / y2_sd
@@ -181,7 +194,11 @@ def _loadings(cov: Array) -> tuple[Array, Array]:
 
 
 def _flatten_nodes(values: Array, shape: tuple[int, ...]) -> Array:
-    """Broadcast to ``shape`` ``(..., n, m)``, and put all n m pairs of nodes along one axis."""
+    """Broadcast to ``shape`` ``(..., n, m)``, and put all n m pairs of nodes along one axis.
+
+    There are n nodes for one response and m for the other. An indicator's function expects one axis
+    of units, so each pair of nodes is passed to it as if it were a unit.
+    """
     return np.broadcast_to(values, shape).reshape(*shape[:-2], -1)
 
 
@@ -221,6 +238,11 @@ def _rule_around_jump(jump: Array, nodes_per_side: int) -> _Rule:
 
     Gaussian quadrature needs a smooth function, so each side gets a rule of its own. It is the
     Gauss-Legendre rule for the tail probability, which is uniformly distributed.
+
+    A *rule* is nodes and weights with which sum(weights * f(nodes)) is about E f(T), for a standard
+    normal T. Let P = Phi(jump), and let v be a Legendre node moved into (0, 1). The nodes below the
+    jump are Phi^-1(P v), with weights that add up to P. Those above are found likewise from 1 - P.
+    SciPy calls Phi ``ndtr``, and its inverse ``ndtri``.
     """
     nodes, weights = leggauss(nodes_per_side)  # on (-1, 1), with weights that add up to 2
     fractions = (nodes + 1) / 2
@@ -240,7 +262,10 @@ def _rule_around_jump(jump: Array, nodes_per_side: int) -> _Rule:
 
 @cache
 def _gauss_hermite(count: int) -> _Rule:
-    """Return the Gauss-Hermite rule with ``count`` nodes, less any of negligible weight."""
+    """Return the Gauss-Hermite rule with ``count`` nodes, less any of negligible weight.
+
+    For a standard normal T, sum(weights * f(nodes)) is then about E f(T). The weights add up to 1.
+    """
     nodes, weights = hermegauss(count)
     is_kept = weights > _NEGLIGIBLE_WEIGHT
     return _Rule(nodes[is_kept], weights[is_kept] / weights[is_kept].sum())

@@ -78,6 +78,7 @@ def claim(task: Task, unclaimed: Array) -> Iterator[Part]:
     """
     # A bundle is a set of indicators (`columns`) that are still to do in the same `areas`.
     for areas, columns in task.bundles(unclaimed):
+        # `chosen` gives the indicators in those columns, and `reference` a typical distribution.
         is_integrable = np.array(
             [can_integrate(indicator, task.reference) for indicator in task.chosen(columns)]
         )
@@ -99,6 +100,7 @@ def can_integrate(indicator: Indicator, batch: Batch) -> bool:
     indicator must also be computable from that density, given which responses can be zero.
     """
     has_density = batch.law.density() is not None
+    # Each indicator answers for itself. `law.zeros` lists the responses that can be zero.
     return has_density and indicator._can_integrate(batch.transforms, batch.law.zeros)
 
 
@@ -124,6 +126,7 @@ def _claim_areas(
         return
 
     # From here on, the census holds only the candidates, and numbers them from zero.
+    # `slices` says which of the old census's slices (domains within areas) were kept.
     census, slices = task.census.in_areas(candidates)
     # Merge alike unsampled clusters into a few kinds, so that there are fewer effects to draw.
     census = with_kinds_of_cluster(census, density_of(law).standardised())
@@ -137,6 +140,7 @@ def _claim_areas(
     # A real area departs a little from its integral. That noise will be measured by simulating this
     # many pairs of units.
     pair_counts = np.minimum(units_needed // _UNITS_PER_PAIR, _MOST_PAIRS).astype(int)
+    # The size of the quadrature rule, or None if a user's function cannot be integrated well.
     nodes = nodes_needed(census, indicators, batch, large_areas, pair_counts)
     if nodes is None:
         return
@@ -148,6 +152,7 @@ def _claim_areas(
         block_census, block_slices = census.in_areas(block)
         block_pair_counts = None if task.quick else pair_counts[block]
         route = Integration(block_census, tolerant_indicators, law, block_pair_counts, nodes)
+        # The areas and slices are given by their numbers in the whole census again.
         yield Part(route, candidates[block], slices[block_slices], columns)
 
 
@@ -160,6 +165,7 @@ def _lenience(law: Law, *, quick: bool) -> int:
     """
     if not quick:
         return 1
+    # `normal()` gives None unless both the effects and the errors are normal.
     if law.normal() is not None:
         return _NORMAL_LENIENCE
     return _NON_NORMAL_LENIENCE
@@ -256,6 +262,7 @@ def _draw_trial_units(census: Census, batch: Batch) -> tuple[list[Array], Array]
     pair_sample = PairSample(sites, batch.law, np.full(area_count, FEWEST_UNITS // 2))
     pairs = pair_sample.draw(given_effects, streams)
 
+    # Each response comes as (2, 1, pairs), with the pairs sorted by area. Give each area a row.
     z = []
     for response in pairs.z:
         first_units, second_units = response.reshape(2, area_count, -1)
@@ -270,6 +277,8 @@ def _squared_skewness(values: Array, weights: Array) -> Array:
     """Return the squared weighted skewness of each row of ``values``.
 
     It is infinite for a row that is constant: what never varied may yet be a rare event.
+
+    The skewness is E(v - mean)^3 / variance^1.5, with the means taken under ``weights``.
     """
     deviations = values - np.average(values, axis=1, weights=weights)[:, None]
     squares = deviations * deviations
@@ -290,6 +299,7 @@ def _grid_is_too_long(census: Census, batch: Batch) -> bool:
     of x'beta + E[u] over the cells, and the spread of the effects u around their means.
     """
     law = density_of(batch.law).linear[0]  # the regression of y; any others are for zeros
+    # x'beta + E[u] of each cell and response, (cells, K). Index 0 is the only member.
     locations = law.location(Units(census.cells.x, census.cells.slice_index))[0]
     largest_effect_sd = np.sqrt(diagonal(law.effects.cov[0]).max(0))
     range_of_y = np.ptp(locations, axis=0) + _RANGE_OF_EFFECTS * largest_effect_sd

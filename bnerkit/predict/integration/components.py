@@ -55,6 +55,13 @@ class Components:
     """
 
     def __init__(self, sites: Sites, standardised: Array, width: float) -> None:
+        """Pool the cells, and make a component of each pool at each of its sites.
+
+        The arrays are indexed by cell (``_pool_of_cell``), by pool (``pool_weight``) or by
+        component (``_pool`` and ``_site``). Two sparse matrices are kept. ``_average_by_pool``
+        turns values by cell into weighted means by pool. ``_shares`` ``(A, P)`` holds each
+        component's share of the total weight of its area.
+        """
         census = sites.census
         self._x = census.cells.x
         self._cached_fixed_parts: _FixedParts | None = None
@@ -68,6 +75,7 @@ class Components:
         self._average_by_pool = _summing_matrix(share_of_pool, self._pool_of_cell, pool_count)
 
         # A pool is divided equally among the sites of its group. One without weight is dropped.
+        # Group g has `sites.count[g]` sites, which are numbered from `sites.first[g]`.
         group_of_pool = sites.group_of_cell[first_cell]
         components_in_pool = np.where(pool_weight > 0, sites.count[group_of_pool], 0)
         self._pool = np.repeat(np.arange(pool_count), components_in_pool)
@@ -100,6 +108,7 @@ class Components:
         # The responses, and then each log odds of a zero, have effects of their own.
         start = 0
         for linear_model in density.linear:
+            # `effects.mean` (b, sites, ...) holds the drawn values. The sites go to the first axis.
             effects = linear_model.effects
             stop = start + effects.mean.shape[-1]
             mean[..., start:stop] += np.swapaxes(effects.mean, 0, 1)[self._site]
@@ -107,6 +116,7 @@ class Components:
                 cov[..., start:stop, start:stop] += np.swapaxes(effects.cov, 0, 1)[self._site]
             start = stop
 
+        # The factor on each site's errors, which differs only under domain-specific variances.
         error_scale = np.swapaxes(density.scale, 0, 1)
         differs_by_site = len(error_scale) > 1
         if differs_by_site:
@@ -118,6 +128,7 @@ class Components:
 
         Computing them takes a pass over all the cells, and often only the effects have changed.
         """
+        # (p, b, J): for each member, the coefficients of each response and of any log odds.
         coefficients = density.coefficients.T
         fixed = self._cached_fixed_parts
         if fixed is None or not np.array_equal(fixed.coefficients, coefficients):
@@ -136,6 +147,7 @@ class Components:
         cell_count = len(self._x)
         # A sparse matrix multiplies only tables, so the trailing axes are flattened meanwhile.
         cell_locations = self._x @ coefficients.reshape(terms, -1)
+        # `_average_by_pool` (pools, C) holds each cell's share of its pool's weight.
         pool_mean = self._average_by_pool @ cell_locations
 
         deviations = cell_locations - pool_mean[self._pool_of_cell]
@@ -145,6 +157,7 @@ class Components:
 
         pool_mean = pool_mean.reshape(-1, members, locations)
         pool_cov = pool_cov.reshape(-1, members, locations, locations)
+        # `_pool` is each component's pool. Components of one pool differ only in their effects.
         return _FixedParts(coefficients, pool_mean[self._pool], pool_cov[self._pool])
 
 
@@ -161,13 +174,20 @@ def _pool_cells(sites: Sites, standardised: Array, width: float) -> tuple[Array,
     cells = sites.census.cells
     group = sites.group_of_cell
     cells_in_group = np.bincount(group)[group]
+    # Pooling pays only if a group has more cells than the bins that they would fall in.
     is_pooled = cells_in_group > _SPAN_OF_BINS / width
+    # A key that differs for every cell keeps the cells of the other groups apart.
     separating_key = np.where(is_pooled, 0, np.arange(len(cells)))
     bins = np.floor(standardised @ cells.x.T / width)
+    # Number the distinct combinations of group, key and bins. Each combination is a pool.
     return number_distinct(group, [separating_key, *bins])
 
 
 def _summing_matrix(weights: Array, group: Array, group_count: int) -> csr_array:
-    """Return the sparse matrix M for which ``M @ values`` sums ``weights * values`` by group."""
+    """Return the sparse matrix M for which ``M @ values`` sums ``weights * values`` by group.
+
+    Row g holds the weights of the elements in group g. Weights [2, 3, 5] in the groups [0, 0, 1]
+    give [[2, 3, 0], [0, 0, 5]].
+    """
     columns = np.arange(len(group))
     return csr_array((weights, (group, columns)), shape=(group_count, len(group)))

@@ -84,6 +84,11 @@ class GridDistribution:
         transform: Transform,
         resolution: Resolution,
     ) -> None:
+        """Put the unsampled units' density on a grid that also spans the listed units' values.
+
+        The *listed* units are those with known values, such as the observed ones. The distribution
+        function is found later, on a finer grid that cuts each step into ``resolution.parts``.
+        """
         self._listed = listed
         self._k = k
         self._transform = transform
@@ -119,6 +124,10 @@ class GridDistribution:
 
         It is dz/dy times the step, by a central difference of the fourth order. If there are zeros,
         the first width also spans the gap from zero to the grid.
+
+        With d1 the change in z across one step around a point, and d3 that across three steps, the
+        width is (27 d1 - d3) / 24. Those factors cancel the error that comes of z's third
+        derivative.
         """
         # The edges lie half-way between points, from 1.5 steps below the grid to 1.5 steps above.
         y_edges = self.marginal.points(self._parts, beyond=2)[1:] - self._step / 2
@@ -134,6 +143,10 @@ class GridDistribution:
         """Return each area's quantile ``(b, A)``: the z at which S = 1 - ``probability``.
 
         Between two points, S is interpolated on the probit scale, where it is nearly straight.
+
+        S, held in ``above``, is the share of an area above each point of the grid, and so falls
+        from point to point. We find the two points between which it crosses 1 - ``probability``,
+        interpolate the transformed response y there, and undo the transformation.
         """
         target = np.broadcast_to(1 - probability, self.above.shape[:2])[..., None]
         points_below = np.count_nonzero(self.above > target, axis=-1, keepdims=True)
@@ -145,6 +158,7 @@ class GridDistribution:
         fraction = (at_lower - _probit(target)) / np.maximum(at_lower - at_upper, _TINY)
         position = lower_point + np.clip(fraction, 0, 1)
         z = self._transform.inverse(self.marginal.start + self._step * position)
+        # If S is at or under the target even at the first point, the quantile is among the zeros.
         if self.has_zeros:
             z = np.where(points_below == 0, 0, z)
         return z[..., 0]
@@ -159,6 +173,7 @@ class GridDistribution:
         below the quantile, and then take off the strip between the two.
         """
         point = np.clip(np.searchsorted(self.z, quantile) - 1, 1, len(self.z) - 2)
+        # S times the width in z of each point's step, so that a sum of these integrates S dz.
         terms = self.above * self.widths
 
         # The trapezoid rule, with the Euler-Maclaurin correction for the slope at its lower end.
@@ -185,6 +200,7 @@ class GridDistribution:
         integral_to_edge = np.cumsum(derivative * self.widths, axis=-1)
         upper_edges = self._transform.inverse(self.marginal.points(self._parts) + self._step / 2)
 
+        # Find the grid point just below each z, and read both tables there, for z's own area.
         point = np.clip(self._grid_position(z), 0, len(self.z) - 1).astype(np.intp)
         entry = _flat_index(point, area, derivative.shape)
         return integral_to_edge.take(entry) + derivative.take(entry) * (z - upper_edges[point])
@@ -198,6 +214,8 @@ class GridDistribution:
         A unit counts in full at every point below its nearest one. At the nearest it counts in
         part, as if its weight were spread evenly over one step.
         """
+        # Adding 0.5 makes the whole part the nearest point, and the fraction the part of the unit's
+        # step that lies above that point. A unit exactly at a point counts half there.
         position = np.clip(self._grid_position(units.z[..., self._k]) + 0.5, 0, point_count - 1)
         nearest_point = position.astype(np.intp)
         fraction_above = position - nearest_point
@@ -211,6 +229,7 @@ class GridDistribution:
 
         at_point = sum_by_point(np.broadcast_to(units.share, position.shape))
         just_below_point = sum_by_point(units.share * (1 - fraction_above))
+        # A cumulative sum from the top of the grid downwards.
         at_or_above_point = at_point[..., ::-1].cumsum(-1)[..., ::-1]
         return at_or_above_point - just_below_point
 
@@ -235,6 +254,7 @@ class GridDistribution:
 
         Such values then lie below every point of the grid, which is in the transformed response y.
         """
+        # `_quick_forward` is the model's transformation y = g(z), such as the log.
         with np.errstate(divide="ignore", invalid="ignore"):
             y = np.fmax(self._transform._quick_forward(z), -np.inf)  # fmax replaces NaN
         if self.has_zeros:
@@ -260,6 +280,9 @@ def _flat_index(point: Array, area: Array, shape: tuple[int, ...]) -> Array:
     """Return where each unit falls in a flattened array of this ``shape``, ``(b, A, points)``.
 
     The units have their ``point`` ``(..., b, n)`` and their ``area`` ``(n,)``.
+
+    The position of entry [member, area, point] is (member * A + area) * points + point. With it,
+    one ``take`` or ``bincount`` serves all members and areas.
     """
     member_count, area_count, point_count = shape
     member = np.arange(member_count)[:, None]

@@ -87,6 +87,13 @@ class PairSample:
     """
 
     def __init__(self, sites: Sites, law: Law, pair_counts: Array) -> None:
+        """Work out each cell's probability of being picked, and the amplitude of a pair from it.
+
+        A *cell* holds units with the same covariates, and w is a unit's weight. The importance f is
+        1 plus the mean, over the responses, of the cell's squared standardised x'beta. So
+        ``cell_size`` is f times the cell's sum of w^2, and ``area_size`` is T. An area's pair j
+        comes from its stratum j, which ``_area`` and ``_stratum`` record.
+        """
         census = sites.census
         area_count = len(pair_counts)
         self._sites = sites
@@ -127,11 +134,13 @@ class PairSample:
         sites = self._sites
         cell = self._pick_cells(streams.generators[0])
         group = sites.group_of_cell[cell]
+        # A cell's group (its domain or cluster) has `count` sites, numbered from `first`.
         site = sites.first[group] + self._stratum % sites.count[group]  # a group's sites take turns
 
         response_count = len(batch.transforms)
         batch = batch.of_response(only_response)
         y = _draw_twice(batch, sites.census.cells.x[cell], site, streams)
+        # Undo the transformations, which gives a list with an array for each response.
         z = batch.responses(y)
         if len(z) < response_count:
             z = [z[0], z[0]]
@@ -155,7 +164,11 @@ def _standard_scores(census: Census, law: Law, weights: Array) -> list[Array]:
 
     `PairSample` uses these scores to sort the cells, and to pick the extreme ones more often, since
     they make much of an area's noise.
+
+    A cell's score is (x'beta - its area's mean of x'beta) / its area's standard deviation of
+    x'beta.
     """
+    # Each cell lies in a slice (the part of a domain in one area), and so in that slice's area.
     area = census.slices.area[census.cells.slice_index]
 
     def area_mean(values: Array) -> Array:
@@ -180,9 +193,11 @@ def _draw_twice(batch: Batch, x: Array, site: Array, streams: Streams) -> Array:
     that stands for many clusters still has a covariance, which is that between their effects.
     """
     law = batch.law
+    # A drawn effect is stored with a covariance of zero, so any other is still partly random.
     sites_hold_many_clusters = any(effects.cov.any() for effects in law.parts(Effects))
     if sites_hold_many_clusters:
         # Each pair lies in one of its site's clusters, whose effect is drawn for it.
+        # `in_domains` gives every pair its own copy of its site's distribution.
         law = law.in_domains(site).draw_effects([], streams)
         units = Units(x, np.arange(len(site)))
     else:

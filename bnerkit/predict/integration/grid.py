@@ -51,10 +51,18 @@ class MarginalDensity:
     """
 
     def __init__(self, mixture: Mixture, k: int, must_cover: Array, residual_step: float) -> None:
+        """Choose the grid, and put the density of response ``k`` on it.
+
+        Each *component* of the mixture is a pool of similar unsampled units. An area's density is
+        f(y) = sum of share * f_c(y) over its components c, where f_c is a normal density, or that
+        of the survey's residuals, centred on the component's mean x'beta + u.
+        """
+        # Adding the errors' covariance gives the mean and sd of y in each component, (P, b).
         with_errors = mixture.with_errors(mixture.density.cov)
         mean = with_errors.mean[..., k]
         sd = np.sqrt(with_errors.cov[..., k, k])
 
+        # `residuals` is None for normal errors. Otherwise errors are resampled from them.
         if mixture.density.residuals is None:
             self.step = _NORMAL_STEP * sd.min()
             y = _nodes(mean - _REACH_BELOW * sd, mean + _REACH_ABOVE * sd, must_cover, self.step)
@@ -67,13 +75,19 @@ class MarginalDensity:
             deviations = y - mean[..., None]
             density = errors.at(deviations)
 
+        # `zeros` lists the responses that can be exactly zero.
         if k in mixture.density.zeros:
             density *= _probability_of_nonzero(with_errors, k, deviations, sd)
         self.start = y[0]
+        # `average` sums the components of each area, weighted by their shares of it.
         self.masses = mixture.average(density) * self.step
 
     def points(self, parts: int, beyond: int = 0) -> Array:
-        """Return the y that cut each step into ``parts``, with ``beyond`` more past each end."""
+        """Return the y that cut each step into ``parts``, with ``beyond`` more past each end.
+
+        These make the finer grid on which functions are evaluated. For nodes at 0 and 1,
+        ``parts=2`` and ``beyond=1`` give -0.5, 0, 0.5, 1 and 1.5.
+        """
         last_point = (self.masses.shape[-1] - 1) * parts
         return self.start + self.step / parts * np.arange(-beyond, last_point + beyond + 1)
 
@@ -84,8 +98,10 @@ class MarginalDensity:
         sum over the nodes of mass times kernel. So the function is integrated against each node's
         kernel just once, and the results serve every area.
         """
+        # The kernel is the curve by which interpolation spreads one node's mass around it.
         kernel = _interpolation_kernel(parts).density
         values = function(self.points(parts, beyond=_NEIGHBOURS * parts))
+        # Row g holds the function's values at the points that node g's kernel covers.
         values_around_node = sliding_window_view(values, len(kernel))[::parts]
         integral_by_node = values_around_node @ kernel / parts
         return self.masses @ integral_by_node
@@ -128,17 +144,28 @@ def _normal_density(deviations: Array, sd: Array) -> Array:
 
 
 def _probability_of_nonzero(with_errors: Mixture, k: int, deviations: Array, sd: Array) -> Array:
-    """Return the probability that response ``k`` is not zero, given its y at each node.
+    """Return P(response ``k`` is not zero | its y), at each node of the grid: ``(P, b, G)``.
 
-    In a model with zeros, the density of y is multiplied by this, so that it counts only the units
-    whose response is not zero. The probability varies with y, since the log odds of a zero may
-    covary with it.
+    In a model with zeros, a logistic regression decides whether a unit's response is exactly zero.
+    The density of y is multiplied by this probability, so that it counts only the other units.
 
-    ``deviations`` ``(P, b, G)`` are those of y from each component's mean, and ``sd`` ``(P, b)`` is
-    its standard deviation there.
+    Within a *component*, which is a pool of similar units, y and the log odds L of a zero are taken
+    to be jointly normal. They covary because both depend on the covariates and the effects. With s
+    = (y - E y) / sd and a = Cov(L, s), the regression of L on s gives
+
+        L | y ~ N(E L + a s, Var L - a^2),
+
+    and the result is 1 - E[logistic(L) | y]. If both responses can be zero, it is the sum of two
+    such cases: that neither is zero, and that only the other is.
+
+    ``with_errors`` holds each component's mean and covariance of J variables: the responses y,
+    errors included, and then the log odds. ``deviations`` ``(P, b, G)`` is y - E y at each node,
+    and ``sd`` ``(P, b)`` is the standard deviation of y.
     """
     standardised_y = deviations / sd[..., None]
     loadings = with_errors.cov[..., k] / sd[..., None]  # covariances with the standardised y
+    # This does the regression and the averaging. It maps each set of responses that are zero, such
+    # as () or (1,), to its probability given s.
     patterns = with_errors.zero_patterns([loadings], [standardised_y])
     nonzero = [probability for zeros, probability in patterns.items() if k not in zeros]
     return sum(nonzero[1:], start=nonzero[0])
@@ -172,6 +199,7 @@ def _interpolation_kernel(parts: int) -> _InterpolationKernel:
     cumulative_by_step = []
     integral_so_far = 0.0
     for node in nodes[::-1]:
+        # The polynomial that is 0 at every other node, scaled to be 1 at this one.
         basis = Polynomial.fromroots(nodes[nodes != node])
         basis /= basis(node)
         integral = basis.integ()
@@ -194,6 +222,7 @@ def _shares_above(node_count: int, parts: int) -> Array:
     """
     points = np.arange((node_count - 1) * parts + 1)
     point_of_node = parts * np.arange(node_count)[:, None]
+    # The kernel's table starts `_NEIGHBOURS` steps below its node.
     position_in_kernel = points - point_of_node + _NEIGHBOURS * parts
     # Clipping gives a cumulative share of 0 far below the node, and of 1 far above it.
     share_below = _interpolation_kernel(parts).cumulative.take(position_in_kernel, mode="clip")

@@ -133,6 +133,13 @@ class Integration(Route):
         pair_counts: Array | None,
         nodes: NodeCounts = DEFAULT_NODES,
     ) -> None:
+        """Prepare what every evaluation shares: where effects are drawn, and the pairs' design.
+
+        A *site* is a domain, a cluster or a set of alike clusters that gets one draw of the
+        effects. The rough route, without pairs, treats each such set as one site, which is quicker.
+        ``_unsampled_share`` ``(A,)`` is the unsampled units' share of each area's weight, and
+        ``_squared_shares`` is the sum of their squared shares.
+        """
         super().__init__(census, indicators)
         self._reference = density_of(reference)
         self._fine = FINE._replace(nodes=nodes.fine)
@@ -171,6 +178,7 @@ class Integration(Route):
         expected value given the effects, and the noise is how far an area of finitely many units
         departs from it.
         """
+        # `levels` lists the domains and clusters that each get a draw of the effects.
         law = batch.law.draw_effects(self._sites.levels, streams)
         values = self.evaluate(replace(batch, law=law), self._fine, streams, with_noise=True)
         # An indicator's scale, such as "log", implies a range that the noise must not leave.
@@ -192,6 +200,7 @@ class Integration(Route):
         means = []
         variances = []
         for position in spans(len(batch), 1):
+            # One set of parameter values at a time, since each is expanded into many points.
             member = batch.take(position)
             if self._pair_sample is None:
                 mean, variance = self._rough_moments(member)
@@ -267,7 +276,14 @@ class Integration(Route):
         The coarse integrals serve as a control variate. Many of them show how the indicators vary
         with the effects. At a few points we integrate both ways, and correct the coarse mean by the
         difference, and the coarse variance by the ratio.
+
+        With N the mean variance of the noise,
+
+            mean = mean(coarse at many) + mean(fine - coarse at few),
+
+            variance = (var(coarse at many) + N) (var(fine) + N) / (var(coarse at few) + N).
         """
+        # Each budget gives the number of points that it can pay for, at this cost for each.
         few_points = self.at_points(member, _FINE_BUDGET.points(2 * self.work))
         fine = self._evaluate_finely(few_points)
         noise_variance = fine.noise_variance.mean(0)
@@ -321,6 +337,7 @@ class Integration(Route):
         generators = [stream(0, 1)]
         # A few far residuals make much of the noise, so each must get its due share of the draws.
         resamples_residuals = self._reference.residuals is not None
+        # `Even` spreads the random numbers evenly over the units; `Streams` does not.
         streams = Even(generators) if resamples_residuals else Streams(generators)
         return self.evaluate(points, self._fine, streams, with_noise=True)
 
@@ -343,6 +360,7 @@ class Integration(Route):
         unsampled units are integrated over, as the components of a mixture.
         """
         listed = []
+        # `observed_area` has the area of each fully observed unit, and may be empty.
         if len(self.census.observed_area):
             listed.append(self._observed_units(batch))
         if len(self._partly_observed):
@@ -364,6 +382,7 @@ class Integration(Route):
         """
         census = self.census
         share = census.observed_weight / census.total_weight[census.observed_area]
+        # `observed` picks those units' responses z out of each member's survey.
         return ListedUnits(census.observed(batch.survey), census.observed_area, share)
 
     def _draw_partly_observed_units(self, batch: Batch, streams: Streams) -> ListedUnits:
@@ -382,6 +401,7 @@ class Integration(Route):
         y = batch.law.draw_units(units, streams)
         z = keep_observed_halves(batch.responses(y), y, batch, units, cells.survey_row)
 
+        # Each such unit is a cell of its own, so the cell's sum of weights is the unit's weight.
         area = census.slices.area[cells.slice_index]
         share = cells.weight_sum() / census.total_weight[area]
         return ListedUnits(np.stack(z, axis=-1), area, share)
@@ -401,6 +421,8 @@ class Integration(Route):
             mean = areas.mean(term)
             shifts = pairs.shifts(term._unit_values(pairs.z))
             means.append(Functional(mean, shifts))
+        # What a quantile or a Gini needs beyond means: each response's distribution function, the
+        # pairs, and each area's sum of squared shares of weight.
         large_areas = LargeAreas(areas.distribution, pairs, self._squared_shares)
         return indicator._from_distribution(means, large_areas)
 
@@ -412,6 +434,7 @@ class Integration(Route):
         """
         key = (width, response)
         if key not in self._cached_components:
+            # The coefficients beta, divided so that x'beta is in standard deviations of the error.
             standardised = self._reference.standardised(response)
             self._cached_components[key] = Components(self._sites, standardised, width)
         return self._cached_components[key]
@@ -489,5 +512,8 @@ def unsampled_weight(census: Census, power: int = 1) -> Array:
     gives what the variance of a weighted total needs.
     """
     cells = census.cells
+    # A cell of alike units lies in one slice (the part of a domain in one area).
     area_of_cell = census.slices.area[cells.slice_index]
+    # `weight_sum` adds weight ** power over a cell. `unsampled` is False for a partly observed
+    # unit.
     return np.bincount(area_of_cell, cells.weight_sum(power) * cells.unsampled, census.area_count)

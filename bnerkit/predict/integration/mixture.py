@@ -70,6 +70,7 @@ class Mixture:
         A component is a pool of similar unsampled units. So if ``values`` are their means of some
         function, the result is the unsampled units' part of each area's mean.
         """
+        # `shares` is a sparse (A, P) matrix, and multiplies only two-dimensional arrays.
         flat_values = values.reshape(len(values), -1)
         flat_totals = self.shares @ flat_values
         totals = flat_totals.reshape(-1, *values.shape[1:])
@@ -80,6 +81,10 @@ class Mixture:
 
         The errors have the covariance ``cov_e`` ``(..., b, K, K)``, and the mean ``mean_e`` or
         zero, before they are multiplied by ``error_scale``. The log odds get no error.
+
+        Before this, ``mean`` and ``cov`` describe how x'beta + u varies among the similar units
+        that make up a component. An error is independent of that, so its mean and its covariance
+        are simply added. ``error_scale`` is 1 unless domains have error variances of their own.
         """
         scale = self.error_scale
         log_odds_count = self.mean.shape[-1] - scale.shape[-1]
@@ -104,8 +109,12 @@ class Mixture:
 
         The responses are taken in turn, by the chain rule: each splits every pattern so far into
         one in which it is zero, and one in which it is not.
+
+        With p0 the probability that response 0 is zero, and p1 that of response 1 given the case,
+        () gets (1 - p0)(1 - p1), (0,) gets p0 (1 - p1), and so on.
         """
         probabilities: dict[ZeroPattern, Array] = {(): np.ones(1)}
+        # `density.zeros` lists the responses that can be zero.
         for position, response in enumerate(self.density.zeros):
             extended = {}
             for pattern, probability in probabilities.items():
@@ -131,11 +140,17 @@ class Mixture:
         Those variables are the responses y and then the log odds. ``nodes`` are values of the
         standard normals that determine y, and ``loadings`` the variables' covariances with those.
         The probability is the mean of the logistic function over what is still unknown.
+
+        In symbols, the log odds are L = c'v + constant for the variables v. With the slopes a_i =
+        Cov(L, s_i) on the standard normals s_i, L given those is normal, with the mean E L +
+        sum(a_i s_i) and the variance c' cov c - sum(a_i^2).
         """
         responses = self.error_scale.shape[-1]
         other_response = responses - 1 - self.density.zeros[position]
+        # `on_other` holds, by member, two coefficients of the logistic regression for this zero.
         shift_if_other_is_zero, slope_on_other = self.density.on_other[position].T
 
+        # This is c, (b, J). It picks the response's own log odds, which follow the K responses.
         combination = np.zeros((len(slope_on_other), self.mean.shape[-1]))
         combination[:, responses + position] = 1
         if other_response in earlier_zeros:
@@ -168,6 +183,9 @@ def _logistic_normal_mean(mean: Array, variance: Array) -> Array:
     X has the ``mean`` ``(..., n)`` and the ``variance`` ``(...)``.
 
     This is the probability of a zero when its log odds X are uncertain. It has no closed form.
+
+    So it is taken as sum(weight * logistic(mean - sd * node)), over nodes and weights that
+    represent a standard normal. The nodes are symmetric, so their sign does not matter.
     """
     sd = np.sqrt(np.maximum(variance, 0))[..., None]
     odds_against = np.exp(-np.clip(mean, -_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS))

@@ -61,10 +61,12 @@ def nodes_needed(
     trial_areas = _trial_areas(census, batch, areas)
     trial_census, slices = census.in_areas(trial_areas)
     route = Integration(trial_census, tested, batch.law, pair_counts[trial_areas])
+    # Fix a few values of the random effects, at which every number of nodes is tried.
     points = route.at_points(batch.in_domains(slices), _TRIAL_POINTS)
 
     coarse_nodes = None
     try:
+        # `errors` (A, I) is how far the results move with more nodes, in predictive sds.
         for nodes, errors in _errors_by_node_count(route, points):
             if coarse_nodes is None and errors.max() < _COARSE_TOLERANCE:
                 coarse_nodes = nodes
@@ -95,6 +97,7 @@ def _trial_areas(census: Census, batch: Batch, areas: Array) -> Array:
     area_of_slice = census.slices.area
     mean_effect = np.bincount(area_of_slice, effect_of_slice) / np.bincount(area_of_slice)
 
+    # Take areas at evenly spaced ranks of their effect, and add the one with the most units.
     in_order_of_effect = areas[np.argsort(mean_effect[areas])]
     even_ranks = np.linspace(0, len(areas) - 1, _TRIAL_AREAS).round().astype(int)
     largest = areas[census.sizes[areas].argmax()]
@@ -119,6 +122,7 @@ def _errors_by_node_count(route: Integration, points: Batch) -> Iterator[tuple[i
     for nodes, more_nodes in pairwise(_CANDIDATES):
         finer = evaluate(more_nodes)
         mean_squared_difference = ((current.expected - finer.expected) ** 2).mean(0)
+        # The variance of an indicator over the effects, plus that from having finitely many units.
         predictive_variance = finer.expected.var(0) + finer.noise_variance.mean(0)
         yield nodes, np.sqrt(quotient(mean_squared_difference, predictive_variance))
         current = finer

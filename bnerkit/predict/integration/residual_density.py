@@ -42,10 +42,17 @@ class ResidualDensity:
     """
 
     def __init__(self, mixture: Mixture, k: int, step: float) -> None:
+        """Tabulate the density of a residual plus a normal term, for a few variances of that term.
+
+        The residuals of response ``k`` are scaled to a variance of 1, and binned on a fine, even
+        table that starts at ``_start`` and has steps of ``_spacing``. That histogram is then
+        convolved with each normal density, which gives ``_tables`` ``(blurs, entries)``.
+        """
         assert mixture.density.residuals is not None
         uncorrelated_residuals, probabilities = mixture.density.residuals
         cov_e = mixture.density.cov[0]
         unscaled_sd = np.sqrt(cov_e[k, k])
+        # Row k of the Cholesky factor turns uncorrelated residuals into errors of response k.
         residuals = uncorrelated_residuals @ root(cov_e)[k] / unscaled_sd
 
         # The units of a component differ a little in x'beta + u. That variance, over the error's,
@@ -81,6 +88,8 @@ class ResidualDensity:
         """
         entries = self._tables.shape[1]
         error_sd = self.error_sd[..., None]
+        # Standardise each deviation, and find its place in a table: an entry and a fraction. The
+        # density is divided by `error_sd` at the end, to return to the units of y.
         position = np.clip((deviations / error_sd - self._start) / self._spacing, 0, entries - 2)
         index = position.astype(np.intp)
         fraction = np.subtract(position, index, out=position)
@@ -93,6 +102,7 @@ class ResidualDensity:
         lower_table = np.minimum(lower_table, len(blurs) - 2)
         upper_weight = (self._blur - blurs[lower_table]) / np.diff(blurs)[lower_table]
         upper_weight = upper_weight[..., None]
+        # The tables lie end to end, so table t begins at t * entries.
         index += entries * lower_table[..., None]
         density = (1 - upper_weight) * self._interpolate(index, fraction)
         density += upper_weight * self._interpolate(index + entries, fraction)
@@ -120,6 +130,8 @@ def _linear_binning(positions: Array, probabilities: Array, entries: int) -> Arr
     The nearer entry gets the larger part, so that the mean is kept.
 
     This puts the residuals on an even grid, as the fast Fourier transform needs.
+
+    A probability of 0.2 at position 3.25 gives 0.15 to entry 3, and 0.05 to entry 4.
     """
     whole_part, fraction = np.divmod(positions, 1)
     below = whole_part.astype(int)

@@ -33,6 +33,11 @@ class Sites:
     """
 
     def __init__(self, census: Census, most_separate: int) -> None:
+        """Give each group its number of sites, and number the sites group after group.
+
+        Groups with 1, 3 and 500 copies get 1, 3 and 1 sites if ``most_separate`` is 24. Their first
+        sites are then 0, 1 and 4.
+        """
         *upper_levels, last_level = census.levels
         self.census = census
         self.group_of_cell = last_level.of_row
@@ -44,6 +49,7 @@ class Sites:
     @property
     def area(self) -> Array:
         """The area in which each site lies."""
+        # In a census, a level's `domain` is a slice: the part of a domain that lies in one area.
         slice_of_site = self.levels[-1].domain
         return self.census.slices.area[slice_of_site]
 

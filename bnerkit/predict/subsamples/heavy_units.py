@@ -48,7 +48,10 @@ def find_heavy(census: Census) -> Heavy:
     observed_count = len(census.observed_area)
     is_heavy = np.zeros(observed_count + len(cells), dtype=bool)
     units_in_area = np.zeros(census.area_count)
+    # A shared weight is one value for all the cells, and then none can stand out.
     if not is_shared(cells.weight):
+        # List the observed units and then the cells, each with its area, the weight of one of its
+        # units, and its number of units.
         area = np.r_[census.observed_area, census.slices.area[cells.slice_index]]
         weight = np.r_[census.observed_weight, cells.weight]
         units = np.r_[np.ones(observed_count), np.ceil(cells.count)]
@@ -56,6 +59,7 @@ def find_heavy(census: Census) -> Heavy:
         mean_weight = census.total_weight / census.sizes
         candidates = np.flatnonzero(weight > _TIMES_MEAN_WEIGHT * mean_weight[area])
         candidates = candidates[np.argsort(-weight[candidates], kind="stable")]
+        # Count each area's candidates from the heaviest down, and keep those within the limit.
         units_so_far = pd.Series(units[candidates]).groupby(area[candidates]).cumsum().to_numpy()
         is_heavy[candidates[units_so_far <= _MOST_IN_AREA]] = True
         units_in_area += np.bincount(area[is_heavy], units[is_heavy], census.area_count)
@@ -90,9 +94,11 @@ class HeavyUnits:
         survey = np.broadcast_to(batch.survey, (len(batch), *batch.survey.shape[1:]))
 
         drawn = np.empty((len(batch), len(self._census.cells), survey.shape[2]))
+        # To bound the memory, draw a chunk of the units for some of the members at a time.
         for chunk, members in self._chunks.blocks(batch, streams, whole_areas=False):
             block = batch.take(members)
             y = block.law.draw_units(chunk.units, streams.take(members))
+            # A unit with one observed response keeps it, and its other is drawn given that one.
             z = keep_observed_halves(block.responses(y), y, block, chunk.units, chunk.survey_row)
             drawn[members, chunk.unit_range] = np.stack(z, axis=-1)
 
@@ -104,16 +110,22 @@ class HeavyUnits:
 
         The subsample holds a ``sampling_fraction`` (A,) of each area's other units. Heavy units'
         weights are multiplied by it, so that they keep their true share of the area's total weight.
+
+        In a 1% subsample, for example, a firm of weight 5000 gets the weight 50. The heavy units'
+        values are in rows ``survey_size`` onwards, where `with_drawn_values` puts them.
         """
         area = subsample.slices.area[self._slice]
         survey_weight = np.broadcast_to(subsample.sample.weight, survey_size)
         weight = np.r_[survey_weight, self._weight * sampling_fraction[area]]
 
+        # A census lists its observed units by survey row and by slice, sorted by slice.
         rows = np.r_[subsample.observed_rows, survey_size + np.arange(len(self))]
         slice_index = np.r_[subsample.observed_slice, self._slice]
         order = np.argsort(slice_index, kind="stable")
         sample = SampledUnits(rows[order], slice_index[order], linked=True, weight=weight)
 
+        # Traits are further columns, which a user's function or model reads. `of_survey` gives each
+        # survey row's entry in their table, so it must cover the new rows too.
         traits = subsample.traits
         if traits is not None:
             # The survey's traits are unknown only if it is not linked, and none is then read.

@@ -42,6 +42,12 @@ class SystematicSampler:
     """
 
     def __init__(self, census: Census, largest_sizes: Array, heavy: Heavy) -> None:
+        """List the groups that need an effect, and lay the units along the line.
+
+        A cluster of the census may stand for several alike ones, its *copies*. Each copy becomes a
+        group here, so that it draws its own effect. On the line, an observed unit and then cells of
+        40 and 9 units would end at 1, 41 and 50, which ``_segment_ends`` holds.
+        """
         self._census = census
         self._heavy = heavy
         *upper_levels, groups = census.levels
@@ -65,12 +71,22 @@ class SystematicSampler:
         self._area_starts = self.area_lengths.cumsum() - self.area_lengths
 
     def sample(self, sizes: Array, rng: np.random.Generator) -> Census:
-        """Pick ``sizes`` (A,) units, and return them as a census whose slices are the groups."""
+        """Pick ``sizes`` (A,) units, and return them as a census whose slices are the groups.
+
+        Evenly spaced points are laid along each area's units, and a segment's ``hits`` are the
+        points that fall in it. A *slice* is the part of a census that shares one random effect, so
+        making each domain or cluster a slice lets the ordinary simulation run on the result.
+        """
         segments, hits = self._segments_hit(sizes, rng)
         return self._census_of(segments, hits, rng)
 
     def heavy_units(self, rng: np.random.Generator) -> Census:
-        """Return all the heavy units as such a census, with each unobserved one in its own cell."""
+        """Return all the heavy units as such a census, with each unobserved one in its own cell.
+
+        Heavy units have very large weights, and are in every subsample. The result is laid out as
+        those of `sample` are. A cell of 3 heavy units is listed 3 times, with one unit picked each
+        time. The segments of cells are numbered after those of the observed units.
+        """
         cells = self._census.cells
         whole_count = np.ceil(cells.count)
         heavy_cells = np.flatnonzero(self._heavy.is_cell_heavy)
@@ -85,7 +101,15 @@ class SystematicSampler:
     def _census_of(
         self, segments: Array, hits: Array, rng: np.random.Generator, source: Cells | None = None
     ) -> Census:
-        """Return ``hits`` units of each segment. ``source`` may stand in for the census's cells."""
+        """Return a small census that holds ``hits[i]`` units of segment ``segments[i]``.
+
+        A segment's number is that of an observed unit or, past those, that of a cell of alike
+        unobserved units. A picked observed unit keeps its survey row. A picked cell keeps its
+        covariates, and its count becomes its hits. Each group (domain or cluster) becomes a slice
+        of the new census, with its own effect, so no clusters remain.
+
+        The cells are taken from ``source``, if it is given, and otherwise from the census.
+        """
         census = self._census
         source = census.cells if source is None else source
         observed_count = len(census.observed_area)
@@ -116,6 +140,7 @@ class SystematicSampler:
 
         If clusters have several copies, each unit becomes a cell of its own, in a random copy.
         """
+        # For each cell, the group of its cluster's first copy. The other copies follow that one.
         first_copy = self.levels[-1].of_row
         if not (self._copies > 1).any():
             return _PickedCells(cell, first_copy[cell], hits)
@@ -136,7 +161,13 @@ class SystematicSampler:
         return self._find_segments_of_points(sizes, offset)
 
     def _count_points_in_segments(self, sizes: Array, offset: Array) -> tuple[Array, Array]:
-        """Do `_segments_hit` by counting the points that come before the end of each segment."""
+        """Return the segments that a systematic sample hits, and the number of points in each.
+
+        An area's m points (``sizes``) are evenly spaced along its N units, from a start that its
+        random ``offset`` in (0, 1) sets. So floor(t m / N + offset) of them lie up to position t.
+        That count is taken at the end of every segment, and its differences are the hits. This way
+        is the quicker one if there are fewer segments than points.
+        """
         area = self._segment_area
         end_within_area = self._segment_ends - self._area_starts[area]
         points_per_unit = sizes / self.area_lengths
@@ -147,7 +178,13 @@ class SystematicSampler:
         return self._segment_order[hits > 0], hits[hits > 0]
 
     def _find_segments_of_points(self, sizes: Array, offset: Array) -> tuple[Array, Array]:
-        """Do `_segments_hit` by placing each point, and looking up the segment that it falls in."""
+        """Return the segments that a systematic sample hits, and the number of points in each.
+
+        Of an area's m points (``sizes``), point j lies (j + offset) N / m along its N units, for a
+        random ``offset`` in (0, 1). A binary search among the segments' ends finds each point's
+        segment, and the points in the same one are counted. This way is the quicker one if there
+        are fewer points than segments.
+        """
         area = np.repeat(np.arange(len(sizes)), sizes)
         points_in_earlier_areas = sizes.cumsum() - sizes
         steps_into_area = np.arange(len(area)) + (offset - points_in_earlier_areas)[area]

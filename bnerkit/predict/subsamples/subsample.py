@@ -61,9 +61,12 @@ def claim(task: Task, unclaimed: Array) -> Iterator[Part]:
     A user's function of a whole area is never claimed, since it may be a total or a maximum.
     """
     census = task.census
+    # `rest_sizes` counts the units to predict in each slice, the part of a domain in one area.
     is_large = np.bincount(census.slices.area, census.rest_sizes) >= FEWEST_UNITS
+    # A bundle is a set of indicators (`columns`) that are still to do in the same `areas`.
     for areas, columns in task.bundles(unclaimed & is_large[:, None], custom_apart=False):
         is_suitable = np.array([not item._is_unknown_statistic for item in task.chosen(columns)])
+        # Joint draws of an area's indicators must all come from one route.
         can_claim = is_suitable.all() if task.joint else is_suitable.any()
         if not can_claim:
             continue
@@ -79,7 +82,12 @@ def claim(task: Task, unclaimed: Array) -> Iterator[Part]:
 
 
 def _claim_if_cheaper(task: Task, areas: Array, columns: Array) -> Iterator[Part]:
-    """Claim those of the areas that are at least twice as large as the subsample that they need."""
+    """Claim those of the areas that are at least twice as large as the subsample that they need.
+
+    In those, simulating the subsample saves work. They are yielded as one `Part` of the plan: the
+    route that will compute them, with the areas, their slices (the domains within them) and the
+    indicators' ``columns``. The other areas are left to a later route.
+    """
     if not len(areas):
         return
     indicators = task.chosen(columns)
@@ -96,6 +104,15 @@ def _sizes_needed(census: Census, indicators: Sequence[Indicator], reference: Ba
     """Return the subsample size ``(A,)`` whose noise is a small share of the predictive variance.
 
     Both are measured in a trial of the smallest size, and noise falls in proportion to the size.
+
+    The trial draws the effects several times, and each time computes the indicators in two
+    independent halves of a subsample. The halves' mean has the noise variance E(first - second)^2 /
+    4. The predictive variance is the sum of parts from the effects, the area's own units and the
+    parameters. Then
+
+        size = trial size * noise variance / (allowed share * predictive variance),
+
+    for the indicator that needs the most, and within limits.
     """
     trial = Subsample(census, indicators, np.full(census.area_count, _SMALLEST_SIZE))
     streams = Streams([stream(0, 4)])  # a fixed seed, so that the plan is always the same
@@ -112,6 +129,7 @@ def _sizes_needed(census: Census, indicators: Sequence[Indicator], reference: Ba
     # The trial takes the parameters as known. But a Gini coefficient's error is nearly all theirs,
     # and is then about that of as many units as the survey has. So that much is added.
     survey_size = reference.survey.shape[1]
+    # `area_noise` is a draw of the noise that the whole area's own units would add.
     from_units = (drawn.area_noise**2).mean(0)
     from_units_and_parameters = from_units * (1 + census.sizes / survey_size)[:, None]
     variance = from_effects + from_units_and_parameters
@@ -158,6 +176,12 @@ class Subsample(Route):
     def __init__(
         self, census: Census, indicators: Sequence[Indicator], sizes: Array, *, quick: bool = False
     ) -> None:
+        """Set up the sampler, and state the cost of one draw, by which the predictor plans.
+
+        *Heavy* units have very large weights, and are in every subsample. ``units`` counts the
+        units simulated in one draw: the subsample, a much smaller one twice, and the heavy ones.
+        ``work`` adds the cost of drawing the effects.
+        """
         super().__init__(census, indicators)
         self._sizes = sizes
         self._quick = quick
@@ -197,6 +221,11 @@ class Subsample(Route):
         """Pick and simulate the subsamples, for a batch whose effects have been drawn.
 
         Their sizes are multiplied by ``size_factor``.
+
+        Two half-sized subsamples are picked independently, and give the indicators ``first`` and
+        ``second``. A small one of m units is simulated twice. Its difference times sqrt(m / (2 N))
+        has the variance of the noise in the real area of N units, and is the ``area_noise``. The
+        same picked units serve a few draws.
         """
         rng = streams.generators[0]
         small_factor = size_factor / _TIMES_SMALLER
@@ -229,7 +258,12 @@ class Subsample(Route):
         return self._heavy.with_drawn_values(given_effects, Streams([rng]))
 
     def _pick(self, size_factor: float, survey_size: int, rng: np.random.Generator) -> Simulation:
-        """Pick a subsample of ``size_factor`` times the usual size, and return its simulation."""
+        """Pick a subsample of ``size_factor`` times the usual size, and return its simulation.
+
+        The subsample is a systematic sample of each area's units, held as a small census. Any units
+        with very large weights are added to it, with their weights scaled down by the sampling
+        fraction. Their values follow the ``survey_size`` rows of the survey.
+        """
         sizes = np.ceil(self._sizes * size_factor).astype(int)
         subsample = self._sampler.sample(sizes, rng)
         if self._heavy is not None:
@@ -246,7 +280,13 @@ class Subsample(Route):
 
     @override
     def draw_with_excess(self, batch: Batch, streams: Streams, advance: Advance = None) -> Drawn:
-        """Draw the indicators, and record the subsample's noise so that it can be taken out."""
+        """Draw the indicators, and record the subsample's noise so that it can be taken out.
+
+        A draw is the mean of two independent half subsamples, plus a simulated noise of the size
+        that the real area's units would add. So it varies too much, by the subsample's own noise.
+        `Excess` records the squares of both noises, from which that extra variance is removed
+        later.
+        """
         blocks = []
         for members in spans(len(batch), _DRAWS_PER_PICK):
             block_streams = streams.take(members)
@@ -256,6 +296,7 @@ class Subsample(Route):
 
         values = (first + second) / 2
         subsample_noise = np.nan_to_num(first - second) / 2  # varies as much as the halves' mean
+        # An indicator's scale, such as "log", implies a range that the noise must not leave.
         scales = [indicator._interval_scale(batch.transforms) for indicator in self.indicators]
         values = values + within_range(area_noise, values, scales)
         return Drawn(values, Excess(added=subsample_noise**2, real=area_noise**2))
@@ -286,8 +327,11 @@ class Subsample(Route):
         blocks = []
         for block in spans(self.draws_for(effort.draws), draws_at_once):
             repeated = batch.repeat(block.stop - block.start)
+            # `Balanced` gives effects in opposite pairs, with exactly the right variance.
             given_effects = self.draw_effects(repeated, Balanced(streams.generators))
             blocks.append(self.draw_halves(given_effects, streams, effort.advance, size_factor))
+        # Each is (draws, A, I): the indicators in two independent half subsamples, and a draw of
+        # the noise that the real area's units would add.
         first, second, area_noise = DrawnHalves.joined(blocks)
 
         is_undefined = np.isnan(first) | np.isnan(second)
@@ -308,6 +352,9 @@ class Subsample(Route):
 
         If the effects hardly matter to an indicator, the halves' covariance is all noise. Common
         random numbers reveal that: a few draws of the same units, with one seed, then nearly agree.
+
+        So one small subsample is simulated under a few values of the effects, with the same errors
+        each time. The variance of the results, times a factor of safety, is the limit.
         """
         few_draws = given_effects.take(slice(_DRAWS_PER_PICK))
         seed = int(streams.generators[0].integers(2**63))

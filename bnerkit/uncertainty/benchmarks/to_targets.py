@@ -120,7 +120,16 @@ class BenchmarkToTargets(Benchmark):
 
     @override
     def of_estimates(self, estimate: Array) -> Factors:
-        """Return the real estimates' factors. Refuse an impossible one, and warn of a large one."""
+        """Return the real estimates' factors. Refuse an impossible one, and warn of a large one.
+
+        ``estimate`` ``(A, I)`` holds the estimates before benchmarking. The factors bring them to
+        their groups' targets.
+
+        This also changes ``self.on_odds``, which marks the shares, whose odds are scaled in place
+        of their values. An indicator loses its mark if any estimate lies outside [0, 1], unless it
+        is the ratio of means. Later calls, as for bootstrap replicates, use the marks as they are
+        left here.
+        """
         # What was taken for a share is not one if its estimates leave [0, 1].
         stays_in_range = ((estimate >= 0) & (estimate <= 1)).all(axis=0)
         is_ratio = np.array([is_ratio_of_means(each) for each in self._problem.indicators])
