@@ -173,6 +173,7 @@ def holds_means(
         "(--means), which estimates only what means determine. Otherwise give a row for each unit "
         "or cell."
     )
+    # Sampled units could not be subtracted from rows that do not share their covariates.
     if source.named.link == "cells":
         raise InputError(message)
     if any(_is_mean_of_whole_numbers(model, entries.table, name) for name in varying):
@@ -198,6 +199,7 @@ def _is_mean_of_whole_numbers(model: Model, table: pd.DataFrame, name: str) -> b
     A household size of 3.4 can only be a mean.
     """
     survey = survey_of(model)
+    # `ranges` lists only the numeric covariates.
     is_numeric = name in survey.ranges
     if not is_numeric or name not in table:
         return False
@@ -220,6 +222,11 @@ def check_sizes(
     """Warn of a population that is really a sample, and of design weights that contradict it.
 
     ``of_survey_domain`` is the position of each survey domain among the population's, or -1.
+
+    Three faults are sought, and only the first that is found is reported: sampling weights passed
+    as counts; a table far smaller than the survey's weights imply; and weights that share the
+    population among domains unlike the table. A table that is declared to be a sample is checked
+    only for the scale of its weights. ``entries`` are the table's rows, or sets of them.
     """
     units = np.bincount(entry_domain, entries.counts)
     if source.named.is_sample:
@@ -230,6 +237,7 @@ def check_sizes(
     survey_sizes = model.sizes.to_numpy()
     sampled = np.bincount(of_survey_domain[is_located], survey_sizes[is_located], len(units))
     if source.named.link == "rest":
+        # The table holds only the unsampled units, so add the sample to get the full sizes.
         units += sampled
     sizes = _DomainSizes(units, np.bincount(entry_domain, entries.rows), sampled)
 
@@ -268,6 +276,7 @@ def _warn_of_relative_weights(
     name: str | None, entries: Entries, total: float, notes: list[str] | None
 ) -> None:
     """Warn if a population that is a sample has weights that were scaled to average 1 or less."""
+    # An entry may pool several rows. Give each of them the entry's mean weight.
     mean_weight = entries.counts / entries.rows
     weights = np.repeat(mean_weight, entries.rows.astype(int))
     if are_relative(weights[weights > 0]):
@@ -306,6 +315,10 @@ def _is_too_small_for_weights(
     """Say whether the survey's weights stand for far more units, and the table seems a sample.
 
     Weights on another scale do no harm, so a large total is not enough by itself.
+
+    The weights must sum to at least twice the table's units. Then either of two signs is enough:
+    the sampled domains are hardly larger than their samples, or the table has the survey's column
+    of weights, with about the same total.
     """
     if total_weight < _TIMES_TOO_MANY * sizes.units.sum():
         return False

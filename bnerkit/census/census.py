@@ -299,7 +299,12 @@ class Census:
 
     @cached_property
     def rows_taken_whole(self) -> Array:
-        """The rows of the sorted survey that lie in slices with no unsampled unit."""
+        """The rows of the sorted survey that lie in slices with no unsampled unit.
+
+        Such a slice was enumerated completely, so it has no sampling error. ``taken_whole`` holds
+        the answer if it was saved before slices were merged. `sizes_only` counts partly observed
+        units as sampled, so that they do not pass for unsampled ones.
+        """
         if self.sample.taken_whole is not None:
             return self.sample.taken_whole
         counted = self.sizes_only
@@ -318,7 +323,12 @@ class Census:
 
     @property
     def fresh_levels(self) -> list[Level]:
-        """Like `levels`, for one imagined cell in each slice, in an unsampled cluster."""
+        """Like `levels`, for one imagined cell in each slice, in an unsampled cluster.
+
+        A level says which random effect each row has. Here row d has the effect of slice d and, if
+        there are clusters, that of a cluster without a sample: numbers from ``clusters.sampled`` up
+        mean that. So this describes a new unit of each slice.
+        """
         every_slice = np.arange(self.slice_count)
         slices = Level.of(every_slice, every_slice)
         if not self.clusters.sampled:
@@ -366,7 +376,13 @@ class Census:
 
     @cached_property
     def _with_slices_merged(self) -> tuple[Census, Array]:
-        """`unsplit` where some domain has several slices. The terms are not needed."""
+        """Merge each domain's slices into one. Also return the domain of each old slice.
+
+        Subgroups may split a domain, but its random effect is shared, and depends on its whole
+        sample. So cells and sampled units are renumbered by domain, and sorted again. The effects'
+        distribution does not need the cells' terms, which are dropped. ``taken_whole`` saves which
+        units lay in fully sampled slices, since merging would hide that.
+        """
         first_slice, domain = self.slices.distinct_domains()
         every_domain = np.arange(len(first_slice))
         domains = Slices(

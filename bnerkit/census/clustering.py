@@ -71,6 +71,10 @@ class Clustering(NamedTuple):
 
         A subgroup is taken to be spread over all the clusters of its domain, as far as it has
         enough units.
+
+        No cell is split. Each only gets ``copies``, the number of equal clusters with independent
+        effects that share its units: about the domain's units to predict, divided by ``size``. More
+        clusters make their mean effect, and so the estimate's error, smaller.
         """
         if self.size is None:
             return census
@@ -144,9 +148,16 @@ def _from_cluster_size(tables: BothTables, population: Population, name: str) ->
 def _from_sample_of_clusters(
     tables: BothTables, key: Key, cluster_size: float | None, row_count: float
 ) -> Clustering:
-    """Take the table's clusters as a sample: each stands for many, whose effects are not known."""
+    """Take the table's clusters as a sample: each stands for many, whose effects are not known.
+
+    This serves a population that is itself a weighted sample. Its clusters are numbered as primary
+    sampling units (``psu``), to measure its own sampling error. For prediction, each domain is cut
+    into unsampled clusters of ``cluster_size`` or else of the table's mean rows per cluster.
+    """
     model = tables.model
     codes, _ = factorise_key(tables.table, key, "population", tables.notes)
+    # Code 1 in two domains means two clusters, unless nest=False or the survey's clusters cross
+    # domains.
     codes_restart_in_domains = model.nest is not False and not survey_of(model).design.crossing
     within = tables.row_domain if codes_restart_in_domains else np.zeros_like(tables.row_domain)
     psu, first_rows = number_distinct(within, [codes])
@@ -177,7 +188,11 @@ def _from_sample_of_clusters(
 
 
 def _from_codes(tables: BothTables, key: Key, of_survey_domain: Array) -> Clustering:
-    """Match the population's clusters to the survey's, by their domain and their code."""
+    """Match the population's clusters to the survey's, by their domain and their code.
+
+    A matched cluster's random effect is predicted from its sample, and any other's is drawn afresh.
+    ``of_survey_domain`` gives each survey domain's position in the population, or -1.
+    """
     survey = survey_of(tables.model)
     name = name_of(key)
     survey_clusters = survey.levels[1]  # the first level of random effects is the domains
@@ -192,6 +207,7 @@ def _from_codes(tables: BothTables, key: Key, of_survey_domain: Array) -> Cluste
 
     # Number the (domain, code) pairs of both tables together, with the population's rows first.
     row_count = len(row_code)
+    # Adding 1 turns the -1 into 0, since `number_distinct` needs codes from 0.
     domains = np.r_[tables.row_domain, sampled_domain] + 1
     codes = np.r_[row_code, sampled_code] + 1
     pair, first_occurrence = number_distinct(domains, [codes])
@@ -293,7 +309,12 @@ def kinds_of_cluster(
 
 
 def _percentile_in_domain(locations: Array, domain: Array) -> Array:
-    """Rank clusters within their domains, in (0, 1], by their first principal component."""
+    """Rank clusters within their domains, in (0, 1], by their first principal component.
+
+    ``locations`` (clusters, responses) are mean fitted values. They are centred in each domain, and
+    projected on their direction of greatest variance. That gives one score for two responses, by
+    which similar clusters can be pooled.
+    """
     domain_means = pd.DataFrame(locations).groupby(domain).transform("mean").to_numpy()
     deviations = locations - domain_means
     _, eigenvectors = np.linalg.eigh(deviations.T @ deviations)
@@ -306,6 +327,10 @@ def with_kinds_of_cluster(census: Census, standardised: Array) -> Census:
 
     ``standardised`` (responses, terms) holds the coefficients of `Density.standardised`, which give
     the fitted values in units of the error's standard deviation.
+
+    In a domain with very many, those with similar mean fitted values (``locations``) get one
+    number, and ``copies`` says how many independent effects it stands for. That saves work, and
+    keeps the difference between rich and poor clusters.
     """
     if not census.clusters.sampled:
         return census

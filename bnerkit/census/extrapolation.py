@@ -100,7 +100,12 @@ class Tally(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, covariates: pd.DataFrame, rows: Cells) -> Tally:
-        """Summarise some ``rows``, which have these ``covariates``."""
+        """Summarise some ``rows``, which have these ``covariates``.
+
+        For each numeric covariate this keeps its total, to compare its mean with the survey's. It
+        also keeps the rows beyond the survey's range, thinned if they are many, to measure later
+        how much the estimates rest on extrapolation.
+        """
         totals: Counter[str] = Counter()
         outside = {}
         for name, survey_range in survey_of(model).ranges.items():
@@ -121,7 +126,11 @@ class Tally(NamedTuple):
         return cls(rows.count.sum(), totals, outside)
 
     def plus(self, model: Model, other: Tally) -> Tally:
-        """Add the tally of further rows."""
+        """Add the tally of further rows.
+
+        Totals are added. If both have rows beyond a covariate's range, those are joined, and
+        thinned again to bound the memory.
+        """
         totals = self.totals.copy()
         totals.update(other.totals)  # a Counter's update adds
         outside = self.outside | other.outside
@@ -202,6 +211,7 @@ def _thinned(model: Model, name: str, outside: Outside) -> Outside:
     values = outside.covariates[name].to_numpy(float)
     run_count = farthest_count = _MOST_KEPT // 2
 
+    # Rank the rows by slice and then by value, and cut the ranks into runs of equal length.
     rank = np.argsort(np.lexsort((values, rows.slice_index)))
     run = rank * run_count // len(rows)
 
@@ -225,6 +235,9 @@ def _encode_pairs(model: Model, pairs: dict[str, list[pd.DataFrame]]) -> dict[st
 
     Each call of the coder takes long, so all the tables are coded at once if that works. A term of
     several covariates may be undefined at the edge of one; that covariate is then left out.
+
+    A pair holds the rows beyond the survey's range, as they are and clipped to it. Predicting from
+    both shows how much the extrapolation matters.
     """
     if not pairs:
         return {}

@@ -195,7 +195,11 @@ def _warn_of_columns_not_surveyed(columns: dict[str, CodedColumn], notes: list[s
 
 
 def areas_of_rows(table: pd.DataFrame, domain: Key, groups: Groups) -> RowAreas:
-    """Find the area of each row of a population, where there is no survey to join it to."""
+    """Find the area of each row of a population, where there is no survey to join it to.
+
+    If ``groups`` names columns, an area is a combination of their values. If it is None, an area is
+    a domain. Otherwise it maps each domain to its area.
+    """
     column_names = _grouping_columns(by_name(groups, table), "groups", table)
     key = as_key(column_names, "groups") if column_names else domain
     codes, labels = factorise_key(table, key, "population")
@@ -206,7 +210,12 @@ def areas_of_rows(table: pd.DataFrame, domain: Key, groups: Groups) -> RowAreas:
 
 
 def benchmark_groups(benchmark_by: Groups, tables: BothTables, partition: Partition) -> pd.Series:
-    """Return the larger group that each area lies in, and within which it is benchmarked."""
+    """Return the larger group that each area lies in, and within which it is benchmarked.
+
+    Benchmarking scales areas' estimates to agree with a figure for their group, such as a region.
+    ``benchmark_by`` either maps areas to groups, or names columns of the population. In that case
+    every row of an area must have the same group, which is read from its first row.
+    """
     column_names = _grouping_columns(benchmark_by, "benchmark_by", tables.table)
     if not column_names:
         group = _group_of_each(partition.labels, benchmark_by, "benchmark_by")

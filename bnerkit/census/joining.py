@@ -228,7 +228,11 @@ def join_rows(
 
 
 def survey_as_census(model: Model, groups: Groups) -> Census:
-    """Describe the sampled domains alone, for direct estimates without a population."""
+    """Describe the sampled domains alone, for direct estimates without a population.
+
+    The survey's own table serves as an unlinked population. That gives the areas, and the area of
+    each sampled unit, by the same code as for a real census.
+    """
     population = Population(model.data, link="none")
     options = _with_columns_by_name(JoinOptions(groups), population)
     matched = _match_domains(model, population, options, [], notes=None)
@@ -245,7 +249,12 @@ def domains_of(model: Model, population: Population) -> pd.Index:
 
 
 def with_partly_observed_as_cells(census: Census, survey: Survey) -> Census:
-    """Move each sampled unit that lacks a response into a cell, so that it is predicted."""
+    """Move each sampled unit that lacks a response into a cell, so that it is predicted.
+
+    A unit with food but no income observed, say, cannot enter an indicator as it is. It leaves the
+    observed sample, and becomes a cell with a count of 1. Its ``survey_row`` lets prediction
+    condition on the response that it has. ``levels[1]`` describes the survey's clusters.
+    """
     sample = census.sample
     lacks_response = np.isnan(survey.z[sample.rows]).any(axis=1)
     if not lacks_response.any():
@@ -390,7 +399,12 @@ def _holds_only_means(matched: _Matched) -> bool:
 
 
 def _cut_into_slices(matched: _Matched, options: JoinOptions) -> _Sliced:
-    """Give each entry and each unit its slice, and count the units to predict in each slice."""
+    """Give each entry and each unit its slice, and count the units to predict in each slice.
+
+    An entry is a population row or a set of them, a unit is a sampled unit, and a slice is a
+    domain's part of an area. The sample is taken out of the counts: by id for link="id", and slice
+    by slice for link="cells". Any other columns that indicators read are coded as traits.
+    """
     counts, sample_entries = _locate_sample(matched)
     tables = BothTables(
         model=matched.model,
@@ -458,7 +472,11 @@ def _count_by(group: Array, group_count: int) -> Array:
 
 
 def _weights_of_sampled_units(matched: _Matched, column: str | None) -> Array:
-    """Return what each unit counts for in an indicator, or a single 1 if that does not vary."""
+    """Return what each unit counts for in an indicator, or a single 1 if that does not vary.
+
+    An example is a household's size, for a mean per person. With link="none" the sampled units do
+    not enter the indicators, so they need none. ``rows`` gives the sorted survey's order.
+    """
     if column is None or matched.population.link == "none":
         return np.array(1.0)
     weights = frames.unit_weights(matched.model.data, column, "survey")
@@ -474,7 +492,12 @@ def _find_clusters(matched: _Matched, sliced: _Sliced) -> Clustering:
 def _code_entries(
     matched: _Matched, sliced: _Sliced, clustering: Clustering, options: JoinOptions
 ) -> Coded:
-    """Read the covariates of the entries' rows, and code them as cells with regression terms."""
+    """Read the covariates of the entries' rows, and code them as cells with regression terms.
+
+    An entry is a population row, or a set of rows. This gathers what is known of each (its slice,
+    count, cluster and trait) for `read_cells`, which reads the covariates and merges like rows.
+    ``psu`` is the primary sampling unit, if the population is itself a sample.
+    """
     no_terms_yet = np.empty((len(matched.entries.table), 0))
     entries_as_cells = Cells(
         x=no_terms_yet,
@@ -526,7 +549,12 @@ def _cells_to_predict(
 def _rows_as_cells(
     matched: _Matched, sliced: _Sliced, unit_weights: str | None, unit_weight: Array
 ) -> Cells:
-    """Make a cell of each row, with its number as its trait. A sampled unit's has the count 0."""
+    """Make a cell of each row, with its number as its trait. A sampled unit's has the count 0.
+
+    This serves values that were drawn elsewhere for each population row: the row's number lets a
+    cell find its own. With link="cells" no id shows the sampled units' rows, so terms are built
+    only to find a matching row for each, and are then discarded.
+    """
     table = matched.entries.table
     cells = Cells(
         x=np.empty((len(table), 0)),
@@ -550,7 +578,12 @@ def _rows_as_cells(
 def _less_sample(
     cells: Cells, matched: _Matched, sliced: _Sliced, clustering: Clustering, unit_weight: Array
 ) -> Cells:
-    """Take the sampled units out of cells that count the whole population."""
+    """Take the sampled units out of cells that count the whole population.
+
+    Their responses are observed, so only the others are predicted. From a table of domain means,
+    their covariates are subtracted from the domain's totals. Otherwise each lowers by 1 the count
+    of a cell with its own slice, covariates, weight, cluster and trait.
+    """
     unit_slice = sliced.partition.unit_slice
     if source_of(matched.population).means_only:
         x, count = linking.subtract_means(matched.model, cells.x, cells.count, unit_slice)
@@ -574,9 +607,14 @@ def _census_of_sizes(matched: _Matched, options: JoinOptions) -> Census:
 
 
 def _census_of_slices(matched: _Matched, sliced: _Sliced, cells: Cells) -> Census:
-    """Return a census in which each slice is, for now, an area of its own."""
+    """Return a census in which each slice is, for now, an area of its own.
+
+    A slice is a domain's part of an area. This records each slice's domain, its cells to predict
+    and its sampled units. `_gather_into_areas` later groups the slices.
+    """
     partition = sliced.partition
     is_located = matched.of_survey_domain >= 0
+    # Invert the match: for each population domain, its position in the survey, or -1.
     survey_domain = np.full(len(matched.domain_labels), -1)
     survey_domain[matched.of_survey_domain[is_located]] = np.flatnonzero(is_located)
     slices = Slices(
@@ -627,12 +665,14 @@ def _gather_into_areas(
         raise InputError(
             "Every count in the population is zero, or every unit weight. Check that column."
         )
+    # Renumber, from 0, the areas that still have a slice with some weight.
     kept_areas, area = np.unique(partition.slice_area[occupied], return_inverse=True)
     if partition.splits_domains:
         _warn_of_empty("groups", partition.labels.delete(kept_areas), sliced.tables.notes)
     else:
         _warn_of_empty("domains", census.slices.domain_label.delete(occupied), sliced.tables.notes)
 
+    # A census keeps its slices sorted by area.
     by_area = np.argsort(area, kind="stable")
     kept_slices = occupied[by_area]
     labels = partition.labels[kept_areas]
@@ -661,7 +701,12 @@ def _warn_of_empty(noun: str, empty: pd.Index, notes: list[str] | None) -> None:
 
 
 def _outside_in_slices(outside: Outside, new_slice: Array) -> Outside:
-    """Renumber the slices of the rows beyond the survey's range. Rows of dropped slices go."""
+    """Renumber the slices of the rows beyond the survey's range. Rows of dropped slices go.
+
+    These rows are kept to measure the effect of extrapolation. ``new_slice`` gives each old slice's
+    position after empty ones were dropped, or -1. ``at_edge`` holds the same rows' terms at the
+    edge of the range, and must stay in step.
+    """
     cells = replace(outside.cells, slice_index=new_slice[outside.cells.slice_index])
     is_kept = cells.slice_index >= 0
     return outside._replace(cells=cells.take(is_kept), at_edge=outside.at_edge[is_kept])

@@ -123,6 +123,9 @@ def snap_to_survey(model: Model, covariates: pd.DataFrame) -> pd.DataFrame:
     """Give cells the survey's value of a covariate wherever the two agree to single precision.
 
     Stata stores no more digits by default, and the sampled units would otherwise match no cell.
+
+    For each value, the nearest survey value is found by a search among the midpoints of the sorted
+    ones. It is adopted if the gap is within rounding, and tiny beside the standard deviation.
     """
     covariates = covariates.copy()
     for name in covariates.select_dtypes(float):
@@ -174,6 +177,9 @@ def _comparable_terms(model: Model, cells: Cells, units: Array, unit_weight: Arr
     """Return each term, and any weight, for the cells and then the ``units``, rounded to compare.
 
     Rounding lets values still agree after one of them has been through a text file.
+
+    Each column is standardised by the survey's mean and standard deviation first, so that the
+    rounding suits any unit. Equal results show which cell a sampled unit belongs to.
     """
     of_cells = cells.x
     of_survey = survey_of(model).x
@@ -191,7 +197,12 @@ def _comparable_terms(model: Model, cells: Cells, units: Array, unit_weight: Arr
 def _take_out(
     model: Model, count: Array, cell_kind: Array, unit_kind: Array, units: Array
 ) -> Array:
-    """Return the cells' ``count`` after the ``units`` have left the first cells of their kind."""
+    """Return the cells' ``count`` after the ``units`` have left the first cells of their kind.
+
+    A kind numbers a combination of slice, covariates and so on, which a sampled unit shares with
+    the cells it may come from. Taking 3 units from cells of 2 and 5 leaves 0 and 4. It is an error
+    if a kind has more sampled units than population units.
+    """
     kind_count = max(cell_kind.max(initial=0), unit_kind.max(initial=0)) + 1
     available = np.bincount(cell_kind, count, kind_count)
     needed = np.bincount(unit_kind, minlength=kind_count)
@@ -250,6 +261,9 @@ def subtract_means(
     """Return the mean terms ``(D, p)`` and the sizes ``(D,)`` of the domains' unsampled parts.
 
     ``means`` and ``sizes`` describe the whole domains.
+
+    With N units of mean m, of which n are sampled, the others have the mean (N m - the sum of the
+    sampled x) / (N - n).
     """
     has_domain = unit_domain >= 0
     rest_totals = means * sizes[:, None]

@@ -209,7 +209,11 @@ class Population(Printable):
         return other
 
     def _public_settings(self, arguments: dict[str, object]) -> dict[str, object]:
-        """Complete the constructor's ``arguments``, by which a checkpoint recognises it."""
+        """Complete the constructor's ``arguments``, by which a checkpoint recognises it.
+
+        A checkpoint may be resumed only with the same inputs. So this adds what no attribute of the
+        same name shows: whether the rows are means or, for a file, its path and reading options.
+        """
         if self._file is None:
             return arguments | {"from_means": self._means_only or None}
         reading = {name: getattr(self._file, name) for name in _READING}

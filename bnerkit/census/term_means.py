@@ -81,7 +81,12 @@ def sum_terms(
     unit_weights: str | None,
     notes: list[str],
 ) -> PopulationTerms:
-    """Sum each term over all the units of each of the ``domains``, which are those with units."""
+    """Sum each term over all the units of each of the ``domains``, which are those with units.
+
+    These totals give the domain means that GREG and area-level estimators need. The population's
+    domains are listed first. Then its rows are coded as regression terms and summed, at once or
+    piece by piece. A table that leaves out the sample (link="rest") has the survey's units added.
+    """
     source = source_of(population)
     later_columns = [*survey_of(model).covariates, *columns_of(unit_weights)]
     entries = count_entries(model, population, ExtraColumns(later=later_columns))
@@ -150,6 +155,8 @@ class _Adder:
             cells = replace(cells, weight=weight)
 
         row_pattern, patterns = _encode_patterns(self.model, covariates)
+        # A sparse (domains, patterns) table of counts, times each pattern's terms, gives the
+        # totals. Here a cell's slice is its domain, and a pattern is a distinct row of covariates.
         places = (cells.slice_index, row_pattern)
         shape = (self.domain_count, len(patterns))
         return TermTotals(
@@ -162,7 +169,10 @@ class _Adder:
     def _sampled_rows(
         self, table: pd.DataFrame, covariates: pd.DataFrame, cells: Cells
     ) -> list[pd.DataFrame]:
-        """Return what the rows say of any sampled units, indexed by position in `sampled_ids`."""
+        """Return what the rows say of any sampled units, indexed by position in `sampled_ids`.
+
+        Their covariates are later compared with the survey's, to warn if the tables disagree.
+        """
         if self.sampled_ids is None:
             return []
         position = self.sampled_ids.get_indexer(table[self.named.id])
@@ -173,7 +183,11 @@ class _Adder:
         return [sampled]
 
     def sum_pieces(self, entries: Entries, entry_domain: Array) -> TermTotals:
-        """Return the totals of a population that is read in pieces."""
+        """Return the totals of a population that is read in pieces.
+
+        ``entries`` come from a first pass, and ``as_read`` spells their domains as the file does.
+        That gives a lookup from spelling to domain, with which each piece is summed.
+        """
         assert entries.passes is not None and entries.as_read is not None
         domain_columns = columns_of(self.model.domain)
         spellings = pd.MultiIndex.from_frame(entries.as_read[domain_columns])
@@ -186,7 +200,11 @@ class _Adder:
         return entries.passes.total(adder.sum_piece, adder.add, columns, "Summing the terms")
 
     def sum_piece(self, piece: pd.DataFrame) -> TermTotals:
-        """Return the totals of one piece."""
+        """Return the totals of one piece.
+
+        Each distinct domain code in the piece is looked up once, and the rows' terms are then
+        summed by domain.
+        """
         assert self.domain_of_spelling is not None
         row_code, codes = distinct_keys(piece[columns_of(self.model.domain)])
         code_domain = self.domain_of_spelling[pd.MultiIndex.from_frame(codes)].to_numpy()

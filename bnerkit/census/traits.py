@@ -49,6 +49,10 @@ class Traits(NamedTuple):
         """Renumber the traits, so that each row of the population has its own number as its trait.
 
         The combinations are kept after those rows, for the units.
+
+        A trait is a row number in ``table``. After this, a cell's trait also says which population
+        row it is, as is needed when values were drawn elsewhere for each row. Sampled units'
+        numbers move up by the number of population rows.
         """
         table = pd.concat([self.table.iloc[trait_of_row], self.table], ignore_index=True)
         of_survey = None if self.of_survey is None else len(trait_of_row) + self.of_survey
@@ -96,7 +100,11 @@ class Combinations(NamedTuple):
 
 
 def number_combinations(columns: list[CodedColumn]) -> Combinations:
-    """Give a number to each combination of values that occurs in the rows or in the units."""
+    """Give a number to each combination of values that occurs in the rows or in the units.
+
+    Rows belong to the population, and units to the survey. Their codes are stacked and numbered
+    together, so that a combination such as (Lugo, female) has one number in both tables.
+    """
     row_count = len(columns[0].of_row)
     units_are_known = all(column.of_unit is not None for column in columns)
     if units_are_known:
@@ -165,6 +173,9 @@ class BothTables:
         """Return the `Traits` of the ``wanted`` columns, and the trait of each row.
 
         Each wanted column is marked True if it must hold numbers.
+
+        Traits are columns that indicators read, such as a regional poverty line. Each distinct
+        combination of their values is stored once, and a row's trait is its combination's number.
         """
         columns = {name: self.column(name, numeric=numeric) for name, numeric in wanted.items()}
         combinations = number_combinations(list(columns.values()))
@@ -189,8 +200,10 @@ class BothTables:
         has_domain = self.unit_domain >= 0
         of_unit = np.zeros(len(self.unit_domain), dtype=int)
         if self.sample_rows is not None:
+            # Ids link the tables, so each sampled unit takes the value in its own population row.
             of_unit[has_domain] = of_row[self.sample_rows]
         elif is_constant_in_domains and not may_lack_values:
+            # Each sampled unit takes the one value that its domain has.
             _, first_row_of_domain = np.unique(self.row_domain, return_index=True)
             of_unit = of_row[first_row_of_domain][self.unit_domain]
         else:
@@ -243,7 +256,13 @@ class BothTables:
     def _with_units_from_survey(
         self, name: str, values: pd.Index, of_row: Array, numeric: bool, as_labels: bool
     ) -> CodedColumn:
-        """Take the units' values from the survey. Any that the population lacks join ``values``."""
+        """Take the units' values from the survey. Any that the population lacks join ``values``.
+
+        This serves when the population cannot say which value a sampled unit has. ``values`` are
+        the population's distinct values, and ``of_row`` its rows' positions among them. The
+        survey's values are matched to the same list. If the survey lacks the column, the units'
+        values stay unknown, which is allowed only when the tables are not linked.
+        """
         if name not in self.model.data:
             if self.link == "none":
                 return CodedColumn(values, of_row, None)
@@ -269,7 +288,12 @@ class BothTables:
     def _check_new_values(
         self, name: str, survey_values: pd.Index, is_new: Array, values: pd.Index, as_labels: bool
     ) -> None:
-        """Warn of values that only the survey has, or refuse them if the codes must be at odds."""
+        """Warn of values that only the survey has, or refuse them if the codes must be at odds.
+
+        A table of unsampled units (link="rest") may rightly lack a subgroup that was sampled whole,
+        so that only brings a warning. Any other new subgroup (``as_labels``) is an error, and so is
+        text with no value in common. New numbers, such as other poverty lines, are accepted.
+        """
         new_values = survey_values[is_new]
         is_other_text = is_new.all() and values.dtype.kind not in "iuf"
         if as_labels and self.link == "rest" and not is_new.all():

@@ -80,12 +80,23 @@ def match_numbers(texts: pa.Array, thousands: str | None = None) -> NumberMatche
 
 
 def two_faced(texts: pa.Array) -> np.ndarray:
-    """Tell which texts are ambiguous, like 1.234: a different number under each decimal mark."""
+    """Mark the texts that are a different number under each decimal mark.
+
+    "1.234" is a little over one if the point marks decimals, but 1234 if it groups thousands. So it
+    is with "12,500". Callers must settle the mark from other evidence or refuse such texts, since a
+    wrong guess is out by a factor of 1000. "1.5", "0.234" and "1234.567" cannot be grouped
+    thousands, so they are not marked.
+    """
+    # An optional sign, 1 to 3 digits with no leading zero, a point or a comma, and 3 digits.
     return matches(texts, _SIGN + r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 
 
 def marks_shown(cells: Iterable[str]) -> set[str]:
-    """Return the decimal marks that some cells of a column prove, or none unless it is numeric."""
+    """Return the decimal marks that some cells of a column prove, or none unless it is numeric.
+
+    "1.5" proves the point and "1,5" the comma, while "15" and "1.234" are numbers under either.
+    This evidence settles ambiguous numbers in the file's other columns.
+    """
     present = [text for text in cells if text and text.lower() not in USUAL_MISSING]
     is_number = match_numbers(pa.array(present, pa.string()))
     return is_number.certain_marks if is_number.either.all() else set()
@@ -159,10 +170,13 @@ def _number_pattern(mark: str, thousands: str | None) -> str:
     """Return a regular expression for a number with the decimal ``mark``.
 
     Its digits may be grouped by ``thousands`` or, if that is None, by any of the usual marks.
+
+    With a point, it matches 12, -1,234.5, .5, 1.2e-3 and Inf.
     """
     whole_parts = ["[0-9]+"]
     for grouping_marks in (_OTHER_MARK[mark], _SPACES, _APOSTROPHES):
         if thousands is None or thousands in grouping_marks:
+            # One to three digits, and then groups of three, as in 1,234,567.
             whole_parts.append(f"[1-9][0-9]{{0,2}}(?:[{grouping_marks}][0-9]{{3}})+")
     if mark == "." and thousands in (None, ","):
         whole_parts.append("[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}")  # lakhs and crores: 12,34,567

@@ -166,7 +166,11 @@ def _cut_parquet(request: Request) -> _ParquetTable:
 
 
 def _runs_of_row_groups(sizes: list[int]) -> Iterator[tuple[range, int]]:
-    """Join row groups of these sizes into pieces, and yield each one's groups and first row."""
+    """Join row groups of these sizes into pieces, and yield each one's groups and first row.
+
+    A row group is the smallest part of a Parquet file that can be read alone. Those that start
+    within the same million rows make one piece, a task for one worker. Rows count from 1.
+    """
     rows_before = np.cumsum([0, *sizes])
     piece_of_group = rows_before[:-1] // (_FRAMES_PER_PIECE * ROWS_AT_ONCE)
     boundaries = [*run_starts(piece_of_group), len(sizes)]

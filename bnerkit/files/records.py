@@ -85,7 +85,9 @@ def ends_in_quotes(data: bytes, sep: str) -> bool:
     the way stood at the start of a field, and switched between inside and outside.
     """
     # The patterns are matched against the reversed text, so what follows in them came before.
+    # A whole run of quotation marks: one that follows no other, then any number of pairs.
     odd_run = rb'"(?<!"")(?:"")*+(?!")'
+    # Perhaps spaces, and then a line end, a separator or the start of the text.
     field_start = rb" *(?:[\r\n%s]|\Z)" % re.escape(sep.encode())
     pattern = rb"%s(?P<field_start>%s)?" % (odd_run, field_start)
 
@@ -129,6 +131,9 @@ def _parsers_would_differ(body: bytes, sep: str) -> bool:
     """Say whether the text has something that Arrow would accept, but read unlike Python.
 
     Arrow drops a leading byte-order mark, and ignores a field's quotes if spaces precede them.
+
+    So ``1, "a,b"`` has two fields for Python but three for Arrow. Such text is left to Python, so
+    that the result never depends on the parser.
     """
     if body.startswith(codecs.BOM_UTF8):
         return True

@@ -112,6 +112,9 @@ def encoding_from_start(start: bytes, request: Request) -> tuple[Encoding | None
     """Return any encoding that the options or a file's first bytes settle, and its mark's length.
 
     Refuse the file if those bytes show that it is in another format.
+
+    The mark is a byte-order mark, a few bytes at the start that name a form of Unicode. Without
+    one, letters between zero bytes suggest UTF-16. The encoding is None if nothing settles it.
     """
     for signature, kind in _SIGNATURES.items():
         if start.startswith(signature):
@@ -131,6 +134,8 @@ def guess_encoding(top: bytes, blocks: Iterable[bytes], request: Request) -> Enc
     A stray byte in another column must not spoil those. So the encoding is detected from their
     first accented field, or if they have none, from the file's first accented line. ``top`` holds
     enough of the file to show its layout, and ``blocks`` all of it, in whole lines.
+
+    "Accented" means not ASCII. Only such text can show an encoding.
     """
     lines = list(islice(_accented_lines(blocks), _MOST_LINES_SEARCHED))
     field = None
@@ -154,7 +159,12 @@ def _accented_lines(blocks: Iterable[bytes]) -> Iterator[bytes]:
 
 
 def _first_accented_field(top: bytes, lines: list[bytes], request: Request) -> bytes | None:
-    """Return the bytes of the first field in ``lines`` that is selected and is not ASCII."""
+    """Return the bytes of the first field in ``lines`` that is selected and is not ASCII.
+
+    The encoding is then guessed from that field, so that unwanted columns cannot sway it. The
+    separator and columns are found by reading the file's ``top`` as UTF-8, with bad bytes replaced,
+    since separators are ASCII in either case.
+    """
     provisional = Encoding("utf-8", is_guess=True)
     top_as_utf8 = provisional.to_utf8(top, request).rstrip(END_OF_FILE)
     table_top, layout = find_layout(top_as_utf8, provisional, request)
@@ -230,7 +240,11 @@ def find_layout(data: bytes, encoding: Encoding, request: Request) -> tuple[Tabl
 
 
 def shows_layout(top: bytes, request: Request) -> bool:
-    """Say whether the top of a file holds all the records that `find_layout` would look at."""
+    """Say whether the top of a file holds all the records that `find_layout` would look at.
+
+    If not, the caller reads more. The separator may not be known yet, so there must be more than
+    ``HEAD_ROWS`` records under each candidate.
+    """
     start = _first_line_to_read(top, request)
     stated = _stated_separator(top, request)
     separators = [stated] if stated else list(_SEPARATORS)
@@ -276,7 +290,12 @@ class _SeparatorScore(NamedTuple):
 
 
 def _choose_separator(data: bytes, start: int, request: Request) -> str:
-    """Choose the character that splits the most lines, the header among them, equally."""
+    """Choose the character that splits the most lines, the header among them, equally.
+
+    Tab, semicolon, bar, comma and space are each tried on the first records, and the best score
+    wins. If none gives a table, the file has one column, and a character that never occurs is used.
+    """
+    # R's write.table gives itself away by quoted names with spaces between them.
     if _R_SPACED_HEADER.match(_two_lines_from(data, start)):
         return " "
     scores = {}
@@ -299,7 +318,12 @@ def _choose_separator(data: bytes, start: int, request: Request) -> str:
 
 
 def _score_separator(sep: str, rows: list[TextRow], request: Request) -> _SeparatorScore | None:
-    """Score a separator by the ``rows`` that it gives, or return None if they are not a table."""
+    """Score a separator by the ``rows`` that it gives, or return None if they are not a table.
+
+    Scores compare in order: several columns beat one, any separator beats a space, and a header
+    with a word beats one of numbers. Last comes the share of rows that have the commonest number of
+    fields. ``n_values`` counts a row's numeric cells, and ``n_filled`` those that are not empty.
+    """
     if not rows:
         return None
     header = rows[0] if request.header_row else likely_header(rows)
@@ -347,7 +371,11 @@ def _field_names(
 
 
 def _records_end_in_separator(data: bytes, header: TextRow, sample: list[TextRow]) -> bool:
-    """Say whether the records' last field is only the trace of a separator at each line's end."""
+    """Say whether the records' last field is only the trace of a separator at each line's end.
+
+    Lines such as ``1,2,`` under the header ``a,b`` have an extra field, which is always empty. That
+    must be told from the extra first field of R's row names.
+    """
     if any(row.cells[-1] for row in sample):
         return False
     # R writes a real column of empty texts as "".

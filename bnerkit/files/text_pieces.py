@@ -175,7 +175,11 @@ def _summarise_piece(top: TableTop, piece: TextPiece) -> _PieceSummary:
 
 
 def _read_top(file: BinaryIO, start: int, end: int, encoding: Encoding, request: Request) -> bytes:
-    """Return enough lines to show the layout, or no bytes if that takes the whole file."""
+    """Return enough lines to show the layout, or no bytes if that takes the whole file.
+
+    The layout is the separator and the header. The amount read is doubled until it holds enough
+    records to find those. A file that small is better read whole.
+    """
     size = _TOP_BYTES
     while True:
         top_lines = next(_blocks_of_lines(file, start, end, size), b"")
@@ -233,6 +237,7 @@ def _next_line_start(file: BinaryIO, offset: int) -> int:
     file.seek(offset)
     ahead = b""
     # Read until a byte follows the line's end, since a line feed may follow a carriage return.
+    # `line_start(ahead, 2)` is where the second line begins, or the length if there is none.
     while line_start(ahead, 2) == len(ahead):
         more = file.read(_LINE_BYTES + len(ahead))
         if not more:

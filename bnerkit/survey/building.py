@@ -357,6 +357,7 @@ def _sort_and_group(
     labels = [domains.labels]
     cluster_numbers = []
     for level in cluster_levels:
+        # Number the distinct (domain, cluster code) pairs, and label each from its first row.
         cluster_of_row, first_sorted_rows = number_distinct(regressors.domain, [level.codes[order]])
         first_rows = order[first_sorted_rows]
         domain_labels = domains.labels[domains.codes[first_rows]]
@@ -403,10 +404,15 @@ def _check_finite(y: Array, amounts: Array, row_labels: pd.Index, order: Array) 
 def _check_variation(
     specification: Specification, y: Array, rows: _SortedRows, terms: pd.MultiIndex
 ) -> None:
-    """Check that the sorted responses ``y`` ``(n, K)`` can determine every variance."""
+    """Check that the sorted responses ``y`` ``(n, K)`` can determine every variance.
+
+    The terms must leave some variation between domains, between any clusters, and within them. If
+    ``y`` has NaN, for missing values or modelled zeros, each response is checked in its own rows.
+    """
     domain_name, *cluster_names = rows.level_names
     levels = [identifiability.TermsByGroup(rows.grouping.regressors, domain_name)]
     for name in cluster_names:
+        # `by_group` holds the same terms, summarised by cluster and not by domain.
         levels.append(identifiability.TermsByGroup(rows.grouping.by_group, name))
 
     if np.isnan(y).any():

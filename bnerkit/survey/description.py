@@ -24,6 +24,7 @@ def describe_formulas(
     """Give each response's formula and transformation, and say if REML chose the latter."""
     facts = {}
     for k, formula in enumerate(formulas):
+        # `requested` is the transformation as given. It is free if its parameter was "auto".
         how_chosen = ", chosen by REML" if survey.requested[k]._is_free else ""
         facts[f"Response {k + 1}"] = f"{formula}  ({transforms[k]}{how_chosen})"
     return facts
@@ -72,6 +73,7 @@ def describe_errors(survey: Survey) -> dict[str, str]:
 
 def describe_clusters(survey: Survey) -> dict[str, str]:
     """Give the number of clusters and the name of their column, if the model has clusters."""
+    # `labels` lists the groups at each level: the domains, and then any clusters.
     if len(survey.labels) == 1:
         return {}
     clusters = survey.labels[-1]
@@ -90,6 +92,7 @@ def describe_replicates(design: Design) -> str:
 def describe_strata(survey: Survey, data: pd.DataFrame, strata: Key) -> str:
     """Give the number of strata, and say whether any of them has units in several domains."""
     stratum = survey.design.stratum
+    # A stratum with units in two domains appears in two of these distinct pairs.
     stratum_domain_pairs = np.unique(np.column_stack([stratum, survey.regressors.domain]), axis=0)
     crosses_domains = len(stratum_domain_pairs) > len(np.unique(stratum))
     relation = "cut across domains" if crosses_domains else "lie within domains"
@@ -108,5 +111,6 @@ def describe_crossing_clusters(design: Design, *, has_strata: bool) -> str:
 def describe_certainty(design: Design, column: str, *, has_clusters: bool) -> str:
     """Give the number of clusters, or of units, that were sampled with probability one."""
     noun = "cluster" if has_clusters else "unit"
+    # `drawn` counts each stratum's sampling units, and `certain` marks the strata taken whole.
     count = int(design.drawn[design.certain].sum())
     return f"{counted(count, noun)} ({column}), with no direct variance"

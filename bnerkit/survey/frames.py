@@ -151,10 +151,15 @@ def _parse_numbers(column: pd.Series) -> Array:
 
 
 def _refuse_ambiguous_points(column: pd.Series, what: str) -> None:
-    """Refuse text in which every point could mark either decimals or thousands, as in "1.234"."""
+    """Refuse text in which every point could mark either decimals or thousands, as in "1.234".
+
+    Reading 1234 as 1.234 would make the values a thousand times too small, without any error.
+    """
     with_point = [value for value in column.unique() if isinstance(value, str) and "." in value]
     if not with_point:
         return
+    # `two_faced` marks texts with 1 to 3 digits, a mark, and exactly 3 more. One text of another
+    # form, such as "1.5", is taken to show that the points are decimal.
     is_ambiguous = two_faced(pa.array([text.strip() for text in with_point]))
     if is_ambiguous.all():
         raise InputError(
@@ -228,7 +233,10 @@ def _categorical_to_factor(
 
 
 def _are_words(levels: pd.Index) -> Array:
-    """Mark the levels that are neither plain numbers nor formatted ones, such as "$1,200"."""
+    """Mark the levels that are neither plain numbers nor formatted ones, such as "$1,200".
+
+    This tells a real factor from a numeric column that was stored as text.
+    """
     is_plain_number = ~np.isnan(_parse_numbers(pd.Series(list(levels), dtype=object)))
     is_formatted_number = np.array(
         [isinstance(level, str) and bool(_FORMATTED_NUMBER.fullmatch(level)) for level in levels]

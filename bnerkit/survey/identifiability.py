@@ -154,13 +154,19 @@ def check_partly_observed(
 def _check_complete_pairs(
     levels: Sequence[TermsByGroup], y: Array, responses: Sequence[str], condition: str
 ) -> None:
-    """Require that the rows with both responses can determine the correlation of the errors."""
+    """Require that the rows with both responses can determine the correlation of the errors.
+
+    Only such rows show both errors of one unit. The terms are regrouped for those rows alone, and
+    their within-group regression must leave residuals that are not zero or perfectly correlated.
+    ``condition`` is "observed" or "not zero", for the messages.
+    """
     has_both = ~np.isnan(y[:, 0]) & ~np.isnan(y[:, 1])
     if not has_both.any():
         raise InputError(
             f"There is no row in which both responses are {condition}, so the correlation of their "
             "errors cannot be estimated. Model each alone."
         )
+    # Errors vary within the innermost groups: the clusters if there are any, else the domains.
     all_rows = levels[-1].regressors
     group_noun = "domain" if len(levels) == 1 else "cluster"
     with _naming_rows_in_errors(has_both, f"both responses are {condition}"):
@@ -239,11 +245,16 @@ def _count_group_level_terms(regressors: Regressors) -> Array:
 
     The intercept is one. Each is a zero eigenvalue of the terms' within-group sums of squares and
     products. The result has shape ``(K,)``.
+
+    Each such combination uses up a degree of freedom between groups, which the variance of the
+    groups' random effects needs.
     """
+    # xx[0] is X'X after each group's means have been subtracted from X.
     within_products = regressors.xx[0]
     tolerance = _ROUNDING * len(regressors.x)  # each column's total sum of squares is n
     counts = []
     for k in range(regressors.responses):
+        # `owner` gives the response that each term belongs to.
         is_its_term = regressors.owner == k
         eigenvalues = np.linalg.eigvalsh(within_products[np.ix_(is_its_term, is_its_term)])
         counts.append((eigenvalues < tolerance).sum())

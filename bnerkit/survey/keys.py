@@ -122,6 +122,9 @@ def parts_of(frame: pd.DataFrame, key: Key, codes: Array) -> pd.DataFrame | None
     """Return the values that make up each joined label, or None if the key is a single column.
 
     The table has the key's columns, and one row for each of the distinct ``codes``, in order.
+
+    So the label "North | 3" gives a row with province "North" and district 3, which lets results
+    show those columns. ``codes`` holds the number of each row's label.
     """
     if not isinstance(key, tuple):
         return None
@@ -187,7 +190,11 @@ def _are_small_integers(values: Array) -> bool:
 
 
 def varies_within(codes: Array, group: Array) -> Array:
-    """Mark each group whose rows do not all have the same code. Both arrays have one per row."""
+    """Mark each group whose rows do not all have the same code. Both arrays have one per row.
+
+    It counts the distinct (group, code) pairs in each group. The codes [5, 5, 5, 6] in the groups
+    [0, 0, 1, 1] give [False, True]. This shows, say, whether a covariate varies within a domain.
+    """
     _, row_of_each_pair = number_distinct(group, [codes])
     codes_per_group = np.bincount(group[row_of_each_pair])
     return codes_per_group > 1

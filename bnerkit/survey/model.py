@@ -220,7 +220,11 @@ class Model(Printable):
         transform: str | Transform | Sequence[str | Transform],
         design_columns: DesignColumns,
     ) -> Specification:
-        """Parse the formulas, and gather them with the other options into one record."""
+        """Parse the formulas, and gather them with the other options into one record.
+
+        The later stages read that record to build the survey's arrays. A `Coding` is one formula's
+        right side, which will turn covariates into a model matrix.
+        """
         parsed = [split_formula(formula) for formula in self.formulas]
         codings = [
             Coding(formula.right_side, frame.columns, self._formula_context) for formula in parsed
@@ -307,6 +311,7 @@ def options_in_use(model: Model) -> str:
     options = []
     if survey.zeros:
         options.append("zeros=True")
+    # That is, each domain has error variances of its own.
     if survey.has_scales:
         options.append('variance="domain"')
     if survey.empirical:

@@ -51,9 +51,12 @@ def zero_labels(
     labels = []
     for k in survey.zeros:
         name = model.responses[k]
+        # Of two responses, position -1 - k is the one that is not k.
         other_name = model.responses[-1 - k]
         terms = [term for response, term in model.terms if response == name]
 
+        # The hurdle is the logistic part. If `correlated`, the chance of this response's zero may
+        # depend on whether the other is zero, or on its amount. Each link is one more term.
         hurdle = survey.hurdle(survey.weights, correlated=correlated)
         depends_on_other_zero, depends_on_other_amount = hurdle.links(k)
         if depends_on_other_zero:

@@ -100,7 +100,11 @@ class Survey:
 
     @cached_property
     def stats(self) -> Statistics:
-        """The sufficient statistics of y by domain, with least-squares fits in place of NaN."""
+        """The sufficient statistics of y by domain, with least-squares fits in place of NaN.
+
+        These are the domain means and sums of products that the likelihood needs. ``y[None]`` makes
+        a batch of one data set.
+        """
         complete_y = filled(self.regressors, self.y)
         return summarise(self.regressors, complete_y[None])
 
@@ -135,6 +139,10 @@ class Survey:
         """List a function to estimate each thing that the options add to the paper's model.
 
         The list is empty for the paper's own model. ``weights`` ``(n,)`` are those of the fit.
+
+        The options add the residuals' own shape (``errors="empirical"``), error variances for each
+        domain (``variance="domain"``), and logistic models of the zeros (``zeros=True``). Each
+        function is called after the normal model has been fitted, with the responses and that fit.
         """
         estimators: list[ExtensionFit] = []
         if self.empirical:

@@ -68,6 +68,9 @@ def positions(requested: tuple[Transform, ...], chosen: tuple[Transform, ...], z
     """Return the position ``(K,)`` at which each parameter was chosen for ``z`` ``(n, K)``.
 
     A transformation that had nothing to choose gets 0.
+
+    A position runs from 0 to 1 across the range that was searched for a power or a shift. The
+    bootstrap starts each replicate's search there. ``_is_free`` marks an ``"auto"`` parameter.
     """
     chosen_positions = np.zeros(len(requested))
     for k, family in enumerate(requested):
@@ -120,6 +123,10 @@ def _deviance(
     """Transform each ``z[data_sets[i]]`` at ``positions[i]``, fit it, and return its deviance.
 
     With ``quick``, the family may transform in a faster way of its own, which rounds differently.
+
+    This is the function that is minimised to choose a power or a shift. A position, from 0 to 1,
+    picks that parameter. ``_normalised`` transforms and then divides by the geometric mean of the
+    derivative, so that the deviances (-2 log-likelihood) of different candidates are comparable.
     """
     positions = _reflect_into_range(positions)
     data_sets = data_sets.astype(int)  # SciPy's minimiser passes them as floats

@@ -286,13 +286,22 @@ class Log(Transform):
         return self.shift == "auto"
 
     def _candidate(self, position: float, z: Array) -> Transform:
-        """Return the log whose shift is at a position, from 0 to 1, on a logarithmic scale."""
+        """Return the log whose shift is at a position, from 0 to 1, on a logarithmic scale.
+
+        The search for the best shift tries such positions. The shift is set so that min(z) + shift
+        = m * 10^(-3 + 5 * position), where m is the median excess of z over its minimum. So every z
+        + shift is positive, and the range suits any unit of measurement.
+        """
         exponent = _LOWEST_EXPONENT + _EXPONENT_RANGE * position
         least_after_shift = _typical_excess(z) * 10**exponent
         return Log(float(least_after_shift - z.min()))
 
     def _position(self, z: Array) -> float:
-        """Return the position for which `_candidate` would give this shift."""
+        """Return the position for which `_candidate` would give this shift.
+
+        It solves min(z) + shift = m * 10^(-3 + 5 * position), where m is the median excess of z
+        over its minimum. The bootstrap starts its search for each replicate's shift there.
+        """
         least_after_shift = _require_chosen(self.shift) + z.min()
         exponent = np.log10(least_after_shift / _typical_excess(z))
         return float(exponent - _LOWEST_EXPONENT) / _EXPONENT_RANGE
@@ -408,7 +417,10 @@ class BoxCox(Transform):
         return self.power == "auto"
 
     def _candidate(self, position: float, z: Array) -> Transform:
-        """Return the transformation whose power is at a position, from 0 to 1, within `bounds`."""
+        """Return the transformation whose power is at a position, from 0 to 1, within `bounds`.
+
+        The search for the best power tries such positions: 0 is the lower bound, and 1 the upper.
+        """
         power = np.interp(position, (0, 1), self.bounds)
         return replace(self, power=float(power))
 
@@ -421,9 +433,12 @@ class BoxCox(Transform):
         return _box_cox_from_logs(np.log(z + self.shift), _require_chosen(self.power))
 
     def _normalised(self, positions: Array, z: Array, data_sets: Array) -> Array:
-        """Do as `Transform._normalised`, but take the logs only once for all the candidates.
+        """Box-Cox transform each ``z[data_sets[i]]``, scaled so that its Jacobian is 1.
 
-        The geometric mean of the derivative is exp((power - 1) * the mean of log(z + shift)).
+        ``z`` ``(b, n)`` holds b data sets, and ``positions[i]``, from 0 to 1, picks the power
+        within `bounds`. Dividing by the geometric mean of the derivative, exp((power - 1) * mean of
+        log(z + shift)), makes the likelihoods of different powers comparable. This gives what the
+        base class does, but takes the logs only once for all the powers.
         """
         logs = np.log(z + self.shift)
         powers = np.interp(positions, (0, 1), self.bounds)[:, None]
@@ -438,7 +453,11 @@ class BoxCox(Transform):
         return lowest_power < 0
 
     def _for_survey(self, z: Array) -> Transform:
-        """Set any ceiling that is needed from the survey's ``z``, or check the given one."""
+        """Set any ceiling that is needed from the survey's ``z``, or check the given one.
+
+        Under a negative power the inverse has a pole: a finite y maps to an infinite z. Simulated
+        values are therefore capped, by default at ten times the largest z + shift, less the shift.
+        """
         if not self._has_pole:
             return self
         largest = z.max()
@@ -453,7 +472,11 @@ class BoxCox(Transform):
         return self
 
     def _outside(self, y: Array) -> Array:
-        """Mark the y that lie above the ceiling or, without one, have 1 + power * y <= 0."""
+        """Mark the y that lie above the ceiling or, without one, have 1 + power * y <= 0.
+
+        `inverse` has to clip such values, so they show where the normal model runs past what the
+        transformation can represent.
+        """
         if self._has_pole and self.ceiling is not None:
             return y > self.forward(np.array(self.ceiling))
         return _require_chosen(self.power) * y <= -1
@@ -498,7 +521,10 @@ def _box_cox_from_logs(logs: Array, power: Array | float, factor: Array | float 
 
 
 def _typical_excess(z: Array) -> float:
-    """Return the median amount by which values exceed the least one, among those that do."""
+    """Return the median amount by which values exceed the least one, among those that do.
+
+    It is the scale on which a log's shift is sought. For 0, 0, 2, 4, 9 it is 4.
+    """
     least = z.min()
     return np.quantile(z[z > least], 0.5) - least
 

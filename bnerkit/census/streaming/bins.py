@@ -81,7 +81,12 @@ class Bins(NamedTuple):
     products: Array
 
     def plus(self, other: Bins) -> Bins:
-        """Add the sums of other rows, bin by bin and group by group."""
+        """Add the sums of other rows, bin by bin and group by group.
+
+        This combines two pieces of a census. A bin is identified by its group and its ``place`` on
+        the grid of fitted values. Both tables are stacked, and rows with the same identity are
+        added.
+        """
         group = np.concatenate([self.group, other.group])
         place = np.concatenate([self.place, other.place])
         new_bin, first = _number_bins(group, place)
@@ -154,12 +159,17 @@ class Binning:
         """
         row_count, term_count = x.shape
         scale = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), 1)
+        # The 0/1 matrix adds up the coefficients of a term that both responses have. Multiplying by
+        # `scale` makes them apply to standardised terms.
         coefficients = standardised @ np.eye(term_count)[columns] * scale
 
+        # Binning's error grows as width^4, and must stay below the noise, of order 1 / sqrt(size).
         accurate_widths = (_WIDTH_CONSTANT / np.sqrt(np.maximum(sizes, 1))) ** 0.25
         affordable_width = _narrowest_affordable(coefficients @ (x / scale).T)
         widths = np.maximum(accurate_widths, affordable_width)
 
+        # With few survey rows for each term, beta varies more between replicates. So more points
+        # are needed to carry the spread of the terms inside the bins.
         directions = _FEWEST_DIRECTIONS + _DIRECTIONS_PER_TERM_PER_ROW * term_count / row_count
         directions = min(directions, _MOST_DIRECTIONS)
         return cls(columns, x.mean(axis=0), scale, coefficients, widths, directions)
@@ -197,6 +207,9 @@ class Binning:
         ``groups`` has each group's slice, cluster and other columns, which its cells inherit. The
         points of each group are found in standardised terms, and then put back on the terms' own
         scale.
+
+        A bin holds census rows with nearly equal fitted values. A few made-up cells, with the same
+        total weight, mean and covariance, replace them, which makes prediction far quicker.
         """
         group_starts = run_starts(bins.group)
         sums_by_group = np.split(bins.sums, group_starts[1:])
@@ -242,10 +255,13 @@ class Binning:
         number_in_bin = np.arange(len(point_bin)) - first_point[point_bin]
 
         location_count, term_count = self.standardised.shape
+        # Points 0 and 1 lie at + and - on axis 0, points 2 and 3 on the next axis, and so on. Each
+        # of the J axes gets 1 / J of the points, so a length of sqrt(J) gives the full variance.
         axis = number_in_bin // 2 % location_count
         signed_length = np.sqrt(location_count) * (-1) ** number_in_bin
         axes = _matrix_power(moments.location_cov, 0.5)
         location_offsets = axes[point_bin, axis] * signed_length[:, None]
+        # `slopes` turn a step in the locations (fitted values) into a step in the terms.
         points = moments.means[point_bin] + location_offsets @ moments.slopes
 
         signs_in_four = np.array([[1], [1], [-1], [-1]])
@@ -291,9 +307,12 @@ class Binning:
         A group needs about ``directions_per_term`` x q fours, since each carries one direction of
         the covariance inside the bins. A bin of a single unit has no spread, and gets none. Any
         other gets at least one set. The result is the number of fours in each bin, ``(B,)``.
+
+        A four is a set of four made-up points, placed symmetrically about a bin's mean.
         """
         location_count, term_count = self.standardised.shape
         weight = sums[:, _WEIGHT]
+        # (sum of w)^2 exceeds the sum of w^2 just when two or more units have weight.
         has_several_units = weight**2 > sums[:, _SQUARED_WEIGHT] * (1 + _VARIANCE_ROUNDING)
         if not has_several_units.any():
             return np.zeros(len(weight), dtype=int)
@@ -321,7 +340,11 @@ def _narrowest_affordable(locations: Array) -> float:
 
 
 def _summands(x: Array, locations: Array) -> Iterator[Array]:
-    """Yield, one at a time to save memory, the rows' values whose weighted sums `Bins` keeps."""
+    """Yield, one at a time to save memory, the rows' values whose weighted sums `Bins` keeps.
+
+    They are x'x, each term, and each product of two fitted values (``locations``). A bin's means
+    and covariances follow from those sums.
+    """
     yield np.einsum("ij,ij->i", x, x)
     yield from x.T
     for first in locations:
@@ -334,6 +357,10 @@ def _pushes(moments: _BinMoments, fours: Array) -> Array:
 
     Random directions get the lengths that suit their bins. They are then whitened, which makes
     their weighted covariance exactly the identity, and are given the covariance that is wanted.
+
+    A four is a set of four made-up points in a bin, and ``fours`` counts them by bin. Two are moved
+    by plus this direction and two by minus it, which keeps their mean. That restores
+    ``residual_cov``, the spread of the terms that the fitted values do not explain.
     """
     four_bin = np.repeat(np.arange(len(fours)), fours)
     term_count = moments.means.shape[1]
@@ -360,7 +387,11 @@ def _add_rows(values: Array, new_row: Array) -> Array:
 
 
 def _matrix_power(cov: Array, power: float) -> Array:
-    """Raise covariance matrices to a power, leaving out directions of mere rounding error."""
+    """Raise covariance matrices to a power, leaving out directions of mere rounding error.
+
+    With cov = V diag(e) V', the result is V diag(e^power) V', with 0 for a negligible e. So the
+    power 0.5 gives a square root, and -1 a generalised inverse that suits a singular matrix.
+    """
     eigenvalues, eigenvectors = np.linalg.eigh(cov)
     is_real = eigenvalues > _EIGENVALUE_ROUNDING
     powers = np.where(is_real, np.maximum(eigenvalues, _EIGENVALUE_ROUNDING) ** power, 0)

@@ -136,7 +136,12 @@ class Coder:
     thinning: Thinning | None = None
 
     def code_piece(self, frame: pd.DataFrame) -> CodedRows:
-        """Code some rows of a population that is read in pieces."""
+        """Code some rows of a population that is read in pieces.
+
+        Each row's domain and cluster are looked up, by its key, in the table from the first pass.
+        The key also says in which group the row is binned, if any. `code` then checks the
+        covariates, and merges the rows into cells or bins.
+        """
         row_key, rows = self._look_up(frame)
         group = None if self.binning_plan is None else self.binning_plan.key_group[row_key]
         return self.code(frame, rows, group)
@@ -169,7 +174,12 @@ class Coder:
         return CodedRows([covariates], [cells], [of_sampled_units], tally, bins, drawn)
 
     def add(self, one: CodedRows, other: CodedRows) -> CodedRows:
-        """Combine the results for two sets of rows."""
+        """Combine the results for two sets of rows.
+
+        Each worker codes a piece of the census, and this merges their results. The sums in bins,
+        and the tallies of the covariates, are added. The exact cells are listed in batches, of
+        which the first holds all that were merged before.
+        """
         if one.bins is not None and other.bins is not None:
             bins: Bins | None = one.bins.plus(other.bins)
         else:
@@ -195,10 +205,14 @@ class Coder:
 
         The first row of the result has the total weight. Each further one has the weighted total of
         one response's fitted values.
+
+        A key is a combination of domain, cluster and subgroup, and has one column of the result.
         """
         assert self.key_table is not None
         row_key, rows = self._look_up(frame)
         covariates, kept = self._covariates(frame, rows.cells)
+        # `standardised` applies to terms divided by `scale`, so this applies to the terms as they
+        # are. Centring is left out: it would move every cluster's mean alike.
         coefficients = binning.standardised / binning.scale
         locations = cell_coding.encode_distinct(self.model, covariates) @ coefficients.T
 
@@ -260,7 +274,12 @@ class Coder:
         return replace(drawn, x=cell_coding.encode(self.model, covariates))
 
     def _covariates(self, frame: pd.DataFrame, cells: Cells) -> tuple[pd.DataFrame, Array | slice]:
-        """Return the checked covariates of the rows that matter, and which rows those are."""
+        """Return the checked covariates of the rows that matter, and which rows those are.
+
+        Rows with a count of 0 do not matter. If the sample is to be subtracted from the cells
+        (link="cells"), values that differ from the survey's only by rounding are set to the
+        survey's, so that they match.
+        """
         kept: Array | slice = slice(None)
         if self.named.size is not None and not self.means_only and not cells.count.all():
             # An empty cell may have a level that the survey lacks, since it needs no coefficient.
@@ -312,6 +331,9 @@ def fingerprints(x: Array, slice_index: Array, binning: Binning) -> Array:
     """Return a number for each row, which is the same for rows with the same slice and terms.
 
     It is a random combination of the standardised terms, so other rows almost never share it.
+
+    Comparing these numbers is a quick way to find the census rows that are like a sampled unit.
+    ``binning`` supplies the survey's mean (``centre``) and standard deviation (``scale``).
     """
     coefficients = np.random.default_rng(0).uniform(1, 2, x.shape[1]) / binning.scale
     return (x - binning.centre) @ coefficients + _SLICE_OFFSET * slice_index
@@ -324,7 +346,11 @@ def _rows_of(frame: pd.DataFrame, rows: Array) -> pd.DataFrame:
 
 
 def _merge_identical(covariates: pd.DataFrame, cells: Cells) -> tuple[pd.DataFrame, Cells]:
-    """Merge the rows that agree in slice, cluster, covariates, weight and trait."""
+    """Merge the rows that agree in slice, cluster, covariates, weight and trait.
+
+    Such units have the same distribution, so one cell with their total count serves for all.
+    `varying` leaves out the columns that are the same for every row.
+    """
     keys = [
         *cells.varying("cluster"),
         *cell_coding.sort_keys(covariates),

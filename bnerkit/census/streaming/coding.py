@@ -168,6 +168,7 @@ def _coder_of_pieces(
         coder = _with_kinds_of_cluster(coder, placed, key_rows, coefficients)
         plan = _plan_bins(coder, placed.unit_slice, key_rows, coefficients)
         coder = replace(coder, binning_plan=plan)
+        # Binned rows take little memory, so count only those that stay exact (group -1).
         key_rows = np.where(plan.key_group < 0, key_rows, 0.0)
 
     exact_rows_by_slice = np.bincount(key_table.cells.slice_index, key_rows)
@@ -175,7 +176,13 @@ def _coder_of_pieces(
 
 
 def _table_of_keys(placed: PlacedEntries) -> tuple[KeyTable, Array]:
-    """Return the place of each distinct key, and the number of rows that have that key."""
+    """Return the place of each distinct key, and the number of rows that have that key.
+
+    A key is a combination of values in the columns of domains, clusters and subgroups. Its place is
+    the slice (a domain's part of an area), cluster and trait that were found for it. The second
+    pass looks each row up in this table. ``as_read`` spells the keys as the file does, and several
+    entries can share one, since sampled units' rows are listed singly.
+    """
     entries = placed.entries
     assert entries.as_read is not None
     entry_key, keys = distinct_keys(entries.as_read)
@@ -194,7 +201,11 @@ def _table_of_keys(placed: PlacedEntries) -> tuple[KeyTable, Array]:
 
 
 def _columns_to_read(coder: Coder) -> list[str]:
-    """List the columns that the coder needs from each piece."""
+    """List the columns that the coder needs from each piece.
+
+    They are the keys that place a row (domain, cluster and so on), the covariates, and any counts
+    (``named.size``), unit weights and ids.
+    """
     assert coder.key_table is not None
     optional = [coder.named.size, coder.unit_weights]
     if coder.key_table.sampled_ids is not None:
@@ -204,7 +215,10 @@ def _columns_to_read(coder: Coder) -> list[str]:
 
 
 def _has_few_patterns(model: Model) -> bool:
-    """Say whether the survey's covariates take only a few distinct combinations of values."""
+    """Say whether the survey's covariates take only a few distinct combinations of values.
+
+    If so, the census's rows will merge into few cells, and need not be summarised in bins.
+    """
     covariates = survey_of(model).covariates
     one_group = np.zeros(len(covariates), dtype=int)
     _, first_rows = number_distinct(one_group, cell_coding.sort_keys(covariates))
@@ -215,6 +229,10 @@ def _binning_for(model: Model, coefficients: Array, sizes: Array) -> tuple[Binni
     """Return bins for groups in slices of these ``sizes``, and the survey's distinct terms.
 
     Responses with the same formula repeat their terms, and the *distinct* terms count each once.
+
+    ``coefficients`` give the fitted values by which rows are binned. ``sizes`` count the rows of
+    each group's slice (a domain's part of an area): larger slices get narrower bins. The distinct
+    terms are the first columns of the survey's matrix.
     """
     columns = cell_coding.distinct_columns(model)
     x = survey_of(model).x[:, : columns.max() + 1]
@@ -228,6 +246,10 @@ def _with_kinds_of_cluster(
 
     Rows are binned within clusters, so small clusters could not be summarised otherwise. Sorting
     clusters into kinds needs their mean fitted values, which takes one more pass.
+
+    A kind is a set of clusters with similar mean fitted values. All its keys get the number of its
+    first cluster, and ``copies`` says how many independent cluster effects it stands for.
+    ``key_rows`` counts the rows of each key, a combination of domain, cluster and subgroup.
     """
     assert coder.key_table is not None and placed.entries.passes is not None
     levels = survey_of(coder.model).levels
@@ -236,6 +258,7 @@ def _with_kinds_of_cluster(
     keys = coder.key_table.cells
     slice_rows = np.bincount(keys.slice_index, key_rows)
 
+    # Number the distinct (slice, cluster) pairs.
     key_cluster, first_key = number_distinct(keys.slice_index, keys.varying("cluster"))
     cluster_slice = keys.slice_index[first_key]
     cluster_number = keys.cluster[first_key]
@@ -246,6 +269,8 @@ def _with_kinds_of_cluster(
         return coder
 
     binning, _ = _binning_for(coder.model, coefficients, slice_rows)
+    # Total the weight (row 0) and the weighted fitted values (other rows), by key and then by
+    # cluster. Their ratio is each cluster's mean fitted values, or `locations`.
     work = partial(coder.sum_locations, binning)
     columns = _columns_to_read(coder)
     by_key = placed.entries.passes.total(work, operator.add, columns, "Sorting the clusters")
@@ -266,6 +291,10 @@ def _plan_bins(
     """Choose the rows to summarise: those of large groups in large slices.
 
     A *group* is the rows that share a slice, a cluster and a trait. Only such rows may share a bin.
+
+    Rows with nearly equal fitted values are then replaced by a few representative cells, which pays
+    only where there are many. ``key_rows`` counts the rows of each key, a combination of domain,
+    cluster and subgroup. The plan gives each key's group, or -1 if its rows stay exact.
     """
     assert coder.key_table is not None
     keys = coder.key_table.cells
@@ -279,6 +308,8 @@ def _plan_bins(
     binning, survey_x = _binning_for(coder.model, coefficients, rows_in_slice)
     sample_fingerprints = None
     if coder.named.link == "cells":
+        # Sampled units will be subtracted from rows with their own slice and covariates, so such
+        # rows must stay exact. A fingerprint is one number by which to recognise them.
         sample_fingerprints = np.sort(fingerprints(survey_x, unit_slice, binning))
     key_group = np.where(is_binned[key_group], key_group, -1)
     return BinningPlan(binning, key_group, groups, sample_fingerprints)

@@ -180,15 +180,29 @@ def count_entries(
 
 
 def _roles_of_columns(model: Model, population: Population, wanted: ExtraColumns) -> _ColumnRoles:
-    """Sort out which columns are read, and for what."""
+    """Sort the population's columns by how the first pass over it must treat them.
+
+    That pass counts the rows in each domain, cluster and group, and leaves the covariates for a
+    second pass. Its reader needs to know which columns to count by, which hold codes, and which
+    must exist. ``wanted`` holds what the analysis needs beyond the model's own columns: ``groups``
+    that name areas, ``traits`` that indicators read (such as a poverty line), and columns for the
+    ``later`` pass.
+    """
+    # What the user told `Population`: the columns of counts or weights (`size`) and of ids.
     named = source_of(population).named
     domain = columns_of(model.domain)
+    # A given cluster_size takes the place of the clusters' codes. But a table that is itself a
+    # sample still needs them, since its sampling error depends on the clusters that were drawn.
     reads_cluster_codes = population.cluster_size is None or named.is_sample
     cluster = columns_of(model.cluster) if reads_cluster_codes else []
     codes = [*domain, *cluster, *wanted.groups]
     return _ColumnRoles(
+        # Rows are counted by the distinct combinations of these.
         keys=list(dict.fromkeys([*codes, *wanted.traits])),
+        # These are read as codes, so that "07" does not become the number 7.
         labels=codes if named.id is None else [*codes, named.id],
+        # These three lists must all be in the table: the domain, the count and id, and the values
+        # that are used later.
         domain=domain,
         named=[name for name in (named.size, named.id) if name is not None],
         amounts=[*wanted.later, *wanted.traits],
@@ -196,7 +210,12 @@ def _roles_of_columns(model: Model, population: Population, wanted: ExtraColumns
 
 
 def _columns_in_use(table: pd.DataFrame, roles: _ColumnRoles) -> list[str]:
-    """List the columns of a large table that the passes read, and require each to be unique."""
+    """List the columns of a large table that the passes read, and require each to be unique.
+
+    Only these are cut into pieces and sent to workers. ``roles.keys`` are the columns to count by,
+    and some may be absent. The count and id (``named``) and the covariates and other values
+    (``amounts``) must be there.
+    """
     frames.require_columns(table, roles.required, "population")
     wanted = dict.fromkeys([*roles.keys, *roles.named, *roles.amounts])
     present = [name for name in wanted if name in table]
@@ -217,13 +236,19 @@ def _entries_of_small_table(
 def _entries_of_pieces(
     model: Model, source: Source, roles: _ColumnRoles, traits: Mapping[str, bool], passes: Passes
 ) -> Entries:
-    """Go through the pieces, and count the rows of each key. Sampled units' rows are kept apart."""
+    """Go through the pieces, and count the rows of each key. Sampled units' rows are kept apart.
+
+    A key is a combination of domain, cluster, group and any columns that indicators read. The
+    result lists first the single rows whose id may be a sampled unit's, which must be matched one
+    by one, and then one total for each key. So a large census shrinks to a small table.
+    """
     keys = [name for name in roles.keys if name in passes.columns]
     id_column = source.named.id
     sampled_ids = _sampled_ids(model, source.named)
     # A table in memory has had its ids checked already.
     checks_ids = source.named.link == "id" and source.file is not None
 
+    # `passes.total` applies `work` to each piece, and merges the results with `_add_counts`.
     work = partial(_count_keys, keys, traits, source.named, sampled_ids, checks_ids)
     counted = passes.total(work, _add_counts, [*keys, *roles.named], "Counting the population")
     if checks_ids:
@@ -244,7 +269,12 @@ def _entries_of_pieces(
 
 
 def _sampled_ids(model: Model, named: Named) -> pd.Series | None:
-    """Return the survey's ids in their `canonical` spelling, if the link has a use for them."""
+    """Return the survey's ids in their `canonical` spelling, if the link has a use for them.
+
+    With link="id" they locate the sampled units, and with link="rest" they check that those are
+    absent. The result is None otherwise, or if the survey lacks exactly one such column. The
+    canonical spelling makes 7, 7.0 and "07" equal.
+    """
     if named.id is None or named.link not in ("id", "rest"):
         return None
     if list(model.data.columns).count(named.id) != 1:
@@ -301,7 +331,11 @@ def _count_keys(
 
 
 def _add_counts(one: _KeyCounts, other: _KeyCounts) -> _KeyCounts:
-    """Combine the counts of two sets of rows."""
+    """Combine the counts of two sets of rows.
+
+    The two tables of distinct keys (domain, cluster and so on) are stacked, and equal keys have
+    their units and rows added. The rows kept singly, and the ids' hashes, are just listed together.
+    """
     position, keys = distinct_keys(pd.concat([one.keys, other.keys]))
     units, rows = np.concatenate([one.sums, other.sums]).T
     sums = np.c_[np.bincount(position, units), np.bincount(position, rows)]
@@ -309,7 +343,11 @@ def _add_counts(one: _KeyCounts, other: _KeyCounts) -> _KeyCounts:
 
 
 def _might_be_among(ids: pd.Series, spellings: pd.Series) -> Array:
-    """Mark the ids whose `canonical` spelling is among ``spellings``, and perhaps a few more."""
+    """Mark the ids whose `canonical` spelling is among ``spellings``, and perhaps a few more.
+
+    ``spellings`` are the survey's ids, in the form that makes 7, 7.0 and "07" equal. This is a
+    quick filter for the census rows that may be sampled units. They are matched exactly later.
+    """
     if pd.api.types.is_numeric_dtype(ids):
         numbers = pd.to_numeric(spellings, errors="coerce").dropna().astype(float)
         return np.isin(ids.to_numpy(float, na_value=np.nan), numbers)
@@ -322,7 +360,10 @@ def _might_be_among(ids: pd.Series, spellings: pd.Series) -> Array:
 
 
 def _hashes(ids: pd.Series) -> Array:
-    """Return a 64-bit hash of each id. A whole number has the same one whatever its type."""
+    """Return a 64-bit hash of each id. A whole number has the same one whatever its type.
+
+    Repeated ids in a large file are sought among these, which take less memory than the ids.
+    """
     values = ids.to_numpy()
     are_whole_floats = values.dtype.kind == "f" and not (values % 1).any()
     if values.dtype.kind in "iu" or are_whole_floats:
@@ -336,6 +377,7 @@ def _refuse_repeated_ids(passes: Passes, id_column: str, hashes: list[Array]) ->
     Hashes take only 8 bytes a row. If any repeat, the ids are read again to confirm the repeats and
     to name their rows.
     """
+    # Equal hashes fall in the same range of values, so each range is sorted and searched alone.
     range_edges = np.arange(1, _HASH_RANGES, dtype=np.uint64) * np.uint64(2**64 // _HASH_RANGES)
     by_piece_and_range = [np.split(piece, piece.searchsorted(range_edges)) for piece in hashes]
     repeated: list[int] = []
@@ -369,6 +411,7 @@ def _with_numbers_as_in_survey(
     if source.file is None:
         return table
     for name in dict.fromkeys(roles.labels):
+        # Columns that the user listed in `codes` must stay text.
         if name in source.file.codes or name not in model.data or name not in table:
             continue
         if not pd.api.types.is_numeric_dtype(model.data[name]):

@@ -55,7 +55,13 @@ class Thinning:
 
     @classmethod
     def of(cls, model: Model, row_counts: Array, notes: list[str] | None) -> Thinning | None:
-        """Plan for slices with so many rows. Return None if they fit in memory or are small."""
+        """Plan for slices with so many rows. Return None if they fit in memory or are small.
+
+        ``row_counts`` has the rows of each slice (a domain's part of an area). ``room`` is the
+        number of rows whose terms fit in memory, and each slice keeps about ``kept`` at most. The
+        plan also holds least-squares slopes, so that rows can be sorted by their fitted values
+        before evenly spaced ones are taken.
+        """
         survey = survey_of(model)
         term_count = survey.x.shape[1]
         room = limits.MATRIX_ENTRIES // term_count
@@ -84,6 +90,9 @@ class Thinning:
         """Give the counts of some rows, whose terms are ``x``, to a sample of them.
 
         The rows that are not in the sample get a count of 0.
+
+        Within each slice, rows are sorted by their fitted values, and a systematic sample takes
+        over the total count. So it keeps the slice's size and, nearly, its distribution.
         """
         fitted = x @ self.slopes
         order = self._order_of_sampling(fitted, rows)
@@ -105,7 +114,12 @@ class Thinning:
         return replace(rows, count=count)
 
     def _order_of_sampling(self, fitted: Array, rows: Cells) -> Array:
-        """List the rows that may be thinned, by slice, with similar rows next to each other."""
+        """List the rows that may be thinned, by slice, with similar rows next to each other.
+
+        A systematic sample from this order covers the whole range of ``fitted`` (rows, responses).
+        The order is by slice, by trait if there are few, by band of the first fitted value, and
+        then by the last. A row whose fitted values sum to a survey row's is taken to be like it.
+        """
         traits = [trait for trait in rows.varying("trait") if len(np.unique(trait)) <= _FEW_TRAITS]
         band = np.floor(_BANDS_PER_SD * fitted[:, 0])
         order = np.lexsort([fitted[:, -1], band, *traits, rows.slice_index])

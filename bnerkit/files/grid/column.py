@@ -83,7 +83,12 @@ class ColumnInterpreter:
         raise self._stray_words_error()
 
     def _mixture_is_labels(self) -> bool:
-        """Tell whether a column that has both numbers and words is one of labels."""
+        """Tell whether a column that has both numbers and words is one of labels.
+
+        It is if words outnumber numbers. Otherwise the numbers must be plain digits, and either
+        have leading zeros, as codes do, or be few, beside words that look like further categories
+        ("1", "2", "3+"). Anything else is taken for measurements with typing errors.
+        """
         is_number = self.is_number.either
         distinct_words = self.is_word.sum()
         distinct_numbers = is_number.sum()
@@ -223,7 +228,12 @@ class ColumnInterpreter:
         )
 
     def _infer_decimal_mark(self, marks_elsewhere: set[str], customary_mark: str | None) -> str:
-        """Infer the decimal mark, first from this column and then from the rest of the file."""
+        """Infer the decimal mark, first from this column and then from the rest of the file.
+
+        A text such as "1,5" is a number under only one mark, and so proves it. ``point`` and
+        ``comma`` say which texts are numbers under each. ``marks_elsewhere`` are those that other
+        columns prove, and ``customary_mark`` goes with the separator, as a comma does with ";".
+        """
         point, comma = self.is_number
         own_marks = self.is_number.certain_marks
         if len(own_marks) == 2:

@@ -105,7 +105,13 @@ class DistinctTexts:
         return DistinctTexts(stripped, self.counts, self.first_rows)._merged()
 
     def _thinned(self, request: Request) -> DistinctTexts:
-        """Drop texts if there are too many, without changing the column's type or total count."""
+        """Drop texts if there are too many, without changing the column's type or total count.
+
+        The summary serves only to infer the column's type, which depends on the kinds of text in
+        it: "12.5" and "98.1" are of one kind. So it keeps the special texts (such as "NA" and
+        "Total"), the first numbers and words up to a limit, and two more of each kind. That bounds
+        its memory.
+        """
         if len(self.texts) <= MOST_COMPARED:
             return self
         kinds, is_number, is_special = _classify(self.texts, request)
@@ -139,7 +145,13 @@ class _TextKinds(NamedTuple):
 
 
 def _classify(texts: pa.Array, request: Request) -> _TextKinds:
-    """Sort texts into kinds. The patterns are tried only on their shapes, which are far fewer."""
+    """Sort texts into kinds. The patterns are tried only on their shapes, which are far fewer.
+
+    A shape has each digit but a leading zero replaced by 1, so "12.5" and "98.1" share "11.1".
+    Numbers are of one kind if they share a shape. Words are if they match the same patterns: a
+    class ("4+"), an amount ("$12") or a country code. Special texts, such as "NA", are marked too.
+    A long column's summary needs only a few texts of each kind.
+    """
     encoded = pc.dictionary_encode(numbers.shapes(texts))
     shapes = encoded.dictionary
     shape_of_text = encoded.indices.to_numpy()

@@ -111,6 +111,7 @@ def likely_header(rows: list[TextRow]) -> TextRow:
 
     best = rows[0]
     for row in rows[1:]:
+        # `n_filled` counts a row's cells that are not empty, and `n_values` those that are numbers.
         if _names_every_column(best, full_width, first_column):
             break
         if row.n_values == 0:

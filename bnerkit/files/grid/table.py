@@ -169,6 +169,8 @@ def choose_conversions(
     numeric_columns: dict[str, ColumnInterpreter] = {}
     for name, position in top.selection.positions.items():
         column = ColumnInterpreter(name, summary.cells[position], row_word, request)
+        # A workbook also spells its stored numbers without a decimal mark (1.234 as "1234e-3"), so
+        # that they cannot be misread. A text file has only the one spelling.
         numerals = column
         if position in summary.numerals:
             numerals = ColumnInterpreter(name, summary.numerals[position], row_word, request)

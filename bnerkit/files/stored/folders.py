@@ -209,6 +209,9 @@ def _allowed_types(name: str, noted_type: str | None, request: Request) -> list[
 
     Whole numbers are always tried, because they lose nothing of the text. The other types are
     tried if pandas noted them, or if it noted nothing useful and the column is not one of codes.
+
+    A partition column comes from folder names such as ``province=7``, which are text.
+    ``noted_type`` is the type that pandas recorded in the file, if any.
     """
     if noted_type is not None and not noted_type.startswith("categorical"):
         noted = [type_name for type_name in _PARTITION_TYPES if type_name in noted_type]

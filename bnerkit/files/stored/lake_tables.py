@@ -61,7 +61,12 @@ class CurrentFiles(NamedTuple):
 
 
 def current_files(folder: Path, files: list[Path]) -> CurrentFiles:
-    """Keep those of a folder's files that no log has retired, with what it says about them."""
+    """Keep those of a folder's files that no log has retired, with what it says about them.
+
+    An update to a Delta or Spark table leaves the old files on disk, and reading them would count
+    units twice. So each folder that might hold a log (``root``) is examined, and within the part
+    that its log covers, the log's list replaces the files found on disk.
+    """
     current: dict[Path, PartitionTexts] = {path: {} for path in spark_logs.committed_files(files)}
     column_types: dict[str, str] = {}
     for root in _possible_roots(folder, files):
@@ -200,7 +205,12 @@ def _declared_types(schema: str | None) -> dict[str, str]:
 def _unsupported_feature(
     added: dict[_LoggedFile, dict[str, Any]], latest_actions: dict[str, Any]
 ) -> str | None:
-    """Name a feature in use that would make a plain reading of the files wrong, if there is one."""
+    """Name a feature in use that would make a plain reading of the files wrong, if there is one.
+
+    Deletion vectors mark rows of a file as deleted, column mapping renames columns, and sidecars
+    keep part of the log elsewhere. ``added`` holds the log's entries for the current files, and
+    ``latest_actions`` the table's latest settings.
+    """
     settings = dict(latest_actions.get("metaData", {}).get("configuration") or {})
     features = set(latest_actions.get("protocol", {}).get("readerFeatures") or ())
     unknown_features = features - _HARMLESS_FEATURES

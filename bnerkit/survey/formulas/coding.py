@@ -85,6 +85,10 @@ class Coding:
         """Fix the coding on the survey's covariates, and return their model matrix.
 
         ``what`` names their table in messages.
+
+        The coding is what the terms take from the data: a factor's levels, the mean in
+        ``center(x)``, or a spline's knots. formulaic records it in ``_spec``, so that `encode` can
+        give the census the same columns.
         """
         check_right_side(self.text, self._aliased_text)
         self._check_size_in_advance(survey)
@@ -114,7 +118,13 @@ class Coding:
         """Leave out the terms that an empty cell of an interaction makes redundant.
 
         Other collinear terms stay, and the model then refuses them.
+
+        If no sampled unit is both rural and retired, say, the term rural:retired cannot be
+        estimated. So each term whose factors lack some combination of levels is a candidate, and is
+        left out of ``matrix`` (rows, terms) if it is a linear combination of earlier terms.
+        ``_redundant`` remembers which, so that the census loses the same columns.
         """
+        # Only a formula with :, * or / has interactions.
         if not re.search(_INTERACTION_SIGN, self.text):
             return matrix
         factors = [
@@ -150,6 +160,8 @@ class Coding:
         matrix = self._evaluate(build, frame, what)
         if self._redundant is None:
             return matrix
+        # Some terms were left out because the survey lacks a combination of levels. A row with that
+        # combination cannot be predicted, so it is refused.
         in_empty_cell = self._redundant.in_empty_cell(matrix)
         if in_empty_cell.any():
             raise InputError(
@@ -180,14 +192,22 @@ class Coding:
         return [restore_names(term, self._aliases) for term in self._aliased_terms]
 
     def declares_factor(self, column: str) -> bool:
-        """Say whether the formula makes ``column`` a factor by wrapping it in ``C()``."""
+        """Say whether the formula makes ``column`` a factor by wrapping it in ``C()``.
+
+        This matters for numeric codes: ``C(region)`` gets a coefficient for each level, where
+        ``region`` alone gets one slope. The alias is the column's name as the text spells it.
+        """
         alias = self._aliases.get(column)
         if alias is None:
             return False
         return re.search(rf"\bC\(\s*{alias}\s*[,)]", self._aliased_text) is not None
 
     def reads(self, column: str) -> Array:
-        """Mark the terms that depend on a column, with one boolean for each term."""
+        """Mark the terms that depend on a column, with one boolean for each term.
+
+        Each term's name is searched for the column's name as a whole word. So ``age`` is read by
+        ``log(age)`` and ``age:rural``, but not by ``wage`` or ``group[T.age]``.
+        """
         terms = self._aliased_terms
         alias = self._aliases.get(column)
         if not alias:
@@ -203,6 +223,9 @@ class Coding:
         """List the columns whose splines continue past the survey's range only by default.
 
         These are inside a ``bs()`` for which the user chose neither bounds nor an extrapolation.
+
+        The census is checked for values beyond that range in these columns, to warn that a spline
+        is extrapolated. ``transform_state`` is keyed by the text of calls, like ``bs(x, df=4)``.
         """
         default_splines = [
             call
@@ -217,12 +240,20 @@ class Coding:
         return columns
 
     def nonlinear_terms(self) -> list[str]:
-        """List the terms whose domain mean does not follow from the means of the columns."""
+        """List the terms whose domain mean does not follow from the means of the columns.
+
+        The mean of ``center(x)`` follows from the mean of x, but that of ``log(x)`` or ``a:b`` does
+        not. Such terms rule out a population that is given as domain means.
+        """
         nonlinear = [term for term in self._aliased_terms if not self._is_linear(term)]
         return [restore_names(term, self._aliases) for term in nonlinear]
 
     def _is_linear(self, term: str) -> bool:
-        """Say whether a term is the intercept, a column, or a centred or scaled column."""
+        """Say whether a term is the intercept, a column, or a centred or scaled column.
+
+        Only for those can a domain's mean of the term be found from its mean of the column. The
+        term's name is parsed as Python, to recognise ``center(x)`` and ``scale(x)``.
+        """
         aliases = self._aliases.values()
         if term == "Intercept" or term in aliases:
             return True
@@ -260,20 +291,30 @@ class Coding:
                 )
 
     def _revealing_subsets(self, survey: pd.DataFrame) -> list[Array]:
-        """List the small sets of rows that `check_portable` codes again; none if it need not.
+        """List small sets of survey rows that would expose a term that depends on other rows.
 
-        Whatever a term learns from its table differs most between a column's two ends. So these
-        are the lowest rows, and the highest, of each column that is inside a computation.
+        A term such as ``I(x - x.mean())`` would use another mean in the census, and so spoil the
+        predictions. `check_portable` detects it by evaluating the formula on each of these sets
+        alone, and comparing with the same rows' values in the whole survey.
+
+        A set's mean, minimum or maximum is furthest from the survey's at a column's two ends. So
+        the sets are the rows with the lowest values, and those with the highest, of each column
+        that may be inside a computation. The list is empty if the formula computes nothing risky.
         """
+        # C(x), log(x) and exp(x) cannot hide such a term, so they are removed from the text.
         computations = self._text_without_safe_calls()
+        # Python code runs only within ( ) or { }, so without those there is nothing to test.
         if not re.search(r"[({]", computations):
             return []
         orders = []
         for name, alias in self._aliases.items():
+            # `alias` is the column's name in the text. Any use after an opening bracket counts,
+            # even if that bracket has closed: a needless set costs only a little time.
             comes_after_a_bracket = re.search(rf"[({{].*\b{alias}\b", computations)
             if comes_after_a_bracket:
                 ranks, _ = pd.factorize(survey[name], sort=True)
                 orders.append(np.argsort(ranks, kind="stable"))
+        # No column follows a bracket, so use the first and last rows in the survey's order.
         if not orders:
             orders.append(np.arange(len(survey)))
 
@@ -284,14 +325,25 @@ class Coding:
         return subsets
 
     def _text_without_safe_calls(self) -> str:
-        """Return the aliased text, less calls such as ``log(x)`` that treat each row separately."""
+        """Return the aliased text, less calls such as ``log(x)`` that treat each row separately.
+
+        The aliased text is the formula's right side, with awkward column names replaced. So
+        ``log(x) + I(z - z.mean())`` becomes ``+ I(z - z.mean())``. What is left is all that could
+        depend on a table's other rows, and so be coded differently in the census.
+        """
         # A name that the user has redefined in the context could do anything.
         safe_functions = "|".join(name for name in ("C", "log", "exp") if name not in self._context)
+        # One of those functions, not as the end of a longer name, with one bare column inside.
         safe_call = rf"(?<![\w.])(?:{safe_functions}|np\.log)\(\s*\w+\s*\)"
         return re.sub(safe_call, "", self._aliased_text)
 
     def _check_size_in_advance(self, survey: pd.DataFrame) -> None:
-        """Refuse a model matrix that would be too large, before memory is spent on building it."""
+        """Refuse a model matrix that would be too large, before memory is spent on building it.
+
+        Three cheap checks are made: no factor has too many levels; in a large survey, no
+        interaction has too many terms; and rows times terms is within the limit. The last needs the
+        terms counted, so it is skipped if even the most terms allowed would fit.
+        """
         for name in self.columns:
             if self._is_factor(survey, name):
                 level_count = survey[name].nunique()
@@ -326,7 +378,12 @@ class Coding:
             limits.check_limit(what, term_count, limits.TERMS, _TOO_MANY_TERMS)
 
     def _count_terms_on_few_rows(self, survey: pd.DataFrame) -> int:
-        """Count the terms by coding a few rows that have every level, or return 0 if that fails."""
+        """Count the terms by coding a few rows that have every level, or return 0 if that fails.
+
+        This gives the width of a large survey's model matrix without building it. Evenly spaced
+        rows are used. A column in ``C()`` gets a term only for the levels that it shows, so a row
+        of each level is added.
+        """
         step = 1 + len(survey) // _ROWS_FOR_COUNTING
         rows = np.arange(0, len(survey), step)
         for name in self.columns:
@@ -342,7 +399,11 @@ class Coding:
             return 0
 
     def _with_aliases(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """Return the table with its columns under the names that formulaic sees."""
+        """Return the table with its columns under the names that formulaic sees.
+
+        formulaic runs names as Python code, so one with spaces or accents is replaced by an alias
+        such as ``column_0__``, in the formula and here in the table.
+        """
         if self._aliased_text == self.text:
             return frame
         return frame.rename(columns=self._aliases)

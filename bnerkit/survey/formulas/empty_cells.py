@@ -38,7 +38,12 @@ class RedundantTerms:
     largest: Array
 
     def in_empty_cell(self, matrix: Array) -> Array:
-        """Mark the rows of a matrix ``(n, p + q)`` whose terms break the survey's combination."""
+        """Mark the rows of a matrix ``(n, p + q)`` whose terms break the survey's combination.
+
+        In every sampled unit, the left-out terms equal ``kept @ combination``. A row where that
+        fails, by more than rounding, has a combination of levels that the survey lacks. The model
+        has no coefficient for it, so the caller refuses to predict there.
+        """
         kept = matrix[:, self.is_kept]
         gap = np.abs(matrix[:, ~self.is_kept] - kept @ self.combination)
         magnitude = np.abs(kept) @ np.abs(self.combination) + self.largest
@@ -77,6 +82,7 @@ def find_redundant_terms(matrix: Array, may_leave_out: Array) -> RedundantTerms 
     if is_kept.all():
         return None
 
+    # Regress the left-out terms on the kept ones, then undo the scaling to unit length.
     unit_combination = np.linalg.lstsq(r[:, is_kept], r[:, ~is_kept])[0]
     combination = unit_combination * lengths[~is_kept] / lengths[is_kept, None]
     return RedundantTerms(is_kept, combination, np.abs(matrix[:, ~is_kept]).max(axis=0))

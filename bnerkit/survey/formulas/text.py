@@ -68,7 +68,12 @@ def check_left_side(response: str, columns: Iterable[Hashable]) -> None:
 
 
 def check_right_side(text: str, aliased_text: str) -> None:
-    """Refuse syntax from R that formulaic would misread, or reject without a useful message."""
+    """Refuse syntax from R that formulaic would misread, or reject without a useful message.
+
+    Each test is a regular expression for one habit: ``(1 | domain)``, a dot for all columns,
+    ``as.factor(x)`` and ``I(x^2)``. ``aliased_text`` is ``text`` with awkward column names
+    replaced, so that a dot within a name is not mistaken for syntax.
+    """
     unquoted = re.sub(QUOTED, "", text)
     patterns = (_SECOND_TILDE, _BAR_OUTSIDE_BRACKETS, _LME4_RANDOM_EFFECT)
     if any(re.search(pattern, unquoted) for pattern in patterns):
@@ -90,9 +95,14 @@ def _python_code(text: str) -> str:
     """Return the parts of a right side that are run as Python: those in calls and in braces.
 
     Other brackets only group terms, as in ``(a + b)^2``, which asks for their interactions.
+
+    So ``(a + b)^2 + I(x^2)`` gives ``I(x^2)``. The caller searches this for ``^``, which in Python
+    is not a power.
     """
     code = ""
     depth = 0  # of the brackets that are open within Python code
+    # A token is either the start of a call (a name's last letter and its bracket), or any single
+    # character.
     for token in re.findall(r"\w\s*\(|.", text):
         opens_code = token == "{" or len(token) > 1
         if opens_code or (depth > 0 and token == "("):
@@ -157,7 +167,12 @@ def _spellings_of_bare_names(columns: Iterable[Hashable]) -> dict[str, str]:
 
 
 def _pattern_for_names(names: Iterable[str]) -> str:
-    """Return a regular expression for any quoted text, or any of the names used as a variable."""
+    """Return a regular expression for any quoted text, or any of the names used as a variable.
+
+    `alias_columns` finds a formula's columns with it. With the name ``age``, it matches in
+    ``log(age)``, but not in ``wage`` or ``age(x)``. Longer names are tried first, so that ``age
+    group`` is not taken for ``age``. Quoted text is matched whole, to skip its inside.
+    """
     longest_first = sorted(names, key=len, reverse=True)
     matches_nothing = "(?!)"
     any_name = "|".join(re.escape(name) for name in longest_first) or matches_nothing
