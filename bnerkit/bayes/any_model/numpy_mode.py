@@ -84,7 +84,8 @@ def _rewrite_categorical(graph: FunctionGraph, node: Apply) -> list[Variable] | 
     has_size = isinstance(size, pt.TensorVariable)
     shape = size if has_size else pt.shape(probabilities)[:-1]
 
-    low, high = np.float64(0), np.float64(1)
+    low = np.float64(0)
+    high = np.float64(1)
     advanced_generator, uniform = pt.random.uniform.make_node(generator, shape, low, high).outputs
     thresholds = pt.cumsum(probabilities, -1)[..., :-1]
     replacement = pt.sum(uniform[..., None] > thresholds, axis=-1, dtype=category.type.dtype)

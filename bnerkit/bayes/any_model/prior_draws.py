@@ -92,9 +92,13 @@ class PriorSampler:
     def _run(self, outputs: list[Tensor], count: int, seed: int) -> dict[Tensor, Array]:
         """Return ``count`` joint forward draws of each of the ``outputs``.
 
-        The graph is copied with plain inputs in place of its data, and is given the data's recorded
-        values. So later changes to the user's model do not reach the draws.
+        PyMC holds each output as a *graph*: the symbolic formula that leads to it from the priors
+        and the data. ``self._data`` maps each of the model's data containers to the values that it
+        had at the fit. The graph is copied with function arguments in place of those containers,
+        and is called with the recorded values. So later changes to the user's model do not reach
+        the draws.
         """
+        # Calling a container's type makes a new, empty variable of the same shape and kind.
         stand_ins = {source: source.type() for source in self._data}
         cloned = clone_replace(outputs, list(stand_ins.items()))
         copies = [pt.as_tensor_variable(copy) for copy in cloned]

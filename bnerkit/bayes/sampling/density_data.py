@@ -129,8 +129,14 @@ def _set_sigmas(
 ) -> None:
     """Fill in the standard deviations' settings, so that the point zero gives ``start_covs``.
 
-    Their reference values, UNIT, are the standard deviations in ``unit_covs``. A prior that is much
-    narrower lowers both the start and the reference value.
+    The sampler's x gives sigma = UNIT * sinh(KNEE * softplus(x)). That keeps sigma positive, and
+    grows exponentially once sigma is above its reference value, UNIT. Those reference values are
+    the standard deviations in ``unit_covs``: for the effects, that of a domain mean's sampling
+    error, and for the errors, a fraction of their own. A prior that is much narrower lowers both
+    the start and the reference value.
+
+    ``standard_errors`` holds 1 / sqrt(m) for the effects and for the errors, where m is the number
+    of independent vectors that inform each. A log(sigma) has the standard error 1 / sqrt(2 m).
 
     Well above its reference value, log(sigma) is about KNEE x plus a constant. It has a standard
     error of ``standard_errors`` / sqrt(2), so that of x, which is the STEP, is that over KNEE.

@@ -204,7 +204,12 @@ def select_columns(header: Sequence[str], request: Request) -> ColumnSelection:
 
 
 def _locate_named_columns(names: list[str], request: Request) -> dict[str, int]:
-    """Return the position of every column with a name. Codes take the caller's spelling."""
+    """Return the position of every column that has a name, by that name.
+
+    ``request.codes`` lists the columns that the caller wants read as labels, and not as numbers.
+    The caller may spell such a name a little differently from the header. Later steps look the
+    column up by the caller's spelling, so that replaces the header's here.
+    """
     positions = {name: _locate(name, names, request) for name in names if name}
     for code in request.codes:
         position = _locate(code, names, request)
