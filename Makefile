@@ -11,9 +11,10 @@ demo: $(VENV)/.examples
 	$(BIN)/bnerkit demo vietnam
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 --dist loadgroup -m "not slow"
+	$(BIN)/python -m pytest -n 2 --dist loadgroup -m "not slow and not compiles"
 
 test-slow: $(VENV)/.dev
+	$(BIN)/python -m pytest -n 2 --dist loadgroup -m "compiles and not slow"
 	$(BIN)/python -m pytest -n 2 --dist loadgroup -m slow
 
 lint: $(VENV)/.dev

@@ -42,10 +42,24 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+# These tests compile PyMC models or densities, which takes minutes in all.
+COMPILING = (
+    "tests/bayes/any_model/",
+    "tests/bayes/sampling/",
+    "tests/bayes/test_designs.py",
+    "tests/models/",
+    "tests/test_docs.py::test_code_runs",
+    "tests/test_docs.py::test_docstring_examples",
+)
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m selects tests by their marks
 def pytest_collection_modifyitems(items):
-    """Let a slow test show the warnings that would fail a quick one, unless its marks say more."""
+    """Mark the tests that compile, and let a slow test show warnings that fail a quick one."""
     shown = pytest.mark.filterwarnings("default::bnerkit.errors.BnerWarning", *expect.boundary.args)
     for item in items:
+        if item.nodeid.startswith(COMPILING):
+            item.add_marker(pytest.mark.compiles)
         if item.get_closest_marker("slow"):
             item.add_marker(shown, append=False)
 

@@ -99,6 +99,7 @@ def test_threads_that_compile_leave_pytensor_as_it_was(monkeypatch):
     assert (pytensor.config.mode, pytensor.config.cxx) == before
 
 
+@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded:DeprecationWarning")
 def test_the_multiprocessing_backend_takes_lambdas(fit, population):
     asked = {
         "indicators": bk.Additive("total", lambda a, b: a + b),
