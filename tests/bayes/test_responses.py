@@ -128,7 +128,8 @@ def test_a_sampled_fit_survives_saving(monkeypatch, tmp_path):
     def short_run(built, length, seed, talk, names):
         step = pm.NUTS(model=built, max_treedepth=2, early_max_treedepth=2)
         options = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
-        return pm.sample(model=built, step=step, random_seed=seed, **length._asdict(), **options)
+        options |= {"draws": length.draws, "tune": length.tune, "chains": length.chains}
+        return pm.sample(model=built, step=step, random_seed=seed, **options)
 
     monkeypatch.setattr(samplers, "compile_model", lambda *_: 1 / 0)
     monkeypatch.setattr(samplers, "sample_ordinary", short_run)
