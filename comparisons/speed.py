@@ -434,12 +434,16 @@ def add_options(parser):
     parser.add_argument("--corn", type=Path, help="a folder with cornsoybean.csv, a further survey")
 
 
+# What --quick runs unless --only names others. The rest take minutes even at their small sizes.
+QUICK_PARTS = ["fits", "national_scale", "starts", "likelihoods"]
+
+
 def chosen_parts(args):
     """Return the names of the parts to run."""
     if args.only:
         return args.only
     if args.quick:
-        return PARTS
+        return QUICK_PARTS
     return [name for name in PARTS if name != "size_limits"]
 
 
