@@ -187,7 +187,9 @@ def bayes():
 
 
 @pytest.mark.slow
-def test_sampling_matches_a_grid_posterior(bayes):
+def test_sampling_matches_a_grid_posterior():
+    # Two chains of the default length can miss an R-hat of 1.01 by chance.
+    bayes = bk.fit_bayes(ONE, priors=FLAT, chains=2, draws=4000, rng=1)
     axes = np.arange(0.02, 1.3, 0.04), np.arange(0.015, 0.8, 0.03), np.arange(0.39, 0.8, 0.02)
     sigma = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 3)
     at = survey_of(ONE).likelihood().evaluate(sigma[..., None, None] ** 2)
